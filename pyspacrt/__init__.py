@@ -1,0 +1,69 @@
+"""Saddlepoint p-values for resampling tests.
+
+The names in ``__all__`` are the public interface. They load on first use, so that importing is instant.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from pyspacrt import compat, simulate
+    from pyspacrt._checks import InputError
+    from pyspacrt.gwas.run import run_gwas
+    from pyspacrt.models.lasso import Lasso
+    from pyspacrt.procedures.predictor import dcrt, gcm, spacrt
+    from pyspacrt.procedures.response import glm_rr, score_test, sign_flip, wild_bootstrap
+    from pyspacrt.report import plots
+    from pyspacrt.screen.run import run_screen
+    from pyspacrt.tails import laws
+    from pyspacrt.tails.engine import tail_probability
+    from pyspacrt.tails.result import Result
+
+__all__ = [
+    "InputError",
+    "Lasso",
+    "Result",
+    "compat",
+    "dcrt",
+    "gcm",
+    "glm_rr",
+    "laws",
+    "plots",
+    "run_gwas",
+    "run_screen",
+    "score_test",
+    "sign_flip",
+    "simulate",
+    "spacrt",
+    "tail_probability",
+    "wild_bootstrap",
+]
+
+_MODULES = {"compat": "compat", "laws": "tails.laws", "plots": "report.plots", "simulate": "simulate"}
+_HOMES = {
+    "InputError": "_checks",
+    "Lasso": "models.lasso",
+    "Result": "tails.result",
+    "run_gwas": "gwas.run",
+    "run_screen": "screen.run",
+    "tail_probability": "tails.engine",
+    **dict.fromkeys(["dcrt", "gcm", "spacrt"], "procedures.predictor"),
+    **dict.fromkeys(["glm_rr", "score_test", "sign_flip", "wild_bootstrap"], "procedures.response"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        value = import_module(f"pyspacrt.{_MODULES[name]}")
+    elif name in _HOMES:
+        value = getattr(import_module(f"pyspacrt.{_HOMES[name]}"), name)
+    else:
+        raise AttributeError(f"module 'pyspacrt' has no attribute {name!r}")
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,248 @@
+"""The centred cumulant generating function K of a weighted sum, term by term.
+
+Terms are ``(a, first, second, tabular)``, with weights `a` and one of two kinds of law.
+
+Counts (not tabular): ``first[0]`` is the variance v and ``second[0]`` a shape g, where v = mean (1 - g).
+g is p for a binomial, 0 for a Poisson and -dispersion * mean for a negative binomial, and all three have
+K(u) = mean (log(1 + g (e^u - 1)) / g - u).
+
+Tables: `first` holds centred values and `second` their probabilities, in one shared row or one row a term.
+"""
+
+import numpy as np
+
+from pyspacrt.kernels.elementary import LARGEST_EXPONENT, bits_of, exp, exp_parts, from_bits, log1p_parts
+from pyspacrt.kernels.jit import inline, kernel, vector_kernel
+
+ORDER = 8
+"""Series hold the cumulants 2 to ORDER, each at its own index."""
+
+
+@vector_kernel
+def _count_slopes(a: np.ndarray, variance: np.ndarray, shape: np.ndarray, t: float) -> tuple[float, float]:
+    slope = curvature = 0.0
+    for i in range(a.size):
+        # Counting failures instead keeps g <= 1/2, where nothing cancels.
+        mirrored = shape[i] > 0.5
+        g = 1.0 - shape[i] if mirrored else shape[i]
+        weight = -a[i] if mirrored else a[i]
+        grown, growth, _ = exp_parts(t * weight)
+        denominator = 1.0 + g * growth
+        inverse = 1.0 / denominator if denominator > 0 else np.inf
+        scaled = variance[i] * weight * inverse
+        slope += scaled * growth
+        curvature += _product(scaled * weight, grown, inverse)
+    return slope, curvature
+
+
+@inline
+def _product(small: float, large: float, inverse: float) -> float:
+    """In this order, so that it cannot overflow."""
+    return small * (large * inverse)
+
+
+@vector_kernel
+def _count_value(a: np.ndarray, variance: np.ndarray, shape: np.ndarray, t: float) -> float:
+    total = 0.0
+    for i in range(a.size):
+        mirrored = shape[i] > 0.5
+        g = 1.0 - shape[i] if mirrored else shape[i]
+        u = -t * a[i] if mirrored else t * a[i]
+        _, growth, curved = exp_parts(u)
+        x = g * growth
+        logarithm, bent = log1p_parts(x)
+        excess = u - LARGEST_EXPONENT if u > LARGEST_EXPONENT else 0.0
+        ratio = (logarithm + excess if x > 1 else bent) / g
+        value = curved if g == 0 else ratio + (-u if x > 1 else curved)
+        total += variance[i] / (1.0 - g) * value if x > -1 else np.inf
+    return total
+
+
+@vector_kernel
+def table_term(values: np.ndarray, probabilities: np.ndarray, u: float) -> tuple[float, float, float]:
+    """K, K' and K'' at u for one table of centred values."""
+    shift = 0.0
+    for j in range(values.size):
+        shift = max(shift, u * values[j])
+    mass = mean = spread = 0.0
+    if shift < 1.0:
+        shift = 0.0
+        for j in range(values.size):
+            _, growth, curved = exp_parts(u * values[j])
+            mass += probabilities[j] * curved
+            mean += probabilities[j] * values[j] * growth
+        value = np.log1p(mass)
+        mass += 1.0
+    else:
+        for j in range(values.size):
+            tilted = probabilities[j] * exp(u * values[j] - shift)
+            mass += tilted
+            mean += tilted * values[j]
+        value = shift + np.log(mass)
+    mean /= mass
+    for j in range(values.size):
+        spread += probabilities[j] * exp(u * values[j] - shift) * (values[j] - mean) ** 2
+    return value, mean, spread / mass
+
+
+@kernel
+def _table_sum(a: np.ndarray, values: np.ndarray, masses: np.ndarray, t: float) -> tuple[float, float, float]:
+    value = slope = curvature = 0.0
+    for i in range(a.size):
+        row = i if values.shape[0] > 1 else 0
+        k0, k1, k2 = table_term(values[row], masses[row], t * a[i])
+        value += k0
+        slope += a[i] * k1
+        curvature += a[i] * a[i] * k2
+    return value, slope, curvature
+
+
+@kernel
+def cgf_slopes(terms: tuple, series: np.ndarray, t: float) -> tuple[float, float]:
+    """K'(t) and K''(t) of the terms plus a cumulant series. Not finite outside K's domain."""
+    a, first, second, tabular = terms
+    if tabular:
+        _, slope, curvature = _table_sum(a, first, second, t)
+    else:
+        slope, curvature = _count_slopes(a, first[0], second[0], t)
+    power = 1.0
+    for k in range(2, ORDER + 1):
+        if series[k] != 0:
+            curvature += series[k] * power
+            slope += series[k] * power * t / (k - 1)
+        power *= t / (k - 1)
+    return slope, curvature
+
+
+@kernel
+def cgf_value(terms: tuple, series: np.ndarray, t: float) -> float:
+    a, first, second, tabular = terms
+    value = _table_sum(a, first, second, t)[0] if tabular else _count_value(a, first[0], second[0], t)
+    power = t
+    for k in range(2, ORDER + 1):
+        power *= t / k
+        if series[k] != 0:
+            value += series[k] * power
+    return value
+
+
+@inline
+def count_cumulants(v: float, g: float) -> tuple[float, float, float, float, float, float]:
+    """Cumulants 3 to 8 of a count law."""
+    w = g * (1 - g)
+    odd = v * (1 - 2 * g)
+    return (
+        odd,
+        v * (1 - 6 * w),
+        odd * (1 - 12 * w),
+        v * (1 - w * (30 - 120 * w)),
+        odd * (1 - w * (60 - 360 * w)),
+        v * (1 - w * (126 - w * (1680 - 5040 * w))),
+    )
+
+
+@kernel
+def table_cumulants(values: np.ndarray, probabilities: np.ndarray, out: np.ndarray) -> None:
+    """Fill out[k] with the k-th cumulant of one table of centred values."""
+    moments = np.zeros(out.size)
+    for j in range(values.size):
+        power = probabilities[j]
+        for k in range(out.size):
+            moments[k] += power
+            power *= values[j]
+    for k in range(2, out.size):
+        out[k] = moments[k]
+        ways = k - 1.0
+        for m in range(2, k - 1):
+            out[k] -= ways * out[m] * moments[k - m]
+            ways *= (k - m) / m
+
+
+@kernel
+def cumulants_by_row(values: np.ndarray, probabilities: np.ndarray, count: int) -> np.ndarray:
+    out = np.zeros((values.shape[0], count))
+    for i in range(values.shape[0]):
+        table_cumulants(values[i], probabilities[i], out[i])
+    return out.T
+
+
+@kernel
+def add_cumulants(terms: tuple, series: np.ndarray, sign: float) -> None:
+    """Add the terms' cumulants to a series, or with sign -1 take them out."""
+    a, first, second, tabular = terms
+    if not tabular:
+        _add_count_cumulants(a, first[0], second[0], series, sign)
+        return
+    own = np.zeros(ORDER + 1)
+    for i in range(a.size):
+        if i < first.shape[0]:
+            table_cumulants(first[i], second[i], own)
+        power = sign * a[i]
+        for k in range(2, ORDER + 1):
+            power *= a[i]
+            series[k] += power * own[k]
+
+
+@vector_kernel
+def _add_count_cumulants(
+    a: np.ndarray, v: np.ndarray, g: np.ndarray, series: np.ndarray, sign: float
+) -> None:
+    s2 = s3 = s4 = s5 = s6 = s7 = s8 = 0.0
+    for i in range(a.size):
+        x = a[i]
+        x2 = x * x
+        x4 = x2 * x2
+        k3, k4, k5, k6, k7, k8 = count_cumulants(v[i], g[i])
+        s2 += v[i] * x2
+        s3 += k3 * x2 * x
+        s4 += k4 * x4
+        s5 += k5 * x4 * x
+        s6 += k6 * x4 * x2
+        s7 += k7 * x4 * x2 * x
+        s8 += k8 * x4 * x4
+    for k, total in enumerate((s2, s3, s4, s5, s6, s7, s8)):
+        series[k + 2] += sign * total
+
+
+@vector_kernel
+def largest_magnitude(values: np.ndarray) -> float:
+    # Integer comparison orders magnitudes too, and vectorises.
+    top = 0
+    for i in range(values.size):
+        top = max(top, bits_of(abs(values[i])))
+    return from_bits(top)
+
+
+@vector_kernel
+def describe_sum(
+    a: np.ndarray,
+    mean: np.ndarray,
+    variance: np.ndarray,
+    bernstein: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+) -> tuple[float, float, float, float, float, float]:
+    """V, the sum of b_i v_i, max b_i, the ends of the support, and the size of the uncentred terms.
+
+    Weights that are only rounding noise beside the largest are set to zero in place.
+    """
+    top = 0
+    for i in range(a.size):
+        top = max(top, bits_of(abs(a[i]) * bernstein[i] if variance[i] > 0 else 0.0))
+    largest = from_bits(top)
+    total = weighted = lowest = highest = size = 0.0
+    for i in range(a.size):
+        x = a[i] if abs(a[i]) * bernstein[i] > 1e-13 * largest and variance[i] > 0 else 0.0
+        a[i] = x
+        total += x * x * variance[i]
+        weighted += abs(x) * x * x * variance[i] * bernstein[i]
+        size += abs(x * mean[i])
+        down, up = x * _difference(low[i], mean[i]), x * _difference(high[i], mean[i])
+        lowest += down if x > 0 else (up if x < 0 else 0.0)
+        highest += up if x > 0 else (down if x < 0 else 0.0)
+    return total, weighted, largest, lowest, highest, size
+
+
+@inline
+def _difference(left: float, right: float) -> float:
+    return left - right

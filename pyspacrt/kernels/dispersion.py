@@ -1,0 +1,129 @@
+"""The maximum-likelihood negative-binomial dispersion at fixed means.
+
+One pass reduces the data to a few thousand weighted points, so the search itself costs nothing in n. Means
+are binned 64 to an octave, and a bin becomes two points with its mean and variance (relative error 1e-9).
+"""
+
+import math
+
+import numpy as np
+
+from pyspacrt.kernels.cgf import largest_magnitude
+from pyspacrt.kernels.elementary import bits_of, from_bits, log1p_parts
+from pyspacrt.kernels.jit import inline, kernel, vector_kernel
+
+_SHIFT = 46
+_BINS = 64 * 40
+_TABLE = 1024
+"""Counts up to this are tabulated; beyond it their sums are Euler-Maclaurin integrals."""
+
+
+@inline
+def _deposit(moments: np.ndarray, top: int, mean: float, weight: float) -> None:
+    b = min(top - (bits_of(abs(mean)) >> _SHIFT), _BINS - 1)
+    gap, place = mean - from_bits((top - b) << _SHIFT), np.uint64(b)
+    moments[place, 0] += weight
+    moments[place, 1] += weight * gap
+    moments[place, 2] += weight * gap * gap
+
+
+@kernel
+def _points(moments: np.ndarray, top: int) -> tuple[np.ndarray, np.ndarray]:
+    """Places and weights, from each bin's weight and two moments about its lower edge."""
+    places, weights, used = np.empty(2 * _BINS), np.empty(2 * _BINS), 0
+    for b in range(_BINS):
+        weight = moments[b, 0]
+        if weight > 0:
+            centre = moments[b, 1] / weight
+            spread = math.sqrt(max(moments[b, 2] / weight - centre * centre, 0.0))
+            centre += from_bits((top - b) << _SHIFT)
+            places[used], places[used + 1] = max(centre - spread, 0.0), centre + spread
+            weights[used], weights[used + 1] = weight / 2, weight / 2
+            used += 2
+    return places[:used], weights[:used]
+
+
+@kernel
+def _summarise(y: np.ndarray, mean: np.ndarray, largest: float) -> tuple:
+    top = max(bits_of(largest) >> _SHIFT, _BINS)
+    by_cell, by_count = np.zeros((_BINS, 3)), np.zeros((_BINS, 3))
+    exceeding, large, n_large = np.zeros(_TABLE + 1), np.empty(y.size), 0
+    positive, n_positive = np.empty(y.size + 1, np.uint32), 0
+    for i in range(y.size):
+        _deposit(by_cell, top, mean[i], 1.0)
+        # Listing the nonzero counts without a branch avoids a misprediction for each of them.
+        positive[np.uint64(n_positive)] = i
+        n_positive += y[i] > 0
+    for k in range(n_positive):
+        count = y[positive[k]]
+        _deposit(by_count, top, mean[positive[k]], count)
+        exceeding[np.uint64(min(count, _TABLE) - 1)] += 1.0
+        if count > _TABLE:
+            large[n_large] = count
+            n_large += 1
+    used = 0
+    for j in range(_TABLE - 1, -1, -1):
+        exceeding[j] += exceeding[j + 1]
+        used += exceeding[j] > 0
+    return _points(by_cell, top), _points(by_count, top), exceeding[:used], large[:n_large]
+
+
+@vector_kernel
+def _gain_and_score(summary: tuple, eta: float) -> tuple[float, float]:
+    """The log-likelihood above the Poisson's, and its derivative in eta."""
+    (means, cells), (counted_means, counts), exceeding, large = summary
+    gain = score = 0.0
+    for k in range(means.size):
+        x = eta * means[k]
+        logarithm, bent = log1p_parts(x)
+        gain -= cells[k] * bent
+        score += cells[k] * (bent + x * x / (1 + x) if x < 1 else logarithm - x / (1 + x))
+    gain, score = gain / eta, score / (eta * eta)
+    for k in range(counts.size):
+        gain -= counts[k] * log1p_parts(eta * counted_means[k])[0]
+        score -= counts[k] * counted_means[k] / (1 + eta * counted_means[k])
+    for j in range(exceeding.size):
+        gain += exceeding[j] * log1p_parts(eta * j)[0]
+        score += exceeding[j] * j / (1 + eta * j)
+    for k in range(large.size + 1):
+        x = eta * ((large[k] if k < large.size else _TABLE) - 0.5)
+        weight = 1.0 if k < large.size else -1.0 * large.size
+        logarithm, bent = log1p_parts(x)
+        gain += weight * ((bent + x * logarithm) / eta - eta / (24 * (1 + x)))
+        score -= weight * (bent / (eta * eta) + 1 / (24 * (1 + x) ** 2))
+    return gain, score
+
+
+@kernel
+def ml_dispersion(y: np.ndarray, mean: np.ndarray) -> float:
+    """Zero when the counts are not overdispersed."""
+    largest = largest_magnitude(mean)
+    summary = _summarise(y, mean, largest)
+    if summary[2].size == 0:
+        return 0.0
+    low = 1e-9 / max(largest, 1.0)
+    low_score = _gain_and_score(summary, low)[1]
+    rises_at_zero = low_score > 0
+    # A few cells with large means can make zero a local maximum, with a higher one beyond.
+    while not low_score > 0:
+        low = max(4 * low, 1e-3)
+        if low > 1e4:
+            return 0.0
+        low_score = _gain_and_score(summary, low)[1]
+    high = max(4 * low, 0.1)
+    high_score = _gain_and_score(summary, high)[1]
+    while high_score > 0 and high < 1e8:
+        low, low_score, high = high, high_score, 4 * high
+        high_score = _gain_and_score(summary, high)[1]
+    eta, gain = high, 1.0
+    for _ in range(200 if high_score < 0 else 0):  # the Illinois method
+        eta = (low * high_score - high * low_score) / (high_score - low_score)
+        gain, score = _gain_and_score(summary, eta)
+        if score == 0 or abs(high - low) <= 1e-10 * eta:
+            break
+        if (score > 0) == (high_score > 0):
+            low_score /= 2
+        else:
+            low, low_score = high, high_score
+        high, high_score = eta, score
+    return eta if rises_at_zero or gain > 0 else 0.0

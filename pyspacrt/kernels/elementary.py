@@ -1,0 +1,82 @@
+"""Branch-free exp, log and sincos. The C library's versions stop loops from being vectorised."""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from pyspacrt.kernels.jit import inline
+
+LARGEST_EXPONENT = 700.0
+_LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+
+
+def _reinterpret(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
+
+
+@intrinsic
+def bits_of(context: Any, value: Any) -> Any:
+    return types.int64(types.float64), _reinterpret
+
+
+@intrinsic
+def from_bits(context: Any, value: Any) -> Any:
+    return types.float64(types.int64), _reinterpret
+
+
+@inline
+def exp_parts(x: float) -> tuple[float, float, float]:
+    """exp(x), exp(x) - 1 and exp(x) - 1 - x, each to full relative accuracy; x is capped at 700."""
+    top = LARGEST_EXPONENT if x > LARGEST_EXPONENT else x
+    bounded = -LARGEST_EXPONENT if top < -LARGEST_EXPONENT else top
+    k = np.rint(bounded * 1.4426950408889634)
+    r = (bounded - k * _LOG2_HIGH) - k * _LOG2_LOW
+    r2 = r * r
+    r4 = r2 * r2
+    low = (1 / 2 + r * (1 / 6)) + r2 * (1 / 24 + r * (1 / 120))
+    middle = (1 / 720 + r * (1 / 5040)) + r2 * (1 / 40320 + r * (1 / 362880))
+    high = (1 / 3628800 + r * (1 / 39916800)) + r2 * (1 / 479001600 + r * (1 / 6227020800))
+    curved = r2 * (low + r4 * (middle + r4 * high))
+    # Adding 2^52 + 1023 leaves the biased exponent in the low bits.
+    power = from_bits(bits_of(k + 4503599627371519.0) << 52)
+    value = 0.0 if x < -LARGEST_EXPONENT else power + power * (r + curved)
+    less_one = r + curved if k == 0 else value - 1.0
+    return value, less_one, curved if k == 0 else less_one - top
+
+
+@inline
+def exp(x: float) -> float:
+    return exp_parts(x)[0]
+
+
+@inline
+def log1p_parts(x: float) -> tuple[float, float]:
+    """log(1 + x) and log(1 + x) - x, each to full relative accuracy, for x > -1."""
+    bits = bits_of(1.0 + x)
+    k = (bits - 0x3FE6A09E667F3BCD) >> 52
+    f = x if k == 0 else from_bits(bits - (k << 52)) - 1.0
+    s = f / (2.0 + f)
+    s2 = s * s
+    s4 = s2 * s2
+    low = (1 / 3 + s2 * (1 / 5)) + s4 * (1 / 7 + s2 * (1 / 9))
+    high = (1 / 11 + s2 * (1 / 13)) + s4 * ((1 / 15 + s2 * (1 / 17)) + s4 * (1 / 19 + s2 * (1 / 21)))
+    curved = s * (2.0 * s2 * (low + s4 * s4 * high) - f)
+    value = k * 0.6931471805599453 + (f + curved)
+    return value, curved if k == 0 else value - x
+
+
+@inline
+def cos_sin_turns(turns: float) -> tuple[float, float]:
+    """cos and sin of 2 pi `turns`, to about 1e-15."""
+    x = (turns - np.rint(turns)) * (np.pi / 2)
+    x2 = x * x
+    tail = 1 / 362880 - x2 * (1 / 39916800 - x2 * (1 / 6227020800 - x2 * (1 / 1307674368000)))
+    sine = x * (1 - x2 * (1 / 6 - x2 * (1 / 120 - x2 * (1 / 5040 - x2 * tail))))
+    tail = 1 / 40320 - x2 * (
+        1 / 3628800 - x2 * (1 / 479001600 - x2 * (1 / 87178291200 - x2 / 20922789888000))
+    )
+    cosine = 1 - x2 * (1 / 2 - x2 * (1 / 24 - x2 * (1 / 720 - x2 * tail)))
+    cosine, sine = 1 - 2 * sine * sine, 2 * sine * cosine
+    return 1 - 2 * sine * sine, 2 * sine * cosine

@@ -1,0 +1,132 @@
+"""Characteristic functions of long sums on a grid of frequencies 2 pi k / period."""
+
+import math
+
+import numpy as np
+
+from pyspacrt.kernels.elementary import cos_sin_turns, exp, exp_parts
+from pyspacrt.kernels.jit import kernel, vector_kernel
+
+NEGLIGIBLE = 1e-12
+"""A characteristic function this small is not refined further; every further factor could only shrink it."""
+
+
+@vector_kernel
+def spread_jumps(
+    a: np.ndarray, mean: np.ndarray, shape: np.ndarray, period: float, half_width: int, grid: np.ndarray
+) -> tuple[float, float]:
+    """Spread count laws' jump measures on a padded, periodic grid with a Gaussian window.
+
+    A count law has log phi(theta) = sum_j c_j (e^(i j theta) - 1) with c_j = mean (-rho)^(j-1) / (j (1 - g))
+    and rho = g / (1 - g), so one FFT of the grid gives log phi at every frequency.
+    Returns the sums of c and |c|; what is cut from the series totals under 1e-9.
+    """
+    size = grid.size - 2 * half_width
+    sharpness = 3 * np.pi / (4 * half_width)
+    total = magnitude = 0.0
+    for i in range(a.size):
+        ratio = -shape[i] / (1 - shape[i])
+        floor = 1e-9 / a.size * (1 - abs(ratio))
+        mass, j = mean[i] / (1 - shape[i]), 1
+        while abs(mass) > floor * j:
+            c = mass / j
+            turns = j * a[i] / period
+            place = (turns - np.floor(turns)) * size
+            cell = min(int(place), size - 1)
+            first = cell + 1 - half_width - place
+            window = grid[cell + 1 : cell + 1 + 2 * half_width]
+            for m in range(2 * half_width):
+                window[m] += c * exp(-sharpness * (first + m) ** 2)
+            total += c
+            magnitude += abs(c)
+            mass *= ratio
+            j += 1
+    return total, magnitude
+
+
+@vector_kernel
+def _multiply_by_term(
+    turns: np.ndarray,
+    masses: np.ndarray,
+    k: np.ndarray,
+    real: np.ndarray,
+    imaginary: np.ndarray,
+    work: np.ndarray,
+) -> float:
+    """Multiply in one term's characteristic function. Returns the sum of squared moduli."""
+    cosines, sines = work[0], work[1]
+    cosines[:], sines[:] = 0.0, 0.0
+    for j in range(turns.size):
+        for m in range(k.size):
+            cosine, sine = cos_sin_turns(turns[j] * k[m])
+            cosines[m] += masses[j] * cosine
+            sines[m] += masses[j] * sine
+    size = 0.0
+    for m in range(k.size):
+        x, y = real[m], imaginary[m]
+        real[m], imaginary[m] = x * cosines[m] - y * sines[m], x * sines[m] + y * cosines[m]
+        size += real[m] ** 2 + imaginary[m] ** 2
+    return size
+
+
+@kernel
+def multiply_by_tables(
+    terms: tuple, t: float, period: float, k: np.ndarray, phi: np.ndarray, budget: float
+) -> int:
+    """Multiply phi, at frequencies `k`, by each table's characteristic function under tilt t.
+
+    Returns how many frequencies were finished before `budget` sines had been spent.
+    """
+    a, values, probabilities, _ = terms
+    turns, masses, work = np.empty(values.shape[1]), np.empty(values.shape[1]), np.empty((2, 32))
+    for start in range(0, k.size, 32):
+        part = phi[start : start + 32]
+        real, imaginary = np.empty(part.size), np.empty(part.size)
+        for m in range(part.size):
+            real[m], imaginary[m] = part[m].real, part[m].imag
+        for i in range(a.size):
+            row = i if values.shape[0] > 1 else 0
+            tilt_table(values[row], probabilities[row], t * a[i], masses)
+            for j in range(turns.size):
+                turns[j] = a[i] * values[row, j] / period
+            budget -= turns.size * part.size
+            if _multiply_by_term(turns, masses, k[start : start + 32], real, imaginary, work) < NEGLIGIBLE**2:
+                break
+        for m in range(part.size):
+            part[m] = complex(real[m], imaginary[m])
+        if budget < 0:
+            return start + part.size
+    return k.size
+
+
+@kernel
+def tilt_table(values: np.ndarray, probabilities: np.ndarray, u: float, out: np.ndarray) -> None:
+    shift = total = 0.0
+    for j in range(values.size):
+        shift = max(shift, u * values[j])
+    for j in range(values.size):
+        out[j] = probabilities[j] * math.exp(u * values[j] - shift)
+        total += out[j]
+    for j in range(values.size):
+        out[j] /= total
+
+
+@vector_kernel
+def tilted_variance_histogram(terms: tuple, t: float, period: float, grid: np.ndarray) -> float:
+    """Add each count term's tilted variance at its weight, on a periodic grid whose size is a power of two.
+
+    Returns the sum of |a|^3 times that variance.
+    """
+    a, variance, shape = terms[0], terms[1][0], terms[2][0]
+    tilted, cells = np.empty(512), np.empty(512, np.int64)
+    third = 0.0
+    for start in range(0, a.size, 512):
+        x, v, g = a[start : start + 512], variance[start : start + 512], shape[start : start + 512]
+        for i in range(x.size):
+            grown, growth, _ = exp_parts(min(t * x[i], 300.0))
+            tilted[i] = v[i] * grown / (1 + g[i] * growth) ** 2 if v[i] > 0 else 0.0
+            third += abs(x[i]) ** 3 * tilted[i]
+            cells[i] = np.int64(np.rint(x[i] * (grid.size / period))) & (grid.size - 1)
+        for i in range(x.size):
+            grid[cells[i]] += tilted[i]
+    return third

@@ -1,0 +1,48 @@
+"""The decorators that compile kernels."""
+
+import contextlib
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+_stamps: dict[str, bytes] = {}
+
+
+def _source_stamp(function: Callable[..., Any]) -> bytes:
+    """A digest of the function's module and of the kernel modules that it imports."""
+    module = function.__module__
+    if module not in _stamps:
+        digest = hashlib.sha256(Path(function.__code__.co_filename).read_bytes())
+        for value in list(function.__globals__.values()):
+            digest.update(_stamps.get(getattr(value, "__module__", ""), b""))
+        _stamps[module] = digest.digest()
+    return _stamps[module]
+
+
+def _compile(function: Callable[..., Any], **options: Any) -> Any:
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    # No writable cache folder is no error: the kernel is then compiled in each process.
+    with contextlib.suppress(RuntimeError, OSError, AttributeError):
+        stamp = _source_stamp(function)
+        compiled.enable_caching()
+        # numba watches only the kernel's own file, and would keep stale copies of its callees.
+        compiled._cache._cache_file._source_stamp = stamp
+    return compiled
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Strict floating point, for control flow and sums whose order matters."""
+    return _compile(function)
+
+
+def vector_kernel(function: Callable[..., Any]) -> Any:
+    """Sums may be reordered, which lets loops use vector registers. NaN and infinity keep their meaning."""
+    return _compile(function, fastmath={"reassoc", "contract", "nsz"})
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """A scalar helper that must vanish into the calling loop."""
+    return _compile(function, fastmath={"contract"}, forceinline=True)

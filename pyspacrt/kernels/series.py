@@ -1,0 +1,97 @@
+"""The fast saddlepoint: small terms through their cumulant series, the rest summed directly.
+
+A series is an array that holds cumulant k at index k for k = 2..8, and two more sums over the same terms:
+index 0 has |a|^3 b v (Theorem 1's numerator) and index 1 a^8 times a bound on the ninth cumulant.
+"""
+
+import numpy as np
+
+from pyspacrt.kernels.cgf import ORDER, count_cumulants
+from pyspacrt.kernels.jit import inline, kernel, vector_kernel
+from pyspacrt.kernels.saddlepoint import outer_tail
+
+SERIES_LIMIT = 0.4
+"""The largest |t a| * reach that a term in the series may have."""
+TOLERANCE = 1e-7
+"""The error in log p that a series may add."""
+
+
+@inline
+def bernoulli_remainder(v: float) -> float:
+    """Bounds a Bernoulli law's ninth cumulant under any tilt up to SERIES_LIMIT."""
+    return v * (1.5 + 250 * v if v < 0.1 else 26.5)
+
+
+@vector_kernel
+def bernoulli_series(a: np.ndarray, p: np.ndarray, cutoff: float, series: np.ndarray) -> float:
+    """Fill the series of the terms with |a| <= cutoff; index 0 covers all terms. Returns sum a p."""
+    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = s8 = centre = 0.0
+    for i in range(a.size):
+        v = p[i] * (1 - p[i])
+        centre += a[i] * p[i]
+        s0 += abs(a[i]) * a[i] * a[i] * v
+        x = a[i] if abs(a[i]) <= cutoff else 0.0
+        x2 = x * x
+        x4 = x2 * x2
+        k3, k4, k5, k6, k7, k8 = count_cumulants(v, p[i])
+        s2 += v * x2
+        s3 += k3 * x2 * x
+        s4 += k4 * x4
+        s5 += k5 * x4 * x
+        s6 += k6 * x4 * x2
+        s7 += k7 * x4 * x2 * x
+        s8 += k8 * x4 * x4
+        s1 += bernoulli_remainder(v) * x4 * x4
+    for k, total in enumerate((s0, s1, s2, s3, s4, s5, s6, s7, s8)):
+        series[k] = total
+    return centre
+
+
+@vector_kernel
+def tabulated_series(a: np.ndarray, cumulants: np.ndarray, cutoff: float, series: np.ndarray) -> None:
+    """As `bernoulli_series`, for any law. cumulants[k] is laid out as a series, with one column a term."""
+    for start in range(0, a.size, 1024):
+        part = a[start : start + 1024]
+        power = np.empty(part.size)
+        for i in range(part.size):
+            power[i] = part[i] if abs(part[i]) <= cutoff else 0.0
+        for k in range(2, ORDER + 1):
+            row, total = cumulants[k, start : start + 1024], 0.0
+            for i in range(part.size):
+                power[i] *= part[i]
+                total += power[i] * row[i]
+            series[k] += total
+        row, total = cumulants[1, start : start + 1024], 0.0
+        for i in range(part.size):
+            total += power[i] * row[i]
+        series[1] += total
+
+
+@kernel
+def truncation_error(series: np.ndarray, t: float, cutoff: float, s: float, curvature: float) -> float:
+    """A bound on what ending the series at the eighth cumulant changes in log p."""
+    ninth = abs(series[1]) * t**8 * abs(t) * cutoff
+    # K enters log p in full; K' and K'' move u, and near the centre 1/u magnifies that.
+    relative = ninth / 40320 / abs(t * s) + ninth / 5040 / (t * t * curvature) / 2 if t != 0 else 0.0
+    return ninth / 362880 + relative * (1 + 1 / max(abs(t) * np.sqrt(curvature), 1e-3))
+
+
+@kernel
+def checked_tail(
+    direct: tuple, series: np.ndarray, s: float, start: float, cutoff: float, scales: tuple, barndorff: bool
+) -> tuple[float, float, float]:
+    """The outer log tail, t, and the tail's error bound, which is infinite where the series cannot hold.
+
+    `scales` is the law's reach, the largest |weight| and the variance of the whole sum.
+    """
+    reach, largest, variance = scales
+    log_tail, t, curvature, r = outer_tail(direct, series, s, start, reach * largest, barndorff)
+    # A vanishing K'' means the edge of the support, which is the plain engine's business.
+    if not (abs(t) * cutoff * reach <= SERIES_LIMIT and curvature > 1e-8 * variance):
+        return log_tail, t, np.inf
+    error = truncation_error(series, t, cutoff, s, curvature)
+    if log_tail == log_tail:
+        # Where Lugannani-Rice's two parts nearly cancel, or it nears 1, errors are magnified.
+        density = -0.5 * r * r - 0.9189385332046728
+        error *= max(1.0, np.exp(density - min(log_tail, np.log(-np.expm1(log_tail)))) / (1 + r))
+    return log_tail, t, error

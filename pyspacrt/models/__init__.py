@@ -1,0 +1,1 @@
+"""Nuisance fits."""

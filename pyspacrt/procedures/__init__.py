@@ -1,0 +1,1 @@
+"""One test on one data set."""

@@ -1,0 +1,1 @@
+"""What screens and GWAS share: blocks, threads, Dask, checkpoints and progress."""

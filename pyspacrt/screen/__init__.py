@@ -1,0 +1,1 @@
+"""Many perturbation-gene pairs."""

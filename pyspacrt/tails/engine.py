@@ -1,0 +1,247 @@
+"""Law + weights + statistic -> p-value: sides, choice of tail, and fallbacks."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyspacrt import _checks
+from pyspacrt._checks import InputError
+from pyspacrt.kernels.saddlepoint import log_normal_tails
+from pyspacrt.tails.laws import Law
+from pyspacrt.tails.result import Result, without_test
+from pyspacrt.tails.sums import WeightedSum
+
+ALTERNATIVES = ("two-sided", "less", "greater")
+TAIL_CHOICES = ("saddlepoint", "barndorff_nielsen", "exact", "auto", "monte_carlo", "normal")
+LOG_TWO = math.log(2)
+
+
+@dataclass(frozen=True)
+class TailOptions:
+    alternative: str = "two-sided"
+    two_sided: str = "double"
+    tail: str = "saddlepoint"
+    fallback: str = "exact"
+    rtol: float = 0.01
+    n_resamples: int = 9999
+    rng: Any = None
+
+    def __post_init__(self) -> None:
+        _checks.choice("alternative", self.alternative, ALTERNATIVES)
+        _checks.choice("two_sided", self.two_sided, ("double", "outward"))
+        _checks.choice("tail", self.tail, TAIL_CHOICES)
+        _checks.choice("fallback", self.fallback, ("exact", "one", "gcm"))
+        _checks.number("rtol", self.rtol, 1e-15, 1)
+        _checks.whole_number("n_resamples", self.n_resamples)
+        if self.rng is not None:
+            try:
+                np.random.default_rng(self.rng)
+            except (TypeError, ValueError):
+                raise InputError(
+                    f"rng must be a seed (0 or more) or a NumPy Generator; got {self.rng!r}."
+                ) from None
+
+    @property
+    def is_outward(self) -> bool:
+        return self.alternative == "two-sided" and self.two_sided == "outward"
+
+    @property
+    def uses_saddlepoint(self) -> bool:
+        return self.tail in ("saddlepoint", "barndorff_nielsen", "auto")
+
+    @property
+    def formula(self) -> str:
+        return "barndorff_nielsen" if self.tail == "barndorff_nielsen" else "saddlepoint"
+
+
+class _Outcome(NamedTuple):
+    log_pvalue: float
+    tail: str
+    status: str = "ok"
+    log_bounds: tuple[float, float] | None = None
+
+
+def tail_probability(
+    law: Law,
+    weights: ArrayLike,
+    statistic: float,
+    *,
+    alternative: str = "greater",
+    two_sided: str = "double",
+    tail: str = "saddlepoint",
+    fallback: str = "exact",
+    rtol: float = 0.01,
+    n_resamples: int = 9999,
+    rng: Any = None,
+) -> Result:
+    """The probability that sum(weights * (W - E W)) is at least as extreme as `statistic`.
+
+    Parameters
+    ----------
+    law : the law of the independent W, from `pyspacrt.laws`.
+    weights : one fixed weight an observation.
+    statistic : the observed, centred sum.
+    alternative : "greater", "less" or "two-sided". Both tails include `statistic` itself.
+    two_sided : "double" is twice the smaller tail; "outward" is P(S >= |s|) + P(S <= -|s|).
+    tail : "saddlepoint" (Lugannani-Rice), "barndorff_nielsen", "exact", "auto", "monte_carlo" or "normal".
+    fallback : what a failed saddlepoint gives: the "exact" tail, or "one".
+    rtol : the relative width that an exact tail's bounds aim for.
+    n_resamples, rng : the number of Monte Carlo draws, and their seed or generator.
+    """
+    options = TailOptions(alternative, two_sided, tail, fallback, rtol, n_resamples, rng)
+    if not isinstance(law, Law):
+        raise InputError(
+            f"law must come from pyspacrt.laws, such as laws.Bernoulli(p); got {type(law).__name__}."
+        )
+    if fallback == "gcm":
+        raise InputError(
+            "fallback='gcm' needs the observed terms, which only the tests have; use 'exact' or 'one'."
+        )
+    observed = _checks.finite("statistic", statistic)
+    if observed.size != 1:
+        raise InputError(f"statistic must be one number; its shape is {observed.shape}.")
+    a = _checks.finite("weights", weights)
+    a = np.full(law.mean.size, a) if a.ndim == 0 else _checks.vector("weights", a)
+    return evaluate(WeightedSum(law, a), observed.item(), options)
+
+
+def evaluate(
+    total: WeightedSum,
+    statistic: float,
+    options: TailOptions,
+    observed_terms: Callable[[], np.ndarray] | None = None,
+) -> Result:
+    """`tail_probability` on checked arguments. The GCM fallback needs `observed_terms`."""
+    if not total.variance > 0:
+        return without_test("degenerate", options.alternative, statistic)
+    s = statistic / total.unit
+    z = s / total.sd
+    outcome = _first_choice(total, s, options)
+    if math.isnan(outcome.log_pvalue):
+        if options.fallback == "exact":
+            outcome = _exact(total, s, options)._replace(status=outcome.status)
+        elif (
+            options.fallback == "gcm"
+            and observed_terms
+            and math.isfinite(gcm_z := studentised(observed_terms()))
+        ):
+            z, outcome = gcm_z, _Outcome(normal_log_pvalue(gcm_z, options.alternative), "gcm", outcome.status)
+        else:
+            outcome = _Outcome(0.0, "one", outcome.status)
+    log_pvalue, tail, status, log_bounds = outcome
+    bounds = None
+    if log_bounds:
+        # An upper bound must not underflow to below the truth.
+        floor = math.ulp(0.0) if log_bounds[1] > -math.inf else 0.0
+        bounds = math.exp(log_bounds[0]), max(math.exp(log_bounds[1]), floor)
+    pvalue = math.exp(log_pvalue)
+    return Result(
+        statistic, z, pvalue, log_pvalue, options.alternative, tail, status, total.diagnostics(s), bounds
+    )
+
+
+def studentised(terms: np.ndarray) -> float:
+    """The GCM statistic: the sum over sqrt(n) times the terms' standard deviation. NaN if they are all equal."""
+    scaled = terms / (np.abs(terms).max() or 1.0)
+    spread = float(scaled.std())
+    return float(scaled.sum()) / (spread * math.sqrt(terms.size)) if spread > 1e-14 else math.nan
+
+
+def normal_log_pvalues(z: np.ndarray, alternative: str) -> np.ndarray:
+    if alternative == "two-sided":
+        return np.minimum(log_normal_tails(np.abs(z)) + LOG_TWO, 0.0)
+    return log_normal_tails(-z if alternative == "less" else +z)
+
+
+def normal_log_pvalue(z: float, alternative: str) -> float:
+    return float(normal_log_pvalues(np.array([z]), alternative)[0])
+
+
+def sided(log_outer: Any, s: Any, alternative: str) -> Any:
+    """A one-sided or doubled log p-value from a continuous law's tail away from zero."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        log_inner = np.where(log_outer < -LOG_TWO, np.log1p(-np.exp(log_outer)), np.log(-np.expm1(log_outer)))
+    if alternative == "two-sided":
+        return np.minimum(np.minimum(log_outer, log_inner) + LOG_TWO, 0.0)
+    return np.where((s >= 0) == (alternative == "greater"), log_outer, log_inner)
+
+
+def _first_choice(total: WeightedSum, s: float, options: TailOptions) -> _Outcome:
+    if options.tail == "normal":
+        return _Outcome(normal_log_pvalue(s / total.sd, options.alternative), "normal")
+    if options.tail == "monte_carlo":
+        return _monte_carlo(total, s, options)
+    if options.tail == "exact":
+        return _exact(total, s, options)
+    outcome = _saddlepoint(total, s, options)
+    if options.tail == "auto" and math.isnan(outcome.log_pvalue):
+        return _exact(total, s, options)
+    return outcome
+
+
+def _saddlepoint(total: WeightedSum, s: float, options: TailOptions) -> _Outcome:
+    """The p-value is NaN where the formula fails, or under "auto" is not to be trusted."""
+    cutoffs = [s]
+    if options.is_outward:
+        if abs(s) <= total.tolerance(s):
+            return _Outcome(0.0, options.formula)
+        # A mirror image beyond the support adds exactly nothing.
+        if total.lowest - total.tolerance(s) <= -s <= total.highest + total.tolerance(s):
+            cutoffs.append(-s)
+    roots = [total.saddlepoint(cutoff, options.tail == "barndorff_nielsen") for cutoff in cutoffs]
+    for root in roots:
+        if math.isnan(root.log_tail):
+            return _Outcome(
+                math.nan, options.formula, "no_saddlepoint" if math.isnan(root.t) else "out_of_range"
+            )
+    if options.is_outward:
+        log_pvalue = min(float(np.logaddexp.reduce([root.log_tail for root in roots])), 0.0)
+    else:
+        log_pvalue = float(sided(roots[0].log_tail, s, options.alternative))
+    if options.tail == "auto":
+        from pyspacrt.tails.trust import is_trusted
+
+        if not all(is_trusted(total, *pair) for pair in zip(cutoffs, roots, strict=True)):
+            return _Outcome(math.nan, options.formula)
+    return _Outcome(log_pvalue, options.formula)
+
+
+def _monte_carlo(total: WeightedSum, s: float, options: TailOptions) -> _Outcome:
+    from pyspacrt.tails.monte_carlo import count_beyond
+
+    n = int(options.n_resamples)
+    cutoffs = (abs(s), -abs(s)) if options.is_outward else (s, s)
+    above, below = count_beyond(total, *cutoffs, n, np.random.default_rng(options.rng))
+    if options.alternative != "two-sided":
+        count = 1 + (above if options.alternative == "greater" else below)
+    else:
+        count = 1 + above + below if options.is_outward else 2 * (1 + min(above, below))
+    return _Outcome(math.log(min(count / (n + 1), 1.0)), "monte_carlo")
+
+
+def _exact(total: WeightedSum, s: float, options: TailOptions) -> _Outcome:
+    from pyspacrt.tails.exact import exact_tail
+
+    def side(sign: float, cutoff: float) -> np.ndarray:
+        return exact_tail(
+            total if sign > 0 else WeightedSum(total.law, -total.weights), sign * cutoff, options.rtol
+        )
+
+    if options.alternative != "two-sided":
+        logs = side(1 if options.alternative == "greater" else -1, s)
+    elif options.is_outward:
+        tied = abs(s) <= total.tolerance(s)
+        logs = np.zeros(3) if tied else np.logaddexp(side(1, abs(s)), side(-1, -abs(s)))
+    else:
+        outward = -1 if s < 0 else 1
+        logs = side(outward, s)
+        # The two tails sum to 1 or more, so one under a half is the smaller.
+        if logs[2] > -LOG_TWO:
+            logs = np.minimum(logs, side(-outward, s))
+        logs = logs + LOG_TWO
+    low, estimate, high = np.minimum(logs, 0.0).tolist()
+    return _Outcome(estimate, "exact", "ok", (low, high))

@@ -1,0 +1,184 @@
+"""The infinite-resampling tail P(S >= s), with bounds. docs/tails.md describes the method."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from pyspacrt.kernels.saddlepoint import log_normal_tails
+from pyspacrt.tails.enumeration import enumerate_tail
+from pyspacrt.tails.inversion import MAX_FREQUENCIES, Inverted, fast_length, invert, invert_on_lattice
+from pyspacrt.tails.laws import Categorical, Normal, _spread
+from pyspacrt.tails.sums import WeightedSum
+from pyspacrt.tails.tilted import tilt
+
+_ROUNDING = 1e-8
+"""Relative slack in the bounds, for rounding in exp(K(t) - t s), which is worst beside a pole of K."""
+
+
+def exact_tail(total: WeightedSum, s: float, rtol: float) -> np.ndarray:
+    """Logarithms of a lower bound, an estimate and an upper bound."""
+    if s > total.highest + total.tolerance(s):
+        return np.full(3, -np.inf)
+    if s <= total.lowest + total.tolerance(s):
+        return np.zeros(3)
+    if isinstance(total.law, Normal):
+        logs = np.repeat(log_normal_tails(np.array([s / total.sd])), 3)
+    elif s >= total.highest - total.tolerance(s):
+        a = total.weights
+        logs = np.full(3, total.law._log_end_mass(a > 0)[a != 0].sum())
+    else:
+        logs = _Search(total, s, rtol).run()
+    return logs + np.array([-1, 0, 1]) * (_ROUNDING + 1e-13 * abs(logs[1]))
+
+
+class _Search:
+    """Narrows bounds on E_t[exp(-t X); X >= 0] until they meet `rtol` or every route is spent."""
+
+    def __init__(self, total: WeightedSum, s: float, rtol: float) -> None:
+        self.total, self.rtol, self.tolerance = total, 0.999 * rtol, total.tolerance(s)
+        self.spacing = _lattice_spacing(total)
+        self.s = _between_lattice_points(total, s, self.spacing) if self.spacing else s
+        self.t, self.sd = self._choose_tilt()
+        self.log_scale = self._chernoff(self.t)
+        self.tilted = tilt(total, self.s, self.t)
+        self.low, self.estimate, self.high = 0.0, 0.5, 1.0
+        self.tied = 0.0
+
+    def run(self) -> np.ndarray:
+        if self.tilted.size <= 200:
+            self._enumerate(1 << 15, prune=False)
+        if not self._is_done():
+            self._invert()
+        # What keeps wide bounds apart is nearly always an atom at the cutoff, which the upper one counts.
+        too_wide = self.high > self.low * (1 + max(self.rtol, 0.05))
+        estimate = self.high if too_wide else min(max(self.estimate, self.low), self.high)
+        with np.errstate(divide="ignore"):
+            return np.log([self.low, estimate, self.high]) + self.log_scale
+
+    def _is_done(self) -> bool:
+        return self.high <= self.low * (1 + self.rtol)
+
+    def _narrow(self, low: float, estimate: float, high: float) -> None:
+        if high - low <= self.high - self.low:
+            self.estimate = estimate
+        self.low, self.high = max(self.low, low), min(self.high, high)
+
+    def _chernoff(self, t: float) -> float:
+        return self.total.cgf(t) - t * self.s
+
+    def _choose_tilt(self) -> tuple[float, float]:
+        """The saddlepoint; near the centre a larger tilt, so that the step decays within the period."""
+        t, sd = 0.0, self.total.sd
+        if self.s > 0 and (root := self.total.saddlepoint(self.s)).t > 0:
+            t, sd = root.t, math.sqrt(root.curvature)
+        if t * sd > 1.5:
+            return t, sd
+        ceiling, step = self._chernoff(t) + 1.2, 1.4 / (sd + max(-self.s, 0))
+        while not self._chernoff(t + step) <= ceiling:
+            step /= 2
+        while step * sd < 1e12 and self._chernoff(t + 2 * step) <= ceiling:
+            step *= 2
+        return t + step, sd
+
+    def _enumerate(self, max_states: int, prune: bool) -> None:
+        floor = 1e-17
+        while True:
+            listed = enumerate_tail(
+                self.tilted, self.t, self.tolerance, floor=floor, max_states=max_states, prune=prune
+            )
+            if listed is None:
+                return
+            self.tied = listed.tied
+            self._narrow(listed.found, listed.found, listed.found + listed.unlisted)
+            if prune or self._is_done() or floor < 1e-200:
+                return
+            floor *= floor
+
+    def _neighbours(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Tilts on each side of t, as distances from it and Chernoff bounds relative to t's."""
+        below = self.t * np.array([1, 0.7, 0.4])
+        if self.t * self.sd > 8:
+            below = np.append(below, np.array([5, 2.5]) / self.sd)
+        above, excesses = [max(6 / self.sd, self.t)], []
+        while True:
+            excesses.append(self._chernoff(self.t + above[-1]) - self.log_scale)
+            if excesses[-1] < 4:
+                break
+            above.append(above[-1] / 2)
+        return [
+            (below, np.array([self._chernoff(self.t - gap) - self.log_scale for gap in below])),
+            (np.array(above), np.nan_to_num(excesses, nan=np.inf, posinf=np.inf)),
+        ]
+
+    def _invert(self) -> None:
+        neighbours = self._neighbours()
+        guess = min(0.4 / (1 + self.t * self.sd), self.high)
+        resolution = min(self.rtol / 1.15, 0.1) / (2 * self.t + 0.5 / self.sd)
+        may_enumerate, previous_gap = self.tilted.size <= 20_000, math.inf
+        for _ in range(8):
+            allowed = guess * min(self.rtol / 100, 1e-9 if self.spacing else 1e-4)
+            period = max(np.min((excess - math.log(allowed)) / gaps) for gaps, excess in neighbours)
+            period, inverted = self._one_inversion(period, resolution)
+            # Periodic copies of the step add tails a period away, which Chernoff's inequality bounds.
+            aliased = sum(
+                np.exp(np.min(excess - gaps * period - np.log(-np.expm1(-gaps * period))))
+                for gaps, excess in neighbours
+            )
+            self._take(inverted, aliased)
+            gap = 2 * inverted.half_width / max(inverted.estimate, 1e-300)
+            exhausted = inverted.frequencies < fast_length(period / resolution)
+            exhausted |= inverted.frequencies == MAX_FREQUENCIES
+            if not self._is_done() and may_enumerate and (exhausted or gap > previous_gap / 1.5):
+                may_enumerate = False
+                self._enumerate(int(np.clip(1e7 / self.tilted.size, 256, 1 << 17)), prune=True)
+                self._take(inverted, aliased)
+            if self._is_done() or (exhausted and aliased < self.rtol * self.high / 10):
+                return
+            guess, previous_gap = min(guess, max(self.low, self.high / 100)), gap
+            shortfall = (self.high - self.low) / (self.high * self.rtol)
+            resolution = period / inverted.frequencies / min(max(1.5 * shortfall, 2), 32)
+
+    def _one_inversion(self, period: float, resolution: float) -> tuple[float, Inverted]:
+        if self.spacing and period / self.spacing < min(MAX_FREQUENCIES, 16 * period / resolution):
+            count = fast_length(period / self.spacing / 2 + 1)
+            if inverted := invert_on_lattice(self.tilted, self.t, self.spacing, count):
+                # More frequencies cannot improve on this.
+                return (2 * count - 1) * self.spacing, inverted._replace(frequencies=MAX_FREQUENCIES)
+        return period, invert(self.tilted, self.t, period, fast_length(period / resolution))
+
+    def _take(self, inverted: Inverted, aliased: float) -> None:
+        """The smoothed step is 1/2 at a tie and its lower bound 0, so known ties are added back."""
+        estimate, half_width, _ = inverted
+        self._narrow(
+            estimate - half_width - aliased + self.tied, estimate + self.tied / 2, estimate + half_width
+        )
+
+
+def _common_divisor(values: np.ndarray) -> float:
+    """The largest step that divides every value, or 0 if it is under 1e-6 of the largest."""
+    largest = step = float(np.abs(values).max())
+    while True:
+        multiples = values / step
+        misfit = np.abs(multiples - np.rint(multiples)) * step
+        worst = int(np.argmax(misfit))
+        if misfit[worst] <= 1e-14 * largest:
+            return step
+        denominator = Fraction(multiples[worst]).limit_denominator(100_000).denominator
+        step /= denominator
+        if denominator == 1 or step < 1e-6 * largest:
+            return 0.0
+
+
+def _lattice_spacing(total: WeightedSum) -> float:
+    law, spacing = total.law, _common_divisor(total.weights)
+    if spacing and isinstance(law, Categorical):
+        spacing *= _common_divisor((law._values - law.support[0][:, None])[law._masses > 0])
+    return spacing
+
+
+def _between_lattice_points(total: WeightedSum, s: float, spacing: float) -> float:
+    """The cutoff with the same tail that lies half-way between two possible sums, clear of any tie."""
+    a, law = total.weights, total.law
+    above_origin = s + a @ _spread(law.mean - law.support[0], a.size)
+    return s - above_origin + (math.ceil((above_origin - total.tolerance(s)) / spacing) - 0.5) * spacing

@@ -1,0 +1,288 @@
+"""The laws that resampled terms are drawn from. Each parameter is a scalar or has one value an observation."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyspacrt import _checks
+from pyspacrt._checks import InputError
+from pyspacrt.kernels import cgf as _cgf
+from pyspacrt.tails.quadrature import TabulatedLaw
+
+__all__ = [
+    "Bernoulli",
+    "Binomial",
+    "Categorical",
+    "Empirical",
+    "Law",
+    "NegativeBinomial",
+    "Normal",
+    "Poisson",
+    "Rademacher",
+]
+
+_NO_SERIES = np.zeros(_cgf.ORDER + 1)
+
+
+class Law:
+    """Independent variables W_i. Attributes are arrays with one value an observation, or one for all."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    support: tuple[np.ndarray, np.ndarray]
+    """The least and greatest possible values."""
+    bernstein_scale: np.ndarray
+    """b with |E (W - EW)^k| <= k!/2 b^(k-2) Var W for every k >= 3."""
+
+    def cgf(self, t: ArrayLike, derivative: int = 0) -> np.ndarray:
+        """log E exp(t (W - EW)) for each observation, or its first or second derivative.
+
+        It is infinite outside its domain.
+        """
+        if derivative not in (0, 1, 2):
+            raise InputError(f"derivative must be 0, 1 or 2; got {derivative!r}.")
+        arguments, rows = np.broadcast_arrays(_checks.finite("t", t), np.arange(self.mean.size))
+        out = np.empty(arguments.shape)
+        for place in np.ndindex(out.shape):
+            u = float(arguments[place])
+            terms, series, _ = self._terms(np.ones(1), rows[place][None], abs(u))
+            values = (_cgf.cgf_value(terms, series, u), *_cgf.cgf_slopes(terms, series, u))
+            out[place] = values[derivative] if np.isfinite(values[0]) else np.inf
+        return out
+
+    def sample(self, size: int | tuple[int, ...] | None = None, rng: Any = None) -> np.ndarray:
+        """Draws of W in an array of shape `size`, whose last axis runs over the observations."""
+        shape = self.mean.shape if size is None else size
+        return np.asarray(self._draw(shape, np.random.default_rng(rng)), dtype=float)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(mean={np.array2string(self.mean, precision=4, threshold=6)})"
+
+    def _draw(self, size: Any, rng: np.random.Generator) -> np.ndarray:
+        raise NotImplementedError
+
+    def _terms(
+        self, a: np.ndarray, rows: np.ndarray | None, argument: float
+    ) -> tuple[tuple, np.ndarray, float]:
+        """The kernels' terms and series for weights `a` on `rows` (None: all).
+
+        They hold for |t a| <= `argument` at least; the third value is their own limit.
+        """
+        raise NotImplementedError
+
+    def _cumulants(self) -> np.ndarray:
+        """Cumulants 0 to 10 (the first two unused), with one column an observation."""
+        raise NotImplementedError
+
+    def _log_end_mass(self, upper: np.ndarray) -> np.ndarray:
+        """The log probability of the greatest value where `upper`, and of the least elsewhere."""
+        raise NotImplementedError
+
+    @cached_property
+    def _reach(self) -> float:
+        """The cumulant series converges for |t| < pi / reach at least."""
+        return float(np.max(self.support[1] - self.support[0]))
+
+
+def _parameters(**named: ArrayLike) -> list[np.ndarray]:
+    arrays = [
+        _checks.vector(name, np.atleast_1d(_checks.finite(name, value))) for name, value in named.items()
+    ]
+    length = max(array.size for array in arrays)
+    if any(array.size not in (1, length) for array in arrays):
+        raise InputError(
+            f"{' and '.join(named)} have different lengths; give one value, or one an observation."
+        )
+    return [_spread(array, length) for array in arrays]
+
+
+def _spread(values: np.ndarray, length: int, rows: np.ndarray | None = None) -> np.ndarray:
+    if values.size == 1:
+        return np.full(length, values[0])
+    return values if rows is None else values[rows]
+
+
+class _CountLaw(Law):
+    """Binomial, Poisson and negative binomial: Var = mean (1 - shape), as in `kernels.cgf`."""
+
+    def __init__(self, mean: np.ndarray, shape: np.ndarray, trials: np.ndarray | None = None) -> None:
+        self.mean, self._shape, self._trials = mean, shape, trials
+        self.variance = mean * (1 - shape)
+        random = self.variance > 0
+        greatest = np.inf if trials is None else trials
+        self.support = np.where(random, 0.0, mean), np.where(random, greatest, mean)
+        self.bernstein_scale = 1 - shape + np.sqrt(self.variance) / 2 if trials is None else trials
+
+    def _terms(
+        self, a: np.ndarray, rows: np.ndarray | None, argument: float
+    ) -> tuple[tuple, np.ndarray, float]:
+        variance, shape = _spread(self.variance, a.size, rows), _spread(self._shape, a.size, rows)
+        return (a, variance[None], shape[None], False), _NO_SERIES, np.inf
+
+    def _cumulants(self) -> np.ndarray:
+        v, g = self.variance, self._shape
+        w = g * (1 - g)
+        ninth = v * (1 - 2 * g) * (1 - w * (252 - w * (5040 - 20160 * w)))
+        tenth = v * (1 - w * (510 - w * (17640 - w * (151200 - 362880 * w))))
+        return np.array([v, v, v, *_cgf.count_cumulants.py_func(v, g), ninth, tenth])
+
+    def _log_end_mass(self, upper: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logarithm = np.where(upper, np.log(self._shape), np.log1p(-self._shape))
+            return self.mean * np.where(self._shape == 0, -1.0, logarithm / self._shape)
+
+    @cached_property
+    def _reach(self) -> float:
+        least = float(self._shape.min())
+        return 1.0 if least >= 0 else max(1.0, np.pi / np.log1p(-1 / least))
+
+
+class Binomial(_CountLaw):
+    """The number of successes in `n` trials of probability `p`."""
+
+    def __init__(self, n: ArrayLike, p: ArrayLike) -> None:
+        trials, chance = _parameters(n=n, p=p)
+        _checks.require(
+            "n", trials, (trials >= 0) & (trials == np.rint(trials)), "be a whole number, 0 or more"
+        )
+        _checks.require("p", chance, (chance >= 0) & (chance <= 1), "lie between 0 and 1")
+        super().__init__(trials * chance, chance.copy(), trials.copy())
+
+    def _draw(self, size: Any, rng: np.random.Generator) -> np.ndarray:
+        return rng.binomial(np.asarray(self._trials, dtype=np.int64), self._shape, size)
+
+
+class Bernoulli(Binomial):
+    """1 with probability `p`, and otherwise 0."""
+
+    def __init__(self, p: ArrayLike) -> None:
+        (chance,) = _parameters(p=p)
+        _checks.require("p", chance, (chance >= 0) & (chance <= 1), "lie between 0 and 1")
+        chance = chance.copy()
+        _CountLaw.__init__(self, chance, chance, np.ones(chance.size))
+
+
+class NegativeBinomial(_CountLaw):
+    """Counts with variance mean (1 + dispersion * mean). R's `theta` is 1 / dispersion."""
+
+    def __init__(self, mean: ArrayLike, dispersion: ArrayLike) -> None:
+        centre, self._dispersion = _parameters(mean=mean, dispersion=dispersion)
+        _checks.require("mean", centre, centre >= 0, "not be negative")
+        _checks.require("dispersion", self._dispersion, self._dispersion >= 0, "not be negative")
+        super().__init__(centre.copy(), -self._dispersion * centre)
+
+    def _draw(self, size: Any, rng: np.random.Generator) -> np.ndarray:
+        if not self._dispersion.any():
+            return rng.poisson(self.mean, size)
+        dispersion = np.maximum(self._dispersion, 1e-30)
+        return rng.poisson(rng.gamma(1 / dispersion, self.mean * dispersion, size))
+
+
+class Poisson(NegativeBinomial):
+    """Counts whose variance is their `mean`."""
+
+    def __init__(self, mean: ArrayLike) -> None:
+        super().__init__(mean, 0.0)
+
+
+class Normal(Law):
+    """The normal law."""
+
+    def __init__(self, mean: ArrayLike = 0.0, sd: ArrayLike = 1.0) -> None:
+        centre, spread = _parameters(mean=mean, sd=sd)
+        _checks.require("sd", spread, spread >= 0, "not be negative")
+        self.mean, self.variance, self.bernstein_scale = centre.copy(), spread**2, spread / 2
+        self.support = np.where(spread > 0, -np.inf, centre), np.where(spread > 0, np.inf, centre)
+
+    def _draw(self, size: Any, rng: np.random.Generator) -> np.ndarray:
+        return rng.normal(self.mean, np.sqrt(self.variance), size)
+
+    def _terms(
+        self, a: np.ndarray, rows: np.ndarray | None, argument: float
+    ) -> tuple[tuple, np.ndarray, float]:
+        series = _NO_SERIES.copy()
+        series[2] = a**2 @ _spread(self.variance, a.size, rows)
+        return (a[:0], np.empty((1, 0)), np.empty((1, 0)), False), series, np.inf
+
+    def _cumulants(self) -> np.ndarray:
+        return np.outer(np.arange(11) == 2, self.variance)
+
+    @cached_property
+    def _reach(self) -> float:
+        return 0.0
+
+
+class Categorical(Law):
+    """`values` with `probabilities`. Each is one row for all observations, or one row an observation."""
+
+    def __init__(self, values: ArrayLike, probabilities: ArrayLike) -> None:
+        points = np.atleast_2d(_checks.finite("values", values))
+        masses = np.atleast_2d(_checks.finite("probabilities", probabilities))
+        rows = {len(points), len(masses)} - {1}
+        if max(points.ndim, masses.ndim) > 2 or points.shape[1] != masses.shape[1] or len(rows) > 1:
+            raise InputError(
+                f"values {points.shape} and probabilities {masses.shape} must have matching shapes."
+            )
+        _checks.require("probabilities", masses, masses >= 0, "not be negative")
+        totals = masses.sum(axis=1)
+        _checks.require("probabilities", totals, np.abs(totals - 1) < 1e-6, "sum to 1 in each row")
+        points, masses = (
+            np.array(x, order="C") for x in np.broadcast_arrays(points, masses / totals[:, None])
+        )
+        possible = masses > 0
+        low, high = (
+            points.min(1, where=possible, initial=np.inf),
+            points.max(1, where=possible, initial=-np.inf),
+        )
+        self.mean = np.clip((points * masses).sum(axis=1), low, high)
+        self._values, self._masses = points, masses
+        self._centred = np.where(possible, points - self.mean[:, None], 0.0)
+        self.variance = (self._centred**2 * masses).sum(axis=1)
+        self.support, self.bernstein_scale = (low, high), high - low
+
+    @cached_property
+    def _tabulated(self) -> TabulatedLaw:
+        possible = self._masses[0] > 0
+        return TabulatedLaw(self._centred[0, possible], self._masses[0, possible])
+
+    def _draw(self, size: Any, rng: np.random.Generator) -> np.ndarray:
+        uniform, edges = rng.random(size), np.cumsum(self._masses, axis=1)
+        edges = edges[:, :-1] / edges[:, -1:]
+        if len(edges) == 1:
+            return self._values[0, np.searchsorted(edges[0], uniform, side="right")]
+        return self._values[np.arange(len(edges)), sum(uniform >= edge for edge in edges.T)]
+
+    def _terms(
+        self, a: np.ndarray, rows: np.ndarray | None, argument: float
+    ) -> tuple[tuple, np.ndarray, float]:
+        if len(self._masses) == 1:
+            values, masses, limit = self._tabulated.rule(argument)
+            return (a, values[None], masses[None], True), _NO_SERIES, limit
+        chosen = slice(None) if rows is None else rows
+        return (a, self._centred[chosen], self._masses[chosen], True), _NO_SERIES, np.inf
+
+    def _cumulants(self) -> np.ndarray:
+        return _cgf.cumulants_by_row(self._centred, self._masses, 11)
+
+    def _log_end_mass(self, upper: np.ndarray) -> np.ndarray:
+        low, high = (
+            np.log((self._masses * (self._values == end[:, None])).sum(axis=1)) for end in self.support
+        )
+        return np.where(upper, high, low)
+
+
+class Empirical(Categorical):
+    """A draw, with replacement, from `values`."""
+
+    def __init__(self, values: ArrayLike) -> None:
+        distinct, counts = np.unique(_checks.vector("values", values), return_counts=True)
+        super().__init__(distinct, counts / counts.sum())
+
+
+class Rademacher(Categorical):
+    """-1 or 1, with equal chances."""
+
+    def __init__(self) -> None:
+        super().__init__([-1.0, 1.0], [0.5, 0.5])

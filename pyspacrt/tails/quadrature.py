@@ -1,0 +1,60 @@
+"""A long table of values, replaced by a short one with the same generating function."""
+
+import numpy as np
+
+_NODES = 6
+"""Gauss nodes a panel. With |u| * half-width <= 1, e^(uv) is integrated to 4 / (2^12 12!) = 2e-12."""
+_CHECKED_ERROR = 1e-10
+
+
+class TabulatedLaw:
+    """Gauss rules for one table, on 1, 2, 4, ... equal panels, each built and checked once."""
+
+    def __init__(self, values: np.ndarray, probabilities: np.ndarray) -> None:
+        order = np.argsort(values)
+        self._full = values[order], probabilities[order]
+        self._half_range = float(np.ptp(values)) / 2
+        self._rules: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+
+    def rule(self, largest_argument: float) -> tuple[np.ndarray, np.ndarray, float]:
+        """Values and probabilities that hold for complex |u| <= largest_argument, and their own limit."""
+        needed = max(largest_argument * self._half_range, 1.0)
+        if not 4 * _NODES * needed < self._full[0].size:
+            return *self._full, np.inf
+        panels = 1 << int(np.ceil(np.log2(needed)))
+        if panels not in self._rules:
+            self._rules[panels] = self._checked_rule(panels)
+        return *self._rules[panels], panels / self._half_range
+
+    def _checked_rule(self, panels: int) -> tuple[np.ndarray, np.ndarray]:
+        values, masses = self._full
+        cuts = np.searchsorted(values, np.linspace(values[0], values[-1], panels + 1)[1:-1])
+        parts = [
+            _gauss_rule(*part) for part in zip(np.split(values, cuts), np.split(masses, cuts), strict=True)
+        ]
+        nodes, weights = (np.concatenate(column) for column in zip(*parts, strict=True))
+        # The error peaks at the ends of the range.
+        for u, end in ((panels / self._half_range, values[-1]), (-panels / self._half_range, values[0])):
+            ratio = (weights @ np.exp(u * (nodes - end))) / (masses @ np.exp(u * (values - end)))
+            if not abs(ratio - 1) < _CHECKED_ERROR:
+                return self._full
+        return nodes, weights
+
+
+def _gauss_rule(values: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Golub-Welsch, with the Jacobi matrix from a reorthogonalised Lanczos process."""
+    if values.size <= _NODES or values[0] == values[-1]:
+        return values, masses
+    centre, half_width = (values[0] + values[-1]) / 2, (values[-1] - values[0]) / 2
+    scaled = (values - centre) / half_width
+    basis = np.sqrt(masses / masses.sum())[None, :]
+    while len(basis) < _NODES:
+        following = scaled * basis[-1]
+        for _ in range(2):
+            following -= (basis @ following) @ basis
+        norm = np.linalg.norm(following)
+        if norm < 1e-9:
+            break
+        basis = np.vstack([basis, following / norm])
+    nodes, vectors = np.linalg.eigh((basis * scaled) @ basis.T)
+    return centre + half_width * nodes, masses.sum() * vectors[0] ** 2

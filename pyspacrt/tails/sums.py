@@ -1,0 +1,81 @@
+"""The resampled statistic: a weighted sum of centred, independent terms."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyspacrt._checks import InputError
+from pyspacrt.kernels import cgf
+from pyspacrt.kernels.saddlepoint import outer_tail
+from pyspacrt.tails.laws import Law, _spread
+from pyspacrt.tails.result import Diagnostics
+
+
+class Saddlepoint(NamedTuple):
+    log_tail: float
+    """Of the tail away from zero; NaN when there is no root or the formula leaves (0, 1)."""
+    t: float
+    curvature: float
+    r: float
+
+
+class WeightedSum:
+    """sum a_i (W_i - E W_i). Weights and cutoffs are held in multiples of `unit`, so that powers stay finite.
+
+    With `carriers`, the saddlepoint takes fastSPA's shortcut: all other rows become one normal term.
+    """
+
+    def __init__(self, law: Law, weights: np.ndarray, carriers: np.ndarray | None = None) -> None:
+        if law.mean.size not in (1, weights.size):
+            raise InputError(
+                f"weights has {weights.size} values but the law has {law.mean.size} observations."
+            )
+        self.law, self._carriers = law, carriers
+        self.unit = math.ldexp(1.0, math.frexp(cgf.largest_magnitude(weights))[1] - 1)
+        self.weights = weights / self.unit
+        moments = [
+            _spread(x, weights.size) for x in (law.mean, law.variance, law.bernstein_scale, *law.support)
+        ]
+        described = cgf.describe_sum(self.weights, *moments)
+        self.variance, self._bernstein_total, self._bernstein_top, self.lowest, self.highest, size = described
+        self.sd = math.sqrt(self.variance)
+        self._size = size + self.sd
+
+    def tolerance(self, s: float) -> float:
+        """Sums this close to `s` differ by rounding alone, and count as ties."""
+        return 1e-12 * (self._size + abs(s))
+
+    def is_interior(self, s: float) -> bool:
+        return self.lowest + self.tolerance(s) < s < self.highest - self.tolerance(s)
+
+    def diagnostics(self, s: float) -> Diagnostics:
+        scale, depth = self._bernstein_total / self.variance / self.sd, abs(s) / self.sd
+        reach = self._bernstein_top * abs(s) / self.variance
+        return Diagnostics(scale * math.sqrt(self.weights.size), depth, reach, scale * (1 + depth))
+
+    def cgf(self, t: float) -> float:
+        terms, series, _ = self.law._terms(self.weights, None, 2 * abs(t))
+        return cgf.cgf_value(terms, series, t)
+
+    def saddlepoint(self, s: float, barndorff: bool = False) -> Saddlepoint:
+        if not self.is_interior(s):
+            return Saddlepoint(math.nan, math.nan, math.nan, math.nan)
+        start, reach = s / self.variance, 2 * self.law._reach
+        argument = 4 * abs(start)
+        while True:
+            terms, series, limit = self._saddlepoint_terms(argument)
+            found = Saddlepoint(*outer_tail(terms, series, s, start, reach, barndorff))
+            # Weights are under 2 in size. A tabulated law is refined until it covers the root.
+            if limit == math.inf or 2 * abs(found.t) <= limit:
+                return found
+            argument = 4 * limit
+
+    def _saddlepoint_terms(self, argument: float) -> tuple[tuple, np.ndarray, float]:
+        rows = self._carriers
+        if rows is None:
+            return self.law._terms(self.weights, None, argument)
+        terms, series, limit = self.law._terms(self.weights[rows], rows, argument)
+        others = self.weights**2 * self.law.variance
+        others[rows] = 0
+        return terms, series + others.sum() * (np.arange(series.size) == 2), limit
