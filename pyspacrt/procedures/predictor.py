@@ -1,0 +1,125 @@
+"""Tests that resample the predictor: spaCRT and dCRT, and their normal counterpart GCM."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyspacrt.models.families import Fit, check_possible
+from pyspacrt.models.fitters import Dataset
+from pyspacrt.tails.engine import TailOptions, evaluate, normal_log_pvalue, studentised
+from pyspacrt.tails.result import Result, without_test
+from pyspacrt.tails.sums import WeightedSum
+
+
+def spacrt(
+    x: Any,
+    y: Any,
+    z: Any = None,
+    *,
+    family_x: str = "binomial",
+    family_y: str = "negative_binomial",
+    fit_x: Any = "glm",
+    fit_y: Any = "glm",
+    offset_x: Any = None,
+    offset_y: Any = None,
+    dispersion_x: str | float = "two_step",
+    dispersion_y: str | float = "two_step",
+    alternative: str = "two-sided",
+    two_sided: str = "double",
+    tail: str = "saddlepoint",
+    fallback: str = "exact",
+    rtol: float = 0.01,
+    n_resamples: int = 9999,
+    rng: Any = None,
+) -> Result:
+    """Test whether x and y are independent given z.
+
+    The statistic is S = sum (x - E[x|z]) (y - E[y|z]), and its reference law redraws x from its fit.
+
+    Parameters
+    ----------
+    x, y : one value a row.
+    z : covariates, as an array or a data frame. An intercept is added, and text columns are expanded.
+    family_x, family_y : "binomial" (0/1), "genotype" (0/1/2), "poisson", "negative_binomial" or "gaussian".
+    fit_x, fit_y : "glm", "lasso" or `Lasso(...)`, "random_forest", an array of fitted means, a scikit-learn
+        estimator, a fitted statsmodels result, or a callable `(values, z) -> means`.
+    offset_x, offset_y : added to the linear predictor.
+    dispersion_x, dispersion_y : "two_step", "joint", or a known eta in Var = mean (1 + eta mean).
+    alternative, two_sided, tail, fallback, rtol, n_resamples, rng : as in `tail_probability`;
+        `fallback` may also be "gcm".
+    """
+    options = TailOptions(alternative, two_sided, tail, fallback, rtol, n_resamples, rng)
+    models = (family_x, fit_x, offset_x, dispersion_x), (family_y, fit_y, offset_y, dispersion_y)
+    return _fit_and_test(Dataset(x, y, z), *models, resample_predictor, options)
+
+
+def dcrt(
+    x: Any,
+    y: Any,
+    z: Any = None,
+    *,
+    family_x: str = "binomial",
+    family_y: str = "negative_binomial",
+    fit_x: Any = "glm",
+    fit_y: Any = "glm",
+    offset_x: Any = None,
+    offset_y: Any = None,
+    dispersion_x: str | float = "two_step",
+    dispersion_y: str | float = "two_step",
+    alternative: str = "two-sided",
+    two_sided: str = "double",
+    n_resamples: int = 9999,
+    rng: Any = None,
+) -> Result:
+    """The distilled conditional randomisation test: `spacrt` with `n_resamples` Monte Carlo draws."""
+    return spacrt(**locals(), tail="monte_carlo")
+
+
+def gcm(
+    x: Any,
+    y: Any,
+    z: Any = None,
+    *,
+    family_x: str = "binomial",
+    family_y: str = "negative_binomial",
+    fit_x: Any = "glm",
+    fit_y: Any = "glm",
+    offset_x: Any = None,
+    offset_y: Any = None,
+    dispersion_x: str | float = "two_step",
+    dispersion_y: str | float = "two_step",
+    alternative: str = "two-sided",
+    two_sided: str = "double",
+) -> Result:
+    """The generalised covariance measure test: `spacrt`'s S, studentised and referred to the normal law."""
+    models = (family_x, fit_x, offset_x, dispersion_x), (family_y, fit_y, offset_y, dispersion_y)
+    return _fit_and_test(Dataset(x, y, z), *models, studentise_products, TailOptions(alternative, two_sided))
+
+
+def _fit_and_test(
+    data: Dataset, model_x: tuple, model_y: tuple, test: Callable[..., Result], options: TailOptions
+) -> Result:
+    fit_x, fit_y = data.fit("x", "_x", *model_x), data.fit("y", "_y", *model_y)
+    if not (fit_x.converged and fit_y.converged):
+        return without_test("fit_failed", options.alternative)
+    if test is resample_predictor:
+        check_possible("fit_x", model_x[1], fit_x, data.x)
+    return test(data.x, fit_x, data.y - fit_y.mean, options)
+
+
+def resample_predictor(x: np.ndarray, fit: Fit, residual_y: np.ndarray, options: TailOptions) -> Result:
+    residual_x = x - fit.mean
+    total = WeightedSum(fit.law(), residual_y)
+    return evaluate(total, float(residual_x @ residual_y), options, lambda: residual_x * residual_y)
+
+
+def studentise_products(x: np.ndarray, fit: Fit, residual_y: np.ndarray, options: TailOptions) -> Result:
+    plain = resample_predictor(x, fit, residual_y, TailOptions(options.alternative, tail="normal"))
+    z = studentised((x - fit.mean) * residual_y)
+    if math.isnan(z):
+        return without_test("degenerate", options.alternative, plain.statistic)
+    log_pvalue = normal_log_pvalue(z, options.alternative)
+    return replace(plain, z=z, pvalue=math.exp(log_pvalue), log_pvalue=log_pvalue, tail="normal", status="ok")

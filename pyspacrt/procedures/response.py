@@ -1,0 +1,142 @@
+"""Tests on the GLM efficient score, sum (x - fitted x) (y - mean), with x projected by the information."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pyspacrt import _checks
+from pyspacrt.models.design import Design, Projection
+from pyspacrt.models.families import Fit, check_possible
+from pyspacrt.models.fitters import Dataset
+from pyspacrt.tails import laws
+from pyspacrt.tails.engine import TailOptions, evaluate
+from pyspacrt.tails.result import Result, without_test
+from pyspacrt.tails.sums import WeightedSum
+
+_GOLDEN = (1 + math.sqrt(5)) / 2
+_MULTIPLIERS: dict[str, Callable[[], laws.Law]] = {
+    "mammen": lambda: laws.Categorical(
+        [1 - _GOLDEN, _GOLDEN], [_GOLDEN / math.sqrt(5), 1 - _GOLDEN / math.sqrt(5)]
+    ),
+    "rademacher": laws.Rademacher,
+    "normal": laws.Normal,
+}
+
+
+class EfficientScore:
+    """A null fit of y, ready to score any predictor."""
+
+    def __init__(self, design: Design, y: np.ndarray, fit: Fit) -> None:
+        self.law, self.residual, self._factor = fit.law(), y - fit.mean, fit.score_factor()
+        self._projection = Projection(design, self.law.variance * self._factor**2)
+
+    def weights(self, x: np.ndarray) -> np.ndarray:
+        return self._projection.residual(x) * self._factor
+
+    def test(self, x: np.ndarray, options: TailOptions, multiplier: laws.Law | None = None) -> Result:
+        """Redraw y from its fit or, with a `multiplier`, multiply each term of the score by a draw from that."""
+        a = self.weights(x)
+        terms = a * self.residual
+        total = WeightedSum(self.law, a) if multiplier is None else WeightedSum(multiplier, terms)
+        return evaluate(total, float(terms.sum()), options, lambda: terms)
+
+
+def _test(data: Dataset, model: tuple, options: TailOptions, multiplier: laws.Law | None = None) -> Result:
+    fit = data.fit("y", "", *model)
+    if not fit.converged:
+        return without_test("fit_failed", options.alternative)
+    if multiplier is None:
+        check_possible("fit", model[1], fit, data.y)
+    return EfficientScore(data.design, data.y, fit).test(data.x, options, multiplier)
+
+
+def glm_rr(
+    x: Any,
+    y: Any,
+    z: Any = None,
+    *,
+    family: str = "binomial",
+    fit: Any = "glm",
+    offset: Any = None,
+    dispersion: str | float = "two_step",
+    alternative: str = "two-sided",
+    two_sided: str = "outward",
+    tail: str = "saddlepoint",
+    fallback: str = "exact",
+    rtol: float = 0.01,
+    n_resamples: int = 9999,
+    rng: Any = None,
+) -> Result:
+    """GLM response resampling (the paper's Example 1): test x's coefficient by redrawing y from its null fit.
+
+    x is any numeric predictor. `family`, `fit`, `offset` and `dispersion` describe y's model, as in `spacrt`;
+    the other options are those of `tail_probability`.
+    """
+    options = TailOptions(alternative, two_sided, tail, fallback, rtol, n_resamples, rng)
+    return _test(Dataset(x, y, z), (family, fit, offset, dispersion), options)
+
+
+def score_test(
+    x: Any,
+    y: Any,
+    z: Any = None,
+    *,
+    family: str = "negative_binomial",
+    fit: Any = "glm",
+    offset: Any = None,
+    dispersion: str | float = "two_step",
+    alternative: str = "two-sided",
+    two_sided: str = "double",
+) -> Result:
+    """Rao's score test: `glm_rr` with the normal tail."""
+    return glm_rr(**locals(), tail="normal")
+
+
+def wild_bootstrap(
+    x: Any,
+    y: Any,
+    z: Any = None,
+    *,
+    multiplier: str = "mammen",
+    family: str = "gaussian",
+    fit: Any = "glm",
+    offset: Any = None,
+    dispersion: str | float = "two_step",
+    alternative: str = "two-sided",
+    two_sided: str = "double",
+    tail: str = "saddlepoint",
+    fallback: str = "exact",
+    rtol: float = 0.01,
+    n_resamples: int = 9999,
+    rng: Any = None,
+) -> Result:
+    """The score bootstrap: each term of `glm_rr`'s score is multiplied by a draw with mean 0 and variance 1.
+
+    `multiplier` is "mammen" (two points, which keep the terms' skew), "rademacher" or "normal".
+    """
+    options = TailOptions(alternative, two_sided, tail, fallback, rtol, n_resamples, rng)
+    law = _MULTIPLIERS[_checks.choice("multiplier", multiplier, _MULTIPLIERS)]()
+    return _test(Dataset(x, y, z), (family, fit, offset, dispersion), options, law)
+
+
+def sign_flip(
+    x: Any,
+    y: Any,
+    z: Any = None,
+    *,
+    family: str = "gaussian",
+    fit: Any = "glm",
+    offset: Any = None,
+    dispersion: str | float = "two_step",
+    alternative: str = "two-sided",
+    two_sided: str = "double",
+    tail: str = "saddlepoint",
+    fallback: str = "exact",
+    rtol: float = 0.01,
+    n_resamples: int = 9999,
+    rng: Any = None,
+) -> Result:
+    """The sign-flipping score test: each term of `glm_rr`'s score gets a random sign."""
+    return wild_bootstrap(**locals(), multiplier="rademacher")
