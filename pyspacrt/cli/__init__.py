@@ -1,0 +1,57 @@
+"""The `pyspacrt` command. Each command imports its machinery only when it runs, so that --help is instant."""
+
+import errno
+import os
+import sys
+import warnings
+from typing import Any
+
+import click
+
+from pyspacrt import __version__
+from pyspacrt.cli import demo, doctor, gwas, merge, report, screen, test
+
+
+@click.group(
+    context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110}
+)
+@click.version_option(__version__, prog_name="pyspacrt")
+def commands() -> None:
+    """Saddlepoint p-values for resampling tests: CRISPR screens and GWAS."""
+
+
+for _module in (demo, test, screen, gwas, report, merge, doctor):
+    commands.add_command(_module.command)
+
+
+def _show_warning(message: Any, category: type, *_: Any, **__: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)
+
+
+def _explanation(error: Exception) -> str:
+    from pyspacrt._checks import InputError
+
+    if isinstance(error, InputError | ImportError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "The machine ran out of memory. Lower --memory or --threads and run the command again; it resumes."
+    if isinstance(error, OSError):
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        return f"{error}." + (
+            " Free some disk space and run the same command again; it resumes." if full else ""
+        )
+    return (
+        f"{type(error).__name__}: {error}. This is a fault in pyspacrt; set PYSPACRT_TRACEBACK=1 for details."
+    )
+
+
+def main(arguments: list[str] | None = None) -> None:
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            commands.main(arguments, "pyspacrt")
+        except Exception as error:
+            if os.environ.get("PYSPACRT_TRACEBACK"):
+                raise
+            click.echo(f"Error: {_explanation(error)}", err=True)
+            sys.exit(1)

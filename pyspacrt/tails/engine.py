@@ -18,6 +18,8 @@ from pyspacrt.tails.sums import WeightedSum
 ALTERNATIVES = ("two-sided", "less", "greater")
 TAIL_CHOICES = ("saddlepoint", "barndorff_nielsen", "exact", "auto", "monte_carlo", "normal")
 LOG_TWO = math.log(2)
+NEGLIGIBLE_MIRROR = -25.0
+"""An outward test's second tail is left out when its Chernoff bound is this far below the first, in logs."""
 
 
 @dataclass(frozen=True)
@@ -193,6 +195,8 @@ def _saddlepoint(total: WeightedSum, s: float, options: TailOptions) -> _Outcome
         if total.lowest - total.tolerance(s) <= -s <= total.highest + total.tolerance(s):
             cutoffs.append(-s)
     roots = [total.saddlepoint(cutoff, options.tail == "barndorff_nielsen") for cutoff in cutoffs]
+    if len(roots) == 2 and -(roots[1].r ** 2) / 2 < roots[0].log_tail + NEGLIGIBLE_MIRROR:
+        del cutoffs[1], roots[1]
     for root in roots:
         if math.isnan(root.log_tail):
             return _Outcome(

@@ -1,0 +1,3 @@
+from pyspacrt.cli import main
+
+main()

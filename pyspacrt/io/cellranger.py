@@ -1,0 +1,69 @@
+"""Cell Ranger's matrix folders: version 2 (genes.tsv) and version 3 onwards (features.tsv.gz)."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyspacrt._checks import InputError, MissingFileError
+from pyspacrt.io.counts import GENE, Run, StoredMatrix
+from pyspacrt.io.matrix_market import MatrixMarket
+from pyspacrt.io.text import read_text
+
+_INNER_FOLDERS = (
+    "",
+    "filtered_feature_bc_matrix",
+    "outs/filtered_feature_bc_matrix",
+    "filtered_gene_bc_matrices/*",
+    "outs/filtered_gene_bc_matrices/*",
+)
+
+
+def find_file(folder: Path, *names: str) -> Path:
+    """Plain or gzipped, and with any prefix, as GEO adds one."""
+    for name in names:
+        for pattern in (name + ".gz", name, f"[!.]*{name}.gz", f"[!.]*{name}"):
+            found = sorted(folder.glob(pattern))
+            if len(found) > 1:
+                raise InputError(
+                    f"{folder} has several files like {name}; put each run in a folder of its own."
+                )
+            if found:
+                return found[0]
+    raise MissingFileError(
+        f"{folder} has no {names[0]} or {names[0]}.gz. Give the folder that holds the count matrix."
+    )
+
+
+def _rows(path: Path) -> list[list[str]]:
+    return [
+        [cell.strip().strip('"') for cell in line.split("\t")]
+        for line in read_text(path).split("\n")
+        if line.strip()
+    ]
+
+
+def open_run(folder: Path) -> Run:
+    matrices = (file for inner in _INNER_FOLDERS for file in folder.glob(f"{inner}/*matrix.mtx*".lstrip("/")))
+    folder = next(matrices, folder / "matrix.mtx").parent
+    files = [
+        find_file(folder, "matrix.mtx"),
+        find_file(folder, "barcodes.tsv"),
+        find_file(folder, "features.tsv", "genes.tsv"),
+    ]
+    barcodes = pd.Index([row[0] for row in _rows(files[1])], dtype=object)
+    features = [(row[0], row[len(row) > 1], row[2] if len(row) > 2 else GENE) for row in _rows(files[2])]
+    matrix = MatrixMarket(files[0], len(barcodes), len(features), cells_in_rows=False)
+    ids, names, kinds = np.array(features, dtype=object).reshape(-1, 3).T
+    return Run([StoredMatrix(str(files[0]), barcodes, ids, names, kinds, matrix.chunks)], files)
+
+
+def write_run(folder: Path, counts: Any, barcodes: list[str], features: list[tuple[str, str, str]]) -> None:
+    """Version 3's layout, uncompressed. `counts` has cells in rows; a feature is its ID, name and type."""
+    from scipy.io import mmwrite
+
+    folder.mkdir(parents=True, exist_ok=True)
+    mmwrite(folder / "matrix.mtx", counts.T, field="integer", symmetry="general")
+    (folder / "barcodes.tsv").write_text("".join(f"{barcode}\n" for barcode in barcodes), encoding="utf-8")
+    (folder / "features.tsv").write_text("".join("\t".join(row) + "\n" for row in features), encoding="utf-8")

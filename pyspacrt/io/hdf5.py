@@ -1,0 +1,80 @@
+"""Sparse and dense matrices in HDF5 files, read in pieces."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyspacrt._checks import InputError, optional_module
+from pyspacrt.io.counts import MAX_CELLS, check_size
+
+
+@contextmanager
+def open_hdf5(path: Path) -> Iterator[Any]:
+    h5py = optional_module("h5py", "singlecell", f"Reading {path.name}")
+    try:
+        with h5py.File(path, "r") as file:
+            yield file
+    except (OSError, KeyError) as error:
+        raise InputError(
+            f"{path} is damaged, or is not the kind of file that its name says ({error})."
+        ) from None
+
+
+def strings(dataset: Any) -> np.ndarray:
+    check_size(dataset.file.filename, min(dataset.size, MAX_CELLS + 1), 1, 0)
+    return np.asarray(dataset.asstr("utf-8")[:], dtype=object)
+
+
+class Hdf5Matrix:
+    """`node` is a dense dataset with cells in rows, or a group with data, indices and indptr."""
+
+    def __init__(self, path: Path, node: Any, shape: tuple[int, int], by_cell: bool) -> None:
+        self._path, self._name, self.shape, self._by_cell = (
+            path,
+            node.name,
+            (int(shape[0]), int(shape[1])),
+            by_cell,
+        )
+        check_size(path, *self.shape, 0 if hasattr(node, "dtype") else node["data"].size)
+
+    def check_labels(self, cells: int, features: int) -> None:
+        if self.shape != (cells, features):
+            raise InputError(
+                f"{self._path} labels {cells:,} cells and {features:,} features, but its matrix is {self.shape}."
+            )
+
+    def chunks(self, max_entries: int) -> Iterator[Any]:
+        with open_hdf5(self._path) as file:
+            node = file[self._name]
+            if not hasattr(node, "dtype"):
+                yield from self._sparse_chunks(node, max_entries)
+                return
+            step = max(1, max_entries // max(self.shape[1], 1))
+            for start in range(0, self.shape[0], step):
+                part = sparse.coo_array(node[start : start + step])
+                yield sparse.coo_array((part.data, (part.row + start, part.col)), shape=self.shape)
+
+    def _sparse_chunks(self, node: Any, max_entries: int) -> Iterator[Any]:
+        major, minor = self.shape if self._by_cell else self.shape[::-1]
+        damaged = InputError(
+            f"The sparse matrix in {self._path} is damaged: its indices do not fit its shape."
+        )
+        if node["indptr"].size != major + 1 or node["indices"].size != node["data"].size:
+            raise damaged
+        ends = node["indptr"][:].astype(np.int64)
+        if ends[0] != 0 or ends[-1] > node["data"].size or (np.diff(ends) < 0).any():
+            raise damaged
+        build = sparse.csr_array if self._by_cell else sparse.csc_array
+        for start in range(0, ends[-1], max_entries):
+            stop = min(start + max_entries, ends[-1])
+            indices = node["indices"][start:stop]
+            if indices.min() < 0 or indices.max() >= minor:
+                raise damaged
+            pointers = (np.clip(ends, start, stop) - start).astype(np.int32)
+            yield build(
+                (node["data"][start:stop], indices.astype(np.int32, copy=False), pointers), shape=self.shape
+            )

@@ -1,0 +1,107 @@
+"""Result tables on disk, as TSV or Parquet, written whole or not at all."""
+
+import os
+import re
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+import pandas as pd
+
+from pyspacrt._checks import optional_module
+
+TEXT_COLUMNS = (
+    "response_id",
+    "grna_target",
+    "chromosome",
+    "effect_allele",
+    "other_allele",
+    "id",
+    "trait",
+    "tail",
+    "status",
+    "gene_name",
+)
+_FORMULA = re.compile(r"'*([=@\t\r]|[+-].)", re.DOTALL)
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[IO[bytes]]:
+    """A file that appears under its name only once it is complete and on the disk."""
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    try:
+        with open(temporary, "wb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_table(path: Path, frames: Iterable[pd.DataFrame]) -> None:
+    with atomic(path) as stream:
+        if path.suffix == ".parquet":
+            _write_parquet(stream, frames)
+            return
+        for k, frame in enumerate(frames):
+            if k == 0:
+                stream.write(("\t".join(map(_text_cell, frame.columns)) + "\n").encode())
+            for start in range(0, len(frame), 20_000):
+                columns = [_cells(column) for _, column in frame.iloc[start : start + 20_000].items()]
+                stream.write(("\n".join(map("\t".join, zip(*columns, strict=True))) + "\n").encode())
+
+
+def _cells(column: pd.Series) -> list[str]:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "f":
+        return [f"{value:.12g}" if value == value else "NA" for value in column.tolist()]
+    codes, distinct = pd.factorize(column)
+    write = str if pd.api.types.is_numeric_dtype(column.dtype) else _text_cell
+    return np.array([*map(write, distinct.tolist()), "NA"], dtype=object)[codes].tolist()
+
+
+def _text_cell(value: object) -> str:
+    """An apostrophe keeps a spreadsheet from running a name as a formula."""
+    text = str(value)
+    text = "'" + text if _FORMULA.match(text) else text
+    return '"' + text.replace('"', '""') + '"' if re.search(r'[\t\n\r"]', text) else text
+
+
+def _write_parquet(stream: IO[bytes], frames: Iterable[pd.DataFrame]) -> None:
+    arrow = optional_module("pyarrow", "parquet", "Parquet")
+    writer = None
+    for frame in frames:
+        table = arrow.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
+        if writer is None:
+            fields = [(f.name, arrow.string() if f.name in TEXT_COLUMNS else f.type) for f in table.schema]
+            writer = optional_module("pyarrow.parquet", "parquet", "Parquet").ParquetWriter(
+                stream, arrow.schema(fields)
+            )
+        writer.write_table(table.cast(writer.schema))
+    if writer:
+        writer.close()
+
+
+def read_table(path: Path) -> Iterator[pd.DataFrame]:
+    """A table that `write_table` wrote, in pieces."""
+    if path.suffix == ".parquet":
+        for batch in (
+            optional_module("pyarrow.parquet", "parquet", "Parquet").ParquetFile(path).iter_batches(100_000)
+        ):
+            yield batch.to_pandas()
+        return
+    missing = {name: ["NA"] for name in pd.read_csv(path, sep="\t", nrows=0) if name not in TEXT_COLUMNS}
+    options = {"dtype": dict.fromkeys(TEXT_COLUMNS, str), "keep_default_na": False, "na_values": missing}
+    with pd.read_csv(path, sep="\t", chunksize=100_000, **options) as reader:
+        for frame in reader:
+            for name in set(TEXT_COLUMNS) & set(frame):
+                escaped = {
+                    text: text[1:]
+                    for text in frame[name].unique()
+                    if text[:1] == "'" and _FORMULA.match(text)
+                }
+                frame[name] = frame[name].replace(escaped) if escaped else frame[name]
+            yield frame

@@ -1,0 +1,172 @@
+"""The one reader for users' tables. Cells are text until a caller asks for values."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pyspacrt import _checks
+from pyspacrt._checks import InputError
+from pyspacrt.io.cells import parse_values
+from pyspacrt.io.text import read_text
+
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_ROW_NAMES = "(row names)"
+_LINES_AT_ONCE = 4096
+
+
+def normalised(name: str) -> str:
+    """Header names match whatever their case, spacing or leading #."""
+    return re.sub(r"[\s_.\-]+", "_", name.strip().lstrip("#").strip()).casefold()
+
+
+def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+    if delimiter == " ":
+        lines = (line.strip().replace("\t", " ") for line in lines)
+    return csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+
+
+class _Layout(NamedTuple):
+    score: tuple
+    delimiter: str
+    line: int
+    names: list[str]
+
+
+def _layouts(lines: list[str], expected: set[str]) -> Iterator[_Layout]:
+    """Each delimiter with each early line as the header, scored by how well the lines below agree."""
+    sample = list(islice(((k, line) for k, line in enumerate(lines) if line.strip(' \t,;|"')), 80))
+    for preference, delimiter in enumerate(_DELIMITERS):
+        rows = [[cell.strip() for cell in next(_split([line], delimiter))] for _, line in sample]
+        for place, names in enumerate(rows[:30]):
+            below = [len(row) for row in rows[place + 1 :]] or [len(names)]
+            # R's write.table leaves out the heading of its row names.
+            if min(below) == max(below) == len(names) + 1:
+                names = ["", *names]
+            found = len(expected & set(map(normalised, names)))
+            named = sum(map(bool, names))
+            agrees = below.count(len(names)) > len(below) / 2 and (named > 1 or len(names) == 1 or found > 0)
+            yield _Layout(
+                (found, agrees, len(names) > 1, -place, named, -preference),
+                delimiter,
+                sample[place][0],
+                names,
+            )
+
+
+class Table:
+    """`expected` names, of which some should be present, help to find the header under a title."""
+
+    def __init__(self, path: str | Path, expected: Iterable[str] = ()) -> None:
+        self.path = Path(path)
+        self._lines = read_text(path).split("\n")
+        try:
+            layouts = list(_layouts(self._lines, set(map(normalised, expected))))
+        except csv.Error as error:
+            raise InputError(f"{path} is not a readable table ({error}).") from None
+        if not layouts:
+            raise InputError(f"{path} is empty; it needs a header and at least one row.")
+        _, self._delimiter, self._header_line, self._names = max(layouts, key=lambda layout: layout.score)
+        if self._names[0] in ("", "Unnamed: 0"):
+            self._names[0] = _ROW_NAMES
+        self.row_names = _ROW_NAMES if _ROW_NAMES in self._names else None
+        self.columns = [name for name in self._names if name not in ("", _ROW_NAMES)]
+
+    def find(self, *aliases: str) -> str | None:
+        for alias in aliases:
+            matches = [name for name in self.columns if name == alias]
+            matches = matches or [name for name in self.columns if normalised(name) == normalised(alias)]
+            if len(matches) > 1:
+                raise InputError(
+                    f"{self.path} has {len(matches)} columns named {alias!r}; rename all but one."
+                )
+            if matches:
+                return matches[0]
+        return None
+
+    def column(self, *aliases: str) -> str:
+        name = self.find(*aliases)
+        if name is None:
+            known = _checks.some(self.columns, 15)
+            raise InputError(f"{self.path} has no column {aliases[0]!r}. Its header has {known}.")
+        return name
+
+    def read(self, text: Sequence[str] = (), values: Sequence[str] = ()) -> pd.DataFrame:
+        """Indexed by line number. `values` become numbers where they are numeric, with NaN for missing."""
+        names = list(dict.fromkeys([*text, *values]))
+        cells: dict[str, list[str]] = {name: [] for name in names}
+        numbers: list[int] = []
+        for line_numbers, flat in self._chunks():
+            numbers += line_numbers
+            for name in names:
+                cells[name] += flat[self._names.index(name) :: len(self._names)]
+        if not numbers:
+            raise InputError(f"{self.path} has a header but no rows.")
+        columns = {}
+        for name in names:
+            where = f"{self.path}, column {name!r}"
+            if name in text:
+                columns[name] = np.array([cell.strip() for cell in cells[name]], dtype=object)
+                if (blank := columns[name] == "").any():
+                    raise InputError(
+                        f"{where} is empty on line {numbers[blank.argmax()]}; fill it in or drop the row."
+                    )
+            else:
+                columns[name] = parse_values(cells[name], self._delimiter == ";", where, numbers)
+        return pd.DataFrame(columns, index=np.array(numbers))
+
+    def _chunks(self) -> Iterator[tuple[Sequence[int], list[str]]]:
+        """Line numbers and all their cells, a few thousand lines at a time."""
+        delimiter, width = self._delimiter, len(self._names)
+        start = self._header_line + 1
+        while start < len(self._lines):
+            lines = self._lines[start : start + _LINES_AT_ONCE]
+            joined = delimiter.join(lines)
+            regular = width > 1 and all(
+                line.count(delimiter) == width - 1 and line[0] > " " for line in filter(None, lines)
+            )
+            if (
+                regular
+                and all(lines)
+                and not any(mark in joined for mark in ('"', "#", 2 * delimiter, 2 * " "))
+            ):
+                yield range(start + 1, start + 1 + len(lines)), joined.split(delimiter)
+                start += len(lines)
+            else:
+                rows, start = self._careful_rows(start)
+                yield list(rows), list(chain.from_iterable(rows.values()))
+
+    def _careful_rows(self, start: int) -> tuple[dict[int, list[str]], int]:
+        width, rows = len(self._names), {}
+        reader = _split(islice(self._lines, start, None), self._delimiter)
+        number = start
+        try:
+            for row in islice(reader, _LINES_AT_ONCE):
+                first, number = number + 1, start + reader.line_num  # type: ignore[attr-defined]
+                if not "".join(row).strip() or (row[0].startswith("#") and not any(row[1:]) and width > 1):
+                    continue
+                if len(row) < width - self._names[::-1].index(self.columns[-1]) or any(
+                    map(str.strip, row[width:])
+                ):
+                    raise InputError(
+                        f"{self.path}, line {first} has {len(row)} fields but the header has {width}. "
+                        "Look for a stray separator or quote, or a file that was cut short."
+                    )
+                rows[first] = (row + [""] * width)[:width]
+        except csv.Error as error:
+            raise InputError(
+                f"{self.path}, line {number + 1} cannot be read ({error}); look for a stray quote."
+            ) from None
+        return rows, number
+
+
+def require_unique(labels: pd.Series | pd.Index, what: str, where: object) -> None:
+    index = pd.Index(labels)
+    if not index.is_unique:
+        repeated = _checks.some(index[index.duplicated()].unique())
+        raise InputError(f"{where} has duplicate {what}: {repeated}. Each must appear once.")

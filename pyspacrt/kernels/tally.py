@@ -1,0 +1,19 @@
+"""Per-cell totals of a count matrix that arrives in pieces."""
+
+import numpy as np
+
+from pyspacrt.kernels.jit import kernel
+
+
+@kernel
+def tally_cells(
+    ends: np.ndarray, cells: np.ndarray, counts: np.ndarray, flagged: np.ndarray, totals: np.ndarray
+) -> None:
+    """Add a CSC piece to each cell's row of `totals`: its UMIs, genes detected, and UMIs in flagged genes."""
+    for gene in range(ends.size - 1):
+        for k in range(ends[gene], ends[gene + 1]):
+            cell, count = np.uint64(cells[np.uint64(k)]), counts[np.uint64(k)]
+            totals[cell, 0] += count
+            totals[cell, 1] += count > 0
+            if flagged[gene]:
+                totals[cell, 2] += count

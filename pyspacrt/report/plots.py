@@ -1,0 +1,181 @@
+"""Plots of result tables. Each draws on `ax` (or a new figure) and returns the axes.
+
+A column `weight`, if present, says how many rows each row of a thinned table stands for.
+"""
+
+import re
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+__all__ = ["manhattan", "positive_controls", "qq", "volcano"]
+
+BLUE, ORANGE, GREY = "#2166ac", "#d6604d", "#9a9a9a"
+_STRENGTH = "neg_log_10_p_value"
+_FREQUENCY_BINS = (
+    ("MAF < 0.1%", 0, 0.001),
+    ("0.1% to 1%", 0.001, 0.01),
+    ("1% to 5%", 0.01, 0.05),
+    ("MAF ≥ 5%", 0.05, 1),
+)
+
+
+def _axes(ax: Any, size: tuple[float, float] = (5.2, 4.2)) -> Any:
+    if ax is None:
+        from matplotlib.figure import Figure
+
+        ax = Figure(size, dpi=110).add_axes(
+            (0.75 / size[0], 0.6 / size[1], 1 - 0.9 / size[0], 1 - 0.9 / size[1])
+        )
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _tested(table: "pd.DataFrame") -> "pd.DataFrame":
+    """Rows with a p-value. One of exactly 0 is drawn just above the rest."""
+    rows = table[table[_STRENGTH].notna() & (table["status"] != "degenerate" if "status" in table else True)]
+    strength = rows[_STRENGTH].to_numpy()
+    top = strength.max(where=np.isfinite(strength), initial=1.0)
+    return rows.assign(**{_STRENGTH: np.minimum(strength, 1.05 * top)}, weight=rows.get("weight", 1.0))
+
+
+def inflation(table: "pd.DataFrame") -> float:
+    """The median chi-squared statistic over its null value."""
+    from statistics import NormalDist
+
+    rows = _tested(table).sort_values(_STRENGTH)
+    if rows.empty:
+        return np.nan
+    cumulative = rows["weight"].cumsum().to_numpy()
+    median = rows[_STRENGTH].iloc[np.searchsorted(cumulative, cumulative[-1] / 2)]
+    return (NormalDist().inv_cdf(max(10**-median, 1e-300) / 2) / NormalDist().inv_cdf(0.25)) ** 2
+
+
+def _distinct(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Points that would be drawn on top of one another are drawn once."""
+    cells = [
+        np.rint((v - v.min(initial=0)) / (np.ptp(v) or 1 if v.size else 1) * 1200).astype(np.int64)
+        for v in (x, y)
+    ]
+    return np.unique(cells[0] * 1_000_000 + cells[1] // 3, return_index=True)[1]
+
+
+def _dots(ax: Any, x: np.ndarray, y: np.ndarray, **style: Any) -> None:
+    shown = _distinct(x, y)
+    ax.plot(
+        x[shown], y[shown], **{"marker": "o", "markersize": 3, "markeredgewidth": 0, "linestyle": ""} | style
+    )
+
+
+def qq(table: "pd.DataFrame", ax: Any = None, *, label: str | None = None) -> Any:
+    """Observed against expected p-values, with a pointwise 95% band. A GWAS table is split by allele frequency."""
+    ax, rows = _axes(ax), _tested(table).sort_values(_STRENGTH, ascending=False)
+    parts = [(label, rows)]
+    if "effect_allele_frequency" in rows and label is None:
+        minor = np.minimum(rows["effect_allele_frequency"], 1 - rows["effect_allele_frequency"])
+        parts = [(name, rows[(minor >= low) & (minor < high)]) for name, low, high in _FREQUENCY_BINS]
+        parts = [(f"{name} (λ = {inflation(part):.2f})", part) for name, part in parts if len(part)]
+        ax.set_title(f"Inflation factor λ = {inflation(rows):.3f}", fontsize=10, y=1)
+    if not ax.lines:
+        _null_band(ax, max([1.0, *(part["weight"].sum() for _, part in parts)]))
+    for name, part in parts:
+        weight = part["weight"].to_numpy()
+        _dots(
+            ax,
+            -np.log10((np.cumsum(weight) - weight / 2) / weight.sum()),
+            part[_STRENGTH].to_numpy(),
+            label=name,
+        )
+    if parts and parts[0][0]:
+        for text in ax.legend(frameon=False, fontsize=8, loc="upper left").get_texts():
+            text.set_parse_math(False)
+    ax.set(xlabel="Expected −log10 p", ylabel="Observed −log10 p")
+    return ax
+
+
+def _null_band(ax: Any, n: float) -> None:
+    rank = np.geomspace(1, n, 100)
+    # Wilson and Hilferty's gamma quantiles, for the order statistics of n uniform p-values.
+    low, high = (
+        rank * (1 - 1 / (9 * rank) + z * np.sqrt((1 - rank / (n + 1)) / (9 * rank))) ** 3 / n
+        for z in (-1.96, 1.96)
+    )
+    expected = -np.log10((rank - 0.5) / n)
+    ax.fill_between(
+        expected, -np.log10(np.minimum(high, 1)), -np.log10(low), color=GREY, alpha=0.25, linewidth=0
+    )
+    ax.plot(expected, expected, color=GREY, linewidth=1)
+
+
+def volcano(table: "pd.DataFrame", ax: Any = None) -> Any:
+    """Significance against fold change. Fold changes of zero are drawn at the left edge."""
+    ax, rows = _axes(ax), _tested(table).dropna(subset="log_2_fold_change")
+    effect = rows["log_2_fold_change"].to_numpy()
+    effect = np.maximum(effect, effect.min(where=np.isfinite(effect), initial=-0.5) - 0.25)
+    hit = rows["significant"].to_numpy(dtype=bool)
+    for chosen, colour, name in ((~hit, GREY, "not significant"), (hit, ORANGE, "significant")):
+        _dots(ax, effect[chosen], rows[_STRENGTH].to_numpy()[chosen], color=colour, label=name)
+    ax.legend(frameon=False, fontsize=8, loc="upper right")
+    ax.set(xlabel="log2 fold change", ylabel="−log10 p")
+    return ax
+
+
+def positive_controls(table: "pd.DataFrame", ax: Any = None) -> Any:
+    """Fold changes with 95% intervals; past 30 pairs, an even spread of them from strongest to weakest."""
+    ax, rows = _axes(ax), _tested(table).sort_values(_STRENGTH)
+    rows = rows.iloc[np.unique(np.linspace(0, len(rows) - 1, min(len(rows), 30)).round().astype(int))]
+    ax.set_position(ax.get_position().shrunk(0.8, 1).translated(0.2 * ax.get_position().width, 0))
+    place = np.arange(len(rows))
+    ax.errorbar(rows["fold_change"], place, xerr=1.96 * rows["se_fold_change"], linestyle="", color=GREY)
+    ax.scatter(
+        rows["fold_change"], place, c=np.where(rows["significant"], ORANGE, GREY).tolist(), zorder=3, s=18
+    )
+    names = [
+        f"{target} → {gene}"[:26]
+        for target, gene in zip(rows["grna_target"], rows["response_id"], strict=True)
+    ]
+    ax.set_yticks(place, names, fontsize=7, parse_math=False)
+    ax.axvline(1, color=GREY, linewidth=1)
+    ax.set(xlabel="Fold change (coloured if significant)")
+    return ax
+
+
+def _chromosome_order(name: str) -> tuple[float, str]:
+    number = re.fullmatch(r"(?i)(?:chr)?(\d+)", name)
+    return (int(number[1]) if number else np.inf), name
+
+
+def manhattan(table: "pd.DataFrame", ax: Any = None) -> Any:
+    """One trait's p-values along the genome, with a line at 5e-8."""
+    ax, rows = _axes(ax, (10, 3.6)), _tested(table)
+    chromosomes = dict(list(rows.groupby(rows["chromosome"].astype(str))))
+    start, ticks = 0.0, {}
+    gap = 0.01 * sum(np.ptp(part["base_pair_location"].to_numpy()) + 1 for part in chromosomes.values())
+    for k, name in enumerate(sorted(chromosomes, key=_chromosome_order)):
+        position = chromosomes[name]["base_pair_location"].to_numpy(dtype=float)
+        position = position - position.min() + start
+        _dots(ax, position, chromosomes[name][_STRENGTH].to_numpy(), color=(BLUE, GREY)[k % 2])
+        ticks[(start + position.max()) / 2], start = name.removeprefix("chr"), position.max() + gap
+    ax.set_xticks(list(ticks)[:40], list(ticks.values())[:40], fontsize=8, parse_math=False)
+    ax.axhline(-np.log10(5e-8), color=ORANGE, linewidth=1)
+    ax.set(xlabel="Chromosome", ylabel="−log10 p", ylim=(0, None))
+    return ax
+
+
+def cell_quality(summary: dict[str, Any]) -> list[Any]:
+    """The two QC histograms, from a run's summary."""
+    depth, load = _axes(None, (5.2, 3)), _axes(None, (5.2, 3))
+    depth.stairs(summary["log10_umis"]["counts"], summary["log10_umis"]["edges"], fill=True, color=BLUE)
+    depth.set(xlabel="log10 gene UMIs", ylabel="Cells in use")
+    load.stairs(
+        summary["guides_per_cell"],
+        np.arange(len(summary["guides_per_cell"]) + 1) - 0.5,
+        fill=True,
+        color=BLUE,
+    )
+    load.set(xlabel="Guides assigned", ylabel="Cells")
+    load.xaxis.get_major_locator().set_params(integer=True)
+    return [depth, load]

@@ -1,0 +1,103 @@
+"""Run one function over many blocks, on threads or on a Dask cluster."""
+
+import os
+import pickle
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from functools import partial
+from itertools import islice
+from typing import Any
+
+from pyspacrt import _checks
+
+_lock = threading.Lock()
+_blas: dict[str, Any] = {"users": 0}
+
+
+def thread_count(threads: int | None) -> int:
+    if threads is not None:
+        return _checks.whole_number("threads", threads)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Our threads fill the cores. The limit is process-wide, so the last one out restores it."""
+    from threadpoolctl import threadpool_limits
+
+    with _lock:
+        if _blas["users"] == 0:
+            _blas["limit"] = threadpool_limits(1)
+        _blas["users"] += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _blas["users"] -= 1
+            if _blas["users"] == 0:
+                _blas.pop("limit").restore_original_limits()
+
+
+def run_blocks(
+    function: Callable[[Any, Any], Any],
+    shared: Any,
+    blocks: Iterable[tuple[int, Any]],
+    threads: int,
+    client: Any = None,
+) -> Iterator[tuple[int, Any]]:
+    """Yield each block's number with function(shared, block), as they finish. Few blocks are held at once."""
+    if client is not None:
+        yield from _on_cluster(function, shared, iter(blocks), client)
+        return
+    with single_threaded_blas():
+        if threads == 1:
+            yield from ((number, function(shared, block)) for number, block in blocks)
+            return
+        pool = ThreadPoolExecutor(threads)
+        try:
+            yield from _windowed(partial(pool.submit, function, shared), wait, iter(blocks), threads + 1)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def _windowed(
+    submit: Callable[[Any], Any], wait_for: Callable[..., Any], blocks: Iterator[tuple[int, Any]], window: int
+) -> Iterator[tuple[int, Any]]:
+    running: dict[Any, int] = {}
+    while True:
+        running |= {submit(block): number for number, block in islice(blocks, window - len(running))}
+        if not running:
+            return
+        for future in wait_for(list(running), return_when=FIRST_COMPLETED).done:
+            yield running.pop(future), future.result()
+
+
+def _on_worker(function: Callable[[Any, Any], Any], shared: Any, block: Any) -> Any:
+    with single_threaded_blas():
+        return function(shared, block)
+
+
+def _on_cluster(
+    function: Callable[[Any, Any], Any], shared: Any, blocks: Iterator[tuple[int, Any]], client: Any
+) -> Iterator[tuple[int, Any]]:
+    distributed = _checks.optional_module("distributed", "dask", "Running on a cluster")
+    if not isinstance(client, distributed.Client):
+        raise _checks.InputError(f"client must be a dask.distributed.Client; got {type(client).__name__}.")
+    # As a task, not scattered data: the scheduler can then rebuild it if every worker that held it dies.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        sent = client.submit(pickle.loads, pickle.dumps(shared), pure=False)
+    submit = partial(client.submit, _on_worker, function, sent, pure=False)
+    yield from _windowed(submit, distributed.wait, blocks, max(64, 2 * sum(client.nthreads().values())))
+
+
+def with_progress(items: Iterable[Any], total: int | None, label: str, show: bool | None) -> Iterable[Any]:
+    """`show=None` draws the bar only on a terminal."""
+    from tqdm import tqdm
+
+    return tqdm(
+        items, desc=label, total=total, unit="block", leave=False, disable=None if show is None else not show
+    )

@@ -1,0 +1,167 @@
+"""A run's output folder: its manifest, its finished blocks, and what may be overwritten.
+
+docs/scale.md describes the stored format. Blocks and the manifest carry FORMAT_VERSION.
+"""
+
+import hashlib
+import json
+import shutil
+import zipfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyspacrt import __version__
+from pyspacrt._checks import InputError
+from pyspacrt.io.results import atomic
+from pyspacrt.io.text import existing
+
+FORMAT_VERSION = 1
+_HASHED_WHOLE = 64 << 20
+_OUTPUTS = [
+    *(f"{table}.{kind}" for table in ("results", "calibration", "power") for kind in ("tsv", "parquet")),
+    *("assignments.tsv", "genes.tsv", "report.html"),
+]
+
+
+def file_digest(path: str | Path) -> str:
+    """Of the content; for a large file, of its size, its time and both its ends."""
+    status = existing(path).stat()
+    if not existing(path).is_file():
+        raise InputError(f"{path} is not a regular file; save the table to a file and give its name.")
+    with open(existing(path), "rb") as stream:
+        if status.st_size <= _HASHED_WHOLE:
+            return hashlib.file_digest(stream, "sha256").hexdigest()
+        digest = hashlib.sha256(f"{status.st_size} {int(status.st_mtime)}".encode() + stream.read(1 << 20))
+        stream.seek(-1 << 20, 2)
+        digest.update(stream.read())
+    return digest.hexdigest()
+
+
+class RunFolder:
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path).expanduser()
+        self.work = self.path / "pyspacrt-work"
+        self.manifest: dict[str, Any] = {}
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{path} is a file; the output needs a folder.")
+        if (file := self.path / "run.json").exists():
+            try:
+                self.manifest = json.loads(file.read_bytes())
+                version = int(self.manifest["format_version"])
+            except (ValueError, KeyError, TypeError):
+                raise InputError(
+                    f"{file} is not a pyspacrt manifest. Choose another folder, or delete it."
+                ) from None
+            if version > FORMAT_VERSION:
+                raise InputError(f"{file} has format {version}, from a newer pyspacrt; upgrade to open it.")
+
+    def require_run(self) -> "RunFolder":
+        if not self.manifest:
+            raise InputError(f"{self.path} has no run.json. Give the --out folder of a screen or gwas run.")
+        return self
+
+    def admit(
+        self, kind: str, settings: dict[str, Any], files: Iterable[str | Path], overwrite: bool
+    ) -> None:
+        """Refuse a run that would mix with or replace another. Nothing is changed until `begin`."""
+        identity = {
+            "kind": kind,
+            "version": __version__,
+            "settings": settings,
+            "inputs": list(map(file_digest, files)),
+        }
+        self._identity = json.loads(json.dumps(identity, default=str))
+        changes = self._differences(self.manifest) if self.manifest else []
+        self._resumes = bool(self.manifest) and not changes and not self.manifest["complete"]
+        if overwrite or self._resumes:
+            return
+        cure = "Choose another --out folder, or pass --overwrite to replace it."
+        if changes:
+            raise InputError(f"{self.path} holds a run with different {', '.join(changes)}. {cure}")
+        if self.manifest or any((self.path / name).exists() for name in _OUTPUTS):
+            raise InputError(f"{self.path} already holds finished results. {cure}")
+
+    def _differences(self, other: dict[str, Any]) -> list[str]:
+        ours, theirs = self._identity["settings"], other["settings"]
+        changed = [name for name in ours if ours[name] != theirs.get(name, ours[name])]
+        names = [key for key in ("kind", "version", "inputs") if self._identity[key] != other[key]]
+        return names + ([f"settings ({', '.join(changed)})"] if changed else [])
+
+    def begin(self, **description: Any) -> None:
+        """`description` has `blocks` (their number, or None if unknown) and what finishing needs."""
+        self.work.mkdir(parents=True, exist_ok=True)
+        if not self._resumes:
+            self.manifest = {
+                "format_version": FORMAT_VERSION,
+                **self._identity,
+                "complete": False,
+                **description,
+            }
+            self.save_manifest()
+
+    def save_manifest(self) -> None:
+        with atomic(self.path / "run.json") as stream:
+            stream.write(json.dumps(self.manifest, indent=1, default=str).encode())
+
+    def _block_path(self, number: int) -> Path:
+        # The name ties a block to its run, so that one left by an overwritten run is never taken up.
+        identity = json.dumps(
+            [self.manifest[key] for key in ("kind", "version", "settings", "inputs")], sort_keys=True
+        )
+        return self.work / f"{hashlib.sha256(identity.encode()).hexdigest()[:12]}-{number:07d}.npz"
+
+    def has_block(self, number: int) -> bool:
+        return zipfile.is_zipfile(self._block_path(number))
+
+    def save_block(self, number: int, frame: pd.DataFrame) -> None:
+        arrays: dict[str, Any] = {}
+        levels = {}
+        for name, column in frame.items():
+            if pd.api.types.is_numeric_dtype(column.dtype):
+                arrays[name] = column.to_numpy()
+            else:
+                codes, distinct = pd.factorize(column)
+                arrays[name], levels[name] = codes.astype(np.int32), list(distinct)
+        header = json.dumps({"format_version": FORMAT_VERSION, "columns": list(frame), "levels": levels})
+        with atomic(self._block_path(number)) as stream:
+            np.savez(stream, _header=np.frombuffer(header.encode(), dtype=np.uint8), **arrays)
+
+    def blocks(self, columns: list[str] | None = None) -> Iterator[pd.DataFrame]:
+        for number in range(self.manifest["blocks"]):
+            try:
+                with np.load(self._block_path(number)) as stored:
+                    header = json.loads(stored["_header"].tobytes())
+                    arrays = {name: stored[name] for name in columns or header["columns"]}
+            except (zipfile.BadZipFile, ValueError, EOFError):
+                self._block_path(number).unlink()
+                raise InputError(
+                    f"Block {number} in {self.work} was damaged. Run the analysis again to redo it."
+                ) from None
+            for name in arrays.keys() & header["levels"].keys():
+                arrays[name] = pd.Categorical.from_codes(arrays[name], header["levels"][name])
+            yield pd.DataFrame(arrays)
+
+    def gather(self, other: "RunFolder") -> None:
+        """Copy in the blocks of a shard that wrote to a folder of its own."""
+        self._identity = self.manifest
+        if changes := self._differences(other.manifest):
+            raise InputError(f"{other.path} and {self.path} hold runs with different {', '.join(changes)}.")
+        for number in range(self.manifest["blocks"]):
+            if other.has_block(number) and not self.has_block(number):
+                with atomic(self._block_path(number)) as stream:
+                    stream.write(other._block_path(number).read_bytes())
+
+    def complete(self, written: list[str]) -> None:
+        """Mark the run finished, and clear its blocks and whatever an overwritten run left."""
+        self.manifest["complete"] = True
+        self.save_manifest()
+        for stale in [
+            *(self.path / name for name in set(_OUTPUTS) - {*written, "assignments.tsv", "genes.tsv"}),
+            *self.path.glob(".*.partial"),
+        ]:
+            stale.unlink(missing_ok=True)
+        shutil.rmtree(self.work, ignore_errors=True)

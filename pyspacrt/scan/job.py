@@ -1,0 +1,45 @@
+"""A scan as numbered blocks, gathered in memory or checkpointed to a folder."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from pyspacrt.scan.execute import run_blocks, with_progress
+from pyspacrt.scan.folder import RunFolder
+
+
+@dataclass(frozen=True)
+class Resources:
+    """How a scan runs. None of it changes the results."""
+
+    threads: int
+    memory: str | int
+    client: Any = None
+    progress: bool | None = None
+    shard: tuple[int, int] = (1, 1)
+
+
+@dataclass(frozen=True)
+class Job:
+    function: Callable[[Any, Any], pd.DataFrame]
+    shared: Any
+    count: int
+    block: Callable[[int], Any]
+    """Describes block k. It is called in rising order, and what it returns is sent to the worker."""
+
+    def _run(self, numbers: list[int], resources: Resources) -> Iterator[tuple[int, pd.DataFrame]]:
+        blocks = ((number, self.block(number)) for number in numbers)
+        finished = run_blocks(self.function, self.shared, blocks, resources.threads, resources.client)
+        yield from with_progress(finished, len(numbers), "Testing", resources.progress)
+
+    def in_memory(self, resources: Resources) -> pd.DataFrame:
+        frames = dict(self._run(list(range(self.count)), resources))
+        return pd.concat([frames[number] for number in range(self.count)], ignore_index=True)
+
+    def into_folder(self, folder: RunFolder, resources: Resources) -> None:
+        first, step = resources.shard
+        pending = [number for number in range(first - 1, self.count, step) if not folder.has_block(number)]
+        for number, frame in self._run(pending, resources):
+            folder.save_block(number, frame)

@@ -1,0 +1,80 @@
+"""Many tests' results as columns, and which of them the plain engine must redo."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyspacrt import _checks
+from pyspacrt.tails.engine import TailOptions
+from pyspacrt.tails.result import STATUSES, TAILS, Result
+
+
+@dataclass(frozen=True)
+class ScanOptions(TailOptions):
+    refine_below: float = 0.05
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.number("refine_below", self.refine_below, 1e-300, 1)
+
+    def for_test(self, *labels: str) -> TailOptions:
+        """Each test draws from its own stream, so its p-value does not depend on what else is in the run."""
+        if self.tail != "monte_carlo":
+            return self
+        entropy = [self.seed, *(int.from_bytes(b"\1" + label.encode(), "big") for label in labels)]
+        return TailOptions(
+            self.alternative, self.two_sided, self.tail, n_resamples=self.n_resamples, rng=entropy
+        )
+
+    def needs_engine(self, log_pvalue: Any, error_scale: Any) -> Any:
+        """Where a fast saddlepoint failed or, under "auto", might truly lie below `refine_below`."""
+        if self.tail != "auto":
+            return np.isnan(log_pvalue)
+        return ~(log_pvalue - np.log1p(error_scale) > math.log(self.refine_below))
+
+
+def seed_from(rng: Any) -> int:
+    return int(np.random.default_rng(TailOptions(rng=rng).rng).integers(1 << 63))
+
+
+class Outcomes:
+    def __init__(self, size: int) -> None:
+        self.statistic, self.z, self.log_pvalue, self.error_scale = np.full((4, size), np.nan)
+        self.tail = np.full(size, TAILS.index("none"), dtype=np.int8)
+        self.status = np.zeros(size, dtype=np.int8)
+
+    def put(self, row: int, result: Result) -> None:
+        self.statistic[row], self.z[row], self.log_pvalue[row] = result.statistic, result.z, result.log_pvalue
+        self.error_scale[row] = result.diagnostics.error_scale
+        self.tail[row], self.status[row] = TAILS.index(result.tail), STATUSES.index(result.status)
+
+    def mark_tail(self, rows: Any, tail: str) -> None:
+        self.tail[rows] = TAILS.index(tail)
+
+    def skip(self, rows: Any, status: str) -> None:
+        """As `without_test`: a degenerate test has p = 1, and the others have none."""
+        blank = 0.0 if status == "degenerate" else np.nan
+        self.statistic[rows] = self.z[rows] = self.log_pvalue[rows] = self.error_scale[rows] = blank
+        self.tail[rows], self.status[rows] = TAILS.index("none"), STATUSES.index(status)
+
+    def columns(self) -> dict[str, Any]:
+        return {
+            "statistic": self.statistic,
+            "z": self.z,
+            "p_value": np.exp(self.log_pvalue),
+            "neg_log_10_p_value": 0.0 - self.log_pvalue / math.log(10),
+            "tail": pd.Categorical.from_codes(self.tail, TAILS),
+            "status": pd.Categorical.from_codes(self.status, STATUSES),
+            "error_scale": self.error_scale,
+        }
+
+
+def plain_text(frame: pd.DataFrame) -> pd.DataFrame:
+    """Categories save memory in blocks; users get ordinary text columns."""
+    return frame.astype(
+        {name: str for name, kind in frame.dtypes.items() if isinstance(kind, pd.CategoricalDtype)}
+    )

@@ -1,0 +1,200 @@
+"""Each target's cells against all the other cells, with every gene and target fitted once."""
+
+import threading
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyspacrt.kernels import pairs as kernels
+from pyspacrt.kernels.cgf import largest_magnitude
+from pyspacrt.kernels.glm import fitted_means
+from pyspacrt.models.design import Design
+from pyspacrt.models.families import Fit
+from pyspacrt.models.glm import NO_OFFSET, fit_coefficients, fit_glm
+from pyspacrt.procedures.predictor import resample_predictor, studentise_products
+from pyspacrt.procedures.response import EfficientScore
+from pyspacrt.scan.execute import run_blocks, with_progress
+from pyspacrt.scan.job import Resources
+from pyspacrt.screen.products import GeneBatch
+from pyspacrt.screen.table import PairTable, TestSettings
+from pyspacrt.tails.engine import sided
+
+_LEAST_FOR_PRODUCTS = 8
+_cache_lock = threading.Lock()
+_row_locks = [threading.Lock() for _ in range(61)]
+
+
+class AgainstComplement:
+    """`design` and the rows of `targets` (CSC) are both in the kernels' sorted order."""
+
+    def __init__(
+        self,
+        design: Design,
+        targets: sparse.csc_array,
+        used: np.ndarray,
+        settings: TestSettings,
+        resources: Resources,
+        spare: int,
+    ) -> None:
+        self.design, self.settings, self._used = design, settings, used
+        self.ends, self.cells = targets.indptr.astype(np.int64), targets.indices.astype(np.int32)
+        vectors = spare // (8 * design.n)
+        self._keeps_probabilities = used.size <= vectors // 3
+        self._tile = int(np.clip(vectors // (3 * resources.threads), 1, 128))
+        self.coefficients = np.zeros((targets.shape[1], design.rank + 1))
+        self.converged = np.ones(targets.shape[1], dtype=bool)
+        if settings.test == "score":
+            return
+        groups = list(enumerate(np.array_split(used, -(-used.size // 16))))
+        finished = run_blocks(
+            AgainstComplement._fit_targets, self, groups, resources.threads, resources.client
+        )
+        for number, fits in with_progress(finished, len(groups), "Fitting targets", resources.progress):
+            for target, (beta, converged) in zip(groups[number][1], fits, strict=True):
+                self.coefficients[target], self.converged[target] = beta, converged
+
+    def _fit_targets(self, targets: np.ndarray) -> list[tuple[np.ndarray, bool]]:
+        return [fit_coefficients(self.design, self.indicator(target), True) for target in targets]
+
+    def indicator(self, target: int) -> np.ndarray:
+        x = np.zeros(self.design.n)
+        x[self.cells[self.ends[target] : self.ends[target + 1]]] = 1
+        return x
+
+    @cached_property
+    def _kept(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.empty((self._used.size, self.design.n)), np.zeros(self._used.size, dtype=bool)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_kept"}
+
+    def probabilities(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A matrix of fitted probabilities, and these targets' rows in it. They are kept if memory allows."""
+        if self._keeps_probabilities:
+            with _cache_lock:
+                matrix, ready = self._kept
+            rows = np.searchsorted(self._used, targets)
+        else:
+            matrix, ready, rows = (
+                np.empty((targets.size, self.design.n)),
+                np.zeros(targets.size, bool),
+                np.arange(targets.size),
+            )
+        for target, row in zip(targets.tolist(), rows.tolist(), strict=True):
+            if not ready[row]:
+                # A row is worked in place, so two threads must not fill the same one.
+                with _row_locks[row % len(_row_locks)]:
+                    if not ready[row]:
+                        fitted_means(
+                            self.design.arrays, (True, 0.0, NO_OFFSET), self.coefficients[target], matrix[row]
+                        )
+                        ready[row] = True
+        return matrix, rows
+
+    def test(self, vectors: Iterator[np.ndarray], table: PairTable) -> None:
+        genes = table.pairs.genes.size
+        for batch in np.array_split(np.arange(genes), -(-genes // self._tile)):
+            _BatchTester(self, table, batch).run(vectors)
+
+
+class _BatchTester:
+    """As many genes as memory holds at once."""
+
+    def __init__(self, shared: AgainstComplement, table: PairTable, genes: np.ndarray) -> None:
+        self.shared, self.table, self.genes, self.options = shared, table, genes, shared.settings.tail
+        self.is_fast = self.options.uses_saddlepoint and not self.options.is_outward
+        self.barndorff = self.options.tail == "barndorff_nielsen"
+        targets, counts = np.unique(
+            table.pairs.target[table.ends[genes[0]] : table.ends[genes[-1] + 1]], return_counts=True
+        )
+        common = targets[2 * counts >= genes.size]
+        enough = self.is_fast and min(genes.size, common.size) >= _LEAST_FOR_PRODUCTS
+        self.common = common if enough else common[:0]
+        self.batch = GeneBatch(genes.size if enough else 0, shared.design.n)
+        self.work = np.empty((3, shared.design.n))
+
+    def run(self, vectors: Iterator[np.ndarray]) -> None:
+        table, shared, a, totals = self.table, self.shared, np.empty(self.shared.design.n), np.empty(6)
+        postponed = []
+        for place, gene in enumerate(self.genes):
+            y, rows = next(vectors), table.rows_of(gene)
+            fit, targets = (
+                fit_glm(shared.design, y, "negative_binomial", None, shared.settings.dispersion),
+                table.pairs.target[rows],
+            )
+            kernels.residuals_and_totals(y, fit.mean, a, totals)
+            table.treated[rows] = kernels.treated_totals(y, fit.mean, shared.ends, shared.cells, targets)
+            table.control[rows] = totals - table.treated[rows]
+            rows = table.testable(rows, shared.converged[targets] & fit.converged)
+            if shared.settings.test == "score":
+                score = EfficientScore(shared.design, y, fit)
+                for row in rows:
+                    table.outcomes.put(
+                        row, score.test(shared.indicator(table.pairs.target[row]), self.options)
+                    )
+                continue
+            if self.common.size:
+                later = np.isin(table.pairs.target[rows], self.common)
+                self.batch.put(place, a)
+                postponed.append(rows[later])
+                rows = rows[~later]
+            self._by_engine(a, self._one_by_one(a, rows) if self.is_fast else rows)
+        if postponed:
+            self._by_products(np.concatenate(postponed))
+
+    def _record(self, rows: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
+        """Store the kernels' outcomes. Returns which of them the plain engine must redo."""
+        (s, variance, third, log_outer), out = outcomes.T, self.table.outcomes
+        with np.errstate(divide="ignore", invalid="ignore"):
+            out.statistic[rows], out.z[rows] = s, s / np.sqrt(variance)
+            out.error_scale[rows] = third / variance**1.5 * (1 + np.abs(out.z[rows]))
+            out.log_pvalue[rows] = sided(log_outer, s, self.options.alternative)
+        out.mark_tail(rows, self.options.formula)
+        out.skip(rows[variance == 0], "degenerate")
+        return self.options.needs_engine(out.log_pvalue[rows], out.error_scale[rows]) & (variance != 0)
+
+    def _one_by_one(self, a: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        if rows.size == 0:
+            return rows
+        outcomes, largest, spread = np.empty((rows.size, 4)), largest_magnitude(a), a @ a / a.size
+        for out, row in zip(outcomes, rows.tolist(), strict=True):
+            target = self.table.pairs.target[row : row + 1]
+            matrix, (place,) = self.shared.probabilities(target)
+            size = self.shared.ends[target[0] + 1] - self.shared.ends[target[0]]
+            treated_sum, rough = (
+                self.table.treated[row, 1] - self.table.treated[row, 2],
+                spread * size * (1 - size / a.size),
+            )
+            kernels.one_pair(a, largest, matrix[place], treated_sum, rough, self.barndorff, self.work, out)
+        return rows[self._record(rows, outcomes)]
+
+    def _by_products(self, rows: np.ndarray) -> None:
+        table = self.table
+        place = np.searchsorted(self.common, table.pairs.target[rows]), table.pairs.gene[rows] - self.genes[0]
+        treated_sums, outcomes = (
+            np.zeros((self.common.size, self.genes.size)),
+            np.empty((self.common.size, self.genes.size, 4)),
+        )
+        treated_sums[place] = table.treated[rows, 1] - table.treated[rows, 2]
+        for tile in np.array_split(np.arange(self.common.size), -(-self.common.size // self.shared._tile)):
+            outcomes[tile] = self.batch.outcomes(
+                *self.shared.probabilities(self.common[tile]), treated_sums[tile], self.barndorff
+            )
+        rows = rows[self._record(rows, outcomes[place])]
+        for gene in np.unique(table.pairs.gene[rows]):
+            a, own = self.batch.residuals(gene - self.genes[0]), rows[table.pairs.gene[rows] == gene]
+            declined = np.isnan(table.outcomes.log_pvalue[own])
+            self._by_engine(a, np.append(own[~declined], self._one_by_one(a, own[declined])))
+
+    def _by_engine(self, a: np.ndarray, rows: np.ndarray) -> None:
+        test = studentise_products if self.shared.settings.test == "gcm" else resample_predictor
+        for row in rows.tolist():
+            target = self.table.pairs.target[row : row + 1]
+            matrix, (place,) = self.shared.probabilities(target)
+            fit = Fit("binomial", matrix[place])
+            self.table.outcomes.put(
+                row, test(self.shared.indicator(target[0]), fit, a, self.table.options(row))
+            )

@@ -1,0 +1,80 @@
+"""Each target's cells against non-targeting cells: the single test, on just those cells."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pyspacrt.kernels.pairs import residuals_and_totals
+from pyspacrt.models.covariates import Covariates
+from pyspacrt.models.design import Design, build_design
+from pyspacrt.models.families import Fit
+from pyspacrt.models.glm import fit_glm
+from pyspacrt.procedures.predictor import resample_predictor, studentise_products
+from pyspacrt.procedures.response import EfficientScore
+from pyspacrt.screen.table import PairTable, TestSettings
+
+
+@dataclass(frozen=True)
+class _Comparison:
+    cells: np.ndarray
+    design: Design
+    x: np.ndarray
+    fit: Fit
+
+
+class AgainstControls:
+    """The cells differ from target to target, so each gene is fitted anew for each, on those few cells."""
+
+    def __init__(
+        self,
+        covariates: Covariates,
+        targets: sparse.csc_array,
+        controls: np.ndarray,
+        settings: TestSettings,
+        spare: int,
+    ) -> None:
+        self._covariates, self._targets, self._controls, self._settings = (
+            covariates,
+            targets,
+            controls,
+            settings,
+        )
+        width = len(covariates.numeric) + sum(len(factor.levels) for factor in covariates.factors) + 4
+        self._room = spare // (2 * 8 * width * (controls.size + int(np.diff(targets.indptr).max())))
+        self._kept: dict[int, _Comparison] = {}
+
+    def _comparison(self, target: int) -> _Comparison:
+        if target in self._kept:
+            return self._kept[target]
+        treated = self._targets.indices[slice(*self._targets.indptr[target : target + 2])]
+        cells = np.union1d(treated, self._controls)
+        design = build_design(self._covariates.take(cells))
+        cells, design = design.sort(cells), design.presorted()
+        x = np.isin(cells, treated) * 1.0
+        comparison = _Comparison(cells, design, x, fit_glm(design, x, "binomial"))
+        if len(self._kept) < self._room:
+            self._kept[target] = comparison
+        return comparison
+
+    def test(self, vectors: Iterator[np.ndarray], table: PairTable) -> None:
+        for gene, counts in enumerate(vectors):
+            for row in table.rows_of(gene).tolist():
+                comparison = self._comparison(int(table.pairs.target[row]))
+                self._test_pair(comparison, counts[comparison.cells], table, row)
+
+    def _test_pair(self, comparison: _Comparison, y: np.ndarray, table: PairTable, row: int) -> None:
+        x, test = comparison.x, self._settings.test
+        fit = fit_glm(comparison.design, y, "negative_binomial", None, self._settings.dispersion)
+        for side, totals in ((x, table.treated), (1 - x, table.control)):
+            residuals_and_totals(side * y, side * fit.mean, np.empty(y.size), totals[row])
+        if not table.testable(np.array([row]), np.array([fit.converged and comparison.fit.converged])).size:
+            return
+        if test == "score":
+            result = EfficientScore(comparison.design, y, fit).test(x, table.options(row))
+        else:
+            result = (studentise_products if test == "gcm" else resample_predictor)(
+                x, comparison.fit, y - fit.mean, table.options(row)
+            )
+        table.outcomes.put(row, result)

@@ -1,0 +1,24 @@
+"""Finding the entry that keeps a matrix from being counts."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+
+def first_bad_entry(matrix: Any, largest: float = 2.0**53) -> tuple[int, int, float] | None:
+    """The row, column and value of an entry that is not a whole number from 0 to `largest`."""
+    is_sparse = sparse.issparse(matrix)
+    values = matrix.data[:, None] if is_sparse else np.asarray(matrix)
+    step = max(1, (1 << 16) // values.shape[1])
+    for start in range(0, values.shape[0], step):
+        part = values[start : start + step]
+        whole = part.dtype.kind != "f" or np.array_equal(part, np.rint(part))
+        if whole and part.min() >= 0 and part.max() <= largest:
+            continue
+        row, column = np.argwhere(~((part >= 0) & (part <= largest) & (part == np.rint(part))))[0]
+        if is_sparse:
+            entries = matrix.tocoo()
+            return entries.row[start + row], entries.col[start + row], part[row, column]
+        return start + row, column, part[row, column]
+    return None

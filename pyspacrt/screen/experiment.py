@@ -1,0 +1,204 @@
+"""One or more runs' files as a single experiment: labels first, then one streaming pass over the counts."""
+
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pyspacrt import _checks
+from pyspacrt._checks import InputError
+from pyspacrt.io.counts import GENE, GUIDE, Run, Selection, StoredMatrix, open_run
+from pyspacrt.io.tables import require_unique
+from pyspacrt.kernels.tally import tally_cells
+from pyspacrt.screen.counts_check import first_bad_entry
+from pyspacrt.screen.genes import Spool
+from pyspacrt.screen.pairs import locate
+
+_PLAIN_FOLDERS = {"outs", "filtered_feature_bc_matrix", "raw_feature_bc_matrix"}
+
+
+class Experiment:
+    """`guide_ids` are the guides to read counts for; none when assignments come ready-made."""
+
+    def __init__(
+        self,
+        paths: Sequence[str],
+        guide_paths: Sequence[str],
+        selection: Selection,
+        guide_ids: np.ndarray,
+        all_guides: np.ndarray,
+    ) -> None:
+        if guide_paths and len(guide_paths) != len(paths):
+            raise InputError("Give --guide-counts once for each run, in the same order.")
+        self.runs: list[Run] = [open_run(path, selection) for path in paths]
+        for run, path in zip(self.runs, guide_paths, strict=False):
+            guides = open_run(path, Selection())
+            run.matrices[1:], run.files = guides.matrices[-1:], run.files + guides.files
+        self.run_names = _run_names(paths)
+        first = [run.matrices[0] for run in self.runs]
+        for matrix in (matrix for run in self.runs for matrix in run.matrices):
+            require_unique(matrix.barcodes, "barcodes", matrix.source)
+        self.run_of_cell = np.repeat(np.arange(len(first)), [len(matrix.barcodes) for matrix in first])
+        self.own_barcodes = pd.Index(np.concatenate([matrix.barcodes for matrix in first]), dtype=object)
+        self.barcodes = self.own_barcodes
+        if len(first) > 1:
+            self.barcodes = pd.Index(
+                self.run_names[self.run_of_cell] + "_" + self.own_barcodes.to_numpy(), dtype=object
+            )
+        self._guide_columns = [_guide_columns(run.matrices[-1], guide_ids) for run in self.runs]
+        self._n_guides = guide_ids.size
+        self._gene_columns = [_gene_columns(matrix, all_guides) for matrix in first]
+        self.gene_ids, self.gene_names = (
+            first[0].ids[self._gene_columns[0]],
+            first[0].names[self._gene_columns[0]],
+        )
+        for k, matrix in enumerate(first[1:], 1):
+            ids = pd.Index(matrix.ids[self._gene_columns[k]])
+            if len(different := ids.symmetric_difference(self.gene_ids)):
+                raise InputError(
+                    f"{matrix.source} and {first[0].source} have different genes ({_checks.some(different)}); count all runs against one reference."
+                )
+            self._gene_columns[k] = self._gene_columns[k][ids.get_indexer(self.gene_ids)]
+
+    @property
+    def files(self) -> list[Path]:
+        return [file for run in self.runs for file in run.files]
+
+    def has_column(self, name: str) -> bool:
+        return all(name in run.cell_columns for run in self.runs)
+
+    def column(self, name: str) -> Any:
+        return pd.concat([pd.Series(run.cell_columns[name]()) for run in self.runs], ignore_index=True).array
+
+    def cells_of(self, barcodes: pd.Series, runs: pd.Series | None, where: object) -> np.ndarray:
+        """Positions of a table's barcodes, -1 where unknown. Several runs need the run named, or unique barcodes."""
+        named = runs + "_" + barcodes if runs is not None else barcodes
+        found = self.barcodes.get_indexer(named)
+        if len(self.runs) > 1 and found.max() < 0 and self.own_barcodes.is_unique:
+            found = self.own_barcodes.get_indexer(barcodes)
+        if found.max() < 0:
+            runs_advice = (
+                f" With several runs, write them so, or add a column 'run' with {_checks.some(self.run_names)}."
+                * (len(self.runs) > 1)
+            )
+            raise InputError(
+                f"No barcode in {where} matches the counts: it has {_checks.some(barcodes, 2)}, "
+                f"and they have {_checks.some(self.barcodes, 2)}.{runs_advice}"
+            )
+        return found
+
+    def read(self, spool: Spool, max_entries: int) -> tuple[pd.DataFrame, sparse.csc_array]:
+        """Spool the genes. Returns each cell's depth statistics, and the guide counts."""
+        n = len(self.barcodes)
+        totals, guides = np.zeros((n, 3)), sparse.csc_array((n, self._n_guides))
+        mitochondrial = np.array([name.casefold().startswith("mt-") for name in self.gene_names])
+        for k, run in enumerate(self.runs):
+            start = int(np.searchsorted(self.run_of_cell, k))
+            for matrix in run.matrices if self._n_guides else run.matrices[:1]:
+                cells = _shared_cells(run.matrices[0], matrix)
+                for piece in _checked_pieces(matrix, max_entries):
+                    if matrix is run.matrices[0]:
+                        genes = (
+                            piece
+                            if np.array_equal(self._gene_columns[k], np.arange(piece.shape[1]))
+                            else piece[:, self._gene_columns[k]]
+                        )
+                        rows = genes.indices.astype(np.int32, copy=False) + np.int32(start)
+                        tally_cells(genes.indptr.astype(np.int64), rows, genes.data, mitochondrial, totals)
+                        spool.append(genes.indptr, rows, genes.data)
+                    if matrix is run.matrices[-1] and self._n_guides:
+                        own = piece[:, self._guide_columns[k]].tocoo()
+                        kept = cells[own.row] >= 0
+                        guides += sparse.csc_array(
+                            (own.data[kept].astype(float), (cells[own.row[kept]] + start, own.col[kept])),
+                            shape=guides.shape,
+                        )
+        depth = {
+            "response_n_umis": totals[:, 0],
+            "response_n_nonzero": totals[:, 1],
+            "response_p_mito": totals[:, 2] / np.maximum(totals[:, 0], 1),
+        }
+        if self._n_guides:
+            guides.eliminate_zeros()
+            depth |= {
+                "grna_n_umis": guides.sum(axis=1),
+                "grna_n_nonzero": np.bincount(guides.indices, minlength=n) * 1.0,
+            }
+        return pd.DataFrame(depth), guides
+
+
+def _checked_pieces(matrix: StoredMatrix, max_entries: int) -> Iterator[sparse.csc_array]:
+    for chunk in matrix.chunks(max_entries):
+        if bad := first_bad_entry(chunk):
+            cell, feature, value = bad
+            raise InputError(
+                f"{matrix.source} must hold whole, non-negative counts, but has {value:g} for cell "
+                f"{matrix.barcodes[cell]!r} and feature {matrix.ids[feature]!r}. {matrix.advice}"
+            )
+        yield sparse.csc_array(chunk)
+
+
+def _shared_cells(genes: StoredMatrix, other: StoredMatrix) -> np.ndarray:
+    cells = genes.barcodes.get_indexer(other.barcodes)
+    if cells.max(initial=-1) < 0:
+        raise InputError(
+            f"{other.source} shares no barcode with {genes.source}; they must come from one run."
+        )
+    return cells
+
+
+def _gene_columns(matrix: StoredMatrix, guides: np.ndarray) -> np.ndarray:
+    is_gene = matrix.kinds == GENE
+    if is_gene.all():  # Without feature types, only the guide table tells guides from genes.
+        is_gene = ~pd.Index(matrix.ids).isin(guides)
+    if not is_gene.any() or len(matrix.barcodes) == 0:
+        raise InputError(f"{matrix.source} has no cells, or no features of type {GENE!r}.")
+    require_unique(pd.Index(matrix.ids[is_gene]), "gene IDs", matrix.source)
+    return np.flatnonzero(is_gene)
+
+
+def _guide_columns(matrix: StoredMatrix, guides: np.ndarray) -> np.ndarray:
+    if guides.size == 0:
+        return np.empty(0, dtype=np.int64)
+    candidates = np.flatnonzero(matrix.kinds != GENE)
+    if candidates.size == 0 and not pd.Index(matrix.ids).isin(guides).any():
+        raise InputError(
+            f"{matrix.source} has no guide counts. Give them with --guide-counts, or give --assignments."
+        )
+    candidates = candidates if candidates.size else np.arange(matrix.ids.size)
+    columns = candidates[
+        locate(
+            guides,
+            f"guide (not a feature of {matrix.source})",
+            matrix.ids[candidates],
+            matrix.names[candidates],
+        )
+    ]
+    unlisted = np.setdiff1d(np.flatnonzero(matrix.kinds == GUIDE), columns)
+    if unlisted.size:
+        warnings.warn(
+            f"{unlisted.size} guides are not in the guide table, and are ignored: {_checks.some(matrix.ids[unlisted])}.",
+            stacklevel=2,
+        )
+    return columns
+
+
+def _run_names(paths: Sequence[str]) -> np.ndarray:
+    """The shortest part of each path that tells the runs apart."""
+    parts = [
+        [part for part in Path(os.path.abspath(path)).parts if part.split(".")[0] not in _PLAIN_FOLDERS]
+        for path in paths
+    ]
+    for depth in range(1, max(map(len, parts)) + 1):
+        names = [
+            "-".join(own[-depth:]).removesuffix(".h5ad").removesuffix(".h5mu").removesuffix(".h5")
+            for own in parts
+        ]
+        if len(set(names)) == len(names):
+            return np.array(names, dtype=object)
+    raise InputError("The same run is given twice; list each run once.")

@@ -1,0 +1,102 @@
+"""Counts by gene, from memory or from a spool on disk."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from pyspacrt._checks import InputError
+from pyspacrt.kernels.pairs import scatter_counts
+
+
+class GeneBlock(Protocol):
+    def vectors(self, cells: np.ndarray, position: np.ndarray) -> Iterator[np.ndarray]:
+        """Each gene's counts in `cells`. `position` is the inverse map, with -1 for a cell not in use."""
+
+
+class GeneSource(Protocol):
+    def block(self, genes: np.ndarray) -> GeneBlock:
+        """Something small enough to send to a worker."""
+
+
+@dataclass(frozen=True)
+class MatrixGenes:
+    """A dense or CSC matrix with cells in rows."""
+
+    matrix: Any
+
+    def block(self, genes: np.ndarray) -> "MatrixGenes":
+        return MatrixGenes(self.matrix[:, genes])
+
+    def vectors(self, cells: np.ndarray, position: np.ndarray) -> Iterator[np.ndarray]:
+        matrix = self.matrix
+        for j in range(matrix.shape[1]):
+            if isinstance(matrix, np.ndarray):
+                yield matrix[:, j][cells].astype(float, copy=False)
+                continue
+            y, own = np.zeros(cells.size), slice(*matrix.indptr[j : j + 2])
+            scatter_counts(matrix.indices[own], matrix.data[own], position, y)
+            yield y
+
+
+@dataclass(frozen=True)
+class _Piece:
+    offset: int
+    entries: int
+    count_type: Any
+
+
+class Spool:
+    """Pieces of a count matrix, each sorted by gene and appended to one file, so any gene is a few reads away."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path.resolve()
+        self.path.write_bytes(b"")
+        self._pieces: list[_Piece] = []
+        self._ends: list[np.ndarray] = []
+
+    def append(self, ends: np.ndarray, cells: np.ndarray, counts: np.ndarray) -> None:
+        """The three arrays of a CSC matrix whose columns are all the genes."""
+        count_type = np.uint16 if counts.max(initial=0) < 1 << 16 else np.float64
+        with open(self.path, "ab") as stream:
+            self._pieces.append(_Piece(stream.tell(), cells.size, count_type))
+            stream.write(cells.astype(np.int32, copy=False).data)
+            stream.write(counts.astype(count_type, copy=False).data)
+        self._ends.append(ends.astype(np.int32))
+
+    def block(self, genes: np.ndarray) -> "_SpooledGenes":
+        spans = np.array([(ends[genes], ends[genes + 1]) for ends in self._ends], dtype=np.int64)
+        return _SpooledGenes(self.path, self._pieces, genes, spans.reshape(-1, 2, genes.size))
+
+
+@dataclass(frozen=True)
+class _SpooledGenes:
+    path: Path
+    pieces: list[_Piece]
+    genes: np.ndarray
+    spans: np.ndarray
+
+    def vectors(self, cells: np.ndarray, position: np.ndarray) -> Iterator[np.ndarray]:
+        if not self.path.exists():
+            raise InputError(
+                f"A worker cannot see {self.path}. Put --out on a file system that all workers share."
+            )
+        with open(self.path, "rb", buffering=0) as stream:
+            for j in range(self.genes.size):
+                y = np.zeros(cells.size)
+                for k in np.flatnonzero(self.spans[:, 1, j] > self.spans[:, 0, j]):
+                    piece, (start, stop) = self.pieces[k], self.spans[k, :, j].tolist()
+                    rows = _read(stream, piece.offset, np.int32, start, stop)
+                    counts = _read(stream, piece.offset + 4 * piece.entries, piece.count_type, start, stop)
+                    scatter_counts(rows, counts, position, y)
+                yield y
+
+
+def _read(stream: Any, offset: int, kind: Any, start: int, stop: int) -> np.ndarray:
+    out = np.empty(stop - start, dtype=kind)
+    stream.seek(offset + start * out.itemsize)
+    if stream.readinto(out) != out.nbytes:
+        raise OSError(f"{stream.name} was cut short while in use. Is another run writing to the same folder?")
+    return out

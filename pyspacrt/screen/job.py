@@ -1,0 +1,100 @@
+"""A screen as a job of gene blocks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pyspacrt._checks import InputError
+from pyspacrt.models.covariates import Covariates
+from pyspacrt.models.design import build_design
+from pyspacrt.scan.budget import spare_memory
+from pyspacrt.scan.job import Job, Resources
+from pyspacrt.screen.complement import AgainstComplement
+from pyspacrt.screen.controls import AgainstControls
+from pyspacrt.screen.genes import GeneBlock, GeneSource
+from pyspacrt.screen.pairs import PairBlock, PairPlan
+from pyspacrt.screen.table import PairTable, TestSettings
+
+
+@dataclass(frozen=True)
+class Screen:
+    source: GeneSource
+    gene_names: np.ndarray
+    n_stored: int
+    cells: np.ndarray
+    """Which of the source's `n_stored` cells are in use. The fields below have one row for each."""
+    covariates: Covariates
+    targets: sparse.csc_array
+    target_names: np.ndarray
+    controls: np.ndarray | None
+    """The rows to compare with; None means all that lack the target."""
+
+
+@dataclass(frozen=True)
+class _Shared:
+    tester: Any
+    cells: np.ndarray
+    position: np.ndarray
+    target_names: np.ndarray
+    target_sizes: np.ndarray
+    settings: TestSettings
+
+
+@dataclass(frozen=True)
+class _Block:
+    counts: GeneBlock
+    gene_names: np.ndarray
+    pairs: PairBlock
+
+
+def _test_block(shared: _Shared, block: _Block) -> pd.DataFrame:
+    table = PairTable(block.pairs, block.gene_names, shared.target_names, shared.settings)
+    shared.tester.test(block.counts.vectors(shared.cells, shared.position), table)
+    return table.frame(shared.target_sizes)
+
+
+def cell_memory(n_cells: int, width: int, threads: int) -> int:
+    """Barcodes, covariates and design, and each thread's vectors."""
+    return n_cells * (250 + 24 * width + 150 * threads)
+
+
+def screen_job(screen: Screen, plan: PairPlan, settings: TestSettings, resources: Resources) -> Job:
+    design = build_design(screen.covariates).warn_of_dropped()
+    listed = plan.size - plan.grid_rows
+    needed = cell_memory(design.n, len(design.columns), resources.threads) + 24 * screen.targets.nnz
+    needed += 8 * plan.grid_rows + 350 * listed + 400 * plan.largest_block * resources.threads
+    spare = spare_memory(resources.memory, needed, f"{design.n:,} cells and {plan.size:,} pairs")
+    cells, tester = screen.cells, None
+    if screen.controls is None:
+        cells, targets = design.sort(cells), screen.targets
+        if design.order is not None:
+            targets = sparse.csc_array(
+                (targets.data, np.argsort(design.order)[targets.indices], targets.indptr), shape=targets.shape
+            ).sorted_indices()
+        tester = AgainstComplement(design.presorted(), targets, plan.targets, settings, resources, spare)
+    elif screen.controls.size == 0:
+        raise InputError(
+            "No cell has only non-targeting guides, so there are no control cells. Compare with all other cells."
+        )
+    position = np.full(screen.n_stored, -1, dtype=np.int32)
+    position[cells] = np.arange(cells.size)
+    chosen = tester or AgainstControls(
+        screen.covariates, screen.targets, np.asarray(screen.controls), settings, spare
+    )
+    sizes = np.diff(screen.targets.indptr).astype(np.int64)
+
+    def block(number: int) -> _Block:
+        pairs = plan.block(number)
+        return _Block(screen.source.block(pairs.genes), screen.gene_names[pairs.genes], pairs)
+
+    return Job(
+        _test_block, _Shared(chosen, cells, position, screen.target_names, sizes, settings), plan.count, block
+    )
+
+
+def control_cells(targets: sparse.csc_array, is_control: np.ndarray) -> np.ndarray:
+    """Cells with a non-targeting guide and no other kind."""
+    return np.flatnonzero((targets @ (is_control * 1.0) > 0) & (targets @ (1.0 - is_control) == 0))

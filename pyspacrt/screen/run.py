@@ -1,0 +1,113 @@
+"""`run_screen`: a screen that is held in memory."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyspacrt import _checks
+from pyspacrt.models.covariates import parse_covariates
+from pyspacrt.scan.budget import DEFAULT_MEMORY
+from pyspacrt.scan.execute import thread_count
+from pyspacrt.scan.fdr import QValues
+from pyspacrt.scan.job import Resources
+from pyspacrt.scan.outcomes import plain_text, seed_from
+from pyspacrt.screen.genes import MatrixGenes
+from pyspacrt.screen.inputs import checked_inputs, locate_pairs
+from pyspacrt.screen.job import Screen, control_cells, screen_job
+from pyspacrt.screen.pairs import PairPlan, locate
+from pyspacrt.screen.table import checked_settings
+
+
+def run_screen(
+    counts: Any,
+    perturbations: Any,
+    covariates: Any = None,
+    pairs: Any = None,
+    *,
+    gene_names: Sequence[str] | None = None,
+    target_names: Sequence[str] | None = None,
+    layer: str | None = None,
+    formula: str | None = None,
+    control_targets: Sequence[str] | None = None,
+    test: str = "spacrt",
+    dispersion: str | float = "two_step",
+    alternative: str = "two-sided",
+    two_sided: str = "double",
+    tail: str = "saddlepoint",
+    fallback: str = "exact",
+    rtol: float = 0.01,
+    refine_below: float = 0.05,
+    n_resamples: int = 9999,
+    rng: Any = None,
+    min_nonzero_trt: int = 0,
+    min_nonzero_cntrl: int = 0,
+    fdr: float = 0.1,
+    threads: int | None = None,
+    memory: str | int = DEFAULT_MEMORY,
+    client: Any = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Test perturbation-gene pairs. Returns one row a pair, in the order asked; see docs/screens.md.
+
+    Parameters
+    ----------
+    counts : raw UMI counts, cells by genes: AnnData, a data frame, or a dense or sparse matrix.
+    perturbations : 0 or 1, cells by targets, in any of the same forms. Labelled rows are matched by label.
+    covariates : an array or data frame; with AnnData counts, also a list of `obs` columns.
+    pairs : a table with `response_id` and `grna_target`. None means every pair.
+    gene_names, target_names : labels for the columns of a bare matrix.
+    layer : the AnnData layer that holds the counts.
+    formula : builds the covariates from the columns of `covariates` (or of `obs`), as "~ log(depth) + batch".
+    control_targets : the non-targeting targets. If given, each target is compared with the cells that have
+        only those, and not with all other cells.
+    test : "spacrt", "gcm", "score" or "dcrt".
+    dispersion, alternative, two_sided, tail, fallback, rtol, n_resamples, rng : as in `spacrt`.
+    refine_below : with tail="auto", p-values that are surely above this keep the saddlepoint.
+    min_nonzero_trt, min_nonzero_cntrl : pairs with fewer expressing cells get the status "filtered".
+    fdr : the Benjamini-Hochberg level for `significant`.
+    threads, memory, client, progress : the cores (default all), the working memory, a Dask client, and
+        whether to draw a bar (default: on a terminal).
+    """
+    settings = checked_settings(
+        test,
+        dispersion,
+        min_nonzero_trt,
+        min_nonzero_cntrl,
+        alternative=alternative,
+        two_sided=two_sided,
+        tail=tail,
+        fallback=fallback,
+        rtol=rtol,
+        n_resamples=n_resamples,
+        refine_below=refine_below,
+        seed=seed_from(rng),
+    )
+    _checks.number("fdr", fdr, 0, 1)
+    resources = Resources(thread_count(threads), memory, client, progress)
+    inputs = checked_inputs(counts, perturbations, covariates, gene_names, target_names, layer, formula)
+    genes, targets = inputs.genes, inputs.targets
+    n = genes.matrix.shape[0]
+    controls = None
+    if control_targets is not None:
+        chosen = locate(
+            np.atleast_1d(np.array(control_targets, dtype=object)), "control target", targets.names
+        )
+        controls = control_cells(targets.matrix, np.isin(np.arange(targets.names.size), chosen))
+    listed = locate_pairs(pairs, genes.names, targets.names)
+    plan = PairPlan(n, genes.names.size, targets.names.size if pairs is None else 0, *listed)
+    parsed = parse_covariates(inputs.covariates, n, "covariates")
+    screen = Screen(
+        MatrixGenes(genes.matrix),
+        genes.names,
+        n,
+        np.arange(n),
+        parsed,
+        targets.matrix,
+        targets.names,
+        controls,
+    )
+    frame = screen_job(screen, plan, settings, resources).in_memory(resources)
+    frame = plain_text(frame.sort_values("row", ignore_index=True).drop(columns="row"))
+    return QValues(frame["p_value"].to_numpy(copy=True)).add_to(frame, fdr)

@@ -1,0 +1,119 @@
+"""A block's pairs while they are tested, and the result table's columns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyspacrt import _checks
+from pyspacrt.models.families import check_dispersion
+from pyspacrt.scan.outcomes import Outcomes, ScanOptions
+from pyspacrt.screen.pairs import PairBlock
+
+TESTS = ("spacrt", "gcm", "score", "dcrt")
+
+
+@dataclass(frozen=True)
+class TestSettings:
+    test: str
+    tail: ScanOptions
+    dispersion: str | float
+    min_nonzero_trt: int
+    min_nonzero_cntrl: int
+
+
+def checked_settings(
+    test: str, dispersion: Any, min_nonzero_trt: int, min_nonzero_cntrl: int, **tail: Any
+) -> TestSettings:
+    test = _checks.choice("test", "score" if test == "score_test" else test, TESTS)
+    ScanOptions(**tail)
+    if test != "spacrt":
+        own = "monte_carlo" if test == "dcrt" else "normal"
+        _checks.choice(f"With test={test!r}, tail", tail["tail"], ("saddlepoint", own))
+        tail["tail"] = own
+    check_dispersion("dispersion", dispersion)
+    least = (
+        _checks.whole_number("min_nonzero_trt", min_nonzero_trt, 0),
+        _checks.whole_number("min_nonzero_cntrl", min_nonzero_cntrl, 0),
+    )
+    return TestSettings(test, ScanOptions(**tail), dispersion, *least)
+
+
+class PairTable:
+    def __init__(
+        self, pairs: PairBlock, gene_names: np.ndarray, target_names: np.ndarray, settings: TestSettings
+    ) -> None:
+        self.pairs, self._gene_names, self._target_names, self._settings = (
+            pairs,
+            gene_names,
+            target_names,
+            settings,
+        )
+        self.outcomes = Outcomes(pairs.row.size)
+        self.treated, self.control = np.zeros((2, pairs.row.size, 6))
+        """The sums of `kernels.pairs.residuals_and_totals`, on each side of the comparison."""
+        self.ends = np.searchsorted(pairs.gene, np.arange(pairs.genes.size + 1))
+
+    def rows_of(self, gene: int) -> np.ndarray:
+        return np.arange(self.ends[gene], self.ends[gene + 1])
+
+    def options(self, row: int) -> Any:
+        return self._settings.tail.for_test(
+            self._gene_names[self.pairs.gene[row]], self._target_names[self.pairs.target[row]]
+        )
+
+    def testable(self, rows: np.ndarray, converged: Any) -> np.ndarray:
+        """Mark those of `rows` that are filtered or whose fits failed, and return the rest."""
+        enough = self.treated[rows, 0] >= self._settings.min_nonzero_trt
+        enough &= self.control[rows, 0] >= self._settings.min_nonzero_cntrl
+        self.outcomes.skip(rows[~enough], "filtered")
+        self.outcomes.skip(rows[enough & ~converged], "fit_failed")
+        return rows[enough & converged]
+
+    def frame(self, target_sizes: np.ndarray) -> pd.DataFrame:
+        tested = self.outcomes.columns()
+        fold, error = _fold_change(self.treated.T, self.control.T)
+        fold[np.isnan(self.outcomes.log_pvalue)] = np.nan
+        with np.errstate(divide="ignore"):
+            effects = {
+                "fold_change": fold,
+                "se_fold_change": error + 0 * fold,
+                "log_2_fold_change": np.log2(fold),
+            }
+        return pd.DataFrame(
+            {
+                "row": self.pairs.row,
+                "response_id": _labelled(self._gene_names, self.pairs.gene),
+                "grna_target": _labelled(self._target_names, self.pairs.target),
+                "n_trt": target_sizes[self.pairs.target],
+                "n_nonzero_trt": self.treated[:, 0].astype(np.int64),
+                "n_nonzero_cntrl": self.control[:, 0].astype(np.int64),
+                **{name: tested[name] for name in ("statistic", "z", "p_value", "neg_log_10_p_value")},
+                **effects,
+                **{name: tested[name] for name in ("tail", "status", "error_scale")},
+            }
+        )
+
+
+def _labelled(names: np.ndarray, positions: np.ndarray) -> Any:
+    codes, distinct = pd.factorize(names)
+    return pd.Categorical.from_codes(codes[positions], distinct)
+
+
+def _fold_change(treated: np.ndarray, control: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Observed over fitted counts in treated cells, relative to the same in control cells, and its standard error."""
+
+    def ratio_and_variance(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        _, y, mean, y_y, y_mean, mean_mean = sums
+        ratio = y / mean
+        # The sandwich estimate vanishes for one cell or no counts, so Poisson noise is its floor.
+        return ratio, np.maximum(y_y - 2 * ratio * y_mean + ratio**2 * mean_mean, np.maximum(y, 1)) / mean**2
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        (top, top_variance), (bottom, bottom_variance) = (
+            ratio_and_variance(treated),
+            ratio_and_variance(control),
+        )
+        fold = np.where(np.isfinite(top / bottom), top / bottom, np.nan)
+        return fold, np.sqrt(top_variance + fold**2 * bottom_variance) / bottom
