@@ -125,14 +125,15 @@ def GCM(
 class ScoreTest_wSaddleApprox_NULL_Model:
     """The logistic null fit (Firth's if it separates), to reuse as `obj_null`. Its fields are `y` and `mu`."""
 
-    def __init__(self, pheno: Any, cov: Any = None) -> None:
+    def __init__(self, pheno: Any, cov: Any = None, offset: Any = None) -> None:
         self.y = _checks.vector("pheno", pheno)
         check_values("pheno", self.y, "binomial")
         if np.ptp(self.y) == 0:
             raise InputError("pheno is constant; it needs both cases (1) and controls (0).")
         # R users pass their own column of ones, so dropping it is no news.
         self._design = build_design(parse_covariates(cov, self.y.size, "cov"))
-        fit = fit_logistic_or_firth(self._design, self.y)
+        offset = None if offset is None else _checks.vector("offset", offset, self.y.size)
+        fit = fit_logistic_or_firth(self._design, self.y, offset)
         self.mu, self._score = fit.mean, EfficientScore(self._design, self.y, fit)
 
 

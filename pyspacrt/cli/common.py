@@ -42,15 +42,15 @@ def _shard(_context: Any, _parameter: Any, value: str | None) -> tuple[int, int]
     return (int(found[1]), int(found[2])) if found else None
 
 
-def dispersion_value(_context: Any, _parameter: Any, value: str) -> str | float:
+def number_or_text(_context: Any, _parameter: Any, value: Any) -> Any:
     try:
         return float(value)
-    except ValueError:
+    except (TypeError, ValueError):
         return value
 
 
 dispersion_option = click.option(
-    "--dispersion", default="two_step", callback=dispersion_value, help="two_step, joint, or a known value."
+    "--dispersion", default="two_step", callback=number_or_text, help="two_step, joint, or a known value."
 )
 tail_options = _together(
     click.option("--alternative", type=click.Choice(["two-sided", "less", "greater"]), default="two-sided"),

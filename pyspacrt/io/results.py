@@ -73,7 +73,7 @@ def _text_cell(value: object) -> str:
 def _write_parquet(stream: IO[bytes], frames: Iterable[pd.DataFrame]) -> None:
     arrow = optional_module("pyarrow", "parquet", "Parquet")
     writer = None
-    for frame in frames:
+    for frame in filter(len, frames):
         table = arrow.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
         if writer is None:
             fields = [(f.name, arrow.string() if f.name in TEXT_COLUMNS else f.type) for f in table.schema]

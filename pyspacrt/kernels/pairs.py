@@ -5,10 +5,10 @@ A pair's outcome is a row: S, V, sum |a|^3 v, and the log tail away from zero (N
 
 import numpy as np
 
-from pyspacrt.kernels.cgf import ORDER, add_cumulants, count_cumulants, largest_magnitude
+from pyspacrt.kernels.cgf import ORDER, add_cumulants, count_cumulants
 from pyspacrt.kernels.jit import inline, kernel, vector_kernel
 from pyspacrt.kernels.saddlepoint import find_root
-from pyspacrt.kernels.series import TOLERANCE, bernoulli_remainder, bernoulli_series, checked_tail
+from pyspacrt.kernels.series import TOLERANCE, bernoulli_remainder, bernoulli_series, checked_tail, large_rows
 
 ALWAYS_DIRECT = 32
 """A gene's largest residuals stay out of the matrix products, where their powers would swamp the rest."""
@@ -71,19 +71,6 @@ def _keep(work: np.ndarray, k: int, weight: float, chance: float) -> None:
     work[0, k], work[1, k], work[2, k] = weight, chance * (1 - chance), chance
 
 
-@kernel
-def _gather_large(a: np.ndarray, p: np.ndarray, cutoff: float, work: np.ndarray) -> int:
-    count = 0
-    for start in range(0, a.size, 128):
-        part, chances = a[start : start + 128], p[start : start + 128]
-        if largest_magnitude(part) > cutoff:
-            for i in range(part.size):
-                if abs(part[i]) > cutoff:
-                    _keep(work, count, part[i], chances[i])
-                    count += 1
-    return count
-
-
 @vector_kernel
 def _variance_and_mean(work: np.ndarray, count: int) -> tuple[float, float, float]:
     a, v, p = work[0], work[1], work[2]
@@ -112,7 +99,12 @@ def one_pair(
     out[3] = np.nan
     for _ in range(4):
         s = treated_sum - bernoulli_series(a, p, cutoff, series)
-        count = _gather_large(a, p, cutoff, work) if cutoff < largest else 0
+        count = 0
+        if cutoff < largest:
+            rows, cutoff = large_rows(a, cutoff)
+            count = rows.size
+            for k in range(count):
+                _keep(work, k, a[np.uint64(rows[k])], p[np.uint64(rows[k])])
         variance = series[2] + _variance_and_mean(work, count)[0]
         out[0], out[1], out[2] = s, variance, series[0]
         if not variance > 0:

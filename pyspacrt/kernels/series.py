@@ -6,7 +6,7 @@ index 0 has |a|^3 b v (Theorem 1's numerator) and index 1 a^8 times a bound on t
 
 import numpy as np
 
-from pyspacrt.kernels.cgf import ORDER, count_cumulants
+from pyspacrt.kernels.cgf import ORDER, count_cumulants, largest_magnitude
 from pyspacrt.kernels.jit import inline, kernel, vector_kernel
 from pyspacrt.kernels.saddlepoint import outer_tail
 
@@ -95,3 +95,20 @@ def checked_tail(
         density = -0.5 * r * r - 0.9189385332046728
         error *= max(1.0, np.exp(density - min(log_tail, np.log(-np.expm1(log_tail)))) / (1 + r))
     return log_tail, t, error
+
+
+@vector_kernel
+def large_rows(a: np.ndarray, cutoff: float) -> tuple[np.ndarray, float]:
+    """The rows where |a| exceeds the cutoff, and the largest |a| among the others."""
+    rows, count, largest = np.empty(a.size, np.int64), 0, 0.0
+    for start in range(0, a.size, 128):
+        part = a[start : start + 128]
+        top = largest_magnitude(part)
+        if top > cutoff:
+            top = 0.0
+            for i in range(part.size):
+                rows[np.uint64(count)] = start + i
+                count += abs(part[i]) > cutoff
+                top = max(top, abs(part[i]) if abs(part[i]) <= cutoff else 0.0)
+        largest = max(largest, top)
+    return rows[:count], largest

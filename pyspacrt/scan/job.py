@@ -36,7 +36,9 @@ class Job:
 
     def in_memory(self, resources: Resources) -> pd.DataFrame:
         frames = dict(self._run(list(range(self.count)), resources))
-        return pd.concat([frames[number] for number in range(self.count)], ignore_index=True)
+        return pd.concat(
+            [frames[number] for number in range(self.count) if len(frames[number])], ignore_index=True
+        )
 
     def into_folder(self, folder: RunFolder, resources: Resources) -> None:
         first, step = resources.shard

@@ -1,0 +1,224 @@
+"""Phenotypes and covariates lined up with the genotyped samples, and cut down for each trait."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyspacrt import _checks
+from pyspacrt._checks import InputError
+from pyspacrt.gwas.samples import SampleIndex, decoded_binary, without_missing_code
+from pyspacrt.io.tables import require_unique
+from pyspacrt.models.covariates import Covariates, is_unlabelled, parse_covariates
+from pyspacrt.models.design import Design, build_design
+
+
+@dataclass(frozen=True)
+class Trait:
+    """One trait's complete rows, in the order of the genotype file."""
+
+    name: str
+    y: np.ndarray
+    samples: np.ndarray
+    """Each row's position in the genotype file. Repeated measures repeat it."""
+    covariates: Covariates
+    columns: dict[str, np.ndarray]
+    """Those of time, start, environment and offset that were given."""
+    used: dict[str, int]
+    """How many samples are used, and how many were left out for each reason."""
+
+    @cached_property
+    def design(self) -> Design:
+        return build_design(self.covariates).warn_of_dropped()
+
+    def with_covariate(self, name: str) -> "Trait":
+        """With one of `columns` among the covariates, if it is not there yet."""
+        numeric, values = self.covariates.numeric, self.columns[name]
+        if any(np.array_equal(values, column) for _, column in numeric):
+            return self
+        return replace(self, covariates=replace(self.covariates, numeric=[*numeric, (name, values)]))
+
+    def only(self, keep: np.ndarray, reason: str) -> "Trait":
+        rows = np.flatnonzero(keep)
+        left = np.unique(self.samples[rows]).size
+        used = self.used | {"used": left, reason: self.used["used"] - left}
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        return Trait(self.name, self.y[rows], self.samples[rows], self.covariates.take(rows), columns, used)
+
+
+class Cohort:
+    """`columns` maps time, start, environment and offset to a column's name or to values."""
+
+    def __init__(
+        self,
+        genotyped: SampleIndex | int,
+        phenotypes: Any,
+        covariates: Any,
+        columns: dict[str, Any],
+        traits: Any,
+        repeated: bool,
+    ) -> None:
+        self._phenotypes = frame = _as_frame(phenotypes, "trait")
+        named = isinstance(covariates, list | tuple) and all(isinstance(name, str) for name in covariates)
+        self._taken = {
+            name for name in [*columns.values(), *(covariates if named else ())] if isinstance(name, str)
+        }
+        self._covariates = (
+            frame[[self._known(name, frame) for name in covariates]]
+            if named
+            else self._aligned("covariates", covariates)
+        )
+        self._columns = {
+            name: self._column(name, value) for name, value in columns.items() if value is not None
+        }
+        if traits is None:
+            self.traits = {name: frame[name] for name in frame if name not in self._taken}
+        else:
+            listed = (
+                traits
+                if isinstance(traits, list | tuple) and all(isinstance(name, str) for name in traits)
+                else [traits]
+            )
+            self.traits = {
+                own if isinstance(own, str) else str(getattr(own, "name", None) or "trait"): self._column(
+                    "trait", own
+                )
+                for own in listed
+            }
+        if not self.traits:
+            raise InputError("phenotypes has no column left to be a trait.")
+        labels = SampleIndex.of(frame.index)
+        if not repeated:
+            require_unique(labels.keys, "sample IDs", "The phenotype table")
+        if isinstance(genotyped, int):
+            self._n, self._samples = genotyped, _by_position(frame.index, genotyped)
+        else:
+            self._n, self._samples = (
+                len(genotyped.ids),
+                genotyped.find(labels, "the genotypes", "the phenotypes"),
+            )
+            if not repeated:
+                require_unique(
+                    genotyped.keys[self._samples[self._samples >= 0]], "sample IDs", "The phenotype table"
+                )
+        self._strangers = labels.keys[self._samples < 0].nunique()
+
+    @staticmethod
+    def _known(name: str, *frames: pd.DataFrame) -> str:
+        if not any(name in frame for frame in frames):
+            raise InputError(
+                f"There is no column {name!r}; there are {_checks.some([c for f in frames for c in f], 20)}."
+            )
+        return name
+
+    def _column(self, role: str, value: Any) -> pd.Series:
+        if isinstance(value, str):
+            self._known(value, self._phenotypes, self._covariates)
+            return (self._phenotypes if value in self._phenotypes else self._covariates)[value]
+        return self._aligned(role, value).iloc[:, 0]
+
+    def _aligned(self, name: str, values: Any) -> pd.DataFrame:
+        """With one row for each row of the phenotypes; NaN for a sample that it lacks."""
+        index = self._phenotypes.index
+        frame = pd.DataFrame(index=index) if values is None else _as_frame(values, name)
+        if frame.index.equals(index):
+            return frame
+        if not hasattr(values, "iloc") or (
+            is_unlabelled(frame.index) and index.dtype.kind not in "iu" and len(frame) == len(index)
+        ):
+            if len(frame) != len(index):
+                raise InputError(
+                    f"{name} has {len(frame)} rows but phenotypes has {len(index)}; index both by sample ID."
+                )
+            return frame.set_axis(index)
+        found = SampleIndex.of(frame.index).find(SampleIndex.of(index), f"the {name}", "the phenotypes")
+        return frame.reset_index(drop=True).reindex(found).set_axis(index)
+
+    def trait(self, name: str, kind: str) -> Trait:
+        """`kind` is "binary", "ordinal" or "number"."""
+        column = self.traits[name]
+        if kind == "ordinal" and isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
+            column = column.cat.codes.where(column.notna())
+        y = _numbers(f"The trait {name!r}", column)
+        y = decoded_binary(name, y) if kind == "binary" else y
+        columns = {role: _numbers(role, values) for role, values in self._columns.items()}
+        covariates = pd.DataFrame(
+            {
+                label: _numbers(f"The covariate {label!r}", values)
+                if pd.api.types.is_numeric_dtype(values.dtype)
+                else values.array
+                for label, values in self._covariates.infer_objects().items()
+            },
+            index=pd.RangeIndex(y.size),
+        )
+        keep, used, count = self._samples >= 0, {}, self._n
+        lacking = {
+            "without a phenotype row": np.zeros(y.size, dtype=bool),
+            "missing the trait": np.isnan(y),
+            **{f"missing {role}": np.isnan(values) for role, values in columns.items()},
+            "missing a covariate": covariates.isna().any(axis=1).to_numpy(),
+        }
+        for reason, lacks in lacking.items():
+            keep &= ~lacks
+            left = int(np.count_nonzero(np.bincount(self._samples[keep])))
+            used[reason], count = count - left, left
+        used = {"used": count, **used, "not genotyped": int(self._strangers)}
+        rows = np.flatnonzero(keep)
+        rows = rows[np.argsort(self._samples[rows], kind="stable")]
+        if rows.size == 0:
+            raise InputError(f"no sample is left ({describe_use(used)}).")
+        if np.ptp(y[rows]) == 0:
+            raise InputError(
+                f"it is constant ({y[rows[0]]:g}) in the {count:,} samples used, so there is nothing to test."
+            )
+        parsed = parse_covariates(covariates.iloc[rows], rows.size, "Covariate")
+        return Trait(
+            name,
+            y[rows],
+            self._samples[rows],
+            parsed,
+            {role: values[rows] for role, values in columns.items()},
+            used,
+        )
+
+
+def describe_use(used: dict[str, int]) -> str:
+    reasons = [f"{count:,} {reason}" for reason, count in used.items() if count and reason != "used"]
+    return f"{used['used']:,} samples used" + ("; left out: " + ", ".join(reasons) if reasons else "")
+
+
+def _as_frame(values: Any, name: str) -> pd.DataFrame:
+    if isinstance(values, pd.Series):
+        frame = values.to_frame(name if values.name is None else values.name)
+    elif hasattr(values, "iloc") or isinstance(values, dict):
+        frame = pd.DataFrame(values)
+    else:
+        frame = pd.DataFrame(np.asarray(values))
+        frame.columns = [name] if frame.shape[1] == 1 else [f"{name}_{k + 1}" for k in frame]
+    frame = frame.rename(columns=str)
+    require_unique(frame.columns, "column names", name)
+    return frame
+
+
+def _numbers(title: str, column: pd.Series) -> np.ndarray:
+    values = _checks.floats(title, column)
+    _checks.require(title, values, ~np.isinf(values), "be finite or missing")
+    return without_missing_code(values)
+
+
+def _by_position(index: pd.Index, n: int) -> np.ndarray:
+    """A bare matrix has no IDs: whole-number labels are its row numbers, and otherwise rows match in order."""
+    if (
+        index.dtype.kind in "iu"
+        and index.min() >= 0
+        and index.max() < n
+        and not (len(index) < n and is_unlabelled(index))
+    ):
+        return index.to_numpy(dtype=np.int64)
+    if len(index) != n or not index.is_unique:
+        raise InputError(
+            f"genotypes has {n} rows but phenotypes has {len(index)}. Put samples in rows, or name them in sample_ids."
+        )
+    return np.arange(n)

@@ -1,0 +1,221 @@
+"""A GWAS as a job of variant blocks: every trait is fitted once, and all share one pass over the genotypes."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyspacrt import _checks
+from pyspacrt._checks import InputError, MissingFileError
+from pyspacrt.gwas.batch import CODINGS, VariantSettings, VariantTable, batches
+from pyspacrt.gwas.cohort import Cohort, describe_use
+from pyspacrt.gwas.methods import METHODS
+from pyspacrt.gwas.models import Context, TraitModel
+from pyspacrt.gwas.related import imported_model
+from pyspacrt.gwas.samples import SampleIndex
+from pyspacrt.io.genotypes import VARIANT_COLUMNS, GenotypeSource, VariantBlock
+from pyspacrt.models.families import check_dispersion
+from pyspacrt.scan.budget import spare_memory
+from pyspacrt.scan.execute import run_blocks
+from pyspacrt.scan.job import Job, Resources
+from pyspacrt.scan.outcomes import Outcomes, ScanOptions
+
+_COLUMN_ROLES = ("time", "start", "environment", "offset")
+
+
+def checked_settings(
+    normal_below: float,
+    noncarriers: str,
+    coding: str,
+    min_mac: float,
+    max_missing: float,
+    firth_below: float,
+    **tail: Any,
+) -> VariantSettings:
+    return VariantSettings(
+        ScanOptions(**tail),
+        _checks.number("normal_below", normal_below, 0),
+        _checks.choice("noncarriers", noncarriers, ("exact", "normal")),
+        _checks.choice("coding", coding, CODINGS),
+        _checks.number("min_mac", min_mac, 0),
+        _checks.number("max_missing", max_missing, 0, 1),
+        _checks.number("firth_below", firth_below, 0, 1),
+    )
+
+
+@dataclass(frozen=True)
+class _Shared:
+    models: list[TraitModel | str]
+    """A trait whose fit failed stands as its name."""
+    n_file: int
+    settings: VariantSettings
+    has_cases: bool
+
+
+class Study:
+    """The fitted null models. `options` are the method's own arguments; None and False mean not given."""
+
+    def __init__(
+        self,
+        source: GenotypeSource,
+        phenotypes: Any,
+        covariates: Any,
+        method: str,
+        family: str,
+        dispersion: str | float,
+        options: dict[str, Any],
+        resources: Resources,
+    ) -> None:
+        self._source, self._method = source, METHODS[_checks.choice("method", method, METHODS)]
+        given = {name: value for name, value in options.items() if value is not None and value is not False}
+        self._context = Context(
+            SampleIndex(source.samples, source.families),
+            self._family(method, family, given),
+            dispersion,
+            given,
+        )
+        check_dispersion("dispersion", dispersion)
+        self._is_binary = self._context.family == "binomial" and "residuals" not in given
+        self.models: list[TraitModel | str] = []
+        self.failures: dict[str, str] = {}
+        if "null_model" in given:
+            self.models = [imported_model(self._context, "trait")]
+            return
+        if phenotypes is None:
+            raise InputError("phenotypes is needed, unless null_model is given.")
+        traits = next(
+            (
+                own
+                for own in (given.get("residuals"), given.get("event"))
+                if own is not None and own is not True
+            ),
+            None,
+        )
+        genotyped = self._context.genotyped if getattr(source, "has_ids", True) else len(source.samples)
+        cohort = Cohort(
+            genotyped,
+            phenotypes,
+            covariates,
+            {role: given.get(role) for role in _COLUMN_ROLES},
+            traits,
+            self._method.repeated,
+        )
+        n, count = len(source.samples), len(cohort.traits)
+        spare_memory(
+            resources.memory,
+            n * (400 * count + 600 * resources.threads) + (30 << 20) * resources.threads,
+            f"{count} traits of {n:,} samples",
+        )
+        fitted = dict(run_blocks(self._fit, cohort, enumerate(cohort.traits), resources.threads))
+        self.models = [model for number in range(count) for model in fitted[number]]
+        problems = [
+            f"Trait {name!r}: {self.failures[name]}" for name in cohort.traits if name in self.failures
+        ]
+        if len(problems) == count:
+            raise InputError("\n".join(problems[:5]))
+        for problem in problems:
+            warnings.warn(f"{problem} Its rows have the status fit_failed.", stacklevel=3)
+
+    def _family(self, name: str, family: str, given: dict[str, Any]) -> str:
+        method = self._method
+        _checks.choice("family", family, ("binomial", "poisson", "negative_binomial", "gaussian"))
+        if unused := [option for option in given if option not in method.takes]:
+            users = [other for other, own in METHODS.items() if unused[0] in own.takes]
+            raise InputError(
+                f"{unused[0]} does not apply to method {name!r}; it is for {_checks.some(users, 20)}."
+            )
+        if (absent := [option for option in method.needs if option not in given]) and not given.keys() & {
+            "residuals",
+            "null_model",
+        }:
+            raise InputError(f"Method {name!r} needs {' and '.join(absent)}.")
+        if method.family and family not in ("binomial", method.family):
+            raise InputError(
+                f"Method {name!r} has its own model, so family {family!r} does not apply; use 'glm_rr'."
+            )
+        return method.family or ("binomial" if "time" in given else family)
+
+    def _fit(self, cohort: Cohort, name: str) -> list[TraitModel] | list[str]:
+        kind = "binary" if self._is_binary else "ordinal" if self._context.family == "ordinal" else "number"
+        try:
+            return self._method.fit(cohort.trait(name, kind), self._context)
+        except MissingFileError:
+            raise
+        except (InputError, np.linalg.LinAlgError) as error:
+            self.failures[name] = str(error)
+            return [name]
+
+    def notes(self) -> list[str]:
+        lines = []
+        for model in self.models:
+            if isinstance(model, str):
+                lines.append(f"Warning: {model} was not tested: {self.failures[model]}")
+            else:
+                facts = "".join(f"; {name} {value:.4g}" for name, value in model.facts.items())
+                lines.append(f"{model.name}: {describe_use(model.used)}{facts}.")
+        return lines
+
+    def job(self, settings: VariantSettings) -> Job:
+        if self._method is METHODS["spamix"] and settings.coding != "additive":
+            raise InputError("spamix resamples allele counts, so it needs additive coding.")
+        shared = _Shared(self.models, len(self._source.samples), settings, self._is_binary)
+        return Job(_test_block, shared, self._source.block_count, self._source.block)
+
+
+def _test_block(shared: _Shared, block: VariantBlock) -> pd.DataFrame:
+    with block.open() as (variants, unpack):
+        tables = [VariantTable(len(variants)) for _ in shared.models]
+        for batch in batches(variants, unpack, shared.n_file, shared.settings.coding):
+            for model, table in zip(shared.models, tables, strict=True):
+                if scorer := _scorer(model, batch.chromosome):
+                    scorer.test(batch, shared.settings, table)
+                else:
+                    table.outcomes.skip(slice(batch.first, batch.first + batch.ids.size), "fit_failed")
+    return _frame(variants, shared, tables)
+
+
+def _scorer(model: TraitModel | str, chromosome: str) -> Any:
+    if isinstance(model, str):
+        return None
+    try:
+        return model.scorer(chromosome)
+    except InputError as error:
+        warnings.warn(
+            f"Trait {model.name!r}, chromosome {chromosome}: {error} Its rows have the status fit_failed.",
+            stacklevel=2,
+        )
+        return None
+
+
+def _frame(variants: pd.DataFrame, shared: _Shared, tables: list[VariantTable]) -> pd.DataFrame:
+    """Variant by variant, and within a variant trait by trait."""
+
+    def by_variant(arrays: Any) -> np.ndarray:
+        return np.column_stack(list(arrays)).ravel()
+
+    def by_trait(values: Any) -> np.ndarray:
+        return np.tile(np.array(list(values)), len(variants))
+
+    labels = {name: np.repeat(variants[name].to_numpy(), len(tables)) for name in VARIANT_COLUMNS}
+    tested = Outcomes.interleaved([table.outcomes for table in tables]).columns()
+    used = by_trait(0 if isinstance(model, str) else model.used["used"] for model in shared.models)
+    columns = {
+        **{name: labels[name] for name in VARIANT_COLUMNS[:4]},
+        "beta": by_variant(table.beta for table in tables),
+        "standard_error": by_variant(table.standard_error for table in tables),
+        "effect_allele_frequency": by_variant(table.frequency for table in tables),
+        **{name: tested[name] for name in ("p_value", "neg_log_10_p_value")},
+        "id": labels["id"],
+        "trait": by_trait(model if isinstance(model, str) else model.name for model in shared.models).astype(
+            object
+        ),
+        "n": used,
+        "minor_allele_count": by_variant(table.minor_count for table in tables),
+        **{name: tested[name] for name in ("statistic", "z", "tail", "status")},
+    }
+    if shared.has_cases:
+        cases = by_trait(getattr(model, "cases", None) or 0 for model in shared.models)
+        columns |= {"n_cases": cases, "n_controls": used - cases}
+    return pd.DataFrame(columns)

@@ -1,0 +1,66 @@
+"""Genotypes that are given as a samples-by-variants matrix."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyspacrt import _checks
+from pyspacrt._checks import InputError
+from pyspacrt.io.genotypes import DosageBlock, VariantFilter, variant_table
+from pyspacrt.models.covariates import is_unlabelled
+
+_VARIANTS_A_BLOCK = 256
+
+
+class MatrixSource:
+    def __init__(
+        self,
+        matrix: Any,
+        sample_ids: Sequence[Any] | None,
+        variant_ids: Sequence[Any] | None,
+        chosen: VariantFilter,
+    ) -> None:
+        if hasattr(matrix, "iloc"):
+            sample_ids = (
+                matrix.index if sample_ids is None and not is_unlabelled(matrix.index) else sample_ids
+            )
+            variant_ids = matrix.columns if variant_ids is None and matrix.ndim == 2 else variant_ids
+        if hasattr(matrix, "tocsc"):
+            self._matrix = matrix.tocsc()
+        else:
+            is_plain = type(matrix) is np.ndarray and matrix.dtype.kind in "biuf"
+            self._matrix = matrix if is_plain else _checks.floats("genotypes", matrix)
+            self._matrix = self._matrix[:, None] if self._matrix.ndim == 1 else self._matrix
+        if self._matrix.ndim != 2 or 0 in self._matrix.shape:
+            raise InputError(
+                f"genotypes must be a path, or a matrix with samples in rows; its shape is {self._matrix.shape}."
+            )
+        if chosen.regions:
+            raise InputError("region needs a genotype file; a matrix has no positions.")
+        self.has_ids, self._chosen = sample_ids is not None, chosen
+        self.samples, self._ids = (
+            _labels(*own)
+            for own in zip(
+                ("sample_ids", "variant_ids"), (sample_ids, variant_ids), self._matrix.shape, strict=True
+            )
+        )
+        chosen.require_some((("0", 0, name) for name in self._ids), "the matrix")
+        self.families: list[str] | None = None
+        self.files: list[Path] = []
+        self.block_count = -(-len(self._ids) // _VARIANTS_A_BLOCK)
+
+    def block(self, number: int) -> DosageBlock:
+        span = range(len(self._ids))[number * _VARIANTS_A_BLOCK : (number + 1) * _VARIANTS_A_BLOCK]
+        kept = [j for j in span if self._chosen.keeps("0", j + 1, self._ids[j])]
+        return DosageBlock(
+            variant_table([("0", j + 1, "ALT", "REF", self._ids[j]) for j in kept]), self._matrix[:, kept].T
+        )
+
+
+def _labels(name: str, given: Sequence[Any] | None, count: int) -> list[str]:
+    labels = list(map(str, range(count) if given is None else given))
+    if len(labels) != count:
+        raise InputError(f"{name} has {len(labels)} names but genotypes has {count} (samples go in rows).")
+    return labels

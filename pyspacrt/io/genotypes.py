@@ -1,0 +1,136 @@
+"""What every genotype format is read into, and which reader a path needs."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from pyspacrt._checks import InputError, MissingFileError
+from pyspacrt.io.gtf import plain_chromosome
+from pyspacrt.kernels.genotypes import unpack_dosages
+
+VARIANT_COLUMNS = ["chromosome", "base_pair_location", "effect_allele", "other_allele", "id"]
+Unpack = Callable[[int, np.ndarray, np.ndarray], tuple[int, float]]
+"""(variant, rows, values) -> (carriers, base): fills the two arrays as `kernels.genotypes` describes."""
+
+
+class VariantBlock(Protocol):
+    def open(self) -> Any:
+        """A context manager that gives the block's variants (VARIANT_COLUMNS) and their `Unpack`."""
+
+
+class GenotypeSource(Protocol):
+    samples: list[str]
+    families: list[str] | None
+    files: list[Path]
+    block_count: int
+
+    def block(self, number: int) -> VariantBlock:
+        """Called in rising order. The result must be small enough to send to a worker."""
+
+
+@dataclass(frozen=True)
+class VariantFilter:
+    regions: tuple[tuple[str, int, int], ...] = ()
+    ids: frozenset[str] | None = None
+
+    def keeps(self, chromosome: str, position: int, name: str) -> bool:
+        if self.ids is not None and name not in self.ids:
+            return False
+        return not self.regions or any(
+            low <= position <= high and own == plain_chromosome(chromosome) for own, low, high in self.regions
+        )
+
+    def require_some(self, variants: Iterable[tuple[str, int, str]], where: object) -> None:
+        if not any(self.keeps(*variant) for variant in variants):
+            raise InputError(
+                f"No variant of {where} is left to test. Check any region and variant list against its names."
+            )
+
+
+def parse_regions(regions: str | Sequence[str] | None) -> tuple[tuple[str, int, int], ...]:
+    parsed = []
+    for text in [regions] if isinstance(regions, str) else regions or ():
+        found = re.fullmatch(r"([^:\s]+)(?::(\d+)(?:-(\d+))?)?", str(text).strip().replace(",", ""))
+        low, high = (int(found[2]), int(found[3] or found[2])) if found and found[2] else (0, 1 << 62)
+        if not found or low > high:
+            raise InputError(f"A region is written 2 or 2:1000-5000, with both ends included; got {text!r}.")
+        parsed.append((plain_chromosome(found[1]), low, high))
+    return tuple(parsed)
+
+
+def variant_table(rows: list[tuple]) -> pd.DataFrame:
+    return pd.DataFrame(rows, columns=VARIANT_COLUMNS, dtype=object).astype({"base_pair_location": np.int64})
+
+
+@dataclass(frozen=True)
+class DosageBlock:
+    """Variants whose dosages are already in memory: one array each, or the rows of a sparse matrix."""
+
+    variants: pd.DataFrame
+    dosages: Any
+
+    def open(self) -> "DosageBlock":
+        return self
+
+    def __enter__(self) -> tuple[pd.DataFrame, Unpack]:
+        return self.variants, self._unpack
+
+    def __exit__(self, *_: object) -> None:
+        return None
+
+    def _unpack(self, variant: int, rows: np.ndarray, values: np.ndarray) -> tuple[int, float]:
+        if hasattr(self.dosages, "indptr"):
+            own, dosages = slice(*self.dosages.indptr[variant : variant + 2]), np.zeros(self.dosages.shape[1])
+            np.add.at(dosages, self.dosages.indices[own], self.dosages.data[own])
+        else:
+            dosages = np.array(self.dosages[variant], dtype=float)
+        return unpack_dosages(dosages, np.nan, rows, values)
+
+
+class SequentialSource:
+    """A format without random access. The caller's thread reads it, and blocks carry their dosages."""
+
+    def __init__(self, records: Iterator[Any], count: int, n_samples: int, chosen: VariantFilter) -> None:
+        self._records, self._position, self._chosen = records, 0, chosen
+        self._size = int(np.clip(8_000_000 // max(n_samples, 1), 8, 2048))
+        self.block_count = max(1, -(-count // self._size))
+
+    def _variants(self, record: Any) -> Iterator[tuple[tuple, Callable[[], np.ndarray]]]:
+        """Each allele to test: its VARIANT_COLUMNS, and a function that decodes its dosages."""
+        raise NotImplementedError
+
+    def block(self, number: int) -> DosageBlock:
+        labels, dosages = [], []
+        while (
+            self._position < (number + 1) * self._size and (record := next(self._records, None)) is not None
+        ):
+            self._position += 1
+            for label, decode in self._variants(record) if self._position > number * self._size else ():
+                if self._chosen.keeps(label[0], label[1], label[4]):
+                    labels.append(label)
+                    dosages.append(decode())
+        return DosageBlock(variant_table(labels), dosages)
+
+
+def open_genotypes(path: str | Path, chosen: VariantFilter, ref_last: bool = False) -> GenotypeSource:
+    from pyspacrt.io import bgen_file, plink, vcf
+
+    name = str(Path(path).expanduser())
+    if re.search(r"(?i)\.(vcf|vcf\.gz|vcf\.bgz|bcf)$", name):
+        return vcf.VcfSource(Path(name), chosen)
+    if name.lower().endswith(".bgen"):
+        return bgen_file.BgenSource(Path(name), chosen, ref_last)
+    prefix = re.sub(r"\.(bed|bim|fam|pgen|pvar|psam)$", "", name)
+    wants_bed = name.endswith((".bed", ".bim", ".fam"))
+    if not wants_bed and (prefix != name or Path(prefix + ".pgen").exists()):
+        return plink.PlinkSource(prefix, ".pgen", chosen)
+    if wants_bed or Path(prefix + ".bed").exists():
+        return plink.PlinkSource(prefix, ".bed", chosen)
+    raise MissingFileError(
+        f"{path} is not a .vcf, .bcf or .bgen file, and neither {prefix}.pgen nor {prefix}.bed exists."
+    )

@@ -1,0 +1,54 @@
+"""Cox regression with Efron's ties, for right-censored and start-stop data."""
+
+import numpy as np
+
+from pyspacrt.models.newton import maximise
+
+
+class RiskSets:
+    """A row is at risk over (start, stop]."""
+
+    def __init__(self, stop: np.ndarray, event: np.ndarray, start: np.ndarray | None = None) -> None:
+        self.event, self._deaths = event, np.flatnonzero(event)
+        self._deaths = self._deaths[np.argsort(stop[self._deaths], kind="stable")]
+        times, self._time, ties = np.unique(stop[self._deaths], return_inverse=True, return_counts=True)
+        self._count = times.size
+        self._first = (
+            np.zeros(stop.size, dtype=np.int64) if start is None else np.searchsorted(times, start, "right")
+        )
+        self._after = np.searchsorted(times, stop, "right")
+        # Efron: the j-th of d tied deaths sees the risk set less j/d of the tied.
+        self._gone = (np.arange(self._deaths.size) - (np.cumsum(ties) - ties)[self._time]) / ties[self._time]
+
+    def _at_risk(self, values: np.ndarray) -> np.ndarray:
+        """For each death, the sum of `values` over its risk set."""
+        change = np.bincount(self._after, values, self._count + 1) - np.bincount(
+            self._first, values, self._count + 1
+        )
+        tied = np.bincount(self._time, values[self._deaths], self._count)
+        return np.cumsum(change[::-1])[::-1][1:][self._time] - self._gone * tied[self._time]
+
+    def expected(self, predictor: np.ndarray) -> np.ndarray:
+        """Each row's cumulative hazard; event - expected is its martingale residual."""
+        risk = np.exp(predictor - predictor.max())
+        jumps = 1 / self._at_risk(risk)
+        cumulative = np.append(0, np.cumsum(np.bincount(self._time, jumps, self._count)))
+        hazard = cumulative[self._after] - cumulative[self._first]
+        hazard[self._deaths] -= np.bincount(self._time, self._gone * jumps, self._count)[self._time]
+        return risk * hazard
+
+    def fit(self, matrix: np.ndarray) -> np.ndarray:
+        """The linear predictor at the maximum. `matrix` must not span a constant."""
+
+        def evaluate(beta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+            predictor = matrix @ beta
+            predictor -= predictor.max()
+            risk, expected = np.exp(predictor), self.expected(predictor)
+            totals = self._at_risk(risk)
+            means = np.array([self._at_risk(risk * column) / totals for column in matrix.T]).reshape(
+                -1, totals.size
+            )
+            value = predictor @ self.event - np.log(totals).sum()
+            return value, (self.event - expected) @ matrix, (matrix.T * expected) @ matrix - means @ means.T
+
+        return matrix @ maximise(evaluate, np.zeros(matrix.shape[1]), "Cox model")

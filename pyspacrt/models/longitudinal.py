@@ -1,0 +1,99 @@
+"""A linear mixed model for repeated measures whose within-subject variance depends on covariates.
+
+y_ij = x_ij' beta + z_ij' b_i + e_ij, with b_i ~ N(0, L L') and log Var e_ij = w_ij' gamma, by maximum likelihood.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, sparse
+
+from pyspacrt.models.newton import FitError
+
+
+class LongitudinalFit(NamedTuple):
+    mean: np.ndarray
+    within_variance: np.ndarray
+    mean_scores: np.ndarray
+    """Each subject's score for a shift of its mean, 1' V^-1 r."""
+    variance_scores: np.ndarray
+    """Each subject's score for a shift of its log variance: the paper's W_i times -1/2."""
+
+
+class _Likelihood:
+    def __init__(
+        self, y: np.ndarray, fixed: np.ndarray, random: np.ndarray, variance: np.ndarray, subject: np.ndarray
+    ) -> None:
+        self.y, self.fixed, self.random, self.variance, self.subject = y, fixed, random, variance, subject
+        self.by_subject = sparse.csr_array((np.ones(y.size), (subject, np.arange(y.size))))
+        self.q = random.shape[1]
+        self._outer = (random[:, :, None] * random[:, None, :]).reshape(y.size, -1)
+
+    def parts(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        beta, gamma, entries = np.split(point, np.cumsum([self.fixed.shape[1], self.variance.shape[1]]))
+        root = np.zeros((self.q, self.q))
+        root[np.tril_indices(self.q)] = entries
+        return self.fixed @ beta, np.exp(np.clip(self.variance @ gamma, -40, 40)), root
+
+    def scores(self, point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+        """The log-likelihood, and its derivatives in each row's mean, each row's log variance, and L."""
+        mean, within, root = self.parts(point)
+        residual, z = self.y - mean, self.random
+        gram = (self.by_subject @ (self._outer / within[:, None])).reshape(-1, self.q, self.q)
+        inner = np.eye(self.q) + root.T @ gram @ root
+        posterior = root @ np.linalg.inv(inner) @ root.T
+        effects = np.einsum("ijk,ik->ij", posterior, self.by_subject @ (z * (residual / within)[:, None]))
+        solved = (residual - np.einsum("ij,ij->i", z, effects[self.subject])) / within
+        leverage = np.einsum("ij,ij->i", self._outer, posterior.reshape(len(gram), -1)[self.subject]) / within
+        totals = self.by_subject @ (z * solved[:, None])
+        value = -(np.log(within).sum() + np.linalg.slogdet(inner)[1].sum() + residual @ solved) / 2
+        by_root = (totals.T @ totals - (gram - gram @ posterior @ gram).sum(axis=0)) @ root
+        return value, solved, (within * solved**2 - 1 + leverage) / 2, by_root[np.tril_indices(self.q)]
+
+    def loss(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, by_mean, by_variance, by_root = self.scores(point)
+        return -value / self.y.size, -np.r_[
+            by_mean @ self.fixed, by_variance @ self.variance, by_root
+        ] / self.y.size
+
+
+def _orthonormal(matrix: np.ndarray) -> np.ndarray:
+    return np.linalg.qr(matrix)[0] * np.sqrt(len(matrix))
+
+
+def fit_longitudinal(
+    y: np.ndarray,
+    fixed: np.ndarray,
+    variance: np.ndarray,
+    subject: np.ndarray,
+    time: np.ndarray | None = None,
+) -> LongitudinalFit:
+    """Subjects (0, 1, ...) have a random intercept and, with `time`, a random slope. Both matrices span a constant."""
+    if subject.max() + 1 == y.size:
+        raise FitError(
+            "no subject is measured twice. Give the phenotypes with one row a visit, and repeated IDs."
+        )
+    fixed, variance = _orthonormal(fixed), _orthonormal(variance)
+    base = fixed @ (y @ fixed) / y.size
+    scale = np.std(y - base)
+    random = _orthonormal(np.column_stack([np.ones(y.size)] + ([] if time is None else [time])))
+    model = _Likelihood((y - base) / scale, fixed, random, variance, subject)
+    start = np.r_[
+        np.zeros(fixed.shape[1]),
+        np.log(0.5) * variance.mean(axis=0),
+        0.5 * np.eye(model.q)[np.tril_indices(model.q)],
+    ]
+    found = optimize.minimize(
+        model.loss, start, jac=True, method="BFGS", options={"gtol": 1e-8, "maxiter": 1000}
+    )
+    if not np.abs(found.jac).max() < 1e-4:
+        raise FitError(
+            "the longitudinal model did not converge. Look for a trait that never changes within subjects."
+        )
+    (mean, within, _), (_, by_mean, by_variance, _) = model.parts(found.x), model.scores(found.x)
+    return LongitudinalFit(
+        base + scale * mean,
+        within * scale**2,
+        model.by_subject @ by_mean / scale,
+        model.by_subject @ by_variance,
+    )

@@ -1,0 +1,161 @@
+"""Penalised quasi-likelihood for one random effect b ~ N(0, tau K), with K a sparse relationship matrix.
+
+A model enters only through `working(predictor) -> (scores, weights)`, so this one fitter serves the logistic,
+Poisson, frailty and proportional-odds models. tau is the REML estimate in the working linear model, found by
+average-information steps; the trace that they need is the slope of a log-determinant.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from pyspacrt.models.newton import FitError
+
+Working = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+_LARGEST_REPAIR = 5000
+
+
+class MixedFit(NamedTuple):
+    predictor: np.ndarray
+    tau: float
+    variance_ratio: float
+    """A score's variance with the random effect over that without, for genotypes whose covariance is K."""
+
+
+def _pivots(matrix: sparse.csc_array) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+    factor = splu(
+        sparse.csc_matrix(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+    )
+    return factor.solve, factor.U.diagonal()
+
+
+def require_semidefinite(kinship: sparse.csc_array) -> None:
+    """Up to the rounding of a text file: twins give an eigenvalue of zero, give or take."""
+    padded = kinship + 1e-4 * np.abs(kinship.diagonal()).mean() * sparse.eye_array(kinship.shape[0])
+    try:
+        is_fine = bool((_pivots(padded)[1] > 0).all())
+    except RuntimeError:
+        is_fine = False
+    if not is_fine:
+        raise FitError(
+            "the GRM is not positive semi-definite, as happens when a cutoff zeroes some relationships in large "
+            "clusters. Make it with another cutoff, or pass repair_grm (--repair-grm) to zero its negative eigenvalues."
+        )
+
+
+def repaired(kinship: sparse.csc_array) -> sparse.csc_array:
+    """The nearest positive semi-definite matrix, family by family."""
+    family = connected_components(kinship, directed=False)[1]
+    order = np.argsort(family, kind="stable")
+    grouped, sizes = kinship[order][:, order].tocsc(), np.bincount(family)
+    if sizes.max() > _LARGEST_REPAIR:
+        raise FitError(
+            f"the GRM joins {sizes.max():,} people in one family, too many to repair; raise its cutoff."
+        )
+    blocks = []
+    for start, size in zip(np.cumsum(sizes) - sizes, sizes, strict=True):
+        values, vectors = np.linalg.eigh(grouped[start : start + size, start : start + size].toarray())
+        blocks.append((vectors * np.maximum(values, 0)) @ vectors.T)
+    back = np.argsort(order)
+    return sparse.csc_array(sparse.block_diag(blocks, format="csc"))[back][:, back].tocsc()
+
+
+class _WorkingModel:
+    """Rows have covariance Sigma = 1/W + tau Z K Z', where Z maps each row to its person."""
+
+    def __init__(
+        self,
+        matrix: np.ndarray,
+        weights: np.ndarray,
+        people: sparse.csr_array,
+        kinship: sparse.csc_array,
+        tau: float,
+    ) -> None:
+        self._weights, self._people, self._kinship, self._tau = weights, people, kinship, tau
+        self._root = np.sqrt(np.maximum(people.T @ weights, 1e-200))[:, None]
+        scaling = sparse.diags_array(self._root.ravel())
+        self._solve, pivots = _pivots(
+            sparse.eye_array(kinship.shape[0]) + tau * (scaling @ kinship @ scaling)
+        )
+        self._matrix, self._solved = matrix, self._inverse(weights[:, None] * matrix)
+        values, vectors = np.linalg.eigh(matrix.T @ self._solved)
+        usable = values > 1e-12 * values.max()
+        self._half = vectors[:, usable] / np.sqrt(values[usable])
+        self.log_determinant = np.log(pivots).sum() + np.log(values[usable]).sum()
+
+    def _inverse(self, weighted: np.ndarray) -> np.ndarray:
+        """Sigma^-1 v from W v, by Woodbury's identity in a form that needs no inverse of K or W."""
+        effects = self._tau * (
+            self._kinship @ (self._root * self._solve(self._people.T @ weighted / self._root))
+        )
+        return weighted - self._weights[:, None] * (self._people @ effects)
+
+    def project(self, weighted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """P v and the generalised least-squares coefficients, from W v."""
+        solved = self._inverse(weighted[:, None]).ravel()
+        beta = self._half @ (self._half.T @ (self._matrix.T @ solved))
+        return solved - self._solved @ beta, beta
+
+    def trace_without_effect(self) -> float:
+        """tr(P Z K Z') at tau = 0."""
+        basis = self._people.T @ (self._solved @ self._half)
+        return float(
+            self._root.ravel() ** 2 @ self._kinship.diagonal() - np.sum(basis * (self._kinship @ basis))
+        )
+
+    def related(self, values: np.ndarray) -> np.ndarray:
+        return self._people @ (self._kinship @ (self._people.T @ values))
+
+
+def fit_mixed(
+    working: Working,
+    predictor: np.ndarray,
+    matrix: np.ndarray,
+    person: np.ndarray,
+    kinship: sparse.csc_array,
+    tau: float | None = None,
+) -> MixedFit:
+    """Start from the fixed-effects `predictor`, which leaves out any offset. A given `tau` is not estimated."""
+    n = predictor.size
+    people = sparse.csr_array((np.ones(n), (np.arange(n), person)), shape=(n, kinship.shape[0]))
+    unit = 1 / max(kinship.diagonal().mean(), 1e-300)
+    estimate, is_free, damping, last_step = 0.0 if tau is None else tau, tau is None, 1.0, 0.0
+    for _ in range(300):
+        with np.errstate(all="ignore"):
+            scores, weights = working(predictor)
+        if not (np.isfinite(scores).all() and np.isfinite(weights).all() and estimate < 1e3 * unit):
+            break
+        problem = matrix, weights, people, kinship
+        model = _WorkingModel(*problem, estimate)
+        projected, beta = model.project(weights * predictor + scores)
+        spread = model.related(projected)
+        nudge = 1e-6 * (estimate + unit / max(1.0, (people.T @ weights).mean()))
+        trace = (_WorkingModel(*problem, estimate + nudge).log_determinant - model.log_determinant) / nudge
+        information = spread @ model.project(weights * spread)[0]
+        change = matrix @ beta + estimate * spread - predictor
+        step = (
+            np.clip((projected @ spread - trace) / information, -estimate, estimate + unit / 2)
+            if is_free and information > 0
+            else 0.0
+        )
+        if np.abs(change * np.sqrt(weights)).max() < 1e-7 and step * step * information < 1e-8:
+            ratio = trace / _WorkingModel(*problem, 0.0).trace_without_effect() if estimate else 1.0
+            return MixedFit(predictor + change, float(estimate), float(ratio))
+        # The working model shifts with tau, so steps can overshoot back and forth.
+        damping = (
+            damping / 2
+            if step * last_step < 0 and abs(step) > abs(last_step) / 2
+            else min(1.0, 1.3 * damping)
+        )
+        predictor, estimate, last_step = (
+            predictor + change / max(1.0, np.abs(change).max() / 3),
+            estimate + damping * step,
+            step,
+        )
+    raise FitError(
+        "the mixed model did not converge. Look for very few cases, or a covariate that separates the outcomes."
+    )
