@@ -40,7 +40,10 @@ def _relatives(trait: Trait, context: Context) -> tuple[Trait, Any]:
     if isinstance(grm, str | Path):
         listed = read_grm(grm)
     else:
-        matrix = sparse.csc_array(grm.to_numpy() if hasattr(grm, "iloc") else grm, dtype=float)
+        values = (
+            grm.sparse.to_coo() if hasattr(grm, "sparse") else grm.to_numpy() if hasattr(grm, "iloc") else grm
+        )
+        matrix = sparse.csc_array(values, dtype=float)
         labels = list(grm.index if hasattr(grm, "iloc") else context.genotyped.keys)
         if matrix.shape != (len(labels),) * 2 or not abs(matrix - matrix.T).max() <= 1e-8:
             raise InputError(

@@ -1,0 +1,184 @@
+"""R values as one byte string, for both bridges. The other side is r_bridge/rpkg/R/wire.R.
+
+Neither reticulate's nor rpy2's own conversion is used: they differ by version and mangle NA, one-element
+vectors and sparse indices. A value is its type, its length, its data, and a list of named attributes.
+"""
+
+import io
+import struct
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+_NULL, _LOGICAL, _INTEGER, _DOUBLE, _TEXT, _LIST = range(6)
+_NA_INTEGER = -(1 << 31)
+_NA_DOUBLE = np.array([0x7FF00000000007A2], dtype="<u8").view("<f8")
+
+
+class NamedSparse(NamedTuple):
+    matrix: sparse.csc_array
+    rows: Any
+    columns: Any
+
+
+def decode(data: bytes | bytearray | memoryview) -> Any:
+    """Vectors stay arrays, whatever their length, unless R marked them as scalars."""
+    return _Reader(data).value()
+
+
+class _Reader:
+    def __init__(self, data: bytes | bytearray | memoryview) -> None:
+        self._data, self._position = data, 0
+
+    def _take(self, kind: str, count: int) -> np.ndarray:
+        values = np.frombuffer(self._data, kind, count, self._position)
+        self._position += values.nbytes
+        return values.copy()
+
+    def _text(self, count: int) -> np.ndarray:
+        sizes = self._take("<i4", count)
+        words = self._take("u1", int(np.maximum(sizes, 0).sum()) + count).tobytes().decode().split("\0")
+        return np.array(
+            [word if size >= 0 else None for word, size in zip(words, sizes, strict=False)], dtype=object
+        )
+
+    def value(self) -> Any:
+        kind, count, n_attributes = map(int, self._take("<f8", 3))
+        values: Any = None
+        if kind in (_LOGICAL, _INTEGER):
+            values = self._take("<i4", count)
+            missing = values == _NA_INTEGER
+            values = values != 0 if kind == _LOGICAL else values
+            if missing.any():
+                values = (pd.arrays.BooleanArray if kind == _LOGICAL else pd.arrays.IntegerArray)(
+                    values, missing
+                )
+        elif kind == _DOUBLE:
+            values = self._take("<f8", count)
+            values[np.isnan(values)] = np.nan  # R's NA signals, which would make NumPy warn.
+        elif kind != _NULL:
+            values = self._text(count) if kind == _TEXT else [self.value() for _ in range(count)]
+        return _dressed(values, {name: self.value() for name in self._text(n_attributes)})
+
+
+def _dressed(values: Any, attributes: dict[str, Any]) -> Any:
+    classes, names = list(attributes.get("class", ())), attributes.get("names")
+    if "factor" in classes:
+        codes = pd.array(values).fillna(0).to_numpy(dtype=int) - 1
+        values = pd.Categorical.from_codes(codes, attributes["levels"], ordered="ordered" in classes)
+    if "pyspacrt_scalar" in classes:
+        return None if pd.isna(values[0]) else values.tolist()[0]
+    if isinstance(values, list):
+        if "data.frame" in classes:
+            rows = attributes["row.names"]  # R's row numbers are no labels.
+            frame = pd.DataFrame(
+                dict(enumerate(values)), index=rows if rows.dtype == object else range(rows.size)
+            )
+            return frame.set_axis([] if names is None else list(names), axis=1)
+        fields = values if names is None else dict(zip(names, values, strict=True))
+        if "pyspacrt_sparse" in classes:
+            data, indices, ends, shape, labels = values
+            return NamedSparse(sparse.csc_array((data, indices, ends), shape=tuple(shape)), *labels)
+        return fields
+    if "dim" in attributes:
+        plain = values if isinstance(values, np.ndarray) else values.to_numpy(dtype=float, na_value=np.nan)
+        matrix = plain.reshape(attributes["dim"], order="F")
+        return (
+            pd.DataFrame(matrix, *attributes["dimnames"])
+            if "dimnames" in attributes and matrix.ndim == 2
+            else matrix
+        )
+    return values if names is None else pd.Series(values, index=names)
+
+
+def encode(value: Any) -> bytearray:
+    out = io.BytesIO()
+    _write(out, value)
+    return bytearray(out.getbuffer())
+
+
+def _write(out: io.BytesIO, value: Any) -> None:
+    kind, values, attributes = _undressed(value)
+    out.write(struct.pack("<3d", kind, len(values), len(attributes)))
+    if kind == _LIST:
+        for item in values:
+            _write(out, item)
+    elif kind == _TEXT:
+        _write_text(out, values)
+    elif kind != _NULL:
+        out.write(np.ascontiguousarray(values).data)
+    _write_text(out, attributes)
+    for attribute in attributes.values():
+        _write(out, attribute)
+
+
+def _write_text(out: io.BytesIO, texts: Any) -> None:
+    words = [None if text is None else str(text).replace("\0", "").encode() for text in texts]
+    out.write(np.array([-1 if word is None else len(word) for word in words], dtype="<i4").tobytes())
+    out.write(b"".join((word or b"") + b"\0" for word in words))
+
+
+def _labels(index: Any) -> np.ndarray | None:
+    return (
+        None
+        if index is None or isinstance(index, pd.RangeIndex)
+        else np.array(list(map(str, index)), dtype=object)
+    )
+
+
+def _undressed(value: Any) -> tuple[int, Any, dict[str, Any]]:
+    if value is None:
+        return _NULL, (), {}
+    if sparse.issparse(value) or isinstance(value, NamedSparse):
+        matrix, rows, columns = value if isinstance(value, NamedSparse) else (value, None, None)
+        matrix = sparse.csc_array(matrix, dtype=float, copy=True)
+        matrix.sum_duplicates()  # which also sorts the indices, as R's Matrix requires
+        parts = [
+            matrix.data,
+            matrix.indices,
+            matrix.indptr,
+            np.array(matrix.shape),
+            [_labels(rows), _labels(columns)],
+        ]
+        return _LIST, parts, {"class": "pyspacrt_sparse"}
+    if isinstance(value, pd.DataFrame):
+        rows = _labels(value.index) if value.index.is_unique else None
+        names = {
+            "names": _labels(list(value.columns)),
+            "row.names": np.arange(1, len(value) + 1) if rows is None else rows,
+        }
+        return _LIST, [column.array for _, column in value.items()], names | {"class": "data.frame"}
+    if isinstance(value, Mapping):
+        return _LIST, list(value.values()), {"names": _labels(list(value))}
+    if isinstance(value, list | tuple):
+        return _LIST, value, {}
+    if isinstance(value, pd.Series):
+        kind, values, attributes = _undressed(value.array)
+        return (
+            kind,
+            values,
+            attributes | ({} if (labels := _labels(value.index)) is None else {"names": labels}),
+        )
+    if isinstance(value, pd.Categorical):
+        classes = np.array(["ordered", "factor"][not value.ordered :], dtype=object)
+        codes = np.where(value.codes < 0, _NA_INTEGER, value.codes.astype("<i4") + 1).astype("<i4")
+        return _INTEGER, codes, {"levels": _labels(list(value.categories)), "class": classes}
+    if np.ndim(value) > 1:
+        return *_atomic(np.ravel(value, order="F")), {"dim": np.array(np.shape(value))}
+    return *_atomic(value if np.ndim(value) else np.array([value])), {}
+
+
+def _atomic(values: Any) -> tuple[int, Any]:
+    column = pd.Series(values).infer_objects()
+    kind, missing = column.dtype.kind, column.isna().to_numpy()
+    if kind not in "biuf":
+        return _TEXT, [
+            None if absent else text for text, absent in zip(column.tolist(), missing, strict=True)
+        ]
+    numbers = column.to_numpy(dtype="<f8", na_value=np.nan)
+    if kind == "f" or np.abs(numbers[~missing]).max(initial=0) >= 1 << 31:
+        return _DOUBLE, np.where(missing, _NA_DOUBLE, numbers)
+    return _LOGICAL if kind == "b" else _INTEGER, np.where(missing, _NA_INTEGER, numbers).astype("<i4")

@@ -1,0 +1,141 @@
+"""sceptre on `run_screen`'s inputs, and a sceptre_object as those inputs."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyspacrt import _checks
+from pyspacrt_r._session import call_r
+
+_ANALYSES = {
+    "calibration": "run_calibration_check",
+    "power": "run_power_check",
+    "discovery": "run_discovery_analysis",
+}
+_SIDES = {"two-sided": "both", "less": "left", "greater": "right"}
+
+
+class SceptreResults(NamedTuple):
+    """Tables that join to `run_screen`'s on response_id and grna_target; None for an analysis with no pairs."""
+
+    calibration: Any
+    power: Any
+    discovery: Any
+
+
+def sceptre(
+    counts: Any,
+    perturbations: Any,
+    covariates: Any = None,
+    pairs: Any = None,
+    *,
+    gene_names: Sequence[str] | None = None,
+    target_names: Sequence[str] | None = None,
+    layer: str | None = None,
+    formula: str | None = None,
+    control_targets: Sequence[str] | None = None,
+    non_targeting: Sequence[str] | None = None,
+    positive_controls: Any = None,
+    alternative: str = "two-sided",
+    min_nonzero: int = 7,
+    n_calibration_pairs: int | None = None,
+    seed: int | None = None,
+) -> SceptreResults:
+    """sceptre's calibration check, power check and discovery analysis.
+
+    The arguments are those of `run_screen`. `control_targets` selects sceptre's low-MOI analysis, which drops
+    cells with several targets or none. At high MOI, name the negative controls in `non_targeting` instead.
+    `positive_controls` is a table like `pairs`. sceptre's depth QC is off, so that it sees the same cells.
+    """
+    import pandas as pd
+
+    from pyspacrt.io.r_wire import NamedSparse
+    from pyspacrt.models.covariates import parse_covariates
+    from pyspacrt.models.design import build_design
+    from pyspacrt.screen.inputs import checked_inputs, locate_pairs
+    from pyspacrt.screen.pairs import locate
+
+    side = _SIDES[_checks.choice("alternative", alternative, _SIDES)]
+    genes, targets, covariates = checked_inputs(
+        counts, perturbations, covariates, gene_names, target_names, layer, formula
+    )
+    controls = next((list(own) for own in (control_targets, non_targeting) if own is not None), [])
+    is_control = np.isin(np.arange(targets.names.size), locate(controls, "control target", targets.names))
+    # sceptre restricts names, and builds a formula from them, so it sees only names that we make.
+    gene_ids, target_ids = (
+        np.array([f"{letter}{k}" for k in range(own.names.size)], dtype=object)
+        for letter, own in (("g", genes), ("t", targets))
+    )
+
+    def table(gene: np.ndarray, target: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame({"grna_target": target_ids[target], "response_id": gene_ids[gene]})[
+            ~is_control[target]
+        ].drop_duplicates()
+
+    every_pair = np.divmod(
+        np.arange(gene_ids.size * target_ids.size if pairs is None else 0), target_ids.size
+    )
+    discovery = table(*(every_pair if pairs is None else locate_pairs(pairs, genes.names, targets.names)))
+    positive = table(*locate_pairs(positive_controls, genes.names, targets.names))
+    # sceptre refuses a design that has lost rank; this one spans the same space and has not.
+    design = (
+        build_design(parse_covariates(covariates, genes.matrix.shape[0], "covariates"))
+        .warn_of_dropped()
+        .matrix()[:, 1:]
+    )
+    wanted = {
+        "calibration": is_control.sum() > (control_targets is not None),
+        "power": len(positive),
+        "discovery": len(discovery),
+    }
+    results = call_r(
+        "sceptre",
+        packages=("sceptre",),
+        seed=seed,
+        counts=NamedSparse(genes.matrix.T, gene_ids, None),
+        guides=NamedSparse(targets.matrix.T, "i" + target_ids, None),
+        guide_targets=pd.DataFrame(
+            {"grna_id": "i" + target_ids, "grna_target": np.where(is_control, "non-targeting", target_ids)}
+        ),
+        covariates=pd.DataFrame(design).add_prefix("z") if design.size else None,
+        pairs=discovery,
+        positive=positive,
+        moi="high" if control_targets is None else "low",
+        side=side,
+        analyses=np.array([_ANALYSES[name] for name, run in wanted.items() if run], dtype=object),
+        least=_checks.whole_number("min_nonzero", min_nonzero, 0),
+        n_calibration=n_calibration_pairs,
+    )
+
+    def renamed(frame: Any) -> Any:
+        return frame.assign(
+            response_id=[genes.names[int(name[1:])] for name in frame["response_id"]],
+            grna_target=[
+                "&".join(targets.names[int(part.lstrip("it"))] for part in name.split("&"))
+                for name in frame["grna_target"]
+            ],
+        )
+
+    return SceptreResults(
+        *(renamed(results[name]) if name in results else None for name in _ANALYSES.values())
+    )
+
+
+def from_sceptre(sceptre_object: Any) -> dict[str, Any]:
+    """Arguments for `run_screen(**...)`, from an rpy2 object or the path of an .rds file.
+
+    They are its cells in use, assignments, covariates, control group, side, and discovery and positive pairs.
+    """
+    from pyspacrt.io.text import existing
+
+    if isinstance(sceptre_object, str | Path):
+        inputs = call_r("sceptre_inputs", packages=("Matrix",), path=str(existing(sceptre_object)))
+    elif hasattr(sceptre_object, "__sexp__"):
+        inputs = call_r("sceptre_inputs", packages=("Matrix",), live=sceptre_object)
+    else:
+        raise _checks.InputError(f"Give an .rds path or an rpy2 object; got {type(sceptre_object).__name__}.")
+    for matrix, names in (("counts", "gene_names"), ("perturbations", "target_names")):
+        inputs[matrix], inputs[names] = inputs[matrix].matrix.T, list(inputs[matrix].rows)
+    return inputs

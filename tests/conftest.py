@@ -1,0 +1,72 @@
+import functools
+import os
+from pathlib import Path
+
+import pytest
+
+from pyspacrt.cli import main
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of public data and reference results, which is not part of the repository."""
+    folder = Path(os.environ.get("PYSPACRT_DATA", Path(__file__).parents[2] / "shared"))
+    if not (folder / "data").is_dir():
+        pytest.skip(f"no public data in {folder}; set PYSPACRT_DATA")
+    return folder
+
+
+@functools.cache
+def _why_not(package):
+    import pyspacrt_r
+
+    try:
+        pyspacrt_r.package_version(package)
+    except pyspacrt_r.RUnavailableError as error:
+        return str(error)
+    return None
+
+
+@pytest.fixture(scope="session")
+def needs_r():
+    def require(*packages):
+        for package in ("base", *packages):
+            if reason := _why_not(package):
+                pytest.skip(reason)
+
+    return require
+
+
+@pytest.fixture(scope="session")
+def r(needs_r):
+    """Evaluates a test's own R code on named values, after checking for the packages that it needs."""
+
+    def evaluate(code, packages=(), **values):
+        needs_r(*packages)
+        from pyspacrt_r._session import _started
+
+        from pyspacrt.io.r_wire import decode, encode
+
+        state = _started()
+        rinterface, base = state["rinterface"], state["rinterface"].baseenv
+        scope = base["environment"](state["respond"])
+        given = scope["wire_decode"](rinterface.ByteSexpVector.from_memoryview(memoryview(encode(values))))
+        result = base["eval"](base["parse"](text=code), given, rinterface.globalenv)
+        return decode(scope["as_words"](scope["wire_encode"](result)).memoryview().tobytes())
+
+    return evaluate
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs the command line. Returns its output, having checked whether it failed."""
+
+    def run(*arguments, fails=False):
+        with pytest.raises(SystemExit) as stopped:
+            main([str(argument) for argument in arguments])
+        output = "".join(capsys.readouterr())
+        assert bool(stopped.value.code) == fails, output
+        assert "Traceback" not in output and "fault in pyspacrt" not in output, output
+        return output
+
+    return run
