@@ -108,5 +108,9 @@ def _mixture_cutoff(umis: np.ndarray, threshold: int) -> float:
         previous, carrier = carrier, np.exp(log_ours - np.logaddexp(log_ours, log_ambient))
         if np.abs(carrier - previous).max() < 1e-7:
             break
+    stay = 1 - 1 / np.clip(umis.mean(), 1.02, 4)
+    ambient_only = np.log(umis.size * (1 - stay)) + (values - 1) * np.log(stay)
+    if cells @ (np.logaddexp(log_ours, log_ambient) - ambient_only) < 1.5 * np.log(umis.size):
+        return np.inf  # By BIC, no cell carries this guide.
     doubtful = values[(carrier < _POSTERIOR) & (logs <= centre)]
     return float(doubtful.max(initial=1) + 1)

@@ -1,0 +1,94 @@
+import gzip
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pyspacrt as ps
+from pyspacrt.io.results import read_table, write_table
+from pyspacrt.io.tables import Table
+
+CLEAN = pd.DataFrame(
+    {"id": ["007", "7", "NA", "Zoë"], "age": [1.5, np.nan, -2.25, 1e-5], "site": ["1_1", "b", "b", "c"]}
+)
+CSV = CLEAN.to_csv(index=False, na_rep="NA")
+
+
+def workbook():
+    out = io.BytesIO()
+    CLEAN.to_excel(out, index=False, startrow=2)
+    return out.getvalue()
+
+
+FORMS = {
+    "bom": CSV.encode("utf-8-sig"),
+    "utf16": CSV.replace(",", "\t").encode("utf-16"),
+    "utf16 without a mark": CSV.encode("utf-16-le"),
+    "code page": CSV.replace("\n", "\r\n").encode("cp1252"),
+    "spaces": CSV.replace(",", "   ").encode(),
+    "semicolons": CLEAN.to_csv(index=False, sep=";", decimal=",").encode(),
+    "quoted decimal commas": CLEAN.to_csv(index=False, decimal=",").encode(),
+    "header case": CSV.replace("id,age,site", " ID , Age,SITE ").replace(",b", ", b ").encode(),
+    "empty rows": ("\n" + CSV.replace("\n", "\n,,\n\n")).encode(),
+    "title": ("Samples, as of May,,\nsecond line\n" + CSV).encode(),
+    "excel hint": ("sep=;\n" + CSV.replace(",", ";")).encode(),
+    "write.csv": CLEAN.to_csv(quoting=2).encode(),
+    "write.table": CLEAN.to_csv(sep=" ", index_label=False, na_rep="NA").encode(),
+    "trailing separators": CSV.replace("\n", ",,\n").encode(),
+    "gzip": gzip.compress(CSV.encode()),
+    "xlsx": workbook(),
+}
+
+
+def read(tmp_path, content):
+    (tmp_path / "table").write_bytes(content)
+    table = Table(tmp_path / "table", ["id", "age"])
+    return table.read([table.column("id")], [table.column(name) for name in ("age", "site")])
+
+
+@pytest.mark.filterwarnings("ignore:.*cp1252")
+@pytest.mark.parametrize("form", FORMS)
+def test_files_as_people_save_them(tmp_path, form):
+    pd.testing.assert_frame_equal(
+        read(tmp_path, FORMS[form]).reset_index(drop=True).set_axis(CLEAN.columns, axis=1),
+        CLEAN,
+        check_dtype=False,
+    )
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("", "is empty"),
+        ("id,age,site\n", "no rows"),
+        ('id,age,site\na,"1,234",x\n', "line 2.*ambiguous"),
+        ("id;age;site\na;1,5;x\nb;2.5;x\n", "line 3.*decimal point"),
+        ("id,age,site\na,1,x\nb,2,x\nc,3\n", "line 4 has 2 fields"),
+        ("id,age,site\na,1,x\nb,2,x\nc,3,x,9\n", "line 4 has 4 fields"),
+        ("id,age,site\n,1,x\n", "empty on line 2"),
+        ("id,age,AGE,site\na,1,2,x\n".replace("age", "Age"), "2 columns named"),
+        (
+            "id,age,site\n" + "".join(f"s{k},{k},x\n" for k in range(20)) + "t,old,x\n",
+            "line 22.*not a plain number",
+        ),
+    ],
+)
+def test_ambiguous_and_broken_files_name_the_cause(tmp_path, content, words):
+    with pytest.raises(ps.InputError, match=words):
+        read(tmp_path, content.encode())
+
+
+def test_long_files_cross_chunks_with_their_line_numbers(tmp_path):
+    lines = ["id,age,site"] + [f"s{k},{k},x" if k % 5000 else f'"s{k}",{k},"x\ny"' for k in range(1, 13_000)]
+    frame = read(tmp_path, "\n".join(lines).encode())
+    assert list(frame["age"]) == list(range(1, 13_000)) and frame.index[-1] == 13_002
+
+
+def test_results_survive_the_round_trip_and_are_no_formulas(tmp_path):
+    frame = pd.DataFrame(
+        {"id": ["=1+1", "'=x", "-", "NA", 'a\t"b', "007", "@x"], "z": [-1.5, np.nan, np.inf, 1e-300, 0, 1, 2]}
+    )
+    write_table(tmp_path / "t.tsv", [frame[:3], frame[3:]])
+    assert not any(line[0] in "=@" for line in (tmp_path / "t.tsv").read_text().splitlines())
+    pd.testing.assert_frame_equal(next(read_table(tmp_path / "t.tsv")), frame, check_dtype=False)
