@@ -54,9 +54,10 @@ class MatrixSource:
     def block(self, number: int) -> DosageBlock:
         span = range(len(self._ids))[number * _VARIANTS_A_BLOCK : (number + 1) * _VARIANTS_A_BLOCK]
         kept = [j for j in span if self._chosen.keeps("0", j + 1, self._ids[j])]
-        return DosageBlock(
-            variant_table([("0", j + 1, "ALT", "REF", self._ids[j]) for j in kept]), self._matrix[:, kept].T
-        )
+        dosages = self._matrix[:, kept].T
+        if hasattr(dosages, "sum_duplicates"):
+            dosages.sum_duplicates()
+        return DosageBlock(variant_table([("0", j + 1, "ALT", "REF", self._ids[j]) for j in kept]), dosages)
 
 
 def _labels(name: str, given: Sequence[Any] | None, count: int) -> list[str]:

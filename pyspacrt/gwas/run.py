@@ -13,7 +13,7 @@ from pyspacrt.io.genotypes import GenotypeSource, VariantFilter, open_genotypes,
 from pyspacrt.scan.budget import DEFAULT_MEMORY
 from pyspacrt.scan.execute import thread_count
 from pyspacrt.scan.job import Resources
-from pyspacrt.scan.outcomes import plain_text, seed_from
+from pyspacrt.scan.outcomes import seed_from
 
 
 def run_gwas(
@@ -130,6 +130,6 @@ def run_gwas(
     study = Study(source, phenotypes, covariates, method, family, dispersion, options, resources)
     for note in study.notes():
         logging.getLogger("pyspacrt").info(note)
-    frame = plain_text(study.job(settings).in_memory(resources))
+    frame = study.job(settings).in_memory(resources)
     frame.attrs["notes"] = study.notes()
     return frame

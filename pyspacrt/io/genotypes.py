@@ -69,7 +69,7 @@ def variant_table(rows: list[tuple]) -> pd.DataFrame:
 
 @dataclass(frozen=True)
 class DosageBlock:
-    """Variants whose dosages are already in memory: one array each, or the rows of a sparse matrix."""
+    """Variants whose dosages are already in memory: one array each, or the rows of a canonical CSR matrix."""
 
     variants: pd.DataFrame
     dosages: Any

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload
 
 from pyspacrt.kernels.jit import inline
 
@@ -49,6 +49,37 @@ def exp_parts(x: float) -> tuple[float, float, float]:
 @inline
 def exp(x: float) -> float:
     return exp_parts(x)[0]
+
+
+@intrinsic
+def _single_power(context: Any, value: Any) -> Any:
+    """The float whose exponent field is the low byte of `value`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = context.get_value_type(types.int32)
+        return builder.bitcast(builder.shl(builder.bitcast(arguments[0], word), word(23)), arguments[0].type)
+
+    return types.float32(types.float32), generate
+
+
+@inline
+def _exp_single(x: Any) -> Any:
+    f = np.float32
+    x = f(-40) if x < f(-40) else (f(40) if x > f(40) else x)
+    k = np.rint(x * f(1.442695))
+    r = (x - k * f(0.693359375)) + k * f(2.12194440e-4)
+    high = f(1 / 6) + r * (f(1 / 24) + r * (f(1 / 120) + r * f(1 / 720)))
+    return _single_power(k + f(8388735)) * (f(1) + r * (f(1) + r * (f(0.5) + r * high)))
+
+
+def same_precision_exp(x: Any) -> Any:
+    """In a kernel, exp in the precision of x. Single precision keeps x within 40 of zero."""
+    return np.exp(x)
+
+
+@overload(same_precision_exp, jit_options={"forceinline": True})
+def _choose_exp(x):  # type: ignore[no-untyped-def]  # numba matches this signature to the lambdas'
+    return (lambda x: _exp_single(x)) if x == types.float32 else (lambda x: exp(x))
 
 
 @inline

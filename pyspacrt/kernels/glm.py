@@ -1,26 +1,33 @@
-"""Logistic, Poisson and negative-binomial regression by Newton's method.
+"""Logistic, Poisson and negative-binomial regression by Newton's method, for a few responses at once.
 
-A design is ``(columns, bounds)``: rows are sorted into groups that each have an intercept, and `columns`
+Reading the design is the main cost, so the responses (the rows of `y`) take each stretch of it in turn while
+it is in the cache. No response's arithmetic depends on the others.
+
+A design is ``(columns, bounds, rough)``: rows are sorted into groups that each have an intercept, and `columns`
 holds the other covariates, one a row, centred within groups and orthogonal with mean square 1. A group then
-costs the Hessian nothing. A model is ``(logistic, dispersion, offset)``; an empty offset is none.
-Coefficients are the intercepts, then the slopes, then 1 if the fit separated and 0 if not.
+costs the Hessian nothing. `rough` is `columns` in single precision, which serves all but the last steps.
+A model is ``(logistic, dispersions, offset)``; an empty offset is none. A response's coefficients are the
+intercepts, then the slopes, then 1 if its fit separated and 0 if not.
 """
 
 import math
 
 import numpy as np
 
-from pyspacrt.kernels.elementary import exp
-from pyspacrt.kernels.jit import inline, kernel, vector_kernel
+from pyspacrt.kernels.elementary import exp, same_precision_exp
+from pyspacrt.kernels.jit import kernel, leaf_kernel, vector_kernel
 
-_CHUNK = 512
+_CHUNK = 1024
 INFINITE = 1e6
 """The intercept of a group whose responses are all 0 (negative) or all 1."""
+_ROUGH, _EXACT, _DONE = np.arange(3)
+_ROUGH_ABOVE = 1.0
+"""After a Newton decrement this large, the next step is not the last."""
 _SNAP = 1e-8
 """In a separated fit, means this near the boundary are on it in the limit."""
 
 
-@inline
+@leaf_kernel
 def _three(columns: np.ndarray, j: int, start: int, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Loops take three columns at once, since loads and stores are their limit. The last column pads."""
     last, stop = columns.shape[0] - 1, start + size
@@ -31,10 +38,11 @@ def _three(columns: np.ndarray, j: int, start: int, size: int) -> tuple[np.ndarr
     )
 
 
-@vector_kernel
+@leaf_kernel
 def _predictor(
     columns: np.ndarray, start: int, intercept: float, slopes: np.ndarray, offset: np.ndarray, out: np.ndarray
 ) -> None:
+    real = out.dtype.type
     if offset.size:
         part = offset[start : start + out.size]
         for i in range(out.size):
@@ -44,49 +52,53 @@ def _predictor(
             out[i] = intercept
     for j in range(0, slopes.size, 3):
         x0, x1, x2 = _three(columns, j, start, out.size)
-        b0 = slopes[j]
-        b1, b2 = slopes[j + 1] if j + 1 < slopes.size else 0.0, slopes[j + 2] if j + 2 < slopes.size else 0.0
+        b0 = real(slopes[j])
+        b1, b2 = (
+            real(slopes[j + 1] if j + 1 < slopes.size else 0.0),
+            real(slopes[j + 2] if j + 2 < slopes.size else 0.0),
+        )
         for i in range(out.size):
             out[i] += b0 * x0[i] + b1 * x1[i] + b2 * x2[i]
 
 
-@vector_kernel
+@leaf_kernel
 def _scores(
     y: np.ndarray, logistic: bool, dispersion: float, residual: np.ndarray, weight: np.ndarray
 ) -> tuple[float, float]:
     """Turn the linear predictor in `residual` into score residuals and observed weights, and sum both."""
-    score = information = 0.0
+    real = residual.dtype.type
+    score, information, one, eta = real(0), real(0), real(1), real(dispersion)
     if logistic:
         for i in range(y.size):
-            odds = exp(-abs(residual[i]))
-            likely = 1 / (1 + odds)
+            odds = same_precision_exp(-abs(residual[i]))
+            likely = one / (one + odds)
             unlikely = odds * likely
-            r = y[i] - unlikely if residual[i] < 0 else (y[i] - 1) + unlikely
+            r = real(y[i]) - unlikely if residual[i] < real(0) else (real(y[i]) - one) + unlikely
             residual[i], weight[i] = r, likely * unlikely
             score += r
             information += likely * unlikely
     elif dispersion == 0:
         for i in range(y.size):
-            mean = exp(residual[i])
-            residual[i], weight[i] = y[i] - mean, mean
-            score += y[i] - mean
+            mean = same_precision_exp(residual[i])
+            residual[i], weight[i] = real(y[i]) - mean, mean
+            score += real(y[i]) - mean
             information += mean
     else:
         for i in range(y.size):
-            mean = exp(min(residual[i], 200.0))
-            shrink = 1 / (1 + dispersion * mean)
-            r, w = (y[i] - mean) * shrink, mean * shrink * shrink * (1 + dispersion * y[i])
+            mean = same_precision_exp(min(residual[i], real(200)))
+            shrink = one / (one + eta * mean)
+            r, w = (real(y[i]) - mean) * shrink, mean * shrink * shrink * (one + eta * real(y[i]))
             residual[i], weight[i] = r, w
             score += r
             information += w
     return score, information
 
 
-@vector_kernel
+@leaf_kernel
 def _add_products(columns: np.ndarray, start: int, values: np.ndarray, out: np.ndarray) -> None:
     for j in range(0, out.size, 3):
         x0, x1, x2 = _three(columns, j, start, values.size)
-        s0 = s1 = s2 = 0.0
+        s0 = s1 = s2 = values.dtype.type(0)
         for i in range(values.size):
             s0 += values[i] * x0[i]
             s1 += values[i] * x1[i]
@@ -98,14 +110,14 @@ def _add_products(columns: np.ndarray, start: int, values: np.ndarray, out: np.n
             out[j + 2] += s2
 
 
-@vector_kernel
+@leaf_kernel
 def _add_hessian(columns: np.ndarray, start: int, weight: np.ndarray, out: np.ndarray) -> None:
     """The lower triangle, in 3 x 3 tiles. `out` has two spare rows and columns for the overhang."""
     for j in range(0, columns.shape[0], 3):
         x0, x1, x2 = _three(columns, j, start, weight.size)
         for k in range(0, j + 1, 3):
             y0, y1, y2 = _three(columns, k, start, weight.size)
-            s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = 0.0
+            s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = weight.dtype.type(0)
             for i in range(weight.size):
                 w0, w1, w2 = weight[i] * x0[i], weight[i] * x1[i], weight[i] * x2[i]
                 s00 += w0 * y0[i]
@@ -129,33 +141,41 @@ def _sweep(
     beta: np.ndarray,
     gradient: np.ndarray,
     hessian: tuple,
-    renew: bool,
+    chosen: np.ndarray,
+    renew: np.ndarray,
 ) -> None:
-    """The gradient and, if `renew`, the factorised Hessian."""
+    """For the chosen responses, the gradient and, if `renew`, the factorised Hessian, in the columns' precision."""
     columns, bounds = design
-    logistic, dispersion, offset = model
+    logistic, dispersions, offset = model
     diagonal, cross, square = hessian
-    groups, width = bounds.size - 1, columns.shape[0]
-    residuals, weights = np.empty(_CHUNK), np.empty(_CHUNK)
-    gradient.fill(0.0)
-    if renew:
-        diagonal.fill(0.0)
-        cross.fill(0.0)
-        square.fill(0.0)
-    for g in range(groups):
-        for start in range(bounds[g], bounds[g + 1] if abs(beta[g]) != INFINITE else 0, _CHUNK):
-            size = min(_CHUNK, bounds[g + 1] - start)
+    groups, chunk = bounds.size - 1, _CHUNK * 8 // columns.itemsize
+    residuals, weights = np.empty(chunk, columns.dtype), np.empty(chunk, columns.dtype)
+    for r in chosen:
+        gradient[r].fill(0.0)
+        if renew[r]:
+            diagonal[r].fill(0.0)
+            cross[r].fill(0.0)
+            square[r].fill(0.0)
+    for g in range(groups if chosen.size else 0):
+        for start in range(bounds[g], bounds[g + 1], chunk):
+            size = min(chunk, bounds[g + 1] - start)
             residual, weight = residuals[:size], weights[:size]
-            _predictor(columns, start, beta[g], beta[groups : groups + width], offset, residual)
-            score, information = _scores(y[start : start + size], logistic, dispersion, residual, weight)
-            gradient[g] += score
-            _add_products(columns, start, residual, gradient[groups:])
-            if renew:
-                diagonal[g] += information
-                _add_products(columns, start, weight, cross[g])
-                _add_hessian(columns, start, weight, square)
-    if renew:
-        _factorise(diagonal, cross, square)
+            for r in chosen:
+                if abs(beta[r, g]) == INFINITE:
+                    continue
+                _predictor(columns, start, beta[r, g], beta[r, groups:-1], offset, residual)
+                score, information = _scores(
+                    y[r, start : start + size], logistic, dispersions[r], residual, weight
+                )
+                gradient[r, g] += score
+                _add_products(columns, start, residual, gradient[r, groups:])
+                if renew[r]:
+                    diagonal[r, g] += information
+                    _add_products(columns, start, weight, cross[r, g])
+                    _add_hessian(columns, start, weight, square[r])
+    for r in chosen:
+        if renew[r]:
+            _factorise(diagonal[r], cross[r], square[r])
 
 
 @kernel
@@ -216,14 +236,12 @@ def _total(values: np.ndarray) -> float:
 
 
 @kernel
-def start_values(design: tuple, y: np.ndarray, model: tuple, beta: np.ndarray) -> None:
-    """Group means, and the slopes that would be exact if the covariates were normal."""
-    columns, bounds = design
-    logistic, _, offset = model
-    groups, width = bounds.size - 1, columns.shape[0]
-    beta.fill(0.0)
-    information, slopes = 0.0, beta[groups : groups + width]
-    for g in range(groups):
+def _start_intercepts(
+    bounds: np.ndarray, y: np.ndarray, logistic: bool, offset: np.ndarray, beta: np.ndarray
+) -> float:
+    """From the group means. Returns the information at those."""
+    information = 0.0
+    for g in range(bounds.size - 1):
         size = bounds[g + 1] - bounds[g]
         mean = _total(y[bounds[g] : bounds[g + 1]]) / size
         if mean == 0 or (logistic and mean == 1):
@@ -237,69 +255,130 @@ def start_values(design: tuple, y: np.ndarray, model: tuple, beta: np.ndarray) -
             for i in range(size):
                 exposure += math.exp(min(part[i] - centre, 300.0)) / size
             beta[g] -= centre + (0.0 if logistic else math.log(exposure))
-    if offset.size or information == 0:
-        return
-    for start in range(0, y.size, 8 * _CHUNK):
-        _add_products(columns, start, y[start : start + 8 * _CHUNK], slopes)
-    # Skewed covariates make that guess overshoot, so it is kept small enough to be safe.
-    spread = math.sqrt(dot(slopes, slopes)) / information
-    for j in range(width):
-        slopes[j] /= information * max(spread / 1.2, 1.0)
-    for g in range(groups):
-        if abs(beta[g]) != INFINITE:
-            beta[g] += dot(slopes, slopes) / 2 * (math.tanh(beta[g] / 2) if logistic else -1.0)
+    return information
 
 
 @kernel
-def newton(design: tuple, y: np.ndarray, model: tuple, beta: np.ndarray) -> bool:
-    """Improve `beta` in place until it is within about 3e-8 standard errors of the maximum."""
-    columns, bounds = design
-    groups, width = bounds.size - 1, columns.shape[0]
-    size = groups + width
-    hessian = np.zeros(groups), np.zeros((groups, width)), np.zeros((width + 2, width + 2))
-    gradient, step, taken = np.zeros(size), np.zeros(size), np.zeros(size)
-    previous, renew, trust = np.inf, y.size > 0, 3.0
-    for iteration in range(400):
-        _sweep(design, y, model, beta, gradient, hessian, renew)
-        _solve(hessian, gradient, step)
-        decrement = dot(gradient, step)
-        # Along a line the likelihood is concave, so a slope that is still positive proves a gain.
-        if not (decrement < previous or (dot(gradient, taken) >= 0 and decrement < np.inf)):
-            for j in range(size):
-                taken[j] = taken[j] / 2 if iteration else (beta[j] / 2 if j >= groups else 0.0)
-                beta[j] -= taken[j]
-            renew, trust = True, max(trust / 4, 1.0)
-            continue
-        widest = 0.0
-        for g in range(groups):
-            widest = max(widest, abs(step[g]))
-        length = math.sqrt(dot(step[groups:], step[groups:])) + widest
-        shrink = min(1.0, trust / length) if length > 0 else 1.0
-        for j in range(size):
-            taken[j] = shrink * step[j]
-            beta[j] += taken[j]
-        rate = decrement / previous if previous < np.inf else 1.0
-        if (decrement < 1e-10 and iteration >= 15) or (decrement < 1e-6 and decrement * rate < 1e-15):
-            beta[size] = 1.0 if decrement < 1e-8 * length * length else 0.0
-            return True
-        renew = length > 0.02 or (iteration > 0 and rate > 1e-2) or (not renew and rate > 1e-4)
-        previous, trust = decrement, 2 * trust if shrink < 1 else trust
-    return False
-
-
-@kernel
-def fitted_means(design: tuple, model: tuple, beta: np.ndarray, out: np.ndarray) -> None:
-    columns, bounds = design
+def start_values(design: tuple, y: np.ndarray, model: tuple) -> np.ndarray:
+    """The coefficients that would be exact if the covariates were normal."""
+    columns, bounds, _ = design
     logistic, _, offset = model
+    groups = bounds.size - 1
+    beta = np.zeros((y.shape[0], groups + columns.shape[0] + 1))
+    for start in range(0, 0 if offset.size else y.shape[1], 4 * _CHUNK):
+        for r in range(y.shape[0]):
+            _add_products(columns, start, y[r, start : start + 4 * _CHUNK], beta[r, groups:-1])
+    for r in range(y.shape[0]):
+        information, slopes = _start_intercepts(bounds, y[r], logistic, offset, beta[r]), beta[r, groups:-1]
+        # Skewed covariates make that guess overshoot, so it is kept small enough to be safe.
+        scale = 1 / max(math.sqrt(dot(slopes, slopes)) / 1.2, information) if information else 0.0
+        for j in range(slopes.size):
+            slopes[j] *= scale
+        for g in range(groups):
+            if abs(beta[r, g]) != INFINITE:
+                beta[r, g] += dot(slopes, slopes) / 2 * (math.tanh(beta[r, g] / 2) if logistic else -1.0)
+    return beta
+
+
+@kernel
+def _advance(
+    iteration: int,
+    groups: int,
+    is_rough: bool,
+    gradient: np.ndarray,
+    step: np.ndarray,
+    taken: np.ndarray,
+    state: np.ndarray,
+    beta: np.ndarray,
+) -> tuple[bool, bool]:
+    """Take the step, or half of the last one back. Returns whether the fit is done, and needs a new Hessian.
+
+    `state` holds the last accepted Newton decrement and the longest step allowed.
+    """
+    previous, trust, decrement = state[0], state[1], dot(gradient, step)
+    # Along a line the likelihood is concave, so a slope that is still positive proves a gain.
+    if not (decrement < previous or (dot(gradient, taken) >= 0 and decrement < np.inf)):
+        for j in range(step.size):
+            taken[j] = taken[j] / 2 if iteration else (beta[j] / 2 if j >= groups else 0.0)
+            beta[j] -= taken[j]
+        state[1] = max(trust / 4, 1.0)
+        return False, True
+    widest = 0.0
+    for g in range(groups):
+        widest = max(widest, abs(step[g]))
+    length = math.sqrt(dot(step[groups:], step[groups:])) + widest
+    shrink = min(1.0, trust / length) if length > 0 else 1.0
+    for j in range(step.size):
+        taken[j] = shrink * step[j]
+        beta[j] += taken[j]
+    rate = decrement / previous if previous < np.inf else 0.0
+    # A small rough decrement is mostly rounding: no proof of arrival, and no bar for the next one.
+    is_close = decrement < 1e-6 and decrement * (rate or 1.0) < 1e-15 and not is_rough
+    if is_close or (decrement < 1e-10 and iteration >= 15):
+        beta[-1] = 1.0 if decrement < 1e-8 * length * length else 0.0
+        return True, False
+    state[0], state[1] = max(decrement, 1e-9 if is_rough else 0.0), 2 * trust if shrink < 1 else trust
+    return False, length > 0.02 or rate > 1e-3
+
+
+@kernel
+def _listed(flags: np.ndarray, wanted: int) -> np.ndarray:
+    found, count = np.empty(flags.size, np.int64), 0
+    for r in range(flags.size):
+        found[count] = r
+        count += flags[r] == wanted
+    return found[:count]
+
+
+@kernel
+def newton(design: tuple, y: np.ndarray, model: tuple, beta: np.ndarray, pending: np.ndarray) -> None:
+    """Improve the `pending` fits in place, and clear their flags once within about 3e-8 standard errors."""
+    columns, bounds, rough = design
+    count, groups, width = y.shape[0], bounds.size - 1, columns.shape[0]
+    hessian = (
+        np.zeros((count, groups)),
+        np.zeros((count, groups, width)),
+        np.zeros((count, width + 2, width + 2)),
+    )
+    gradient, taken, step = (
+        np.zeros((count, groups + width)),
+        np.zeros((count, groups + width)),
+        np.zeros(groups + width),
+    )
+    state, renew, stage = np.zeros((count, 2)), pending.copy(), np.empty(count, np.int64)
+    for r in range(count):
+        state[r, 0], state[r, 1], stage[r] = np.inf, 3.0, _ROUGH if pending[r] else _DONE
+    for iteration in range(400):
+        _sweep((rough, bounds), y, model, beta, gradient, hessian, _listed(stage, _ROUGH), renew)
+        _sweep((columns, bounds), y, model, beta, gradient, hessian, _listed(stage, _EXACT), renew)
+        for r in range(count):
+            if pending[r]:
+                _solve((hessian[0][r], hessian[1][r], hessian[2][r]), gradient[r], step)
+                done, renew[r] = _advance(
+                    iteration, groups, stage[r] == _ROUGH, gradient[r], step, taken[r], state[r], beta[r]
+                )
+                pending[r] = not done
+                if done or iteration == 3 or state[r, 0] < _ROUGH_ABOVE:
+                    stage[r] = _DONE if done else _EXACT
+        if _listed(stage, _DONE).size == count:
+            return
+
+
+@kernel
+def fitted_means(
+    design: tuple, logistic: bool, offset: np.ndarray, beta: np.ndarray, out: np.ndarray
+) -> None:
+    columns, bounds, _ = design
     groups = bounds.size - 1
     for g in range(groups):
         for start in range(bounds[g], bounds[g + 1], _CHUNK):
-            part = out[start : min(start + _CHUNK, bounds[g + 1])]
-            _predictor(columns, start, beta[g], beta[groups:-1], offset, part)
-            _inverse_link(part, logistic, _SNAP * beta[-1])
+            for r in range(beta.shape[0]):
+                part = out[r, start : min(start + _CHUNK, bounds[g + 1])]
+                _predictor(columns, start, beta[r, g], beta[r, groups:-1], offset, part)
+                _inverse_link(part, logistic, _SNAP * beta[r, -1])
 
 
-@vector_kernel
+@leaf_kernel
 def _inverse_link(values: np.ndarray, logistic: bool, snap: float) -> None:
     if logistic:
         for i in range(values.size):

@@ -46,3 +46,11 @@ def vector_kernel(function: Callable[..., Any]) -> Any:
 def inline(function: Callable[..., Any]) -> Any:
     """A scalar helper that must vanish into the calling loop."""
     return _compile(function, fastmath={"contract"}, forceinline=True)
+
+
+def leaf_kernel(function: Callable[..., Any]) -> Any:
+    """A `vector_kernel` for short stretches, where counting references would show.
+
+    It must not allocate, and may return an array only to another leaf.
+    """
+    return _compile(function, fastmath={"reassoc", "contract", "nsz"}, _nrt=False)

@@ -105,8 +105,9 @@ def one_pair(
             count = rows.size
             for k in range(count):
                 _keep(work, k, a[np.uint64(rows[k])], p[np.uint64(rows[k])])
-        variance = series[2] + _variance_and_mean(work, count)[0]
-        out[0], out[1], out[2] = s, variance, series[0]
+        variance, _, third = _variance_and_mean(work, count)
+        variance += series[2]
+        out[0], out[1], out[2] = s, variance, series[0] + third
         if not variance > 0:
             return
         scales = (1.0, largest, variance)

@@ -6,7 +6,7 @@ index 0 has |a|^3 b v (Theorem 1's numerator) and index 1 a^8 times a bound on t
 
 import numpy as np
 
-from pyspacrt.kernels.cgf import ORDER, count_cumulants, largest_magnitude
+from pyspacrt.kernels.cgf import ORDER, largest_magnitude
 from pyspacrt.kernels.jit import inline, kernel, vector_kernel
 from pyspacrt.kernels.saddlepoint import outer_tail
 
@@ -19,29 +19,31 @@ TOLERANCE = 1e-7
 @inline
 def bernoulli_remainder(v: float) -> float:
     """Bounds a Bernoulli law's ninth cumulant under any tilt up to SERIES_LIMIT."""
-    return v * (1.5 + 250 * v if v < 0.1 else 26.5)
+    return v * (1.5 + 250 * v)
 
 
 @vector_kernel
 def bernoulli_series(a: np.ndarray, p: np.ndarray, cutoff: float, series: np.ndarray) -> float:
-    """Fill the series of the terms with |a| <= cutoff; index 0 covers all terms. Returns sum a p."""
+    """Fill the series of the terms with |a| <= cutoff. Returns sum a p over all terms."""
     s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = s8 = centre = 0.0
     for i in range(a.size):
-        v = p[i] * (1 - p[i])
+        # `count_cumulants` and `bernoulli_remainder`, regrouped to share their products.
+        v, x = p[i] - p[i] * p[i], a[i] if abs(a[i]) <= cutoff else 0.0
         centre += a[i] * p[i]
-        s0 += abs(a[i]) * a[i] * a[i] * v
-        x = a[i] if abs(a[i]) <= cutoff else 0.0
-        x2 = x * x
-        x4 = x2 * x2
-        k3, k4, k5, k6, k7, k8 = count_cumulants(v, p[i])
-        s2 += v * x2
-        s3 += k3 * x2 * x
-        s4 += k4 * x4
-        s5 += k5 * x4 * x
-        s6 += k6 * x4 * x2
-        s7 += k7 * x4 * x2 * x
-        s8 += k8 * x4 * x4
-        s1 += bernoulli_remainder(v) * x4 * x4
+        x2, odd = x * x, x * (1 - 2 * p[i])
+        w2 = v * x2
+        w4 = w2 * x2
+        w6 = w4 * x2
+        w8 = w6 * x2
+        s0 += w2 * abs(x)
+        s2 += w2
+        s3 += w2 * odd
+        s4 += w4 * (1 - 6 * v)
+        s5 += w4 * odd * (1 - 12 * v)
+        s6 += w6 * (1 - v * (30 - 120 * v))
+        s7 += w6 * odd * (1 - v * (60 - 360 * v))
+        s8 += w8 * (1 - v * (126 - v * (1680 - 5040 * v)))
+        s1 += w8 * (1.5 + 250 * v)
     for k, total in enumerate((s0, s1, s2, s3, s4, s5, s6, s7, s8)):
         series[k] = total
     return centre

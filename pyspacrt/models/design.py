@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -31,9 +32,9 @@ class Design:
     def rank(self) -> int:
         return self.bounds.size - 1 + len(self.columns)
 
-    @property
-    def arrays(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.columns, self.bounds
+    @cached_property
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.columns, self.bounds, self.columns.astype(np.float32)
 
     def sort(self, values: np.ndarray) -> np.ndarray:
         return values if self.order is None else values[self.order]

@@ -1,5 +1,7 @@
 """Maximum-likelihood GLM fits."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pyspacrt.kernels import glm as kernels
@@ -21,41 +23,53 @@ def fit_glm(
     """`dispersion` is "two_step" (ML at the Poisson means, then a refit), "joint", or a known value."""
     if family == "gaussian":
         return _fit_gaussian(design, y, offset, dispersion)
-    y, offset = design.sort(y), NO_OFFSET if offset is None else design.sort(offset)
-    trials, eta = TRIALS.get(family, 0), 0.0
-    beta, converged = fit_coefficients(design, y / 2 if trials == 2 else y, trials > 0, offset)
-    mean = predict(design, beta, trials > 0, offset)
-    if family == "negative_binomial" and converged:
-        for _ in range(200):
-            previous, eta = eta, ml_dispersion(y, mean) if isinstance(dispersion, str) else float(dispersion)
-            if abs(eta - previous) <= 1e-8 * eta:
-                break
-            converged = kernels.newton(design.arrays, y, (False, eta, offset), beta)
-            kernels.fitted_means(design.arrays, (False, eta, offset), beta, mean)
-            if dispersion != "joint" or not converged:
-                break
-    if trials == 2:
-        mean *= 2
-    # A saturated fit leaves only rounding noise, which must not be tested as if it were data.
-    if abs(y[0] - mean[0]) < 1e-6 * (1 + y[0]) and largest_magnitude(y - mean) < 1e-9 * y.max():
-        mean = y.copy()
-    separated = bool(beta[-1]) or largest_magnitude(beta[: design.bounds.size - 1]) == kernels.INFINITE
-    return Fit(family, design.unsort(mean), eta, converged, separated)
+    (fit,) = fit_sorted(
+        design, design.sort(y)[None], family, NO_OFFSET if offset is None else design.sort(offset), dispersion
+    )
+    return fit if design.order is None else replace(fit, mean=design.unsort(fit.mean))
+
+
+def fit_sorted(
+    design: Design, y: np.ndarray, family: str, offset: np.ndarray, dispersion: str | float
+) -> list[Fit]:
+    """One fit for each row of y, whose columns are in the design's sorted order."""
+    trials, etas, means = TRIALS.get(family, 0), np.zeros(len(y)), np.empty(y.shape)
+    beta, failed = fit_coefficients(design, y / 2 if trials == 2 else y, trials > 0, offset)
+    kernels.fitted_means(design.arrays, trials > 0, offset, beta, means)
+    moving = ~failed
+    for _ in range(0 if family != "negative_binomial" else 200 if dispersion == "joint" else 1):
+        for r in np.flatnonzero(moving):
+            eta = ml_dispersion(y[r], means[r]) if isinstance(dispersion, str) else dispersion
+            moving[r], etas[r] = abs(eta - etas[r]) > 1e-8 * eta, eta
+        if not moving.any():
+            break
+        pending = moving.copy()
+        kernels.newton(design.arrays, y, (False, etas, offset), beta, pending)
+        kernels.fitted_means(design.arrays, False, offset, beta, means)
+        failed, moving = failed | pending, moving & ~pending
+    fits = []
+    for r, mean in enumerate(2 * means if trials == 2 else means):
+        # A saturated fit leaves only rounding noise, which must not be tested as if it were data.
+        if (
+            abs(y[r, 0] - mean[0]) < 1e-6 * (1 + y[r, 0])
+            and largest_magnitude(y[r] - mean) < 1e-9 * y[r].max()
+        ):
+            mean[:] = y[r]
+        separated = (
+            bool(beta[r, -1]) or largest_magnitude(beta[r, : design.bounds.size - 1]) == kernels.INFINITE
+        )
+        fits.append(Fit(family, mean, float(etas[r]), not failed[r], separated))
+    return fits
 
 
 def fit_coefficients(
     design: Design, y: np.ndarray, logistic: bool, offset: np.ndarray = NO_OFFSET
-) -> tuple[np.ndarray, bool]:
-    """A logistic or Poisson fit to sorted rows, and whether it converged."""
-    beta, model = np.empty(design.rank + 1), (logistic, 0.0, offset)
-    kernels.start_values(design.arrays, y, model, beta)
-    return beta, kernels.newton(design.arrays, y, model, beta)
-
-
-def predict(design: Design, beta: np.ndarray, logistic: bool, offset: np.ndarray = NO_OFFSET) -> np.ndarray:
-    mean = np.empty(design.n)
-    kernels.fitted_means(design.arrays, (logistic, 0.0, offset), beta, mean)
-    return mean
+) -> tuple[np.ndarray, np.ndarray]:
+    """Logistic or Poisson coefficients for each row of y, and which of the fits failed."""
+    model, pending = (logistic, np.zeros(len(y)), offset), np.ones(len(y), dtype=bool)
+    beta = kernels.start_values(design.arrays, y, model)
+    kernels.newton(design.arrays, y, model, beta, pending)
+    return beta, pending
 
 
 def _fit_gaussian(design: Design, y: np.ndarray, offset: np.ndarray | None, dispersion: str | float) -> Fit:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pyspacrt.scan.execute import run_blocks, with_progress
 from pyspacrt.scan.folder import RunFolder
+from pyspacrt.scan.outcomes import plain_text
 
 
 @dataclass(frozen=True)
@@ -36,9 +37,8 @@ class Job:
 
     def in_memory(self, resources: Resources) -> pd.DataFrame:
         frames = dict(self._run(list(range(self.count)), resources))
-        return pd.concat(
-            [frames[number] for number in range(self.count) if len(frames[number])], ignore_index=True
-        )
+        filled = (frames.pop(number) for number in range(self.count) if len(frames[number]))
+        return pd.concat(map(plain_text, filled), ignore_index=True)
 
     def into_folder(self, folder: RunFolder, resources: Resources) -> None:
         first, step = resources.shard

@@ -13,7 +13,7 @@ from pyspacrt.kernels.cgf import largest_magnitude
 from pyspacrt.kernels.glm import fitted_means
 from pyspacrt.models.design import Design
 from pyspacrt.models.families import Fit
-from pyspacrt.models.glm import NO_OFFSET, fit_coefficients, fit_glm
+from pyspacrt.models.glm import NO_OFFSET, fit_coefficients, fit_sorted
 from pyspacrt.procedures.predictor import resample_predictor, studentise_products
 from pyspacrt.procedures.response import EfficientScore
 from pyspacrt.scan.execute import run_blocks, with_progress
@@ -23,6 +23,7 @@ from pyspacrt.screen.table import PairTable, TestSettings
 from pyspacrt.tails.engine import sided
 
 _LEAST_FOR_PRODUCTS = 8
+_FITS_AT_ONCE = 8
 _cache_lock = threading.Lock()
 _row_locks = [threading.Lock() for _ in range(61)]
 
@@ -44,23 +45,41 @@ class AgainstComplement:
         vectors = spare // (8 * design.n)
         self._keeps_probabilities = used.size <= vectors // 3
         self._tile = int(np.clip(vectors // (3 * resources.threads), 1, 128))
+        self._fits_at_once = int(np.clip(self._tile // 4, 1, _FITS_AT_ONCE))
         self.coefficients = np.zeros((targets.shape[1], design.rank + 1))
         self.converged = np.ones(targets.shape[1], dtype=bool)
         if settings.test == "score":
             return
-        groups = list(enumerate(np.array_split(used, -(-used.size // 16))))
+        groups = list(enumerate(np.array_split(used, -(-used.size // self._fits_at_once))))
         finished = run_blocks(
             AgainstComplement._fit_targets, self, groups, resources.threads, resources.client
         )
-        for number, fits in with_progress(finished, len(groups), "Fitting targets", resources.progress):
-            for target, (beta, converged) in zip(groups[number][1], fits, strict=True):
-                self.coefficients[target], self.converged[target] = beta, converged
+        for number, (beta, failed) in with_progress(
+            finished, len(groups), "Fitting targets", resources.progress
+        ):
+            self.coefficients[groups[number][1]], self.converged[groups[number][1]] = beta, ~failed
 
-    def _fit_targets(self, targets: np.ndarray) -> list[tuple[np.ndarray, bool]]:
-        return [fit_coefficients(self.design, self.indicator(target), True) for target in targets]
+    def _fit_targets(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        indicators = np.zeros((targets.size, self.design.n))
+        for target, row in zip(targets, indicators, strict=True):
+            self.indicator(target, row)
+        return fit_coefficients(self.design, indicators, True)
 
-    def indicator(self, target: int) -> np.ndarray:
-        x = np.zeros(self.design.n)
+    def fit_genes(self, vectors: Iterator[np.ndarray], count: int) -> Iterator[tuple[np.ndarray, Fit]]:
+        """The next `count` genes with their fits. Each vector is valid until the one after is asked for."""
+        space = np.empty((min(count, self._fits_at_once), self.design.n))
+        for start in range(0, count, len(space)):
+            counts = space[: count - start]
+            for row in counts:
+                row[:] = next(vectors)
+            yield from zip(
+                counts,
+                fit_sorted(self.design, counts, "negative_binomial", NO_OFFSET, self.settings.dispersion),
+                strict=True,
+            )
+
+    def indicator(self, target: int, zeros: np.ndarray | None = None) -> np.ndarray:
+        x = np.zeros(self.design.n) if zeros is None else zeros
         x[self.cells[self.ends[target] : self.ends[target + 1]]] = 1
         return x
 
@@ -89,7 +108,11 @@ class AgainstComplement:
                 with _row_locks[row % len(_row_locks)]:
                     if not ready[row]:
                         fitted_means(
-                            self.design.arrays, (True, 0.0, NO_OFFSET), self.coefficients[target], matrix[row]
+                            self.design.arrays,
+                            True,
+                            NO_OFFSET,
+                            self.coefficients[target, None],
+                            matrix[row, None],
                         )
                         ready[row] = True
         return matrix, rows
@@ -119,12 +142,9 @@ class _BatchTester:
     def run(self, vectors: Iterator[np.ndarray]) -> None:
         table, shared, a, totals = self.table, self.shared, np.empty(self.shared.design.n), np.empty(6)
         postponed = []
-        for place, gene in enumerate(self.genes):
-            y, rows = next(vectors), table.rows_of(gene)
-            fit, targets = (
-                fit_glm(shared.design, y, "negative_binomial", None, shared.settings.dispersion),
-                table.pairs.target[rows],
-            )
+        for place, (y, fit) in enumerate(shared.fit_genes(vectors, self.genes.size)):
+            rows = table.rows_of(self.genes[place])
+            targets = table.pairs.target[rows]
             kernels.residuals_and_totals(y, fit.mean, a, totals)
             table.treated[rows] = kernels.treated_totals(y, fit.mean, shared.ends, shared.cells, targets)
             table.control[rows] = totals - table.treated[rows]

@@ -12,7 +12,7 @@ from pyspacrt.scan.budget import DEFAULT_MEMORY
 from pyspacrt.scan.execute import thread_count
 from pyspacrt.scan.fdr import QValues
 from pyspacrt.scan.job import Resources
-from pyspacrt.scan.outcomes import plain_text, seed_from
+from pyspacrt.scan.outcomes import seed_from
 from pyspacrt.screen.genes import MatrixGenes
 from pyspacrt.screen.inputs import checked_inputs, locate_pairs
 from pyspacrt.screen.job import Screen, control_cells, screen_job
@@ -109,5 +109,5 @@ def run_screen(
         controls,
     )
     frame = screen_job(screen, plan, settings, resources).in_memory(resources)
-    frame = plain_text(frame.sort_values("row", ignore_index=True).drop(columns="row"))
+    frame = frame.sort_values("row", ignore_index=True).drop(columns="row")
     return QValues(frame["p_value"].to_numpy(copy=True)).add_to(frame, fdr)
