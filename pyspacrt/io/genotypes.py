@@ -84,12 +84,12 @@ class DosageBlock:
         return None
 
     def _unpack(self, variant: int, rows: np.ndarray, values: np.ndarray) -> tuple[int, float]:
-        if hasattr(self.dosages, "indptr"):
-            own, dosages = slice(*self.dosages.indptr[variant : variant + 2]), np.zeros(self.dosages.shape[1])
-            np.add.at(dosages, self.dosages.indices[own], self.dosages.data[own])
-        else:
-            dosages = np.array(self.dosages[variant], dtype=float)
-        return unpack_dosages(dosages, np.nan, rows, values)
+        if not hasattr(self.dosages, "indptr"):
+            return unpack_dosages(np.array(self.dosages[variant], dtype=float), np.nan, rows, values)
+        own = slice(*self.dosages.indptr[variant : variant + 2])
+        stored = self.dosages.data[own]
+        rows[: stored.size], values[: stored.size] = self.dosages.indices[own], stored
+        return stored.size, np.nan if np.any((stored < 0) | (stored > 2.001)) else 0.0
 
 
 class SequentialSource:

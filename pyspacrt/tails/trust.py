@@ -1,4 +1,4 @@
-"""When tail="auto" keeps the saddlepoint. The limits come from `python -m validation auto`."""
+"""When tail="auto" keeps the saddlepoint. docs/tails.md says how the limits were measured."""
 
 import math
 
@@ -14,8 +14,12 @@ SAFE_ROUGHNESS = 0.02
 
 
 def is_trusted(total: WeightedSum, s: float, root: Saddlepoint) -> bool:
-    if isinstance(total.law, Normal) or total.diagnostics(s).error_scale <= SAFE_ERROR_SCALE:
+    diagnostics = total.diagnostics(s)
+    if isinstance(total.law, Normal) or diagnostics.error_scale <= SAFE_ERROR_SCALE:
         return True
+    # A tilt can hide an outlying weight that still shapes the tail, so the untilted sum must pass too.
+    if diagnostics.error_scale / (1 + diagnostics.Z) > SAFE_SKEW:
+        return False
     skew, roughness = tilted_shape(total, root)
     return skew <= SAFE_SKEW and roughness <= SAFE_ROUGHNESS
 

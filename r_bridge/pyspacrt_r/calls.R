@@ -69,7 +69,7 @@ calls <- list(
   },
   glm_nb = function(values, z) {
     design <- design_matrix(z, length(values))
-    fit <- MASS::glm.nb(values ~ 0 + design, control = glm.control(epsilon = 1e-10, maxit = 50))
+    fit <- MASS::glm.nb(values ~ 0 + design)
     fitted_model(fitted(fit), named_coefficients(fit), 1 / fit$theta, fit$converged && is.null(fit$th.warn))
   },
   glmnet = function(values, z, family, penalty, standardize, folds) {
@@ -101,9 +101,9 @@ calls <- list(
     result <- SPAtest::ScoreTest_SPA(...)
     data.frame(lapply(result[-3], as.numeric), result[3])[names(result)]
   },
-  timed = function(name, arguments) {
+  timed = function(call, arguments) {
     started <- Sys.time()
-    for (own in arguments) do.call(calls[[name]], own)
+    for (own in arguments) do.call(calls[[call]], own)
     scalar(as.numeric(Sys.time() - started, units = "secs"))
   },
   sceptre_inputs = function(object = readRDS(path), path = NULL) sceptre_inputs(object),

@@ -1,0 +1,1 @@
+"""Studies with numeric pass bounds, and benchmarks. Run `python -m validation --help`."""

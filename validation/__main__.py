@@ -1,0 +1,39 @@
+"""python -m validation STUDY --out DIR"""
+
+import sys
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import click
+
+from validation.harness import Study, write_index
+
+STUDIES = ("fastspa", "crosscheck", "crispr", "rates", "auto", "screen", "gwas_null", "genetics")
+BENCHMARKS = ("speed", "scale", "full_size")
+
+
+@click.command()
+@click.argument(
+    "names", metavar="STUDY...", nargs=-1, required=True, type=click.Choice(["all", *STUDIES, *BENCHMARKS])
+)
+@click.option("--out", type=Path, default="validation-results", show_default=True)
+@click.option("--quick", is_flag=True, help="Fewer data sets, as CI runs them.")
+@click.option("--record", is_flag=True, help="Renew the recorded R results; needs the R packages.")
+@click.option("--screen", "counts", help="For `screen`: your own counts, in place of the Papalexi screen.")
+@click.option("--guides", help="With --screen: the guide table.")
+@click.option("--cells", help="With --screen: the cell table.")
+@click.option("--peer-python", default=sys.executable, help="For `speed`: a Python that has pysceptre.")
+def main(names: tuple[str, ...], out: Path, quick: bool, record: bool, **options: Any) -> None:
+    """Run studies, or `all` of them. The benchmarks (speed, scale, full_size) run only when named."""
+    statuses = []
+    for name in [own for name in names for own in (STUDIES if name == "all" else [name])]:
+        study = Study(name, out / name, quick, record, options)
+        statuses.append(study.conduct(import_module(f"validation.{name}")))
+        write_index(out)
+    click.echo(f"Wrote {out / 'index.html'}.")
+    sys.exit("failed" in statuses)
+
+
+if __name__ == "__main__":
+    main()

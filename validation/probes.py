@@ -1,0 +1,240 @@
+"""Timed calls, each run by `measure.probe` in a fresh process. Imports are local, since a peer's Python lacks ours."""
+
+import json
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+def _fastest(call: Callable[[], Any], repeats: int = 3) -> float:
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def _megabytes(field: str) -> float:
+    return (
+        next(
+            int(line.split()[1])
+            for line in Path("/proc/self/status").read_text().splitlines()
+            if line.startswith(field)
+        )
+        / 1024
+    )
+
+
+def _screen(folder: str, genes: int | None) -> dict[str, Any]:
+    """The cis workload or, with `genes`, that many genes against every target."""
+    import pandas as pd
+    from scipy import sparse
+
+    counts, targets = (sparse.load_npz(f"{folder}/{name}.npz") for name in ("counts", "perturbations"))
+    counts = counts[:, :genes] if genes else counts
+    names = {
+        "gene_names": [f"gene_{k + 1}" for k in range(counts.shape[1])],
+        "target_names": [f"target_{k + 1}" for k in range(targets.shape[1])],
+    }
+    pairs = None if genes else pd.read_csv(f"{folder}/pairs.csv")[["response_id", "grna_target"]]
+    return {
+        "counts": counts,
+        "perturbations": targets,
+        "covariates": np.load(f"{folder}/covariates.npy"),
+        "pairs": pairs,
+        **names,
+    }
+
+
+def screen(folder: str, genes: int | None, options: dict[str, Any], batches: int = 0) -> dict[str, float]:
+    import pyspacrt as ps
+
+    inputs = _screen(folder, genes) | options
+    if batches:
+        batch = np.random.default_rng(0).integers(batches + 1, size=len(inputs["covariates"]))
+        inputs["covariates"] = np.column_stack([inputs["covariates"], np.eye(batches + 1)[batch, 1:]])
+    before = _megabytes("VmRSS")
+    return {
+        "seconds": _fastest(lambda: ps.run_screen(**inputs), 4),
+        "megabytes": _megabytes("VmHWM") - before,
+    }
+
+
+def pysceptre(folder: str, genes: int | None) -> dict[str, Any]:
+    from importlib import metadata
+
+    import pandas as pd
+    from pysceptre import run_discovery_analysis
+
+    own = _screen(folder, genes)
+    targets = own["perturbations"]
+    cells = dict(zip(own["target_names"], np.split(targets.indices, targets.indptr[1:-1]), strict=True))
+    every = pd.MultiIndex.from_product(
+        [own["gene_names"], list(cells)], names=["response_id", "grna_target"]
+    ).to_frame(index=False)
+    arguments = (
+        own["counts"].T.tocsr(),
+        own["gene_names"],
+        np.column_stack([np.ones(targets.shape[0]), own["covariates"]]),
+        cells,
+    )
+    run_discovery_analysis(*arguments, every[:1], seed=1)  # compiles its kernels
+    seconds = _fastest(
+        lambda: run_discovery_analysis(*arguments, every if genes else own["pairs"], seed=1), 1
+    )
+    return {"seconds": seconds, "version": metadata.version("pysceptre")}
+
+
+def further_pairs(cells: int) -> dict[str, float]:
+    """The fits cancel in a difference of differences over two numbers of genes and two of targets."""
+    import pyspacrt as ps
+
+    data = ps.simulate.screen(cells, 256, 512, 1, rng=0)
+    times = {
+        (g, t): _fastest(
+            lambda g=g, t=t: ps.run_screen(
+                data.counts[:, :g], data.perturbations[:, :t], data.covariates, threads=1, memory="6G"
+            ),
+            2,
+        )
+        for g in (128, 256)
+        for t in (128, 512)
+    }  # type: ignore[misc]
+    vectors = np.random.default_rng(0).random((200, cells))
+    return {
+        "pair": (times[256, 512] - times[256, 128] - times[128, 512] + times[128, 128]) / (128 * 384),
+        "dot": _fastest(lambda: [vectors[k] @ vectors[k + 100] for k in range(100)]) / 100,
+        "cached_dot": _fastest(lambda: vectors[0] @ vectors[1], 200),
+    }
+
+
+def single(with_r: bool) -> dict[str, float]:
+    from pyspacrt_r._session import call_r
+
+    import pyspacrt as ps
+
+    data = [ps.simulate.crispr(rng=k) for k in range(100)]
+    found = {"ours": _fastest(lambda: [ps.spacrt(*own) for own in data], 5) / 100}
+    if with_r:
+        calls = [
+            {
+                "test": "spaCRT",
+                "X": x,
+                "Y": y,
+                "Z": z,
+                "family": {"XZ": "binomial", "YZ": "negative.binomial"},
+            }
+            for x, y, z in data
+        ]
+        found["r"] = (
+            min(call_r("timed", packages=("spacrt",), call="spacrt", arguments=calls) for _ in range(2)) / 100
+        )
+    return found
+
+
+def spatest(pheno: str, count: int) -> dict[str, float]:
+    """The null fit is timed apart and taken off."""
+    import pandas as pd
+    from pyspacrt_r._session import call_r
+
+    from validation.workloads import COVARIATES, cohort_genotypes
+
+    people = pd.read_csv(pheno, sep="\t")
+    genos = cohort_genotypes(len(people), count + 2, np.random.default_rng(0)) * 1.0
+    null = {"pheno": people["y0"].to_numpy() - 1, "cov": people[COVARIATES].to_numpy()}
+    few, many = (
+        call_r("timed", packages=("SPAtest",), call="spatest", arguments=[{"genos": own, **null}])
+        for own in (genos[:2], genos)
+    )
+    return {"seconds": (many - few) / count}
+
+
+def exact(n: int) -> dict[str, float]:
+    import pyspacrt as ps
+
+    ps.spacrt(*ps.simulate.crispr(rng=0), tail="exact")
+    data = [
+        ps.simulate.crispr(n, alpha_x=x, alpha_y=y, rho=rho, rng=1)
+        for x in (-9, -6, -3, 0)
+        for y in (-8, -5, 0)
+        for rho in (0, 2)
+    ]
+    before = _megabytes("VmRSS")
+    times = [_fastest(lambda own=own: ps.spacrt(*own, tail="exact"), 2) for own in data]  # type: ignore[misc]
+    return {
+        "median": float(np.median(times)),
+        "slowest": max(times),
+        "megabytes": _megabytes("VmHWM") - before,
+    }
+
+
+def mixed_fit(n: int) -> dict[str, float]:
+    import pyspacrt as ps
+    from validation.scenarios import sibships
+
+    rng = np.random.default_rng(0)
+    (genotypes, polygenic, grm), z = sibships(rng, 1, n, 4), rng.normal(size=(n, 12))
+    y = rng.binomial(1, 1 / (1 + np.exp(3 - polygenic - z[:, 0] / 2)))
+    return {
+        "seconds": _fastest(lambda: ps.run_gwas(genotypes, y, z, method="saige", grm=grm, threads=1), 1),
+        "megabytes": _megabytes("VmHWM"),
+    }
+
+
+def kernels(folder: str) -> dict[str, list[float]]:
+    """Each kernel's seconds, with the bytes that it reads and its double-precision operations, for each cell."""
+    from pyspacrt.kernels import cgf, glm, series
+    from pyspacrt.kernels.dispersion import ml_dispersion
+    from pyspacrt.models.covariates import parse_covariates
+    from pyspacrt.models.design import build_design
+    from pyspacrt.models.glm import NO_OFFSET, fit_coefficients
+
+    own = _screen(folder, 8)
+    y = np.ascontiguousarray(own["counts"].toarray().T, dtype=float)
+    design = build_design(parse_covariates(own["covariates"], y.shape[1]))
+    (columns, bounds, rough), beta, means = (
+        design.arrays,
+        fit_coefficients(design, y, False)[0],
+        np.ones(y.shape),
+    )
+    state = (
+        y,
+        (False, np.full(8, 0.1), NO_OFFSET),
+        beta,
+        np.zeros((8, 7)),
+        (np.zeros((8, 1)), np.zeros((8, 1, 6)), np.zeros((8, 8, 8))),
+        np.arange(8),
+    )
+    p, a = np.full(design.n, 0.004), y[0] - y[0].mean()
+    terms, big, square = (a, (p * (1 - p))[None], p[None], False), np.ones(50_000_000), np.ones((1500, 1500))
+    calls = {
+        "fitted means": (lambda: glm.fitted_means(design.arrays, False, NO_OFFSET, beta, means), 8, 14, 42),
+        "gradient": (lambda: glm._sweep((columns, bounds), *state, np.zeros(8, bool)), 8, 14, 66),
+        "gradient and Hessian, single precision": (
+            lambda: glm._sweep((rough, bounds), *state, np.ones(8, bool)),
+            8,
+            11,
+            62,
+        ),
+        "dispersion": (lambda: ml_dispersion(y[0], means[0]), 1, 24, 6),
+        "cumulants 2 to 8": (lambda: series.bernoulli_series(a, p, 9.0, np.zeros(9)), 1, 16, 52),
+        "direct K' and K''": (lambda: cgf.cgf_slopes(terms, np.zeros(9), 0.1), 1, 24, 46),
+    }
+    found = {
+        name: [_fastest(call, 30) / (count * design.n), read, operations]
+        for name, (call, count, read, operations) in calls.items()
+    }
+    return found | {
+        "limits": [big.nbytes / _fastest(lambda: big @ big), 2 * 1500**3 / _fastest(lambda: square @ square)]
+    }
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))

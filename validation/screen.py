@@ -1,0 +1,139 @@
+"""The paper's real-data design on a real screen: negative controls, positive controls and time, beside sceptre."""
+
+import time
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyspacrt_r
+from scipy import stats
+
+import pyspacrt as ps
+from validation.harness import Study
+from validation.real_screen import RealScreen, load_screen
+
+KEYS = ["response_id", "grna_target"]
+METHODS = {"spaCRT": "spacrt", "GCM": "gcm", "score": "score"}
+
+
+def _by_method(
+    screen: RealScreen, pairs: pd.DataFrame, options: dict[str, Any], with_sceptre: bool
+) -> pd.DataFrame:
+    """Both tails of the negative controls, and the left tail of the positive ones."""
+    tables = []
+    for side in ("less", "greater"):
+        asked = pd.concat([pairs, screen.positive[: None if side == "less" else 0]])
+        for method in [*METHODS, *["sceptre"] * with_sceptre]:
+            started = time.perf_counter()
+            if method == "sceptre":
+                labelled = options or {"non_targeting": screen.non_targeting}
+                own = pyspacrt_r.sceptre(
+                    **screen.inputs,
+                    pairs=screen.positive,
+                    **labelled,
+                    alternative=side,
+                    n_calibration_pairs=len(pairs),
+                    seed=1,
+                )
+                table = pd.concat([own.calibration, own.discovery[: None if side == "less" else 0]])
+            else:
+                table = ps.run_screen(
+                    **screen.inputs,
+                    pairs=asked,
+                    **options,
+                    test=METHODS[method],
+                    alternative=side,
+                    min_nonzero_trt=7,
+                    min_nonzero_cntrl=7,
+                    threads=1,
+                )
+            cost = 1e3 * (time.perf_counter() - started) / len(table)
+            tables.append(
+                table[[*KEYS, "p_value"]].dropna().assign(method=method, side=side, milliseconds=cost)
+            )
+    return pd.concat(tables).assign(negative=lambda table: table["grna_target"].isin(screen.non_targeting))
+
+
+def run(study: Study) -> None:
+    screen = load_screen(*(study.options[name] for name in ("counts", "guides", "cells")))
+    genes = np.random.default_rng(6).permutation(screen.inputs["gene_names"])[: study.size(3000, 15)]
+    pairs = pd.MultiIndex.from_product([genes, screen.non_targeting], names=KEYS).to_frame(index=False)
+    try:
+        study.versions["sceptre"] = pyspacrt_r.package_version("sceptre")
+    except pyspacrt_r.RUnavailableError as error:
+        study.skip("the comparison with sceptre", error)
+    comparisons: dict[str, dict[str, Any]] = {"all other cells": {}}
+    if np.median(screen.inputs["perturbations"].sum(axis=1)) <= 1:
+        comparisons["non-targeting cells"] = {"control_targets": screen.non_targeting}
+    table = pd.concat(
+        _by_method(screen, pairs, options, "sceptre" in study.versions).assign(against=name)
+        for name, options in comparisons.items()
+    )
+    study.rows(table)
+    null, positive = table[table["negative"]], table[~table["negative"]]
+    summary = null.groupby(["against", "method", "side"], sort=False).agg(
+        pairs=("p_value", "size"),
+        false_discoveries=(
+            "p_value",
+            lambda p: int(np.sum(stats.false_discovery_control(p.clip(0, 1)) <= 0.1)),
+        ),
+        milliseconds_a_pair=("milliseconds", "first"),
+    )
+    study.show("Negative controls (false discoveries at FDR 0.1)", summary.reset_index())
+    for (against, method), own in positive.groupby(["against", "method"], sort=False):
+        found = int(np.sum(own["p_value"] < 0.05 / len(screen.positive)))
+        study.check(f"positive controls found by {method} against {against}", found, low=len(screen.positive))
+    if "sceptre" in study.versions:
+        _agreement(study, screen, comparisons)
+    _figure(study, null, positive, list(comparisons))
+
+
+def _agreement(study: Study, screen: RealScreen, comparisons: dict[str, dict[str, Any]]) -> None:
+    targets = [name for name in screen.inputs["target_names"] if name not in screen.non_targeting]
+    every = pd.MultiIndex.from_product([screen.inputs["gene_names"], targets], names=KEYS).to_frame(
+        index=False
+    )
+    pairs, rows = every.sample(min(len(every), study.size(8000, 100)), random_state=0), []
+    for against, options in comparisons.items():
+        theirs = pyspacrt_r.sceptre(
+            **screen.inputs, pairs=pairs, **options, n_calibration_pairs=20, seed=1
+        ).discovery.dropna(subset="p_value")
+        joined = ps.run_screen(**screen.inputs, pairs=theirs[KEYS], **options).merge(
+            theirs, on=KEYS, suffixes=("", "_r")
+        )
+        ours, others = joined["significant"], joined["significant_r"].astype(bool)
+        rank = joined["p_value"].corr(joined["p_value_r"], method="spearman")
+        rows.append(
+            {
+                "against": against,
+                "pairs": len(joined),
+                "rank_correlation": rank,
+                "both": (ours & others).sum(),
+                "only_spacrt": (ours & ~others).sum(),
+                "only_sceptre": (others & ~ours).sum(),
+            }
+        )
+    study.show("Discoveries at FDR 0.1, beside sceptre's", pd.DataFrame(rows))
+
+
+def _figure(study: Study, null: pd.DataFrame, positive: pd.DataFrame, comparisons: list[str]) -> None:
+    axes, save = study.figure("screen", len(comparisons), 4)
+    for row, against in zip(np.atleast_2d(axes), comparisons, strict=True):
+        for k, (method, own) in enumerate(null[null["against"] == against].groupby("method", sort=False)):
+            for ax, side in zip(row, ("less", "greater"), strict=False):
+                ps.plots.qq(
+                    pd.DataFrame(
+                        {"neg_log_10_p_value": -np.log10(own["p_value"][own["side"] == side].clip(1e-12))}
+                    ),
+                    ax,
+                    label=method,
+                )
+                ax.set_title(f"Against {against}, {side}", fontsize=10)
+            hits = positive["p_value"][(positive["against"] == against) & (positive["method"] == method)]
+            row[2].plot([method] * len(hits), -np.log10(hits.clip(1e-250)), "o", color=f"C{k}", alpha=0.6)
+            row[3].bar_label(
+                row[3].bar(method, own["milliseconds"].mean(), log=True, color=f"C{k}"), fmt="%.2g"
+            )
+        row[2].set(title="Positive controls", ylabel="−log10 p", yscale="log")
+        row[3].set_title("Milliseconds a pair")
+    save()

@@ -1,0 +1,252 @@
+"""Speed and memory, as ratios to peers in the same run. Nothing else should be running."""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyspacrt_r
+from scipy import sparse
+
+import pyspacrt as ps
+from validation.harness import Study
+from validation.measure import PYSPACRT, Measured, machine, measure, probe
+from validation.workloads import COVARIATES, write_cohort
+
+
+class _Benchmark:
+    def __init__(self, study: Study, folder: Path) -> None:
+        self.study, self.folder, self.rows = study, folder, list[dict[str, Any]]()
+
+    def ratio(self, workload: str, ours: float, peer: str, theirs: float, low: float) -> None:
+        self.rows.append(
+            {
+                "workload": workload,
+                "seconds": ours,
+                "peer": peer,
+                "peer_seconds": theirs,
+                "times_faster": theirs / ours,
+            }
+        )
+        self.study.check(
+            f"{workload}: speed over {peer} ({ours:.3g} s against {theirs:.3g} s)", theirs / ours, low=low
+        )
+
+    def has_r(self, package: str) -> bool:
+        try:
+            self.study.versions[package] = pyspacrt_r.package_version(package)
+        except pyspacrt_r.RUnavailableError as error:
+            self.study.skip(f"the comparison with R's {package}", error)
+        return package in self.study.versions
+
+    def single_tests(self) -> None:
+        found = probe("single", self.has_r("spacrt"))
+        if "r" in found:
+            self.ratio("single test", found["ours"], "R spacrt", found["r"], 50)
+        small, large = probe("exact", 5000), probe("exact", self.study.size(200_000, 20_000))
+        self.study.check(
+            f"exact tail at n = 5,000: slowest of 24, in seconds (median {small['median']:.3g})",
+            small["slowest"],
+            high=0.25,
+        )
+        self.study.check(
+            f"exact tail at large n: megabytes (median {large['median']:.3g} s, slowest {large['slowest']:.3g} s)",
+            large["megabytes"],
+            high=400,
+        )
+        baseline = measure([sys.executable, "-c", "import pandas, scipy.special"], 5).seconds
+        for name, arguments in (
+            ("import pyspacrt", [sys.executable, "-c", "import pyspacrt"]),
+            ("pyspacrt --help", [*PYSPACRT, "--help"]),
+        ):
+            self.ratio(name, measure(arguments, 5).seconds, "importing pandas and scipy.special", baseline, 1)
+
+    def screens(self) -> None:
+        study, folder, cells = self.study, self.folder, self.study.size(207_324, 20_000)
+        data = ps.simulate.screen(cells, rng=1)
+        for name in ("counts", "perturbations"):
+            sparse.save_npz(folder / name, getattr(data, name), compressed=False)
+        np.save(folder / "covariates", data.covariates.to_numpy())
+        data.pairs.to_csv(folder / "pairs.csv")
+        python, one = study.options["peer_python"], {"threads": 1}
+        has_peer = subprocess.run([python, "-c", "import pysceptre"], capture_output=True).returncode == 0
+        for name, genes, target in (("grid", 100, 100), ("cis", None, 50)):
+            ours = probe("screen", folder, genes, one)
+            study.check(
+                f"{name}: megabytes above the input ({ours['seconds']:.3g} s)", ours["megabytes"], high=1024
+            )
+            if has_peer:
+                theirs = probe("pysceptre", folder, genes, python=python)
+                study.versions["pysceptre"] = theirs["version"]
+                self.ratio(name, ours["seconds"], "pysceptre", theirs["seconds"], target)
+            else:
+                study.skip(
+                    f"{name} against pysceptre",
+                    "pip install pysceptre numba, and name that Python in --peer-python",
+                )
+        self.ratio(
+            "cis with tail='auto'",
+            probe("screen", folder, None, one | {"tail": "auto"})["seconds"],
+            "cis",
+            ours["seconds"],
+            0.5,
+        )
+        self.ratio(
+            "cis with 50 batch columns",
+            probe("screen", folder, None, one, 50)["seconds"],
+            "cis",
+            ours["seconds"],
+            7 / 57,
+        )
+        with ThreadPoolExecutor() as pool:
+            apart = max(
+                own["seconds"] for own in pool.map(lambda _: probe("screen", folder, None, one), range(2))
+            )
+        possible = 2 * ours["seconds"] / apart
+        study.note(f"Two independent processes get {possible:.2f} times the work done.")
+        self.ratio(
+            "cis on two threads",
+            probe("screen", folder, None, {"threads": 2})["seconds"],
+            "one thread",
+            ours["seconds"],
+            min(1.7, possible),
+        )
+        further = probe("further_pairs", cells)
+        self.ratio("each further pair", further["pair"], "a dot product from memory", further["dot"], 1)
+        study.note(f"A dot product of two cached vectors takes {further['cached_dot']:.3g} s.")
+        self.kernels()
+
+    def kernels(self) -> None:
+        found = probe("kernels", self.folder)
+        bandwidth, arithmetic = found.pop("limits")
+        rows = [
+            {
+                "kernel": name,
+                "nanoseconds_a_cell": 1e9 * time,
+                "share_of_memory_limit": read / time / bandwidth,
+                "share_of_arithmetic_limit": count / time / arithmetic,
+            }
+            for name, (time, read, count) in found.items()
+        ]
+        self.study.show(
+            f"Kernels, against {bandwidth / 1e9:.0f} GB/s from memory and {arithmetic / 1e9:.0f} GFLOP/s in a matrix product",
+            pd.DataFrame(rows),
+        )
+
+    def _gwas(self, prefix: Path, *options: Any, repeats: int = 3) -> Measured:
+        common = (
+            "--pheno",
+            prefix.with_suffix(".pheno"),
+            "--covariates",
+            ",".join(COVARIATES),
+            "--out",
+            self.folder / "out",
+            "--overwrite",
+        )
+        return measure([*PYSPACRT, "gwas", prefix, *common, "--threads", 1, *options], repeats)
+
+    def cohort(self) -> None:
+        study, prefix, n, variants = (
+            self.study,
+            self.folder / "cohort",
+            self.study.size(100_000, 20_000),
+            self.study.size(10_000, 1000),
+        )
+        write_cohort(prefix, n, variants)
+        ours, bare = (
+            self._gwas(prefix, "--trait", "y0", repeats=4),
+            self._gwas(prefix, "--trait", "y0", "--no-report"),
+        )
+        study.check(
+            f"cohort: megabytes ({ours.seconds:.3g} s; {bare.seconds:.3g} s with --no-report)",
+            ours.megabytes,
+            high=1024,
+        )
+        if shutil.which("plink2"):
+            files = (
+                "--bfile",
+                prefix,
+                "--pheno",
+                prefix.with_suffix(".pheno"),
+                "--pheno-name",
+                "y0",
+                "--covar",
+                prefix.with_suffix(".pheno"),
+            )
+            theirs = measure(
+                [
+                    "plink2",
+                    *files,
+                    "--covar-name",
+                    *COVARIATES,
+                    "--glm",
+                    "firth-fallback",
+                    "cc-residualize",
+                    "hide-covar",
+                    "--threads",
+                    1,
+                    "--out",
+                    prefix,
+                ]
+            )
+            study.versions["plink2"] = theirs.output.split()[1]
+            self.ratio("cohort, whole process", ours.seconds, "plink2", theirs.seconds, 10)
+        else:
+            study.skip("cohort against plink2", "plink2 is not on PATH")
+        self.ratio(
+            "cohort with spacox",
+            self._gwas(prefix, "--method", "spacox", "--event", "y0", "--time", "time").seconds,
+            "glm_rr",
+            ours.seconds,
+            1 / 3,
+        )
+        self.ratio(
+            "cohort with ten traits",
+            self._gwas(prefix, "--trait", ",".join(f"y{k}" for k in range(10)), repeats=1).seconds,
+            "ten runs",
+            10 * ours.seconds,
+            1,
+        )
+        write_cohort(prefix, n, variants, 10)
+        longer = self._gwas(prefix, "--trait", "y0", repeats=2)
+        study.check(
+            f"ten times the variants: memory over the cohort's ({longer.seconds:.3g} s)",
+            longer.megabytes / ours.megabytes,
+            high=1.1,
+        )
+        self.ratio(
+            "ten times the variants on two threads",
+            self._gwas(prefix, "--trait", "y0", "--threads", 2, repeats=2).seconds,
+            "one thread",
+            longer.seconds,
+            1,
+        )
+        if self.has_r("SPAtest"):
+            theirs_each = probe("spatest", prefix.with_suffix(".pheno"), 300)["seconds"]
+            self.ratio(
+                "cohort, each further variant",
+                (longer.seconds - ours.seconds) / (9 * variants),
+                "SPAtest",
+                theirs_each,
+                150,
+            )
+            study.note(
+                f"With start-up, null fit and plots spread over its variants, the cohort is {theirs_each * variants / ours.seconds:.0f} times SPAtest."
+            )
+        fit = probe("mixed_fit", n)
+        study.check("logistic mixed model in families of four: seconds", fit["seconds"], high=60)
+        study.check("logistic mixed model in families of four: megabytes", fit["megabytes"], high=2048)
+
+
+def run(study: Study) -> None:
+    study.note(f"Machine: {machine()}." + " The targets are for the full sizes." * study.quick)
+    with tempfile.TemporaryDirectory() as folder:
+        benchmark = _Benchmark(study, Path(folder))
+        for part in study.progress([benchmark.single_tests, benchmark.cohort, benchmark.screens]):
+            part()
+    study.rows(pd.DataFrame(benchmark.rows))

@@ -1,0 +1,115 @@
+"""Benchmark inputs that are too large to hold in memory, written straight to disk."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import expit
+
+COVARIATES = ["age", "sex", *(f"PC{k}" for k in range(1, 11))]
+
+
+def cohort_genotypes(n: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Variants in rows, with frequencies log-uniform on 1e-4..0.5."""
+    frequency = np.exp(rng.uniform(np.log(1e-4), np.log(0.5), (count, 1)))
+    draws = rng.random((count, n), dtype=np.float32)
+    return (draws < 1 - (1 - frequency) ** 2).view(np.int8) + (draws < frequency**2).view(np.int8)
+
+
+def write_cohort(prefix: Path, n: int, variants: int, repeats: int = 1) -> pd.DataFrame:
+    """A .bed with its .pheno: 12 covariates, ten traits with 2% cases, and follow-up times. `n` is a multiple of 4."""
+    rng = np.random.default_rng(10)
+    people = pd.DataFrame(
+        rng.normal(size=(n, 12)).round(5), pd.Index([f"s{k}" for k in range(n)], name="IID"), COVARIATES
+    )
+    people["sex"] = rng.integers(2, size=n)
+    for k in range(10):
+        people[f"y{k}"] = 1 + rng.binomial(1, expit(-4.15 + 0.4 * people["age"] + 0.3 * people["sex"]))
+    people["time"] = rng.uniform(1, 10, n).round(2)
+    people.to_csv(prefix.with_suffix(".pheno"), sep="\t")
+    prefix.with_suffix(".fam").write_text("".join(f"0 {name} 0 0 0 -9\n" for name in people.index))
+    prefix.with_suffix(".bim").write_text(
+        "".join(
+            f"{1 + 22 * k // (variants * repeats)} v{k} 0 {k + 1} G A\n" for k in range(variants * repeats)
+        )
+    )
+    with open(prefix.with_suffix(".bed"), "wb") as stream:
+        stream.write(b"\x6c\x1b\x01")
+        for start in range(0, variants, 250):
+            codes = np.array([3, 2, 0], dtype=np.uint8)[
+                cohort_genotypes(n, min(250, variants - start), rng)
+            ].reshape(-1, 4)
+            stream.write(
+                (codes[:, 0] | codes[:, 1] << 2 | codes[:, 2] << 4 | codes[:, 3] << 6).tobytes() * repeats
+            )
+    return people
+
+
+def write_screen(folder: Path, cells: int, genes: int, targets: int) -> list[str]:
+    """An .h5ad stored by cell, with `simulate.screen`'s levels, and its guide table. Returns the command's arguments."""
+    import anndata
+    import h5py
+
+    rng = np.random.default_rng(11)
+    level = np.clip(rng.lognormal(np.log(0.17), 1.9, genes), 0.005, 300).astype(np.float32)
+    obs = pd.DataFrame(
+        {"p_mito": rng.beta(8, 150, cells), "batch": pd.Categorical(rng.choice(["a", "b"], cells))},
+        index=[f"c{k}" for k in range(cells)],
+    )
+    kinds = ["Gene Expression"] * genes + ["CRISPR Guide Capture"] * targets
+    var = pd.DataFrame(
+        {"feature_types": kinds},
+        index=[*(f"gene_{k}" for k in range(genes)), *(f"guide_{k}" for k in range(targets))],
+    )
+    anndata.AnnData(obs=obs, var=var).write_h5ad(folder / "screen.h5ad")
+    pd.DataFrame(
+        {"grna_id": var.index[genes:], "grna_target": [f"target_{k}" for k in range(targets)]}
+    ).to_csv(folder / "guides.csv", index=False)
+    with h5py.File(folder / "screen.h5ad", "a") as file:
+        group, ends, step = (
+            file.create_group("X"),
+            [np.zeros(1, dtype=np.int64)],
+            max(1, 10_000_000 // (genes + targets)),
+        )
+        group.attrs.update(
+            {"encoding-type": "csr_matrix", "encoding-version": "0.1.0", "shape": (cells, genes + targets)}
+        )
+        stored = {
+            name: group.create_dataset(name, (0,), kind, maxshape=(None,), chunks=(1 << 20,))
+            for name, kind in (("data", "f4"), ("indices", "i4"))
+        }
+        for start in range(0, cells, step):
+            part = _cells(min(step, cells - start), level, targets, rng)
+            for name, dataset in stored.items():
+                dataset.resize((ends[-1][-1] + part.nnz,))
+                dataset[ends[-1][-1] :] = getattr(part, name)
+            ends.append(ends[-1][-1] + part.indptr[1:].astype(np.int64))
+        group["indptr"] = np.concatenate(ends)
+    return [
+        str(folder / "screen.h5ad"),
+        "--guides",
+        str(folder / "guides.csv"),
+        "--covariates",
+        "p_mito,batch,grna_n_umis,grna_n_nonzero",
+    ]
+
+
+def _cells(count: int, level: np.ndarray, targets: int, rng: np.random.Generator) -> Any:
+    depth, load = rng.lognormal(-0.1, 0.45, (count, 1)), rng.lognormal(-0.125, 0.5, (count, 1))
+    umis = rng.poisson(
+        depth * level * rng.standard_gamma(8, (count, level.size), dtype=np.float32) / 8
+    ).astype(np.float32)
+    guides = (rng.random((count, targets), dtype=np.float32) < 0.004 * load) * rng.integers(
+        10, 60, (count, 1)
+    ).astype(np.float32)
+    return sparse.csr_array(np.hstack([umis, guides]))
+
+
+def write_pairs(path: Path, genes: int, targets: int, count: int) -> list[str]:
+    gene, target = np.divmod(np.random.default_rng(12).choice(genes * targets, count, replace=False), targets)
+    pd.DataFrame(
+        {"response_id": [f"gene_{k}" for k in gene], "grna_target": [f"target_{k}" for k in target]}
+    ).to_csv(path, index=False)
+    return ["--pairs", str(path)]
