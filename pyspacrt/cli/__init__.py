@@ -1,6 +1,8 @@
 """The `pyspacrt` command. Each command imports its machinery only when it runs, so that --help is instant."""
 
+import atexit
 import errno
+import gc
 import os
 import sys
 import warnings
@@ -46,6 +48,10 @@ def _explanation(error: Exception) -> str:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    if arguments is None:
+        # Imports and tables make millions of objects and hardly a cycle; collecting costs a sixth of a short run.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

@@ -1,15 +1,14 @@
 """A few variants' carriers, and one trait's results for them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
 
 from pyspacrt._checks import InputError
-from pyspacrt.io.genotypes import Unpack
+from pyspacrt.io.carriers import Genotypes, Reader
 from pyspacrt.scan.outcomes import Outcomes, ScanOptions
 
 CODINGS = {
@@ -17,7 +16,7 @@ CODINGS = {
     "dominant": lambda g: np.minimum(g, 1),
     "recessive": lambda g: np.maximum(g - 1, 0),
 }
-_MOST_VARIANTS, _MOST_CARRIERS = 256, 1 << 21
+_MOST_VARIANTS = 512
 
 
 @dataclass(frozen=True)
@@ -33,71 +32,41 @@ class VariantSettings:
 
 @dataclass(frozen=True)
 class Batch:
-    """Variants of one chromosome, in the form of `kernels.genotypes`."""
+    """Variants of one chromosome; `first` is their place in the block."""
 
     first: int
     chromosome: str
     ids: np.ndarray
-    ends: np.ndarray
-    rows: np.ndarray
-    values: np.ndarray
-    base: np.ndarray
+    alleles: Genotypes
+    coded: Genotypes
     n: int
-    coding: str
-
-    @cached_property
-    def coded(self) -> "Batch":
-        code, base = (
-            CODINGS[self.coding],
-            np.repeat(self.base, np.diff(self.ends)) if self.coding != "additive" else None,
-        )
-        return (
-            self
-            if base is None
-            else replace(
-                self, values=code(base + self.values) - code(base), base=code(self.base), coding="additive"
-            )
-        )
 
     def differences(self, variant: int, mean: float) -> np.ndarray:
-        """Every genotyped sample's difference from the base, with `mean` for a missing call."""
-        own, out = slice(*self.ends[variant : variant + 2]), np.zeros(self.n)
-        out[self.rows[own]] = np.where(np.isnan(self.values[own]), mean, self.values[own])
+        """Every genotyped sample's coded difference from the base, with `mean` for a missing call."""
+        (rows, values), out = self.coded.carriers(variant), np.zeros(self.n)
+        out[rows] = np.where(np.isnan(values), mean, values)
         return out
 
 
-def batches(variants: pd.DataFrame, unpack: Unpack, n: int, coding: str) -> Iterator[Batch]:
-    """Each batch's arrays are overwritten by the next."""
-    chromosomes, ids = variants["chromosome"].to_numpy(), variants["id"].to_numpy()
-    rows, values = np.empty(_MOST_CARRIERS + n + 1, dtype=np.uint32), np.empty(_MOST_CARRIERS + n + 1)
-    first = 0
+def batches(variants: pd.DataFrame, read: Reader, n: int, coding: str) -> Iterator[Batch]:
+    chromosomes, ids, first = variants["chromosome"].to_numpy(), variants["id"].to_numpy(), 0
     while first < ids.size:
-        ends, bases, last = [0], [], first
-        while (
-            last < min(ids.size, first + _MOST_VARIANTS)
-            and ends[-1] <= _MOST_CARRIERS
-            and chromosomes[last] == chromosomes[first]
-        ):
-            count, base = unpack(last, rows[ends[-1] :], values[ends[-1] :])
-            if base != base:
-                raise InputError(
-                    f"Variant {ids[last]!r} has a genotype outside 0 to 2. Write missing calls as NaN."
-                )
-            ends.append(ends[-1] + count)
-            bases.append(base)
-            last += 1
+        same = np.append(chromosomes[first : first + _MOST_VARIANTS] == chromosomes[first], False)
+        alleles = read(first, first + int(same.argmin()))
+        own = ids[first : first + alleles.base.size]
+        if (invalid := np.isnan(alleles.base)).any():
+            raise InputError(
+                f"Variant {own[invalid][0]!r} has a genotype outside 0 to 2. Write missing calls as NaN."
+            )
         yield Batch(
             first,
             chromosomes[first],
-            ids[first:last],
-            np.array(ends),
-            rows[: ends[-1]],
-            values[: ends[-1]],
-            np.array(bases),
+            own,
+            alleles,
+            alleles if coding == "additive" else alleles.recoded(CODINGS[coding]),
             n,
-            coding,
         )
-        first = last
+        first += own.size
 
 
 class VariantTable:

@@ -165,9 +165,9 @@ class Study:
 
 
 def _test_block(shared: _Shared, block: VariantBlock) -> pd.DataFrame:
-    with block.open() as (variants, unpack):
+    with block.open() as (variants, read):
         tables = [VariantTable(len(variants)) for _ in shared.models]
-        for batch in batches(variants, unpack, shared.n_file, shared.settings.coding):
+        for batch in batches(variants, read, shared.n_file, shared.settings.coding):
             for model, table in zip(shared.models, tables, strict=True):
                 if scorer := _scorer(model, batch.chromosome):
                     scorer.test(batch, shared.settings, table)

@@ -57,7 +57,11 @@ class MatrixSource:
         dosages = self._matrix[:, kept].T
         if hasattr(dosages, "sum_duplicates"):
             dosages.sum_duplicates()
-        return DosageBlock(variant_table([("0", j + 1, "ALT", "REF", self._ids[j]) for j in kept]), dosages)
+        return DosageBlock(
+            variant_table([("0", j + 1, "ALT", "REF", self._ids[j]) for j in kept]),
+            dosages,
+            len(self.samples),
+        )
 
 
 def _labels(name: str, given: Sequence[Any] | None, count: int) -> list[str]:

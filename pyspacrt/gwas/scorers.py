@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyspacrt.gwas.batch import Batch, VariantSettings, VariantTable
-from pyspacrt.kernels.genotypes import LANES, carrier_sums
+from pyspacrt.kernels.genotypes import LANES
 from pyspacrt.models.design import Design, Projection
 from pyspacrt.models.firth import fit_firth
 from pyspacrt.procedures.fastspa import carriers_for_shortcut, spatest_result
@@ -54,11 +54,11 @@ class Scorer:
 
     def test(self, batch: Batch, settings: VariantSettings, table: VariantTable) -> None:
         sums, rows = (
-            carrier_sums(self._table, batch.ends, batch.rows, batch.values),
+            batch.alleles.sums(self._table),
             batch.first + np.arange(batch.ids.size),
         )
         called = self.n - sums[:, 2, 0]
-        alleles = batch.base * called + sums[:, 0, 0]
+        alleles = batch.alleles.base * called + sums[:, 0, 0]
         with np.errstate(invalid="ignore"):
             table.frequency[rows] = alleles / (2 * called)
         table.minor_count[rows] = np.maximum(np.minimum(alleles, 2 * called - alleles), 0)
@@ -68,12 +68,12 @@ class Scorer:
             & (called > 0)
         )
         table.outcomes.skip(rows[~passes], "filtered")
-        if batch.coded is not batch:
-            sums = carrier_sums(self._table, batch.ends, batch.rows, batch.coded.values)
+        if batch.coded is not batch.alleles:
+            sums = batch.coded.sums(self._table)
         means = sums[:, 0, 0] / np.maximum(called, 1)
         varies = sums[:, 1, 0] - called * means**2 > 1e-12 * sums[:, 1, 0]
         table.outcomes.skip(rows[passes & ~varies], "degenerate")
-        self._test(batch.coded, np.flatnonzero(passes & varies), sums, means, settings, table)
+        self._test(batch, np.flatnonzero(passes & varies), sums, means, settings, table)
 
     def _test(
         self,
@@ -165,7 +165,7 @@ class ProjectedScorer(Scorer):
         null, options, row = self._null, settings.tail, batch.first + variant
         carriers = None
         if null.spatest_rules or settings.noncarriers == "normal":
-            g = x + batch.base[variant]
+            g = x + batch.coded.base[variant]
             carriers = carriers_for_shortcut(2 - g if g.mean() > 1 else g)
         if options.uses_saddlepoint and carriers is None and not null.spatest_rules:
             log_pvalue, scale = self._series.log_pvalue(a, s, variance, options), 0.0
@@ -218,7 +218,9 @@ class PerVariantScorer(Scorer):
     ) -> None:
         for variant in chosen:
             row = batch.first + variant
-            built = self.construct(self._differences(batch, variant, means[variant]) + batch.base[variant])
+            built = self.construct(
+                self._differences(batch, variant, means[variant]) + batch.coded.base[variant]
+            )
             if built is None:
                 table.outcomes.skip(row, "fit_failed")
                 continue

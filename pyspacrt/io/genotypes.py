@@ -10,17 +10,16 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt._checks import InputError, MissingFileError
+from pyspacrt.io.carriers import Reader, list_reader
 from pyspacrt.io.gtf import plain_chromosome
 from pyspacrt.kernels.genotypes import unpack_dosages
 
 VARIANT_COLUMNS = ["chromosome", "base_pair_location", "effect_allele", "other_allele", "id"]
-Unpack = Callable[[int, np.ndarray, np.ndarray], tuple[int, float]]
-"""(variant, rows, values) -> (carriers, base): fills the two arrays as `kernels.genotypes` describes."""
 
 
 class VariantBlock(Protocol):
     def open(self) -> Any:
-        """A context manager that gives the block's variants (VARIANT_COLUMNS) and their `Unpack`."""
+        """A context manager that gives the block's variants (VARIANT_COLUMNS) and their `Reader`."""
 
 
 class GenotypeSource(Protocol):
@@ -73,12 +72,13 @@ class DosageBlock:
 
     variants: pd.DataFrame
     dosages: Any
+    n: int
 
     def open(self) -> "DosageBlock":
         return self
 
-    def __enter__(self) -> tuple[pd.DataFrame, Unpack]:
-        return self.variants, self._unpack
+    def __enter__(self) -> tuple[pd.DataFrame, Reader]:
+        return self.variants, list_reader(self._unpack, self.n)
 
     def __exit__(self, *_: object) -> None:
         return None
@@ -97,6 +97,7 @@ class SequentialSource:
 
     def __init__(self, records: Iterator[Any], count: int, n_samples: int, chosen: VariantFilter) -> None:
         self._records, self._position, self._chosen = records, 0, chosen
+        self._n = n_samples
         self._size = int(np.clip(8_000_000 // max(n_samples, 1), 8, 2048))
         self.block_count = max(1, -(-count // self._size))
 
@@ -114,7 +115,7 @@ class SequentialSource:
                 if self._chosen.keeps(label[0], label[1], label[4]):
                     labels.append(label)
                     dosages.append(decode())
-        return DosageBlock(variant_table(labels), dosages)
+        return DosageBlock(variant_table(labels), dosages, self._n)
 
 
 def open_genotypes(path: str | Path, chosen: VariantFilter, ref_last: bool = False) -> GenotypeSource:

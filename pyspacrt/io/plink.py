@@ -14,30 +14,25 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt._checks import InputError
-from pyspacrt.io.genotypes import Unpack, VariantFilter, variant_table
+from pyspacrt.io.carriers import PackedCalls, Reader, list_reader
+from pyspacrt.io.genotypes import VariantFilter, variant_table
 from pyspacrt.io.text import existing, read_text
-from pyspacrt.kernels.genotypes import unpack_bed, unpack_dosages
+from pyspacrt.kernels.genotypes import unpack_dosages
 
-_STEP = 256
+_STEP = 1024
+_PACKED_BYTES = 8 << 20
 _BIM_COLUMNS = (0, 3, 4, 5, 1)
 _open_readers = threading.local()
 
 
 def _read_samples(path: Path) -> tuple[list[str], list[str] | None]:
-    rows = [
-        line.split() for line in read_text(path).split("\n") if line.strip() and not line.startswith("##")
-    ]
-    header = (
-        [name.lstrip("#") for name in rows.pop(0)]
-        if rows and rows[0][0] in ("#FID", "#IID")
-        else ["FID", "IID", "PAT", "MAT", "SEX"]
-    )
-    if "IID" not in header or min(map(len, rows), default=0) < len(header):
-        raise InputError(
-            f"{path} is empty, or has a line with fewer than {len(header)} fields; it is truncated or damaged."
-        )
-    sample = header.index("IID")
-    return [row[sample] for row in rows], [row[0] for row in rows] if header[0] == "FID" else None
+    lines = [line for line in read_text(path).split("\n") if line.strip() and line[:2] != "##"] or [""]
+    width, cells = len(lines[0].split()), " ".join(lines).split()
+    has_header = lines[0].startswith(("#FID", "#IID"))
+    if len(cells) != width * len(lines) or (len(lines) < 2 if has_header else width < 5):
+        raise InputError(f"{path} is empty, or its lines differ in their fields; it is truncated or damaged.")
+    first, second = cells[width * has_header :: width], cells[width * has_header + 1 :: width]
+    return (first, None) if cells[0] == "#IID" else (second, first)
 
 
 class PlinkSource:
@@ -51,7 +46,7 @@ class PlinkSource:
         self.samples, self.families = _read_samples(self.files[2])
         self._chosen, self._is_bed = chosen, suffix == ".bed"
         self._index_variants()
-        self._steps = int(np.clip(len(self._offsets) // 256, 1, 32))
+        self._steps = int(np.clip(len(self._offsets) // 256, 1, 8))
         self.block_count = -(-(len(self._offsets) - 1) // self._steps)
         self._check_bed() if self._is_bed else _pgen_reader(self.block(0))
         labels = (label for number in range(self.block_count) for label, _ in self.block(number).listed())
@@ -150,16 +145,20 @@ class _PlinkBlock:
                     yield (chromosome, int(position), text, reference, name), (index, allele)
 
     @contextmanager
-    def open(self) -> Iterator[tuple[pd.DataFrame, Unpack]]:
+    def open(self) -> Iterator[tuple[pd.DataFrame, Reader]]:
         listed, n = list(self.listed()), self.shape[0]
-        words, dosages, width = np.zeros(-(-n // 32), dtype=np.uint64), np.empty(n), -(-n // 4)
+        dosages, width = np.empty(n), -(-n // 4)
+        words = np.zeros(
+            (min(len(listed), 1 + _PACKED_BYTES // width) if self.is_bed else 0, -(-n // 32)), dtype=np.uint64
+        )
         several = set(self.extra_alleles[::2].tolist())
 
-        def from_bed(variant: int, rows: np.ndarray, values: np.ndarray) -> tuple[int, float]:
-            stream.seek(3 + width * listed[variant][1][0])
-            if stream.readinto(words.view(np.uint8)[:width].data) != width:
-                raise InputError(f"{self.genotypes} was truncated while it was being read.")
-            return unpack_bed(words, n, rows, values)
+        def from_bed(first: int, last: int) -> PackedCalls:
+            for record, (_, (index, _)) in zip(words.view(np.uint8), listed[first:last], strict=False):
+                stream.seek(3 + width * index)
+                if stream.readinto(record[:width].data) != width:
+                    raise InputError(f"{self.genotypes} was truncated while it was being read.")
+            return PackedCalls.from_bed(words[: last - first], n)
 
         def from_pgen(variant: int, rows: np.ndarray, values: np.ndarray) -> tuple[int, float]:
             index, allele = listed[variant][1]
@@ -177,7 +176,10 @@ class _PlinkBlock:
             return unpack_dosages(dosages, -9.0, rows, values)
 
         with open(self.genotypes, "rb", buffering=0) as stream:
-            yield variant_table([label for label, _ in listed]), from_bed if self.is_bed else from_pgen
+            yield (
+                variant_table([label for label, _ in listed]),
+                from_bed if self.is_bed else list_reader(from_pgen, n),
+            )
 
 
 def _pgen_reader(block: _PlinkBlock) -> Any:

@@ -1,5 +1,6 @@
 """The one reader for users' tables. Cells are text until a caller asks for values."""
 
+import contextlib
 import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,6 +15,7 @@ from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.io.cells import parse_values
 from pyspacrt.io.text import read_text
+from pyspacrt.kernels.numbers import parse_numbers
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _ROW_NAMES = "(row names)"
@@ -64,7 +66,7 @@ class Table:
 
     def __init__(self, path: str | Path, expected: Iterable[str] = ()) -> None:
         self.path = Path(path)
-        self._lines = read_text(path).split("\n")
+        self._lines = read_text(path).rstrip("\n").split("\n")
         try:
             layouts = list(_layouts(self._lines, set(map(normalised, expected))))
         except csv.Error as error:
@@ -99,6 +101,8 @@ class Table:
     def read(self, text: Sequence[str] = (), values: Sequence[str] = ()) -> pd.DataFrame:
         """Indexed by line number. `values` become numbers where they are numeric, with NaN for missing."""
         names = list(dict.fromkeys([*text, *values]))
+        with contextlib.suppress(ValueError):
+            return self._read_plain(names, text)
         cells: dict[str, list[str]] = {name: [] for name in names}
         numbers: list[int] = []
         for line_numbers, flat in self._chunks():
@@ -120,22 +124,49 @@ class Table:
                 columns[name] = parse_values(cells[name], self._delimiter == ";", where, numbers)
         return pd.DataFrame(columns, index=np.array(numbers))
 
+    def _needs_care(self, joined: str) -> bool:
+        """Whether lines, each between two newlines, have anything but one delimiter between cells."""
+        marks = ['"', *(("  ", "\t", " \n") if self._delimiter == " " else ())]
+        return any(mark in joined for mark in marks) or bool(re.search(f"\n[#\n {self._delimiter}]", joined))
+
+    def _read_plain(self, names: list[str], text: Sequence[str]) -> pd.DataFrame:
+        """A long, regular table of IDs and numbers, quickly. Raises ValueError for any other."""
+        lines, numeric = self._lines[self._header_line + 1 :], [name for name in names if name not in text]
+        joined = "\n".join(["", *lines, ""])
+        if len(lines) < _LINES_AT_ONCE or self._delimiter == ";" or self._needs_care(joined):
+            raise ValueError
+        places = np.array([numeric.index(name) if name in numeric else -1 for name in self._names])
+        values = np.empty((len(numeric), len(lines)))
+        if not parse_numbers(
+            np.frombuffer(joined.encode(), np.uint8)[1:], ord(self._delimiter), places, values
+        ):
+            raise ValueError
+        columns = dict(zip(numeric, values, strict=True))
+        for name in names:
+            rows = range(len(lines)) if name in text else np.flatnonzero(np.isinf(columns[name])).tolist()
+            place = self._names.index(name)
+            cells = (lines[row].split(self._delimiter, place + 1)[place].strip() for row in rows)
+            if name in text:
+                columns[name] = np.array(list(cells), dtype=object)
+            else:
+                columns[name][rows] = [float(cell.replace("_", "?") or "nan") for cell in cells]
+            if name in text and not all(columns[name]):
+                raise ValueError
+        return pd.DataFrame(
+            {name: columns[name] for name in names}, index=np.arange(len(lines)) + self._header_line + 2
+        )
+
     def _chunks(self) -> Iterator[tuple[Sequence[int], list[str]]]:
         """Line numbers and all their cells, a few thousand lines at a time."""
-        delimiter, width = self._delimiter, len(self._names)
         start = self._header_line + 1
         while start < len(self._lines):
             lines = self._lines[start : start + _LINES_AT_ONCE]
-            joined = delimiter.join(lines)
-            regular = width > 1 and all(
-                line.count(delimiter) == width - 1 and line[0] > " " for line in filter(None, lines)
-            )
-            if (
-                regular
-                and all(lines)
-                and not any(mark in joined for mark in ('"', "#", 2 * delimiter, 2 * " "))
-            ):
-                yield range(start + 1, start + 1 + len(lines)), joined.split(delimiter)
+            counts = {line.count(self._delimiter) for line in lines}
+            if counts == {len(self._names) - 1} and not self._needs_care("\n".join(["", *lines, ""])):
+                yield (
+                    range(start + 1, start + 1 + len(lines)),
+                    self._delimiter.join(lines).split(self._delimiter),
+                )
                 start += len(lines)
             else:
                 rows, start = self._careful_rows(start)

@@ -63,7 +63,8 @@ def read_text(path: str | Path) -> str:
     text = _decode(path, bytes(data))
     if "\0" in text.rstrip("\0"):
         raise InputError(f"{path} is not a text table; save it as CSV, TSV or xlsx.")
-    return text.rstrip("\0\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.rstrip("\0\x1a")
+    return re.sub("\r+\n|\r", "\n", text) if "\r" in text else text
 
 
 def _decode(path: str | Path, data: bytes) -> str:

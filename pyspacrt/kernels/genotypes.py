@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pyspacrt.kernels.jit import kernel, vector_kernel
+from pyspacrt.kernels.jit import kernel, leaf_kernel, vector_kernel
 
 LANES = 16
 """Tables have a multiple of this many columns."""
@@ -30,34 +30,51 @@ def _count_ones(context: Any, word: Any) -> Any:
     return types.int64(types.uint64), lambda _, builder, __, args: builder.ctpop(args[0])
 
 
-@kernel
-def unpack_bed(words: np.ndarray, n: int, rows: np.ndarray, values: np.ndarray) -> tuple[int, float]:
-    """List one .bed record's carriers. Its codes 0, 1, 2, 3 mean two A1 alleles, missing, one and none."""
-    balance = 0
+@vector_kernel
+def rebase_calls(words: np.ndarray, n: int) -> np.ndarray:
+    """Invert, in place, the .bed records whose commonest code is 3, so that 0 is every variant's base.
+
+    Returns which were inverted. The codes 0, 1, 2 and 3 mean two A1 alleles, missing, one and none.
+    """
+    inverted = np.empty(words.shape[0], np.bool_)
+    for j in range(words.shape[0]):
+        record, ones = words[j], 0
+        for k in range(record.size):
+            ones += _count_ones(record[k])
+        inverted[j] = ones >= n
+        for k in range(record.size if ones >= n else 0):
+            record[k] = ~record[k]
+        if n % 32:
+            record[-1] &= (_ONE << np.uint64(2 * (n % 32))) - _ONE
+    return inverted
+
+
+@leaf_kernel
+def list_calls(
+    words: np.ndarray, first_row: int, by_code: np.ndarray, rows: np.ndarray, values: np.ndarray
+) -> int:
+    """List the carriers in a stretch of a rebased record. Returns their number."""
+    count = np.uint64(0)
     for k in range(words.size):
-        balance += _count_ones(words[k])
-    flip = ~np.uint64(0) if balance >= n else np.uint64(0)
-    differences = (0.0, 1.0, np.nan, 2.0) if flip else (0.0, np.nan, -1.0, -2.0)
-    count = 0
-    for k in range(words.size):
-        word = words[k] ^ flip
-        if 32 * k + 32 > n:
-            word &= (_ONE << np.uint64(2 * (n - 32 * k))) - _ONE
+        word = words[k]
         pending = (word | (word >> _ONE)) & _LOW_BITS
         while pending:
             bit = _trailing_zeros(pending)
-            rows[np.uint64(count)] = np.uint64(32 * k) + (bit >> _ONE)
-            values[np.uint64(count)] = differences[(word >> bit) & np.uint64(3)]
-            count += 1
+            rows[count] = np.uint64(first_row + 32 * k) + (bit >> _ONE)
+            values[count] = by_code[(word >> bit) & np.uint64(3)]
+            count += _ONE
             pending &= pending - _ONE
-    return count, 0.0 if flip else 2.0
+    return np.int64(count)
 
 
 @vector_kernel
 def unpack_dosages(
     dosages: np.ndarray, missing: float, rows: np.ndarray, values: np.ndarray
 ) -> tuple[int, float]:
-    """The same from one value a sample, with NaN or `missing` for none. The base is NaN if one is not in [0, 2]."""
+    """List the carriers, given one value a sample, with NaN or `missing` for none. Returns their number and the base.
+
+    The base is NaN if a value is not in [0, 2].
+    """
     balance = invalid = 0
     for i in range(dosages.size):
         balance += (dosages[i] == 2) - (dosages[i] == 0)
@@ -74,6 +91,7 @@ def unpack_dosages(
 def _add_rows(typing: Any, table: Any, column: Any, rows: Any, values: Any, out: Any) -> Any:
     """out[k] += LANES columns of table[rows], weighted by g (k = 0), g^2 (k = 1) and whether g is missing (k = 2).
 
+    The squares are kept for the first four columns only.
     It is written in vector instructions because numba would keep the running sums in memory.
     """
 
@@ -87,12 +105,15 @@ def _add_rows(typing: Any, table: Any, column: Any, rows: Any, values: Any, out:
             place = builder.add(builder.mul(row, width), arguments[1])
             return builder.bitcast(builder.gep(array.data, [place]), vector.as_pointer())
 
+        def leading(lanes: Any) -> Any:
+            return builder.shuffle_vector(lanes, lanes, ir.VectorType(ir.IntType(32), 4)([0, 1, 2, 3]))
+
         def add(k: int, term: Any) -> None:
             builder.store(builder.fadd(builder.load(sums[k]), term, flags=["contract"]), sums[k])
 
-        sums = [
-            cgutils.alloca_once_value(builder, builder.load(row_of(out, word(k)), align=8)) for k in range(3)
-        ]
+        targets = [row_of(out, word(k)) for k in range(3)]
+        targets[1] = builder.bitcast(targets[1], ir.VectorType(ir.DoubleType(), 4).as_pointer())
+        sums = [cgutils.alloca_once_value(builder, builder.load(target, align=8)) for target in targets]
         with cgutils.for_range(builder, rows.nitems) as loop:
             g = builder.load(builder.gep(values.data, [loop.index]))
             row = builder.load(
@@ -106,19 +127,50 @@ def _add_rows(typing: Any, table: Any, column: Any, rows: Any, values: Any, out:
                     lanes = builder.shuffle_vector(lanes, lanes, ir.VectorType(ir.IntType(32), LANES)(None))
                     weighted = builder.fmul(lanes, row)
                     add(0, weighted)
-                    add(1, builder.fmul(lanes, weighted, flags=["contract"]))
+                    add(1, builder.fmul(leading(lanes), leading(weighted), flags=["contract"]))
         for k in range(3):
-            builder.store(builder.load(sums[k]), row_of(out, word(k)), align=8)
+            builder.store(builder.load(sums[k]), targets[k], align=8)
 
     return types.void(table, types.int64, rows, values, out), generate
+
+
+@kernel
+def _stretch(table: np.ndarray) -> int:
+    """All the variants take this many rows of the table in turn, while those are in the cache."""
+    return 32 * max(1, 1024 // table.shape[1])
+
+
+@kernel
+def call_sums(table: np.ndarray, words: np.ndarray, by_code: np.ndarray) -> np.ndarray:
+    """`carrier_sums` straight from rebased records, so that no long list of carriers passes through memory."""
+    out, stretch = np.zeros((words.shape[0], 3, table.shape[1])), _stretch(table)
+    rows, values = np.empty(stretch, np.uint32), np.empty(stretch)
+    for start in range(0, table.shape[0], stretch):
+        _add_calls(table, words, start, by_code, rows, values, out)
+    return out
+
+
+@leaf_kernel
+def _add_calls(
+    table: np.ndarray,
+    words: np.ndarray,
+    start: int,
+    by_code: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for j in range(words.shape[0]):
+        count = list_calls(words[j, start // 32 : (start + rows.size) // 32], start, by_code[j], rows, values)
+        for column in range(0, table.shape[1] if count else 0, LANES):
+            _add_rows(table, column, rows[:count], values[:count], out[j])
 
 
 @kernel
 def carrier_sums(table: np.ndarray, ends: np.ndarray, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Variants x 3 x columns: the sums of `_add_rows` over each variant's carriers."""
     out, done = np.zeros((ends.size - 1, 3, table.shape[1])), ends[:-1].copy()
-    # All the variants take a stretch of the table while it is in the cache.
-    stretch = max(1, 32768 // table.shape[1])
+    stretch = _stretch(table)
     for limit in range(stretch, table.shape[0] + stretch, stretch):
         for j in range(done.size):
             low, high = done[j], min(ends[j + 1], done[j] + stretch)

@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 _stamps: dict[str, bytes] = {}
 
@@ -22,14 +24,27 @@ def _source_stamp(function: Callable[..., Any]) -> bytes:
     return _stamps[module]
 
 
+class _Cache(FunctionCache):
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # numba would first import its whole compiler, which takes half a second and is not needed to load.
+        with contextlib.suppress(AttributeError, OSError):
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
+        return super().load_overload(signature, context)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(OSError):
+            super().save_overload(signature, compiled)
+
+
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
     # No writable cache folder is no error: the kernel is then compiled in each process.
     with contextlib.suppress(RuntimeError, OSError, AttributeError):
-        stamp = _source_stamp(function)
-        compiled.enable_caching()
+        stamp, cache = _source_stamp(function), _Cache(function)
         # numba watches only the kernel's own file, and would keep stale copies of its callees.
-        compiled._cache._cache_file._source_stamp = stamp
+        cache._cache_file._source_stamp = stamp
+        compiled._cache = cache
     return compiled
 
 

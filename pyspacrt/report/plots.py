@@ -30,7 +30,7 @@ def _axes(ax: Any, size: tuple[float, float] = (5.2, 4.2)) -> Any:
         ax = Figure(size, dpi=110).add_axes(
             (0.75 / size[0], 0.6 / size[1], 1 - 0.9 / size[0], 1 - 0.9 / size[1])
         )
-    ax.spines[["top", "right"]].set_visible(False)
+        ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
@@ -87,11 +87,10 @@ def qq(table: "pd.DataFrame", ax: Any = None, *, label: str | None = None) -> An
             ax,
             -np.log10((np.cumsum(weight) - weight / 2) / weight.sum()),
             part[_STRENGTH].to_numpy(),
-            label=name,
+            label=name and name.replace("$", r"\$"),
         )
     if parts and parts[0][0]:
-        for text in ax.legend(frameon=False, fontsize=8, loc="upper left").get_texts():
-            text.set_parse_math(False)
+        ax.legend(frameon=False, fontsize=8, loc="upper left")
     ax.set(xlabel="Expected −log10 p", ylabel="Observed −log10 p")
     return ax
 

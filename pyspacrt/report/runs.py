@@ -10,6 +10,7 @@ import pandas as pd
 from pyspacrt.io.results import atomic, read_table
 from pyspacrt.io.text import existing
 from pyspacrt.report import page, plots
+from pyspacrt.report.canvas import Canvas
 from pyspacrt.report.digest import Digest, digest
 from pyspacrt.scan.folder import RunFolder
 from pyspacrt.tails.result import format_pvalue
@@ -182,8 +183,11 @@ class _GwasReport:
             label = f"{label}-{number}" if label.casefold() in labels else label
             labels.add(label.casefold())
             body.append(page.heading(trait))
-            for name, draw in (("manhattan", plots.manhattan), ("qq", plots.qq)):
-                picture = page.png(draw(rows).figure)
+            for name, draw, size in (
+                ("manhattan", plots.manhattan, (1100, 400)),
+                ("qq", plots.qq, (570, 460)),
+            ):
+                picture = draw(rows, Canvas(*size)).png()
                 with atomic(self.folder.path / f"{name}_{label}.png") as stream:
                     stream.write(picture)
                 body.append(page.image(picture, f"{name} plot of {trait}"))

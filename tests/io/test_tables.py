@@ -92,3 +92,20 @@ def test_results_survive_the_round_trip_and_are_no_formulas(tmp_path):
     write_table(tmp_path / "t.tsv", [frame[:3], frame[3:]])
     assert not any(line[0] in "=@" for line in (tmp_path / "t.tsv").read_text().splitlines())
     pd.testing.assert_frame_equal(next(read_table(tmp_path / "t.tsv")), frame, check_dtype=False)
+
+
+def test_the_quick_path_for_long_tables_reads_what_float_reads(tmp_path):
+    rng = np.random.default_rng(0)
+    numbers = rng.normal(size=30_000) * 10.0 ** rng.integers(-25, 20, 30_000)
+    cells = [
+        form % x
+        for x, form in zip(numbers.tolist(), ["%r", "%.5f", "%.17e", "%g", "%.3E"] * 6000, strict=True)
+    ]
+    cells[:8] = "NA", "", "1.", "-.5", "+2", " 3 ", "1e5", "-inf"
+    lines = [f"NA{k},{cell},{k % 3}" for k, cell in enumerate(cells)]
+    frame = read(tmp_path, "\n".join(["id,age,site", *lines]).encode())
+    assert np.array_equal(frame["age"], [np.nan, np.nan, *map(float, cells[2:])], equal_nan=True)
+    assert frame["id"][2] == "NA0" and Table(tmp_path / "table")._read_plain(["age"], []).shape == (30_000, 1)
+    for bad, words in (("x,-,1", "line 30002"), ("x,1_0,1", "line 30002"), ("x,1", "2 fields")):
+        with pytest.raises(ps.InputError, match=words):
+            read(tmp_path, "\n".join(["id,age,site", *lines, bad]).encode())

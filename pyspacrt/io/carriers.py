@@ -1,0 +1,97 @@
+"""A few variants' genotypes, as each one's base value and the samples that differ from it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from pyspacrt.kernels import genotypes as kernels
+
+Coding = Callable[[np.ndarray], np.ndarray]
+Unpack = Callable[[int, np.ndarray, np.ndarray], tuple[int, float]]
+"""(variant, rows, values) -> (carriers, base): fills the two arrays, as `kernels.unpack_dosages` does."""
+_MOST_CARRIERS = 1 << 21
+
+
+class Genotypes(Protocol):
+    @property
+    def base(self) -> np.ndarray:
+        """NaN marks a variant with a value outside 0 to 2."""
+
+    def sums(self, table: np.ndarray) -> np.ndarray:
+        """As `kernels.carrier_sums`."""
+
+    def carriers(self, variant: int) -> tuple[np.ndarray, np.ndarray]:
+        """Their rows, and their differences from the base; NaN is a missing call."""
+
+    def recoded(self, coding: Coding) -> "Genotypes": ...
+
+
+Reader = Callable[[int, int], Genotypes]
+"""Reads variants from the first position up to the second, or fewer if memory asks. A read overwrites the last."""
+
+
+@dataclass(frozen=True)
+class CarrierLists:
+    ends: np.ndarray
+    rows: np.ndarray
+    values: np.ndarray
+    base: np.ndarray
+
+    def sums(self, table: np.ndarray) -> np.ndarray:
+        return kernels.carrier_sums(table, self.ends, self.rows, self.values)
+
+    def carriers(self, variant: int) -> tuple[np.ndarray, np.ndarray]:
+        own = slice(*self.ends[variant : variant + 2])
+        return self.rows[own], self.values[own]
+
+    def recoded(self, coding: Coding) -> "CarrierLists":
+        base = np.repeat(self.base, np.diff(self.ends))
+        return CarrierLists(
+            self.ends, self.rows, coding(base + self.values) - coding(base), coding(self.base)
+        )
+
+
+def list_reader(unpack: Unpack, n: int) -> Reader:
+    rows, values = np.empty(_MOST_CARRIERS + n + 1, dtype=np.uint32), np.empty(_MOST_CARRIERS + n + 1)
+
+    def read(first: int, last: int) -> CarrierLists:
+        ends, bases = [0], []
+        for variant in range(first, last):
+            count, base = unpack(variant, rows[ends[-1] :], values[ends[-1] :])
+            ends.append(ends[-1] + count)
+            bases.append(base)
+            if ends[-1] > _MOST_CARRIERS:
+                break
+        return CarrierLists(np.array(ends), rows[: ends[-1]], values[: ends[-1]], np.array(bases))
+
+    return read
+
+
+@dataclass(frozen=True)
+class PackedCalls:
+    """Two bits a sample, with code 0 for the base."""
+
+    words: np.ndarray
+    by_code: np.ndarray
+    base: np.ndarray
+
+    @classmethod
+    def from_bed(cls, words: np.ndarray, n: int) -> "PackedCalls":
+        inverted = kernels.rebase_calls(words, n)
+        return cls(
+            words, np.where(inverted[:, None], [0, 1, np.nan, 2], [0, np.nan, -1, -2]), 2.0 * ~inverted
+        )
+
+    def sums(self, table: np.ndarray) -> np.ndarray:
+        return kernels.call_sums(table, self.words, self.by_code)
+
+    def carriers(self, variant: int) -> tuple[np.ndarray, np.ndarray]:
+        rows, values = np.empty(32 * self.words.shape[1], dtype=np.uint32), np.empty(32 * self.words.shape[1])
+        count = kernels.list_calls(self.words[variant], 0, self.by_code[variant], rows, values)
+        return rows[:count], values[:count]
+
+    def recoded(self, coding: Coding) -> "PackedCalls":
+        base = self.base[:, None]
+        return PackedCalls(self.words, coding(base + self.by_code) - coding(base), coding(self.base))

@@ -1,0 +1,109 @@
+"""The few calls of a matplotlib Axes that the Manhattan and QQ plots make, drawn straight to a PNG.
+
+Importing matplotlib takes longer than a small GWAS, and drawing with it would be most of a run with many traits.
+"""
+
+import io
+import math
+from collections.abc import Sequence
+from importlib.util import find_spec
+from itertools import cycle
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_LEFT, _RIGHT, _TOP, _BOTTOM = 70, 15, 32, 52
+_COLOURS = ("#1f77b4", "#ff7f0e", "#2ca02c", "#d62728")
+
+
+def _ticks(low: float, high: float) -> list[float]:
+    power = 10.0 ** math.floor(math.log10((high - low) / 6))
+    step = next(power * k for k in (1, 2, 5, 10) if power * k >= (high - low) / 7)
+    return [k * step for k in range(math.ceil(low / step), math.floor(high / step) + 1)]
+
+
+class Canvas:
+    def __init__(self, width: int, height: int) -> None:
+        self._size, self._colours = (width, height), cycle(_COLOURS)
+        self.lines: list[dict[str, Any]] = []
+        self._bands: list[tuple[np.ndarray, np.ndarray]] = []
+        self._text: dict[str, Any] = {}
+        self._x_ticks: dict[float, str] | None = None
+
+    def plot(self, x: Any, y: np.ndarray, color: str | None = None, **style: Any) -> None:
+        self.lines.append({"x": x, "y": y, "colour": color or next(self._colours), **style})
+
+    def axhline(self, y: float, color: str, **_: Any) -> None:
+        self.plot(None, np.full(2, y), color)
+
+    def fill_between(self, x: np.ndarray, low: np.ndarray, high: np.ndarray, **_: Any) -> None:
+        self._bands.append((np.r_[x, x[::-1]], np.r_[low, high[::-1]]))
+
+    def set(self, **text: Any) -> None:
+        self._text |= text
+
+    def set_title(self, title: str, **_: Any) -> None:
+        self.set(title=title)
+
+    def set_xticks(self, places: Sequence[float], labels: Sequence[str], **_: Any) -> None:
+        self._x_ticks = dict(zip(places, labels, strict=True))
+
+    def legend(self, **_: Any) -> None:
+        """Labelled points are always listed."""
+
+    def png(self) -> bytes:
+        from PIL import Image, ImageDraw
+
+        image = Image.new("RGB", self._size, "white")
+        draw = ImageDraw.Draw(image)
+        xs = np.concatenate([[0, 1], *(line["x"] for line in self.lines if line["x"] is not None)])
+        ys = np.concatenate([[0, 1], *(line["y"] for line in self.lines), *(y for _, y in self._bands)])
+        self._limits = -0.02 * xs.max(), 1.03 * xs.max(), 1.05 * ys.max()
+        for band in self._bands:
+            draw.polygon(self._pixels(*band), "#e6e6e6")
+        for line in self.lines:
+            points = self._pixels(np.array(self._limits[:2]) if line["x"] is None else line["x"], line["y"])
+            if "marker" not in line:
+                draw.line(points, line["colour"])
+            for x, y in set(points) if "marker" in line else ():
+                draw.ellipse((x - 2, y - 2, x + 2, y + 2), line["colour"])
+        self._annotate(image)
+        image.save(out := io.BytesIO(), "png", compress_level=2)
+        return out.getvalue()
+
+    def _pixels(self, x: Any, y: Any) -> list[tuple[int, int]]:
+        (width, height), (low, high, top) = self._size, self._limits
+        across = _LEFT + (np.asarray(x) - low) / (high - low) * (width - _LEFT - _RIGHT)
+        down = height - _BOTTOM - np.asarray(y) / top * (height - _TOP - _BOTTOM)
+        return list(
+            zip(np.rint(across).astype(int).tolist(), np.rint(down).astype(int).tolist(), strict=True)
+        )
+
+    def _annotate(self, image: Any) -> None:
+        from PIL import Image, ImageDraw, ImageFont
+
+        typeface = (
+            Path(getattr(find_spec("matplotlib"), "origin", "")).parent / "mpl-data/fonts/ttf/DejaVuSans.ttf"
+        )
+        small, large = (
+            ImageFont.truetype(typeface, size) if typeface.exists() else ImageFont.load_default(size)
+            for size in (12, 15)
+        )
+        draw, (width, height), (low, high, top) = ImageDraw.Draw(image), self._size, self._limits
+        draw.line(self._pixels([low, low, high], [top, 0, 0]), "black")
+        for place, label in (self._x_ticks or {tick: f"{tick:g}" for tick in _ticks(0, high)}).items():
+            ((x, y),) = self._pixels([place], [0])
+            draw.line((x, y, x, y + 4), "black")
+            draw.text((x, y + 16), label.replace("\n", " "), "black", small, "mm")
+        for tick in _ticks(0, top):
+            ((x, y),) = self._pixels([low], [tick])
+            draw.line((x - 4, y, x, y), "black")
+            draw.text((x - 8, y), f"{tick:g}", "black", small, "rm")
+        for k, line in enumerate(line for line in self.lines if line.get("label")):
+            draw.text((_LEFT + 14, _TOP + 6 + 18 * k), "● " + line["label"], line["colour"], small)
+        for y, name in ((16, "title"), (height - 14, "xlabel")):
+            draw.text(((width + _LEFT) / 2, y), self._text.get(name, ""), "black", large, "mm")
+        side = Image.new("RGB", (height, 22), "white")
+        ImageDraw.Draw(side).text((height / 2 + 10, 11), self._text.get("ylabel", ""), "black", large, "mm")
+        image.paste(side.rotate(90, expand=True), (6, 0))
