@@ -44,7 +44,7 @@ def floats(name: str, values: Any) -> np.ndarray:
         elif hasattr(values, "toarray"):
             values = values.toarray()
         elif isinstance(values, np.ma.MaskedArray):
-            values = values.astype(float).filled(np.nan)
+            values = np.ma.filled(values.astype(float), np.nan)
         if np.iscomplexobj(values):
             raise TypeError("they are complex")
         array = np.asarray(values, dtype=float, order="C")

@@ -31,14 +31,10 @@ def _transposed(value: Any) -> tuple[Any, Any]:
 
 def _run_screen(counts: Any, perturbations: Any, **arguments: Any) -> pd.DataFrame:
     (counts, genes), (perturbations, targets) = _transposed(counts), _transposed(perturbations)
-    return pyspacrt.run_screen(
-        counts, perturbations, **{"gene_names": genes, "target_names": targets} | arguments
-    )
+    return pyspacrt.run_screen(counts, perturbations, **{"gene_names": genes, "target_names": targets} | arguments)
 
 
-def _run_gwas(
-    genotypes: Any, phenotypes: Any, covariates: Any, id_column: str, **arguments: Any
-) -> dict[str, Any]:
+def _run_gwas(genotypes: Any, phenotypes: Any, covariates: Any, id_column: str, **arguments: Any) -> dict[str, Any]:
     def indexed(frame: Any) -> Any:
         return frame.set_index(id_column) if isinstance(frame, pd.DataFrame) and id_column in frame else frame
 
@@ -47,9 +43,7 @@ def _run_gwas(
         genotypes = genotypes.matrix
     if isinstance(grm := arguments.get("grm"), NamedSparse):
         arguments["grm"] = (
-            grm.matrix
-            if grm.rows is None
-            else pd.DataFrame.sparse.from_spmatrix(grm.matrix, grm.rows, grm.columns)
+            grm.matrix if grm.rows is None else pd.DataFrame.sparse.from_spmatrix(grm.matrix, grm.rows, grm.columns)
         )
     table = pyspacrt.run_gwas(genotypes, indexed(phenotypes), indexed(covariates), **arguments)
     return {"table": table, "notes": np.array(table.attrs["notes"], dtype=object)}
@@ -78,12 +72,8 @@ def call(payload: bytearray) -> bytearray:
         warnings.simplefilter("always", UserWarning)
         try:
             if request["protocol"] != PROTOCOL:
-                raise pyspacrt.InputError(
-                    "The R and Python packages are from different releases; reinstall both."
-                )
+                raise pyspacrt.InputError("The R and Python packages are from different releases; reinstall both.")
             reply["value"] = _FUNCTIONS[request["name"]](**request["arguments"])
         except (ValueError, TypeError, OSError, ImportError) as error:
             reply["error"] = str(error)
-    return encode(
-        reply | {"warnings": np.array(list(dict.fromkeys(str(w.message) for w in caught)), dtype=object)}
-    )
+    return encode(reply | {"warnings": np.array(list(dict.fromkeys(str(w.message) for w in caught)), dtype=object)})

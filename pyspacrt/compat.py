@@ -49,9 +49,7 @@ def _native_options(family: _Pair, method: _Pair, fitted: _Pair, alternative: st
     options: dict[str, Any] = {"alternative": side.replace(".", "-")}
     for argument, pair in (("family", family), ("method", method), ("fitted", fitted)):
         if pair is not None and not (isinstance(pair, Mapping) and set(pair) <= {"XZ", "YZ"}):
-            raise InputError(
-                f"{argument} must be a dictionary (in R, a named list) with the keys 'XZ' and 'YZ'."
-            )
+            raise InputError(f"{argument} must be a dictionary (in R, a named list) with the keys 'XZ' and 'YZ'.")
     for key, suffix, unused_family in (("XZ", "_x", "binomial"), ("YZ", "_y", "gaussian")):
         name, how, means = ((pair or {}).get(key) for pair in (family, method, fitted))
         if means is None or name is not None:
@@ -66,19 +64,11 @@ def _native_options(family: _Pair, method: _Pair, fitted: _Pair, alternative: st
 
 
 def _fields(result: Result, x: Any, studentised: bool) -> _RList:
-    return _RList(
-        test_stat=result.z if studentised else result.statistic / math.sqrt(len(x)), p_value=result.pvalue
-    )
+    return _RList(test_stat=result.z if studentised else result.statistic / math.sqrt(len(x)), p_value=result.pvalue)
 
 
 def spaCRT(
-    X: Any,
-    Y: Any,
-    Z: Any,
-    family: _Pair,
-    method: _Pair = None,
-    fitted: _Pair = None,
-    alternative: str = "two.sided",
+    X: Any, Y: Any, Z: Any, family: _Pair, method: _Pair = None, fitted: _Pair = None, alternative: str = "two.sided"
 ) -> dict[str, Any]:
     """`test_stat` (S / sqrt(n)), `p_value` and `spa.success`. A failed saddlepoint gives GCM's two values."""
     result = predictor.spacrt(X, Y, Z, fallback="gcm", **_native_options(family, method, fitted, alternative))
@@ -101,19 +91,11 @@ def dCRT(
 ) -> dict[str, Any]:
     """`test_stat` (S / sqrt(n)) and `p_value`, from `B` resamples."""
     options = _native_options(family, method, fitted, alternative)
-    return _fields(
-        predictor.dcrt(X, Y, Z, n_resamples=_checks.whole_number("B", B), rng=rng, **options), X, False
-    )
+    return _fields(predictor.dcrt(X, Y, Z, n_resamples=_checks.whole_number("B", B), rng=rng, **options), X, False)
 
 
 def GCM(
-    X: Any,
-    Y: Any,
-    Z: Any,
-    family: _Pair,
-    method: _Pair = None,
-    fitted: _Pair = None,
-    alternative: str = "two.sided",
+    X: Any, Y: Any, Z: Any, family: _Pair, method: _Pair = None, fitted: _Pair = None, alternative: str = "two.sided"
 ) -> dict[str, Any]:
     """`test_stat` (the studentised S) and `p_value`."""
     options = _native_options(family, method, fitted, alternative)
@@ -160,9 +142,7 @@ def ScoreTest_SPA(
     if dotted:
         given = {name: value for name, value in locals().items() if name != "dotted"}
         for name in dotted:
-            _checks.choice(
-                "An argument", name, ("obj.null", "missing.id", "beta.out", "beta.Cutoff", "log.p")
-            )
+            _checks.choice("An argument", name, ("obj.null", "missing.id", "beta.out", "beta.Cutoff", "log.p"))
         return ScoreTest_SPA(**given | {name.replace(".", "_"): value for name, value in dotted.items()})
     shortcut = _checks.choice("method", method, ("fastSPA", "SPA")) == "fastSPA"
     cutoff = None if Cutoff == "BE" else max(_checks.number("Cutoff (or 'BE')", Cutoff), 0.1)
@@ -183,9 +163,7 @@ def ScoreTest_SPA(
         if normal.status == "ok" and abs(normal.z) >= (cutoff or _berry_esseen_cutoff(total, alpha)):
             # SPAtest compares whatever it reports, so on the log scale its rule of 1,000 never applies.
             result = spatest_result(total, normal.statistic, TailOptions(), distrust=not log_p)
-        out["p.value"][i], out["p.value.NA"][i] = (
-            r.log_pvalue if log_p else r.pvalue for r in (result, normal)
-        )
+        out["p.value"][i], out["p.value.NA"][i] = (r.log_pvalue if log_p else r.pvalue for r in (result, normal))
         out["Is.converge"][i] = result.status == "ok"
         if beta_out and result.pvalue < beta_Cutoff:
             firth = fit_firth(np.column_stack([g, null._design.matrix()]), null.y)
@@ -197,9 +175,7 @@ def _genotype_rows(genos: Any, n: int) -> np.ndarray:
     matrix = np.atleast_2d(_checks.floats("genos", genos))
     matrix = matrix.T if matrix.shape[1] == 1 else matrix
     if matrix.ndim != 2 or matrix.shape[1] != n:
-        raise InputError(
-            f"genos has shape {matrix.shape}; it needs variants in rows and {n} columns, one a sample."
-        )
+        raise InputError(f"genos has shape {matrix.shape}; it needs variants in rows and {n} columns, one a sample.")
     return matrix
 
 

@@ -39,13 +39,7 @@ def _counts(mean: np.ndarray, dispersion: float, rng: np.random.Generator) -> np
 
 
 def crispr(
-    n: int = 5000,
-    *,
-    alpha_x: float = -3,
-    alpha_y: float = -5,
-    rho: float = 0,
-    dispersion: float = 1,
-    rng: Any = None,
+    n: int = 5000, *, alpha_x: float = -3, alpha_y: float = -5, rho: float = 0, dispersion: float = 1, rng: Any = None
 ) -> Dataset:
     """One pair: z normal, x Bernoulli with logit alpha_x + z, y negative binomial with log mean alpha_y + z + rho x."""
     generator = np.random.default_rng(rng)
@@ -56,14 +50,9 @@ def crispr(
 
 
 def gwas(
-    n: int = 20_000,
-    *,
-    frequency: float = 0.01,
-    intercept: float = -3.114,
-    odds_ratio: float = 2,
-    rng: Any = None,
+    n: int = 20_000, *, frequency: float = 0.01, intercept: float = -3.114, odds_ratio: float = 2, rng: Any = None
 ) -> Dataset:
-    """One variant: genotype x, disease y, and age and sex in z. The defaults are the fastSPA comparison's (5% cases)."""
+    """One variant: genotype x, disease y, and age and sex in z. The defaults are the paper's (5% cases)."""
     generator = np.random.default_rng(rng)
     x = generator.binomial(2, _checks.number("frequency", frequency, 0, 1), _checks.whole_number("n", n))
     age, sex = np.clip(generator.normal(50, 10, n), 20, 80), generator.binomial(1, 0.5, n)
@@ -91,12 +80,7 @@ def screen(
     """
     import pandas as pd
 
-    for name, value in (
-        ("n_cells", n_cells),
-        ("n_genes", n_genes),
-        ("n_targets", n_targets),
-        ("n_pairs", n_pairs),
-    ):
+    for name, value in (("n_cells", n_cells), ("n_genes", n_genes), ("n_targets", n_targets), ("n_pairs", n_pairs)):
         _checks.whole_number(name, value)
     generator = np.random.default_rng(rng)
     covariates = _cell_covariates(n_cells, generator)
@@ -121,20 +105,11 @@ def screen(
         values.append(y[y > 0].astype(np.int32))
     genes, targets = [f"gene_{j + 1}" for j in range(n_genes)], [f"target_{j + 1}" for j in range(n_targets)]
     pairs = pd.DataFrame(
-        {
-            "response_id": np.array(genes)[gene],
-            "grna_target": np.array(targets)[target],
-            "true_fold_change": folds,
-        }
+        {"response_id": np.array(genes)[gene], "grna_target": np.array(targets)[target], "true_fold_change": folds}
     )
     ones = [np.ones(cells.size, dtype=np.int8) for cells in treated]
     return Screen(
-        _by_column(n_cells, expressed, values),
-        _by_column(n_cells, treated, ones),
-        covariates,
-        pairs,
-        genes,
-        targets,
+        _by_column(n_cells, expressed, values), _by_column(n_cells, treated, ones), covariates, pairs, genes, targets
     )
 
 
@@ -160,10 +135,6 @@ def _by_column(n: int, rows: list[np.ndarray], values: list[np.ndarray]) -> "spa
     ends = np.cumsum([0, *map(len, rows)])
     index_type = np.int32 if ends[-1] < 1 << 31 else np.int64
     return sparse.csc_array(
-        (
-            np.concatenate(values),
-            np.concatenate(rows).astype(index_type, copy=False),
-            ends.astype(index_type),
-        ),
+        (np.concatenate(values), np.concatenate(rows).astype(index_type, copy=False), ends.astype(index_type)),
         shape=(n, len(rows)),
     )

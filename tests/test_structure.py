@@ -56,6 +56,7 @@ def test_an_unwritable_cache_is_no_error(tmp_path):
     (blocked := copy / "kernels" / "__pycache__").touch()
     environment = os.environ | dict.fromkeys(["NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"], str(blocked))
     code = "from pyspacrt.kernels.elementary import exp; print(exp(0.0), exp.stats.cache_path)"
-    assert subprocess.check_output(
-        [sys.executable, "-c", code], text=True, cwd=tmp_path, env=environment
-    ).split() == ["1.0", "None"]
+    assert subprocess.check_output([sys.executable, "-c", code], text=True, cwd=tmp_path, env=environment).split() == [
+        "1.0",
+        "None",
+    ]

@@ -14,9 +14,7 @@ BENCHMARKS = ("speed", "scale", "full_size")
 
 
 @click.command()
-@click.argument(
-    "names", metavar="STUDY...", nargs=-1, required=True, type=click.Choice(["all", *STUDIES, *BENCHMARKS])
-)
+@click.argument("names", metavar="STUDY...", nargs=-1, required=True, type=click.Choice(["all", *STUDIES, *BENCHMARKS]))
 @click.option("--out", type=Path, default="validation-results", show_default=True)
 @click.option("--quick", is_flag=True, help="Fewer data sets, as CI runs them.")
 @click.option("--record", is_flag=True, help="Renew the recorded R results; needs the R packages.")
@@ -27,7 +25,7 @@ BENCHMARKS = ("speed", "scale", "full_size")
 def main(names: tuple[str, ...], out: Path, quick: bool, record: bool, **options: Any) -> None:
     """Run studies, or `all` of them. The benchmarks (speed, scale, full_size) run only when named."""
     statuses = []
-    for name in [own for name in names for own in (STUDIES if name == "all" else [name])]:
+    for name in [own for given in names for own in (STUDIES if given == "all" else [given])]:
         study = Study(name, out / name, quick, record, options)
         statuses.append(study.conduct(import_module(f"validation.{name}")))
         write_index(out)

@@ -22,9 +22,7 @@ def _simulated(place: int, count: int) -> list[dict[str, Any]]:
     for number in range(count):
         data = ps.simulate.crispr(5000, **setting, rng=[71, place, number])
         for alternative in ("less", "greater"):
-            plain, auto = (
-                ps.spacrt(*data, alternative=alternative, tail=tail, fallback="one") for tail in TAILS[:2]
-            )
+            plain, auto = (ps.spacrt(*data, alternative=alternative, tail=tail, fallback="one") for tail in TAILS[:2])
             exact = auto if auto.tail == "exact" else ps.spacrt(*data, alternative=alternative, tail="exact")
             low, high = exact.bounds or (1, 1)
             described = {
@@ -50,14 +48,10 @@ def _simulated(place: int, count: int) -> list[dict[str, Any]]:
 
 def _papalexi(genes: int) -> pd.DataFrame:
     inputs = load_screen().inputs
-    inputs |= {
-        "counts": inputs["counts"][:, 1::2][:, :genes],
-        "gene_names": inputs["gene_names"][1::2][:genes],
-    }
+    inputs |= {"counts": inputs["counts"][:, 1::2][:, :genes], "gene_names": inputs["gene_names"][1::2][:genes]}
     plain, auto, exact = (ps.run_screen(**inputs, tail=tail, fallback="one") for tail in TAILS)
     logs = {
-        tail: -np.log(10) * own["neg_log_10_p_value"]
-        for tail, own in zip(TAILS, (plain, auto, exact), strict=True)
+        tail: -np.log(10) * own["neg_log_10_p_value"] for tail, own in zip(TAILS, (plain, auto, exact), strict=True)
     }
     table = plain[["response_id", "grna_target", "error_scale", "status"]].assign(
         source="Papalexi", used=auto["tail"], **logs
@@ -69,7 +63,8 @@ def run(study: Study) -> None:
     tasks = [(place, study.size(150, 3)) for place in range(len(SETTINGS))]
     table = pd.DataFrame([row for rows in study.in_parallel(_simulated, tasks) for row in rows])
     study.note(
-        f"The exact tail's bounds met rtol = 1% in {(table['width'] <= 0.01).mean():.2%} of simulated tests; the widest were {table['width'].max():.1%}."
+        f"The exact tail's bounds met rtol = 1% in {(table['width'] <= 0.01).mean():.2%} of simulated tests; "
+        f"the widest were {table['width'].max():.1%}."
     )
     try:
         table = pd.concat([table, _papalexi(study.size(150, 4))], ignore_index=True)
@@ -87,7 +82,8 @@ def run(study: Study) -> None:
             low=0.999,
         )
         study.note(
-            f"{source}: auto kept the saddlepoint in {len(kept) / len(part):.0%}, with a largest error of {kept['auto_error'].max():.2%}."
+            f"{source}: auto kept the saddlepoint in {len(kept) / len(part):.0%}, "
+            f"with a largest error of {kept['auto_error'].max():.2%}."
         )
     ok = table[table["status"] == "ok"]
     for chosen, colour, label in (
@@ -114,5 +110,6 @@ def run(study: Study) -> None:
         ).reset_index(),
     )
     study.note(
-        f"Limits: error_scale {trust.SAFE_ERROR_SCALE}; or skew {trust.SAFE_SKEW} with roughness {trust.SAFE_ROUGHNESS}."
+        f"Limits: error_scale {trust.SAFE_ERROR_SCALE}; "
+        f"or skew {trust.SAFE_SKEW} with roughness {trust.SAFE_ROUGHNESS}."
     )

@@ -17,7 +17,7 @@ from validation.harness import Study, binomial_band
 
 LEVEL, RESAMPLES = 0.005, 10_000
 KEYS = ["alpha_x", "alpha_y", "dispersion", "rho"]
-METHODS = {"spaCRT": ps.spacrt, "dCRT": ps.dcrt, "GCM": ps.gcm, "score": ps.score_test}
+METHODS: dict[str, Any] = {"spaCRT": ps.spacrt, "dCRT": ps.dcrt, "GCM": ps.gcm, "score": ps.score_test}
 SIDES = {"left": "less", "right": "greater"}
 SETTINGS = list(
     dict.fromkeys(
@@ -79,9 +79,7 @@ def _slice(table: pd.DataFrame, **fixed: float) -> pd.DataFrame:
 def run(study: Study) -> None:
     count, with_dcrt = study.size(10_000, 150), study.size(1000, 5)
     step = min(count, 1000)
-    tasks = [
-        (place, first, step, with_dcrt) for place in range(len(SETTINGS)) for first in range(0, count, step)
-    ]
+    tasks = [(place, first, step, with_dcrt) for place in range(len(SETTINGS)) for first in range(0, count, step)]
     table = pd.concat(study.in_parallel(_data_sets, tasks), ignore_index=True)
     study.rows(table)
     columns = [f"{method}_{side}" for method in METHODS for side in SIDES]
@@ -96,20 +94,15 @@ def run(study: Study) -> None:
     )
     null, times = _slice(rates, rho=0), _times(study.size(20, 2))
     study.note(
-        f"{count:,} data sets in each of {len(SETTINGS)} settings; dCRT on the first {with_dcrt:,}, with {RESAMPLES:,} resamples."
+        f"{count:,} data sets in each of {len(SETTINGS)} settings; dCRT on the first {with_dcrt:,}, "
+        f"with {RESAMPLES:,} resamples."
     )
-    study.note(
-        f"The saddlepoint fell back to the exact tail in {table['fell_back'].mean():.2%} of data sets."
-    )
+    study.note(f"The saddlepoint fell back to the exact tail in {table['fell_back'].mean():.2%} of data sets.")
     study.show(f"Type-I error at {LEVEL}", null.drop(columns="rho"))
-    study.show(
-        "Power at (-3, -5)", _slice(rates, alpha_x=-3, alpha_y=-5, dispersion=1).drop(columns=KEYS[:3])
-    )
+    study.show("Power at (-3, -5)", _slice(rates, alpha_x=-3, alpha_y=-5, dispersion=1).drop(columns=KEYS[:3]))
     study.show("Mean milliseconds a test", pd.DataFrame([times]))
     ceiling = binomial_band(count, LEVEL, 2 * len(null))[1]
-    study.check(
-        "spaCRT's largest Type-I error", null[["spaCRT_left", "spaCRT_right"]].max(axis=None), high=ceiling
-    )
+    study.check("spaCRT's largest Type-I error", null[["spaCRT_left", "spaCRT_right"]].max(axis=None), high=ceiling)
     for liberal in ("GCM_left", "score_right"):
         study.check(
             f"{liberal}: Type-I error over all null settings",
@@ -123,13 +116,7 @@ def run(study: Study) -> None:
 
 def _curves(ax: Any, rates: pd.DataFrame, across: str, side: str, title: str, band: int = 0) -> None:
     for method in METHODS:
-        ax.plot(
-            rates[across],
-            rates[f"{method}_{side}"].clip(5e-5 if band else 0),
-            "o-",
-            markersize=4,
-            label=method,
-        )
+        ax.plot(rates[across], rates[f"{method}_{side}"].clip(5e-5 if band else 0), "o-", markersize=4, label=method)
     ax.set(
         xlabel=across,
         title=f"{title}, {side}",
@@ -147,26 +134,18 @@ def _main_figure(study: Study, table: pd.DataFrame, rates: pd.DataFrame, times: 
     for k, side in enumerate(SIDES):
         for method in METHODS:
             ps.plots.qq(
-                pd.DataFrame({"neg_log_10_p_value": -np.log10(null[f"{method}_{side}"])}),
-                axes[0, k],
-                label=method,
+                pd.DataFrame({"neg_log_10_p_value": -np.log10(null[f"{method}_{side}"])}), axes[0, k], label=method
             )
         axes[0, k].set_title(f"Null p-values, {side}")
         _curves(
-            axes[0, 2 + k],
-            _slice(rates, alpha_y=-5, dispersion=1, rho=0),
-            "alpha_x",
-            side,
-            "Type-I error",
-            len(null),
+            axes[0, 2 + k], _slice(rates, alpha_y=-5, dispersion=1, rho=0), "alpha_x", side, "Type-I error", len(null)
         )
         power = _slice(rates, alpha_x=-3, alpha_y=-5, dispersion=1)
         _curves(axes[1, k], power[power["rho"] * (2 * k - 1) >= 0], "rho", side, "Power")
     axes[1, 2].loglog(shifted["dCRT_right"], shifted["spaCRT_right"], ".", [1e-4, 1], [1e-4, 1], "k--")
     axes[1, 2].set(xlabel="dCRT p-value", ylabel="spaCRT p-value", title="Right tails at rho = 1")
     axes[1, 3].bar_label(
-        axes[1, 3].bar(list(times), list(times.values()), log=True, color=["C0", "C1", "C2", "C3"]),
-        fmt="%.2g",
+        axes[1, 3].bar(list(times), list(times.values()), log=True, color=["C0", "C1", "C2", "C3"]), fmt="%.2g"
     )
     axes[1, 3].set_title("Mean milliseconds a test")
     save()
@@ -174,10 +153,7 @@ def _main_figure(study: Study, table: pd.DataFrame, rates: pd.DataFrame, times: 
 
 def _sensitivity_figure(study: Study, rates: pd.DataFrame, count: int) -> None:
     axes, save = study.figure("crispr_sensitivity", 2, 4)
-    sweeps = {
-        "alpha_y": _slice(rates, alpha_x=-5, dispersion=1),
-        "dispersion": _slice(rates, alpha_x=-3, alpha_y=-5),
-    }
+    sweeps = {"alpha_y": _slice(rates, alpha_x=-5, dispersion=1), "dispersion": _slice(rates, alpha_x=-3, alpha_y=-5)}
     for column, (across, (side, rho)) in enumerate(
         (across, own) for across in sweeps for own in (("left", -2), ("right", 1))
     ):
@@ -202,9 +178,7 @@ def _discrepancy_figure(study: Study, table: pd.DataFrame) -> None:
                 & (part["rho"] * (1 if side == "right" else -1) >= 0)
             ]
             gaps = dict(
-                list(
-                    (part[f"spaCRT_{side}"] / part[f"dCRT_{side}"] - 1).abs().clip(1e-5).groupby(part[across])
-                )
+                list((part[f"spaCRT_{side}"] / part[f"dCRT_{side}"] - 1).abs().clip(1e-5).groupby(part[across]))
             )
             ax.boxplot(list(gaps.values()), showfliers=False)
             ax.set(

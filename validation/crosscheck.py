@@ -56,18 +56,14 @@ class Case:
         self.z = rng.normal(size=(n, width))
         u = self.z.sum(axis=1) / math.sqrt(width)
         self.x = self._draw(self.family["XZ"], self.setting["alpha_x"] + u / 2, rng)
-        self.y = self._draw(
-            self.family["YZ"], self.setting["alpha_y"] + u / 2 + self.setting["rho"] * self.x, rng
-        )
+        self.y = self._draw(self.family["YZ"], self.setting["alpha_y"] + u / 2 + self.setting["rho"] * self.x, rng)
         self.data, self.design = (self.x, self.y, self.z), np.column_stack([np.ones(n), self.z])
         self.native = {key: name.replace(".", "_") for key, name in self.family.items()}
 
     def _draw(self, family: str, predictor: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         if family == "binomial":
             return rng.binomial(1, special.expit(predictor)) * 1.0
-        return ps.laws.NegativeBinomial(
-            np.exp(predictor), self.setting["eta"] * (family != "poisson")
-        ).sample(rng=rng)
+        return ps.laws.NegativeBinomial(np.exp(predictor), self.setting["eta"] * (family != "poisson")).sample(rng=rng)
 
     def coefficients(self, key: str, means: np.ndarray) -> list[float]:
         """Means are recorded as the coefficients that give them."""
@@ -101,11 +97,7 @@ class Case:
             )
         except pyspacrt_r.RError:
             return found | {"joint": None}
-        return found | {
-            "joint": list(joint.coefficients),
-            "joint_dispersion": joint.dispersion,
-            "score": score.pvalue,
-        }
+        return found | {"joint": list(joint.coefficients), "joint_dispersion": joint.dispersion, "score": score.pvalue}
 
 
 def _gap(ours: Any, theirs: Any) -> float:
@@ -135,9 +127,9 @@ def _compare(case: Case, r: dict[str, Any]) -> dict[str, Any]:
     ours, given = (
         ps.compat.spaCRT(*case.data, case.family, None, fitted, case.alternative) for fitted in (None, theirs)
     )
-    drawn = ps.compat.dCRT(
-        *case.data, case.family, None, theirs, case.alternative, RESAMPLES, rng=case.number
-    )["p_value"]
+    drawn = ps.compat.dCRT(*case.data, case.family, None, theirs, case.alternative, RESAMPLES, rng=case.number)[
+        "p_value"
+    ]
     sides = 2 if side == "two-sided" else 1
     pooled = min((drawn + r["dcrt"]["p_value"]) / 2 / sides, 1 - 1 / RESAMPLES)
     gaps = {
@@ -149,8 +141,7 @@ def _compare(case: Case, r: dict[str, Any]) -> dict[str, Any]:
         "p_given_r_means": _gap(given["p_value"], r["spacrt"]["p_value"]),
         "p_spacrt": _gap(ours["p_value"], r["spacrt"]["p_value"]),
         "p_gcm": _gap(
-            ps.compat.GCM(*case.data, case.family, alternative=case.alternative)["p_value"],
-            r["gcm"]["p_value"],
+            ps.compat.GCM(*case.data, case.family, alternative=case.alternative)["p_value"], r["gcm"]["p_value"]
         ),
         "dcrt_standard_errors": abs(drawn - r["dcrt"]["p_value"])
         / sides
@@ -164,8 +155,7 @@ def _compare(case: Case, r: dict[str, Any]) -> dict[str, Any]:
     causes = _causes(case, r, fit_x, fit_y, joint, poisson, given)
     outside = [stage for stage, bound in BOUNDS.items() if not gaps[stage] <= bound]
     found = {
-        stage: next((cause for cause, stages in causes.items() if stage in stages), "unexplained")
-        for stage in outside
+        stage: next((cause for cause, stages in causes.items() if stage in stages), "unexplained") for stage in outside
     }
     described = {
         "data_set": case.number,
@@ -195,10 +185,7 @@ def _causes(
         ):
             at_their_theta = Dataset(*case.data).fit("y", "", fit_y.family, "glm", None, 1 / r["theta"])
             if _gap(at_their_theta.mean, case.means("YZ", r["y"])) < 1e-3 or _is_unconverged(case, r):
-                causes["spacrt's dispersion search ends at a lower likelihood"] = after_fits | {
-                    "means_y",
-                    "dispersion",
-                }
+                causes["spacrt's dispersion search ends at a lower likelihood"] = after_fits | {"means_y", "dispersion"}
         if r["joint"] is None:
             causes["glm.nb stops with an error"] = {"means_joint", "p_score"}
         elif (
@@ -245,21 +232,12 @@ def run(study: Study) -> None:
     table = pd.DataFrame(rows)
     study.rows(table)
     stages = [
-        {
-            "stage": stage,
-            "bound": bound,
-            "median": table[stage].median(),
-            "within": int((table[stage] <= bound).sum()),
-        }
+        {"stage": stage, "bound": bound, "median": table[stage].median(), "within": int((table[stage] <= bound).sum())}
         for stage, bound in BOUNDS.items()
     ]
     study.show(f"Differences from R over {len(table):,} data sets", pd.DataFrame(stages))
-    study.show(
-        "Causes", table["cause"][table["cause"] != ""].str.split("; ").explode().value_counts().reset_index()
-    )
-    study.check(
-        "data sets with an unexplained difference", table["cause"].str.contains("unexplained").sum(), high=0
-    )
+    study.show("Causes", table["cause"][table["cause"] != ""].str.split("; ").explode().value_counts().reset_index())
+    study.check("data sets with an unexplained difference", table["cause"].str.contains("unexplained").sum(), high=0)
     study.check("share within 1e-6 given R's means", (table["p_given_r_means"] <= 1e-6).mean(), low=0.9)
     (left, right), save = study.figure("crosscheck", 1, 2)
     for chosen, label in (

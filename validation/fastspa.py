@@ -50,11 +50,6 @@ def run(study: Study) -> None:
         ax.loglog(table["r_fastspa"], table[column], ".", label=label)
     ends = [1, table["r_fastspa"].min() / 10]
     ax.plot(ends, ends, "k--", linewidth=0.8)
-    ax.set(
-        xlim=ends,
-        ylim=(1, table["normal"].min() / 10),
-        xlabel="SPAtest fastSPA p-value",
-        ylabel="pyspacrt p-value",
-    )
+    ax.set(xlim=ends, ylim=(1, table["normal"].min() / 10), xlabel="SPAtest fastSPA p-value", ylabel="pyspacrt p-value")
     ax.legend(frameon=False)
     save()

@@ -1,4 +1,4 @@
-"""The paper's Gasperini analysis at full size, simulated, from a file on disk. It needs about 14 GB of temporary space."""
+"""The paper's Gasperini analysis at full size, simulated, from a file on disk. It needs 14 GB of scratch space."""
 
 import tempfile
 from pathlib import Path
@@ -23,11 +23,7 @@ def run(study: Study) -> None:
     study.note(
         f"{cells:,} cells, {genes:,} genes, {targets:,} targets and {pairs:,} null pairs in {size:.1f} GB; {machine()}."
     )
-    study.rows(
-        pd.DataFrame(
-            [{"cells": cells, "pairs": pairs, "seconds": found.seconds, "megabytes": found.megabytes}]
-        )
-    )
+    study.rows(pd.DataFrame([{"cells": cells, "pairs": pairs, "seconds": found.seconds, "megabytes": found.megabytes}]))
     study.check("seconds on two threads", found.seconds, high=600)
     study.check("peak megabytes", found.megabytes, high=4000)
     study.check("pairs with a p-value", results["p_value"].notna().sum(), low=pairs)

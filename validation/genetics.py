@@ -45,12 +45,10 @@ def _null(method: str, numbers: range, count: int) -> pd.DataFrame:
 def _planted_and_drawn(method: str, resamples: int) -> tuple[float, float]:
     """The planted variant's p-value, and the saddlepoint's largest distance from resampling in standard errors."""
     with tempfile.TemporaryDirectory() as folder:
-        arguments = _draw(method, 0, 20, 1.0, folder)[0] | {"normal_below": 0}
+        arguments: Arguments = _draw(method, 0, 20, 1.0, folder)[0] | {"normal_below": 0}
         table = ps.run_gwas(**arguments)
         chosen = table[table["p_value"] > 0.01].nsmallest(2, "p_value")
-        drawn = ps.run_gwas(
-            **arguments, variants=chosen["id"], tail="monte_carlo", n_resamples=resamples, rng=1
-        )
+        drawn = ps.run_gwas(**arguments, variants=chosen["id"], tail="monte_carlo", n_resamples=resamples, rng=1)
     both = chosen.merge(drawn, on=["id", "trait"])
     p = both["p_value_x"]
     return table["p_value"][table["id"] == "0"].max(), (
@@ -61,10 +59,7 @@ def _planted_and_drawn(method: str, resamples: int) -> tuple[float, float]:
 def run(study: Study) -> None:
     total, count = study.size(100_000, 4000), 2000
     tasks = [
-        (method, range(k, k + 1), count)
-        for method in SCENARIOS
-        if method != "spage"
-        for k in range(total // count)
+        (method, range(k, k + 1), count) for method in SCENARIOS if method != "spage" for k in range(total // count)
     ]
     # SPAGE's variants must each affect the trait, so a data set has few of them.
     tasks += [("spage", range(k, k + 50), 20) for k in range(0, total // 20, 50)]
@@ -81,9 +76,7 @@ def run(study: Study) -> None:
     others = study.in_parallel(_planted_and_drawn, [(method, resamples) for method in SCENARIOS])
     for method, (planted, distance) in zip(SCENARIOS, others, strict=True):
         study.check(f"{method}: the planted variant's p-value", planted, high=5e-8)
-        study.check(
-            f"{method}: standard errors from {resamples:,} draws", distance, high=stats.norm.isf(0.025 / 24)
-        )
+        study.check(f"{method}: standard errors from {resamples:,} draws", distance, high=stats.norm.isf(0.025 / 24))
     axes, save = study.figure("genetics", math.ceil(len(rates) / 4), 4)
     for ax, (test, part) in zip(axes.flat, tests.groupby("test", sort=False), strict=False):
         for column in ("method", "naive"):

@@ -1,4 +1,4 @@
-"""A null GWAS with 1% cases and rare variants: the saddlepoint is calibrated at 1e-4, and the normal score test is not."""
+"""A null GWAS with 1% cases and rare variants: the saddlepoint is calibrated at 1e-4, and the score test is not."""
 
 import numpy as np
 import pandas as pd
@@ -44,7 +44,8 @@ def run(study: Study) -> None:
     study.rows(rejected.groupby([tests["data_set"], tests["cases"]]).sum().reset_index())
     low, high = binomial_band(len(tests), LEVEL, 1)
     study.note(
-        f"{len(tests):,} variants with frequencies from 0.1% to 1%, in {PEOPLE:,} people of whom {tests['cases'].mean() / PEOPLE:.2%} are cases."
+        f"{len(tests):,} variants with frequencies from 0.1% to 1%, "
+        f"in {PEOPLE:,} people of whom {tests['cases'].mean() / PEOPLE:.2%} are cases."
     )
     study.check("saddlepoint: Type-I error at 1e-4", rejected["saddlepoint"].mean(), low, high)
     study.check("normal score test: Type-I error at 1e-4", rejected["normal"].mean(), low=3 * high)

@@ -57,17 +57,13 @@ class Study:
         return tqdm(items, self.name, total, leave=False, mininterval=0.2 if os.isatty(2) else 30)
 
     def in_parallel(self, function: Callable[..., Any], tasks: Sequence[tuple]) -> list[Any]:
-        with ProcessPoolExecutor(
-            thread_count(None), multiprocessing.get_context("spawn"), _start_worker
-        ) as pool:
+        with ProcessPoolExecutor(thread_count(None), multiprocessing.get_context("spawn"), _start_worker) as pool:
             return list(self.progress(pool.map(function, *zip(*tasks, strict=True)), len(tasks)))
 
     def check(self, what: str, value: float, low: float | None = None, high: float | None = None) -> None:
         """NaN fails."""
         passed = (low is None or value >= low) and (high is None or value <= high)
-        bound = " and ".join(
-            f"{sign} {limit:.4g}" for sign, limit in (("≥", low), ("≤", high)) if limit is not None
-        )
+        bound = " and ".join(f"{sign} {limit:.4g}" for sign, limit in (("≥", low), ("≤", high)) if limit is not None)
         self._add_check(what, f"{value:.4g}", bound, "passed" if passed else "failed")
 
     def skip(self, what: str, why: object) -> None:
@@ -86,9 +82,7 @@ class Study:
         table.to_csv(self.folder / "table.tsv", sep="\t", index=False, float_format="%.8g")
 
     def show(self, title: str, table: pd.DataFrame) -> None:
-        self._summary["tables"][title] = json.loads(
-            table.to_json(orient="split", index=False, double_precision=15)
-        )
+        self._summary["tables"][title] = json.loads(table.to_json(orient="split", index=False, double_precision=15))
         print(f"  {title}\n{table.to_string(index=False, float_format='{:.3g}'.format)}", flush=True)
 
     def figure(self, name: str, rows: int, columns: int) -> tuple[Any, Callable[[], None]]:
@@ -118,11 +112,7 @@ class Study:
             "about": module.__doc__.split("\n\n")[0],
             "status": status,
         }
-        facts |= {
-            "quick": self.quick,
-            "seconds": round(time.perf_counter() - started),
-            "versions": self.versions,
-        }
+        facts |= {"quick": self.quick, "seconds": round(time.perf_counter() - started), "versions": self.versions}
         (self.folder / "summary.json").write_text(json.dumps(facts | self._summary, indent=1))
         print(f"{self.name}: {status} in {facts['seconds']} s", flush=True)
         return status
@@ -139,10 +129,6 @@ def write_index(out: Path) -> None:
         body += [page.table(pd.DataFrame(summary["checks"])), *map(page.paragraph, summary["notes"])]
         for title, table in summary["tables"].items():
             body += [page.heading(title, 3), page.table(pd.DataFrame(**table))]
-        body += [
-            page.image((out / summary["study"] / name).read_bytes(), name) for name in summary["figures"]
-        ]
-        body.append(
-            page.paragraph(", ".join(f"{name} {version}" for name, version in summary["versions"].items()))
-        )
+        body += [page.image((out / summary["study"] / name).read_bytes(), name) for name in summary["figures"]]
+        body.append(page.paragraph(", ".join(f"{name} {version}" for name, version in summary["versions"].items())))
     (out / "index.html").write_bytes(page.page("pyspacrt validation", body))

@@ -10,9 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-ONE_THREAD = dict.fromkeys(
-    ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"], "1"
-)
+ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"], "1")
 PYSPACRT = [sys.executable, "-m", "pyspacrt"]
 # A child's peak starts from its parent's, so a small process stands between it and the study.
 _WATCHER = """
@@ -37,11 +35,7 @@ def measure(arguments: Sequence[Any], repeats: int = 1) -> Measured:
         with tempfile.NamedTemporaryFile("r") as report:
             command = [sys.executable, "-c", _WATCHER, report.name, *map(str, arguments)]
             done = subprocess.run(
-                command,
-                capture_output=True,
-                text=True,
-                env=os.environ | ONE_THREAD,
-                cwd=Path(__file__).parents[1],
+                command, capture_output=True, text=True, env=os.environ | ONE_THREAD, cwd=Path(__file__).parents[1]
             )
             if done.returncode:
                 raise RuntimeError(f"{arguments} failed:\n{done.stdout}{done.stderr}")
@@ -53,16 +47,13 @@ def measure(arguments: Sequence[Any], repeats: int = 1) -> Measured:
 def probe(name: str, *arguments: Any, python: str = sys.executable) -> dict[str, Any]:
     """Run a function of `validation.probes`."""
     return json.loads(
-        measure(
-            [python, "-m", "validation.probes", name, json.dumps(arguments, default=str)]
-        ).output.splitlines()[-1]
+        measure([python, "-m", "validation.probes", name, json.dumps(arguments, default=str)]).output.splitlines()[-1]
     )
 
 
 def machine() -> str:
     described = Path("/proc/cpuinfo").read_text().splitlines() if Path("/proc/cpuinfo").exists() else []
     model = next(
-        (line.split(":")[1].strip() for line in described if line.startswith("model name")),
-        platform.processor(),
+        (line.split(":")[1].strip() for line in described if line.startswith("model name")), platform.processor()
     )
     return f"{model}, {os.cpu_count()} cores"

@@ -5,6 +5,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -60,10 +61,7 @@ def screen(folder: str, genes: int | None, options: dict[str, Any], batches: int
         batch = np.random.default_rng(0).integers(batches + 1, size=len(inputs["covariates"]))
         inputs["covariates"] = np.column_stack([inputs["covariates"], np.eye(batches + 1)[batch, 1:]])
     before = _megabytes("VmRSS")
-    return {
-        "seconds": _fastest(lambda: ps.run_screen(**inputs), 4),
-        "megabytes": _megabytes("VmHWM") - before,
-    }
+    return {"seconds": _fastest(lambda: ps.run_screen(**inputs), 4), "megabytes": _megabytes("VmHWM") - before}
 
 
 def pysceptre(folder: str, genes: int | None) -> dict[str, Any]:
@@ -75,9 +73,9 @@ def pysceptre(folder: str, genes: int | None) -> dict[str, Any]:
     own = _screen(folder, genes)
     targets = own["perturbations"]
     cells = dict(zip(own["target_names"], np.split(targets.indices, targets.indptr[1:-1]), strict=True))
-    every = pd.MultiIndex.from_product(
-        [own["gene_names"], list(cells)], names=["response_id", "grna_target"]
-    ).to_frame(index=False)
+    every = pd.MultiIndex.from_product([own["gene_names"], list(cells)], names=["response_id", "grna_target"]).to_frame(
+        index=False
+    )
     arguments = (
         own["counts"].T.tocsr(),
         own["gene_names"],
@@ -85,9 +83,7 @@ def pysceptre(folder: str, genes: int | None) -> dict[str, Any]:
         cells,
     )
     run_discovery_analysis(*arguments, every[:1], seed=1)  # compiles its kernels
-    seconds = _fastest(
-        lambda: run_discovery_analysis(*arguments, every if genes else own["pairs"], seed=1), 1
-    )
+    seconds = _fastest(lambda: run_discovery_analysis(*arguments, every if genes else own["pairs"], seed=1), 1)
     return {"seconds": seconds, "version": metadata.version("pysceptre")}
 
 
@@ -98,14 +94,14 @@ def further_pairs(cells: int) -> dict[str, float]:
     data = ps.simulate.screen(cells, 256, 512, 1, rng=0)
     times = {
         (g, t): _fastest(
-            lambda g=g, t=t: ps.run_screen(
-                data.counts[:, :g], data.perturbations[:, :t], data.covariates, threads=1, memory="6G"
+            partial(
+                ps.run_screen, data.counts[:, :g], data.perturbations[:, :t], data.covariates, threads=1, memory="6G"
             ),
             2,
         )
         for g in (128, 256)
         for t in (128, 512)
-    }  # type: ignore[misc]
+    }
     vectors = np.random.default_rng(0).random((200, cells))
     return {
         "pair": (times[256, 512] - times[256, 128] - times[128, 512] + times[128, 128]) / (128 * 384),
@@ -123,18 +119,10 @@ def single(with_r: bool) -> dict[str, float]:
     found = {"ours": _fastest(lambda: [ps.spacrt(*own) for own in data], 5) / 100}
     if with_r:
         calls = [
-            {
-                "test": "spaCRT",
-                "X": x,
-                "Y": y,
-                "Z": z,
-                "family": {"XZ": "binomial", "YZ": "negative.binomial"},
-            }
+            {"test": "spaCRT", "X": x, "Y": y, "Z": z, "family": {"XZ": "binomial", "YZ": "negative.binomial"}}
             for x, y, z in data
         ]
-        found["r"] = (
-            min(call_r("timed", packages=("spacrt",), call="spacrt", arguments=calls) for _ in range(2)) / 100
-        )
+        found["r"] = min(call_r("timed", packages=("spacrt",), call="spacrt", arguments=calls) for _ in range(2)) / 100
     return found
 
 
@@ -166,12 +154,8 @@ def exact(n: int) -> dict[str, float]:
         for rho in (0, 2)
     ]
     before = _megabytes("VmRSS")
-    times = [_fastest(lambda own=own: ps.spacrt(*own, tail="exact"), 2) for own in data]  # type: ignore[misc]
-    return {
-        "median": float(np.median(times)),
-        "slowest": max(times),
-        "megabytes": _megabytes("VmHWM") - before,
-    }
+    times = [_fastest(partial(ps.spacrt, *own, tail="exact"), 2) for own in data]
+    return {"median": float(np.median(times)), "slowest": max(times), "megabytes": _megabytes("VmHWM") - before}
 
 
 def mixed_fit(n: int) -> dict[str, float]:
@@ -198,11 +182,7 @@ def kernels(folder: str) -> dict[str, list[float]]:
     own = _screen(folder, 8)
     y = np.ascontiguousarray(own["counts"].toarray().T, dtype=float)
     design = build_design(parse_covariates(own["covariates"], y.shape[1]))
-    (columns, bounds, rough), beta, means = (
-        design.arrays,
-        fit_coefficients(design, y, False)[0],
-        np.ones(y.shape),
-    )
+    (columns, bounds, rough), beta, means = (design.arrays, fit_coefficients(design, y, False)[0], np.ones(y.shape))
     state = (
         y,
         (False, np.full(8, 0.1), NO_OFFSET),

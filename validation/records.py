@@ -30,8 +30,7 @@ class RResults:
             raise SystemExit("--record renews the full records; leave out --quick.")
         try:
             self._versions = {
-                "R" if name == "base" else name: pyspacrt_r.package_version(name)
-                for name in ("base", *packages)
+                "R" if name == "base" else name: pyspacrt_r.package_version(name) for name in ("base", *packages)
             }
             self._is_live = True
         except pyspacrt_r.RUnavailableError as error:
@@ -48,9 +47,7 @@ class RResults:
             else "R's results are the recorded ones, since its packages are absent."
         )
 
-    def get(
-        self, label: str, data: Sequence[np.ndarray], compute: Callable[[], dict[str, Any]]
-    ) -> dict[str, Any]:
+    def get(self, label: str, data: Sequence[np.ndarray], compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
         if self._is_live:
             self._results[label] = {"checksum": checksum(data), **compute()}
         elif self._results.get(label, {}).get("checksum") != checksum(data):

@@ -50,11 +50,8 @@ def run(study: Study) -> None:
             }
             study.check(f"{label}: peak megabytes", found.megabytes, high=BUDGET)
             if label != "base":
-                study.check(
-                    f"{label}: time over the base run's", found.seconds / rows["base"]["seconds"], high=11
-                )
+                study.check(f"{label}: time over the base run's", found.seconds / rows["base"]["seconds"], high=11)
     study.rows(pd.DataFrame(rows.values()))
     study.show(
-        f"{GENES} genes and {TARGETS:,} targets from an .h5ad stored by cell; {machine()}",
-        pd.DataFrame(rows.values()),
+        f"{GENES} genes and {TARGETS:,} targets from an .h5ad stored by cell; {machine()}", pd.DataFrame(rows.values())
     )

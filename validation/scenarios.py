@@ -22,16 +22,12 @@ def _genotypes(rng: np.random.Generator, frequency: Any, count: int, n: int = N)
     return sum((rng.random((count, n), dtype=np.float32) < frequency).view(np.int8) for _ in range(2)).T  # type: ignore[union-attr]
 
 
-def sibships(
-    rng: np.random.Generator, count: int, n: int = N, size: int = 10
-) -> tuple[np.ndarray, np.ndarray, Any]:
+def sibships(rng: np.random.Generator, count: int, n: int = N, size: int = 10) -> tuple[np.ndarray, np.ndarray, Any]:
     """Siblings' genotypes, a polygenic effect of variance 1, and their GRM."""
     family = np.arange(n) // size
     parents = rng.random((2, 2, count, n // size), dtype=np.float32) < rng.uniform(0.05, 0.5, (count, 1))
     genotypes = sum(
-        np.where(rng.integers(2, size=(count, n), dtype=bool), own[0][:, family], own[1][:, family]).view(
-            np.int8
-        )
+        np.where(rng.integers(2, size=(count, n), dtype=bool), own[0][:, family], own[1][:, family]).view(np.int8)
         for own in parents
     )
     effect = (rng.normal(size=n // size)[family] + rng.normal(size=n)) / np.sqrt(2)
@@ -50,11 +46,7 @@ def _follow_up(rng: np.random.Generator, predictor: np.ndarray) -> pd.DataFrame:
 def fastspa(rng: np.random.Generator, count: int, effect: float, _: Path) -> tuple[Arguments, Arguments]:
     """2% cases and rare variants, against the normal score test."""
     g, z = _genotypes(rng, rng.uniform(0.005, 0.02, (count, 1)), count), rng.normal(size=N)
-    own = {
-        "genotypes": g,
-        "phenotypes": rng.binomial(1, expit(-4 + z / 2 + 3 * effect * g[:, 0])),
-        "covariates": z,
-    }
+    own = {"genotypes": g, "phenotypes": rng.binomial(1, expit(-4 + z / 2 + 3 * effect * g[:, 0])), "covariates": z}
     return own, own | {"tail": "normal"}
 
 
@@ -63,9 +55,7 @@ def spage(rng: np.random.Generator, count: int, effect: float, _: Path) -> tuple
     g, exposed, z = _genotypes(rng, 0.2, count), rng.binomial(1, 0.5, N), rng.normal(size=N)
     main = (g - 0.4) @ rng.choice([-0.3, 0.3], count)
     own = {
-        "phenotypes": rng.binomial(
-            1, expit(-2.5 + z / 2 + 0.3 * exposed + main + 1.5 * effect * g[:, 0] * exposed)
-        ),
+        "phenotypes": rng.binomial(1, expit(-2.5 + z / 2 + 0.3 * exposed + main + 1.5 * effect * g[:, 0] * exposed)),
         "covariates": np.c_[z, exposed],
     }
     return own | {"genotypes": g, "environment": exposed}, own | {"genotypes": g * exposed[:, None]}
@@ -94,12 +84,7 @@ def spamix(rng: np.random.Generator, count: int, effect: float, _: Path) -> tupl
     """Admixture that sets both the allele frequency and the trait's spread, against a model with one spread."""
     g, ancestry = _admixed(rng, count)
     y = ancestry + rng.normal(size=N) * np.exp(2 * ancestry - 1) + effect * g[:, 0]
-    own = {
-        "genotypes": g,
-        "phenotypes": y,
-        "covariates": pd.DataFrame({"PC1": ancestry}),
-        "family": "gaussian",
-    }
+    own = {"genotypes": g, "phenotypes": y, "covariates": pd.DataFrame({"PC1": ancestry}), "family": "gaussian"}
     return own, own
 
 
@@ -124,12 +109,7 @@ def spare(rng: np.random.Generator, count: int, effect: float, _: Path) -> tuple
     times = np.where(is_last, 1, rng.random(person.size))
     stop = times[np.lexsort((times, person))]
     rows = pd.DataFrame(
-        {
-            "start": np.where(np.roll(is_last, 1), 0, np.roll(stop, 1)),
-            "time": stop,
-            "event": ~is_last,
-            "z": z[person],
-        },
+        {"start": np.where(np.roll(is_last, 1), 0, np.roll(stop, 1)), "time": stop, "event": ~is_last, "z": z[person]},
         index=person,
     )
     naive = {"genotypes": g, "phenotypes": events, "covariates": z, "family": "poisson"}
@@ -147,11 +127,7 @@ def trajgwas(rng: np.random.Generator, count: int, effect: float, _: Path) -> tu
         + rng.normal(size=2 * N) * np.exp(z / 4 + causal / 2 + rng.normal(0, 0.2, N // 2)[person])
     )
     naive = {"genotypes": g[person], "phenotypes": y, "covariates": z, "family": "gaussian"}
-    return {
-        "genotypes": g,
-        "phenotypes": pd.DataFrame({"y": y, "z": z}, index=person),
-        "covariates": ["z"],
-    }, naive
+    return {"genotypes": g, "phenotypes": pd.DataFrame({"y": y, "z": z}, index=person), "covariates": ["z"]}, naive
 
 
 def saige(rng: np.random.Generator, count: int, effect: float, _: Path) -> tuple[Arguments, Arguments]:
@@ -171,11 +147,7 @@ def saige_qtl(rng: np.random.Generator, count: int, effect: float, _: Path) -> t
     depth = rng.normal(0, 0.4, donor.size)
     y = rng.poisson(np.exp(-1 + depth + (rng.normal(0, 0.5, 1000) + effect * g[:, 0])[donor]))
     naive = {"genotypes": g[donor], "phenotypes": y, "offset": depth, "family": "poisson"}
-    return {
-        "genotypes": g,
-        "phenotypes": pd.DataFrame({"y": y, "depth": depth}, index=donor),
-        "offset": "depth",
-    }, naive
+    return {"genotypes": g, "phenotypes": pd.DataFrame({"y": y, "depth": depth}, index=donor), "offset": "depth"}, naive
 
 
 def gate(rng: np.random.Generator, count: int, effect: float, _: Path) -> tuple[Arguments, Arguments]:

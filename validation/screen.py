@@ -16,9 +16,7 @@ KEYS = ["response_id", "grna_target"]
 METHODS = {"spaCRT": "spacrt", "GCM": "gcm", "score": "score"}
 
 
-def _by_method(
-    screen: RealScreen, pairs: pd.DataFrame, options: dict[str, Any], with_sceptre: bool
-) -> pd.DataFrame:
+def _by_method(screen: RealScreen, pairs: pd.DataFrame, options: dict[str, Any], with_sceptre: bool) -> pd.DataFrame:
     """Both tails of the negative controls, and the left tail of the positive ones."""
     tables = []
     for side in ("less", "greater"):
@@ -48,9 +46,7 @@ def _by_method(
                     threads=1,
                 )
             cost = 1e3 * (time.perf_counter() - started) / len(table)
-            tables.append(
-                table[[*KEYS, "p_value"]].dropna().assign(method=method, side=side, milliseconds=cost)
-            )
+            tables.append(table[[*KEYS, "p_value"]].dropna().assign(method=method, side=side, milliseconds=cost))
     return pd.concat(tables).assign(negative=lambda table: table["grna_target"].isin(screen.non_targeting))
 
 
@@ -73,10 +69,7 @@ def run(study: Study) -> None:
     null, positive = table[table["negative"]], table[~table["negative"]]
     summary = null.groupby(["against", "method", "side"], sort=False).agg(
         pairs=("p_value", "size"),
-        false_discoveries=(
-            "p_value",
-            lambda p: int(np.sum(stats.false_discovery_control(p.clip(0, 1)) <= 0.1)),
-        ),
+        false_discoveries=("p_value", lambda p: int(np.sum(stats.false_discovery_control(p.clip(0, 1)) <= 0.1))),
         milliseconds_a_pair=("milliseconds", "first"),
     )
     study.show("Negative controls (false discoveries at FDR 0.1)", summary.reset_index())
@@ -90,9 +83,7 @@ def run(study: Study) -> None:
 
 def _agreement(study: Study, screen: RealScreen, comparisons: dict[str, dict[str, Any]]) -> None:
     targets = [name for name in screen.inputs["target_names"] if name not in screen.non_targeting]
-    every = pd.MultiIndex.from_product([screen.inputs["gene_names"], targets], names=KEYS).to_frame(
-        index=False
-    )
+    every = pd.MultiIndex.from_product([screen.inputs["gene_names"], targets], names=KEYS).to_frame(index=False)
     pairs, rows = every.sample(min(len(every), study.size(8000, 100)), random_state=0), []
     for against, options in comparisons.items():
         theirs = pyspacrt_r.sceptre(
@@ -122,18 +113,14 @@ def _figure(study: Study, null: pd.DataFrame, positive: pd.DataFrame, comparison
         for k, (method, own) in enumerate(null[null["against"] == against].groupby("method", sort=False)):
             for ax, side in zip(row, ("less", "greater"), strict=False):
                 ps.plots.qq(
-                    pd.DataFrame(
-                        {"neg_log_10_p_value": -np.log10(own["p_value"][own["side"] == side].clip(1e-12))}
-                    ),
+                    pd.DataFrame({"neg_log_10_p_value": -np.log10(own["p_value"][own["side"] == side].clip(1e-12))}),
                     ax,
                     label=method,
                 )
                 ax.set_title(f"Against {against}, {side}", fontsize=10)
             hits = positive["p_value"][(positive["against"] == against) & (positive["method"] == method)]
             row[2].plot([method] * len(hits), -np.log10(hits.clip(1e-250)), "o", color=f"C{k}", alpha=0.6)
-            row[3].bar_label(
-                row[3].bar(method, own["milliseconds"].mean(), log=True, color=f"C{k}"), fmt="%.2g"
-            )
+            row[3].bar_label(row[3].bar(method, own["milliseconds"].mean(), log=True, color=f"C{k}"), fmt="%.2g")
         row[2].set(title="Positive controls", ylabel="−log10 p", yscale="log")
         row[3].set_title("Milliseconds a pair")
     save()

@@ -25,17 +25,9 @@ class _Benchmark:
 
     def ratio(self, workload: str, ours: float, peer: str, theirs: float, low: float) -> None:
         self.rows.append(
-            {
-                "workload": workload,
-                "seconds": ours,
-                "peer": peer,
-                "peer_seconds": theirs,
-                "times_faster": theirs / ours,
-            }
+            {"workload": workload, "seconds": ours, "peer": peer, "peer_seconds": theirs, "times_faster": theirs / ours}
         )
-        self.study.check(
-            f"{workload}: speed over {peer} ({ours:.3g} s against {theirs:.3g} s)", theirs / ours, low=low
-        )
+        self.study.check(f"{workload}: speed over {peer} ({ours:.3g} s against {theirs:.3g} s)", theirs / ours, low=low)
 
     def has_r(self, package: str) -> bool:
         try:
@@ -77,17 +69,14 @@ class _Benchmark:
         has_peer = subprocess.run([python, "-c", "import pysceptre"], capture_output=True).returncode == 0
         for name, genes, target in (("grid", 100, 100), ("cis", None, 50)):
             ours = probe("screen", folder, genes, one)
-            study.check(
-                f"{name}: megabytes above the input ({ours['seconds']:.3g} s)", ours["megabytes"], high=1024
-            )
+            study.check(f"{name}: megabytes above the input ({ours['seconds']:.3g} s)", ours["megabytes"], high=1024)
             if has_peer:
                 theirs = probe("pysceptre", folder, genes, python=python)
                 study.versions["pysceptre"] = theirs["version"]
                 self.ratio(name, ours["seconds"], "pysceptre", theirs["seconds"], target)
             else:
                 study.skip(
-                    f"{name} against pysceptre",
-                    "pip install pysceptre numba, and name that Python in --peer-python",
+                    f"{name} against pysceptre", "pip install pysceptre numba, and name that Python in --peer-python"
                 )
         self.ratio(
             "cis with tail='auto'",
@@ -104,9 +93,7 @@ class _Benchmark:
             7 / 57,
         )
         with ThreadPoolExecutor() as pool:
-            apart = max(
-                own["seconds"] for own in pool.map(lambda _: probe("screen", folder, None, one), range(2))
-            )
+            apart = max(own["seconds"] for own in pool.map(lambda _: probe("screen", folder, None, one), range(2)))
         possible = 2 * ours["seconds"] / apart
         study.note(f"Two independent processes get {possible:.2f} times the work done.")
         self.ratio(
@@ -134,7 +121,8 @@ class _Benchmark:
             for name, (time, read, count) in found.items()
         ]
         self.study.show(
-            f"Kernels, against {bandwidth / 1e9:.0f} GB/s from memory and {arithmetic / 1e9:.0f} GFLOP/s in a matrix product",
+            f"Kernels, against {bandwidth / 1e9:.0f} GB/s from memory and {arithmetic / 1e9:.0f} GFLOP/s in a "
+            "matrix product",
             pd.DataFrame(rows),
         )
 
@@ -236,7 +224,8 @@ class _Benchmark:
                 150,
             )
             study.note(
-                f"With start-up, null fit and plots spread over its variants, the cohort is {theirs_each * variants / ours.seconds:.0f} times SPAtest."
+                "With start-up, null fit and plots spread over its variants, "
+                f"the cohort is {theirs_each * variants / ours.seconds:.0f} times SPAtest."
             )
         fit = probe("mixed_fit", n)
         study.check("logistic mixed model in families of four: seconds", fit["seconds"], high=60)

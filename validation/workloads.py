@@ -31,24 +31,20 @@ def write_cohort(prefix: Path, n: int, variants: int, repeats: int = 1) -> pd.Da
     people.to_csv(prefix.with_suffix(".pheno"), sep="\t")
     prefix.with_suffix(".fam").write_text("".join(f"0 {name} 0 0 0 -9\n" for name in people.index))
     prefix.with_suffix(".bim").write_text(
-        "".join(
-            f"{1 + 22 * k // (variants * repeats)} v{k} 0 {k + 1} G A\n" for k in range(variants * repeats)
-        )
+        "".join(f"{1 + 22 * k // (variants * repeats)} v{k} 0 {k + 1} G A\n" for k in range(variants * repeats))
     )
     with open(prefix.with_suffix(".bed"), "wb") as stream:
         stream.write(b"\x6c\x1b\x01")
         for start in range(0, variants, 250):
-            codes = np.array([3, 2, 0], dtype=np.uint8)[
-                cohort_genotypes(n, min(250, variants - start), rng)
-            ].reshape(-1, 4)
-            stream.write(
-                (codes[:, 0] | codes[:, 1] << 2 | codes[:, 2] << 4 | codes[:, 3] << 6).tobytes() * repeats
+            codes = np.array([3, 2, 0], dtype=np.uint8)[cohort_genotypes(n, min(250, variants - start), rng)].reshape(
+                -1, 4
             )
+            stream.write((codes[:, 0] | codes[:, 1] << 2 | codes[:, 2] << 4 | codes[:, 3] << 6).tobytes() * repeats)
     return people
 
 
 def write_screen(folder: Path, cells: int, genes: int, targets: int) -> list[str]:
-    """An .h5ad stored by cell, with `simulate.screen`'s levels, and its guide table. Returns the command's arguments."""
+    """An .h5ad stored by cell, like `simulate.screen`'s, and its guide table. Returns the command's arguments."""
     import anndata
     import h5py
 
@@ -60,13 +56,12 @@ def write_screen(folder: Path, cells: int, genes: int, targets: int) -> list[str
     )
     kinds = ["Gene Expression"] * genes + ["CRISPR Guide Capture"] * targets
     var = pd.DataFrame(
-        {"feature_types": kinds},
-        index=[*(f"gene_{k}" for k in range(genes)), *(f"guide_{k}" for k in range(targets))],
+        {"feature_types": kinds}, index=[*(f"gene_{k}" for k in range(genes)), *(f"guide_{k}" for k in range(targets))]
     )
     anndata.AnnData(obs=obs, var=var).write_h5ad(folder / "screen.h5ad")
-    pd.DataFrame(
-        {"grna_id": var.index[genes:], "grna_target": [f"target_{k}" for k in range(targets)]}
-    ).to_csv(folder / "guides.csv", index=False)
+    pd.DataFrame({"grna_id": var.index[genes:], "grna_target": [f"target_{k}" for k in range(targets)]}).to_csv(
+        folder / "guides.csv", index=False
+    )
     with h5py.File(folder / "screen.h5ad", "a") as file:
         group, ends, step = (
             file.create_group("X"),
@@ -98,18 +93,18 @@ def write_screen(folder: Path, cells: int, genes: int, targets: int) -> list[str
 
 def _cells(count: int, level: np.ndarray, targets: int, rng: np.random.Generator) -> Any:
     depth, load = rng.lognormal(-0.1, 0.45, (count, 1)), rng.lognormal(-0.125, 0.5, (count, 1))
-    umis = rng.poisson(
-        depth * level * rng.standard_gamma(8, (count, level.size), dtype=np.float32) / 8
-    ).astype(np.float32)
-    guides = (rng.random((count, targets), dtype=np.float32) < 0.004 * load) * rng.integers(
-        10, 60, (count, 1)
-    ).astype(np.float32)
+    umis = rng.poisson(depth * level * rng.standard_gamma(8, (count, level.size), dtype=np.float32) / 8).astype(
+        np.float32
+    )
+    guides = (rng.random((count, targets), dtype=np.float32) < 0.004 * load) * rng.integers(10, 60, (count, 1)).astype(
+        np.float32
+    )
     return sparse.csr_array(np.hstack([umis, guides]))
 
 
 def write_pairs(path: Path, genes: int, targets: int, count: int) -> list[str]:
     gene, target = np.divmod(np.random.default_rng(12).choice(genes * targets, count, replace=False), targets)
-    pd.DataFrame(
-        {"response_id": [f"gene_{k}" for k in gene], "grna_target": [f"target_{k}" for k in target]}
-    ).to_csv(path, index=False)
+    pd.DataFrame({"response_id": [f"gene_{k}" for k in gene], "grna_target": [f"target_{k}" for k in target]}).to_csv(
+        path, index=False
+    )
     return ["--pairs", str(path)]

@@ -14,9 +14,7 @@ from pyspacrt import __version__
 from pyspacrt.cli import demo, doctor, gwas, merge, report, screen, test
 
 
-@click.group(
-    context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110}
-)
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110})
 @click.version_option(__version__, prog_name="pyspacrt")
 def commands() -> None:
     """Saddlepoint p-values for resampling tests: CRISPR screens and GWAS."""
@@ -39,12 +37,8 @@ def _explanation(error: Exception) -> str:
         return "The machine ran out of memory. Lower --memory or --threads and run the command again; it resumes."
     if isinstance(error, OSError):
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        return f"{error}." + (
-            " Free some disk space and run the same command again; it resumes." if full else ""
-        )
-    return (
-        f"{type(error).__name__}: {error}. This is a fault in pyspacrt; set PYSPACRT_TRACEBACK=1 for details."
-    )
+        return f"{error}." + (" Free some disk space and run the same command again; it resumes." if full else "")
+    return f"{type(error).__name__}: {error}. This is a fault in pyspacrt; set PYSPACRT_TRACEBACK=1 for details."
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -26,11 +26,7 @@ def names_option(flag: str, **settings: Any) -> Callable[[Any], Any]:
     """Comma-separated names; the flag may also be repeated. None when it is absent."""
 
     def split(_context: Any, _parameter: Any, values: tuple[str, ...]) -> tuple[str, ...] | None:
-        return (
-            tuple(name.strip() for value in values for name in value.split(",") if name.strip())
-            if values
-            else None
-        )
+        return tuple(name.strip() for value in values for name in value.split(",") if name.strip()) if values else None
 
     return click.option(flag, multiple=True, callback=split, metavar="NAMES", **settings)
 
@@ -54,14 +50,9 @@ dispersion_option = click.option(
 )
 tail_options = _together(
     click.option("--alternative", type=click.Choice(["two-sided", "less", "greater"]), default="two-sided"),
+    click.option("--tail", type=click.Choice(_TAILS), default="saddlepoint", help="How the p-value is computed."),
     click.option(
-        "--tail", type=click.Choice(_TAILS), default="saddlepoint", help="How the p-value is computed."
-    ),
-    click.option(
-        "--fallback",
-        type=click.Choice(["exact", "one", "gcm"]),
-        default="exact",
-        help="If the saddlepoint fails.",
+        "--fallback", type=click.Choice(["exact", "one", "gcm"]), default="exact", help="If the saddlepoint fails."
     ),
     click.option("--rtol", default=0.01, help="Relative width of an exact tail's bounds."),
     click.option("--n-resamples", default=9999, help="Monte Carlo draws a test."),
@@ -69,18 +60,14 @@ tail_options = _together(
 )
 scan_options = _together(
     click.option("--refine-below", default=0.05, help="With --tail auto, refine p-values below this."),
-    click.option(
-        "--out", required=True, metavar="DIR", help="The output folder. An unfinished run there resumes."
-    ),
+    click.option("--out", required=True, metavar="DIR", help="The output folder. An unfinished run there resumes."),
     click.option("--format", type=click.Choice(["tsv", "parquet"]), default="tsv"),
     click.option("--overwrite", is_flag=True, help="Replace the results in --out."),
     click.option("--report/--no-report", default=True, help="Write report.html and the plots."),
     click.option("--threads", type=click.IntRange(1), help="[default: all cores]"),
-    click.option("--memory", default="4G", help="The memory budget."),
+    click.option("--memory", metavar="SIZE", help="The memory budget, as 8G. [default: 4G, or more if need be]"),
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
-    click.option(
-        "--shard", metavar="I/N", callback=_shard, help="Do one of N parts; then run `pyspacrt merge`."
-    ),
+    click.option("--shard", metavar="I/N", callback=_shard, help="Do one of N parts; then run `pyspacrt merge`."),
 )
 
 

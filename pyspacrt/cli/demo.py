@@ -39,8 +39,7 @@ def command(context: click.Context, out: str, threads: int | None) -> None:
         screen.command.invoke(inner)
     found = planted.merge(pd.read_csv(Path(out) / "results.tsv", sep="\t"))
     click.echo(
-        "\nThe planted effects:\n"
-        + found[[*planted, "fold_change", "p_value", "significant"]].to_string(index=False)
+        "\nThe planted effects:\n" + found[[*planted, "fold_change", "p_value", "significant"]].to_string(index=False)
     )
 
 
@@ -54,9 +53,7 @@ def write_inputs(folder: Path) -> Any:
     from pyspacrt.io import cellranger, counts
 
     rng = np.random.default_rng(7)
-    data = simulate.screen(
-        6000, 80, _TARGETS, _EFFECTS, fold_change=0.4, prevalence=0.04, median_mean=8, rng=rng
-    )
+    data = simulate.screen(6000, 80, _TARGETS, _EFFECTS, fold_change=0.4, prevalence=0.04, median_mean=8, rng=rng)
     planted, n = data.pairs, data.counts.shape[0]
     # Each target takes its gene's name, which makes the planted pairs the positive controls.
     names = dict(zip(planted["grna_target"], planted["response_id"], strict=True))
@@ -77,9 +74,7 @@ def write_inputs(folder: Path) -> Any:
     cellranger.write_run(folder, sparse.hstack([data.counts, sparse.csc_array(umis)]), barcodes, features)
     guides.to_csv(folder / "guides.csv", index=False)
     cells = (
-        data.covariates[["log_n_guides", "p_mito"]]
-        .round(4)
-        .assign(batch=np.where(data.covariates["batch"], "b", "a"))
+        data.covariates[["log_n_guides", "p_mito"]].round(4).assign(batch=np.where(data.covariates["batch"], "b", "a"))
     )
     cells.set_axis(pd.Index(barcodes, name="barcode")).to_csv(folder / "cells.csv")
     return planted.replace({"grna_target": names})

@@ -30,7 +30,8 @@ def command() -> None:
     from pyspacrt import __version__
 
     click.echo(
-        f"{'pyspacrt':<20}{__version__}\n{'Python':<20}{platform.python_version()} ({sys.executable}), {os.cpu_count()} cores"
+        f"{'pyspacrt':<20}{__version__}\n{'Python':<20}{platform.python_version()} ({sys.executable}), "
+        f"{os.cpu_count()} cores"
     )
     for extra, names in _PYTHON_PACKAGES.items():
         for name in names:
@@ -49,9 +50,7 @@ def _output(label: str, arguments: list[str], script: str = "") -> str:
     import subprocess
 
     try:
-        done = subprocess.run(
-            arguments, input=script, capture_output=True, text=True, errors="replace", timeout=120
-        )
+        done = subprocess.run(arguments, input=script, capture_output=True, text=True, errors="replace", timeout=120)
     except FileNotFoundError:
         return f"{label:<20}not found; install it (on Debian: apt install r-base) and put it on PATH"
     except (OSError, subprocess.TimeoutExpired) as error:

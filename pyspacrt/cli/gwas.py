@@ -31,9 +31,7 @@ _VARIANT_OPTIONS = ("normal_below", "noncarriers", "coding", "min_mac", "max_mis
 @common.names_option("--categorical", help="Numeric covariates that are labels.")
 @click.option("--method", type=click.Choice(METHODS), default="glm_rr")
 @click.option(
-    "--family",
-    type=click.Choice(["binomial", "poisson", "negative_binomial", "gaussian"]),
-    default="binomial",
+    "--family", type=click.Choice(["binomial", "poisson", "negative_binomial", "gaussian"]), default="binomial"
 )
 @common.dispersion_option
 @click.option("--offset", metavar="COLUMN", help="Added to the linear predictor.")
@@ -48,10 +46,7 @@ _VARIANT_OPTIONS = ("normal_below", "noncarriers", "coding", "min_mac", "max_mis
 @click.option("--repair-grm", is_flag=True, help="Zero the GRM's negative eigenvalues.")
 @click.option("--null-model", metavar="FILE", help="SAIGE's .rda.")
 @click.option(
-    "--variance-ratio",
-    metavar="FILE|NUMBER",
-    callback=common.number_or_text,
-    help="SAIGE's file, or a number.",
+    "--variance-ratio", metavar="FILE|NUMBER", callback=common.number_or_text, help="SAIGE's file, or a number."
 )
 @click.option("--ref-last", is_flag=True, help="The BGEN file has the reference allele last.")
 @click.option("--region", multiple=True, help="Test only this, as 2 or 2:1000-5000.")
@@ -61,10 +56,7 @@ _VARIANT_OPTIONS = ("normal_below", "noncarriers", "coding", "min_mac", "max_mis
 @click.option("--coding", type=click.Choice(["additive", "dominant", "recessive"]), default="additive")
 @click.option("--normal-below", default=2.0, help="Smaller |z| get the normal p-value.")
 @click.option(
-    "--noncarriers",
-    type=click.Choice(["exact", "normal"]),
-    default="exact",
-    help="normal is fastSPA's shortcut.",
+    "--noncarriers", type=click.Choice(["exact", "normal"]), default="exact", help="normal is fastSPA's shortcut."
 )
 @click.option("--firth-below", default=1e-4, help="Firth's effect size below this p-value.")
 @common.tail_options

@@ -11,7 +11,5 @@ def command(folder: str) -> None:
 
     run = RunFolder(folder).require_run()
     if not run.manifest["complete"]:
-        raise InputError(
-            f"The run in {folder} is unfinished. Run its command again, or `pyspacrt merge` after shards."
-        )
+        raise InputError(f"The run in {folder} is unfinished. Run its command again, or `pyspacrt merge` after shards.")
     click.echo("\n".join([*write_report(run), f"Wrote {run.path / 'report.html'}."]))

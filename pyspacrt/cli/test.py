@@ -5,9 +5,7 @@ import click
 from pyspacrt.cli import common
 
 _FITS = click.Choice(["glm", "lasso", "random_forest"])
-_FUNCTIONS = {name: name for name in (*common.TESTS, "glm_rr", "sign_flip", "wild_bootstrap")} | {
-    "score": "score_test"
-}
+_FUNCTIONS = {name: name for name in (*common.TESTS, "glm_rr", "sign_flip", "wild_bootstrap")} | {"score": "score_test"}
 
 
 @click.command("test")

@@ -14,9 +14,7 @@ _RELEVANT_Z = 1.96
 
 
 class AdmixtureScorer(PerVariantScorer):
-    def __init__(
-        self, samples: np.ndarray, residual: np.ndarray, components: np.ndarray, n_file: int
-    ) -> None:
+    def __init__(self, samples: np.ndarray, residual: np.ndarray, components: np.ndarray, n_file: int) -> None:
         super().__init__(samples, n_file)
         self._residual, self._components = residual - residual.mean(), components
         self._matrix = np.column_stack([np.ones(samples.size), components])
@@ -44,8 +42,6 @@ class AdmixtureScorer(PerVariantScorer):
         if relevant.size == 0 or carries.sum() <= _LEAST_ALLELES:
             return overall
         fit = fit_glm(
-            build_design(Covariates(g.size, [("", self._components[:, k]) for k in relevant])),
-            carries,
-            "binomial",
+            build_design(Covariates(g.size, [("", self._components[:, k]) for k in relevant])), carries, "binomial"
         )
         return 1 - np.sqrt(1 - fit.mean) if fit.converged else overall

@@ -11,11 +11,7 @@ from pyspacrt._checks import InputError
 from pyspacrt.io.carriers import Genotypes, Reader
 from pyspacrt.scan.outcomes import Outcomes, ScanOptions
 
-CODINGS = {
-    "additive": lambda g: g,
-    "dominant": lambda g: np.minimum(g, 1),
-    "recessive": lambda g: np.maximum(g - 1, 0),
-}
+CODINGS = {"additive": lambda g: g, "dominant": lambda g: np.minimum(g, 1), "recessive": lambda g: np.maximum(g - 1, 0)}
 _MOST_VARIANTS = 512
 
 
@@ -55,9 +51,7 @@ def batches(variants: pd.DataFrame, read: Reader, n: int, coding: str) -> Iterat
         alleles = read(first, first + int(same.argmin()))
         own = ids[first : first + alleles.base.size]
         if (invalid := np.isnan(alleles.base)).any():
-            raise InputError(
-                f"Variant {own[invalid][0]!r} has a genotype outside 0 to 2. Write missing calls as NaN."
-            )
+            raise InputError(f"Variant {own[invalid][0]!r} has a genotype outside 0 to 2. Write missing calls as NaN.")
         yield Batch(
             first,
             chromosomes[first],

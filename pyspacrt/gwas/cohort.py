@@ -62,17 +62,13 @@ class Cohort:
     ) -> None:
         self._phenotypes = frame = _as_frame(phenotypes, "trait")
         named = isinstance(covariates, list | tuple) and all(isinstance(name, str) for name in covariates)
-        self._taken = {
-            name for name in [*columns.values(), *(covariates if named else ())] if isinstance(name, str)
-        }
+        self._taken = {name for name in [*columns.values(), *(covariates if named else ())] if isinstance(name, str)}
         self._covariates = (
             frame[[self._known(name, frame) for name in covariates]]
             if named
             else self._aligned("covariates", covariates)
         )
-        self._columns = {
-            name: self._column(name, value) for name, value in columns.items() if value is not None
-        }
+        self._columns = {name: self._column(name, value) for name, value in columns.items() if value is not None}
         if traits is None:
             self.traits = {name: frame[name] for name in frame if name not in self._taken}
         else:
@@ -82,9 +78,7 @@ class Cohort:
                 else [traits]
             )
             self.traits = {
-                own if isinstance(own, str) else str(getattr(own, "name", None) or "trait"): self._column(
-                    "trait", own
-                )
+                own if isinstance(own, str) else str(getattr(own, "name", None) or "trait"): self._column("trait", own)
                 for own in listed
             }
         if not self.traits:
@@ -95,14 +89,9 @@ class Cohort:
         if isinstance(genotyped, int):
             self._n, self._samples = genotyped, _by_position(frame.index, genotyped)
         else:
-            self._n, self._samples = (
-                len(genotyped.ids),
-                genotyped.find(labels, "the genotypes", "the phenotypes"),
-            )
+            self._n, self._samples = (len(genotyped.ids), genotyped.find(labels, "the genotypes", "the phenotypes"))
             if not repeated:
-                require_unique(
-                    genotyped.keys[self._samples[self._samples >= 0]], "sample IDs", "The phenotype table"
-                )
+                require_unique(genotyped.keys[self._samples[self._samples >= 0]], "sample IDs", "The phenotype table")
         self._strangers = labels.keys[self._samples < 0].nunique()
 
     @staticmethod
@@ -175,12 +164,7 @@ class Cohort:
             )
         parsed = parse_covariates(covariates.iloc[rows], rows.size, "Covariate")
         return Trait(
-            name,
-            y[rows],
-            self._samples[rows],
-            parsed,
-            {role: values[rows] for role, values in columns.items()},
-            used,
+            name, y[rows], self._samples[rows], parsed, {role: values[rows] for role, values in columns.items()}, used
         )
 
 

@@ -17,7 +17,7 @@ from pyspacrt.gwas.related import imported_model
 from pyspacrt.gwas.samples import SampleIndex
 from pyspacrt.io.genotypes import VARIANT_COLUMNS, GenotypeSource, VariantBlock
 from pyspacrt.models.families import check_dispersion
-from pyspacrt.scan.budget import spare_memory
+from pyspacrt.scan.budget import allowance
 from pyspacrt.scan.execute import run_blocks
 from pyspacrt.scan.job import Job, Resources
 from pyspacrt.scan.outcomes import Outcomes, ScanOptions
@@ -71,27 +71,20 @@ class Study:
         self._source, self._method = source, METHODS[_checks.choice("method", method, METHODS)]
         given = {name: value for name, value in options.items() if value is not None and value is not False}
         self._context = Context(
-            SampleIndex(source.samples, source.families),
-            self._family(method, family, given),
-            dispersion,
-            given,
+            SampleIndex(source.samples, source.families), self._family(method, family, given), dispersion, given
         )
         check_dispersion("dispersion", dispersion)
         self._is_binary = self._context.family == "binomial" and "residuals" not in given
         self.models: list[TraitModel | str] = []
         self.failures: dict[str, str] = {}
+        self._threads = resources.threads
         if "null_model" in given:
             self.models = [imported_model(self._context, "trait")]
             return
         if phenotypes is None:
             raise InputError("phenotypes is needed, unless null_model is given.")
         traits = next(
-            (
-                own
-                for own in (given.get("residuals"), given.get("event"))
-                if own is not None and own is not True
-            ),
-            None,
+            (own for own in (given.get("residuals"), given.get("event")) if own is not None and own is not True), None
         )
         genotyped = self._context.genotyped if getattr(source, "has_ids", True) else len(source.samples)
         cohort = Cohort(
@@ -103,16 +96,13 @@ class Study:
             self._method.repeated,
         )
         n, count = len(source.samples), len(cohort.traits)
-        spare_memory(
-            resources.memory,
-            n * (400 * count + 600 * resources.threads) + (30 << 20) * resources.threads,
-            f"{count} traits of {n:,} samples",
-        )
-        fitted = dict(run_blocks(self._fit, cohort, enumerate(cohort.traits), resources.threads))
+        needs = 400 * n * count, 600 * n + (30 << 20)
+        self._threads = allowance(
+            resources.memory, *needs, resources.threads, f"{count} traits of {n:,} samples"
+        ).threads
+        fitted = dict(run_blocks(self._fit, cohort, enumerate(cohort.traits), self._threads))
         self.models = [model for number in range(count) for model in fitted[number]]
-        problems = [
-            f"Trait {name!r}: {self.failures[name]}" for name in cohort.traits if name in self.failures
-        ]
+        problems = [f"Trait {name!r}: {self.failures[name]}" for name in cohort.traits if name in self.failures]
         if len(problems) == count:
             raise InputError("\n".join(problems[:5]))
         for problem in problems:
@@ -123,18 +113,14 @@ class Study:
         _checks.choice("family", family, ("binomial", "poisson", "negative_binomial", "gaussian"))
         if unused := [option for option in given if option not in method.takes]:
             users = [other for other, own in METHODS.items() if unused[0] in own.takes]
-            raise InputError(
-                f"{unused[0]} does not apply to method {name!r}; it is for {_checks.some(users, 20)}."
-            )
+            raise InputError(f"{unused[0]} does not apply to method {name!r}; it is for {_checks.some(users, 20)}.")
         if (absent := [option for option in method.needs if option not in given]) and not given.keys() & {
             "residuals",
             "null_model",
         }:
             raise InputError(f"Method {name!r} needs {' and '.join(absent)}.")
         if method.family and family not in ("binomial", method.family):
-            raise InputError(
-                f"Method {name!r} has its own model, so family {family!r} does not apply; use 'glm_rr'."
-            )
+            raise InputError(f"Method {name!r} has its own model, so family {family!r} does not apply; use 'glm_rr'.")
         return method.family or ("binomial" if "time" in given else family)
 
     def _fit(self, cohort: Cohort, name: str) -> list[TraitModel] | list[str]:
@@ -161,7 +147,7 @@ class Study:
         if self._method is METHODS["spamix"] and settings.coding != "additive":
             raise InputError("spamix resamples allele counts, so it needs additive coding.")
         shared = _Shared(self.models, len(self._source.samples), settings, self._is_binary)
-        return Job(_test_block, shared, self._source.block_count, self._source.block)
+        return Job(_test_block, shared, self._source.block_count, self._source.block, self._threads)
 
 
 def _test_block(shared: _Shared, block: VariantBlock) -> pd.DataFrame:
@@ -183,8 +169,7 @@ def _scorer(model: TraitModel | str, chromosome: str) -> Any:
         return model.scorer(chromosome)
     except InputError as error:
         warnings.warn(
-            f"Trait {model.name!r}, chromosome {chromosome}: {error} Its rows have the status fit_failed.",
-            stacklevel=2,
+            f"Trait {model.name!r}, chromosome {chromosome}: {error} Its rows have the status fit_failed.", stacklevel=2
         )
         return None
 
@@ -208,9 +193,7 @@ def _frame(variants: pd.DataFrame, shared: _Shared, tables: list[VariantTable]) 
         "effect_allele_frequency": by_variant(table.frequency for table in tables),
         **{name: tested[name] for name in ("p_value", "neg_log_10_p_value")},
         "id": labels["id"],
-        "trait": by_trait(model if isinstance(model, str) else model.name for model in shared.models).astype(
-            object
-        ),
+        "trait": by_trait(model if isinstance(model, str) else model.name for model in shared.models).astype(object),
         "n": used,
         "minor_allele_count": by_variant(table.minor_count for table in tables),
         **{name: tested[name] for name in ("statistic", "z", "tail", "status")},

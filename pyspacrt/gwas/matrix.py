@@ -16,16 +16,10 @@ _VARIANTS_A_BLOCK = 256
 
 class MatrixSource:
     def __init__(
-        self,
-        matrix: Any,
-        sample_ids: Sequence[Any] | None,
-        variant_ids: Sequence[Any] | None,
-        chosen: VariantFilter,
+        self, matrix: Any, sample_ids: Sequence[Any] | None, variant_ids: Sequence[Any] | None, chosen: VariantFilter
     ) -> None:
         if hasattr(matrix, "iloc"):
-            sample_ids = (
-                matrix.index if sample_ids is None and not is_unlabelled(matrix.index) else sample_ids
-            )
+            sample_ids = matrix.index if sample_ids is None and not is_unlabelled(matrix.index) else sample_ids
             variant_ids = matrix.columns if variant_ids is None and matrix.ndim == 2 else variant_ids
         if hasattr(matrix, "tocsc"):
             self._matrix = matrix.tocsc()
@@ -42,9 +36,7 @@ class MatrixSource:
         self.has_ids, self._chosen = sample_ids is not None, chosen
         self.samples, self._ids = (
             _labels(*own)
-            for own in zip(
-                ("sample_ids", "variant_ids"), (sample_ids, variant_ids), self._matrix.shape, strict=True
-            )
+            for own in zip(("sample_ids", "variant_ids"), (sample_ids, variant_ids), self._matrix.shape, strict=True)
         )
         chosen.require_some((("0", 0, name) for name in self._ids), "the matrix")
         self.families: list[str] | None = None
@@ -58,9 +50,7 @@ class MatrixSource:
         if hasattr(dosages, "sum_duplicates"):
             dosages.sum_duplicates()
         return DosageBlock(
-            variant_table([("0", j + 1, "ALT", "REF", self._ids[j]) for j in kept]),
-            dosages,
-            len(self.samples),
+            variant_table([("0", j + 1, "ALT", "REF", self._ids[j]) for j in kept]), dosages, len(self.samples)
         )
 
 

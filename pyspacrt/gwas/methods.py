@@ -41,25 +41,19 @@ def regenie(trait: Trait, context: Context) -> list[TraitModel]:
     offsets = {chromosome: np.append(values, np.nan)[found] for chromosome, values in predictions.items()}
     trait = trait.only(known := np.isfinite(sum(offsets.values())), "without a LOCO prediction")
     offsets = {chromosome: values[known] for chromosome, values in offsets.items()}
-    model = TraitModel(
-        trait, partial(_with_offsets, trait, replace(context, options={}), offsets), frozenset(offsets)
-    )
+    model = TraitModel(trait, partial(_with_offsets, trait, replace(context, options={}), offsets), frozenset(offsets))
     model.scorer(next(iter(offsets)))
     return [model]
 
 
-def _with_offsets(
-    trait: Trait, context: Context, offsets: dict[str, np.ndarray], chromosome: str | None
-) -> Scorer:
+def _with_offsets(trait: Trait, context: Context, offsets: dict[str, np.ndarray], chromosome: str | None) -> Scorer:
     if chromosome is None:
         raise InputError(f"the LOCO file has predictions only for chromosomes {_checks.some(offsets, 30)}.")
     shifted = replace(trait, columns={"offset": trait.columns.get("offset", 0) + offsets[chromosome]})
     return ProjectedScorer(glm_null(shifted, glm_fit(shifted, context)), context.n_file)
 
 
-def _empirical(
-    trait: Trait, context: Context, values: np.ndarray, design: Design | None = None
-) -> TraitModel:
+def _empirical(trait: Trait, context: Context, values: np.ndarray, design: Design | None = None) -> TraitModel:
     """`values` has one residual a subject. Without a design, the weights are the centred genotype."""
     law, samples = Empirical(values), np.unique(trait.samples)
     null = Null(law, values - law.mean, design or build_design(Covariates(samples.size)), samples)
@@ -71,19 +65,13 @@ def _by_subject(trait: Trait, values: np.ndarray) -> np.ndarray:
 
 
 def spacox(trait: Trait, context: Context) -> list[TraitModel]:
-    return [
-        _empirical(
-            trait, context, trait.y if context.has_residuals else martingale_residuals(trait), trait.design
-        )
-    ]
+    return [_empirical(trait, context, trait.y if context.has_residuals else martingale_residuals(trait), trait.design)]
 
 
 def spare(trait: Trait, context: Context) -> list[TraitModel]:
     return [
         _empirical(
-            trait,
-            context,
-            _by_subject(trait, trait.y if context.has_residuals else martingale_residuals(trait)),
+            trait, context, _by_subject(trait, trait.y if context.has_residuals else martingale_residuals(trait))
         )
     ]
 
@@ -97,10 +85,7 @@ def trajgwas(trait: Trait, context: Context) -> list[TraitModel]:
     matrix = (trait if time is None else trait.with_covariate("time")).design.matrix()
     fit = fit_longitudinal(trait.y, matrix, matrix, np.unique(trait.samples, return_inverse=True)[1], time)
     tests = {"mean": fit.mean_scores, "variance": fit.variance_scores}
-    return [
-        _empirical(replace(trait, name=f"{trait.name}:{test}"), context, scores)
-        for test, scores in tests.items()
-    ]
+    return [_empirical(replace(trait, name=f"{trait.name}:{test}"), context, scores) for test, scores in tests.items()]
 
 
 def spamix(trait: Trait, context: Context) -> list[TraitModel]:
@@ -112,7 +97,8 @@ def spamix(trait: Trait, context: Context) -> list[TraitModel]:
     )
     if not names or not set(names) <= set(numeric):
         raise InputError(
-            f"spamix needs ancestry PCs among the numeric covariates ({_checks.some(numeric, 20) or 'there are none'}); name them in ancestry."
+            "spamix needs ancestry PCs among the numeric covariates "
+            f"({_checks.some(numeric, 20) or 'there are none'}); name them in ancestry."
         )
     if context.has_residuals:
         residual = trait.y
@@ -120,9 +106,7 @@ def spamix(trait: Trait, context: Context) -> list[TraitModel]:
         residual = martingale_residuals(trait)
     else:
         fit = glm_fit(trait, context)
-        residual = (
-            (trait.y - fit.mean) * fit.score_factor() / (fit.dispersion if fit.family == "gaussian" else 1)
-        )
+        residual = (trait.y - fit.mean) * fit.score_factor() / (fit.dispersion if fit.family == "gaussian" else 1)
     components = np.column_stack([numeric[name] for name in names])
     return [constant_model(trait, AdmixtureScorer(trait.samples, residual, components, context.n_file))]
 

@@ -45,9 +45,7 @@ class TraitModel:
     ) -> None:
         self.name, self.used, self._build, self._chromosomes = trait.name, trait.used, build, chromosomes
         self.cases = (
-            int(np.count_nonzero(np.bincount(trait.samples, trait.y)))
-            if np.isin(trait.y, (0, 1)).all()
-            else None
+            int(np.count_nonzero(np.bincount(trait.samples, trait.y))) if np.isin(trait.y, (0, 1)).all() else None
         )
         self.facts: dict[str, float] = {}
         self._recent: dict[str | None, Scorer] = {}

@@ -21,15 +21,11 @@ def glm_fit(trait: Trait, context: Context) -> Fit:
     if context.family == "binomial":
         fit = fit_logistic_or_firth(trait.design, trait.y, offset)
         if fit.separated:
-            warnings.warn(
-                f"The covariates separate {trait.name!r}, so its null model is Firth's.", stacklevel=2
-            )
+            warnings.warn(f"The covariates separate {trait.name!r}, so its null model is Firth's.", stacklevel=2)
     else:
         fit = fit_glm(trait.design, trait.y, context.family, offset, context.dispersion)
     if not fit.converged:
-        raise FitError(
-            "the null model did not converge. Look for extreme values in the trait or the covariates."
-        )
+        raise FitError("the null model did not converge. Look for extreme values in the trait or the covariates.")
     if np.array_equal(fit.mean, trait.y):
         raise FitError("the covariates explain it completely. Is the trait among them?")
     return fit

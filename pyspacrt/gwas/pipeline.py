@@ -62,10 +62,7 @@ def _tables(choices: GwasChoices, options: dict[str, Any]) -> tuple[pd.DataFrame
         raise InputError(
             "--event names the trait of a survival method; leave out --trait, or list events there instead."
         )
-    named, roles = (
-        list(choices.covariates or ()),
-        [options[role] for role in _COLUMN_OPTIONS if options[role]],
-    )
+    named, roles = (list(choices.covariates or ()), [options[role] for role in _COLUMN_OPTIONS if options[role]])
     if both := set(traits) & set(named):
         raise InputError(f"{both.pop()!r} is both a trait and a covariate.")
     table = Table(choices.pheno, [*_SAMPLE, "FID", *traits])
@@ -73,23 +70,18 @@ def _tables(choices: GwasChoices, options: dict[str, Any]) -> tuple[pd.DataFrame
         other = Table(choices.covariate_file, [*_SAMPLE, "FID", *named])
         labels = {other.find(*_SAMPLE) or other.row_names or other.columns[0], other.find("FID")}
         named = named or [name for name in other.columns if name not in labels]
-        covariates = _columns(
-            other, list(dict.fromkeys([*named, *(name for name in roles if not table.find(name))]))
-        )
+        covariates = _columns(other, list(dict.fromkeys([*named, *(name for name in roles if not table.find(name))])))
         phenotypes = _columns(
             table, list(dict.fromkeys([*traits, *(name for name in roles if name not in covariates)]))
         )
-        options.update(
-            {role: covariates[options[role]] for role in _COLUMN_OPTIONS if options[role] in covariates}
-        )
+        options.update({role: covariates[options[role]] for role in _COLUMN_OPTIONS if options[role] in covariates})
     else:
         covariates = _columns(table, list(dict.fromkeys([*traits, *roles, *named])))
         phenotypes = covariates[list(dict.fromkeys([*traits, *roles]))]
     if unknown := set(choices.categorical or ()) - set(named):
         raise InputError(f"--categorical names {unknown.pop()!r}, which is not among the covariates.")
     labelled = {
-        name: covariates[name].mask(covariates[name] == -9).astype("category")
-        for name in choices.categorical or ()
+        name: covariates[name].mask(covariates[name] == -9).astype("category") for name in choices.categorical or ()
     }
     return phenotypes, covariates[list(dict.fromkeys(named))].assign(**labelled)
 
@@ -112,17 +104,12 @@ def run_into_folder(
     overwrite: bool,
 ) -> None:
     """`options` are the method's own arguments, with columns given by name."""
-    ids = (
-        frozenset(read_text(choices.extract).replace(",", " ").replace('"', " ").split())
-        if choices.extract
-        else None
-    )
+    ids = frozenset(read_text(choices.extract).replace(",", " ").replace('"', " ").split()) if choices.extract else None
     chosen = VariantFilter(parse_regions(choices.region), ids)
     source = open_genotypes(choices.genotypes, chosen, choices.ref_last)
     recorded = asdict(choices) | options | asdict(settings) | asdict(settings.tail)
     names = [
-        recorded.pop(name)
-        for name in ("genotypes", "pheno", "covariate_file", "extract", "loco", "grm", "null_model")
+        recorded.pop(name) for name in ("genotypes", "pheno", "covariate_file", "extract", "loco", "grm", "null_model")
     ]
     folder.admit(
         "gwas",
@@ -131,13 +118,7 @@ def run_into_folder(
         overwrite,
     )
     study = Study(
-        source,
-        *_tables(choices, options),
-        choices.method,
-        choices.family,
-        choices.dispersion,
-        options,
-        resources,
+        source, *_tables(choices, options), choices.method, choices.family, choices.dispersion, options, resources
     )
     job = study.job(settings)
     folder.begin(

@@ -40,15 +40,11 @@ def _relatives(trait: Trait, context: Context) -> tuple[Trait, Any]:
     if isinstance(grm, str | Path):
         listed = read_grm(grm)
     else:
-        values = (
-            grm.sparse.to_coo() if hasattr(grm, "sparse") else grm.to_numpy() if hasattr(grm, "iloc") else grm
-        )
+        values = grm.sparse.to_coo() if hasattr(grm, "sparse") else grm.to_numpy() if hasattr(grm, "iloc") else grm
         matrix = sparse.csc_array(values, dtype=float)
         labels = list(grm.index if hasattr(grm, "iloc") else context.genotyped.keys)
         if matrix.shape != (len(labels),) * 2 or not abs(matrix - matrix.T).max() <= 1e-8:
-            raise InputError(
-                "grm must be a symmetric matrix with one row for each genotyped sample, or a path."
-            )
+            raise InputError("grm must be a symmetric matrix with one row for each genotyped sample, or a path.")
         listed = Relationships(labels, None, matrix)
     found = context.positions(SampleIndex(listed.samples, listed.families), "the GRM")
     trait = trait.only(found[trait.samples] >= 0, "not in the GRM")
@@ -77,9 +73,7 @@ def _given_ratios(context: Context) -> list[float] | None:
     return ratios
 
 
-def _mixed(
-    trait: Trait, context: Context, kinship: Any, law_at: LawAt, predictor: np.ndarray
-) -> list[TraitModel]:
+def _mixed(trait: Trait, context: Context, kinship: Any, law_at: LawAt, predictor: np.ndarray) -> list[TraitModel]:
     from pyspacrt.models.mixed import fit_mixed
 
     def working(own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -162,18 +156,11 @@ def imported_model(context: Context, name: str) -> TraitModel:
     samples = context.genotyped.find(SampleIndex(model.samples), "the genotypes", path)
     if (samples < 0).any():
         absent = _checks.some(np.array(model.samples)[samples < 0])
-        raise InputError(
-            f"{path} was fitted on samples that the genotypes lack ({absent}); refit it without them."
-        )
+        raise InputError(f"{path} was fitted on samples that the genotypes lack ({absent}); refit it without them.")
     covariates = parse_covariates(model.covariates[:, np.ptp(model.covariates, axis=0) > 1e-9], samples.size)
     count = np.unique(samples).size
     trait = Trait(
-        name,
-        model.y,
-        samples,
-        covariates,
-        {},
-        {"used": count, "not in the null model": context.n_file - count},
+        name, model.y, samples, covariates, {}, {"used": count, "not in the null model": context.n_file - count}
     )
     build = partial(_imported_scorer, trait, context.family, model.means, ratios, context.n_file)
     return TraitModel(trait, build, frozenset(filter(None, model.means)))
@@ -187,6 +174,4 @@ def _imported_scorer(
     n_file: int,
     chromosome: str | None,
 ) -> Scorer:
-    return ProjectedScorer(
-        replace(glm_null(trait, Fit(family, means[chromosome])), variance_ratios=ratios), n_file
-    )
+    return ProjectedScorer(replace(glm_null(trait, Fit(family, means[chromosome])), variance_ratios=ratios), n_file)

@@ -10,7 +10,6 @@ import pandas as pd
 from pyspacrt.gwas.job import Study, checked_settings
 from pyspacrt.gwas.matrix import MatrixSource
 from pyspacrt.io.genotypes import GenotypeSource, VariantFilter, open_genotypes, parse_regions
-from pyspacrt.scan.budget import DEFAULT_MEMORY
 from pyspacrt.scan.execute import thread_count
 from pyspacrt.scan.job import Resources
 from pyspacrt.scan.outcomes import seed_from
@@ -56,7 +55,7 @@ def run_gwas(
     n_resamples: int = 9999,
     rng: Any = None,
     threads: int | None = None,
-    memory: str | int = DEFAULT_MEMORY,
+    memory: str | int | None = None,
     client: Any = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:

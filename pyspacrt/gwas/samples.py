@@ -29,9 +29,7 @@ class SampleIndex:
     def full(self) -> pd.Index:
         """FID_IID, as VCF and REGENIE files have it. PLINK's FID is 0 where none is given."""
         families = ["0"] * len(self.ids) if self._families is None else self._families
-        return pd.Index(
-            [f"{family}_{name}" for family, name in zip(families, self.ids, strict=True)], dtype=object
-        )
+        return pd.Index([f"{family}_{name}" for family, name in zip(families, self.ids, strict=True)], dtype=object)
 
     @property
     def keys(self) -> pd.Index:
@@ -69,11 +67,7 @@ def _matches(found: np.ndarray) -> int:
 def without_missing_code(values: np.ndarray) -> np.ndarray:
     """-9 is PLINK's missing value, except in a column whose real values come near it."""
     coded = values == -9
-    return (
-        np.where(coded, np.nan, values)
-        if coded.any() and not np.any((np.abs(values + 9) <= 1) & ~coded)
-        else values
-    )
+    return np.where(coded, np.nan, values) if coded.any() and not np.any((np.abs(values + 9) <= 1) & ~coded) else values
 
 
 def decoded_binary(name: str, values: np.ndarray) -> np.ndarray:

@@ -53,10 +53,7 @@ class Scorer:
         self.n = int(self._table[:, 0].sum())
 
     def test(self, batch: Batch, settings: VariantSettings, table: VariantTable) -> None:
-        sums, rows = (
-            batch.alleles.sums(self._table),
-            batch.first + np.arange(batch.ids.size),
-        )
+        sums, rows = (batch.alleles.sums(self._table), batch.first + np.arange(batch.ids.size))
         called = self.n - sums[:, 2, 0]
         alleles = batch.alleles.base * called + sums[:, 0, 0]
         with np.errstate(invalid="ignore"):
@@ -142,9 +139,7 @@ class ProjectedScorer(Scorer):
                 a = np.subtract(x, fitted, out=fitted)
                 a -= centre[chosen[k]]
                 a *= null.factor
-                self._refine(
-                    a, x, score[k] / np.sqrt(ratio[k]), variance[k], batch, chosen[k], settings, table
-                )
+                self._refine(a, x, score[k] / np.sqrt(ratio[k]), variance[k], batch, chosen[k], settings, table)
         out.statistic[rows] = score
         table.one_step(rows, ratio * variance, self._scale, options.alternative == "two-sided")
         if isinstance(null.law, Bernoulli):
@@ -218,18 +213,14 @@ class PerVariantScorer(Scorer):
     ) -> None:
         for variant in chosen:
             row = batch.first + variant
-            built = self.construct(
-                self._differences(batch, variant, means[variant]) + batch.coded.base[variant]
-            )
+            built = self.construct(self._differences(batch, variant, means[variant]) + batch.coded.base[variant])
             if built is None:
                 table.outcomes.skip(row, "fit_failed")
                 continue
             result, variance = _tested(*built, settings, batch.ids[variant])
             table.outcomes.put(row, result)
             if variance > 0:
-                table.one_step(
-                    np.array([row]), np.array([variance]), 1.0, settings.tail.alternative == "two-sided"
-                )
+                table.one_step(np.array([row]), np.array([variance]), 1.0, settings.tail.alternative == "two-sided")
 
 
 def _tested(

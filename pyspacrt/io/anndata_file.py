@@ -22,9 +22,7 @@ def open_run(path: Path, selection: Selection) -> Run:
         if "mod" in file:
             genes = _modality(path, file, selection.modality, _GENE_MODALITIES, "--modality")
             if selection.guide_modality or len(file["mod"]) > 1:
-                guides = _modality(
-                    path, file, selection.guide_modality, _GUIDE_MODALITIES, "--guide-modality"
-                )
+                guides = _modality(path, file, selection.guide_modality, _GUIDE_MODALITIES, "--guide-modality")
         matrices = [_matrix(path, genes, selection.layer, GENE)]
         if guides is not None:
             matrices.append(_matrix(path, guides, None, GUIDE))
@@ -39,9 +37,7 @@ def open_run(path: Path, selection: Selection) -> Run:
 
 def _modality(path: Path, file: Any, chosen: str | None, usual: tuple[str, ...], flag: str) -> Any:
     names = list(file["mod"])
-    found = [
-        name for name in names if (name == chosen if chosen else name.casefold() in usual or len(names) == 1)
-    ]
+    found = [name for name in names if (name == chosen if chosen else name.casefold() in usual or len(names) == 1)]
     if len(found) != 1:
         raise InputError(f"{path} has the modalities {_checks.some(names, 20)}; choose one with {flag}.")
     return file["mod"][found[0]]

@@ -25,13 +25,11 @@ class BgenSource(SequentialSource):
             header, _, *rows = (line.split() for line in read_text(listing).split("\n") if line.strip())
             if len(rows) != len(self.samples):
                 raise InputError(
-                    f"{listing} lists {len(rows):,} samples but {path} has {len(self.samples):,}; they do not belong together."
+                    f"{listing} lists {len(rows):,} samples but {path} has {len(self.samples):,}; "
+                    "they do not belong together."
                 )
             paired = header[1:2] == ["ID_2"]
-            self.samples, self.families = (
-                [row[paired] for row in rows],
-                [row[0] for row in rows] if paired else None,
-            )
+            self.samples, self.families = ([row[paired] for row in rows], [row[0] for row in rows] if paired else None)
             self.files.append(listing)
         elif not reader.header.has_sample_ids:
             raise InputError(f"{path} has no sample IDs. Put its {listing.name} beside it.")
@@ -73,7 +71,5 @@ class BgenSource(SequentialSource):
             diploid = chances[:, 1] + (chances[:, -1] if record.is_phased else 2 * chances[:, -1])
             dosages = np.where(ploidy == 1, 2 * chances[:, 1], diploid)
         # Probabilities are stored in a few bits, so a hard call can come back a rounding error off.
-        dosages = np.where(np.abs(dosages - np.rint(dosages)) < 1e-6, np.rint(dosages), dosages).astype(
-            np.float32
-        )
+        dosages = np.where(np.abs(dosages - np.rint(dosages)) < 1e-6, np.rint(dosages), dosages).astype(np.float32)
         return 2 - dosages if self._ref_last else dosages

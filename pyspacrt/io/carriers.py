@@ -48,9 +48,7 @@ class CarrierLists:
 
     def recoded(self, coding: Coding) -> "CarrierLists":
         base = np.repeat(self.base, np.diff(self.ends))
-        return CarrierLists(
-            self.ends, self.rows, coding(base + self.values) - coding(base), coding(self.base)
-        )
+        return CarrierLists(self.ends, self.rows, coding(base + self.values) - coding(base), coding(self.base))
 
 
 def list_reader(unpack: Unpack, n: int) -> Reader:
@@ -80,9 +78,7 @@ class PackedCalls:
     @classmethod
     def from_bed(cls, words: np.ndarray, n: int) -> "PackedCalls":
         inverted = kernels.rebase_calls(words, n)
-        return cls(
-            words, np.where(inverted[:, None], [0, 1, np.nan, 2], [0, np.nan, -1, -2]), 2.0 * ~inverted
-        )
+        return cls(words, np.where(inverted[:, None], [0, 1, np.nan, 2], [0, np.nan, -1, -2]), 2.0 * ~inverted)
 
     def sums(self, table: np.ndarray) -> np.ndarray:
         return kernels.call_sums(table, self.words, self.by_code)

@@ -26,21 +26,15 @@ def find_file(folder: Path, *names: str) -> Path:
         for pattern in (name + ".gz", name, f"[!.]*{name}.gz", f"[!.]*{name}"):
             found = sorted(folder.glob(pattern))
             if len(found) > 1:
-                raise InputError(
-                    f"{folder} has several files like {name}; put each run in a folder of its own."
-                )
+                raise InputError(f"{folder} has several files like {name}; put each run in a folder of its own.")
             if found:
                 return found[0]
-    raise MissingFileError(
-        f"{folder} has no {names[0]} or {names[0]}.gz. Give the folder that holds the count matrix."
-    )
+    raise MissingFileError(f"{folder} has no {names[0]} or {names[0]}.gz. Give the folder that holds the count matrix.")
 
 
 def _rows(path: Path) -> list[list[str]]:
     return [
-        [cell.strip().strip('"') for cell in line.split("\t")]
-        for line in read_text(path).split("\n")
-        if line.strip()
+        [cell.strip().strip('"') for cell in line.split("\t")] for line in read_text(path).split("\n") if line.strip()
     ]
 
 

@@ -49,9 +49,7 @@ def parse_values(cells: list[str], semicolons: bool, where: str, lines: Sequence
         raise refuse(clash, "has a decimal point, but other rows have decimal commas. Use one of them.")
     ambiguous = commas if not (decimal_comma or decimal_points or grouped - commas) else set()
     if ambiguous:
-        raise refuse(
-            ambiguous, "is ambiguous: its comma could mark decimals or thousands. Write 1234 or 1.234."
-        )
+        raise refuse(ambiguous, "is ambiguous: its comma could mark decimals or thousands. Write 1234 or 1.234.")
     decimal_comma |= any(form.count(".") > 1 for form in points)
     numbers = {
         form: float(form.replace(".", "").replace(",", ".") if decimal_comma else form.replace(",", ""))

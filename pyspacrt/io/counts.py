@@ -54,16 +54,10 @@ class Selection:
 
 def check_size(source: object, cells: int, features: int, entries: int) -> None:
     """Headers are checked before anything is allocated on their word."""
-    limits = [
-        (cells, MAX_CELLS, "cells"),
-        (features, MAX_FEATURES, "features"),
-        (entries, MAX_ENTRIES, "entries"),
-    ]
+    limits = [(cells, MAX_CELLS, "cells"), (features, MAX_FEATURES, "features"), (entries, MAX_ENTRIES, "entries")]
     for claimed, limit, what in limits:
         if not 0 <= claimed <= limit:
-            raise InputError(
-                f"{source} claims {claimed:,} {what}, past the limit of {limit:,}. Is it damaged?"
-            )
+            raise InputError(f"{source} claims {claimed:,} {what}, past the limit of {limit:,}. Is it damaged?")
     if entries > cells * features:
         raise InputError(
             f"{source} claims {entries:,} entries in {cells:,} cells and {features:,} features; it is damaged."
@@ -77,17 +71,9 @@ def open_run(path: str | Path, selection: Selection) -> Run:
     if path.suffix.lower() in (".h5ad", ".h5mu"):
         return anndata_file.open_run(path, selection)
     if selection != Selection():
-        raise InputError(
-            f"A layer or modality can be chosen only in .h5ad and .h5mu files, and {path} is neither."
-        )
+        raise InputError(f"A layer or modality can be chosen only in .h5ad and .h5mu files, and {path} is neither.")
     if path.is_dir():
-        return (
-            parse_biosciences.open_run(path)
-            if parse_biosciences.recognises(path)
-            else cellranger.open_run(path)
-        )
+        return parse_biosciences.open_run(path) if parse_biosciences.recognises(path) else cellranger.open_run(path)
     if path.suffix.lower() in (".h5", ".hdf5"):
         return tenx_h5.open_run(path)
-    raise InputError(
-        f"{path} is not a Cell Ranger or Parse Biosciences folder, nor an .h5, .h5ad or .h5mu file."
-    )
+    raise InputError(f"{path} is not a Cell Ranger or Parse Biosciences folder, nor an .h5, .h5ad or .h5mu file.")

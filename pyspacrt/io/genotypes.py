@@ -107,9 +107,7 @@ class SequentialSource:
 
     def block(self, number: int) -> DosageBlock:
         labels, dosages = [], []
-        while (
-            self._position < (number + 1) * self._size and (record := next(self._records, None)) is not None
-        ):
+        while self._position < (number + 1) * self._size and (record := next(self._records, None)) is not None:
             self._position += 1
             for label, decode in self._variants(record) if self._position > number * self._size else ():
                 if self._chosen.keeps(label[0], label[1], label[4]):

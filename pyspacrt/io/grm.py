@@ -33,19 +33,12 @@ def read_grm(path: str | Path) -> Relationships:
     try:
         table = np.loadtxt(io.StringIO(read_text(entries)), comments="%", ndmin=2)
     except ValueError as error:
-        raise InputError(
-            f"{entries} must have three numbers a line: two positions and a value ({error})."
-        ) from None
+        raise InputError(f"{entries} must have three numbers a line: two positions and a value ({error}).") from None
     if is_saige and table.shape[1] == 3:
         if tuple(table[0]) != (n, n, len(table) - 1):
             raise InputError(f"{entries} is truncated, or does not match the {n:,} IDs in {listing}.")
         table = table[1:] - [1, 1, 0]
-    if (
-        table.shape[1] != 3
-        or not np.isfinite(table).all()
-        or table[:, :2].min() < 0
-        or table[:, :2].max() >= n
-    ):
+    if table.shape[1] != 3 or not np.isfinite(table).all() or table[:, :2].min() < 0 or table[:, :2].max() >= n:
         raise InputError(f"{entries} has entries that do not fit the {n:,} IDs in {listing}.")
     # Either triangle, or both, may be stored.
     low, high = np.sort(table[:, :2].astype(np.int64), axis=1).T

@@ -19,9 +19,7 @@ def open_hdf5(path: Path) -> Iterator[Any]:
         with h5py.File(path, "r") as file:
             yield file
     except (OSError, KeyError) as error:
-        raise InputError(
-            f"{path} is damaged, or is not the kind of file that its name says ({error})."
-        ) from None
+        raise InputError(f"{path} is damaged, or is not the kind of file that its name says ({error}).") from None
 
 
 def strings(dataset: Any) -> np.ndarray:
@@ -33,12 +31,7 @@ class Hdf5Matrix:
     """`node` is a dense dataset with cells in rows, or a group with data, indices and indptr."""
 
     def __init__(self, path: Path, node: Any, shape: tuple[int, int], by_cell: bool) -> None:
-        self._path, self._name, self.shape, self._by_cell = (
-            path,
-            node.name,
-            (int(shape[0]), int(shape[1])),
-            by_cell,
-        )
+        self._path, self._name, self.shape, self._by_cell = (path, node.name, (int(shape[0]), int(shape[1])), by_cell)
         check_size(path, *self.shape, 0 if hasattr(node, "dtype") else node["data"].size)
 
     def check_labels(self, cells: int, features: int) -> None:
@@ -60,9 +53,7 @@ class Hdf5Matrix:
 
     def _sparse_chunks(self, node: Any, max_entries: int) -> Iterator[Any]:
         major, minor = self.shape if self._by_cell else self.shape[::-1]
-        damaged = InputError(
-            f"The sparse matrix in {self._path} is damaged: its indices do not fit its shape."
-        )
+        damaged = InputError(f"The sparse matrix in {self._path} is damaged: its indices do not fit its shape.")
         if node["indptr"].size != major + 1 or node["indices"].size != node["data"].size:
             raise damaged
         ends = node["indptr"][:].astype(np.int64)
@@ -75,6 +66,4 @@ class Hdf5Matrix:
             if indices.min() < 0 or indices.max() >= minor:
                 raise damaged
             pointers = (np.clip(ends, start, stop) - start).astype(np.int32)
-            yield build(
-                (node["data"][start:stop], indices.astype(np.int32, copy=False), pointers), shape=self.shape
-            )
+            yield build((node["data"][start:stop], indices.astype(np.int32, copy=False), pointers), shape=self.shape)

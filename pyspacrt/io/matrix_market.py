@@ -31,9 +31,7 @@ class MatrixMarket:
             line = stream.readline(1 << 20)
         known = banner[:3] == [b"%%matrixmarket", b"matrix", b"coordinate"] and banner[4:] == [b"general"]
         if not known or len(line.split()) != 3 or not all(word.isdigit() for word in line.split()):
-            raise InputError(
-                f"{self.path} does not start like a Matrix Market file ('matrix coordinate ... general')."
-            )
+            raise InputError(f"{self.path} does not start like a Matrix Market file ('matrix coordinate ... general').")
         rows, columns, entries = map(int, line.split())
         return rows, columns, entries
 
@@ -55,10 +53,7 @@ class MatrixMarket:
         from scipy.io import mmread
 
         # Read as real, so that fractions in a file marked integer are seen and not cut off.
-        header = b"%%%%MatrixMarket matrix coordinate real general\n%d %d %d\n" % (
-            *self._shape,
-            text.count(b"\n") + 1,
-        )
+        header = b"%%%%MatrixMarket matrix coordinate real general\n%d %d %d\n" % (*self._shape, text.count(b"\n") + 1)
         try:
             return mmread(io.BytesIO(header + text + b"\n"))
         except (ValueError, OverflowError) as error:

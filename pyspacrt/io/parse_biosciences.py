@@ -32,9 +32,7 @@ def open_run(folder: Path) -> Run:
     barcodes = pd.Index(cells.read([barcode])[barcode])
     matrix = MatrixMarket(files[0], len(barcodes), len(ids), cells_in_rows=True)
     kinds = np.full(len(ids), GUIDE if "all_guides" in files[1].name else GENE, dtype=object)
-    stored = StoredMatrix(
-        str(files[0]), barcodes, ids.to_numpy(object), names.to_numpy(object), kinds, matrix.chunks
-    )
+    stored = StoredMatrix(str(files[0]), barcodes, ids.to_numpy(object), names.to_numpy(object), kinds, matrix.chunks)
     return Run([stored], files, {name: partial(_values, cells, name) for name in cells.columns})
 
 

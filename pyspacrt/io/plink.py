@@ -63,12 +63,10 @@ class PlinkSource:
                     names = line.decode().split()
                     self._columns = tuple(names.index(name) for name in ("#CHROM", "POS", "ALT", "REF", "ID"))  # type: ignore[assignment]
                 elif fields and line[:1] != b"#":
-                    if (
-                        len(fields) <= max(self._columns)
-                        or not fields[self._columns[1]].lstrip(b"-").isdigit()
-                    ):
+                    if len(fields) <= max(self._columns) or not fields[self._columns[1]].lstrip(b"-").isdigit():
                         raise InputError(
-                            f"{path}: variant {self._count + 1} has too few fields or no position; the file is truncated or damaged."
+                            f"{path}: variant {self._count + 1} has too few fields or no position; "
+                            "the file is truncated or damaged."
                         )
                     if self._count % _STEP == 0:
                         self._offsets.append(offset)
@@ -86,13 +84,12 @@ class PlinkSource:
         width = -(-n // 4)
         with open(bed, "rb") as stream:
             if stream.read(3) != b"\x6c\x1b\x01":
-                raise InputError(
-                    f"{bed} is not a variant-major PLINK .bed file; rewrite it with plink2 --make-bed."
-                )
+                raise InputError(f"{bed} is not a variant-major PLINK .bed file; rewrite it with plink2 --make-bed.")
             size = stream.seek(0, 2)
             if size != 3 + width * self._count:
                 raise InputError(
-                    f"{bed} has {size:,} bytes, but the {self._count:,} variants in the .bim and {n:,} samples in the .fam "
+                    f"{bed} has {size:,} bytes, but the {self._count:,} variants in the .bim and {n:,} "
+                    "samples in the .fam "
                     f"need {3 + width * self._count:,}. It is truncated, or the three files do not belong together."
                 )
             # A .fam that is up to three lines short keeps the size right, but leaves calls in the padding.
@@ -100,7 +97,8 @@ class PlinkSource:
                 stream.seek(2 + width * (variant + 1))
                 if stream.read(1)[0] >> 2 * (n % 4):
                     raise InputError(
-                        f"{bed} has calls for more than the {n:,} samples in the .fam; the files do not belong together."
+                        f"{bed} has calls for more than the {n:,} samples in the .fam; "
+                        "the files do not belong together."
                     )
 
     def block(self, number: int) -> "_PlinkBlock":
@@ -197,9 +195,7 @@ def _pgen_reader(block: _PlinkBlock) -> Any:
             alleles[block.extra_alleles[::2]] += block.extra_alleles[1::2]
             offsets = np.append(0, np.cumsum(alleles)).astype(np.uintp)
         try:
-            _open_readers.reader = pgenlib.PgenReader(
-                bytes(block.genotypes), *block.shape, allele_idx_offsets=offsets
-            )
+            _open_readers.reader = pgenlib.PgenReader(bytes(block.genotypes), *block.shape, allele_idx_offsets=offsets)
         except RuntimeError as error:
             raise InputError(
                 f"{block.genotypes} is truncated, or does not match its .pvar and .psam ({str(error).strip()})."

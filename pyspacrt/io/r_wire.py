@@ -41,9 +41,7 @@ class _Reader:
     def _text(self, count: int) -> np.ndarray:
         sizes = self._take("<i4", count)
         words = self._take("u1", int(np.maximum(sizes, 0).sum()) + count).tobytes().decode().split("\0")
-        return np.array(
-            [word if size >= 0 else None for word, size in zip(words, sizes, strict=False)], dtype=object
-        )
+        return np.array([word if size >= 0 else None for word, size in zip(words, sizes, strict=False)], dtype=object)
 
     def value(self) -> Any:
         kind, count, n_attributes = map(int, self._take("<f8", 3))
@@ -53,9 +51,7 @@ class _Reader:
             missing = values == _NA_INTEGER
             values = values != 0 if kind == _LOGICAL else values
             if missing.any():
-                values = (pd.arrays.BooleanArray if kind == _LOGICAL else pd.arrays.IntegerArray)(
-                    values, missing
-                )
+                values = (pd.arrays.BooleanArray if kind == _LOGICAL else pd.arrays.IntegerArray)(values, missing)
         elif kind == _DOUBLE:
             values = self._take("<f8", count)
             values[np.isnan(values)] = np.nan  # R's NA signals, which would make NumPy warn.
@@ -74,9 +70,7 @@ def _dressed(values: Any, attributes: dict[str, Any]) -> Any:
     if isinstance(values, list):
         if "data.frame" in classes:
             rows = attributes["row.names"]  # R's row numbers are no labels.
-            frame = pd.DataFrame(
-                dict(enumerate(values)), index=rows if rows.dtype == object else range(rows.size)
-            )
+            frame = pd.DataFrame(dict(enumerate(values)), index=rows if rows.dtype == object else range(rows.size))
             return frame.set_axis([] if names is None else list(names), axis=1)
         fields = values if names is None else dict(zip(names, values, strict=True))
         if "pyspacrt_sparse" in classes:
@@ -87,9 +81,7 @@ def _dressed(values: Any, attributes: dict[str, Any]) -> Any:
         plain = values if isinstance(values, np.ndarray) else values.to_numpy(dtype=float, na_value=np.nan)
         matrix = plain.reshape(attributes["dim"], order="F")
         return (
-            pd.DataFrame(matrix, *attributes["dimnames"])
-            if "dimnames" in attributes and matrix.ndim == 2
-            else matrix
+            pd.DataFrame(matrix, *attributes["dimnames"]) if "dimnames" in attributes and matrix.ndim == 2 else matrix
         )
     return values if names is None else pd.Series(values, index=names)
 
@@ -122,11 +114,7 @@ def _write_text(out: io.BytesIO, texts: Any) -> None:
 
 
 def _labels(index: Any) -> np.ndarray | None:
-    return (
-        None
-        if index is None or isinstance(index, pd.RangeIndex)
-        else np.array(list(map(str, index)), dtype=object)
-    )
+    return None if index is None or isinstance(index, pd.RangeIndex) else np.array(list(map(str, index)), dtype=object)
 
 
 def _undressed(value: Any) -> tuple[int, Any, dict[str, Any]]:
@@ -136,13 +124,7 @@ def _undressed(value: Any) -> tuple[int, Any, dict[str, Any]]:
         matrix, rows, columns = value if isinstance(value, NamedSparse) else (value, None, None)
         matrix = sparse.csc_array(matrix, dtype=float, copy=True)
         matrix.sum_duplicates()  # which also sorts the indices, as R's Matrix requires
-        parts = [
-            matrix.data,
-            matrix.indices,
-            matrix.indptr,
-            np.array(matrix.shape),
-            [_labels(rows), _labels(columns)],
-        ]
+        parts = [matrix.data, matrix.indices, matrix.indptr, np.array(matrix.shape), [_labels(rows), _labels(columns)]]
         return _LIST, parts, {"class": "pyspacrt_sparse"}
     if isinstance(value, pd.DataFrame):
         rows = _labels(value.index) if value.index.is_unique else None
@@ -157,11 +139,7 @@ def _undressed(value: Any) -> tuple[int, Any, dict[str, Any]]:
         return _LIST, value, {}
     if isinstance(value, pd.Series):
         kind, values, attributes = _undressed(value.array)
-        return (
-            kind,
-            values,
-            attributes | ({} if (labels := _labels(value.index)) is None else {"names": labels}),
-        )
+        return (kind, values, attributes | ({} if (labels := _labels(value.index)) is None else {"names": labels}))
     if isinstance(value, pd.Categorical):
         classes = np.array(["ordered", "factor"][not value.ordered :], dtype=object)
         codes = np.where(value.codes < 0, _NA_INTEGER, value.codes.astype("<i4") + 1).astype("<i4")
@@ -175,9 +153,7 @@ def _atomic(values: Any) -> tuple[int, Any]:
     column = pd.Series(values).infer_objects()
     kind, missing = column.dtype.kind, column.isna().to_numpy()
     if kind not in "biuf":
-        return _TEXT, [
-            None if absent else text for text, absent in zip(column.tolist(), missing, strict=True)
-        ]
+        return _TEXT, [None if absent else text for text, absent in zip(column.tolist(), missing, strict=True)]
     numbers = column.to_numpy(dtype="<f8", na_value=np.nan)
     if kind == "f" or np.abs(numbers[~missing]).max(initial=0) >= 1 << 31:
         return _DOUBLE, np.where(missing, _NA_DOUBLE, numbers)

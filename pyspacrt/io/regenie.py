@@ -15,13 +15,9 @@ def loco_file(path: str | Path, trait: str) -> Path:
     with open_bytes(path) as stream:
         if b"FID_IID" in stream.read(64).replace(b"\0", b""):
             return existing(path)
-    listed = dict(
-        line.strip().split(None, 1) for line in read_text(path).split("\n") if len(line.split()) > 1
-    )
+    listed = dict(line.strip().split(None, 1) for line in read_text(path).split("\n") if len(line.split()) > 1)
     if trait not in listed:
-        raise InputError(
-            f"{path} is no LOCO file, and lists none for {trait!r} (it has {_checks.some(listed)})."
-        )
+        raise InputError(f"{path} is no LOCO file, and lists none for {trait!r} (it has {_checks.some(listed)}).")
     beside = Path(path).parent / Path(listed[trait]).name
     return beside if beside.exists() and not Path(listed[trait]).exists() else existing(listed[trait])
 
@@ -37,7 +33,8 @@ def read_loco(path: Path) -> tuple[list[str], dict[str, np.ndarray]]:
             ).reshape(len(labels))
         except ValueError:
             raise InputError(
-                f"{path}: chromosome {chromosome} needs {len(labels):,} numbers, one a sample; the file is truncated or damaged."
+                f"{path}: chromosome {chromosome} needs {len(labels):,} numbers, one a sample; "
+                "the file is truncated or damaged."
             ) from None
     if not predictions:
         raise InputError(f"{path} has a header but no chromosomes.")

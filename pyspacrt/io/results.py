@@ -88,9 +88,7 @@ def _write_parquet(stream: IO[bytes], frames: Iterable[pd.DataFrame]) -> None:
 def read_table(path: Path) -> Iterator[pd.DataFrame]:
     """A table that `write_table` wrote, in pieces."""
     if path.suffix == ".parquet":
-        for batch in (
-            optional_module("pyarrow.parquet", "parquet", "Parquet").ParquetFile(path).iter_batches(100_000)
-        ):
+        for batch in optional_module("pyarrow.parquet", "parquet", "Parquet").ParquetFile(path).iter_batches(100_000):
             yield batch.to_pandas()
         return
     missing = {name: ["NA"] for name in pd.read_csv(path, sep="\t", nrows=0) if name not in TEXT_COLUMNS}
@@ -98,10 +96,6 @@ def read_table(path: Path) -> Iterator[pd.DataFrame]:
     with pd.read_csv(path, sep="\t", chunksize=100_000, **options) as reader:
         for frame in reader:
             for name in set(TEXT_COLUMNS) & set(frame):
-                escaped = {
-                    text: text[1:]
-                    for text in frame[name].unique()
-                    if text[:1] == "'" and _FORMULA.match(text)
-                }
+                escaped = {text: text[1:] for text in frame[name].unique() if text[:1] == "'" and _FORMULA.match(text)}
                 frame[name] = frame[name].replace(escaped) if escaped else frame[name]
             yield frame

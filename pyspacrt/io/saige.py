@@ -37,9 +37,7 @@ def read_null_model(path: str | Path) -> SaigeModel:
         samples = [f"{name:.0f}" if isinstance(name, float) else str(name) for name in model["sampleID"]]
         y, covariates = _array(model["y"]).ravel(), _array(model["X"])
     except Exception as error:  # rdata raises many kinds for a foreign file
-        raise InputError(
-            f"{path} is not a SAIGE null model: an .rda with the list 'modglmm' ({error!r})."
-        ) from None
+        raise InputError(f"{path} is not a SAIGE null model: an .rda with the list 'modglmm' ({error!r}).") from None
     if kind not in ("binary", "count"):
         raise InputError(f"{path} is a model of a {kind} trait; only binary and count models can be read.")
     return SaigeModel(samples, "binomial" if kind == "binary" else "poisson", y, covariates, means)

@@ -54,10 +54,7 @@ def _layouts(lines: list[str], expected: set[str]) -> Iterator[_Layout]:
             named = sum(map(bool, names))
             agrees = below.count(len(names)) > len(below) / 2 and (named > 1 or len(names) == 1 or found > 0)
             yield _Layout(
-                (found, agrees, len(names) > 1, -place, named, -preference),
-                delimiter,
-                sample[place][0],
-                names,
+                (found, agrees, len(names) > 1, -place, named, -preference), delimiter, sample[place][0], names
             )
 
 
@@ -84,9 +81,7 @@ class Table:
             matches = [name for name in self.columns if name == alias]
             matches = matches or [name for name in self.columns if normalised(name) == normalised(alias)]
             if len(matches) > 1:
-                raise InputError(
-                    f"{self.path} has {len(matches)} columns named {alias!r}; rename all but one."
-                )
+                raise InputError(f"{self.path} has {len(matches)} columns named {alias!r}; rename all but one.")
             if matches:
                 return matches[0]
         return None
@@ -117,9 +112,7 @@ class Table:
             if name in text:
                 columns[name] = np.array([cell.strip() for cell in cells[name]], dtype=object)
                 if (blank := columns[name] == "").any():
-                    raise InputError(
-                        f"{where} is empty on line {numbers[blank.argmax()]}; fill it in or drop the row."
-                    )
+                    raise InputError(f"{where} is empty on line {numbers[blank.argmax()]}; fill it in or drop the row.")
             else:
                 columns[name] = parse_values(cells[name], self._delimiter == ";", where, numbers)
         return pd.DataFrame(columns, index=np.array(numbers))
@@ -137,9 +130,7 @@ class Table:
             raise ValueError
         places = np.array([numeric.index(name) if name in numeric else -1 for name in self._names])
         values = np.empty((len(numeric), len(lines)))
-        if not parse_numbers(
-            np.frombuffer(joined.encode(), np.uint8)[1:], ord(self._delimiter), places, values
-        ):
+        if not parse_numbers(np.frombuffer(joined.encode(), np.uint8)[1:], ord(self._delimiter), places, values):
             raise ValueError
         columns = dict(zip(numeric, values, strict=True))
         for name in names:
@@ -163,10 +154,7 @@ class Table:
             lines = self._lines[start : start + _LINES_AT_ONCE]
             counts = {line.count(self._delimiter) for line in lines}
             if counts == {len(self._names) - 1} and not self._needs_care("\n".join(["", *lines, ""])):
-                yield (
-                    range(start + 1, start + 1 + len(lines)),
-                    self._delimiter.join(lines).split(self._delimiter),
-                )
+                yield (range(start + 1, start + 1 + len(lines)), self._delimiter.join(lines).split(self._delimiter))
                 start += len(lines)
             else:
                 rows, start = self._careful_rows(start)
@@ -181,9 +169,7 @@ class Table:
                 first, number = number + 1, start + reader.line_num  # type: ignore[attr-defined]
                 if not "".join(row).strip() or (row[0].startswith("#") and not any(row[1:]) and width > 1):
                     continue
-                if len(row) < width - self._names[::-1].index(self.columns[-1]) or any(
-                    map(str.strip, row[width:])
-                ):
+                if len(row) < width - self._names[::-1].index(self.columns[-1]) or any(map(str.strip, row[width:])):
                     raise InputError(
                         f"{self.path}, line {first} has {len(row)} fields but the header has {width}. "
                         "Look for a stray separator or quote, or a file that was cut short."

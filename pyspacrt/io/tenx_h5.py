@@ -13,9 +13,7 @@ from pyspacrt.io.hdf5 import Hdf5Matrix, open_hdf5, strings
 def open_run(path: Path) -> Run:
     with open_hdf5(path) as file:
         if "matrix" not in file and len(file) != 1:
-            raise InputError(
-                f"{path} has no group 'matrix' and not exactly one genome; is it from Cell Ranger?"
-            )
+            raise InputError(f"{path} has no group 'matrix' and not exactly one genome; is it from Cell Ranger?")
         group = file["matrix" if "matrix" in file else next(iter(file))]
         features, cells = group["shape"][:]
         matrix = Hdf5Matrix(path, group, (cells, features), by_cell=True)

@@ -41,9 +41,7 @@ def open_bytes(path: str | Path) -> Iterator[IO[bytes] | gzip.GzipFile]:
         try:
             yield gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
         except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-            raise InputError(
-                f"{path} is a truncated or damaged gzip file ({error}); copy it again."
-            ) from None
+            raise InputError(f"{path} is a truncated or damaged gzip file ({error}); copy it again.") from None
 
 
 def read_text(path: str | Path) -> str:
@@ -53,9 +51,7 @@ def read_text(path: str | Path) -> str:
         while piece := stream.read(1 << 24):
             data += piece
             if len(data) > MAX_TEXT_BYTES:
-                raise InputError(
-                    f"{path} holds over 8 GB of text, the limit for a table; keep only what is needed."
-                )
+                raise InputError(f"{path} holds over 8 GB of text, the limit for a table; keep only what is needed.")
     if data.startswith(b"PK\x03\x04"):
         return _sheet_text(path, bytes(data))
     if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -76,27 +72,20 @@ def _decode(path: str | Path, data: bytes) -> str:
         return data.decode(encoding).lstrip("\ufeff")
     except UnicodeDecodeError:
         if encoding != "utf-8":
-            raise InputError(
-                f"{path} is marked as {encoding} but is damaged; save it again as UTF-8."
-            ) from None
+            raise InputError(f"{path} is marked as {encoding} but is damaged; save it again as UTF-8.") from None
     encoding = "cp1252"
     # Western text has lone accented letters; runs of them mean another script.
     if re.search(rb"[\x80-\xff]{3}", data):
         from charset_normalizer import from_bytes
 
-        guess = from_bytes(
-            data, cp_isolation=["cp1252", "cp1251", "cp1250", "cp1253", "cp932", "gbk", "cp949"]
-        ).best()
+        guess = from_bytes(data, cp_isolation=["cp1252", "cp1251", "cp1250", "cp1253", "cp932", "gbk", "cp949"]).best()
         encoding = guess.encoding if guess else encoding
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        raise InputError(
-            f"{path} is neither UTF-8 nor a known Windows code page; save it as UTF-8."
-        ) from None
+        raise InputError(f"{path} is neither UTF-8 nor a known Windows code page; save it as UTF-8.") from None
     warnings.warn(
-        f"{path} is not UTF-8, and was read as {encoding}. If names look wrong, save it as UTF-8.",
-        stacklevel=2,
+        f"{path} is not UTF-8, and was read as {encoding}. If names look wrong, save it as UTF-8.", stacklevel=2
     )
     return text
 

@@ -19,9 +19,7 @@ def _open(path: Path, **options: Any) -> Any:
     try:
         return library.VCF(str(path), **options)
     except Exception as error:  # cyvcf2 raises the base class
-        raise InputError(
-            f"{path} is not a readable VCF or BCF file, or repeats a sample ID ({error})."
-        ) from None
+        raise InputError(f"{path} is not a readable VCF or BCF file, or repeats a sample ID ({error}).") from None
 
 
 def _records(path: Path, reader: Any) -> Iterator[Any]:
@@ -40,10 +38,9 @@ class VcfSource(SequentialSource):
             if is_blocked and stream.read() != _BGZF_END:
                 raise InputError(f"{path} is truncated: it lacks its end-of-file block. Copy it again.")
         reader = _open(path)
-        self.samples, self.families = list(reader.samples), None
-        chosen.require_some(
-            ((r.CHROM, r.POS, r.ID or ".") for r in _records(path, _open(path, samples=[]))), path
-        )
+        self.samples = list(reader.samples)
+        self.families: list[str] | None = None
+        chosen.require_some(((r.CHROM, r.POS, r.ID or ".") for r in _records(path, _open(path, samples=[]))), path)
         count = sum(1 for _ in _records(path, _open(path, samples=[])))
         super().__init__(_records(path, reader), count, len(self.samples), chosen)
 
@@ -66,9 +63,7 @@ class VcfSource(SequentialSource):
             first, last = calls[:, 0], calls[:, -1]
             haploid = ((last == -2) | (calls.shape[1] == 1)) & (first >= 0)
             second = np.where(haploid, first, last)
-            dosages[:] = np.where(
-                (first < 0) | (second < 0), np.nan, (first == allele) * 1.0 + (second == allele)
-            )
+            dosages[:] = np.where((first < 0) | (second < 0), np.nan, (first == allele) * 1.0 + (second == allele))
         if "DS" in record.FORMAT and (stored := record.format("DS")).shape[1] >= allele:
             own = stored[:, allele - 1]
             # Some tools already write a haploid dosage on the 0 to 2 scale.

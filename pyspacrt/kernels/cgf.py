@@ -184,9 +184,7 @@ def add_cumulants(terms: tuple, series: np.ndarray, sign: float) -> None:
 
 
 @vector_kernel
-def _add_count_cumulants(
-    a: np.ndarray, v: np.ndarray, g: np.ndarray, series: np.ndarray, sign: float
-) -> None:
+def _add_count_cumulants(a: np.ndarray, v: np.ndarray, g: np.ndarray, series: np.ndarray, sign: float) -> None:
     s2 = s3 = s4 = s5 = s6 = s7 = s8 = 0.0
     for i in range(a.size):
         x = a[i]
@@ -215,12 +213,7 @@ def largest_magnitude(values: np.ndarray) -> float:
 
 @vector_kernel
 def describe_sum(
-    a: np.ndarray,
-    mean: np.ndarray,
-    variance: np.ndarray,
-    bernstein: np.ndarray,
-    low: np.ndarray,
-    high: np.ndarray,
+    a: np.ndarray, mean: np.ndarray, variance: np.ndarray, bernstein: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> tuple[float, float, float, float, float, float]:
     """V, the sum of b_i v_i, max b_i, the ends of the support, and the size of the uncentred terms.
 

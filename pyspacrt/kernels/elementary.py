@@ -105,9 +105,7 @@ def cos_sin_turns(turns: float) -> tuple[float, float]:
     x2 = x * x
     tail = 1 / 362880 - x2 * (1 / 39916800 - x2 * (1 / 6227020800 - x2 * (1 / 1307674368000)))
     sine = x * (1 - x2 * (1 / 6 - x2 * (1 / 120 - x2 * (1 / 5040 - x2 * tail))))
-    tail = 1 / 40320 - x2 * (
-        1 / 3628800 - x2 * (1 / 479001600 - x2 * (1 / 87178291200 - x2 / 20922789888000))
-    )
+    tail = 1 / 40320 - x2 * (1 / 3628800 - x2 * (1 / 479001600 - x2 * (1 / 87178291200 - x2 / 20922789888000)))
     cosine = 1 - x2 * (1 / 2 - x2 * (1 / 24 - x2 * (1 / 720 - x2 * tail)))
     cosine, sine = 1 - 2 * sine * sine, 2 * sine * cosine
     return 1 - 2 * sine * sine, 2 * sine * cosine

@@ -46,12 +46,7 @@ def spread_jumps(
 
 @vector_kernel
 def _multiply_by_term(
-    turns: np.ndarray,
-    masses: np.ndarray,
-    k: np.ndarray,
-    real: np.ndarray,
-    imaginary: np.ndarray,
-    work: np.ndarray,
+    turns: np.ndarray, masses: np.ndarray, k: np.ndarray, real: np.ndarray, imaginary: np.ndarray, work: np.ndarray
 ) -> float:
     """Multiply in one term's characteristic function. Returns the sum of squared moduli."""
     cosines, sines = work[0], work[1]
@@ -70,9 +65,7 @@ def _multiply_by_term(
 
 
 @kernel
-def multiply_by_tables(
-    terms: tuple, t: float, period: float, k: np.ndarray, phi: np.ndarray, budget: float
-) -> int:
+def multiply_by_tables(terms: tuple, t: float, period: float, k: np.ndarray, phi: np.ndarray, budget: float) -> int:
     """Multiply phi, at frequencies `k`, by each table's characteristic function under tilt t.
 
     Returns how many frequencies were finished before `budget` sines had been spent.

@@ -52,7 +52,7 @@ def rebase_calls(words: np.ndarray, n: int) -> np.ndarray:
 @leaf_kernel
 def list_calls(
     words: np.ndarray, first_row: int, by_code: np.ndarray, rows: np.ndarray, values: np.ndarray
-) -> int:
+) -> np.int64:
     """List the carriers in a stretch of a rebased record. Returns their number."""
     count = np.uint64(0)
     for k in range(words.size):
@@ -68,9 +68,7 @@ def list_calls(
 
 
 @vector_kernel
-def unpack_dosages(
-    dosages: np.ndarray, missing: float, rows: np.ndarray, values: np.ndarray
-) -> tuple[int, float]:
+def unpack_dosages(dosages: np.ndarray, missing: float, rows: np.ndarray, values: np.ndarray) -> tuple[int, float]:
     """List the carriers, given one value a sample, with NaN or `missing` for none. Returns their number and the base.
 
     The base is NaN if a value is not in [0, 2].

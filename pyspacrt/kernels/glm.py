@@ -31,11 +31,7 @@ _SNAP = 1e-8
 def _three(columns: np.ndarray, j: int, start: int, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Loops take three columns at once, since loads and stores are their limit. The last column pads."""
     last, stop = columns.shape[0] - 1, start + size
-    return (
-        columns[j, start:stop],
-        columns[min(j + 1, last), start:stop],
-        columns[min(j + 2, last), start:stop],
-    )
+    return (columns[j, start:stop], columns[min(j + 1, last), start:stop], columns[min(j + 2, last), start:stop])
 
 
 @leaf_kernel
@@ -164,9 +160,7 @@ def _sweep(
                 if abs(beta[r, g]) == INFINITE:
                     continue
                 _predictor(columns, start, beta[r, g], beta[r, groups:-1], offset, residual)
-                score, information = _scores(
-                    y[r, start : start + size], logistic, dispersions[r], residual, weight
-                )
+                score, information = _scores(y[r, start : start + size], logistic, dispersions[r], residual, weight)
                 gradient[r, g] += score
                 _add_products(columns, start, residual, gradient[r, groups:])
                 if renew[r]:
@@ -236,9 +230,7 @@ def _total(values: np.ndarray) -> float:
 
 
 @kernel
-def _start_intercepts(
-    bounds: np.ndarray, y: np.ndarray, logistic: bool, offset: np.ndarray, beta: np.ndarray
-) -> float:
+def _start_intercepts(bounds: np.ndarray, y: np.ndarray, logistic: bool, offset: np.ndarray, beta: np.ndarray) -> float:
     """From the group means. Returns the information at those."""
     information = 0.0
     for g in range(bounds.size - 1):
@@ -335,11 +327,7 @@ def newton(design: tuple, y: np.ndarray, model: tuple, beta: np.ndarray, pending
     """Improve the `pending` fits in place, and clear their flags once within about 3e-8 standard errors."""
     columns, bounds, rough = design
     count, groups, width = y.shape[0], bounds.size - 1, columns.shape[0]
-    hessian = (
-        np.zeros((count, groups)),
-        np.zeros((count, groups, width)),
-        np.zeros((count, width + 2, width + 2)),
-    )
+    hessian = (np.zeros((count, groups)), np.zeros((count, groups, width)), np.zeros((count, width + 2, width + 2)))
     gradient, taken, step = (
         np.zeros((count, groups + width)),
         np.zeros((count, groups + width)),
@@ -365,9 +353,7 @@ def newton(design: tuple, y: np.ndarray, model: tuple, beta: np.ndarray, pending
 
 
 @kernel
-def fitted_means(
-    design: tuple, logistic: bool, offset: np.ndarray, beta: np.ndarray, out: np.ndarray
-) -> None:
+def fitted_means(design: tuple, logistic: bool, offset: np.ndarray, beta: np.ndarray, out: np.ndarray) -> None:
     columns, bounds, _ = design
     groups = bounds.size - 1
     for g in range(groups):

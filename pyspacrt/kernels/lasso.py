@@ -7,12 +7,7 @@ from pyspacrt.kernels.jit import vector_kernel
 
 @vector_kernel
 def descend(
-    columns: np.ndarray,
-    weight: np.ndarray,
-    score: np.ndarray,
-    penalty: float,
-    tolerance: float,
-    beta: np.ndarray,
+    columns: np.ndarray, weight: np.ndarray, score: np.ndarray, penalty: float, tolerance: float, beta: np.ndarray
 ) -> float:
     """Minimise the quadratic model with these weights and score residuals, plus penalty * |beta[1:]|.
 

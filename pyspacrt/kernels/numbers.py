@@ -46,11 +46,7 @@ def parse_numbers(text: np.ndarray, delimiter: int, places: np.ndarray, out: np.
                 at += 1
             has_digits = at - first > (point >= 0)
             scale = at - point - 1 if point >= 0 else 0
-            if (
-                text[at] in (_E, _SMALL_E)
-                and text[at + 1] in (_PLUS, _MINUS)
-                and _ZERO <= text[at + 2] <= _NINE
-            ):
+            if text[at] in (_E, _SMALL_E) and text[at + 1] in (_PLUS, _MINUS) and _ZERO <= text[at + 2] <= _NINE:
                 sign, exponent = 1 if text[at + 1] == _MINUS else -1, 0
                 at += 2
                 while _ZERO <= text[at] <= _NINE and exponent < 1000:

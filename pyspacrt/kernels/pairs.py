@@ -58,12 +58,7 @@ def treated_totals(
 def _direct_terms(work: np.ndarray, first: int, last: int) -> tuple:
     """`work` has rows of weights, variances and probabilities."""
     size = last - first
-    return (
-        work[0, first:last],
-        work[1, first:last].reshape(1, size),
-        work[2, first:last].reshape(1, size),
-        False,
-    )
+    return (work[0, first:last], work[1, first:last].reshape(1, size), work[2, first:last].reshape(1, size), False)
 
 
 @inline
@@ -137,12 +132,7 @@ def weight_powers(a: np.ndarray, start: int, double: np.ndarray, single: np.ndar
         r0, r3, r4, r5 = single[0, g], single[2, g], single[3, g], single[4, g]
         for i in range(part.size):
             x, x2 = part[i], part[i] * part[i]
-            r0[i], r3[i], r4[i], r5[i] = (
-                _single(abs(x) * x2),
-                _single(x * x2),
-                _single(x2 * x2),
-                _single(x * x2 * x2),
-            )
+            r0[i], r3[i], r4[i], r5[i] = (_single(abs(x) * x2), _single(x * x2), _single(x2 * x2), _single(x * x2 * x2))
         r1, r6, r7, r8 = single[1, g], single[5, g], single[6, g], single[7, g]
         for i in range(part.size):
             x, x2 = part[i], part[i] * part[i]
@@ -151,9 +141,7 @@ def weight_powers(a: np.ndarray, start: int, double: np.ndarray, single: np.ndar
 
 
 @vector_kernel
-def target_cumulants(
-    p: np.ndarray, rows: np.ndarray, start: int, double: np.ndarray, single: np.ndarray
-) -> None:
+def target_cumulants(p: np.ndarray, rows: np.ndarray, start: int, double: np.ndarray, single: np.ndarray) -> None:
     """The targets' side: p and v in double precision; v, the remainder bound and cumulants 3 to 8 in single."""
     for g in range(rows.size):
         part, first, second = p[rows[g], start : start + double.shape[2]], double[0, g], double[1, g]
@@ -168,12 +156,7 @@ def target_cumulants(
         for i in range(part.size):
             v = part[i] * (1 - part[i])
             _, _, _, k6, k7, k8 = count_cumulants(v, part[i])
-            r1[i], r6[i], r7[i], r8[i] = (
-                _single(bernoulli_remainder(v)),
-                _single(k6),
-                _single(k7),
-                _single(k8),
-            )
+            r1[i], r6[i], r7[i], r8[i] = (_single(bernoulli_remainder(v)), _single(k6), _single(k7), _single(k8))
 
 
 @vector_kernel
@@ -229,9 +212,7 @@ def finish_pairs(
             series[1] = max(series[1] - remainder, 0.0) + _SINGLE_ROUNDING * remainder
             subtracted += size
             scales = (1.0, abs(values[g, 0]), variance)
-            log_tail, t, error = checked_tail(
-                _direct_terms(work, 0, count), series, s, t, cutoff, scales, barndorff
-            )
+            log_tail, t, error = checked_tail(_direct_terms(work, 0, count), series, s, t, cutoff, scales, barndorff)
             if error <= TOLERANCE:
                 depth = max(np.sqrt(abs(t * s)), 1e-100)
                 rounded = (subtracted + abs(t) ** 3 * single[g, 0] / 5) * (1 + 3 / depth**2 * (1 + 1 / depth))

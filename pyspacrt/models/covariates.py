@@ -17,9 +17,7 @@ class Factor:
 
     def indicators(self) -> list[tuple[str, np.ndarray]]:
         """One column for each level but the first."""
-        return [
-            (f"{self.name}[{level}]", (self.codes == k) * 1.0) for k, level in enumerate(self.levels) if k
-        ]
+        return [(f"{self.name}[{level}]", (self.codes == k) * 1.0) for k, level in enumerate(self.levels) if k]
 
 
 @dataclass(frozen=True)
@@ -71,9 +69,7 @@ def _from_frame(z: Any, n: int, name: str) -> Covariates:
         title = f"{name} column {str(label)!r}"
         if column.isna().any():
             row = int(np.argmax(column.isna().to_numpy()))
-            raise InputError(
-                f"{title} is missing (NaN) in row {row} ({frame.index[row]}); drop or impute it."
-            )
+            raise InputError(f"{title} is missing (NaN) in row {row} ({frame.index[row]}); drop or impute it.")
         if pd.api.types.is_numeric_dtype(column.dtype):
             parsed.numeric.append((str(label), _checks.finite(title, column)))
             continue
@@ -92,9 +88,7 @@ def row_order(name: str, labels: Any, reference_name: str, reference: Any) -> np
     if labels is None or reference is None or labels.equals(reference):
         return None
     if len(labels) != len(reference):
-        raise InputError(
-            f"{name} has {len(labels)} rows but {reference_name} has {len(reference)}; they must match."
-        )
+        raise InputError(f"{name} has {len(labels)} rows but {reference_name} has {len(reference)}; they must match.")
     own, wanted = labels.map(str), reference.map(str)
     order = own.get_indexer(wanted) if own.is_unique and wanted.is_unique else None
     if order is not None and order.min() >= 0:
@@ -102,9 +96,7 @@ def row_order(name: str, labels: Any, reference_name: str, reference: Any) -> np
     if is_unlabelled(labels) or is_unlabelled(reference) or own.equals(wanted):
         return None
     cause = "repeat" if order is None else f"lack {_checks.some(wanted[order < 0])}"
-    raise InputError(
-        f"The row labels of {name} do not match those of {reference_name}: they {cause}. Use one index."
-    )
+    raise InputError(f"The row labels of {name} do not match those of {reference_name}: they {cause}. Use one index.")
 
 
 def is_unlabelled(index: Any) -> bool:

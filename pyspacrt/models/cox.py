@@ -13,18 +13,14 @@ class RiskSets:
         self._deaths = self._deaths[np.argsort(stop[self._deaths], kind="stable")]
         times, self._time, ties = np.unique(stop[self._deaths], return_inverse=True, return_counts=True)
         self._count = times.size
-        self._first = (
-            np.zeros(stop.size, dtype=np.int64) if start is None else np.searchsorted(times, start, "right")
-        )
+        self._first = np.zeros(stop.size, dtype=np.int64) if start is None else np.searchsorted(times, start, "right")
         self._after = np.searchsorted(times, stop, "right")
         # Efron: the j-th of d tied deaths sees the risk set less j/d of the tied.
         self._gone = (np.arange(self._deaths.size) - (np.cumsum(ties) - ties)[self._time]) / ties[self._time]
 
     def _at_risk(self, values: np.ndarray) -> np.ndarray:
         """For each death, the sum of `values` over its risk set."""
-        change = np.bincount(self._after, values, self._count + 1) - np.bincount(
-            self._first, values, self._count + 1
-        )
+        change = np.bincount(self._after, values, self._count + 1) - np.bincount(self._first, values, self._count + 1)
         tied = np.bincount(self._time, values[self._deaths], self._count)
         return np.cumsum(change[::-1])[::-1][1:][self._time] - self._gone * tied[self._time]
 
@@ -45,9 +41,7 @@ class RiskSets:
             predictor -= predictor.max()
             risk, expected = np.exp(predictor), self.expected(predictor)
             totals = self._at_risk(risk)
-            means = np.array([self._at_risk(risk * column) / totals for column in matrix.T]).reshape(
-                -1, totals.size
-            )
+            means = np.array([self._at_risk(risk * column) / totals for column in matrix.T]).reshape(-1, totals.size)
             value = predictor @ self.event - np.log(totals).sum()
             return value, (self.event - expected) @ matrix, (matrix.T * expected) @ matrix - means @ means.T
 

@@ -58,9 +58,7 @@ class Design:
     def warn_of_dropped(self) -> "Design":
         if self.dropped:
             names = _checks.some(self.dropped, 20)
-            warnings.warn(
-                f"Dropped covariates that are constant or collinear with others: {names}.", stacklevel=3
-            )
+            warnings.warn(f"Dropped covariates that are constant or collinear with others: {names}.", stacklevel=3)
         return self
 
 
@@ -89,9 +87,7 @@ def _recover_factor(
     numeric: list[tuple[str, np.ndarray]], factors: list[Factor], dropped: list[str]
 ) -> tuple[list[tuple[str, np.ndarray]], list[Factor]]:
     """Batches that arrive already expanded, as exclusive 0/1 columns, become a factor again."""
-    binary = [
-        j for j, (_, x) in enumerate(numeric) if x[0] in (0, 1) and ((x == 0) | (x == 1)).all() and x.any()
-    ]
+    binary = [j for j, (_, x) in enumerate(numeric) if x[0] in (0, 1) and ((x == 0) | (x == 1)).all() and x.any()]
     codes = np.zeros(numeric[0][1].size, dtype=np.int64)
     members: list[int] = []
     # Rare indicators first: a common one, such as sex, would overlap all the batches.
@@ -106,10 +102,7 @@ def _recover_factor(
     if codes.all():
         dropped.append(numeric[max(members)][0])
         codes, levels = codes - 1, levels[1:]
-    return [column for j, column in enumerate(numeric) if j not in members], [
-        Factor("", codes, levels),
-        *factors,
-    ]
+    return [column for j, column in enumerate(numeric) if j not in members], [Factor("", codes, levels), *factors]
 
 
 class Projection:

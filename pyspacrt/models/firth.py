@@ -27,11 +27,7 @@ def fit_firth(
         mean = np.exp(predictor - softplus)
         information = (matrix.T * (mean * (1 - mean))) @ matrix
         sign, log_determinant = np.linalg.slogdet(information)
-        return (
-            y @ predictor - softplus.sum() + log_determinant / 2 if sign > 0 else -np.inf,
-            mean,
-            information,
-        )
+        return (y @ predictor - softplus.sum() + log_determinant / 2 if sign > 0 else -np.inf, mean, information)
 
     beta = np.zeros(matrix.shape[1]) if start is None else start
     value, mean, information = evaluate(beta)

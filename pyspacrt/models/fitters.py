@@ -26,9 +26,7 @@ class Dataset:
         for later, earlier in zip(labelled[1:], labelled, strict=False):
             order = row_order(*later, *earlier)
             if order is not None and (np.diff(order) != 1).any():
-                raise InputError(
-                    f"The index of {later[0]} is in another order than {earlier[0]}'s; reindex it."
-                )
+                raise InputError(f"The index of {later[0]} is in another order than {earlier[0]}'s; reindex it.")
 
     @cached_property
     def design(self) -> Design:
@@ -48,13 +46,9 @@ class Dataset:
         if isinstance(how, Lasso):
             mean = lasso_means(how, values, self.covariates.matrix(), family, offset)
         elif offset is not None and (isinstance(how, str) or callable(how) or hasattr(how, "get_params")):
-            raise InputError(
-                f"offset{suffix} works with {name}='glm' or 'lasso'. Add it to z, or pass fitted means."
-            )
+            raise InputError(f"offset{suffix} works with {name}='glm' or 'lasso'. Add it to z, or pass fitted means.")
         else:
-            mean = _checks.vector(
-                f"The means from {name}", self._other_means(how, values, family), values.size
-            )
+            mean = _checks.vector(f"The means from {name}", self._other_means(how, values, family), values.size)
             _check_means(name, mean, family)
         return Fit(family, mean, _dispersion_at(mean, values, family, dispersion))
 
@@ -82,9 +76,7 @@ def _estimator_means(estimator: Any, values: np.ndarray, z: np.ndarray) -> np.nd
     if hasattr(fitted, "predict_proba"):
         return fitted.predict_proba(z) @ np.asarray(fitted.classes_, dtype=float)
     if hasattr(fitted, "classes_"):
-        raise InputError(
-            f"{type(estimator).__name__} predicts classes, not means; use one with predict_proba."
-        )
+        raise InputError(f"{type(estimator).__name__} predicts classes, not means; use one with predict_proba.")
     return fitted.predict(z)
 
 
@@ -96,9 +88,7 @@ def _forest_means(values: np.ndarray, z: np.ndarray, family: str) -> np.ndarray:
     z = (z - z.mean(axis=0)) / np.where(np.ptp(z, axis=0) > 0, np.ptp(z, axis=0), 1)
     leaf = max(5, int(np.sqrt(values.size) / 2))
     features = min(z.shape[1], int(np.sqrt(z.shape[1])) + 10)
-    forest = RandomForestRegressor(
-        200, min_samples_leaf=leaf, max_features=features, oob_score=True, random_state=0
-    )
+    forest = RandomForestRegressor(200, min_samples_leaf=leaf, max_features=features, oob_score=True, random_state=0)
     mean = forest.fit(z, values).oob_prediction_
     # A mean of exactly 0 would call an observed event impossible.
     margin = 0.5 / values.size

@@ -14,11 +14,7 @@ NO_OFFSET = np.empty(0)
 
 
 def fit_glm(
-    design: Design,
-    y: np.ndarray,
-    family: str,
-    offset: np.ndarray | None = None,
-    dispersion: str | float = "two_step",
+    design: Design, y: np.ndarray, family: str, offset: np.ndarray | None = None, dispersion: str | float = "two_step"
 ) -> Fit:
     """`dispersion` is "two_step" (ML at the Poisson means, then a refit), "joint", or a known value."""
     if family == "gaussian":
@@ -29,16 +25,14 @@ def fit_glm(
     return fit if design.order is None else replace(fit, mean=design.unsort(fit.mean))
 
 
-def fit_sorted(
-    design: Design, y: np.ndarray, family: str, offset: np.ndarray, dispersion: str | float
-) -> list[Fit]:
+def fit_sorted(design: Design, y: np.ndarray, family: str, offset: np.ndarray, dispersion: str | float) -> list[Fit]:
     """One fit for each row of y, whose columns are in the design's sorted order."""
     trials, etas, means = TRIALS.get(family, 0), np.zeros(len(y)), np.empty(y.shape)
     beta, failed = fit_coefficients(design, y / 2 if trials == 2 else y, trials > 0, offset)
     kernels.fitted_means(design.arrays, trials > 0, offset, beta, means)
     moving = ~failed
     for _ in range(0 if family != "negative_binomial" else 200 if dispersion == "joint" else 1):
-        for r in np.flatnonzero(moving):
+        for r in np.flatnonzero(moving).tolist():
             eta = ml_dispersion(y[r], means[r]) if isinstance(dispersion, str) else dispersion
             moving[r], etas[r] = abs(eta - etas[r]) > 1e-8 * eta, eta
         if not moving.any():
@@ -50,14 +44,9 @@ def fit_sorted(
     fits = []
     for r, mean in enumerate(2 * means if trials == 2 else means):
         # A saturated fit leaves only rounding noise, which must not be tested as if it were data.
-        if (
-            abs(y[r, 0] - mean[0]) < 1e-6 * (1 + y[r, 0])
-            and largest_magnitude(y[r] - mean) < 1e-9 * y[r].max()
-        ):
+        if abs(y[r, 0] - mean[0]) < 1e-6 * (1 + y[r, 0]) and largest_magnitude(y[r] - mean) < 1e-9 * y[r].max():
             mean[:] = y[r]
-        separated = (
-            bool(beta[r, -1]) or largest_magnitude(beta[r, : design.bounds.size - 1]) == kernels.INFINITE
-        )
+        separated = bool(beta[r, -1]) or largest_magnitude(beta[r, : design.bounds.size - 1]) == kernels.INFINITE
         fits.append(Fit(family, mean, float(etas[r]), not failed[r], separated))
     return fits
 

@@ -35,9 +35,7 @@ class Lasso:
 class _Path:
     """One lasso fit, warm-started from each penalty to the next."""
 
-    def __init__(
-        self, columns: np.ndarray, y: np.ndarray, family: str, offset: np.ndarray, used: np.ndarray
-    ) -> None:
+    def __init__(self, columns: np.ndarray, y: np.ndarray, family: str, offset: np.ndarray, used: np.ndarray) -> None:
         self.columns, self.y, self.family, self.offset = columns, y, family, offset
         self.share = used / used.sum()
         self.beta = np.zeros(len(columns))
@@ -81,9 +79,7 @@ class _Path:
                 return
 
 
-def lasso_means(
-    settings: Lasso, y: np.ndarray, z: np.ndarray, family: str, offset: np.ndarray | None
-) -> np.ndarray:
+def lasso_means(settings: Lasso, y: np.ndarray, z: np.ndarray, family: str, offset: np.ndarray | None) -> np.ndarray:
     """Negative-binomial means come from the Poisson lasso."""
     n, trials = y.size, TRIALS.get(family, 1)
     if np.ptp(y) == 0 and (offset is None or y[0] == 0):

@@ -52,9 +52,7 @@ class _Likelihood:
 
     def loss(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         value, by_mean, by_variance, by_root = self.scores(point)
-        return -value / self.y.size, -np.r_[
-            by_mean @ self.fixed, by_variance @ self.variance, by_root
-        ] / self.y.size
+        return -value / self.y.size, -np.r_[by_mean @ self.fixed, by_variance @ self.variance, by_root] / self.y.size
 
 
 def _orthonormal(matrix: np.ndarray) -> np.ndarray:
@@ -62,38 +60,23 @@ def _orthonormal(matrix: np.ndarray) -> np.ndarray:
 
 
 def fit_longitudinal(
-    y: np.ndarray,
-    fixed: np.ndarray,
-    variance: np.ndarray,
-    subject: np.ndarray,
-    time: np.ndarray | None = None,
+    y: np.ndarray, fixed: np.ndarray, variance: np.ndarray, subject: np.ndarray, time: np.ndarray | None = None
 ) -> LongitudinalFit:
     """Subjects (0, 1, ...) have a random intercept and, with `time`, a random slope. Both matrices span a constant."""
     if subject.max() + 1 == y.size:
-        raise FitError(
-            "no subject is measured twice. Give the phenotypes with one row a visit, and repeated IDs."
-        )
+        raise FitError("no subject is measured twice. Give the phenotypes with one row a visit, and repeated IDs.")
     fixed, variance = _orthonormal(fixed), _orthonormal(variance)
     base = fixed @ (y @ fixed) / y.size
     scale = np.std(y - base)
     random = _orthonormal(np.column_stack([np.ones(y.size)] + ([] if time is None else [time])))
     model = _Likelihood((y - base) / scale, fixed, random, variance, subject)
     start = np.r_[
-        np.zeros(fixed.shape[1]),
-        np.log(0.5) * variance.mean(axis=0),
-        0.5 * np.eye(model.q)[np.tril_indices(model.q)],
+        np.zeros(fixed.shape[1]), np.log(0.5) * variance.mean(axis=0), 0.5 * np.eye(model.q)[np.tril_indices(model.q)]
     ]
-    found = optimize.minimize(
-        model.loss, start, jac=True, method="BFGS", options={"gtol": 1e-8, "maxiter": 1000}
-    )
+    found = optimize.minimize(model.loss, start, jac=True, method="BFGS", options={"gtol": 1e-8, "maxiter": 1000})
     if not np.abs(found.jac).max() < 1e-4:
-        raise FitError(
-            "the longitudinal model did not converge. Look for a trait that never changes within subjects."
-        )
+        raise FitError("the longitudinal model did not converge. Look for a trait that never changes within subjects.")
     (mean, within, _), (_, by_mean, by_variance, _) = model.parts(found.x), model.scores(found.x)
     return LongitudinalFit(
-        base + scale * mean,
-        within * scale**2,
-        model.by_subject @ by_mean / scale,
-        model.by_subject @ by_variance,
+        base + scale * mean, within * scale**2, model.by_subject @ by_mean / scale, model.by_subject @ by_variance
     )

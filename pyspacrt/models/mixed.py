@@ -27,9 +27,7 @@ class MixedFit(NamedTuple):
 
 
 def _pivots(matrix: sparse.csc_array) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
-    factor = splu(
-        sparse.csc_matrix(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-    )
+    factor = splu(sparse.csc_matrix(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     return factor.solve, factor.U.diagonal()
 
 
@@ -53,9 +51,7 @@ def repaired(kinship: sparse.csc_array) -> sparse.csc_array:
     order = np.argsort(family, kind="stable")
     grouped, sizes = kinship[order][:, order].tocsc(), np.bincount(family)
     if sizes.max() > _LARGEST_REPAIR:
-        raise FitError(
-            f"the GRM joins {sizes.max():,} people in one family, too many to repair; raise its cutoff."
-        )
+        raise FitError(f"the GRM joins {sizes.max():,} people in one family, too many to repair; raise its cutoff.")
     blocks = []
     for start, size in zip(np.cumsum(sizes) - sizes, sizes, strict=True):
         values, vectors = np.linalg.eigh(grouped[start : start + size, start : start + size].toarray())
@@ -68,19 +64,12 @@ class _WorkingModel:
     """Rows have covariance Sigma = 1/W + tau Z K Z', where Z maps each row to its person."""
 
     def __init__(
-        self,
-        matrix: np.ndarray,
-        weights: np.ndarray,
-        people: sparse.csr_array,
-        kinship: sparse.csc_array,
-        tau: float,
+        self, matrix: np.ndarray, weights: np.ndarray, people: sparse.csr_array, kinship: sparse.csc_array, tau: float
     ) -> None:
         self._weights, self._people, self._kinship, self._tau = weights, people, kinship, tau
         self._root = np.sqrt(np.maximum(people.T @ weights, 1e-200))[:, None]
         scaling = sparse.diags_array(self._root.ravel())
-        self._solve, pivots = _pivots(
-            sparse.eye_array(kinship.shape[0]) + tau * (scaling @ kinship @ scaling)
-        )
+        self._solve, pivots = _pivots(sparse.eye_array(kinship.shape[0]) + tau * (scaling @ kinship @ scaling))
         self._matrix, self._solved = matrix, self._inverse(weights[:, None] * matrix)
         values, vectors = np.linalg.eigh(matrix.T @ self._solved)
         usable = values > 1e-12 * values.max()
@@ -89,9 +78,7 @@ class _WorkingModel:
 
     def _inverse(self, weighted: np.ndarray) -> np.ndarray:
         """Sigma^-1 v from W v, by Woodbury's identity in a form that needs no inverse of K or W."""
-        effects = self._tau * (
-            self._kinship @ (self._root * self._solve(self._people.T @ weighted / self._root))
-        )
+        effects = self._tau * (self._kinship @ (self._root * self._solve(self._people.T @ weighted / self._root)))
         return weighted - self._weights[:, None] * (self._people @ effects)
 
     def project(self, weighted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -103,9 +90,7 @@ class _WorkingModel:
     def trace_without_effect(self) -> float:
         """tr(P Z K Z') at tau = 0."""
         basis = self._people.T @ (self._solved @ self._half)
-        return float(
-            self._root.ravel() ** 2 @ self._kinship.diagonal() - np.sum(basis * (self._kinship @ basis))
-        )
+        return float(self._root.ravel() ** 2 @ self._kinship.diagonal() - np.sum(basis * (self._kinship @ basis)))
 
     def related(self, values: np.ndarray) -> np.ndarray:
         return self._people @ (self._kinship @ (self._people.T @ values))
@@ -146,11 +131,7 @@ def fit_mixed(
             ratio = trace / _WorkingModel(*problem, 0.0).trace_without_effect() if estimate else 1.0
             return MixedFit(predictor + change, float(estimate), float(ratio))
         # The working model shifts with tau, so steps can overshoot back and forth.
-        damping = (
-            damping / 2
-            if step * last_step < 0 and abs(step) > abs(last_step) / 2
-            else min(1.0, 1.3 * damping)
-        )
+        damping = damping / 2 if step * last_step < 0 and abs(step) > abs(last_step) / 2 else min(1.0, 1.3 * damping)
         predictor, estimate, last_step = (
             predictor + change / max(1.0, np.abs(change).max() / 3),
             estimate + damping * step,

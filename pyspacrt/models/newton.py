@@ -30,6 +30,4 @@ def maximise(
                 break
             step /= 2
         point, (value, gradient, information) = point + step, trial
-    raise FitError(
-        f"the {what} did not converge. Look for a covariate that separates the outcomes, and drop it."
-    )
+    raise FitError(f"the {what} did not converge. Look for a covariate that separates the outcomes, and drop it.")

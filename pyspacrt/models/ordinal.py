@@ -34,9 +34,7 @@ def fit_ordinal(
     return point[:count], matrix @ point[count:] + offset
 
 
-def score_law(
-    levels: np.ndarray, cutpoints: np.ndarray, predictor: np.ndarray
-) -> tuple[Categorical, np.ndarray]:
+def score_law(levels: np.ndarray, cutpoints: np.ndarray, predictor: np.ndarray) -> tuple[Categorical, np.ndarray]:
     """The law of each row's score for its predictor, and the observed score. It is POLMM's d_i(Y), centred."""
     cumulative = _cumulative(cutpoints, predictor)
     values = cumulative[:, 1:] + cumulative[:, :-1] - 1

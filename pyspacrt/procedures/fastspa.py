@@ -18,16 +18,12 @@ def carriers_for_shortcut(minor_counts: np.ndarray) -> np.ndarray | None:
     return carriers if 2 * carriers.size <= minor_counts.size else None
 
 
-def spatest_result(
-    total: WeightedSum, statistic: float, fallback: TailOptions, distrust: bool = True
-) -> Result:
+def spatest_result(total: WeightedSum, statistic: float, fallback: TailOptions, distrust: bool = True) -> Result:
     """Outward Barndorff-Nielsen. With `distrust`, a p-value under a thousandth of the normal one gives way to it."""
     normal, s = evaluate(total, statistic, _NORMAL), statistic / total.unit
     if normal.status != "ok":
         return normal
-    log_tails = [
-        total.saddlepoint(c, barndorff=True).log_tail for c in (s, -s) if c == s or total.is_interior(c)
-    ]
+    log_tails = [total.saddlepoint(c, barndorff=True).log_tail for c in (s, -s) if c == s or total.is_interior(c)]
     if np.isnan(log_tails).any():
         return evaluate(total, statistic, replace(fallback, two_sided="outward", tail="barndorff_nielsen"))
     # At each cutoff SPAtest takes whichever tail is smaller, which near zero may be the inner one.

@@ -17,9 +17,7 @@ from pyspacrt.tails.sums import WeightedSum
 
 _GOLDEN = (1 + math.sqrt(5)) / 2
 _MULTIPLIERS: dict[str, Callable[[], laws.Law]] = {
-    "mammen": lambda: laws.Categorical(
-        [1 - _GOLDEN, _GOLDEN], [_GOLDEN / math.sqrt(5), 1 - _GOLDEN / math.sqrt(5)]
-    ),
+    "mammen": lambda: laws.Categorical([1 - _GOLDEN, _GOLDEN], [_GOLDEN / math.sqrt(5), 1 - _GOLDEN / math.sqrt(5)]),
     "rademacher": laws.Rademacher,
     "normal": laws.Normal,
 }

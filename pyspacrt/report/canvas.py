@@ -76,16 +76,12 @@ class Canvas:
         (width, height), (low, high, top) = self._size, self._limits
         across = _LEFT + (np.asarray(x) - low) / (high - low) * (width - _LEFT - _RIGHT)
         down = height - _BOTTOM - np.asarray(y) / top * (height - _TOP - _BOTTOM)
-        return list(
-            zip(np.rint(across).astype(int).tolist(), np.rint(down).astype(int).tolist(), strict=True)
-        )
+        return list(zip(np.rint(across).astype(int).tolist(), np.rint(down).astype(int).tolist(), strict=True))
 
     def _annotate(self, image: Any) -> None:
         from PIL import Image, ImageDraw, ImageFont
 
-        typeface = (
-            Path(getattr(find_spec("matplotlib"), "origin", "")).parent / "mpl-data/fonts/ttf/DejaVuSans.ttf"
-        )
+        typeface = Path(getattr(find_spec("matplotlib"), "origin", "")).parent / "mpl-data/fonts/ttf/DejaVuSans.ttf"
         small, large = (
             ImageFont.truetype(typeface, size) if typeface.exists() else ImageFont.load_default(size)
             for size in (12, 15)

@@ -22,9 +22,7 @@ class Digest:
     _seen: int = 0
 
     def add(self, frame: pd.DataFrame) -> "Digest":
-        self.statuses.update(
-            {status: count for status, count in frame["status"].value_counts().items() if count}
-        )
+        self.statuses.update({status: count for status, count in frame["status"].value_counts().items() if count})
         self.significant += int(frame["significant"].sum()) if "significant" in frame else 0
         pooled = frame if self._strong is None else pd.concat([self._strong, frame])
         order = np.argsort(-pooled["neg_log_10_p_value"].to_numpy(), kind="stable")

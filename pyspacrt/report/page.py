@@ -26,7 +26,10 @@ img { max-width: 100% }
 def page(title: str, body: Iterable[str]) -> bytes:
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(title)}</title>'
     content = "\n".join([heading(title, 1), *body])
-    return f'<!doctype html>\n<html lang="en"><head>{head}<style>{_STYLE}</style></head><body>\n{content}\n</body></html>\n'.encode()
+    return (
+        f'<!doctype html>\n<html lang="en"><head>{head}<style>{_STYLE}</style></head><body>\n{content}\n'
+        "</body></html>\n"
+    ).encode()
 
 
 def heading(text: str, level: int = 2) -> str:

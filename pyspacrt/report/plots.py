@@ -27,9 +27,7 @@ def _axes(ax: Any, size: tuple[float, float] = (5.2, 4.2)) -> Any:
     if ax is None:
         from matplotlib.figure import Figure
 
-        ax = Figure(size, dpi=110).add_axes(
-            (0.75 / size[0], 0.6 / size[1], 1 - 0.9 / size[0], 1 - 0.9 / size[1])
-        )
+        ax = Figure(size, dpi=110).add_axes((0.75 / size[0], 0.6 / size[1], 1 - 0.9 / size[0], 1 - 0.9 / size[1]))
         ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -57,17 +55,14 @@ def inflation(table: "pd.DataFrame") -> float:
 def _distinct(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Points that would be drawn on top of one another are drawn once."""
     cells = [
-        np.rint((v - v.min(initial=0)) / (np.ptp(v) or 1 if v.size else 1) * 1200).astype(np.int64)
-        for v in (x, y)
+        np.rint((v - v.min(initial=0)) / (np.ptp(v) or 1 if v.size else 1) * 1200).astype(np.int64) for v in (x, y)
     ]
     return np.unique(cells[0] * 1_000_000 + cells[1] // 3, return_index=True)[1]
 
 
 def _dots(ax: Any, x: np.ndarray, y: np.ndarray, **style: Any) -> None:
     shown = _distinct(x, y)
-    ax.plot(
-        x[shown], y[shown], **{"marker": "o", "markersize": 3, "markeredgewidth": 0, "linestyle": ""} | style
-    )
+    ax.plot(x[shown], y[shown], **{"marker": "o", "markersize": 3, "markeredgewidth": 0, "linestyle": ""} | style)
 
 
 def qq(table: "pd.DataFrame", ax: Any = None, *, label: str | None = None) -> Any:
@@ -99,13 +94,10 @@ def _null_band(ax: Any, n: float) -> None:
     rank = np.geomspace(1, n, 100)
     # Wilson and Hilferty's gamma quantiles, for the order statistics of n uniform p-values.
     low, high = (
-        rank * (1 - 1 / (9 * rank) + z * np.sqrt((1 - rank / (n + 1)) / (9 * rank))) ** 3 / n
-        for z in (-1.96, 1.96)
+        rank * (1 - 1 / (9 * rank) + z * np.sqrt((1 - rank / (n + 1)) / (9 * rank))) ** 3 / n for z in (-1.96, 1.96)
     )
     expected = -np.log10((rank - 0.5) / n)
-    ax.fill_between(
-        expected, -np.log10(np.minimum(high, 1)), -np.log10(low), color=GREY, alpha=0.25, linewidth=0
-    )
+    ax.fill_between(expected, -np.log10(np.minimum(high, 1)), -np.log10(low), color=GREY, alpha=0.25, linewidth=0)
     ax.plot(expected, expected, color=GREY, linewidth=1)
 
 
@@ -129,13 +121,8 @@ def positive_controls(table: "pd.DataFrame", ax: Any = None) -> Any:
     ax.set_position(ax.get_position().shrunk(0.8, 1).translated(0.2 * ax.get_position().width, 0))
     place = np.arange(len(rows))
     ax.errorbar(rows["fold_change"], place, xerr=1.96 * rows["se_fold_change"], linestyle="", color=GREY)
-    ax.scatter(
-        rows["fold_change"], place, c=np.where(rows["significant"], ORANGE, GREY).tolist(), zorder=3, s=18
-    )
-    names = [
-        f"{target} → {gene}"[:26]
-        for target, gene in zip(rows["grna_target"], rows["response_id"], strict=True)
-    ]
+    ax.scatter(rows["fold_change"], place, c=np.where(rows["significant"], ORANGE, GREY).tolist(), zorder=3, s=18)
+    names = [f"{target} → {gene}"[:26] for target, gene in zip(rows["grna_target"], rows["response_id"], strict=True)]
     ax.set_yticks(place, names, fontsize=7, parse_math=False)
     ax.axvline(1, color=GREY, linewidth=1)
     ax.set(xlabel="Fold change (coloured if significant)")
@@ -169,12 +156,7 @@ def cell_quality(summary: dict[str, Any]) -> list[Any]:
     depth, load = _axes(None, (5.2, 3)), _axes(None, (5.2, 3))
     depth.stairs(summary["log10_umis"]["counts"], summary["log10_umis"]["edges"], fill=True, color=BLUE)
     depth.set(xlabel="log10 gene UMIs", ylabel="Cells in use")
-    load.stairs(
-        summary["guides_per_cell"],
-        np.arange(len(summary["guides_per_cell"]) + 1) - 0.5,
-        fill=True,
-        color=BLUE,
-    )
+    load.stairs(summary["guides_per_cell"], np.arange(len(summary["guides_per_cell"]) + 1) - 0.5, fill=True, color=BLUE)
     load.set(xlabel="Guides assigned", ylabel="Cells")
     load.xaxis.get_major_locator().set_params(integer=True)
     return [depth, load]

@@ -76,8 +76,7 @@ class _ScreenReport:
     def __init__(self, folder: RunFolder) -> None:
         self.folder, self.summary = folder, folder.manifest["summary"]
         self.tables = {
-            table["name"]: digest(read_table(_table_path(folder, table["name"])))
-            for table in folder.manifest["tables"]
+            table["name"]: digest(read_table(_table_path(folder, table["name"]))) for table in folder.manifest["tables"]
         }
 
     def lines(self) -> list[str]:
@@ -86,7 +85,8 @@ class _ScreenReport:
         lines = [
             f"Cells: {summary['cells_used']:,} of {summary['cells']:,} used"
             + (f" (removed for {removed})." if removed else "."),
-            f"Pairs: {results.total:,} ({results.status_line()}); {results.significant:,} significant at FDR {self.folder.manifest['settings']['fdr']:g}.",
+            f"Pairs: {results.total:,} ({results.status_line()}); "
+            f"{results.significant:,} significant at FDR {self.folder.manifest['settings']['fdr']:g}.",
         ]
         if power := self.tables.get("power"):
             lines.append(f"Positive controls: {power.significant:,} of {power.total:,} found.")
@@ -101,7 +101,8 @@ class _ScreenReport:
         rows = null.rows.dropna(subset="p_value")
         tested, small = rows["weight"].sum(), rows["weight"][rows["p_value"] < 0.01].sum()
         lines = [
-            f"Negative controls: {null.significant:,} false discoveries in {tested:,.0f} pairs; {small / max(tested, 1):.1%} have p < 0.01."
+            f"Negative controls: {null.significant:,} false discoveries in {tested:,.0f} pairs; "
+            f"{small / max(tested, 1):.1%} have p < 0.01."
         ]
         if null.significant >= 3 or small > max(0.02 * tested, 0.01 * tested + 4 * math.sqrt(0.01 * tested)):
             lines.append(
@@ -113,9 +114,7 @@ class _ScreenReport:
 
     def sections(self) -> list[str]:
         summary = self.summary
-        symbols = pd.concat(read_table(existing(self.folder.path / "genes.tsv"))).set_index("response_id")[
-            "gene_name"
-        ]
+        symbols = pd.concat(read_table(existing(self.folder.path / "genes.tsv"))).set_index("response_id")["gene_name"]
         rows = {name: table.rows for name, table in self.tables.items()}
         rows = {
             name: own.assign(response_id=own["response_id"].map(symbols).fillna(own["response_id"]))
@@ -123,15 +122,7 @@ class _ScreenReport:
         }
         counts = {
             name.replace("_", " "): summary[name]
-            for name in (
-                "cells",
-                "cells_used",
-                "control_cells",
-                "genes",
-                "guides",
-                "non_targeting_guides",
-                "targets",
-            )
+            for name in ("cells", "cells_used", "control_cells", "genes", "guides", "non_targeting_guides", "targets")
             if summary[name] is not None
         }
         counts |= {f"cells removed: {reason}": count for reason, count in summary["cells_removed"]}
@@ -172,7 +163,8 @@ class _GwasReport:
             rows = table.rows
             hits = rows["weight"][rows["p_value"] < 5e-8].sum()
             lines.append(
-                f"{trait}: {table.total:,} variants ({table.status_line()}); {hits:,.0f} with p < 5e-8; inflation factor {plots.inflation(rows):.3f}."
+                f"{trait}: {table.total:,} variants ({table.status_line()}); {hits:,.0f} with p < 5e-8; "
+                f"inflation factor {plots.inflation(rows):.3f}."
             )
         return lines
 
@@ -183,10 +175,7 @@ class _GwasReport:
             label = f"{label}-{number}" if label.casefold() in labels else label
             labels.add(label.casefold())
             body.append(page.heading(trait))
-            for name, draw, size in (
-                ("manhattan", plots.manhattan, (1100, 400)),
-                ("qq", plots.qq, (570, 460)),
-            ):
+            for name, draw, size in (("manhattan", plots.manhattan, (1100, 400)), ("qq", plots.qq, (570, 460))):
                 picture = draw(rows, Canvas(*size)).png()
                 with atomic(self.folder.path / f"{name}_{label}.png") as stream:
                     stream.write(picture)

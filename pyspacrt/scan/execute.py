@@ -58,17 +58,22 @@ def run_blocks(
             return
         pool = ThreadPoolExecutor(threads)
         try:
-            yield from _windowed(partial(pool.submit, function, shared), wait, iter(blocks), threads + 1)
+            yield from _windowed(
+                lambda block: pool.submit(function, shared, block), wait, iter(blocks), lambda: threads + 1
+            )
         finally:
             pool.shutdown(cancel_futures=True)
 
 
 def _windowed(
-    submit: Callable[[Any], Any], wait_for: Callable[..., Any], blocks: Iterator[tuple[int, Any]], window: int
+    submit: Callable[[Any], Any],
+    wait_for: Callable[..., Any],
+    blocks: Iterator[tuple[int, Any]],
+    window: Callable[[], int],
 ) -> Iterator[tuple[int, Any]]:
     running: dict[Any, int] = {}
     while True:
-        running |= {submit(block): number for number, block in islice(blocks, window - len(running))}
+        running |= {submit(block): number for number, block in islice(blocks, max(window() - len(running), 0))}
         if not running:
             return
         for future in wait_for(list(running), return_when=FIRST_COMPLETED).done:
@@ -91,13 +96,12 @@ def _on_cluster(
         warnings.filterwarnings("ignore", "Sending large graph")
         sent = client.submit(pickle.loads, pickle.dumps(shared), pure=False)
     submit = partial(client.submit, _on_worker, function, sent, pure=False)
-    yield from _windowed(submit, distributed.wait, blocks, max(64, 2 * sum(client.nthreads().values())))
+    # Asked anew each time, since a batch system's workers arrive one by one.
+    yield from _windowed(submit, distributed.wait, blocks, lambda: 2 + 2 * sum(client.nthreads().values()))
 
 
 def with_progress(items: Iterable[Any], total: int | None, label: str, show: bool | None) -> Iterable[Any]:
     """`show=None` draws the bar only on a terminal."""
     from tqdm import tqdm
 
-    return tqdm(
-        items, desc=label, total=total, unit="block", leave=False, disable=None if show is None else not show
-    )
+    return tqdm(items, desc=label, total=total, unit="block", leave=False, disable=None if show is None else not show)

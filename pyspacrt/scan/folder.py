@@ -53,9 +53,7 @@ class RunFolder:
                 self.manifest = json.loads(file.read_bytes())
                 version = int(self.manifest["format_version"])
             except (ValueError, KeyError, TypeError):
-                raise InputError(
-                    f"{file} is not a pyspacrt manifest. Choose another folder, or delete it."
-                ) from None
+                raise InputError(f"{file} is not a pyspacrt manifest. Choose another folder, or delete it.") from None
             if version > FORMAT_VERSION:
                 raise InputError(f"{file} has format {version}, from a newer pyspacrt; upgrade to open it.")
 
@@ -64,16 +62,9 @@ class RunFolder:
             raise InputError(f"{self.path} has no run.json. Give the --out folder of a screen or gwas run.")
         return self
 
-    def admit(
-        self, kind: str, settings: dict[str, Any], files: Iterable[str | Path], overwrite: bool
-    ) -> None:
+    def admit(self, kind: str, settings: dict[str, Any], files: Iterable[str | Path], overwrite: bool) -> None:
         """Refuse a run that would mix with or replace another. Nothing is changed until `begin`."""
-        identity = {
-            "kind": kind,
-            "version": __version__,
-            "settings": settings,
-            "inputs": list(map(file_digest, files)),
-        }
+        identity = {"kind": kind, "version": __version__, "settings": settings, "inputs": list(map(file_digest, files))}
         self._identity = json.loads(json.dumps(identity, default=str))
         changes = self._differences(self.manifest) if self.manifest else []
         self._resumes = bool(self.manifest) and not changes and not self.manifest["complete"]
@@ -95,12 +86,7 @@ class RunFolder:
         """`description` has `blocks` (their number, or None if unknown) and what finishing needs."""
         self.work.mkdir(parents=True, exist_ok=True)
         if not self._resumes:
-            self.manifest = {
-                "format_version": FORMAT_VERSION,
-                **self._identity,
-                "complete": False,
-                **description,
-            }
+            self.manifest = {"format_version": FORMAT_VERSION, **self._identity, "complete": False, **description}
             self.save_manifest()
 
     def save_manifest(self) -> None:
@@ -109,9 +95,7 @@ class RunFolder:
 
     def _block_path(self, number: int) -> Path:
         # The name ties a block to its run, so that one left by an overwritten run is never taken up.
-        identity = json.dumps(
-            [self.manifest[key] for key in ("kind", "version", "settings", "inputs")], sort_keys=True
-        )
+        identity = json.dumps([self.manifest[key] for key in ("kind", "version", "settings", "inputs")], sort_keys=True)
         return self.work / f"{hashlib.sha256(identity.encode()).hexdigest()[:12]}-{number:07d}.npz"
 
     def has_block(self, number: int) -> bool:

@@ -16,7 +16,7 @@ class Resources:
     """How a scan runs. None of it changes the results."""
 
     threads: int
-    memory: str | int
+    memory: str | int | None
     client: Any = None
     progress: bool | None = None
     shard: tuple[int, int] = (1, 1)
@@ -29,10 +29,12 @@ class Job:
     count: int
     block: Callable[[int], Any]
     """Describes block k. It is called in rising order, and what it returns is sent to the worker."""
+    threads: int
+    """As many of those asked for as the memory budget allows."""
 
     def _run(self, numbers: list[int], resources: Resources) -> Iterator[tuple[int, pd.DataFrame]]:
         blocks = ((number, self.block(number)) for number in numbers)
-        finished = run_blocks(self.function, self.shared, blocks, resources.threads, resources.client)
+        finished = run_blocks(self.function, self.shared, blocks, self.threads, resources.client)
         yield from with_progress(finished, len(numbers), "Testing", resources.progress)
 
     def in_memory(self, resources: Resources) -> pd.DataFrame:

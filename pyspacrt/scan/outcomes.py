@@ -26,9 +26,7 @@ class ScanOptions(TailOptions):
         if self.tail != "monte_carlo":
             return self
         entropy = [self.seed, *(int.from_bytes(b"\1" + label.encode(), "big") for label in labels)]
-        return TailOptions(
-            self.alternative, self.two_sided, self.tail, n_resamples=self.n_resamples, rng=entropy
-        )
+        return TailOptions(self.alternative, self.two_sided, self.tail, n_resamples=self.n_resamples, rng=entropy)
 
     def needs_engine(self, log_pvalue: Any, error_scale: Any) -> Any:
         """Where a fast saddlepoint failed or, under "auto", might truly lie below `refine_below`."""
@@ -86,6 +84,4 @@ class Outcomes:
 
 def plain_text(frame: pd.DataFrame) -> pd.DataFrame:
     """Categories save memory in blocks; users get ordinary text columns."""
-    return frame.astype(
-        {name: str for name, kind in frame.dtypes.items() if isinstance(kind, pd.CategoricalDtype)}
-    )
+    return frame.astype({name: str for name, kind in frame.dtypes.items() if isinstance(kind, pd.CategoricalDtype)})

@@ -15,14 +15,7 @@ from pyspacrt.screen.experiment import Experiment
 from pyspacrt.screen.guides import GUIDE, TARGET
 
 _BARCODE = ("barcode", "cell_barcode", "barcodes", "cell", "cell_id", "bc_wells")
-_COMPUTED = (
-    "response_n_umis",
-    "response_n_nonzero",
-    "response_p_mito",
-    "grna_n_umis",
-    "grna_n_nonzero",
-    "run",
-)
+_COMPUTED = ("response_n_umis", "response_n_nonzero", "response_p_mito", "grna_n_umis", "grna_n_nonzero", "run")
 
 
 def _barcode_column(table: Table) -> str:
@@ -79,9 +72,7 @@ class CellCovariates:
             else []
         )
         self._names = sorted(formula_columns(formula)) if formula else list(own if names is None else names)
-        self._frame = pd.DataFrame(
-            {"run": pd.Categorical.from_codes(experiment.run_of_cell, experiment.run_names)}
-        )
+        self._frame = pd.DataFrame({"run": pd.Categorical.from_codes(experiment.run_of_cell, experiment.run_names)})
         self.listed = np.ones(n, dtype=bool)
         found = {name: column for name in self._names if table and (column := table.find(name))}
         if table:
@@ -106,7 +97,8 @@ class CellCovariates:
         self.listed = self._frame.index.isin(frame.index)
         if not (subset or self.listed.all()):
             raise InputError(
-                f"{table.path} lacks {np.sum(~self.listed):,} of the barcodes ({_checks.some(experiment.barcodes[~self.listed], 3)}). "
+                f"{table.path} lacks {np.sum(~self.listed):,} of the barcodes "
+                f"({_checks.some(experiment.barcodes[~self.listed], 3)}). "
                 "Add them, or pass --subset-cells to analyse only those listed."
             )
         for name, column in found.items():
@@ -116,9 +108,7 @@ class CellCovariates:
         frame = self._frame.iloc[cells]
         frame = frame.assign(**{name: depth[name].to_numpy()[cells] for name in depth if name not in frame})
         if absent := set(self._names) - set(frame):
-            raise InputError(
-                f"The covariate {_checks.some(absent)} needs guide counts, which --assignments replaces."
-            )
+            raise InputError(f"The covariate {_checks.some(absent)} needs guide counts, which --assignments replaces.")
         if self._formula:
             return apply_formula(self._formula, frame)
         logs = {f"log({name})": np.log(depth[name].to_numpy()[cells]) for name in _COMPUTED[:2]}
@@ -155,7 +145,5 @@ class CellFilters:
             kept &= ~np.asarray(fails)
         if not kept.any():
             reasons = "; ".join(f"{reason}: {count:,}" for reason, count in removed)
-            raise InputError(
-                f"No cell passes QC ({reasons}). Loosen the filters, or check the guide assignment."
-            )
+            raise InputError(f"No cell passes QC ({reasons}). Loosen the filters, or check the guide assignment.")
         return np.flatnonzero(kept), removed

@@ -51,12 +51,8 @@ class AgainstComplement:
         if settings.test == "score":
             return
         groups = list(enumerate(np.array_split(used, -(-used.size // self._fits_at_once))))
-        finished = run_blocks(
-            AgainstComplement._fit_targets, self, groups, resources.threads, resources.client
-        )
-        for number, (beta, failed) in with_progress(
-            finished, len(groups), "Fitting targets", resources.progress
-        ):
+        finished = run_blocks(AgainstComplement._fit_targets, self, groups, resources.threads)
+        for number, (beta, failed) in with_progress(finished, len(groups), "Fitting targets", resources.progress):
             self.coefficients[groups[number][1]], self.converged[groups[number][1]] = beta, ~failed
 
     def _fit_targets(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -108,11 +104,7 @@ class AgainstComplement:
                 with _row_locks[row % len(_row_locks)]:
                     if not ready[row]:
                         fitted_means(
-                            self.design.arrays,
-                            True,
-                            NO_OFFSET,
-                            self.coefficients[target, None],
-                            matrix[row, None],
+                            self.design.arrays, True, NO_OFFSET, self.coefficients[target, None], matrix[row, None]
                         )
                         ready[row] = True
         return matrix, rows
@@ -152,9 +144,7 @@ class _BatchTester:
             if shared.settings.test == "score":
                 score = EfficientScore(shared.design, y, fit)
                 for row in rows:
-                    table.outcomes.put(
-                        row, score.test(shared.indicator(table.pairs.target[row]), self.options)
-                    )
+                    table.outcomes.put(row, score.test(shared.indicator(table.pairs.target[row]), self.options))
                 continue
             if self.common.size:
                 later = np.isin(table.pairs.target[rows], self.common)
@@ -215,6 +205,4 @@ class _BatchTester:
             target = self.table.pairs.target[row : row + 1]
             matrix, (place,) = self.shared.probabilities(target)
             fit = Fit("binomial", matrix[place])
-            self.table.outcomes.put(
-                row, test(self.shared.indicator(target[0]), fit, a, self.table.options(row))
-            )
+            self.table.outcomes.put(row, test(self.shared.indicator(target[0]), fit, a, self.table.options(row)))

@@ -53,15 +53,13 @@ class Experiment:
         self._guide_columns = [_guide_columns(run.matrices[-1], guide_ids) for run in self.runs]
         self._n_guides = guide_ids.size
         self._gene_columns = [_gene_columns(matrix, all_guides) for matrix in first]
-        self.gene_ids, self.gene_names = (
-            first[0].ids[self._gene_columns[0]],
-            first[0].names[self._gene_columns[0]],
-        )
+        self.gene_ids, self.gene_names = (first[0].ids[self._gene_columns[0]], first[0].names[self._gene_columns[0]])
         for k, matrix in enumerate(first[1:], 1):
             ids = pd.Index(matrix.ids[self._gene_columns[k]])
             if len(different := ids.symmetric_difference(self.gene_ids)):
                 raise InputError(
-                    f"{matrix.source} and {first[0].source} have different genes ({_checks.some(different)}); count all runs against one reference."
+                    f"{matrix.source} and {first[0].source} have different genes ({_checks.some(different)}); "
+                    "count all runs against one reference."
                 )
             self._gene_columns[k] = self._gene_columns[k][ids.get_indexer(self.gene_ids)]
 
@@ -118,7 +116,7 @@ class Experiment:
                             (own.data[kept].astype(float), (cells[own.row[kept]] + start, own.col[kept])),
                             shape=guides.shape,
                         )
-        depth = {
+        depth: dict[str, np.ndarray] = {
             "response_n_umis": totals[:, 0],
             "response_n_nonzero": totals[:, 1],
             "response_p_mito": totals[:, 2] / np.maximum(totals[:, 0], 1),
@@ -146,9 +144,7 @@ def _checked_pieces(matrix: StoredMatrix, max_entries: int) -> Iterator[sparse.c
 def _shared_cells(genes: StoredMatrix, other: StoredMatrix) -> np.ndarray:
     cells = genes.barcodes.get_indexer(other.barcodes)
     if cells.max(initial=-1) < 0:
-        raise InputError(
-            f"{other.source} shares no barcode with {genes.source}; they must come from one run."
-        )
+        raise InputError(f"{other.source} shares no barcode with {genes.source}; they must come from one run.")
     return cells
 
 
@@ -167,22 +163,16 @@ def _guide_columns(matrix: StoredMatrix, guides: np.ndarray) -> np.ndarray:
         return np.empty(0, dtype=np.int64)
     candidates = np.flatnonzero(matrix.kinds != GENE)
     if candidates.size == 0 and not pd.Index(matrix.ids).isin(guides).any():
-        raise InputError(
-            f"{matrix.source} has no guide counts. Give them with --guide-counts, or give --assignments."
-        )
+        raise InputError(f"{matrix.source} has no guide counts. Give them with --guide-counts, or give --assignments.")
     candidates = candidates if candidates.size else np.arange(matrix.ids.size)
     columns = candidates[
-        locate(
-            guides,
-            f"guide (not a feature of {matrix.source})",
-            matrix.ids[candidates],
-            matrix.names[candidates],
-        )
+        locate(guides, f"guide (not a feature of {matrix.source})", matrix.ids[candidates], matrix.names[candidates])
     ]
     unlisted = np.setdiff1d(np.flatnonzero(matrix.kinds == GUIDE), columns)
     if unlisted.size:
         warnings.warn(
-            f"{unlisted.size} guides are not in the guide table, and are ignored: {_checks.some(matrix.ids[unlisted])}.",
+            f"{unlisted.size} guides are not in the guide table, and are ignored: "
+            f"{_checks.some(matrix.ids[unlisted])}.",
             stacklevel=2,
         )
     return columns
@@ -196,8 +186,7 @@ def _run_names(paths: Sequence[str]) -> np.ndarray:
     ]
     for depth in range(1, max(map(len, parts)) + 1):
         names = [
-            "-".join(own[-depth:]).removesuffix(".h5ad").removesuffix(".h5mu").removesuffix(".h5")
-            for own in parts
+            "-".join(own[-depth:]).removesuffix(".h5ad").removesuffix(".h5mu").removesuffix(".h5") for own in parts
         ]
         if len(set(names)) == len(names):
             return np.array(names, dtype=object)

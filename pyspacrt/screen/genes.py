@@ -80,9 +80,7 @@ class _SpooledGenes:
 
     def vectors(self, cells: np.ndarray, position: np.ndarray) -> Iterator[np.ndarray]:
         if not self.path.exists():
-            raise InputError(
-                f"A worker cannot see {self.path}. Put --out on a file system that all workers share."
-            )
+            raise InputError(f"A worker cannot see {self.path}. Put --out on a file system that all workers share.")
         with open(self.path, "rb", buffering=0) as stream:
             for j in range(self.genes.size):
                 y = np.zeros(cells.size)

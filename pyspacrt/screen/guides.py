@@ -32,15 +32,11 @@ class Guides:
         """What is tested: each guide's unit, and the units' names. A non-targeting guide stands alone."""
         alone = self.is_control | (by == "guide")
         if clash := set(self.ids[alone]) & set(self.targets[~alone]):
-            raise InputError(
-                f"{_checks.some(clash)} names both a non-targeting guide and a target; rename one."
-            )
+            raise InputError(f"{_checks.some(clash)} names both a non-targeting guide and a target; rename one.")
         return pd.factorize(np.where(alone, self.ids, self.targets))
 
 
-def guides_from(
-    ids: Any, targets: Any, non_targeting: str | None, where: object, positions: Any = None
-) -> Guides:
+def guides_from(ids: Any, targets: Any, non_targeting: str | None, where: object, positions: Any = None) -> Guides:
     require_unique(pd.Index(ids), "guides with different targets", where)
     labels = (normalised(non_targeting),) if non_targeting else _NON_TARGETING
     is_control = np.array([normalised(target) in labels for target in targets])
@@ -71,9 +67,7 @@ def assign(counts: sparse.csc_array, method: str, threshold: int) -> tuple[spars
     entries = counts.tocoo()
     cell, guide, umis = entries.row, entries.col, entries.data
     if method == "mixture":
-        cutoffs = np.array(
-            [_mixture_cutoff(part, threshold) for part in np.split(counts.data, counts.indptr[1:-1])]
-        )
+        cutoffs = np.array([_mixture_cutoff(part, threshold) for part in np.split(counts.data, counts.indptr[1:-1])])
         chosen = umis >= cutoffs[guide]
     else:
         chosen = umis >= threshold
@@ -101,9 +95,7 @@ def _mixture_cutoff(umis: np.ndarray, threshold: int) -> float:
         stay = 1 - 1 / np.clip(ambient @ values / ambient.sum(), 1.02, 4)
         centre = max(ours @ logs / ours.sum(), np.log(8))
         spread = max(np.sqrt(ours @ (logs - centre) ** 2 / ours.sum()), 0.25)
-        log_ours = (
-            np.log(ours.sum() / (values * spread * np.sqrt(2 * np.pi))) - ((logs - centre) / spread) ** 2 / 2
-        )
+        log_ours = np.log(ours.sum() / (values * spread * np.sqrt(2 * np.pi))) - ((logs - centre) / spread) ** 2 / 2
         log_ambient = np.log(ambient.sum() * (1 - stay)) + (values - 1) * np.log(stay)
         previous, carrier = carrier, np.exp(log_ours - np.logaddexp(log_ours, log_ambient))
         if np.abs(carrier - previous).max() < 1e-7:

@@ -41,12 +41,11 @@ def checked_inputs(
     targets = _labelled("perturbations", perturbations, "target_names", target_names, None)
     rule = "raw counts: whole numbers, not negative, normalised or missing"
     _require_entries("counts", genes, 2.0**53, rule, lambda: _raw_layer_advice(counts))
-    _require_entries(
-        "perturbations", targets, 1, "binary (0 or 1)", lambda: "Assign guides first, as by umis >= 5."
-    )
+    _require_entries("perturbations", targets, 1, "binary (0 or 1)", lambda: "Assign guides first, as by umis >= 5.")
     if targets.matrix.shape[0] != genes.matrix.shape[0]:
         raise InputError(
-            f"perturbations has {targets.matrix.shape[0]} rows but counts has {genes.matrix.shape[0]}; both need cells in rows."
+            f"perturbations has {targets.matrix.shape[0]} rows but counts has {genes.matrix.shape[0]}; "
+            "both need cells in rows."
         )
     assigned = sparse.csc_array(targets.matrix != 0, dtype=np.float32)
     if (order := row_order("perturbations", targets.cells, "counts", genes.cells)) is not None:
@@ -54,24 +53,17 @@ def checked_inputs(
     names_columns = isinstance(covariates, list) and all(isinstance(name, str) for name in covariates)
     if hasattr(counts, "obs") and (names_columns or (formula and covariates is None)):
         covariates = (
-            counts.obs.iloc[:, locate(covariates, "obs column", counts.obs.columns)]
-            if names_columns
-            else counts.obs
+            counts.obs.iloc[:, locate(covariates, "obs column", counts.obs.columns)] if names_columns else counts.obs
         )
     reference = ("counts", genes.cells) if genes.cells is not None else ("perturbations", targets.cells)
-    if (
-        hasattr(covariates, "iloc")
-        and (order := row_order("covariates", covariates.index, *reference)) is not None
-    ):
+    if hasattr(covariates, "iloc") and (order := row_order("covariates", covariates.index, *reference)) is not None:
         covariates = covariates.iloc[order]
     if formula:
         covariates = apply_formula(formula, pd.DataFrame(covariates))
     return Inputs(genes, targets._replace(matrix=assigned.sorted_indices()), covariates)
 
 
-def locate_pairs(
-    pairs: Any, gene_names: np.ndarray, target_names: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def locate_pairs(pairs: Any, gene_names: np.ndarray, target_names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if pairs is None:
         return np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64)
     table = pd.DataFrame(pairs)
@@ -114,14 +106,13 @@ def _labelled(name: str, data: Any, names_argument: str, names: Any, layer: str 
         )
     if not labels.is_unique:
         raise InputError(
-            f"{name} has duplicate column names: {_checks.some(labels[labels.duplicated()])}. Pass unique IDs as {names_argument}."
+            f"{name} has duplicate column names: {_checks.some(labels[labels.duplicated()])}. "
+            f"Pass unique IDs as {names_argument}."
         )
     return Labelled(sparse.csc_array(data) if sparse.issparse(data) else data, labels.to_numpy(), cells)
 
 
-def _require_entries(
-    name: str, labelled: Labelled, largest: float, rule: str, advice: Callable[[], str]
-) -> None:
+def _require_entries(name: str, labelled: Labelled, largest: float, rule: str, advice: Callable[[], str]) -> None:
     if bad := first_bad_entry(labelled.matrix, largest):
         row, column, value = bad
         raise InputError(
@@ -130,11 +121,7 @@ def _require_entries(
 
 
 def _raw_layer_advice(counts: Any) -> str:
-    raw = [
-        name for name, layer in getattr(counts, "layers", {}).items() if name and not first_bad_entry(layer)
-    ]
+    raw = [name for name, layer in getattr(counts, "layers", {}).items() if name and not first_bad_entry(layer)]
     if raw:
         return f"Raw counts seem to be in {_checks.some(raw)}: pass layer={raw[0]!r}."
-    return "Give the raw UMI counts" + (
-        ", perhaps counts.raw.to_adata()." if getattr(counts, "raw", None) else "."
-    )
+    return "Give the raw UMI counts" + (", perhaps counts.raw.to_adata()." if getattr(counts, "raw", None) else ".")

@@ -1,6 +1,6 @@
 """A screen as a job of gene blocks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy import sparse
 from pyspacrt._checks import InputError
 from pyspacrt.models.covariates import Covariates
 from pyspacrt.models.design import build_design
-from pyspacrt.scan.budget import spare_memory
+from pyspacrt.scan.budget import allowance
 from pyspacrt.scan.job import Job, Resources
 from pyspacrt.screen.complement import AgainstComplement
 from pyspacrt.screen.controls import AgainstControls
@@ -56,17 +56,17 @@ def _test_block(shared: _Shared, block: _Block) -> pd.DataFrame:
     return table.frame(shared.target_sizes)
 
 
-def cell_memory(n_cells: int, width: int, threads: int) -> int:
-    """Barcodes, covariates and design, and each thread's vectors."""
-    return n_cells * (250 + 24 * width + 150 * threads)
+def cell_memory(n_cells: int, width: int) -> int:
+    """Barcodes, covariates and design."""
+    return n_cells * (250 + 28 * width)
 
 
 def screen_job(screen: Screen, plan: PairPlan, settings: TestSettings, resources: Resources) -> Job:
     design = build_design(screen.covariates).warn_of_dropped()
     listed = plan.size - plan.grid_rows
-    needed = cell_memory(design.n, len(design.columns), resources.threads) + 24 * screen.targets.nnz
-    needed += 8 * plan.grid_rows + 350 * listed + 400 * plan.largest_block * resources.threads
-    spare = spare_memory(resources.memory, needed, f"{design.n:,} cells and {plan.size:,} pairs")
+    fixed = cell_memory(design.n, len(design.columns)) + 24 * screen.targets.nnz + 8 * plan.grid_rows + 350 * listed
+    per_thread, what = 150 * design.n + 400 * plan.largest_block, f"{design.n:,} cells and {plan.size:,} pairs"
+    threads, spare = allowance(resources.memory, fixed, per_thread, resources.threads, what)
     cells, tester = screen.cells, None
     if screen.controls is None:
         cells, targets = design.sort(cells), screen.targets
@@ -74,16 +74,16 @@ def screen_job(screen: Screen, plan: PairPlan, settings: TestSettings, resources
             targets = sparse.csc_array(
                 (targets.data, np.argsort(design.order)[targets.indices], targets.indptr), shape=targets.shape
             ).sorted_indices()
-        tester = AgainstComplement(design.presorted(), targets, plan.targets, settings, resources, spare)
+        tester = AgainstComplement(
+            design.presorted(), targets, plan.targets, settings, replace(resources, threads=threads), spare
+        )
     elif screen.controls.size == 0:
         raise InputError(
             "No cell has only non-targeting guides, so there are no control cells. Compare with all other cells."
         )
     position = np.full(screen.n_stored, -1, dtype=np.int32)
     position[cells] = np.arange(cells.size)
-    chosen = tester or AgainstControls(
-        screen.covariates, screen.targets, np.asarray(screen.controls), settings, spare
-    )
+    chosen = tester or AgainstControls(screen.covariates, screen.targets, np.asarray(screen.controls), settings, spare)
     sizes = np.diff(screen.targets.indptr).astype(np.int64)
 
     def block(number: int) -> _Block:
@@ -91,7 +91,7 @@ def screen_job(screen: Screen, plan: PairPlan, settings: TestSettings, resources
         return _Block(screen.source.block(pairs.genes), screen.gene_names[pairs.genes], pairs)
 
     return Job(
-        _test_block, _Shared(chosen, cells, position, screen.target_names, sizes, settings), plan.count, block
+        _test_block, _Shared(chosen, cells, position, screen.target_names, sizes, settings), plan.count, block, threads
     )
 
 

@@ -1,6 +1,5 @@
 """Which pairs a run tests, and how they are cut into blocks of genes."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +12,7 @@ from pyspacrt._checks import InputError
 _PAIRS_A_BLOCK = 400_000
 
 
-def locate(wanted: Any, what: str, *label_sets: Sequence[str]) -> np.ndarray:
+def locate(wanted: Any, what: str, *label_sets: Any) -> np.ndarray:
     """Positions of labels. A label is looked up in each set in turn: gene IDs, say, and then symbols."""
     codes, distinct = pd.factorize(np.asarray(wanted, dtype=object), use_na_sentinel=False)
     names, found = pd.Index([str(name) for name in distinct], dtype=object), np.full(len(distinct), -1)
@@ -21,16 +20,12 @@ def locate(wanted: Any, what: str, *label_sets: Sequence[str]) -> np.ndarray:
         index = pd.Index(labels, dtype=object)
         repeated = index.duplicated(keep=False)
         if (ambiguous := (found < 0) & names.isin(index[repeated])).any():
-            raise InputError(
-                f"The {what} {_checks.some(names[ambiguous])} is a duplicate name; use a unique ID."
-            )
+            raise InputError(f"The {what} {_checks.some(names[ambiguous])} is a duplicate name; use a unique ID.")
         single = np.append(np.flatnonzero(~repeated), -1)
         found = np.where(found < 0, single[index[~repeated].get_indexer(names)], found)
     if (found < 0).any():
         known = _checks.some(label_sets[0], 3)
-        raise InputError(
-            f"Unknown {what} {_checks.some(names[found < 0])}. Those in the data look like {known}."
-        )
+        raise InputError(f"Unknown {what} {_checks.some(names[found < 0])}. Those in the data look like {known}.")
     return found[codes]
 
 
@@ -47,9 +42,7 @@ class PairBlock:
 class PairPlan:
     """Rows number the pairs: first every gene with each of the first `grid_targets` targets, then those listed."""
 
-    def __init__(
-        self, n_cells: int, n_genes: int, grid_targets: int, gene: np.ndarray, target: np.ndarray
-    ) -> None:
+    def __init__(self, n_cells: int, n_genes: int, grid_targets: int, gene: np.ndarray, target: np.ndarray) -> None:
         self.grid_targets, self.grid_rows = grid_targets, n_genes * grid_targets
         self.size = self.grid_rows + gene.size
         self._order = np.argsort(gene, kind="stable")
@@ -65,9 +58,7 @@ class PairPlan:
         self.largest_block = int(per_gene * (self.genes.size / self.count + 1))
 
     def block(self, number: int) -> PairBlock:
-        genes = self.genes[
-            self.genes.size * number // self.count : self.genes.size * (number + 1) // self.count
-        ]
+        genes = self.genes[self.genes.size * number // self.count : self.genes.size * (number + 1) // self.count]
         listed = slice(*np.searchsorted(self._gene, [genes[0], genes[-1] + 1]))
         grid = np.repeat(genes, self.grid_targets), np.tile(np.arange(self.grid_targets), genes.size)
         gene, target = np.append(grid[0], self._gene[listed]), np.append(grid[1], self._target[listed])

@@ -13,7 +13,7 @@ from pyspacrt._checks import InputError
 from pyspacrt.io.counts import Selection
 from pyspacrt.io.results import write_table
 from pyspacrt.models.covariates import parse_covariates
-from pyspacrt.scan.budget import spare_memory
+from pyspacrt.scan.budget import allowance
 from pyspacrt.scan.folder import RunFolder
 from pyspacrt.scan.job import Resources
 from pyspacrt.screen import selection
@@ -74,34 +74,21 @@ class ScreenFromFiles:
         if not (files.guides or files.assignments):
             raise InputError("Give --guides (a table of grna_id and grna_target), or --assignments.")
         if files.cis and (files.pairs or not files.guides):
-            raise InputError(
-                "--cis needs --guides with the columns chr, start and end, and replaces --pairs."
-            )
+            raise InputError("--cis needs --guides with the columns chr, start and end, and replaces --pairs.")
         self.files, self.choices, self._rng = files, choices, np.random.default_rng(seed)
         self._given = AssignmentTable(files.assignments) if files.assignments else None
         self.guides = guides = self._guides()
         self.experiment = experiment = Experiment(
-            files.counts,
-            files.guide_counts,
-            choices.selection,
-            guides.ids[: 0 if self._given else None],
-            guides.ids,
+            files.counts, files.guide_counts, choices.selection, guides.ids[: 0 if self._given else None], guides.ids
         )
         self._covariates = CellCovariates(
-            experiment,
-            files.cells,
-            choices.covariates,
-            choices.categorical,
-            choices.formula,
-            choices.subset_cells,
+            experiment, files.cells, choices.covariates, choices.categorical, choices.formula, choices.subset_cells
         )
         self.discovery: Pairs | None = None
         if files.pairs:
             self.discovery = selection.read_pairs(files.pairs, experiment, guides, choices.by)
         elif files.cis:
-            self.discovery = selection.cis_pairs(
-                files.cis, choices.cis_distance, experiment, guides, choices.by
-            )
+            self.discovery = selection.cis_pairs(files.cis, choices.cis_distance, experiment, guides, choices.by)
         if files.positive_controls:
             self.positive = selection.read_pairs(files.positive_controls, experiment, guides, choices.by)
         else:
@@ -126,7 +113,7 @@ class ScreenFromFiles:
 
     def prepare(self, spool: Spool, resources: Resources) -> tuple[Screen, PairPlan]:
         experiment, choices, n = self.experiment, self.choices, len(self.experiment.barcodes)
-        spare = spare_memory(resources.memory, cell_memory(n, 2, 1), f"{n:,} cells")
+        spare = allowance(resources.memory, cell_memory(n, 2), 150 * n, 1, f"{n:,} cells").spare
         depth, guide_counts = experiment.read(spool, min(spare // _BYTES_AN_ENTRY, 1 << 23))
         self.assigned, several = self._assignments(guide_counts)
         if self.assigned.nnz == 0:
@@ -153,9 +140,7 @@ class ScreenFromFiles:
             .tocsc()
             .sorted_indices()
         )
-        labels = np.array(
-            [*names, *("&".join(self.guides.ids[list(group)]) for group in groups)], dtype=object
-        )
+        labels = np.array([*names, *("&".join(self.guides.ids[list(group)]) for group in groups)], dtype=object)
         controls = control_cells(assigned, self.guides.is_control) if against_controls else None
         parsed = parse_covariates(covariates, cells.size, "Covariate")
         counts, edges = np.histogram(np.log10(depth["response_n_umis"].to_numpy()[cells]), 40)
@@ -179,22 +164,13 @@ class ScreenFromFiles:
     def _plan(self, n_cells: int, n_units: int, n_groups: int) -> PairPlan:
         n_genes, listed = self.experiment.gene_ids.size, self.discovery or NO_PAIRS
         genes = np.unique(listed.gene) if self.discovery else np.arange(n_genes)
-        negative = selection.negative_pairs(
-            genes, n_units, n_groups, self.choices.calibration_pairs, self._rng
-        )
+        negative = selection.negative_pairs(genes, n_units, n_groups, self.choices.calibration_pairs, self._rng)
         plan = PairPlan(
             n_cells, n_genes, 0 if self.discovery else n_units, *np.hstack([listed, negative, self.positive])
         )
-        ends = np.cumsum(
-            [0, plan.grid_rows + listed.gene.size, negative.gene.size, self.positive.gene.size]
-        ).tolist()
+        ends = np.cumsum([0, plan.grid_rows + listed.gene.size, negative.gene.size, self.positive.gene.size]).tolist()
         self.tables = [
-            {
-                "name": name,
-                "rows": ends[k : k + 2],
-                "in_order": k == 0 and not self.discovery,
-                "fdr": self.choices.fdr,
-            }
+            {"name": name, "rows": ends[k : k + 2], "in_order": k == 0 and not self.discovery, "fdr": self.choices.fdr}
             for k, name in enumerate(("results", "calibration", "power"))
             if ends[k + 1] > ends[k]
         ]
@@ -210,11 +186,7 @@ class ScreenFromFiles:
         write_table(folder.path / "assignments.tsv", [pd.DataFrame(columns)])
         write_table(
             folder.path / "genes.tsv",
-            [
-                pd.DataFrame(
-                    {"response_id": self.experiment.gene_ids, "gene_name": self.experiment.gene_names}
-                )
-            ],
+            [pd.DataFrame({"response_id": self.experiment.gene_ids, "gene_name": self.experiment.gene_names})],
         )
 
 
@@ -228,7 +200,7 @@ def run_into_folder(
 ) -> None:
     _checks.number("--fdr", choices.fdr, 0, 1)
     inputs = ScreenFromFiles(files, choices, settings.tail.seed)
-    recorded = asdict(choices) | asdict(settings) | {"tables": sorted(files.tables)}
+    recorded: dict[str, Any] = asdict(choices) | asdict(settings) | {"tables": sorted(files.tables)}
     for group in ("selection", "filters", "tail"):
         recorded |= recorded.pop(group)
     folder.admit("screen", recorded, [*inputs.experiment.files, *files.tables.values()], overwrite)

@@ -38,16 +38,12 @@ class GeneBatch:
         a[self._cells[gene, aside]] = self._values[gene, aside]
         return a * self._units[gene]
 
-    def outcomes(
-        self, p: np.ndarray, rows: np.ndarray, treated_sums: np.ndarray, barndorff: bool
-    ) -> np.ndarray:
+    def outcomes(self, p: np.ndarray, rows: np.ndarray, treated_sums: np.ndarray, barndorff: bool) -> np.ndarray:
         """Targets x genes x the kernels' four outcomes, for the targets in `rows` of p."""
         double, single = (np.ascontiguousarray(x.transpose(1, 2, 0)) for x in self._products(p, rows))
         out, large = np.empty((rows.size, len(self._a), 4)), (self._values, self._cells, self._floors)
         for k, row in enumerate(rows):
-            kernels.finish_pairs(
-                double[k], single[k], p[row], large, treated_sums[k] / self._units, barndorff, out[k]
-            )
+            kernels.finish_pairs(double[k], single[k], p[row], large, treated_sums[k] / self._units, barndorff, out[k])
         return out * self._units[:, None] ** [1, 2, 3, 0]
 
     def _products(self, p: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -57,9 +53,7 @@ class GeneBatch:
         for start in range(0, n, _CELLS_AT_ONCE):
             size = min(_CELLS_AT_ONCE, n - start)
             if start == 0 or size < _CELLS_AT_ONCE:
-                left, right = (
-                    (np.empty((2, m, size)), np.empty((8, m, size), np.float32)) for m in (targets, genes)
-                )
+                left, right = ((np.empty((2, m, size)), np.empty((8, m, size), np.float32)) for m in (targets, genes))
             kernels.target_cumulants(p, rows, start, *left)
             kernels.weight_powers(self._a, start, *right)
             double += left[0] @ right[0].transpose(0, 2, 1)

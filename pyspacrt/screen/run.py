@@ -8,7 +8,6 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt.models.covariates import parse_covariates
-from pyspacrt.scan.budget import DEFAULT_MEMORY
 from pyspacrt.scan.execute import thread_count
 from pyspacrt.scan.fdr import QValues
 from pyspacrt.scan.job import Resources
@@ -45,7 +44,7 @@ def run_screen(
     min_nonzero_cntrl: int = 0,
     fdr: float = 0.1,
     threads: int | None = None,
-    memory: str | int = DEFAULT_MEMORY,
+    memory: str | int | None = None,
     client: Any = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
@@ -91,22 +90,13 @@ def run_screen(
     n = genes.matrix.shape[0]
     controls = None
     if control_targets is not None:
-        chosen = locate(
-            np.atleast_1d(np.array(control_targets, dtype=object)), "control target", targets.names
-        )
+        chosen = locate(np.atleast_1d(np.array(control_targets, dtype=object)), "control target", targets.names)
         controls = control_cells(targets.matrix, np.isin(np.arange(targets.names.size), chosen))
     listed = locate_pairs(pairs, genes.names, targets.names)
     plan = PairPlan(n, genes.names.size, targets.names.size if pairs is None else 0, *listed)
     parsed = parse_covariates(inputs.covariates, n, "covariates")
     screen = Screen(
-        MatrixGenes(genes.matrix),
-        genes.names,
-        n,
-        np.arange(n),
-        parsed,
-        targets.matrix,
-        targets.names,
-        controls,
+        MatrixGenes(genes.matrix), genes.names, n, np.arange(n), parsed, targets.matrix, targets.names, controls
     )
     frame = screen_job(screen, plan, settings, resources).in_memory(resources)
     frame = frame.sort_values("row", ignore_index=True).drop(columns="row")

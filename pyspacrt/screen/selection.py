@@ -51,14 +51,11 @@ def own_gene_pairs(experiment: Experiment, guides: Guides, by: str) -> Pairs:
     symbols = pd.Series(experiment.gene_names).drop_duplicates(keep=False)
     measured = set(experiment.gene_ids) | set(symbols)
     labels = np.array(
-        [target for target in pd.unique(guides.targets[~guides.is_control]) if target in measured],
-        dtype=object,
+        [target for target in pd.unique(guides.targets[~guides.is_control]) if target in measured], dtype=object
     )
     if labels.size == 0:
         return NO_PAIRS
-    return _expanded(
-        locate(labels, "gene", experiment.gene_ids, experiment.gene_names), labels, guides, by, ""
-    )
+    return _expanded(locate(labels, "gene", experiment.gene_ids, experiment.gene_names), labels, guides, by, "")
 
 
 def cis_pairs(path: str | Path, distance: int, experiment: Experiment, guides: Guides, by: str) -> Pairs:
@@ -67,9 +64,7 @@ def cis_pairs(path: str | Path, distance: int, experiment: Experiment, guides: G
     gene = np.full(len(sites), -1)
     for own, listed in ((experiment.gene_ids, "id"), (experiment.gene_names, "name")):
         labels = pd.Series(own).str.replace(r"^(ENS\w+)\.\d+$", r"\1", regex=True).drop_duplicates(keep=False)
-        places = pd.Index(labels).get_indexer(
-            sites[listed].str.replace(r"^(ENS\w+)\.\d+$", r"\1", regex=True)
-        )
+        places = pd.Index(labels).get_indexer(sites[listed].str.replace(r"^(ENS\w+)\.\d+$", r"\1", regex=True))
         matched = np.append(labels.index, -1)[places]
         gene = np.where((gene < 0) & ~np.isin(matched, gene), matched, gene)
     sites = sites.assign(gene=gene, chromosome=sites["chromosome"].map(plain_chromosome))[gene >= 0]
@@ -86,14 +81,13 @@ def cis_pairs(path: str | Path, distance: int, experiment: Experiment, guides: G
         found += [(own, unit) for own in near["gene"][(near["position"] - middle).abs() <= distance]]
     if not found:
         raise InputError(
-            f"No gene in {path} is within {distance:,} bases of a target; check the gene IDs, chromosome names and genome build."
+            f"No gene in {path} is within {distance:,} bases of a target; check the gene IDs, "
+            "chromosome names and genome build."
         )
     return Pairs(*np.array(list(dict.fromkeys(found))).T)
 
 
-def control_groups(
-    guides: Guides, by: str, against_controls: bool, rng: np.random.Generator
-) -> list[tuple[int, ...]]:
+def control_groups(guides: Guides, by: str, against_controls: bool, rng: np.random.Generator) -> list[tuple[int, ...]]:
     """Sets of non-targeting guides, as large as the median real target. Some must be left over to be controls."""
     controls = np.flatnonzero(guides.is_control).tolist()
     sizes = np.bincount(guides.units(by)[0][~guides.is_control])
@@ -111,9 +105,7 @@ def control_groups(
     return sorted(groups)
 
 
-def negative_pairs(
-    genes: np.ndarray, first_group: int, groups: int, count: int, rng: np.random.Generator
-) -> Pairs:
+def negative_pairs(genes: np.ndarray, first_group: int, groups: int, count: int, rng: np.random.Generator) -> Pairs:
     chosen = (
         np.sort(rng.choice(genes.size * groups, min(count, genes.size * groups), replace=False))
         if groups

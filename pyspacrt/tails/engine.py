@@ -43,9 +43,7 @@ class TailOptions:
             try:
                 np.random.default_rng(self.rng)
             except (TypeError, ValueError):
-                raise InputError(
-                    f"rng must be a seed (0 or more) or a NumPy Generator; got {self.rng!r}."
-                ) from None
+                raise InputError(f"rng must be a seed (0 or more) or a NumPy Generator; got {self.rng!r}.") from None
 
     @property
     def is_outward(self) -> bool:
@@ -96,13 +94,9 @@ def tail_probability(
     """
     options = TailOptions(alternative, two_sided, tail, fallback, rtol, n_resamples, rng)
     if not isinstance(law, Law):
-        raise InputError(
-            f"law must come from pyspacrt.laws, such as laws.Bernoulli(p); got {type(law).__name__}."
-        )
+        raise InputError(f"law must come from pyspacrt.laws, such as laws.Bernoulli(p); got {type(law).__name__}.")
     if fallback == "gcm":
-        raise InputError(
-            "fallback='gcm' needs the observed terms, which only the tests have; use 'exact' or 'one'."
-        )
+        raise InputError("fallback='gcm' needs the observed terms, which only the tests have; use 'exact' or 'one'.")
     observed = _checks.finite("statistic", statistic)
     if observed.size != 1:
         raise InputError(f"statistic must be one number; its shape is {observed.shape}.")
@@ -112,10 +106,7 @@ def tail_probability(
 
 
 def evaluate(
-    total: WeightedSum,
-    statistic: float,
-    options: TailOptions,
-    observed_terms: Callable[[], np.ndarray] | None = None,
+    total: WeightedSum, statistic: float, options: TailOptions, observed_terms: Callable[[], np.ndarray] | None = None
 ) -> Result:
     """`tail_probability` on checked arguments. The GCM fallback needs `observed_terms`."""
     if not total.variance > 0:
@@ -126,11 +117,7 @@ def evaluate(
     if math.isnan(outcome.log_pvalue):
         if options.fallback == "exact":
             outcome = _exact(total, s, options)._replace(status=outcome.status)
-        elif (
-            options.fallback == "gcm"
-            and observed_terms
-            and math.isfinite(gcm_z := studentised(observed_terms()))
-        ):
+        elif options.fallback == "gcm" and observed_terms and math.isfinite(gcm_z := studentised(observed_terms())):
             z, outcome = gcm_z, _Outcome(normal_log_pvalue(gcm_z, options.alternative), "gcm", outcome.status)
         else:
             outcome = _Outcome(0.0, "one", outcome.status)
@@ -141,9 +128,7 @@ def evaluate(
         floor = math.ulp(0.0) if log_bounds[1] > -math.inf else 0.0
         bounds = math.exp(log_bounds[0]), max(math.exp(log_bounds[1]), floor)
     pvalue = math.exp(log_pvalue)
-    return Result(
-        statistic, z, pvalue, log_pvalue, options.alternative, tail, status, total.diagnostics(s), bounds
-    )
+    return Result(statistic, z, pvalue, log_pvalue, options.alternative, tail, status, total.diagnostics(s), bounds)
 
 
 def studentised(terms: np.ndarray) -> float:
@@ -199,9 +184,7 @@ def _saddlepoint(total: WeightedSum, s: float, options: TailOptions) -> _Outcome
         del cutoffs[1], roots[1]
     for root in roots:
         if math.isnan(root.log_tail):
-            return _Outcome(
-                math.nan, options.formula, "no_saddlepoint" if math.isnan(root.t) else "out_of_range"
-            )
+            return _Outcome(math.nan, options.formula, "no_saddlepoint" if math.isnan(root.t) else "out_of_range")
     if options.is_outward:
         log_pvalue = min(float(np.logaddexp.reduce([root.log_tail for root in roots])), 0.0)
     else:
@@ -231,9 +214,7 @@ def _exact(total: WeightedSum, s: float, options: TailOptions) -> _Outcome:
     from pyspacrt.tails.exact import exact_tail
 
     def side(sign: float, cutoff: float) -> np.ndarray:
-        return exact_tail(
-            total if sign > 0 else WeightedSum(total.law, -total.weights), sign * cutoff, options.rtol
-        )
+        return exact_tail(total if sign > 0 else WeightedSum(total.law, -total.weights), sign * cutoff, options.rtol)
 
     if options.alternative != "two-sided":
         logs = side(1 if options.alternative == "greater" else -1, s)

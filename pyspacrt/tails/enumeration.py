@@ -61,9 +61,7 @@ def _convolve(states: Distribution, term: Distribution, tolerance: float) -> Dis
     return values[starts], np.add.reduceat(masses[order], starts)
 
 
-def _meet(
-    left: Distribution, right: Distribution, offset: float, t: float, tolerance: float
-) -> tuple[float, float]:
+def _meet(left: Distribution, right: Distribution, offset: float, t: float, tolerance: float) -> tuple[float, float]:
     needed = -offset - left[0]
     first = np.searchsorted(right[0], needed - tolerance)
     after_ties = np.searchsorted(right[0], needed + tolerance, side="right")

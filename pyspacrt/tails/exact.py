@@ -150,9 +150,7 @@ class _Search:
     def _take(self, inverted: Inverted, aliased: float) -> None:
         """The smoothed step is 1/2 at a tie and its lower bound 0, so known ties are added back."""
         estimate, half_width, _ = inverted
-        self._narrow(
-            estimate - half_width - aliased + self.tied, estimate + self.tied / 2, estimate + half_width
-        )
+        self._narrow(estimate - half_width - aliased + self.tied, estimate + self.tied / 2, estimate + half_width)
 
 
 def _common_divisor(values: np.ndarray) -> float:

@@ -63,9 +63,7 @@ class Law:
     def _draw(self, size: Any, rng: np.random.Generator) -> np.ndarray:
         raise NotImplementedError
 
-    def _terms(
-        self, a: np.ndarray, rows: np.ndarray | None, argument: float
-    ) -> tuple[tuple, np.ndarray, float]:
+    def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[tuple, np.ndarray, float]:
         """The kernels' terms and series for weights `a` on `rows` (None: all).
 
         They hold for |t a| <= `argument` at least; the third value is their own limit.
@@ -87,14 +85,10 @@ class Law:
 
 
 def _parameters(**named: ArrayLike) -> list[np.ndarray]:
-    arrays = [
-        _checks.vector(name, np.atleast_1d(_checks.finite(name, value))) for name, value in named.items()
-    ]
+    arrays = [_checks.vector(name, np.atleast_1d(_checks.finite(name, value))) for name, value in named.items()]
     length = max(array.size for array in arrays)
     if any(array.size not in (1, length) for array in arrays):
-        raise InputError(
-            f"{' and '.join(named)} have different lengths; give one value, or one an observation."
-        )
+        raise InputError(f"{' and '.join(named)} have different lengths; give one value, or one an observation.")
     return [_spread(array, length) for array in arrays]
 
 
@@ -115,9 +109,7 @@ class _CountLaw(Law):
         self.support = np.where(random, 0.0, mean), np.where(random, greatest, mean)
         self.bernstein_scale = 1 - shape + np.sqrt(self.variance) / 2 if trials is None else trials
 
-    def _terms(
-        self, a: np.ndarray, rows: np.ndarray | None, argument: float
-    ) -> tuple[tuple, np.ndarray, float]:
+    def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[tuple, np.ndarray, float]:
         variance, shape = _spread(self.variance, a.size, rows), _spread(self._shape, a.size, rows)
         return (a, variance[None], shape[None], False), _NO_SERIES, np.inf
 
@@ -144,9 +136,7 @@ class Binomial(_CountLaw):
 
     def __init__(self, n: ArrayLike, p: ArrayLike) -> None:
         trials, chance = _parameters(n=n, p=p)
-        _checks.require(
-            "n", trials, (trials >= 0) & (trials == np.rint(trials)), "be a whole number, 0 or more"
-        )
+        _checks.require("n", trials, (trials >= 0) & (trials == np.rint(trials)), "be a whole number, 0 or more")
         _checks.require("p", chance, (chance >= 0) & (chance <= 1), "lie between 0 and 1")
         super().__init__(trials * chance, chance.copy(), trials.copy())
 
@@ -199,9 +189,7 @@ class Normal(Law):
     def _draw(self, size: Any, rng: np.random.Generator) -> np.ndarray:
         return rng.normal(self.mean, np.sqrt(self.variance), size)
 
-    def _terms(
-        self, a: np.ndarray, rows: np.ndarray | None, argument: float
-    ) -> tuple[tuple, np.ndarray, float]:
+    def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[tuple, np.ndarray, float]:
         series = _NO_SERIES.copy()
         series[2] = a**2 @ _spread(self.variance, a.size, rows)
         return (a[:0], np.empty((1, 0)), np.empty((1, 0)), False), series, np.inf
@@ -222,20 +210,13 @@ class Categorical(Law):
         masses = np.atleast_2d(_checks.finite("probabilities", probabilities))
         rows = {len(points), len(masses)} - {1}
         if max(points.ndim, masses.ndim) > 2 or points.shape[1] != masses.shape[1] or len(rows) > 1:
-            raise InputError(
-                f"values {points.shape} and probabilities {masses.shape} must have matching shapes."
-            )
+            raise InputError(f"values {points.shape} and probabilities {masses.shape} must have matching shapes.")
         _checks.require("probabilities", masses, masses >= 0, "not be negative")
         totals = masses.sum(axis=1)
         _checks.require("probabilities", totals, np.abs(totals - 1) < 1e-6, "sum to 1 in each row")
-        points, masses = (
-            np.array(x, order="C") for x in np.broadcast_arrays(points, masses / totals[:, None])
-        )
+        points, masses = (np.array(x, order="C") for x in np.broadcast_arrays(points, masses / totals[:, None]))
         possible = masses > 0
-        low, high = (
-            points.min(1, where=possible, initial=np.inf),
-            points.max(1, where=possible, initial=-np.inf),
-        )
+        low, high = (points.min(1, where=possible, initial=np.inf), points.max(1, where=possible, initial=-np.inf))
         self.mean = np.clip((points * masses).sum(axis=1), low, high)
         self._values, self._masses = points, masses
         self._centred = np.where(possible, points - self.mean[:, None], 0.0)
@@ -254,9 +235,7 @@ class Categorical(Law):
             return self._values[0, np.searchsorted(edges[0], uniform, side="right")]
         return self._values[np.arange(len(edges)), sum(uniform >= edge for edge in edges.T)]
 
-    def _terms(
-        self, a: np.ndarray, rows: np.ndarray | None, argument: float
-    ) -> tuple[tuple, np.ndarray, float]:
+    def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[tuple, np.ndarray, float]:
         if len(self._masses) == 1:
             values, masses, limit = self._tabulated.rule(argument)
             return (a, values[None], masses[None], True), _NO_SERIES, limit
@@ -267,9 +246,7 @@ class Categorical(Law):
         return _cgf.cumulants_by_row(self._centred, self._masses, 11)
 
     def _log_end_mass(self, upper: np.ndarray) -> np.ndarray:
-        low, high = (
-            np.log((self._masses * (self._values == end[:, None])).sum(axis=1)) for end in self.support
-        )
+        low, high = (np.log((self._masses * (self._values == end[:, None])).sum(axis=1)) for end in self.support)
         return np.where(upper, high, low)
 
 

@@ -29,9 +29,7 @@ class TabulatedLaw:
     def _checked_rule(self, panels: int) -> tuple[np.ndarray, np.ndarray]:
         values, masses = self._full
         cuts = np.searchsorted(values, np.linspace(values[0], values[-1], panels + 1)[1:-1])
-        parts = [
-            _gauss_rule(*part) for part in zip(np.split(values, cuts), np.split(masses, cuts), strict=True)
-        ]
+        parts = [_gauss_rule(*part) for part in zip(np.split(values, cuts), np.split(masses, cuts), strict=True)]
         nodes, weights = (np.concatenate(column) for column in zip(*parts, strict=True))
         # The error peaks at the ends of the range.
         for u, end in ((panels / self._half_range, values[-1]), (-panels / self._half_range, values[0])):

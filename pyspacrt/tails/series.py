@@ -27,7 +27,8 @@ class SeriesTails:
         law, largest = self._law, largest_magnitude(a)
         if s * s < 1e-12 * variance or not 1e-15 < largest < 1e15:
             return math.nan
-        cutoff, logs = 0.25 * variance / abs(s) / (law._reach or 1e-300), []
+        cutoff = 0.25 * variance / abs(s) / (law._reach or 1e-300)
+        logs: list[float] = []
         barndorff, scales = options.tail == "barndorff_nielsen", (law._reach, largest, variance)
         for _ in range(4):
             series, rows, cutoff = self._split(a, cutoff)
@@ -39,22 +40,16 @@ class SeriesTails:
                 )
                 if abs(t) * largest > limit:
                     terms, _, limit = law._terms(a[rows], rows, 2 * abs(t) * largest)
-                    log_tail, t, error = kernels.checked_tail(
-                        terms, series, signed, t, cutoff, scales, barndorff
-                    )
+                    log_tail, t, error = kernels.checked_tail(terms, series, signed, t, cutoff, scales, barndorff)
                 if error <= kernels.TOLERANCE and abs(t) * largest <= limit and not math.isnan(log_tail):
                     logs.append(log_tail)
-                elif (
-                    logs
-                    and self._chernoff(a, rows, series, cutoff, signed, variance)
-                    < logs[0] + NEGLIGIBLE_MIRROR
-                ):
+                elif logs and self._chernoff(a, rows, series, cutoff, signed, variance) < logs[0] + NEGLIGIBLE_MIRROR:
                     logs.append(-math.inf)
                 else:
                     break
             else:
                 return (
-                    min(float(np.logaddexp(*logs)), 0.0)
+                    min(float(np.logaddexp.reduce(logs)), 0.0)
                     if options.is_outward
                     else float(sided(logs[0], s, options.alternative))
                 )
@@ -77,9 +72,7 @@ class SeriesTails:
         self, a: np.ndarray, rows: np.ndarray, series: np.ndarray, cutoff: float, s: float, variance: float
     ) -> float:
         """A bound on the log tail beyond s, from tilts at which the series holds."""
-        furthest = min(
-            kernels.SERIES_LIMIT / max(cutoff * self._law._reach, 1e-300), 4096 * abs(s) / variance
-        )
+        furthest = min(kernels.SERIES_LIMIT / max(cutoff * self._law._reach, 1e-300), 4096 * abs(s) / variance)
         bounds = [0.0]
         for t in (math.copysign(furthest / 4**k, s) for k in range(4)):
             terms = self._law._terms(a[rows], rows, abs(t) * largest_magnitude(a))[0]

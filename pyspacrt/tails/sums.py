@@ -28,15 +28,11 @@ class WeightedSum:
 
     def __init__(self, law: Law, weights: np.ndarray, carriers: np.ndarray | None = None) -> None:
         if law.mean.size not in (1, weights.size):
-            raise InputError(
-                f"weights has {weights.size} values but the law has {law.mean.size} observations."
-            )
+            raise InputError(f"weights has {weights.size} values but the law has {law.mean.size} observations.")
         self.law, self._carriers = law, carriers
         self.unit = math.ldexp(1.0, math.frexp(cgf.largest_magnitude(weights))[1] - 1)
         self.weights = weights / self.unit
-        moments = [
-            _spread(x, weights.size) for x in (law.mean, law.variance, law.bernstein_scale, *law.support)
-        ]
+        moments = [_spread(x, weights.size) for x in (law.mean, law.variance, law.bernstein_scale, *law.support)]
         described = cgf.describe_sum(self.weights, *moments)
         self.variance, self._bernstein_total, self._bernstein_top, self.lowest, self.highest, size = described
         self.sd = math.sqrt(self.variance)

@@ -56,9 +56,7 @@ class TiltedCounts:
 
     def __init__(self, total: WeightedSum, law: _CountLaw, s: float, t: float) -> None:
         rows = np.flatnonzero(total.weights)
-        a, mean, shape = _pooled(
-            total.weights[rows], *(_spread(x, rows.size, rows) for x in (law.mean, law._shape))
-        )
+        a, mean, shape = _pooled(total.weights[rows], *(_spread(x, rows.size, rows) for x in (law.mean, law._shape)))
         self.offset, self.size = -s - a @ mean, a.size
         if law._trials is None:
             growth = np.exp(np.minimum(t * a, 700))
@@ -88,16 +86,9 @@ class TiltedCounts:
         rest = np.flatnonzero(~by_series)
         rest = rest[np.argsort(-(a[rest] ** 2) * mean[rest] * (1 - shape[rest]))]
         few_trials = (shape[rest] > 0) & (mean[rest] < 4.5 * shape[rest])
-        coins = np.repeat(
-            rest[few_trials], np.rint(mean[rest[few_trials]] / shape[rest[few_trials]]).astype(int)
-        )
-        faces, masses = (
-            np.tile([0.0, 1.0], (coins.size, 1)),
-            np.column_stack([1 - shape[coins], shape[coins]]),
-        )
-        done = fourier.multiply_by_tables(
-            (a[coins], faces, masses, True), 0.0, period, k, values, _SINE_BUDGET
-        )
+        coins = np.repeat(rest[few_trials], np.rint(mean[rest[few_trials]] / shape[rest[few_trials]]).astype(int))
+        faces, masses = (np.tile([0.0, 1.0], (coins.size, 1)), np.column_stack([1 - shape[coins], shape[coins]]))
+        done = fourier.multiply_by_tables((a[coins], faces, masses, True), 0.0, period, k, values, _SINE_BUDGET)
         others = rest[~few_trials]
         done = _multiply_by_counts(a[others] / period, mean[others], shape[others], k[:done], values[:done])
         phi = np.zeros(count, dtype=complex)
@@ -110,11 +101,7 @@ Tilted = TiltedCounts | TiltedTables
 
 
 def tilt(total: WeightedSum, s: float, t: float) -> Tilted:
-    return (
-        TiltedCounts(total, total.law, s, t)
-        if isinstance(total.law, _CountLaw)
-        else TiltedTables(total, s, t)
-    )
+    return TiltedCounts(total, total.law, s, t) if isinstance(total.law, _CountLaw) else TiltedTables(total, s, t)
 
 
 def _pooled(a: np.ndarray, mean: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -163,9 +150,7 @@ def _log_characteristic(
     return spectrum, magnitude * (10 * math.exp(-2 * np.pi * half_width / 3) + 1e-13) + 2e-9
 
 
-def _multiply_by_counts(
-    turns: np.ndarray, mean: np.ndarray, shape: np.ndarray, k: np.ndarray, phi: np.ndarray
-) -> int:
+def _multiply_by_counts(turns: np.ndarray, mean: np.ndarray, shape: np.ndarray, k: np.ndarray, phi: np.ndarray) -> int:
     """As `fourier.multiply_by_tables`, for count terms whose jump series is too long."""
     from scipy.special import log1p  # NumPy's loses digits on small complex numbers
 

@@ -22,13 +22,7 @@ class RFit(NamedTuple):
 
 
 def _covariates(z: Any) -> Any:
-    return (
-        z.to_frame()
-        if hasattr(z, "to_frame")
-        else z
-        if z is None or hasattr(z, "iloc")
-        else _checks.finite("z", z)
-    )
+    return z.to_frame() if hasattr(z, "to_frame") else z if z is None or hasattr(z, "iloc") else _checks.finite("z", z)
 
 
 class RFitter:
@@ -39,9 +33,7 @@ class RFitter:
         self.coefficients = self.dispersion = self.converged = self.penalty = None
 
     def fit(self, values: Any, z: Any = None) -> RFit:
-        return RFit(
-            **call_r(self._name, values=_checks.vector("values", values), z=_covariates(z), **self._settings)
-        )
+        return RFit(**call_r(self._name, values=_checks.vector("values", values), z=_covariates(z), **self._settings))
 
     def __call__(self, values: Any, z: Any = None) -> np.ndarray:
         fit = self.fit(values, z)
@@ -68,23 +60,12 @@ def glm_nb() -> RFitter:
 
 
 def glmnet(
-    family: str,
-    *,
-    penalty: float | None = None,
-    standardize: bool = True,
-    folds: int = 10,
-    seed: int | None = None,
+    family: str, *, penalty: float | None = None, standardize: bool = True, folds: int = 10, seed: int | None = None
 ) -> RFitter:
     """glmnet's lasso, at `penalty` or at the cross-validated `lambda.min`."""
     _checks.choice("family", family, ("binomial", "poisson", "gaussian"))
     return RFitter(
-        "glmnet",
-        packages=("glmnet",),
-        seed=seed,
-        family=family,
-        penalty=penalty,
-        standardize=standardize,
-        folds=folds,
+        "glmnet", packages=("glmnet",), seed=seed, family=family, penalty=penalty, standardize=standardize, folds=folds
     )
 
 
@@ -114,6 +95,4 @@ def score_test(
     score = call_r("score_test", packages=("statmod", "MASS"), family=family, **inputs)
     score = math.nan if score is None else score
     upper, lower = (math.erfc(sign * score / math.sqrt(2)) / 2 for sign in (1, -1))
-    return RScoreTest(
-        score, {"greater": upper, "less": lower, "two-sided": 2 * min(upper, lower)}[alternative]
-    )
+    return RScoreTest(score, {"greater": upper, "less": lower, "two-sided": 2 * min(upper, lower)}[alternative])

@@ -30,7 +30,7 @@ def _spacrt(
     # The package uses given means only where no method is named.
     methods = {key: (method or {}).get(key) or "glm" for key in means if means[key] is None}
     x, y = _checks.floats("X", X), _checks.floats("Y", Y)
-    inputs = {
+    inputs: dict[str, Any] = {
         "X": x,
         "Y": y,
         "Z": parse_covariates(Z, len(x), "Z").matrix(),
@@ -43,13 +43,7 @@ def _spacrt(
 
 
 def spaCRT(
-    X: Any,
-    Y: Any,
-    Z: Any,
-    family: _Pair,
-    method: _Pair = None,
-    fitted: _Pair = None,
-    alternative: str = "two.sided",
+    X: Any, Y: Any, Z: Any, family: _Pair, method: _Pair = None, fitted: _Pair = None, alternative: str = "two.sided"
 ) -> dict[str, Any]:
     return _spacrt("spaCRT", X, Y, Z, family, method, fitted, alternative=alternative)
 
@@ -70,13 +64,7 @@ def dCRT(
 
 
 def GCM(
-    X: Any,
-    Y: Any,
-    Z: Any,
-    family: _Pair,
-    method: _Pair = None,
-    fitted: _Pair = None,
-    alternative: str = "two.sided",
+    X: Any, Y: Any, Z: Any, family: _Pair, method: _Pair = None, fitted: _Pair = None, alternative: str = "two.sided"
 ) -> dict[str, Any]:
     return _spacrt("GCM", X, Y, Z, family, method, fitted, alternative=alternative)
 
@@ -86,7 +74,7 @@ def ScoreTest_SPA(genos: Any, pheno: Any, cov: Any = None, *, method: str = "fas
     from pyspacrt.models.covariates import parse_covariates
 
     y = _checks.vector("pheno", pheno)
-    inputs = {
+    inputs: dict[str, Any] = {
         "genos": _matrix("genos", genos),
         "pheno": y,
         "cov": None if cov is None else parse_covariates(cov, y.size, "cov").matrix(),

@@ -9,11 +9,7 @@ import numpy as np
 from pyspacrt import _checks
 from pyspacrt_r._session import call_r
 
-_ANALYSES = {
-    "calibration": "run_calibration_check",
-    "power": "run_power_check",
-    "discovery": "run_discovery_analysis",
-}
+_ANALYSES = {"calibration": "run_calibration_check", "power": "run_power_check", "discovery": "run_discovery_analysis"}
 _SIDES = {"two-sided": "both", "less": "left", "greater": "right"}
 
 
@@ -74,9 +70,7 @@ def sceptre(
             ~is_control[target]
         ].drop_duplicates()
 
-    every_pair = np.divmod(
-        np.arange(gene_ids.size * target_ids.size if pairs is None else 0), target_ids.size
-    )
+    every_pair = np.divmod(np.arange(gene_ids.size * target_ids.size if pairs is None else 0), target_ids.size)
     discovery = table(*(every_pair if pairs is None else locate_pairs(pairs, genes.names, targets.names)))
     positive = table(*locate_pairs(positive_controls, genes.names, targets.names))
     # sceptre refuses a design that has lost rank; this one spans the same space and has not.
@@ -118,9 +112,7 @@ def sceptre(
             ],
         )
 
-    return SceptreResults(
-        *(renamed(results[name]) if name in results else None for name in _ANALYSES.values())
-    )
+    return SceptreResults(*(renamed(results[name]) if name in results else None for name in _ANALYSES.values()))
 
 
 def from_sceptre(sceptre_object: Any) -> dict[str, Any]:

@@ -91,9 +91,7 @@ def call_r(
         warnings.warn(text, RWarning, stacklevel=3)
     if absent := reply.get("absent"):
         how = _SOURCES.get(absent, f'install.packages("{absent}")')
-        raise RUnavailableError(
-            f"The R package {absent} is not installed, or does not load. In R, run: {how}"
-        )
+        raise RUnavailableError(f"The R package {absent} is not installed, or does not load. In R, run: {how}")
     if "error" in reply:
         raise RError(reply["error"])
     return reply["value"]

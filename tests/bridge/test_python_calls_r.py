@@ -19,9 +19,7 @@ FAMILY = {"XZ": "binomial", "YZ": "negative.binomial"}
 
 
 def python(code, **environment):
-    done = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, env=os.environ | environment
-    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=os.environ | environment)
     return done.stdout + done.stderr
 
 
@@ -36,13 +34,7 @@ def test_values_arrive_in_r_as_what_they_are(r):
         },
         index=["007", "7"],
     )
-    assert list(r("unname(sapply(x, class))", x=frame)) == [
-        "logical",
-        "integer",
-        "numeric",
-        "character",
-        "factor",
-    ]
+    assert list(r("unname(sapply(x, class))", x=frame)) == ["logical", "integer", "numeric", "character", "factor"]
     assert list(r("as.vector(is.na(x))", x=frame)) == list(frame.isna().to_numpy().ravel("F"))
     back = call_r("echo", value=frame)
     assert list(back) == list(frame) and list(back.index) == ["007", "7"]
@@ -64,20 +56,13 @@ def test_r_fitters_plug_in_and_expose_their_fits(needs_r):
     assert theirs.pvalue == pytest.approx(ps.spacrt(X, Y, Z, dispersion_y="joint").pvalue, rel=1e-5)
     assert fit_y.converged and 0.5 < fit_y.dispersion < 2 and fit_x.coefficients["(Intercept)"] < -1
     frame = pd.DataFrame({"system('false')": Z[:, 0], "batch": np.resize(["a", "b"], Y.size)})
-    assert list(pr.glm("poisson").fit(Y, frame).coefficients.index) == [
-        "(Intercept)",
-        "`system('false')`",
-        "batchb",
-    ]
+    assert list(pr.glm("poisson").fit(Y, frame).coefficients.index) == ["(Intercept)", "`system('false')`", "batchb"]
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson", "gaussian"])
 def test_lasso_and_score_test_against_glmnet_and_statmod(needs_r, family):
     needs_r("glmnet", "statmod")
-    z, y = (
-        np.c_[Z, np.random.default_rng(0).normal(size=(Y.size, 20))],
-        1.0 * (Y > 0 if family == "binomial" else Y),
-    )
+    z, y = (np.c_[Z, np.random.default_rng(0).normal(size=(Y.size, 20))], 1.0 * (Y > 0 if family == "binomial" else Y))
     ours = lasso_means(ps.Lasso(penalty=0.02), y, z, family, None)
     assert ours == pytest.approx(pr.glmnet(family, penalty=0.02)(y, z), rel=1e-4, abs=1e-6)
     assert np.array_equal(pr.glmnet(family, seed=1)(y, z), pr.glmnet(family, seed=1)(y, z))
@@ -102,12 +87,17 @@ def test_calls_from_many_threads(needs_r):
     with ThreadPoolExecutor(4) as pool:
         threaded = list(pool.map(lambda y: pr.glm("poisson")(y, Z), responses))
     assert np.array_equal(threaded, [pr.glm("poisson")(y, Z) for y in responses])
-    code = "import concurrent.futures as f, pyspacrt_r as r; print(f.ThreadPoolExecutor().submit(r.glm('poisson'), [1, 3]).result(), r.glm('poisson')([2, 4]))"
+    code = (
+        "import concurrent.futures as f, pyspacrt_r as r; "
+        "print(f.ThreadPoolExecutor().submit(r.glm('poisson'), [1, 3]).result(), r.glm('poisson')([2, 4]))"
+    )
     assert python(code).strip() == "[2. 2.] [3. 3.]"
 
 
 def test_without_r_only_the_bridge_fails_and_says_how_to_get_it():
-    code = "import sys, pyspacrt, pyspacrt_r; pyspacrt.run_screen; print('rpy2' in sys.modules); pyspacrt_r.glm_nb()([1])"
+    code = (
+        "import sys, pyspacrt, pyspacrt_r; pyspacrt.run_screen; print('rpy2' in sys.modules); pyspacrt_r.glm_nb()([1])"
+    )
     output = python(code, PATH="", R_HOME="")
     assert output.startswith("False") and "RUnavailableError: R was not found" in output
     doctor = python("from pyspacrt.cli import main; main(['doctor'])", PATH="", R_HOME="/nowhere")
@@ -123,17 +113,14 @@ def test_inside_an_r_session_no_second_r_is_started(r):
         "RETICULATE_PYTHON": sys.executable,
     }
     assert (
-        "second R"
-        in subprocess.run(["Rscript", "-e", script], capture_output=True, text=True, env=environment).stdout
+        "second R" in subprocess.run(["Rscript", "-e", script], capture_output=True, text=True, env=environment).stdout
     )
 
 
 def test_spacrt_package_against_compat(needs_r):
     needs_r("spacrt")
     for name in ("spaCRT", "GCM"):
-        theirs, ours = (
-            getattr(home, name)(X, Y, Z, FAMILY, alternative="greater") for home in (pr, ps.compat)
-        )
+        theirs, ours = (getattr(home, name)(X, Y, Z, FAMILY, alternative="greater") for home in (pr, ps.compat))
         assert ours == pytest.approx(theirs, rel=1e-4)
     assert pr.dCRT(X, Y, Z, FAMILY, B=200, seed=3) == pr.dCRT(X, Y, Z, FAMILY, B=200, seed=3)
 
@@ -154,11 +141,7 @@ def test_spatest_package_against_compat(needs_r, options):
     rng = np.random.default_rng(1)
     x, y, z = ps.simulate.gwas(3000, odds_ratio=12, rng=rng)
     genos = np.vstack(
-        [
-            x,
-            rng.binomial(2, np.geomspace(0.001, 0.99, 60)[:, None], (60, 3000)),
-            1 - y * (rng.random(3000) < 0.5),
-        ]
+        [x, rng.binomial(2, np.geomspace(0.001, 0.99, 60)[:, None], (60, 3000)), 1 - y * (rng.random(3000) < 0.5)]
     )
     genos[rng.random(genos.shape) < 0.01] = 9
     theirs, ours = (home.ScoreTest_SPA(genos, y, z, missing_id=9, **options) for home in (pr, ps.compat))
@@ -189,10 +172,7 @@ def test_sceptre_finds_the_same_effects(needs_r, screen, controls):
 
 def test_a_sceptre_object_becomes_screen_inputs(r, screen, tmp_path):
     guides = pd.DataFrame(
-        {
-            "grna_id": screen.target_names,
-            "grna_target": ["A", "A", "B", "B", "non-targeting", "non-targeting"],
-        }
+        {"grna_id": screen.target_names, "grna_target": ["A", "A", "B", "B", "non-targeting", "non-targeting"]}
     )
     pairs = pd.DataFrame({"grna_target": ["B", "A"], "response_id": ["gene_2", "gene_5"]})
     theirs = r(
@@ -215,9 +195,7 @@ def test_a_sceptre_object_becomes_screen_inputs(r, screen, tmp_path):
 
     for source in (tmp_path / "object.rds", globalenv["live"]):
         inputs = pr.from_sceptre(source)
-        assert (inputs["counts"] != screen.counts[theirs["cells"] - 1]).nnz == 0 and len(
-            theirs["cells"]
-        ) < 3000
+        assert (inputs["counts"] != screen.counts[theirs["cells"] - 1]).nnz == 0 and len(theirs["cells"]) < 3000
         assert list(inputs["covariates"]) == ["log_n_umis", "batch"] and inputs["alternative"] == "less"
         ours = ps.run_screen(**inputs)
         assert list(ours["grna_target"]) == ["B", "A"]

@@ -71,9 +71,7 @@ def test_shards_merge_into_the_same_table(screen, cli, tmp_path):
 def test_parquet_holds_the_same_table(screen, cli):
     out = screen("--format", "parquet")
     text = pd.read_csv(screen(out="text") / "results.tsv", sep="\t")
-    pd.testing.assert_frame_equal(
-        pd.read_parquet(out / "results.parquet"), text, rtol=1e-10, check_dtype=False
-    )
+    pd.testing.assert_frame_equal(pd.read_parquet(out / "results.parquet"), text, rtol=1e-10, check_dtype=False)
     assert "1,280" in cli("report", out)
 
 
@@ -103,8 +101,7 @@ def test_dask_gives_the_same_table_with_a_worker_killed_mid_run(screen, tmp_path
         with ThreadPoolExecutor() as pool:
             killed_in_time = pool.submit(kill_after_the_first_block)
             assert (
-                content(screen(*slow, "--scheduler", cluster.scheduler_address)) == expected
-                and killed_in_time.result()
+                content(screen(*slow, "--scheduler", cluster.scheduler_address)) == expected and killed_in_time.result()
             )
         data = ps.simulate.screen(1000, 9, 9, 20, prevalence=0.1, rng=0)._asdict()
         pd.testing.assert_frame_equal(ps.run_screen(**data, client=client), ps.run_screen(**data))

@@ -90,25 +90,13 @@ def test_every_format_gives_the_same_table(screen, parts, inputs, tmp_path):
             "features/name": features.index,
             "features/feature_type": features["feature_types"],
         }
-        arrays = {
-            "data": matrix.data,
-            "indices": matrix.indices,
-            "indptr": matrix.indptr,
-            "shape": matrix.shape[::-1],
-        }
-        for name, values in (
-            arrays | {key: np.array(list(value), dtype="S") for key, value in labels.items()}
-        ).items():
+        arrays = {"data": matrix.data, "indices": matrix.indices, "indptr": matrix.indptr, "shape": matrix.shape[::-1]}
+        for name, values in (arrays | {key: np.array(list(value), dtype="S") for key, value in labels.items()}).items():
             file[f"matrix/{name}"] = values
-    version_2 = shutil.copytree(
-        inputs, tmp_path / "v2", ignore=shutil.ignore_patterns("features.tsv", "matrix.mtx")
-    )
+    version_2 = shutil.copytree(inputs, tmp_path / "v2", ignore=shutil.ignore_patterns("features.tsv", "matrix.mtx"))
     features["gene_ids"].to_csv(version_2 / "genes.tsv", sep="\t", header=False)
     (version_2 / "matrix.mtx.gz").write_bytes(gzip.compress((inputs / "matrix.mtx").read_bytes(), 1))
-    for name, listing, columns in (
-        ("parse", "all_genes", slice(80)),
-        ("crispr", "all_guides", slice(80, None)),
-    ):
+    for name, listing, columns in (("parse", "all_genes", slice(80)), ("crispr", "all_guides", slice(80, None))):
         (tmp_path / name).mkdir()
         io.mmwrite(tmp_path / name / "count_matrix.mtx", matrix[:, columns])
         pd.DataFrame({"gene_id": features.index[columns], "gene_name": features.index[columns]}).to_csv(
@@ -116,15 +104,9 @@ def test_every_format_gives_the_same_table(screen, parts, inputs, tmp_path):
         )
         pd.DataFrame({"bc_wells": barcodes}).to_csv(tmp_path / name / "cell_metadata.csv", index=False)
     for name, options in (("v3.h5", []), ("v2", []), ("parse", ["--guide-counts", tmp_path / "crispr"])):
-        same(
-            screen("--cells", inputs / "cells.csv", *options, counts=[tmp_path / name], out="o" + name),
-            expected,
-        )
+        same(screen("--cells", inputs / "cells.csv", *options, counts=[tmp_path / name], out="o" + name), expected)
     same(
-        screen(
-            "--cells", inputs / "cells.csv", "--assignments", expected / "assignments.tsv", out="assigned"
-        ),
-        expected,
+        screen("--cells", inputs / "cells.csv", "--assignments", expected / "assignments.tsv", out="assigned"), expected
     )
     formula = "~ log(response_n_umis) + log(response_n_nonzero) + log_n_guides + p_mito + C(batch)"
     same(screen("--cells", inputs / "cells.csv", "--formula", formula, out="formula"), expected)
@@ -132,9 +114,7 @@ def test_every_format_gives_the_same_table(screen, parts, inputs, tmp_path):
     data.write_h5ad(tmp_path / "logged.h5ad")
     screen(counts=[tmp_path / "logged.h5ad"], out="logged", fails="--layer umis")
     same(
-        screen(
-            "--layer", "umis", "--covariates", ",".join(obs), counts=[tmp_path / "logged.h5ad"], out="logged"
-        ),
+        screen("--layer", "umis", "--covariates", ",".join(obs), counts=[tmp_path / "logged.h5ad"], out="logged"),
         expected,
     )
 
@@ -142,22 +122,15 @@ def test_every_format_gives_the_same_table(screen, parts, inputs, tmp_path):
 def test_barcodes_repeated_across_runs_stay_apart(screen, parts, tmp_path):
     matrix, barcodes, features = parts
     order = np.arange(len(features))[::-1]
-    write_run(
-        tmp_path / "a" / "outs" / "filtered_feature_bc_matrix", matrix[:3000], barcodes[:3000], rows(features)
-    )
+    write_run(tmp_path / "a" / "outs" / "filtered_feature_bc_matrix", matrix[:3000], barcodes[:3000], rows(features))
     write_run(tmp_path / "b", matrix[3000:, order], barcodes[:3000], rows(features.iloc[order]))
-    cells = pd.DataFrame(
-        {"barcode": barcodes, "lane": ["a"] * 3000 + ["b"] * 3000, "u": np.sin(np.arange(6000))}
-    )
+    cells = pd.DataFrame({"barcode": barcodes, "lane": ["a"] * 3000 + ["b"] * 3000, "u": np.sin(np.arange(6000))})
     cells.to_csv(tmp_path / "one.csv", index=False)
     cells.assign(barcode=2 * barcodes[:3000]).rename(columns={"lane": "run"})[::-1].to_csv(
         tmp_path / "two.csv", index=False
     )
     runs = tmp_path / "a", tmp_path / "b"
-    same(
-        screen("--cells", tmp_path / "two.csv", counts=runs, out="two"),
-        screen("--cells", tmp_path / "one.csv"),
-    )
+    same(screen("--cells", tmp_path / "two.csv", counts=runs, out="two"), screen("--cells", tmp_path / "one.csv"))
     screen("--cells", tmp_path / "one.csv", counts=runs, out="bad", fails="column 'run'")
 
 
@@ -184,9 +157,7 @@ def test_labels_stay_text_and_mouse_genes_count_as_mitochondrial(screen, cli, pa
         "'=1+1",
         "NA",
     ]
-    assert json.loads((out / "run.json").read_text())["summary"]["cells_used"] == np.sum(
-        share <= np.median(share)
-    )
+    assert json.loads((out / "run.json").read_text())["summary"]["cells_used"] == np.sum(share <= np.median(share))
     cli("report", out)
     page = (out / "report.html").read_text()
     assert (
@@ -205,17 +176,15 @@ def test_low_moi_single_guides_and_nothing_left(screen, inputs, tmp_path):
     assert list(table(screen(*pairs, "--by", "guide", out="guide"))["grna_target"]) == ["guide_1", "guide_11"]
     low = screen(*pairs, "--moi", "low", out="low")
     summary = json.loads((low / "run.json").read_text())["summary"]
-    assert summary["cells_used"] == summary["guides_per_cell"][1] and dict(
-        summary["cells_removed"]
-    ).keys() == {"no guide", "more than one guide"}
+    assert summary["cells_used"] == summary["guides_per_cell"][1] and dict(summary["cells_removed"]).keys() == {
+        "no guide",
+        "more than one guide",
+    }
     assert (
-        table(low, "power")["significant"].all()
-        and table(low, "calibration")["grna_target"].str.count("&").eq(1).all()
+        table(low, "power")["significant"].all() and table(low, "calibration")["grna_target"].str.count("&").eq(1).all()
     )
     guides[:21].to_csv(tmp_path / "one.csv", index=False)
-    assert not (
-        screen(*pairs, "--moi", "low", guides=tmp_path / "one.csv", out="one") / "calibration.tsv"
-    ).exists()
+    assert not (screen(*pairs, "--moi", "low", guides=tmp_path / "one.csv", out="one") / "calibration.tsv").exists()
     guides[:20].to_csv(tmp_path / "none.csv", index=False)
     screen("--moi", "low", guides=tmp_path / "none.csv", out="none", fails="no control cells")
     screen("--min-umis", 10**9, out="empty", fails="No cell passes QC")
@@ -224,9 +193,7 @@ def test_low_moi_single_guides_and_nothing_left(screen, inputs, tmp_path):
 def test_cis_pairs_from_a_gtf_and_from_a_table(screen, inputs, tmp_path):
     guides = pd.read_csv(inputs / "guides.csv")
     first = guides["grna_target"] == guides["grna_target"][0]
-    guides.assign(chr=np.where(first, 1, 2), start=1000, end=1020).to_csv(
-        tmp_path / "guides.csv", index=False
-    )
+    guides.assign(chr=np.where(first, 1, 2), start=1000, end=1020).to_csv(tmp_path / "guides.csv", index=False)
     genes = pd.DataFrame(
         {
             "gene_id": ["gene_1", "gene_2", "gene_3"],
@@ -245,14 +212,7 @@ def test_cis_pairs_from_a_gtf_and_from_a_table(screen, inputs, tmp_path):
     )
     for name in ("genes.csv", "genes.gtf"):
         found = table(
-            screen(
-                "--cis",
-                tmp_path / name,
-                "--cis-distance",
-                100,
-                guides=tmp_path / "guides.csv",
-                out="o" + name,
-            )
+            screen("--cis", tmp_path / name, "--cis-distance", 100, guides=tmp_path / "guides.csv", out="o" + name)
         )
         assert list(found["response_id"]) == ["gene_1", "gene_3"] and set(found["grna_target"]) == {
             guides["grna_target"][0]
@@ -277,14 +237,8 @@ def test_the_report_warns_when_a_control_guide_has_effects(cli, inputs, tmp_path
             lambda text: "%%MatrixMarket matrix coordinate integer general\n106 6000 1000000000000\n1 1 1\n",
             "past the limit",
         ),
-        (
-            lambda text: "%%MatrixMarket matrix coordinate integer general\n106 5999 1\n1 1 1\n",
-            "6,000 barcodes",
-        ),
-        (
-            lambda text: "%%MatrixMarket matrix coordinate integer general\n106 6000 1\n107 1 1\n",
-            "cannot be read",
-        ),
+        (lambda text: "%%MatrixMarket matrix coordinate integer general\n106 5999 1\n1 1 1\n", "6,000 barcodes"),
+        (lambda text: "%%MatrixMarket matrix coordinate integer general\n106 6000 1\n107 1 1\n", "cannot be read"),
     ],
 )
 def test_damaged_matrices_are_refused(screen, inputs, tmp_path, edit, words):
@@ -303,9 +257,7 @@ def test_missing_files_and_mismatched_labels_are_named(screen, inputs, tmp_path)
     assert table(screen("--cells", tmp_path / "short.csv", "--subset-cells"))["status"].eq("ok").all()
 
 
-@pytest.mark.parametrize(
-    ("test", "function"), [("spacrt", ps.spacrt), ("gcm", ps.gcm), ("score", ps.score_test)]
-)
+@pytest.mark.parametrize(("test", "function"), [("spacrt", ps.spacrt), ("gcm", ps.gcm), ("score", ps.score_test)])
 def test_the_test_command(cli, tmp_path, test, function):
     x, y, z = ps.simulate.crispr(500, alpha_y=0, rng=0)
     pd.DataFrame({"Guide": x, "gene": y, "u": z[:, 0]}).to_csv(tmp_path / "data.csv", sep=";", decimal=",")

@@ -17,7 +17,10 @@ NUMBERS = ["beta", "standard_error", "effect_allele_frequency", "p_value", "mino
 
 
 def write_vcf(path, records, fields="GT"):
-    header = '##fileformat=VCFv4.2\n##contig=<ID=1>\n##contig=<ID=2>\n##contig=<ID=X>\n##FORMAT=<ID=GT,Number=1,Type=String,Description="">\n##FORMAT=<ID=DS,Number=A,Type=Float,Description="">\n'
+    header = (
+        "##fileformat=VCFv4.2\n##contig=<ID=1>\n##contig=<ID=2>\n##contig=<ID=X>\n"
+        '##FORMAT=<ID=GT,Number=1,Type=String,Description="">\n##FORMAT=<ID=DS,Number=A,Type=Float,Description="">\n'
+    )
     columns = "\t".join(["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT", *IDS])
     lines = [
         f"{chromosome}\t{k + 1}\tv{k}\tA\t{alt}\t.\t.\t.\t{fields}\t" + "\t".join(calls)
@@ -41,8 +44,7 @@ def run(genotypes, **options):
 def vcf(tmp_path_factory):
     calls = np.array(["0/0", "0|1", "1/1", "./."])[np.nan_to_num(G, nan=3).astype(int)]
     return write_vcf(
-        tmp_path_factory.mktemp("genotypes") / "data.vcf",
-        [(1 + k // 400, "G", calls[:, k]) for k in range(M)],
+        tmp_path_factory.mktemp("genotypes") / "data.vcf", [(1 + k // 400, "G", calls[:, k]) for k in range(M)]
     )
 
 
@@ -85,11 +87,7 @@ def test_dosages_several_alleles_and_haploid_calls(tmp_path):
     x_calls = np.where(male, alleles[:, 0] % 2 * 2, (alleles % 2).sum(axis=1))
     records = [
         (1, "G,T", [f"{a}/{b}" for a, b in alleles]),
-        (
-            "X",
-            "G",
-            [f"{a % 2}" if one else f"{a % 2}/{b % 2}" for (a, b), one in zip(alleles, male, strict=True)],
-        ),
+        ("X", "G", [f"{a % 2}" if one else f"{a % 2}/{b % 2}" for (a, b), one in zip(alleles, male, strict=True)]),
     ]
     called = write_vcf(tmp_path / "called.vcf", records)
     for path, matrix, options in (
@@ -103,9 +101,7 @@ def test_dosages_several_alleles_and_haploid_calls(tmp_path):
     assert list(run(called)["effect_allele"]) == ["G", "T", "G"]
 
 
-@pytest.mark.parametrize(
-    ("suffix", "words"), [(".bim", "do not belong together"), (".fam", "do not belong together")]
-)
+@pytest.mark.parametrize(("suffix", "words"), [(".bim", "do not belong together"), (".fam", "do not belong together")])
 def test_a_mismatched_file_set_is_refused(bed, tmp_path, suffix, words):
     for own in (".bed", ".bim", ".fam"):
         shutil.copy(bed.with_suffix(own), tmp_path)
@@ -122,12 +118,8 @@ def test_the_command_with_plinks_conventions_and_a_covariate_file(cli, bed, tmp_
     PEOPLE[["age"]].rename_axis("#IID").to_csv(tmp_path / "covar.tsv", sep="\t")
     expected = ps.run_gwas(bed, PEOPLE["y"][2:], PEOPLE[["age"]])
     for out, options in (("a", ["--covariates", "age"]), ("b", ["--covariate-file", tmp_path / "covar.tsv"])):
-        output = cli(
-            "gwas", bed, "--pheno", tmp_path / "pheno.txt", "--trait", "y", *options, "--out", tmp_path / out
-        )
+        output = cli("gwas", bed, "--pheno", tmp_path / "pheno.txt", "--trait", "y", *options, "--out", tmp_path / out)
         assert "401 samples used; left out: 2 missing the trait" in output
         table = pd.read_csv(tmp_path / out / "results.tsv", sep="\t", dtype={"chromosome": str})
         pd.testing.assert_frame_equal(table, expected, check_dtype=False, rtol=1e-9)
-    assert {"manhattan_y.png", "qq_y.png", "report.html"} <= {
-        file.name for file in (tmp_path / "b").iterdir()
-    }
+    assert {"manhattan_y.png", "qq_y.png", "report.html"} <= {file.name for file in (tmp_path / "b").iterdir()}

@@ -36,10 +36,7 @@ def test_cox_with_ties_against_survival(r, delayed):
 def test_proportional_odds_against_ordinal(r):
     levels = np.digitize(Z[:, 0] + RNG.logistic(size=N), [0, 1, 3])
     chances = r(
-        "unname(fitted(ordinal::clm(factor(y) ~ z, control = list(gradTol = 1e-10))))",
-        ["ordinal"],
-        y=levels,
-        z=Z,
+        "unname(fitted(ordinal::clm(factor(y) ~ z, control = list(gradTol = 1e-10))))", ["ordinal"], y=levels, z=Z
     )
     law, scores = score_law(levels, *fit_ordinal(levels, Z))
     assert law._masses[np.arange(N), levels] == pytest.approx(chances, rel=1e-7)
@@ -49,12 +46,13 @@ def test_proportional_odds_against_ordinal(r):
 def test_longitudinal_mean_model_against_lme4(r):
     time = RNG.random(N)
     y = Z[:, 0] + EFFECT + RNG.normal(size=N // 4)[FAMILY] * time * 2 + RNG.normal(size=N)
-    code = "m <- lme4::lmer(y ~ z + t + (t | id), REML = FALSE); list(unname(predict(m, re.form = NA)), sigma(m), unname(residuals(m)))"
+    code = (
+        "m <- lme4::lmer(y ~ z + t + (t | id), REML = FALSE); list(unname(predict(m, re.form = NA)), "
+        "sigma(m), unname(residuals(m)))"
+    )
     mean, sigma, residuals = r(code, ["lme4"], y=y, z=Z, t=time, id=FAMILY)
     fit = fit_longitudinal(y, np.c_[MATRIX, time], np.ones((N, 1)), FAMILY, time)
-    assert fit.mean == pytest.approx(mean, abs=1e-4) and fit.within_variance == pytest.approx(
-        sigma[0] ** 2, rel=1e-3
-    )
+    assert fit.mean == pytest.approx(mean, abs=1e-4) and fit.within_variance == pytest.approx(sigma[0] ** 2, rel=1e-3)
     assert fit.mean_scores == pytest.approx(np.bincount(FAMILY, residuals) / sigma[0] ** 2, abs=2e-3)
 
 
@@ -69,7 +67,10 @@ def test_the_variance_model_is_recovered():
 
 def test_poisson_mixed_model_against_lme4(r):
     y = RNG.poisson(np.exp(2 + 0.3 * Z[:, 0] + EFFECT))
-    code = "m <- lme4::glmer(y ~ z + (1 | id), family = poisson, nAGQ = 0); list(unname(fitted(m)), unname(lme4::getME(m, 'theta'))^2)"
+    code = (
+        "m <- lme4::glmer(y ~ z + (1 | id), family = poisson, nAGQ = 0); list(unname(fitted(m)), "
+        "unname(lme4::getME(m, 'theta'))^2)"
+    )
     means, (tau,) = r(code, ["lme4"], y=y, z=Z, id=FAMILY)
     problem = lambda own: (y - np.exp(own), np.exp(own)), np.full(N, 2.0), MATRIX, FAMILY, ONES
     assert np.exp(fit_mixed(*problem, tau).predictor) == pytest.approx(means, rel=1e-5)
@@ -91,32 +92,22 @@ def test_logistic_mixed_model_solves_the_dense_reml_equations():
     p = projector(np.linalg.inv(np.diag(1 / weights) + tau * kinship))
     assert tau > 0.2 and p @ (predictor + scores / weights) == pytest.approx(scores, abs=1e-6)
     assert scores @ kinship @ scores == pytest.approx(np.trace(p @ kinship), rel=1e-4)
-    assert ratio == pytest.approx(
-        np.trace(p @ kinship) / np.trace(projector(np.diag(weights)) @ kinship), rel=1e-4
-    )
+    assert ratio == pytest.approx(np.trace(p @ kinship) / np.trace(projector(np.diag(weights)) @ kinship), rel=1e-4)
 
 
 def test_both_grm_formats_and_what_is_refused(tmp_path):
-    ids, kinship = (
-        [f"p{k}" for k in range(N)],
-        sparse.csc_array(0.5 * np.eye(N) + 0.5 * (FAMILY[:, None] == FAMILY)),
-    )
+    ids, kinship = ([f"p{k}" for k in range(N)], sparse.csc_array(0.5 * np.eye(N) + 0.5 * (FAMILY[:, None] == FAMILY)))
     lower = sparse.tril(kinship)
     np.savetxt(tmp_path / "k.grm.sp", np.c_[lower.row, lower.col, lower.data], "%g")
     (tmp_path / "k.grm.id").write_text("".join(f"0\t{name}\n" for name in ids))
     io.mmwrite(tmp_path / "k.mtx", kinship, symmetry="symmetric")
     (tmp_path / "k.mtx.sampleIDs.txt").write_text("\n".join(ids))
     for name in ("k", "k.mtx"):
-        assert (
-            read_grm(tmp_path / name).samples == ids
-            and abs(read_grm(tmp_path / name).matrix - kinship).max() == 0
-        )
+        assert read_grm(tmp_path / name).samples == ids and abs(read_grm(tmp_path / name).matrix - kinship).max() == 0
     g, y = RNG.binomial(2, 0.2, (N, 3)), pd.Series(RNG.binomial(1, special.expit(3 * EFFECT)), ids)
     shuffled = RNG.permutation(N)
     from_file = ps.run_gwas(g[shuffled], y, sample_ids=y.index[shuffled], method="saige", grm=tmp_path / "k")
-    pd.testing.assert_frame_equal(
-        from_file, ps.run_gwas(g, y, sample_ids=ids, method="saige", grm=kinship), rtol=1e-4
-    )
+    pd.testing.assert_frame_equal(from_file, ps.run_gwas(g, y, sample_ids=ids, method="saige", grm=kinship), rtol=1e-4)
     with pytest.raises(ps.InputError, match="not positive semi-definite"):
         ps.run_gwas(g, y, sample_ids=ids, method="saige", grm=kinship - 0.6 * sparse.eye_array(N))
     with pytest.raises(ps.InputError, match="No sample ID.*GRM"):
@@ -134,9 +125,7 @@ def test_saiges_own_model_to_the_published_digits(shared):
         ps.run_gwas(vcf, method="saige", tail="barndorff_nielsen", noncarriers=own, **files).iloc[0]
         for own in ("exact", "normal")
     )
-    assert (full["statistic"], (full["statistic"] / full["z"]) ** 2) == pytest.approx(
-        (24.4993, 21.301), rel=3e-6
-    )
+    assert (full["statistic"], (full["statistic"] / full["z"]) ** 2) == pytest.approx((24.4993, 21.301), rel=3e-6)
     assert (full["p_value"], shortcut["p_value"]) == pytest.approx((2.8748e-07, 3.51348e-07), rel=2e-5)
 
 
@@ -165,13 +154,9 @@ def test_spacox_and_spamix_against_their_packages(genomes, shared):
 def test_regenie_is_glm_rr_with_each_chromosomes_offsets(genomes):
     folder, people, z = genomes
     loco = pd.read_csv(folder / "loco_prs.regenie", sep=r"\s+", index_col=0).T.rename(lambda name: name[2:])
-    table = ps.run_gwas(
-        folder / "1kg", people["Binary"], z, method="regenie", loco=folder / "loco_prs.regenie"
-    )
+    table = ps.run_gwas(folder / "1kg", people["Binary"], z, method="regenie", loco=folder / "loco_prs.regenie")
     for chromosome, part in table.groupby("chromosome"):
-        expected = ps.run_gwas(
-            folder / "1kg", people["Binary"], z, offset=loco[int(chromosome)], region=chromosome
-        )
+        expected = ps.run_gwas(folder / "1kg", people["Binary"], z, offset=loco[int(chromosome)], region=chromosome)
         pd.testing.assert_frame_equal(part.reset_index(drop=True), expected, rtol=1e-6)
 
 
@@ -197,9 +182,9 @@ def test_each_method_from_the_command_line(genomes, cli, tmp_path, monkeypatch, 
     monkeypatch.chdir(genomes[0])
     visits = pd.read_csv("1kg.long.pheno", sep="\t")
     start = visits.groupby("#IID").cumcount()
-    visits.assign(
-        start=start, stop=start + 1, event=visits["Long1"] > 2, count=visits["Long2"].abs().round()
-    ).to_csv(tmp_path / "visits.csv")
+    visits.assign(start=start, stop=start + 1, event=visits["Long1"] > 2, count=visits["Long2"].abs().round()).to_csv(
+        tmp_path / "visits.csv"
+    )
     arguments = options.replace("VISITS", str(tmp_path / "visits.csv")).split()
     cli(
         "gwas",
@@ -218,7 +203,5 @@ def test_each_method_from_the_command_line(genomes, cli, tmp_path, monkeypatch, 
     )
     table = pd.read_csv(tmp_path / "results.tsv", sep="\t")
     assert (
-        table["status"].eq("ok").mean() > 0.95
-        and 0.2 < table["p_value"].median() < 0.7
-        and table["n"].eq(2504).all()
+        table["status"].eq("ok").mean() > 0.95 and 0.2 < table["p_value"].median() < 0.7 and table["n"].eq(2504).all()
     )

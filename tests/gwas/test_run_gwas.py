@@ -31,17 +31,13 @@ def logs(table):
 
 
 @pytest.mark.parametrize("family", TRAITS)
-@pytest.mark.parametrize(
-    "options", [{}, {"alternative": "less", "tail": "barndorff_nielsen"}, {"two_sided": "double"}]
-)
+@pytest.mark.parametrize("options", [{}, {"alternative": "less", "tail": "barndorff_nielsen"}, {"two_sided": "double"}])
 def test_the_scan_is_within_1e_minus_6_of_glm_rr(family, options):
     y, offset = TRAITS[family], np.sin(np.arange(N)) / 3
     table = run(phenotypes=pd.Series(y, IDS), family=family, offset=offset, normal_below=0, **options)
     plain = [ps.glm_rr(g, y, Z, family=family, offset=offset, fallback="one", **options) for g in G.T]
     np.testing.assert_allclose(logs(table), [result.log_pvalue for result in plain], rtol=0, atol=1e-6)
-    np.testing.assert_allclose(
-        table["statistic"], [result.statistic for result in plain], rtol=1e-8, atol=1e-9
-    )
+    np.testing.assert_allclose(table["statistic"], [result.statistic for result in plain], rtol=1e-8, atol=1e-9)
     assert list(table["status"]) == [result.status for result in plain]
 
 
@@ -61,8 +57,7 @@ def test_series_are_within_1e_minus_6_of_the_plain_engine_and_mostly_hold(kind):
         if not np.isnan(fast := SeriesTails(law, N).log_pvalue(a, s, variance, options)):
             held += 1
             assert fast == pytest.approx(
-                ps.tail_probability(law, a, s, alternative="two-sided", two_sided="outward").log_pvalue,
-                abs=1e-6,
+                ps.tail_probability(law, a, s, alternative="two-sided", two_sided="outward").log_pvalue, abs=1e-6
             )
     assert held >= 20
 
@@ -71,9 +66,7 @@ def test_small_scores_get_the_normal_pvalue():
     table = run()
     small = table["z"].abs() < 2
     assert ((table["tail"] == "normal") == small)[table["status"] == "ok"].all()
-    np.testing.assert_allclose(
-        table["p_value"][small], 2 * stats.norm.sf(table["z"][small].abs()), rtol=1e-12
-    )
+    np.testing.assert_allclose(table["p_value"][small], 2 * stats.norm.sf(table["z"][small].abs()), rtol=1e-12)
 
 
 def test_swapping_the_alleles_flips_the_sign_and_keeps_p():
@@ -92,9 +85,7 @@ def test_missing_calls_coding_filters_and_sparse_input():
         ("recessive", np.maximum(holed - 1, 0)),
     ):
         filled = run(np.where(np.isnan(coded), np.nanmean(coded, axis=0), coded))
-        np.testing.assert_allclose(
-            logs(run(sparse.csr_array(holed), coding=coding)), logs(filled), atol=1e-6, rtol=0
-        )
+        np.testing.assert_allclose(logs(run(sparse.csr_array(holed), coding=coding)), logs(filled), atol=1e-6, rtol=0)
     table = run(holed, min_mac=30, max_missing=0.15)
     count = np.minimum(np.nansum(holed, axis=0), np.nansum(2 - holed, axis=0))
     assert list(table["minor_allele_count"]) == list(count)
@@ -104,28 +95,20 @@ def test_missing_calls_coding_filters_and_sparse_input():
 def test_samples_match_by_text_in_any_order_and_are_accounted_for():
     coded = (Y + 1).astype(float)
     coded.iloc[:5], coded.iloc[5:8] = -9, np.nan
-    phenotypes = pd.concat([coded[:-10], pd.Series([2.0], ["7"], name="disease")]).sample(
-        frac=1, random_state=0
-    )
+    phenotypes = pd.concat([coded[:-10], pd.Series([2.0], ["7"], name="disease")]).sample(frac=1, random_state=0)
     table = run(phenotypes=phenotypes, covariates=Z.drop(IDS[20])[::-1])
     kept = np.setdiff1d(np.arange(8, N - 10), [20])
-    pd.testing.assert_frame_equal(
-        table, run(G[kept], Y.iloc[kept], Z.iloc[kept], sample_ids=Y.index[kept]), rtol=1e-6
-    )
+    pd.testing.assert_frame_equal(table, run(G[kept], Y.iloc[kept], Z.iloc[kept], sample_ids=Y.index[kept]), rtol=1e-6)
     reasons = "10 without a phenotype row, 8 missing the trait, 1 missing a covariate, 1 not genotyped"
     assert table.attrs["notes"] == [f"disease: 3,981 samples used; left out: {reasons}."]
     assert table["n_cases"][0] == Y.iloc[kept].sum() == table["n"][0] - table["n_controls"][0]
 
 
 def test_each_of_many_traits_is_as_it_would_be_alone():
-    traits = pd.DataFrame(
-        {"disease": Y, "sparse": Y.mask(G[:, 5] > 0), "separated": (Z["age"] > 1) * 1, "constant": 0}
-    )
+    traits = pd.DataFrame({"disease": Y, "sparse": Y.mask(G[:, 5] > 0), "separated": (Z["age"] > 1) * 1, "constant": 0})
     with pytest.warns(UserWarning) as caught:
         table = run(phenotypes=traits)
-    assert any("Firth" in str(w.message) for w in caught) and any(
-        "constant" in str(w.message) for w in caught
-    )
+    assert any("Firth" in str(w.message) for w in caught) and any("constant" in str(w.message) for w in caught)
     by_trait = {name: part.reset_index(drop=True) for name, part in table.groupby("trait")}
     for name in ("disease", "sparse"):
         pd.testing.assert_frame_equal(by_trait[name], run(phenotypes=traits[name]), rtol=1e-6)
@@ -135,8 +118,7 @@ def test_each_of_many_traits_is_as_it_would_be_alone():
 
 def test_monomorphic_and_duplicated_variants_get_a_status():
     table = run(
-        np.c_[np.zeros(N), np.ones(N), np.full(N, np.nan), G[:, 30], G[:, 31]],
-        covariates=Z.assign(lead=G[:, 30]),
+        np.c_[np.zeros(N), np.ones(N), np.full(N, np.nan), G[:, 30], G[:, 31]], covariates=Z.assign(lead=G[:, 30])
     )
     assert list(table["status"]) == ["degenerate", "degenerate", "filtered", "degenerate", "ok"]
 
@@ -163,9 +145,7 @@ def test_two_carriers_both_cases():
     carried, others = np.arange(3)[:, None], np.arange(N - 1)
     chances = stats.binom.pmf(carried, 2, Y.mean()) * stats.binom.pmf(others, N - 2, Y.mean())
     truth = chances[np.abs(N * carried - 2 * (carried + others)) >= 2 * N - 2 * Y.sum()].sum()
-    assert (row["tail"], row["p_value"]) == ("exact", pytest.approx(truth, rel=0.01)) and np.isfinite(
-        row["beta"]
-    )
+    assert (row["tail"], row["p_value"]) == ("exact", pytest.approx(truth, rel=0.01)) and np.isfinite(row["beta"])
 
 
 def test_gaussian_effect_sizes_are_least_squares():

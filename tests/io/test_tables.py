@@ -51,9 +51,7 @@ def read(tmp_path, content):
 @pytest.mark.parametrize("form", FORMS)
 def test_files_as_people_save_them(tmp_path, form):
     pd.testing.assert_frame_equal(
-        read(tmp_path, FORMS[form]).reset_index(drop=True).set_axis(CLEAN.columns, axis=1),
-        CLEAN,
-        check_dtype=False,
+        read(tmp_path, FORMS[form]).reset_index(drop=True).set_axis(CLEAN.columns, axis=1), CLEAN, check_dtype=False
     )
 
 
@@ -68,10 +66,7 @@ def test_files_as_people_save_them(tmp_path, form):
         ("id,age,site\na,1,x\nb,2,x\nc,3,x,9\n", "line 4 has 4 fields"),
         ("id,age,site\n,1,x\n", "empty on line 2"),
         ("id,age,AGE,site\na,1,2,x\n".replace("age", "Age"), "2 columns named"),
-        (
-            "id,age,site\n" + "".join(f"s{k},{k},x\n" for k in range(20)) + "t,old,x\n",
-            "line 22.*not a plain number",
-        ),
+        ("id,age,site\n" + "".join(f"s{k},{k},x\n" for k in range(20)) + "t,old,x\n", "line 22.*not a plain number"),
     ],
 )
 def test_ambiguous_and_broken_files_name_the_cause(tmp_path, content, words):
@@ -97,10 +92,7 @@ def test_results_survive_the_round_trip_and_are_no_formulas(tmp_path):
 def test_the_quick_path_for_long_tables_reads_what_float_reads(tmp_path):
     rng = np.random.default_rng(0)
     numbers = rng.normal(size=30_000) * 10.0 ** rng.integers(-25, 20, 30_000)
-    cells = [
-        form % x
-        for x, form in zip(numbers.tolist(), ["%r", "%.5f", "%.17e", "%g", "%.3E"] * 6000, strict=True)
-    ]
+    cells = [form % x for x, form in zip(numbers.tolist(), ["%r", "%.5f", "%.17e", "%g", "%.3E"] * 6000, strict=True)]
     cells[:8] = "NA", "", "1.", "-.5", "+2", " 3 ", "1e5", "-inf"
     lines = [f"NA{k},{cell},{k % 3}" for k, cell in enumerate(cells)]
     frame = read(tmp_path, "\n".join(["id,age,site", *lines]).encode())

@@ -50,9 +50,7 @@ def likelihood_maximiser(y, mean):
     def loss(log_eta):
         return -stats.nbinom.logpmf(y, np.exp(-log_eta), 1 / (1 + np.exp(log_eta) * mean)).sum()
 
-    return np.exp(
-        optimize.minimize_scalar(loss, bounds=(-12, 8), method="bounded", options={"xatol": 1e-10}).x
-    )
+    return np.exp(optimize.minimize_scalar(loss, bounds=(-12, 8), method="bounded", options={"xatol": 1e-10}).x)
 
 
 @pytest.mark.parametrize(("level", "eta"), [(0.02, 20), (0.5, 1), (30, 0.05), (5e4, 0.3)])
@@ -68,9 +66,7 @@ def test_two_step_and_joint_fits_against_statsmodels():
     y = rng.poisson(np.exp(predictor) * rng.gamma(1, 1, len(frame))) * 1.0
     eta = likelihood_maximiser(y, sm.GLM(y, matrix, sm.families.Poisson()).fit().fittedvalues)
     two_step = sm.GLM(y, matrix, sm.families.NegativeBinomial(alpha=eta)).fit(tol=1e-13)
-    assert fit_glm(design_of(frame), y, "negative_binomial").mean == pytest.approx(
-        two_step.fittedvalues, rel=1e-5
-    )
+    assert fit_glm(design_of(frame), y, "negative_binomial").mean == pytest.approx(two_step.fittedvalues, rel=1e-5)
     joint = sm.NegativeBinomial(y, matrix).fit(np.r_[two_step.params, eta], method="newton", disp=0)
     fit = fit_glm(design_of(frame), y, "negative_binomial", dispersion="joint")
     assert fit.dispersion == pytest.approx(joint.params[-1], rel=1e-6)
@@ -89,14 +85,10 @@ def test_scale_and_collinearity_do_not_change_the_fit():
     rng = np.random.default_rng(1)
     z = rng.normal(size=(800, 3))
     y = rng.poisson(np.exp(z[:, 0])) * 1.0
-    awkward = np.column_stack(
-        [z[:, 0] * 1e200, z[:, 1] * 1e-9, z[:, 2] + 1e7, z[:, 0] - z[:, 1], np.full(800, 0.1)]
-    )
+    awkward = np.column_stack([z[:, 0] * 1e200, z[:, 1] * 1e-9, z[:, 2] + 1e7, z[:, 0] - z[:, 1], np.full(800, 0.1)])
     design = design_of(awkward)
     assert design.dropped == ("z[3]", "z[4]")
-    assert fit_glm(design, y, "poisson").mean == pytest.approx(
-        fit_glm(design_of(z), y, "poisson").mean, rel=1e-7
-    )
+    assert fit_glm(design, y, "poisson").mean == pytest.approx(fit_glm(design_of(z), y, "poisson").mean, rel=1e-7)
 
 
 def test_separation_reaches_the_limiting_fit():
@@ -115,9 +107,7 @@ def test_separation_reaches_the_limiting_fit():
 def test_hostile_data_still_solves_the_score_equations(seed):
     rng = np.random.default_rng(seed)
     n = int(rng.choice([12, 60, 3000]))
-    z = np.column_stack(
-        [rng.standard_cauchy(n), rng.lognormal(0, 2, n), rng.random(n) < 0.03, rng.normal(size=n)]
-    )
+    z = np.column_stack([rng.standard_cauchy(n), rng.lognormal(0, 2, n), rng.random(n) < 0.03, rng.normal(size=n)])
     family = ["binomial", "poisson", "negative_binomial"][seed % 3]
     y = rng.poisson(rng.choice([2 / n, 0.2, 50]) * np.exp(2 * z[:, 3])) * 1.0
     y[0] += rng.choice([0, 1e5])

@@ -66,9 +66,7 @@ def test_spacrt_agrees_with_dcrt_for_each_predictor_family(family):
         np.random.default_rng(1).poisson(np.exp(Z[:, 0] - 1)), {"binomial": 1, "genotype": 2}.get(family, 99)
     )
     drawn = ps.dcrt(x, Y, Z, family_x=family, alternative="less", n_resamples=4000, rng=2)
-    assert ps.spacrt(x, Y, Z, family_x=family, alternative="less").pvalue == pytest.approx(
-        drawn.pvalue, abs=0.025
-    )
+    assert ps.spacrt(x, Y, Z, family_x=family, alternative="less").pvalue == pytest.approx(drawn.pvalue, abs=0.025)
 
 
 def test_every_form_of_fit_gives_the_same_test():

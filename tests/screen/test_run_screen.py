@@ -10,9 +10,7 @@ from pyspacrt.screen.guides import assign
 
 COLUMNS = """response_id grna_target n_trt n_nonzero_trt n_nonzero_cntrl statistic z p_value neg_log_10_p_value q_value
 significant fold_change se_fold_change log_2_fold_change tail status error_scale""".split()  # noqa: SIM905
-SMALL = ps.simulate.screen(
-    2500, 20, 9, 30, n_effects=4, fold_change=0.4, prevalence=0.05, median_mean=2, rng=0
-)
+SMALL = ps.simulate.screen(2500, 20, 9, 30, n_effects=4, fold_change=0.4, prevalence=0.05, median_mean=2, rng=0)
 INPUTS = SMALL._asdict()
 
 
@@ -27,9 +25,7 @@ def awkward():
     z = pd.DataFrame({"depth": rng.normal(size=n), "batch": rng.choice(list("abc"), n)})
     x = rng.random((n, 10)) < np.geomspace(0.002, 0.6, 10) * np.exp(0.3 * z["depth"].to_numpy())[:, None]
     x[:, 0], x[z["batch"] == "a", 3] = np.isin(np.arange(n), [5, 70]), False
-    means = (
-        np.geomspace(0.002, 3000, 32) * np.exp(z["depth"].to_numpy())[:, None] * rng.gamma(3, 1 / 3, (n, 32))
-    )
+    means = np.geomspace(0.002, 3000, 32) * np.exp(z["depth"].to_numpy())[:, None] * rng.gamma(3, 1 / 3, (n, 32))
     for gene in range(32):
         means[x[:, gene % 10], gene] *= rng.choice([0.02, 0.7, 1, 1.5, 30])
     y = rng.poisson(means)
@@ -76,9 +72,7 @@ def test_columns_order_q_values_and_fold_changes():
     pairs = pd.concat([SMALL.pairs, SMALL.pairs.head(2)])
     table = run(pairs=pairs)
     assert list(table) == COLUMNS and table[COLUMNS[:2]].values.tolist() == pairs[COLUMNS[:2]].values.tolist()
-    assert table["q_value"].to_numpy() == pytest.approx(
-        stats.false_discovery_control(table["p_value"]), rel=1e-12
-    )
+    assert table["q_value"].to_numpy() == pytest.approx(stats.false_discovery_control(table["p_value"]), rel=1e-12)
     errors = (table["fold_change"] - pairs["true_fold_change"].to_numpy()) / table["se_fold_change"]
     assert errors.abs().max() < 4 and 0.6 < errors.std() < 1.5 and table["significant"][:4].sum() >= 3
 
@@ -113,8 +107,7 @@ def test_every_input_form_gives_the_same_table():
 def test_against_control_cells_is_the_single_test_on_those_cells():
     x, controls = SMALL.perturbations.toarray() > 0, [7, 8]
     table = run(
-        control_targets=["target_8", "target_9"],
-        pairs={"response_id": ["gene_3"], "grna_target": ["target_2"]},
+        control_targets=["target_8", "target_9"], pairs={"response_id": ["gene_3"], "grna_target": ["target_2"]}
     )
     cells = x[:, 1] | (x[:, controls].any(axis=1) & ~x[:, :7].any(axis=1))
     single = ps.spacrt(x[cells, 1], SMALL.counts.toarray()[cells, 2], SMALL.covariates[cells])
@@ -169,9 +162,7 @@ def test_guide_assignment_methods():
     rng = np.random.default_rng(2)
     truth = rng.random((4000, 4)) < [0.05, 0.05, 0.05, 0]
     umis = np.where(
-        truth,
-        rng.lognormal(5, 0.5, truth.shape).round(),
-        rng.geometric([0.9, 0.4, 0.3, 0.4], truth.shape) - 1,
+        truth, rng.lognormal(5, 0.5, truth.shape).round(), rng.geometric([0.9, 0.4, 0.3, 0.4], truth.shape) - 1
     )
     errors = {
         method: np.sum(assign(sparse.csc_array(umis), method, 5)[0].toarray() != truth)
@@ -179,28 +170,14 @@ def test_guide_assignment_methods():
     }
     assert errors["threshold"] > 500 and errors["mixture"] < 10
     assigned, several = assign(sparse.csc_array([[90.0, 9], [30, 20], [3, 0]]), "maximum", 5)
-    assert assigned.toarray().tolist() == [[1, 0], [0, 0], [0, 0]] and several.tolist() == [
-        False,
-        True,
-        False,
-    ]
+    assert assigned.toarray().tolist() == [[1, 0], [0, 0], [0, 0]] and several.tolist() == [False, True, False]
 
 
 def test_papalexi_against_r_spacrt(shared, cli, tmp_path):
     data = shared / "data" / "papalexi"
-    arguments = (
-        "--guides",
-        data / "guides.csv",
-        "--cells",
-        data / "cells.csv",
-        "--alternative",
-        "less",
-        "--no-report",
-    )
+    arguments = ("--guides", data / "guides.csv", "--cells", data / "cells.csv", "--alternative", "less", "--no-report")
     reference = shared / "reference" / "papalexi_spacrt.csv"
-    output = cli(
-        "screen", data / "filtered_feature_bc_matrix", *arguments, "--pairs", reference, "--out", tmp_path
-    )
+    output = cli("screen", data / "filtered_feature_bc_matrix", *arguments, "--pairs", reference, "--out", tmp_path)
     ours, theirs = pd.read_csv(tmp_path / "results.tsv", sep="\t"), pd.read_csv(reference)
     comparable = (theirs["theta"] > 0.02) & theirs["spa_success"]
     assert "9 of 9 found" in output and list(ours["n_trt"]) == list(theirs["n_treated"])

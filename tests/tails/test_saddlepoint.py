@@ -70,9 +70,7 @@ def test_log_pvalue_against_mpmath_from_the_centre_to_1e_minus_1000(name, sign):
         s, lugannani_rice, barndorff = reference_point(terms, COPIES, t)
         for tail, truth in (("saddlepoint", lugannani_rice), ("barndorff_nielsen", barndorff)):
             for scale in (1, 1e8, 1e-8):
-                result = ps.tail_probability(
-                    law, weights * scale, float(s) * scale, alternative=alternative, tail=tail
-                )
+                result = ps.tail_probability(law, weights * scale, float(s) * scale, alternative=alternative, tail=tail)
                 assert (result.tail, result.status) == (tail, "ok")
                 assert result.log_pvalue == pytest.approx(float(truth), abs=1e-8, rel=0)
         deepest = lugannani_rice
@@ -142,11 +140,7 @@ def test_edges_of_the_support():
     law, a = laws.Bernoulli([0.1, 0.2, 0.3]), np.array([1.0, 2.0, -1.0])
     top = 3 - a @ law.mean
     edge = ps.tail_probability(law, a, top)
-    assert (edge.pvalue, edge.tail, edge.status) == (
-        pytest.approx(0.1 * 0.2 * 0.7),
-        "exact",
-        "no_saddlepoint",
-    )
+    assert (edge.pvalue, edge.tail, edge.status) == (pytest.approx(0.1 * 0.2 * 0.7), "exact", "no_saddlepoint")
     assert ps.tail_probability(law, a, top + 0.01).log_pvalue == -math.inf
     assert ps.tail_probability(law, a, top + 0.01, alternative="less").pvalue == 1
     assert ps.tail_probability(law, a, top, fallback="one").pvalue == 1
@@ -185,9 +179,7 @@ def test_normal_tail_against_scipy():
         assert result.log_pvalue == pytest.approx(stats.norm.logsf(z), rel=1e-12)
 
 
-@pytest.mark.parametrize(
-    "law", [laws.Bernoulli(0.3), laws.Bernoulli(0.7), laws.Categorical([0, 1], [0.7, 0.3])]
-)
+@pytest.mark.parametrize("law", [laws.Bernoulli(0.3), laws.Bernoulli(0.7), laws.Categorical([0, 1], [0.7, 0.3])])
 def test_monte_carlo_counts_ties_and_adds_one(law):
     a, p = np.full(20, 0.1), law.mean[0]
     options = {"tail": "monte_carlo", "n_resamples": 40_000, "rng": 1}
