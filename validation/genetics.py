@@ -35,7 +35,7 @@ def _null(method: str, numbers: range, count: int) -> pd.DataFrame:
                         "test": test,
                         "data_set": number,
                         "method": own["p_value"],
-                        "naive": np.repeat(naive["p_value"].to_numpy(), len(own) // count),
+                        "naive": naive["p_value"],
                     }
                 )
             )
@@ -45,9 +45,11 @@ def _null(method: str, numbers: range, count: int) -> pd.DataFrame:
 def _planted_and_drawn(method: str, resamples: int) -> tuple[float, float]:
     """The planted variant's p-value, and the saddlepoint's largest distance from resampling in standard errors."""
     with tempfile.TemporaryDirectory() as folder:
-        arguments: Arguments = _draw(method, 0, 20, 1.0, folder)[0] | {"normal_below": 0}
-        table = ps.run_gwas(**arguments)
-        chosen = table[table["p_value"] > 0.01].nsmallest(2, "p_value")
+        table = ps.run_gwas(**_draw(method, 0, 20, 1.0, folder)[0])
+        # Variants for which a scan does use the saddlepoint, and that resampling can resolve.
+        arguments = _draw(method, 0, 200, 0, folder)[0]
+        null = ps.run_gwas(**arguments)
+        chosen = null[(null["z"].abs() >= 2) & (null["p_value"] > 0.01)].head(2)
         drawn = ps.run_gwas(**arguments, variants=chosen["id"], tail="monte_carlo", n_resamples=resamples, rng=1)
     both = chosen.merge(drawn, on=["id", "trait"])
     p = both["p_value_x"]

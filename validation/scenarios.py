@@ -66,7 +66,7 @@ def _admixed(rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarr
         rng.beta(0.5, 0.5, N).astype(np.float32),
         rng.uniform(0.02, 0.3, (2, count, 1)).astype(np.float32),
     )
-    return _genotypes(rng, ends[0] + (ends[1] - ends[0]) * ancestry, count), ancestry
+    return _genotypes(rng, ends.min(axis=0) + np.ptp(ends, axis=0) * ancestry, count), ancestry
 
 
 def regenie(rng: np.random.Generator, count: int, effect: float, folder: Path) -> tuple[Arguments, Arguments]:
@@ -117,7 +117,7 @@ def spare(rng: np.random.Generator, count: int, effect: float, _: Path) -> tuple
 
 
 def trajgwas(rng: np.random.Generator, count: int, effect: float, _: Path) -> tuple[Arguments, Arguments]:
-    """Four visits each, against treating the visits as independent."""
+    """Four visits each, against treating the visits and their squared residuals as independent."""
     g, person = _genotypes(rng, rng.uniform(0.02, 0.2, (count, 1)), count, N // 2), np.arange(2 * N) // 4
     z, causal = rng.normal(size=2 * N), effect * g[person, 0]
     y = (
@@ -126,7 +126,7 @@ def trajgwas(rng: np.random.Generator, count: int, effect: float, _: Path) -> tu
         + causal
         + rng.normal(size=2 * N) * np.exp(z / 4 + causal / 2 + rng.normal(0, 0.2, N // 2)[person])
     )
-    naive = {"genotypes": g[person], "phenotypes": y, "covariates": z, "family": "gaussian"}
+    naive = {"genotypes": g[person], "phenotypes": np.c_[y, (y - z) ** 2], "covariates": z, "family": "gaussian"}
     return {"genotypes": g, "phenotypes": pd.DataFrame({"y": y, "z": z}, index=person), "covariates": ["z"]}, naive
 
 
