@@ -14,6 +14,7 @@ from validation.harness import Study, binomial_band
 from validation.scenarios import SCENARIOS, Arguments
 
 LEVEL = 1e-3
+_FURTHEST = stats.norm.isf(0.025 / 24)
 _COMMON: dict[str, Any] = {"firth_below": 0, "threads": 1}
 
 
@@ -50,12 +51,14 @@ def _planted_and_drawn(method: str, resamples: int) -> tuple[float, float]:
         arguments = _draw(method, 0, 200, 0, folder)[0]
         null = ps.run_gwas(**arguments)
         chosen = null[(null["z"].abs() >= 2) & (null["p_value"] > 0.01)].head(2)
-        drawn = ps.run_gwas(**arguments, variants=chosen["id"], tail="monte_carlo", n_resamples=resamples, rng=1)
-    both = chosen.merge(drawn, on=["id", "trait"])
-    p = both["p_value_x"]
-    return table["p_value"][table["id"] == "0"].max(), (
-        (both["p_value_y"] - p).abs() / np.sqrt(p * (1 - p) / resamples)
-    ).max()
+        # A miss is drawn again ten times over: chance then fades, and a true bias grows threefold.
+        for draws in (resamples, 10 * resamples):
+            drawn = ps.run_gwas(**arguments, variants=chosen["id"], tail="monte_carlo", n_resamples=draws, rng=1)
+            p, other = chosen.merge(drawn, on=["id", "trait"])[["p_value_x", "p_value_y"]].to_numpy().T
+            distance = np.max(np.abs(other - p) / np.sqrt(p * (1 - p) / draws))
+            if distance <= _FURTHEST:
+                break
+    return table["p_value"][table["id"] == "0"].max(), distance
 
 
 def run(study: Study) -> None:
@@ -78,7 +81,7 @@ def run(study: Study) -> None:
     others = study.in_parallel(_planted_and_drawn, [(method, resamples) for method in SCENARIOS])
     for method, (planted, distance) in zip(SCENARIOS, others, strict=True):
         study.check(f"{method}: the planted variant's p-value", planted, high=5e-8)
-        study.check(f"{method}: standard errors from {resamples:,} draws", distance, high=stats.norm.isf(0.025 / 24))
+        study.check(f"{method}: standard errors from {resamples:,} or more draws", distance, high=_FURTHEST)
     axes, save = study.figure("genetics", math.ceil(len(rates) / 4), 4)
     for ax, (test, part) in zip(axes.flat, tests.groupby("test", sort=False), strict=False):
         for column in ("method", "naive"):
