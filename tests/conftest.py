@@ -43,9 +43,8 @@ def r(needs_r):
 
     def evaluate(code, packages=(), **values):
         needs_r(*packages)
-        from pyspacrt_r._session import _started
-
         from pyspacrt.io.r_wire import decode, encode
+        from pyspacrt_r._session import _started
 
         state = _started()
         rinterface, base = state["rinterface"], state["rinterface"].baseenv

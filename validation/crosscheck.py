@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyspacrt_r
-from pyspacrt_r._session import call_r
 from scipy import special, stats
 
 import pyspacrt as ps
+import pyspacrt_r
 from pyspacrt.models.families import Fit
 from pyspacrt.models.fitters import Dataset
+from pyspacrt_r._session import call_r
 from validation.harness import Study
 from validation.records import RResults
 

@@ -4,9 +4,9 @@ from functools import partial
 from typing import Any
 
 import pandas as pd
-import pyspacrt_r
 
 import pyspacrt as ps
+import pyspacrt_r
 from validation.harness import Study
 from validation.records import RResults
 

@@ -111,9 +111,8 @@ def further_pairs(cells: int) -> dict[str, float]:
 
 
 def single(with_r: bool) -> dict[str, float]:
-    from pyspacrt_r._session import call_r
-
     import pyspacrt as ps
+    from pyspacrt_r._session import call_r
 
     data = [ps.simulate.crispr(rng=k) for k in range(100)]
     found = {"ours": _fastest(lambda: [ps.spacrt(*own) for own in data], 5) / 100}
@@ -129,8 +128,8 @@ def single(with_r: bool) -> dict[str, float]:
 def spatest(pheno: str, count: int) -> dict[str, float]:
     """The null fit is timed apart and taken off."""
     import pandas as pd
-    from pyspacrt_r._session import call_r
 
+    from pyspacrt_r._session import call_r
     from validation.workloads import COVARIATES, cohort_genotypes
 
     people = pd.read_csv(pheno, sep="\t")

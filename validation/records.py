@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyspacrt_r
 
+import pyspacrt_r
 from validation.harness import Skipped, Study
 
 FORMAT_VERSION = 1

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyspacrt_r
 from scipy import stats
 
 import pyspacrt as ps
+import pyspacrt_r
 from validation.harness import Study
 from validation.real_screen import RealScreen, load_screen
 

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyspacrt_r
 from scipy import sparse
 
 import pyspacrt as ps
+import pyspacrt_r
 from validation.harness import Study
 from validation.measure import PYSPACRT, Measured, machine, measure, probe
 from validation.workloads import COVARIATES, write_cohort

@@ -5,14 +5,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
-import pyspacrt_r as pr
 import pytest
-from pyspacrt_r._session import call_r
 from scipy import sparse
 
 import pyspacrt as ps
+import pyspacrt_r as pr
 from pyspacrt.io.r_wire import NamedSparse
 from pyspacrt.models.lasso import lasso_means
+from pyspacrt_r._session import call_r
 
 X, Y, Z = ps.simulate.crispr(1500, alpha_x=-2, alpha_y=-1, rho=0.3, rng=0)
 FAMILY = {"XZ": "binomial", "YZ": "negative.binomial"}
