@@ -22,13 +22,14 @@ class BgenSource(SequentialSource):
             raise InputError(f"{path} is not a readable BGEN file ({error}).") from None
         self.samples, self.families = list(reader.samples), None
         if (listing := path.with_suffix(".sample")).exists():
-            header, _, *rows = (line.split() for line in read_text(listing).split("\n") if line.strip())
+            lines = [line.split() for line in read_text(listing).split("\n") if line.strip()]
+            rows = lines[2:]
             if len(rows) != len(self.samples):
                 raise InputError(
                     f"{listing} lists {len(rows):,} samples but {path} has {len(self.samples):,}; "
                     "they do not belong together."
                 )
-            paired = header[1:2] == ["ID_2"]
+            paired = lines[0][1:2] == ["ID_2"]
             self.samples, self.families = ([row[paired] for row in rows], [row[0] for row in rows] if paired else None)
             self.files.append(listing)
         elif not reader.header.has_sample_ids:

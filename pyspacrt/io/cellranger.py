@@ -1,5 +1,6 @@
 """Cell Ranger's matrix folders: version 2 (genes.tsv) and version 3 onwards (features.tsv.gz)."""
 
+import csv
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt._checks import InputError, MissingFileError
+from pyspacrt.io.cells import label
 from pyspacrt.io.counts import GENE, Run, StoredMatrix
 from pyspacrt.io.matrix_market import MatrixMarket
 from pyspacrt.io.text import read_text
@@ -33,9 +35,10 @@ def find_file(folder: Path, *names: str) -> Path:
 
 
 def _rows(path: Path) -> list[list[str]]:
-    return [
-        [cell.strip().strip('"') for cell in line.split("\t")] for line in read_text(path).split("\n") if line.strip()
-    ]
+    """These files have no header. A spreadsheet may have changed their tabs."""
+    lines = [line for line in read_text(path).split("\n") if line.strip(" \t,;")]
+    delimiter = next((mark for mark in "\t;," if all(mark in line for line in lines)), "\t")
+    return [list(map(label, row)) for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True)]
 
 
 def open_run(folder: Path) -> Run:
@@ -47,7 +50,7 @@ def open_run(folder: Path) -> Run:
         find_file(folder, "features.tsv", "genes.tsv"),
     ]
     barcodes = pd.Index([row[0] for row in _rows(files[1])], dtype=object)
-    features = [(row[0], row[len(row) > 1], row[2] if len(row) > 2 else GENE) for row in _rows(files[2])]
+    features = [(row[0], row[len(row) > 1], "".join(row[2:3]) or GENE) for row in _rows(files[2])]
     matrix = MatrixMarket(files[0], len(barcodes), len(features), cells_in_rows=False)
     ids, names, kinds = np.array(features, dtype=object).reshape(-1, 3).T
     return Run([StoredMatrix(str(files[0]), barcodes, ids, names, kinds, matrix.chunks)], files)

@@ -2,7 +2,9 @@
 
 import contextlib
 import re
-from collections.abc import Sequence
+import unicodedata
+import warnings
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -17,10 +19,28 @@ _POINT_GROUPS = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+")
 _DECORATED = re.compile(r"[$€£(<>]*\s*[+-]?[\d.,]+\s*[%$€£)-]?")
 
 
-def parse_values(cells: list[str], semicolons: bool, where: str, lines: Sequence[int]) -> np.ndarray:
-    """Floats, or text with None for missing. A column that is numeric but for a few cells is an error."""
+def label(cell: str) -> str:
+    return cell.strip().replace("\u00a0", " ")
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """Which of the point and the comma some number uses in a way that can only mark decimals."""
+    forms, marks = {_tidy(cell) for cell in set(cells)}, set()
+    for form in forms:
+        if _DECIMAL_COMMA.fullmatch(form) and not _COMMA_GROUPS.fullmatch(form):
+            marks.add(",")
+        elif "." in form and (_PLAIN.fullmatch(form) or _COMMA_GROUPS.fullmatch(form)):
+            marks.update(() if _POINT_GROUPS.fullmatch(form) else ".")
+    return marks
+
+
+def parse_values(cells: list[str], marks: set[str], semicolons: bool, where: str, lines: Sequence[int]) -> np.ndarray:
+    """Floats, or text with None for missing. A column that is numeric but for a few cells is an error.
+
+    `marks` are the table's `decimal_marks`, which settle 1.234 and 1,234 where the column itself does not.
+    """
     # float() would read the label 1_1 as 11.
-    if not semicolons and "_" not in "".join(cells):
+    if not semicolons and "," not in marks and "_" not in "".join(cells):
         with contextlib.suppress(ValueError):
             return np.array([np.nan if cell == "NA" else float(cell) for cell in cells])
     forms = {cell: _tidy(cell) for cell in set(cells)}
@@ -42,20 +62,39 @@ def parse_values(cells: list[str], semicolons: bool, where: str, lines: Sequence
             or all(map(_DECORATED.fullmatch, words))
         ):
             raise refuse(words, "is not a plain number. Correct it, or write NA if it is missing.")
-        return np.array([None if forms[cell] in _MISSING else cell.strip() for cell in cells], dtype=object)
-    decimal_points = {form for form in numeric - commas - points if "." in form}
-    decimal_comma = bool(commas - grouped) or (semicolons and bool(commas) and not decimal_points)
-    if decimal_comma and (clash := decimal_points | (grouped - commas)):
-        raise refuse(clash, "has a decimal point, but other rows have decimal commas. Use one of them.")
-    ambiguous = commas if not (decimal_comma or decimal_points or grouped - commas) else set()
-    if ambiguous:
-        raise refuse(ambiguous, "is ambiguous: its comma could mark decimals or thousands. Write 1234 or 1.234.")
-    decimal_comma |= any(form.count(".") > 1 for form in points)
+        _warn_of_misspelling({label(cell) for cell, form in forms.items() if form not in _MISSING}, where)
+        return np.array([None if forms[cell] in _MISSING else label(cell) for cell in cells], dtype=object)
+    shows_comma = (commas - grouped) | {form for form in points if form.count(".") > 1}
+    shows_point = {form for form in numeric - commas - points if "." in form} | (grouped - commas)
+    if shows_comma and shows_point:
+        raise refuse(shows_point, "has a decimal point, but other rows have decimal commas. Use one of them.")
+    if shows_comma or shows_point:
+        decimal_comma = bool(shows_comma)
+    elif len(marks) == 1:
+        decimal_comma = "," in marks
+    else:
+        decimal_comma = semicolons and not marks and not points
+        if unclear := set() if decimal_comma else commas | (points if semicolons or marks else set()):
+            raise refuse(unclear, "is ambiguous: it could have decimals or thousands. Write 1234, or 1.2340.")
     numbers = {
         form: float(form.replace(".", "").replace(",", ".") if decimal_comma else form.replace(",", ""))
         for form in numeric
     }
     return np.array([numbers.get(forms[cell], np.nan) for cell in cells])
+
+
+def _warn_of_misspelling(labels: set[str], where: str) -> None:
+    """Only a warning, since alleles and some codes do differ by case alone."""
+    seen: dict[str, str] = {}
+    for own in sorted(labels):
+        key = " ".join(unicodedata.normalize("NFKC", own).casefold().rstrip(".").split())
+        if seen.setdefault(key, own) != own:
+            warnings.warn(
+                f"{where} has both {seen[key]!r} and {own!r}, which count as two levels. If they are one, spell "
+                "them alike.",
+                stacklevel=2,
+            )
+            return
 
 
 def _tidy(cell: str) -> str:

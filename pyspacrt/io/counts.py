@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt._checks import InputError
+from pyspacrt.io.tables import normalised
 from pyspacrt.io.text import existing
 
 MAX_CELLS = 100_000_000
@@ -31,6 +32,11 @@ class StoredMatrix:
     """Given a most number of entries, yields sparse matrices of the full shape that sum to the matrix."""
     advice: str = "Give the raw UMI counts."
     """What to do if the values turn out not to be counts."""
+
+    def __post_init__(self) -> None:
+        known = {normalised(kind): kind for kind in (GENE, GUIDE)}
+        spelling = {kind: known.get(normalised(kind), kind) for kind in set(self.kinds)}
+        self.kinds = np.array([spelling[kind] for kind in self.kinds], dtype=object)
 
 
 @dataclass

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pyspacrt._checks import InputError
 from pyspacrt.io.tables import Table
-from pyspacrt.io.text import open_bytes
+from pyspacrt.io.text import open_bytes, require_streamable
 
 CHROMOSOME = ("chr", "chromosome", "chrom", "seqnames")
 _GENE = ("response_id", "gene_id", "gene", "gene_name")
@@ -36,6 +36,7 @@ def read_start_sites(path: str | Path) -> pd.DataFrame:
 
 def _from_gtf(path: str | Path) -> pd.DataFrame:
     genes: dict[str, list] = {}
+    require_streamable(path)
     with open_bytes(path) as stream:
         for number, line in enumerate(stream, 1):
             fields = line.decode("utf-8-sig", "replace").split("\t")

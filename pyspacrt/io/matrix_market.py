@@ -7,12 +7,13 @@ from typing import Any
 
 from pyspacrt._checks import InputError
 from pyspacrt.io.counts import check_size
-from pyspacrt.io.text import open_bytes
+from pyspacrt.io.text import open_bytes, require_streamable
 
 
 class MatrixMarket:
     def __init__(self, path: Path, cells: int, features: int, cells_in_rows: bool) -> None:
         self.path, self._cells_in_rows = path, cells_in_rows
+        require_streamable(path)
         with open_bytes(path) as stream:
             rows, columns, self._entries = self._header(stream)
         self._shape = rows, columns

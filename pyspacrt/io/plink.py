@@ -16,12 +16,12 @@ import pandas as pd
 from pyspacrt._checks import InputError
 from pyspacrt.io.carriers import PackedCalls, Reader, list_reader
 from pyspacrt.io.genotypes import VariantFilter, variant_table
-from pyspacrt.io.text import existing, read_text
+from pyspacrt.io.text import existing, read_text, require_streamable
 from pyspacrt.kernels.genotypes import unpack_dosages
 
 _STEP = 1024
 _PACKED_BYTES = 8 << 20
-_BIM_COLUMNS = (0, 3, 4, 5, 1)
+_BIM_COLUMNS: tuple[int, ...] = (0, 3, 4, 5, 1)
 _open_readers = threading.local()
 
 
@@ -33,6 +33,13 @@ def _read_samples(path: Path) -> tuple[list[str], list[str] | None]:
         raise InputError(f"{path} is empty, or its lines differ in their fields; it is truncated or damaged.")
     first, second = cells[width * has_header :: width], cells[width * has_header + 1 :: width]
     return (first, None) if cells[0] == "#IID" else (second, first)
+
+
+def _pvar_columns(path: Path, names: list[str]) -> tuple[int, ...]:
+    needed = ("#CHROM", "POS", "ALT", "REF", "ID")
+    if absent := [name for name in needed if name not in names]:
+        raise InputError(f"{path} has no column {absent[0]}; rewrite it with plink2 --make-pgen.")
+    return tuple(map(names.index, needed))
 
 
 class PlinkSource:
@@ -55,13 +62,13 @@ class PlinkSource:
     def _index_variants(self) -> None:
         path, self._columns, self._offsets, self._count = self.files[1], _BIM_COLUMNS, [], 0
         extra_alleles: list[int] = []
+        require_streamable(path)
         with open(path, "rb") as stream:
             offset = stream.seek(3 if stream.read(3) == b"\xef\xbb\xbf" else 0)
             for line in stream:
                 fields = line.split(None, 6)
                 if line.startswith(b"#CHROM"):
-                    names = line.decode().split()
-                    self._columns = tuple(names.index(name) for name in ("#CHROM", "POS", "ALT", "REF", "ID"))  # type: ignore[assignment]
+                    self._columns = _pvar_columns(path, line.decode("utf-8", "replace").split())
                 elif fields and line[:1] != b"#":
                     if len(fields) <= max(self._columns) or not fields[self._columns[1]].lstrip(b"-").isdigit():
                         raise InputError(

@@ -4,6 +4,7 @@ import contextlib
 import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
@@ -13,7 +14,7 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.cells import parse_values
+from pyspacrt.io.cells import decimal_marks, label, parse_values
 from pyspacrt.io.text import read_text
 from pyspacrt.kernels.numbers import parse_numbers
 
@@ -25,6 +26,13 @@ _LINES_AT_ONCE = 4096
 def normalised(name: str) -> str:
     """Header names match whatever their case, spacing or leading #."""
     return re.sub(r"[\s_.\-]+", "_", name.strip().lstrip("#").strip()).casefold()
+
+
+def find_column(columns: Sequence[str], name: str, where: object) -> str | None:
+    matches = [own for own in columns if own == name] or [own for own in columns if normalised(own) == normalised(name)]
+    if len(matches) > 1:
+        raise InputError(f"{where} has {len(matches)} columns named {name!r}; rename all but one.")
+    return matches[0] if matches else None
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
@@ -77,14 +85,7 @@ class Table:
         self.columns = [name for name in self._names if name not in ("", _ROW_NAMES)]
 
     def find(self, *aliases: str) -> str | None:
-        for alias in aliases:
-            matches = [name for name in self.columns if name == alias]
-            matches = matches or [name for name in self.columns if normalised(name) == normalised(alias)]
-            if len(matches) > 1:
-                raise InputError(f"{self.path} has {len(matches)} columns named {alias!r}; rename all but one.")
-            if matches:
-                return matches[0]
-        return None
+        return next(filter(None, (find_column(self.columns, alias, self.path) for alias in aliases)), None)
 
     def column(self, *aliases: str) -> str:
         name = self.find(*aliases)
@@ -110,12 +111,20 @@ class Table:
         for name in names:
             where = f"{self.path}, column {name!r}"
             if name in text:
-                columns[name] = np.array([cell.strip() for cell in cells[name]], dtype=object)
+                columns[name] = np.array(list(map(label, cells[name])), dtype=object)
                 if (blank := columns[name] == "").any():
                     raise InputError(f"{where} is empty on line {numbers[blank.argmax()]}; fill it in or drop the row.")
             else:
-                columns[name] = parse_values(cells[name], self._delimiter == ";", where, numbers)
+                columns[name] = parse_values(cells[name], self._marks, self._delimiter == ";", where, numbers)
         return pd.DataFrame(columns, index=np.array(numbers))
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        """From the first rows' columns of numbers; a list such as 1,2 among text is no evidence."""
+        rows = (next(_split([line], self._delimiter)) for line in self._lines[self._header_line + 1 :][:100])
+        columns = zip(*(row for row in rows if len(row) >= len(self._names)), strict=False)
+        numeric = (column for column in columns if not re.search(r"(?i)[b-df-mo-z]|,\d+,\d\d?\b", " ".join(column)))
+        return decimal_marks(chain.from_iterable(numeric))
 
     def _needs_care(self, joined: str) -> bool:
         """Whether lines, each between two newlines, have anything but one delimiter between cells."""
@@ -126,7 +135,7 @@ class Table:
         """A long, regular table of IDs and numbers, quickly. Raises ValueError for any other."""
         lines, numeric = self._lines[self._header_line + 1 :], [name for name in names if name not in text]
         joined = "\n".join(["", *lines, ""])
-        if len(lines) < _LINES_AT_ONCE or self._delimiter == ";" or self._needs_care(joined):
+        if len(lines) < _LINES_AT_ONCE or self._delimiter == ";" or self._needs_care(joined) or "," in self._marks:
             raise ValueError
         places = np.array([numeric.index(name) if name in numeric else -1 for name in self._names])
         values = np.empty((len(numeric), len(lines)))
@@ -136,7 +145,7 @@ class Table:
         for name in names:
             rows = range(len(lines)) if name in text else np.flatnonzero(np.isinf(columns[name])).tolist()
             place = self._names.index(name)
-            cells = (lines[row].split(self._delimiter, place + 1)[place].strip() for row in rows)
+            cells = (label(lines[row].split(self._delimiter, place + 1)[place]) for row in rows)
             if name in text:
                 columns[name] = np.array(list(cells), dtype=object)
             else:

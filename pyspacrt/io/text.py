@@ -5,6 +5,7 @@ import csv
 import gzip
 import io
 import re
+import unicodedata
 import warnings
 import zipfile
 import zlib
@@ -23,6 +24,7 @@ _BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 MAX_TEXT_BYTES = 8 << 30
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 
 def existing(path: str | Path) -> Path:
@@ -44,19 +46,27 @@ def open_bytes(path: str | Path) -> Iterator[IO[bytes] | gzip.GzipFile]:
             raise InputError(f"{path} is a truncated or damaged gzip file ({error}); copy it again.") from None
 
 
+def require_streamable(path: str | Path) -> None:
+    """Files too large to decode whole are read line by line, as bytes, which rules out two ways of saving text."""
+    with open_bytes(path) as stream:
+        head = stream.read(1 << 16)
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        raise InputError(f"{path} is saved as UTF-16; save it as UTF-8.")
+    if b"\r" in head[:-1] and b"\n" not in head:
+        raise InputError(f"{path} ends its lines with carriage returns alone; save it with Unix or Windows line ends.")
+
+
 def read_text(path: str | Path) -> str:
-    """With plain newlines. A spreadsheet's first sheet comes back as tab-separated text."""
+    """With plain newlines and composed accents. A spreadsheet's first sheet comes back as tab-separated text."""
     with open_bytes(path) as stream:
         data = bytearray()
         while piece := stream.read(1 << 24):
             data += piece
             if len(data) > MAX_TEXT_BYTES:
                 raise InputError(f"{path} holds over 8 GB of text, the limit for a table; keep only what is needed.")
-    if data.startswith(b"PK\x03\x04"):
-        return _sheet_text(path, bytes(data))
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old .xls workbook; save it as .xlsx or CSV.")
-    text = _decode(path, bytes(data))
+    text = unicodedata.normalize("NFC", (_sheet_text if data.startswith(b"PK\x03\x04") else _decode)(path, bytes(data)))
     if "\0" in text.rstrip("\0"):
         raise InputError(f"{path} is not a text table; save it as CSV, TSV or xlsx.")
     text = text.rstrip("\0\x1a")
@@ -73,15 +83,23 @@ def _decode(path: str | Path, data: bytes) -> str:
     except UnicodeDecodeError:
         if encoding != "utf-8":
             raise InputError(f"{path} is marked as {encoding} but is damaged; save it again as UTF-8.") from None
-    encoding = "cp1252"
+    return _from_code_page(path, data)
+
+
+def _from_code_page(path: str | Path, data: bytes) -> str:
+    text, encoding = data.decode("utf-8", "surrogateescape"), "cp1252"
     # Western text has lone accented letters; runs of them mean another script.
-    if re.search(rb"[\x80-\xff]{3}", data):
+    if re.search("[\udc80-\udcff][^\0-\x7f]{2}|[^\0-\x7f]{2}[\udc80-\udcff]", text):
         from charset_normalizer import from_bytes
 
         guess = from_bytes(data, cp_isolation=["cp1252", "cp1251", "cp1250", "cp1253", "cp932", "gbk", "cp949"]).best()
         encoding = guess.encoding if guess else encoding
     try:
-        text = data.decode(encoding)
+        if encoding == "cp1252":
+            # Byte by byte, since a file joined from two sources may be UTF-8 elsewhere.
+            text = _STRAY_BYTE.sub(lambda stray: stray[0].encode("utf-8", "surrogateescape").decode(encoding), text)
+        else:
+            text = data.decode(encoding)
     except UnicodeDecodeError:
         raise InputError(f"{path} is neither UTF-8 nor a known Windows code page; save it as UTF-8.") from None
     warnings.warn(

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyspacrt._checks import InputError, optional_module
 from pyspacrt.io.genotypes import SequentialSource, VariantFilter
-from pyspacrt.io.text import existing
+from pyspacrt.io.text import existing, require_streamable
 
 _BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
 
@@ -19,14 +19,17 @@ def _open(path: Path, **options: Any) -> Any:
     try:
         return library.VCF(str(path), **options)
     except Exception as error:  # cyvcf2 raises the base class
-        raise InputError(f"{path} is not a readable VCF or BCF file, or repeats a sample ID ({error}).") from None
+        raise InputError(
+            f"{path} is not a readable VCF or BCF file ({error}). It must start with ##fileformat, with no "
+            "byte-order mark, and name each sample once."
+        ) from None
 
 
 def _records(path: Path, reader: Any) -> Iterator[Any]:
     try:
         yield from reader
     except Exception as error:  # as above
-        raise InputError(f"{path} is truncated or damaged ({error}).") from None
+        raise InputError(f"{path} is truncated or damaged, or has a blank line or stray space ({error}).") from None
 
 
 class VcfSource(SequentialSource):
@@ -37,8 +40,13 @@ class VcfSource(SequentialSource):
             stream.seek(max(stream.seek(0, 2) - len(_BGZF_END), 0))
             if is_blocked and stream.read() != _BGZF_END:
                 raise InputError(f"{path} is truncated: it lacks its end-of-file block. Copy it again.")
+        if path.suffix.lower() == ".vcf":
+            require_streamable(path)
         reader = _open(path)
-        self.samples = list(reader.samples)
+        try:
+            self.samples = list(reader.samples)
+        except UnicodeDecodeError:
+            raise InputError(f"{path} has sample IDs that are not UTF-8, as VCF requires; save it as UTF-8.") from None
         self.families: list[str] | None = None
         chosen.require_some(((r.CHROM, r.POS, r.ID or ".") for r in _records(path, _open(path, samples=[]))), path)
         count = sum(1 for _ in _records(path, _open(path, samples=[])))

@@ -1,5 +1,6 @@
 """Tables keyed by barcode, cell QC, and the covariates that a screen uses."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -42,7 +43,14 @@ class AssignmentTable:
         self.targets = frame[target or self._guide]
 
     def cells(self, experiment: Experiment) -> np.ndarray:
-        return _cells_of(self._table, self._frame, experiment)
+        cells = _cells_of(self._table, self._frame, experiment)
+        if len(unknown := self._frame[_barcode_column(self._table)][cells < 0].unique()):
+            warnings.warn(
+                f"{len(unknown):,} barcodes in {self._table.path} are not in the counts, and are ignored: "
+                f"{_checks.some(unknown, 3)}.",
+                stacklevel=2,
+            )
+        return cells
 
 
 class CellCovariates:

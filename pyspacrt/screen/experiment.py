@@ -13,7 +13,7 @@ from scipy import sparse
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.io.counts import GENE, GUIDE, Run, Selection, StoredMatrix, open_run
-from pyspacrt.io.tables import require_unique
+from pyspacrt.io.tables import find_column, require_unique
 from pyspacrt.kernels.tally import tally_cells
 from pyspacrt.screen.counts_check import first_bad_entry
 from pyspacrt.screen.genes import Spool
@@ -68,10 +68,11 @@ class Experiment:
         return [file for run in self.runs for file in run.files]
 
     def has_column(self, name: str) -> bool:
-        return all(name in run.cell_columns for run in self.runs)
+        return all(find_column(list(run.cell_columns), name, run.files[-1]) for run in self.runs)
 
     def column(self, name: str) -> Any:
-        return pd.concat([pd.Series(run.cell_columns[name]()) for run in self.runs], ignore_index=True).array
+        readers = (run.cell_columns[find_column(list(run.cell_columns), name, "") or name] for run in self.runs)
+        return pd.concat([pd.Series(read()) for read in readers], ignore_index=True).array
 
     def cells_of(self, barcodes: pd.Series, runs: pd.Series | None, where: object) -> np.ndarray:
         """Positions of a table's barcodes, -1 where unknown. Several runs need the run named, or unique barcodes."""

@@ -1,6 +1,7 @@
 """Choosing pairs: from a table, by distance, and as positive and negative controls."""
 
 import math
+import warnings
 from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.io.gtf import plain_chromosome, read_start_sites
 from pyspacrt.io.tables import Table
@@ -68,7 +70,14 @@ def cis_pairs(path: str | Path, distance: int, experiment: Experiment, guides: G
         matched = np.append(labels.index, -1)[places]
         gene = np.where((gene < 0) & ~np.isin(matched, gene), matched, gene)
     sites = sites.assign(gene=gene, chromosome=sites["chromosome"].map(plain_chromosome))[gene >= 0]
-    placed = pd.DataFrame(guides.positions).assign(unit=guides.units(by)[0])[~guides.is_control].dropna()
+    units, names = guides.units(by)
+    placed = pd.DataFrame(guides.positions).assign(unit=units)[~guides.is_control].dropna()
+    for what, unplaced in (
+        (f"genes have no position in {path}", np.delete(experiment.gene_ids, sites["gene"])),
+        ("targets have no position", names[np.setdiff1d(units[~guides.is_control], placed["unit"])]),
+    ):
+        if unplaced.size:
+            warnings.warn(f"{unplaced.size:,} {what}, so they are in no pair: {_checks.some(unplaced)}.", stacklevel=2)
     if not all(pd.api.types.is_numeric_dtype(placed[name]) for name in ("start", "end")):
         raise InputError("The guide table's start and end must be base-pair positions.")
     placed["chromosome"] = [

@@ -1,5 +1,6 @@
 import gzip
 import io
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,12 @@ FORMS = {
     "utf16": CSV.replace(",", "\t").encode("utf-16"),
     "utf16 without a mark": CSV.encode("utf-16-le"),
     "code page": CSV.replace("\n", "\r\n").encode("cp1252"),
+    "mixed encodings": CSV.replace("site", "site,né")
+    .replace("\n", ",\n")
+    .replace("né,", "né")
+    .encode()
+    .replace(b"\xc3\xa9", b"\xe9"),
+    "decomposed accents": unicodedata.normalize("NFD", CSV).encode(),
     "spaces": CSV.replace(",", "   ").encode(),
     "semicolons": CLEAN.to_csv(index=False, sep=";", decimal=",").encode(),
     "quoted decimal commas": CLEAN.to_csv(index=False, decimal=",").encode(),
@@ -61,6 +68,7 @@ def test_files_as_people_save_them(tmp_path, form):
         ("", "is empty"),
         ("id,age,site\n", "no rows"),
         ('id,age,site\na,"1,234",x\n', "line 2.*ambiguous"),
+        ("id;age;site\na;1.234;x\n", "line 2.*ambiguous"),
         ("id;age;site\na;1,5;x\nb;2.5;x\n", "line 3.*decimal point"),
         ("id,age,site\na,1,x\nb,2,x\nc,3\n", "line 4 has 2 fields"),
         ("id,age,site\na,1,x\nb,2,x\nc,3,x,9\n", "line 4 has 4 fields"),
@@ -72,6 +80,28 @@ def test_files_as_people_save_them(tmp_path, form):
 def test_ambiguous_and_broken_files_name_the_cause(tmp_path, content, words):
     with pytest.raises(ps.InputError, match=words):
         read(tmp_path, content.encode())
+
+
+@pytest.mark.parametrize(
+    ("content", "age"),
+    [
+        ("id;age;site\na;74.624;0,5\n", 74624),
+        ("id;age;site\na;74.624;0.5\n", 74.624),
+        ("id;age;site\na;74,624;x\n", 74.624),
+        ("id\tage\tsite\na\t74.624\t0,5\n", 74624),
+        ("id\tage\tsite\na\t74,624\t0.5\n", 74624),
+        ("id\tage\tsite\na\t74.624\t1,2\nb\t1\tx,y\n", 74.624),
+        ("id,age,site\na,74.624,x\n", 74.624),
+    ],
+)
+def test_other_columns_settle_whether_a_mark_groups_thousands(tmp_path, content, age):
+    assert read(tmp_path, content.encode())["age"].iloc[0] == age
+
+
+def test_levels_that_look_alike_are_merged_or_warned_of(tmp_path):
+    with pytest.warns(UserWarning, match="'BONN' and 'Bonn'"):
+        frame = read(tmp_path, "id,age,site\na,1,Bonn\nb,2,BONN\nc,3,rep\u00a0A\nd,4,rep A\n".encode())
+    assert list(frame["site"]) == ["Bonn", "BONN", "rep A", "rep A"]
 
 
 def test_long_files_cross_chunks_with_their_line_numbers(tmp_path):
