@@ -219,13 +219,15 @@ def describe_sum(
 
     Weights that are only rounding noise beside the largest are set to zero in place.
     """
-    top = 0
+    top = likely_top = 0
     for i in range(a.size):
         top = max(top, bits_of(abs(a[i]) * bernstein[i] if variance[i] > 0 else 0.0))
-    largest = from_bits(top)
+        # A term that hardly ever moves sets no scale for the others.
+        likely_top = max(likely_top, bits_of(a[i] * a[i] * min(bernstein[i] * bernstein[i], 1e6 * variance[i])))
+    largest, noise = from_bits(top), 1e-13 * np.sqrt(from_bits(likely_top))
     total = weighted = lowest = highest = size = 0.0
     for i in range(a.size):
-        x = a[i] if abs(a[i]) * bernstein[i] > 1e-13 * largest and variance[i] > 0 else 0.0
+        x = a[i] if abs(a[i]) * bernstein[i] > noise and variance[i] > 0 else 0.0
         a[i] = x
         total += x * x * variance[i]
         weighted += abs(x) * x * x * variance[i] * bernstein[i]

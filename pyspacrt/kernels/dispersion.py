@@ -28,9 +28,11 @@ def _deposit(moments: np.ndarray, top: int, mean: float, weight: float) -> None:
 
 
 @kernel
-def _points(moments: np.ndarray, top: int) -> tuple[np.ndarray, np.ndarray]:
-    """Places and weights, from each bin's weight and two moments about its lower edge."""
-    places, weights, used = np.empty(2 * _BINS), np.empty(2 * _BINS), 0
+def _points(moments: np.ndarray, top: int, wild: np.ndarray, wild_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Places and weights, from each bin's weight and two moments about its lower edge; `wild` means stand alone."""
+    places, weights, used = np.empty(2 * _BINS + wild.size), np.empty(2 * _BINS + wild.size), wild.size
+    for k in range(wild.size):
+        places[k], weights[k] = wild[k], wild_weights[k]
     for b in range(_BINS):
         weight = moments[b, 0]
         if weight > 0:
@@ -45,18 +47,26 @@ def _points(moments: np.ndarray, top: int) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def _summarise(y: np.ndarray, mean: np.ndarray, largest: float) -> tuple:
-    top = max(bits_of(largest) >> _SHIFT, _BINS)
+    # The bins span 40 octaves, so a mean far above every count must not set their top.
+    ceiling = min(largest, 1024 * (1 + largest_magnitude(y)))
+    top = max(bits_of(ceiling) >> _SHIFT, _BINS)
+    wild, n_wild = np.empty((3, y.size if largest > ceiling else 0)), 0
     by_cell, by_count = np.zeros((_BINS, 3)), np.zeros((_BINS, 3))
     exceeding, large, n_large = np.zeros(_TABLE + 1), np.empty(y.size), 0
     positive, n_positive = np.empty(y.size + 1, np.uint32), 0
     for i in range(y.size):
-        _deposit(by_cell, top, mean[i], 1.0)
+        if mean[i] > ceiling:
+            wild[0, n_wild], wild[1, n_wild], wild[2, n_wild] = mean[i], 1.0, y[i]
+            n_wild += 1
+        else:
+            _deposit(by_cell, top, mean[i], 1.0)
         # Listing the nonzero counts without a branch avoids a misprediction for each of them.
         positive[np.uint64(n_positive)] = i
         n_positive += y[i] > 0
     for k in range(n_positive):
         count = y[positive[k]]
-        _deposit(by_count, top, mean[positive[k]], count)
+        if mean[positive[k]] <= ceiling:
+            _deposit(by_count, top, mean[positive[k]], count)
         exceeding[np.uint64(min(count, _TABLE) - 1)] += 1.0
         if count > _TABLE:
             large[n_large] = count
@@ -65,7 +75,8 @@ def _summarise(y: np.ndarray, mean: np.ndarray, largest: float) -> tuple:
     for j in range(_TABLE - 1, -1, -1):
         exceeding[j] += exceeding[j + 1]
         used += exceeding[j] > 0
-    return _points(by_cell, top), _points(by_count, top), exceeding[:used], large[:n_large]
+    cells = _points(by_cell, top, wild[0, :n_wild], wild[1, :n_wild])
+    return cells, _points(by_count, top, wild[0, :n_wild], wild[2, :n_wild]), exceeding[:used], large[:n_large]
 
 
 @vector_kernel
@@ -115,6 +126,13 @@ def ml_dispersion(y: np.ndarray, mean: np.ndarray) -> float:
     while high_score > 0 and high < 1e8:
         low, low_score, high = high, high_score, 4 * high
         high_score = _gain_and_score(summary, high)[1]
+    # A wild mean makes the score at `low` so large that interpolation would not move.
+    while high_score < 0 and low_score > -1e8 * high_score and high > 16 * low:
+        middle_score = _gain_and_score(summary, high / 8)[1]
+        if middle_score > 0:
+            low, low_score = high / 8, middle_score
+        else:
+            high, high_score = high / 8, middle_score
     eta, gain = high, 1.0
     for _ in range(200 if high_score < 0 else 0):  # the Illinois method
         eta = (low * high_score - high * low_score) / (high_score - low_score)

@@ -7,7 +7,8 @@ A design is ``(columns, bounds, rough)``: rows are sorted into groups that each 
 holds the other covariates, one a row, centred within groups and orthogonal with mean square 1. A group then
 costs the Hessian nothing. `rough` is `columns` in single precision, which serves all but the last steps.
 A model is ``(logistic, dispersions, offset)``; an empty offset is none. A response's coefficients are the
-intercepts, then the slopes, then 1 if its fit separated and 0 if not.
+intercepts, then the slopes, then the distance from the boundary within which a mean is on it: 0 unless the fit
+separated.
 """
 
 import math
@@ -23,8 +24,10 @@ INFINITE = 1e6
 _ROUGH, _EXACT, _DONE = np.arange(3)
 _ROUGH_ABOVE = 1.0
 """After a Newton decrement this large, the next step is not the last."""
-_SNAP = 1e-8
-"""In a separated fit, means this near the boundary are on it in the limit."""
+_ROUGH_SNAP, _FINE_SNAP = 1e-8, 1e-30
+"""How near the boundary separated rows are when Newton's method stops, and after `_go_to_the_limit`."""
+_LARGEST_PREDICTOR = 200.0
+"""A wild covariate can send a negative binomial's mean this far; its variance must stay finite."""
 
 
 @leaf_kernel
@@ -81,7 +84,7 @@ def _scores(
             information += mean
     else:
         for i in range(y.size):
-            mean = same_precision_exp(min(residual[i], real(200)))
+            mean = same_precision_exp(min(residual[i], real(_LARGEST_PREDICTOR)))
             shrink = one / (one + eta * mean)
             r, w = (real(y[i]) - mean) * shrink, mean * shrink * shrink * (one + eta * real(y[i]))
             residual[i], weight[i] = r, w
@@ -307,10 +310,34 @@ def _advance(
     # A small rough decrement is mostly rounding: no proof of arrival, and no bar for the next one.
     is_close = decrement < 1e-6 and decrement * (rate or 1.0) < 1e-15 and not is_rough
     if is_close or (decrement < 1e-10 and iteration >= 15):
-        beta[-1] = 1.0 if decrement < 1e-8 * length * length else 0.0
+        if decrement < 1e-8 * length * length:
+            beta[-1] = _ROUGH_SNAP
         return True, False
     state[0], state[1] = max(decrement, 1e-9 if is_rough else 0.0), 2 * trust if shrink < 1 else trust
     return False, length > 0.02 or rate > 1e-3
+
+
+@kernel
+def _go_to_the_limit(design: tuple, logistic: bool, offset: np.ndarray, step: np.ndarray, beta: np.ndarray) -> None:
+    """Carry a separated fit far along its last step, which parts the separated rows from those that are just small."""
+    columns, bounds, _ = design
+    groups, predictor, change = bounds.size - 1, np.empty(columns.shape[1]), np.empty(columns.shape[1])
+    for g in range(groups):
+        rows = slice(bounds[g], bounds[g + 1])
+        _predictor(columns, bounds[g], beta[g], beta[groups:-1], offset, predictor[rows])
+        _predictor(columns, bounds[g], step[g], step[groups:], offset[:0], change[rows])
+    slowest = pull = drift = 0.0
+    for i in range(predictor.size):
+        sign = 1.0 if logistic and predictor[i] > 0 else -1.0
+        depth, outward = sign * predictor[i], sign * change[i]
+        if depth < -math.log(_ROUGH_SNAP):
+            drift = max(drift, abs(outward))
+        elif math.exp(-depth) * outward * outward > pull:
+            pull, slowest = math.exp(-depth) * outward * outward, outward
+    if 70 * drift < 1e-7 * slowest:
+        for j in range(step.size):
+            beta[j] += 70 / slowest * step[j] if abs(beta[j]) != INFINITE else 0.0
+        beta[-1] = _FINE_SNAP
 
 
 @kernel
@@ -342,10 +369,15 @@ def newton(design: tuple, y: np.ndarray, model: tuple, beta: np.ndarray, pending
         for r in range(count):
             if pending[r]:
                 _solve((hessian[0][r], hessian[1][r], hessian[2][r]), gradient[r], step)
+                was_separated = beta[r, -1]
                 done, renew[r] = _advance(
                     iteration, groups, stage[r] == _ROUGH, gradient[r], step, taken[r], state[r], beta[r]
                 )
                 pending[r] = not done
+                if was_separated:
+                    beta[r, -1] = was_separated
+                elif beta[r, -1]:
+                    _go_to_the_limit(design, model[0], model[2], step, beta[r])
                 if done or iteration == 3 or state[r, 0] < _ROUGH_ABOVE:
                     stage[r] = _DONE if done else _EXACT
         if _listed(stage, _DONE).size == count:
@@ -361,7 +393,7 @@ def fitted_means(design: tuple, logistic: bool, offset: np.ndarray, beta: np.nda
             for r in range(beta.shape[0]):
                 part = out[r, start : min(start + _CHUNK, bounds[g + 1])]
                 _predictor(columns, start, beta[r, g], beta[r, groups:-1], offset, part)
-                _inverse_link(part, logistic, _SNAP * beta[r, -1])
+                _inverse_link(part, logistic, beta[r, -1])
 
 
 @leaf_kernel
@@ -373,7 +405,7 @@ def _inverse_link(values: np.ndarray, logistic: bool, snap: float) -> None:
             values[i] = 0.0 if p < snap else (1.0 if p > 1 - snap else p)
     else:
         for i in range(values.size):
-            mean = exp(values[i])
+            mean = exp(min(values[i], _LARGEST_PREDICTOR))
             values[i] = 0.0 if mean < snap else mean
 
 

@@ -1,5 +1,6 @@
 """Firth's penalised logistic regression, whose estimates are finite under separation."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -47,10 +48,15 @@ def fit_firth(
     return FirthFit(beta, covariance, mean, False)
 
 
-def fit_logistic_or_firth(design: Design, y: np.ndarray, offset: np.ndarray | None = None) -> Fit:
-    """The maximum-likelihood fit, or Firth's where that does not exist."""
+def fit_logistic_or_firth(
+    design: Design, y: np.ndarray, offset: np.ndarray | None = None, spatest_rules: bool = False
+) -> Fit:
+    """The maximum-likelihood fit, or Firth's where that does not exist. Only Firth's is marked as separated.
+
+    SPAtest keeps the limiting fit unless every row is separated, since R's glm then reports convergence.
+    """
     fit = fit_glm(design, y, "binomial", offset)
-    if fit.converged and not fit.separated:
-        return fit
+    if fit.converged and not (np.array_equal(fit.mean, y) if spatest_rules else fit.separated):
+        return replace(fit, separated=False)
     firth = fit_firth(design.matrix(), y, 0.0 if offset is None else offset)
     return Fit("binomial", firth.mean, converged=firth.converged, separated=True)

@@ -214,7 +214,7 @@ def _exact(total: WeightedSum, s: float, options: TailOptions) -> _Outcome:
     from pyspacrt.tails.exact import exact_tail
 
     def side(sign: float, cutoff: float) -> np.ndarray:
-        return exact_tail(total if sign > 0 else WeightedSum(total.law, -total.weights), sign * cutoff, options.rtol)
+        return exact_tail(total if sign > 0 else total.negated(), sign * cutoff, options.rtol)
 
     if options.alternative != "two-sided":
         logs = side(1 if options.alternative == "greater" else -1, s)

@@ -161,7 +161,7 @@ def _common_divisor(values: np.ndarray) -> float:
         misfit = np.abs(multiples - np.rint(multiples)) * step
         worst = int(np.argmax(misfit))
         if misfit[worst] <= 1e-14 * largest:
-            return step
+            return step if np.count_nonzero(np.rint(multiples)) == np.count_nonzero(values) else 0.0
         denominator = Fraction(multiples[worst]).limit_denominator(100_000).denominator
         step /= denominator
         if denominator == 1 or step < 1e-6 * largest:

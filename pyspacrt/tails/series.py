@@ -17,9 +17,10 @@ class SeriesTails:
 
     @cached_property
     def _cumulants(self) -> np.ndarray:
-        cumulants = self._law._cumulants()
-        # Twice the next two terms: at SERIES_LIMIT the series shrinks by a factor of about eight a term.
-        cumulants[1] = 2 * (np.abs(cumulants[9]) + np.abs(cumulants[10]) / (self._law._reach or 1))
+        with np.errstate(over="ignore", invalid="ignore"):  # An overflow fails the error check.
+            cumulants = self._law._cumulants()
+            # Twice the next two terms: at SERIES_LIMIT the series shrinks by a factor of about eight a term.
+            cumulants[1] = 2 * (np.abs(cumulants[9]) + np.abs(cumulants[10]) / (self._law._reach or 1))
         return np.array(np.broadcast_to(cumulants[: ORDER + 1], (ORDER + 1, self._n)), order="C")
 
     def log_pvalue(self, a: np.ndarray, s: float, variance: float, options: TailOptions) -> float:

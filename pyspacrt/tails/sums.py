@@ -1,5 +1,6 @@
 """The resampled statistic: a weighted sum of centred, independent terms."""
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from pyspacrt._checks import InputError
 from pyspacrt.kernels import cgf
 from pyspacrt.kernels.saddlepoint import outer_tail
-from pyspacrt.tails.laws import Law, _spread
+from pyspacrt.tails.laws import Law, Normal, _spread
 from pyspacrt.tails.result import Diagnostics
 
 
@@ -36,7 +37,13 @@ class WeightedSum:
         described = cgf.describe_sum(self.weights, *moments)
         self.variance, self._bernstein_total, self._bernstein_top, self.lowest, self.highest, size = described
         self.sd = math.sqrt(self.variance)
-        self._size = size + self.sd
+        self._size = self.sd + (0.0 if isinstance(law, Normal) else size)  # A normal sum has no ties.
+
+    def negated(self) -> "WeightedSum":
+        """In the same `unit`, so that cutoffs carry over."""
+        other = copy.copy(self)
+        other.weights, other.lowest, other.highest = -self.weights, -self.highest, -self.lowest
+        return other
 
     def tolerance(self, s: float) -> float:
         """Sums this close to `s` differ by rounding alone, and count as ties."""

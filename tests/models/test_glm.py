@@ -42,7 +42,7 @@ def test_every_family_against_statsmodels(seed):
         for z in (frame, matrix[:, 1:]):
             fit = fit_glm(design_of(z), y * 1.0, family, offset, dispersion)
             assert fit.converged and not fit.separated
-            assert fit.mean == pytest.approx(scale * truth.fittedvalues, rel=1e-6)
+            assert fit.mean == pytest.approx(scale * truth.fittedvalues, rel=1e-6, abs=0)
     assert fit.dispersion == pytest.approx(truth.scale)
 
 
@@ -58,7 +58,7 @@ def test_dispersion_maximises_scipys_likelihood(level, eta):
     rng = np.random.default_rng(0)
     mean = level * rng.lognormal(size=4000)
     y = rng.poisson(mean * rng.gamma(1 / eta, eta, mean.size)) * 1.0
-    assert ml_dispersion(y, mean) == pytest.approx(likelihood_maximiser(y, mean), rel=2e-5)
+    assert ml_dispersion(y, mean) == pytest.approx(likelihood_maximiser(y, mean), rel=2e-5, abs=0)
 
 
 def test_two_step_and_joint_fits_against_statsmodels():
@@ -66,11 +66,13 @@ def test_two_step_and_joint_fits_against_statsmodels():
     y = rng.poisson(np.exp(predictor) * rng.gamma(1, 1, len(frame))) * 1.0
     eta = likelihood_maximiser(y, sm.GLM(y, matrix, sm.families.Poisson()).fit().fittedvalues)
     two_step = sm.GLM(y, matrix, sm.families.NegativeBinomial(alpha=eta)).fit(tol=1e-13)
-    assert fit_glm(design_of(frame), y, "negative_binomial").mean == pytest.approx(two_step.fittedvalues, rel=1e-5)
+    assert fit_glm(design_of(frame), y, "negative_binomial").mean == pytest.approx(
+        two_step.fittedvalues, rel=1e-5, abs=0
+    )
     joint = sm.NegativeBinomial(y, matrix).fit(np.r_[two_step.params, eta], method="newton", disp=0)
     fit = fit_glm(design_of(frame), y, "negative_binomial", dispersion="joint")
-    assert fit.dispersion == pytest.approx(joint.params[-1], rel=1e-6)
-    assert fit.mean == pytest.approx(joint.predict(), rel=1e-6)
+    assert fit.dispersion == pytest.approx(joint.params[-1], rel=1e-6, abs=0)
+    assert fit.mean == pytest.approx(joint.predict(), rel=1e-6, abs=0)
 
 
 def test_without_overdispersion_the_fit_is_poisson():
@@ -88,7 +90,9 @@ def test_scale_and_collinearity_do_not_change_the_fit():
     awkward = np.column_stack([z[:, 0] * 1e200, z[:, 1] * 1e-9, z[:, 2] + 1e7, z[:, 0] - z[:, 1], np.full(800, 0.1)])
     design = design_of(awkward)
     assert design.dropped == ("z[3]", "z[4]")
-    assert fit_glm(design, y, "poisson").mean == pytest.approx(fit_glm(design_of(z), y, "poisson").mean, rel=1e-7)
+    assert fit_glm(design, y, "poisson").mean == pytest.approx(
+        fit_glm(design_of(z), y, "poisson").mean, rel=1e-7, abs=0
+    )
 
 
 def test_separation_reaches_the_limiting_fit():
@@ -100,7 +104,7 @@ def test_separation_reaches_the_limiting_fit():
     rest = sm.Logit(y[40:], sm.add_constant(u[40:])).fit(disp=0).predict()
     for coding in (flag, np.where(flag, "a", "b")):
         partial = fit_glm(design_of(pd.DataFrame({"u": u, "flag": coding})), y, "binomial")
-        assert partial.separated and partial.mean == pytest.approx(np.r_[np.zeros(40), rest], rel=1e-7)
+        assert partial.separated and partial.mean == pytest.approx(np.r_[np.zeros(40), rest], rel=1e-7, abs=0)
 
 
 @pytest.mark.parametrize("seed", range(150))
@@ -121,4 +125,4 @@ def test_hostile_data_still_solves_the_score_equations(seed):
 def test_firth_adds_a_half_to_each_cell_of_a_two_by_two_table():
     x, y = np.r_[np.ones(5), np.zeros(95)], np.r_[np.ones(15), np.zeros(85)]
     fit = fit_firth(np.column_stack([np.ones(100), x]), y)
-    assert fit.coefficients[1] == pytest.approx(np.log(5.5 / 0.5 * 85.5 / 10.5), rel=1e-6)
+    assert fit.coefficients[1] == pytest.approx(np.log(5.5 / 0.5 * 85.5 / 10.5), rel=1e-6, abs=0)

@@ -32,11 +32,11 @@ def textbook_upper_tail(p, a, s):
 def test_spacrt_and_gcm_against_statsmodels_fits_and_the_formulas():
     p, a = LOGIT.predict(), Y - POISSON.predict()
     result = ps.spacrt(X, Y, Z, family_y="poisson", alternative="greater")
-    assert result.statistic == pytest.approx((X - p) @ a, rel=1e-7)
-    assert result.pvalue == pytest.approx(textbook_upper_tail(p, a, (X - p) @ a), rel=1e-6)
+    assert result.statistic == pytest.approx((X - p) @ a, rel=1e-7, abs=0)
+    assert result.pvalue == pytest.approx(textbook_upper_tail(p, a, (X - p) @ a), rel=1e-6, abs=0)
     terms = (X - p) * a
     z = terms.sum() / terms.std() / np.sqrt(terms.size)
-    assert ps.gcm(X, Y, Z, family_y="poisson").pvalue == pytest.approx(2 * stats.norm.sf(z), rel=1e-6)
+    assert ps.gcm(X, Y, Z, family_y="poisson").pvalue == pytest.approx(2 * stats.norm.sf(z), rel=1e-6, abs=0)
 
 
 @pytest.mark.parametrize(
@@ -53,7 +53,7 @@ def test_score_test_against_statsmodels_and_glm_rr_against_resampling(family, or
     null = sm.GLM(y, MATRIX, oracle, offset=offset).fit(tol=1e-13)
     options = {"family": family, "offset": offset, "dispersion": null.scale if family == "gaussian" else 0.5}
     chi2 = null.model.score_test(null.params, exog_extra=X[:, None] * 1.0, observed=False)[0]
-    assert ps.score_test(X, y, Z, **options).z ** 2 == pytest.approx(float(np.ravel(chi2)[0]), rel=1e-5)
+    assert ps.score_test(X, y, Z, **options).z ** 2 == pytest.approx(float(np.ravel(chi2)[0]), rel=1e-5, abs=0)
     x = np.roll(X, 3)
     drawn = ps.glm_rr(x, y, Z, tail="monte_carlo", n_resamples=4000, rng=1, **options).pvalue
     for tail in ("saddlepoint", "barndorff_nielsen", "exact", "auto"):
@@ -82,7 +82,7 @@ def test_every_form_of_fit_gives_the_same_test():
         (ps.Lasso(penalty=0), ps.Lasso(penalty=0)),
     ]:
         assert ps.spacrt(X, Y, Z, family_y="poisson", fit_x=fit_x, fit_y=fit_y).pvalue == pytest.approx(
-            expected, rel=1e-4
+            expected, rel=1e-4, abs=0
         )
 
 
@@ -93,9 +93,9 @@ def test_lasso_meets_its_optimality_conditions_with_more_covariates_than_rows():
     y = rng.binomial(1, truth) * 1.0
     mean = lasso_means(ps.Lasso(penalty=0.05, standardize=False), y, z, "binomial", None)
     gradient = (y - mean) @ z / 150
-    assert mean.mean() == pytest.approx(y.mean(), rel=1e-6)
+    assert mean.mean() == pytest.approx(y.mean(), rel=1e-6, abs=0)
     active = np.abs(gradient) > 0.05 * (1 - 1e-5)
-    assert np.abs(gradient).max() == pytest.approx(0.05, rel=1e-5)
+    assert np.abs(gradient).max() == pytest.approx(0.05, rel=1e-5, abs=0)
     slopes, misfit, *_ = np.linalg.lstsq(sm.add_constant(z[:, active]), special.logit(mean), rcond=None)
     assert misfit[0] < 1e-12 and np.all(slopes[1:] * gradient[active] > 0)
     chosen = lasso_means(ps.Lasso(), y, z, "binomial", None)
@@ -105,7 +105,7 @@ def test_lasso_meets_its_optimality_conditions_with_more_covariates_than_rows():
 def test_forest_means_are_out_of_bag_and_are_means_for_counts():
     noise = np.random.default_rng(4).poisson(5, 1200)
     mean = Dataset(X, noise, Z).fit("y", "", "poisson", "random_forest", None, "two_step").mean
-    assert mean.mean() == pytest.approx(5, rel=0.05) and np.corrcoef(mean, noise)[0, 1] < 0.1
+    assert mean.mean() == pytest.approx(5, rel=0.05, abs=0) and np.corrcoef(mean, noise)[0, 1] < 0.1
 
 
 def test_sign_flip_and_wild_bootstrap_against_enumeration():
@@ -125,7 +125,7 @@ def test_ties_in_an_intercept_only_model_are_counted():
     within, outside = np.arange(7)[:, None], np.arange(55)
     chances = stats.binom.pmf(within, 6, y.mean()) * stats.binom.pmf(outside, 54, y.mean())
     truth = chances[9 * within - outside >= 9 * 3 - 10].sum()
-    assert ps.glm_rr(x, y, alternative="greater", tail="exact").pvalue == pytest.approx(truth, rel=1e-7)
+    assert ps.glm_rr(x, y, alternative="greater", tail="exact").pvalue == pytest.approx(truth, rel=1e-7, abs=0)
 
 
 @pytest.mark.filterwarnings("ignore:Dropped")

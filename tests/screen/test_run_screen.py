@@ -72,7 +72,9 @@ def test_columns_order_q_values_and_fold_changes():
     pairs = pd.concat([SMALL.pairs, SMALL.pairs.head(2)])
     table = run(pairs=pairs)
     assert list(table) == COLUMNS and table[COLUMNS[:2]].values.tolist() == pairs[COLUMNS[:2]].values.tolist()
-    assert table["q_value"].to_numpy() == pytest.approx(stats.false_discovery_control(table["p_value"]), rel=1e-12)
+    assert table["q_value"].to_numpy() == pytest.approx(
+        stats.false_discovery_control(table["p_value"]), rel=1e-12, abs=0
+    )
     errors = (table["fold_change"] - pairs["true_fold_change"].to_numpy()) / table["se_fold_change"]
     assert errors.abs().max() < 4 and 0.6 < errors.std() < 1.5 and table["significant"][:4].sum() >= 3
 
@@ -111,7 +113,7 @@ def test_against_control_cells_is_the_single_test_on_those_cells():
     )
     cells = x[:, 1] | (x[:, controls].any(axis=1) & ~x[:, :7].any(axis=1))
     single = ps.spacrt(x[cells, 1], SMALL.counts.toarray()[cells, 2], SMALL.covariates[cells])
-    assert table["p_value"][0] == pytest.approx(single.pvalue, rel=1e-6)
+    assert table["p_value"][0] == pytest.approx(single.pvalue, rel=1e-6, abs=0)
 
 
 def test_bad_genes_and_targets_get_a_status_and_filters_look_different():

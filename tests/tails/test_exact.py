@@ -155,3 +155,20 @@ def test_auto_switches_on_a_lattice_and_not_on_a_smooth_sum():
     assert lattice.pvalue == pytest.approx(stats.binom.sf(17, 5000, 0.002))
     a = np.random.default_rng(7).normal(size=5000)
     assert ps.tail_probability(laws.Bernoulli(0.1), a, 50.0, tail="auto").tail == "saddlepoint"
+
+
+@pytest.mark.parametrize(("chance", "weight"), [(0, 100), (1, -1e9), (1e-40, 1e14)])
+@pytest.mark.parametrize(("alternative", "s"), [("less", -6), ("greater", 6), ("two-sided", -6)])
+def test_a_large_weight_on_a_row_that_never_moves_changes_nothing(chance, weight, alternative, s):
+    law, weights = ps.laws.Bernoulli([0.5] * 20 + [chance]), [1] * 20 + [weight]
+    truth = stats.binom.cdf(4, 20, 0.5) * (1 + (alternative == "two-sided"))
+    for tail in ("exact", "auto"):
+        found = ps.tail_probability(law, weights, s, alternative=alternative, tail=tail)
+        assert found.bounds[0] <= truth <= found.bounds[1] and found.pvalue == pytest.approx(truth, rel=0.01, abs=0)
+
+
+@pytest.mark.parametrize("tail", ["saddlepoint", "exact"])
+def test_a_normal_tail_ignores_the_mean(tail):
+    options = {"alternative": "two-sided", "two_sided": "outward", "tail": tail}
+    found = ps.tail_probability(ps.laws.Normal(1e11, 1), np.ones(10_000), 500, **options)
+    assert found.pvalue == pytest.approx(2 * stats.norm.sf(5), rel=1e-6, abs=0)

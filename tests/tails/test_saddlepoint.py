@@ -95,10 +95,10 @@ def test_cgf_moments_and_bernstein_scale_against_mpmath(name):
     law = build(np.array)
     for derivative in range(3):
         truth = [float(mp.diff(term, 0.02, derivative)) for term in terms]
-        assert np.broadcast_to(law.cgf(0.02, derivative), 3) == pytest.approx(truth, rel=1e-10)
+        assert np.broadcast_to(law.cgf(0.02, derivative), 3) == pytest.approx(truth, rel=1e-10, abs=0)
     for i in range(law.mean.size):
         moments = mp.taylor(lambda u, i=i: mp.exp(terms[i](u)), 0, 12)
-        assert 2 * float(moments[2]) == pytest.approx(law.variance[i], rel=1e-10)
+        assert 2 * float(moments[2]) == pytest.approx(law.variance[i], rel=1e-10, abs=0)
         for k in range(3, 13):  # The normal law meets the bound at k = 4, hence the rounding allowance.
             assert abs(moments[k]) <= law.bernstein_scale[i] ** (k - 2) * law.variance[i] / 2 * (1 + 1e-14)
         cumulants = [float(c * mp.factorial(k)) for k, c in enumerate(mp.taylor(terms[i], 0, 10))]
@@ -110,7 +110,7 @@ def test_samples_have_the_laws_mean_variance_and_support(name):
     law = CASES[name][0](np.array)
     draws = law.sample((200_000, 3), rng=1)
     assert np.all(np.abs(draws.mean(axis=0) - law.mean) < 5 * np.sqrt(law.variance / len(draws)))
-    assert draws.var(axis=0) == pytest.approx(np.broadcast_to(law.variance, 3), rel=0.25)
+    assert draws.var(axis=0) == pytest.approx(np.broadcast_to(law.variance, 3), rel=0.25, abs=0)
     assert np.all((draws >= law.support[0]) & (draws <= law.support[1]))
 
 
@@ -122,7 +122,7 @@ def test_smooth_and_monotone_through_zero_and_meets_the_papers_limit():
     law, side = laws.Bernoulli(p), np.geomspace(1e-13, 2, 300)
     cutoffs = np.r_[-side[::-1], 0, side]
     values = np.array([ps.tail_probability(law, a, s).pvalue for s in cutoffs])
-    assert values[300] == pytest.approx(limit, rel=1e-12)
+    assert values[300] == pytest.approx(limit, rel=1e-12, abs=0)
     assert np.all(np.diff(values) <= 2e-16)
     assert np.all(np.abs(np.diff(values)) <= 0.2 * np.diff(cutoffs) + 1e-15)
 
@@ -133,7 +133,7 @@ def test_diagnostics_match_the_papers_bernoulli_illustration():
     variance = n * p * (1 - p)
     z = s / math.sqrt(variance)
     expected = ((p * (1 - p)) ** -0.5, z, s / variance, (1 + z) / math.sqrt(variance))
-    assert (d.B, d.Z, d.D, d.error_scale) == pytest.approx(expected, rel=1e-12)
+    assert (d.B, d.Z, d.D, d.error_scale) == pytest.approx(expected, rel=1e-12, abs=0)
 
 
 def test_edges_of_the_support():
@@ -176,7 +176,7 @@ def test_two_sided_conventions():
 def test_normal_tail_against_scipy():
     for z in (-3, 0, 2, 24.9, 25.1, 200):
         result = ps.tail_probability(laws.Rademacher(), np.ones(4), 2 * z, tail="normal")
-        assert result.log_pvalue == pytest.approx(stats.norm.logsf(z), rel=1e-12)
+        assert result.log_pvalue == pytest.approx(stats.norm.logsf(z), rel=1e-12, abs=0)
 
 
 @pytest.mark.parametrize("law", [laws.Bernoulli(0.3), laws.Bernoulli(0.7), laws.Categorical([0, 1], [0.7, 0.3])])
@@ -185,7 +185,7 @@ def test_monte_carlo_counts_ties_and_adds_one(law):
     options = {"tail": "monte_carlo", "n_resamples": 40_000, "rng": 1}
     s = 0.1 * (round(20 * p) + 2 - 20 * p)
     result = ps.tail_probability(law, a, s, **options)
-    assert result.pvalue == pytest.approx(stats.binom.sf(round(20 * p) + 1, 20, p), rel=0.04)
+    assert result.pvalue == pytest.approx(stats.binom.sf(round(20 * p) + 1, 20, p), rel=0.04, abs=0)
     assert result == ps.tail_probability(law, a, s, **options)
     assert ps.tail_probability(law, a, 99, **options).pvalue == pytest.approx(1 / 40_001)
 
