@@ -14,7 +14,7 @@ from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.models.covariates import parse_covariates
 from pyspacrt.models.design import build_design
-from pyspacrt.models.families import check_values
+from pyspacrt.models.families import Fit, check_possible, check_values
 from pyspacrt.models.firth import fit_firth, fit_logistic_or_firth
 from pyspacrt.procedures import predictor
 from pyspacrt.procedures.fastspa import carriers_for_shortcut, spatest_result
@@ -105,9 +105,12 @@ def GCM(
 
 
 class ScoreTest_wSaddleApprox_NULL_Model:
-    """The logistic null fit (Firth's if it separates), to reuse as `obj_null`. Its fields are `y` and `mu`."""
+    """The logistic null fit (Firth's if it separates every row), to reuse as `obj_null`.
 
-    def __init__(self, pheno: Any, cov: Any = None, offset: Any = None) -> None:
+    Its fields are `y` and `mu`. Give `mu` to use a fit that was made elsewhere.
+    """
+
+    def __init__(self, pheno: Any, cov: Any = None, offset: Any = None, *, mu: Any = None) -> None:
         self.y = _checks.vector("pheno", pheno)
         check_values("pheno", self.y, "binomial")
         if np.ptp(self.y) == 0:
@@ -115,7 +118,11 @@ class ScoreTest_wSaddleApprox_NULL_Model:
         # R users pass their own column of ones, so dropping it is no news.
         self._design = build_design(parse_covariates(cov, self.y.size, "cov"))
         offset = None if offset is None else _checks.vector("offset", offset, self.y.size)
-        fit = fit_logistic_or_firth(self._design, self.y, offset)
+        if mu is None:
+            fit = fit_logistic_or_firth(self._design, self.y, offset, spatest_rules=True)
+        else:
+            fit = Fit("binomial", _checks.vector("mu", mu, self.y.size))
+            check_possible("mu", mu, fit, self.y)
         self.mu, self._score = fit.mean, EfficientScore(self._design, self.y, fit)
 
 

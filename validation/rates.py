@@ -106,9 +106,9 @@ def _errors(name: str, n: int, count: int) -> list[dict[str, Any]]:
 
 def run(study: Study) -> None:
     tasks = [
-        (name, int(n), study.size(600, 150) if "sharp" in name else study.size(100, 12))
+        (name, int(n), study.size(600, 100) if "sharp" in name else study.size(100, 12))
         for name, (_, sizes) in CASES.items()
-        for n in sizes
+        for n in sizes[:: study.size(1, 2)]
     ]
     table = pd.DataFrame([row for rows in study.in_parallel(_errors, tasks) for row in rows])
     study.rows(table)

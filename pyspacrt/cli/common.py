@@ -112,5 +112,5 @@ def finish(folder: Any, with_report: bool) -> None:
     written = write_tables(folder)
     lines = write_report(folder, with_report)
     written += ["report.html"] * with_report
-    folder.complete(written)
+    folder.complete()
     click.echo("\n".join([*lines, "Wrote " + ", ".join(str(folder.path / name) for name in written) + "."]))

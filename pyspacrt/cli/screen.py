@@ -17,6 +17,7 @@ from pyspacrt.cli import common
 @click.option("--layer", help="The .h5ad or .h5mu layer with raw counts.")
 @click.option("--modality", help="The .h5mu modality with the genes.")
 @click.option("--guide-modality", help="The .h5mu modality with the guides.")
+@click.option("--guide-layer", help="That modality's layer with raw counts. [default: as --layer, if it has one]")
 @common.names_option("--covariates", help="Columns of --cells or obs to use beside depth. [default: all of --cells]")
 @common.names_option("--categorical", help="Numeric covariates that are labels.")
 @click.option("--formula", help="Replaces all default covariates, as '~ log(response_n_umis) + C(batch)'.")

@@ -89,7 +89,8 @@ class Cohort:
         if isinstance(genotyped, int):
             self._n, self._samples = genotyped, _by_position(frame.index, genotyped)
         else:
-            self._n, self._samples = (len(genotyped.ids), genotyped.find(labels, "the genotypes", "the phenotypes"))
+            _require_ids("phenotypes", frame.index, genotyped.ids)
+            self._n, self._samples = len(genotyped.ids), genotyped.find(labels, "the genotypes", "the phenotypes")
             if not repeated:
                 require_unique(genotyped.keys[self._samples[self._samples >= 0]], "sample IDs", "The phenotype table")
         self._strangers = labels.keys[self._samples < 0].nunique()
@@ -122,6 +123,7 @@ class Cohort:
                     f"{name} has {len(frame)} rows but phenotypes has {len(index)}; index both by sample ID."
                 )
             return frame.set_axis(index)
+        _require_ids(name, frame.index, SampleIndex.of(index).ids)
         found = SampleIndex.of(frame.index).find(SampleIndex.of(index), f"the {name}", "the phenotypes")
         return frame.reset_index(drop=True).reindex(found).set_axis(index)
 
@@ -183,7 +185,21 @@ def _as_frame(values: Any, name: str) -> pd.DataFrame:
         frame.columns = [name] if frame.shape[1] == 1 else [f"{name}_{k + 1}" for k in frame]
     frame = frame.rename(columns=str)
     require_unique(frame.columns, "column names", name)
-    return frame
+    ids = [column for column in ("FID", "#FID", "IID", "#IID") if column in frame]
+    return frame.set_index(ids) if ids and ids[-1].endswith("IID") and _is_row_numbers(frame.index) else frame
+
+
+def _is_row_numbers(index: pd.Index) -> bool:
+    return index.name is None and index.nlevels == 1 and (index.dtype.kind in "iu" or is_unlabelled(index))
+
+
+def _require_ids(name: str, index: pd.Index, known: pd.Index) -> None:
+    """Row numbers would match the IDs 1, 2, 3, ... and shift everyone by one."""
+    if _is_row_numbers(index) and (0 in index or "0" in index) and "0" not in known:
+        raise InputError(
+            f"The rows of {name} are numbered, not named, so no sample ID matches. Index them by sample ID, "
+            "or give them a column IID (in R, name the column in `id`)."
+        )
 
 
 def _numbers(title: str, column: pd.Series) -> np.ndarray:

@@ -25,7 +25,7 @@ from pyspacrt.tails.laws import Empirical
 
 
 def glm_rr(trait: Trait, context: Context, spatest_rules: bool = False) -> list[TraitModel]:
-    null = replace(glm_null(trait, glm_fit(trait, context)), spatest_rules=spatest_rules)
+    null = replace(glm_null(trait, glm_fit(trait, context, spatest_rules)), spatest_rules=spatest_rules)
     return [constant_model(trait, ProjectedScorer(null, context.n_file))]
 
 

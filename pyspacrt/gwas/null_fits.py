@@ -9,17 +9,22 @@ from pyspacrt.gwas.cohort import Trait
 from pyspacrt.gwas.models import Context
 from pyspacrt.gwas.scorers import Null
 from pyspacrt.models.cox import RiskSets
+from pyspacrt.models.design import Projection
 from pyspacrt.models.families import Fit, check_values
 from pyspacrt.models.firth import fit_logistic_or_firth
 from pyspacrt.models.glm import fit_glm
 from pyspacrt.models.newton import FitError
 
+_EXPLAINED = "the covariates explain it completely. Is the trait among them?"
 
-def glm_fit(trait: Trait, context: Context) -> Fit:
+
+def glm_fit(trait: Trait, context: Context, spatest_rules: bool = False) -> Fit:
     offset = trait.columns.get("offset")
     check_values("its values", trait.y, context.family)
     if context.family == "binomial":
-        fit = fit_logistic_or_firth(trait.design, trait.y, offset)
+        fit = fit_logistic_or_firth(trait.design, trait.y, offset, spatest_rules)
+        if fit.separated and not Projection(trait.design, np.ones(trait.y.size)).residual(trait.y).any():
+            raise FitError(_EXPLAINED)
         if fit.separated:
             warnings.warn(f"The covariates separate {trait.name!r}, so its null model is Firth's.", stacklevel=2)
     else:
@@ -27,7 +32,7 @@ def glm_fit(trait: Trait, context: Context) -> Fit:
     if not fit.converged:
         raise FitError("the null model did not converge. Look for extreme values in the trait or the covariates.")
     if np.array_equal(fit.mean, trait.y):
-        raise FitError("the covariates explain it completely. Is the trait among them?")
+        raise FitError(_EXPLAINED)
     return fit
 
 

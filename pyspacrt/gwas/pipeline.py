@@ -69,6 +69,12 @@ def _tables(choices: GwasChoices, options: dict[str, Any]) -> tuple[pd.DataFrame
     if choices.covariate_file:
         other = Table(choices.covariate_file, [*_SAMPLE, "FID", *named])
         labels = {other.find(*_SAMPLE) or other.row_names or other.columns[0], other.find("FID")}
+        if not named and (
+            both := {name for name in [*traits, options["time"], options["start"]] if name and other.find(name)}
+        ):
+            raise InputError(
+                f"{both.pop()!r} is both a trait and a covariate in {other.path}; list those in --covariates."
+            )
         named = named or [name for name in other.columns if name not in labels]
         covariates = _columns(other, list(dict.fromkeys([*named, *(name for name in roles if not table.find(name))])))
         phenotypes = _columns(

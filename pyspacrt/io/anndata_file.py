@@ -25,7 +25,8 @@ def open_run(path: Path, selection: Selection) -> Run:
                 guides = _modality(path, file, selection.guide_modality, _GUIDE_MODALITIES, "--guide-modality")
         matrices = [_matrix(path, genes, selection.layer, GENE)]
         if guides is not None:
-            matrices.append(_matrix(path, guides, None, GUIDE))
+            same = selection.layer if selection.layer and selection.layer in guides.get("layers", ()) else None
+            matrices.append(_matrix(path, guides, selection.guide_layer or same, GUIDE))
         barcodes = matrices[0].barcodes
         columns = {
             name: partial(_cell_column, path, obs.name, name, barcodes)
@@ -63,11 +64,12 @@ def _cell_column(path: Path, frame: str, name: str, barcodes: pd.Index) -> Any:
 
 def _matrix(path: Path, group: Any, layer: str | None, kind: str) -> StoredMatrix:
     layers = {name: group["layers"][name] for name in group.get("layers", ())}
+    flag = "--layer" if kind == GENE else "--guide-layer"
     if "raw/X" in group:
         layers.setdefault("raw", group["raw/X"])
     if (layer is None and "X" not in group) or (layer is not None and layer not in layers):
         raise InputError(
-            f"{path} has no layer {layer or 'X'!r}. Its layers, for --layer, are: {_checks.some(layers, 20) or 'none'}."
+            f"{path} has no layer {layer or 'X'!r}. Its layers, for {flag}, are: {_checks.some(layers, 20) or 'none'}."
         )
     node = group["X"] if layer is None else layers[layer]
     dense = hasattr(node, "dtype")
@@ -84,7 +86,7 @@ def _matrix(path: Path, group: Any, layer: str | None, kind: str) -> StoredMatri
     )
     raw = [name for name, other in layers.items() if other != node and _looks_raw(other)]
     advice = (
-        f"It looks normalised. Raw counts seem to be in {_checks.some(raw)}: pass --layer {raw[0]}."
+        f"It looks normalised. Raw counts seem to be in {_checks.some(raw)}: pass {flag} {raw[0]}."
         if raw
         else "It looks normalised, and no layer holds raw counts. Give the raw UMI counts."
     )

@@ -64,6 +64,12 @@ class BgenSource(SequentialSource):
     def _dosages(self, record: Any) -> np.ndarray:
         if len(record.alleles) != 2:
             return np.full(len(self.samples), np.nan, dtype=np.float32)
+        try:
+            return self._decoded(record)
+        except (ValueError, RuntimeError) as error:
+            raise InputError(f"{self.files[0]} is damaged at {record.chrom}:{record.pos} ({error}).") from None
+
+    def _decoded(self, record: Any) -> np.ndarray:
         ploidy = record.ploidy
         if (ploidy == 2).all() and not record.is_phased:
             dosages = record.alt_dosage

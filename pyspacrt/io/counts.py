@@ -56,6 +56,7 @@ class Selection:
     layer: str | None = None
     modality: str | None = None
     guide_modality: str | None = None
+    guide_layer: str | None = None
 
 
 def check_size(source: object, cells: int, features: int, entries: int) -> None:

@@ -1,14 +1,17 @@
 """What every genotype format is read into, and which reader a path needs."""
 
 import re
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
+from pyspacrt import _checks
 from pyspacrt._checks import InputError, MissingFileError
 from pyspacrt.io.carriers import Reader, list_reader
 from pyspacrt.io.gtf import plain_chromosome
@@ -45,10 +48,14 @@ class VariantFilter:
         )
 
     def require_some(self, variants: Iterable[tuple[str, int, str]], where: object) -> None:
-        if not any(self.keeps(*variant) for variant in variants):
+        kept = (variant[2] for variant in variants if self.keeps(*variant))
+        found = set(kept if self.ids else islice(kept, 1))
+        if not found:
             raise InputError(
                 f"No variant of {where} is left to test. Check any region and variant list against its names."
             )
+        if self.ids and not self.regions and (absent := sorted(self.ids - found)):
+            warnings.warn(f"{len(absent):,} listed variants are not in {where}: {_checks.some(absent)}.", stacklevel=2)
 
 
 def parse_regions(regions: str | Sequence[str] | None) -> tuple[tuple[str, int, int], ...]:

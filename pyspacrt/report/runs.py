@@ -52,7 +52,7 @@ def write_report(folder: RunFolder, with_page: bool = True) -> list[str]:
             page.fields({"inputs": ", ".join(manifest["input_names"]), **settings}, ("Setting", "Value")),
             page.fields(manifest.get("versions", {}), ("Package", "Version")),
         ]
-        with atomic(folder.path / "report.html") as stream:
+        with atomic(folder.output("report.html")) as stream:
             stream.write(page.page(f"pyspacrt {manifest['kind']} report", body))
     return lines
 
@@ -85,6 +85,8 @@ class _ScreenReport:
         lines = [
             f"Cells: {summary['cells_used']:,} of {summary['cells']:,} used"
             + (f" (removed for {removed})." if removed else "."),
+            f"Covariates: {', '.join(summary['covariates']) or 'none'}. "
+            f"Cells with a guide: {sum(summary['guides_per_cell'][1:]):,}.",
             f"Pairs: {results.total:,} ({results.status_line()}); "
             f"{results.significant:,} significant at FDR {self.folder.manifest['settings']['fdr']:g}.",
         ]
@@ -177,7 +179,7 @@ class _GwasReport:
             body.append(page.heading(trait))
             for name, draw, size in (("manhattan", plots.manhattan, (1100, 400)), ("qq", plots.qq, (570, 460))):
                 picture = draw(rows, Canvas(*size)).png()
-                with atomic(self.folder.path / f"{name}_{label}.png") as stream:
+                with atomic(self.folder.output(f"{name}_{label}.png")) as stream:
                     stream.write(picture)
                 body.append(page.image(picture, f"{name} plot of {trait}"))
             body.append(_top(rows, _VARIANT_COLUMNS))

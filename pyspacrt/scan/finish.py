@@ -24,7 +24,8 @@ def write_tables(folder: RunFolder) -> list[str]:
     names = []
     for table in folder.manifest["tables"]:
         names.append(f"{table['name']}.{folder.manifest['settings']['format']}")
-        write_table(folder.path / names[-1], _with_q_values(folder, table) if "fdr" in table else folder.blocks())
+        write_table(folder.output(names[-1]), _with_q_values(folder, table) if "fdr" in table else folder.blocks())
+    folder.publish_staged()
     return names
 
 

@@ -7,7 +7,7 @@ import hashlib
 import json
 import shutil
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +21,11 @@ from pyspacrt.io.text import existing
 
 FORMAT_VERSION = 1
 _HASHED_WHOLE = 64 << 20
+_STAGED = ("assignments.tsv", "genes.tsv")
 _OUTPUTS = [
     *(f"{table}.{kind}" for table in ("results", "calibration", "power") for kind in ("tsv", "parquet")),
-    *("assignments.tsv", "genes.tsv", "report.html"),
+    *_STAGED,
+    "report.html",
 ]
 
 
@@ -46,6 +48,7 @@ class RunFolder:
         self.path = Path(path).expanduser()
         self.work = self.path / "pyspacrt-work"
         self.manifest: dict[str, Any] = {}
+        self._written: set[str] = set()
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{path} is a file; the output needs a folder.")
         if (file := self.path / "run.json").exists():
@@ -62,8 +65,12 @@ class RunFolder:
             raise InputError(f"{self.path} has no run.json. Give the --out folder of a screen or gwas run.")
         return self
 
-    def admit(self, kind: str, settings: dict[str, Any], files: Iterable[str | Path], overwrite: bool) -> None:
-        """Refuse a run that would mix with or replace another. Nothing is changed until `begin`."""
+    def admit(self, kind: str, settings: dict[str, Any], files: Sequence[str | Path], overwrite: bool) -> None:
+        """Refuse a run that would mix with or replace another, or its own input. Nothing is changed until `begin`."""
+        present = [self.path / name for name in _OUTPUTS if (self.path / name).exists()]
+        for output in present:
+            if any(output.samefile(existing(file)) for file in files):
+                raise InputError(f"{output} is an input, and the run would write over it. Choose another --out folder.")
         identity = {"kind": kind, "version": __version__, "settings": settings, "inputs": list(map(file_digest, files))}
         self._identity = json.loads(json.dumps(identity, default=str))
         changes = self._differences(self.manifest) if self.manifest else []
@@ -73,8 +80,10 @@ class RunFolder:
         cure = "Choose another --out folder, or pass --overwrite to replace it."
         if changes:
             raise InputError(f"{self.path} holds a run with different {', '.join(changes)}. {cure}")
-        if self.manifest or any((self.path / name).exists() for name in _OUTPUTS):
+        if self.manifest:
             raise InputError(f"{self.path} already holds finished results. {cure}")
+        if present:
+            raise InputError(f"{self.path} already holds a {present[0].name}. {cure}")
 
     def _differences(self, other: dict[str, Any]) -> list[str]:
         ours, theirs = self._identity["settings"], other["settings"]
@@ -86,17 +95,32 @@ class RunFolder:
         """`description` has `blocks` (their number, or None if unknown) and what finishing needs."""
         self.work.mkdir(parents=True, exist_ok=True)
         if not self._resumes:
-            self.manifest = {"format_version": FORMAT_VERSION, **self._identity, "complete": False, **description}
+            state = {"complete": False, "files": self.manifest.get("files", [])}
+            self.manifest = {"format_version": FORMAT_VERSION, **self._identity, **state, **description}
             self.save_manifest()
 
     def save_manifest(self) -> None:
         with atomic(self.path / "run.json") as stream:
             stream.write(json.dumps(self.manifest, indent=1, default=str).encode())
 
-    def _block_path(self, number: int) -> Path:
-        # The name ties a block to its run, so that one left by an overwritten run is never taken up.
+    def output(self, name: str) -> Path:
+        self._written.add(name)
+        return self.path / name
+
+    def staged(self, name: str) -> Path:
+        """A file that waits for the run to finish. Its name keeps it apart from an overwritten run's."""
         identity = json.dumps([self.manifest[key] for key in ("kind", "version", "settings", "inputs")], sort_keys=True)
-        return self.work / f"{hashlib.sha256(identity.encode()).hexdigest()[:12]}-{number:07d}.npz"
+        return self.work / f"{hashlib.sha256(identity.encode()).hexdigest()[:12]}-{name}"
+
+    def publish_staged(self) -> None:
+        for name in _STAGED:
+            if self.staged(name).exists():
+                # A copy, so that a finish which is cut short can be run again.
+                with open(self.staged(name), "rb") as source, atomic(self.output(name)) as stream:
+                    shutil.copyfileobj(source, stream)
+
+    def _block_path(self, number: int) -> Path:
+        return self.staged(f"{number:07d}.npz")
 
     def has_block(self, number: int) -> bool:
         return zipfile.is_zipfile(self._block_path(number))
@@ -139,13 +163,11 @@ class RunFolder:
                 with atomic(self._block_path(number)) as stream:
                     stream.write(other._block_path(number).read_bytes())
 
-    def complete(self, written: list[str]) -> None:
+    def complete(self) -> None:
         """Mark the run finished, and clear its blocks and whatever an overwritten run left."""
-        self.manifest["complete"] = True
-        self.save_manifest()
-        for stale in [
-            *(self.path / name for name in set(_OUTPUTS) - {*written, "assignments.tsv", "genes.tsv"}),
-            *self.path.glob(".*.partial"),
-        ]:
+        replaced = {Path(name).name for name in ["report.html", *self.manifest["files"]]} - self._written
+        for stale in [*(self.path / name for name in replaced), *self.path.glob(".*.partial")]:
             stale.unlink(missing_ok=True)
+        self.manifest |= {"complete": True, "files": sorted(self._written)}
+        self.save_manifest()
         shutil.rmtree(self.work, ignore_errors=True)

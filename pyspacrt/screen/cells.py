@@ -40,7 +40,7 @@ class AssignmentTable:
         if table.find("feature_call"):
             frame = frame.assign(**{self._guide: frame[self._guide].str.split("|")}).explode(self._guide)
         self._frame, self.guides = frame, frame[self._guide]
-        self.targets = frame[target or self._guide]
+        self.targets, self.names_targets_only = frame[target or self._guide], self._guide == target
 
     def cells(self, experiment: Experiment) -> np.ndarray:
         cells = _cells_of(self._table, self._frame, experiment)
@@ -90,6 +90,9 @@ class CellCovariates:
                 known = _checks.some([*own, *experiment.runs[0].cell_columns, *_COMPUTED], 30)
                 raise InputError(f"There is no covariate {name!r}. Those available are {known}.")
             self._frame[name] = experiment.column(name)
+        if "run" in self._names and "run" not in found and experiment.has_column("run"):
+            own_runs = pd.Series(experiment.column("run")).astype(str)
+            self._frame["run"] = pd.Categorical(self._frame["run"].astype(str) + "_" + own_runs)
         for name in categorical:
             column = next((own for own in self._names if own.casefold() == name.casefold()), None)
             if column not in self._frame:
@@ -143,6 +146,8 @@ class CellFilters:
             if self.trim_depth:
                 limits = depth[name].quantile([self.trim_depth, 1 - self.trim_depth])
                 rules[f"{label} in the top or bottom {self.trim_depth:.1%}"] = ~depth[name].between(*limits)
+        if self.max_mito < 1 and not depth["response_p_mito"].any():
+            warnings.warn("--max-mito removes nothing: no gene named MT-... or mt-... has a count.", stacklevel=2)
         rules[f"over {self.max_mito:.0%} mitochondrial"] = depth["response_p_mito"] > self.max_mito
         if self.low_moi:
             rules |= {"more than one guide": several, "no guide": guides == 0}

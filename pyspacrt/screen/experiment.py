@@ -146,6 +146,12 @@ def _shared_cells(genes: StoredMatrix, other: StoredMatrix) -> np.ndarray:
     cells = genes.barcodes.get_indexer(other.barcodes)
     if cells.max(initial=-1) < 0:
         raise InputError(f"{other.source} shares no barcode with {genes.source}; they must come from one run.")
+    if absent := len(genes.barcodes) - int(np.sum(cells >= 0)):
+        warnings.warn(
+            f"{absent:,} of {len(genes.barcodes):,} cells are absent from the guide counts in {other.source}, "
+            "and count as having no guide. Do the two come from one run?",
+            stacklevel=2,
+        )
     return cells
 
 
@@ -153,6 +159,12 @@ def _gene_columns(matrix: StoredMatrix, guides: np.ndarray) -> np.ndarray:
     is_gene = matrix.kinds == GENE
     if is_gene.all():  # Without feature types, only the guide table tells guides from genes.
         is_gene = ~pd.Index(matrix.ids).isin(guides)
+        if 0 < (among := matrix.ids[is_gene & (np.cumsum(~is_gene) > 0)]).size <= np.sum(~is_gene):
+            warnings.warn(
+                f"{matrix.source} has no feature types, so {_checks.some(among)} count as genes although they stand "
+                "among the guides. If they are guides, add them to the guide table.",
+                stacklevel=2,
+            )
     if not is_gene.any() or len(matrix.barcodes) == 0:
         raise InputError(f"{matrix.source} has no cells, or no features of type {GENE!r}.")
     require_unique(pd.Index(matrix.ids[is_gene]), "gene IDs", matrix.source)
@@ -191,4 +203,4 @@ def _run_names(paths: Sequence[str]) -> np.ndarray:
         ]
         if len(set(names)) == len(names):
             return np.array(names, dtype=object)
-    raise InputError("The same run is given twice; list each run once.")
+    raise InputError("Two runs have the same path, but for its ending. List each run once, under a name of its own.")

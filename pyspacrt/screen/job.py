@@ -1,5 +1,6 @@
 """A screen as a job of gene blocks."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.models.covariates import Covariates
 from pyspacrt.models.design import build_design
@@ -61,7 +63,23 @@ def cell_memory(n_cells: int, width: int) -> int:
     return n_cells * (250 + 28 * width)
 
 
+def _warn_of_labels(screen: Screen) -> None:
+    """Cell tables often hold the perturbation's own label, and adjusting for that leaves nothing to test."""
+    for factor in screen.covariates.factors:
+        n, sizes = factor.codes.size, np.bincount(factor.codes)
+        shared = (sparse.csr_array((np.ones(n), (factor.codes, np.arange(n)))) @ screen.targets).tocoo()
+        pure = shared.data >= 0.8 * sizes[shared.row]
+        inside = np.bincount(shared.col[pure], shared.data[pure], screen.target_names.size)
+        if (told := screen.target_names[inside > 0.8 * np.diff(screen.targets.indptr)]).size:
+            warnings.warn(
+                f"The covariate {factor.name!r} all but tells which cells have {_checks.some(told)}, so their tests "
+                "have little power. If it is a perturbation label, leave it out.",
+                stacklevel=3,
+            )
+
+
 def screen_job(screen: Screen, plan: PairPlan, settings: TestSettings, resources: Resources) -> Job:
+    _warn_of_labels(screen)
     design = build_design(screen.covariates).warn_of_dropped()
     listed = plan.size - plan.grid_rows
     fixed = cell_memory(design.n, len(design.columns)) + 24 * screen.targets.nnz + 8 * plan.grid_rows + 350 * listed
@@ -79,7 +97,8 @@ def screen_job(screen: Screen, plan: PairPlan, settings: TestSettings, resources
         )
     elif screen.controls.size == 0:
         raise InputError(
-            "No cell has only non-targeting guides, so there are no control cells. Compare with all other cells."
+            "No cell has only non-targeting guides, so there are no control cells. Name their target in "
+            "--non-targeting, or compare with all other cells (--control complement)."
         )
     position = np.full(screen.n_stored, -1, dtype=np.int32)
     position[cells] = np.arange(cells.size)

@@ -1,6 +1,7 @@
 """From a screen's files to finished blocks in a folder."""
 
 import contextlib
+import warnings
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -96,6 +97,8 @@ class ScreenFromFiles:
 
     def _guides(self) -> Guides:
         files, label = self.files, self.choices.non_targeting
+        if self._given and self._given.names_targets_only and files.guides:
+            raise InputError(f"{files.assignments} names targets, not guides; leave out --guides, or add a grna_id.")
         if self._given and not files.guides:
             listed = pd.DataFrame({"id": self._given.guides, "target": self._given.targets}).drop_duplicates()
             return guides_from(listed["id"], listed["target"], label, files.assignments)
@@ -121,6 +124,8 @@ class ScreenFromFiles:
                 f"No cell was assigned a guide. Lower --threshold (now {choices.threshold}), or check the guide counts."
             )
         loads = np.bincount(self.assigned.indices, minlength=n)
+        if (bare := experiment.run_names[np.bincount(experiment.run_of_cell, loads) == 0]).size:
+            warnings.warn(f"No cell of run {_checks.some(bare)} has a guide; all count as untreated.", stacklevel=2)
         cells, removed = choices.filters.apply(depth, self._covariates.listed, loads, several)
         covariates = self._covariates.frame(depth, cells)
         assigned, against_controls = self.assigned[cells].tocsc(), choices.control == "nt_cells"
@@ -183,9 +188,9 @@ class ScreenFromFiles:
             "grna_id": self.guides.ids[guides],
             "grna_target": self.guides.targets[guides],
         }
-        write_table(folder.path / "assignments.tsv", [pd.DataFrame(columns)])
+        write_table(folder.staged("assignments.tsv"), [pd.DataFrame(columns)])
         write_table(
-            folder.path / "genes.tsv",
+            folder.staged("genes.tsv"),
             [pd.DataFrame({"response_id": self.experiment.gene_ids, "gene_name": self.experiment.gene_names})],
         )
 

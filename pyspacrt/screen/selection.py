@@ -44,6 +44,10 @@ def read_pairs(path: str | Path, experiment: Experiment, guides: Guides, by: str
     table = Table(path, [*_GENE, *_TARGET])
     gene, target = table.column(*_GENE), table.column(*_TARGET)
     frame = table.read([gene, target])
+    if repeats := int(frame.duplicated().sum()):
+        warnings.warn(
+            f"{path} repeats {repeats:,} pairs. Each repeat gets a row and counts in the q-values.", stacklevel=2
+        )
     genes = locate(frame[gene], f"response_id in {path}:", experiment.gene_ids, experiment.gene_names)
     return _expanded(genes, frame[target].to_numpy(), guides, by, path)
 
@@ -85,6 +89,10 @@ def cis_pairs(path: str | Path, distance: int, experiment: Experiment, guides: G
     ]
     spans = placed.groupby(["unit", "chromosome"]).agg(start=("start", "min"), end=("end", "max"))
     by_chromosome, found = dict(list(sites.groupby("chromosome"))), []
+    if unknown := set(placed["chromosome"]) - set(by_chromosome):
+        warnings.warn(
+            f"{path} has no measured gene on the guides' chromosome {_checks.some(sorted(unknown))}.", stacklevel=2
+        )
     for (unit, chromosome), middle in ((spans["start"] + spans["end"]) / 2).items():
         near = by_chromosome.get(chromosome, sites[:0])
         found += [(own, unit) for own in near["gene"][(near["position"] - middle).abs() <= distance]]

@@ -4,17 +4,10 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from pyspacrt import _checks
 from pyspacrt_r._session import call_r
 
 _Pair = Mapping[str, Any] | None
-
-
-def _matrix(name: str, values: Any) -> np.ndarray:
-    matrix = _checks.floats(name, values)
-    return matrix[:, None] if matrix.ndim == 1 else matrix
 
 
 def _spacrt(
@@ -71,11 +64,12 @@ def GCM(
 
 def ScoreTest_SPA(genos: Any, pheno: Any, cov: Any = None, *, method: str = "fastSPA", **options: Any) -> Any:
     """A data frame with one row a variant. Options are SPAtest's; `beta_out` stands for `beta.out`, and so on."""
+    from pyspacrt.compat import _genotype_rows
     from pyspacrt.models.covariates import parse_covariates
 
     y = _checks.vector("pheno", pheno)
     inputs: dict[str, Any] = {
-        "genos": _matrix("genos", genos),
+        "genos": _genotype_rows(genos, y.size),
         "pheno": y,
         "cov": None if cov is None else parse_covariates(cov, y.size, "cov").matrix(),
     }

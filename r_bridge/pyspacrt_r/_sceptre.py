@@ -118,7 +118,7 @@ def sceptre(
 def from_sceptre(sceptre_object: Any) -> dict[str, Any]:
     """Arguments for `run_screen(**...)`, from an rpy2 object or the path of an .rds file.
 
-    They are its cells in use, assignments, covariates, control group, side, and discovery and positive pairs.
+    They are its cells in use, assignments, covariates, control group, side, pair QC and discovery pairs.
     """
     from pyspacrt.io.text import existing
 

@@ -43,6 +43,7 @@ def _import_rpy2() -> Any:
         raise RUnavailableError(
             "This Python runs inside R, where rpy2 would start a second R. Call the R packages directly."
         )
+    libraries = os.environ.get("LD_LIBRARY_PATH")
     try:
         from rpy2 import rinterface
 
@@ -54,6 +55,11 @@ def _import_rpy2() -> Any:
             raise RUnavailableError(f"Calling R needs the package rpy2. {_GET_RPY2}") from error
         advice = 'For R before 4.5: pip install "rpy2==3.5.17". For later R: pip install --upgrade rpy2.'
         raise RUnavailableError(f"rpy2 does not match this R ({error}). {advice}") from error
+    finally:
+        # R puts the system's libraries first, and child processes would then load the system's libpython.
+        os.environ["LD_LIBRARY_PATH"] = libraries or ""
+        if libraries is None:
+            del os.environ["LD_LIBRARY_PATH"]
     return rinterface
 
 

@@ -53,7 +53,7 @@ def test_r_fitters_plug_in_and_expose_their_fits(needs_r):
     needs_r("MASS")
     fit_x, fit_y = pr.glm("binomial"), pr.glm_nb()
     theirs = ps.spacrt(X, Y, Z, fit_x=fit_x, fit_y=fit_y)
-    assert theirs.pvalue == pytest.approx(ps.spacrt(X, Y, Z, dispersion_y="joint").pvalue, rel=1e-5)
+    assert theirs.pvalue == pytest.approx(ps.spacrt(X, Y, Z, dispersion_y="joint").pvalue, rel=1e-5, abs=0)
     assert fit_y.converged and 0.5 < fit_y.dispersion < 2 and fit_x.coefficients["(Intercept)"] < -1
     frame = pd.DataFrame({"system('false')": Z[:, 0], "batch": np.resize(["a", "b"], Y.size)})
     assert list(pr.glm("poisson").fit(Y, frame).coefficients.index) == ["(Intercept)", "`system('false')`", "batchb"]
@@ -67,7 +67,7 @@ def test_lasso_and_score_test_against_glmnet_and_statmod(needs_r, family):
     assert ours == pytest.approx(pr.glmnet(family, penalty=0.02)(y, z), rel=1e-4, abs=1e-6)
     assert np.array_equal(pr.glmnet(family, seed=1)(y, z), pr.glmnet(family, seed=1)(y, z))
     assert ps.score_test(X, y, z, family=family).pvalue == pytest.approx(
-        pr.score_test(X, y, z, family=family).pvalue, rel=1e-5
+        pr.score_test(X, y, z, family=family).pvalue, rel=1e-5, abs=0
     )
 
 
@@ -121,7 +121,7 @@ def test_spacrt_package_against_compat(needs_r):
     needs_r("spacrt")
     for name in ("spaCRT", "GCM"):
         theirs, ours = (getattr(home, name)(X, Y, Z, FAMILY, alternative="greater") for home in (pr, ps.compat))
-        assert ours == pytest.approx(theirs, rel=1e-4)
+        assert ours == pytest.approx(theirs, rel=1e-4, abs=0)
     assert pr.dCRT(X, Y, Z, FAMILY, B=200, seed=3) == pr.dCRT(X, Y, Z, FAMILY, B=200, seed=3)
 
 
@@ -200,3 +200,20 @@ def test_a_sceptre_object_becomes_screen_inputs(r, screen, tmp_path):
         ours = ps.run_screen(**inputs)
         assert list(ours["grna_target"]) == ["B", "A"]
         assert sorted(ours["n_nonzero_trt"]) == sorted(theirs["pairs"]["n_nonzero_trt"])
+
+
+def test_starting_r_leaves_child_processes_the_same_python(needs_r):
+    needs_r()
+    child = "subprocess.check_output([sys.executable, '-c', 'import sys; print(sys.version)'], text=True).strip()"
+    code = f"import subprocess, sys, pyspacrt_r; pyspacrt_r.package_version('base'); assert {child} == sys.version"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_a_covariate_level_without_cases_gives_spatests_answer(needs_r):
+    needs_r("SPAtest")
+    rng = np.random.default_rng(0)
+    cov, g = np.c_[rng.normal(size=300), np.arange(300) < 90], rng.binomial(2, 0.2, 300)
+    y = rng.binomial(1, 0.03 + 0.07 * g) * (1 - cov[:, 1])
+    theirs = pr.ScoreTest_SPA(g, y, cov)["p.value"][0]
+    assert ps.compat.ScoreTest_SPA(g, y, cov)["p.value"][0] == pytest.approx(theirs, rel=1e-3, abs=0)
+    assert ps.run_gwas(g, y, cov, method="fastspa")["p_value"][0] == pytest.approx(theirs, rel=1e-3, abs=0)

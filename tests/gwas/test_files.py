@@ -123,3 +123,24 @@ def test_the_command_with_plinks_conventions_and_a_covariate_file(cli, bed, tmp_
         table = pd.read_csv(tmp_path / out / "results.tsv", sep="\t", dtype={"chromosome": str})
         pd.testing.assert_frame_equal(table, expected, check_dtype=False, rtol=1e-9)
     assert {"manhattan_y.png", "qq_y.png", "report.html"} <= {file.name for file in (tmp_path / "b").iterdir()}
+
+
+def test_row_numbers_are_not_taken_for_sample_ids():
+    ids, people = np.arange(1, N + 1), PEOPLE.reset_index(drop=True)
+    with pytest.raises(ps.InputError, match="numbered, not named"):
+        ps.run_gwas(G[:, :5], people["y"], people[["age"]], sample_ids=ids)
+    named = ps.run_gwas(G[:, :5], people.assign(IID=ids)[::-1], ["age"], sample_ids=ids)
+    assert np.allclose(named["p_value"], run(G[:, :5])["p_value"], rtol=1e-9, atol=0)
+
+
+def test_a_trait_is_never_its_own_covariate(cli, vcf, tmp_path):
+    PEOPLE.to_csv(people := tmp_path / "people.csv")
+    arguments = "--pheno", people, "--trait", "y", "--covar", people, "--out", tmp_path / "out"
+    assert "both a trait and a covariate" in cli("gwas", vcf, *arguments, fails=True)
+    with pytest.raises(ps.InputError, match="explain it completely"):
+        ps.run_gwas(vcf, PEOPLE["y"], PEOPLE.rename(columns={"y": "status"}))
+
+
+def test_listed_variants_that_are_absent_are_named(vcf):
+    with pytest.warns(UserWarning, match="1 listed variants.*'rs9'"):
+        assert list(run(vcf, variants=["v3", "rs9"])["id"]) == ["v3"]

@@ -39,7 +39,7 @@ def test_proportional_odds_against_ordinal(r):
         "unname(fitted(ordinal::clm(factor(y) ~ z, control = list(gradTol = 1e-10))))", ["ordinal"], y=levels, z=Z
     )
     law, scores = score_law(levels, *fit_ordinal(levels, Z))
-    assert law._masses[np.arange(N), levels] == pytest.approx(chances, rel=1e-7)
+    assert law._masses[np.arange(N), levels] == pytest.approx(chances, rel=1e-7, abs=0)
     assert np.abs(scores @ MATRIX).max() < 1e-7 and np.abs(law.mean).max() < 1e-14
 
 
@@ -52,7 +52,9 @@ def test_longitudinal_mean_model_against_lme4(r):
     )
     mean, sigma, residuals = r(code, ["lme4"], y=y, z=Z, t=time, id=FAMILY)
     fit = fit_longitudinal(y, np.c_[MATRIX, time], np.ones((N, 1)), FAMILY, time)
-    assert fit.mean == pytest.approx(mean, abs=1e-4) and fit.within_variance == pytest.approx(sigma[0] ** 2, rel=1e-3)
+    assert fit.mean == pytest.approx(mean, abs=1e-4) and fit.within_variance == pytest.approx(
+        sigma[0] ** 2, rel=1e-3, abs=0
+    )
     assert fit.mean_scores == pytest.approx(np.bincount(FAMILY, residuals) / sigma[0] ** 2, abs=2e-3)
 
 
@@ -73,8 +75,8 @@ def test_poisson_mixed_model_against_lme4(r):
     )
     means, (tau,) = r(code, ["lme4"], y=y, z=Z, id=FAMILY)
     problem = lambda own: (y - np.exp(own), np.exp(own)), np.full(N, 2.0), MATRIX, FAMILY, ONES
-    assert np.exp(fit_mixed(*problem, tau).predictor) == pytest.approx(means, rel=1e-5)
-    assert fit_mixed(*problem).tau == pytest.approx(tau, rel=0.03)
+    assert np.exp(fit_mixed(*problem, tau).predictor) == pytest.approx(means, rel=1e-5, abs=0)
+    assert fit_mixed(*problem).tau == pytest.approx(tau, rel=0.03, abs=0)
 
 
 def test_logistic_mixed_model_solves_the_dense_reml_equations():
@@ -91,8 +93,10 @@ def test_logistic_mixed_model_solves_the_dense_reml_equations():
     scores, weights = working(predictor)
     p = projector(np.linalg.inv(np.diag(1 / weights) + tau * kinship))
     assert tau > 0.2 and p @ (predictor + scores / weights) == pytest.approx(scores, abs=1e-6)
-    assert scores @ kinship @ scores == pytest.approx(np.trace(p @ kinship), rel=1e-4)
-    assert ratio == pytest.approx(np.trace(p @ kinship) / np.trace(projector(np.diag(weights)) @ kinship), rel=1e-4)
+    assert scores @ kinship @ scores == pytest.approx(np.trace(p @ kinship), rel=1e-4, abs=0)
+    assert ratio == pytest.approx(
+        np.trace(p @ kinship) / np.trace(projector(np.diag(weights)) @ kinship), rel=1e-4, abs=0
+    )
 
 
 def test_both_grm_formats_and_what_is_refused(tmp_path):
@@ -125,8 +129,10 @@ def test_saiges_own_model_to_the_published_digits(shared):
         ps.run_gwas(vcf, method="saige", tail="barndorff_nielsen", noncarriers=own, **files).iloc[0]
         for own in ("exact", "normal")
     )
-    assert (full["statistic"], (full["statistic"] / full["z"]) ** 2) == pytest.approx((24.4993, 21.301), rel=3e-6)
-    assert (full["p_value"], shortcut["p_value"]) == pytest.approx((2.8748e-07, 3.51348e-07), rel=2e-5)
+    assert (full["statistic"], (full["statistic"] / full["z"]) ** 2) == pytest.approx(
+        (24.4993, 21.301), rel=3e-6, abs=0
+    )
+    assert (full["p_value"], shortcut["p_value"]) == pytest.approx((2.8748e-07, 3.51348e-07), rel=2e-5, abs=0)
 
 
 @pytest.fixture(scope="module")

@@ -135,7 +135,7 @@ def test_an_extreme_signal_keeps_its_logarithm_and_standard_error():
             and 0.01 < row["standard_error"] < 1
         )
     matrix = np.column_stack([np.minimum(g, 1), np.ones(N), pd.get_dummies(Z, drop_first=True)]).astype(float)
-    assert row["beta"] == pytest.approx(fit_firth(matrix, y.to_numpy()).coefficients[0], rel=1e-5)
+    assert row["beta"] == pytest.approx(fit_firth(matrix, y.to_numpy()).coefficients[0], rel=1e-5, abs=0)
 
 
 def test_two_carriers_both_cases():
@@ -145,14 +145,16 @@ def test_two_carriers_both_cases():
     carried, others = np.arange(3)[:, None], np.arange(N - 1)
     chances = stats.binom.pmf(carried, 2, Y.mean()) * stats.binom.pmf(others, N - 2, Y.mean())
     truth = chances[np.abs(N * carried - 2 * (carried + others)) >= 2 * N - 2 * Y.sum()].sum()
-    assert (row["tail"], row["p_value"]) == ("exact", pytest.approx(truth, rel=0.01)) and np.isfinite(row["beta"])
+    assert (row["tail"], row["p_value"]) == ("exact", pytest.approx(truth, rel=0.01, abs=0)) and np.isfinite(
+        row["beta"]
+    )
 
 
 def test_gaussian_effect_sizes_are_least_squares():
     y = TRAITS["gaussian"]
     table = run(phenotypes=pd.Series(y, IDS), covariates=None, family="gaussian")
     assert table["beta"][25] == pytest.approx(stats.linregress(G[:, 25], y).slope)
-    assert table["standard_error"][25] == pytest.approx(stats.linregress(G[:, 25], y).stderr, rel=0.01)
+    assert table["standard_error"][25] == pytest.approx(stats.linregress(G[:, 25], y).stderr, rel=0.01, abs=0)
 
 
 @pytest.mark.parametrize(

@@ -25,14 +25,23 @@ GCM <- function(X, Y, Z, family, method = list(XZ = "glm", YZ = "glm"),
   conditional_test("GCM", X, Y, Z, family, method, fitted, alternative)
 }
 
+# Python always adds an intercept, which would silently change a model that has none.
+null_design <- function(X1) {
+  X1 <- unname(as.matrix(X1))
+  if (max(abs(qr.resid(qr(X1), rep(1, nrow(X1))))) > 1e-6) {
+    stop("The null model needs an intercept; take `- 1` or `+ 0` out of its formula.", call. = FALSE)
+  }
+  X1
+}
+
 ScoreTest_wSaddleApprox_NULL_Model <- function(formula, data = NULL) {
   frame <- stats::model.frame(formula, data)
   y <- stats::model.response(frame)
   y <- as.numeric(if (is.factor(y)) y != levels(y)[1] else y)
   X1 <- stats::model.matrix(formula, frame)
   offset <- stats::model.offset(frame)
-  mu <- call_python("null_means", list(pheno = y, cov = unname(X1), offset = offset))
-  structure(list(y = y, mu = mu, res = y - mu, V = mu * (1 - mu), X1 = X1, offset = offset), class = "SA_NULL")
+  mu <- call_python("null_means", list(pheno = y, cov = null_design(X1), offset = offset))
+  structure(list(y = y, mu = mu, res = y - mu, V = mu * (1 - mu), X1 = X1), class = "SA_NULL")
 }
 
 ScoreTest_SPA <- function(genos, pheno, cov, obj.null, method = c("fastSPA", "SPA"), minmac = 5, Cutoff = 2,
@@ -40,7 +49,7 @@ ScoreTest_SPA <- function(genos, pheno, cov, obj.null, method = c("fastSPA", "SP
   null <- if (missing(obj.null)) {
     list(pheno = as.numeric(as.matrix(pheno)), cov = if (!missing(cov) && !is.null(cov)) unname(as.matrix(cov)))
   } else {
-    list(pheno = as.numeric(obj.null$y), cov = unname(obj.null$X1), offset = obj.null$offset)
+    list(pheno = as.numeric(obj.null$y), cov = null_design(obj.null$X1), mu = as.numeric(obj.null$mu))
   }
   options <- list(
     method = match.arg(method), minmac = minmac, Cutoff = Cutoff, alpha = alpha, missing_id = missing.id,

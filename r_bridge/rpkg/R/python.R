@@ -38,6 +38,9 @@ python_options <- function(options) {
   if (is.null(options$rng) && (identical(options$tail, "monte_carlo") || identical(options$test, "dcrt"))) {
     options$rng <- next_seed()
   }
+  if (is.function(options[["family"]])) options$family <- options$family()
+  if (inherits(options[["family"]], "family")) options$family <- options$family$family
+  if (is.character(options[["family"]])) options$family <- sub(".", "_", options$family, fixed = TRUE)
   if (identical(options$alternative, "two.sided")) options$alternative <- "two-sided"
   Map(function(value, name) {
     if (!is.atomic(value) || length(value) != 1 || name %in% list_options) return(value)

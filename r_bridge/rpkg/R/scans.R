@@ -14,8 +14,7 @@ formula_frame <- function(formula, data) {
 glm_rr <- function(x, y, z = NULL, data = NULL, family = "binomial", ...) {
   if (inherits(z, "formula")) z <- formula_frame(z, data)
   if (is.factor(y) && nlevels(y) == 2) y <- y == levels(y)[2]
-  if (inherits(family, "family")) family <- family$family
-  options <- python_options(list(family = sub(".", "_", family, fixed = TRUE), ...))
+  options <- python_options(list(family = family, ...))
   call_python("glm_rr", c(list(x = unname(x), y = unname(y), z = z), options))
 }
 
@@ -66,12 +65,22 @@ with_ids <- function(x, id) {
   x
 }
 
+# Python's rule for PLINK's -9, applied before a formula can transform it.
+without_missing_code <- function(x) {
+  if (is.numeric(x) && !any(abs(x + 9) <= 1 & x != -9, na.rm = TRUE)) x[x %in% -9] <- NA
+  x
+}
+
 run_gwas <- function(genotypes, phenotypes = NULL, covariates = NULL, formula = NULL, id = "IID", ...) {
   options <- list(...)
+  if (!missing(id) && !any(c(id, paste0("#", id), paste0("X.", id)) %in% colnames(phenotypes))) {
+    stop("`phenotypes` has no column \"", id, "\", which `id` names.", call. = FALSE)
+  }
   phenotypes <- with_ids(phenotypes, id)
   covariates <- with_ids(covariates, id)
   if (!is.null(formula)) {
     source <- if (is.null(covariates)) phenotypes else covariates
+    source[] <- lapply(source, without_missing_code)
     covariates <- formula_frame(formula, source[names(source) != ".sample"])
     covariates$.sample <- source$.sample
     roles <- unlist(Filter(is.character, options[c("time", "start", "event", "environment", "offset", "residuals")]))

@@ -10,7 +10,8 @@ sceptre_inputs <- function(object) {
   }
   counts <- slots$response_matrix[[1]]
   if (inherits(counts, "odm")) stop("An ondisc-backed sceptre_object cannot be read; import it in memory.", call. = FALSE)
-  cells <- if (isTRUE(slots$functs_called[["run_qc"]])) slots$cells_in_use else seq_len(ncol(counts))
+  has_qc <- isTRUE(slots$functs_called[["run_qc"]])
+  cells <- if (has_qc) slots$cells_in_use else seq_len(ncol(counts))
   guides <- slots$grna_target_data_frame
   is_control <- guides$grna_target == "non-targeting"
   alone <- is_control | slots$grna_integration_strategy != "union"
@@ -27,15 +28,18 @@ sceptre_inputs <- function(object) {
     covariates = data.frame(design, check.names = FALSE, row.names = NULL),
     pairs = sceptre_pairs(slots, as.character(guides$grna_target), unit),
     control_targets = if (!slots$control_group_complement) unique(unit[is_control]),
+    min_nonzero_trt = scalar(if (has_qc) as.integer(slots$n_nonzero_trt_thresh) else 0L),
+    min_nonzero_cntrl = scalar(if (has_qc) as.integer(slots$n_nonzero_cntrl_thresh) else 0L),
     alternative = scalar(c("less", "two-sided", "greater")[slots$side_code + 2])
   )
 }
 
-# The discovery pairs, then the positive controls; a target stands for each of its guides if those are tested singly.
+# The discovery pairs. Positive controls would inflate their q-values, so those serve only where there are none.
+# A target stands for each of its guides if those are tested singly.
 sceptre_pairs <- function(slots, targets, units) {
   columns <- c("response_id", "grna_target")
   text <- function(pairs) data.frame(lapply(as.data.frame(pairs)[columns], as.character))
-  pairs <- unique(rbind(text(slots$discovery_pairs), text(slots$positive_control_pairs)))
+  pairs <- unique(text(if (NROW(slots$discovery_pairs)) slots$discovery_pairs else slots$positive_control_pairs))
   if (nrow(pairs) == 0) return(NULL)
   members <- lapply(split(units, targets), unique)[pairs$grna_target]
   data.frame(response_id = rep(pairs$response_id, lengths(members)), grna_target = unlist(members, use.names = FALSE))

@@ -6,7 +6,7 @@
   formula = NULL, ...)}
 \arguments{
 \item{counts}{Raw counts with genes in rows, dense or sparse; or a \code{sceptre_object} whose guides are
-assigned, which brings its cells in use, assignments, covariates, control group, side and pairs.}
+assigned, which brings its cells in use, assignments, covariates, control group, side, pair QC and discovery pairs.}
 \item{perturbations}{0/1 or logical, with targets in rows.}
 \item{covariates}{A data frame or matrix with one row a cell. Named cells are matched by name.}
 \item{pairs}{A data frame of \code{response_id} and \code{grna_target}. The default is every pair.}

@@ -45,6 +45,20 @@ test_that("scores agree with glm's Rao test, and whole numbers work as options",
   }
 })
 
+test_that("a saved null model is used as it is, and row numbers are never sample IDs", {
+  y <- as.numeric(Y > 0)
+  fit <- glm(y ~ Z[, 2] + offset(Z[, 1]), binomial, control = list(epsilon = 1e-14))
+  saved <- list(y = y, mu = fitted(fit), X1 = model.matrix(fit))
+  rao <- anova(fit, update(fit, ~ . + X), test = "Rao")[2, "Pr(>Chi)"]
+  expect_equal(ScoreTest_SPA(X, obj.null = saved)$p.value.NA, rao, tolerance = 1e-5)
+  expect_error(ScoreTest_wSaddleApprox_NULL_Model(y ~ Z - 1), "intercept")
+  genotypes <- matrix(X, dimnames = list(1:n, "v1"))
+  people <- data.frame(eid = 1:n, y = y, sex = c(-9, -9, rep(1:2, n / 2 - 1)))
+  expect_error(run_gwas(genotypes, people, formula = y ~ sex), "numbered, not named")
+  expect_error(run_gwas(genotypes, people, formula = y ~ sex, id = "EID"), "no column")
+  expect_equal(run_gwas(genotypes, people, formula = y ~ factor(sex), id = "eid", family = binomial())$n, n - 2)
+})
+
 test_that("run_screen takes genes in rows, factors and a formula, and matches cells by name", {
   cells <- data.frame(u = Z[, 1], batch = gl(2, n / 2), row.names = paste0("c", 1:n))
   counts <- Matrix::Matrix(rbind(`=g` = Y), sparse = TRUE, dimnames = list("=g", rownames(cells)))
