@@ -1,5 +1,6 @@
 """Speed and memory, as ratios to peers in the same run. Nothing else should be running."""
 
+import compileall
 import shutil
 import subprocess
 import sys
@@ -234,6 +235,7 @@ class _Benchmark:
 
 def run(study: Study) -> None:
     study.note(f"Machine: {machine()}." + " The targets are for the full sizes." * study.quick)
+    compileall.compile_dir(Path(ps.__file__).parent, quiet=2)  # as pip does, except for an editable install
     with tempfile.TemporaryDirectory() as folder:
         benchmark = _Benchmark(study, Path(folder))
         for part in study.progress([benchmark.single_tests, benchmark.cohort, benchmark.screens]):

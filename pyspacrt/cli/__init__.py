@@ -45,6 +45,7 @@ def main(arguments: list[str] | None = None) -> None:
     if arguments is None:
         # Imports and tables make millions of objects and hardly a cycle; collecting costs a sixth of a short run.
         gc.set_threshold(200_000)
+        gc.disable()  # until a scan begins
         atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning

@@ -1,5 +1,6 @@
 """Options and steps that several commands share."""
 
+import gc
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -87,6 +88,9 @@ def scan(options: dict[str, Any]) -> Iterator[tuple[Any, Any, bool]]:
     out, overwrite, report, threads, memory, scheduler, shard = take(
         options, "out", "overwrite", "report", "threads", "memory", "scheduler", "shard"
     ).values()
+    if not gc.isenabled():  # The imports are done, and what they made need never be collected.
+        gc.freeze()
+        gc.enable()
     parse_memory(memory)
     if options["format"] == "parquet":
         optional_module("pyarrow", "parquet", "--format parquet")

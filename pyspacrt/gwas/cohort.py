@@ -84,16 +84,18 @@ class Cohort:
         if not self.traits:
             raise InputError("phenotypes has no column left to be a trait.")
         labels = SampleIndex.of(frame.index)
-        if not repeated:
-            require_unique(labels.keys, "sample IDs", "The phenotype table")
         if isinstance(genotyped, int):
             self._n, self._samples = genotyped, _by_position(frame.index, genotyped)
         else:
             _require_ids("phenotypes", frame.index, genotyped.ids)
             self._n, self._samples = len(genotyped.ids), genotyped.find(labels, "the genotypes", "the phenotypes")
-            if not repeated:
-                require_unique(genotyped.keys[self._samples[self._samples >= 0]], "sample IDs", "The phenotype table")
-        self._strangers = labels.keys[self._samples < 0].nunique()
+        matched = self._samples[self._samples >= 0]
+        # Hashing the IDs is slow, and rows that each match a sample of their own are known to be distinct.
+        if not repeated and np.count_nonzero(np.bincount(matched)) < self._samples.size:
+            require_unique(labels.keys, "sample IDs", "The phenotype table")
+            if not isinstance(genotyped, int):
+                require_unique(genotyped.keys[matched], "sample IDs", "The phenotype table")
+        self._strangers = labels.keys[self._samples < 0].nunique() if matched.size < self._samples.size else 0
 
     @staticmethod
     def _known(name: str, *frames: pd.DataFrame) -> str:

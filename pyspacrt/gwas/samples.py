@@ -17,7 +17,7 @@ class SampleIndex:
     """Samples named by IID, and perhaps by FID too."""
 
     def __init__(self, samples: Sequence[Any], families: Sequence[Any] | None = None) -> None:
-        self.ids = pd.Index(list(map(str, samples)), dtype=object)
+        self.ids = pd.Index(np.array(list(map(str, np.asarray(samples, dtype=object))), dtype=object), dtype=object)
         self._families = families
 
     @classmethod
@@ -33,7 +33,7 @@ class SampleIndex:
 
     @property
     def keys(self) -> pd.Index:
-        return self.ids if self.ids.is_unique or self._families is None else self.full
+        return self.ids if self._families is None or self.ids.is_unique else self.full
 
     def find(self, other: "SampleIndex", own_name: object, other_name: object) -> np.ndarray:
         """Where each of `other` stands here, or -1. IIDs decide, unless they repeat or none matches."""

@@ -145,9 +145,9 @@ class Table:
         for name in names:
             rows = range(len(lines)) if name in text else np.flatnonzero(np.isinf(columns[name])).tolist()
             place = self._names.index(name)
-            cells = (label(lines[row].split(self._delimiter, place + 1)[place]) for row in rows)
+            cells = [lines[row].split(self._delimiter, place + 1)[place].strip() for row in rows]
             if name in text:
-                columns[name] = np.array(list(cells), dtype=object)
+                columns[name] = np.array(cells if joined.isascii() else list(map(label, cells)), dtype=object)
             else:
                 columns[name][rows] = [float(cell.replace("_", "?") or "nan") for cell in cells]
             if name in text and not all(columns[name]):
@@ -192,7 +192,7 @@ class Table:
 
 
 def require_unique(labels: pd.Series | pd.Index, what: str, where: object) -> None:
-    index = pd.Index(labels)
+    index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
     if not index.is_unique:
         repeated = _checks.some(index[index.duplicated()].unique())
         raise InputError(f"{where} has duplicate {what}: {repeated}. Each must appear once.")

@@ -53,7 +53,7 @@ class Canvas:
         """Labelled points are always listed."""
 
     def png(self) -> bytes:
-        from PIL import Image, ImageDraw
+        from PIL import Image, ImageColor, ImageDraw
 
         image = Image.new("RGB", self._size, "white")
         draw = ImageDraw.Draw(image)
@@ -66,8 +66,9 @@ class Canvas:
             points = self._pixels(np.array(self._limits[:2]) if line["x"] is None else line["x"], line["y"])
             if "marker" not in line:
                 draw.line(points, line["colour"])
+            colour = ImageColor.getrgb(line["colour"])
             for x, y in set(points) if "marker" in line else ():
-                draw.ellipse((x - 2, y - 2, x + 2, y + 2), line["colour"])
+                draw.ellipse((x - 2, y - 2, x + 2, y + 2), colour)
         self._annotate(image)
         image.save(out := io.BytesIO(), "png", compress_level=2)
         return out.getvalue()
