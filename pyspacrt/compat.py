@@ -174,7 +174,8 @@ def ScoreTest_SPA(
         out["Is.converge"][i] = result.status == "ok"
         if beta_out and result.pvalue < beta_Cutoff:
             firth = fit_firth(np.column_stack([g, null._design.matrix()]), null.y)
-            out["beta"][i], out["SEbeta"][i] = firth.coefficients[0], math.sqrt(firth.covariance[0, 0])
+            out["beta"][i] = firth.coefficients[0]
+            out["SEbeta"][i] = math.sqrt(firth.covariance[0, 0])
     return out
 
 

@@ -103,7 +103,8 @@ def screen(
         y = _counts(mean, generator.lognormal(0, 0.3) / 8, generator)
         expressed.append(np.flatnonzero(y).astype(np.int32))
         values.append(y[y > 0].astype(np.int32))
-    genes, targets = [f"gene_{j + 1}" for j in range(n_genes)], [f"target_{j + 1}" for j in range(n_targets)]
+    genes = [f"gene_{j + 1}" for j in range(n_genes)]
+    targets = [f"target_{j + 1}" for j in range(n_targets)]
     pairs = pd.DataFrame(
         {"response_id": np.array(genes)[gene], "grna_target": np.array(targets)[target], "true_fold_change": folds}
     )

@@ -40,11 +40,9 @@ def _data_sets(place: int, first: int, count: int, with_dcrt: int) -> pd.DataFra
             data.fit(own, "", family, "glm", None, "two_step")
             for own, family in (("x", "binomial"), ("y", "negative_binomial"))
         )
-        a, score, row = (
-            data.y - fit_y.mean,
-            EfficientScore(data.design, data.y, fit_y),
-            setting | {"data_set": number},
-        )
+        a = data.y - fit_y.mean
+        score = EfficientScore(data.design, data.y, fit_y)
+        row = setting | {"data_set": number}
         for side, alternative in SIDES.items():
             result = resample_predictor(data.x, fit_x, a, TailOptions(alternative))
             row |= {f"spaCRT_{side}": result.pvalue, "fell_back": result.status != "ok"}

@@ -46,7 +46,11 @@ def _start_worker() -> None:
 
 class Study:
     def __init__(self, name: str, folder: Path, quick: bool, record: bool, options: dict[str, Any]) -> None:
-        self.name, self.folder, self.quick, self.record, self.options = name, folder, quick, record, options
+        self.name = name
+        self.folder = folder
+        self.quick = quick
+        self.record = record
+        self.options = options
         self.versions = page.versions()
         self._summary: dict[str, Any] = {"checks": [], "notes": [], "figures": [], "tables": {}}
 

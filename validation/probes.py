@@ -181,7 +181,9 @@ def kernels(folder: str) -> dict[str, list[float]]:
     own = _screen(folder, 8)
     y = np.ascontiguousarray(own["counts"].toarray().T, dtype=float)
     design = build_design(parse_covariates(own["covariates"], y.shape[1]))
-    (columns, bounds, rough), beta, means = (design.arrays, fit_coefficients(design, y, False)[0], np.ones(y.shape))
+    (columns, bounds, rough) = design.arrays
+    beta = fit_coefficients(design, y, False)[0]
+    means = np.ones(y.shape)
     state = (
         y,
         (False, np.full(8, 0.1), NO_OFFSET),
@@ -191,7 +193,9 @@ def kernels(folder: str) -> dict[str, list[float]]:
         np.arange(8),
     )
     p, a = np.full(design.n, 0.004), y[0] - y[0].mean()
-    terms, big, square = (a, (p * (1 - p))[None], p[None], False), np.ones(50_000_000), np.ones((1500, 1500))
+    terms = (a, (p * (1 - p))[None], p[None], False)
+    big = np.ones(50_000_000)
+    square = np.ones((1500, 1500))
     calls = {
         "fitted means": (lambda: glm.fitted_means(design.arrays, False, NO_OFFSET, beta, means), 8, 14, 42),
         "gradient": (lambda: glm._sweep((columns, bounds), *state, np.zeros(8, bool)), 8, 14, 66),

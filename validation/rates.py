@@ -44,7 +44,8 @@ def _gwas_sharp(n: int, rng: np.random.Generator) -> tuple[float, Test]:
 
 
 def _pooled_fit(totals: np.ndarray, sizes: np.ndarray, logistic: bool) -> np.ndarray:
-    design, beta = np.array([[1, -1], [1, 0], [1, 1.0]]), np.array([math.log(totals.sum() / sizes.sum()), 0])
+    design = np.array([[1, -1], [1, 0], [1, 1.0]])
+    beta = np.array([math.log(totals.sum() / sizes.sum()), 0])
     for _ in range(30):
         mean = (special.expit if logistic else np.exp)(design @ beta)
         beta += np.linalg.solve(
@@ -86,10 +87,8 @@ def _errors(name: str, n: int, count: int) -> list[dict[str, Any]]:
     rows = []
     for number in range(count):
         information, test = CASES[name][0](n, np.random.default_rng([5, n, number]))
-        saddlepoint, exact = (
-            test(alternative="greater", fallback="one"),
-            test(alternative="greater", tail="exact", rtol=1e-3),
-        )
+        saddlepoint = test(alternative="greater", fallback="one")
+        exact = test(alternative="greater", tail="exact", rtol=1e-3)
         rows.append(
             {
                 "case": name,

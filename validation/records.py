@@ -39,7 +39,9 @@ class RResults:
             if not self._path.exists():
                 raise Skipped(f"there are no recorded results either. {error}") from None
             stored = json.loads(gzip.decompress(self._path.read_bytes()))
-            self._is_live, self._versions, self._results = False, stored["versions"], stored["results"]
+            self._is_live = False
+            self._versions = stored["versions"]
+            self._results = stored["results"]
         study.versions |= self._versions
         study.note(
             "R was called live."

@@ -62,10 +62,8 @@ def spage(rng: np.random.Generator, count: int, effect: float, _: Path) -> tuple
 
 
 def _admixed(rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
-    ancestry, ends = (
-        rng.beta(0.5, 0.5, N).astype(np.float32),
-        rng.uniform(0.02, 0.3, (2, count, 1)).astype(np.float32),
-    )
+    ancestry = rng.beta(0.5, 0.5, N).astype(np.float32)
+    ends = rng.uniform(0.02, 0.3, (2, count, 1)).astype(np.float32)
     return _genotypes(rng, ends.min(axis=0) + np.ptp(ends, axis=0) * ancestry, count), ancestry
 
 
@@ -118,7 +116,8 @@ def spare(rng: np.random.Generator, count: int, effect: float, _: Path) -> tuple
 
 def trajgwas(rng: np.random.Generator, count: int, effect: float, _: Path) -> tuple[Arguments, Arguments]:
     """Four visits each, against treating the visits and their squared residuals as independent."""
-    g, person = _genotypes(rng, rng.uniform(0.02, 0.2, (count, 1)), count, N // 2), np.arange(2 * N) // 4
+    g = _genotypes(rng, rng.uniform(0.02, 0.2, (count, 1)), count, N // 2)
+    person = np.arange(2 * N) // 4
     z, causal = rng.normal(size=2 * N), effect * g[person, 0]
     y = (
         z
@@ -143,7 +142,8 @@ def saige(rng: np.random.Generator, count: int, effect: float, _: Path) -> tuple
 
 def saige_qtl(rng: np.random.Generator, count: int, effect: float, _: Path) -> tuple[Arguments, Arguments]:
     """Ten cells from each of 1,000 donors, against treating the cells as independent."""
-    g, donor = _genotypes(rng, rng.uniform(0.1, 0.5, (count, 1)), count, 1000), np.arange(10_000) // 10
+    g = _genotypes(rng, rng.uniform(0.1, 0.5, (count, 1)), count, 1000)
+    donor = np.arange(10_000) // 10
     depth = rng.normal(0, 0.4, donor.size)
     y = rng.poisson(np.exp(-1 + depth + (rng.normal(0, 0.5, 1000) + effect * g[:, 0])[donor]))
     naive = {"genotypes": g[donor], "phenotypes": y, "offset": depth, "family": "poisson"}

@@ -140,17 +140,13 @@ class _Benchmark:
         return measure([*PYSPACRT, "gwas", prefix, *common, "--threads", 1, *options], repeats)
 
     def cohort(self) -> None:
-        study, prefix, n, variants = (
-            self.study,
-            self.folder / "cohort",
-            self.study.size(100_000, 20_000),
-            self.study.size(10_000, 1000),
-        )
+        study = self.study
+        prefix = self.folder / "cohort"
+        n = self.study.size(100_000, 20_000)
+        variants = self.study.size(10_000, 1000)
         write_cohort(prefix, n, variants)
-        ours, bare = (
-            self._gwas(prefix, "--trait", "y0", repeats=4),
-            self._gwas(prefix, "--trait", "y0", "--no-report"),
-        )
+        ours = self._gwas(prefix, "--trait", "y0", repeats=4)
+        bare = self._gwas(prefix, "--trait", "y0", "--no-report")
         study.check(
             f"cohort: megabytes ({ours.seconds:.3g} s; {bare.seconds:.3g} s with --no-report)",
             ours.megabytes,

@@ -63,11 +63,9 @@ def write_screen(folder: Path, cells: int, genes: int, targets: int) -> list[str
         folder / "guides.csv", index=False
     )
     with h5py.File(folder / "screen.h5ad", "a") as file:
-        group, ends, step = (
-            file.create_group("X"),
-            [np.zeros(1, dtype=np.int64)],
-            max(1, 10_000_000 // (genes + targets)),
-        )
+        group = file.create_group("X")
+        ends = [np.zeros(1, dtype=np.int64)]
+        step = max(1, 10_000_000 // (genes + targets))
         group.attrs.update(
             {"encoding-type": "csr_matrix", "encoding-version": "0.1.0", "shape": (cells, genes + targets)}
         )

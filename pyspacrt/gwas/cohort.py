@@ -88,7 +88,8 @@ class Cohort:
             self._n, self._samples = genotyped, _by_position(frame.index, genotyped)
         else:
             _require_ids("phenotypes", frame.index, genotyped.ids)
-            self._n, self._samples = len(genotyped.ids), genotyped.find(labels, "the genotypes", "the phenotypes")
+            self._n = len(genotyped.ids)
+            self._samples = genotyped.find(labels, "the genotypes", "the phenotypes")
         matched = self._samples[self._samples >= 0]
         # Hashing the IDs is slow, and rows that each match a sample of their own are known to be distinct.
         if not repeated and np.count_nonzero(np.bincount(matched)) < self._samples.size:

@@ -43,7 +43,10 @@ class TraitModel:
     def __init__(
         self, trait: Trait, build: Callable[[str | None], Scorer], chromosomes: frozenset[str] = frozenset()
     ) -> None:
-        self.name, self.used, self._build, self._chromosomes = trait.name, trait.used, build, chromosomes
+        self.name = trait.name
+        self.used = trait.used
+        self._build = build
+        self._chromosomes = chromosomes
         self.cases = (
             int(np.count_nonzero(np.bincount(trait.samples, trait.y))) if np.isin(trait.y, (0, 1)).all() else None
         )

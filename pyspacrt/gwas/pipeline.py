@@ -43,10 +43,8 @@ class GwasChoices:
 def _columns(table: Table, names: Sequence[str]) -> pd.DataFrame:
     """Indexed by IID, or by FID and IID."""
     sample, family = table.find(*_SAMPLE) or table.row_names or table.columns[0], table.find("FID")
-    ids, columns = (
-        [family, sample] if family and family != sample else [sample],
-        [table.column(name) for name in names],
-    )
+    ids = [family, sample] if family and family != sample else [sample]
+    columns = [table.column(name) for name in names]
     if set(ids) & set(columns):
         raise InputError(f"{table.path} needs a column of sample IDs, named IID.")
     return table.read(ids, columns).set_index(ids)[columns].set_axis(list(names), axis=1)
@@ -62,7 +60,8 @@ def _tables(choices: GwasChoices, options: dict[str, Any]) -> tuple[pd.DataFrame
         raise InputError(
             "--event names the trait of a survival method; leave out --trait, or list events there instead."
         )
-    named, roles = (list(choices.covariates or ()), [options[role] for role in _COLUMN_OPTIONS if options[role]])
+    named = list(choices.covariates or ())
+    roles = [options[role] for role in _COLUMN_OPTIONS if options[role]]
     if both := set(traits) & set(named):
         raise InputError(f"{both.pop()!r} is both a trait and a covariate.")
     table = Table(choices.pheno, [*_SAMPLE, "FID", *traits])

@@ -93,7 +93,8 @@ def _mixed(trait: Trait, context: Context, kinship: Any, law_at: LawAt, predicto
 
 def saige(trait: Trait, context: Context) -> list[TraitModel]:
     trait, kinship = _relatives(trait, context)
-    offset, mean = trait.columns.get("offset", 0.0), np.clip(glm_fit(trait, context).mean, 1e-12, 1 - 1e-12)
+    offset = trait.columns.get("offset", 0.0)
+    mean = np.clip(glm_fit(trait, context).mean, 1e-12, 1 - 1e-12)
 
     def law_at(predictor: np.ndarray) -> tuple[Law, np.ndarray]:
         law = Bernoulli(1 / (1 + np.exp(-np.clip(predictor + offset, -35, 35))))

@@ -115,11 +115,9 @@ class ProjectedScorer(Scorer):
     ) -> None:
         null, out, options = self._null, table.outcomes, settings.tail
         linear = sums[:, 0] + means[:, None] * sums[:, 2]
-        square, centre, slopes = (
-            sums[:, 1, 2] + means**2 * sums[:, 2, 2],
-            linear[:, 2] / self._total,
-            linear[:, 3 : 3 + len(self._basis)],
-        )
+        square = sums[:, 1, 2] + means**2 * sums[:, 2, 2]
+        centre = linear[:, 2] / self._total
+        slopes = linear[:, 3 : 3 + len(self._basis)]
         variance = square - centre * linear[:, 2] - np.einsum("ij,ij->i", slopes, slopes)
         explained = ~(variance[chosen] > 1e-10 * square[chosen])
         out.skip(batch.first + chosen[explained], "degenerate")
@@ -189,10 +187,8 @@ class ProjectedScorer(Scorer):
         if fit.converged:
             # With random effects fixed, the fit does not know of relatives; the variance ratio does.
             ratio = self._null.variance_ratios[-1]
-            table.beta[row], table.standard_error[row] = (
-                fit.coefficients[0] / ratio,
-                np.sqrt(fit.covariance[0, 0] / ratio),
-            )
+            table.beta[row] = fit.coefficients[0] / ratio
+            table.standard_error[row] = np.sqrt(fit.covariance[0, 0] / ratio)
 
 
 class PerVariantScorer(Scorer):

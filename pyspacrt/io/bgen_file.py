@@ -30,7 +30,8 @@ class BgenSource(SequentialSource):
                     "they do not belong together."
                 )
             paired = lines[0][1:2] == ["ID_2"]
-            self.samples, self.families = ([row[paired] for row in rows], [row[0] for row in rows] if paired else None)
+            self.samples = [row[paired] for row in rows]
+            self.families = [row[0] for row in rows] if paired else None
             self.files.append(listing)
         elif not reader.header.has_sample_ids:
             raise InputError(f"{path} has no sample IDs. Put its {listing.name} beside it.")

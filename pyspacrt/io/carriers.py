@@ -52,7 +52,8 @@ class CarrierLists:
 
 
 def list_reader(unpack: Unpack, n: int) -> Reader:
-    rows, values = np.empty(_MOST_CARRIERS + n + 1, dtype=np.uint32), np.empty(_MOST_CARRIERS + n + 1)
+    rows = np.empty(_MOST_CARRIERS + n + 1, dtype=np.uint32)
+    values = np.empty(_MOST_CARRIERS + n + 1)
 
     def read(first: int, last: int) -> CarrierLists:
         ends, bases = [0], []
@@ -84,7 +85,8 @@ class PackedCalls:
         return kernels.call_sums(table, self.words, self.by_code)
 
     def carriers(self, variant: int) -> tuple[np.ndarray, np.ndarray]:
-        rows, values = np.empty(32 * self.words.shape[1], dtype=np.uint32), np.empty(32 * self.words.shape[1])
+        rows = np.empty(32 * self.words.shape[1], dtype=np.uint32)
+        values = np.empty(32 * self.words.shape[1])
         count = kernels.list_calls(self.words[variant], 0, self.by_code[variant], rows, values)
         return rows[:count], values[:count]
 

@@ -25,7 +25,9 @@ def read_start_sites(path: str | Path) -> pd.DataFrame:
         return _from_gtf(path)
     table = Table(path, [*_GENE, *CHROMOSOME])
     gene, chromosome = table.column(*_GENE), table.column(*CHROMOSOME)
-    start, end, strand = (table.column("position", "tss", "pos", "start"), table.find("end"), table.find("strand"))
+    start = table.column("position", "tss", "pos", "start")
+    end = table.find("end")
+    strand = table.find("strand")
     stranded = [end, strand] if end and strand and start == table.find("start") else []
     frame = table.read([gene, chromosome, *stranded[1:]], [start, *stranded[:1]])
     position = frame[start].where(frame[strand] != "-", frame[end]) if stranded else frame[start]

@@ -31,7 +31,10 @@ class Hdf5Matrix:
     """`node` is a dense dataset with cells in rows, or a group with data, indices and indptr."""
 
     def __init__(self, path: Path, node: Any, shape: tuple[int, int], by_cell: bool) -> None:
-        self._path, self._name, self.shape, self._by_cell = (path, node.name, (int(shape[0]), int(shape[1])), by_cell)
+        self._path = path
+        self._name = node.name
+        self.shape = (int(shape[0]), int(shape[1]))
+        self._by_cell = by_cell
         check_size(path, *self.shape, 0 if hasattr(node, "dtype") else node["data"].size)
 
     def check_labels(self, cells: int, features: int) -> None:

@@ -133,7 +133,8 @@ class Table:
 
     def _read_plain(self, names: list[str], text: Sequence[str]) -> pd.DataFrame:
         """A long, regular table of IDs and numbers, quickly. Raises ValueError for any other."""
-        lines, numeric = self._lines[self._header_line + 1 :], [name for name in names if name not in text]
+        lines = self._lines[self._header_line + 1 :]
+        numeric = [name for name in names if name not in text]
         joined = "\n".join(["", *lines, ""])
         if len(lines) < _LINES_AT_ONCE or self._delimiter == ";" or self._needs_care(joined) or "," in self._marks:
             raise ValueError

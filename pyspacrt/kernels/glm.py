@@ -52,10 +52,8 @@ def _predictor(
     for j in range(0, slopes.size, 3):
         x0, x1, x2 = _three(columns, j, start, out.size)
         b0 = real(slopes[j])
-        b1, b2 = (
-            real(slopes[j + 1] if j + 1 < slopes.size else 0.0),
-            real(slopes[j + 2] if j + 2 < slopes.size else 0.0),
-        )
+        b1 = real(slopes[j + 1] if j + 1 < slopes.size else 0.0)
+        b2 = real(slopes[j + 2] if j + 2 < slopes.size else 0.0)
         for i in range(out.size):
             out[i] += b0 * x0[i] + b1 * x1[i] + b2 * x2[i]
 
@@ -355,11 +353,9 @@ def newton(design: tuple, y: np.ndarray, model: tuple, beta: np.ndarray, pending
     columns, bounds, rough = design
     count, groups, width = y.shape[0], bounds.size - 1, columns.shape[0]
     hessian = (np.zeros((count, groups)), np.zeros((count, groups, width)), np.zeros((count, width + 2, width + 2)))
-    gradient, taken, step = (
-        np.zeros((count, groups + width)),
-        np.zeros((count, groups + width)),
-        np.zeros(groups + width),
-    )
+    gradient = np.zeros((count, groups + width))
+    taken = np.zeros((count, groups + width))
+    step = np.zeros(groups + width)
     state, renew, stage = np.zeros((count, 2)), pending.copy(), np.empty(count, np.int64)
     for r in range(count):
         state[r, 0], state[r, 1], stage[r] = np.inf, 3.0, _ROUGH if pending[r] else _DONE

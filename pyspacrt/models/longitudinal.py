@@ -24,7 +24,11 @@ class _Likelihood:
     def __init__(
         self, y: np.ndarray, fixed: np.ndarray, random: np.ndarray, variance: np.ndarray, subject: np.ndarray
     ) -> None:
-        self.y, self.fixed, self.random, self.variance, self.subject = y, fixed, random, variance, subject
+        self.y = y
+        self.fixed = fixed
+        self.random = random
+        self.variance = variance
+        self.subject = subject
         self.by_subject = sparse.csr_array((np.ones(y.size), (subject, np.arange(y.size))))
         self.q = random.shape[1]
         self._outer = (random[:, :, None] * random[:, None, :]).reshape(y.size, -1)

@@ -132,11 +132,9 @@ def fit_mixed(
             return MixedFit(predictor + change, float(estimate), float(ratio))
         # The working model shifts with tau, so steps can overshoot back and forth.
         damping = damping / 2 if step * last_step < 0 and abs(step) > abs(last_step) / 2 else min(1.0, 1.3 * damping)
-        predictor, estimate, last_step = (
-            predictor + change / max(1.0, np.abs(change).max() / 3),
-            estimate + damping * step,
-            step,
-        )
+        predictor = predictor + change / max(1.0, np.abs(change).max() / 3)
+        estimate = estimate + damping * step
+        last_step = step
     raise FitError(
         "the mixed model did not converge. Look for very few cases, or a covariate that separates the outcomes."
     )

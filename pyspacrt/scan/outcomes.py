@@ -57,7 +57,9 @@ class Outcomes:
         return self.tail[rows] != TAILS.index("normal")
 
     def put(self, row: int, result: Result) -> None:
-        self.statistic[row], self.z[row], self.log_pvalue[row] = result.statistic, result.z, result.log_pvalue
+        self.statistic[row] = result.statistic
+        self.z[row] = result.z
+        self.log_pvalue[row] = result.log_pvalue
         self.error_scale[row] = result.diagnostics.error_scale
         self.tail[row], self.status[row] = TAILS.index(result.tail), STATUSES.index(result.status)
 

@@ -93,11 +93,9 @@ class AgainstComplement:
                 matrix, ready = self._kept
             rows = np.searchsorted(self._used, targets)
         else:
-            matrix, ready, rows = (
-                np.empty((targets.size, self.design.n)),
-                np.zeros(targets.size, bool),
-                np.arange(targets.size),
-            )
+            matrix = np.empty((targets.size, self.design.n))
+            ready = np.zeros(targets.size, bool)
+            rows = np.arange(targets.size)
         for target, row in zip(targets.tolist(), rows.tolist(), strict=True):
             if not ready[row]:
                 # A row is worked in place, so two threads must not fill the same one.
@@ -119,7 +117,10 @@ class _BatchTester:
     """As many genes as memory holds at once."""
 
     def __init__(self, shared: AgainstComplement, table: PairTable, genes: np.ndarray) -> None:
-        self.shared, self.table, self.genes, self.options = shared, table, genes, shared.settings.tail
+        self.shared = shared
+        self.table = table
+        self.genes = genes
+        self.options = shared.settings.tail
         self.is_fast = self.options.uses_saddlepoint and not self.options.is_outward
         self.barndorff = self.options.tail == "barndorff_nielsen"
         targets, counts = np.unique(
@@ -132,7 +133,10 @@ class _BatchTester:
         self.work = np.empty((3, shared.design.n))
 
     def run(self, vectors: Iterator[np.ndarray]) -> None:
-        table, shared, a, totals = self.table, self.shared, np.empty(self.shared.design.n), np.empty(6)
+        table = self.table
+        shared = self.shared
+        a = np.empty(self.shared.design.n)
+        totals = np.empty(6)
         postponed = []
         for place, (y, fit) in enumerate(shared.fit_genes(vectors, self.genes.size)):
             rows = table.rows_of(self.genes[place])
@@ -174,20 +178,16 @@ class _BatchTester:
             target = self.table.pairs.target[row : row + 1]
             matrix, (place,) = self.shared.probabilities(target)
             size = self.shared.ends[target[0] + 1] - self.shared.ends[target[0]]
-            treated_sum, rough = (
-                self.table.treated[row, 1] - self.table.treated[row, 2],
-                spread * size * (1 - size / a.size),
-            )
+            treated_sum = self.table.treated[row, 1] - self.table.treated[row, 2]
+            rough = spread * size * (1 - size / a.size)
             kernels.one_pair(a, largest, matrix[place], treated_sum, rough, self.barndorff, self.work, out)
         return rows[self._record(rows, outcomes)]
 
     def _by_products(self, rows: np.ndarray) -> None:
         table = self.table
         place = np.searchsorted(self.common, table.pairs.target[rows]), table.pairs.gene[rows] - self.genes[0]
-        treated_sums, outcomes = (
-            np.zeros((self.common.size, self.genes.size)),
-            np.empty((self.common.size, self.genes.size, 4)),
-        )
+        treated_sums = np.zeros((self.common.size, self.genes.size))
+        outcomes = np.empty((self.common.size, self.genes.size, 4))
         treated_sums[place] = table.treated[rows, 1] - table.treated[rows, 2]
         for tile in np.array_split(np.arange(self.common.size), -(-self.common.size // self.shared._tile)):
             outcomes[tile] = self.batch.outcomes(
@@ -195,7 +195,8 @@ class _BatchTester:
             )
         rows = rows[self._record(rows, outcomes[place])]
         for gene in np.unique(table.pairs.gene[rows]):
-            a, own = self.batch.residuals(gene - self.genes[0]), rows[table.pairs.gene[rows] == gene]
+            a = self.batch.residuals(gene - self.genes[0])
+            own = rows[table.pairs.gene[rows] == gene]
             declined = np.isnan(table.outcomes.log_pvalue[own])
             self._by_engine(a, np.append(own[~declined], self._one_by_one(a, own[declined])))
 

@@ -35,7 +35,10 @@ class AgainstControls:
         settings: TestSettings,
         spare: int,
     ) -> None:
-        self._covariates, self._targets, self._controls, self._settings = (covariates, targets, controls, settings)
+        self._covariates = covariates
+        self._targets = targets
+        self._controls = controls
+        self._settings = settings
         width = len(covariates.numeric) + sum(len(factor.levels) for factor in covariates.factors) + 4
         self._room = spare // (2 * 8 * width * (controls.size + int(np.diff(targets.indptr).max())))
         self._kept: dict[int, _Comparison] = {}

@@ -53,7 +53,8 @@ class Experiment:
         self._guide_columns = [_guide_columns(run.matrices[-1], guide_ids) for run in self.runs]
         self._n_guides = guide_ids.size
         self._gene_columns = [_gene_columns(matrix, all_guides) for matrix in first]
-        self.gene_ids, self.gene_names = (first[0].ids[self._gene_columns[0]], first[0].names[self._gene_columns[0]])
+        self.gene_ids = first[0].ids[self._gene_columns[0]]
+        self.gene_names = first[0].names[self._gene_columns[0]]
         for k, matrix in enumerate(first[1:], 1):
             ids = pd.Index(matrix.ids[self._gene_columns[k]])
             if len(different := ids.symmetric_difference(self.gene_ids)):

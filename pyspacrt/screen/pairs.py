@@ -15,7 +15,8 @@ _PAIRS_A_BLOCK = 400_000
 def locate(wanted: Any, what: str, *label_sets: Any) -> np.ndarray:
     """Positions of labels. A label is looked up in each set in turn: gene IDs, say, and then symbols."""
     codes, distinct = pd.factorize(np.asarray(wanted, dtype=object), use_na_sentinel=False)
-    names, found = pd.Index([str(name) for name in distinct], dtype=object), np.full(len(distinct), -1)
+    names = pd.Index([str(name) for name in distinct], dtype=object)
+    found = np.full(len(distinct), -1)
     for labels in label_sets:
         index = pd.Index(labels, dtype=object)
         repeated = index.duplicated(keep=False)
@@ -61,7 +62,8 @@ class PairPlan:
         genes = self.genes[self.genes.size * number // self.count : self.genes.size * (number + 1) // self.count]
         listed = slice(*np.searchsorted(self._gene, [genes[0], genes[-1] + 1]))
         grid = np.repeat(genes, self.grid_targets), np.tile(np.arange(self.grid_targets), genes.size)
-        gene, target = np.append(grid[0], self._gene[listed]), np.append(grid[1], self._target[listed])
+        gene = np.append(grid[0], self._gene[listed])
+        target = np.append(grid[1], self._target[listed])
         row = np.append(grid[0] * self.grid_targets + grid[1], self.grid_rows + self._order[listed])
         order = np.argsort(gene, kind="stable")
         return PairBlock(genes, np.searchsorted(genes, gene[order]), target[order], row[order])

@@ -13,7 +13,8 @@ class GeneBatch:
     def __init__(self, genes: int, n: int) -> None:
         listed = min(n, n // 16 + kernels.ALWAYS_DIRECT)
         self._a = np.zeros((genes, n))
-        self._values, self._cells = np.zeros((genes, listed)), np.zeros((genes, listed), dtype=np.int32)
+        self._values = np.zeros((genes, listed))
+        self._cells = np.zeros((genes, listed), dtype=np.int32)
         self._floors, self._units = np.zeros(genes), np.ones(genes)
 
     def put(self, gene: int, a: np.ndarray) -> None:
@@ -29,7 +30,8 @@ class GeneBatch:
         # A power of two, so that scaling back is exact.
         unit = self._units[gene] = np.ldexp(1.0, np.frexp(largest)[1])
         np.multiply(a, 1 / unit, out=self._a[gene])
-        self._values[gene, : cells.size], self._cells[gene, : cells.size] = self._a[gene, cells], cells
+        self._values[gene, : cells.size] = self._a[gene, cells]
+        self._cells[gene, : cells.size] = cells
         self._floors[gene], self._a[gene, aside] = floor / unit, 0
 
     def residuals(self, gene: int) -> np.ndarray:
@@ -41,7 +43,8 @@ class GeneBatch:
     def outcomes(self, p: np.ndarray, rows: np.ndarray, treated_sums: np.ndarray, barndorff: bool) -> np.ndarray:
         """Targets x genes x the kernels' four outcomes, for the targets in `rows` of p."""
         double, single = (np.ascontiguousarray(x.transpose(1, 2, 0)) for x in self._products(p, rows))
-        out, large = np.empty((rows.size, len(self._a), 4)), (self._values, self._cells, self._floors)
+        out = np.empty((rows.size, len(self._a), 4))
+        large = (self._values, self._cells, self._floors)
         for k, row in enumerate(rows):
             kernels.finish_pairs(double[k], single[k], p[row], large, treated_sums[k] / self._units, barndorff, out[k])
         return out * self._units[:, None] ** [1, 2, 3, 0]

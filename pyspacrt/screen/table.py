@@ -44,7 +44,10 @@ class PairTable:
     def __init__(
         self, pairs: PairBlock, gene_names: np.ndarray, target_names: np.ndarray, settings: TestSettings
     ) -> None:
-        self.pairs, self._gene_names, self._target_names, self._settings = (pairs, gene_names, target_names, settings)
+        self.pairs = pairs
+        self._gene_names = gene_names
+        self._target_names = target_names
+        self._settings = settings
         self.outcomes = Outcomes(pairs.row.size)
         self.treated, self.control = np.zeros((2, pairs.row.size, 6))
         """The sums of `kernels.pairs.residuals_and_totals`, on each side of the comparison."""
@@ -102,6 +105,7 @@ def _fold_change(treated: np.ndarray, control: np.ndarray) -> tuple[np.ndarray, 
         return ratio, np.maximum(y_y - 2 * ratio * y_mean + ratio**2 * mean_mean, np.maximum(y, 1)) / mean**2
 
     with np.errstate(divide="ignore", invalid="ignore"):
-        (top, top_variance), (bottom, bottom_variance) = (ratio_and_variance(treated), ratio_and_variance(control))
+        (top, top_variance) = ratio_and_variance(treated)
+        (bottom, bottom_variance) = ratio_and_variance(control)
         fold = np.where(np.isfinite(top / bottom), top / bottom, np.nan)
         return fold, np.sqrt(top_variance + fold**2 * bottom_variance) / bottom

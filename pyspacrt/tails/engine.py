@@ -118,7 +118,8 @@ def evaluate(
         if options.fallback == "exact":
             outcome = _exact(total, s, options)._replace(status=outcome.status)
         elif options.fallback == "gcm" and observed_terms and math.isfinite(gcm_z := studentised(observed_terms())):
-            z, outcome = gcm_z, _Outcome(normal_log_pvalue(gcm_z, options.alternative), "gcm", outcome.status)
+            z = gcm_z
+            outcome = _Outcome(normal_log_pvalue(gcm_z, options.alternative), "gcm", outcome.status)
         else:
             outcome = _Outcome(0.0, "one", outcome.status)
     log_pvalue, tail, status, log_bounds = outcome

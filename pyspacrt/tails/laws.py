@@ -216,7 +216,8 @@ class Categorical(Law):
         _checks.require("probabilities", totals, np.abs(totals - 1) < 1e-6, "sum to 1 in each row")
         points, masses = (np.array(x, order="C") for x in np.broadcast_arrays(points, masses / totals[:, None]))
         possible = masses > 0
-        low, high = (points.min(1, where=possible, initial=np.inf), points.max(1, where=possible, initial=-np.inf))
+        low = points.min(1, where=possible, initial=np.inf)
+        high = points.max(1, where=possible, initial=-np.inf)
         self.mean = np.clip((points * masses).sum(axis=1), low, high)
         self._values, self._masses = points, masses
         self._centred = np.where(possible, points - self.mean[:, None], 0.0)

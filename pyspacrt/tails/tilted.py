@@ -87,7 +87,8 @@ class TiltedCounts:
         rest = rest[np.argsort(-(a[rest] ** 2) * mean[rest] * (1 - shape[rest]))]
         few_trials = (shape[rest] > 0) & (mean[rest] < 4.5 * shape[rest])
         coins = np.repeat(rest[few_trials], np.rint(mean[rest[few_trials]] / shape[rest[few_trials]]).astype(int))
-        faces, masses = (np.tile([0.0, 1.0], (coins.size, 1)), np.column_stack([1 - shape[coins], shape[coins]]))
+        faces = np.tile([0.0, 1.0], (coins.size, 1))
+        masses = np.column_stack([1 - shape[coins], shape[coins]])
         done = fourier.multiply_by_tables((a[coins], faces, masses, True), 0.0, period, k, values, _SINE_BUDGET)
         others = rest[~few_trials]
         done = _multiply_by_counts(a[others] / period, mean[others], shape[others], k[:done], values[:done])

@@ -62,7 +62,8 @@ def test_r_fitters_plug_in_and_expose_their_fits(needs_r):
 @pytest.mark.parametrize("family", ["binomial", "poisson", "gaussian"])
 def test_lasso_and_score_test_against_glmnet_and_statmod(needs_r, family):
     needs_r("glmnet", "statmod")
-    z, y = (np.c_[Z, np.random.default_rng(0).normal(size=(Y.size, 20))], 1.0 * (Y > 0 if family == "binomial" else Y))
+    z = np.c_[Z, np.random.default_rng(0).normal(size=(Y.size, 20))]
+    y = 1.0 * (Y > 0 if family == "binomial" else Y)
     ours = lasso_means(ps.Lasso(penalty=0.02), y, z, family, None)
     assert ours == pytest.approx(pr.glmnet(family, penalty=0.02)(y, z), rel=1e-4, abs=1e-6)
     assert np.array_equal(pr.glmnet(family, seed=1)(y, z), pr.glmnet(family, seed=1)(y, z))
@@ -157,7 +158,8 @@ def screen():
 @pytest.mark.parametrize("controls", ["non_targeting", "control_targets"])
 def test_sceptre_finds_the_same_effects(needs_r, screen, controls):
     needs_r("sceptre")
-    inputs, planted = screen._asdict() | {"pairs": None}, screen.pairs[["response_id", "grna_target"]]
+    inputs = screen._asdict() | {"pairs": None}
+    planted = screen.pairs[["response_id", "grna_target"]]
     unaffected = sorted(set(screen.target_names) - set(planted["grna_target"]))
     theirs = pr.sceptre(**inputs, **{controls: unaffected}, positive_controls=planted, seed=1)
     ours = ps.run_screen(**inputs)

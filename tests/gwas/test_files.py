@@ -82,7 +82,9 @@ def test_every_format_gives_the_matrixs_table(vcf, bed, tmp_path):
 
 
 def test_dosages_several_alleles_and_haploid_calls(tmp_path):
-    dosage, alleles, male = RNG.integers(0, 129, N) / 64, RNG.integers(0, 3, (N, 2)), RNG.random(N) < 0.5
+    dosage = RNG.integers(0, 129, N) / 64
+    alleles = RNG.integers(0, 3, (N, 2))
+    male = RNG.random(N) < 0.5
     dosed = write_vcf(tmp_path / "dosed.vcf", [(1, "G", [f"0/0:{value}" for value in dosage])], "GT:DS")
     x_calls = np.where(male, alleles[:, 0] % 2 * 2, (alleles % 2).sum(axis=1))
     records = [

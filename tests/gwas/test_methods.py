@@ -25,7 +25,8 @@ def test_the_command_offers_every_method():
 @pytest.mark.parametrize("delayed", [False, True])
 def test_cox_with_ties_against_survival(r, delayed):
     start = RNG.integers(0, 4, N) * delayed * 1.0
-    stop, event = start + np.ceil(RNG.exponential(5 * np.exp(-Z[:, 0]))), RNG.binomial(1, 0.6, N) * 1.0
+    stop = start + np.ceil(RNG.exponential(5 * np.exp(-Z[:, 0])))
+    event = RNG.binomial(1, 0.6, N) * 1.0
     code = "unname(residuals(survival::coxph(survival::Surv(start, stop, event) ~ z, eps = 1e-11, toler.chol = 1e-13)))"
     sets = RiskSets(stop, event, start if delayed else None)
     assert event - sets.expected(sets.fit(Z)) == pytest.approx(
@@ -100,7 +101,8 @@ def test_logistic_mixed_model_solves_the_dense_reml_equations():
 
 
 def test_both_grm_formats_and_what_is_refused(tmp_path):
-    ids, kinship = ([f"p{k}" for k in range(N)], sparse.csc_array(0.5 * np.eye(N) + 0.5 * (FAMILY[:, None] == FAMILY)))
+    ids = [f"p{k}" for k in range(N)]
+    kinship = sparse.csc_array(0.5 * np.eye(N) + 0.5 * (FAMILY[:, None] == FAMILY))
     lower = sparse.tril(kinship)
     np.savetxt(tmp_path / "k.grm.sp", np.c_[lower.row, lower.col, lower.data], "%g")
     (tmp_path / "k.grm.id").write_text("".join(f"0\t{name}\n" for name in ids))

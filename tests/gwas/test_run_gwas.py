@@ -179,10 +179,8 @@ def test_bad_input_is_named(changes, words):
 def test_1000_genomes_against_spatest(shared):
     import pgenlib
 
-    folder, reference = (
-        shared / "data" / "1000genomes",
-        pd.read_csv(shared / "reference" / "1kg_spatest.csv", index_col=0),
-    )
+    folder = shared / "data" / "1000genomes"
+    reference = pd.read_csv(shared / "reference" / "1kg_spatest.csv", index_col=0)
     people = pd.read_csv(folder / "1kg.pheno", sep="\t", index_col=0)
     y, z = people["Binary"], people[["MALE", "PC1", "PC2", "PC3", "PC4"]]
     scan = ps.run_gwas(folder / "1kg", y, z, method="fastspa").set_index("id")

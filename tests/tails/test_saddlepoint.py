@@ -64,7 +64,9 @@ def reference_point(terms, copies, t):
 @mp.workdps(80)
 def test_log_pvalue_against_mpmath_from_the_centre_to_1e_minus_1000(name, sign):
     build, terms = CASES[name]
-    law, weights, alternative = build(repeated), repeated(WEIGHTS), "greater" if sign > 0 else "less"
+    law = build(repeated)
+    weights = repeated(WEIGHTS)
+    alternative = "greater" if sign > 0 else "less"
     t, deepest = mp.mpf(sign) * 1e-9 / math.sqrt(np.sum(weights**2 * law.variance)), 0
     while deepest > -2303:
         s, lugannani_rice, barndorff = reference_point(terms, COPIES, t)
