@@ -102,7 +102,8 @@ def run(study: Study) -> None:
     ax.set(xlabel="error_scale", ylabel="|saddlepoint / exact - 1|")
     ax.legend(frameon=False, fontsize=8, markerscale=4, loc="upper left")
     save()
-    bins = ok["saddlepoint_error"].groupby(pd.cut(ok["error_scale"], [0, 0.3, 1, 3, 10, np.inf]).astype(str))
+    ranges = pd.cut(ok["error_scale"], [0, 0.3, 1, 3, 10, np.inf]).cat.rename_categories(str)
+    bins = ok["saddlepoint_error"].groupby(ranges, observed=True)
     study.show(
         "The saddlepoint's error by error_scale",
         bins.agg(

@@ -145,7 +145,7 @@ def _main_figure(study: Study, table: pd.DataFrame, rates: pd.DataFrame, times: 
     axes[1, 3].bar_label(
         axes[1, 3].bar(list(times), list(times.values()), log=True, color=["C0", "C1", "C2", "C3"]), fmt="%.2g"
     )
-    axes[1, 3].set_title("Mean milliseconds a test")
+    axes[1, 3].set(title="Mean milliseconds a test", ylim=(min(times.values()) / 3, 2 * max(times.values())))
     save()
 
 

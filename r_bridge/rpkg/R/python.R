@@ -52,15 +52,3 @@ python_options <- function(options) {
 next_seed <- function() sample.int(.Machine$integer.max, 1)
 
 pyspacrt_available <- function() !inherits(try(python_module(), silent = TRUE), "try-error")
-
-install_pyspacrt <- function(source, extras = "all", envname = "r-pyspacrt", python = Sys.which("python3")) {
-  if (missing(source)) stop("Give `source`: a pyspacrt checkout, a wheel, or a git+ URL.", call. = FALSE)
-  extras <- if (length(extras)) paste0("[", paste(extras, collapse = ","), "]") else ""
-  requirement <- if (file.exists(source)) paste0(normalizePath(source), extras) else paste0("pyspacrt", extras, " @ ", source)
-  if (!reticulate::virtualenv_exists(envname)) reticulate::virtualenv_create(envname, python = python, packages = FALSE)
-  interpreter <- reticulate::virtualenv_python(envname)
-  if (system2(interpreter, c("-m", "pip", "install", shQuote(requirement))) != 0) {
-    stop("pip could not install ", requirement, "; its messages are above.", call. = FALSE)
-  }
-  invisible(interpreter)
-}
