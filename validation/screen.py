@@ -16,7 +16,17 @@ KEYS = ["response_id", "grna_target"]
 METHODS = {"spaCRT": "spacrt", "GCM": "gcm", "score": "score"}
 
 
-def _by_method(screen: RealScreen, pairs: pd.DataFrame, options: dict[str, Any], with_sceptre: bool) -> pd.DataFrame:
+def _comparisons(screen: RealScreen) -> dict[str, dict[str, Any]]:
+    """`run_screen`'s arguments for each control group that suits the screen."""
+    comparisons, load = {"all other cells": screen.inputs}, screen.inputs["perturbations"].sum(axis=1)
+    if np.median(load) <= 1:
+        # sceptre drops the other cells at low MOI, and all the methods must see the same ones.
+        single = {name: screen.inputs[name][load == 1] for name in ("counts", "perturbations", "covariates")}
+        comparisons["non-targeting cells"] = screen.inputs | single | {"control_targets": screen.non_targeting}
+    return comparisons
+
+
+def _by_method(screen: RealScreen, pairs: pd.DataFrame, arguments: dict[str, Any], with_sceptre: bool) -> pd.DataFrame:
     """Both tails of the negative controls, and the left tail of the positive ones."""
     tables = []
     for side in ("less", "greater"):
@@ -24,11 +34,10 @@ def _by_method(screen: RealScreen, pairs: pd.DataFrame, options: dict[str, Any],
         for method in [*METHODS, *["sceptre"] * with_sceptre]:
             started = time.perf_counter()
             if method == "sceptre":
-                labelled = options or {"non_targeting": screen.non_targeting}
                 own = pyspacrt_r.sceptre(
-                    **screen.inputs,
+                    **arguments,
                     pairs=screen.positive,
-                    **labelled,
+                    non_targeting=screen.non_targeting,
                     alternative=side,
                     n_calibration_pairs=len(pairs),
                     seed=1,
@@ -36,9 +45,8 @@ def _by_method(screen: RealScreen, pairs: pd.DataFrame, options: dict[str, Any],
                 table = pd.concat([own.calibration, own.discovery[: None if side == "less" else 0]])
             else:
                 table = ps.run_screen(
-                    **screen.inputs,
+                    **arguments,
                     pairs=asked,
-                    **options,
                     test=METHODS[method],
                     alternative=side,
                     min_nonzero_trt=7,
@@ -58,12 +66,10 @@ def run(study: Study) -> None:
         study.versions["sceptre"] = pyspacrt_r.package_version("sceptre")
     except pyspacrt_r.RUnavailableError as error:
         study.skip("the comparison with sceptre", error)
-    comparisons: dict[str, dict[str, Any]] = {"all other cells": {}}
-    if np.median(screen.inputs["perturbations"].sum(axis=1)) <= 1:
-        comparisons["non-targeting cells"] = {"control_targets": screen.non_targeting}
+    comparisons = _comparisons(screen)
     table = pd.concat(
-        _by_method(screen, pairs, options, "sceptre" in study.versions).assign(against=name)
-        for name, options in comparisons.items()
+        _by_method(screen, pairs, arguments, "sceptre" in study.versions).assign(against=name)
+        for name, arguments in comparisons.items()
     )
     study.rows(table)
     null, positive = table[table["negative"]], table[~table["negative"]]
@@ -85,13 +91,10 @@ def _agreement(study: Study, screen: RealScreen, comparisons: dict[str, dict[str
     targets = [name for name in screen.inputs["target_names"] if name not in screen.non_targeting]
     every = pd.MultiIndex.from_product([screen.inputs["gene_names"], targets], names=KEYS).to_frame(index=False)
     pairs, rows = every.sample(min(len(every), study.size(8000, 100)), random_state=0), []
-    for against, options in comparisons.items():
-        theirs = pyspacrt_r.sceptre(
-            **screen.inputs, pairs=pairs, **options, n_calibration_pairs=20, seed=1
-        ).discovery.dropna(subset="p_value")
-        joined = ps.run_screen(**screen.inputs, pairs=theirs[KEYS], **options).merge(
-            theirs, on=KEYS, suffixes=("", "_r")
-        )
+    for against, arguments in comparisons.items():
+        theirs = pyspacrt_r.sceptre(**arguments, pairs=pairs, n_calibration_pairs=20, seed=1).discovery
+        theirs = theirs.dropna(subset="p_value")
+        joined = ps.run_screen(**arguments, pairs=theirs[KEYS]).merge(theirs, on=KEYS, suffixes=("", "_r"))
         ours, others = joined["significant"], joined["significant_r"].astype(bool)
         rank = joined["p_value"].corr(joined["p_value_r"], method="spearman")
         rows.append(
@@ -122,5 +125,5 @@ def _figure(study: Study, null: pd.DataFrame, positive: pd.DataFrame, comparison
             row[2].plot([method] * len(hits), -np.log10(hits.clip(1e-250)), "o", color=f"C{k}", alpha=0.6)
             row[3].bar_label(row[3].bar(method, own["milliseconds"].mean(), log=True, color=f"C{k}"), fmt="%.2g")
         row[2].set(title="Positive controls", ylabel="−log10 p", yscale="log")
-        row[3].set_title("Milliseconds a pair")
+        row[3].set(title="Milliseconds a pair", ymargin=0.15)
     save()
