@@ -51,9 +51,9 @@ def _planted_and_drawn(method: str, resamples: int) -> tuple[float, float]:
         arguments = _draw(method, 0, 200, 0, folder)[0]
         null = ps.run_gwas(**arguments)
         chosen = null[(null["z"].abs() >= 2) & (null["p_value"] > 0.01)].head(2)
-        # A miss is drawn again ten times over: chance then fades, and a true bias grows threefold.
-        for draws in (resamples, 10 * resamples):
-            drawn = ps.run_gwas(**arguments, variants=chosen["id"], tail="monte_carlo", n_resamples=draws, rng=1)
+        # A miss is drawn afresh, ten times over: chance then fades, and a true bias grows threefold.
+        for seed, draws in enumerate((resamples, 10 * resamples), 1):
+            drawn = ps.run_gwas(**arguments, variants=chosen["id"], tail="monte_carlo", n_resamples=draws, rng=seed)
             p, other = chosen.merge(drawn, on=["id", "trait"])[["p_value_x", "p_value_y"]].to_numpy().T
             distance = np.max(np.abs(other - p) / np.sqrt(p * (1 - p) / draws))
             if distance <= _FURTHEST:
