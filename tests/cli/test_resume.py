@@ -14,9 +14,19 @@ from distributed import Client, LocalCluster
 import pyspacrt as ps
 from pyspacrt.scan.folder import RunFolder
 
+TABLES = "results.tsv", "calibration.tsv", "power.tsv"
+
 
 def content(folder):
-    return [(folder / name).read_bytes() for name in ("results.tsv", "calibration.tsv", "power.tsv")]
+    return [(folder / name).read_bytes() for name in TABLES]
+
+
+def assert_same_across_processes(folder, other):
+    # A kernel that was just compiled may add in another order than its cached copy, which moves the last digits.
+    for name in TABLES:
+        pd.testing.assert_frame_equal(
+            *(pd.read_csv(own / name, sep="\t") for own in (folder, other)), rtol=1e-7, atol=0
+        )
 
 
 def test_a_full_disk_resumes_without_redoing_blocks_and_nothing_else_is_let_in(screen, inputs, monkeypatch):
@@ -57,7 +67,7 @@ def test_a_killed_process_resumes(screen, inputs, tmp_path):
         time.sleep(0.005)
     process.kill()
     assert process.wait() == -signal.SIGKILL
-    assert content(screen(*slow)) == content(screen(*slow, out="whole"))
+    assert_same_across_processes(screen(*slow), screen(*slow, out="whole"))
 
 
 def test_shards_merge_into_the_same_table(screen, cli, tmp_path):
@@ -84,7 +94,7 @@ def test_a_newer_format_is_refused(screen, cli):
 @pytest.mark.filterwarnings("ignore")
 def test_dask_gives_the_same_table_with_a_worker_killed_mid_run(screen, tmp_path):
     slow = "--test", "dcrt", "--n-resamples", 300
-    expected = content(screen(*slow, out="threads"))
+    expected = screen(*slow, out="threads")
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
         Client(cluster) as client,
@@ -100,9 +110,8 @@ def test_dask_gives_the_same_table_with_a_worker_killed_mid_run(screen, tmp_path
 
         with ThreadPoolExecutor() as pool:
             killed_in_time = pool.submit(kill_after_the_first_block)
-            assert (
-                content(screen(*slow, "--scheduler", cluster.scheduler_address)) == expected and killed_in_time.result()
-            )
+            assert_same_across_processes(screen(*slow, "--scheduler", cluster.scheduler_address), expected)
+            assert killed_in_time.result()
         data = ps.simulate.screen(1000, 9, 9, 20, prevalence=0.1, rng=0)._asdict()
         pd.testing.assert_frame_equal(ps.run_screen(**data, client=client), ps.run_screen(**data))
         x, y, z = ps.simulate.gwas(2000, odds_ratio=6, rng=0)
