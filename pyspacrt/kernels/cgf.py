@@ -12,7 +12,7 @@ Tables: `first` holds centred values and `second` their probabilities, in one sh
 import numpy as np
 
 from pyspacrt.kernels.elementary import LARGEST_EXPONENT, bits_of, exp, exp_parts, from_bits, log1p_parts
-from pyspacrt.kernels.jit import inline, kernel, vector_kernel
+from pyspacrt.kernels.jit import inline, kernel, use_wide_vectors, vector_kernel
 
 ORDER = 8
 """Series hold the cumulants 2 to ORDER, each at its own index."""
@@ -20,6 +20,7 @@ ORDER = 8
 
 @vector_kernel
 def _count_slopes(a: np.ndarray, variance: np.ndarray, shape: np.ndarray, t: float) -> tuple[float, float]:
+    use_wide_vectors()
     slope = curvature = 0.0
     for i in range(a.size):
         # Counting failures instead keeps g <= 1/2, where nothing cancels.
@@ -43,6 +44,7 @@ def _product(small: float, large: float, inverse: float) -> float:
 
 @vector_kernel
 def _count_value(a: np.ndarray, variance: np.ndarray, shape: np.ndarray, t: float) -> float:
+    use_wide_vectors()
     total = 0.0
     for i in range(a.size):
         mirrored = shape[i] > 0.5
@@ -185,6 +187,7 @@ def add_cumulants(terms: tuple, series: np.ndarray, sign: float) -> None:
 
 @vector_kernel
 def _add_count_cumulants(a: np.ndarray, v: np.ndarray, g: np.ndarray, series: np.ndarray, sign: float) -> None:
+    use_wide_vectors()
     s2 = s3 = s4 = s5 = s6 = s7 = s8 = 0.0
     for i in range(a.size):
         x = a[i]

@@ -10,7 +10,7 @@ import numpy as np
 
 from pyspacrt.kernels.cgf import largest_magnitude
 from pyspacrt.kernels.elementary import bits_of, from_bits, log1p_parts
-from pyspacrt.kernels.jit import inline, kernel, vector_kernel
+from pyspacrt.kernels.jit import inline, kernel, use_wide_vectors, vector_kernel
 
 _SHIFT = 46
 _BINS = 64 * 40
@@ -82,6 +82,7 @@ def _summarise(y: np.ndarray, mean: np.ndarray, largest: float) -> tuple:
 @vector_kernel
 def _gain_and_score(summary: tuple, eta: float) -> tuple[float, float]:
     """The log-likelihood above the Poisson's, and its derivative in eta."""
+    use_wide_vectors()
     (means, cells), (counted_means, counts), exceeding, large = summary
     gain = score = 0.0
     for k in range(means.size):

@@ -16,7 +16,7 @@ import math
 import numpy as np
 
 from pyspacrt.kernels.elementary import exp, same_precision_exp
-from pyspacrt.kernels.jit import kernel, leaf_kernel, vector_kernel
+from pyspacrt.kernels.jit import kernel, leaf_kernel, use_wide_vectors, vector_kernel
 
 _CHUNK = 1024
 INFINITE = 1e6
@@ -63,6 +63,7 @@ def _scores(
     y: np.ndarray, logistic: bool, dispersion: float, residual: np.ndarray, weight: np.ndarray
 ) -> tuple[float, float]:
     """Turn the linear predictor in `residual` into score residuals and observed weights, and sum both."""
+    use_wide_vectors()
     real = residual.dtype.type
     score, information, one, eta = real(0), real(0), real(1), real(dispersion)
     if logistic:
@@ -394,6 +395,7 @@ def fitted_means(design: tuple, logistic: bool, offset: np.ndarray, beta: np.nda
 
 @leaf_kernel
 def _inverse_link(values: np.ndarray, logistic: bool, snap: float) -> None:
+    use_wide_vectors()
     if logistic:
         for i in range(values.size):
             odds = exp(values[i])

@@ -9,6 +9,7 @@ from typing import Any
 import numba
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
+from numba.extending import intrinsic
 
 _stamps: dict[str, bytes] = {}
 
@@ -61,6 +62,21 @@ def vector_kernel(function: Callable[..., Any]) -> Any:
 def inline(function: Callable[..., Any]) -> Any:
     """A scalar helper that must vanish into the calling loop."""
     return _compile(function, fastmath={"contract"}, forceinline=True)
+
+
+@intrinsic
+def use_wide_vectors(_: Any) -> Any:
+    """Lets the calling kernel use 512-bit vectors, which LLVM avoids on Intel processors.
+
+    They help loops that are bound by arithmetic, and slow those that are bound by unaligned loads.
+    """
+
+    def generate(context: Any, builder: Any, *_: Any) -> Any:
+        # llvmlite's own `add` accepts only the attributes on its list.
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        return context.get_dummy_value()
+
+    return numba.void(), generate
 
 
 def leaf_kernel(function: Callable[..., Any]) -> Any:

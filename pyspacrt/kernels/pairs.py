@@ -6,7 +6,7 @@ A pair's outcome is a row: S, V, sum |a|^3 v, and the log tail away from zero (N
 import numpy as np
 
 from pyspacrt.kernels.cgf import ORDER, add_cumulants, count_cumulants
-from pyspacrt.kernels.jit import inline, kernel, vector_kernel
+from pyspacrt.kernels.jit import inline, kernel, use_wide_vectors, vector_kernel
 from pyspacrt.kernels.saddlepoint import find_root
 from pyspacrt.kernels.series import TOLERANCE, bernoulli_remainder, bernoulli_series, checked_tail, large_rows
 
@@ -124,6 +124,7 @@ def _single(value: float) -> np.float32:
 @vector_kernel
 def weight_powers(a: np.ndarray, start: int, double: np.ndarray, single: np.ndarray) -> None:
     """The genes' side of the matrix products, for a stretch of cells. |a| must not exceed 1."""
+    use_wide_vectors()
     for g in range(a.shape[0]):
         part, first, second = a[g, start : start + double.shape[2]], double[0, g], double[1, g]
         for i in range(part.size):
@@ -143,6 +144,7 @@ def weight_powers(a: np.ndarray, start: int, double: np.ndarray, single: np.ndar
 @vector_kernel
 def target_cumulants(p: np.ndarray, rows: np.ndarray, start: int, double: np.ndarray, single: np.ndarray) -> None:
     """The targets' side: p and v in double precision; v, the remainder bound and cumulants 3 to 8 in single."""
+    use_wide_vectors()
     for g in range(rows.size):
         part, first, second = p[rows[g], start : start + double.shape[2]], double[0, g], double[1, g]
         for i in range(part.size):

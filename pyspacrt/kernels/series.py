@@ -7,7 +7,7 @@ index 0 has |a|^3 b v (Theorem 1's numerator) and index 1 a^8 times a bound on t
 import numpy as np
 
 from pyspacrt.kernels.cgf import ORDER, largest_magnitude
-from pyspacrt.kernels.jit import inline, kernel, vector_kernel
+from pyspacrt.kernels.jit import inline, kernel, use_wide_vectors, vector_kernel
 from pyspacrt.kernels.saddlepoint import outer_tail
 
 SERIES_LIMIT = 0.4
@@ -25,6 +25,7 @@ def bernoulli_remainder(v: float) -> float:
 @vector_kernel
 def bernoulli_series(a: np.ndarray, p: np.ndarray, cutoff: float, series: np.ndarray) -> float:
     """Fill the series of the terms with |a| <= cutoff. Returns sum a p over all terms."""
+    use_wide_vectors()
     s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = s8 = centre = 0.0
     for i in range(a.size):
         # `count_cumulants` and `bernoulli_remainder`, regrouped to share their products.

@@ -25,9 +25,17 @@ def fit_glm(
     return fit if design.order is None else replace(fit, mean=design.unsort(fit.mean))
 
 
-def fit_sorted(design: Design, y: np.ndarray, family: str, offset: np.ndarray, dispersion: str | float) -> list[Fit]:
-    """One fit for each row of y, whose columns are in the design's sorted order."""
-    trials, etas, means = TRIALS.get(family, 0), np.zeros(len(y)), np.empty(y.shape)
+def fit_sorted(
+    design: Design,
+    y: np.ndarray,
+    family: str,
+    offset: np.ndarray,
+    dispersion: str | float,
+    means: np.ndarray | None = None,
+) -> list[Fit]:
+    """One fit for each row of y, whose columns are in the design's sorted order. `means` is space to reuse."""
+    trials, etas = TRIALS.get(family, 0), np.zeros(len(y))
+    means = np.empty(y.shape) if means is None else means
     beta, failed = fit_coefficients(design, y / 2 if trials == 2 else y, trials > 0, offset)
     kernels.fitted_means(design.arrays, trials > 0, offset, beta, means)
     moving = ~failed

@@ -62,15 +62,15 @@ class AgainstComplement:
         return fit_coefficients(self.design, indicators, True)
 
     def fit_genes(self, vectors: Iterator[np.ndarray], count: int) -> Iterator[tuple[np.ndarray, Fit]]:
-        """The next `count` genes with their fits. Each vector is valid until the one after is asked for."""
-        space = np.empty((min(count, self._fits_at_once), self.design.n))
-        for start in range(0, count, len(space)):
-            counts = space[: count - start]
+        """The next `count` genes with their fits. Each is valid until the one after is asked for."""
+        space = np.empty((2, min(count, self._fits_at_once), self.design.n))
+        for start in range(0, count, space.shape[1]):
+            counts, means = space[:, : count - start]
             for row in counts:
                 row[:] = next(vectors)
             yield from zip(
                 counts,
-                fit_sorted(self.design, counts, "negative_binomial", NO_OFFSET, self.settings.dispersion),
+                fit_sorted(self.design, counts, "negative_binomial", NO_OFFSET, self.settings.dispersion, means),
                 strict=True,
             )
 
