@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyspacrt.kernels.discrete import add_term, entropy
 from pyspacrt.tails.tilted import Tilted
 
 Distribution = tuple[np.ndarray, np.ndarray]
@@ -27,38 +28,19 @@ def enumerate_tail(
         if not 0 < values.size * tilted.size <= 1e7:
             return None
         terms.append((values, masses))
-    entropy = np.cumsum([-masses @ np.log(masses + 1e-300) for _, masses in terms])
-    middle = int(np.searchsorted(entropy, entropy[-1] / 2, side="right"))
+    spread = np.cumsum([entropy(masses) for _, masses in terms])
+    middle = int(np.searchsorted(spread, spread[-1] / 2, side="right"))
     halves, unlisted = [], 0.0
     for part in (terms[:middle], terms[middle:]):
-        states = np.zeros(1), np.ones(1)
+        values, masses = np.zeros(1), np.ones(1)
         for term in part:
-            term, lost_term = _heaviest(term, floor, 1 << 20)
-            room = 8 * max_states // term[0].size + 1
-            if not prune and states[0].size > min(room, max_states):
+            values, masses, lost = add_term((values, masses), term, floor, max_states, prune, tolerance / 50)
+            if values.size == 0:
                 return None
-            states, lost_states = _heaviest(states, floor, min(room, max_states))
-            states = _convolve(states, term, tolerance / 50)
-            unlisted += lost_term + lost_states
-        halves.append(states)
+            unlisted += lost
+        halves.append((values, masses))
     found, tied = _meet(halves[0], halves[1], tilted.offset, t, tolerance)
     return Enumerated(found, unlisted, tied)
-
-
-def _heaviest(distribution: Distribution, floor: float, most: int) -> tuple[Distribution, float]:
-    values, masses = distribution
-    keep = masses >= min(floor, masses.max())
-    if masses.size > most:
-        keep[np.argpartition(masses, -most)[:-most]] = False
-    return (values[keep], masses[keep]), float(masses[~keep].sum())
-
-
-def _convolve(states: Distribution, term: Distribution, tolerance: float) -> Distribution:
-    values, masses = np.add.outer(term[0], states[0]).ravel(), np.outer(term[1], states[1]).ravel()
-    order = np.argsort(values, kind="stable")
-    values = values[order]
-    starts = np.flatnonzero(np.concatenate([[True], values[1:] - values[:-1] > tolerance]))
-    return values[starts], np.add.reduceat(masses[order], starts)
 
 
 def _meet(left: Distribution, right: Distribution, offset: float, t: float, tolerance: float) -> tuple[float, float]:

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyspacrt.kernels import fourier
+from pyspacrt.kernels.discrete import count_masses
 from pyspacrt.tails.laws import _CountLaw, _spread
 from pyspacrt.tails.sums import WeightedSum
 
@@ -72,7 +73,7 @@ class TiltedCounts:
 
     def distributions(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for i in np.argsort(np.abs(self._a)):
-            counts, masses = _count_masses(self._mean[i], self._shape[i])
+            counts, masses = count_masses(self._mean[i], self._shape[i])
             yield self._a[i] * counts, masses
 
     def characteristic(self, period: float, count: int) -> tuple[np.ndarray, float]:
@@ -113,22 +114,6 @@ def _pooled(a: np.ndarray, mean: np.ndarray, shape: np.ndarray) -> tuple[np.ndar
     a, mean, shape = a[order], mean[order], shape[order]
     starts = np.flatnonzero(np.r_[True, (np.diff(a) != 0) | (np.diff(shape) != 0)])
     return a[starts], np.add.reduceat(mean, starts), shape[starts]
-
-
-def _count_masses(mean: float, shape: float) -> tuple[np.ndarray, np.ndarray]:
-    """The counts that carry all but 1e-18 of the mass, by Panjer's recursion. Empty if they are too many."""
-    margin = 10 * math.sqrt(mean * (1 - shape)) + 45 * (1 - min(shape, 0))
-    first, last = max(0, int(mean - margin)), int(mean + margin) + 1
-    if shape > 0:
-        last = min(last, round(mean / shape))
-    if last - first > 1e6:
-        return np.empty(0), np.empty(0)
-    counts = np.arange(first, last + 1.0)
-    with np.errstate(divide="ignore"):
-        steps = np.log((mean - shape * counts[:-1]) / (counts[1:] * (1 - shape)))
-    logs = np.concatenate([[0.0], np.cumsum(steps)])
-    masses = np.exp(logs - logs.max())
-    return counts, masses / masses.sum()
 
 
 def _log_characteristic(
