@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from pyspacrt.kernels.elementary import cos_sin_turns, exp, exp_parts
-from pyspacrt.kernels.jit import kernel, vector_kernel
+from pyspacrt.kernels.jit import kernel, leaf_kernel, vector_kernel
 
 NEGLIGIBLE = 1e-12
 """A characteristic function this small is not refined further; every further factor could only shrink it."""
+_JUMPS_AT_ONCE = 256
 
 
 @vector_kernel
@@ -21,27 +22,53 @@ def spread_jumps(
     and rho = g / (1 - g), so one FFT of the grid gives log phi at every frequency.
     Returns the sums of c and |c|; what is cut from the series totals under 1e-9.
     """
-    size = grid.size - 2 * half_width
-    sharpness = 3 * np.pi / (4 * half_width)
+    bell, batch = np.empty(half_width + 1), np.empty((4, _JUMPS_AT_ONCE))
+    for m in range(bell.size):
+        bell[m] = exp(-3 * np.pi / (4 * half_width) * m * m)
     total = magnitude = 0.0
+    count = 0
     for i in range(a.size):
-        ratio = -shape[i] / (1 - shape[i])
+        ratio, turns = -shape[i] / (1 - shape[i]), a[i] / period
         floor = 1e-9 / a.size * (1 - abs(ratio))
         mass, j = mean[i] / (1 - shape[i]), 1
         while abs(mass) > floor * j:
             c = mass / j
-            turns = j * a[i] / period
-            place = (turns - np.floor(turns)) * size
-            cell = min(int(place), size - 1)
-            first = cell + 1 - half_width - place
-            window = grid[cell + 1 : cell + 1 + 2 * half_width]
-            for m in range(2 * half_width):
-                window[m] += c * exp(-sharpness * (first + m) ** 2)
+            batch[0, count], batch[1, count] = j * turns, c
+            count += 1
+            if count == _JUMPS_AT_ONCE:
+                _add_windows(batch, count, bell, grid)
+                count = 0
             total += c
             magnitude += abs(c)
             mass *= ratio
             j += 1
+    _add_windows(batch, count, bell, grid)
     return total, magnitude
+
+
+@leaf_kernel
+def _add_windows(batch: np.ndarray, count: int, bell: np.ndarray, grid: np.ndarray) -> None:
+    """The first two rows of `batch` are jumps' turns and masses; the others are work space.
+
+    exp(-s (m - d)^2) = exp(-s d^2) exp(2 s d)^m exp(-s m^2), so a whole window takes two exponentials.
+    """
+    half_width = bell.size - 1
+    size, sharpness = grid.size - 2 * half_width, 3 * np.pi / (4 * half_width)
+    places, heights, rises, falls = batch[0, :count], batch[1, :count], batch[2, :count], batch[3, :count]
+    for k in range(count):
+        place = (places[k] - np.floor(places[k])) * size
+        places[k] = min(np.floor(place), size - 1.0)
+        gap = place - places[k]
+        heights[k] *= exp(-sharpness * gap * gap)
+        rises[k] = exp(2 * sharpness * gap)
+        falls[k] = 1 / rises[k]
+    for k in range(count):
+        centre, up, down, rise, fall = int(places[k]) + half_width, heights[k], heights[k], rises[k], falls[k]
+        for m in range(half_width):
+            up *= rise
+            grid[np.uint64(centre + 1 + m)] += up * bell[m + 1]
+            grid[np.uint64(centre - m)] += down * bell[m]
+            down *= fall
 
 
 @vector_kernel
