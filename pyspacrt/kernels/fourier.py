@@ -15,18 +15,17 @@ _JUMPS_AT_ONCE = 256
 @vector_kernel
 def spread_jumps(
     a: np.ndarray, mean: np.ndarray, shape: np.ndarray, period: float, half_width: int, grid: np.ndarray
-) -> tuple[float, float]:
+) -> float:
     """Spread count laws' jump measures on a padded, periodic grid with a Gaussian window.
 
     A count law has log phi(theta) = sum_j c_j (e^(i j theta) - 1) with c_j = mean (-rho)^(j-1) / (j (1 - g))
     and rho = g / (1 - g), so one FFT of the grid gives log phi at every frequency.
-    Returns the sums of c and |c|; what is cut from the series totals under 1e-9.
+    Returns the sum of |c|; what is cut from the series totals under 1e-9.
     """
     bell, batch = np.empty(half_width + 1), np.empty((4, _JUMPS_AT_ONCE))
     for m in range(bell.size):
         bell[m] = exp(-3 * np.pi / (4 * half_width) * m * m)
-    total = magnitude = 0.0
-    count = 0
+    magnitude, count = 0.0, 0
     for i in range(a.size):
         ratio, turns = -shape[i] / (1 - shape[i]), a[i] / period
         floor = 1e-9 / a.size * (1 - abs(ratio))
@@ -38,12 +37,11 @@ def spread_jumps(
             if count == _JUMPS_AT_ONCE:
                 _add_windows(batch, count, bell, grid)
                 count = 0
-            total += c
             magnitude += abs(c)
             mass *= ratio
             j += 1
     _add_windows(batch, count, bell, grid)
-    return total, magnitude
+    return magnitude
 
 
 @leaf_kernel

@@ -125,15 +125,16 @@ def _log_characteristic(
     half_width = 12 if mean.sum() < 2e3 else 16
     size = 4 * count
     padded = np.zeros(size + 2 * half_width)
-    total, magnitude = fourier.spread_jumps(a, mean, shape, period, half_width, padded)
+    magnitude = fourier.spread_jumps(a, mean, shape, period, half_width, padded)
     grid = padded[half_width:-half_width]
     grid[:half_width] += padded[-half_width:]
     grid[-half_width:] += padded[:half_width]
     tau = half_width / (3 * np.pi)
     spectrum = np.fft.rfft(grid)[:count].conj()
     spectrum *= np.exp(tau * (np.arange(count) * (2 * np.pi / size)) ** 2) / math.sqrt(4 * np.pi * tau)
-    spectrum -= total
-    return spectrum, magnitude * (10 * math.exp(-2 * np.pi * half_width / 3) + 1e-13) + 2e-9
+    spectrum -= spectrum[0].real  # the sum of the jumps, with the same rounding as the other frequencies
+    rounding = 1e-13 + 2e-14 * math.sqrt(a.size)  # A cell of the grid can add up the jumps of every term.
+    return spectrum, magnitude * (10 * math.exp(-2 * np.pi * half_width / 3) + rounding) + 2e-9
 
 
 def _multiply_by_counts(turns: np.ndarray, mean: np.ndarray, shape: np.ndarray, k: np.ndarray, phi: np.ndarray) -> int:
