@@ -14,9 +14,15 @@ _JUMPS_AT_ONCE = 256
 
 @vector_kernel
 def spread_jumps(
-    a: np.ndarray, mean: np.ndarray, shape: np.ndarray, period: float, half_width: int, grid: np.ndarray
+    a: np.ndarray,
+    mean: np.ndarray,
+    shape: np.ndarray,
+    period: float,
+    half_width: int,
+    sharpness: float,
+    grid: np.ndarray,
 ) -> float:
-    """Spread count laws' jump measures on a padded, periodic grid with a Gaussian window.
+    """Spread count laws' jump measures on a padded, periodic grid with the window exp(-sharpness x^2).
 
     A count law has log phi(theta) = sum_j c_j (e^(i j theta) - 1) with c_j = mean (-rho)^(j-1) / (j (1 - g))
     and rho = g / (1 - g), so one FFT of the grid gives log phi at every frequency.
@@ -24,7 +30,7 @@ def spread_jumps(
     """
     bell, batch = np.empty(half_width + 1), np.empty((4, _JUMPS_AT_ONCE))
     for m in range(bell.size):
-        bell[m] = exp(-3 * np.pi / (4 * half_width) * m * m)
+        bell[m] = exp(-sharpness * m * m)
     magnitude, count = 0.0, 0
     for i in range(a.size):
         ratio, turns = -shape[i] / (1 - shape[i]), a[i] / period
@@ -35,23 +41,23 @@ def spread_jumps(
             batch[0, count], batch[1, count] = j * turns, c
             count += 1
             if count == _JUMPS_AT_ONCE:
-                _add_windows(batch, count, bell, grid)
+                _add_windows(batch, count, sharpness, bell, grid)
                 count = 0
             magnitude += abs(c)
             mass *= ratio
             j += 1
-    _add_windows(batch, count, bell, grid)
+    _add_windows(batch, count, sharpness, bell, grid)
     return magnitude
 
 
 @leaf_kernel
-def _add_windows(batch: np.ndarray, count: int, bell: np.ndarray, grid: np.ndarray) -> None:
+def _add_windows(batch: np.ndarray, count: int, sharpness: float, bell: np.ndarray, grid: np.ndarray) -> None:
     """The first two rows of `batch` are jumps' turns and masses; the others are work space.
 
     exp(-s (m - d)^2) = exp(-s d^2) exp(2 s d)^m exp(-s m^2), so a whole window takes two exponentials.
     """
     half_width = bell.size - 1
-    size, sharpness = grid.size - 2 * half_width, 3 * np.pi / (4 * half_width)
+    size = grid.size - 2 * half_width
     places, heights, rises, falls = batch[0, :count], batch[1, :count], batch[2, :count], batch[3, :count]
     for k in range(count):
         place = (places[k] - np.floor(places[k])) * size

@@ -123,13 +123,12 @@ def _log_characteristic(
     if a.size == 0:
         return np.zeros(count, dtype=complex), 0.0
     half_width = 12 if mean.sum() < 2e3 else 16
-    size = 4 * count
+    size, tau = 4 * count, half_width / (3 * np.pi)
     padded = np.zeros(size + 2 * half_width)
-    magnitude = fourier.spread_jumps(a, mean, shape, period, half_width, padded)
+    magnitude = fourier.spread_jumps(a, mean, shape, period, half_width, 1 / (4 * tau), padded)
     grid = padded[half_width:-half_width]
     grid[:half_width] += padded[-half_width:]
     grid[-half_width:] += padded[:half_width]
-    tau = half_width / (3 * np.pi)
     spectrum = np.fft.rfft(grid)[:count].conj()
     spectrum *= np.exp(tau * (np.arange(count) * (2 * np.pi / size)) ** 2) / math.sqrt(4 * np.pi * tau)
     spectrum -= spectrum[0].real  # the sum of the jumps, with the same rounding as the other frequencies
