@@ -71,7 +71,8 @@ def spaCRT(
     X: Any, Y: Any, Z: Any, family: _Pair, method: _Pair = None, fitted: _Pair = None, alternative: str = "two.sided"
 ) -> dict[str, Any]:
     """`test_stat` (S / sqrt(n)), `p_value` and `spa.success`. A failed saddlepoint gives GCM's two values."""
-    result = predictor.spacrt(X, Y, Z, fallback="gcm", **_native_options(family, method, fitted, alternative))
+    options = _native_options(family, method, fitted, alternative)
+    result = predictor.spacrt(X, Y, Z, tail="saddlepoint", fallback="gcm", **options)
     fields = _fields(result, X, result.tail == "gcm")
     fields["spa.success"] = result.status == "ok"
     return fields

@@ -30,7 +30,7 @@ def test_recorded_results_stand_in_for_r_and_say_so(fastspa_without_r, tmp_path)
 
 
 def test_a_wrong_pvalue_fails_the_study(fastspa_without_r, monkeypatch):
-    monkeypatch.setattr(ps, "glm_rr", lambda *data: ps.score_test(*data, family="binomial"))
+    monkeypatch.setattr(ps, "glm_rr", lambda *data, tail: ps.score_test(*data, family="binomial"))
     code, summary = fastspa_without_r()
     assert code and summary["status"] == "failed"
 

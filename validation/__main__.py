@@ -9,7 +9,18 @@ import click
 
 from validation.harness import Study, write_index
 
-STUDIES = ("fastspa", "crosscheck", "crispr", "rates", "auto", "screen", "gwas_null", "genetics")
+STUDIES = (
+    "fastspa",
+    "crosscheck",
+    "crispr",
+    "rates",
+    "auto",
+    "checked",
+    "fold_change",
+    "screen",
+    "gwas_null",
+    "genetics",
+)
 BENCHMARKS = ("speed", "scale", "full_size")
 
 

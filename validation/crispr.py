@@ -1,6 +1,7 @@
 """The paper's CRISPR simulation: calibration, power, agreement with dCRT and time, for four tests at n = 5,000."""
 
 import time
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,12 @@ from validation.harness import Study, binomial_band
 
 LEVEL, RESAMPLES = 0.005, 10_000
 KEYS = ["alpha_x", "alpha_y", "dispersion", "rho"]
-METHODS: dict[str, Any] = {"spaCRT": ps.spacrt, "dCRT": ps.dcrt, "GCM": ps.gcm, "score": ps.score_test}
+METHODS: dict[str, Any] = {
+    "spaCRT": partial(ps.spacrt, tail="saddlepoint"),
+    "dCRT": ps.dcrt,
+    "GCM": ps.gcm,
+    "score": ps.score_test,
+}
 SIDES = {"left": "less", "right": "greater"}
 SETTINGS = list(
     dict.fromkeys(
@@ -44,7 +50,7 @@ def _data_sets(place: int, first: int, count: int, with_dcrt: int) -> pd.DataFra
         score = EfficientScore(data.design, data.y, fit_y)
         row = setting | {"data_set": number}
         for side, alternative in SIDES.items():
-            result = resample_predictor(data.x, fit_x, a, TailOptions(alternative))
+            result = resample_predictor(data.x, fit_x, a, TailOptions(alternative, tail="saddlepoint"))
             row |= {f"spaCRT_{side}": result.pvalue, "fell_back": result.status != "ok"}
             row[f"GCM_{side}"] = studentise_products(data.x, fit_x, a, TailOptions(alternative)).pvalue
             row[f"score_{side}"] = score.test(data.x, TailOptions(alternative, tail="normal")).pvalue

@@ -19,7 +19,7 @@ def run(study: Study) -> None:
     r, rows = RResults(study, ["SPAtest"]), []
     for number in study.progress(range(study.size(200, 25))):
         data = ps.simulate.gwas(rng=[1, number])
-        ours, native = ps.glm_rr(*data), ps.compat.ScoreTest_SPA(*data)
+        ours, native = ps.glm_rr(*data, tail="saddlepoint"), ps.compat.ScoreTest_SPA(*data)
         theirs = r.get(str(number), data, partial(_in_r, *data))["p"]
         rows.append(
             {

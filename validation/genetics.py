@@ -1,4 +1,4 @@
-"""The twelve genetics methods: Type-I error at 1e-3 beside a naive test, a planted effect, and Monte Carlo draws."""
+"""The genetics methods' Type-I error in each frequency band, the same with each safeguard off, and their power."""
 
 import math
 import tempfile
@@ -10,86 +10,135 @@ import pandas as pd
 from scipy import stats
 
 import pyspacrt as ps
-from validation.harness import Study, binomial_band
-from validation.scenarios import SCENARIOS, Arguments
+from validation.genotypes import BANDS
+from validation.harness import Study
+from validation.scenarios import CAUSAL, SCENARIOS, Data, Draw
 
-LEVEL = 1e-3
-_FURTHEST = stats.norm.isf(0.025 / 24)
-_COMMON: dict[str, Any] = {"firth_below": 0, "threads": 1}
+LEVELS = (1e-2, 1e-3, 1e-4, 1e-5)
+CHEAP = ("binary", "gaussian", "spacox")
+"""These have enough tests to be judged at 1e-5."""
+TAIL_ERROR = 1.1
+"""The default tail promises to be within 10% of the exact one."""
+DEFAULT = "none"
+_EFFECT = 0.25
+_NO_EFFECT_SIZES: dict[str, Any] = {"effect_size": "one_step", "firth_below": 0, "threads": 1}
 
 
-def _draw(method: str, number: int, count: int, effect: float, folder: str) -> tuple[Arguments, Arguments]:
-    rng = np.random.default_rng([9, list(SCENARIOS).index(method), number, int(effect > 0)])
-    own, naive = SCENARIOS[method](rng, count, effect, Path(folder))
-    return own | {"method": method} | _COMMON, naive | _COMMON
+def _draw(name: str, band: str, number: int, count: int, effect: float, folder: str) -> Data:
+    rng = np.random.default_rng([9, list(SCENARIOS).index(name), BANDS.index(band), number, int(effect > 0)])
+    return SCENARIOS[name](Draw(rng, band, count, effect, Path(folder)))
 
 
-def _null(method: str, numbers: range, count: int) -> pd.DataFrame:
-    tables = []
+def _null(name: str, band: str, number: int, count: int, with_safeguards_off: bool) -> list[dict[str, Any]]:
+    """Rejections in one data set, with no safeguard off, and perhaps with each in turn."""
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
-        for number in numbers:
-            own, naive = (ps.run_gwas(**arguments) for arguments in _draw(method, number, count, 0, folder))
-            test = method + own["trait"].str.extract(r"(:.*)")[0].fillna("")
-            tables.append(
-                pd.DataFrame(
-                    {
-                        "test": test,
-                        "data_set": number,
-                        "method": own["p_value"],
-                        "naive": naive["p_value"],
-                    }
-                )
+        data = _draw(name, band, number, count, 0, folder)
+        for off, changes in {DEFAULT: {}, **(data.without if with_safeguards_off else {})}.items():
+            # The unchecked saddlepoint is 0.1.0's default, and saves most of the time.
+            changes = changes if off == DEFAULT else {"tail": "saddlepoint"} | changes
+            table = ps.run_gwas(**data.arguments | _NO_EFFECT_SIZES | changes)
+            for trait, p in table.groupby("trait")["p_value"]:
+                test = name + (":" + trait.partition(":")[2]).rstrip(":")
+                rejected = {f"{level:g}": int((p < level).sum()) for level in LEVELS}
+                rows.append({"test": test, "band": band, "off": off, "data_set": number, "tests": p.size, **rejected})
+    return rows
+
+
+def _power(name: str, number: int) -> dict[str, Any]:
+    """The planted variants' mean chi-squared, by default and as published."""
+    with tempfile.TemporaryDirectory() as folder:
+        arguments = _draw(name, "common", number, CAUSAL, _EFFECT, folder).arguments | _NO_EFFECT_SIZES
+        tables = [ps.run_gwas(**arguments, published=published) for published in (False, True)]
+    default, published = (stats.chi2.isf(table["p_value"].clip(1e-300), 1).mean() for table in tables)
+    return {"test": name, "default": default, "published": published}
+
+
+def _excess(part: pd.DataFrame, checks: int) -> tuple[float, float]:
+    """Over the levels, the most rejections as a share of their upper bound; and at 0.01, their ratio to the lower one.
+
+    Variants of one data set share its outcomes, so the binomial bound is widened by the spread between data sets.
+    """
+    tests, shares, lowest = part["tests"].sum(), [], math.nan
+    for level in LEVELS:
+        counts = part[f"{level:g}"]
+        if tests * level >= 4:
+            # Under a wrong method the data sets differ widely too, which must not excuse it.
+            clustering = float(np.clip(np.nan_to_num(counts.var() / max(counts.mean(), 1e-9)), 1, 3))
+            low = clustering * stats.poisson.ppf(0.05 / checks, tests * level / TAIL_ERROR / clustering)
+            high = clustering * stats.poisson.isf(0.05 / checks, tests * level * TAIL_ERROR / clustering)
+            shares.append(counts.sum() / high)
+            lowest = counts.sum() / max(low, 1) if level == LEVELS[0] else lowest
+    return max(shares), lowest
+
+
+def _judge(study: Study, table: pd.DataFrame) -> None:
+    checks = 3 * table.groupby(["test", "band"]).ngroups
+    failing: dict[str, dict[str, list[str]]] = {}
+    for (test, band), cell in table.groupby(["test", "band"], sort=False):
+        excess = {off: _excess(part, checks) for off, part in cell.groupby("off", sort=False)}
+        study.check(f"{test}, {band}: rejections over their upper bound", excess[DEFAULT][0], high=1)
+        if band == "common":  # Rarer variants have discrete p-values, which may fall short of any level.
+            study.check(f"{test}, {band}: rejections at 0.01 over their lower bound", excess[DEFAULT][1], low=1)
+        for off, (share, _) in excess.items():
+            failing.setdefault(test, {}).setdefault(off, []).extend([band] * int(share > 1))
+    rows = [
+        {"test": test, "without": off, "bands_that_fail": ", ".join(bands)}
+        for test, by_safeguard in failing.items()
+        for off, bands in by_safeguard.items()
+        if off != DEFAULT
+    ]
+    study.show("The same checks with a safeguard off", pd.DataFrame(rows))
+    for row in rows if not study.quick else ():  # The quick form has too few tests to show a mild excess.
+        study.check(f"{row['test']} without {row['without']}: fails", bool(row["bands_that_fail"]), low=1)
+
+
+def _rates(table: pd.DataFrame) -> pd.DataFrame:
+    totals = table.groupby(["test", "off", "band"], sort=False).sum().drop(columns="data_set")
+    for level in LEVELS:
+        expected = totals["tests"] * level
+        totals[f"{level:g}"] = (totals[f"{level:g}"] / expected).where(expected >= 4)
+    return totals.reset_index()
+
+
+def _figure(study: Study, rates: pd.DataFrame) -> None:
+    axes, save = study.figure("genetics", 1, len(BANDS))
+    tests = list(rates["test"].unique())
+    for ax, band in zip(axes, BANDS, strict=True):
+        for k, (off, own) in enumerate(rates[rates["band"] == band].groupby("off", sort=False)):
+            places = [tests.index(test) for test in own["test"]]
+            style = {"marker": "o", "color": "k"} if off == DEFAULT else {"marker": "x", "color": f"C{k}"}
+            label = "default" if off == DEFAULT else f"without {off}"
+            ax.scatter(
+                own[f"{LEVELS[1]:g}"].fillna(own[f"{LEVELS[0]:g}"]).clip(0.1, 100), places, 14, label=label, **style
             )
-    return pd.concat(tables)
-
-
-def _planted_and_drawn(method: str, resamples: int) -> tuple[float, float]:
-    """The planted variant's p-value, and the saddlepoint's largest distance from resampling in standard errors."""
-    with tempfile.TemporaryDirectory() as folder:
-        table = ps.run_gwas(**_draw(method, 0, 20, 1.0, folder)[0])
-        # Variants for which a scan does use the saddlepoint, and that resampling can resolve.
-        arguments = _draw(method, 0, 200, 0, folder)[0]
-        null = ps.run_gwas(**arguments)
-        chosen = null[(null["z"].abs() >= 2) & (null["p_value"] > 0.01)].head(2)
-        # A miss is drawn afresh, ten times over: chance then fades, and a true bias grows threefold.
-        for seed, draws in enumerate((resamples, 10 * resamples), 1):
-            drawn = ps.run_gwas(**arguments, variants=chosen["id"], tail="monte_carlo", n_resamples=draws, rng=seed)
-            p, other = chosen.merge(drawn, on=["id", "trait"])[["p_value_x", "p_value_y"]].to_numpy().T
-            distance = np.max(np.abs(other - p) / np.sqrt(p * (1 - p) / draws))
-            if distance <= _FURTHEST:
-                break
-    return table["p_value"][table["id"] == "0"].max(), distance
+        ax.axvline(1, color="k", linewidth=0.5)
+        ax.set(xscale="log", xlim=(0.08, 120), title=band, xlabel="rejections at 1e-3, over the level")
+        ax.set_yticks(range(len(tests)), tests if band == BANDS[0] else [], fontsize=7)
+    axes[-1].legend(fontsize=6, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    save()
 
 
 def run(study: Study) -> None:
-    total, count = study.size(100_000, 4000), 2000
-    tasks = [
-        (method, range(k, k + 1), count) for method in SCENARIOS if method != "spage" for k in range(total // count)
-    ]
-    # SPAGE's variants must each affect the trait, so a data set has few of them.
-    tasks += [("spage", range(k, k + 50), 20) for k in range(0, total // 20, 50)]
-    tests = pd.concat(study.in_parallel(_null, tasks))
-    rejected = (tests[["method", "naive"]] < LEVEL).assign(tests=1)
-    study.rows(rejected.groupby([tests["test"], tests["data_set"]]).sum().reset_index())
-    rates = rejected.groupby(tests["test"], sort=False).mean()
-    low, high = binomial_band(total, LEVEL, len(rates))
-    for test, rate in rates.iterrows():
-        study.check(f"{test}: Type-I error", rate["method"], low, high)
-        if not study.quick:  # The quick form has too few tests to show a mild excess.
-            study.check(f"{test}: the naive test's", rate["naive"], low=high)
-    resamples = study.size(20_000, 1000)
-    others = study.in_parallel(_planted_and_drawn, [(method, resamples) for method in SCENARIOS])
-    for method, (planted, distance) in zip(SCENARIOS, others, strict=True):
-        study.check(f"{method}: the planted variant's p-value", planted, high=5e-8)
-        study.check(f"{method}: standard errors from {resamples:,} or more draws", distance, high=_FURTHEST)
-    axes, save = study.figure("genetics", math.ceil(len(rates) / 4), 4)
-    for ax, (test, part) in zip(axes.flat, tests.groupby("test", sort=False), strict=False):
-        for column in ("method", "naive"):
-            ps.plots.qq(
-                pd.DataFrame({"neg_log_10_p_value": -np.log10(part[column].clip(1e-12).to_numpy())}),
-                ax,
-                label=test if column == "method" else column,
-            )
-    for ax in axes.flat[len(rates) :]:
-        ax.set_visible(False)
-    save()
+    data_sets, count = study.size(20, 1), study.size(2000, 500)
+    # One carrier has no interaction to test.
+    cells = [(name, band) for name in SCENARIOS for band in BANDS if (name, band) != ("spage", "singleton")]
+    tasks = [(*cell, k, count, k < 8 and not study.quick) for cell in cells for k in range(data_sets)]
+    if not study.quick:
+        deep = [(name, band) for name, band in cells if name in CHEAP and band != "singleton"]
+        tasks += [(*cell, k, 4 * count, False) for cell in deep for k in range(data_sets, data_sets + 45)]
+    table = pd.DataFrame([row for rows in study.in_parallel(_null, tasks) for row in rows])
+    study.rows(table)
+    rates = _rates(table)
+    study.show("Rejections over the level", rates[rates["off"] == DEFAULT].drop(columns="off"))
+    _judge(study, table)
+    _figure(study, rates)
+    planted = study.in_parallel(_power, [(name, k) for name in SCENARIOS for k in range(study.size(20, 2))])
+    power = pd.DataFrame(planted).groupby("test", sort=False).mean().reset_index()
+    study.show("Mean chi-squared of planted common variants", power)
+    for test, default, published in power.itertuples(index=False):
+        study.check(
+            f"{test}: planted chi-squared ({default:.1f}) over the published form's",
+            default / published,
+            low=0.9 if study.quick else 0.97,
+        )

@@ -25,6 +25,8 @@ def _one_study(number: int) -> pd.DataFrame:
         rare_genotypes(PEOPLE, np.exp(rng.uniform(np.log(1e-3), np.log(1e-2), VARIANTS)), rng),
         y,
         z,
+        tail="saddlepoint",
+        effect_size="one_step",
         firth_below=0,
         threads=1,
     )

@@ -159,10 +159,11 @@ def exact(n: int) -> dict[str, float]:
 
 def mixed_fit(n: int) -> dict[str, float]:
     import pyspacrt as ps
-    from validation.scenarios import sibships
+    from validation import genotypes as simulated
 
     rng = np.random.default_rng(0)
-    (genotypes, polygenic, grm), z = sibships(rng, 1, n, 4), rng.normal(size=(n, 12))
+    genotypes, z = simulated.siblings(rng, "common", 1, n, 4), rng.normal(size=(n, 12))
+    polygenic, grm = simulated.polygenic(rng, n, 4)
     y = rng.binomial(1, 1 / (1 + np.exp(3 - polygenic - z[:, 0] / 2)))
     return {
         "seconds": _fastest(lambda: ps.run_gwas(genotypes, y, z, method="saige", grm=grm, threads=1), 1),
@@ -193,7 +194,7 @@ def kernels(folder: str) -> dict[str, list[float]]:
         np.arange(8),
     )
     p, a = np.full(design.n, 0.004), y[0] - y[0].mean()
-    terms = (a, (p * (1 - p))[None], p[None], False)
+    terms = (a, (p * (1 - p))[None], p[None], np.empty(0, np.int32))
     big = np.ones(50_000_000)
     square = np.ones((1500, 1500))
     calls = {

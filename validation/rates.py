@@ -87,7 +87,7 @@ def _errors(name: str, n: int, count: int) -> list[dict[str, Any]]:
     rows = []
     for number in range(count):
         information, test = CASES[name][0](n, np.random.default_rng([5, n, number]))
-        saddlepoint = test(alternative="greater", fallback="one")
+        saddlepoint = test(alternative="greater", tail="saddlepoint", fallback="one")
         exact = test(alternative="greater", tail="exact", rtol=1e-3)
         rows.append(
             {

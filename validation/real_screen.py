@@ -26,7 +26,9 @@ def load_screen(counts: str | None = None, guides: str | None = None, cells: str
         counts, guides, cells = (
             str(public_data("papalexi") / name) for name in ("filtered_feature_bc_matrix", "guides.csv", "cells.csv")
         )
-    opened = ScreenFromFiles(ScreenFiles((counts,), guides=guides, cells=cells), ScreenChoices(calibration_pairs=0), 0)
+    opened = ScreenFromFiles(
+        ScreenFiles((counts,), guides=guides, cells=cells), ScreenChoices(calibration_pairs=0, max_gene_share=1), 0
+    )
     with tempfile.TemporaryDirectory() as folder:
         screen, _ = opened.prepare(Spool(Path(folder) / "counts"), Resources(1, "4G"))
         position = np.full(screen.n_stored, -1, dtype=np.int32)

@@ -1,186 +1,237 @@
-"""For each genetics method, data with the structure that it exists for.
-
-A scenario takes a generator, a number of variants, the first variant's effect, and a folder for files. It gives
-`run_gwas`'s arguments for the method and for a naive test.
-"""
+"""For each genetics method, data with the structure that it exists for, and with what breaks its published form."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import stats
 from scipy.special import expit
 
+from validation.genotypes import COPIES, polygenic, siblings, unrelated
+
 Arguments = dict[str, Any]
-Scenario = Callable[[np.random.Generator, int, float, Path], tuple[Arguments, Arguments]]
-N = 4000
+N, SIBLINGS, CAUSAL = 4000, 10, 10
+NO_SADDLEPOINT: dict[str, Arguments] = {"the saddlepoint": {"tail": "normal"}}
+AS_PUBLISHED: dict[str, Arguments] = {"the corrected law": {"published": True}}
 
 
-def _genotypes(rng: np.random.Generator, frequency: Any, count: int, n: int = N) -> np.ndarray:
-    return sum((rng.random((count, n), dtype=np.float32) < frequency).view(np.int8) for _ in range(2)).T  # type: ignore[union-attr]
+@dataclass(frozen=True)
+class Draw:
+    """What to simulate. With an `effect`, the first variants have it, and no group has its own allele frequency."""
+
+    rng: np.random.Generator
+    band: str
+    count: int
+    effect: float
+    folder: Path
+
+    def genotypes(self, weights: np.ndarray) -> Any:
+        return unrelated(self.rng, self.band, self.count, np.ones(weights.size) if self.effect else weights)
+
+    def sibships(self) -> tuple[Any, np.ndarray, Any]:
+        """Genotypes, a polygenic effect and the GRM."""
+        return siblings(self.rng, self.band, self.count, N, SIBLINGS), *polygenic(self.rng, N, SIBLINGS)
+
+    def signal(self, genotypes: Any) -> np.ndarray:
+        total = genotypes[:, :CAUSAL] @ np.full(min(CAUSAL, self.count), self.effect)
+        return total - total.mean()
 
 
-def sibships(rng: np.random.Generator, count: int, n: int = N, size: int = 10) -> tuple[np.ndarray, np.ndarray, Any]:
-    """Siblings' genotypes, a polygenic effect of variance 1, and their GRM."""
-    family = np.arange(n) // size
-    parents = rng.random((2, 2, count, n // size), dtype=np.float32) < rng.uniform(0.05, 0.5, (count, 1))
-    genotypes = sum(
-        np.where(rng.integers(2, size=(count, n), dtype=bool), own[0][:, family], own[1][:, family]).view(np.int8)
-        for own in parents
-    )
-    effect = (rng.normal(size=n // size)[family] + rng.normal(size=n)) / np.sqrt(2)
-    return (
-        np.transpose(genotypes),
-        effect,
-        sparse.kron(sparse.eye_array(n // size), (np.eye(size) + 1) / 2, format="csc"),
-    )
+class Data(NamedTuple):
+    arguments: Arguments
+    """For `run_gwas`."""
+    without: dict[str, Arguments]
+    """For each safeguard, the changes that switch it off."""
 
 
-def _follow_up(rng: np.random.Generator, predictor: np.ndarray) -> pd.DataFrame:
-    failure, censoring = rng.exponential(np.exp(-predictor)), rng.uniform(0, 2, predictor.size)
+def _follow_up(rng: np.random.Generator, predictor: np.ndarray, length: Any = 1.0) -> pd.DataFrame:
+    failure, censoring = rng.exponential(np.exp(-predictor)), length * rng.uniform(0, 2, predictor.size)
     return pd.DataFrame({"time": np.minimum(failure, censoring).round(3), "event": (failure < censoring) * 1})
 
 
-def fastspa(rng: np.random.Generator, count: int, effect: float, _: Path) -> tuple[Arguments, Arguments]:
-    """2% cases and rare variants, against the normal score test."""
-    g, z = _genotypes(rng, rng.uniform(0.005, 0.02, (count, 1)), count), rng.normal(size=N)
-    own = {"genotypes": g, "phenotypes": rng.binomial(1, expit(-4 + z / 2 + 3 * effect * g[:, 0])), "covariates": z}
-    return own, own | {"tail": "normal"}
+def _group(draw: Draw, n: int = N) -> tuple[np.ndarray, Any]:
+    """A fifth of the people, and genotypes that are four times as common among them."""
+    group = (draw.rng.random(n) < 0.2) * 1.0
+    return group, draw.genotypes(1 + 3 * group)
 
 
-def spage(rng: np.random.Generator, count: int, effect: float, _: Path) -> tuple[Arguments, Arguments]:
-    """Every variant has a main effect, against a test of the product that leaves the main effect out."""
-    g, exposed, z = _genotypes(rng, 0.2, count), rng.binomial(1, 0.5, N), rng.normal(size=N)
-    main = (g - 0.4) @ rng.choice([-0.3, 0.3], count)
-    own = {
-        "phenotypes": rng.binomial(1, expit(-2.5 + z / 2 + 0.3 * exposed + main + 1.5 * effect * g[:, 0] * exposed)),
-        "covariates": np.c_[z, exposed],
-    }
-    return own | {"genotypes": g, "environment": exposed}, own | {"genotypes": g * exposed[:, None]}
+def binary(draw: Draw) -> Data:
+    """2% cases, and a group with more of them."""
+    (group, g), z = _group(draw), draw.rng.normal(size=N)
+    y = draw.rng.binomial(1, expit(-4.3 + z / 2 + 0.7 * group + 2 * draw.signal(g)))
+    without = NO_SADDLEPOINT | {"the covariates": {"covariates": None}}
+    return Data({"genotypes": g, "phenotypes": y, "covariates": np.c_[z, group]}, without)
 
 
-def _admixed(rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
-    ancestry = rng.beta(0.5, 0.5, N).astype(np.float32)
-    ends = rng.uniform(0.02, 0.3, (2, count, 1)).astype(np.float32)
-    return _genotypes(rng, ends.min(axis=0) + np.ptp(ends, axis=0) * ancestry, count), ancestry
+def fastspa(draw: Draw) -> Data:
+    own, without = binary(draw)
+    return Data(own | {"method": "fastspa"}, without)
 
 
-def regenie(rng: np.random.Generator, count: int, effect: float, folder: Path) -> tuple[Arguments, Arguments]:
-    """Ancestry and a polygenic score that only the LOCO prediction holds, against leaving it out."""
-    g, ancestry = _admixed(rng, count)
-    prediction = 1.5 * ancestry + rng.normal(0, 0.5, N)
-    (folder / "trait.loco").write_text(
-        "FID_IID " + " ".join(f"0_{k}" for k in range(N)) + "\n0 " + " ".join(map(str, prediction))
-    )
-    own = {"genotypes": g, "phenotypes": rng.binomial(1, expit(-3.5 + prediction + effect * g[:, 0]))}
-    return own | {"loco": folder / "trait.loco"}, own
+def gaussian(draw: Draw) -> Data:
+    """A log-normal trait that is twice as spread in one group."""
+    (group, g), z = _group(draw), draw.rng.normal(size=N)
+    y = 0.3 * z + draw.rng.lognormal(size=N) * (1 + group) + draw.signal(g)
+    own = {"genotypes": g, "phenotypes": y, "covariates": np.c_[z, group], "family": "gaussian"}
+    return Data(own, NO_SADDLEPOINT | AS_PUBLISHED)
 
 
-def spamix(rng: np.random.Generator, count: int, effect: float, _: Path) -> tuple[Arguments, Arguments]:
-    """Admixture that sets both the allele frequency and the trait's spread, against a model with one spread."""
-    g, ancestry = _admixed(rng, count)
-    y = ancestry + rng.normal(size=N) * np.exp(2 * ancestry - 1) + effect * g[:, 0]
+def poisson(draw: Draw) -> Data:
+    """Counts that vary more than Poisson counts do. With an effect they do not, so that power compares fairly."""
+    g, z = draw.genotypes(np.ones(N)), draw.rng.normal(size=N)
+    extra = 1.0 if draw.effect else draw.rng.gamma(1, 1, N)
+    y = draw.rng.poisson(extra * np.exp(-1 + z / 2 + draw.signal(g) / 2))
+    return Data({"genotypes": g, "phenotypes": y, "covariates": z, "family": "poisson"}, NO_SADDLEPOINT | AS_PUBLISHED)
+
+
+def spage(draw: Draw) -> Data:
+    """Every variant has a main effect, so genotypes are drawn given the trait, by Bayes' rule."""
+    rng, environment = draw.rng, draw.rng.normal(size=N)
+    if draw.effect:
+        g = draw.genotypes(np.ones(N))
+        y = rng.binomial(1, expit(-2 + environment / 2 + draw.signal(g) * environment))
+    else:
+        is_common = draw.band == "common"
+        prior = stats.binom.pmf(range(3), 2, 0.2 if is_common else np.mean(COPIES[draw.band]) / (2 * N))
+        risk = expit((-3 + environment / 2)[:, None] + np.arange(3) * (0.3 if is_common else 1.5))
+        y = rng.binomial(1, risk @ prior)
+        posterior = prior * np.where(y[:, None], risk, 1 - risk)
+        edges = np.cumsum(posterior / posterior.sum(axis=1, keepdims=True), axis=1)
+        uniform = rng.random((draw.count, N))
+        g = ((uniform > edges[:, 0]).view(np.int8) + (uniform > edges[:, 1]).view(np.int8)).T
+    product = {"method": "glm_rr", "environment": None, "covariates": environment}
+    without = {"the main effect": product | {"genotypes": g * (environment[:, None] > 0)}}
+    own = {"genotypes": g, "phenotypes": y, "environment": environment, "method": "spage"}
+    return Data(own, NO_SADDLEPOINT | AS_PUBLISHED | without)
+
+
+def _regenie(draw: Draw, family: str) -> Data:
+    ancestry = draw.rng.beta(0.5, 0.5, N)
+    g, prediction = draw.genotypes(0.2 + ancestry), 1.5 * ancestry + draw.rng.normal(0, 0.5, N)
+    if family == "binomial":
+        y = draw.rng.binomial(1, expit(-4.5 + prediction + 2 * draw.signal(g)))
+    else:
+        y = prediction + draw.rng.exponential(size=N) + draw.signal(g) / 2
+        # With an effect the units are those of the predictions, so that the published form is right too.
+        prediction, y = prediction / y.std(), y / y.std() * (1 if draw.effect else 10)
+    labels = " ".join(f"0_{k}" for k in range(N))
+    (draw.folder / "trait.loco").write_text(f"FID_IID {labels}\n0 " + " ".join(map(str, prediction)))
+    own = {"genotypes": g, "phenotypes": y, "method": "regenie", "family": family, "loco": draw.folder / "trait.loco"}
+    return Data(own, NO_SADDLEPOINT | {"the offset": {"method": "glm_rr", "loco": None}})
+
+
+def regenie(draw: Draw) -> Data:
+    """Ancestry and a polygenic score that only the LOCO prediction holds."""
+    return _regenie(draw, "binomial")
+
+
+def regenie_quantitative(draw: Draw) -> Data:
+    """The same for a skewed trait whose standard deviation is 10."""
+    return Data(_regenie(draw, "gaussian").arguments, NO_SADDLEPOINT | AS_PUBLISHED)
+
+
+def spamix(draw: Draw) -> Data:
+    """Admixture that sets both the allele frequency and the trait's spread."""
+    ancestry = draw.rng.beta(0.5, 0.5, N)
+    g = draw.genotypes(0.05 + ancestry)
+    y = ancestry + draw.rng.normal(size=N) * np.exp(2 * ancestry - 1) + draw.signal(g)
     own = {"genotypes": g, "phenotypes": y, "covariates": pd.DataFrame({"PC1": ancestry}), "family": "gaussian"}
-    return own, own
+    without = {"ancestry's frequencies": {"method": "glm_rr", "published": True}}
+    return Data(own | {"method": "spamix"}, NO_SADDLEPOINT | AS_PUBLISHED | without)
 
 
-def spacox(rng: np.random.Generator, count: int, effect: float, _: Path) -> tuple[Arguments, Arguments]:
-    """98% censoring and rare variants, against the normal tail."""
-    g, z = _genotypes(rng, rng.uniform(0.005, 0.02, (count, 1)), count), rng.normal(size=N)
-    own = {
-        "genotypes": g,
-        "phenotypes": _follow_up(rng, -4 + z / 2 + 3 * effect * g[:, 0]),
-        "covariates": z,
-        "time": "time",
-    }
-    return own, own | {"method": "spacox", "tail": "normal"}
+def spamix_x(draw: Draw) -> Data:
+    """The same on chromosome X, where half of the people are 0 or 2."""
+    own, _ = spamix(draw)
+    g, is_male = own["genotypes"], np.arange(N)[:, None] % 2
+    if not draw.effect:
+        g = g.toarray().astype(np.int8) if hasattr(g, "toarray") else g
+        g = np.where(is_male, 2 * (g > draw.rng.integers(2, size=g.shape, dtype=np.int8)), g).astype(np.int8)
+    return Data(own | {"genotypes": g}, NO_SADDLEPOINT | AS_PUBLISHED)
 
 
-def spare(rng: np.random.Generator, count: int, effect: float, _: Path) -> tuple[Arguments, Arguments]:
-    """Recurrent events with a frailty, against a Poisson model of their number."""
-    g, z = _genotypes(rng, rng.uniform(0.01, 0.2, (count, 1)), count), rng.normal(size=N)
-    events = rng.poisson(rng.gamma(0.5, 2, N) * np.exp(-1 + z / 2 + 1.5 * effect * g[:, 0]))
+def spacox(draw: Draw) -> Data:
+    """97% censoring, and a group that is followed three times as long."""
+    (group, g), z = _group(draw), draw.rng.normal(size=N)
+    outcome = _follow_up(draw.rng, -4 + z / 2 + 2 * draw.signal(g), 3**group)
+    own = {"genotypes": g, "phenotypes": outcome, "covariates": np.c_[z, group], "time": "time", "method": "spacox"}
+    return Data(own, NO_SADDLEPOINT | AS_PUBLISHED)
+
+
+def spare(draw: Draw) -> Data:
+    """Recurrent events with a frailty, and a group that is followed three times as long."""
+    rng, (group, g), z = draw.rng, _group(draw), draw.rng.normal(size=N)
+    length = 3**group
+    events = rng.poisson(length * rng.gamma(0.5, 2, N) * np.exp(-1.5 + z / 2 + draw.signal(g)))
     person = np.repeat(np.arange(N), events + 1)
     is_last = np.diff(person, append=N) > 0
-    times = np.where(is_last, 1, rng.random(person.size))
+    times = np.where(is_last, 1, rng.random(person.size)) * length[person]
     stop = times[np.lexsort((times, person))]
-    rows = pd.DataFrame(
-        {"start": np.where(np.roll(is_last, 1), 0, np.roll(stop, 1)), "time": stop, "event": ~is_last, "z": z[person]},
-        index=person,
-    )
-    naive = {"genotypes": g, "phenotypes": events, "covariates": z, "family": "poisson"}
-    return {"genotypes": g, "phenotypes": rows, "covariates": ["z"], "start": "start", "time": "time"}, naive
+    columns = {"start": np.where(np.roll(is_last, 1), 0, np.roll(stop, 1)), "time": stop, "event": ~is_last}
+    rows = pd.DataFrame(columns | {"z": z[person], "group": group[person]}, index=person)
+    own = {"genotypes": g, "phenotypes": rows, "covariates": ["z", "group"], "start": "start", "time": "time"}
+    return Data(own | {"method": "spare"}, NO_SADDLEPOINT | AS_PUBLISHED)
 
 
-def trajgwas(rng: np.random.Generator, count: int, effect: float, _: Path) -> tuple[Arguments, Arguments]:
-    """Four visits each, against treating the visits and their squared residuals as independent."""
-    g = _genotypes(rng, rng.uniform(0.02, 0.2, (count, 1)), count, N // 2)
-    person = np.arange(2 * N) // 4
-    z, causal = rng.normal(size=2 * N), effect * g[person, 0]
-    y = (
-        z
-        + rng.normal(size=N // 2)[person]
-        + causal
-        + rng.normal(size=2 * N) * np.exp(z / 4 + causal / 2 + rng.normal(0, 0.2, N // 2)[person])
-    )
-    naive = {"genotypes": g[person], "phenotypes": np.c_[y, (y - z) ** 2], "covariates": z, "family": "gaussian"}
-    return {"genotypes": g, "phenotypes": pd.DataFrame({"y": y, "z": z}, index=person), "covariates": ["z"]}, naive
+def trajgwas(draw: Draw) -> Data:
+    """Two visits each, but twelve in one group; people's levels are skewed, and their spreads differ."""
+    rng, n = draw.rng, N // 2
+    group, g = _group(draw, n)
+    person = np.repeat(np.arange(n), np.where(group, 12, 2))
+    z, signal = rng.normal(size=person.size), draw.signal(g)[person]
+    spread = np.exp(z / 4 + signal / 2 + rng.normal(0, 0.2, n)[person])
+    y = z + rng.exponential(size=n)[person] + signal + rng.normal(size=person.size) * spread
+    rows = pd.DataFrame({"y": y, "z": z, "group": group[person]}, index=person)
+    own = {"genotypes": g, "phenotypes": rows, "covariates": ["z", "group"], "method": "trajgwas"}
+    return Data(own, NO_SADDLEPOINT | AS_PUBLISHED)
 
 
-def saige(rng: np.random.Generator, count: int, effect: float, _: Path) -> tuple[Arguments, Arguments]:
-    """Families of ten siblings, against a logistic model of unrelated people."""
-    (g, polygenic, grm), z = sibships(rng, count), rng.normal(size=N)
-    own = {
-        "genotypes": g,
-        "phenotypes": rng.binomial(1, expit(-2.5 + z / 2 + 1.2 * polygenic + effect * g[:, 0])),
-        "covariates": z,
-    }
-    return own | {"grm": grm}, own
+def _related(own: Arguments) -> Data:
+    unrelated_model = {"method": "glm_rr", "grm": None} if own["method"] == "saige" else {"grm": None}
+    return Data(own, NO_SADDLEPOINT | AS_PUBLISHED | {"the GRM": unrelated_model})
 
 
-def saige_qtl(rng: np.random.Generator, count: int, effect: float, _: Path) -> tuple[Arguments, Arguments]:
-    """Ten cells from each of 1,000 donors, against treating the cells as independent."""
-    g = _genotypes(rng, rng.uniform(0.1, 0.5, (count, 1)), count, 1000)
-    donor = np.arange(10_000) // 10
+def saige(draw: Draw) -> Data:
+    """Families of ten siblings, with 7% cases. `fastgwa_glmm` is the same code."""
+    (g, background, grm), z = draw.sibships(), draw.rng.normal(size=N)
+    y = draw.rng.binomial(1, expit(-3.2 + z / 2 + 1.2 * background + draw.signal(g)))
+    return _related({"genotypes": g, "phenotypes": y, "covariates": z, "grm": grm, "method": "saige"})
+
+
+def gate(draw: Draw) -> Data:
+    """Siblings with a shared frailty, and 90% censoring."""
+    (g, background, grm), z = draw.sibships(), draw.rng.normal(size=N)
+    outcome = _follow_up(draw.rng, -2.8 + z / 2 + background + draw.signal(g))
+    own = {"genotypes": g, "phenotypes": outcome, "covariates": z, "time": "time", "grm": grm, "method": "gate"}
+    return _related(own)
+
+
+def polmm(draw: Draw) -> Data:
+    """Siblings with four unbalanced levels."""
+    (g, background, grm), z = draw.sibships(), draw.rng.normal(size=N)
+    levels = np.digitize(z / 2 + background + draw.signal(g) + draw.rng.logistic(size=N), [2.5, 3.5, 4.5])
+    return _related({"genotypes": g, "phenotypes": levels, "covariates": z, "grm": grm, "method": "polmm"})
+
+
+def saige_qtl(draw: Draw) -> Data:
+    """200 donors with log-normal numbers of cells (median 30), and skewed effects of their own."""
+    rng, n = draw.rng, 200
+    g = draw.genotypes(np.ones(n))
+    donor = np.repeat(np.arange(n), np.maximum(np.rint(rng.lognormal(np.log(30), 0.8, n)), 3).astype(int))
     depth = rng.normal(0, 0.4, donor.size)
-    y = rng.poisson(np.exp(-1 + depth + (rng.normal(0, 0.5, 1000) + effect * g[:, 0])[donor]))
-    naive = {"genotypes": g[donor], "phenotypes": y, "offset": depth, "family": "poisson"}
-    return {"genotypes": g, "phenotypes": pd.DataFrame({"y": y, "depth": depth}, index=donor), "offset": "depth"}, naive
+    y = rng.poisson(np.exp(depth + (rng.exponential(0.5, n) + 2 * draw.signal(g))[donor]))
+    rows = pd.DataFrame({"y": y, "depth": depth}, index=donor)
+    own = {"genotypes": g, "phenotypes": rows, "offset": "depth", "method": "saige_qtl"}
+    return Data(own, NO_SADDLEPOINT | AS_PUBLISHED | {"the donor effect": {"variance_ratio": 1e-3}})
 
 
-def gate(rng: np.random.Generator, count: int, effect: float, _: Path) -> tuple[Arguments, Arguments]:
-    """Siblings with a shared frailty and 85% censoring, against spacox."""
-    (g, polygenic, grm), z = sibships(rng, count), rng.normal(size=N)
-    own = {
-        "genotypes": g,
-        "phenotypes": _follow_up(rng, -2.2 + z / 2 + polygenic + effect * g[:, 0]),
-        "covariates": z,
-        "time": "time",
-    }
-    return own | {"grm": grm}, own | {"method": "spacox"}
-
-
-def polmm(rng: np.random.Generator, count: int, effect: float, _: Path) -> tuple[Arguments, Arguments]:
-    """Siblings with four unbalanced levels, against the model without relatives."""
-    (g, polygenic, grm), z = sibships(rng, count), rng.normal(size=N)
-    levels = np.digitize(z / 2 + polygenic + effect * g[:, 0] + rng.logistic(size=N), [1.5, 3, 4.5])
-    own = {"genotypes": g, "phenotypes": levels, "covariates": z}
-    return own | {"grm": grm}, own | {"method": "polmm"}
-
-
-SCENARIOS: dict[str, Scenario] = {
-    "fastspa": fastspa,
-    "spage": spage,
-    "regenie": regenie,
-    "spacox": spacox,
-    "spare": spare,
-    "spamix": spamix,
-    "trajgwas": trajgwas,
-    "saige": saige,
-    "fastgwa_glmm": saige,
-    "saige_qtl": saige_qtl,
-    "gate": gate,
-    "polmm": polmm,
+SCENARIOS: dict[str, Callable[[Draw], Data]] = {
+    scenario.__name__: scenario
+    for scenario in (
+        *(binary, fastspa, gaussian, poisson, spage, regenie, regenie_quantitative, spacox, spare, spamix, spamix_x),
+        *(trajgwas, saige, saige_qtl, gate, polmm),
+    )
 }

@@ -48,6 +48,7 @@ def _by_method(screen: RealScreen, pairs: pd.DataFrame, arguments: dict[str, Any
                     **arguments,
                     pairs=asked,
                     test=METHODS[method],
+                    tail="saddlepoint",
                     alternative=side,
                     min_nonzero_trt=7,
                     min_nonzero_cntrl=7,
@@ -94,7 +95,9 @@ def _agreement(study: Study, screen: RealScreen, comparisons: dict[str, dict[str
     for against, arguments in comparisons.items():
         theirs = pyspacrt_r.sceptre(**arguments, pairs=pairs, n_calibration_pairs=20, seed=1).discovery
         theirs = theirs.dropna(subset="p_value")
-        joined = ps.run_screen(**arguments, pairs=theirs[KEYS]).merge(theirs, on=KEYS, suffixes=("", "_r"))
+        joined = ps.run_screen(**arguments, pairs=theirs[KEYS], tail="saddlepoint").merge(
+            theirs, on=KEYS, suffixes=("", "_r")
+        )
         ours, others = joined["significant"], joined["significant_r"].astype(bool)
         rank = joined["p_value"].corr(joined["p_value_r"], method="spearman")
         rows.append(

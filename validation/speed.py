@@ -79,6 +79,8 @@ class _Benchmark:
                 study.skip(
                     f"{name} against pysceptre", "pip install pysceptre numba, and name that Python in --peer-python"
                 )
+        unchecked = probe("screen", folder, None, one | {"tail": "saddlepoint"})["seconds"]
+        self.ratio("cis", ours["seconds"], "the unchecked saddlepoint", unchecked, 1 / 1.25)
         self.ratio(
             "cis with tail='auto'",
             probe("screen", folder, None, one | {"tail": "auto"})["seconds"],
@@ -152,6 +154,8 @@ class _Benchmark:
             ours.megabytes,
             high=1024,
         )
+        unchecked = self._gwas(prefix, "--trait", "y0", "--tail", "saddlepoint", repeats=4)
+        self.ratio("cohort", ours.seconds, "the unchecked saddlepoint", unchecked.seconds, 1 / 1.25)
         if shutil.which("plink2"):
             files = (
                 "--bfile",

@@ -10,7 +10,7 @@ import click
 
 TESTS = ("spacrt", "gcm", "score", "dcrt")
 FAMILIES = click.Choice(["binomial", "genotype", "poisson", "negative_binomial", "gaussian"])
-_TAILS = ("saddlepoint", "barndorff_nielsen", "exact", "auto", "monte_carlo", "normal")
+_TAILS = ("checked", "saddlepoint", "barndorff_nielsen", "exact", "auto", "monte_carlo", "normal")
 SCAN_TAIL_OPTIONS = ("alternative", "tail", "fallback", "rtol", "n_resamples", "seed", "refine_below")
 
 
@@ -51,7 +51,7 @@ dispersion_option = click.option(
 )
 tail_options = _together(
     click.option("--alternative", type=click.Choice(["two-sided", "less", "greater"]), default="two-sided"),
-    click.option("--tail", type=click.Choice(_TAILS), default="saddlepoint", help="How the p-value is computed."),
+    click.option("--tail", type=click.Choice(_TAILS), default="checked", help="How the p-value is computed."),
     click.option(
         "--fallback", type=click.Choice(["exact", "one", "gcm"]), default="exact", help="If the saddlepoint fails."
     ),
@@ -60,7 +60,10 @@ tail_options = _together(
     click.option("--seed", type=click.IntRange(0), default=0, help="Seeds everything random."),
 )
 scan_options = _together(
-    click.option("--refine-below", default=0.05, help="With --tail auto, refine p-values below this."),
+    click.option("--refine-below", type=float, help="Refine p-values below this. [default: 0.01; 0.05 with auto]"),
+    click.option(
+        "--effect-size", type=click.Choice(["fitted", "one_step"]), default="fitted", help="one_step is as in 0.1.0."
+    ),
     click.option("--out", required=True, metavar="DIR", help="The output folder. An unfinished run there resumes."),
     click.option("--format", type=click.Choice(["tsv", "parquet"]), default="tsv"),
     click.option("--overwrite", is_flag=True, help="Replace the results in --out."),

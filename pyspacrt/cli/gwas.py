@@ -19,7 +19,7 @@ METHODS = (
     "gate",
     "polmm",
 )
-_VARIANT_OPTIONS = ("normal_below", "noncarriers", "coding", "min_mac", "max_missing", "firth_below")
+_VARIANT_OPTIONS = ("normal_below", "noncarriers", "coding", "min_mac", "max_missing", "firth_below", "effect_size")
 
 
 @click.command("gwas")
@@ -34,6 +34,8 @@ _VARIANT_OPTIONS = ("normal_below", "noncarriers", "coding", "min_mac", "max_mis
     "--family", type=click.Choice(["binomial", "poisson", "negative_binomial", "gaussian"]), default="binomial"
 )
 @common.dispersion_option
+@click.option("--published", is_flag=True, help="Each method exactly as published, even where it is not calibrated.")
+@click.option("--inverse-normal", is_flag=True, help="Test the normal quantiles of a quantitative trait's ranks.")
 @click.option("--offset", metavar="COLUMN", help="Added to the linear predictor.")
 @click.option("--time", metavar="COLUMN", help="The end of follow-up, or the time of a visit.")
 @click.option("--start", metavar="COLUMN", help="The start of a start-stop row.")

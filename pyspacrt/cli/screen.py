@@ -21,6 +21,9 @@ from pyspacrt.cli import common
 @common.names_option("--covariates", help="Columns of --cells or obs to use beside depth. [default: all of --cells]")
 @common.names_option("--categorical", help="Numeric covariates that are labels.")
 @click.option("--formula", help="Replaces all default covariates, as '~ log(response_n_umis) + C(batch)'.")
+@click.option(
+    "--max-gene-share", type=click.FloatRange(0, 1), default=0.05, help="Leave larger genes out of the depth covariate."
+)
 @click.option("--moi", type=click.Choice(["high", "low"]), default="high", help="Low keeps only cells with one guide.")
 @click.option(
     "--assign", type=click.Choice(["threshold", "maximum", "mixture"]), help="[default: threshold; maximum at low MOI]"
@@ -65,7 +68,15 @@ def command(**options: Any) -> None:
     options["control"] = options["control"] or ("nt_cells" if low else "complement")
     options["categorical"] = options["categorical"] or ()
     settings = checked_settings(
-        **common.take(options, "test", "dispersion", "min_nonzero_trt", "min_nonzero_cntrl", *common.SCAN_TAIL_OPTIONS)
+        **common.take(
+            options,
+            "test",
+            "dispersion",
+            "min_nonzero_trt",
+            "min_nonzero_cntrl",
+            "effect_size",
+            *common.SCAN_TAIL_OPTIONS,
+        )
     )
     files = ScreenFiles(**common.take(options, *ScreenFiles.__dataclass_fields__))
     selection = Selection(**common.take(options, *Selection.__dataclass_fields__))

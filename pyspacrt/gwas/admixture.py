@@ -2,7 +2,11 @@
 
 import numpy as np
 
-from pyspacrt.gwas.scorers import PerVariantScorer
+from pyspacrt.gwas.batch import Batch, VariantSettings, VariantTable
+from pyspacrt.gwas.effects import EffectModel, Effects
+from pyspacrt.gwas.projected import ProjectedScorer
+from pyspacrt.gwas.projector import SampleTable, Variants
+from pyspacrt.gwas.scorers import Scorer, single_test
 from pyspacrt.models.covariates import Covariates
 from pyspacrt.models.design import build_design
 from pyspacrt.models.glm import fit_glm
@@ -11,21 +15,49 @@ from pyspacrt.tails.laws import Binomial, Law
 _LEAST_ALLELES = 20
 _MOST_OUTSIDE = 0.1
 _RELEVANT_Z = 1.96
+_MOST_EXTRA_VARIANCE = 0.05
 
 
-class AdmixtureScorer(PerVariantScorer):
-    def __init__(self, samples: np.ndarray, residual: np.ndarray, components: np.ndarray, n_file: int) -> None:
-        super().__init__(samples, n_file)
+class AdmixtureScorer(Scorer):
+    """`other` tests the variants whose genotypes are not binomial at frequencies that the PCs can give."""
+
+    def __init__(
+        self, effects: EffectModel, components: np.ndarray, n_file: int, other: ProjectedScorer | None
+    ) -> None:
+        super().__init__(SampleTable(samples := effects.samples, n_file))
+        self._effects, self._other, residual = Effects(effects, n_file), other, effects.score / effects.unit
         self._residual, self._components = residual - residual.mean(), components
         self._matrix = np.column_stack([np.ones(samples.size), components])
         self._solver = np.linalg.pinv(self._matrix)
         self._unit_errors = np.linalg.norm(self._solver, axis=1)
 
-    def construct(self, g: np.ndarray) -> tuple[Law, np.ndarray, np.ndarray]:
+    def _test(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
+        rows, variances = batch.first + variants.places, np.full(variants.places.size, np.nan)
+        passed_on: dict[int, tuple[float, float]] = {}
+        for k, place in enumerate(variants.places):
+            g = variants.dense(k, batch.n)[self._table.samples] + batch.coded.base[place]
+            law = self._law(g)
+            if self._other is not None and not _is_binomial(g, law):
+                score = self._residual @ (g - law.mean)
+                passed_on[k] = score, score / (np.sqrt(self._residual**2 @ law.variance) or np.inf)
+                continue
+            result, variances[k] = single_test(law, self._residual, g - law.mean, settings, batch.ids[place])
+            table.outcomes.put(rows[k], result)
+        if self._other is not None:
+            self._other.test_some(batch, variants.take(np.isnan(variances)), settings, table)
+        for k, (score, z) in passed_on.items():
+            table.outcomes.statistic[rows[k]], table.outcomes.z[rows[k]] = score, z
+        tested, alternative = variances > 0, settings.tail.alternative
+        if settings.effect_size == "one_step":
+            table.one_step(rows[tested], variances[tested], 1.0, alternative == "two-sided")
+            return
+        by_firth = np.exp(table.outcomes.log_pvalue[rows[tested]]) < settings.firth_below
+        table.put_effects(rows[tested], *self._effects.estimate(variants.take(tested), None, by_firth), alternative)
+
+    def _law(self, g: np.ndarray) -> Law:
         flipped = g.mean() > 1
         frequency = self._frequencies(2 - g if flipped else g)
-        frequency = 1 - frequency if flipped else frequency
-        return Binomial(2, frequency), self._residual, g - 2 * frequency
+        return Binomial(2, 1 - frequency if flipped else frequency)
 
     def _frequencies(self, g: np.ndarray) -> np.ndarray:
         """Of the minor allele: linear in the PCs where that stays in range, and logistic where it does not."""
@@ -45,3 +77,13 @@ class AdmixtureScorer(PerVariantScorer):
             build_design(Covariates(g.size, [("", self._components[:, k]) for k in relevant])), carries, "binomial"
         )
         return 1 - np.sqrt(1 - fit.mean) if fit.converged else overall
+
+
+def _is_binomial(g: np.ndarray, law: Law) -> bool:
+    """False with too few alleles to fit frequencies, or with too many homozygotes, as on chromosome X."""
+    minor = 2 - g if g.mean() > 1 else g
+    chances = (2 - law.mean if g.mean() > 1 else law.mean) / 2
+    expected, homozygous = chances @ chances, np.count_nonzero(minor > 1.5)
+    # Each extra homozygote adds about 2 to the genotypes' sum of squares.
+    is_excess = homozygous - expected > max(3 * np.sqrt(expected + 0.5), _MOST_EXTRA_VARIANCE * law.variance.sum() / 2)
+    return minor.sum() > _LEAST_ALLELES and not is_excess

@@ -1,5 +1,6 @@
 """A few variants' carriers, and one trait's results for them."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -13,6 +14,8 @@ from pyspacrt.scan.outcomes import Outcomes, ScanOptions
 
 CODINGS = {"additive": lambda g: g, "dominant": lambda g: np.minimum(g, 1), "recessive": lambda g: np.maximum(g - 1, 0)}
 _MOST_VARIANTS = 512
+_LEAST_Z = 0.01
+"""Keeps the standard error finite at p = 1."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,7 @@ class VariantSettings:
     min_mac: float = 0.0
     max_missing: float = 1.0
     firth_below: float = 1e-4
+    effect_size: str = "fitted"
 
 
 @dataclass(frozen=True)
@@ -36,12 +40,6 @@ class Batch:
     alleles: Genotypes
     coded: Genotypes
     n: int
-
-    def differences(self, variant: int, mean: float) -> np.ndarray:
-        """Every genotyped sample's coded difference from the base, with `mean` for a missing call."""
-        (rows, values), out = self.coded.carriers(variant), np.zeros(self.n)
-        out[rows] = np.where(np.isnan(values), mean, values)
-        return out
 
 
 def batches(variants: pd.DataFrame, read: Reader, n: int, coding: str) -> Iterator[Batch]:
@@ -69,6 +67,21 @@ class VariantTable:
     def __init__(self, size: int) -> None:
         self.outcomes = Outcomes(size)
         self.beta, self.standard_error, self.frequency, self.minor_count = np.full((4, size), np.nan)
+
+    def put_effects(self, rows: np.ndarray, beta: np.ndarray, null_error: np.ndarray, alternative: str) -> None:
+        """The standard error is the one with which beta gives the p-value; `null_error` serves where none does."""
+        out = self.outcomes
+        z = np.abs(out.z[rows])
+        for k in np.flatnonzero(out.is_refined(rows)):
+            log_pvalue = out.log_pvalue[rows[k]]
+            if alternative != "two-sided":
+                is_beyond = (out.z[rows[k]] > 0) == (alternative == "greater")
+                log_pvalue = math.log(2) + (log_pvalue if is_beyond else math.log(1e-300 - math.expm1(log_pvalue)))
+            if -math.inf < log_pvalue <= (0 if alternative == "two-sided" else -0.01):
+                z[k] = max(equivalent_z(log_pvalue), _LEAST_Z)
+        is_usable = (z > 1e-6) & (beta != 0)
+        self.beta[rows] = beta
+        self.standard_error[rows] = np.divide(np.abs(beta), z, out=null_error.copy(), where=is_usable)
 
     def one_step(self, rows: np.ndarray, information: np.ndarray, scale: float, two_sided: bool) -> None:
         """beta = S / V. Where a two-sided tail was refined, the standard error is the one that gives its p-value."""

@@ -33,6 +33,32 @@ class Trait:
     def design(self) -> Design:
         return build_design(self.covariates).warn_of_dropped()
 
+    @cached_property
+    def person(self) -> np.ndarray:
+        """Each row's place in `people`."""
+        return np.cumsum(np.diff(self.samples, prepend=-1) != 0) - 1
+
+    def by_person(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.person, values)
+
+    @cached_property
+    def people(self) -> "Trait":
+        """One row a person: the trait's total, and the covariates that do not change within anyone."""
+        first = np.flatnonzero(np.diff(self.samples, prepend=-1))
+        if first.size == self.samples.size:
+            return self
+        own, leader = self.covariates, first[self.person]
+        numeric = [(name, values) for name, values in own.numeric if np.array_equal(values, values[leader])]
+        factors = [factor for factor in own.factors if np.array_equal(factor.codes, factor.codes[leader])]
+        covariates = Covariates(own.n, numeric, factors).take(first)
+        return Trait(self.name, self.by_person(self.y), self.samples[first], covariates, {}, self.used)
+
+    def inverse_normal(self) -> "Trait":
+        """With the normal quantiles of its ranks for values. Ties share their mean rank."""
+        from scipy.special import ndtri
+
+        return replace(self, y=ndtri((pd.Series(self.y).rank().to_numpy() - 0.5) / self.y.size))
+
     def with_covariate(self, name: str) -> "Trait":
         """With one of `columns` among the covariates, if it is not there yet."""
         numeric, values = self.covariates.numeric, self.columns[name]

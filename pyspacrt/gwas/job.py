@@ -20,7 +20,7 @@ from pyspacrt.models.families import check_dispersion
 from pyspacrt.scan.budget import allowance
 from pyspacrt.scan.execute import run_blocks
 from pyspacrt.scan.job import Job, Resources
-from pyspacrt.scan.outcomes import Outcomes, ScanOptions
+from pyspacrt.scan.outcomes import EFFECT_SIZES, Outcomes, ScanOptions
 
 _COLUMN_ROLES = ("time", "start", "environment", "offset")
 
@@ -32,6 +32,7 @@ def checked_settings(
     min_mac: float,
     max_missing: float,
     firth_below: float,
+    effect_size: str,
     **tail: Any,
 ) -> VariantSettings:
     return VariantSettings(
@@ -42,6 +43,7 @@ def checked_settings(
         _checks.number("min_mac", min_mac, 0),
         _checks.number("max_missing", max_missing, 0, 1),
         _checks.number("firth_below", firth_below, 0, 1),
+        _checks.choice("effect_size", effect_size, EFFECT_SIZES),
     )
 
 
@@ -70,9 +72,11 @@ class Study:
     ) -> None:
         self._source, self._method = source, METHODS[_checks.choice("method", method, METHODS)]
         given = {name: value for name, value in options.items() if value is not None and value is not False}
-        self._context = Context(
-            SampleIndex(source.samples, source.families), self._family(method, family, given), dispersion, given
-        )
+        published, self._inverse_normal = bool(given.pop("published", False)), given.pop("inverse_normal", False)
+        family = self._family(method, family, given)
+        self._context = Context(SampleIndex(source.samples, source.families), family, dispersion, given, published)
+        if self._inverse_normal and family != "gaussian" and "residuals" not in given:
+            raise InputError("inverse_normal is for quantitative traits; give family 'gaussian' with it.")
         check_dispersion("dispersion", dispersion)
         self._is_binary = self._context.family == "binomial" and "residuals" not in given
         self.models: list[TraitModel | str] = []
@@ -126,7 +130,8 @@ class Study:
     def _fit(self, cohort: Cohort, name: str) -> list[TraitModel] | list[str]:
         kind = "binary" if self._is_binary else "ordinal" if self._context.family == "ordinal" else "number"
         try:
-            return self._method.fit(cohort.trait(name, kind), self._context)
+            trait = cohort.trait(name, kind)
+            return self._method.fit(trait.inverse_normal() if self._inverse_normal else trait, self._context)
         except MissingFileError:
             raise
         except (InputError, np.linalg.LinAlgError) as error:

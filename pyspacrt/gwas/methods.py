@@ -12,26 +12,28 @@ from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.gwas.admixture import AdmixtureScorer
 from pyspacrt.gwas.cohort import Trait
+from pyspacrt.gwas.effects import EffectModel, poisson_curve
 from pyspacrt.gwas.interaction import InteractionScorer
 from pyspacrt.gwas.models import Context, TraitModel, constant_model
-from pyspacrt.gwas.null_fits import glm_fit, glm_null, martingale_residuals
+from pyspacrt.gwas.null_fits import cox_effects, glm_effects, glm_fit, glm_null, residual_effects
+from pyspacrt.gwas.projected import ProjectedScorer
 from pyspacrt.gwas.related import gate, polmm, saige, saige_qtl
+from pyspacrt.gwas.residual_law import pooled_null, stratified_null
 from pyspacrt.gwas.samples import SampleIndex
-from pyspacrt.gwas.scorers import Null, ProjectedScorer, Scorer
+from pyspacrt.gwas.scorers import Scorer
 from pyspacrt.io.regenie import loco_file, read_loco
-from pyspacrt.models.covariates import Covariates
-from pyspacrt.models.design import Design, build_design
-from pyspacrt.tails.laws import Empirical
+from pyspacrt.models.design import Design
 
 
 def glm_rr(trait: Trait, context: Context, spatest_rules: bool = False) -> list[TraitModel]:
-    null = replace(glm_null(trait, glm_fit(trait, context, spatest_rules)), spatest_rules=spatest_rules)
+    null = replace(glm_null(trait, context, glm_fit(trait, context, spatest_rules)), spatest_rules=spatest_rules)
     return [constant_model(trait, ProjectedScorer(null, context.n_file))]
 
 
 def spage(trait: Trait, context: Context) -> list[TraitModel]:
     trait = trait.with_covariate("environment")
-    return [constant_model(trait, InteractionScorer(trait, glm_fit(trait, context), context.n_file))]
+    scorer = InteractionScorer(trait, glm_fit(trait, context), context.n_file, context.published)
+    return [constant_model(trait, scorer)]
 
 
 def regenie(trait: Trait, context: Context) -> list[TraitModel]:
@@ -40,7 +42,10 @@ def regenie(trait: Trait, context: Context) -> list[TraitModel]:
     found = context.positions(SampleIndex(labels), path)[trait.samples]
     offsets = {chromosome: np.append(values, np.nan)[found] for chromosome, values in predictions.items()}
     trait = trait.only(known := np.isfinite(sum(offsets.values())), "without a LOCO prediction")
-    offsets = {chromosome: values[known] for chromosome, values in offsets.items()}
+    # REGENIE predicts a quantitative trait after adjusting it for the covariates and scaling it to variance 1.
+    is_scaled = context.family == "gaussian" and not context.published
+    unit = np.sqrt(glm_fit(trait, replace(context, dispersion="two_step")).dispersion) if is_scaled else 1.0
+    offsets = {chromosome: unit * values[known] for chromosome, values in offsets.items()}
     model = TraitModel(trait, partial(_with_offsets, trait, replace(context, options={}), offsets), frozenset(offsets))
     model.scorer(next(iter(offsets)))
     return [model]
@@ -50,42 +55,59 @@ def _with_offsets(trait: Trait, context: Context, offsets: dict[str, np.ndarray]
     if chromosome is None:
         raise InputError(f"the LOCO file has predictions only for chromosomes {_checks.some(offsets, 30)}.")
     shifted = replace(trait, columns={"offset": trait.columns.get("offset", 0) + offsets[chromosome]})
-    return ProjectedScorer(glm_null(shifted, glm_fit(shifted, context)), context.n_file)
+    return ProjectedScorer(glm_null(shifted, context, glm_fit(shifted, context)), context.n_file)
 
 
-def _empirical(trait: Trait, context: Context, values: np.ndarray, design: Design | None = None) -> TraitModel:
-    """`values` has one residual a subject. Without a design, the weights are the centred genotype."""
-    law, samples = Empirical(values), np.unique(trait.samples)
-    null = Null(law, values - law.mean, design or build_design(Covariates(samples.size)), samples)
+def _empirical(
+    trait: Trait,
+    context: Context,
+    effects: EffectModel,
+    published_design: Design | None = None,
+    expected_variance: np.ndarray | None = None,
+) -> TraitModel:
+    """The test of `effects`' scores, one a person, on their own law."""
+    if context.published:
+        null = pooled_null(trait.people, effects, published_design)
+    else:
+        null = stratified_null(trait.people, effects, expected_variance)
     return constant_model(trait, ProjectedScorer(null, context.n_file))
 
 
-def _by_subject(trait: Trait, values: np.ndarray) -> np.ndarray:
-    return np.bincount(np.unique(trait.samples, return_inverse=True)[1], values)
+def _survival_effects(trait: Trait, context: Context) -> EffectModel:
+    return residual_effects(trait.people, trait.people.y) if context.has_residuals else cox_effects(trait)
 
 
 def spacox(trait: Trait, context: Context) -> list[TraitModel]:
-    return [_empirical(trait, context, trait.y if context.has_residuals else martingale_residuals(trait), trait.design)]
+    return [_empirical(trait, context, _survival_effects(trait, context), trait.design)]
 
 
 def spare(trait: Trait, context: Context) -> list[TraitModel]:
-    return [
-        _empirical(
-            trait, context, _by_subject(trait, trait.y if context.has_residuals else martingale_residuals(trait))
-        )
-    ]
+    return [_empirical(trait, context, _survival_effects(trait, context))]
 
 
 def trajgwas(trait: Trait, context: Context) -> list[TraitModel]:
     from pyspacrt.models.longitudinal import fit_longitudinal
 
+    people = trait.people
     if context.has_residuals:
-        return [_empirical(trait, context, _by_subject(trait, trait.y))]
+        visits = trait.by_person(np.ones(trait.y.size))
+        effects = replace(residual_effects(people, people.y), information=visits)
+        return [_empirical(trait, context, effects, expected_variance=visits)]
     time = trait.columns.get("time")
     matrix = (trait if time is None else trait.with_covariate("time")).design.matrix()
-    fit = fit_longitudinal(trait.y, matrix, matrix, np.unique(trait.samples, return_inverse=True)[1], time)
-    tests = {"mean": fit.mean_scores, "variance": fit.variance_scores}
-    return [_empirical(replace(trait, name=f"{trait.name}:{test}"), context, scores) for test, scores in tests.items()]
+    fit = fit_longitudinal(trait.y, matrix, matrix, trait.person, time)
+    # The variance score is (squares - their mean) / 2, and a shift d of the log variance divides the squares by e^d.
+    half_mean = fit.degrees_of_freedom / 2
+    curve = poisson_curve(np.maximum(fit.variance_scores + half_mean, 0), -1.0)
+    unit = half_mean.sum() / fit.variance_information.sum()
+    tests = {
+        "mean": EffectModel(people.samples, people.design, fit.mean_scores, fit.mean_information),
+        "variance": EffectModel(people.samples, people.design, fit.variance_scores, half_mean, curve, unit=unit),
+    }
+    return [
+        _empirical(replace(trait, name=f"{trait.name}:{test}"), context, effects, None, effects.information)
+        for test, effects in tests.items()
+    ]
 
 
 def spamix(trait: Trait, context: Context) -> list[TraitModel]:
@@ -100,15 +122,11 @@ def spamix(trait: Trait, context: Context) -> list[TraitModel]:
             "spamix needs ancestry PCs among the numeric covariates "
             f"({_checks.some(numeric, 20) or 'there are none'}); name them in ancestry."
         )
-    if context.has_residuals:
-        residual = trait.y
-    elif "time" in trait.columns:
-        residual = martingale_residuals(trait)
-    else:
-        fit = glm_fit(trait, context)
-        residual = (trait.y - fit.mean) * fit.score_factor() / (fit.dispersion if fit.family == "gaussian" else 1)
+    is_glm = not (context.has_residuals or "time" in trait.columns)
+    effects = glm_effects(trait, glm_fit(trait, context)) if is_glm else _survival_effects(trait, context)
+    other = None if context.published else ProjectedScorer(stratified_null(trait, effects), context.n_file)
     components = np.column_stack([numeric[name] for name in names])
-    return [constant_model(trait, AdmixtureScorer(trait.samples, residual, components, context.n_file))]
+    return [constant_model(trait, AdmixtureScorer(effects, components, context.n_file, other))]
 
 
 class Method(NamedTuple):

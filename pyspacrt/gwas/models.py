@@ -23,6 +23,8 @@ class Context:
     dispersion: str | float
     options: dict[str, Any]
     """The method's own arguments that were given."""
+    published: bool = False
+    """Whether to build the law as the paper's Table S1 has it, even where that is not calibrated."""
 
     @property
     def n_file(self) -> int:

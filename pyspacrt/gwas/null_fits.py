@@ -1,21 +1,26 @@
-"""The fixed-effects fits that several methods start from."""
+"""The fixed-effects fits that several methods start from, as nulls and as models of effect size."""
 
 import warnings
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from pyspacrt import _checks
 from pyspacrt.gwas.cohort import Trait
+from pyspacrt.gwas.effects import EffectModel, glm_curve, poisson_curve
 from pyspacrt.gwas.models import Context
-from pyspacrt.gwas.scorers import Null
+from pyspacrt.gwas.projected import Null
+from pyspacrt.gwas.residual_law import stratified_null
 from pyspacrt.models.cox import RiskSets
 from pyspacrt.models.design import Projection
 from pyspacrt.models.families import Fit, check_values
 from pyspacrt.models.firth import fit_logistic_or_firth
 from pyspacrt.models.glm import fit_glm
-from pyspacrt.models.newton import FitError
+from pyspacrt.models.newton import FitError, Likelihood
 
 _EXPLAINED = "the covariates explain it completely. Is the trait among them?"
+_MISFIT_Z = 3.0
 
 
 def glm_fit(trait: Trait, context: Context, spatest_rules: bool = False) -> Fit:
@@ -36,9 +41,58 @@ def glm_fit(trait: Trait, context: Context, spatest_rules: bool = False) -> Fit:
     return fit
 
 
-def glm_null(trait: Trait, fit: Fit) -> Null:
+def glm_effects(trait: Trait, fit: Fit) -> EffectModel:
+    factor = fit.score_factor()
+    return EffectModel(
+        trait.samples,
+        trait.design,
+        (trait.y - fit.mean) * factor,
+        fit.law().variance * factor**2,
+        glm_curve(trait.y, fit),
+        unit=fit.dispersion if fit.family == "gaussian" else 1.0,
+        is_logistic=fit.family == "binomial",
+    )
+
+
+def fitted_law_null(trait: Trait, fit: Fit) -> Null:
+    """The trait is redrawn from its family's law."""
     factor = fit.score_factor() if fit.family == "negative_binomial" else 1.0
-    return Null(fit.law(), trait.y - fit.mean, trait.design, trait.samples, factor)
+    return Null(fit.law(), trait.y - fit.mean, trait.design, trait.samples, glm_effects(trait, fit), True, factor)
+
+
+def glm_null(trait: Trait, context: Context, fit: Fit) -> Null:
+    """The family's law where that describes the trait, and otherwise the residuals' own."""
+    null = fitted_law_null(trait, fit)
+    if context.published or fit.family == "binomial" or not isinstance(context.dispersion, str):
+        return null
+    if fit.family == "gaussian":
+        own = stratified_null(trait, null.effects)
+        if own.law.mean.size > 1:
+            return own
+        # With one stratum the information is constant, so the test's sums serve the effect size too.
+        return replace(own, effects=replace(own.effects, unit=float(own.law.variance[0])), tests_effects_score=True)
+    if not _has_long_tail(trait.y, fit):
+        return null
+    warnings.warn(
+        f"{trait.name!r} varies more than family {fit.family!r} allows, so it is tested on its residuals' own law.",
+        stacklevel=2,
+    )
+    return stratified_null(trait, null.effects, null.effects.information)
+
+
+def _has_long_tail(y: np.ndarray, fit: Fit) -> bool:
+    """Whether the scores' squares or cubes add up to clearly more than the fitted count law gives them."""
+    factor, cumulants = fit.score_factor(), fit.law()._cumulants()
+    score = (y - fit.mean) * factor
+    k2, k3, k4, k6 = (cumulants[k] * factor**k for k in (2, 3, 4, 6))
+    squares = np.sum(score**2 - k2) / np.sqrt(np.sum(k4 + 2 * k2**2) - k3.sum() ** 2 / k2.sum())
+    cubes = np.sum(score**3 - k3) / np.sqrt(np.sum(k6 + 15 * k4 * k2 + 9 * k3**2 + 15 * k2**3))
+    return max(squares, cubes) > _MISFIT_Z
+
+
+def residual_effects(people: Trait, residual: np.ndarray) -> EffectModel:
+    """For residuals from elsewhere: the least-squares slope, in their own units."""
+    return EffectModel(people.samples, people.design, residual, np.ones(residual.size))
 
 
 def risk_sets(trait: Trait) -> RiskSets:
@@ -55,6 +109,16 @@ def slopes_only(trait: Trait) -> np.ndarray:
     return np.ascontiguousarray(trait.design.matrix()[:, 1:])
 
 
-def martingale_residuals(trait: Trait) -> np.ndarray:
-    sets = risk_sets(trait)
-    return trait.y - sets.expected(sets.fit(slopes_only(trait)))
+def cox_effects(trait: Trait, sets: RiskSets | None = None, predictor: np.ndarray | None = None) -> EffectModel:
+    """At `predictor`, or at the Cox fit. The scores are each person's martingale residual."""
+    sets, people = sets or risk_sets(trait), trait.people
+    predictor = sets.fit(slopes_only(trait)) if predictor is None else predictor
+    expected = trait.by_person(sets.expected(predictor))
+    score, whole = trait.by_person(trait.y) - expected, partial(_cox_likelihood, trait.person, sets, predictor)
+    return EffectModel(people.samples, people.design, score, expected, poisson_curve(expected), whole)
+
+
+def _cox_likelihood(
+    person: np.ndarray, sets: RiskSets, predictor: np.ndarray, matrix: np.ndarray
+) -> tuple[Likelihood, np.ndarray]:
+    return sets.likelihood(matrix[person], predictor), np.empty(0)

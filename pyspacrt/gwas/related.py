@@ -1,5 +1,6 @@
-"""The methods for relatives: a mixed null model, and a variance ratio."""
+"""The methods for relatives: a mixed null model, and a reference law that allows for it."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -11,18 +12,32 @@ import numpy as np
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt.gwas.clusters import Clusters
 from pyspacrt.gwas.cohort import Trait
+from pyspacrt.gwas.effects import Curve, EffectModel, poisson_curve
 from pyspacrt.gwas.models import Context, TraitModel, constant_model
-from pyspacrt.gwas.null_fits import glm_fit, glm_null, risk_sets, slopes_only
+from pyspacrt.gwas.null_fits import (
+    cox_effects,
+    fitted_law_null,
+    glm_effects,
+    glm_fit,
+    residual_effects,
+    risk_sets,
+    slopes_only,
+)
+from pyspacrt.gwas.projected import Null, ProjectedScorer
+from pyspacrt.gwas.residual_law import covariances, stratified_null
 from pyspacrt.gwas.samples import SampleIndex
-from pyspacrt.gwas.scorers import Null, ProjectedScorer, Scorer
+from pyspacrt.gwas.scorers import Scorer
 from pyspacrt.io.saige import read_null_model, read_variance_ratios
 from pyspacrt.models.covariates import parse_covariates
 from pyspacrt.models.families import Fit
-from pyspacrt.models.ordinal import fit_ordinal, score_law
+from pyspacrt.models.newton import Likelihood
+from pyspacrt.models.ordinal import bounds_of, fit_ordinal, ordinal_likelihood, score_law
 from pyspacrt.tails.laws import Bernoulli, Law, Poisson
 
 _MOST_LEVELS = 30
+_THIRD_DEGREE = 2**-3.5
 LawAt = Callable[[np.ndarray], tuple[Law, np.ndarray]]
 """The law of W at a linear predictor, and the observed W - E W, which is also the score for the predictor."""
 
@@ -73,22 +88,62 @@ def _given_ratios(context: Context) -> list[float] | None:
     return ratios
 
 
-def _mixed(trait: Trait, context: Context, kinship: Any, law_at: LawAt, predictor: np.ndarray) -> list[TraitModel]:
+def _mixed(
+    trait: Trait,
+    context: Context,
+    kinship: Any,
+    law_at: LawAt,
+    effects_at: Callable[[np.ndarray], EffectModel],
+    predictor: np.ndarray,
+) -> list[TraitModel]:
+    """`predictor` is that of the fit without random effects."""
     from pyspacrt.models.mixed import fit_mixed
+    from pyspacrt.models.relatedness import score_covariance
 
     def working(own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         law, residual = law_at(own)
         return residual, law.variance
 
-    tau, ratio = 0.0, 1.0
+    # In a survival model the fitted variance grows with the time at risk, which is part of the outcome.
+    expected_variance = None if "time" in trait.columns else trait.by_person(working(predictor)[1])
+    tau, ratio, correlations = 0.0, 1.0, None
     if kinship is not None:
-        person = np.unique(trait.samples, return_inverse=True)[1]
-        predictor, tau, ratio = fit_mixed(working, predictor, trait.design.matrix(), person, kinship)
-    ratios = _given_ratios(context) or [ratio]
-    null = Null(*law_at(predictor), trait.design, trait.samples, variance_ratios=ratios)
+        predictor, tau, ratio = fit_mixed(working, predictor, trait.design.matrix(), trait.person, kinship)
+    law, residual = law_at(predictor)
+    effects, given = effects_at(predictor), _given_ratios(context)
+    if tau > 0:
+        diagonal, correlations = score_covariance(kinship, effects.information, tau)
+        effects = replace(effects, marginal=(diagonal, covariances(correlations, diagonal)))
+    facts = {"variance component": tau}
+    if context.published or given or (tau == 0 and trait.people is trait):
+        ratios = given or [ratio]
+        null = Null(law, residual, trait.design, trait.samples, effects, variance_ratios=ratios)
+        null, facts["variance ratio"] = replace(null, fades_ratio=not context.published), ratios[-1]
+    else:
+        null = stratified_null(trait.people, effects, expected_variance)
+        null = null if correlations is None else _with_relatives(null, correlations, kinship)
     model = constant_model(trait, ProjectedScorer(null, context.n_file))
-    model.facts = {"variance component": tau, "variance ratio": ratios[-1]}
+    model.facts = facts
     return [model]
+
+
+def _with_relatives(null: Null, correlations: Any, kinship: Any) -> Null:
+    """The fit leaves relatives' residuals negatively correlated. No more of that is assumed than they show."""
+    variance = np.broadcast_to(null.law.variance, null.residual.size)
+    cross = covariances(correlations, variance)
+    if cross is None:
+        return null
+    shown = null.residual @ (kinship @ null.residual) - kinship.diagonal() @ null.residual**2
+    share = float(np.clip(shown / (cross * kinship).sum(), 0, 1))
+    return replace(null, cross=cross * share, clusters=Clusters(null.law, null.residual, _close_links(kinship)))
+
+
+def _close_links(kinship: Any) -> Any:
+    """The pairs who are third-degree relatives or closer."""
+    from scipy import sparse
+
+    upper = sparse.triu(kinship > _THIRD_DEGREE * kinship.diagonal().mean(), 1)
+    return sparse.csr_array(upper + upper.T)
 
 
 def saige(trait: Trait, context: Context) -> list[TraitModel]:
@@ -100,7 +155,10 @@ def saige(trait: Trait, context: Context) -> list[TraitModel]:
         law = Bernoulli(1 / (1 + np.exp(-np.clip(predictor + offset, -35, 35))))
         return law, trait.y - law.mean
 
-    return _mixed(trait, context, kinship, law_at, np.log(mean / (1 - mean)) - offset)
+    def effects_at(predictor: np.ndarray) -> EffectModel:
+        return glm_effects(trait, Fit("binomial", law_at(predictor)[0].mean))
+
+    return _mixed(trait, context, kinship, law_at, effects_at, np.log(mean / (1 - mean)) - offset)
 
 
 def saige_qtl(trait: Trait, context: Context) -> list[TraitModel]:
@@ -113,8 +171,12 @@ def saige_qtl(trait: Trait, context: Context) -> list[TraitModel]:
         law = Poisson(np.exp(np.minimum(predictor + offset, 50)))
         return law, trait.y - law.mean
 
+    def effects_at(predictor: np.ndarray) -> EffectModel:
+        people, expected = trait.people, trait.by_person(law_at(predictor)[0].mean)
+        return EffectModel(people.samples, people.design, people.y - expected, expected, poisson_curve(expected))
+
     donors = sparse.eye_array(trait.used["used"], format="csc") if kinship is None else kinship
-    return _mixed(trait, context, donors, law_at, np.log(mean) - offset)
+    return _mixed(trait, context, donors, law_at, effects_at, np.log(mean) - offset)
 
 
 def gate(trait: Trait, context: Context) -> list[TraitModel]:
@@ -125,7 +187,7 @@ def gate(trait: Trait, context: Context) -> list[TraitModel]:
         law = Poisson(sets.expected(predictor))
         return law, trait.y - law.mean
 
-    return _mixed(trait, context, kinship, law_at, sets.fit(slopes_only(trait)))
+    return _mixed(trait, context, kinship, law_at, partial(cox_effects, trait, sets), sets.fit(slopes_only(trait)))
 
 
 def polmm(trait: Trait, context: Context) -> list[TraitModel]:
@@ -141,7 +203,20 @@ def polmm(trait: Trait, context: Context) -> list[TraitModel]:
         cutpoints[:] = fit_ordinal(levels, np.empty((levels.size, 0)), predictor, cutpoints)[0]
         return score_law(levels, cutpoints, predictor)
 
-    return _mixed(trait, context, kinship, law_at, start)
+    def effects_at(predictor: np.ndarray) -> EffectModel:
+        (law, score), beyond = law_at(predictor), 1 - bounds_of(levels, cutpoints, predictor)
+        whole = partial(_ordinal_likelihood, levels, cutpoints.copy(), predictor)
+        return EffectModel(
+            trait.samples, trait.design, score, law.variance, Curve(beyond * (1 - beyond), beyond), whole
+        )
+
+    return _mixed(trait, context, kinship, law_at, effects_at, start)
+
+
+def _ordinal_likelihood(
+    levels: np.ndarray, cutpoints: np.ndarray, predictor: np.ndarray, matrix: np.ndarray
+) -> tuple[Likelihood, np.ndarray]:
+    return ordinal_likelihood(levels, matrix, predictor), cutpoints
 
 
 def imported_model(context: Context, name: str) -> TraitModel:
@@ -163,16 +238,28 @@ def imported_model(context: Context, name: str) -> TraitModel:
     trait = Trait(
         name, model.y, samples, covariates, {}, {"used": count, "not in the null model": context.n_file - count}
     )
-    build = partial(_imported_scorer, trait, context.family, model.means, ratios, context.n_file)
+    if trait.people is not trait and not context.published:
+        warnings.warn(
+            f"{path} has several cells a donor, where one variance ratio is not calibrated; "
+            "the donors' own residuals are used in its place.",
+            stacklevel=2,
+        )
+    build = partial(_imported_scorer, trait, context, model.means, ratios)
     return TraitModel(trait, build, frozenset(filter(None, model.means)))
 
 
 def _imported_scorer(
-    trait: Trait,
-    family: str,
-    means: dict[str | None, np.ndarray],
-    ratios: list[float],
-    n_file: int,
-    chromosome: str | None,
+    trait: Trait, context: Context, means: dict[str | None, np.ndarray], ratios: list[float], chromosome: str | None
 ) -> Scorer:
-    return ProjectedScorer(replace(glm_null(trait, Fit(family, means[chromosome])), variance_ratios=ratios), n_file)
+    """The file has no GRM, so the ratio stands for the random effects."""
+    null, people = fitted_law_null(trait, Fit(context.family, means[chromosome])), trait.people
+    if people is not trait:
+        # A donor's score has as much information as variance.
+        score = trait.by_person(null.residual)
+        effects = replace(residual_effects(people, score), unit=1 / score.var())
+        if not context.published:
+            return ProjectedScorer(stratified_null(people, effects, np.bincount(trait.person)), context.n_file)
+        null = replace(null, effects=effects, tests_effects_score=False)
+    else:
+        null = replace(null, effects=replace(null.effects, unit=1 / ratios[-1]))
+    return ProjectedScorer(replace(null, variance_ratios=ratios, fades_ratio=not context.published), context.n_file)

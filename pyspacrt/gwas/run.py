@@ -23,6 +23,8 @@ def run_gwas(
     method: str = "glm_rr",
     family: str = "binomial",
     dispersion: str | float = "two_step",
+    published: bool = False,
+    inverse_normal: bool = False,
     offset: Any = None,
     time: Any = None,
     start: Any = None,
@@ -46,12 +48,13 @@ def run_gwas(
     normal_below: float = 2.0,
     noncarriers: str = "exact",
     firth_below: float = 1e-4,
+    effect_size: str = "fitted",
     alternative: str = "two-sided",
     two_sided: str = "outward",
-    tail: str = "saddlepoint",
+    tail: str = "checked",
     fallback: str = "exact",
     rtol: float = 0.01,
-    refine_below: float = 0.05,
+    refine_below: float | None = None,
     n_resamples: int = 9999,
     rng: Any = None,
     threads: int | None = None,
@@ -70,6 +73,8 @@ def run_gwas(
     phenotypes : a series or data frame indexed by sample ID, one column a trait.
     covariates : a data frame indexed by sample ID, an array in the phenotypes' order, or names of their columns.
     method, family, dispersion : the null model. `family` is "binomial", "poisson", "negative_binomial" or "gaussian".
+    published : build each method's law as in the paper's Table S1, even where that is not calibrated.
+    inverse_normal : replace a quantitative trait by the normal quantiles of its ranks.
     offset, time, start, event, environment : each a column name or a series. Without `event`, the traits are
         the event indicators.
     residuals : True if the traits are residuals of a model fitted elsewhere; or their column name or series.
@@ -82,9 +87,10 @@ def run_gwas(
     region, variants : test only these, as "2:1000-5000" and as IDs.
     min_mac, max_missing : variants with fewer minor alleles, or a larger missing share, are "filtered".
     coding : "additive", "dominant" or "recessive".
-    normal_below : scores with a smaller |z| get the normal p-value.
+    normal_below : scores with a smaller |z| get the normal p-value, unless a checked tail could be small.
     noncarriers : "normal" takes fastSPA's shortcut.
     firth_below : binary traits get Firth's effect size below this p-value.
+    effect_size : "fitted" is the coefficient on the model's own scale; "one_step" is S / V, as in 0.1.0.
     alternative, two_sided, tail, fallback, rtol, n_resamples, rng : as in `glm_rr`.
     refine_below, threads, memory, client, progress : as in `run_screen`.
     """
@@ -95,6 +101,7 @@ def run_gwas(
         min_mac,
         max_missing,
         firth_below,
+        effect_size,
         alternative=alternative,
         two_sided=two_sided,
         tail=tail,
@@ -113,6 +120,8 @@ def run_gwas(
     else:
         source = MatrixSource(genotypes, sample_ids, variant_ids, chosen)
     options = {
+        "published": published,
+        "inverse_normal": inverse_normal,
         "offset": offset,
         "time": time,
         "start": start,

@@ -1,12 +1,12 @@
 """The centred cumulant generating function K of a weighted sum, term by term.
 
-Terms are ``(a, first, second, tabular)``, with weights `a` and one of two kinds of law.
+Terms are ``(a, first, second, table_of)``, with weights `a` and one of two kinds of law.
 
-Counts (not tabular): ``first[0]`` is the variance v and ``second[0]`` a shape g, where v = mean (1 - g).
+Counts (`table_of` is empty): ``first[0]`` is the variance v and ``second[0]`` a shape g, where v = mean (1 - g).
 g is p for a binomial, 0 for a Poisson and -dispersion * mean for a negative binomial, and all three have
 K(u) = mean (log(1 + g (e^u - 1)) / g - u).
 
-Tables: `first` holds centred values and `second` their probabilities, in one shared row or one row a term.
+Tables: `first` holds centred values and `second` their probabilities, one row a table; term i uses row `table_of[i]`.
 """
 
 import numpy as np
@@ -88,10 +88,11 @@ def table_term(values: np.ndarray, probabilities: np.ndarray, u: float) -> tuple
 
 
 @kernel
-def _table_sum(a: np.ndarray, values: np.ndarray, masses: np.ndarray, t: float) -> tuple[float, float, float]:
+def _table_sum(terms: tuple, t: float) -> tuple[float, float, float]:
+    a, values, masses, table_of = terms
     value = slope = curvature = 0.0
     for i in range(a.size):
-        row = i if values.shape[0] > 1 else 0
+        row = table_of[i]
         k0, k1, k2 = table_term(values[row], masses[row], t * a[i])
         value += k0
         slope += a[i] * k1
@@ -102,9 +103,9 @@ def _table_sum(a: np.ndarray, values: np.ndarray, masses: np.ndarray, t: float) 
 @kernel
 def cgf_slopes(terms: tuple, series: np.ndarray, t: float) -> tuple[float, float]:
     """K'(t) and K''(t) of the terms plus a cumulant series. Not finite outside K's domain."""
-    a, first, second, tabular = terms
-    if tabular:
-        _, slope, curvature = _table_sum(a, first, second, t)
+    a, first, second, table_of = terms
+    if table_of.size:
+        _, slope, curvature = _table_sum(terms, t)
     else:
         slope, curvature = _count_slopes(a, first[0], second[0], t)
     power = 1.0
@@ -118,8 +119,8 @@ def cgf_slopes(terms: tuple, series: np.ndarray, t: float) -> tuple[float, float
 
 @kernel
 def cgf_value(terms: tuple, series: np.ndarray, t: float) -> float:
-    a, first, second, tabular = terms
-    value = _table_sum(a, first, second, t)[0] if tabular else _count_value(a, first[0], second[0], t)
+    a, first, second, table_of = terms
+    value = _table_sum(terms, t)[0] if table_of.size else _count_value(a, first[0], second[0], t)
     power = t
     for k in range(2, ORDER + 1):
         power *= t / k
@@ -171,18 +172,16 @@ def cumulants_by_row(values: np.ndarray, probabilities: np.ndarray, count: int) 
 @kernel
 def add_cumulants(terms: tuple, series: np.ndarray, sign: float) -> None:
     """Add the terms' cumulants to a series, or with sign -1 take them out."""
-    a, first, second, tabular = terms
-    if not tabular:
+    a, first, second, table_of = terms
+    if table_of.size == 0:
         _add_count_cumulants(a, first[0], second[0], series, sign)
         return
-    own = np.zeros(ORDER + 1)
+    cumulants = cumulants_by_row(first, second, ORDER + 1)
     for i in range(a.size):
-        if i < first.shape[0]:
-            table_cumulants(first[i], second[i], own)
         power = sign * a[i]
         for k in range(2, ORDER + 1):
             power *= a[i]
-            series[k] += power * own[k]
+            series[k] += power * cumulants[k, table_of[i]]
 
 
 @vector_kernel

@@ -35,6 +35,28 @@ def count_masses(mean: float, shape: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel
+def total_masses(mean: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `count_masses`, for the sum of several counts."""
+    first, masses = 0.0, np.ones(1)
+    for i in range(mean.size):
+        counts, own = count_masses(mean[i], shape[i])
+        if own.size == 0 or mean.size == 1:
+            return counts, own
+        joined = np.zeros(masses.size + own.size - 1)
+        for j in range(own.size):
+            part = joined[j : j + masses.size]
+            for k in range(masses.size):
+                part[k] += own[j] * masses[k]
+        low, high = 0, joined.size
+        while joined[low] < 1e-25:
+            low += 1
+        while joined[high - 1] < 1e-25:
+            high -= 1
+        first, masses = first + counts[0] + low, joined[low:high]
+    return first + np.arange(masses.size), masses
+
+
+@kernel
 def entropy(masses: np.ndarray) -> float:
     total = 0.0
     for mass in masses:

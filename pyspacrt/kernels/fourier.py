@@ -101,7 +101,7 @@ def multiply_by_tables(terms: tuple, t: float, period: float, k: np.ndarray, phi
 
     Returns how many frequencies were finished before `budget` sines had been spent.
     """
-    a, values, probabilities, _ = terms
+    a, values, probabilities, table_of = terms
     turns, masses, work = np.empty(values.shape[1]), np.empty(values.shape[1]), np.empty((2, 32))
     for start in range(0, k.size, 32):
         part = phi[start : start + 32]
@@ -109,7 +109,7 @@ def multiply_by_tables(terms: tuple, t: float, period: float, k: np.ndarray, phi
         for m in range(part.size):
             real[m], imaginary[m] = part[m].real, part[m].imag
         for i in range(a.size):
-            row = i if values.shape[0] > 1 else 0
+            row = table_of[i]
             tilt_table(values[row], probabilities[row], t * a[i], masses)
             for j in range(turns.size):
                 turns[j] = a[i] * values[row, j] / period
@@ -136,21 +136,25 @@ def tilt_table(values: np.ndarray, probabilities: np.ndarray, u: float, out: np.
 
 
 @vector_kernel
-def tilted_variance_histogram(terms: tuple, t: float, period: float, grid: np.ndarray) -> float:
-    """Add each count term's tilted variance at its weight, on a periodic grid whose size is a power of two.
+def tilted_variance_histogram(terms: tuple, t: float, cutoff: float, period: float, grid: np.ndarray) -> float:
+    """Add each count term with |a| <= cutoff at its weight, on a periodic grid whose size is a power of two.
 
-    Returns the sum of |a|^3 times that variance.
+    What is added is the largest d with |phi(w)| <= exp(-d (1 - cos w a)) under tilt t: the tilted variance, or
+    less for a negative binomial. Returns the sum of |a|^3 d.
     """
     a, variance, shape = terms[0], terms[1][0], terms[2][0]
-    tilted, cells = np.empty(512), np.empty(512, np.int64)
+    damping, cells = np.empty(512), np.empty(512, np.int64)
     third = 0.0
     for start in range(0, a.size, 512):
         x, v, g = a[start : start + 512], variance[start : start + 512], shape[start : start + 512]
         for i in range(x.size):
             grown, growth, _ = exp_parts(min(t * x[i], 300.0))
-            tilted[i] = v[i] * grown / (1 + g[i] * growth) ** 2 if v[i] > 0 else 0.0
-            third += abs(x[i]) ** 3 * tilted[i]
+            scale = grown / (1 + g[i] * growth) ** 2
+            excess = max(-4 * g[i] * (1 - g[i]) * scale, 0.0)
+            # log(1 + x) / x is at least 1 / (1 + x / 2).
+            damping[i] = v[i] * scale / (1 + excess / 2) if v[i] > 0 and abs(x[i]) <= cutoff else 0.0
+            third += abs(x[i]) ** 3 * damping[i]
             cells[i] = np.int64(np.rint(x[i] * (grid.size / period))) & (grid.size - 1)
         for i in range(x.size):
-            grid[cells[i]] += tilted[i]
+            grid[np.uint64(cells[i])] += damping[i]
     return third

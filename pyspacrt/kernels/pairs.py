@@ -58,7 +58,8 @@ def treated_totals(
 def _direct_terms(work: np.ndarray, first: int, last: int) -> tuple:
     """`work` has rows of weights, variances and probabilities."""
     size = last - first
-    return (work[0, first:last], work[1, first:last].reshape(1, size), work[2, first:last].reshape(1, size), False)
+    variances, chances = work[1, first:last].reshape(1, size), work[2, first:last].reshape(1, size)
+    return work[0, first:last], variances, chances, np.empty(0, np.int32)
 
 
 @inline
@@ -222,3 +223,32 @@ def finish_pairs(
                     out[g, 3] = log_tail
                 break
             limit /= 1.6
+
+
+@vector_kernel
+def fold_sums(
+    y: np.ndarray, mean: np.ndarray, ends: np.ndarray, cells: np.ndarray, chances: np.ndarray, targets: np.ndarray
+) -> np.ndarray:
+    """The fields of `screen.fold_change.TreatedSums` (rows) for each target (columns).
+
+    Target k has the cells `cells[ends[k] : ends[k + 1]]`, and `chances` holds their fitted probabilities p.
+    """
+    out = np.empty((9, targets.size))
+    for k in range(targets.size):
+        own, p = cells[ends[targets[k]] : ends[targets[k] + 1]], chances[ends[targets[k]] : ends[targets[k] + 1]]
+        observed = expected = y_y = y_mean = mean_mean = noise = other_mean = other_mean_mean = 0.0
+        for m in range(own.size):
+            weight = 1 - p[m]
+            count, fitted = weight * y[np.uint64(own[m])], weight * mean[np.uint64(own[m])]
+            observed += count
+            expected += fitted
+            y_y += count * count
+            y_mean += count * fitted
+            mean_mean += fitted * fitted
+            noise += weight * fitted
+            other_mean += p[m] * fitted
+            other_mean_mean += p[m] * fitted * mean[np.uint64(own[m])]
+        sums = (1.0 * own.size, observed, expected, y_y, y_mean, mean_mean, noise, other_mean, other_mean_mean)
+        for field, total in enumerate(sums):
+            out[field, k] = total
+    return out

@@ -93,12 +93,12 @@ def outer_tail(
     t is NaN when no root exists; the tail alone is NaN when the formula leaves (0, 1).
     `reach` bounds every term's |weight| times its law's scale, and `start` is a guess at t.
     """
-    a, first, second, tabular = terms
+    a, first, second, table_of = terms
     if a.size and abs(start) * reach < _CENTRAL:
         folded = series.copy()
         add_cumulants(terms, folded, 1.0)
         if abs(s / folded[2]) * reach < 2 * _CENTRAL:
-            series, terms = folded, (a[:0], first, second, tabular)
+            series, terms = folded, (a[:0], first, second, table_of[:0])
     t, curvature = find_root(terms, series, s, start) if s != 0 else (0.0, series[2])
     if math.isnan(t):
         return np.nan, np.nan, np.nan, np.nan

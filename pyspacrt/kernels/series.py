@@ -70,6 +70,35 @@ def tabulated_series(a: np.ndarray, cumulants: np.ndarray, cutoff: float, series
         series[1] += total
 
 
+@vector_kernel
+def pooled_series(a: np.ndarray, cumulants: np.ndarray, cutoff: float, series: np.ndarray) -> None:
+    """As `tabulated_series`, for terms that share one law, whose `cumulants` are laid out as a series."""
+    use_wide_vectors()
+    s2 = s3 = s4 = s5 = s6 = s7 = s8 = 0.0
+    for i in range(a.size):
+        x = a[i] if abs(a[i]) <= cutoff else 0.0
+        x2 = x * x
+        x4 = x2 * x2
+        s2 += x2
+        s3 += x2 * x
+        s4 += x4
+        s5 += x4 * x
+        s6 += x4 * x2
+        s7 += x4 * x2 * x
+        s8 += x4 * x4
+    for k, total in enumerate((s8, s2, s3, s4, s5, s6, s7, s8)):
+        series[k + 1] += total * cumulants[k + 1]
+
+
+@vector_kernel
+def small_variance(a: np.ndarray, variance: np.ndarray, cutoff: float) -> float:
+    """The variance of the terms with |a| <= cutoff."""
+    total = 0.0
+    for i in range(a.size):
+        total += a[i] * a[i] * variance[i] if abs(a[i]) <= cutoff else 0.0
+    return total
+
+
 @kernel
 def truncation_error(series: np.ndarray, t: float, cutoff: float, s: float, curvature: float) -> float:
     """A bound on what ending the series at the eighth cumulant changes in log p."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyspacrt.models.newton import maximise
+from pyspacrt.models.newton import Likelihood, maximise
 
 
 class RiskSets:
@@ -35,9 +35,13 @@ class RiskSets:
 
     def fit(self, matrix: np.ndarray) -> np.ndarray:
         """The linear predictor at the maximum. `matrix` must not span a constant."""
+        return matrix @ maximise(self.likelihood(matrix), np.zeros(matrix.shape[1]), "Cox model")
+
+    def likelihood(self, matrix: np.ndarray, offset: np.ndarray | float = 0.0) -> Likelihood:
+        """The partial likelihood of the coefficients on `matrix`."""
 
         def evaluate(beta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-            predictor = matrix @ beta
+            predictor = matrix @ beta + offset
             predictor -= predictor.max()
             risk, expected = np.exp(predictor), self.expected(predictor)
             totals = self._at_risk(risk)
@@ -45,4 +49,4 @@ class RiskSets:
             value = predictor @ self.event - np.log(totals).sum()
             return value, (self.event - expected) @ matrix, (matrix.T * expected) @ matrix - means @ means.T
 
-        return matrix @ maximise(evaluate, np.zeros(matrix.shape[1]), "Cox model")
+        return evaluate

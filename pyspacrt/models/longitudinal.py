@@ -18,6 +18,12 @@ class LongitudinalFit(NamedTuple):
     """Each subject's score for a shift of its mean, 1' V^-1 r."""
     variance_scores: np.ndarray
     """Each subject's score for a shift of its log variance: the paper's W_i times -1/2."""
+    mean_information: np.ndarray
+    """1' V^-1 1"""
+    degrees_of_freedom: np.ndarray
+    """tr(D V^-1), with D the within-subject variances: the mean of the squares in twice the variance score."""
+    variance_information: np.ndarray
+    """tr((D V^-1)^2) / 2"""
 
 
 class _Likelihood:
@@ -39,13 +45,26 @@ class _Likelihood:
         root[np.tril_indices(self.q)] = entries
         return self.fixed @ beta, np.exp(np.clip(self.variance @ gamma, -40, 40)), root
 
+    def _posterior(self, within: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each subject: G = Z' D^-1 Z, I + L' G L, and the covariance of its effects given its data."""
+        gram = (self.by_subject @ (self._outer / within[:, None])).reshape(-1, self.q, self.q)
+        inner = np.eye(self.q) + root.T @ gram @ root
+        return gram, inner, root @ np.linalg.inv(inner) @ root.T
+
+    def information(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The last three fields of `LongitudinalFit`."""
+        _, within, root = self.parts(point)
+        gram, _, posterior = self._posterior(within, root)
+        totals, hat = self.by_subject @ (self.random / within[:, None]), posterior @ gram
+        for_mean = self.by_subject @ (1 / within) - np.einsum("ij,ijk,ik->i", totals, posterior, totals)
+        visits, fitted = np.bincount(self.subject), np.einsum("ijj->i", hat)
+        return for_mean, visits - fitted, (visits - 2 * fitted + np.einsum("ijk,ikj->i", hat, hat)) / 2
+
     def scores(self, point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
         """The log-likelihood, and its derivatives in each row's mean, each row's log variance, and L."""
         mean, within, root = self.parts(point)
         residual, z = self.y - mean, self.random
-        gram = (self.by_subject @ (self._outer / within[:, None])).reshape(-1, self.q, self.q)
-        inner = np.eye(self.q) + root.T @ gram @ root
-        posterior = root @ np.linalg.inv(inner) @ root.T
+        gram, inner, posterior = self._posterior(within, root)
         effects = np.einsum("ijk,ik->ij", posterior, self.by_subject @ (z * (residual / within)[:, None]))
         solved = (residual - np.einsum("ij,ij->i", z, effects[self.subject])) / within
         leverage = np.einsum("ij,ij->i", self._outer, posterior.reshape(len(gram), -1)[self.subject]) / within
@@ -81,6 +100,6 @@ def fit_longitudinal(
     if not np.abs(found.jac).max() < 1e-4:
         raise FitError("the longitudinal model did not converge. Look for a trait that never changes within subjects.")
     (mean, within, _), (_, by_mean, by_variance, _) = model.parts(found.x), model.scores(found.x)
-    return LongitudinalFit(
-        base + scale * mean, within * scale**2, model.by_subject @ by_mean / scale, model.by_subject @ by_variance
-    )
+    scores = model.by_subject @ by_mean / scale, model.by_subject @ by_variance
+    for_mean, *for_variance = model.information(found.x)
+    return LongitudinalFit(base + scale * mean, within * scale**2, *scores, for_mean / scale**2, *for_variance)

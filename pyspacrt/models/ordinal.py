@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyspacrt.models.newton import maximise
+from pyspacrt.models.newton import Likelihood, maximise
 from pyspacrt.tails.laws import Categorical
 
 
@@ -10,28 +10,37 @@ def _cumulative(cutpoints: np.ndarray, predictor: np.ndarray) -> np.ndarray:
     return (1 + np.tanh((np.r_[-np.inf, cutpoints, np.inf] - predictor[:, None]) / 2)) / 2
 
 
-def fit_ordinal(
-    levels: np.ndarray, matrix: np.ndarray, offset: np.ndarray | float = 0.0, start: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Cutpoints and linear predictor. `levels` are 0, 1, ...; `matrix` must not span a constant."""
-    n, count = levels.size, int(levels.max())
-    indicators = np.eye(count + 2)[:, 1:-1]
+def bounds_of(levels: np.ndarray, cutpoints: np.ndarray, predictor: np.ndarray) -> np.ndarray:
+    """Rows x 2: P(Y < y) and P(Y <= y) at each row's own level y."""
+    return np.take_along_axis(_cumulative(cutpoints, predictor), levels[:, None] + np.arange(2), axis=1)
+
+
+def ordinal_likelihood(levels: np.ndarray, matrix: np.ndarray, offset: np.ndarray | float = 0.0) -> Likelihood:
+    """Of the coefficients on `matrix`, followed by the cutpoints."""
+    width = matrix.shape[1]
+    indicators = np.eye(levels.max() + 2)[:, 1:-1]
     # The derivatives of each row's upper and lower bound in the parameters.
-    upper, lower = (np.hstack([indicators[levels + shift], -matrix]) for shift in (1, 0))
+    upper, lower = (np.hstack([-matrix, indicators[levels + shift]]) for shift in (1, 0))
 
     def evaluate(point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        cumulative = _cumulative(point[:count], matrix @ point[count:] + offset)
-        high, low = cumulative[np.arange(n), levels + 1], cumulative[np.arange(n), levels]
+        low, high = bounds_of(levels, point[width:], matrix @ point[:width] + offset).T
         chance = high - low
         top, bottom = high * (1 - high) / chance, low * (1 - low) / chance
         scores = upper * top[:, None] - lower * bottom[:, None]
         curvature = (upper.T * (top * (1 - 2 * high))) @ upper - (lower.T * (bottom * (1 - 2 * low))) @ lower
         return np.log(chance).sum(), scores.sum(axis=0), scores.T @ scores - curvature
 
-    share = np.cumsum(np.bincount(levels))[:-1] / n
-    first = np.r_[np.log(share / (1 - share)) if start is None else start, np.zeros(matrix.shape[1])]
-    point = maximise(evaluate, first, "proportional-odds model")
-    return point[:count], matrix @ point[count:] + offset
+    return evaluate
+
+
+def fit_ordinal(
+    levels: np.ndarray, matrix: np.ndarray, offset: np.ndarray | float = 0.0, start: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Cutpoints and linear predictor. `levels` are 0, 1, ...; `matrix` must not span a constant."""
+    width, share = matrix.shape[1], np.cumsum(np.bincount(levels))[:-1] / levels.size
+    first = np.r_[np.zeros(width), np.log(share / (1 - share)) if start is None else start]
+    point = maximise(ordinal_likelihood(levels, matrix, offset), first, "proportional-odds model")
+    return point[width:], matrix @ point[:width] + offset
 
 
 def score_law(levels: np.ndarray, cutpoints: np.ndarray, predictor: np.ndarray) -> tuple[Categorical, np.ndarray]:

@@ -29,7 +29,7 @@ def spacrt(
     dispersion_y: str | float = "two_step",
     alternative: str = "two-sided",
     two_sided: str = "double",
-    tail: str = "saddlepoint",
+    tail: str = "checked",
     fallback: str = "exact",
     rtol: float = 0.01,
     n_resamples: int = 9999,
@@ -110,10 +110,12 @@ def _fit_and_test(
     return test(data.x, fit_x, data.y - fit_y.mean, options)
 
 
-def resample_predictor(x: np.ndarray, fit: Fit, residual_y: np.ndarray, options: TailOptions) -> Result:
+def resample_predictor(
+    x: np.ndarray, fit: Fit, residual_y: np.ndarray, options: TailOptions, known: float = math.nan
+) -> Result:
     residual_x = x - fit.mean
     total = WeightedSum(fit.law(), residual_y)
-    return evaluate(total, float(residual_x @ residual_y), options, lambda: residual_x * residual_y)
+    return evaluate(total, float(residual_x @ residual_y), options, lambda: residual_x * residual_y, known)
 
 
 def studentise_products(x: np.ndarray, fit: Fit, residual_y: np.ndarray, options: TailOptions) -> Result:

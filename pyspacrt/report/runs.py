@@ -90,6 +90,10 @@ class _ScreenReport:
             f"Pairs: {results.total:,} ({results.status_line()}); "
             f"{results.significant:,} significant at FDR {self.folder.manifest['settings']['fdr']:g}.",
         ]
+        if dominant := summary.get("genes_outside_depth"):
+            lines.append(
+                f"Left out of the depth covariate, since they hold much of some cells' UMIs: {', '.join(dominant)}."
+            )
         if power := self.tables.get("power"):
             lines.append(f"Positive controls: {power.significant:,} of {power.total:,} found.")
         return lines + self._calibration_lines()

@@ -7,19 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyspacrt import _checks
+from pyspacrt.tails import trust
 from pyspacrt.tails.engine import TailOptions
 from pyspacrt.tails.result import STATUSES, TAILS, Result
+
+EFFECT_SIZES = ("fitted", "one_step")
 
 
 @dataclass(frozen=True)
 class ScanOptions(TailOptions):
-    refine_below: float = 0.05
     seed: int = 0
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        _checks.number("refine_below", self.refine_below, 1e-300, 1)
 
     def for_test(self, *labels: str) -> TailOptions:
         """Each test draws from its own stream, so its p-value does not depend on what else is in the run."""
@@ -28,11 +25,14 @@ class ScanOptions(TailOptions):
         entropy = [self.seed, *(int.from_bytes(b"\1" + label.encode(), "big") for label in labels)]
         return TailOptions(self.alternative, self.two_sided, self.tail, n_resamples=self.n_resamples, rng=entropy)
 
-    def needs_engine(self, log_pvalue: Any, error_scale: Any) -> Any:
-        """Where a fast saddlepoint failed or, under "auto", might truly lie below `refine_below`."""
-        if self.tail != "auto":
-            return np.isnan(log_pvalue)
-        return ~(log_pvalue - np.log1p(error_scale) > math.log(self.refine_below))
+    def in_doubt(self, log_pvalue: Any, z: Any, skew: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Which approximate p-values seem small, and which others might be small in truth. None, if unchecked."""
+        if not self.is_checking:
+            return np.zeros(np.shape(z), dtype=bool), np.zeros(np.shape(z), dtype=bool)
+        seems_small = trust.seems_small(log_pvalue, z, skew, self.level)
+        if self.tail != "checked":
+            seems_small |= log_pvalue - np.log1p(skew * (1 + np.abs(z))) <= math.log(self.level)
+        return seems_small, ~seems_small & trust.may_be_masked(z, skew, self.level, self.alternative)
 
 
 def seed_from(rng: Any) -> int:

@@ -16,7 +16,15 @@ from pyspacrt.screen.experiment import Experiment
 from pyspacrt.screen.guides import GUIDE, TARGET
 
 _BARCODE = ("barcode", "cell_barcode", "barcodes", "cell", "cell_id", "bc_wells")
-_COMPUTED = ("response_n_umis", "response_n_nonzero", "response_p_mito", "grna_n_umis", "grna_n_nonzero", "run")
+_COMPUTED = (
+    "response_n_umis",
+    "response_depth",
+    "response_n_nonzero",
+    "response_p_mito",
+    "grna_n_umis",
+    "grna_n_nonzero",
+    "run",
+)
 
 
 def _barcode_column(table: Table) -> str:
@@ -122,7 +130,8 @@ class CellCovariates:
             raise InputError(f"The covariate {_checks.some(absent)} needs guide counts, which --assignments replaces.")
         if self._formula:
             return apply_formula(self._formula, frame)
-        logs = {f"log({name})": np.log(depth[name].to_numpy()[cells]) for name in _COMPUTED[:2]}
+        umis = "response_n_umis" if depth["response_depth"].equals(depth["response_n_umis"]) else "response_depth"
+        logs = {f"log({name})": np.log(depth[name].to_numpy()[cells]) for name in (umis, "response_n_nonzero")}
         names = dict.fromkeys(["run"] * self._several_runs + self._names)
         return pd.DataFrame(logs | {name: frame[name] for name in names}, index=frame.index)
 

@@ -18,8 +18,10 @@ from pyspacrt.procedures.predictor import resample_predictor, studentise_product
 from pyspacrt.procedures.response import EfficientScore
 from pyspacrt.scan.execute import run_blocks, with_progress
 from pyspacrt.scan.job import Resources
+from pyspacrt.screen.fold_change import TreatedSums, fold_change, single_fold_change
 from pyspacrt.screen.products import GeneBatch
 from pyspacrt.screen.table import PairTable, TestSettings
+from pyspacrt.tails import trust
 from pyspacrt.tails.engine import sided
 
 _LEAST_FOR_PRODUCTS = 8
@@ -48,8 +50,8 @@ class AgainstComplement:
         self._fits_at_once = int(np.clip(self._tile // 4, 1, _FITS_AT_ONCE))
         self.coefficients = np.zeros((targets.shape[1], design.rank + 1))
         self.converged = np.ones(targets.shape[1], dtype=bool)
-        if settings.test == "score":
-            return
+        self.chances = np.zeros(self.cells.size)
+        """Each of `cells`' fitted probability of having its target."""
         groups = list(enumerate(np.array_split(used, -(-used.size // self._fits_at_once))))
         finished = run_blocks(AgainstComplement._fit_targets, self, groups, resources.threads)
         for number, (beta, failed) in with_progress(finished, len(groups), "Fitting targets", resources.progress):
@@ -59,7 +61,14 @@ class AgainstComplement:
         indicators = np.zeros((targets.size, self.design.n))
         for target, row in zip(targets, indicators, strict=True):
             self.indicator(target, row)
-        return fit_coefficients(self.design, indicators, True)
+        beta, failed = fit_coefficients(self.design, indicators, True)
+        groups = self.design.bounds.size - 1
+        for target, own in zip(targets, beta, strict=True):
+            span = slice(*self.ends[target : target + 2])
+            intercepts = own[np.searchsorted(self.design.bounds, self.cells[span], "right") - 1]
+            predictor = intercepts + own[groups:-1] @ self.design.columns[:, self.cells[span]]
+            self.chances[span] = (1 + np.tanh(predictor / 2)) / 2
+        return beta, failed
 
     def fit_genes(self, vectors: Iterator[np.ndarray], count: int) -> Iterator[tuple[np.ndarray, Fit]]:
         """The next `count` genes with their fits. Each is valid until the one after is asked for."""
@@ -131,21 +140,28 @@ class _BatchTester:
         self.common = common if enough else common[:0]
         self.batch = GeneBatch(genes.size if enough else 0, shared.design.n)
         self.work = np.empty((3, shared.design.n))
+        self._masked = np.zeros(table.pairs.row.size, dtype=bool)
+        """Pairs whose p-value does not seem small, and is in doubt only because the gene is so sparse."""
 
     def run(self, vectors: Iterator[np.ndarray]) -> None:
         table = self.table
         shared = self.shared
         a = np.empty(self.shared.design.n)
         totals = np.empty(6)
-        postponed = []
+        postponed, sums = [], np.empty((len(TreatedSums._fields), table.pairs.row.size))
+        dispersions = np.empty(table.pairs.row.size)
         for place, (y, fit) in enumerate(shared.fit_genes(vectors, self.genes.size)):
             rows = table.rows_of(self.genes[place])
             targets = table.pairs.target[rows]
             kernels.residuals_and_totals(y, fit.mean, a, totals)
             table.treated[rows] = kernels.treated_totals(y, fit.mean, shared.ends, shared.cells, targets)
             table.control[rows] = totals - table.treated[rows]
-            rows = table.testable(rows, shared.converged[targets] & fit.converged)
-            if shared.settings.test == "score":
+            sums[:, rows] = kernels.fold_sums(y, fit.mean, shared.ends, shared.cells, shared.chances, targets)
+            dispersions[rows] = fit.dispersion
+            is_score = shared.settings.test == "score"
+            rows = table.testable(rows, (shared.converged[targets] | is_score) & fit.converged)
+            self._refit_strong_effects(y, fit, rows, TreatedSums(*sums[:, rows]), is_score)
+            if is_score:
                 score = EfficientScore(shared.design, y, fit)
                 for row in rows:
                     table.outcomes.put(row, score.test(shared.indicator(table.pairs.target[row]), self.options))
@@ -158,6 +174,26 @@ class _BatchTester:
             self._by_engine(a, self._one_by_one(a, rows) if self.is_fast else rows)
         if postponed:
             self._by_products(np.concatenate(postponed))
+        rows = np.arange(table.ends[self.genes[0]], table.ends[self.genes[-1] + 1])
+        rows = rows[np.isnan(table.fold[rows])]
+        table.fold[rows], table.fold_error[rows] = fold_change(
+            TreatedSums(*sums[:, rows]), table.outcomes.statistic[rows], dispersions[rows]
+        )
+
+    def _refit_strong_effects(self, y: np.ndarray, fit: Fit, rows: np.ndarray, sums: TreatedSums, every: bool) -> None:
+        """Fold changes that cannot wait for the test's statistic, since they need the gene's counts."""
+        table, shared = self.table, self.shared
+        for row in rows[every | sums.distorts_the_fit(fit.dispersion, y.size)].tolist():
+            x, chances = self._target(row)
+            table.fold[row], table.fold_error[row] = single_fold_change(
+                shared.design, x, chances, y, fit, shared.settings.dispersion
+            )
+
+    def _target(self, row: int) -> tuple[np.ndarray, np.ndarray]:
+        """A pair's indicator of treatment, and its fitted probabilities."""
+        target = self.table.pairs.target[row : row + 1]
+        matrix, (place,) = self.shared.probabilities(target)
+        return self.shared.indicator(target[0]), matrix[place]
 
     def _record(self, rows: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
         """Store the kernels' outcomes. Returns which of them the plain engine must redo."""
@@ -168,7 +204,11 @@ class _BatchTester:
             out.log_pvalue[rows] = sided(log_outer, s, self.options.alternative)
         out.mark_tail(rows, self.options.formula)
         out.skip(rows[variance == 0], "degenerate")
-        return self.options.needs_engine(out.log_pvalue[rows], out.error_scale[rows]) & (variance != 0)
+        z, error_scale = out.z[rows], out.error_scale[rows]
+        small, masked = self.options.in_doubt(out.log_pvalue[rows], z, error_scale / (1 + np.abs(z)))
+        self._masked[rows] = masked & ~np.isnan(log_outer)
+        is_safe = (error_scale < 0.99 * trust.CHECKED_ERROR_SCALE) & (self.options.tail == "checked")
+        return (np.isnan(log_outer) | (small | masked) & ~is_safe) & (variance != 0)
 
     def _one_by_one(self, a: np.ndarray, rows: np.ndarray) -> np.ndarray:
         if rows.size == 0:
@@ -202,8 +242,31 @@ class _BatchTester:
 
     def _by_engine(self, a: np.ndarray, rows: np.ndarray) -> None:
         test = studentise_products if self.shared.settings.test == "gcm" else resample_predictor
+        table = self.table
+        if self.options.tail == "checked" and self.is_fast and rows.size:
+            rows = rows[~self._are_smooth(a, rows)]
         for row in rows.tolist():
-            target = self.table.pairs.target[row : row + 1]
-            matrix, (place,) = self.shared.probabilities(target)
-            fit = Fit("binomial", matrix[place])
-            self.table.outcomes.put(row, test(self.shared.indicator(target[0]), fit, a, self.table.options(row)))
+            x, chances = self._target(row)
+            if self._masked[row] and table.treated[row, 0] == 0 and _is_ordinary(a, chances, x):
+                continue
+            known = {"known": table.outcomes.log_pvalue[row]} if self.is_fast else {}
+            table.outcomes.put(row, test(x, Fit("binomial", chances), a, table.options(row), **known))
+
+    def _are_smooth(self, a: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Which of one gene's pairs need no check, since neither an outlier nor whole counts can show in the tail."""
+        out, shared = self.table.outcomes, self.shared
+        z, tilt = out.z[rows], out.z[rows] ** 2 / (out.statistic[rows] + 1e-300)
+        smooth = (out.error_scale[rows] <= trust.SMOOTH_SKEW * (1 + np.abs(z))) & ~np.isnan(out.log_pvalue[rows])
+        smooth &= np.maximum(tilt * a.max(), tilt * a.min()) <= trust.SMOOTH_TILT
+        for k in np.flatnonzero(smooth):
+            target = self.table.pairs.target[rows[k]]
+            own = slice(*shared.ends[target : target + 2])
+            smooth[k] = trust.blurs_counts(a[shared.cells[own]], shared.chances[own], tilt[k])
+        return smooth
+
+
+def _is_ordinary(a: np.ndarray, chances: np.ndarray, x: np.ndarray) -> bool:
+    """Whether the cells without counts, which decide a pair whose treated cells have none, have a modest z."""
+    small = np.minimum(a, 0)
+    weighted = small * chances
+    return (small @ x - weighted.sum()) ** 2 < 2.25 * (weighted @ small - weighted @ weighted)

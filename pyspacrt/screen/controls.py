@@ -13,6 +13,7 @@ from pyspacrt.models.families import Fit
 from pyspacrt.models.glm import fit_glm
 from pyspacrt.procedures.predictor import resample_predictor, studentise_products
 from pyspacrt.procedures.response import EfficientScore
+from pyspacrt.screen.fold_change import single_fold_change
 from pyspacrt.screen.table import PairTable, TestSettings
 
 
@@ -76,3 +77,6 @@ class AgainstControls:
                 x, comparison.fit, y - fit.mean, table.options(row)
             )
         table.outcomes.put(row, result)
+        table.fold[row], table.fold_error[row] = single_fold_change(
+            comparison.design, x, comparison.fit.mean, y, fit, self._settings.dispersion
+        )

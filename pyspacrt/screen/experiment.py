@@ -16,6 +16,7 @@ from pyspacrt.io.counts import GENE, GUIDE, Run, Selection, StoredMatrix, open_r
 from pyspacrt.io.tables import find_column, require_unique
 from pyspacrt.kernels.tally import tally_cells
 from pyspacrt.screen.counts_check import first_bad_entry
+from pyspacrt.screen.depth import GeneShares
 from pyspacrt.screen.genes import Spool
 from pyspacrt.screen.pairs import locate
 
@@ -92,10 +93,11 @@ class Experiment:
             )
         return found
 
-    def read(self, spool: Spool, max_entries: int) -> tuple[pd.DataFrame, sparse.csc_array]:
-        """Spool the genes. Returns each cell's depth statistics, and the guide counts."""
+    def read(self, spool: Spool, max_entries: int) -> tuple[pd.DataFrame, sparse.csc_array, GeneShares]:
+        """Spool the genes. Returns each cell's depth statistics, the guide counts, and the genes' shares."""
         n = len(self.barcodes)
-        totals, guides = np.zeros((n, 3)), sparse.csc_array((n, self._n_guides))
+        totals, guides = np.zeros((n, 5)), sparse.csc_array((n, self._n_guides))
+        gene_totals = np.zeros(self.gene_ids.size)
         mitochondrial = np.array([name.casefold().startswith("mt-") for name in self.gene_names])
         for k, run in enumerate(self.runs):
             start = int(np.searchsorted(self.run_of_cell, k))
@@ -109,7 +111,7 @@ class Experiment:
                             else piece[:, self._gene_columns[k]]
                         )
                         rows = genes.indices.astype(np.int32, copy=False) + np.int32(start)
-                        tally_cells(genes.indptr.astype(np.int64), rows, genes.data, mitochondrial, totals)
+                        tally_cells(genes.indptr.astype(np.int64), rows, genes.data, mitochondrial, totals, gene_totals)
                         spool.append(genes.indptr, rows, genes.data)
                     if matrix is run.matrices[-1] and self._n_guides:
                         own = piece[:, self._guide_columns[k]].tocoo()
@@ -118,10 +120,12 @@ class Experiment:
                             (own.data[kept].astype(float), (cells[own.row[kept]] + start, own.col[kept])),
                             shape=guides.shape,
                         )
+        umis, detected, mitochondrial_umis, top_count, top_gene = totals.T
+        shares = GeneShares(gene_totals / max(umis.sum(), 1), top_gene.astype(int), top_count / np.maximum(umis, 1))
         depth: dict[str, np.ndarray] = {
-            "response_n_umis": totals[:, 0],
-            "response_n_nonzero": totals[:, 1],
-            "response_p_mito": totals[:, 2] / np.maximum(totals[:, 0], 1),
+            "response_n_umis": umis,
+            "response_n_nonzero": detected,
+            "response_p_mito": mitochondrial_umis / np.maximum(umis, 1),
         }
         if self._n_guides:
             guides.eliminate_zeros()
@@ -129,7 +133,7 @@ class Experiment:
                 "grna_n_umis": guides.sum(axis=1),
                 "grna_n_nonzero": np.bincount(guides.indices, minlength=n) * 1.0,
             }
-        return pd.DataFrame(depth), guides
+        return pd.DataFrame(depth), guides, shares
 
 
 def _checked_pieces(matrix: StoredMatrix, max_entries: int) -> Iterator[sparse.csc_array]:

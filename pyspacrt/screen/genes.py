@@ -68,7 +68,7 @@ class Spool:
 
     def block(self, genes: np.ndarray) -> "_SpooledGenes":
         spans = np.array([(ends[genes], ends[genes + 1]) for ends in self._ends], dtype=np.int64)
-        return _SpooledGenes(self.path, self._pieces, genes, spans.reshape(-1, 2, genes.size))
+        return _SpooledGenes(self.path, self._pieces, genes, spans.reshape(len(self._ends), 2, genes.size))
 
 
 @dataclass(frozen=True)

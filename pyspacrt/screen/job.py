@@ -83,7 +83,7 @@ def screen_job(screen: Screen, plan: PairPlan, settings: TestSettings, resources
     design = build_design(screen.covariates).warn_of_dropped()
     listed = plan.size - plan.grid_rows
     fixed = cell_memory(design.n, len(design.columns)) + 24 * screen.targets.nnz + 8 * plan.grid_rows + 350 * listed
-    per_thread = 150 * design.n + 400 * plan.largest_block
+    per_thread = 150 * design.n + 520 * plan.largest_block
     what = f"{design.n:,} cells and {plan.size:,} pairs"
     threads, spare = allowance(resources.memory, fixed, per_thread, resources.threads, what)
     cells, tester = screen.cells, None

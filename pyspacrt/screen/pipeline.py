@@ -19,6 +19,7 @@ from pyspacrt.scan.folder import RunFolder
 from pyspacrt.scan.job import Resources
 from pyspacrt.screen import selection
 from pyspacrt.screen.cells import AssignmentTable, CellCovariates, CellFilters
+from pyspacrt.screen.depth import robust_depth
 from pyspacrt.screen.experiment import Experiment
 from pyspacrt.screen.genes import Spool
 from pyspacrt.screen.guides import Guides, assign, guides_from, indicator, read_guides
@@ -56,6 +57,7 @@ class ScreenChoices:
     covariates: tuple[str, ...] | None = None
     categorical: tuple[str, ...] = ()
     formula: str | None = None
+    max_gene_share: float = 0.05
     subset_cells: bool = False
     assign: str = "threshold"
     threshold: int = 5
@@ -117,7 +119,7 @@ class ScreenFromFiles:
     def prepare(self, spool: Spool, resources: Resources) -> tuple[Screen, PairPlan]:
         experiment, choices, n = self.experiment, self.choices, len(self.experiment.barcodes)
         spare = allowance(resources.memory, cell_memory(n, 2), 150 * n, 1, f"{n:,} cells").spare
-        depth, guide_counts = experiment.read(spool, min(spare // _BYTES_AN_ENTRY, 1 << 23))
+        depth, guide_counts, shares = experiment.read(spool, min(spare // _BYTES_AN_ENTRY, 1 << 23))
         self.assigned, several = self._assignments(guide_counts)
         if self.assigned.nnz == 0:
             raise InputError(
@@ -127,6 +129,9 @@ class ScreenFromFiles:
         if (bare := experiment.run_names[np.bincount(experiment.run_of_cell, loads) == 0]).size:
             warnings.warn(f"No cell of run {_checks.some(bare)} has a guide; all count as untreated.", stacklevel=2)
         cells, removed = choices.filters.apply(depth, self._covariates.listed, loads, several)
+        umis = depth["response_n_umis"].to_numpy()
+        by_target = self.assigned @ indicator(np.arange(self.guides.ids.size), *self._target_of_guide())
+        dominant, depth["response_depth"] = robust_depth(spool, umis, shares, by_target, choices.max_gene_share)
         covariates = self._covariates.frame(depth, cells)
         assigned, against_controls = self.assigned[cells].tocsc(), choices.control == "nt_cells"
         unit, names = self.guides.units(choices.by)
@@ -159,12 +164,17 @@ class ScreenFromFiles:
             "non_targeting_guides": int(self.guides.is_control.sum()),
             "targets": names.size,
             "covariates": list(map(str, covariates)),
+            "genes_outside_depth": experiment.gene_names[dominant].tolist() if not choices.formula else [],
             "log10_umis": {"counts": counts.tolist(), "edges": edges.tolist()},
             "guides_per_cell": np.bincount(loads).tolist(),
         }
         return Screen(spool, experiment.gene_ids, n, cells, parsed, targets, labels, controls), self._plan(
             cells.size, names.size, len(groups)
         )
+
+    def _target_of_guide(self) -> tuple[np.ndarray, tuple[int, int]]:
+        unit, names = self.guides.units("target")
+        return unit, (unit.size, names.size)
 
     def _plan(self, n_cells: int, n_units: int, n_groups: int) -> PairPlan:
         n_genes, listed = self.experiment.gene_ids.size, self.discovery or NO_PAIRS

@@ -34,15 +34,16 @@ def run_screen(
     dispersion: str | float = "two_step",
     alternative: str = "two-sided",
     two_sided: str = "double",
-    tail: str = "saddlepoint",
+    tail: str = "checked",
     fallback: str = "exact",
     rtol: float = 0.01,
-    refine_below: float = 0.05,
+    refine_below: float | None = None,
     n_resamples: int = 9999,
     rng: Any = None,
     min_nonzero_trt: int = 0,
     min_nonzero_cntrl: int = 0,
     fdr: float = 0.1,
+    effect_size: str = "fitted",
     threads: int | None = None,
     memory: str | int | None = None,
     client: Any = None,
@@ -63,9 +64,11 @@ def run_screen(
         only those, and not with all other cells.
     test : "spacrt", "gcm", "score" or "dcrt".
     dispersion, alternative, two_sided, tail, fallback, rtol, n_resamples, rng : as in `spacrt`.
-    refine_below : with tail="auto", p-values that are surely above this keep the saddlepoint.
+    refine_below : p-values that are surely above this keep the saddlepoint. The default is 0.01 with
+        tail="checked" and 0.05 with "auto".
     min_nonzero_trt, min_nonzero_cntrl : pairs with fewer expressing cells get the status "filtered".
     fdr : the Benjamini-Hochberg level for `significant`.
+    effect_size : "fitted" is a consistent fold change; "one_step" is observed over fitted counts, as in 0.1.0.
     threads, memory, client, progress : the cores (default all), the working memory, a Dask client, and
         whether to draw a bar (default: on a terminal).
     """
@@ -74,6 +77,7 @@ def run_screen(
         dispersion,
         min_nonzero_trt,
         min_nonzero_cntrl,
+        effect_size,
         alternative=alternative,
         two_sided=two_sided,
         tail=tail,

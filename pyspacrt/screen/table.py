@@ -8,7 +8,8 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt.models.families import check_dispersion
-from pyspacrt.scan.outcomes import Outcomes, ScanOptions
+from pyspacrt.scan.outcomes import EFFECT_SIZES, Outcomes, ScanOptions
+from pyspacrt.screen.fold_change import ratio_of_ratios
 from pyspacrt.screen.pairs import PairBlock
 
 TESTS = ("spacrt", "gcm", "score", "dcrt")
@@ -21,23 +22,26 @@ class TestSettings:
     dispersion: str | float
     min_nonzero_trt: int
     min_nonzero_cntrl: int
+    effect_size: str = "fitted"
 
 
 def checked_settings(
-    test: str, dispersion: Any, min_nonzero_trt: int, min_nonzero_cntrl: int, **tail: Any
+    test: str, dispersion: Any, min_nonzero_trt: int, min_nonzero_cntrl: int, effect_size: str, **tail: Any
 ) -> TestSettings:
     test = _checks.choice("test", "score" if test == "score_test" else test, TESTS)
     ScanOptions(**tail)
     if test != "spacrt":
         own = "monte_carlo" if test == "dcrt" else "normal"
-        _checks.choice(f"With test={test!r}, tail", tail["tail"], ("saddlepoint", own))
+        _checks.choice(f"With test={test!r}, tail", tail["tail"], ("checked", "saddlepoint", own))
         tail["tail"] = own
     check_dispersion("dispersion", dispersion)
     least = (
         _checks.whole_number("min_nonzero_trt", min_nonzero_trt, 0),
         _checks.whole_number("min_nonzero_cntrl", min_nonzero_cntrl, 0),
     )
-    return TestSettings(test, ScanOptions(**tail), dispersion, *least)
+    return TestSettings(
+        test, ScanOptions(**tail), dispersion, *least, _checks.choice("effect_size", effect_size, EFFECT_SIZES)
+    )
 
 
 class PairTable:
@@ -51,6 +55,7 @@ class PairTable:
         self.outcomes = Outcomes(pairs.row.size)
         self.treated, self.control = np.zeros((2, pairs.row.size, 6))
         """The sums of `kernels.pairs.residuals_and_totals`, on each side of the comparison."""
+        self.fold, self.fold_error = np.full((2, pairs.row.size), np.nan)
         self.ends = np.searchsorted(pairs.gene, np.arange(pairs.genes.size + 1))
 
     def rows_of(self, gene: int) -> np.ndarray:
@@ -71,8 +76,10 @@ class PairTable:
 
     def frame(self, target_sizes: np.ndarray) -> pd.DataFrame:
         tested = self.outcomes.columns()
-        fold, error = _fold_change(self.treated.T, self.control.T)
-        fold[np.isnan(self.outcomes.log_pvalue)] = np.nan
+        fold, error = self.fold, self.fold_error
+        if self._settings.effect_size == "one_step":
+            fold, error = ratio_of_ratios(self.treated.T, self.control.T)
+        fold = np.where(np.isnan(self.outcomes.log_pvalue) | (self.control[:, 0] == 0), np.nan, fold)
         with np.errstate(divide="ignore"):
             effects = {"fold_change": fold, "se_fold_change": error + 0 * fold, "log_2_fold_change": np.log2(fold)}
         return pd.DataFrame(
@@ -93,19 +100,3 @@ class PairTable:
 def _labelled(names: np.ndarray, positions: np.ndarray) -> Any:
     codes, distinct = pd.factorize(names)
     return pd.Categorical.from_codes(codes[positions], distinct)
-
-
-def _fold_change(treated: np.ndarray, control: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Observed over fitted counts in treated cells, relative to the same in control cells, and its standard error."""
-
-    def ratio_and_variance(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        _, y, mean, y_y, y_mean, mean_mean = sums
-        ratio = y / mean
-        # The sandwich estimate vanishes for one cell or no counts, so Poisson noise is its floor.
-        return ratio, np.maximum(y_y - 2 * ratio * y_mean + ratio**2 * mean_mean, np.maximum(y, 1)) / mean**2
-
-    with np.errstate(divide="ignore", invalid="ignore"):
-        (top, top_variance) = ratio_and_variance(treated)
-        (bottom, bottom_variance) = ratio_and_variance(control)
-        fold = np.where(np.isfinite(top / bottom), top / bottom, np.nan)
-        return fold, np.sqrt(top_variance + fold**2 * bottom_variance) / bottom

@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.kernels.saddlepoint import log_normal_tails
-from pyspacrt.tails.laws import Law
+from pyspacrt.tails import trust
+from pyspacrt.tails.laws import Law, Normal
 from pyspacrt.tails.result import Result, without_test
 from pyspacrt.tails.sums import WeightedSum
 
 ALTERNATIVES = ("two-sided", "less", "greater")
-TAIL_CHOICES = ("saddlepoint", "barndorff_nielsen", "exact", "auto", "monte_carlo", "normal")
+TAIL_CHOICES = ("checked", "saddlepoint", "barndorff_nielsen", "exact", "auto", "monte_carlo", "normal")
 LOG_TWO = math.log(2)
 NEGLIGIBLE_MIRROR = -25.0
 """An outward test's second tail is left out when its Chernoff bound is this far below the first, in logs."""
@@ -26,11 +27,12 @@ NEGLIGIBLE_MIRROR = -25.0
 class TailOptions:
     alternative: str = "two-sided"
     two_sided: str = "double"
-    tail: str = "saddlepoint"
+    tail: str = "checked"
     fallback: str = "exact"
     rtol: float = 0.01
     n_resamples: int = 9999
     rng: Any = None
+    refine_below: float | None = None
 
     def __post_init__(self) -> None:
         _checks.choice("alternative", self.alternative, ALTERNATIVES)
@@ -39,6 +41,8 @@ class TailOptions:
         _checks.choice("fallback", self.fallback, ("exact", "one", "gcm"))
         _checks.number("rtol", self.rtol, 1e-15, 1)
         _checks.whole_number("n_resamples", self.n_resamples)
+        if self.refine_below is not None:
+            _checks.number("refine_below", self.refine_below, 1e-300, 1)
         if self.rng is not None:
             try:
                 np.random.default_rng(self.rng)
@@ -51,7 +55,17 @@ class TailOptions:
 
     @property
     def uses_saddlepoint(self) -> bool:
-        return self.tail in ("saddlepoint", "barndorff_nielsen", "auto")
+        return self.tail in ("checked", "saddlepoint", "barndorff_nielsen", "auto")
+
+    @property
+    def is_checking(self) -> bool:
+        """Whether no approximation may stand for a p-value that could be under `level`."""
+        return self.tail in ("checked", "auto", "exact")
+
+    @property
+    def level(self) -> float:
+        """P-values that could be below this are refined."""
+        return self.refine_below or (0.01 if self.tail == "checked" else 0.05)
 
     @property
     def formula(self) -> str:
@@ -72,7 +86,7 @@ def tail_probability(
     *,
     alternative: str = "greater",
     two_sided: str = "double",
-    tail: str = "saddlepoint",
+    tail: str = "checked",
     fallback: str = "exact",
     rtol: float = 0.01,
     n_resamples: int = 9999,
@@ -87,7 +101,9 @@ def tail_probability(
     statistic : the observed, centred sum.
     alternative : "greater", "less" or "two-sided". Both tails include `statistic` itself.
     two_sided : "double" is twice the smaller tail; "outward" is P(S >= |s|) + P(S <= -|s|).
-    tail : "saddlepoint" (Lugannani-Rice), "barndorff_nielsen", "exact", "auto", "monte_carlo" or "normal".
+    tail : "checked" is the saddlepoint, replaced by the exact tail where it is wrong about a p-value that could be
+        under 0.01. The others are "saddlepoint" (Lugannani-Rice, unchecked), "barndorff_nielsen", "exact", "auto",
+        "monte_carlo" and "normal".
     fallback : what a failed saddlepoint gives: the "exact" tail, or "one".
     rtol : the relative width that an exact tail's bounds aim for.
     n_resamples, rng : the number of Monte Carlo draws, and their seed or generator.
@@ -106,14 +122,22 @@ def tail_probability(
 
 
 def evaluate(
-    total: WeightedSum, statistic: float, options: TailOptions, observed_terms: Callable[[], np.ndarray] | None = None
+    total: WeightedSum,
+    statistic: float,
+    options: TailOptions,
+    observed_terms: Callable[[], np.ndarray] | None = None,
+    known: float = math.nan,
+    exactly: bool = False,
 ) -> Result:
-    """`tail_probability` on checked arguments. The GCM fallback needs `observed_terms`."""
+    """`tail_probability` on checked arguments. The GCM fallback needs `observed_terms`.
+
+    `known` is the saddlepoint's log p-value, if a fast path has found it. `exactly` passes the saddlepoint over.
+    """
     if not total.variance > 0:
         return without_test("degenerate", options.alternative, statistic)
     s = statistic / total.unit
     z = s / total.sd
-    outcome = _first_choice(total, s, options)
+    outcome = _exact(total, s, options) if exactly else _first_choice(total, s, options, known)
     if math.isnan(outcome.log_pvalue):
         if options.fallback == "exact":
             outcome = _exact(total, s, options)._replace(status=outcome.status)
@@ -158,17 +182,31 @@ def sided(log_outer: Any, s: Any, alternative: str) -> Any:
     return np.where((s >= 0) == (alternative == "greater"), log_outer, log_inner)
 
 
-def _first_choice(total: WeightedSum, s: float, options: TailOptions) -> _Outcome:
+def _first_choice(total: WeightedSum, s: float, options: TailOptions, known: float) -> _Outcome:
     if options.tail == "normal":
         return _Outcome(normal_log_pvalue(s / total.sd, options.alternative), "normal")
     if options.tail == "monte_carlo":
         return _monte_carlo(total, s, options)
     if options.tail == "exact":
         return _exact(total, s, options)
-    outcome = _saddlepoint(total, s, options)
-    if options.tail == "auto" and math.isnan(outcome.log_pvalue):
-        return _exact(total, s, options)
-    return outcome
+    is_known = options.tail == "checked" and not math.isnan(known)
+    outcome = _Outcome(known, options.formula) if is_known else _saddlepoint(total, s, options)
+    if math.isnan(outcome.log_pvalue):
+        return _exact(total, s, options) if options.tail == "auto" else outcome
+    return _checked(total, s, options, outcome) if options.tail == "checked" else outcome
+
+
+def _checked(total: WeightedSum, s: float, options: TailOptions, saddlepoint: _Outcome) -> _Outcome:
+    """The exact tail where the p-value could be small and the two disagree; otherwise the saddlepoint."""
+    if isinstance(total.law, Normal) or total.diagnostics(s).error_scale <= trust.CHECKED_ERROR_SCALE:
+        return saddlepoint
+    z = s / total.sd
+    seems_small = trust.seems_small(saddlepoint.log_pvalue, z, total.skew, options.level)
+    if not (seems_small or trust.may_be_masked(z, total.skew, options.level, options.alternative)):
+        return saddlepoint
+    exact = _exact(total, s, options)
+    matters = seems_small or exact.log_pvalue < math.log(trust.MARGIN * options.level)
+    return exact if matters and abs(exact.log_pvalue - saddlepoint.log_pvalue) > trust.CHECKED_GAP else saddlepoint
 
 
 def _saddlepoint(total: WeightedSum, s: float, options: TailOptions) -> _Outcome:
@@ -190,11 +228,8 @@ def _saddlepoint(total: WeightedSum, s: float, options: TailOptions) -> _Outcome
         log_pvalue = min(float(np.logaddexp.reduce([root.log_tail for root in roots])), 0.0)
     else:
         log_pvalue = float(sided(roots[0].log_tail, s, options.alternative))
-    if options.tail == "auto":
-        from pyspacrt.tails.trust import is_trusted
-
-        if not all(is_trusted(total, *pair) for pair in zip(cutoffs, roots, strict=True)):
-            return _Outcome(math.nan, options.formula)
+    if options.tail == "auto" and not all(trust.is_trusted(total, *own) for own in zip(cutoffs, roots, strict=True)):
+        return _Outcome(math.nan, options.formula)
     return _Outcome(log_pvalue, options.formula)
 
 
@@ -214,16 +249,20 @@ def _monte_carlo(total: WeightedSum, s: float, options: TailOptions) -> _Outcome
 def _exact(total: WeightedSum, s: float, options: TailOptions) -> _Outcome:
     from pyspacrt.tails.exact import exact_tail
 
-    def side(sign: float, cutoff: float) -> np.ndarray:
-        return exact_tail(total if sign > 0 else total.negated(), sign * cutoff, options.rtol)
+    def side(sign: float, cutoff: float, floor: float = -math.inf) -> np.ndarray:
+        signed = total if sign > 0 else total.negated()
+        return exact_tail(signed, sign * cutoff, options.rtol, options.tail == "checked", floor)
+
+    outward = -1 if s < 0 else 1
 
     if options.alternative != "two-sided":
         logs = side(1 if options.alternative == "greater" else -1, s)
+    elif options.is_outward and abs(s) <= total.tolerance(s):
+        logs = np.zeros(3)
     elif options.is_outward:
-        tied = abs(s) <= total.tolerance(s)
-        logs = np.zeros(3) if tied else np.logaddexp(side(1, abs(s)), side(-1, -abs(s)))
+        logs = side(outward, s)
+        logs = np.logaddexp(logs, side(-outward, -s, logs[0] + math.log(options.rtol / 20)))
     else:
-        outward = -1 if s < 0 else 1
         logs = side(outward, s)
         # The two tails sum to 1 or more, so one under a half is the smaller.
         if logs[2] > -LOG_TWO:

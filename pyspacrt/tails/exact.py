@@ -8,16 +8,21 @@ import numpy as np
 from pyspacrt.kernels.saddlepoint import log_normal_tails
 from pyspacrt.tails.enumeration import enumerate_tail
 from pyspacrt.tails.inversion import MAX_FREQUENCIES, Inverted, fast_length, invert, invert_on_lattice
-from pyspacrt.tails.laws import Categorical, Normal, _spread
+from pyspacrt.tails.laws import Categorical, Normal, _CountLaw, _spread
+from pyspacrt.tails.quick import has_long_tables, quick_tail
 from pyspacrt.tails.sums import WeightedSum
+from pyspacrt.tails.tilt_choice import TiltChoice
 from pyspacrt.tails.tilted import tilt
 
 _ROUNDING = 1e-8
 """Relative slack in the bounds, for rounding in exp(K(t) - t s), which is worst beside a pole of K."""
 
 
-def exact_tail(total: WeightedSum, s: float, rtol: float) -> np.ndarray:
-    """Logarithms of a lower bound, an estimate and an upper bound."""
+def exact_tail(total: WeightedSum, s: float, rtol: float, quick: bool = False, floor: float = -math.inf) -> np.ndarray:
+    """Logarithms of a lower bound, an estimate and an upper bound.
+
+    With `quick`, the route of `tails.quick` goes first, and a tail that is surely under `floor` is only bounded.
+    """
     if s > total.highest + total.tolerance(s):
         return np.full(3, -np.inf)
     if s <= total.lowest + total.tolerance(s):
@@ -28,7 +33,11 @@ def exact_tail(total: WeightedSum, s: float, rtol: float) -> np.ndarray:
         a = total.weights
         logs = np.full(3, total.law._log_end_mass(a > 0)[a != 0].sum())
     else:
-        logs = _Search(total, s, rtol).run()
+        # Visiting every value of a long table for every term would take minutes.
+        found = quick_tail(total, s, rtol, floor) if quick or has_long_tables(total) else None
+        logs = _Search(total, s, rtol).run() if found is None else found
+        if logs[1] == -math.inf:
+            return logs
     return logs + np.array([-1, 0, 1]) * (_ROUNDING + 1e-13 * abs(logs[1]))
 
 
@@ -39,8 +48,8 @@ class _Search:
         self.total, self.rtol, self.tolerance = total, 0.999 * rtol, total.tolerance(s)
         self.spacing = _lattice_spacing(total)
         self.s = _between_lattice_points(total, s, self.spacing) if self.spacing else s
-        self.t, self.sd = self._choose_tilt()
-        self.log_scale = self._chernoff(self.t)
+        self.choice = TiltChoice(total, self.s)
+        self.t, self.sd, self.log_scale = self.choice.t, self.choice.sd, self.choice.log_scale
         self.tilted = tilt(total, self.s, self.t)
         self.low, self.estimate, self.high = 0.0, 0.5, 1.0
         self.tied = 0.0
@@ -64,23 +73,6 @@ class _Search:
             self.estimate = estimate
         self.low, self.high = max(self.low, low), min(self.high, high)
 
-    def _chernoff(self, t: float) -> float:
-        return self.total.cgf(t) - t * self.s
-
-    def _choose_tilt(self) -> tuple[float, float]:
-        """The saddlepoint; near the centre a larger tilt, so that the step decays within the period."""
-        t, sd = 0.0, self.total.sd
-        if self.s > 0 and (root := self.total.saddlepoint(self.s)).t > 0:
-            t, sd = root.t, math.sqrt(root.curvature)
-        if t * sd > 1.5:
-            return t, sd
-        ceiling, step = self._chernoff(t) + 1.2, 1.4 / (sd + max(-self.s, 0))
-        while not self._chernoff(t + step) <= ceiling:
-            step /= 2
-        while step * sd < 1e12 and self._chernoff(t + 2 * step) <= ceiling:
-            step *= 2
-        return t + step, sd
-
     def _enumerate(self, max_states: int, prune: bool) -> None:
         floor = 1e-17
         while True:
@@ -95,36 +87,14 @@ class _Search:
                 return
             floor *= floor
 
-    def _neighbours(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Tilts on each side of t, as distances from it and Chernoff bounds relative to t's."""
-        below = self.t * np.array([1, 0.7, 0.4])
-        if self.t * self.sd > 8:
-            below = np.append(below, np.array([5, 2.5]) / self.sd)
-        above, excesses = [max(6 / self.sd, self.t)], []
-        while True:
-            excesses.append(self._chernoff(self.t + above[-1]) - self.log_scale)
-            if excesses[-1] < 4:
-                break
-            above.append(above[-1] / 2)
-        return [
-            (below, np.array([self._chernoff(self.t - gap) - self.log_scale for gap in below])),
-            (np.array(above), np.nan_to_num(excesses, nan=np.inf, posinf=np.inf)),
-        ]
-
     def _invert(self) -> None:
-        neighbours = self._neighbours()
         guess = min(0.4 / (1 + self.t * self.sd), self.high)
         resolution = min(self.rtol / 1.15, 0.1) / (2 * self.t + 0.5 / self.sd)
         may_enumerate, previous_gap = self.tilted.size <= 20_000, math.inf
         for _ in range(8):
             allowed = guess * min(self.rtol / 100, 1e-9 if self.spacing else 1e-4)
-            period = max(np.min((excess - math.log(allowed)) / gaps) for gaps, excess in neighbours)
-            period, inverted = self._one_inversion(period, resolution)
-            # Periodic copies of the step add tails a period away, which Chernoff's inequality bounds.
-            aliased = sum(
-                np.exp(np.min(excess - gaps * period - np.log(-np.expm1(-gaps * period))))
-                for gaps, excess in neighbours
-            )
+            period, inverted = self._one_inversion(self.choice.period(allowed), resolution)
+            aliased = self.choice.aliased(period)
             self._take(inverted, aliased)
             gap = 2 * inverted.half_width / max(inverted.estimate, 1e-300)
             exhausted = inverted.frequencies < fast_length(period / resolution)
@@ -169,7 +139,8 @@ def _common_divisor(values: np.ndarray) -> float:
 
 
 def _lattice_spacing(total: WeightedSum) -> float:
-    law, spacing = total.law, _common_divisor(total.weights)
+    law = total.law
+    spacing = _common_divisor(total.weights) if isinstance(law, _CountLaw | Categorical) else 0.0
     if spacing and isinstance(law, Categorical):
         spacing *= _common_divisor((law._values - law.support[0][:, None])[law._masses > 0])
     return spacing

@@ -30,13 +30,18 @@ def fast_length(count: float) -> int:
 def invert(tilted: Tilted, t: float, period: float, count: int) -> Inverted:
     """E_t of the step made periodic, from `count` frequencies."""
     phi, error = tilted.characteristic(period, count)
+    return smoothed_step(phi, error, t, period, phi.size)
+
+
+def smoothed_step(phi: np.ndarray, error: float, t: float, period: float, count: int) -> Inverted:
+    """The same from phi and its relative `error`. From its end up to `count` frequencies, phi is taken as zero."""
     k = np.flatnonzero(np.abs(phi) > NEGLIGIBLE)
-    fraction = k / phi.size
+    fraction = k / count
     step = 1 / (t + 2j * np.pi / period * k)
     taper = (1 - fraction) * np.cos(np.pi * fraction) / np.sinc(fraction) + fraction
     estimate, slack = _symmetric_sum(phi[k] * step * taper / period, error)
-    half_width, more_slack = _symmetric_sum(phi[k] * (1 + t * step) * (1 - fraction) / (2 * phi.size), error)
-    return Inverted(estimate, half_width + slack + more_slack, phi.size)
+    half_width, more_slack = _symmetric_sum(phi[k] * (1 + t * step) * (1 - fraction) / (2 * count), error)
+    return Inverted(estimate, half_width + slack + more_slack, count)
 
 
 def invert_on_lattice(tilted: Tilted, t: float, spacing: float, count: int) -> Inverted | None:

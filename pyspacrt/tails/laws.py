@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.kernels import cgf as _cgf
+from pyspacrt.kernels import series as _series
 from pyspacrt.tails.quadrature import TabulatedLaw
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
 ]
 
 _NO_SERIES = np.zeros(_cgf.ORDER + 1)
+_NO_TABLES = np.empty(0, dtype=np.int32)
 
 
 class Law:
@@ -78,6 +80,32 @@ class Law:
         """The log probability of the greatest value where `upper`, and of the least elsewhere."""
         raise NotImplementedError
 
+    def _own_tails(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Lower bounds on P(W - EW <= residual) and P(W - EW >= residual), for each observation."""
+        return np.zeros(residual.size), np.zeros(residual.size)
+
+    def _small_series(self, a: np.ndarray, cutoff: float) -> np.ndarray:
+        """The series (see `kernels.series`) of the terms with |a| <= cutoff."""
+        series, cumulants = np.zeros(_cgf.ORDER + 1), self._series_cumulants
+        if cumulants.shape[1] == 1:
+            _series.pooled_series(a, cumulants.ravel(), cutoff, series)
+        else:
+            _series.tabulated_series(a, cumulants, cutoff, series)
+        return series
+
+    @cached_property
+    def _series_cumulants(self) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):  # An overflow fails the error check.
+            cumulants = self._cumulants()
+            # Twice the next two terms: at SERIES_LIMIT the series shrinks by a factor of about eight a term.
+            cumulants[1] = 2 * (np.abs(cumulants[9]) + np.abs(cumulants[10]) / (self._reach or 1))
+        return np.ascontiguousarray(cumulants[: _cgf.ORDER + 1])
+
+    @cached_property
+    def _third_moment(self) -> np.ndarray:
+        """E |W - EW|^3, or a close bound on it."""
+        return self.variance * self.bernstein_scale
+
     @cached_property
     def _reach(self) -> float:
         """The cumulant series converges for |t| < pi / reach at least."""
@@ -111,7 +139,7 @@ class _CountLaw(Law):
 
     def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[tuple, np.ndarray, float]:
         variance, shape = _spread(self.variance, a.size, rows), _spread(self._shape, a.size, rows)
-        return (a, variance[None], shape[None], False), _NO_SERIES, np.inf
+        return (a, variance[None], shape[None], _NO_TABLES), _NO_SERIES, np.inf
 
     def _cumulants(self) -> np.ndarray:
         v, g = self.variance, self._shape
@@ -124,6 +152,12 @@ class _CountLaw(Law):
         with np.errstate(divide="ignore", invalid="ignore"):
             logarithm = np.where(upper, np.log(self._shape), np.log1p(-self._shape))
             return self.mean * np.where(self._shape == 0, -1.0, logarithm / self._shape)
+
+    def _own_tails(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        count = np.rint(residual + self.mean)
+        is_least, is_greatest = count == self.support[0], count == self.support[1]
+        end_mass = np.exp(self._log_end_mass(is_greatest))
+        return np.where(is_least, end_mass, is_greatest), np.where(is_greatest, end_mass, is_least)
 
     @cached_property
     def _reach(self) -> float:
@@ -152,6 +186,11 @@ class Bernoulli(Binomial):
         _checks.require("p", chance, (chance >= 0) & (chance <= 1), "lie between 0 and 1")
         chance = chance.copy()
         _CountLaw.__init__(self, chance, chance, np.ones(chance.size))
+
+    def _small_series(self, a: np.ndarray, cutoff: float) -> np.ndarray:
+        series = np.zeros(_cgf.ORDER + 1)
+        _series.bernoulli_series(a, _spread(self.mean, a.size), cutoff, series)
+        return series
 
 
 class NegativeBinomial(_CountLaw):
@@ -192,7 +231,7 @@ class Normal(Law):
     def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[tuple, np.ndarray, float]:
         series = _NO_SERIES.copy()
         series[2] = a**2 @ _spread(self.variance, a.size, rows)
-        return (a[:0], np.empty((1, 0)), np.empty((1, 0)), False), series, np.inf
+        return (a[:0], np.empty((1, 0)), np.empty((1, 0)), _NO_TABLES), series, np.inf
 
     def _cumulants(self) -> np.ndarray:
         return np.outer(np.arange(11) == 2, self.variance)
@@ -239,9 +278,9 @@ class Categorical(Law):
     def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[tuple, np.ndarray, float]:
         if len(self._masses) == 1:
             values, masses, limit = self._tabulated.rule(argument)
-            return (a, values[None], masses[None], True), _NO_SERIES, limit
+            return (a, values[None], masses[None], np.zeros(a.size, np.int32)), _NO_SERIES, limit
         chosen = slice(None) if rows is None else rows
-        return (a, self._centred[chosen], self._masses[chosen], True), _NO_SERIES, np.inf
+        return (a, self._centred[chosen], self._masses[chosen], np.arange(a.size, dtype=np.int32)), _NO_SERIES, np.inf
 
     def _cumulants(self) -> np.ndarray:
         return _cgf.cumulants_by_row(self._centred, self._masses, 11)
@@ -249,6 +288,16 @@ class Categorical(Law):
     def _log_end_mass(self, upper: np.ndarray) -> np.ndarray:
         low, high = (np.log((self._masses * (self._values == end[:, None])).sum(axis=1)) for end in self.support)
         return np.where(upper, high, low)
+
+    def _own_tails(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if len(self._masses) == 1:
+            return self._tabulated.tails(residual)
+        gap = self._centred - residual[:, None]
+        return (self._masses * (gap <= 1e-9)).sum(axis=1), (self._masses * (gap >= -1e-9)).sum(axis=1)
+
+    @cached_property
+    def _third_moment(self) -> np.ndarray:
+        return (np.abs(self._centred) ** 3 * self._masses).sum(axis=1)
 
 
 class Empirical(Categorical):

@@ -1,10 +1,13 @@
 """A long table of values, replaced by a short one with the same generating function."""
 
+from functools import cached_property
+
 import numpy as np
 
 _NODES = 6
 """Gauss nodes a panel. With |u| * half-width <= 1, e^(uv) is integrated to 4 / (2^12 12!) = 2e-12."""
 _CHECKED_ERROR = 1e-10
+_BINS = 4096
 
 
 class TabulatedLaw:
@@ -25,6 +28,24 @@ class TabulatedLaw:
         if panels not in self._rules:
             self._rules[panels] = self._checked_rule(panels)
         return *self._rules[panels], panels / self._half_range
+
+    @cached_property
+    def binned(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the mass of each of 4,096 equal bins that is not empty: a short table that keeps the shape."""
+        values, masses = self._full
+        if values.size <= _BINS / 4:
+            return values, masses
+        bins = np.floor((values - values[0]) * (_BINS / 2 / self._half_range))
+        starts = np.flatnonzero(np.diff(bins, prepend=-1))
+        totals = np.add.reduceat(masses, starts)
+        return np.add.reduceat(values * masses, starts) / totals, totals
+
+    def tails(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mass at or below each point, and at or above it."""
+        values, masses = self._full
+        cumulative, rounding = np.append(0, np.cumsum(masses)), 1e-9 * self._half_range
+        below = cumulative[np.searchsorted(values, points + rounding, "right")]
+        return below, 1 - cumulative[np.searchsorted(values, points - rounding)]
 
     def _checked_rule(self, panels: int) -> tuple[np.ndarray, np.ndarray]:
         values, masses = self._full

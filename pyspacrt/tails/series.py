@@ -1,27 +1,18 @@
 """The fast saddlepoint for many weight vectors against one law."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 
 from pyspacrt.kernels import series as kernels
-from pyspacrt.kernels.cgf import ORDER, cgf_value, largest_magnitude
+from pyspacrt.kernels.cgf import cgf_value, largest_magnitude
 from pyspacrt.tails.engine import NEGLIGIBLE_MIRROR, TailOptions, sided
-from pyspacrt.tails.laws import Bernoulli, Law
+from pyspacrt.tails.laws import Law
 
 
 class SeriesTails:
-    def __init__(self, law: Law, n: int) -> None:
-        self._law, self._n = law, n
-
-    @cached_property
-    def _cumulants(self) -> np.ndarray:
-        with np.errstate(over="ignore", invalid="ignore"):  # An overflow fails the error check.
-            cumulants = self._law._cumulants()
-            # Twice the next two terms: at SERIES_LIMIT the series shrinks by a factor of about eight a term.
-            cumulants[1] = 2 * (np.abs(cumulants[9]) + np.abs(cumulants[10]) / (self._law._reach or 1))
-        return np.array(np.broadcast_to(cumulants[: ORDER + 1], (ORDER + 1, self._n)), order="C")
+    def __init__(self, law: Law) -> None:
+        self._law = law
 
     def log_pvalue(self, a: np.ndarray, s: float, variance: float, options: TailOptions) -> float:
         """NaN where the error check fails or the formula does; the plain engine must then decide."""
@@ -61,13 +52,8 @@ class SeriesTails:
 
     def _split(self, a: np.ndarray, cutoff: float) -> tuple[np.ndarray, np.ndarray, float]:
         """The series of the small weights, the rows of the others, and the largest weight in the series."""
-        series = np.zeros(ORDER + 1)
         rows, cutoff = kernels.large_rows(a, cutoff)
-        if isinstance(self._law, Bernoulli):
-            kernels.bernoulli_series(a, self._law.mean, cutoff, series)
-        else:
-            kernels.tabulated_series(a, self._cumulants, cutoff, series)
-        return series, rows, cutoff
+        return self._law._small_series(a, cutoff), rows, cutoff
 
     def _chernoff(
         self, a: np.ndarray, rows: np.ndarray, series: np.ndarray, cutoff: float, s: float, variance: float

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from pyspacrt._checks import InputError
 from pyspacrt.kernels import cgf
 from pyspacrt.kernels.saddlepoint import outer_tail
-from pyspacrt.tails.laws import Law, Normal, _spread
+from pyspacrt.tails.laws import Law, Normal, _CountLaw, _spread
 from pyspacrt.tails.result import Diagnostics
 
 
@@ -56,6 +57,14 @@ class WeightedSum:
         scale, depth = self._bernstein_total / self.variance / self.sd, abs(s) / self.sd
         reach = self._bernstein_top * abs(s) / self.variance
         return Diagnostics(scale * math.sqrt(self.weights.size), depth, reach, scale * (1 + depth))
+
+    @cached_property
+    def skew(self) -> float:
+        """The Lyapunov ratio, sum E|term|^3 / V^1.5: about 1 / sqrt(the number of events that decide the sum)."""
+        if isinstance(self.law, _CountLaw):
+            return self._bernstein_total / self.sd**3
+        cubes = self.weights**2 * np.abs(self.weights)
+        return float(cubes @ _spread(self.law._third_moment, cubes.size)) / self.sd**3
 
     def cgf(self, t: float) -> float:
         terms, series, _ = self.law._terms(self.weights, None, 2 * abs(t))

@@ -6,16 +6,19 @@ so absolute accuracy in it is relative accuracy in the tail.
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from pyspacrt.kernels import fourier
-from pyspacrt.kernels.discrete import count_masses
+from pyspacrt.kernels.discrete import total_masses
 from pyspacrt.tails.laws import _CountLaw, _spread
 from pyspacrt.tails.sums import WeightedSum
 
 _SINE_BUDGET = 1.5e9
 """About two seconds. Past it the frequencies end early, and the bounds widen."""
+_LONGEST_CONVOLUTION = 1e6
 
 
 class TiltedTables:
@@ -29,9 +32,9 @@ class TiltedTables:
         self.offset, self.size = -s, self._a.size
 
     def distributions(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        (_, values, masses, _), _, _ = self._law._terms(self._a, self._rows, math.inf)
+        (_, values, masses, table_of), _, _ = self._law._terms(self._a, self._rows, math.inf)
         for i in np.argsort(self._a):
-            row, tilted = (i if len(values) > 1 else 0), np.empty(values.shape[1])
+            row, tilted = table_of[i], np.empty(values.shape[1])
             fourier.tilt_table(values[row], masses[row], self._t * self._a[i], tilted)
             yield self._a[i] * values[row], tilted
 
@@ -55,10 +58,9 @@ class TiltedTables:
 class TiltedCounts:
     """Binomial, Poisson and negative-binomial terms. Tilting keeps each in its family."""
 
-    def __init__(self, total: WeightedSum, law: _CountLaw, s: float, t: float) -> None:
-        rows = np.flatnonzero(total.weights)
-        a, mean, shape = _pooled(total.weights[rows], *(_spread(x, rows.size, rows) for x in (law.mean, law._shape)))
-        self.offset, self.size = -s - a @ mean, a.size
+    def __init__(self, law: _CountLaw, weights: np.ndarray, rows: np.ndarray, s: float, t: float) -> None:
+        a, mean, shape = _pooled(weights[rows], *(_spread(x, rows.size, rows) for x in (law.mean, law._shape)))
+        self.offset = -s - a @ mean
         if law._trials is None:
             growth = np.exp(np.minimum(t * a, 700))
             factor = growth / (1 + shape * (growth - 1))
@@ -71,10 +73,23 @@ class TiltedCounts:
         self._a, self._shape = np.where(logit > 0, -a, a), odds / (1 + odds)
         self._mean = trials * self._shape
 
+    @cached_property
+    def _groups(self) -> tuple[np.ndarray, np.ndarray]:
+        """The terms by rising |weight|, and the bounds of each run of equal weights, which is listed as one term."""
+        order = np.argsort(np.abs(self._a), kind="stable")
+        ends = np.flatnonzero(np.r_[True, np.diff(self._a[order]) != 0, True])
+        is_affordable = order.size * math.sqrt(self._mean.sum()) < _LONGEST_CONVOLUTION and self._mean.max() < 10
+        return order, ends if is_affordable else np.arange(order.size + 1)
+
+    @property
+    def size(self) -> int:
+        return self._groups[1].size - 1
+
     def distributions(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for i in np.argsort(np.abs(self._a)):
-            counts, masses = count_masses(self._mean[i], self._shape[i])
-            yield self._a[i] * counts, masses
+        order, ends = self._groups
+        for start, stop in pairwise(ends):
+            counts, masses = total_masses(self._mean[order[start:stop]], self._shape[order[start:stop]])
+            yield self._a[order[start]] * counts, masses
 
     def characteristic(self, period: float, count: int) -> tuple[np.ndarray, float]:
         """phi at the first `count` frequencies (fewer if the work runs out), and its relative error."""
@@ -90,7 +105,8 @@ class TiltedCounts:
         coins = np.repeat(rest[few_trials], np.rint(mean[rest[few_trials]] / shape[rest[few_trials]]).astype(int))
         faces = np.tile([0.0, 1.0], (coins.size, 1))
         masses = np.column_stack([1 - shape[coins], shape[coins]])
-        done = fourier.multiply_by_tables((a[coins], faces, masses, True), 0.0, period, k, values, _SINE_BUDGET)
+        tables = a[coins], faces, masses, np.arange(coins.size, dtype=np.int32)
+        done = fourier.multiply_by_tables(tables, 0.0, period, k, values, _SINE_BUDGET)
         others = rest[~few_trials]
         done = _multiply_by_counts(a[others] / period, mean[others], shape[others], k[:done], values[:done])
         phi = np.zeros(count, dtype=complex)
@@ -103,7 +119,9 @@ Tilted = TiltedCounts | TiltedTables
 
 
 def tilt(total: WeightedSum, s: float, t: float) -> Tilted:
-    return TiltedCounts(total, total.law, s, t) if isinstance(total.law, _CountLaw) else TiltedTables(total, s, t)
+    if isinstance(total.law, _CountLaw):
+        return TiltedCounts(total.law, total.weights, np.flatnonzero(total.weights), s, t)
+    return TiltedTables(total, s, t)
 
 
 def _pooled(a: np.ndarray, mean: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -138,10 +156,12 @@ def _log_characteristic(
 
 def _multiply_by_counts(turns: np.ndarray, mean: np.ndarray, shape: np.ndarray, k: np.ndarray, phi: np.ndarray) -> int:
     """As `fourier.multiply_by_tables`, for count terms whose jump series is too long."""
+    if turns.size == 0:
+        return k.size
     from scipy.special import log1p  # NumPy's loses digits on small complex numbers
 
     budget = _SINE_BUDGET / 50
-    for start in range(0, k.size if turns.size else 0, 4096):
+    for start in range(0, k.size, 4096):
         live, done = np.arange(start, min(start + 4096, k.size)), 0
         while live.size and done < turns.size:
             part = slice(done, done + max(1, 8192 // live.size))

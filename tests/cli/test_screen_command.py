@@ -55,7 +55,7 @@ def test_the_command_is_run_screen_with_depth_covariates(screen, inputs, parts):
     )
     expected = ps.run_screen(genes, targets, z, gene_names=features.index[:80])
     pd.testing.assert_frame_equal(
-        table(screen("--cells", inputs / "cells.csv")), expected, rtol=1e-6, check_dtype=False
+        table(screen("--cells", inputs / "cells.csv", "--max-gene-share", 1)), expected, rtol=1e-6, check_dtype=False
     )
 
 
@@ -108,7 +108,7 @@ def test_every_format_gives_the_same_table(screen, parts, inputs, tmp_path):
     same(
         screen("--cells", inputs / "cells.csv", "--assignments", expected / "assignments.tsv", out="assigned"), expected
     )
-    formula = "~ log(response_n_umis) + log(response_n_nonzero) + log_n_guides + p_mito + C(batch)"
+    formula = "~ log(response_depth) + log(response_n_nonzero) + log_n_guides + p_mito + C(batch)"
     same(screen("--cells", inputs / "cells.csv", "--formula", formula, out="formula"), expected)
     data.layers["umis"], data.X = data.X, data.X.log1p()
     data.write_h5ad(tmp_path / "logged.h5ad")

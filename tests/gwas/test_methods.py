@@ -148,7 +148,9 @@ def test_spacox_and_spamix_against_their_packages(genomes, shared):
     folder, people, z = genomes
     theirs = pd.read_csv(shared / "reference" / "1kg_spacox_spamix.csv", index_col=0)
     cox = (
-        ps.run_gwas(folder / "1kg", people, z, method="spacox", time="Time", event="Event")
+        ps.run_gwas(
+            folder / "1kg", people, z, method="spacox", time="Time", event="Event", published=True, tail="saddlepoint"
+        )
         .set_index("id")
         .loc[theirs.index]
     )

@@ -34,7 +34,7 @@ def logs(table):
 @pytest.mark.parametrize("options", [{}, {"alternative": "less", "tail": "barndorff_nielsen"}, {"two_sided": "double"}])
 def test_the_scan_is_within_1e_minus_6_of_glm_rr(family, options):
     y, offset = TRAITS[family], np.sin(np.arange(N)) / 3
-    table = run(phenotypes=pd.Series(y, IDS), family=family, offset=offset, normal_below=0, **options)
+    table = run(phenotypes=pd.Series(y, IDS), family=family, offset=offset, normal_below=0, published=True, **options)
     plain = [ps.glm_rr(g, y, Z, family=family, offset=offset, fallback="one", **options) for g in G.T]
     np.testing.assert_allclose(logs(table), [result.log_pvalue for result in plain], rtol=0, atol=1e-6)
     np.testing.assert_allclose(table["statistic"], [result.statistic for result in plain], rtol=1e-8, atol=1e-9)
@@ -49,15 +49,18 @@ def test_series_are_within_1e_minus_6_of_the_plain_engine_and_mostly_hold(kind):
         "categorical": ps.laws.Categorical(rng.normal(size=(N, 3)), rng.dirichlet([9, 1, 0.3], N)),
         "balanced": ps.laws.Bernoulli(rng.uniform(0.3, 0.7, N)),
     }[kind]
-    options, held = ps.tails.engine.TailOptions(two_sided="outward"), 0
+    options, held = ps.tails.engine.TailOptions(two_sided="outward", tail="saddlepoint"), 0
     for k, g in enumerate(G.T):
         a = g - g.mean()
         variance = float(np.sum(a**2 * law.variance))
         s = [2.5, -3, 6, 12][k % 4] * np.sqrt(variance)
-        if not np.isnan(fast := SeriesTails(law, N).log_pvalue(a, s, variance, options)):
+        if not np.isnan(fast := SeriesTails(law).log_pvalue(a, s, variance, options)):
             held += 1
             assert fast == pytest.approx(
-                ps.tail_probability(law, a, s, alternative="two-sided", two_sided="outward").log_pvalue, abs=1e-6
+                ps.tail_probability(
+                    law, a, s, alternative="two-sided", two_sided="outward", tail="saddlepoint"
+                ).log_pvalue,
+                abs=1e-6,
             )
     assert held >= 20
 

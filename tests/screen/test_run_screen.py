@@ -179,6 +179,7 @@ def test_papalexi_against_r_spacrt(shared, cli, tmp_path):
     data = shared / "data" / "papalexi"
     arguments = ("--guides", data / "guides.csv", "--cells", data / "cells.csv", "--alternative", "less", "--no-report")
     reference = shared / "reference" / "papalexi_spacrt.csv"
+    arguments += ("--max-gene-share", 1, "--tail", "saddlepoint")
     output = cli("screen", data / "filtered_feature_bc_matrix", *arguments, "--pairs", reference, "--out", tmp_path)
     ours, theirs = pd.read_csv(tmp_path / "results.tsv", sep="\t"), pd.read_csv(reference)
     comparable = (theirs["theta"] > 0.02) & theirs["spa_success"]

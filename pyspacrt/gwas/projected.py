@@ -1,0 +1,252 @@
+"""The scorer for every method whose law is the same for all variants."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from pyspacrt.gwas.batch import Batch, VariantSettings, VariantTable
+from pyspacrt.gwas.clusters import Clusters
+from pyspacrt.gwas.effects import EffectModel, Effects
+from pyspacrt.gwas.projector import Projected, Projector, Variants
+from pyspacrt.gwas.scorers import Scorer, doubts_normal, overrules_normal
+from pyspacrt.models.design import Design
+from pyspacrt.models.newton import FitError
+from pyspacrt.procedures.fastspa import carriers_for_shortcut, spatest_result
+from pyspacrt.scan.outcomes import ScanOptions
+from pyspacrt.tails import trust
+from pyspacrt.tails.engine import evaluate, normal_log_pvalues
+from pyspacrt.tails.laws import Bernoulli, Law, Normal, _CountLaw
+from pyspacrt.tails.result import Result
+from pyspacrt.tails.series import SeriesTails
+from pyspacrt.tails.sums import WeightedSum
+
+if TYPE_CHECKING:
+    from scipy import sparse
+
+_CATEGORY_LIMITS = {1: [], 2: [20.5], 8: [1.5, 2.5, 3.5, 4.5, 5.5, 10.5, 20.5]}
+"""SAIGE's allele-count categories, by how many variance ratios there are."""
+_FADING_EVENTS = np.log([2.5, 10])
+"""Between these numbers of expected events among the carriers, a variance ratio goes from unused to used in full."""
+_CLUSTERED_EVENTS = np.log([5, 50])
+"""The same for the negative covariance of related carriers."""
+_CLUSTERS_BELOW = 0.02
+"""Under this, a rare variant's p-value is the larger of those from single carriers and from clusters."""
+_FEW_OUTLIERS = 0.7
+"""A skew."""
+_AT_ONCE = 8
+
+
+@dataclass(frozen=True)
+class Null:
+    """The paper's construction: S = sum a_i (W_i - E W_i), with a the genotype less its fit on `design`."""
+
+    law: Law
+    residual: np.ndarray
+    design: Design
+    samples: np.ndarray
+    effects: EffectModel
+    tests_effects_score: bool = False
+    """Whether the score and its variance are also those of `effects`."""
+    factor: np.ndarray | float = 1.0
+    """Multiplies the weights, for a link that is not canonical."""
+    variance_ratios: Sequence[float] = (1.0,)
+    """The square of the paper's c."""
+    fades_ratio: bool = False
+    """Whether rare variants go without a ratio under 1, which would push their scores out of the support."""
+    cross: "sparse.csr_array | None" = None
+    """The covariances of relatives' residuals. Each reference sum is scaled to the variance that they give."""
+    clusters: Clusters | None = None
+    spatest_rules: bool = False
+
+
+class _Scores(NamedTuple):
+    """For each variant."""
+
+    projected: Projected
+    ratio: np.ndarray
+    z: np.ndarray
+    skew: np.ndarray
+    """At least the sum's Lyapunov ratio."""
+    log_events: np.ndarray
+    """The carriers' information, as a number of expected events."""
+
+
+class ProjectedScorer(Scorer):
+    """The score and its variance need only the carriers; the whole weight vector is built for large scores."""
+
+    def __init__(self, null: Null, n_file: int) -> None:
+        self._null, n = null, null.residual.size
+        self._information = np.broadcast_to(null.law.variance * null.factor**2, n)
+        third = np.broadcast_to(null.law._third_moment * null.factor**3, n)
+        score = null.residual * null.factor
+        self._projector = Projector(null.samples, n_file, null.design, score, self._information, third, null.cross)
+        super().__init__(self._projector)
+        self._series = SeriesTails(null.law)
+
+    @cached_property
+    def _effects(self) -> Effects:
+        shared = self._projector if self._null.tests_effects_score else None
+        return Effects(self._null.effects, self._projector.n_file, shared)
+
+    def test_some(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
+        """Those that another scorer of the same samples has passed on."""
+        if variants.places.size:
+            sums = self._projector.sums(variants.genotypes).take(variants.places)
+            self._test(batch, variants._replace(sums=sums), settings, table)
+
+    def _test(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
+        out, options = table.outcomes, settings.tail
+        projected = self._projector.project(variants, variants.sums)
+        explained = ~(projected.variance > 1e-10 * projected.unadjusted)
+        out.skip(batch.first + variants.places[explained], "degenerate")
+        variants, projected = variants.take(~explained), projected.take(~explained)
+        rows = batch.first + variants.places
+        scores = self._scores(variants, projected, table.minor_count[rows])
+        out.z[rows], out.log_pvalue[rows] = scores.z, normal_log_pvalues(scores.z, options.alternative)
+        out.mark_tail(rows, "normal")
+        if options.tail != "normal" and (options.tail == "monte_carlo" or not isinstance(self._null.law, Normal)):
+            self._refine(batch, variants, scores, settings, table)
+        out.statistic[rows] = projected.score
+        by_firth = np.exp(out.log_pvalue[rows]) < settings.firth_below
+        if settings.effect_size == "fitted":
+            table.put_effects(rows, *self._effects.estimate(variants, projected, by_firth), options.alternative)
+        else:
+            self._one_step(variants, scores.ratio * projected.variance, by_firth, rows, options, table)
+
+    def _scores(self, variants: Variants, projected: Projected, minor_counts: np.ndarray) -> _Scores:
+        ratios = self._null.variance_ratios
+        ratio = np.array(ratios)[np.searchsorted(_CATEGORY_LIMITS[len(ratios)], minor_counts)]
+        events = np.log(projected.independent**3 / projected.extra**2)
+        if self._null.fades_ratio:
+            ratio = np.maximum(ratio, ratio ** np.interp(events, _FADING_EVENTS, [0, 1]))
+        if self._null.cross is not None:
+            # Relatives' scores partly cancel, but their outcomes also cluster, which lengthens a rare variant's tail.
+            cancelled = np.minimum(projected.unadjusted / projected.independent, 1)
+            ratio = cancelled ** -np.interp(events, _CLUSTERED_EVENTS, [1, 0])
+        # The sum of |g|^3 over that of g^2, which for calls follows from the two sums that are known.
+        size = np.clip(3 - 2 * np.abs(variants.sums.linear[:, 0]) / variants.sums.square[:, 0], 1, 2)
+        skew = 1.05 * size * projected.extra / projected.variance**1.5
+        return _Scores(projected, ratio, projected.score / np.sqrt(ratio * projected.variance), skew, events)
+
+    def _refine(
+        self, batch: Batch, variants: Variants, scores: _Scores, settings: VariantSettings, table: VariantTable
+    ) -> None:
+        """Replace the normal p-values that are too small to keep, or that are in doubt."""
+        out, options, rows = table.outcomes, self._options(settings.tail), batch.first + variants.places
+        normal, is_large = out.log_pvalue[rows], np.abs(scores.z) >= settings.normal_below
+        seems_small, masked = doubts_normal(options, normal, scores.z, scores.skew)
+        for k in np.flatnonzero(masked & ~is_large).tolist():
+            masked[k] = not self._is_ordinary(variants, k, scores.z[k], options)
+        chosen = np.flatnonzero(is_large | seems_small | masked)
+        for group in np.array_split(chosen, max(1, -(-chosen.size // _AT_ONCE))):
+            for k, fitted in zip(group, scores.projected.slopes[group] @ self._projector.basis, strict=True):
+                x = self._projector.genotype(variants, k)
+                a = np.subtract(x, fitted, out=fitted)
+                a *= self._null.factor
+                carriers = None
+                if self._null.spatest_rules or settings.noncarriers == "normal":
+                    g = x + batch.coded.base[variants.places[k]]
+                    carriers = carriers_for_shortcut(2 - g if g.mean() > 1 else g)
+                found = self._tail(a, carriers, scores, k, options, batch.ids[variants.places[k]])
+                log_pvalue, tail = (
+                    (found.log_pvalue, found.tail) if isinstance(found, Result) else (found, options.formula)
+                )
+                if not (is_large[k] or overrules_normal(options, normal[k], log_pvalue, tail)):
+                    continue
+                if isinstance(found, Result):
+                    out.put(rows[k], found)
+                else:
+                    out.log_pvalue[rows[k]] = log_pvalue
+                    out.mark_tail(rows[k], tail)
+                if log_pvalue < math.log(_CLUSTERS_BELOW) and scores.log_events[k] < _CLUSTERED_EVENTS[1]:
+                    clustered = self._clustered(a, x, options)
+                    if clustered and clustered.log_pvalue > log_pvalue:
+                        out.put(rows[k], replace(clustered, z=scores.z[k]))
+
+    def _clustered(self, a: np.ndarray, x: np.ndarray, options: ScanOptions) -> Result | None:
+        clusters = self._null.clusters
+        if clusters is None or not (merged := clusters.merged(a, np.flatnonzero(np.abs(x) >= 0.5))):
+            return None
+        law, weights, s = merged
+        return evaluate(WeightedSum(law, weights), s, options.for_test("clusters"), exactly=options.is_checking)
+
+    def _options(self, options: ScanOptions) -> ScanOptions:
+        """SPAtest's conventions are the default of the method that has them."""
+        return (
+            replace(options, tail="saddlepoint") if self._null.spatest_rules and options.tail == "checked" else options
+        )
+
+    @cached_property
+    def _own_tails(self) -> np.ndarray:
+        """For each genotyped sample, the log chance of a residual as low as its own (row 0), and as high (row 1)."""
+        logs = np.log(np.maximum(self._null.law._own_tails(self._null.residual), 1e-300))
+        return np.array([np.bincount(self._null.samples, own, self._projector.n_file) for own in logs])
+
+    def _is_ordinary(self, variants: Variants, k: int, z: float, options: ScanOptions) -> bool:
+        """Whether the p-value is surely large, since all the carriers would often be as extreme as they are.
+
+        The fit leaves the non-carriers' part of the score near its median, so it adds a factor of about a half.
+        """
+        rows, values, fill = variants.carriers(k)
+        rows, values = rows[~np.isnan(values)], values[~np.isnan(values)]
+        logs = self._own_tails[:, rows]
+        lower, upper = np.where(values > 0, logs, logs[::-1]).sum(axis=1)
+        by_side = {"less": lower, "greater": upper, "two-sided": min(lower, upper)}
+        bound = (upper if z > 0 else lower) if options.is_outward else by_side[options.alternative]
+        return bound > math.log(min(4 * options.level, 1))
+
+    def _tail(
+        self, a: np.ndarray, carriers: np.ndarray | None, scores: _Scores, k: int, options: ScanOptions, name: str
+    ) -> Result | float:
+        """The plain engine's result, or just the log p-value where the fast saddlepoint is enough."""
+        null, z, known = self._null, scores.z[k], math.nan
+        variance = scores.projected.variance[k] if null.cross is None else (a * a) @ self._information
+        s = z * math.sqrt(variance)
+        # Where a few outliers decide a table's tail, its saddlepoint is both wrong and slower than the exact tail.
+        prefers_exact = options.is_checking and carriers is None and not isinstance(null.law, _CountLaw)
+        is_fast = options.uses_saddlepoint and carriers is None and not null.spatest_rules
+        if is_fast and not (prefers_exact and scores.skew[k] > _FEW_OUTLIERS):
+            known = self._series.log_pvalue(a, s, variance, options)
+            is_sure = self._is_smooth(scores, k, options) or not any(options.in_doubt(known, z, scores.skew[k]))
+            if is_sure and not math.isnan(known):
+                return known
+        total = WeightedSum(null.law, a, carriers)
+        if null.spatest_rules and options.is_outward and options.tail in ("saddlepoint", "barndorff_nielsen"):
+            return spatest_result(total, s, options)
+        if prefers_exact and math.isnan(known):
+            return evaluate(total, s, options, exactly=True)
+        return evaluate(total, s, options.for_test(name), lambda: a * null.residual, known)
+
+    def _is_smooth(self, scores: _Scores, k: int, options: ScanOptions) -> bool:
+        """For a binary trait: whether the non-carriers' part of the score blurs the carriers' steps."""
+        if options.tail != "checked" or not isinstance(self._null.law, Bernoulli):
+            return False
+        variance, unadjusted = scores.projected.variance[k], scores.projected.unadjusted[k]
+        blur = (unadjusted - variance) * variance / unadjusted
+        is_blurred = 2 * np.pi**2 * blur >= trust.SMOOTH_DAMPING and variance > 0.55 * unadjusted
+        return is_blurred and scores.skew[k] <= trust.SMOOTH_SKEW and abs(scores.z[k]) <= math.sqrt(variance)
+
+    def _one_step(
+        self,
+        variants: Variants,
+        variance: np.ndarray,
+        by_firth: np.ndarray,
+        rows: np.ndarray,
+        options: ScanOptions,
+        table: VariantTable,
+    ) -> None:
+        """S / V, or Firth's estimate with its Wald error."""
+        null = self._null
+        unit = null.effects.unit if null.tests_effects_score and null.effects.curve is None else 1.0
+        table.one_step(rows, variance, unit, options.alternative == "two-sided")
+        # With random effects fixed, Firth's fit does not know of relatives; the variance ratio does.
+        ratio = null.variance_ratios[-1]
+        for k in np.flatnonzero(by_firth & null.effects.is_logistic).tolist():
+            with contextlib.suppress(FitError):
+                beta, error = self._effects.firth(self._projector.genotype(variants, k))
+                table.beta[rows[k]], table.standard_error[rows[k]] = beta / ratio, error / math.sqrt(ratio)

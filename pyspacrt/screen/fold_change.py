@@ -1,0 +1,107 @@
+"""A pair's fold change f, and its standard error.
+
+f solves sum (x - p) (y / f^x - mean) = 0, with p a cell's fitted probability of treatment. That is consistent if
+the model of either p or the mean is right, it has a closed form, and it is 1 exactly when the test's S is 0.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyspacrt.kernels.pairs import fold_sums
+from pyspacrt.models.design import Design
+from pyspacrt.models.families import Fit
+from pyspacrt.models.glm import fit_glm
+
+_MODEL_CELLS = 60
+"""In the treated cells' variance, the negative-binomial model counts for as much as this many cells' own spread."""
+_DISTORTING_SHARE = 0.01
+"""An effect that makes up this share of a gene's variance biases the means and the dispersion of its null fit."""
+
+
+class TreatedSums(NamedTuple):
+    """Sums over a target's cells, with u = 1 - p."""
+
+    cells: np.ndarray
+    observed: np.ndarray
+    """u y"""
+    expected: np.ndarray
+    """u mean"""
+    y_y: np.ndarray
+    """(u y)^2"""
+    y_mean: np.ndarray
+    """u^2 y mean"""
+    mean_mean: np.ndarray
+    """(u mean)^2"""
+    noise: np.ndarray
+    """u^2 mean"""
+    control_noise: np.ndarray
+    """p u mean, which estimates the sum of p^2 mean over the control cells"""
+    control_mean_mean: np.ndarray
+    """p u mean^2"""
+
+    def distorts_the_fit(self, dispersion: float, n: int) -> np.ndarray:
+        variance = self.noise + dispersion * self.mean_mean
+        gap = self.observed - self.expected
+        return gap * gap > max(_DISTORTING_SHARE * n, 4) * variance
+
+
+def fold_change(sums: TreatedSums, statistic: np.ndarray, dispersion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From spaCRT's statistic, S = sum (x - p) (y - mean). NaN where the control cells give no baseline."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        baseline = sums.observed - statistic
+        baseline = np.where((baseline > 1e-9 * sums.observed) & (sums.expected > 1e-9), baseline, np.nan)
+        fold = sums.observed / baseline
+        ratio, rescaling = sums.observed / sums.expected, baseline / sums.expected
+        by_model = ratio * sums.noise + dispersion * ratio**2 * sums.mean_mean
+        spread = sums.y_y - 2 * ratio * sums.y_mean + ratio**2 * sums.mean_mean
+        treated = (sums.cells * spread + _MODEL_CELLS * by_model) / (sums.cells - 1 + _MODEL_CELLS)
+        # One more count keeps the interval honest when the treated cells have few or none.
+        treated += sums.noise / sums.expected
+        # A skewed total that falls short also understates its own variance.
+        treated *= 1 + 2 * np.minimum(treated / sums.observed**2, 0.2)
+        control = rescaling * sums.control_noise + dispersion * rescaling**2 * sums.control_mean_mean
+        return fold, np.sqrt(treated + fold**2 * control) / baseline
+
+
+def single_fold_change(
+    design: Design, x: np.ndarray, chances: np.ndarray, y: np.ndarray, fit: Fit, dispersion: str | float
+) -> tuple[float, float]:
+    """One pair's. Where the effect is strong, the gene is fitted again with the effect as an offset."""
+    cells = np.flatnonzero(x).astype(np.int32)
+    target = np.array([0, cells.size]), cells, chances[cells], np.zeros(1, dtype=np.int64)
+
+    def estimate(mean: np.ndarray, eta: float) -> tuple[TreatedSums, float, float]:
+        sums = TreatedSums(*fold_sums(y, mean, *target))
+        fold, error = fold_change(sums, (x - chances) @ (y - mean), np.array(eta))
+        return sums, fold.item(), error.item()
+
+    sums, fold, error = estimate(fit.mean, fit.dispersion)
+    for _ in range(3 if sums.distorts_the_fit(fit.dispersion, y.size).item() else 0):
+        offset = x * np.log(np.clip(np.nan_to_num(fold, nan=1e3), 1e-3, 1e6))
+        refit = fit_glm(design, y, "negative_binomial", offset, dispersion)
+        if not refit.converged:
+            break
+        previous, (_, fold, error) = fold, estimate(refit.mean / np.exp(offset), refit.dispersion)
+        if abs(fold - previous) < error / 2:
+            break
+    return fold, error
+
+
+def ratio_of_ratios(treated: np.ndarray, control: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The one-step estimate: observed over fitted counts in treated cells, relative to the same in control cells.
+
+    Each side has the sums of `kernels.pairs.residuals_and_totals` in its rows.
+    """
+
+    def ratio_and_variance(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        _, y, mean, y_y, y_mean, mean_mean = sums
+        ratio = y / mean
+        # The sandwich estimate vanishes for one cell or no counts, so Poisson noise is its floor.
+        return ratio, np.maximum(y_y - 2 * ratio * y_mean + ratio**2 * mean_mean, np.maximum(y, 1)) / mean**2
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        top, top_variance = ratio_and_variance(treated)
+        bottom, bottom_variance = ratio_and_variance(control)
+        fold = np.where(np.isfinite(top / bottom), top / bottom, np.nan)
+        return fold, np.sqrt(top_variance + fold**2 * bottom_variance) / bottom

@@ -1,0 +1,107 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import sparse, special, stats
+
+import pyspacrt as ps
+
+RNG, N = np.random.default_rng(0), 6000
+Z = RNG.normal(size=(N, 2))
+FREQUENCIES, EFFECTS = np.array([0.003, 0.01, 0.05, 0.3, 0.4, 0.8, 0.02]), np.array([1.5, -0.5, 0.6, 0.8, 0, -0.3, 0])
+G = RNG.binomial(2, special.expit(special.logit(FREQUENCIES) + Z[:, :1] / 2)) * 1.0
+PREDICTOR = Z @ [0.5, -0.3] + (G - G.mean(axis=0)) @ EFFECTS
+
+
+def assert_close(table, direct, errors=0.1):
+    """`direct` has a row of estimate and Wald error for each variant."""
+    estimate, error = np.reshape(direct, (-1, 2)).T
+    np.testing.assert_array_less(np.abs(table["beta"] - estimate), errors * error)
+    implied = 2 * stats.norm.logsf(np.abs(table["beta"] / table["standard_error"])) / 2 + np.log(2)
+    np.testing.assert_allclose(implied, -np.log(10) * table["neg_log_10_p_value"], atol=0.011, rtol=1e-6)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson", "negative_binomial", "gaussian"])
+def test_glm_coefficients_against_statsmodels(family):
+    rng = np.random.default_rng(1)
+    y, own = {
+        "binomial": (rng.binomial(1, special.expit(PREDICTOR - 1.5)), sm.families.Binomial()),
+        "poisson": (rng.poisson(np.exp(PREDICTOR - 1)), sm.families.Poisson()),
+        "negative_binomial": (
+            rng.poisson(np.exp(PREDICTOR) * rng.gamma(2, 0.5, N)),
+            sm.families.NegativeBinomial(alpha=0.5),
+        ),
+        "gaussian": (PREDICTOR + rng.lognormal(size=N) * np.exp(Z[:, 0] / 2), sm.families.Gaussian()),
+    }[family]
+    fits = [sm.GLM(y, np.c_[g, np.ones(N), Z], own).fit() for g in G.T]
+    options = {"dispersion": 0.5} if family == "negative_binomial" else {"published": family == "poisson"}
+    table = ps.run_gwas(G, y, Z, family=family, firth_below=0, **options)
+    assert_close(table, [(fit.params[0], fit.bse[0]) for fit in fits], 1e-6 if family == "gaussian" else 0.1)
+
+
+def each_variant(fit):
+    return f"c(apply(G, 2, function(g) unname(coef(summary({fit}))['g', COLUMNS])))"
+
+
+@pytest.mark.parametrize("method", ["spacox", "gate", "spamix", "spare"])
+def test_hazard_ratios_against_coxph(r, method):
+    rng = np.random.default_rng(2)
+    failure, censoring = rng.exponential(np.exp(-PREDICTOR)), rng.uniform(0, 2, N)
+    outcome = pd.DataFrame({"time": np.minimum(failure, censoring) + 0.01, "event": (failure < censoring) * 1.0})
+    code = each_variant("survival::coxph(survival::Surv(time, event) ~ g + Z)").replace("COLUMNS", "c(1, 3)")
+    direct = r(code, ["survival"], G=G, Z=Z, **{name: outcome[name].to_numpy() for name in outcome})
+    start = {"start": np.zeros(N)} if method == "spare" else {}
+    assert_close(ps.run_gwas(G, outcome, Z, method=method, time="time", **start), direct, 0.15)
+
+
+def test_ordinal_coefficients_against_clm(r):
+    y = np.digitize(PREDICTOR + np.random.default_rng(3).logistic(size=N), [0, 1.5, 3])
+    direct = r(each_variant("ordinal::clm(factor(y) ~ g + Z)").replace("COLUMNS", "1:2"), ["ordinal"], G=G, Z=Z, y=y)
+    assert_close(ps.run_gwas(G, y, Z, method="polmm"), direct, 0.15)
+
+
+@pytest.mark.parametrize("method", ["trajgwas", "saige_qtl", "saige"])
+def test_mixed_coefficients_against_lme4(r, method):
+    rng, g = np.random.default_rng(4), G[:1500, 2:5]
+    is_family = method == "saige"
+    person = np.arange(1500) if is_family else np.repeat(np.arange(1500), rng.integers(1, 6, 1500))
+    group = person // 5 if is_family else person
+    predictor = (g @ [0.4, 0.2, 0])[person] + rng.normal(0, 0.6, 1500)[group]
+    y, fit = {
+        "trajgwas": (predictor + rng.normal(size=person.size), "lme4::lmer(y ~ g + (1 | id))"),
+        "saige_qtl": (rng.poisson(np.exp(predictor + 1)), "lme4::glmer(y ~ g + (1 | id), family = poisson)"),
+        "saige": (rng.binomial(1, special.expit(predictor - 1)), "lme4::glmer(y ~ g + (1 | id), family = binomial)"),
+    }[method]
+    direct = r(each_variant(fit).replace("COLUMNS", "1:2"), ["lme4"], G=g[person], y=y, id=group)
+    grm = {"grm": sparse.kron(sparse.eye_array(300), np.ones((5, 5)), format="csc")} if is_family else {}
+    table = ps.run_gwas(g, pd.DataFrame({"y": y}, index=person), method=method, **grm)
+    assert_close(table[table["trait"] != "y:variance"], direct, 0.3)
+
+
+def test_an_interaction_against_statsmodels():
+    rng, years = np.random.default_rng(5), 50 + 10 * Z[:, 0]
+    y = rng.binomial(1, special.expit(-1.5 + Z[:, 0] * (0.3 + G @ [0, 0.8, 0, 0.4, 0, 0, 0]) + 0.4 * G[:, 1]))
+    fits = [sm.Logit(y, np.c_[g * years, g, np.ones(N), years]).fit(disp=0) for g in G.T[1:]]
+    table = ps.run_gwas(G[:, 1:], y, method="spage", environment=years)
+    assert_close(table, [(fit.params[0], fit.bse[0]) for fit in fits], 0.15)
+
+
+def test_the_variance_effect_is_on_the_log_variance():
+    rng, person = np.random.default_rng(6), np.arange(3 * N) // 3
+    y = rng.normal(size=N)[person] + rng.normal(size=3 * N) * np.exp(0.3 * G[person, 3] / 2)
+    row = ps.run_gwas(G[:, 3], pd.DataFrame({"y": y}, index=person), method="trajgwas").iloc[1]
+    assert row["beta"] == pytest.approx(0.3, abs=2 * row["standard_error"]) and row["standard_error"] < 0.03
+
+
+def test_separated_variants_get_finite_effects_with_the_scores_sign():
+    y = (np.arange(N) < 60) * 1
+    g = np.column_stack([np.arange(N) < 2, np.arange(N) == 100, np.arange(N) >= N - 500, y])
+    table = ps.run_gwas(g, y, firth_below=0)
+    half_a_case = special.logit([1.5 / 2, 0.5 / 500]) - special.logit(0.01)
+    np.testing.assert_allclose(table["beta"][[0, 2]], half_a_case, atol=0.4)
+    assert table["beta"][1] == pytest.approx(-1, abs=0.02) and 7 < table["beta"][3] < 15
+
+
+def test_one_step_is_the_score_over_its_variance():
+    table = ps.run_gwas(G, PREDICTOR + RNG.logistic(size=N) > 2, Z, effect_size="one_step", firth_below=0)
+    np.testing.assert_allclose(table["beta"], table["z"] ** 2 / table["statistic"], rtol=1e-9)
