@@ -16,21 +16,29 @@ if TYPE_CHECKING:
     from pyspacrt.procedures.predictor import dcrt, gcm, spacrt
     from pyspacrt.procedures.response import glm_rr, score_test, sign_flip, wild_bootstrap
     from pyspacrt.report import plots
+    from pyspacrt.screen.assignment import assign_guides
+    from pyspacrt.screen.cis import cis_pairs
     from pyspacrt.screen.run import run_screen
     from pyspacrt.tails import laws
     from pyspacrt.tails.engine import tail_probability
     from pyspacrt.tails.result import Result
+    from pyspacrt.workflow.reading import read_run
+    from pyspacrt.workflow.screen import analyze_screen
 
 __all__ = [
     "InputError",
     "Lasso",
     "Result",
+    "analyze_screen",
+    "assign_guides",
+    "cis_pairs",
     "compat",
     "dcrt",
     "gcm",
     "glm_rr",
     "laws",
     "plots",
+    "read_run",
     "run_gwas",
     "run_screen",
     "score_test",
@@ -46,6 +54,10 @@ _HOMES = {
     "InputError": "_checks",
     "Lasso": "models.lasso",
     "Result": "tails.result",
+    "analyze_screen": "workflow.screen",
+    "assign_guides": "screen.assignment",
+    "cis_pairs": "screen.cis",
+    "read_run": "workflow.reading",
     "run_gwas": "gwas.run",
     "run_screen": "screen.run",
     "tail_probability": "tails.engine",

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from scipy import sparse
 
-__all__ = ["crispr", "gwas", "screen"]
+__all__ = ["crispr", "gwas", "perturb_seq", "screen"]
 
 
 class Dataset(NamedTuple):
@@ -28,6 +28,17 @@ class Screen(NamedTuple):
     pairs: "pd.DataFrame"
     gene_names: list[str]
     target_names: list[str]
+
+
+class PerturbSeq(NamedTuple):
+    counts: "sparse.csc_array"
+    obs: "pd.DataFrame"
+    """Each cell's `target` and `batch`."""
+    gene_names: list[str]
+    true_fold_change: "pd.DataFrame"
+    """Targets x genes, at equal depth."""
+    depth: np.ndarray
+    """Each cell's UMIs over a whole transcriptome, of which the genes are a small part."""
 
 
 def _expit(predictor: np.ndarray) -> np.ndarray:
@@ -111,6 +122,66 @@ def screen(
     ones = [np.ones(cells.size, dtype=np.int8) for cells in treated]
     return Screen(
         _by_column(n_cells, expressed, values), _by_column(n_cells, treated, ones), covariates, pairs, genes, targets
+    )
+
+
+def perturb_seq(
+    n_genes: int = 600, n_targets: int = 1000, *, n_controls: int = 10_691, n_batches: int = 48, rng: Any = None
+) -> PerturbSeq:
+    """A low-MOI screen with one label a cell, shaped like Replogle's screen of essential genes.
+
+    Targets have a log-normal number of cells (median 120). Gene means are log-normal (median 0.45, log-sd 1.4), with
+    a negative-binomial size near 8. A third of the targets change a tenth of the genes (log fold change with sd 0.5),
+    and lower the cell's depth by about 10%.
+
+    Parameters
+    ----------
+    n_genes, n_targets, n_controls, n_batches
+        The numbers of genes, targets, non-targeting cells and batches.
+    rng
+        A seed or a NumPy generator.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> ps.simulate.perturb_seq(20, 5, n_controls=500, rng=0).true_fold_change.shape
+    (5, 20)
+    """
+    import pandas as pd
+
+    for name, value in (
+        ("n_genes", n_genes),
+        ("n_targets", n_targets),
+        ("n_controls", n_controls),
+        ("n_batches", n_batches),
+    ):
+        _checks.whole_number(name, value)
+    generator = np.random.default_rng(rng)
+    sizes = np.r_[np.maximum(np.rint(generator.lognormal(np.log(120), 0.6, n_targets)), 5).astype(int), n_controls]
+    target = generator.permutation(np.repeat(np.arange(n_targets + 1), sizes))
+    batch, is_active = generator.integers(n_batches, size=target.size), np.r_[np.arange(n_targets) % 3 == 0, False]
+    log_depth = (
+        generator.normal(0, 0.15, n_batches)[batch] + generator.normal(0, 0.35, target.size) - 0.1 * is_active[target]
+    )
+    changes = is_active[:, None] & (generator.random((n_targets + 1, n_genes)) < 0.1)
+    log_folds, expressed, values = generator.normal(0, 0.5, changes.shape) * changes, [], []
+    for j, level in enumerate(np.minimum(generator.lognormal(np.log(0.45), 1.4, n_genes), 300)):
+        predictor = (
+            generator.normal(1, 0.1) * log_depth + generator.normal(0, 0.1, n_batches)[batch] + log_folds[target, j]
+        )
+        y = _counts(level * np.exp(predictor), generator.lognormal(0, 0.3) / 8, generator)
+        expressed.append(np.flatnonzero(y).astype(np.int32))
+        values.append(y[y > 0].astype(np.int32))
+    genes, targets = [f"gene_{j + 1}" for j in range(n_genes)], [f"target_{k + 1}" for k in range(n_targets)]
+    obs = pd.DataFrame(
+        {
+            "target": pd.Categorical.from_codes(target, [*targets, "non-targeting"]),
+            "batch": pd.Categorical.from_codes(batch, [f"batch_{k + 1}" for k in range(n_batches)]),
+        }
+    )
+    truth = pd.DataFrame(np.exp(log_folds[:-1]), targets, genes)
+    return PerturbSeq(
+        _by_column(target.size, expressed, values), obs, genes, truth, np.rint(12_000 * np.exp(log_depth))
     )
 
 

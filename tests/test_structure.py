@@ -9,6 +9,7 @@ import pyspacrt
 
 LAYERS = [
     "_checks",
+    "options",
     "kernels",
     "tails",
     "models",
@@ -18,6 +19,7 @@ LAYERS = [
     "screen",
     "gwas",
     "report",
+    "workflow",
     "simulate",
     "compat",
     "cli",

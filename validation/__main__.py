@@ -18,6 +18,7 @@ STUDIES = (
     "checked",
     "fold_change",
     "screen",
+    "assignment",
     "gwas_null",
     "genetics",
 )

@@ -1,16 +1,17 @@
 """A screen's files as `run_screen`'s arguments, prepared as `pyspacrt screen` prepares them."""
 
-import tempfile
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pyspacrt.options.checks import checked_options
+from pyspacrt.options.screen import ScreenOptions
 from pyspacrt.scan.job import Resources
-from pyspacrt.screen.genes import Spool
-from pyspacrt.screen.pipeline import ScreenChoices, ScreenFiles, ScreenFromFiles
+from pyspacrt.screen.genes import HeldCounts
+from pyspacrt.screen.opened import OpenedScreen
+from pyspacrt.screen.prepared import PreparedScreen
 from validation.harness import public_data
 
 
@@ -26,15 +27,14 @@ def load_screen(counts: str | None = None, guides: str | None = None, cells: str
         counts, guides, cells = (
             str(public_data("papalexi") / name) for name in ("filtered_feature_bc_matrix", "guides.csv", "cells.csv")
         )
-    opened = ScreenFromFiles(
-        ScreenFiles((counts,), guides=guides, cells=cells), ScreenChoices(calibration_pairs=0, max_gene_share=1), 0
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        screen, _ = opened.prepare(Spool(Path(folder) / "counts"), Resources(1, "4G"))
-        position = np.full(screen.n_stored, -1, dtype=np.int32)
-        position[screen.cells] = np.arange(screen.cells.size)
-        vectors = screen.source.block(np.arange(screen.gene_names.size)).vectors(screen.cells, position)
-        matrix = sparse.hstack([sparse.csc_array(y[:, None]) for y in vectors], format="csc")
+    # The paper's design adjusts for all of a cell's UMIs, and not for its guide load.
+    conventions = {"moi": "high", "guide_load": "none", "max_gene_share": 1, "calibration_pairs": 0}
+    opened = OpenedScreen((counts,), checked_options(ScreenOptions, {"guides": guides, "cells": cells} | conventions))
+    screen = PreparedScreen(opened, HeldCounts(), Resources(1, "4G")).screen
+    position = np.full(screen.n_stored, -1, dtype=np.int32)
+    position[screen.cells] = np.arange(screen.cells.size)
+    vectors = screen.source.block(np.arange(screen.gene_names.size)).vectors(screen.cells, position)
+    matrix = sparse.hstack([sparse.csc_array(y[:, None]) for y in vectors], format="csc")
     inputs = {
         "counts": matrix,
         "perturbations": screen.targets,

@@ -1,7 +1,5 @@
 import click
 
-from pyspacrt.cli import common
-
 
 @click.command("merge")
 @click.argument("folders", metavar="DIR...", nargs=-1, required=True)
@@ -10,10 +8,11 @@ def command(folders: tuple[str, ...], report: bool) -> None:
     """Join the shards of a run into its results. Shards in further folders are gathered into the first."""
     from pyspacrt._checks import InputError
     from pyspacrt.scan.folder import RunFolder
+    from pyspacrt.workflow.running import finish
 
     first, *others = (RunFolder(folder).require_run() for folder in folders)
     if first.manifest["complete"]:
         raise InputError(f"{first.path} already holds finished results; there is nothing to merge.")
     for other in others:
         first.gather(other)
-    common.finish(first, report)
+    click.echo(finish(first, report).closing_message())

@@ -3,9 +3,11 @@ from typing import Any
 import click
 
 from pyspacrt.cli import common
+from pyspacrt.options.scan import TestOptions
+from pyspacrt.options.screen import TESTS
 
 _FITS = click.Choice(["glm", "lasso", "random_forest"])
-_FUNCTIONS = {name: name for name in (*common.TESTS, "glm_rr", "sign_flip", "wild_bootstrap")} | {"score": "score_test"}
+_FUNCTIONS = {name: name for name in (*TESTS, "glm_rr", "sign_flip", "wild_bootstrap")} | {"score": "score_test"}
 
 
 @click.command("test")
@@ -19,8 +21,7 @@ _FUNCTIONS = {name: name for name in (*common.TESTS, "glm_rr", "sign_flip", "wil
 @click.option("--family-y", type=common.FAMILIES, help="[default: the test's own]")
 @click.option("--fit-x", type=_FITS, help="[default: glm]")
 @click.option("--fit-y", type=_FITS, help="[default: glm]")
-@common.dispersion_option
-@common.tail_options
+@common.flags(TestOptions)
 @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 @click.pass_context
 def command(context: click.Context, file: str, test: str, as_json: bool, **options: Any) -> None:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pyspacrt._checks import InputError, MissingFileError
 from pyspacrt.io.cells import label
-from pyspacrt.io.counts import GENE, Run, StoredMatrix
+from pyspacrt.io.counts import GENE, Run, StoredMatrix, chosen_genome
 from pyspacrt.io.matrix_market import MatrixMarket
 from pyspacrt.io.text import read_text
 
@@ -41,9 +41,14 @@ def _rows(path: Path) -> list[list[str]]:
     return [list(map(label, row)) for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True)]
 
 
-def open_run(folder: Path) -> Run:
-    matrices = (file for inner in _INNER_FOLDERS for file in folder.glob(f"{inner}/*matrix.mtx*".lstrip("/")))
-    folder = next(matrices, folder / "matrix.mtx").parent
+def open_run(folder: Path, genome: str | None) -> Run:
+    found = ({file.parent for file in folder.glob(f"{inner}/*matrix.mtx*".lstrip("/"))} for inner in _INNER_FOLDERS)
+    by_name = {inner.name: inner for inner in sorted(next(filter(None, found), {folder}))}
+    if genome and not any(inner.parent.name.endswith("_gene_bc_matrices") for inner in by_name.values()):
+        raise InputError(
+            f"{folder} does not say which genome each gene is from; give the run's .h5 file with --genome."
+        )
+    folder = by_name[chosen_genome(folder, list(by_name), genome)]
     files = [
         find_file(folder, "matrix.mtx"),
         find_file(folder, "barcodes.tsv"),

@@ -1,4 +1,4 @@
-"""What every single-cell format is read into, and which reader a path needs."""
+"""What every single-cell format is read into."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.io.tables import normalised
-from pyspacrt.io.text import existing
 
 MAX_CELLS = 100_000_000
 MAX_FEATURES = 10_000_000
@@ -20,7 +20,7 @@ GENE, GUIDE = "Gene Expression", "CRISPR Guide Capture"
 
 @dataclass
 class StoredMatrix:
-    """A cells-by-features count matrix that stays on disk."""
+    """A cells-by-features count matrix, which is read in pieces."""
 
     source: str
     barcodes: pd.Index
@@ -32,8 +32,13 @@ class StoredMatrix:
     """Given a most number of entries, yields sparse matrices of the full shape that sum to the matrix."""
     advice: str = "Give the raw UMI counts."
     """What to do if the values turn out not to be counts."""
+    has_cell_names: bool = True
+    """False for a bare matrix, whose rows are matched by position."""
+    has_feature_names: bool = True
+    is_backed: bool = False
 
     def __post_init__(self) -> None:
+        self.names = np.where(self.names == "", self.ids, self.names)
         known = {normalised(kind): kind for kind in (GENE, GUIDE)}
         spelling = {kind: known.get(normalised(kind), kind) for kind in set(self.kinds)}
         self.kinds = np.array([spelling[kind] for kind in self.kinds], dtype=object)
@@ -45,18 +50,27 @@ class Run:
 
     matrices: list[StoredMatrix]
     files: list[Path]
+    """Empty for data in memory."""
     cell_columns: dict[str, Callable[[], Any]] = field(default_factory=dict)
     """Annotations of the first matrix's cells, read when asked for."""
 
 
 @dataclass(frozen=True)
 class Selection:
-    """Which parts of an .h5ad or .h5mu file to read."""
+    """Which parts of an input to read."""
 
     layer: str | None = None
     modality: str | None = None
     guide_modality: str | None = None
     guide_layer: str | None = None
+    genome: str | None = None
+    needs_guides: bool = True
+
+    def require_plain(self, source: object, has_genomes: bool = False) -> None:
+        if self.layer or self.modality or self.guide_modality or self.guide_layer:
+            raise InputError(f"A layer or modality can be chosen only in AnnData and MuData, and {source} is neither.")
+        if self.genome and not has_genomes:
+            raise InputError(f"{source} has no genomes to choose from.")
 
 
 def check_size(source: object, cells: int, features: int, entries: int) -> None:
@@ -71,16 +85,7 @@ def check_size(source: object, cells: int, features: int, entries: int) -> None:
         )
 
 
-def open_run(path: str | Path, selection: Selection) -> Run:
-    from pyspacrt.io import anndata_file, cellranger, parse_biosciences, tenx_h5
-
-    path = existing(path)
-    if path.suffix.lower() in (".h5ad", ".h5mu"):
-        return anndata_file.open_run(path, selection)
-    if selection != Selection():
-        raise InputError(f"A layer or modality can be chosen only in .h5ad and .h5mu files, and {path} is neither.")
-    if path.is_dir():
-        return parse_biosciences.open_run(path) if parse_biosciences.recognises(path) else cellranger.open_run(path)
-    if path.suffix.lower() in (".h5", ".hdf5"):
-        return tenx_h5.open_run(path)
-    raise InputError(f"{path} is not a Cell Ranger or Parse Biosciences folder, nor an .h5, .h5ad or .h5mu file.")
+def chosen_genome(source: object, genomes: list[str], genome: str | None) -> str:
+    if genome not in genomes and (genome or len(genomes) > 1):
+        raise InputError(f"{source} has the genomes {_checks.some(genomes, 20)}; choose one with --genome.")
+    return genome or genomes[0]

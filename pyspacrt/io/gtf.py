@@ -2,11 +2,12 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from pyspacrt._checks import InputError
-from pyspacrt.io.tables import Table
+from pyspacrt.io.frames import open_table
 from pyspacrt.io.text import open_bytes, require_streamable
 
 CHROMOSOME = ("chr", "chromosome", "chrom", "seqnames")
@@ -19,21 +20,28 @@ def plain_chromosome(name: str) -> str:
     return {"23": "X", "24": "Y", "26": "MT", "M": "MT"}.get(plain, plain)
 
 
-def read_start_sites(path: str | Path) -> pd.DataFrame:
-    """Columns id, name, chromosome and position."""
-    if ".gtf" in Path(path).name.lower():
-        return _from_gtf(path)
-    table = Table(path, [*_GENE, *CHROMOSOME])
-    gene, chromosome = table.column(*_GENE), table.column(*CHROMOSOME)
-    start = table.column("position", "tss", "pos", "start")
-    end = table.find("end")
-    strand = table.find("strand")
-    stranded = [end, strand] if end and strand and start == table.find("start") else []
-    frame = table.read([gene, chromosome, *stranded[1:]], [start, *stranded[:1]])
-    position = frame[start].where(frame[strand] != "-", frame[end]) if stranded else frame[start]
-    if not pd.api.types.is_numeric_dtype(position):
-        raise InputError(f"{path}: column {start!r} must hold base-pair positions.")
-    return pd.DataFrame({"id": frame[gene], "name": frame[gene], "chromosome": frame[chromosome], "position": position})
+def read_start_sites(source: Any) -> pd.DataFrame:
+    """Columns id, name, chromosome, position, and the gene's first and last base (the position, if not known)."""
+    is_gtf = isinstance(source, str | Path) and ".gtf" in Path(source).name.lower()
+    sites = _from_gtf(source) if is_gtf else _from_table(source.var if hasattr(source, "var_names") else source)
+    sites = sites[sites["position"].notna() & ~sites["chromosome"].isin(["", "NA"])].reset_index(drop=True)
+    return sites.assign(chromosome=sites["chromosome"].map(plain_chromosome))
+
+
+def _from_table(source: Any) -> pd.DataFrame:
+    table = open_table(source, [*_GENE, *CHROMOSOME], "genes")
+    gene = table.find(*_GENE) or table.row_names or table.column(*_GENE)
+    name, chromosome = table.find("gene_name", "symbol") or gene, table.column(*CHROMOSOME, "gene_chr")
+    start = table.column("position", "tss", "pos", "start", "gene_start")
+    is_span = start == table.find("start", "gene_start")
+    end, strand = (table.find("end", "gene_end") or start, table.find("strand")) if is_span else (start, None)
+    frame = table.read([gene], [start, end], [name, chromosome, *filter(None, [strand])])
+    if not all(pd.api.types.is_numeric_dtype(frame[own]) for own in (start, end)):
+        raise InputError(f"{table.path}: column {start!r} must hold base-pair positions.")
+    first, last = frame[start].astype(float), frame[end].astype(float)
+    position = first.where(~frame[strand].isin(["-", "-1"]), last) if strand else first
+    labels = {"id": frame[gene], "name": frame[name], "chromosome": frame[chromosome]}
+    return pd.DataFrame(labels | {"position": position, "first": first, "last": last})
 
 
 def _from_gtf(path: str | Path) -> pd.DataFrame:
@@ -48,9 +56,10 @@ def _from_gtf(path: str | Path) -> pd.DataFrame:
                 raise InputError(f"{path}, line {number} is not GTF: nine tab-separated fields are needed.")
             if fields[2] in ("gene", "transcript") and (found := re.search(r'gene_id "([^"]+)"', fields[8])):
                 name = re.search(r'gene_name "([^"]+)"', fields[8]) or found
-                site, outermost = (int(fields[4]), max) if fields[6] == "-" else (int(fields[3]), min)
-                entry = genes.setdefault(found[1], [found[1], name[1], fields[0], site])
-                entry[3] = outermost(entry[3], site)
+                first, last = int(fields[3]), int(fields[4])
+                entry = genes.setdefault(found[1], [found[1], name[1], fields[0], fields[6], first, last])
+                entry[4:] = min(entry[4], first), max(entry[5], last)
     if not genes:
         raise InputError(f"{path} has no 'gene' or 'transcript' lines with a gene_id.")
-    return pd.DataFrame(list(genes.values()), columns=["id", "name", "chromosome", "position"])
+    sites = pd.DataFrame(list(genes.values()), columns=["id", "name", "chromosome", "strand", "first", "last"])
+    return sites.assign(position=sites["first"].where(sites.pop("strand") != "-", sites["last"]))

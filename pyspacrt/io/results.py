@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt._checks import optional_module
+from pyspacrt.io.cells import escaped, unescaped
 
 TEXT_COLUMNS = (
     "response_id",
@@ -24,8 +25,11 @@ TEXT_COLUMNS = (
     "tail",
     "status",
     "gene_name",
+    "barcode",
+    "grna_id",
+    "run",
+    "removed_for",
 )
-_FORMULA = re.compile(r"'*([=@\t\r]|[+-].)", re.DOTALL)
 
 
 @contextmanager
@@ -64,9 +68,7 @@ def _cells(column: pd.Series) -> list[str]:
 
 
 def _text_cell(value: object) -> str:
-    """An apostrophe keeps a spreadsheet from running a name as a formula."""
-    text = str(value)
-    text = "'" + text if _FORMULA.match(text) else text
+    text = escaped(str(value))
     return '"' + text.replace('"', '""') + '"' if re.search(r'[\t\n\r"]', text) else text
 
 
@@ -85,17 +87,34 @@ def _write_parquet(stream: IO[bytes], frames: Iterable[pd.DataFrame]) -> None:
         writer.close()
 
 
-def read_table(path: Path) -> Iterator[pd.DataFrame]:
+def read_table(path: Path, columns: list[str] | None = None) -> Iterator[pd.DataFrame]:
     """A table that `write_table` wrote, in pieces."""
     if path.suffix == ".parquet":
-        for batch in optional_module("pyarrow.parquet", "parquet", "Parquet").ParquetFile(path).iter_batches(100_000):
+        parquet = optional_module("pyarrow.parquet", "parquet", "Parquet")
+        text = [name for name in parquet.read_schema(path).names if name in TEXT_COLUMNS]
+        for batch in parquet.ParquetFile(path, read_dictionary=text).iter_batches(1 << 19, columns=columns):
             yield batch.to_pandas()
         return
     missing = {name: ["NA"] for name in pd.read_csv(path, sep="\t", nrows=0) if name not in TEXT_COLUMNS}
     options = {"dtype": dict.fromkeys(TEXT_COLUMNS, str), "keep_default_na": False, "na_values": missing}
-    with pd.read_csv(path, sep="\t", chunksize=100_000, **options) as reader:
+    with pd.read_csv(path, sep="\t", chunksize=100_000, usecols=columns, **options) as reader:
         for frame in reader:
-            for name in set(TEXT_COLUMNS) & set(frame):
-                escaped = {text: text[1:] for text in frame[name].unique() if text[:1] == "'" and _FORMULA.match(text)}
-                frame[name] = frame[name].replace(escaped) if escaped else frame[name]
+            for name in [name for name in frame if pd.api.types.is_string_dtype(frame[name].dtype)]:
+                marked = [own for own in frame[name].unique() if isinstance(own, str) and own != unescaped(own)]
+                frame[name] = frame[name].replace({own: unescaped(own) for own in marked}) if marked else frame[name]
             yield frame
+
+
+def joined(frames: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    """One below the other. Categories stay categories, so that no text is held for each row."""
+    every = list(frames)
+    parts = [frame for frame in every if len(frame)] or every[:1]
+    columns = {}
+    for name in list(parts[0]):
+        pieces = [part[name] for part in parts]
+        if all(isinstance(piece.dtype, pd.CategoricalDtype) for piece in pieces):
+            plain = [piece.cat.rename_categories(piece.cat.categories.astype(object)) for piece in pieces]
+            columns[name] = pd.api.types.union_categoricals(plain)
+        else:
+            columns[name] = pd.concat(pieces, ignore_index=True).array
+    return pd.DataFrame(columns, copy=False)

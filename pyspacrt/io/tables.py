@@ -14,12 +14,12 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.cells import decimal_marks, label, parse_values
+from pyspacrt.io.cells import decimal_marks, label, parse_values, unescaped
 from pyspacrt.io.text import read_text
 from pyspacrt.kernels.numbers import parse_numbers
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_ROW_NAMES = "(row names)"
+ROW_NAMES = "(row names)"
 _LINES_AT_ONCE = 4096
 
 
@@ -80,9 +80,9 @@ class Table:
             raise InputError(f"{path} is empty; it needs a header and at least one row.")
         _, self._delimiter, self._header_line, self._names = max(layouts, key=lambda layout: layout.score)
         if self._names[0] in ("", "Unnamed: 0"):
-            self._names[0] = _ROW_NAMES
-        self.row_names = _ROW_NAMES if _ROW_NAMES in self._names else None
-        self.columns = [name for name in self._names if name not in ("", _ROW_NAMES)]
+            self._names[0] = ROW_NAMES
+        self.row_names = ROW_NAMES if ROW_NAMES in self._names else None
+        self.columns = [name for name in self._names if name not in ("", ROW_NAMES)]
 
     def find(self, *aliases: str) -> str | None:
         return next(filter(None, (find_column(self.columns, alias, self.path) for alias in aliases)), None)
@@ -94,11 +94,14 @@ class Table:
             raise InputError(f"{self.path} has no column {aliases[0]!r}. Its header has {known}.")
         return name
 
-    def read(self, text: Sequence[str] = (), values: Sequence[str] = ()) -> pd.DataFrame:
-        """Indexed by line number. `values` become numbers where they are numeric, with NaN for missing."""
-        names = list(dict.fromkeys([*text, *values]))
+    def read(self, text: Sequence[str] = (), values: Sequence[str] = (), optional: Sequence[str] = ()) -> pd.DataFrame:
+        """Indexed by line number. `values` become numbers where they are numeric, with NaN for missing.
+
+        `optional` is text that may be empty.
+        """
+        names = list(dict.fromkeys([*text, *optional, *values]))
         with contextlib.suppress(ValueError):
-            return self._read_plain(names, text)
+            return self._read_plain(names, [*text, *optional])
         cells: dict[str, list[str]] = {name: [] for name in names}
         numbers: list[int] = []
         for line_numbers, flat in self._chunks():
@@ -110,9 +113,9 @@ class Table:
         columns = {}
         for name in names:
             where = f"{self.path}, column {name!r}"
-            if name in text:
-                columns[name] = np.array(list(map(label, cells[name])), dtype=object)
-                if (blank := columns[name] == "").any():
+            if name in text or name in optional:
+                columns[name] = np.array([unescaped(label(cell)) for cell in cells[name]], dtype=object)
+                if name in text and (blank := columns[name] == "").any():
                     raise InputError(f"{where} is empty on line {numbers[blank.argmax()]}; fill it in or drop the row.")
             else:
                 columns[name] = parse_values(cells[name], self._marks, self._delimiter == ";", where, numbers)
@@ -137,6 +140,8 @@ class Table:
         numeric = [name for name in names if name not in text]
         joined = "\n".join(["", *lines, ""])
         if len(lines) < _LINES_AT_ONCE or self._delimiter == ";" or self._needs_care(joined) or "," in self._marks:
+            raise ValueError
+        if "'" in joined:  # A label may be escaped.
             raise ValueError
         places = np.array([numeric.index(name) if name in numeric else -1 for name in self._names])
         values = np.empty((len(numeric), len(lines)))

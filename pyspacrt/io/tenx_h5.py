@@ -6,22 +6,32 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt._checks import InputError
-from pyspacrt.io.counts import GENE, Run, StoredMatrix
+from pyspacrt.io.counts import GENE, Run, StoredMatrix, chosen_genome
 from pyspacrt.io.hdf5 import Hdf5Matrix, open_hdf5, strings
 
 
-def open_run(path: Path) -> Run:
+def open_run(path: Path, genome: str | None) -> Run:
+    """Version 2 has a group for each genome. Later ones have one matrix, all of which is used by default."""
     with open_hdf5(path) as file:
-        if "matrix" not in file and len(file) != 1:
-            raise InputError(f"{path} has no group 'matrix' and not exactly one genome; is it from Cell Ranger?")
-        group = file["matrix" if "matrix" in file else next(iter(file))]
-        features, cells = group["shape"][:]
+        is_recent = "matrix" in file
+        genomes = [name for name, group in file.items() if not hasattr(group, "dtype") and "barcodes" in group]
+        if not genomes:
+            raise InputError(f"{path} has no group 'matrix' and no genome; is it from Cell Ranger?")
+        group = file["matrix" if is_recent else chosen_genome(path, genomes, genome)]
+        features, cells = group["shape"][:2]
         matrix = Hdf5Matrix(path, group, (cells, features), by_cell=True)
-        if "features" in group:
-            ids, names, kinds = (strings(group["features"][key]) for key in ("id", "name", "feature_type"))
-        else:
-            ids, names = strings(group["genes"]), strings(group["gene_names"])
-            kinds = np.full(ids.size, GENE, dtype=object)
+        keys = (
+            ["features/id", "features/name", "features/feature_type"]
+            if "features" in group
+            else ["genes", "gene_names"]
+        )
+        keys += ["features/genome"] * bool(is_recent and genome)
+        for key in keys:
+            matrix.check_labels(group["barcodes"].size, group[key].size)
+        ids, names, *more = (strings(group[key]) for key in keys)
         barcodes = pd.Index(strings(group["barcodes"]))
-    matrix.check_labels(len(barcodes), ids.size)
+    kinds = more[0] if more else np.full(ids.size, GENE, dtype=object)
+    if is_recent and genome:
+        is_other = more[1] != chosen_genome(path, list(pd.unique(more[1][kinds == GENE])), genome)
+        kinds = np.where(is_other & (kinds == GENE), "Another genome", kinds)
     return Run([StoredMatrix(str(path), barcodes, ids, names, kinds, matrix.chunks)], [path])

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from pyspacrt.scan.outcomes import plain_text
+
 _STRONGEST, _SAMPLED = 20_000, 60_000
 
 
@@ -20,18 +22,33 @@ class Digest:
     _sampled: list[pd.DataFrame] = field(default_factory=list)
     _stride: int = 1
     _seen: int = 0
+    _weakest: float = -np.inf
 
     def add(self, frame: pd.DataFrame) -> "Digest":
         self.statuses.update({status: count for status, count in frame["status"].value_counts().items() if count})
         self.significant += int(frame["significant"].sum()) if "significant" in frame else 0
-        pooled = frame if self._strong is None else pd.concat([self._strong, frame])
+        strength = frame["neg_log_10_p_value"].to_numpy()
+        # Most rows of a long table are weaker than all that are kept, and are only sampled.
+        is_contender = (
+            ~(strength <= self._weakest) & ~np.isnan(strength)
+            if self._weakest > -np.inf
+            else np.ones(strength.size, bool)
+        )
+        self._sample(frame, np.flatnonzero(~is_contender))
+        pooled = pd.concat([own for own in (self._strong, plain_text(frame[is_contender])) if own is not None])
         order = np.argsort(-pooled["neg_log_10_p_value"].to_numpy(), kind="stable")
-        self._strong, weak = pooled.iloc[order[:_STRONGEST]], pooled.iloc[order[_STRONGEST:]]
-        self._sampled.append(weak.iloc[-self._seen % self._stride :: self._stride].copy())
-        self._seen += len(weak)
+        self._strong = pooled.iloc[order[:_STRONGEST]]
+        self._sample(pooled, order[_STRONGEST:])
+        if len(self._strong) == _STRONGEST:
+            self._weakest = np.nan_to_num(self._strong["neg_log_10_p_value"].iloc[-1], nan=-np.inf, neginf=-np.inf)
+        return self
+
+    def _sample(self, frame: pd.DataFrame, rows: np.ndarray) -> None:
+        if (taken := rows[-self._seen % self._stride :: self._stride]).size:
+            self._sampled.append(plain_text(frame.iloc[taken]))
+        self._seen += rows.size
         while sum(map(len, self._sampled)) > _SAMPLED:
             self._sampled, self._stride = [pd.concat(self._sampled).iloc[::2]], 2 * self._stride
-        return self
 
     @property
     def total(self) -> int:

@@ -18,6 +18,10 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 1150px; mar
 h2 { border-bottom: 1px solid #ddd; margin-top: 1.8em }
 table { border-collapse: collapse; font-size: 13px; margin: 1em 0; display: block; overflow-x: auto }
 th, td { padding: 3px 14px 3px 0; text-align: left; border-bottom: 1px solid #eee }
+.scrolling { max-height: 26em; overflow-y: auto }
+#hits th button { all: unset; cursor: pointer }
+th[aria-sort=ascending]::after { content: " ▲" }
+th[aria-sort=descending]::after { content: " ▼" }
 img { max-width: 100% }
 .warning { background: #fdecea; border-left: 5px solid #c0392b; padding: 0.7em 1em }
 """
@@ -51,6 +55,11 @@ def table(frame: pd.DataFrame) -> str:
         + "".join(row(cells, "td") for cells in frame.itertuples(index=False))
         + "</table>"
     )
+
+
+def scrolling(content: str) -> str:
+    """`content` is HTML already."""
+    return f'<div class="scrolling">{content}</div>'
 
 
 def fields(values: Mapping[str, Any], names: tuple[str, str]) -> str:

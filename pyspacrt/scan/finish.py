@@ -1,6 +1,6 @@
 """Finished blocks become result tables."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -8,9 +8,11 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.results import write_table
+from pyspacrt.io.results import joined, read_table, write_table
 from pyspacrt.scan.fdr import QValues
 from pyspacrt.scan.folder import RunFolder
+
+HITS_BY_GUIDE = 50
 
 
 def write_tables(folder: RunFolder) -> list[str]:
@@ -26,19 +28,53 @@ def write_tables(folder: RunFolder) -> list[str]:
         names.append(f"{table['name']}.{folder.manifest['settings']['format']}")
         write_table(folder.output(names[-1]), _with_q_values(folder, table) if "fdr" in table else folder.blocks())
     folder.publish_staged()
+    if parts := folder.staged_by_shards("guide_effects"):
+        effects = joined(frame for part in parts for frame in read_table(part))
+        write_table(folder.output("guide_effects.tsv"), [strongest_hits(effects)])
     return names
+
+
+def strongest_hits(effects: pd.DataFrame) -> pd.DataFrame:
+    """Each shard offers the guides of its own best pairs. This keeps the best of them all."""
+    effects = effects.drop_duplicates(["response_id", "grna_target", "grna_id"])
+    effects = effects.sort_values("hit_neg_log_10_p_value", ascending=False, kind="stable")
+    rank = effects.groupby(["response_id", "grna_target"], sort=False, observed=True).ngroup()
+    return effects[rank < HITS_BY_GUIDE].reset_index(drop=True)
+
+
+def tables_in_memory(frames: Iterable[pd.DataFrame], tables: list[dict[str, Any]]) -> dict[str, pd.DataFrame]:
+    """As `write_tables`, from a screen's blocks in memory."""
+    parts: dict[str, list[pd.DataFrame]] = {table["name"]: [] for table in tables}
+    for frame in frames:
+        for table in tables:
+            parts[table["name"]].append(_rows_of(frame, table))
+    finished = {}
+    for table in tables:
+        frame = _in_order(joined(parts.pop(table["name"])))
+        finished[table["name"]] = QValues(frame["p_value"].to_numpy(copy=True)).add_to(frame, table["fdr"])
+    return finished
+
+
+def _rows_of(frame: pd.DataFrame, table: dict[str, Any]) -> pd.DataFrame:
+    inside = frame["row"].between(table["rows"][0], table["rows"][1] - 1)
+    return frame if inside.all() else frame[inside]
+
+
+def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
+    frame = frame if frame["row"].is_monotonic_increasing else frame.sort_values("row", ignore_index=True)
+    return pd.DataFrame({name: frame[name].array for name in frame if name != "row"}, copy=False)
 
 
 def _with_q_values(folder: RunFolder, table: dict[str, Any]) -> Iterator[pd.DataFrame]:
     first, last = table["rows"]
 
     def parts(columns: list[str] | None = None) -> Iterator[pd.DataFrame]:
-        return (frame[frame["row"].between(first, last - 1)] for frame in folder.blocks(columns))
+        return (_rows_of(frame, table) for frame in folder.blocks(columns))
 
     p_values = np.empty(last - first)
     for frame in parts(["row", "p_value"]):
         p_values[frame["row"] - first] = frame["p_value"]
     q_values = QValues(p_values)
     del p_values
-    for frame in parts() if table["in_order"] else [pd.concat([part for part in parts() if len(part)])]:
-        yield q_values.add_to(frame.sort_values("row").drop(columns="row"), table["fdr"])
+    for frame in parts() if table["in_order"] else [joined(parts())]:
+        yield q_values.add_to(_in_order(frame), table["fdr"])

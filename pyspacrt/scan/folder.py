@@ -18,29 +18,16 @@ from pyspacrt import __version__
 from pyspacrt._checks import InputError
 from pyspacrt.io.results import atomic
 from pyspacrt.io.text import existing
+from pyspacrt.scan.identity import content_digest, is_path
 
 FORMAT_VERSION = 1
-_HASHED_WHOLE = 64 << 20
-_STAGED = ("assignments.tsv", "genes.tsv")
+_STAGED = ("assignments.tsv", "genes.tsv", "cell_qc.tsv")
 _OUTPUTS = [
-    *(f"{table}.{kind}" for table in ("results", "calibration", "power") for kind in ("tsv", "parquet")),
+    *(f"{table}.{kind}" for table in ("results", "calibration", "power", "knockdown") for kind in ("tsv", "parquet")),
     *_STAGED,
+    "guide_effects.tsv",
     "report.html",
 ]
-
-
-def file_digest(path: str | Path) -> str:
-    """Of the content; for a large file, of its size, its time and both its ends."""
-    status = existing(path).stat()
-    if not existing(path).is_file():
-        raise InputError(f"{path} is not a regular file; save the table to a file and give its name.")
-    with open(existing(path), "rb") as stream:
-        if status.st_size <= _HASHED_WHOLE:
-            return hashlib.file_digest(stream, "sha256").hexdigest()
-        digest = hashlib.sha256(f"{status.st_size} {int(status.st_mtime)}".encode() + stream.read(1 << 20))
-        stream.seek(-1 << 20, 2)
-        digest.update(stream.read())
-    return digest.hexdigest()
 
 
 class RunFolder:
@@ -65,13 +52,18 @@ class RunFolder:
             raise InputError(f"{self.path} has no run.json. Give the --out folder of a screen or gwas run.")
         return self
 
-    def admit(self, kind: str, settings: dict[str, Any], files: Sequence[str | Path], overwrite: bool) -> None:
+    def admit(self, kind: str, settings: dict[str, Any], inputs: Sequence[Any], overwrite: bool) -> None:
         """Refuse a run that would mix with or replace another, or its own input. Nothing is changed until `begin`."""
         present = [self.path / name for name in _OUTPUTS if (self.path / name).exists()]
         for output in present:
-            if any(output.samefile(existing(file)) for file in files):
+            if any(output.samefile(existing(file)) for file in inputs if is_path(file)):
                 raise InputError(f"{output} is an input, and the run would write over it. Choose another --out folder.")
-        identity = {"kind": kind, "version": __version__, "settings": settings, "inputs": list(map(file_digest, files))}
+        identity = {
+            "kind": kind,
+            "version": __version__,
+            "settings": settings,
+            "inputs": list(map(content_digest, inputs)),
+        }
         self._identity = json.loads(json.dumps(identity, default=str))
         changes = self._differences(self.manifest) if self.manifest else []
         self._resumes = bool(self.manifest) and not changes and not self.manifest["complete"]
@@ -103,6 +95,11 @@ class RunFolder:
         with atomic(self.path / "run.json") as stream:
             stream.write(json.dumps(self.manifest, indent=1, default=str).encode())
 
+    @property
+    def outputs(self) -> set[str]:
+        """The names of this run's finished files."""
+        return self._written | set(self.manifest["files"] if self.manifest["complete"] else ())
+
     def output(self, name: str) -> Path:
         self._written.add(name)
         return self.path / name
@@ -111,6 +108,10 @@ class RunFolder:
         """A file that waits for the run to finish. Its name keeps it apart from an overwritten run's."""
         identity = json.dumps([self.manifest[key] for key in ("kind", "version", "settings", "inputs")], sort_keys=True)
         return self.work / f"{hashlib.sha256(identity.encode()).hexdigest()[:12]}-{name}"
+
+    def staged_by_shards(self, name: str) -> list[Path]:
+        """The files NAME-1.tsv, NAME-2.tsv, ... that shards have left."""
+        return sorted(self.work.glob(self.staged(f"{name}-*.tsv").name))
 
     def publish_staged(self) -> None:
         for name in _STAGED:
@@ -138,8 +139,8 @@ class RunFolder:
         with atomic(self._block_path(number)) as stream:
             np.savez(stream, _header=np.frombuffer(header.encode(), dtype=np.uint8), **arrays)
 
-    def blocks(self, columns: list[str] | None = None) -> Iterator[pd.DataFrame]:
-        for number in range(self.manifest["blocks"]):
+    def blocks(self, columns: list[str] | None = None, numbers: range | None = None) -> Iterator[pd.DataFrame]:
+        for number in range(self.manifest["blocks"]) if numbers is None else numbers:
             try:
                 with np.load(self._block_path(number)) as stored:
                     header = json.loads(stored["_header"].tobytes())
@@ -162,6 +163,9 @@ class RunFolder:
             if other.has_block(number) and not self.has_block(number):
                 with atomic(self._block_path(number)) as stream:
                     stream.write(other._block_path(number).read_bytes())
+        for file in other.staged_by_shards("guide_effects"):
+            with atomic(self.work / file.name) as stream:
+                stream.write(file.read_bytes())
 
     def complete(self) -> None:
         """Mark the run finished, and clear its blocks and whatever an overwritten run left."""

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from pyspacrt.io.results import joined
 from pyspacrt.scan.execute import run_blocks, with_progress
 from pyspacrt.scan.folder import RunFolder
 from pyspacrt.scan.outcomes import plain_text
@@ -37,10 +38,13 @@ class Job:
         finished = run_blocks(self.function, self.shared, blocks, self.threads, resources.client)
         yield from with_progress(finished, len(numbers), "Testing", resources.progress)
 
-    def in_memory(self, resources: Resources) -> pd.DataFrame:
+    def frames(self, resources: Resources) -> Iterator[pd.DataFrame]:
+        """Every block, in order."""
         frames = dict(self._run(list(range(self.count)), resources))
-        filled = (frames.pop(number) for number in range(self.count) if len(frames[number]))
-        return pd.concat(map(plain_text, filled), ignore_index=True)
+        return (frames.pop(number) for number in range(self.count))
+
+    def in_memory(self, resources: Resources) -> pd.DataFrame:
+        return plain_text(joined(self.frames(resources)))
 
     def into_folder(self, folder: RunFolder, resources: Resources) -> None:
         first, step = resources.shard

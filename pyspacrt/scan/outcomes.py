@@ -86,4 +86,9 @@ class Outcomes:
 
 def plain_text(frame: pd.DataFrame) -> pd.DataFrame:
     """Categories save memory in blocks; users get ordinary text columns."""
-    return frame.astype({name: str for name, kind in frame.dtypes.items() if isinstance(kind, pd.CategoricalDtype)})
+    texts = {
+        name: np.array([*column.cat.categories, None], dtype=object)[column.cat.codes]
+        for name, column in frame.items()
+        if isinstance(column.dtype, pd.CategoricalDtype)
+    }
+    return pd.DataFrame({name: texts.get(name, frame[name].array) for name in frame}, index=frame.index, copy=False)

@@ -1,7 +1,8 @@
 """Each target's cells against non-targeting cells: the single test, on just those cells."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,8 +14,16 @@ from pyspacrt.models.families import Fit
 from pyspacrt.models.glm import fit_glm
 from pyspacrt.procedures.predictor import resample_predictor, studentise_products
 from pyspacrt.procedures.response import EfficientScore
+from pyspacrt.screen.design_choice import load_columns
 from pyspacrt.screen.fold_change import single_fold_change
 from pyspacrt.screen.table import PairTable, TestSettings
+
+
+class GuideLoad(NamedTuple):
+    total: np.ndarray
+    """Each cell's number of guides."""
+    own: sparse.csc_array
+    """Cells x targets: how many of them are the target's."""
 
 
 @dataclass(frozen=True)
@@ -26,19 +35,21 @@ class _Comparison:
 
 
 class AgainstControls:
-    """The cells differ from target to target, so each gene is fitted anew for each, on those few cells."""
+    """The cells or the covariates differ from target to target, so each gene is fitted anew for each."""
 
     def __init__(
         self,
         covariates: Covariates,
         targets: sparse.csc_array,
         controls: np.ndarray,
+        guide_load: GuideLoad | None,
         settings: TestSettings,
         spare: int,
     ) -> None:
         self._covariates = covariates
         self._targets = targets
         self._controls = controls
+        self._guide_load = guide_load
         self._settings = settings
         width = len(covariates.numeric) + sum(len(factor.levels) for factor in covariates.factors) + 4
         self._room = spare // (2 * 8 * width * (controls.size + int(np.diff(targets.indptr).max())))
@@ -49,7 +60,11 @@ class AgainstControls:
             return self._kept[target]
         treated = self._targets.indices[slice(*self._targets.indptr[target : target + 2])]
         cells = np.union1d(treated, self._controls)
-        design = build_design(self._covariates.take(cells))
+        covariates = self._covariates.take(cells)
+        if self._guide_load is not None:
+            others = self._guide_load.total - self._guide_load.own[:, [target]].toarray().ravel()
+            covariates = replace(covariates, numeric=[*covariates.numeric, *load_columns(others[cells]).items()])
+        design = build_design(covariates)
         cells, design = design.sort(cells), design.presorted()
         x = np.isin(cells, treated) * 1.0
         comparison = _Comparison(cells, design, x, fit_glm(design, x, "binomial"))

@@ -1,9 +1,13 @@
 """Finding the entry that keeps a matrix from being counts."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+
+from pyspacrt._checks import InputError
+from pyspacrt.io.counts import StoredMatrix
 
 
 def first_bad_entry(matrix: Any, largest: float = 2.0**53) -> tuple[int, int, float] | None:
@@ -22,3 +26,14 @@ def first_bad_entry(matrix: Any, largest: float = 2.0**53) -> tuple[int, int, fl
             return entries.row[start + row], entries.col[start + row], part[row, column]
         return start + row, column, part[row, column]
     return None
+
+
+def checked_pieces(matrix: StoredMatrix, max_entries: int) -> Iterator[sparse.csc_array]:
+    for chunk in matrix.chunks(max_entries):
+        if bad := first_bad_entry(chunk):
+            cell, feature, value = bad
+            raise InputError(
+                f"{matrix.source} must hold whole, non-negative counts, but has {value:g} for cell "
+                f"{matrix.barcodes[cell]!r} and feature {matrix.ids[feature]!r}. {matrix.advice}"
+            )
+        yield sparse.csc_array(chunk)

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,38 +12,44 @@ from scipy import sparse
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.counts import GENE, GUIDE, Run, Selection, StoredMatrix, open_run
-from pyspacrt.io.tables import find_column, require_unique
+from pyspacrt.io.count_formats import open_run
+from pyspacrt.io.counts import GENE, GUIDE, Run, Selection, StoredMatrix
+from pyspacrt.io.frames import as_text
+from pyspacrt.io.tables import Table, find_column, require_unique
 from pyspacrt.kernels.tally import tally_cells
-from pyspacrt.screen.counts_check import first_bad_entry
+from pyspacrt.scan.identity import is_path
+from pyspacrt.screen.counts_check import checked_pieces
 from pyspacrt.screen.depth import GeneShares
-from pyspacrt.screen.genes import Spool
+from pyspacrt.screen.genes import HeldCounts, Spool
 from pyspacrt.screen.pairs import locate
 
 _PLAIN_FOLDERS = {"outs", "filtered_feature_bc_matrix", "raw_feature_bc_matrix"}
 
 
 class Experiment:
-    """`guide_ids` are the guides to read counts for; none when assignments come ready-made."""
+    """`counts` and `guide_counts` hold a path or data in memory for each run. `choose_features` must come next."""
 
     def __init__(
-        self,
-        paths: Sequence[str],
-        guide_paths: Sequence[str],
-        selection: Selection,
-        guide_ids: np.ndarray,
-        all_guides: np.ndarray,
+        self, counts: Sequence[Any], guide_counts: Sequence[Any], selection: Selection, gene_names: Any
     ) -> None:
-        if guide_paths and len(guide_paths) != len(paths):
-            raise InputError("Give --guide-counts once for each run, in the same order.")
-        self.runs: list[Run] = [open_run(path, selection) for path in paths]
-        for run, path in zip(self.runs, guide_paths, strict=False):
-            guides = open_run(path, Selection())
+        if not counts or (guide_counts and len(guide_counts) != len(counts)):
+            raise InputError("Give the counts, and any --guide-counts once for each run, in the same order.")
+        self.notes: list[str] = []
+        self.runs: list[Run] = [open_run(source, selection, "counts") for source in counts]
+        self.is_in_memory = not any(run.files or run.matrices[0].is_backed for run in self.runs)
+        self._held: list[Any] = [matrix for run in self.runs if not run.files for matrix in run.matrices]
+        for run, source in zip(self.runs, guide_counts, strict=False):
+            guides = open_run(source, Selection(), "guide_counts")
             run.matrices[1:], run.files = guides.matrices[-1:], run.files + guides.files
-        self.run_names = _run_names(paths)
+            self._held += guides.matrices[-1:] * (not guides.files)
+        self.run_names = _run_names(counts)
         first = [run.matrices[0] for run in self.runs]
+        for matrix in first if gene_names is not None else ():
+            _name_genes(matrix, gene_names)
         for matrix in (matrix for run in self.runs for matrix in run.matrices):
             require_unique(matrix.barcodes, "barcodes", matrix.source)
+        self.has_cell_names = all(matrix.has_cell_names for matrix in first)
+        self.has_gene_names = first[0].has_feature_names
         self.run_of_cell = np.repeat(np.arange(len(first)), [len(matrix.barcodes) for matrix in first])
         self.own_barcodes = pd.Index(np.concatenate([matrix.barcodes for matrix in first]), dtype=object)
         self.barcodes = self.own_barcodes
@@ -51,9 +57,17 @@ class Experiment:
             self.barcodes = pd.Index(
                 self.run_names[self.run_of_cell] + "_" + self.own_barcodes.to_numpy(), dtype=object
             )
-        self._guide_columns = [_guide_columns(run.matrices[-1], guide_ids) for run in self.runs]
-        self._n_guides = guide_ids.size
-        self._gene_columns = [_gene_columns(matrix, all_guides) for matrix in first]
+
+    @property
+    def guide_features(self) -> np.ndarray:
+        return self.runs[0].matrices[-1].ids
+
+    def choose_features(self, wanted: np.ndarray, others: np.ndarray) -> None:
+        """Counts are read for the `wanted` guides. Where features have no types, `others` are no genes."""
+        first = [run.matrices[0] for run in self.runs]
+        self._guide_columns = [self._guides_in(run, wanted) for run in self.runs]
+        self._n_guides = wanted.size
+        self._gene_columns = [_gene_columns(matrix, others) for matrix in first]
         self.gene_ids = first[0].ids[self._gene_columns[0]]
         self.gene_names = first[0].names[self._gene_columns[0]]
         for k, matrix in enumerate(first[1:], 1):
@@ -65,21 +79,55 @@ class Experiment:
                 )
             self._gene_columns[k] = self._gene_columns[k][ids.get_indexer(self.gene_ids)]
 
+    def _guides_in(self, run: Run, guides: np.ndarray) -> np.ndarray:
+        matrix, is_apart = run.matrices[-1], len(run.matrices) > 1
+        if is_apart and not matrix.has_feature_names and not np.isin(guides, matrix.ids).all():
+            if matrix.ids.size != guides.size:
+                raise InputError(
+                    f"{matrix.source} has {matrix.ids.size} unnamed columns for the {guides.size} guides in the "
+                    "guide table; name them."
+                )
+            self.notes.append(
+                f"The columns of {matrix.source} have no names, and were taken in the guide table's order."
+            )
+            return np.arange(guides.size)
+        return _guide_columns(matrix, guides, is_apart)
+
     @property
-    def files(self) -> list[Path]:
-        return [file for run in self.runs for file in run.files]
+    def inputs(self) -> list[Any]:
+        """The files, and what is held in memory: matrices, and the annotations that have been asked for."""
+        return [*(file for run in self.runs for file in run.files), *self._held]
 
     def has_column(self, name: str) -> bool:
-        return all(find_column(list(run.cell_columns), name, run.files[-1]) for run in self.runs)
+        return all(find_column(list(run.cell_columns), name, run.matrices[0].source) for run in self.runs)
 
-    def column(self, name: str) -> Any:
+    def column(self, name: str, others: Sequence[str] = ()) -> Any:
+        """An annotation of the cells. `others` are further names for the error message to offer."""
+        if not self.has_column(name):
+            known = _checks.some([*self.runs[0].cell_columns, *others], 30) or "none"
+            raise InputError(
+                f"There is no {'covariate' if others else 'column'} {name!r}. Those available are {known}."
+            )
         readers = (run.cell_columns[find_column(list(run.cell_columns), name, "") or name] for run in self.runs)
-        return pd.concat([pd.Series(read()) for read in readers], ignore_index=True).array
+        column = pd.concat([pd.Series(read()) for read in readers], ignore_index=True)
+        self._held += [column] * bool(self._held)
+        return column.array
 
-    def cells_of(self, barcodes: pd.Series, runs: pd.Series | None, where: object) -> np.ndarray:
+    def cells_by_position(self, index: pd.Index, where: object) -> np.ndarray:
+        """For rows without names. A shuffled or filtered index shows that their order is not the counts'."""
+        is_renumbered = index.dtype.kind in "iu" and not index.is_monotonic_increasing
+        if len(index) != len(self.barcodes) or is_renumbered:
+            raise InputError(
+                f"{where} has {len(index):,} rows{', out of order,' * is_renumbered} for {len(self.barcodes):,} cells, "
+                "and no barcodes to match them by. Label the rows of both it and the counts."
+            )
+        return np.arange(len(index))
+
+    def cells_in(self, table: Table, barcodes: pd.Series) -> np.ndarray:
         """Positions of a table's barcodes, -1 where unknown. Several runs need the run named, or unique barcodes."""
-        named = runs + "_" + barcodes if runs is not None else barcodes
-        found = self.barcodes.get_indexer(named)
+        found, run = self.barcodes.get_indexer(barcodes), table.find("run")
+        if len(self.runs) > 1 and found.max() < 0 and run:
+            found = self.barcodes.get_indexer(table.read([run])[run] + "_" + barcodes)
         if len(self.runs) > 1 and found.max() < 0 and self.own_barcodes.is_unique:
             found = self.own_barcodes.get_indexer(barcodes)
         if found.max() < 0:
@@ -88,12 +136,12 @@ class Experiment:
                 * (len(self.runs) > 1)
             )
             raise InputError(
-                f"No barcode in {where} matches the counts: it has {_checks.some(barcodes, 2)}, "
+                f"No barcode in {table.path} matches the counts: it has {_checks.some(barcodes, 2)}, "
                 f"and they have {_checks.some(self.barcodes, 2)}.{runs_advice}"
             )
         return found
 
-    def read(self, spool: Spool, max_entries: int) -> tuple[pd.DataFrame, sparse.csc_array, GeneShares]:
+    def read(self, spool: Spool | HeldCounts, max_entries: int) -> tuple[pd.DataFrame, sparse.csc_array, GeneShares]:
         """Spool the genes. Returns each cell's depth statistics, the guide counts, and the genes' shares."""
         n = len(self.barcodes)
         totals, guides = np.zeros((n, 5)), sparse.csc_array((n, self._n_guides))
@@ -103,7 +151,7 @@ class Experiment:
             start = int(np.searchsorted(self.run_of_cell, k))
             for matrix in run.matrices if self._n_guides else run.matrices[:1]:
                 cells = _shared_cells(run.matrices[0], matrix)
-                for piece in _checked_pieces(matrix, max_entries):
+                for piece in checked_pieces(matrix, max_entries):
                     if matrix is run.matrices[0]:
                         genes = (
                             piece
@@ -136,18 +184,19 @@ class Experiment:
         return pd.DataFrame(depth), guides, shares
 
 
-def _checked_pieces(matrix: StoredMatrix, max_entries: int) -> Iterator[sparse.csc_array]:
-    for chunk in matrix.chunks(max_entries):
-        if bad := first_bad_entry(chunk):
-            cell, feature, value = bad
-            raise InputError(
-                f"{matrix.source} must hold whole, non-negative counts, but has {value:g} for cell "
-                f"{matrix.barcodes[cell]!r} and feature {matrix.ids[feature]!r}. {matrix.advice}"
-            )
-        yield sparse.csc_array(chunk)
+def _name_genes(matrix: StoredMatrix, names: Any) -> None:
+    if np.ndim(names) != 1 or len(names) != matrix.ids.size:
+        raise InputError(f"gene_names must have one name for each of the {matrix.ids.size} columns (cells go in rows).")
+    matrix.ids = matrix.names = as_text(list(names))
+    matrix.has_feature_names = True
 
 
 def _shared_cells(genes: StoredMatrix, other: StoredMatrix) -> np.ndarray:
+    if not (genes.has_cell_names and other.has_cell_names):
+        if len(genes.barcodes) != len(other.barcodes):
+            sizes = f"{other.source} has {len(other.barcodes):,} rows and {genes.source} has {len(genes.barcodes):,}"
+            raise InputError(f"{sizes}. Put cells in rows, and label them if the two differ.")
+        return np.arange(len(genes.barcodes))
     cells = genes.barcodes.get_indexer(other.barcodes)
     if cells.max(initial=-1) < 0:
         raise InputError(f"{other.source} shares no barcode with {genes.source}; they must come from one run.")
@@ -176,17 +225,19 @@ def _gene_columns(matrix: StoredMatrix, guides: np.ndarray) -> np.ndarray:
     return np.flatnonzero(is_gene)
 
 
-def _guide_columns(matrix: StoredMatrix, guides: np.ndarray) -> np.ndarray:
+def _guide_columns(matrix: StoredMatrix, guides: np.ndarray, is_apart: bool) -> np.ndarray:
     if guides.size == 0:
         return np.empty(0, dtype=np.int64)
     candidates = np.flatnonzero(matrix.kinds != GENE)
-    if candidates.size == 0 and not pd.Index(matrix.ids).isin(guides).any():
+    if candidates.size == 0 and not is_apart and not pd.Index(matrix.ids).isin(guides).any():
         raise InputError(f"{matrix.source} has no guide counts. Give them with --guide-counts, or give --assignments.")
     candidates = candidates if candidates.size else np.arange(matrix.ids.size)
     columns = candidates[
         locate(guides, f"guide (not a feature of {matrix.source})", matrix.ids[candidates], matrix.names[candidates])
     ]
-    unlisted = np.setdiff1d(np.flatnonzero(matrix.kinds == GUIDE), columns)
+    unlisted = np.setdiff1d(
+        candidates if is_apart and GUIDE not in matrix.kinds else np.flatnonzero(matrix.kinds == GUIDE), columns
+    )
     if unlisted.size:
         warnings.warn(
             f"{unlisted.size} guides are not in the guide table, and are ignored: "
@@ -196,8 +247,10 @@ def _guide_columns(matrix: StoredMatrix, guides: np.ndarray) -> np.ndarray:
     return columns
 
 
-def _run_names(paths: Sequence[str]) -> np.ndarray:
-    """The shortest part of each path that tells the runs apart."""
+def _run_names(paths: Sequence[Any]) -> np.ndarray:
+    """The shortest part of each path that tells the runs apart. Runs in memory are numbered."""
+    if not all(map(is_path, paths)):
+        return np.array([f"run{k + 1}" for k in range(len(paths))], dtype=object)
     parts = [
         [part for part in Path(os.path.abspath(path)).parts if part.split(".")[0] not in _PLAIN_FOLDERS]
         for path in paths

@@ -1,7 +1,7 @@
 """A pair's fold change f, and its standard error.
 
 f solves sum (x - p) (y / f^x - mean) = 0, with p a cell's fitted probability of treatment. That is consistent if
-the model of either p or the mean is right, it has a closed form, and it is 1 exactly when the test's S is 0.
+the model of either p or the mean is right, and it has a closed form in the test's own S.
 """
 
 from typing import NamedTuple
@@ -59,9 +59,10 @@ def fold_change(sums: TreatedSums, statistic: np.ndarray, dispersion: np.ndarray
         # One more count keeps the interval honest when the treated cells have few or none.
         treated += sums.noise / sums.expected
         # A skewed total that falls short also understates its own variance.
-        treated *= 1 + 2 * np.minimum(treated / sums.observed**2, 0.2)
+        treated *= 1 + 3.5 * np.minimum(treated / sums.observed**2, 0.2)
         control = rescaling * sums.control_noise + dispersion * rescaling**2 * sums.control_mean_mean
-        return fold, np.sqrt(treated + fold**2 * control) / baseline
+        # Noise in a ratio's denominator raises its mean.
+        return fold / (1 + np.minimum(control / baseline**2, 0.1)), np.sqrt(treated + fold**2 * control) / baseline
 
 
 def single_fold_change(

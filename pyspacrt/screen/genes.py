@@ -41,6 +41,36 @@ class MatrixGenes:
             yield y
 
 
+class HeldCounts:
+    """As `Spool`, in memory."""
+
+    def __init__(self, pieces: list[tuple[np.ndarray, np.ndarray, np.ndarray]] | None = None) -> None:
+        self._pieces = pieces or []
+        self._genes = self._pieces[0][0].size - 1 if self._pieces else 0
+
+    def append(self, ends: np.ndarray, cells: np.ndarray, counts: np.ndarray) -> None:
+        self._pieces.append((ends, cells, counts.astype(_count_type(counts), copy=False)))
+
+    def block(self, genes: np.ndarray) -> "HeldCounts":
+        pieces = []
+        for ends, cells, counts in self._pieces:
+            spans = [slice(ends[gene], ends[gene + 1]) for gene in genes.tolist()] + [slice(0)]
+            own = (np.concatenate([values[span] for span in spans]) for values in (cells, counts))
+            pieces.append((np.append(0, np.cumsum(ends[genes + 1] - ends[genes])), *own))
+        return HeldCounts(pieces)  # type: ignore[arg-type]
+
+    def vectors(self, cells: np.ndarray, position: np.ndarray) -> Iterator[np.ndarray]:
+        for j in range(self._genes):
+            y = np.zeros(cells.size)
+            for ends, rows, counts in self._pieces:
+                scatter_counts(rows[ends[j] : ends[j + 1]], counts[ends[j] : ends[j + 1]], position, y)
+            yield y
+
+
+def _count_type(counts: np.ndarray) -> type:
+    return np.uint16 if counts.max(initial=0) < 1 << 16 else np.float64
+
+
 @dataclass(frozen=True)
 class _Piece:
     offset: int
@@ -59,7 +89,7 @@ class Spool:
 
     def append(self, ends: np.ndarray, cells: np.ndarray, counts: np.ndarray) -> None:
         """The three arrays of a CSC matrix whose columns are all the genes."""
-        count_type = np.uint16 if counts.max(initial=0) < 1 << 16 else np.float64
+        count_type = _count_type(counts)
         with open(self.path, "ab") as stream:
             self._pieces.append(_Piece(stream.tell(), cells.size, count_type))
             stream.write(cells.astype(np.int32, copy=False).data)

@@ -15,7 +15,7 @@ from pyspacrt.models.design import build_design
 from pyspacrt.scan.budget import allowance
 from pyspacrt.scan.job import Job, Resources
 from pyspacrt.screen.complement import AgainstComplement
-from pyspacrt.screen.controls import AgainstControls
+from pyspacrt.screen.controls import AgainstControls, GuideLoad
 from pyspacrt.screen.genes import GeneBlock, GeneSource
 from pyspacrt.screen.pairs import PairBlock, PairPlan
 from pyspacrt.screen.table import PairTable, TestSettings
@@ -33,6 +33,8 @@ class Screen:
     target_names: np.ndarray
     controls: np.ndarray | None
     """The rows to compare with; None means all that lack the target."""
+    guide_load: GuideLoad | None = None
+    """If given, each test also adjusts for the cell's guides that are not the target's."""
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,7 @@ def screen_job(screen: Screen, plan: PairPlan, settings: TestSettings, resources
     what = f"{design.n:,} cells and {plan.size:,} pairs"
     threads, spare = allowance(resources.memory, fixed, per_thread, resources.threads, what)
     cells, tester = screen.cells, None
-    if screen.controls is None:
+    if screen.controls is None and screen.guide_load is None:
         cells, targets = design.sort(cells), screen.targets
         if design.order is not None:
             targets = sparse.csc_array(
@@ -96,14 +98,15 @@ def screen_job(screen: Screen, plan: PairPlan, settings: TestSettings, resources
         tester = AgainstComplement(
             design.presorted(), targets, plan.targets, settings, replace(resources, threads=threads), spare
         )
-    elif screen.controls.size == 0:
+    elif screen.controls is not None and screen.controls.size == 0:
         raise InputError(
             "No cell has only non-targeting guides, so there are no control cells. Name their target in "
             "--non-targeting, or compare with all other cells (--control complement)."
         )
     position = np.full(screen.n_stored, -1, dtype=np.int32)
     position[cells] = np.arange(cells.size)
-    chosen = tester or AgainstControls(screen.covariates, screen.targets, np.asarray(screen.controls), settings, spare)
+    controls = np.arange(cells.size) if screen.controls is None else screen.controls
+    chosen = tester or AgainstControls(screen.covariates, screen.targets, controls, screen.guide_load, settings, spare)
     sizes = np.diff(screen.targets.indptr).astype(np.int64)
 
     def block(number: int) -> _Block:

@@ -8,11 +8,10 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt.models.families import check_dispersion
+from pyspacrt.options.screen import TESTS
 from pyspacrt.scan.outcomes import EFFECT_SIZES, Outcomes, ScanOptions
 from pyspacrt.screen.fold_change import ratio_of_ratios
 from pyspacrt.screen.pairs import PairBlock
-
-TESTS = ("spacrt", "gcm", "score", "dcrt")
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.kernels.saddlepoint import log_normal_tails
+from pyspacrt.options.scan import TAILS
 from pyspacrt.tails import trust
 from pyspacrt.tails.laws import Law, Normal
 from pyspacrt.tails.result import Result, without_test
 from pyspacrt.tails.sums import WeightedSum
 
 ALTERNATIVES = ("two-sided", "less", "greater")
-TAIL_CHOICES = ("checked", "saddlepoint", "barndorff_nielsen", "exact", "auto", "monte_carlo", "normal")
 LOG_TWO = math.log(2)
 NEGLIGIBLE_MIRROR = -25.0
 """An outward test's second tail is left out when its Chernoff bound is this far below the first, in logs."""
@@ -37,7 +37,7 @@ class TailOptions:
     def __post_init__(self) -> None:
         _checks.choice("alternative", self.alternative, ALTERNATIVES)
         _checks.choice("two_sided", self.two_sided, ("double", "outward"))
-        _checks.choice("tail", self.tail, TAIL_CHOICES)
+        _checks.choice("tail", self.tail, TAILS)
         _checks.choice("fallback", self.fallback, ("exact", "one", "gcm"))
         _checks.number("rtol", self.rtol, 1e-15, 1)
         _checks.whole_number("n_resamples", self.n_resamples)

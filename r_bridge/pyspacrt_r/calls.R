@@ -107,6 +107,15 @@ calls <- list(
     scalar(as.numeric(Sys.time() - started, units = "secs"))
   },
   sceptre_inputs = function(object = readRDS(path), path = NULL) sceptre_inputs(object),
+  sceptre_mixture = function(counts, guides) {
+    rownames(counts) <- paste0("gene", seq_len(nrow(counts)))
+    rownames(guides) <- paste0("guide", seq_len(nrow(guides)))
+    targets <- data.frame(grna_id = rownames(guides), grna_target = paste0("target", seq_len(nrow(guides))))
+    object <- sceptre::set_analysis_parameters(sceptre::import_data(counts, guides, targets, "high"))
+    object <- sceptre::assign_grnas(object, method = "mixture", print_progress = FALSE)
+    called <- Matrix::summary(sceptre::get_grna_assignments(object)[rownames(guides), ])
+    data.frame(guide = called$i, cell = called$j)
+  },
   sceptre = function(counts, guides, guide_targets, covariates, pairs, positive, moi, side, analyses, least, n_calibration) {
     covariates <- if (is.null(covariates)) data.frame() else covariates
     object <- sceptre::import_data(counts, guides, guide_targets, moi, extra_covariates = covariates)

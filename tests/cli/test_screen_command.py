@@ -55,7 +55,10 @@ def test_the_command_is_run_screen_with_depth_covariates(screen, inputs, parts):
     )
     expected = ps.run_screen(genes, targets, z, gene_names=features.index[:80])
     pd.testing.assert_frame_equal(
-        table(screen("--cells", inputs / "cells.csv", "--max-gene-share", 1)), expected, rtol=1e-6, check_dtype=False
+        table(screen("--cells", inputs / "cells.csv", "--max-gene-share", 1, "--guide-load", "none")),
+        expected,
+        rtol=1e-6,
+        check_dtype=False,
     )
 
 
@@ -109,7 +112,8 @@ def test_every_format_gives_the_same_table(screen, parts, inputs, tmp_path):
         screen("--cells", inputs / "cells.csv", "--assignments", expected / "assignments.tsv", out="assigned"), expected
     )
     formula = "~ log(response_depth) + log(response_n_nonzero) + log_n_guides + p_mito + C(batch)"
-    same(screen("--cells", inputs / "cells.csv", "--formula", formula, out="formula"), expected)
+    without_load = screen("--cells", inputs / "cells.csv", "--guide-load", "none", out="no load")
+    same(screen("--cells", inputs / "cells.csv", "--formula", formula, out="formula"), without_load)
     data.layers["umis"], data.X = data.X, data.X.log1p()
     data.write_h5ad(tmp_path / "logged.h5ad")
     screen(counts=[tmp_path / "logged.h5ad"], out="logged", fails="--layer umis")
@@ -161,7 +165,7 @@ def test_labels_stay_text_and_mouse_genes_count_as_mitochondrial(screen, cli, pa
     cli("report", out)
     page = (out / "report.html").read_text()
     assert (
-        "<script>" not in page
+        "<script>alert" not in page
         and "&lt;script&gt;" in page
         and "http" not in page.replace("base64", "").split("data:")[0]
     )
@@ -174,7 +178,7 @@ def test_low_moi_single_guides_and_nothing_left(screen, inputs, tmp_path):
     (tmp_path / "pairs.csv").write_text(f"response_id,grna_target\ngene_1,{guides['grna_target'][0]}\n")
     pairs = "--pairs", tmp_path / "pairs.csv"
     assert list(table(screen(*pairs, "--by", "guide", out="guide"))["grna_target"]) == ["guide_1", "guide_11"]
-    low = screen(*pairs, "--moi", "low", out="low")
+    low = screen(*pairs, "--moi", "low", "--one-per-cell", "guide", out="low")
     summary = json.loads((low / "run.json").read_text())["summary"]
     assert summary["cells_used"] == summary["guides_per_cell"][1] and dict(summary["cells_removed"]).keys() == {
         "no guide",

@@ -4,13 +4,13 @@ import pytest
 from scipy import io, sparse, special
 
 import pyspacrt as ps
-from pyspacrt.cli.gwas import METHODS as COMMAND_METHODS
 from pyspacrt.gwas.methods import METHODS
 from pyspacrt.io.grm import read_grm
 from pyspacrt.models.cox import RiskSets
 from pyspacrt.models.longitudinal import fit_longitudinal
 from pyspacrt.models.mixed import fit_mixed
 from pyspacrt.models.ordinal import fit_ordinal, score_law
+from pyspacrt.options.gwas import METHODS as COMMAND_METHODS
 
 RNG, N = np.random.default_rng(0), 600
 Z, FAMILY = RNG.normal(size=(N, 2)), np.arange(N) // 4

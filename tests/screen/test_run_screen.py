@@ -2,11 +2,11 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
+from pyspacrt.screen.guides import assign
 from scipy import sparse, stats
 
 import pyspacrt as ps
 from pyspacrt.kernels import pairs as kernels
-from pyspacrt.screen.guides import assign
 
 COLUMNS = """response_id grna_target n_trt n_nonzero_trt n_nonzero_cntrl statistic z p_value neg_log_10_p_value q_value
 significant fold_change se_fold_change log_2_fold_change tail status error_scale""".split()  # noqa: SIM905
@@ -179,7 +179,7 @@ def test_papalexi_against_r_spacrt(shared, cli, tmp_path):
     data = shared / "data" / "papalexi"
     arguments = ("--guides", data / "guides.csv", "--cells", data / "cells.csv", "--alternative", "less", "--no-report")
     reference = shared / "reference" / "papalexi_spacrt.csv"
-    arguments += ("--max-gene-share", 1, "--tail", "saddlepoint")
+    arguments += ("--moi", "high", "--guide-load", "none", "--max-gene-share", 1, "--tail", "saddlepoint")
     output = cli("screen", data / "filtered_feature_bc_matrix", *arguments, "--pairs", reference, "--out", tmp_path)
     ours, theirs = pd.read_csv(tmp_path / "results.tsv", sep="\t"), pd.read_csv(reference)
     comparable = (theirs["theta"] > 0.02) & theirs["spa_success"]

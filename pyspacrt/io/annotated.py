@@ -1,0 +1,93 @@
+"""What AnnData and MuData mean, whether they are in a file or in memory."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyspacrt import _checks
+from pyspacrt._checks import InputError
+from pyspacrt.io.counts import GENE, GUIDE, Run, Selection, StoredMatrix
+from pyspacrt.io.frames import as_text
+
+_GENE_MODALITIES = ("rna", "gene", "genes", "gex", "gene_expression", "gene expression")
+_GUIDE_MODALITIES = ("grna", "guide", "guides", "gdo", "crispr", "sgrna", "crispr guide capture")
+
+
+def open_run(
+    source: object,
+    whole: Any,
+    modalities: Mapping[str, Any] | None,
+    selection: Selection,
+    obs_of: Callable[[Any], pd.DataFrame],
+    matrix_of: Callable[[Any, str | None, str], StoredMatrix],
+) -> Run:
+    """`matrix_of` takes a modality (or the `whole`), a layer and the kind of feature."""
+    genes, guides = whole, None
+    if selection.genome or (modalities is None and (selection.modality or selection.guide_modality)):
+        raise InputError(f"{source} has no {'genomes' if selection.genome else 'modalities'} to choose from.")
+    if modalities is not None:
+        genes = _modality(source, modalities, selection.modality, _GENE_MODALITIES, "--modality")
+        if selection.needs_guides and (selection.guide_modality or len(modalities) > 1):
+            guides = _modality(source, modalities, selection.guide_modality, _GUIDE_MODALITIES, "--guide-modality")
+    matrices = [matrix_of(genes, selection.layer, GENE)]
+    if guides is not None:
+        layers = guides.layers if hasattr(guides, "layers") else guides.get("layers", ())
+        same = selection.layer if selection.layer and selection.layer in layers else None
+        matrices.append(matrix_of(guides, selection.guide_layer or same, GUIDE))
+    columns: dict[str, Any] = {}
+    for owner in [whole] * (genes is not whole) + [genes]:
+        obs = obs_of(owner)
+        obs = obs if owner is genes else obs.set_axis(as_text(obs.index)).reindex(matrices[0].barcodes)
+        columns |= {str(name): column.array.copy for name, column in obs.items()}
+    return Run(matrices, [], columns)
+
+
+def _modality(
+    source: object, modalities: Mapping[str, Any], chosen: str | None, usual: tuple[str, ...], flag: str
+) -> Any:
+    names = list(modalities)
+    found = [name for name in names if (name == chosen if chosen else name.casefold() in usual or len(names) == 1)]
+    if len(found) != 1:
+        raise InputError(f"{source} has the modalities {_checks.some(names, 20)}; choose one with {flag}.")
+    return modalities[found[0]]
+
+
+def _layer_flag(kind: str) -> str:
+    return "--layer" if kind == GENE else "--guide-layer"
+
+
+def chosen_layer(source: object, main: Any, layers: Mapping[str, Any], layer: str | None, kind: str) -> Any:
+    values = main if layer is None else layers.get(layer)
+    if values is None:
+        known = _checks.some(layers, 20) or "none"
+        raise InputError(f"{source} has no layer {layer or 'X'!r}. Its layers, for {_layer_flag(kind)}, are: {known}.")
+    return values
+
+
+def looks_raw(sample: np.ndarray) -> bool:
+    return bool(np.all((sample >= 0) & (sample == np.rint(sample))))
+
+
+def labelled(
+    source: object,
+    barcodes: pd.Index,
+    var: pd.DataFrame,
+    kind: str,
+    chunks: Callable[[int], Iterator[Any]],
+    raw_layers: Sequence[str],
+) -> StoredMatrix:
+    names = as_text(var.index)
+    ids = as_text(var["gene_ids"]) if "gene_ids" in var else names
+    has_kinds = "feature_types" in var and kind == GENE
+    kinds = as_text(var["feature_types"]) if has_kinds else np.full(names.size, kind, dtype=object)
+    advice = (
+        f"It looks normalised. Raw counts seem to be in {_checks.some(raw_layers)}: "
+        f"pass {_layer_flag(kind)} {raw_layers[0]}."
+        if raw_layers
+        else "It looks normalised, and no layer holds raw counts. Give the raw UMI counts."
+    )
+    return StoredMatrix(
+        str(source), pd.Index(as_text(barcodes)), np.where(ids == "", names, ids), names, kinds, chunks, advice
+    )

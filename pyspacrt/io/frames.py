@@ -1,0 +1,65 @@
+"""Data frames and Parquet files, behind the interface of `io.tables.Table`."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyspacrt._checks import InputError, optional_module
+from pyspacrt.io.tables import ROW_NAMES, Table
+from pyspacrt.io.text import open_bytes
+from pyspacrt.models.covariates import is_unlabelled
+
+
+class FrameTable(Table):
+    """`name` stands for it in messages. Rows are numbered from 1."""
+
+    def __init__(self, frame: pd.DataFrame, name: str) -> None:
+        self.path = Path(name)
+        is_numbered = frame.index.name is None and (frame.index.dtype.kind in "iu" or is_unlabelled(frame.index))
+        self.index = frame.index
+        self._frame = frame.rename(columns=str)
+        self.row_names = None if is_numbered or frame.index.nlevels > 1 else ROW_NAMES
+        self.columns = list(self._frame.columns)
+        if frame.index.name is not None and str(frame.index.name) not in self.columns:
+            self.row_names = str(frame.index.name)
+            self.columns.insert(0, self.row_names)
+
+    def read(self, text: Sequence[str] = (), values: Sequence[str] = (), optional: Sequence[str] = ()) -> pd.DataFrame:
+        if len(self._frame) == 0:
+            raise InputError(f"{self.path} has no rows.")
+        columns = {}
+        for name in dict.fromkeys([*text, *optional, *values]):
+            column = self._frame[name] if name in self._frame else self.index.to_series()
+            columns[name] = as_text(column) if name in text or name in optional else column.array
+            if name in text and (blank := columns[name] == "").any():
+                raise InputError(
+                    f"{self.path}, column {name!r} is empty in row {blank.argmax() + 1}; fill it in or drop the row."
+                )
+        return pd.DataFrame(columns, index=np.arange(len(self._frame)) + 1)
+
+
+def as_text(values: Any) -> np.ndarray:
+    """Labels as a file would hold them: 7.0 is 7, and a missing one is empty."""
+    codes, distinct = pd.factorize(pd.Series(values) if isinstance(values, list) else values)
+    texts = [f"{own:.0f}" if isinstance(own, float) and own.is_integer() else str(own).strip() for own in distinct]
+    return np.array([*texts, ""], dtype=object)[codes]
+
+
+def open_table(source: Any, expected: Iterable[str], name: str) -> Table:
+    """A path, or anything that makes a data frame. `name` is the argument that it came as."""
+    if not isinstance(source, str | Path):
+        try:
+            return FrameTable(pd.DataFrame(source), name)
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be a path or a data frame; got {type(source).__name__}.") from None
+    with open_bytes(source) as stream:
+        if stream.read(4) != b"PAR1":
+            return Table(source, expected)
+    arrow = optional_module("pyarrow", "parquet", f"Reading {source}")
+    try:
+        return FrameTable(pd.read_parquet(Path(source).expanduser()), str(source))
+    except arrow.ArrowException as error:
+        raise InputError(f"{source} is a damaged Parquet file ({error}); copy it again.") from None

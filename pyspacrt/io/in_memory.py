@@ -1,0 +1,83 @@
+"""Counts that are already in memory: AnnData (also backed), MuData, data frames and matrices."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pyspacrt import _checks
+from pyspacrt._checks import InputError
+from pyspacrt.io import annotated
+from pyspacrt.io.counts import GENE, Run, Selection, StoredMatrix
+from pyspacrt.io.frames import as_text
+from pyspacrt.models.covariates import is_unlabelled
+
+
+def open_run(data: Any, selection: Selection, name: str) -> Run:
+    """`name` is the argument that `data` came as."""
+    if hasattr(data, "var_names"):
+        modalities = dict(data.mod) if hasattr(data, "mod") else None
+        return annotated.open_run(name, data, modalities, selection, lambda own: own.obs, partial(_annotated, name))
+    selection.require_plain(name)
+    cells = features = None
+    if hasattr(data, "iloc"):
+        frame = pd.DataFrame(data)
+        cells, features = frame.index, frame.columns
+        is_plain = all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in frame.dtypes)
+        is_sparse = hasattr(frame, "sparse")
+        data = frame.sparse.to_coo() if is_sparse else frame.to_numpy() if is_plain else _checks.floats(name, frame)
+    elif not sparse.issparse(data):
+        is_plain = isinstance(data, np.ndarray) and data.dtype.kind in "biuf"
+        data = np.asarray(data) if is_plain else _checks.floats(name, data)
+    if data.ndim != 2 or 0 in data.shape:
+        raise InputError(f"{name} must be a matrix with cells in rows; its shape is {data.shape}.")
+    barcodes = pd.RangeIndex(data.shape[0]) if cells is None else cells
+    ids = as_text(pd.RangeIndex(data.shape[1]) if features is None else features)
+    kinds = np.full(ids.size, GENE, dtype=object)
+    matrix = StoredMatrix(name, pd.Index(as_text(barcodes)), ids, ids, kinds, partial(_chunks, data))
+    matrix.has_cell_names, matrix.has_feature_names = not is_unlabelled(barcodes), not is_unlabelled(pd.Index(ids))
+    return Run([matrix], [])
+
+
+def _annotated(name: str, data: Any, layer: str | None, kind: str) -> StoredMatrix:
+    layers = {own: data.layers[own] for own in data.layers if own is not None}
+    is_raw = layer == "raw" and "raw" not in layers
+    if data.raw is not None:
+        layers.setdefault("raw", data.raw.X)
+    values = annotated.chosen_layer(name, data.X, layers, layer, kind)
+    raw = [own for own, other in layers.items() if own != layer and annotated.looks_raw(_head(other))]
+    var = data.raw.var if is_raw else data.var
+    matrix = annotated.labelled(name, data.obs_names, var, kind, partial(_chunks, values), raw)
+    matrix.has_cell_names, matrix.is_backed = not is_unlabelled(data.obs_names), data.isbacked
+    matrix.has_feature_names = not is_unlabelled(var.index)
+    return matrix
+
+
+def _head(values: Any) -> np.ndarray:
+    return (
+        values.data[:10_000]
+        if sparse.issparse(values) and hasattr(values, "indptr")
+        else sparse.csr_array(values[:20]).data
+    )
+
+
+def _chunks(values: Any, max_entries: int) -> Iterator[Any]:
+    """Pieces of the full shape that sum to the matrix. None shares anything with it that a later step could change."""
+    values = values.tocsr() if sparse.issparse(values) and values.format not in ("csr", "csc") else values
+    by_cell, shape = getattr(values, "format", "csr") == "csr", values.shape
+    major, minor = shape if by_cell else shape[::-1]
+    each = values.nnz / major if sparse.issparse(values) else minor / (4 if hasattr(values, "format") else 1)
+    build, step = sparse.csr_array if by_cell else sparse.csc_array, max(1, int(max_entries / max(each, 1)))
+    for start in range(0, major, step):
+        part = values[start : start + step] if by_cell else values[:, start : start + step]
+        part = build(part if sparse.issparse(part) else _numeric(np.asarray(part)), copy=True)
+        part.sum_duplicates()
+        ends = np.pad(part.indptr, (start, major + 1 - start - part.indptr.size), "edge")
+        yield build((_numeric(part.data), part.indices, ends), shape=shape)
+
+
+def _numeric(values: np.ndarray) -> np.ndarray:
+    return values.astype(np.float32) if values.dtype.kind == "b" or values.dtype == np.float16 else values

@@ -1,0 +1,78 @@
+"""Keywords, checked against their declarations and brought to one form."""
+
+import difflib
+import os
+import re
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pyspacrt import _checks
+from pyspacrt._checks import InputError
+from pyspacrt.options.declare import Option, declared
+
+Options = TypeVar("Options")
+
+
+def checked_options(options: type[Options], given: Mapping[str, Any]) -> Options:
+    """None stands for an option's default."""
+    known = {entry.name: entry for entry in declared(options)}
+    for name in given.keys() - known.keys():
+        similar = difflib.get_close_matches(name, known, 1)
+        raise TypeError(f"There is no option {name!r}." + (f" Did you mean {similar[0]!r}?" if similar else ""))
+    return options(**{name: _checked(known[name], value) for name, value in given.items() if value is not None})
+
+
+def _checked(entry: Option, value: Any) -> Any:
+    name = entry.name
+    match entry.kind:
+        case "choice":
+            return _checks.choice(name, value, entry.choices)
+        case "whole":
+            return _checks.whole_number(name, value, int(entry.low))
+        case "number":
+            return _checks.number(name, value, entry.low, entry.high)
+        case "flag" if not isinstance(value, bool | np.bool_):
+            raise InputError(f"{name} must be true or false; got {value!r}.")
+        case "flag":
+            return bool(value)
+        case "text" if not isinstance(value, str | os.PathLike):
+            raise InputError(f"{name} must be text; got {value!r}.")
+        case "names":
+            return _names(name, value)
+        case "mapping":
+            return _mapping(name, value)
+        case "shard":
+            return _shard(value)
+        case "data":
+            return as_inputs(value)
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def as_inputs(value: Any) -> tuple[Any, ...]:
+    """One input or a list of them, with paths as text."""
+    listed = value if isinstance(value, list | tuple) else [value]
+    return tuple(os.fspath(own) if isinstance(own, os.PathLike) else own for own in listed)
+
+
+def _names(name: str, value: Any) -> tuple[str, ...]:
+    listed = [own.strip() for own in value.split(",") if own.strip()] if isinstance(value, str) else value
+    if np.ndim(listed) != 1 or not all(isinstance(own, str) for own in listed):
+        raise InputError(f"{name} must be a list of names; got {type(value).__name__}.")
+    return tuple(map(str, listed))
+
+
+def _mapping(name: str, value: Any) -> dict[str, str]:
+    pairs = list(value.items()) if isinstance(value, Mapping) else [own.split("=", 1) for own in _names(name, value)]
+    if not all(len(pair) == 2 and all(isinstance(part, str) for part in pair) for pair in pairs):
+        raise InputError(f"{name} must pair roles with names, as in grna_target=element; got {value!r}.")
+    return {role.strip(): column for role, column in pairs}
+
+
+def _shard(value: Any) -> tuple[int, int]:
+    text = "/".join(f"{part:g}" for part in value) if np.ndim(value) == 1 else str(value)
+    found = re.fullmatch(r"(\d+)/(\d+)", text)
+    if not (found and 1 <= int(found[1]) <= int(found[2])):
+        raise InputError(f"shard must be I/N with I from 1 to N, as in 3/10; got {value!r}.")
+    return int(found[1]), int(found[2])

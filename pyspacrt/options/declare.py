@@ -1,0 +1,69 @@
+"""How an option is declared, and the Python signature and docstring that follow from it."""
+
+import dataclasses
+import inspect
+import math
+import textwrap
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Option(NamedTuple):
+    name: str
+    default: Any
+    help: str
+    kind: str
+    """text, flag, choice, whole, number, number or text, names, mapping, shard, table, data, or object."""
+    choices: tuple[str, ...] = ()
+    low: float = -math.inf
+    high: float = math.inf
+    metavar: str | None = None
+    unset: str | None = None
+    """What happens when the option is not given, if its default does not say."""
+    aliases: tuple[str, ...] = ()
+    """Further flags."""
+
+    @property
+    def has_flag(self) -> bool:
+        return self.kind != "object"
+
+    @property
+    def description(self) -> str:
+        choices = f" One of {', '.join(self.choices)}." if self.choices else ""
+        return self.help + choices + (f" By default: {self.unset}." if self.unset else "")
+
+
+def option(default: Any, help: str, kind: str = "text", **details: Any) -> Any:
+    """A field of an options class. The details are the other fields of `Option`."""
+    kind = "choice" if "choices" in details else "flag" if isinstance(default, bool) else kind
+    return dataclasses.field(default=default, metadata={"option": Option("", default, help, kind, **details)})
+
+
+def declared(options: Any) -> Iterator[Option]:
+    """Those of an options class, its own before those that it inherits."""
+    fields, seen = {field.name: field for field in dataclasses.fields(options)}, set()
+    for owner in (options if isinstance(options, type) else type(options)).__mro__:
+        for name in vars(owner).get("__annotations__", ()):
+            if name not in seen:
+                seen.add(name)
+                yield fields[name].metadata["option"]._replace(name=name)
+
+
+def takes(options: type) -> Callable[[Function], Function]:
+    """Show a function's `**options` as keywords, in its signature and at OPTIONS in its docstring."""
+
+    def decorate(function: Function) -> Function:
+        signature = inspect.signature(function)
+        own = [parameter for parameter in signature.parameters.values() if parameter.kind != parameter.VAR_KEYWORD]
+        types = {field.name: field.type for field in dataclasses.fields(options)}
+        listed = [entry for entry in declared(options) if entry.name not in signature.parameters]
+        keyword = inspect.Parameter.KEYWORD_ONLY
+        added = [inspect.Parameter(o.name, keyword, default=o.default, annotation=types[o.name]) for o in listed]
+        function.__signature__ = signature.replace(parameters=own + added)  # type: ignore[attr-defined]
+        entries = "\n".join(f"{o.name}\n{textwrap.indent(textwrap.fill(o.description, 112), '    ')}" for o in listed)
+        function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("OPTIONS", entries)
+        return function
+
+    return decorate

@@ -1,0 +1,49 @@
+"""The options of `run_gwas` and `pyspacrt gwas`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pyspacrt.options.declare import option
+from pyspacrt.options.scan import CommonOptions
+
+METHODS = (
+    *("glm_rr", "fastspa", "spage", "regenie", "spacox", "spare", "spamix", "trajgwas"),
+    *("saige", "fastgwa_glmm", "saige_qtl", "gate", "polmm"),
+)
+FAMILIES = ("binomial", "poisson", "negative_binomial", "gaussian")
+
+
+@dataclass(frozen=True)
+class GwasOptions(CommonOptions):
+    pheno: Any = option(None, "A table with IID (and perhaps FID), traits and covariates.", "table")
+    trait: tuple[str, ...] | None = option(None, "The traits to test.", "names")
+    covariates: Any = option(None, "The covariates.", "names", unset="none, or all of the covariate file's")
+    covariate_file: Any = option(None, "A separate table of covariates.", "table", aliases=("--covar",))
+    categorical: tuple[str, ...] | None = option(None, "Numeric covariates that are labels.", "names")
+    method: str = option("glm_rr", "The null model and its test.", choices=METHODS)
+    family: str = option("binomial", "The traits' family.", choices=FAMILIES)
+    published: bool = option(False, "Build each method's law exactly as published, even where it is not calibrated.")
+    inverse_normal: bool = option(False, "Test the normal quantiles of a quantitative trait's ranks.")
+    offset: Any = option(None, "Added to the linear predictor.", "column")
+    time: Any = option(None, "The end of follow-up, or the time of a visit.", "column")
+    start: Any = option(None, "The start of a start-stop row.", "column")
+    event: Any = option(None, "The event indicator, which is then the trait.", "column")
+    environment: Any = option(None, "The exposure, for spage.", "column")
+    residuals: Any = option(False, "The traits are residuals of a model fitted elsewhere.")
+    ancestry: tuple[str, ...] | None = option(None, "The PCs, for spamix.", "names", unset="covariates PC1, PC2, ...")
+    loco: str | None = option(None, "REGENIE's .loco or _pred.list file.", metavar="FILE")
+    grm: Any = option(None, "A sparse GRM: GCTA's prefix, or SAIGE's .mtx.", "table", metavar="PATH")
+    repair_grm: bool = option(False, "Zero the GRM's negative eigenvalues.")
+    null_model: str | None = option(None, "SAIGE's .rda.", metavar="FILE")
+    variance_ratio: Any = option(None, "SAIGE's file, or a number.", "number or text", metavar="FILE|NUMBER")
+    ref_last: bool = option(False, "The BGEN file has the reference allele last.")
+    region: tuple[str, ...] = option((), "Test only this, as 2 or 2:1000-5000.", "data", metavar="REGION")
+    extract: Any = option(None, "Test only the variant IDs listed here.", "table")
+    min_mac: float = option(0.0, "Filter variants with fewer minor alleles.", "number", low=0)
+    max_missing: float = option(1.0, "Filter variants with a larger share of missing calls.", "number", low=0, high=1)
+    coding: str = option("additive", "How genotypes count.", choices=("additive", "dominant", "recessive"))
+    normal_below: float = option(
+        2.0, "A smaller |z| gets the normal p-value, unless that is in doubt.", "number", low=0
+    )
+    noncarriers: str = option("exact", "normal is fastSPA's shortcut.", choices=("exact", "normal"))
+    firth_below: float = option(1e-4, "Firth's effect size below this p-value.", "number", low=0, high=1)

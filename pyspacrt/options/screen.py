@@ -1,0 +1,70 @@
+"""The options of `analyze_screen` and `pyspacrt screen`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pyspacrt.options.declare import option
+from pyspacrt.options.scan import CommonOptions
+
+TESTS = ("spacrt", "gcm", "score", "dcrt")
+ASSIGNMENT_METHODS = ("threshold", "maximum", "mixture")
+
+
+@dataclass(frozen=True)
+class ScreenOptions(CommonOptions):
+    guides: Any = option(None, "A table of grna_id and grna_target.", "table")
+    guide_counts: tuple[Any, ...] = option((), "Guide counts that are not among the counts; one for each run.", "data")
+    assignments: Any = option(None, "Ready-made calls: a table of barcode and grna_id or grna_target.", "table")
+    perturbation: str | None = option(None, "The obs column with each cell's target, or its guide.", metavar="COLUMN")
+    cells: Any = option(None, "A table of barcodes; its other columns are covariates.", "table")
+    pairs: Any = option(None, "A table of response_id and grna_target.", "table", unset="every pair")
+    cis: Any = option(None, "Pair targets with nearby genes, placed by this GTF or table.", "table")
+    cis_distance: int = option(500_000, "The greatest distance of a cis pair, in bases.", "whole", low=0)
+    columns: dict[str, str] | None = option(
+        None,
+        "Other names for the columns grna_id, grna_target, response_id, barcode, chr, start and end.",
+        "mapping",
+        metavar="ROLE=NAME",
+    )
+    call_separators: str = option("+|;,", "The marks that may join a cell's calls; empty for none.", metavar="MARKS")
+    layer: str | None = option(None, "The AnnData layer with raw counts.")
+    modality: str | None = option(None, "The MuData modality with the genes.")
+    guide_modality: str | None = option(None, "The MuData modality with the guides.")
+    guide_layer: str | None = option(None, "The guides' layer with raw counts.", unset="as the genes', if they have it")
+    genome: str | None = option(None, "The genome to use, where Cell Ranger counted several.")
+    gene_names: Any = option(None, "Labels for the columns of a bare matrix.", "object")
+    covariates: tuple[str, ...] | None = option(
+        None, "Columns of the cell table or of obs to use beside depth.", "names", unset="all of the cell table's"
+    )
+    categorical: tuple[str, ...] = option((), "Numeric covariates that are labels.", "names")
+    formula: str | None = option(None, "Replaces all default covariates, as '~ log(response_depth) + C(batch)'.")
+    max_gene_share: float = option(0.05, "Leave larger genes out of the depth covariate.", "number", low=0, high=1)
+    guide_load: str | None = option(
+        None,
+        "Adjust for each cell's number of guides: all of them, or those of the other targets.",
+        choices=("all", "others", "none"),
+        unset="by the library's size, at high MOI",
+    )
+    moi: str | None = option(None, "Low keeps only cells with one target.", choices=("high", "low"), unset="inferred")
+    one_per_cell: str = option("target", "What a cell may have only one of, at low MOI.", choices=("target", "guide"))
+    assign: str | None = option(
+        None, "How guides are called.", choices=ASSIGNMENT_METHODS, unset="threshold; maximum at low MOI"
+    )
+    threshold: int = option(5, "The least UMIs that assign a guide.", "whole", low=1)
+    control: str | None = option(
+        None, "The control cells.", choices=("complement", "nt_cells"), unset="complement; nt_cells at low MOI"
+    )
+    non_targeting: str | None = option(
+        None, "The target of control guides.", metavar="LABEL", unset="non-targeting, NT or NTC"
+    )
+    by: str = option("target", "What is tested.", choices=("target", "guide"))
+    subset_cells: bool = option(False, "Use only the cells that the cell table lists.")
+    min_umis: int = option(1, "Drop cells with fewer gene UMIs.", "whole", low=1)
+    trim_depth: float = option(0.0, "Drop this share of cells at each end of depth.", "number", low=0, high=0.5)
+    max_mito: float = option(1.0, "Drop cells with a higher mitochondrial share.", "number", low=0, high=1)
+    min_nonzero_trt: int = option(0, "Filter pairs with fewer expressing treated cells.", "whole", low=0)
+    min_nonzero_cntrl: int = option(0, "Filter pairs with fewer expressing control cells.", "whole", low=0)
+    positive_controls: Any = option(None, "Pairs for the power check.", "table", unset="targets named as genes")
+    calibration_pairs: int = option(5000, "Negative-control pairs to test.", "whole", low=0)
+    test: str = option("spacrt", "The test of each pair.", choices=TESTS)
+    fdr: float = option(0.1, "The Benjamini-Hochberg level.", "number", low=0, high=1)

@@ -1,0 +1,68 @@
+"""A finished run's manifest and tables, wherever they are kept."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import pandas as pd
+
+from pyspacrt.io.results import TEXT_COLUMNS, joined, read_table
+from pyspacrt.io.text import existing
+from pyspacrt.scan.folder import RunFolder
+
+_ROWS_AT_ONCE = 1 << 20
+
+
+class StoredRun(Protocol):
+    @property
+    def manifest(self) -> dict[str, Any]: ...
+
+    def has(self, name: str) -> bool: ...
+
+    def chunks(self, name: str, columns: list[str] | None = None) -> Iterator[pd.DataFrame]:
+        """A table in pieces; at least one, even if it is empty."""
+
+    def table(self, name: str) -> pd.DataFrame: ...
+
+
+@dataclass(frozen=True)
+class RunInMemory:
+    manifest: dict[str, Any]
+    tables: dict[str, pd.DataFrame]
+
+    def has(self, name: str) -> bool:
+        return name in self.tables
+
+    def chunks(self, name: str, columns: list[str] | None = None) -> Iterator[pd.DataFrame]:
+        frame = self.tables[name]
+        for start in range(0, max(len(frame), 1), _ROWS_AT_ONCE):
+            yield frame.iloc[start : start + _ROWS_AT_ONCE][columns or frame.columns]
+
+    def table(self, name: str) -> pd.DataFrame:
+        return self.tables[name]
+
+
+@dataclass(frozen=True)
+class RunInFolder:
+    folder: RunFolder
+
+    @property
+    def manifest(self) -> dict[str, Any]:
+        return self.folder.manifest
+
+    def _path(self, name: str) -> Path:
+        is_listed = any(table["name"] == name for table in self.manifest["tables"])
+        return self.folder.path / f"{name}.{self.manifest['settings']['format'] if is_listed else 'tsv'}"
+
+    def has(self, name: str) -> bool:
+        """An overwritten run's files may still be there, so the folder's own record decides."""
+        return self._path(name).name in self.folder.outputs
+
+    def chunks(self, name: str, columns: list[str] | None = None) -> Iterator[pd.DataFrame]:
+        return read_table(existing(self._path(name)), columns)
+
+    def table(self, name: str) -> pd.DataFrame:
+        return joined(
+            frame.astype({own: "category" for own in frame if own in TEXT_COLUMNS}) for frame in self.chunks(name)
+        )

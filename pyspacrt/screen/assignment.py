@@ -1,0 +1,125 @@
+"""Which cells have which guides."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pyspacrt import _checks
+from pyspacrt._checks import InputError
+from pyspacrt.io.count_formats import open_run
+from pyspacrt.io.counts import GUIDE, Selection
+from pyspacrt.options.screen import ASSIGNMENT_METHODS
+from pyspacrt.screen.columns import Columns
+from pyspacrt.screen.counts_check import checked_pieces
+from pyspacrt.screen.library import indicator, read_guides
+from pyspacrt.screen.pairs import locate
+
+_DOMINANT_SHARE = 0.8
+_PARTNER_SHARE = 0.05
+"""A guide of the dominant target is assigned with this share of the cell's guide UMIs."""
+
+
+class Assignment(NamedTuple):
+    matrix: sparse.csc_array
+    """Cells x guides."""
+    detected: np.ndarray
+    """How many guides each cell has. Where none is dominant, these are not in the matrix."""
+    several: np.ndarray
+    """Which cells have more than one perturbation."""
+
+
+def given(matrix: sparse.csc_array, perturbations: sparse.csc_array, unnamed: np.ndarray | None = None) -> Assignment:
+    """`perturbations` is guides x what a cell may have one of. `unnamed` cells have several unknown guides."""
+    n = matrix.shape[0]
+    detected, shared = np.bincount(matrix.indices, minlength=n), (matrix @ perturbations).tocoo()
+    single = np.bincount(shared.row[shared.data == detected[shared.row]], minlength=n) > 0
+    detected = detected if unnamed is None else np.where(unnamed, np.maximum(detected, 2), detected)
+    return Assignment(matrix, detected, (detected > 0) & (~single if unnamed is None else ~single | unnamed))
+
+
+def assign(
+    counts: sparse.csc_array, method: str, threshold: int, perturbations: sparse.csc_array, depth: np.ndarray | None
+) -> Assignment:
+    entries = counts.tocoo()
+    cell, guide, umis = entries.row, entries.col, entries.data
+    if method == "mixture":
+        from pyspacrt.screen.mixture import mixture_calls
+
+        chosen = mixture_calls(counts, depth, threshold)
+    else:
+        chosen = umis >= threshold
+    if method != "maximum":
+        return given(indicator(cell[chosen], guide[chosen], counts.shape), perturbations)
+    n, totals = counts.shape[0], counts.sum(axis=1)
+    detected = np.bincount(cell[chosen], minlength=n)
+    chosen &= umis >= _PARTNER_SHARE * totals[cell]
+    pooled = (
+        sparse.csc_array((umis[chosen], (cell[chosen], guide[chosen])), shape=counts.shape) @ perturbations
+    ).tocoo()
+    leads = pooled.data >= _DOMINANT_SHARE * totals[pooled.row]
+    partners = indicator(pooled.row[leads], pooled.col[leads], pooled.shape) @ perturbations.T
+    matrix = (indicator(cell[chosen], guide[chosen], counts.shape) * partners > 0).astype(np.float32).tocsc()
+    assigned = np.bincount(matrix.indices, minlength=n)
+    several = (detected > 0) & (assigned == 0)
+    return Assignment(matrix, np.where(several, np.maximum(detected, 2), assigned), several)
+
+
+def assign_guides(
+    umis: Any, method: str = "threshold", *, threshold: int = 5, depth: Any = None, guides: Any = None
+) -> Any:
+    """Call guides from their UMI counts, as `analyze_screen` does.
+
+    Parameters
+    ----------
+    umis
+        Cells x guides: AnnData, a data frame, a dense or sparse matrix, or a path. Where features have types, only
+        the guides among them are used.
+    method
+        "threshold" takes every guide with enough UMIs. "maximum" takes those of the target that has 80% of the
+        cell's guide UMIs. "mixture" fits each guide's ambient reads and carriers.
+    threshold
+        The least UMIs that assign a guide. The mixture uses it only for guides seen in under ten cells.
+    depth
+        For "mixture": each cell's gene UMIs.
+    guides
+        For "maximum": the guide table. Without it, each guide is its own target.
+
+    Returns
+    -------
+    AnnData, DataFrame, sparse matrix or ndarray
+        True where a cell has a guide, in the form that `umis` had (a data frame for a path). It can be given to
+        `analyze_screen` as `assignments`, or to `run_screen`.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> ps.assign_guides([[40, 1], [0, 9], [30, 25]], method="maximum").tolist()
+    [[True, False], [False, True], [False, False]]
+    """
+    _checks.choice("method", method, ASSIGNMENT_METHODS)
+    if (depth is not None and method != "mixture") or (guides is not None and method != "maximum"):
+        raise InputError("depth applies only to method 'mixture', and guides only to 'maximum'.")
+    stored = open_run(umis, Selection(), "umis").matrices[-1]
+    columns = np.flatnonzero((stored.kinds == GUIDE) | ~np.any(stored.kinds == GUIDE))
+    empty = sparse.csc_array((len(stored.barcodes), columns.size))
+    counts = sum((piece[:, columns] for piece in checked_pieces(stored, 1 << 23)), empty)
+    counts.eliminate_zeros()
+    perturbations = sparse.eye_array(columns.size, format="csc")
+    if guides is not None:
+        library = read_guides(guides, Columns(), None, False)
+        perturbations = library.by_perturbation[locate(stored.ids[columns], "guide (not in guides)", library.ids)]
+    depth = None if depth is None else _checks.vector("depth", depth, counts.shape[0])
+    called = assign(counts, method, _checks.whole_number("threshold", threshold), perturbations, depth).matrix > 0
+    return _like(umis, called, stored.barcodes, stored.ids[columns], columns)
+
+
+def _like(umis: Any, called: sparse.csc_array, barcodes: pd.Index, ids: np.ndarray, columns: np.ndarray) -> Any:
+    if hasattr(umis, "var_names") and not hasattr(umis, "mod"):
+        return type(umis)(sparse.csr_matrix(called), obs=umis.obs.copy(), var=umis.var.iloc[columns].copy())
+    if isinstance(umis, pd.DataFrame):
+        return pd.DataFrame(called.toarray(), umis.index, umis.columns)
+    if sparse.issparse(umis):
+        return type(umis)(called)
+    return called.toarray() if isinstance(umis, np.ndarray | list) else pd.DataFrame(called.toarray(), barcodes, ids)

@@ -1,0 +1,134 @@
+"""A screen's inputs, opened and checked against each other. This is quick, since no count is read."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyspacrt._checks import InputError
+from pyspacrt.io.counts import Selection
+from pyspacrt.options.screen import ScreenOptions
+from pyspacrt.scan.identity import input_name
+from pyspacrt.screen import cis, selection
+from pyspacrt.screen.calls import LabelCalls, TableCalls
+from pyspacrt.screen.cells import CellCovariates, CellTable
+from pyspacrt.screen.columns import Columns
+from pyspacrt.screen.experiment import Experiment
+from pyspacrt.screen.library import Guides, Units, guides_from, read_guides
+from pyspacrt.screen.selection import NO_PAIRS, Pairs
+from pyspacrt.screen.table import checked_settings
+
+_TABLES = ("guides", "assignments", "cells", "pairs", "positive_controls", "cis")
+_TEST_OPTIONS = (
+    *("test", "dispersion", "min_nonzero_trt", "min_nonzero_cntrl", "effect_size"),
+    *("alternative", "tail", "fallback", "rtol", "n_resamples", "seed", "refine_below"),
+)
+
+
+class OpenedScreen:
+    def __init__(self, counts: tuple[Any, ...], options: ScreenOptions) -> None:
+        _require_consistent(options)
+        self.options, self._columns = options, Columns(options.columns)
+        self.settings = checked_settings(**{name: getattr(options, name) for name in _TEST_OPTIONS})
+        self.has_called_matrix = _is_matrix(options.assignments)
+        """Whether the assignments are cells x guides. They are then read as guide counts."""
+        library = None
+        if options.guides is not None:
+            library = read_guides(options.guides, self._columns, options.non_targeting, options.cis is not None)
+        has_calls = options.perturbation or (options.assignments is not None and not self.has_called_matrix)
+        guide_counts = (options.assignments,) if self.has_called_matrix else options.guide_counts
+        parts = options.layer, options.modality, options.guide_modality, options.guide_layer, options.genome
+        chosen = Selection(*parts, needs_guides=not (has_calls or guide_counts))
+        self.experiment = Experiment(counts, guide_counts, chosen, options.gene_names)
+        if library is None and self.has_called_matrix:
+            names = self.experiment.guide_features
+            library = guides_from(names, names, options.non_targeting, "assignments")
+        cells = None
+        if options.cells is not None:
+            cells = CellTable(options.cells, self._columns, self.experiment, options.subset_cells)
+        self.calls = self._calls(library, cells) if has_calls else None
+        self.guides = library or self._called_guides()
+        # A label that is just a target's name must not hide the gene of that name.
+        names_guides = library is not None or not (self.calls and self.calls.names_targets_only)
+        may_be_among_genes = names_guides and len(self.experiment.runs[0].matrices) == 1
+        ids = self.guides.ids
+        self.experiment.choose_features(ids[:0] if has_calls else ids, ids if may_be_among_genes else ids[:0])
+        self.covariates = CellCovariates(self.experiment, cells, options)
+        # A lone label for all control cells is no test of its own.
+        self.has_pooled_controls = bool(options.perturbation) and library is None
+        self.units = Units(self.guides, options.by, without_controls=self.has_pooled_controls)
+        if self.units.count == 0:
+            raise InputError(f"The column {options.perturbation!r} names no target but the non-targeting one.")
+        self._choose_pairs()
+        self._columns.require_all_found()
+        tables = [getattr(options, name) for name in _TABLES if getattr(options, name) is not None]
+        self.named_inputs = [*counts, *tables]
+        self._tables = [own for own in tables if not (self.has_called_matrix and own is options.assignments)]
+
+    @property
+    def inputs(self) -> list[Any]:
+        """All that the results depend on: files, and data in memory."""
+        tables = [own.var if hasattr(own, "var_names") else own for own in self._tables]
+        return [*self.experiment.inputs, *tables]
+
+    def _calls(self, library: Guides | None, cells: CellTable | None) -> TableCalls | LabelCalls:
+        options = self.options
+        known = set(library.ids if library else filter(None, [options.non_targeting]))
+        if options.perturbation is None:
+            calls = TableCalls(options.assignments, self._columns, known, options.call_separators)
+            if calls.names_targets_only and library:
+                raise InputError(f"{calls.where} names targets, not guides; leave out --guides, or add a grna_id.")
+            return calls
+        in_table = cells and cells.find(options.perturbation)
+        labels = cells.labels(in_table) if cells and in_table else self.experiment.column(options.perturbation)
+        return LabelCalls(labels, options.perturbation, known, options.call_separators)
+
+    def _called_guides(self) -> Guides:
+        assert self.calls is not None
+        listed = self.calls.frame[["guide", "target"]].drop_duplicates()
+        listed = listed.sort_values("guide") if self.options.perturbation else listed
+        return guides_from(listed["guide"], listed["target"], self.options.non_targeting, self.calls.where)
+
+    def _choose_pairs(self) -> None:
+        options, experiment, units = self.options, self.experiment, self.units
+        self.discovery: Pairs | None = None
+        """None means every gene with every unit."""
+        positive = NO_PAIRS
+        if options.pairs is not None:
+            self.discovery, positive = selection.read_pairs(options.pairs, "pairs", self._columns, experiment, units)
+        elif options.cis is not None:
+            sites = cis.measured_sites(options.cis, experiment.gene_ids, experiment.gene_names)
+            found = cis.nearby(sites, units, options.cis_distance, input_name(options.cis))
+            self.discovery = Pairs(found["gene"].to_numpy(), found["unit"].to_numpy())
+        if options.positive_controls is not None:
+            named = options.positive_controls, "positive_controls"
+            positive, _ = selection.read_pairs(*named, self._columns, experiment, units)
+        own_genes = selection.own_gene_pairs(experiment, units)
+        self.positive = positive if positive.gene.size else own_genes
+        self.knockdown = own_genes if positive.gene.size else NO_PAIRS
+        """Each target with its own gene, unless those are the positive controls already."""
+
+
+def _is_matrix(assignments: Any) -> bool:
+    if isinstance(assignments, pd.DataFrame):
+        return all(pd.api.types.is_numeric_dtype(kind) for kind in assignments.dtypes) and bool(
+            assignments.isin([0, 1]).all(axis=None)
+        )
+    return hasattr(assignments, "tocsc") or hasattr(assignments, "var_names") or isinstance(assignments, np.ndarray)
+
+
+def _require_consistent(options: ScreenOptions) -> None:
+    given = [name for name in ("assignments", "perturbation") if getattr(options, name) is not None]
+    if options.guides is None and not given:
+        raise InputError("Give --guides (a table of grna_id and grna_target), --assignments or --perturbation.")
+    if len(given) > 1:
+        raise InputError("Give --assignments or --perturbation, not both.")
+    if options.perturbation and (options.guide_counts or options.assign):
+        raise InputError("--perturbation gives the calls, so --guide-counts and --assign do not apply.")
+    if options.assignments is not None and (options.guide_counts or options.assign):
+        warnings.warn("--assignments gives the calls, so --guide-counts and --assign are not used.", stacklevel=2)
+    if options.cis is not None and (options.pairs is not None or options.guides is None):
+        raise InputError("--cis needs --guides with the columns chr, start and end, and replaces --pairs.")
+    if options.formula and (options.covariates is not None or options.guide_load not in (None, "none")):
+        raise InputError("Give --covariates (or --guide-load) or --formula, not both.")

@@ -1,0 +1,202 @@
+"""One pass over a screen's counts, and all that follows from it: assignments, QC, covariates and pairs."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pyspacrt import _checks
+from pyspacrt._checks import InputError
+from pyspacrt.models.covariates import parse_covariates
+from pyspacrt.scan.budget import allowance
+from pyspacrt.scan.job import Resources
+from pyspacrt.screen import selection
+from pyspacrt.screen.assignment import Assignment, assign, given
+from pyspacrt.screen.cells import removal_reasons
+from pyspacrt.screen.controls import GuideLoad
+from pyspacrt.screen.depth import robust_depth
+from pyspacrt.screen.design_choice import choose_guide_load, infer_moi, load_columns
+from pyspacrt.screen.genes import HeldCounts, Spool
+from pyspacrt.screen.job import Screen, cell_memory, control_cells
+from pyspacrt.screen.library import indicator
+from pyspacrt.screen.opened import OpenedScreen
+from pyspacrt.screen.pairs import PairPlan, locate
+from pyspacrt.screen.selection import NO_PAIRS
+
+_BYTES_AN_ENTRY = 120
+"""While a piece of the count matrix is parsed, sorted and written."""
+
+
+class PreparedScreen:
+    """`screen` and `plan` are ready to test, and `summary` and `tables` describe them."""
+
+    def __init__(self, opened: OpenedScreen, store: Spool | HeldCounts, resources: Resources) -> None:
+        self.opened, options, experiment = opened, opened.options, opened.experiment
+        self._rng, self._notes = (
+            np.random.default_rng(options.seed),
+            [*experiment.notes, *(opened.calls.notes if opened.calls else ())],
+        )
+        n, guides = len(experiment.barcodes), opened.guides
+        spare = allowance(resources.memory, cell_memory(n, 2), 150 * n, 1, f"{n:,} cells").spare
+        depth, guide_counts, shares = experiment.read(store, min(spare // _BYTES_AN_ENTRY, 1 << 23))
+        umis = depth["response_n_umis"].to_numpy()
+        if opened.has_called_matrix:
+            depth = depth.drop(columns=["grna_n_umis", "grna_n_nonzero"])
+        self.moi, self.assignment = self._assigned(guide_counts, umis)
+        by_target = self.assignment.matrix @ guides.by_perturbation
+        dominant, depth["response_depth"] = robust_depth(store, umis, shares, by_target, options.max_gene_share)
+        self._depth = depth.assign(n_guides=self.assignment.detected)
+        self._removed_for = removal_reasons(depth, opened.covariates.listed, self.assignment, self.moi, options)
+        cells = np.flatnonzero(self._removed_for == "")
+        self.assigned = self.assignment.matrix[cells].tocsc()
+        """Of the cells in use."""
+        self.control = options.control or ("nt_cells" if self.moi == "low" else "complement")
+        controls = control_cells(self.assigned, guides.is_control) if self.control == "nt_cells" else None
+        own_loads, names, groups = self._units_and_control_groups(controls)
+        covariates = opened.covariates.frame(self._depth, cells)
+        guide_load, load = self._guide_load(own_loads), self.assignment.detected[cells]
+        covariates = covariates.assign(**load_columns(load)) if guide_load == "all" else covariates
+        self.screen = Screen(
+            store,
+            experiment.gene_ids,
+            n,
+            cells,
+            parse_covariates(covariates, cells.size, "Covariate"),
+            (own_loads > 0).astype(np.float32).tocsc().sorted_indices(),
+            names,
+            controls,
+            GuideLoad(load, own_loads) if guide_load == "others" else None,
+        )
+        self._plan(groups)
+        self.summary = self._summary(list(map(str, covariates)), guide_load, dominant)
+
+    def _assigned(self, guide_counts: sparse.csc_array, umis: np.ndarray) -> tuple[str, Assignment]:
+        """The MOI, and the assignment that suits it."""
+        opened, options, guides = self.opened, self.opened.options, self.opened.guides
+        is_by_target = options.one_per_cell == "target"
+        single = guides.by_perturbation if is_by_target else sparse.eye_array(guides.ids.size, format="csc")
+        is_given = opened.calls is not None or opened.has_called_matrix
+        if opened.calls is not None:
+            first = self._from_calls(single)
+        elif is_given:
+            if guide_counts.data.max(initial=0) > 1:
+                raise InputError("A matrix of assignments must hold 0 or 1. Give UMI counts as guide_counts.")
+            first = given(guide_counts.astype(np.float32), single)
+        else:
+            # Stray reads pass a threshold, so the MOI is judged by whether one target dominates.
+            method = options.assign or ("threshold" if options.moi == "high" else "maximum")
+            first = assign(guide_counts, method, options.threshold, single, umis)
+        if not first.detected.any():
+            raise InputError(
+                f"No cell was assigned a guide. Lower --threshold (now {options.threshold}), or check the guide counts."
+            )
+        moi = options.moi
+        if moi is None:
+            moi, reason = infer_moi(first, control_cells(first.matrix, guides.is_control).size)
+            self._notes.append(f"MOI: taken as {moi}, since {reason}. Set it with --moi.")
+        if moi == "high" and not (is_given or options.assign or options.moi):
+            first = assign(guide_counts, "threshold", options.threshold, single, umis)
+        loads = np.bincount(opened.experiment.run_of_cell, first.detected)
+        if (bare := opened.experiment.run_names[loads == 0]).size:
+            warnings.warn(f"No cell of run {_checks.some(bare)} has a guide; all count as untreated.", stacklevel=2)
+        return moi, first
+
+    def _from_calls(self, single: sparse.csc_array) -> Assignment:
+        calls, ids, n = self.opened.calls, self.opened.guides.ids, len(self.opened.experiment.barcodes)
+        assert calls is not None
+        cell_of_row = calls.cells(self.opened.experiment)
+        cells, guides = cell_of_row[calls.frame["row"]], locate(calls.frame["guide"], f"guide in {calls.where}:", ids)
+        matrix = indicator(cells[cells >= 0], guides[cells >= 0], (n, ids.size))
+        return given(matrix, single, np.isin(np.arange(n), cell_of_row[calls.unnamed]))
+
+    def _units_and_control_groups(self, controls: np.ndarray | None) -> tuple[sparse.csc_array, np.ndarray, np.ndarray]:
+        """Cells x units, counting guides; the units' names; and which of them are the calibration check's groups."""
+        units, options = self.opened.units, self.opened.options
+        seen = np.flatnonzero(units.guides.is_control & (np.diff(self.assigned.indptr) > 0)).tolist()
+        first = len(units.names)
+        if options.calibration_pairs and not self.opened.has_pooled_controls:
+            for group in selection.control_groups(units, seen, controls is not None, self._rng):
+                units.add_group(group)
+        own_loads, names = (self.assigned @ units.members()).tocsc(), list(units.names)
+        if options.calibration_pairs and self.opened.has_pooled_controls:
+            samples = self._samples_of_controls(int(np.median(np.diff(own_loads.indptr))))
+            own_loads = sparse.hstack([own_loads, samples], format="csc")
+            names += [f"control sample {k + 1}" for k in range(samples.shape[1])]
+        return own_loads, np.array(names, dtype=object), np.arange(first, len(names))
+
+    def _samples_of_controls(self, size: int) -> sparse.csc_array:
+        """Without guides to group, the negative controls are random sets of non-targeting cells."""
+        pool = control_cells(self.assigned, self.opened.guides.is_control)
+        size = min(size, pool.size // 2)
+        count = selection.MOST_GROUPS if size else 0
+        cells = np.array([self._rng.choice(pool, size, replace=False) for _ in range(count)], dtype=int)
+        if count:
+            self._notes.append(
+                "The negative controls are random sets of non-targeting cells, so they cannot reveal confounding."
+            )
+        return indicator(cells.ravel(), np.repeat(np.arange(count), size), (self.assigned.shape[0], count))
+
+    def _guide_load(self, own_loads: sparse.csc_array) -> str:
+        options, units = self.opened.options, self.opened.units
+        if options.guide_load:
+            return options.guide_load
+        if self.moi == "low" or options.formula or self.opened.covariates.has_guide_load:
+            return "none"
+        load = np.bincount(self.assigned.indices, minlength=self.assigned.shape[0])
+        return choose_guide_load(load, own_loads[:, : units.count], self.assigned @ units.guides.by_perturbation)
+
+    def _plan(self, groups: np.ndarray) -> None:
+        opened, options = self.opened, self.opened.options
+        n_genes, listed = opened.experiment.gene_ids.size, opened.discovery or NO_PAIRS
+        genes = np.unique(listed.gene) if opened.discovery else np.arange(n_genes)
+        negative = selection.negative_pairs(genes, groups, options.calibration_pairs, self._rng)
+        parts = {"results": listed, "calibration": negative, "power": opened.positive, "knockdown": opened.knockdown}
+        grid_targets = 0 if opened.discovery else opened.units.count
+        self.plan = PairPlan(self.assigned.shape[0], n_genes, grid_targets, *np.hstack(list(parts.values())))
+        ends = [0, *(self.plan.grid_rows + np.cumsum([pairs.gene.size for pairs in parts.values()])).tolist()]
+        self.tables: list[dict[str, Any]] = [
+            {"name": name, "rows": ends[k : k + 2], "in_order": k == 0 and not opened.discovery, "fdr": options.fdr}
+            for k, name in enumerate(parts)
+            if ends[k + 1] > ends[k]
+        ]
+
+    def _summary(self, covariates: list[str], guide_load: str, dominant: np.ndarray) -> dict[str, Any]:
+        opened, screen = self.opened, self.screen
+        counts, edges = np.histogram(np.log10(self._depth["response_n_umis"].to_numpy()[screen.cells]), 40)
+        removed = pd.Series(self._removed_for).value_counts(sort=False).drop("")
+        return {
+            "cells": screen.n_stored,
+            "cells_used": screen.cells.size,
+            "cells_removed": [(reason, int(count)) for reason, count in removed.items() if count],
+            "control_cells": None if screen.controls is None else screen.controls.size,
+            "genes": screen.gene_names.size,
+            "guides": opened.guides.ids.size,
+            "non_targeting_guides": int(opened.guides.is_control.sum()),
+            "targets": opened.units.count,
+            "covariates": covariates + ["the load of other targets' guides"] * (guide_load == "others"),
+            "moi": self.moi,
+            "control": self.control,
+            "guide_load": guide_load,
+            "genes_outside_depth": [] if opened.options.formula else opened.experiment.gene_names[dominant].tolist(),
+            "notes": self._notes,
+            "log10_umis": {"counts": counts.tolist(), "edges": edges.tolist()},
+            "guides_per_cell": np.bincount(self.assignment.detected).tolist(),
+        }
+
+    def side_tables(self) -> dict[str, pd.DataFrame]:
+        """The tables that need no test."""
+        experiment, links = self.opened.experiment, self.opened.guides.links
+        cells, guides = self.assignment.matrix.tocsr().nonzero()
+        called = pd.DataFrame({"barcode": experiment.barcodes[cells], "guide": guides})
+        called = called.merge(links[["guide", "id", "target"]], how="left", on="guide").drop(columns="guide")
+        status = {"barcode": experiment.barcodes, "used": self._removed_for == "", "removed_for": self._removed_for}
+        own = self.opened.covariates.own_columns()
+        return {
+            "assignments": called.set_axis(["barcode", "grna_id", "grna_target"], axis=1),
+            "genes": pd.DataFrame({"response_id": experiment.gene_ids, "gene_name": experiment.gene_names}),
+            "cell_qc": pd.DataFrame(dict(self._depth.items()) | dict(own.items()) | status)[
+                list(dict.fromkeys([*status, *self._depth, *own]))
+            ],
+        }

@@ -1,0 +1,1 @@
+"""Whole analyses, from inputs to a study. The command, Python and R all enter here."""

@@ -1,0 +1,50 @@
+"""`read_run`: a run's folder as a study."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from pyspacrt._checks import InputError
+from pyspacrt.report.gwas import GwasReport
+from pyspacrt.scan.folder import RunFolder
+from pyspacrt.scan.stored import RunInFolder
+from pyspacrt.workflow.screen_study import ScreenStudy
+from pyspacrt.workflow.study import Study
+
+
+class GwasStudy(Study):
+    """A finished GWAS. docs/gwas.md describes the columns of `results`."""
+
+    def _new_report(self) -> GwasReport:
+        return GwasReport(self._run)
+
+
+def study_of(folder: RunFolder, shard: tuple[int, int] | None = None, written: Sequence[str] = ()) -> Study:
+    kind = ScreenStudy if folder.manifest["kind"] == "screen" else GwasStudy
+    return kind(RunInFolder(folder), shard, written)
+
+
+def read_run(folder: str | Path) -> Study:
+    """Open a finished run, from this release or an earlier one.
+
+    Parameters
+    ----------
+    folder
+        The run's output folder.
+
+    Returns
+    -------
+    Study
+        The object that `analyze_screen` returns, or its counterpart for a GWAS.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> cells = ps.simulate.perturb_seq(n_genes=20, n_targets=5, n_controls=500, rng=0)
+    >>> _ = ps.analyze_screen(cells.counts, cells=cells.obs, perturbation="target", out="stored", report=False)
+    >>> len(ps.read_run("stored").results)
+    100
+    """
+    run = RunFolder(folder).require_run()
+    if not run.manifest["complete"]:
+        raise InputError(f"The run in {folder} is unfinished. Run its command again, or `pyspacrt merge` after shards.")
+    return study_of(run)

@@ -1,0 +1,65 @@
+"""What surrounds any scan: its resources and folder beforehand, and its tables and report afterwards."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from pyspacrt._checks import InputError, optional_module
+from pyspacrt.options.scan import RunOptions
+from pyspacrt.report.page import versions
+from pyspacrt.scan.budget import parse_memory
+from pyspacrt.scan.execute import thread_count
+from pyspacrt.scan.finish import write_tables
+from pyspacrt.scan.folder import RunFolder
+from pyspacrt.scan.job import Resources
+from pyspacrt.workflow.reading import study_of
+from pyspacrt.workflow.study import Study
+
+
+@contextmanager
+def running(options: RunOptions) -> Iterator[tuple[Resources, RunFolder | None]]:
+    parse_memory(options.memory)
+    if options.out is None and (options.shard or options.overwrite or options.format != "tsv"):
+        raise InputError("shard, overwrite and format apply to an output folder; give one as out.")
+    if options.scheduler and options.client is not None:
+        raise InputError("Give a scheduler's address or a client, not both.")
+    if options.format == "parquet":
+        optional_module("pyarrow", "parquet", "--format parquet")
+    folder, client = None if options.out is None else RunFolder(options.out), options.client
+    if options.scheduler:
+        client = optional_module("distributed", "dask", "--scheduler").Client(options.scheduler)
+    try:
+        threads = thread_count(options.threads)
+        yield Resources(threads, options.memory, client, options.progress, options.shard or (1, 1)), folder
+    finally:
+        if options.scheduler:
+            client.close()
+
+
+def conclude(folder: RunFolder, options: RunOptions) -> Study:
+    """A shard leaves the finishing to `pyspacrt merge`."""
+    return study_of(folder, options.shard) if options.shard else finish(folder, options.report)
+
+
+def finish(folder: RunFolder, with_report: bool) -> Study:
+    folder.manifest["versions"] = versions()
+    written = write_tables(folder)
+    study = study_of(folder, written=written + ["report.html"] * with_report)
+    if with_report:
+        study.report()
+    folder.complete()
+    return study
+
+
+@contextmanager
+def keeping_warnings(kept: list[str]) -> Iterator[None]:
+    """Our warnings are shown as usual, and kept for the report too."""
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            yield
+    finally:
+        kept += dict.fromkeys(str(own.message) for own in caught if own.category is UserWarning)
+        for text, category in dict.fromkeys((str(own.message), own.category) for own in caught):
+            warnings.warn(text, category, stacklevel=4)

@@ -1,0 +1,126 @@
+"""`analyze_screen`: a screen from its counts to a study."""
+
+import contextlib
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from pyspacrt._checks import InputError
+from pyspacrt.io.results import write_table
+from pyspacrt.options.checks import as_inputs, checked_options
+from pyspacrt.options.declare import takes
+from pyspacrt.options.screen import ScreenOptions
+from pyspacrt.report.page import versions
+from pyspacrt.scan.finish import tables_in_memory
+from pyspacrt.scan.folder import RunFolder
+from pyspacrt.scan.identity import input_name, recorded_settings
+from pyspacrt.scan.job import Resources
+from pyspacrt.scan.stored import RunInMemory
+from pyspacrt.screen.genes import HeldCounts, Spool
+from pyspacrt.screen.guide_effects import HIT_COLUMNS, guide_effects
+from pyspacrt.screen.job import screen_job
+from pyspacrt.screen.opened import OpenedScreen
+from pyspacrt.screen.prepared import PreparedScreen
+from pyspacrt.workflow.running import conclude, keeping_warnings, running
+from pyspacrt.workflow.screen_study import ScreenStudy
+
+
+@takes(ScreenOptions)
+def analyze_screen(counts: Any, **options: Any) -> ScreenStudy:
+    """Assign guides, filter cells, test pairs, and check calibration and power. See docs/screens.md.
+
+    The keywords are the flags of `pyspacrt screen`. Wherever that takes a file, this also takes the same content
+    in memory, which is never changed.
+
+    Parameters
+    ----------
+    counts
+        Raw UMI counts with cells in rows: a path, AnnData (also backed), MuData, a data frame, or a dense or sparse
+        matrix. A list of them is several runs.
+    OPTIONS
+
+    Returns
+    -------
+    ScreenStudy
+        The tables, with `report()` and `to_anndata()`.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> cells = ps.simulate.perturb_seq(n_genes=20, n_targets=5, n_controls=500, rng=0)
+    >>> study = ps.analyze_screen(cells.counts, cells=cells.obs, perturbation="target")
+    >>> len(study.results)
+    100
+    """
+    chosen = checked_options(ScreenOptions, _with_covariate_table(options))
+    with running(chosen) as (resources, folder):
+        notes: list[str] = []
+        with keeping_warnings(notes):
+            opened = OpenedScreen(as_inputs(counts), chosen)
+        if folder is None:
+            return _in_memory(opened, resources, notes)
+        _into_folder(opened, resources, folder, notes)
+    return cast(ScreenStudy, conclude(folder, chosen))
+
+
+def _with_covariate_table(options: dict[str, Any]) -> dict[str, Any]:
+    """Covariates that are given as values, not as names, are the cell table."""
+    covariates = options.get("covariates")
+    if not (hasattr(covariates, "iloc") or isinstance(covariates, np.ndarray) and covariates.dtype.kind in "biuf"):
+        return options
+    if options.get("cells") is not None:
+        raise InputError("Give the table of covariates once: as cells, with covariates naming its columns.")
+    return options | {"cells": pd.DataFrame(covariates), "covariates": None}
+
+
+def _description(opened: OpenedScreen, prepared: PreparedScreen, notes: list[str]) -> dict[str, Any]:
+    summary = prepared.summary | {"warnings": notes}
+    return {"tables": prepared.tables, "summary": summary, "input_names": list(map(input_name, opened.named_inputs))}
+
+
+def _in_memory(opened: OpenedScreen, resources: Resources, notes: list[str]) -> ScreenStudy:
+    with _temporary_counts(opened, resources) as store:
+        with keeping_warnings(notes):
+            prepared = PreparedScreen(opened, store, resources)
+            job = screen_job(prepared.screen, prepared.plan, opened.settings, resources)
+        tables = tables_in_memory(job.frames(resources), prepared.tables) | prepared.side_tables()
+        tables["guide_effects"] = guide_effects(prepared, [tables["results"]], resources)
+    manifest = {"kind": "screen", "settings": recorded_settings(opened.options), "versions": versions()}
+    return ScreenStudy(RunInMemory(manifest | _description(opened, prepared, notes), tables))
+
+
+@contextlib.contextmanager
+def _temporary_counts(opened: OpenedScreen, resources: Resources) -> Iterator[HeldCounts | Spool]:
+    """Counts from files go through the disk, unless a cluster, which may not see it, has to be sent them."""
+    if opened.experiment.is_in_memory or resources.client is not None:
+        yield HeldCounts()
+        return
+    with tempfile.TemporaryDirectory(prefix="pyspacrt-") as scratch:
+        yield Spool(Path(scratch) / "counts")
+
+
+def _into_folder(opened: OpenedScreen, resources: Resources, folder: RunFolder, notes: list[str]) -> None:
+    folder.admit("screen", recorded_settings(opened.options), opened.inputs, opened.options.overwrite)
+    folder.work.mkdir(parents=True, exist_ok=True)
+    shard, shards = resources.shard
+    spool = Spool(folder.work / f"counts-{shard}-of-{shards}")
+    try:
+        with keeping_warnings(notes):
+            prepared = PreparedScreen(opened, spool, resources)
+            job = screen_job(prepared.screen, prepared.plan, opened.settings, resources)
+        folder.begin(blocks=job.count, **_description(opened, prepared, notes))
+        for name, table in prepared.side_tables().items():
+            write_table(folder.staged(f"{name}.tsv"), [table])
+        job.into_folder(folder, resources)
+        blocks = folder.blocks(["row", *HIT_COLUMNS], range(shard - 1, job.count, shards))
+        discovery = (block[block["row"] < prepared.tables[0]["rows"][1]] for block in blocks)
+        write_table(folder.staged(f"guide_effects-{shard}.tsv"), [guide_effects(prepared, discovery, resources)])
+    finally:
+        spool.path.unlink(missing_ok=True)
+        if shards == 1:
+            with contextlib.suppress(OSError):
+                folder.work.rmdir()  # only if empty

@@ -1,0 +1,97 @@
+"""A finished screen."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyspacrt._checks import optional_module
+from pyspacrt.report.screen import ScreenReport
+from pyspacrt.tails.result import STATUSES, TAILS
+from pyspacrt.workflow.study import Study
+
+_CODED = {"tail": TAILS, "status": STATUSES}
+
+
+class ScreenStudy(Study):
+    """What `analyze_screen` and `read_run` return. docs/screens.md describes the tables' columns."""
+
+    def _new_report(self) -> ScreenReport:
+        return ScreenReport(self._run)
+
+    def _pairs(self, name: str) -> pd.DataFrame:
+        if self._run.has(name):
+            return self._table(name)
+        self._require_whole()
+        return next(self._run.chunks("results")).iloc[:0]
+
+    @cached_property
+    def calibration(self) -> pd.DataFrame:
+        """The negative-control pairs, with the columns of `results`. Empty if there were none."""
+        return self._pairs("calibration")
+
+    @cached_property
+    def power(self) -> pd.DataFrame:
+        """The positive-control pairs, with the columns of `results`. Empty if there were none."""
+        return self._pairs("power")
+
+    @cached_property
+    def assignments(self) -> pd.DataFrame:
+        """One row for each cell, guide and target."""
+        return self._table("assignments")
+
+    @cached_property
+    def cells(self) -> pd.DataFrame:
+        """One row a cell: whether it was used, its depth, its guides and its covariates.
+
+        Release 0.1.0 stored only the cells that have a guide, and nothing of them but those guides.
+        """
+        if self._run.has("cell_qc"):
+            return self._table("cell_qc")
+        counted = self.assignments.groupby("barcode", sort=False)["grna_id"].nunique()
+        return counted.rename("n_guides").reset_index()
+
+    @cached_property
+    def guide_effects(self) -> pd.DataFrame:
+        """For the strongest hits, each guide's own test, and whether it alone carries the hit."""
+        return self._table("guide_effects") if self._run.has("guide_effects") else pd.DataFrame()
+
+    def to_anndata(self) -> Any:
+        """The results as targets x genes, with a layer for each column. `X` is the log2 fold change.
+
+        A pair that was not tested is NaN, or false. The layers `tail` and `status` hold positions in the lists of
+        those names in `uns`, and -1 for such a pair.
+        """
+        anndata = optional_module("anndata", "singlecell", "to_anndata")
+        self._require_whole()
+        labels: dict[str, dict[str, None]] = {"grna_target": {}, "response_id": {}}
+        for frame in self._run.chunks("results", list(labels)):
+            for name, seen in labels.items():
+                seen.update(dict.fromkeys(frame[name].unique()))
+        targets, genes = (pd.Index(list(seen), dtype=object, name=name) for name, seen in labels.items())
+        layers: dict[str, np.ndarray] = {}
+        for frame in self._run.chunks("results"):
+            place = _positions(frame["grna_target"], targets), _positions(frame["response_id"], genes)
+            for name, column in frame.drop(columns=list(labels)).items():
+                values = (
+                    _positions(column, pd.Index(_CODED[name])).astype(np.int8) if name in _CODED else column.to_numpy()
+                )
+                if name not in layers:
+                    layers[name] = _blank((targets.size, genes.size), values.dtype, name in _CODED)
+                layers[name][place] = values
+        symbols = self._run.table("genes").astype(object).set_index("response_id").reindex(genes)
+        data = anndata.AnnData(layers["log_2_fold_change"].copy(), pd.DataFrame(index=targets), symbols, layers=layers)
+        data.uns.update({name: list(levels) for name, levels in _CODED.items()})
+        return data
+
+
+def _positions(column: pd.Series, labels: pd.Index) -> np.ndarray:
+    codes, distinct = pd.factorize(column)
+    return labels.get_indexer(np.asarray(distinct, dtype=object))[codes]
+
+
+def _blank(shape: tuple[int, int], kind: np.dtype, is_coded: bool) -> np.ndarray:
+    if is_coded or kind.kind == "b":
+        return np.full(shape, -1 if is_coded else False, dtype=kind)
+    return np.full(shape, np.nan, dtype=kind if kind.kind == "f" else np.float32)
