@@ -19,10 +19,11 @@ STUDIES = (
     "fold_change",
     "screen",
     "assignment",
+    "perturb_seq",
     "gwas_null",
     "genetics",
 )
-BENCHMARKS = ("speed", "scale", "full_size")
+BENCHMARKS = ("speed", "scale", "full_size", "genome_scale")
 
 
 @click.command()
@@ -33,9 +34,16 @@ BENCHMARKS = ("speed", "scale", "full_size")
 @click.option("--screen", "counts", help="For `screen`: your own counts, in place of the Papalexi screen.")
 @click.option("--guides", help="With --screen: the guide table.")
 @click.option("--cells", help="With --screen: the cell table.")
-@click.option("--peer-python", default=sys.executable, help="For `speed`: a Python that has pysceptre.")
+@click.option("--scenario", multiple=True, help="For `genetics`: only these scenarios.")
+@click.option(
+    "--part",
+    multiple=True,
+    type=click.Choice(["single_tests", "cohort", "screens", "perturb_seq"]),
+    help="For `speed`.",
+)
+@click.option("--peer-python", default=sys.executable, help="For `speed`: a Python that has pysceptre and illico.")
 def main(names: tuple[str, ...], out: Path, quick: bool, record: bool, **options: Any) -> None:
-    """Run studies, or `all` of them. The benchmarks (speed, scale, full_size) run only when named."""
+    """Run studies, or `all` of them. The benchmarks, from `speed` on, run only when named."""
     statuses = []
     for name in [own for given in names for own in (STUDIES if given == "all" else [given])]:
         study = Study(name, out / name, quick, record, options)

@@ -39,9 +39,8 @@ def run(study: Study) -> None:
         study.skip("the comparison with sceptre", error)
         return
     rows = []
-    for name in SCREENS:
+    for name in list(SCREENS)[-study.size(3, 1) :]:
         genes, umis = _counts(name)
-        umis = umis[:, : study.size(umis.shape[1], 10)]
         ours = ps.assign_guides(umis, "mixture", depth=genes.sum(axis=1)) * 1.0
         called = call_r(
             "sceptre_mixture", packages=("sceptre",), counts=sparse.csc_array(genes.T), guides=sparse.csc_array(umis.T)
@@ -50,7 +49,10 @@ def run(study: Study) -> None:
         plain = (umis >= 5) * 1.0
         counts = {"ours": int(ours.sum()), "sceptre": int(theirs.sum()), "threshold": int(plain.sum())}
         shared = {"ours_with_sceptre": _agreement(ours, theirs), "threshold_with_sceptre": _agreement(plain, theirs)}
-        rows.append({"screen": name, **counts, **shared})
+        single = {
+            f"{who}_one_guide": np.mean(own.sum(axis=1) == 1) for who, own in (("ours", ours), ("sceptre", theirs))
+        }
+        rows.append({"screen": name, **counts, **shared, **single})
         study.check(f"{name}: calls that both make, of those that either makes", shared["ours_with_sceptre"], low=0.8)
     study.rows(pd.DataFrame(rows))
     study.show("Calls, and the share of them that agree", pd.DataFrame(rows))

@@ -80,6 +80,9 @@ def _judge(study: Study, table: pd.DataFrame) -> None:
         study.check(f"{test}, {band}: rejections over their upper bound", excess[DEFAULT][0], high=1)
         if band == "common":  # Rarer variants have discrete p-values, which may fall short of any level.
             study.check(f"{test}, {band}: rejections at 0.01 over their lower bound", excess[DEFAULT][1], low=1)
+        if not study.quick:
+            worst = max(share for off, (share, _) in excess.items() if off != DEFAULT)
+            study.check(f"{test}, {band}: the same with a safeguard off", worst, low=1)
         for off, (share, _) in excess.items():
             failing.setdefault(test, {}).setdefault(off, []).extend([band] * int(share > 1))
     rows = [
@@ -120,9 +123,10 @@ def _figure(study: Study, rates: pd.DataFrame) -> None:
 
 
 def run(study: Study) -> None:
+    names = study.options["scenario"] or list(SCENARIOS)
     data_sets, count = study.size(20, 1), study.size(2000, 500)
     # One carrier has no interaction to test.
-    cells = [(name, band) for name in SCENARIOS for band in BANDS if (name, band) != ("spage", "singleton")]
+    cells = [(name, band) for name in names for band in BANDS if (name, band) != ("spage", "singleton")]
     tasks = [(*cell, k, count, k < 8 and not study.quick) for cell in cells for k in range(data_sets)]
     if not study.quick:
         deep = [(name, band) for name, band in cells if name in CHEAP and band != "singleton"]
@@ -133,7 +137,7 @@ def run(study: Study) -> None:
     study.show("Rejections over the level", rates[rates["off"] == DEFAULT].drop(columns="off"))
     _judge(study, table)
     _figure(study, rates)
-    planted = study.in_parallel(_power, [(name, k) for name in SCENARIOS for k in range(study.size(20, 2))])
+    planted = study.in_parallel(_power, [(name, k) for name in names for k in range(study.size(20, 2))])
     power = pd.DataFrame(planted).groupby("test", sort=False).mean().reset_index()
     study.show("Mean chi-squared of planted common variants", power)
     for test, default, published in power.itertuples(index=False):

@@ -87,6 +87,35 @@ def pysceptre(folder: str, genes: int | None) -> dict[str, Any]:
     return {"seconds": seconds, "version": metadata.version("pysceptre")}
 
 
+def perturb_seq(folder: str) -> dict[str, float]:
+    import pandas as pd
+    from scipy import sparse
+
+    import pyspacrt as ps
+
+    cells, counts = pd.read_csv(f"{folder}/perturb_seq.csv"), sparse.load_npz(f"{folder}/perturb_seq.npz")
+    codes, names = pd.factorize(cells.pop("target"))
+    targets = sparse.csc_array((np.ones(codes.size, np.int8), (np.arange(codes.size), codes)))
+    options: dict[str, Any] = {"target_names": names, "control_targets": ["non-targeting"], "gene_fit": "once"}
+    seconds = _fastest(lambda: ps.run_screen(counts, targets, cells, **options, threads=1), 4)
+    return {"seconds": seconds, "pairs": counts.shape[1] * (names.size - 1)}
+
+
+def illico(folder: str) -> dict[str, Any]:
+    """With the counts stored by cell or by gene, whichever is faster."""
+    from importlib import metadata
+
+    import anndata
+    import pandas as pd
+    from illico import asymptotic_wilcoxon
+    from scipy import sparse
+
+    obs, counts = pd.read_csv(f"{folder}/perturb_seq.csv").rename(str), sparse.load_npz(f"{folder}/perturb_seq.npz")
+    forms = [anndata.AnnData(form(counts, dtype="f4"), obs) for form in (sparse.csr_matrix, sparse.csc_matrix)]
+    times = [_fastest(partial(asymptotic_wilcoxon, own, False, "target", "non-targeting"), 2) for own in forms]
+    return {"seconds": min(times), "version": metadata.version("illico")}
+
+
 def further_pairs(cells: int) -> dict[str, float]:
     """The fits cancel in a difference of differences over two numbers of genes and two of targets."""
     import pyspacrt as ps

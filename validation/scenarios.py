@@ -89,14 +89,14 @@ def poisson(draw: Draw) -> Data:
 
 def spage(draw: Draw) -> Data:
     """Every variant has a main effect, so genotypes are drawn given the trait, by Bayes' rule."""
-    rng, environment = draw.rng, draw.rng.normal(size=N)
+    rng, environment = draw.rng, draw.rng.exponential(size=N) - 1
     if draw.effect:
         g = draw.genotypes(np.ones(N))
         y = rng.binomial(1, expit(-2 + environment / 2 + draw.signal(g) * environment))
     else:
         is_common = draw.band == "common"
         prior = stats.binom.pmf(range(3), 2, 0.2 if is_common else np.mean(COPIES[draw.band]) / (2 * N))
-        risk = expit((-3 + environment / 2)[:, None] + np.arange(3) * (0.3 if is_common else 1.5))
+        risk = expit((-3.5 + environment / 5)[:, None] + np.arange(3) * (0.3 if is_common else 1.5))
         y = rng.binomial(1, risk @ prior)
         posterior = prior * np.where(y[:, None], risk, 1 - risk)
         edges = np.cumsum(posterior / posterior.sum(axis=1, keepdims=True), axis=1)
@@ -134,10 +134,10 @@ def regenie_quantitative(draw: Draw) -> Data:
 
 
 def spamix(draw: Draw) -> Data:
-    """Admixture that sets both the allele frequency and the trait's spread."""
+    """Admixture that sets both the allele frequency and the spread of a skewed trait."""
     ancestry = draw.rng.beta(0.5, 0.5, N)
     g = draw.genotypes(0.05 + ancestry)
-    y = ancestry + draw.rng.normal(size=N) * np.exp(2 * ancestry - 1) + draw.signal(g)
+    y = ancestry + (draw.rng.exponential(size=N) - 1) * np.exp(2 * ancestry - 1) + draw.signal(g)
     own = {"genotypes": g, "phenotypes": y, "covariates": pd.DataFrame({"PC1": ancestry}), "family": "gaussian"}
     without = {"ancestry's frequencies": {"method": "glm_rr", "published": True}}
     return Data(own | {"method": "spamix"}, NO_SADDLEPOINT | AS_PUBLISHED | without)
@@ -183,7 +183,7 @@ def trajgwas(draw: Draw) -> Data:
     person = np.repeat(np.arange(n), np.where(group, 12, 2))
     z, signal = rng.normal(size=person.size), draw.signal(g)[person]
     spread = np.exp(z / 4 + signal / 2 + rng.normal(0, 0.2, n)[person])
-    y = z + rng.exponential(size=n)[person] + signal + rng.normal(size=person.size) * spread
+    y = z + rng.exponential(0.4, n)[person] + signal + rng.normal(size=person.size) * spread
     rows = pd.DataFrame({"y": y, "z": z, "group": group[person]}, index=person)
     own = {"genotypes": g, "phenotypes": rows, "covariates": ["z", "group"], "method": "trajgwas"}
     return Data(own, NO_SADDLEPOINT | AS_PUBLISHED)
@@ -225,7 +225,9 @@ def saige_qtl(draw: Draw) -> Data:
     y = rng.poisson(np.exp(depth + (rng.exponential(0.5, n) + 2 * draw.signal(g))[donor]))
     rows = pd.DataFrame({"y": y, "depth": depth}, index=donor)
     own = {"genotypes": g, "phenotypes": rows, "offset": "depth", "method": "saige_qtl"}
-    return Data(own, NO_SADDLEPOINT | AS_PUBLISHED | {"the donor effect": {"variance_ratio": 1e-3}})
+    by_cell = g.tocsr()[donor] if hasattr(g, "tocsr") else g[donor]
+    cells = {"genotypes": by_cell, "phenotypes": rows.reset_index(drop=True), "method": "glm_rr", "family": "poisson"}
+    return Data(own, NO_SADDLEPOINT | AS_PUBLISHED | {"the donor effect": cells | {"published": True}})
 
 
 SCENARIOS: dict[str, Callable[[Draw], Data]] = {

@@ -17,7 +17,7 @@ import pyspacrt as ps
 import pyspacrt_r
 from validation.harness import Study
 from validation.measure import PYSPACRT, Measured, machine, measure, probe
-from validation.workloads import COVARIATES, write_cohort
+from validation.workloads import COVARIATES, save_perturb_seq, write_cohort
 
 
 class _Benchmark:
@@ -40,7 +40,7 @@ class _Benchmark:
     def single_tests(self) -> None:
         found = probe("single", self.has_r("spacrt"))
         if "r" in found:
-            self.ratio("single test", found["ours"], "R spacrt", found["r"], 50)
+            self.ratio("single test", found["ours"], "R spacrt", found["r"], 100)
         small, large = probe("exact", 5000), probe("exact", self.study.size(200_000, 20_000))
         self.study.check(
             f"exact tail at n = 5,000: slowest of 24, in seconds (median {small['median']:.3g})",
@@ -68,7 +68,7 @@ class _Benchmark:
         data.pairs.to_csv(folder / "pairs.csv")
         python, one = study.options["peer_python"], {"threads": 1}
         has_peer = subprocess.run([python, "-c", "import pysceptre"], capture_output=True).returncode == 0
-        for name, genes, target in (("grid", 100, 100), ("cis", None, 50)):
+        for name, genes, target in (("grid", 100, 300), ("cis", None, 75)):
             ours = probe("screen", folder, genes, one)
             study.check(f"{name}: megabytes above the input ({ours['seconds']:.3g} s)", ours["megabytes"], high=1024)
             if has_peer:
@@ -110,6 +110,20 @@ class _Benchmark:
         self.ratio("each further pair", further["pair"], "a dot product from memory", further["dot"], 1)
         study.note(f"A dot product of two cached vectors takes {further['cached_dot']:.3g} s.")
         self.kernels()
+
+    def perturb_seq(self) -> None:
+        study, python = self.study, self.study.options["peer_python"]
+        save_perturb_seq(self.folder, study.size(600, 40), study.size(1000, 100))
+        ours = probe("perturb_seq", self.folder)
+        study.note(f"perturbseq: {1e6 * ours['seconds'] / ours['pairs']:.2g} microseconds a pair.")
+        if subprocess.run([python, "-c", "import illico"], capture_output=True).returncode:
+            study.skip(
+                "perturbseq against illico", "pip install illico statsmodels, and name that Python in --peer-python"
+            )
+            return
+        theirs = probe("illico", self.folder, python=python)
+        study.versions["illico"] = theirs["version"]
+        self.ratio("perturbseq", ours["seconds"], "illico", theirs["seconds"], 1 / 2)
 
     def kernels(self) -> None:
         found = probe("kernels", self.folder)
@@ -238,6 +252,6 @@ def run(study: Study) -> None:
     compileall.compile_dir(Path(ps.__file__).parent, quiet=2)  # as pip does, except for an editable install
     with tempfile.TemporaryDirectory() as folder:
         benchmark = _Benchmark(study, Path(folder))
-        for part in study.progress([benchmark.single_tests, benchmark.cohort, benchmark.screens]):
-            part()
+        for part in study.progress(study.options["part"] or ["single_tests", "cohort", "screens", "perturb_seq"]):
+            getattr(benchmark, part)()
     study.rows(pd.DataFrame(benchmark.rows))

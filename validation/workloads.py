@@ -8,6 +8,8 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import expit
 
+import pyspacrt as ps
+
 COVARIATES = ["age", "sex", *(f"PC{k}" for k in range(1, 11))]
 
 
@@ -106,3 +108,15 @@ def write_pairs(path: Path, genes: int, targets: int, count: int) -> list[str]:
         path, index=False
     )
     return ["--pairs", str(path)]
+
+
+def perturb_seq_cells(data: Any, rng: np.random.Generator) -> pd.DataFrame:
+    """Each cell's target and batch, and the two measures of depth that a whole transcriptome would give."""
+    log_umis = np.log(data.depth)
+    return data.obs.assign(log_umis=log_umis, log_genes=3 + 0.55 * log_umis + rng.normal(0, 0.08, log_umis.size))
+
+
+def save_perturb_seq(folder: Path, genes: int, targets: int) -> None:
+    data = ps.simulate.perturb_seq(genes, targets, rng=0)
+    sparse.save_npz(folder / "perturb_seq", data.counts, compressed=False)
+    perturb_seq_cells(data, np.random.default_rng(0)).to_csv(folder / "perturb_seq.csv", index=False)

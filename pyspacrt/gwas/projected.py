@@ -13,13 +13,14 @@ from pyspacrt.gwas.batch import Batch, VariantSettings, VariantTable
 from pyspacrt.gwas.clusters import Clusters
 from pyspacrt.gwas.effects import EffectModel, Effects
 from pyspacrt.gwas.projector import Projected, Projector, Variants
+from pyspacrt.gwas.redrawn import redrawn_genotypes
 from pyspacrt.gwas.scorers import Scorer, doubts_normal, overrules_normal
 from pyspacrt.models.design import Design
 from pyspacrt.models.newton import FitError
 from pyspacrt.procedures.fastspa import carriers_for_shortcut, spatest_result
 from pyspacrt.scan.outcomes import ScanOptions
 from pyspacrt.tails import trust
-from pyspacrt.tails.engine import evaluate, normal_log_pvalues
+from pyspacrt.tails.engine import Outcome, checked_coins, evaluate, normal_log_pvalues
 from pyspacrt.tails.laws import Bernoulli, Law, Normal, _CountLaw
 from pyspacrt.tails.result import Result
 from pyspacrt.tails.series import SeriesTails
@@ -38,6 +39,8 @@ _CLUSTERS_BELOW = 0.02
 """Under this, a rare variant's p-value is the larger of those from single carriers and from clusters."""
 _FEW_OUTLIERS = 0.7
 """A skew."""
+_COMMON = 0.05
+"""A share of carriers."""
 _AT_ONCE = 8
 
 
@@ -61,6 +64,8 @@ class Null:
     cross: "sparse.csr_array | None" = None
     """The covariances of relatives' residuals. Each reference sum is scaled to the variance that they give."""
     clusters: Clusters | None = None
+    strata: np.ndarray | None = None
+    """If given, a common variant's genotypes are redrawn, at their spread in each stratum, and the residuals stay."""
     spatest_rules: bool = False
 
 
@@ -152,10 +157,8 @@ class ProjectedScorer(Scorer):
                 if self._null.spatest_rules or settings.noncarriers == "normal":
                     g = x + batch.coded.base[variants.places[k]]
                     carriers = carriers_for_shortcut(2 - g if g.mean() > 1 else g)
-                found = self._tail(a, carriers, scores, k, options, batch.ids[variants.places[k]])
-                log_pvalue, tail = (
-                    (found.log_pvalue, found.tail) if isinstance(found, Result) else (found, options.formula)
-                )
+                found = self._tail(a, x, carriers, scores, k, options, batch.ids[variants.places[k]])
+                log_pvalue, tail = found.log_pvalue, found.tail
                 if not (is_large[k] or overrules_normal(options, normal[k], log_pvalue, tail)):
                     continue
                 if isinstance(found, Result):
@@ -201,26 +204,44 @@ class ProjectedScorer(Scorer):
         return bound > math.log(min(4 * options.level, 1))
 
     def _tail(
-        self, a: np.ndarray, carriers: np.ndarray | None, scores: _Scores, k: int, options: ScanOptions, name: str
-    ) -> Result | float:
-        """The plain engine's result, or just the log p-value where the fast saddlepoint is enough."""
+        self,
+        a: np.ndarray,
+        x: np.ndarray,
+        carriers: np.ndarray | None,
+        scores: _Scores,
+        k: int,
+        options: ScanOptions,
+        name: str,
+    ) -> Result | Outcome:
+        """The plain engine's result, or just an outcome where a fast path is enough."""
         null, z, known = self._null, scores.z[k], math.nan
         variance = scores.projected.variance[k] if null.cross is None else (a * a) @ self._information
-        s = z * math.sqrt(variance)
+        s, law, series = z * math.sqrt(variance), null.law, self._series
+        terms = a, null.residual
+        if null.strata is not None and carriers is None and np.count_nonzero(np.abs(x) > 0.5) >= _COMMON * x.size:
+            law, a = redrawn_genotypes(x, a, null.residual, null.strata)
+            series, variance = SeriesTails(law), float(np.sum(a * a * law.variance))
+            s = z * math.sqrt(variance)
         # Where a few outliers decide a table's tail, its saddlepoint is both wrong and slower than the exact tail.
-        prefers_exact = options.is_checking and carriers is None and not isinstance(null.law, _CountLaw)
+        prefers_exact = options.is_checking and carriers is None and law is null.law and not isinstance(law, _CountLaw)
         is_fast = options.uses_saddlepoint and carriers is None and not null.spatest_rules
         if is_fast and not (prefers_exact and scores.skew[k] > _FEW_OUTLIERS):
-            known = self._series.log_pvalue(a, s, variance, options)
+            known = series.log_pvalue(a, s, variance, options)
             is_sure = self._is_smooth(scores, k, options) or not any(options.in_doubt(known, z, scores.skew[k]))
             if is_sure and not math.isnan(known):
-                return known
-        total = WeightedSum(null.law, a, carriers)
+                return Outcome(known, options.formula)
+            if options.tail == "checked" and isinstance(law, Bernoulli):
+                skew = (a * a) @ (np.abs(a) * law.variance) / variance**1.5
+                small, masked = options.in_doubt(known, z, skew)
+                is_doubtful = (small or masked) and skew * (1 + abs(z)) > trust.CHECKED_ERROR_SCALE
+                if is_doubtful and (checked := checked_coins(a, law.mean, s, z, known, bool(small), options)):
+                    return checked
+        total = WeightedSum(law, a, carriers)
         if null.spatest_rules and options.is_outward and options.tail in ("saddlepoint", "barndorff_nielsen"):
             return spatest_result(total, s, options)
         if prefers_exact and math.isnan(known):
             return evaluate(total, s, options, exactly=True)
-        return evaluate(total, s, options.for_test(name), lambda: a * null.residual, known)
+        return evaluate(total, s, options.for_test(name), lambda: np.multiply(*terms), known)
 
     def _is_smooth(self, scores: _Scores, k: int, options: ScanOptions) -> bool:
         """For a binary trait: whether the non-carriers' part of the score blurs the carriers' steps."""

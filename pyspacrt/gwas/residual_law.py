@@ -36,7 +36,7 @@ def stratified_null(people: Trait, effects: EffectModel, expected_variance: np.n
     stratum = variance_strata(design, effects.score)
     laws = [Empirical(effects.score[stratum == k]) for k in range(stratum.max() + 1)]
     law = Stratified(laws, stratum) if stratum.any() else laws[0]
-    return Null(law, effects.score - law.mean, people.design, people.samples, effects)
+    return Null(law, effects.score - law.mean, people.design, people.samples, effects, strata=stratum)
 
 
 def covariances(correlations: "sparse.csr_array", variance: np.ndarray) -> "sparse.csr_array | None":

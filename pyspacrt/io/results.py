@@ -24,6 +24,7 @@ TEXT_COLUMNS = (
     "trait",
     "tail",
     "status",
+    "gene_fit",
     "gene_name",
     "barcode",
     "grna_id",

@@ -112,8 +112,8 @@ def cgf_slopes(terms: tuple, series: np.ndarray, t: float) -> tuple[float, float
     for k in range(2, ORDER + 1):
         if series[k] != 0:
             curvature += series[k] * power
-            slope += series[k] * power * t / (k - 1)
-        power *= t / (k - 1)
+            slope += series[k] * power * (t * (1 / (k - 1)))
+        power *= t * (1 / (k - 1))
     return slope, curvature
 
 

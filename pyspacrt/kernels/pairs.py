@@ -6,12 +6,14 @@ A pair's outcome is a row: S, V, sum |a|^3 v, and the log tail away from zero (N
 import numpy as np
 
 from pyspacrt.kernels.cgf import ORDER, add_cumulants, count_cumulants
-from pyspacrt.kernels.jit import inline, kernel, use_wide_vectors, vector_kernel
+from pyspacrt.kernels.elementary import cos_sin_turns, exp
+from pyspacrt.kernels.jit import inline, kernel, leaf_kernel, use_wide_vectors, vector_kernel
 from pyspacrt.kernels.saddlepoint import find_root
 from pyspacrt.kernels.series import TOLERANCE, bernoulli_remainder, bernoulli_series, checked_tail, large_rows
 
 ALWAYS_DIRECT = 32
 """A gene's largest residuals stay out of the matrix products, where their powers would swamp the rest."""
+FOLD_SUMS = 9
 _SINGLE_ROUNDING, _SINGLE_TOLERANCE = 1e-7, 4e-7
 
 
@@ -55,7 +57,7 @@ def treated_totals(
 
 
 @kernel
-def _direct_terms(work: np.ndarray, first: int, last: int) -> tuple:
+def direct_terms(work: np.ndarray, first: int, last: int) -> tuple:
     """`work` has rows of weights, variances and probabilities."""
     size = last - first
     variances, chances = work[1, first:last].reshape(1, size), work[2, first:last].reshape(1, size)
@@ -63,7 +65,7 @@ def _direct_terms(work: np.ndarray, first: int, last: int) -> tuple:
 
 
 @inline
-def _keep(work: np.ndarray, k: int, weight: float, chance: float) -> None:
+def keep_term(work: np.ndarray, k: int, weight: float, chance: float) -> None:
     work[0, k], work[1, k], work[2, k] = weight, chance * (1 - chance), chance
 
 
@@ -100,7 +102,7 @@ def one_pair(
             rows, cutoff = large_rows(a, cutoff)
             count = rows.size
             for k in range(count):
-                _keep(work, k, a[np.uint64(rows[k])], p[np.uint64(rows[k])])
+                keep_term(work, k, a[np.uint64(rows[k])], p[np.uint64(rows[k])])
         variance, _, third = _variance_and_mean(work, count)
         variance += series[2]
         out[0], out[1], out[2] = s, variance, series[0] + third
@@ -108,7 +110,7 @@ def one_pair(
             return
         scales = (1.0, largest, variance)
         log_tail, t, error = checked_tail(
-            _direct_terms(work, 0, count), series, s, s / variance, cutoff, scales, barndorff
+            direct_terms(work, 0, count), series, s, s / variance, cutoff, scales, barndorff
         )
         if error <= TOLERANCE:
             out[3] = log_tail
@@ -163,7 +165,7 @@ def target_cumulants(p: np.ndarray, rows: np.ndarray, start: int, double: np.nda
 
 
 @vector_kernel
-def _taken_out(work: np.ndarray, first: int, last: int, t: float) -> tuple[float, float]:
+def taken_out(work: np.ndarray, first: int, last: int, t: float) -> tuple[float, float]:
     """These terms' share of the remainder bound, and a bound on their series from the cubic term on."""
     a, v = work[0, first:last], work[1, first:last]
     remainder = size = 0.0
@@ -193,7 +195,7 @@ def finish_pairs(
     for g in range(values.shape[0]):
         count = min(ALWAYS_DIRECT, values.shape[1])
         for k in range(count):
-            _keep(work, k, values[g, k], p[np.uint64(cells[g, k])])
+            keep_term(work, k, values[g, k], p[np.uint64(cells[g, k])])
         variance, mean, third = _variance_and_mean(work, count)
         s, variance = treated_sums[g] - double[g, 0] - mean, variance + double[g, 1]
         out[g, 0], out[g, 1], out[g, 2], out[g, 3] = s, variance, single[g, 0] + third, np.nan
@@ -202,20 +204,20 @@ def finish_pairs(
         series[1], series[2] = single[g, 1], double[g, 1]
         for k in range(3, ORDER + 1):
             series[k] = single[g, k - 1]
-        t = find_root(_direct_terms(work, 0, count), series, s, s / variance)[0]
+        t = find_root(direct_terms(work, 0, count), series, s, s / variance)[0]
         subtracted, limit = 0.0, 0.38
         for _ in range(3 if t == t else 0):
             first = count
             while count < values.shape[1] and abs(t * values[g, count]) > limit:
-                _keep(work, count, values[g, count], p[np.uint64(cells[g, count])])
+                keep_term(work, count, values[g, count], p[np.uint64(cells[g, count])])
                 count += 1
             cutoff = max(abs(values[g, count]) if count < values.shape[1] else 0.0, floors[g])
-            add_cumulants(_direct_terms(work, first, count), series, -1.0)
-            remainder, size = _taken_out(work, first, count, t)
+            add_cumulants(direct_terms(work, first, count), series, -1.0)
+            remainder, size = taken_out(work, first, count, t)
             series[1] = max(series[1] - remainder, 0.0) + _SINGLE_ROUNDING * remainder
             subtracted += size
             scales = (1.0, abs(values[g, 0]), variance)
-            log_tail, t, error = checked_tail(_direct_terms(work, 0, count), series, s, t, cutoff, scales, barndorff)
+            log_tail, t, error = checked_tail(direct_terms(work, 0, count), series, s, t, cutoff, scales, barndorff)
             if error <= TOLERANCE:
                 depth = max(np.sqrt(abs(t * s)), 1e-100)
                 rounded = (subtracted + abs(t) ** 3 * single[g, 0] / 5) * (1 + 3 / depth**2 * (1 + 1 / depth))
@@ -225,30 +227,52 @@ def finish_pairs(
             limit /= 1.6
 
 
-@vector_kernel
+@leaf_kernel
+def sum_for_fold(y: np.ndarray, mean: np.ndarray, p: np.ndarray, out: np.ndarray) -> None:
+    """The fields of `screen.fold_change.TreatedSums`, from one target's cells and their probabilities p."""
+    use_wide_vectors()
+    observed = expected = y_y = y_mean = mean_mean = noise = other_mean = other_mean_mean = 0.0
+    for i in range(y.size):
+        weight = 1 - p[i]
+        count, fitted = weight * y[i], weight * mean[i]
+        observed += count
+        expected += fitted
+        y_y += count * count
+        y_mean += count * fitted
+        mean_mean += fitted * fitted
+        noise += weight * fitted
+        other_mean += p[i] * fitted
+        other_mean_mean += p[i] * fitted * mean[i]
+    out[0], out[1], out[2], out[3], out[4] = y.size, observed, expected, y_y, y_mean
+    out[5], out[6], out[7], out[8] = mean_mean, noise, other_mean, other_mean_mean
+
+
+@kernel
 def fold_sums(
     y: np.ndarray, mean: np.ndarray, ends: np.ndarray, cells: np.ndarray, chances: np.ndarray, targets: np.ndarray
 ) -> np.ndarray:
-    """The fields of `screen.fold_change.TreatedSums` (rows) for each target (columns).
-
-    Target k has the cells `cells[ends[k] : ends[k + 1]]`, and `chances` holds their fitted probabilities p.
-    """
-    out = np.empty((9, targets.size))
+    """Fields x targets of `sum_for_fold`. Target k has `cells[ends[k] : ends[k + 1]]`, with those `chances`."""
+    out = np.empty((targets.size, FOLD_SUMS))
     for k in range(targets.size):
-        own, p = cells[ends[targets[k]] : ends[targets[k] + 1]], chances[ends[targets[k]] : ends[targets[k] + 1]]
-        observed = expected = y_y = y_mean = mean_mean = noise = other_mean = other_mean_mean = 0.0
-        for m in range(own.size):
-            weight = 1 - p[m]
-            count, fitted = weight * y[np.uint64(own[m])], weight * mean[np.uint64(own[m])]
-            observed += count
-            expected += fitted
-            y_y += count * count
-            y_mean += count * fitted
-            mean_mean += fitted * fitted
-            noise += weight * fitted
-            other_mean += p[m] * fitted
-            other_mean_mean += p[m] * fitted * mean[np.uint64(own[m])]
-        sums = (1.0 * own.size, observed, expected, y_y, y_mean, mean_mean, noise, other_mean, other_mean_mean)
-        for field, total in enumerate(sums):
-            out[field, k] = total
-    return out
+        first, last = ends[targets[k]], ends[targets[k] + 1]
+        counts, fitted = np.empty(last - first), np.empty(last - first)
+        for m in range(last - first):
+            counts[m], fitted[m] = y[np.uint64(cells[first + m])], mean[np.uint64(cells[first + m])]
+        sum_for_fold(counts, fitted, chances[first:last], out[k])
+    return out.T
+
+
+@vector_kernel
+def count_damping(a: np.ndarray, p: np.ndarray, t: float, unit: float) -> float:
+    """-log |phi| at the frequencies where whole counts would make it 1, estimated from a target's own cells.
+
+    Their residuals are `a * unit`, and t tilts `a`.
+    """
+    once = twice = thrice = 0.0
+    for i in range(a.size):
+        cosine = cos_sin_turns(a[i] * unit)[0]
+        variance = (1 - p[i]) * exp(min(t * a[i], 0.0))
+        once += variance * (1 - cosine)
+        twice += variance * (2 - 2 * cosine * cosine)
+        thrice += variance * (1 - cosine * (4 * cosine * cosine - 3))
+    return min(once, twice, thrice)

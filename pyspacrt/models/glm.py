@@ -34,6 +34,18 @@ def fit_sorted(
     means: np.ndarray | None = None,
 ) -> list[Fit]:
     """One fit for each row of y, whose columns are in the design's sorted order. `means` is space to reuse."""
+    return fit_sorted_coefficients(design, y, family, offset, dispersion, means)[0]
+
+
+def fit_sorted_coefficients(
+    design: Design,
+    y: np.ndarray,
+    family: str,
+    offset: np.ndarray,
+    dispersion: str | float,
+    means: np.ndarray | None = None,
+) -> tuple[list[Fit], np.ndarray]:
+    """`fit_sorted`, and the coefficients as `kernels.glm` lays them out."""
     trials, etas = TRIALS.get(family, 0), np.zeros(len(y))
     means = np.empty(y.shape) if means is None else means
     beta, failed = fit_coefficients(design, y / 2 if trials == 2 else y, trials > 0, offset)
@@ -56,7 +68,7 @@ def fit_sorted(
             mean[:] = y[r]
         separated = bool(beta[r, -1]) or largest_magnitude(beta[r, : design.bounds.size - 1]) == kernels.INFINITE
         fits.append(Fit(family, mean, float(etas[r]), not failed[r], separated))
-    return fits
+    return fits, beta
 
 
 def fit_coefficients(

@@ -7,6 +7,7 @@ from pyspacrt.options.declare import option
 from pyspacrt.options.scan import CommonOptions
 
 TESTS = ("spacrt", "gcm", "score", "dcrt")
+GENE_FITS = ("once", "pair")
 ASSIGNMENT_METHODS = ("threshold", "maximum", "mixture")
 
 
@@ -67,4 +68,10 @@ class ScreenOptions(CommonOptions):
     positive_controls: Any = option(None, "Pairs for the power check.", "table", unset="targets named as genes")
     calibration_pairs: int = option(5000, "Negative-control pairs to test.", "whole", low=0)
     test: str = option("spacrt", "The test of each pair.", choices=TESTS)
+    gene_fit: str | None = option(
+        None,
+        "Against non-targeting cells: fit each gene once, on those cells, or anew for each pair.",
+        choices=GENE_FITS,
+        unset="once from 100,000 pairs up",
+    )
     fdr: float = option(0.1, "The Benjamini-Hochberg level.", "number", low=0, high=1)

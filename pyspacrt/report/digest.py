@@ -18,6 +18,7 @@ class Digest:
 
     statuses: Counter = field(default_factory=Counter)
     significant: int = 0
+    refitted: int = 0
     _strong: pd.DataFrame | None = None
     _sampled: list[pd.DataFrame] = field(default_factory=list)
     _stride: int = 1
@@ -27,6 +28,7 @@ class Digest:
     def add(self, frame: pd.DataFrame) -> "Digest":
         self.statuses.update({status: count for status, count in frame["status"].value_counts().items() if count})
         self.significant += int(frame["significant"].sum()) if "significant" in frame else 0
+        self.refitted += int((frame["gene_fit"] == "pair").sum()) if "gene_fit" in frame else 0
         strength = frame["neg_log_10_p_value"].to_numpy()
         # Most rows of a long table are weaker than all that are kept, and are only sampled.
         is_contender = (

@@ -22,8 +22,9 @@ _MOST_KNOCKDOWNS = 3000
 class ScreenReport(Report):
     def __init__(self, run: StoredRun) -> None:
         super().__init__(run)
+        columns = _READ + ["gene_fit"] * (self.summary.get("gene_fit") == "once")
         self.tables: dict[str, Digest] = {
-            own["name"]: digest(run.chunks(own["name"], _READ)) for own in run.manifest["tables"]
+            own["name"]: digest(run.chunks(own["name"], columns)) for own in run.manifest["tables"]
         }
 
     def lines(self) -> list[str]:
@@ -47,6 +48,8 @@ class ScreenReport(Report):
             f"Pairs: {results.total:,} ({results.status_line()}); "
             f"{results.significant:,} significant at FDR {self.run.manifest['settings']['fdr']:g}."
         )
+        if results.refitted:
+            lines.append(f"{results.refitted:,} pairs got a fit of their own, since the control cells did not suffice.")
         if power := self.tables.get("power"):
             lines.append(f"Positive controls: {power.significant:,} of {power.total:,} found.")
         return lines + self._calibration_lines()

@@ -18,11 +18,12 @@ from pyspacrt.procedures.predictor import resample_predictor, studentise_product
 from pyspacrt.procedures.response import EfficientScore
 from pyspacrt.scan.execute import run_blocks, with_progress
 from pyspacrt.scan.job import Resources
+from pyspacrt.screen.checking import check_pair, record_outcomes
 from pyspacrt.screen.fold_change import TreatedSums, fold_change, single_fold_change
+from pyspacrt.screen.genes import GeneCounts
 from pyspacrt.screen.products import GeneBatch
 from pyspacrt.screen.table import PairTable, TestSettings
 from pyspacrt.tails import trust
-from pyspacrt.tails.engine import sided
 
 _LEAST_FOR_PRODUCTS = 8
 _FITS_AT_ONCE = 8
@@ -116,8 +117,8 @@ class AgainstComplement:
                         ready[row] = True
         return matrix, rows
 
-    def test(self, vectors: Iterator[np.ndarray], table: PairTable) -> None:
-        genes = table.pairs.genes.size
+    def test(self, counts: GeneCounts, table: PairTable) -> None:
+        genes, vectors = table.pairs.genes.size, counts.of()
         for batch in np.array_split(np.arange(genes), -(-genes // self._tile)):
             _BatchTester(self, table, batch).run(vectors)
 
@@ -140,8 +141,6 @@ class _BatchTester:
         self.common = common if enough else common[:0]
         self.batch = GeneBatch(genes.size if enough else 0, shared.design.n)
         self.work = np.empty((3, shared.design.n))
-        self._masked = np.zeros(table.pairs.row.size, dtype=bool)
-        """Pairs whose p-value does not seem small, and is in doubt only because the gene is so sparse."""
 
     def run(self, vectors: Iterator[np.ndarray]) -> None:
         table = self.table
@@ -195,21 +194,6 @@ class _BatchTester:
         matrix, (place,) = self.shared.probabilities(target)
         return self.shared.indicator(target[0]), matrix[place]
 
-    def _record(self, rows: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
-        """Store the kernels' outcomes. Returns which of them the plain engine must redo."""
-        (s, variance, third, log_outer), out = outcomes.T, self.table.outcomes
-        with np.errstate(divide="ignore", invalid="ignore"):
-            out.statistic[rows], out.z[rows] = s, s / np.sqrt(variance)
-            out.error_scale[rows] = third / variance**1.5 * (1 + np.abs(out.z[rows]))
-            out.log_pvalue[rows] = sided(log_outer, s, self.options.alternative)
-        out.mark_tail(rows, self.options.formula)
-        out.skip(rows[variance == 0], "degenerate")
-        z, error_scale = out.z[rows], out.error_scale[rows]
-        small, masked = self.options.in_doubt(out.log_pvalue[rows], z, error_scale / (1 + np.abs(z)))
-        self._masked[rows] = masked & ~np.isnan(log_outer)
-        is_safe = (error_scale < 0.99 * trust.CHECKED_ERROR_SCALE) & (self.options.tail == "checked")
-        return (np.isnan(log_outer) | (small | masked) & ~is_safe) & (variance != 0)
-
     def _one_by_one(self, a: np.ndarray, rows: np.ndarray) -> np.ndarray:
         if rows.size == 0:
             return rows
@@ -221,7 +205,7 @@ class _BatchTester:
             treated_sum = self.table.treated[row, 1] - self.table.treated[row, 2]
             rough = spread * size * (1 - size / a.size)
             kernels.one_pair(a, largest, matrix[place], treated_sum, rough, self.barndorff, self.work, out)
-        return rows[self._record(rows, outcomes)]
+        return rows[record_outcomes(self.table, rows, outcomes, self.options)]
 
     def _by_products(self, rows: np.ndarray) -> None:
         table = self.table
@@ -233,7 +217,7 @@ class _BatchTester:
             outcomes[tile] = self.batch.outcomes(
                 *self.shared.probabilities(self.common[tile]), treated_sums[tile], self.barndorff
             )
-        rows = rows[self._record(rows, outcomes[place])]
+        rows = rows[record_outcomes(table, rows, outcomes[place], self.options)]
         for gene in np.unique(table.pairs.gene[rows]):
             a = self.batch.residuals(gene - self.genes[0])
             own = rows[table.pairs.gene[rows] == gene]
@@ -247,7 +231,8 @@ class _BatchTester:
             rows = rows[~self._are_smooth(a, rows)]
         for row in rows.tolist():
             x, chances = self._target(row)
-            if self._masked[row] and table.treated[row, 0] == 0 and _is_ordinary(a, chances, x):
+            treated_sum = table.treated[row, 1] - table.treated[row, 2]
+            if self.is_fast and check_pair(table, row, a, chances, treated_sum, self.options):
                 continue
             known = {"known": table.outcomes.log_pvalue[row]} if self.is_fast else {}
             table.outcomes.put(row, test(x, Fit("binomial", chances), a, table.options(row), **known))
@@ -261,12 +246,7 @@ class _BatchTester:
         for k in np.flatnonzero(smooth):
             target = self.table.pairs.target[rows[k]]
             own = slice(*shared.ends[target : target + 2])
-            smooth[k] = trust.blurs_counts(a[shared.cells[own]], shared.chances[own], tilt[k])
+            smooth[k] = (
+                kernels.count_damping(a[shared.cells[own]], shared.chances[own], tilt[k], 1.0) >= trust.SMOOTH_DAMPING
+            )
         return smooth
-
-
-def _is_ordinary(a: np.ndarray, chances: np.ndarray, x: np.ndarray) -> bool:
-    """Whether the cells without counts, which decide a pair whose treated cells have none, have a modest z."""
-    small = np.minimum(a, 0)
-    weighted = small * chances
-    return (small @ x - weighted.sum()) ** 2 < 2.25 * (weighted @ small - weighted @ weighted)

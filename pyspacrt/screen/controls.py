@@ -1,6 +1,5 @@
 """Each target's cells against non-targeting cells: the single test, on just those cells."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ from pyspacrt.procedures.predictor import resample_predictor, studentise_product
 from pyspacrt.procedures.response import EfficientScore
 from pyspacrt.screen.design_choice import load_columns
 from pyspacrt.screen.fold_change import single_fold_change
+from pyspacrt.screen.genes import GeneCounts
 from pyspacrt.screen.table import PairTable, TestSettings
 
 
@@ -72,11 +72,13 @@ class AgainstControls:
             self._kept[target] = comparison
         return comparison
 
-    def test(self, vectors: Iterator[np.ndarray], table: PairTable) -> None:
-        for gene, counts in enumerate(vectors):
-            for row in table.rows_of(gene).tolist():
+    def test(self, counts: GeneCounts, table: PairTable, chosen: np.ndarray | None = None) -> None:
+        """The pairs that are `chosen`, or all."""
+        for gene, y in enumerate(counts.of() if chosen is None or chosen.any() else ()):
+            rows = table.rows_of(gene)
+            for row in (rows if chosen is None else rows[chosen[rows]]).tolist():
                 comparison = self._comparison(int(table.pairs.target[row]))
-                self._test_pair(comparison, counts[comparison.cells], table, row)
+                self._test_pair(comparison, y[comparison.cells], table, row)
 
     def _test_pair(self, comparison: _Comparison, y: np.ndarray, table: PairTable, row: int) -> None:
         x, test = comparison.x, self._settings.test

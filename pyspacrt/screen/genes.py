@@ -22,6 +22,22 @@ class GeneSource(Protocol):
 
 
 @dataclass(frozen=True)
+class GeneCounts:
+    """A block's counts in the cells that a screen uses, which are `cells` of the source's `n_stored`."""
+
+    block: GeneBlock
+    cells: np.ndarray
+    n_stored: int
+
+    def of(self, rows: np.ndarray | None = None) -> Iterator[np.ndarray]:
+        """Each gene's counts in these of the cells, or in all."""
+        cells = self.cells if rows is None else self.cells[rows]
+        position = np.full(self.n_stored, -1, dtype=np.int32)
+        position[cells] = np.arange(cells.size)
+        return self.block.vectors(cells, position)
+
+
+@dataclass(frozen=True)
 class MatrixGenes:
     """A dense or CSC matrix with cells in rows."""
 

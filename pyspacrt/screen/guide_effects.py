@@ -40,7 +40,7 @@ def guide_effects(prepared: PreparedScreen, results: Iterable[pd.DataFrame], res
     plan = PairPlan(screen.cells.size, screen.gene_names.size, 0, genes, place)
     resources = replace(resources, client=None, progress=False)
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # The main tests have given them all.
-        table = screen_job(by_guide, plan, prepared.opened.settings, resources).in_memory(resources)
+        table = screen_job(by_guide, plan, replace(prepared.settings, gene_fit="pair"), resources).in_memory(resources)
     table = table.sort_values("row", ignore_index=True).rename(columns={"grna_target": "grna_id"})
     table["grna_target"] = rows["grna_target"]
     carriers = [_lone_carrier(own) for _, own in table.groupby(["response_id", "grna_target"])]

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,14 +10,18 @@ from scipy import sparse
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.models.covariates import Covariates
-from pyspacrt.models.design import build_design
+from pyspacrt.models.design import Design, build_design
 from pyspacrt.scan.budget import allowance
 from pyspacrt.scan.job import Job, Resources
 from pyspacrt.screen.complement import AgainstComplement
 from pyspacrt.screen.controls import AgainstControls, GuideLoad
-from pyspacrt.screen.genes import GeneBlock, GeneSource
+from pyspacrt.screen.genes import GeneBlock, GeneCounts, GeneSource
+from pyspacrt.screen.once import AgainstSharedControls
 from pyspacrt.screen.pairs import PairBlock, PairPlan
+from pyspacrt.screen.shared_controls import SharedControls
 from pyspacrt.screen.table import PairTable, TestSettings
+
+Tester = AgainstComplement | AgainstControls | AgainstSharedControls
 
 
 @dataclass(frozen=True)
@@ -39,9 +42,9 @@ class Screen:
 
 @dataclass(frozen=True)
 class _Shared:
-    tester: Any
+    tester: Tester
     cells: np.ndarray
-    position: np.ndarray
+    n_stored: int
     target_names: np.ndarray
     target_sizes: np.ndarray
     settings: TestSettings
@@ -56,7 +59,7 @@ class _Block:
 
 def _test_block(shared: _Shared, block: _Block) -> pd.DataFrame:
     table = PairTable(block.pairs, block.gene_names, shared.target_names, shared.settings)
-    shared.tester.test(block.counts.vectors(shared.cells, shared.position), table)
+    shared.tester.test(GeneCounts(block.counts, shared.cells, shared.n_stored), table)
     return table.frame(shared.target_sizes)
 
 
@@ -80,6 +83,40 @@ def _warn_of_labels(screen: Screen) -> None:
             )
 
 
+def _tester(
+    screen: Screen, design: Design, plan: PairPlan, settings: TestSettings, resources: Resources, spare: int
+) -> tuple[np.ndarray, Tester]:
+    """The cells in the order that the tester wants them, and the tester."""
+    if screen.controls is not None and screen.controls.size == 0:
+        raise InputError(
+            "No cell has only non-targeting guides, so there are no control cells. Name their target in "
+            "--non-targeting, or compare with all other cells (--control complement)."
+        )
+    if settings.gene_fit == "once" and (screen.controls is None or screen.guide_load is not None):
+        raise InputError(
+            "gene_fit 'once' is for the comparison with non-targeting cells, without a guide load for each target. "
+            "Against all other cells, each gene is fitted once anyway."
+        )
+    if screen.controls is None and screen.guide_load is None:
+        targets = screen.targets
+        if design.order is not None:
+            rows = np.argsort(design.order)[targets.indices]
+            targets = sparse.csc_array((targets.data, rows, targets.indptr), shape=targets.shape).sorted_indices()
+        return design.sort(screen.cells), AgainstComplement(
+            design.presorted(), targets, plan.targets, settings, resources, spare
+        )
+    controls = np.arange(screen.cells.size) if screen.controls is None else screen.controls
+    is_once = settings.gene_fit == "once"
+    by_pair = AgainstControls(
+        screen.covariates, screen.targets, controls, screen.guide_load, settings, spare // (4 if is_once else 1)
+    )
+    if not is_once:
+        return screen.cells, by_pair
+    shared = SharedControls(design, screen.targets, controls)
+    shared.fit_targets(plan.targets, resources)
+    return screen.cells, AgainstSharedControls(shared, by_pair, settings, spare // resources.threads)
+
+
 def screen_job(screen: Screen, plan: PairPlan, settings: TestSettings, resources: Resources) -> Job:
     _warn_of_labels(screen)
     design = build_design(screen.covariates).warn_of_dropped()
@@ -88,25 +125,7 @@ def screen_job(screen: Screen, plan: PairPlan, settings: TestSettings, resources
     per_thread = 150 * design.n + 520 * plan.largest_block
     what = f"{design.n:,} cells and {plan.size:,} pairs"
     threads, spare = allowance(resources.memory, fixed, per_thread, resources.threads, what)
-    cells, tester = screen.cells, None
-    if screen.controls is None and screen.guide_load is None:
-        cells, targets = design.sort(cells), screen.targets
-        if design.order is not None:
-            targets = sparse.csc_array(
-                (targets.data, np.argsort(design.order)[targets.indices], targets.indptr), shape=targets.shape
-            ).sorted_indices()
-        tester = AgainstComplement(
-            design.presorted(), targets, plan.targets, settings, replace(resources, threads=threads), spare
-        )
-    elif screen.controls is not None and screen.controls.size == 0:
-        raise InputError(
-            "No cell has only non-targeting guides, so there are no control cells. Name their target in "
-            "--non-targeting, or compare with all other cells (--control complement)."
-        )
-    position = np.full(screen.n_stored, -1, dtype=np.int32)
-    position[cells] = np.arange(cells.size)
-    controls = np.arange(cells.size) if screen.controls is None else screen.controls
-    chosen = tester or AgainstControls(screen.covariates, screen.targets, controls, screen.guide_load, settings, spare)
+    cells, tester = _tester(screen, design, plan, settings, replace(resources, threads=threads), spare)
     sizes = np.diff(screen.targets.indptr).astype(np.int64)
 
     def block(number: int) -> _Block:
@@ -114,7 +133,11 @@ def screen_job(screen: Screen, plan: PairPlan, settings: TestSettings, resources
         return _Block(screen.source.block(pairs.genes), screen.gene_names[pairs.genes], pairs)
 
     return Job(
-        _test_block, _Shared(chosen, cells, position, screen.target_names, sizes, settings), plan.count, block, threads
+        _test_block,
+        _Shared(tester, cells, screen.n_stored, screen.target_names, sizes, settings),
+        plan.count,
+        block,
+        threads,
     )
 
 

@@ -30,7 +30,9 @@ class OpenedScreen:
     def __init__(self, counts: tuple[Any, ...], options: ScreenOptions) -> None:
         _require_consistent(options)
         self.options, self._columns = options, Columns(options.columns)
-        self.settings = checked_settings(**{name: getattr(options, name) for name in _TEST_OPTIONS})
+        self.settings = checked_settings(
+            **{name: getattr(options, name) for name in _TEST_OPTIONS}, gene_fit=options.gene_fit or "pair"
+        )
         self.has_called_matrix = _is_matrix(options.assignments)
         """Whether the assignments are cells x guides. They are then read as guide counts."""
         library = None

@@ -9,7 +9,7 @@ import pandas as pd
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 
-_PAIRS_A_BLOCK = 400_000
+_PAIRS_A_BLOCK = 600_000
 
 
 def locate(wanted: Any, what: str, *label_sets: Any) -> np.ndarray:
@@ -53,8 +53,8 @@ class PairPlan:
         # Only the data decide the blocks, so a run can resume with other threads or memory.
         per_gene = self.size / self.genes.size
         most = 16
-        if per_gene >= 32 and n_cells >= 50_000:  # Matrix products want wide blocks.
-            most = int(np.clip(_PAIRS_A_BLOCK / per_gene, 16, 128))
+        if per_gene >= 32 and (n_cells >= 50_000 or per_gene >= 200):  # Matrix products want wide blocks.
+            most = int(np.clip(_PAIRS_A_BLOCK / per_gene, 16, 128 if per_gene < 200 else 320))
         self.count = min(self.genes.size, 2 * -(-self.genes.size // (2 * most)))
         self.largest_block = int(per_gene * (self.genes.size / self.count + 1))
 

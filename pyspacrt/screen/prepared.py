@@ -1,6 +1,7 @@
 """One pass over a screen's counts, and all that follows from it: assignments, QC, covariates and pairs."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from pyspacrt.screen.opened import OpenedScreen
 from pyspacrt.screen.pairs import PairPlan, locate
 from pyspacrt.screen.selection import NO_PAIRS
 
+_MANY_PAIRS = 100_000
 _BYTES_AN_ENTRY = 120
 """While a piece of the count matrix is parsed, sorted and written."""
 
@@ -70,6 +72,7 @@ class PreparedScreen:
             GuideLoad(load, own_loads) if guide_load == "others" else None,
         )
         self._plan(groups)
+        self.settings = replace(opened.settings, gene_fit=options.gene_fit or self._gene_fit())
         self.summary = self._summary(list(map(str, covariates)), guide_load, dominant)
 
     def _assigned(self, guide_counts: sparse.csc_array, umis: np.ndarray) -> tuple[str, Assignment]:
@@ -162,6 +165,21 @@ class PreparedScreen:
             if ends[k + 1] > ends[k]
         ]
 
+    def _gene_fit(self) -> str:
+        screen, options = self.screen, self.opened.options
+        is_possible = screen.controls is not None and screen.guide_load is None
+        if (
+            not is_possible
+            or options.test == "score"
+            or options.effect_size == "one_step"
+            or self.plan.size < _MANY_PAIRS
+        ):
+            return "pair"
+        self._notes.append(
+            f"With {self.plan.size:,} pairs, each gene is fitted once, on the control cells. Set it with --gene-fit."
+        )
+        return "once"
+
     def _summary(self, covariates: list[str], guide_load: str, dominant: np.ndarray) -> dict[str, Any]:
         opened, screen = self.opened, self.screen
         counts, edges = np.histogram(np.log10(self._depth["response_n_umis"].to_numpy()[screen.cells]), 40)
@@ -179,6 +197,7 @@ class PreparedScreen:
             "moi": self.moi,
             "control": self.control,
             "guide_load": guide_load,
+            "gene_fit": self.settings.gene_fit,
             "genes_outside_depth": [] if opened.options.formula else opened.experiment.gene_names[dominant].tolist(),
             "notes": self._notes,
             "log10_umis": {"counts": counts.tolist(), "edges": edges.tolist()},

@@ -9,9 +9,9 @@ import pandas as pd
 from pyspacrt import _checks
 from pyspacrt.models.covariates import parse_covariates
 from pyspacrt.scan.execute import thread_count
-from pyspacrt.scan.fdr import QValues
+from pyspacrt.scan.finish import tables_in_memory
 from pyspacrt.scan.job import Resources
-from pyspacrt.scan.outcomes import seed_from
+from pyspacrt.scan.outcomes import plain_text, seed_from
 from pyspacrt.screen.genes import MatrixGenes
 from pyspacrt.screen.inputs import checked_inputs, locate_pairs
 from pyspacrt.screen.job import Screen, control_cells, screen_job
@@ -30,6 +30,7 @@ def run_screen(
     layer: str | None = None,
     formula: str | None = None,
     control_targets: Sequence[str] | None = None,
+    gene_fit: str = "pair",
     test: str = "spacrt",
     dispersion: str | float = "two_step",
     alternative: str = "two-sided",
@@ -62,6 +63,8 @@ def run_screen(
     formula : builds the covariates from the columns of `covariates` (or of `obs`), as "~ log(depth) + batch".
     control_targets : the non-targeting targets. If given, each target is compared with the cells that have
         only those, and not with all other cells.
+    gene_fit : with `control_targets`, "pair" fits the gene anew for each pair. "once" fits it on the control cells,
+        which is far faster; the table then has compact columns, and says in `gene_fit` which pairs were refitted.
     test : "spacrt", "gcm", "score" or "dcrt".
     dispersion, alternative, two_sided, tail, fallback, rtol, n_resamples, rng : as in `spacrt`.
     refine_below : p-values that are surely above this keep the saddlepoint. The default is 0.01 with
@@ -78,6 +81,7 @@ def run_screen(
         min_nonzero_trt,
         min_nonzero_cntrl,
         effect_size,
+        gene_fit,
         alternative=alternative,
         two_sided=two_sided,
         tail=tail,
@@ -102,6 +106,6 @@ def run_screen(
     screen = Screen(
         MatrixGenes(genes.matrix), genes.names, n, np.arange(n), parsed, targets.matrix, targets.names, controls
     )
-    frame = screen_job(screen, plan, settings, resources).in_memory(resources)
-    frame = frame.sort_values("row", ignore_index=True).drop(columns="row")
-    return QValues(frame["p_value"].to_numpy(copy=True)).add_to(frame, fdr)
+    table = {"name": "results", "rows": [0, plan.size], "fdr": fdr}
+    frame = tables_in_memory(screen_job(screen, plan, settings, resources).frames(resources), [table])["results"]
+    return frame if gene_fit == "once" else plain_text(frame)

@@ -7,11 +7,15 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt import _checks
+from pyspacrt._checks import InputError
 from pyspacrt.models.families import check_dispersion
-from pyspacrt.options.screen import TESTS
+from pyspacrt.options.screen import GENE_FITS, TESTS
 from pyspacrt.scan.outcomes import EFFECT_SIZES, Outcomes, ScanOptions
 from pyspacrt.screen.fold_change import ratio_of_ratios
 from pyspacrt.screen.pairs import PairBlock
+
+_SINGLE = ("statistic", "z", "fold_change", "se_fold_change", "log_2_fold_change", "error_scale")
+_COUNTS = ("n_trt", "n_nonzero_trt", "n_nonzero_cntrl")
 
 
 @dataclass(frozen=True)
@@ -22,10 +26,17 @@ class TestSettings:
     min_nonzero_trt: int
     min_nonzero_cntrl: int
     effect_size: str = "fitted"
+    gene_fit: str = "pair"
 
 
 def checked_settings(
-    test: str, dispersion: Any, min_nonzero_trt: int, min_nonzero_cntrl: int, effect_size: str, **tail: Any
+    test: str,
+    dispersion: Any,
+    min_nonzero_trt: int,
+    min_nonzero_cntrl: int,
+    effect_size: str,
+    gene_fit: str,
+    **tail: Any,
 ) -> TestSettings:
     test = _checks.choice("test", "score" if test == "score_test" else test, TESTS)
     ScanOptions(**tail)
@@ -33,13 +44,20 @@ def checked_settings(
         own = "monte_carlo" if test == "dcrt" else "normal"
         _checks.choice(f"With test={test!r}, tail", tail["tail"], ("checked", "saddlepoint", own))
         tail["tail"] = own
+    if _checks.choice("gene_fit", gene_fit, GENE_FITS) == "once" and (test == "score" or effect_size == "one_step"):
+        raise InputError("The score test and one-step effect sizes need a fit for each pair; use gene_fit 'pair'.")
     check_dispersion("dispersion", dispersion)
     least = (
         _checks.whole_number("min_nonzero_trt", min_nonzero_trt, 0),
         _checks.whole_number("min_nonzero_cntrl", min_nonzero_cntrl, 0),
     )
     return TestSettings(
-        test, ScanOptions(**tail), dispersion, *least, _checks.choice("effect_size", effect_size, EFFECT_SIZES)
+        test,
+        ScanOptions(**tail),
+        dispersion,
+        *least,
+        _checks.choice("effect_size", effect_size, EFFECT_SIZES),
+        gene_fit,
     )
 
 
@@ -55,6 +73,9 @@ class PairTable:
         self.treated, self.control = np.zeros((2, pairs.row.size, 6))
         """The sums of `kernels.pairs.residuals_and_totals`, on each side of the comparison."""
         self.fold, self.fold_error = np.full((2, pairs.row.size), np.nan)
+        self.is_masked, self.is_unsteady, self.is_refitted = np.zeros((3, pairs.row.size), dtype=bool)
+        """Pairs that are in doubt only because the gene is so sparse; and, when genes are fitted once, those whose fit
+        is to be confirmed if it matters, and those that get a fit of their own."""
         self.ends = np.searchsorted(pairs.gene, np.arange(pairs.genes.size + 1))
 
     def rows_of(self, gene: int) -> np.ndarray:
@@ -81,7 +102,7 @@ class PairTable:
         fold = np.where(np.isnan(self.outcomes.log_pvalue) | (self.control[:, 0] == 0), np.nan, fold)
         with np.errstate(divide="ignore"):
             effects = {"fold_change": fold, "se_fold_change": error + 0 * fold, "log_2_fold_change": np.log2(fold)}
-        return pd.DataFrame(
+        frame = pd.DataFrame(
             {
                 "row": self.pairs.row,
                 "response_id": _labelled(self._gene_names, self.pairs.gene),
@@ -94,6 +115,10 @@ class PairTable:
                 **{name: tested[name] for name in ("tail", "status", "error_scale")},
             }
         )
+        if self._settings.gene_fit == "pair":
+            return frame
+        frame["gene_fit"] = pd.Categorical.from_codes(self.is_refitted.view(np.int8), GENE_FITS)
+        return frame.astype(dict.fromkeys(_SINGLE, np.float32) | dict.fromkeys(_COUNTS, np.int32))
 
 
 def _labelled(names: np.ndarray, positions: np.ndarray) -> Any:

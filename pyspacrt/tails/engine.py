@@ -13,6 +13,7 @@ from pyspacrt._checks import InputError
 from pyspacrt.kernels.saddlepoint import log_normal_tails
 from pyspacrt.options.scan import TAILS
 from pyspacrt.tails import trust
+from pyspacrt.tails.coins import coins_tail
 from pyspacrt.tails.laws import Law, Normal
 from pyspacrt.tails.result import Result, without_test
 from pyspacrt.tails.sums import WeightedSum
@@ -72,7 +73,7 @@ class TailOptions:
         return "barndorff_nielsen" if self.tail == "barndorff_nielsen" else "saddlepoint"
 
 
-class _Outcome(NamedTuple):
+class Outcome(NamedTuple):
     log_pvalue: float
     tail: str
     status: str = "ok"
@@ -143,9 +144,9 @@ def evaluate(
             outcome = _exact(total, s, options)._replace(status=outcome.status)
         elif options.fallback == "gcm" and observed_terms and math.isfinite(gcm_z := studentised(observed_terms())):
             z = gcm_z
-            outcome = _Outcome(normal_log_pvalue(gcm_z, options.alternative), "gcm", outcome.status)
+            outcome = Outcome(normal_log_pvalue(gcm_z, options.alternative), "gcm", outcome.status)
         else:
-            outcome = _Outcome(0.0, "one", outcome.status)
+            outcome = Outcome(0.0, "one", outcome.status)
     log_pvalue, tail, status, log_bounds = outcome
     bounds = None
     if log_bounds:
@@ -182,21 +183,21 @@ def sided(log_outer: Any, s: Any, alternative: str) -> Any:
     return np.where((s >= 0) == (alternative == "greater"), log_outer, log_inner)
 
 
-def _first_choice(total: WeightedSum, s: float, options: TailOptions, known: float) -> _Outcome:
+def _first_choice(total: WeightedSum, s: float, options: TailOptions, known: float) -> Outcome:
     if options.tail == "normal":
-        return _Outcome(normal_log_pvalue(s / total.sd, options.alternative), "normal")
+        return Outcome(normal_log_pvalue(s / total.sd, options.alternative), "normal")
     if options.tail == "monte_carlo":
         return _monte_carlo(total, s, options)
     if options.tail == "exact":
         return _exact(total, s, options)
     is_known = options.tail == "checked" and not math.isnan(known)
-    outcome = _Outcome(known, options.formula) if is_known else _saddlepoint(total, s, options)
+    outcome = Outcome(known, options.formula) if is_known else _saddlepoint(total, s, options)
     if math.isnan(outcome.log_pvalue):
         return _exact(total, s, options) if options.tail == "auto" else outcome
     return _checked(total, s, options, outcome) if options.tail == "checked" else outcome
 
 
-def _checked(total: WeightedSum, s: float, options: TailOptions, saddlepoint: _Outcome) -> _Outcome:
+def _checked(total: WeightedSum, s: float, options: TailOptions, saddlepoint: Outcome) -> Outcome:
     """The exact tail where the p-value could be small and the two disagree; otherwise the saddlepoint."""
     if isinstance(total.law, Normal) or total.diagnostics(s).error_scale <= trust.CHECKED_ERROR_SCALE:
         return saddlepoint
@@ -204,17 +205,43 @@ def _checked(total: WeightedSum, s: float, options: TailOptions, saddlepoint: _O
     seems_small = trust.seems_small(saddlepoint.log_pvalue, z, total.skew, options.level)
     if not (seems_small or trust.may_be_masked(z, total.skew, options.level, options.alternative)):
         return saddlepoint
-    exact = _exact(total, s, options)
+    return _better(saddlepoint, _exact(total, s, options), bool(seems_small), options)
+
+
+def _better(saddlepoint: Outcome, exact: Outcome, seems_small: bool, options: TailOptions) -> Outcome:
     matters = seems_small or exact.log_pvalue < math.log(trust.MARGIN * options.level)
     return exact if matters and abs(exact.log_pvalue - saddlepoint.log_pvalue) > trust.CHECKED_GAP else saddlepoint
 
 
-def _saddlepoint(total: WeightedSum, s: float, options: TailOptions) -> _Outcome:
+def checked_coins(
+    a: np.ndarray, p: np.ndarray, s: float, z: float, known: float, seems_small: bool, options: TailOptions
+) -> Outcome | None:
+    """What `evaluate` makes of a Bernoulli sum whose saddlepoint is `known` and in doubt; None if that is not quick."""
+    is_outer = options.alternative == "two-sided" or (s > 0) == (options.alternative == "greater")
+    if math.isnan(known) or z == 0 or not is_outer:
+        return None
+    outward = a if s > 0 else -a
+    if (logs := coins_tail(outward, p, abs(s), s / z, options.rtol)) is None or logs[2] > -LOG_TWO:
+        return None
+    log_pvalue = logs[1] + LOG_TWO * (options.alternative == "two-sided" and not options.is_outward)
+    if options.is_outward:
+        if (mirror := coins_tail(-outward, p, abs(s), s / z, options.rtol, _negligible(logs, options))) is None:
+            return None
+        log_pvalue = min(float(np.logaddexp(log_pvalue, mirror[1])), 0.0)
+    return _better(Outcome(known, options.formula), Outcome(log_pvalue, "exact"), seems_small, options)
+
+
+def _negligible(logs: np.ndarray, options: TailOptions) -> float:
+    """The log of a second tail that is too small to count beside this one."""
+    return logs[0] + math.log(options.rtol / 20)
+
+
+def _saddlepoint(total: WeightedSum, s: float, options: TailOptions) -> Outcome:
     """The p-value is NaN where the formula fails, or under "auto" is not to be trusted."""
     cutoffs = [s]
     if options.is_outward:
         if abs(s) <= total.tolerance(s):
-            return _Outcome(0.0, options.formula)
+            return Outcome(0.0, options.formula)
         # A mirror image beyond the support adds exactly nothing.
         if total.lowest - total.tolerance(s) <= -s <= total.highest + total.tolerance(s):
             cutoffs.append(-s)
@@ -223,17 +250,17 @@ def _saddlepoint(total: WeightedSum, s: float, options: TailOptions) -> _Outcome
         del cutoffs[1], roots[1]
     for root in roots:
         if math.isnan(root.log_tail):
-            return _Outcome(math.nan, options.formula, "no_saddlepoint" if math.isnan(root.t) else "out_of_range")
+            return Outcome(math.nan, options.formula, "no_saddlepoint" if math.isnan(root.t) else "out_of_range")
     if options.is_outward:
         log_pvalue = min(float(np.logaddexp.reduce([root.log_tail for root in roots])), 0.0)
     else:
         log_pvalue = float(sided(roots[0].log_tail, s, options.alternative))
     if options.tail == "auto" and not all(trust.is_trusted(total, *own) for own in zip(cutoffs, roots, strict=True)):
-        return _Outcome(math.nan, options.formula)
-    return _Outcome(log_pvalue, options.formula)
+        return Outcome(math.nan, options.formula)
+    return Outcome(log_pvalue, options.formula)
 
 
-def _monte_carlo(total: WeightedSum, s: float, options: TailOptions) -> _Outcome:
+def _monte_carlo(total: WeightedSum, s: float, options: TailOptions) -> Outcome:
     from pyspacrt.tails.monte_carlo import count_beyond
 
     n = int(options.n_resamples)
@@ -243,10 +270,10 @@ def _monte_carlo(total: WeightedSum, s: float, options: TailOptions) -> _Outcome
         count = 1 + (above if options.alternative == "greater" else below)
     else:
         count = 1 + above + below if options.is_outward else 2 * (1 + min(above, below))
-    return _Outcome(math.log(min(count / (n + 1), 1.0)), "monte_carlo")
+    return Outcome(math.log(min(count / (n + 1), 1.0)), "monte_carlo")
 
 
-def _exact(total: WeightedSum, s: float, options: TailOptions) -> _Outcome:
+def _exact(total: WeightedSum, s: float, options: TailOptions) -> Outcome:
     from pyspacrt.tails.exact import exact_tail
 
     def side(sign: float, cutoff: float, floor: float = -math.inf) -> np.ndarray:
@@ -261,7 +288,7 @@ def _exact(total: WeightedSum, s: float, options: TailOptions) -> _Outcome:
         logs = np.zeros(3)
     elif options.is_outward:
         logs = side(outward, s)
-        logs = np.logaddexp(logs, side(-outward, -s, logs[0] + math.log(options.rtol / 20)))
+        logs = np.logaddexp(logs, side(-outward, -s, _negligible(logs, options)))
     else:
         logs = side(outward, s)
         # The two tails sum to 1 or more, so one under a half is the smaller.
@@ -269,4 +296,4 @@ def _exact(total: WeightedSum, s: float, options: TailOptions) -> _Outcome:
             logs = np.minimum(logs, side(-outward, s))
         logs = logs + LOG_TWO
     low, estimate, high = np.minimum(logs, 0.0).tolist()
-    return _Outcome(estimate, "exact", "ok", (low, high))
+    return Outcome(estimate, "exact", "ok", (low, high))

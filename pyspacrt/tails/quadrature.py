@@ -21,7 +21,7 @@ class TabulatedLaw:
 
     def rule(self, largest_argument: float) -> tuple[np.ndarray, np.ndarray, float]:
         """Values and probabilities that hold for complex |u| <= largest_argument, and their own limit."""
-        needed = max(largest_argument * self._half_range, 1.0)
+        needed = max(largest_argument * self._half_range, 1.0) if self._half_range else np.inf
         if not 4 * _NODES * needed < self._full[0].size:
             return *self._full, np.inf
         panels = 1 << int(np.ceil(np.log2(needed)))

@@ -12,8 +12,9 @@ import numpy as np
 from pyspacrt.kernels import fourier
 from pyspacrt.kernels.cgf import largest_magnitude
 from pyspacrt.kernels.series import small_variance
+from pyspacrt.tails.coins import LEAST_RTOL, LEAST_TERMS, WIDEST, coins_tail
 from pyspacrt.tails.inversion import Inverted, fast_length, smoothed_step
-from pyspacrt.tails.laws import Categorical, Law, _CountLaw, _spread
+from pyspacrt.tails.laws import Bernoulli, Categorical, Law, _CountLaw, _spread
 from pyspacrt.tails.quadrature import TabulatedLaw
 from pyspacrt.tails.split import Split, SplitSum
 from pyspacrt.tails.stratified import Stratified
@@ -21,13 +22,9 @@ from pyspacrt.tails.sums import WeightedSum
 from pyspacrt.tails.tilt_choice import TiltChoice
 from pyspacrt.tails.tilted import TiltedCounts, _log_characteristic
 
-_LEAST_TERMS, _LEAST_LONG_TERMS = 200, 20
-"""Shorter sums are enumerated."""
-_LEAST_RTOL = 0.005
-_WIDEST = 0.05
-"""The bounds allow for atoms too fine for the band to show, and may be this far apart on that account."""
+_LEAST_LONG_TERMS = 20
 _MOST_FREQUENCIES = 1 << 17
-_SHORT_TABLE = 16
+_SHORT_TABLE = 17
 _HISTOGRAM = 1 << 14
 _NORMAL_DECAY = 4.5
 """A normal rest has died out at this frequency, over its standard deviation."""
@@ -47,8 +44,12 @@ def has_long_tables(total: WeightedSum) -> bool:
 
 def quick_tail(total: WeightedSum, s: float, rtol: float, floor: float) -> np.ndarray | None:
     """As `exact_tail`, for s inside the support; None if the rest is not smooth enough for `rtol`."""
-    if total.weights.size <= (_LEAST_LONG_TERMS if _long_tables(total.law) else _LEAST_TERMS) or rtol < _LEAST_RTOL:
+    if total.weights.size <= (_LEAST_LONG_TERMS if _long_tables(total.law) else LEAST_TERMS) or rtol < LEAST_RTOL:
         return None
+    if isinstance(total.law, Bernoulli):
+        chances = _spread(total.law.mean, total.weights.size)
+        if (logs := coins_tail(total.weights, chances, s, total.sd, rtol, floor)) is not None:
+            return logs
     parts = SplitSum(total)
     if not math.isfinite(parts.cgf(0.0)):  # The cumulants overflow.
         return None
@@ -65,7 +66,7 @@ def quick_tail(total: WeightedSum, s: float, rtol: float, floor: float) -> np.nd
         inverted, numerical = _invert(parts, s, tilt.t, period, band, allowed)
         estimate, numerical = inverted.estimate, numerical + tilt.aliased(period)
         half_width = inverted.half_width + numerical
-        is_accurate = 2 * numerical <= rtol * estimate and 2 * half_width <= _WIDEST * estimate
+        is_accurate = 2 * numerical <= rtol * estimate and 2 * half_width <= WIDEST * estimate
         if is_accurate or not 0 < estimate < guess / 2:
             break
         guess = estimate
@@ -171,10 +172,9 @@ def _characteristic(
 
 def _long_tables(law: Law) -> list[TabulatedLaw]:
     """The tables that many terms share, if the law has such."""
-    if isinstance(law, Stratified):
-        return [own._tabulated for own in law._laws]
-    is_long = isinstance(law, Categorical) and len(law._masses) == 1 and law._masses.size > _SHORT_TABLE
-    return [law._tabulated] if isinstance(law, Categorical) and is_long else []
+    laws = law._laws if isinstance(law, Stratified) else [law] if isinstance(law, Categorical) else []
+    is_long = any(len(own._masses) == 1 and own._masses.size > _SHORT_TABLE for own in laws)
+    return [own._tabulated for own in laws] if is_long else []
 
 
 def _clustered_characteristic(

@@ -1,5 +1,6 @@
 """The residuals' own law, group by group."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -7,13 +8,13 @@ import numpy as np
 
 from pyspacrt.kernels.cgf import ORDER
 from pyspacrt.kernels.series import pooled_series
-from pyspacrt.tails.laws import _NO_SERIES, Empirical, Law
+from pyspacrt.tails.laws import _NO_SERIES, Categorical, Law
 
 
 class Stratified(Law):
     """Observation i is a draw from `laws[stratum[i]]`."""
 
-    def __init__(self, laws: list[Empirical], stratum: np.ndarray) -> None:
+    def __init__(self, laws: Sequence[Categorical], stratum: np.ndarray) -> None:
         self._laws, self._stratum = laws, stratum.astype(np.int32)
         self._members = [np.flatnonzero(stratum == k) for k in range(len(laws))]
         self._rules: dict[float, tuple[np.ndarray, np.ndarray, float]] = {}

@@ -45,12 +45,6 @@ def may_be_masked(z: Values, skew: Values, level: float, alternative: str) -> np
     return np.asarray((depth + np.sqrt(share * unlikely) >= extreme) | (share == 1))
 
 
-def blurs_counts(a: np.ndarray, chances: np.ndarray, t: float) -> bool:
-    """Whether weights that are whole numbers less a mean are far from any lattice, judged by those that were drawn."""
-    variances = (1 - chances) * np.exp(np.minimum(t * a, 0))
-    return bool(((1 - np.cos(2 * np.pi * np.outer([1, 2, 3], a))) @ variances).min() >= SMOOTH_DAMPING)
-
-
 def is_trusted(total: WeightedSum, s: float, root: Saddlepoint) -> bool:
     diagnostics = total.diagnostics(s)
     if isinstance(total.law, Normal) or diagnostics.error_scale <= SAFE_ERROR_SCALE:

@@ -86,7 +86,7 @@ def _in_memory(opened: OpenedScreen, resources: Resources, notes: list[str]) -> 
     with _temporary_counts(opened, resources) as store:
         with keeping_warnings(notes):
             prepared = PreparedScreen(opened, store, resources)
-            job = screen_job(prepared.screen, prepared.plan, opened.settings, resources)
+            job = screen_job(prepared.screen, prepared.plan, prepared.settings, resources)
         tables = tables_in_memory(job.frames(resources), prepared.tables) | prepared.side_tables()
         tables["guide_effects"] = guide_effects(prepared, [tables["results"]], resources)
     manifest = {"kind": "screen", "settings": recorded_settings(opened.options), "versions": versions()}
@@ -111,7 +111,7 @@ def _into_folder(opened: OpenedScreen, resources: Resources, folder: RunFolder, 
     try:
         with keeping_warnings(notes):
             prepared = PreparedScreen(opened, spool, resources)
-            job = screen_job(prepared.screen, prepared.plan, opened.settings, resources)
+            job = screen_job(prepared.screen, prepared.plan, prepared.settings, resources)
         folder.begin(blocks=job.count, **_description(opened, prepared, notes))
         for name, table in prepared.side_tables().items():
             write_table(folder.staged(f"{name}.tsv"), [table])

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt._checks import optional_module
+from pyspacrt.options.screen import GENE_FITS
 from pyspacrt.report.screen import ScreenReport
 from pyspacrt.tails.result import STATUSES, TAILS
 from pyspacrt.workflow.study import Study
 
-_CODED = {"tail": TAILS, "status": STATUSES}
+_CODED = {"tail": TAILS, "status": STATUSES, "gene_fit": GENE_FITS}
 
 
 class ScreenStudy(Study):
@@ -60,8 +61,8 @@ class ScreenStudy(Study):
     def to_anndata(self) -> Any:
         """The results as targets x genes, with a layer for each column. `X` is the log2 fold change.
 
-        A pair that was not tested is NaN, or false. The layers `tail` and `status` hold positions in the lists of
-        those names in `uns`, and -1 for such a pair.
+        A pair that was not tested is NaN, or false. Columns of text hold positions in the lists of their
+        names in `uns`, and -1 for such a pair.
         """
         anndata = optional_module("anndata", "singlecell", "to_anndata")
         self._require_whole()
@@ -82,7 +83,7 @@ class ScreenStudy(Study):
                 layers[name][place] = values
         symbols = self._run.table("genes").astype(object).set_index("response_id").reindex(genes)
         data = anndata.AnnData(layers["log_2_fold_change"].copy(), pd.DataFrame(index=targets), symbols, layers=layers)
-        data.uns.update({name: list(levels) for name, levels in _CODED.items()})
+        data.uns.update({name: list(levels) for name, levels in _CODED.items() if name in layers})
         return data
 
 

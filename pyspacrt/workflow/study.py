@@ -40,7 +40,7 @@ class Study(ABC):
     def _table(self, name: str) -> pd.DataFrame:
         self._require_whole()
         frame = self._run.table(name)
-        return plain_text(frame) if len(frame) <= _PLAIN_ROWS else frame
+        return plain_text(frame) if len(frame) <= _PLAIN_ROWS and "gene_fit" not in frame else frame
 
     @cached_property
     def results(self) -> pd.DataFrame:

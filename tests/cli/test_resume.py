@@ -114,5 +114,10 @@ def test_dask_gives_the_same_table_with_a_worker_killed_mid_run(screen, tmp_path
             assert killed_in_time.result()
         data = ps.simulate.screen(1000, 9, 9, 20, prevalence=0.1, rng=0)._asdict()
         pd.testing.assert_frame_equal(ps.run_screen(**data, client=client), ps.run_screen(**data))
+        once = {"cells": (labelled := ps.simulate.perturb_seq(9, 9, n_controls=2000, n_batches=2, rng=0)).obs}
+        once |= {"perturbation": "target", "gene_fit": "once"}
+        pd.testing.assert_frame_equal(
+            *(ps.analyze_screen(labelled.counts, **once, client=own).results for own in (client, None))
+        )
         x, y, z = ps.simulate.gwas(2000, odds_ratio=6, rng=0)
         pd.testing.assert_frame_equal(ps.run_gwas(x, y, z, client=client), ps.run_gwas(x, y, z))

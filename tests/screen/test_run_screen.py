@@ -2,7 +2,6 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
-from pyspacrt.screen.guides import assign
 from scipy import sparse, stats
 
 import pyspacrt as ps
@@ -166,13 +165,9 @@ def test_guide_assignment_methods():
     umis = np.where(
         truth, rng.lognormal(5, 0.5, truth.shape).round(), rng.geometric([0.9, 0.4, 0.3, 0.4], truth.shape) - 1
     )
-    errors = {
-        method: np.sum(assign(sparse.csc_array(umis), method, 5)[0].toarray() != truth)
-        for method in ("threshold", "mixture")
-    }
+    errors = {method: np.sum(ps.assign_guides(umis, method) != truth) for method in ("threshold", "mixture")}
     assert errors["threshold"] > 500 and errors["mixture"] < 10
-    assigned, several = assign(sparse.csc_array([[90.0, 9], [30, 20], [3, 0]]), "maximum", 5)
-    assert assigned.toarray().tolist() == [[1, 0], [0, 0], [0, 0]] and several.tolist() == [False, True, False]
+    assert ps.assign_guides([[90, 9], [30, 20], [3, 0]], "maximum").tolist() == [[1, 0], [0, 0], [0, 0]]
 
 
 def test_papalexi_against_r_spacrt(shared, cli, tmp_path):

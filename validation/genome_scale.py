@@ -1,0 +1,72 @@
+"""A Perturb-seq screen of Replogle's size, from an .h5ad on disk to Parquet and a report, on two threads."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+import pyspacrt as ps
+from validation.harness import Study
+from validation.measure import PYSPACRT, machine, measure
+
+_CELLS_AT_ONCE = 2000
+
+
+def write_perturb_seq(path: Path, genes: int, targets: int) -> None:
+    """Stored by cell, as most are. The model is `simulate.perturb_seq`'s, drawn a few cells at a time."""
+    import anndata
+    import h5py
+
+    rng, frame = np.random.default_rng(15), ps.simulate.perturb_seq(1, targets, rng=15)
+    target, batch = (frame.obs[name].cat.codes.to_numpy() for name in ("target", "batch"))
+    level, size = np.minimum(rng.lognormal(np.log(0.45), 1.4, genes), 300), 8
+    changes = (np.arange(targets + 1) % 3 == 0)[:, None] & (rng.random((targets + 1, genes)) < 0.1)
+    changes[-1] = False
+    folds = (level * np.exp(rng.normal(0, 0.5, changes.shape) * changes) / size).astype(np.float32)
+    by_batch, depth = rng.lognormal(0, 0.1, (batch.max() + 1, genes)).astype(np.float32), frame.depth / 12_000
+    anndata.AnnData(
+        obs=frame.obs.rename(lambda k: f"c{k}"), var=pd.DataFrame(index=[f"gene_{j}" for j in range(genes)])
+    ).write_h5ad(path)
+    with h5py.File(path, "a") as file:
+        group, ends = file.create_group("X"), [np.zeros(1, dtype=np.int64)]
+        group.attrs.update({"encoding-type": "csr_matrix", "encoding-version": "0.1.0", "shape": (target.size, genes)})
+        kinds = {"data": "f4", "indices": "i4"}
+        stored = {
+            name: group.create_dataset(name, (0,), kind, maxshape=(None,), chunks=(1 << 20,))
+            for name, kind in kinds.items()
+        }
+        for start in range(0, target.size, _CELLS_AT_ONCE):
+            own = slice(start, start + _CELLS_AT_ONCE)
+            mean = folds[target[own]] * by_batch[batch[own]] * depth[own, None].astype(np.float32)
+            part = sparse.csr_array(
+                rng.poisson(mean * rng.standard_gamma(size, mean.shape, dtype=np.float32)).astype(np.float32)
+            )
+            for name, dataset in stored.items():
+                dataset.resize((ends[-1][-1] + part.nnz,))
+                dataset[ends[-1][-1] :] = getattr(part, name)
+            ends.append(ends[-1][-1] + part.indptr[1:].astype(np.int64))
+        group["indptr"] = np.concatenate(ends)
+
+
+def run(study: Study) -> None:
+    genes, targets = study.size(8500, 300), study.size(2057, 400)
+    with tempfile.TemporaryDirectory() as scratch:
+        counts, out = Path(scratch) / "screen.h5ad", Path(scratch) / "out"
+        write_perturb_seq(counts, genes, targets)
+        options = "--perturbation", "target", "--covariates", "batch", "--format", "parquet", "--threads", 2
+        found = measure([*PYSPACRT, "screen", counts, *options, "--out", out])
+        sizes = {
+            name: file.stat().st_size / 1e6
+            for name, file in (("input", counts), ("results", out / "results.parquet"), ("report", out / "report.html"))
+        }
+    study.note(
+        f"Machine: {machine()}. Megabytes on disk: " + ", ".join(f"{name} {size:,.0f}" for name, size in sizes.items())
+    )
+    study.note(found.output)
+    study.rows(
+        pd.DataFrame([{"genes": genes, "targets": targets, "seconds": found.seconds, "megabytes": found.megabytes}])
+    )
+    study.check("seconds", found.seconds, high=300)
+    study.check("megabytes", found.megabytes, high=4096)
