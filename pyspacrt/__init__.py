@@ -11,7 +11,6 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from pyspacrt import compat, simulate
     from pyspacrt._checks import InputError
-    from pyspacrt.gwas.run import run_gwas
     from pyspacrt.models.lasso import Lasso
     from pyspacrt.procedures.predictor import dcrt, gcm, spacrt
     from pyspacrt.procedures.response import glm_rr, score_test, sign_flip, wild_bootstrap
@@ -22,6 +21,7 @@ if TYPE_CHECKING:
     from pyspacrt.tails import laws
     from pyspacrt.tails.engine import tail_probability
     from pyspacrt.tails.result import Result
+    from pyspacrt.workflow.gwas import run_gwas
     from pyspacrt.workflow.reading import read_run
     from pyspacrt.workflow.screen import analyze_screen
 
@@ -58,7 +58,7 @@ _HOMES = {
     "assign_guides": "screen.assignment",
     "cis_pairs": "screen.cis",
     "read_run": "workflow.reading",
-    "run_gwas": "gwas.run",
+    "run_gwas": "workflow.gwas",
     "run_screen": "screen.run",
     "tail_probability": "tails.engine",
     **dict.fromkeys(["dcrt", "gcm", "spacrt"], "procedures.predictor"),

@@ -38,6 +38,8 @@ def _run_gwas(genotypes: Any, phenotypes: Any, covariates: Any, id_column: str, 
     def indexed(frame: Any) -> Any:
         return frame.set_index(id_column) if isinstance(frame, pd.DataFrame) and id_column in frame else frame
 
+    if isinstance(genotypes, np.ndarray | pd.Series) and genotypes.ndim == 1 and isinstance(next(iter(genotypes)), str):
+        genotypes = list(genotypes)
     if isinstance(genotypes, NamedSparse):
         arguments = {"sample_ids": genotypes.rows, "variant_ids": genotypes.columns} | arguments
         genotypes = genotypes.matrix

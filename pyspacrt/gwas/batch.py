@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt._checks import InputError
-from pyspacrt.io.carriers import Genotypes, Reader
+from pyspacrt.io.carriers import Genotypes, Group, Reader
 from pyspacrt.scan.outcomes import Outcomes, ScanOptions
 
 CODINGS = {"additive": lambda g: g, "dominant": lambda g: np.minimum(g, 1), "recessive": lambda g: np.maximum(g - 1, 0)}
@@ -28,6 +28,8 @@ class VariantSettings:
     max_missing: float = 1.0
     firth_below: float = 1e-4
     effect_size: str = "fitted"
+    min_maf: float = 0.0
+    min_info: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -40,10 +42,13 @@ class Batch:
     alleles: Genotypes
     coded: Genotypes
     n: int
+    haploid: list[Group | None]
+    """For each variant, the samples that have one copy."""
 
 
 def batches(variants: pd.DataFrame, read: Reader, n: int, coding: str) -> Iterator[Batch]:
     chromosomes, ids, first = variants["chromosome"].to_numpy(), variants["id"].to_numpy(), 0
+    haploid = variants["haploid"].tolist()
     while first < ids.size:
         same = np.append(chromosomes[first : first + _MOST_VARIANTS] == chromosomes[first], False)
         alleles = read(first, first + int(same.argmin()))
@@ -57,6 +62,7 @@ def batches(variants: pd.DataFrame, read: Reader, n: int, coding: str) -> Iterat
             alleles,
             alleles if coding == "additive" else alleles.recoded(CODINGS[coding]),
             n,
+            haploid[first : first + own.size],
         )
         first += own.size
 
@@ -67,6 +73,7 @@ class VariantTable:
     def __init__(self, size: int) -> None:
         self.outcomes = Outcomes(size)
         self.beta, self.standard_error, self.frequency, self.minor_count = np.full((4, size), np.nan)
+        self.info, self.called, self.effect_count, self.cases, self.effect_count_in_cases = np.full((5, size), np.nan)
 
     def put_effects(self, rows: np.ndarray, beta: np.ndarray, null_error: np.ndarray, alternative: str) -> None:
         """The standard error is the one with which beta gives the p-value; `null_error` serves where none does."""

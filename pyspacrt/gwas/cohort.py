@@ -9,7 +9,10 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.gwas.samples import SampleIndex, decoded_binary, without_missing_code
+from pyspacrt.gwas.people_tables import with_ranges
+from pyspacrt.gwas.restrictions import Restrictions
+from pyspacrt.gwas.trait_codes import decoded_binary, without_missing_code
+from pyspacrt.io.sample_ids import SampleIndex
 from pyspacrt.io.tables import require_unique
 from pyspacrt.models.covariates import Covariates, is_unlabelled, parse_covariates
 from pyspacrt.models.design import Design, build_design
@@ -85,9 +88,12 @@ class Cohort:
         columns: dict[str, Any],
         traits: Any,
         repeated: bool,
+        restrictions: Restrictions,
     ) -> None:
+        self._restrictions = restrictions
         self._phenotypes = frame = _as_frame(phenotypes, "trait")
         named = isinstance(covariates, list | tuple) and all(isinstance(name, str) for name in covariates)
+        covariates = with_ranges(covariates, frame.__contains__) if named else covariates
         self._taken = {name for name in [*columns.values(), *(covariates if named else ())] if isinstance(name, str)}
         self._covariates = (
             frame[[self._known(name, frame) for name in covariates]]
@@ -156,6 +162,14 @@ class Cohort:
         found = SampleIndex.of(frame.index).find(SampleIndex.of(index), f"the {name}", "the phenotypes")
         return frame.reset_index(drop=True).reindex(found).set_axis(index)
 
+    def family_of(self, name: str) -> str:
+        """ "binomial" or "gaussian", from the trait's values."""
+        values = _numbers(f"The trait {name!r}", self.traits[name])
+        distinct = set(np.unique(values[~np.isnan(values)]).tolist())
+        if distinct == {0, 1, 2}:
+            raise InputError("it has 0, 1 and 2, which may be counts or PLINK's codes; give its family.")
+        return "binomial" if distinct <= {0, 1} or distinct <= {1, 2} else "gaussian"
+
     def trait(self, name: str, kind: str) -> Trait:
         """`kind` is "binary", "ordinal" or "number"."""
         column = self.traits[name]
@@ -173,9 +187,12 @@ class Cohort:
             },
             index=pd.RangeIndex(y.size),
         )
+        for label, values in self._restrictions.conditions.items():
+            covariates[label] = values[self._samples]
         keep, used, count = self._samples >= 0, {}, self._n
         lacking = {
             "without a phenotype row": np.zeros(y.size, dtype=bool),
+            **{reason: excluded[self._samples] for reason, excluded in self._restrictions.excluded.items()},
             "missing the trait": np.isnan(y),
             **{f"missing {role}": np.isnan(values) for role, values in columns.items()},
             "missing a covariate": covariates.isna().any(axis=1).to_numpy(),

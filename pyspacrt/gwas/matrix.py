@@ -1,6 +1,6 @@
 """Genotypes that are given as a samples-by-variants matrix."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -38,10 +38,13 @@ class MatrixSource:
             _labels(*own)
             for own in zip(("sample_ids", "variant_ids"), (sample_ids, variant_ids), self._matrix.shape, strict=True)
         )
-        chosen.require_some((("0", 0, name) for name in self._ids), "the matrix")
+        chosen.require_some(self.labels(), "the matrix")
         self.families: list[str] | None = None
         self.files: list[Path] = []
         self.block_count = -(-len(self._ids) // _VARIANTS_A_BLOCK)
+
+    def labels(self) -> Iterator[tuple[str, int, str]]:
+        return (("0", 0, name) for name in self._ids)
 
     def block(self, number: int) -> DosageBlock:
         span = range(len(self._ids))[number * _VARIANTS_A_BLOCK : (number + 1) * _VARIANTS_A_BLOCK]

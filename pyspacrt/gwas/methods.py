@@ -19,9 +19,9 @@ from pyspacrt.gwas.null_fits import cox_effects, glm_effects, glm_fit, glm_null,
 from pyspacrt.gwas.projected import ProjectedScorer
 from pyspacrt.gwas.related import gate, polmm, saige, saige_qtl
 from pyspacrt.gwas.residual_law import pooled_null, stratified_null
-from pyspacrt.gwas.samples import SampleIndex
 from pyspacrt.gwas.scorers import Scorer
 from pyspacrt.io.regenie import loco_file, read_loco
+from pyspacrt.io.sample_ids import SampleIndex
 from pyspacrt.models.design import Design
 
 

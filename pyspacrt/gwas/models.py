@@ -1,6 +1,7 @@
 """What a method is given, and what it returns."""
 
 import threading
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -9,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from pyspacrt.gwas.cohort import Trait
-from pyspacrt.gwas.samples import SampleIndex
 from pyspacrt.gwas.scorers import Scorer
-from pyspacrt.io.gtf import plain_chromosome
+from pyspacrt.io.chromosomes import chromosomes_holding, plain_chromosome
+from pyspacrt.io.sample_ids import SampleIndex
 
 _lock = threading.Lock()
 
@@ -49,19 +50,27 @@ class TraitModel:
         self.used = trait.used
         self._build = build
         self._chromosomes = chromosomes
-        self.cases = (
-            int(np.count_nonzero(np.bincount(trait.samples, trait.y))) if np.isin(trait.y, (0, 1)).all() else None
-        )
+        self.cases = np.unique(trait.samples[trait.y == 1]) if np.isin(trait.y, (0, 1)).all() else None
+        """Their places in the genotype file."""
         self.facts: dict[str, float] = {}
         self._recent: dict[str | None, Scorer] = {}
 
     def scorer(self, chromosome: str) -> Scorer:
-        key = plain if (plain := plain_chromosome(chromosome)) in self._chromosomes else None
+        # Step 1 of REGENIE leaves X and Y out together.
+        holding = (*chromosomes_holding(chromosome), *["X"] * (plain_chromosome(chromosome) == "Y"))
+        key = next((own for own in holding if own in self._chromosomes), None)
         with _lock:
             if key not in self._recent:
                 # Files run chromosome by chromosome, so two fits are enough to keep.
                 self._recent = dict(list(self._recent.items())[-1:]) | {key: self._build(key)}
-            return self._recent[key]
+            scorer = self._recent[key]
+        if key is None and self._chromosomes:
+            warnings.warn(
+                f"Trait {self.name!r} has no LOCO fit for chromosome {chromosome}, "
+                "so its whole-genome fit is used there.",
+                stacklevel=2,
+            )
+        return scorer
 
 
 def _always(scorer: Scorer, _chromosome: str | None) -> Scorer:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +11,16 @@ import pandas as pd
 from pyspacrt._checks import InputError
 from pyspacrt.gwas.batch import VariantSettings
 from pyspacrt.gwas.job import Study
-from pyspacrt.io.genotypes import VariantFilter, open_genotypes, parse_regions
+from pyspacrt.gwas.people_tables import PeopleTable, with_ranges
+from pyspacrt.gwas.restrictions import restrictions, variant_ids
+from pyspacrt.io.genotype_formats import open_genotypes
+from pyspacrt.io.genotypes import VariantFilter, parse_regions
 from pyspacrt.io.regenie import loco_file
-from pyspacrt.io.tables import Table
-from pyspacrt.io.text import read_text
+from pyspacrt.io.sample_ids import SampleIndex
 from pyspacrt.scan.folder import RunFolder
 from pyspacrt.scan.job import Resources
 
-_SAMPLE = ("IID", "sample_id", "sample", "id", "eid")
+_TABLES = ("pheno", "covariate_file", "extract", "exclude", "keep", "remove")
 _COLUMN_OPTIONS = ("time", "start", "environment", "offset")
 
 
@@ -25,10 +28,15 @@ _COLUMN_OPTIONS = ("time", "start", "environment", "offset")
 class GwasChoices:
     """The command's options, under their own names."""
 
-    genotypes: str
+    genotypes: tuple[str, ...]
     pheno: str | None
     covariate_file: str | None
     extract: str | None
+    exclude: str | None
+    keep: str | None
+    remove: str | None
+    id_column: str | None
+    condition: tuple[str, ...] | None
     trait: tuple[str, ...] | None
     covariates: tuple[str, ...] | None
     categorical: tuple[str, ...] | None
@@ -38,19 +46,10 @@ class GwasChoices:
     family: str
     dispersion: str | float
     format: str
+    ssf: str | None
 
 
-def _columns(table: Table, names: Sequence[str]) -> pd.DataFrame:
-    """Indexed by IID, or by FID and IID."""
-    sample, family = table.find(*_SAMPLE) or table.row_names or table.columns[0], table.find("FID")
-    ids = [family, sample] if family and family != sample else [sample]
-    columns = [table.column(name) for name in names]
-    if set(ids) & set(columns):
-        raise InputError(f"{table.path} needs a column of sample IDs, named IID.")
-    return table.read(ids, columns).set_index(ids)[columns].set_axis(list(names), axis=1)
-
-
-def _tables(choices: GwasChoices, options: dict[str, Any]) -> tuple[pd.DataFrame | None, Any]:
+def _tables(choices: GwasChoices, options: dict[str, Any], genotyped: SampleIndex) -> tuple[pd.DataFrame | None, Any]:
     traits = choices.trait or (tuple(filter(None, [options["event"]])))
     if options["null_model"]:
         return None, None
@@ -62,42 +61,51 @@ def _tables(choices: GwasChoices, options: dict[str, Any]) -> tuple[pd.DataFrame
         )
     named = list(choices.covariates or ())
     roles = [options[role] for role in _COLUMN_OPTIONS if options[role]]
+    files = [choices.pheno, *filter(None, [choices.covariate_file])]
+    opened = [PeopleTable(file, [*traits, *roles, *named], genotyped, choices.id_column) for file in files]
+    people, other = opened[0], opened[-1]
+    if choices.id_column and not any(own.has_id_column for own in opened):
+        people.table.column(choices.id_column)
+    traits, named = tuple(with_ranges(traits, people.table.find)), with_ranges(named, other.table.find)
+    categorical = with_ranges(choices.categorical or (), other.table.find)
+    if options["ancestry"]:
+        options["ancestry"] = with_ranges(options["ancestry"], other.table.find)
     if both := set(traits) & set(named):
         raise InputError(f"{both.pop()!r} is both a trait and a covariate.")
-    table = Table(choices.pheno, [*_SAMPLE, "FID", *traits])
     if choices.covariate_file:
-        other = Table(choices.covariate_file, [*_SAMPLE, "FID", *named])
-        labels = {other.find(*_SAMPLE) or other.row_names or other.columns[0], other.find("FID")}
-        if not named and (
-            both := {name for name in [*traits, options["time"], options["start"]] if name and other.find(name)}
-        ):
+        outcomes = [*traits, options["time"], options["start"]]
+        if not named and (both := {name for name in outcomes if name and other.table.find(name)}):
             raise InputError(
-                f"{both.pop()!r} is both a trait and a covariate in {other.path}; list those in --covariates."
+                f"{both.pop()!r} is both a trait and a covariate in {other.table.path}; list those in --covariates."
             )
-        named = named or [name for name in other.columns if name not in labels]
-        covariates = _columns(other, list(dict.fromkeys([*named, *(name for name in roles if not table.find(name))])))
-        phenotypes = _columns(
-            table, list(dict.fromkeys([*traits, *(name for name in roles if name not in covariates)]))
-        )
+        named = named or [name for name in other.table.columns if name not in other.ids]
+        covariates = other.read([*named, *(name for name in roles if not people.table.find(name))])
+        phenotypes = people.read([*traits, *(name for name in roles if name not in covariates)])
         options.update({role: covariates[options[role]] for role in _COLUMN_OPTIONS if options[role] in covariates})
     else:
-        covariates = _columns(table, list(dict.fromkeys([*traits, *roles, *named])))
+        covariates = people.read([*traits, *roles, *named])
         phenotypes = covariates[list(dict.fromkeys([*traits, *roles]))]
-    if unknown := set(choices.categorical or ()) - set(named):
+    if unknown := set(categorical) - set(named):
         raise InputError(f"--categorical names {unknown.pop()!r}, which is not among the covariates.")
-    labelled = {
-        name: covariates[name].mask(covariates[name] == -9).astype("category") for name in choices.categorical or ()
-    }
+    labelled = {name: covariates[name].mask(covariates[name] == -9).astype("category") for name in categorical}
     return phenotypes, covariates[list(dict.fromkeys(named))].assign(**labelled)
 
 
-def _model_files(options: dict[str, Any], traits: Sequence[str]) -> list[str | Path]:
-    files = [options[name] for name in ("null_model", "variance_ratio") if isinstance(options[name], str)]
-    if options["grm"]:
+def model_files(options: dict[str, Any], traits: Sequence[str]) -> list[str | Path]:
+    files = [options[name] for name in ("null_model", "variance_ratio") if isinstance(options[name], str | Path)]
+    if isinstance(options["grm"], str | Path):
         from pyspacrt.io.grm import grm_files
 
         files += grm_files(options["grm"])
     return files + ([loco_file(options["loco"], trait) for trait in traits] if options["loco"] else [])
+
+
+def scan_into_folder(
+    study: Study, settings: VariantSettings, names: list[str], resources: Resources, folder: RunFolder
+) -> None:
+    job = study.job(settings)
+    folder.begin(blocks=job.count, tables=[{"name": "results"}], summary={"notes": study.notes()}, input_names=names)
+    job.into_folder(folder, resources)
 
 
 def run_into_folder(
@@ -109,27 +117,20 @@ def run_into_folder(
     overwrite: bool,
 ) -> None:
     """`options` are the method's own arguments, with columns given by name."""
-    ids = frozenset(read_text(choices.extract).replace(",", " ").replace('"', " ").split()) if choices.extract else None
-    chosen = VariantFilter(parse_regions(choices.region), ids)
-    source = open_genotypes(choices.genotypes, chosen, choices.ref_last)
+    ids = variant_ids(choices.extract) if choices.extract else None
+    chosen = VariantFilter(parse_regions(choices.region), ids, variant_ids(choices.exclude or ()))
+    reopen = partial(open_genotypes, choices.genotypes, ref_last=choices.ref_last)
+    source = reopen(chosen)
     recorded = asdict(choices) | options | asdict(settings) | asdict(settings.tail)
-    names = [
-        recorded.pop(name) for name in ("genotypes", "pheno", "covariate_file", "extract", "loco", "grm", "null_model")
-    ]
-    folder.admit(
-        "gwas",
-        recorded,
-        [*source.files, *filter(None, names[1:4]), *_model_files(options, choices.trait or ())],
-        overwrite,
-    )
-    study = Study(
-        source, *_tables(choices, options), choices.method, choices.family, choices.dispersion, options, resources
-    )
-    job = study.job(settings)
-    folder.begin(
-        blocks=job.count,
-        tables=[{"name": "results"}],
-        summary={"notes": study.notes()},
-        input_names=list(filter(None, names)),
-    )
-    job.into_folder(folder, resources)
+    tables = {name: file for name in _TABLES if (file := recorded.pop(name))}
+    models = [file for name in ("loco", "grm", "null_model") if (file := recorded.pop(name))]
+    names = [*recorded.pop("genotypes"), *tables.values(), *models]
+    phenotypes, covariates = _tables(choices, options, SampleIndex(source.samples, source.families))
+    roles = [options[role] for role in _COLUMN_OPTIONS if isinstance(options[role], str)]
+    traits = [] if phenotypes is None else [name for name in phenotypes if name not in roles]
+    inputs = [*source.files, *tables.values(), *model_files(options, traits)]
+    folder.admit("gwas", recorded | {"tables": list(tables)}, inputs, overwrite)
+    narrowed = restrictions(source, reopen, choices.keep, choices.remove, choices.condition)
+    model = choices.method, choices.family, choices.dispersion
+    study = Study(source, phenotypes, covariates, *model, options, resources, narrowed)
+    scan_into_folder(study, settings, names, resources, folder)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from pyspacrt.io.carriers import Genotypes
+from pyspacrt.io.carriers import Genotypes, Group
 from pyspacrt.kernels.carriers import cross_product
 from pyspacrt.kernels.genotypes import LANES
 from pyspacrt.models.design import Design, Projection
@@ -42,7 +42,8 @@ class SampleTable:
         if columns:
             totals = [own if self.all_in_order else np.bincount(samples, own, n_file) for own in columns]
             self._table[:, 1 : 1 + len(columns)] = np.array(totals).T
-        self.n = int(self._table[:, 0].sum())
+        self.group = Group.of(samples, n_file)
+        self.n = self.group.size
 
     def sums(self, genotypes: Genotypes) -> CarrierSums:
         return CarrierSums(*genotypes.sums(self._table).transpose(1, 0, 2))

@@ -27,9 +27,9 @@ from pyspacrt.gwas.null_fits import (
 )
 from pyspacrt.gwas.projected import Null, ProjectedScorer
 from pyspacrt.gwas.residual_law import covariances, stratified_null
-from pyspacrt.gwas.samples import SampleIndex
 from pyspacrt.gwas.scorers import Scorer
 from pyspacrt.io.saige import read_null_model, read_variance_ratios
+from pyspacrt.io.sample_ids import SampleIndex
 from pyspacrt.models.covariates import parse_covariates
 from pyspacrt.models.families import Fit
 from pyspacrt.models.newton import Likelihood
@@ -252,6 +252,8 @@ def _imported_scorer(
     trait: Trait, context: Context, means: dict[str | None, np.ndarray], ratios: list[float], chromosome: str | None
 ) -> Scorer:
     """The file has no GRM, so the ratio stands for the random effects."""
+    if chromosome not in means:
+        raise InputError(f"the null model has fits only for chromosomes {_checks.some(means, 30)}.")
     null, people = fitted_law_null(trait, Fit(context.family, means[chromosome])), trait.people
     if people is not trait:
         # A donor's score has as much information as variance.

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyspacrt.gwas.alleles import AlleleCounts, count_alleles
 from pyspacrt.gwas.batch import Batch, VariantSettings, VariantTable
-from pyspacrt.gwas.projector import SampleTable, Variants
+from pyspacrt.gwas.projector import CarrierSums, SampleTable, Variants
 from pyspacrt.scan.outcomes import ScanOptions
 from pyspacrt.tails.engine import evaluate
 from pyspacrt.tails.laws import Law
@@ -26,11 +27,11 @@ class Scorer:
     def test(self, batch: Batch, settings: VariantSettings, table: VariantTable) -> None:
         sums, rows, n = self._table.sums(batch.alleles), batch.first + np.arange(batch.ids.size), self._table.n
         called = n - sums.missing[:, 0]
-        alleles = batch.alleles.base * called + sums.linear[:, 0]
-        with np.errstate(invalid="ignore"):
-            table.frequency[rows] = alleles / (2 * called)
-        table.minor_count[rows] = np.maximum(np.minimum(alleles, 2 * called - alleles), 0)
+        self._describe(batch, sums, called, table)
+        frequency = table.frequency[rows]
         passes = (table.minor_count[rows] >= settings.min_mac) & (n - called <= settings.max_missing * n) & (called > 0)
+        passes &= np.maximum(np.minimum(frequency, 1 - frequency), 0) >= settings.min_maf * (1 - 1e-12)
+        passes &= ~(table.info[rows] < settings.min_info)
         table.outcomes.skip(rows[~passes], "filtered")
         if batch.coded is not batch.alleles:
             sums = self._table.sums(batch.coded)
@@ -39,6 +40,21 @@ class Scorer:
         table.outcomes.skip(rows[passes & ~varies], "degenerate")
         every = Variants(batch.coded, np.arange(batch.ids.size), means, sums)
         self._test(batch, every.take(np.flatnonzero(passes & varies)), settings, table)
+
+    def _describe(self, batch: Batch, sums: CarrierSums, called: np.ndarray, table: VariantTable) -> None:
+        """`info` is the dosages' variance over that of calls in Hardy-Weinberg proportions (MaCH's r squared)."""
+        rows, differences = slice(batch.first, batch.first + batch.ids.size), sums.linear[:, 0]
+        if any(batch.haploid):
+            counts = count_alleles(batch, self._table.group)
+        else:
+            counts = AlleleCounts(called, batch.alleles.base * called + differences, np.zeros(called.size))
+        table.called[rows], table.effect_count[rows] = called, counts.effect
+        table.minor_count[rows] = np.maximum(np.minimum(counts.effect, counts.copies - counts.effect), 0)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            frequency = table.frequency[rows] = counts.effect / counts.copies
+            expected = 2 * frequency * (1 - frequency) * (called + counts.haploid)
+            spread = np.maximum(sums.square[:, 0] - differences**2 / called, 0)
+            table.info[rows] = np.where(expected > 0, spread / expected, np.nan)
 
     def _test(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
         raise NotImplementedError

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyspacrt._checks import InputError, optional_module
-from pyspacrt.io.genotypes import SequentialSource, VariantFilter
+from pyspacrt.io.genotypes import Decoded, SequentialSource, VariantFilter
 from pyspacrt.io.text import existing, read_text
 
 
@@ -35,9 +35,12 @@ class BgenSource(SequentialSource):
             self.files.append(listing)
         elif not reader.header.has_sample_ids:
             raise InputError(f"{path} has no sample IDs. Put its {listing.name} beside it.")
-        listing_pass = self._all_records(library.BgenReader(str(path), delay_parsing=True))
-        chosen.require_some(((r.chrom, r.pos, r.rsid or r.varid) for r in listing_pass), path)
+        self._library = library
         super().__init__(self._all_records(reader), reader.header.nvariants, len(self.samples), chosen)
+
+    def labels(self) -> Iterator[tuple[str, int, str]]:
+        records = self._all_records(self._library.BgenReader(str(self.files[0]), delay_parsing=True))
+        return ((record.chrom, record.pos, record.rsid or record.varid) for record in records)
 
     def _all_records(self, reader: Any) -> Iterator[Any]:
         seen, size = 0, self.files[0].stat().st_size
@@ -54,7 +57,7 @@ class BgenSource(SequentialSource):
                 f"{self.files[0]} is truncated or damaged after variant {seen:,} of {reader.header.nvariants:,}."
             )
 
-    def _variants(self, record: Any) -> Iterator[tuple[tuple, Callable[[], np.ndarray]]]:
+    def _variants(self, record: Any) -> Iterator[tuple[tuple, Callable[[], Decoded]]]:
         alleles = list(record.alleles)
         reference = alleles.pop(-1 if self._ref_last else 0)
         yield (
@@ -62,15 +65,15 @@ class BgenSource(SequentialSource):
             partial(self._dosages, record),
         )
 
-    def _dosages(self, record: Any) -> np.ndarray:
+    def _dosages(self, record: Any) -> Decoded:
         if len(record.alleles) != 2:
-            return np.full(len(self.samples), np.nan, dtype=np.float32)
+            return np.full(len(self.samples), np.nan, dtype=np.float32), np.zeros(len(self.samples), dtype=bool)
         try:
             return self._decoded(record)
         except (ValueError, RuntimeError) as error:
             raise InputError(f"{self.files[0]} is damaged at {record.chrom}:{record.pos} ({error}).") from None
 
-    def _decoded(self, record: Any) -> np.ndarray:
+    def _decoded(self, record: Any) -> Decoded:
         ploidy = record.ploidy
         if (ploidy == 2).all() and not record.is_phased:
             dosages = record.alt_dosage
@@ -80,4 +83,4 @@ class BgenSource(SequentialSource):
             dosages = np.where(ploidy == 1, 2 * chances[:, 1], diploid)
         # Probabilities are stored in a few bits, so a hard call can come back a rounding error off.
         dosages = np.where(np.abs(dosages - np.rint(dosages)) < 1e-6, np.rint(dosages), dosages).astype(np.float32)
-        return 2 - dosages if self._ref_last else dosages
+        return 2 - dosages if self._ref_last else dosages, ploidy == 1

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -14,6 +15,24 @@ Unpack = Callable[[int, np.ndarray, np.ndarray], tuple[int, float]]
 _MOST_CARRIERS = 1 << 21
 
 
+class Group:
+    """Some of the genotyped samples."""
+
+    def __init__(self, members: np.ndarray) -> None:
+        self.members, self.size = members, int(np.count_nonzero(members))
+
+    @classmethod
+    def of(cls, samples: np.ndarray, n: int) -> "Group":
+        return cls(np.bincount(samples, minlength=n) > 0)
+
+    @cached_property
+    def packed(self) -> np.ndarray:
+        """Laid out as calls are, with each member's low bit set."""
+        bits = np.zeros(-(-self.members.size // 32) * 64, dtype=bool)
+        bits[: 2 * self.members.size : 2] = self.members
+        return np.packbits(bits, bitorder="little").view(np.uint64)
+
+
 class Genotypes(Protocol):
     @property
     def base(self) -> np.ndarray:
@@ -24,6 +43,9 @@ class Genotypes(Protocol):
 
     def carriers(self, variant: int) -> tuple[np.ndarray, np.ndarray]:
         """Their rows, and their differences from the base; NaN is a missing call."""
+
+    def totals(self, group: Group, first: int, last: int) -> np.ndarray:
+        """For these variants, the group's summed differences from the base (row 0) and its missing calls (row 1)."""
 
     def recoded(self, coding: Coding) -> "Genotypes": ...
 
@@ -45,6 +67,9 @@ class CarrierLists:
     def carriers(self, variant: int) -> tuple[np.ndarray, np.ndarray]:
         own = slice(*self.ends[variant : variant + 2])
         return self.rows[own], self.values[own]
+
+    def totals(self, group: Group, first: int, last: int) -> np.ndarray:
+        return kernels.carrier_totals(group.members, self.ends[first : last + 1], self.rows, self.values)
 
     def recoded(self, coding: Coding) -> "CarrierLists":
         base = np.repeat(self.base, np.diff(self.ends))
@@ -89,6 +114,10 @@ class PackedCalls:
         values = np.empty(32 * self.words.shape[1])
         count = kernels.list_calls(self.words[variant], 0, self.by_code[variant], rows, values)
         return rows[:count], values[:count]
+
+    def totals(self, group: Group, first: int, last: int) -> np.ndarray:
+        counts, values = kernels.count_codes(self.words[first:last], group.packed), self.by_code[first:last, 1:]
+        return np.array([np.nansum(counts * values, axis=1), np.sum(counts * np.isnan(values), axis=1)])
 
     def recoded(self, coding: Coding) -> "PackedCalls":
         base = self.base[:, None]

@@ -1,4 +1,4 @@
-"""What every genotype format is read into, and which reader a path needs."""
+"""What every genotype format is read into."""
 
 import re
 import warnings
@@ -12,17 +12,19 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt import _checks
-from pyspacrt._checks import InputError, MissingFileError
-from pyspacrt.io.carriers import Reader, list_reader
-from pyspacrt.io.gtf import plain_chromosome
+from pyspacrt._checks import InputError
+from pyspacrt.io.carriers import Group, Reader, list_reader
+from pyspacrt.io.chromosomes import chromosomes_holding, plain_chromosome
 from pyspacrt.kernels.genotypes import unpack_dosages
 
 VARIANT_COLUMNS = ["chromosome", "base_pair_location", "effect_allele", "other_allele", "id"]
+Decoded = tuple[np.ndarray, np.ndarray]
+"""Each sample's dosage from 0 to 2, and whether it is haploid."""
 
 
 class VariantBlock(Protocol):
     def open(self) -> Any:
-        """A context manager that gives the block's variants (VARIANT_COLUMNS) and their `Reader`."""
+        """A context manager that gives the block's `variant_table` and their `Reader`."""
 
 
 class GenotypeSource(Protocol):
@@ -30,6 +32,9 @@ class GenotypeSource(Protocol):
     families: list[str] | None
     files: list[Path]
     block_count: int
+
+    def labels(self) -> Iterator[tuple[str, int, str]]:
+        """The variants' chromosomes, positions and IDs. Those that are not chosen may be left out."""
 
     def block(self, number: int) -> VariantBlock:
         """Called in rising order. The result must be small enough to send to a worker."""
@@ -39,12 +44,13 @@ class GenotypeSource(Protocol):
 class VariantFilter:
     regions: tuple[tuple[str, int, int], ...] = ()
     ids: frozenset[str] | None = None
+    excluded: frozenset[str] = frozenset()
 
     def keeps(self, chromosome: str, position: int, name: str) -> bool:
-        if self.ids is not None and name not in self.ids:
+        if name in self.excluded or (self.ids is not None and name not in self.ids):
             return False
         return not self.regions or any(
-            low <= position <= high and own == plain_chromosome(chromosome) for own, low, high in self.regions
+            low <= position <= high and own in chromosomes_holding(chromosome) for own, low, high in self.regions
         )
 
     def require_some(self, variants: Iterable[tuple[str, int, str]], where: object) -> None:
@@ -54,7 +60,7 @@ class VariantFilter:
             raise InputError(
                 f"No variant of {where} is left to test. Check any region and variant list against its names."
             )
-        if self.ids and not self.regions and (absent := sorted(self.ids - found)):
+        if self.ids and not self.regions and (absent := sorted(self.ids - found - self.excluded)):
             warnings.warn(f"{len(absent):,} listed variants are not in {where}: {_checks.some(absent)}.", stacklevel=2)
 
 
@@ -69,8 +75,10 @@ def parse_regions(regions: str | Sequence[str] | None) -> tuple[tuple[str, int, 
     return tuple(parsed)
 
 
-def variant_table(rows: list[tuple]) -> pd.DataFrame:
-    return pd.DataFrame(rows, columns=VARIANT_COLUMNS, dtype=object).astype({"base_pair_location": np.int64})
+def variant_table(rows: list[tuple], haploid: Sequence[Group | None] | None = None) -> pd.DataFrame:
+    """VARIANT_COLUMNS, and in `haploid` each variant's samples that have one copy, or None."""
+    table = pd.DataFrame(rows, columns=VARIANT_COLUMNS, dtype=object).astype({"base_pair_location": np.int64})
+    return table.assign(haploid=pd.Series(haploid or [None] * len(rows), dtype=object))
 
 
 @dataclass(frozen=True)
@@ -108,35 +116,20 @@ class SequentialSource:
         self._size = int(np.clip(8_000_000 // max(n_samples, 1), 8, 2048))
         self.block_count = max(1, -(-count // self._size))
 
-    def _variants(self, record: Any) -> Iterator[tuple[tuple, Callable[[], np.ndarray]]]:
+    def _variants(self, record: Any) -> Iterator[tuple[tuple, Callable[[], Decoded]]]:
         """Each allele to test: its VARIANT_COLUMNS, and a function that decodes its dosages."""
         raise NotImplementedError
 
     def block(self, number: int) -> DosageBlock:
-        labels, dosages = [], []
+        labels, dosages, haploid = [], [], list[Group | None]()
         while self._position < (number + 1) * self._size and (record := next(self._records, None)) is not None:
             self._position += 1
             for label, decode in self._variants(record) if self._position > number * self._size else ():
                 if self._chosen.keeps(label[0], label[1], label[4]):
                     labels.append(label)
-                    dosages.append(decode())
-        return DosageBlock(variant_table(labels), dosages, self._n)
-
-
-def open_genotypes(path: str | Path, chosen: VariantFilter, ref_last: bool = False) -> GenotypeSource:
-    from pyspacrt.io import bgen_file, plink, vcf
-
-    name = str(Path(path).expanduser())
-    if re.search(r"(?i)\.(vcf|vcf\.gz|vcf\.bgz|bcf)$", name):
-        return vcf.VcfSource(Path(name), chosen)
-    if name.lower().endswith(".bgen"):
-        return bgen_file.BgenSource(Path(name), chosen, ref_last)
-    prefix = re.sub(r"\.(bed|bim|fam|pgen|pvar|psam)$", "", name)
-    wants_bed = name.endswith((".bed", ".bim", ".fam"))
-    if not wants_bed and (prefix != name or Path(prefix + ".pgen").exists()):
-        return plink.PlinkSource(prefix, ".pgen", chosen)
-    if wants_bed or Path(prefix + ".bed").exists():
-        return plink.PlinkSource(prefix, ".bed", chosen)
-    raise MissingFileError(
-        f"{path} is not a .vcf, .bcf or .bgen file, and neither {prefix}.pgen nor {prefix}.bed exists."
-    )
+                    own, one_copy = decode()
+                    dosages.append(own)
+                    last = haploid[-1] if haploid else None
+                    is_as_last = last is not None and np.array_equal(last.members, one_copy)
+                    haploid.append(last if is_as_last else Group(one_copy) if one_copy.any() else None)
+        return DosageBlock(variant_table(labels, haploid), dosages, self._n)

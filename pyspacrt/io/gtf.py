@@ -7,17 +7,12 @@ from typing import Any
 import pandas as pd
 
 from pyspacrt._checks import InputError
+from pyspacrt.io.chromosomes import plain_chromosome
 from pyspacrt.io.frames import open_table
 from pyspacrt.io.text import open_bytes, require_streamable
 
 CHROMOSOME = ("chr", "chromosome", "chrom", "seqnames")
 _GENE = ("response_id", "gene_id", "gene", "gene_name")
-
-
-def plain_chromosome(name: str) -> str:
-    """chr1 and 1 are one chromosome, and so are X and PLINK's 23."""
-    plain = re.sub(r"(?i)^chr", "", name).upper()
-    return {"23": "X", "24": "Y", "26": "MT", "M": "MT"}.get(plain, plain)
 
 
 def read_start_sites(source: Any) -> pd.DataFrame:

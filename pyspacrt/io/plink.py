@@ -1,7 +1,4 @@
-"""PLINK 1 (.bed, .bim, .fam) and PLINK 2 (.pgen, .pvar, .psam) file sets.
-
-Only byte offsets into the variant file are held, so memory does not grow with the number of variants.
-"""
+"""PLINK 1 (.bed, .bim, .fam) and PLINK 2 (.pgen, .pvar, .psam) file sets."""
 
 import threading
 from collections.abc import Iterator
@@ -14,77 +11,36 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt._checks import InputError
-from pyspacrt.io.carriers import PackedCalls, Reader, list_reader
+from pyspacrt.io.carriers import Group, PackedCalls, Reader, list_reader
+from pyspacrt.io.chromosomes import plain_chromosome
 from pyspacrt.io.genotypes import VariantFilter, variant_table
-from pyspacrt.io.text import existing, read_text, require_streamable
+from pyspacrt.io.plink_text import STEP, VariantFile, VariantLines, read_samples
+from pyspacrt.io.text import existing
 from pyspacrt.kernels.genotypes import unpack_dosages
 
-_STEP = 1024
 _PACKED_BYTES = 8 << 20
-_BIM_COLUMNS: tuple[int, ...] = (0, 3, 4, 5, 1)
+_COMPANIONS = {".bed": ((".bim",), (".fam",)), ".pgen": ((".pvar", ".pvar.zst", ".bim"), (".psam", ".fam"))}
 _open_readers = threading.local()
 
 
-def _read_samples(path: Path) -> tuple[list[str], list[str] | None]:
-    lines = [line for line in read_text(path).split("\n") if line.strip() and line[:2] != "##"] or [""]
-    width, cells = len(lines[0].split()), " ".join(lines).split()
-    has_header = lines[0].startswith(("#FID", "#IID"))
-    if len(cells) != width * len(lines) or (len(lines) < 2 if has_header else width < 5):
-        raise InputError(f"{path} is empty, or its lines differ in their fields; it is truncated or damaged.")
-    first, second = cells[width * has_header :: width], cells[width * has_header + 1 :: width]
-    return (first, None) if cells[0] == "#IID" else (second, first)
-
-
-def _pvar_columns(path: Path, names: list[str]) -> tuple[int, ...]:
-    needed = ("#CHROM", "POS", "ALT", "REF", "ID")
-    if absent := [name for name in needed if name not in names]:
-        raise InputError(f"{path} has no column {absent[0]}; rewrite it with plink2 --make-pgen.")
-    return tuple(map(names.index, needed))
+def _first_present(prefix: str, endings: tuple[str, ...]) -> Path:
+    return existing(prefix + next((own for own in endings if Path(prefix + own).exists()), endings[0])).resolve()
 
 
 class PlinkSource:
     def __init__(self, prefix: str, suffix: str, chosen: VariantFilter) -> None:
-        companions = (".bim", ".fam") if suffix == ".bed" else (".pvar", ".psam")
-        if suffix == ".pgen" and not Path(prefix + ".pvar").exists() and Path(prefix + ".pvar.zst").exists():
-            raise InputError(
-                f"{prefix}.pvar.zst is compressed. Unpack it: plink2 --zst-decompress {prefix}.pvar.zst {prefix}.pvar"
-            )
-        self.files = [existing(prefix + ending).resolve() for ending in (suffix, *companions)]
-        self.samples, self.families = _read_samples(self.files[2])
+        self.files = [_first_present(prefix, endings) for endings in ((suffix,), *_COMPANIONS[suffix])]
+        self.samples, self.families, self._is_male = read_samples(self.files[2])
         self._chosen, self._is_bed = chosen, suffix == ".bed"
-        self._index_variants()
-        self._steps = int(np.clip(len(self._offsets) // 256, 1, 8))
-        self.block_count = -(-(len(self._offsets) - 1) // self._steps)
+        self._variants = VariantFile(self.files[1], not self._is_bed)
+        self._count = self._variants.count
+        self._steps = int(np.clip(self._variants.steps // 256, 1, 8))
+        self.block_count = -(-self._variants.steps // self._steps)
         self._check_bed() if self._is_bed else _pgen_reader(self.block(0))
-        labels = (label for number in range(self.block_count) for label, _ in self.block(number).listed())
-        chosen.require_some(((label[0], label[1], label[4]) for label in labels), self.files[1])
 
-    def _index_variants(self) -> None:
-        path, self._columns, self._offsets, self._count = self.files[1], _BIM_COLUMNS, [], 0
-        extra_alleles: list[int] = []
-        require_streamable(path)
-        with open(path, "rb") as stream:
-            offset = stream.seek(3 if stream.read(3) == b"\xef\xbb\xbf" else 0)
-            for line in stream:
-                fields = line.split(None, 6)
-                if line.startswith(b"#CHROM"):
-                    self._columns = _pvar_columns(path, line.decode("utf-8", "replace").split())
-                elif fields and line[:1] != b"#":
-                    if len(fields) <= max(self._columns) or not fields[self._columns[1]].lstrip(b"-").isdigit():
-                        raise InputError(
-                            f"{path}: variant {self._count + 1} has too few fields or no position; "
-                            "the file is truncated or damaged."
-                        )
-                    if self._count % _STEP == 0:
-                        self._offsets.append(offset)
-                    if not self._is_bed and (commas := fields[self._columns[2]].count(b",")):
-                        extra_alleles += self._count, commas
-                    self._count += 1
-                offset += len(line)
-        if self._count == 0:
-            raise InputError(f"{path} lists no variants.")
-        self._offsets.append(offset)
-        self._extra_alleles = np.array(extra_alleles, dtype=np.int64)
+    def labels(self) -> Iterator[tuple[str, int, str]]:
+        listed = (label for number in range(self.block_count) for label, _ in self.block(number).listed())
+        return ((label[0], label[1], label[4]) for label in listed)
 
     def _check_bed(self) -> None:
         bed, n = self.files[0], len(self.samples)
@@ -110,16 +66,14 @@ class PlinkSource:
 
     def block(self, number: int) -> "_PlinkBlock":
         first = number * self._steps
-        span = self._offsets[first], self._offsets[min(first + self._steps, len(self._offsets) - 1)]
         return _PlinkBlock(
             self.files[0],
-            self.files[1],
+            self._variants.lines(first, first + self._steps),
             self._is_bed,
             (len(self.samples), self._count),
-            first * _STEP,
-            span,
-            self._columns,
-            self._extra_alleles,
+            first * STEP,
+            self._variants.extra_alleles,
+            self._is_male,
             self._chosen,
         )
 
@@ -127,27 +81,25 @@ class PlinkSource:
 @dataclass(frozen=True)
 class _PlinkBlock:
     genotypes: Path
-    variants: Path
+    variants: VariantLines
     is_bed: bool
     shape: tuple[int, int]
     first: int
-    span: tuple[int, int]
-    columns: tuple[int, ...]
     extra_alleles: np.ndarray
     """Multi-allelic variants and their numbers of further alleles, in turn."""
+    is_male: np.ndarray
     chosen: VariantFilter
 
     def listed(self) -> Iterator[tuple[tuple, tuple[int, int]]]:
-        with open(self.variants, "rb") as stream:
-            stream.seek(self.span[0])
-            lines = stream.read(self.span[1] - self.span[0]).decode("utf-8", "replace").split("\n")
-        for index, fields in enumerate(
-            (line.split(None, 6) for line in lines if line.strip() and line[0] != "#"), self.first
-        ):
-            chromosome, position, alternatives, reference, name = (fields[k] for k in self.columns)
+        for index, (chromosome, position, alternatives, reference, name) in enumerate(self.variants, self.first):
             if self.chosen.keeps(chromosome, int(position), name):
                 for allele, text in enumerate([alternatives] if self.is_bed else alternatives.split(","), 1):
                     yield (chromosome, int(position), text, reference, name), (index, allele)
+
+    def _table(self, labels: list[tuple]) -> pd.DataFrame:
+        everyone = Group(np.ones(self.is_male.size, dtype=bool))
+        haploid = {"X": Group(self.is_male), "Y": everyone, "MT": everyone}
+        return variant_table(labels, [haploid.get(plain_chromosome(label[0])) for label in labels])
 
     @contextmanager
     def open(self) -> Iterator[tuple[pd.DataFrame, Reader]]:
@@ -182,7 +134,7 @@ class _PlinkBlock:
 
         with open(self.genotypes, "rb", buffering=0) as stream:
             yield (
-                variant_table([label for label, _ in listed]),
+                self._table([label for label, _ in listed]),
                 from_bed if self.is_bed else list_reader(from_pgen, n),
             )
 

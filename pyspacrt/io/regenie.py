@@ -1,25 +1,50 @@
 """REGENIE's leave-one-chromosome-out predictions."""
 
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.gtf import plain_chromosome
+from pyspacrt.io.chromosomes import plain_chromosome
 from pyspacrt.io.text import existing, open_bytes, read_text
+
+
+def _is_loco(path: str | Path) -> bool:
+    with open_bytes(path) as stream:
+        return b"FID_IID" in stream.read(64).replace(b"\0", b"")
+
+
+def _listed(path: str | Path) -> dict[str, str]:
+    return dict(line.strip().split(None, 1) for line in read_text(path).split("\n") if len(line.split()) > 1)
 
 
 def loco_file(path: str | Path, trait: str) -> Path:
     """`path` is the .loco file itself, or step 1's _pred.list, which names one for each trait."""
-    with open_bytes(path) as stream:
-        if b"FID_IID" in stream.read(64).replace(b"\0", b""):
-            return existing(path)
-    listed = dict(line.strip().split(None, 1) for line in read_text(path).split("\n") if len(line.split()) > 1)
+    if _is_loco(path):
+        return existing(path)
+    listed = _listed(path)
     if trait not in listed:
         raise InputError(f"{path} is no LOCO file, and lists none for {trait!r} (it has {_checks.some(listed)}).")
     beside = Path(path).parent / Path(listed[trait]).name
     return beside if beside.exists() and not Path(listed[trait]).exists() else existing(listed[trait])
+
+
+def check_loco_belongs(path: str | Path, traits: Sequence[str]) -> None:
+    """A .loco file does not name its trait, but a _pred.list beside it may."""
+    if not _is_loco(path):
+        return
+    if len(traits) > 1:
+        raise InputError(
+            f"{path} holds one trait's predictions, but {len(traits)} traits are tested. Give step 1's _pred.list: "
+            "a line for each trait, with its name and its .loco file."
+        )
+    for listing in sorted(existing(path).parent.glob("*_pred.list")):
+        owners = [name for name, file in _listed(listing).items() if Path(file).name == Path(path).name]
+        if owners and traits[0] not in owners:
+            warnings.warn(f"{listing} says that {path} predicts {owners[0]!r}, not {traits[0]!r}.", stacklevel=2)
 
 
 def read_loco(path: Path) -> tuple[list[str], dict[str, np.ndarray]]:

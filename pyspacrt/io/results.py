@@ -47,6 +47,17 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
         temporary.unlink(missing_ok=True)
 
 
+def file_labels(names: Iterable[str]) -> dict[str, str]:
+    """For each name, one that is safe in a file's name and distinct in any case."""
+    labels: dict[str, str] = {}
+    for number, name in enumerate(names, 1):
+        label = re.sub(r"[^A-Za-z0-9_-]", "_", name)[:80]
+        while label.casefold() in map(str.casefold, labels.values()):
+            label = f"{label}-{number}"
+        labels[name] = label
+    return labels
+
+
 def write_table(path: Path, frames: Iterable[pd.DataFrame]) -> None:
     with atomic(path) as stream:
         if path.suffix == ".parquet":

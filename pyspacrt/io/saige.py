@@ -16,7 +16,7 @@ class SaigeModel(NamedTuple):
     y: np.ndarray
     covariates: np.ndarray
     means: dict[str | None, np.ndarray]
-    """For each left-out chromosome, and under None for the whole genome."""
+    """For each left-out chromosome, and under None for the whole genome, as far as the file has them."""
 
 
 def _array(value: Any) -> np.ndarray:
@@ -30,10 +30,15 @@ def read_null_model(path: str | Path) -> SaigeModel:
             warnings.simplefilter("ignore")  # of R classes that have no Python counterpart
             model = rdata.read_rda(file)["modglmm"]
         kind = str(model["traitType"][0])
-        means: dict[str | None, np.ndarray] = {None: _array(model["fitted.values"]).ravel()}
+        means: dict[str | None, np.ndarray] = {}
+        if model.get("fitted.values") is not None:
+            means[None] = _array(model["fitted.values"]).ravel()
         for number, own in enumerate(model.get("LOCOResult") or (), 1):
-            if own and own["isLOCO"][0]:
+            # A file for one chromosome has list(NULL) in the others' places.
+            if isinstance(own, dict) and "fitted.values" in own and own["isLOCO"][0]:
                 means[str(number)] = _array(own["fitted.values"]).ravel()
+        if not means:
+            raise KeyError("fitted.values")
         samples = [f"{name:.0f}" if isinstance(name, float) else str(name) for name in model["sampleID"]]
         y, covariates = _array(model["y"]).ravel(), _array(model["X"])
     except Exception as error:  # rdata raises many kinds for a foreign file

@@ -49,6 +49,35 @@ def rebase_calls(words: np.ndarray, n: int) -> np.ndarray:
     return inverted
 
 
+@vector_kernel
+def count_codes(words: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Records x the codes 1, 2 and 3, among the samples whose low bit is set in `members`."""
+    out = np.empty((words.shape[0], 3))
+    for j in range(words.shape[0]):
+        record, low, high, both = words[j], 0, 0, 0
+        for k in range(record.size):
+            first, second = record[k] & members[k], (record[k] >> _ONE) & members[k]
+            low += _count_ones(first)
+            high += _count_ones(second)
+            both += _count_ones(first & second)
+        out[j, 0], out[j, 1], out[j, 2] = low - both, high - both, both
+    return out
+
+
+@kernel
+def carrier_totals(members: np.ndarray, ends: np.ndarray, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each variant, the sum of the members' values (row 0), and how many of them are missing (row 1)."""
+    out = np.zeros((2, ends.size - 1))
+    for j in range(ends.size - 1):
+        total = missing = 0.0
+        for k in range(ends[j], ends[j + 1]):
+            value = values[k] if members[rows[k]] else 0.0
+            total += 0.0 if np.isnan(value) else value
+            missing += np.isnan(value)
+        out[0, j], out[1, j] = total, missing
+    return out
+
+
 @leaf_kernel
 def list_calls(
     words: np.ndarray, first_row: int, by_code: np.ndarray, rows: np.ndarray, values: np.ndarray

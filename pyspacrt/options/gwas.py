@@ -10,18 +10,26 @@ METHODS = (
     *("glm_rr", "fastspa", "spage", "regenie", "spacox", "spare", "spamix", "trajgwas"),
     *("saige", "fastgwa_glmm", "saige_qtl", "gate", "polmm"),
 )
-FAMILIES = ("binomial", "poisson", "negative_binomial", "gaussian")
+FAMILIES = ("binomial", "poisson", "negative_binomial", "gaussian", "auto")
+GENOME_BUILDS = ("GRCh37", "GRCh38", "NCBI36")
 
 
 @dataclass(frozen=True)
 class GwasOptions(CommonOptions):
     pheno: Any = option(None, "A table with IID (and perhaps FID), traits and covariates.", "table")
+    id_column: str | None = option(None, "The tables' column of sample IDs.", metavar="COLUMN", unset="IID")
     trait: tuple[str, ...] | None = option(None, "The traits to test.", "names")
-    covariates: Any = option(None, "The covariates.", "names", unset="none, or all of the covariate file's")
+    covariates: Any = option(
+        None, "The covariates, as age,PC1-PC10.", "names", unset="none, or all of the covariate file's"
+    )
     covariate_file: Any = option(None, "A separate table of covariates.", "table", aliases=("--covar",))
     categorical: tuple[str, ...] | None = option(None, "Numeric covariates that are labels.", "names")
     method: str = option("glm_rr", "The null model and its test.", choices=METHODS)
-    family: str = option("binomial", "The traits' family.", choices=FAMILIES)
+    family: str = option(
+        "binomial",
+        "The traits' family; auto is binomial for a trait coded 0/1 or 1/2, and else gaussian.",
+        choices=FAMILIES,
+    )
     published: bool = option(False, "Build each method's law exactly as published, even where it is not calibrated.")
     inverse_normal: bool = option(False, "Test the normal quantiles of a quantitative trait's ranks.")
     offset: Any = option(None, "Added to the linear predictor.", "column")
@@ -39,6 +47,12 @@ class GwasOptions(CommonOptions):
     ref_last: bool = option(False, "The BGEN file has the reference allele last.")
     region: tuple[str, ...] = option((), "Test only this, as 2 or 2:1000-5000.", "data", metavar="REGION")
     extract: Any = option(None, "Test only the variant IDs listed here.", "table")
+    exclude: Any = option(None, "Do not test the variant IDs listed here.", "table")
+    keep: Any = option(None, "Use only the samples listed here, by IID or by FID and IID.", "table")
+    remove: Any = option(None, "Leave out the samples listed here.", "table")
+    condition: tuple[str, ...] | None = option(None, "Variant IDs whose genotypes become covariates.", "names")
+    min_maf: float = option(0.0, "Filter variants with a lower minor allele frequency.", "number", low=0, high=0.5)
+    min_info: float = option(0.0, "Filter variants with a lower imputation r squared.", "number", low=0, high=1)
     min_mac: float = option(0.0, "Filter variants with fewer minor alleles.", "number", low=0)
     max_missing: float = option(1.0, "Filter variants with a larger share of missing calls.", "number", low=0, high=1)
     coding: str = option("additive", "How genotypes count.", choices=("additive", "dominant", "recessive"))
@@ -47,3 +61,4 @@ class GwasOptions(CommonOptions):
     )
     noncarriers: str = option("exact", "normal is fastSPA's shortcut.", choices=("exact", "normal"))
     firth_below: float = option(1e-4, "Firth's effect size below this p-value.", "number", low=0, high=1)
+    ssf: str | None = option(None, "Also write GWAS-SSF files, for this genome build.", choices=GENOME_BUILDS)

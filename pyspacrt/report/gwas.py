@@ -1,15 +1,16 @@
 """The report of a GWAS."""
 
-import re
-
 import pandas as pd
 
+from pyspacrt.gwas.leads import DISTANCE, GENOME_WIDE, lead_variants
+from pyspacrt.io.results import file_labels
 from pyspacrt.report import page, plots
 from pyspacrt.report.canvas import Canvas
 from pyspacrt.report.digest import Digest
 from pyspacrt.report.runs import Report, top_table
 from pyspacrt.scan.stored import StoredRun
 
+_MOST_LEADS = 5000
 _COLUMNS = [
     "id",
     "chromosome",
@@ -26,20 +27,22 @@ class GwasReport(Report):
     def __init__(self, run: StoredRun) -> None:
         super().__init__(run)
         self.traits: dict[str, Digest] = {}
-        for frame in run.chunks(
-            "results", ["trait", "status", "neg_log_10_p_value", "effect_allele_frequency", *_COLUMNS]
-        ):
-            for trait, part in frame.groupby("trait", sort=False, observed=True):
-                self.traits.setdefault(trait, Digest()).add(part)
+        columns = ["trait", "status", "neg_log_10_p_value", "effect_allele_frequency", *_COLUMNS]
+        self._leads = lead_variants(map(self._digested, run.chunks("results", columns)))
+
+    def _digested(self, frame: pd.DataFrame) -> pd.DataFrame:
+        for trait, part in frame.groupby("trait", sort=False, observed=True):
+            self.traits.setdefault(trait, Digest()).add(part)
+        return frame
 
     def lines(self) -> list[str]:
         lines = list(self.summary["notes"])
         for trait, table in self.traits.items():
-            rows = table.rows
-            hits = rows["weight"][rows["p_value"] < 5e-8].sum()
+            sizes = self._leads["n_significant"][self._leads["trait"] == trait]
+            loci = f", at {sizes.size:,} {'locus' if sizes.size == 1 else 'loci'}" if sizes.size else ""
             lines.append(
-                f"{trait}: {table.total:,} variants ({table.status_line()}); {hits:,.0f} with p < 5e-8; "
-                f"inflation factor {plots.inflation(rows):.3f}."
+                f"{trait}: {table.total:,} variants ({table.status_line()}); {sizes.sum():,} with p < 5e-8{loci}; "
+                f"inflation factor {plots.inflation(table.rows):.3f}."
             )
         return lines
 
@@ -48,14 +51,19 @@ class GwasReport(Report):
         return top_table(rows.sort_values("neg_log_10_p_value", ascending=False), ["trait", *_COLUMNS], 10)
 
     def _sections(self, pictures: dict[str, bytes]) -> list[str]:
-        body, labels = [], set()
-        for number, (trait, table) in enumerate(self.traits.items(), 1):
-            rows, label = table.rows, re.sub(r"[^A-Za-z0-9_-]", "_", trait)[:80]
-            label = f"{label}-{number}" if label.casefold() in labels else label
-            labels.add(label.casefold())
+        body = []
+        for trait, label in file_labels(self.traits).items():
+            rows, leads = self.traits[trait].rows, self._leads[self._leads["trait"] == trait]
             body.append(page.heading(trait))
-            for name, draw, size in (("manhattan", plots.manhattan, (1100, 400)), ("qq", plots.qq, (570, 460))):
-                picture = pictures[f"{name}_{label}.png"] = draw(rows, Canvas(*size)).png()
+            plotted = (
+                ("manhattan", plots.manhattan, rows, (1100, 400)),
+                ("qq", plots.qq, rows[rows["weight"] > 0], (570, 460)),
+            )
+            for name, draw, shown, size in plotted:
+                picture = pictures[f"{name}_{label}.png"] = draw(shown, Canvas(*size)).png()
                 body.append(page.image(picture, f"{name} plot of {trait}"))
-            body.append(top_table(rows, _COLUMNS))
+            if len(leads):
+                body.append(page.heading(f"Lead variants: p < {GENOME_WIDE:g}, over {DISTANCE // 1000} kb apart", 3))
+                body.append(page.scrolling(top_table(leads, [*_COLUMNS, "n_significant"], _MOST_LEADS)))
+            body += page.heading("Strongest variants", 3), top_table(rows, _COLUMNS)
         return body

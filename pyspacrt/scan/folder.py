@@ -26,6 +26,7 @@ _OUTPUTS = [
     *(f"{table}.{kind}" for table in ("results", "calibration", "power", "knockdown") for kind in ("tsv", "parquet")),
     *_STAGED,
     "guide_effects.tsv",
+    "lead_variants.tsv",
     "report.html",
 ]
 

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.gtf import plain_chromosome
+from pyspacrt.io.chromosomes import plain_chromosome
 from pyspacrt.io.tables import Table, normalised
 from pyspacrt.screen.columns import Columns
 

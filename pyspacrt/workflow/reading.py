@@ -1,9 +1,13 @@
 """`read_run`: a run's folder as a study."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 
+import pandas as pd
+
 from pyspacrt._checks import InputError
+from pyspacrt.gwas.leads import lead_variants
 from pyspacrt.report.gwas import GwasReport
 from pyspacrt.scan.folder import RunFolder
 from pyspacrt.scan.stored import RunInFolder
@@ -13,6 +17,12 @@ from pyspacrt.workflow.study import Study
 
 class GwasStudy(Study):
     """A finished GWAS. docs/gwas.md describes the columns of `results`."""
+
+    @cached_property
+    def lead_variants(self) -> pd.DataFrame:
+        """The strongest variant of each locus that has p < 5e-8."""
+        self._require_whole()
+        return lead_variants(self._run.chunks("results"))
 
     def _new_report(self) -> GwasReport:
         return GwasReport(self._run)

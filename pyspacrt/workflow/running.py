@@ -5,6 +5,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from pyspacrt._checks import InputError, optional_module
+from pyspacrt.gwas.leads import lead_variants
+from pyspacrt.io.gwas_ssf import write_ssf
+from pyspacrt.io.results import write_table
 from pyspacrt.options.scan import RunOptions
 from pyspacrt.report.page import versions
 from pyspacrt.scan.budget import parse_memory
@@ -44,11 +47,21 @@ def conclude(folder: RunFolder, options: RunOptions) -> Study:
 def finish(folder: RunFolder, with_report: bool) -> Study:
     folder.manifest["versions"] = versions()
     written = write_tables(folder)
+    written += _write_gwas_files(folder) if folder.manifest["kind"] == "gwas" else []
     study = study_of(folder, written=written + ["report.html"] * with_report)
     if with_report:
         study.report()
     folder.complete()
     return study
+
+
+def _write_gwas_files(folder: RunFolder) -> list[str]:
+    write_table(folder.output("lead_variants.tsv"), [lead_variants(folder.blocks())])
+    genome_build = folder.manifest["settings"].get("ssf")
+    return [
+        "lead_variants.tsv",
+        *(write_ssf(folder.blocks(), genome_build, folder.output, folder.work) if genome_build else ()),
+    ]
 
 
 @contextmanager

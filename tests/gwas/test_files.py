@@ -97,8 +97,15 @@ def test_dosages_several_alleles_and_haploid_calls(tmp_path):
         (called, np.c_[(alleles == 1).sum(1), (alleles == 2).sum(1), x_calls], []),
     ):
         expected = run(matrix, sample_ids=IDS)[NUMBERS]
+        if path == called:
+            count, copies = x_calls.sum() - x_calls[male].sum() / 2, 2 * N - male.sum()
+            expected.loc[2, ["effect_allele_frequency", "minor_allele_count"]] = (
+                count / copies,
+                min(count, copies - count),
+            )
         pd.testing.assert_frame_equal(run(path)[NUMBERS], expected)
-        plink("--vcf", path, *options, "--make-pgen", "--out", path.with_suffix(""))
+        pd.DataFrame({"#IID": IDS, "SEX": 2 - male}).to_csv(sexes := tmp_path / "sexes.psam", sep="\t", index=False)
+        plink("--vcf", path, *options, "--psam", sexes, "--make-pgen", "--out", path.with_suffix(""))
         pd.testing.assert_frame_equal(run(path.with_suffix(""))[NUMBERS], expected)
     assert list(run(called)["effect_allele"]) == ["G", "T", "G"]
 

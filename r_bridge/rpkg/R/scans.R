@@ -93,7 +93,7 @@ run_gwas <- function(genotypes, phenotypes = NULL, covariates = NULL, formula = 
   if (!is.null(phenotypes)) {
     phenotypes[] <- lapply(phenotypes, function(x) if (is.factor(x) && nlevels(x) == 2) as.integer(x) - 1L else x)
   }
-  if (is.character(genotypes)) genotypes <- scalar(path.expand(genotypes))
+  if (is.character(genotypes)) genotypes <- path.expand(genotypes)
   inputs <- list(genotypes = genotypes, phenotypes = phenotypes, covariates = covariates, id_column = scalar(".sample"))
   result <- call_python("run_gwas", c(inputs, python_options(options)))
   structure(result$table, notes = result$notes)

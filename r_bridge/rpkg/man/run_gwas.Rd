@@ -5,7 +5,7 @@
 \usage{run_gwas(genotypes, phenotypes = NULL, covariates = NULL, formula = NULL,
   id = "IID", ...)}
 \arguments{
-\item{genotypes}{A PLINK prefix, the path of a genotype file, or a matrix with samples in rows.}
+\item{genotypes}{A PLINK prefix, the path of a genotype file, several of those, or a matrix with samples in rows.}
 \item{phenotypes}{A data frame with one column a trait, or a named vector. A factor's second level is the case.}
 \item{covariates}{A data frame.}
 \item{formula}{Traits on the left (optional) and covariates on the right, as \code{cbind(a, b) ~ age + sex}. The

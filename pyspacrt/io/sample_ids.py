@@ -1,4 +1,4 @@
-"""Matching sample IDs, as text, and decoding traits."""
+"""Matching sample IDs, as text."""
 
 import warnings
 from collections.abc import Sequence
@@ -32,6 +32,11 @@ class SampleIndex:
         return pd.Index([f"{family}_{name}" for family, name in zip(families, self.ids, strict=True)], dtype=object)
 
     @property
+    def doubled(self) -> pd.Index:
+        """IID_IID, which is FID_IID in the many cohorts where each person is their own family."""
+        return self.ids + "_" + self.ids
+
+    @property
     def keys(self) -> pd.Index:
         return self.ids if self._families is None or self.ids.is_unique else self.full
 
@@ -46,8 +51,12 @@ class SampleIndex:
                     self.full.get_indexer(other.full),
                     self.ids.get_indexer(other.full),
                     self.full.get_indexer(other.ids),
+                    self.ids.get_indexer(other.doubled),
+                    self.doubled.get_indexer(other.ids),
                     key=_matches,
                 )
+            else:
+                self._warn_of_other_families(other, found, own_name, other_name)
         else:
             found = max(self.full.get_indexer(other.full), self.full.get_indexer(other.ids), key=_matches)
         if found.max(initial=-1) < 0:
@@ -57,28 +66,24 @@ class SampleIndex:
             )
         return found
 
+    def _warn_of_other_families(
+        self, other: "SampleIndex", found: np.ndarray, own_name: object, other_name: object
+    ) -> None:
+        """An FID of 0, or one that repeats the IID, says nothing."""
+        if self._families is None or other._families is None:
+            return
+        ours, theirs = np.asarray(self._families, dtype=object)[found], np.asarray(other._families, dtype=object)
+        rows = np.flatnonzero((found >= 0) & (ours != theirs))
+        listed = zip(other.ids[rows], map(str, ours[rows]), map(str, theirs[rows]), strict=True)
+        if unlike := [name for name, one, another in listed if one != another and not {one, another} & {"0", name}]:
+            warnings.warn(
+                f"{len(unlike):,} samples ({_checks.some(unlike, 3)}) have one FID in {own_name} and another in "
+                f"{other_name}. They were matched by IID; check that they are the same people.",
+                stacklevel=3,
+            )
+
 
 def _matches(found: np.ndarray) -> int:
     """Distinct samples matched; fewer repeats break a tie."""
     hits = found[found >= 0]
     return np.unique(hits).size * (found.size + 1) - hits.size
-
-
-def without_missing_code(values: np.ndarray) -> np.ndarray:
-    """-9 is PLINK's missing value, except in a column whose real values come near it."""
-    coded = values == -9
-    return np.where(coded, np.nan, values) if coded.any() and not np.any((np.abs(values + 9) <= 1) & ~coded) else values
-
-
-def decoded_binary(name: str, values: np.ndarray) -> np.ndarray:
-    """0/1, or PLINK's 1 (control) and 2 (case) with 0 for missing."""
-    rule = "be 0/1 or 1/2 (for another kind of trait, choose another family)"
-    _checks.require(f"The binary trait {name!r}", values, np.isin(values, (0, 1, 2)) | np.isnan(values), rule)
-    if not np.any(values == 2):
-        return values
-    if zeros := int(np.sum(values == 0)):
-        warnings.warn(
-            f"{name!r} has 0, 1 and 2. As in PLINK, 2 is a case, 1 a control, and the {zeros:,} zeros are missing.",
-            stacklevel=2,
-        )
-    return np.where(values == 0, np.nan, values - 1)

@@ -1,0 +1,74 @@
+"""Which column of a phenotype or covariate table names the samples, and which columns a range stands for."""
+
+import re
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from pyspacrt import _checks
+from pyspacrt._checks import InputError
+from pyspacrt.io.frames import open_table
+from pyspacrt.io.sample_ids import SampleIndex
+from pyspacrt.io.tables import Table
+
+_USUAL = ("IID", "sample_id", "sample", "id", "eid")
+_ID_LIKE = re.compile(r"(?i)id|sample|subject|person|participant")
+_RANGE = re.compile(r"(.*?)(\d+)-\1(\d+)")
+
+
+def with_ranges(names: Iterable[str], is_column: Callable[[str], object]) -> list[str]:
+    """PC1-PC3 is PC1, PC2 and PC3, unless a column has that very name."""
+    expanded = []
+    for name in names:
+        found = None if is_column(name) else _RANGE.fullmatch(name)
+        if found and 0 <= int(found[3]) - int(found[2]) < 100_000:
+            expanded += [f"{found[1]}{k:0{len(found[2])}d}" for k in range(int(found[2]), int(found[3]) + 1)]
+        else:
+            expanded.append(name)
+    return expanded
+
+
+class PeopleTable:
+    """`used` names the columns that are known to be traits or covariates."""
+
+    def __init__(self, path: str, used: Sequence[str], genotyped: SampleIndex, id_column: str | None) -> None:
+        self.table: Table = open_table(path, [*filter(None, [id_column]), *_USUAL, "FID", *used], path)
+        family = self.table.find("FID")
+        sample = (id_column and self.table.find(id_column)) or self.table.find("IID")
+        self.has_id_column = bool(id_column and self.table.find(id_column))
+        sample = sample or self._only_id_column({self.table.find(name) for name in used}, genotyped)
+        self.ids = [family, sample] if family and family != sample else [sample]
+
+    def _only_id_column(self, used: set[str | None], genotyped: SampleIndex) -> str:
+        """Without an IID, any column that could name the samples must name them alike."""
+        table = self.table
+        usual = table.find(*_USUAL) or table.row_names or table.columns[0]
+        others = [table.row_names, table.columns[0], *filter(_ID_LIKE.search, table.columns)]
+        names = list(dict.fromkeys([usual, *(own for own in others if own and own not in used | {table.find("FID")})]))
+        frame = table.read(optional=names)
+        known = {name: frame[name].where(frame[name].isin(genotyped.ids)) for name in names}
+        most = max(own.nunique() for own in known.values())
+        rivals = [name for name in names if known[name].nunique() > most / 2] or [usual]
+        if any(not frame[name].equals(frame[rivals[0]]) for name in rivals) or usual not in rivals:
+            shown = _checks.some("the row names" if name == table.row_names else name for name in rivals)
+            raise InputError(
+                f"{table.path} has no column IID, and its samples could be named by {shown}. "
+                "Name the right column in --id-column, or call it IID."
+            )
+        if rivals == [table.row_names] and np.array_equal(frame[usual], np.arange(1, len(frame) + 1).astype(str)):
+            warnings.warn(
+                f"The row names of {table.path} were taken for sample IDs, though they count 1, 2, 3 as row numbers "
+                "do. If they are not IDs, name the right column in --id-column.",
+                stacklevel=2,
+            )
+        return usual
+
+    def read(self, names: Sequence[str]) -> pd.DataFrame:
+        """Indexed by IID, or by FID and IID."""
+        names = list(dict.fromkeys(names))
+        columns = [self.table.column(name) for name in names]
+        if set(self.ids) & set(columns):
+            raise InputError(f"{self.table.path} needs a column of sample IDs, named IID or given in --id-column.")
+        return self.table.read(self.ids, columns).set_index(self.ids)[columns].set_axis(names, axis=1)

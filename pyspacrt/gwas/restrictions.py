@@ -1,0 +1,98 @@
+"""Lists that narrow a GWAS: the samples to keep or remove, and the variants to condition on."""
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyspacrt import _checks
+from pyspacrt._checks import InputError
+from pyspacrt.io.frames import as_text
+from pyspacrt.io.genotypes import GenotypeSource, VariantFilter
+from pyspacrt.io.sample_ids import SampleIndex
+from pyspacrt.io.text import read_text
+
+
+class Restrictions(NamedTuple):
+    excluded: dict[str, np.ndarray]
+    """For each reason, which of the genotyped samples it leaves out."""
+    conditions: dict[str, np.ndarray]
+    """Covariates with a value for each genotyped sample."""
+
+
+def _words(line: str) -> list[str]:
+    return line.translate(str.maketrans(',;"', "   ")).split()
+
+
+def variant_ids(source: str | Path | Iterable[Any]) -> frozenset[str]:
+    """From a file, or a list. An ID may hold a semicolon, as in VCF."""
+    if isinstance(source, str | Path):
+        return frozenset(read_text(source).replace(",", " ").replace('"', " ").split())
+    return frozenset(map(str, source))
+
+
+def _sample_list(source: Any) -> SampleIndex:
+    """IDs; or a file with an IID a line, or an FID and an IID, as PLINK's lists have."""
+    if not isinstance(source, str | Path):
+        return SampleIndex(list(as_text(list(source))))
+    rows = [words for line in read_text(source).split("\n") if (words := _words(line))]
+    header = [name.lstrip("#").upper() for name in rows[0]] if rows else []
+    rows = [row for row in rows["IID" in header :] if row[0][0] != "#"]
+    if len({len(row) for row in rows}) > 1:
+        raise InputError(f"The lines of {source} differ in their fields. Give each an IID, or each an FID and an IID.")
+    place = header.index("IID") if "IID" in header else int(bool(rows) and len(rows[0]) > 1)
+    has_families = header[:place] == ["FID"] if "IID" in header else place == 1
+    return SampleIndex([row[place] for row in rows], [row[0] for row in rows] if has_families else None)
+
+
+def _listed(genotyped: SampleIndex, source: Any, name: str) -> np.ndarray:
+    samples = _sample_list(source)
+    try:
+        found = genotyped.find(samples, "the genotypes", f"the list to {name}")
+    except InputError as error:
+        if name == "keep":
+            raise
+        # A list of withdrawals may well be empty, or name nobody who was genotyped.
+        warnings.warn(f"Nobody was removed. {error}", stacklevel=2)
+        found = np.empty(0, dtype=int)
+    return np.bincount(found[found >= 0], minlength=len(genotyped.ids)) > 0
+
+
+def _dosages(source: GenotypeSource) -> dict[str, np.ndarray]:
+    """A missing call gets the mean."""
+    columns = {}
+    for number in range(source.block_count):
+        with source.block(number).open() as (variants, read):
+            for k, name in enumerate(variants["id"]):
+                if f"variant {name}" in columns:
+                    raise InputError(f"Several variants or alleles are named {name!r}; to condition on one, rename it.")
+                rows, values = read(k, k + 1).carriers(0)
+                column = np.zeros(len(source.samples))
+                column[rows] = values
+                if np.isnan(column).all():
+                    raise InputError(f"Variant {name!r} has no calls, so it cannot be conditioned on.")
+                columns[f"variant {name}"] = np.nan_to_num(column, nan=np.nanmean(column))
+    return columns
+
+
+def restrictions(
+    source: GenotypeSource,
+    reopen: Callable[[VariantFilter], GenotypeSource],
+    keep: Any,
+    remove: Any,
+    condition: Sequence[str] | None,
+) -> Restrictions:
+    excluded, conditions = {}, {}
+    if keep is not None:
+        excluded["not listed to keep"] = ~_listed(SampleIndex(source.samples, source.families), keep, "keep")
+    if remove is not None:
+        excluded["listed to remove"] = _listed(SampleIndex(source.samples, source.families), remove, "remove")
+    if condition:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* listed variants are not in")
+            conditions = _dosages(reopen(VariantFilter(ids=frozenset(condition))))
+        if absent := [name for name in condition if f"variant {name}" not in conditions]:
+            raise InputError(f"The genotypes lack {_checks.some(absent)}, which condition names.")
+    return Restrictions(excluded, conditions)

@@ -1,0 +1,40 @@
+"""Which reader a path of genotypes needs."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from pyspacrt import _checks
+from pyspacrt._checks import InputError, MissingFileError
+from pyspacrt.io.bgen_file import BgenSource
+from pyspacrt.io.genotypes import GenotypeSource, VariantFilter
+from pyspacrt.io.joined_genotypes import JoinedSource
+from pyspacrt.io.plink import PlinkSource
+from pyspacrt.io.vcf import VcfSource
+
+
+def open_genotypes(paths: Sequence[str | Path], chosen: VariantFilter, ref_last: bool = False) -> GenotypeSource:
+    sources = [_open_one(str(Path(path).expanduser()), chosen, ref_last) for path in paths]
+    files = [source.files[0].resolve() for source in sources]
+    if repeated := sorted({str(file) for file in files if files.count(file) > 1}):
+        raise InputError(f"{_checks.some(repeated)} is given twice; name each set of files once.")
+    source = sources[0] if len(sources) == 1 else JoinedSource(sources)
+    chosen.require_some(source.labels(), _checks.some(list(map(str, paths))))
+    return source
+
+
+def _open_one(name: str, chosen: VariantFilter, ref_last: bool) -> GenotypeSource:
+    if re.search(r"(?i)\.(vcf|vcf\.gz|vcf\.bgz|bcf)$", name):
+        return VcfSource(Path(name), chosen)
+    if name.lower().endswith(".bgen"):
+        return BgenSource(Path(name), chosen, ref_last)
+    prefix = re.sub(r"\.(bed|bim|fam|pgen|pvar|pvar\.zst|psam)$", "", name)
+    has_pgen, has_bed = Path(prefix + ".pgen").exists(), Path(prefix + ".bed").exists()
+    wants_bed = name.endswith(".bed") or (name.endswith((".bim", ".fam")) and (has_bed or not has_pgen))
+    if not wants_bed and (prefix != name or has_pgen):
+        return PlinkSource(prefix, ".pgen", chosen)
+    if wants_bed or has_bed:
+        return PlinkSource(prefix, ".bed", chosen)
+    raise MissingFileError(
+        f"{name} is not a .vcf, .bcf or .bgen file, and neither {prefix}.pgen nor {prefix}.bed exists."
+    )

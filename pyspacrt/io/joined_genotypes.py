@@ -1,0 +1,80 @@
+"""Several genotype files as one. A sample that a file lacks has missing calls there."""
+
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import accumulate
+
+import numpy as np
+import pandas as pd
+
+from pyspacrt.io.carriers import Group, Reader, list_reader
+from pyspacrt.io.genotypes import GenotypeSource, VariantBlock
+from pyspacrt.io.sample_ids import SampleIndex
+from pyspacrt.io.tables import require_unique
+
+
+class JoinedSource:
+    def __init__(self, sources: Sequence[GenotypeSource]) -> None:
+        self._sources, self.samples = sources, list(sources[0].samples)
+        self.families = None if sources[0].families is None else list(sources[0].families)
+        self._places = [self._admit(source) for source in sources]
+        self.files = [file for source in sources for file in source.files]
+        self._starts = [0, *accumulate(source.block_count for source in sources)]
+        self.block_count = self._starts[-1]
+
+    def _admit(self, source: GenotypeSource) -> np.ndarray:
+        """Each of the source's samples' place among all, once its new ones are added."""
+        if source.samples == self.samples and source.families == self.families:
+            return np.arange(len(self.samples))
+        own = SampleIndex(source.samples, source.families)
+        require_unique(own.keys, "sample IDs", source.files[0])
+        places = SampleIndex(self.samples, self.families).find(own, self._sources[0].files[0], source.files[0])
+        new = np.flatnonzero(places < 0)
+        places[new] = len(self.samples) + np.arange(new.size)
+        if np.unique(places).size < places.size:
+            require_unique(own.ids, "sample IDs", source.files[0])
+        self.samples += [source.samples[k] for k in new]
+        if self.families is not None:
+            self.families += [source.families[k] if source.families else "0" for k in new]
+        return places
+
+    def labels(self) -> Iterator[tuple[str, int, str]]:
+        return (label for source in self._sources for label in source.labels())
+
+    def block(self, number: int) -> VariantBlock:
+        file = bisect_right(self._starts, number) - 1
+        block, places = self._sources[file].block(number - self._starts[file]), self._places[file]
+        is_in_order = np.array_equal(places, np.arange(len(self.samples)))
+        return block if is_in_order else _Reordered(block, places, len(self.samples))
+
+
+@dataclass(frozen=True)
+class _Reordered:
+    block: VariantBlock
+    places: np.ndarray
+    n: int
+
+    def _moved(self, values: np.ndarray, absent: float) -> np.ndarray:
+        moved = np.full(self.n, absent, dtype=values.dtype)
+        moved[self.places] = values
+        return moved
+
+    @contextmanager
+    def open(self) -> Iterator[tuple[pd.DataFrame, Reader]]:
+        absent = np.flatnonzero(self._moved(np.zeros(self.places.size), 1))
+        with self.block.open() as (variants, read):
+
+            def unpack(variant: int, rows: np.ndarray, values: np.ndarray) -> tuple[int, float]:
+                genotypes = read(variant, variant + 1)
+                own_rows, own_values = genotypes.carriers(0)
+                places = np.append(self.places[own_rows], absent)
+                order = np.argsort(places)
+                rows[: order.size] = places[order]
+                values[: order.size] = np.append(own_values, np.full(absent.size, np.nan))[order]
+                return order.size, genotypes.base[0]
+
+            groups = {own: own and Group(self._moved(own.members, False)) for own in set(variants["haploid"])}
+            haploid = pd.Series([groups[own] for own in variants["haploid"]], dtype=object)
+            yield variants.assign(haploid=haploid), list_reader(unpack, self.n)

@@ -1,0 +1,134 @@
+"""PLINK's lists of samples (.fam, .psam) and of variants (.bim, .pvar, .pvar.zst).
+
+Only byte offsets into a variant file are held, so memory does not grow with the number of variants.
+"""
+
+import io
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from pyspacrt._checks import InputError, optional_module
+from pyspacrt.io.text import read_text, require_streamable
+
+STEP = 1024
+_BIM_COLUMNS = {6: (0, 3, 4, 5, 1), 5: (0, 2, 3, 4, 1)}
+"""Of the chromosome, position, effect allele, other allele and ID. The genetic distance may be left out."""
+
+
+class Samples(NamedTuple):
+    ids: list[str]
+    families: list[str] | None
+    is_male: np.ndarray
+
+
+def read_samples(path: Path) -> Samples:
+    lines = [line for line in read_text(path).split("\n") if line.strip()]
+    comments = next((k for k, line in enumerate(lines) if line[0] != "#" or line.startswith(("#FID", "#IID"))), 0)
+    lines = lines[comments:] or [""]
+    width, cells = len(lines[0].split()), " ".join(lines).split()
+    has_header = lines[0].startswith(("#FID", "#IID"))
+    if len(cells) != width * len(lines) or (len(lines) < 2 if has_header else width < 5):
+        raise InputError(f"{path} is empty, or its lines differ in their fields; it is truncated or damaged.")
+    names = lines[0][1:].split() if has_header else ["FID", "IID", "PAT", "MAT", "SEX"]
+    if "IID" not in names:
+        raise InputError(f"{path} has no column IID; rewrite it with plink2 --make-just-psam.")
+
+    def column(name: str) -> list[str] | None:
+        return cells[width * has_header + names.index(name) :: width] if name in names else None
+
+    ids = column("IID") or []
+    sexes = column("SEX") or [""] * len(ids)
+    return Samples(ids, column("FID"), np.array([sex in ("1", "M", "m") for sex in sexes]))
+
+
+@dataclass(frozen=True)
+class VariantLines:
+    """A stretch of a variant file: its bytes' span or, since .zst cannot seek, a deflated copy."""
+
+    path: Path
+    span: tuple[int, int]
+    deflated: list[bytes]
+    columns: tuple[int, ...]
+
+    def __iter__(self) -> Iterator[list[str]]:
+        """Each variant's chromosome, position, alternative alleles, reference allele and ID."""
+        with open(self.path, "rb") as stream:
+            stream.seek(self.span[0])
+            data = b"".join(map(zlib.decompress, self.deflated)) or stream.read(self.span[1] - self.span[0])
+        for line in data.decode("utf-8", "replace").split("\n"):
+            if line.strip() and line[0] != "#":
+                fields = line.split(None, 6)
+                yield [fields[k] for k in self.columns]
+
+
+class VariantFile:
+    """`extra_alleles` lists the multi-allelic variants and their numbers of further alleles, in turn."""
+
+    def __init__(self, path: Path, may_be_multiallelic: bool) -> None:
+        self.path, self.count, self._columns = path, 0, tuple[int, ...]()
+        self._offsets: list[int] = []
+        self._deflated: list[bytes] = []
+        extra_alleles: list[int] = []
+        offset = 0
+        for line in self._lines():
+            text = line.removeprefix(b"\xef\xbb\xbf") if offset == 0 else line
+            offset += len(line)
+            fields = text.split(None, 6)
+            if text.startswith(b"#CHROM"):
+                self._columns = self._named_columns(text.decode("utf-8", "replace").split())
+            elif fields and text[:1] != b"#":
+                self._columns = self._columns or _BIM_COLUMNS[5 if len(fields) == 5 else 6]
+                if len(fields) <= max(self._columns) or not fields[self._columns[1]].lstrip(b"-").isdigit():
+                    raise InputError(
+                        f"{path}: variant {self.count + 1} has too few fields or no position; "
+                        "the file is truncated or damaged."
+                    )
+                if self.count % STEP == 0:
+                    self._offsets.append(offset - len(text))
+                if may_be_multiallelic and (commas := fields[self._columns[2]].count(b",")):
+                    extra_alleles += self.count, commas
+                self.count += 1
+        if self.count == 0:
+            raise InputError(f"{path} lists no variants.")
+        self.steps = len(self._offsets)
+        self._offsets.append(offset)
+        self.extra_alleles = np.array(extra_alleles, dtype=np.int64)
+
+    def _named_columns(self, names: list[str]) -> tuple[int, ...]:
+        needed = ("#CHROM", "POS", "ALT", "REF", "ID")
+        if absent := [name for name in needed if name not in names]:
+            raise InputError(f"{self.path} has no column {absent[0]}; rewrite it with plink2 --make-pgen.")
+        return tuple(map(names.index, needed))
+
+    def _lines(self) -> Iterator[bytes]:
+        if self.path.suffix == ".zst":
+            yield from self._unpacked_lines()
+            return
+        require_streamable(self.path)
+        with open(self.path, "rb") as stream:
+            yield from stream
+
+    def _unpacked_lines(self) -> Iterator[bytes]:
+        library = optional_module("zstandard", "genotypes", f"Reading {self.path.name}")
+        held: list[bytes] = []
+        try:
+            with library.open(self.path, "rb") as stream:
+                for line in io.BufferedReader(stream):
+                    yield line
+                    held += [b" ".join(line.split(None, 6)[:6]) + b"\n"] if line.strip() and line[:1] != b"#" else []
+                    if len(held) == STEP:
+                        self._deflated.append(zlib.compress(b"".join(held), 1))
+                        held = []
+        except library.ZstdError as error:
+            raise InputError(f"{self.path} is damaged ({error}); copy it again.") from None
+        self._deflated.append(zlib.compress(b"".join(held), 1))
+
+    def lines(self, first: int, last: int) -> VariantLines:
+        """From one step of STEP variants up to another."""
+        span = self._offsets[first], self._offsets[min(last, self.steps)]
+        return VariantLines(self.path, span, self._deflated[first:last], self._columns)
