@@ -168,8 +168,16 @@ class _Benchmark:
             ours.megabytes,
             high=1024,
         )
-        unchecked = self._gwas(prefix, "--trait", "y0", "--tail", "saddlepoint", repeats=4)
-        self.ratio("cohort", ours.seconds, "the unchecked saddlepoint", unchecked.seconds, 1 / 1.25)
+        # In turns, so that a drift in the machine's speed falls on both.
+        turns = [
+            [
+                self._gwas(prefix, "--trait", "y0", "--tail", tail, repeats=1).seconds
+                for tail in ("checked", "saddlepoint")
+            ]
+            for _ in range(5)
+        ]
+        checked, unchecked = np.min(turns, axis=0)
+        self.ratio("cohort", checked, "the unchecked saddlepoint", unchecked, 1 / 1.25)
         if shutil.which("plink2"):
             files = (
                 "--bfile",

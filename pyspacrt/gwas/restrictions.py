@@ -73,7 +73,7 @@ def _dosages(source: GenotypeSource) -> dict[str, np.ndarray]:
                 column[rows] = values
                 if np.isnan(column).all():
                     raise InputError(f"Variant {name!r} has no calls, so it cannot be conditioned on.")
-                columns[f"variant {name}"] = np.nan_to_num(column, nan=np.nanmean(column))
+                columns[f"variant {name}"] = np.nan_to_num(column, nan=float(np.nanmean(column)))
     return columns
 
 

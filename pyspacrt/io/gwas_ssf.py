@@ -40,7 +40,7 @@ def write_ssf(
                 for number, own in rows.groupby("chromosome"):
                     file = Path(waiting, f"{list(people).index(trait)}-{number:02d}")
                     own.to_csv(file, sep="\t", na_rep="#NA", float_format="%.8g", header=False, index=False, mode="a")
-        names = []
+        names: list[str] = []
         for k, (trait, label) in enumerate(file_labels(people).items()):
             table = output(f"{label}.ssf.tsv.gz")
             _write_sorted(table, sorted(Path(waiting).glob(f"{k}-*")))
