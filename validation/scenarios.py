@@ -96,7 +96,10 @@ def spage(draw: Draw) -> Data:
     else:
         is_common = draw.band == "common"
         prior = stats.binom.pmf(range(3), 2, 0.2 if is_common else np.mean(COPIES[draw.band]) / (2 * N))
-        risk = expit((-3.5 + environment / 5)[:, None] + np.arange(3) * (0.3 if is_common else 1.5))
+        risk = expit(
+            (-(3.5 if is_common or draw.band == "very rare" else 5) + environment / 5)[:, None]
+            + np.arange(3) * (0.3 if is_common else 1.5)
+        )
         y = rng.binomial(1, risk @ prior)
         posterior = prior * np.where(y[:, None], risk, 1 - risk)
         edges = np.cumsum(posterior / posterior.sum(axis=1, keepdims=True), axis=1)

@@ -51,19 +51,22 @@ class PeopleTable:
         known = {name: frame[name].where(frame[name].isin(genotyped.ids)) for name in names}
         most = max(own.nunique() for own in known.values())
         rivals = [name for name in names if known[name].nunique() > most / 2] or [usual]
-        if any(not frame[name].equals(frame[rivals[0]]) for name in rivals) or usual not in rivals:
+        if any(not frame[name].equals(frame[rivals[0]]) for name in rivals):
             shown = _checks.some("the row names" if name == table.row_names else name for name in rivals)
             raise InputError(
                 f"{table.path} has no column IID, and its samples could be named by {shown}. "
                 "Name the right column in --id-column, or call it IID."
             )
-        if rivals == [table.row_names] and np.array_equal(frame[usual], np.arange(1, len(frame) + 1).astype(str)):
+        chosen = usual if usual in rivals else rivals[0]
+        is_counting = np.array_equal(frame[chosen], np.arange(1, len(frame) + 1).astype(str))
+        if chosen != usual or (rivals == [table.row_names] and is_counting):
+            where = "column of row names" if chosen == table.row_names else f"column {chosen!r}"
             warnings.warn(
-                f"The row names of {table.path} were taken for sample IDs, though they count 1, 2, 3 as row numbers "
-                "do. If they are not IDs, name the right column in --id-column.",
+                f"{table.path} has no column IID, so its {where} was taken for the sample IDs, as nothing else "
+                "matches the genotypes. If that is wrong, name the right column in --id-column.",
                 stacklevel=2,
             )
-        return usual
+        return chosen
 
     def read(self, names: Sequence[str]) -> pd.DataFrame:
         """Indexed by IID, or by FID and IID."""

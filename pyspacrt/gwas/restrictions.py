@@ -39,7 +39,7 @@ def _sample_list(source: Any) -> SampleIndex:
         return SampleIndex(list(as_text(list(source))))
     rows = [words for line in read_text(source).split("\n") if (words := _words(line))]
     header = [name.lstrip("#").upper() for name in rows[0]] if rows else []
-    rows = [row for row in rows["IID" in header :] if row[0][0] != "#"]
+    rows = [row for row in rows["IID" in header :] if row[0].strip("#")]
     if len({len(row) for row in rows}) > 1:
         raise InputError(f"The lines of {source} differ in their fields. Give each an IID, or each an FID and an IID.")
     place = header.index("IID") if "IID" in header else int(bool(rows) and len(rows[0]) > 1)

@@ -1,6 +1,7 @@
 """One rule for chromosome labels. Numbers past 22 have PLINK's meaning for humans."""
 
 import re
+import unicodedata
 from functools import lru_cache
 
 _SYNONYMS = {"23": "X", "24": "Y", "25": "XY", "26": "MT", "M": "MT"}
@@ -10,7 +11,10 @@ _PART_OF = {"PAR1": ("XY", "X"), "PAR2": ("XY", "X"), "XY": ("X",)}
 @lru_cache(maxsize=4096)
 def plain_chromosome(name: str) -> str:
     """chr1, 01 and 1 are one chromosome, and so are X and 23."""
-    plain = re.sub(r"^(CHR)?0*(?=.)", "", name.upper())
+    plain = re.sub(r"^(CHR)?0*(?=.)", "", unicodedata.normalize("NFKC", name).upper())
+    # A column of chromosomes is often saved as floating-point numbers.
+    if re.fullmatch(r"\d{1,2}(\.\d+)?(E\+?0?\d)?", plain) and float(plain).is_integer():
+        plain = str(int(float(plain)))
     return _SYNONYMS.get(plain, plain)
 
 

@@ -55,11 +55,14 @@ def fold_change(sums: TreatedSums, statistic: np.ndarray, dispersion: np.ndarray
         ratio, rescaling = sums.observed / sums.expected, baseline / sums.expected
         by_model = ratio * sums.noise + dispersion * ratio**2 * sums.mean_mean
         spread = sums.y_y - 2 * ratio * sums.y_mean + ratio**2 * sums.mean_mean
-        treated = (sums.cells * spread + _MODEL_CELLS * by_model) / (sums.cells - 1 + _MODEL_CELLS)
+        freedom = sums.cells - 1 + _MODEL_CELLS
+        treated = (sums.cells * spread + _MODEL_CELLS * by_model) / freedom
+        # Widened so that 1.96 errors reach Student's quantile.
+        treated *= 1 + 2.42 / freedom
         # One more count keeps the interval honest when the treated cells have few or none.
         treated += sums.noise / sums.expected
         # A skewed total that falls short also understates its own variance.
-        treated *= 1 + 3.5 * np.minimum(treated / sums.observed**2, 0.2)
+        treated *= 1 + 4 * np.minimum(treated / sums.observed**2, 0.2)
         control = rescaling * sums.control_noise + dispersion * rescaling**2 * sums.control_mean_mean
         # Noise in a ratio's denominator raises its mean.
         return fold / (1 + np.minimum(control / baseline**2, 0.1)), np.sqrt(treated + fold**2 * control) / baseline

@@ -68,6 +68,7 @@ def vcf(tmp_path_factory):
 def test_chromosome_labels():
     labels = "1", "01", "chr01", "10", "0X", "23", "chrX", "PAR1", "XY", "25", "Y", "chrM", "26", "0", "chrUn_1"
     assert list(map(chromosome_number, labels)) == [1, 1, 1, 10, 23, 23, 23, 23, 23, 23, 24, 25, 25, None, None]
+    assert list(map(chromosome_number, ["1.0", "2.3E+01", "\uff12", "1.5"])) == [1, 23, 2, None]
     assert "PAR2" not in chromosomes_holding("PAR1")
 
 
@@ -80,6 +81,13 @@ def test_row_numbers_beside_an_id_column_are_refused(cli, vcf, tmp_path):
         *arguments[:3], vcf.with_name("people.csv"), *arguments[4:], "--id-column", "nobody", fails=True
     )
     cli(*arguments, "--id-column", "person", "--no-report")
+    assert_same(stored(tmp_path / "out"), run(vcf))
+
+
+def test_the_only_column_that_matches_is_used_and_named(cli, vcf, tmp_path):
+    PEOPLE.assign(person=IDS).to_csv(people := tmp_path / "people.csv", index=False)
+    options = "--trait", "y", "--covariates", "PC1", "--no-report", "--out", tmp_path / "out"
+    assert "column 'person' was taken" in cli("gwas", vcf, "--pheno", people, *options)
     assert_same(stored(tmp_path / "out"), run(vcf))
 
 
