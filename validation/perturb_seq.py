@@ -40,13 +40,24 @@ def _wilcoxon(counts: Any, depth: np.ndarray, target: np.ndarray) -> np.ndarray:
     return np.array(p)
 
 
+def _powers_of_depth(counts: Any, depth: np.ndarray) -> np.ndarray:
+    """Each gene's Poisson slope, which matches the count-weighted mean of log depth."""
+    candidates, logs = np.linspace(0.3, 1.7, 141), np.log(depth)
+    expected = [np.average(logs, weights=depth**power) for power in candidates]
+    return np.interp(logs @ counts / counts.sum(axis=0), expected, candidates)
+
+
 def _null(strain: str, number: int, genes: int, targets: int) -> dict[str, Any]:
     rng, own = np.random.default_rng([14, list(STRAINS).index(strain), number]), dict[str, Any](STRAINS[strain])
     thinning, shallow, bare = own.pop("thinning", 1), own.pop("depth", 1), own.pop("bare_batches", 0)
     data = ps.simulate.perturb_seq(genes, targets, **own, rng=rng)
     target, counts = data.obs["target"].cat.codes.to_numpy(), data.counts
     share = np.where((target % 2 == 0) & (target < targets), shallow, 1.0)
-    counts.data = rng.binomial(counts.data, thinning * share[counts.indices])
+    # A gene grows as its own power of depth. Thinning all genes alike would be a real effect on them.
+    powers = _powers_of_depth(counts, data.depth) if shallow < 1 else np.ones(genes)
+    counts.data = rng.binomial(
+        counts.data, thinning * share[counts.indices] ** np.repeat(powers, np.diff(counts.indptr))
+    )
     cells = perturb_seq_cells(data._replace(depth=data.depth * share), rng).drop(columns="target")
     kept = (target < targets) | (data.obs["batch"].cat.codes >= bare).to_numpy()
     counts, target, cells = counts[kept], target[kept], cells[kept]
