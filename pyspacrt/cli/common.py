@@ -30,7 +30,7 @@ def _flag(entry: Option, required: bool) -> Decorator:
     settings: dict[str, Any] = {"help": text, "metavar": entry.metavar or _METAVARS.get(entry.kind)}
     settings |= {"required": True} if required else {} if entry.default in (None, ()) else {"default": entry.default}
     match entry.kind:
-        case "flag":
+        case "flag" | "flag or column":
             flag, settings = (
                 (f"{flag}/--no-{flag[2:]}", settings) if entry.default else (flag, {"is_flag": True, "help": text})
             )
@@ -44,7 +44,7 @@ def _flag(entry: Option, required: bool) -> Decorator:
             settings |= {"type": str, "callback": _number_or_text}
         case "names" | "mapping":
             settings |= {"multiple": True, "callback": _split}
-        case "data":
+        case "data" | "texts":
             settings["multiple"] = True
     return click.option(flag, *entry.aliases, entry.name, **settings)
 

@@ -32,7 +32,7 @@ class AdmixtureScorer(Scorer):
         self._unit_errors = np.linalg.norm(self._solver, axis=1)
 
     def _test(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
-        rows, variances = batch.first + variants.places, np.full(variants.places.size, np.nan)
+        rows, variances = variants.places, np.full(variants.places.size, np.nan)
         passed_on: dict[int, tuple[float, float]] = {}
         for k, place in enumerate(variants.places):
             g = variants.dense(k, batch.n)[self._table.samples] + batch.coded.base[place]

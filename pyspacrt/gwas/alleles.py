@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyspacrt.gwas.batch import Batch
-from pyspacrt.io.carriers import Group
+from pyspacrt.io.genotypes.carriers import Group
 
 
 class AlleleCounts(NamedTuple):

@@ -1,19 +1,17 @@
 """A few variants' carriers, and one trait's results for them."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
-import pandas as pd
 
 from pyspacrt._checks import InputError
-from pyspacrt.io.carriers import Genotypes, Group, Reader
+from pyspacrt.io.genotypes.carriers import Genotypes, Group
+from pyspacrt.io.genotypes.source import Piece
 from pyspacrt.scan.outcomes import Outcomes, ScanOptions
 
 CODINGS = {"additive": lambda g: g, "dominant": lambda g: np.minimum(g, 1), "recessive": lambda g: np.maximum(g - 1, 0)}
-_MOST_VARIANTS = 512
 _LEAST_Z = 0.01
 """Keeps the standard error finite at p = 1."""
 
@@ -34,9 +32,8 @@ class VariantSettings:
 
 @dataclass(frozen=True)
 class Batch:
-    """Variants of one chromosome; `first` is their place in the block."""
+    """Variants of one chromosome."""
 
-    first: int
     chromosome: str
     ids: np.ndarray
     alleles: Genotypes
@@ -45,30 +42,17 @@ class Batch:
     haploid: list[Group | None]
     """For each variant, the samples that have one copy."""
 
-
-def batches(variants: pd.DataFrame, read: Reader, n: int, coding: str) -> Iterator[Batch]:
-    chromosomes, ids, first = variants["chromosome"].to_numpy(), variants["id"].to_numpy(), 0
-    haploid = variants["haploid"].tolist()
-    while first < ids.size:
-        same = np.append(chromosomes[first : first + _MOST_VARIANTS] == chromosomes[first], False)
-        alleles = read(first, first + int(same.argmin()))
-        own = ids[first : first + alleles.base.size]
+    @classmethod
+    def of(cls, piece: Piece, n: int, coding: str) -> "Batch":
+        ids, alleles = np.array([variant.id for variant in piece.variants], dtype=object), piece.genotypes
         if (invalid := np.isnan(alleles.base)).any():
-            raise InputError(f"Variant {own[invalid][0]!r} has a genotype outside 0 to 2. Write missing calls as NaN.")
-        yield Batch(
-            first,
-            chromosomes[first],
-            own,
-            alleles,
-            alleles if coding == "additive" else alleles.recoded(CODINGS[coding]),
-            n,
-            haploid[first : first + own.size],
-        )
-        first += own.size
+            raise InputError(f"Variant {ids[invalid][0]!r} has a genotype outside 0 to 2. Write missing calls as NaN.")
+        coded = alleles if coding == "additive" else alleles.recoded(CODINGS[coding])
+        return cls(piece.variants[0].chromosome, ids, alleles, coded, n, piece.haploid)
 
 
 class VariantTable:
-    """One trait's results for one block."""
+    """One trait's results for one batch."""
 
     def __init__(self, size: int) -> None:
         self.outcomes = Outcomes(size)

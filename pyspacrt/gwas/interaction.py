@@ -41,7 +41,7 @@ class InteractionScorer(Scorer):
 
     def _test(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
         for k, place in enumerate(variants.places):
-            x, rows = variants.dense(k, batch.n)[self._trait.samples], np.array([batch.first + place])
+            x, rows = variants.dense(k, batch.n)[self._trait.samples], np.array([place])
             if (built := self._construct(x + batch.coded.base[place])) is None:
                 table.outcomes.skip(rows, "fit_failed")
                 continue

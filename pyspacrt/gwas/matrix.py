@@ -1,6 +1,8 @@
 """Genotypes that are given as a samples-by-variants matrix."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +10,7 @@ import numpy as np
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.genotypes import DosageBlock, VariantFilter, variant_table
+from pyspacrt.io.genotypes.source import Piece, Unlisted, Variant, VariantFilter, listed_pieces
 from pyspacrt.models.covariates import is_unlabelled
 
 _VARIANTS_A_BLOCK = 256
@@ -46,15 +48,35 @@ class MatrixSource:
     def labels(self) -> Iterator[tuple[str, int, str]]:
         return (("0", 0, name) for name in self._ids)
 
-    def block(self, number: int) -> DosageBlock:
+    def block(self, number: int) -> "_MatrixBlock":
         span = range(len(self._ids))[number * _VARIANTS_A_BLOCK : (number + 1) * _VARIANTS_A_BLOCK]
         kept = [j for j in span if self._chosen.keeps("0", j + 1, self._ids[j])]
         dosages = self._matrix[:, kept].T
         if hasattr(dosages, "sum_duplicates"):
             dosages.sum_duplicates()
-        return DosageBlock(
-            variant_table([("0", j + 1, "ALT", "REF", self._ids[j]) for j in kept]), dosages, len(self.samples)
-        )
+        variants = [Variant("0", j + 1, "ALT", "REF", self._ids[j]) for j in kept]
+        return _MatrixBlock(variants, dosages)
+
+
+@dataclass(frozen=True)
+class _MatrixBlock:
+    variants: list[Variant]
+    dosages: Any
+    """Variants x samples: an array, or a canonical CSR matrix."""
+
+    def pieces(self) -> Iterator[Piece]:
+        if hasattr(self.dosages, "indptr"):
+            listed = (Unlisted(own, partial(self._copy_row, k)) for k, own in enumerate(self.variants))
+        else:
+            rows = (np.array(row, dtype=float) for row in self.dosages)
+            listed = (Unlisted.of_dosages(*own) for own in zip(self.variants, rows, strict=True))
+        return listed_pieces(listed, self.dosages.shape[1])
+
+    def _copy_row(self, row: int, rows: np.ndarray, values: np.ndarray) -> tuple[int, float]:
+        own = slice(*self.dosages.indptr[row : row + 2])
+        stored = self.dosages.data[own]
+        rows[: stored.size], values[: stored.size] = self.dosages.indices[own], stored
+        return stored.size, np.nan if np.any((stored < 0) | (stored > 2.001)) else 0.0
 
 
 def _labels(name: str, given: Sequence[Any] | None, count: int) -> list[str]:

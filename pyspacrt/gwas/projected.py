@@ -108,9 +108,9 @@ class ProjectedScorer(Scorer):
         out, options = table.outcomes, settings.tail
         projected = self._projector.project(variants, variants.sums)
         explained = ~(projected.variance > 1e-10 * projected.unadjusted)
-        out.skip(batch.first + variants.places[explained], "degenerate")
+        out.skip(variants.places[explained], "degenerate")
         variants, projected = variants.take(~explained), projected.take(~explained)
-        rows = batch.first + variants.places
+        rows = variants.places
         scores = self._scores(variants, projected, table.minor_count[rows])
         out.z[rows], out.log_pvalue[rows] = scores.z, normal_log_pvalues(scores.z, options.alternative)
         out.mark_tail(rows, "normal")
@@ -142,7 +142,7 @@ class ProjectedScorer(Scorer):
         self, batch: Batch, variants: Variants, scores: _Scores, settings: VariantSettings, table: VariantTable
     ) -> None:
         """Replace the normal p-values that are too small to keep, or that are in doubt."""
-        out, options, rows = table.outcomes, self._options(settings.tail), batch.first + variants.places
+        out, options, rows = table.outcomes, self._options(settings.tail), variants.places
         normal, is_large = out.log_pvalue[rows], np.abs(scores.z) >= settings.normal_below
         seems_small, masked = doubts_normal(options, normal, scores.z, scores.skew)
         for k in np.flatnonzero(masked & ~is_large).tolist():

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from pyspacrt.io.carriers import Genotypes, Group
+from pyspacrt.io.genotypes.carriers import Genotypes, Group
 from pyspacrt.kernels.carriers import cross_product
 from pyspacrt.kernels.genotypes import LANES
 from pyspacrt.models.design import Design, Projection

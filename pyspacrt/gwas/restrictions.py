@@ -10,7 +10,7 @@ import numpy as np
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.io.frames import as_text
-from pyspacrt.io.genotypes import GenotypeSource, VariantFilter
+from pyspacrt.io.genotypes.source import GenotypeSource, VariantFilter
 from pyspacrt.io.sample_ids import SampleIndex
 from pyspacrt.io.text import read_text
 
@@ -63,17 +63,16 @@ def _listed(genotyped: SampleIndex, source: Any, name: str) -> np.ndarray:
 def _dosages(source: GenotypeSource) -> dict[str, np.ndarray]:
     """A missing call gets the mean."""
     columns = {}
-    for number in range(source.block_count):
-        with source.block(number).open() as (variants, read):
-            for k, name in enumerate(variants["id"]):
-                if f"variant {name}" in columns:
-                    raise InputError(f"Several variants or alleles are named {name!r}; to condition on one, rename it.")
-                rows, values = read(k, k + 1).carriers(0)
-                column = np.zeros(len(source.samples))
-                column[rows] = values
-                if np.isnan(column).all():
-                    raise InputError(f"Variant {name!r} has no calls, so it cannot be conditioned on.")
-                columns[f"variant {name}"] = np.nan_to_num(column, nan=float(np.nanmean(column)))
+    for piece in (piece for number in range(source.block_count) for piece in source.block(number).pieces()):
+        for k, name in enumerate(variant.id for variant in piece.variants):
+            if f"variant {name}" in columns:
+                raise InputError(f"Several variants or alleles are named {name!r}; to condition on one, rename it.")
+            rows, values = piece.genotypes.carriers(k)
+            column = np.zeros(len(source.samples))
+            column[rows] = values
+            if np.isnan(column).all():
+                raise InputError(f"Variant {name!r} has no calls, so it cannot be conditioned on.")
+            columns[f"variant {name}"] = np.nan_to_num(column, nan=float(np.nanmean(column)))
     return columns
 
 

@@ -25,7 +25,7 @@ class Scorer:
         self._table = table
 
     def test(self, batch: Batch, settings: VariantSettings, table: VariantTable) -> None:
-        sums, rows, n = self._table.sums(batch.alleles), batch.first + np.arange(batch.ids.size), self._table.n
+        sums, rows, n = self._table.sums(batch.alleles), np.arange(batch.ids.size), self._table.n
         called = n - sums.missing[:, 0]
         self._describe(batch, sums, called, table)
         frequency = table.frequency[rows]
@@ -43,18 +43,18 @@ class Scorer:
 
     def _describe(self, batch: Batch, sums: CarrierSums, called: np.ndarray, table: VariantTable) -> None:
         """`info` is the dosages' variance over that of calls in Hardy-Weinberg proportions (MaCH's r squared)."""
-        rows, differences = slice(batch.first, batch.first + batch.ids.size), sums.linear[:, 0]
+        differences = sums.linear[:, 0]
         if any(batch.haploid):
             counts = count_alleles(batch, self._table.group)
         else:
             counts = AlleleCounts(called, batch.alleles.base * called + differences, np.zeros(called.size))
-        table.called[rows], table.effect_count[rows] = called, counts.effect
-        table.minor_count[rows] = np.maximum(np.minimum(counts.effect, counts.copies - counts.effect), 0)
+        table.called[:], table.effect_count[:] = called, counts.effect
+        table.minor_count[:] = np.maximum(np.minimum(counts.effect, counts.copies - counts.effect), 0)
         with np.errstate(invalid="ignore", divide="ignore"):
-            frequency = table.frequency[rows] = counts.effect / counts.copies
+            frequency = table.frequency[:] = counts.effect / counts.copies
             expected = 2 * frequency * (1 - frequency) * (called + counts.haploid)
             spread = np.maximum(sums.square[:, 0] - differences**2 / called, 0)
-            table.info[rows] = np.where(expected > 0, spread / expected, np.nan)
+            table.info[:] = np.where(expected > 0, spread / expected, np.nan)
 
     def _test(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
         raise NotImplementedError

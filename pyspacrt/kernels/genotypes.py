@@ -50,6 +50,41 @@ def rebase_calls(words: np.ndarray, n: int) -> np.ndarray:
 
 
 @vector_kernel
+def rebase_alt_counts(words: np.ndarray, n: int) -> np.ndarray:
+    """Swap, in place, the codes 0 and 2 of the records where 2 is the commoner. Returns which were swapped."""
+    swapped = np.empty(words.shape[0], np.bool_)
+    for j in range(words.shape[0]):
+        record, high, low = words[j], 0, 0
+        for k in range(record.size):
+            high += _count_ones(record[k] & ~_LOW_BITS & ~(record[k] << _ONE))
+            low += _count_ones(record[k] & _LOW_BITS)
+        swapped[j] = 2 * high > n - low
+        for k in range(record.size if swapped[j] else 0):
+            record[k] ^= (~record[k] & _LOW_BITS) << _ONE
+        if n % 32:
+            record[-1] &= (_ONE << np.uint64(2 * (n % 32))) - _ONE
+    return swapped
+
+
+@vector_kernel
+def pack_calls(eights: np.ndarray, record: np.ndarray) -> None:
+    """Eight one-byte calls, with -9 for missing, become sixteen bits. The low bits of -9 are the code 3."""
+    for k in range(record.size):
+        calls = eights[k] & np.uint64(0x0303030303030303)
+        calls = (calls | calls >> np.uint64(6)) & np.uint64(0x000F000F000F000F)
+        calls = (calls | calls >> np.uint64(12)) & np.uint64(0x000000FF000000FF)
+        record[k] = calls | calls >> np.uint64(24)
+
+
+@kernel
+def pack_carriers(rows: np.ndarray, calls: np.ndarray, record: np.ndarray) -> None:
+    """As `pack_calls`, from the samples whose call is not 0."""
+    record[:] = 0
+    for k in range(rows.size):
+        record[rows[k] >> 5] |= np.uint64(calls[k] & 3) << np.uint64(2 * (rows[k] & 31))
+
+
+@vector_kernel
 def count_codes(words: np.ndarray, members: np.ndarray) -> np.ndarray:
     """Records x the codes 1, 2 and 3, among the samples whose low bit is set in `members`."""
     out = np.empty((words.shape[0], 3))
@@ -78,6 +113,21 @@ def carrier_totals(members: np.ndarray, ends: np.ndarray, rows: np.ndarray, valu
     return out
 
 
+@kernel
+def count_allele(calls: np.ndarray, allele: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each sample's copies of an allele, with a haploid call counted twice, and whether it is haploid.
+
+    A row of `calls` is one or two allele numbers (-1 is missing, -2 is absent) and then the phase, as htslib has them.
+    """
+    counts, is_haploid = np.empty(calls.shape[0]), np.empty(calls.shape[0], np.bool_)
+    for i in range(counts.size):
+        first, second = calls[i, 0], calls[i, -2]
+        is_haploid[i] = first >= 0 and (second == -2 or calls.shape[1] == 2)
+        second = first if is_haploid[i] else second
+        counts[i] = np.nan if first < 0 or second < 0 else (first == allele) + (second == allele)
+    return counts, is_haploid
+
+
 @leaf_kernel
 def list_calls(
     words: np.ndarray, first_row: int, by_code: np.ndarray, rows: np.ndarray, values: np.ndarray
@@ -96,7 +146,7 @@ def list_calls(
     return np.int64(count)
 
 
-@vector_kernel
+@leaf_kernel
 def unpack_dosages(dosages: np.ndarray, missing: float, rows: np.ndarray, values: np.ndarray) -> tuple[int, float]:
     """List the carriers, given one value a sample, with NaN or `missing` for none. Returns their number and the base.
 
@@ -107,10 +157,14 @@ def unpack_dosages(dosages: np.ndarray, missing: float, rows: np.ndarray, values
         balance += (dosages[i] == 2) - (dosages[i] == 0)
         invalid += ((dosages[i] < 0) | (dosages[i] > 2.001)) & (dosages[i] != missing)
     base, count = 2.0 if balance > 0 else 0.0, 0
-    for i in range(dosages.size):
-        rows[np.uint64(count)] = i
-        values[np.uint64(count)] = np.nan if dosages[i] == missing else dosages[i] - base
-        count += dosages[i] != base
+    for start in range(0, dosages.size, 64):
+        stretch, carriers = dosages[start : start + 64], 0
+        for i in range(stretch.size):
+            carriers += stretch[i] != base
+        for i in range(stretch.size if carriers else 0):
+            rows[np.uint64(count)] = start + i
+            values[np.uint64(count)] = np.nan if stretch[i] == missing else stretch[i] - base
+            count += stretch[i] != base
     return count, np.nan if invalid else base
 
 

@@ -33,7 +33,7 @@ def _checked(entry: Option, value: Any) -> Any:
             return _checks.whole_number(name, value, int(entry.low))
         case "number":
             return _checks.number(name, value, entry.low, entry.high)
-        case "flag" if not isinstance(value, bool | np.bool_):
+        case "flag" if not (isinstance(value, int | np.bool_) and value in (0, 1)):
             raise InputError(f"{name} must be true or false; got {value!r}.")
         case "flag":
             return bool(value)
@@ -45,6 +45,8 @@ def _checked(entry: Option, value: Any) -> Any:
             return _mapping(name, value)
         case "shard":
             return _shard(value)
+        case "texts":
+            return tuple(map(str, np.atleast_1d(value)))
         case "data":
             return as_inputs(value)
     return os.fspath(value) if isinstance(value, os.PathLike) else value

@@ -15,7 +15,8 @@ class Option(NamedTuple):
     default: Any
     help: str
     kind: str
-    """text, flag, choice, whole, number, number or text, names, mapping, shard, table, data, or object."""
+    """text, texts, flag, choice, whole, number, number or text, names, mapping, shard, column, flag or column, table,
+    data, or object. A table, data or an object may be in memory, and an object has no flag."""
     choices: tuple[str, ...] = ()
     low: float = -math.inf
     high: float = math.inf
@@ -37,7 +38,7 @@ class Option(NamedTuple):
 
 def option(default: Any, help: str, kind: str = "text", **details: Any) -> Any:
     """A field of an options class. The details are the other fields of `Option`."""
-    kind = "choice" if "choices" in details else "flag" if isinstance(default, bool) else kind
+    kind = "choice" if "choices" in details else "flag" if isinstance(default, bool) and kind == "text" else kind
     return dataclasses.field(default=default, metadata={"option": Option("", default, help, kind, **details)})
 
 

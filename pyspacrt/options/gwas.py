@@ -15,8 +15,34 @@ GENOME_BUILDS = ("GRCh37", "GRCh38", "NCBI36")
 
 
 @dataclass(frozen=True)
-class GwasOptions(CommonOptions):
-    pheno: Any = option(None, "A table with IID (and perhaps FID), traits and covariates.", "table")
+class MethodOptions:
+    """Those that only some methods take."""
+
+    published: bool = option(False, "Build each method's law exactly as published, even where it is not calibrated.")
+    inverse_normal: bool = option(False, "Test the normal quantiles of a quantitative trait's ranks.")
+    offset: Any = option(None, "Added to the linear predictor.", "column")
+    time: Any = option(None, "The end of follow-up, or the time of a visit.", "column")
+    start: Any = option(None, "The start of a start-stop row.", "column")
+    event: Any = option(None, "The event indicator, which is then the trait.", "column")
+    environment: Any = option(None, "The exposure, for spage.", "column")
+    residuals: Any = option(False, "The traits are residuals of a model fitted elsewhere.", "flag or column")
+    ancestry: tuple[str, ...] | None = option(None, "The PCs, for spamix.", "names", unset="covariates PC1, PC2, ...")
+    loco: Any = option(None, "REGENIE's .loco or _pred.list file.", "table")
+    grm: Any = option(
+        None, "A sparse GRM: GCTA's prefix, SAIGE's .mtx, or a matrix in memory.", "table", metavar="PATH"
+    )
+    repair_grm: bool = option(False, "Zero the GRM's negative eigenvalues.")
+    null_model: Any = option(None, "SAIGE's .rda.", "table")
+    variance_ratio: Any = option(None, "SAIGE's file, or a number.", "number or text", metavar="FILE|NUMBER")
+
+
+@dataclass(frozen=True)
+class CohortOptions(MethodOptions, CommonOptions):
+    """The people, their genotypes and the null model, as every test of variants needs them."""
+
+    phenotypes: Any = option(
+        None, "A table with IID (and perhaps FID), traits and covariates.", "table", aliases=("--pheno",)
+    )
     id_column: str | None = option(None, "The tables' column of sample IDs.", metavar="COLUMN", unset="IID")
     trait: tuple[str, ...] | None = option(None, "The traits to test.", "names")
     covariates: Any = option(
@@ -30,27 +56,19 @@ class GwasOptions(CommonOptions):
         "The traits' family; auto is binomial for a trait coded 0/1 or 1/2, and else gaussian.",
         choices=FAMILIES,
     )
-    published: bool = option(False, "Build each method's law exactly as published, even where it is not calibrated.")
-    inverse_normal: bool = option(False, "Test the normal quantiles of a quantitative trait's ranks.")
-    offset: Any = option(None, "Added to the linear predictor.", "column")
-    time: Any = option(None, "The end of follow-up, or the time of a visit.", "column")
-    start: Any = option(None, "The start of a start-stop row.", "column")
-    event: Any = option(None, "The event indicator, which is then the trait.", "column")
-    environment: Any = option(None, "The exposure, for spage.", "column")
-    residuals: Any = option(False, "The traits are residuals of a model fitted elsewhere.")
-    ancestry: tuple[str, ...] | None = option(None, "The PCs, for spamix.", "names", unset="covariates PC1, PC2, ...")
-    loco: str | None = option(None, "REGENIE's .loco or _pred.list file.", metavar="FILE")
-    grm: Any = option(None, "A sparse GRM: GCTA's prefix, or SAIGE's .mtx.", "table", metavar="PATH")
-    repair_grm: bool = option(False, "Zero the GRM's negative eigenvalues.")
-    null_model: str | None = option(None, "SAIGE's .rda.", metavar="FILE")
-    variance_ratio: Any = option(None, "SAIGE's file, or a number.", "number or text", metavar="FILE|NUMBER")
     ref_last: bool = option(False, "The BGEN file has the reference allele last.")
-    region: tuple[str, ...] = option((), "Test only this, as 2 or 2:1000-5000.", "data", metavar="REGION")
-    extract: Any = option(None, "Test only the variant IDs listed here.", "table")
+    region: tuple[str, ...] = option((), "Test only this, as 2 or 2:1000-5000.", "texts", metavar="REGION")
+    variants: Any = option(None, "Test only the variant IDs listed here.", "table", aliases=("--extract",))
     exclude: Any = option(None, "Do not test the variant IDs listed here.", "table")
     keep: Any = option(None, "Use only the samples listed here, by IID or by FID and IID.", "table")
     remove: Any = option(None, "Leave out the samples listed here.", "table")
     condition: tuple[str, ...] | None = option(None, "Variant IDs whose genotypes become covariates.", "names")
+    sample_ids: Any = option(None, "Labels for the rows of a bare matrix.", "object")
+    variant_ids: Any = option(None, "Labels for the columns of a bare matrix.", "object")
+
+
+@dataclass(frozen=True)
+class GwasOptions(CohortOptions):
     min_maf: float = option(0.0, "Filter variants with a lower minor allele frequency.", "number", low=0, high=0.5)
     min_info: float = option(0.0, "Filter variants with a lower imputation r squared.", "number", low=0, high=1)
     min_mac: float = option(0.0, "Filter variants with fewer minor alleles.", "number", low=0)
@@ -62,3 +80,4 @@ class GwasOptions(CommonOptions):
     noncarriers: str = option("exact", "normal is fastSPA's shortcut.", choices=("exact", "normal"))
     firth_below: float = option(1e-4, "Firth's effect size below this p-value.", "number", low=0, high=1)
     ssf: str | None = option(None, "Also write GWAS-SSF files, for this genome build.", choices=GENOME_BUILDS)
+    two_sided: str = option("outward", "outward is P(|S| >= |s|); double is twice the smaller tail.", "object")

@@ -59,6 +59,9 @@ def _feed(digest: Any, value: Any) -> None:
     elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         digest.update(str(value.shape).encode())
         digest.update(np.ascontiguousarray(value).data)
+    elif hasattr(value, "sparse"):
+        _feed(digest, value.index)
+        _feed(digest, value.sparse.to_coo())
     else:
         frame = pd.DataFrame(value if np.ndim(value) or isinstance(value, dict) else [value])
         digest.update(str([(name, str(kind)) for name, kind in frame.dtypes.items()]).encode())

@@ -45,14 +45,6 @@ class Outcomes:
         self.tail = np.full(size, TAILS.index("none"), dtype=np.int8)
         self.status = np.zeros(size, dtype=np.int8)
 
-    @classmethod
-    def interleaved(cls, parts: list["Outcomes"]) -> "Outcomes":
-        """The first row of each part, then the second of each, and so on."""
-        joined = cls(0)
-        for name in vars(joined):
-            setattr(joined, name, np.column_stack([getattr(part, name) for part in parts]).ravel())
-        return joined
-
     def is_refined(self, rows: np.ndarray) -> np.ndarray:
         return self.tail[rows] != TAILS.index("normal")
 

@@ -28,9 +28,11 @@ class GwasStudy(Study):
         return GwasReport(self._run)
 
 
+STUDIES: dict[str, type[Study]] = {"screen": ScreenStudy, "gwas": GwasStudy}
+
+
 def study_of(folder: RunFolder, shard: tuple[int, int] | None = None, written: Sequence[str] = ()) -> Study:
-    kind = ScreenStudy if folder.manifest["kind"] == "screen" else GwasStudy
-    return kind(RunInFolder(folder), shard, written)
+    return STUDIES[folder.manifest["kind"]](RunInFolder(folder), shard, written)
 
 
 def read_run(folder: str | Path) -> Study:

@@ -52,6 +52,11 @@ class Study(ABC):
         """The options that the run was given."""
         return dict(self._run.manifest["settings"])
 
+    @property
+    def notes(self) -> list[str]:
+        """What the run said of its inputs, such as how many samples each trait used."""
+        return list(self._run.manifest["summary"].get("notes", ()))
+
     def summary(self) -> str:
         """A few lines on what was done and found."""
         if self._shard:

@@ -2,15 +2,14 @@
 
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate
 
 import numpy as np
-import pandas as pd
 
-from pyspacrt.io.carriers import Group, Reader, list_reader
-from pyspacrt.io.genotypes import GenotypeSource, VariantBlock
+from pyspacrt.io.genotypes.carriers import Genotypes
+from pyspacrt.io.genotypes.source import GenotypeSource, HaploidGroups, Piece, Unlisted, VariantBlock, listed_pieces
 from pyspacrt.io.sample_ids import SampleIndex
 from pyspacrt.io.tables import require_unique
 
@@ -61,20 +60,22 @@ class _Reordered:
         moved[self.places] = values
         return moved
 
-    @contextmanager
-    def open(self) -> Iterator[tuple[pd.DataFrame, Reader]]:
-        absent = np.flatnonzero(self._moved(np.zeros(self.places.size), 1))
-        with self.block.open() as (variants, read):
+    def pieces(self) -> Iterator[Piece]:
+        return listed_pieces(self._variants(), self.n)
 
-            def unpack(variant: int, rows: np.ndarray, values: np.ndarray) -> tuple[int, float]:
-                genotypes = read(variant, variant + 1)
-                own_rows, own_values = genotypes.carriers(0)
-                places = np.append(self.places[own_rows], absent)
-                order = np.argsort(places)
-                rows[: order.size] = places[order]
-                values[: order.size] = np.append(own_values, np.full(absent.size, np.nan))[order]
-                return order.size, genotypes.base[0]
+    def _variants(self) -> Iterator[Unlisted]:
+        absent, groups = np.flatnonzero(self._moved(np.zeros(self.places.size), 1)), HaploidGroups()
+        for piece in self.block.pieces():
+            for k, (variant, haploid) in enumerate(zip(piece.variants, piece.haploid, strict=True)):
+                moved = haploid and groups.of(self._moved(haploid.members, False))
+                yield Unlisted(variant, partial(self._unpack, piece.genotypes, k, absent), moved)
 
-            groups = {own: own and Group(self._moved(own.members, False)) for own in set(variants["haploid"])}
-            haploid = pd.Series([groups[own] for own in variants["haploid"]], dtype=object)
-            yield variants.assign(haploid=haploid), list_reader(unpack, self.n)
+    def _unpack(
+        self, genotypes: Genotypes, k: int, absent: np.ndarray, rows: np.ndarray, values: np.ndarray
+    ) -> tuple[int, float]:
+        own_rows, own_values = genotypes.carriers(k)
+        places = np.append(self.places[own_rows], absent)
+        order = np.argsort(places)
+        rows[: order.size] = places[order]
+        values[: order.size] = np.append(own_values, np.full(absent.size, np.nan))[order]
+        return order.size, genotypes.base[k]

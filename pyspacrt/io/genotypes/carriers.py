@@ -10,9 +10,6 @@ import numpy as np
 from pyspacrt.kernels import genotypes as kernels
 
 Coding = Callable[[np.ndarray], np.ndarray]
-Unpack = Callable[[int, np.ndarray, np.ndarray], tuple[int, float]]
-"""(variant, rows, values) -> (carriers, base): fills the two arrays, as `kernels.unpack_dosages` does."""
-_MOST_CARRIERS = 1 << 21
 
 
 class Group:
@@ -50,10 +47,6 @@ class Genotypes(Protocol):
     def recoded(self, coding: Coding) -> "Genotypes": ...
 
 
-Reader = Callable[[int, int], Genotypes]
-"""Reads variants from the first position up to the second, or fewer if memory asks. A read overwrites the last."""
-
-
 @dataclass(frozen=True)
 class CarrierLists:
     ends: np.ndarray
@@ -76,23 +69,6 @@ class CarrierLists:
         return CarrierLists(self.ends, self.rows, coding(base + self.values) - coding(base), coding(self.base))
 
 
-def list_reader(unpack: Unpack, n: int) -> Reader:
-    rows = np.empty(_MOST_CARRIERS + n + 1, dtype=np.uint32)
-    values = np.empty(_MOST_CARRIERS + n + 1)
-
-    def read(first: int, last: int) -> CarrierLists:
-        ends, bases = [0], []
-        for variant in range(first, last):
-            count, base = unpack(variant, rows[ends[-1] :], values[ends[-1] :])
-            ends.append(ends[-1] + count)
-            bases.append(base)
-            if ends[-1] > _MOST_CARRIERS:
-                break
-        return CarrierLists(np.array(ends), rows[: ends[-1]], values[: ends[-1]], np.array(bases))
-
-    return read
-
-
 @dataclass(frozen=True)
 class PackedCalls:
     """Two bits a sample, with code 0 for the base."""
@@ -100,6 +76,12 @@ class PackedCalls:
     words: np.ndarray
     by_code: np.ndarray
     base: np.ndarray
+
+    @classmethod
+    def from_alt_counts(cls, words: np.ndarray, n: int) -> "PackedCalls":
+        """From records in .pgen's codes: 0, 1 and 2 count the effect allele, and 3 is missing."""
+        swapped = kernels.rebase_alt_counts(words, n)
+        return cls(words, np.where(swapped[:, None], [0, -1, -2, np.nan], [0, 1, 2, np.nan]), 2.0 * swapped)
 
     @classmethod
     def from_bed(cls, words: np.ndarray, n: int) -> "PackedCalls":

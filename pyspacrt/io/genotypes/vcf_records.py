@@ -1,20 +1,22 @@
-"""VCF and BCF. A dosage (DS) is used where there is one; else the call (GT); else the probabilities (GP)."""
+"""A VCF or BCF record's dosages: DS where there is one; else the call (GT); else the probabilities (GP)."""
 
-from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from collections.abc import Iterable, Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pyspacrt._checks import InputError, optional_module
-from pyspacrt.io import bgzf
 from pyspacrt.io.chromosomes import plain_chromosome
-from pyspacrt.io.genotypes import Decoded, SequentialSource, VariantFilter
-from pyspacrt.io.text import existing, require_streamable
+from pyspacrt.io.genotypes.source import HaploidGroups, Unlisted, Variant, VariantFilter
+from pyspacrt.kernels.genotypes import count_allele
+
+Decoded = tuple[np.ndarray, np.ndarray]
+"""Each sample's dosage from 0 to 2, and whether it is haploid."""
 
 
-def _open(path: Path, **options: Any) -> Any:
+def open_vcf(path: Path, **options: Any) -> Any:
     library = optional_module("cyvcf2", "genotypes", "Reading VCF or BCF")
     try:
         return library.VCF(str(path), **options)
@@ -25,42 +27,28 @@ def _open(path: Path, **options: Any) -> Any:
         ) from None
 
 
-def _records(path: Path, reader: Any) -> Iterator[Any]:
+def checked_records(path: Path, reader: Iterable[Any]) -> Iterator[Any]:
     try:
         yield from reader
     except Exception as error:  # as above
         raise InputError(f"{path} is truncated or damaged, or has a blank line or stray space ({error}).") from None
 
 
-class VcfSource(SequentialSource):
-    def __init__(self, path: Path, chosen: VariantFilter) -> None:
-        self.files = [existing(path)]
-        with open(path, "rb") as stream:
-            is_blocked = stream.read(16)[12:14] == b"BC"
-            stream.seek(max(stream.seek(0, 2) - len(bgzf.END), 0))
-            if is_blocked and stream.read() != bgzf.END:
-                raise InputError(f"{path} is truncated: it lacks its end-of-file block. Copy it again.")
-        if path.suffix.lower() == ".vcf":
-            require_streamable(path)
-        reader = _open(path)
-        try:
-            self.samples = list(reader.samples)
-        except UnicodeDecodeError:
-            raise InputError(f"{path} has sample IDs that are not UTF-8, as VCF requires; save it as UTF-8.") from None
-        self.families: list[str] | None = None
-        count = sum(1 for _ in _records(path, _open(path, samples=[])))
-        super().__init__(_records(path, reader), count, len(self.samples), chosen)
+class RecordDecoder:
+    def __init__(self, path: Path, n: int, chosen: VariantFilter) -> None:
+        self._path, self._n, self._chosen = path, n, chosen
 
-    def labels(self) -> Iterator[tuple[str, int, str]]:
-        records = _records(self.files[0], _open(self.files[0], samples=[]))
-        return ((record.CHROM, record.POS, record.ID or ".") for record in records)
+    def is_chosen(self, record: Any) -> bool:
+        return self._chosen.keeps(record.CHROM, record.POS, record.ID or ".")
 
-    def _variants(self, record: Any) -> Iterator[tuple[tuple, Callable[[], Decoded]]]:
-        for allele, text in enumerate(record.ALT or ["."], 1):
-            yield (
-                (record.CHROM, record.POS, text, record.REF, record.ID or "."),
-                partial(self._dosages, record, allele),
-            )
+    def variants(self, records: Iterable[Any]) -> Iterator[Unlisted]:
+        """One for each ALT of each chosen record."""
+        groups = HaploidGroups()
+        for record in filter(self.is_chosen, records):
+            for allele, text in enumerate(record.ALT or ["."], 1):
+                dosages, is_haploid = self._dosages(record, allele)
+                variant = Variant(record.CHROM, record.POS, text, record.REF, record.ID or ".")
+                yield Unlisted.of_dosages(variant, dosages, groups.of(is_haploid))
 
     def _dosages(self, record: Any, allele: int) -> Decoded:
         """Haploid samples are counted twice, as PLINK stores them."""
@@ -69,28 +57,25 @@ class VcfSource(SequentialSource):
         elif "GP" in record.FORMAT:
             dosages, haploid = self._expected(record, allele)
         elif "DS" in record.FORMAT:
-            dosages, haploid = np.full(len(self.samples), np.nan), np.zeros(len(self.samples), dtype=bool)
+            dosages, haploid = np.full(self._n, np.nan), np.zeros(self._n, dtype=bool)
         else:
             raise InputError(
-                f"{self.files[0]} has none of GT, DS and GP at {record.CHROM}:{record.POS}; call its genotypes first."
+                f"{self._path} has none of GT, DS and GP at {record.CHROM}:{record.POS}; call its genotypes first."
             )
         if "DS" in record.FORMAT and (stored := record.format("DS")).shape[1] >= allele:
             own = stored[:, allele - 1]
             if haploid.any() and (self._haploid_scale(record) or self._usual_haploid_scale) == 1:
                 own = np.where(haploid, 2 * own, own)
             dosages = np.where(np.isnan(own), dosages, own)
-        return dosages.astype(np.float32), haploid
+        return np.asarray(dosages, dtype=float), haploid
 
     def _calls(self, record: Any, allele: int) -> Decoded:
-        calls = record.genotype.array()[:, :-1]
-        if calls.shape[1] > 2:
+        calls = record.genotype.array()
+        if calls.shape[1] > 3:
             raise InputError(
-                f"{self.files[0]} has polyploid calls at {record.CHROM}:{record.POS}; only ploidy 1 and 2 are read."
+                f"{self._path} has polyploid calls at {record.CHROM}:{record.POS}; only ploidy 1 and 2 are read."
             )
-        first, last = calls[:, 0], calls[:, -1]
-        haploid = ((last == -2) | (calls.shape[1] == 1)) & (first >= 0)
-        second = np.where(haploid, first, last)
-        return np.where((first < 0) | (second < 0), np.nan, (first == allele) * 1.0 + (second == allele)), haploid
+        return count_allele(calls, allele)
 
     def _expected(self, record: Any, allele: int) -> Decoded:
         """A haploid sample has a probability for each allele, and a diploid one for each pair of them."""
@@ -100,7 +85,7 @@ class VcfSource(SequentialSource):
         total, haploid = chances.sum(axis=1), listed == alleles
         if np.any((total > 0) & (np.abs(total - 1) > 0.05)):
             raise InputError(
-                f"{self.files[0]}: GP at {record.CHROM}:{record.POS} does not add up to 1, so it may be on the Phred "
+                f"{self._path}: GP at {record.CHROM}:{record.POS} does not add up to 1, so it may be on the Phred "
                 "scale. Add GT or DS, as with bcftools +tag2tag."
             )
         copies = [(low == allele) + (high == allele) for high in range(alleles) for low in range(high + 1)]
@@ -120,6 +105,6 @@ class VcfSource(SequentialSource):
     @cached_property
     def _usual_haploid_scale(self) -> int:
         """That of the first record that shows it."""
-        records = _records(self.files[0], _open(self.files[0]))
+        records = checked_records(self._path, open_vcf(self._path))
         unpaired = (record for record in records if plain_chromosome(record.CHROM) in ("X", "Y", "MT"))
         return next(filter(None, map(self._haploid_scale, unpaired)), 1)

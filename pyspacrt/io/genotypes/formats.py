@@ -6,15 +6,17 @@ from pathlib import Path
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError, MissingFileError
-from pyspacrt.io.bgen_file import BgenSource
-from pyspacrt.io.genotypes import GenotypeSource, VariantFilter
-from pyspacrt.io.joined_genotypes import JoinedSource
-from pyspacrt.io.plink import PlinkSource
-from pyspacrt.io.vcf import VcfSource
+from pyspacrt.io.genotypes.bgen import BgenSource
+from pyspacrt.io.genotypes.joined import JoinedSource
+from pyspacrt.io.genotypes.plink import PlinkSource
+from pyspacrt.io.genotypes.source import GenotypeSource, VariantFilter
+from pyspacrt.io.genotypes.vcf import VcfSource
 
 
-def open_genotypes(paths: Sequence[str | Path], chosen: VariantFilter, ref_last: bool = False) -> GenotypeSource:
-    sources = [_open_one(str(Path(path).expanduser()), chosen, ref_last) for path in paths]
+def open_genotypes(
+    paths: Sequence[str | Path], chosen: VariantFilter, ref_last: bool = False, threads: int = 1
+) -> GenotypeSource:
+    sources = [_open_one(str(Path(path).expanduser()), chosen, ref_last, threads) for path in paths]
     files = [source.files[0].resolve() for source in sources]
     if repeated := sorted({str(file) for file in files if files.count(file) > 1}):
         raise InputError(f"{_checks.some(repeated)} is given twice; name each set of files once.")
@@ -23,9 +25,9 @@ def open_genotypes(paths: Sequence[str | Path], chosen: VariantFilter, ref_last:
     return source
 
 
-def _open_one(name: str, chosen: VariantFilter, ref_last: bool) -> GenotypeSource:
+def _open_one(name: str, chosen: VariantFilter, ref_last: bool, threads: int) -> GenotypeSource:
     if re.search(r"(?i)\.(vcf|vcf\.gz|vcf\.bgz|bcf)$", name):
-        return VcfSource(Path(name), chosen)
+        return VcfSource(Path(name), chosen, threads)
     if name.lower().endswith(".bgen"):
         return BgenSource(Path(name), chosen, ref_last)
     prefix = re.sub(r"\.(bed|bim|fam|pgen|pvar|pvar\.zst|psam)$", "", name)

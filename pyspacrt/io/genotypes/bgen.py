@@ -1,0 +1,160 @@
+"""BGEN. The second allele is the effect allele, unless the file was written with REF last.
+
+A block is a stretch of bytes, which its worker reads and decodes. The stretches come from the .bgi index if there is
+one, and else from one pass over the records' names; they are the same either way.
+"""
+
+import sqlite3
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from pyspacrt._checks import InputError
+from pyspacrt.io.genotypes.bgen_records import BgenLayout, Record
+from pyspacrt.io.genotypes.source import (
+    HaploidGroups,
+    Piece,
+    Unlisted,
+    Variant,
+    VariantFilter,
+    listed_pieces,
+    variants_a_block,
+)
+from pyspacrt.io.text import existing, read_text
+
+Span = tuple[int, int]
+"""A first byte, and the byte after the last."""
+
+
+class BgenSource:
+    def __init__(self, path: Path, chosen: VariantFilter, ref_last: bool) -> None:
+        self.files, self._chosen, self._ref_last = [existing(path)], chosen, ref_last
+        self.families: list[str] | None = None
+        with open(path, "rb") as stream:
+            self._read_header(stream)
+        if (listing := path.with_suffix(".sample")).exists():
+            self._read_samples(listing)
+        elif not self.samples:
+            raise InputError(f"{path} has no sample IDs. Put its {listing.name} beside it.")
+        index = path.with_name(path.name + ".bgi")
+        records = self._indexed_spans(index) if index.exists() else self._scanned_spans()
+        self._blocks = _grouped(records, variants_a_block(len(self.samples)))
+        self.block_count = len(self._blocks)
+
+    def _read_header(self, stream: IO[bytes]) -> None:
+        path = self.files[0]
+        size, head = path.stat().st_size, stream.read(20)
+        if len(head) < 20 or head[16:] not in (b"bgen", bytes(4)):
+            raise InputError(f"{path} is not a BGEN file, or is truncated.")
+        first_record, header_size, self._n_variants, n = np.frombuffer(head, "<u4", 4).tolist()
+        self._first_record = first_record + 4
+        stream.seek(header_size)
+        flags = int.from_bytes(stream.read(4), "little")
+        self._layout = layout = BgenLayout(path, size, n, version=flags >> 2 & 15, compression=flags & 3)
+        if layout.version not in (1, 2) or layout.compression > 2 or not 20 <= header_size <= first_record < size:
+            raise layout.damaged("in its header")
+        has_ids = bool(flags >> 31)
+        if has_ids and (layout.number(stream, 4) < 2 * n or layout.number(stream, 4) != n):
+            raise layout.damaged("in its list of samples")
+        self.samples = [layout.text(stream) for _ in range(n if has_ids else 0)]
+
+    def _read_samples(self, listing: Path) -> None:
+        lines = [line.split() for line in read_text(listing).split("\n") if line.strip()]
+        rows, n = lines[2:], self._layout.n_samples
+        is_paired = bool(lines) and lines[0][1:2] == ["ID_2"]
+        if len(rows) != n or any(len(row) <= is_paired for row in rows):
+            raise InputError(
+                f"{listing} lists {len(rows):,} samples, or cuts one short, but {self.files[0]} has {n:,}; "
+                "they do not belong together."
+            )
+        self.samples = [row[is_paired] for row in rows]
+        self.families = [row[0] for row in rows] if is_paired else None
+        self.files.append(listing)
+
+    def _scanned_spans(self) -> Iterator[Span]:
+        start = self._first_record
+        with open(self.files[0], "rb", buffering=1024) as stream:
+            for _ in range(self._n_variants):
+                record = self._layout.record_at(stream, start)
+                if self._chosen.covers(record.chromosome, record.position):
+                    yield start, record.stop
+                start = record.stop
+
+    def _indexed_spans(self, index: Path) -> Iterator[Span]:
+        stale = f"{index} is not an index of {self.files[0]} as it is now. Rebuild it with bgenix, or delete it."
+        try:
+            with closing(sqlite3.connect(f"{index.resolve().as_uri()}?mode=ro&immutable=1", uri=True)) as database:
+                extent = "SELECT count(*), min(file_start_position), max(file_start_position + size_in_bytes)"
+                found = database.execute(f"{extent} FROM Variant").fetchone()
+                if found != (self._n_variants, self._first_record, self._layout.size):
+                    raise InputError(stale)
+                query = "SELECT file_start_position, size_in_bytes FROM Variant"
+                query += " WHERE chromosome = ? AND position BETWEEN ? AND ?"
+                parts = [
+                    np.fromiter(database.execute(query, (name, *span)), np.dtype((np.int64, 2)))
+                    for (name,) in database.execute("SELECT DISTINCT chromosome FROM Variant").fetchall()
+                    for span in self._chosen.spans(str(name))
+                ]
+        except sqlite3.Error as error:
+            raise InputError(f"{stale} ({error})") from None
+        extents = np.concatenate([np.empty((0, 2), np.int64), *parts])
+        return ((int(start), int(start + size)) for start, size in extents[np.argsort(extents[:, 0])])
+
+    def labels(self) -> Iterator[tuple[str, int, str]]:
+        with open(self.files[0], "rb", buffering=1024) as stream:
+            for number in range(self.block_count):
+                yield from ((own.chromosome, own.position, own.name) for own in self.block(number).records(stream))
+
+    def block(self, number: int) -> "_BgenBlock":
+        return _BgenBlock(self._layout, self._blocks[number], self._chosen, self._ref_last)
+
+
+def _grouped(records: Iterable[Span], size: int) -> list[list[Span]]:
+    """Blocks of `size` records, in which neighbours are one span."""
+    blocks: list[list[Span]] = []
+    for count, (start, stop) in enumerate(records):
+        if count % size == 0:
+            blocks.append([])
+        spans = blocks[-1]
+        if spans and spans[-1][1] == start:
+            start = spans.pop()[0]
+        spans.append((start, stop))
+    return blocks
+
+
+@dataclass(frozen=True)
+class _BgenBlock:
+    layout: BgenLayout
+    spans: list[Span]
+    chosen: VariantFilter
+    ref_last: bool
+
+    def records(self, stream: IO[bytes]) -> Iterator[Record]:
+        for start, stop in self.spans:
+            while start < stop:
+                record = self.layout.record_at(stream, start)
+                if self.chosen.keeps(record.chromosome, record.position, record.name):
+                    yield record
+                start = record.stop
+
+    def pieces(self) -> Iterator[Piece]:
+        with open(self.layout.path, "rb") as stream:
+            yield from listed_pieces(self._variants(stream), self.layout.n_samples)
+
+    def _variants(self, stream: IO[bytes]) -> Iterator[Unlisted]:
+        dosages, groups = np.empty(self.layout.n_samples), HaploidGroups()
+        for record in self.records(stream):
+            alleles, is_haploid = list(record.alleles), None
+            reference = alleles.pop(-1 if self.ref_last else 0)
+            if len(alleles) == 1:
+                is_haploid = self.layout.decode(stream, record, dosages)
+            else:
+                dosages[:] = np.nan
+            if not self.ref_last:
+                np.subtract(2, dosages, out=dosages)
+            variant = Variant(record.chromosome, record.position, ",".join(alleles), reference, record.name)
+            yield Unlisted.of_dosages(variant, dosages, None if is_haploid is None else groups.of(is_haploid))

@@ -1,0 +1,161 @@
+"""What every genotype format is read into."""
+
+import re
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from pyspacrt import _checks
+from pyspacrt._checks import InputError
+from pyspacrt.io.chromosomes import chromosomes_holding, plain_chromosome
+from pyspacrt.io.genotypes.carriers import CarrierLists, Genotypes, Group
+from pyspacrt.kernels.genotypes import unpack_dosages
+
+MOST_VARIANTS = 512
+"""In one piece."""
+_MOST_CARRIERS = 1 << 21
+_WHOLE_CHROMOSOME = 0, 1 << 62
+
+
+class Variant(NamedTuple):
+    chromosome: str
+    base_pair_location: int
+    effect_allele: str
+    other_allele: str
+    id: str
+
+
+class Piece(NamedTuple):
+    """A few variants of one chromosome."""
+
+    variants: list[Variant]
+    genotypes: Genotypes
+    haploid: list[Group | None]
+    """For each variant, the samples that have one copy."""
+
+
+class VariantBlock(Protocol):
+    def pieces(self) -> Iterator[Piece]:
+        """The chosen variants, in order. Each piece overwrites the genotypes of the last."""
+
+
+class GenotypeSource(Protocol):
+    samples: list[str]
+    families: list[str] | None
+    files: list[Path]
+    block_count: int
+
+    def labels(self) -> Iterator[tuple[str, int, str]]:
+        """The variants' chromosomes, positions and IDs. Those that are not chosen may be left out."""
+
+    def block(self, number: int) -> VariantBlock:
+        """Called in rising order. The result must be small enough to send to a worker."""
+
+
+@dataclass(frozen=True)
+class VariantFilter:
+    regions: tuple[tuple[str, int, int], ...] = ()
+    ids: frozenset[str] | None = None
+    excluded: frozenset[str] = frozenset()
+
+    def keeps(self, chromosome: str, position: int, name: str) -> bool:
+        if name in self.excluded or (self.ids is not None and name not in self.ids):
+            return False
+        return self.covers(chromosome, position)
+
+    def covers(self, chromosome: str, position: int) -> bool:
+        return not self.regions or any(
+            low <= position <= high and own in chromosomes_holding(chromosome) for own, low, high in self.regions
+        )
+
+    def spans(self, chromosome: str) -> list[tuple[int, int]]:
+        """The stretches of a chromosome that the regions cover, in order and apart, with both ends included."""
+        own = sorted((low, high) for name, low, high in self.regions if name in chromosomes_holding(chromosome))
+        merged: list[tuple[int, int]] = []
+        for low, high in own if self.regions else [_WHOLE_CHROMOSOME]:
+            if merged and low <= merged[-1][1]:
+                low, high = merged[-1][0], max(high, merged.pop()[1])
+            merged.append((low, high))
+        return merged
+
+    def require_some(self, variants: Iterable[tuple[str, int, str]], where: object) -> None:
+        kept = (variant[2] for variant in variants if self.keeps(*variant))
+        found = set(kept if self.ids else islice(kept, 1))
+        if not found:
+            raise InputError(
+                f"No variant of {where} is left to test. Check any region and variant list against its names."
+            )
+        if self.ids and not self.regions and (absent := sorted(self.ids - found - self.excluded)):
+            warnings.warn(f"{len(absent):,} listed variants are not in {where}: {_checks.some(absent)}.", stacklevel=2)
+
+
+def parse_regions(regions: str | Sequence[str] | None) -> tuple[tuple[str, int, int], ...]:
+    parsed = []
+    for text in [regions] if isinstance(regions, str) else regions or ():
+        found = re.fullmatch(r"([^:\s]+)(?::(\d+)(?:-(\d+))?)?", str(text).strip().replace(",", ""))
+        low, high = (int(found[2]), int(found[3] or found[2])) if found and found[2] else _WHOLE_CHROMOSOME
+        if not found or low > high:
+            raise InputError(f"A region is written 2 or 2:1000-5000, with both ends included; got {text!r}.")
+        parsed.append((plain_chromosome(found[1]), low, high))
+    return tuple(parsed)
+
+
+class Unlisted(NamedTuple):
+    """A variant whose carriers are yet to be listed."""
+
+    variant: Variant
+    unpack: Callable[[np.ndarray, np.ndarray], tuple[int, float]]
+    """Fills the carriers' rows and values, and returns their number and the base, as `unpack_dosages` does."""
+    haploid: Group | None = None
+
+    @classmethod
+    def of_dosages(cls, variant: Variant, dosages: np.ndarray, haploid: Group | None = None) -> "Unlisted":
+        """`dosages` has a float64 for each sample, and NaN for a missing call."""
+        return cls(variant, partial(unpack_dosages, dosages, np.nan), haploid)
+
+
+def listed_pieces(variants: Iterable[Unlisted], n: int) -> Iterator[Piece]:
+    """Each variant is unpacked before the next is asked for, so all may share one array of dosages."""
+    rows = np.empty(_MOST_CARRIERS + n + 1, dtype=np.uint32)
+    values = np.empty(rows.size)
+    waiting = iter(variants)
+    following = next(waiting, None)
+    while following is not None:
+        chromosome = following.variant.chromosome
+        held: list[Unlisted] = []
+        ends, bases = [0], []
+        while following is not None and following.variant.chromosome == chromosome:
+            count, base = following.unpack(rows[ends[-1] :], values[ends[-1] :])
+            held.append(following)
+            ends.append(ends[-1] + count)
+            bases.append(base)
+            following = next(waiting, None)
+            if ends[-1] > _MOST_CARRIERS or len(held) == MOST_VARIANTS:
+                break
+        lists = CarrierLists(np.array(ends), rows[: ends[-1]], values[: ends[-1]], np.array(bases))
+        yield Piece([own.variant for own in held], lists, [own.haploid for own in held])
+
+
+class HaploidGroups:
+    """Gives a run of variants with the same haploid samples one `Group`, so that they are counted together."""
+
+    def __init__(self) -> None:
+        self._last: Group | None = None
+
+    def of(self, is_haploid: np.ndarray) -> Group | None:
+        if not is_haploid.any():
+            return None
+        if self._last is None or not np.array_equal(self._last.members, is_haploid):
+            self._last = Group(is_haploid.copy())
+        return self._last
+
+
+def variants_a_block(n_samples: int) -> int:
+    """For a format that is decoded sample by sample: about a quarter of a second's work."""
+    return int(np.clip(50_000_000 // max(n_samples, 1), 32, 2048))

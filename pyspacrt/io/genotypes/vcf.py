@@ -1,0 +1,109 @@
+"""VCF and BCF. With an index, each worker reads its own window of the genome; without, the file is read in order."""
+
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from pyspacrt._checks import InputError
+from pyspacrt.io import bgzf
+from pyspacrt.io.genotypes.source import Piece, Unlisted, VariantBlock, VariantFilter, listed_pieces, variants_a_block
+from pyspacrt.io.genotypes.vcf_index import Window, index_of, windows
+from pyspacrt.io.genotypes.vcf_records import RecordDecoder, checked_records, open_vcf
+from pyspacrt.io.text import existing, require_streamable
+
+_open_readers = threading.local()
+
+
+class VcfSource:
+    def __init__(self, path: Path, chosen: VariantFilter, threads: int) -> None:
+        self.files, self._threads = [existing(path)], threads
+        self.families: list[str] | None = None
+        _require_whole(path)
+        reader = open_vcf(path)
+        try:
+            self.samples = list(reader.samples)
+        except UnicodeDecodeError:
+            raise InputError(f"{path} has sample IDs that are not UTF-8, as VCF requires; save it as UTF-8.") from None
+        self._decoder = RecordDecoder(path, len(self.samples), chosen)
+        self._windows: list[Window] | None = None
+        if index := index_of(path):
+            self.files.append(index)  # It decides the blocks, so it is part of a run's identity.
+            self._windows = windows(path, index, lambda: reader.seqnames, chosen)
+            self.block_count = len(self._windows)
+        else:
+            # Records wait in memory until a worker decodes them, so blocks are short.
+            self._size = max(variants_a_block(len(self.samples)) // 4, 8)
+            self.block_count = -(-sum(1 for _ in self._in_order(samples=[])) // self._size)
+            self._records, self._position = self._in_order(), 0
+
+    def _in_order(self, **options: Any) -> Iterator[Any]:
+        threads = self._threads if self._threads > 1 and self.files[0].suffix.lower() != ".vcf" else None
+        yield from checked_records(self.files[0], open_vcf(self.files[0], threads=threads, **options))
+
+    def labels(self) -> Iterator[tuple[str, int, str]]:
+        if self._windows is None:
+            records = self._in_order(samples=[])
+        else:
+            reader = open_vcf(self.files[0], samples=[])
+            records = (record for window in self._windows for record in _within(self.files[0], reader, window))
+        return ((record.CHROM, record.POS, record.ID or ".") for record in records)
+
+    def block(self, number: int) -> VariantBlock:
+        n = len(self.samples)
+        if self._windows is not None:
+            return _WindowBlock(self.files[0], self._windows[number], self._decoder, n)
+        skipped = number * self._size - self._position
+        records = list(filter(self._decoder.is_chosen, islice(self._records, skipped, skipped + self._size)))
+        self._position += skipped + self._size
+        unlisted = self._decoder.variants(records)
+        # Parsing text can add to the header that all records share, so only a BCF's are left to the workers.
+        return _HeldBlock(unlisted if self.files[0].suffix.lower() == ".bcf" else list(unlisted), n)
+
+
+def _require_whole(path: Path) -> None:
+    with open(path, "rb") as stream:
+        is_blocked = stream.read(16)[12:14] == b"BC"
+        stream.seek(max(stream.seek(0, 2) - len(bgzf.END), 0))
+        if is_blocked and stream.read() != bgzf.END:
+            raise InputError(f"{path} is truncated: it lacks its end-of-file block. Copy it again.")
+    if path.suffix.lower() == ".vcf":
+        require_streamable(path)
+
+
+def _within(path: Path, reader: Any, window: Window) -> Iterator[Any]:
+    """A query also gives the long records that reach in from an earlier window."""
+    name = f"{{{window.chromosome}}}" if ":" in window.chromosome else window.chromosome
+    records = checked_records(path, reader(f"{name}:{max(window.first, 1)}-{window.last}"))
+    return (record for record in records if window.first <= record.POS)
+
+
+@dataclass(frozen=True)
+class _WindowBlock:
+    path: Path
+    window: Window
+    decoder: RecordDecoder
+    n: int
+
+    def pieces(self) -> Iterator[Piece]:
+        # One reader a thread, kept because opening parses the header and loads the index.
+        status = self.path.stat()
+        if getattr(_open_readers, "key", None) != (key := (self.path.resolve(), status.st_mtime_ns, status.st_size)):
+            _open_readers.reader, _open_readers.key = open_vcf(self.path), key
+        return listed_pieces(self.decoder.variants(_within(self.path, _open_readers.reader, self.window)), self.n)
+
+
+@dataclass(frozen=True)
+class _HeldBlock:
+    variants: Iterator[Unlisted] | list[Unlisted]
+    n: int
+
+    def pieces(self) -> Iterator[Piece]:
+        return listed_pieces(self.variants, self.n)
+
+    def __reduce__(self) -> tuple[type, tuple[list[Unlisted], int]]:
+        """htslib's records cannot be sent to another process, so they are decoded first."""
+        object.__setattr__(self, "variants", list(self.variants))
+        return _HeldBlock, (list(self.variants), self.n)

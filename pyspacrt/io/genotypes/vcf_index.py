@@ -1,0 +1,114 @@
+"""Windows of about equal work, from a .tbi or .csi index (tabix and CSI specifications). htslib does the seeking."""
+
+import io
+import struct
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from pyspacrt._checks import InputError
+from pyspacrt.io import bgzf
+from pyspacrt.io.genotypes.source import VariantFilter
+from pyspacrt.io.text import open_bytes
+
+_BYTES_A_WINDOW = 4 << 20
+"""Of the compressed file."""
+
+
+class Window(NamedTuple):
+    chromosome: str
+    first: int
+    last: int
+    """Included."""
+
+
+class _Bin(NamedTuple):
+    first: int
+    """The first position that it covers."""
+    size: int
+    end: int
+    """The file offset of the compressed block in which its records end."""
+
+
+def index_of(path: Path) -> Path | None:
+    """The one that htslib would use."""
+    return next((own for ending in (".csi", ".tbi") if (own := Path(f"{path}{ending}")).exists()), None)
+
+
+def windows(path: Path, index: Path, header_names: Callable[[], list[str]], chosen: VariantFilter) -> list[Window]:
+    """In the file's order. A BCF's index has no names of its own, and numbers the contigs of the header."""
+    stale = f"{index} is not an index of {path} as it is now. Rebuild it with bcftools index, or delete it."
+    try:
+        with open_bytes(index) as stream:
+            parsed = _Index(stream.read())
+        contigs = [own for own in zip(parsed.names or header_names(), parsed.bins, strict=False) if own[1]]
+    except (struct.error, ValueError, OverflowError):
+        raise InputError(stale) from None
+    contigs.sort(key=lambda contig: contig[1][0].end)
+    if not contigs or not _is_last_block(path, max(own.end for own in contigs[-1][1])):
+        raise InputError(stale)
+    return [
+        Window(name, first, last)
+        for name, bins in contigs
+        for low, high in chosen.spans(name)
+        for first, last in _cut(bins, low, min(high, parsed.last_position))
+    ]
+
+
+def _cut(bins: list[_Bin], low: int, high: int) -> Iterator[tuple[int, int]]:
+    size = 0
+    for own in bins:
+        if low < own.first <= high and size >= _BYTES_A_WINDOW:
+            yield low, own.first - 1
+            low, size = own.first, 0
+        size += own.size if own.first >= low else 0
+    if low <= high:
+        yield low, high
+
+
+def _is_last_block(path: Path, offset: int) -> bool:
+    """Whether the file's records end where the index says."""
+    with open(path, "rb") as stream:
+        size = stream.seek(0, 2)
+        stream.seek(offset)
+        header = stream.read(18)
+    if offset == size:
+        return True
+    block_size = int.from_bytes(header[16:], "little") + 1
+    return header[:16] == bgzf.END[:16] and offset + block_size >= size - 2 * len(bgzf.END)
+
+
+class _Index:
+    def __init__(self, data: bytes) -> None:
+        self._stream = io.BytesIO(data)
+        (magic,) = self._take("4s")
+        self._is_csi = magic == b"CSI\1"
+        if self._is_csi:
+            self._shift, self._depth, extra = self._take("3I")
+            described = self._stream.read(extra)
+            (count,) = self._take("I")
+        elif magic == b"TBI\1":
+            self._shift, self._depth = 14, 5
+            count, *_, name_bytes = self._take("8I")
+            described = bytes(28) + self._stream.read(name_bytes)
+        if magic not in (b"CSI\1", b"TBI\1") or self._shift + 3 * self._depth > 62:
+            raise ValueError
+        self.names = described[28:].decode().split("\0")[:-1]
+        self.last_position = min(1 << self._shift + 3 * self._depth, (1 << 31) - 1)
+        self.bins = [self._contig() for _ in range(count)]
+
+    def _take(self, form: str) -> tuple:
+        return struct.unpack(f"<{form}", self._stream.read(struct.calcsize(f"<{form}")))
+
+    def _contig(self) -> list[_Bin]:
+        bins = []
+        for _ in range(self._take("I")[0]):
+            number, *_, n_chunks = self._take("IQI" if self._is_csi else "II")
+            offsets = [virtual >> 16 for virtual in self._take(f"{2 * n_chunks}Q")]
+            level = ((7 * number + 1).bit_length() - 1) // 3
+            if level <= self._depth and offsets:  # Past the last level is a bin of counts.
+                first = (number - (8**level - 1) // 7) << self._shift + 3 * (self._depth - level)
+                bins.append(_Bin(first + 1, sum(offsets[1::2]) - sum(offsets[::2]), max(offsets)))
+        if not self._is_csi:
+            self._stream.seek(8 * self._take("I")[0], 1)
+        return sorted(bins)
