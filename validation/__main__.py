@@ -23,7 +23,7 @@ STUDIES = (
     "gwas_null",
     "genetics",
 )
-BENCHMARKS = ("speed", "scale", "full_size", "genome_scale")
+BENCHMARKS = ("speed", "scale", "cohort_scale", "full_size", "genome_scale")
 
 
 @click.command()
@@ -38,7 +38,7 @@ BENCHMARKS = ("speed", "scale", "full_size", "genome_scale")
 @click.option(
     "--part",
     multiple=True,
-    type=click.Choice(["single_tests", "cohort", "screens", "perturb_seq"]),
+    type=click.Choice(["single_tests", "cohort", "biobank", "screens", "perturb_seq"]),
     help="For `speed`.",
 )
 @click.option("--peer-python", default=sys.executable, help="For `speed`: a Python that has pysceptre and illico.")

@@ -1,42 +1,25 @@
 """Speed and memory, as ratios to peers in the same run. Nothing else should be running."""
 
 import compileall
-import shutil
 import subprocess
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 import pyspacrt as ps
-import pyspacrt_r
+from validation.benchmark import Benchmark
+from validation.cohort_speed import CohortBenchmark
 from validation.harness import Study
-from validation.measure import PYSPACRT, Measured, machine, measure, probe
-from validation.workloads import COVARIATES, save_perturb_seq, write_cohort
+from validation.measure import PYSPACRT, machine, measure, probe
+from validation.workloads import save_perturb_seq
 
 
-class _Benchmark:
-    def __init__(self, study: Study, folder: Path) -> None:
-        self.study, self.folder, self.rows = study, folder, list[dict[str, Any]]()
-
-    def ratio(self, workload: str, ours: float, peer: str, theirs: float, low: float) -> None:
-        self.rows.append(
-            {"workload": workload, "seconds": ours, "peer": peer, "peer_seconds": theirs, "times_faster": theirs / ours}
-        )
-        self.study.check(f"{workload}: speed over {peer} ({ours:.3g} s against {theirs:.3g} s)", theirs / ours, low=low)
-
-    def has_r(self, package: str) -> bool:
-        try:
-            self.study.versions[package] = pyspacrt_r.package_version(package)
-        except pyspacrt_r.RUnavailableError as error:
-            self.study.skip(f"the comparison with R's {package}", error)
-        return package in self.study.versions
-
+class _ScreenBenchmark(Benchmark):
     def single_tests(self) -> None:
         found = probe("single", self.has_r("spacrt"))
         if "r" in found:
@@ -143,123 +126,23 @@ class _Benchmark:
             pd.DataFrame(rows),
         )
 
-    def _gwas(self, prefix: Path, *options: Any, repeats: int = 3) -> Measured:
-        common = (
-            "--pheno",
-            prefix.with_suffix(".pheno"),
-            "--covariates",
-            ",".join(COVARIATES),
-            "--out",
-            self.folder / "out",
-            "--overwrite",
-        )
-        return measure([*PYSPACRT, "gwas", prefix, *common, "--threads", 1, *options], repeats)
 
-    def cohort(self) -> None:
-        study = self.study
-        prefix = self.folder / "cohort"
-        n = self.study.size(100_000, 20_000)
-        variants = self.study.size(10_000, 1000)
-        write_cohort(prefix, n, variants)
-        ours = self._gwas(prefix, "--trait", "y0", repeats=4)
-        bare = self._gwas(prefix, "--trait", "y0", "--no-report")
-        study.check(
-            f"cohort: megabytes ({ours.seconds:.3g} s; {bare.seconds:.3g} s with --no-report)",
-            ours.megabytes,
-            high=1024,
-        )
-        # In turns, so that a drift in the machine's speed falls on both.
-        turns = [
-            [
-                self._gwas(prefix, "--trait", "y0", "--tail", tail, repeats=1).seconds
-                for tail in ("checked", "saddlepoint")
-            ]
-            for _ in range(5)
-        ]
-        checked, unchecked = np.min(turns, axis=0)
-        self.ratio("cohort", checked, "the unchecked saddlepoint", unchecked, 1 / 1.25)
-        if shutil.which("plink2"):
-            files = (
-                "--bfile",
-                prefix,
-                "--pheno",
-                prefix.with_suffix(".pheno"),
-                "--pheno-name",
-                "y0",
-                "--covar",
-                prefix.with_suffix(".pheno"),
-            )
-            theirs = measure(
-                [
-                    "plink2",
-                    *files,
-                    "--covar-name",
-                    *COVARIATES,
-                    "--glm",
-                    "firth-fallback",
-                    "cc-residualize",
-                    "hide-covar",
-                    "--threads",
-                    1,
-                    "--out",
-                    prefix,
-                ]
-            )
-            study.versions["plink2"] = theirs.output.split()[1]
-            self.ratio("cohort, whole process", ours.seconds, "plink2", theirs.seconds, 10)
-        else:
-            study.skip("cohort against plink2", "plink2 is not on PATH")
-        self.ratio(
-            "cohort with spacox",
-            self._gwas(prefix, "--method", "spacox", "--event", "y0", "--time", "time").seconds,
-            "glm_rr",
-            ours.seconds,
-            1 / 3,
-        )
-        self.ratio(
-            "cohort with ten traits",
-            self._gwas(prefix, "--trait", ",".join(f"y{k}" for k in range(10)), repeats=1).seconds,
-            "ten runs",
-            10 * ours.seconds,
-            1,
-        )
-        write_cohort(prefix, n, variants, 10)
-        longer = self._gwas(prefix, "--trait", "y0", repeats=2)
-        study.check(
-            f"ten times the variants: memory over the cohort's ({longer.seconds:.3g} s)",
-            longer.megabytes / ours.megabytes,
-            high=1.1,
-        )
-        self.ratio(
-            "ten times the variants on two threads",
-            self._gwas(prefix, "--trait", "y0", "--threads", 2, repeats=2).seconds,
-            "one thread",
-            longer.seconds,
-            1,
-        )
-        if self.has_r("SPAtest"):
-            theirs_each = probe("spatest", prefix.with_suffix(".pheno"), 300)["seconds"]
-            self.ratio(
-                "cohort, each further variant",
-                (longer.seconds - ours.seconds) / (9 * variants),
-                "SPAtest",
-                theirs_each,
-                150,
-            )
-            study.note(
-                "With start-up, null fit and plots spread over its variants, "
-                f"the cohort is {theirs_each * variants / ours.seconds:.0f} times SPAtest."
-            )
-        fit = probe("mixed_fit", n)
-        study.check("logistic mixed model in families of four: seconds", fit["seconds"], high=60)
-        study.check("logistic mixed model in families of four: megabytes", fit["megabytes"], high=2048)
+_PARTS = {
+    "single_tests": _ScreenBenchmark,
+    "cohort": CohortBenchmark,
+    "biobank": CohortBenchmark,
+    "screens": _ScreenBenchmark,
+    "perturb_seq": _ScreenBenchmark,
+}
 
 
 def run(study: Study) -> None:
     study.note(f"Machine: {machine()}." + " The targets are for the full sizes." * study.quick)
     compileall.compile_dir(Path(ps.__file__).parent, quiet=2)  # as pip does, except for an editable install
-    with tempfile.TemporaryDirectory() as folder:
-        benchmark = _Benchmark(study, Path(folder))
-        for part in study.progress(study.options["part"] or ["single_tests", "cohort", "screens", "perturb_seq"]):
+    rows = []
+    for part in study.progress(study.options["part"] or list(_PARTS)):
+        with tempfile.TemporaryDirectory() as folder:
+            benchmark = _PARTS[part](study, Path(folder))
             getattr(benchmark, part)()
-    study.rows(pd.DataFrame(benchmark.rows))
+        rows += benchmark.rows
+    study.rows(pd.DataFrame(rows))

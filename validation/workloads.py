@@ -11,6 +11,7 @@ from scipy.special import expit
 import pyspacrt as ps
 
 COVARIATES = ["age", "sex", *(f"PC{k}" for k in range(1, 11))]
+QUANTITATIVE = [f"q{k}" for k in range(20)]
 
 
 def cohort_genotypes(n: int, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -43,6 +44,13 @@ def write_cohort(prefix: Path, n: int, variants: int, repeats: int = 1) -> pd.Da
             )
             stream.write((codes[:, 0] | codes[:, 1] << 2 | codes[:, 2] << 4 | codes[:, 3] << 6).tobytes() * repeats)
     return people
+
+
+def write_quantitative(path: Path, people: pd.DataFrame) -> None:
+    """The cohort's covariates, and twenty traits with normal errors."""
+    rng = np.random.default_rng(13)
+    traits = {name: (0.3 * people["age"] + rng.normal(size=len(people))).round(5) for name in QUANTITATIVE}
+    people[COVARIATES].assign(**traits).to_csv(path, sep="\t")
 
 
 def write_screen(folder: Path, cells: int, genes: int, targets: int) -> list[str]:

@@ -35,7 +35,7 @@ class AdmixtureScorer(Scorer):
         rows, variances = variants.places, np.full(variants.places.size, np.nan)
         passed_on: dict[int, tuple[float, float]] = {}
         for k, place in enumerate(variants.places):
-            g = variants.dense(k, batch.n)[self._table.samples] + batch.coded.base[place]
+            g = variants.dense(k, batch.n)[self.people.samples] + batch.coded.base[place]
             law = self._law(g)
             if self._other is not None and not _is_binomial(g, law):
                 score = self._residual @ (g - law.mean)

@@ -120,6 +120,8 @@ class Effects:
             variance, shape = np.zeros((2, n_file, model.curve.variance.shape[1]))
             variance[model.samples], shape[model.samples] = model.curve.variance, model.curve.shape
             self._curve = variance, shape, model.curve.sign
+            is_plain = model.marginal is None and np.allclose(model.curve.variance.sum(axis=1), model.information)
+            self._shapes = (model.curve.shape.min(), model.curve.shape.max()) if is_plain else None
 
     def estimate(
         self, variants: Variants, tested: Projected | None, by_firth: np.ndarray
@@ -134,9 +136,31 @@ class Effects:
         beta, error = own.score / information, information**-0.5
         if model.curve is not None:
             by_firth = by_firth & model.is_logistic & np.isfinite(beta)
-            for k in np.flatnonzero((beta * beta / 2 > _NEGLIGIBLE * error) | by_firth).tolist():
+            is_large = beta * beta / 2 > _NEGLIGIBLE * error
+            second, second_error = self._second_order(own, information)
+            is_enough = is_large & (second_error <= _NEGLIGIBLE * error)
+            beta[is_enough] = second[is_enough]
+            for k in np.flatnonzero(is_large & ~is_enough | by_firth).tolist():
                 beta[k] = self._iterated(variants, k, own, by_firth[k])
         return model.unit * beta, model.unit * error
+
+    def _second_order(self, own: Projected, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What `_iterated` gives, from the carriers' sums alone, and how far off that may be.
+
+        The carriers' score is taken to be J (e^(c b) - 1) / c, where c is its third cumulant over J.
+        """
+        if self._shapes is None:
+            return own.score, np.full(own.score.size, np.inf)
+        (least, greatest), sign, unadjusted = self._shapes, self._curve[2], own.extra
+        with np.errstate(invalid="ignore", divide="ignore"):
+            size, step = own.cubed / unadjusted, own.score / unadjusted
+            bend = sign * size * (1 - least - greatest) * step
+            held = step * np.where(np.abs(bend) > 1e-8, np.log1p(bend) / bend, 1)
+            refitting = np.abs(step) * (unadjusted / information - 1)
+            reach = np.maximum(np.abs(held), np.abs(step))
+            error = np.abs(size) * reach**2 * ((greatest - least) / 2 + reach / 3)
+            error += refitting * np.maximum(refitting, reach) / 2
+        return held + own.score * (1 / information - 1 / unadjusted), np.where(reach <= 0.5, error, np.inf)
 
     def _iterated(self, variants: Variants, k: int, own: Projected, by_firth: bool) -> float:
         score, information, unadjusted = own.score[k], own.variance[k], own.extra[k]
@@ -151,7 +175,7 @@ class Effects:
             if by_firth:
                 fixed = self.firth(x)[0]
             else:
-                fitted = own.slopes[k] @ self._projector.basis
+                fitted = self._projector.fitted(own.slopes[k])
                 # Unless the effect is large, the covariates move only along the genotype's own fit on them.
                 others = fitted[:, None] if error < _ALONG_THE_FIT else model.design.matrix()[:, 1:]
                 fixed = self._refitted(x - fitted, others, held + np.sign(score) * refitting, used_score - score)

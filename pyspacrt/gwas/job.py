@@ -10,6 +10,7 @@ import pandas as pd
 from pyspacrt._checks import InputError
 from pyspacrt.gwas.alleles import count_alleles
 from pyspacrt.gwas.batch import Batch, VariantSettings, VariantTable
+from pyspacrt.gwas.even import sums_of_each
 from pyspacrt.gwas.models import TraitModel
 from pyspacrt.gwas.scorers import Scorer
 from pyspacrt.gwas.study import NullModels
@@ -63,21 +64,24 @@ def _test_block(shared: _Shared, block: VariantBlock) -> pd.DataFrame:
     for piece in block.pieces():
         batch = Batch.of(piece, shared.n_file, shared.settings.coding)
         variants += piece.variants
-        tables.append(
-            [_test_batch(batch, *own, shared.settings) for own in zip(shared.models, shared.cases, strict=True)]
-        )
+        tables.append(_test_batch(shared, batch))
     return _frame(variants, shared, tables)
 
 
-def _test_batch(batch: Batch, model: TraitModel | str, cases: Group | None, settings: VariantSettings) -> VariantTable:
-    table = VariantTable(batch.ids.size)
-    if not (scorer := scorer_for(model, batch.chromosome)):
-        table.outcomes.skip(slice(None), "fit_failed")
-        return table
-    scorer.test(batch, settings, table)
-    if cases:
-        table.cases, table.effect_count_in_cases, _ = count_alleles(batch, cases)
-    return table
+def _test_batch(shared: _Shared, batch: Batch) -> list[VariantTable]:
+    scorers = [scorer_for(model, batch.chromosome) for model in shared.models]
+    people = [scorer.people if scorer else None for scorer in scorers]
+    sums = sums_of_each(people, batch.alleles)
+    coded_sums = sums if batch.coded is batch.alleles else sums_of_each(people, batch.coded)
+    tables = [VariantTable(batch.ids.size) for _ in scorers]
+    for scorer, own, coded, cases, table in zip(scorers, sums, coded_sums, shared.cases, tables, strict=True):
+        if not (scorer and own and coded):
+            table.outcomes.skip(slice(None), "fit_failed")
+            continue
+        scorer.test(batch, own, coded, shared.settings, table)
+        if cases:
+            table.cases, table.effect_count_in_cases, _ = count_alleles(batch, cases)
+    return tables
 
 
 def _frame(variants: list[Variant], shared: _Shared, tables: list[list[VariantTable]]) -> pd.DataFrame:

@@ -12,6 +12,7 @@ import numpy as np
 from pyspacrt.gwas.batch import Batch, VariantSettings, VariantTable
 from pyspacrt.gwas.clusters import Clusters
 from pyspacrt.gwas.effects import EffectModel, Effects
+from pyspacrt.gwas.even import EvenProjector
 from pyspacrt.gwas.projector import Projected, Projector, Variants
 from pyspacrt.gwas.redrawn import redrawn_genotypes
 from pyspacrt.gwas.scorers import Scorer, doubts_normal, overrules_normal
@@ -21,9 +22,11 @@ from pyspacrt.procedures.fastspa import carriers_for_shortcut, spatest_result
 from pyspacrt.scan.outcomes import ScanOptions
 from pyspacrt.tails import trust
 from pyspacrt.tails.engine import Outcome, checked_coins, evaluate, normal_log_pvalues
-from pyspacrt.tails.laws import Bernoulli, Law, Normal, _CountLaw
+from pyspacrt.tails.laws import Bernoulli, Empirical, Law, Normal, _CountLaw
+from pyspacrt.tails.near_normal import NearNormal
 from pyspacrt.tails.result import Result
 from pyspacrt.tails.series import SeriesTails
+from pyspacrt.tails.stratified import Stratified
 from pyspacrt.tails.sums import WeightedSum
 
 if TYPE_CHECKING:
@@ -41,6 +44,8 @@ _FEW_OUTLIERS = 0.7
 """A skew."""
 _COMMON = 0.05
 """A share of carriers."""
+_NORMAL_ENOUGH = 0.02
+"""A checked tail keeps a normal p-value whose error is surely less than it allows the saddlepoint."""
 _AT_ONCE = 8
 
 
@@ -89,7 +94,11 @@ class ProjectedScorer(Scorer):
         self._information = np.broadcast_to(null.law.variance * null.factor**2, n)
         third = np.broadcast_to(null.law._third_moment * null.factor**3, n)
         score = null.residual * null.factor
-        self._projector = Projector(null.samples, n_file, null.design, score, self._information, third, null.cross)
+        people = null.samples, n_file, null.design, score
+        if null.cross is None and isinstance(null.law, Empirical):
+            self._projector: Projector = EvenProjector(*people, self._information[0], third[0])
+        else:
+            self._projector = Projector(*people, self._information, third, null.cross)
         super().__init__(self._projector)
         self._series = SeriesTails(null.law)
 
@@ -145,11 +154,14 @@ class ProjectedScorer(Scorer):
         out, options, rows = table.outcomes, self._options(settings.tail), variants.places
         normal, is_large = out.log_pvalue[rows], np.abs(scores.z) >= settings.normal_below
         seems_small, masked = doubts_normal(options, normal, scores.z, scores.skew)
+        if options.tail == "checked" and settings.normal_below > 0 and settings.noncarriers == "exact":
+            is_needed = ~(self._normal_error(variants, scores, options) <= _NORMAL_ENOUGH)
+            is_large, seems_small, masked = is_large & is_needed, seems_small & is_needed, masked & is_needed
         for k in np.flatnonzero(masked & ~is_large).tolist():
             masked[k] = not self._is_ordinary(variants, k, scores.z[k], options)
         chosen = np.flatnonzero(is_large | seems_small | masked)
         for group in np.array_split(chosen, max(1, -(-chosen.size // _AT_ONCE))):
-            for k, fitted in zip(group, scores.projected.slopes[group] @ self._projector.basis, strict=True):
+            for k, fitted in zip(group, self._projector.fitted(scores.projected.slopes[group]), strict=True):
                 x = self._projector.genotype(variants, k)
                 a = np.subtract(x, fitted, out=fitted)
                 a *= self._null.factor
@@ -170,6 +182,23 @@ class ProjectedScorer(Scorer):
                     clustered = self._clustered(a, x, options)
                     if clustered and clustered.log_pvalue > log_pvalue:
                         out.put(rows[k], replace(clustered, z=scores.z[k]))
+
+    @cached_property
+    def _near_normal(self) -> NearNormal | None:
+        law = self._null.law
+        if self._null.cross is not None or not isinstance(law, Stratified | Empirical):
+            return None
+        return NearNormal(law._laws if isinstance(law, Stratified) else [law])
+
+    def _normal_error(self, variants: Variants, scores: _Scores, options: ScanOptions) -> np.ndarray:
+        if self._near_normal is None:
+            return np.full(scores.z.size, np.inf)
+        largest_genotype = np.minimum(np.cbrt(np.abs(variants.sums.cube[:, 0])), 2)
+        # A weight is a genotype less the mean, which lies among them, and less the rest of the fit.
+        largest = (
+            largest_genotype + np.linalg.norm(scores.projected.slopes[:, 1:], axis=1) * self._projector.largest_fit
+        )
+        return self._near_normal.error(scores.z, largest / np.sqrt(scores.projected.variance), options.is_outward)
 
     def _clustered(self, a: np.ndarray, x: np.ndarray, options: ScanOptions) -> Result | None:
         clusters = self._null.clusters

@@ -1,52 +1,68 @@
 """Scores and variances of covariate-adjusted genotypes, from sums over the carriers alone."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from pyspacrt.io.genotypes.carriers import Genotypes, Group
+from pyspacrt.kernels.carrier_sums import LANES
 from pyspacrt.kernels.carriers import cross_product
-from pyspacrt.kernels.genotypes import LANES
 from pyspacrt.models.design import Design, Projection
 
 if TYPE_CHECKING:
     from scipy import sparse
 
-_SCORE, _INFORMATION, _EXTRA, _LOADINGS = 1, 2, 3, 4
-"""A projector's columns, after the table's own column of ones. Squares are summed for the first four only."""
+_ROWS_IN_CACHE = 4096
+SCORE, INFORMATION, EXTRA, LOADINGS = 1, 2, 3, 4
+"""A projector's columns, after the table's own column of ones. Powers are summed for the first four only."""
 
 
 class CarrierSums(NamedTuple):
-    """Variants x columns: each column summed over the samples, weighted in three ways."""
+    """Variants x columns: each column summed over the samples, weighted in four ways."""
 
     linear: np.ndarray
     square: np.ndarray
+    cube: np.ndarray
     missing: np.ndarray
 
     def take(self, variants: np.ndarray) -> "CarrierSums":
         return CarrierSums(*(part[variants] for part in self))
 
 
-class SampleTable:
+def aligned_table(samples: np.ndarray, n_file: int, columns: Sequence[np.ndarray]) -> np.ndarray:
     """One row for each genotyped sample: 1 if the trait uses it, and then the totals of `columns` over its rows."""
+    width = -(-(1 + len(columns)) // LANES) * LANES
+    # Rows that start on cache lines take two loads from memory, not three.
+    space = np.zeros(n_file * width + 8)
+    start = -space.ctypes.data % 64 // 8
+    table = space[start : start + n_file * width].reshape(n_file, width)
+    table[samples, 0] = 1
+    if not np.array_equal(samples, np.arange(n_file)):
+        columns = [np.bincount(samples, own, n_file) for own in columns]
+    for first in range(0, n_file if len(columns) else 0, _ROWS_IN_CACHE):
+        rows = slice(first, first + _ROWS_IN_CACHE)
+        table[rows, 1 : 1 + len(columns)] = np.array([own[rows] for own in columns]).T
+    return table
+
+
+def table_sums(genotypes: Genotypes, table: np.ndarray) -> CarrierSums:
+    return CarrierSums(*genotypes.sums(table).transpose(1, 0, 2))
+
+
+class SampleTable:
+    """A trait's samples, and their columns to be summed over each variant's carriers."""
 
     def __init__(self, samples: np.ndarray, n_file: int, columns: Sequence[np.ndarray] = ()) -> None:
-        self.samples, self.all_in_order = samples, np.array_equal(samples, np.arange(n_file))
-        width = -(-(1 + len(columns)) // LANES) * LANES
-        # Rows that start on cache lines take two loads from memory, not three.
-        space = np.zeros(n_file * width + 8)
-        start = -space.ctypes.data % 64 // 8
-        self._table = space[start : start + n_file * width].reshape(n_file, width)
-        self._table[samples, 0] = 1
-        if columns:
-            totals = [own if self.all_in_order else np.bincount(samples, own, n_file) for own in columns]
-            self._table[:, 1 : 1 + len(columns)] = np.array(totals).T
+        self.samples, self.n_file = samples, n_file
+        self.all_in_order = np.array_equal(samples, np.arange(n_file))
         self.group = Group.of(samples, n_file)
         self.n = self.group.size
+        self._table = aligned_table(samples, n_file, columns)
 
     def sums(self, genotypes: Genotypes) -> CarrierSums:
-        return CarrierSums(*genotypes.sums(self._table).transpose(1, 0, 2))
+        return table_sums(genotypes, self._table)
 
 
 class Variants(NamedTuple):
@@ -83,8 +99,10 @@ class Projected(NamedTuple):
     """The same from M's diagonal alone."""
     extra: np.ndarray
     """The sum of g^2 times the projector's extra column."""
+    cubed: np.ndarray
+    """The sum of g^3 times M's diagonal."""
     slopes: np.ndarray
-    """The fit is `slopes @ basis`."""
+    """Of the fit, for `Projector.fitted`."""
 
     def take(self, chosen: np.ndarray) -> "Projected":
         return Projected(*(part[chosen] for part in self))
@@ -103,39 +121,57 @@ class Projector(SampleTable):
         extra: np.ndarray,
         cross: "sparse.csr_array | None" = None,
     ) -> None:
-        self.n_file, self._total = n_file, information.sum()
-        basis = Projection(design, information).basis()
         if cross is None:
-            # Rotated so that the constant is the first direction, which the table then need not hold twice.
-            self.basis = np.linalg.qr((information @ basis)[:, None], mode="complete")[0].T @ basis.T
-            self.basis[0] = self._total**-0.5
+            self.basis = constant_first_basis(design, information)
             loadings, self._cross = self.basis * information, None
         else:
+            basis = Projection(design, information).basis()
             values, vectors = np.linalg.eigh(basis.T @ (information[:, None] * basis + cross @ basis))
             self.basis = (vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9])).T @ basis.T
             loadings, self._cross = self.basis * information + self.basis @ cross, _in_file(cross, samples, n_file)
+        self._total = information.sum()
         score = score - (self.basis @ score) @ loadings
         super().__init__(samples, n_file, [score, information, extra, *loadings[cross is None :]])
+
+    def fitted(self, slopes: np.ndarray) -> np.ndarray:
+        """Variants x rows: the genotypes' fits on the design."""
+        return slopes @ self.basis
+
+    @cached_property
+    def largest_fit(self) -> float:
+        """No one's fit exceeds this times the length of the slopes."""
+        return float(np.sqrt(np.einsum("ij,ij->j", self.basis, self.basis).max()))
 
     def project(self, variants: Variants, sums: CarrierSums) -> Projected:
         """`sums` are over this table."""
         linear = sums.linear + variants.fills[:, None] * sums.missing
         square = sums.square + variants.fills[:, None] ** 2 * sums.missing
-        unadjusted = square[:, _INFORMATION]
+        unadjusted = square[:, INFORMATION]
         if self._cross is None:
-            others = linear[:, _LOADINGS : _LOADINGS + len(self.basis) - 1]
-            slopes = np.column_stack([linear[:, _INFORMATION] / np.sqrt(self._total), others])
+            others = linear[:, LOADINGS : LOADINGS + len(self.basis) - 1]
+            slopes = np.column_stack([linear[:, INFORMATION] / np.sqrt(self._total), others])
         else:
-            slopes, zeros = linear[:, _LOADINGS : _LOADINGS + len(self.basis)], np.zeros(self.n_file)
+            slopes, zeros = linear[:, LOADINGS : LOADINGS + len(self.basis)], np.zeros(self.n_file)
             shared = [cross_product(*variants.carriers(k), self._cross, zeros) for k in range(len(linear))]
             unadjusted = unadjusted + shared
         variance = unadjusted - np.einsum("ij,ij->i", slopes, slopes)
-        return Projected(linear[:, _SCORE], variance, unadjusted, square[:, _INFORMATION], square[:, _EXTRA], slopes)
+        cubed = sums.cube[:, INFORMATION] + variants.fills**3 * sums.missing[:, INFORMATION]
+        return Projected(
+            linear[:, SCORE], variance, unadjusted, square[:, INFORMATION], square[:, EXTRA], cubed, slopes
+        )
 
     def genotype(self, variants: Variants, k: int) -> np.ndarray:
         """Each of the trait's rows' difference from the base."""
         differences = variants.dense(k, self.n_file)
         return differences if self.all_in_order else differences[self.samples]
+
+
+def constant_first_basis(design: Design, information: np.ndarray) -> np.ndarray:
+    """Rank x rows, orthonormal under `information`. The constant is first, so a table need not hold it twice."""
+    basis = Projection(design, information).basis()
+    rotated = np.linalg.qr((information @ basis)[:, None], mode="complete")[0].T @ basis.T
+    rotated[0] = information.sum() ** -0.5
+    return rotated
 
 
 def _in_file(cross: "sparse.csr_array", samples: np.ndarray, n_file: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -6,20 +6,16 @@ it would lengthen the tail and cost power.
 
 import numpy as np
 
+from pyspacrt.kernels.carriers import genotypes_by_stratum
 from pyspacrt.tails.laws import Categorical, Law
 from pyspacrt.tails.stratified import Stratified
-
-_LEVELS = 17
-"""Differences from the base genotype, from -2 to 2 in quarters."""
 
 
 def redrawn_genotypes(x: np.ndarray, a: np.ndarray, residual: np.ndarray, strata: np.ndarray) -> tuple[Law, np.ndarray]:
     """The law and the weights. In each stratum the genotypes x give the shape, and the adjusted ones, a, the spread."""
-    count = strata.max() + 1
-    tallies = np.bincount(strata * _LEVELS + np.rint(4 * x + 8).astype(np.intp), minlength=count * _LEVELS)
-    tallies = tallies.reshape(count, _LEVELS)
+    tallies, squares = genotypes_by_stratum(x, a, strata, strata.max() + 1)
     sizes = tallies.sum(axis=1)
     laws = [Categorical(np.flatnonzero(own), own[own > 0] / size) for own, size in zip(tallies, sizes, strict=True)]
     variances = np.array([law.variance[0] or np.inf for law in laws])
-    spreads = np.sqrt(np.bincount(strata, a * a) / sizes / variances)
-    return Stratified(laws, strata) if count > 1 else laws[0], residual * spreads[strata]
+    spreads = np.sqrt(squares / sizes / variances)
+    return Stratified(laws, strata) if len(laws) > 1 else laws[0], residual * spreads[strata]

@@ -21,11 +21,14 @@ _LOPSIDED = 0.5
 class Scorer:
     """A fitted null model, ready to test variants. Those that pass the filters go to `_test`."""
 
-    def __init__(self, table: SampleTable) -> None:
-        self._table = table
+    def __init__(self, people: SampleTable) -> None:
+        self.people = people
 
-    def test(self, batch: Batch, settings: VariantSettings, table: VariantTable) -> None:
-        sums, rows, n = self._table.sums(batch.alleles), np.arange(batch.ids.size), self._table.n
+    def test(
+        self, batch: Batch, sums: CarrierSums, coded_sums: CarrierSums, settings: VariantSettings, table: VariantTable
+    ) -> None:
+        """The sums are over `people`, of the batch's alleles and of its coded genotypes."""
+        rows, n = np.arange(batch.ids.size), self.people.n
         called = n - sums.missing[:, 0]
         self._describe(batch, sums, called, table)
         frequency = table.frequency[rows]
@@ -33,8 +36,7 @@ class Scorer:
         passes &= np.maximum(np.minimum(frequency, 1 - frequency), 0) >= settings.min_maf * (1 - 1e-12)
         passes &= ~(table.info[rows] < settings.min_info)
         table.outcomes.skip(rows[~passes], "filtered")
-        if batch.coded is not batch.alleles:
-            sums = self._table.sums(batch.coded)
+        sums = coded_sums
         means = sums.linear[:, 0] / np.maximum(called, 1)
         varies = sums.square[:, 0] - called * means**2 > 1e-12 * sums.square[:, 0]
         table.outcomes.skip(rows[passes & ~varies], "degenerate")
@@ -45,7 +47,7 @@ class Scorer:
         """`info` is the dosages' variance over that of calls in Hardy-Weinberg proportions (MaCH's r squared)."""
         differences = sums.linear[:, 0]
         if any(batch.haploid):
-            counts = count_alleles(batch, self._table.group)
+            counts = count_alleles(batch, self.people.group)
         else:
             counts = AlleleCounts(called, batch.alleles.base * called + differences, np.zeros(called.size))
         table.called[:], table.effect_count[:] = called, counts.effect

@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,8 @@ TEXT_COLUMNS = (
     "run",
     "removed_for",
 )
+_PLAIN_LINES = re.compile(r"(?:[A-Za-z0-9][\w:.\-]*+\0?)*+", re.ASCII)
+"""Labels that need neither escapes nor quotes, joined by NUL."""
 
 
 @contextmanager
@@ -67,16 +69,26 @@ def write_table(path: Path, frames: Iterable[pd.DataFrame]) -> None:
             if k == 0:
                 stream.write(("\t".join(map(_text_cell, frame.columns)) + "\n").encode())
             for start in range(0, len(frame), 20_000):
-                columns = [_cells(column) for _, column in frame.iloc[start : start + 20_000].items()]
-                stream.write(("\n".join(map("\t".join, zip(*columns, strict=True))) + "\n").encode())
+                forms, cells = zip(*(_cells(own) for _, own in frame.iloc[start : start + 20_000].items()), strict=True)
+                line = "\t".join(forms) + "\n"
+                stream.write("".join(map(line.__mod__, zip(*cells, strict=True))).encode())
 
 
-def _cells(column: pd.Series) -> list[str]:
+def _cells(column: pd.Series) -> tuple[str, list[Any]]:
+    """A % format, and its values. Formatting a whole line at once is twice as fast as cell by cell."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
+        return "%d", column.tolist()
     if isinstance(column.dtype, np.dtype) and column.dtype.kind == "f":
-        return [f"{value:.12g}" if value == value else "NA" for value in column.tolist()]
+        if not np.isnan(column.to_numpy()).any():
+            return "%.12g", column.tolist()
+        return "%s", [f"{value:.12g}" if value == value else "NA" for value in column.tolist()]
     codes, distinct = pd.factorize(column)
-    write = str if pd.api.types.is_numeric_dtype(column.dtype) else _text_cell
-    return np.array([*map(write, distinct.tolist()), "NA"], dtype=object)[codes].tolist()
+    texts = distinct.tolist()
+    if pd.api.types.is_numeric_dtype(column.dtype):
+        texts = list(map(str, texts))
+    elif not all(isinstance(text, str) for text in texts) or not _PLAIN_LINES.fullmatch("\0".join(texts)):
+        texts = list(map(_text_cell, texts))
+    return "%s", np.array([*texts, "NA"], dtype=object)[codes].tolist()
 
 
 def _text_cell(value: object) -> str:

@@ -110,7 +110,9 @@ def _inverted(
     terms, series, largest = _split(a, p, cutoff)
     if terms[0].size * turns.size > _MOST_PRODUCTS:
         return np.nan, np.nan, 0.0
-    shift, origin = s + np.sum(terms[0] * terms[2][0]), _series_at(series, complex(t, 0)).real
+    shift, origin = s, _series_at(series, complex(t, 0)).real
+    for i in range(terms[0].size):  # np.sum would make loading this kernel import SciPy's BLAS.
+        shift += terms[0][i] * terms[2][0, i]
     real, imaginary = np.empty(turns.size), np.empty(turns.size)
     for k in range(turns.size):
         frequency = 2 * np.pi * turns[k]

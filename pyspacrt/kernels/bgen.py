@@ -27,7 +27,7 @@ def any_dosages(data: np.ndarray, ploidy: np.ndarray, bits: int, is_phased: bool
         count, total = ploidy[i] & 0x3F, 0
         for k in range(count):
             while held_bits < bits:
-                held |= np.int64(data[place]) << held_bits
+                held |= int(data[place]) << held_bits
                 held_bits += 8
                 place += 1
             total += (held & one) * (2 if count == 1 or (k == 0 and not is_phased) else 1)

@@ -63,3 +63,14 @@ def cross_product(rows: np.ndarray, values: np.ndarray, fill: float, matrix: tup
     for row in rows:
         zeros[row] = 0.0
     return total
+
+
+@kernel
+def genotypes_by_stratum(x: np.ndarray, a: np.ndarray, strata: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Strata x 17: how many of x round to each quarter from -2 to 2. And each stratum's sum of a^2."""
+    tallies, squares = np.zeros((count, 17), np.int64), np.zeros(count)
+    for i in range(x.size):
+        own = np.uint64(strata[i])
+        tallies[own, np.uint64(np.rint(4 * x[i] + 8))] += 1
+        squares[own] += a[i] * a[i]
+    return tallies, squares

@@ -1,4 +1,4 @@
-"""Genotypes as lists of carriers, and sums over them.
+"""Genotypes as packed calls and as lists of carriers.
 
 A variant is a base value (0 or 2, whichever is commoner) and the samples that differ from it, with their
 differences; NaN marks a missing call.
@@ -9,13 +9,10 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from pyspacrt.kernels.jit import kernel, leaf_kernel, vector_kernel
 
-LANES = 16
-"""Tables have a multiple of this many columns."""
 _LOW_BITS = np.uint64(0x5555555555555555)
 _ONE = np.uint64(1)
 
@@ -166,99 +163,3 @@ def unpack_dosages(dosages: np.ndarray, missing: float, rows: np.ndarray, values
             values[np.uint64(count)] = np.nan if stretch[i] == missing else stretch[i] - base
             count += stretch[i] != base
     return count, np.nan if invalid else base
-
-
-@intrinsic
-def _add_rows(typing: Any, table: Any, column: Any, rows: Any, values: Any, out: Any) -> Any:
-    """out[k] += LANES columns of table[rows], weighted by g (k = 0), g^2 (k = 1) and whether g is missing (k = 2).
-
-    The squares are kept for the first four columns only.
-    It is written in vector instructions because numba would keep the running sums in memory.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        arrays = [context.make_array(signature.args[k])(context, builder, arguments[k]) for k in (0, 2, 3, 4)]
-        table, rows, values, out = arrays
-        vector, word = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(64)
-        width = builder.extract_value(table.shape, 1)
-
-        def row_of(array: Any, row: Any) -> Any:
-            place = builder.add(builder.mul(row, width), arguments[1])
-            return builder.bitcast(builder.gep(array.data, [place]), vector.as_pointer())
-
-        def leading(lanes: Any) -> Any:
-            return builder.shuffle_vector(lanes, lanes, ir.VectorType(ir.IntType(32), 4)([0, 1, 2, 3]))
-
-        def add(k: int, term: Any) -> None:
-            builder.store(builder.fadd(builder.load(sums[k]), term, flags=["contract"]), sums[k])
-
-        targets = [row_of(out, word(k)) for k in range(3)]
-        targets[1] = builder.bitcast(targets[1], ir.VectorType(ir.DoubleType(), 4).as_pointer())
-        sums = [cgutils.alloca_once_value(builder, builder.load(target, align=8)) for target in targets]
-        with cgutils.for_range(builder, rows.nitems) as loop:
-            g = builder.load(builder.gep(values.data, [loop.index]))
-            row = builder.load(
-                row_of(table, builder.zext(builder.load(builder.gep(rows.data, [loop.index])), word)), align=8
-            )
-            with builder.if_else(builder.fcmp_unordered("uno", g, g), likely=False) as (missing, called):
-                with missing:
-                    add(2, row)
-                with called:
-                    lanes = builder.insert_element(vector(ir.Undefined), g, word(0))
-                    lanes = builder.shuffle_vector(lanes, lanes, ir.VectorType(ir.IntType(32), LANES)(None))
-                    weighted = builder.fmul(lanes, row)
-                    add(0, weighted)
-                    add(1, builder.fmul(leading(lanes), leading(weighted), flags=["contract"]))
-        for k in range(3):
-            builder.store(builder.load(sums[k]), targets[k], align=8)
-
-    return types.void(table, types.int64, rows, values, out), generate
-
-
-@kernel
-def _stretch(table: np.ndarray) -> int:
-    """All the variants take this many rows of the table in turn, while those are in the cache."""
-    return 32 * max(1, 1024 // table.shape[1])
-
-
-@kernel
-def call_sums(table: np.ndarray, words: np.ndarray, by_code: np.ndarray) -> np.ndarray:
-    """`carrier_sums` straight from rebased records, so that no long list of carriers passes through memory."""
-    out, stretch = np.zeros((words.shape[0], 3, table.shape[1])), _stretch(table)
-    rows, values = np.empty(stretch, np.uint32), np.empty(stretch)
-    for start in range(0, table.shape[0], stretch):
-        _add_calls(table, words, start, by_code, rows, values, out)
-    return out
-
-
-@leaf_kernel
-def _add_calls(
-    table: np.ndarray,
-    words: np.ndarray,
-    start: int,
-    by_code: np.ndarray,
-    rows: np.ndarray,
-    values: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    for j in range(words.shape[0]):
-        count = list_calls(words[j, start // 32 : (start + rows.size) // 32], start, by_code[j], rows, values)
-        for column in range(0, table.shape[1] if count else 0, LANES):
-            _add_rows(table, column, rows[:count], values[:count], out[j])
-
-
-@kernel
-def carrier_sums(table: np.ndarray, ends: np.ndarray, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Variants x 3 x columns: the sums of `_add_rows` over each variant's carriers."""
-    out, done = np.zeros((ends.size - 1, 3, table.shape[1])), ends[:-1].copy()
-    stretch = _stretch(table)
-    for limit in range(stretch, table.shape[0] + stretch, stretch):
-        for j in range(done.size):
-            low, high = done[j], min(ends[j + 1], done[j] + stretch)
-            while low < high:
-                middle = (low + high) // 2
-                low, high = (middle + 1, high) if rows[middle] < limit else (low, middle)
-            for column in range(0, table.shape[1] if low > done[j] else 0, LANES):
-                _add_rows(table, column, rows[done[j] : low], values[done[j] : low], out[j])
-            done[j] = low
-    return out

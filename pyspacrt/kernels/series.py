@@ -90,6 +90,23 @@ def pooled_series(a: np.ndarray, cumulants: np.ndarray, cutoff: float, series: n
         series[k + 1] += total * cumulants[k + 1]
 
 
+@kernel
+def stratified_series(a: np.ndarray, stratum: np.ndarray, cumulants: np.ndarray, cutoff: float) -> np.ndarray:
+    """As `pooled_series`, where term i has the law of row `stratum[i]` of `cumulants`."""
+    series, size = np.zeros(ORDER + 1), 512
+    waiting, counts = np.empty((cumulants.shape[0], size + 8)), np.zeros(cumulants.shape[0], np.uint64)
+    for i in range(a.size):
+        own = np.uint64(stratum[i])
+        waiting[own, counts[own]] = a[i]
+        counts[own] += np.uint64(1)
+        if counts[own] == size:
+            pooled_series(waiting[own, :size], cumulants[own], cutoff, series)
+            counts[own] = 0
+    for row in range(counts.size):
+        pooled_series(waiting[row, : counts[row]], cumulants[row], cutoff, series)
+    return series
+
+
 @vector_kernel
 def small_variance(a: np.ndarray, variance: np.ndarray, cutoff: float) -> float:
     """The variance of the terms with |a| <= cutoff."""

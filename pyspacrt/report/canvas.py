@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 70, 15, 32, 52
+_DISC = [(right, below) for right in range(-2, 3) for below in range(-2, 3) if abs(right * below) < 4]
 _COLOURS = ("#1f77b4", "#ff7f0e", "#2ca02c", "#d62728")
 
 
@@ -53,7 +54,7 @@ class Canvas:
         """Labelled points are always listed."""
 
     def png(self) -> bytes:
-        from PIL import Image, ImageColor, ImageDraw
+        from PIL import Image, ImageDraw
 
         image = Image.new("RGB", self._size, "white")
         draw = ImageDraw.Draw(image)
@@ -63,21 +64,33 @@ class Canvas:
         for band in self._bands:
             draw.polygon(self._pixels(*band), "#e6e6e6")
         for line in self.lines:
-            points = self._pixels(np.array(self._limits[:2]) if line["x"] is None else line["x"], line["y"])
-            if "marker" not in line:
-                draw.line(points, line["colour"])
-            colour = ImageColor.getrgb(line["colour"])
-            for x, y in set(points) if "marker" in line else ():
-                draw.ellipse((x - 2, y - 2, x + 2, y + 2), colour)
+            x = np.array(self._limits[:2]) if line["x"] is None else line["x"]
+            if "marker" in line:
+                corner, mask = self._dots(x, line["y"])
+                draw.bitmap(corner, Image.fromarray(mask), line["colour"])
+            else:
+                draw.line(self._pixels(x, line["y"]), line["colour"])
         self._annotate(image)
-        image.save(out := io.BytesIO(), "png", compress_level=2)
+        image.save(out := io.BytesIO(), "png", compress_level=1)
         return out.getvalue()
 
+    def _dots(self, x: np.ndarray, y: np.ndarray) -> tuple[tuple[int, int], np.ndarray]:
+        """The corner of the box around the points, and a mask of that box with a disc at each."""
+        across, down = self._places(x, y)
+        left, top = int(across.min(initial=self._size[0])) - 2, int(down.min(initial=self._size[1])) - 2
+        mask = np.zeros((down.max(initial=top) - top + 3, across.max(initial=left) - left + 3), dtype=bool)
+        for right, below in _DISC:
+            mask[down - top + below, across - left + right] = True
+        return (left, top), mask
+
     def _pixels(self, x: Any, y: Any) -> list[tuple[int, int]]:
+        return list(zip(*(own.tolist() for own in self._places(x, y)), strict=True))
+
+    def _places(self, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
         (width, height), (low, high, top) = self._size, self._limits
         across = _LEFT + (np.asarray(x) - low) / (high - low) * (width - _LEFT - _RIGHT)
         down = height - _BOTTOM - np.asarray(y) / top * (height - _TOP - _BOTTOM)
-        return list(zip(np.rint(across).astype(int).tolist(), np.rint(down).astype(int).tolist(), strict=True))
+        return np.rint(across).astype(int), np.rint(down).astype(int)
 
     def _annotate(self, image: Any) -> None:
         from PIL import Image, ImageDraw, ImageFont

@@ -140,7 +140,7 @@ class RunFolder:
         with atomic(self._block_path(number)) as stream:
             np.savez(stream, _header=np.frombuffer(header.encode(), dtype=np.uint8), **arrays)
 
-    def blocks(self, columns: list[str] | None = None, numbers: range | None = None) -> Iterator[pd.DataFrame]:
+    def blocks(self, columns: list[str] | None = None, numbers: Sequence[int] | None = None) -> Iterator[pd.DataFrame]:
         for number in range(self.manifest["blocks"]) if numbers is None else numbers:
             try:
                 with np.load(self._block_path(number)) as stored:

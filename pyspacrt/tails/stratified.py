@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyspacrt.kernels.cgf import ORDER
-from pyspacrt.kernels.series import pooled_series
+from pyspacrt.kernels.series import stratified_series
 from pyspacrt.tails.laws import _NO_SERIES, Categorical, Law
 
 
@@ -15,14 +14,39 @@ class Stratified(Law):
     """Observation i is a draw from `laws[stratum[i]]`."""
 
     def __init__(self, laws: Sequence[Categorical], stratum: np.ndarray) -> None:
-        self._laws, self._stratum = laws, stratum.astype(np.int32)
-        self._members = [np.flatnonzero(stratum == k) for k in range(len(laws))]
+        self._laws, self._stratum = laws, stratum.astype(np.int32, copy=False)
         self._rules: dict[float, tuple[np.ndarray, np.ndarray, float]] = {}
-        self.mean = self._by_row([law.mean for law in self._laws])
-        self.variance = self._by_row([law.variance for law in self._laws])
-        self.bernstein_scale = self._by_row([law.bernstein_scale for law in self._laws])
+
+    # A scan makes one such law for each common variant that it refines, and seldom needs these.
+    @cached_property
+    def mean(self) -> np.ndarray:  # type: ignore[override]
+        return self._by_row([law.mean for law in self._laws])
+
+    @cached_property
+    def variance(self) -> np.ndarray:  # type: ignore[override]
+        return self._by_row([law.variance for law in self._laws])
+
+    @cached_property
+    def bernstein_scale(self) -> np.ndarray:  # type: ignore[override]
+        return self._by_row([law.bernstein_scale for law in self._laws])
+
+    @cached_property
+    def support(self) -> tuple[np.ndarray, np.ndarray]:  # type: ignore[override]
         low, high = zip(*(law.support for law in self._laws), strict=True)
-        self.support = self._by_row(low), self._by_row(high)
+        return self._by_row(low), self._by_row(high)
+
+    @cached_property
+    def _members(self) -> list[np.ndarray]:
+        return [np.flatnonzero(self._stratum == k) for k in range(len(self._laws))]
+
+    @cached_property
+    def _reach(self) -> float:
+        return max(law._reach for law in self._laws)
+
+    @cached_property
+    def _series_cumulants(self) -> np.ndarray:
+        """Strata x a series' places."""
+        return np.array([law._series_cumulants.ravel() for law in self._laws])
 
     def _by_row(self, by_stratum: Any) -> np.ndarray:
         return np.concatenate(by_stratum)[self._stratum]
@@ -48,10 +72,7 @@ class Stratified(Law):
         return values, masses, min(rule[2] for rule in rules)
 
     def _small_series(self, a: np.ndarray, cutoff: float) -> np.ndarray:
-        series = np.zeros(ORDER + 1)
-        for law, rows in zip(self._laws, self._members, strict=True):
-            pooled_series(a[rows], law._series_cumulants.ravel(), cutoff, series)
-        return series
+        return stratified_series(a, self._stratum, self._series_cumulants, cutoff)
 
     def _log_end_mass(self, upper: np.ndarray) -> np.ndarray:
         low, high = (self._by_row([law._log_end_mass(np.array([end])) for law in self._laws]) for end in (False, True))

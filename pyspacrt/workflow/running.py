@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from pyspacrt._checks import InputError, optional_module
-from pyspacrt.gwas.leads import lead_variants
+from pyspacrt.gwas.leads import GENOME_WIDE, lead_variants
 from pyspacrt.io.gwas_ssf import write_ssf
 from pyspacrt.io.results import write_table
 from pyspacrt.options.scan import RunOptions
@@ -56,7 +56,8 @@ def finish(folder: RunFolder, with_report: bool) -> Study:
 
 
 def _write_gwas_files(folder: RunFolder) -> list[str]:
-    write_table(folder.output("lead_variants.tsv"), [lead_variants(folder.blocks())])
+    strong = [k for k, own in enumerate(folder.blocks(["p_value"])) if own["p_value"].min() < GENOME_WIDE]
+    write_table(folder.output("lead_variants.tsv"), [lead_variants(folder.blocks(numbers=strong or [0]))])
     genome_build = folder.manifest["settings"].get("ssf")
     return [
         "lead_variants.tsv",

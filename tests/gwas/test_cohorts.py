@@ -265,3 +265,28 @@ def test_one_strong_region_hides_no_other_locus():
     rows = digest(table[start : start + 50_000] for start in range(0, strength.size, 50_000)).rows
     assert np.isin(loci, rows["place"]).all()
     assert rows["weight"].sum() == pytest.approx(strength.size, rel=1e-3)
+
+
+def test_counts_on_x_and_y_agree_with_plink2(tmp_path):
+    is_male = np.arange(N) % 2 == 0
+    haploid = np.array(["0", "1", "1", "."])[np.nan_to_num(G, nan=3).astype(int)]
+    records = [("X", k, np.where(is_male, haploid[:, k], CALLS[:, k])) for k in range(20, 30)]
+    records += [("Y", k, np.where(is_male, haploid[:, k], ".")) for k in range(30, 40)]
+    vcf = write_vcf(tmp_path / "sex.vcf", records)
+    pd.DataFrame({"#IID": IDS, "SEX": 2 - is_male}).to_csv(sexes := tmp_path / "s.psam", sep="\t", index=False)
+    tool("plink2", "--vcf", vcf, "--psam", sexes, "--make-pgen", "--freq", "counts", "--out", tmp_path / "sex")
+    theirs = pd.read_csv(tmp_path / "sex.acount", sep="\t")
+    for path in (vcf, tmp_path / "sex.pgen"):
+        ours = run(path)
+        assert np.allclose(ours["effect_allele_frequency"], theirs["ALT_CTS"] / theirs["OBS_CT"])
+        assert np.allclose(ours["effect_allele_count_cases"] + ours["effect_allele_count_controls"], theirs["ALT_CTS"])
+
+
+def test_python_takes_the_commands_files_and_resumes(cli, vcf, tmp_path):
+    PEOPLE.to_csv(people := tmp_path / "people.csv")
+    expected = ps.run_gwas(vcf, PEOPLE.reset_index(names="eid"), "PC1-PC2", trait="y", id_column="eid")
+    assert_same(ps.run_gwas(vcf, people, "PC1-PC2", trait="y"), expected)
+    for shard in ("1/2", "2/2"):
+        assert ps.run_gwas(vcf, PEOPLE["y"], PEOPLE[["PC1", "PC2"]], out=tmp_path / "out", shard=shard).empty
+    cli("merge", tmp_path / "out")
+    assert_same(stored(tmp_path / "out"), expected)

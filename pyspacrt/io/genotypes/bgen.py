@@ -60,7 +60,8 @@ class BgenSource:
         has_ids = bool(flags >> 31)
         if has_ids and (layout.number(stream, 4) < 2 * n or layout.number(stream, 4) != n):
             raise layout.damaged("in its list of samples")
-        self.samples = [layout.text(stream) for _ in range(n if has_ids else 0)]
+        is_needed = has_ids and not path.with_suffix(".sample").exists()
+        self.samples = [layout.text(stream) for _ in range(n if is_needed else 0)]
 
     def _read_samples(self, listing: Path) -> None:
         lines = [line.split() for line in read_text(listing).split("\n") if line.strip()]

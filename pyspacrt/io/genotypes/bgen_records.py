@@ -68,7 +68,10 @@ class BgenLayout:
         stream.seek(record.data_start)
         try:
             data = self._unpacked(stream.read(record.stop - record.data_start))
-            return self._decode_layout_2(data, out) if self.version == 2 else _decode_layout_1(data, out)
+            if self.version == 2:
+                return self._decode_layout_2(data, out)
+            _decode_layout_1(data, out)
+            return None
         except (ValueError, zlib.error, struct.error) as error:
             raise self.damaged(f"at {record.chromosome}:{record.position} ({error})") from None
 

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from pyspacrt.kernels import genotypes as kernels
+from pyspacrt.kernels.carrier_sums import carrier_sums, code_sums
 
 Coding = Callable[[np.ndarray], np.ndarray]
 
@@ -55,7 +56,7 @@ class CarrierLists:
     base: np.ndarray
 
     def sums(self, table: np.ndarray) -> np.ndarray:
-        return kernels.carrier_sums(table, self.ends, self.rows, self.values)
+        return carrier_sums(table, self.ends, self.rows, self.values)
 
     def carriers(self, variant: int) -> tuple[np.ndarray, np.ndarray]:
         own = slice(*self.ends[variant : variant + 2])
@@ -89,7 +90,9 @@ class PackedCalls:
         return cls(words, np.where(inverted[:, None], [0, 1, np.nan, 2], [0, np.nan, -1, -2]), 2.0 * ~inverted)
 
     def sums(self, table: np.ndarray) -> np.ndarray:
-        return kernels.call_sums(table, self.words, self.by_code)
+        is_missing = np.isnan(self.by_code[:, 1:])
+        values = np.where(is_missing, 0, self.by_code[:, 1:])
+        return np.stack([values, values**2, values**3, is_missing], axis=1) @ code_sums(table, self.words)
 
     def carriers(self, variant: int) -> tuple[np.ndarray, np.ndarray]:
         rows = np.empty(32 * self.words.shape[1], dtype=np.uint32)

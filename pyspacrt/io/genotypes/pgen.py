@@ -74,7 +74,7 @@ class PgenFile:
 
     def _is_multiallelic(self, place: int) -> bool:
         places = self._extra_alleles[::2]
-        return places.size > 0 and places[min(np.searchsorted(places, place), places.size - 1)] == place
+        return places.size > 0 and places[min(int(np.searchsorted(places, place)), places.size - 1)] == place
 
     @contextmanager
     def _reading(self, place: int) -> Iterator[None]:
