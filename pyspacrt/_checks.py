@@ -53,11 +53,16 @@ def floats(name: str, values: Any) -> np.ndarray:
     return array if array.flags.writeable else array.copy()
 
 
+def position(index: Any) -> str:
+    """For a message. The R package finds this phrase, and counts from 1."""
+    return f"{index} (counting from 0)"
+
+
 def require(name: str, values: np.ndarray, good: np.ndarray, rule: str) -> None:
     """Raise, naming the first element of `values` that breaks `rule`."""
     if not good.all():
         where = np.unravel_index(np.argmin(good), np.shape(good))
-        place = f"row {where[0]} (counting from 0) holds" if where else "got"
+        place = f"row {position(where[0])} holds" if where else "got"
         raise InputError(f"{name} must {rule}; {place} {values[where]:g}.")
 
 

@@ -1,5 +1,7 @@
 import functools
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -67,5 +69,31 @@ def cli(capsys):
         assert bool(stopped.value.code) == fails, output
         assert "Traceback" not in output and "fault in pyspacrt" not in output, output
         return output
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def r_environment(needs_r, tmp_path_factory):
+    """For an R process that has our R package, and this Python behind it."""
+    needs_r("reticulate", "Matrix")
+    library = tmp_path_factory.mktemp("library")
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("R_")}
+    environment |= {"R_LIBS": str(library), "RETICULATE_PYTHON": sys.executable}
+    source = Path(__file__).parents[1] / "r_bridge" / "rpkg"
+    subprocess.run(["R", "CMD", "INSTALL", "-l", library, source], env=environment, check=True, capture_output=True)
+    return environment
+
+
+@pytest.fixture
+def rscript(needs_r, r_environment, tmp_path):
+    """Runs R code in a new session, and returns what it prints."""
+
+    def run(code, *packages):
+        needs_r(*packages)
+        (script := tmp_path / "script.R").write_text(code, "utf-8")
+        done = subprocess.run(["Rscript", script], env=r_environment, cwd=tmp_path, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr[-3000:]
+        return done.stdout
 
     return run

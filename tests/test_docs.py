@@ -1,8 +1,5 @@
-import os
 import re
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -28,19 +25,11 @@ def test_python_examples_run(code, request, tmp_path, monkeypatch, capsys):
     assert re.search(r"\d", capsys.readouterr().out)
 
 
-def test_the_r_example_finds_stat1(needs_r, shared, tmp_path):
-    needs_r("reticulate", "Matrix")
+def test_the_r_example_takes_a_sceptre_object_to_a_report(rscript, shared, tmp_path):
     (code,) = (code for code in examples("r") if "lowmoi_example_data" in code)
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("R_")}
-    options = {
-        "env": environment | {"R_LIBS": str(tmp_path), "RETICULATE_PYTHON": sys.executable},
-        "check": True,
-        "capture_output": True,
-        "text": True,
-    }
-    subprocess.run(["R", "CMD", "INSTALL", "-l", tmp_path, ROOT / "r_bridge" / "rpkg"], **options)
-    output = subprocess.run(["Rscript", "-"], input=code, cwd=shared / "data" / "papalexi", **options).stdout
-    assert re.search(r"STAT1 +STAT1 +0.29\d+ +2.027\d+e-134", output)
+    shutil.copy(shared / "data" / "papalexi" / "lowmoi_example_data.rda", tmp_path)
+    assert "Positive controls: 9 of 9" in rscript(code, "sceptre")
+    assert "STAT1" in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_links_lead_somewhere():

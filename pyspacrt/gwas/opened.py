@@ -68,7 +68,7 @@ class OpenedCohort:
 
             inputs += grm_files(options.grm)
         elif options.grm is not None:
-            inputs.append(options.grm)
+            inputs += options.grm[::2] if isinstance(options.grm, tuple) else [options.grm]
         return inputs + ([loco_file(options.loco, trait) for trait in self._people.traits] if options.loco else [])
 
     def fit(self, resources: Resources) -> NullModels:

@@ -55,9 +55,11 @@ def _relatives(trait: Trait, context: Context) -> tuple[Trait, Any]:
     if isinstance(grm, str | Path):
         listed = read_grm(grm)
     else:
+        labels = grm.samples if isinstance(grm, Relationships) else grm.index if hasattr(grm, "iloc") else None
+        grm = grm.matrix if isinstance(grm, Relationships) else grm
         values = grm.sparse.to_coo() if hasattr(grm, "sparse") else grm.to_numpy() if hasattr(grm, "iloc") else grm
         matrix = sparse.csc_array(values, dtype=float)
-        labels = list(grm.index if hasattr(grm, "iloc") else context.genotyped.keys)
+        labels = list(context.genotyped.keys if labels is None else labels)
         if matrix.shape != (len(labels),) * 2 or not abs(matrix - matrix.T).max() <= 1e-8:
             raise InputError("grm must be a symmetric matrix with one row for each genotyped sample, or a path.")
         listed = Relationships(labels, None, matrix)

@@ -44,6 +44,15 @@ class StoredMatrix:
         self.kinds = np.array([spelling[kind] for kind in self.kinds], dtype=object)
 
 
+@dataclass(frozen=True)
+class LabelledMatrix:
+    """A sparse matrix with cells in rows, and its labels, for callers that have no AnnData."""
+
+    matrix: Any
+    cells: pd.Index
+    features: pd.Index
+
+
 @dataclass
 class Run:
     """One sequencing run: its gene matrix, then its guide matrix if that is separate."""

@@ -11,7 +11,7 @@ from scipy import sparse
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.io import annotated
-from pyspacrt.io.counts import GENE, Run, Selection, StoredMatrix
+from pyspacrt.io.counts import GENE, LabelledMatrix, Run, Selection, StoredMatrix
 from pyspacrt.io.frames import as_text
 from pyspacrt.models.covariates import is_unlabelled
 
@@ -23,7 +23,9 @@ def open_run(data: Any, selection: Selection, name: str) -> Run:
         return annotated.open_run(name, data, modalities, selection, lambda own: own.obs, partial(_annotated, name))
     selection.require_plain(name)
     cells = features = None
-    if hasattr(data, "iloc"):
+    if isinstance(data, LabelledMatrix):
+        data, cells, features = data.matrix, data.cells, data.features
+    elif hasattr(data, "iloc"):
         frame = pd.DataFrame(data)
         cells, features = frame.index, frame.columns
         is_plain = all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in frame.dtypes)

@@ -66,7 +66,9 @@ def _dressed(values: Any, attributes: dict[str, Any]) -> Any:
         codes = pd.array(values).fillna(0).to_numpy(dtype=int) - 1
         values = pd.Categorical.from_codes(codes, attributes["levels"], ordered="ordered" in classes)
     if "pyspacrt_scalar" in classes:
-        return None if pd.isna(values[0]) else values.tolist()[0]
+        value = None if pd.isna(values[0]) else values.tolist()[0]
+        # R's integers end at 2^31, so a larger seed or size is a double.
+        return int(value) if isinstance(value, float) and value.is_integer() and 2**31 <= value <= 2**63 else value
     if isinstance(values, list):
         if "data.frame" in classes:
             rows = attributes["row.names"]  # R's row numbers are no labels.
@@ -150,6 +152,8 @@ def _undressed(value: Any) -> tuple[int, Any, dict[str, Any]]:
 
 
 def _atomic(values: Any) -> tuple[int, Any]:
+    if isinstance(values, np.ndarray) and values.dtype.kind == "f":  # The commonest case, without pandas' overhead.
+        return _DOUBLE, np.where(np.isnan(values), _NA_DOUBLE, values.astype("<f8", copy=False))
     column = pd.Series(values).infer_objects()
     kind, missing = column.dtype.kind, column.isna().to_numpy()
     if kind not in "biuf":

@@ -85,6 +85,21 @@ def _central_coordinates(series: np.ndarray, t: float, sign: float) -> tuple[flo
 
 
 @kernel
+def tail_formula(r: float, u: float, correction: float, barndorff: bool) -> float:
+    """The log tail away from zero, or NaN outside (0, 1). r^2 = 2 (t s - K), u^2 = t^2 K'', correction = 1/u - 1/r.
+
+    Lugannani and Rice's is 1 - Phi(r) + phi(r) correction, and Barndorff-Nielsen's is 1 - Phi(r + log(u / r) / r).
+    """
+    if barndorff:
+        # u / r = 1 - u * correction, which keeps log(u / r) / r exact near zero.
+        shifted = r + (math.log1p(-u * correction) / r if r > 0 else -correction)
+        log_tail = _log_normal_tail(shifted, 0.0)
+    else:
+        log_tail = _log_normal_tail(r, correction)
+    return log_tail if log_tail < 0 else np.nan
+
+
+@kernel
 def outer_tail(
     terms: tuple, series: np.ndarray, s: float, start: float, reach: float, barndorff: bool
 ) -> tuple[float, float, float, float]:
@@ -107,10 +122,4 @@ def outer_tail(
     else:
         r, u = np.sqrt(2 * (t * s - cgf_value(terms, series, t))), abs(t) * np.sqrt(curvature)
         correction = 1 / u - 1 / r
-    if barndorff:
-        # u / r = 1 - u * correction, which keeps log(u / r) / r exact near zero.
-        shifted = r + (math.log1p(-u * correction) / r if r > 0 else -correction)
-        log_tail = _log_normal_tail(shifted, 0.0)
-    else:
-        log_tail = _log_normal_tail(r, correction)
-    return (log_tail if log_tail < 0 else np.nan), t, curvature, r
+    return tail_formula(r, u, correction, barndorff), t, curvature, r

@@ -69,7 +69,8 @@ def _from_frame(z: Any, n: int, name: str) -> Covariates:
         title = f"{name} column {str(label)!r}"
         if column.isna().any():
             row = int(np.argmax(column.isna().to_numpy()))
-            raise InputError(f"{title} is missing (NaN) in row {row} ({frame.index[row]}); drop or impute it.")
+            named = "" if is_unlabelled(frame.index) else f", {str(frame.index[row])!r}"
+            raise InputError(f"{title} is missing (NaN) in row {_checks.position(row)}{named}; drop or impute it.")
         if pd.api.types.is_numeric_dtype(column.dtype):
             parsed.numeric.append((str(label), _checks.finite(title, column)))
             continue

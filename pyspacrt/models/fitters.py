@@ -18,10 +18,10 @@ from pyspacrt.models.lasso import Lasso, lasso_means
 class Dataset:
     """Checked x, y and z, with the design built once and only if a fit needs it."""
 
-    def __init__(self, x: Any, y: Any, z: Any) -> None:
+    def __init__(self, x: Any, y: Any, z: Any, z_name: str = "z") -> None:
         self.x = _checks.vector("x", x)
         self.y = _checks.vector("y", y, self.x.size)
-        self.covariates = parse_covariates(z, self.x.size)
+        self.covariates = parse_covariates(z, self.x.size, z_name)
         labelled = [(name, v.index) for name, v in (("x", x), ("y", y), ("z", z)) if hasattr(v, "iloc")]
         for later, earlier in zip(labelled[1:], labelled, strict=False):
             order = row_order(*later, *earlier)

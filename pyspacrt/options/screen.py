@@ -7,6 +7,7 @@ from pyspacrt.options.declare import option
 from pyspacrt.options.scan import CommonOptions
 
 TESTS = ("spacrt", "gcm", "score", "dcrt")
+CORRECTIONS = ("bh", "by", "bonferroni", "holm", "hochberg", "none")
 GENE_FITS = ("once", "pair")
 ASSIGNMENT_METHODS = ("threshold", "maximum", "mixture")
 
@@ -39,6 +40,7 @@ class ScreenOptions(CommonOptions):
     )
     categorical: tuple[str, ...] = option((), "Numeric covariates that are labels.", "names")
     formula: str | None = option(None, "Replaces all default covariates, as '~ log(response_depth) + C(batch)'.")
+    adjust_depth: bool = option(True, "Add depth to the covariates. Turn this off only if they hold it already.")
     max_gene_share: float = option(0.05, "Leave larger genes out of the depth covariate.", "number", low=0, high=1)
     guide_load: str | None = option(
         None,
@@ -74,4 +76,5 @@ class ScreenOptions(CommonOptions):
         choices=GENE_FITS,
         unset="once from 100,000 pairs up",
     )
-    fdr: float = option(0.1, "The Benjamini-Hochberg level.", "number", low=0, high=1)
+    fdr: float = option(0.1, "The level at which a q-value is significant.", "number", low=0, high=1)
+    correction: str = option("bh", "How q-values allow for the number of tests.", choices=CORRECTIONS)

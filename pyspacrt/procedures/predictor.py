@@ -9,11 +9,13 @@ import numpy as np
 
 from pyspacrt.models.families import Fit, check_possible
 from pyspacrt.models.fitters import Dataset
+from pyspacrt.options.shared_docs import with_shared_docs
 from pyspacrt.tails.engine import TailOptions, evaluate, normal_log_pvalue, studentised
 from pyspacrt.tails.result import Result, without_test
 from pyspacrt.tails.sums import WeightedSum
 
 
+@with_shared_docs
 def spacrt(
     x: Any,
     y: Any,
@@ -41,21 +43,26 @@ def spacrt(
 
     Parameters
     ----------
-    x, y : one value a row.
-    z : covariates, as an array or a data frame. An intercept is added, and text columns are expanded.
-    family_x, family_y : "binomial" (0/1), "genotype" (0/1/2), "poisson", "negative_binomial" or "gaussian".
-    fit_x, fit_y : "glm", "lasso" or `Lasso(...)`, "random_forest", an array of fitted means, a scikit-learn
-        estimator, a fitted statsmodels result, or a callable `(values, z) -> means`.
-    offset_x, offset_y : added to the linear predictor.
-    dispersion_x, dispersion_y : "two_step", "joint", or a known eta in Var = mean (1 + eta mean).
-    alternative, two_sided, tail, fallback, rtol, n_resamples, rng : as in `tail_probability`;
-        `fallback` may also be "gcm".
+    SHARED
+
+    Returns
+    -------
+    Result
+        The p-value, and how it was reached.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> result = ps.spacrt(*ps.simulate.crispr(rng=0))
+    >>> 0 < result.pvalue <= 1, result.status
+    (True, 'ok')
     """
     options = TailOptions(alternative, two_sided, tail, fallback, rtol, n_resamples, rng)
     models = (family_x, fit_x, offset_x, dispersion_x), (family_y, fit_y, offset_y, dispersion_y)
     return _fit_and_test(Dataset(x, y, z), *models, resample_predictor, options)
 
 
+@with_shared_docs
 def dcrt(
     x: Any,
     y: Any,
@@ -74,10 +81,28 @@ def dcrt(
     n_resamples: int = 9999,
     rng: Any = None,
 ) -> Result:
-    """The distilled conditional randomisation test: `spacrt` with `n_resamples` Monte Carlo draws."""
+    """The distilled conditional randomisation test: `spacrt` with `n_resamples` Monte Carlo draws.
+
+    Parameters
+    ----------
+    SHARED
+
+    Returns
+    -------
+    Result
+        The p-value, and how it was reached.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> result = ps.dcrt(*ps.simulate.crispr(rng=0), n_resamples=99, rng=0)
+    >>> 0 < result.pvalue <= 1, result.status
+    (True, 'ok')
+    """
     return spacrt(**locals(), tail="monte_carlo")
 
 
+@with_shared_docs
 def gcm(
     x: Any,
     y: Any,
@@ -94,7 +119,24 @@ def gcm(
     alternative: str = "two-sided",
     two_sided: str = "double",
 ) -> Result:
-    """The generalised covariance measure test: `spacrt`'s S, studentised and referred to the normal law."""
+    """The generalised covariance measure test: `spacrt`'s S, studentised and referred to the normal law.
+
+    Parameters
+    ----------
+    SHARED
+
+    Returns
+    -------
+    Result
+        The p-value, and how it was reached.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> result = ps.gcm(*ps.simulate.crispr(rng=0))
+    >>> 0 < result.pvalue <= 1, result.status
+    (True, 'ok')
+    """
     models = (family_x, fit_x, offset_x, dispersion_x), (family_y, fit_y, offset_y, dispersion_y)
     return _fit_and_test(Dataset(x, y, z), *models, studentise_products, TailOptions(alternative, two_sided))
 

@@ -10,6 +10,7 @@ from pyspacrt import _checks
 from pyspacrt.models.design import Design, Projection
 from pyspacrt.models.families import Fit, check_possible
 from pyspacrt.models.fitters import Dataset
+from pyspacrt.options.shared_docs import with_shared_docs
 from pyspacrt.tails import laws
 from pyspacrt.tails.engine import TailOptions, evaluate
 from pyspacrt.tails.result import Result, without_test
@@ -50,6 +51,7 @@ def _test(data: Dataset, model: tuple, options: TailOptions, multiplier: laws.La
     return EfficientScore(data.design, data.y, fit).test(data.x, options, multiplier)
 
 
+@with_shared_docs
 def glm_rr(
     x: Any,
     y: Any,
@@ -69,13 +71,27 @@ def glm_rr(
 ) -> Result:
     """GLM response resampling (the paper's Example 1): test x's coefficient by redrawing y from its null fit.
 
-    x is any numeric predictor. `family`, `fit`, `offset` and `dispersion` describe y's model, as in `spacrt`;
-    the other options are those of `tail_probability`.
+    Parameters
+    ----------
+    SHARED
+
+    Returns
+    -------
+    Result
+        The p-value, and how it was reached.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> result = ps.glm_rr(*ps.simulate.gwas(rng=0))
+    >>> 0 < result.pvalue <= 1, result.status
+    (True, 'ok')
     """
     options = TailOptions(alternative, two_sided, tail, fallback, rtol, n_resamples, rng)
     return _test(Dataset(x, y, z), (family, fit, offset, dispersion), options)
 
 
+@with_shared_docs
 def score_test(
     x: Any,
     y: Any,
@@ -88,10 +104,28 @@ def score_test(
     alternative: str = "two-sided",
     two_sided: str = "double",
 ) -> Result:
-    """Rao's score test: `glm_rr` with the normal tail."""
+    """Rao's score test: `glm_rr` with the normal tail.
+
+    Parameters
+    ----------
+    SHARED
+
+    Returns
+    -------
+    Result
+        The p-value, and how it was reached.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> result = ps.score_test(*ps.simulate.crispr(rng=0))
+    >>> 0 < result.pvalue <= 1, result.status
+    (True, 'ok')
+    """
     return glm_rr(**locals(), tail="normal")
 
 
+@with_shared_docs
 def wild_bootstrap(
     x: Any,
     y: Any,
@@ -112,13 +146,30 @@ def wild_bootstrap(
 ) -> Result:
     """The score bootstrap: each term of `glm_rr`'s score is multiplied by a draw with mean 0 and variance 1.
 
-    `multiplier` is "mammen" (two points, which keep the terms' skew), "rademacher" or "normal".
+    Parameters
+    ----------
+    multiplier
+        "mammen" (two points, which keep the terms' skew), "rademacher" or "normal".
+    SHARED
+
+    Returns
+    -------
+    Result
+        The p-value, and how it was reached.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> result = ps.wild_bootstrap(*ps.simulate.gwas(rng=0))
+    >>> 0 < result.pvalue <= 1, result.status
+    (True, 'ok')
     """
     options = TailOptions(alternative, two_sided, tail, fallback, rtol, n_resamples, rng)
     law = _MULTIPLIERS[_checks.choice("multiplier", multiplier, _MULTIPLIERS)]()
     return _test(Dataset(x, y, z), (family, fit, offset, dispersion), options, law)
 
 
+@with_shared_docs
 def sign_flip(
     x: Any,
     y: Any,
@@ -136,5 +187,22 @@ def sign_flip(
     n_resamples: int = 9999,
     rng: Any = None,
 ) -> Result:
-    """The sign-flipping score test: each term of `glm_rr`'s score gets a random sign."""
+    """The sign-flipping score test: each term of `glm_rr`'s score gets a random sign.
+
+    Parameters
+    ----------
+    SHARED
+
+    Returns
+    -------
+    Result
+        The p-value, and how it was reached.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> result = ps.sign_flip(*ps.simulate.gwas(rng=0))
+    >>> 0 < result.pvalue <= 1, result.status
+    (True, 'ok')
+    """
     return wild_bootstrap(**locals(), multiplier="rademacher")

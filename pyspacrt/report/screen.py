@@ -10,6 +10,7 @@ from pyspacrt.report import page, plots
 from pyspacrt.report.digest import Digest, digest
 from pyspacrt.report.hit_table import hit_table
 from pyspacrt.report.runs import Report, top_table
+from pyspacrt.scan.fdr import CORRECTION_NAMES
 from pyspacrt.scan.outcomes import plain_text
 from pyspacrt.scan.stored import StoredRun
 
@@ -28,7 +29,7 @@ class ScreenReport(Report):
         }
 
     def lines(self) -> list[str]:
-        summary, results = self.summary, self.tables["results"]
+        summary, results, settings = self.summary, self.tables["results"], self.run.manifest["settings"]
         removed = "; ".join(f"{reason}: {count:,}" for reason, count in summary["cells_removed"])
         controls = summary["control_cells"]
         lines = [
@@ -46,7 +47,8 @@ class ScreenReport(Report):
             )
         lines.append(
             f"Pairs: {results.total:,} ({results.status_line()}); "
-            f"{results.significant:,} significant at FDR {self.run.manifest['settings']['fdr']:g}."
+            f"{results.significant:,} significant at {CORRECTION_NAMES[settings.get('correction', 'bh')]} "
+            f"{settings['fdr']:g}."
         )
         if results.refitted:
             lines.append(f"{results.refitted:,} pairs got a fit of their own, since the control cells did not suffice.")

@@ -12,6 +12,7 @@ from itertools import islice
 from typing import Any
 
 from pyspacrt import _checks
+from pyspacrt.scan.interrupt import Stoppable
 
 _lock = threading.Lock()
 _blas: dict[str, Any] = {"users": 0}
@@ -56,13 +57,18 @@ def run_blocks(
         if threads == 1:
             yield from ((number, function(shared, block)) for number, block in blocks)
             return
-        pool = ThreadPoolExecutor(threads)
+        pool, calls = ThreadPoolExecutor(threads), Stoppable()
+        submit = partial(pool.submit, calls.call, function, shared)
         try:
-            yield from _windowed(
-                lambda block: pool.submit(function, shared, block), wait, iter(blocks), lambda: threads + 1
-            )
+            yield from _windowed(submit, _wait_briefly, iter(blocks), lambda: threads + 1)
         finally:
+            calls.stop()  # After an error or Ctrl-C, the blocks in hand are not waited for.
             pool.shutdown(cancel_futures=True)
+
+
+def _wait_briefly(futures: list[Any], return_when: str) -> Any:
+    """A thread that waits without end could not itself be stopped."""
+    return wait(futures, 0.1, return_when)
 
 
 def _windowed(
@@ -100,8 +106,17 @@ def _on_cluster(
     yield from _windowed(submit, distributed.wait, blocks, lambda: 2 + 2 * sum(client.nthreads().values()))
 
 
-def with_progress(items: Iterable[Any], total: int | None, label: str, show: bool | None) -> Iterable[Any]:
-    """`show=None` draws the bar only on a terminal."""
+Progress = bool | Callable[[str, int, int], None] | None
+"""Whether to draw a bar (None: only on a terminal); or a function to be told the step, the blocks done and all."""
+
+
+def with_progress(items: Iterable[Any], total: int, label: str, show: Progress) -> Iterator[Any]:
+    if callable(show):
+        show(label, 0, total)
+        for done, item in enumerate(items, 1):
+            show(label, done, total)
+            yield item
+        return
     from tqdm import tqdm
 
-    return tqdm(items, desc=label, total=total, unit="block", leave=False, disable=None if show is None else not show)
+    yield from tqdm(items, label, total, unit="block", leave=False, disable=None if show is None else not show)

@@ -1,32 +1,59 @@
-"""Benjamini-Hochberg q-values over a whole run, in 8 bytes a test."""
+"""P-values adjusted for a whole run's tests, as by R's `p.adjust`, in 8 bytes a test."""
 
 import numpy as np
 import pandas as pd
 
 _STEP = 1 << 20
+CORRECTION_NAMES = {
+    "bh": "FDR",
+    "by": "Benjamini-Yekutieli FDR",
+    "bonferroni": "Bonferroni level",
+    "holm": "Holm level",
+    "hochberg": "Hochberg level",
+    "none": "unadjusted level",
+}
 
 
 class QValues:
     """Takes over `p_values`, in which NaN marks a test that was not made."""
 
-    def __init__(self, p_values: np.ndarray) -> None:
+    def __init__(self, p_values: np.ndarray, correction: str = "bh") -> None:
         p_values.sort()
-        tested = int(np.searchsorted(p_values, np.inf))
+        self._tested, self._correction = int(np.searchsorted(p_values, np.inf)), correction
+        # A stepwise q is a step function of p, so only its corners are kept.
+        if correction == "holm":
+            self._corners, self._levels = self._step_down(p_values[: self._tested])
+        elif correction not in ("bonferroni", "none"):
+            self._corners, self._levels = self._step_up(p_values)
+
+    def _step_up(self, ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        tested, factor = self._tested, float(self._tested)
+        if self._correction == "by":
+            from scipy.special import digamma
+
+            factor *= digamma(tested + 1) + np.euler_gamma
         corners, levels, least = [np.array([np.inf])], [np.array([1.0])], 1.0
-        # q is a step function of p. Only its corners are kept, found from the largest p down.
         for stop in range(tested, 0, -_STEP):
-            p = p_values[max(stop - _STEP, 0) : stop][::-1]
-            q = p * tested / np.arange(stop, stop - p.size, -1)
+            p = ordered[max(stop - _STEP, 0) : stop][::-1]
+            ranks = np.arange(stop, stop - p.size, -1)
+            q = p * (tested + 1 - ranks) if self._correction == "hochberg" else p * factor / ranks
             running = np.minimum.accumulate(np.append(least, q))
             lowers = running[1:] < running[:-1]
             corners.append(p[lowers])
             levels.append(q[lowers])
             least = running[-1]
-        self._corners, self._levels = np.concatenate(corners)[::-1], np.concatenate(levels)[::-1]
+        return np.concatenate(corners)[::-1], np.concatenate(levels)[::-1]
+
+    def _step_down(self, ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        running = np.maximum.accumulate(ordered * np.arange(self._tested, 0, -1))
+        return np.append(ordered[running < 1], np.inf), np.append(running[running < 1], 1.0)
 
     def add_to(self, frame: pd.DataFrame, fdr: float) -> pd.DataFrame:
         p = frame["p_value"].to_numpy()
-        q = np.where(np.isnan(p), np.nan, self._levels[np.searchsorted(self._corners, np.nan_to_num(p))])
+        if self._correction in ("bonferroni", "none"):
+            q = np.minimum(p * (self._tested if self._correction == "bonferroni" else 1), 1)
+        else:
+            q = np.where(np.isnan(p), np.nan, self._levels[np.searchsorted(self._corners, np.nan_to_num(p))])
         place = frame.columns.get_loc("neg_log_10_p_value") + 1
         frame.insert(place, "significant", q <= fdr)
         frame.insert(place, "q_value", q)

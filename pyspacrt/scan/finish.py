@@ -51,7 +51,8 @@ def tables_in_memory(frames: Iterable[pd.DataFrame], tables: list[dict[str, Any]
     finished = {}
     for table in tables:
         frame = _in_order(joined(parts.pop(table["name"])))
-        finished[table["name"]] = QValues(frame["p_value"].to_numpy(copy=True)).add_to(frame, table["fdr"])
+        q_values = QValues(frame["p_value"].to_numpy(copy=True), table.get("correction", "bh"))
+        finished[table["name"]] = q_values.add_to(frame, table["fdr"])
     return finished
 
 
@@ -74,7 +75,7 @@ def _with_q_values(folder: RunFolder, table: dict[str, Any]) -> Iterator[pd.Data
     p_values = np.empty(last - first)
     for frame in parts(["row", "p_value"]):
         p_values[frame["row"] - first] = frame["p_value"]
-    q_values = QValues(p_values)
+    q_values = QValues(p_values, table.get("correction", "bh"))
     del p_values
     for frame in parts() if table["in_order"] else [joined(parts())]:
         yield q_values.add_to(_in_order(frame), table["fdr"])

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from pyspacrt.io.results import joined
-from pyspacrt.scan.execute import run_blocks, with_progress
+from pyspacrt.scan.execute import Progress, run_blocks, with_progress
 from pyspacrt.scan.folder import RunFolder
 from pyspacrt.scan.outcomes import plain_text
 
@@ -19,7 +19,7 @@ class Resources:
     threads: int
     memory: str | int | None
     client: Any = None
-    progress: bool | None = None
+    progress: Progress = None
     shard: tuple[int, int] = (1, 1)
 
 

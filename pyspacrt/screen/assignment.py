@@ -9,7 +9,7 @@ from scipy import sparse
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.io.count_formats import open_run
-from pyspacrt.io.counts import GUIDE, Selection
+from pyspacrt.io.counts import GUIDE, LabelledMatrix, Selection
 from pyspacrt.options.screen import ASSIGNMENT_METHODS
 from pyspacrt.screen.columns import Columns
 from pyspacrt.screen.counts_check import checked_pieces
@@ -120,6 +120,8 @@ def _like(umis: Any, called: sparse.csc_array, barcodes: pd.Index, ids: np.ndarr
         return type(umis)(sparse.csr_matrix(called), obs=umis.obs.copy(), var=umis.var.iloc[columns].copy())
     if isinstance(umis, pd.DataFrame):
         return pd.DataFrame(called.toarray(), umis.index, umis.columns)
+    if isinstance(umis, LabelledMatrix):
+        return called
     if sparse.issparse(umis):
         return type(umis)(called)
     return called.toarray() if isinstance(umis, np.ndarray | list) else pd.DataFrame(called.toarray(), barcodes, ids)

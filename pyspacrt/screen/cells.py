@@ -63,6 +63,7 @@ class CellCovariates:
 
     def __init__(self, experiment: Experiment, table: CellTable | None, options: ScreenOptions) -> None:
         self._formula, self._several_runs = options.formula, len(experiment.runs) > 1
+        self._adjusts_depth = options.adjust_depth
         label = table and options.perturbation and table.find(options.perturbation)
         own = [name for name in table.columns if name != label] if table else []
         named = own if options.covariates is None else options.covariates
@@ -103,7 +104,8 @@ class CellCovariates:
         if self._formula:
             return apply_formula(self._formula, frame)
         umis = "response_n_umis" if depth["response_depth"].equals(depth["response_n_umis"]) else "response_depth"
-        logs = {f"log({name})": np.log(depth[name].to_numpy()[cells]) for name in (umis, "response_n_nonzero")}
+        measures = (umis, "response_n_nonzero") if self._adjusts_depth else ()
+        logs = {f"log({name})": np.log(depth[name].to_numpy()[cells]) for name in measures}
         names = dict.fromkeys(["run"] * self._several_runs + self._names)
         return pd.DataFrame(logs | {name: frame[name] for name in names}, index=frame.index)
 

@@ -116,7 +116,8 @@ def _require_entries(name: str, labelled: Labelled, largest: float, rule: str, a
     if bad := first_bad_entry(labelled.matrix, largest):
         row, column, value = bad
         raise InputError(
-            f"{name} must be {rule}; row {row}, column {labelled.names[column]!r} holds {value:g}. {advice()}"
+            f"{name} must be {rule}; cell {_checks.position(row)} holds {value:g} for {labelled.names[column]!r}. "
+            + advice()
         )
 
 

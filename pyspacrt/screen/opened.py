@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt._checks import InputError
-from pyspacrt.io.counts import Selection
+from pyspacrt.io.counts import LabelledMatrix, Selection
 from pyspacrt.options.screen import ScreenOptions
 from pyspacrt.scan.identity import input_name
 from pyspacrt.screen import cis, selection
@@ -117,7 +117,11 @@ def _is_matrix(assignments: Any) -> bool:
         return all(pd.api.types.is_numeric_dtype(kind) for kind in assignments.dtypes) and bool(
             assignments.isin([0, 1]).all(axis=None)
         )
-    return hasattr(assignments, "tocsc") or hasattr(assignments, "var_names") or isinstance(assignments, np.ndarray)
+    return (
+        hasattr(assignments, "tocsc")
+        or hasattr(assignments, "var_names")
+        or isinstance(assignments, np.ndarray | LabelledMatrix)
+    )
 
 
 def _require_consistent(options: ScreenOptions) -> None:

@@ -159,8 +159,9 @@ class PreparedScreen:
         grid_targets = 0 if opened.discovery else opened.units.count
         self.plan = PairPlan(self.assigned.shape[0], n_genes, grid_targets, *np.hstack(list(parts.values())))
         ends = [0, *(self.plan.grid_rows + np.cumsum([pairs.gene.size for pairs in parts.values()])).tolist()]
+        level = {"fdr": options.fdr, "correction": options.correction}
         self.tables: list[dict[str, Any]] = [
-            {"name": name, "rows": ends[k : k + 2], "in_order": k == 0 and not opened.discovery, "fdr": options.fdr}
+            {"name": name, "rows": ends[k : k + 2], "in_order": k == 0 and not opened.discovery, **level}
             for k, name in enumerate(parts)
             if ends[k + 1] > ends[k]
         ]
@@ -183,6 +184,7 @@ class PreparedScreen:
     def _summary(self, covariates: list[str], guide_load: str, dominant: np.ndarray) -> dict[str, Any]:
         opened, screen = self.opened, self.screen
         counts, edges = np.histogram(np.log10(self._depth["response_n_umis"].to_numpy()[screen.cells]), 40)
+        has_own_depth = opened.options.formula or not opened.options.adjust_depth
         removed = pd.Series(self._removed_for).value_counts(sort=False).drop("")
         return {
             "cells": screen.n_stored,
@@ -198,7 +200,7 @@ class PreparedScreen:
             "control": self.control,
             "guide_load": guide_load,
             "gene_fit": self.settings.gene_fit,
-            "genes_outside_depth": [] if opened.options.formula else opened.experiment.gene_names[dominant].tolist(),
+            "genes_outside_depth": [] if has_own_depth else opened.experiment.gene_names[dominant].tolist(),
             "notes": self._notes,
             "log10_umis": {"counts": counts.tolist(), "edges": edges.tolist()},
             "guides_per_cell": np.bincount(self.assignment.detected).tolist(),

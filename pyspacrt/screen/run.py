@@ -8,6 +8,8 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt.models.covariates import parse_covariates
+from pyspacrt.options.screen import CORRECTIONS
+from pyspacrt.options.shared_docs import with_shared_docs
 from pyspacrt.scan.execute import thread_count
 from pyspacrt.scan.finish import tables_in_memory
 from pyspacrt.scan.job import Resources
@@ -19,6 +21,7 @@ from pyspacrt.screen.pairs import PairPlan, locate
 from pyspacrt.screen.table import checked_settings
 
 
+@with_shared_docs
 def run_screen(
     counts: Any,
     perturbations: Any,
@@ -44,36 +47,60 @@ def run_screen(
     min_nonzero_trt: int = 0,
     min_nonzero_cntrl: int = 0,
     fdr: float = 0.1,
+    correction: str = "bh",
     effect_size: str = "fitted",
     threads: int | None = None,
     memory: str | int | None = None,
     client: Any = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """Test perturbation-gene pairs. Returns one row a pair, in the order asked; see docs/screens.md.
+    """Test perturbation-gene pairs, on assignments and covariates that are ready. See docs/screens.md.
 
     Parameters
     ----------
-    counts : raw UMI counts, cells by genes: AnnData, a data frame, or a dense or sparse matrix.
-    perturbations : 0 or 1, cells by targets, in any of the same forms. Labelled rows are matched by label.
-    covariates : an array or data frame; with AnnData counts, also a list of `obs` columns.
-    pairs : a table with `response_id` and `grna_target`. None means every pair.
-    gene_names, target_names : labels for the columns of a bare matrix.
-    layer : the AnnData layer that holds the counts.
-    formula : builds the covariates from the columns of `covariates` (or of `obs`), as "~ log(depth) + batch".
-    control_targets : the non-targeting targets. If given, each target is compared with the cells that have
-        only those, and not with all other cells.
-    gene_fit : with `control_targets`, "pair" fits the gene anew for each pair. "once" fits it on the control cells,
-        which is far faster; the table then has compact columns, and says in `gene_fit` which pairs were refitted.
-    test : "spacrt", "gcm", "score" or "dcrt".
-    dispersion, alternative, two_sided, tail, fallback, rtol, n_resamples, rng : as in `spacrt`.
-    refine_below : p-values that are surely above this keep the saddlepoint. The default is 0.01 with
-        tail="checked" and 0.05 with "auto".
-    min_nonzero_trt, min_nonzero_cntrl : pairs with fewer expressing cells get the status "filtered".
-    fdr : the Benjamini-Hochberg level for `significant`.
-    effect_size : "fitted" is a consistent fold change; "one_step" is observed over fitted counts, as in 0.1.0.
-    threads, memory, client, progress : the cores (default all), the working memory, a Dask client, and
-        whether to draw a bar (default: on a terminal).
+    counts
+        Raw UMI counts, cells by genes: AnnData, a data frame, or a dense or sparse matrix.
+    perturbations
+        0 or 1, cells by targets, in any of the same forms. Labelled rows are matched by label.
+    covariates
+        An array or data frame; with AnnData counts, also a list of `obs` columns.
+    pairs
+        A table with `response_id` and `grna_target`. None means every pair.
+    gene_names, target_names
+        Labels for the genes and the targets of bare matrices.
+    layer
+        The AnnData layer that holds the counts.
+    formula
+        Builds the covariates from the columns of `covariates` (or of `obs`), as "~ log(depth) + batch".
+    control_targets
+        The non-targeting targets. If given, each target is compared with the cells that have only those, and not with
+        all other cells.
+    gene_fit
+        With `control_targets`, "pair" fits the gene anew for each pair. "once" fits it on the control cells, which is
+        far faster; the table then has compact columns, and says in `gene_fit` which pairs were refitted.
+    test
+        "spacrt", "gcm", "score" or "dcrt".
+    min_nonzero_trt, min_nonzero_cntrl
+        Pairs with fewer expressing cells get the status "filtered".
+    fdr
+        The level at which a q-value is significant.
+    correction
+        How q-values allow for the number of tests: "bh", "by", "bonferroni", "holm", "hochberg" or "none".
+    effect_size
+        "fitted" is a consistent fold change; "one_step" is observed over fitted counts, as in 0.1.0.
+    SHARED
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row a pair, in the order asked.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> screen = ps.simulate.screen(2000, 5, 3, 4, rng=0)
+    >>> len(ps.run_screen(screen.counts, screen.perturbations, screen.covariates))
+    15
     """
     settings = checked_settings(
         test,
@@ -92,6 +119,7 @@ def run_screen(
         seed=seed_from(rng),
     )
     _checks.number("fdr", fdr, 0, 1)
+    _checks.choice("correction", correction, CORRECTIONS)
     resources = Resources(thread_count(threads), memory, client, progress)
     inputs = checked_inputs(counts, perturbations, covariates, gene_names, target_names, layer, formula)
     genes, targets = inputs.genes, inputs.targets
@@ -106,6 +134,6 @@ def run_screen(
     screen = Screen(
         MatrixGenes(genes.matrix), genes.names, n, np.arange(n), parsed, targets.matrix, targets.names, controls
     )
-    table = {"name": "results", "rows": [0, plan.size], "fdr": fdr}
+    table = {"name": "results", "rows": [0, plan.size], "fdr": fdr, "correction": correction}
     frame = tables_in_memory(screen_job(screen, plan, settings, resources).frames(resources), [table])["results"]
     return frame if gene_fit == "once" else plain_text(frame)

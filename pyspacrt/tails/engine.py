@@ -12,6 +12,7 @@ from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.kernels.saddlepoint import log_normal_tails
 from pyspacrt.options.scan import TAILS
+from pyspacrt.options.shared_docs import with_shared_docs
 from pyspacrt.tails import trust
 from pyspacrt.tails.coins import coins_tail
 from pyspacrt.tails.laws import Law, Normal
@@ -80,6 +81,7 @@ class Outcome(NamedTuple):
     log_bounds: tuple[float, float] | None = None
 
 
+@with_shared_docs
 def tail_probability(
     law: Law,
     weights: ArrayLike,
@@ -97,17 +99,27 @@ def tail_probability(
 
     Parameters
     ----------
-    law : the law of the independent W, from `pyspacrt.laws`.
-    weights : one fixed weight an observation.
-    statistic : the observed, centred sum.
-    alternative : "greater", "less" or "two-sided". Both tails include `statistic` itself.
-    two_sided : "double" is twice the smaller tail; "outward" is P(S >= |s|) + P(S <= -|s|).
-    tail : "checked" is the saddlepoint, replaced by the exact tail where it is wrong about a p-value that could be
-        under 0.01. The others are "saddlepoint" (Lugannani-Rice, unchecked), "barndorff_nielsen", "exact", "auto",
-        "monte_carlo" and "normal".
-    fallback : what a failed saddlepoint gives: the "exact" tail, or "one".
-    rtol : the relative width that an exact tail's bounds aim for.
-    n_resamples, rng : the number of Monte Carlo draws, and their seed or generator.
+    law
+        The law of the independent W, from `pyspacrt.laws`.
+    weights
+        One fixed weight an observation.
+    statistic
+        The observed, centred sum.
+    fallback
+        What a failed saddlepoint gives: the "exact" tail, or "one".
+    SHARED
+
+    Returns
+    -------
+    Result
+        The p-value, and how it was reached.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> ten_heads = ps.tail_probability(ps.laws.Bernoulli(0.5), [1] * 10, 5, tail="exact")
+    >>> round(1 / ten_heads.pvalue)
+    1024
     """
     options = TailOptions(alternative, two_sided, tail, fallback, rtol, n_resamples, rng)
     if not isinstance(law, Law):

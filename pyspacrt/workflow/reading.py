@@ -18,6 +18,8 @@ from pyspacrt.workflow.study import Study
 class GwasStudy(Study):
     """A finished GWAS. docs/gwas.md describes the columns of `results`."""
 
+    _TABLES = ("results", "lead_variants")
+
     @cached_property
     def lead_variants(self) -> pd.DataFrame:
         """The strongest variant of each locus that has p < 5e-8."""

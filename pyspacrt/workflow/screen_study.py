@@ -18,6 +18,8 @@ _CODED = {"tail": TAILS, "status": STATUSES, "gene_fit": GENE_FITS}
 class ScreenStudy(Study):
     """What `analyze_screen` and `read_run` return. docs/screens.md describes the tables' columns."""
 
+    _TABLES = ("results", "calibration", "power", "assignments", "cells", "guide_effects")
+
     def _new_report(self) -> ScreenReport:
         return ScreenReport(self._run)
 

@@ -22,6 +22,8 @@ _PLAIN_ROWS = 2_000_000
 class Study(ABC):
     """Tables are read when first asked for."""
 
+    _TABLES: tuple[str, ...] = ("results",)
+
     def __init__(self, run: StoredRun, shard: tuple[int, int] | None = None, written: Sequence[str] = ()) -> None:
         self._run, self._shard, self._written = run, shard, written
 
@@ -41,6 +43,12 @@ class Study(ABC):
         self._require_whole()
         frame = self._run.table(name)
         return plain_text(frame) if len(frame) <= _PLAIN_ROWS and "gene_fit" not in frame else frame
+
+    def _stored_tables(self) -> dict[str, pd.DataFrame]:
+        """The public tables, and the others that a report reads."""
+        tables = {name: getattr(self, name) for name in self._TABLES}
+        others = [*(table["name"] for table in self._run.manifest["tables"]), "genes"]
+        return tables | {name: self._table(name) for name in others if name not in tables and self._run.has(name)}
 
     @cached_property
     def results(self) -> pd.DataFrame:

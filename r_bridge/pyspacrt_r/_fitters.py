@@ -21,8 +21,23 @@ class RFit(NamedTuple):
     penalty: float | None = None
 
 
-def _covariates(z: Any) -> Any:
-    return z.to_frame() if hasattr(z, "to_frame") else z if z is None or hasattr(z, "iloc") else _checks.finite("z", z)
+def _covariates(z: Any, n: int) -> Any:
+    """Whatever the native functions take, as a frame of numbers and factors."""
+    import pandas as pd
+
+    from pyspacrt.models.covariates import parse_covariates
+
+    parsed = parse_covariates(z, n)
+    is_named = hasattr(z, "iloc") or isinstance(z, dict)
+    columns: dict[str, Any] = {name if is_named else f"V{k}": own for k, (name, own) in enumerate(parsed.numeric, 1)}
+    # R refuses a factor with one level, which is just a constant.
+    factors = (factor for factor in parsed.factors if len(factor.levels) > 1)
+    columns |= {factor.name: pd.Categorical.from_codes(factor.codes, factor.levels) for factor in factors}
+    return pd.DataFrame(columns) if columns else None
+
+
+def _optional(name: str, values: Any, n: int) -> np.ndarray | None:
+    return None if values is None else _checks.vector(name, values, n)
 
 
 class RFitter:
@@ -32,8 +47,13 @@ class RFitter:
         self._name, self._settings = name, settings
         self.coefficients = self.dispersion = self.converged = self.penalty = None
 
-    def fit(self, values: Any, z: Any = None) -> RFit:
-        return RFit(**call_r(self._name, values=_checks.vector("values", values), z=_covariates(z), **self._settings))
+    def fit(self, values: Any, z: Any = None, offset: Any = None) -> RFit:
+        response = _checks.vector("values", values)
+        inputs: dict[str, Any] = {
+            "z": _covariates(z, response.size),
+            "offset": _optional("offset", offset, response.size),
+        }
+        return RFit(**call_r(self._name, values=response, **inputs, **self._settings))
 
     def __call__(self, values: Any, z: Any = None) -> np.ndarray:
         fit = self.fit(values, z)
@@ -41,12 +61,16 @@ class RFitter:
         return fit.means
 
 
-def _theta(family: str, dispersion: float | None) -> float | None:
-    known = _checks.choice("family", family, _FAMILIES) == "negative_binomial" and dispersion is not None
-    return 1 / _checks.number("dispersion", dispersion, 1e-300) if known else None
+def _theta(family: str, dispersion: str | float | None) -> float | str | None:
+    """R's parameter, or "two_step"; None for a joint fit, or for another family."""
+    if _checks.choice("family", family, _FAMILIES) != "negative_binomial" or dispersion in (None, "joint"):
+        return None
+    if isinstance(dispersion, str):
+        return _checks.choice("dispersion", dispersion, ("two_step", "joint"))
+    return 1 / max(_checks.number("dispersion", dispersion, 0), 1e-12)
 
 
-def glm(family: str, *, dispersion: float | None = None) -> RFitter:
+def glm(family: str, *, dispersion: str | float | None = None) -> RFitter:
     """`stats::glm`. A negative binomial without a known `dispersion` is `glm_nb()`."""
     theta = _theta(family, dispersion)
     if family == "negative_binomial" and theta is None:
@@ -63,7 +87,8 @@ def glmnet(
     family: str, *, penalty: float | None = None, standardize: bool = True, folds: int = 10, seed: int | None = None
 ) -> RFitter:
     """glmnet's lasso, at `penalty` or at the cross-validated `lambda.min`."""
-    _checks.choice("family", family, ("binomial", "poisson", "gaussian"))
+    # As in the native lasso, a negative binomial's means are the Poisson's.
+    family = _checks.choice("family", family, _FAMILIES).replace("negative_binomial", "poisson")
     return RFitter(
         "glmnet", packages=("glmnet",), seed=seed, family=family, penalty=penalty, standardize=standardize, folds=folds
     )
@@ -80,16 +105,20 @@ def score_test(
     z: Any = None,
     *,
     family: str = "negative_binomial",
-    dispersion: float | None = None,
+    offset: Any = None,
+    dispersion: str | float | None = None,
     alternative: str = "two-sided",
+    two_sided: str = "double",
 ) -> RScoreTest:
     """`statmod::glm.scoretest`. An unknown negative-binomial dispersion comes from `glm.nb`."""
     _checks.choice("alternative", alternative, ("two-sided", "less", "greater"))
+    _checks.choice("two_sided", two_sided, ("double", "outward"))  # They are one for a normal tail.
     x = _checks.vector("x", x)
     inputs = {
         "x": x,
         "values": _checks.vector("y", y, x.size),
-        "z": _covariates(z),
+        "z": _covariates(z, x.size),
+        "offset": _optional("offset", offset, x.size),
         "theta": _theta(family, dispersion),
     }
     score = call_r("score_test", packages=("statmod", "MASS"), family=family, **inputs)

@@ -1,11 +1,14 @@
 """The R packages spacrt and SPAtest themselves, with the arguments of `pyspacrt.compat`."""
 
+import inspect
 import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from pyspacrt import _checks
-from pyspacrt_r._session import call_r
+from pyspacrt_r._session import call_r, r_seed
 
 _Pair = Mapping[str, Any] | None
 
@@ -13,7 +16,7 @@ _Pair = Mapping[str, Any] | None
 def _spacrt(
     test: str, X: Any, Y: Any, Z: Any, family: _Pair, method: _Pair, fitted: _Pair, **options: Any
 ) -> dict[str, Any]:
-    from pyspacrt.compat import _RList
+    from pyspacrt.compat.r_names import RList
     from pyspacrt.models.covariates import parse_covariates
 
     means = {
@@ -23,16 +26,17 @@ def _spacrt(
     # The package uses given means only where no method is named.
     methods = {key: (method or {}).get(key) or "glm" for key in means if means[key] is None}
     x, y = _checks.floats("X", X), _checks.floats("Y", Y)
+    covariates = parse_covariates(Z, len(x), "Z").matrix()
     inputs: dict[str, Any] = {
         "X": x,
         "Y": y,
-        "Z": parse_covariates(Z, len(x), "Z").matrix(),
+        "Z": covariates if covariates.size else np.ones((len(x), 1)),
         "family": dict(family or {}),
         "method": methods,
         "fitted": means,
     }
     fields = call_r("spacrt", packages=("spacrt",), test=test, **inputs, **options)
-    return _RList({name: math.nan if value is None else value for name, value in fields.items()})
+    return RList({name: math.nan if value is None else value for name, value in fields.items()})
 
 
 def spaCRT(
@@ -52,8 +56,9 @@ def dCRT(
     B: int = 5000,
     *,
     seed: int | None = None,
+    rng: Any = None,
 ) -> dict[str, Any]:
-    return _spacrt("dCRT", X, Y, Z, family, method, fitted, alternative=alternative, B=B, seed=seed)
+    return _spacrt("dCRT", X, Y, Z, family, method, fitted, alternative=alternative, B=B, seed=r_seed(seed, rng))
 
 
 def GCM(
@@ -62,17 +67,34 @@ def GCM(
     return _spacrt("GCM", X, Y, Z, family, method, fitted, alternative=alternative)
 
 
-def ScoreTest_SPA(genos: Any, pheno: Any, cov: Any = None, *, method: str = "fastSPA", **options: Any) -> Any:
-    """A data frame with one row a variant. Options are SPAtest's; `beta_out` stands for `beta.out`, and so on."""
-    from pyspacrt.compat import _genotype_rows
+def ScoreTest_SPA(genos: Any, pheno: Any = None, cov: Any = None, *arguments: Any, **options: Any) -> Any:
+    """SPAtest's own test.
+
+    Parameters
+    ----------
+    genos, pheno, cov, *arguments, **options
+        Those of `pyspacrt.compat.ScoreTest_SPA`, whose null model also serves as `obj_null`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row a variant.
+    """
+    from pyspacrt import compat
+    from pyspacrt.compat.spatest import genotype_rows
     from pyspacrt.models.covariates import parse_covariates
 
-    y = _checks.vector("pheno", pheno)
-    inputs: dict[str, Any] = {
-        "genos": _genotype_rows(genos, y.size),
-        "pheno": y,
-        "cov": None if cov is None else parse_covariates(cov, y.size, "cov").matrix(),
-    }
-    options = {name.replace("_", "."): value for name, value in options.items() if value is not None}
-    table = call_r("spatest", packages=("SPAtest",), method=method, **inputs, **options)
+    named = {name.replace(".", "_"): value for name, value in options.items()}
+    given = inspect.signature(compat.ScoreTest_SPA).bind(genos, pheno, cov, *arguments, **named).arguments
+    null, pheno, cov = (given.pop(name, None) for name in ("obj_null", "pheno", "cov"))
+    if null is not None:
+        given["obj_null"] = {name: getattr(null, name) for name in ("y", "mu", "res", "V", "X1", "XV", "XXVX_inv")}
+        n = null.y.size
+    else:
+        given["pheno"] = _checks.vector("pheno", pheno)
+        n = given["pheno"].size
+        given["cov"] = None if cov is None else parse_covariates(cov, n, "cov").matrix()
+    given["genos"] = genotype_rows(genos, n)
+    inputs = {name.replace("_", "."): value for name, value in given.items() if value is not None}
+    table = call_r("spatest", packages=("SPAtest",), **inputs)
     return table.set_axis(genos.index) if hasattr(genos, "columns") and len(genos) == len(table) else table

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyspacrt import _checks
-from pyspacrt_r._session import call_r
+from pyspacrt.options.screen import CORRECTIONS
+from pyspacrt_r._session import call_r, r_seed
 
 _ANALYSES = {"calibration": "run_calibration_check", "power": "run_power_check", "discovery": "run_discovery_analysis"}
 _SIDES = {"two-sided": "both", "less": "left", "greater": "right"}
@@ -36,14 +37,23 @@ def sceptre(
     positive_controls: Any = None,
     alternative: str = "two-sided",
     min_nonzero: int = 7,
+    min_nonzero_trt: int | None = None,
+    min_nonzero_cntrl: int | None = None,
+    fdr: float = 0.1,
+    correction: str = "bh",
     n_calibration_pairs: int | None = None,
     seed: int | None = None,
+    rng: Any = None,
+    threads: int | None = None,
+    progress: bool | None = None,
 ) -> SceptreResults:
     """sceptre's calibration check, power check and discovery analysis.
 
     The arguments are those of `run_screen`. `control_targets` selects sceptre's low-MOI analysis, which drops
     cells with several targets or none. At high MOI, name the negative controls in `non_targeting` instead.
     `positive_controls` is a table like `pairs`. sceptre's depth QC is off, so that it sees the same cells.
+    `min_nonzero` serves where `min_nonzero_trt` or `min_nonzero_cntrl` is not given. It runs on one of the `threads`,
+    and draws no `progress`. The options that choose our own test and tail have no counterpart in sceptre.
     """
     import pandas as pd
 
@@ -53,6 +63,9 @@ def sceptre(
     from pyspacrt.screen.inputs import checked_inputs, locate_pairs
     from pyspacrt.screen.pairs import locate
 
+    if progress:
+        raise _checks.InputError("sceptre draws no progress through the bridge; leave progress out.")
+    least = [min_nonzero if own is None else own for own in (min_nonzero_trt, min_nonzero_cntrl)]
     side = _SIDES[_checks.choice("alternative", alternative, _SIDES)]
     genes, targets, covariates = checked_inputs(
         counts, perturbations, covariates, gene_names, target_names, layer, formula
@@ -87,7 +100,7 @@ def sceptre(
     results = call_r(
         "sceptre",
         packages=("sceptre",),
-        seed=seed,
+        seed=r_seed(seed, rng),
         counts=NamedSparse(genes.matrix.T, gene_ids, None),
         guides=NamedSparse(targets.matrix.T, "i" + target_ids, None),
         guide_targets=pd.DataFrame(
@@ -99,7 +112,9 @@ def sceptre(
         moi="high" if control_targets is None else "low",
         side=side,
         analyses=np.array([_ANALYSES[name] for name, run in wanted.items() if run], dtype=object),
-        least=_checks.whole_number("min_nonzero", min_nonzero, 0),
+        least=np.array([_checks.whole_number("min_nonzero", own, 0) for own in least]),
+        fdr=_checks.number("fdr", fdr, 0, 1),
+        correction={"bh": "BH", "by": "BY"}.get(_checks.choice("correction", correction, CORRECTIONS), correction),
         n_calibration=n_calibration_pairs,
     )
 
@@ -118,7 +133,7 @@ def sceptre(
 def from_sceptre(sceptre_object: Any) -> dict[str, Any]:
     """Arguments for `run_screen(**...)`, from an rpy2 object or the path of an .rds file.
 
-    They are its cells in use, assignments, covariates, control group, side, pair QC and discovery pairs.
+    They are its cells in use, assignments, covariates, control group, side, level, pair QC and discovery pairs.
     """
     from pyspacrt.io.text import existing
 

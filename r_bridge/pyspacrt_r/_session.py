@@ -71,7 +71,7 @@ def _started() -> dict[str, Any]:
             with rinterface.openrlib.rlock:
                 base = rinterface.baseenv
                 scope = base["new.env"](parent=base["asNamespace"]("stats"))
-                for file in (shared / "wire.R", shared / "sceptre.R", _HERE / "calls.R"):
+                for file in (shared / "columns.R", shared / "wire.R", shared / "sceptre.R", _HERE / "calls.R"):
                     base["sys.source"](str(file), scope)
                 _state.update(rinterface=rinterface, respond=scope["respond"])
     return _state
@@ -101,6 +101,16 @@ def call_r(
     if "error" in reply:
         raise RError(reply["error"])
     return reply["value"]
+
+
+def r_seed(seed: int | None, rng: Any) -> int | None:
+    """The native functions' `rng` may stand for `seed`."""
+    from pyspacrt import InputError
+    from pyspacrt.scan.outcomes import seed_from
+
+    if seed is not None and rng is not None:
+        raise InputError("Give seed or rng, not both.")
+    return seed if rng is None else seed_from(rng)
 
 
 def package_version(name: str) -> str:

@@ -52,9 +52,14 @@ fitted_model <- function(means, coefficients, dispersion, converged) {
 
 tight <- glm.control(epsilon = 1e-12, maxit = 100)
 
-fit_glm <- function(values, z, family, theta = NULL) {
+fit_glm <- function(values, z, family, theta = NULL, offset = NULL) {
   design <- design_matrix(z, length(values))
-  glm(glm_response(values, family) ~ 0 + design, glm_family(family, theta), control = tight)
+  if (identical(theta, "two_step")) {
+    theta <- as.vector(MASS::theta.ml(values, fitted(fit_glm(values, z, "poisson", NULL, offset)), limit = 100))
+  }
+  fit <- glm(glm_response(values, family) ~ 0 + design, glm_family(family, theta), offset = offset, control = tight)
+  fit$theta <- theta
+  fit
 }
 
 named_coefficients <- function(fit) setNames(coef(fit), sub("^design", "", names(coef(fit))))
@@ -62,32 +67,37 @@ named_coefficients <- function(fit) setNames(coef(fit), sub("^design", "", names
 calls <- list(
   version = function(package) scalar(as.character(utils::packageVersion(package))),
   echo = function(value) value,
-  glm = function(values, z, family, theta) {
-    fit <- fit_glm(values, z, family, theta)
-    dispersion <- if (family == "gaussian") fit$deviance / fit$df.residual else if (is.null(theta)) 0 else 1 / theta
+  glm = function(values, z, family, theta, offset = NULL) {
+    fit <- fit_glm(values, z, family, theta, offset)
+    dispersion <- if (family == "gaussian") fit$deviance / fit$df.residual else if (is.null(theta)) 0 else 1 / fit$theta
     fitted_model(fitted(fit) * (1 + (family == "genotype")), named_coefficients(fit), dispersion, fit$converged)
   },
-  glm_nb = function(values, z) {
+  glm_nb = function(values, z, offset = NULL) {
     design <- design_matrix(z, length(values))
-    fit <- MASS::glm.nb(values ~ 0 + design)
+    shift <- if (is.null(offset)) 0 * values else offset
+    fit <- MASS::glm.nb(values ~ 0 + design + offset(shift))
     fitted_model(fitted(fit), named_coefficients(fit), 1 / fit$theta, fit$converged && is.null(fit$th.warn))
   },
-  glmnet = function(values, z, family, penalty, standardize, folds) {
+  glmnet = function(values, z, family, penalty, standardize, folds, offset = NULL) {
     design <- design_matrix(z, length(values))[, -1, drop = FALSE]
+    if (!any(apply(design, 2, var) > 0)) return(calls$glm(values, NULL, family, NULL, offset)) # nothing to penalise
     padded <- cbind(design, matrix(0, nrow(design), max(2 - ncol(design), 0))) # glmnet wants two columns
-    if (is.null(penalty)) {
-      penalty <- glmnet::cv.glmnet(padded, values, family = family, standardize = standardize, nfolds = folds)$lambda.min
-    }
-    fit <- glmnet::glmnet(padded, values, family, lambda = penalty * 2^(4:0), standardize = standardize, thresh = 1e-13)
+    is_genotype <- family == "genotype"
+    model <- list(
+      x = padded, y = if (is_genotype) cbind(2 - values, values) else values,
+      family = if (is_genotype) "binomial" else family, standardize = standardize, offset = offset
+    )
+    if (is.null(penalty)) penalty <- do.call(glmnet::cv.glmnet, c(model, nfolds = folds))$lambda.min
+    fit <- do.call(glmnet::glmnet, c(model, list(lambda = penalty * 2^(4:0), thresh = 1e-13)))
     last <- length(fit$lambda)
-    means <- predict(fit, padded, type = "response")[, last]
+    means <- predict(fit, padded, type = "response", newoffset = offset)[, last] * (1 + is_genotype)
     coefficients <- coef(fit)[seq_len(ncol(design) + 1), last]
     result <- fitted_model(means, coefficients, if (family == "gaussian") mean((values - means)^2) else 0, fit$jerr == 0)
     c(result, list(penalty = scalar(fit$lambda[last])))
   },
-  score_test = function(x, values, z, family, theta) {
-    if (family == "negative_binomial" && is.null(theta)) theta <- 1 / as.vector(calls$glm_nb(values, z)$dispersion)
-    fit <- fit_glm(values, z, family, theta)
+  score_test = function(x, values, z, family, theta, offset = NULL) {
+    if (family == "negative_binomial" && is.null(theta)) theta <- 1 / as.vector(calls$glm_nb(values, z, offset)$dispersion)
+    fit <- fit_glm(values, z, family, theta, offset)
     scalar(statmod::glm.scoretest(fit, x, dispersion = if (family != "gaussian") 1))
   },
   spacrt = function(test, ...) lapply(getExportedValue("spacrt", test)(...), scalar),
@@ -97,8 +107,9 @@ calls <- list(
     theta <- if (family$YZ == "negative.binomial") suppressWarnings(spacrt:::nb_precomp(Y, Z))$theta_hat else Inf
     list(x = unname(means[[1]]), y = unname(means[[2]]), theta = scalar(theta))
   },
-  spatest = function(...) {
-    result <- SPAtest::ScoreTest_SPA(...)
+  spatest = function(..., obj.null = NULL) {
+    null <- if (!is.null(obj.null)) list(obj.null = structure(obj.null, class = "SA_NULL"))
+    result <- do.call(SPAtest::ScoreTest_SPA, c(list(...), null))
     data.frame(lapply(result[-3], as.numeric), result[3])[names(result)]
   },
   timed = function(call, arguments) {
@@ -116,13 +127,16 @@ calls <- list(
     called <- Matrix::summary(sceptre::get_grna_assignments(object)[rownames(guides), ])
     data.frame(guide = called$i, cell = called$j)
   },
-  sceptre = function(counts, guides, guide_targets, covariates, pairs, positive, moi, side, analyses, least, n_calibration) {
+  sceptre = function(counts, guides, guide_targets, covariates, pairs, positive, moi, side, analyses, least, n_calibration,
+                     fdr, correction) {
     covariates <- if (is.null(covariates)) data.frame() else covariates
     object <- sceptre::import_data(counts, guides, guide_targets, moi, extra_covariates = covariates)
     formula <- reformulate(c("1", names(covariates)))
-    object <- sceptre::set_analysis_parameters(object, pairs, positive, side = side, formula_object = formula)
+    object <- sceptre::set_analysis_parameters(object, pairs, positive,
+      side = side, formula_object = formula, multiple_testing_method = correction, multiple_testing_alpha = fdr
+    )
     object <- sceptre::assign_grnas(object, method = "thresholding", threshold = 1, print_progress = FALSE)
-    object <- sceptre::run_qc(object, least, least, c(0, 1), c(0, 1), p_mito_threshold = 1)
+    object <- sceptre::run_qc(object, least[1], least[2], c(0, 1), c(0, 1), p_mito_threshold = 1)
     results <- list()
     for (analysis in analyses) {
       options <- if (analysis == "run_calibration_check") list(n_calibration_pairs = n_calibration)

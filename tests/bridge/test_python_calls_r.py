@@ -219,3 +219,20 @@ def test_a_covariate_level_without_cases_gives_spatests_answer(needs_r):
     theirs = pr.ScoreTest_SPA(g, y, cov)["p.value"][0]
     assert ps.compat.ScoreTest_SPA(g, y, cov)["p.value"][0] == pytest.approx(theirs, rel=1e-3, abs=0)
     assert ps.run_gwas(g, y, cov, method="fastspa")["p_value"][0] == pytest.approx(theirs, rel=1e-3, abs=0)
+
+
+def test_the_bridge_takes_what_the_native_functions_take(needs_r):
+    needs_r("MASS", "statmod", "glmnet")
+    z = {"a": Z[:, 0], "batch": np.where(Z[:, 0] > 0.3, "u", "v"), "lane": ["one"] * Y.size}
+    options = {"offset": Z[:, 0] ** 2 / 10, "dispersion": "two_step"}
+    assert pr.score_test(X, Y, z, **options).z == pytest.approx(ps.score_test(X, Y, z, **options).z, rel=1e-4)
+    assert np.allclose(pr.glmnet("poisson", seed=1).fit(Y).means, Y.mean())
+    genotype = np.minimum(Y, 2)
+    assert pr.glmnet("genotype", seed=1).fit(genotype, z).means.mean() == pytest.approx(genotype.mean(), rel=1e-4)
+    needs_r("spacrt", "SPAtest")
+    ours = ps.compat.spaCRT(X, Y, None, FAMILY)
+    assert pr.spaCRT(X, Y, None, FAMILY)["p_value"] == pytest.approx(ours["p_value"], rel=1e-4, abs=0)
+    assert pr.dCRT(X, Y, z, FAMILY, B=50, rng=3) == pr.dCRT(X, Y, z, FAMILY, B=50, rng=3)
+    null = ps.compat.ScoreTest_wSaddleApprox_NULL_Model(X, z)
+    theirs, ours = (home.ScoreTest_SPA(genotype, None, None, null, "SPA")["p.value"][0] for home in (pr, ps.compat))
+    assert theirs == pytest.approx(ours, rel=1e-3, abs=0)

@@ -20,33 +20,47 @@ python_module <- function() {
   state$module
 }
 
-call_python <- function(name, arguments) {
-  request <- list(protocol = scalar(1L), name = scalar(name), arguments = arguments)
-  reply <- wire_decode(python_module()$call(wire_encode(request)))
+# Python works on a thread of its own. R waits in short turns, between which it draws progress and takes interrupts.
+call_python <- function(name, arguments, progress = interactive()) {
+  module <- python_module()
+  request <- wire_encode(list(protocol = scalar(2L), name = scalar(name), arguments = arguments))
+  reply <- list(is_pending = TRUE)
+  bar <- progress_bar(progress)
+  on.exit({
+    bar(NULL)
+    if (!is.null(reply$is_pending)) module$stop()
+  })
+  reply <- wire_decode(module$call(request))
+  while (!is.null(reply$is_pending)) {
+    Sys.sleep(0.001)
+    if (!is.null(reply$progress)) bar(reply$progress)
+    reply <- wire_decode(module$wait())
+  }
   for (text in reply$warnings) warning(text, call. = FALSE)
   if (!is.null(reply$error)) stop(reply$error, call. = FALSE)
   reply$value
 }
 
-list_options <- c("control_targets", "gene_names", "target_names", "sample_ids", "variant_ids", "variants", "ancestry")
+# A function that shows list(step, done, all) on one line, and ends that line when given NULL.
+progress_bar <- function(show) {
+  shown <- NULL
+  function(progress) {
+    if (!isTRUE(show) || identical(progress, shown)) return()
+    if (is.null(progress)) {
+      message()
+    } else {
+      share <- progress[[2]] / max(progress[[3]], 1)
+      message(sprintf("\r%-16s|%-40s|%4.0f%%", progress[[1]], strrep("=", round(40 * share)), 100 * share), appendLF = FALSE)
+    }
+    shown <<- progress
+  }
+}
 
-# Options of length one are scalars, and whole numbers are integers. Random draws follow set.seed().
-python_options <- function(options) {
-  if (length(options) && (is.null(names(options)) || !all(nzchar(names(options))))) {
-    stop("Further options must be named, as in tail = \"exact\".", call. = FALSE)
-  }
-  if (is.null(options$rng) && (identical(options$tail, "monte_carlo") || identical(options$test, "dcrt"))) {
-    options$rng <- next_seed()
-  }
-  if (is.function(options[["family"]])) options$family <- options$family()
-  if (inherits(options[["family"]], "family")) options$family <- options$family$family
-  if (is.character(options[["family"]])) options$family <- sub(".", "_", options$family, fixed = TRUE)
-  if (identical(options$alternative, "two.sided")) options$alternative <- "two-sided"
-  Map(function(value, name) {
-    if (!is.atomic(value) || length(value) != 1 || name %in% list_options) return(value)
-    is_whole <- is.double(value) && isTRUE(value == round(value) && abs(value) < 2^31)
-    scalar(if (is_whole) as.integer(value) else value)
-  }, options, names(options))
+# Call a scan. `progress` is R's own business, and the other options go to Python.
+call_scan <- function(name, inputs, options) {
+  progress <- if (is.null(options[["progress"]])) interactive() else options[["progress"]]
+  options <- python_options(options[names(options) != "progress"])
+  call_python(name, c(inputs[setdiff(names(inputs), names(options))], options), progress)
 }
 
 next_seed <- function() sample.int(.Machine$integer.max, 1)

@@ -21,6 +21,7 @@ wire_decode <- function(bytes) {
 }
 
 write_text <- function(x, connection) {
+  if (length(x) == 0) return()
   x <- enc2utf8(as.character(x))
   writeBin(ifelse(is.na(x), -1L, nchar(x, "bytes")) + integer(length(x)), connection, endian = "little")
   x[is.na(x)] <- ""
@@ -28,6 +29,7 @@ write_text <- function(x, connection) {
 }
 
 read_text <- function(connection, n) {
+  if (n == 0) return(character(0))
   sizes <- readBin(connection, "integer", n, endian = "little")
   x <- readBin(connection, "character", n)
   Encoding(x) <- "UTF-8"
@@ -36,13 +38,18 @@ read_text <- function(connection, n) {
 }
 
 write_value <- function(x, connection) {
+  if (inherits(x, "pyspacrt_scalar") && length(x) != 1) {
+    stop("An option that takes one value was given ", length(x), ".", call. = FALSE)
+  }
   if (isS4(x) && methods::is(x, "Matrix")) {
     x <- methods::as(methods::as(methods::as(x, "CsparseMatrix"), "generalMatrix"), "dMatrix")
-    x <- structure(list(x@x, x@i, x@p, x@Dim, unname(x@Dimnames)), class = "pyspacrt_sparse")
+    x <- structure(list(x@x, x@i, x@p, x@Dim, lapply(unname(x@Dimnames), as_labels)), class = "pyspacrt_sparse")
   }
+  if (is.data.frame(x)) x <- plain_frame(x)
+  if (is.factor(x) && anyNA(levels(x))) x <- plain_columns(x, "")[[1]]
   if (!typeof(x) %in% wire_types) stop("A value of type '", typeof(x), "' cannot be passed to Python.", call. = FALSE)
-  kept <- attributes(x)[intersect(names(attributes(x)), c("names", "dim", "dimnames", "levels", "class"))]
-  if (!is.null(kept$dimnames)) kept$dimnames <- unname(kept$dimnames)
+  kept <- attributes(x)[names(attributes(x)) %in% c("names", "dim", "dimnames", "levels", "class")]
+  if (!is.null(kept[["dimnames"]])) kept$dimnames <- lapply(unname(kept$dimnames), as_labels)
   if (is.data.frame(x)) kept$row.names <- attr(x, "row.names")
   attributes(x) <- NULL
   writeBin(as.double(c(match(typeof(x), wire_types) - 1, length(x), length(kept))), connection, endian = "little")

@@ -1,0 +1,77 @@
+# SingleCellExperiment and Seurat objects, as analyze_screen's inputs.
+
+usual_gene_parts <- c("rna", "gene", "genes", "gex", "gene expression")
+usual_guide_parts <- c("grna", "guide", "guides", "gdo", "crispr", "sgrna", "crispr guide capture")
+
+# An object as: the names of its `parts`, of which the first is the main one; a function that gives a part's `counts`;
+# one that gives its `features`; and its table of `cells`.
+experiment_parts <- function(object) {
+  others <- if (methods::is(object, "SingleCellExperiment")) SingleCellExperiment::altExpNames(object)
+  part <- function(name) if (name %in% others) SingleCellExperiment::altExp(object, name) else object
+  counts <- function(name, layer, argument) {
+    known <- SummarizedExperiment::assayNames(part(name))
+    layer <- if (!is.null(layer)) layer else if (length(known) > 1) "counts" else 1L
+    if (is.character(layer) && !layer %in% known) {
+      stop("There is no assay \"", layer, "\". Name the raw counts in `", argument, "`: ", toString(known), ".", call. = FALSE)
+    }
+    SummarizedExperiment::assay(part(name), layer)
+  }
+  list(
+    parts = c("main", others), counts = counts, cells = as.data.frame(SummarizedExperiment::colData(object), optional = TRUE),
+    features = function(name) as.data.frame(SummarizedExperiment::rowData(part(name)), optional = TRUE)
+  )
+}
+
+seurat_parts <- function(object) {
+  assays <- SeuratObject::Assays(object)
+  main <- c(assays[tolower(assays) %in% usual_gene_parts], SeuratObject::DefaultAssay(object))[1]
+  counts <- function(name, layer, argument) {
+    word <- if (utils::packageVersion("SeuratObject") >= "5.0.0") "layer" else "slot"
+    do.call(SeuratObject::GetAssayData, stats::setNames(list(object[[name]], c(layer, "counts")[1]), c("object", word)))
+  }
+  list(parts = union(main, assays), counts = counts, cells = object[[]], features = function(name) object[[name]][[]], has_dashes = TRUE)
+}
+
+chosen_part <- function(chosen, parts, usual, argument) {
+  found <- if (!is.null(chosen)) intersect(chosen, parts) else if (length(parts) == 1) parts else parts[tolower(parts) %in% usual]
+  if (length(found) != 1) {
+    stop("Name the assay or altExp to use in `", argument, "`. The object has: ", toString(c(parts, "nothing else"[!length(parts)])), ".", call. = FALSE)
+  }
+  found
+}
+
+container_inputs <- function(object, options) {
+  genes <- if (is.null(options[["modality"]])) object$parts[1] else chosen_part(options$modality, object$parts, NULL, "modality")
+  inputs <- options[setdiff(names(options), c("modality", "layer", "guide_modality", "guide_layer"))]
+  inputs$counts <- object$counts(genes, options[["layer"]], "layer")
+  others <- setdiff(object$parts, genes)
+  has_calls <- any(c("perturbation", "assignments", "guide_counts") %in% names(options))
+  if (has_calls && any(c("guide_modality", "guide_layer") %in% names(options))) {
+    stop("The guides are given apart, so `guide_modality` and `guide_layer` do not apply.", call. = FALSE)
+  }
+  if (!has_calls && (length(others) || !is.null(options[["guide_modality"]]))) {
+    part <- chosen_part(options[["guide_modality"]], others, usual_guide_parts, "guide_modality")
+    inputs$guide_counts <- object$counts(part, options[["guide_layer"]], "guide_layer")
+    if (is.null(inputs[["guides"]]) && "grna_target" %in% names(features <- object$features(part))) {
+      inputs$guides <- cbind(grna_id = rownames(inputs$guide_counts), features[names(features) != "grna_id"])
+    }
+    if (isTRUE(object$has_dashes) && is.data.frame(inputs[["guides"]])) {
+      rownames(inputs$guide_counts) <- with_underscores(rownames(inputs$guide_counts), inputs$guides[["grna_id"]])
+    }
+  }
+  # The object's own columns are many, so only those that are named are used.
+  formula <- if (is.character(options[["formula"]])) stats::as.formula(options$formula) else options[["formula"]]
+  named <- c(options[["covariates"]], options[["perturbation"]], all.vars(formula))
+  if (is.null(options[["cells"]]) && any(named %in% names(object$cells))) {
+    inputs$cells <- object$cells[intersect(named, names(object$cells))]
+  }
+  inputs
+}
+
+# Seurat writes - for _ in a feature's name.
+with_underscores <- function(names, ids) {
+  ids <- unique(as_labels(ids))
+  dashed <- chartr("_", "-", ids)
+  found <- match(names, replace(dashed, dashed %in% dashed[duplicated(dashed)], NA))
+  ifelse(names %in% ids | is.na(found), names, ids[found])
+}

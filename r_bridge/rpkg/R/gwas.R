@@ -1,0 +1,133 @@
+# Tests of variants. Samples are in rows.
+
+gwas_columns <- c("time", "start", "event", "environment", "offset", "residuals")
+
+id_names <- function(id) c(id, paste0("#", id), paste0("X.", id))
+
+# A data frame with its sample IDs, as text, in the column ".sample"; without IDs, rows go by position.
+with_ids <- function(x, id) {
+  if (is.null(x)) return(NULL)
+  if (is.null(dim(x)) || inherits(x, "Surv")) {
+    labels <- if (is.null(dim(x))) names(x)
+    x <- structure(list(trait = unname(x)), class = "data.frame", row.names = seq_len(NROW(x)))
+  } else {
+    x <- as.data.frame(x)
+    column <- intersect(id_names(id), names(x))[1]
+    labels <- if (!is.na(column)) x[[column]] else if (is.character(attr(x, "row.names"))) rownames(x)
+    x <- x[setdiff(names(x), c(column, id_names("FID")))]
+  }
+  x$.sample <- as_labels(labels)
+  x
+}
+
+# Python's rule for PLINK's -9, applied before a formula can transform it.
+without_missing_code <- function(x) {
+  if (is.numeric(x) && !is.object(x) && !any(abs(x + 9) <= 1 & x != -9, na.rm = TRUE)) x[x %in% -9] <- NA
+  x
+}
+
+# The traits that a formula's left side names or computes, with the columns that other options name.
+formula_traits <- function(formula, phenotypes, options) {
+  roles <- c(unlist(Filter(is.character, options[gwas_columns])), ".sample")
+  if (length(formula) == 2) return(phenotypes[setdiff(names(phenotypes), setdiff(all.vars(formula), roles))])
+  left <- formula[[2]]
+  is_list <- is.call(left) && as.character(left[[1]])[1] %in% c("cbind", "+") && all(all.names(left) %in% c(all.vars(left), "cbind", "+"))
+  terms <- if (is_list) lapply(all.vars(left), as.name) else list(left)
+  scope <- list2env(list(Surv = function(...) survival::Surv(...)), parent = environment(formula))
+  traits <- phenotypes[intersect(roles, names(phenotypes))]
+  for (term in terms) {
+    traits[[paste(deparse(term, backtick = FALSE), collapse = "")]] <- eval(term, lapply(phenotypes, without_missing_code), scope)
+  }
+  traits
+}
+
+# A Surv column becomes the event, which is the trait, and the columns that `time` and `start` name.
+with_survival <- function(inputs, options) {
+  phenotypes <- inputs$phenotypes
+  is_survival <- vapply(phenotypes, inherits, NA, "Surv")
+  if (!any(is_survival)) return(list(inputs = inputs, options = options))
+  response <- phenotypes[[which(is_survival)[1]]]
+  others <- setdiff(names(phenotypes)[!is_survival], c(unlist(Filter(is.character, options[gwas_columns])), ".sample"))
+  if (sum(is_survival) > 1 || length(others) || any(c("time", "start", "event") %in% names(options))) {
+    stop("A Surv response must be the only trait, and replaces `time`, `start` and `event`.", call. = FALSE)
+  }
+  if (!attr(response, "type") %in% c("right", "counting")) stop("Only right-censored and start-stop Surv responses are tested.", call. = FALSE)
+  columns <- unclass(response)
+  phenotypes[[which(is_survival)]] <- columns[, "status"]
+  phenotypes[c(".start", ".time")[(4 - ncol(columns)):2]] <- as.data.frame(columns[, -ncol(columns), drop = FALSE])
+  options[c("time", "start")] <- list(".time", if (ncol(columns) == 3) ".start")
+  if (is.null(options[["method"]])) options$method <- if (anyDuplicated(phenotypes$.sample)) "spare" else "spacox"
+  inputs$phenotypes <- phenotypes
+  list(inputs = inputs, options = options)
+}
+
+as_genotypes <- function(genotypes) {
+  if (is.null(dim(genotypes)) && (is.character(genotypes) || is.list(genotypes))) return(lapply(path.expand(unlist(genotypes)), scalar))
+  if (is.null(dim(genotypes)) || is.data.frame(genotypes)) genotypes <- as.matrix(genotypes)
+  if (is.null(colnames(genotypes))) colnames(genotypes) <- seq_len(ncol(genotypes))
+  genotypes
+}
+
+# Some of Matrix's symmetric classes keep names on one side only.
+as_grm <- function(grm) {
+  if (is.null(dim(grm))) return(grm)
+  labels <- if (is.null(rownames(grm))) colnames(grm) else rownames(grm)
+  if (!is.null(colnames(grm)) && !identical(labels, colnames(grm))) stop("`grm` has other names for its rows than for its columns.", call. = FALSE)
+  grm <- labelled_sparse(grm, "grm")
+  `dimnames<-`(grm, list(labels, labels))
+}
+
+# Run one of the functions that take genotypes, phenotypes and covariates.
+call_on_cohort <- function(name, genotypes, phenotypes, covariates, formula, id, has_own_id, options) {
+  inputs <- list(genotypes = as_genotypes(genotypes), phenotypes = phenotypes, covariates = covariates)
+  options$grm <- as_grm(options[["grm"]])
+  ids <- if (is.null(options[["variant_ids"]])) colnames(inputs$genotypes) else options$variant_ids
+  for (own in intersect(c("variants", "exclude", "condition"), names(options))) {
+    if (!is.null(ids)) options[[own]] <- labels_at(options[[own]], as_labels(ids), own)
+  }
+  is_unnamed <- !is.null(dim(inputs$genotypes)) && is.null(rownames(inputs$genotypes)) && is.null(options[["sample_ids"]])
+  for (own in intersect(c("keep", "remove"), names(options))) {
+    if (is_unnamed) stop("`", own, "` lists sample IDs, so `genotypes` needs row names.", call. = FALSE)
+  }
+  if (is.character(phenotypes) && is.null(dim(phenotypes)) && length(phenotypes) == 1) {
+    if (!is.null(formula)) stop("`formula` needs a data frame; with a file, name `trait` and `covariates`.", call. = FALSE)
+    inputs$phenotypes <- scalar(path.expand(phenotypes))
+    inputs["covariates"] <- list(if (!is.null(covariates)) lapply(covariates, scalar))
+    if (has_own_id) options$id_column <- id
+  } else {
+    if (has_own_id && !any(id_names(id) %in% colnames(phenotypes))) {
+      stop("`phenotypes` has no column \"", id, "\", which `id` names.", call. = FALSE)
+    }
+    inputs[c("phenotypes", "covariates")] <- people_frames(phenotypes, covariates, formula, id, options)
+    prepared <- with_survival(inputs, options)
+    inputs <- prepared$inputs
+    options <- prepared$options
+  }
+  result <- call_scan(name, inputs, with_seed(options))
+  structure(result$table, notes = result$notes)
+}
+
+people_frames <- function(phenotypes, covariates, formula, id, options) {
+  phenotypes <- with_ids(phenotypes, id)
+  if (is.character(covariates) && is.null(dim(covariates))) {
+    if (!is.null(formula)) stop("Name the covariates in `covariates` or in `formula`, not both.", call. = FALSE)
+    covariates <- lapply(covariates, scalar)
+  } else {
+    covariates <- with_ids(covariates, id)
+  }
+  if (!is.null(formula)) {
+    source <- if (is.null(covariates)) phenotypes else covariates
+    source[] <- lapply(source, without_missing_code)
+    covariates <- formula_frame(formula, source[names(source) != ".sample"])
+    covariates$.sample <- source$.sample
+    phenotypes <- formula_traits(formula, phenotypes, options)
+  }
+  if (!is.null(phenotypes)) {
+    phenotypes[] <- lapply(phenotypes, function(x) if (is.factor(x) && nlevels(x) == 2) as.integer(x) - 1L else x)
+  }
+  list(phenotypes, covariates)
+}
+
+run_gwas <- function(genotypes, phenotypes = NULL, covariates = NULL, formula = NULL, id = "IID", ...) {
+  call_on_cohort("run_gwas", genotypes, phenotypes, covariates, formula, id, !missing(id), list(...))
+}

@@ -1,0 +1,87 @@
+skip_if_not(pyspacrt_available(), "the Python package pyspacrt is not installed")
+
+set.seed(3)
+n <- 900
+guides <- data.frame(grna_id = paste0("g_", 1:6), grna_target = rep(c("gene1", "gene2", "non-targeting"), each = 2))
+guide <- sample(6, n, TRUE)
+barcodes <- paste0("cell", 1:n)
+umis <- matrix(20 * outer(1:6, guide, "=="), 6, dimnames = list(guides$grna_id, barcodes))
+counts <- matrix(rpois(25 * n, 3), 25, dimnames = list(paste0("gene", 1:25), barcodes))
+counts[1, guide <= 2] <- rpois(sum(guide <= 2), 1)
+cells <- data.frame(lane = gl(2, n / 2), target = guides$grna_target[guide], row.names = barcodes)
+analyze <- function(...) analyze_screen(..., calibration_pairs = 10, threads = 1)
+study <- analyze(counts, guides, umis[, n:1], cells["lane"])
+
+test_that("a study prints, plots and reports, also after it is reloaded", {
+  expect_identical(unlist(summary(study)$top[1, 1:2], use.names = FALSE), c("gene1", "gene1"))
+  expect_output(print(study), "Positive controls: 1 of 2")
+  expect_output(print(summary(study)), "Strongest")
+  grDevices::pdf(NULL)
+  on.exit(grDevices::dev.off())
+  expect_silent(plot(study, main = "A screen"))
+  path <- write_report(unserialize(serialize(study, NULL)), tempfile(fileext = ".html"))
+  expect_true(any(grepl("Knockdown of each", readLines(path, warn = FALSE))))
+  analyze(counts, guides, umis, cells["lane"], out = folder <- tempfile(), report = FALSE)
+  expect_equal(read_run(folder)$results, study$results)
+})
+
+test_that("each form of the inputs gives the same table", {
+  same <- function(other) expect_equal(other$results, study$results, tolerance = 1e-6)
+  same(analyze(counts, guides, assignments = assign_guides(umis), covariates = cells["lane"]))
+  bare <- suppressMessages(analyze(`colnames<-`(counts, NULL), guides, unname(umis), cells["lane"]))
+  same(bare)
+  expect_identical(bare$cells$barcode, as.character(1:n))
+  depth <- cbind(cells, total = study$cells$response_depth, genes = colSums(counts > 0))
+  same(analyze(counts, guides, umis, depth, formula = ~ log(total) + log(genes) + lane))
+  expect_identical(analyze(counts, guides, umis, pairs = data.frame(response_id = 2, grna_target = "gene1"))$results$response_id, "gene2")
+})
+
+test_that("a SingleCellExperiment has its guides in an altExp", {
+  skip_if_not_installed("SingleCellExperiment")
+  object <- SingleCellExperiment::SingleCellExperiment(list(logcounts = log1p(counts), counts = counts), colData = cells)
+  SingleCellExperiment::altExp(object, "CRISPR") <- SummarizedExperiment::SummarizedExperiment(umis, rowData = guides[2])
+  SingleCellExperiment::altExp(object, "ADT") <- SummarizedExperiment::SummarizedExperiment(counts[1:2, ])
+  expect_equal(analyze(object, covariates = "lane")$results, study$results)
+  by_label <- analyze(object, perturbation = "target", covariates = "lane")$results
+  expect_equal(min(by_label$p_value), min(study$results$p_value))
+  expect_error(analyze(object, guide_modality = "guides"), "CRISPR, ADT")
+})
+
+test_that("a Seurat object has them in an assay, under names that Seurat has changed", {
+  skip_if_not_installed("SeuratObject")
+  object <- suppressWarnings(SeuratObject::CreateSeuratObject(counts, meta.data = cells))
+  object[["GDO"]] <- suppressWarnings(SeuratObject::CreateAssayObject(umis))
+  expect_equal(analyze(object, guides, covariates = "lane")$results, study$results)
+})
+
+test_that("cis_pairs pairs by distance", {
+  placed <- data.frame(grna_id = "g", element = "e", chr = "chr1", start = 1e5, end = 1e5 + 20)
+  genes <- data.frame(gene_id = c("near", "far"), chr = "1", position = c(104010, 9e5))
+  expected <- data.frame(response_id = "near", grna_target = "e", distance = 4000)
+  expect_equal(cis_pairs(placed, genes, columns = c(grna_target = "element")), expected)
+})
+
+test_that("every GWAS method is reachable, with Surv and a sparse GRM", {
+  skip_if_not_installed("survival")
+  people <- data.frame(IID = 1:n * 1e5, PC1 = rnorm(n), y = rbinom(n, 1, 0.3), time = rexp(n) + 0.1, count = rpois(n, 2))
+  people$grade <- ordered(sample(c("low", "mid", "top"), n, TRUE), c("low", "mid", "top"))
+  genotypes <- matrix(rbinom(2 * n, 2, 0.2), n, dimnames = list(people$IID, c("a", "b")))
+  grm <- Matrix::forceSymmetric(Matrix::kronecker(Matrix::Diagonal(n / 2), matrix(c(1, 0.5, 0.5, 1), 2)))
+  dimnames(grm) <- list(NULL, people$IID)
+  run <- function(formula, ..., data = people) run_gwas(genotypes, data, formula = formula, ..., threads = 1)
+  cox <- run(Surv(time, y) ~ PC1)
+  expect_equal(cox$p_value, run(y ~ PC1, method = "spacox", time = "time")$p_value)
+  expect_equal(cox$beta[1], coef(survival::coxph(survival::Surv(time, y) ~ genotypes[, 1] + PC1, people))[[1]], tolerance = 0.05)
+  expect_equal(run(y ~ PC1, method = "saige", grm = grm), run(y ~ PC1, method = "saige", grm = unname(as.matrix(grm))))
+  visits <- rbind(transform(people, start = 0), transform(people, start = time, time = time + 1, count = rev(count)))
+  loco <- tempfile(fileext = ".loco")
+  writeLines(c(paste("FID_IID", paste(sprintf("0_%.0f", people$IID), collapse = " ")), paste(0, paste(rnorm(n, 0, 0.1), collapse = " "))), loco)
+  tables <- list(
+    run(y ~ PC1, method = "fastspa"), run(y ~ PC1, method = "spage", environment = "time"), run(y ~ PC1, method = "spamix"),
+    run(y ~ PC1, method = "regenie", loco = loco), run(Surv(start, time, y) ~ PC1, data = visits),
+    run(count ~ PC1, method = "trajgwas", data = visits), run(y ~ PC1, method = "fastgwa_glmm", grm = grm),
+    run(count ~ PC1, method = "saige_qtl", data = visits), run(Surv(time, y) ~ PC1, method = "gate", grm = grm),
+    run(grade ~ PC1, method = "polmm", grm = grm), run(log(time) ~ PC1, family = gaussian)
+  )
+  for (table in tables) expect_true(all(table$status == "ok" & table$n == n))
+})
