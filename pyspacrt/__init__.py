@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from pyspacrt import compat, simulate
+    from pyspacrt import compat, laws, simulate
     from pyspacrt._checks import InputError
     from pyspacrt.models.lasso import Lasso
     from pyspacrt.procedures.predictor import dcrt, gcm, spacrt
@@ -18,12 +18,13 @@ if TYPE_CHECKING:
     from pyspacrt.screen.assignment import assign_guides
     from pyspacrt.screen.cis import cis_pairs
     from pyspacrt.screen.run import run_screen
-    from pyspacrt.tails import laws
     from pyspacrt.tails.engine import tail_probability
     from pyspacrt.tails.result import Result
     from pyspacrt.workflow.gwas import run_gwas
+    from pyspacrt.workflow.meta import meta_analyze
     from pyspacrt.workflow.reading import read_run
     from pyspacrt.workflow.screen import analyze_screen
+    from pyspacrt.workflow.sets import run_set_tests
 
 __all__ = [
     "InputError",
@@ -37,10 +38,12 @@ __all__ = [
     "gcm",
     "glm_rr",
     "laws",
+    "meta_analyze",
     "plots",
     "read_run",
     "run_gwas",
     "run_screen",
+    "run_set_tests",
     "score_test",
     "sign_flip",
     "simulate",
@@ -49,7 +52,7 @@ __all__ = [
     "wild_bootstrap",
 ]
 
-_MODULES = {"compat": "compat", "laws": "tails.laws", "plots": "report.plots", "simulate": "simulate"}
+_MODULES = {"compat": "compat", "laws": "laws", "plots": "report.plots", "simulate": "simulate"}
 _HOMES = {
     "InputError": "_checks",
     "Lasso": "models.lasso",
@@ -57,6 +60,8 @@ _HOMES = {
     "analyze_screen": "workflow.screen",
     "assign_guides": "screen.assignment",
     "cis_pairs": "screen.cis",
+    "meta_analyze": "workflow.meta",
+    "run_set_tests": "workflow.sets",
     "read_run": "workflow.reading",
     "run_gwas": "workflow.gwas",
     "run_screen": "screen.run",

@@ -19,6 +19,8 @@ def _escaped(text: str) -> str:
 def _in_r(default: object) -> str:
     if isinstance(default, bool):
         return str(default).upper()
+    if isinstance(default, tuple):
+        return f"c({', '.join(map(_in_r, default))})"
     return f'"{default}"' if isinstance(default, str) else f"{default:g}"
 
 

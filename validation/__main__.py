@@ -22,6 +22,10 @@ STUDIES = (
     "perturb_seq",
     "gwas_null",
     "genetics",
+    "families",
+    "variant_sets",
+    "meta_analysis",
+    "gene_sets",
 )
 BENCHMARKS = ("speed", "scale", "cohort_scale", "full_size", "genome_scale")
 
@@ -38,7 +42,7 @@ BENCHMARKS = ("speed", "scale", "cohort_scale", "full_size", "genome_scale")
 @click.option(
     "--part",
     multiple=True,
-    type=click.Choice(["single_tests", "cohort", "biobank", "screens", "perturb_seq"]),
+    type=click.Choice(["single_tests", "cohort", "biobank", "variant_sets", "screens", "perturb_seq"]),
     help="For `speed`.",
 )
 @click.option("--peer-python", default=sys.executable, help="For `speed`: a Python that has pysceptre and illico.")

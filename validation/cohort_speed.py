@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+from pyspacrt.options.sets import SET_TESTS
 from validation.benchmark import Benchmark
 from validation.measure import PYSPACRT, Measured, measure, probe
 from validation.workloads import COVARIATES, QUANTITATIVE, write_cohort, write_quantitative
@@ -79,6 +80,15 @@ class CohortBenchmark(Benchmark):
     def _two_threads(self, name: str, one_thread: float, kind: str = ".bed") -> None:
         two = self._gwas("--trait", "y0", "--threads", 2, kind=kind).seconds
         self.ratio(f"{name} on two threads", two, "one thread", one_thread, 1)
+
+    def variant_sets(self) -> None:
+        if not self.has_r("SKAT"):
+            return
+        sizes = self.study.size(100_000, 20_000), self.study.size(1000, 50), self.study.size(40, 5)
+        for name, method, tests in (("SKAT", "SKAT", ["skat"]), ("all five set tests", "SKATO", SET_TESTS)):
+            found = probe("variant_sets", *sizes, method, tests)
+            self.ratio(f"{name}, each set", found["ours"], f"R's robust {method}", found["r"], 20)
+            self.study.note(f"Its p-values and ours differ by a factor of {10 ** found['gap']:.2f} at the median.")
 
     def cohort(self) -> None:
         """How time and memory change with the options, and with the number of variants."""

@@ -1,6 +1,5 @@
 """The genetics methods' Type-I error in each frequency band, the same with each safeguard off, and their power."""
 
-import math
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -12,13 +11,11 @@ from scipy import stats
 import pyspacrt as ps
 from validation.genotypes import BANDS
 from validation.harness import Study
+from validation.levels import LEVELS, excess, over_the_level, rejections
 from validation.scenarios import CAUSAL, SCENARIOS, Data, Draw
 
-LEVELS = (1e-2, 1e-3, 1e-4, 1e-5)
 CHEAP = ("binary", "gaussian", "spacox")
 """These have enough tests to be judged at 1e-5."""
-TAIL_ERROR = 1.1
-"""The default tail promises to be within 10% of the exact one."""
 DEFAULT = "none"
 _EFFECT = 0.25
 _NO_EFFECT_SIZES: dict[str, Any] = {"effect_size": "one_step", "firth_below": 0, "threads": 1}
@@ -40,8 +37,7 @@ def _null(name: str, band: str, number: int, count: int, with_safeguards_off: bo
             table = ps.run_gwas(**data.arguments | _NO_EFFECT_SIZES | changes)
             for trait, p in table.groupby("trait")["p_value"]:
                 test = name + (":" + trait.partition(":")[2]).rstrip(":")
-                rejected = {f"{level:g}": int((p < level).sum()) for level in LEVELS}
-                rows.append({"test": test, "band": band, "off": off, "data_set": number, "tests": p.size, **rejected})
+                rows.append({"test": test, "band": band, "off": off, "data_set": number, **rejections(p)})
     return rows
 
 
@@ -54,36 +50,18 @@ def _power(name: str, number: int) -> dict[str, Any]:
     return {"test": name, "default": default, "published": published}
 
 
-def _excess(part: pd.DataFrame, checks: int) -> tuple[float, float]:
-    """Over the levels, the most rejections as a share of their upper bound; and at 0.01, their ratio to the lower one.
-
-    Variants of one data set share its outcomes, so the binomial bound is widened by the spread between data sets.
-    """
-    tests, shares, lowest = part["tests"].sum(), [], math.nan
-    for level in LEVELS:
-        counts = part[f"{level:g}"]
-        if tests * level >= 4:
-            # Under a wrong method the data sets differ widely too, which must not excuse it.
-            clustering = float(np.clip(np.nan_to_num(counts.var() / max(counts.mean(), 1e-9)), 1, 3))
-            low = clustering * stats.poisson.ppf(0.05 / checks, tests * level / TAIL_ERROR / clustering)
-            high = clustering * stats.poisson.isf(0.05 / checks, tests * level * TAIL_ERROR / clustering)
-            shares.append(counts.sum() / high)
-            lowest = counts.sum() / max(low, 1) if level == LEVELS[0] else lowest
-    return max(shares), lowest
-
-
 def _judge(study: Study, table: pd.DataFrame) -> None:
     checks = 3 * table.groupby(["test", "band"]).ngroups
     failing: dict[str, dict[str, list[str]]] = {}
     for (test, band), cell in table.groupby(["test", "band"], sort=False):
-        excess = {off: _excess(part, checks) for off, part in cell.groupby("off", sort=False)}
-        study.check(f"{test}, {band}: rejections over their upper bound", excess[DEFAULT][0], high=1)
+        shares = {off: excess(part, checks) for off, part in cell.groupby("off", sort=False)}
+        study.check(f"{test}, {band}: rejections over their upper bound", shares[DEFAULT][0], high=1)
         if band == "common":  # Rarer variants have discrete p-values, which may fall short of any level.
-            study.check(f"{test}, {band}: rejections at 0.01 over their lower bound", excess[DEFAULT][1], low=1)
+            study.check(f"{test}, {band}: rejections at 0.01 over their lower bound", shares[DEFAULT][1], low=1)
         if not study.quick:
-            worst = max(share for off, (share, _) in excess.items() if off != DEFAULT)
+            worst = max(share for off, (share, _) in shares.items() if off != DEFAULT)
             study.check(f"{test}, {band}: the same with a safeguard off", worst, low=1)
-        for off, (share, _) in excess.items():
+        for off, (share, _) in shares.items():
             failing.setdefault(test, {}).setdefault(off, []).extend([band] * int(share > 1))
     rows = [
         {"test": test, "without": off, "bands_that_fail": ", ".join(bands)}
@@ -94,14 +72,6 @@ def _judge(study: Study, table: pd.DataFrame) -> None:
     study.show("The same checks with a safeguard off", pd.DataFrame(rows))
     for row in rows if not study.quick else ():  # The quick form has too few tests to show a mild excess.
         study.check(f"{row['test']} without {row['without']}: fails", bool(row["bands_that_fail"]), low=1)
-
-
-def _rates(table: pd.DataFrame) -> pd.DataFrame:
-    totals = table.groupby(["test", "off", "band"], sort=False).sum().drop(columns="data_set")
-    for level in LEVELS:
-        expected = totals["tests"] * level
-        totals[f"{level:g}"] = (totals[f"{level:g}"] / expected).where(expected >= 4)
-    return totals.reset_index()
 
 
 def _figure(study: Study, rates: pd.DataFrame) -> None:
@@ -133,7 +103,7 @@ def run(study: Study) -> None:
         tasks += [(*cell, k, 4 * count, False) for cell in deep for k in range(data_sets, data_sets + 45)]
     table = pd.DataFrame([row for rows in study.in_parallel(_null, tasks) for row in rows])
     study.rows(table)
-    rates = _rates(table)
+    rates = over_the_level(table, ["test", "off", "band"])
     study.show("Rejections over the level", rates[rates["off"] == DEFAULT].drop(columns="off"))
     _judge(study, table)
     _figure(study, rates)

@@ -171,6 +171,27 @@ def spatest(pheno: str, count: int) -> dict[str, float]:
     return {"seconds": (many - few) / count}
 
 
+def variant_sets(n: int, count: int, their_count: int, method: str, tests: list[str]) -> dict[str, float]:
+    """Seconds a set of 20 rare variants, with 1% cases and 12 covariates. SKAT's null fit is not timed; ours is."""
+    from scipy.special import expit
+
+    import pyspacrt as ps
+    from pyspacrt_r._session import call_r
+    from validation.variant_sets import rare_variants
+
+    rng, size = np.random.default_rng(0), 20
+    genotypes, sets = rare_variants(rng, n, count, size, (2, n / 200))
+    z = rng.normal(size=(n, 12))
+    y = rng.binomial(1, expit(-4.7 + z[:, 0] / 2))
+    run = partial(ps.run_set_tests, genotypes, y, z, sets, tests=tests, threads=1)
+    table, seconds = run(), _fastest(run, 2)
+    inputs = {"genotypes": genotypes[:, : their_count * size], "y": y * 1.0, "z": z, "size": size}
+    theirs = call_r("skat_robust", packages=("SKAT", "Matrix"), method=method, **inputs)
+    ours = table["p_value"][table["test"] == {"SKAT": "skat", "SKATO": "skat_o"}[method]][:their_count]
+    gaps = np.abs(np.log10(ours.to_numpy() / theirs["p"]))
+    return {"ours": seconds / count, "r": theirs["seconds"] / their_count, "gap": float(np.median(gaps))}
+
+
 def exact(n: int) -> dict[str, float]:
     import pyspacrt as ps
 

@@ -131,6 +131,7 @@ _PARTS = {
     "single_tests": _ScreenBenchmark,
     "cohort": CohortBenchmark,
     "biobank": CohortBenchmark,
+    "variant_sets": CohortBenchmark,
     "screens": _ScreenBenchmark,
     "perturb_seq": _ScreenBenchmark,
 }

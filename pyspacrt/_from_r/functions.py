@@ -83,6 +83,20 @@ def _on_cohort(name: str) -> Callable[..., dict[str, Any]]:
     return run
 
 
+def _meta_analyze(studies: list[Any], **options: Any) -> dict[str, Any]:
+    from pyspacrt.scan.stored import RunInMemory
+    from pyspacrt.workflow.reading import STUDIES
+
+    def opened(study: Any) -> Any:
+        if not isinstance(study, dict):
+            return study
+        run = RunInMemory(json.loads(study["manifest"]), {"results": study["results"]})
+        return STUDIES[run.manifest["kind"]](run)
+
+    table = pyspacrt.meta_analyze(list(map(opened, studies)), **options)
+    return {"table": table, "notes": np.array(table.attrs["notes"], dtype=object)}
+
+
 def _indexed(frame: Any) -> Any:
     return frame.set_index(".sample") if isinstance(frame, pd.DataFrame) and ".sample" in frame else frame
 
@@ -113,6 +127,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "assign_guides": _assign_guides,
     "cis_pairs": _plain(pyspacrt, "cis_pairs"),
     "run_gwas": _on_cohort("run_gwas"),
+    "run_set_tests": _on_cohort("run_set_tests"),
+    "meta_analyze": _meta_analyze,
     "echo": lambda value: value,
 }
-SHOW_PROGRESS = ("run_screen", "analyze_screen", "run_gwas")
+SHOW_PROGRESS = ("run_screen", "analyze_screen", "run_gwas", "run_set_tests", "meta_analyze")

@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from pyspacrt import __version__
-from pyspacrt.cli import demo, doctor, gwas, merge, report, screen, test
+from pyspacrt.cli import demo, doctor, gwas, merge, meta, report, screen, sets, test
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110})
@@ -20,7 +20,7 @@ def commands() -> None:
     """Saddlepoint p-values for resampling tests: CRISPR screens and GWAS."""
 
 
-for _module in (demo, test, screen, gwas, report, merge, doctor):
+for _module in (demo, test, screen, gwas, sets, meta, report, merge, doctor):
     commands.add_command(_module.command)
 
 

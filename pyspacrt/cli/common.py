@@ -10,7 +10,7 @@ from pyspacrt.options.declare import Option, declared
 
 FAMILIES = click.Choice(["binomial", "genotype", "poisson", "negative_binomial", "gaussian"])
 Decorator = Callable[[Any], Any]
-_METAVARS = {"table": "FILE", "data": "PATH", "names": "NAMES"}
+_METAVARS = {"table": "FILE", "data": "PATH", "names": "NAMES", "numbers": "NUMBERS"}
 
 
 def flags(options: type, required: tuple[str, ...] = ()) -> Decorator:
@@ -42,8 +42,9 @@ def _flag(entry: Option, required: bool) -> Decorator:
             settings["type"] = float
         case "number or text":
             settings |= {"type": str, "callback": _number_or_text}
-        case "names" | "mapping":
+        case "names" | "numbers" | "mapping":
             settings |= {"multiple": True, "callback": _split}
+            settings |= {"default": [",".join(map(str, entry.default))]} if entry.default else {}
         case "data" | "texts":
             settings["multiple"] = True
     return click.option(flag, *entry.aliases, entry.name, **settings)

@@ -57,6 +57,8 @@ class VariantTable:
     def __init__(self, size: int) -> None:
         self.outcomes = Outcomes(size)
         self.beta, self.standard_error, self.frequency, self.minor_count = np.full((4, size), np.nan)
+        self.variance = np.full(size, np.nan)
+        """Of the score, as its z has it."""
         self.info, self.called, self.effect_count, self.cases, self.effect_count_in_cases = np.full((5, size), np.nan)
 
     def put_effects(self, rows: np.ndarray, beta: np.ndarray, null_error: np.ndarray, alternative: str) -> None:

@@ -71,6 +71,9 @@ class EvenProjector(Projector):
     def fitted(self, slopes: np.ndarray) -> np.ndarray:
         return slopes / np.sqrt(self._information) @ self.basis
 
+    def _diagonal(self) -> np.ndarray:
+        return self._information * np.bincount(self.samples, minlength=self.n_file)
+
     def sums(self, genotypes: Genotypes) -> CarrierSums:
         return self.common.sums(genotypes, (self,))[0]
 

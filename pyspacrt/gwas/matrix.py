@@ -40,21 +40,27 @@ class MatrixSource:
             _labels(*own)
             for own in zip(("sample_ids", "variant_ids"), (sample_ids, variant_ids), self._matrix.shape, strict=True)
         )
-        chosen.require_some(self.labels(), "the matrix")
         self.families: list[str] | None = None
         self.files: list[Path] = []
         self.block_count = -(-len(self._ids) // _VARIANTS_A_BLOCK)
+        chosen.require_some(self.variants(), "the matrix")
 
-    def labels(self) -> Iterator[tuple[str, int, str]]:
-        return (("0", 0, name) for name in self._ids)
+    def variants(self) -> Iterator[tuple[int, Variant]]:
+        return ((number, own) for number in range(self.block_count) for own in self._chosen_in(number))
+
+    def _chosen_in(self, number: int) -> list[Variant]:
+        span = range(len(self._ids))[number * _VARIANTS_A_BLOCK : (number + 1) * _VARIANTS_A_BLOCK]
+        return [
+            Variant("0", j + 1, "ALT", "REF", self._ids[j])
+            for j in span
+            if self._chosen.keeps("0", j + 1, self._ids[j])
+        ]
 
     def block(self, number: int) -> "_MatrixBlock":
-        span = range(len(self._ids))[number * _VARIANTS_A_BLOCK : (number + 1) * _VARIANTS_A_BLOCK]
-        kept = [j for j in span if self._chosen.keeps("0", j + 1, self._ids[j])]
-        dosages = self._matrix[:, kept].T
+        variants = self._chosen_in(number)
+        dosages = self._matrix[:, [variant.base_pair_location - 1 for variant in variants]].T
         if hasattr(dosages, "sum_duplicates"):
             dosages.sum_duplicates()
-        variants = [Variant("0", j + 1, "ALT", "REF", self._ids[j]) for j in kept]
         return _MatrixBlock(variants, dosages)
 
 
@@ -63,6 +69,10 @@ class _MatrixBlock:
     variants: list[Variant]
     dosages: Any
     """Variants x samples: an array, or a canonical CSR matrix."""
+
+    def only(self, ids: frozenset[str]) -> "_MatrixBlock":
+        rows = [k for k, variant in enumerate(self.variants) if variant.id in ids]
+        return _MatrixBlock([self.variants[k] for k in rows], self.dosages[rows])
 
     def pieces(self) -> Iterator[Piece]:
         if hasattr(self.dosages, "indptr"):

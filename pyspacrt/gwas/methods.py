@@ -17,7 +17,7 @@ from pyspacrt.gwas.interaction import InteractionScorer
 from pyspacrt.gwas.models import Context, TraitModel, constant_model
 from pyspacrt.gwas.null_fits import cox_effects, glm_effects, glm_fit, glm_null, residual_effects
 from pyspacrt.gwas.projected import ProjectedScorer
-from pyspacrt.gwas.related import gate, polmm, saige, saige_qtl
+from pyspacrt.gwas.related import gate, polmm, relatives, saige, saige_qtl
 from pyspacrt.gwas.residual_law import pooled_null, stratified_null
 from pyspacrt.gwas.scorers import Scorer
 from pyspacrt.io.regenie import loco_file, read_loco
@@ -55,6 +55,9 @@ def _with_offsets(trait: Trait, context: Context, offsets: dict[str, np.ndarray]
     if chromosome is None:
         raise InputError(f"the LOCO file has predictions only for chromosomes {_checks.some(offsets, 30)}.")
     shifted = replace(trait, columns={"offset": trait.columns.get("offset", 0) + offsets[chromosome]})
+    if "time" in trait.columns:
+        effects = cox_effects(replace(shifted, columns=trait.columns | shifted.columns))
+        return ProjectedScorer(stratified_null(trait, effects), context.n_file)
     return ProjectedScorer(glm_null(shifted, context, glm_fit(shifted, context)), context.n_file)
 
 
@@ -75,6 +78,20 @@ def _empirical(
 
 def _survival_effects(trait: Trait, context: Context) -> EffectModel:
     return residual_effects(trait.people, trait.people.y) if context.has_residuals else cox_effects(trait)
+
+
+def _any_effects(trait: Trait, context: Context) -> EffectModel:
+    is_glm = not (context.has_residuals or "time" in trait.columns)
+    return glm_effects(trait, glm_fit(trait, context)) if is_glm else _survival_effects(trait, context)
+
+
+def spagrm(trait: Trait, context: Context) -> list[TraitModel]:
+    from pyspacrt.gwas.spagrm import FamilyScorer, sharing_matrix
+
+    trait, grm = relatives(trait, context, must_be_definite=False)
+    both_shared = sharing_matrix(context.options.get("ibd"), context.genotyped, trait.samples)
+    scorer = FamilyScorer(trait, _any_effects(trait, context), grm, both_shared, context.n_file, context.published)
+    return [constant_model(trait, scorer)]
 
 
 def spacox(trait: Trait, context: Context) -> list[TraitModel]:
@@ -122,8 +139,7 @@ def spamix(trait: Trait, context: Context) -> list[TraitModel]:
             "spamix needs ancestry PCs among the numeric covariates "
             f"({_checks.some(numeric, 20) or 'there are none'}); name them in ancestry."
         )
-    is_glm = not (context.has_residuals or "time" in trait.columns)
-    effects = glm_effects(trait, glm_fit(trait, context)) if is_glm else _survival_effects(trait, context)
+    effects = _any_effects(trait, context)
     other = None if context.published else ProjectedScorer(stratified_null(trait, effects), context.n_file)
     components = np.column_stack([numeric[name] for name in names])
     return [constant_model(trait, AdmixtureScorer(effects, components, context.n_file, other))]
@@ -145,7 +161,7 @@ METHODS = {
     "glm_rr": Method(glm_rr, None, ["offset"]),
     "fastspa": Method(partial(glm_rr, spatest_rules=True), "binomial", ["offset"]),
     "spage": Method(spage, "binomial", ["environment", "offset"], ["environment"]),
-    "regenie": Method(regenie, None, ["loco", "offset"], ["loco"]),
+    "regenie": Method(regenie, None, ["loco", "offset", *_SURVIVAL], ["loco"]),
     "spacox": Method(spacox, "binomial", [*_SURVIVAL, "residuals"], ["time"]),
     "spare": Method(spare, "binomial", [*_SURVIVAL, "residuals"], ["start", "time"], repeated=True),
     "spamix": Method(spamix, None, [*_SURVIVAL, "residuals", "ancestry", "offset"]),
@@ -155,4 +171,5 @@ METHODS = {
     "saige_qtl": Method(saige_qtl, "poisson", [*_RELATED, "null_model", "offset"], repeated=True),
     "gate": Method(gate, "binomial", [*_SURVIVAL, *_RELATED], ["time"]),
     "polmm": Method(polmm, "ordinal", _RELATED),
+    "spagrm": Method(spagrm, None, ["grm", "repair_grm", "ibd", *_SURVIVAL, "residuals", "offset"], ["grm"]),
 }

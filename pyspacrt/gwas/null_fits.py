@@ -112,7 +112,7 @@ def slopes_only(trait: Trait) -> np.ndarray:
 def cox_effects(trait: Trait, sets: RiskSets | None = None, predictor: np.ndarray | None = None) -> EffectModel:
     """At `predictor`, or at the Cox fit. The scores are each person's martingale residual."""
     sets, people = sets or risk_sets(trait), trait.people
-    predictor = sets.fit(slopes_only(trait)) if predictor is None else predictor
+    predictor = sets.fit(slopes_only(trait), trait.columns.get("offset", 0.0)) if predictor is None else predictor
     expected = trait.by_person(sets.expected(predictor))
     score, whole = trait.by_person(trait.y) - expected, partial(_cox_likelihood, trait.person, sets, predictor)
     return EffectModel(people.samples, people.design, score, expected, poisson_curve(expected), whole)

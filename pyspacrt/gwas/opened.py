@@ -80,13 +80,15 @@ class OpenedCohort:
         )
 
 
-def tail_options(options: CohortOptions, two_sided: str = "outward") -> ScanOptions:
+def tail_options(options: Any, two_sided: str = "outward") -> ScanOptions:
     named = ("alternative", "tail", "fallback", "rtol", "n_resamples", "refine_below", "seed")
-    return ScanOptions(two_sided=two_sided, **{name: getattr(options, name) for name in named})
+    return ScanOptions(
+        two_sided=two_sided, **{name: getattr(options, name) for name in named if hasattr(options, name)}
+    )
 
 
 def variant_settings(options: GwasOptions) -> VariantSettings:
-    if options.method == "spamix" and options.coding != "additive":
-        raise InputError("spamix resamples allele counts, so it needs additive coding.")
+    if options.method in ("spamix", "spagrm") and options.coding != "additive":
+        raise InputError(f"{options.method} resamples allele counts, so it needs additive coding.")
     named = [name for name in VariantSettings.__dataclass_fields__ if name != "tail"]
     return VariantSettings(tail_options(options, options.two_sided), **{name: getattr(options, name) for name in named})

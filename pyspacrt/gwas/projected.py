@@ -107,6 +107,15 @@ class ProjectedScorer(Scorer):
         shared = self._projector if self._null.tests_effects_score else None
         return Effects(self._null.effects, self._projector.n_file, shared)
 
+    def third_cumulants(self) -> np.ndarray:
+        law, n = self._null.law, self._null.residual.size
+        third = (
+            law._by_row([own._cumulants()[3] for own in law._laws])
+            if isinstance(law, Stratified)
+            else law._cumulants()[3]
+        )
+        return np.broadcast_to(third * self._null.factor**3, n)
+
     def test_some(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
         """Those that another scorer of the same samples has passed on."""
         if variants.places.size:
@@ -123,6 +132,7 @@ class ProjectedScorer(Scorer):
         scores = self._scores(variants, projected, table.minor_count[rows])
         out.z[rows], out.log_pvalue[rows] = scores.z, normal_log_pvalues(scores.z, options.alternative)
         out.mark_tail(rows, "normal")
+        table.variance[rows] = scores.ratio * projected.variance
         if options.tail != "normal" and (options.tail == "monte_carlo" or not isinstance(self._null.law, Normal)):
             self._refine(batch, variants, scores, settings, table)
         out.statistic[rows] = projected.score

@@ -160,6 +160,18 @@ class Projector(SampleTable):
             linear[:, SCORE], variance, unadjusted, square[:, INFORMATION], square[:, EXTRA], cubed, slopes
         )
 
+    def covariance(self, genotypes: "sparse.csc_array", slopes: np.ndarray) -> np.ndarray:
+        """Variants x variants: a' M b. `genotypes` has a row for each genotyped sample."""
+        from scipy import sparse
+
+        weighted = sparse.diags_array(self._diagonal()) @ genotypes
+        if self._cross is not None:
+            weighted += sparse.csr_array(self._cross[::-1], shape=(self.n_file, self.n_file)) @ genotypes
+        return (genotypes.T @ weighted).toarray() - slopes @ slopes.T
+
+    def _diagonal(self) -> np.ndarray:
+        return self._table[:, INFORMATION]
+
     def genotype(self, variants: Variants, k: int) -> np.ndarray:
         """Each of the trait's rows' difference from the base."""
         differences = variants.dense(k, self.n_file)

@@ -42,7 +42,7 @@ LawAt = Callable[[np.ndarray], tuple[Law, np.ndarray]]
 """The law of W at a linear predictor, and the observed W - E W, which is also the score for the predictor."""
 
 
-def _relatives(trait: Trait, context: Context) -> tuple[Trait, Any]:
+def relatives(trait: Trait, context: Context, must_be_definite: bool = True) -> tuple[Trait, Any]:
     """The trait cut down to the people in the GRM, and their matrix; None without a GRM."""
     from scipy import sparse
 
@@ -70,7 +70,8 @@ def _relatives(trait: Trait, context: Context) -> tuple[Trait, Any]:
     people = found[np.unique(trait.samples)]
     kinship = listed.matrix[people][:, people].tocsc()
     kinship = mixed.repaired(kinship) if context.options.get("repair_grm") else kinship
-    mixed.require_semidefinite(kinship)
+    if must_be_definite:
+        mixed.require_semidefinite(kinship)
     return trait, kinship
 
 
@@ -149,7 +150,7 @@ def _close_links(kinship: Any) -> Any:
 
 
 def saige(trait: Trait, context: Context) -> list[TraitModel]:
-    trait, kinship = _relatives(trait, context)
+    trait, kinship = relatives(trait, context)
     offset = trait.columns.get("offset", 0.0)
     mean = np.clip(glm_fit(trait, context).mean, 1e-12, 1 - 1e-12)
 
@@ -166,7 +167,7 @@ def saige(trait: Trait, context: Context) -> list[TraitModel]:
 def saige_qtl(trait: Trait, context: Context) -> list[TraitModel]:
     from scipy import sparse
 
-    trait, kinship = _relatives(trait, context)
+    trait, kinship = relatives(trait, context)
     offset, mean = trait.columns.get("offset", 0.0), np.maximum(glm_fit(trait, context).mean, 1e-12)
 
     def law_at(predictor: np.ndarray) -> tuple[Law, np.ndarray]:
@@ -182,7 +183,7 @@ def saige_qtl(trait: Trait, context: Context) -> list[TraitModel]:
 
 
 def gate(trait: Trait, context: Context) -> list[TraitModel]:
-    trait, kinship = _relatives(trait, context)
+    trait, kinship = relatives(trait, context)
     sets = risk_sets(trait)
 
     def law_at(predictor: np.ndarray) -> tuple[Law, np.ndarray]:
@@ -193,7 +194,7 @@ def gate(trait: Trait, context: Context) -> list[TraitModel]:
 
 
 def polmm(trait: Trait, context: Context) -> list[TraitModel]:
-    trait, kinship = _relatives(trait, context)
+    trait, kinship = relatives(trait, context)
     distinct, levels = np.unique(trait.y, return_inverse=True)
     if distinct.size > _MOST_LEVELS:
         raise InputError(

@@ -43,6 +43,10 @@ class Scorer:
         every = Variants(batch.coded, np.arange(batch.ids.size), means, sums)
         self._test(batch, every.take(np.flatnonzero(passes & varies)), settings, table)
 
+    def third_cumulants(self) -> np.ndarray:
+        """Of each row's term in the score, for a genotype of 1."""
+        raise NotImplementedError
+
     def _describe(self, batch: Batch, sums: CarrierSums, called: np.ndarray, table: VariantTable) -> None:
         """`info` is the dosages' variance over that of calls in Hardy-Weinberg proportions (MaCH's r squared)."""
         differences = sums.linear[:, 0]

@@ -93,10 +93,9 @@ class NullModels:
         if unused := [option for option in given if option not in method.takes]:
             users = [other for other, own in METHODS.items() if unused[0] in own.takes]
             raise InputError(f"{unused[0]} does not apply to method {name!r}; it is for {_checks.some(users, 20)}.")
-        if (absent := [option for option in method.needs if option not in given]) and not given.keys() & {
-            "residuals",
-            "null_model",
-        }:
+        # A fit from elsewhere replaces the null model's own needs, but spagrm's law still needs its GRM.
+        is_fitted = given.keys() & {"residuals", "null_model"} and name != "spagrm"
+        if (absent := [option for option in method.needs if option not in given]) and not is_fitted:
             raise InputError(f"Method {name!r} needs {' and '.join(absent)}.")
         if method.family and family not in ("binomial", method.family):
             raise InputError(f"Method {name!r} has its own model, so family {family!r} does not apply; use 'glm_rr'.")

@@ -30,6 +30,7 @@ TEXT_COLUMNS = (
     "grna_id",
     "run",
     "removed_for",
+    *("set", "test", "mask", "direction", "alignment"),
 )
 _PLAIN_LINES = re.compile(r"(?:[A-Za-z0-9][\w:.\-]*+\0?)*+", re.ASCII)
 """Labels that need neither escapes nor quotes, joined by NUL."""

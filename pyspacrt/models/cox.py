@@ -33,9 +33,9 @@ class RiskSets:
         hazard[self._deaths] -= np.bincount(self._time, self._gone * jumps, self._count)[self._time]
         return risk * hazard
 
-    def fit(self, matrix: np.ndarray) -> np.ndarray:
+    def fit(self, matrix: np.ndarray, offset: np.ndarray | float = 0.0) -> np.ndarray:
         """The linear predictor at the maximum. `matrix` must not span a constant."""
-        return matrix @ maximise(self.likelihood(matrix), np.zeros(matrix.shape[1]), "Cox model")
+        return offset + matrix @ maximise(self.likelihood(matrix, offset), np.zeros(matrix.shape[1]), "Cox model")
 
     def likelihood(self, matrix: np.ndarray, offset: np.ndarray | float = 0.0) -> Likelihood:
         """The partial likelihood of the coefficients on `matrix`."""

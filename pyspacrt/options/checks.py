@@ -33,6 +33,8 @@ def _checked(entry: Option, value: Any) -> Any:
             return _checks.whole_number(name, value, int(entry.low))
         case "number":
             return _checks.number(name, value, entry.low, entry.high)
+        case "numbers":
+            return _numbers(entry, value)
         case "flag" if not (isinstance(value, int | np.bool_) and value in (0, 1)):
             raise InputError(f"{name} must be true or false; got {value!r}.")
         case "flag":
@@ -63,6 +65,13 @@ def _names(name: str, value: Any) -> tuple[str, ...]:
     if np.ndim(listed) != 1 or not all(isinstance(own, str) for own in listed):
         raise InputError(f"{name} must be a list of names; got {type(value).__name__}.")
     return tuple(map(str, listed))
+
+
+def _numbers(entry: Option, value: Any) -> tuple[float, ...]:
+    listed = _checks.floats(entry.name, np.atleast_1d(value.split(",") if isinstance(value, str) else value))
+    if listed.ndim != 1 or listed.size == 0:
+        raise InputError(f"{entry.name} must be one number or a list of them; got {value!r}.")
+    return tuple(_checks.number(entry.name, own, entry.low, entry.high) for own in listed.tolist())
 
 
 def _mapping(name: str, value: Any) -> dict[str, str]:

@@ -15,8 +15,8 @@ class Option(NamedTuple):
     default: Any
     help: str
     kind: str
-    """text, texts, flag, choice, whole, number, number or text, names, mapping, shard, column, flag or column, table,
-    data, or object. A table, data or an object may be in memory, and an object has no flag."""
+    """text, texts, flag, choice, whole, number, numbers, number or text, names, mapping, shard, column,
+    flag or column, table, data, or object. A table, data or an object may be in memory, and an object has no flag."""
     choices: tuple[str, ...] = ()
     low: float = -math.inf
     high: float = math.inf

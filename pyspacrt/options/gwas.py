@@ -8,7 +8,7 @@ from pyspacrt.options.scan import CommonOptions
 
 METHODS = (
     *("glm_rr", "fastspa", "spage", "regenie", "spacox", "spare", "spamix", "trajgwas"),
-    *("saige", "fastgwa_glmm", "saige_qtl", "gate", "polmm"),
+    *("saige", "fastgwa_glmm", "saige_qtl", "gate", "polmm", "spagrm"),
 )
 FAMILIES = ("binomial", "poisson", "negative_binomial", "gaussian", "auto")
 GENOME_BUILDS = ("GRCh37", "GRCh38", "NCBI36")
@@ -32,6 +32,7 @@ class MethodOptions:
         None, "A sparse GRM: GCTA's prefix, SAIGE's .mtx, or a matrix in memory.", "table", metavar="PATH"
     )
     repair_grm: bool = option(False, "Zero the GRM's negative eigenvalues.")
+    ibd: Any = option(None, "Pairwise sharing by descent, for spagrm: GRAB's, KING's or PLINK's table.", "table")
     null_model: Any = option(None, "SAIGE's .rda.", "table")
     variance_ratio: Any = option(None, "SAIGE's file, or a number.", "number or text", metavar="FILE|NUMBER")
 

@@ -68,6 +68,9 @@ class ScreenOptions(CommonOptions):
     min_nonzero_trt: int = option(0, "Filter pairs with fewer expressing treated cells.", "whole", low=0)
     min_nonzero_cntrl: int = option(0, "Filter pairs with fewer expressing control cells.", "whole", low=0)
     positive_controls: Any = option(None, "Pairs for the power check.", "table", unset="targets named as genes")
+    gene_sets: Any = option(
+        None, "Also test these sets: a GMT file, or a table of set, gene and perhaps weight.", "table"
+    )
     calibration_pairs: int = option(5000, "Negative-control pairs to test.", "whole", low=0)
     test: str = option("spacrt", "The test of each pair.", choices=TESTS)
     gene_fit: str | None = option(

@@ -17,6 +17,7 @@ from pyspacrt.scan.stored import StoredRun
 _PAIR = ["response_id", "grna_target"]
 _COLUMNS = [*_PAIR, "n_trt", "fold_change", "se_fold_change", "p_value", "q_value", "tail"]
 _READ = [*_COLUMNS, "neg_log_10_p_value", "log_2_fold_change", "significant", "status"]
+_SET_COLUMNS = [*_PAIR, "n_genes", "n_trt", "effect", "p_value", "q_value", "tail"]
 _MOST_KNOCKDOWNS = 3000
 
 
@@ -25,7 +26,8 @@ class ScreenReport(Report):
         super().__init__(run)
         columns = _READ + ["gene_fit"] * (self.summary.get("gene_fit") == "once")
         self.tables: dict[str, Digest] = {
-            own["name"]: digest(run.chunks(own["name"], columns)) for own in run.manifest["tables"]
+            own["name"]: digest(run.chunks(own["name"], None if own["name"].startswith("gene_set") else columns))
+            for own in run.manifest["tables"]
         }
 
     def lines(self) -> list[str]:
@@ -54,10 +56,14 @@ class ScreenReport(Report):
             lines.append(f"{results.refitted:,} pairs got a fit of their own, since the control cells did not suffice.")
         if power := self.tables.get("power"):
             lines.append(f"Positive controls: {power.significant:,} of {power.total:,} found.")
-        return lines + self._calibration_lines()
+        lines += self._calibration_lines("calibration", "Negative controls")
+        if sets := self.tables.get("gene_sets"):
+            lines.append(f"Gene sets: {sets.total:,} tests ({sets.status_line()}); {sets.significant:,} significant.")
+            lines += self._calibration_lines("gene_set_calibration", "Negative controls of the gene sets")
+        return list(dict.fromkeys(lines))
 
-    def _calibration_lines(self) -> list[str]:
-        null = self.tables.get("calibration")
+    def _calibration_lines(self, name: str, title: str) -> list[str]:
+        null = self.tables.get(name)
         if self.run.manifest["settings"]["calibration_pairs"] == 0:
             return ["Calibration was not checked, as asked."]
         rows = null.rows.query("p_value.notna() and status != 'degenerate'") if null else pd.DataFrame()
@@ -68,7 +74,7 @@ class ScreenReport(Report):
             ]
         tested, small = rows["weight"].sum(), rows["weight"][rows["p_value"] < 0.01].sum()
         lines = [
-            f"Negative controls: {null.significant:,} false discoveries in {tested:,.0f} pairs; "
+            f"{title}: {null.significant:,} false discoveries in {tested:,.0f} pairs; "
             f"{small / tested:.1%} have p < 0.01."
         ]
         if null.significant >= 3 or small > max(0.02 * tested, 0.01 * tested + 4 * math.sqrt(0.01 * tested)):
@@ -78,7 +84,7 @@ class ScreenReport(Report):
                 else "Look"
             )
             lines.append(
-                "Warning: calibration is bad. Negative controls give too many small p-values, so some discoveries "
+                f"Warning: calibration is bad. {title} give too many small p-values, so some discoveries "
                 f"are likely false. {cure} for a missing covariate, or a non-targeting guide that has an effect."
             )
         return lines
@@ -114,7 +120,17 @@ class ScreenReport(Report):
         body += [page.heading("Discoveries"), _figure(plots.volcano(rows["results"]), "Volcano plot")]
         hits = self._named(self.tables["results"].rows.assign(lone_guide=lambda own: _lone_guides(own, guides)))
         body += [page.heading("Top hits", 3), hit_table(hits, self.tables["results"].total)]
-        return body + (_by_guide(self._named(guides), guides) if len(guides) else [])
+        return body + (_by_guide(self._named(guides), guides) if len(guides) else []) + self._gene_sets()
+
+    def _gene_sets(self) -> list[str]:
+        if "gene_sets" not in self.tables:
+            return []
+        rows = self.tables["gene_sets"].rows
+        ax = plots.qq(rows, label="targets")
+        if null := self.tables.get("gene_set_calibration"):
+            plots.qq(null.rows, ax, label="negative controls")
+        table = page.scrolling(top_table(rows, _SET_COLUMNS, 500))
+        return [page.heading("Gene sets"), _figure(ax, "QQ plot of the gene sets"), table]
 
     def _quality(self) -> list[str]:
         summary = self.summary

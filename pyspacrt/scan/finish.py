@@ -43,39 +43,49 @@ def strongest_hits(effects: pd.DataFrame) -> pd.DataFrame:
 
 
 def tables_in_memory(frames: Iterable[pd.DataFrame], tables: list[dict[str, Any]]) -> dict[str, pd.DataFrame]:
-    """As `write_tables`, from a screen's blocks in memory."""
+    """As `write_tables`, from blocks in memory.
+
+    A table's entry may limit it to a span of `blocks` and to a span of their column `row`, and give it an `fdr`.
+    """
     parts: dict[str, list[pd.DataFrame]] = {table["name"]: [] for table in tables}
-    for frame in frames:
+    for number, frame in enumerate(frames):
         for table in tables:
-            parts[table["name"]].append(_rows_of(frame, table))
+            if "blocks" not in table or number in range(*table["blocks"]):
+                parts[table["name"]].append(_rows_of(frame, table))
     finished = {}
     for table in tables:
-        frame = _in_order(joined(parts.pop(table["name"])))
-        q_values = QValues(frame["p_value"].to_numpy(copy=True), table.get("correction", "bh"))
-        finished[table["name"]] = q_values.add_to(frame, table["fdr"])
+        frame = finished[table["name"]] = _in_order(joined(parts.pop(table["name"])))
+        if "fdr" in table:
+            QValues(frame["p_value"].to_numpy(copy=True), table.get("correction", "bh")).add_to(frame, table["fdr"])
     return finished
 
 
 def _rows_of(frame: pd.DataFrame, table: dict[str, Any]) -> pd.DataFrame:
+    if "rows" not in table:
+        return frame
     inside = frame["row"].between(table["rows"][0], table["rows"][1] - 1)
     return frame if inside.all() else frame[inside]
 
 
 def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
-    frame = frame if frame["row"].is_monotonic_increasing else frame.sort_values("row", ignore_index=True)
+    if "row" in frame and not frame["row"].is_monotonic_increasing:
+        frame = frame.sort_values("row", ignore_index=True)
     return pd.DataFrame({name: frame[name].array for name in frame if name != "row"}, copy=False)
 
 
 def _with_q_values(folder: RunFolder, table: dict[str, Any]) -> Iterator[pd.DataFrame]:
-    first, last = table["rows"]
-
     def parts(columns: list[str] | None = None) -> Iterator[pd.DataFrame]:
-        return (_rows_of(frame, table) for frame in folder.blocks(columns))
+        numbers = range(*table["blocks"]) if "blocks" in table else None
+        return (_rows_of(frame, table) for frame in folder.blocks(columns, numbers))
 
-    p_values = np.empty(last - first)
-    for frame in parts(["row", "p_value"]):
-        p_values[frame["row"] - first] = frame["p_value"]
+    if "rows" in table:
+        first, last = table["rows"]
+        p_values = np.empty(last - first)
+        for frame in parts(["row", "p_value"]):
+            p_values[frame["row"] - first] = frame["p_value"]
+    else:
+        p_values = np.concatenate([frame["p_value"] for frame in parts(["p_value"])])
     q_values = QValues(p_values, table.get("correction", "bh"))
     del p_values
-    for frame in parts() if table["in_order"] else [joined(parts())]:
+    for frame in parts() if table.get("in_order", True) else [joined(parts())]:
         yield q_values.add_to(_in_order(frame), table["fdr"])

@@ -21,9 +21,10 @@ from pyspacrt.io.text import existing
 from pyspacrt.scan.identity import content_digest, is_path
 
 FORMAT_VERSION = 1
+_TABLES = ("results", "calibration", "power", "knockdown", "gene_sets", "gene_set_calibration")
 _STAGED = ("assignments.tsv", "genes.tsv", "cell_qc.tsv")
 _OUTPUTS = [
-    *(f"{table}.{kind}" for table in ("results", "calibration", "power", "knockdown") for kind in ("tsv", "parquet")),
+    *(f"{table}.{kind}" for table in _TABLES for kind in ("tsv", "parquet")),
     *_STAGED,
     "guide_effects.tsv",
     "lead_variants.tsv",

@@ -33,6 +33,15 @@ class Job:
     threads: int
     """As many of those asked for as the memory budget allows."""
 
+    def then(self, other: "Job") -> "Job":
+        """One job, with the other's blocks after its own."""
+
+        def block(number: int) -> tuple[int, Any]:
+            return (0, self.block(number)) if number < self.count else (1, other.block(number - self.count))
+
+        parts = (self.function, self.shared), (other.function, other.shared)
+        return Job(_one_of, parts, self.count + other.count, block, min(self.threads, other.threads))
+
     def _run(self, numbers: list[int], resources: Resources) -> Iterator[tuple[int, pd.DataFrame]]:
         blocks = ((number, self.block(number)) for number in numbers)
         finished = run_blocks(self.function, self.shared, blocks, self.threads, resources.client)
@@ -51,3 +60,8 @@ class Job:
         pending = [number for number in range(first - 1, self.count, step) if not folder.has_block(number)]
         for number, frame in self._run(pending, resources):
             folder.save_block(number, frame)
+
+
+def _one_of(parts: tuple, block: tuple[int, Any]) -> pd.DataFrame:
+    function, shared = parts[block[0]]
+    return function(shared, block[1])

@@ -27,7 +27,7 @@ class GuideLoad(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Comparison:
+class Comparison:
     cells: np.ndarray
     design: Design
     x: np.ndarray
@@ -53,9 +53,9 @@ class AgainstControls:
         self._settings = settings
         width = len(covariates.numeric) + sum(len(factor.levels) for factor in covariates.factors) + 4
         self._room = spare // (2 * 8 * width * (controls.size + int(np.diff(targets.indptr).max())))
-        self._kept: dict[int, _Comparison] = {}
+        self._kept: dict[int, Comparison] = {}
 
-    def _comparison(self, target: int) -> _Comparison:
+    def comparison(self, target: int) -> Comparison:
         if target in self._kept:
             return self._kept[target]
         treated = self._targets.indices[slice(*self._targets.indptr[target : target + 2])]
@@ -67,7 +67,7 @@ class AgainstControls:
         design = build_design(covariates)
         cells, design = design.sort(cells), design.presorted()
         x = np.isin(cells, treated) * 1.0
-        comparison = _Comparison(cells, design, x, fit_glm(design, x, "binomial"))
+        comparison = Comparison(cells, design, x, fit_glm(design, x, "binomial"))
         if len(self._kept) < self._room:
             self._kept[target] = comparison
         return comparison
@@ -77,10 +77,10 @@ class AgainstControls:
         for gene, y in enumerate(counts.of() if chosen is None or chosen.any() else ()):
             rows = table.rows_of(gene)
             for row in (rows if chosen is None else rows[chosen[rows]]).tolist():
-                comparison = self._comparison(int(table.pairs.target[row]))
+                comparison = self.comparison(int(table.pairs.target[row]))
                 self._test_pair(comparison, y[comparison.cells], table, row)
 
-    def _test_pair(self, comparison: _Comparison, y: np.ndarray, table: PairTable, row: int) -> None:
+    def _test_pair(self, comparison: Comparison, y: np.ndarray, table: PairTable, row: int) -> None:
         x, test = comparison.x, self._settings.test
         fit = fit_glm(comparison.design, y, "negative_binomial", None, self._settings.dispersion)
         for side, totals in ((x, table.treated), (1 - x, table.control)):

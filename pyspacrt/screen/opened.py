@@ -15,6 +15,7 @@ from pyspacrt.screen.calls import LabelCalls, TableCalls
 from pyspacrt.screen.cells import CellCovariates, CellTable
 from pyspacrt.screen.columns import Columns
 from pyspacrt.screen.experiment import Experiment
+from pyspacrt.screen.gene_sets import programmes
 from pyspacrt.screen.library import Guides, Units, guides_from, read_guides
 from pyspacrt.screen.selection import NO_PAIRS, Pairs
 from pyspacrt.screen.table import checked_settings
@@ -64,6 +65,8 @@ class OpenedScreen:
             raise InputError(f"The column {options.perturbation!r} names no target but the non-targeting one.")
         self._choose_pairs()
         self._columns.require_all_found()
+        labels = self.experiment.gene_ids, self.experiment.gene_names
+        self.gene_sets = None if options.gene_sets is None else programmes(options.gene_sets, *labels)
         tables = [getattr(options, name) for name in _TABLES if getattr(options, name) is not None]
         self.named_inputs = [*counts, *tables]
         self._tables = [own for own in tables if not (self.has_called_matrix and own is options.assignments)]
@@ -72,7 +75,7 @@ class OpenedScreen:
     def inputs(self) -> list[Any]:
         """All that the results depend on: files, and data in memory."""
         tables = [own.var if hasattr(own, "var_names") else own for own in self._tables]
-        return [*self.experiment.inputs, *tables]
+        return [*self.experiment.inputs, *tables, *(self.gene_sets or ())]
 
     def _calls(self, library: Guides | None, cells: CellTable | None) -> TableCalls | LabelCalls:
         options = self.options

@@ -12,15 +12,16 @@ from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.models.covariates import parse_covariates
 from pyspacrt.scan.budget import allowance
-from pyspacrt.scan.job import Resources
+from pyspacrt.scan.job import Job, Resources
 from pyspacrt.screen import selection
 from pyspacrt.screen.assignment import Assignment, assign, given
 from pyspacrt.screen.cells import removal_reasons
 from pyspacrt.screen.controls import GuideLoad
 from pyspacrt.screen.depth import robust_depth
 from pyspacrt.screen.design_choice import choose_guide_load, infer_moi, load_columns
+from pyspacrt.screen.gene_sets import Programmes, gene_sets_job
 from pyspacrt.screen.genes import HeldCounts, Spool
-from pyspacrt.screen.job import Screen, cell_memory, control_cells
+from pyspacrt.screen.job import Screen, cell_memory, control_cells, screen_job
 from pyspacrt.screen.library import indicator
 from pyspacrt.screen.opened import OpenedScreen
 from pyspacrt.screen.pairs import PairPlan, locate
@@ -161,10 +162,38 @@ class PreparedScreen:
         ends = [0, *(self.plan.grid_rows + np.cumsum([pairs.gene.size for pairs in parts.values()])).tolist()]
         level = {"fdr": options.fdr, "correction": options.correction}
         self.tables: list[dict[str, Any]] = [
-            {"name": name, "rows": ends[k : k + 2], "in_order": k == 0 and not opened.discovery, **level}
+            {
+                "name": name,
+                "rows": ends[k : k + 2],
+                "in_order": k == 0 and not opened.discovery,
+                "blocks": [0, self.plan.count],
+                **level,
+            }
             for k, name in enumerate(parts)
             if ends[k + 1] > ends[k]
         ]
+
+        self._sets_plan = self._plan_gene_sets(opened.gene_sets, groups, level) if opened.gene_sets else None
+
+    def _plan_gene_sets(self, sets: Programmes, groups: np.ndarray, level: dict[str, Any]) -> PairPlan:
+        """Every set with every target, and with the negative controls. Their blocks follow the genes'."""
+        opened, size = self.opened, sets.names.size
+        negative = selection.negative_pairs(np.arange(size), groups, opened.options.calibration_pairs, self._rng)
+        plan = PairPlan(self.assigned.shape[0], size, opened.units.count, *negative)
+        spans = {"gene_sets": [0, plan.grid_rows], "gene_set_calibration": [plan.grid_rows, plan.size]}
+        blocks = [self.plan.count, self.plan.count + plan.count]
+        self.tables += [
+            {"name": name, "rows": rows, "in_order": False, "blocks": blocks, **level}
+            for name, rows in spans.items()
+            if rows[1] > rows[0]
+        ]
+        return plan
+
+    def job(self, resources: Resources) -> Job:
+        job = screen_job(self.screen, self.plan, self.settings, resources)
+        if not (self.opened.gene_sets and self._sets_plan):
+            return job
+        return job.then(gene_sets_job(self.screen, self.opened.gene_sets, self._sets_plan, self.settings, job.threads))
 
     def _gene_fit(self) -> str:
         screen, options = self.screen, self.opened.options

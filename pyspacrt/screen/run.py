@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt import _checks
+from pyspacrt._checks import InputError
 from pyspacrt.models.covariates import parse_covariates
 from pyspacrt.options.screen import CORRECTIONS
 from pyspacrt.options.shared_docs import with_shared_docs
@@ -14,6 +15,7 @@ from pyspacrt.scan.execute import thread_count
 from pyspacrt.scan.finish import tables_in_memory
 from pyspacrt.scan.job import Resources
 from pyspacrt.scan.outcomes import plain_text, seed_from
+from pyspacrt.screen.gene_sets import gene_sets_job, programmes
 from pyspacrt.screen.genes import MatrixGenes
 from pyspacrt.screen.inputs import checked_inputs, locate_pairs
 from pyspacrt.screen.job import Screen, control_cells, screen_job
@@ -33,6 +35,7 @@ def run_screen(
     layer: str | None = None,
     formula: str | None = None,
     control_targets: Sequence[str] | None = None,
+    gene_sets: Any = None,
     gene_fit: str = "pair",
     test: str = "spacrt",
     dispersion: str | float = "two_step",
@@ -75,6 +78,9 @@ def run_screen(
     control_targets
         The non-targeting targets. If given, each target is compared with the cells that have only those, and not with
         all other cells.
+    gene_sets
+        A GMT file, a table of `set`, `gene` and perhaps `weight`, or a dictionary of each set's genes. The sets are
+        then tested in place of the genes, and `response_id` names them. See docs/gene_sets.md.
     gene_fit
         With `control_targets`, "pair" fits the gene anew for each pair. "once" fits it on the control cells, which is
         far faster; the table then has compact columns, and says in `gene_fit` which pairs were refitted.
@@ -128,12 +134,21 @@ def run_screen(
     if control_targets is not None:
         chosen = locate(np.atleast_1d(np.array(control_targets, dtype=object)), "control target", targets.names)
         controls = control_cells(targets.matrix, np.isin(np.arange(targets.names.size), chosen))
-    listed = locate_pairs(pairs, genes.names, targets.names)
-    plan = PairPlan(n, genes.names.size, targets.names.size if pairs is None else 0, *listed)
+    sets = None if gene_sets is None else programmes(gene_sets, genes.names)
+    if sets and (gene_fit, effect_size) != ("pair", "fitted"):
+        raise InputError("gene_fit and effect_size are for single genes, and do not apply to gene_sets.")
+    responses = sets.names if sets else genes.names
+    listed = locate_pairs(pairs, responses, targets.names)
+    plan = PairPlan(n, responses.size, targets.names.size if pairs is None else 0, *listed)
     parsed = parse_covariates(inputs.covariates, n, "covariates")
     screen = Screen(
         MatrixGenes(genes.matrix), genes.names, n, np.arange(n), parsed, targets.matrix, targets.names, controls
     )
     table = {"name": "results", "rows": [0, plan.size], "fdr": fdr, "correction": correction}
-    frame = tables_in_memory(screen_job(screen, plan, settings, resources).frames(resources), [table])["results"]
+    job = (
+        gene_sets_job(screen, sets, plan, settings, resources.threads)
+        if sets
+        else screen_job(screen, plan, settings, resources)
+    )
+    frame = tables_in_memory(job.frames(resources), [table])["results"]
     return frame if gene_fit == "once" else plain_text(frame)

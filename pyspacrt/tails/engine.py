@@ -131,7 +131,7 @@ def tail_probability(
         raise InputError(f"statistic must be one number; its shape is {observed.shape}.")
     a = _checks.finite("weights", weights)
     a = np.full(law.mean.size, a) if a.ndim == 0 else _checks.vector("weights", a)
-    return evaluate(WeightedSum(law, a), observed.item(), options)
+    return evaluate(WeightedSum(*law._independent_terms(a)), observed.item(), options)
 
 
 def evaluate(

@@ -12,18 +12,6 @@ from pyspacrt.kernels import cgf as _cgf
 from pyspacrt.kernels import series as _series
 from pyspacrt.tails.quadrature import TabulatedLaw
 
-__all__ = [
-    "Bernoulli",
-    "Binomial",
-    "Categorical",
-    "Empirical",
-    "Law",
-    "NegativeBinomial",
-    "Normal",
-    "Poisson",
-    "Rademacher",
-]
-
 _NO_SERIES = np.zeros(_cgf.ORDER + 1)
 _NO_TABLES = np.empty(0, dtype=np.int32)
 
@@ -64,6 +52,10 @@ class Law:
 
     def _draw(self, size: Any, rng: np.random.Generator) -> np.ndarray:
         raise NotImplementedError
+
+    def _independent_terms(self, weights: np.ndarray) -> tuple["Law", np.ndarray]:
+        """A law of independent terms, and their weights, with the same weighted sum."""
+        return self, weights
 
     def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[tuple, np.ndarray, float]:
         """The kernels' terms and series for weights `a` on `rows` (None: all).

@@ -9,6 +9,9 @@ import pandas as pd
 from pyspacrt._checks import InputError
 from pyspacrt.gwas.leads import lead_variants
 from pyspacrt.report.gwas import GwasReport
+from pyspacrt.report.meta import MetaReport, ReplicatesReport
+from pyspacrt.report.runs import Report
+from pyspacrt.report.sets import SetsReport
 from pyspacrt.scan.folder import RunFolder
 from pyspacrt.scan.stored import RunInFolder
 from pyspacrt.workflow.screen_study import ScreenStudy
@@ -30,7 +33,21 @@ class GwasStudy(Study):
         return GwasReport(self._run)
 
 
-STUDIES: dict[str, type[Study]] = {"screen": ScreenStudy, "gwas": GwasStudy}
+class SetsStudy(Study):
+    """Finished tests of variant sets. docs/sets.md describes the columns of `results`."""
+
+    def _new_report(self) -> SetsReport:
+        return SetsReport(self._run)
+
+
+class MetaStudy(Study):
+    """A finished meta-analysis. docs/meta.md describes the columns of `results`."""
+
+    def _new_report(self) -> Report:
+        return (ReplicatesReport if self._run.manifest["summary"]["of"] == "screens" else MetaReport)(self._run)
+
+
+STUDIES: dict[str, type[Study]] = {"screen": ScreenStudy, "gwas": GwasStudy, "sets": SetsStudy, "meta": MetaStudy}
 
 
 def study_of(folder: RunFolder, shard: tuple[int, int] | None = None, written: Sequence[str] = ()) -> Study:

@@ -22,7 +22,6 @@ from pyspacrt.scan.job import Resources
 from pyspacrt.scan.stored import RunInMemory
 from pyspacrt.screen.genes import HeldCounts, Spool
 from pyspacrt.screen.guide_effects import HIT_COLUMNS, guide_effects
-from pyspacrt.screen.job import screen_job
 from pyspacrt.screen.opened import OpenedScreen
 from pyspacrt.screen.prepared import PreparedScreen
 from pyspacrt.workflow.running import conclude, keeping_warnings, running
@@ -86,7 +85,7 @@ def _in_memory(opened: OpenedScreen, resources: Resources, notes: list[str]) -> 
     with _temporary_counts(opened, resources) as store:
         with keeping_warnings(notes):
             prepared = PreparedScreen(opened, store, resources)
-            job = screen_job(prepared.screen, prepared.plan, prepared.settings, resources)
+            job = prepared.job(resources)
         tables = tables_in_memory(job.frames(resources), prepared.tables) | prepared.side_tables()
         tables["guide_effects"] = guide_effects(prepared, [tables["results"]], resources)
     manifest = {"kind": "screen", "settings": recorded_settings(opened.options), "versions": versions()}
@@ -111,12 +110,12 @@ def _into_folder(opened: OpenedScreen, resources: Resources, folder: RunFolder, 
     try:
         with keeping_warnings(notes):
             prepared = PreparedScreen(opened, spool, resources)
-            job = screen_job(prepared.screen, prepared.plan, prepared.settings, resources)
+            job = prepared.job(resources)
         folder.begin(blocks=job.count, **_description(opened, prepared, notes))
         for name, table in prepared.side_tables().items():
             write_table(folder.staged(f"{name}.tsv"), [table])
         job.into_folder(folder, resources)
-        blocks = folder.blocks(["row", *HIT_COLUMNS], range(shard - 1, job.count, shards))
+        blocks = folder.blocks(["row", *HIT_COLUMNS], range(shard - 1, prepared.plan.count, shards))
         discovery = (block[block["row"] < prepared.tables[0]["rows"][1]] for block in blocks)
         write_table(folder.staged(f"guide_effects-{shard}.tsv"), [guide_effects(prepared, discovery, resources)])
     finally:

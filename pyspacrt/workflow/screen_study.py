@@ -60,6 +60,16 @@ class ScreenStudy(Study):
         """For the strongest hits, each guide's own test, and whether it alone carries the hit."""
         return self._table("guide_effects") if self._run.has("guide_effects") else pd.DataFrame()
 
+    @cached_property
+    def gene_sets(self) -> pd.DataFrame:
+        """One row for each set of genes and each target. Empty without `gene_sets`."""
+        return self._table("gene_sets") if self._run.has("gene_sets") else pd.DataFrame()
+
+    @cached_property
+    def gene_set_calibration(self) -> pd.DataFrame:
+        """The sets against the negative controls, with the columns of `gene_sets`."""
+        return self._table("gene_set_calibration") if self._run.has("gene_set_calibration") else pd.DataFrame()
+
     def to_anndata(self) -> Any:
         """The results as targets x genes, with a layer for each column. `X` is the log2 fold change.
 

@@ -117,6 +117,13 @@ calls <- list(
     for (own in arguments) do.call(calls[[call]], own)
     scalar(as.numeric(Sys.time() - started, units = "secs"))
   },
+  skat_robust = function(genotypes, y, z, size, method) {
+    null <- SKAT::SKAT_Null_Model(y ~ z, out_type = "D", Adjustment = FALSE)
+    sets <- lapply(seq_len(ncol(genotypes) / size), function(k) as.matrix(genotypes[, k * size - (size - 1):0]))
+    started <- Sys.time()
+    p <- vapply(sets, function(own) SKAT::SKATBinary_Robust(own, null, method = method)$p.value, numeric(1))
+    list(p = p, seconds = scalar(as.numeric(Sys.time() - started, units = "secs")))
+  },
   sceptre_inputs = function(object = readRDS(path), path = NULL) sceptre_inputs(object),
   sceptre_mixture = function(counts, guides) {
     rownames(counts) <- paste0("gene", seq_len(nrow(counts)))

@@ -143,7 +143,7 @@ def test_auto_refines_small_pvalues_only(awkward):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"counts": SMALL.counts / 2}, "counts must be raw counts.*row"),
+        ({"counts": SMALL.counts / 2}, "counts must be raw counts.*cell 2"),
         ({"counts": -SMALL.counts.toarray()}, "counts must be raw counts"),
         ({"counts": SMALL.counts * np.nan}, "holds nan"),
         ({"perturbations": 2 * SMALL.perturbations}, "perturbations must be binary"),

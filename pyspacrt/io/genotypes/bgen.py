@@ -7,7 +7,7 @@ one, and else from one pass over the records' names; they are the same either wa
 import sqlite3
 from collections.abc import Iterable, Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO
 
@@ -105,10 +105,10 @@ class BgenSource:
         extents = np.concatenate([np.empty((0, 2), np.int64), *parts])
         return ((int(start), int(start + size)) for start, size in extents[np.argsort(extents[:, 0])])
 
-    def labels(self) -> Iterator[tuple[str, int, str]]:
+    def variants(self) -> Iterator[tuple[int, Variant]]:
         with open(self.files[0], "rb", buffering=1024) as stream:
-            for number in range(self.block_count):
-                yield from ((own.chromosome, own.position, own.name) for own in self.block(number).records(stream))
+            for number, block in enumerate(map(self.block, range(self.block_count))):
+                yield from ((number, block.variant(record)) for record in block.records(stream))
 
     def block(self, number: int) -> "_BgenBlock":
         return _BgenBlock(self._layout, self._blocks[number], self._chosen, self._ref_last)
@@ -142,6 +142,14 @@ class _BgenBlock:
                     yield record
                 start = record.stop
 
+    def variant(self, record: Record) -> Variant:
+        alleles = list(record.alleles)
+        reference = alleles.pop(-1 if self.ref_last else 0)
+        return Variant(record.chromosome, record.position, ",".join(alleles), reference, record.name)
+
+    def only(self, ids: frozenset[str]) -> "_BgenBlock":
+        return replace(self, chosen=self.chosen.only(ids))
+
     def pieces(self) -> Iterator[Piece]:
         with open(self.layout.path, "rb") as stream:
             yield from listed_pieces(self._variants(stream), self.layout.n_samples)
@@ -149,13 +157,12 @@ class _BgenBlock:
     def _variants(self, stream: IO[bytes]) -> Iterator[Unlisted]:
         dosages, groups = np.empty(self.layout.n_samples), HaploidGroups()
         for record in self.records(stream):
-            alleles, is_haploid = list(record.alleles), None
-            reference = alleles.pop(-1 if self.ref_last else 0)
-            if len(alleles) == 1:
+            is_haploid = None
+            if len(record.alleles) == 2:
                 is_haploid = self.layout.decode(stream, record, dosages)
             else:
                 dosages[:] = np.nan
             if not self.ref_last:
                 np.subtract(2, dosages, out=dosages)
-            variant = Variant(record.chromosome, record.position, ",".join(alleles), reference, record.name)
-            yield Unlisted.of_dosages(variant, dosages, None if is_haploid is None else groups.of(is_haploid))
+            haploid = None if is_haploid is None else groups.of(is_haploid)
+            yield Unlisted.of_dosages(self.variant(record), dosages, haploid)

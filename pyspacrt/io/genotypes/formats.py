@@ -21,7 +21,7 @@ def open_genotypes(
     if repeated := sorted({str(file) for file in files if files.count(file) > 1}):
         raise InputError(f"{_checks.some(repeated)} is given twice; name each set of files once.")
     source = sources[0] if len(sources) == 1 else JoinedSource(sources)
-    chosen.require_some(source.labels(), _checks.some(list(map(str, paths))))
+    chosen.require_some(source.variants(), _checks.some(list(map(str, paths))))
     return source
 
 

@@ -2,14 +2,22 @@
 
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate
 
 import numpy as np
 
 from pyspacrt.io.genotypes.carriers import Genotypes
-from pyspacrt.io.genotypes.source import GenotypeSource, HaploidGroups, Piece, Unlisted, VariantBlock, listed_pieces
+from pyspacrt.io.genotypes.source import (
+    GenotypeSource,
+    HaploidGroups,
+    Piece,
+    Unlisted,
+    Variant,
+    VariantBlock,
+    listed_pieces,
+)
 from pyspacrt.io.sample_ids import SampleIndex
 from pyspacrt.io.tables import require_unique
 
@@ -39,8 +47,9 @@ class JoinedSource:
             self.families += [source.families[k] if source.families else "0" for k in new]
         return places
 
-    def labels(self) -> Iterator[tuple[str, int, str]]:
-        return (label for source in self._sources for label in source.labels())
+    def variants(self) -> Iterator[tuple[int, Variant]]:
+        for start, source in zip(self._starts, self._sources, strict=False):
+            yield from ((start + number, variant) for number, variant in source.variants())
 
     def block(self, number: int) -> VariantBlock:
         file = bisect_right(self._starts, number) - 1
@@ -59,6 +68,9 @@ class _Reordered:
         moved = np.full(self.n, absent, dtype=values.dtype)
         moved[self.places] = values
         return moved
+
+    def only(self, ids: frozenset[str]) -> "_Reordered":
+        return replace(self, block=self.block.only(ids))
 
     def pieces(self) -> Iterator[Piece]:
         return listed_pieces(self._variants(), self.n)

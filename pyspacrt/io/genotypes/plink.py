@@ -1,7 +1,7 @@
 """PLINK 1 (.bed, .bim, .fam) and PLINK 2 (.pgen, .pvar, .psam) file sets."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
 from pathlib import Path
@@ -40,9 +40,8 @@ class PlinkSource:
         else:
             self._pgen = PgenFile(self.files[0], len(self.samples), self._count, self._variants.extra_alleles)
 
-    def labels(self) -> Iterator[tuple[str, int, str]]:
-        records = (record for number in range(self.block_count) for record in self.block(number).records())
-        return ((own.variant.chromosome, own.variant.base_pair_location, own.variant.id) for own in records)
+    def variants(self) -> Iterator[tuple[int, Variant]]:
+        return ((number, own.variant) for number in range(self.block_count) for own in self.block(number).records())
 
     def _check_bed(self) -> None:
         bed, n = self.files[0], len(self.samples)
@@ -95,6 +94,9 @@ class _PlinkBlock:
             if self.chosen.keeps(chromosome, int(position), name):
                 for allele, text in enumerate(alternatives.split(",") if self.pgen else [alternatives], 1):
                     yield _Record(Variant(chromosome, int(position), text, reference, name), place, allele)
+
+    def only(self, ids: frozenset[str]) -> "_PlinkBlock":
+        return replace(self, chosen=self.chosen.only(ids))
 
     def pieces(self) -> Iterator[Piece]:
         records, n = list(self.records()), self.is_male.size

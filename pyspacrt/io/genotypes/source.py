@@ -44,6 +44,9 @@ class VariantBlock(Protocol):
     def pieces(self) -> Iterator[Piece]:
         """The chosen variants, in order. Each piece overwrites the genotypes of the last."""
 
+    def only(self, ids: frozenset[str]) -> "VariantBlock":
+        """A block that has at least those of these variants, and can be read more than once."""
+
 
 class GenotypeSource(Protocol):
     samples: list[str]
@@ -51,8 +54,8 @@ class GenotypeSource(Protocol):
     files: list[Path]
     block_count: int
 
-    def labels(self) -> Iterator[tuple[str, int, str]]:
-        """The variants' chromosomes, positions and IDs. Those that are not chosen may be left out."""
+    def variants(self) -> Iterator[tuple[int, Variant]]:
+        """The chosen variants, each with its block's number. No genotype is decoded."""
 
     def block(self, number: int) -> VariantBlock:
         """Called in rising order. The result must be small enough to send to a worker."""
@@ -84,8 +87,12 @@ class VariantFilter:
             merged.append((low, high))
         return merged
 
-    def require_some(self, variants: Iterable[tuple[str, int, str]], where: object) -> None:
-        kept = (variant[2] for variant in variants if self.keeps(*variant))
+    def only(self, ids: frozenset[str]) -> "VariantFilter":
+        """`ids` are among those that it keeps."""
+        return VariantFilter(self.regions, ids)
+
+    def require_some(self, variants: Iterable[tuple[int, Variant]], where: object) -> None:
+        kept = (variant.id for _, variant in variants)
         found = set(kept if self.ids else islice(kept, 1))
         if not found:
             raise InputError(
@@ -118,6 +125,19 @@ class Unlisted(NamedTuple):
     def of_dosages(cls, variant: Variant, dosages: np.ndarray, haploid: Group | None = None) -> "Unlisted":
         """`dosages` has a float64 for each sample, and NaN for a missing call."""
         return cls(variant, partial(unpack_dosages, dosages, np.nan), haploid)
+
+    def compact(self, n: int) -> "Unlisted":
+        """The same, holding only its carriers."""
+        rows, values = np.empty(n + 1, dtype=np.uint32), np.empty(n + 1)
+        count, base = self.unpack(rows, values)
+        return self._replace(unpack=partial(_copy_carriers, rows[:count].copy(), values[:count].copy(), base))
+
+
+def _copy_carriers(
+    own_rows: np.ndarray, own_values: np.ndarray, base: float, rows: np.ndarray, values: np.ndarray
+) -> tuple[int, float]:
+    rows[: own_rows.size], values[: own_rows.size] = own_rows, own_values
+    return own_rows.size, base
 
 
 def listed_pieces(variants: Iterable[Unlisted], n: int) -> Iterator[Piece]:

@@ -2,14 +2,22 @@
 
 import threading
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from pyspacrt._checks import InputError
 from pyspacrt.io import bgzf
-from pyspacrt.io.genotypes.source import Piece, Unlisted, VariantBlock, VariantFilter, listed_pieces, variants_a_block
+from pyspacrt.io.genotypes.source import (
+    Piece,
+    Unlisted,
+    Variant,
+    VariantBlock,
+    VariantFilter,
+    listed_pieces,
+    variants_a_block,
+)
 from pyspacrt.io.genotypes.vcf_index import Window, index_of, windows
 from pyspacrt.io.genotypes.vcf_records import RecordDecoder, checked_records, open_vcf
 from pyspacrt.io.text import existing, require_streamable
@@ -43,13 +51,15 @@ class VcfSource:
         threads = self._threads if self._threads > 1 and self.files[0].suffix.lower() != ".vcf" else None
         yield from checked_records(self.files[0], open_vcf(self.files[0], threads=threads, **options))
 
-    def labels(self) -> Iterator[tuple[str, int, str]]:
+    def variants(self) -> Iterator[tuple[int, Variant]]:
         if self._windows is None:
-            records = self._in_order(samples=[])
+            records = ((count // self._size, record) for count, record in enumerate(self._in_order(samples=[])))
         else:
-            reader = open_vcf(self.files[0], samples=[])
-            records = (record for window in self._windows for record in _within(self.files[0], reader, window))
-        return ((record.CHROM, record.POS, record.ID or ".") for record in records)
+            path, reader = self.files[0], open_vcf(self.files[0], samples=[])
+            records = (
+                (k, record) for k, window in enumerate(self._windows) for record in _within(path, reader, window)
+            )
+        return ((number, variant) for number, record in records for variant in self._decoder.labels(record))
 
     def block(self, number: int) -> VariantBlock:
         n = len(self.samples)
@@ -87,6 +97,9 @@ class _WindowBlock:
     decoder: RecordDecoder
     n: int
 
+    def only(self, ids: frozenset[str]) -> "_WindowBlock":
+        return replace(self, decoder=self.decoder.only(ids))
+
     def pieces(self) -> Iterator[Piece]:
         # One reader a thread, kept because opening parses the header and loads the index.
         status = self.path.stat()
@@ -102,6 +115,9 @@ class _HeldBlock:
 
     def pieces(self) -> Iterator[Piece]:
         return listed_pieces(self.variants, self.n)
+
+    def only(self, ids: frozenset[str]) -> "_HeldBlock":
+        return _HeldBlock([own.compact(self.n) for own in self.variants if own.variant.id in ids], self.n)
 
     def __reduce__(self) -> tuple[type, tuple[list[Unlisted], int]]:
         """htslib's records cannot be sent to another process, so they are decoded first."""

@@ -41,13 +41,20 @@ class RecordDecoder:
     def is_chosen(self, record: Any) -> bool:
         return self._chosen.keeps(record.CHROM, record.POS, record.ID or ".")
 
+    def only(self, ids: frozenset[str]) -> "RecordDecoder":
+        return RecordDecoder(self._path, self._n, self._chosen.only(ids))
+
+    def labels(self, record: Any) -> list[Variant]:
+        """Empty if the record is not chosen."""
+        alleles = record.ALT or ["."] if self.is_chosen(record) else []
+        return [Variant(record.CHROM, record.POS, text, record.REF, record.ID or ".") for text in alleles]
+
     def variants(self, records: Iterable[Any]) -> Iterator[Unlisted]:
         """One for each ALT of each chosen record."""
         groups = HaploidGroups()
-        for record in filter(self.is_chosen, records):
-            for allele, text in enumerate(record.ALT or ["."], 1):
+        for record in records:
+            for allele, variant in enumerate(self.labels(record), 1):
                 dosages, is_haploid = self._dosages(record, allele)
-                variant = Variant(record.CHROM, record.POS, text, record.REF, record.ID or ".")
                 yield Unlisted.of_dosages(variant, dosages, groups.of(is_haploid))
 
     def _dosages(self, record: Any, allele: int) -> Decoded:

@@ -55,6 +55,7 @@ with_labels <- function(inputs) {
   for (name in intersect(c("pairs", "positive_controls"), names(inputs))) {
     inputs[[name]] <- labelled_pairs(inputs[[name]], genes, NULL, name)
   }
+  inputs$gene_sets <- labelled_sets(inputs[["gene_sets"]], genes)
   inputs
 }
 

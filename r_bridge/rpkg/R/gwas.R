@@ -131,3 +131,11 @@ people_frames <- function(phenotypes, covariates, formula, id, options) {
 run_gwas <- function(genotypes, phenotypes = NULL, covariates = NULL, formula = NULL, id = "IID", ...) {
   call_on_cohort("run_gwas", genotypes, phenotypes, covariates, formula, id, !missing(id), list(...))
 }
+
+run_set_tests <- function(genotypes, phenotypes = NULL, covariates = NULL, sets, formula = NULL, id = "IID", ...) {
+  ids <- c(list(...)[["variant_ids"]], colnames(as_genotypes(genotypes)))
+  labelled <- function(own) if (is.null(ids)) as_labels(own) else labels_at(own, as_labels(ids), "sets")
+  if (is.data.frame(sets) && "id" %in% names(sets)) sets$id <- labelled(sets$id)
+  if (is.list(sets) && !is.data.frame(sets)) sets <- lapply(sets, labelled)
+  call_on_cohort("run_set_tests", genotypes, phenotypes, covariates, formula, id, !missing(id), list(sets = sets, ...))
+}

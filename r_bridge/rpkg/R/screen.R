@@ -18,6 +18,15 @@ labelled_pairs <- function(pairs, genes, targets, name = "pairs") {
   pairs
 }
 
+# In a list of sets, each is its genes' names or row numbers, or weights that are named by gene.
+labelled_sets <- function(sets, genes) {
+  labelled <- function(own) if (is.null(genes)) as_labels(own) else labels_at(own, as_labels(genes), "gene_sets")
+  if (is.data.frame(sets) && "gene" %in% names(sets)) sets$gene <- labelled(sets$gene)
+  if (!is.list(sets) || is.data.frame(sets)) return(sets)
+  if (is.null(names(sets))) stop("The list `gene_sets` needs a name for each set.", call. = FALSE)
+  lapply(sets, function(own) if (is.numeric(own) && !is.null(names(own))) own + 0 else unname(labelled(own)))
+}
+
 matrix_inputs <- function(counts, perturbations, covariates, formula) {
   cells <- colnames(counts)
   if (NCOL(perturbations) != NCOL(counts)) stop("`counts` and `perturbations` both need cells in columns.", call. = FALSE)
@@ -42,10 +51,13 @@ run_screen <- function(counts, perturbations, covariates = NULL, pairs = NULL, f
       stop("A sceptre_object brings its own assignments and covariates.", call. = FALSE)
     }
     inputs <- sceptre_inputs(counts, pairs)
+    if (is.null(pairs) && !is.null(options[["gene_sets"]])) inputs["pairs"] <- list(NULL)
   } else {
     inputs <- c(matrix_inputs(counts, perturbations, covariates, formula), list(pairs = pairs))
   }
   genes <- if (is.null(options[["gene_names"]])) rownames(inputs$counts) else options$gene_names
+  options$gene_sets <- labelled_sets(options[["gene_sets"]], genes)
+  if (!is.null(options[["gene_sets"]])) genes <- NULL # The pairs then name sets.
   targets <- if (is.null(options[["target_names"]])) rownames(inputs$perturbations) else options$target_names
   inputs["pairs"] <- list(labelled_pairs(inputs$pairs, as_labels(genes), as_labels(targets)))
   if (!is.null(options[["control_targets"]])) {

@@ -60,6 +60,7 @@ MOI.}
 \item{\code{min_nonzero_trt = 0}}{Filter pairs with fewer expressing treated cells.}
 \item{\code{min_nonzero_cntrl = 0}}{Filter pairs with fewer expressing control cells.}
 \item{\code{positive_controls}}{Pairs for the power check. By default: targets named as genes.}
+\item{\code{gene_sets}}{Also test these sets: a GMT file, or a table of set, gene and perhaps weight.}
 \item{\code{calibration_pairs = 5000}}{Negative-control pairs to test.}
 \item{\code{test = "spacrt"}}{The test of each pair. One of spacrt, gcm, score, dcrt.}
 \item{\code{gene_fit}}{Against non-targeting cells: fit each gene once, on those cells, or anew for each pair. One of

@@ -36,7 +36,7 @@ second level is the case.}
 \item{\code{trait}}{The traits to test.}
 \item{\code{categorical}}{Numeric covariates that are labels.}
 \item{\code{method = "glm_rr"}}{The null model and its test. One of glm_rr, fastspa, spage, regenie, spacox, spare,
-spamix, trajgwas, saige, fastgwa_glmm, saige_qtl, gate, polmm.}
+spamix, trajgwas, saige, fastgwa_glmm, saige_qtl, gate, polmm, spagrm.}
 \item{\code{family = "binomial"}}{The traits' family; auto is binomial for a trait coded 0/1 or 1/2, and else gaussian.
 One of binomial, poisson, negative_binomial, gaussian, auto.}
 \item{\code{ref_last = FALSE}}{The BGEN file has the reference allele last.}
@@ -60,6 +60,7 @@ One of binomial, poisson, negative_binomial, gaussian, auto.}
 \item{\code{loco}}{REGENIE's .loco or _pred.list file.}
 \item{\code{grm}}{A sparse GRM: GCTA's prefix, SAIGE's .mtx, or a matrix in memory.}
 \item{\code{repair_grm = FALSE}}{Zero the GRM's negative eigenvalues.}
+\item{\code{ibd}}{Pairwise sharing by descent, for spagrm: GRAB's, KING's or PLINK's table.}
 \item{\code{null_model}}{SAIGE's .rda.}
 \item{\code{variance_ratio}}{SAIGE's file, or a number.}
 \item{\code{refine_below}}{Check the p-values that could be under this. By default: 0.01; 0.05 with auto.}

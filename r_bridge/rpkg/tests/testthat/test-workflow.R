@@ -85,3 +85,18 @@ test_that("every GWAS method is reachable, with Surv and a sparse GRM", {
   )
   for (table in tables) expect_true(all(table$status == "ok" & table$n == n))
 })
+
+test_that("gene sets, variant sets, families and meta-analysis are reachable", {
+  sets <- analyze(counts, guides, umis, gene_sets = list(first = 1:2, weighted = c(gene1 = 1, gene2 = 1)))$gene_sets
+  expect_equal(sets$p_value[sets$response_id == "first"], sets$p_value[sets$response_id == "weighted"])
+  expect_lt(min(sets$p_value), 1e-10)
+  genotypes <- matrix(rbinom(3 * n, 2, 0.05), n)
+  y <- rbinom(n, 1, 0.2)
+  single <- run_gwas(genotypes, y, normal_below = 0)
+  expect_equal(run_set_tests(genotypes, y, sets = list(a = 2), tests = "burden")$p_value, single$p_value[2])
+  expect_equal(run_gwas(genotypes, y, method = "spagrm", grm = Matrix::Diagonal(n))$z, single$z, tolerance = 0.01)
+  halves <- lapply(split(1:n, 1:2), function(rows) run_gwas(genotypes[rows, ], y[rows]))
+  expect_equal(meta_analyze(halves)$z, single$z, tolerance = 0.15)
+  other <- analyze(counts[, n:1], guides, umis, cells["lane"], max_gene_share = 1)
+  expect_identical(unique(meta_analyze(list(study, other))$n_studies), 2L)
+})

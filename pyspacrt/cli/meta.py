@@ -1,0 +1,21 @@
+from typing import Any
+
+import click
+
+from pyspacrt.cli import common
+from pyspacrt.options.meta import MetaOptions
+
+
+@click.command("meta")
+@click.argument("studies", nargs=-1, required=True)
+@common.flags(MetaOptions, required=("out",))
+def command(studies: tuple[str, ...], **options: Any) -> None:
+    """Combine GWAS, or replicate screens.
+
+    Each of STUDIES is a run's folder, its table of results, or a GWAS-SSF file.
+    """
+    from pyspacrt.options.checks import checked_options
+    from pyspacrt.workflow.meta import meta_study
+
+    common.resume_collection()
+    click.echo(meta_study(studies, checked_options(MetaOptions, options)).closing_message())

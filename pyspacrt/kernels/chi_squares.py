@@ -1,0 +1,102 @@
+"""The upper tail of Q = sum lambda_j chi2_1, in logs and to a relative 1e-6.
+
+P(Q > x) is the integral of exp(K(s) - s x) / (2 pi i s) up a contour, with K(s) = -sum log(1 - 2 lambda s) / 2. The
+contour is the parabola that leaves the saddlepoint along the steepest descent, where the trapezoid rule converges fast.
+"""
+
+import cmath
+import math
+
+import numpy as np
+
+from pyspacrt.kernels.cgf import ORDER
+from pyspacrt.kernels.jit import kernel
+from pyspacrt.kernels.saddlepoint import find_root
+
+_FINE = 1e-8
+"""A chi-squared term is the limit of a negative binomial that counts steps of this size."""
+
+
+@kernel
+def _crossing(values: np.ndarray, x: float) -> float:
+    """Where the contour meets the real axis: the saddlepoint, kept away from the pole at 0. The largest value is 1."""
+    mean = variance = 0.0
+    for value in values:
+        mean += value
+        variance += 2 * value * value
+    least = min(0.5 / math.sqrt(variance), 0.2)
+    if abs(x - mean) <= least * variance:
+        return least
+    shapes, variances = np.full((1, values.size), -2 / _FINE), np.full((1, values.size), 2 / _FINE**2)
+    terms = values * _FINE, variances, shapes, np.empty(0, np.int32)
+    t = find_root(terms, np.zeros(ORDER + 1), x - mean, least)[0]
+    if x > mean:
+        return max(least, min(t, 0.5 - 0.25 / x)) if t == t else 0.5 - 0.25 / x
+    return min(t, -least) if t == t else -least
+
+
+@kernel
+def _log_integrand(values: np.ndarray, x: float, s: complex) -> complex:
+    """K(s) - s x. Each factor's angle is between -pi and 0, so a pair of them needs only one logarithm."""
+    total = 0j
+    for j in range(0, values.size, 2):
+        factor = 1 - 2 * values[j] * s
+        if j + 1 < values.size:
+            product = factor * (1 - 2 * values[j + 1] * s)
+            angle = math.atan2(product.imag, product.real)
+            total += complex(math.log(abs(product)), angle - 2 * math.pi if angle > 0 else angle)
+        else:
+            total += cmath.log(factor)
+    return -total / 2 - s * x
+
+
+@kernel
+def mixture_log_tail(weights: np.ndarray, threshold: float) -> float:
+    """`weights` are the lambdas: positive, with the largest first."""
+    values, x = weights / weights[0], threshold / weights[0]
+    if x <= 1e-10:
+        return 0.0
+    if x > 1e13:  # The largest term alone sets the leading order, and doubles cannot place the saddlepoint.
+        return -x / 2
+    c = _crossing(values, x)
+    second = third = 0.0
+    for value in values:
+        ratio = value / (1 - 2 * value * c)
+        second += 2 * ratio**2
+        third += 8 * ratio**3
+    bend, step = third / (6 * second), min(min(abs(c), 0.5 - c) / 4, 0.6 / math.sqrt(second))
+    at_crossing, total = _log_integrand(values, x, complex(c, 0)).real, 0.5 / c
+    for k in range(1, 5000):
+        y = k * step
+        s = complex(c + bend * y * y, y)
+        term = cmath.exp(_log_integrand(values, x, s) - at_crossing) * complex(1, -2 * bend * y) / s
+        total += term.real
+        if abs(term) < 1e-10 * abs(total):
+            break
+    share = total * step / math.pi
+    return min(at_crossing + math.log(share), 0.0) if c > 0 else math.log1p(share * math.exp(at_crossing))
+
+
+@kernel
+def mixture_log_tails(weights: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
+    out = np.empty(thresholds.size)
+    for k in range(out.size):
+        out[k] = mixture_log_tail(weights, thresholds[k])
+    return out
+
+
+@kernel
+def mixture_quantile(weights: np.ndarray, log_tail: float) -> float:
+    """The threshold with this log tail, by secants: the log tail is nearly straight."""
+    mean = 0.0
+    for weight in weights:
+        mean += weight
+    x, previous = mean - 2 * weights[0] * log_tail, mean
+    previous_gap = mixture_log_tail(weights, previous) - log_tail
+    for _ in range(50):
+        gap = mixture_log_tail(weights, x) - log_tail
+        if abs(gap) < 1e-5 or gap == previous_gap:
+            break
+        following = x - gap * (x - previous) / (gap - previous_gap)
+        x, previous, previous_gap = min(max(following, x / 4), 4 * x), x, gap
+    return x

@@ -1,0 +1,1 @@
+"""Meta-analysis of GWAS, and of replicate screens."""

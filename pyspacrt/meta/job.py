@@ -1,0 +1,125 @@
+"""A meta-analysis as a job: the studies are read once into a spool, and each of its parts is a block."""
+
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pyspacrt import _checks
+from pyspacrt._checks import InputError
+from pyspacrt.gwas.opened import tail_options
+from pyspacrt.meta.inputs import Summary, open_summary
+from pyspacrt.meta.pairs import combine_pairs
+from pyspacrt.meta.spool import Spool
+from pyspacrt.meta.variants import combine_variants
+from pyspacrt.options.meta import MetaOptions
+from pyspacrt.scan.identity import content_digest
+from pyspacrt.scan.job import Job
+
+
+class OpenedStudies:
+    def __init__(self, sources: Sequence[Any], options: MetaOptions) -> None:
+        if len(sources) < 2:
+            raise InputError("A meta-analysis needs a list of at least two studies.")
+        self.studies, self._options = [open_summary(own, k) for k, own in enumerate(sources, 1)], options
+        self.of, self.notes = self.studies[0].of, list[str]()
+        self._require_alike()
+        if options.cases is not None:
+            self._set_sizes(options.cases, options.controls or ())
+        elif options.controls is not None:
+            raise InputError("Give cases and controls together.")
+
+    def _require_alike(self) -> None:
+        options = self._options
+        if any(own.of != self.of for own in self.studies):
+            raise InputError("Some of the studies are screens and some are GWAS; combine each kind apart.")
+        digests = [tuple(map(content_digest, own.identity)) for own in self.studies]
+        if repeated := [
+            own.name for own, digest in zip(self.studies, digests, strict=True) if digests.count(digest) > 1
+        ]:
+            raise InputError(f"{_checks.some(repeated)} have the same content; give each study once.")
+        if len(builds := {own.defaults["build"] for own in self.studies if "build" in own.defaults}) > 1:
+            raise InputError(f"The studies are on the genome builds {_checks.some(sorted(builds))}; lift them to one.")
+        if self.of == "gwas" and (options.alternative != "two-sided" or options.fdr is not None):
+            raise InputError("alternative and fdr are for screens; the meta-analysis of a GWAS is two-sided.")
+        if self.of == "screens" and (options.trait or options.cases or options.tail != "checked"):
+            raise InputError("trait, cases, controls and tail are for a GWAS, and these studies are screens.")
+        if other := next((own for own in self.studies if own.alternative not in (None, options.alternative)), None):
+            raise InputError(
+                f"{other.name} was run with the alternative {other.alternative!r}, not {options.alternative!r}."
+            )
+
+    def _set_sizes(self, cases: Sequence[float], controls: Sequence[float]) -> None:
+        if not len(cases) == len(controls) == len(self.studies):
+            raise InputError(f"cases and controls each need one number for each of the {len(self.studies)} studies.")
+        for study, own_cases, own_controls in zip(self.studies, cases, controls, strict=True):
+            study.defaults |= {"n": own_cases + own_controls, "case_share": own_cases / (own_cases + own_controls)}
+
+    def job(self, scratch: Path, threads: int) -> Job:
+        spool, size = Spool(scratch), len(self.studies)
+        seen = [self._read(study, number, spool) for number, study in enumerate(self.studies)]
+        if self.of == "screens":
+            shared: tuple = combine_pairs, size, self._options.alternative, None
+        else:
+            self._warn_without_cases(seen)
+            shared = combine_variants, size, tail_options(self._options), self._common_trait(seen)
+        parts = spool.parts
+        return Job(_combine, shared, len(parts), lambda number: spool.read(parts[number]), threads)
+
+    def _read(self, study: Summary, number: int, spool: Spool) -> Counter:
+        """Counts the rows by trait, and by whether they have counts of cases."""
+        seen: Counter = Counter()
+        for frame in study.tested():
+            if self._options.trait and "trait" not in study.defaults:
+                frame = frame[frame["trait"].isin(self._options.trait) | (frame["trait"] == "trait")]
+            _require_sides(study.name, frame, self._options.alternative)
+            spool.add(frame.assign(study=number))
+            has_cases = frame.reindex(columns=["n_cases", "effect_allele_frequency"]).notna().all(axis=1)
+            seen.update(has_cases.groupby(frame.get("trait", has_cases.map(str))).value_counts().to_dict())
+        if not seen:
+            raise InputError(f"{study.name} has no tested row" + (" of those traits." if self._options.trait else "."))
+        self.notes.append(f"{study.name}: {seen.total():,} tests.")
+        return seen
+
+    def _common_trait(self, seen: list[Counter]) -> str | None:
+        """Studies of one trait each are combined whatever they call it. Otherwise traits are matched by name."""
+        traits = [list(dict.fromkeys(trait for trait, _ in own)) for own in seen]
+        names = list(dict.fromkeys(name for own in traits for name in own))
+        if all(len(own) == 1 for own in traits):
+            if len(names) > 1:
+                warnings.warn(
+                    f"The traits {_checks.some(names)} were taken to be one, since each study has one.", stacklevel=2
+                )
+            return names[0]
+        if lone := [name for name in names if sum(name in own for own in traits) == 1]:
+            if lone == names:
+                raise InputError(
+                    f"No trait is in two of the studies: they have {_checks.some(names, 10)}. Choose with trait."
+                )
+            warnings.warn(f"Only one study has the trait {_checks.some(lone)}.", stacklevel=2)
+        return None
+
+    def _warn_without_cases(self, seen: list[Counter]) -> None:
+        binary = {trait for own in seen for trait, has_cases in own if has_cases}
+        for study, own in zip(self.studies, seen, strict=True):
+            if not any(has_cases for _, has_cases in own) and (binary or study.is_undescribed):
+                warnings.warn(
+                    f"{study.name} lacks counts of cases or allele frequencies, so it enters by its z-scores. For a "
+                    "binary trait, give cases and controls, or its rare variants will not be calibrated.",
+                    stacklevel=2,
+                )
+
+
+def _require_sides(name: str, frame: pd.DataFrame, alternative: str) -> None:
+    """A table does not say which tail it has, but large scores with p-values near 1 show a one-sided test."""
+    is_far = (frame["z"].abs() > 1.5) & (frame["log_p"] > -0.08)
+    if alternative == "two-sided" and is_far.sum() > 0.2 * (frame["z"].abs() > 1.5).sum() + 1:
+        raise InputError(f"{name} seems to have one-sided p-values. For screens, name their side in alternative.")
+
+
+def _combine(shared: tuple, part: pd.DataFrame) -> pd.DataFrame:
+    combine, n_studies, options, trait = shared
+    return combine(n_studies, options, part if trait is None else part.assign(trait=trait))

@@ -1,0 +1,56 @@
+"""Replicate screens: each pair's p-values are combined as normal scores, weighted by the root of its treated cells."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pyspacrt._checks import InputError
+from pyspacrt.meta.heterogeneity import directions, heterogeneity, signed_z
+from pyspacrt.tails.engine import normal_log_pvalues
+
+_LARGEST_P = math.log(0.999)
+"""A sparse pair's one-sided p-value can be exactly 1."""
+
+
+def combine_pairs(n_studies: int, alternative: str, part: pd.DataFrame) -> pd.DataFrame:
+    if part.duplicated(["response_id", "grna_target", "study"]).any():
+        raise InputError("A screen has a pair twice, which would count its evidence twice; drop the repeats.")
+    pair = part.groupby(["response_id", "grna_target"], sort=True).ngroup().to_numpy()
+    first = part.iloc[np.unique(pair, return_index=True)[1]]
+
+    def spread(name: str) -> np.ndarray:
+        wide = np.full((len(first), n_studies), np.nan)
+        wide[pair, part["study"]] = part[name]
+        return wide
+
+    if alternative == "two-sided":
+        z = signed_z(spread("log_p"), np.sign(spread("z")))
+    else:
+        z = special.ndtri_exp(np.clip(spread("log_p"), -1e12, _LARGEST_P)) * (1 if alternative == "less" else -1)
+    cells = np.nan_to_num(spread("n_trt"))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        combined = np.nansum(np.sqrt(cells) * z, axis=1) / np.sqrt(cells.sum(axis=1))
+        shares = cells * ~np.isnan(spread("fold_change"))
+        shares /= shares.sum(axis=1, keepdims=True)
+        fold = (shares * np.nan_to_num(spread("fold_change"))).sum(axis=1)
+        error = np.sqrt(((shares * np.nan_to_num(spread("se_fold_change"))) ** 2).sum(axis=1))
+        log_fold = np.log2(fold)
+    log_pvalues = normal_log_pvalues(combined, alternative)
+    return pd.DataFrame(
+        {
+            **{name: first[name].to_numpy() for name in ("response_id", "grna_target")},
+            "n_trt": cells.sum(axis=1).astype(np.int64),
+            "z": combined,
+            "p_value": np.exp(log_pvalues),
+            "neg_log_10_p_value": 0.0 - log_pvalues / math.log(10),
+            "fold_change": fold,
+            "se_fold_change": error,
+            "log_2_fold_change": log_fold,
+            "status": "ok",
+            "n_studies": np.count_nonzero(~np.isnan(z), axis=1),
+            "direction": directions(z),
+            **heterogeneity(z, combined),
+        }
+    )

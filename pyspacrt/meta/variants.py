@@ -1,0 +1,142 @@
+"""The meta-analysis of one part's variants. Arrays are variants x studies, with NaN where a study lacks a variant."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pyspacrt.gwas.batch import VariantTable
+from pyspacrt.gwas.scorers import doubts_normal, overrules_normal
+from pyspacrt.kernels.meta import BLUR, joint_effects, score_size
+from pyspacrt.meta.alleles import ALIGNMENTS, aligned
+from pyspacrt.meta.heterogeneity import directions, heterogeneity, signed_z
+from pyspacrt.scan.outcomes import ScanOptions
+from pyspacrt.tails.engine import evaluate, normal_log_pvalues
+from pyspacrt.tails.laws import Binomial
+from pyspacrt.tails.sums import WeightedSum
+
+_NORMAL_BELOW = 2.0
+"""Under this |z|, studies report the normal p-value, and so does the meta-analysis."""
+_COINS = np.linspace(0.7, 1.3, 8)
+"""The weights of binomial terms of 400 fair trials each, which stand for a normal term beside the counts."""
+
+
+class _Laws(NamedTuple):
+    """As `kernels.meta` has them. A study without counts of cases has no people, and its variance is `normal`."""
+
+    people: np.ndarray
+    weights: np.ndarray
+    chance: np.ndarray
+    normal: np.ndarray
+
+    def power_sums(self, power: int) -> np.ndarray:
+        return (self.people * np.abs(self.weights) ** power).sum(axis=2) * self.chance * (1 - self.chance)
+
+    def total(self, variant: int) -> WeightedSum:
+        spread = math.sqrt((BLUR**2 + self.normal[variant].sum()) / (100 * _COINS @ _COINS))
+        trials = np.append(self.people[variant], np.full(_COINS.size, 400))
+        chances = np.append(np.repeat(self.chance[variant], 3), np.full(_COINS.size, 0.5))
+        return WeightedSum(Binomial(trials, chances), np.append(self.weights[variant], spread * _COINS))
+
+
+def _laws(column: dict[str, np.ndarray]) -> _Laws:
+    n, frequency, share = column["n"], column["effect_allele_frequency"], column["n_cases"] / column["n"]
+    minor = np.minimum(frequency, 1 - frequency)
+    is_counted = (share > 0) & (share < 1) & (minor > 0) & (n > 2)
+    both = np.rint(n * minor**2)
+    one = np.maximum(np.rint(2 * n * minor - 2 * both), 1)
+    people = np.where(is_counted[..., None], np.stack([np.maximum(np.rint(n) - one - both, 0), one, both], axis=2), 0)
+    weights = (np.arange(3) - ((one + 2 * both) / n)[..., None]) * np.where(frequency > 0.5, -1, 1)[..., None]
+    weights = np.where(is_counted[..., None], weights, 0)
+    # Our own results have the score's variance, which shows the carriers' own chance of being cases.
+    shown = (column["statistic"] / column["z"]) ** 2 / (people * weights**2).sum(axis=2)
+    variance = np.minimum(np.where(shown > 0, shown, share * (1 - share)), 0.25)
+    rarer = 2 * variance / (1 + np.sqrt(1 - 4 * variance))
+    chance = np.where(is_counted, np.where(share > 0.5, 1 - rarer, rarer), 0.5)
+    is_normal = ~is_counted & (column["standard_error"] > 0)
+    return _Laws(people, weights, chance, np.where(is_normal, column["standard_error"] ** -2.0, 0))
+
+
+def _scores(laws: _Laws, z: np.ndarray, column: dict[str, np.ndarray], options: ScanOptions) -> np.ndarray:
+    """Each study's score: the one at which its law gives its p-value. `z` is the normal score with that p-value."""
+    counted, log_p = laws.power_sums(2), column["log_p"]
+    scores = np.nan_to_num(z) * np.sqrt(counted + laws.normal)
+    # A rare variant's refined p-value may be large. Only a study that gives its own z shows that.
+    was_refined = (np.abs(z) >= _NORMAL_BELOW) | (np.abs(np.abs(column["z"]) - np.abs(z)) > 0.01)
+    for j, k in np.argwhere(was_refined & (z != 0) & (counted > 0) & (options.tail != "normal")).tolist():
+        size = score_size(log_p[j, k], abs(scores[j, k]), laws.people[j, k], laws.weights[j, k], laws.chance[j, k])
+        scores[j, k] = math.copysign(size, z[j, k])
+    return scores
+
+
+def _test(laws: _Laws, scores: np.ndarray, options: ScanOptions, ids: np.ndarray, table: VariantTable) -> None:
+    out, rows, counted = table.outcomes, np.arange(scores.size), laws.power_sums(2).sum(axis=1)
+    variance = table.variance = counted + laws.normal.sum(axis=1)
+    z = scores / np.sqrt(variance)
+    normal = normal_log_pvalues(z, "two-sided")
+    out.log_pvalue[:] = normal
+    out.mark_tail(rows, "normal")
+    is_large = np.abs(z) >= _NORMAL_BELOW
+    seems_small, _ = doubts_normal(options, normal, z, laws.power_sums(3).sum(axis=1) / variance**1.5)
+    for j in np.flatnonzero((is_large | seems_small) & (counted > 0) & (options.tail != "normal")).tolist():
+        found = evaluate(laws.total(j), scores[j], options.for_test(ids[j]))
+        if is_large[j] or overrules_normal(options, normal[j], found.log_pvalue, found.tail):
+            out.put(j, found)
+    out.statistic[:], out.z[:] = scores, z
+    beta = joint_effects(scores, laws.people, laws.weights, laws.chance, laws.normal.sum(axis=1))
+    table.put_effects(rows, np.where(counted > 0, beta, scores / variance), variance**-0.5, "two-sided")
+    out.skip(rows[~(variance > 0)], "degenerate")
+
+
+def combine_variants(n_studies: int, options: ScanOptions, part: pd.DataFrame) -> pd.DataFrame:
+    rows = aligned(part)
+    variant, is_swapped = rows["variant"].to_numpy(), rows["is_swapped"].to_numpy()
+    first = rows.iloc[np.unique(variant, return_index=True)[1]]
+
+    def spread(values: np.ndarray) -> np.ndarray:
+        wide = np.full((len(first), n_studies), np.nan)
+        wide[variant, rows["study"]] = values
+        return wide
+
+    column = {
+        name: spread(rows[name].to_numpy()) for name in ("n", "n_cases", "standard_error", "statistic", "z", "log_p")
+    }
+    frequency = rows["effect_allele_frequency"].to_numpy()
+    column["effect_allele_frequency"] = spread(np.where(is_swapped, 1 - frequency, frequency))
+    sign = np.sign(rows["z"].fillna(rows["beta"]).to_numpy()) * np.where(is_swapped, -1, 1)
+    z, table = signed_z(column["log_p"], spread(sign)), VariantTable(len(first))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        laws = _laws(column)
+        _test(laws, _scores(laws, z, column, options).sum(axis=1), options, first["id"].to_numpy(), table)
+        sizes = np.where(np.isnan(column["effect_allele_frequency"]), 0, np.nan_to_num(column["n"], nan=1))
+        mean_frequency = np.nansum(sizes * column["effect_allele_frequency"], axis=1) / sizes.sum(axis=1)
+        minor_counts = 2 * np.minimum(mean_frequency, 1 - mean_frequency) * _known_total(column["n"])
+    tested = table.outcomes.columns()
+    frame = pd.DataFrame(
+        {
+            **{
+                name: first[name].to_numpy()
+                for name in ("chromosome", "base_pair_location", "effect_allele", "other_allele")
+            },
+            "beta": table.beta,
+            "standard_error": table.standard_error,
+            "effect_allele_frequency": mean_frequency,
+            **{name: tested[name] for name in ("p_value", "neg_log_10_p_value")},
+            **{name: first[name].to_numpy() for name in ("id", "trait")},
+            "n": _known_total(column["n"]),
+            "n_cases": _known_total(column["n_cases"]),
+            "minor_allele_count": minor_counts,
+            **{name: tested[name] for name in ("statistic", "z", "tail", "status")},
+            "n_studies": np.count_nonzero(~np.isnan(z), axis=1),
+            "direction": directions(z),
+            **heterogeneity(z, -special.ndtri_exp(table.outcomes.log_pvalue - math.log(2))),
+            "alignment": np.array(ALIGNMENTS, dtype=object)[rows["alignment"].groupby(variant).max()],
+        }
+    )
+    return frame.sort_values("base_pair_location", kind="stable", ignore_index=True)
+
+
+def _known_total(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(values).all(axis=1), np.nan, np.nansum(values, axis=1))

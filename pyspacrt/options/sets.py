@@ -1,0 +1,42 @@
+"""The options of `run_set_tests` and `pyspacrt sets`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pyspacrt.options.declare import option
+from pyspacrt.options.gwas import CohortOptions
+
+SET_TESTS = ("burden", "skat", "skat_o", "acat_v", "cauchy")
+
+
+@dataclass(frozen=True)
+class SetOptions(CohortOptions):
+    sets: Any = option(
+        None,
+        "A table of set and id, or of set, chr, start and end, perhaps with annotation and weight; "
+        "or REGENIE's set list; or SAIGE's group file.",
+        "table",
+    )
+    annotations: Any = option(None, "REGENIE's annotation file.", "table")
+    masks: Any = option(
+        None,
+        "The annotations to test together, as lof,lof+missense; or REGENIE's mask file.",
+        "number or text",
+        metavar="MASKS",
+        unset="every variant",
+    )
+    max_maf: tuple[float, ...] = option(
+        (0.5,), "Test the variants up to each of these minor allele frequencies.", "numbers", low=0, high=0.5
+    )
+    beta_weights: tuple[float, ...] = option(
+        (1.0, 25.0),
+        "Without given weights, a variant's is this Beta density at its frequency.",
+        "numbers",
+        low=1e-3,
+        high=1e3,
+    )
+    collapse_mac: float = option(10.0, "Variants with at most this many minor alleles count as one.", "number", low=0)
+    max_missing: float = option(
+        1.0, "Leave out variants with a larger share of missing calls.", "number", low=0, high=1
+    )
+    tests: tuple[str, ...] = option(SET_TESTS, "Some of " + ", ".join(SET_TESTS) + ".", "names")

@@ -1,0 +1,90 @@
+"""`run_set_tests`."""
+
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from pyspacrt import _checks
+from pyspacrt._checks import InputError
+from pyspacrt.gwas.batch import VariantSettings
+from pyspacrt.gwas.opened import OpenedCohort, tail_options
+from pyspacrt.gwas.study import NullModels
+from pyspacrt.options.checks import checked_options
+from pyspacrt.options.declare import takes
+from pyspacrt.options.sets import SET_TESTS, SetOptions
+from pyspacrt.scan.job import Job
+from pyspacrt.sets.job import sets_job
+from pyspacrt.sets.one_set import SetSettings
+from pyspacrt.sets.plan import SetPlan
+from pyspacrt.workflow.gwas import cohort_keywords, cohort_study, results_with_notes
+from pyspacrt.workflow.study import Study
+
+
+@takes(SetOptions)
+def run_set_tests(
+    genotypes: Any, phenotypes: Any = None, covariates: Any = None, sets: Any = None, *, rng: Any = None, **options: Any
+) -> pd.DataFrame:
+    """Test sets of variants by burden, SKAT, SKAT-O, ACAT-V and their Cauchy combination. See docs/sets.md.
+
+    Parameters
+    ----------
+    genotypes, phenotypes, covariates, rng
+        As in `run_gwas`.
+    sets
+        A table or its path, with `set` and `id`, or with `set`, `chr`, `start` and `end`; it may also have `annotation`
+        and `weight`. Or REGENIE's set list, SAIGE's group file, or a dictionary of each set's IDs.
+    OPTIONS
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each set, trait and test, and for each mask and frequency cutoff if there are several.
+
+    Examples
+    --------
+    >>> import numpy as np, pyspacrt as ps
+    >>> _, trait, covariates = ps.simulate.gwas(rng=0)
+    >>> genotypes = np.random.default_rng(0).binomial(2, 0.005, (trait.size, 3))
+    >>> ps.run_set_tests(genotypes, trait, covariates, sets={"gene": ["0", "1", "2"]})["test"].tolist()
+    ['burden', 'skat', 'skat_o', 'acat_v', 'cauchy']
+    """
+    chosen = checked_options(SetOptions, cohort_keywords(phenotypes, covariates, rng, options) | {"sets": sets})
+    return results_with_notes(sets_study(genotypes, chosen), chosen.shard is not None)
+
+
+class _OpenedSets(OpenedCohort):
+    def __init__(self, genotypes: Any, options: SetOptions, threads: int) -> None:
+        self._settings, self._plan = _settings(options), SetPlan(options.sets, options.annotations, options.masks)
+        super().__init__(genotypes, options, threads)
+        self._planned = self._plan.blocks(self.source)
+
+    def identity(self) -> tuple[dict[str, Any], list[Any]]:
+        settings, inputs = super().identity()
+        masks = {name: own and sorted(own) for name, own in self._plan.masks.items()}
+        definitions = self._plan.definitions
+        # Sets may be a dictionary, so they count as they were read.
+        others = [own for own in inputs if own is not getattr(self.options, "sets", None)]
+        return settings | {"masks": masks}, [*others, definitions.members, definitions.names]
+
+    def job(self, fitted: NullModels) -> Job:
+        return sets_job(self.source, self._planned, self._plan, fitted, self._settings)
+
+
+def _settings(options: SetOptions) -> SetSettings:
+    if options.sets is None:
+        raise InputError("Give sets: a table with the columns set and id, or a group file.")
+    if options.method in ("spage", "spamix"):
+        raise InputError(f"Method {options.method!r} has another law for each variant, so it does not test sets.")
+    tests = tuple(_checks.choice("Each of tests", own, SET_TESTS) for own in dict.fromkeys(options.tests or [""]))
+    if options.alternative != "two-sided" and tests != ("burden",):
+        raise InputError("Only the burden test has sides; with an alternative, give tests as burden alone.")
+    if len(options.beta_weights) != 2:
+        raise InputError(f"beta_weights must be two numbers, as 1,25; got {options.beta_weights}.")
+    variant = VariantSettings(tail_options(options), effect_size=options.effect_size)
+    shape, cutoffs = (options.beta_weights[0], options.beta_weights[1]), tuple(dict.fromkeys(options.max_maf))
+    return SetSettings(variant, tests, cutoffs, shape, options.collapse_mac, options.max_missing)
+
+
+def sets_study(genotypes: Any, options: SetOptions) -> Study:
+    return cohort_study("sets", partial(_OpenedSets, genotypes, options), options, _OpenedSets.job)

@@ -1,0 +1,38 @@
+\name{meta_analyze}
+\alias{meta_analyze}
+\title{Combine GWAS, or replicate screens}
+\description{A meta-analysis that stays calibrated for rare variants in unbalanced studies.}
+\usage{
+meta_analyze(studies, ...)
+}
+\arguments{
+\item{studies}{A list. Each is a run's folder, a study, a data frame of results, or the path of a GWAS-SSF file.}
+\item{...}{Options, by name; they are listed below.}
+}
+% options of meta_analyze
+\section{Options}{\describe{
+\item{\code{trait}}{The traits to combine. By default: all, matched by name.}
+\item{\code{cases}}{Each study's number of cases, for files that do not say.}
+\item{\code{controls}}{Each study's number of controls.}
+\item{\code{tail = "checked"}}{How a variant's p-value is computed; normal is the weighted z-score method. One of
+checked, saddlepoint, barndorff_nielsen, exact, normal.}
+\item{\code{alternative = "two-sided"}}{The side on which screens were tested. One of two-sided, less, greater.}
+\item{\code{fdr}}{The Benjamini-Hochberg level, for screens. By default: 0.1.}
+\item{\code{out}}{The output folder. An unfinished run there resumes.}
+\item{\code{format = "tsv"}}{How result tables are stored. One of tsv, parquet.}
+\item{\code{overwrite = FALSE}}{Replace the results in the output folder.}
+\item{\code{report = TRUE}}{Write report.html and the plots in the output folder.}
+\item{\code{threads}}{The most threads to use. By default: all cores.}
+\item{\code{memory}}{The memory budget, as 8G. By default: 4G, or more if need be.}
+\item{\code{scheduler}}{Run on the Dask cluster at this address.}
+\item{\code{shard}}{Do one of N parts; then run \code{pyspacrt merge}.}
+\item{\code{progress}}{Whether to draw a progress bar. By default: on a terminal.}
+}}
+% end of options
+\value{A data frame with one row for each variant and trait, or each pair, with a test of heterogeneity.}
+\examples{
+if (pyspacrt_available()) {
+  run <- function(n) run_gwas(rbinom(n, 2, 0.01), rbinom(n, 1, 0.05), threads = 1)
+  meta_analyze(list(run(2000), run(3000)), threads = 1)
+}
+}

@@ -1,0 +1,56 @@
+import math
+
+import mpmath
+import numpy as np
+import pytest
+from scipy import stats
+
+from pyspacrt.kernels.chi_squares import mixture_log_tail, mixture_quantile
+from pyspacrt.sets import combine
+
+
+@pytest.mark.parametrize("size", [1, 2, 7, 400])
+@pytest.mark.parametrize("share", [1e-3, 0.5, 1, 1.01, 3, 30, 3000])
+def test_equal_weights_give_the_chi_squared_law(size, share):
+    expected = float(mpmath.log(mpmath.gammainc(size / 2, share * size / 2, regularized=True)))
+    assert mixture_log_tail(np.full(size, 2.5), 2.5 * share * size) == pytest.approx(expected, abs=2e-6, rel=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_paired_weights_give_a_sum_of_exponentials(seed):
+    rng = np.random.default_rng(seed)
+    weights = np.sort(np.exp(rng.uniform(-9, 0, rng.integers(2, 30))))[::-1]
+    x = 2 * weights.sum() * np.exp(rng.uniform(-2, 6))
+    with mpmath.workdps(80):
+        exact = list(map(mpmath.mpf, weights))
+        tail = sum(mpmath.exp(-x / (2 * w)) * mpmath.fprod(w / (w - v) for v in exact if v != w) for w in exact)
+    found = mixture_log_tail(np.repeat(weights, 2), x)
+    assert found == pytest.approx(float(mpmath.log(tail)), abs=2e-6, rel=1e-9)
+    assert found > -1e-3 or mixture_quantile(np.repeat(weights, 2), found) == pytest.approx(x, rel=1e-2)
+
+
+def test_skat_o_against_simulation_of_its_least_p_value():
+    rng = np.random.default_rng(0)
+    root = rng.normal(size=(6, 6)) / 3 + np.eye(6)
+    covariance, observed, draws = (
+        root @ root.T,
+        0.72 * np.array([3.0, 2.5, -1, 2, 3.5, 0.5]),
+        rng.normal(size=(400_000, 6)) @ root.T,
+    )
+    both = np.vstack([observed, draws])
+    statistics = [
+        (1 - rho) * (both**2).sum(axis=1) + rho * both.sum(axis=1) ** 2 for rho in (0, 0.01, 0.04, 0.09, 0.25, 0.5, 1)
+    ]
+    least = np.min([stats.rankdata(-own) for own in statistics], axis=0)
+    burden = math.log(stats.chi2.sf(observed.sum() ** 2 / covariance.sum(), 1))
+    found = math.exp(combine.skat_o(combine.Scores(observed, covariance), burden))
+    assert found == pytest.approx(np.mean(least <= least[0]), rel=0.12)
+
+
+def test_the_cauchy_combination():
+    p, weights = np.array([0.2, 1e-4, 0.7]), np.array([1.0, 2, 3])
+    assert math.exp(combine.cauchy(np.log(p), weights)) == pytest.approx(
+        stats.cauchy.sf(weights @ stats.cauchy.isf(p) / 6)
+    )
+    assert combine.cauchy(np.array([-5000, -1.0]), np.ones(2)) == pytest.approx(-5000 + math.log(2))
+    assert combine.cauchy(np.array([math.log(1e-6), 0.0]), np.ones(2)) == pytest.approx(math.log(2e-6), abs=0.01)
