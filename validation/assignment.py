@@ -8,8 +8,8 @@ from scipy import sparse
 
 import pyspacrt as ps
 import pyspacrt_r
-from pyspacrt.io.count_formats import open_run
-from pyspacrt.io.counts import GENE, Selection
+from pyspacrt.io.counts.formats import open_run
+from pyspacrt.io.counts.matrix import GENE, Selection
 from pyspacrt_r._session import call_r
 from validation.harness import Study, public_data
 

@@ -11,8 +11,8 @@ import pyspacrt as ps
 from pyspacrt.models.fitters import Dataset
 from pyspacrt.procedures.predictor import resample_predictor, studentise_products
 from pyspacrt.procedures.response import EfficientScore
-from pyspacrt.tails.engine import TailOptions
 from pyspacrt.tails.monte_carlo import count_beyond
+from pyspacrt.tails.options import TailOptions
 from pyspacrt.tails.sums import WeightedSum
 from validation.harness import Study, binomial_band
 

@@ -223,7 +223,7 @@ def mixed_fit(n: int) -> dict[str, float]:
 
 def kernels(folder: str) -> dict[str, list[float]]:
     """Each kernel's seconds, with the bytes that it reads and its double-precision operations, for each cell."""
-    from pyspacrt.kernels import cgf, glm, series
+    from pyspacrt.kernels import cgf, glm, glm_sweep, series
     from pyspacrt.kernels.dispersion import ml_dispersion
     from pyspacrt.models.covariates import parse_covariates
     from pyspacrt.models.design import build_design
@@ -237,21 +237,21 @@ def kernels(folder: str) -> dict[str, list[float]]:
     means = np.ones(y.shape)
     state = (
         y,
-        (False, np.full(8, 0.1), NO_OFFSET),
+        glm_sweep.Model(False, np.full(8, 0.1), NO_OFFSET),
         beta,
         np.zeros((8, 7)),
-        (np.zeros((8, 1)), np.zeros((8, 1, 6)), np.zeros((8, 8, 8))),
+        glm_sweep.Hessian(np.zeros((8, 1)), np.zeros((8, 1, 6)), np.zeros((8, 8, 8))),
         np.arange(8),
     )
     p, a = np.full(design.n, 0.004), y[0] - y[0].mean()
-    terms = (a, (p * (1 - p))[None], p[None], np.empty(0, np.int32))
+    terms = cgf.count_terms(a, p * (1 - p), p)
     big = np.ones(50_000_000)
     square = np.ones((1500, 1500))
     calls = {
         "fitted means": (lambda: glm.fitted_means(design.arrays, False, NO_OFFSET, beta, means), 8, 14, 42),
-        "gradient": (lambda: glm._sweep((columns, bounds), *state, np.zeros(8, bool)), 8, 14, 66),
+        "gradient": (lambda: glm_sweep.sweep(columns, bounds, *state, np.zeros(8, bool)), 8, 14, 66),
         "gradient and Hessian, single precision": (
-            lambda: glm._sweep((rough, bounds), *state, np.ones(8, bool)),
+            lambda: glm_sweep.sweep(rough, bounds, *state, np.ones(8, bool)),
             8,
             11,
             62,

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import pyspacrt
-from pyspacrt.io.counts import LabelledMatrix
+from pyspacrt.io.counts.matrix import LabelledMatrix
 from pyspacrt.io.r_wire import NamedSparse
 
 _null_models: dict[int, Any] = {}
@@ -70,7 +70,7 @@ def _assign_guides(umis: Any, **options: Any) -> NamedSparse:
 
 def _on_cohort(name: str) -> Callable[..., dict[str, Any]]:
     def run(genotypes: Any, phenotypes: Any, covariates: Any, **arguments: Any) -> dict[str, Any]:
-        from pyspacrt.io.grm import Relationships
+        from pyspacrt.io.people.grm import Relationships
 
         if isinstance(genotypes, NamedSparse):
             arguments = {"sample_ids": genotypes.rows, "variant_ids": genotypes.columns} | arguments

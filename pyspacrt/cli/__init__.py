@@ -11,10 +11,22 @@ from typing import Any
 import click
 
 from pyspacrt import __version__
-from pyspacrt.cli import demo, doctor, gwas, merge, meta, report, screen, sets, test
+from pyspacrt.cli import demo, doctor, gwas, merge, meta, report, screen, sets, stopping, test
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110})
+class _Commands(click.Group):
+    def invoke(self, context: click.Context) -> Any:
+        try:
+            return super().invoke(context)
+        except KeyboardInterrupt:
+            stopping.say_how_to_resume()
+            sys.exit(stopping.EXIT_STATUS)
+
+
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110},
+)
 @click.version_option(__version__, prog_name="pyspacrt")
 def commands() -> None:
     """Saddlepoint p-values for resampling tests: CRISPR screens and GWAS."""
@@ -47,6 +59,7 @@ def main(arguments: list[str] | None = None) -> None:
         gc.set_threshold(200_000)
         gc.disable()  # until a scan begins
         atexit.register(gc.freeze)
+        stopping.end_soon_after_interrupt()
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

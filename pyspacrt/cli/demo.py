@@ -50,7 +50,8 @@ def write_inputs(folder: Path) -> Any:
     from scipy import sparse
 
     from pyspacrt import simulate
-    from pyspacrt.io import cellranger, counts
+    from pyspacrt.io import counts
+    from pyspacrt.io.counts import cellranger
 
     rng = np.random.default_rng(7)
     data = simulate.screen(6000, 80, _TARGETS, _EFFECTS, fold_change=0.4, prevalence=0.04, median_mean=8, rng=rng)

@@ -6,13 +6,8 @@ import click
 @click.option("--report/--no-report", default=True, help="Write report.html and the plots.")
 def command(folders: tuple[str, ...], report: bool) -> None:
     """Join the shards of a run into its results. Shards in further folders are gathered into the first."""
-    from pyspacrt._checks import InputError
     from pyspacrt.scan.folder import RunFolder
-    from pyspacrt.workflow.running import finish
+    from pyspacrt.workflow.running import merge
 
     first, *others = (RunFolder(folder).require_run() for folder in folders)
-    if first.manifest["complete"]:
-        raise InputError(f"{first.path} already holds finished results; there is nothing to merge.")
-    for other in others:
-        first.gather(other)
-    click.echo(finish(first, report).closing_message())
+    click.echo(merge(first, others, report).closing_message())

@@ -55,7 +55,7 @@ def _read(
     file: str, x: str, y: str, z: tuple[str, ...] | None, categorical: tuple[str, ...] | None
 ) -> tuple[Any, Any, Any]:
     from pyspacrt._checks import InputError
-    from pyspacrt.io.tables import Table
+    from pyspacrt.io.tables.table import Table
 
     table = Table(file, [x, y, *(z or ())])
     names = [table.column(name) for name in (x, y, *(z or ()))]

@@ -10,10 +10,11 @@ import numpy as np
 from pyspacrt import _checks
 from pyspacrt.compat.r_names import RList, takes_dotted_names
 from pyspacrt.compat.splines import chosen_nodes
-from pyspacrt.kernels.cgf import cgf_slopes
+from pyspacrt.kernels.cgf import Terms, cgf_slopes
 from pyspacrt.procedures.fastspa import spatest_result
-from pyspacrt.tails.engine import TailOptions, evaluate
+from pyspacrt.tails.engine import evaluate
 from pyspacrt.tails.laws import Bernoulli
+from pyspacrt.tails.options import TailOptions
 from pyspacrt.tails.sums import WeightedSum
 
 OUTPUTS = ("P", "metaZ", "metaGC", "metaspline")
@@ -84,7 +85,7 @@ class _WithNormalRest(WeightedSum):
         super().__init__(law, weights)
         self._own_law, self._own_weights = carriers[0], carriers[1] / self.unit
 
-    def _saddlepoint_terms(self, argument: float) -> tuple[tuple, np.ndarray, float]:
+    def _saddlepoint_terms(self, argument: float) -> tuple[Terms, np.ndarray, float]:
         terms, series, limit = self._own_law._terms(self._own_weights, None, argument)
         rest = max(self.variance - self._own_weights**2 @ self._own_law.variance, 0.0)
         return terms, series + rest * (np.arange(series.size) == 2), limit

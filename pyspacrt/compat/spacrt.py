@@ -13,7 +13,7 @@ from pyspacrt.models.families import Fit, check_possible
 from pyspacrt.models.fitters import Dataset
 from pyspacrt.models.glm import fit_glm
 from pyspacrt.procedures.predictor import resample_predictor, studentise_products
-from pyspacrt.tails.engine import TailOptions
+from pyspacrt.tails.options import TailOptions
 from pyspacrt.tails.result import Result, without_test
 
 Pair = Mapping[str, Any] | None

@@ -12,8 +12,8 @@ from pyspacrt._checks import InputError
 from pyspacrt.gwas.people_tables import with_ranges
 from pyspacrt.gwas.restrictions import Restrictions
 from pyspacrt.gwas.trait_codes import decoded_binary, without_missing_code
-from pyspacrt.io.sample_ids import SampleIndex
-from pyspacrt.io.tables import require_unique
+from pyspacrt.io.people.sample_ids import SampleIndex
+from pyspacrt.io.tables.table import require_unique
 from pyspacrt.models.covariates import Covariates, is_unlabelled, parse_covariates
 from pyspacrt.models.design import Design, build_design
 

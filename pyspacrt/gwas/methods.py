@@ -20,8 +20,8 @@ from pyspacrt.gwas.projected import ProjectedScorer
 from pyspacrt.gwas.related import gate, polmm, relatives, saige, saige_qtl
 from pyspacrt.gwas.residual_law import pooled_null, stratified_null
 from pyspacrt.gwas.scorers import Scorer
-from pyspacrt.io.regenie import loco_file, read_loco
-from pyspacrt.io.sample_ids import SampleIndex
+from pyspacrt.io.people.regenie import loco_file, read_loco
+from pyspacrt.io.people.sample_ids import SampleIndex
 from pyspacrt.models.design import Design
 
 

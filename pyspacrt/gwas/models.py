@@ -12,7 +12,7 @@ import numpy as np
 from pyspacrt.gwas.cohort import Trait
 from pyspacrt.gwas.scorers import Scorer
 from pyspacrt.io.chromosomes import chromosomes_holding, plain_chromosome
-from pyspacrt.io.sample_ids import SampleIndex
+from pyspacrt.io.people.sample_ids import SampleIndex
 
 _lock = threading.Lock()
 

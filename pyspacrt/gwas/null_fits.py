@@ -10,7 +10,7 @@ from pyspacrt import _checks
 from pyspacrt.gwas.cohort import Trait
 from pyspacrt.gwas.effects import EffectModel, glm_curve, poisson_curve
 from pyspacrt.gwas.models import Context
-from pyspacrt.gwas.projected import Null
+from pyspacrt.gwas.null import Null
 from pyspacrt.gwas.residual_law import stratified_null
 from pyspacrt.models.cox import RiskSets
 from pyspacrt.models.design import Projection

@@ -13,7 +13,7 @@ from pyspacrt.gwas.restrictions import restrictions, variant_ids
 from pyspacrt.gwas.study import NullModels
 from pyspacrt.io.genotypes.formats import open_genotypes
 from pyspacrt.io.genotypes.source import GenotypeSource, VariantFilter, parse_regions
-from pyspacrt.io.regenie import loco_file
+from pyspacrt.io.people.regenie import loco_file
 from pyspacrt.options.declare import declared
 from pyspacrt.options.gwas import CohortOptions, GwasOptions, MethodOptions
 from pyspacrt.scan.identity import input_name, is_path, recorded_settings
@@ -64,7 +64,7 @@ class OpenedCohort:
         options = self.options
         inputs = [file for file in (options.null_model, options.variance_ratio) if isinstance(file, str | Path)]
         if is_path(options.grm):
-            from pyspacrt.io.grm import grm_files
+            from pyspacrt.io.people.grm import grm_files
 
             inputs += grm_files(options.grm)
         elif options.grm is not None:

@@ -8,7 +8,7 @@ from pyspacrt._checks import InputError
 from pyspacrt.gwas.people_tables import PeopleTable, with_ranges
 from pyspacrt.gwas.study import COLUMN_ROLES
 from pyspacrt.io.genotypes.source import GenotypeSource
-from pyspacrt.io.sample_ids import SampleIndex
+from pyspacrt.io.people.sample_ids import SampleIndex
 from pyspacrt.options.gwas import CohortOptions
 from pyspacrt.scan.identity import is_path
 

@@ -9,9 +9,9 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.frames import open_table
-from pyspacrt.io.sample_ids import SampleIndex
-from pyspacrt.io.tables import Table
+from pyspacrt.io.people.sample_ids import SampleIndex
+from pyspacrt.io.tables.frames import open_table
+from pyspacrt.io.tables.table import Table
 
 _USUAL = ("IID", "sample_id", "sample", "id", "eid")
 _ID_LIKE = re.compile(r"(?i)id|sample|subject|person|participant")

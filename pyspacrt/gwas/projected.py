@@ -2,35 +2,30 @@
 
 import contextlib
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pyspacrt.gwas.batch import Batch, VariantSettings, VariantTable
-from pyspacrt.gwas.clusters import Clusters
-from pyspacrt.gwas.effects import EffectModel, Effects
+from pyspacrt.gwas.effects import Effects
 from pyspacrt.gwas.even import EvenProjector
+from pyspacrt.gwas.null import Null
 from pyspacrt.gwas.projector import Projected, Projector, Variants
 from pyspacrt.gwas.redrawn import redrawn_genotypes
 from pyspacrt.gwas.scorers import Scorer, doubts_normal, overrules_normal
-from pyspacrt.models.design import Design
 from pyspacrt.models.newton import FitError
 from pyspacrt.procedures.fastspa import carriers_for_shortcut, spatest_result
 from pyspacrt.scan.outcomes import ScanOptions
 from pyspacrt.tails import trust
 from pyspacrt.tails.engine import Outcome, checked_coins, evaluate, normal_log_pvalues
-from pyspacrt.tails.laws import Bernoulli, Empirical, Law, Normal, _CountLaw
+from pyspacrt.tails.laws import Bernoulli, Empirical, Normal, _CountLaw
 from pyspacrt.tails.near_normal import NearNormal
 from pyspacrt.tails.result import Result
 from pyspacrt.tails.series import SeriesTails
 from pyspacrt.tails.stratified import Stratified
 from pyspacrt.tails.sums import WeightedSum
-
-if TYPE_CHECKING:
-    from scipy import sparse
 
 _CATEGORY_LIMITS = {1: [], 2: [20.5], 8: [1.5, 2.5, 3.5, 4.5, 5.5, 10.5, 20.5]}
 """SAIGE's allele-count categories, by how many variance ratios there are."""
@@ -47,31 +42,6 @@ _COMMON = 0.05
 _NORMAL_ENOUGH = 0.02
 """A checked tail keeps a normal p-value whose error is surely less than it allows the saddlepoint."""
 _AT_ONCE = 8
-
-
-@dataclass(frozen=True)
-class Null:
-    """The paper's construction: S = sum a_i (W_i - E W_i), with a the genotype less its fit on `design`."""
-
-    law: Law
-    residual: np.ndarray
-    design: Design
-    samples: np.ndarray
-    effects: EffectModel
-    tests_effects_score: bool = False
-    """Whether the score and its variance are also those of `effects`."""
-    factor: np.ndarray | float = 1.0
-    """Multiplies the weights, for a link that is not canonical."""
-    variance_ratios: Sequence[float] = (1.0,)
-    """The square of the paper's c."""
-    fades_ratio: bool = False
-    """Whether rare variants go without a ratio under 1, which would push their scores out of the support."""
-    cross: "sparse.csr_array | None" = None
-    """The covariances of relatives' residuals. Each reference sum is scaled to the variance that they give."""
-    clusters: Clusters | None = None
-    strata: np.ndarray | None = None
-    """If given, a common variant's genotypes are redrawn, at their spread in each stratum, and the residuals stay."""
-    spatest_rules: bool = False
 
 
 class _Scores(NamedTuple):

@@ -16,6 +16,7 @@ from pyspacrt.gwas.clusters import Clusters
 from pyspacrt.gwas.cohort import Trait
 from pyspacrt.gwas.effects import Curve, EffectModel, poisson_curve
 from pyspacrt.gwas.models import Context, TraitModel, constant_model
+from pyspacrt.gwas.null import Null
 from pyspacrt.gwas.null_fits import (
     cox_effects,
     fitted_law_null,
@@ -25,11 +26,11 @@ from pyspacrt.gwas.null_fits import (
     risk_sets,
     slopes_only,
 )
-from pyspacrt.gwas.projected import Null, ProjectedScorer
+from pyspacrt.gwas.projected import ProjectedScorer
 from pyspacrt.gwas.residual_law import covariances, stratified_null
 from pyspacrt.gwas.scorers import Scorer
-from pyspacrt.io.saige import read_null_model, read_variance_ratios
-from pyspacrt.io.sample_ids import SampleIndex
+from pyspacrt.io.people.saige import read_null_model, read_variance_ratios
+from pyspacrt.io.people.sample_ids import SampleIndex
 from pyspacrt.models.covariates import parse_covariates
 from pyspacrt.models.families import Fit
 from pyspacrt.models.newton import Likelihood
@@ -46,7 +47,7 @@ def relatives(trait: Trait, context: Context, must_be_definite: bool = True) -> 
     """The trait cut down to the people in the GRM, and their matrix; None without a GRM."""
     from scipy import sparse
 
-    from pyspacrt.io.grm import Relationships, read_grm
+    from pyspacrt.io.people.grm import Relationships, read_grm
     from pyspacrt.models import mixed
 
     grm = context.options.get("grm")

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyspacrt.gwas.cohort import Trait
 from pyspacrt.gwas.effects import EffectModel
-from pyspacrt.gwas.projected import Null
+from pyspacrt.gwas.null import Null
 from pyspacrt.models.covariates import Covariates
 from pyspacrt.models.design import Design, build_design
 from pyspacrt.models.strata import variance_strata

@@ -9,9 +9,9 @@ import numpy as np
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.frames import as_text
 from pyspacrt.io.genotypes.source import GenotypeSource, VariantFilter
-from pyspacrt.io.sample_ids import SampleIndex
+from pyspacrt.io.people.sample_ids import SampleIndex
+from pyspacrt.io.tables.frames import as_text
 from pyspacrt.io.text import read_text
 
 

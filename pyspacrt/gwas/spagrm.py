@@ -13,8 +13,8 @@ from pyspacrt.gwas.effects import EffectModel, Effects
 from pyspacrt.gwas.inherited_law import InheritedLaw
 from pyspacrt.gwas.projector import Projector, Variants, constant_first_basis
 from pyspacrt.gwas.scorers import Scorer, doubts_normal, overrules_normal
-from pyspacrt.io.ibd import read_ibd
-from pyspacrt.io.sample_ids import SampleIndex
+from pyspacrt.io.people.ibd import read_ibd
+from pyspacrt.io.people.sample_ids import SampleIndex
 from pyspacrt.models.strata import variance_strata
 from pyspacrt.scan.outcomes import ScanOptions
 from pyspacrt.tails.engine import evaluate, normal_log_pvalues

@@ -14,8 +14,8 @@ from pyspacrt.gwas.models import Context, TraitModel
 from pyspacrt.gwas.related import imported_model
 from pyspacrt.gwas.restrictions import Restrictions
 from pyspacrt.io.genotypes.source import GenotypeSource
-from pyspacrt.io.regenie import check_loco_belongs
-from pyspacrt.io.sample_ids import SampleIndex
+from pyspacrt.io.people.regenie import check_loco_belongs
+from pyspacrt.io.people.sample_ids import SampleIndex
 from pyspacrt.models.families import check_dispersion
 from pyspacrt.options.gwas import FAMILIES
 from pyspacrt.scan.budget import allowance

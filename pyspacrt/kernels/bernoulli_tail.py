@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from pyspacrt.kernels.cgf import ORDER, cgf_slopes, cgf_value
+from pyspacrt.kernels.cgf import ORDER, Terms, cgf_slopes, cgf_value, count_terms
 from pyspacrt.kernels.elementary import cos_sin_turns, exp
 from pyspacrt.kernels.fourier import tilted_variance_histogram
 from pyspacrt.kernels.jit import kernel, leaf_kernel, use_wide_vectors, vector_kernel
 from pyspacrt.kernels.saddlepoint import find_root
-from pyspacrt.kernels.series import bernoulli_series, large_rows
+from pyspacrt.kernels.series import REMAINDER, bernoulli_series, large_rows
 
 _ERROR = 2e-4
 """The relative error that each approximation may add."""
@@ -17,16 +17,16 @@ _MOST_FREQUENCIES, _MOST_PRODUCTS = 20_000, 4e6
 
 
 @kernel
-def _split(a: np.ndarray, p: np.ndarray, cutoff: float) -> tuple[tuple, np.ndarray, float]:
+def _split(a: np.ndarray, p: np.ndarray, cutoff: float) -> tuple[Terms, np.ndarray, float]:
     """The terms above the cutoff, the series of the others, and the largest |weight| in that."""
     series = np.zeros(ORDER + 1)
     rows, largest = large_rows(a, cutoff)
     bernoulli_series(a, p, largest, series)
-    weights, variances, chances = np.empty(rows.size), np.empty((1, rows.size)), np.empty((1, rows.size))
+    weights, variances, chances = np.empty(rows.size), np.empty(rows.size), np.empty(rows.size)
     for k in range(rows.size):
-        weights[k], chances[0, k] = a[rows[k]], p[rows[k]]
-        variances[0, k] = p[rows[k]] * (1 - p[rows[k]])
-    return (weights, variances, chances, np.empty(0, np.int32)), series, largest
+        weights[k], chances[k] = a[rows[k]], p[rows[k]]
+        variances[k] = chances[k] * (1 - chances[k])
+    return count_terms(weights, variances, chances), series, largest
 
 
 @leaf_kernel
@@ -67,10 +67,10 @@ def rotations(size: int) -> np.ndarray:
 @vector_kernel
 def _envelope(a: np.ndarray, p: np.ndarray, t: float, spread: float, turned: np.ndarray) -> np.ndarray:
     """A bound on the tilted |phi| at the frequencies 0, 1, 2, ... over `spread`."""
-    grid, variances = np.zeros(turned.shape[1]), np.empty((1, p.size))
+    grid, variances = np.zeros(turned.shape[1]), np.empty(p.size)
     for i in range(p.size):
-        variances[0, i] = p[i] * (1 - p[i])
-    terms = (a, variances, p.reshape(1, p.size), np.empty(0, np.int32))
+        variances[i] = p[i] * (1 - p[i])
+    terms = count_terms(a, variances, p)
     tilted_variance_histogram(terms, t, np.inf, 2 * np.pi * spread, grid)
     sums = np.empty(grid.size // 4)
     _cosine_sums(grid, np.zeros(grid.size), turned, sums)
@@ -81,10 +81,10 @@ def _envelope(a: np.ndarray, p: np.ndarray, t: float, spread: float, turned: np.
 
 
 @vector_kernel
-def _multiply_by_coins(terms: tuple, t: float, turns: np.ndarray, real: np.ndarray, imaginary: np.ndarray) -> None:
+def _multiply_by_coins(terms: Terms, t: float, turns: np.ndarray, real: np.ndarray, imaginary: np.ndarray) -> None:
     """Multiply phi, at the frequencies 2 pi `turns`, by that of each term under tilt t, without its centring."""
     use_wide_vectors()
-    a, chances = terms[0], terms[2][0]
+    a, chances = terms.weights, terms.second[0]
     for i in range(a.size):
         odds = chances[i] * exp(min(t * a[i], 300.0))
         tilted, weight = odds / (1 - chances[i] + odds), a[i]
@@ -96,6 +96,7 @@ def _multiply_by_coins(terms: tuple, t: float, turns: np.ndarray, real: np.ndarr
 
 @kernel
 def _series_at(series: np.ndarray, z: complex) -> complex:
+    """sum_k series[k] z^k / k!, by Horner's rule."""
     total = 0j
     for k in range(ORDER, 1, -1):
         total = (total + series[k]) * z * (1 / k)
@@ -108,11 +109,11 @@ def _inverted(
 ) -> tuple[float, float, float]:
     """Sums over the frequencies w = 2 pi `turns`: of Re phi / (t + i w), of Re phi, and of the series' error."""
     terms, series, largest = _split(a, p, cutoff)
-    if terms[0].size * turns.size > _MOST_PRODUCTS:
+    if terms.weights.size * turns.size > _MOST_PRODUCTS:
         return np.nan, np.nan, 0.0
     shift, origin = s, _series_at(series, complex(t, 0)).real
-    for i in range(terms[0].size):  # np.sum would make loading this kernel import SciPy's BLAS.
-        shift += terms[0][i] * terms[2][0, i]
+    for i in range(terms.weights.size):  # np.sum would make loading this kernel import SciPy's BLAS.
+        shift += terms.weights[i] * terms.second[0, i]
     real, imaginary = np.empty(turns.size), np.empty(turns.size)
     for k in range(turns.size):
         frequency = 2 * np.pi * turns[k]
@@ -127,12 +128,12 @@ def _inverted(
         squared = t * t + frequency * frequency
         step += (real[k] * t + imaginary[k] * frequency) / squared
         density += real[k]
-        error += math.sqrt(real[k] ** 2 + imaginary[k] ** 2) * series[1] * largest * squared**4 / 362880
+        error += math.sqrt(real[k] ** 2 + imaginary[k] ** 2) * series[REMAINDER] * largest * squared**4 / 362880
     return step, density, error
 
 
 @kernel
-def _period(terms: tuple, series: np.ndarray, s: float, tilt: tuple, furthest: float, allowed: float) -> float:
+def _period(terms: Terms, series: np.ndarray, s: float, tilt: tuple, furthest: float, allowed: float) -> float:
     """As `tails.tilt_choice.TiltChoice.period`. `tilt` is t, the tilted spread and K(t) - t s."""
     t, spread, log_scale = tilt
     below = above = np.inf

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyspacrt.kernels.cgf import ORDER
+from pyspacrt.kernels.cgf import ORDER, count_terms
 from pyspacrt.kernels.jit import kernel
 from pyspacrt.kernels.saddlepoint import find_root
 
@@ -27,25 +27,25 @@ def carriers_coefficient(
     """
     variance, shape, sign = curve
     size = rows.size * variance.shape[1]
-    a, v, g = np.empty(size), np.empty((1, size)), np.empty((1, size))
+    a, v, g = np.empty(size), np.empty(size), np.empty(size)
     least = greatest = information = 0.0
     for k in range(rows.size):
         weight = sign * (fill if np.isnan(values[k]) else values[k])
         for term in range(variance.shape[1]):
             place = k * variance.shape[1] + term
-            a[place], v[0, place], g[0, place] = weight, variance[rows[k], term], shape[rows[k], term]
-            if v[0, place] > 0 and weight != 0:
-                down, up = -weight * v[0, place] / (1 - g[0, place]), weight * v[0, place] / g[0, place]
+            a[place], v[place], g[place] = weight, variance[rows[k], term], shape[rows[k], term]
+            if v[place] > 0 and weight != 0:
+                down, up = -weight * v[place] / (1 - g[place]), weight * v[place] / g[place]
                 least += min(down, up)
                 greatest += max(down, up)
-                information += weight * weight * v[0, place]
+                information += weight * weight * v[place]
     score = within_reach(score, least, greatest)
     if score == 0 or information == 0:
         return 0.0, score
     penalty = np.zeros(ORDER + 1)
     penalty[8] = 5040 * WALL
     start = np.log1p(abs(score) / information)
-    return find_root((a, v, g, np.empty(0, np.int32)), penalty, score, start)[0], score
+    return find_root(count_terms(a, v, g), penalty, score, start)[0], score
 
 
 @kernel

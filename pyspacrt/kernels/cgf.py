@@ -1,13 +1,6 @@
-"""The centred cumulant generating function K of a weighted sum, term by term.
+"""The centred cumulant generating function K(t) = sum_i log E exp(t a_i (W_i - E W_i)), term by term."""
 
-Terms are ``(a, first, second, table_of)``, with weights `a` and one of two kinds of law.
-
-Counts (`table_of` is empty): ``first[0]`` is the variance v and ``second[0]`` a shape g, where v = mean (1 - g).
-g is p for a binomial, 0 for a Poisson and -dispersion * mean for a negative binomial, and all three have
-K(u) = mean (log(1 + g (e^u - 1)) / g - u).
-
-Tables: `first` holds centred values and `second` their probabilities, one row a table; term i uses row `table_of[i]`.
-"""
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +11,33 @@ ORDER = 8
 """Series hold the cumulants 2 to ORDER, each at its own index."""
 
 
+class Terms(NamedTuple):
+    """The terms a_i (W_i - E W_i) of a sum. Their laws are all of one of two kinds.
+
+    Counts (`table_of` is empty): `first` and `second` are 1 x terms, and hold the variance v and a shape g, where
+    v = mean (1 - g). g is p for a binomial, 0 for a Poisson and -dispersion * mean for a negative binomial, and all
+    three have K(u) = mean (log(1 + g (e^u - 1)) / g - u).
+
+    Tables: `first` holds centred values and `second` their probabilities, both tables x values. Term i uses the row
+    `table_of[i]`.
+    """
+
+    weights: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+    table_of: np.ndarray
+
+
+@kernel
+def count_terms(weights: np.ndarray, variances: np.ndarray, shapes: np.ndarray) -> Terms:
+    """From three contiguous vectors of one length."""
+    size = weights.size
+    return Terms(weights, variances.reshape(1, size), shapes.reshape(1, size), np.empty(0, np.int32))
+
+
 @vector_kernel
 def _count_slopes(a: np.ndarray, variance: np.ndarray, shape: np.ndarray, t: float) -> tuple[float, float]:
+    """K' = sum a v (e^u - 1) / D and K'' = sum a^2 v e^u / D^2, where u = t a and D = 1 + g (e^u - 1)."""
     use_wide_vectors()
     slope = curvature = 0.0
     for i in range(a.size):
@@ -44,6 +62,7 @@ def _product(small: float, large: float, inverse: float) -> float:
 
 @vector_kernel
 def _count_value(a: np.ndarray, variance: np.ndarray, shape: np.ndarray, t: float) -> float:
+    """K(t) of count terms, as `Terms` has it. The parts that would cancel near u = 0 are taken from series."""
     use_wide_vectors()
     total = 0.0
     for i in range(a.size):
@@ -88,7 +107,8 @@ def table_term(values: np.ndarray, probabilities: np.ndarray, u: float) -> tuple
 
 
 @kernel
-def _table_sum(terms: tuple, t: float) -> tuple[float, float, float]:
+def _table_sum(terms: Terms, t: float) -> tuple[float, float, float]:
+    """K, K' and K'' at t, of terms whose laws are tables."""
     a, values, masses, table_of = terms
     value = slope = curvature = 0.0
     for i in range(a.size):
@@ -101,7 +121,7 @@ def _table_sum(terms: tuple, t: float) -> tuple[float, float, float]:
 
 
 @kernel
-def cgf_slopes(terms: tuple, series: np.ndarray, t: float) -> tuple[float, float]:
+def cgf_slopes(terms: Terms, series: np.ndarray, t: float) -> tuple[float, float]:
     """K'(t) and K''(t) of the terms plus a cumulant series. Not finite outside K's domain."""
     a, first, second, table_of = terms
     if table_of.size:
@@ -118,7 +138,8 @@ def cgf_slopes(terms: tuple, series: np.ndarray, t: float) -> tuple[float, float
 
 
 @kernel
-def cgf_value(terms: tuple, series: np.ndarray, t: float) -> float:
+def cgf_value(terms: Terms, series: np.ndarray, t: float) -> float:
+    """K(t) of the terms, plus sum_k series[k] t^k / k!."""
     a, first, second, table_of = terms
     value = _table_sum(terms, t)[0] if table_of.size else _count_value(a, first[0], second[0], t)
     power = t
@@ -163,6 +184,7 @@ def table_cumulants(values: np.ndarray, probabilities: np.ndarray, out: np.ndarr
 
 @kernel
 def cumulants_by_row(values: np.ndarray, probabilities: np.ndarray, count: int) -> np.ndarray:
+    """Cumulants x tables, up to the order `count` - 1, from tables x values."""
     out = np.zeros((values.shape[0], count))
     for i in range(values.shape[0]):
         table_cumulants(values[i], probabilities[i], out[i])
@@ -170,7 +192,7 @@ def cumulants_by_row(values: np.ndarray, probabilities: np.ndarray, count: int) 
 
 
 @kernel
-def add_cumulants(terms: tuple, series: np.ndarray, sign: float) -> None:
+def add_cumulants(terms: Terms, series: np.ndarray, sign: float) -> None:
     """Add the terms' cumulants to a series, or with sign -1 take them out."""
     a, first, second, table_of = terms
     if table_of.size == 0:
@@ -186,6 +208,7 @@ def add_cumulants(terms: tuple, series: np.ndarray, sign: float) -> None:
 
 @vector_kernel
 def _add_count_cumulants(a: np.ndarray, v: np.ndarray, g: np.ndarray, series: np.ndarray, sign: float) -> None:
+    """series[k] += sign * sum_i a_i^k kappa_k(v_i, g_i), for k from 2 to 8."""
     use_wide_vectors()
     s2 = s3 = s4 = s5 = s6 = s7 = s8 = 0.0
     for i in range(a.size):
@@ -206,6 +229,7 @@ def _add_count_cumulants(a: np.ndarray, v: np.ndarray, g: np.ndarray, series: np
 
 @vector_kernel
 def largest_magnitude(values: np.ndarray) -> float:
+    """max |values|, or 0 if there are none."""
     # Integer comparison orders magnitudes too, and vectorises.
     top = 0
     for i in range(values.size):

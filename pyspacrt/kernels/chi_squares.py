@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from pyspacrt.kernels.cgf import ORDER
+from pyspacrt.kernels.cgf import ORDER, count_terms
 from pyspacrt.kernels.jit import kernel
 from pyspacrt.kernels.saddlepoint import find_root
 
@@ -27,8 +27,8 @@ def _crossing(values: np.ndarray, x: float) -> float:
     least = min(0.5 / math.sqrt(variance), 0.2)
     if abs(x - mean) <= least * variance:
         return least
-    shapes, variances = np.full((1, values.size), -2 / _FINE), np.full((1, values.size), 2 / _FINE**2)
-    terms = values * _FINE, variances, shapes, np.empty(0, np.int32)
+    shapes, variances = np.full(values.size, -2 / _FINE), np.full(values.size, 2 / _FINE**2)
+    terms = count_terms(values * _FINE, variances, shapes)
     t = find_root(terms, np.zeros(ORDER + 1), x - mean, least)[0]
     if x > mean:
         return max(least, min(t, 0.5 - 0.25 / x)) if t == t else 0.5 - 0.25 / x
@@ -79,6 +79,7 @@ def mixture_log_tail(weights: np.ndarray, threshold: float) -> float:
 
 @kernel
 def mixture_log_tails(weights: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
+    """`mixture_log_tail` at each threshold."""
     out = np.empty(thresholds.size)
     for k in range(out.size):
         out[k] = mixture_log_tail(weights, thresholds[k])

@@ -58,6 +58,7 @@ def total_masses(mean: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.nd
 
 @kernel
 def entropy(masses: np.ndarray) -> float:
+    """-sum p log p."""
     total = 0.0
     for mass in masses:
         total -= mass * math.log(mass + 1e-300)

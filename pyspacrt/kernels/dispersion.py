@@ -5,6 +5,7 @@ are binned 64 to an octave, and a bin becomes two points with its mean and varia
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +19,22 @@ _TABLE = 1024
 """Counts up to this are tabulated; beyond it their sums are Euler-Maclaurin integrals."""
 
 
+class _Summary(NamedTuple):
+    """All that the likelihood needs of the data."""
+
+    by_cell: tuple[np.ndarray, np.ndarray]
+    """The means, as places and weights, where each cell weighs 1."""
+    by_count: tuple[np.ndarray, np.ndarray]
+    """The same, where each cell weighs its count."""
+    exceeding: np.ndarray
+    """How many counts exceed 0, 1, 2, ..."""
+    large: np.ndarray
+    """The counts that are beyond the table."""
+
+
 @inline
 def _deposit(moments: np.ndarray, top: int, mean: float, weight: float) -> None:
+    """Add a mean to its bin's weight, and to its first two moments about the bin's lower edge."""
     b = min(top - (bits_of(abs(mean)) >> _SHIFT), _BINS - 1)
     gap, place = mean - from_bits((top - b) << _SHIFT), np.uint64(b)
     moments[place, 0] += weight
@@ -46,7 +61,7 @@ def _points(moments: np.ndarray, top: int, wild: np.ndarray, wild_weights: np.nd
 
 
 @kernel
-def _summarise(y: np.ndarray, mean: np.ndarray, largest: float) -> tuple:
+def _summarise(y: np.ndarray, mean: np.ndarray, largest: float) -> _Summary:
     # The bins span 40 octaves, so a mean far above every count must not set their top.
     ceiling = min(largest, 1024 * (1 + largest_magnitude(y)))
     top = max(bits_of(ceiling) >> _SHIFT, _BINS)
@@ -76,12 +91,16 @@ def _summarise(y: np.ndarray, mean: np.ndarray, largest: float) -> tuple:
         exceeding[j] += exceeding[j + 1]
         used += exceeding[j] > 0
     cells = _points(by_cell, top, wild[0, :n_wild], wild[1, :n_wild])
-    return cells, _points(by_count, top, wild[0, :n_wild], wild[2, :n_wild]), exceeding[:used], large[:n_large]
+    counts = _points(by_count, top, wild[0, :n_wild], wild[2, :n_wild])
+    return _Summary(cells, counts, exceeding[:used], large[:n_large])
 
 
 @vector_kernel
-def _gain_and_score(summary: tuple, eta: float) -> tuple[float, float]:
-    """The log-likelihood above the Poisson's, and its derivative in eta."""
+def _gain_and_score(summary: _Summary, eta: float) -> tuple[float, float]:
+    """The log-likelihood above the Poisson's, and its derivative in eta.
+
+    A cell adds sum_{j < y} log(1 + eta j) - (y + 1 / eta) log(1 + eta mean) + mean.
+    """
     use_wide_vectors()
     (means, cells), (counted_means, counts), exceeding, large = summary
     gain = score = 0.0
@@ -108,10 +127,13 @@ def _gain_and_score(summary: tuple, eta: float) -> tuple[float, float]:
 
 @kernel
 def ml_dispersion(y: np.ndarray, mean: np.ndarray) -> float:
-    """Zero when the counts are not overdispersed."""
+    """The eta in Var = mean (1 + eta mean) that is likeliest for the counts y, or zero without overdispersion.
+
+    The score's root is bracketed between `low` and `high`, and then found by interpolation.
+    """
     largest = largest_magnitude(mean)
     summary = _summarise(y, mean, largest)
-    if summary[2].size == 0:
+    if summary.exceeding.size == 0:
         return 0.0
     low = 1e-9 / max(largest, 1.0)
     low_score = _gain_and_score(summary, low)[1]

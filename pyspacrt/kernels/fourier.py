@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from pyspacrt.kernels.cgf import Terms
 from pyspacrt.kernels.elementary import cos_sin_turns, exp, exp_parts
 from pyspacrt.kernels.jit import kernel, leaf_kernel, vector_kernel
 
@@ -96,7 +97,7 @@ def _multiply_by_term(
 
 
 @kernel
-def multiply_by_tables(terms: tuple, t: float, period: float, k: np.ndarray, phi: np.ndarray, budget: float) -> int:
+def multiply_by_tables(terms: Terms, t: float, period: float, k: np.ndarray, phi: np.ndarray, budget: float) -> int:
     """Multiply phi, at frequencies `k`, by each table's characteristic function under tilt t.
 
     Returns how many frequencies were finished before `budget` sines had been spent.
@@ -125,6 +126,7 @@ def multiply_by_tables(terms: tuple, t: float, period: float, k: np.ndarray, phi
 
 @kernel
 def tilt_table(values: np.ndarray, probabilities: np.ndarray, u: float, out: np.ndarray) -> None:
+    """out[j] = probabilities[j] exp(u values[j]), scaled to sum to 1."""
     shift = total = 0.0
     for j in range(values.size):
         shift = max(shift, u * values[j])
@@ -136,13 +138,13 @@ def tilt_table(values: np.ndarray, probabilities: np.ndarray, u: float, out: np.
 
 
 @vector_kernel
-def tilted_variance_histogram(terms: tuple, t: float, cutoff: float, period: float, grid: np.ndarray) -> float:
+def tilted_variance_histogram(terms: Terms, t: float, cutoff: float, period: float, grid: np.ndarray) -> float:
     """Add each count term with |a| <= cutoff at its weight, on a periodic grid whose size is a power of two.
 
     What is added is the largest d with |phi(w)| <= exp(-d (1 - cos w a)) under tilt t: the tilted variance, or
     less for a negative binomial. Returns the sum of |a|^3 d.
     """
-    a, variance, shape = terms[0], terms[1][0], terms[2][0]
+    a, variance, shape = terms.weights, terms.first[0], terms.second[0]
     damping, cells = np.empty(512), np.empty(512, np.int64)
     third = 0.0
     for start in range(0, a.size, 512):

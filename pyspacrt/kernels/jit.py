@@ -1,52 +1,39 @@
 """The decorators that compile kernels."""
 
 import contextlib
-import hashlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
-_stamps: dict[str, bytes] = {}
+from pyspacrt.kernels.cache import KernelCache
+
+_FOR_SPEED_ALONE = ("no_cfunc_wrapper", "_nrt", "forceinline")
+"""Options that numba does not promise to keep."""
 
 
-def _source_stamp(function: Callable[..., Any]) -> bytes:
-    """A digest of the function's module and of the kernel modules that it imports."""
-    module = function.__module__
-    if module not in _stamps:
-        digest = hashlib.sha256(Path(function.__code__.co_filename).read_bytes())
-        for value in list(function.__globals__.values()):
-            digest.update(_stamps.get(getattr(value, "__module__", ""), b""))
-        _stamps[module] = digest.digest()
-    return _stamps[module]
+def _is_known(option: str) -> bool:
+    with contextlib.suppress(ImportError):
+        from numba.core.cpu import CPUTargetOptions
 
-
-class _Cache(FunctionCache):
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        # numba would first import its whole compiler, which takes half a second and is not needed to load.
-        with contextlib.suppress(AttributeError, OSError):
-            rtsys.initialize(context)
-            return self._load_overload(signature, context)
-        return super().load_overload(signature, context)
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with contextlib.suppress(OSError):
-            super().save_overload(signature, compiled)
+        return hasattr(CPUTargetOptions, option)
+    return False
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
-    # No writable cache folder is no error: the kernel is then compiled in each process.
-    with contextlib.suppress(RuntimeError, OSError, AttributeError):
-        stamp, cache = _source_stamp(function), _Cache(function)
-        # numba watches only the kernel's own file, and would keep stale copies of its callees.
-        cache._cache_file._source_stamp = stamp
-        compiled._cache = cache
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    usable = {name: value for name, value in options.items() if name not in _FOR_SPEED_ALONE or _is_known(name)}
+    compiled = numba.njit(**usable)(function)
+    # Without a writable folder, or with a numba that has changed, the kernel is compiled in each process.
+    with contextlib.suppress(Exception):
+        if _methods(compiled._cache) <= _methods(KernelCache) | {"enable", "disable", "cache_path"}:
+            compiled._cache = KernelCache(function)
     return compiled
+
+
+def _methods(cache: object) -> set[str]:
+    return {name for name in dir(cache) if not name.startswith("_")}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -73,7 +60,8 @@ def use_wide_vectors(_: Any) -> Any:
 
     def generate(context: Any, builder: Any, *_: Any) -> Any:
         # llvmlite's own `add` accepts only the attributes on its list.
-        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        with contextlib.suppress(AttributeError, TypeError):
+            set.add(builder.function.attributes, '"prefer-vector-width"="512"')
         return context.get_dummy_value()
 
     return numba.void(), generate

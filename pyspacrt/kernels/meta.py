@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from pyspacrt.kernels.carriers import WALL, within_reach
-from pyspacrt.kernels.cgf import ORDER
+from pyspacrt.kernels.cgf import ORDER, Terms, count_terms
 from pyspacrt.kernels.jit import kernel
 from pyspacrt.kernels.saddlepoint import find_root, log_normal_tails, outer_tail
 
@@ -21,11 +21,12 @@ _FEW_CASES, _FEW_CARRIERS = 30.0, 0.01
 
 
 @kernel
-def _terms(people: np.ndarray, weights: np.ndarray, chances: np.ndarray) -> tuple:
-    variances, shapes = np.empty((1, people.size)), np.empty((1, people.size))
+def _terms(people: np.ndarray, weights: np.ndarray, chances: np.ndarray) -> Terms:
+    """Binomial(people, chances) terms, from three vectors."""
+    variances = np.empty(people.size)
     for k in range(people.size):
-        variances[0, k], shapes[0, k] = people[k] * chances[k] * (1 - chances[k]), chances[k]
-    return weights.copy(), variances, shapes, np.empty(0, np.int32)
+        variances[k] = people[k] * chances[k] * (1 - chances[k])
+    return count_terms(weights.copy(), variances, chances)
 
 
 @kernel
@@ -51,8 +52,9 @@ def _stepped_log_pvalue(s: float, carriers: int, step: float, chance: float, spr
 
 @kernel
 def _log_pvalue(s: float, people: np.ndarray, weights: np.ndarray, chance: float) -> float:
+    """log P(|S| >= s) for one study's score."""
     terms = _terms(people, weights, np.full(3, chance))
-    variances, series = terms[1][0] * weights * weights, np.zeros(ORDER + 1)
+    variances, series = terms.first[0] * weights * weights, np.zeros(ORDER + 1)
     carriers = people[1] + people[2]
     if carriers * min(chance, 1 - chance) < _FEW_CASES and carriers < _FEW_CARRIERS * people[0]:
         spread = math.sqrt(BLUR**2 + variances[0] + variances[2])
@@ -93,8 +95,8 @@ def joint_effects(
         series[2], series[8] = normal_variance[j], 5040 * WALL
         least, greatest, information = 0.0, 0.0, normal_variance[j]
         for k in range(chances.size):
-            size, weight = people[j, k // 3, k % 3], terms[0][k]
-            information += terms[1][0, k] * weight * weight
+            size, weight = people[j, k // 3, k % 3], terms.weights[k]
+            information += terms.first[0, k] * weight * weight
             if k % 3:  # The non-carriers are so many that they hardly move.
                 least += size * min(-weight * chances[k], weight * (1 - chances[k]))
                 greatest += size * max(-weight * chances[k], weight * (1 - chances[k]))

@@ -4,29 +4,40 @@ A target's cells are its *entries*. The control cells' part of a pair's cumulant
 these kernels add the entries' part.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from pyspacrt.kernels.cgf import ORDER, add_cumulants, largest_magnitude
+from pyspacrt.kernels.cgf import ORDER, Terms, add_cumulants, largest_magnitude
 from pyspacrt.kernels.elementary import exp
 from pyspacrt.kernels.jit import kernel, leaf_kernel, use_wide_vectors, vector_kernel
-from pyspacrt.kernels.pairs import (
-    ALWAYS_DIRECT,
-    FOLD_SUMS,
-    count_damping,
-    direct_terms,
-    keep_term,
-    sum_for_fold,
-    taken_out,
-)
+from pyspacrt.kernels.pair_sums import FOLD_SUMS, sum_for_fold
+from pyspacrt.kernels.pairs import count_damping, direct_terms, keep_term
+from pyspacrt.kernels.products import ALWAYS_DIRECT, LargeResiduals, Products, taken_out
 from pyspacrt.kernels.saddlepoint import outer_tail
-from pyspacrt.kernels.series import bernoulli_series, large_rows, truncation_error
+from pyspacrt.kernels.series import REMAINDER, THIRD_ABSOLUTE, VARIANCE, bernoulli_series, large_rows, truncation_error
 
 TOLERANCE = 2e-4
 """The error in log p that a series may add."""
 _LARGEST_ARGUMENT = 1.3
 """Of |t a| in a series. Past `kernels.series.SERIES_LIMIT` its remainder grows, at most threefold up to here."""
-OUTCOMES = 6
-"""S, V, sum |a|^3 v, the log tail away from zero (or NaN), the tilted skew, and the damping of whole counts."""
+EXPRESSING, RESIDUAL_SUM, ENTRY_SUMS = range(FOLD_SUMS, FOLD_SUMS + 3)
+"""A target's sums are those of `sum_for_fold`, then these two; the last is the number of them all."""
+
+
+class TargetEntries(NamedTuple):
+    """One target's cells."""
+
+    residuals: np.ndarray
+    """Genes x the entries of all targets."""
+    first: int
+    """Where this target's entries start."""
+    chances: np.ndarray
+    """Its probability in each of them, or 0 in one that is a control cell too."""
+    units: np.ndarray
+    """For each gene, what its residuals are divided by."""
+    treated_sums: np.ndarray
+    """For each gene, the sum of its residuals in these cells."""
 
 
 @vector_kernel
@@ -66,10 +77,7 @@ def with_rows(columns: np.ndarray, places: np.ndarray, added: np.ndarray) -> np.
 def summarise_entries(
     y: np.ndarray, mean: np.ndarray, chances: np.ndarray, ends: np.ndarray, residuals: np.ndarray, out: np.ndarray
 ) -> None:
-    """One gene's residual in each entry, and in `out` (targets x fields) each target's sums.
-
-    The fields are those of `kernels.pairs.sum_for_fold`, then the number of nonzero counts and the sum of residuals.
-    """
+    """One gene's residual in each entry, and in `out` (targets x ENTRY_SUMS) each target's sums."""
     use_wide_vectors()
     for k in range(ends.size - 1):
         first, last = ends[k], ends[k + 1]
@@ -80,7 +88,7 @@ def summarise_entries(
             own[i] = counts[i] - fitted[i]
             nonzero += 1.0 if counts[i] > 0 else 0.0
             total += counts[i] - fitted[i]
-        out[k, FOLD_SUMS], out[k, FOLD_SUMS + 1] = nonzero, total
+        out[k, EXPRESSING], out[k, RESIDUAL_SUM] = nonzero, total
 
 
 @leaf_kernel
@@ -98,16 +106,20 @@ def _gather(
 
 @kernel
 def finish_target(
-    products: tuple, p: np.ndarray, large: tuple, controls: np.ndarray, entries: tuple, barndorff: bool, out: np.ndarray
+    products: Products,
+    p: np.ndarray,
+    large: LargeResiduals,
+    controls: np.ndarray,
+    entries: TargetEntries,
+    barndorff: bool,
+    out: np.ndarray,
 ) -> None:
-    """One target's outcomes (genes x OUTCOMES), in each gene's own unit.
+    """One target's OUTCOME for each gene, in that gene's own unit.
 
-    `products` and `large` are as in `kernels.pairs.finish_pairs`, and p is the target's probability in each control
-    cell. `entries` is the residuals (genes x all entries), the first that is this target's, its entries' probabilities
-    (0 for one that is a control cell too), and each gene's unit and sum of treated residuals. `controls` is the
-    residuals that went into the products.
+    p is the target's probability in each control cell. `controls` (genes x control cells) holds the residuals that went
+    into the products. The *loose* terms are those outside the products, and `own` is their series.
     """
-    (double, single), (values, cells, floors) = products, large
+    values, cells, floors = large
     residuals, first, chances, units, treated_sums = entries
     loose, series, own = np.empty((2, ALWAYS_DIRECT + chances.size)), np.zeros(ORDER + 1), np.zeros(ORDER + 1)
     weights, loose_chances, work = loose[0], loose[1], np.empty((3, p.size + loose.shape[1]))
@@ -115,17 +127,21 @@ def finish_target(
     no_terms = direct_terms(work, 0, 0)
     for g in range(values.shape[0]):
         _gather(values[g], cells[g], p, residuals[g, first : first + chances.size], 1 / units[g], loose)
-        s = treated_sums[g] / units[g] - double[g, 0] - bernoulli_series(weights, loose_chances, np.inf, own)
-        variance = double[g, 1] + own[2]
-        out[g, 0], out[g, 1], out[g, 2], out[g, 3] = s, variance, single[g, 0] + own[0], np.nan
+        loose_mean = bernoulli_series(weights, loose_chances, np.inf, own)
+        s = treated_sums[g] / units[g] - products.means[g] - loose_mean
+        variance = products.series[g, VARIANCE] + own[VARIANCE]
+        outcome = out[g]
+        outcome["statistic"] = s
+        outcome["variance"] = variance
+        outcome["third"] = products.series[g, THIRD_ABSOLUTE] + own[THIRD_ABSOLUTE]
+        outcome["log_tail"] = np.nan
         if not variance > 0:
             continue
         largest, t, limit = largest_magnitude(weights), s / variance, _LARGEST_ARGUMENT / 1.1
         for _ in range(6):
             cutoff, terms = largest, no_terms
-            series[0], series[1], series[2] = single[g, 0], single[g, 1], double[g, 1]
-            for k in range(3, ORDER + 1):
-                series[k] = single[g, k - 1]
+            for k in range(ORDER + 1):
+                series[k] = products.series[g, k]
             if abs(t) * largest > limit:
                 cutoff = limit / abs(t)
                 if cutoff >= floors[g]:
@@ -139,10 +155,10 @@ def finish_target(
             log_tail, root, curvature, _ = outer_tail(terms, series, s, t, largest, barndorff)
             error = 3 * truncation_error(series, root, cutoff, s, curvature)
             if error <= TOLERANCE and abs(root) * cutoff <= _LARGEST_ARGUMENT and curvature > 1e-6 * variance:
-                out[g, 3] = log_tail
+                outcome["log_tail"] = log_tail
                 if s * s > 3 * variance:
-                    out[g, 4] = tilted_third(terms, series, root) / curvature**1.5
-                    out[g, 5] = count_damping(weights[ALWAYS_DIRECT:], chances, root, units[g])
+                    outcome["tilted_skew"] = tilted_third(terms, series, root) / curvature**1.5
+                    outcome["damping"] = count_damping(weights[ALWAYS_DIRECT:], chances, root, units[g])
                 break
             t, limit = root if root == root else t, min(limit, abs(t) * cutoff) / 1.5
 
@@ -159,7 +175,7 @@ def _set_aside(
     if count:
         add_cumulants(direct_terms(work, 0, count), series, -1.0)
         remainder = taken_out(work, 0, count, 0.0)[0]
-        series[1] = max(series[1] - remainder, 0.0) + 1e-6 * remainder
+        series[REMAINDER] = max(series[REMAINDER] - remainder, 0.0) + 1e-6 * remainder
     return count, abs(values[k]) if k < values.size else 0.0
 
 
@@ -179,10 +195,12 @@ def _list_large(
 
 
 @vector_kernel
-def tilted_third(terms: tuple, series: np.ndarray, t: float) -> float:
+def tilted_third(terms: Terms, series: np.ndarray, t: float) -> float:
     """About the sum of |a|^3 v under tilt t."""
-    a, variance, chance = terms[0], terms[1][0], terms[2][0]
-    total = series[0] + abs(t * series[4]) + abs(t * t * series[5]) / 2 if t * series[3] > 0 else series[0]
+    a, variance, chance = terms.weights, terms.first[0], terms.second[0]
+    total = series[THIRD_ABSOLUTE]
+    if t * series[3] > 0:  # The tilt is towards the long side.
+        total = total + abs(t * series[4]) + abs(t * t * series[5]) / 2
     for i in range(a.size):
         growth = exp(min(t * a[i], 300.0))
         total += abs(a[i]) ** 3 * variance[i] * growth / (1 + chance[i] * (growth - 1)) ** 2

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pyspacrt.kernels.cgf import ORDER, add_cumulants, cgf_slopes, cgf_value
+from pyspacrt.kernels.cgf import ORDER, Terms, add_cumulants, cgf_slopes, cgf_value
 from pyspacrt.kernels.jit import kernel
 
 _LOG_ROOT_TWO_PI = 0.9189385332046728
@@ -13,8 +13,12 @@ _CENTRAL = 0.01
 
 
 @kernel
-def find_root(terms: tuple, series: np.ndarray, s: float, start: float) -> tuple[float, float]:
-    """Solve K'(t) = s by bracketed Newton steps. Returns t and K''(t), or NaNs."""
+def find_root(terms: Terms, series: np.ndarray, s: float, start: float) -> tuple[float, float]:
+    """Solve K'(t) = s by bracketed Newton steps, where K is that of the terms plus the series.
+
+    The search is on |t|, from the guess `start`. `low` is under the root. `high` is over it, or outside K's domain
+    unless it is `reachable`. Returns t and K''(t), or NaNs if there is no root.
+    """
     sign = -1.0 if s < 0 else 1.0
     target, t = abs(s), abs(start)
     low, high, reachable = 0.0, np.inf, False
@@ -101,7 +105,7 @@ def tail_formula(r: float, u: float, correction: float, barndorff: bool) -> floa
 
 @kernel
 def outer_tail(
-    terms: tuple, series: np.ndarray, s: float, start: float, reach: float, barndorff: bool
+    terms: Terms, series: np.ndarray, s: float, start: float, reach: float, barndorff: bool
 ) -> tuple[float, float, float, float]:
     """The log tail away from zero (the upper one if s >= 0), the saddlepoint t, K''(t) and |r|.
 
@@ -113,11 +117,11 @@ def outer_tail(
         folded = series.copy()
         add_cumulants(terms, folded, 1.0)
         if abs(s / folded[2]) * reach < 2 * _CENTRAL:
-            series, terms = folded, (a[:0], first, second, table_of[:0])
+            series, terms = folded, Terms(a[:0], first, second, table_of[:0])
     t, curvature = find_root(terms, series, s, start) if s != 0 else (0.0, series[2])
     if math.isnan(t):
         return np.nan, np.nan, np.nan, np.nan
-    if terms[0].size == 0:
+    if terms.weights.size == 0:
         r, u, correction = _central_coordinates(series, t, -1.0 if s < 0 else 1.0)
     else:
         r, u = np.sqrt(2 * (t * s - cgf_value(terms, series, t))), abs(t) * np.sqrt(curvature)

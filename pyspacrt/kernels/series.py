@@ -1,19 +1,31 @@
 """The fast saddlepoint: small terms through their cumulant series, the rest summed directly.
 
 A series is an array that holds cumulant k at index k for k = 2..8, and two more sums over the same terms:
-index 0 has |a|^3 b v (Theorem 1's numerator) and index 1 a^8 times a bound on the ninth cumulant.
+THIRD_ABSOLUTE has |a|^3 b v (Theorem 1's numerator), and REMAINDER has a^8 times a bound on the ninth cumulant.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from pyspacrt.kernels.cgf import ORDER, largest_magnitude
+from pyspacrt.kernels.cgf import ORDER, Terms, largest_magnitude
 from pyspacrt.kernels.jit import inline, kernel, use_wide_vectors, vector_kernel
 from pyspacrt.kernels.saddlepoint import outer_tail
 
+THIRD_ABSOLUTE, REMAINDER, VARIANCE = range(3)
 SERIES_LIMIT = 0.4
 """The largest |t a| * reach that a term in the series may have."""
 TOLERANCE = 1e-7
 """The error in log p that a series may add."""
+
+
+class Scales(NamedTuple):
+    """Of a whole sum."""
+
+    reach: float
+    """The law's cumulant series converges for |t a| < pi / reach."""
+    largest_weight: float
+    variance: float
 
 
 @inline
@@ -64,10 +76,10 @@ def tabulated_series(a: np.ndarray, cumulants: np.ndarray, cutoff: float, series
                 power[i] *= part[i]
                 total += power[i] * row[i]
             series[k] += total
-        row, total = cumulants[1, start : start + 1024], 0.0
+        row, total = cumulants[REMAINDER, start : start + 1024], 0.0
         for i in range(part.size):
             total += power[i] * row[i]
-        series[1] += total
+        series[REMAINDER] += total
 
 
 @vector_kernel
@@ -119,7 +131,7 @@ def small_variance(a: np.ndarray, variance: np.ndarray, cutoff: float) -> float:
 @kernel
 def truncation_error(series: np.ndarray, t: float, cutoff: float, s: float, curvature: float) -> float:
     """A bound on what ending the series at the eighth cumulant changes in log p."""
-    ninth = abs(series[1]) * t**8 * abs(t) * cutoff
+    ninth = abs(series[REMAINDER]) * t**8 * abs(t) * cutoff
     # K enters log p in full; K' and K'' move u, and near the centre 1/u magnifies that.
     relative = ninth / 40320 / abs(t * s) + ninth / 5040 / (t * t * curvature) / 2 if t != 0 else 0.0
     return ninth / 362880 + relative * (1 + 1 / max(abs(t) * np.sqrt(curvature), 1e-3))
@@ -127,11 +139,11 @@ def truncation_error(series: np.ndarray, t: float, cutoff: float, s: float, curv
 
 @kernel
 def checked_tail(
-    direct: tuple, series: np.ndarray, s: float, start: float, cutoff: float, scales: tuple, barndorff: bool
+    direct: Terms, series: np.ndarray, s: float, start: float, cutoff: float, scales: Scales, barndorff: bool
 ) -> tuple[float, float, float]:
     """The outer log tail, t, and the tail's error bound, which is infinite where the series cannot hold.
 
-    `scales` is the law's reach, the largest |weight| and the variance of the whole sum.
+    The `direct` terms are summed as they are. The others, whose |weights| are at most `cutoff`, are in `series`.
     """
     reach, largest, variance = scales
     log_tail, t, curvature, r = outer_tail(direct, series, s, start, reach * largest, barndorff)

@@ -4,6 +4,9 @@ import numpy as np
 
 from pyspacrt.kernels.jit import kernel
 
+UMIS, DETECTED, FLAGGED_UMIS, LARGEST_COUNT, LARGEST_GENE = range(5)
+"""The columns of a cell's totals."""
+
 
 @kernel
 def tally_cells(
@@ -14,17 +17,14 @@ def tally_cells(
     totals: np.ndarray,
     gene_totals: np.ndarray,
 ) -> None:
-    """Add a CSC piece to each gene's UMIs, and to each cell's row of `totals`.
-
-    A row holds the cell's UMIs, genes detected, UMIs in flagged genes, largest count, and the gene with that count.
-    """
+    """Add a CSC piece of cells x genes to each gene's UMIs, and to each cell's row of `totals`."""
     for gene in range(ends.size - 1):
         for k in range(ends[gene], ends[gene + 1]):
             cell, count = np.uint64(cells[np.uint64(k)]), counts[np.uint64(k)]
             gene_totals[gene] += count
-            totals[cell, 0] += count
-            totals[cell, 1] += count > 0
+            totals[cell, UMIS] += count
+            totals[cell, DETECTED] += count > 0
             if flagged[gene]:
-                totals[cell, 2] += count
-            if count > totals[cell, 3]:
-                totals[cell, 3], totals[cell, 4] = count, gene
+                totals[cell, FLAGGED_UMIS] += count
+            if count > totals[cell, LARGEST_COUNT]:
+                totals[cell, LARGEST_COUNT], totals[cell, LARGEST_GENE] = count, gene

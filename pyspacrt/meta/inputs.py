@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt._checks import InputError
-from pyspacrt.io.results import TEXT_COLUMNS, read_table
+from pyspacrt.io.results.files import TEXT_COLUMNS, read_table
 from pyspacrt.io.text import existing, open_bytes, read_text, require_streamable
 from pyspacrt.scan.folder import RunFolder
 from pyspacrt.scan.outcomes import plain_text

@@ -8,7 +8,8 @@ import numpy as np
 
 from pyspacrt import _checks
 from pyspacrt.kernels.cgf import largest_magnitude
-from pyspacrt.kernels.glm import orthogonalise
+from pyspacrt.kernels.glm_sweep import KernelDesign
+from pyspacrt.kernels.gram_schmidt import orthogonalise
 from pyspacrt.models.covariates import Covariates, Factor
 
 
@@ -33,8 +34,8 @@ class Design:
         return self.bounds.size - 1 + len(self.columns)
 
     @cached_property
-    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self.columns, self.bounds, self.columns.astype(np.float32)
+    def arrays(self) -> KernelDesign:
+        return KernelDesign(self.columns, self.bounds, self.columns.astype(np.float32))
 
     def sort(self, values: np.ndarray) -> np.ndarray:
         return values if self.order is None else values[self.order]

@@ -7,6 +7,7 @@ import numpy as np
 from pyspacrt.kernels import glm as kernels
 from pyspacrt.kernels.cgf import largest_magnitude
 from pyspacrt.kernels.dispersion import ml_dispersion
+from pyspacrt.kernels.glm_sweep import INFINITE, Model
 from pyspacrt.models.design import Design, Projection
 from pyspacrt.models.families import TRIALS, Fit
 
@@ -58,7 +59,7 @@ def fit_sorted_coefficients(
         if not moving.any():
             break
         pending = moving.copy()
-        kernels.newton(design.arrays, y, (False, etas, offset), beta, pending)
+        kernels.newton(design.arrays, y, Model(False, etas, offset), beta, pending)
         kernels.fitted_means(design.arrays, False, offset, beta, means)
         failed, moving = failed | pending, moving & ~pending
     fits = []
@@ -66,7 +67,7 @@ def fit_sorted_coefficients(
         # A saturated fit leaves only rounding noise, which must not be tested as if it were data.
         if abs(y[r, 0] - mean[0]) < 1e-6 * (1 + y[r, 0]) and largest_magnitude(y[r] - mean) < 1e-9 * y[r].max():
             mean[:] = y[r]
-        separated = bool(beta[r, -1]) or largest_magnitude(beta[r, : design.bounds.size - 1]) == kernels.INFINITE
+        separated = bool(beta[r, -1]) or largest_magnitude(beta[r, : design.bounds.size - 1]) == INFINITE
         fits.append(Fit(family, mean, float(etas[r]), not failed[r], separated))
     return fits, beta
 
@@ -75,7 +76,7 @@ def fit_coefficients(
     design: Design, y: np.ndarray, logistic: bool, offset: np.ndarray = NO_OFFSET
 ) -> tuple[np.ndarray, np.ndarray]:
     """Logistic or Poisson coefficients for each row of y, and which of the fits failed."""
-    model, pending = (logistic, np.zeros(len(y)), offset), np.ones(len(y), dtype=bool)
+    model, pending = Model(logistic, np.zeros(len(y)), offset), np.ones(len(y), dtype=bool)
     beta = kernels.start_values(design.arrays, y, model)
     kernels.newton(design.arrays, y, model, beta, pending)
     return beta, pending

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyspacrt.tails.engine import LOG_TWO, TailOptions, evaluate, sided
+from pyspacrt.tails.engine import LOG_TWO, evaluate, sided
+from pyspacrt.tails.options import TailOptions
 from pyspacrt.tails.result import Result
 from pyspacrt.tails.sums import WeightedSum
 

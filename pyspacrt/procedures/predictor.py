@@ -10,7 +10,8 @@ import numpy as np
 from pyspacrt.models.families import Fit, check_possible
 from pyspacrt.models.fitters import Dataset
 from pyspacrt.options.shared_docs import with_shared_docs
-from pyspacrt.tails.engine import TailOptions, evaluate, normal_log_pvalue, studentised
+from pyspacrt.tails.engine import evaluate, normal_log_pvalue, studentised
+from pyspacrt.tails.options import TailOptions
 from pyspacrt.tails.result import Result, without_test
 from pyspacrt.tails.sums import WeightedSum
 

@@ -12,7 +12,8 @@ from pyspacrt.models.families import Fit, check_possible
 from pyspacrt.models.fitters import Dataset
 from pyspacrt.options.shared_docs import with_shared_docs
 from pyspacrt.tails import laws
-from pyspacrt.tails.engine import TailOptions, evaluate
+from pyspacrt.tails.engine import evaluate
+from pyspacrt.tails.options import TailOptions
 from pyspacrt.tails.result import Result, without_test
 from pyspacrt.tails.sums import WeightedSum
 

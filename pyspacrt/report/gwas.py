@@ -3,7 +3,7 @@
 import pandas as pd
 
 from pyspacrt.gwas.leads import DISTANCE, GENOME_WIDE, lead_variants
-from pyspacrt.io.results import file_labels
+from pyspacrt.io.results.files import file_labels
 from pyspacrt.report import page, plots
 from pyspacrt.report.canvas import Canvas
 from pyspacrt.report.digest import Digest

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.results import joined, read_table, write_table
+from pyspacrt.io.results.files import joined, read_table, write_table
 from pyspacrt.scan.fdr import QValues
 from pyspacrt.scan.folder import RunFolder
 

@@ -16,9 +16,10 @@ import pandas as pd
 
 from pyspacrt import __version__
 from pyspacrt._checks import InputError
-from pyspacrt.io.results import atomic
+from pyspacrt.io.results.files import atomic
 from pyspacrt.io.text import existing
 from pyspacrt.scan.identity import content_digest, is_path
+from pyspacrt.scan.lock import manifest_lock
 
 FORMAT_VERSION = 1
 _TABLES = ("results", "calibration", "power", "knockdown", "gene_sets", "gene_set_calibration")
@@ -88,10 +89,17 @@ class RunFolder:
     def begin(self, **description: Any) -> None:
         """`description` has `blocks` (their number, or None if unknown) and what finishing needs."""
         self.work.mkdir(parents=True, exist_ok=True)
-        if not self._resumes:
-            state = {"complete": False, "files": self.manifest.get("files", [])}
-            self.manifest = {"format_version": FORMAT_VERSION, **self._identity, **state, **description}
-            self.save_manifest()
+        with manifest_lock(self.path):
+            # Another shard may have begun since this one was admitted.
+            latest = RunFolder(self.path).manifest
+            if latest and latest != self.manifest and (changes := self._differences(latest)):
+                raise InputError(
+                    f"A shard with different {', '.join(changes)} began in {self.path}. Choose another --out folder."
+                )
+            if not self._resumes:
+                state = {"complete": False, "files": self.manifest.get("files", [])}
+                self.manifest = {"format_version": FORMAT_VERSION, **self._identity, **state, **description}
+                self.save_manifest()
 
     def save_manifest(self) -> None:
         with atomic(self.path / "run.json") as stream:
@@ -172,7 +180,11 @@ class RunFolder:
     def complete(self) -> None:
         """Mark the run finished, and clear its blocks and whatever an overwritten run left."""
         replaced = {Path(name).name for name in ["report.html", *self.manifest["files"]]} - self._written
-        for stale in [*(self.path / name for name in replaced), *self.path.glob(".*.partial")]:
+        for stale in [
+            *(self.path / name for name in replaced),
+            *self.path.glob(".*.partial"),
+            *self.path.glob(".pyspacrt-*.lock"),
+        ]:
             stale.unlink(missing_ok=True)
         self.manifest |= {"complete": True, "files": sorted(self._written)}
         self.save_manifest()

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from pyspacrt.io.results import joined
+from pyspacrt.io.results.files import joined
 from pyspacrt.scan.execute import Progress, run_blocks, with_progress
 from pyspacrt.scan.folder import RunFolder
 from pyspacrt.scan.outcomes import plain_text

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt.tails import trust
-from pyspacrt.tails.engine import TailOptions
+from pyspacrt.tails.options import TailOptions
 from pyspacrt.tails.result import STATUSES, TAILS, Result
 
 EFFECT_SIZES = ("fitted", "one_step")

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import pandas as pd
 
-from pyspacrt.io.results import TEXT_COLUMNS, joined, read_table
+from pyspacrt.io.results.files import TEXT_COLUMNS, joined, read_table
 from pyspacrt.io.text import existing
 from pyspacrt.scan.folder import RunFolder
 

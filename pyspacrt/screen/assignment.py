@@ -8,8 +8,8 @@ from scipy import sparse
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.count_formats import open_run
-from pyspacrt.io.counts import GUIDE, LabelledMatrix, Selection
+from pyspacrt.io.counts.formats import open_run
+from pyspacrt.io.counts.matrix import GUIDE, LabelledMatrix, Selection
 from pyspacrt.options.screen import ASSIGNMENT_METHODS
 from pyspacrt.screen.columns import Columns
 from pyspacrt.screen.counts_check import checked_pieces

@@ -11,8 +11,8 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.frames import as_text
-from pyspacrt.io.tables import normalised
+from pyspacrt.io.tables.frames import as_text
+from pyspacrt.io.tables.table import normalised
 from pyspacrt.screen.columns import Columns
 from pyspacrt.screen.experiment import Experiment
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.frames import FrameTable
-from pyspacrt.io.tables import require_unique
+from pyspacrt.io.tables.frames import FrameTable
+from pyspacrt.io.tables.table import require_unique
 from pyspacrt.models.formula import apply_formula, formula_columns
 from pyspacrt.options.screen import ScreenOptions
 from pyspacrt.screen.assignment import Assignment

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pyspacrt.kernels.pair_sums import NONZERO
 from pyspacrt.scan.outcomes import ScanOptions
 from pyspacrt.screen.table import PairTable
 from pyspacrt.tails import trust
@@ -9,11 +10,14 @@ from pyspacrt.tails.engine import checked_coins, sided
 
 
 def record_outcomes(table: PairTable, rows: np.ndarray, outcomes: np.ndarray, options: ScanOptions) -> np.ndarray:
-    """Store rows of S, V, sum |a|^3 v and the outer log tail. Returns which of the pairs need more."""
-    (s, variance, third, log_outer), out = outcomes.T, table.outcomes
+    """Store OUTCOME records. Returns which of the pairs need more."""
+    s, variance, log_outer = outcomes["statistic"], outcomes["variance"], outcomes["log_tail"]
+    out = table.outcomes
     with np.errstate(divide="ignore", invalid="ignore"):
         sd = np.sqrt(variance)
-        z, skew, log_pvalue = s / sd, third / (variance * sd), sided(log_outer, s, options.alternative)
+        z = s / sd
+        skew = outcomes["third"] / (variance * sd)
+        log_pvalue = sided(log_outer, s, options.alternative)
         error_scale = skew * (1 + np.abs(z))
     out.statistic[rows], out.z[rows], out.error_scale[rows], out.log_pvalue[rows] = s, z, error_scale, log_pvalue
     out.mark_tail(rows, options.formula)
@@ -29,7 +33,7 @@ def check_pair(
 ) -> bool:
     """Settle a pair whose saddlepoint is in doubt. False if it takes the plain engine."""
     out = table.outcomes
-    if table.is_masked[row] and table.treated[row, 0] == 0 and _is_ordinary(a, chances, treated_sum):
+    if table.is_masked[row] and table.treated[row, NONZERO] == 0 and _is_ordinary(a, chances, treated_sum):
         return True
     if options.tail != "checked" or out.error_scale[row] <= trust.CHECKED_ERROR_SCALE:
         return False

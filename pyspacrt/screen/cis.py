@@ -8,7 +8,7 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.gtf import read_start_sites
+from pyspacrt.io.annotations.gtf import read_start_sites
 from pyspacrt.screen.columns import Columns
 from pyspacrt.screen.library import Units, read_guides
 

@@ -5,9 +5,9 @@ from typing import Any
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.frames import open_table
-from pyspacrt.io.gtf import CHROMOSOME
-from pyspacrt.io.tables import Table
+from pyspacrt.io.annotations.gtf import CHROMOSOME
+from pyspacrt.io.tables.frames import open_table
+from pyspacrt.io.tables.table import Table
 
 _USUAL = {
     "grna_id": ("grna_id", "guide_id", "guide", "grna", "sgrna", "feature_call", "id"),

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from pyspacrt.kernels import pair_sums
 from pyspacrt.kernels import pairs as kernels
 from pyspacrt.kernels.cgf import largest_magnitude
 from pyspacrt.kernels.glm import fitted_means
@@ -146,16 +147,16 @@ class _BatchTester:
         table = self.table
         shared = self.shared
         a = np.empty(self.shared.design.n)
-        totals = np.empty(6)
+        totals = np.empty(pair_sums.TOTALS)
         postponed, sums = [], np.empty((len(TreatedSums._fields), table.pairs.row.size))
         dispersions = np.empty(table.pairs.row.size)
         for place, (y, fit) in enumerate(shared.fit_genes(vectors, self.genes.size)):
             rows = table.rows_of(self.genes[place])
             targets = table.pairs.target[rows]
-            kernels.residuals_and_totals(y, fit.mean, a, totals)
-            table.treated[rows] = kernels.treated_totals(y, fit.mean, shared.ends, shared.cells, targets)
+            pair_sums.residuals_and_totals(y, fit.mean, a, totals)
+            table.treated[rows] = pair_sums.treated_totals(y, fit.mean, shared.ends, shared.cells, targets)
             table.control[rows] = totals - table.treated[rows]
-            sums[:, rows] = kernels.fold_sums(y, fit.mean, shared.ends, shared.cells, shared.chances, targets)
+            sums[:, rows] = pair_sums.fold_sums(y, fit.mean, shared.ends, shared.cells, shared.chances, targets)
             dispersions[rows] = fit.dispersion
             is_score = shared.settings.test == "score"
             rows = table.testable(rows, (shared.converged[targets] | is_score) & fit.converged)
@@ -197,12 +198,12 @@ class _BatchTester:
     def _one_by_one(self, a: np.ndarray, rows: np.ndarray) -> np.ndarray:
         if rows.size == 0:
             return rows
-        outcomes, largest, spread = np.empty((rows.size, 4)), largest_magnitude(a), a @ a / a.size
+        outcomes, largest, spread = np.zeros(rows.size, kernels.OUTCOME), largest_magnitude(a), a @ a / a.size
         for out, row in zip(outcomes, rows.tolist(), strict=True):
             target = self.table.pairs.target[row : row + 1]
             matrix, (place,) = self.shared.probabilities(target)
             size = self.shared.ends[target[0] + 1] - self.shared.ends[target[0]]
-            treated_sum = self.table.treated[row, 1] - self.table.treated[row, 2]
+            treated_sum = float(self.table.treated_sums(row))
             rough = spread * size * (1 - size / a.size)
             kernels.one_pair(a, largest, matrix[place], treated_sum, rough, self.barndorff, self.work, out)
         return rows[record_outcomes(self.table, rows, outcomes, self.options)]
@@ -211,8 +212,8 @@ class _BatchTester:
         table = self.table
         place = np.searchsorted(self.common, table.pairs.target[rows]), table.pairs.gene[rows] - self.genes[0]
         treated_sums = np.zeros((self.common.size, self.genes.size))
-        outcomes = np.empty((self.common.size, self.genes.size, 4))
-        treated_sums[place] = table.treated[rows, 1] - table.treated[rows, 2]
+        outcomes = np.empty((self.common.size, self.genes.size), kernels.OUTCOME)
+        treated_sums[place] = table.treated_sums(rows)
         for tile in np.array_split(np.arange(self.common.size), -(-self.common.size // self.shared._tile)):
             outcomes[tile] = self.batch.outcomes(
                 *self.shared.probabilities(self.common[tile]), treated_sums[tile], self.barndorff
@@ -231,7 +232,7 @@ class _BatchTester:
             rows = rows[~self._are_smooth(a, rows)]
         for row in rows.tolist():
             x, chances = self._target(row)
-            treated_sum = table.treated[row, 1] - table.treated[row, 2]
+            treated_sum = float(table.treated_sums(row))
             if self.is_fast and check_pair(table, row, a, chances, treated_sum, self.options):
                 continue
             known = {"known": table.outcomes.log_pvalue[row]} if self.is_fast else {}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyspacrt.kernels.pairs import residuals_and_totals
+from pyspacrt.kernels.pair_sums import residuals_and_totals
 from pyspacrt.models.covariates import Covariates
 from pyspacrt.models.design import Design, build_design
 from pyspacrt.models.families import Fit

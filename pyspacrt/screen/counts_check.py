@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pyspacrt._checks import InputError
-from pyspacrt.io.counts import StoredMatrix
+from pyspacrt.io.counts.matrix import StoredMatrix
 
 
 def first_bad_entry(matrix: Any, largest: float = 2.0**53) -> tuple[int, int, float] | None:

@@ -12,10 +12,10 @@ from scipy import sparse
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.count_formats import open_run
-from pyspacrt.io.counts import GENE, GUIDE, Run, Selection, StoredMatrix
-from pyspacrt.io.frames import as_text
-from pyspacrt.io.tables import Table, find_column, require_unique
+from pyspacrt.io.counts.formats import open_run
+from pyspacrt.io.counts.matrix import GENE, GUIDE, Run, Selection, StoredMatrix
+from pyspacrt.io.tables.frames import as_text
+from pyspacrt.io.tables.table import Table, find_column, require_unique
 from pyspacrt.kernels.tally import tally_cells
 from pyspacrt.scan.identity import is_path
 from pyspacrt.screen.counts_check import checked_pieces

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyspacrt.kernels.pairs import fold_sums
+from pyspacrt.kernels.pair_sums import fold_sums
 from pyspacrt.models.design import Design
 from pyspacrt.models.families import Fit
 from pyspacrt.models.glm import fit_glm
@@ -95,7 +95,7 @@ def single_fold_change(
 def ratio_of_ratios(treated: np.ndarray, control: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The one-step estimate: observed over fitted counts in treated cells, relative to the same in control cells.
 
-    Each side has the sums of `kernels.pairs.residuals_and_totals` in its rows.
+    Each side has the sums of `kernels.pair_sums.residuals_and_totals` in its rows.
     """
 
     def ratio_and_variance(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.gene_sets import read_gene_sets
+from pyspacrt.io.annotations.gene_sets import read_gene_sets
 from pyspacrt.models.design import Design, Projection, build_design
 from pyspacrt.models.glm import fit_glm
 from pyspacrt.procedures.predictor import resample_predictor, studentise_products

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from pyspacrt._checks import InputError
-from pyspacrt.kernels.pairs import scatter_counts
+from pyspacrt.kernels.pair_sums import scatter_counts
 
 
 class GeneBlock(Protocol):

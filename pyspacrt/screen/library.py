@@ -11,7 +11,7 @@ from scipy import sparse
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.io.chromosomes import plain_chromosome
-from pyspacrt.io.tables import Table, normalised
+from pyspacrt.io.tables.table import Table, normalised
 from pyspacrt.screen.columns import Columns
 
 _NON_TARGETING = ("non_targeting", "nontargeting", "nt", "ntc")

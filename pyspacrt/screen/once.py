@@ -5,7 +5,9 @@ import math
 import numpy as np
 
 from pyspacrt.kernels import once as kernels
-from pyspacrt.kernels.pairs import ALWAYS_DIRECT, FOLD_SUMS, one_pair
+from pyspacrt.kernels.pair_sums import FOLD_SUMS, NONZERO
+from pyspacrt.kernels.pairs import OUTCOME, one_pair
+from pyspacrt.kernels.products import ALWAYS_DIRECT
 from pyspacrt.models.families import Fit
 from pyspacrt.models.glm import NO_OFFSET, fit_sorted_coefficients
 from pyspacrt.procedures.predictor import resample_predictor, studentise_products
@@ -66,7 +68,7 @@ class _BatchTester:
         self.barndorff = self.options.tail == "barndorff_nielsen"
         self.batch = GeneBatch(genes.size, self.controls.design.n)
         self.residuals = np.empty((genes.size, entries.cells.size), dtype=np.float32)
-        self.sums = np.empty((genes.size, entries.ends.size - 1, FOLD_SUMS + 2))
+        self.sums = np.empty((genes.size, entries.ends.size - 1, kernels.ENTRY_SUMS))
         self.dispersions = np.empty(genes.size)
         self._mean, self._counts = np.empty((2, entries.cells.size))
         self._testable: list[np.ndarray] = []
@@ -85,8 +87,8 @@ class _BatchTester:
         self.dispersions[place] = fit.dispersion
         rows, expressing = table.rows_of(self.genes[place]), np.count_nonzero(own)
         targets = table.pairs.target[rows]
-        table.treated[rows, 0] = sums[targets, FOLD_SUMS]
-        table.control[rows, 0] = expressing - self._expressing_controls(targets)
+        table.treated[rows, NONZERO] = sums[targets, kernels.EXPRESSING]
+        table.control[rows, NONZERO] = expressing - self._expressing_controls(targets)
         is_refitted = controls.needs_pair_fits[targets] | (not fit.converged) | bool(beta[-1])
         table.is_refitted[rows] = is_refitted
         rows = table.testable(rows[~is_refitted], np.True_)
@@ -117,10 +119,10 @@ class _BatchTester:
         place = np.searchsorted(targets, target)
         pending = np.ones(rows.size, dtype=bool)
         if self.is_fast and self.controls.design.n >= ALWAYS_DIRECT:
-            *outcomes, tilted_skew, damping = self._by_products(targets, p)[place, gene].T
-            pending = record_outcomes(table, rows, np.column_stack(outcomes), self.options)
-            skew = out.error_scale[rows] / (1 + np.abs(out.z[rows]))
-            is_smooth = (np.maximum(skew, tilted_skew) <= trust.SAFE_SKEW) & (damping >= trust.SMOOTH_DAMPING)
+            outcomes = self._by_products(targets, p)[place, gene]
+            pending = record_outcomes(table, rows, outcomes, self.options)
+            skew = np.maximum(out.error_scale[rows] / (1 + np.abs(out.z[rows])), outcomes["tilted_skew"])
+            is_smooth = (skew <= trust.SAFE_SKEW) & (outcomes["damping"] >= trust.SMOOTH_DAMPING)
             pending &= ~(is_smooth & (self.options.tail == "checked") & ~np.isnan(out.log_pvalue[rows]))
         for k in np.flatnonzero(pending).tolist():
             self._test_pair(rows[k], gene[k], target[k], p[place[k]])
@@ -128,26 +130,26 @@ class _BatchTester:
         table.fold[rows], table.fold_error[rows] = fold_change(sums, out.statistic[rows], self.dispersions[gene])
 
     def _by_products(self, targets: np.ndarray, p: np.ndarray) -> np.ndarray:
-        """Targets x genes x the kernel's outcomes."""
-        double, single = self.batch.products(p, np.arange(targets.size), np.float32)
-        out, units = np.zeros((targets.size, self.genes.size, kernels.OUTCOMES)), self.batch.units
-        treated_sums = np.ascontiguousarray(self.sums[:, targets, FOLD_SUMS + 1].T)
+        """Targets x genes, as OUTCOME records."""
+        batch = self.batch
+        products = batch.products(p, np.arange(targets.size), np.float32)
+        out = np.zeros((targets.size, self.genes.size), OUTCOME)
+        treated_sums = np.ascontiguousarray(self.sums[:, targets, kernels.RESIDUAL_SUM].T)
         for k, target in enumerate(targets.tolist()):
             span = self.controls.entries.of(target)
-            entries = self.residuals, span.start, self.shared.resampled[span], units, treated_sums[k]
-            kernels.finish_target(
-                (double[k], single[k]), p[k], self.batch.large, self.batch.scaled, entries, self.barndorff, out[k]
-            )
-        return out * units[:, None] ** [1, 2, 3, 0, 0, 0]
+            chances = self.shared.resampled[span]
+            entries = kernels.TargetEntries(self.residuals, span.start, chances, batch.units, treated_sums[k])
+            kernels.finish_target(products[k], p[k], batch.large, batch.scaled, entries, self.barndorff, out[k])
+        return batch.unscaled(out)
 
     def _test_pair(self, row: int, gene: int, target: int, p: np.ndarray) -> None:
         """From all of its terms."""
         table, entries = self.table, self.controls.entries
-        span, treated_sum = entries.of(target), self.sums[gene, target, FOLD_SUMS + 1]
+        span, treated_sum = entries.of(target), self.sums[gene, target, kernels.RESIDUAL_SUM]
         a = np.concatenate([self.batch.residuals(gene), self.residuals[gene, span]])
         chances = np.concatenate([p, self.shared.resampled[span]])
         if self.is_fast and np.isnan(table.outcomes.log_pvalue[row]):
-            outcome, rough = np.empty((1, 4)), (a * a) @ chances
+            outcome, rough = np.zeros(1, OUTCOME), (a * a) @ chances
             one_pair(a, np.abs(a).max(), chances, treated_sum, rough, self.barndorff, np.empty((3, a.size)), outcome[0])
             if not record_outcomes(table, np.array([row]), outcome, self.options)[0]:
                 return

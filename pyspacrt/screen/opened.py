@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt._checks import InputError
-from pyspacrt.io.counts import LabelledMatrix, Selection
+from pyspacrt.io.counts.matrix import LabelledMatrix, Selection
 from pyspacrt.options.screen import ScreenOptions
 from pyspacrt.scan.identity import input_name
 from pyspacrt.screen import cis, selection

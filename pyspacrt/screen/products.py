@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pyspacrt.kernels import pairs as kernels
+from pyspacrt.kernels import products as kernels
+from pyspacrt.kernels.pairs import OUTCOME
 
 _CELLS_AT_ONCE = 512
 
@@ -16,8 +17,7 @@ class GeneBatch:
         self._values = np.zeros((genes, listed))
         self._cells = np.zeros((genes, listed), dtype=np.int32)
         self._floors, self.units = np.zeros(genes), np.ones(genes)
-        self.large = self._values, self._cells, self._floors
-        """Each gene's largest residuals in falling order, their cells, and a bound on all the others."""
+        self.large = kernels.LargeResiduals(self._values, self._cells, self._floors)
 
     def put(self, gene: int, a: np.ndarray) -> None:
         size, listed = np.abs(a), self._cells.shape[1]
@@ -45,17 +45,21 @@ class GeneBatch:
         return a
 
     def outcomes(self, p: np.ndarray, rows: np.ndarray, treated_sums: np.ndarray, barndorff: bool) -> np.ndarray:
-        """Targets x genes x the kernels' four outcomes, for the targets in `rows` of p."""
-        double, single = self.products(p, rows)
-        out = np.empty((rows.size, len(self.scaled), 4))
-        for k, row in enumerate(rows):
-            kernels.finish_pairs(
-                double[k], single[k], p[row], self.large, treated_sums[k] / self.units, barndorff, out[k]
-            )
-        return out * self.units[:, None] ** [1, 2, 3, 0]
+        """Targets x genes, as OUTCOME records, for the targets in `rows` of p."""
+        out = np.zeros((rows.size, len(self.scaled)), OUTCOME)
+        for k, products in enumerate(self.products(p, rows)):
+            kernels.finish_pairs(products, p[rows[k]], self.large, treated_sums[k] / self.units, barndorff, out[k])
+        return self.unscaled(out)
 
-    def products(self, p: np.ndarray, rows: np.ndarray, first_two: type = np.float64) -> tuple[np.ndarray, np.ndarray]:
-        """Targets x genes x the mean and the variance, in the precision `first_two`; and the eight other sums.
+    def unscaled(self, outcomes: np.ndarray) -> np.ndarray:
+        """Targets x genes, brought in place from each gene's own unit to counts."""
+        outcomes["statistic"] *= self.units
+        outcomes["variance"] *= self.units**2
+        outcomes["third"] *= self.units**3
+        return outcomes
+
+    def products(self, p: np.ndarray, rows: np.ndarray, first_two: type = np.float64) -> list[kernels.Products]:
+        """For each target in `rows` of p. The mean and the variance are in the precision `first_two`.
 
         Short single-precision products, added up in double, keep the higher cumulants to about 1e-7.
         """
@@ -74,4 +78,7 @@ class GeneBatch:
             kernels.weight_powers(self.scaled, start, *right)
             double += left[0] @ right[0].transpose(0, 2, 1)
             single += left[1] @ right[1].transpose(0, 2, 1)
-        return np.ascontiguousarray(double.transpose(1, 2, 0)), np.ascontiguousarray(single.transpose(1, 2, 0))
+        means, variances = double
+        third_absolute, remainder, *higher = single
+        series = np.stack([third_absolute, remainder, variances, *higher], axis=-1)
+        return list(map(kernels.Products, means, series))

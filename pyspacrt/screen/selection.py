@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyspacrt.io.tables import normalised
+from pyspacrt.io.tables.table import normalised
 from pyspacrt.screen.columns import Columns
 from pyspacrt.screen.experiment import Experiment
 from pyspacrt.screen.library import Units

@@ -8,11 +8,13 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt.kernels.pair_sums import COUNT, MEAN, NONZERO, TOTALS
 from pyspacrt.models.families import check_dispersion
 from pyspacrt.options.screen import GENE_FITS, TESTS
 from pyspacrt.scan.outcomes import EFFECT_SIZES, Outcomes, ScanOptions
 from pyspacrt.screen.fold_change import ratio_of_ratios
 from pyspacrt.screen.pairs import PairBlock
+from pyspacrt.tails.options import TailOptions
 
 _SINGLE = ("statistic", "z", "fold_change", "se_fold_change", "log_2_fold_change", "error_scale")
 _COUNTS = ("n_trt", "n_nonzero_trt", "n_nonzero_cntrl")
@@ -70,8 +72,8 @@ class PairTable:
         self._target_names = target_names
         self._settings = settings
         self.outcomes = Outcomes(pairs.row.size)
-        self.treated, self.control = np.zeros((2, pairs.row.size, 6))
-        """The sums of `kernels.pairs.residuals_and_totals`, on each side of the comparison."""
+        self.treated, self.control = np.zeros((2, pairs.row.size, TOTALS))
+        """Pairs x the totals of `kernels.pair_sums`, on each side of the comparison."""
         self.fold, self.fold_error = np.full((2, pairs.row.size), np.nan)
         self.is_masked, self.is_unsteady, self.is_refitted = np.zeros((3, pairs.row.size), dtype=bool)
         """Pairs that are in doubt only because the gene is so sparse; and, when genes are fitted once, those whose fit
@@ -81,15 +83,19 @@ class PairTable:
     def rows_of(self, gene: int) -> np.ndarray:
         return np.arange(self.ends[gene], self.ends[gene + 1])
 
-    def options(self, row: int) -> Any:
+    def treated_sums(self, rows: np.ndarray | int) -> np.ndarray:
+        """The residuals' sum over the treated cells."""
+        return self.treated[rows, COUNT] - self.treated[rows, MEAN]
+
+    def options(self, row: int) -> TailOptions:
         return self._settings.tail.for_test(
             self._gene_names[self.pairs.gene[row]], self._target_names[self.pairs.target[row]]
         )
 
     def testable(self, rows: np.ndarray, converged: Any) -> np.ndarray:
         """Mark those of `rows` that are filtered or whose fits failed, and return the rest."""
-        enough = self.treated[rows, 0] >= self._settings.min_nonzero_trt
-        enough &= self.control[rows, 0] >= self._settings.min_nonzero_cntrl
+        enough = self.treated[rows, NONZERO] >= self._settings.min_nonzero_trt
+        enough &= self.control[rows, NONZERO] >= self._settings.min_nonzero_cntrl
         self.outcomes.skip(rows[~enough], "filtered")
         self.outcomes.skip(rows[enough & ~converged], "fit_failed")
         return rows[enough & converged]
@@ -99,7 +105,7 @@ class PairTable:
         fold, error = self.fold, self.fold_error
         if self._settings.effect_size == "one_step":
             fold, error = ratio_of_ratios(self.treated.T, self.control.T)
-        fold = np.where(np.isnan(self.outcomes.log_pvalue) | (self.control[:, 0] == 0), np.nan, fold)
+        fold = np.where(np.isnan(self.outcomes.log_pvalue) | (self.control[:, NONZERO] == 0), np.nan, fold)
         with np.errstate(divide="ignore"):
             effects = {"fold_change": fold, "se_fold_change": error + 0 * fold, "log_2_fold_change": np.log2(fold)}
         frame = pd.DataFrame(
@@ -108,8 +114,8 @@ class PairTable:
                 "response_id": _labelled(self._gene_names, self.pairs.gene),
                 "grna_target": _labelled(self._target_names, self.pairs.target),
                 "n_trt": target_sizes[self.pairs.target],
-                "n_nonzero_trt": self.treated[:, 0].astype(np.int64),
-                "n_nonzero_cntrl": self.control[:, 0].astype(np.int64),
+                "n_nonzero_trt": self.treated[:, NONZERO].astype(np.int64),
+                "n_nonzero_cntrl": self.control[:, NONZERO].astype(np.int64),
                 **{name: tested[name] for name in ("statistic", "z", "p_value", "neg_log_10_p_value")},
                 **effects,
                 **{name: tested[name] for name in ("tail", "status", "error_scale")},

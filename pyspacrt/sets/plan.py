@@ -11,9 +11,9 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt.io.annotations.variant_sets import Definitions, read_annotations, read_masks, read_sets
 from pyspacrt.io.chromosomes import chromosomes_holding, plain_chromosome
 from pyspacrt.io.genotypes.source import GenotypeSource, Variant
-from pyspacrt.io.variant_sets import Definitions, read_annotations, read_masks, read_sets
 
 _BY_POSITION = re.compile(r"([^:]+):(\d+)[:_]([A-Za-z]+)[:/_]([A-Za-z]+)")
 _VARIANTS_A_BLOCK, _SETS_A_BLOCK = 512, 64

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt.kernels.cgf import Terms
 from pyspacrt.tails.laws import Categorical, Law
 
 
@@ -58,7 +59,7 @@ class Blocks(Law):
         ranges = np.ptp(totals, axis=1)
         return Categorical(totals / np.where(ranges > 0, ranges, 1)[:, None], masses), ranges
 
-    def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[tuple, np.ndarray, float]:
+    def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[Terms, np.ndarray, float]:
         raise InputError("The members of a block are not independent, so they have no CGF of their own to add up.")
 
     def _draw(self, size: Any, rng: np.random.Generator) -> np.ndarray:

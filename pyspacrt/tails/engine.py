@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,67 +10,19 @@ from numpy.typing import ArrayLike
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.kernels.saddlepoint import log_normal_tails
-from pyspacrt.options.scan import TAILS
 from pyspacrt.options.shared_docs import with_shared_docs
 from pyspacrt.tails import trust
 from pyspacrt.tails.coins import coins_tail
 from pyspacrt.tails.laws import Law, Normal
+from pyspacrt.tails.options import TailOptions
 from pyspacrt.tails.result import Result, without_test
 from pyspacrt.tails.sums import WeightedSum
 
-ALTERNATIVES = ("two-sided", "less", "greater")
+_LOWER, _ESTIMATE, _UPPER = range(3)
+"""The places of an exact tail's three logarithms."""
 LOG_TWO = math.log(2)
 NEGLIGIBLE_MIRROR = -25.0
 """An outward test's second tail is left out when its Chernoff bound is this far below the first, in logs."""
-
-
-@dataclass(frozen=True)
-class TailOptions:
-    alternative: str = "two-sided"
-    two_sided: str = "double"
-    tail: str = "checked"
-    fallback: str = "exact"
-    rtol: float = 0.01
-    n_resamples: int = 9999
-    rng: Any = None
-    refine_below: float | None = None
-
-    def __post_init__(self) -> None:
-        _checks.choice("alternative", self.alternative, ALTERNATIVES)
-        _checks.choice("two_sided", self.two_sided, ("double", "outward"))
-        _checks.choice("tail", self.tail, TAILS)
-        _checks.choice("fallback", self.fallback, ("exact", "one", "gcm"))
-        _checks.number("rtol", self.rtol, 1e-15, 1)
-        _checks.whole_number("n_resamples", self.n_resamples)
-        if self.refine_below is not None:
-            _checks.number("refine_below", self.refine_below, 1e-300, 1)
-        if self.rng is not None:
-            try:
-                np.random.default_rng(self.rng)
-            except (TypeError, ValueError):
-                raise InputError(f"rng must be a seed (0 or more) or a NumPy Generator; got {self.rng!r}.") from None
-
-    @property
-    def is_outward(self) -> bool:
-        return self.alternative == "two-sided" and self.two_sided == "outward"
-
-    @property
-    def uses_saddlepoint(self) -> bool:
-        return self.tail in ("checked", "saddlepoint", "barndorff_nielsen", "auto")
-
-    @property
-    def is_checking(self) -> bool:
-        """Whether no approximation may stand for a p-value that could be under `level`."""
-        return self.tail in ("checked", "auto", "exact")
-
-    @property
-    def level(self) -> float:
-        """P-values that could be below this are refined."""
-        return self.refine_below or (0.01 if self.tail == "checked" else 0.05)
-
-    @property
-    def formula(self) -> str:
-        return "barndorff_nielsen" if self.tail == "barndorff_nielsen" else "saddlepoint"
 
 
 class Outcome(NamedTuple):
@@ -159,14 +110,23 @@ def evaluate(
             outcome = Outcome(normal_log_pvalue(gcm_z, options.alternative), "gcm", outcome.status)
         else:
             outcome = Outcome(0.0, "one", outcome.status)
-    log_pvalue, tail, status, log_bounds = outcome
-    bounds = None
-    if log_bounds:
-        # An upper bound must not underflow to below the truth.
-        floor = math.ulp(0.0) if log_bounds[1] > -math.inf else 0.0
-        bounds = math.exp(log_bounds[0]), max(math.exp(log_bounds[1]), floor)
-    pvalue = math.exp(log_pvalue)
-    return Result(statistic, z, pvalue, log_pvalue, options.alternative, tail, status, total.diagnostics(s), bounds)
+    return Result(
+        statistic=statistic,
+        z=z,
+        pvalue=math.exp(outcome.log_pvalue),
+        log_pvalue=outcome.log_pvalue,
+        alternative=options.alternative,
+        tail=outcome.tail,
+        status=outcome.status,
+        diagnostics=total.diagnostics(s),
+        bounds=_plain_bounds(*outcome.log_bounds) if outcome.log_bounds else None,
+    )
+
+
+def _plain_bounds(log_low: float, log_high: float) -> tuple[float, float]:
+    """An upper bound must not underflow to below the truth."""
+    floor = math.ulp(0.0) if log_high > -math.inf else 0.0
+    return math.exp(log_low), max(math.exp(log_high), floor)
 
 
 def studentised(terms: np.ndarray) -> float:
@@ -196,6 +156,7 @@ def sided(log_outer: Any, s: Any, alternative: str) -> Any:
 
 
 def _first_choice(total: WeightedSum, s: float, options: TailOptions, known: float) -> Outcome:
+    """The tail that was asked for. Its p-value is NaN if a fallback is needed."""
     if options.tail == "normal":
         return Outcome(normal_log_pvalue(s / total.sd, options.alternative), "normal")
     if options.tail == "monte_carlo":
@@ -221,6 +182,7 @@ def _checked(total: WeightedSum, s: float, options: TailOptions, saddlepoint: Ou
 
 
 def _better(saddlepoint: Outcome, exact: Outcome, seems_small: bool, options: TailOptions) -> Outcome:
+    """The exact tail, if the p-value matters and the two disagree."""
     matters = seems_small or exact.log_pvalue < math.log(trust.MARGIN * options.level)
     return exact if matters and abs(exact.log_pvalue - saddlepoint.log_pvalue) > trust.CHECKED_GAP else saddlepoint
 
@@ -233,33 +195,37 @@ def checked_coins(
     if math.isnan(known) or z == 0 or not is_outer:
         return None
     outward = a if s > 0 else -a
-    if (logs := coins_tail(outward, p, abs(s), s / z, options.rtol)) is None or logs[2] > -LOG_TWO:
+    if (logs := coins_tail(outward, p, abs(s), s / z, options.rtol)) is None or logs[_UPPER] > -LOG_TWO:
         return None
-    log_pvalue = logs[1] + LOG_TWO * (options.alternative == "two-sided" and not options.is_outward)
+    log_pvalue = logs[_ESTIMATE] + LOG_TWO * (options.alternative == "two-sided" and not options.is_outward)
     if options.is_outward:
         if (mirror := coins_tail(-outward, p, abs(s), s / z, options.rtol, _negligible(logs, options))) is None:
             return None
-        log_pvalue = min(float(np.logaddexp(log_pvalue, mirror[1])), 0.0)
+        log_pvalue = min(float(np.logaddexp(log_pvalue, mirror[_ESTIMATE])), 0.0)
     return _better(Outcome(known, options.formula), Outcome(log_pvalue, "exact"), seems_small, options)
 
 
 def _negligible(logs: np.ndarray, options: TailOptions) -> float:
     """The log of a second tail that is too small to count beside this one."""
-    return logs[0] + math.log(options.rtol / 20)
+    return logs[_LOWER] + math.log(options.rtol / 20)
 
 
 def _saddlepoint(total: WeightedSum, s: float, options: TailOptions) -> Outcome:
     """The p-value is NaN where the formula fails, or under "auto" is not to be trusted."""
     cutoffs = [s]
     if options.is_outward:
-        if abs(s) <= total.tolerance(s):
+        tolerance = total.tolerance(s)
+        if abs(s) <= tolerance:
             return Outcome(0.0, options.formula)
         # A mirror image beyond the support adds exactly nothing.
-        if total.lowest - total.tolerance(s) <= -s <= total.highest + total.tolerance(s):
+        if total.lowest - tolerance <= -s <= total.highest + tolerance:
             cutoffs.append(-s)
     roots = [total.saddlepoint(cutoff, options.tail == "barndorff_nielsen") for cutoff in cutoffs]
-    if len(roots) == 2 and -(roots[1].r ** 2) / 2 < roots[0].log_tail + NEGLIGIBLE_MIRROR:
-        del cutoffs[1], roots[1]
+    if len(roots) == 2:
+        observed, mirror = roots
+        log_chernoff_bound = -(mirror.r**2) / 2
+        if log_chernoff_bound < observed.log_tail + NEGLIGIBLE_MIRROR:
+            del cutoffs[1], roots[1]
     for root in roots:
         if math.isnan(root.log_tail):
             return Outcome(math.nan, options.formula, "no_saddlepoint" if math.isnan(root.t) else "out_of_range")
@@ -273,6 +239,7 @@ def _saddlepoint(total: WeightedSum, s: float, options: TailOptions) -> Outcome:
 
 
 def _monte_carlo(total: WeightedSum, s: float, options: TailOptions) -> Outcome:
+    """The observed sum counts as one of the draws, so p is never 0."""
     from pyspacrt.tails.monte_carlo import count_beyond
 
     n = int(options.n_resamples)
@@ -286,6 +253,7 @@ def _monte_carlo(total: WeightedSum, s: float, options: TailOptions) -> Outcome:
 
 
 def _exact(total: WeightedSum, s: float, options: TailOptions) -> Outcome:
+    """Each side is an upper tail: of the sum, or of its negative."""
     from pyspacrt.tails.exact import exact_tail
 
     def side(sign: float, cutoff: float, floor: float = -math.inf) -> np.ndarray:
@@ -304,7 +272,7 @@ def _exact(total: WeightedSum, s: float, options: TailOptions) -> Outcome:
     else:
         logs = side(outward, s)
         # The two tails sum to 1 or more, so one under a half is the smaller.
-        if logs[2] > -LOG_TWO:
+        if logs[_UPPER] > -LOG_TWO:
             logs = np.minimum(logs, side(-outward, s))
         logs = logs + LOG_TWO
     low, estimate, high = np.minimum(logs, 0.0).tolist()

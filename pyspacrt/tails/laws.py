@@ -10,6 +10,7 @@ from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.kernels import cgf as _cgf
 from pyspacrt.kernels import series as _series
+from pyspacrt.kernels.cgf import Terms
 from pyspacrt.tails.quadrature import TabulatedLaw
 
 _NO_SERIES = np.zeros(_cgf.ORDER + 1)
@@ -57,7 +58,7 @@ class Law:
         """A law of independent terms, and their weights, with the same weighted sum."""
         return self, weights
 
-    def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[tuple, np.ndarray, float]:
+    def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[Terms, np.ndarray, float]:
         """The kernels' terms and series for weights `a` on `rows` (None: all).
 
         They hold for |t a| <= `argument` at least; the third value is their own limit.
@@ -129,9 +130,9 @@ class _CountLaw(Law):
         self.support = np.where(random, 0.0, mean), np.where(random, greatest, mean)
         self.bernstein_scale = 1 - shape + np.sqrt(self.variance) / 2 if trials is None else trials
 
-    def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[tuple, np.ndarray, float]:
+    def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[Terms, np.ndarray, float]:
         variance, shape = _spread(self.variance, a.size, rows), _spread(self._shape, a.size, rows)
-        return (a, variance[None], shape[None], _NO_TABLES), _NO_SERIES, np.inf
+        return Terms(a, variance[None], shape[None], _NO_TABLES), _NO_SERIES, np.inf
 
     def _cumulants(self) -> np.ndarray:
         v, g = self.variance, self._shape
@@ -220,10 +221,10 @@ class Normal(Law):
     def _draw(self, size: Any, rng: np.random.Generator) -> np.ndarray:
         return rng.normal(self.mean, np.sqrt(self.variance), size)
 
-    def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[tuple, np.ndarray, float]:
+    def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[Terms, np.ndarray, float]:
         series = _NO_SERIES.copy()
         series[2] = a**2 @ _spread(self.variance, a.size, rows)
-        return (a[:0], np.empty((1, 0)), np.empty((1, 0)), _NO_TABLES), series, np.inf
+        return Terms(a[:0], np.empty((1, 0)), np.empty((1, 0)), _NO_TABLES), series, np.inf
 
     def _cumulants(self) -> np.ndarray:
         return np.outer(np.arange(11) == 2, self.variance)
@@ -267,12 +268,16 @@ class Categorical(Law):
             return self._values[0, np.searchsorted(edges[0], uniform, side="right")]
         return self._values[np.arange(len(edges)), sum(uniform >= edge for edge in edges.T)]
 
-    def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[tuple, np.ndarray, float]:
+    def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[Terms, np.ndarray, float]:
         if len(self._masses) == 1:
             values, masses, limit = self._tabulated.rule(argument)
-            return (a, values[None], masses[None], np.zeros(a.size, np.int32)), _NO_SERIES, limit
+            return Terms(a, values[None], masses[None], np.zeros(a.size, np.int32)), _NO_SERIES, limit
         chosen = slice(None) if rows is None else rows
-        return (a, self._centred[chosen], self._masses[chosen], np.arange(a.size, dtype=np.int32)), _NO_SERIES, np.inf
+        return (
+            Terms(a, self._centred[chosen], self._masses[chosen], np.arange(a.size, dtype=np.int32)),
+            _NO_SERIES,
+            np.inf,
+        )
 
     def _cumulants(self) -> np.ndarray:
         return _cgf.cumulants_by_row(self._centred, self._masses, 11)

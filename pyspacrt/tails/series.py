@@ -6,8 +6,9 @@ import numpy as np
 
 from pyspacrt.kernels import series as kernels
 from pyspacrt.kernels.cgf import cgf_value, largest_magnitude
-from pyspacrt.tails.engine import NEGLIGIBLE_MIRROR, TailOptions, sided
+from pyspacrt.tails.engine import NEGLIGIBLE_MIRROR, sided
 from pyspacrt.tails.laws import Law
+from pyspacrt.tails.options import TailOptions
 
 
 class SeriesTails:
@@ -21,7 +22,7 @@ class SeriesTails:
             return math.nan
         cutoff = 0.25 * variance / abs(s) / (law._reach or 1e-300)
         logs: list[float] = []
-        barndorff, scales = options.tail == "barndorff_nielsen", (law._reach, largest, variance)
+        barndorff, scales = options.tail == "barndorff_nielsen", kernels.Scales(law._reach, largest, variance)
         for _ in range(4):
             series, rows, cutoff = self._split(a, cutoff)
             while len(logs) < 1 + options.is_outward:
@@ -63,5 +64,7 @@ class SeriesTails:
         bounds = [0.0]
         for t in (math.copysign(furthest / 4**k, s) for k in range(4)):
             terms = self._law._terms(a[rows], rows, abs(t) * largest_magnitude(a))[0]
-            bounds.append(cgf_value(terms, series, t) - t * s + series[1] * abs(t) ** 9 * cutoff / 362880)
+            bounds.append(
+                cgf_value(terms, series, t) - t * s + series[kernels.REMAINDER] * abs(t) ** 9 * cutoff / 362880
+            )
         return float(np.nanmin(bounds))

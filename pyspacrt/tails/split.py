@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pyspacrt.kernels import cgf
+from pyspacrt.kernels.cgf import Terms
 from pyspacrt.kernels.saddlepoint import find_root
-from pyspacrt.kernels.series import large_rows
+from pyspacrt.kernels.series import REMAINDER, large_rows
 from pyspacrt.tails.laws import _CountLaw
 from pyspacrt.tails.sums import Saddlepoint, WeightedSum
 
@@ -29,7 +30,7 @@ class Split(NamedTuple):
 
     def truncation(self, size: np.ndarray) -> np.ndarray:
         """An estimate of what the series leaves out of K, at arguments of this size."""
-        return abs(self.series[1]) * self.cutoff * size**9 / _FACTORIALS[-1]
+        return abs(self.series[REMAINDER]) * self.cutoff * size**9 / _FACTORIALS[-1]
 
 
 class SplitSum:
@@ -48,7 +49,7 @@ class SplitSum:
         self._splits.append(Split(rows, self.total.law._small_series(self.total.weights, largest), largest))
         return self._splits[-1]
 
-    def _terms(self, t: float) -> tuple[tuple, np.ndarray]:
+    def _terms(self, t: float) -> tuple[Terms, np.ndarray]:
         """The kernels' terms and series, good for tilts up to t."""
         law = self.total.law
         split = self.split(0.7 / max(t * law._reach, 1e-300))

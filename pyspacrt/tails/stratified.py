@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pyspacrt.kernels.cgf import Terms
 from pyspacrt.kernels.series import stratified_series
 from pyspacrt.tails.laws import _NO_SERIES, Categorical, Law
 
@@ -57,12 +58,12 @@ class Stratified(Law):
             out[..., rows] = law._draw((*out.shape[:-1], rows.size), rng)
         return out
 
-    def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[tuple, np.ndarray, float]:
+    def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[Terms, np.ndarray, float]:
         size = 2.0 ** np.ceil(np.log2(max(argument, 1e-300)))
         if size not in self._rules:
             self._rules[size] = self._padded_rules(size)
         values, masses, limit = self._rules[size]
-        return (a, values, masses, self._stratum if rows is None else self._stratum[rows]), _NO_SERIES, limit
+        return Terms(a, values, masses, self._stratum if rows is None else self._stratum[rows]), _NO_SERIES, limit
 
     def _padded_rules(self, argument: float) -> tuple[np.ndarray, np.ndarray, float]:
         rules = [law._tabulated.rule(argument) for law in self._laws]

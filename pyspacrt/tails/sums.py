@@ -9,6 +9,7 @@ import numpy as np
 
 from pyspacrt._checks import InputError
 from pyspacrt.kernels import cgf
+from pyspacrt.kernels.cgf import Terms
 from pyspacrt.kernels.saddlepoint import outer_tail
 from pyspacrt.tails.laws import Law, Normal, _CountLaw, _spread
 from pyspacrt.tails.result import Diagnostics
@@ -83,7 +84,7 @@ class WeightedSum:
                 return found
             argument = 4 * limit
 
-    def _saddlepoint_terms(self, argument: float) -> tuple[tuple, np.ndarray, float]:
+    def _saddlepoint_terms(self, argument: float) -> tuple[Terms, np.ndarray, float]:
         rows = self._carriers
         if rows is None:
             return self.law._terms(self.weights, None, argument)

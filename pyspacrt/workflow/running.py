@@ -1,13 +1,14 @@
 """What surrounds any scan: its resources and folder beforehand, and its tables and report afterwards."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
 
 from pyspacrt._checks import InputError, optional_module
 from pyspacrt.gwas.leads import GENOME_WIDE, lead_variants
-from pyspacrt.io.gwas_ssf import write_ssf
-from pyspacrt.io.results import write_table
+from pyspacrt.io.results.files import write_table
+from pyspacrt.io.results.gwas_ssf import write_ssf
 from pyspacrt.options.scan import RunOptions
 from pyspacrt.report.page import versions
 from pyspacrt.scan.budget import parse_memory
@@ -15,6 +16,7 @@ from pyspacrt.scan.execute import thread_count
 from pyspacrt.scan.finish import write_tables
 from pyspacrt.scan.folder import RunFolder
 from pyspacrt.scan.job import Resources
+from pyspacrt.scan.lock import folder_lock
 from pyspacrt.workflow.reading import study_of
 from pyspacrt.workflow.study import Study
 
@@ -28,15 +30,32 @@ def running(options: RunOptions) -> Iterator[tuple[Resources, RunFolder | None]]
         raise InputError("Give a scheduler's address or a client, not both.")
     if options.format == "parquet":
         optional_module("pyarrow", "parquet", "--format parquet")
-    folder, client = None if options.out is None else RunFolder(options.out), options.client
-    if options.scheduler:
-        client = optional_module("distributed", "dask", "--scheduler").Client(options.scheduler)
-    try:
-        threads = thread_count(options.threads)
-        yield Resources(threads, options.memory, client, options.progress, options.shard or (1, 1)), folder
-    finally:
+    with ExitStack() as held:
+        folder, client = None, options.client
+        if options.out is not None:
+            held.enter_context(folder_lock(Path(options.out).expanduser(), options.shard))
+            folder = RunFolder(options.out)
         if options.scheduler:
-            client.close()
+            client = optional_module("distributed", "dask", "--scheduler").Client(options.scheduler)
+            held.callback(client.close)
+        threads = thread_count(options.threads)
+        try:
+            yield Resources(threads, options.memory, client, options.progress, options.shard or (1, 1)), folder
+        except KeyboardInterrupt as stop:
+            if folder:
+                stop.add_note(f"The finished blocks are kept in {folder.path}. Make the same call again to resume.")
+            raise
+
+
+def merge(first: RunFolder, others: Sequence[RunFolder], with_report: bool) -> Study:
+    """Gather the other folders' shards into the first, and finish it."""
+    with folder_lock(first.path, None):
+        folder = RunFolder(first.path)  # read again, now that nothing can change it
+        if folder.manifest["complete"]:
+            raise InputError(f"{folder.path} already holds finished results; there is nothing to merge.")
+        for other in others:
+            folder.gather(other)
+        return finish(folder, with_report)
 
 
 def conclude(folder: RunFolder, options: RunOptions) -> Study:

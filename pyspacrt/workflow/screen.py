@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt._checks import InputError
-from pyspacrt.io.results import write_table
+from pyspacrt.io.results.files import write_table
 from pyspacrt.options.checks import as_inputs, checked_options
 from pyspacrt.options.declare import takes
 from pyspacrt.options.screen import ScreenOptions
@@ -63,7 +63,7 @@ def analyze_screen(counts: Any, **options: Any) -> ScreenStudy:
         if folder is None:
             return _in_memory(opened, resources, notes)
         _into_folder(opened, resources, folder, notes)
-    return cast(ScreenStudy, conclude(folder, chosen))
+        return cast(ScreenStudy, conclude(folder, chosen))
 
 
 def _with_covariate_table(options: dict[str, Any]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from pyspacrt._checks import InputError
-from pyspacrt.io.results import atomic
+from pyspacrt.io.results.files import atomic
 from pyspacrt.report import page
 from pyspacrt.report.runs import Report
 from pyspacrt.scan.outcomes import plain_text

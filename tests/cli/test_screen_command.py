@@ -11,7 +11,7 @@ import pytest
 from scipy import io, sparse
 
 import pyspacrt as ps
-from pyspacrt.io.cellranger import write_run
+from pyspacrt.io.counts.cellranger import write_run
 
 
 def table(folder, name="results"):

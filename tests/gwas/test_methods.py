@@ -5,7 +5,7 @@ from scipy import io, sparse, special
 
 import pyspacrt as ps
 from pyspacrt.gwas.methods import METHODS
-from pyspacrt.io.grm import read_grm
+from pyspacrt.io.people.grm import read_grm
 from pyspacrt.models.cox import RiskSets
 from pyspacrt.models.longitudinal import fit_longitudinal
 from pyspacrt.models.mixed import fit_mixed

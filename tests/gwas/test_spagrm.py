@@ -10,7 +10,8 @@ from scipy import sparse
 import pyspacrt as ps
 from pyspacrt.gwas.inherited_law import InheritedLaw
 from pyspacrt.models import inheritance
-from pyspacrt.tails.engine import TailOptions, evaluate
+from pyspacrt.tails.engine import evaluate
+from pyspacrt.tails.options import TailOptions
 
 NUCLEAR = np.array([[1, 0, 0.5, 0.5], [0, 1, 0.5, 0.5], [0.5, 0.5, 1, 0.5], [0.5, 0.5, 0.5, 1]])
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import pyspacrt as ps
-from pyspacrt.io.results import read_table, write_table
-from pyspacrt.io.tables import Table
+from pyspacrt.io.results.files import read_table, write_table
+from pyspacrt.io.tables.table import Table
 
 CLEAN = pd.DataFrame(
     {"id": ["007", "7", "NA", "Zoë"], "age": [1.5, np.nan, -2.25, 1e-5], "site": ["1_1", "b", "b", "c"]}

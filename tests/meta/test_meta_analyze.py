@@ -75,7 +75,7 @@ def test_alleles_are_aligned_or_reported(runs):
 
 
 def test_files_folders_and_the_command(runs, tmp_path, cli):
-    from pyspacrt.io.gwas_ssf import write_ssf
+    from pyspacrt.io.results.gwas_ssf import write_ssf
 
     files = []
     for k, table in enumerate(runs):

@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
-from pyspacrt.io import cellranger, counts
+from pyspacrt.io import counts
+from pyspacrt.io.counts import cellranger
 
 
 @pytest.mark.parametrize(("level", "fold"), [(5, 1 / 6), (1, 60)])

@@ -18,8 +18,8 @@ from pyspacrt.io.genotypes.source import (
     VariantBlock,
     listed_pieces,
 )
-from pyspacrt.io.sample_ids import SampleIndex
-from pyspacrt.io.tables import require_unique
+from pyspacrt.io.people.sample_ids import SampleIndex
+from pyspacrt.io.tables.table import require_unique
 
 
 class JoinedSource:

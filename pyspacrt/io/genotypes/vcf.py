@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from pyspacrt._checks import InputError
-from pyspacrt.io import bgzf
 from pyspacrt.io.genotypes.source import (
     Piece,
     Unlisted,
@@ -20,6 +19,7 @@ from pyspacrt.io.genotypes.source import (
 )
 from pyspacrt.io.genotypes.vcf_index import Window, index_of, windows
 from pyspacrt.io.genotypes.vcf_records import RecordDecoder, checked_records, open_vcf
+from pyspacrt.io.results import bgzf
 from pyspacrt.io.text import existing, require_streamable
 
 _open_readers = threading.local()

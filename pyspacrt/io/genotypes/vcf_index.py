@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pyspacrt._checks import InputError
-from pyspacrt.io import bgzf
 from pyspacrt.io.genotypes.source import VariantFilter
+from pyspacrt.io.results import bgzf
 from pyspacrt.io.text import open_bytes
 
 _BYTES_A_WINDOW = 4 << 20

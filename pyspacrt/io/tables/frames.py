@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt._checks import InputError, optional_module
-from pyspacrt.io.tables import ROW_NAMES, Table
+from pyspacrt.io.tables.table import ROW_NAMES, Table
 from pyspacrt.io.text import open_bytes
 from pyspacrt.models.covariates import is_unlabelled
 

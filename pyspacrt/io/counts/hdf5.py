@@ -9,7 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from pyspacrt._checks import InputError, optional_module
-from pyspacrt.io.counts import MAX_CELLS, check_size
+from pyspacrt.io.counts.matrix import MAX_CELLS, check_size
+
+_MOST_COMPRESSION = 2000
+"""Twice the most that gzip can do."""
 
 
 @contextmanager
@@ -22,8 +25,17 @@ def open_hdf5(path: Path) -> Iterator[Any]:
         raise InputError(f"{path} is damaged, or is not the kind of file that its name says ({error}).") from None
 
 
+def require_stored(dataset: Any) -> None:
+    """A dataset may claim any size while it holds nothing, and reading it would still allocate all of it."""
+    if dataset.nbytes > _MOST_COMPRESSION * dataset.id.get_storage_size() + (1 << 20):
+        raise InputError(
+            f"{dataset.file.filename} is damaged: {dataset.name} claims {dataset.size:,} values, and lacks them."
+        )
+
+
 def strings(dataset: Any) -> np.ndarray:
     check_size(dataset.file.filename, min(dataset.size, MAX_CELLS + 1), 1, 0)
+    require_stored(dataset)
     return np.asarray(dataset.asstr("utf-8")[:], dtype=object)
 
 
@@ -35,7 +47,14 @@ class Hdf5Matrix:
         self._name = node.name
         self.shape = (int(shape[0]), int(shape[1]))
         self._by_cell = by_cell
-        check_size(path, *self.shape, 0 if hasattr(node, "dtype") else node["data"].size)
+        is_dense = hasattr(node, "dtype")
+        check_size(path, *self.shape, 0 if is_dense else node["data"].size)
+        lines = self.shape[0 if by_cell else 1]
+        if not is_dense and (node["indptr"].size != lines + 1 or node["indices"].size != node["data"].size):
+            raise self._damaged()
+
+    def _damaged(self) -> InputError:
+        return InputError(f"The sparse matrix in {self._path} is damaged: its indices do not fit its shape.")
 
     def check_labels(self, cells: int, features: int) -> None:
         if self.shape != (cells, features):
@@ -55,18 +74,15 @@ class Hdf5Matrix:
                 yield sparse.coo_array((part.data, (part.row + start, part.col)), shape=self.shape)
 
     def _sparse_chunks(self, node: Any, max_entries: int) -> Iterator[Any]:
-        major, minor = self.shape if self._by_cell else self.shape[::-1]
-        damaged = InputError(f"The sparse matrix in {self._path} is damaged: its indices do not fit its shape.")
-        if node["indptr"].size != major + 1 or node["indices"].size != node["data"].size:
-            raise damaged
+        minor = self.shape[1 if self._by_cell else 0]
         ends = node["indptr"][:].astype(np.int64)
         if ends[0] != 0 or ends[-1] > node["data"].size or (np.diff(ends) < 0).any():
-            raise damaged
+            raise self._damaged()
         build = sparse.csr_array if self._by_cell else sparse.csc_array
         for start in range(0, ends[-1], max_entries):
             stop = min(start + max_entries, ends[-1])
             indices = node["indices"][start:stop]
             if indices.min() < 0 or indices.max() >= minor:
-                raise damaged
+                raise self._damaged()
             pointers = (np.clip(ends, start, stop) - start).astype(np.int32)
             yield build((node["data"][start:stop], indices.astype(np.int32, copy=False), pointers), shape=self.shape)

@@ -8,9 +8,9 @@ from typing import Any
 import pandas as pd
 
 from pyspacrt._checks import InputError, optional_module
-from pyspacrt.io import annotated
-from pyspacrt.io.counts import MAX_CELLS, Run, Selection, StoredMatrix
-from pyspacrt.io.hdf5 import Hdf5Matrix, open_hdf5
+from pyspacrt.io.counts import annotated
+from pyspacrt.io.counts.hdf5 import Hdf5Matrix, open_hdf5, require_stored
+from pyspacrt.io.counts.matrix import MAX_CELLS, Run, Selection, StoredMatrix
 
 
 def open_run(path: Path, selection: Selection) -> Run:
@@ -25,7 +25,9 @@ def open_run(path: Path, selection: Selection) -> Run:
 
 def _rows(frame: Any) -> int:
     index = frame if hasattr(frame, "dtype") else frame[frame.attrs["_index"]]
-    return int(index.size if hasattr(index, "dtype") else index["codes" if "codes" in index else "values"].size)
+    labels = index if hasattr(index, "dtype") else index["codes" if "codes" in index else "values"]
+    require_stored(labels)
+    return int(labels.size)
 
 
 def _frame(path: Path, node: Any) -> pd.DataFrame:

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt import __version__
-from pyspacrt.io import bgzf
 from pyspacrt.io.chromosomes import chromosome_number
-from pyspacrt.io.results import atomic, file_labels
+from pyspacrt.io.results import bgzf
+from pyspacrt.io.results.files import atomic, file_labels
 
 _COLUMNS = [
     *("chromosome", "base_pair_location", "effect_allele", "other_allele", "beta", "standard_error"),

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pyspacrt._checks import InputError
-from pyspacrt.io.counts import check_size
+from pyspacrt.io.counts.matrix import check_size
 from pyspacrt.io.text import open_bytes, require_streamable
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt._checks import InputError
-from pyspacrt.io.frames import open_table
+from pyspacrt.io.tables.frames import open_table
 from pyspacrt.io.text import open_bytes, read_text
 
 _SET = ("set", "set_id", "gene", "gene_id", "group", "name")

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt._checks import InputError
-from pyspacrt.io.counts import GENE, Run, StoredMatrix, chosen_genome
-from pyspacrt.io.hdf5 import Hdf5Matrix, open_hdf5, strings
+from pyspacrt.io.counts.hdf5 import Hdf5Matrix, open_hdf5, strings
+from pyspacrt.io.counts.matrix import GENE, Run, StoredMatrix, chosen_genome
 
 
 def open_run(path: Path, genome: str | None) -> Run:
@@ -18,7 +18,9 @@ def open_run(path: Path, genome: str | None) -> Run:
         if not genomes:
             raise InputError(f"{path} has no group 'matrix' and no genome; is it from Cell Ranger?")
         group = file["matrix" if is_recent else chosen_genome(path, genomes, genome)]
-        features, cells = group["shape"][:2]
+        if group["shape"].shape != (2,):
+            raise InputError(f"{path} is damaged: its matrix does not have two dimensions.")
+        features, cells = group["shape"][:]
         matrix = Hdf5Matrix(path, group, (cells, features), by_cell=True)
         keys = (
             ["features/id", "features/name", "features/feature_type"]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt._checks import InputError
-from pyspacrt.io.frames import as_text, open_table
+from pyspacrt.io.tables.frames import as_text, open_table
 from pyspacrt.io.text import read_text
 
 _SET = ("set", "gene_set", "gs_name", "source", "term", "pathway")

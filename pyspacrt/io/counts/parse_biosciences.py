@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyspacrt.io.cellranger import find_file
-from pyspacrt.io.counts import GENE, GUIDE, Run, StoredMatrix
-from pyspacrt.io.matrix_market import MatrixMarket
-from pyspacrt.io.tables import Table
+from pyspacrt.io.counts.cellranger import find_file
+from pyspacrt.io.counts.matrix import GENE, GUIDE, Run, StoredMatrix
+from pyspacrt.io.counts.matrix_market import MatrixMarket
+from pyspacrt.io.tables.table import Table
 
 
 def recognises(folder: Path) -> bool:

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt._checks import InputError, MissingFileError
-from pyspacrt.io.cells import label
-from pyspacrt.io.counts import GENE, Run, StoredMatrix, chosen_genome
-from pyspacrt.io.matrix_market import MatrixMarket
+from pyspacrt.io.counts.matrix import GENE, Run, StoredMatrix, chosen_genome
+from pyspacrt.io.counts.matrix_market import MatrixMarket
+from pyspacrt.io.tables.cells import label
 from pyspacrt.io.text import read_text
 
 _INNER_FOLDERS = (

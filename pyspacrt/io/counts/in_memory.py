@@ -10,9 +10,9 @@ from scipy import sparse
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io import annotated
-from pyspacrt.io.counts import GENE, LabelledMatrix, Run, Selection, StoredMatrix
-from pyspacrt.io.frames import as_text
+from pyspacrt.io.counts import annotated
+from pyspacrt.io.counts.matrix import GENE, LabelledMatrix, Run, Selection, StoredMatrix
+from pyspacrt.io.tables.frames import as_text
 from pyspacrt.models.covariates import is_unlabelled
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.tables import require_unique
+from pyspacrt.io.tables.table import require_unique
 
 
 class SampleIndex:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyspacrt._checks import InputError
-from pyspacrt.io.frames import open_table
+from pyspacrt.io.tables.frames import open_table
 
 
 class Sharing(NamedTuple):

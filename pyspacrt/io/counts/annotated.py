@@ -8,8 +8,8 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.counts import GENE, GUIDE, Run, Selection, StoredMatrix
-from pyspacrt.io.frames import as_text
+from pyspacrt.io.counts.matrix import GENE, GUIDE, Run, Selection, StoredMatrix
+from pyspacrt.io.tables.frames import as_text
 
 _GENE_MODALITIES = ("rna", "gene", "genes", "gex", "gene_expression", "gene expression")
 _GUIDE_MODALITIES = ("grna", "guide", "guides", "gdo", "crispr", "sgrna", "crispr guide capture")

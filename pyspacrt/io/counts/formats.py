@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from pyspacrt._checks import InputError
-from pyspacrt.io import anndata_file, cellranger, in_memory, parse_biosciences, tenx_h5
-from pyspacrt.io.counts import Run, Selection
+from pyspacrt.io.counts import anndata_file, cellranger, in_memory, parse_biosciences, tenx_h5
+from pyspacrt.io.counts.matrix import Run, Selection
 from pyspacrt.io.text import existing
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.tables import normalised
+from pyspacrt.io.tables.table import normalised
 
 MAX_CELLS = 100_000_000
 MAX_FEATURES = 10_000_000

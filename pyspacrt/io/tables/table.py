@@ -14,7 +14,7 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.cells import decimal_marks, label, parse_values, unescaped
+from pyspacrt.io.tables.cells import decimal_marks, label, parse_values, unescaped
 from pyspacrt.io.text import read_text
 from pyspacrt.kernels.numbers import parse_numbers
 

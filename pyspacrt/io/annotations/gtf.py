@@ -8,7 +8,7 @@ import pandas as pd
 
 from pyspacrt._checks import InputError
 from pyspacrt.io.chromosomes import plain_chromosome
-from pyspacrt.io.frames import open_table
+from pyspacrt.io.tables.frames import open_table
 from pyspacrt.io.text import open_bytes, require_streamable
 
 CHROMOSOME = ("chr", "chromosome", "chrom", "seqnames")

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt._checks import optional_module
-from pyspacrt.io.cells import escaped, unescaped
+from pyspacrt.io.tables.cells import escaped, unescaped
 
 TEXT_COLUMNS = (
     "response_id",

@@ -1,0 +1,1 @@
+"""What is known of genes and variants: their positions, and the sets that they belong to."""

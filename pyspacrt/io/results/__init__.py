@@ -1,0 +1,1 @@
+"""Tables of results, in our own formats and the GWAS Catalog's."""
