@@ -8,16 +8,28 @@ from typing import Any
 
 import numpy as np
 
+from pyspacrt._types import Vector
+
 
 class InputError(ValueError):
-    """An argument or a file cannot be used. The message names the cause and the cure."""
+    """An argument or a file cannot be used. The message names the cause and the cure.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> try:
+    ...     ps.laws.Bernoulli(2)
+    ... except ps.InputError as error:
+    ...     print("between 0 and 1" in str(error))
+    True
+    """
 
 
 class MissingFileError(InputError, FileNotFoundError):
     """An input file is absent."""
 
 
-def choice(name: str, value: Any, allowed: Collection[str]) -> str:
+def choice(name: str, value: object, allowed: Collection[str]) -> str:
     if not isinstance(value, str) or value not in allowed:
         raise InputError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
     return value
@@ -30,7 +42,7 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def number(name: str, value: Any, low: float = -np.inf, high: float = np.inf) -> float:
+def number(name: str, value: object, low: float = -np.inf, high: float = np.inf) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) <= high:
         raise InputError(f"{name} must be a number from {low:g} to {high:g}; got {value!r}.")
     return float(value)
@@ -53,7 +65,7 @@ def floats(name: str, values: Any) -> np.ndarray:
     return array if array.flags.writeable else array.copy()
 
 
-def position(index: Any) -> str:
+def position(index: object) -> str:
     """For a message. The R package finds this phrase, and counts from 1."""
     return f"{index} (counting from 0)"
 
@@ -66,13 +78,13 @@ def require(name: str, values: np.ndarray, good: np.ndarray, rule: str) -> None:
         raise InputError(f"{name} must {rule}; {place} {values[where]:g}.")
 
 
-def finite(name: str, values: Any) -> np.ndarray:
+def finite(name: str, values: Vector) -> np.ndarray:
     array = floats(name, values)
     require(name, array, np.isfinite(array), "be finite, with no missing values (drop or impute them)")
     return array
 
 
-def vector(name: str, values: Any, length: int | None = None) -> np.ndarray:
+def vector(name: str, values: Vector, length: int | None = None) -> np.ndarray:
     array = finite(name, values)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array.ravel()

@@ -1,10 +1,11 @@
 """The paper's data-generating models, and a whole screen."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from pyspacrt import _checks
+from pyspacrt._types import Seed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,9 +51,32 @@ def _counts(mean: np.ndarray, dispersion: float, rng: np.random.Generator) -> np
 
 
 def crispr(
-    n: int = 5000, *, alpha_x: float = -3, alpha_y: float = -5, rho: float = 0, dispersion: float = 1, rng: Any = None
+    n: int = 5000, *, alpha_x: float = -3, alpha_y: float = -5, rho: float = 0, dispersion: float = 1, rng: Seed = None
 ) -> Dataset:
-    """One pair: z normal, x Bernoulli with logit alpha_x + z, y negative binomial with log mean alpha_y + z + rho x."""
+    """One pair from the paper's CRISPR model, with a standard normal covariate z.
+
+    Parameters
+    ----------
+    n
+        The number of cells.
+    alpha_x
+        The guide x is Bernoulli, with the log odds alpha_x + z.
+    alpha_y, rho, dispersion
+        The gene y is negative binomial, with the log mean alpha_y + z + rho x.
+    rng
+        A seed or a NumPy generator.
+
+    Returns
+    -------
+    Dataset
+        x, y and z.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> ps.simulate.crispr(100, rng=0).z.shape
+    (100, 1)
+    """
     generator = np.random.default_rng(rng)
     u = generator.normal(size=_checks.whole_number("n", n))
     x = generator.binomial(1, _expit(alpha_x + u))
@@ -61,9 +85,32 @@ def crispr(
 
 
 def gwas(
-    n: int = 20_000, *, frequency: float = 0.01, intercept: float = -3.114, odds_ratio: float = 2, rng: Any = None
+    n: int = 20_000, *, frequency: float = 0.01, intercept: float = -3.114, odds_ratio: float = 2, rng: Seed = None
 ) -> Dataset:
-    """One variant: genotype x, disease y, and age and sex in z. The defaults are the paper's (5% cases)."""
+    """One variant from the paper's GWAS model. The defaults give 5% cases.
+
+    Parameters
+    ----------
+    n
+        The number of people.
+    frequency
+        That of the allele that x counts.
+    intercept, odds_ratio
+        The disease's log odds in a 50-year-old without the allele, and the allele's effect.
+    rng
+        A seed or a NumPy generator.
+
+    Returns
+    -------
+    Dataset
+        The genotype x, the disease y, and age and sex in z.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> ps.simulate.gwas(100, rng=0).z.shape
+    (100, 2)
+    """
     generator = np.random.default_rng(rng)
     x = generator.binomial(2, _checks.number("frequency", frequency, 0, 1), _checks.whole_number("n", n))
     age, sex = np.clip(generator.normal(50, 10, n), 20, 80), generator.binomial(1, 0.5, n)
@@ -81,13 +128,37 @@ def screen(
     fold_change: float = 0.6,
     prevalence: float = 0.004,
     median_mean: float = 0.17,
-    rng: Any = None,
+    rng: Seed = None,
 ) -> Screen:
     """A high-MOI screen; the defaults are a fiftieth of the paper's Gasperini analysis.
 
     Gene means are log-normal (log-sd 1.9, kept within 0.005..300) and the negative-binomial size is about 8.
-    A target is in about `prevalence` of the cells, more often where the guide load is high. `n_pairs` pairs
-    are listed at random, and the first `n_effects` of them have `fold_change`; all other pairs are null.
+
+    Parameters
+    ----------
+    n_cells, n_genes, n_targets
+        The screen's size.
+    n_pairs
+        How many pairs are listed, at random.
+    n_effects, fold_change
+        The first `n_effects` of those have this fold change. All other pairs are null.
+    prevalence
+        About the share of cells that have a target. It is higher where the guide load is.
+    median_mean
+        The median gene's mean count.
+    rng
+        A seed or a NumPy generator.
+
+    Returns
+    -------
+    Screen
+        Its fields are `run_screen`'s arguments.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> ps.simulate.screen(500, 8, 3, 10, rng=0).counts.shape
+    (500, 8)
     """
     import pandas as pd
 
@@ -126,7 +197,7 @@ def screen(
 
 
 def perturb_seq(
-    n_genes: int = 600, n_targets: int = 1000, *, n_controls: int = 10_691, n_batches: int = 48, rng: Any = None
+    n_genes: int = 600, n_targets: int = 1000, *, n_controls: int = 10_691, n_batches: int = 48, rng: Seed = None
 ) -> PerturbSeq:
     """A low-MOI screen with one label a cell, shaped like Replogle's screen of essential genes.
 
@@ -140,6 +211,11 @@ def perturb_seq(
         The numbers of genes, targets, non-targeting cells and batches.
     rng
         A seed or a NumPy generator.
+
+    Returns
+    -------
+    PerturbSeq
+        `counts`, `obs` (each cell's target and batch), `gene_names`, `true_fold_change` and `depth`.
 
     Examples
     --------

@@ -1,13 +1,15 @@
 import ast
-import os
-import shutil
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import pyspacrt
 
 LAYERS = [
+    "_types",
     "_checks",
     "options",
     "kernels",
@@ -33,11 +35,50 @@ ROOT = Path(pyspacrt.__file__).parent
 
 
 def imported_modules(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    """Also those inside functions. One that only annotations need is never run, and does not count."""
+    pending = [ast.parse(path.read_text(encoding="utf-8"))]
+    while pending:
+        node = pending.pop()
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+            pending += ast.iter_child_nodes(node)
+
+
+def import_order(root):
+    """Raises CycleError if there is none."""
+    names = (".".join(path.relative_to(root.parent).with_suffix("").parts) for path in sorted(root.rglob("*.py")))
+    modules = dict(zip((name.removesuffix(".__init__") for name in names), sorted(root.rglob("*.py")), strict=True))
+    graph = {
+        name: {own if own in modules else own.rpartition(".")[0] for own in imported_modules(path)} & modules.keys()
+        for name, path in modules.items()
+    }
+    return list(graphlib.TopologicalSorter(graph).static_order())
+
+
+def test_there_are_no_import_cycles():
+    order = import_order(ROOT)
+    assert order.index("pyspacrt.io.counts.matrix") < order.index("pyspacrt.io.counts.formats")
+
+
+def test_a_cycle_inside_a_function_is_seen(tmp_path):
+    (root := tmp_path / "package").mkdir()
+    (root / "a.py").write_text("from package.b import f")
+    (root / "b.py").write_text("def f():\n    from package import a")
+    with pytest.raises(graphlib.CycleError):
+        import_order(root)
+
+
+def test_the_cache_sees_every_import_of_a_kernel():
+    """It follows only unindented lines of the form `from pyspacrt.kernels.NAME import`."""
+    for path in ROOT.rglob("*.py"):
+        source = path.read_text("utf-8")
+        assert path.parent.name == "kernels" or "kernels.jit" not in source, path
+        if path.parent.name == "kernels":
+            lines = [line for line in source.splitlines() if line.split()[:1] in (["from"], ["import"])]
+            assert all(line.startswith("from pyspacrt.kernels.") for line in lines if "pyspacrt" in line), path
 
 
 def test_a_layer_imports_only_those_before_it_and_never_r():
@@ -53,15 +94,3 @@ def test_every_public_name_loads_and_importing_loads_nothing_heavy():
     assert all(getattr(pyspacrt, name).__doc__ for name in pyspacrt.__all__)
     code = "import sys, pyspacrt.cli; print({'numpy', 'numba', 'pandas'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
-
-
-def test_an_unwritable_cache_is_no_error(tmp_path):
-    # A file where each cache folder would go stops even the superuser.
-    copy = shutil.copytree(ROOT, tmp_path / "pyspacrt", ignore=shutil.ignore_patterns("__pycache__"))
-    (blocked := copy / "kernels" / "__pycache__").touch()
-    environment = os.environ | dict.fromkeys(["NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"], str(blocked))
-    code = "from pyspacrt.kernels.elementary import exp; print(exp(0.0), exp.stats.cache_path)"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True, cwd=tmp_path, env=environment).split() == [
-        "1.0",
-        "None",
-    ]

@@ -11,9 +11,13 @@ import pyspacrt as ps
 from validation.harness import Study
 from validation.levels import judge_beside_naive, rejections
 
-_PEOPLE, _SET_SIZE = 10_000, 8
-_SCENARIOS = {"a handful of carriers": (2, 30, 0.0), "linked variants": (12, 150, 0.6)}
-"""The range of a variant's copies, and the chance that a copy lies on a haplotype that its set shares."""
+_PEOPLE = 10_000
+_SCENARIOS = {
+    "a handful of carriers": (8, (2, 30), 0.0),
+    "closely linked variants": (8, (12, 150), 0.6),
+    "many loosely linked variants": (20, (12, 60), 0.3),
+}
+"""A set's size, the range of a variant's copies, and the chance that a copy is on a haplotype that its set shares."""
 
 
 def rare_variants(
@@ -33,13 +37,12 @@ def rare_variants(
 
 
 def _null(scenario: str, number: int, count: int) -> list[dict[str, Any]]:
-    fewest, most, linkage = _SCENARIOS[scenario]
     rng = np.random.default_rng([19, list(_SCENARIOS).index(scenario), number])
-    genotypes, sets = rare_variants(rng, _PEOPLE, count, _SET_SIZE, (fewest, most), linkage)
+    genotypes, sets = rare_variants(rng, _PEOPLE, count, *_SCENARIOS[scenario])
     z = rng.normal(size=_PEOPLE)
     y = rng.binomial(1, expit(-4.7 + z / 2))
     rows = []
-    for is_naive in (False, True) if number < 3 else (False,):
+    for is_naive in (False, True) if number < 2 else (False,):
         plain: dict[str, Any] = {"tail": "normal", "collapse_mac": 0, "tests": ["skat"]} if is_naive else {}
         table = ps.run_set_tests(genotypes, y, z, sets, threads=1, effect_size="one_step", **plain)
         for test, p_values in table.groupby("test", sort=False, observed=True)["p_value"]:
@@ -63,7 +66,7 @@ def _planted(has_both_signs: bool, number: int) -> dict[str, Any]:
 
 
 def run(study: Study) -> None:
-    tasks = [(scenario, k, study.size(2500, 800)) for scenario in _SCENARIOS for k in range(study.size(30, 1))]
+    tasks = [(scenario, k, study.size(2500, 800)) for scenario in _SCENARIOS for k in range(study.size(20, 1))]
     judge_beside_naive(study, pd.DataFrame([row for rows in study.in_parallel(_null, tasks) for row in rows]))
     planted = pd.DataFrame([_planted(signs, k) for signs in (False, True) for k in range(study.size(50, 8))])
     power = planted.groupby("effects").mean()

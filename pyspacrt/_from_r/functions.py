@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import pyspacrt
+from pyspacrt._types import GenotypesSource, PeopleSource
 from pyspacrt.io.counts.matrix import LabelledMatrix
 from pyspacrt.io.r_wire import NamedSparse
 
@@ -28,7 +29,7 @@ def _run_screen(counts: NamedSparse, perturbations: NamedSparse, **arguments: An
     return pyspacrt.run_screen(counts.matrix.T, perturbations.matrix.T, **names | arguments)
 
 
-def _by_cell(value: Any) -> Any:
+def _by_cell(value: object) -> Any:
     """R's matrices have cells in columns."""
     if isinstance(value, list):
         return [_by_cell(own) for own in value]
@@ -45,7 +46,7 @@ def _study_fields(study: Any) -> dict[str, Any]:
     return fields | {"manifest": json.dumps(study._run.manifest, default=str)}
 
 
-def _analyze_screen(counts: Any, **options: Any) -> dict[str, Any]:
+def _analyze_screen(counts: Any, **options: object) -> dict[str, Any]:
     matrices = {name: _by_cell(options[name]) for name in ("guide_counts", "assignments") if name in options}
     return _study_fields(pyspacrt.analyze_screen(_by_cell(counts), **options | matrices))
 
@@ -69,7 +70,9 @@ def _assign_guides(umis: Any, **options: Any) -> NamedSparse:
 
 
 def _on_cohort(name: str) -> Callable[..., dict[str, Any]]:
-    def run(genotypes: Any, phenotypes: Any, covariates: Any, **arguments: Any) -> dict[str, Any]:
+    def run(
+        genotypes: GenotypesSource, phenotypes: PeopleSource, covariates: PeopleSource, **arguments: object
+    ) -> dict[str, Any]:
         from pyspacrt.io.people.grm import Relationships
 
         if isinstance(genotypes, NamedSparse):
@@ -83,7 +86,7 @@ def _on_cohort(name: str) -> Callable[..., dict[str, Any]]:
     return run
 
 
-def _meta_analyze(studies: list[Any], **options: Any) -> dict[str, Any]:
+def _meta_analyze(studies: list[Any], **options: object) -> dict[str, Any]:
     from pyspacrt.scan.stored import RunInMemory
     from pyspacrt.workflow.reading import STUDIES
 

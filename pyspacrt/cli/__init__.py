@@ -36,7 +36,7 @@ for _module in (demo, test, screen, gwas, sets, meta, report, merge, doctor):
     commands.add_command(_module.command)
 
 
-def _show_warning(message: Any, category: type, *_: Any, **__: Any) -> None:
+def _show_warning(message: object, category: type, *_: object, **__: object) -> None:
     click.echo(f"Warning: {message}", err=True)
 
 

@@ -50,7 +50,7 @@ def _flag(entry: Option, required: bool) -> Decorator:
     return click.option(flag, *entry.aliases, entry.name, **settings)
 
 
-def _split(_context: Any, _parameter: Any, values: tuple[str, ...]) -> tuple[str, ...] | None:
+def _split(_context: object, _parameter: object, values: tuple[str, ...]) -> tuple[str, ...] | None:
     return tuple(name.strip() for value in values for name in value.split(",") if name.strip()) if values else None
 
 
@@ -59,7 +59,7 @@ def names_option(flag: str, **settings: Any) -> Decorator:
     return click.option(flag, multiple=True, callback=_split, metavar="NAMES", **settings)
 
 
-def _number_or_text(_context: Any, _parameter: Any, value: Any) -> Any:
+def _number_or_text(_context: object, _parameter: object, value: Any) -> Any:
     try:
         return float(value)
     except (TypeError, ValueError):

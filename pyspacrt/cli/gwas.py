@@ -1,5 +1,3 @@
-from typing import Any
-
 import click
 
 from pyspacrt.cli import common
@@ -9,7 +7,7 @@ from pyspacrt.options.gwas import GwasOptions
 @click.command("gwas")
 @click.argument("genotypes", nargs=-1, required=True)
 @common.flags(GwasOptions, required=("out",))
-def command(genotypes: tuple[str, ...], **options: Any) -> None:
+def command(genotypes: tuple[str, ...], **options: object) -> None:
     """Test variants against traits.
 
     GENOTYPES is a PLINK prefix, or a .bed, .pgen, .bgen, .vcf, .vcf.gz or .bcf file; or several, as one a chromosome.

@@ -1,5 +1,3 @@
-from typing import Any
-
 import click
 
 from pyspacrt.cli import common
@@ -9,7 +7,7 @@ from pyspacrt.options.meta import MetaOptions
 @click.command("meta")
 @click.argument("studies", nargs=-1, required=True)
 @common.flags(MetaOptions, required=("out",))
-def command(studies: tuple[str, ...], **options: Any) -> None:
+def command(studies: tuple[str, ...], **options: object) -> None:
     """Combine GWAS, or replicate screens.
 
     Each of STUDIES is a run's folder, its table of results, or a GWAS-SSF file.

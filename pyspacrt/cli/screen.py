@@ -1,5 +1,3 @@
-from typing import Any
-
 import click
 
 from pyspacrt.cli import common
@@ -9,7 +7,7 @@ from pyspacrt.options.screen import ScreenOptions
 @click.command("screen")
 @click.argument("counts", nargs=-1, required=True)
 @common.flags(ScreenOptions, required=("out",))
-def command(counts: tuple[str, ...], **options: Any) -> None:
+def command(counts: tuple[str, ...], **options: object) -> None:
     """Test perturbation-gene pairs in a CRISPR screen.
 
     COUNTS is one or more runs: Cell Ranger or Parse Biosciences folders, or .h5, .h5ad or .h5mu files.

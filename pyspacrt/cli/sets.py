@@ -1,5 +1,3 @@
-from typing import Any
-
 import click
 
 from pyspacrt.cli import common
@@ -9,7 +7,7 @@ from pyspacrt.options.sets import SetOptions
 @click.command("sets")
 @click.argument("genotypes", nargs=-1, required=True)
 @common.flags(SetOptions, required=("out", "sets"))
-def command(genotypes: tuple[str, ...], **options: Any) -> None:
+def command(genotypes: tuple[str, ...], **options: object) -> None:
     """Test sets of variants: burden, SKAT, SKAT-O, ACAT-V and their Cauchy combination.
 
     GENOTYPES and the null model are as for `pyspacrt gwas`.

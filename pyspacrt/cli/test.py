@@ -24,7 +24,7 @@ _FUNCTIONS = {name: name for name in (*TESTS, "glm_rr", "sign_flip", "wild_boots
 @common.flags(TestOptions)
 @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 @click.pass_context
-def command(context: click.Context, file: str, test: str, as_json: bool, **options: Any) -> None:
+def command(context: click.Context, file: str, test: str, as_json: bool, **options: object) -> None:
     """Test one column of a table against another, given covariates."""
     import dataclasses
     import json

@@ -1,12 +1,12 @@
 """SPAtest's logistic null model."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt._types import CovariateValues, OptionalVector, Vector
 from pyspacrt.models.covariates import parse_covariates
 from pyspacrt.models.design import Projection, build_design
 from pyspacrt.models.families import Fit, check_possible
@@ -40,7 +40,13 @@ class ScoreTest_wSaddleApprox_NULL_Model:
     """
 
     def __init__(
-        self, pheno: Any, cov: Any = None, offset: Any = None, *, mu: Any = None, intercept: bool = True
+        self,
+        pheno: Vector,
+        cov: CovariateValues = None,
+        offset: OptionalVector = None,
+        *,
+        mu: OptionalVector = None,
+        intercept: bool = True,
     ) -> None:
         self.y = _checks.vector("pheno", pheno)
         _checks.require("pheno", self.y, (self.y >= 0) & (self.y <= 1), "be binary, 1 for a case and 0 for a control")

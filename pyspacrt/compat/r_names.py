@@ -31,7 +31,7 @@ def takes_dotted_names(function: Function) -> Function:
     known = [name.replace("_", ".") for name in inspect.signature(function).parameters]
 
     @functools.wraps(function)
-    def call(*arguments: Any, **keywords: Any) -> Any:
+    def call(*arguments: object, **keywords: object) -> Any:
         for name in keywords:
             _checks.choice("An argument", name.replace("_", "."), known)
         return function(*arguments, **{name.replace(".", "_"): value for name, value in keywords.items()})

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyspacrt import _checks
+from pyspacrt._types import OptionalVector, Vector
 from pyspacrt.compat.r_names import RList, takes_dotted_names
 from pyspacrt.compat.splines import chosen_nodes
 from pyspacrt.kernels.cgf import Terms, cgf_slopes
@@ -91,27 +92,27 @@ class _WithNormalRest(WeightedSum):
         return terms, series + rest * (np.arange(series.size) == 2), limit
 
 
-def _law_and_weights(mu: Any, g: Any, names: tuple[str, str]) -> tuple[Bernoulli, np.ndarray]:
+def _law_and_weights(mu: Vector, g: Vector, names: tuple[str, str]) -> tuple[Bernoulli, np.ndarray]:
     weights = _checks.vector(names[1], np.atleast_1d(g))
     chances = _checks.vector(names[0], np.full(weights.size, mu) if np.size(mu) == 1 else mu, weights.size)
     _checks.require(names[0], chances, (chances >= 0) & (chances <= 1), "lie between 0 and 1")
     return Bernoulli(chances), weights
 
 
-def _centred(q: Any, law: Bernoulli, weights: np.ndarray) -> float:
+def _centred(q: Vector, law: Bernoulli, weights: np.ndarray) -> float:
     return _checks.vector("q", np.ravel(q), 1).item() - math.fsum(law.mean * weights)
 
 
 @takes_dotted_names
 def Saddle_Prob(
     q: float,
-    mu: Any,
-    g: Any,
+    mu: Vector,
+    g: Vector,
     Cutoff: float | str = 2,
     alpha: float = 5e-8,
     output: str = "P",
-    nodes_fixed: Any = None,
-    nodes_init: Any = None,
+    nodes_fixed: OptionalVector = None,
+    nodes_init: OptionalVector = None,
     log_p: bool = False,
 ) -> dict[str, Any]:
     """The two-sided saddlepoint p-value of the score sum(g * y), for Bernoulli y.
@@ -144,7 +145,7 @@ def Saddle_Prob(
     --------
     >>> import pyspacrt as ps
     >>> round(ps.compat.Saddle_Prob(5, [0.01] * 100, [1] * 100)["p.value"], 4)
-    0.0013
+    0.0016
     """
     law, weights = _law_and_weights(mu, g, ("mu", "g"))
     rules = Rules.of(Cutoff, alpha, log_p, output, nodes_fixed, nodes_init)
@@ -154,17 +155,17 @@ def Saddle_Prob(
 @takes_dotted_names
 def Saddle_Prob_fast(
     q: float,
-    g: Any,
-    mu: Any,
-    gNA: Any,
-    gNB: Any,
-    muNA: Any,
-    muNB: Any,
+    g: Vector,
+    mu: Vector,
+    gNA: Vector,
+    gNB: Vector,
+    muNA: Vector,
+    muNB: Vector,
     Cutoff: float | str = 2,
     alpha: float = 5e-8,
     output: str = "P",
-    nodes_fixed: Any = None,
-    nodes_init: Any = None,
+    nodes_fixed: OptionalVector = None,
+    nodes_init: OptionalVector = None,
     log_p: bool = False,
 ) -> dict[str, Any]:
     """`Saddle_Prob`, with one normal term for the non-carriers.

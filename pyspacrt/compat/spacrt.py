@@ -8,6 +8,7 @@ import numpy as np
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt._types import CovariateValues, Seed, Vector
 from pyspacrt.compat.r_names import RList
 from pyspacrt.models.families import Fit, check_possible
 from pyspacrt.models.fitters import Dataset
@@ -23,7 +24,9 @@ _FAMILIES = ("binomial", "poisson", "negative.binomial")
 class _Problem:
     """Checked arguments, and both fits."""
 
-    def __init__(self, X: Any, Y: Any, Z: Any, family: Pair, method: Pair, fitted: Pair, alternative: str) -> None:
+    def __init__(
+        self, X: Vector, Y: Vector, Z: CovariateValues, family: Pair, method: Pair, fitted: Pair, alternative: str
+    ) -> None:
         self.side = _checks.choice("alternative", alternative, ("two.sided", "less", "greater")).replace(".", "-")
         for name, pair in (("family", family), ("method", method), ("fitted", fitted)):
             if pair is not None and not (isinstance(pair, Mapping) and set(pair) <= {"XZ", "YZ"}):
@@ -92,7 +95,13 @@ def _dispersion(values: np.ndarray, means: np.ndarray) -> float:
 
 
 def spaCRT(
-    X: Any, Y: Any, Z: Any, family: Pair, method: Pair = None, fitted: Pair = None, alternative: str = "two.sided"
+    X: Vector,
+    Y: Vector,
+    Z: CovariateValues,
+    family: Pair,
+    method: Pair = None,
+    fitted: Pair = None,
+    alternative: str = "two.sided",
 ) -> dict[str, Any]:
     """The saddlepoint approximation to the distilled conditional randomisation test.
 
@@ -131,16 +140,16 @@ def spaCRT(
 
 
 def dCRT(
-    X: Any,
-    Y: Any,
-    Z: Any,
+    X: Vector,
+    Y: Vector,
+    Z: CovariateValues,
     family: Pair,
     method: Pair = None,
     fitted: Pair = None,
     alternative: str = "two.sided",
     B: int = 5000,
     *,
-    rng: Any = None,
+    rng: Seed = None,
 ) -> dict[str, Any]:
     """The distilled conditional randomisation test.
 
@@ -181,7 +190,13 @@ def dCRT(
 
 
 def GCM(
-    X: Any, Y: Any, Z: Any, family: Pair, method: Pair = None, fitted: Pair = None, alternative: str = "two.sided"
+    X: Vector,
+    Y: Vector,
+    Z: CovariateValues,
+    family: Pair,
+    method: Pair = None,
+    fitted: Pair = None,
+    alternative: str = "two.sided",
 ) -> dict[str, Any]:
     """The generalised covariance measure test.
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt._types import OptionalVector, Vector
 from pyspacrt.compat.r_names import takes_dotted_names
 from pyspacrt.compat.splines import SlopeSpline
 from pyspacrt.kernels.cgf import ORDER, cgf_slopes, cgf_value
@@ -66,7 +67,7 @@ def _signed_z(pvalue: float) -> float:
     return -math.copysign(1, pvalue) * NormalDist().inv_cdf(abs(pvalue) / 2)
 
 
-def _pvalues(name: str, values: Any) -> np.ndarray:
+def _pvalues(name: str, values: Vector) -> np.ndarray:
     if values is None or np.size(values) == 0:
         return np.empty(0)
     pvalues = _checks.vector(name, np.atleast_1d(values))
@@ -74,14 +75,14 @@ def _pvalues(name: str, values: Any) -> np.ndarray:
     return pvalues
 
 
-def _two_columns(name: str, values: Any, rows: int) -> np.ndarray:
+def _two_columns(name: str, values: Vector, rows: int) -> np.ndarray:
     table = _checks.finite(name, np.nan if values is None else values)
     if table.size != 2 * rows or table.ndim == 2 and table.shape[1] != 2 or np.any(table < 0):
         raise InputError(f"{name} must have two columns of counts, and a row for each of the {rows} p-values.")
     return table.reshape(rows, 2, order="F")
 
 
-def _add_z_scores(score: _Score, pvalues: np.ndarray, frequencies: Any, sizes: Any) -> None:
+def _add_z_scores(score: _Score, pvalues: np.ndarray, frequencies: Vector, sizes: Vector) -> None:
     cases, controls = _two_columns("CCsize_Z", sizes, pvalues.size).T
     variances = cases * controls / (cases + controls)
     if frequencies is not None:
@@ -126,12 +127,12 @@ def _add_spline(score: _Score, summary: Any) -> None:
 
 @takes_dotted_names
 def SPAmeta(
-    pvalue_Z: Any = None,
-    MAF_Z: Any = None,
-    CCsize_Z: Any = None,
-    pvalue_GC: Any = None,
-    GCmat: Any = None,
-    CCsize_GC: Any = None,
+    pvalue_Z: OptionalVector = None,
+    MAF_Z: OptionalVector = None,
+    CCsize_Z: OptionalVector = None,
+    pvalue_GC: OptionalVector = None,
+    GCmat: OptionalVector = None,
+    CCsize_GC: OptionalVector = None,
     Cutoff_GC: Any = 2,
     spldata: Any = None,
     Cutoff_meta: float = 2,

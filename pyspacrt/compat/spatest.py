@@ -8,6 +8,7 @@ import numpy as np
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt._types import CovariateValues, Matrix, OptionalVector, Vector
 from pyspacrt.compat.null_model import ScoreTest_wSaddleApprox_NULL_Model as NullModel
 from pyspacrt.compat.r_names import RList, takes_dotted_names
 from pyspacrt.compat.saddle_prob import FIRST_NODES, Rules, score_fields
@@ -23,9 +24,9 @@ _USUAL_MISSING_CODES = (-9, -1, 9)
 
 @takes_dotted_names
 def ScoreTest_SPA(
-    genos: Any,
-    pheno: Any = None,
-    cov: Any = None,
+    genos: Matrix,
+    pheno: OptionalVector = None,
+    cov: CovariateValues = None,
     obj_null: NullModel | None = None,
     method: str = "fastSPA",
     minmac: float = 5,
@@ -77,9 +78,9 @@ def ScoreTest_SPA(
 
 @takes_dotted_names
 def ScoreTest_SPA_wMeta(
-    genos: Any,
-    pheno: Any = None,
-    cov: Any = None,
+    genos: Matrix,
+    pheno: OptionalVector = None,
+    cov: CovariateValues = None,
     obj_null: NullModel | None = None,
     method: str = "fastSPA",
     minmac: float = 5,
@@ -89,8 +90,8 @@ def ScoreTest_SPA_wMeta(
     beta_out: bool = False,
     beta_Cutoff: float = 5e-7,
     output: str = "P",
-    nodes_fixed: Any = None,
-    nodes_init: Any = FIRST_NODES,
+    nodes_fixed: OptionalVector = None,
+    nodes_init: OptionalVector = FIRST_NODES,
 ) -> dict[str, Any]:
     """`ScoreTest_SPA`, with the summaries that `SPAmeta` takes.
 
@@ -146,7 +147,7 @@ def ScoreTest_SPA_wMeta(
     return fields
 
 
-def _null(pheno: Any, cov: Any, fitted: NullModel | None) -> NullModel:
+def _null(pheno: Vector, cov: CovariateValues, fitted: NullModel | None) -> NullModel:
     if fitted is None and pheno is None:
         raise InputError("Give pheno, or a fitted obj_null.")
     return fitted or NullModel(pheno, cov)
@@ -164,7 +165,7 @@ class _Tester:
         self._is_fast = _checks.choice("method", method, ("fastSPA", "SPA")) == "fastSPA"
         self._minmac = _checks.number("minmac", minmac)
 
-    def test(self, genos: Any, missing_id: float | None, firth_below: float) -> list[dict[str, Any]]:
+    def test(self, genos: Matrix, missing_id: float | None, firth_below: float) -> list[dict[str, Any]]:
         """A variant that is not tested has no fields."""
         return [
             self._variant(_imputed(row, missing_id), firth_below) for row in genotype_rows(genos, self._null.y.size)
@@ -203,7 +204,7 @@ class _Tester:
         return score_fields(total, float(adjusted @ null.res), rules)
 
 
-def genotype_rows(genos: Any, n: int) -> np.ndarray:
+def genotype_rows(genos: Matrix, n: int) -> np.ndarray:
     matrix = np.atleast_2d(_checks.floats("genos", genos))
     matrix = matrix.T if matrix.shape[1] == 1 else matrix
     if matrix.ndim != 2 or matrix.shape[1] != n:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt._types import PeopleSource, Vector
 from pyspacrt.gwas.people_tables import with_ranges
 from pyspacrt.gwas.restrictions import Restrictions
 from pyspacrt.gwas.trait_codes import decoded_binary, without_missing_code
@@ -83,7 +84,7 @@ class Cohort:
     def __init__(
         self,
         genotyped: SampleIndex | int,
-        phenotypes: Any,
+        phenotypes: PeopleSource,
         covariates: Any,
         columns: dict[str, Any],
         traits: Any,
@@ -138,13 +139,13 @@ class Cohort:
             )
         return name
 
-    def _column(self, role: str, value: Any) -> pd.Series:
+    def _column(self, role: str, value: object) -> pd.Series:
         if isinstance(value, str):
             self._known(value, self._phenotypes, self._covariates)
             return (self._phenotypes if value in self._phenotypes else self._covariates)[value]
         return self._aligned(role, value).iloc[:, 0]
 
-    def _aligned(self, name: str, values: Any) -> pd.DataFrame:
+    def _aligned(self, name: str, values: Vector) -> pd.DataFrame:
         """With one row for each row of the phenotypes; NaN for a sample that it lacks."""
         index = self._phenotypes.index
         frame = pd.DataFrame(index=index) if values is None else _as_frame(values, name)
@@ -221,7 +222,7 @@ def describe_use(used: dict[str, int]) -> str:
     return f"{used['used']:,} samples used" + ("; left out: " + ", ".join(reasons) if reasons else "")
 
 
-def _as_frame(values: Any, name: str) -> pd.DataFrame:
+def _as_frame(values: Vector, name: str) -> pd.DataFrame:
     if isinstance(values, pd.Series):
         frame = values.to_frame(name if values.name is None else values.name)
     elif hasattr(values, "iloc") or isinstance(values, dict):

@@ -80,7 +80,7 @@ class OpenedCohort:
         )
 
 
-def tail_options(options: Any, two_sided: str = "outward") -> ScanOptions:
+def tail_options(options: object, two_sided: str = "outward") -> ScanOptions:
     named = ("alternative", "tail", "fallback", "rtol", "n_resamples", "refine_below", "seed")
     return ScanOptions(
         two_sided=two_sided, **{name: getattr(options, name) for name in named if hasattr(options, name)}

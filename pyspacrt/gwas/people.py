@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from pyspacrt._checks import InputError
+from pyspacrt._types import TableSource
 from pyspacrt.gwas.people_tables import PeopleTable, with_ranges
 from pyspacrt.gwas.study import COLUMN_ROLES
 from pyspacrt.io.genotypes.source import GenotypeSource
@@ -64,7 +65,7 @@ def _indexed(table: Any, id_column: str | None) -> Any:
     return table.set_index(id_column) if has_ids else table
 
 
-def _columns(table: Any, names: list[str]) -> pd.DataFrame:
+def _columns(table: TableSource, names: list[str]) -> pd.DataFrame:
     frame = pd.DataFrame(table).rename(columns=str)
     if absent := [name for name in names if name not in frame]:
         raise InputError(f"There is no column {absent[0]!r} among {', '.join(frame.columns[:20])}.")

@@ -12,6 +12,7 @@ import numpy as np
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt._types import Matrix
 from pyspacrt.gwas.clusters import Clusters
 from pyspacrt.gwas.cohort import Trait
 from pyspacrt.gwas.effects import Curve, EffectModel, poisson_curve
@@ -95,7 +96,7 @@ def _given_ratios(context: Context) -> list[float] | None:
 def _mixed(
     trait: Trait,
     context: Context,
-    kinship: Any,
+    kinship: Matrix,
     law_at: LawAt,
     effects_at: Callable[[np.ndarray], EffectModel],
     predictor: np.ndarray,
@@ -131,7 +132,7 @@ def _mixed(
     return [model]
 
 
-def _with_relatives(null: Null, correlations: Any, kinship: Any) -> Null:
+def _with_relatives(null: Null, correlations: Matrix, kinship: Any) -> Null:
     """The fit leaves relatives' residuals negatively correlated. No more of that is assumed than they show."""
     variance = np.broadcast_to(null.law.variance, null.residual.size)
     cross = covariances(correlations, variance)

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt._types import PeopleSource, TableSource
 from pyspacrt.io.genotypes.source import GenotypeSource, VariantFilter
 from pyspacrt.io.people.sample_ids import SampleIndex
 from pyspacrt.io.tables.frames import as_text
@@ -47,7 +48,7 @@ def _sample_list(source: Any) -> SampleIndex:
     return SampleIndex([row[place] for row in rows], [row[0] for row in rows] if has_families else None)
 
 
-def _listed(genotyped: SampleIndex, source: Any, name: str) -> np.ndarray:
+def _listed(genotyped: SampleIndex, source: TableSource, name: str) -> np.ndarray:
     samples = _sample_list(source)
     try:
         found = genotyped.find(samples, "the genotypes", f"the list to {name}")
@@ -79,8 +80,8 @@ def _dosages(source: GenotypeSource) -> dict[str, np.ndarray]:
 def restrictions(
     source: GenotypeSource,
     reopen: Callable[[VariantFilter], GenotypeSource],
-    keep: Any,
-    remove: Any,
+    keep: PeopleSource,
+    remove: PeopleSource,
     condition: Sequence[str] | None,
 ) -> Restrictions:
     excluded, conditions = {}, {}

@@ -1,12 +1,12 @@
 """SPAGRM (Xu et al. 2025): any trait's residuals are the weights, and the families' genotypes are redrawn."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from pyspacrt._checks import InputError
+from pyspacrt._types import TableSource
 from pyspacrt.gwas.batch import Batch, VariantSettings, VariantTable
 from pyspacrt.gwas.cohort import Trait
 from pyspacrt.gwas.effects import EffectModel, Effects
@@ -24,7 +24,7 @@ _RARE = 0.01
 """Under this frequency the score's steps show, so it must not be stretched past one."""
 
 
-def sharing_matrix(ibd: Any, genotyped: SampleIndex, samples: np.ndarray) -> sparse.csr_array:
+def sharing_matrix(ibd: TableSource, genotyped: SampleIndex, samples: np.ndarray) -> sparse.csr_array:
     """Among these samples, 1 + the chance of sharing two alleles where `ibd` gives it."""
     if ibd is None:
         return sparse.csr_array((samples.size, samples.size))

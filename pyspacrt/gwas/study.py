@@ -8,6 +8,7 @@ import numpy as np
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError, MissingFileError
+from pyspacrt._types import PeopleSource
 from pyspacrt.gwas.cohort import Cohort, describe_use
 from pyspacrt.gwas.methods import METHODS
 from pyspacrt.gwas.models import Context, TraitModel
@@ -31,8 +32,8 @@ class NullModels:
     def __init__(
         self,
         source: GenotypeSource,
-        phenotypes: Any,
-        covariates: Any,
+        phenotypes: PeopleSource,
+        covariates: PeopleSource,
         method: str,
         family: str,
         dispersion: str | float,

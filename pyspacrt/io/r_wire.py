@@ -13,6 +13,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pyspacrt._checks import InputError
+
 _NULL, _LOGICAL, _INTEGER, _DOUBLE, _TEXT, _LIST = range(6)
 _NA_INTEGER = -(1 << 31)
 _NA_DOUBLE = np.array([0x7FF00000000007A2], dtype="<u8").view("<f8")
@@ -26,7 +28,13 @@ class NamedSparse(NamedTuple):
 
 def decode(data: bytes | bytearray | memoryview) -> Any:
     """Vectors stay arrays, whatever their length, unless R marked them as scalars."""
-    return _Reader(data).value()
+    try:
+        return _Reader(data).value()
+    except (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError) as error:
+        raise InputError(
+            f"A value from R cannot be read ({error}). It is malformed, or the R and Python packages are of different "
+            "releases; check it with validObject(), and install both from one release."
+        ) from None
 
 
 class _Reader:
@@ -45,6 +53,8 @@ class _Reader:
 
     def value(self) -> Any:
         kind, count, n_attributes = map(int, self._take("<f8", 3))
+        if not (_NULL <= kind <= _LIST and all(0 <= own <= len(self._data) for own in (count, n_attributes))):
+            raise ValueError("a header does not fit the data")
         values: Any = None
         if kind in (_LOGICAL, _INTEGER):
             values = self._take("<i4", count)
@@ -77,7 +87,9 @@ def _dressed(values: Any, attributes: dict[str, Any]) -> Any:
         fields = values if names is None else dict(zip(names, values, strict=True))
         if "pyspacrt_sparse" in classes:
             data, indices, ends, shape, labels = values
-            return NamedSparse(sparse.csc_array((data, indices, ends), shape=tuple(shape)), *labels)
+            stored = sparse.csc_array((data, indices, ends), shape=tuple(shape))
+            stored.check_format()  # An index out of range would reach a kernel.
+            return NamedSparse(stored, *labels)
         return fields
     if "dim" in attributes:
         plain = values if isinstance(values, np.ndarray) else values.to_numpy(dtype=float, na_value=np.nan)
@@ -88,13 +100,13 @@ def _dressed(values: Any, attributes: dict[str, Any]) -> Any:
     return values if names is None else pd.Series(values, index=names)
 
 
-def encode(value: Any) -> bytearray:
+def encode(value: object) -> bytearray:
     out = io.BytesIO()
     _write(out, value)
     return bytearray(out.getbuffer())
 
 
-def _write(out: io.BytesIO, value: Any) -> None:
+def _write(out: io.BytesIO, value: object) -> None:
     kind, values, attributes = _undressed(value)
     out.write(struct.pack("<3d", kind, len(values), len(attributes)))
     if kind == _LIST:

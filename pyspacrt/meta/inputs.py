@@ -174,7 +174,7 @@ def _metadata(path: Path) -> dict[str, Any]:
     text, found = read_text(path), dict[str, Any]()
 
     def total(name: str) -> int:
-        return sum(map(int, re.findall(rf'\b{name}"?:\s*(\d+)', text)))
+        return sum(map(int, re.findall(rf'\b{name}"?:\s*(\d{{1,12}})\b', text)))
 
     cases, controls = total("case_count"), total("control_count")
     if n := total("sample_size") or cases + controls:

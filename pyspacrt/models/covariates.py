@@ -7,6 +7,7 @@ import numpy as np
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt._types import CovariateValues
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Covariates:
         return Covariates(rows.size, [(name, column[rows]) for name, column in self.numeric], factors)
 
 
-def parse_covariates(z: Any, n: int, name: str = "z") -> Covariates:
+def parse_covariates(z: CovariateValues, n: int, name: str = "z") -> Covariates:
     """From None, an array, a series or a data frame. Text and categorical columns are factors."""
     if z is None:
         return Covariates(n)
@@ -51,14 +52,14 @@ def parse_covariates(z: Any, n: int, name: str = "z") -> Covariates:
     return Covariates(n, [(f"{name}[{j}]", column) for j, column in enumerate(matrix.reshape(n, -1).T)])
 
 
-def _holds_text(z: Any, name: str) -> bool:
+def _holds_text(z: CovariateValues, name: str) -> bool:
     try:
         return not hasattr(z, "toarray") and np.asarray(z).dtype.kind in "OUS"
     except ValueError:
         raise InputError(f"{name} has rows of different lengths; give a matrix or a data frame.") from None
 
 
-def _from_frame(z: Any, n: int, name: str) -> Covariates:
+def _from_frame(z: CovariateValues, n: int, name: str) -> Covariates:
     import pandas as pd
 
     frame = pd.DataFrame(z).infer_objects()

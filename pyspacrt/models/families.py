@@ -50,7 +50,7 @@ def check_values(name: str, values: np.ndarray, family: str) -> None:
         _checks.require(name, values, whole, rule)
 
 
-def check_dispersion(name: str, dispersion: Any) -> None:
+def check_dispersion(name: str, dispersion: str | float) -> None:
     if not isinstance(dispersion, str):
         _checks.number(name, dispersion, 0, 1e300)
     elif dispersion not in ("two_step", "joint"):

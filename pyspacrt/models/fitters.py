@@ -7,6 +7,7 @@ import numpy as np
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt._types import Fitter, OptionalVector
 from pyspacrt.kernels.dispersion import ml_dispersion
 from pyspacrt.models.covariates import parse_covariates, row_order
 from pyspacrt.models.design import Design, build_design
@@ -32,7 +33,9 @@ class Dataset:
     def design(self) -> Design:
         return build_design(self.covariates).warn_of_dropped()
 
-    def fit(self, variable: str, suffix: str, family: str, how: Any, offset: Any, dispersion: Any) -> Fit:
+    def fit(
+        self, variable: str, suffix: str, family: str, how: Fitter, offset: OptionalVector, dispersion: str | float
+    ) -> Fit:
         """Regress "x" or "y" on z. `suffix` completes the arguments' names in messages."""
         values, name = getattr(self, variable), f"fit{suffix}"
         check_values(variable, values, _checks.choice(f"family{suffix}", family, FAMILIES))
@@ -52,7 +55,7 @@ class Dataset:
             _check_means(name, mean, family)
         return Fit(family, mean, _dispersion_at(mean, values, family, dispersion))
 
-    def _other_means(self, how: Any, values: np.ndarray, family: str) -> Any:
+    def _other_means(self, how: Fitter, values: np.ndarray, family: str) -> Any:
         if hasattr(how, "model") and hasattr(how, "predict"):
             # statsmodels. Its `fittedvalues` are on the link scale for Logit and Poisson.
             observed = np.ravel(how.model.endog)
@@ -102,7 +105,7 @@ def _check_means(name: str, mean: np.ndarray, family: str) -> None:
         _checks.require(f"The means from {name}", mean, (mean >= 0) & (mean <= top), rule)
 
 
-def _dispersion_at(mean: np.ndarray, values: np.ndarray, family: str, dispersion: Any) -> float:
+def _dispersion_at(mean: np.ndarray, values: np.ndarray, family: str, dispersion: str | float) -> float:
     if family not in ("gaussian", "negative_binomial"):
         return 0.0
     if not isinstance(dispersion, str):

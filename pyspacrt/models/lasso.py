@@ -17,9 +17,22 @@ _PATIENCE = 8
 class Lasso:
     """Settings for `fit_x`, `fit_y` or `fit`; "lasso" means `Lasso()`.
 
-    It minimises -loglikelihood / n + penalty * sum |slopes|. Without a `penalty`, the one with the least
-    deviance over `folds` stratified folds is used. `standardize` scales each covariate to variance 1 first,
-    as glmnet does; the paper's theory does not.
+    It minimises -loglikelihood / n + penalty * sum |slopes|.
+
+    Parameters
+    ----------
+    penalty
+        By default, the one with the least cross-validated deviance.
+    folds
+        The number of stratified folds.
+    standardize
+        Whether to scale each covariate to variance 1 first, as glmnet does; the paper's theory does not.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> ps.spacrt(*ps.simulate.crispr(rng=0), fit_x=ps.Lasso(penalty=0.001)).status
+    'ok'
     """
 
     penalty: float | None = None

@@ -54,7 +54,7 @@ def _checked(entry: Option, value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def as_inputs(value: Any) -> tuple[Any, ...]:
+def as_inputs(value: object) -> tuple[Any, ...]:
     """One input or a list of them, with paths as text."""
     listed = value if isinstance(value, list | tuple) else [value]
     return tuple(os.fspath(own) if isinstance(own, os.PathLike) else own for own in listed)
@@ -74,7 +74,7 @@ def _numbers(entry: Option, value: Any) -> tuple[float, ...]:
     return tuple(_checks.number(entry.name, own, entry.low, entry.high) for own in listed.tolist())
 
 
-def _mapping(name: str, value: Any) -> dict[str, str]:
+def _mapping(name: str, value: object) -> dict[str, str]:
     pairs = list(value.items()) if isinstance(value, Mapping) else [own.split("=", 1) for own in _names(name, value)]
     if not all(len(pair) == 2 and all(isinstance(part, str) for part in pair) for pair in pairs):
         raise InputError(f"{name} must pair roles with names, as in grna_target=element; got {value!r}.")

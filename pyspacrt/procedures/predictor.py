@@ -3,10 +3,10 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from pyspacrt._types import CovariateValues, Fitter, OptionalVector, Seed, Vector
 from pyspacrt.models.families import Fit, check_possible
 from pyspacrt.models.fitters import Dataset
 from pyspacrt.options.shared_docs import with_shared_docs
@@ -18,16 +18,16 @@ from pyspacrt.tails.sums import WeightedSum
 
 @with_shared_docs
 def spacrt(
-    x: Any,
-    y: Any,
-    z: Any = None,
+    x: Vector,
+    y: Vector,
+    z: CovariateValues = None,
     *,
     family_x: str = "binomial",
     family_y: str = "negative_binomial",
-    fit_x: Any = "glm",
-    fit_y: Any = "glm",
-    offset_x: Any = None,
-    offset_y: Any = None,
+    fit_x: Fitter = "glm",
+    fit_y: Fitter = "glm",
+    offset_x: OptionalVector = None,
+    offset_y: OptionalVector = None,
     dispersion_x: str | float = "two_step",
     dispersion_y: str | float = "two_step",
     alternative: str = "two-sided",
@@ -36,7 +36,7 @@ def spacrt(
     fallback: str = "exact",
     rtol: float = 0.01,
     n_resamples: int = 9999,
-    rng: Any = None,
+    rng: Seed = None,
 ) -> Result:
     """Test whether x and y are independent given z.
 
@@ -65,22 +65,22 @@ def spacrt(
 
 @with_shared_docs
 def dcrt(
-    x: Any,
-    y: Any,
-    z: Any = None,
+    x: Vector,
+    y: Vector,
+    z: CovariateValues = None,
     *,
     family_x: str = "binomial",
     family_y: str = "negative_binomial",
-    fit_x: Any = "glm",
-    fit_y: Any = "glm",
-    offset_x: Any = None,
-    offset_y: Any = None,
+    fit_x: Fitter = "glm",
+    fit_y: Fitter = "glm",
+    offset_x: OptionalVector = None,
+    offset_y: OptionalVector = None,
     dispersion_x: str | float = "two_step",
     dispersion_y: str | float = "two_step",
     alternative: str = "two-sided",
     two_sided: str = "double",
     n_resamples: int = 9999,
-    rng: Any = None,
+    rng: Seed = None,
 ) -> Result:
     """The distilled conditional randomisation test: `spacrt` with `n_resamples` Monte Carlo draws.
 
@@ -105,16 +105,16 @@ def dcrt(
 
 @with_shared_docs
 def gcm(
-    x: Any,
-    y: Any,
-    z: Any = None,
+    x: Vector,
+    y: Vector,
+    z: CovariateValues = None,
     *,
     family_x: str = "binomial",
     family_y: str = "negative_binomial",
-    fit_x: Any = "glm",
-    fit_y: Any = "glm",
-    offset_x: Any = None,
-    offset_y: Any = None,
+    fit_x: Fitter = "glm",
+    fit_y: Fitter = "glm",
+    offset_x: OptionalVector = None,
+    offset_y: OptionalVector = None,
     dispersion_x: str | float = "two_step",
     dispersion_y: str | float = "two_step",
     alternative: str = "two-sided",

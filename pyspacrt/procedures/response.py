@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from pyspacrt import _checks
+from pyspacrt._types import CovariateValues, Fitter, OptionalVector, Seed, Vector
 from pyspacrt.models.design import Design, Projection
 from pyspacrt.models.families import Fit, check_possible
 from pyspacrt.models.fitters import Dataset
@@ -54,13 +54,13 @@ def _test(data: Dataset, model: tuple, options: TailOptions, multiplier: laws.La
 
 @with_shared_docs
 def glm_rr(
-    x: Any,
-    y: Any,
-    z: Any = None,
+    x: Vector,
+    y: Vector,
+    z: CovariateValues = None,
     *,
     family: str = "binomial",
-    fit: Any = "glm",
-    offset: Any = None,
+    fit: Fitter = "glm",
+    offset: OptionalVector = None,
     dispersion: str | float = "two_step",
     alternative: str = "two-sided",
     two_sided: str = "outward",
@@ -68,7 +68,7 @@ def glm_rr(
     fallback: str = "exact",
     rtol: float = 0.01,
     n_resamples: int = 9999,
-    rng: Any = None,
+    rng: Seed = None,
 ) -> Result:
     """GLM response resampling (the paper's Example 1): test x's coefficient by redrawing y from its null fit.
 
@@ -94,13 +94,13 @@ def glm_rr(
 
 @with_shared_docs
 def score_test(
-    x: Any,
-    y: Any,
-    z: Any = None,
+    x: Vector,
+    y: Vector,
+    z: CovariateValues = None,
     *,
     family: str = "negative_binomial",
-    fit: Any = "glm",
-    offset: Any = None,
+    fit: Fitter = "glm",
+    offset: OptionalVector = None,
     dispersion: str | float = "two_step",
     alternative: str = "two-sided",
     two_sided: str = "double",
@@ -128,14 +128,14 @@ def score_test(
 
 @with_shared_docs
 def wild_bootstrap(
-    x: Any,
-    y: Any,
-    z: Any = None,
+    x: Vector,
+    y: Vector,
+    z: CovariateValues = None,
     *,
     multiplier: str = "mammen",
     family: str = "gaussian",
-    fit: Any = "glm",
-    offset: Any = None,
+    fit: Fitter = "glm",
+    offset: OptionalVector = None,
     dispersion: str | float = "two_step",
     alternative: str = "two-sided",
     two_sided: str = "double",
@@ -143,7 +143,7 @@ def wild_bootstrap(
     fallback: str = "exact",
     rtol: float = 0.01,
     n_resamples: int = 9999,
-    rng: Any = None,
+    rng: Seed = None,
 ) -> Result:
     """The score bootstrap: each term of `glm_rr`'s score is multiplied by a draw with mean 0 and variance 1.
 
@@ -172,13 +172,13 @@ def wild_bootstrap(
 
 @with_shared_docs
 def sign_flip(
-    x: Any,
-    y: Any,
-    z: Any = None,
+    x: Vector,
+    y: Vector,
+    z: CovariateValues = None,
     *,
     family: str = "gaussian",
-    fit: Any = "glm",
-    offset: Any = None,
+    fit: Fitter = "glm",
+    offset: OptionalVector = None,
     dispersion: str | float = "two_step",
     alternative: str = "two-sided",
     two_sided: str = "double",
@@ -186,7 +186,7 @@ def sign_flip(
     fallback: str = "exact",
     rtol: float = 0.01,
     n_resamples: int = 9999,
-    rng: Any = None,
+    rng: Seed = None,
 ) -> Result:
     """The sign-flipping score test: each term of `glm_rr`'s score gets a random sign.
 

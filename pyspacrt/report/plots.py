@@ -66,7 +66,29 @@ def _dots(ax: Any, x: np.ndarray, y: np.ndarray, **style: Any) -> None:
 
 
 def qq(table: "pd.DataFrame", ax: Any = None, *, label: str | None = None) -> Any:
-    """Observed against expected p-values, with a pointwise 95% band. A GWAS table is split by allele frequency."""
+    """Observed against expected p-values, with a pointwise 95% band.
+
+    Parameters
+    ----------
+    table
+        Results. Those of a GWAS are split by allele frequency, unless they have a label.
+    ax
+        The matplotlib axes to draw on. By default, a new figure's.
+    label
+        Their name in the legend.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Save it with `.figure.savefig(path)`.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> table = ps.run_gwas(*ps.simulate.gwas(rng=0))
+    >>> ps.plots.qq(table).get_ylabel()
+    'Observed −log10 p'
+    """
     ax, rows = _axes(ax), _tested(table).sort_values(_STRENGTH, ascending=False)
     parts = [(label, rows)]
     if "effect_allele_frequency" in rows and label is None:
@@ -102,7 +124,28 @@ def _null_band(ax: Any, n: float) -> None:
 
 
 def volcano(table: "pd.DataFrame", ax: Any = None) -> Any:
-    """Significance against fold change. Fold changes of zero are drawn at the left edge."""
+    """Significance against fold change. Fold changes of zero are drawn at the left edge.
+
+    Parameters
+    ----------
+    table
+        A screen's results.
+    ax
+        The matplotlib axes to draw on. By default, a new figure's.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Save it with `.figure.savefig(path)`.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> data = ps.simulate.screen(2000, 8, 3, 10, prevalence=0.1, rng=0)
+    >>> table = ps.run_screen(data.counts, data.perturbations, data.covariates)
+    >>> ps.plots.volcano(table).get_xlabel()
+    'log2 fold change'
+    """
     ax, rows = _axes(ax), _tested(table).dropna(subset="log_2_fold_change")
     effect = rows["log_2_fold_change"].to_numpy()
     effect = np.maximum(effect, effect.min(where=np.isfinite(effect), initial=-0.5) - 0.25)
@@ -115,7 +158,28 @@ def volcano(table: "pd.DataFrame", ax: Any = None) -> Any:
 
 
 def positive_controls(table: "pd.DataFrame", ax: Any = None) -> Any:
-    """Fold changes with 95% intervals; past 30 pairs, an even spread of them from strongest to weakest."""
+    """Fold changes with 95% intervals; past 30 pairs, an even spread of them from strongest to weakest.
+
+    Parameters
+    ----------
+    table
+        A screen's results, such as `study.power`.
+    ax
+        The matplotlib axes to draw on. By default, a new figure's.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Save it with `.figure.savefig(path)`.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> data = ps.simulate.screen(2000, 8, 3, 10, prevalence=0.1, rng=0)
+    >>> table = ps.run_screen(data.counts, data.perturbations, data.covariates)
+    >>> len(ps.plots.positive_controls(table.head(4)).get_yticks())
+    4
+    """
     ax, rows = _axes(ax), _tested(table).sort_values(_STRENGTH)
     rows = rows.iloc[np.unique(np.linspace(0, len(rows) - 1, min(len(rows), 30)).round().astype(int))]
     ax.set_position(ax.get_position().shrunk(0.8, 1).translated(0.2 * ax.get_position().width, 0))
@@ -135,7 +199,27 @@ def _chromosome_order(name: str) -> tuple[float, str]:
 
 
 def manhattan(table: "pd.DataFrame", ax: Any = None) -> Any:
-    """One trait's p-values along the genome, with a line at 5e-8."""
+    """P-values along the genome, with a line at 5e-8.
+
+    Parameters
+    ----------
+    table
+        One trait's results.
+    ax
+        The matplotlib axes to draw on. By default, a new figure's.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Save it with `.figure.savefig(path)`.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> table = ps.run_gwas(*ps.simulate.gwas(rng=0))
+    >>> ps.plots.manhattan(table).get_xlabel()
+    'Chromosome'
+    """
     ax, rows = _axes(ax, (10, 3.6)), _tested(table)
     chromosomes = dict(list(rows.groupby(rows["chromosome"].astype(str))))
     start, ticks = 0.0, {}

@@ -86,7 +86,7 @@ class RunFolder:
         names = [key for key in ("kind", "version", "inputs") if self._identity[key] != other[key]]
         return names + ([f"settings ({', '.join(changed)})"] if changed else [])
 
-    def begin(self, **description: Any) -> None:
+    def begin(self, **description: object) -> None:
         """`description` has `blocks` (their number, or None if unknown) and what finishing needs."""
         self.work.mkdir(parents=True, exist_ok=True)
         with manifest_lock(self.path):

@@ -23,7 +23,7 @@ def input_name(value: object) -> str:
     return str(value) if is_path(value) else f"({type(value).__name__} in memory)"
 
 
-def recorded_settings(options: Any) -> dict[str, Any]:
+def recorded_settings(options: object) -> dict[str, Any]:
     """The options that decide the results. Inputs count by their content, so only their roles are here."""
     unrecorded = {entry.name for entry in declared(RunOptions)} - {"format"}
     settings: dict[str, Any] = {"tables": []}

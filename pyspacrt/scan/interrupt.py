@@ -16,7 +16,7 @@ class Stoppable:
     def __init__(self) -> None:
         self._lock, self._working, self._is_stopped = threading.Lock(), set[int](), False
 
-    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def call(self, function: Callable[..., Any], *arguments: object) -> Any:
         ident = threading.get_ident()
         with self._lock:
             if self._is_stopped:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyspacrt._types import Seed
 from pyspacrt.tails import trust
 from pyspacrt.tails.options import TailOptions
 from pyspacrt.tails.result import STATUSES, TAILS, Result
@@ -35,7 +36,7 @@ class ScanOptions(TailOptions):
         return seems_small, ~seems_small & trust.may_be_masked(z, skew, self.level, self.alternative)
 
 
-def seed_from(rng: Any) -> int:
+def seed_from(rng: Seed) -> int:
     return int(np.random.default_rng(TailOptions(rng=rng).rng).integers(1 << 63))
 
 

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt._types import CountsSource, OptionalVector, TableSource
 from pyspacrt.io.counts.formats import open_run
 from pyspacrt.io.counts.matrix import GUIDE, LabelledMatrix, Selection
 from pyspacrt.options.screen import ASSIGNMENT_METHODS
@@ -67,7 +68,12 @@ def assign(
 
 
 def assign_guides(
-    umis: Any, method: str = "threshold", *, threshold: int = 5, depth: Any = None, guides: Any = None
+    umis: CountsSource,
+    method: str = "threshold",
+    *,
+    threshold: int = 5,
+    depth: OptionalVector = None,
+    guides: TableSource = None,
 ) -> Any:
     """Call guides from their UMI counts, as `analyze_screen` does.
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt._types import TableSource
 from pyspacrt.io.tables.frames import as_text
 from pyspacrt.io.tables.table import normalised
 from pyspacrt.screen.columns import Columns
@@ -95,7 +96,7 @@ def _joins(mark: str, labels: Collection[str], known: Collection[str]) -> bool:
 class TableCalls(Calls):
     """Rows of barcode and guide (or target)."""
 
-    def __init__(self, source: Any, columns: Columns, known: Collection[str], separators: str) -> None:
+    def __init__(self, source: TableSource, columns: Columns, known: Collection[str], separators: str) -> None:
         self._table = table = columns.open(source, "assignments", "barcode", "grna_id", "grna_target")
         target = columns.find(table, "grna_target", "gene")
         guide = columns.find(table, "grna_id") or target or columns.require(table, "grna_id")

@@ -1,13 +1,13 @@
 """The cell table, cell QC, and the covariates that a screen uses."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt._types import TableSource
 from pyspacrt.io.tables.frames import FrameTable
 from pyspacrt.io.tables.table import require_unique
 from pyspacrt.models.formula import apply_formula, formula_columns
@@ -23,7 +23,7 @@ _COMPUTED = ("response_n_umis", "response_depth", "response_n_nonzero", "respons
 class CellTable:
     """A table with a row for each cell, lined up with the counts."""
 
-    def __init__(self, source: Any, columns: Columns, experiment: Experiment, subset: bool) -> None:
+    def __init__(self, source: TableSource, columns: Columns, experiment: Experiment, subset: bool) -> None:
         self._table = table = columns.open(source, "cells", "barcode")
         self._n, self.find = len(experiment.barcodes), table.find
         if (

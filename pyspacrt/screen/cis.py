@@ -8,6 +8,7 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt._types import TableSource
 from pyspacrt.io.annotations.gtf import read_start_sites
 from pyspacrt.screen.columns import Columns
 from pyspacrt.screen.library import Units, read_guides
@@ -16,7 +17,7 @@ _FAR_FROM_GENE, _FAR_FROM_START = 10_000, 50_000
 
 
 def cis_pairs(
-    guides: Any, genes: Any, distance: int = 500_000, *, columns: dict[str, str] | None = None
+    guides: TableSource, genes: TableSource, distance: int = 500_000, *, columns: dict[str, str] | None = None
 ) -> pd.DataFrame:
     """Pair each target with the genes that start near the midpoint of its guides.
 
@@ -61,7 +62,7 @@ def _unversioned(labels: Any) -> pd.Series:
     return pd.Series(labels, dtype=object).str.replace(r"^(ENS\w+)\.\d+$", r"\1", regex=True)
 
 
-def measured_sites(source: Any, gene_ids: np.ndarray, gene_names: np.ndarray) -> pd.DataFrame:
+def measured_sites(source: TableSource, gene_ids: np.ndarray, gene_names: np.ndarray) -> pd.DataFrame:
     """The start sites of the measured genes, with their places in `gene_ids` as `gene`."""
     sites = read_start_sites(source)
     gene = np.full(len(sites), -1)

@@ -1,10 +1,10 @@
 """The names under which a screen's tables are known to hold each kind of column."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt._types import TableSource
 from pyspacrt.io.annotations.gtf import CHROMOSOME
 from pyspacrt.io.tables.frames import open_table
 from pyspacrt.io.tables.table import Table
@@ -31,7 +31,7 @@ class Columns:
     def names(self, *roles: str) -> list[str]:
         return [self._chosen[role] for role in roles if role in self._chosen] + [n for r in roles for n in _USUAL[r]]
 
-    def open(self, source: Any, name: str, *roles: str) -> Table:
+    def open(self, source: TableSource, name: str, *roles: str) -> Table:
         table = open_table(source, self.names(*roles), name)
         self._found |= {role for role, own in self._chosen.items() if table.find(own)}
         return table

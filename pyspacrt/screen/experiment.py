@@ -12,6 +12,7 @@ from scipy import sparse
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt._types import Names
 from pyspacrt.io.counts.formats import open_run
 from pyspacrt.io.counts.matrix import GENE, GUIDE, Run, Selection, StoredMatrix
 from pyspacrt.io.tables.frames import as_text
@@ -30,7 +31,7 @@ class Experiment:
     """`counts` and `guide_counts` hold a path or data in memory for each run. `choose_features` must come next."""
 
     def __init__(
-        self, counts: Sequence[Any], guide_counts: Sequence[Any], selection: Selection, gene_names: Any
+        self, counts: Sequence[Any], guide_counts: Sequence[Any], selection: Selection, gene_names: Names
     ) -> None:
         if not counts or (guide_counts and len(guide_counts) != len(counts)):
             raise InputError("Give the counts, and any --guide-counts once for each run, in the same order.")

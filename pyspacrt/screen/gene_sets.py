@@ -5,7 +5,7 @@ Only the perturbation is resampled, so the correlation among the genes needs no 
 
 import warnings
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from scipy import sparse
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt._types import TableSource
 from pyspacrt.io.annotations.gene_sets import read_gene_sets
 from pyspacrt.models.design import Design, Projection, build_design
 from pyspacrt.models.glm import fit_glm
@@ -33,7 +34,7 @@ class Programmes(NamedTuple):
     """Genes x sets."""
 
 
-def programmes(source: Any, *labels: np.ndarray) -> Programmes:
+def programmes(source: TableSource, *labels: np.ndarray) -> Programmes:
     """A gene is looked up in each of `labels` in turn: IDs, and then the symbols that are unique."""
     members, names = read_gene_sets(source)
     gene = np.full(len(members), -1)

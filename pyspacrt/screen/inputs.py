@@ -9,6 +9,7 @@ from scipy import sparse
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt._types import CountsSource, Names, TableSource
 from pyspacrt.models.covariates import row_order
 from pyspacrt.models.formula import apply_formula
 from pyspacrt.screen.counts_check import first_bad_entry
@@ -28,11 +29,11 @@ class Inputs(NamedTuple):
 
 
 def checked_inputs(
-    counts: Any,
-    perturbations: Any,
+    counts: CountsSource,
+    perturbations: CountsSource,
     covariates: Any,
-    gene_names: Any,
-    target_names: Any,
+    gene_names: Names,
+    target_names: Names,
     layer: str | None = None,
     formula: str | None = None,
 ) -> Inputs:
@@ -63,7 +64,7 @@ def checked_inputs(
     return Inputs(genes, targets._replace(matrix=assigned.sorted_indices()), covariates)
 
 
-def locate_pairs(pairs: Any, gene_names: np.ndarray, target_names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def locate_pairs(pairs: TableSource, gene_names: np.ndarray, target_names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if pairs is None:
         return np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64)
     table = pd.DataFrame(pairs)
@@ -121,7 +122,7 @@ def _require_entries(name: str, labelled: Labelled, largest: float, rule: str, a
         )
 
 
-def _raw_layer_advice(counts: Any) -> str:
+def _raw_layer_advice(counts: CountsSource) -> str:
     raw = [name for name, layer in getattr(counts, "layers", {}).items() if name and not first_bad_entry(layer)]
     if raw:
         return f"Raw counts seem to be in {_checks.some(raw)}: pass layer={raw[0]!r}."

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt._types import TableSource
 from pyspacrt.io.chromosomes import plain_chromosome
 from pyspacrt.io.tables.table import Table, normalised
 from pyspacrt.screen.columns import Columns
@@ -58,7 +59,7 @@ def guides_from(ids: Any, targets: Any, non_targeting: str | None, where: object
     return Guides(np.asarray(names, dtype=object), kinds["max"].to_numpy(dtype=bool), links.reset_index(drop=True))
 
 
-def read_guides(source: Any, columns: Columns, non_targeting: str | None, with_positions: bool) -> Guides:
+def read_guides(source: TableSource, columns: Columns, non_targeting: str | None, with_positions: bool) -> Guides:
     """The IGVF consortium's column `targeting` also marks control guides, whose target may then be empty."""
     table = columns.open(source, "guides", "grna_id", "grna_target")
     guide = columns.find(table, "grna_id") or table.row_names or columns.require(table, "grna_id")

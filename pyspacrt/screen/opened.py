@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt._checks import InputError
+from pyspacrt._types import TableSource
 from pyspacrt.io.counts.matrix import LabelledMatrix, Selection
 from pyspacrt.options.screen import ScreenOptions
 from pyspacrt.scan.identity import input_name
@@ -115,7 +116,7 @@ class OpenedScreen:
         """Each target with its own gene, unless those are the positive controls already."""
 
 
-def _is_matrix(assignments: Any) -> bool:
+def _is_matrix(assignments: TableSource) -> bool:
     if isinstance(assignments, pd.DataFrame):
         return all(pd.api.types.is_numeric_dtype(kind) for kind in assignments.dtypes) and bool(
             assignments.isin([0, 1]).all(axis=None)

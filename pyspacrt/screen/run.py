@@ -8,6 +8,7 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt._types import CountsSource, CovariateValues, Seed, TableSource
 from pyspacrt.models.covariates import parse_covariates
 from pyspacrt.options.screen import CORRECTIONS
 from pyspacrt.options.shared_docs import with_shared_docs
@@ -25,17 +26,17 @@ from pyspacrt.screen.table import checked_settings
 
 @with_shared_docs
 def run_screen(
-    counts: Any,
-    perturbations: Any,
-    covariates: Any = None,
-    pairs: Any = None,
+    counts: CountsSource,
+    perturbations: CountsSource,
+    covariates: CovariateValues = None,
+    pairs: TableSource = None,
     *,
     gene_names: Sequence[str] | None = None,
     target_names: Sequence[str] | None = None,
     layer: str | None = None,
     formula: str | None = None,
     control_targets: Sequence[str] | None = None,
-    gene_sets: Any = None,
+    gene_sets: TableSource = None,
     gene_fit: str = "pair",
     test: str = "spacrt",
     dispersion: str | float = "two_step",
@@ -46,7 +47,7 @@ def run_screen(
     rtol: float = 0.01,
     refine_below: float | None = None,
     n_resamples: int = 9999,
-    rng: Any = None,
+    rng: Seed = None,
     min_nonzero_trt: int = 0,
     min_nonzero_cntrl: int = 0,
     fdr: float = 0.1,

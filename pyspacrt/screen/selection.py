@@ -3,11 +3,12 @@
 import math
 import warnings
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pyspacrt._types import TableSource
 from pyspacrt.io.tables.table import normalised
 from pyspacrt.screen.columns import Columns
 from pyspacrt.screen.experiment import Experiment
@@ -38,7 +39,9 @@ def _expanded(genes: np.ndarray, labels: np.ndarray, units: Units, where: object
     return Pairs(merged["gene"].to_numpy(), merged["unit"].to_numpy())
 
 
-def read_pairs(source: Any, name: str, columns: Columns, experiment: Experiment, units: Units) -> tuple[Pairs, Pairs]:
+def read_pairs(
+    source: TableSource, name: str, columns: Columns, experiment: Experiment, units: Units
+) -> tuple[Pairs, Pairs]:
     """All of a table's pairs, and those that the IGVF's column `pair_type` calls positive controls."""
     table = columns.open(source, name, "response_id", "grna_target", "grna_id")
     gene = columns.require(table, "response_id")

@@ -33,7 +33,7 @@ class TestSettings:
 
 def checked_settings(
     test: str,
-    dispersion: Any,
+    dispersion: str | float,
     min_nonzero_trt: int,
     min_nonzero_cntrl: int,
     effect_size: str,

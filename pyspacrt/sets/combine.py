@@ -5,6 +5,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from pyspacrt.kernels.chi_squares import mixture_log_tail, mixture_log_tails, mixture_quantile
@@ -12,6 +13,8 @@ from pyspacrt.kernels.chi_squares import mixture_log_tail, mixture_log_tails, mi
 _SHARES = (0.0, 0.01, 0.04, 0.09, 0.25, 0.5)
 """SKAT-O's rho: the burden's share in each statistic, beside the burden itself (Lee et al. 2012)."""
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(24)
+_LINKED = 0.1
+"""A correlation."""
 _LARGEST_IN_CAUCHY = 0.99
 """A discrete test's p of 1 would outweigh everything."""
 
@@ -25,6 +28,16 @@ class Scores(NamedTuple):
     """What their squares lack of their variances, on average. It is added to the statistics."""
 
 
+def normal_size(log_pvalue: ArrayLike) -> np.ndarray:
+    """The |z| that has this two-sided p-value."""
+    return -special.ndtri_exp(np.maximum(log_pvalue, -1e12) - math.log(2))
+
+
+def are_linked(covariance: np.ndarray) -> bool:
+    spread = np.sqrt(np.diag(covariance))
+    return bool(np.abs(np.triu(covariance / np.outer(spread, spread), 1)).max() > _LINKED)
+
+
 def normal_scores(
     z: np.ndarray, log_pvalues: np.ndarray, is_refined: np.ndarray, skew: np.ndarray, covariance: np.ndarray
 ) -> Scores:
@@ -33,7 +46,7 @@ def normal_scores(
     That takes the long tail out of a rare variant's score, and some of its variance too. The variants that were not
     refined make that up, or a set of many would be tested conservatively.
     """
-    calibrated = np.copysign(-special.ndtri_exp(np.maximum(log_pvalues, -1e12) - math.log(2)), z)
+    calibrated = np.copysign(normal_size(log_pvalues), z)
     variances = np.diag(covariance)
     lost = np.interp(np.abs(skew), *_lost_variance())
     return Scores(
@@ -76,7 +89,7 @@ def skat_o(scores: Scores, burden: float) -> float:
     rest = _eigenvalues(apart, np.trace(covariance))
     if rest.size == 0:
         return burden
-    burden_square = special.ndtri_exp(max(burden, -1e12) - math.log(2)) ** 2 * burden_variance
+    burden_square = normal_size(burden) ** 2 * burden_variance
     skat_statistic = scores.values @ scores.values + scores.shortfall
     spectra, tails = [], [burden]
     for share in _SHARES:
@@ -90,7 +103,7 @@ def skat_o(scores: Scores, burden: float) -> float:
     shares = np.array(_SHARES)[:, None]
     quantiles = np.array([mixture_quantile(own, best) for own in spectra])[:, None]
     tau = (shares + (1 - shares) * (slopes @ slopes)) * burden_variance
-    last = -special.ndtri_exp(best - math.log(2))
+    last = normal_size(best)
     z = last * (_NODES + 1) / 2
     needed = ((quantiles - tau * z**2) / (1 - shares)).min(axis=0)
     variance, crossed = 2 * rest @ rest, 4 * burden_variance * (slopes @ apart @ slopes)

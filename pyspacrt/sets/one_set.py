@@ -14,6 +14,9 @@ from pyspacrt.sets import combine
 from pyspacrt.sets.columns import Column, Minor, as_carrier_lists, as_matrix, collapsed
 from pyspacrt.tails.result import STATUSES, TAILS
 
+_JOINTLY_BELOW = 0.1
+"""A larger p-value of SKAT is left as it is."""
+
 
 @dataclass(frozen=True)
 class SetSettings:
@@ -60,6 +63,7 @@ class SetTester:
     def __init__(self, scorer: Scorer, settings: SetSettings) -> None:
         assert isinstance(scorer.people, Projector)
         self._scorer, self._people, self._settings = scorer, scorer.people, settings
+        self._without_effects = replace(settings.variant, effect_size="one_step", firth_below=0)
         self._third = np.bincount(self._people.samples, scorer.third_cumulants(), self._people.n_file)
 
     def test(self, name: str, columns: list[Column]) -> dict[str, Outcome]:
@@ -97,9 +101,7 @@ class SetTester:
         self, name: str, matrix: sparse.csc_array, weights: np.ndarray, frequencies: np.ndarray, burden: Outcome
     ) -> dict[str, Outcome] | None:
         """None if no column is left once the covariates are fitted."""
-        table, slopes = self._singly(
-            name, matrix, replace(self._settings.variant, effect_size="one_step", firth_below=0)
-        )
+        table, slopes = self._singly(name, matrix, self._without_effects)
         out, kept = table.outcomes, np.flatnonzero(table.variance > 0)
         if kept.size == 0:
             return None
@@ -111,6 +113,8 @@ class SetTester:
         scores = combine.normal_scores(
             out.z[kept], out.log_pvalue[kept], out.is_refined(kept), skew, covariance * np.outer(scale, scale)
         )
+        if not is_normal and combine.are_linked(covariance):
+            scores = self._jointly_calibrated(name, matrix, weights, out.z[kept] * weights * spread, scores)
         logs = {
             "burden": burden.log_pvalue,
             "skat": combine.skat(scores),
@@ -121,3 +125,28 @@ class SetTester:
         logs["cauchy"] = combine.cauchy(np.array(list(logs.values())), np.ones(len(logs)))
         tails = {"skat": "chi_squares", "skat_o": "chi_squares", "acat_v": "cauchy", "cauchy": "cauchy"}
         return {test: Outcome(logs[test], tail) for test, tail in tails.items() if test in logs}
+
+    def _jointly_calibrated(
+        self, name: str, matrix: sparse.csc_array, weights: np.ndarray, raw: np.ndarray, singly: combine.Scores
+    ) -> combine.Scores:
+        """One case who carries several variants lifts all their scores at once, which their own tails cannot show.
+
+        So the scores of each sign are also tested as one sum, in the proportions observed, and shrunk as that sum's
+        tail asks. Whichever scores are the smaller are kept.
+        """
+        if combine.skat(singly) > math.log(_JOINTLY_BELOW):
+            return singly
+        shrunk = raw.copy()
+        for side in (raw > 0, raw < 0):
+            if side.any():
+                column = matrix @ (weights * np.abs(raw) * side)
+                table, _ = self._singly(f"{name} jointly", _as_genotype(column), self._without_effects)
+                z, log_pvalue = table.outcomes.z[0], table.outcomes.log_pvalue[0]
+                if abs(z) > 0:
+                    shrunk[side] *= min(combine.normal_size(log_pvalue) / abs(z), 1)
+        is_smaller = shrunk @ shrunk < singly.values @ singly.values + singly.shortfall
+        return combine.Scores(shrunk, singly.covariance) if is_smaller else singly
+
+
+def _as_genotype(column: np.ndarray) -> sparse.csc_array:
+    return sparse.csc_array(column[:, None] / column.max())

@@ -4,13 +4,14 @@ import re
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt._types import TableSource
 from pyspacrt.io.annotations.variant_sets import Definitions, read_annotations, read_masks, read_sets
 from pyspacrt.io.chromosomes import chromosomes_holding, plain_chromosome
 from pyspacrt.io.genotypes.source import GenotypeSource, Variant
@@ -36,7 +37,7 @@ class VariantSet(NamedTuple):
 class SetPlan:
     """`masks` has None for the one that takes every variant. Sets are in the order of their first variants."""
 
-    def __init__(self, sets: Any, annotations: Any, masks: Any) -> None:
+    def __init__(self, sets: TableSource, annotations: TableSource, masks: TableSource) -> None:
         self.definitions = read_sets(sets)
         if annotations is not None:
             self.definitions = _annotated(self.definitions, read_annotations(annotations))

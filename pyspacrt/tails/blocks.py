@@ -1,13 +1,13 @@
 """Observations that depend on one another within blocks, such as families, and not between them."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt._types import Shape
 from pyspacrt.kernels.cgf import Terms
 from pyspacrt.tails.laws import Categorical, Law
 
@@ -62,7 +62,7 @@ class Blocks(Law):
     def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[Terms, np.ndarray, float]:
         raise InputError("The members of a block are not independent, so they have no CGF of their own to add up.")
 
-    def _draw(self, size: Any, rng: np.random.Generator) -> np.ndarray:
+    def _draw(self, size: Shape, rng: np.random.Generator) -> np.ndarray:
         leading = np.atleast_1d(size)[:-1]
         drawn = [
             own[rng.choice(len(own), tuple(leading), p=masses / masses.sum())]

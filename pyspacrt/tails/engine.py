@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt._types import Seed
 from pyspacrt.kernels.saddlepoint import log_normal_tails
 from pyspacrt.options.shared_docs import with_shared_docs
 from pyspacrt.tails import trust
@@ -44,7 +45,7 @@ def tail_probability(
     fallback: str = "exact",
     rtol: float = 0.01,
     n_resamples: int = 9999,
-    rng: Any = None,
+    rng: Seed = None,
 ) -> Result:
     """The probability that sum(weights * (W - E W)) is at least as extreme as `statistic`.
 

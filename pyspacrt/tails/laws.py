@@ -1,13 +1,13 @@
 """The laws that resampled terms are drawn from. Each parameter is a scalar or has one value an observation."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt._types import Seed, Shape
 from pyspacrt.kernels import cgf as _cgf
 from pyspacrt.kernels import series as _series
 from pyspacrt.kernels.cgf import Terms
@@ -18,19 +18,49 @@ _NO_TABLES = np.empty(0, dtype=np.int32)
 
 
 class Law:
-    """Independent variables W_i. Attributes are arrays with one value an observation, or one for all."""
+    """Independent variables W_i. Each attribute has one value an observation, or one for all.
+
+    Attributes
+    ----------
+    mean, variance
+        Those of W.
+    support
+        The least and greatest possible values.
+    bernstein_scale
+        b with |E (W - EW)^k| <= k!/2 b^(k-2) Var W for every k >= 3.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> isinstance(ps.laws.Poisson(2), ps.laws.Law)
+    True
+    """
 
     mean: np.ndarray
     variance: np.ndarray
     support: tuple[np.ndarray, np.ndarray]
-    """The least and greatest possible values."""
     bernstein_scale: np.ndarray
-    """b with |E (W - EW)^k| <= k!/2 b^(k-2) Var W for every k >= 3."""
 
     def cgf(self, t: ArrayLike, derivative: int = 0) -> np.ndarray:
-        """log E exp(t (W - EW)) for each observation, or its first or second derivative.
+        """The centred cumulant generating function, log E exp(t (W - EW)).
 
-        It is infinite outside its domain.
+        Parameters
+        ----------
+        t
+            One argument, or one an observation.
+        derivative
+            0, 1 or 2.
+
+        Returns
+        -------
+        numpy.ndarray
+            One value an observation. It is infinite outside its domain.
+
+        Examples
+        --------
+        >>> import pyspacrt as ps
+        >>> ps.laws.Normal(sd=2).cgf(1).tolist()
+        [2.0]
         """
         if derivative not in (0, 1, 2):
             raise InputError(f"derivative must be 0, 1 or 2; got {derivative!r}.")
@@ -43,15 +73,34 @@ class Law:
             out[place] = values[derivative] if np.isfinite(values[0]) else np.inf
         return out
 
-    def sample(self, size: int | tuple[int, ...] | None = None, rng: Any = None) -> np.ndarray:
-        """Draws of W in an array of shape `size`, whose last axis runs over the observations."""
+    def sample(self, size: int | tuple[int, ...] | None = None, rng: Seed = None) -> np.ndarray:
+        """Draws of W.
+
+        Parameters
+        ----------
+        size
+            The shape of the result, whose last axis runs over the observations. By default, one draw of each.
+        rng
+            A seed or a NumPy generator.
+
+        Returns
+        -------
+        numpy.ndarray
+            The draws.
+
+        Examples
+        --------
+        >>> import pyspacrt as ps
+        >>> ps.laws.Bernoulli([0, 1]).sample((2, 2), rng=0).tolist()
+        [[0.0, 1.0], [0.0, 1.0]]
+        """
         shape = self.mean.shape if size is None else size
         return np.asarray(self._draw(shape, np.random.default_rng(rng)), dtype=float)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(mean={np.array2string(self.mean, precision=4, threshold=6)})"
 
-    def _draw(self, size: Any, rng: np.random.Generator) -> np.ndarray:
+    def _draw(self, size: Shape, rng: np.random.Generator) -> np.ndarray:
         raise NotImplementedError
 
     def _independent_terms(self, weights: np.ndarray) -> tuple["Law", np.ndarray]:
@@ -159,7 +208,21 @@ class _CountLaw(Law):
 
 
 class Binomial(_CountLaw):
-    """The number of successes in `n` trials of probability `p`."""
+    """The number of successes in independent trials.
+
+    Parameters
+    ----------
+    n
+        The number of trials.
+    p
+        The probability of success.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> ps.laws.Binomial(2, [0.5, 0.25]).mean.tolist()
+    [1.0, 0.5]
+    """
 
     def __init__(self, n: ArrayLike, p: ArrayLike) -> None:
         trials, chance = _parameters(n=n, p=p)
@@ -167,12 +230,24 @@ class Binomial(_CountLaw):
         _checks.require("p", chance, (chance >= 0) & (chance <= 1), "lie between 0 and 1")
         super().__init__(trials * chance, chance.copy(), trials.copy())
 
-    def _draw(self, size: Any, rng: np.random.Generator) -> np.ndarray:
+    def _draw(self, size: Shape, rng: np.random.Generator) -> np.ndarray:
         return rng.binomial(np.asarray(self._trials, dtype=np.int64), self._shape, size)
 
 
 class Bernoulli(Binomial):
-    """1 with probability `p`, and otherwise 0."""
+    """A variable that is 1 or 0.
+
+    Parameters
+    ----------
+    p
+        The probability of 1.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> ps.laws.Bernoulli(0.5).variance.tolist()
+    [0.25]
+    """
 
     def __init__(self, p: ArrayLike) -> None:
         (chance,) = _parameters(p=p)
@@ -187,7 +262,21 @@ class Bernoulli(Binomial):
 
 
 class NegativeBinomial(_CountLaw):
-    """Counts with variance mean (1 + dispersion * mean). R's `theta` is 1 / dispersion."""
+    """Counts with the variance mean (1 + dispersion * mean).
+
+    Parameters
+    ----------
+    mean
+        The expected count.
+    dispersion
+        0 or more. R's `theta` is 1 / dispersion.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> ps.laws.NegativeBinomial(2, 0.5).variance.tolist()
+    [4.0]
+    """
 
     def __init__(self, mean: ArrayLike, dispersion: ArrayLike) -> None:
         centre, self._dispersion = _parameters(mean=mean, dispersion=dispersion)
@@ -195,7 +284,7 @@ class NegativeBinomial(_CountLaw):
         _checks.require("dispersion", self._dispersion, self._dispersion >= 0, "not be negative")
         super().__init__(centre.copy(), -self._dispersion * centre)
 
-    def _draw(self, size: Any, rng: np.random.Generator) -> np.ndarray:
+    def _draw(self, size: Shape, rng: np.random.Generator) -> np.ndarray:
         if not self._dispersion.any():
             return rng.poisson(self.mean, size)
         dispersion = np.maximum(self._dispersion, 1e-30)
@@ -203,14 +292,38 @@ class NegativeBinomial(_CountLaw):
 
 
 class Poisson(NegativeBinomial):
-    """Counts whose variance is their `mean`."""
+    """Counts whose variance is their mean.
+
+    Parameters
+    ----------
+    mean
+        The expected count.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> ps.laws.Poisson(3).variance.tolist()
+    [3.0]
+    """
 
     def __init__(self, mean: ArrayLike) -> None:
         super().__init__(mean, 0.0)
 
 
 class Normal(Law):
-    """The normal law."""
+    """The normal law.
+
+    Parameters
+    ----------
+    mean, sd
+        Its mean and standard deviation.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> ps.laws.Normal(1, 3).variance.tolist()
+    [9.0]
+    """
 
     def __init__(self, mean: ArrayLike = 0.0, sd: ArrayLike = 1.0) -> None:
         centre, spread = _parameters(mean=mean, sd=sd)
@@ -218,7 +331,7 @@ class Normal(Law):
         self.mean, self.variance, self.bernstein_scale = centre.copy(), spread**2, spread / 2
         self.support = np.where(spread > 0, -np.inf, centre), np.where(spread > 0, np.inf, centre)
 
-    def _draw(self, size: Any, rng: np.random.Generator) -> np.ndarray:
+    def _draw(self, size: Shape, rng: np.random.Generator) -> np.ndarray:
         return rng.normal(self.mean, np.sqrt(self.variance), size)
 
     def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[Terms, np.ndarray, float]:
@@ -235,7 +348,19 @@ class Normal(Law):
 
 
 class Categorical(Law):
-    """`values` with `probabilities`. Each is one row for all observations, or one row an observation."""
+    """A law with finitely many values.
+
+    Parameters
+    ----------
+    values, probabilities
+        Each is one row for all observations, or one row an observation.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> ps.laws.Categorical([0, 4], [0.75, 0.25]).mean.tolist()
+    [1.0]
+    """
 
     def __init__(self, values: ArrayLike, probabilities: ArrayLike) -> None:
         points = np.atleast_2d(_checks.finite("values", values))
@@ -261,7 +386,7 @@ class Categorical(Law):
         possible = self._masses[0] > 0
         return TabulatedLaw(self._centred[0, possible], self._masses[0, possible])
 
-    def _draw(self, size: Any, rng: np.random.Generator) -> np.ndarray:
+    def _draw(self, size: Shape, rng: np.random.Generator) -> np.ndarray:
         uniform, edges = rng.random(size), np.cumsum(self._masses, axis=1)
         edges = edges[:, :-1] / edges[:, -1:]
         if len(edges) == 1:
@@ -298,7 +423,19 @@ class Categorical(Law):
 
 
 class Empirical(Categorical):
-    """A draw, with replacement, from `values`."""
+    """A draw, with replacement, from observed values.
+
+    Parameters
+    ----------
+    values
+        The values, which may repeat.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> ps.laws.Empirical([1, 1, 1, 5]).mean.tolist()
+    [2.0]
+    """
 
     def __init__(self, values: ArrayLike) -> None:
         distinct, counts = np.unique(_checks.vector("values", values), return_counts=True)
@@ -306,7 +443,14 @@ class Empirical(Categorical):
 
 
 class Rademacher(Categorical):
-    """-1 or 1, with equal chances."""
+    """-1 or 1, with equal chances.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> ps.laws.Rademacher().variance.tolist()
+    [1.0]
+    """
 
     def __init__(self) -> None:
         super().__init__([-1.0, 1.0], [0.5, 0.5])

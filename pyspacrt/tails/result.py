@@ -25,20 +25,42 @@ class Diagnostics:
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    """A p-value, and how it was reached."""
+    """A p-value, and how it was reached. See docs/tails.md.
+
+    Attributes
+    ----------
+    statistic, z
+        The observed sum S, and S over its standard deviation.
+    pvalue, log_pvalue
+        The natural logarithm stays right when the p-value underflows to 0.
+    alternative
+        The side that was tested.
+    tail
+        The tail that was really used.
+    status
+        "ok", or why there was a fallback or no test.
+    diagnostics
+        The paper's `B`, `Z` and `D`, and `error_scale`, which is about the most that the saddlepoint can be off.
+    bounds
+        For an exact tail, an interval that contains the infinite-resampling p-value.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> result = ps.tail_probability(ps.laws.Normal(), [1], 50)
+    >>> result.pvalue, round(result.log_pvalue)
+    (0.0, -1255)
+    """
 
     statistic: float
     z: float
     pvalue: float
     log_pvalue: float
-    """The natural logarithm, which stays right when `pvalue` underflows to 0."""
     alternative: str
     tail: str
-    """The tail that was really used."""
     status: str
     diagnostics: Diagnostics
     bounds: tuple[float, float] | None = None
-    """For an exact tail, an interval that contains the infinite-resampling p-value."""
 
     def __repr__(self) -> str:
         bounds = f", bounds=({self.bounds[0]:.5g}, {self.bounds[1]:.5g})" if self.bounds else ""

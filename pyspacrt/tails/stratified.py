@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pyspacrt._types import Shape
 from pyspacrt.kernels.cgf import Terms
 from pyspacrt.kernels.series import stratified_series
 from pyspacrt.tails.laws import _NO_SERIES, Categorical, Law
@@ -52,7 +53,7 @@ class Stratified(Law):
     def _by_row(self, by_stratum: Any) -> np.ndarray:
         return np.concatenate(by_stratum)[self._stratum]
 
-    def _draw(self, size: Any, rng: np.random.Generator) -> np.ndarray:
+    def _draw(self, size: Shape, rng: np.random.Generator) -> np.ndarray:
         out = np.empty(size)
         for law, rows in zip(self._laws, self._members, strict=True):
             out[..., rows] = law._draw((*out.shape[:-1], rows.size), rng)

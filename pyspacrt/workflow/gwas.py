@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from pyspacrt._checks import InputError
+from pyspacrt._types import GenotypesSource, PeopleSource, Seed
 from pyspacrt.gwas.job import gwas_job
 from pyspacrt.gwas.opened import OpenedCohort, variant_settings
 from pyspacrt.gwas.study import NullModels
@@ -61,7 +62,9 @@ def run_gwas(
     return results_with_notes(gwas_study(genotypes, chosen), chosen.shard is not None)
 
 
-def cohort_keywords(phenotypes: Any, covariates: Any, rng: Any, options: dict[str, Any]) -> dict[str, Any]:
+def cohort_keywords(
+    phenotypes: PeopleSource, covariates: PeopleSource, rng: Seed, options: dict[str, Any]
+) -> dict[str, Any]:
     """Python's ways to give these arguments, as the options that the command has."""
     listed = covariates if isinstance(covariates, list | tuple) else [covariates]
     are_names = all(isinstance(name, str) for name in listed)
@@ -89,7 +92,7 @@ def results_with_notes(study: Study, is_shard: bool) -> pd.DataFrame:
     return frame
 
 
-def gwas_study(genotypes: Any, options: GwasOptions) -> Study:
+def gwas_study(genotypes: GenotypesSource, options: GwasOptions) -> Study:
     if options.ssf and options.out is None:
         raise InputError("ssf writes files, so it needs an output folder; give one as out.")
     settings = variant_settings(options)

@@ -28,7 +28,7 @@ _BYTES_A_STUDY = 60 << 20
 
 
 @takes(MetaOptions)
-def meta_analyze(studies: Sequence[Any], **options: Any) -> pd.DataFrame:
+def meta_analyze(studies: Sequence[Any], **options: object) -> pd.DataFrame:
     """Combine GWAS so that rare variants stay calibrated, or combine replicate screens. See docs/meta.md.
 
     Parameters

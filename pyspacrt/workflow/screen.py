@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt._checks import InputError
+from pyspacrt._types import CountsSource
 from pyspacrt.io.results.files import write_table
 from pyspacrt.options.checks import as_inputs, checked_options
 from pyspacrt.options.declare import takes
@@ -29,7 +30,7 @@ from pyspacrt.workflow.screen_study import ScreenStudy
 
 
 @takes(ScreenOptions)
-def analyze_screen(counts: Any, **options: Any) -> ScreenStudy:
+def analyze_screen(counts: CountsSource, **options: object) -> ScreenStudy:
     """Assign guides, filter cells, test pairs, and check calibration and power. See docs/screens.md.
 
     The keywords are the flags of `pyspacrt screen`. Wherever that takes a file, this also takes the same content

@@ -71,10 +71,23 @@ class ScreenStudy(Study):
         return self._table("gene_set_calibration") if self._run.has("gene_set_calibration") else pd.DataFrame()
 
     def to_anndata(self) -> Any:
-        """The results as targets x genes, with a layer for each column. `X` is the log2 fold change.
+        """The results as targets x genes. This needs the extra `singlecell`.
 
-        A pair that was not tested is NaN, or false. Columns of text hold positions in the lists of their
-        names in `uns`, and -1 for such a pair.
+        A pair that was not tested is NaN, or false. Columns of text hold positions in the lists of their names in
+        `uns`, and -1 for such a pair.
+
+        Returns
+        -------
+        anndata.AnnData
+            `X` is the log2 fold change, and each column is a layer.
+
+        Examples
+        --------
+        >>> import pyspacrt as ps
+        >>> cells = ps.simulate.perturb_seq(n_genes=20, n_targets=5, n_controls=500, rng=0)
+        >>> study = ps.analyze_screen(cells.counts, cells=cells.obs, perturbation="target")
+        >>> study.to_anndata().shape
+        (5, 20)
         """
         anndata = optional_module("anndata", "singlecell", "to_anndata")
         self._require_whole()

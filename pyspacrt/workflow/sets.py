@@ -7,6 +7,7 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt._types import GenotypesSource, PeopleSource, Seed, TableSource
 from pyspacrt.gwas.batch import VariantSettings
 from pyspacrt.gwas.opened import OpenedCohort, tail_options
 from pyspacrt.gwas.study import NullModels
@@ -23,7 +24,13 @@ from pyspacrt.workflow.study import Study
 
 @takes(SetOptions)
 def run_set_tests(
-    genotypes: Any, phenotypes: Any = None, covariates: Any = None, sets: Any = None, *, rng: Any = None, **options: Any
+    genotypes: GenotypesSource,
+    phenotypes: PeopleSource = None,
+    covariates: PeopleSource = None,
+    sets: TableSource = None,
+    *,
+    rng: Seed = None,
+    **options: object,
 ) -> pd.DataFrame:
     """Test sets of variants by burden, SKAT, SKAT-O, ACAT-V and their Cauchy combination. See docs/sets.md.
 
@@ -54,7 +61,7 @@ def run_set_tests(
 
 
 class _OpenedSets(OpenedCohort):
-    def __init__(self, genotypes: Any, options: SetOptions, threads: int) -> None:
+    def __init__(self, genotypes: GenotypesSource, options: SetOptions, threads: int) -> None:
         self._settings, self._plan = _settings(options), SetPlan(options.sets, options.annotations, options.masks)
         super().__init__(genotypes, options, threads)
         self._planned = self._plan.blocks(self.source)
@@ -86,5 +93,5 @@ def _settings(options: SetOptions) -> SetSettings:
     return SetSettings(variant, tests, cutoffs, shape, options.collapse_mac, options.max_missing)
 
 
-def sets_study(genotypes: Any, options: SetOptions) -> Study:
+def sets_study(genotypes: GenotypesSource, options: SetOptions) -> Study:
     return cohort_study("sets", partial(_OpenedSets, genotypes, options), options, _OpenedSets.job)

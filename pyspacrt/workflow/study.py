@@ -20,7 +20,7 @@ _PLAIN_ROWS = 2_000_000
 
 
 class Study(ABC):
-    """Tables are read when first asked for."""
+    """A finished run. Its tables are read when first asked for."""
 
     _TABLES: tuple[str, ...] = ("results",)
 
@@ -91,6 +91,14 @@ class Study(ABC):
         -------
         Path
             The file that was written.
+
+        Examples
+        --------
+        >>> import pyspacrt as ps
+        >>> cells = ps.simulate.perturb_seq(n_genes=20, n_targets=5, n_controls=500, rng=0)
+        >>> study = ps.analyze_screen(cells.counts, cells=cells.obs, perturbation="target")
+        >>> study.report().name
+        'report.html'
         """
         folder = self._run.folder if path is None and isinstance(self._run, RunInFolder) else None
         target = folder.output("report.html") if folder else Path(path or "report.html").expanduser()

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyspacrt import _checks
+from pyspacrt._types import CovariateValues, OptionalVector, Vector
 from pyspacrt_r._session import call_r
 
 _FAMILIES = ("binomial", "genotype", "poisson", "negative_binomial", "gaussian")
@@ -21,7 +22,7 @@ class RFit(NamedTuple):
     penalty: float | None = None
 
 
-def _covariates(z: Any, n: int) -> Any:
+def _covariates(z: CovariateValues, n: int) -> Any:
     """Whatever the native functions take, as a frame of numbers and factors."""
     import pandas as pd
 
@@ -36,7 +37,7 @@ def _covariates(z: Any, n: int) -> Any:
     return pd.DataFrame(columns) if columns else None
 
 
-def _optional(name: str, values: Any, n: int) -> np.ndarray | None:
+def _optional(name: str, values: Vector, n: int) -> np.ndarray | None:
     return None if values is None else _checks.vector(name, values, n)
 
 
@@ -55,7 +56,7 @@ class RFitter:
         }
         return RFit(**call_r(self._name, values=response, **inputs, **self._settings))
 
-    def __call__(self, values: Any, z: Any = None) -> np.ndarray:
+    def __call__(self, values: Vector, z: CovariateValues = None) -> np.ndarray:
         fit = self.fit(values, z)
         vars(self).update(fit._asdict())
         return fit.means
@@ -71,7 +72,26 @@ def _theta(family: str, dispersion: str | float | None) -> float | str | None:
 
 
 def glm(family: str, *, dispersion: str | float | None = None) -> RFitter:
-    """`stats::glm`. A negative binomial without a known `dispersion` is `glm_nb()`."""
+    """R's `stats::glm`.
+
+    Parameters
+    ----------
+    family
+        "binomial", "genotype", "poisson", "negative_binomial" or "gaussian".
+    dispersion
+        For a negative binomial: a known eta, or "two_step". Without one, this is `glm_nb()`.
+
+    Returns
+    -------
+    RFitter
+        A callable for `fit_x`, `fit_y` and `fit`. Its `fit(values, z)` also gives the coefficients.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps, pyspacrt_r
+    >>> ps.spacrt(*ps.simulate.crispr(rng=0), fit_x=pyspacrt_r.glm("binomial")).status
+    'ok'
+    """
     theta = _theta(family, dispersion)
     if family == "negative_binomial" and theta is None:
         return glm_nb()
@@ -79,14 +99,51 @@ def glm(family: str, *, dispersion: str | float | None = None) -> RFitter:
 
 
 def glm_nb() -> RFitter:
-    """`MASS::glm.nb`, which fits the coefficients and the dispersion jointly."""
+    """R's `MASS::glm.nb`, which fits the coefficients and the dispersion jointly.
+
+    Returns
+    -------
+    RFitter
+        A callable for `fit_x`, `fit_y` and `fit`. Its `fit(values, z)` also gives the coefficients.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps, pyspacrt_r
+    >>> _, y, z = ps.simulate.crispr(alpha_y=0, rng=0)
+    >>> round(pyspacrt_r.glm_nb().fit(y, z).dispersion)
+    1
+    """
     return RFitter("glm_nb", packages=("MASS",))
 
 
 def glmnet(
     family: str, *, penalty: float | None = None, standardize: bool = True, folds: int = 10, seed: int | None = None
 ) -> RFitter:
-    """glmnet's lasso, at `penalty` or at the cross-validated `lambda.min`."""
+    """The lasso of R's glmnet.
+
+    Parameters
+    ----------
+    family
+        "binomial", "genotype", "poisson", "negative_binomial" or "gaussian".
+    penalty
+        By default, the cross-validated `lambda.min`.
+    standardize
+        Whether to scale the covariates first.
+    folds, seed
+        The number of folds, and R's seed for drawing them.
+
+    Returns
+    -------
+    RFitter
+        A callable for `fit_x`, `fit_y` and `fit`. Its `fit(values, z)` also gives the coefficients.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps, pyspacrt_r
+    >>> _, y, z = ps.simulate.gwas(2000, rng=0)
+    >>> pyspacrt_r.glmnet("binomial", penalty=0.01)(y, z).shape
+    (2000,)
+    """
     # As in the native lasso, a negative binomial's means are the Poisson's.
     family = _checks.choice("family", family, _FAMILIES).replace("negative_binomial", "poisson")
     return RFitter(
@@ -100,17 +157,36 @@ class RScoreTest(NamedTuple):
 
 
 def score_test(
-    x: Any,
-    y: Any,
-    z: Any = None,
+    x: Vector,
+    y: Vector,
+    z: CovariateValues = None,
     *,
     family: str = "negative_binomial",
-    offset: Any = None,
+    offset: OptionalVector = None,
     dispersion: str | float | None = None,
     alternative: str = "two-sided",
     two_sided: str = "double",
 ) -> RScoreTest:
-    """`statmod::glm.scoretest`. An unknown negative-binomial dispersion comes from `glm.nb`."""
+    """R's `statmod::glm.scoretest`.
+
+    Parameters
+    ----------
+    x, y, z, family, offset, alternative, two_sided
+        As in `pyspacrt.score_test`.
+    dispersion
+        A known eta, or "two_step". By default it comes from `glm.nb`.
+
+    Returns
+    -------
+    RScoreTest
+        `z` and `pvalue`.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps, pyspacrt_r
+    >>> pyspacrt_r.score_test(*ps.simulate.gwas(rng=0), family="binomial").z > 0
+    True
+    """
     _checks.choice("alternative", alternative, ("two-sided", "less", "greater"))
     _checks.choice("two_sided", two_sided, ("double", "outward"))  # They are one for a normal tail.
     x = _checks.vector("x", x)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyspacrt import _checks
+from pyspacrt._types import CountsSource, PeopleSource, Seed, TableSource
 from pyspacrt.options.screen import CORRECTIONS
 from pyspacrt_r._session import call_r, r_seed
 
@@ -23,10 +24,10 @@ class SceptreResults(NamedTuple):
 
 
 def sceptre(
-    counts: Any,
-    perturbations: Any,
-    covariates: Any = None,
-    pairs: Any = None,
+    counts: CountsSource,
+    perturbations: CountsSource,
+    covariates: PeopleSource = None,
+    pairs: TableSource = None,
     *,
     gene_names: Sequence[str] | None = None,
     target_names: Sequence[str] | None = None,
@@ -43,17 +44,45 @@ def sceptre(
     correction: str = "bh",
     n_calibration_pairs: int | None = None,
     seed: int | None = None,
-    rng: Any = None,
+    rng: Seed = None,
     threads: int | None = None,
     progress: bool | None = None,
 ) -> SceptreResults:
     """sceptre's calibration check, power check and discovery analysis.
 
-    The arguments are those of `run_screen`. `control_targets` selects sceptre's low-MOI analysis, which drops
-    cells with several targets or none. At high MOI, name the negative controls in `non_targeting` instead.
-    `positive_controls` is a table like `pairs`. sceptre's depth QC is off, so that it sees the same cells.
-    `min_nonzero` serves where `min_nonzero_trt` or `min_nonzero_cntrl` is not given. It runs on one of the `threads`,
-    and draws no `progress`. The options that choose our own test and tail have no counterpart in sceptre.
+    sceptre's depth QC is off, so that it sees the same cells as `run_screen`. The options that choose our own test and
+    tail have no counterpart in it.
+
+    Parameters
+    ----------
+    counts, perturbations, covariates, pairs, gene_names, target_names, layer, formula, alternative, fdr, correction
+        As in `pyspacrt.run_screen`.
+    control_targets
+        Selects sceptre's low-MOI analysis, which drops cells with several targets or none.
+    non_targeting
+        At high MOI, the negative controls.
+    positive_controls
+        A table like `pairs`.
+    min_nonzero, min_nonzero_trt, min_nonzero_cntrl
+        The fewest expressing cells. The first serves where the others are not given.
+    n_calibration_pairs
+        By default, sceptre's own number.
+    seed, rng
+        R's seed, or a NumPy generator to draw it from.
+    threads, progress
+        It runs on one of the threads, and refuses to draw progress.
+
+    Returns
+    -------
+    SceptreResults
+        The tables `calibration`, `power` and `discovery`; None for an analysis with no pairs.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps, pyspacrt_r
+    >>> data = ps.simulate.screen(2000, 8, 3, 10, prevalence=0.1, rng=0)
+    >>> len(pyspacrt_r.sceptre(data.counts, data.perturbations, data.covariates, seed=1).discovery)
+    24
     """
     import pandas as pd
 
@@ -131,9 +160,32 @@ def sceptre(
 
 
 def from_sceptre(sceptre_object: Any) -> dict[str, Any]:
-    """Arguments for `run_screen(**...)`, from an rpy2 object or the path of an .rds file.
+    """A `sceptre_object` as arguments for `run_screen`.
 
-    They are its cells in use, assignments, covariates, control group, side, level, pair QC and discovery pairs.
+    Parameters
+    ----------
+    sceptre_object
+        An rpy2 object, or the path of an .rds file.
+
+    Returns
+    -------
+    dict
+        Its cells in use, assignments, covariates, control group, side, level, pair QC and discovery pairs.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps, pyspacrt_r
+    >>> from rpy2.robjects import r
+    >>> made = r('''{
+    ...   set.seed(1)
+    ...   counts <- matrix(rpois(4000, 3), 8, dimnames = list(letters[1:8], NULL))
+    ...   guides <- matrix(9 * rbinom(1000, 1, 0.3), 2, dimnames = list(c("g1", "g2"), NULL))
+    ...   targets <- data.frame(grna_id = c("g1", "g2"), grna_target = c("A", "B"))
+    ...   object <- sceptre::set_analysis_parameters(sceptre::import_data(counts, guides, targets, "high"))
+    ...   sceptre::assign_grnas(object, method = "thresholding")
+    ... }''')
+    >>> pyspacrt_r.from_sceptre(made)["target_names"]
+    ['A', 'B']
     """
     from pyspacrt.io.text import existing
 

@@ -7,6 +7,8 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from pyspacrt._types import Seed
+
 _HERE = Path(__file__).parent
 _GET_RPY2 = 'In your pyspacrt checkout, run: pip install ".[r]"  (the extra pyspacrt[r])'
 _SOURCES = {
@@ -103,7 +105,7 @@ def call_r(
     return reply["value"]
 
 
-def r_seed(seed: int | None, rng: Any) -> int | None:
+def r_seed(seed: int | None, rng: Seed) -> int | None:
     """The native functions' `rng` may stand for `seed`."""
     from pyspacrt import InputError
     from pyspacrt.scan.outcomes import seed_from
@@ -114,5 +116,22 @@ def r_seed(seed: int | None, rng: Any) -> int | None:
 
 
 def package_version(name: str) -> str:
-    """Of an R package, or of R itself for "base". Raises RUnavailableError if it cannot be loaded."""
+    """The version of an R package. Raises RUnavailableError if it cannot be loaded.
+
+    Parameters
+    ----------
+    name
+        The package, or "base" for R itself.
+
+    Returns
+    -------
+    str
+        As "4.2.2".
+
+    Examples
+    --------
+    >>> import pyspacrt_r
+    >>> pyspacrt_r.package_version("base").count(".")
+    2
+    """
     return call_r("version", packages=(name,), package=name)

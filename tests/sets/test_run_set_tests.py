@@ -167,3 +167,15 @@ def test_bad_sets_get_a_status_or_an_error():
     ):
         with pytest.raises(ps.InputError, match=words):
             run(**options)
+
+
+def test_one_case_who_carries_many_variants_is_not_many_signals():
+    n, rate, size = 20_000, 0.01, 12
+    genotypes = np.zeros((n, size))
+    genotypes[:3] = 1  # three people carry them all
+    genotypes[np.arange(3, 3 + 12 * size), np.repeat(np.arange(size), 12)] = 1
+    y = np.zeros(n)
+    y[0] = y[-int(n * rate) :] = 1
+    table = ps.run_set_tests(genotypes, y, sets={"s": range(size)}).set_index("test")
+    # The statistic is about this large whenever one of the three is a case.
+    assert table["p_value"]["skat"] > 0.5 * (1 - (1 - rate) ** 3)

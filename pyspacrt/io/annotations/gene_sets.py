@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt._checks import InputError
+from pyspacrt._types import TableSource
 from pyspacrt.io.tables.frames import as_text, open_table
 from pyspacrt.io.text import read_text
 
@@ -22,7 +23,7 @@ class GeneSets(NamedTuple):
     """Of all the sets, in order, even those with no gene."""
 
 
-def read_gene_sets(source: Any) -> GeneSets:
+def read_gene_sets(source: TableSource) -> GeneSets:
     if isinstance(source, str | Path) and ".gmt" in [own.lower() for own in Path(source).suffixes]:
         source = _from_gmt(source)
     if isinstance(source, Mapping) and not ("set" in source and set(source) & set(_GENE)):

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from pyspacrt._checks import InputError
+from pyspacrt._types import TableSource
 from pyspacrt.io.chromosomes import plain_chromosome
 from pyspacrt.io.tables.frames import open_table
 from pyspacrt.io.text import open_bytes, require_streamable
@@ -23,7 +24,7 @@ def read_start_sites(source: Any) -> pd.DataFrame:
     return sites.assign(chromosome=sites["chromosome"].map(plain_chromosome))
 
 
-def _from_table(source: Any) -> pd.DataFrame:
+def _from_table(source: TableSource) -> pd.DataFrame:
     table = open_table(source, [*_GENE, *CHROMOSOME], "genes")
     gene = table.find(*_GENE) or table.row_names or table.column(*_GENE)
     name, chromosome = table.find("gene_name", "symbol") or gene, table.column(*CHROMOSOME, "gene_chr")
@@ -47,7 +48,7 @@ def _from_gtf(path: str | Path) -> pd.DataFrame:
             fields = line.decode("utf-8-sig", "replace").split("\t")
             if fields[0].startswith("#") or not line.strip():
                 continue
-            if len(fields) < 9 or not (fields[3].isdigit() and fields[4].isdigit()):
+            if len(fields) < 9 or not all(own.isdecimal() and len(own) <= 15 for own in fields[3:5]):
                 raise InputError(f"{path}, line {number} is not GTF: nine tab-separated fields are needed.")
             if fields[2] in ("gene", "transcript") and (found := re.search(r'gene_id "([^"]+)"', fields[8])):
                 name = re.search(r'gene_name "([^"]+)"', fields[8]) or found

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt._checks import InputError
+from pyspacrt._types import TableSource
 from pyspacrt.io.tables.frames import open_table
 from pyspacrt.io.text import open_bytes, read_text
 
@@ -54,7 +55,7 @@ def _weights(values: Any, where: object) -> np.ndarray:
     return weights
 
 
-def _from_table(source: Any) -> pd.DataFrame:
+def _from_table(source: TableSource) -> pd.DataFrame:
     table = open_table(source, [*_SET, *_VARIANT, *(name for own in _REGION for name in own)], "sets")
     columns = {"set": table.column(*_SET)}
     if table.find(*_VARIANT) or not table.find(*_REGION[0]):
@@ -109,7 +110,7 @@ def _from_regenie(path: str | Path) -> Definitions:
     )
 
 
-def read_annotations(source: Any) -> pd.DataFrame:
+def read_annotations(source: TableSource) -> pd.DataFrame:
     """REGENIE's: a variant, its set and its annotation on each line, and perhaps a weight. Or a table of those."""
     if not isinstance(source, str | Path):
         frame = _from_table(source)

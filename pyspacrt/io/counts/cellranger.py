@@ -38,7 +38,10 @@ def _rows(path: Path) -> list[list[str]]:
     """These files have no header. A spreadsheet may have changed their tabs."""
     lines = [line for line in read_text(path).split("\n") if line.strip(" \t,;")]
     delimiter = next((mark for mark in "\t;," if all(mark in line for line in lines)), "\t")
-    return [list(map(label, row)) for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True)]
+    try:
+        return [list(map(label, row)) for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True)]
+    except csv.Error as error:
+        raise InputError(f"{path} cannot be read ({error}); look for a stray quote, or copy it again.") from None
 
 
 def open_run(folder: Path, genome: str | None) -> Run:

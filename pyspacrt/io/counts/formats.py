@@ -1,15 +1,15 @@
 """Which reader a count matrix needs."""
 
 from pathlib import Path
-from typing import Any
 
 from pyspacrt._checks import InputError
+from pyspacrt._types import CountsSource
 from pyspacrt.io.counts import anndata_file, cellranger, in_memory, parse_biosciences, tenx_h5
 from pyspacrt.io.counts.matrix import Run, Selection
 from pyspacrt.io.text import existing
 
 
-def open_run(source: Any, selection: Selection, name: str) -> Run:
+def open_run(source: CountsSource, selection: Selection, name: str) -> Run:
     """`source` is a path or data in memory, and `name` is the argument that it came as."""
     if not isinstance(source, str | Path):
         return in_memory.open_run(source, selection, name)

@@ -9,6 +9,8 @@ from pyspacrt._checks import InputError
 from pyspacrt.io.counts.matrix import check_size
 from pyspacrt.io.text import open_bytes, require_streamable
 
+_ENTRY_BYTES = b"0123456789+-.eE \t\r\n"
+
 
 class MatrixMarket:
     def __init__(self, path: Path, cells: int, features: int, cells_in_rows: bool) -> None:
@@ -31,7 +33,7 @@ class MatrixMarket:
         while line and (line.startswith(b"%") or not line.strip()):
             line = stream.readline(1 << 20)
         known = banner[:3] == [b"%%matrixmarket", b"matrix", b"coordinate"] and banner[4:] == [b"general"]
-        if not known or len(line.split()) != 3 or not all(word.isdigit() for word in line.split()):
+        if not known or len(line.split()) != 3 or not all(word.isdigit() and len(word) < 19 for word in line.split()):
             raise InputError(f"{self.path} does not start like a Matrix Market file ('matrix coordinate ... general').")
         rows, columns, entries = map(int, line.split())
         return rows, columns, entries
@@ -53,6 +55,8 @@ class MatrixMarket:
     def _parse(self, text: bytes) -> Any:
         from scipy.io import mmread
 
+        if text.translate(None, _ENTRY_BYTES):  # SciPy's parser crashes on some bytes.
+            raise InputError(f"{self.path} has something other than numbers among its entries; it is damaged.")
         # Read as real, so that fractions in a file marked integer are seen and not cut off.
         header = b"%%%%MatrixMarket matrix coordinate real general\n%d %d %d\n" % (*self._shape, text.count(b"\n") + 1)
         try:

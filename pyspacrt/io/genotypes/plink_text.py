@@ -60,10 +60,15 @@ class VariantLines:
         with open(self.path, "rb") as stream:
             stream.seek(self.span[0])
             data = b"".join(map(zlib.decompress, self.deflated)) or stream.read(self.span[1] - self.span[0])
-        for line in data.decode("utf-8", "replace").split("\n"):
-            if line.strip() and line[0] != "#":
+        # Split as bytes, as when the lines were checked: text has more kinds of space.
+        for line in data.split(b"\n"):
+            if line.strip() and line[:1] != b"#":
                 fields = line.split(None, 6)
-                yield [fields[k] for k in self.columns]
+                yield [fields[k].decode("utf-8", "replace") for k in self.columns]
+
+
+def _is_position(field: bytes) -> bool:
+    return len(field) <= 15 and field.removeprefix(b"-").isdigit()
 
 
 class VariantFile:
@@ -83,7 +88,7 @@ class VariantFile:
                 self._columns = self._named_columns(text.decode("utf-8", "replace").split())
             elif fields and text[:1] != b"#":
                 self._columns = self._columns or _BIM_COLUMNS[5 if len(fields) == 5 else 6]
-                if len(fields) <= max(self._columns) or not fields[self._columns[1]].lstrip(b"-").isdigit():
+                if len(fields) <= max(self._columns) or not _is_position(fields[self._columns[1]]):
                     raise InputError(
                         f"{path}: variant {self.count + 1} has too few fields or no position; "
                         "the file is truncated or damaged."

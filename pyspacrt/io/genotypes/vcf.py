@@ -47,7 +47,7 @@ class VcfSource:
             self.block_count = -(-sum(1 for _ in self._in_order(samples=[])) // self._size)
             self._records, self._position = self._in_order(), 0
 
-    def _in_order(self, **options: Any) -> Iterator[Any]:
+    def _in_order(self, **options: object) -> Iterator[Any]:
         threads = self._threads if self._threads > 1 and self.files[0].suffix.lower() != ".vcf" else None
         yield from checked_records(self.files[0], open_vcf(self.files[0], threads=threads, **options))
 

@@ -16,7 +16,7 @@ Decoded = tuple[np.ndarray, np.ndarray]
 """Each sample's dosage from 0 to 2, and whether it is haploid."""
 
 
-def open_vcf(path: Path, **options: Any) -> Any:
+def open_vcf(path: Path, **options: object) -> Any:
     library = optional_module("cyvcf2", "genotypes", "Reading VCF or BCF")
     try:
         return library.VCF(str(path), **options)

@@ -1,10 +1,11 @@
 """Pairwise sharing by descent, as GRAB, KING and PLINK write it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pyspacrt._checks import InputError
+from pyspacrt._types import TableSource
 from pyspacrt.io.tables.frames import open_table
 
 
@@ -15,7 +16,7 @@ class Sharing(NamedTuple):
     """The chance that the pair shares both alleles."""
 
 
-def read_ibd(source: Any) -> Sharing:
+def read_ibd(source: TableSource) -> Sharing:
     names = ("ID1", "IID1"), ("ID2", "IID2"), ("pa", "IBD2Seg", "Z2", "k2")
     table = open_table(source, [name for own in names for name in own], "ibd")
     first, second, both = (table.column(*own) for own in names)

@@ -2,7 +2,7 @@
 
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ class SaigeModel(NamedTuple):
     """For each left-out chromosome, and under None for the whole genome, as far as the file has them."""
 
 
-def _array(value: Any) -> np.ndarray:
+def _array(value: object) -> np.ndarray:
     return np.array(value, dtype=float)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt._checks import InputError, optional_module
+from pyspacrt._types import TableSource
 from pyspacrt.io.tables.table import ROW_NAMES, Table
 from pyspacrt.io.text import open_bytes
 from pyspacrt.models.covariates import is_unlabelled
@@ -48,7 +49,7 @@ def as_text(values: Any) -> np.ndarray:
     return np.array([*texts, ""], dtype=object)[codes]
 
 
-def open_table(source: Any, expected: Iterable[str], name: str) -> Table:
+def open_table(source: TableSource, expected: Iterable[str], name: str) -> Table:
     """A path, or anything that makes a data frame. `name` is the argument that it came as."""
     if not isinstance(source, str | Path):
         try:

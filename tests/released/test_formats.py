@@ -9,7 +9,7 @@ import pytest
 
 import pyspacrt as ps
 
-RELEASED = Path(__file__).with_name("release_0_1_0")
+RELEASED = Path(__file__).with_name("0.1.0")
 
 
 @pytest.fixture

@@ -1,0 +1,74 @@
+"""The cache of compiled kernels, on a copy of the package that each test may upgrade or damage."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import pyspacrt
+
+KERNEL = """
+from pyspacrt.kernels.constant import VALUE
+from pyspacrt.kernels.jit import leaf_kernel
+
+@leaf_kernel
+def answer(x):
+    return x + VALUE
+"""
+CALL = "from pyspacrt.kernels.example import answer; print(answer(0.0), sum(answer.stats.cache_hits.values()))"
+SMALL_DISK = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (2048, 2048))"
+
+
+class Copy:
+    def __init__(self, root):
+        self.root, self.kernels = root, root / "pyspacrt" / "kernels"
+        shutil.copytree(Path(pyspacrt.__file__).parent, root / "pyspacrt", ignore=shutil.ignore_patterns("__pycache__"))
+        (self.kernels / "example.py").write_text(KERNEL)
+        self.release(1)
+
+    def release(self, value):
+        (self.kernels / "constant.py").write_text(f"VALUE = {value}")
+
+    def run(self, before="", **changes):
+        """The kernel's answer, and whether it came from the cache."""
+        settings = {"NUMBA_CACHE_DIR": str(self.root / "cache"), "PYTHONDONTWRITEBYTECODE": "1"} | changes
+        command = sys.executable, "-c", f"{before}\n{CALL}"
+        value, hits = subprocess.check_output(command, cwd=self.root, env=os.environ | settings).split()
+        return float(value), bool(int(hits))
+
+
+@pytest.fixture
+def copy(tmp_path):
+    return Copy(tmp_path)
+
+
+def test_an_upgrade_is_seen_even_after_a_failed_write(copy):
+    assert [copy.run(), copy.run()] == [(1, False), (1, True)]
+    copy.release(2)
+    assert [copy.run(SMALL_DISK), copy.run(), copy.run()] == [(2, False), (2, False), (2, True)]
+    (stored,) = (path for path in (copy.root / "cache").rglob("*") if path.is_file())
+    stored.write_bytes(stored.read_bytes().replace(b"ELF", b"ALF"))
+    assert copy.run() == (2, False)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "del numba.core.caching.CompileResultCacheImpl",
+        "del numba.core.caching.CompileResultCacheImpl.rebuild",
+        "numba.core.caching.NullCache.a_new_duty = None",
+    ],
+)
+def test_a_numba_that_has_changed_costs_only_the_cache(copy, change):
+    copy.run()
+    assert copy.run(f"import numba.core.caching; {change}") == (1, False)
+
+
+def test_an_unwritable_cache_is_no_error(copy):
+    # A file where each cache folder would go stops even the superuser.
+    (blocked := copy.kernels / "__pycache__").touch()
+    nowhere = dict.fromkeys(["NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"], str(blocked))
+    assert [copy.run(**nowhere), copy.run(**nowhere)] == [(1, False), (1, False)]
