@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ import pandas as pd
 
 from pyspacrt._checks import InputError
 from pyspacrt.io.results.files import TEXT_COLUMNS, read_table
+from pyspacrt.io.tables.table import normalised
 from pyspacrt.io.text import existing, open_bytes, read_text, require_streamable
 from pyspacrt.scan.folder import RunFolder
 from pyspacrt.scan.outcomes import plain_text
@@ -149,12 +150,13 @@ def _of_run(name: str, run: StoredRun) -> Summary:
 def _text_chunks(path: Path) -> Iterator[pd.DataFrame]:
     with open_bytes(path) as stream:
         header = stream.readline()
-        separator = "\t" if b"\t" in header else "," if b"," in header else r"\s+"
-        names = [
-            name.strip('"').casefold() for name in re.split(separator, header.decode("utf-8-sig", "replace").strip())
-        ]
+        separator = next((mark for mark in "\t,;" if mark.encode() in header), r"\s+")
+        headings = re.split(separator, header.decode("utf-8-sig", "replace").strip())
+        names = [normalised(name.strip('" ')) for name in headings]
         texts = {name: str for name in names if name in (*TEXT_COLUMNS, "rsid", "variant_id")}
-        missing = {name: ["#NA"] if name in texts else ["NA", "#NA", "", "nan", "."] for name in names}
+        missing = {
+            name: ["#NA"] if name in texts else ["NA", "#NA", "", "nan", "NaN", "n/a", "N/A", "."] for name in names
+        }
         options = {
             "dtype": texts,
             "na_values": missing,
@@ -164,9 +166,15 @@ def _text_chunks(path: Path) -> Iterator[pd.DataFrame]:
         }
         try:
             with pd.read_csv(stream, sep=separator, names=names, chunksize=_ROWS_AT_ONCE, **options) as reader:
-                yield from reader
+                yield from (_trimmed(chunk, texts) for chunk in reader)
         except ValueError as error:
             raise InputError(f"{path} is not a table of results, or is damaged ({error}).") from None
+
+
+def _trimmed(chunk: pd.DataFrame, texts: Iterable[str]) -> pd.DataFrame:
+    """Without rows that have only separators, or spaces around labels."""
+    rows = chunk.dropna(how="all", subset=[name for name in chunk if name not in texts])
+    return rows.assign(**{name: rows[name].str.strip() for name in texts})
 
 
 def _metadata(path: Path) -> dict[str, Any]:

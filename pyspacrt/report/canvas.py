@@ -97,7 +97,7 @@ class Canvas:
 
         typeface = Path(getattr(find_spec("matplotlib"), "origin", "")).parent / "mpl-data/fonts/ttf/DejaVuSans.ttf"
         small, large = (
-            ImageFont.truetype(typeface, size) if typeface.exists() else ImageFont.load_default(size)
+            ImageFont.truetype(str(typeface), size) if typeface.exists() else ImageFont.load_default(size)
             for size in (12, 15)
         )
         draw, (width, height), (low, high, top) = ImageDraw.Draw(image), self._size, self._limits

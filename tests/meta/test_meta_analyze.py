@@ -141,3 +141,10 @@ def test_replicate_screens(tmp_path, cli, alternative):
     assert "Pairs: 24" in cli("meta", *tmp_path.glob("*.csv"), "--alternative", alternative, "--out", tmp_path / "out")
     stored = ps.read_run(tmp_path / "out").results
     assert np.allclose(stored["q_value"], stats.false_discovery_control(stored["p_value"]))
+
+
+def test_a_table_as_a_spreadsheet_saves_it(runs, tmp_path):
+    saved = runs[0].assign(effect_allele=" G ").rename(columns=lambda name: f" {name.replace('_', ' ').title()} ")
+    (file := tmp_path / "study.csv").write_text(saved.to_csv(sep=";", index=False) + ";;;;\n")
+    found, expected = ps.meta_analyze([file, runs[1]]), ps.meta_analyze(runs[:2])
+    assert np.allclose(found["p_value"], expected["p_value"], rtol=1e-6, atol=0)

@@ -45,7 +45,9 @@ def _is_parquet(path: str | Path) -> bool:
 
 
 def _lines(path: str | Path) -> list[list[str]]:
-    return [fields for line in read_text(path).split("\n") if (fields := line.split()) and fields[0][0] != "#"]
+    """Each line's fields, without the quotes that R and spreadsheets add."""
+    lines = read_text(path).replace('"', "").split("\n")
+    return [fields for line in lines if (fields := line.split()) and fields[0][0] != "#"]
 
 
 def _weights(values: Any, where: object) -> np.ndarray:
