@@ -1,4 +1,4 @@
-"""Folders that release 0.1.0 wrote from simulated data: a finished screen, and a GWAS whose shards await merging."""
+"""Folders that each release wrote from simulated data. Those of 0.1.0 are a screen, and shards that await merging."""
 
 import shutil
 from pathlib import Path
@@ -33,3 +33,14 @@ def test_shards_of_a_gwas_merge(cli, folders):
         p_values = block["p_value"]
     cli("merge", folders / "gwas")
     assert np.allclose(ps.read_run(folders / "gwas").results["p_value"], p_values, rtol=1e-10, atol=0)
+
+
+@pytest.mark.parametrize("kind", ["screen", "gwas", "sets", "meta"])
+def test_each_kind_of_folder_from_0_2_0_opens_whole(kind, tmp_path):
+    folder = Path(shutil.copytree(RELEASED.with_name("0.2.0") / kind, tmp_path / kind))
+    study = ps.read_run(folder)
+    for name in ["results", *["calibration", "gene_sets"] * (kind == "screen")]:
+        written = pd.read_csv(folder / f"{name}.tsv", sep="\t")
+        assert len(written) and list(getattr(study, name)) == list(written)
+        assert np.allclose(getattr(study, name)["p_value"], written["p_value"], rtol=1e-12, atol=0, equal_nan=True)
+    assert "<table" in study.report().read_text("utf-8")
