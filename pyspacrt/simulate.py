@@ -113,7 +113,8 @@ def gwas(
     """
     generator = np.random.default_rng(rng)
     x = generator.binomial(2, _checks.number("frequency", frequency, 0, 1), _checks.whole_number("n", n))
-    age, sex = np.clip(generator.normal(50, 10, n), 20, 80), generator.binomial(1, 0.5, n)
+    age = np.clip(generator.normal(50, 10, n), 20, 80)
+    sex = generator.binomial(1, 0.5, n)
     predictor = intercept + np.log(1.3) * ((age - 50) / 10 + sex) + np.log(odds_ratio) * x
     return Dataset(x, generator.binomial(1, _expit(predictor)), np.column_stack([age, sex]))
 
@@ -235,12 +236,15 @@ def perturb_seq(
     generator = np.random.default_rng(rng)
     sizes = np.r_[np.maximum(np.rint(generator.lognormal(np.log(120), 0.6, n_targets)), 5).astype(int), n_controls]
     target = generator.permutation(np.repeat(np.arange(n_targets + 1), sizes))
-    batch, is_active = generator.integers(n_batches, size=target.size), np.r_[np.arange(n_targets) % 3 == 0, False]
+    batch = generator.integers(n_batches, size=target.size)
+    is_active = np.r_[np.arange(n_targets) % 3 == 0, False]
     log_depth = (
         generator.normal(0, 0.15, n_batches)[batch] + generator.normal(0, 0.35, target.size) - 0.1 * is_active[target]
     )
     changes = is_active[:, None] & (generator.random((n_targets + 1, n_genes)) < 0.1)
-    log_folds, expressed, values = generator.normal(0, 0.5, changes.shape) * changes, [], []
+    log_folds = generator.normal(0, 0.5, changes.shape) * changes
+    expressed = []
+    values = []
     for j, level in enumerate(np.minimum(generator.lognormal(np.log(0.45), 1.4, n_genes), 300)):
         predictor = (
             generator.normal(1, 0.1) * log_depth + generator.normal(0, 0.1, n_batches)[batch] + log_folds[target, j]
@@ -248,7 +252,8 @@ def perturb_seq(
         y = _counts(level * np.exp(predictor), generator.lognormal(0, 0.3) / 8, generator)
         expressed.append(np.flatnonzero(y).astype(np.int32))
         values.append(y[y > 0].astype(np.int32))
-    genes, targets = [f"gene_{j + 1}" for j in range(n_genes)], [f"target_{k + 1}" for k in range(n_targets)]
+    genes = [f"gene_{j + 1}" for j in range(n_genes)]
+    targets = [f"target_{k + 1}" for k in range(n_targets)]
     obs = pd.DataFrame(
         {
             "target": pd.Categorical.from_codes(target, [*targets, "non-targeting"]),

@@ -22,7 +22,8 @@ _TURN_SECONDS = 0.1
 
 class _Call:
     def __init__(self, payload: bytearray) -> None:
-        self._stoppable, self._finished = Stoppable(), threading.Event()
+        self._stoppable = Stoppable()
+        self._finished = threading.Event()
         self._reply: dict[str, Any] = {}
         self._progress: list[Any] | None = None
         threading.Thread(target=self._run, args=[payload], daemon=True).start()
@@ -39,7 +40,9 @@ class _Call:
 
     def _answer(self, request: dict[str, Any]) -> dict[str, Any]:
         """Errors and warnings travel back as data, for R to raise as its own."""
-        name, arguments, reply = request["name"], request["arguments"] or {}, {}
+        name = request["name"]
+        arguments = request["arguments"] or {}
+        reply = {}
         if name in SHOW_PROGRESS:
             arguments["progress"] = self._note_progress
         with warnings.catch_warnings(record=True) as caught:
@@ -59,7 +62,8 @@ class _Call:
     def wait(self) -> bytearray:
         if not self._finished.wait(_TURN_SECONDS):
             return encode({"is_pending": True, "progress": self._progress})
-        reply, self._reply = self._reply, {}
+        reply = self._reply
+        self._reply = {}
         return encode(reply)
 
     def stop(self) -> None:

@@ -19,7 +19,8 @@ def command(context: click.Context, out: str, threads: int | None) -> None:
     from pyspacrt._checks import InputError
     from pyspacrt.scan.folder import RunFolder
 
-    inputs, earlier = Path(out) / "demo-input", RunFolder(out).manifest
+    inputs = Path(out) / "demo-input"
+    earlier = RunFolder(out).manifest
     is_rerun = bool(earlier) and Path(earlier["input_names"][0]).name == inputs.name
     if earlier and not is_rerun:
         raise InputError(f"{out} holds the results of another run. Choose another --out folder.")
@@ -55,7 +56,8 @@ def write_inputs(folder: Path) -> Any:
 
     rng = np.random.default_rng(7)
     data = simulate.screen(6000, 80, _TARGETS, _EFFECTS, fold_change=0.4, prevalence=0.04, median_mean=8, rng=rng)
-    planted, n = data.pairs, data.counts.shape[0]
+    planted = data.pairs
+    n = data.counts.shape[0]
     # Each target takes its gene's name, which makes the planted pairs the positive controls.
     names = dict(zip(planted["grna_target"], planted["response_id"], strict=True))
     targets = [names.get(target, target) for target in data.target_names]
@@ -65,7 +67,8 @@ def write_inputs(folder: Path) -> Any:
             "grna_target": 2 * targets + ["non-targeting"] * _CONTROLS,
         }
     )
-    treated, first = data.perturbations.toarray() > 0, rng.random((n, _TARGETS)) < 0.5
+    treated = data.perturbations.toarray() > 0
+    first = rng.random((n, _TARGETS)) < 0.5
     carried = np.hstack([treated & first, treated & ~first, rng.random((n, _CONTROLS)) < 0.02])
     umis = rng.poisson(np.where(carried, 40, 0.05))
     barcodes = [f"cell{k + 1:04d}-1" for k in range(n)]

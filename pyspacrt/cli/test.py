@@ -73,7 +73,8 @@ def _arguments(context: click.Context, function: Any, test: str, options: dict[s
     """The options under the names that this test has for them. One that it lacks must not have been given."""
     import inspect
 
-    accepted, arguments = inspect.signature(function).parameters, {}
+    accepted = inspect.signature(function).parameters
+    arguments = {}
     for option, value in options.items():
         name = next(
             (

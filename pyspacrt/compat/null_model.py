@@ -104,7 +104,8 @@ def _fit_as_given(matrix: np.ndarray, y: np.ndarray, offset: np.ndarray | float)
         return np.exp(-np.logaddexp(0, -(matrix @ beta + offset)))
 
     def likelihood(beta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        predictor, mean = matrix @ beta + offset, means(beta)
+        predictor = matrix @ beta + offset
+        mean = means(beta)
         value = y @ predictor - np.logaddexp(0, predictor).sum()
         return value, (y - mean) @ matrix, (matrix.T * (mean * (1 - mean))) @ matrix
 

@@ -72,7 +72,8 @@ def _spline_table(total: WeightedSum, nodes: np.ndarray, moves_nodes: bool) -> n
     def slopes(terms: tuple, tilts: np.ndarray) -> np.ndarray:
         return (np.array([cgf_slopes(*terms[:2], t * total.unit) for t in tilts]) * [total.unit, total.unit**2]).T
 
-    tested, whole = total._saddlepoint_terms(0.0), total.law._terms(total.weights, None, 0.0)
+    tested = total._saddlepoint_terms(0.0)
+    whole = total.law._terms(total.weights, None, 0.0)
     if moves_nodes:
         nodes = chosen_nodes(nodes, lambda tilts: slopes(tested, tilts), lambda tilts: slopes(whole, tilts))
     nodes = nodes[nodes != 0]

@@ -31,7 +31,9 @@ class _Problem:
         for name, pair in (("family", family), ("method", method), ("fitted", fitted)):
             if pair is not None and not (isinstance(pair, Mapping) and set(pair) <= {"XZ", "YZ"}):
                 raise InputError(f"{name} must be a dictionary (in R, a named list) with the keys 'XZ' and 'YZ'.")
-        self._family, self._method, self._fitted = family or {}, method or {}, fitted or {}
+        self._family = family or {}
+        self._method = method or {}
+        self._fitted = fitted or {}
         x = _checks.vector("X", X)
         _checks.vector("Y", Y, x.size)
         self._data = Dataset(X, Y, Z, "Z")
@@ -58,7 +60,9 @@ class _Problem:
         if self._fit_x.family != "gaussian":
             return self._fit_x
         family = _checks.choice("family['XZ']", self._family.get("XZ") or "binomial", _FAMILIES).replace(".", "_")
-        means, x, top = self._fit_x.mean, self._data.x, 1 if family == "binomial" else np.inf
+        means = self._fit_x.mean
+        x = self._data.x
+        top = 1 if family == "binomial" else np.inf
         _checks.require("fitted['XZ']", means, (means >= 0) & (means <= top), f"lie between 0 and {top:g}")
         fit = Fit(family, means, _dispersion(x, means) if family == "negative_binomial" else 0.0)
         check_possible("fitted['XZ']", means, fit, x)
@@ -68,7 +72,8 @@ class _Problem:
         """Without options, it is the GCM test."""
         if not (self._fit_x.converged and self._fit_y.converged):
             return without_test("fit_failed", self.side)
-        x, residual = self._data.x, self._data.y - self._fit_y.mean
+        x = self._data.x
+        residual = self._data.y - self._fit_y.mean
         if options is None:
             return studentise_products(x, self._fit_x, residual, TailOptions(self.side))
         return resample_predictor(x, self._law_of_x(), residual, options)

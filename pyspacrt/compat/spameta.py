@@ -49,7 +49,8 @@ class _Score:
         value, _, curvature = self._at(t)
         if not (curvature > 0 and t * s > value):
             return math.nan
-        r, u = math.sqrt(2 * (t * s - value)), abs(t) * math.sqrt(curvature)
+        r = math.sqrt(2 * (t * s - value))
+        u = abs(t) * math.sqrt(curvature)
         outer = math.exp(tail_formula(r, u, 1 / u - 1 / r, True))
         return min(outer, 1 - outer)
 
@@ -96,7 +97,8 @@ def _add_counted(score: _Score, pvalue: float, counts: np.ndarray, sizes: np.nda
     """The study is taken to have no covariates, and its score to be the one that would then give its p-value."""
     from scipy.optimize import brentq
 
-    n, chance = sizes.sum(), sizes[0] / sizes.sum()
+    n = sizes.sum()
+    chance = sizes[0] / sizes.sum()
     people = np.array([n - counts.sum(), counts[1], counts[0]])
     weights = np.arange(3) - (counts[1] + 2 * counts[0]) / n
     variances = people * weights**2 * chance * (1 - chance)
@@ -165,13 +167,16 @@ def SPAmeta(
     >>> round(ps.compat.SPAmeta([0.05, 0.05], CCsize_Z=[[100, 900], [100, 900]]), 5)
     0.00557
     """
-    score, by_z, counted = _Score(), _pvalues("pvalue_Z", pvalue_Z), _pvalues("pvalue_GC", pvalue_GC)
+    score = _Score()
+    by_z = _pvalues("pvalue_Z", pvalue_Z)
+    counted = _pvalues("pvalue_GC", pvalue_GC)
     if by_z.size:
         if MAF_Z is None and (counted.size or spldata is not None):
             raise InputError("MAF_Z is needed to combine z-scores with other kinds of study.")
         _add_z_scores(score, by_z, MAF_Z, CCsize_Z)
     if counted.size:
-        counts, sizes = _two_columns("GCmat", GCmat, counted.size), _two_columns("CCsize_GC", CCsize_GC, counted.size)
+        counts = _two_columns("GCmat", GCmat, counted.size)
+        sizes = _two_columns("CCsize_GC", CCsize_GC, counted.size)
         cutoffs = _checks.vector("Cutoff_GC", np.resize(Cutoff_GC, counted.size))
         for study in zip(counted, counts, sizes, cutoffs, strict=True):
             _add_counted(score, *study)

@@ -161,7 +161,9 @@ class _Tester:
     def __init__(
         self, null: NullModel, method: str, minmac: float, rules: Rules, counts_genotypes: bool = False
     ) -> None:
-        self._null, self._rules, self._counts_genotypes = null, rules, counts_genotypes
+        self._null = null
+        self._rules = rules
+        self._counts_genotypes = counts_genotypes
         self._is_fast = _checks.choice("method", method, ("fastSPA", "SPA")) == "fastSPA"
         self._minmac = _checks.number("minmac", minmac)
 
@@ -185,13 +187,17 @@ class _Tester:
 
     def _score_fields(self, minor: np.ndarray) -> dict[str, Any]:
         """The score and its variance need only the carriers, and most variants need no more."""
-        null, rules, carriers = self._null, self._rules, np.flatnonzero(minor != 0)
+        null = self._null
+        rules = self._rules
+        carriers = np.flatnonzero(minor != 0)
         if not minor.any():
             return {}
         rows = carriers if 4 * carriers.size < minor.size else slice(None)
         weighted = minor[rows] * null.V[rows]
-        slopes, unadjusted = weighted @ null._basis[rows], weighted @ minor[rows]
-        score, variance = minor[rows] @ null.res[rows] - slopes @ null._basis_scores, unadjusted - slopes @ slopes
+        slopes = weighted @ null._basis[rows]
+        unadjusted = weighted @ minor[rows]
+        score = minor[rows] @ null.res[rows] - slopes @ null._basis_scores
+        variance = unadjusted - slopes @ slopes
         is_precise = variance > 1e-6 * unadjusted
         if is_precise and rules.nodes is None and score**2 < (rules.cutoff or 0) ** 2 * variance:
             log_pvalue = normal_log_pvalue(score / math.sqrt(variance), "two-sided")

@@ -40,16 +40,20 @@ def chosen_nodes(start: np.ndarray, target: Slopes, at_nodes: Slopes) -> np.ndar
     The error is taken on a fixed grid, and discounted by the cube root of |t|. All nodes move at once, each towards the
     neighbouring stretch with the larger error. The first set that does no better than the last is kept.
     """
-    wanted, discount = target(_GRID)[0], np.maximum(np.abs(_GRID), 1) ** (-1 / 3)
-    nodes, previous = np.union1d(start, [0.0]), np.inf
+    wanted = target(_GRID)[0]
+    discount = np.maximum(np.abs(_GRID), 1) ** (-1 / 3)
+    nodes = np.union1d(start, [0.0])
+    previous = np.inf
     for _ in range(_MOST_ROUNDS - 1):
         errors = discount * np.abs(SlopeSpline(nodes, *at_nodes(nodes)).slope(_GRID) - wanted)
         if errors.sum() > previous:
             break
         worst = np.zeros(nodes.size + 1)
         np.maximum.at(worst, np.searchsorted(nodes, _GRID), np.where(np.isin(_GRID, nodes), 0, errors))
-        left, right = worst[:-1], worst[1:]
+        left = worst[:-1]
+        right = worst[1:]
         balance = np.minimum(left, right) / np.maximum(np.maximum(left, right), 1e-300)
         stride = np.sign(right - left) * (1 - np.maximum(balance, 0.1)) / 2
-        nodes, previous = np.sort(nodes + stride * np.abs(nodes)), errors.sum()
+        nodes = np.sort(nodes + stride * np.abs(nodes))
+        previous = errors.sum()
     return nodes

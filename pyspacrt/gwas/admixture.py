@@ -25,14 +25,18 @@ class AdmixtureScorer(Scorer):
         self, effects: EffectModel, components: np.ndarray, n_file: int, other: ProjectedScorer | None
     ) -> None:
         super().__init__(SampleTable(samples := effects.samples, n_file))
-        self._effects, self._other, residual = Effects(effects, n_file), other, effects.score / effects.unit
-        self._residual, self._components = residual - residual.mean(), components
+        self._effects = Effects(effects, n_file)
+        self._other = other
+        residual = effects.score / effects.unit
+        self._residual = residual - residual.mean()
+        self._components = components
         self._matrix = np.column_stack([np.ones(samples.size), components])
         self._solver = np.linalg.pinv(self._matrix)
         self._unit_errors = np.linalg.norm(self._solver, axis=1)
 
     def _test(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
-        rows, variances = variants.places, np.full(variants.places.size, np.nan)
+        rows = variants.places
+        variances = np.full(variants.places.size, np.nan)
         passed_on: dict[int, tuple[float, float]] = {}
         for k, place in enumerate(variants.places):
             g = variants.dense(k, batch.n)[self.people.samples] + batch.coded.base[place]
@@ -47,7 +51,8 @@ class AdmixtureScorer(Scorer):
             self._other.test_some(batch, variants.take(np.isnan(variances)), settings, table)
         for k, (score, z) in passed_on.items():
             table.outcomes.statistic[rows[k]], table.outcomes.z[rows[k]] = score, z
-        tested, alternative = variances > 0, settings.tail.alternative
+        tested = variances > 0
+        alternative = settings.tail.alternative
         if settings.effect_size == "one_step":
             table.one_step(rows[tested], variances[tested], 1.0, alternative == "two-sided")
             return
@@ -83,7 +88,8 @@ def _is_binomial(g: np.ndarray, law: Law) -> bool:
     """False with too few alleles to fit frequencies, or with too many homozygotes, as on chromosome X."""
     minor = 2 - g if g.mean() > 1 else g
     chances = (2 - law.mean if g.mean() > 1 else law.mean) / 2
-    expected, homozygous = chances @ chances, np.count_nonzero(minor > 1.5)
+    expected = chances @ chances
+    homozygous = np.count_nonzero(minor > 1.5)
     # Each extra homozygote adds about 2 to the genotypes' sum of squares.
     is_excess = homozygous - expected > max(3 * np.sqrt(expected + 0.5), _MOST_EXTRA_VARIANCE * law.variance.sum() / 2)
     return minor.sum() > _LEAST_ALLELES and not is_excess

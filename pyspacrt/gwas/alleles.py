@@ -24,7 +24,8 @@ class AlleleCounts(NamedTuple):
 
 def count_alleles(batch: Batch, group: Group) -> AlleleCounts:
     called, doubled = _as_diploid(batch, group, 0, batch.ids.size)
-    haploid, first = np.zeros(called.size), 0
+    haploid = np.zeros(called.size)
+    first = 0
     for one_copy, run in groupby(batch.haploid):
         last = first + len(list(run))
         if one_copy is not None:

@@ -44,7 +44,8 @@ class Batch:
 
     @classmethod
     def of(cls, piece: Piece, n: int, coding: str) -> "Batch":
-        ids, alleles = np.array([variant.id for variant in piece.variants], dtype=object), piece.genotypes
+        ids = np.array([variant.id for variant in piece.variants], dtype=object)
+        alleles = piece.genotypes
         if (invalid := np.isnan(alleles.base)).any():
             raise InputError(f"Variant {ids[invalid][0]!r} has a genotype outside 0 to 2. Write missing calls as NaN.")
         coded = alleles if coding == "additive" else alleles.recoded(CODINGS[coding])

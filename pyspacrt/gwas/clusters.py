@@ -36,7 +36,10 @@ class Clusters:
 
         family = connected_components(self._links[carriers][:, carriers], directed=False)[1]
         largest = min(_LARGEST, self._relatives.max() + 1)
-        laws, stratum, weights, s = list(self._laws), self._stratum.copy(), a.copy(), float(a @ self._residual)
+        laws = list(self._laws)
+        stratum = self._stratum.copy()
+        weights = a.copy()
+        s = float(a @ self._residual)
         for number in np.flatnonzero(np.bincount(family) > 1):
             members = carriers[family == number]
             for part in np.array_split(members, -(-members.size // largest)):

@@ -1,7 +1,5 @@
 """Phenotypes and covariates lined up with the genotyped samples, and cut down for each trait."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,70 +10,11 @@ from pyspacrt._checks import InputError
 from pyspacrt._types import PeopleSource, Vector
 from pyspacrt.gwas.people_tables import with_ranges
 from pyspacrt.gwas.restrictions import Restrictions
+from pyspacrt.gwas.trait import Trait
 from pyspacrt.gwas.trait_codes import decoded_binary, without_missing_code
 from pyspacrt.io.people.sample_ids import SampleIndex
 from pyspacrt.io.tables.table import require_unique
-from pyspacrt.models.covariates import Covariates, is_unlabelled, parse_covariates
-from pyspacrt.models.design import Design, build_design
-
-
-@dataclass(frozen=True)
-class Trait:
-    """One trait's complete rows, in the order of the genotype file."""
-
-    name: str
-    y: np.ndarray
-    samples: np.ndarray
-    """Each row's position in the genotype file. Repeated measures repeat it."""
-    covariates: Covariates
-    columns: dict[str, np.ndarray]
-    """Those of time, start, environment and offset that were given."""
-    used: dict[str, int]
-    """How many samples are used, and how many were left out for each reason."""
-
-    @cached_property
-    def design(self) -> Design:
-        return build_design(self.covariates).warn_of_dropped()
-
-    @cached_property
-    def person(self) -> np.ndarray:
-        """Each row's place in `people`."""
-        return np.cumsum(np.diff(self.samples, prepend=-1) != 0) - 1
-
-    def by_person(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self.person, values)
-
-    @cached_property
-    def people(self) -> "Trait":
-        """One row a person: the trait's total, and the covariates that do not change within anyone."""
-        first = np.flatnonzero(np.diff(self.samples, prepend=-1))
-        if first.size == self.samples.size:
-            return self
-        own, leader = self.covariates, first[self.person]
-        numeric = [(name, values) for name, values in own.numeric if np.array_equal(values, values[leader])]
-        factors = [factor for factor in own.factors if np.array_equal(factor.codes, factor.codes[leader])]
-        covariates = Covariates(own.n, numeric, factors).take(first)
-        return Trait(self.name, self.by_person(self.y), self.samples[first], covariates, {}, self.used)
-
-    def inverse_normal(self) -> "Trait":
-        """With the normal quantiles of its ranks for values. Ties share their mean rank."""
-        from scipy.special import ndtri
-
-        return replace(self, y=ndtri((pd.Series(self.y).rank().to_numpy() - 0.5) / self.y.size))
-
-    def with_covariate(self, name: str) -> "Trait":
-        """With one of `columns` among the covariates, if it is not there yet."""
-        numeric, values = self.covariates.numeric, self.columns[name]
-        if any(np.array_equal(values, column) for _, column in numeric):
-            return self
-        return replace(self, covariates=replace(self.covariates, numeric=[*numeric, (name, values)]))
-
-    def only(self, keep: np.ndarray, reason: str) -> "Trait":
-        rows = np.flatnonzero(keep)
-        left = np.unique(self.samples[rows]).size
-        used = self.used | {"used": left, reason: self.used["used"] - left}
-        columns = {name: values[rows] for name, values in self.columns.items()}
-        return Trait(self.name, self.y[rows], self.samples[rows], self.covariates.take(rows), columns, used)
+from pyspacrt.models.covariates import is_unlabelled, parse_covariates
 
 
 class Cohort:
@@ -118,7 +57,8 @@ class Cohort:
             raise InputError("phenotypes has no column left to be a trait.")
         labels = SampleIndex.of(frame.index)
         if isinstance(genotyped, int):
-            self._n, self._samples = genotyped, _by_position(frame.index, genotyped)
+            self._n = genotyped
+            self._samples = _by_position(frame.index, genotyped)
         else:
             _require_ids("phenotypes", frame.index, genotyped.ids)
             self._n = len(genotyped.ids)
@@ -190,7 +130,9 @@ class Cohort:
         )
         for label, values in self._restrictions.conditions.items():
             covariates[label] = values[self._samples]
-        keep, used, count = self._samples >= 0, {}, self._n
+        keep = self._samples >= 0
+        used = {}
+        count = self._n
         lacking = {
             "without a phenotype row": np.zeros(y.size, dtype=bool),
             **{reason: excluded[self._samples] for reason, excluded in self._restrictions.excluded.items()},

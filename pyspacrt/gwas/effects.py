@@ -43,11 +43,13 @@ class Curve(NamedTuple):
     def at(self, shift: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The sum of K, and each person's two derivatives."""
         u = np.clip(self.sign * shift, -200, 200)[:, None]
-        growth, shape = np.expm1(u), np.minimum(self.shape, 1 - 1e-15)
+        growth = np.expm1(u)
+        shape = np.minimum(self.shape, 1 - 1e-15)
         denominator = 1 + shape * growth
         logarithm = np.divide(np.log1p(shape * growth), shape, out=growth + 0 * shape, where=shape > 1e-200)
         value = np.sum(self.variance / (1 - shape) * (logarithm - u))
-        slope, curvature = self.variance * growth / denominator, self.variance * np.exp(u) / denominator**2
+        slope = self.variance * growth / denominator
+        curvature = self.variance * np.exp(u) / denominator**2
         return float(value), self.sign * slope.sum(axis=1), curvature.sum(axis=1)
 
     def likelihood(self, score: np.ndarray, matrix: np.ndarray) -> Likelihood:
@@ -112,7 +114,8 @@ class Effects:
     """`tested` is the test's own projector, if that has the model's score and information."""
 
     def __init__(self, model: EffectModel, n_file: int, tested: Projector | None = None) -> None:
-        self._model, self._is_shared = model, tested is not None
+        self._model = model
+        self._is_shared = tested is not None
         diagonal, cross = model.marginal or (model.information, None)
         own = model.samples, n_file, model.design, model.score, diagonal, model.information, cross
         self._projector = tested or Projector(*own)
@@ -133,7 +136,8 @@ class Effects:
         else:
             own = self._projector.project(variants, self._projector.sums(variants.genotypes).take(variants.places))
         information = np.where(own.variance > 1e-10 * own.unadjusted, own.variance, np.nan)
-        beta, error = own.score / information, information**-0.5
+        beta = own.score / information
+        error = information**-0.5
         if model.curve is not None:
             by_firth = by_firth & model.is_logistic & np.isfinite(beta)
             is_large = beta * beta / 2 > _NEGLIGIBLE * error
@@ -163,14 +167,17 @@ class Effects:
         return held + own.score * (1 / information - 1 / unadjusted), np.where(reach <= 0.5, error, np.inf)
 
     def _iterated(self, variants: Variants, k: int, own: Projected, by_firth: bool) -> float:
-        score, information, unadjusted = own.score[k], own.variance[k], own.extra[k]
+        score = own.score[k]
+        information = own.variance[k]
+        unadjusted = own.extra[k]
         held, used_score = carriers_coefficient(*variants.carriers(k), self._curve, score)
         beta = held + score * (1 / information - 1 / unadjusted)
         refitting = abs(score) / unadjusted * (own.unadjusted[k] / information - 1)
         error = refitting * max(refitting, abs(held)) / 2 * np.sqrt(information)
         if not by_firth and error <= _NEGLIGIBLE:
             return beta
-        model, x = self._model, self._projector.genotype(variants, k)
+        model = self._model
+        x = self._projector.genotype(variants, k)
         try:
             if by_firth:
                 fixed = self.firth(x)[0]
@@ -187,7 +194,8 @@ class Effects:
         return fixed + score * (1 / information - 1 / (adjusted**2 @ model.information))
 
     def _refitted(self, adjusted: np.ndarray, others: np.ndarray, start: float, pull: float) -> float:
-        model, others = self._model, others - others.mean(axis=0)
+        model = self._model
+        others = others - others.mean(axis=0)
         assert model.curve is not None
         spreads = others.std(axis=0)
         matrix = np.column_stack([adjusted, others[:, spreads > 1e-9] / spreads[spreads > 1e-9]])

@@ -28,7 +28,8 @@ _in_use: "weakref.WeakSet[_CommonPart]" = weakref.WeakSet()
 
 class _CommonPart:
     def __init__(self, samples: np.ndarray, n_file: int, design: Design) -> None:
-        self.people, self.design = SampleTable(samples, n_file), design
+        self.people = SampleTable(samples, n_file)
+        self.design = design
         self.basis = constant_first_basis(design, np.ones(samples.size))
         self.largest_fit = float(np.sqrt(np.einsum("ij,ij->j", self.basis, self.basis).max()))
         self._tables: dict[tuple[EvenProjector, ...], np.ndarray] = {}
@@ -61,11 +62,14 @@ class EvenProjector(Projector):
             self.common = common or _CommonPart(samples, n_file, design)
             _in_use.add(self.common)
         people, self.basis = self.common.people, self.common.basis
-        self.samples, self.n_file, self.all_in_order = samples, n_file, people.all_in_order
+        self.samples = samples
+        self.n_file = n_file
+        self.all_in_order = people.all_in_order
         self.group, self.n = people.group, people.n
         self.score = score - (self.basis @ score) @ self.basis
         self._information, self._extra = information, extra
-        self._total, self._cross = information * samples.size, None
+        self._total = information * samples.size
+        self._cross = None
         self.largest_fit = self.common.largest_fit / np.sqrt(information)
 
     def fitted(self, slopes: np.ndarray) -> np.ndarray:

@@ -52,10 +52,14 @@ class InheritedLaw:
     ) -> None:
         self._residual, self._strata = residual, strata
         self._listed: list[_Family] = []
-        parts, total, largest = [], residual @ (relatedness @ residual), 0.0
+        parts = []
+        total = residual @ (relatedness @ residual)
+        largest = 0.0
         for members in inheritance.families(relatedness):
-            pairs, has = inheritance.within(relatedness, members), inheritance.subsets(members.shape[1])
-            counts, weights = inheritance.founder_alleles(pairs, members.shape[1]), residual[members] @ has.T
+            pairs = inheritance.within(relatedness, members)
+            has = inheritance.subsets(members.shape[1])
+            counts = inheritance.founder_alleles(pairs, members.shape[1])
+            weights = residual[members] @ has.T
             # A subset has the allele frequency of its member with the largest residual.
             leaders = (np.abs(residual[members])[:, None, :] * has + 1e-300 * has).argmax(axis=2)
             alleles = _Alleles(weights, counts, np.take_along_axis(strata[members], leaders, axis=1))
@@ -87,7 +91,8 @@ class InheritedLaw:
         if self._listed and frequencies.min() >= _COMMON and frequencies.max() < 1:
             return self._with_listed_families(frequencies)
         weight, count, stratum = (own[frequencies[self._alleles.stratum] > 0] for own in self._alleles)
-        frequency, trials = frequencies[stratum], np.ceil(count - 1e-6).clip(1)
+        frequency = frequencies[stratum]
+        trials = np.ceil(count - 1e-6).clip(1)
         # A fraction of an allele becomes a whole one that is rarer, with the same variance.
         variance = frequency * (1 - frequency) * np.minimum(count / trials, 1)
         chance = 2 * variance / (1 + np.sqrt(1 - 4 * variance))

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pyspacrt.gwas.batch import Batch, VariantSettings, VariantTable
-from pyspacrt.gwas.cohort import Trait
 from pyspacrt.gwas.effects import Curve, penalised_fit
 from pyspacrt.gwas.projector import SampleTable, Variants
 from pyspacrt.gwas.scorers import Scorer, single_test
+from pyspacrt.gwas.trait import Trait
 from pyspacrt.kernels.carriers import carriers_coefficient
 from pyspacrt.models.covariates import Covariates
 from pyspacrt.models.design import build_design
@@ -35,13 +35,16 @@ class InteractionScorer(Scorer):
 
     def __init__(self, trait: Trait, fit: Fit, n_file: int, published: bool) -> None:
         super().__init__(SampleTable(trait.samples, n_file))
-        self._trait, self._score, self._published = trait, EfficientScore(trait.design, trait.y, fit), published
+        self._trait = trait
+        self._score = EfficientScore(trait.design, trait.y, fit)
+        self._published = published
         self._rows = np.arange(trait.y.size, dtype=np.uint32)
         self._unit = float(trait.columns["environment"].std()) or 1.0
 
     def _test(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
         for k, place in enumerate(variants.places):
-            x, rows = variants.dense(k, batch.n)[self._trait.samples], np.array([place])
+            x = variants.dense(k, batch.n)[self._trait.samples]
+            rows = np.array([place])
             if (built := self._construct(x + batch.coded.base[place])) is None:
                 table.outcomes.skip(rows, "fit_failed")
                 continue
@@ -56,7 +59,8 @@ class InteractionScorer(Scorer):
     def _construct(self, g: np.ndarray) -> _Construction | None:
         """None if a fit fails."""
         trait, score = self._trait, self._score
-        product, main = g * trait.columns["environment"], score.weights(g)
+        product = g * trait.columns["environment"]
+        main = score.weights(g)
         if (main @ score.residual) ** 2 > _STRONG_MAIN_EFFECT**2 * (main**2 @ score.law.variance):
             own = trait.covariates
             design = build_design(Covariates(own.n, [*own.numeric, ("genotype", g)], own.factors))
@@ -80,7 +84,8 @@ class InteractionScorer(Scorer):
     def _coefficient(self, x: np.ndarray, built: _Construction, variance: float) -> float:
         """The penalty is on the interaction for one standard deviation of the environment."""
         law, weights, residual = built
-        score, unit = weights @ residual, self._unit
+        score = weights @ residual
+        unit = self._unit
         if abs(score / variance) * unit * abs(score) / np.sqrt(variance) <= _ONE_STEP_ENOUGH:
             return score / variance
         # A rare variant hardly moves the covariates' slopes, and then its carriers alone are fitted.

@@ -97,7 +97,8 @@ def _frame(variants: list[Variant], shared: _Shared, tables: list[list[VariantTa
     outcomes = Outcomes(0)
     for name in list(vars(outcomes)):
         setattr(outcomes, name, column(f"outcomes.{name}"))
-    tested, called = outcomes.columns(), np.nan_to_num(column("called")).astype(np.int64)
+    tested = outcomes.columns()
+    called = np.nan_to_num(column("called")).astype(np.int64)
     columns = {
         "chromosome": label("chromosome"),
         "base_pair_location": label("base_pair_location", np.int64),

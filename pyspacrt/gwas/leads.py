@@ -20,7 +20,8 @@ def lead_variants(frames: Iterable[pd.DataFrame]) -> pd.DataFrame:
     """
     hits = pd.concat([plain_text(frame[frame["p_value"] < GENOME_WIDE]) for frame in frames], ignore_index=True)
     hits = hits.sort_values("neg_log_10_p_value", ascending=False, kind="stable", ignore_index=True)
-    positions, sizes = hits["base_pair_location"].to_numpy(), np.zeros(len(hits), dtype=int)
+    positions = hits["base_pair_location"].to_numpy()
+    sizes = np.zeros(len(hits), dtype=int)
     whole = np.array([chromosomes_holding(str(name))[-1] for name in hits["chromosome"]], dtype=object)
     for rows in hits.groupby([hits["trait"], whole], sort=False).indices.values():
         leads: list[tuple[int, int]] = []

@@ -35,7 +35,8 @@ class MatrixSource:
             )
         if chosen.regions:
             raise InputError("region needs a genotype file; a matrix has no positions.")
-        self.has_ids, self._chosen = sample_ids is not None, chosen
+        self.has_ids = sample_ids is not None
+        self._chosen = chosen
         self.samples, self._ids = (
             _labels(*own)
             for own in zip(("sample_ids", "variant_ids"), (sample_ids, variant_ids), self._matrix.shape, strict=True)

@@ -11,7 +11,6 @@ import numpy as np
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.gwas.admixture import AdmixtureScorer
-from pyspacrt.gwas.cohort import Trait
 from pyspacrt.gwas.effects import EffectModel, poisson_curve
 from pyspacrt.gwas.interaction import InteractionScorer
 from pyspacrt.gwas.models import Context, TraitModel, constant_model
@@ -20,6 +19,7 @@ from pyspacrt.gwas.projected import ProjectedScorer
 from pyspacrt.gwas.related import gate, polmm, relatives, saige, saige_qtl
 from pyspacrt.gwas.residual_law import pooled_null, stratified_null
 from pyspacrt.gwas.scorers import Scorer
+from pyspacrt.gwas.trait import Trait
 from pyspacrt.io.people.regenie import loco_file, read_loco
 from pyspacrt.io.people.sample_ids import SampleIndex
 from pyspacrt.models.design import Design

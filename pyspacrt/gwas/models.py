@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from pyspacrt.gwas.cohort import Trait
 from pyspacrt.gwas.scorers import Scorer
+from pyspacrt.gwas.trait import Trait
 from pyspacrt.io.chromosomes import chromosomes_holding, plain_chromosome
 from pyspacrt.io.people.sample_ids import SampleIndex
 

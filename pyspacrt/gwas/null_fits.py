@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 
 from pyspacrt import _checks
-from pyspacrt.gwas.cohort import Trait
 from pyspacrt.gwas.effects import EffectModel, glm_curve, poisson_curve
 from pyspacrt.gwas.models import Context
 from pyspacrt.gwas.null import Null
 from pyspacrt.gwas.residual_law import stratified_null
+from pyspacrt.gwas.trait import Trait
 from pyspacrt.models.cox import RiskSets
 from pyspacrt.models.design import Projection
 from pyspacrt.models.families import Fit, check_values
@@ -82,7 +82,8 @@ def glm_null(trait: Trait, context: Context, fit: Fit) -> Null:
 
 def _has_long_tail(y: np.ndarray, fit: Fit) -> bool:
     """Whether the scores' squares or cubes add up to clearly more than the fitted count law gives them."""
-    factor, cumulants = fit.score_factor(), fit.law()._cumulants()
+    factor = fit.score_factor()
+    cumulants = fit.law()._cumulants()
     score = (y - fit.mean) * factor
     k2, k3, k4, k6 = (cumulants[k] * factor**k for k in (2, 3, 4, 6))
     squares = np.sum(score**2 - k2) / np.sqrt(np.sum(k4 + 2 * k2**2) - k3.sum() ** 2 / k2.sum())
@@ -96,7 +97,8 @@ def residual_effects(people: Trait, residual: np.ndarray) -> EffectModel:
 
 
 def risk_sets(trait: Trait) -> RiskSets:
-    stop, start = trait.columns["time"], trait.columns.get("start")
+    stop = trait.columns["time"]
+    start = trait.columns.get("start")
     if start is None:
         _checks.require("time", stop, stop >= 0, "not be negative")
     else:
@@ -111,10 +113,12 @@ def slopes_only(trait: Trait) -> np.ndarray:
 
 def cox_effects(trait: Trait, sets: RiskSets | None = None, predictor: np.ndarray | None = None) -> EffectModel:
     """At `predictor`, or at the Cox fit. The scores are each person's martingale residual."""
-    sets, people = sets or risk_sets(trait), trait.people
+    sets = sets or risk_sets(trait)
+    people = trait.people
     predictor = sets.fit(slopes_only(trait), trait.columns.get("offset", 0.0)) if predictor is None else predictor
     expected = trait.by_person(sets.expected(predictor))
-    score, whole = trait.by_person(trait.y) - expected, partial(_cox_likelihood, trait.person, sets, predictor)
+    score = trait.by_person(trait.y) - expected
+    whole = partial(_cox_likelihood, trait.person, sets, predictor)
     return EffectModel(people.samples, people.design, score, expected, poisson_curve(expected), whole)
 
 

@@ -50,7 +50,8 @@ class OpenedCohort:
 
     def identity(self) -> tuple[dict[str, Any], list[Any]]:
         """The settings that decide the results, and the inputs, which count by their content."""
-        options, settings = self.options, recorded_settings(self.options)
+        options = self.options
+        settings = recorded_settings(self.options)
         inputs: list[Any] = list(self.source.files) if self._paths else [self._matrix]
         inputs += [labels for labels in (options.sample_ids, options.variant_ids) if labels is not None]
         inputs += [getattr(options, name) for name in settings["tables"] if name not in _MODEL_FILES]

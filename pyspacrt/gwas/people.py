@@ -87,10 +87,12 @@ def _from_files(choices: CohortOptions, options: dict[str, Any], genotyped: Samp
     roles = [options[role] for role in COLUMN_ROLES if options[role]]
     files = [choices.phenotypes, *filter(None, [choices.covariate_file])]
     opened = [PeopleTable(str(file), [*traits, *roles, *named], genotyped, choices.id_column) for file in files]
-    people, other = opened[0], opened[-1]
+    people = opened[0]
+    other = opened[-1]
     if choices.id_column and not any(own.has_id_column for own in opened):
         people.table.column(choices.id_column)
-    traits, named = tuple(with_ranges(traits, people.table.find)), with_ranges(named, other.table.find)
+    traits = tuple(with_ranges(traits, people.table.find))
+    named = with_ranges(named, other.table.find)
     categorical = with_ranges(choices.categorical or (), other.table.find)
     if options["ancestry"]:
         options["ancestry"] = with_ranges(options["ancestry"], other.table.find)

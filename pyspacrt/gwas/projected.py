@@ -93,11 +93,13 @@ class ProjectedScorer(Scorer):
             self._test(batch, variants._replace(sums=sums), settings, table)
 
     def _test(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
+        """Every variant gets the normal p-value. Those that need it then get a better one, and all get an effect."""
         out, options = table.outcomes, settings.tail
         projected = self._projector.project(variants, variants.sums)
         explained = ~(projected.variance > 1e-10 * projected.unadjusted)
         out.skip(variants.places[explained], "degenerate")
-        variants, projected = variants.take(~explained), projected.take(~explained)
+        variants = variants.take(~explained)
+        projected = projected.take(~explained)
         rows = variants.places
         scores = self._scores(variants, projected, table.minor_count[rows])
         out.z[rows], out.log_pvalue[rows] = scores.z, normal_log_pvalues(scores.z, options.alternative)
@@ -113,6 +115,7 @@ class ProjectedScorer(Scorer):
             self._one_step(variants, scores.ratio * projected.variance, by_firth, rows, options, table)
 
     def _scores(self, variants: Variants, projected: Projected, minor_counts: np.ndarray) -> _Scores:
+        """z = S / sqrt(ratio V), where the ratio allows for relatives, and how skewed each sum could be."""
         ratios = self._null.variance_ratios
         ratio = np.array(ratios)[np.searchsorted(_CATEGORY_LIMITS[len(ratios)], minor_counts)]
         events = np.log(projected.independent**3 / projected.extra**2)
@@ -131,12 +134,17 @@ class ProjectedScorer(Scorer):
         self, batch: Batch, variants: Variants, scores: _Scores, settings: VariantSettings, table: VariantTable
     ) -> None:
         """Replace the normal p-values that are too small to keep, or that are in doubt."""
-        out, options, rows = table.outcomes, self._options(settings.tail), variants.places
-        normal, is_large = out.log_pvalue[rows], np.abs(scores.z) >= settings.normal_below
+        out = table.outcomes
+        options = self._options(settings.tail)
+        rows = variants.places
+        normal = out.log_pvalue[rows]
+        is_large = np.abs(scores.z) >= settings.normal_below
         seems_small, masked = doubts_normal(options, normal, scores.z, scores.skew)
         if options.tail == "checked" and settings.normal_below > 0 and settings.noncarriers == "exact":
             is_needed = ~(self._normal_error(variants, scores, options) <= _NORMAL_ENOUGH)
-            is_large, seems_small, masked = is_large & is_needed, seems_small & is_needed, masked & is_needed
+            is_large = is_large & is_needed
+            seems_small = seems_small & is_needed
+            masked = masked & is_needed
         for k in np.flatnonzero(masked & ~is_large).tolist():
             masked[k] = not self._is_ordinary(variants, k, scores.z[k], options)
         chosen = np.flatnonzero(is_large | seems_small | masked)
@@ -171,6 +179,7 @@ class ProjectedScorer(Scorer):
         return NearNormal(law._laws if isinstance(law, Stratified) else [law])
 
     def _normal_error(self, variants: Variants, scores: _Scores, options: ScanOptions) -> np.ndarray:
+        """An estimate from above of each normal p-value's relative error; infinite where there is none."""
         if self._near_normal is None:
             return np.full(scores.z.size, np.inf)
         largest_genotype = np.minimum(np.cbrt(np.abs(variants.sums.cube[:, 0])), 2)
@@ -181,6 +190,7 @@ class ProjectedScorer(Scorer):
         return self._near_normal.error(scores.z, largest / np.sqrt(scores.projected.variance), options.is_outward)
 
     def _clustered(self, a: np.ndarray, x: np.ndarray, options: ScanOptions) -> Result | None:
+        """The tail with each cluster of related carriers as one term; None if no carriers are related."""
         clusters = self._null.clusters
         if clusters is None or not (merged := clusters.merged(a, np.flatnonzero(np.abs(x) >= 0.5))):
             return None
@@ -223,13 +233,18 @@ class ProjectedScorer(Scorer):
         name: str,
     ) -> Result | Outcome:
         """The plain engine's result, or just an outcome where a fast path is enough."""
-        null, z, known = self._null, scores.z[k], math.nan
+        null = self._null
+        z = scores.z[k]
+        known = math.nan
         variance = scores.projected.variance[k] if null.cross is None else (a * a) @ self._information
-        s, law, series = z * math.sqrt(variance), null.law, self._series
+        s = z * math.sqrt(variance)
+        law = null.law
+        series = self._series
         terms = a, null.residual
         if null.strata is not None and carriers is None and np.count_nonzero(np.abs(x) > 0.5) >= _COMMON * x.size:
             law, a = redrawn_genotypes(x, a, null.residual, null.strata)
-            series, variance = SeriesTails(law), float(np.sum(a * a * law.variance))
+            series = SeriesTails(law)
+            variance = float(np.sum(a * a * law.variance))
             s = z * math.sqrt(variance)
         # Where a few outliers decide a table's tail, its saddlepoint is both wrong and slower than the exact tail.
         prefers_exact = options.is_checking and carriers is None and law is null.law and not isinstance(law, _CountLaw)
@@ -256,7 +271,8 @@ class ProjectedScorer(Scorer):
         """For a binary trait: whether the non-carriers' part of the score blurs the carriers' steps."""
         if options.tail != "checked" or not isinstance(self._null.law, Bernoulli):
             return False
-        variance, unadjusted = scores.projected.variance[k], scores.projected.unadjusted[k]
+        variance = scores.projected.variance[k]
+        unadjusted = scores.projected.unadjusted[k]
         blur = (unadjusted - variance) * variance / unadjusted
         is_blurred = 2 * np.pi**2 * blur >= trust.SMOOTH_DAMPING and variance > 0.55 * unadjusted
         return is_blurred and scores.skew[k] <= trust.SMOOTH_SKEW and abs(scores.z[k]) <= math.sqrt(variance)

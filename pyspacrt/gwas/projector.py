@@ -123,12 +123,14 @@ class Projector(SampleTable):
     ) -> None:
         if cross is None:
             self.basis = constant_first_basis(design, information)
-            loadings, self._cross = self.basis * information, None
+            loadings = self.basis * information
+            self._cross = None
         else:
             basis = Projection(design, information).basis()
             values, vectors = np.linalg.eigh(basis.T @ (information[:, None] * basis + cross @ basis))
             self.basis = (vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9])).T @ basis.T
-            loadings, self._cross = self.basis * information + self.basis @ cross, _in_file(cross, samples, n_file)
+            loadings = self.basis * information + self.basis @ cross
+            self._cross = _in_file(cross, samples, n_file)
         self._total = information.sum()
         score = score - (self.basis @ score) @ loadings
         super().__init__(samples, n_file, [score, information, extra, *loadings[cross is None :]])
@@ -151,7 +153,8 @@ class Projector(SampleTable):
             others = linear[:, LOADINGS : LOADINGS + len(self.basis) - 1]
             slopes = np.column_stack([linear[:, INFORMATION] / np.sqrt(self._total), others])
         else:
-            slopes, zeros = linear[:, LOADINGS : LOADINGS + len(self.basis)], np.zeros(self.n_file)
+            slopes = linear[:, LOADINGS : LOADINGS + len(self.basis)]
+            zeros = np.zeros(self.n_file)
             shared = [cross_product(*variants.carriers(k), self._cross, zeros) for k in range(len(linear))]
             unadjusted = unadjusted + shared
         variance = unadjusted - np.einsum("ij,ij->i", slopes, slopes)

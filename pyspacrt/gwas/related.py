@@ -1,6 +1,5 @@
 """The methods for relatives: a mixed null model, and a reference law that allows for it."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -14,25 +13,21 @@ from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt._types import Matrix
 from pyspacrt.gwas.clusters import Clusters
-from pyspacrt.gwas.cohort import Trait
 from pyspacrt.gwas.effects import Curve, EffectModel, poisson_curve
 from pyspacrt.gwas.models import Context, TraitModel, constant_model
 from pyspacrt.gwas.null import Null
 from pyspacrt.gwas.null_fits import (
     cox_effects,
-    fitted_law_null,
     glm_effects,
     glm_fit,
-    residual_effects,
     risk_sets,
     slopes_only,
 )
 from pyspacrt.gwas.projected import ProjectedScorer
 from pyspacrt.gwas.residual_law import covariances, stratified_null
-from pyspacrt.gwas.scorers import Scorer
-from pyspacrt.io.people.saige import read_null_model, read_variance_ratios
+from pyspacrt.gwas.trait import Trait
+from pyspacrt.io.people.saige import read_variance_ratios
 from pyspacrt.io.people.sample_ids import SampleIndex
-from pyspacrt.models.covariates import parse_covariates
 from pyspacrt.models.families import Fit
 from pyspacrt.models.newton import Likelihood
 from pyspacrt.models.ordinal import bounds_of, fit_ordinal, ordinal_likelihood, score_law
@@ -77,7 +72,8 @@ def relatives(trait: Trait, context: Context, must_be_definite: bool = True) -> 
     return trait, kinship
 
 
-def _given_ratios(context: Context) -> list[float] | None:
+def given_ratios(context: Context) -> list[float] | None:
+    """The user's variance ratios, one for each category of allele counts."""
     given = context.options.get("variance_ratio")
     if given is None:
         return None
@@ -111,11 +107,13 @@ def _mixed(
 
     # In a survival model the fitted variance grows with the time at risk, which is part of the outcome.
     expected_variance = None if "time" in trait.columns else trait.by_person(working(predictor)[1])
-    tau, ratio, correlations = 0.0, 1.0, None
+    tau = 0.0
+    ratio = 1.0
+    correlations = None
     if kinship is not None:
         predictor, tau, ratio = fit_mixed(working, predictor, trait.design.matrix(), trait.person, kinship)
     law, residual = law_at(predictor)
-    effects, given = effects_at(predictor), _given_ratios(context)
+    effects, given = effects_at(predictor), given_ratios(context)
     if tau > 0:
         diagonal, correlations = score_covariance(kinship, effects.information, tau)
         effects = replace(effects, marginal=(diagonal, covariances(correlations, diagonal)))
@@ -152,6 +150,7 @@ def _close_links(kinship: Any) -> Any:
 
 
 def saige(trait: Trait, context: Context) -> list[TraitModel]:
+    """A logistic mixed model."""
     trait, kinship = relatives(trait, context)
     offset = trait.columns.get("offset", 0.0)
     mean = np.clip(glm_fit(trait, context).mean, 1e-12, 1 - 1e-12)
@@ -167,17 +166,20 @@ def saige(trait: Trait, context: Context) -> list[TraitModel]:
 
 
 def saige_qtl(trait: Trait, context: Context) -> list[TraitModel]:
+    """A Poisson model of cells, with a random effect for each donor."""
     from scipy import sparse
 
     trait, kinship = relatives(trait, context)
-    offset, mean = trait.columns.get("offset", 0.0), np.maximum(glm_fit(trait, context).mean, 1e-12)
+    offset = trait.columns.get("offset", 0.0)
+    mean = np.maximum(glm_fit(trait, context).mean, 1e-12)
 
     def law_at(predictor: np.ndarray) -> tuple[Law, np.ndarray]:
         law = Poisson(np.exp(np.minimum(predictor + offset, 50)))
         return law, trait.y - law.mean
 
     def effects_at(predictor: np.ndarray) -> EffectModel:
-        people, expected = trait.people, trait.by_person(law_at(predictor)[0].mean)
+        people = trait.people
+        expected = trait.by_person(law_at(predictor)[0].mean)
         return EffectModel(people.samples, people.design, people.y - expected, expected, poisson_curve(expected))
 
     donors = sparse.eye_array(trait.used["used"], format="csc") if kinship is None else kinship
@@ -185,6 +187,7 @@ def saige_qtl(trait: Trait, context: Context) -> list[TraitModel]:
 
 
 def gate(trait: Trait, context: Context) -> list[TraitModel]:
+    """A Cox model with a log-normal frailty, in its Poisson form."""
     trait, kinship = relatives(trait, context)
     sets = risk_sets(trait)
 
@@ -196,6 +199,7 @@ def gate(trait: Trait, context: Context) -> list[TraitModel]:
 
 
 def polmm(trait: Trait, context: Context) -> list[TraitModel]:
+    """A proportional-odds model. W is the score that each level would give."""
     trait, kinship = relatives(trait, context)
     distinct, levels = np.unique(trait.y, return_inverse=True)
     if distinct.size > _MOST_LEVELS:
@@ -222,51 +226,3 @@ def _ordinal_likelihood(
     levels: np.ndarray, cutpoints: np.ndarray, predictor: np.ndarray, matrix: np.ndarray
 ) -> tuple[Likelihood, np.ndarray]:
     return ordinal_likelihood(levels, matrix, predictor), cutpoints
-
-
-def imported_model(context: Context, name: str) -> TraitModel:
-    """SAIGE's own step 1. The trait and covariates are those in its file."""
-    path, ratios = context.options["null_model"], _given_ratios(context)
-    if ratios is None:
-        raise InputError("null_model needs variance_ratio: SAIGE's .varianceRatio.txt file, or a number.")
-    model = read_null_model(path)
-    if model.family != context.family:
-        raise InputError(
-            f"{path} is a {model.family} model; use method {'saige' if model.family == 'binomial' else 'saige_qtl'!r}."
-        )
-    samples = context.genotyped.find(SampleIndex(model.samples), "the genotypes", path)
-    if (samples < 0).any():
-        absent = _checks.some(np.array(model.samples)[samples < 0])
-        raise InputError(f"{path} was fitted on samples that the genotypes lack ({absent}); refit it without them.")
-    covariates = parse_covariates(model.covariates[:, np.ptp(model.covariates, axis=0) > 1e-9], samples.size)
-    count = np.unique(samples).size
-    trait = Trait(
-        name, model.y, samples, covariates, {}, {"used": count, "not in the null model": context.n_file - count}
-    )
-    if trait.people is not trait and not context.published:
-        warnings.warn(
-            f"{path} has several cells a donor, where one variance ratio is not calibrated; "
-            "the donors' own residuals are used in its place.",
-            stacklevel=2,
-        )
-    build = partial(_imported_scorer, trait, context, model.means, ratios)
-    return TraitModel(trait, build, frozenset(filter(None, model.means)))
-
-
-def _imported_scorer(
-    trait: Trait, context: Context, means: dict[str | None, np.ndarray], ratios: list[float], chromosome: str | None
-) -> Scorer:
-    """The file has no GRM, so the ratio stands for the random effects."""
-    if chromosome not in means:
-        raise InputError(f"the null model has fits only for chromosomes {_checks.some(means, 30)}.")
-    null, people = fitted_law_null(trait, Fit(context.family, means[chromosome])), trait.people
-    if people is not trait:
-        # A donor's score has as much information as variance.
-        score = trait.by_person(null.residual)
-        effects = replace(residual_effects(people, score), unit=1 / score.var())
-        if not context.published:
-            return ProjectedScorer(stratified_null(people, effects, np.bincount(trait.person)), context.n_file)
-        null = replace(null, effects=effects, tests_effects_score=False)
-    else:
-        null = replace(null, effects=replace(null.effects, unit=1 / ratios[-1]))
-    return ProjectedScorer(replace(null, variance_ratios=ratios, fades_ratio=not context.published), context.n_file)

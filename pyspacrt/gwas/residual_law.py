@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pyspacrt.gwas.cohort import Trait
 from pyspacrt.gwas.effects import EffectModel
 from pyspacrt.gwas.null import Null
+from pyspacrt.gwas.trait import Trait
 from pyspacrt.models.covariates import Covariates
 from pyspacrt.models.design import Design, build_design
 from pyspacrt.models.strata import variance_strata

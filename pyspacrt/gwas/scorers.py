@@ -28,7 +28,8 @@ class Scorer:
         self, batch: Batch, sums: CarrierSums, coded_sums: CarrierSums, settings: VariantSettings, table: VariantTable
     ) -> None:
         """The sums are over `people`, of the batch's alleles and of its coded genotypes."""
-        rows, n = np.arange(batch.ids.size), self.people.n
+        rows = np.arange(batch.ids.size)
+        n = self.people.n
         called = n - sums.missing[:, 0]
         self._describe(batch, sums, called, table)
         frequency = table.frequency[rows]
@@ -85,8 +86,11 @@ def single_test(
     law: Law, a: np.ndarray, residual: np.ndarray, settings: VariantSettings, name: str
 ) -> tuple[Result, float]:
     """The result and the variance, for a variant with a law of its own."""
-    total, s, options = WeightedSum(law, a), float(a @ residual), settings.tail
-    variance, normal = total.variance * total.unit**2, evaluate(total, s, replace(options, tail="normal"))
+    total = WeightedSum(law, a)
+    s = float(a @ residual)
+    options = settings.tail
+    variance = total.variance * total.unit**2
+    normal = evaluate(total, s, replace(options, tail="normal"))
     if normal.status != "ok":
         return normal, variance
     is_large = abs(normal.z) >= settings.normal_below

@@ -8,11 +8,11 @@ from scipy import sparse
 from pyspacrt._checks import InputError
 from pyspacrt._types import TableSource
 from pyspacrt.gwas.batch import Batch, VariantSettings, VariantTable
-from pyspacrt.gwas.cohort import Trait
 from pyspacrt.gwas.effects import EffectModel, Effects
 from pyspacrt.gwas.inherited_law import InheritedLaw
 from pyspacrt.gwas.projector import Projector, Variants, constant_first_basis
 from pyspacrt.gwas.scorers import Scorer, doubts_normal, overrules_normal
+from pyspacrt.gwas.trait import Trait
 from pyspacrt.io.people.ibd import read_ibd
 from pyspacrt.io.people.sample_ids import SampleIndex
 from pyspacrt.models.strata import variance_strata
@@ -28,7 +28,8 @@ def sharing_matrix(ibd: TableSource, genotyped: SampleIndex, samples: np.ndarray
     """Among these samples, 1 + the chance of sharing two alleles where `ibd` gives it."""
     if ibd is None:
         return sparse.csr_array((samples.size, samples.size))
-    sharing, place = read_ibd(ibd), np.full(len(genotyped.ids) + 1, -1)
+    sharing = read_ibd(ibd)
+    place = np.full(len(genotyped.ids) + 1, -1)
     place[samples] = np.arange(samples.size)
     pairs = np.sort(
         [place[genotyped.find(SampleIndex(list(own)), "the genotypes", "ibd")] for own in sharing[:2]], axis=0
@@ -55,9 +56,11 @@ class FamilyScorer(Scorer):
         if not (grm.diagonal() > 0).all():
             raise InputError("the GRM lacks some of its diagonal; each sample needs an entry with itself.")
         scale = sparse.diags_array(grm.diagonal() ** -0.5)
-        relatedness, score = (scale @ grm @ scale).tocsr(), effects.score
+        relatedness = (scale @ grm @ scale).tocsr()
+        score = effects.score
         self._strata = strata = np.zeros(score.size, int) if published else variance_strata(trait.design, score)
-        self._sizes, self._published = np.bincount(strata), published
+        self._sizes = np.bincount(strata)
+        self._published = published
         residual = score - (np.bincount(strata, score) / self._sizes)[strata]
         shown = np.bincount(strata, residual * ((grm if published else relatedness) @ residual))
         if not shown.sum() > 0:
@@ -80,8 +83,11 @@ class FamilyScorer(Scorer):
         projected = self.people.project(variants, variants.sums)
         explained = ~(projected.variance > 1e-10 * projected.unadjusted)
         out.skip(variants.places[explained], "degenerate")
-        variants, projected = variants.take(~explained), projected.take(~explained)
-        rows, score, variance = variants.places, projected.score, projected.variance
+        variants = variants.take(~explained)
+        projected = projected.take(~explained)
+        rows = variants.places
+        score = projected.score
+        variance = projected.variance
         if self._published:
             mean = batch.coded.base[rows] + variants.fills
             variance = mean * (1 - mean / 2) * self._information.sum()

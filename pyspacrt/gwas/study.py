@@ -10,9 +10,9 @@ from pyspacrt import _checks
 from pyspacrt._checks import InputError, MissingFileError
 from pyspacrt._types import PeopleSource
 from pyspacrt.gwas.cohort import Cohort, describe_use
+from pyspacrt.gwas.imported import imported_model
 from pyspacrt.gwas.methods import METHODS
 from pyspacrt.gwas.models import Context, TraitModel
-from pyspacrt.gwas.related import imported_model
 from pyspacrt.gwas.restrictions import Restrictions
 from pyspacrt.io.genotypes.source import GenotypeSource
 from pyspacrt.io.people.regenie import check_loco_belongs
@@ -43,7 +43,8 @@ class NullModels:
     ) -> None:
         self._method = METHODS[_checks.choice("method", method, METHODS)]
         given = {name: value for name, value in options.items() if value is not None and value is not False}
-        published, self._inverse_normal = bool(given.pop("published", False)), given.pop("inverse_normal", False)
+        published = bool(given.pop("published", False))
+        self._inverse_normal = given.pop("inverse_normal", False)
         family = self._family(method, family, given)
         self._context = Context(SampleIndex(source.samples, source.families), family, dispersion, given, published)
         if self._inverse_normal and family not in ("gaussian", "auto") and "residuals" not in given:

@@ -71,7 +71,8 @@ class _Reader:
 
 
 def _dressed(values: Any, attributes: dict[str, Any]) -> Any:
-    classes, names = list(attributes.get("class", ())), attributes.get("names")
+    classes = list(attributes.get("class", ()))
+    names = attributes.get("names")
     if "factor" in classes:
         codes = pd.array(values).fillna(0).to_numpy(dtype=int) - 1
         values = pd.Categorical.from_codes(codes, attributes["levels"], ordered="ordered" in classes)
@@ -167,7 +168,8 @@ def _atomic(values: Any) -> tuple[int, Any]:
     if isinstance(values, np.ndarray) and values.dtype.kind == "f":  # The commonest case, without pandas' overhead.
         return _DOUBLE, np.where(np.isnan(values), _NA_DOUBLE, values.astype("<f8", copy=False))
     column = pd.Series(values).infer_objects()
-    kind, missing = column.dtype.kind, column.isna().to_numpy()
+    kind = column.dtype.kind
+    missing = column.isna().to_numpy()
     if kind not in "biuf":
         return _TEXT, [None if absent else text for text, absent in zip(column.tolist(), missing, strict=True)]
     numbers = column.to_numpy(dtype="<f8", na_value=np.nan)

@@ -87,7 +87,8 @@ def _decode(path: str | Path, data: bytes) -> str:
 
 
 def _from_code_page(path: str | Path, data: bytes) -> str:
-    text, encoding = data.decode("utf-8", "surrogateescape"), "cp1252"
+    text = data.decode("utf-8", "surrogateescape")
+    encoding = "cp1252"
     # Western text has lone accented letters; runs of them mean another script.
     if re.search("[\udc80-\udcff][^\0-\x7f]{2}|[^\0-\x7f]{2}[\udc80-\udcff]", text):
         from charset_normalizer import from_bytes
@@ -121,7 +122,8 @@ def _sheet_text(path: str | Path, data: bytes) -> str:
         sheet.reset_dimensions()
         rows = [[_cell_text(value) for value in row] for row in sheet.iter_rows(values_only=True)]
         if any(map(any, rows)):
-            out, width = io.StringIO(), max(map(len, rows))
+            out = io.StringIO()
+            width = max(map(len, rows))
             csv.writer(out, delimiter="\t", lineterminator="\n").writerows(
                 row + [""] * (width - len(row)) for row in rows
             )

@@ -22,7 +22,9 @@ def _split(a: np.ndarray, p: np.ndarray, cutoff: float) -> tuple[Terms, np.ndarr
     series = np.zeros(ORDER + 1)
     rows, largest = large_rows(a, cutoff)
     bernoulli_series(a, p, largest, series)
-    weights, variances, chances = np.empty(rows.size), np.empty(rows.size), np.empty(rows.size)
+    weights = np.empty(rows.size)
+    variances = np.empty(rows.size)
+    chances = np.empty(rows.size)
     for k in range(rows.size):
         weights[k], chances[k] = a[rows[k]], p[rows[k]]
         variances[k] = chances[k] * (1 - chances[k])
@@ -32,8 +34,12 @@ def _split(a: np.ndarray, p: np.ndarray, cutoff: float) -> tuple[Terms, np.ndarr
 @leaf_kernel
 def _butterflies(real: np.ndarray, imaginary: np.ndarray, turned: np.ndarray, half: int) -> None:
     """One stage of a decimation-in-frequency transform, on a stretch of 2 `half` values."""
-    left, right, left_i, right_i = real[:half], real[half:], imaginary[:half], imaginary[half:]
-    cosines, sines = turned[0, half : 2 * half], turned[1, half : 2 * half]
+    left = real[:half]
+    right = real[half:]
+    left_i = imaginary[:half]
+    right_i = imaginary[half:]
+    cosines = turned[0, half : 2 * half]
+    sines = turned[1, half : 2 * half]
     for k in range(half):
         x, y = left[k] - right[k], left_i[k] - right_i[k]
         left[k], left_i[k] = left[k] + right[k], left_i[k] + right_i[k]
@@ -43,7 +49,8 @@ def _butterflies(real: np.ndarray, imaginary: np.ndarray, turned: np.ndarray, ha
 @leaf_kernel
 def _cosine_sums(grid: np.ndarray, imaginary: np.ndarray, turned: np.ndarray, out: np.ndarray) -> None:
     """out[k] = sum_j grid[j] cos(2 pi j k / size), for k under a quarter of the size. `grid` is used up."""
-    half, bits = grid.size // 2, 0
+    half = grid.size // 2
+    bits = 0
     while half >= 4:
         for start in range(0, grid.size, 2 * half):
             _butterflies(grid[start : start + 2 * half], imaginary[start : start + 2 * half], turned, half)
@@ -67,7 +74,8 @@ def rotations(size: int) -> np.ndarray:
 @vector_kernel
 def _envelope(a: np.ndarray, p: np.ndarray, t: float, spread: float, turned: np.ndarray) -> np.ndarray:
     """A bound on the tilted |phi| at the frequencies 0, 1, 2, ... over `spread`."""
-    grid, variances = np.zeros(turned.shape[1]), np.empty(p.size)
+    grid = np.zeros(turned.shape[1])
+    variances = np.empty(p.size)
     for i in range(p.size):
         variances[i] = p[i] * (1 - p[i])
     terms = count_terms(a, variances, p)
@@ -84,13 +92,16 @@ def _envelope(a: np.ndarray, p: np.ndarray, t: float, spread: float, turned: np.
 def _multiply_by_coins(terms: Terms, t: float, turns: np.ndarray, real: np.ndarray, imaginary: np.ndarray) -> None:
     """Multiply phi, at the frequencies 2 pi `turns`, by that of each term under tilt t, without its centring."""
     use_wide_vectors()
-    a, chances = terms.weights, terms.second[0]
+    a = terms.weights
+    chances = terms.second[0]
     for i in range(a.size):
         odds = chances[i] * exp(min(t * a[i], 300.0))
-        tilted, weight = odds / (1 - chances[i] + odds), a[i]
+        tilted = odds / (1 - chances[i] + odds)
+        weight = a[i]
         for k in range(turns.size):
             cosine, sine = cos_sin_turns(weight * turns[k])
-            x, y = 1 + tilted * (cosine - 1), tilted * sine
+            x = 1 + tilted * (cosine - 1)
+            y = tilted * sine
             real[k], imaginary[k] = real[k] * x - imaginary[k] * y, real[k] * y + imaginary[k] * x
 
 
@@ -111,7 +122,8 @@ def _inverted(
     terms, series, largest = _split(a, p, cutoff)
     if terms.weights.size * turns.size > _MOST_PRODUCTS:
         return np.nan, np.nan, 0.0
-    shift, origin = s, _series_at(series, complex(t, 0)).real
+    shift = s
+    origin = _series_at(series, complex(t, 0)).real
     for i in range(terms.weights.size):  # np.sum would make loading this kernel import SciPy's BLAS.
         shift += terms.weights[i] * terms.second[0, i]
     real, imaginary = np.empty(turns.size), np.empty(turns.size)
@@ -194,7 +206,8 @@ def bernoulli_tail(
     top = (last + 1) / spread
     if last > envelope.size / 4 or not top * period < 2 * np.pi * _MOST_FREQUENCIES:
         return np.nan, np.nan
-    turns, count = np.empty(int(top * period / (2 * np.pi)) + 1), 0
+    turns = np.empty(int(top * period / (2 * np.pi)) + 1)
+    count = 0
     for k in range(1, turns.size + 1):
         below = min(int(2 * np.pi * k / period * spread), envelope.size - 2)
         turns[count] = k / period

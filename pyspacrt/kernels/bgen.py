@@ -22,9 +22,12 @@ def diploid_dosages(numbers: np.ndarray, ploidy: np.ndarray, one: int, is_phased
 def any_dosages(data: np.ndarray, ploidy: np.ndarray, bits: int, is_phased: bool, out: np.ndarray) -> None:
     """The same for any number of bits, and ploidy up to 2. A haploid dosage is doubled."""
     one = (1 << bits) - 1
-    held, held_bits, place = 0, 0, 0
+    held = 0
+    held_bits = 0
+    place = 0
     for i in range(out.size):
-        count, total = ploidy[i] & 0x3F, 0
+        count = ploidy[i] & 0x3F
+        total = 0
         for k in range(count):
             while held_bits < bits:
                 held |= int(data[place]) << held_bits

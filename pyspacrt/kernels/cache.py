@@ -46,8 +46,10 @@ class KernelCache:
 
         assert isinstance(function, FunctionType)
         path = Path(function.__code__.co_filename)
-        self._function, self._codec = function, CompileResultCacheImpl(function)
-        self._name, self._source = f"{path.stem}.{function.__name__}", source_digest(path)
+        self._function = function
+        self._codec = CompileResultCacheImpl(function)
+        self._name = f"{path.stem}.{function.__name__}"
+        self._source = source_digest(path)
         self.cache_path: str = self._codec.locator.get_cache_path()
 
     def _file(self, signature: Any, codegen: Any) -> Path:

@@ -43,7 +43,8 @@ def _add_listed_rows(typing: Any, table: Any, column: Any, rows: Any, values: An
         table, rows, values, out = (
             context.make_array(signature.args[k])(context, builder, arguments[k]) for k in (0, 2, 3, 4)
         )
-        column, kinds = arguments[1], {LINEAR: _ROW, SQUARE: _LEADING, CUBE: _LEADING, MISSING: _ROW}
+        column = arguments[1]
+        kinds = {LINEAR: _ROW, SQUARE: _LEADING, CUBE: _LEADING, MISSING: _ROW}
         targets = {k: _lanes_at(builder, out, _WORD(k), column, kind) for k, kind in kinds.items()}
         sums = {k: cgutils.alloca_once_value(builder, builder.load(own, align=8)) for k, own in targets.items()}
 
@@ -80,7 +81,8 @@ def _add_masked_rows(typing: Any, table: Any, column: Any, masks: Any, out: Any,
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         table, masks, out = (context.make_array(signature.args[k])(context, builder, arguments[k]) for k in (0, 2, 3))
-        column, second_half = arguments[1], builder.mul(masks.nitems, _WORD(32))
+        column = arguments[1]
+        second_half = builder.mul(masks.nitems, _WORD(32))
         target = _lanes_at(builder, out, arguments[4], column)
         total = cgutils.alloca_once_value(builder, builder.load(target, align=8))
         pending = cgutils.alloca_once(builder, _WORD)
@@ -113,7 +115,8 @@ def _stretch(table: np.ndarray) -> int:
 @kernel
 def code_sums(table: np.ndarray, words: np.ndarray) -> np.ndarray:
     """Records x the codes 1, 2 and 3 x columns: the plain sum over the samples that have each code."""
-    out, stretch = np.zeros((words.shape[0], 3, table.shape[1])), _stretch(table)
+    out = np.zeros((words.shape[0], 3, table.shape[1]))
+    stretch = _stretch(table)
     masks = np.empty(stretch // 64, np.uint64)
     for start in range(0, table.shape[0], stretch):
         _add_stretch(table[start : start + stretch], words, start // 32, masks, out)
@@ -136,7 +139,8 @@ def _add_stretch(rows: np.ndarray, words: np.ndarray, first_word: int, space: np
 @leaf_kernel
 def _mark_code(first: np.ndarray, second: np.ndarray, code: int, masks: np.ndarray) -> bool:
     """Two words make one mask, which halves the loops that end unpredictably. Returns whether any bit is set."""
-    other_codes, found = ~(_LOW_BITS * np.uint64(code)), np.uint64(0)
+    other_codes = ~(_LOW_BITS * np.uint64(code))
+    found = np.uint64(0)
     for k in range(first.size):
         same = first[k] ^ other_codes
         masks[k] = same & (same >> _ONE) & _LOW_BITS
@@ -151,11 +155,13 @@ def _mark_code(first: np.ndarray, second: np.ndarray, code: int, masks: np.ndarr
 @kernel
 def carrier_sums(table: np.ndarray, ends: np.ndarray, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
     """From lists: variant j's carriers are rows[ends[j] : ends[j + 1]], in rising order, and NaN is no call."""
-    out, done = np.zeros((ends.size - 1, 4, table.shape[1])), ends[:-1].copy()
+    out = np.zeros((ends.size - 1, 4, table.shape[1]))
+    done = ends[:-1].copy()
     stretch = _stretch(table)
     for limit in range(stretch, table.shape[0] + stretch, stretch):
         for j in range(done.size):
-            low, high = done[j], min(ends[j + 1], done[j] + stretch)
+            low = done[j]
+            high = min(ends[j + 1], done[j] + stretch)
             while low < high:
                 middle = (low + high) // 2
                 low, high = (middle + 1, high) if rows[middle] < limit else (low, middle)

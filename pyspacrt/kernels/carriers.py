@@ -27,7 +27,9 @@ def carriers_coefficient(
     """
     variance, shape, sign = curve
     size = rows.size * variance.shape[1]
-    a, v, g = np.empty(size), np.empty(size), np.empty(size)
+    a = np.empty(size)
+    v = np.empty(size)
+    g = np.empty(size)
     least = greatest = information = 0.0
     for k in range(rows.size):
         weight = sign * (fill if np.isnan(values[k]) else values[k])
@@ -35,7 +37,8 @@ def carriers_coefficient(
             place = k * variance.shape[1] + term
             a[place], v[place], g[place] = weight, variance[rows[k], term], shape[rows[k], term]
             if v[place] > 0 and weight != 0:
-                down, up = -weight * v[place] / (1 - g[place]), weight * v[place] / g[place]
+                down = -weight * v[place] / (1 - g[place])
+                up = weight * v[place] / g[place]
                 least += min(down, up)
                 greatest += max(down, up)
                 information += weight * weight * v[place]
@@ -68,7 +71,8 @@ def cross_product(rows: np.ndarray, values: np.ndarray, fill: float, matrix: tup
 @kernel
 def genotypes_by_stratum(x: np.ndarray, a: np.ndarray, strata: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Strata x 17: how many of x round to each quarter from -2 to 2. And each stratum's sum of a^2."""
-    tallies, squares = np.zeros((count, 17), np.int64), np.zeros(count)
+    tallies = np.zeros((count, 17), np.int64)
+    squares = np.zeros(count)
     for i in range(x.size):
         own = np.uint64(strata[i])
         tallies[own, np.uint64(np.rint(4 * x[i] + 8))] += 1

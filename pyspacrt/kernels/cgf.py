@@ -250,7 +250,8 @@ def describe_sum(
         top = max(top, bits_of(abs(a[i]) * bernstein[i] if variance[i] > 0 else 0.0))
         # A term that hardly ever moves sets no scale for the others.
         likely_top = max(likely_top, bits_of(a[i] * a[i] * min(bernstein[i] * bernstein[i], 1e6 * variance[i])))
-    largest, noise = from_bits(top), 1e-13 * np.sqrt(from_bits(likely_top))
+    largest = from_bits(top)
+    noise = 1e-13 * np.sqrt(from_bits(likely_top))
     total = weighted = lowest = highest = size = 0.0
     for i in range(a.size):
         x = a[i] if abs(a[i]) * bernstein[i] > noise and variance[i] > 0 else 0.0
@@ -258,7 +259,8 @@ def describe_sum(
         total += x * x * variance[i]
         weighted += abs(x) * x * x * variance[i] * bernstein[i]
         size += abs(x * mean[i])
-        down, up = x * _difference(low[i], mean[i]), x * _difference(high[i], mean[i])
+        down = x * _difference(low[i], mean[i])
+        up = x * _difference(high[i], mean[i])
         lowest += down if x > 0 else (up if x < 0 else 0.0)
         highest += up if x > 0 else (down if x < 0 else 0.0)
     return total, weighted, largest, lowest, highest, size

@@ -27,7 +27,8 @@ def _crossing(values: np.ndarray, x: float) -> float:
     least = min(0.5 / math.sqrt(variance), 0.2)
     if abs(x - mean) <= least * variance:
         return least
-    shapes, variances = np.full(values.size, -2 / _FINE), np.full(values.size, 2 / _FINE**2)
+    shapes = np.full(values.size, -2 / _FINE)
+    variances = np.full(values.size, 2 / _FINE**2)
     terms = count_terms(values * _FINE, variances, shapes)
     t = find_root(terms, np.zeros(ORDER + 1), x - mean, least)[0]
     if x > mean:
@@ -64,8 +65,10 @@ def mixture_log_tail(weights: np.ndarray, threshold: float) -> float:
         ratio = value / (1 - 2 * value * c)
         second += 2 * ratio**2
         third += 8 * ratio**3
-    bend, step = third / (6 * second), min(min(abs(c), 0.5 - c) / 4, 0.6 / math.sqrt(second))
-    at_crossing, total = _log_integrand(values, x, complex(c, 0)).real, 0.5 / c
+    bend = third / (6 * second)
+    step = min(min(abs(c), 0.5 - c) / 4, 0.6 / math.sqrt(second))
+    at_crossing = _log_integrand(values, x, complex(c, 0)).real
+    total = 0.5 / c
     for k in range(1, 5000):
         y = k * step
         s = complex(c + bend * y * y, y)
@@ -92,7 +95,8 @@ def mixture_quantile(weights: np.ndarray, log_tail: float) -> float:
     mean = 0.0
     for weight in weights:
         mean += weight
-    x, previous = mean - 2 * weights[0] * log_tail, mean
+    x = mean - 2 * weights[0] * log_tail
+    previous = mean
     previous_gap = mixture_log_tail(weights, previous) - log_tail
     for _ in range(50):
         gap = mixture_log_tail(weights, x) - log_tail

@@ -15,7 +15,8 @@ _SHIFT, _BINS = 49, 1024
 def count_masses(mean: float, shape: float) -> tuple[np.ndarray, np.ndarray]:
     """The counts that carry all but 1e-18 of the mass, by Panjer's recursion. Empty if they are too many."""
     margin = 10 * math.sqrt(mean * (1 - shape)) + 45 * (1 - min(shape, 0.0))
-    first, last = max(0.0, np.floor(mean - margin)), np.floor(mean + margin) + 1
+    first = max(0.0, np.floor(mean - margin))
+    last = np.floor(mean + margin) + 1
     if shape > 0:
         last = min(last, np.rint(mean / shape))
     size = int(last - first) + 1 if last - first <= 1e6 else 0
@@ -37,7 +38,8 @@ def count_masses(mean: float, shape: float) -> tuple[np.ndarray, np.ndarray]:
 @kernel
 def total_masses(mean: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """As `count_masses`, for the sum of several counts."""
-    first, masses = 0.0, np.ones(1)
+    first = 0.0
+    masses = np.ones(1)
     for i in range(mean.size):
         counts, own = count_masses(mean[i], shape[i])
         if own.size == 0 or mean.size == 1:
@@ -52,7 +54,8 @@ def total_masses(mean: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.nd
             low += 1
         while joined[high - 1] < 1e-25:
             high -= 1
-        first, masses = first + counts[0] + low, joined[low:high]
+        first = first + counts[0] + low
+        masses = joined[low:high]
     return first + np.arange(masses.size), masses
 
 
@@ -85,7 +88,9 @@ def _keep_heaviest(values: np.ndarray, masses: np.ndarray, floor: float, most: i
         while last < _BINS and counts[last] < places:
             places -= counts[last]
             last += 1
-    kept, lightest, lost = 0, np.inf, 0.0
+    kept = 0
+    lightest = np.inf
+    lost = 0.0
     for k in range(masses.size):
         rank = min((top - bits_of(masses[k])) >> _SHIFT, _BINS - 1)
         if bits_of(masses[k]) >= least and (rank < last or (rank == last and places > 0)):
@@ -101,16 +106,22 @@ def _keep_heaviest(values: np.ndarray, masses: np.ndarray, floor: float, most: i
 @kernel
 def _merge_runs(pairs: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """Sort (value, mass) rows that come in sorted runs."""
-    merged, runs, width = np.empty(pairs.shape), ends.size - 1, 1
+    merged = np.empty(pairs.shape)
+    runs = ends.size - 1
+    width = 1
     while width < runs:
         for run in range(0, runs, 2 * width):
-            i, middle, stop = ends[run], ends[min(run + width, runs)], ends[min(run + 2 * width, runs)]
+            i = ends[run]
+            middle = ends[min(run + width, runs)]
+            stop = ends[min(run + 2 * width, runs)]
             j = middle
             for k in range(ends[run], stop):
                 if j == stop or (i < middle and pairs[np.uint64(i), 0] <= pairs[np.uint64(j), 0]):
-                    source, i = np.uint64(i), i + 1
+                    source = np.uint64(i)
+                    i = i + 1
                 else:
-                    source, j = np.uint64(j), j + 1
+                    source = np.uint64(j)
+                    j = j + 1
                 merged[np.uint64(k), 0], merged[np.uint64(k), 1] = pairs[source, 0], pairs[source, 1]
         pairs, merged, width = merged, pairs, 2 * width
     return pairs
@@ -134,7 +145,9 @@ def add_term(
     cut = 0.0
     for run in range(runs):
         cut = max(cut, lightest * chances[run] / 4)
-    pairs, ends, count = np.empty((size * runs, 2)), np.zeros(runs + 1, np.int64), 0
+    pairs = np.empty((size * runs, 2))
+    ends = np.zeros(runs + 1, np.int64)
+    count = 0
     for run in range(runs):
         for k in range(size):
             mass = masses[k] * chances[run]
@@ -143,7 +156,9 @@ def add_term(
             dropped += mass if mass < cut else 0.0
         ends[run + 1] = count
     pairs = _merge_runs(pairs[:count], ends)
-    values, masses, size = np.empty(count), np.empty(count), 0
+    values = np.empty(count)
+    masses = np.empty(count)
+    size = 0
     for k in range(count):
         if k and pairs[k, 0] - pairs[k - 1, 0] <= tolerance:
             masses[np.uint64(size - 1)] += pairs[k, 1]

@@ -36,7 +36,8 @@ class _Summary(NamedTuple):
 def _deposit(moments: np.ndarray, top: int, mean: float, weight: float) -> None:
     """Add a mean to its bin's weight, and to its first two moments about the bin's lower edge."""
     b = min(top - (bits_of(abs(mean)) >> _SHIFT), _BINS - 1)
-    gap, place = mean - from_bits((top - b) << _SHIFT), np.uint64(b)
+    gap = mean - from_bits((top - b) << _SHIFT)
+    place = np.uint64(b)
     moments[place, 0] += weight
     moments[place, 1] += weight * gap
     moments[place, 2] += weight * gap * gap
@@ -45,7 +46,9 @@ def _deposit(moments: np.ndarray, top: int, mean: float, weight: float) -> None:
 @kernel
 def _points(moments: np.ndarray, top: int, wild: np.ndarray, wild_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Places and weights, from each bin's weight and two moments about its lower edge; `wild` means stand alone."""
-    places, weights, used = np.empty(2 * _BINS + wild.size), np.empty(2 * _BINS + wild.size), wild.size
+    places = np.empty(2 * _BINS + wild.size)
+    weights = np.empty(2 * _BINS + wild.size)
+    used = wild.size
     for k in range(wild.size):
         places[k], weights[k] = wild[k], wild_weights[k]
     for b in range(_BINS):
@@ -65,10 +68,14 @@ def _summarise(y: np.ndarray, mean: np.ndarray, largest: float) -> _Summary:
     # The bins span 40 octaves, so a mean far above every count must not set their top.
     ceiling = min(largest, 1024 * (1 + largest_magnitude(y)))
     top = max(bits_of(ceiling) >> _SHIFT, _BINS)
-    wild, n_wild = np.empty((3, y.size if largest > ceiling else 0)), 0
+    wild = np.empty((3, y.size if largest > ceiling else 0))
+    n_wild = 0
     by_cell, by_count = np.zeros((_BINS, 3)), np.zeros((_BINS, 3))
-    exceeding, large, n_large = np.zeros(_TABLE + 1), np.empty(y.size), 0
-    positive, n_positive = np.empty(y.size + 1, np.uint32), 0
+    exceeding = np.zeros(_TABLE + 1)
+    large = np.empty(y.size)
+    n_large = 0
+    positive = np.empty(y.size + 1, np.uint32)
+    n_positive = 0
     for i in range(y.size):
         if mean[i] > ceiling:
             wild[0, n_wild], wild[1, n_wild], wild[2, n_wild] = mean[i], 1.0, y[i]
@@ -109,7 +116,8 @@ def _gain_and_score(summary: _Summary, eta: float) -> tuple[float, float]:
         logarithm, bent = log1p_parts(x)
         gain -= cells[k] * bent
         score += cells[k] * (bent + x * x / (1 + x) if x < 1 else logarithm - x / (1 + x))
-    gain, score = gain / eta, score / (eta * eta)
+    gain = gain / eta
+    score = score / (eta * eta)
     for k in range(counts.size):
         gain -= counts[k] * log1p_parts(eta * counted_means[k])[0]
         score -= counts[k] * counted_means[k] / (1 + eta * counted_means[k])
@@ -147,15 +155,19 @@ def ml_dispersion(y: np.ndarray, mean: np.ndarray) -> float:
     high = max(4 * low, 0.1)
     high_score = _gain_and_score(summary, high)[1]
     while high_score > 0 and high < 1e8:
-        low, low_score, high = high, high_score, 4 * high
+        low = high
+        low_score = high_score
+        high = 4 * high
         high_score = _gain_and_score(summary, high)[1]
     # A wild mean makes the score at `low` so large that interpolation would not move.
     while high_score < 0 and low_score > -1e8 * high_score and high > 16 * low:
         middle_score = _gain_and_score(summary, high / 8)[1]
         if middle_score > 0:
-            low, low_score = high / 8, middle_score
+            low = high / 8
+            low_score = middle_score
         else:
-            high, high_score = high / 8, middle_score
+            high = high / 8
+            high_score = middle_score
     eta, gain = high, 1.0
     for _ in range(200 if high_score < 0 else 0):  # the Illinois method
         eta = (low * high_score - high * low_score) / (high_score - low_score)

@@ -34,9 +34,11 @@ def spread_jumps(
         bell[m] = exp(-sharpness * m * m)
     magnitude, count = 0.0, 0
     for i in range(a.size):
-        ratio, turns = -shape[i] / (1 - shape[i]), a[i] / period
+        ratio = -shape[i] / (1 - shape[i])
+        turns = a[i] / period
         floor = 1e-9 / a.size * (1 - abs(ratio))
-        mass, j = mean[i] / (1 - shape[i]), 1
+        mass = mean[i] / (1 - shape[i])
+        j = 1
         while abs(mass) > floor * j:
             c = mass / j
             batch[0, count], batch[1, count] = j * turns, c
@@ -59,7 +61,10 @@ def _add_windows(batch: np.ndarray, count: int, sharpness: float, bell: np.ndarr
     """
     half_width = bell.size - 1
     size = grid.size - 2 * half_width
-    places, heights, rises, falls = batch[0, :count], batch[1, :count], batch[2, :count], batch[3, :count]
+    places = batch[0, :count]
+    heights = batch[1, :count]
+    rises = batch[2, :count]
+    falls = batch[3, :count]
     for k in range(count):
         place = (places[k] - np.floor(places[k])) * size
         places[k] = min(np.floor(place), size - 1.0)
@@ -68,7 +73,11 @@ def _add_windows(batch: np.ndarray, count: int, sharpness: float, bell: np.ndarr
         rises[k] = exp(2 * sharpness * gap)
         falls[k] = 1 / rises[k]
     for k in range(count):
-        centre, up, down, rise, fall = int(places[k]) + half_width, heights[k], heights[k], rises[k], falls[k]
+        centre = int(places[k]) + half_width
+        up = heights[k]
+        down = heights[k]
+        rise = rises[k]
+        fall = falls[k]
         for m in range(half_width):
             up *= rise
             grid[np.uint64(centre + 1 + m)] += up * bell[m + 1]
@@ -103,7 +112,9 @@ def multiply_by_tables(terms: Terms, t: float, period: float, k: np.ndarray, phi
     Returns how many frequencies were finished before `budget` sines had been spent.
     """
     a, values, probabilities, table_of = terms
-    turns, masses, work = np.empty(values.shape[1]), np.empty(values.shape[1]), np.empty((2, 32))
+    turns = np.empty(values.shape[1])
+    masses = np.empty(values.shape[1])
+    work = np.empty((2, 32))
     for start in range(0, k.size, 32):
         part = phi[start : start + 32]
         real, imaginary = np.empty(part.size), np.empty(part.size)
@@ -144,11 +155,16 @@ def tilted_variance_histogram(terms: Terms, t: float, cutoff: float, period: flo
     What is added is the largest d with |phi(w)| <= exp(-d (1 - cos w a)) under tilt t: the tilted variance, or
     less for a negative binomial. Returns the sum of |a|^3 d.
     """
-    a, variance, shape = terms.weights, terms.first[0], terms.second[0]
-    damping, cells = np.empty(512), np.empty(512, np.int64)
+    a = terms.weights
+    variance = terms.first[0]
+    shape = terms.second[0]
+    damping = np.empty(512)
+    cells = np.empty(512, np.int64)
     third = 0.0
     for start in range(0, a.size, 512):
-        x, v, g = a[start : start + 512], variance[start : start + 512], shape[start : start + 512]
+        x = a[start : start + 512]
+        v = variance[start : start + 512]
+        g = shape[start : start + 512]
         for i in range(x.size):
             grown, growth, _ = exp_parts(min(t * x[i], 300.0))
             scale = grown / (1 + g[i] * growth) ** 2

@@ -35,7 +35,8 @@ def rebase_calls(words: np.ndarray, n: int) -> np.ndarray:
     """
     inverted = np.empty(words.shape[0], np.bool_)
     for j in range(words.shape[0]):
-        record, ones = words[j], 0
+        record = words[j]
+        ones = 0
         for k in range(record.size):
             ones += _count_ones(record[k])
         inverted[j] = ones >= n
@@ -51,7 +52,9 @@ def rebase_alt_counts(words: np.ndarray, n: int) -> np.ndarray:
     """Swap, in place, the codes 0 and 2 of the records where 2 is the commoner. Returns which were swapped."""
     swapped = np.empty(words.shape[0], np.bool_)
     for j in range(words.shape[0]):
-        record, high, low = words[j], 0, 0
+        record = words[j]
+        high = 0
+        low = 0
         for k in range(record.size):
             high += _count_ones(record[k] & ~_LOW_BITS & ~(record[k] << _ONE))
             low += _count_ones(record[k] & _LOW_BITS)
@@ -86,9 +89,13 @@ def count_codes(words: np.ndarray, members: np.ndarray) -> np.ndarray:
     """Records x the codes 1, 2 and 3, among the samples whose low bit is set in `members`."""
     out = np.empty((words.shape[0], 3))
     for j in range(words.shape[0]):
-        record, low, high, both = words[j], 0, 0, 0
+        record = words[j]
+        low = 0
+        high = 0
+        both = 0
         for k in range(record.size):
-            first, second = record[k] & members[k], (record[k] >> _ONE) & members[k]
+            first = record[k] & members[k]
+            second = (record[k] >> _ONE) & members[k]
             low += _count_ones(first)
             high += _count_ones(second)
             both += _count_ones(first & second)
@@ -116,9 +123,11 @@ def count_allele(calls: np.ndarray, allele: int) -> tuple[np.ndarray, np.ndarray
 
     A row of `calls` is one or two allele numbers (-1 is missing, -2 is absent) and then the phase, as htslib has them.
     """
-    counts, is_haploid = np.empty(calls.shape[0]), np.empty(calls.shape[0], np.bool_)
+    counts = np.empty(calls.shape[0])
+    is_haploid = np.empty(calls.shape[0], np.bool_)
     for i in range(counts.size):
-        first, second = calls[i, 0], calls[i, -2]
+        first = calls[i, 0]
+        second = calls[i, -2]
         is_haploid[i] = first >= 0 and (second == -2 or calls.shape[1] == 2)
         second = first if is_haploid[i] else second
         counts[i] = np.nan if first < 0 or second < 0 else (first == allele) + (second == allele)
@@ -153,9 +162,11 @@ def unpack_dosages(dosages: np.ndarray, missing: float, rows: np.ndarray, values
     for i in range(dosages.size):
         balance += (dosages[i] == 2) - (dosages[i] == 0)
         invalid += ((dosages[i] < 0) | (dosages[i] > 2.001)) & (dosages[i] != missing)
-    base, count = 2.0 if balance > 0 else 0.0, 0
+    base = 2.0 if balance > 0 else 0.0
+    count = 0
     for start in range(0, dosages.size, 64):
-        stretch, carriers = dosages[start : start + 64], 0
+        stretch = dosages[start : start + 64]
+        carriers = 0
         for i in range(stretch.size):
             carriers += stretch[i] != base
         for i in range(stretch.size if carriers else 0):

@@ -48,7 +48,8 @@ def _start_intercepts(bounds: np.ndarray, y: np.ndarray, logistic: bool, offset:
         information += size * mean * (1 - mean if logistic else 1.0)
         if offset.size:
             part = offset[bounds[g] : bounds[g + 1]]
-            centre, exposure = total_of(part) / size, 0.0
+            centre = total_of(part) / size
+            exposure = 0.0
             for i in range(size):
                 exposure += math.exp(min(part[i] - centre, 300.0)) / size
             beta[g] -= centre + (0.0 if logistic else math.log(exposure))
@@ -66,7 +67,8 @@ def start_values(design: KernelDesign, y: np.ndarray, model: Model) -> np.ndarra
         for r in range(y.shape[0]):
             add_products(columns, start, y[r, start : start + 4 * CHUNK], beta[r, groups:-1])
     for r in range(y.shape[0]):
-        information, slopes = _start_intercepts(bounds, y[r], logistic, offset, beta[r]), beta[r, groups:-1]
+        information = _start_intercepts(bounds, y[r], logistic, offset, beta[r])
+        slopes = beta[r, groups:-1]
         # Skewed covariates make that guess overshoot, so it is kept small enough to be safe.
         scale = 1 / max(math.sqrt(dot(slopes, slopes)) / 1.2, information) if information else 0.0
         for j in range(slopes.size):
@@ -89,7 +91,9 @@ def _advance(
     beta: np.ndarray,
 ) -> tuple[bool, bool]:
     """Take the step, or half of the last one back. Returns whether the fit is done, and needs a new Hessian."""
-    previous, trust, decrement = state[_DECREMENT], state[_TRUST], dot(gradient, step)
+    previous = state[_DECREMENT]
+    trust = state[_TRUST]
+    decrement = dot(gradient, step)
     # Along a line the likelihood is concave, so a slope that is still positive proves a gain.
     if not (decrement < previous or (dot(gradient, taken) >= 0 and decrement < np.inf)):
         for j in range(step.size):
@@ -122,7 +126,9 @@ def _go_to_the_limit(
 ) -> None:
     """Carry a separated fit far along its last step, which parts the separated rows from those that are just small."""
     columns, bounds, _ = design
-    groups, predictor, change = bounds.size - 1, np.empty(columns.shape[1]), np.empty(columns.shape[1])
+    groups = bounds.size - 1
+    predictor = np.empty(columns.shape[1])
+    change = np.empty(columns.shape[1])
     for g in range(groups):
         rows = slice(bounds[g], bounds[g + 1])
         linear_predictor(columns, bounds[g], beta[g], beta[groups:-1], offset, predictor[rows])
@@ -134,7 +140,8 @@ def _go_to_the_limit(
         if depth < -math.log(_ROUGH_SNAP):
             drift = max(drift, abs(outward))
         elif math.exp(-depth) * outward * outward > pull:
-            pull, slowest = math.exp(-depth) * outward * outward, outward
+            pull = math.exp(-depth) * outward * outward
+            slowest = outward
     if 70 * drift < 1e-7 * slowest:
         for j in range(step.size):
             beta[j] += 70 / slowest * step[j] if abs(beta[j]) != INFINITE else 0.0
@@ -144,7 +151,8 @@ def _go_to_the_limit(
 @kernel
 def _listed(flags: np.ndarray, wanted: int) -> np.ndarray:
     """Where `flags` is `wanted`."""
-    found, count = np.empty(flags.size, np.int64), 0
+    found = np.empty(flags.size, np.int64)
+    count = 0
     for r in range(flags.size):
         found[count] = r
         count += flags[r] == wanted
@@ -155,14 +163,18 @@ def _listed(flags: np.ndarray, wanted: int) -> np.ndarray:
 def newton(design: KernelDesign, y: np.ndarray, model: Model, beta: np.ndarray, pending: np.ndarray) -> None:
     """Improve the `pending` fits in place, and clear their flags once within about 3e-8 standard errors."""
     columns, bounds, rough = design
-    count, groups, width = y.shape[0], bounds.size - 1, columns.shape[0]
+    count = y.shape[0]
+    groups = bounds.size - 1
+    width = columns.shape[0]
     hessian = Hessian(
         np.zeros((count, groups)), np.zeros((count, groups, width)), np.zeros((count, width + 2, width + 2))
     )
     gradient = np.zeros((count, groups + width))
     taken = np.zeros((count, groups + width))
     step = np.zeros(groups + width)
-    state, renew, stage = np.zeros((count, 2)), pending.copy(), np.empty(count, np.int64)
+    state = np.zeros((count, 2))
+    renew = pending.copy()
+    stage = np.empty(count, np.int64)
     for r in range(count):
         state[r, _DECREMENT], state[r, _TRUST], stage[r] = np.inf, 3.0, _ROUGH if pending[r] else _DONE
     for iteration in range(400):

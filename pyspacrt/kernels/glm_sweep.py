@@ -54,7 +54,8 @@ class Hessian(NamedTuple):
 @leaf_kernel
 def _three(columns: np.ndarray, j: int, start: int, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Loops take three columns at once, since loads and stores are their limit. The last column pads."""
-    last, stop = columns.shape[0] - 1, start + size
+    last = columns.shape[0] - 1
+    stop = start + size
     return (columns[j, start:stop], columns[min(j + 1, last), start:stop], columns[min(j + 2, last), start:stop])
 
 
@@ -87,7 +88,10 @@ def _scores(
     """Turn the linear predictor in `residual` into score residuals and observed weights, and sum both."""
     use_wide_vectors()
     real = residual.dtype.type
-    score, information, one, eta = real(0), real(0), real(1), real(dispersion)
+    score = real(0)
+    information = real(0)
+    one = real(1)
+    eta = real(dispersion)
     if logistic:
         for i in range(y.size):
             odds = same_precision_exp(-abs(residual[i]))
@@ -107,7 +111,8 @@ def _scores(
         for i in range(y.size):
             mean = same_precision_exp(min(residual[i], real(LARGEST_PREDICTOR)))
             shrink = one / (one + eta * mean)
-            r, w = (real(y[i]) - mean) * shrink, mean * shrink * shrink * (one + eta * real(y[i]))
+            r = (real(y[i]) - mean) * shrink
+            w = mean * shrink * shrink * (one + eta * real(y[i]))
             residual[i], weight[i] = r, w
             score += r
             information += w
@@ -140,7 +145,9 @@ def _add_hessian(columns: np.ndarray, start: int, weight: np.ndarray, out: np.nd
             y0, y1, y2 = _three(columns, k, start, weight.size)
             s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = weight.dtype.type(0)
             for i in range(weight.size):
-                w0, w1, w2 = weight[i] * x0[i], weight[i] * x1[i], weight[i] * x2[i]
+                w0 = weight[i] * x0[i]
+                w1 = weight[i] * x1[i]
+                w2 = weight[i] * x2[i]
                 s00 += w0 * y0[i]
                 s01 += w0 * y1[i]
                 s02 += w0 * y2[i]
@@ -172,8 +179,10 @@ def sweep(
     """
     logistic, dispersions, offset = model
     diagonal, cross, square = hessian
-    groups, chunk = bounds.size - 1, CHUNK * 8 // columns.itemsize
-    residuals, weights = np.empty(chunk, columns.dtype), np.empty(chunk, columns.dtype)
+    groups = bounds.size - 1
+    chunk = CHUNK * 8 // columns.itemsize
+    residuals = np.empty(chunk, columns.dtype)
+    weights = np.empty(chunk, columns.dtype)
     for r in chosen:
         gradient[r].fill(0.0)
         if renew[r]:
@@ -224,7 +233,9 @@ def _factorise(diagonal: np.ndarray, cross: np.ndarray, square: np.ndarray) -> N
 @kernel
 def newton_step(hessian: Hessian, response: int, gradient: np.ndarray, step: np.ndarray) -> None:
     """Solve H step = gradient for one response: the slopes by their Cholesky factor, and then the intercepts."""
-    diagonal, cross, square = hessian.diagonal[response], hessian.cross[response], hessian.square[response]
+    diagonal = hessian.diagonal[response]
+    cross = hessian.cross[response]
+    square = hessian.square[response]
     groups, width = cross.shape
     slopes = step[groups:]
     for j in range(width):

@@ -14,7 +14,8 @@ def orthogonalise(columns: np.ndarray, bounds: np.ndarray, kept: np.ndarray) -> 
 
     Those move to the front, and `kept` says which they were.
     """
-    rank, n = 0, columns.shape[1]
+    rank = 0
+    n = columns.shape[1]
     for j in range(columns.shape[0]):
         x = columns[j]
         raw = spread = left = dot(x, x)
@@ -37,7 +38,8 @@ def orthogonalise(columns: np.ndarray, bounds: np.ndarray, kept: np.ndarray) -> 
                 break
         kept[j] = left > 1e-16 * spread and left > 1e-28 * raw
         if kept[j]:
-            target, scale = columns[rank], math.sqrt(n / left)
+            target = columns[rank]
+            scale = math.sqrt(n / left)
             for i in range(n):
                 target[i] = x[i] * scale
             rank += 1

@@ -20,7 +20,9 @@ def descend(
         for j in range(beta.size):
             if not (sweep_all or beta[j] != 0 or j == 0):
                 continue
-            x, slope, threshold = columns[j], 0.0, penalty if j else 0.0
+            x = columns[j]
+            slope = 0.0
+            threshold = penalty if j else 0.0
             for i in range(x.size):
                 slope += x[i] * score[i]
             if beta[j] == 0 and abs(slope) <= threshold:

@@ -43,7 +43,9 @@ def _stepped_log_pvalue(s: float, carriers: int, step: float, chance: float, spr
     for k in range(last + 1):
         centred = step * (k - carriers * chance)
         distances[2 * k], distances[2 * k + 1] = (s - centred) / spread, (s + centred) / spread
-    tails, total, log_mass = log_normal_tails(distances), -np.inf, carriers * math.log1p(-chance)
+    tails = log_normal_tails(distances)
+    total = -np.inf
+    log_mass = carriers * math.log1p(-chance)
     for k in range(last + 1):
         total = _log_sum(total, log_mass + _log_sum(tails[2 * k], tails[2 * k + 1]))
         log_mass += math.log((carriers - k) / (k + 1) * chance / (1 - chance)) if k < carriers else 0.0
@@ -54,13 +56,15 @@ def _stepped_log_pvalue(s: float, carriers: int, step: float, chance: float, spr
 def _log_pvalue(s: float, people: np.ndarray, weights: np.ndarray, chance: float) -> float:
     """log P(|S| >= s) for one study's score."""
     terms = _terms(people, weights, np.full(3, chance))
-    variances, series = terms.first[0] * weights * weights, np.zeros(ORDER + 1)
+    variances = terms.first[0] * weights * weights
+    series = np.zeros(ORDER + 1)
     carriers = people[1] + people[2]
     if carriers * min(chance, 1 - chance) < _FEW_CASES and carriers < _FEW_CARRIERS * people[0]:
         spread = math.sqrt(BLUR**2 + variances[0] + variances[2])
         return _stepped_log_pvalue(s, int(people[1]), weights[1], min(chance, 1 - chance), spread)
     series[2] = BLUR**2
-    start, total = s / (variances[0] + variances[1] + variances[2] + BLUR**2), -np.inf
+    start = s / (variances[0] + variances[1] + variances[2] + BLUR**2)
+    total = -np.inf
     for sign in (1.0, -1.0):
         log_tail = outer_tail(terms, series, sign * s, sign * start, 2.0, True)[0]
         total = _log_sum(total, log_tail if log_tail == log_tail else -np.inf)
@@ -74,7 +78,8 @@ def score_size(log_pvalue: float, start: float, people: np.ndarray, weights: np.
     for _ in range(60):
         if _log_pvalue(high, people, weights, chance) <= log_pvalue:
             break
-        low, high = high, 2 * high
+        low = high
+        high = 2 * high
     for _ in range(20):
         middle = (low + high) / 2
         low, high = (middle, high) if _log_pvalue(middle, people, weights, chance) > log_pvalue else (low, middle)
@@ -91,11 +96,15 @@ def joint_effects(
         chances = np.empty(3 * chance.shape[1])
         for k in range(chances.size):
             chances[k] = chance[j, k // 3]
-        terms, series = _terms(people[j].ravel(), weights[j].ravel(), chances), np.zeros(ORDER + 1)
+        terms = _terms(people[j].ravel(), weights[j].ravel(), chances)
+        series = np.zeros(ORDER + 1)
         series[2], series[8] = normal_variance[j], 5040 * WALL
-        least, greatest, information = 0.0, 0.0, normal_variance[j]
+        least = 0.0
+        greatest = 0.0
+        information = normal_variance[j]
         for k in range(chances.size):
-            size, weight = people[j, k // 3, k % 3], terms.weights[k]
+            size = people[j, k // 3, k % 3]
+            weight = terms.weights[k]
             information += terms.first[0, k] * weight * weight
             if k % 3:  # The non-carriers are so many that they hardly move.
                 least += size * min(-weight * chances[k], weight * (1 - chances[k]))

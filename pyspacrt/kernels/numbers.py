@@ -34,7 +34,11 @@ def parse_numbers(text: np.ndarray, delimiter: int, places: np.ndarray, out: np.
     at = 0
     for line in range(out.shape[1]):
         for field in range(places.size):
-            start, digits, count, scale, value = at, 0, 0, 0, np.inf
+            start = at
+            digits = 0
+            count = 0
+            scale = 0
+            value = np.inf
             at += text[at] == _MINUS
             first, point = at, -1
             while _ZERO <= text[at] <= _NINE or (text[at] == _POINT and point < 0):
@@ -47,10 +51,12 @@ def parse_numbers(text: np.ndarray, delimiter: int, places: np.ndarray, out: np.
             has_digits = at - first > (point >= 0)
             scale = at - point - 1 if point >= 0 else 0
             if text[at] in (_E, _SMALL_E) and text[at + 1] in (_PLUS, _MINUS) and _ZERO <= text[at + 2] <= _NINE:
-                sign, exponent = 1 if text[at + 1] == _MINUS else -1, 0
+                sign = 1 if text[at + 1] == _MINUS else -1
+                exponent = 0
                 at += 2
                 while _ZERO <= text[at] <= _NINE and exponent < 1000:
-                    exponent, at = 10 * exponent + (text[at] - _ZERO), at + 1
+                    exponent = 10 * exponent + (text[at] - _ZERO)
+                    at = at + 1
                 scale += sign * exponent
             end = at
             while text[at] != delimiter and text[at] != _NEWLINE:

@@ -50,7 +50,8 @@ def predict(groups: np.ndarray, columns: np.ndarray, beta: np.ndarray, out: np.n
         for i in range(part.size):
             part[i] = beta[np.uint64(own[i])]
         for j in range(columns.shape[0]):
-            x, slope = columns[j, start : start + 2048], beta[first_slope + j]
+            x = columns[j, start : start + 2048]
+            slope = beta[first_slope + j]
             for i in range(part.size):
                 part[i] += slope * x[i]
         for i in range(part.size):
@@ -65,7 +66,8 @@ def with_rows(columns: np.ndarray, places: np.ndarray, added: np.ndarray) -> np.
         start = 0
         for k in range(places.size + 1):
             stop = places[k] if k < places.size else columns.shape[1]
-            source, target = columns[j, start:stop], out[j, start + k : stop + k]
+            source = columns[j, start:stop]
+            target = out[j, start + k : stop + k]
             for i in range(source.size):
                 target[i] = source[i]
             if k < places.size:
@@ -80,8 +82,11 @@ def summarise_entries(
     """One gene's residual in each entry, and in `out` (targets x ENTRY_SUMS) each target's sums."""
     use_wide_vectors()
     for k in range(ends.size - 1):
-        first, last = ends[k], ends[k + 1]
-        counts, fitted, own = y[first:last], mean[first:last], residuals[first:last]
+        first = ends[k]
+        last = ends[k + 1]
+        counts = y[first:last]
+        fitted = mean[first:last]
+        own = residuals[first:last]
         sum_for_fold(counts, fitted, chances[first:last], out[k])
         nonzero = total = 0.0
         for i in range(counts.size):
@@ -121,8 +126,12 @@ def finish_target(
     """
     values, cells, floors = large
     residuals, first, chances, units, treated_sums = entries
-    loose, series, own = np.empty((2, ALWAYS_DIRECT + chances.size)), np.zeros(ORDER + 1), np.zeros(ORDER + 1)
-    weights, loose_chances, work = loose[0], loose[1], np.empty((3, p.size + loose.shape[1]))
+    loose = np.empty((2, ALWAYS_DIRECT + chances.size))
+    series = np.zeros(ORDER + 1)
+    own = np.zeros(ORDER + 1)
+    weights = loose[0]
+    loose_chances = loose[1]
+    work = np.empty((3, p.size + loose.shape[1]))
     loose_chances[ALWAYS_DIRECT:] = chances
     no_terms = direct_terms(work, 0, 0)
     for g in range(values.shape[0]):
@@ -137,7 +146,9 @@ def finish_target(
         outcome["log_tail"] = np.nan
         if not variance > 0:
             continue
-        largest, t, limit = largest_magnitude(weights), s / variance, _LARGEST_ARGUMENT / 1.1
+        largest = largest_magnitude(weights)
+        t = s / variance
+        limit = _LARGEST_ARGUMENT / 1.1
         for _ in range(6):
             cutoff, terms = largest, no_terms
             for k in range(ORDER + 1):
@@ -149,7 +160,8 @@ def finish_target(
                 else:
                     count, top = _list_large(controls[g], p, cutoff, series, work, 0)
                 count, loose_top = _list_large(weights, loose_chances, cutoff, own, work, count)
-                cutoff, terms = max(top, loose_top, min(floors[g], cutoff)), direct_terms(work, 0, count)
+                cutoff = max(top, loose_top, min(floors[g], cutoff))
+                terms = direct_terms(work, 0, count)
             for k in range(ORDER + 1):
                 series[k] += own[k]
             log_tail, root, curvature, _ = outer_tail(terms, series, s, t, largest, barndorff)
@@ -197,7 +209,9 @@ def _list_large(
 @vector_kernel
 def tilted_third(terms: Terms, series: np.ndarray, t: float) -> float:
     """About the sum of |a|^3 v under tilt t."""
-    a, variance, chance = terms.weights, terms.first[0], terms.second[0]
+    a = terms.weights
+    variance = terms.first[0]
+    chance = terms.second[0]
     total = series[THIRD_ABSOLUTE]
     if t * series[3] > 0:  # The tilt is towards the long side.
         total = total + abs(t * series[4]) + abs(t * t * series[5]) / 2

@@ -41,7 +41,8 @@ def treated_totals(
     y: np.ndarray, mean: np.ndarray, ends: np.ndarray, cells: np.ndarray, targets: np.ndarray
 ) -> np.ndarray:
     """Targets x TOTALS. Target k has the cells `cells[ends[k] : ends[k + 1]]`."""
-    out, work = np.empty((targets.size, TOTALS)), np.empty((3, y.size))
+    out = np.empty((targets.size, TOTALS))
+    work = np.empty((3, y.size))
     for k in range(targets.size):
         own = cells[ends[targets[k]] : ends[targets[k] + 1]]
         for m in range(own.size):
@@ -77,7 +78,8 @@ def fold_sums(
     """Fields x targets of `sum_for_fold`. Target k has `cells[ends[k] : ends[k + 1]]`, with those `chances`."""
     out = np.empty((targets.size, FOLD_SUMS))
     for k in range(targets.size):
-        first, last = ends[targets[k]], ends[targets[k] + 1]
+        first = ends[targets[k]]
+        last = ends[targets[k] + 1]
         counts, fitted = np.empty(last - first), np.empty(last - first)
         for m in range(last - first):
             counts[m], fitted[m] = y[np.uint64(cells[first + m])], mean[np.uint64(cells[first + m])]

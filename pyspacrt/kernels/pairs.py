@@ -43,7 +43,9 @@ def keep_term(work: np.ndarray, k: int, weight: float, chance: float) -> None:
 @vector_kernel
 def direct_moments(work: np.ndarray, count: int) -> tuple[float, float, float]:
     """sum a^2 v, sum a p and sum |a|^3 v, over the first `count` terms of `work`."""
-    a, v, p = work[0], work[1], work[2]
+    a = work[0]
+    v = work[1]
+    p = work[2]
     variance = mean = third = 0.0
     for k in range(count):
         variance += a[k] * a[k] * v[k]
@@ -86,7 +88,8 @@ def one_pair(
         out["third"] = series[THIRD_ABSOLUTE] + direct_third
         if not variance > 0:
             return
-        terms, scales = direct_terms(work, 0, count), Scales(1.0, largest, variance)
+        terms = direct_terms(work, 0, count)
+        scales = Scales(1.0, largest, variance)
         log_tail, t, error = checked_tail(terms, series, s, s / variance, cutoff, scales, barndorff)
         if error <= TOLERANCE:
             out["log_tail"] = log_tail

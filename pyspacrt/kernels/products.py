@@ -56,17 +56,27 @@ def weight_powers(a: np.ndarray, start: int, double: np.ndarray, single: np.ndar
     """
     use_wide_vectors()
     for g in range(a.shape[0]):
-        part, first, second = a[g, start : start + double.shape[2]], double[0, g], double[1, g]
+        part = a[g, start : start + double.shape[2]]
+        first = double[0, g]
+        second = double[1, g]
         for i in range(part.size):
             first[i], second[i] = part[i], part[i] * part[i]
         # Few outputs a loop, or the compiler will not prove that they do not overlap.
-        r0, r3, r4, r5 = single[0, g], single[2, g], single[3, g], single[4, g]
+        r0 = single[0, g]
+        r3 = single[2, g]
+        r4 = single[3, g]
+        r5 = single[4, g]
         for i in range(part.size):
-            x, x2 = part[i], part[i] * part[i]
+            x = part[i]
+            x2 = part[i] * part[i]
             r0[i], r3[i], r4[i], r5[i] = (_single(abs(x) * x2), _single(x * x2), _single(x2 * x2), _single(x * x2 * x2))
-        r1, r6, r7, r8 = single[1, g], single[5, g], single[6, g], single[7, g]
+        r1 = single[1, g]
+        r6 = single[5, g]
+        r7 = single[6, g]
+        r8 = single[7, g]
         for i in range(part.size):
-            x, x2 = part[i], part[i] * part[i]
+            x = part[i]
+            x2 = part[i] * part[i]
             x6 = x2 * x2 * x2
             r1[i], r6[i], r7[i], r8[i] = _single(x6 * x2), _single(x6), _single(x6 * x), _single(x6 * x2)
 
@@ -79,15 +89,23 @@ def target_cumulants(p: np.ndarray, rows: np.ndarray, start: int, double: np.nda
     """
     use_wide_vectors()
     for g in range(rows.size):
-        part, first, second = p[rows[g], start : start + double.shape[2]], double[0, g], double[1, g]
+        part = p[rows[g], start : start + double.shape[2]]
+        first = double[0, g]
+        second = double[1, g]
         for i in range(part.size):
             first[i], second[i] = part[i], part[i] * (1 - part[i])
-        r0, r3, r4, r5 = single[0, g], single[2, g], single[3, g], single[4, g]
+        r0 = single[0, g]
+        r3 = single[2, g]
+        r4 = single[3, g]
+        r5 = single[4, g]
         for i in range(part.size):
             v = part[i] * (1 - part[i])
             k3, k4, k5, _, _, _ = count_cumulants(v, part[i])
             r0[i], r3[i], r4[i], r5[i] = _single(v), _single(k3), _single(k4), _single(k5)
-        r1, r6, r7, r8 = single[1, g], single[5, g], single[6, g], single[7, g]
+        r1 = single[1, g]
+        r6 = single[5, g]
+        r7 = single[6, g]
+        r8 = single[7, g]
         for i in range(part.size):
             v = part[i] * (1 - part[i])
             _, _, _, k6, k7, k8 = count_cumulants(v, part[i])

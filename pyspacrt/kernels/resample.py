@@ -17,7 +17,8 @@ def add_sparse_draws(
         weight, chance = a[i], p[i]
         if chance > 0.5:
             certain += weight * trials[i]
-            weight, chance = -weight, 1 - chance
+            weight = -weight
+            chance = 1 - chance
         if weight == 0 or chance == 0:
             continue
         # The gaps between resamples in which this term succeeds are geometric.

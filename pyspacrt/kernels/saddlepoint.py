@@ -21,7 +21,9 @@ def find_root(terms: Terms, series: np.ndarray, s: float, start: float) -> tuple
     """
     sign = -1.0 if s < 0 else 1.0
     target, t = abs(s), abs(start)
-    low, high, reachable = 0.0, np.inf, False
+    low = 0.0
+    high = np.inf
+    reachable = False
     for iteration in range(300):
         slope, curvature = cgf_slopes(terms, series, sign * t)
         slope *= sign
@@ -34,7 +36,8 @@ def find_root(terms: Terms, series: np.ndarray, s: float, start: float) -> tuple
                 high, reachable = t, True
                 step = -math.log(slope / target) * slope / curvature
             else:
-                low, step = t, (target - slope) / curvature
+                low = t
+                step = (target - slope) / curvature
             if abs(step) <= 1e-13 * t or (reachable and high - low <= 1e-14 * t):
                 return sign * t, curvature
             if abs(step) <= 1e-10 * t and abs(slope - target) <= 1e-10 * target:
@@ -117,13 +120,15 @@ def outer_tail(
         folded = series.copy()
         add_cumulants(terms, folded, 1.0)
         if abs(s / folded[2]) * reach < 2 * _CENTRAL:
-            series, terms = folded, Terms(a[:0], first, second, table_of[:0])
+            series = folded
+            terms = Terms(a[:0], first, second, table_of[:0])
     t, curvature = find_root(terms, series, s, start) if s != 0 else (0.0, series[2])
     if math.isnan(t):
         return np.nan, np.nan, np.nan, np.nan
     if terms.weights.size == 0:
         r, u, correction = _central_coordinates(series, t, -1.0 if s < 0 else 1.0)
     else:
-        r, u = np.sqrt(2 * (t * s - cgf_value(terms, series, t))), abs(t) * np.sqrt(curvature)
+        r = np.sqrt(2 * (t * s - cgf_value(terms, series, t)))
+        u = abs(t) * np.sqrt(curvature)
         correction = 1 / u - 1 / r
     return tail_formula(r, u, correction, barndorff), t, curvature, r

@@ -41,9 +41,11 @@ def bernoulli_series(a: np.ndarray, p: np.ndarray, cutoff: float, series: np.nda
     s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = s8 = centre = 0.0
     for i in range(a.size):
         # `count_cumulants` and `bernoulli_remainder`, regrouped to share their products.
-        v, x = p[i] - p[i] * p[i], a[i] if abs(a[i]) <= cutoff else 0.0
+        v = p[i] - p[i] * p[i]
+        x = a[i] if abs(a[i]) <= cutoff else 0.0
         centre += a[i] * p[i]
-        x2, odd = x * x, x * (1 - 2 * p[i])
+        x2 = x * x
+        odd = x * (1 - 2 * p[i])
         w2 = v * x2
         w4 = w2 * x2
         w6 = w4 * x2
@@ -71,12 +73,14 @@ def tabulated_series(a: np.ndarray, cumulants: np.ndarray, cutoff: float, series
         for i in range(part.size):
             power[i] = part[i] if abs(part[i]) <= cutoff else 0.0
         for k in range(2, ORDER + 1):
-            row, total = cumulants[k, start : start + 1024], 0.0
+            row = cumulants[k, start : start + 1024]
+            total = 0.0
             for i in range(part.size):
                 power[i] *= part[i]
                 total += power[i] * row[i]
             series[k] += total
-        row, total = cumulants[REMAINDER, start : start + 1024], 0.0
+        row = cumulants[REMAINDER, start : start + 1024]
+        total = 0.0
         for i in range(part.size):
             total += power[i] * row[i]
         series[REMAINDER] += total
@@ -105,8 +109,10 @@ def pooled_series(a: np.ndarray, cumulants: np.ndarray, cutoff: float, series: n
 @kernel
 def stratified_series(a: np.ndarray, stratum: np.ndarray, cumulants: np.ndarray, cutoff: float) -> np.ndarray:
     """As `pooled_series`, where term i has the law of row `stratum[i]` of `cumulants`."""
-    series, size = np.zeros(ORDER + 1), 512
-    waiting, counts = np.empty((cumulants.shape[0], size + 8)), np.zeros(cumulants.shape[0], np.uint64)
+    series = np.zeros(ORDER + 1)
+    size = 512
+    waiting = np.empty((cumulants.shape[0], size + 8))
+    counts = np.zeros(cumulants.shape[0], np.uint64)
     for i in range(a.size):
         own = np.uint64(stratum[i])
         waiting[own, counts[own]] = a[i]
@@ -161,7 +167,9 @@ def checked_tail(
 @vector_kernel
 def large_rows(a: np.ndarray, cutoff: float) -> tuple[np.ndarray, float]:
     """The rows where |a| exceeds the cutoff, and the largest |a| among the others."""
-    rows, count, largest = np.empty(a.size, np.int64), 0, 0.0
+    rows = np.empty(a.size, np.int64)
+    count = 0
+    largest = 0.0
     for start in range(0, a.size, 128):
         part = a[start : start + 128]
         top = largest_magnitude(part)

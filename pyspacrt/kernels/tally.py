@@ -20,7 +20,8 @@ def tally_cells(
     """Add a CSC piece of cells x genes to each gene's UMIs, and to each cell's row of `totals`."""
     for gene in range(ends.size - 1):
         for k in range(ends[gene], ends[gene + 1]):
-            cell, count = np.uint64(cells[np.uint64(k)]), counts[np.uint64(k)]
+            cell = np.uint64(cells[np.uint64(k)])
+            count = counts[np.uint64(k)]
             gene_totals[gene] += count
             totals[cell, UMIS] += count
             totals[cell, DETECTED] += count > 0

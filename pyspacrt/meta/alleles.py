@@ -32,7 +32,8 @@ def aligned(rows: pd.DataFrame) -> pd.DataFrame:
     is_swapped = np.where(is_turned, turned[0], effect) != effect.to_numpy()[first]
     frequency = rows["effect_allele_frequency"].to_numpy()
     frequency = np.where(is_swapped, 1 - frequency, frequency)
-    gap, gap_if_turned = np.abs(frequency - frequency[first]), np.abs(1 - frequency - frequency[first])
+    gap = np.abs(frequency - frequency[first])
+    gap_if_turned = np.abs(1 - frequency - frequency[first])
     is_ambiguous = (turned[0] == other).to_numpy() & (gap > _CLEAR_GAP) & (gap_if_turned < gap / 2)
     is_duplicate = pd.Index(_numbered(variant, rows["study"])).duplicated(keep=False)
     is_apart = is_ambiguous | is_duplicate

@@ -80,7 +80,8 @@ class Summary:
         from scipy.special import log_ndtr
 
         with np.errstate(divide="ignore", invalid="ignore"):
-            p_values, strengths = self._numbers(frame, "p_value"), self._numbers(frame, "neg_log_10_p_value")
+            p_values = self._numbers(frame, "p_value")
+            strengths = self._numbers(frame, "neg_log_10_p_value")
             if np.any((p_values < 0) | (p_values > 1) | (strengths < -1e-9)):
                 raise InputError(f"{self.name} has p-values outside 0 to 1; -log10 p goes in neg_log_10_p_value.")
             logs = np.minimum(np.where(np.isnan(strengths), np.log(p_values), -strengths * np.log(10)), 0)
@@ -179,7 +180,8 @@ def _trimmed(chunk: pd.DataFrame, texts: Iterable[str]) -> pd.DataFrame:
 
 def _metadata(path: Path) -> dict[str, Any]:
     """The few fields of a GWAS-SSF metadata file that matter here, summed over its samples."""
-    text, found = read_text(path), dict[str, Any]()
+    text = read_text(path)
+    found = dict[str, Any]()
 
     def total(name: str) -> int:
         return sum(map(int, re.findall(rf'\b{name}"?:\s*(\d{{1,12}})\b', text)))

@@ -24,8 +24,10 @@ class OpenedStudies:
     def __init__(self, sources: Sequence[Any], options: MetaOptions) -> None:
         if len(sources) < 2:
             raise InputError("A meta-analysis needs a list of at least two studies.")
-        self.studies, self._options = [open_summary(own, k) for k, own in enumerate(sources, 1)], options
-        self.of, self.notes = self.studies[0].of, list[str]()
+        self.studies = [open_summary(own, k) for k, own in enumerate(sources, 1)]
+        self._options = options
+        self.of = self.studies[0].of
+        self.notes = list[str]()
         self._require_alike()
         if options.cases is not None:
             self._set_sizes(options.cases, options.controls or ())
@@ -59,7 +61,8 @@ class OpenedStudies:
             study.defaults |= {"n": own_cases + own_controls, "case_share": own_cases / (own_cases + own_controls)}
 
     def job(self, scratch: Path, threads: int) -> Job:
-        spool, size = Spool(scratch), len(self.studies)
+        spool = Spool(scratch)
+        size = len(self.studies)
         seen = [self._read(study, number, spool) for number, study in enumerate(self.studies)]
         if self.of == "screens":
             shared: tuple = combine_pairs, size, self._options.alternative, None

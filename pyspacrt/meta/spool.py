@@ -19,7 +19,8 @@ class Spool:
     """Its files are private to this process, and last no longer than the run."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._files = folder, dict[Part, Path]()
+        self._folder = folder
+        self._files = dict[Part, Path]()
 
     def add(self, frame: pd.DataFrame) -> None:
         for part, rows in _parts(frame):

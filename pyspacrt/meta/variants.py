@@ -42,7 +42,9 @@ class _Laws(NamedTuple):
 
 
 def _laws(column: dict[str, np.ndarray]) -> _Laws:
-    n, frequency, share = column["n"], column["effect_allele_frequency"], column["n_cases"] / column["n"]
+    n = column["n"]
+    frequency = column["effect_allele_frequency"]
+    share = column["n_cases"] / column["n"]
     minor = np.minimum(frequency, 1 - frequency)
     is_counted = (share > 0) & (share < 1) & (minor > 0) & (n > 2)
     both = np.rint(n * minor**2)
@@ -61,7 +63,8 @@ def _laws(column: dict[str, np.ndarray]) -> _Laws:
 
 def _scores(laws: _Laws, z: np.ndarray, column: dict[str, np.ndarray], options: ScanOptions) -> np.ndarray:
     """Each study's score: the one at which its law gives its p-value. `z` is the normal score with that p-value."""
-    counted, log_p = laws.power_sums(2), column["log_p"]
+    counted = laws.power_sums(2)
+    log_p = column["log_p"]
     scores = np.nan_to_num(z) * np.sqrt(counted + laws.normal)
     # A rare variant's refined p-value may be large. Only a study that gives its own z shows that.
     was_refined = (np.abs(z) >= _NORMAL_BELOW) | (np.abs(np.abs(column["z"]) - np.abs(z)) > 0.01)
@@ -72,7 +75,9 @@ def _scores(laws: _Laws, z: np.ndarray, column: dict[str, np.ndarray], options: 
 
 
 def _test(laws: _Laws, scores: np.ndarray, options: ScanOptions, ids: np.ndarray, table: VariantTable) -> None:
-    out, rows, counted = table.outcomes, np.arange(scores.size), laws.power_sums(2).sum(axis=1)
+    out = table.outcomes
+    rows = np.arange(scores.size)
+    counted = laws.power_sums(2).sum(axis=1)
     variance = table.variance = counted + laws.normal.sum(axis=1)
     z = scores / np.sqrt(variance)
     normal = normal_log_pvalues(z, "two-sided")
@@ -92,7 +97,8 @@ def _test(laws: _Laws, scores: np.ndarray, options: ScanOptions, ids: np.ndarray
 
 def combine_variants(n_studies: int, options: ScanOptions, part: pd.DataFrame) -> pd.DataFrame:
     rows = aligned(part)
-    variant, is_swapped = rows["variant"].to_numpy(), rows["is_swapped"].to_numpy()
+    variant = rows["variant"].to_numpy()
+    is_swapped = rows["is_swapped"].to_numpy()
     first = rows.iloc[np.unique(variant, return_index=True)[1]]
 
     def spread(values: np.ndarray) -> np.ndarray:
@@ -106,7 +112,8 @@ def combine_variants(n_studies: int, options: ScanOptions, part: pd.DataFrame) -
     frequency = rows["effect_allele_frequency"].to_numpy()
     column["effect_allele_frequency"] = spread(np.where(is_swapped, 1 - frequency, frequency))
     sign = np.sign(rows["z"].fillna(rows["beta"]).to_numpy()) * np.where(is_swapped, -1, 1)
-    z, table = signed_z(column["log_p"], spread(sign)), VariantTable(len(first))
+    z = signed_z(column["log_p"], spread(sign))
+    table = VariantTable(len(first))
     with np.errstate(invalid="ignore", divide="ignore"):
         laws = _laws(column)
         _test(laws, _scores(laws, z, column, options).sum(axis=1), options, first["id"].to_numpy(), table)

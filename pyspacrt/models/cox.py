@@ -9,7 +9,8 @@ class RiskSets:
     """A row is at risk over (start, stop]."""
 
     def __init__(self, stop: np.ndarray, event: np.ndarray, start: np.ndarray | None = None) -> None:
-        self.event, self._deaths = event, np.flatnonzero(event)
+        self.event = event
+        self._deaths = np.flatnonzero(event)
         self._deaths = self._deaths[np.argsort(stop[self._deaths], kind="stable")]
         times, self._time, ties = np.unique(stop[self._deaths], return_inverse=True, return_counts=True)
         self._count = times.size

@@ -64,17 +64,21 @@ class Design:
 
 
 def build_design(covariates: Covariates) -> Design:
-    n, numeric, factors = covariates.n, covariates.numeric, covariates.factors
+    n = covariates.n
+    numeric = covariates.numeric
+    factors = covariates.factors
     dropped = [factor.name for factor in factors if len(factor.levels) < 2]
     if len(numeric) >= 4:
         numeric, factors = _recover_factor(numeric, factors, dropped)
     factors = sorted((f for f in factors if len(f.levels) > 1), key=lambda factor: -len(factor.levels))
-    order, bounds = None, np.array([0, n])
+    order = None
+    bounds = np.array([0, n])
     if factors:
         order = np.argsort(factors[0].codes, kind="stable")
         bounds = np.concatenate([[0], np.cumsum(np.bincount(factors[0].codes))])
     named = numeric + [column for factor in factors[1:] for column in factor.indicators()]
-    columns, kept = np.empty((len(named), n)), np.zeros(len(named), dtype=bool)
+    columns = np.empty((len(named), n))
+    kept = np.zeros(len(named), dtype=bool)
     for row, (_, column) in zip(columns, named, strict=True):
         row[:] = column if order is None else column[order]
         if not 1e-100 < (largest := largest_magnitude(row)) < 1e100 and largest:
@@ -102,7 +106,8 @@ def _recover_factor(
     levels = ["", *(numeric[j][0] for j in members)]
     if codes.all():
         dropped.append(numeric[max(members)][0])
-        codes, levels = codes - 1, levels[1:]
+        codes = codes - 1
+        levels = levels[1:]
     return [column for j, column in enumerate(numeric) if j not in members], [Factor("", codes, levels), *factors]
 
 
@@ -110,7 +115,8 @@ class Projection:
     """Weighted least squares on a design."""
 
     def __init__(self, design: Design, weights: np.ndarray) -> None:
-        self._design, self._weights = design, design.sort(weights)
+        self._design = design
+        self._weights = design.sort(weights)
         self._sizes = np.diff(design.bounds)
         self._totals = np.maximum(np.add.reduceat(self._weights, design.bounds[:-1]), 1e-300)
         basis = self._centred(design.columns)

@@ -37,7 +37,8 @@ class Dataset:
         self, variable: str, suffix: str, family: str, how: Fitter, offset: OptionalVector, dispersion: str | float
     ) -> Fit:
         """Regress "x" or "y" on z. `suffix` completes the arguments' names in messages."""
-        values, name = getattr(self, variable), f"fit{suffix}"
+        values = getattr(self, variable)
+        name = f"fit{suffix}"
         check_values(variable, values, _checks.choice(f"family{suffix}", family, FAMILIES))
         check_dispersion(f"dispersion{suffix}", dispersion)
         if offset is not None:

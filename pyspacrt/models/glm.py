@@ -47,7 +47,8 @@ def fit_sorted_coefficients(
     means: np.ndarray | None = None,
 ) -> tuple[list[Fit], np.ndarray]:
     """`fit_sorted`, and the coefficients as `kernels.glm` lays them out."""
-    trials, etas = TRIALS.get(family, 0), np.zeros(len(y))
+    trials = TRIALS.get(family, 0)
+    etas = np.zeros(len(y))
     means = np.empty(y.shape) if means is None else means
     beta, failed = fit_coefficients(design, y / 2 if trials == 2 else y, trials > 0, offset)
     kernels.fitted_means(design.arrays, trials > 0, offset, beta, means)
@@ -61,7 +62,8 @@ def fit_sorted_coefficients(
         pending = moving.copy()
         kernels.newton(design.arrays, y, Model(False, etas, offset), beta, pending)
         kernels.fitted_means(design.arrays, False, offset, beta, means)
-        failed, moving = failed | pending, moving & ~pending
+        failed = failed | pending
+        moving = moving & ~pending
     fits = []
     for r, mean in enumerate(2 * means if trials == 2 else means):
         # A saturated fit leaves only rounding noise, which must not be tested as if it were data.
@@ -76,7 +78,8 @@ def fit_coefficients(
     design: Design, y: np.ndarray, logistic: bool, offset: np.ndarray = NO_OFFSET
 ) -> tuple[np.ndarray, np.ndarray]:
     """Logistic or Poisson coefficients for each row of y, and which of the fits failed."""
-    model, pending = Model(logistic, np.zeros(len(y)), offset), np.ones(len(y), dtype=bool)
+    model = Model(logistic, np.zeros(len(y)), offset)
+    pending = np.ones(len(y), dtype=bool)
     beta = kernels.start_values(design.arrays, y, model)
     kernels.newton(design.arrays, y, model, beta, pending)
     return beta, pending

@@ -80,7 +80,8 @@ def joint_genotypes(
     relatedness: np.ndarray, both_shared: np.ndarray, size: int, frequency: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """One family's 3^size outcomes, as outcomes x members, and their chances. The arrays have a value a pair."""
-    p, q = frequency, 1 - frequency
+    p = frequency
+    q = 1 - frequency
     alone = np.array([q * q, 2 * p * q, p * p])
     given_shared = np.array([[q, p, 0], [0, q, p]])
     by_sharing = np.array([np.outer(alone, alone), given_shared.T * [q, p] @ given_shared, np.diag(alone)])

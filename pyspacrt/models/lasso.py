@@ -49,7 +49,10 @@ class _Path:
     """One lasso fit, warm-started from each penalty to the next."""
 
     def __init__(self, columns: np.ndarray, y: np.ndarray, family: str, offset: np.ndarray, used: np.ndarray) -> None:
-        self.columns, self.y, self.family, self.offset = columns, y, family, offset
+        self.columns = columns
+        self.y = y
+        self.family = family
+        self.offset = offset
         self.share = used / used.sum()
         self.beta = np.zeros(len(columns))
         self.predictor = offset.copy()
@@ -94,7 +97,8 @@ class _Path:
 
 def lasso_means(settings: Lasso, y: np.ndarray, z: np.ndarray, family: str, offset: np.ndarray | None) -> np.ndarray:
     """Negative-binomial means come from the Poisson lasso."""
-    n, trials = y.size, TRIALS.get(family, 1)
+    n = y.size
+    trials = TRIALS.get(family, 1)
     if np.ptp(y) == 0 and (offset is None or y[0] == 0):
         return y.copy()
     z = z[:, np.ptp(z, axis=0) > 0]

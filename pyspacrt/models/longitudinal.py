@@ -55,15 +55,18 @@ class _Likelihood:
         """The last three fields of `LongitudinalFit`."""
         _, within, root = self.parts(point)
         gram, _, posterior = self._posterior(within, root)
-        totals, hat = self.by_subject @ (self.random / within[:, None]), posterior @ gram
+        totals = self.by_subject @ (self.random / within[:, None])
+        hat = posterior @ gram
         for_mean = self.by_subject @ (1 / within) - np.einsum("ij,ijk,ik->i", totals, posterior, totals)
-        visits, fitted = np.bincount(self.subject), np.einsum("ijj->i", hat)
+        visits = np.bincount(self.subject)
+        fitted = np.einsum("ijj->i", hat)
         return for_mean, visits - fitted, (visits - 2 * fitted + np.einsum("ijk,ikj->i", hat, hat)) / 2
 
     def scores(self, point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
         """The log-likelihood, and its derivatives in each row's mean, each row's log variance, and L."""
         mean, within, root = self.parts(point)
-        residual, z = self.y - mean, self.random
+        residual = self.y - mean
+        z = self.random
         gram, inner, posterior = self._posterior(within, root)
         effects = np.einsum("ijk,ik->ij", posterior, self.by_subject @ (z * (residual / within)[:, None]))
         solved = (residual - np.einsum("ij,ij->i", z, effects[self.subject])) / within

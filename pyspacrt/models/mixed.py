@@ -49,7 +49,8 @@ def repaired(kinship: sparse.csc_array) -> sparse.csc_array:
     """The nearest positive semi-definite matrix, family by family."""
     family = connected_components(kinship, directed=False)[1]
     order = np.argsort(family, kind="stable")
-    grouped, sizes = kinship[order][:, order].tocsc(), np.bincount(family)
+    grouped = kinship[order][:, order].tocsc()
+    sizes = np.bincount(family)
     if sizes.max() > _LARGEST_REPAIR:
         raise FitError(f"the GRM joins {sizes.max():,} people in one family, too many to repair; raise its cutoff.")
     blocks = []
@@ -66,7 +67,10 @@ class _WorkingModel:
     def __init__(
         self, matrix: np.ndarray, weights: np.ndarray, people: sparse.csr_array, kinship: sparse.csc_array, tau: float
     ) -> None:
-        self._weights, self._people, self._kinship, self._tau = weights, people, kinship, tau
+        self._weights = weights
+        self._people = people
+        self._kinship = kinship
+        self._tau = tau
         self._root = np.sqrt(np.maximum(people.T @ weights, 1e-200))[:, None]
         scaling = sparse.diags_array(self._root.ravel())
         self._solve, pivots = _pivots(sparse.eye_array(kinship.shape[0]) + tau * (scaling @ kinship @ scaling))
@@ -108,7 +112,10 @@ def fit_mixed(
     n = predictor.size
     people = sparse.csr_array((np.ones(n), (np.arange(n), person)), shape=(n, kinship.shape[0]))
     unit = 1 / max(kinship.diagonal().mean(), 1e-300)
-    estimate, is_free, damping, last_step = 0.0 if tau is None else tau, tau is None, 1.0, 0.0
+    estimate = 0.0 if tau is None else tau
+    is_free = tau is None
+    damping = 1.0
+    last_step = 0.0
     for _ in range(300):
         with np.errstate(all="ignore"):
             scores, weights = working(predictor)

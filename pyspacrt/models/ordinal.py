@@ -37,7 +37,8 @@ def fit_ordinal(
     levels: np.ndarray, matrix: np.ndarray, offset: np.ndarray | float = 0.0, start: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Cutpoints and linear predictor. `levels` are 0, 1, ...; `matrix` must not span a constant."""
-    width, share = matrix.shape[1], np.cumsum(np.bincount(levels))[:-1] / levels.size
+    width = matrix.shape[1]
+    share = np.cumsum(np.bincount(levels))[:-1] / levels.size
     first = np.r_[np.zeros(width), np.log(share / (1 - share)) if start is None else start]
     point = maximise(ordinal_likelihood(levels, matrix, offset), first, "proportional-odds model")
     return point[width:], matrix @ point[:width] + offset

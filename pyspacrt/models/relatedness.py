@@ -14,12 +14,15 @@ def score_covariance(kinship: sparse.csc_array, weights: np.ndarray, tau: float)
 
     It is inverted family by family. A family of over 1,000 is cut into blocks of close relatives first.
     """
-    n, root = weights.size, np.sqrt(weights)
+    n = weights.size
+    root = np.sqrt(weights)
     block = _blocks(kinship)
-    order, sizes = np.argsort(block, kind="stable"), np.bincount(block)
+    order = np.argsort(block, kind="stable")
+    sizes = np.bincount(block)
     starts = np.cumsum(sizes) - sizes
     scaled = sparse.csr_array(kinship * (tau * root[:, None]) * root)
-    diagonal, parts = np.empty(n), []
+    diagonal = np.empty(n)
+    parts = []
     for size in np.unique(sizes):
         firsts = starts[sizes == size]
         for group in np.array_split(firsts, min(firsts.size, -(-firsts.size * size * size // _ENTRIES_AT_ONCE))):

@@ -44,7 +44,8 @@ def option(default: Any, help: str, kind: str = "text", **details: Any) -> Any:
 
 def declared(options: Any) -> Iterator[Option]:
     """Those of an options class, its own before those that it inherits."""
-    fields, seen = {field.name: field for field in dataclasses.fields(options)}, set()
+    fields = {field.name: field for field in dataclasses.fields(options)}
+    seen = set()
     for owner in (options if isinstance(options, type) else type(options)).__mro__:
         for name in vars(owner).get("__annotations__", ()):
             if name not in seen:

@@ -21,7 +21,8 @@ def carriers_for_shortcut(minor_counts: np.ndarray) -> np.ndarray | None:
 
 def spatest_result(total: WeightedSum, statistic: float, fallback: TailOptions, distrust: bool = True) -> Result:
     """Outward Barndorff-Nielsen. With `distrust`, a p-value under a thousandth of the normal one gives way to it."""
-    normal, s = evaluate(total, statistic, _NORMAL), statistic / total.unit
+    normal = evaluate(total, statistic, _NORMAL)
+    s = statistic / total.unit
     if normal.status != "ok":
         return normal
     log_tails = [total.saddlepoint(c, barndorff=True).log_tail for c in (s, -s) if c == s or total.is_interior(c)]

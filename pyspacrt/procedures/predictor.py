@@ -145,7 +145,8 @@ def gcm(
 def _fit_and_test(
     data: Dataset, model_x: tuple, model_y: tuple, test: Callable[..., Result], options: TailOptions
 ) -> Result:
-    fit_x, fit_y = data.fit("x", "_x", *model_x), data.fit("y", "_y", *model_y)
+    fit_x = data.fit("x", "_x", *model_x)
+    fit_y = data.fit("y", "_y", *model_y)
     if not (fit_x.converged and fit_y.converged):
         return without_test("fit_failed", options.alternative)
     if test is resample_predictor:

@@ -29,7 +29,9 @@ class EfficientScore:
     """A null fit of y, ready to score any predictor."""
 
     def __init__(self, design: Design, y: np.ndarray, fit: Fit) -> None:
-        self.law, self.residual, self._factor = fit.law(), y - fit.mean, fit.score_factor()
+        self.law = fit.law()
+        self.residual = y - fit.mean
+        self._factor = fit.score_factor()
         self._projection = Projection(design, self.law.variance * self._factor**2)
 
     def weights(self, x: np.ndarray) -> np.ndarray:

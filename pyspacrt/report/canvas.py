@@ -26,7 +26,8 @@ def _ticks(low: float, high: float) -> list[float]:
 
 class Canvas:
     def __init__(self, width: int, height: int) -> None:
-        self._size, self._colours = (width, height), cycle(_COLOURS)
+        self._size = (width, height)
+        self._colours = cycle(_COLOURS)
         self.lines: list[dict[str, Any]] = []
         self._bands: list[tuple[np.ndarray, np.ndarray]] = []
         self._text: dict[str, Any] = {}
@@ -77,7 +78,8 @@ class Canvas:
     def _dots(self, x: np.ndarray, y: np.ndarray) -> tuple[tuple[int, int], np.ndarray]:
         """The corner of the box around the points, and a mask of that box with a disc at each."""
         across, down = self._places(x, y)
-        left, top = int(across.min(initial=self._size[0])) - 2, int(down.min(initial=self._size[1])) - 2
+        left = int(across.min(initial=self._size[0])) - 2
+        top = int(down.min(initial=self._size[1])) - 2
         mask = np.zeros((down.max(initial=top) - top + 3, across.max(initial=left) - left + 3), dtype=bool)
         for right, below in _DISC:
             mask[down - top + below, across - left + right] = True

@@ -53,7 +53,8 @@ class GwasReport(Report):
     def _sections(self, pictures: dict[str, bytes]) -> list[str]:
         body = []
         for trait, label in file_labels(self.traits).items():
-            rows, leads = self.traits[trait].rows, self._leads[self._leads["trait"] == trait]
+            rows = self.traits[trait].rows
+            leads = self._leads[self._leads["trait"] == trait]
             body.append(page.heading(trait))
             plotted = (
                 ("manhattan", plots.manhattan, rows, (1100, 400)),

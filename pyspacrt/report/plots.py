@@ -89,7 +89,8 @@ def qq(table: "pd.DataFrame", ax: Any = None, *, label: str | None = None) -> An
     >>> ps.plots.qq(table).get_ylabel()
     'Observed −log10 p'
     """
-    ax, rows = _axes(ax), _tested(table).sort_values(_STRENGTH, ascending=False)
+    ax = _axes(ax)
+    rows = _tested(table).sort_values(_STRENGTH, ascending=False)
     parts = [(label, rows)]
     if "effect_allele_frequency" in rows and label is None:
         minor = np.minimum(rows["effect_allele_frequency"], 1 - rows["effect_allele_frequency"])
@@ -146,7 +147,8 @@ def volcano(table: "pd.DataFrame", ax: Any = None) -> Any:
     >>> ps.plots.volcano(table).get_xlabel()
     'log2 fold change'
     """
-    ax, rows = _axes(ax), _tested(table).dropna(subset="log_2_fold_change")
+    ax = _axes(ax)
+    rows = _tested(table).dropna(subset="log_2_fold_change")
     effect = rows["log_2_fold_change"].to_numpy()
     effect = np.maximum(effect, effect.min(where=np.isfinite(effect), initial=-0.5) - 0.25)
     hit = rows["significant"].to_numpy(dtype=bool)
@@ -180,7 +182,8 @@ def positive_controls(table: "pd.DataFrame", ax: Any = None) -> Any:
     >>> len(ps.plots.positive_controls(table.head(4)).get_yticks())
     4
     """
-    ax, rows = _axes(ax), _tested(table).sort_values(_STRENGTH)
+    ax = _axes(ax)
+    rows = _tested(table).sort_values(_STRENGTH)
     rows = rows.iloc[np.unique(np.linspace(0, len(rows) - 1, min(len(rows), 30)).round().astype(int))]
     ax.set_position(ax.get_position().shrunk(0.8, 1).translated(0.2 * ax.get_position().width, 0))
     place = np.arange(len(rows))
@@ -220,9 +223,11 @@ def manhattan(table: "pd.DataFrame", ax: Any = None) -> Any:
     >>> ps.plots.manhattan(table).get_xlabel()
     'Chromosome'
     """
-    ax, rows = _axes(ax, (10, 3.6)), _tested(table)
+    ax = _axes(ax, (10, 3.6))
+    rows = _tested(table)
     chromosomes = dict(list(rows.groupby(rows["chromosome"].astype(str))))
-    start, ticks = 0.0, {}
+    start = 0.0
+    ticks = {}
     gap = 0.01 * sum(np.ptp(part["base_pair_location"].to_numpy()) + 1 for part in chromosomes.values())
     for k, name in enumerate(sorted(chromosomes, key=_chromosome_order)):
         position = chromosomes[name]["base_pair_location"].to_numpy(dtype=float)

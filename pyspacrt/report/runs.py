@@ -12,7 +12,8 @@ from pyspacrt.tails.result import format_pvalue
 
 class Report(ABC):
     def __init__(self, run: StoredRun) -> None:
-        self.run, self.summary = run, run.manifest["summary"]
+        self.run = run
+        self.summary = run.manifest["summary"]
 
     @abstractmethod
     def lines(self) -> list[str]:

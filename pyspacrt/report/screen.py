@@ -31,7 +31,9 @@ class ScreenReport(Report):
         }
 
     def lines(self) -> list[str]:
-        summary, results, settings = self.summary, self.tables["results"], self.run.manifest["settings"]
+        summary = self.summary
+        results = self.tables["results"]
+        settings = self.run.manifest["settings"]
         removed = "; ".join(f"{reason}: {count:,}" for reason, count in summary["cells_removed"])
         controls = summary["control_cells"]
         lines = [
@@ -72,7 +74,8 @@ class ScreenReport(Report):
                 "Warning: calibration was not checked, since no negative control could be tested. That needs cells "
                 "with non-targeting guides (two or more such guides against non-targeting cells)."
             ]
-        tested, small = rows["weight"].sum(), rows["weight"][rows["p_value"] < 0.01].sum()
+        tested = rows["weight"].sum()
+        small = rows["weight"][rows["p_value"] < 0.01].sum()
         lines = [
             f"{title}: {null.significant:,} false discoveries in {tested:,.0f} pairs; "
             f"{small / tested:.1%} have p < 0.01."

@@ -57,7 +57,8 @@ def run_blocks(
         if threads == 1:
             yield from ((number, function(shared, block)) for number, block in blocks)
             return
-        pool, calls = ThreadPoolExecutor(threads), Stoppable()
+        pool = ThreadPoolExecutor(threads)
+        calls = Stoppable()
         submit = partial(pool.submit, calls.call, function, shared)
         try:
             yield from _windowed(submit, _wait_briefly, iter(blocks), lambda: threads + 1)
@@ -77,6 +78,7 @@ def _windowed(
     blocks: Iterator[tuple[int, Any]],
     window: Callable[[], int],
 ) -> Iterator[tuple[int, Any]]:
+    """Keep at most `window()` blocks in flight, and yield each one's number and result as it ends."""
     running: dict[Any, int] = {}
     while True:
         running |= {submit(block): number for number, block in islice(blocks, max(window() - len(running), 0))}

@@ -19,7 +19,8 @@ class QValues:
 
     def __init__(self, p_values: np.ndarray, correction: str = "bh") -> None:
         p_values.sort()
-        self._tested, self._correction = int(np.searchsorted(p_values, np.inf)), correction
+        self._tested = int(np.searchsorted(p_values, np.inf))
+        self._correction = correction
         # A stepwise q is a step function of p, so only its corners are kept.
         if correction == "holm":
             self._corners, self._levels = self._step_down(p_values[: self._tested])
@@ -27,12 +28,15 @@ class QValues:
             self._corners, self._levels = self._step_up(p_values)
 
     def _step_up(self, ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        tested, factor = self._tested, float(self._tested)
+        tested = self._tested
+        factor = float(self._tested)
         if self._correction == "by":
             from scipy.special import digamma
 
             factor *= digamma(tested + 1) + np.euler_gamma
-        corners, levels, least = [np.array([np.inf])], [np.array([1.0])], 1.0
+        corners = [np.array([np.inf])]
+        levels = [np.array([1.0])]
+        least = 1.0
         for stop in range(tested, 0, -_STEP):
             p = ordered[max(stop - _STEP, 0) : stop][::-1]
             ranks = np.arange(stop, stop - p.size, -1)

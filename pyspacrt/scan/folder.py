@@ -81,7 +81,8 @@ class RunFolder:
             raise InputError(f"{self.path} already holds a {present[0].name}. {cure}")
 
     def _differences(self, other: dict[str, Any]) -> list[str]:
-        ours, theirs = self._identity["settings"], other["settings"]
+        ours = self._identity["settings"]
+        theirs = other["settings"]
         changed = [name for name in ours if ours[name] != theirs.get(name, ours[name])]
         names = [key for key in ("kind", "version", "inputs") if self._identity[key] != other[key]]
         return names + ([f"settings ({', '.join(changed)})"] if changed else [])

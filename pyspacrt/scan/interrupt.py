@@ -14,7 +14,9 @@ class Stoppable:
     """Calls that run on any threads, and can be stopped from another."""
 
     def __init__(self) -> None:
-        self._lock, self._working, self._is_stopped = threading.Lock(), set[int](), False
+        self._lock = threading.Lock()
+        self._working = set[int]()
+        self._is_stopped = False
 
     def call(self, function: Callable[..., Any], *arguments: object) -> Any:
         ident = threading.get_ident()

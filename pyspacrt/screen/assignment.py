@@ -34,7 +34,8 @@ class Assignment(NamedTuple):
 def given(matrix: sparse.csc_array, perturbations: sparse.csc_array, unnamed: np.ndarray | None = None) -> Assignment:
     """`perturbations` is guides x what a cell may have one of. `unnamed` cells have several unknown guides."""
     n = matrix.shape[0]
-    detected, shared = np.bincount(matrix.indices, minlength=n), (matrix @ perturbations).tocoo()
+    detected = np.bincount(matrix.indices, minlength=n)
+    shared = (matrix @ perturbations).tocoo()
     single = np.bincount(shared.row[shared.data == detected[shared.row]], minlength=n) > 0
     detected = detected if unnamed is None else np.where(unnamed, np.maximum(detected, 2), detected)
     return Assignment(matrix, detected, (detected > 0) & (~single if unnamed is None else ~single | unnamed))
@@ -44,7 +45,9 @@ def assign(
     counts: sparse.csc_array, method: str, threshold: int, perturbations: sparse.csc_array, depth: np.ndarray | None
 ) -> Assignment:
     entries = counts.tocoo()
-    cell, guide, umis = entries.row, entries.col, entries.data
+    cell = entries.row
+    guide = entries.col
+    umis = entries.data
     if method == "mixture":
         from pyspacrt.screen.mixture import mixture_calls
 
@@ -53,7 +56,8 @@ def assign(
         chosen = umis >= threshold
     if method != "maximum":
         return given(indicator(cell[chosen], guide[chosen], counts.shape), perturbations)
-    n, totals = counts.shape[0], counts.sum(axis=1)
+    n = counts.shape[0]
+    totals = counts.sum(axis=1)
     detected = np.bincount(cell[chosen], minlength=n)
     chosen &= umis >= _PARTNER_SHARE * totals[cell]
     pooled = (

@@ -30,7 +30,8 @@ class Calls:
     names_targets_only = True
 
     def __init__(self, labels: pd.DataFrame, where: object, known: Collection[str], separators: str) -> None:
-        self.where, self.notes = where, list[str]()
+        self.where = where
+        self.notes = list[str]()
         labels = labels.reset_index(drop=True)
         distinct = [own for own in labels["guide"].unique() if own not in known]
         uncalled = labels["guide"].isin([own for own in distinct if normalised(own) in _NO_CALL])
@@ -74,7 +75,9 @@ def _pieces(label: str, marks: Collection[str]) -> list[str]:
 
 def _split(label: str, marks: list[str], known: Collection[str]) -> list[str]:
     """The longest known names are kept whole, since a guide's own name may hold a mark."""
-    pieces, parts, start = _pieces(label, marks), [], 0
+    pieces = _pieces(label, marks)
+    parts = []
+    start = 0
     while start < len(pieces):
         ends = (end for end in range(len(pieces), start, -2) if "".join(pieces[start:end]).strip() in known)
         end = next(ends, start + 1)
@@ -100,7 +103,8 @@ class TableCalls(Calls):
         self._table = table = columns.open(source, "assignments", "barcode", "grna_id", "grna_target")
         target = columns.find(table, "grna_target", "gene")
         guide = columns.find(table, "grna_id") or target or columns.require(table, "grna_id")
-        self._barcode, self.names_targets_only = columns.barcode(table), guide == target
+        self._barcode = columns.barcode(table)
+        self.names_targets_only = guide == target
         self._rows = table.read([self._barcode], optional=[guide, target or guide])
         labels = pd.DataFrame({"guide": self._rows[guide], "target": self._rows[target or guide]})
         if table.find("feature_call") and "|" in separators:  # Cell Ranger's mark needs no evidence.

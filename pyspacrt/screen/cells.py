@@ -25,13 +25,15 @@ class CellTable:
 
     def __init__(self, source: TableSource, columns: Columns, experiment: Experiment, subset: bool) -> None:
         self._table = table = columns.open(source, "cells", "barcode")
-        self._n, self.find = len(experiment.barcodes), table.find
+        self._n = len(experiment.barcodes)
+        self.find = table.find
         if (
             isinstance(table, FrameTable)
             and not columns.find(table, "barcode")
             and not (table.row_names and experiment.has_cell_names)
         ):
-            barcode, self._cells = table.row_names, experiment.cells_by_position(table.index, "cells")
+            barcode = table.row_names
+            self._cells = experiment.cells_by_position(table.index, "cells")
         else:
             barcode = columns.barcode(table)
             self._cells = experiment.cells_in(table, table.read([barcode])[barcode])
@@ -62,7 +64,8 @@ class CellCovariates:
     """Depth, the run and the cell table's columns by default; or the named columns; or a formula."""
 
     def __init__(self, experiment: Experiment, table: CellTable | None, options: ScreenOptions) -> None:
-        self._formula, self._several_runs = options.formula, len(experiment.runs) > 1
+        self._formula = options.formula
+        self._several_runs = len(experiment.runs) > 1
         self._adjusts_depth = options.adjust_depth
         label = table and options.perturbation and table.find(options.perturbation)
         own = [name for name in table.columns if name != label] if table else []

@@ -11,7 +11,9 @@ from pyspacrt.tails.engine import checked_coins, sided
 
 def record_outcomes(table: PairTable, rows: np.ndarray, outcomes: np.ndarray, options: ScanOptions) -> np.ndarray:
     """Store OUTCOME records. Returns which of the pairs need more."""
-    s, variance, log_outer = outcomes["statistic"], outcomes["variance"], outcomes["log_tail"]
+    s = outcomes["statistic"]
+    variance = outcomes["variance"]
+    log_outer = outcomes["log_tail"]
     out = table.outcomes
     with np.errstate(divide="ignore", invalid="ignore"):
         sd = np.sqrt(variance)

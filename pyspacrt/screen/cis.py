@@ -47,7 +47,8 @@ def cis_pairs(
     [['near', 'enhancer', 4000.0]]
     """
     names = Columns(columns)
-    units, sites = Units(read_guides(guides, names, None, True), "target"), read_start_sites(genes)
+    units = Units(read_guides(guides, names, None, True), "target")
+    sites = read_start_sites(genes)
     names.require_all_found()
     sites = sites.assign(gene=np.arange(len(sites)))
     found = nearby(sites, units, _checks.whole_number("distance", distance, 0), "genes")

@@ -24,7 +24,8 @@ class Columns:
     """`chosen` maps roles to the user's own names, which go before the usual ones."""
 
     def __init__(self, chosen: Mapping[str, str] | None = None) -> None:
-        self._chosen, self._found = dict(chosen or {}), set[str]()
+        self._chosen = dict(chosen or {})
+        self._found = set[str]()
         for role in self._chosen:
             _checks.choice("A role in columns", role, _USUAL)
 

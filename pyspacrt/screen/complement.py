@@ -44,8 +44,11 @@ class AgainstComplement:
         resources: Resources,
         spare: int,
     ) -> None:
-        self.design, self.settings, self._used = design, settings, used
-        self.ends, self.cells = targets.indptr.astype(np.int64), targets.indices.astype(np.int32)
+        self.design = design
+        self.settings = settings
+        self._used = used
+        self.ends = targets.indptr.astype(np.int64)
+        self.cells = targets.indices.astype(np.int32)
         vectors = spare // (8 * design.n)
         self._keeps_probabilities = used.size <= vectors // 3
         self._tile = int(np.clip(vectors // (3 * resources.threads), 1, 128))
@@ -60,6 +63,7 @@ class AgainstComplement:
             self.coefficients[groups[number][1]], self.converged[groups[number][1]] = beta, ~failed
 
     def _fit_targets(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Their coefficients, and which fits failed. It also fills in their cells' `chances`."""
         indicators = np.zeros((targets.size, self.design.n))
         for target, row in zip(targets, indicators, strict=True):
             self.indicator(target, row)
@@ -119,7 +123,8 @@ class AgainstComplement:
         return matrix, rows
 
     def test(self, counts: GeneCounts, table: PairTable) -> None:
-        genes, vectors = table.pairs.genes.size, counts.of()
+        genes = table.pairs.genes.size
+        vectors = counts.of()
         for batch in np.array_split(np.arange(genes), -(-genes // self._tile)):
             _BatchTester(self, table, batch).run(vectors)
 
@@ -144,11 +149,17 @@ class _BatchTester:
         self.work = np.empty((3, shared.design.n))
 
     def run(self, vectors: Iterator[np.ndarray]) -> None:
+        """Fit each gene, and test its pairs by the fastest route that holds.
+
+        Targets that most of these genes share wait for the matrix products. The others go one by one, and whatever a
+        fast path declines or doubts goes to the plain engine.
+        """
         table = self.table
         shared = self.shared
         a = np.empty(self.shared.design.n)
         totals = np.empty(pair_sums.TOTALS)
-        postponed, sums = [], np.empty((len(TreatedSums._fields), table.pairs.row.size))
+        postponed = []
+        sums = np.empty((len(TreatedSums._fields), table.pairs.row.size))
         dispersions = np.empty(table.pairs.row.size)
         for place, (y, fit) in enumerate(shared.fit_genes(vectors, self.genes.size)):
             rows = table.rows_of(self.genes[place])
@@ -196,9 +207,12 @@ class _BatchTester:
         return self.shared.indicator(target[0]), matrix[place]
 
     def _one_by_one(self, a: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Test these pairs of the gene with the residuals `a`. Returns the rows that need more."""
         if rows.size == 0:
             return rows
-        outcomes, largest, spread = np.zeros(rows.size, kernels.OUTCOME), largest_magnitude(a), a @ a / a.size
+        outcomes = np.zeros(rows.size, kernels.OUTCOME)
+        largest = largest_magnitude(a)
+        spread = a @ a / a.size
         for out, row in zip(outcomes, rows.tolist(), strict=True):
             target = self.table.pairs.target[row : row + 1]
             matrix, (place,) = self.shared.probabilities(target)
@@ -209,6 +223,7 @@ class _BatchTester:
         return rows[record_outcomes(self.table, rows, outcomes, self.options)]
 
     def _by_products(self, rows: np.ndarray) -> None:
+        """Test the pairs with the common targets, a tile of targets at a time."""
         table = self.table
         place = np.searchsorted(self.common, table.pairs.target[rows]), table.pairs.gene[rows] - self.genes[0]
         treated_sums = np.zeros((self.common.size, self.genes.size))
@@ -226,6 +241,7 @@ class _BatchTester:
             self._by_engine(a, np.append(own[~declined], self._one_by_one(a, own[declined])))
 
     def _by_engine(self, a: np.ndarray, rows: np.ndarray) -> None:
+        """The pairs that no fast path settled: a quick exact check where that is enough, or else the plain test."""
         test = studentise_products if self.shared.settings.test == "gcm" else resample_predictor
         table = self.table
         if self.options.tail == "checked" and self.is_fast and rows.size:
@@ -241,7 +257,8 @@ class _BatchTester:
     def _are_smooth(self, a: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Which of one gene's pairs need no check, since neither an outlier nor whole counts can show in the tail."""
         out, shared = self.table.outcomes, self.shared
-        z, tilt = out.z[rows], out.z[rows] ** 2 / (out.statistic[rows] + 1e-300)
+        z = out.z[rows]
+        tilt = out.z[rows] ** 2 / (out.statistic[rows] + 1e-300)
         smooth = (out.error_scale[rows] <= trust.SMOOTH_SKEW * (1 + np.abs(z))) & ~np.isnan(out.log_pvalue[rows])
         smooth &= np.maximum(tilt * a.max(), tilt * a.min()) <= trust.SMOOTH_TILT
         for k in np.flatnonzero(smooth):

@@ -65,7 +65,8 @@ class AgainstControls:
             others = self._guide_load.total - self._guide_load.own[:, [target]].toarray().ravel()
             covariates = replace(covariates, numeric=[*covariates.numeric, *load_columns(others[cells]).items()])
         design = build_design(covariates)
-        cells, design = design.sort(cells), design.presorted()
+        cells = design.sort(cells)
+        design = design.presorted()
         x = np.isin(cells, treated) * 1.0
         comparison = Comparison(cells, design, x, fit_glm(design, x, "binomial"))
         if len(self._kept) < self._room:

@@ -32,8 +32,10 @@ def robust_depth(
     candidates = np.flatnonzero((shares.overall > limit) | (leads >= _LEAST_CELLS))
     members = (targets > 0).T.astype(float).tocsr()
     members = members[np.diff(members.indptr) >= _LEAST_CELLS]
-    target_umis, every_cell = members @ umis, np.arange(umis.size, dtype=np.int32)
-    dominant, depth = [], umis.copy()
+    target_umis = members @ umis
+    every_cell = np.arange(umis.size, dtype=np.int32)
+    dominant = []
+    depth = umis.copy()
     for gene, counts in zip(candidates, genes.block(candidates).vectors(every_cell, every_cell), strict=True):
         if shares.overall[gene] > limit or np.any(members @ counts > limit * target_umis):
             dominant.append(gene)

@@ -15,7 +15,8 @@ _CLEAR = 3.0
 def infer_moi(assignment: Assignment, control_cells: int) -> tuple[str, str]:
     """The MOI, and why."""
     with_guide = int(np.count_nonzero(assignment.detected))
-    covered, several = with_guide / assignment.detected.size, assignment.several.sum() / max(with_guide, 1)
+    covered = with_guide / assignment.detected.size
+    several = assignment.several.sum() / max(with_guide, 1)
     facts = f"{1 - several:.0%} of the cells with a guide have one target"
     if 1 - several < _SINGLE_SHARE:
         return "high", f"only {facts}"

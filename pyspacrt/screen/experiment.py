@@ -14,15 +14,14 @@ from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt._types import Names
 from pyspacrt.io.counts.formats import open_run
-from pyspacrt.io.counts.matrix import GENE, GUIDE, Run, Selection, StoredMatrix
-from pyspacrt.io.tables.frames import as_text
+from pyspacrt.io.counts.matrix import Run, Selection, StoredMatrix
 from pyspacrt.io.tables.table import Table, find_column, require_unique
 from pyspacrt.kernels.tally import tally_cells
 from pyspacrt.scan.identity import is_path
 from pyspacrt.screen.counts_check import checked_pieces
 from pyspacrt.screen.depth import GeneShares
+from pyspacrt.screen.features import gene_columns, guide_columns, name_genes
 from pyspacrt.screen.genes import HeldCounts, Spool
-from pyspacrt.screen.pairs import locate
 
 _PLAIN_FOLDERS = {"outs", "filtered_feature_bc_matrix", "raw_feature_bc_matrix"}
 
@@ -46,7 +45,7 @@ class Experiment:
         self.run_names = _run_names(counts)
         first = [run.matrices[0] for run in self.runs]
         for matrix in first if gene_names is not None else ():
-            _name_genes(matrix, gene_names)
+            name_genes(matrix, gene_names)
         for matrix in (matrix for run in self.runs for matrix in run.matrices):
             require_unique(matrix.barcodes, "barcodes", matrix.source)
         self.has_cell_names = all(matrix.has_cell_names for matrix in first)
@@ -68,7 +67,7 @@ class Experiment:
         first = [run.matrices[0] for run in self.runs]
         self._guide_columns = [self._guides_in(run, wanted) for run in self.runs]
         self._n_guides = wanted.size
-        self._gene_columns = [_gene_columns(matrix, others) for matrix in first]
+        self._gene_columns = [gene_columns(matrix, others) for matrix in first]
         self.gene_ids = first[0].ids[self._gene_columns[0]]
         self.gene_names = first[0].names[self._gene_columns[0]]
         for k, matrix in enumerate(first[1:], 1):
@@ -81,7 +80,8 @@ class Experiment:
             self._gene_columns[k] = self._gene_columns[k][ids.get_indexer(self.gene_ids)]
 
     def _guides_in(self, run: Run, guides: np.ndarray) -> np.ndarray:
-        matrix, is_apart = run.matrices[-1], len(run.matrices) > 1
+        matrix = run.matrices[-1]
+        is_apart = len(run.matrices) > 1
         if is_apart and not matrix.has_feature_names and not np.isin(guides, matrix.ids).all():
             if matrix.ids.size != guides.size:
                 raise InputError(
@@ -92,7 +92,7 @@ class Experiment:
                 f"The columns of {matrix.source} have no names, and were taken in the guide table's order."
             )
             return np.arange(guides.size)
-        return _guide_columns(matrix, guides, is_apart)
+        return guide_columns(matrix, guides, is_apart)
 
     @property
     def inputs(self) -> list[Any]:
@@ -126,7 +126,8 @@ class Experiment:
 
     def cells_in(self, table: Table, barcodes: pd.Series) -> np.ndarray:
         """Positions of a table's barcodes, -1 where unknown. Several runs need the run named, or unique barcodes."""
-        found, run = self.barcodes.get_indexer(barcodes), table.find("run")
+        found = self.barcodes.get_indexer(barcodes)
+        run = table.find("run")
         if len(self.runs) > 1 and found.max() < 0 and run:
             found = self.barcodes.get_indexer(table.read([run])[run] + "_" + barcodes)
         if len(self.runs) > 1 and found.max() < 0 and self.own_barcodes.is_unique:
@@ -145,7 +146,8 @@ class Experiment:
     def read(self, spool: Spool | HeldCounts, max_entries: int) -> tuple[pd.DataFrame, sparse.csc_array, GeneShares]:
         """Spool the genes. Returns each cell's depth statistics, the guide counts, and the genes' shares."""
         n = len(self.barcodes)
-        totals, guides = np.zeros((n, 5)), sparse.csc_array((n, self._n_guides))
+        totals = np.zeros((n, 5))
+        guides = sparse.csc_array((n, self._n_guides))
         gene_totals = np.zeros(self.gene_ids.size)
         mitochondrial = np.array([name.casefold().startswith("mt-") for name in self.gene_names])
         for k, run in enumerate(self.runs):
@@ -154,21 +156,15 @@ class Experiment:
                 cells = _shared_cells(run.matrices[0], matrix)
                 for piece in checked_pieces(matrix, max_entries):
                     if matrix is run.matrices[0]:
-                        genes = (
-                            piece
-                            if np.array_equal(self._gene_columns[k], np.arange(piece.shape[1]))
-                            else piece[:, self._gene_columns[k]]
-                        )
+                        genes = _columns_of(piece, self._gene_columns[k])
                         rows = genes.indices.astype(np.int32, copy=False) + np.int32(start)
                         tally_cells(genes.indptr.astype(np.int64), rows, genes.data, mitochondrial, totals, gene_totals)
                         spool.append(genes.indptr, rows, genes.data)
                     if matrix is run.matrices[-1] and self._n_guides:
                         own = piece[:, self._guide_columns[k]].tocoo()
-                        kept = cells[own.row] >= 0
-                        guides += sparse.csc_array(
-                            (own.data[kept].astype(float), (cells[own.row[kept]] + start, own.col[kept])),
-                            shape=guides.shape,
-                        )
+                        is_known = cells[own.row] >= 0
+                        places = cells[own.row[is_known]] + start, own.col[is_known]
+                        guides += sparse.csc_array((own.data[is_known].astype(float), places), shape=guides.shape)
         umis, detected, mitochondrial_umis, top_count, top_gene = totals.T
         shares = GeneShares(gene_totals / max(umis.sum(), 1), top_gene.astype(int), top_count / np.maximum(umis, 1))
         depth: dict[str, np.ndarray] = {
@@ -185,14 +181,13 @@ class Experiment:
         return pd.DataFrame(depth), guides, shares
 
 
-def _name_genes(matrix: StoredMatrix, names: Any) -> None:
-    if np.ndim(names) != 1 or len(names) != matrix.ids.size:
-        raise InputError(f"gene_names must have one name for each of the {matrix.ids.size} columns (cells go in rows).")
-    matrix.ids = matrix.names = as_text(list(names))
-    matrix.has_feature_names = True
+def _columns_of(piece: sparse.csc_array, columns: np.ndarray) -> sparse.csc_array:
+    """Without a copy when all are wanted."""
+    return piece if np.array_equal(columns, np.arange(piece.shape[1])) else piece[:, columns]
 
 
 def _shared_cells(genes: StoredMatrix, other: StoredMatrix) -> np.ndarray:
+    """Each of the other matrix's cells' place among those of the genes, or -1."""
     if not (genes.has_cell_names and other.has_cell_names):
         if len(genes.barcodes) != len(other.barcodes):
             sizes = f"{other.source} has {len(other.barcodes):,} rows and {genes.source} has {len(genes.barcodes):,}"
@@ -208,44 +203,6 @@ def _shared_cells(genes: StoredMatrix, other: StoredMatrix) -> np.ndarray:
             stacklevel=2,
         )
     return cells
-
-
-def _gene_columns(matrix: StoredMatrix, guides: np.ndarray) -> np.ndarray:
-    is_gene = matrix.kinds == GENE
-    if is_gene.all():  # Without feature types, only the guide table tells guides from genes.
-        is_gene = ~pd.Index(matrix.ids).isin(guides)
-        if 0 < (among := matrix.ids[is_gene & (np.cumsum(~is_gene) > 0)]).size <= np.sum(~is_gene):
-            warnings.warn(
-                f"{matrix.source} has no feature types, so {_checks.some(among)} count as genes although they stand "
-                "among the guides. If they are guides, add them to the guide table.",
-                stacklevel=2,
-            )
-    if not is_gene.any() or len(matrix.barcodes) == 0:
-        raise InputError(f"{matrix.source} has no cells, or no features of type {GENE!r}.")
-    require_unique(pd.Index(matrix.ids[is_gene]), "gene IDs", matrix.source)
-    return np.flatnonzero(is_gene)
-
-
-def _guide_columns(matrix: StoredMatrix, guides: np.ndarray, is_apart: bool) -> np.ndarray:
-    if guides.size == 0:
-        return np.empty(0, dtype=np.int64)
-    candidates = np.flatnonzero(matrix.kinds != GENE)
-    if candidates.size == 0 and not is_apart and not pd.Index(matrix.ids).isin(guides).any():
-        raise InputError(f"{matrix.source} has no guide counts. Give them with --guide-counts, or give --assignments.")
-    candidates = candidates if candidates.size else np.arange(matrix.ids.size)
-    columns = candidates[
-        locate(guides, f"guide (not a feature of {matrix.source})", matrix.ids[candidates], matrix.names[candidates])
-    ]
-    unlisted = np.setdiff1d(
-        candidates if is_apart and GUIDE not in matrix.kinds else np.flatnonzero(matrix.kinds == GUIDE), columns
-    )
-    if unlisted.size:
-        warnings.warn(
-            f"{unlisted.size} guides are not in the guide table, and are ignored: "
-            f"{_checks.some(matrix.ids[unlisted])}.",
-            stacklevel=2,
-        )
-    return columns
 
 
 def _run_names(paths: Sequence[Any]) -> np.ndarray:

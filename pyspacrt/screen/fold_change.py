@@ -52,7 +52,8 @@ def fold_change(sums: TreatedSums, statistic: np.ndarray, dispersion: np.ndarray
         baseline = sums.observed - statistic
         baseline = np.where((baseline > 1e-9 * sums.observed) & (sums.expected > 1e-9), baseline, np.nan)
         fold = sums.observed / baseline
-        ratio, rescaling = sums.observed / sums.expected, baseline / sums.expected
+        ratio = sums.observed / sums.expected
+        rescaling = baseline / sums.expected
         by_model = ratio * sums.noise + dispersion * ratio**2 * sums.mean_mean
         spread = sums.y_y - 2 * ratio * sums.y_mean + ratio**2 * sums.mean_mean
         freedom = sums.cells - 1 + _MODEL_CELLS

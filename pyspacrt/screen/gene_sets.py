@@ -129,12 +129,15 @@ def _responses(shared: _Shared, block: _Block) -> _Responses:
 
 class _Table:
     def __init__(self, size: int) -> None:
-        self.outcomes, self.effect = Outcomes(size), np.full(size, np.nan)
+        self.outcomes = Outcomes(size)
+        self.effect = np.full(size, np.nan)
         self.treated, self.expressing_treated, self.expressing_controls = np.zeros((3, size), dtype=np.int64)
 
 
 def _test_block(shared: _Shared, block: _Block) -> pd.DataFrame:
-    responses, pairs, table = _responses(shared, block), block.pairs, _Table(block.pairs.row.size)
+    responses = _responses(shared, block)
+    pairs = block.pairs
+    table = _Table(block.pairs.row.size)
     for target, rows in pd.Series(pairs.target).groupby(pairs.target).indices.items():
         _test_target(shared, block, shared.comparisons.comparison(int(target)), responses, rows, table)
     tested = table.outcomes.columns()
@@ -157,8 +160,13 @@ def _test_block(shared: _Shared, block: _Block) -> pd.DataFrame:
 def _test_target(
     shared: _Shared, block: _Block, comparison: Comparison, responses: _Responses, rows: np.ndarray, table: _Table
 ) -> None:
-    settings, out, x, fit = shared.settings, table.outcomes, comparison.x, comparison.fit
-    is_treated, law, projection = x > 0, fit.law(), Projection(comparison.design, np.ones(x.size))
+    settings = shared.settings
+    out = table.outcomes
+    x = comparison.x
+    fit = comparison.fit
+    is_treated = x > 0
+    law = fit.law()
+    projection = Projection(comparison.design, np.ones(x.size))
     series = SeriesTails(law)
     for row in rows.tolist():
         place = block.pairs.gene[row]

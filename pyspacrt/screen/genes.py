@@ -52,7 +52,8 @@ class MatrixGenes:
             if isinstance(matrix, np.ndarray):
                 yield matrix[:, j][cells].astype(float, copy=False)
                 continue
-            y, own = np.zeros(cells.size), slice(*matrix.indptr[j : j + 2])
+            y = np.zeros(cells.size)
+            own = slice(*matrix.indptr[j : j + 2])
             scatter_counts(matrix.indices[own], matrix.data[own], position, y)
             yield y
 

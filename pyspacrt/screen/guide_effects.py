@@ -63,9 +63,11 @@ def _lone_carrier(guides: pd.DataFrame) -> int:
     if len(guides) < 2:
         return -1
     strongest = guides["neg_log_10_p_value"].idxmax()
-    lead, others = guides.loc[strongest], guides.drop(strongest)
+    lead = guides.loc[strongest]
+    others = guides.drop(strongest)
     weights = others["n_trt"] / others["n_trt"].sum()
-    effect, their_effect = lead["fold_change"] - 1, weights @ others["fold_change"] - 1
+    effect = lead["fold_change"] - 1
+    their_effect = weights @ others["fold_change"] - 1
     error = np.sqrt(lead["se_fold_change"] ** 2 + weights**2 @ others["se_fold_change"] ** 2)
     is_alone = their_effect * np.sign(effect) < abs(effect) / 3 and abs(effect - their_effect) > 2.5 * error
     return int(strongest) if is_alone else -1

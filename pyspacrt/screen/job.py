@@ -71,7 +71,8 @@ def cell_memory(n_cells: int, width: int) -> int:
 def _warn_of_labels(screen: Screen) -> None:
     """Cell tables often hold the perturbation's own label, and adjusting for that leaves nothing to test."""
     for factor in screen.covariates.factors:
-        n, sizes = factor.codes.size, np.bincount(factor.codes)
+        n = factor.codes.size
+        sizes = np.bincount(factor.codes)
         shared = (sparse.csr_array((np.ones(n), (factor.codes, np.arange(n)))) @ screen.targets).tocoo()
         pure = shared.data >= 0.8 * sizes[shared.row]
         inside = np.bincount(shared.col[pure], shared.data[pure], screen.target_names.size)

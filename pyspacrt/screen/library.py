@@ -63,7 +63,8 @@ def read_guides(source: TableSource, columns: Columns, non_targeting: str | None
     """The IGVF consortium's column `targeting` also marks control guides, whose target may then be empty."""
     table = columns.open(source, "guides", "grna_id", "grna_target")
     guide = columns.find(table, "grna_id") or table.row_names or columns.require(table, "grna_id")
-    target, targeting = columns.require(table, "grna_target", "gene"), table.find("targeting")
+    target = columns.require(table, "grna_target", "gene")
+    targeting = table.find("targeting")
     frame = table.read([guide], optional=[target, targeting]) if targeting else table.read([guide, target])
     more = _positions(table, columns) if with_positions else {}
     if targeting:
@@ -77,7 +78,8 @@ def read_guides(source: TableSource, columns: Columns, non_targeting: str | None
 
 
 def _positions(table: Table, columns: Columns) -> dict[str, np.ndarray]:
-    chromosome, start = columns.require(table, "chr"), columns.require(table, "start")
+    chromosome = columns.require(table, "chr")
+    start = columns.require(table, "start")
     end = columns.find(table, "end") or start
     frame = table.read(values=[start, end], optional=[chromosome])
     if not all(pd.api.types.is_numeric_dtype(frame[name]) for name in (start, end)):

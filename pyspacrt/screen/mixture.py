@@ -30,18 +30,21 @@ class _Cells(NamedTuple):
 
 def mixture_calls(counts: sparse.csc_array, depth: np.ndarray | None, threshold: int) -> np.ndarray:
     """For each stored entry of cells x guides, whether it is real. A guide seen in few cells gets the threshold."""
-    n, columns = counts.shape[0], np.split(np.arange(counts.nnz), counts.indptr[1:-1])
+    n = counts.shape[0]
+    columns = np.split(np.arange(counts.nnz), counts.indptr[1:-1])
     cutoffs = np.repeat([_first_cutoff(counts.data[own], n) for own in columns], np.diff(counts.indptr))
     stray = _stray_reads(counts, cutoffs)
     prior = np.ones(n) if depth is None else np.maximum(depth, 1) / np.maximum(depth, 1).mean()
     ambient = prior * (stray + _PRIOR_READS) / (stray.mean() * prior + _PRIOR_READS)
     ambient /= ambient.mean()
     level = np.argsort(np.argsort(ambient)) * _LEVELS // n
-    sizes, log_depth = np.bincount(level, minlength=_LEVELS), np.log(ambient if depth is None else prior)
+    sizes = np.bincount(level, minlength=_LEVELS)
+    log_depth = np.log(ambient if depth is None else prior)
     typical = np.bincount(level, ambient, _LEVELS) / np.maximum(sizes, 1) + 1e-12
     real = counts.data >= threshold
     for own in (own for own in columns if own.size >= _LEAST_CELLS):
-        cells, zeros = counts.indices[own], np.zeros(_LEVELS)
+        cells = counts.indices[own]
+        zeros = np.zeros(_LEVELS)
         without = sizes - np.bincount(level[cells], minlength=_LEVELS)
         parts = (
             (counts.data[own], zeros),
@@ -85,7 +88,8 @@ def _posterior(cells: _Cells, cutoff: float) -> np.ndarray:
     for _ in range(100):
         log_ambient, mean = _ambient_fit(cells, weight * (1 - carrier))
         log_carrier, is_above = _carrier_fit(cells, weight * carrier, max(_LEAST_CARRIER, _OVER_AMBIENT * mean))
-        previous, carrier = carrier, expit(log_carrier - log_ambient)
+        previous = carrier
+        carrier = expit(log_carrier - log_ambient)
         if np.abs(carrier - previous).max() < 1e-3:
             break
     gain = weight @ (np.logaddexp(log_carrier, log_ambient) - _ambient_fit(cells, weight)[0])
@@ -107,7 +111,8 @@ def _ambient_fit(cells: _Cells, share: np.ndarray) -> tuple[np.ndarray, float]:
 
 def _carrier_fit(cells: _Cells, share: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's log of weight times density, and whether its count is above the carriers' median."""
-    logs, total = np.log(np.maximum(cells.umis, 1)), share.sum() + 1e-9
+    logs = np.log(np.maximum(cells.umis, 1))
+    total = share.sum() + 1e-9
     depth = cells.log_depth - share @ cells.log_depth / total
     slope = np.clip(share @ (depth * logs) / (share @ depth**2 + 1), 0, 1)
     gap = logs - max(share @ logs / total, np.log(least)) - slope * depth

@@ -30,7 +30,9 @@ class AgainstSharedControls:
     """Pairs for which a fit on the controls is not safe go to `by_pair`."""
 
     def __init__(self, controls: SharedControls, by_pair: AgainstControls, settings: TestSettings, spare: int) -> None:
-        self.controls, self.by_pair, self.settings = controls, by_pair, settings
+        self.controls = controls
+        self.by_pair = by_pair
+        self.settings = settings
         n, entries = controls.design.n, controls.entries.cells.size
         self.genes_at_once = int(
             np.clip(spare // 2 // (10 * n + 4 * entries + 300 * controls.entries.ends.size), 1, 320)
@@ -62,7 +64,10 @@ class AgainstSharedControls:
 
 class _BatchTester:
     def __init__(self, shared: AgainstSharedControls, table: PairTable, genes: np.ndarray) -> None:
-        self.shared, self.controls, self.table, self.genes = shared, shared.controls, table, genes
+        self.shared = shared
+        self.controls = shared.controls
+        self.table = table
+        self.genes = genes
         self.options, entries = shared.settings.tail, shared.controls.entries
         self.is_fast = self.options.uses_saddlepoint and not self.options.is_outward
         self.barndorff = self.options.tail == "barndorff_nielsen"
@@ -74,7 +79,11 @@ class _BatchTester:
         self._testable: list[np.ndarray] = []
 
     def take_gene(self, place: int, y: np.ndarray) -> None:
-        shared, controls, table, entries = self.shared, self.controls, self.table, self.controls.entries
+        """Fit a gene on the controls, and sum its residuals over each target's cells. y is in the shared `order`."""
+        shared = self.shared
+        controls = self.controls
+        table = self.table
+        entries = self.controls.entries
         own = y[: controls.design.n]
         (fit,), (beta,) = fit_sorted_coefficients(
             controls.design, own[None], "negative_binomial", NO_OFFSET, shared.settings.dispersion
@@ -85,7 +94,8 @@ class _BatchTester:
         sums = self.sums[place]
         kernels.summarise_entries(self._counts, self._mean, controls.chances, entries.ends, self.residuals[place], sums)
         self.dispersions[place] = fit.dispersion
-        rows, expressing = table.rows_of(self.genes[place]), np.count_nonzero(own)
+        rows = table.rows_of(self.genes[place])
+        expressing = np.count_nonzero(own)
         targets = table.pairs.target[rows]
         table.treated[rows, NONZERO] = sums[targets, kernels.EXPRESSING]
         table.control[rows, NONZERO] = expressing - self._expressing_controls(targets)
@@ -104,7 +114,9 @@ class _BatchTester:
         return np.diff(np.searchsorted(counted[self._counts[counted] > 0], entries.ends))[targets]
 
     def test(self) -> None:
-        table, rows = self.table, np.concatenate(self._testable)
+        """Test all the pairs of the genes taken, a tile of targets at a time."""
+        table = self.table
+        rows = np.concatenate(self._testable)
         rows = rows[np.argsort(table.pairs.target[rows], kind="stable")]
         targets, starts, sizes = np.unique(table.pairs.target[rows], return_index=True, return_counts=True)
         space = np.empty((min(targets.size, self.shared.targets_at_once), self.controls.design.n))
@@ -114,8 +126,10 @@ class _BatchTester:
             self._test_tile(targets[tile], self.controls.probabilities(targets[tile], space), own)
 
     def _test_tile(self, targets: np.ndarray, p: np.ndarray, rows: np.ndarray) -> None:
+        """p is these targets x the control cells, and `rows` are their pairs."""
         table, out = self.table, self.table.outcomes
-        gene, target = table.pairs.gene[rows] - self.genes[0], table.pairs.target[rows]
+        gene = table.pairs.gene[rows] - self.genes[0]
+        target = table.pairs.target[rows]
         place = np.searchsorted(targets, target)
         pending = np.ones(rows.size, dtype=bool)
         if self.is_fast and self.controls.design.n >= ALWAYS_DIRECT:
@@ -145,17 +159,20 @@ class _BatchTester:
     def _test_pair(self, row: int, gene: int, target: int, p: np.ndarray) -> None:
         """From all of its terms."""
         table, entries = self.table, self.controls.entries
-        span, treated_sum = entries.of(target), self.sums[gene, target, kernels.RESIDUAL_SUM]
+        span = entries.of(target)
+        treated_sum = self.sums[gene, target, kernels.RESIDUAL_SUM]
         a = np.concatenate([self.batch.residuals(gene), self.residuals[gene, span]])
         chances = np.concatenate([p, self.shared.resampled[span]])
         if self.is_fast and np.isnan(table.outcomes.log_pvalue[row]):
-            outcome, rough = np.zeros(1, OUTCOME), (a * a) @ chances
+            outcome = np.zeros(1, OUTCOME)
+            rough = (a * a) @ chances
             one_pair(a, np.abs(a).max(), chances, treated_sum, rough, self.barndorff, np.empty((3, a.size)), outcome[0])
             if not record_outcomes(table, np.array([row]), outcome, self.options)[0]:
                 return
         if self.is_fast and check_pair(table, row, a, chances, treated_sum, self.options):
             return
-        x, is_control = np.zeros(a.size), entries.is_control[span]
+        x = np.zeros(a.size)
+        is_control = entries.is_control[span]
         x[self.controls.design.n :] = ~is_control
         x[self.shared.entry_places[span][is_control]] = 1
         test = studentise_products if self.shared.settings.test == "gcm" else resample_predictor

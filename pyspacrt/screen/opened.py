@@ -31,7 +31,8 @@ _TEST_OPTIONS = (
 class OpenedScreen:
     def __init__(self, counts: tuple[Any, ...], options: ScreenOptions) -> None:
         _require_consistent(options)
-        self.options, self._columns = options, Columns(options.columns)
+        self.options = options
+        self._columns = Columns(options.columns)
         self.settings = checked_settings(
             **{name: getattr(options, name) for name in _TEST_OPTIONS}, gene_fit=options.gene_fit or "pair"
         )
@@ -97,7 +98,9 @@ class OpenedScreen:
         return guides_from(listed["guide"], listed["target"], self.options.non_targeting, self.calls.where)
 
     def _choose_pairs(self) -> None:
-        options, experiment, units = self.options, self.experiment, self.units
+        options = self.options
+        experiment = self.experiment
+        units = self.units
         self.discovery: Pairs | None = None
         """None means every gene with every unit."""
         positive = NO_PAIRS

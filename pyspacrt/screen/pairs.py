@@ -44,7 +44,8 @@ class PairPlan:
     """Rows number the pairs: first every gene with each of the first `grid_targets` targets, then those listed."""
 
     def __init__(self, n_cells: int, n_genes: int, grid_targets: int, gene: np.ndarray, target: np.ndarray) -> None:
-        self.grid_targets, self.grid_rows = grid_targets, n_genes * grid_targets
+        self.grid_targets = grid_targets
+        self.grid_rows = n_genes * grid_targets
         self.size = self.grid_rows + gene.size
         self._order = np.argsort(gene, kind="stable")
         self._gene, self._target = gene[self._order], target[self._order]

@@ -36,12 +36,13 @@ class PreparedScreen:
     """`screen` and `plan` are ready to test, and `summary` and `tables` describe them."""
 
     def __init__(self, opened: OpenedScreen, store: Spool | HeldCounts, resources: Resources) -> None:
-        self.opened, options, experiment = opened, opened.options, opened.experiment
-        self._rng, self._notes = (
-            np.random.default_rng(options.seed),
-            [*experiment.notes, *(opened.calls.notes if opened.calls else ())],
-        )
-        n, guides = len(experiment.barcodes), opened.guides
+        self.opened = opened
+        options = opened.options
+        experiment = opened.experiment
+        self._rng = np.random.default_rng(options.seed)
+        self._notes = [*experiment.notes, *(opened.calls.notes if opened.calls else ())]
+        n = len(experiment.barcodes)
+        guides = opened.guides
         spare = allowance(resources.memory, cell_memory(n, 2), 150 * n, 1, f"{n:,} cells").spare
         depth, guide_counts, shares = experiment.read(store, min(spare // _BYTES_AN_ENTRY, 1 << 23))
         umis = depth["response_n_umis"].to_numpy()
@@ -59,7 +60,8 @@ class PreparedScreen:
         controls = control_cells(self.assigned, guides.is_control) if self.control == "nt_cells" else None
         own_loads, names, groups = self._units_and_control_groups(controls)
         covariates = opened.covariates.frame(self._depth, cells)
-        guide_load, load = self._guide_load(own_loads), self.assignment.detected[cells]
+        guide_load = self._guide_load(own_loads)
+        load = self.assignment.detected[cells]
         covariates = covariates.assign(**load_columns(load)) if guide_load == "all" else covariates
         self.screen = Screen(
             store,
@@ -78,7 +80,9 @@ class PreparedScreen:
 
     def _assigned(self, guide_counts: sparse.csc_array, umis: np.ndarray) -> tuple[str, Assignment]:
         """The MOI, and the assignment that suits it."""
-        opened, options, guides = self.opened, self.opened.options, self.opened.guides
+        opened = self.opened
+        options = self.opened.options
+        guides = self.opened.guides
         is_by_target = options.one_per_cell == "target"
         single = guides.by_perturbation if is_by_target else sparse.eye_array(guides.ids.size, format="csc")
         is_given = opened.calls is not None or opened.has_called_matrix
@@ -108,10 +112,14 @@ class PreparedScreen:
         return moi, first
 
     def _from_calls(self, single: sparse.csc_array) -> Assignment:
-        calls, ids, n = self.opened.calls, self.opened.guides.ids, len(self.opened.experiment.barcodes)
+        """The assignment that the user's own calls give."""
+        calls = self.opened.calls
+        ids = self.opened.guides.ids
+        n = len(self.opened.experiment.barcodes)
         assert calls is not None
         cell_of_row = calls.cells(self.opened.experiment)
-        cells, guides = cell_of_row[calls.frame["row"]], locate(calls.frame["guide"], f"guide in {calls.where}:", ids)
+        cells = cell_of_row[calls.frame["row"]]
+        guides = locate(calls.frame["guide"], f"guide in {calls.where}:", ids)
         matrix = indicator(cells[cells >= 0], guides[cells >= 0], (n, ids.size))
         return given(matrix, single, np.isin(np.arange(n), cell_of_row[calls.unnamed]))
 
@@ -123,7 +131,8 @@ class PreparedScreen:
         if options.calibration_pairs and not self.opened.has_pooled_controls:
             for group in selection.control_groups(units, seen, controls is not None, self._rng):
                 units.add_group(group)
-        own_loads, names = (self.assigned @ units.members()).tocsc(), list(units.names)
+        own_loads = (self.assigned @ units.members()).tocsc()
+        names = list(units.names)
         if options.calibration_pairs and self.opened.has_pooled_controls:
             samples = self._samples_of_controls(int(np.median(np.diff(own_loads.indptr))))
             own_loads = sparse.hstack([own_loads, samples], format="csc")
@@ -143,6 +152,7 @@ class PreparedScreen:
         return indicator(cells.ravel(), np.repeat(np.arange(count), size), (self.assigned.shape[0], count))
 
     def _guide_load(self, own_loads: sparse.csc_array) -> str:
+        """How the guide load is adjusted for: "all", "others" or "none"."""
         options, units = self.opened.options, self.opened.units
         if options.guide_load:
             return options.guide_load
@@ -152,8 +162,10 @@ class PreparedScreen:
         return choose_guide_load(load, own_loads[:, : units.count], self.assigned @ units.guides.by_perturbation)
 
     def _plan(self, groups: np.ndarray) -> None:
+        """List the pairs of all the tables in one plan. A table is a span of its rows."""
         opened, options = self.opened, self.opened.options
-        n_genes, listed = opened.experiment.gene_ids.size, opened.discovery or NO_PAIRS
+        n_genes = opened.experiment.gene_ids.size
+        listed = opened.discovery or NO_PAIRS
         genes = np.unique(listed.gene) if opened.discovery else np.arange(n_genes)
         negative = selection.negative_pairs(genes, groups, options.calibration_pairs, self._rng)
         parts = {"results": listed, "calibration": negative, "power": opened.positive, "knockdown": opened.knockdown}
@@ -196,6 +208,7 @@ class PreparedScreen:
         return job.then(gene_sets_job(self.screen, self.opened.gene_sets, self._sets_plan, self.settings, job.threads))
 
     def _gene_fit(self) -> str:
+        """The default: "once" where it is possible and the pairs are many."""
         screen, options = self.screen, self.opened.options
         is_possible = screen.controls is not None and screen.guide_load is None
         if (
@@ -211,6 +224,7 @@ class PreparedScreen:
         return "once"
 
     def _summary(self, covariates: list[str], guide_load: str, dominant: np.ndarray) -> dict[str, Any]:
+        """What the report and the manifest say of the screen."""
         opened, screen = self.opened, self.screen
         counts, edges = np.histogram(np.log10(self._depth["response_n_umis"].to_numpy()[screen.cells]), 40)
         has_own_depth = opened.options.formula or not opened.options.adjust_depth

@@ -20,13 +20,15 @@ class GeneBatch:
         self.large = kernels.LargeResiduals(self._values, self._cells, self._floors)
 
     def put(self, gene: int, a: np.ndarray) -> None:
-        size, listed = np.abs(a), self._cells.shape[1]
+        size = np.abs(a)
+        listed = self._cells.shape[1]
         sample = np.sort(size[:: max(1, a.size // 4096)])
         floor = sample[-sample.size // 20]
         cells = np.flatnonzero(size > floor)
         cells = cells[np.argsort(-size[cells])]
         if cells.size > listed:
-            floor, cells = size[cells[listed]], cells[:listed]
+            floor = size[cells[listed]]
+            cells = cells[:listed]
         aside = cells[: kernels.ALWAYS_DIRECT]
         largest = size[cells[aside.size]] if cells.size > aside.size else floor
         # A power of two, so that scaling back is exact.
@@ -37,10 +39,8 @@ class GeneBatch:
         self._floors[gene], self.scaled[gene, aside] = floor / unit, 0
 
     def residuals(self, gene: int) -> np.ndarray:
-        a, aside = (
-            self.scaled[gene] * self.units[gene],
-            slice(np.count_nonzero(self._values[gene, : kernels.ALWAYS_DIRECT])),
-        )
+        a = self.scaled[gene] * self.units[gene]
+        aside = slice(np.count_nonzero(self._values[gene, : kernels.ALWAYS_DIRECT]))
         a[self._cells[gene, aside]] = self._values[gene, aside] * self.units[gene]
         return a
 
@@ -64,7 +64,8 @@ class GeneBatch:
         Short single-precision products, added up in double, keep the higher cumulants to about 1e-7.
         """
         (genes, n), targets = self.scaled.shape, rows.size
-        double, single = np.zeros((2, targets, genes)), np.zeros((8, targets, genes))
+        double = np.zeros((2, targets, genes))
+        single = np.zeros((8, targets, genes))
         left: tuple[np.ndarray, np.ndarray]
         right: tuple[np.ndarray, np.ndarray]
         step = _CELLS_AT_ONCE * (1 if first_two is np.float64 else 3)

@@ -45,7 +45,8 @@ def read_pairs(
     """All of a table's pairs, and those that the IGVF's column `pair_type` calls positive controls."""
     table = columns.open(source, name, "response_id", "grna_target", "grna_id")
     gene = columns.require(table, "response_id")
-    target, kind = columns.require(table, "grna_target", *columns.names("grna_id")), table.find("pair_type")
+    target = columns.require(table, "grna_target", *columns.names("grna_id"))
+    kind = table.find("pair_type")
     frame = table.read([gene, target], optional=[kind] if kind else [])
     if repeats := int(frame.duplicated([gene, target]).sum()):
         warnings.warn(
@@ -60,7 +61,8 @@ def read_pairs(
 
 def own_gene_pairs(experiment: Experiment, units: Units) -> Pairs:
     """Each target that is named after a measured gene, with that gene."""
-    symbols, links = pd.Series(experiment.gene_names).drop_duplicates(keep=False), units.guides.links
+    symbols = pd.Series(experiment.gene_names).drop_duplicates(keep=False)
+    links = units.guides.links
     measured = set(experiment.gene_ids) | set(symbols) if experiment.has_gene_names else set()
     labels = np.array([own for own in links["target"][~links["is_control"]].unique() if own in measured], dtype=object)
     if labels.size == 0:

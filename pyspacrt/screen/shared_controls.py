@@ -68,11 +68,14 @@ class SharedControls:
 
     def _fit(self, target: int) -> bool:
         """Whether the fit can be used."""
-        entries, shared, span = self.entries, self.design, self.entries.of(target)
+        entries = self.entries
+        shared = self.design
+        span = self.entries.of(target)
         rows = span.start + np.flatnonzero(entries.groups[span] >= 0)
         added = rows[~entries.is_control[rows]]
         added = added[np.argsort(entries.groups[added], kind="stable")]
-        places, groups = shared.bounds[entries.groups[added] + 1], shared.bounds.size - 1
+        places = shared.bounds[entries.groups[added] + 1]
+        groups = shared.bounds.size - 1
         bounds = shared.bounds + np.append(0, np.cumsum(np.bincount(entries.groups[added], minlength=groups)))
         x = np.zeros(shared.n)
         x[self._position[entries.cells[rows[entries.is_control[rows]]]]] = 1

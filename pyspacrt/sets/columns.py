@@ -36,7 +36,9 @@ class Minor(NamedTuple):
     @classmethod
     def of(cls, variant: Carriers, people: Group) -> "Minor":
         used = people.members[variant.rows]
-        rows, dosages, base = variant.rows[used], variant.base + variant.values[used], variant.base
+        rows = variant.rows[used]
+        dosages = variant.base + variant.values[used]
+        base = variant.base
         is_called = ~np.isnan(dosages)
         called = people.size - np.count_nonzero(~is_called)
         if base * (people.size - rows.size) + np.nansum(dosages) > called:
@@ -45,7 +47,8 @@ class Minor(NamedTuple):
             dense = base * people.members
             dense[rows] = dosages
             rows = np.flatnonzero(dense).astype(np.uint32)
-            dosages, is_called = dense[rows], ~np.isnan(dense[rows])
+            dosages = dense[rows]
+            is_called = ~np.isnan(dense[rows])
         total = count = float(np.nansum(dosages))
         alleles = 2.0 * called
         if variant.haploid is not None:

@@ -81,7 +81,8 @@ def skat(scores: Scores) -> float:
 def skat_o(scores: Scores, burden: float) -> float:
     """The chance that the best of the statistics is as good as it is. `burden` is that test's own p-value."""
     covariance, size = scores.covariance, scores.values.size
-    with_burden, burden_variance = covariance.sum(axis=1), covariance.sum()
+    with_burden = covariance.sum(axis=1)
+    burden_variance = covariance.sum()
     if not burden_variance > 1e-9 * np.trace(covariance):
         return skat(scores)
     slopes = with_burden / burden_variance
@@ -91,7 +92,8 @@ def skat_o(scores: Scores, burden: float) -> float:
         return burden
     burden_square = normal_size(burden) ** 2 * burden_variance
     skat_statistic = scores.values @ scores.values + scores.shortfall
-    spectra, tails = [], [burden]
+    spectra = []
+    tails = [burden]
     for share in _SHARES:
         root = np.sqrt(1 - share) * np.eye(size) + (np.sqrt(1 - share + share * size) - np.sqrt(1 - share)) / size
         spectra.append(_eigenvalues(root @ covariance @ root))
@@ -106,7 +108,8 @@ def skat_o(scores: Scores, burden: float) -> float:
     last = normal_size(best)
     z = last * (_NODES + 1) / 2
     needed = ((quantiles - tau * z**2) / (1 - shares)).min(axis=0)
-    variance, crossed = 2 * rest @ rest, 4 * burden_variance * (slopes @ apart @ slopes)
+    variance = 2 * rest @ rest
+    crossed = 4 * burden_variance * (slopes @ apart @ slopes)
     needed = rest.sum() + (needed - rest.sum()) * np.sqrt(variance / (variance + max(crossed, 0)))
     density = np.log(last * _NODE_WEIGHTS / math.sqrt(2 * math.pi)) - z**2 / 2
     total = np.logaddexp(best, np.logaddexp.reduce(density + mixture_log_tails(rest, needed)))
@@ -115,7 +118,8 @@ def skat_o(scores: Scores, burden: float) -> float:
 
 def cauchy(log_pvalues: np.ndarray, weights: np.ndarray) -> float:
     """The Cauchy combination (Liu and Xie 2020), which holds in the tail whatever the dependence."""
-    logs, weights = np.minimum(log_pvalues, math.log(_LARGEST_IN_CAUCHY)), weights / weights.sum()
+    logs = np.minimum(log_pvalues, math.log(_LARGEST_IN_CAUCHY))
+    weights = weights / weights.sum()
     if logs.min() < -30:  # There the tangent is 1 / (pi p), and the others add nothing.
         return float(-special.logsumexp(-logs, b=weights))
     return math.log(math.atan2(1, weights @ (1 / np.tan(np.pi * np.exp(logs)))) / math.pi)

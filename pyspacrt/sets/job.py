@@ -48,7 +48,8 @@ class _Blocks:
 
     def __call__(self, number: int) -> _Block:
         members = [member for own in self._planned[number] for member in own.members]
-        needed, ids = sorted({own.block for own in members}), frozenset(own.variant.id for own in members)
+        needed = sorted({own.block for own in members})
+        ids = frozenset(own.variant.id for own in members)
         while needed and self._unread and self._unread[-1] <= needed[-1]:
             if (block := self._unread.pop()) >= needed[0]:
                 self._held[block] = self._source.block(block).only(frozenset(self._ids[block]))
@@ -93,8 +94,10 @@ def _rows(
     carriers: dict[Variant, Carriers],
     testers: dict[Scorer, SetTester],
 ) -> Iterator[dict[str, Any]]:
-    settings, scorer = shared.settings, _scorer(model, variants)
-    usable, n = [], scorer.people.n if scorer else 0
+    settings = shared.settings
+    scorer = _scorer(model, variants)
+    usable = []
+    n = scorer.people.n if scorer else 0
     if scorer:
         minors = ((own, Minor.of(carriers[own.variant], scorer.people.group)) for own in variants.members)
         usable = [

@@ -62,13 +62,16 @@ def tested_columns(variants: list[Minor], weights: np.ndarray, n: int, settings:
 class SetTester:
     def __init__(self, scorer: Scorer, settings: SetSettings) -> None:
         assert isinstance(scorer.people, Projector)
-        self._scorer, self._people, self._settings = scorer, scorer.people, settings
+        self._scorer = scorer
+        self._people = scorer.people
+        self._settings = settings
         self._without_effects = replace(settings.variant, effect_size="one_step", firth_below=0)
         self._third = np.bincount(self._people.samples, scorer.third_cumulants(), self._people.n_file)
 
     def test(self, name: str, columns: list[Column]) -> dict[str, Outcome]:
         weights = np.array([own.weight for own in columns])
-        matrix, weights = as_matrix(columns, self._people.n_file), weights / weights.max()
+        matrix = as_matrix(columns, self._people.n_file)
+        weights = weights / weights.max()
         burden = self._burden(name, matrix @ weights)
         outcomes = {"burden": burden}
         if set(self._settings.tests) != {"burden"}:
@@ -82,9 +85,11 @@ class SetTester:
         self, name: str, matrix: sparse.csc_array, settings: VariantSettings
     ) -> tuple[VariantTable, np.ndarray]:
         """The columns' own results, and the slopes of their fits on the covariates."""
-        lists, size = as_carrier_lists(matrix), matrix.shape[1]
+        lists = as_carrier_lists(matrix)
+        size = matrix.shape[1]
         ids = np.array([f"{name} {k}" for k in range(size)], dtype=object)
-        batch, table = Batch("", ids, lists, lists, matrix.shape[0], [None] * size), VariantTable(size)
+        batch = Batch("", ids, lists, lists, matrix.shape[0], [None] * size)
+        table = VariantTable(size)
         sums = self._people.sums(lists)
         self._scorer.test(batch, sums, sums, settings, table)
         return table, self._people.project(Variants(lists, np.arange(size), np.zeros(size), sums), sums).slopes
@@ -102,10 +107,13 @@ class SetTester:
     ) -> dict[str, Outcome] | None:
         """None if no column is left once the covariates are fitted."""
         table, slopes = self._singly(name, matrix, self._without_effects)
-        out, kept = table.outcomes, np.flatnonzero(table.variance > 0)
+        out = table.outcomes
+        kept = np.flatnonzero(table.variance > 0)
         if kept.size == 0:
             return None
-        matrix, weights, spread = matrix[:, kept], weights[kept], np.sqrt(table.variance[kept])
+        matrix = matrix[:, kept]
+        weights = weights[kept]
+        spread = np.sqrt(table.variance[kept])
         covariance = self._people.covariance(matrix, slopes[kept])
         scale = weights * spread / np.sqrt(np.diag(covariance))
         is_normal = self._settings.variant.tail.tail == "normal"

@@ -30,7 +30,8 @@ def enumerate_tail(
         terms.append((values, masses))
     spread = np.cumsum([entropy(masses) for _, masses in terms])
     middle = int(np.searchsorted(spread, spread[-1] / 2, side="right"))
-    halves, unlisted = [], 0.0
+    halves = []
+    unlisted = 0.0
     for part in (terms[:middle], terms[middle:]):
         values, masses = np.zeros(1), np.ones(1)
         for term in part:

@@ -45,13 +45,17 @@ class _Search:
     """Narrows bounds on E_t[exp(-t X); X >= 0] until they meet `rtol` or every route is spent."""
 
     def __init__(self, total: WeightedSum, s: float, rtol: float) -> None:
-        self.total, self.rtol, self.tolerance = total, 0.999 * rtol, total.tolerance(s)
+        self.total = total
+        self.rtol = 0.999 * rtol
+        self.tolerance = total.tolerance(s)
         self.spacing = _lattice_spacing(total)
         self.s = _between_lattice_points(total, s, self.spacing) if self.spacing else s
         self.choice = TiltChoice(total, self.s)
         self.t, self.sd, self.log_scale = self.choice.t, self.choice.sd, self.choice.log_scale
         self.tilted = tilt(total, self.s, self.t)
-        self.low, self.estimate, self.high = 0.0, 0.5, 1.0
+        self.low = 0.0
+        self.estimate = 0.5
+        self.high = 1.0
         self.tied = 0.0
 
     def run(self) -> np.ndarray:
@@ -90,7 +94,8 @@ class _Search:
     def _invert(self) -> None:
         guess = min(0.4 / (1 + self.t * self.sd), self.high)
         resolution = min(self.rtol / 1.15, 0.1) / (2 * self.t + 0.5 / self.sd)
-        may_enumerate, previous_gap = self.tilted.size <= 20_000, math.inf
+        may_enumerate = self.tilted.size <= 20_000
+        previous_gap = math.inf
         for _ in range(8):
             allowed = guess * min(self.rtol / 100, 1e-9 if self.spacing else 1e-4)
             period, inverted = self._one_inversion(self.choice.period(allowed), resolution)
@@ -105,7 +110,8 @@ class _Search:
                 self._take(inverted, aliased)
             if self._is_done() or (exhausted and aliased < self.rtol * self.high / 10):
                 return
-            guess, previous_gap = min(guess, max(self.low, self.high / 100)), gap
+            guess = min(guess, max(self.low, self.high / 100))
+            previous_gap = gap
             shortfall = (self.high - self.low) / (self.high * self.rtol)
             resolution = period / inverted.frequencies / min(max(1.5 * shortfall, 2), 32)
 

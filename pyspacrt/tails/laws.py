@@ -128,7 +128,8 @@ class Law:
 
     def _small_series(self, a: np.ndarray, cutoff: float) -> np.ndarray:
         """The series (see `kernels.series`) of the terms with |a| <= cutoff."""
-        series, cumulants = np.zeros(_cgf.ORDER + 1), self._series_cumulants
+        series = np.zeros(_cgf.ORDER + 1)
+        cumulants = self._series_cumulants
         if cumulants.shape[1] == 1:
             _series.pooled_series(a, cumulants.ravel(), cutoff, series)
         else:
@@ -172,7 +173,9 @@ class _CountLaw(Law):
     """Binomial, Poisson and negative binomial: Var = mean (1 - shape), as in `kernels.cgf`."""
 
     def __init__(self, mean: np.ndarray, shape: np.ndarray, trials: np.ndarray | None = None) -> None:
-        self.mean, self._shape, self._trials = mean, shape, trials
+        self.mean = mean
+        self._shape = shape
+        self._trials = trials
         self.variance = mean * (1 - shape)
         random = self.variance > 0
         greatest = np.inf if trials is None else trials
@@ -180,7 +183,8 @@ class _CountLaw(Law):
         self.bernstein_scale = 1 - shape + np.sqrt(self.variance) / 2 if trials is None else trials
 
     def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[Terms, np.ndarray, float]:
-        variance, shape = _spread(self.variance, a.size, rows), _spread(self._shape, a.size, rows)
+        variance = _spread(self.variance, a.size, rows)
+        shape = _spread(self._shape, a.size, rows)
         return Terms(a, variance[None], shape[None], _NO_TABLES), _NO_SERIES, np.inf
 
     def _cumulants(self) -> np.ndarray:
@@ -197,7 +201,8 @@ class _CountLaw(Law):
 
     def _own_tails(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         count = np.rint(residual + self.mean)
-        is_least, is_greatest = count == self.support[0], count == self.support[1]
+        is_least = count == self.support[0]
+        is_greatest = count == self.support[1]
         end_mass = np.exp(self._log_end_mass(is_greatest))
         return np.where(is_least, end_mass, is_greatest), np.where(is_greatest, end_mass, is_least)
 
@@ -328,7 +333,9 @@ class Normal(Law):
     def __init__(self, mean: ArrayLike = 0.0, sd: ArrayLike = 1.0) -> None:
         centre, spread = _parameters(mean=mean, sd=sd)
         _checks.require("sd", spread, spread >= 0, "not be negative")
-        self.mean, self.variance, self.bernstein_scale = centre.copy(), spread**2, spread / 2
+        self.mean = centre.copy()
+        self.variance = spread**2
+        self.bernstein_scale = spread / 2
         self.support = np.where(spread > 0, -np.inf, centre), np.where(spread > 0, np.inf, centre)
 
     def _draw(self, size: Shape, rng: np.random.Generator) -> np.ndarray:
@@ -379,7 +386,8 @@ class Categorical(Law):
         self._values, self._masses = points, masses
         self._centred = np.where(possible, points - self.mean[:, None], 0.0)
         self.variance = (self._centred**2 * masses).sum(axis=1)
-        self.support, self.bernstein_scale = (low, high), high - low
+        self.support = (low, high)
+        self.bernstein_scale = high - low
 
     @cached_property
     def _tabulated(self) -> TabulatedLaw:
@@ -387,7 +395,8 @@ class Categorical(Law):
         return TabulatedLaw(self._centred[0, possible], self._masses[0, possible])
 
     def _draw(self, size: Shape, rng: np.random.Generator) -> np.ndarray:
-        uniform, edges = rng.random(size), np.cumsum(self._masses, axis=1)
+        uniform = rng.random(size)
+        edges = np.cumsum(self._masses, axis=1)
         edges = edges[:, :-1] / edges[:, -1:]
         if len(edges) == 1:
             return self._values[0, np.searchsorted(edges[0], uniform, side="right")]

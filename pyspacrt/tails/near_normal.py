@@ -37,7 +37,8 @@ class NearNormal:
         tilt = np.maximum(np.abs(z), 1) * share
         place = np.minimum(np.searchsorted(_TILTS, tilt), _TILTS.size - 1)
         even_value, even_curvature, odd_value, odd_curvature = self._departures[:, place]
-        even, odd = z * z * even_value + even_curvature / 2, z * z * odd_value + odd_curvature / 2
+        even = z * z * even_value + even_curvature / 2
+        odd = z * z * odd_value + odd_curvature / 2
         steps = tilt * self._echo ** (1 / share**2)
         return np.where(tilt <= _TILTS[-1], even + 2 * odd**2 + (0 if is_outward else odd) + steps, np.inf)
 
@@ -52,7 +53,8 @@ def _departures(law: Categorical) -> np.ndarray:
         tilted = masses * np.exp(np.outer(_TILTS, signed - top))
         total = tilted.sum(axis=1)
         mean = tilted @ signed / total
-        cgf, curvature = np.log(total) + _TILTS * top, tilted @ signed**2 / total - mean**2
+        cgf = np.log(total) + _TILTS * top
+        curvature = tilted @ signed**2 / total - mean**2
         sides.append(np.array([cgf / _TILTS**2 - 0.5, curvature - 1]))
     return np.abs(np.concatenate([sides[0] + sides[1], sides[0] - sides[1]])) / 2
 

@@ -43,7 +43,8 @@ class TabulatedLaw:
     def tails(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mass at or below each point, and at or above it."""
         values, masses = self._full
-        cumulative, rounding = np.append(0, np.cumsum(masses)), 1e-9 * self._half_range
+        cumulative = np.append(0, np.cumsum(masses))
+        rounding = 1e-9 * self._half_range
         below = cumulative[np.searchsorted(values, points + rounding, "right")]
         return below, 1 - cumulative[np.searchsorted(values, points - rounding)]
 
@@ -64,7 +65,8 @@ def _gauss_rule(values: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.
     """Golub-Welsch, with the Jacobi matrix from a reorthogonalised Lanczos process."""
     if values.size <= _NODES or values[0] == values[-1]:
         return values, masses
-    centre, half_width = (values[0] + values[-1]) / 2, (values[-1] - values[0]) / 2
+    centre = (values[0] + values[-1]) / 2
+    half_width = (values[-1] - values[0]) / 2
     scaled = (values - centre) / half_width
     basis = np.sqrt(masses / masses.sum())[None, :]
     while len(basis) < _NODES:

@@ -64,7 +64,8 @@ def quick_tail(total: WeightedSum, s: float, rtol: float, floor: float) -> np.nd
         if band is None:
             return None
         inverted, numerical = _invert(parts, s, tilt.t, period, band, allowed)
-        estimate, numerical = inverted.estimate, numerical + tilt.aliased(period)
+        estimate = inverted.estimate
+        numerical = numerical + tilt.aliased(period)
         half_width = inverted.half_width + numerical
         is_accurate = 2 * numerical <= rtol * estimate and 2 * half_width <= WIDEST * estimate
         if is_accurate or not 0 < estimate < guess / 2:
@@ -80,7 +81,8 @@ def _invert(parts: SplitSum, s: float, t: float, period: float, band: _Band, all
     """The tilted tail, and the error from the frequencies and the cumulants that were left out."""
     count = int(band.top * period / (2 * np.pi)) + 2
     if count > _MOST_FREQUENCIES:
-        count, band = _MOST_FREQUENCIES, _Band(0.0, 0.0, 0.0)
+        count = _MOST_FREQUENCIES
+        band = _Band(0.0, 0.0, 0.0)
     sizes = np.hypot(t, 2 * np.pi / period * np.arange(count))
     for largest_argument in (4.0, 2.0, 1.0):
         cutoff = largest_argument / (sizes[-1] * parts.total.law._reach)
@@ -95,12 +97,14 @@ def _invert(parts: SplitSum, s: float, t: float, period: float, band: _Band, all
 
 def _rough_bound(parts: SplitSum, s: float, floor: float) -> float:
     """A Chernoff bound on the log tail. A skewed sum's short side is far under `floor`, and costly to refine."""
-    bound, t = 0.0, 1 / parts.sd
+    bound = 0.0
+    t = 1 / parts.sd
     while s > 0 and floor > -math.inf and bound >= floor:
         following = parts.cgf(t) - t * s
         if not following < bound + 1:
             break
-        bound, t = min(bound, following), 3 * t
+        bound = min(bound, following)
+        t = 3 * t
     return bound
 
 
@@ -116,8 +120,10 @@ def _smoothing_cutoff(total: WeightedSum, cutoff: float, least: float) -> tuple[
 
 def _count_band(total: WeightedSum, tilt: TiltChoice, allowed: float) -> _Band | None:
     """From |phi(w)| <= exp(-sum d_i (1 - cos w a_i)), which one small FFT gives for the terms under a cutoff."""
-    terms, cutoff = total.law._terms(total.weights, None, 0.0)[0], 2.0
-    steps, band = np.arange(1, _HISTOGRAM // 4), None
+    terms = total.law._terms(total.weights, None, 0.0)[0]
+    cutoff = 2.0
+    steps = np.arange(1, _HISTOGRAM // 4)
+    band = None
     for _ in range(3):
         cutoff, spread = _smoothing_cutoff(total, cutoff, 0.5)
         if spread == 0:
@@ -154,7 +160,8 @@ def _characteristic(
     total: WeightedSum, split: Split, s: float, t: float, period: float, count: int, cluster_width: float
 ) -> np.ndarray:
     """phi of S - s under tilt t, at the first `count` multiples of 2 pi / period."""
-    law, a = total.law, total.weights[split.rows]
+    law = total.law
+    a = total.weights[split.rows]
     frequencies = 2 * np.pi / period * np.arange(count)
     log_rest = split.log_characteristic(t, frequencies)
     log_rest.real = np.minimum(log_rest.real, 0)
@@ -188,7 +195,8 @@ def _clustered_characteristic(
     )
     centres = np.bincount(cluster, a) / sizes
     scatters = np.bincount(cluster, (a - centres[cluster]) ** 2)
-    phi, variance = np.ones(count, dtype=complex), 0.0
+    phi = np.ones(count, dtype=complex)
+    variance = 0.0
     for label, size, centre, scatter in zip(labels, sizes, centres, scatters, strict=True):
         values, masses = tables[int(label % len(tables))].binned
         tilted = np.empty(values.size)

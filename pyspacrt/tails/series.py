@@ -17,12 +17,14 @@ class SeriesTails:
 
     def log_pvalue(self, a: np.ndarray, s: float, variance: float, options: TailOptions) -> float:
         """NaN where the error check fails or the formula does; the plain engine must then decide."""
-        law, largest = self._law, largest_magnitude(a)
+        law = self._law
+        largest = largest_magnitude(a)
         if s * s < 1e-12 * variance or not 1e-15 < largest < 1e15:
             return math.nan
         cutoff = 0.25 * variance / abs(s) / (law._reach or 1e-300)
         logs: list[float] = []
-        barndorff, scales = options.tail == "barndorff_nielsen", kernels.Scales(law._reach, largest, variance)
+        barndorff = options.tail == "barndorff_nielsen"
+        scales = kernels.Scales(law._reach, largest, variance)
         for _ in range(4):
             series, rows, cutoff = self._split(a, cutoff)
             while len(logs) < 1 + options.is_outward:

@@ -16,7 +16,8 @@ class Stratified(Law):
     """Observation i is a draw from `laws[stratum[i]]`."""
 
     def __init__(self, laws: Sequence[Categorical], stratum: np.ndarray) -> None:
-        self._laws, self._stratum = laws, stratum.astype(np.int32, copy=False)
+        self._laws = laws
+        self._stratum = stratum.astype(np.int32, copy=False)
         self._rules: dict[float, tuple[np.ndarray, np.ndarray, float]] = {}
 
     # A scan makes one such law for each common variant that it refines, and seldom needs these.

@@ -44,7 +44,9 @@ class WeightedSum:
     def negated(self) -> "WeightedSum":
         """In the same `unit`, so that cutoffs carry over."""
         other = copy.copy(self)
-        other.weights, other.lowest, other.highest = -self.weights, -self.highest, -self.lowest
+        other.weights = -self.weights
+        other.lowest = -self.highest
+        other.highest = -self.lowest
         return other
 
     def tolerance(self, s: float) -> float:
@@ -55,7 +57,8 @@ class WeightedSum:
         return self.lowest + self.tolerance(s) < s < self.highest - self.tolerance(s)
 
     def diagnostics(self, s: float) -> Diagnostics:
-        scale, depth = self._bernstein_total / self.variance / self.sd, abs(s) / self.sd
+        scale = self._bernstein_total / self.variance / self.sd
+        depth = abs(s) / self.sd
         reach = self._bernstein_top * abs(s) / self.variance
         return Diagnostics(scale * math.sqrt(self.weights.size), depth, reach, scale * (1 + depth))
 
@@ -74,7 +77,8 @@ class WeightedSum:
     def saddlepoint(self, s: float, barndorff: bool = False) -> Saddlepoint:
         if not self.is_interior(s):
             return Saddlepoint(math.nan, math.nan, math.nan, math.nan)
-        start, reach = s / self.variance, 2 * self.law._reach
+        start = s / self.variance
+        reach = 2 * self.law._reach
         argument = 4 * abs(start)
         while True:
             terms, series, limit = self._saddlepoint_terms(argument)

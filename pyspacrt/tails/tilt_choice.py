@@ -32,10 +32,12 @@ class TiltChoice:
         """The saddlepoint; near the centre a larger tilt, so that the step decays within the period."""
         t, sd = 0.0, self._total.sd
         if self._s > 0 and (root := self._total.saddlepoint(self._s)).t > 0:
-            t, sd = root.t, math.sqrt(root.curvature)
+            t = root.t
+            sd = math.sqrt(root.curvature)
         if t * sd > 1.5:
             return t, sd
-        ceiling, step = self._chernoff(t) + 1.2, 1.4 / (sd + max(-self._s, 0))
+        ceiling = self._chernoff(t) + 1.2
+        step = 1.4 / (sd + max(-self._s, 0))
         while not self._chernoff(t + step) <= ceiling:
             step /= 2
         while step * sd < 1e12 and self._chernoff(t + 2 * step) <= ceiling:
@@ -48,7 +50,8 @@ class TiltChoice:
         below = self.t * np.array([1, 0.7, 0.4])
         if self.t * self.sd > 8:
             below = np.append(below, np.array([5, 2.5]) / self.sd)
-        above, excesses = [max(6 / self.sd, self.t)], []
+        above = [max(6 / self.sd, self.t)]
+        excesses = []
         while True:
             excesses.append(self._chernoff(self.t + above[-1]) - self.log_scale)
             if excesses[-1] < 4:

@@ -34,7 +34,8 @@ class TiltedTables:
     def distributions(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         (_, values, masses, table_of), _, _ = self._law._terms(self._a, self._rows, math.inf)
         for i in np.argsort(self._a):
-            row, tilted = table_of[i], np.empty(values.shape[1])
+            row = table_of[i]
+            tilted = np.empty(values.shape[1])
             fourier.tilt_table(values[row], masses[row], self._t * self._a[i], tilted)
             yield self._a[i] * values[row], tilted
 
@@ -64,13 +65,17 @@ class TiltedCounts:
         if law._trials is None:
             growth = np.exp(np.minimum(t * a, 700))
             factor = growth / (1 + shape * (growth - 1))
-            self._a, self._mean, self._shape = a, mean * factor, shape * factor
+            self._a = a
+            self._mean = mean * factor
+            self._shape = shape * factor
             return
-        trials, logit = np.rint(mean / shape), np.log(shape) - np.log1p(-shape) + t * a
+        trials = np.rint(mean / shape)
+        logit = np.log(shape) - np.log1p(-shape) + t * a
         # Count failures where they are the rarer outcome.
         self.offset += (a * trials)[logit > 0].sum()
         odds = np.exp(-np.minimum(np.abs(logit), 700))
-        self._a, self._shape = np.where(logit > 0, -a, a), odds / (1 + odds)
+        self._a = np.where(logit > 0, -a, a)
+        self._shape = odds / (1 + odds)
         self._mean = trials * self._shape
 
     @cached_property
@@ -93,7 +98,9 @@ class TiltedCounts:
 
     def characteristic(self, period: float, count: int) -> tuple[np.ndarray, float]:
         """phi at the first `count` frequencies (fewer if the work runs out), and its relative error."""
-        a, mean, shape = self._a, self._mean, self._shape
+        a = self._a
+        mean = self._mean
+        shape = self._shape
         by_series = (shape <= 1 / 3) & (shape >= -9) & (mean < 1e3)
         log_phi, error = _log_characteristic(a[by_series], mean[by_series], shape[by_series], period, count)
         live = np.flatnonzero(log_phi.real > math.log(fourier.NEGLIGIBLE))
@@ -129,7 +136,9 @@ def _pooled(a: np.ndarray, mean: np.ndarray, shape: np.ndarray) -> tuple[np.ndar
     if np.unique(a).size > 0.9 * a.size:
         return a, mean, shape
     order = np.lexsort((shape, a))
-    a, mean, shape = a[order], mean[order], shape[order]
+    a = a[order]
+    mean = mean[order]
+    shape = shape[order]
     starts = np.flatnonzero(np.r_[True, (np.diff(a) != 0) | (np.diff(shape) != 0)])
     return a[starts], np.add.reduceat(mean, starts), shape[starts]
 
@@ -141,7 +150,8 @@ def _log_characteristic(
     if a.size == 0:
         return np.zeros(count, dtype=complex), 0.0
     half_width = 12 if mean.sum() < 2e3 else 16
-    size, tau = 4 * count, half_width / (3 * np.pi)
+    size = 4 * count
+    tau = half_width / (3 * np.pi)
     padded = np.zeros(size + 2 * half_width)
     magnitude = fourier.spread_jumps(a, mean, shape, period, half_width, 1 / (4 * tau), padded)
     grid = padded[half_width:-half_width]
@@ -162,7 +172,8 @@ def _multiply_by_counts(turns: np.ndarray, mean: np.ndarray, shape: np.ndarray, 
 
     budget = _SINE_BUDGET / 50
     for start in range(0, k.size, 4096):
-        live, done = np.arange(start, min(start + 4096, k.size)), 0
+        live = np.arange(start, min(start + 4096, k.size))
+        done = 0
         while live.size and done < turns.size:
             part = slice(done, done + max(1, 8192 // live.size))
             g = shape[part, None]
@@ -171,7 +182,8 @@ def _multiply_by_counts(turns: np.ndarray, mean: np.ndarray, shape: np.ndarray, 
                 logs = np.where(np.abs(g) < 1e-100, change, log1p(g * change) / g)
                 phi[live] *= np.nan_to_num(np.exp(mean[part] @ logs))
             budget -= change.size
-            live, done = live[np.abs(phi[live]) > fourier.NEGLIGIBLE], part.stop
+            live = live[np.abs(phi[live]) > fourier.NEGLIGIBLE]
+            done = part.stop
         if budget < 0:
             return min(start + 4096, k.size)
     return k.size

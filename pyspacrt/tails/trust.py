@@ -67,7 +67,8 @@ def tilted_shape(total: WeightedSum, root: Saddlepoint) -> tuple[float, float]:
         return math.inf, math.inf
     sd = math.sqrt(root.curvature)
     depth = abs(root.t) * sd
-    grid, period = np.zeros(1 << 14), 2 * np.pi * sd
+    grid = np.zeros(1 << 14)
+    period = 2 * np.pi * sd
     third = tilted_variance_histogram(law._terms(total.weights, None, 0.0)[0], root.t, math.inf, period, grid)
     spectrum = np.fft.rfft(grid).real
     frequencies = np.arange(4, min(grid.size // 8, int(400 * (1 + depth))))

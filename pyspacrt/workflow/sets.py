@@ -62,7 +62,8 @@ def run_set_tests(
 
 class _OpenedSets(OpenedCohort):
     def __init__(self, genotypes: GenotypesSource, options: SetOptions, threads: int) -> None:
-        self._settings, self._plan = _settings(options), SetPlan(options.sets, options.annotations, options.masks)
+        self._settings = _settings(options)
+        self._plan = SetPlan(options.sets, options.annotations, options.masks)
         super().__init__(genotypes, options, threads)
         self._planned = self._plan.blocks(self.source)
 
@@ -89,7 +90,8 @@ def _settings(options: SetOptions) -> SetSettings:
     if len(options.beta_weights) != 2:
         raise InputError(f"beta_weights must be two numbers, as 1,25; got {options.beta_weights}.")
     variant = VariantSettings(tail_options(options), effect_size=options.effect_size)
-    shape, cutoffs = (options.beta_weights[0], options.beta_weights[1]), tuple(dict.fromkeys(options.max_maf))
+    shape = (options.beta_weights[0], options.beta_weights[1])
+    cutoffs = tuple(dict.fromkeys(options.max_maf))
     return SetSettings(variant, tests, cutoffs, shape, options.collapse_mac, options.max_missing)
 
 

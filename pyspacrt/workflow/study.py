@@ -25,7 +25,9 @@ class Study(ABC):
     _TABLES: tuple[str, ...] = ("results",)
 
     def __init__(self, run: StoredRun, shard: tuple[int, int] | None = None, written: Sequence[str] = ()) -> None:
-        self._run, self._shard, self._written = run, shard, written
+        self._run = run
+        self._shard = shard
+        self._written = written
 
     @abstractmethod
     def _new_report(self) -> Report: ...

@@ -28,17 +28,17 @@ def read_gene_sets(source: TableSource) -> GeneSets:
         source = _from_gmt(source)
     if isinstance(source, Mapping) and not ("set" in source and set(source) & set(_GENE)):
         rows = [(str(name), *own) for name, genes in source.items() for own in _weighted(genes)]
-        members, names, where = (
-            pd.DataFrame(rows, columns=["set", "gene", "weight"]),
-            list(map(str, source)),
-            "gene_sets",
-        )
+        members = pd.DataFrame(rows, columns=["set", "gene", "weight"])
+        names = list(map(str, source))
+        where = "gene_sets"
     else:
         table = open_table(source, [*_SET, *_GENE], "gene_sets")
-        labels, weight = [table.column(*_SET), table.column(*_GENE)], table.find("weight")
+        labels = [table.column(*_SET), table.column(*_GENE)]
+        weight = table.find("weight")
         frame = table.read(labels, [weight] if weight else [])
         members = frame[labels].set_axis(["set", "gene"], axis=1).assign(weight=frame[weight] if weight else 1.0)
-        names, where = list(members["set"].unique()), str(table.path)
+        names = list(members["set"].unique())
+        where = str(table.path)
     members["weight"] = pd.to_numeric(members["weight"], errors="coerce").astype(float)
     if not np.isfinite(members["weight"]).all():
         raise InputError(f"The weights in {where} must be numbers, with none missing.")

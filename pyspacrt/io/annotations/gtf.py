@@ -27,7 +27,8 @@ def read_start_sites(source: Any) -> pd.DataFrame:
 def _from_table(source: TableSource) -> pd.DataFrame:
     table = open_table(source, [*_GENE, *CHROMOSOME], "genes")
     gene = table.find(*_GENE) or table.row_names or table.column(*_GENE)
-    name, chromosome = table.find("gene_name", "symbol") or gene, table.column(*CHROMOSOME, "gene_chr")
+    name = table.find("gene_name", "symbol") or gene
+    chromosome = table.column(*CHROMOSOME, "gene_chr")
     start = table.column("position", "tss", "pos", "start", "gene_start")
     is_span = start == table.find("start", "gene_start")
     end, strand = (table.find("end", "gene_end") or start, table.find("strand")) if is_span else (start, None)

@@ -40,7 +40,8 @@ def open_run(data: Any, selection: Selection, name: str) -> Run:
     ids = as_text(pd.RangeIndex(data.shape[1]) if features is None else features)
     kinds = np.full(ids.size, GENE, dtype=object)
     matrix = StoredMatrix(name, pd.Index(as_text(barcodes)), ids, ids, kinds, partial(_chunks, data))
-    matrix.has_cell_names, matrix.has_feature_names = not is_unlabelled(barcodes), not is_unlabelled(pd.Index(ids))
+    matrix.has_cell_names = not is_unlabelled(barcodes)
+    matrix.has_feature_names = not is_unlabelled(pd.Index(ids))
     return Run([matrix], [])
 
 
@@ -53,7 +54,8 @@ def _annotated(name: str, data: Any, layer: str | None, kind: str) -> StoredMatr
     raw = [own for own, other in layers.items() if own != layer and annotated.looks_raw(_head(other))]
     var = data.raw.var if is_raw else data.var
     matrix = annotated.labelled(name, data.obs_names, var, kind, partial(_chunks, values), raw)
-    matrix.has_cell_names, matrix.is_backed = not is_unlabelled(data.obs_names), data.isbacked
+    matrix.has_cell_names = not is_unlabelled(data.obs_names)
+    matrix.is_backed = data.isbacked
     matrix.has_feature_names = not is_unlabelled(var.index)
     return matrix
 
@@ -69,10 +71,12 @@ def _head(values: Any) -> np.ndarray:
 def _chunks(values: Any, max_entries: int) -> Iterator[Any]:
     """Pieces of the full shape that sum to the matrix. None shares anything with it that a later step could change."""
     values = values.tocsr() if sparse.issparse(values) and values.format not in ("csr", "csc") else values
-    by_cell, shape = getattr(values, "format", "csr") == "csr", values.shape
+    by_cell = getattr(values, "format", "csr") == "csr"
+    shape = values.shape
     major, minor = shape if by_cell else shape[::-1]
     each = values.nnz / major if sparse.issparse(values) else minor / (4 if hasattr(values, "format") else 1)
-    build, step = sparse.csr_array if by_cell else sparse.csc_array, max(1, int(max_entries / max(each, 1)))
+    build = sparse.csr_array if by_cell else sparse.csc_array
+    step = max(1, int(max_entries / max(each, 1)))
     for start in range(0, major, step):
         part = values[start : start + step] if by_cell else values[:, start : start + step]
         part = build(part if sparse.issparse(part) else _numeric(np.asarray(part)), copy=True)

@@ -24,7 +24,8 @@ def open_run(folder: Path) -> Run:
         find_file(folder, "all_genes.csv", "all_guides.csv"),
         find_file(folder, "cell_metadata.csv"),
     ]
-    features, cells = Table(files[1], ["gene_id", "gene_name"]), Table(files[2], ["bc_wells"])
+    features = Table(files[1], ["gene_id", "gene_name"])
+    cells = Table(files[2], ["bc_wells"])
     labels = [features.column("gene_id"), features.column("gene_name")]
     ids = features.read(labels[:1])[labels[0]]
     names = features.read(values=labels[1:])[labels[1]].fillna(ids).astype(str)

@@ -32,7 +32,9 @@ Span = tuple[int, int]
 
 class BgenSource:
     def __init__(self, path: Path, chosen: VariantFilter, ref_last: bool) -> None:
-        self.files, self._chosen, self._ref_last = [existing(path)], chosen, ref_last
+        self.files = [existing(path)]
+        self._chosen = chosen
+        self._ref_last = ref_last
         self.families: list[str] | None = None
         with open(path, "rb") as stream:
             self._read_header(stream)
@@ -47,7 +49,8 @@ class BgenSource:
 
     def _read_header(self, stream: IO[bytes]) -> None:
         path = self.files[0]
-        size, head = path.stat().st_size, stream.read(20)
+        size = path.stat().st_size
+        head = stream.read(20)
         if len(head) < 20 or head[16:] not in (b"bgen", bytes(4)):
             raise InputError(f"{path} is not a BGEN file, or is truncated.")
         first_record, header_size, self._n_variants, n = np.frombuffer(head, "<u4", 4).tolist()
@@ -65,7 +68,8 @@ class BgenSource:
 
     def _read_samples(self, listing: Path) -> None:
         lines = [line.split() for line in read_text(listing).split("\n") if line.strip()]
-        rows, n = lines[2:], self._layout.n_samples
+        rows = lines[2:]
+        n = self._layout.n_samples
         is_paired = bool(lines) and lines[0][1:2] == ["ID_2"]
         if len(rows) != n or any(len(row) <= is_paired for row in rows):
             raise InputError(
@@ -155,7 +159,8 @@ class _BgenBlock:
             yield from listed_pieces(self._variants(stream), self.layout.n_samples)
 
     def _variants(self, stream: IO[bytes]) -> Iterator[Unlisted]:
-        dosages, groups = np.empty(self.layout.n_samples), HaploidGroups()
+        dosages = np.empty(self.layout.n_samples)
+        groups = HaploidGroups()
         for record in self.records(stream):
             is_haploid = None
             if len(record.alleles) == 2:

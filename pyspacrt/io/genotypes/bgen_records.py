@@ -53,7 +53,9 @@ class BgenLayout:
 
     def record_at(self, stream: IO[bytes], start: int) -> Record:
         stream.seek(start + 4 * (self.version == 1))
-        variant_id, rsid, chromosome = self.text(stream), self.text(stream), self.text(stream)
+        variant_id = self.text(stream)
+        rsid = self.text(stream)
+        chromosome = self.text(stream)
         position = self.number(stream, 4)
         alleles = [self.text(stream, 4) for _ in range(2 if self.version == 1 else self.number(stream, 2))]
         has_length = self.version == 2 or self.compression != _PLAIN
@@ -104,7 +106,8 @@ class BgenLayout:
             numbers = np.frombuffer(data, f"<u{bits // 8}", 2 * n, 10 + n)
             diploid_dosages(numbers, ploidy, (1 << bits) - 1, is_phased, out)
             return None
-        copies, numbers = ploidy & (_MISSING_BIT - 1), np.frombuffer(data, np.uint8, offset=10 + n)
+        copies = ploidy & (_MISSING_BIT - 1)
+        numbers = np.frombuffer(data, np.uint8, offset=10 + n)
         if copies.max() > 2 or int(copies.sum()) * bits > 8 * numbers.size:
             raise ValueError("it has too few probabilities")
         any_dosages(numbers, ploidy, bits, is_phased, out)

@@ -17,7 +17,8 @@ class Group:
     """Some of the genotyped samples."""
 
     def __init__(self, members: np.ndarray) -> None:
-        self.members, self.size = members, int(np.count_nonzero(members))
+        self.members = members
+        self.size = int(np.count_nonzero(members))
 
     @classmethod
     def of(cls, samples: np.ndarray, n: int) -> "Group":
@@ -101,7 +102,8 @@ class PackedCalls:
         return rows[:count], values[:count]
 
     def totals(self, group: Group, first: int, last: int) -> np.ndarray:
-        counts, values = kernels.count_codes(self.words[first:last], group.packed), self.by_code[first:last, 1:]
+        counts = kernels.count_codes(self.words[first:last], group.packed)
+        values = self.by_code[first:last, 1:]
         return np.array([np.nansum(counts * values, axis=1), np.sum(counts * np.isnan(values), axis=1)])
 
     def recoded(self, coding: Coding) -> "PackedCalls":

@@ -31,7 +31,8 @@ def _open_one(name: str, chosen: VariantFilter, ref_last: bool, threads: int) ->
     if name.lower().endswith(".bgen"):
         return BgenSource(Path(name), chosen, ref_last)
     prefix = re.sub(r"\.(bed|bim|fam|pgen|pvar|pvar\.zst|psam)$", "", name)
-    has_pgen, has_bed = Path(prefix + ".pgen").exists(), Path(prefix + ".bed").exists()
+    has_pgen = Path(prefix + ".pgen").exists()
+    has_bed = Path(prefix + ".bed").exists()
     wants_bed = name.endswith(".bed") or (name.endswith((".bim", ".fam")) and (has_bed or not has_pgen))
     if not wants_bed and (prefix != name or has_pgen):
         return PlinkSource(prefix, ".pgen", chosen)

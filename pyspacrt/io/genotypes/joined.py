@@ -24,7 +24,8 @@ from pyspacrt.io.tables.table import require_unique
 
 class JoinedSource:
     def __init__(self, sources: Sequence[GenotypeSource]) -> None:
-        self._sources, self.samples = sources, list(sources[0].samples)
+        self._sources = sources
+        self.samples = list(sources[0].samples)
         self.families = None if sources[0].families is None else list(sources[0].families)
         self._places = [self._admit(source) for source in sources]
         self.files = [file for source in sources for file in source.files]
@@ -53,7 +54,8 @@ class JoinedSource:
 
     def block(self, number: int) -> VariantBlock:
         file = bisect_right(self._starts, number) - 1
-        block, places = self._sources[file].block(number - self._starts[file]), self._places[file]
+        block = self._sources[file].block(number - self._starts[file])
+        places = self._places[file]
         is_in_order = np.array_equal(places, np.arange(len(self.samples)))
         return block if is_in_order else _Reordered(block, places, len(self.samples))
 
@@ -76,7 +78,8 @@ class _Reordered:
         return listed_pieces(self._variants(), self.n)
 
     def _variants(self) -> Iterator[Unlisted]:
-        absent, groups = np.flatnonzero(self._moved(np.zeros(self.places.size), 1)), HaploidGroups()
+        absent = np.flatnonzero(self._moved(np.zeros(self.places.size), 1))
+        groups = HaploidGroups()
         for piece in self.block.pieces():
             for k, (variant, haploid) in enumerate(zip(piece.variants, piece.haploid, strict=True)):
                 moved = haploid and groups.of(self._moved(haploid.members, False))

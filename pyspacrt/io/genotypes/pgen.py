@@ -23,7 +23,9 @@ class PgenFile:
     """`extra_alleles` lists the multi-allelic variants and their numbers of further alleles, in turn."""
 
     def __init__(self, path: Path, n_samples: int, n_variants: int, extra_alleles: np.ndarray) -> None:
-        self._path, self._n_samples, self._n_variants = path, n_samples, n_variants
+        self._path = path
+        self._n_samples = n_samples
+        self._n_variants = n_variants
         self._extra_alleles = extra_alleles
         status = path.stat()
         self._key = path, status.st_mtime_ns, status.st_size, n_samples, n_variants
@@ -45,7 +47,8 @@ class PgenFile:
             block_bytes = _INDEX_BLOCK * bytes_a_variant + (_INDEX_BLOCK // 8 if control >> 6 == 3 else 0)
             index_start = 12 + 8 * -(-self._n_variants // _INDEX_BLOCK)
             for block in range(first // _INDEX_BLOCK, last // _INDEX_BLOCK + 1):
-                low, high = max(first - block * _INDEX_BLOCK, 0), min(last + 1 - block * _INDEX_BLOCK, _INDEX_BLOCK)
+                low = max(first - block * _INDEX_BLOCK, 0)
+                high = min(last + 1 - block * _INDEX_BLOCK, _INDEX_BLOCK)
                 stream.seek(index_start + block * block_bytes + low)
                 if np.any(np.frombuffer(stream.read(high - low), np.uint8) & _DOSAGE_BITS):
                     return True
@@ -53,7 +56,8 @@ class PgenFile:
 
     def pack_calls(self, alleles: list[tuple[int, int]], words: np.ndarray) -> None:
         """Fill a row of `words` for each variant's place and allele number, with two bits a sample."""
-        reader, calls = self._reader(), np.zeros(32 * words.shape[1], dtype=np.int8)
+        reader = self._reader()
+        calls = np.zeros(32 * words.shape[1], dtype=np.int8)
         with self._reading(alleles[0][0]):
             for (place, allele), record in zip(alleles, words, strict=True):
                 if not self._is_multiallelic(place) and reader.has_sparse(place):
@@ -86,7 +90,8 @@ class PgenFile:
     def _reader(self) -> Any:
         """One a thread, kept because opening loads the file's whole index."""
         if getattr(_open_readers, "key", None) != self._key:
-            _open_readers.reader, _open_readers.key = self._new_reader(), self._key
+            _open_readers.reader = self._new_reader()
+            _open_readers.key = self._key
         return _open_readers.reader
 
     def _new_reader(self) -> Any:

@@ -29,7 +29,8 @@ class PlinkSource:
     def __init__(self, prefix: str, suffix: str, chosen: VariantFilter) -> None:
         self.files = [_first_present(prefix, endings) for endings in ((suffix,), *_COMPANIONS[suffix])]
         self.samples, self.families, self._is_male = read_samples(self.files[2])
-        self._chosen, self._is_bed = chosen, suffix == ".bed"
+        self._chosen = chosen
+        self._is_bed = suffix == ".bed"
         self._variants = VariantFile(self.files[1], not self._is_bed)
         self._count = self._variants.count
         self._steps = int(np.clip(self._variants.steps // 256, 1, 8))
@@ -44,7 +45,8 @@ class PlinkSource:
         return ((number, own.variant) for number in range(self.block_count) for own in self.block(number).records())
 
     def _check_bed(self) -> None:
-        bed, n = self.files[0], len(self.samples)
+        bed = self.files[0]
+        n = len(self.samples)
         width = -(-n // 4)
         with open(bed, "rb") as stream:
             if stream.read(3) != b"\x6c\x1b\x01":
@@ -99,7 +101,8 @@ class _PlinkBlock:
         return replace(self, chosen=self.chosen.only(ids))
 
     def pieces(self) -> Iterator[Piece]:
-        records, n = list(self.records()), self.is_male.size
+        records = list(self.records())
+        n = self.is_male.size
         everyone = Group(np.ones(n, dtype=bool))
         one_copy = {"X": Group(self.is_male), "Y": everyone, "MT": everyone}
         if records and self.pgen and self.pgen.has_dosages(records[0].place, records[-1].place):
@@ -116,7 +119,8 @@ class _PlinkBlock:
         size = min(MOST_VARIANTS, 1 + 4 * _PACKED_BYTES // n)
         words = np.zeros((min(len(records), size), -(-n // 32)), dtype=np.uint64)
         for chromosome, run in groupby(records, lambda record: record.variant.chromosome):
-            same, haploid = list(run), one_copy.get(plain_chromosome(chromosome))
+            same = list(run)
+            haploid = one_copy.get(plain_chromosome(chromosome))
             for start in range(0, len(same), size):
                 own = same[start : start + size]
                 yield Piece(

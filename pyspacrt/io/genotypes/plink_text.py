@@ -30,7 +30,8 @@ def read_samples(path: Path) -> Samples:
     lines = [line for line in read_text(path).split("\n") if line.strip()]
     comments = next((k for k, line in enumerate(lines) if line[0] != "#" or line.startswith(("#FID", "#IID"))), 0)
     lines = lines[comments:] or [""]
-    width, cells = len(lines[0].split()), " ".join(lines).split()
+    width = len(lines[0].split())
+    cells = " ".join(lines).split()
     has_header = lines[0].startswith(("#FID", "#IID"))
     if len(cells) != width * len(lines) or (len(lines) < 2 if has_header else width < 5):
         raise InputError(f"{path} is empty, or its lines differ in their fields; it is truncated or damaged.")
@@ -75,7 +76,9 @@ class VariantFile:
     """`extra_alleles` lists the multi-allelic variants and their numbers of further alleles, in turn."""
 
     def __init__(self, path: Path, may_be_multiallelic: bool) -> None:
-        self.path, self.count, self._columns = path, 0, tuple[int, ...]()
+        self.path = path
+        self.count = 0
+        self._columns = tuple[int, ...]()
         self._offsets: list[int] = []
         self._deflated: list[bytes] = []
         extra_alleles: list[int] = []

@@ -83,7 +83,8 @@ class VariantFilter:
         merged: list[tuple[int, int]] = []
         for low, high in own if self.regions else [_WHOLE_CHROMOSOME]:
             if merged and low <= merged[-1][1]:
-                low, high = merged[-1][0], max(high, merged.pop()[1])
+                low = merged[-1][0]
+                high = max(high, merged.pop()[1])
             merged.append((low, high))
         return merged
 
@@ -128,7 +129,8 @@ class Unlisted(NamedTuple):
 
     def compact(self, n: int) -> "Unlisted":
         """The same, holding only its carriers."""
-        rows, values = np.empty(n + 1, dtype=np.uint32), np.empty(n + 1)
+        rows = np.empty(n + 1, dtype=np.uint32)
+        values = np.empty(n + 1)
         count, base = self.unpack(rows, values)
         return self._replace(unpack=partial(_copy_carriers, rows[:count].copy(), values[:count].copy(), base))
 
@@ -149,7 +151,8 @@ def listed_pieces(variants: Iterable[Unlisted], n: int) -> Iterator[Piece]:
     while following is not None:
         chromosome = following.variant.chromosome
         held: list[Unlisted] = []
-        ends, bases = [0], []
+        ends = [0]
+        bases = []
         while following is not None and following.variant.chromosome == chromosome:
             count, base = following.unpack(rows[ends[-1] :], values[ends[-1] :])
             held.append(following)

@@ -27,7 +27,8 @@ _open_readers = threading.local()
 
 class VcfSource:
     def __init__(self, path: Path, chosen: VariantFilter, threads: int) -> None:
-        self.files, self._threads = [existing(path)], threads
+        self.files = [existing(path)]
+        self._threads = threads
         self.families: list[str] | None = None
         _require_whole(path)
         reader = open_vcf(path)
@@ -45,7 +46,8 @@ class VcfSource:
             # Records wait in memory until a worker decodes them, so blocks are short.
             self._size = max(variants_a_block(len(self.samples)) // 4, 8)
             self.block_count = -(-sum(1 for _ in self._in_order(samples=[])) // self._size)
-            self._records, self._position = self._in_order(), 0
+            self._records = self._in_order()
+            self._position = 0
 
     def _in_order(self, **options: object) -> Iterator[Any]:
         threads = self._threads if self._threads > 1 and self.files[0].suffix.lower() != ".vcf" else None
@@ -55,7 +57,8 @@ class VcfSource:
         if self._windows is None:
             records = ((count // self._size, record) for count, record in enumerate(self._in_order(samples=[])))
         else:
-            path, reader = self.files[0], open_vcf(self.files[0], samples=[])
+            path = self.files[0]
+            reader = open_vcf(self.files[0], samples=[])
             records = (
                 (k, record) for k, window in enumerate(self._windows) for record in _within(path, reader, window)
             )
@@ -104,7 +107,8 @@ class _WindowBlock:
         # One reader a thread, kept because opening parses the header and loads the index.
         status = self.path.stat()
         if getattr(_open_readers, "key", None) != (key := (self.path.resolve(), status.st_mtime_ns, status.st_size)):
-            _open_readers.reader, _open_readers.key = open_vcf(self.path), key
+            _open_readers.reader = open_vcf(self.path)
+            _open_readers.key = key
         return listed_pieces(self.decoder.variants(_within(self.path, _open_readers.reader, self.window)), self.n)
 
 

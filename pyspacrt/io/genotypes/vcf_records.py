@@ -36,7 +36,9 @@ def checked_records(path: Path, reader: Iterable[Any]) -> Iterator[Any]:
 
 class RecordDecoder:
     def __init__(self, path: Path, n: int, chosen: VariantFilter) -> None:
-        self._path, self._n, self._chosen = path, n, chosen
+        self._path = path
+        self._n = n
+        self._chosen = chosen
 
     def is_chosen(self, record: Any) -> bool:
         return self._chosen.keeps(record.CHROM, record.POS, record.ID or ".")
@@ -64,7 +66,8 @@ class RecordDecoder:
         elif "GP" in record.FORMAT:
             dosages, haploid = self._expected(record, allele)
         elif "DS" in record.FORMAT:
-            dosages, haploid = np.full(self._n, np.nan), np.zeros(self._n, dtype=bool)
+            dosages = np.full(self._n, np.nan)
+            haploid = np.zeros(self._n, dtype=bool)
         else:
             raise InputError(
                 f"{self._path} has none of GT, DS and GP at {record.CHROM}:{record.POS}; call its genotypes first."
@@ -86,10 +89,12 @@ class RecordDecoder:
 
     def _expected(self, record: Any, allele: int) -> Decoded:
         """A haploid sample has a probability for each allele, and a diploid one for each pair of them."""
-        chances, alleles = record.format("GP"), 1 + max(len(record.ALT), 1)
+        chances = record.format("GP")
+        alleles = 1 + max(len(record.ALT), 1)
         listed = np.count_nonzero(np.isfinite(chances), axis=1)
         chances = np.where(np.isfinite(chances), chances, 0)
-        total, haploid = chances.sum(axis=1), listed == alleles
+        total = chances.sum(axis=1)
+        haploid = listed == alleles
         if np.any((total > 0) & (np.abs(total - 1) > 0.05)):
             raise InputError(
                 f"{self._path}: GP at {record.CHROM}:{record.POS} does not add up to 1, so it may be on the Phred "

@@ -29,7 +29,8 @@ def grm_files(path: str | Path) -> list[Path]:
 def read_grm(path: str | Path) -> Relationships:
     entries, listing = grm_files(path)
     ids = [line.split() for line in read_text(listing).split("\n") if line.strip()]
-    n, is_saige = len(ids), entries.suffix == ".mtx"
+    n = len(ids)
+    is_saige = entries.suffix == ".mtx"
     try:
         table = np.loadtxt(io.StringIO(read_text(entries)), comments="%", ndmin=2)
     except ValueError as error:

@@ -50,7 +50,8 @@ def check_loco_belongs(path: str | Path, traits: Sequence[str]) -> None:
 def read_loco(path: Path) -> tuple[list[str], dict[str, np.ndarray]]:
     """The FID_IID labels, and each chromosome's predictions, with NaN where they are missing."""
     lines = (line.split() for line in read_text(path).split("\n") if line.strip())
-    labels, predictions = next(lines)[1:], {}
+    labels = next(lines)[1:]
+    predictions = {}
     for chromosome, *cells in lines:
         try:
             predictions[plain_chromosome(chromosome)] = np.array(

@@ -24,7 +24,8 @@ def _array(value: object) -> np.ndarray:
 
 
 def read_null_model(path: str | Path) -> SaigeModel:
-    rdata, file = optional_module("rdata", "rdata", "Reading a SAIGE model"), existing(path)
+    rdata = optional_module("rdata", "rdata", "Reading a SAIGE model")
+    file = existing(path)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of R classes that have no Python counterpart
@@ -40,7 +41,8 @@ def read_null_model(path: str | Path) -> SaigeModel:
         if not means:
             raise KeyError("fitted.values")
         samples = [f"{name:.0f}" if isinstance(name, float) else str(name) for name in model["sampleID"]]
-        y, covariates = _array(model["y"]).ravel(), _array(model["X"])
+        y = _array(model["y"]).ravel()
+        covariates = _array(model["X"])
     except Exception as error:  # rdata raises many kinds for a foreign file
         raise InputError(f"{path} is not a SAIGE null model: an .rda with the list 'modglmm' ({error!r}).") from None
     if kind not in ("binary", "count"):

@@ -72,7 +72,8 @@ class SampleIndex:
         """An FID of 0, or one that repeats the IID, says nothing."""
         if self._families is None or other._families is None:
             return
-        ours, theirs = np.asarray(self._families, dtype=object)[found], np.asarray(other._families, dtype=object)
+        ours = np.asarray(self._families, dtype=object)[found]
+        theirs = np.asarray(other._families, dtype=object)
         rows = np.flatnonzero((found >= 0) & (ours != theirs))
         listed = zip(other.ids[rows], map(str, ours[rows]), map(str, theirs[rows]), strict=True)
         if unlike := [name for name, one, another in listed if one != another and not {one, another} & {"0", name}]:

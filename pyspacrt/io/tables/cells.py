@@ -35,7 +35,8 @@ def label(cell: str) -> str:
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
     """Which of the point and the comma some number uses in a way that can only mark decimals."""
-    forms, marks = {_tidy(cell) for cell in set(cells)}, set()
+    forms = {_tidy(cell) for cell in set(cells)}
+    marks = set()
     for form in forms:
         if _DECIMAL_COMMA.fullmatch(form) and not _COMMA_GROUPS.fullmatch(form):
             marks.add(",")

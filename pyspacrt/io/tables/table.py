@@ -176,7 +176,8 @@ class Table:
                 yield list(rows), list(chain.from_iterable(rows.values()))
 
     def _careful_rows(self, start: int) -> tuple[dict[int, list[str]], int]:
-        width, rows = len(self._names), {}
+        width = len(self._names)
+        rows = {}
         reader = _split(islice(self._lines, start, None), self._delimiter)
         number = start
         try:

@@ -1,0 +1,71 @@
+"""One trait, with the samples and covariates that it uses."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from pyspacrt.models.covariates import Covariates
+from pyspacrt.models.design import Design, build_design
+
+
+@dataclass(frozen=True)
+class Trait:
+    """One trait's complete rows, in the order of the genotype file."""
+
+    name: str
+    y: np.ndarray
+    samples: np.ndarray
+    """Each row's position in the genotype file. Repeated measures repeat it."""
+    covariates: Covariates
+    columns: dict[str, np.ndarray]
+    """Those of time, start, environment and offset that were given."""
+    used: dict[str, int]
+    """How many samples are used, and how many were left out for each reason."""
+
+    @cached_property
+    def design(self) -> Design:
+        return build_design(self.covariates).warn_of_dropped()
+
+    @cached_property
+    def person(self) -> np.ndarray:
+        """Each row's place in `people`."""
+        return np.cumsum(np.diff(self.samples, prepend=-1) != 0) - 1
+
+    def by_person(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.person, values)
+
+    @cached_property
+    def people(self) -> "Trait":
+        """One row a person: the trait's total, and the covariates that do not change within anyone."""
+        first = np.flatnonzero(np.diff(self.samples, prepend=-1))
+        if first.size == self.samples.size:
+            return self
+        own = self.covariates
+        leader = first[self.person]
+        numeric = [(name, values) for name, values in own.numeric if np.array_equal(values, values[leader])]
+        factors = [factor for factor in own.factors if np.array_equal(factor.codes, factor.codes[leader])]
+        covariates = Covariates(own.n, numeric, factors).take(first)
+        return Trait(self.name, self.by_person(self.y), self.samples[first], covariates, {}, self.used)
+
+    def inverse_normal(self) -> "Trait":
+        """With the normal quantiles of its ranks for values. Ties share their mean rank."""
+        from scipy.special import ndtri
+
+        return replace(self, y=ndtri((pd.Series(self.y).rank().to_numpy() - 0.5) / self.y.size))
+
+    def with_covariate(self, name: str) -> "Trait":
+        """With one of `columns` among the covariates, if it is not there yet."""
+        numeric = self.covariates.numeric
+        values = self.columns[name]
+        if any(np.array_equal(values, column) for _, column in numeric):
+            return self
+        return replace(self, covariates=replace(self.covariates, numeric=[*numeric, (name, values)]))
+
+    def only(self, keep: np.ndarray, reason: str) -> "Trait":
+        rows = np.flatnonzero(keep)
+        left = np.unique(self.samples[rows]).size
+        used = self.used | {"used": left, reason: self.used["used"] - left}
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        return Trait(self.name, self.y[rows], self.samples[rows], self.covariates.take(rows), columns, used)
