@@ -57,7 +57,9 @@ class AdmixtureScorer(Scorer):
             table.one_step(rows[tested], variances[tested], 1.0, alternative == "two-sided")
             return
         by_firth = np.exp(table.outcomes.log_pvalue[rows[tested]]) < settings.firth_below
-        table.put_effects(rows[tested], *self._effects.estimate(variants.take(tested), None, by_firth), alternative)
+        estimates = self._effects.estimate(variants.take(tested), None, by_firth)
+        # The tested score is the same one, in other units.
+        table.put_effects(rows[tested], estimates._replace(score=None), alternative)
 
     def _law(self, g: np.ndarray) -> Law:
         flipped = g.mean() > 1

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from pyspacrt.io.genotypes.source import Piece
 from pyspacrt.scan.outcomes import Outcomes, ScanOptions
 
 CODINGS = {"additive": lambda g: g, "dominant": lambda g: np.minimum(g, 1), "recessive": lambda g: np.maximum(g - 1, 0)}
+_UNSTEADY = 1.2
+"""The most by which a standard error may differ from the steady one, in order to reproduce its p-value."""
 _LEAST_Z = 0.01
 """Keeps the standard error finite at p = 1."""
 
@@ -52,6 +55,16 @@ class Batch:
         return cls(piece.variants[0].chromosome, ids, alleles, coded, n, piece.haploid)
 
 
+class Estimates(NamedTuple):
+    """For each variant."""
+
+    beta: np.ndarray
+    null_error: np.ndarray
+    """The standard error that the information at the null fit gives."""
+    score: np.ndarray | None = None
+    """The score that beta was estimated from, if it may not be the one that was tested."""
+
+
 class VariantTable:
     """One trait's results for one batch."""
 
@@ -62,9 +75,10 @@ class VariantTable:
         """Of the score, as its z has it."""
         self.info, self.called, self.effect_count, self.cases, self.effect_count_in_cases = np.full((5, size), np.nan)
 
-    def put_effects(self, rows: np.ndarray, beta: np.ndarray, null_error: np.ndarray, alternative: str) -> None:
-        """The standard error is the one with which beta gives the p-value; `null_error` serves where none does."""
+    def put_effects(self, rows: np.ndarray, estimates: Estimates, alternative: str) -> None:
+        """The standard error is the one with which beta gives the p-value; the null one serves where none does."""
         out = self.outcomes
+        beta = estimates.beta
         z = np.abs(out.z[rows])
         for k in np.flatnonzero(out.is_refined(rows)):
             log_pvalue = out.log_pvalue[rows[k]]
@@ -75,7 +89,10 @@ class VariantTable:
                 z[k] = max(equivalent_z(log_pvalue), _LEAST_Z)
         is_usable = (z > 1e-6) & (beta != 0)
         self.beta[rows] = beta
-        self.standard_error[rows] = np.divide(np.abs(beta), z, out=null_error.copy(), where=is_usable)
+        size = np.abs(beta)
+        if estimates.score is not None:
+            size *= _steadying(out.statistic[rows], estimates.score, out.z[rows])
+        self.standard_error[rows] = np.divide(size, z, out=estimates.null_error.copy(), where=is_usable)
 
     def one_step(self, rows: np.ndarray, information: np.ndarray, scale: float, two_sided: bool) -> None:
         """beta = S / V. Where a two-sided tail was refined, the standard error is the one that gives its p-value."""
@@ -86,6 +103,17 @@ class VariantTable:
             out.is_refined(rows) & (out.log_pvalue[rows] < -1) & (out.log_pvalue[rows] > -np.inf) & two_sided
         ]:
             self.standard_error[row] = abs(self.beta[row]) / equivalent_z(out.log_pvalue[row])
+
+
+def _steadying(tested: np.ndarray, estimated: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """A factor on |beta| / |z|, which is 1 unless that is far from a steady standard error.
+
+    Scores that differ a little cross zero at different points, where that ratio would be anything from 0 to infinity.
+    In the steady one, the gap between them fades out as |z| falls from 2 to 0.
+    """
+    faded = tested + np.minimum(z * z / 4, 1) * (estimated - tested)
+    to_steady = np.abs(np.divide(faded, estimated, out=np.ones(z.size), where=estimated != 0))
+    return np.clip(1, to_steady / _UNSTEADY, to_steady * _UNSTEADY)
 
 
 def equivalent_z(log_pvalue: float) -> float:

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from pyspacrt.gwas.batch import Estimates
 from pyspacrt.gwas.projector import Projected, Projector, Variants
 from pyspacrt.kernels.carriers import WALL, carriers_coefficient
 from pyspacrt.models.design import Design, Projection
@@ -126,10 +127,8 @@ class Effects:
             is_plain = model.marginal is None and np.allclose(model.curve.variance.sum(axis=1), model.information)
             self._shapes = (model.curve.shape.min(), model.curve.shape.max()) if is_plain else None
 
-    def estimate(
-        self, variants: Variants, tested: Projected | None, by_firth: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each variant's coefficient, and the standard error that the information at the null fit gives it."""
+    def estimate(self, variants: Variants, tested: Projected | None, by_firth: np.ndarray) -> Estimates:
+        """`tested` is the test's own projection, if it has one."""
         model = self._model
         if self._is_shared and tested is not None:
             own = tested._replace(extra=tested.unadjusted)
@@ -146,7 +145,7 @@ class Effects:
             beta[is_enough] = second[is_enough]
             for k in np.flatnonzero(is_large & ~is_enough | by_firth).tolist():
                 beta[k] = self._iterated(variants, k, own, by_firth[k])
-        return model.unit * beta, model.unit * error
+        return Estimates(model.unit * beta, model.unit * error, None if self._is_shared else own.score)
 
     def _second_order(self, own: Projected, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What `_iterated` gives, from the carriers' sums alone, and how far off that may be.

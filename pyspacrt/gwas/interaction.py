@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyspacrt.gwas.batch import Batch, VariantSettings, VariantTable
+from pyspacrt.gwas.batch import Batch, Estimates, VariantSettings, VariantTable
 from pyspacrt.gwas.effects import Curve, penalised_fit
 from pyspacrt.gwas.projector import SampleTable, Variants
 from pyspacrt.gwas.scorers import Scorer, single_test
@@ -54,7 +54,9 @@ class InteractionScorer(Scorer):
                 table.one_step(rows, np.array([variance]), 1.0, settings.tail.alternative == "two-sided")
             elif variance > 0:
                 beta = self._coefficient(x, built, variance)
-                table.put_effects(rows, np.array([beta]), np.array([variance**-0.5]), settings.tail.alternative)
+                table.put_effects(
+                    rows, Estimates(np.array([beta]), np.array([variance**-0.5])), settings.tail.alternative
+                )
 
     def _construct(self, g: np.ndarray) -> _Construction | None:
         """None if a fit fails."""

@@ -110,7 +110,7 @@ class ProjectedScorer(Scorer):
         out.statistic[rows] = projected.score
         by_firth = np.exp(out.log_pvalue[rows]) < settings.firth_below
         if settings.effect_size == "fitted":
-            table.put_effects(rows, *self._effects.estimate(variants, projected, by_firth), options.alternative)
+            table.put_effects(rows, self._effects.estimate(variants, projected, by_firth), options.alternative)
         else:
             self._one_step(variants, scores.ratio * projected.variance, by_firth, rows, options, table)
 

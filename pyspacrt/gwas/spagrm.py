@@ -108,7 +108,7 @@ class FamilyScorer(Scorer):
             table.one_step(rows, variance, 1.0, options.alternative == "two-sided")
             return
         by_firth = np.exp(out.log_pvalue[rows]) < settings.firth_below
-        table.put_effects(rows, *self._effects.estimate(variants, None, by_firth), options.alternative)
+        table.put_effects(rows, self._effects.estimate(variants, None, by_firth), options.alternative)
 
     def _tail(
         self, x: np.ndarray, z: float, variance: float, options: ScanOptions, name: str, may_be_ordinary: bool

@@ -9,7 +9,8 @@ _OTHER_STRAND = {"A": "T", "C": "G", "G": "C", "T": "A"}
 ALIGNMENTS = ("same", "swapped", "other_strand", "other_alleles", "ambiguous", "duplicate")
 """From the best to the worst. The last three were not combined with the other studies' rows at their position."""
 _CLEAR_GAP = 0.3
-"""Frequencies further apart than this, which would agree if swapped, show an A/T or C/G variant on the other strand."""
+"""Frequencies further apart than this, which would agree if swapped, show an A/T or C/G variant on the other strand,
+or an insertion that is not the other study's deletion."""
 
 
 def aligned(rows: pd.DataFrame) -> pd.DataFrame:
@@ -34,7 +35,8 @@ def aligned(rows: pd.DataFrame) -> pd.DataFrame:
     frequency = np.where(is_swapped, 1 - frequency, frequency)
     gap = np.abs(frequency - frequency[first])
     gap_if_turned = np.abs(1 - frequency - frequency[first])
-    is_ambiguous = (turned[0] == other).to_numpy() & (gap > _CLEAR_GAP) & (gap_if_turned < gap / 2)
+    may_be_another = (turned[0] == other).to_numpy() | (~is_snv.to_numpy() & is_swapped)
+    is_ambiguous = may_be_another & (gap > _CLEAR_GAP) & (gap_if_turned < gap / 2)
     is_duplicate = pd.Index(_numbered(variant, rows["study"])).duplicated(keep=False)
     is_apart = is_ambiguous | is_duplicate
     variant = _numbered(variant, np.where(is_apart, np.arange(len(rows)), -1))

@@ -2,6 +2,7 @@
 
 import json
 import re
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -36,14 +37,16 @@ class Summary:
     alternative: str | None = None
     """None if the study does not say."""
     defaults: dict[str, Any] = field(default_factory=dict)
-    """Values for the columns that it lacks."""
+    """Values for what it lacks."""
+    folder: Path | None = None
+    """That of a stored run."""
 
     def __post_init__(self) -> None:
         columns = set(next(self.chunks(), pd.DataFrame()).columns)
         self.is_undescribed = "status" not in columns and not self.defaults
         """Whether nothing says if its trait is binary."""
         self.of = "screens" if set(_PAIR) <= columns else "gwas"
-        needed = [*_PAIR, *_NUMBERS["screens"]] if self.of == "screens" else [*_VARIANT, "standard_error"]
+        needed = [*_PAIR, "n_trt", "z"] if self.of == "screens" else [*_VARIANT, "standard_error"]
         absent = [name for name in needed if name not in columns]
         absent += ["p_value"] * columns.isdisjoint(("p_value", "neg_log_10_p_value"))
         absent += ["beta"] * (self.of == "gwas" and columns.isdisjoint(("beta", "odds_ratio", "hazard_ratio")))
@@ -71,9 +74,10 @@ class Summary:
         if name not in frame:
             return np.full(len(frame), self.defaults.get(name, np.nan), dtype=float)
         try:
-            return frame[name].to_numpy(dtype=float, na_value=np.nan)
+            values = frame[name].to_numpy(dtype=float, na_value=np.nan)
         except (TypeError, ValueError) as error:
             raise InputError(f"{self.name}, column {name!r} must hold numbers, or NA ({error}).") from None
+        return np.where(np.isnan(values), self.defaults.get(name, np.nan), values)
 
     def _log_pvalues(self, frame: pd.DataFrame, columns: dict[str, np.ndarray]) -> np.ndarray:
         """It also fills in what `columns` has under other names."""
@@ -91,8 +95,8 @@ class Summary:
                 columns["beta"] = np.where(
                     np.isnan(columns["beta"]), np.log(self._numbers(frame, ratio)), columns["beta"]
                 )
-            if "n_cases" not in frame and "case_share" in self.defaults:
-                columns["n_cases"] = columns["n"] * self.defaults["case_share"]
+            cases = columns["n"] * self.defaults.get("case_share", np.nan)
+            columns["n_cases"] = np.where(np.isnan(columns["n_cases"]), cases, columns["n_cases"])
             # A p-value that was written as 0 is still in the estimate and its error.
             return np.where(
                 logs == -np.inf, np.log(2) + log_ndtr(-np.abs(columns["beta"] / columns["standard_error"])), logs
@@ -144,8 +148,17 @@ def _of_run(name: str, run: StoredRun) -> Summary:
     identity = run.manifest.get("inputs") and [
         [json.dumps([run.manifest["inputs"], run.manifest["settings"]], default=str)]
     ]
-    alternative = run.manifest["settings"].get("alternative")
-    return Summary(name, lambda: run.chunks("results"), identity or [run.table("results")], alternative)
+    settings = run.manifest["settings"]
+    if run.has("gene_sets"):
+        warnings.warn(f"Only the genes of {name} are combined. For its sets, give the gene_sets tables.", stacklevel=2)
+    return Summary(
+        name,
+        lambda: run.chunks("results"),
+        identity or [run.table("results")],
+        settings.get("alternative"),
+        {"build": settings["ssf"]} if settings.get("ssf") else {},
+        run.folder.path if isinstance(run, RunInFolder) else None,
+    )
 
 
 def _text_chunks(path: Path) -> Iterator[pd.DataFrame]:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pyspacrt import _checks
@@ -19,6 +20,9 @@ from pyspacrt.options.meta import MetaOptions
 from pyspacrt.scan.identity import content_digest
 from pyspacrt.scan.job import Job
 
+_FINGERPRINT = 5
+"""How many of a study's best p-values tell it from the others."""
+
 
 class OpenedStudies:
     def __init__(self, sources: Sequence[Any], options: MetaOptions) -> None:
@@ -28,6 +32,7 @@ class OpenedStudies:
         self._options = options
         self.of = self.studies[0].of
         self.notes = list[str]()
+        self._strongest: dict[str, list[float]] = {}
         self._require_alike()
         if options.cases is not None:
             self._set_sizes(options.cases, options.controls or ())
@@ -38,6 +43,9 @@ class OpenedStudies:
         options = self._options
         if any(own.of != self.of for own in self.studies):
             raise InputError("Some of the studies are screens and some are GWAS; combine each kind apart.")
+        out = None if options.out is None else Path(options.out).expanduser().resolve()
+        if any(own.folder and own.folder.resolve() == out for own in self.studies):
+            raise InputError(f"{options.out} is an input, and would be written over. Choose another --out folder.")
         digests = [tuple(map(content_digest, own.identity)) for own in self.studies]
         if repeated := [
             own.name for own, digest in zip(self.studies, digests, strict=True) if digests.count(digest) > 1
@@ -75,17 +83,32 @@ class OpenedStudies:
     def _read(self, study: Summary, number: int, spool: Spool) -> Counter:
         """Counts the rows by trait, and by whether they have counts of cases."""
         seen: Counter = Counter()
+        strongest: list[float] = []
         for frame in study.tested():
-            if self._options.trait and "trait" not in study.defaults:
+            if self._options.trait:
                 frame = frame[frame["trait"].isin(self._options.trait) | (frame["trait"] == "trait")]
             _require_sides(study.name, frame, self._options.alternative)
+            strongest = sorted([*strongest, *frame["log_p"].nsmallest(_FINGERPRINT)])[:_FINGERPRINT]
             spool.add(frame.assign(study=number))
             has_cases = frame.reindex(columns=["n_cases", "effect_allele_frequency"]).notna().all(axis=1)
             seen.update(has_cases.groupby(frame.get("trait", has_cases.map(str))).value_counts().to_dict())
         if not seen:
-            raise InputError(f"{study.name} has no tested row" + (" of those traits." if self._options.trait else "."))
+            own = f"; its metadata names {study.defaults['trait']!r}" if "trait" in study.defaults else ""
+            which = f" of those traits{own}" if self._options.trait else ""
+            raise InputError(f"{study.name} has no tested row{which}.")
+        self._warn_if_repeated(study, strongest)
         self.notes.append(f"{study.name}: {seen.total():,} tests.")
         return seen
+
+    def _warn_if_repeated(self, study: Summary, strongest: list[float]) -> None:
+        """One study may have been given in two forms, such as its folder and its GWAS-SSF file."""
+        for name, own in self._strongest.items():
+            if len(own) == len(strongest) and np.allclose(own, strongest, rtol=1e-6, atol=0):
+                warnings.warn(
+                    f"{name} and {study.name} have the same best p-values. If they are one study, it counts twice.",
+                    stacklevel=2,
+                )
+        self._strongest[study.name] = strongest
 
     def _common_trait(self, seen: list[Counter]) -> str | None:
         """Studies of one trait each are combined whatever they call it. Otherwise traits are matched by name."""

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pyspacrt.gwas.batch import VariantTable
+from pyspacrt.gwas.batch import Estimates, VariantTable
 from pyspacrt.gwas.scorers import doubts_normal, overrules_normal
 from pyspacrt.kernels.meta import BLUR, joint_effects, score_size
 from pyspacrt.meta.alleles import ALIGNMENTS, aligned
@@ -19,6 +19,8 @@ from pyspacrt.tails.sums import WeightedSum
 
 _NORMAL_BELOW = 2.0
 """Under this |z|, studies report the normal p-value, and so does the meta-analysis."""
+_SOUND_EVENTS = 5.0
+"""With this many cases expected among its carriers, a study's own standard error is sound."""
 _COINS = np.linspace(0.7, 1.3, 8)
 """The weights of binomial terms of 400 fair trials each, which stand for a normal term beside the counts."""
 
@@ -91,8 +93,22 @@ def _test(laws: _Laws, scores: np.ndarray, options: ScanOptions, ids: np.ndarray
             out.put(j, found)
     out.statistic[:], out.z[:] = scores, z
     beta = joint_effects(scores, laws.people, laws.weights, laws.chance, laws.normal.sum(axis=1))
-    table.put_effects(rows, np.where(counted > 0, beta, scores / variance), variance**-0.5, "two-sided")
+    table.put_effects(rows, Estimates(np.where(counted > 0, beta, scores / variance), variance**-0.5), "two-sided")
     out.skip(rows[~(variance > 0)], "degenerate")
+
+
+def _use_own_scale(laws: _Laws, errors: np.ndarray, table: VariantTable) -> None:
+    """The laws take genotypes to be diploid calls, which dosages and males' X are not.
+
+    So where the studies' own standard errors are sound, or there is only one, they set the effect's scale.
+    """
+    variances = laws.power_sums(2)
+    is_present = variances + laws.normal > 0
+    sound_share = (variances * (variances >= _SOUND_EVENTS)).sum(axis=1) / variances.sum(axis=1)
+    error = np.where(is_present, errors**-2.0, 0).sum(axis=1) ** -0.5
+    rows = ((sound_share >= 0.8) | (is_present.sum(axis=1) == 1)) & (error > 0) & np.isfinite(error)
+    table.beta[rows] *= (error / table.standard_error)[rows]
+    table.standard_error[rows] = error[rows]
 
 
 def combine_variants(n_studies: int, options: ScanOptions, part: pd.DataFrame) -> pd.DataFrame:
@@ -107,7 +123,8 @@ def combine_variants(n_studies: int, options: ScanOptions, part: pd.DataFrame) -
         return wide
 
     column = {
-        name: spread(rows[name].to_numpy()) for name in ("n", "n_cases", "standard_error", "statistic", "z", "log_p")
+        name: spread(rows[name].to_numpy())
+        for name in ("n", "n_cases", "beta", "standard_error", "statistic", "z", "log_p")
     }
     frequency = rows["effect_allele_frequency"].to_numpy()
     column["effect_allele_frequency"] = spread(np.where(is_swapped, 1 - frequency, frequency))
@@ -115,8 +132,12 @@ def combine_variants(n_studies: int, options: ScanOptions, part: pd.DataFrame) -
     z = signed_z(column["log_p"], spread(sign))
     table = VariantTable(len(first))
     with np.errstate(invalid="ignore", divide="ignore"):
+        implied = np.abs(column["beta"] / z)
+        column["standard_error"] = np.where(column["standard_error"] > 0, column["standard_error"], implied)
         laws = _laws(column)
+        z[~(laws.power_sums(2) + laws.normal > 0)] = np.nan  # A row that cannot be weighted does not count.
         _test(laws, _scores(laws, z, column, options).sum(axis=1), options, first["id"].to_numpy(), table)
+        _use_own_scale(laws, column["standard_error"], table)
         sizes = np.where(np.isnan(column["effect_allele_frequency"]), 0, np.nan_to_num(column["n"], nan=1))
         mean_frequency = np.nansum(sizes * column["effect_allele_frequency"], axis=1) / sizes.sum(axis=1)
         minor_counts = 2 * np.minimum(mean_frequency, 1 - mean_frequency) * _known_total(column["n"])

@@ -57,7 +57,8 @@ class RunFolder:
 
     def admit(self, kind: str, settings: dict[str, Any], inputs: Sequence[Any], overwrite: bool) -> None:
         """Refuse a run that would mix with or replace another, or its own input. Nothing is changed until `begin`."""
-        present = [self.path / name for name in _OUTPUTS if (self.path / name).exists()]
+        names = [*_OUTPUTS, *self.manifest.get("files", [])]
+        present = [self.path / name for name in names if (self.path / name).exists()]
         for output in present:
             if any(output.samefile(existing(file)) for file in inputs if is_path(file)):
                 raise InputError(f"{output} is an input, and the run would write over it. Choose another --out folder.")

@@ -87,6 +87,8 @@ def _settings(options: SetOptions) -> SetSettings:
     tests = tuple(_checks.choice("Each of tests", own, SET_TESTS) for own in dict.fromkeys(options.tests or [""]))
     if options.alternative != "two-sided" and tests != ("burden",):
         raise InputError("Only the burden test has sides; with an alternative, give tests as burden alone.")
+    if options.tail == "monte_carlo" and tests != ("burden",):
+        raise InputError("Only the burden test can be resampled; with that tail, give tests as burden alone.")
     if len(options.beta_weights) != 2:
         raise InputError(f"beta_weights must be two numbers, as 1,25; got {options.beta_weights}.")
     variant = VariantSettings(tail_options(options), effect_size=options.effect_size)

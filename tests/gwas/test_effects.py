@@ -105,3 +105,16 @@ def test_separated_variants_get_finite_effects_with_the_scores_sign():
 def test_one_step_is_the_score_over_its_variance():
     table = ps.run_gwas(G, PREDICTOR + RNG.logistic(size=N) > 2, Z, effect_size="one_step", firth_below=0)
     np.testing.assert_allclose(table["beta"], table["z"] ** 2 / table["statistic"], rtol=1e-9)
+
+
+@pytest.mark.parametrize("method", ["glm_rr", "spagrm"])
+def test_standard_errors_stay_steady_near_the_null_when_variance_is_unequal(method):
+    from scipy import sparse
+
+    rng = np.random.default_rng(0)
+    genotypes, x = rng.binomial(2, 0.2, (2000, 500)), rng.normal(size=2000)
+    y = rng.normal(size=2000) * np.exp(0.3 * x)
+    grm = sparse.kron(sparse.eye_array(1000), [[1, 0.5], [0.5, 1]], format="csc") if method == "spagrm" else None
+    table = ps.run_gwas(genotypes, y, x, family="gaussian", method=method, grm=grm)
+    by_least_squares = y.std() / genotypes.std(axis=0) / np.sqrt(2000)
+    np.testing.assert_allclose(table["standard_error"], by_least_squares, rtol=0.3)

@@ -148,3 +148,40 @@ def test_a_table_as_a_spreadsheet_saves_it(runs, tmp_path):
     (file := tmp_path / "study.csv").write_text(saved.to_csv(sep=";", index=False) + ";;;;\n")
     found, expected = ps.meta_analyze([file, runs[1]]), ps.meta_analyze(runs[:2])
     assert np.allclose(found["p_value"], expected["p_value"], rtol=1e-6, atol=0)
+
+
+def test_the_effect_of_dosages_keeps_the_studies_scale():
+    dosages = 0.5 * G[:, [55]] + 0.5 * G[:, 55].mean()
+    halves = [ps.run_gwas(dosages[rows], Y[rows]).drop(columns=["statistic", "z"]) for rows in PARTS[1:]]
+    pooled = ps.run_gwas(dosages[2000:], Y[2000:])
+    assert ps.meta_analyze(halves)["beta"][0] == pytest.approx(pooled["beta"][0], rel=0.03)
+
+
+def test_what_a_study_lacks_is_filled_in(runs):
+    bare = [own.drop(columns=["n_cases", "statistic", "z"])[-5:] for own in runs[:2]]
+    with_errors = ps.meta_analyze(bare)
+    without = ps.meta_analyze([bare[0].assign(standard_error=np.nan), bare[1]])
+    assert np.allclose(without["p_value"], with_errors["p_value"], rtol=1e-6, atol=0)
+    sized = ps.meta_analyze([own.assign(n=np.nan) for own in bare], cases=[70, 150], controls=[1930, 3850])
+    assert np.allclose(sized["n_cases"], 220)
+
+
+def test_an_insertion_is_not_the_other_studys_deletion(runs):
+    insertion = runs[0][20:21].assign(effect_allele="AT", other_allele="A")
+    deletion = runs[1][20:21].assign(effect_allele="A", other_allele="AT")
+    with pytest.warns(UserWarning, match="1 ambiguous"):
+        assert ps.meta_analyze([insertion, deletion])["n_studies"].tolist() == [1, 1]
+
+
+def test_inputs_are_not_overwritten_repeated_or_taken_for_another_trait(tmp_path):
+    for name, rows in zip("ab", PARTS, strict=False):
+        ps.run_gwas(G[rows], Y[rows], out=tmp_path / name, report=False)
+    first, second = tmp_path / "a", tmp_path / "b"
+    with pytest.raises(ps.InputError, match="is an input"):
+        ps.meta_analyze([first, second], out=first, overwrite=True)
+    with pytest.warns(UserWarning, match="counts twice"):
+        ps.meta_analyze([first, first / "results.tsv"])
+    placed(ps.read_run(first).results).drop(columns="trait").to_csv(file := tmp_path / "a.csv", index=False)
+    file.with_name("a.csv-meta.yaml").write_text('trait_description: ["height"]')
+    with pytest.raises(ps.InputError, match="names 'height'"):
+        ps.meta_analyze([file, second], trait="weight")

@@ -11,6 +11,7 @@ import pandas as pd
 from pyspacrt._checks import InputError
 from pyspacrt._types import TableSource
 from pyspacrt.io.tables.frames import open_table
+from pyspacrt.io.tables.table import require_unique
 from pyspacrt.io.text import open_bytes, read_text
 
 _SET = ("set", "set_id", "gene", "gene_id", "group", "name")
@@ -138,6 +139,7 @@ def read_masks(source: Any) -> dict[str, frozenset[str]]:
         lines = _lines(source)
         if any(len(own) != 2 for own in lines):
             raise InputError(f"Each line of {source} must have a mask's name, and its annotations joined by commas.")
+        require_unique(pd.Index([name for name, _ in lines]), "masks", source)
         masks = {name: frozenset(own.split(",")) for name, own in lines}
     else:
         names = [own.strip() for own in source.split(",")] if isinstance(source, str) else list(map(str, source))
