@@ -148,7 +148,9 @@ class Cohort:
         rows = np.flatnonzero(keep)
         rows = rows[np.argsort(self._samples[rows], kind="stable")]
         if rows.size == 0:
-            raise InputError(f"no sample is left ({describe_use(used)}).")
+            blank = covariates.columns[covariates.isna().all()]
+            cure = f" Fill in or drop the covariates with no values: {_checks.some(blank)}." if len(blank) else ""
+            raise InputError(f"no sample is left ({describe_use(used)}).{cure}")
         if np.ptp(y[rows]) == 0:
             raise InputError(
                 f"it is constant ({y[rows[0]]:g}) in the {count:,} samples used, so there is nothing to test."

@@ -51,6 +51,8 @@ def _sample_list(source: Any) -> SampleIndex:
 def _listed(genotyped: SampleIndex, source: TableSource, name: str) -> np.ndarray:
     samples = _sample_list(source)
     try:
+        if not len(samples.ids):
+            raise InputError(f"The list to {name} is empty. Give it an ID a line, or leave the option out.")
         found = genotyped.find(samples, "the genotypes", f"the list to {name}")
     except InputError as error:
         if name == "keep":

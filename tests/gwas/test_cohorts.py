@@ -181,6 +181,15 @@ def test_several_files_in_any_order_of_samples(cli, vcf, tmp_path):
         run([first, first])
 
 
+def test_an_empty_list_or_covariate_is_named(vcf):
+    with pytest.raises(ps.InputError, match="list to keep is empty"):
+        run(vcf, keep=[])
+    with pytest.warns(UserWarning, match="Nobody was removed. The list to remove is empty"):
+        pd.testing.assert_frame_equal(run(vcf, remove=[]), run(vcf))
+    with pytest.raises(ps.InputError, match="no values: 'PC2'"):
+        ps.run_gwas(vcf, PEOPLE["y"], PEOPLE[["PC1"]].assign(PC2=np.nan))
+
+
 def test_filters_and_counts_agree_with_plink2(vcf, tmp_path):
     (keep := tmp_path / "keep.txt").write_text("#IID\n" + "\n".join(IDS[:250]))
     (remove := tmp_path / "remove.txt").write_text("\n".join(IDS[:10]))
