@@ -103,16 +103,20 @@ def count_codes(words: np.ndarray, members: np.ndarray) -> np.ndarray:
     return out
 
 
-@kernel
+@vector_kernel
 def carrier_totals(members: np.ndarray, ends: np.ndarray, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
     """For each variant, the sum of the members' values (row 0), and how many of them are missing (row 1)."""
     out = np.zeros((2, ends.size - 1))
     for j in range(ends.size - 1):
-        total = missing = 0.0
-        for k in range(ends[j], ends[j + 1]):
-            value = values[k] if members[rows[k]] else 0.0
-            total += 0.0 if np.isnan(value) else value
-            missing += np.isnan(value)
+        own_rows = rows[ends[j] : ends[j + 1]]
+        own_values = values[ends[j] : ends[j + 1]]
+        total = 0.0
+        missing = 0
+        for k in range(own_rows.size):
+            is_member = members[own_rows[k]]
+            is_missing = np.isnan(own_values[k])
+            total += is_member * (0.0 if is_missing else own_values[k])
+            missing += is_member & is_missing
         out[0, j], out[1, j] = total, missing
     return out
 
@@ -166,11 +170,20 @@ def unpack_dosages(dosages: np.ndarray, missing: float, rows: np.ndarray, values
     count = 0
     for start in range(0, dosages.size, 64):
         stretch = dosages[start : start + 64]
-        carriers = 0
+        pending = np.uint64(0)  # a bit for each carrier
         for i in range(stretch.size):
-            carriers += stretch[i] != base
-        for i in range(stretch.size if carriers else 0):
-            rows[np.uint64(count)] = start + i
-            values[np.uint64(count)] = np.nan if stretch[i] == missing else stretch[i] - base
-            count += stretch[i] != base
+            pending |= np.uint64(stretch[i] != base) << np.uint64(i)
+        if _count_ones(pending) > 32:
+            # Among imputed dosages most samples are carriers, and a loop without branches is quicker.
+            for i in range(stretch.size):
+                rows[np.uint64(count)] = start + i
+                values[np.uint64(count)] = np.nan if stretch[i] == missing else stretch[i] - base
+                count += stretch[i] != base
+            continue
+        while pending:
+            bit = _trailing_zeros(pending)
+            rows[np.uint64(count)] = np.uint64(start) + bit
+            values[np.uint64(count)] = np.nan if stretch[bit] == missing else stretch[bit] - base
+            count += 1
+            pending &= pending - _ONE
     return count, np.nan if invalid else base
