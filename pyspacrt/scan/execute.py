@@ -104,8 +104,14 @@ def _on_cluster(
         warnings.filterwarnings("ignore", "Sending large graph")
         sent = client.submit(pickle.loads, pickle.dumps(shared), pure=False)
     submit = partial(client.submit, _on_worker, function, sent, pure=False)
+
+    def wait_for(futures: list[Any], return_when: str) -> Any:
+        # Dask would otherwise wait through the default client, which may be another or none.
+        with client.as_current():
+            return distributed.wait(futures, return_when=return_when)
+
     # Asked anew each time, since a batch system's workers arrive one by one.
-    yield from _windowed(submit, distributed.wait, blocks, lambda: 2 + 2 * sum(client.nthreads().values()))
+    yield from _windowed(submit, wait_for, blocks, lambda: 2 + 2 * sum(client.nthreads().values()))
 
 
 Progress = bool | Callable[[str, int, int], None] | None
