@@ -1,6 +1,6 @@
 """tail="auto" against the exact tail, on seeds and Papalexi genes that played no part in setting its limits.
 
-The limits in `pyspacrt.tails.trust` were set on seeds starting with 70 and on the even-numbered genes.
+The limits in `pyspacrt.tails.ladder` were set on seeds starting with 70 and on the even-numbered genes.
 """
 
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import pyspacrt as ps
-from pyspacrt.tails import trust
+from pyspacrt.tails import ladder
 from validation.crispr import KEYS, SETTINGS
 from validation.harness import Skipped, Study
 from validation.real_screen import load_screen
@@ -111,6 +111,6 @@ def run(study: Study) -> None:
         ).reset_index(),
     )
     study.note(
-        f"Limits: error_scale {trust.SAFE_ERROR_SCALE}; "
-        f"or skew {trust.SAFE_SKEW} with roughness {trust.SAFE_ROUGHNESS}."
+        f"Limits: error_scale {ladder.AUTO_ERROR_SCALE}; "
+        f"or skew {ladder.AUTO_SKEW} with roughness {ladder.AUTO_ROUGHNESS}."
     )

@@ -3,7 +3,8 @@
 import numpy as np
 
 from pyspacrt.gwas.batch import Batch, VariantSettings, VariantTable
-from pyspacrt.gwas.effects import EffectModel, Effects
+from pyspacrt.gwas.effect_model import EffectModel
+from pyspacrt.gwas.effects import Effects
 from pyspacrt.gwas.projected import ProjectedScorer
 from pyspacrt.gwas.projector import SampleTable, Variants
 from pyspacrt.gwas.scorers import Scorer, single_test
@@ -45,8 +46,8 @@ class AdmixtureScorer(Scorer):
                 score = self._residual @ (g - law.mean)
                 passed_on[k] = score, score / (np.sqrt(self._residual**2 @ law.variance) or np.inf)
                 continue
-            result, variances[k] = single_test(law, self._residual, g - law.mean, settings, batch.ids[place])
-            table.outcomes.put(rows[k], result)
+            name = batch.ids[place]
+            variances[k] = single_test(law, self._residual, g - law.mean, settings, name, table.outcomes, place)
         if self._other is not None:
             self._other.test_some(batch, variants.take(np.isnan(variances)), settings, table)
         for k, (score, z) in passed_on.items():

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,8 @@ from pyspacrt._checks import InputError
 from pyspacrt.io.genotypes.carriers import Genotypes, Group
 from pyspacrt.io.genotypes.source import Piece
 from pyspacrt.scan.outcomes import Outcomes, ScanOptions
+from pyspacrt.tails.ladder import NORMAL_BELOW
+from pyspacrt.tails.sides import equivalent_z
 
 CODINGS = {"additive": lambda g: g, "dominant": lambda g: np.minimum(g, 1), "recessive": lambda g: np.maximum(g - 1, 0)}
 _UNSTEADY = 1.2
@@ -22,7 +23,7 @@ _LEAST_Z = 0.01
 @dataclass(frozen=True)
 class VariantSettings:
     tail: ScanOptions
-    normal_below: float = 2.0
+    normal_below: float = NORMAL_BELOW
     noncarriers: str = "exact"
     coding: str = "additive"
     min_mac: float = 0.0
@@ -80,13 +81,13 @@ class VariantTable:
         out = self.outcomes
         beta = estimates.beta
         z = np.abs(out.z[rows])
-        for k in np.flatnonzero(out.is_refined(rows)):
-            log_pvalue = out.log_pvalue[rows[k]]
-            if alternative != "two-sided":
-                is_beyond = (out.z[rows[k]] > 0) == (alternative == "greater")
-                log_pvalue = math.log(2) + (log_pvalue if is_beyond else math.log(1e-300 - math.expm1(log_pvalue)))
-            if -math.inf < log_pvalue <= (0 if alternative == "two-sided" else -0.01):
-                z[k] = max(equivalent_z(log_pvalue), _LEAST_Z)
+        refined = np.flatnonzero(out.is_refined(rows))
+        log_pvalue = out.log_pvalue[rows[refined]]
+        if alternative != "two-sided":
+            is_beyond = (out.z[rows[refined]] > 0) == (alternative == "greater")
+            log_pvalue = math.log(2) + np.where(is_beyond, log_pvalue, np.log(1e-300 - np.expm1(log_pvalue)))
+        has_z = (log_pvalue > -np.inf) & (log_pvalue <= (0 if alternative == "two-sided" else -0.01))
+        z[refined[has_z]] = np.maximum(equivalent_z(log_pvalue[has_z]), _LEAST_Z)
         is_usable = (z > 1e-6) & (beta != 0)
         self.beta[rows] = beta
         size = np.abs(beta)
@@ -99,10 +100,8 @@ class VariantTable:
         out = self.outcomes
         self.beta[rows] = scale * out.statistic[rows] / information
         self.standard_error[rows] = scale / np.sqrt(information)
-        for row in rows[
-            out.is_refined(rows) & (out.log_pvalue[rows] < -1) & (out.log_pvalue[rows] > -np.inf) & two_sided
-        ]:
-            self.standard_error[row] = abs(self.beta[row]) / equivalent_z(out.log_pvalue[row])
+        rows = rows[out.is_refined(rows) & (out.log_pvalue[rows] < -1) & (out.log_pvalue[rows] > -np.inf) & two_sided]
+        self.standard_error[rows] = np.abs(self.beta[rows]) / equivalent_z(out.log_pvalue[rows])
 
 
 def _steadying(tested: np.ndarray, estimated: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -114,12 +113,3 @@ def _steadying(tested: np.ndarray, estimated: np.ndarray, z: np.ndarray) -> np.n
     faded = tested + np.minimum(z * z / 4, 1) * (estimated - tested)
     to_steady = np.abs(np.divide(faded, estimated, out=np.ones(z.size), where=estimated != 0))
     return np.clip(1, to_steady / _UNSTEADY, to_steady * _UNSTEADY)
-
-
-def equivalent_z(log_pvalue: float) -> float:
-    """The |z| with this two-sided p-value, also where it underflows."""
-    if log_pvalue > -600:
-        return -NormalDist().inv_cdf(np.exp(log_pvalue) / 2)
-    from scipy.special import ndtri_exp
-
-    return -float(ndtri_exp(log_pvalue - np.log(2)))

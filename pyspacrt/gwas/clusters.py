@@ -30,8 +30,11 @@ class Clusters:
         self._relatives = np.diff(links.indptr)
         self._by_size: dict[int, Empirical] = {}
 
-    def merged(self, a: np.ndarray, carriers: np.ndarray) -> tuple[Law, np.ndarray, float] | None:
-        """The law, weights and observed sum with each cluster as one term. None if no two carriers are related."""
+    def are_related(self, carriers: np.ndarray) -> bool:
+        return self._links[carriers][:, carriers].nnz > 0
+
+    def merged(self, a: np.ndarray, carriers: np.ndarray) -> tuple[Law, np.ndarray, float]:
+        """The law, weights and observed sum with each cluster as one term."""
         from scipy.sparse.csgraph import connected_components
 
         family = connected_components(self._links[carriers][:, carriers], directed=False)[1]
@@ -48,7 +51,7 @@ class Clusters:
                 weights[part] = 0
                 stratum[part[0]], weights[part[0]] = laws.index(law), a[part].mean()
                 s += a[part].mean() * (self._residual[part].sum() - law.mean[0]) - a[part] @ self._residual[part]
-        return (Stratified(laws, stratum), weights, s) if len(laws) > len(self._laws) else None
+        return Stratified(laws, stratum), weights, s
 
     def _law_of(self, size: int) -> Empirical:
         """Of the total residual of a random person and `size` - 1 of their relatives."""

@@ -5,127 +5,50 @@ With S the score, I its information, and J that before any adjustment:
 - a small effect is the one step S / I;
 - a larger one is b + S (1 / I - 1 / J), where b maximises the carriers' likelihood with all else held at the null
   fit. The second term is what refitting the covariates and any random effects would add, to second order;
-- where that order is not enough, the whole model is fitted again.
+- where that order is not enough, the covariates are refitted too, with the non-carriers as neighbourhoods;
+- and where they move far, the whole model is fitted again on everyone.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+import contextlib
+from functools import cached_property
 
 import numpy as np
 
 from pyspacrt.gwas.batch import Estimates
+from pyspacrt.gwas.effect_model import EffectModel, penalised_fit
+from pyspacrt.gwas.neighbourhoods import Crowd
 from pyspacrt.gwas.projector import Projected, Projector, Variants
-from pyspacrt.kernels.carriers import WALL, carriers_coefficient
-from pyspacrt.models.design import Design, Projection
-from pyspacrt.models.families import Fit
-from pyspacrt.models.firth import fit_firth
-from pyspacrt.models.newton import FitError, Likelihood, maximise
-
-if TYPE_CHECKING:
-    from scipy import sparse
+from pyspacrt.io.genotypes.carriers import CarrierLists
+from pyspacrt.kernels.carriers import carriers_coefficients, refitted_coefficient
+from pyspacrt.kernels.variant_terms import Summary
+from pyspacrt.models.design import Projection
+from pyspacrt.models.firth import FirthFit, fit_firth
+from pyspacrt.models.newton import FitError
 
 _NEGLIGIBLE = 0.03
 """An error of this many standard errors is not worth iterating for."""
 _ALONG_THE_FIT = 0.5
-
-
-class Curve(NamedTuple):
-    """How each person's score falls as the linear predictor moves by d: by sign K'(sign d), summed over count terms.
-
-    The arrays are people x terms, with a count term as in `kernels.cgf`. The logistic, Poisson and negative-binomial
-    likelihoods are each one such term, and the proportional-odds likelihood is two.
-    """
-
-    variance: np.ndarray
-    shape: np.ndarray
-    sign: float = 1.0
-
-    def at(self, shift: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """The sum of K, and each person's two derivatives."""
-        u = np.clip(self.sign * shift, -200, 200)[:, None]
-        growth = np.expm1(u)
-        shape = np.minimum(self.shape, 1 - 1e-15)
-        denominator = 1 + shape * growth
-        logarithm = np.divide(np.log1p(shape * growth), shape, out=growth + 0 * shape, where=shape > 1e-200)
-        value = np.sum(self.variance / (1 - shape) * (logarithm - u))
-        slope = self.variance * growth / denominator
-        curvature = self.variance * np.exp(u) / denominator**2
-        return float(value), self.sign * slope.sum(axis=1), curvature.sum(axis=1)
-
-    def likelihood(self, score: np.ndarray, matrix: np.ndarray) -> Likelihood:
-        """Of the coefficients on `matrix`, which add to the null fit."""
-
-        def evaluate(point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-            shift = matrix @ point
-            value, slope, curvature = self.at(shift)
-            return score @ shift - value, (score - slope) @ matrix, (matrix.T * curvature) @ matrix
-
-        return evaluate
-
-
-def poisson_curve(mean: np.ndarray, sign: float = 1.0) -> Curve:
-    return Curve(mean[:, None], np.zeros((mean.size, 1)), sign)
-
-
-def glm_curve(y: np.ndarray, fit: Fit) -> Curve | None:
-    """None for a Gaussian trait, whose one step is exact."""
-    if fit.family == "gaussian":
-        return None
-    if fit.family == "binomial":
-        return Curve((fit.mean * (1 - fit.mean))[:, None], fit.mean[:, None])
-    shrink = fit.score_factor()
-    return Curve((fit.mean * shrink**2 * (1 + fit.dispersion * y))[:, None], (1 - shrink)[:, None])
-
-
-@dataclass(frozen=True)
-class EffectModel:
-    """The null model, as effect sizes need it. Arrays have one row a person."""
-
-    samples: np.ndarray
-    design: Design
-    score: np.ndarray
-    information: np.ndarray
-    """With any random effects held fixed."""
-    curve: Curve | None = None
-    """None if the model is linear."""
-    whole: Callable[[np.ndarray], tuple[Likelihood, np.ndarray]] | None = None
-    """Where the curve leaves out a baseline: the likelihood of a matrix's coefficients and then the baseline's
-    parameters, and the values that those have in the null fit."""
-    marginal: "tuple[np.ndarray, sparse.csr_array | None] | None" = None
-    """With random effects, the diagonal of the scores' covariance, and the rest of it."""
-    unit: float = 1.0
-    """Multiplies the coefficient."""
-    is_logistic: bool = False
-
-
-def penalised_fit(likelihood: Likelihood, start: np.ndarray, pull: float = 0.0) -> np.ndarray:
-    """The maximum, with `kernels.carriers.WALL` on the first coefficient, and `pull` added to its score."""
-
-    def evaluate(point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        value, gradient, information = likelihood(point)
-        gradient[0] += pull - WALL * point[0] ** 7
-        information[0, 0] += 7 * WALL * point[0] ** 6
-        return value + pull * point[0] - WALL * point[0] ** 8 / 8, gradient, information
-
-    return maximise(evaluate, start, "effect size", 1e-2)
+"""While the second-order error is under this, the covariates move only along the genotype's own fit on them."""
+_NEAR = 0.7
+"""Stand-ins serve while no one's log odds move further. Firth's estimate is then within 0.01 standard errors."""
 
 
 class Effects:
-    """`tested` is the test's own projector, if that has the model's score and information."""
+    """`tested` is the test's own projector and people, if they have the model's score and information."""
 
-    def __init__(self, model: EffectModel, n_file: int, tested: Projector | None = None) -> None:
+    def __init__(self, model: EffectModel, n_file: int, tested: tuple[Projector, Crowd] | None = None) -> None:
         self._model = model
         self._is_shared = tested is not None
         diagonal, cross = model.marginal or (model.information, None)
-        own = model.samples, n_file, model.design, model.score, diagonal, model.information, cross
-        self._projector = tested or Projector(*own)
+        people = model.samples, n_file, model.design, model.score, diagonal, model.information, cross
+        self._projector = tested[0] if tested else Projector(*people)
         if model.curve is not None:
             variance, shape = np.zeros((2, n_file, model.curve.variance.shape[1]))
             variance[model.samples], shape[model.samples] = model.curve.variance, model.curve.shape
             self._curve = variance, shape, model.curve.sign
             is_plain = model.marginal is None and np.allclose(model.curve.variance.sum(axis=1), model.information)
             self._shapes = (model.curve.shape.min(), model.curve.shape.max()) if is_plain else None
+            self._crowd = tested[1] if tested and is_plain else Crowd(self._projector, model.curve.cumulants)
 
     def estimate(self, variants: Variants, tested: Projected | None, by_firth: np.ndarray) -> Estimates:
         """`tested` is the test's own projection, if it has one."""
@@ -143,8 +66,8 @@ class Effects:
             second, second_error = self._second_order(own, information)
             is_enough = is_large & (second_error <= _NEGLIGIBLE * error)
             beta[is_enough] = second[is_enough]
-            for k in np.flatnonzero(is_large & ~is_enough | by_firth).tolist():
-                beta[k] = self._iterated(variants, k, own, by_firth[k])
+            for run, carriers in variants.in_lists(np.flatnonzero(is_large & ~is_enough | by_firth)):
+                beta[run] = self._iterated(variants.take(run), carriers, own.take(run), by_firth[run])
         return Estimates(model.unit * beta, model.unit * error, None if self._is_shared else own.score)
 
     def _second_order(self, own: Projected, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -163,34 +86,50 @@ class Effects:
             reach = np.maximum(np.abs(held), np.abs(step))
             error = np.abs(size) * reach**2 * ((greatest - least) / 2 + reach / 3)
             error += refitting * np.maximum(refitting, reach) / 2
-        return held + own.score * (1 / information - 1 / unadjusted), np.where(reach <= 0.5, error, np.inf)
+            second = held + own.score * (1 / information - 1 / unadjusted)
+        return second, np.where(reach <= 0.5, error, np.inf)
 
-    def _iterated(self, variants: Variants, k: int, own: Projected, by_firth: bool) -> float:
-        score = own.score[k]
-        information = own.variance[k]
-        unadjusted = own.extra[k]
-        held, used_score = carriers_coefficient(*variants.carriers(k), self._curve, score)
-        beta = held + score * (1 / information - 1 / unadjusted)
-        refitting = abs(score) / unadjusted * (own.unadjusted[k] / information - 1)
-        error = refitting * max(refitting, abs(held)) / 2 * np.sqrt(information)
-        if not by_firth and error <= _NEGLIGIBLE:
-            return beta
-        model = self._model
-        x = self._projector.genotype(variants, k)
-        try:
-            if by_firth:
-                fixed = self.firth(x)[0]
-            else:
-                fitted = self._projector.fitted(own.slopes[k])
-                # Unless the effect is large, the covariates move only along the genotype's own fit on them.
-                others = fitted[:, None] if error < _ALONG_THE_FIT else model.design.matrix()[:, 1:]
-                fixed = self._refitted(x - fitted, others, held + np.sign(score) * refitting, used_score - score)
-        except (FitError, np.linalg.LinAlgError):
-            return beta
-        if model.marginal is None:
-            return fixed
-        adjusted = Projection(model.design, model.information).residual(x)
-        return fixed + score * (1 / information - 1 / (adjusted**2 @ model.information))
+    def _iterated(self, variants: Variants, carriers: CarrierLists, own: Projected, by_firth: np.ndarray) -> np.ndarray:
+        held, used_score = carriers_coefficients(carriers.arrays, self._curve, own.score)
+        information = np.where(own.variance > 0, own.variance, np.nan)
+        beta = held + own.score * (1 / information - 1 / own.extra)
+        refitting = np.abs(own.score) / own.extra * (own.unadjusted / information - 1)
+        error = refitting * np.maximum(refitting, np.abs(held)) / 2 * np.sqrt(information)
+        start = np.clip(held + np.sign(own.score) * refitting, -3, 3)
+        refitted = np.full(beta.size, np.nan)
+        is_moderate = (error > _NEGLIGIBLE) & (error < _ALONG_THE_FIT) & ~by_firth
+        for run, terms in self._crowd.summaries(variants, own.slopes, np.flatnonzero(is_moderate)):
+            refitted[run] = [self._along_the_fit(terms, j, used_score[k], start[k]) for j, k in enumerate(run)]
+        for k in np.flatnonzero(by_firth | (error > _NEGLIGIBLE)).tolist():
+            with contextlib.suppress(FitError, np.linalg.LinAlgError):
+                if by_firth[k]:
+                    refitted[k] = self.firth(self._projector.genotype(variants, k), start[k])[0]
+                elif np.isnan(refitted[k]):
+                    fitted = self._projector.fitted(own.slopes[k])
+                    others = fitted[:, None] if is_moderate[k] else self._model.design.matrix()[:, 1:]
+                    adjusted = self._projector.genotype(variants, k) - fitted
+                    refitted[k] = self._refitted(adjusted, others, start[k], used_score[k] - own.score[k])
+                beta[k] = refitted[k] + self._from_random_effects(variants, k, own)
+        return beta
+
+    def _along_the_fit(self, terms: Summary, j: int, score: float, start: float) -> float:
+        assert (curve := self._model.curve) is not None
+        span = slice(*terms.ends[j : j + 2])
+        rows, width = terms.rows[span], curve.variance.shape[1]
+        variances = (curve.variance[rows] * terms.copies[span, None]).ravel()
+        weights, fits = np.repeat(curve.sign * terms.weights[span], width), np.repeat(terms.fits[span], width)
+        return refitted_coefficient(weights, fits, variances, curve.shape[rows].ravel(), score, start)
+
+    @cached_property
+    def _with_random_effects_fixed(self) -> Projection:
+        return Projection(self._model.design, self._model.information)
+
+    def _from_random_effects(self, variants: Variants, k: int, own: Projected) -> float:
+        """What refitting them would add to a coefficient."""
+        if self._model.marginal is None:
+            return 0.0
+        adjusted = self._with_random_effects_fixed.residual(self._projector.genotype(variants, k))
+        return own.score[k] * (1 / own.variance[k] - 1 / (adjusted**2 @ self._model.information))
 
     def _refitted(self, adjusted: np.ndarray, others: np.ndarray, start: float, pull: float) -> float:
         model = self._model
@@ -203,16 +142,40 @@ class Effects:
             baseline = np.zeros(1)
         else:
             likelihood, baseline = model.whole(matrix)
-        point = np.r_[np.clip(start, -3, 3), np.zeros(matrix.shape[1] - 1), baseline]
+        point = np.r_[start, np.zeros(matrix.shape[1] - 1), baseline]
         return float(penalised_fit(likelihood, point, pull)[0])
 
-    def firth(self, x: np.ndarray) -> tuple[float, float]:
+    def firth(self, x: np.ndarray, start: float = 0.0) -> tuple[float, float]:
         """Firth's estimate and its Wald error. The null fit is the offset, which keeps random effects as they are."""
-        model = self._model
-        assert model.curve is not None
-        mean = np.clip(model.curve.shape[:, 0], 1e-12, 1 - 1e-12)
-        matrix = np.column_stack([x, model.design.matrix()])
-        fit = fit_firth(matrix, np.rint(model.score + mean), np.log(mean / (1 - mean)))
+        carriers = np.flatnonzero(x)
+        if self._crowd.groups is not None and carriers.size < x.size / 4:
+            # The stand-ins are for everyone, so each carrier is taken out as a non-carrier, and put back as it is.
+            points, rows, copies = self._crowd.stand_ins
+            basis = np.concatenate([points, *[self._crowd.people.basis[carriers]] * 2])
+            genotypes = np.r_[np.zeros(rows.size + carriers.size), x[carriers]]
+            scores = np.r_[np.zeros(rows.size), np.tile(self._model.score[carriers], 2)]
+            copies = np.r_[copies, np.repeat([-1.0, 1.0], carriers.size)]
+            with contextlib.suppress(FitError):
+                fit = self._firth(genotypes, basis, np.r_[rows, carriers, carriers], scores, copies, start)
+                if np.abs(points @ fit.coefficients[1:]).max() <= _NEAR:
+                    return float(fit.coefficients[0]), float(np.sqrt(fit.covariance[0, 0]))
+        fit = self._firth(x, self._model.design.matrix(), np.arange(x.size), self._model.score, 1.0, start)
+        return float(fit.coefficients[0]), float(np.sqrt(fit.covariance[0, 0]))
+
+    def _firth(
+        self,
+        x: np.ndarray,
+        covariates: np.ndarray,
+        rows: np.ndarray,
+        scores: np.ndarray,
+        copies: np.ndarray | float,
+        start: float,
+    ) -> FirthFit:
+        assert self._model.curve is not None
+        mean = np.clip(self._model.curve.shape[rows, 0], 1e-12, 1 - 1e-12)
+        point = np.r_[start, np.zeros(covariates.shape[1])]
+        matrix = np.column_stack([x - np.average(x, weights=copies * mean * (1 - mean)), covariates])
+        fit = fit_firth(matrix, mean + scores, np.log(mean / (1 - mean)), point, copies, 1e-10)
         if not fit.converged:
             raise FitError("Firth's fit did not converge.")
-        return float(fit.coefficients[0]), float(np.sqrt(fit.covariance[0, 0]))
+        return fit

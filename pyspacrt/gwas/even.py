@@ -72,8 +72,8 @@ class EvenProjector(Projector):
         self._cross = None
         self.largest_fit = self.common.largest_fit / np.sqrt(information)
 
-    def fitted(self, slopes: np.ndarray) -> np.ndarray:
-        return slopes / np.sqrt(self._information) @ self.basis
+    def coefficients(self, slopes: np.ndarray) -> np.ndarray:
+        return slopes / np.sqrt(self._information)
 
     def _diagonal(self) -> np.ndarray:
         return self._information * np.bincount(self.samples, minlength=self.n_file)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pyspacrt.gwas.batch import Batch, Estimates, VariantSettings, VariantTable
-from pyspacrt.gwas.effects import Curve, penalised_fit
+from pyspacrt.gwas.effect_model import Curve, penalised_fit
 from pyspacrt.gwas.projector import SampleTable, Variants
 from pyspacrt.gwas.scorers import Scorer, single_test
 from pyspacrt.gwas.trait import Trait
-from pyspacrt.kernels.carriers import carriers_coefficient
+from pyspacrt.kernels.carriers import carriers_coefficients
 from pyspacrt.models.covariates import Covariates
 from pyspacrt.models.design import build_design
 from pyspacrt.models.families import Fit
@@ -38,7 +38,6 @@ class InteractionScorer(Scorer):
         self._trait = trait
         self._score = EfficientScore(trait.design, trait.y, fit)
         self._published = published
-        self._rows = np.arange(trait.y.size, dtype=np.uint32)
         self._unit = float(trait.columns["environment"].std()) or 1.0
 
     def _test(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
@@ -48,8 +47,7 @@ class InteractionScorer(Scorer):
             if (built := self._construct(x + batch.coded.base[place])) is None:
                 table.outcomes.skip(rows, "fit_failed")
                 continue
-            result, variance = single_test(*built, settings, batch.ids[place])
-            table.outcomes.put(rows[0], result)
+            variance = single_test(*built, settings, batch.ids[place], table.outcomes, place)
             if variance > 0 and settings.effect_size == "one_step":
                 table.one_step(rows, np.array([variance]), 1.0, settings.tail.alternative == "two-sided")
             elif variance > 0:
@@ -78,8 +76,7 @@ class InteractionScorer(Scorer):
     def _with_main_effect(self, main: np.ndarray, g: np.ndarray) -> Law:
         """A weak main effect hardly moves the covariates' slopes, so the adjusted genotype alone is fitted."""
         law = self._score.law
-        curve = Curve(law.variance[:, None], law.mean[:, None])
-        beta = carriers_coefficient(self._rows, main, 0.0, tuple(curve), main @ self._score.residual)[0]
+        beta = _held_coefficient(law, main, main @ self._score.residual)
         odds = law.mean * np.exp(np.nan_to_num(beta) * main)
         return Bernoulli(odds / (1 - law.mean + odds))
 
@@ -92,7 +89,7 @@ class InteractionScorer(Scorer):
             return score / variance
         # A rare variant hardly moves the covariates' slopes, and then its carriers alone are fitted.
         is_rare = law.variance[x != 0].sum() < 0.02 * law.variance.sum()
-        rows = np.flatnonzero(x) if is_rare else self._rows
+        rows = np.flatnonzero(x) if is_rare else np.arange(x.size)
         environment = self._trait.columns["environment"]
         columns = [(x * (environment - environment.mean()) / unit)[rows], x[rows]]
         matrix = np.column_stack(columns if is_rare else [*columns, self._trait.design.matrix()])
@@ -100,9 +97,10 @@ class InteractionScorer(Scorer):
         try:
             return penalised_fit(curve.likelihood(residual[rows], matrix), np.zeros(matrix.shape[1]))[0] / unit
         except (FitError, np.linalg.LinAlgError):
-            return (
-                carriers_coefficient(
-                    self._rows, weights / unit, 0.0, (law.variance[:, None], law.mean[:, None], 1.0), score / unit
-                )[0]
-                / unit
-            )
+            return _held_coefficient(law, weights / unit, score / unit) / unit
+
+
+def _held_coefficient(law: Law, weights: np.ndarray, score: float) -> float:
+    """Of `weights`, with all else held at the fit whose law this is."""
+    everyone = np.array([0, weights.size]), np.arange(weights.size, dtype=np.uint32), weights
+    return carriers_coefficients(everyone, (law.variance[:, None], law.mean[:, None], 1.0), np.array([score]))[0, 0]

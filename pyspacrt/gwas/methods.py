@@ -11,7 +11,7 @@ import numpy as np
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.gwas.admixture import AdmixtureScorer
-from pyspacrt.gwas.effects import EffectModel, poisson_curve
+from pyspacrt.gwas.effect_model import EffectModel, poisson_curve
 from pyspacrt.gwas.interaction import InteractionScorer
 from pyspacrt.gwas.models import Context, TraitModel, constant_model
 from pyspacrt.gwas.null_fits import cox_effects, glm_effects, glm_fit, glm_null, residual_effects

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pyspacrt.gwas.clusters import Clusters
-from pyspacrt.gwas.effects import EffectModel
+from pyspacrt.gwas.effect_model import EffectModel
 from pyspacrt.models.design import Design
 from pyspacrt.tails.laws import Law
 

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from pyspacrt import _checks
-from pyspacrt.gwas.effects import EffectModel, glm_curve, poisson_curve
+from pyspacrt.gwas.effect_model import EffectModel, glm_curve, poisson_curve
 from pyspacrt.gwas.models import Context
 from pyspacrt.gwas.null import Null
 from pyspacrt.gwas.residual_law import stratified_null

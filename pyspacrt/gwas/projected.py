@@ -3,7 +3,7 @@
 import contextlib
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,18 +13,19 @@ from pyspacrt.gwas.effects import Effects
 from pyspacrt.gwas.even import EvenProjector
 from pyspacrt.gwas.null import Null
 from pyspacrt.gwas.projector import Projected, Projector, Variants
-from pyspacrt.gwas.redrawn import redrawn_genotypes
-from pyspacrt.gwas.scorers import Scorer, doubts_normal, overrules_normal
+from pyspacrt.gwas.scorers import Scorer
+from pyspacrt.gwas.variant_sums import VariantSums
+from pyspacrt.kernels.carriers import signed_sums
 from pyspacrt.models.newton import FitError
 from pyspacrt.procedures.fastspa import carriers_for_shortcut, spatest_result
-from pyspacrt.scan.outcomes import ScanOptions
-from pyspacrt.tails import trust
-from pyspacrt.tails.engine import Outcome, checked_coins, evaluate, normal_log_pvalues
-from pyspacrt.tails.laws import Bernoulli, Empirical, Normal, _CountLaw
+from pyspacrt.scan.outcomes import Outcomes, ScanOptions
+from pyspacrt.tails import ladder
+from pyspacrt.tails.engine import evaluate
+from pyspacrt.tails.laws import Empirical, Normal, _CountLaw
 from pyspacrt.tails.near_normal import NearNormal
 from pyspacrt.tails.result import Result
-from pyspacrt.tails.series import SeriesTails
 from pyspacrt.tails.stratified import Stratified
+from pyspacrt.tails.sum_block import in_blocks
 from pyspacrt.tails.sums import WeightedSum
 
 _CATEGORY_LIMITS = {1: [], 2: [20.5], 8: [1.5, 2.5, 3.5, 4.5, 5.5, 10.5, 20.5]}
@@ -35,13 +36,6 @@ _CLUSTERED_EVENTS = np.log([5, 50])
 """The same for the negative covariance of related carriers."""
 _CLUSTERS_BELOW = 0.02
 """Under this, a rare variant's p-value is the larger of those from single carriers and from clusters."""
-_FEW_OUTLIERS = 0.7
-"""A skew."""
-_COMMON = 0.05
-"""A share of carriers."""
-_NORMAL_ENOUGH = 0.02
-"""A checked tail keeps a normal p-value whose error is surely less than it allows the saddlepoint."""
-_AT_ONCE = 8
 
 
 class _Scores(NamedTuple):
@@ -57,34 +51,28 @@ class _Scores(NamedTuple):
 
 
 class ProjectedScorer(Scorer):
-    """The score and its variance need only the carriers; the whole weight vector is built for large scores."""
+    """Scores, tails and effects, each at the cost of the variant's carriers."""
 
     def __init__(self, null: Null, n_file: int) -> None:
         self._null, n = null, null.residual.size
-        self._information = np.broadcast_to(null.law.variance * null.factor**2, n)
+        information = np.broadcast_to(null.law.variance * null.factor**2, n)
         third = np.broadcast_to(null.law._third_moment * null.factor**3, n)
         score = null.residual * null.factor
         people = null.samples, n_file, null.design, score
         if null.cross is None and isinstance(null.law, Empirical):
-            self._projector: Projector = EvenProjector(*people, self._information[0], third[0])
+            self._projector: Projector = EvenProjector(*people, information[0], third[0])
         else:
-            self._projector = Projector(*people, self._information, third, null.cross)
+            self._projector = Projector(*people, information, third, null.cross)
         super().__init__(self._projector)
-        self._series = SeriesTails(null.law)
+        self._sums = VariantSums(null, self._projector)
 
     @cached_property
     def _effects(self) -> Effects:
-        shared = self._projector if self._null.tests_effects_score else None
+        shared = (self._projector, self._sums.crowd) if self._null.tests_effects_score else None
         return Effects(self._null.effects, self._projector.n_file, shared)
 
     def third_cumulants(self) -> np.ndarray:
-        law, n = self._null.law, self._null.residual.size
-        third = (
-            law._by_row([own._cumulants()[3] for own in law._laws])
-            if isinstance(law, Stratified)
-            else law._cumulants()[3]
-        )
-        return np.broadcast_to(third * self._null.factor**3, n)
+        return np.broadcast_to(self._null.law._cumulants()[3] * self._null.factor**3, self._null.residual.size)
 
     def test_some(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
         """Those that another scorer of the same samples has passed on."""
@@ -93,7 +81,6 @@ class ProjectedScorer(Scorer):
             self._test(batch, variants._replace(sums=sums), settings, table)
 
     def _test(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
-        """Every variant gets the normal p-value. Those that need it then get a better one, and all get an effect."""
         out, options = table.outcomes, settings.tail
         projected = self._projector.project(variants, variants.sums)
         explained = ~(projected.variance > 1e-10 * projected.unadjusted)
@@ -102,12 +89,11 @@ class ProjectedScorer(Scorer):
         projected = projected.take(~explained)
         rows = variants.places
         scores = self._scores(variants, projected, table.minor_count[rows])
-        out.z[rows], out.log_pvalue[rows] = scores.z, normal_log_pvalues(scores.z, options.alternative)
-        out.mark_tail(rows, "normal")
+        out.statistic[rows], out.z[rows] = projected.score, scores.z
         table.variance[rows] = scores.ratio * projected.variance
-        if options.tail != "normal" and (options.tail == "monte_carlo" or not isinstance(self._null.law, Normal)):
-            self._refine(batch, variants, scores, settings, table)
-        out.statistic[rows] = projected.score
+        out.put_climbed(rows, self._climbed(batch, variants, scores, settings))
+        if self._null.clusters is not None:
+            self._allow_for_clusters(variants, scores, options, out)
         by_firth = np.exp(out.log_pvalue[rows]) < settings.firth_below
         if settings.effect_size == "fitted":
             table.put_effects(rows, self._effects.estimate(variants, projected, by_firth), options.alternative)
@@ -130,46 +116,41 @@ class ProjectedScorer(Scorer):
         skew = 1.05 * size * projected.extra / projected.variance**1.5
         return _Scores(projected, ratio, projected.score / np.sqrt(ratio * projected.variance), skew, events)
 
-    def _refine(
-        self, batch: Batch, variants: Variants, scores: _Scores, settings: VariantSettings, table: VariantTable
-    ) -> None:
-        """Replace the normal p-values that are too small to keep, or that are in doubt."""
-        out = table.outcomes
-        options = self._options(settings.tail)
-        rows = variants.places
-        normal = out.log_pvalue[rows]
-        is_large = np.abs(scores.z) >= settings.normal_below
-        seems_small, masked = doubts_normal(options, normal, scores.z, scores.skew)
-        if options.tail == "checked" and settings.normal_below > 0 and settings.noncarriers == "exact":
-            is_needed = ~(self._normal_error(variants, scores, options) <= _NORMAL_ENOUGH)
-            is_large = is_large & is_needed
-            seems_small = seems_small & is_needed
-            masked = masked & is_needed
-        for k in np.flatnonzero(masked & ~is_large).tolist():
-            masked[k] = not self._is_ordinary(variants, k, scores.z[k], options)
-        chosen = np.flatnonzero(is_large | seems_small | masked)
-        for group in np.array_split(chosen, max(1, -(-chosen.size // _AT_ONCE))):
-            for k, fitted in zip(group, self._projector.fitted(scores.projected.slopes[group]), strict=True):
-                x = self._projector.genotype(variants, k)
-                a = np.subtract(x, fitted, out=fitted)
-                a *= self._null.factor
-                carriers = None
-                if self._null.spatest_rules or settings.noncarriers == "normal":
-                    g = x + batch.coded.base[variants.places[k]]
-                    carriers = carriers_for_shortcut(2 - g if g.mean() > 1 else g)
-                found = self._tail(a, x, carriers, scores, k, options, batch.ids[variants.places[k]])
-                log_pvalue, tail = found.log_pvalue, found.tail
-                if not (is_large[k] or overrules_normal(options, normal[k], log_pvalue, tail)):
-                    continue
-                if isinstance(found, Result):
-                    out.put(rows[k], found)
-                else:
-                    out.log_pvalue[rows[k]] = log_pvalue
-                    out.mark_tail(rows[k], tail)
-                if log_pvalue < math.log(_CLUSTERS_BELOW) and scores.log_events[k] < _CLUSTERED_EVENTS[1]:
-                    clustered = self._clustered(a, x, options)
-                    if clustered and clustered.log_pvalue > log_pvalue:
-                        out.put(rows[k], replace(clustered, z=scores.z[k]))
+    def _climbed(self, batch: Batch, variants: Variants, scores: _Scores, settings: VariantSettings) -> ladder.Climbed:
+        options = settings.tail
+        slopes = scores.projected.slopes
+        routes: list[ladder.Route] = []
+        normal_error: np.ndarray | float = math.inf
+        if isinstance(self._null.law, Normal) and options.tail != "monte_carlo":
+            options = replace(options, tail="normal")
+        elif self._null.spatest_rules:  # SPAtest's conventions are the default of the method that has them.
+            options = replace(options, tail="saddlepoint") if options.tail == "checked" else options
+        elif settings.noncarriers == "exact":
+            routes = [partial(self._sums.summarised, variants, slopes)] if options.tail == "checked" else []
+            routes.append(partial(self._sums.of_everyone, variants, slopes))
+            normal_error = self._normal_error(variants, scores, options)
+        plain = partial(self._plain, batch, variants, scores, replace(settings, tail=options))
+        chance = partial(self._chance_as_extreme, variants, scores.z, options)
+        scan = ladder.Scan(scores.z, scores.skew, plain, routes, chance, normal_error)
+        return ladder.climb(scan, options, settings.normal_below)
+
+    def _plain(self, batch: Batch, variants: Variants, scores: _Scores, settings: VariantSettings, k: int) -> Result:
+        null, options = self._null, settings.tail
+        carriers = None
+        if null.spatest_rules or settings.noncarriers == "normal":
+            g = self._projector.genotype(variants, k) + batch.coded.base[variants.places[k]]
+            carriers = carriers_for_shortcut(2 - g if g.mean() > 1 else g)
+        total = self._sums.total(variants, scores.projected.slopes, k, carriers)
+        s = scores.z[k] * total.sd * total.unit
+        if null.spatest_rules and options.is_outward and options.tail in ("saddlepoint", "barndorff_nielsen"):
+            return spatest_result(total, s, options)
+
+        def observed_terms() -> np.ndarray:
+            return self._sums.weights(variants, scores.projected.slopes, np.array([k]))[0] * null.residual
+
+        # A saddlepoint that visits every value of everyone's table is slower than the exact tail that would check it.
+        exactly = options.is_checking and carriers is None and not isinstance(total.law, _CountLaw)
+        return evaluate(total, s, options.for_test(batch.ids[variants.places[k]]), observed_terms, exactly=exactly)
 
     @cached_property
     def _near_normal(self) -> NearNormal | None:
@@ -189,93 +170,39 @@ class ProjectedScorer(Scorer):
         )
         return self._near_normal.error(scores.z, largest / np.sqrt(scores.projected.variance), options.is_outward)
 
-    def _clustered(self, a: np.ndarray, x: np.ndarray, options: ScanOptions) -> Result | None:
-        """The tail with each cluster of related carriers as one term; None if no carriers are related."""
+    def _allow_for_clusters(self, variants: Variants, scores: _Scores, options: ScanOptions, out: Outcomes) -> None:
+        """Keep the larger of a rare variant's p-value and the one with each cluster of related carriers as one term."""
         clusters = self._null.clusters
-        if clusters is None or not (merged := clusters.merged(a, np.flatnonzero(np.abs(x) >= 0.5))):
-            return None
-        law, weights, s = merged
-        return evaluate(WeightedSum(law, weights), s, options.for_test("clusters"), exactly=options.is_checking)
-
-    def _options(self, options: ScanOptions) -> ScanOptions:
-        """SPAtest's conventions are the default of the method that has them."""
-        return (
-            replace(options, tail="saddlepoint") if self._null.spatest_rules and options.tail == "checked" else options
-        )
+        assert clusters is not None
+        rows = variants.places
+        is_small = out.is_refined(rows) & (out.log_pvalue[rows] < math.log(_CLUSTERS_BELOW))
+        for k in np.flatnonzero(is_small & (scores.log_events < _CLUSTERED_EVENTS[1])).tolist():
+            carriers = np.flatnonzero(np.abs(self._projector.genotype(variants, k)) >= 0.5)
+            if not clusters.are_related(carriers):
+                continue
+            a = self._sums.weights(variants, scores.projected.slopes, np.array([k]))[0]
+            law, weights, s = clusters.merged(a, carriers)
+            found = evaluate(WeightedSum(law, weights), s, options.for_test("clusters"), exactly=options.is_checking)
+            if found.log_pvalue > out.log_pvalue[rows[k]]:
+                out.put(rows[k], replace(found, statistic=out.statistic[rows[k]], z=scores.z[k]))
 
     @cached_property
-    def _own_tails(self) -> np.ndarray:
-        """For each genotyped sample, the log chance of a residual as low as its own (row 0), and as high (row 1)."""
+    def _log_tails(self) -> np.ndarray:
+        """Genotyped samples x 2: the log chance of a residual as low as theirs, and as high."""
         logs = np.log(np.maximum(self._null.law._own_tails(self._null.residual), 1e-300))
-        return np.array([np.bincount(self._null.samples, own, self._projector.n_file) for own in logs])
+        return np.column_stack([np.bincount(self._null.samples, side, self._projector.n_file) for side in logs])
 
-    def _is_ordinary(self, variants: Variants, k: int, z: float, options: ScanOptions) -> bool:
-        """Whether the p-value is surely large, since all the carriers would often be as extreme as they are.
-
-        The fit leaves the non-carriers' part of the score near its median, so it adds a factor of about a half.
-        """
-        rows, values, fill = variants.carriers(k)
-        rows, values = rows[~np.isnan(values)], values[~np.isnan(values)]
-        logs = self._own_tails[:, rows]
-        lower, upper = np.where(values > 0, logs, logs[::-1]).sum(axis=1)
-        by_side = {"less": lower, "greater": upper, "two-sided": min(lower, upper)}
-        bound = (upper if z > 0 else lower) if options.is_outward else by_side[options.alternative]
-        return bound > math.log(min(4 * options.level, 1))
-
-    def _tail(
-        self,
-        a: np.ndarray,
-        x: np.ndarray,
-        carriers: np.ndarray | None,
-        scores: _Scores,
-        k: int,
-        options: ScanOptions,
-        name: str,
-    ) -> Result | Outcome:
-        """The plain engine's result, or just an outcome where a fast path is enough."""
-        null = self._null
-        z = scores.z[k]
-        known = math.nan
-        variance = scores.projected.variance[k] if null.cross is None else (a * a) @ self._information
-        s = z * math.sqrt(variance)
-        law = null.law
-        series = self._series
-        terms = a, null.residual
-        if null.strata is not None and carriers is None and np.count_nonzero(np.abs(x) > 0.5) >= _COMMON * x.size:
-            law, a = redrawn_genotypes(x, a, null.residual, null.strata)
-            series = SeriesTails(law)
-            variance = float(np.sum(a * a * law.variance))
-            s = z * math.sqrt(variance)
-        # Where a few outliers decide a table's tail, its saddlepoint is both wrong and slower than the exact tail.
-        prefers_exact = options.is_checking and carriers is None and law is null.law and not isinstance(law, _CountLaw)
-        is_fast = options.uses_saddlepoint and carriers is None and not null.spatest_rules
-        if is_fast and not (prefers_exact and scores.skew[k] > _FEW_OUTLIERS):
-            known = series.log_pvalue(a, s, variance, options)
-            is_sure = self._is_smooth(scores, k, options) or not any(options.in_doubt(known, z, scores.skew[k]))
-            if is_sure and not math.isnan(known):
-                return Outcome(known, options.formula)
-            if options.tail == "checked" and isinstance(law, Bernoulli):
-                skew = (a * a) @ (np.abs(a) * law.variance) / variance**1.5
-                small, masked = options.in_doubt(known, z, skew)
-                is_doubtful = (small or masked) and skew * (1 + abs(z)) > trust.CHECKED_ERROR_SCALE
-                if is_doubtful and (checked := checked_coins(a, law.mean, s, z, known, bool(small), options)):
-                    return checked
-        total = WeightedSum(law, a, carriers)
-        if null.spatest_rules and options.is_outward and options.tail in ("saddlepoint", "barndorff_nielsen"):
-            return spatest_result(total, s, options)
-        if prefers_exact and math.isnan(known):
-            return evaluate(total, s, options, exactly=True)
-        return evaluate(total, s, options.for_test(name), lambda: np.multiply(*terms), known)
-
-    def _is_smooth(self, scores: _Scores, k: int, options: ScanOptions) -> bool:
-        """For a binary trait: whether the non-carriers' part of the score blurs the carriers' steps."""
-        if options.tail != "checked" or not isinstance(self._null.law, Bernoulli):
-            return False
-        variance = scores.projected.variance[k]
-        unadjusted = scores.projected.unadjusted[k]
-        blur = (unadjusted - variance) * variance / unadjusted
-        is_blurred = 2 * np.pi**2 * blur >= trust.SMOOTH_DAMPING and variance > 0.55 * unadjusted
-        return is_blurred and scores.skew[k] <= trust.SMOOTH_SKEW and abs(scores.z[k]) <= math.sqrt(variance)
+    def _chance_as_extreme(
+        self, variants: Variants, z: np.ndarray, options: ScanOptions, tests: np.ndarray
+    ) -> np.ndarray:
+        """That every carrier's residual is at least as far to the tested side as it is."""
+        sums = []
+        for run in in_blocks(tests, variants.carrier_counts(tests)):
+            sums.append(signed_sums(variants.genotypes.listed(variants.places[run]).arrays, self._log_tails))
+        lower, upper = np.exp(np.concatenate(sums).T)
+        if options.is_outward:
+            return np.where(z[tests] > 0, upper, lower)
+        return {"less": lower, "greater": upper, "two-sided": np.minimum(lower, upper)}[options.alternative]
 
     def _one_step(
         self,

@@ -1,15 +1,16 @@
 """Scores and variances of covariate-adjusted genotypes, from sums over the carriers alone."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from pyspacrt.io.genotypes.carriers import Genotypes, Group
+from pyspacrt.io.genotypes.carriers import CarrierLists, Genotypes, Group
 from pyspacrt.kernels.carrier_sums import LANES
-from pyspacrt.kernels.carriers import cross_product
+from pyspacrt.kernels.carriers import cross_products
 from pyspacrt.models.design import Design, Projection
+from pyspacrt.tails.sum_block import in_blocks
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -80,6 +81,17 @@ class Variants(NamedTuple):
     def carriers(self, k: int) -> tuple[np.ndarray, np.ndarray, float]:
         return *self.genotypes.carriers(self.places[k]), self.fills[k]
 
+    def carrier_counts(self, chosen: np.ndarray) -> np.ndarray:
+        return self.genotypes.carrier_counts[self.places[chosen]]
+
+    def listed(self, chosen: np.ndarray) -> CarrierLists:
+        """With missing calls filled in."""
+        return self.genotypes.listed(self.places[chosen], self.fills[chosen])
+
+    def in_lists(self, chosen: np.ndarray) -> Iterator[tuple[np.ndarray, CarrierLists]]:
+        """The same, a few at a time, so that common variants take little memory."""
+        return ((run, self.listed(run)) for run in in_blocks(chosen, self.carrier_counts(chosen)))
+
     def dense(self, k: int, n_file: int) -> np.ndarray:
         """Every genotyped sample's difference from the base."""
         (rows, values, fill), out = self.carriers(k), np.zeros(n_file)
@@ -128,16 +140,20 @@ class Projector(SampleTable):
         else:
             basis = Projection(design, information).basis()
             values, vectors = np.linalg.eigh(basis.T @ (information[:, None] * basis + cross @ basis))
-            self.basis = (vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9])).T @ basis.T
+            self.basis = (basis @ (vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9]))).T
             loadings = self.basis * information + self.basis @ cross
             self._cross = _in_file(cross, samples, n_file)
         self._total = information.sum()
         score = score - (self.basis @ score) @ loadings
         super().__init__(samples, n_file, [score, information, extra, *loadings[cross is None :]])
 
+    def coefficients(self, slopes: np.ndarray) -> np.ndarray:
+        """On `basis`."""
+        return slopes
+
     def fitted(self, slopes: np.ndarray) -> np.ndarray:
         """Variants x rows: the genotypes' fits on the design."""
-        return slopes @ self.basis
+        return self.coefficients(slopes) @ self.basis
 
     @cached_property
     def largest_fit(self) -> float:
@@ -154,9 +170,9 @@ class Projector(SampleTable):
             slopes = np.column_stack([linear[:, INFORMATION] / np.sqrt(self._total), others])
         else:
             slopes = linear[:, LOADINGS : LOADINGS + len(self.basis)]
-            zeros = np.zeros(self.n_file)
-            shared = [cross_product(*variants.carriers(k), self._cross, zeros) for k in range(len(linear))]
-            unadjusted = unadjusted + shared
+            unadjusted = unadjusted.copy()
+            for run, carriers in variants.in_lists(np.arange(len(linear))):
+                unadjusted[run] += cross_products(carriers.arrays, self._cross)
         variance = unadjusted - np.einsum("ij,ij->i", slopes, slopes)
         cubed = sums.cube[:, INFORMATION] + variants.fills**3 * sums.missing[:, INFORMATION]
         return Projected(
@@ -184,7 +200,8 @@ class Projector(SampleTable):
 def constant_first_basis(design: Design, information: np.ndarray) -> np.ndarray:
     """Rank x rows, orthonormal under `information`. The constant is first, so a table need not hold it twice."""
     basis = Projection(design, information).basis()
-    rotated = np.linalg.qr((information @ basis)[:, None], mode="complete")[0].T @ basis.T
+    # Each row's values lie together in memory, for the kernels that visit carriers.
+    rotated = (basis @ np.linalg.qr((information @ basis)[:, None], mode="complete")[0]).T
     rotated[0] = information.sum() ** -0.5
     return rotated
 

@@ -13,7 +13,7 @@ from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt._types import Matrix
 from pyspacrt.gwas.clusters import Clusters
-from pyspacrt.gwas.effects import Curve, EffectModel, poisson_curve
+from pyspacrt.gwas.effect_model import Curve, EffectModel, poisson_curve
 from pyspacrt.gwas.models import Context, TraitModel, constant_model
 from pyspacrt.gwas.null import Null
 from pyspacrt.gwas.null_fits import (

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pyspacrt.gwas.effects import EffectModel
+from pyspacrt.gwas.effect_model import EffectModel
 from pyspacrt.gwas.null import Null
 from pyspacrt.gwas.trait import Trait
 from pyspacrt.models.covariates import Covariates

@@ -1,21 +1,16 @@
-"""What every scorer does: count alleles, apply the filters, and choose which p-values to refine."""
-
-import math
-from dataclasses import replace
+"""What every scorer does: count alleles, and apply the filters."""
 
 import numpy as np
 
 from pyspacrt.gwas.alleles import AlleleCounts, count_alleles
 from pyspacrt.gwas.batch import Batch, VariantSettings, VariantTable
 from pyspacrt.gwas.projector import CarrierSums, SampleTable, Variants
-from pyspacrt.scan.outcomes import ScanOptions
+from pyspacrt.scan.outcomes import Outcomes
+from pyspacrt.tails import ladder
 from pyspacrt.tails.engine import evaluate
 from pyspacrt.tails.laws import Law
 from pyspacrt.tails.result import Result
 from pyspacrt.tails.sums import WeightedSum
-
-_LOPSIDED = 0.5
-"""Above this skew, the short side of a sum can end before |z| reaches 2."""
 
 
 class Scorer:
@@ -67,35 +62,20 @@ class Scorer:
         raise NotImplementedError
 
 
-def doubts_normal(
-    options: ScanOptions, log_pvalue: np.ndarray, z: np.ndarray, skew: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """As `ScanOptions.in_doubt`, for normal p-values."""
-    seems_small, masked = options.in_doubt(log_pvalue, z, skew)
-    if options.is_checking and not options.is_outward:
-        masked = masked | ~seems_small & (skew > _LOPSIDED)
-    return seems_small, masked
-
-
-def overrules_normal(options: ScanOptions, normal: float, refined: float, tail: str) -> bool:
-    """Whether a refined log p-value replaces the normal one of a small |z|."""
-    return min(normal, refined) < math.log(options.level) or tail == "exact"
-
-
 def single_test(
-    law: Law, a: np.ndarray, residual: np.ndarray, settings: VariantSettings, name: str
-) -> tuple[Result, float]:
-    """The result and the variance, for a variant with a law of its own."""
+    law: Law, a: np.ndarray, residual: np.ndarray, settings: VariantSettings, name: str, out: Outcomes, row: int
+) -> float:
+    """Fill this row of `out`, for a variant with a law of its own. Returns the score's variance."""
     total = WeightedSum(law, a)
-    s = float(a @ residual)
-    options = settings.tail
-    variance = total.variance * total.unit**2
-    normal = evaluate(total, s, replace(options, tail="normal"))
-    if normal.status != "ok":
-        return normal, variance
-    is_large = abs(normal.z) >= settings.normal_below
-    if not (is_large or any(doubts_normal(options, *np.array([normal.log_pvalue, normal.z, total.skew])))):
-        return normal, variance
-    refined = evaluate(total, s, options.for_test(name), lambda: a * residual)
-    is_kept = is_large or overrules_normal(options, normal.log_pvalue, refined.log_pvalue, refined.tail)
-    return refined if is_kept else normal, variance
+    if not total.variance > 0:
+        out.skip(row, "degenerate")
+        return 0.0
+    s = out.statistic[row] = float(a @ residual)
+    out.z[row] = s / total.unit / total.sd
+
+    def plain(_: int) -> Result:
+        return evaluate(total, s, settings.tail.for_test(name), lambda: a * residual)
+
+    scan = ladder.Scan(out.z[[row]], np.array([total.skew]), plain)
+    out.put_climbed(np.array([row]), ladder.climb(scan, settings.tail, settings.normal_below))
+    return total.variance * total.unit**2

@@ -1,6 +1,6 @@
 """SPAGRM (Xu et al. 2025): any trait's residuals are the weights, and the families' genotypes are redrawn."""
 
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -8,20 +8,35 @@ from scipy import sparse
 from pyspacrt._checks import InputError
 from pyspacrt._types import TableSource
 from pyspacrt.gwas.batch import Batch, VariantSettings, VariantTable
-from pyspacrt.gwas.effects import EffectModel, Effects
+from pyspacrt.gwas.effect_model import EffectModel
+from pyspacrt.gwas.effects import Effects
 from pyspacrt.gwas.inherited_law import InheritedLaw
-from pyspacrt.gwas.projector import Projector, Variants, constant_first_basis
-from pyspacrt.gwas.scorers import Scorer, doubts_normal, overrules_normal
+from pyspacrt.gwas.projector import Projected, Projector, Variants, constant_first_basis
+from pyspacrt.gwas.scorers import Scorer
 from pyspacrt.gwas.trait import Trait
 from pyspacrt.io.people.ibd import read_ibd
 from pyspacrt.io.people.sample_ids import SampleIndex
 from pyspacrt.models.strata import variance_strata
-from pyspacrt.scan.outcomes import ScanOptions
-from pyspacrt.tails.engine import evaluate, normal_log_pvalues
+from pyspacrt.tails import ladder
+from pyspacrt.tails.engine import evaluate
 from pyspacrt.tails.result import Result
+from pyspacrt.tails.sums import WeightedSum
 
 _RARE = 0.01
 """Under this frequency the score's steps show, so it must not be stretched past one."""
+
+
+class _Minor(NamedTuple):
+    """A variant, in terms of its rarer allele."""
+
+    sign: float
+    is_rare: bool
+    step: float
+    """What one allele counts for: 1 for calls, but 2 for males on X, and a weight in a burden."""
+    frequencies: np.ndarray
+    """In each stratum."""
+    score: float
+    """In steps, about those frequencies."""
 
 
 def sharing_matrix(ibd: TableSource, genotyped: SampleIndex, samples: np.ndarray) -> sparse.csr_array:
@@ -71,6 +86,9 @@ class FamilyScorer(Scorer):
             residual = residual - (basis @ residual) @ basis * information
         self._law = InheritedLaw(residual, strata, relatedness, both_shared)
         self._residual, self._information = residual, information
+        self._residual_totals = np.bincount(strata, residual)
+        self._place = np.full(n_file, -1)
+        self._place[trait.samples] = np.arange(score.size)
         third = self._law.moments(3, absolute=True)[strata]
         super().__init__(Projector(trait.samples, n_file, trait.design, residual, information, third))
         self._effects = Effects(effects, n_file)
@@ -93,46 +111,56 @@ class FamilyScorer(Scorer):
             variance = mean * (1 - mean / 2) * self._information.sum()
             score = np.array([self.people.genotype(variants, k) @ self._residual for k in range(rows.size)])
         z = score / np.sqrt(variance)
-        normal = normal_log_pvalues(z, options.alternative)
-        out.z[rows], out.log_pvalue[rows], table.variance[rows] = z, normal, variance
-        out.mark_tail(rows, "normal")
-        is_large = np.abs(z) >= settings.normal_below
-        seems_small, masked = doubts_normal(options, normal, z, 2 * projected.extra / variance**1.5)
-        for k in np.flatnonzero((is_large | seems_small | masked) & (options.tail != "normal")).tolist():
-            x = self.people.genotype(variants, k) + batch.coded.base[rows[k]]
-            found = self._tail(x, z[k], variance[k], options, batch.ids[rows[k]], not (is_large[k] or seems_small[k]))
-            if found and (is_large[k] or overrules_normal(options, normal[k], found.log_pvalue, found.tail)):
-                out.put(rows[k], replace(found, z=z[k]))
-        out.statistic[rows] = score
+        out.statistic[rows], out.z[rows], table.variance[rows] = score, z, variance
+        scan = self._scan(batch, variants, projected, settings, table)
+        out.put_climbed(rows, ladder.climb(scan, options, settings.normal_below))
         if settings.effect_size == "one_step":
             table.one_step(rows, variance, 1.0, options.alternative == "two-sided")
             return
         by_firth = np.exp(out.log_pvalue[rows]) < settings.firth_below
         table.put_effects(rows, self._effects.estimate(variants, None, by_firth), options.alternative)
 
-    def _tail(
-        self, x: np.ndarray, z: float, variance: float, options: ScanOptions, name: str, may_be_ordinary: bool
-    ) -> Result | None:
-        """None if the p-value is surely large."""
-        sign, minor = (-1.0, 2 - x) if x.mean() > 1 else (1.0, x)
-        is_rare = minor.mean() / 2 < _RARE and not self._published
-        # What one allele counts for: 1 for calls, but 2 for males on X, and a weight in a burden.
-        step = minor @ minor / minor.sum() if is_rare else 1.0
-        frequencies = np.clip(np.bincount(self._strata, minor) / step / (2 * self._sizes), 0, 1 - 1e-9)
-        centred = (minor / step - 2 * frequencies[self._strata]) @ self._residual
-        if (
-            may_be_ordinary
-            and options.is_outward
-            and self._law.chance_of_one_beyond(centred, frequencies) > 4 * options.level
-        ):
-            return None
-        total = self._law.total(frequencies)
+    def _scan(
+        self, batch: Batch, variants: Variants, projected: Projected, settings: VariantSettings, table: VariantTable
+    ) -> ladder.Scan:
+        rows = variants.places
+        z, variance = table.outcomes.z[rows], table.variance[rows]
+
+        def minor(k: int) -> _Minor:
+            return self._minor(*variants.carriers(k), batch.coded.base[rows[k]])
+
+        def plain(k: int) -> Result:
+            return evaluate(*self._reference(minor(k), z[k], variance[k]), settings.tail.for_test(batch.ids[rows[k]]))
+
+        def chance_as_extreme(tests: np.ndarray) -> np.ndarray:
+            minors = map(minor, tests.tolist())
+            return np.array([self._law.chance_of_one_beyond(found.score, found.frequencies) for found in minors])
+
+        chance = chance_as_extreme if settings.tail.is_outward else None
+        return ladder.Scan(z, 2 * projected.extra / variance**1.5, plain, (), chance)
+
+    def _minor(self, rows: np.ndarray, values: np.ndarray, fill: float, base: float) -> _Minor:
+        """From the carriers: `rows` of the genotype file, which differ from `base` by `values`."""
+        places = self._place[rows]
+        differences = np.where(np.isnan(values), fill, values)[places >= 0]
+        places = places[places >= 0]
+        n = self._strata.size
+        sign = -1.0 if base + differences.sum() / n > 1 else 1.0
+        base, differences = (base, differences) if sign > 0 else (2 - base, -differences)
+        copies = base * self._sizes + np.bincount(self._strata[places], differences, self._sizes.size)
+        is_rare = copies.sum() / (2 * n) < _RARE and not self._published
+        squares = base**2 * n + (2 * base + differences) @ differences
+        step = squares / copies.sum() if is_rare else 1.0
+        frequencies = np.clip(copies / step / (2 * self._sizes), 0, 1 - 1e-9)
+        score = differences @ self._residual[places] / step + (base / step - 2 * frequencies) @ self._residual_totals
+        return _Minor(sign, is_rare, step, frequencies, score)
+
+    def _reference(self, minor: _Minor, z: float, variance: float) -> tuple[WeightedSum, float]:
+        """The sum with the genotypes redrawn, and the observed value on its scale."""
+        total = self._law.total(minor.frequencies)
         spread = total.sd * total.unit
-        s = sign * z * spread
-        if is_rare:
-            s = (
-                np.sign(centred)
-                * max(abs(centred) - self._law.resolution, 0)
-                * min(step * spread / np.sqrt(variance), 1)
-            )
-        return evaluate(total if sign > 0 else total.negated(), sign * s, options.for_test(name))
+        s = z * spread
+        if minor.is_rare:
+            size = max(abs(minor.score) - self._law.resolution, 0) * min(minor.step * spread / np.sqrt(variance), 1)
+            s = minor.sign * np.sign(minor.score) * size
+        return total if minor.sign > 0 else total.negated(), s

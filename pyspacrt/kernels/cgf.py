@@ -18,21 +18,22 @@ class Terms(NamedTuple):
     v = mean (1 - g). g is p for a binomial, 0 for a Poisson and -dispersion * mean for a negative binomial, and all
     three have K(u) = mean (log(1 + g (e^u - 1)) / g - u).
 
-    Tables: `first` holds centred values and `second` their probabilities, both tables x values. Term i uses the row
-    `table_of[i]`.
+    Tables: `first` holds centred values and `second` their probabilities, both tables x values. Term i is the total
+    of `copies[i]` draws from the row `table_of[i]`.
     """
 
     weights: np.ndarray
     first: np.ndarray
     second: np.ndarray
     table_of: np.ndarray
+    copies: np.ndarray
 
 
 @kernel
 def count_terms(weights: np.ndarray, variances: np.ndarray, shapes: np.ndarray) -> Terms:
     """From three contiguous vectors of one length."""
     size = weights.size
-    return Terms(weights, variances.reshape(1, size), shapes.reshape(1, size), np.empty(0, np.int32))
+    return Terms(weights, variances.reshape(1, size), shapes.reshape(1, size), np.empty(0, np.int32), np.empty(0))
 
 
 @vector_kernel
@@ -109,21 +110,21 @@ def table_term(values: np.ndarray, probabilities: np.ndarray, u: float) -> tuple
 @kernel
 def _table_sum(terms: Terms, t: float) -> tuple[float, float, float]:
     """K, K' and K'' at t, of terms whose laws are tables."""
-    a, values, masses, table_of = terms
+    a, values, masses, table_of, copies = terms
     value = slope = curvature = 0.0
     for i in range(a.size):
         row = table_of[i]
         k0, k1, k2 = table_term(values[row], masses[row], t * a[i])
-        value += k0
-        slope += a[i] * k1
-        curvature += a[i] * a[i] * k2
+        value += copies[i] * k0
+        slope += copies[i] * a[i] * k1
+        curvature += copies[i] * a[i] * a[i] * k2
     return value, slope, curvature
 
 
 @kernel
 def cgf_slopes(terms: Terms, series: np.ndarray, t: float) -> tuple[float, float]:
     """K'(t) and K''(t) of the terms plus a cumulant series. Not finite outside K's domain."""
-    a, first, second, table_of = terms
+    a, first, second, table_of, _ = terms
     if table_of.size:
         _, slope, curvature = _table_sum(terms, t)
     else:
@@ -140,7 +141,7 @@ def cgf_slopes(terms: Terms, series: np.ndarray, t: float) -> tuple[float, float
 @kernel
 def cgf_value(terms: Terms, series: np.ndarray, t: float) -> float:
     """K(t) of the terms, plus sum_k series[k] t^k / k!."""
-    a, first, second, table_of = terms
+    a, first, second, table_of, _ = terms
     value = _table_sum(terms, t)[0] if table_of.size else _count_value(a, first[0], second[0], t)
     power = t
     for k in range(2, ORDER + 1):
@@ -194,13 +195,13 @@ def cumulants_by_row(values: np.ndarray, probabilities: np.ndarray, count: int) 
 @kernel
 def add_cumulants(terms: Terms, series: np.ndarray, sign: float) -> None:
     """Add the terms' cumulants to a series, or with sign -1 take them out."""
-    a, first, second, table_of = terms
+    a, first, second, table_of, copies = terms
     if table_of.size == 0:
         _add_count_cumulants(a, first[0], second[0], series, sign)
         return
     cumulants = cumulants_by_row(first, second, ORDER + 1)
     for i in range(a.size):
-        power = sign * a[i]
+        power = sign * copies[i] * a[i]
         for k in range(2, ORDER + 1):
             power *= a[i]
             series[k] += power * cumulants[k, table_of[i]]

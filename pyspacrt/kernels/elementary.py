@@ -109,3 +109,19 @@ def cos_sin_turns(turns: float) -> tuple[float, float]:
     cosine = 1 - x2 * (1 / 2 - x2 * (1 / 24 - x2 * (1 / 720 - x2 * tail)))
     cosine, sine = 1 - 2 * sine * sine, 2 * sine * cosine
     return 1 - 2 * sine * sine, 2 * sine * cosine
+
+
+@inline
+def angle_in_turns(x: float, y: float) -> float:
+    """atan2(y, x) / (2 pi), to a relative error of about 1e-12."""
+    is_steep = abs(y) > abs(x)
+    ratio = min(abs(x), abs(y)) / max(abs(x), abs(y), 1e-300)
+    # Halving the angle twice leaves a tangent under 0.2.
+    ratio /= 1 + np.sqrt(1 + ratio * ratio)
+    ratio /= 1 + np.sqrt(1 + ratio * ratio)
+    r2 = ratio * ratio
+    tail = 1 / 9 - r2 * (1 / 11 - r2 * (1 / 13 - r2 * (1 / 15)))
+    angle = ratio * (2 / np.pi) * (1 - r2 * (1 / 3 - r2 * (1 / 5 - r2 * (1 / 7 - r2 * tail))))
+    angle = 0.25 - angle if is_steep else angle
+    angle = 0.5 - angle if x < 0 else angle
+    return -angle if y < 0 else angle

@@ -1,11 +1,9 @@
 """Characteristic functions of long sums on a grid of frequencies 2 pi k / period."""
 
-import math
-
 import numpy as np
 
 from pyspacrt.kernels.cgf import Terms
-from pyspacrt.kernels.elementary import cos_sin_turns, exp, exp_parts
+from pyspacrt.kernels.elementary import cos_sin_turns, exp
 from pyspacrt.kernels.jit import kernel, leaf_kernel, vector_kernel
 
 NEGLIGIBLE = 1e-12
@@ -111,7 +109,7 @@ def multiply_by_tables(terms: Terms, t: float, period: float, k: np.ndarray, phi
 
     Returns how many frequencies were finished before `budget` sines had been spent.
     """
-    a, values, probabilities, table_of = terms
+    a, values, probabilities, table_of, _ = terms
     turns = np.empty(values.shape[1])
     masses = np.empty(values.shape[1])
     work = np.empty((2, 32))
@@ -135,44 +133,14 @@ def multiply_by_tables(terms: Terms, t: float, period: float, k: np.ndarray, phi
     return k.size
 
 
-@kernel
+@vector_kernel
 def tilt_table(values: np.ndarray, probabilities: np.ndarray, u: float, out: np.ndarray) -> None:
     """out[j] = probabilities[j] exp(u values[j]), scaled to sum to 1."""
     shift = total = 0.0
     for j in range(values.size):
         shift = max(shift, u * values[j])
     for j in range(values.size):
-        out[j] = probabilities[j] * math.exp(u * values[j] - shift)
+        out[j] = probabilities[j] * exp(u * values[j] - shift)
         total += out[j]
     for j in range(values.size):
         out[j] /= total
-
-
-@vector_kernel
-def tilted_variance_histogram(terms: Terms, t: float, cutoff: float, period: float, grid: np.ndarray) -> float:
-    """Add each count term with |a| <= cutoff at its weight, on a periodic grid whose size is a power of two.
-
-    What is added is the largest d with |phi(w)| <= exp(-d (1 - cos w a)) under tilt t: the tilted variance, or
-    less for a negative binomial. Returns the sum of |a|^3 d.
-    """
-    a = terms.weights
-    variance = terms.first[0]
-    shape = terms.second[0]
-    damping = np.empty(512)
-    cells = np.empty(512, np.int64)
-    third = 0.0
-    for start in range(0, a.size, 512):
-        x = a[start : start + 512]
-        v = variance[start : start + 512]
-        g = shape[start : start + 512]
-        for i in range(x.size):
-            grown, growth, _ = exp_parts(min(t * x[i], 300.0))
-            scale = grown / (1 + g[i] * growth) ** 2
-            excess = max(-4 * g[i] * (1 - g[i]) * scale, 0.0)
-            # log(1 + x) / x is at least 1 / (1 + x / 2).
-            damping[i] = v[i] * scale / (1 + excess / 2) if v[i] > 0 and abs(x[i]) <= cutoff else 0.0
-            third += abs(x[i]) ** 3 * damping[i]
-            cells[i] = np.int64(np.rint(x[i] * (grid.size / period))) & (grid.size - 1)
-        for i in range(x.size):
-            grid[np.uint64(cells[i])] += damping[i]
-    return third

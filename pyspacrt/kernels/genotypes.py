@@ -76,14 +76,6 @@ def pack_calls(eights: np.ndarray, record: np.ndarray) -> None:
         record[k] = calls | calls >> np.uint64(24)
 
 
-@kernel
-def pack_carriers(rows: np.ndarray, calls: np.ndarray, record: np.ndarray) -> None:
-    """As `pack_calls`, from the samples whose call is not 0."""
-    record[:] = 0
-    for k in range(rows.size):
-        record[rows[k] >> 5] |= np.uint64(calls[k] & 3) << np.uint64(2 * (rows[k] & 31))
-
-
 @vector_kernel
 def count_codes(words: np.ndarray, members: np.ndarray) -> np.ndarray:
     """Records x the codes 1, 2 and 3, among the samples whose low bit is set in `members`."""
@@ -138,22 +130,47 @@ def count_allele(calls: np.ndarray, allele: int) -> tuple[np.ndarray, np.ndarray
     return counts, is_haploid
 
 
+@vector_kernel
+def count_carriers(words: np.ndarray) -> np.ndarray:
+    """In each rebased record."""
+    counts = np.empty(len(words), np.int64)
+    for j in range(counts.size):
+        count = 0
+        for k in range(words.shape[1]):
+            count += _count_ones((words[j, k] | (words[j, k] >> _ONE)) & _LOW_BITS)
+        counts[j] = count
+    return counts
+
+
 @leaf_kernel
-def list_calls(
-    words: np.ndarray, first_row: int, by_code: np.ndarray, rows: np.ndarray, values: np.ndarray
-) -> np.int64:
-    """List the carriers in a stretch of a rebased record. Returns their number."""
-    count = np.uint64(0)
-    for k in range(words.size):
-        word = words[k]
-        pending = (word | (word >> _ONE)) & _LOW_BITS
-        while pending:
-            bit = _trailing_zeros(pending)
-            rows[count] = np.uint64(first_row + 32 * k) + (bit >> _ONE)
-            values[count] = by_code[(word >> bit) & np.uint64(3)]
-            count += _ONE
-            pending &= pending - _ONE
-    return np.int64(count)
+def list_chosen(
+    lists: tuple,
+    words: np.ndarray,
+    by_code: np.ndarray,
+    variants: np.ndarray,
+    records: np.ndarray,
+    fills: np.ndarray,
+    out: tuple,
+) -> None:
+    """Fill the rows and values of `out`, whose ends are given, from rebased records or else from `lists`."""
+    list_ends, list_rows, list_values = lists
+    ends, rows, values = out
+    for j in range(variants.size):
+        count = np.uint64(ends[j])
+        for k in range(ends[j + 1] - ends[j] if records[j] < 0 else 0):
+            rows[ends[j] + k] = list_rows[list_ends[variants[j]] + k]
+            values[ends[j] + k] = list_values[list_ends[variants[j]] + k]
+        for k in range(words.shape[1] if records[j] >= 0 else 0):
+            word = words[records[j], k]
+            pending = (word | (word >> _ONE)) & _LOW_BITS
+            while pending:
+                bit = _trailing_zeros(pending)
+                rows[count] = np.uint64(32 * k) + (bit >> _ONE)
+                values[count] = by_code[records[j], (word >> bit) & np.uint64(3)]
+                count += _ONE
+                pending &= pending - _ONE
+        for k in range(ends[j], ends[j + 1]):
+            values[np.uint64(k)] = fills[j] if np.isnan(values[np.uint64(k)]) else values[np.uint64(k)]
 
 
 @leaf_kernel

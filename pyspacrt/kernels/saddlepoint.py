@@ -77,6 +77,19 @@ def log_normal_tails(z: np.ndarray) -> np.ndarray:
 
 
 @kernel
+def normal_quantiles(log_tails: np.ndarray) -> np.ndarray:
+    """The z >= 0 with log(1 - Phi(z)) = log_tails. That is concave, so Newton's steps from above cannot overshoot."""
+    out = np.empty(log_tails.size)
+    for i in range(out.size):
+        z = math.sqrt(-2 * log_tails[i])
+        for _ in range(8):
+            found = _log_normal_tail(z, 0.0)
+            z += (found - log_tails[i]) * math.exp(found + 0.5 * z * z + _LOG_ROOT_TWO_PI)
+        out[i] = z
+    return out
+
+
+@kernel
 def _central_coordinates(series: np.ndarray, t: float, sign: float) -> tuple[float, float, float]:
     """|r|, |u| and 1/|u| - 1/|r| from a series, with the cancellation at t = 0 done on paper."""
     r_squared = u_squared = series[2]
@@ -115,13 +128,13 @@ def outer_tail(
     t is NaN when no root exists; the tail alone is NaN when the formula leaves (0, 1).
     `reach` bounds every term's |weight| times its law's scale, and `start` is a guess at t.
     """
-    a, first, second, table_of = terms
+    a, first, second, table_of, copies = terms
     if a.size and abs(start) * reach < _CENTRAL:
         folded = series.copy()
         add_cumulants(terms, folded, 1.0)
         if abs(s / folded[2]) * reach < 2 * _CENTRAL:
             series = folded
-            terms = Terms(a[:0], first, second, table_of[:0])
+            terms = Terms(a[:0], first, second, table_of[:0], copies[:0])
     t, curvature = find_root(terms, series, s, start) if s != 0 else (0.0, series[2])
     if math.isnan(t):
         return np.nan, np.nan, np.nan, np.nan

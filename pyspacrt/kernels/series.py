@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyspacrt.kernels.cgf import ORDER, Terms, largest_magnitude
+from pyspacrt.kernels.cgf import Terms, largest_magnitude
 from pyspacrt.kernels.jit import inline, kernel, use_wide_vectors, vector_kernel
 from pyspacrt.kernels.saddlepoint import outer_tail
 
@@ -62,76 +62,6 @@ def bernoulli_series(a: np.ndarray, p: np.ndarray, cutoff: float, series: np.nda
     for k, total in enumerate((s0, s1, s2, s3, s4, s5, s6, s7, s8)):
         series[k] = total
     return centre
-
-
-@vector_kernel
-def tabulated_series(a: np.ndarray, cumulants: np.ndarray, cutoff: float, series: np.ndarray) -> None:
-    """As `bernoulli_series`, for any law. cumulants[k] is laid out as a series, with one column a term."""
-    for start in range(0, a.size, 1024):
-        part = a[start : start + 1024]
-        power = np.empty(part.size)
-        for i in range(part.size):
-            power[i] = part[i] if abs(part[i]) <= cutoff else 0.0
-        for k in range(2, ORDER + 1):
-            row = cumulants[k, start : start + 1024]
-            total = 0.0
-            for i in range(part.size):
-                power[i] *= part[i]
-                total += power[i] * row[i]
-            series[k] += total
-        row = cumulants[REMAINDER, start : start + 1024]
-        total = 0.0
-        for i in range(part.size):
-            total += power[i] * row[i]
-        series[REMAINDER] += total
-
-
-@vector_kernel
-def pooled_series(a: np.ndarray, cumulants: np.ndarray, cutoff: float, series: np.ndarray) -> None:
-    """As `tabulated_series`, for terms that share one law, whose `cumulants` are laid out as a series."""
-    use_wide_vectors()
-    s2 = s3 = s4 = s5 = s6 = s7 = s8 = 0.0
-    for i in range(a.size):
-        x = a[i] if abs(a[i]) <= cutoff else 0.0
-        x2 = x * x
-        x4 = x2 * x2
-        s2 += x2
-        s3 += x2 * x
-        s4 += x4
-        s5 += x4 * x
-        s6 += x4 * x2
-        s7 += x4 * x2 * x
-        s8 += x4 * x4
-    for k, total in enumerate((s8, s2, s3, s4, s5, s6, s7, s8)):
-        series[k + 1] += total * cumulants[k + 1]
-
-
-@kernel
-def stratified_series(a: np.ndarray, stratum: np.ndarray, cumulants: np.ndarray, cutoff: float) -> np.ndarray:
-    """As `pooled_series`, where term i has the law of row `stratum[i]` of `cumulants`."""
-    series = np.zeros(ORDER + 1)
-    size = 512
-    waiting = np.empty((cumulants.shape[0], size + 8))
-    counts = np.zeros(cumulants.shape[0], np.uint64)
-    for i in range(a.size):
-        own = np.uint64(stratum[i])
-        waiting[own, counts[own]] = a[i]
-        counts[own] += np.uint64(1)
-        if counts[own] == size:
-            pooled_series(waiting[own, :size], cumulants[own], cutoff, series)
-            counts[own] = 0
-    for row in range(counts.size):
-        pooled_series(waiting[row, : counts[row]], cumulants[row], cutoff, series)
-    return series
-
-
-@vector_kernel
-def small_variance(a: np.ndarray, variance: np.ndarray, cutoff: float) -> float:
-    """The variance of the terms with |a| <= cutoff."""
-    total = 0.0
-    for i in range(a.size):
-        total += a[i] * a[i] * variance[i] if abs(a[i]) <= cutoff else 0.0
-    return total
 
 
 @kernel

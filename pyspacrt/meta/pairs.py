@@ -8,7 +8,7 @@ from scipy import special
 
 from pyspacrt._checks import InputError
 from pyspacrt.meta.heterogeneity import directions, heterogeneity, signed_z
-from pyspacrt.tails.engine import normal_log_pvalues
+from pyspacrt.tails.sides import normal_log_pvalues
 
 _LARGEST_P = math.log(0.999)
 """A sparse pair's one-sided p-value can be exactly 1."""

@@ -1,6 +1,7 @@
 """The meta-analysis of one part's variants. Arrays are variants x studies, with NaN where a study lacks a variant."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,17 +9,18 @@ import pandas as pd
 from scipy import special
 
 from pyspacrt.gwas.batch import Estimates, VariantTable
-from pyspacrt.gwas.scorers import doubts_normal, overrules_normal
 from pyspacrt.kernels.meta import BLUR, joint_effects, score_size
 from pyspacrt.meta.alleles import ALIGNMENTS, aligned
 from pyspacrt.meta.heterogeneity import directions, heterogeneity, signed_z
 from pyspacrt.scan.outcomes import ScanOptions
-from pyspacrt.tails.engine import evaluate, normal_log_pvalues
+from pyspacrt.tails import ladder
+from pyspacrt.tails.engine import evaluate
 from pyspacrt.tails.laws import Binomial
+from pyspacrt.tails.result import Result
+from pyspacrt.tails.sides import normal_log_pvalues
+from pyspacrt.tails.sum_block import SumBlock, in_blocks
 from pyspacrt.tails.sums import WeightedSum
 
-_NORMAL_BELOW = 2.0
-"""Under this |z|, studies report the normal p-value, and so does the meta-analysis."""
 _SOUND_EVENTS = 5.0
 """With this many cases expected among its carriers, a study's own standard error is sound."""
 _COINS = np.linspace(0.7, 1.3, 8)
@@ -36,11 +38,19 @@ class _Laws(NamedTuple):
     def power_sums(self, power: int) -> np.ndarray:
         return (self.people * np.abs(self.weights) ** power).sum(axis=2) * self.chance * (1 - self.chance)
 
-    def total(self, variant: int) -> WeightedSum:
-        spread = math.sqrt((BLUR**2 + self.normal[variant].sum()) / (100 * _COINS @ _COINS))
-        trials = np.append(self.people[variant], np.full(_COINS.size, 400))
-        chances = np.append(np.repeat(self.chance[variant], 3), np.full(_COINS.size, 0.5))
-        return WeightedSum(Binomial(trials, chances), np.append(self.weights[variant], spread * _COINS))
+    def terms(self, variants: np.ndarray) -> tuple[Binomial, np.ndarray]:
+        """The law and the weights of these variants' sums, end to end."""
+        spread = np.sqrt((BLUR**2 + self.normal[variants].sum(axis=1)) / (100 * _COINS @ _COINS))
+        coins = np.ones((variants.size, _COINS.size))
+        trials = np.hstack([self.people[variants].reshape(variants.size, -1), 400 * coins])
+        chances = np.hstack([np.repeat(self.chance[variants], 3, axis=1), coins / 2])
+        weights = np.hstack([self.weights[variants].reshape(variants.size, -1), np.outer(spread, _COINS)])
+        return Binomial(trials.ravel(), chances.ravel()), weights.ravel()
+
+    def blocks(self, variants: np.ndarray) -> Iterator[tuple[np.ndarray, SumBlock]]:
+        size = self.people[0].size + _COINS.size
+        for run in in_blocks(variants, size):
+            yield run, SumBlock(*self.terms(run), size * np.arange(run.size + 1))
 
 
 def _laws(column: dict[str, np.ndarray]) -> _Laws:
@@ -69,7 +79,7 @@ def _scores(laws: _Laws, z: np.ndarray, column: dict[str, np.ndarray], options: 
     log_p = column["log_p"]
     scores = np.nan_to_num(z) * np.sqrt(counted + laws.normal)
     # A rare variant's refined p-value may be large. Only a study that gives its own z shows that.
-    was_refined = (np.abs(z) >= _NORMAL_BELOW) | (np.abs(np.abs(column["z"]) - np.abs(z)) > 0.01)
+    was_refined = (np.abs(z) >= ladder.NORMAL_BELOW) | (np.abs(np.abs(column["z"]) - np.abs(z)) > 0.01)
     for j, k in np.argwhere(was_refined & (z != 0) & (counted > 0) & (options.tail != "normal")).tolist():
         size = score_size(log_p[j, k], abs(scores[j, k]), laws.people[j, k], laws.weights[j, k], laws.chance[j, k])
         scores[j, k] = math.copysign(size, z[j, k])
@@ -82,16 +92,21 @@ def _test(laws: _Laws, scores: np.ndarray, options: ScanOptions, ids: np.ndarray
     counted = laws.power_sums(2).sum(axis=1)
     variance = table.variance = counted + laws.normal.sum(axis=1)
     z = scores / np.sqrt(variance)
-    normal = normal_log_pvalues(z, "two-sided")
-    out.log_pvalue[:] = normal
-    out.mark_tail(rows, "normal")
-    is_large = np.abs(z) >= _NORMAL_BELOW
-    seems_small, _ = doubts_normal(options, normal, z, laws.power_sums(3).sum(axis=1) / variance**1.5)
-    for j in np.flatnonzero((is_large | seems_small) & (counted > 0) & (options.tail != "normal")).tolist():
-        found = evaluate(laws.total(j), scores[j], options.for_test(ids[j]))
-        if is_large[j] or overrules_normal(options, normal[j], found.log_pvalue, found.tail):
-            out.put(j, found)
     out.statistic[:], out.z[:] = scores, z
+    out.log_pvalue[:] = normal_log_pvalues(z, "two-sided")
+    out.mark_tail(rows, "normal")
+    # A sum of normal terms alone needs no more.
+    tested = np.flatnonzero(counted > 0)
+    counted_laws = _Laws(*(part[tested] for part in laws))
+
+    def plain(k: int) -> Result:
+        total = WeightedSum(*counted_laws.terms(np.array([k])))
+        return evaluate(total, scores[tested[k]], options.for_test(ids[tested[k]]))
+
+    skew = counted_laws.power_sums(3).sum(axis=1) / variance[tested] ** 1.5
+    blurred_z = scores[tested] / np.sqrt(variance[tested] + BLUR**2)
+    scan = ladder.Scan(z[tested], skew, plain, [counted_laws.blocks], sum_z=blurred_z)
+    out.put_climbed(tested, ladder.climb(scan, options))
     beta = joint_effects(scores, laws.people, laws.weights, laws.chance, laws.normal.sum(axis=1))
     table.put_effects(rows, Estimates(np.where(counted > 0, beta, scores / variance), variance**-0.5), "two-sided")
     out.skip(rows[~(variance > 0)], "degenerate")

@@ -18,17 +18,26 @@ class FirthFit(NamedTuple):
 
 
 def fit_firth(
-    matrix: np.ndarray, y: np.ndarray, offset: np.ndarray | float = 0.0, start: np.ndarray | None = None
+    matrix: np.ndarray,
+    y: np.ndarray,
+    offset: np.ndarray | float = 0.0,
+    start: np.ndarray | None = None,
+    copies: np.ndarray | float = 1.0,
+    tolerance: float = 1e-13,
 ) -> FirthFit:
-    """Maximise the log-likelihood plus half the log-determinant of the information."""
+    """Maximise the log-likelihood plus half the log-determinant of the information.
+
+    Each row counts `copies` times. It stops when a step's squared length, in standard errors, is under `tolerance`.
+    """
 
     def evaluate(beta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         predictor = matrix @ beta + offset
         softplus = np.logaddexp(0, predictor)
         mean = np.exp(predictor - softplus)
-        information = (matrix.T * (mean * (1 - mean))) @ matrix
+        information = (matrix.T * (copies * mean * (1 - mean))) @ matrix
         sign, log_determinant = np.linalg.slogdet(information)
-        return (y @ predictor - softplus.sum() + log_determinant / 2 if sign > 0 else -np.inf, mean, information)
+        likelihood = np.sum(copies * (y * predictor - softplus))
+        return (likelihood + log_determinant / 2 if sign > 0 else -np.inf, mean, information)
 
     beta = np.zeros(matrix.shape[1]) if start is None else start
     value, mean, information = evaluate(beta)
@@ -36,10 +45,10 @@ def fit_firth(
         covariance = np.linalg.pinv(information, hermitian=True)
         variance = mean * (1 - mean)
         leverage = np.einsum("ij,ij->i", matrix @ covariance, matrix) * variance
-        gradient = (y - mean + leverage * (0.5 - mean)) @ matrix
+        gradient = (copies * (y - mean + leverage * (0.5 - mean))) @ matrix
         # The penalty acts as extra observations; counting them in the Hessian stops steps from oscillating.
-        step = np.linalg.lstsq((matrix.T * (variance * (1 + leverage))) @ matrix, gradient, rcond=None)[0]
-        if gradient @ step < 1e-13:
+        step = np.linalg.lstsq((matrix.T * (copies * variance * (1 + leverage))) @ matrix, gradient, rcond=None)[0]
+        if gradient @ step < tolerance:
             return FirthFit(beta, covariance, mean, bool(np.isfinite(value)))
         step /= max(1.0, np.abs(matrix @ step).max() / (5 + np.abs(matrix @ beta).max()))
         while (trial := evaluate(beta + step))[0] < value - 1e-10 * (1 + abs(value)):

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyspacrt.tails.engine import LOG_TWO, evaluate, sided
+from pyspacrt.tails.engine import evaluate
 from pyspacrt.tails.options import TailOptions
 from pyspacrt.tails.result import Result
+from pyspacrt.tails.sides import LOG_TWO, sided
 from pyspacrt.tails.sums import WeightedSum
 
 _NORMAL = TailOptions(tail="normal")

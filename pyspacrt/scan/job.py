@@ -9,7 +9,7 @@ import pandas as pd
 from pyspacrt.io.results.files import joined
 from pyspacrt.scan.execute import Progress, run_blocks, with_progress
 from pyspacrt.scan.folder import RunFolder
-from pyspacrt.scan.outcomes import plain_text
+from pyspacrt.scan.outcomes import plain_text, vouched
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,8 @@ class Job:
     def _run(self, numbers: list[int], resources: Resources) -> Iterator[tuple[int, pd.DataFrame]]:
         blocks = ((number, self.block(number)) for number in numbers)
         finished = run_blocks(self.function, self.shared, blocks, self.threads, resources.client)
-        yield from with_progress(finished, len(numbers), "Testing", resources.progress)
+        for number, frame in with_progress(finished, len(numbers), "Testing", resources.progress):
+            yield number, vouched(frame)
 
     def frames(self, resources: Resources) -> Iterator[pd.DataFrame]:
         """Every block, in order."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt._types import Seed
-from pyspacrt.tails import trust
+from pyspacrt.tails.ladder import Climbed
 from pyspacrt.tails.options import TailOptions
 from pyspacrt.tails.result import STATUSES, TAILS, Result
 
@@ -25,15 +25,6 @@ class ScanOptions(TailOptions):
             return self
         entropy = [self.seed, *(int.from_bytes(b"\1" + label.encode(), "big") for label in labels)]
         return TailOptions(self.alternative, self.two_sided, self.tail, n_resamples=self.n_resamples, rng=entropy)
-
-    def in_doubt(self, log_pvalue: Any, z: Any, skew: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Which approximate p-values seem small, and which others might be small in truth. None, if unchecked."""
-        if not self.is_checking:
-            return np.zeros(np.shape(z), dtype=bool), np.zeros(np.shape(z), dtype=bool)
-        seems_small = trust.seems_small(log_pvalue, z, skew, self.level)
-        if self.tail != "checked":
-            seems_small |= log_pvalue - np.log1p(skew * (1 + np.abs(z))) <= math.log(self.level)
-        return seems_small, ~seems_small & trust.may_be_masked(z, skew, self.level, self.alternative)
 
 
 def seed_from(rng: Seed) -> int:
@@ -56,6 +47,13 @@ class Outcomes:
         self.error_scale[row] = result.diagnostics.error_scale
         self.tail[row], self.status[row] = TAILS.index(result.tail), STATUSES.index(result.status)
 
+    def put_climbed(self, rows: np.ndarray, climbed: Climbed) -> None:
+        self.log_pvalue[rows], self.tail[rows] = climbed.log_pvalue, climbed.tail
+        for k, result in climbed.results.items():
+            self.status[rows[k]] = STATUSES.index(result.status)
+            if result.tail == "gcm":
+                self.z[rows[k]] = result.z
+
     def mark_tail(self, rows: Any, tail: str) -> None:
         self.tail[rows] = TAILS.index(tail)
 
@@ -75,6 +73,19 @@ class Outcomes:
             "status": pd.Categorical.from_codes(self.status, STATUSES),
             "error_scale": self.error_scale,
         }
+
+
+def vouched(frame: pd.DataFrame) -> pd.DataFrame:
+    """Every block of every scan passes here, so that the status `ok` always goes with a p-value from 0 to 1."""
+    if "status" not in frame:
+        return frame
+    p_values = frame["p_value"].to_numpy()
+    is_wrong = ~((p_values >= 0) & (p_values <= 1))
+    if is_wrong.any() and (is_wrong := is_wrong & (frame["status"] == "ok").to_numpy()).any():
+        blanks = {"p_value": np.nan, "neg_log_10_p_value": np.nan, "tail": "none", "status": "tail_failed"}
+        for name in blanks.keys() & set(frame):
+            frame.loc[is_wrong, name] = blanks[name]
+    return frame
 
 
 def plain_text(frame: pd.DataFrame) -> pd.DataFrame:

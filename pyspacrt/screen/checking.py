@@ -5,8 +5,10 @@ import numpy as np
 from pyspacrt.kernels.pair_sums import NONZERO
 from pyspacrt.scan.outcomes import ScanOptions
 from pyspacrt.screen.table import PairTable
-from pyspacrt.tails import trust
-from pyspacrt.tails.engine import checked_coins, sided
+from pyspacrt.tails import ladder
+from pyspacrt.tails.laws import Bernoulli
+from pyspacrt.tails.sides import normal_log_pvalues, sided
+from pyspacrt.tails.sum_block import SumBlock
 
 
 def record_outcomes(table: PairTable, rows: np.ndarray, outcomes: np.ndarray, options: ScanOptions) -> np.ndarray:
@@ -24,10 +26,8 @@ def record_outcomes(table: PairTable, rows: np.ndarray, outcomes: np.ndarray, op
     out.statistic[rows], out.z[rows], out.error_scale[rows], out.log_pvalue[rows] = s, z, error_scale, log_pvalue
     out.mark_tail(rows, options.formula)
     out.skip(rows[variance == 0], "degenerate")
-    small, masked = options.in_doubt(log_pvalue, z, skew)
-    table.is_masked[rows] = masked & ~np.isnan(log_outer)
-    is_safe = (error_scale < 0.99 * trust.CHECKED_ERROR_SCALE) & (options.tail == "checked")
-    return (np.isnan(log_outer) | (small | masked) & ~is_safe) & (variance != 0)
+    table.is_masked[rows] = ladder.doubts(options, log_pvalue, z, skew)[1] & ~np.isnan(log_outer)
+    return (np.isnan(log_outer) | ladder.needs_exact(options, log_pvalue, z, skew)) & (variance != 0)
 
 
 def check_pair(
@@ -35,21 +35,24 @@ def check_pair(
 ) -> bool:
     """Settle a pair whose saddlepoint is in doubt. False if it takes the plain engine."""
     out = table.outcomes
-    if table.is_masked[row] and table.treated[row, NONZERO] == 0 and _is_ordinary(a, chances, treated_sum):
+    is_without_counts = table.is_masked[row] and table.treated[row, NONZERO] == 0
+    if is_without_counts and ladder.is_surely_large(_chance_without_counts(a, chances, treated_sum), options):
         return True
-    if options.tail != "checked" or out.error_scale[row] <= trust.CHECKED_ERROR_SCALE:
+    if options.tail != "checked" or np.isnan(out.log_pvalue[row]):
         return False
-    checked = checked_coins(
-        a, chances, out.statistic[row], out.z[row], out.log_pvalue[row], not table.is_masked[row], options
-    )
-    if checked:
-        out.log_pvalue[row] = checked.log_pvalue
-        out.mark_tail(row, checked.tail)
-    return checked is not None
+    z = out.z[[row]]
+    skew = out.error_scale[row] / (1 + np.abs(z))
+    block = SumBlock(Bernoulli(chances), a)
+    (log_pvalue,), (is_exact,) = ladder.checked(block, np.zeros(1, int), z, skew, out.log_pvalue[[row]], 0.0, options)
+    if is_exact and not np.isnan(log_pvalue):
+        out.log_pvalue[row] = log_pvalue
+        out.mark_tail(row, "exact")
+    return not np.isnan(log_pvalue)
 
 
-def _is_ordinary(a: np.ndarray, chances: np.ndarray, treated_sum: float) -> bool:
-    """Whether the cells without counts, which decide a pair whose treated cells have none, have a modest z."""
+def _chance_without_counts(a: np.ndarray, chances: np.ndarray, treated_sum: float) -> float:
+    """That the cells without counts, which decide a pair whose treated cells have none, are as extreme as they are."""
     small = np.minimum(a, 0)
     weighted = small * chances
-    return (treated_sum - weighted.sum()) ** 2 < 2.25 * (weighted @ small - weighted @ weighted)
+    spread = np.sqrt(weighted @ small - weighted @ weighted) or np.nan
+    return float(np.exp(normal_log_pvalues(np.array([abs(treated_sum - weighted.sum()) / spread]), "greater")[0]))

@@ -24,7 +24,7 @@ from pyspacrt.screen.fold_change import TreatedSums, fold_change, single_fold_ch
 from pyspacrt.screen.genes import GeneCounts
 from pyspacrt.screen.products import GeneBatch
 from pyspacrt.screen.table import PairTable, TestSettings
-from pyspacrt.tails import trust
+from pyspacrt.tails import ladder
 
 _LEAST_FOR_PRODUCTS = 8
 _FITS_AT_ONCE = 8
@@ -259,12 +259,11 @@ class _BatchTester:
         out, shared = self.table.outcomes, self.shared
         z = out.z[rows]
         tilt = out.z[rows] ** 2 / (out.statistic[rows] + 1e-300)
-        smooth = (out.error_scale[rows] <= trust.SMOOTH_SKEW * (1 + np.abs(z))) & ~np.isnan(out.log_pvalue[rows])
-        smooth &= np.maximum(tilt * a.max(), tilt * a.min()) <= trust.SMOOTH_TILT
-        for k in np.flatnonzero(smooth):
+        skew = out.error_scale[rows] / (1 + np.abs(z))
+        largest_tilt = np.maximum(tilt * a.max(), tilt * a.min())
+        damping = np.zeros(rows.size)
+        for k in np.flatnonzero(ladder.is_smooth(skew, largest_tilt, np.inf) & ~np.isnan(out.log_pvalue[rows])):
             target = self.table.pairs.target[rows[k]]
-            own = slice(*shared.ends[target : target + 2])
-            smooth[k] = (
-                kernels.count_damping(a[shared.cells[own]], shared.chances[own], tilt[k], 1.0) >= trust.SMOOTH_DAMPING
-            )
-        return smooth
+            treated = slice(*shared.ends[target : target + 2])
+            damping[k] = kernels.count_damping(a[shared.cells[treated]], shared.chances[treated], tilt[k], 1.0)
+        return ladder.is_smooth(skew, largest_tilt, damping)

@@ -25,7 +25,8 @@ from pyspacrt.screen.genes import GeneBlock, GeneCounts
 from pyspacrt.screen.job import Screen
 from pyspacrt.screen.pairs import PairBlock, PairPlan
 from pyspacrt.screen.table import TestSettings
-from pyspacrt.tails.series import SeriesTails
+from pyspacrt.tails import ladder
+from pyspacrt.tails.sum_block import SumBlock
 
 
 class Programmes(NamedTuple):
@@ -167,7 +168,6 @@ def _test_target(
     is_treated = x > 0
     law = fit.law()
     projection = Projection(comparison.design, np.ones(x.size))
-    series = SeriesTails(law)
     for row in rows.tolist():
         place = block.pairs.gene[row]
         is_expressed = responses.is_expressed[place, comparison.cells]
@@ -187,6 +187,8 @@ def _test_target(
             if settings.test == "gcm":
                 out.put(row, studentise_products(x, fit, a, options))
             else:
-                known = series.log_pvalue(a, s, variance, options) if options.tail == "checked" and variance else np.nan
+                known = np.nan
+                if options.tail == "checked" and variance:
+                    known = ladder.fast_saddlepoints(SumBlock(law, a), np.array([s / np.sqrt(variance)]), options)[0][0]
                 out.put(row, resample_predictor(x, fit, a, options, known))
             table.effect[row] = s / law.variance.sum() / a[~is_treated].std() if variance > 0 and controls else np.nan

@@ -18,7 +18,7 @@ from pyspacrt.screen.genes import GeneCounts
 from pyspacrt.screen.products import GeneBatch
 from pyspacrt.screen.shared_controls import SharedControls
 from pyspacrt.screen.table import PairTable, TestSettings
-from pyspacrt.tails import trust
+from pyspacrt.tails import ladder
 
 _TARGETS_A_TILE = 256
 _FEW_CONTROL_COUNTS = 10
@@ -136,7 +136,8 @@ class _BatchTester:
             outcomes = self._by_products(targets, p)[place, gene]
             pending = record_outcomes(table, rows, outcomes, self.options)
             skew = np.maximum(out.error_scale[rows] / (1 + np.abs(out.z[rows])), outcomes["tilted_skew"])
-            is_smooth = (skew <= trust.SAFE_SKEW) & (outcomes["damping"] >= trust.SMOOTH_DAMPING)
+            # The tilted sum's skew shows any term that is tilted far.
+            is_smooth = ladder.is_smooth(skew, 0.0, outcomes["damping"])
             pending &= ~(is_smooth & (self.options.tail == "checked") & ~np.isnan(out.log_pvalue[rows]))
         for k in np.flatnonzero(pending).tolist():
             self._test_pair(rows[k], gene[k], target[k], p[place[k]])

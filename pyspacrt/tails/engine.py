@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,20 +11,13 @@ from numpy.typing import ArrayLike
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt._types import Seed
-from pyspacrt.kernels.saddlepoint import log_normal_tails
 from pyspacrt.options.shared_docs import with_shared_docs
-from pyspacrt.tails import trust
-from pyspacrt.tails.coins import coins_tail
+from pyspacrt.tails import ladder
 from pyspacrt.tails.laws import Law, Normal
 from pyspacrt.tails.options import TailOptions
 from pyspacrt.tails.result import Result, without_test
+from pyspacrt.tails.sides import NEGLIGIBLE_MIRROR, exact_log_pvalues, normal_log_pvalues, sided
 from pyspacrt.tails.sums import WeightedSum
-
-_LOWER, _ESTIMATE, _UPPER = range(3)
-"""The places of an exact tail's three logarithms."""
-LOG_TWO = math.log(2)
-NEGLIGIBLE_MIRROR = -25.0
-"""An outward test's second tail is left out when its Chernoff bound is this far below the first, in logs."""
 
 
 class Outcome(NamedTuple):
@@ -137,23 +131,8 @@ def studentised(terms: np.ndarray) -> float:
     return float(scaled.sum()) / (spread * math.sqrt(terms.size)) if spread > 1e-14 else math.nan
 
 
-def normal_log_pvalues(z: np.ndarray, alternative: str) -> np.ndarray:
-    if alternative == "two-sided":
-        return np.minimum(log_normal_tails(np.abs(z)) + LOG_TWO, 0.0)
-    return log_normal_tails(-z if alternative == "less" else +z)
-
-
 def normal_log_pvalue(z: float, alternative: str) -> float:
     return float(normal_log_pvalues(np.array([z]), alternative)[0])
-
-
-def sided(log_outer: Any, s: Any, alternative: str) -> Any:
-    """A one-sided or doubled log p-value from a continuous law's tail away from zero."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        log_inner = np.where(log_outer < -LOG_TWO, np.log1p(-np.exp(log_outer)), np.log(-np.expm1(log_outer)))
-    if alternative == "two-sided":
-        return np.minimum(np.minimum(log_outer, log_inner) + LOG_TWO, 0.0)
-    return np.where((s >= 0) == (alternative == "greater"), log_outer, log_inner)
 
 
 def _first_choice(total: WeightedSum, s: float, options: TailOptions, known: float) -> Outcome:
@@ -173,42 +152,13 @@ def _first_choice(total: WeightedSum, s: float, options: TailOptions, known: flo
 
 def _checked(total: WeightedSum, s: float, options: TailOptions, saddlepoint: Outcome) -> Outcome:
     """The exact tail where the p-value could be small and the two disagree; otherwise the saddlepoint."""
-    if isinstance(total.law, Normal) or total.diagnostics(s).error_scale <= trust.CHECKED_ERROR_SCALE:
-        return saddlepoint
     z = s / total.sd
-    seems_small = trust.seems_small(saddlepoint.log_pvalue, z, total.skew, options.level)
-    if not (seems_small or trust.may_be_masked(z, total.skew, options.level, options.alternative)):
+    if isinstance(total.law, Normal) or not ladder.needs_exact(options, saddlepoint.log_pvalue, z, total.skew):
         return saddlepoint
-    return _better(saddlepoint, _exact(total, s, options), bool(seems_small), options)
-
-
-def _better(saddlepoint: Outcome, exact: Outcome, seems_small: bool, options: TailOptions) -> Outcome:
-    """The exact tail, if the p-value matters and the two disagree."""
-    matters = seems_small or exact.log_pvalue < math.log(trust.MARGIN * options.level)
-    return exact if matters and abs(exact.log_pvalue - saddlepoint.log_pvalue) > trust.CHECKED_GAP else saddlepoint
-
-
-def checked_coins(
-    a: np.ndarray, p: np.ndarray, s: float, z: float, known: float, seems_small: bool, options: TailOptions
-) -> Outcome | None:
-    """What `evaluate` makes of a Bernoulli sum whose saddlepoint is `known` and in doubt; None if that is not quick."""
-    is_outer = options.alternative == "two-sided" or (s > 0) == (options.alternative == "greater")
-    if math.isnan(known) or z == 0 or not is_outer:
-        return None
-    outward = a if s > 0 else -a
-    if (logs := coins_tail(outward, p, abs(s), s / z, options.rtol)) is None or logs[_UPPER] > -LOG_TWO:
-        return None
-    log_pvalue = logs[_ESTIMATE] + LOG_TWO * (options.alternative == "two-sided" and not options.is_outward)
-    if options.is_outward:
-        if (mirror := coins_tail(-outward, p, abs(s), s / z, options.rtol, _negligible(logs, options))) is None:
-            return None
-        log_pvalue = min(float(np.logaddexp(log_pvalue, mirror[_ESTIMATE])), 0.0)
-    return _better(Outcome(known, options.formula), Outcome(log_pvalue, "exact"), seems_small, options)
-
-
-def _negligible(logs: np.ndarray, options: TailOptions) -> float:
-    """The log of a second tail that is too small to count beside this one."""
-    return logs[_LOWER] + math.log(options.rtol / 20)
+    exact = _exact(total, s, options)
+    seems_small, _ = ladder.doubts(options, saddlepoint.log_pvalue, z, total.skew)
+    is_preferred = ladder.prefers_exact(options, saddlepoint.log_pvalue, exact.log_pvalue, seems_small)
+    return exact if is_preferred else saddlepoint
 
 
 def _saddlepoint(total: WeightedSum, s: float, options: TailOptions) -> Outcome:
@@ -225,7 +175,7 @@ def _saddlepoint(total: WeightedSum, s: float, options: TailOptions) -> Outcome:
     if len(roots) == 2:
         observed, mirror = roots
         log_chernoff_bound = -(mirror.r**2) / 2
-        if log_chernoff_bound < observed.log_tail + NEGLIGIBLE_MIRROR:
+        if log_chernoff_bound < observed.log_tail - NEGLIGIBLE_MIRROR:
             del cutoffs[1], roots[1]
     for root in roots:
         if math.isnan(root.log_tail):
@@ -234,7 +184,7 @@ def _saddlepoint(total: WeightedSum, s: float, options: TailOptions) -> Outcome:
         log_pvalue = min(float(np.logaddexp.reduce([root.log_tail for root in roots])), 0.0)
     else:
         log_pvalue = float(sided(roots[0].log_tail, s, options.alternative))
-    if options.tail == "auto" and not all(trust.is_trusted(total, *own) for own in zip(cutoffs, roots, strict=True)):
+    if options.tail == "auto" and not all(map(partial(ladder.auto_trusts, total), cutoffs, roots)):
         return Outcome(math.nan, options.formula)
     return Outcome(log_pvalue, options.formula)
 
@@ -254,27 +204,13 @@ def _monte_carlo(total: WeightedSum, s: float, options: TailOptions) -> Outcome:
 
 
 def _exact(total: WeightedSum, s: float, options: TailOptions) -> Outcome:
-    """Each side is an upper tail: of the sum, or of its negative."""
     from pyspacrt.tails.exact import exact_tail
 
-    def side(sign: float, cutoff: float, floor: float = -math.inf) -> np.ndarray:
-        signed = total if sign > 0 else total.negated()
-        return exact_tail(signed, sign * cutoff, options.rtol, options.tail == "checked", floor)
+    def upper_tails(_: np.ndarray, signs: np.ndarray, cutoffs: np.ndarray, floors: np.ndarray) -> np.ndarray:
+        signed = total if signs[0] > 0 else total.negated()
+        return exact_tail(signed, cutoffs[0], options.rtol, options.tail == "checked", floors[0])[None]
 
-    outward = -1 if s < 0 else 1
-
-    if options.alternative != "two-sided":
-        logs = side(1 if options.alternative == "greater" else -1, s)
-    elif options.is_outward and abs(s) <= total.tolerance(s):
-        logs = np.zeros(3)
-    elif options.is_outward:
-        logs = side(outward, s)
-        logs = np.logaddexp(logs, side(-outward, -s, _negligible(logs, options)))
-    else:
-        logs = side(outward, s)
-        # The two tails sum to 1 or more, so one under a half is the smaller.
-        if logs[_UPPER] > -LOG_TWO:
-            logs = np.minimum(logs, side(-outward, s))
-        logs = logs + LOG_TWO
-    low, estimate, high = np.minimum(logs, 0.0).tolist()
+    if options.is_outward and abs(s) <= total.tolerance(s):
+        return Outcome(0.0, "exact", "ok", (0.0, 0.0))
+    low, estimate, high = exact_log_pvalues(upper_tails, np.array([s]), options)[0].tolist()
     return Outcome(estimate, "exact", "ok", (low, high))

@@ -8,20 +8,25 @@ import numpy as np
 from pyspacrt.kernels.saddlepoint import log_normal_tails
 from pyspacrt.tails.enumeration import enumerate_tail
 from pyspacrt.tails.inversion import MAX_FREQUENCIES, Inverted, fast_length, invert, invert_on_lattice
+from pyspacrt.tails.ladder import FAST_ERROR, WIDEST
 from pyspacrt.tails.laws import Categorical, Normal, _CountLaw, _spread
-from pyspacrt.tails.quick import has_long_tables, quick_tail
+from pyspacrt.tails.sum_block import SumBlock, bounded_logs
 from pyspacrt.tails.sums import WeightedSum
 from pyspacrt.tails.tilt_choice import TiltChoice
 from pyspacrt.tails.tilted import tilt
 
 _ROUNDING = 1e-8
 """Relative slack in the bounds, for rounding in exp(K(t) - t s), which is worst beside a pole of K."""
+_FEW_TERMS, _FEW_LONG_TERMS = 200, 20
+"""Sums this short are enumerated. The second is for terms with long tables."""
+_SHORT_TABLE = 17
+"""Dosages, rounded to quarters, take this many values."""
 
 
 def exact_tail(total: WeightedSum, s: float, rtol: float, quick: bool = False, floor: float = -math.inf) -> np.ndarray:
     """Logarithms of a lower bound, an estimate and an upper bound.
 
-    With `quick`, the route of `tails.quick` goes first, and a tail that is surely under `floor` is only bounded.
+    With `quick`, the compiled route goes first, and a tail that is surely under `floor` is only bounded.
     """
     if s > total.highest + total.tolerance(s):
         return np.full(3, -np.inf)
@@ -33,12 +38,28 @@ def exact_tail(total: WeightedSum, s: float, rtol: float, quick: bool = False, f
         a = total.weights
         logs = np.full(3, total.law._log_end_mass(a > 0)[a != 0].sum())
     else:
-        # Visiting every value of a long table for every term would take minutes.
-        found = quick_tail(total, s, rtol, floor) if quick or has_long_tables(total) else None
+        found = compiled_tail(total, s, rtol, floor, quick)
         logs = _Search(total, s, rtol).run() if found is None else found
         if logs[1] == -math.inf:
             return logs
     return logs + np.array([-1, 0, 1]) * (_ROUNDING + 1e-13 * abs(logs[1]))
+
+
+def compiled_tail(total: WeightedSum, s: float, rtol: float, floor: float, is_wanted: bool) -> np.ndarray | None:
+    """As `exact_tail`, for s inside the support. None if the small terms do not blur the sum enough for `rtol`."""
+    tables = total.law._detailed_tables
+    values = np.count_nonzero(tables[1]) if tables and tables[1].shape[1] > _SHORT_TABLE else 0
+    # Visiting every value of a long table for every term would take minutes.
+    is_only_way = total.weights.size * values > 1e6
+    is_long = total.weights.size > (_FEW_LONG_TERMS if values else _FEW_TERMS)
+    if not ((is_wanted or is_only_way) and is_long and rtol >= FAST_ERROR):
+        return None
+    signs, z, floors = np.array([[1], [s / total.sd], [floor]])
+    block = SumBlock(total.law, total.weights)
+    tails = block.upper_tails(np.zeros(1, int), signs, z, floors, WIDEST if is_wanted else rtol)
+    half_width = tails["error"] + tails["atoms"]
+    is_accurate = 2 * tails["error"] <= rtol and 2 * half_width <= WIDEST
+    return bounded_logs(tails, half_width)[0] if is_accurate or (is_only_way and half_width < 1) else None
 
 
 class _Search:

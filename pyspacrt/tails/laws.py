@@ -9,12 +9,13 @@ from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt._types import Seed, Shape
 from pyspacrt.kernels import cgf as _cgf
-from pyspacrt.kernels import series as _series
 from pyspacrt.kernels.cgf import Terms
-from pyspacrt.tails.quadrature import TabulatedLaw
+from pyspacrt.kernels.series import REMAINDER, THIRD_ABSOLUTE
+from pyspacrt.tails.quadrature import TabulatedLaw, padded
 
 _NO_SERIES = np.zeros(_cgf.ORDER + 1)
-_NO_TABLES = np.empty(0, dtype=np.int32)
+_NO_TABLES = np.empty(0, dtype=np.int32), np.empty(0)
+"""The last two fields of count terms."""
 
 
 class Law:
@@ -115,7 +116,7 @@ class Law:
         raise NotImplementedError
 
     def _cumulants(self) -> np.ndarray:
-        """Cumulants 0 to 10 (the first two unused), with one column an observation."""
+        """Cumulants 0 to 8 at least (the first two unused), with one column an observation."""
         raise NotImplementedError
 
     def _log_end_mass(self, upper: np.ndarray) -> np.ndarray:
@@ -126,23 +127,15 @@ class Law:
         """Lower bounds on P(W - EW <= residual) and P(W - EW >= residual), for each observation."""
         return np.zeros(residual.size), np.zeros(residual.size)
 
-    def _small_series(self, a: np.ndarray, cutoff: float) -> np.ndarray:
-        """The series (see `kernels.series`) of the terms with |a| <= cutoff."""
-        series = np.zeros(_cgf.ORDER + 1)
-        cumulants = self._series_cumulants
-        if cumulants.shape[1] == 1:
-            _series.pooled_series(a, cumulants.ravel(), cutoff, series)
-        else:
-            _series.tabulated_series(a, cumulants, cutoff, series)
-        return series
+    @cached_property
+    def _table_cumulants(self) -> np.ndarray:
+        """The tables of `_terms` x the places of a series (see `kernels.series`)."""
+        return np.empty((0, _cgf.ORDER + 1))
 
     @cached_property
-    def _series_cumulants(self) -> np.ndarray:
-        with np.errstate(over="ignore", invalid="ignore"):  # An overflow fails the error check.
-            cumulants = self._cumulants()
-            # Twice the next two terms: at SERIES_LIMIT the series shrinks by a factor of about eight a term.
-            cumulants[1] = 2 * (np.abs(cumulants[9]) + np.abs(cumulants[10]) / (self._reach or 1))
-        return np.ascontiguousarray(cumulants[: _cgf.ORDER + 1])
+    def _detailed_tables(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Where `_terms` shortens long tables: values and probabilities that keep their fine structure too."""
+        return None
 
     @cached_property
     def _third_moment(self) -> np.ndarray:
@@ -185,14 +178,12 @@ class _CountLaw(Law):
     def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[Terms, np.ndarray, float]:
         variance = _spread(self.variance, a.size, rows)
         shape = _spread(self._shape, a.size, rows)
-        return Terms(a, variance[None], shape[None], _NO_TABLES), _NO_SERIES, np.inf
+        return Terms(a, variance[None], shape[None], *_NO_TABLES), _NO_SERIES, np.inf
 
     def _cumulants(self) -> np.ndarray:
-        v, g = self.variance, self._shape
-        w = g * (1 - g)
-        ninth = v * (1 - 2 * g) * (1 - w * (252 - w * (5040 - 20160 * w)))
-        tenth = v * (1 - w * (510 - w * (17640 - w * (151200 - 362880 * w))))
-        return np.array([v, v, v, *_cgf.count_cumulants.py_func(v, g), ninth, tenth])
+        v = self.variance
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.array([v, v, v, *_cgf.count_cumulants.py_func(v, self._shape)])
 
     def _log_end_mass(self, upper: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -259,11 +250,6 @@ class Bernoulli(Binomial):
         _checks.require("p", chance, (chance >= 0) & (chance <= 1), "lie between 0 and 1")
         chance = chance.copy()
         _CountLaw.__init__(self, chance, chance, np.ones(chance.size))
-
-    def _small_series(self, a: np.ndarray, cutoff: float) -> np.ndarray:
-        series = np.zeros(_cgf.ORDER + 1)
-        _series.bernoulli_series(a, _spread(self.mean, a.size), cutoff, series)
-        return series
 
 
 class NegativeBinomial(_CountLaw):
@@ -344,7 +330,7 @@ class Normal(Law):
     def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[Terms, np.ndarray, float]:
         series = _NO_SERIES.copy()
         series[2] = a**2 @ _spread(self.variance, a.size, rows)
-        return Terms(a[:0], np.empty((1, 0)), np.empty((1, 0)), _NO_TABLES), series, np.inf
+        return Terms(a[:0], np.empty((1, 0)), np.empty((1, 0)), *_NO_TABLES), series, np.inf
 
     def _cumulants(self) -> np.ndarray:
         return np.outer(np.arange(11) == 2, self.variance)
@@ -405,13 +391,22 @@ class Categorical(Law):
     def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[Terms, np.ndarray, float]:
         if len(self._masses) == 1:
             values, masses, limit = self._tabulated.rule(argument)
-            return Terms(a, values[None], masses[None], np.zeros(a.size, np.int32)), _NO_SERIES, limit
-        chosen = slice(None) if rows is None else rows
-        return (
-            Terms(a, self._centred[chosen], self._masses[chosen], np.arange(a.size, dtype=np.int32)),
-            _NO_SERIES,
-            np.inf,
-        )
+            return Terms(a, values[None], masses[None], np.zeros(a.size, np.int32), np.ones(a.size)), _NO_SERIES, limit
+        table_of = np.arange(a.size, dtype=np.int32) if rows is None else rows.astype(np.int32)
+        return Terms(a, self._centred, self._masses, table_of, np.ones(a.size)), _NO_SERIES, np.inf
+
+    @cached_property
+    def _table_cumulants(self) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):  # An overflow fails the error check.
+            cumulants = self._cumulants()
+            # Twice the next two terms: at SERIES_LIMIT the series shrinks by a factor of about eight a term.
+            cumulants[REMAINDER] = 2 * (np.abs(cumulants[9]) + np.abs(cumulants[10]) / (self._reach or 1))
+        cumulants[THIRD_ABSOLUTE] = self._third_moment
+        return np.ascontiguousarray(cumulants[: _cgf.ORDER + 1].T)
+
+    @cached_property
+    def _detailed_tables(self) -> tuple[np.ndarray, np.ndarray] | None:
+        return padded([self._tabulated.binned]) if len(self._masses) == 1 else None
 
     def _cumulants(self) -> np.ndarray:
         return _cgf.cumulants_by_row(self._centred, self._masses, 11)

@@ -1,6 +1,8 @@
 """A long table of values, replaced by a short one with the same generating function."""
 
+from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -79,3 +81,11 @@ def _gauss_rule(values: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.
         basis = np.vstack([basis, following / norm])
     nodes, vectors = np.linalg.eigh((basis * scaled) @ basis.T)
     return centre + half_width * nodes, masses.sum() * vectors[0] ** 2
+
+
+def padded(tables: Sequence[Sequence[Any]]) -> tuple[np.ndarray, np.ndarray]:
+    """Each table's values and probabilities as the rows of two matrices. Short ones end in values that never occur."""
+    values, masses = np.zeros((2, len(tables), max(table[0].size for table in tables)))
+    for k, table in enumerate(tables):
+        values[k, : table[0].size], masses[k, : table[0].size] = table[:2]
+    return values, masses

@@ -8,8 +8,8 @@ import numpy as np
 
 from pyspacrt._types import Shape
 from pyspacrt.kernels.cgf import Terms
-from pyspacrt.kernels.series import stratified_series
 from pyspacrt.tails.laws import _NO_SERIES, Categorical, Law
+from pyspacrt.tails.quadrature import padded
 
 
 class Stratified(Law):
@@ -20,7 +20,6 @@ class Stratified(Law):
         self._stratum = stratum.astype(np.int32, copy=False)
         self._rules: dict[float, tuple[np.ndarray, np.ndarray, float]] = {}
 
-    # A scan makes one such law for each common variant that it refines, and seldom needs these.
     @cached_property
     def mean(self) -> np.ndarray:  # type: ignore[override]
         return self._by_row([law.mean for law in self._laws])
@@ -47,9 +46,15 @@ class Stratified(Law):
         return max(law._reach for law in self._laws)
 
     @cached_property
-    def _series_cumulants(self) -> np.ndarray:
-        """Strata x a series' places."""
-        return np.array([law._series_cumulants.ravel() for law in self._laws])
+    def _table_cumulants(self) -> np.ndarray:
+        return np.concatenate([law._table_cumulants for law in self._laws])
+
+    @cached_property
+    def _detailed_tables(self) -> tuple[np.ndarray, np.ndarray]:
+        return padded([law._tabulated.binned for law in self._laws])
+
+    def _cumulants(self) -> np.ndarray:
+        return self._table_cumulants.T[:, self._stratum]
 
     def _by_row(self, by_stratum: Any) -> np.ndarray:
         return np.concatenate(by_stratum)[self._stratum]
@@ -63,19 +68,11 @@ class Stratified(Law):
     def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[Terms, np.ndarray, float]:
         size = 2.0 ** np.ceil(np.log2(max(argument, 1e-300)))
         if size not in self._rules:
-            self._rules[size] = self._padded_rules(size)
+            rules = [law._tabulated.rule(size) for law in self._laws]
+            self._rules[size] = *padded(rules), min(rule[2] for rule in rules)
         values, masses, limit = self._rules[size]
-        return Terms(a, values, masses, self._stratum if rows is None else self._stratum[rows]), _NO_SERIES, limit
-
-    def _padded_rules(self, argument: float) -> tuple[np.ndarray, np.ndarray, float]:
-        rules = [law._tabulated.rule(argument) for law in self._laws]
-        values, masses = np.zeros((2, len(rules), max(rule[0].size for rule in rules)))
-        for k, (own_values, own_masses, _) in enumerate(rules):
-            values[k, : own_values.size], masses[k, : own_masses.size] = own_values, own_masses
-        return values, masses, min(rule[2] for rule in rules)
-
-    def _small_series(self, a: np.ndarray, cutoff: float) -> np.ndarray:
-        return stratified_series(a, self._stratum, self._series_cumulants, cutoff)
+        table_of = self._stratum if rows is None else self._stratum[rows]
+        return Terms(a, values, masses, table_of, np.ones(a.size)), _NO_SERIES, limit
 
     def _log_end_mass(self, upper: np.ndarray) -> np.ndarray:
         low, high = (self._by_row([law._log_end_mass(np.array([end])) for law in self._laws]) for end in (False, True))

@@ -2,25 +2,16 @@
 
 import math
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
-from pyspacrt.tails.sums import Saddlepoint
-
-
-class HasCgf(Protocol):
-    sd: float
-
-    def cgf(self, t: float) -> float: ...
-
-    def saddlepoint(self, s: float) -> Saddlepoint: ...
+from pyspacrt.tails.sums import WeightedSum
 
 
 class TiltChoice:
     """P(S >= s) = exp(log_scale) E_t[exp(-t X); X >= 0], where X = S - s has a spread near `sd` under the tilt t."""
 
-    def __init__(self, total: HasCgf, s: float) -> None:
+    def __init__(self, total: WeightedSum, s: float) -> None:
         self._total, self._s = total, s
         self.t, self.sd = self._choose()
         self.log_scale = self._chernoff(self.t)

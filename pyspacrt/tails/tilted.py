@@ -12,6 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from pyspacrt.kernels import fourier
+from pyspacrt.kernels.cgf import Terms
 from pyspacrt.kernels.discrete import total_masses
 from pyspacrt.tails.laws import _CountLaw, _spread
 from pyspacrt.tails.sums import WeightedSum
@@ -32,7 +33,7 @@ class TiltedTables:
         self.offset, self.size = -s, self._a.size
 
     def distributions(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        (_, values, masses, table_of), _, _ = self._law._terms(self._a, self._rows, math.inf)
+        (_, values, masses, table_of, _), _, _ = self._law._terms(self._a, self._rows, math.inf)
         for i in np.argsort(self._a):
             row = table_of[i]
             tilted = np.empty(values.shape[1])
@@ -112,7 +113,7 @@ class TiltedCounts:
         coins = np.repeat(rest[few_trials], np.rint(mean[rest[few_trials]] / shape[rest[few_trials]]).astype(int))
         faces = np.tile([0.0, 1.0], (coins.size, 1))
         masses = np.column_stack([1 - shape[coins], shape[coins]])
-        tables = a[coins], faces, masses, np.arange(coins.size, dtype=np.int32)
+        tables = Terms(a[coins], faces, masses, np.arange(coins.size, dtype=np.int32), np.ones(coins.size))
         done = fourier.multiply_by_tables(tables, 0.0, period, k, values, _SINE_BUDGET)
         others = rest[~few_trials]
         done = _multiply_by_counts(a[others] / period, mean[others], shape[others], k[:done], values[:done])

@@ -5,7 +5,8 @@ from scipy import sparse, special, stats
 
 import pyspacrt as ps
 from pyspacrt.models.firth import fit_firth
-from pyspacrt.tails.series import SeriesTails
+from pyspacrt.tails.ladder import fast_saddlepoints
+from pyspacrt.tails.sum_block import SumBlock
 
 RNG, N = np.random.default_rng(0), 4000
 IDS = [f"{k:04d}" for k in range(N)]
@@ -53,8 +54,9 @@ def test_series_are_within_1e_minus_6_of_the_plain_engine_and_mostly_hold(kind):
     for k, g in enumerate(G.T):
         a = g - g.mean()
         variance = float(np.sum(a**2 * law.variance))
-        s = [2.5, -3, 6, 12][k % 4] * np.sqrt(variance)
-        if not np.isnan(fast := SeriesTails(law).log_pvalue(a, s, variance, options)):
+        z = [2.5, -3.0, 6.0, 12.0][k % 4]
+        s = z * np.sqrt(variance)
+        if not np.isnan(fast := fast_saddlepoints(SumBlock(law, a), np.array([z]), options)[0][0]):
             held += 1
             assert fast == pytest.approx(
                 ps.tail_probability(

@@ -4,7 +4,7 @@ from scipy import special, stats
 
 import pyspacrt as ps
 from pyspacrt import laws
-from pyspacrt.tails.quick import quick_tail
+from pyspacrt.tails.exact import compiled_tail
 from pyspacrt.tails.stratified import Stratified
 from pyspacrt.tails.sums import WeightedSum
 
@@ -31,7 +31,7 @@ def test_the_quick_route_mostly_applies_and_brackets_the_tail_that_visits_every_
     for seed in range(36):
         law, a = count_case(seed)
         total, s = WeightedSum(law, a), [2.5, 4, 9][seed // 12] * np.sqrt(a**2 @ law.variance)
-        if (logs := quick_tail(total, s / total.unit, 0.01, -np.inf)) is not None:
+        if (logs := compiled_tail(total, s / total.unit, 0.01, -np.inf, True)) is not None:
             truth = ps.tail_probability(law, a, s, tail="exact", rtol=1e-3).log_pvalue
             assert logs[0] - 1e-3 <= truth <= logs[2] + 1e-3 and logs[1] == pytest.approx(truth, abs=0.01)
             applied += 1

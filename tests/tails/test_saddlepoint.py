@@ -104,7 +104,8 @@ def test_cgf_moments_and_bernstein_scale_against_mpmath(name):
         for k in range(3, 13):  # The normal law meets the bound at k = 4, hence the rounding allowance.
             assert abs(moments[k]) <= law.bernstein_scale[i] ** (k - 2) * law.variance[i] / 2 * (1 + 1e-14)
         cumulants = [float(c * mp.factorial(k)) for k, c in enumerate(mp.taylor(terms[i], 0, 10))]
-        assert law._cumulants()[2:, i] == pytest.approx(cumulants[2:], rel=1e-8, abs=1e-12)
+        known = law._cumulants()[2:, i]  # Series take eight; a table has ten, to bound what they leave.
+        assert known == pytest.approx(cumulants[2 : max(9, 2 + known.size)], rel=1e-8, abs=1e-12)
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -43,6 +43,12 @@ class Genotypes(Protocol):
     def carriers(self, variant: int) -> tuple[np.ndarray, np.ndarray]:
         """Their rows, and their differences from the base; NaN is a missing call."""
 
+    @property
+    def carrier_counts(self) -> np.ndarray: ...
+
+    def listed(self, variants: np.ndarray, fills: np.ndarray | None = None) -> "CarrierLists":
+        """These variants alone. Each one's fill stands in for its missing calls."""
+
     def totals(self, group: Group, first: int, last: int) -> np.ndarray:
         """For these variants, the group's summed differences from the base (row 0) and its missing calls (row 1)."""
 
@@ -55,6 +61,18 @@ class CarrierLists:
     rows: np.ndarray
     values: np.ndarray
     base: np.ndarray
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """As the kernels take them."""
+        return self.ends, self.rows, self.values
+
+    @cached_property
+    def carrier_counts(self) -> np.ndarray:
+        return np.diff(self.ends)
+
+    def listed(self, variants: np.ndarray, fills: np.ndarray | None = None) -> "CarrierLists":
+        return _listed(self, variants, fills, self, _NO_CALLS, np.full(variants.size, -1))
 
     def sums(self, table: np.ndarray) -> np.ndarray:
         return carrier_sums(table, self.ends, self.rows, self.values)
@@ -95,11 +113,15 @@ class PackedCalls:
         values = np.where(is_missing, 0, self.by_code[:, 1:])
         return np.stack([values, values**2, values**3, is_missing], axis=1) @ code_sums(table, self.words)
 
+    @cached_property
+    def carrier_counts(self) -> np.ndarray:
+        return kernels.count_carriers(self.words)
+
+    def listed(self, variants: np.ndarray, fills: np.ndarray | None = None) -> CarrierLists:
+        return _listed(self, variants, fills, _NO_LISTS, self, variants)
+
     def carriers(self, variant: int) -> tuple[np.ndarray, np.ndarray]:
-        rows = np.empty(32 * self.words.shape[1], dtype=np.uint32)
-        values = np.empty(32 * self.words.shape[1])
-        count = kernels.list_calls(self.words[variant], 0, self.by_code[variant], rows, values)
-        return rows[:count], values[:count]
+        return self.listed(np.array([variant])).carriers(0)
 
     def totals(self, group: Group, first: int, last: int) -> np.ndarray:
         counts = kernels.count_codes(self.words[first:last], group.packed)
@@ -109,3 +131,69 @@ class PackedCalls:
     def recoded(self, coding: Coding) -> "PackedCalls":
         base = self.base[:, None]
         return PackedCalls(self.words, coding(base + self.by_code) - coding(base), coding(self.base))
+
+
+@dataclass(frozen=True)
+class ListsAndCalls:
+    """Rare variants as lists, and common ones packed."""
+
+    lists: CarrierLists
+    """Of all the variants; empty for the common ones."""
+    calls: PackedCalls
+    common: np.ndarray
+    """The variants in `calls`, in rising order."""
+
+    def _merged(self, of_lists: np.ndarray, of_calls: np.ndarray) -> np.ndarray:
+        of_lists[self.common] = of_calls
+        return of_lists
+
+    @cached_property
+    def base(self) -> np.ndarray:
+        return self._merged(self.lists.base.copy(), self.calls.base)
+
+    @cached_property
+    def carrier_counts(self) -> np.ndarray:
+        return self._merged(np.diff(self.lists.ends), self.calls.carrier_counts)
+
+    @cached_property
+    def _records(self) -> np.ndarray:
+        return self._merged(np.full(self.base.size, -1), np.arange(self.common.size))
+
+    def sums(self, table: np.ndarray) -> np.ndarray:
+        return self._merged(self.lists.sums(table), self.calls.sums(table))
+
+    def listed(self, variants: np.ndarray, fills: np.ndarray | None = None) -> CarrierLists:
+        return _listed(self, variants, fills, self.lists, self.calls, self._records[variants])
+
+    def carriers(self, variant: int) -> tuple[np.ndarray, np.ndarray]:
+        return self.listed(np.array([variant])).carriers(0)
+
+    def totals(self, group: Group, first: int, last: int) -> np.ndarray:
+        totals = self.lists.totals(group, first, last)
+        low, high = np.searchsorted(self.common, [first, last])
+        totals[:, self.common[low:high] - first] = self.calls.totals(group, low, high)
+        return totals
+
+    def recoded(self, coding: Coding) -> "ListsAndCalls":
+        return ListsAndCalls(self.lists.recoded(coding), self.calls.recoded(coding), self.common)
+
+
+_NO_LISTS = CarrierLists(np.zeros(1, np.int64), np.empty(0, np.uint32), np.empty(0), np.empty(0))
+_NO_CALLS = PackedCalls(np.empty((0, 0), np.uint64), np.empty((0, 4)), np.empty(0))
+
+
+def _listed(
+    genotypes: Genotypes,
+    variants: np.ndarray,
+    fills: np.ndarray | None,
+    lists: CarrierLists,
+    calls: PackedCalls,
+    records: np.ndarray,
+) -> CarrierLists:
+    """Each variant comes from its record in `calls` or, where that is -1, from `lists`."""
+    ends = np.zeros(variants.size + 1, np.int64)
+    np.cumsum(genotypes.carrier_counts[variants], out=ends[1:])
+    chosen = CarrierLists(ends, np.empty(ends[-1], np.uint32), np.empty(ends[-1]), genotypes.base[variants])
+    fills = np.full(variants.size, np.nan) if fills is None else fills
+    kernels.list_chosen(lists.arrays, calls.words, calls.by_code, variants, records, fills, chosen.arrays)
+    return chosen

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from pyspacrt._checks import InputError
-from pyspacrt.kernels.genotypes import pack_calls, pack_carriers, unpack_dosages
+from pyspacrt.io.genotypes.carriers import CarrierLists, ListsAndCalls, PackedCalls
+from pyspacrt.io.genotypes.source import MOST_CARRIERS
+from pyspacrt.kernels.genotypes import pack_calls, unpack_dosages
 
 _MISSING = -9.0
 _WITHOUT_DOSAGES, _VARIABLE_WIDTH = (0x01, 0x02), (0x10, 0x11)
@@ -27,6 +29,7 @@ class PgenFile:
         self._n_samples = n_samples
         self._n_variants = n_variants
         self._extra_alleles = extra_alleles
+        self.has_extra_alleles = extra_alleles.size > 0
         status = path.stat()
         self._key = path, status.st_mtime_ns, status.st_size, n_samples, n_variants
         self._reader()
@@ -54,17 +57,34 @@ class PgenFile:
                     return True
         return False
 
-    def pack_calls(self, alleles: list[tuple[int, int]], words: np.ndarray) -> None:
-        """Fill a row of `words` for each variant's place and allele number, with two bits a sample."""
+    def calls(self, places: np.ndarray, alleles: np.ndarray, words: np.ndarray) -> ListsAndCalls:
+        """Of the first of these variants, as many as there is room for. A common one takes a row of `words`."""
         reader = self._reader()
-        calls = np.zeros(32 * words.shape[1], dtype=np.int8)
-        with self._reading(alleles[0][0]):
-            for (place, allele), record in zip(alleles, words, strict=True):
-                if not self._is_multiallelic(place) and reader.has_sparse(place):
-                    pack_carriers(*reader.read_sparse8(place), record)
-                else:
-                    reader.read(place, calls, allele)
-                    pack_calls(calls.view(np.uint64), record.view(np.uint16))
+        with self._reading(places[0]):
+            is_listed = np.fromiter(map(reader.has_sparse, places.tolist()), bool, places.size)
+            is_listed &= ~np.isin(places, self._extra_alleles[::2])
+            is_listed = is_listed[np.cumsum(~is_listed) <= len(words)]
+            lists = self._lists(places[: is_listed.size], is_listed)
+            common = np.flatnonzero(~is_listed[: lists.base.size])
+            calls = np.zeros(32 * words.shape[1], dtype=np.int8)
+            for k, record in zip(common, words, strict=False):
+                reader.read(places[k], calls, alleles[k])
+                pack_calls(calls.view(np.uint64), record.view(np.uint16))
+        return ListsAndCalls(lists, PackedCalls.from_alt_counts(words[: common.size], self._n_samples), common)
+
+    def _lists(self, places: np.ndarray, is_listed: np.ndarray) -> CarrierLists:
+        """Up to the variant that passes MOST_CARRIERS. Those that are not stored as lists get empty ones."""
+        read = self._reader().read_sparse8
+        nobody = np.empty(0, np.uint32), np.empty(0, np.int8)
+        found = []
+        ends = [0]
+        for place, has_list in zip(places.tolist(), is_listed.tolist(), strict=True):
+            found.append(read(place) if has_list else nobody)
+            ends.append(ends[-1] + len(found[-1][0]))
+            if ends[-1] > MOST_CARRIERS:
+                break
+        rows, calls = map(np.concatenate, zip(*found, strict=True))
+        return CarrierLists(np.array(ends), rows, np.where(calls == _MISSING, np.nan, calls), np.zeros(len(found)))
 
     def list_dosages(self, place: int, allele: int, rows: np.ndarray, values: np.ndarray) -> tuple[int, float]:
         """As `unpack_dosages`. pgenlib has no dosages for a multi-allelic variant, so that gives its calls."""

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import groupby
+from itertools import groupby, repeat
+from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +19,8 @@ from pyspacrt.io.genotypes.source import MOST_VARIANTS, Piece, Unlisted, Variant
 from pyspacrt.io.text import existing
 
 _PACKED_BYTES = 8 << 20
+_LEAST_BLOCKS, _MOST_STEPS = 32, 8
+"""Enough blocks for threads and shards to share, and then larger ones, since storing a block takes 10 ms."""
 _COMPANIONS = {".bed": ((".bim",), (".fam",)), ".pgen": ((".pvar", ".pvar.zst", ".bim"), (".psam", ".fam"))}
 
 
@@ -33,7 +36,7 @@ class PlinkSource:
         self._is_bed = suffix == ".bed"
         self._variants = VariantFile(self.files[1], not self._is_bed)
         self._count = self._variants.count
-        self._steps = int(np.clip(self._variants.steps // 256, 1, 8))
+        self._steps = int(np.clip(self._variants.steps // _LEAST_BLOCKS, 1, _MOST_STEPS))
         self.block_count = -(-self._variants.steps // self._steps)
         self._pgen = None
         if self._is_bed:
@@ -42,7 +45,8 @@ class PlinkSource:
             self._pgen = PgenFile(self.files[0], len(self.samples), self._count, self._variants.extra_alleles)
 
     def variants(self) -> Iterator[tuple[int, Variant]]:
-        return ((number, own.variant) for number in range(self.block_count) for own in self.block(number).records())
+        for number in range(self.block_count):
+            yield from ((number, variant) for variant in self.block(number).records().variants)
 
     def _check_bed(self) -> None:
         bed = self.files[0]
@@ -73,12 +77,12 @@ class PlinkSource:
         return _PlinkBlock(self.files[0], self._pgen, lines, first * STEP, self._is_male, self._chosen)
 
 
-class _Record(NamedTuple):
-    variant: Variant
-    place: int
+class _Records(NamedTuple):
+    variants: list[Variant]
+    places: np.ndarray
     """In the file."""
-    allele: int
-    """The effect allele's number, from 1 for the first ALT."""
+    alleles: np.ndarray
+    """Each effect allele's number, from 1 for the first ALT."""
 
 
 @dataclass(frozen=True)
@@ -91,51 +95,52 @@ class _PlinkBlock:
     is_male: np.ndarray
     chosen: VariantFilter
 
-    def records(self) -> Iterator[_Record]:
-        for place, (chromosome, position, alternatives, reference, name) in enumerate(self.lines, self.first):
-            if self.chosen.keeps(chromosome, int(position), name):
-                for allele, text in enumerate(alternatives.split(",") if self.pgen else [alternatives], 1):
-                    yield _Record(Variant(chromosome, int(position), text, reference, name), place, allele)
+    def records(self) -> _Records:
+        variants = self.lines.variants()
+        places = np.arange(len(variants))
+        if self.chosen != VariantFilter():
+            places = places[[self.chosen.keeps(name, position, id_) for name, position, _, _, id_ in variants]]
+            variants = [variants[k] for k in places]
+        if not (self.pgen and self.pgen.has_extra_alleles):
+            return _Records(variants, self.first + places, np.ones(places.size, int))
+        counts = np.array([variant.effect_allele.count(",") + 1 for variant in variants], dtype=int)
+        split = [v._replace(effect_allele=allele) for v in variants for allele in v.effect_allele.split(",")]
+        alleles = np.arange(len(split)) - np.repeat(np.cumsum(counts) - counts, counts) + 1
+        return _Records(split, self.first + np.repeat(places, counts), alleles)
 
     def only(self, ids: frozenset[str]) -> "_PlinkBlock":
         return replace(self, chosen=self.chosen.only(ids))
 
     def pieces(self) -> Iterator[Piece]:
-        records = list(self.records())
+        variants, places, alleles = self.records()
         n = self.is_male.size
         everyone = Group(np.ones(n, dtype=bool))
         one_copy = {"X": Group(self.is_male), "Y": everyone, "MT": everyone}
-        if records and self.pgen and self.pgen.has_dosages(records[0].place, records[-1].place):
-            unlisted = (
-                Unlisted(
-                    variant,
-                    partial(self.pgen.list_dosages, place, allele),
-                    one_copy.get(plain_chromosome(variant.chromosome)),
-                )
-                for variant, place, allele in records
-            )
-            yield from listed_pieces(unlisted, n)
+        if variants and self.pgen and self.pgen.has_dosages(places[0], places[-1]):
+            readers = map(partial, repeat(self.pgen.list_dosages), places.tolist(), alleles.tolist())
+            haploid = (one_copy.get(plain_chromosome(variant.chromosome)) for variant in variants)
+            yield from listed_pieces(map(Unlisted, variants, readers, haploid), n)
             return
-        size = min(MOST_VARIANTS, 1 + 4 * _PACKED_BYTES // n)
-        words = np.zeros((min(len(records), size), -(-n // 32)), dtype=np.uint64)
-        for chromosome, run in groupby(records, lambda record: record.variant.chromosome):
-            same = list(run)
-            haploid = one_copy.get(plain_chromosome(chromosome))
-            for start in range(0, len(same), size):
-                own = same[start : start + size]
-                yield Piece(
-                    [record.variant for record in own], self._calls(own, words[: len(own)]), [haploid] * len(own)
+        words = np.zeros((min(len(variants), MOST_VARIANTS, 1 + 4 * _PACKED_BYTES // n), -(-n // 32)), dtype=np.uint64)
+        first = 0
+        for chromosome, run in groupby(map(attrgetter("chromosome"), variants)):
+            end = first + len(list(run))
+            while first < end:
+                some = slice(first, min(first + MOST_VARIANTS, end))
+                calls = (
+                    self.pgen.calls(places[some], alleles[some], words) if self.pgen else self._bed(places[some], words)
                 )
+                size = calls.base.size
+                yield Piece(variants[first : first + size], calls, [one_copy.get(plain_chromosome(chromosome))] * size)
+                first += size
 
-    def _calls(self, records: list[_Record], words: np.ndarray) -> PackedCalls:
+    def _bed(self, places: np.ndarray, words: np.ndarray) -> PackedCalls:
+        """Of the first of these variants, as many as `words` has rows for."""
         n = self.is_male.size
-        if self.pgen:
-            self.pgen.pack_calls([(record.place, record.allele) for record in records], words)
-            return PackedCalls.from_alt_counts(words, n)
         width = -(-n // 4)
         with open(self.genotypes, "rb", buffering=0) as stream:
-            for record, packed in zip(records, words.view(np.uint8), strict=True):
-                stream.seek(3 + width * record.place)
+            for place, packed in zip(places.tolist(), words.view(np.uint8), strict=False):
+                stream.seek(3 + width * place)
                 if stream.readinto(packed[:width].data) != width:
                     raise InputError(f"{self.genotypes} was truncated while it was being read.")
-        return PackedCalls.from_bed(words, n)
+        return PackedCalls.from_bed(words[: places.size], n)

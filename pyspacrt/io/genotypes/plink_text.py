@@ -4,15 +4,19 @@ Only byte offsets into a variant file are held, so memory does not grow with the
 """
 
 import io
+import re
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
+from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from pyspacrt._checks import InputError, optional_module
+from pyspacrt.io.genotypes.source import Variant
 from pyspacrt.io.text import read_text, require_streamable
 
 STEP = 1024
@@ -56,16 +60,16 @@ class VariantLines:
     deflated: list[bytes]
     columns: tuple[int, ...]
 
-    def __iter__(self) -> Iterator[list[str]]:
-        """Each variant's chromosome, position, alternative alleles, reference allele and ID."""
+    def variants(self) -> list[Variant]:
+        """A multi-allelic variant has all its effect alleles, with commas between."""
         with open(self.path, "rb") as stream:
             stream.seek(self.span[0])
             data = b"".join(map(zlib.decompress, self.deflated)) or stream.read(self.span[1] - self.span[0])
-        # Split as bytes, as when the lines were checked: text has more kinds of space.
-        for line in data.split(b"\n"):
-            if line.strip() and line[:1] != b"#":
-                fields = line.split(None, 6)
-                yield [fields[k].decode("utf-8", "replace") for k in self.columns]
+        # Only ASCII's spaces count, as when the lines were checked.
+        fields = r"^(?!#)[^\S\n]*" + r"[^\S\n]+".join([r"(\S+)"] * (1 + max(self.columns)))
+        lines = re.findall(fields, data.decode("utf-8", "replace"), re.ASCII | re.MULTILINE)
+        chromosomes, positions, *names = (map(itemgetter(k), lines) for k in self.columns)
+        return list(map(partial(tuple.__new__, Variant), zip(chromosomes, map(int, positions), *names, strict=True)))
 
 
 def _is_position(field: bytes) -> bool:

@@ -17,9 +17,8 @@ from pyspacrt.io.chromosomes import chromosomes_holding, plain_chromosome
 from pyspacrt.io.genotypes.carriers import CarrierLists, Genotypes, Group
 from pyspacrt.kernels.genotypes import unpack_dosages
 
-MOST_VARIANTS = 512
+MOST_VARIANTS, MOST_CARRIERS = 4096, 1 << 21
 """In one piece."""
-_MOST_CARRIERS = 1 << 21
 _WHOLE_CHROMOSOME = 0, 1 << 62
 
 
@@ -144,7 +143,7 @@ def _copy_carriers(
 
 def listed_pieces(variants: Iterable[Unlisted], n: int) -> Iterator[Piece]:
     """Each variant is unpacked before the next is asked for, so all may share one array of dosages."""
-    rows = np.empty(_MOST_CARRIERS + n + 1, dtype=np.uint32)
+    rows = np.empty(MOST_CARRIERS + n + 1, dtype=np.uint32)
     values = np.empty(rows.size)
     waiting = iter(variants)
     following = next(waiting, None)
@@ -159,7 +158,7 @@ def listed_pieces(variants: Iterable[Unlisted], n: int) -> Iterator[Piece]:
             ends.append(ends[-1] + count)
             bases.append(base)
             following = next(waiting, None)
-            if ends[-1] > _MOST_CARRIERS or len(held) == MOST_VARIANTS:
+            if ends[-1] > MOST_CARRIERS or len(held) == MOST_VARIANTS:
                 break
         lists = CarrierLists(np.array(ends), rows[: ends[-1]], values[: ends[-1]], np.array(bases))
         yield Piece([own.variant for own in held], lists, [own.haploid for own in held])

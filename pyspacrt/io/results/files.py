@@ -32,6 +32,7 @@ TEXT_COLUMNS = (
     "removed_for",
     *("set", "test", "mask", "direction", "alignment"),
 )
+_ROWS_AT_ONCE = 20_000
 _PLAIN_LINES = re.compile(r"(?:[A-Za-z0-9][\w:.\-]*+\0?)*+", re.ASCII)
 """Labels that need neither escapes nor quotes, joined by NUL."""
 
@@ -69,27 +70,33 @@ def write_table(path: Path, frames: Iterable[pd.DataFrame]) -> None:
         for k, frame in enumerate(frames):
             if k == 0:
                 stream.write(("\t".join(map(_text_cell, frame.columns)) + "\n").encode())
-            for start in range(0, len(frame), 20_000):
-                forms, cells = zip(*(_cells(own) for _, own in frame.iloc[start : start + 20_000].items()), strict=True)
-                line = "\t".join(forms) + "\n"
-                stream.write("".join(map(line.__mod__, zip(*cells, strict=True))).encode())
+            for start in range(0, len(frame), _ROWS_AT_ONCE):
+                stream.write(_lines(frame.iloc[start : start + _ROWS_AT_ONCE]))
 
 
-def _cells(column: pd.Series) -> tuple[str, list[Any]]:
-    """A % format, and its values. Formatting a whole line at once is twice as fast as cell by cell."""
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
-        return "%d", column.tolist()
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "f":
-        if not np.isnan(column.to_numpy()).any():
-            return "%.12g", column.tolist()
-        return "%s", [f"{value:.12g}" if value == value else "NA" for value in column.tolist()]
-    codes, distinct = pd.factorize(column)
-    texts = distinct.tolist()
-    if pd.api.types.is_numeric_dtype(column.dtype):
-        texts = list(map(str, texts))
-    elif not all(isinstance(text, str) for text in texts) or not _PLAIN_LINES.fullmatch("\0".join(texts)):
-        texts = list(map(_text_cell, texts))
-    return "%s", np.array([*texts, "NA"], dtype=object)[codes].tolist()
+def _lines(frame: pd.DataFrame) -> memoryview:
+    from pyspacrt.kernels.text_lines import DIGITS, WIDEST_NUMBER, fill_lines
+
+    cells = np.empty(frame.shape[::-1])
+    is_text = np.zeros(len(cells), dtype=bool)
+    texts = [b"NA"]
+    for k, (_, column) in enumerate(frame.items()):
+        kind = column.dtype.kind if isinstance(column.dtype, np.dtype) else "O"
+        if kind == "f" or (kind in "iu" and np.abs(column.to_numpy(float)).max() < 10**DIGITS):
+            cells[k] = column.to_numpy()
+            continue
+        codes, distinct = pd.factorize(column)
+        cells[k], is_text[k] = np.where(codes < 0, 0, codes + len(texts)), True
+        texts += map(str.encode, _text_cells(distinct.tolist(), pd.api.types.is_numeric_dtype(column.dtype)))
+    sizes = np.fromiter(map(len, texts), np.int64, len(texts))
+    out = np.empty(cells.size * (1 + WIDEST_NUMBER) + sizes[cells[is_text].astype(int)].sum(), np.uint8)
+    pool = np.frombuffer(b"".join(texts), np.uint8)
+    return out[: fill_lines(cells, is_text, pool, np.append(0, np.cumsum(sizes)), out)].data
+
+
+def _text_cells(values: list[Any], are_numbers: bool) -> list[str]:
+    texts = list(map(str, values))
+    return texts if are_numbers or _PLAIN_LINES.fullmatch("\0".join(texts)) else list(map(_text_cell, texts))
 
 
 def _text_cell(value: object) -> str:
@@ -125,8 +132,8 @@ def read_table(path: Path, columns: list[str] | None = None) -> Iterator[pd.Data
     with pd.read_csv(path, sep="\t", chunksize=100_000, usecols=columns, **options) as reader:
         for frame in reader:
             for name in [name for name in frame if pd.api.types.is_string_dtype(frame[name].dtype)]:
-                marked = [own for own in frame[name].unique() if isinstance(own, str) and own != unescaped(own)]
-                frame[name] = frame[name].replace({own: unescaped(own) for own in marked}) if marked else frame[name]
+                marked = [text for text in frame[name].unique().tolist() if str(text)[:1] == "'"]
+                frame[name] = frame[name].replace({text: unescaped(text) for text in marked}) if marked else frame[name]
             yield frame
 
 

@@ -1,0 +1,148 @@
+"""A trait's people, grouped once by their covariates, so that a variant's non-carriers need not be visited.
+
+A non-carrier's weight is minus its fit on the covariates. Within a neighbourhood the fits have a mean and a variance
+that follow from its centre and covariance, and are taken to be normal. `kernels.variant_terms` builds on that.
+"""
+
+import threading
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from pyspacrt.gwas.projector import Projector, Variants
+from pyspacrt.kernels.variant_terms import Neighbourhoods, People, Summary, summarised_terms
+from pyspacrt.tails.sum_block import in_blocks
+
+_LEAST_COUNT, _FOR_EACH_COVARIATE = 64, 4
+"""Sixty-four are enough for a few ancestry groups, and each rare batch needs some of its own."""
+_LEAST_PEOPLE = 10_000
+"""Listing fewer people than this is as quick as building and using their neighbourhoods."""
+_SAMPLE_EACH, _ROUNDS = 64, 3
+"""k-means needs to be only rough, since each variant estimates its own error."""
+_ROWS_AT_ONCE = 4096
+_building = threading.Lock()
+
+
+class Crowd:
+    """A model's people. `cumulants` gives the second, third and fourth of each one's term, for a genotype of 1."""
+
+    def __init__(self, projector: Projector, cumulants: Callable[[], np.ndarray], factor: np.ndarray | float = 1.0):
+        self._projector, self._cumulants, self._factor = projector, cumulants, factor
+
+    @cached_property
+    def _built(self) -> tuple[People, Neighbourhoods | None]:
+        samples = self._projector.samples
+        order = np.argsort(samples, kind="stable").astype(np.int32)
+        ends = np.append(0, np.cumsum(np.bincount(samples, minlength=self._projector.n_file))).astype(np.int32)
+        basis = np.ascontiguousarray(self._projector.basis.T)
+        factor = np.full(samples.size, self._factor)
+        with np.errstate(invalid="ignore"):  # A huge mean's cumulants overflow.
+            cumulants = self._cumulants() * factor * factor
+            cumulants[1:] *= factor, factor * factor
+        people = People(ends, order, basis, factor, cumulants[0].copy())
+        return people, _neighbourhoods(basis, cumulants)
+
+    @property
+    def people(self) -> People:
+        with _building:
+            return self._built[0]
+
+    @property
+    def groups(self) -> Neighbourhoods | None:
+        """None if there are too few people to gain by them."""
+        with _building:
+            return self._built[1]
+
+    def summaries(
+        self, variants: Variants, slopes: np.ndarray, tests: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, Summary]]:
+        """Runs of these variants, with their terms. Without neighbourhoods there are none."""
+        if not tests.size or (groups := self.groups) is None:
+            return
+        people, n = self.people, self._projector.samples.size
+        most_rows = np.diff(people.ends).max() if n > self._projector.n else 1
+        sizes = np.zeros(len(slopes), dtype=int)
+        sizes[tests] = np.minimum(variants.carrier_counts(tests) * most_rows, n) + 3 * groups.information.size
+        for run in in_blocks(tests, sizes[tests]):
+            coefficients = self._projector.coefficients(slopes[run])
+            yield run, summarised_terms(variants.listed(run).arrays, coefficients, people, groups, sizes[run].sum())
+
+    @cached_property
+    def stand_ins(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Made-up people with each neighbourhood's mean and covariance: their basis, rows and numbers of copies."""
+        assert (groups := self.groups) is not None
+        rank = groups.centres.shape[1]
+        variances, axes = np.linalg.eigh(groups.scatters / groups.information[:, None, None])
+        steps = axes.transpose(0, 2, 1) * np.sqrt(rank * np.maximum(variances, 0))[:, :, None]
+        points = groups.centres[:, None] + np.concatenate([steps, -steps], axis=1)
+        copies = groups.information / self.people.information[groups.typical] / (2 * rank)
+        return points.reshape(-1, rank), np.repeat(groups.typical, 2 * rank), np.repeat(copies, 2 * rank)
+
+
+def _neighbourhoods(basis: np.ndarray, cumulants: np.ndarray) -> Neighbourhoods | None:
+    """`basis` is people x rank, and `cumulants` has the second, third and fourth of each person's term in its rows."""
+    n, rank = basis.shape
+    count = max(_LEAST_COUNT, _FOR_EACH_COVARIATE * rank)
+    if n < max(_LEAST_PEOPLE, count * rank) or not np.isfinite(cumulants).all():
+        return None
+    variance = cumulants[0]
+    points = (basis * np.sqrt(variance.sum())).astype(np.float32)
+    nearest = _nearest(points, _centres(points, variance, count))
+    is_used = np.bincount(nearest, variance, count) > 0
+    label = np.where(is_used, np.cumsum(is_used) - 1, 0)[nearest].astype(np.int32)
+    order = np.argsort(label.astype(np.uint16), kind="stable")
+    members = np.split(order, np.cumsum(np.bincount(label))[:-1])
+    # The errors are measured along each covariate, and towards people spread over all the neighbourhoods.
+    probes = np.concatenate([np.eye(rank), points[[rows[0] for rows in members[:: 1 + count // 20]]]]).T
+    described = zip(*(_described(rows, basis[rows], cumulants[:, rows], probes) for rows in members), strict=True)
+    totals, centres, covariances, typical, unlikeness, departures = map(np.array, described)
+    third, fourth, third_scale, fourth_scale = departures.sum(axis=0)
+    worst = np.abs([third / (third_scale + 1e-300), fourth / (fourth_scale + 1e-300)]).max(axis=1)
+    return Neighbourhoods(label, totals, centres, covariances, typical, unlikeness, worst)
+
+
+def _centres(points: np.ndarray, variance: np.ndarray, count: int) -> np.ndarray:
+    """k-means++ on a sample that favours people of high leverage, whose fits are the largest."""
+    rng = np.random.default_rng(0)
+    leverage = variance * np.einsum("ij,ij->i", points, points)
+    sample = points[rng.choice(len(points), _SAMPLE_EACH * count, p=leverage / leverage.sum())]
+    distances = np.full(len(sample), np.inf)
+    centres = [sample[0]]
+    while len(centres) < count:
+        offsets = sample - centres[-1]
+        distances = np.minimum(distances, np.einsum("ij,ij->i", offsets, offsets))
+        centres.append(sample[np.searchsorted(np.cumsum(distances), rng.random() * 0.999999 * distances.sum())])
+    found = np.array(centres)
+    for _ in range(_ROUNDS):
+        belongs = _nearest(sample, found) == np.arange(count)[:, None]
+        sizes = belongs.sum(axis=1, keepdims=True)
+        found = np.where(sizes > 0, belongs @ sample / np.maximum(sizes, 1), found).astype(np.float32)
+    return found
+
+
+def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    half_squares = np.einsum("ij,ij->i", centres, centres) / 2
+    stretches = np.split(points, range(_ROWS_AT_ONCE, len(points), _ROWS_AT_ONCE))
+    return np.concatenate([(stretch @ centres.T - half_squares).argmax(axis=1) for stretch in stretches])
+
+
+def _described(rows: np.ndarray, basis: np.ndarray, cumulants: np.ndarray, probes: np.ndarray) -> tuple:
+    """One neighbourhood's part of each field of `Neighbourhoods`."""
+    variance = cumulants[0]
+    total = variance.sum()
+    centre = variance @ basis / total
+    offsets = basis - centre
+    covariance = (offsets.T * variance) @ offsets / total
+    # A law's shape is its third and fourth cumulants over its second.
+    shapes = cumulants[1:] / np.where(variance > 0, variance, np.inf)
+    gaps = shapes - cumulants[1:].sum(axis=1, keepdims=True) / total
+    typical = np.argmin(np.where(variance > 0, gaps[0] ** 2 + np.abs(gaps[1]), np.inf))
+    unlikeness = *np.abs(gaps[:, typical]), np.sqrt(variance @ gaps[0] ** 2 / total)
+    fits = offsets @ probes
+    squares = fits * fits
+    spread = np.sqrt(variance @ squares / total)
+    third = cumulants[1] @ (squares * fits)
+    fourth = cumulants[2] @ (squares * squares) - 3 * cumulants[2].sum() * spread**4
+    departures = third, fourth, total * spread**3, total * spread**4
+    return total, centre, total * covariance, rows[typical], unlikeness, departures

@@ -1,0 +1,250 @@
+"""The one ladder: when a test climbs from the normal tail to the saddlepoint, and from there to the exact tail.
+
+Every threshold of that choice stands here. The studies named beside them are run by `python -m validation`.
+"""
+
+import logging
+import math
+from collections.abc import Callable, Iterable, Sequence
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyspacrt.kernels.block_exact import envelope
+from pyspacrt.kernels.block_saddlepoint import jumps
+from pyspacrt.kernels.split import Sum
+from pyspacrt.tails.laws import Normal, _CountLaw
+from pyspacrt.tails.options import TailOptions
+from pyspacrt.tails.result import TAILS, Result
+from pyspacrt.tails.sides import ESTIMATE, UPPER, exact_log_pvalues, normal_log_pvalues
+from pyspacrt.tails.sum_block import Saddlepoints, SumBlock, bounded_logs
+from pyspacrt.tails.sums import Saddlepoint, WeightedSum
+
+NORMAL_BELOW = 2.0
+"""Under this |z| a p-value stays normal unless it is in doubt. It is SPAtest's and SAIGE's cutoff."""
+MARGIN = 1.25
+"""A p-value within this factor of the level may be on its other side: twice the promised 10%, and a little more."""
+LARGEST_DOUBT = 7.0
+"""A skewed sum's saddlepoint may be too large, but by no more than 1 + this. `checked` finds a factor of 6 at worst."""
+LOPSIDED = 0.5
+"""Above this skew, the short side of a sum can end before |z| reaches 2: a Poisson count's ends at z = -1 / skew."""
+SURELY_LARGE = 4.0
+"""The few terms that decide a sum are as extreme this many times as often as the level. The others then lie near
+their median, which halves that chance, so the p-value is still twice the level."""
+SAFE_ERROR_SCALE = 0.1
+"""Even on a lattice, its worst case, the saddlepoint is off by about half of the error scale, and so by 5% at most."""
+SMOOTH_SKEW, SMOOTH_TILT, SMOOTH_DAMPING = 0.35, 3.0, 7.0
+"""A sum is smooth when eight or more events decide it, no term is tilted by over e^3, and its characteristic function
+is under e^-7 where whole counts would make it 1. `checked` finds the saddlepoint of such sums within 3% of exact."""
+CHECKED_GAP = math.log(1.03)
+"""A saddlepoint this close to the exact tail is kept, since steps too fine to resolve blur that tail about as much."""
+WIDEST = 0.05
+"""So an exact tail's bounds may be this far apart: half of the promised 10%."""
+FAST_ERROR, STRICT_ERROR = 5e-3, 1e-7
+"""What a fast route may estimate as its error in log p: half of the 1% that `checked` allows it, and a tenth of the
+1e-6 that the other tails do. `checked` measures the true errors."""
+AUTO_ERROR_SCALE, AUTO_SKEW, AUTO_ROUGHNESS = 0.05, 0.5, 0.02
+"""`auto` checks every p-value, to 5%. These limits were fitted on half of the `auto` study, and hold on the rest."""
+
+Route = Callable[[np.ndarray], Iterable[tuple[np.ndarray, SumBlock]]]
+"""Given some tests, it yields any of them, a run at a time, with their sums."""
+
+
+class Scan(NamedTuple):
+    """What a caller knows of its tests on the lowest rung, and its ways to the higher ones."""
+
+    z: np.ndarray
+    skew: np.ndarray
+    """At least about the sum's Lyapunov ratio."""
+    plain: Callable[[int], Result]
+    routes: Sequence[Route] = ()
+    """In order of cost. What they all decline goes to `plain`."""
+    chance_as_extreme: Callable[[np.ndarray], np.ndarray] | None = None
+    """For these tests, the chance that the few terms that decide the sum are as extreme as they were observed."""
+    normal_error: np.ndarray | float = math.inf
+    """An estimate from above of the normal p-value's relative error."""
+    sum_z: np.ndarray | None = None
+    """The observed values in the routes' sums' own standard deviations, where those differ from `z`."""
+
+
+class Climbed(NamedTuple):
+    log_pvalue: np.ndarray
+    tail: np.ndarray
+    """Positions in TAILS."""
+    results: dict[int, Result]
+    """Of the tests that the plain engine decided."""
+
+
+def climb(scan: Scan, options: TailOptions, normal_below: float = NORMAL_BELOW) -> Climbed:
+    """Every test's p-value, from the lowest rung that holds for it."""
+    normal = normal_log_pvalues(scan.z, options.alternative)
+    climbed = Climbed(normal.copy(), np.full(normal.size, TAILS.index("normal"), np.int8), {})
+    is_large = np.abs(scan.z) >= normal_below
+    pending = _beyond_normal(scan, normal, is_large, options, normal_below)
+    sum_z = scan.z if scan.sum_z is None else scan.sum_z
+    counts = [normal.size, pending.size]
+    for route in scan.routes if options.uses_saddlepoint else ():
+        is_settled = np.zeros(normal.size, dtype=bool)
+        for tests, block in route(pending) if pending.size else ():
+            climbed.log_pvalue[tests], climbed.tail[tests] = _compiled_rungs(block, sum_z[tests], options)
+            is_settled[tests] = ~np.isnan(climbed.log_pvalue[tests])
+        pending = pending[~is_settled[pending]]
+        counts.append(pending.size)
+    for k in pending.tolist():
+        result = climbed.results[k] = scan.plain(k)
+        climbed.log_pvalue[k], climbed.tail[k] = result.log_pvalue, TAILS.index(result.tail)
+    logging.getLogger("pyspacrt.ladder").debug("Tests left after each rung and route: %s", counts)
+    # A small |z| keeps its normal p-value unless the doubt about it was borne out.
+    is_borne_out = np.minimum(normal, climbed.log_pvalue) < math.log(options.level)
+    is_kept = is_large | is_borne_out | (climbed.tail == TAILS.index("exact"))
+    climbed.log_pvalue[~is_kept], climbed.tail[~is_kept] = normal[~is_kept], TAILS.index("normal")
+    return climbed._replace(results={k: result for k, result in climbed.results.items() if is_kept[k]})
+
+
+def _beyond_normal(
+    scan: Scan, normal: np.ndarray, is_large: np.ndarray, options: TailOptions, normal_below: float
+) -> np.ndarray:
+    """The tests that climb past the normal tail."""
+    if options.tail == "normal":
+        return np.empty(0, dtype=int)
+    seems_small, masked = doubts(options, normal, scan.z, scan.skew)
+    if options.is_checking and not options.is_outward:
+        masked |= scan.skew > LOPSIDED
+    climbs = is_large | seems_small
+    unsure = np.flatnonzero(masked & ~climbs)
+    if scan.chance_as_extreme and unsure.size:
+        unsure = unsure[~is_surely_large(scan.chance_as_extreme(unsure), options)]
+    climbs[unsure] = True
+    if options.tail == "checked" and normal_below > 0:
+        climbs &= ~(np.asarray(scan.normal_error) <= 2 * FAST_ERROR)
+    return np.flatnonzero(climbs)
+
+
+def fast_saddlepoints(block: SumBlock, z: np.ndarray, options: TailOptions) -> tuple[np.ndarray, Saddlepoints]:
+    """Log p-values, which are NaN where their errors are too large; and all that was found."""
+    found = block.saddlepoints(z, options)
+    allowed = FAST_ERROR if options.tail == "checked" else STRICT_ERROR
+    return np.where(found.error <= allowed, found.log_pvalue, np.nan), found
+
+
+def _compiled_rungs(block: SumBlock, z: np.ndarray, options: TailOptions) -> tuple[np.ndarray, np.ndarray]:
+    """Log p-values, which are NaN where the block declines, and their tails."""
+    log_pvalue, found = fast_saddlepoints(block, z, options)
+    tail = np.full(z.size, TAILS.index(options.formula))
+    is_needed = needs_exact(options, found.log_pvalue, z, found.skew)
+    if options.tail != "checked":
+        return np.where(is_needed, np.nan, log_pvalue), tail
+    is_needed &= ~is_smooth(found.skew, found.largest_tilt, found.damping)
+    # Where a few outliers decide a table's tail the formula often fails, and that is no fault of the test.
+    sums = np.flatnonzero(is_needed | np.isnan(found.log_pvalue) & block.has_tables)
+    if sums.size:
+        so_far = z[sums], found.skew[sums], found.log_pvalue[sums], found.error[sums]
+        log_pvalue[sums], is_exact = checked(block, sums, *so_far, options)
+        tail[sums[is_exact]] = TAILS.index("exact")
+    return log_pvalue, tail
+
+
+def checked(
+    block: SumBlock,
+    sums: np.ndarray,
+    z: np.ndarray,
+    skew: np.ndarray,
+    saddlepoint: np.ndarray,
+    error: np.ndarray | float,
+    options: TailOptions,
+) -> tuple[np.ndarray, np.ndarray]:
+    """These sums' log p-values after the exact check, or NaN where it cannot decide; and which of them are exact.
+
+    `saddlepoint` has their log p-values so far, and `error` the errors of those.
+    """
+
+    def upper_tails(tests: np.ndarray, signs: np.ndarray, cutoffs: np.ndarray, floors: np.ndarray) -> np.ndarray:
+        tails = block.upper_tails(sums[tests], signs, cutoffs, floors, WIDEST)
+        return bounded_logs(tails, np.where(2 * tails["atoms"] <= WIDEST, tails["error"], np.nan))
+
+    logs = exact_log_pvalues(upper_tails, z, options)
+    exact = logs[:, ESTIMATE]
+    exact_error = logs[:, UPPER] - exact
+    seems_small, _ = doubts(options, saddlepoint, z, skew)
+    is_exact = prefers_exact(options, saddlepoint, exact, seems_small) | np.isnan(saddlepoint)
+    holds = (np.where(is_exact, exact_error, error) <= FAST_ERROR) & np.isfinite(exact)
+    holds &= options.rtol >= FAST_ERROR
+    if block.is_summary:
+        # The plain engine must make the same choice between the two.
+        holds &= ~(np.abs(np.abs(exact - saddlepoint) - CHECKED_GAP) <= exact_error + error)
+    return np.where(holds, np.where(is_exact, exact, saddlepoint), np.nan), is_exact
+
+
+def doubts(options: TailOptions, log_pvalue: Any, z: Any, skew: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Which approximate p-values seem small, and which others might be small in truth. None, if unchecked."""
+    if not options.is_checking:
+        return np.zeros(np.shape(z), dtype=bool), np.zeros(np.shape(z), dtype=bool)
+    error_scale = skew * (1 + np.abs(z))
+    seems_small = np.asarray(log_pvalue < np.log(MARGIN * options.level * (1 + np.minimum(error_scale, LARGEST_DOUBT))))
+    if options.tail != "checked":
+        seems_small |= log_pvalue - np.log1p(error_scale) <= math.log(options.level)
+    return seems_small, ~seems_small & _may_be_masked(options, z, skew)
+
+
+def _may_be_masked(options: TailOptions, z: Any, skew: Any) -> np.ndarray:
+    """Whether large, unlikely terms could hold so much of the variance that a modest z is extreme for the others.
+
+    Events of total probability q that hold a share f of the variance make the skew at least f^1.5 / sqrt(q).
+    """
+    unlikely = min(2 * options.level, 1.0)
+    share = np.cbrt(np.minimum(skew * skew * unlikely, 1.0))
+    depth = {"two-sided": np.abs(z), "greater": z, "less": -z}[options.alternative]
+    one_side = min(MARGIN * options.level / (2 if options.alternative == "two-sided" else 1), 0.999)
+    extreme = -NormalDist().inv_cdf(one_side) * np.sqrt(1 - share)
+    return np.asarray((depth + np.sqrt(share * unlikely) >= extreme) | (share == 1))
+
+
+def needs_exact(options: TailOptions, log_pvalue: Any, z: Any, skew: Any) -> np.ndarray:
+    """Whether a saddlepoint p-value could be small, and wrong."""
+    seems_small, masked = doubts(options, log_pvalue, z, skew)
+    is_safe = (skew * (1 + np.abs(z)) <= SAFE_ERROR_SCALE) & (options.tail == "checked")
+    return (seems_small | masked) & ~is_safe
+
+
+def is_surely_large(chance_as_extreme: Any, options: TailOptions) -> Any:
+    return chance_as_extreme > SURELY_LARGE * options.level
+
+
+def is_smooth(skew: Any, largest_tilt: Any, damping: Any) -> Any:
+    """Whether a scan may skip the exact check, which would keep the saddlepoint."""
+    return (skew <= SMOOTH_SKEW) & (largest_tilt <= SMOOTH_TILT) & (damping >= SMOOTH_DAMPING)
+
+
+def prefers_exact(options: TailOptions, saddlepoint: Any, exact: Any, seems_small: Any) -> Any:
+    """Whether the p-value matters, and its two logarithms disagree."""
+    matters = seems_small | (exact < math.log(MARGIN * options.level))
+    with np.errstate(invalid="ignore"):
+        return matters & (np.abs(exact - saddlepoint) > CHECKED_GAP)
+
+
+def auto_trusts(total: WeightedSum, s: float, root: Saddlepoint) -> bool:
+    diagnostics = total.diagnostics(s)
+    if isinstance(total.law, Normal) or diagnostics.error_scale <= AUTO_ERROR_SCALE:
+        return True
+    # A tilt can hide an outlying weight that still shapes the tail, so the untilted sum must pass too.
+    if diagnostics.error_scale / (1 + diagnostics.Z) > AUTO_SKEW:
+        return False
+    skew, roughness = _tilted_shape(total, root)
+    return skew <= AUTO_SKEW and roughness <= AUTO_ROUGHNESS
+
+
+def _tilted_shape(total: WeightedSum, root: Saddlepoint) -> tuple[float, float]:
+    """The tilted sum's Lyapunov ratio, and the share of the tail that its fine structure could move.
+
+    The saddlepoint sees only the central lobe of the characteristic function, and `envelope` bounds the rest.
+    """
+    law = total.law
+    if not isinstance(law, _CountLaw) or law._shape.min() < 0:
+        return math.inf, math.inf
+    sd = math.sqrt(root.curvature)
+    depth = abs(root.t) * sd
+    sizes, rates = jumps(Sum(law._terms(total.weights, None, 0.0)[0], law._table_cumulants, 1.0), root.t)
+    frequencies = np.arange(4, min(1 << 11, int(400 * (1 + depth))))
+    beyond = envelope(sizes, rates, math.inf, sd, 1 << 14)[frequencies] @ (1 / np.hypot(depth, frequencies)) / np.pi
+    return float(np.abs(sizes) ** 3 @ rates) / sd**3, float(beyond * (2 + 2.5 * depth))

@@ -1,0 +1,59 @@
+"""From one-sided tails to the p-value that was asked for. Everything is a logarithm."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pyspacrt.kernels.saddlepoint import log_normal_tails, normal_quantiles
+from pyspacrt.tails.options import TailOptions
+
+LOG_TWO = math.log(2)
+LOWER, ESTIMATE, UPPER = range(3)
+"""The places of an exact tail's three logarithms."""
+NEGLIGIBLE_MIRROR = 25.0
+"""An outward test's second tail is left out when its Chernoff bound is this far below the first: 1e-11 of it."""
+
+UpperTails = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+"""(tests, signs, cutoffs, floors) -> tests x 3, for P(sign S >= cutoff). A tail under its floor may be only bounded."""
+
+
+def normal_log_pvalues(z: np.ndarray, alternative: str) -> np.ndarray:
+    if alternative == "two-sided":
+        return np.minimum(log_normal_tails(np.abs(z)) + LOG_TWO, 0.0)
+    return log_normal_tails(-z if alternative == "less" else +z)
+
+
+def equivalent_z(log_pvalue: np.ndarray) -> np.ndarray:
+    """The |z| with each two-sided p-value, also where that underflows."""
+    return normal_quantiles(log_pvalue - LOG_TWO)
+
+
+def sided(log_outer: Any, s: Any, alternative: str) -> Any:
+    """A one-sided or doubled p-value from a continuous law's tail away from zero."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        log_inner = np.where(log_outer < -LOG_TWO, np.log1p(-np.exp(log_outer)), np.log(-np.expm1(log_outer)))
+    if alternative == "two-sided":
+        return np.minimum(np.minimum(log_outer, log_inner) + LOG_TWO, 0.0)
+    return np.where((s >= 0) == (alternative == "greater"), log_outer, log_inner)
+
+
+def exact_log_pvalues(upper_tails: UpperTails, s: np.ndarray, options: TailOptions) -> np.ndarray:
+    """Tests x 3. Each side is an upper tail: of the sum, or of its negative."""
+    every = np.arange(s.size)
+    no_floors = np.full(s.size, -np.inf)
+    if options.alternative != "two-sided":
+        signs = np.full(s.size, 1.0 if options.alternative == "greater" else -1.0)
+        return np.minimum(upper_tails(every, signs, signs * s, no_floors), 0.0)
+    signs = np.where(s < 0, -1.0, 1.0)
+    logs = upper_tails(every, signs, np.abs(s), no_floors)
+    if options.is_outward:
+        mirror = upper_tails(every, -signs, np.abs(s), logs[:, LOWER] + math.log(options.rtol / 20))
+        with np.errstate(invalid="ignore"):
+            return np.minimum(np.logaddexp(logs, mirror), 0.0)
+    # The two tails sum to 1 or more, so one under a half is the smaller.
+    inner = np.flatnonzero(logs[:, UPPER] > -LOG_TWO)
+    if inner.size:
+        logs[inner] = np.minimum(logs[inner], upper_tails(inner, -signs[inner], -np.abs(s[inner]), no_floors[inner]))
+    return np.minimum(logs + LOG_TWO, 0.0)
