@@ -1,5 +1,6 @@
 """Phenotypes and covariates lined up with the genotyped samples, and cut down for each trait."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ class Cohort:
         repeated: bool,
         restrictions: Restrictions,
     ) -> None:
+        self._latest: tuple[np.ndarray, Trait | None] = np.empty(0), None
         self._restrictions = restrictions
         self._phenotypes = frame = _as_frame(phenotypes, "trait")
         named = isinstance(covariates, list | tuple) and all(isinstance(name, str) for name in covariates)
@@ -119,17 +121,7 @@ class Cohort:
         y = _numbers(f"The trait {name!r}", column)
         y = decoded_binary(name, y) if kind == "binary" else y
         columns = {role: _numbers(role, values) for role, values in self._columns.items()}
-        covariates = pd.DataFrame(
-            {
-                label: _numbers(f"The covariate {label!r}", values)
-                if pd.api.types.is_numeric_dtype(values.dtype)
-                else values.array
-                for label, values in self._covariates.infer_objects().items()
-            },
-            index=pd.RangeIndex(y.size),
-        )
-        for label, values in self._restrictions.conditions.items():
-            covariates[label] = values[self._samples]
+        covariates, lacks_covariate = self._checked_covariates
         keep = self._samples >= 0
         used = {}
         count = self._n
@@ -138,7 +130,7 @@ class Cohort:
             **{reason: excluded[self._samples] for reason, excluded in self._restrictions.excluded.items()},
             "missing the trait": np.isnan(y),
             **{f"missing {role}": np.isnan(values) for role, values in columns.items()},
-            "missing a covariate": covariates.isna().any(axis=1).to_numpy(),
+            "missing a covariate": lacks_covariate,
         }
         for reason, lacks in lacking.items():
             keep &= ~lacks
@@ -155,10 +147,29 @@ class Cohort:
             raise InputError(
                 f"it is constant ({y[rows[0]]:g}) in the {count:,} samples used, so there is nothing to test."
             )
-        parsed = parse_covariates(covariates.iloc[rows], rows.size, "Covariate")
-        return Trait(
-            name, y[rows], self._samples[rows], parsed, {role: values[rows] for role, values in columns.items()}, used
+        earlier_rows, like = self._latest
+        like = like if np.array_equal(rows, earlier_rows) else None
+        parsed = like.covariates if like else parse_covariates(covariates.iloc[rows], rows.size, "Covariate")
+        columns = {role: values[rows] for role, values in columns.items()}
+        trait = Trait(name, y[rows], self._samples[rows], parsed, columns, used, like)
+        self._latest = rows, like or trait
+        return trait
+
+    @cached_property
+    def _checked_covariates(self) -> tuple[pd.DataFrame, np.ndarray]:
+        """With the conditioning variants; and which rows lack any."""
+        covariates = pd.DataFrame(
+            {
+                label: _numbers(f"The covariate {label!r}", values)
+                if pd.api.types.is_numeric_dtype(values.dtype)
+                else values.array
+                for label, values in self._covariates.infer_objects().items()
+            },
+            index=pd.RangeIndex(self._samples.size),
         )
+        for label, values in self._restrictions.conditions.items():
+            covariates[label] = values[self._samples]
+        return covariates, covariates.isna().any(axis=1).to_numpy()
 
 
 def describe_use(used: dict[str, int]) -> str:

@@ -42,7 +42,7 @@ class _CommonPart:
     def sums(self, genotypes: Genotypes, members: tuple["EvenProjector", ...]) -> list[CarrierSums]:
         with _lock:
             if members not in self._tables:
-                columns = [*self.basis[1:], *(member.score for member in members)]
+                columns = [self.basis[1:], *(member.score for member in members)]
                 # LOCO fits change with the chromosome, and two tables cover the threads at a boundary.
                 self._tables = dict(list(self._tables.items())[-1:])
                 self._tables[members] = aligned_table(self.people.samples, self.people.n_file, columns)

@@ -87,7 +87,7 @@ def _neighbourhoods(basis: np.ndarray, cumulants: np.ndarray) -> Neighbourhoods 
     if n < max(_LEAST_PEOPLE, count * rank) or not np.isfinite(cumulants).all():
         return None
     variance = cumulants[0]
-    points = (basis * np.sqrt(variance.sum())).astype(np.float32)
+    points = np.multiply(basis, np.sqrt(variance.sum()), dtype=np.float32)
     nearest = _nearest(points, _centres(points, variance, count))
     is_used = np.bincount(nearest, variance, count) > 0
     label = np.where(is_used, np.cumsum(is_used) - 1, 0)[nearest].astype(np.int32)
@@ -95,8 +95,8 @@ def _neighbourhoods(basis: np.ndarray, cumulants: np.ndarray) -> Neighbourhoods 
     members = np.split(order, np.cumsum(np.bincount(label))[:-1])
     # The errors are measured along each covariate, and towards people spread over all the neighbourhoods.
     probes = np.concatenate([np.eye(rank), points[[rows[0] for rows in members[:: 1 + count // 20]]]]).T
-    described = zip(*(_described(rows, basis[rows], cumulants[:, rows], probes) for rows in members), strict=True)
-    totals, centres, covariances, typical, unlikeness, departures = map(np.array, described)
+    parts = [_described(rows, basis.take(rows, axis=0), cumulants.take(rows, axis=1), probes) for rows in members]
+    totals, centres, covariances, typical, unlikeness, departures = map(np.array, zip(*parts, strict=True))
     third, fourth, third_scale, fourth_scale = departures.sum(axis=0)
     worst = np.abs([third / (third_scale + 1e-300), fourth / (fourth_scale + 1e-300)]).max(axis=1)
     return Neighbourhoods(label, totals, centres, covariances, typical, unlikeness, worst)
@@ -108,14 +108,14 @@ def _centres(points: np.ndarray, variance: np.ndarray, count: int) -> np.ndarray
     leverage = variance * np.einsum("ij,ij->i", points, points)
     sample = points[rng.choice(len(points), _SAMPLE_EACH * count, p=leverage / leverage.sum())]
     distances = np.full(len(sample), np.inf)
+    squares = np.einsum("ij,ij->i", sample, sample)
     centres = [sample[0]]
     while len(centres) < count:
-        offsets = sample - centres[-1]
-        distances = np.minimum(distances, np.einsum("ij,ij->i", offsets, offsets))
+        distances = np.clip(squares - sample @ (2 * centres[-1]) + centres[-1] @ centres[-1], 0, distances)
         centres.append(sample[np.searchsorted(np.cumsum(distances), rng.random() * 0.999999 * distances.sum())])
     found = np.array(centres)
     for _ in range(_ROUNDS):
-        belongs = _nearest(sample, found) == np.arange(count)[:, None]
+        belongs = (_nearest(sample, found) == np.arange(count)[:, None]).astype(np.float32)
         sizes = belongs.sum(axis=1, keepdims=True)
         found = np.where(sizes > 0, belongs @ sample / np.maximum(sizes, 1), found).astype(np.float32)
     return found
@@ -139,10 +139,12 @@ def _described(rows: np.ndarray, basis: np.ndarray, cumulants: np.ndarray, probe
     gaps = shapes - cumulants[1:].sum(axis=1, keepdims=True) / total
     typical = np.argmin(np.where(variance > 0, gaps[0] ** 2 + np.abs(gaps[1]), np.inf))
     unlikeness = *np.abs(gaps[:, typical]), np.sqrt(variance @ gaps[0] ** 2 / total)
-    fits = offsets @ probes
+    # Single precision is enough to measure errors, in units that keep it in range.
+    fits = np.multiply(offsets, np.sqrt(total), dtype=np.float32) @ probes.astype(np.float32)
+    shares = (cumulants / total / np.sqrt(total) ** np.arange(3)[:, None]).astype(np.float32)
     squares = fits * fits
-    spread = np.sqrt(variance @ squares / total)
-    third = cumulants[1] @ (squares * fits)
-    fourth = cumulants[2] @ (squares * squares) - 3 * cumulants[2].sum() * spread**4
-    departures = third, fourth, total * spread**3, total * spread**4
+    spread = np.sqrt(shares[0] @ squares).astype(float)
+    third = shares[1] @ np.multiply(fits, squares, out=fits)
+    fourth = shares[2] @ np.square(squares, out=squares) - 3 * shares[2].sum() * spread**4
+    departures = third, fourth, spread**3 / np.sqrt(total), spread**4 / total
     return total, centre, total * covariance, rows[typical], unlikeness, departures

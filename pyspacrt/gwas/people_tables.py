@@ -74,4 +74,9 @@ class PeopleTable:
         columns = [self.table.column(name) for name in names]
         if set(self.ids) & set(columns):
             raise InputError(f"{self.table.path} needs a column of sample IDs, named IID or given in --id-column.")
-        return self.table.read(self.ids, columns).set_index(self.ids)[columns].set_axis(names, axis=1)
+        frame = self.table.read(self.ids, columns)
+        index = pd.Index(frame[self.ids[0]])
+        if len(self.ids) > 1:  # `set_index` would sort the IDs, which takes as long as reading the table.
+            codes, levels = zip(*(pd.factorize(frame[name]) for name in self.ids), strict=True)
+            index = pd.MultiIndex(levels, codes, names=self.ids, verify_integrity=False)
+        return frame[columns].set_axis(index).set_axis(names, axis=1)

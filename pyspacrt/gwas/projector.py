@@ -15,7 +15,7 @@ from pyspacrt.tails.sum_block import in_blocks
 if TYPE_CHECKING:
     from scipy import sparse
 
-_ROWS_IN_CACHE = 4096
+_ROWS_IN_CACHE = 2048
 SCORE, INFORMATION, EXTRA, LOADINGS = 1, 2, 3, 4
 """A projector's columns, after the table's own column of ones. Powers are summed for the first four only."""
 
@@ -33,18 +33,27 @@ class CarrierSums(NamedTuple):
 
 
 def aligned_table(samples: np.ndarray, n_file: int, columns: Sequence[np.ndarray]) -> np.ndarray:
-    """One row for each genotyped sample: 1 if the trait uses it, and then the totals of `columns` over its rows."""
-    width = -(-(1 + len(columns)) // LANES) * LANES
+    """One row for each genotyped sample: 1 if the trait uses it, and then the totals of `columns` over its rows.
+
+    Each of those is a vector, or a matrix whose rows are several.
+    """
+    blocks = list(map(np.atleast_2d, columns))
+    ends = np.cumsum([1, *map(len, blocks)])
+    width = -(-ends[-1] // LANES) * LANES
     # Rows that start on cache lines take two loads from memory, not three.
     space = np.zeros(n_file * width + 8)
     start = -space.ctypes.data % 64 // 8
     table = space[start : start + n_file * width].reshape(n_file, width)
-    table[samples, 0] = 1
     if not np.array_equal(samples, np.arange(n_file)):
-        columns = [np.bincount(samples, own, n_file) for own in columns]
-    for first in range(0, n_file if len(columns) else 0, _ROWS_IN_CACHE):
+        blocks = [
+            np.array([np.bincount(samples, row, n_file) for row in block]).reshape(-1, n_file) for block in blocks
+        ]
+    is_used = np.bincount(samples, minlength=n_file) > 0
+    for first in range(0, n_file, _ROWS_IN_CACHE):
         rows = slice(first, first + _ROWS_IN_CACHE)
-        table[rows, 1 : 1 + len(columns)] = np.array([own[rows] for own in columns]).T
+        table[rows, 0] = is_used[rows]
+        for block, start, end in zip(blocks, ends, ends[1:], strict=False):
+            table[rows, start:end] = block[:, rows].T
     return table
 
 
@@ -145,7 +154,7 @@ class Projector(SampleTable):
             self._cross = _in_file(cross, samples, n_file)
         self._total = information.sum()
         score = score - (self.basis @ score) @ loadings
-        super().__init__(samples, n_file, [score, information, extra, *loadings[cross is None :]])
+        super().__init__(samples, n_file, [score, information, extra, loadings[cross is None :]])
 
     def coefficients(self, slopes: np.ndarray) -> np.ndarray:
         """On `basis`."""

@@ -23,9 +23,13 @@ class Trait:
     """Those of time, start, environment and offset that were given."""
     used: dict[str, int]
     """How many samples are used, and how many were left out for each reason."""
+    like: "Trait | None" = None
+    """An earlier trait with the same rows. While their covariates are the same too, they share a design."""
 
     @cached_property
     def design(self) -> Design:
+        if self.like and self.like.covariates is self.covariates:
+            return self.like.design
         return build_design(self.covariates).warn_of_dropped()
 
     @cached_property

@@ -156,16 +156,31 @@ def _mark_code(first: np.ndarray, second: np.ndarray, code: int, masks: np.ndarr
 def carrier_sums(table: np.ndarray, ends: np.ndarray, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
     """From lists: variant j's carriers are rows[ends[j] : ends[j + 1]], in rising order, and NaN is no call."""
     out = np.zeros((ends.size - 1, 4, table.shape[1]))
-    done = ends[:-1].copy()
-    stretch = _stretch(table)
+    _add_lists(table, ends, rows, values, _stretch(table), ends[:-1].copy(), out)
+    return out
+
+
+@leaf_kernel
+def _add_lists(
+    table: np.ndarray,
+    ends: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+    stretch: int,
+    done: np.ndarray,
+    out: np.ndarray,
+) -> None:
     for limit in range(stretch, table.shape[0] + stretch, stretch):
         for j in range(done.size):
-            low = done[j]
+            if done[j] == ends[j + 1]:
+                continue
+            # A short list gains nothing from the cache, and is taken whole.
+            is_short = ends[j + 1] - ends[j] < 8 * (table.shape[0] // stretch)
+            low = ends[j + 1] if is_short else done[j]
             high = min(ends[j + 1], done[j] + stretch)
             while low < high:
                 middle = (low + high) // 2
                 low, high = (middle + 1, high) if rows[middle] < limit else (low, middle)
-            for column in range(0, table.shape[1] if low > done[j] else 0, LANES):
+            for column in range(0, table.shape[1], LANES):
                 _add_listed_rows(table, column, rows[done[j] : low], values[done[j] : low], out[j])
             done[j] = low
-    return out

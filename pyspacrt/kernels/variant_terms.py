@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyspacrt.kernels.jit import inline, kernel, vector_kernel
+from pyspacrt.kernels.jit import kernel, leaf_kernel, vector_kernel
 
 
 class People(NamedTuple):
@@ -54,12 +54,26 @@ _NODES = (0.0, 2 / 3), (-math.sqrt(3), 1 / 6), (math.sqrt(3), 1 / 6)
 """Gauss-Hermite: three values and their shares, with a normal's moments up to the fifth."""
 
 
-@inline
+@leaf_kernel
 def _fit(basis: np.ndarray, row: int, slopes: np.ndarray) -> float:
     total = 0.0
     for k in range(slopes.size):
-        total += basis[row, k] * slopes[k]
+        total += basis[np.uint64(row), np.uint64(k)] * slopes[np.uint64(k)]
     return total
+
+
+@leaf_kernel
+def _list_carriers(
+    samples: np.ndarray, values: np.ndarray, people: People, slopes: np.ndarray, out: Summary, count: int
+) -> int:
+    """Each of the carriers' rows becomes a term, from place `count` on. Returns the next place."""
+    for k in range(samples.size):
+        for place in range(people.ends[samples[k]], people.ends[samples[k] + np.uint32(1)]):
+            row, term = np.uint64(people.order[np.uint64(place)]), np.uint64(count)
+            fit = _fit(people.basis, row, slopes)
+            out.weights[term], out.rows[term], out.fits[term] = (values[k] - fit) * people.factor[row], row, fit
+            count += 1
+    return count
 
 
 @vector_kernel
@@ -91,30 +105,29 @@ def summarised_terms(
     ends = np.zeros(len(slopes) + 1, np.int64)
     doubts = np.zeros((len(slopes), 2))
     centre, information, first, second = np.empty((4, groups.information.size))
-    count = 0
+    out = Summary(weights, ends, rows, copies, doubts, fits)
+    count = ends[0]
     for j in range(len(slopes)):
         slope = slopes[j]
         _quadratic_forms(groups.scatters, slope, second)
         for group in range(centre.size):
-            centre[group], information[group], first[group] = _fit(groups.centres, group, slope), 0.0, 0.0
-        for k in range(carrier_ends[j], carrier_ends[j + 1]):
-            for place in range(people.ends[samples[k]], people.ends[samples[k] + 1]):
-                row = people.order[place]
-                fit = _fit(people.basis, row, slope)
-                weights[count], rows[count] = (values[k] - fit) * people.factor[row], row
-                fits[count] = fit
-                count += 1
-                group = groups.label[row]
-                information[group] += people.information[row]
-                first[group] -= people.information[row] * (fit - centre[group])
-                second[group] -= people.information[row] * (fit - centre[group]) ** 2
+            centre[group], information[group], first[group] = _fit(groups.centres, np.uint64(group), slope), 0.0, 0.0
+        span = slice(carrier_ends[j], carrier_ends[j + 1])
+        count = _list_carriers(samples[span], values[span], people, slope, out, count)
+        for term in range(ends[j], count):
+            row = np.uint64(rows[np.uint64(term)])
+            label = np.uint64(groups.label[row])
+            offset = fits[np.uint64(term)] - centre[label]
+            information[label] += people.information[row]
+            first[label] -= people.information[row] * offset
+            second[label] -= people.information[row] * offset**2
         for group in range(centre.size):
             left = groups.information[group] - information[group]
             if not left > 1e-9 * groups.information[group]:
                 continue
             mean = abs(centre[group] + first[group] / left)
             spread = math.sqrt(max(second[group] / left - (first[group] / left) ** 2, 0.0))
-            row = groups.typical[group]
+            row = np.uint64(groups.typical[group])
             for node, share in _NODES:
                 fits[count] = centre[group] + first[group] / left + node * spread
                 weights[count] = -fits[count] * people.factor[row]
@@ -142,9 +155,24 @@ def genotypes_by_stratum(
     for j in range(len(slopes)):
         slope = slopes[j]
         _quadratic_forms(products, slope, squares[j])
-        for k in range(ends[j], ends[j + 1]):
-            for place in range(people.ends[samples[k]], people.ends[samples[k] + 1]):
-                row = people.order[place]
-                tallies[j, strata[row], np.uint64(np.rint(4 * values[k] + 8))] += 1
-                squares[j, strata[row]] += values[k] * (values[k] - 2 * _fit(people.basis, row, slope))
+        span = slice(ends[j], ends[j + 1])
+        _tally_carriers(samples[span], values[span], people, slope, strata, tallies[j], squares[j])
     return tallies, squares
+
+
+@leaf_kernel
+def _tally_carriers(
+    samples: np.ndarray,
+    values: np.ndarray,
+    people: People,
+    slopes: np.ndarray,
+    strata: np.ndarray,
+    tallies: np.ndarray,
+    squares: np.ndarray,
+) -> None:
+    for k in range(samples.size):
+        for place in range(people.ends[samples[k]], people.ends[samples[k] + np.uint32(1)]):
+            row = np.uint64(people.order[np.uint64(place)])
+            stratum = np.uint64(strata[row])
+            tallies[stratum, np.uint64(np.int64(4 * values[k] + 8.5))] += 1
+            squares[stratum] += values[k] * (values[k] - 2 * _fit(people.basis, row, slopes))

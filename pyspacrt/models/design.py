@@ -119,7 +119,10 @@ class Projection:
         self._weights = design.sort(weights)
         self._sizes = np.diff(design.bounds)
         self._totals = np.maximum(np.add.reduceat(self._weights, design.bounds[:-1]), 1e-300)
-        basis = self._centred(design.columns)
+        basis = np.empty_like(design.columns)
+        for level, total in zip(map(slice, design.bounds[:-1], design.bounds[1:]), self._totals, strict=True):
+            columns = design.columns[:, level]
+            np.subtract(columns, (columns @ self._weights[level] / total)[:, None], out=basis[:, level])
         for _ in range(2):  # The second round repairs what uneven weights cost the first in accuracy.
             values, vectors = np.linalg.eigh((basis * self._weights) @ basis.T)
             usable = values > max(1e-13 * values.max(initial=0.0), 1e-24 * self._totals.sum())
@@ -129,8 +132,8 @@ class Projection:
         self._basis = basis
 
     def _centred(self, values: np.ndarray) -> np.ndarray:
-        means = np.add.reduceat(values * self._weights, self._design.bounds[:-1], axis=-1) / self._totals
-        return values - np.repeat(means, self._sizes, axis=-1)
+        means = np.add.reduceat(values * self._weights, self._design.bounds[:-1]) / self._totals
+        return values - np.repeat(means, self._sizes)
 
     def residual(self, x: np.ndarray) -> np.ndarray:
         """x less its fit; exactly zero when the design explains x up to rounding."""
@@ -144,4 +147,4 @@ class Projection:
     def basis(self) -> np.ndarray:
         """Q, n x rank in the caller's row order, with Q' diag(weights) Q = I."""
         indicators = np.diag(np.where(self._totals > 1e-300, self._totals**-0.5, 0.0))
-        return self._design.unsort(np.hstack([np.repeat(indicators, self._sizes, axis=0), self._basis.T]))
+        return self._design.unsort(np.vstack([np.repeat(indicators, self._sizes, axis=1), self._basis]).T)

@@ -72,7 +72,8 @@ class Canvas:
             else:
                 draw.line(self._pixels(x, line["y"]), line["colour"])
         self._annotate(image)
-        image.save(out := io.BytesIO(), "png", compress_level=1)
+        # A palette makes a third of the bytes to compress.
+        image.quantize(64, Image.Quantize.FASTOCTREE).save(out := io.BytesIO(), "png", compress_level=1)
         return out.getvalue()
 
     def _dots(self, x: np.ndarray, y: np.ndarray) -> tuple[tuple[int, int], np.ndarray]:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -78,9 +79,9 @@ class Digest:
     def total(self) -> int:
         return sum(self.statuses.values())
 
-    @property
+    @cached_property
     def rows(self) -> pd.DataFrame:
-        """The strongest first."""
+        """The strongest first. Ask once all have been added."""
         weak = [part.assign(weight=float(self._stride)) for part in self._sampled if len(part)]
         if self._peaks is not None and self._weakest > _PEAK_STRENGTH:
             weak.append(self._peaks[self._peaks["neg_log_10_p_value"] <= self._weakest].assign(weight=0.0))

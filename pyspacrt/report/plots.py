@@ -32,23 +32,39 @@ def _axes(ax: Any, size: tuple[float, float] = (5.2, 4.2)) -> Any:
     return ax
 
 
-def _tested(table: "pd.DataFrame") -> "pd.DataFrame":
-    """Rows with a p-value. One of exactly 0 is drawn just above the rest."""
-    rows = table[table[_STRENGTH].notna() & (table["status"] != "degenerate" if "status" in table else True)]
+def _tested(table: "pd.DataFrame", columns: list[str] | None = None) -> "pd.DataFrame":
+    """Rows with a p-value; of these columns, if given. One of exactly 0 is drawn just above the rest."""
+    is_tested = table[_STRENGTH].notna().to_numpy()
+    if "status" in table:
+        is_tested = is_tested & (np.asarray(table["status"], dtype=object) != "degenerate")
+    rows = table if columns is None else table[[name for name in (*columns, _STRENGTH, "weight") if name in table]]
+    rows = rows if is_tested.all() else rows[is_tested]
     strength = rows[_STRENGTH].to_numpy()
     top = strength.max(where=np.isfinite(strength), initial=1.0)
     return rows.assign(**{_STRENGTH: np.minimum(strength, 1.05 * top)}, weight=rows.get("weight", 1.0))
 
 
+def _strongest_first(table: "pd.DataFrame") -> np.ndarray:
+    """3 x rows: strengths, weights and minor allele frequencies, which are NaN where there are none."""
+    rows = _tested(table, ["effect_allele_frequency"])
+    frequency = np.broadcast_to(rows.get("effect_allele_frequency", np.nan), len(rows))
+    points = np.array([rows[_STRENGTH], rows["weight"], np.minimum(frequency, 1 - frequency)])
+    return points.take(np.argsort(-points[0], kind="stable"), axis=1)
+
+
 def inflation(table: "pd.DataFrame") -> float:
     """The median chi-squared statistic over its null value."""
+    return _inflation(_strongest_first(table))
+
+
+def _inflation(points: np.ndarray) -> float:
     from statistics import NormalDist
 
-    rows = _tested(table).sort_values(_STRENGTH)
-    if rows.empty:
+    strength, weight, _ = points[:, ::-1]
+    if strength.size == 0:
         return np.nan
-    cumulative = rows["weight"].cumsum().to_numpy()
-    median = rows[_STRENGTH].iloc[np.searchsorted(cumulative, cumulative[-1] / 2)]
+    cumulative = np.cumsum(weight)
+    median = strength[np.searchsorted(cumulative, cumulative[-1] / 2)]
     return (NormalDist().inv_cdf(max(10**-median, 1e-300) / 2) / NormalDist().inv_cdf(0.25)) ** 2
 
 
@@ -90,23 +106,17 @@ def qq(table: "pd.DataFrame", ax: Any = None, *, label: str | None = None) -> An
     'Observed −log10 p'
     """
     ax = _axes(ax)
-    rows = _tested(table).sort_values(_STRENGTH, ascending=False)
-    parts = [(label, rows)]
-    if "effect_allele_frequency" in rows and label is None:
-        minor = np.minimum(rows["effect_allele_frequency"], 1 - rows["effect_allele_frequency"])
-        parts = [(name, rows[(minor >= low) & (minor < high)]) for name, low, high in _FREQUENCY_BINS]
-        parts = [(f"{name} (λ = {inflation(part):.2f})", part) for name, part in parts if len(part)]
-        ax.set_title(f"Inflation factor λ = {inflation(rows):.3f}", fontsize=10, y=1)
+    points = _strongest_first(table)
+    parts = [(label, points)]
+    if "effect_allele_frequency" in table and label is None:
+        parts = [(name, points[:, (points[2] >= low) & (points[2] < high)]) for name, low, high in _FREQUENCY_BINS]
+        parts = [(f"{name} (λ = {_inflation(part):.2f})", part) for name, part in parts if part.size]
+        ax.set_title(f"Inflation factor λ = {_inflation(points):.3f}", fontsize=10, y=1)
     if not ax.lines:
-        _null_band(ax, max([1.0, *(part["weight"].sum() for _, part in parts)]))
-    for name, part in parts:
-        weight = part["weight"].to_numpy()
-        _dots(
-            ax,
-            -np.log10((np.cumsum(weight) - weight / 2) / weight.sum()),
-            part[_STRENGTH].to_numpy(),
-            label=name and name.replace("$", r"\$"),
-        )
+        _null_band(ax, max([1.0, *(part[1].sum() for _, part in parts)]))
+    for name, (strength, weight, _) in parts:
+        expected = -np.log10((np.cumsum(weight) - weight / 2) / weight.sum())
+        _dots(ax, expected, strength, label=name and name.replace("$", r"\$"))
     if parts and parts[0][0]:
         ax.legend(frameon=False, fontsize=8, loc="upper left")
     ax.set(xlabel="Expected −log10 p", ylabel="Observed −log10 p")
@@ -224,7 +234,7 @@ def manhattan(table: "pd.DataFrame", ax: Any = None) -> Any:
     'Chromosome'
     """
     ax = _axes(ax, (10, 3.6))
-    rows = _tested(table)
+    rows = _tested(table, ["chromosome", "base_pair_location"])
     chromosomes = dict(list(rows.groupby(rows["chromosome"].astype(str))))
     start = 0.0
     ticks = {}

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 
+import numpy as np
 import pandas as pd
 
 from pyspacrt.report import page
@@ -42,6 +43,6 @@ class Report(ABC):
 
 
 def top_table(rows: pd.DataFrame, columns: list[str], count: int = 25) -> str:
-    rows = rows.dropna(subset="p_value").head(count)
+    rows = rows.iloc[np.flatnonzero(rows["p_value"].notna())[:count]]
     shown = [format_pvalue(-strength * math.log(10)) for strength in rows["neg_log_10_p_value"]]
     return page.table(rows.assign(p_value=shown)[columns])

@@ -91,7 +91,7 @@ def vouched(frame: pd.DataFrame) -> pd.DataFrame:
 def plain_text(frame: pd.DataFrame) -> pd.DataFrame:
     """Categories save memory in blocks; users get ordinary text columns."""
     texts = {
-        name: np.array([*column.cat.categories, None], dtype=object)[column.cat.codes]
+        name: np.append(column.cat.categories.to_numpy(object), np.array([None]))[column.array.codes]
         for name, column in frame.items()
         if isinstance(column.dtype, pd.CategoricalDtype)
     }

@@ -55,6 +55,7 @@ class SumBlock:
         self._weights, self._rows, self._copies = weights, rows, copies
         self._spans = np.column_stack([ends[:-1], ends[1:]])
         self._doubts = np.zeros((ends.size - 1, 2)) if doubts is None else doubts
+        self._sums: dict[float, tuple[Sum, float]] = {}
 
     @property
     def has_tables(self) -> bool:
@@ -79,7 +80,9 @@ class SumBlock:
         pending = np.arange(out.size)
         argument = _FIRST_ARGUMENT / self.law._reach
         while pending.size:
-            whole, limit = self._sum(argument)
+            if argument not in self._sums:
+                self._sums[argument] = self._sum(argument)
+            whole, limit = self._sums[argument]
             results = np.zeros(pending.size, out.dtype)
             run(whole, pending, results)
             out[pending] = results
