@@ -9,18 +9,27 @@ import numpy as np
 from pyspacrt.kernels.jit import kernel, vector_kernel
 
 
+NO_CALL = np.int32(-1)
+
+
 @vector_kernel
-def diploid_dosages(numbers: np.ndarray, ploidy: np.ndarray, one: int, is_phased: bool, out: np.ndarray) -> None:
-    """The first allele's dosage, where all are diploid and `numbers` are whole bytes in which `one` stands for 1."""
-    copies = 1 if is_phased else 2
+def diploid_dosages(
+    numbers: np.ndarray, ploidy: np.ndarray, is_phased: bool, flipped_from: int, out: np.ndarray
+) -> None:
+    """Where all are diploid and `numbers` are whole bytes: the first allele's dosage in their units, or NO_CALL.
+
+    Unless `flipped_from` is 0, each dosage is taken from it.
+    """
+    copies = np.int32(1 if is_phased else 2)
     for i in range(out.size):
         total = np.int32(copies * numbers[2 * i] + numbers[2 * i + 1])
-        out[i] = np.nan if ploidy[i] & 0x80 else total / one
+        dosage = np.int32(flipped_from - total) if flipped_from else total
+        out[i] = NO_CALL if ploidy[i] & 0x80 else (np.int32(-2) if dosage < 0 else dosage)
 
 
 @kernel
 def any_dosages(data: np.ndarray, ploidy: np.ndarray, bits: int, is_phased: bool, out: np.ndarray) -> None:
-    """The same for any number of bits, and ploidy up to 2. A haploid dosage is doubled."""
+    """The first allele's dosages, or NaN, for any number of bits and ploidy up to 2. A haploid dosage is doubled."""
     one = (1 << bits) - 1
     held = 0
     held_bits = 0

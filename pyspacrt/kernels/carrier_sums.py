@@ -176,11 +176,9 @@ def _add_lists(
                 continue
             # A short list gains nothing from the cache, and is taken whole.
             is_short = ends[j + 1] - ends[j] < 8 * (table.shape[0] // stretch)
-            low = ends[j + 1] if is_short else done[j]
-            high = min(ends[j + 1], done[j] + stretch)
-            while low < high:
-                middle = (low + high) // 2
-                low, high = (middle + 1, high) if rows[middle] < limit else (low, middle)
+            last = ends[j + 1] if is_short else done[j]
+            while last < ends[j + 1] and rows[np.uint64(last)] < limit:
+                last += 1
             for column in range(0, table.shape[1], LANES):
-                _add_listed_rows(table, column, rows[done[j] : low], values[done[j] : low], out[j])
-            done[j] = low
+                _add_listed_rows(table, column, rows[done[j] : last], values[done[j] : last], out[j])
+            done[j] = last

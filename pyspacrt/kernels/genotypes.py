@@ -174,33 +174,30 @@ def list_chosen(
 
 
 @leaf_kernel
-def unpack_dosages(dosages: np.ndarray, missing: float, rows: np.ndarray, values: np.ndarray) -> tuple[int, float]:
-    """List the carriers, given one value a sample, with NaN or `missing` for none. Returns their number and the base.
+def unpack_dosages(
+    dosages: np.ndarray, one: Any, missing: Any, rows: np.ndarray, values: np.ndarray
+) -> tuple[int, float]:
+    """List the carriers, given a number a sample in which `one` is one copy, with NaN or `missing` for no call.
 
-    The base is NaN if a value is not in [0, 2].
+    Returns their number and the base, which is NaN if a dosage is not in [0, 2].
     """
-    balance = invalid = 0
+    two = dosages.dtype.type(2 * one)
+    most = dosages.dtype.type(2.001 * one)
+    balance = invalid = np.int32(0)
     for i in range(dosages.size):
-        balance += (dosages[i] == 2) - (dosages[i] == 0)
-        invalid += ((dosages[i] < 0) | (dosages[i] > 2.001)) & (dosages[i] != missing)
-    base = 2.0 if balance > 0 else 0.0
+        balance = np.int32(balance + np.int32(dosages[i] == two) - np.int32(dosages[i] == 0))
+        invalid = np.int32(invalid + np.int32(((dosages[i] < 0) | (dosages[i] > most)) & (dosages[i] != missing)))
+    base = dosages.dtype.type(two if balance > 0 else 0)
     count = 0
     for start in range(0, dosages.size, 64):
         stretch = dosages[start : start + 64]
         pending = np.uint64(0)  # a bit for each carrier
         for i in range(stretch.size):
             pending |= np.uint64(stretch[i] != base) << np.uint64(i)
-        if _count_ones(pending) > 32:
-            # Among imputed dosages most samples are carriers, and a loop without branches is quicker.
-            for i in range(stretch.size):
-                rows[np.uint64(count)] = start + i
-                values[np.uint64(count)] = np.nan if stretch[i] == missing else stretch[i] - base
-                count += stretch[i] != base
-            continue
         while pending:
             bit = _trailing_zeros(pending)
             rows[np.uint64(count)] = np.uint64(start) + bit
-            values[np.uint64(count)] = np.nan if stretch[bit] == missing else stretch[bit] - base
+            values[np.uint64(count)] = np.nan if stretch[bit] == missing else (stretch[bit] - base) / one
             count += 1
             pending &= pending - _ONE
-    return count, np.nan if invalid else base
+    return count, np.nan if invalid else base / one

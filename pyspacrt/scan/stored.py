@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import pandas as pd
 
-from pyspacrt.io.results.files import TEXT_COLUMNS, joined, read_table
+from pyspacrt.io.results.files import TEXT_COLUMNS, gathered, joined, read_table
 from pyspacrt.io.text import existing
 from pyspacrt.scan.folder import RunFolder
 
@@ -60,6 +60,9 @@ class RunInFolder:
         return self._path(name).name in self.folder.outputs
 
     def chunks(self, name: str, columns: list[str] | None = None) -> Iterator[pd.DataFrame]:
+        if not self.manifest["complete"] and self.manifest["tables"] == [{"name": name}]:
+            # While a run is being finished its blocks are that table, and are quicker to read than text.
+            return gathered(self.folder.blocks(columns))
         return read_table(existing(self._path(name)), columns)
 
     def table(self, name: str) -> pd.DataFrame:

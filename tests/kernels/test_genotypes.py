@@ -13,7 +13,7 @@ def test_carriers_give_back_the_dosages_and_their_totals(n, share, commonest):
     rng = np.random.default_rng(n)
     dosages = np.where(rng.random(n) < share, rng.choice([0.25, 1, 1.5, np.nan, -9], n), commonest)
     rows, values = np.empty(n + 1, np.uint32), np.empty(n + 1)
-    count, base = unpack_dosages(dosages, -9.0, rows, values)
+    count, base = unpack_dosages(dosages, 1.0, -9.0, rows, values)
     rebuilt = np.full(n, base)
     rebuilt[rows[:count]] += values[:count]
     assert np.array_equal(rebuilt, np.where(dosages == -9, np.nan, dosages), equal_nan=True)

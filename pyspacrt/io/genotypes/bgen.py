@@ -159,15 +159,10 @@ class _BgenBlock:
             yield from listed_pieces(self._variants(stream), self.layout.n_samples)
 
     def _variants(self, stream: IO[bytes]) -> Iterator[Unlisted]:
-        dosages = np.empty(self.layout.n_samples)
         groups = HaploidGroups()
         for record in self.records(stream):
-            is_haploid = None
-            if len(record.alleles) == 2:
-                is_haploid = self.layout.decode(stream, record, dosages)
-            else:
-                dosages[:] = np.nan
-            if not self.ref_last:
-                np.subtract(2, dosages, out=dosages)
-            haploid = None if is_haploid is None else groups.of(is_haploid)
-            yield Unlisted.of_dosages(self.variant(record), dosages, haploid)
+            if len(record.alleles) != 2:
+                yield Unlisted.of_dosages(self.variant(record), np.full(self.layout.n_samples, np.nan))
+                continue
+            unpack, is_haploid = self.layout.decode(stream, record, self.ref_last)
+            yield Unlisted(self.variant(record), unpack, None if is_haploid is None else groups.of(is_haploid))

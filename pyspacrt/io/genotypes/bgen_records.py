@@ -3,13 +3,16 @@
 import struct
 import zlib
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import IO, NamedTuple
 
 import numpy as np
 
 from pyspacrt._checks import InputError, optional_module
-from pyspacrt.kernels.bgen import any_dosages, diploid_dosages
+from pyspacrt.io.genotypes.source import Unpack
+from pyspacrt.kernels.bgen import NO_CALL, any_dosages, diploid_dosages
+from pyspacrt.kernels.genotypes import unpack_dosages
 
 _PLAIN, _ZLIB = 0, 1
 _MISSING_BIT = 0x80
@@ -65,15 +68,14 @@ class BgenLayout:
             raise self.damaged(f"at {chromosome}:{position}")
         return Record(chromosome, position, rsid or variant_id, alleles, start, data_start, data_start + length)
 
-    def decode(self, stream: IO[bytes], record: Record, out: np.ndarray) -> np.ndarray | None:
-        """Fill `out` with the first allele's dosages. Returns which samples are haploid, or None if all are diploid."""
+    def decode(self, stream: IO[bytes], record: Record, counts_first: bool) -> tuple[Unpack, np.ndarray | None]:
+        """The dosages of the first allele, or of the second; and which samples are haploid, or None if none is."""
         stream.seek(record.data_start)
         try:
             data = self._unpacked(stream.read(record.stop - record.data_start))
             if self.version == 2:
-                return self._decode_layout_2(data, out)
-            _decode_layout_1(data, out)
-            return None
+                return self._decode_layout_2(data, counts_first)
+            return _of_either_allele(_decode_layout_1(data, self.n_samples), counts_first), None
         except (ValueError, zlib.error, struct.error) as error:
             raise self.damaged(f"at {record.chromosome}:{record.position} ({error})") from None
 
@@ -96,7 +98,7 @@ class BgenLayout:
         except failure as error:
             raise ValueError(error) from None
 
-    def _decode_layout_2(self, data: bytes, out: np.ndarray) -> np.ndarray | None:
+    def _decode_layout_2(self, data: bytes, counts_first: bool) -> tuple[Unpack, np.ndarray | None]:
         n, _, least, most = struct.unpack_from("<IHBB", data)
         is_phased, bits = struct.unpack_from("<?B", data, 8 + self.n_samples)
         if n != self.n_samples or not 1 <= bits <= 32 or most > 2:
@@ -104,18 +106,23 @@ class BgenLayout:
         ploidy = np.frombuffer(data, np.uint8, n, 8)
         if least == 2 and bits in (8, 16):
             numbers = np.frombuffer(data, f"<u{bits // 8}", 2 * n, 10 + n)
-            diploid_dosages(numbers, ploidy, (1 << bits) - 1, is_phased, out)
-            return None
+            one = (1 << bits) - 1
+            diploid_dosages(numbers, ploidy, is_phased, 0 if counts_first else 2 * one, whole := np.empty(n, np.int32))
+            return partial(unpack_dosages, whole, one, NO_CALL), None
         copies = ploidy & (_MISSING_BIT - 1)
         numbers = np.frombuffer(data, np.uint8, offset=10 + n)
         if copies.max() > 2 or int(copies.sum()) * bits > 8 * numbers.size:
             raise ValueError("it has too few probabilities")
-        any_dosages(numbers, ploidy, bits, is_phased, out)
-        return copies == 1
+        any_dosages(numbers, ploidy, bits, is_phased, dosages := np.empty(n))
+        return _of_either_allele(dosages, counts_first), copies == 1
 
 
-def _decode_layout_1(data: bytes, out: np.ndarray) -> None:
+def _of_either_allele(dosages: np.ndarray, counts_first: bool) -> Unpack:
+    return partial(unpack_dosages, dosages if counts_first else 2 - dosages, 1.0, np.nan)
+
+
+def _decode_layout_1(data: bytes, n: int) -> np.ndarray:
     """Three 16-bit chances a sample, which are all 0 for a missing call."""
-    chances = np.frombuffer(data, "<u2", 3 * out.size).reshape(-1, 3).astype(float)
+    chances = np.frombuffer(data, "<u2", 3 * n).reshape(-1, 3).astype(float)
     total = chances.sum(axis=1)
-    out[:] = chances @ [2, 1, 0] / np.where(total > 0, total, np.nan)
+    return chances @ [2, 1, 0] / np.where(total > 0, total, np.nan)

@@ -92,9 +92,9 @@ class PgenFile:
         with self._reading(place):
             if self._is_multiallelic(place):
                 reader.read(place, calls := np.empty(self._n_samples, dtype=np.int8), allele)
-                return unpack_dosages(calls.astype(float), _MISSING, rows, values)
+                return unpack_dosages(calls.astype(float), 1.0, _MISSING, rows, values)
             reader.read_dosages(place, dosages := np.empty(self._n_samples))
-        return unpack_dosages(dosages, _MISSING, rows, values)
+        return unpack_dosages(dosages, 1.0, _MISSING, rows, values)
 
     def _is_multiallelic(self, place: int) -> bool:
         places = self._extra_alleles[::2]

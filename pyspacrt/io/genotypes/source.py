@@ -20,6 +20,8 @@ from pyspacrt.kernels.genotypes import unpack_dosages
 MOST_VARIANTS, MOST_CARRIERS = 4096, 1 << 21
 """In one piece."""
 _WHOLE_CHROMOSOME = 0, 1 << 62
+Unpack = Callable[[np.ndarray, np.ndarray], tuple[int, float]]
+"""Fills the carriers' rows and values, and returns their number and the base, as `unpack_dosages` does."""
 
 
 class Variant(NamedTuple):
@@ -117,14 +119,13 @@ class Unlisted(NamedTuple):
     """A variant whose carriers are yet to be listed."""
 
     variant: Variant
-    unpack: Callable[[np.ndarray, np.ndarray], tuple[int, float]]
-    """Fills the carriers' rows and values, and returns their number and the base, as `unpack_dosages` does."""
+    unpack: Unpack
     haploid: Group | None = None
 
     @classmethod
     def of_dosages(cls, variant: Variant, dosages: np.ndarray, haploid: Group | None = None) -> "Unlisted":
         """`dosages` has a float64 for each sample, and NaN for a missing call."""
-        return cls(variant, partial(unpack_dosages, dosages, np.nan), haploid)
+        return cls(variant, partial(unpack_dosages, dosages, 1.0, np.nan), haploid)
 
     def compact(self, n: int) -> "Unlisted":
         """The same, holding only its carriers."""

@@ -32,7 +32,8 @@ TEXT_COLUMNS = (
     "removed_for",
     *("set", "test", "mask", "direction", "alignment"),
 )
-_ROWS_AT_ONCE = 20_000
+_ROWS_WRITTEN, _ROWS_READ = 20_000, 1 << 19
+"""At once."""
 _PLAIN_LINES = re.compile(r"(?:[A-Za-z0-9][\w:.\-]*+\0?)*+", re.ASCII)
 """Labels that need neither escapes nor quotes, joined by NUL."""
 
@@ -70,8 +71,8 @@ def write_table(path: Path, frames: Iterable[pd.DataFrame]) -> None:
         for k, frame in enumerate(frames):
             if k == 0:
                 stream.write(("\t".join(map(_text_cell, frame.columns)) + "\n").encode())
-            for start in range(0, len(frame), _ROWS_AT_ONCE):
-                stream.write(_lines(frame.iloc[start : start + _ROWS_AT_ONCE]))
+            for start in range(0, len(frame), _ROWS_WRITTEN):
+                stream.write(_lines(frame.iloc[start : start + _ROWS_WRITTEN]))
 
 
 def _lines(frame: pd.DataFrame) -> memoryview:
@@ -124,8 +125,8 @@ def read_table(path: Path, columns: list[str] | None = None) -> Iterator[pd.Data
     if path.suffix == ".parquet":
         parquet = optional_module("pyarrow.parquet", "parquet", "Parquet")
         text = [name for name in parquet.read_schema(path).names if name in TEXT_COLUMNS]
-        for batch in parquet.ParquetFile(path, read_dictionary=text).iter_batches(1 << 19, columns=columns):
-            yield batch.to_pandas()
+        batches = parquet.ParquetFile(path, read_dictionary=text).iter_batches(_ROWS_READ, columns=columns)
+        yield from gathered(batch.to_pandas() for batch in batches)
         return
     missing = {name: ["NA"] for name in pd.read_csv(path, sep="\t", nrows=0) if name not in TEXT_COLUMNS}
     options = {"dtype": dict.fromkeys(TEXT_COLUMNS, str), "keep_default_na": False, "na_values": missing}
@@ -135,6 +136,18 @@ def read_table(path: Path, columns: list[str] | None = None) -> Iterator[pd.Data
                 marked = [text for text in frame[name].unique().tolist() if str(text)[:1] == "'"]
                 frame[name] = frame[name].replace({text: unescaped(text) for text in marked}) if marked else frame[name]
             yield frame
+
+
+def gathered(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    """The same rows in long pieces, since each piece costs its reader some milliseconds for every trait."""
+    held: list[pd.DataFrame] = []
+    for frame in frames:
+        if sum(map(len, held)) + len(frame) > _ROWS_READ and held:
+            yield joined(held)
+            held = []
+        held.append(frame)
+    if held:
+        yield joined(held)
 
 
 def joined(frames: Iterable[pd.DataFrame]) -> pd.DataFrame:
