@@ -1,70 +1,100 @@
-"""The default tail against the exact one, where a few cells or carriers decide a test."""
+"""The default tail against the exact one, through every route; and the compiled routes against the plain engine."""
 
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from scipy.special import expit
 
-import pyspacrt as ps
-from validation.genotypes import unrelated
+from pyspacrt.gwas import projected
+from pyspacrt.tails.engine import evaluate
+from validation.hard_cases import SOURCES
 from validation.harness import Study
+from validation.rungs import counted, plain_engine
 
-TAILS = ("checked", "saddlepoint", "exact")
 ALTERNATIVES = ("two-sided", "less", "greater")
 LEVEL = 0.01
+_WITHOUT_COMPILED_ROUTE = ("sparse_screen", "shared_fits", "spagrm")
+_RESIDUAL_LAWS = ("gaussian", "survival")
+"""Their exact tail is the compiled inversion too, on everyone. So they are also compared with real resampling."""
+_SLOW_WHEN_PLAIN = (*_RESIDUAL_LAWS, "mixed_model")
+_DATA_SETS = {"sparse_screen": 120, "small_cohort": 120, "fifty_cases": 100}
+"""The others have 40. Each source then has about a thousand small p-values."""
 
 
-def _sparse_screen(rng: np.random.Generator) -> tuple[Any, dict[str, Any]]:
-    """Genes with 3 to 1,500 counts, targets with 3 to 200 cells, and a fifth of the pairs with an effect."""
-    n, genes, targets = 3000, 25, 12
-    depth = rng.normal(0, 0.5, n)
-    treated = rng.random((n, targets)) < np.geomspace(3, 200, targets) / n * np.exp(depth / 2)[:, None]
-    effects = treated @ (rng.normal(0, 1.5, (targets, genes)) * (rng.random((targets, genes)) < 0.2))
-    mean = np.geomspace(0.001, 0.5, genes) * np.exp(depth[:, None] + effects)
-    counts = rng.poisson(mean * rng.gamma(1, 1, mean.shape))
-    return ps.run_screen, {"counts": counts, "perturbations": treated * 1, "covariates": depth}
+def _draw(source: str, number: int) -> Any:
+    return SOURCES[source](np.random.default_rng([12, list(SOURCES).index(source), number]))
 
 
-def _rare_variants(rng: np.random.Generator) -> tuple[Any, dict[str, Any]]:
-    """Variants with 1 to 100 copies and 1% to 20% cases. A third are three times as common among the cases."""
-    n = 4000
-    z = np.c_[rng.normal(size=(n, 2)), rng.integers(2, size=n)]
-    y = rng.binomial(1, expit(rng.uniform(-5, -2) + z @ [0.8, 0.2, 0.4]))
-    bands = ("singleton", "very rare", "rare")
-    genotypes = sparse.hstack([unrelated(rng, band, 35, 1.0 + extra * y) for band in bands for extra in (0, 0, 2)])
-    return ps.run_gwas, {"genotypes": genotypes, "phenotypes": y, "covariates": z, "normal_below": 2}
-
-
-SOURCES = {"sparse screen": _sparse_screen, "rare variants": _rare_variants}
-
-
-def _compare(source: str, number: int) -> pd.DataFrame:
-    scan, arguments = SOURCES[source](np.random.default_rng([12, list(SOURCES).index(source), number]))
-    arguments |= {"alternative": ALTERNATIVES[max(number % 4 - 1, 0)], "threads": 1}
-    # The exact tail visits every term, and so shares nothing with the default's quick route.
-    no_shortcut = {"normal_below": 0} if "normal_below" in arguments else {}
-    tables = {tail: scan(**arguments | (no_shortcut if tail == "exact" else {}), tail=tail) for tail in TAILS}
+def _compare(source: str, number: int) -> tuple[pd.DataFrame, dict[str, Any]]:
+    scan = _draw(source, number)
+    options = {"alternative": ALTERNATIVES[max(number % 4 - 1, 0)], "threads": 1}
+    with counted() as counts:
+        tables = {"checked": scan(**options, tail="checked")}
+    tables["saddlepoint"] = scan(**options, tail="saddlepoint")
+    if source not in _WITHOUT_COMPILED_ROUTE and (source not in _SLOW_WHEN_PLAIN or number % 5 == 0):
+        with plain_engine():
+            tables["plain"] = scan(**options, tail="checked")
+    with plain_engine(for_every_test=True):
+        tables["exact"] = scan(**options, tail="exact")
     logs = {tail: -np.log(10) * table["neg_log_10_p_value"] for tail, table in tables.items()}
-    return pd.DataFrame({"source": source, "data_set": number, "used": tables["checked"]["tail"], **logs})
+    frame = pd.DataFrame({"source": source, "data_set": number, "used": tables["checked"]["tail"], **logs})
+    return frame, {"source": source, **counts}
+
+
+def _against_resampling(source: str, draws: int) -> pd.DataFrame:
+    """One data set's upper tails from 0.002 to 0.01, where the residuals are redrawn. All share one set of draws."""
+    scan, sums = _draw(source, 1000), []
+
+    def noting(total: Any, s: float, *others: Any, **named: Any) -> Any:
+        sums.append((total, s))
+        return evaluate(total, s, *others, **named)
+
+    default = scan(alternative="greater", threads=1)
+    with plain_engine(for_every_test=True), mock.patch.object(projected, "evaluate", noting):
+        scan(alternative="greater", threads=1)
+    p_values = default["p_value"][default["status"] != "degenerate"].to_numpy()
+    law = sums[int(np.argmin(default["minor_allele_count"]))][0].law
+    chosen = [k for k, (total, _) in enumerate(sums) if total.law is law and 0.002 < p_values[k] < LEVEL]
+    weights = np.array([sums[k][0].weights * sums[k][0].unit for k in chosen])
+    cutoffs = np.array([sums[k][1] for k in chosen]) + weights @ np.broadcast_to(law.mean, weights.shape[1])
+    rng = np.random.default_rng(13)
+    beyond = sum((law._draw((100, weights.shape[1]), rng) @ weights.T >= cutoffs).sum(0) for _ in range(draws // 100))
+    return pd.DataFrame({"source": source, "expected": draws * p_values[chosen], "found": beyond})
+
+
+def _judge(study: Study, source: str, part: pd.DataFrame) -> dict[str, Any]:
+    row: dict[str, Any] = {"source": source, "tests": len(part), "took_exact": (part["used"] == "exact").mean()}
+    for tail in ("checked", "saddlepoint"):
+        small = part[(part[[tail, "exact"]] < np.log(LEVEL)).any(axis=1)]
+        gap = (small[tail] - small["exact"]).where(small[tail] != small["exact"], 0)
+        row |= {f"{tail}_small": len(small), f"{tail}_within_10%": (np.abs(np.expm1(gap)) <= 0.1).mean()}
+        row[f"{tail}_worst"] = np.exp(gap.abs().max())
+    study.check(
+        f"{source}: share of {row['checked_small']:,} small p-values within 10%", row["checked_within_10%"], 0.998
+    )
+    study.check(f"{source}: worst factor", row["checked_worst"], high=2)
+    if not study.quick:  # One data set may have no test that needs the check.
+        study.check(f"{source}: the same share without the check", row["saddlepoint_within_10%"], high=0.99)
+    if source not in _WITHOUT_COMPILED_ROUTE:
+        row["from_plain"] = np.expm1((part["checked"] - part["plain"]).abs().max())
+        study.check(f"{source}: largest gap from the plain engine", row["from_plain"], high=0.01)
+    return row
 
 
 def run(study: Study) -> None:
-    tasks = [(source, number) for source in SOURCES for number in range(study.size(120, 2))]
-    table = pd.concat(study.in_parallel(_compare, tasks))
-    study.rows(table[(table[list(TAILS)] < np.log(LEVEL)).any(axis=1)])
-    rows = []
-    for source, part in table.groupby("source", sort=False):
-        for tail in TAILS[:2]:
-            small = part[(part[[tail, "exact"]] < np.log(LEVEL)).any(axis=1)]
-            factor = np.exp(np.abs(small[tail] - small["exact"]))
-            within, worst = (np.abs(np.expm1(small[tail] - small["exact"])) <= 0.1).mean(), factor.max()
-            rows.append({"source": source, "tail": tail, "small": len(small), "within_10%": within, "worst": worst})
-            if tail == "checked":
-                study.check(f"{source}: share of {len(small):,} small p-values within 10%", within, low=0.998)
-                study.check(f"{source}: worst factor", worst, high=2)
-            else:
-                study.check(f"{source}: the same share without the check", within, high=0.99)
-        study.note(f"{source}: {(part['used'] == 'exact').mean():.1%} of {len(part):,} tests took the exact tail.")
+    sources = study.options["scenario"] or list(SOURCES)
+    tasks = [(source, k) for source in sources for k in range(study.size(_DATA_SETS.get(source, 40), 1))]
+    frames, counts = zip(*study.in_parallel(_compare, tasks), strict=True)
+    table = pd.concat(frames)
+    study.rows(table[(table[["checked", "saddlepoint", "exact"]] < np.log(LEVEL)).any(axis=1)])
+    rows = [_judge(study, str(source), part) for source, part in table.groupby("source", sort=False)]
+    study.check("least share within 10% without the check", min(r["saddlepoint_within_10%"] for r in rows), high=0.99)
     study.show("P-values that either tail puts under 0.01", pd.DataFrame(rows))
+    study.show("Tests on each rung", pd.DataFrame(counts).groupby("source", sort=False).sum().astype(int).reset_index())
+    if tasks := [(source, study.size(400_000, 10_000)) for source in sources if source in _RESIDUAL_LAWS]:
+        for resampled in study.in_parallel(_against_resampling, tasks):
+            expected, found = resampled["expected"], resampled["found"]
+            excess = ((found - expected).abs() / (0.1 * expected + 4 * np.sqrt(expected))).max()
+            study.check(f"{resampled['source'][0]}: gap from resampling, over 10% plus its noise", excess, high=1)
+            study.show(f"{resampled['source'][0]}: resamples beyond the observed sum", resampled.drop(columns="source"))

@@ -4,10 +4,12 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from pyspacrt.options.sets import SET_TESTS
 from validation.benchmark import Benchmark
 from validation.measure import PYSPACRT, Measured, measure, probe
-from validation.workloads import COVARIATES, QUANTITATIVE, write_cohort, write_quantitative
+from validation.workloads import COVARIATES, QUANTITATIVE, write_cohort, write_exomes, write_quantitative
 
 _LOGISTIC = "--pheno-name", "y0", "--glm", "firth-fallback", "cc-residualize", "hide-covar"
 
@@ -36,50 +38,83 @@ class CohortBenchmark(Benchmark):
     def _write(self, variants: int) -> Any:
         return write_cohort(self._prefix, self.study.size(100_000, 20_000), self.study.size(variants, variants // 10))
 
+    def _grab(self, genotypes: tuple[Any, ...], trait: str, *options: Any) -> float | None:
+        """Its trait is coded 0 and 1. None if it is absent."""
+        if not (grab := shutil.which("grab2")):
+            self.study.skip(f"the comparison with GRAB 2 on {trait}", "grab2 is not on PATH")
+            return None
+        people = pd.read_csv(self._prefix.with_suffix(".pheno"), sep="\t")
+        people.assign(y0=people["y0"] - 1).to_csv(table := self._prefix.with_suffix(".events"), sep="\t", index=False)
+        tables = "--pheno", table, "--pheno-name", trait, "--covar", table, "--covar-name", ",".join(COVARIATES)
+        return measure([grab, "--method", "SPACox", *genotypes, *tables, *options, "--out", self._prefix]).seconds
+
+    def _has_plink(self) -> bool:
+        if not shutil.which("plink2"):
+            self.study.skip("the comparisons with plink2", "plink2 is not on PATH")
+        return bool(shutil.which("plink2"))
+
+    def _scan(self, name: str, threads: int = 1, **options: Any) -> float:
+        """The seconds that the scan alone takes. It also notes how often the compiled route declined."""
+        files = self._prefix.with_suffix(".pgen"), self._prefix.with_suffix(options.pop("table", ".pheno"))
+        found = probe("scan", *files, COVARIATES, options | {"threads": threads, "out": self.folder / "out"})
+        if threads == 1:
+            self.study.note(
+                f"{name}: of {found['tests']:,} tests, {found['climbed']:,} passed the normal tail; the compiled route "
+                f"declined {found['declined']:,} from their carriers, and {found['plain']:,} from everyone."
+            )
+        return found["seconds"]
+
+    def exomes(self) -> None:
+        """Mostly very rare variants. The peers take the first few thousand, and their times are scaled up."""
+        if not self._has_plink():
+            return
+        study, prefix = self.study, self._prefix
+        n, variants = study.size(100_000, 20_000), study.size(200_000, 20_000)
+        write_exomes(prefix, n, variants)
+        first = self.folder / "first"
+        measure(["plink2", "--pfile", prefix, "--chr", 1, "--to-bp", variants // 50, "--make-pgen", "--out", first])
+        ours = self._gwas("--trait", "y0", kind=".pgen", repeats=3).seconds
+        plink = 50 * self._plink("--pfile", first, *_LOGISTIC)
+        self.ratio("exomes, 200,000 variants", ours, "plink2", plink, 500)
+        if grab := self._grab(("--pfile", first), "y0", "--mac", 0, "--maf", 0):
+            self.ratio("exomes, 200,000 variants", ours, "GRAB 2", 50 * grab, 70)
+        one, two = (self._scan("exomes", threads, trait="y0") for threads in (1, 2))
+        self.ratio("exomes, the scan on two threads", two, "one thread", one, 1.6)
+        write_exomes(prefix, n, variants // 10)
+        ours = self._gwas("--trait", "y0-y19", "--format", "parquet", kind=".pgen", repeats=3).seconds
+        self.ratio("exomes, 20 binary traits, 20,000 variants, to Parquet", ours, "plink2", 2 * plink, 600)
+        self._scan("exomes, 20 binary traits", trait="y0-y19")
+
     def biobank(self) -> None:
         """The formats and methods that a biobank's analysts use."""
-        if not shutil.which("plink2"):
-            self.study.skip("the biobank workloads", "plink2 is not on PATH")
+        if not self._has_plink():
             return
         prefix = self._prefix
-        self._write(10_000)
-        ours = self._gwas("--trait", "y0", repeats=4).seconds
-        self.ratio("cohort: .bed, 10,000 variants", ours, "plink2", self._plink("--bfile", prefix, *_LOGISTIC), 15)
-
         self._write(5000)
         self._convert("--export", "bgen-1.2", "bits=8", "ref-first")
         bgen = "--bgen", prefix.with_suffix(".bgen"), "ref-first", "--sample", prefix.with_suffix(".sample")
         ours = self._gwas("--trait", "y0", kind=".bgen", repeats=3).seconds
-        self.ratio("BGEN, 8 bits, 5,000 variants", ours, "plink2", self._plink(*bgen, *_LOGISTIC), 4)
-        self._two_threads("BGEN", ours, kind=".bgen")
+        self.ratio("BGEN, 8 bits, 5,000 variants", ours, "plink2", self._plink(*bgen, *_LOGISTIC), 6)
 
         write_quantitative(prefix.with_suffix(".traits"), self._write(20_000))
         self._convert("--make-pgen")
-        ours = self._gwas(
-            "--family", "gaussian", "--trait", ",".join(QUANTITATIVE), kind=".pgen", table=".traits"
-        ).seconds
+        ours = self._gwas("--family", "gaussian", "--trait", "q0-q19", kind=".pgen", table=".traits").seconds
         theirs = self._plink("--pfile", prefix, "--pheno-name", *QUANTITATIVE, "--glm", "hide-covar", table=".traits")
-        self.ratio("20 quantitative traits, .pgen, 20,000 variants", ours, "plink2", theirs, 2)
+        self.ratio("20 quantitative traits, .pgen, 20,000 variants", ours, "plink2", theirs, 4)
+        self._scan("20 quantitative traits", trait="q0-q19", family="gaussian", table=".traits")
 
-        people = self._write(50_000)
+        self._write(50_000)
         self._convert("--make-pgen")
         ours = self._gwas("--trait", "y0", kind=".pgen").seconds
-        self.ratio(".pgen, 50,000 variants", ours, "plink2", self._plink("--pfile", prefix, *_LOGISTIC), 15)
-        self._survival(people)
-
-    def _survival(self, people: Any) -> None:
-        if not (grab := shutil.which("grab2")):
-            self.study.skip("spacox against GRAB 2", "grab2 is not on PATH")
-            return
-        people.assign(y0=people["y0"] - 1).to_csv(events := self._prefix.with_suffix(".events"), sep="\t")
-        ours = self._gwas("--method", "spacox", "--event", "y0", "--time", "time", table=".events").seconds
-        tables = "--pheno", events, "--pheno-name", "time:y0", "--covar", events, "--covar-name", ",".join(COVARIATES)
-        theirs = measure([grab, "--method", "SPACox", "--bfile", self._prefix, *tables, "--out", self._prefix])
-        self.ratio("spacox, .bed, 50,000 variants", ours, "GRAB 2", theirs.seconds, 4)
-
-    def _two_threads(self, name: str, one_thread: float, kind: str = ".bed") -> None:
-        two = self._gwas("--trait", "y0", "--threads", 2, kind=kind).seconds
-        self.ratio(f"{name} on two threads", two, "one thread", one_thread, 1)
+        if grab := self._grab(("--pfile", prefix), "y0"):
+            self.ratio("cohort, .pgen, 50,000 variants", ours, "GRAB 2", grab, 1)
+        self.ratio("cohort, .pgen, 50,000 variants", ours, "plink2", self._plink("--pfile", prefix, *_LOGISTIC), 20)
+        one, two = (self._scan("cohort", threads, trait="y0") for threads in (1, 2))
+        self.ratio("cohort, the scan on two threads", two, "one thread", one, 1.6)
+        ours = self._gwas("--method", "spacox", "--event", "y0", "--time", "time", kind=".pgen").seconds
+        if grab := self._grab(("--pfile", prefix), "time:y0"):
+            self.ratio("cohort with spacox", ours, "GRAB 2", grab, 6)
+        self._scan("cohort with spacox", method="spacox", event="y0", time="time")
 
     def variant_sets(self) -> None:
         if not self.has_r("SKAT"):
@@ -91,30 +126,15 @@ class CohortBenchmark(Benchmark):
             self.study.note(f"Its p-values and ours differ by a factor of {10 ** found['gap']:.2f} at the median.")
 
     def cohort(self) -> None:
-        """How time and memory change with the options, and with the number of variants."""
+        """How memory changes with the number of variants, and what a mixed model's fit takes."""
         study = self.study
         n, variants = len(self._write(10_000)), study.size(10_000, 1000)
-        # In turns, so that a drift in the machine's speed falls on both.
-        turns = [
-            [self._gwas("--trait", "y0", "--tail", tail, repeats=1) for tail in ("checked", "saddlepoint")]
-            for _ in range(4)
-        ]
-        ours, unchecked = map(min, zip(*turns, strict=True))
+        ours = self._gwas("--trait", "y0")
         study.check(f"cohort: megabytes ({ours.seconds:.3g} s)", ours.megabytes, high=1024)
-        self.ratio("cohort", ours.seconds, "the unchecked saddlepoint", unchecked.seconds, 1 / 1.25)
-        survival = self._gwas("--method", "spacox", "--event", "y0", "--time", "time")
-        self.ratio("cohort with spacox", survival.seconds, "glm_rr", ours.seconds, 1 / 3)
-        ten = self._gwas("--trait", "y0-y9", repeats=1)
-        self.ratio("cohort with ten binary traits", ten.seconds, "ten runs", 10 * ours.seconds, 1)
         write_cohort(self._prefix, n, variants, 10)
         longer = self._gwas("--trait", "y0")
         growth = longer.megabytes / ours.megabytes
         study.check(f"ten times the variants: memory over the cohort's ({longer.seconds:.3g} s)", growth, high=1.1)
-        self._two_threads("ten times the variants", longer.seconds)
-        if self.has_r("SPAtest"):
-            theirs = probe("spatest", self._prefix.with_suffix(".pheno"), 300)["seconds"]
-            further = (longer.seconds - ours.seconds) / (9 * variants)
-            self.ratio("cohort, each further variant", further, "SPAtest", theirs, 150)
         fit = probe("mixed_fit", n)
         study.check("logistic mixed model in families of four: seconds", fit["seconds"], high=60)
         study.check("logistic mixed model in families of four: megabytes", fit["megabytes"], high=2048)

@@ -32,8 +32,6 @@ def _null(name: str, band: str, number: int, count: int, with_safeguards_off: bo
     with tempfile.TemporaryDirectory() as folder:
         data = _draw(name, band, number, count, 0, folder)
         for off, changes in {DEFAULT: {}, **(data.without if with_safeguards_off else {})}.items():
-            # The unchecked saddlepoint is 0.1.0's default, and saves most of the time.
-            changes = changes if off == DEFAULT else {"tail": "saddlepoint"} | changes
             table = ps.run_gwas(**data.arguments | _NO_EFFECT_SIZES | changes)
             for trait, p in table.groupby("trait")["p_value"]:
                 test = name + (":" + trait.partition(":")[2]).rstrip(":")

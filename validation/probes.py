@@ -154,21 +154,22 @@ def single(with_r: bool) -> dict[str, float]:
     return found
 
 
-def spatest(pheno: str, count: int) -> dict[str, float]:
-    """The null fit is timed apart and taken off."""
-    import pandas as pd
+def scan(genotypes: str, people: str, covariates: list[str], options: dict[str, Any]) -> dict[str, Any]:
+    """A GWAS from its first block to its last, and how many tests each rung took."""
+    import gc
 
-    from pyspacrt_r._session import call_r
-    from validation.workloads import COVARIATES, cohort_genotypes
+    import pyspacrt as ps
+    from validation.rungs import counted
 
-    people = pd.read_csv(pheno, sep="\t")
-    genos = cohort_genotypes(len(people), count + 2, np.random.default_rng(0)) * 1.0
-    null = {"pheno": people["y0"].to_numpy() - 1, "cov": people[COVARIATES].to_numpy()}
-    few, many = (
-        call_r("timed", packages=("SPAtest",), call="spatest", arguments=[{"genos": own, **null}])
-        for own in (genos[:2], genos)
-    )
-    return {"seconds": (many - few) / count}
+    gc.set_threshold(200_000)  # as the command does
+    seconds = []
+    for _ in range(3):
+        times: list[float] = []
+        clock = {"progress": lambda *_, times=times: times.append(time.perf_counter())}
+        with counted() as counts:
+            ps.run_gwas(genotypes, people, covariates, overwrite=True, report=False, **clock, **options)
+        seconds.append(times[-1] - times[0])
+    return {"seconds": min(seconds), **counts}
 
 
 def variant_sets(n: int, count: int, their_count: int, method: str, tests: list[str]) -> dict[str, float]:

@@ -130,6 +130,7 @@ class _ScreenBenchmark(Benchmark):
 _PARTS = {
     "single_tests": _ScreenBenchmark,
     "cohort": CohortBenchmark,
+    "exomes": CohortBenchmark,
     "biobank": CohortBenchmark,
     "variant_sets": CohortBenchmark,
     "screens": _ScreenBenchmark,

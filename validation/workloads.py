@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.special import expit
+from scipy.special import expit, logit
 
 import pyspacrt as ps
 
@@ -21,13 +21,15 @@ def cohort_genotypes(n: int, count: int, rng: np.random.Generator) -> np.ndarray
     return (draws < 1 - (1 - frequency) ** 2).view(np.int8) + (draws < frequency**2).view(np.int8)
 
 
+def _people(n: int, rng: np.random.Generator) -> pd.DataFrame:
+    ids = pd.Index([f"s{k}" for k in range(n)], name="IID")
+    return pd.DataFrame(rng.normal(size=(n, 12)).round(5), ids, COVARIATES).assign(sex=rng.integers(2, size=n))
+
+
 def write_cohort(prefix: Path, n: int, variants: int, repeats: int = 1) -> pd.DataFrame:
     """A .bed with its .pheno: 12 covariates, ten traits with 2% cases, and follow-up times. `n` is a multiple of 4."""
     rng = np.random.default_rng(10)
-    people = pd.DataFrame(
-        rng.normal(size=(n, 12)).round(5), pd.Index([f"s{k}" for k in range(n)], name="IID"), COVARIATES
-    )
-    people["sex"] = rng.integers(2, size=n)
+    people = _people(n, rng)
     for k in range(10):
         people[f"y{k}"] = 1 + rng.binomial(1, expit(-4.15 + 0.4 * people["age"] + 0.3 * people["sex"]))
     people["time"] = rng.uniform(1, 10, n).round(2)
@@ -44,6 +46,41 @@ def write_cohort(prefix: Path, n: int, variants: int, repeats: int = 1) -> pd.Da
             )
             stream.write((codes[:, 0] | codes[:, 1] << 2 | codes[:, 2] << 4 | codes[:, 3] << 6).tobytes() * repeats)
     return people
+
+
+def write_exomes(prefix: Path, n: int, variants: int) -> int:
+    """A .pgen like sequenced exomes, with its .pheno. Returns the number of carriers over all the variants.
+
+    A variant has k copies or more with chance k^-0.6, so 3 at the median. Four ancestry groups hold 85%, 7%, 5% and 3%
+    of the people, and a third of the variants keep to one of the small ones. y0 has 2% cases, y1 to y19 0.3% to 20%.
+    """
+    import pgenlib
+
+    rng = np.random.default_rng(14)
+    people = _people(n, rng)
+    ancestry = np.searchsorted([0.85, 0.92, 0.97], rng.random(n))
+    for group in (1, 2, 3):
+        people[f"PC{group}"] = (people[f"PC{group}"] / 10 + (ancestry == group)).round(5)
+    for k, share in enumerate([0.02, *np.geomspace(0.003, 0.2, 19)]):
+        odds = logit(share) - 0.3 + 0.6 * people["age"] + people[COVARIATES[:5]] @ rng.normal(0, 0.3, 5)
+        people[f"y{k}"] = 1 + rng.binomial(1, expit(odds))
+    people.to_csv(prefix.with_suffix(".pheno"), sep="\t")
+    prefix.with_suffix(".psam").write_text("\n".join(["#IID", *people.index, ""]))
+    lines = (f"1\t{k + 1}\tv{k}\tA\tG\n" for k in range(variants))
+    prefix.with_suffix(".pvar").write_text("#CHROM\tPOS\tID\tREF\tALT\n" + "".join(lines))
+    homes = [np.arange(n)] * 6 + [np.flatnonzero(ancestry == group) for group in (1, 2, 3)]
+    genotype = np.zeros(n, np.int8)
+    carriers = 0
+    with pgenlib.PgenWriter(bytes(prefix.with_suffix(".pgen")), n, variant_ct=variants, nonref_flags=False) as file:
+        for _ in range(variants):
+            home = homes[rng.integers(len(homes))]
+            copies = int(min(1 + rng.pareto(0.6), home.size / 2))
+            rows, counts = np.unique(home[rng.integers(home.size, size=copies)], return_counts=True)
+            genotype[rows] = np.minimum(counts, 2)
+            file.append_biallelic(genotype)
+            genotype[rows] = 0
+            carriers += rows.size
+    return carriers
 
 
 def write_quantitative(path: Path, people: pd.DataFrame) -> None:

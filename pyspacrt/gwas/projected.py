@@ -148,8 +148,8 @@ class ProjectedScorer(Scorer):
         def observed_terms() -> np.ndarray:
             return self._sums.weights(variants, scores.projected.slopes, np.array([k]))[0] * null.residual
 
-        # A saddlepoint that visits every value of everyone's table is slower than the exact tail that would check it.
-        exactly = options.is_checking and carriers is None and not isinstance(total.law, _CountLaw)
+        # `auto` has already found a table's saddlepoint wanting, and to visit every value again would take seconds.
+        exactly = options.tail == "auto" and carriers is None and not isinstance(total.law, _CountLaw)
         return evaluate(total, s, options.for_test(batch.ids[variants.places[k]]), observed_terms, exactly=exactly)
 
     @cached_property

@@ -8,7 +8,6 @@ import numpy as np
 
 from pyspacrt.kernels.jit import kernel, vector_kernel
 
-
 NO_CALL = np.int32(-1)
 
 

@@ -153,3 +153,28 @@ def test_a_trait_is_never_its_own_covariate(cli, vcf, tmp_path):
 def test_listed_variants_that_are_absent_are_named(vcf):
     with pytest.warns(UserWarning, match="1 listed variants.*'rs9'"):
         assert list(run(vcf, variants=["v3", "rs9"])["id"]) == ["v3"]
+
+
+@pytest.mark.parametrize("has_little_room", [False, True])
+def test_a_pgen_of_lists_and_packed_calls_gives_the_matrixs_table(tmp_path, monkeypatch, has_little_room):
+    import pgenlib
+
+    from pyspacrt.io.genotypes import pgen, plink
+
+    rng, n = np.random.default_rng(4), 1500
+    calls = rng.binomial(2, rng.choice([0, 0.001, 0.01, 0.3, 0.995], (150, 1)), (150, n)).astype(np.int8)
+    calls[(rng.random(calls.shape) < 0.004) & (np.arange(150) % 3 == 0)[:, None]] = -9
+    with pgenlib.PgenWriter(bytes(tmp_path / "a.pgen"), n, variant_ct=150, nonref_flags=False) as writer:
+        writer.append_biallelic_batch(calls)
+    (tmp_path / "a.psam").write_text("#IID\n" + "".join(f"s{k}\n" for k in range(n)))
+    lines = "".join(f"{1 + k // 70}\t{k + 1}\tv{k}\tA\tG\n" for k in range(150))
+    (tmp_path / "a.pvar").write_text("#CHROM\tPOS\tID\tREF\tALT\n" + lines)
+    if has_little_room:
+        monkeypatch.setattr(pgen, "MOST_CARRIERS", 50)
+        monkeypatch.setattr(plink, "_PACKED_BYTES", 1000)
+    y = pd.Series(rng.binomial(1, 0.1, n), [f"s{k}" for k in range(n)])[100:]
+    found = ps.run_gwas(tmp_path / "a.pgen", y)
+    expected = ps.run_gwas(np.where(calls < 0, np.nan, calls).T, y, sample_ids=[f"s{k}" for k in range(n)])
+    columns = ["p_value", "beta", "n", "n_cases", "effect_allele_count_cases", "effect_allele_frequency"]
+    np.testing.assert_allclose(found[columns], expected[columns], rtol=1e-6)
+    assert found["id"].tolist() == [f"v{k}" for k in range(150)]

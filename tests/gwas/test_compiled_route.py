@@ -1,0 +1,108 @@
+"""A cohort large enough for its non-carriers to be summarised, against fits and tails that visit everyone."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+
+import pyspacrt as ps
+from pyspacrt.gwas import neighbourhoods
+from pyspacrt.models.firth import fit_firth
+from pyspacrt.tails import ladder
+from validation.hard_cases import Cohort
+from validation.rungs import counted, plain_engine
+
+COHORT = Cohort(np.random.default_rng(1))
+Z, Y = COHORT.covariates, COHORT.cases(-3.5)
+G = COHORT.genotypes(Y, 60)
+DESIGN = np.c_[np.ones(Y.size), Z]
+
+
+def filled(k):
+    g = G[:, [k]].toarray()[:, 0]
+    return np.where(np.isnan(g), np.nanmean(g), g)
+
+
+def logs(table):
+    return -np.log(10) * table["neg_log_10_p_value"].to_numpy()
+
+
+@pytest.mark.parametrize("alternative", ["two-sided", "less", "greater"])
+def test_it_is_within_a_hundredth_of_the_engine_on_statsmodels_fit(alternative):
+    with counted() as counts:
+        table = ps.run_gwas(G, Y, Z, alternative=alternative, normal_below=0)
+    assert counts["climbed"] == 60 and "exact" in set(table["tail"])
+    assert counts["declined"] <= 2 + (table["status"] == "out_of_range").sum() < 15
+    mean = sm.GLM(Y, DESIGN, sm.families.Binomial()).fit(tol=1e-13).fittedvalues
+    for k, found in enumerate(logs(table)):
+        a = sm.WLS(filled(k), DESIGN, mean * (1 - mean)).fit().resid
+        truth = ps.tail_probability(
+            ps.laws.Bernoulli(mean), a, a @ (Y - mean), alternative=alternative, two_sided="outward"
+        )
+        assert found == pytest.approx(truth.log_pvalue, abs=0.01)
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial", "gaussian"])
+def test_counts_and_residuals_are_within_a_hundredth_of_the_plain_engine(family):
+    rng = np.random.default_rng(2)
+    mean = np.exp(COHORT.predictor - 2)
+    y = (
+        rng.gamma(4, size=Y.size)
+        if family == "gaussian"
+        else rng.poisson(mean * rng.gamma(2, 0.5, Y.size) ** (family != "poisson"))
+    )
+    g = Cohort(np.random.default_rng(1)).genotypes(y, 36)
+    with counted() as counts:
+        table = ps.run_gwas(g, y, Z, family=family)
+    with plain_engine():
+        plain = ps.run_gwas(g, y, Z, family=family)
+    assert counts["climbed"] >= 10 and counts["plain"] == 0 and table["p_value"].min() < 1e-3
+    np.testing.assert_allclose(logs(table), logs(plain), atol=0.01, rtol=0)
+
+
+def test_one_neighbourhood_is_too_few_and_the_route_knows_it(monkeypatch):
+    expected = logs(ps.run_gwas(G, Y, Z))
+    monkeypatch.setattr(neighbourhoods, "_LEAST_COUNT", 1)
+    monkeypatch.setattr(neighbourhoods, "_FOR_EACH_COVARIATE", 0)
+    with counted() as counts:
+        np.testing.assert_allclose(logs(ps.run_gwas(G, Y, Z)), expected, atol=0.01, rtol=0)
+    assert counts["declined"] >= 5
+    monkeypatch.setattr(ladder, "FAST_ERROR", 1.0)
+    assert np.abs(logs(ps.run_gwas(G, Y, Z, rtol=1)) - expected).max() > 0.03
+
+
+def test_effect_sizes_are_those_of_fits_on_everyone():
+    table = ps.run_gwas(G, Y, Z, firth_below=2e-3)
+    by_firth = table["p_value"] < 2e-3
+    has_maximum = (table["effect_allele_count_cases"] > 3) & ~by_firth
+    assert by_firth.sum() >= 5 and has_maximum.sum() >= 10
+    for k in np.flatnonzero(by_firth | has_maximum):
+        matrix = np.c_[filled(k), DESIGN]
+        if by_firth[k]:
+            fit = fit_firth(matrix, Y)
+            beta, error = fit.coefficients[0], 0.01 * np.sqrt(fit.covariance[0, 0])
+        else:
+            fit = sm.GLM(Y, matrix, sm.families.Binomial()).fit()
+            beta, error = fit.params[0], 0.05 * fit.bse[0]
+        assert table["beta"][k] == pytest.approx(beta, abs=error)
+
+
+def test_a_variant_does_not_depend_on_its_block_or_on_other_traits():
+    alone = pd.concat([ps.run_gwas(G[:, [k]], Y, Z, threads=1) for k in range(0, 60, 5)])
+    together = ps.run_gwas(G, np.c_[COHORT.cases(-2), Y], Z, threads=2)[1::10]
+    np.testing.assert_allclose(alone[["p_value", "beta"]], together[["p_value", "beta"]], rtol=1e-6)
+
+
+@pytest.mark.parametrize("wrong", [np.nan, 0.1])
+@pytest.mark.parametrize("kind", ["gwas", "sets", "meta"])
+def test_an_impossible_pvalue_is_never_ok(monkeypatch, kind, wrong):
+    g = G[:, [0, 2, 3]]
+    runs = [ps.run_gwas(g, y, Z).assign(chromosome="1", effect_allele="G", other_allele="A") for y in (Y, Y[::-1])]
+    climb = ladder.climb
+    monkeypatch.setattr(ladder, "climb", lambda scan, *rest: climb(scan, *rest)._replace(log_pvalue=0 * scan.z + wrong))
+    table = {
+        "gwas": lambda: ps.run_gwas(g, Y, Z),
+        "sets": lambda: ps.run_set_tests(g, Y, Z, {"a": ["0", "1", "2"]}, tests=["burden"], max_maf=0.5),
+        "meta": lambda: ps.meta_analyze(runs),
+    }[kind]()
+    assert (table["status"] == "tail_failed").all() and table["p_value"].isna().all()
