@@ -29,6 +29,11 @@ _NEGLIGIBLE = 0.03
 """An error of this many standard errors is not worth iterating for."""
 _ALONG_THE_FIT = 0.5
 """While the second-order error is under this, the covariates move only along the genotype's own fit on them."""
+_FEW_EVENTS = 0.2
+"""While people expect fewer events than this, by information, an effect hardly changes who is left at risk, so a
+baseline keeps its shape. At 0.13 a hazard ratio is within 0.01 standard errors of Cox's, and at 0.33 within 0.1."""
+_STAND_INS_FROM = 10_000
+"""With fewer people, Firth's fit on them all takes only milliseconds."""
 _NEAR = 0.7
 """Stand-ins serve while no one's log odds move further. Firth's estimate is then within 0.01 standard errors."""
 
@@ -98,7 +103,9 @@ class Effects:
         start = np.clip(held + np.sign(own.score) * refitting, -3, 3)
         refitted = np.full(beta.size, np.nan)
         is_moderate = (error > _NEGLIGIBLE) & (error < _ALONG_THE_FIT) & ~by_firth
-        for run, terms in self._crowd.summaries(variants, own.slopes, np.flatnonzero(is_moderate)):
+        for run, terms in self._crowd.summaries(
+            variants, own.slopes, np.flatnonzero(is_moderate & self._is_curve_enough)
+        ):
             refitted[run] = [self._along_the_fit(terms, j, used_score[k], start[k]) for j, k in enumerate(run)]
         for k in np.flatnonzero(by_firth | (error > _NEGLIGIBLE)).tolist():
             with contextlib.suppress(FitError, np.linalg.LinAlgError):
@@ -111,6 +118,11 @@ class Effects:
                     refitted[k] = self._refitted(adjusted, others, start[k], used_score[k] - own.score[k])
                 beta[k] = refitted[k] + self._from_random_effects(variants, k, own)
         return beta
+
+    @cached_property
+    def _is_curve_enough(self) -> bool:
+        information = self._model.information
+        return self._model.whole is None or information @ information < _FEW_EVENTS * information.sum()
 
     def _along_the_fit(self, terms: Summary, j: int, score: float, start: float) -> float:
         assert (curve := self._model.curve) is not None
@@ -148,7 +160,7 @@ class Effects:
     def firth(self, x: np.ndarray, start: float = 0.0) -> tuple[float, float]:
         """Firth's estimate and its Wald error. The null fit is the offset, which keeps random effects as they are."""
         carriers = np.flatnonzero(x)
-        if self._crowd.groups is not None and carriers.size < x.size / 4:
+        if x.size >= max(_STAND_INS_FROM, 4 * carriers.size) and self._crowd.groups is not None:
             # The stand-ins are for everyone, so each carrier is taken out as a non-carrier, and put back as it is.
             points, rows, copies = self._crowd.stand_ins
             basis = np.concatenate([points, *[self._crowd.people.basis[carriers]] * 2])

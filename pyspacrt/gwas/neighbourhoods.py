@@ -16,7 +16,7 @@ from pyspacrt.tails.sum_block import in_blocks
 
 _LEAST_COUNT, _FOR_EACH_COVARIATE = 64, 4
 """Sixty-four are enough for a few ancestry groups, and each rare batch needs some of its own."""
-_LEAST_PEOPLE = 10_000
+_LEAST_PEOPLE = 2000
 """Listing fewer people than this is as quick as building and using their neighbourhoods."""
 _SAMPLE_EACH, _ROUNDS = 64, 3
 """k-means needs to be only rough, since each variant estimates its own error."""

@@ -106,3 +106,16 @@ def test_an_impossible_pvalue_is_never_ok(monkeypatch, kind, wrong):
         "meta": lambda: ps.meta_analyze(runs),
     }[kind]()
     assert (table["status"] == "tail_failed").all() and table["p_value"].isna().all()
+
+
+@pytest.mark.parametrize("follow_up", [0.2, 20])
+def test_hazard_ratios_are_coxs_whether_few_or_most_people_have_events(follow_up):
+    rng, n = np.random.default_rng(3), 2500
+    g = rng.binomial(2, np.geomspace(0.004, 0.4, 8), (n, 8))
+    failure = rng.exponential(np.exp(-g @ np.tile([-0.8, 0.5], 4) - Z[:n, 0] / 3))
+    censoring = rng.uniform(0, follow_up, n)
+    outcome = pd.DataFrame({"time": np.minimum(failure, censoring), "event": (failure < censoring) * 1})
+    table = ps.run_gwas(g, outcome, Z[:n, :2], method="spacox", time="time")
+    for k in range(1, 8):
+        fit = sm.PHReg(outcome["time"], np.c_[g[:, k], Z[:n, :2]], outcome["event"]).fit()
+        assert table["beta"][k] == pytest.approx(fit.params[0], abs=0.1 * fit.bse[0])
