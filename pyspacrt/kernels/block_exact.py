@@ -168,7 +168,7 @@ def _characteristic(whole: Sum, parts: Split, s: float, t: float, harmonics: np.
     """All but the largest terms have a phi that varies slowly, so that is found at few frequencies and interpolated."""
     listed = Sum(parts.listed, whole.cumulants, whole.reach)
     boundary = largest_magnitude(parts.listed.weights) / 8
-    lesser = _chosen_terms(listed, boundary, False)
+    lesser = _chosen_terms(listed, 0.0, boundary)
     mean, variance = cgf_slopes(lesser, parts.series, t)
     width = math.sqrt(variance) + largest_magnitude(lesser.weights) * whole.reach
     stride = np.floor(min(0.15 * period / (2 * np.pi * width), harmonics[-1]))
@@ -189,18 +189,18 @@ def _characteristic(whole: Sum, parts: Split, s: float, t: float, harmonics: np.
             a, b = at_nodes[part, first], at_nodes[part, first + 1]
             c, d = at_nodes[part, first + 2], at_nodes[part, first + 3]
             phi[part, k] = a + x * (b - a + (x - 1) / 2 * (c - 2 * b + a + (x - 2) / 3 * (d - 3 * (c - b) - a)))
-    multiply_by_terms(phi, _chosen_terms(listed, boundary, True), np.zeros(ORDER + 1), t, s - mean, harmonics, period)
+    multiply_by_terms(phi, _chosen_terms(listed, boundary, np.inf), np.zeros(ORDER + 1), t, s - mean, harmonics, period)
     return phi
 
 
 @kernel
-def _chosen_terms(whole: Sum, boundary: float, above: bool) -> Terms:
-    """Those whose |weights| are above the boundary, or the others."""
-    terms = whole.terms
-    kept = stretch(whole, 0, terms.weights.size, 1.0).terms
+def _chosen_terms(whole: Sum, above: float, up_to: float) -> Terms:
+    """Those whose |weights| are in this range."""
+    kept = stretch(whole, np.int64(0), whole.terms.weights.size, 1.0).terms
+    width = 1e-12 * largest_magnitude(kept.weights)
     for i in range(kept.weights.size):
-        kept.weights[i] *= (abs(kept.weights[i]) > boundary) == above
-    return split(Sum(kept, whole.cumulants, whole.reach), 0.0, 1e-12 * boundary).listed
+        kept.weights[i] *= above < abs(kept.weights[i]) <= up_to
+    return split(Sum(kept, whole.cumulants, whole.reach), 0.0, width).listed
 
 
 @vector_kernel
