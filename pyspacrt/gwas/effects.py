@@ -34,8 +34,6 @@ _FEW_EVENTS = 0.2
 baseline keeps its shape. At 0.13 a hazard ratio is within 0.01 standard errors of Cox's, and at 0.33 within 0.1."""
 _STAND_INS_FROM = 10_000
 """With fewer people, Firth's fit on them all takes only milliseconds."""
-_NEAR = 0.7
-"""Stand-ins serve while no one's log odds move further. Firth's estimate is then within 0.01 standard errors."""
 
 
 class Effects:
@@ -165,14 +163,20 @@ class Effects:
             points, rows, copies = self._crowd.stand_ins
             basis = np.concatenate([points, *[self._crowd.people.basis[carriers]] * 2])
             genotypes = np.r_[np.zeros(rows.size + carriers.size), x[carriers]]
-            scores = np.r_[np.zeros(rows.size), np.tile(self._model.score[carriers], 2)]
+            # The scores' sums over the covariates are 0, unless the null fit is Firth's too.
+            imbalance = self._crowd.people.information[rows] * (points @ self._score_sums)
+            scores = np.r_[imbalance, np.tile(self._model.score[carriers], 2)]
             copies = np.r_[copies, np.repeat([-1.0, 1.0], carriers.size)]
             with contextlib.suppress(FitError):
                 fit = self._firth(genotypes, basis, np.r_[rows, carriers, carriers], scores, copies, start)
-                if np.abs(points @ fit.coefficients[1:]).max() <= _NEAR:
+                if self._crowd.error_of_stand_ins(fit.coefficients[1:]) <= _NEGLIGIBLE:
                     return float(fit.coefficients[0]), float(np.sqrt(fit.covariance[0, 0]))
         fit = self._firth(x, self._model.design.matrix(), np.arange(x.size), self._model.score, 1.0, start)
         return float(fit.coefficients[0]), float(np.sqrt(fit.covariance[0, 0]))
+
+    @cached_property
+    def _score_sums(self) -> np.ndarray:
+        return self._projector.basis @ self._model.score
 
     def _firth(
         self,

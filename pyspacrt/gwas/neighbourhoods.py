@@ -79,6 +79,18 @@ class Crowd:
         copies = groups.information / self.people.information[groups.typical] / (2 * rank)
         return points.reshape(-1, rank), np.repeat(groups.typical, 2 * rank), np.repeat(copies, 2 * rank)
 
+    def error_of_stand_ins(self, coefficients: np.ndarray) -> float:
+        """In standard errors, of any estimate in a fit that moves the linear predictor by these coefficients.
+
+        The stand-ins' scores are right to first order in that move. In the next, they lack the laws' variety.
+        """
+        assert (groups := self.groups) is not None
+        shifts = (self.stand_ins[0] @ coefficients).reshape(groups.information.size, -1)
+        squares = np.mean(shifts**2, axis=1)
+        spreads = shifts.std(axis=1)
+        variety = (groups.unlikeness[:, 0] + groups.unlikeness[:, 2]) * squares + spreads**2 * np.sqrt(squares)
+        return float(np.sqrt(groups.information @ variety**2)) / 2
+
 
 def _neighbourhoods(basis: np.ndarray, cumulants: np.ndarray) -> Neighbourhoods | None:
     """`basis` is people x rank, and `cumulants` has the second, third and fourth of each person's term in its rows."""

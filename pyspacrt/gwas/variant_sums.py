@@ -73,11 +73,13 @@ class VariantSums:
 
     def _is_redrawn(self, variants: Variants, tests: np.ndarray) -> np.ndarray:
         is_common = (variants.carrier_counts(tests) >= _COMMON * self._n) & (self._null.strata is not None)
-        # Slight dosages, and samples that the trait does not use, do not count.
+        # Slight dosages, and samples that the trait does not use, do not count. Nor do dosages that are nearly all
+        # alike, since rounding them would leave their law no shape.
         for k in np.flatnonzero(is_common).tolist():
             carriers = variants.listed(tests[k : k + 1])
-            is_counted = self._projector.group.members[carriers.rows] & (np.abs(carriers.values) > 0.5)
-            is_common[k] = np.count_nonzero(is_counted) >= _COMMON * self._n
+            values = carriers.values[self._projector.group.members[carriers.rows]]
+            commonest = np.bincount((4 * values + 8.5).astype(np.intp), minlength=1).max()
+            is_common[k] = min(np.count_nonzero(np.abs(values) > 0.5), self._n - commonest) >= _COMMON * self._n
         return is_common
 
     @cached_property

@@ -197,7 +197,7 @@ def add_cumulants(terms: Terms, series: np.ndarray, sign: float) -> None:
     """Add the terms' cumulants to a series, or with sign -1 take them out."""
     a, first, second, table_of, copies = terms
     if table_of.size == 0:
-        _add_count_cumulants(a, first[0], second[0], series, sign)
+        add_count_cumulants(a, first[0], second[0], np.inf, 1.0, series, sign)
         return
     cumulants = cumulants_by_row(first, second, ORDER + 1)
     for i in range(a.size):
@@ -208,12 +208,17 @@ def add_cumulants(terms: Terms, series: np.ndarray, sign: float) -> None:
 
 
 @vector_kernel
-def _add_count_cumulants(a: np.ndarray, v: np.ndarray, g: np.ndarray, series: np.ndarray, sign: float) -> None:
-    """series[k] += sign * sum_i a_i^k kappa_k(v_i, g_i), for k from 2 to 8."""
+def add_count_cumulants(
+    a: np.ndarray, v: np.ndarray, g: np.ndarray, cutoff: float, reach: float, series: np.ndarray, sign: float
+) -> float:
+    """series[k] += sign * sum_i a_i^k kappa_k(v_i, g_i), for k from 2 to 8 and |a_i| <= cutoff.
+
+    Returns the sum of a_i^8 times a bound on the ninth cumulant, for a series that converges within pi / reach.
+    """
     use_wide_vectors()
-    s2 = s3 = s4 = s5 = s6 = s7 = s8 = 0.0
+    remainder = s2 = s3 = s4 = s5 = s6 = s7 = s8 = 0.0
     for i in range(a.size):
-        x = a[i]
+        x = a[i] if abs(a[i]) <= cutoff else 0.0
         x2 = x * x
         x4 = x2 * x2
         k3, k4, k5, k6, k7, k8 = count_cumulants(v[i], g[i])
@@ -224,8 +229,11 @@ def _add_count_cumulants(a: np.ndarray, v: np.ndarray, g: np.ndarray, series: np
         s6 += k6 * x4 * x2
         s7 += k7 * x4 * x2 * x
         s8 += k8 * x4 * x4
+        # Cumulant k + 1 is at most about k reach / pi times the larger of the two before it.
+        remainder += 3 * reach * max(abs(k8), 2 * reach * abs(k7), v[i]) * x4 * x4
     for k, total in enumerate((s2, s3, s4, s5, s6, s7, s8)):
         series[k + 2] += sign * total
+    return remainder
 
 
 @vector_kernel

@@ -1,6 +1,6 @@
 """Genotypes as packed calls and as lists of carriers.
 
-A variant is a base value (0 or 2, whichever is commoner) and the samples that differ from it, with their
+A variant is a base value (0 or 2, whichever more samples are near) and the samples that differ from it, with their
 differences; NaN marks a missing call.
 """
 
@@ -181,13 +181,13 @@ def unpack_dosages(
 
     Returns their number and the base, which is NaN if a dosage is not in [0, 2].
     """
-    two = dosages.dtype.type(2 * one)
+    half = dosages.dtype.type(one)
     most = dosages.dtype.type(2.001 * one)
     balance = invalid = np.int32(0)
     for i in range(dosages.size):
-        balance = np.int32(balance + np.int32(dosages[i] == two) - np.int32(dosages[i] == 0))
+        balance = np.int32(balance + np.int32(dosages[i] > half) - np.int32((dosages[i] >= 0) & (dosages[i] < half)))
         invalid = np.int32(invalid + np.int32(((dosages[i] < 0) | (dosages[i] > most)) & (dosages[i] != missing)))
-    base = dosages.dtype.type(two if balance > 0 else 0)
+    base = dosages.dtype.type(2 * one if balance > 0 else 0)
     count = 0
     for start in range(0, dosages.size, 64):
         stretch = dosages[start : start + 64]

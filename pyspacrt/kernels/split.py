@@ -4,8 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyspacrt.kernels.cgf import ORDER, Terms, cgf_slopes, cgf_value, count_cumulants, count_terms, largest_magnitude
-from pyspacrt.kernels.jit import kernel, use_wide_vectors, vector_kernel
+from pyspacrt.kernels.cgf import (
+    ORDER,
+    Terms,
+    add_count_cumulants,
+    cgf_slopes,
+    cgf_value,
+    count_terms,
+    largest_magnitude,
+)
+from pyspacrt.kernels.jit import kernel, vector_kernel
 from pyspacrt.kernels.series import REMAINDER, large_rows
 
 
@@ -58,12 +66,13 @@ def split(whole: Sum, cutoff: float, width: float) -> Split:
     if terms.table_of.size:
         _add_table_series(terms, whole.cumulants, cutoff, series)
         return Split(_merged(whole, rows, width, series), series, cutoff)
-    _fill_count_series(terms.weights, terms.first[0], terms.second[0], cutoff, whole.reach, series)
+    variances, shapes = terms.first[0], terms.second[0]
+    series[REMAINDER] = add_count_cumulants(terms.weights, variances, shapes, cutoff, whole.reach, series, 1.0)
     listed = np.empty((3, rows.size))
     for k in range(rows.size):
         listed[0, k] = terms.weights[rows[k]]
-        listed[1, k] = terms.first[0, rows[k]]
-        listed[2, k] = terms.second[0, rows[k]]
+        listed[1, k] = variances[rows[k]]
+        listed[2, k] = shapes[rows[k]]
     return Split(count_terms(listed[0], listed[1], listed[2]), series, largest_small)
 
 
@@ -72,30 +81,6 @@ def split_for(whole: Sum, t: float, fineness: Fineness) -> Split:
     """One that holds for tilts up to t."""
     unit = 1 / (t * whole.reach)
     return split(whole, fineness.small * unit, fineness.alike * unit)
-
-
-@vector_kernel
-def _fill_count_series(
-    a: np.ndarray, v: np.ndarray, g: np.ndarray, cutoff: float, reach: float, series: np.ndarray
-) -> None:
-    use_wide_vectors()
-    remainder = s2 = s3 = s4 = s5 = s6 = s7 = s8 = 0.0
-    for i in range(a.size):
-        x = a[i] if abs(a[i]) <= cutoff else 0.0
-        x2 = x * x
-        x4 = x2 * x2
-        k3, k4, k5, k6, k7, k8 = count_cumulants(v[i], g[i])
-        s2 += v[i] * x2
-        s3 += k3 * x2 * x
-        s4 += k4 * x4
-        s5 += k5 * x4 * x
-        s6 += k6 * x4 * x2
-        s7 += k7 * x4 * x2 * x
-        s8 += k8 * x4 * x4
-        # Cumulant k + 1 is at most about k reach / pi times the larger of the two before it.
-        remainder += 3 * reach * max(abs(k8), 2 * reach * abs(k7), v[i]) * x4 * x4
-    for k, total in enumerate((remainder, s2, s3, s4, s5, s6, s7, s8)):
-        series[REMAINDER + k] = total
 
 
 @vector_kernel

@@ -134,6 +134,9 @@ def summarised_terms(
                 rows[count], copies[count] = row, share * left / people.information[row]
                 count += 1
             third_gap, fourth_gap, third_spread = groups.unlikeness[group]
+            # Those who are left may be unlike the whole group, by this much at most (Cauchy-Schwarz).
+            unlike = third_spread * math.sqrt(min(left, information[group]) * groups.information[group]) / left
+            third_gap, fourth_gap = third_gap + unlike, fourth_gap + 3 * unlike
             skewed = groups.departures[0] * spread**3
             doubts[j, 0] += left * (skewed + third_gap * mean**3 + 3 * third_spread * spread * mean**2)
             doubts[j, 1] += left * (groups.departures[1] * spread**4 + fourth_gap * mean**4 + 4 * skewed * mean)

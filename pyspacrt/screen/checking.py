@@ -43,7 +43,9 @@ def check_pair(
     z = out.z[[row]]
     skew = out.error_scale[row] / (1 + np.abs(z))
     block = SumBlock(Bernoulli(chances), a)
-    (log_pvalue,), (is_exact,) = ladder.checked(block, np.zeros(1, int), z, skew, out.log_pvalue[[row]], 0.0, options)
+    (log_pvalue,), (is_exact,), _ = ladder.checked(
+        block, np.zeros(1, int), z, skew, out.log_pvalue[[row]], 0.0, options
+    )
     if is_exact and not np.isnan(log_pvalue):
         out.log_pvalue[row] = log_pvalue
         out.mark_tail(row, "exact")

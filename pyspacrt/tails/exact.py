@@ -59,7 +59,7 @@ def compiled_tail(total: WeightedSum, s: float, rtol: float, floor: float, is_wa
     tails = block.upper_tails(np.zeros(1, int), signs, z, floors, WIDEST if is_wanted else rtol)
     half_width = tails["error"] + tails["atoms"]
     is_accurate = 2 * tails["error"] <= rtol and 2 * half_width <= WIDEST
-    return bounded_logs(tails, half_width)[0] if is_accurate or (is_only_way and half_width < 1) else None
+    return bounded_logs(tails, half_width, half_width)[0] if is_accurate or (is_only_way and half_width < 1) else None
 
 
 class _Search:

@@ -17,7 +17,7 @@ from pyspacrt.kernels.split import Sum
 from pyspacrt.tails.laws import Normal, _CountLaw
 from pyspacrt.tails.options import TailOptions
 from pyspacrt.tails.result import TAILS, Result
-from pyspacrt.tails.sides import ESTIMATE, UPPER, exact_log_pvalues, normal_log_pvalues
+from pyspacrt.tails.sides import ESTIMATE, LOWER, UPPER, exact_log_pvalues, normal_log_pvalues
 from pyspacrt.tails.sum_block import Saddlepoints, SumBlock, bounded_logs
 from pyspacrt.tails.sums import Saddlepoint, WeightedSum
 
@@ -87,8 +87,12 @@ def climb(scan: Scan, options: TailOptions, normal_below: float = NORMAL_BELOW) 
     for route in scan.routes if options.uses_saddlepoint else ():
         is_settled = np.zeros(normal.size, dtype=bool)
         for tests, block in route(pending) if pending.size else ():
-            climbed.log_pvalue[tests], climbed.tail[tests] = _compiled_rungs(block, sum_z[tests], options)
-            is_settled[tests] = ~np.isnan(climbed.log_pvalue[tests])
+            found, tail, least = _compiled_rungs(block, sum_z[tests], options)
+            # A tail too rough to report may still clear the doubt about a small |z|.
+            is_cleared = np.isnan(found) & ~is_large[tests] & is_surely_large(np.exp(least), options)
+            climbed.log_pvalue[tests] = np.where(is_cleared, normal[tests], found)
+            climbed.tail[tests] = np.where(is_cleared, TAILS.index("normal"), tail)
+            is_settled[tests] = is_cleared | ~np.isnan(found)
         pending = pending[~is_settled[pending]]
         counts.append(pending.size)
     for k in pending.tolist():
@@ -128,21 +132,26 @@ def fast_saddlepoints(block: SumBlock, z: np.ndarray, options: TailOptions) -> t
     return np.where(found.error <= allowed, found.log_pvalue, np.nan), found
 
 
-def _compiled_rungs(block: SumBlock, z: np.ndarray, options: TailOptions) -> tuple[np.ndarray, np.ndarray]:
-    """Log p-values, which are NaN where the block declines, and their tails."""
+def _compiled_rungs(block: SumBlock, z: np.ndarray, options: TailOptions) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Log p-values, which are NaN where the block declines; and their tails.
+
+    Last, lower bounds on the logs that outliers decide, whose exact tails can take minutes on a slower route.
+    """
     log_pvalue, found = fast_saddlepoints(block, z, options)
     tail = np.full(z.size, TAILS.index(options.formula))
+    least = np.full(z.size, -np.inf)
     is_needed = needs_exact(options, found.log_pvalue, z, found.skew)
     if options.tail != "checked":
-        return np.where(is_needed, np.nan, log_pvalue), tail
+        return np.where(is_needed, np.nan, log_pvalue), tail, least
     is_needed &= ~is_smooth(found.skew, found.largest_tilt, found.damping)
     # Where a few outliers decide a table's tail the formula often fails, and that is no fault of the test.
-    sums = np.flatnonzero(is_needed | np.isnan(found.log_pvalue) & block.has_tables)
+    has_failed = np.isnan(found.log_pvalue) & block.has_tables
+    sums = np.flatnonzero(is_needed | has_failed)
     if sums.size:
         so_far = z[sums], found.skew[sums], found.log_pvalue[sums], found.error[sums]
-        log_pvalue[sums], is_exact = checked(block, sums, *so_far, options)
+        log_pvalue[sums], is_exact, least[sums] = checked(block, sums, *so_far, options)
         tail[sums[is_exact]] = TAILS.index("exact")
-    return log_pvalue, tail
+    return log_pvalue, tail, np.where(has_failed, least, -np.inf)
 
 
 def checked(
@@ -153,15 +162,16 @@ def checked(
     saddlepoint: np.ndarray,
     error: np.ndarray | float,
     options: TailOptions,
-) -> tuple[np.ndarray, np.ndarray]:
-    """These sums' log p-values after the exact check, or NaN where it cannot decide; and which of them are exact.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """These sums' log p-values after the exact check, or NaN where it cannot decide; which are exact; lower bounds.
 
     `saddlepoint` has their log p-values so far, and `error` the errors of those.
     """
 
     def upper_tails(tests: np.ndarray, signs: np.ndarray, cutoffs: np.ndarray, floors: np.ndarray) -> np.ndarray:
         tails = block.upper_tails(sums[tests], signs, cutoffs, floors, WIDEST)
-        return bounded_logs(tails, np.where(2 * tails["atoms"] <= WIDEST, tails["error"], np.nan))
+        # Only the lower bound allows for steps, so that the two kinds of doubt can be told apart afterwards.
+        return bounded_logs(tails, tails["error"] + tails["atoms"], tails["error"])
 
     logs = exact_log_pvalues(upper_tails, z, options)
     exact = logs[:, ESTIMATE]
@@ -169,11 +179,12 @@ def checked(
     seems_small, _ = doubts(options, saddlepoint, z, skew)
     is_exact = prefers_exact(options, saddlepoint, exact, seems_small) | np.isnan(saddlepoint)
     holds = (np.where(is_exact, exact_error, error) <= FAST_ERROR) & np.isfinite(exact)
+    holds &= logs[:, LOWER] + exact_error + WIDEST / 2 >= exact
     holds &= options.rtol >= FAST_ERROR
     if block.is_summary:
         # The plain engine must make the same choice between the two.
         holds &= ~(np.abs(np.abs(exact - saddlepoint) - CHECKED_GAP) <= exact_error + error)
-    return np.where(holds, np.where(is_exact, exact, saddlepoint), np.nan), is_exact
+    return np.where(holds, np.where(is_exact, exact, saddlepoint), np.nan), is_exact, logs[:, LOWER]
 
 
 def doubts(options: TailOptions, log_pvalue: Any, z: Any, skew: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -124,10 +124,12 @@ class SumBlock:
         return found
 
 
-def bounded_logs(tails: np.ndarray, half_width: np.ndarray) -> np.ndarray:
-    """EXACT records as sums x the logs of a lower bound, an estimate and an upper bound."""
+def bounded_logs(tails: np.ndarray, below: np.ndarray, above: np.ndarray) -> np.ndarray:
+    """EXACT records as sums x the logs of a lower bound, an estimate and an upper bound, given relative margins."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        logs = tails["log_tail"][:, None] + np.log1p(np.maximum(np.outer(half_width, [-1, 0, 1]), -1))
+        logs = tails["log_tail"][:, None] + np.log1p(
+            np.column_stack([-np.minimum(below, 1), np.zeros(below.size), above])
+        )
     logs[:, 2] = np.where(tails["log_tail"] == -np.inf, tails["log_bound"], logs[:, 2])
     return logs
 

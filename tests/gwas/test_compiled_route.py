@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import special
 
 import pyspacrt as ps
 from pyspacrt.gwas import neighbourhoods
@@ -119,3 +120,29 @@ def test_hazard_ratios_are_coxs_whether_few_or_most_people_have_events(follow_up
     for k in range(1, 8):
         fit = sm.PHReg(outcome["time"], np.c_[g[:, k], Z[:n, :2]], outcome["event"]).fit()
         assert table["beta"][k] == pytest.approx(fit.params[0], abs=0.1 * fit.bse[0])
+
+
+def test_firths_estimate_holds_where_an_offset_makes_neighbours_unlike():
+    rng = np.random.default_rng(4)
+    offset, g = rng.normal(0, 2, Y.size), rng.binomial(2, 0.1, Y.size)
+    y = rng.binomial(1, special.expit(offset - 5 + 2 * g))
+    fit = fit_firth(np.c_[g, DESIGN], y, offset)
+    found = ps.run_gwas(g, y, Z, offset=pd.Series(offset))["beta"][0]
+    assert found == pytest.approx(fit.coefficients[0], abs=0.03 * np.sqrt(fit.covariance[0, 0]))
+
+
+@pytest.mark.parametrize("tail", ["checked", "saddlepoint"])
+def test_dosages_that_hardly_vary_have_the_pvalue_of_the_calls_that_they_shrink(tail):
+    rng = np.random.default_rng(5)
+    calls = rng.binomial(2, 0.5, 3000)
+    y = rng.gamma(5, size=3000) + 0.2 * calls
+    shrunk, whole = (ps.run_gwas(g, y, family="gaussian", tail=tail) for g in (0.96 + 0.04 * calls, calls))
+    assert whole["p_value"][0] < 0.01 and shrunk["p_value"][0] == pytest.approx(whole["p_value"][0], rel=0.03)
+
+
+def test_null_variants_of_a_wildly_skewed_trait_are_settled_from_their_carriers():
+    rng, n = np.random.default_rng(6), 4000
+    y, g = rng.lognormal(0, 3, n), rng.binomial(1, 10 / n, (n, 12))
+    with counted() as counts:
+        table = ps.run_gwas(g, y, Z[:n, :3], family="gaussian")
+    assert counts["climbed"] == 12 and counts["plain"] <= (table["z"].abs() > 2).sum() == 1
