@@ -40,8 +40,12 @@ def test_a_released_interface_still_stands(release, current):
 
 
 def test_this_release_is_listed():
-    assert (HERE / f"{pyspacrt.__version__}.txt").exists()
-    assert f"Version: {pyspacrt.__version__}\n" in (HERE.parents[1] / "r_bridge/rpkg/DESCRIPTION").read_text()
+    """Between releases, R's version is the last release's with .9000, as is usual there."""
+    in_r = pyspacrt.__version__
+    if ".dev" in in_r:
+        in_r = max(path.stem for path in HERE.glob("*.txt")) + ".9000"
+    assert (HERE / f"{in_r.removesuffix('.9000')}.txt").exists()
+    assert f"Version: {in_r}\n" in (HERE.parents[1] / "r_bridge/rpkg/DESCRIPTION").read_text()
 
 
 @pytest.mark.parametrize("changed", ["g: a! b | c", "f: b a! | c", "f: a! b |", "f: a! b | c d!", "f: a! b! | c"])
