@@ -18,6 +18,7 @@ STUDIES = (
     "checked",
     "fold_change",
     "screen",
+    "planted",
     "assignment",
     "perturb_seq",
     "gwas_null",

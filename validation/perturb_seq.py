@@ -7,7 +7,8 @@ import pandas as pd
 from scipy import sparse, stats
 
 import pyspacrt as ps
-from validation.harness import Skipped, Study, public_data
+from validation.harness import Skipped, Study
+from validation.real_screen import inputs_of
 from validation.workloads import perturb_seq_cells
 
 LEVELS = (1e-2, 1e-3, 1e-4)
@@ -19,13 +20,10 @@ STRAINS: dict[str, dict[str, Any]] = {
     "targets that halve the depth": {"depth": 0.5},
     "batches without controls": {"bare_batches": 12},
 }
-REAL = {
-    "papalexi": ("filtered_feature_bc_matrix", {"guides": "guides.csv", "cells": "cells.csv"}),
-    "schraivogel": ("genes.h5ad", {"guides": "guides.csv", "guide_counts": "gRNA_counts.h5ad"}),
-}
+REAL = ("papalexi", "schraivogel")
 
 
-def _wilcoxon(counts: Any, depth: np.ndarray, target: np.ndarray) -> np.ndarray:
+def wilcoxon(counts: Any, depth: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Genes x targets: the rank-sum test of depth-normalised counts against the last target's cells."""
     is_control, p = target == target.max(), []
     sizes, m = np.bincount(target[~is_control]), is_control.sum()
@@ -67,7 +65,7 @@ def _null(strain: str, number: int, genes: int, targets: int) -> dict[str, Any]:
     is_null = data.true_fold_change.to_numpy().T.ravel() == 1
     tests = {
         "once": table["p_value"].to_numpy(),
-        "Wilcoxon": _wilcoxon(counts, np.exp(cells["log_umis"].to_numpy()), target).ravel(),
+        "Wilcoxon": wilcoxon(counts, np.exp(cells["log_umis"].to_numpy()), target).ravel(),
     }
     rejected = {f"{name} {level:g}": int((p[is_null] < level).sum()) for name, p in tests.items() for level in LEVELS}
     return {
@@ -79,13 +77,9 @@ def _null(strain: str, number: int, genes: int, targets: int) -> dict[str, Any]:
 
 
 def _real(name: str, genes: int | None) -> dict[str, Any]:
-    counts, files = REAL[name]
-    inputs = {option: public_data(name) / file for option, file in files.items()}
-    once = ps.analyze_screen(public_data(name) / counts, **inputs, gene_fit="once", calibration_pairs=0).results
+    once = ps.analyze_screen(**inputs_of(name), gene_fit="once", calibration_pairs=0).results
     once = once[: genes and genes * once["grna_target"].nunique()]
-    pair = ps.analyze_screen(
-        public_data(name) / counts, **inputs, pairs=once, gene_fit="pair", calibration_pairs=0
-    ).results
+    pair = ps.analyze_screen(**inputs_of(name), pairs=once, gene_fit="pair", calibration_pairs=0).results
     found = [stats.false_discovery_control(own["p_value"].fillna(1)) <= 0.1 for own in (once, pair)]
     shared = (once["gene_fit"] == "once") & (once["status"] != "degenerate")
     return {

@@ -1,4 +1,4 @@
-"""A screen's files as `run_screen`'s arguments, prepared as `pyspacrt screen` prepares them."""
+"""The three public screens; and a screen's files as `run_screen`'s arguments, prepared as `pyspacrt screen` does."""
 
 from typing import Any, NamedTuple
 
@@ -9,10 +9,33 @@ from scipy import sparse
 from pyspacrt.options.checks import checked_options
 from pyspacrt.options.screen import ScreenOptions
 from pyspacrt.scan.job import Resources
-from pyspacrt.screen.genes import HeldCounts
+from pyspacrt.screen.genes import GeneCounts, HeldCounts
+from pyspacrt.screen.job import Screen
 from pyspacrt.screen.opened import OpenedScreen
 from pyspacrt.screen.prepared import PreparedScreen
 from validation.harness import public_data
+
+FILES = {
+    "papalexi": {"counts": "filtered_feature_bc_matrix", "guides": "guides.csv", "cells": "cells.csv"},
+    "schraivogel": {"counts": "genes.h5ad", "guides": "guides.csv", "guide_counts": "gRNA_counts.h5ad"},
+    "gasperini": {"counts": "filtered_feature_bc_matrix", "guides": "igvf_guides.csv", "cells": "cells.csv"},
+}
+
+
+def inputs_of(name: str) -> dict[str, Any]:
+    """`analyze_screen`'s arguments."""
+    return {option: str(public_data(name) / file) for option, file in FILES[name].items()}
+
+
+def prepared_screen(counts: Any, **options: Any) -> PreparedScreen:
+    opened = OpenedScreen((counts,), checked_options(ScreenOptions, options).resolved())
+    return PreparedScreen(opened, HeldCounts(), Resources(1, "4G"))
+
+
+def counts_of(screen: Screen) -> sparse.csc_array:
+    """Of the cells in use."""
+    vectors = GeneCounts(screen.source.block(np.arange(screen.gene_names.size)), screen.cells, screen.n_stored).of()
+    return sparse.hstack([sparse.csc_array(y[:, None]) for y in vectors], format="csc")
 
 
 class RealScreen(NamedTuple):
@@ -23,20 +46,12 @@ class RealScreen(NamedTuple):
 
 def load_screen(counts: str | None = None, guides: str | None = None, cells: str | None = None) -> RealScreen:
     """The Papalexi screen, unless another is named."""
-    if counts is None:
-        counts, guides, cells = (
-            str(public_data("papalexi") / name) for name in ("filtered_feature_bc_matrix", "guides.csv", "cells.csv")
-        )
-    # The paper's design adjusts for all of a cell's UMIs, and not for its guide load.
-    conventions = {"moi": "high", "guide_load": "none", "max_gene_share": 1, "calibration_pairs": 0}
-    opened = OpenedScreen((counts,), checked_options(ScreenOptions, {"guides": guides, "cells": cells} | conventions))
-    screen = PreparedScreen(opened, HeldCounts(), Resources(1, "4G")).screen
-    position = np.full(screen.n_stored, -1, dtype=np.int32)
-    position[screen.cells] = np.arange(screen.cells.size)
-    vectors = screen.source.block(np.arange(screen.gene_names.size)).vectors(screen.cells, position)
-    matrix = sparse.hstack([sparse.csc_array(y[:, None]) for y in vectors], format="csc")
+    files = inputs_of("papalexi") if counts is None else {"counts": counts, "guides": guides, "cells": cells}
+    # Every cell is kept, so that both kinds of control cells can be tried.
+    prepared = prepared_screen(**files, moi="high", guide_load="none", calibration_pairs=0)
+    opened, screen = prepared.opened, prepared.screen
     inputs = {
-        "counts": matrix,
+        "counts": counts_of(screen),
         "perturbations": screen.targets,
         "covariates": screen.covariates.matrix(),
         "gene_names": screen.gene_names,

@@ -1,4 +1,4 @@
-"""The paper's real-data design on a real screen: negative controls, positive controls and time, beside sceptre."""
+"""The defaults on three real screens; and the paper's design on one, beside other tests and sceptre."""
 
 import time
 from typing import Any
@@ -9,8 +9,8 @@ from scipy import stats
 
 import pyspacrt as ps
 import pyspacrt_r
-from validation.harness import Study
-from validation.real_screen import RealScreen, load_screen
+from validation.harness import Study, public_data
+from validation.real_screen import FILES, RealScreen, inputs_of, load_screen
 
 KEYS = ["response_id", "grna_target"]
 METHODS = {"spaCRT": "spacrt", "GCM": "gcm", "score": "score"}
@@ -48,7 +48,6 @@ def _by_method(screen: RealScreen, pairs: pd.DataFrame, arguments: dict[str, Any
                     **arguments,
                     pairs=asked,
                     test=METHODS[method],
-                    tail="saddlepoint",
                     alternative=side,
                     min_nonzero_trt=7,
                     min_nonzero_cntrl=7,
@@ -59,7 +58,47 @@ def _by_method(screen: RealScreen, pairs: pd.DataFrame, arguments: dict[str, Any
     return pd.concat(tables).assign(negative=lambda table: table["grna_target"].isin(screen.non_targeting))
 
 
+def _defaults(name: str, guide_noise: str, pairs: int) -> dict[str, Any]:
+    """Each control guide is judged by the noise of the others, so it is held out."""
+    found = ps.analyze_screen(**inputs_of(name), guide_noise=guide_noise, calibration_pairs=pairs, threads=1)
+    tests = found.results[found.results["status"] != "degenerate"]
+    controls = tests[tests["q_value"].isna()]
+    groups = found.calibration[found.calibration["status"] != "degenerate"]
+    return {
+        "screen": name,
+        "guide_noise": guide_noise,
+        "discoveries": int(tests["significant"].sum()),
+        "control_guides": (controls["p_value"] < 0.01).mean() / 0.01,
+        "groups_of_them": (groups["p_value"] < 0.01).mean() / 0.01,
+        "false_discoveries": int(groups["significant"].sum()),
+        "positive_controls": len(found.power),
+        "found": int(found.power["significant"].sum()),
+        "HS2_on_HBE1": int(tests.query("grna_target == 'HS2' and response_id == 'HBE1'")["significant"].sum()),
+    }
+
+
+def _judge_defaults(study: Study) -> None:
+    tasks = [(name, noise, study.size(5000, 300)) for name in FILES for noise in ("auto", "none")]
+    table = pd.DataFrame(study.in_parallel(_defaults, tasks[2:4] if study.quick else tasks))
+    study.show("Whole runs; null rejections at 0.01 are over that level", table)
+    for row in table[table["guide_noise"] == "auto"].itertuples():
+        study.check(f"{row.screen}: held-out control guides, over the level", row.control_guides, high=1.5)
+        if not study.quick:
+            study.check(f"{row.screen}: groups of them, over the level", row.groups_of_them, high=1.5)
+        if row.screen != "gasperini":  # Its slice has too few cells for all of them, so sceptre's hits stand in.
+            study.check(f"{row.screen}: positive controls found", row.found, low=row.positive_controls)
+    schraivogel = table[table["screen"] == "schraivogel"].set_index("guide_noise")
+    study.check("schraivogel: the control guides without guide noise", schraivogel["control_guides"]["none"], low=1.5)
+    study.check("schraivogel: HS2 on HBE1 is found", schraivogel["HS2_on_HBE1"]["auto"], low=1)
+    theirs = pd.read_csv(public_data("gasperini").parents[1] / "reference" / "gasperini_sceptre.csv")
+    ours = ps.analyze_screen(**inputs_of("gasperini"), pairs=theirs[KEYS], calibration_pairs=0).results
+    both = int((ours["significant"] & theirs["significant"].eq(True)).sum())
+    study.check("gasperini: sceptre's discoveries that are found", both, low=theirs["significant"].sum())
+
+
 def run(study: Study) -> None:
+    if study.options["counts"] is None:
+        _judge_defaults(study)
     screen = load_screen(*(study.options[name] for name in ("counts", "guides", "cells")))
     genes = np.random.default_rng(6).permutation(screen.inputs["gene_names"])[: study.size(3000, 15)]
     pairs = pd.MultiIndex.from_product([genes, screen.non_targeting], names=KEYS).to_frame(index=False)
@@ -80,6 +119,9 @@ def run(study: Study) -> None:
         milliseconds_a_pair=("milliseconds", "first"),
     )
     study.show("Negative controls (false discoveries at FDR 0.1)", summary.reset_index())
+    against = list(comparisons)[-1]
+    false = summary.loc[(against, "spaCRT"), "false_discoveries"].sum()
+    study.check(f"spaCRT's false discoveries against {against}, on both sides", false, high=2)
     for (against, method), own in positive.groupby(["against", "method"], sort=False):
         found = int(np.sum(own["p_value"] < 0.05 / len(screen.positive)))
         study.check(f"positive controls found by {method} against {against}", found, low=len(screen.positive))
@@ -95,9 +137,7 @@ def _agreement(study: Study, screen: RealScreen, comparisons: dict[str, dict[str
     for against, arguments in comparisons.items():
         theirs = pyspacrt_r.sceptre(**arguments, pairs=pairs, n_calibration_pairs=20, seed=1).discovery
         theirs = theirs.dropna(subset="p_value")
-        joined = ps.run_screen(**arguments, pairs=theirs[KEYS], tail="saddlepoint").merge(
-            theirs, on=KEYS, suffixes=("", "_r")
-        )
+        joined = ps.run_screen(**arguments, pairs=theirs[KEYS]).merge(theirs, on=KEYS, suffixes=("", "_r"))
         ours, others = joined["significant"], joined["significant_r"].astype(bool)
         rank = joined["p_value"].corr(joined["p_value_r"], method="spearman")
         rows.append(
@@ -111,6 +151,7 @@ def _agreement(study: Study, screen: RealScreen, comparisons: dict[str, dict[str
             }
         )
     study.show("Discoveries at FDR 0.1, beside sceptre's", pd.DataFrame(rows))
+    study.check("least rank correlation with sceptre", min(row["rank_correlation"] for row in rows), low=0.9)
 
 
 def _figure(study: Study, null: pd.DataFrame, positive: pd.DataFrame, comparisons: list[str]) -> None:

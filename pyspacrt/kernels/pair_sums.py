@@ -11,15 +11,6 @@ FOLD_SUMS = 9
 """The number of fields in `screen.fold_change.TreatedSums`."""
 
 
-@kernel
-def scatter_counts(cells: np.ndarray, counts: np.ndarray, position: np.ndarray, out: np.ndarray) -> None:
-    """Add one gene's entries to a dense vector; cells whose position is -1 are not in use."""
-    for k in range(cells.size):
-        place = position[np.uint64(cells[k])]
-        if place >= 0:
-            out[np.uint64(place)] += counts[k]
-
-
 @vector_kernel
 def residuals_and_totals(y: np.ndarray, mean: np.ndarray, a: np.ndarray, out: np.ndarray) -> None:
     """Set a = y - mean, and fill `out` with the TOTALS of these cells."""

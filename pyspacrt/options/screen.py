@@ -1,6 +1,6 @@
 """The options of `analyze_screen` and `pyspacrt screen`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pyspacrt.options.declare import option
@@ -9,12 +9,14 @@ from pyspacrt.options.scan import CommonOptions
 TESTS = ("spacrt", "gcm", "score", "dcrt")
 CORRECTIONS = ("bh", "by", "bonferroni", "holm", "hochberg", "none")
 GENE_FITS = ("once", "pair")
+TRANSFORMS = ("none", "log")
+EARLIER_RELEASES = ("0.2.0",)
 ASSIGNMENT_METHODS = ("threshold", "maximum", "mixture")
 
 
 @dataclass(frozen=True)
 class ScreenOptions(CommonOptions):
-    guides: Any = option(None, "A table of grna_id and grna_target.", "table")
+    guides: Any = option(None, "A table of grna_id and grna_target, or Cell Ranger's feature reference.", "table")
     guide_counts: tuple[Any, ...] = option((), "Guide counts that are not among the counts; one for each run.", "data")
     assignments: Any = option(None, "Ready-made calls: a table of barcode and grna_id or grna_target.", "table")
     perturbation: str | None = option(None, "The obs column with each cell's target, or its guide.", metavar="COLUMN")
@@ -41,7 +43,14 @@ class ScreenOptions(CommonOptions):
     categorical: tuple[str, ...] = option((), "Numeric covariates that are labels.", "names")
     formula: str | None = option(None, "Replaces all default covariates, as '~ log(response_depth) + C(batch)'.")
     adjust_depth: bool = option(True, "Add depth to the covariates. Turn this off only if they hold it already.")
-    max_gene_share: float = option(0.05, "Leave larger genes out of the depth covariate.", "number", low=0, high=1)
+    max_gene_share: float | None = option(
+        None,
+        "Adjust for the genes detected, and for the UMIs of the genes with at most this share of them.",
+        "number",
+        low=0,
+        high=1,
+        unset="a depth that no effect can move",
+    )
     guide_load: str | None = option(
         None,
         "Adjust for each cell's number of guides: all of them, or those of the other targets.",
@@ -57,8 +66,14 @@ class ScreenOptions(CommonOptions):
     control: str | None = option(
         None, "The control cells.", choices=("complement", "nt_cells"), unset="complement; nt_cells at low MOI"
     )
-    non_targeting: str | None = option(
-        None, "The target of control guides.", metavar="LABEL", unset="non-targeting, NT or NTC"
+    non_targeting: tuple[str, ...] = option(
+        (), "The targets of control guides.", "texts", metavar="LABELS", unset="usual labels, such as NT and control"
+    )
+    guide_noise: str | None = option(
+        None,
+        "Allow for the differences between guides that the control guides show, or take cells as the only unit.",
+        choices=("auto", "none"),
+        unset="auto",
     )
     by: str = option("target", "What is tested.", choices=("target", "guide"))
     subset_cells: bool = option(False, "Use only the cells that the cell table lists.")
@@ -73,6 +88,7 @@ class ScreenOptions(CommonOptions):
     )
     calibration_pairs: int = option(5000, "Negative-control pairs to test.", "whole", low=0)
     test: str = option("spacrt", "The test of each pair.", choices=TESTS)
+    transform: str = option("none", "Test raw counts, or log-normalised ones.", choices=TRANSFORMS)
     gene_fit: str | None = option(
         None,
         "Against non-targeting cells: fit each gene once, on those cells, or anew for each pair.",
@@ -81,3 +97,9 @@ class ScreenOptions(CommonOptions):
     )
     fdr: float = option(0.1, "The level at which a q-value is significant.", "number", low=0, high=1)
     correction: str = option("bh", "How q-values allow for the number of tests.", choices=CORRECTIONS)
+    as_in: str | None = option(None, "Give an earlier release's numbers, with its faults.", choices=EARLIER_RELEASES)
+
+    def resolved(self) -> "ScreenOptions":
+        """With the defaults that depend on `as_in`."""
+        share = 0.05 if self.as_in and self.max_gene_share is None else self.max_gene_share
+        return replace(self, max_gene_share=share, guide_noise=self.guide_noise or ("none" if self.as_in else "auto"))

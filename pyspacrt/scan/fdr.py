@@ -52,8 +52,9 @@ class QValues:
         running = np.maximum.accumulate(ordered * np.arange(self._tested, 0, -1))
         return np.append(ordered[running < 1], np.inf), np.append(running[running < 1], 1.0)
 
-    def add_to(self, frame: pd.DataFrame, fdr: float) -> pd.DataFrame:
-        p = frame["p_value"].to_numpy()
+    def add_to(self, frame: pd.DataFrame, fdr: float, p_values: np.ndarray | None = None) -> pd.DataFrame:
+        """By default, the p-values are the frame's."""
+        p = frame["p_value"].to_numpy() if p_values is None else p_values
         if self._correction in ("bonferroni", "none"):
             q = np.minimum(p * (self._tested if self._correction == "bonferroni" else 1), 1)
         else:

@@ -46,6 +46,7 @@ def tables_in_memory(frames: Iterable[pd.DataFrame], tables: list[dict[str, Any]
     """As `write_tables`, from blocks in memory.
 
     A table's entry may limit it to a span of `blocks` and to a span of their column `row`, and give it an `fdr`.
+    Rows that have a value listed under `outside`, by column, then get no q-value and do not count in the others'.
     """
     parts: dict[str, list[pd.DataFrame]] = {table["name"]: [] for table in tables}
     for number, frame in enumerate(frames):
@@ -56,8 +57,17 @@ def tables_in_memory(frames: Iterable[pd.DataFrame], tables: list[dict[str, Any]
     for table in tables:
         frame = finished[table["name"]] = _in_order(joined(parts.pop(table["name"])))
         if "fdr" in table:
-            QValues(frame["p_value"].to_numpy(copy=True), table.get("correction", "bh")).add_to(frame, table["fdr"])
+            p_values = _counted(frame, table)
+            QValues(p_values.copy(), table.get("correction", "bh")).add_to(frame, table["fdr"], p_values)
     return finished
+
+
+def _counted(frame: pd.DataFrame, table: dict[str, Any]) -> np.ndarray:
+    """The p-values that enter the q-values, and NaN for the others."""
+    p_values = frame["p_value"].to_numpy()
+    for name, values in table.get("outside", {}).items():
+        p_values = np.where(frame[name].isin(values), np.nan, p_values)
+    return p_values
 
 
 def _rows_of(frame: pd.DataFrame, table: dict[str, Any]) -> pd.DataFrame:
@@ -81,11 +91,12 @@ def _with_q_values(folder: RunFolder, table: dict[str, Any]) -> Iterator[pd.Data
     if "rows" in table:
         first, last = table["rows"]
         p_values = np.empty(last - first)
-        for frame in parts(["row", "p_value"]):
-            p_values[frame["row"] - first] = frame["p_value"]
+        for frame in parts(["row", "p_value", *table.get("outside", ())]):
+            p_values[frame["row"] - first] = _counted(frame, table)
     else:
         p_values = np.concatenate([frame["p_value"] for frame in parts(["p_value"])])
     q_values = QValues(p_values, table.get("correction", "bh"))
     del p_values
     for frame in parts() if table.get("in_order", True) else [joined(parts())]:
-        yield q_values.add_to(_in_order(frame), table["fdr"])
+        ordered = _in_order(frame)
+        yield q_values.add_to(ordered, table["fdr"], _counted(ordered, table))

@@ -14,7 +14,7 @@ from pyspacrt.io.counts.matrix import GUIDE, LabelledMatrix, Selection
 from pyspacrt.options.screen import ASSIGNMENT_METHODS
 from pyspacrt.screen.columns import Columns
 from pyspacrt.screen.counts_check import checked_pieces
-from pyspacrt.screen.library import indicator, read_guides
+from pyspacrt.screen.library import ControlLabels, indicator, read_guides
 from pyspacrt.screen.pairs import locate
 
 _DOMINANT_SHARE = 0.8
@@ -31,18 +31,36 @@ class Assignment(NamedTuple):
     """Which cells have more than one perturbation."""
 
 
-def given(matrix: sparse.csc_array, perturbations: sparse.csc_array, unnamed: np.ndarray | None = None) -> Assignment:
-    """`perturbations` is guides x what a cell may have one of. `unnamed` cells have several unknown guides."""
+class Singles(NamedTuple):
+    """What a cell may have one of, at low MOI."""
+
+    of_guides: sparse.csc_array
+    """Guides x those."""
+    is_filler: np.ndarray
+    """For each guide: whether it does not count beside a real one."""
+
+    def real(self, matrix: sparse.csc_array) -> sparse.csc_array:
+        """Cells x guides, without the fillers of the cells that have another guide."""
+        entries = matrix.tocoo()
+        has_real = np.bincount(entries.row[~self.is_filler[entries.col]], minlength=matrix.shape[0]) > 0
+        kept = ~(self.is_filler[entries.col] & has_real[entries.row])
+        return sparse.csc_array((entries.data[kept], (entries.row[kept], entries.col[kept])), shape=matrix.shape)
+
+
+def given(matrix: sparse.csc_array, singles: Singles, unnamed: np.ndarray | None = None) -> Assignment:
+    """`unnamed` cells have several unknown guides."""
     n = matrix.shape[0]
     detected = np.bincount(matrix.indices, minlength=n)
-    shared = (matrix @ perturbations).tocoo()
-    single = np.bincount(shared.row[shared.data == detected[shared.row]], minlength=n) > 0
+    real = singles.real(matrix)
+    shared = (real @ singles.of_guides).tocoo()
+    is_whole = shared.data == np.bincount(real.indices, minlength=n)[shared.row]
+    single = np.bincount(shared.row[is_whole], minlength=n) > 0
     detected = detected if unnamed is None else np.where(unnamed, np.maximum(detected, 2), detected)
     return Assignment(matrix, detected, (detected > 0) & (~single if unnamed is None else ~single | unnamed))
 
 
 def assign(
-    counts: sparse.csc_array, method: str, threshold: int, perturbations: sparse.csc_array, depth: np.ndarray | None
+    counts: sparse.csc_array, method: str, threshold: int, singles: Singles, depth: np.ndarray | None
 ) -> Assignment:
     entries = counts.tocoo()
     cell = entries.row
@@ -55,20 +73,30 @@ def assign(
     else:
         chosen = umis >= threshold
     if method != "maximum":
-        return given(indicator(cell[chosen], guide[chosen], counts.shape), perturbations)
+        return given(indicator(cell[chosen], guide[chosen], counts.shape), singles)
     n = counts.shape[0]
     totals = counts.sum(axis=1)
     detected = np.bincount(cell[chosen], minlength=n)
     chosen &= umis >= _PARTNER_SHARE * totals[cell]
-    pooled = (
-        sparse.csc_array((umis[chosen], (cell[chosen], guide[chosen])), shape=counts.shape) @ perturbations
-    ).tocoo()
-    leads = pooled.data >= _DOMINANT_SHARE * totals[pooled.row]
-    partners = indicator(pooled.row[leads], pooled.col[leads], pooled.shape) @ perturbations.T
-    matrix = (indicator(cell[chosen], guide[chosen], counts.shape) * partners > 0).astype(np.float32).tocsc()
+    candidates = sparse.csc_array((umis[chosen], (cell[chosen], guide[chosen])), shape=counts.shape)
+    partners = _dominant(candidates, totals, singles.of_guides)
+    # Where nothing dominates, a real target still may once the fillers are set aside.
+    fillers = sparse.csc_array(candidates * singles.is_filler * (partners.sum(axis=1) == 0)[:, None])
+    filler_umis = fillers.sum(axis=1)
+    real = sparse.csc_array(candidates * ~singles.is_filler * (filler_umis > 0)[:, None])
+    rescued = _dominant(real, totals - filler_umis, singles.of_guides)
+    partners = partners + rescued + fillers * (rescued.sum(axis=1) > 0)[:, None]
+    matrix = (candidates * partners > 0).astype(np.float32).tocsc()
     assigned = np.bincount(matrix.indices, minlength=n)
     several = (detected > 0) & (assigned == 0)
     return Assignment(matrix, np.where(several, np.maximum(detected, 2), assigned), several)
+
+
+def _dominant(umis: sparse.csc_array, totals: np.ndarray, of_guides: sparse.csc_array) -> sparse.csc_array:
+    """Cells x guides: all the guides of the target that has most of each cell's total."""
+    pooled = (umis @ of_guides).tocoo()
+    leads = (pooled.data > 0) & (pooled.data >= _DOMINANT_SHARE * totals[pooled.row])
+    return indicator(pooled.row[leads], pooled.col[leads], pooled.shape) @ of_guides.T
 
 
 def assign_guides(
@@ -116,12 +144,13 @@ def assign_guides(
     empty = sparse.csc_array((len(stored.barcodes), columns.size))
     counts = sum((piece[:, columns] for piece in checked_pieces(stored, 1 << 23)), empty)
     counts.eliminate_zeros()
-    perturbations = sparse.eye_array(columns.size, format="csc")
+    singles = Singles(sparse.eye_array(columns.size, format="csc"), np.zeros(columns.size, dtype=bool))
     if guides is not None:
-        library = read_guides(guides, Columns(), None, False)
-        perturbations = library.by_perturbation[locate(stored.ids[columns], "guide (not in guides)", library.ids)]
+        library = read_guides(guides, Columns(), ControlLabels(), False)
+        rows = locate(stored.ids[columns], "guide (not in guides)", library.ids)
+        singles = Singles(library.by_perturbation[rows], library.is_control[rows])
     depth = None if depth is None else _checks.vector("depth", depth, counts.shape[0])
-    called = assign(counts, method, _checks.whole_number("threshold", threshold), perturbations, depth).matrix > 0
+    called = assign(counts, method, _checks.whole_number("threshold", threshold), singles, depth).matrix > 0
     return _like(umis, called, stored.barcodes, stored.ids[columns], columns)
 
 

@@ -16,6 +16,7 @@ from pyspacrt.io.tables.frames import as_text
 from pyspacrt.io.tables.table import normalised
 from pyspacrt.screen.columns import Columns
 from pyspacrt.screen.experiment import Experiment
+from pyspacrt.screen.library import is_usual_control
 
 _NO_CALL = ("", "none", "negative", "na", "nan", "<na>", "unassigned", "not_assigned", "no_guide", "no_call")
 _UNNAMED = ("multiplet", "doublet", "multiple", "multi")
@@ -87,9 +88,11 @@ def _split(label: str, marks: list[str], known: Collection[str]) -> list[str]:
 
 
 def _joins(mark: str, labels: Collection[str], known: Collection[str]) -> bool:
-    """Whether the mark stands between calls: their parts are known guides, or mostly recur in other labels."""
+    """Whether the mark joins calls: their parts are known guides or controls, or mostly recur in other labels."""
     joined = [label for label in labels if label not in known and len(_pieces(label, mark)) > 1]
     if any(part in known for label in joined for part in _split(label, [mark], known)):
+        return True
+    if any(map(is_usual_control, {part for label in joined for part in _split(label, [mark], ())} & set(labels))):
         return True
     uses = Counter(part for label in labels for part in set(_split(label, [mark], ())))
     parts = {part for label in joined for part in _split(label, [mark], ())}

@@ -67,11 +67,13 @@ class CellCovariates:
         self._formula = options.formula
         self._several_runs = len(experiment.runs) > 1
         self._adjusts_depth = options.adjust_depth
+        self._has_share_rule = options.max_gene_share is not None
         label = table and options.perturbation and table.find(options.perturbation)
         own = [name for name in table.columns if name != label] if table else []
         named = own if options.covariates is None else options.covariates
         self._names = sorted(formula_columns(options.formula)) if options.formula else list(named)
         self.has_guide_load = any(name in _GUIDE_LOAD for name in self._names)
+        self.uses_depth = "response_depth" in self._names or (options.adjust_depth and not options.formula)
         self.listed = table.listed if table else np.ones(len(experiment.barcodes), dtype=bool)
         self._frame = pd.DataFrame({"run": pd.Categorical.from_codes(experiment.run_of_cell, experiment.run_names)})
         found = {name: column for name in self._names if table and (column := table.find(name))}
@@ -97,17 +99,32 @@ class CellCovariates:
         has_runs = self._several_runs or "run" in self._names
         return self._frame.drop(columns=[] if has_runs else ["run"]).reset_index(drop=True)
 
-    def frame(self, depth: pd.DataFrame, cells: np.ndarray) -> pd.DataFrame:
+    def suspects(self, depth: pd.DataFrame, cells: np.ndarray) -> pd.DataFrame:
+        """The chosen covariates that a perturbation might change. A formula's are judged before it transforms them."""
+        frame = self._values(depth, cells)
+        return frame[[name for name in self._names if name not in ("response_depth", "run", *_GUIDE_LOAD)]].dropna(
+            axis=1
+        )
+
+    def _values(self, depth: pd.DataFrame, cells: np.ndarray) -> pd.DataFrame:
         frame = self._frame.iloc[cells]
         frame = frame.assign(**{name: depth[name].to_numpy()[cells] for name in depth if name not in frame})
         if absent := set(self._names) - set(frame):
             raise InputError(
                 f"The covariate {_checks.some(absent)} needs guide counts, which ready-made calls replace."
             )
+        return frame
+
+    def frame(self, depth: pd.DataFrame, cells: np.ndarray, with_depth: bool = True) -> pd.DataFrame:
+        """`depth` has what was computed for each stored cell."""
+        frame = self._values(depth, cells)
         if self._formula:
             return apply_formula(self._formula, frame)
-        umis = "response_n_umis" if depth["response_depth"].equals(depth["response_n_umis"]) else "response_depth"
-        measures = (umis, "response_n_nonzero") if self._adjusts_depth else ()
+        measures = ["response_depth"]
+        if self._has_share_rule:
+            is_total = depth["response_depth"].equals(depth["response_n_umis"])
+            measures = ["response_n_umis" if is_total else "response_depth", "response_n_nonzero"]
+        measures *= self._adjusts_depth and with_depth
         logs = {f"log({name})": np.log(depth[name].to_numpy()[cells]) for name in measures}
         names = dict.fromkeys(["run"] * self._several_runs + self._names)
         return pd.DataFrame(logs | {name: frame[name] for name in names}, index=frame.index)

@@ -11,7 +11,7 @@ from pyspacrt._checks import InputError
 from pyspacrt._types import TableSource
 from pyspacrt.io.annotations.gtf import read_start_sites
 from pyspacrt.screen.columns import Columns
-from pyspacrt.screen.library import Units, read_guides
+from pyspacrt.screen.library import ControlLabels, Units, read_guides
 
 _FAR_FROM_GENE, _FAR_FROM_START = 10_000, 50_000
 
@@ -47,7 +47,7 @@ def cis_pairs(
     [['near', 'enhancer', 4000.0]]
     """
     names = Columns(columns)
-    units = Units(read_guides(guides, names, None, True), "target")
+    units = Units(read_guides(guides, names, ControlLabels(), True), "target")
     sites = read_start_sites(genes)
     names.require_all_found()
     sites = sites.assign(gene=np.arange(len(sites)))

@@ -19,11 +19,14 @@ from pyspacrt.procedures.predictor import resample_predictor, studentise_product
 from pyspacrt.procedures.response import EfficientScore
 from pyspacrt.scan.execute import run_blocks, with_progress
 from pyspacrt.scan.job import Resources
+from pyspacrt.screen.allowances import treated_leverage
 from pyspacrt.screen.checking import check_pair, record_outcomes
 from pyspacrt.screen.fold_change import TreatedSums, fold_change, single_fold_change
 from pyspacrt.screen.genes import GeneCounts
 from pyspacrt.screen.products import GeneBatch
-from pyspacrt.screen.table import PairTable, TestSettings
+from pyspacrt.screen.settings import TestSettings
+from pyspacrt.screen.table import PairTable
+from pyspacrt.screen.transform import tested_residuals
 from pyspacrt.tails import ladder
 
 _LEAST_FOR_PRODUCTS = 8
@@ -57,6 +60,7 @@ class AgainstComplement:
         self.converged = np.ones(targets.shape[1], dtype=bool)
         self.chances = np.zeros(self.cells.size)
         """Each of `cells`' fitted probability of having its target."""
+        self.leverages = np.zeros(targets.shape[1])
         groups = list(enumerate(np.array_split(used, -(-used.size // self._fits_at_once))))
         finished = run_blocks(AgainstComplement._fit_targets, self, groups, resources.threads)
         for number, (beta, failed) in with_progress(finished, len(groups), "Fitting targets", resources.progress):
@@ -74,6 +78,7 @@ class AgainstComplement:
             intercepts = own[np.searchsorted(self.design.bounds, self.cells[span], "right") - 1]
             predictor = intercepts + own[groups:-1] @ self.design.columns[:, self.cells[span]]
             self.chances[span] = (1 + np.tanh(predictor / 2)) / 2
+            self.leverages[target] = treated_leverage(self.design, self.cells[span], self.chances[span])
         return beta, failed
 
     def fit_genes(self, vectors: Iterator[np.ndarray], count: int) -> Iterator[tuple[np.ndarray, Fit]]:
@@ -169,9 +174,15 @@ class _BatchTester:
             table.control[rows] = totals - table.treated[rows]
             sums[:, rows] = pair_sums.fold_sums(y, fit.mean, shared.ends, shared.cells, shared.chances, targets)
             dispersions[rows] = fit.dispersion
+            table.leverage[rows] = shared.leverages[targets]
+            table.tested_sums[rows] = table.treated[rows, pair_sums.COUNT] - table.treated[rows, pair_sums.MEAN]
+            if is_transformed := shared.settings.transform != "none":
+                a[:] = tested_residuals(shared.design, y, fit.mean, shared.settings.transform)
+                totals_of_a = pair_sums.treated_totals(a, a, shared.ends, shared.cells, targets)
+                table.tested_sums[rows] = totals_of_a[:, pair_sums.COUNT]
             is_score = shared.settings.test == "score"
             rows = table.testable(rows, (shared.converged[targets] | is_score) & fit.converged)
-            self._refit_strong_effects(y, fit, rows, TreatedSums(*sums[:, rows]), is_score)
+            self._refit_strong_effects(y, fit, rows, TreatedSums(*sums[:, rows]), is_score or is_transformed)
             if is_score:
                 score = EfficientScore(shared.design, y, fit)
                 for row in rows:
@@ -186,9 +197,9 @@ class _BatchTester:
         if postponed:
             self._by_products(np.concatenate(postponed))
         rows = np.arange(table.ends[self.genes[0]], table.ends[self.genes[-1] + 1])
-        rows = rows[np.isnan(table.fold[rows])]
-        table.fold[rows], table.fold_error[rows] = fold_change(
-            TreatedSums(*sums[:, rows]), table.outcomes.statistic[rows], dispersions[rows]
+        rows = rows[np.isnan(table.folds[0, rows])]
+        table.folds[:, rows] = fold_change(
+            TreatedSums(*sums[:, rows]), table.outcomes.statistic[rows], dispersions[rows], shared.settings.as_released
         )
 
     def _refit_strong_effects(self, y: np.ndarray, fit: Fit, rows: np.ndarray, sums: TreatedSums, every: bool) -> None:
@@ -196,9 +207,7 @@ class _BatchTester:
         table, shared = self.table, self.shared
         for row in rows[every | sums.distorts_the_fit(fit.dispersion, y.size)].tolist():
             x, chances = self._target(row)
-            table.fold[row], table.fold_error[row] = single_fold_change(
-                shared.design, x, chances, y, fit, shared.settings.dispersion
-            )
+            table.folds[:, row] = single_fold_change(shared.design, x, chances, y, fit, shared.settings)
 
     def _target(self, row: int) -> tuple[np.ndarray, np.ndarray]:
         """A pair's indicator of treatment, and its fitted probabilities."""
@@ -217,7 +226,7 @@ class _BatchTester:
             target = self.table.pairs.target[row : row + 1]
             matrix, (place,) = self.shared.probabilities(target)
             size = self.shared.ends[target[0] + 1] - self.shared.ends[target[0]]
-            treated_sum = float(self.table.treated_sums(row))
+            treated_sum = float(self.table.tested_sums[row])
             rough = spread * size * (1 - size / a.size)
             kernels.one_pair(a, largest, matrix[place], treated_sum, rough, self.barndorff, self.work, out)
         return rows[record_outcomes(self.table, rows, outcomes, self.options)]
@@ -228,7 +237,7 @@ class _BatchTester:
         place = np.searchsorted(self.common, table.pairs.target[rows]), table.pairs.gene[rows] - self.genes[0]
         treated_sums = np.zeros((self.common.size, self.genes.size))
         outcomes = np.empty((self.common.size, self.genes.size), kernels.OUTCOME)
-        treated_sums[place] = table.treated_sums(rows)
+        treated_sums[place] = table.tested_sums[rows]
         for tile in np.array_split(np.arange(self.common.size), -(-self.common.size // self.shared._tile)):
             outcomes[tile] = self.batch.outcomes(
                 *self.shared.probabilities(self.common[tile]), treated_sums[tile], self.barndorff
@@ -248,7 +257,7 @@ class _BatchTester:
             rows = rows[~self._are_smooth(a, rows)]
         for row in rows.tolist():
             x, chances = self._target(row)
-            treated_sum = float(table.treated_sums(row))
+            treated_sum = float(table.tested_sums[row])
             if self.is_fast and check_pair(table, row, a, chances, treated_sum, self.options):
                 continue
             known = {"known": table.outcomes.log_pvalue[row]} if self.is_fast else {}

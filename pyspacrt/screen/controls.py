@@ -1,6 +1,7 @@
 """Each target's cells against non-targeting cells: the single test, on just those cells."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,13 @@ from pyspacrt.models.families import Fit
 from pyspacrt.models.glm import fit_glm
 from pyspacrt.procedures.predictor import resample_predictor, studentise_products
 from pyspacrt.procedures.response import EfficientScore
+from pyspacrt.screen.allowances import treated_leverage
 from pyspacrt.screen.design_choice import load_columns
 from pyspacrt.screen.fold_change import single_fold_change
 from pyspacrt.screen.genes import GeneCounts
-from pyspacrt.screen.table import PairTable, TestSettings
+from pyspacrt.screen.settings import TestSettings
+from pyspacrt.screen.table import PairTable
+from pyspacrt.screen.transform import tested_residuals
 
 
 class GuideLoad(NamedTuple):
@@ -32,6 +36,11 @@ class Comparison:
     design: Design
     x: np.ndarray
     fit: Fit
+
+    @cached_property
+    def leverage(self) -> float:
+        treated = np.flatnonzero(self.x)
+        return treated_leverage(self.design, treated, self.fit.mean[treated])
 
 
 class AgainstControls:
@@ -91,10 +100,9 @@ class AgainstControls:
         if test == "score":
             result = EfficientScore(comparison.design, y, fit).test(x, table.options(row))
         else:
-            result = (studentise_products if test == "gcm" else resample_predictor)(
-                x, comparison.fit, y - fit.mean, table.options(row)
-            )
+            a = tested_residuals(comparison.design, y, fit.mean, self._settings.transform)
+            resample = studentise_products if test == "gcm" else resample_predictor
+            result = resample(x, comparison.fit, a, table.options(row))
         table.outcomes.put(row, result)
-        table.fold[row], table.fold_error[row] = single_fold_change(
-            comparison.design, x, comparison.fit.mean, y, fit, self._settings.dispersion
-        )
+        table.leverage[row] = comparison.leverage
+        table.folds[:, row] = single_fold_change(comparison.design, x, comparison.fit.mean, y, fit, self._settings)

@@ -19,11 +19,11 @@ from pyspacrt.io.tables.table import Table, find_column, require_unique
 from pyspacrt.kernels.tally import tally_cells
 from pyspacrt.scan.identity import is_path
 from pyspacrt.screen.counts_check import checked_pieces
-from pyspacrt.screen.depth import GeneShares
 from pyspacrt.screen.features import gene_columns, guide_columns, name_genes
 from pyspacrt.screen.genes import HeldCounts, Spool
+from pyspacrt.screen.large_genes import GeneShares
 
-_PLAIN_FOLDERS = {"outs", "filtered_feature_bc_matrix", "raw_feature_bc_matrix"}
+_PLAIN_FOLDERS = {"outs", "filtered_feature_bc_matrix", "raw_feature_bc_matrix", "sample_filtered_feature_bc_matrix"}
 
 
 class Experiment:
@@ -215,7 +215,8 @@ def _run_names(paths: Sequence[Any]) -> np.ndarray:
     ]
     for depth in range(1, max(map(len, parts)) + 1):
         names = [
-            "-".join(own[-depth:]).removesuffix(".h5ad").removesuffix(".h5mu").removesuffix(".h5") for own in parts
+            "-".join(own[-depth:]).removesuffix(".h5ad").removesuffix(".h5mu").removesuffix(".h5").removesuffix(".zarr")
+            for own in parts
         ]
         if len(set(names)) == len(names):
             return np.array(names, dtype=object)

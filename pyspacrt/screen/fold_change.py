@@ -12,9 +12,14 @@ from pyspacrt.kernels.pair_sums import fold_sums
 from pyspacrt.models.design import Design
 from pyspacrt.models.families import Fit
 from pyspacrt.models.glm import fit_glm
+from pyspacrt.screen.settings import TestSettings
 
+_HALF_A_COUNT = 0.37
+"""Times the standard error of a fold change of 0, this is the fold change that half a count would give."""
 _MODEL_CELLS = 60
 """In the treated cells' variance, the negative-binomial model counts for as much as this many cells' own spread."""
+_CLEAR_EXCESS = 3.0
+"""Their spread exceeds the model's by this many standard errors when the model's count is halved."""
 _DISTORTING_SHARE = 0.01
 """An effect that makes up this share of a gene's variance biases the means and the dispersion of its null fit."""
 
@@ -46,51 +51,77 @@ class TreatedSums(NamedTuple):
         return gap * gap > max(_DISTORTING_SHARE * n, 4) * variance
 
 
-def fold_change(sums: TreatedSums, statistic: np.ndarray, dispersion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From spaCRT's statistic, S = sum (x - p) (y - mean). NaN where the control cells give no baseline."""
+class Fold(NamedTuple):
+    value: np.ndarray
+    error: np.ndarray
+    null_error: np.ndarray
+    """The standard error that it would have if it were 1."""
+
+
+def fold_change(sums: TreatedSums, statistic: np.ndarray, dispersion: np.ndarray, as_released: bool) -> Fold:
+    """From S = sum (x - p) (y - mean). NaN where no control cell is comparable. `as_released` is as in 0.2.0."""
     with np.errstate(divide="ignore", invalid="ignore"):
         baseline = sums.observed - statistic
+        if not as_released:
+            # Half a count in one control cell, so that a gene which is switched on has a finite fold change.
+            baseline = np.maximum(baseline, 0.5 * sums.control_noise / sums.expected)
         baseline = np.where((baseline > 1e-9 * sums.observed) & (sums.expected > 1e-9), baseline, np.nan)
         fold = sums.observed / baseline
-        ratio = sums.observed / sums.expected
         rescaling = baseline / sums.expected
-        by_model = ratio * sums.noise + dispersion * ratio**2 * sums.mean_mean
-        spread = sums.y_y - 2 * ratio * sums.y_mean + ratio**2 * sums.mean_mean
-        freedom = sums.cells - 1 + _MODEL_CELLS
-        treated = (sums.cells * spread + _MODEL_CELLS * by_model) / freedom
-        # Widened so that 1.96 errors reach Student's quantile.
-        treated *= 1 + 2.42 / freedom
-        # One more count keeps the interval honest when the treated cells have few or none.
-        treated += sums.noise / sums.expected
-        # A skewed total that falls short also understates its own variance.
-        treated *= 1 + 4 * np.minimum(treated / sums.observed**2, 0.2)
         control = rescaling * sums.control_noise + dispersion * rescaling**2 * sums.control_mean_mean
+        error = np.sqrt(_treated_variance(sums, dispersion, as_released) + fold**2 * control) / baseline
+        null_variance = sums.noise + sums.control_noise + dispersion * (sums.mean_mean + sums.control_mean_mean)
         # Noise in a ratio's denominator raises its mean.
-        return fold / (1 + np.minimum(control / baseline**2, 0.1)), np.sqrt(treated + fold**2 * control) / baseline
+        return Fold(fold / (1 + np.minimum(control / baseline**2, 0.1)), error, np.sqrt(null_variance) / sums.expected)
+
+
+def _treated_variance(sums: TreatedSums, dispersion: np.ndarray, as_released: bool) -> np.ndarray:
+    """Of the treated cells' total: between what the model says, and what their own spread does."""
+    ratio = sums.observed / sums.expected
+    by_model = ratio * sums.noise + dispersion * ratio**2 * sums.mean_mean
+    spread = sums.y_y - 2 * ratio * sums.y_mean + ratio**2 * sums.mean_mean
+    model_cells: np.ndarray | float = _MODEL_CELLS
+    if not as_released:
+        # Cells that escape the effect spread far more than the model says, and it then loses its say.
+        excess = np.maximum(np.nan_to_num(spread / by_model) - 1, 0) * np.sqrt(sums.cells / 2)
+        model_cells = 1 + (_MODEL_CELLS - 1) / (1 + (excess / _CLEAR_EXCESS) ** 4)
+    freedom = sums.cells - 1 + model_cells
+    variance = (sums.cells * spread + model_cells * by_model) / freedom
+    # Widened so that 1.96 errors reach Student's quantile.
+    variance *= 1 + 2.42 / freedom
+    # One more count keeps the interval honest when the treated cells have few or none.
+    variance += sums.noise / sums.expected
+    # A skewed total that falls short also understates its own variance.
+    return variance * (1 + 4 * np.minimum(variance / sums.observed**2, 0.2))
+
+
+def above_zero(fold: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """A fold change of 0 becomes that of half a count, so that it has a logarithm."""
+    return np.where(fold == 0, np.minimum(_HALF_A_COUNT * error, 1), fold)
 
 
 def single_fold_change(
-    design: Design, x: np.ndarray, chances: np.ndarray, y: np.ndarray, fit: Fit, dispersion: str | float
-) -> tuple[float, float]:
-    """One pair's. Where the effect is strong, the gene is fitted again with the effect as an offset."""
+    design: Design, x: np.ndarray, chances: np.ndarray, y: np.ndarray, fit: Fit, settings: TestSettings
+) -> np.ndarray:
+    """One pair's Fold. Where the effect is strong, the gene is fitted again with the effect as an offset."""
     cells = np.flatnonzero(x).astype(np.int32)
     target = np.array([0, cells.size]), cells, chances[cells], np.zeros(1, dtype=np.int64)
 
-    def estimate(mean: np.ndarray, eta: float) -> tuple[TreatedSums, float, float]:
+    def estimate(mean: np.ndarray, eta: float) -> tuple[TreatedSums, Fold]:
         sums = TreatedSums(*fold_sums(y, mean, *target))
-        fold, error = fold_change(sums, (x - chances) @ (y - mean), np.array(eta))
-        return sums, fold.item(), error.item()
+        return sums, fold_change(sums, (x - chances) @ (y - mean), np.array(eta), settings.as_released)
 
-    sums, fold, error = estimate(fit.mean, fit.dispersion)
+    sums, fold = estimate(fit.mean, fit.dispersion)
+    null_error = fold.null_error
     for _ in range(3 if sums.distorts_the_fit(fit.dispersion, y.size).item() else 0):
-        offset = x * np.log(np.clip(np.nan_to_num(fold, nan=1e3), 1e-3, 1e6))
-        refit = fit_glm(design, y, "negative_binomial", offset, dispersion)
+        offset = x * np.log(np.clip(np.nan_to_num(fold.value, nan=1e3), 1e-3, 1e6))
+        refit = fit_glm(design, y, "negative_binomial", offset, settings.dispersion)
         if not refit.converged:
             break
-        previous, (_, fold, error) = fold, estimate(refit.mean / np.exp(offset), refit.dispersion)
-        if abs(fold - previous) < error / 2:
+        previous, (_, fold) = fold, estimate(refit.mean / np.exp(offset), refit.dispersion)
+        if abs(fold.value - previous.value) < fold.error / 2:
             break
-    return fold, error
+    return np.concatenate([fold.value, fold.error, null_error])
 
 
 def ratio_of_ratios(treated: np.ndarray, control: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

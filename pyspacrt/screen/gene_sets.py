@@ -20,11 +20,14 @@ from pyspacrt.models.glm import fit_glm
 from pyspacrt.procedures.predictor import resample_predictor, studentise_products
 from pyspacrt.scan.job import Job
 from pyspacrt.scan.outcomes import Outcomes
+from pyspacrt.screen import allowances
 from pyspacrt.screen.controls import AgainstControls, Comparison
 from pyspacrt.screen.genes import GeneBlock, GeneCounts
+from pyspacrt.screen.guide_noise import NOISES, TargetNoise
 from pyspacrt.screen.job import Screen
 from pyspacrt.screen.pairs import PairBlock, PairPlan
-from pyspacrt.screen.table import TestSettings
+from pyspacrt.screen.settings import TestSettings
+from pyspacrt.screen.transform import tested_residuals
 from pyspacrt.tails import ladder
 from pyspacrt.tails.sum_block import SumBlock
 
@@ -69,6 +72,7 @@ class _Shared:
     n_stored: int
     target_names: np.ndarray
     settings: TestSettings
+    noise: TargetNoise | None
 
 
 @dataclass(frozen=True)
@@ -88,9 +92,8 @@ def gene_sets_job(screen: Screen, sets: Programmes, plan: PairPlan, settings: Te
     if controls.size == 0:
         raise InputError("No cell has only non-targeting guides, so there are no control cells.")
     comparisons = AgainstControls(screen.covariates, screen.targets, controls, screen.guide_load, settings, 1 << 28)
-    shared = _Shared(
-        build_design(screen.covariates), comparisons, screen.cells, screen.n_stored, screen.target_names, settings
-    )
+    design = build_design(screen.covariates)
+    shared = _Shared(design, comparisons, screen.cells, screen.n_stored, screen.target_names, settings, screen.noise)
 
     def block(number: int) -> _Block:
         pairs = plan.block(number)
@@ -119,7 +122,9 @@ def _responses(shared: _Shared, block: _Block) -> _Responses:
         if not (y.any() and fit.converged):
             continue
         spread = np.sqrt(fit.mean * (1 + fit.dispersion * fit.mean))
-        residual = np.divide(y - fit.mean, spread, out=np.zeros(y.size), where=spread > 1e-8)
+        residual = tested_residuals(shared.design, y, fit.mean, shared.settings.transform)
+        spread = spread if shared.settings.transform == "none" else np.full(y.size, residual.std())
+        residual = np.divide(residual, spread, out=np.zeros(y.size), where=spread > 1e-8)
         own = slice(*block.weights.indptr[gene : gene + 2])
         for place, weight in zip(block.weights.indices[own], block.weights.data[own], strict=True):
             built.values[place] += weight * residual
@@ -132,6 +137,8 @@ class _Table:
     def __init__(self, size: int) -> None:
         self.outcomes = Outcomes(size)
         self.effect = np.full(size, np.nan)
+        self.leverage = np.zeros(size)
+        self.noise_chances = np.zeros((size, NOISES.size))
         self.treated, self.expressing_treated, self.expressing_controls = np.zeros((3, size), dtype=np.int64)
 
 
@@ -141,7 +148,17 @@ def _test_block(shared: _Shared, block: _Block) -> pd.DataFrame:
     table = _Table(block.pairs.row.size)
     for target, rows in pd.Series(pairs.target).groupby(pairs.target).indices.items():
         _test_target(shared, block, shared.comparisons.comparison(int(target)), responses, rows, table)
-    tested = table.outcomes.columns()
+    out, settings = table.outcomes, shared.settings
+    side = settings.tail.alternative
+    if settings.allows_for_the_fit:
+        out.log_pvalue = allowances.with_degrees_of_freedom(out.log_pvalue, table.leverage, side)
+    by_cells = {"cell_p_value": np.exp(out.log_pvalue)} if settings.keeps_cell_pvalue else {}
+    if shared.noise:
+        errors = np.abs(table.effect / np.where(out.z == 0, np.nan, out.z))
+        chances = table.noise_chances, np.arange(pairs.row.size)
+        shares = shared.noise.shares[pairs.target]
+        out.log_pvalue = allowances.with_guide_noise(out.log_pvalue, table.effect, errors, shares, chances, side)
+    tested = out.columns()
     return pd.DataFrame(
         {
             "row": pairs.row,
@@ -154,6 +171,7 @@ def _test_block(shared: _Shared, block: _Block) -> pd.DataFrame:
             **{name: tested[name] for name in ("statistic", "z", "p_value", "neg_log_10_p_value")},
             "effect": table.effect,
             **{name: tested[name] for name in ("tail", "status", "error_scale")},
+            **by_cells,
         }
     )
 
@@ -192,3 +210,7 @@ def _test_target(
                     known = ladder.fast_saddlepoints(SumBlock(law, a), np.array([s / np.sqrt(variance)]), options)[0][0]
                 out.put(row, resample_predictor(x, fit, a, options, known))
             table.effect[row] = s / law.variance.sum() / a[~is_treated].std() if variance > 0 and controls else np.nan
+            table.leverage[row] = comparison.leverage
+            if shared.noise and np.isfinite(table.effect[row]):
+                response = responses.values[place] / a[~is_treated].std()
+                table.noise_chances[row] = shared.noise.of_response(response, int(block.pairs.target[row]))

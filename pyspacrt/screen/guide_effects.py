@@ -34,7 +34,9 @@ def guide_effects(prepared: PreparedScreen, results: Iterable[pd.DataFrame], res
     tested = rows[["guide", "unit"]].drop_duplicates(ignore_index=True)
     load = screen.guide_load and screen.guide_load._replace(own=screen.guide_load.own[:, tested["unit"].to_numpy()])
     targets = prepared.assigned[:, tested["guide"].to_numpy()].sorted_indices()
-    by_guide = replace(screen, targets=targets, target_names=units.guides.ids[tested["guide"]], guide_load=load)
+    by_guide = replace(
+        screen, targets=targets, target_names=units.guides.ids[tested["guide"]], guide_load=load, noise=None
+    )
     place = pd.MultiIndex.from_frame(tested).get_indexer(pd.MultiIndex.from_frame(rows[["guide", "unit"]]))
     genes = pd.Index(screen.gene_names).get_indexer(rows["response_id"])
     plan = PairPlan(screen.cells.size, screen.gene_names.size, 0, genes, place)

@@ -1,13 +1,11 @@
 """A screen as a job of gene blocks."""
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.models.covariates import Covariates
 from pyspacrt.models.design import Design, build_design
@@ -16,10 +14,12 @@ from pyspacrt.scan.job import Job, Resources
 from pyspacrt.screen.complement import AgainstComplement
 from pyspacrt.screen.controls import AgainstControls, GuideLoad
 from pyspacrt.screen.genes import GeneBlock, GeneCounts, GeneSource
+from pyspacrt.screen.guide_noise import TargetNoise
 from pyspacrt.screen.once import AgainstSharedControls
 from pyspacrt.screen.pairs import PairBlock, PairPlan
+from pyspacrt.screen.settings import TestSettings
 from pyspacrt.screen.shared_controls import SharedControls
-from pyspacrt.screen.table import PairTable, TestSettings
+from pyspacrt.screen.table import PairTable
 
 Tester = AgainstComplement | AgainstControls | AgainstSharedControls
 
@@ -38,6 +38,7 @@ class Screen:
     """The rows to compare with; None means all that lack the target."""
     guide_load: GuideLoad | None = None
     """If given, each test also adjusts for the cell's guides that are not the target's."""
+    noise: TargetNoise | None = None
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ class _Shared:
     target_names: np.ndarray
     target_sizes: np.ndarray
     settings: TestSettings
+    noise: TargetNoise | None
 
 
 @dataclass(frozen=True)
@@ -60,28 +62,12 @@ class _Block:
 def _test_block(shared: _Shared, block: _Block) -> pd.DataFrame:
     table = PairTable(block.pairs, block.gene_names, shared.target_names, shared.settings)
     shared.tester.test(GeneCounts(block.counts, shared.cells, shared.n_stored), table)
-    return table.frame(shared.target_sizes)
+    return table.frame(shared.target_sizes, shared.noise)
 
 
 def cell_memory(n_cells: int, width: int) -> int:
     """Barcodes, covariates and design."""
     return n_cells * (250 + 28 * width)
-
-
-def _warn_of_labels(screen: Screen) -> None:
-    """Cell tables often hold the perturbation's own label, and adjusting for that leaves nothing to test."""
-    for factor in screen.covariates.factors:
-        n = factor.codes.size
-        sizes = np.bincount(factor.codes)
-        shared = (sparse.csr_array((np.ones(n), (factor.codes, np.arange(n)))) @ screen.targets).tocoo()
-        pure = shared.data >= 0.8 * sizes[shared.row]
-        inside = np.bincount(shared.col[pure], shared.data[pure], screen.target_names.size)
-        if (told := screen.target_names[inside > 0.8 * np.diff(screen.targets.indptr)]).size:
-            warnings.warn(
-                f"The covariate {factor.name!r} all but tells which cells have {_checks.some(told)}, so their tests "
-                "have little power. If it is a perturbation label, leave it out.",
-                stacklevel=3,
-            )
 
 
 def _tester(
@@ -119,7 +105,6 @@ def _tester(
 
 
 def screen_job(screen: Screen, plan: PairPlan, settings: TestSettings, resources: Resources) -> Job:
-    _warn_of_labels(screen)
     design = build_design(screen.covariates).warn_of_dropped()
     listed = plan.size - plan.grid_rows
     fixed = cell_memory(design.n, len(design.columns)) + 24 * screen.targets.nnz + 8 * plan.grid_rows + 350 * listed
@@ -135,7 +120,7 @@ def screen_job(screen: Screen, plan: PairPlan, settings: TestSettings, resources
 
     return Job(
         _test_block,
-        _Shared(tester, cells, screen.n_stored, screen.target_names, sizes, settings),
+        _Shared(tester, cells, screen.n_stored, screen.target_names, sizes, settings, screen.noise),
         plan.count,
         block,
         threads,

@@ -1,5 +1,7 @@
 """The guide library, and the sets of its guides that are tested."""
 
+import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,10 +14,19 @@ from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt._types import TableSource
 from pyspacrt.io.chromosomes import plain_chromosome
+from pyspacrt.io.counts.matrix import GUIDE
 from pyspacrt.io.tables.table import Table, normalised
 from pyspacrt.screen.columns import Columns
 
-_NON_TARGETING = ("non_targeting", "nontargeting", "nt", "ntc")
+_CONTROL = re.compile(
+    r"(?:s?g|s?grna)?"
+    r"(?P<kind>nontarget(?:ing)?|notarget|nosite|ntc?|neg(?:ative)?|scr(?:ambled?)?|safe(?:harbou?r|targeting))?"
+    r"(?P<control>control|ctrl)?(?:s?g|guide)?\d*"
+)
+"""For labels in lower case, without their marks."""
+_ALSO_GENES = ("CTRL", "Ctrl", "NT3", "NT4", "NT5", "Scr", "SCR")
+"""These are controls only in a library that has no other."""
+_RELEASED_CONTROLS = ("non_targeting", "nontargeting", "nt", "ntc")
 _FALSE = ("false", "f", "0", "no")
 
 
@@ -35,19 +46,48 @@ class Guides:
         return indicator(guide, target % count, (self.ids.size, count))
 
 
-def guides_from(ids: Any, targets: Any, non_targeting: str | None, where: object, more: Any = None) -> Guides:
+@dataclass(frozen=True)
+class ControlLabels:
+    """Which targets stand for control guides: those `named`, or else the usual ones."""
+
+    named: Sequence[str] = ()
+    as_released: bool = False
+
+    def among(self, labels: Iterable[str], where: object) -> list[str]:
+        """The labels come with the commonest first."""
+        labels = list(labels)
+        if not self.named:
+            return self._usual(labels)
+        present = {normalised(label) for label in labels}
+        names = [part for name in self.named for part in ([name] if normalised(name) in present else name.split(","))]
+        for name in names:
+            if normalised(name) not in present:
+                raise InputError(
+                    f"No guide in {where} has the target {name!r} that --non-targeting names. "
+                    f"Its commonest are {_checks.some(labels)}."
+                )
+        return [label for label in labels if normalised(label) in set(map(normalised, names))]
+
+    def _usual(self, labels: list[str]) -> list[str]:
+        if self.as_released:
+            return [label for label in labels if normalised(label) in _RELEASED_CONTROLS]
+        found = list(filter(is_usual_control, labels))
+        sure = [label for label in found if label not in _ALSO_GENES]
+        is_series = any(re.fullmatch(r"NT\d+", label) for label in sure)
+        return [label for label in found if label in sure or not sure or (is_series and label.startswith("NT"))]
+
+
+def is_usual_control(label: str) -> bool:
+    found = _CONTROL.fullmatch(re.sub(r"[\W_]", "", label.casefold()))
+    return bool(found and (found["kind"] or found["control"]))
+
+
+def guides_from(ids: Any, targets: Any, controls: ControlLabels, where: object, more: Any = None) -> Guides:
     """`more` has further columns for the rows: `is_control`, and those of a position."""
     links = pd.DataFrame(
         {"id": np.asarray(ids, dtype=object), "target": np.asarray(targets, dtype=object), **(more or {})}
     )
-    labels = (normalised(non_targeting),) if non_targeting else _NON_TARGETING
-    is_named = links["target"].isin([own for own in links["target"].unique() if normalised(own) in labels])
-    if non_targeting and not is_named.any():
-        known = _checks.some(links["target"].value_counts().index)
-        raise InputError(
-            f"No guide in {where} has the target {non_targeting!r} that --non-targeting names. "
-            f"Its commonest are {known}."
-        )
+    is_named = links["target"].isin(controls.among(links["target"].value_counts().index, where))
     links["is_control"] = is_named | links.get("is_control", False)
     links["guide"], names = pd.factorize(links["id"])
     kinds = links.groupby("guide")["is_control"].agg(["min", "max"])
@@ -59,22 +99,27 @@ def guides_from(ids: Any, targets: Any, non_targeting: str | None, where: object
     return Guides(np.asarray(names, dtype=object), kinds["max"].to_numpy(dtype=bool), links.reset_index(drop=True))
 
 
-def read_guides(source: TableSource, columns: Columns, non_targeting: str | None, with_positions: bool) -> Guides:
+def read_guides(source: TableSource, columns: Columns, controls: ControlLabels, with_positions: bool) -> Guides:
     """The IGVF consortium's column `targeting` also marks control guides, whose target may then be empty."""
     table = columns.open(source, "guides", "grna_id", "grna_target")
     guide = columns.find(table, "grna_id") or table.row_names or columns.require(table, "grna_id")
     target = columns.require(table, "grna_target", "gene")
-    targeting = table.find("targeting")
-    frame = table.read([guide], optional=[target, targeting]) if targeting else table.read([guide, target])
+    targeting, kind = table.find("targeting"), table.find("feature_type")
+    if not (targeting or kind):
+        frame = table.read([guide, target])
+    else:
+        frame = table.read([guide], optional=[target, *filter(None, [targeting, kind])])
     more = _positions(table, columns) if with_positions else {}
     if targeting:
         more["is_control"] = frame[targeting].str.casefold().isin(_FALSE).to_numpy()
         frame[target] = frame[target].mask(more["is_control"] & frame[target].isin(["", "NA"]), "non-targeting")
-        if (blank := frame[target] == "").any():
-            raise InputError(
-                f"{table.path}, column {target!r} is empty on line {blank.idxmax()}, for a targeting guide."
-            )
-    return guides_from(frame[guide], frame[target], non_targeting, table.path, more)
+    if kind and (is_guide := (frame[kind].map(normalised) == normalised(GUIDE)).to_numpy()).any():
+        # Cell Ranger's feature reference also lists antibodies, and may give a guide no target gene.
+        frame[target] = frame[target].mask(frame[target].str.casefold() == "ignore", frame[guide])
+        frame, more = frame[is_guide], {name: values[is_guide] for name, values in more.items()}
+    if (blank := frame[target] == "").any():
+        raise InputError(f"{table.path}, column {target!r} is empty on line {blank.idxmax()}, for a targeting guide.")
+    return guides_from(frame[guide], frame[target], controls, table.path, more)
 
 
 def _positions(table: Table, columns: Columns) -> dict[str, np.ndarray]:

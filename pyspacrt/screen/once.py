@@ -16,8 +16,9 @@ from pyspacrt.screen.controls import AgainstControls
 from pyspacrt.screen.fold_change import TreatedSums, fold_change
 from pyspacrt.screen.genes import GeneCounts
 from pyspacrt.screen.products import GeneBatch
+from pyspacrt.screen.settings import TestSettings
 from pyspacrt.screen.shared_controls import SharedControls
-from pyspacrt.screen.table import PairTable, TestSettings
+from pyspacrt.screen.table import PairTable
 from pyspacrt.tails import ladder
 
 _TARGETS_A_TILE = 256
@@ -142,7 +143,8 @@ class _BatchTester:
         for k in np.flatnonzero(pending).tolist():
             self._test_pair(rows[k], gene[k], target[k], p[place[k]])
         sums = TreatedSums(*self.sums[gene, target, :FOLD_SUMS].T)
-        table.fold[rows], table.fold_error[rows] = fold_change(sums, out.statistic[rows], self.dispersions[gene])
+        as_released = self.shared.settings.as_released
+        table.folds[:, rows] = fold_change(sums, out.statistic[rows], self.dispersions[gene], as_released)
 
     def _by_products(self, targets: np.ndarray, p: np.ndarray) -> np.ndarray:
         """Targets x genes, as OUTCOME records."""

@@ -1,6 +1,7 @@
 """A screen's inputs, opened and checked against each other. This is quick, since no count is read."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 
 from pyspacrt._checks import InputError
 from pyspacrt._types import TableSource
+from pyspacrt.io.counts import cellranger
 from pyspacrt.io.counts.matrix import LabelledMatrix, Selection
 from pyspacrt.options.screen import ScreenOptions
 from pyspacrt.scan.identity import input_name
@@ -17,30 +19,34 @@ from pyspacrt.screen.cells import CellCovariates, CellTable
 from pyspacrt.screen.columns import Columns
 from pyspacrt.screen.experiment import Experiment
 from pyspacrt.screen.gene_sets import programmes
-from pyspacrt.screen.library import Guides, Units, guides_from, read_guides
+from pyspacrt.screen.library import ControlLabels, Guides, Units, guides_from, read_guides
 from pyspacrt.screen.selection import NO_PAIRS, Pairs
-from pyspacrt.screen.table import checked_settings
+from pyspacrt.screen.settings import checked_settings
 
 _TABLES = ("guides", "assignments", "cells", "pairs", "positive_controls", "cis")
 _TEST_OPTIONS = (
-    *("test", "dispersion", "min_nonzero_trt", "min_nonzero_cntrl", "effect_size"),
+    *("test", "dispersion", "min_nonzero_trt", "min_nonzero_cntrl", "effect_size", "transform", "as_in"),
     *("alternative", "tail", "fallback", "rtol", "n_resamples", "seed", "refine_below"),
 )
 
 
 class OpenedScreen:
     def __init__(self, counts: tuple[Any, ...], options: ScreenOptions) -> None:
+        self.notes: list[str] = []
+        options = self._with_feature_reference(counts, options)
+        counts = tuple(sample for source in counts for sample in cellranger.samples(source))
         _require_consistent(options)
         self.options = options
         self._columns = Columns(options.columns)
         self.settings = checked_settings(
             **{name: getattr(options, name) for name in _TEST_OPTIONS}, gene_fit=options.gene_fit or "pair"
         )
+        self._controls = ControlLabels(options.non_targeting, self.settings.as_released)
         self.has_called_matrix = _is_matrix(options.assignments)
         """Whether the assignments are cells x guides. They are then read as guide counts."""
         library = None
         if options.guides is not None:
-            library = read_guides(options.guides, self._columns, options.non_targeting, options.cis is not None)
+            library = read_guides(options.guides, self._columns, self._controls, options.cis is not None)
         has_calls = options.perturbation or (options.assignments is not None and not self.has_called_matrix)
         guide_counts = (options.assignments,) if self.has_called_matrix else options.guide_counts
         parts = options.layer, options.modality, options.guide_modality, options.guide_layer, options.genome
@@ -48,14 +54,14 @@ class OpenedScreen:
         self.experiment = Experiment(counts, guide_counts, chosen, options.gene_names)
         if library is None and self.has_called_matrix:
             names = self.experiment.guide_features
-            library = guides_from(names, names, options.non_targeting, "assignments")
+            library = guides_from(names, names, self._controls, "assignments")
         cells = None
         if options.cells is not None:
             cells = CellTable(options.cells, self._columns, self.experiment, options.subset_cells)
         self.calls = self._calls(library, cells) if has_calls else None
         self.guides = library or self._called_guides()
         # A label that is just a target's name must not hide the gene of that name.
-        names_guides = library is not None or not (self.calls and self.calls.names_targets_only)
+        self.names_guides = names_guides = library is not None or not (self.calls and self.calls.names_targets_only)
         may_be_among_genes = names_guides and len(self.experiment.runs[0].matrices) == 1
         ids = self.guides.ids
         self.experiment.choose_features(ids[:0] if has_calls else ids, ids if may_be_among_genes else ids[:0])
@@ -73,6 +79,16 @@ class OpenedScreen:
         self.named_inputs = [*counts, *tables]
         self._tables = [own for own in tables if not (self.has_called_matrix and own is options.assignments)]
 
+    def _with_feature_reference(self, counts: tuple[Any, ...], options: ScreenOptions) -> ScreenOptions:
+        """If nothing else names the guides, a Cell Ranger run's own table does."""
+        if any(getattr(options, name) is not None for name in ("guides", "assignments", "perturbation")):
+            return options
+        sources = [source for given in counts for source in (given, *cellranger.samples(given))]
+        if (reference := next(filter(None, map(cellranger.feature_reference, sources)), None)) is None:
+            return options
+        self.notes.append(f"Guides: read from {reference.name} in the run's folder. Give another table as --guides.")
+        return replace(options, guides=str(reference))
+
     @property
     def inputs(self) -> list[Any]:
         """All that the results depend on: files, and data in memory."""
@@ -81,7 +97,7 @@ class OpenedScreen:
 
     def _calls(self, library: Guides | None, cells: CellTable | None) -> TableCalls | LabelCalls:
         options = self.options
-        known = set(library.ids if library else filter(None, [options.non_targeting]))
+        known = set(library.ids if library else options.non_targeting)
         if options.perturbation is None:
             calls = TableCalls(options.assignments, self._columns, known, options.call_separators)
             if calls.names_targets_only and library:
@@ -95,7 +111,7 @@ class OpenedScreen:
         assert self.calls is not None
         listed = self.calls.frame[["guide", "target"]].drop_duplicates()
         listed = listed.sort_values("guide") if self.options.perturbation else listed
-        return guides_from(listed["guide"], listed["target"], self.options.non_targeting, self.calls.where)
+        return guides_from(listed["guide"], listed["target"], self._controls, self.calls.where)
 
     def _choose_pairs(self) -> None:
         options = self.options

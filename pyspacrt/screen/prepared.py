@@ -10,22 +10,26 @@ from scipy import sparse
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.models.covariates import parse_covariates
+from pyspacrt.models.covariates import Covariates, parse_covariates
 from pyspacrt.scan.budget import allowance
 from pyspacrt.scan.job import Job, Resources
 from pyspacrt.screen import selection
-from pyspacrt.screen.assignment import Assignment, assign, given
+from pyspacrt.screen.assignment import Assignment, Singles, assign, given
 from pyspacrt.screen.cells import removal_reasons
 from pyspacrt.screen.controls import GuideLoad
-from pyspacrt.screen.depth import robust_depth
 from pyspacrt.screen.design_choice import choose_guide_load, infer_moi, load_columns
 from pyspacrt.screen.gene_sets import Programmes, gene_sets_job
 from pyspacrt.screen.genes import HeldCounts, Spool
+from pyspacrt.screen.guide_noise import TargetNoise
 from pyspacrt.screen.job import Screen, cell_memory, control_cells, screen_job
+from pyspacrt.screen.large_genes import depth_without_large_genes
 from pyspacrt.screen.library import indicator
 from pyspacrt.screen.opened import OpenedScreen
+from pyspacrt.screen.outcome_covariates import warn_of_predicted
 from pyspacrt.screen.pairs import PairPlan, locate
 from pyspacrt.screen.selection import NO_PAIRS
+from pyspacrt.screen.survey import Survey
+from pyspacrt.screen.table import NOT_TESTS
 
 _MANY_PAIRS = 100_000
 _BYTES_AN_ENTRY = 120
@@ -40,7 +44,7 @@ class PreparedScreen:
         options = opened.options
         experiment = opened.experiment
         self._rng = np.random.default_rng(options.seed)
-        self._notes = [*experiment.notes, *(opened.calls.notes if opened.calls else ())]
+        self._notes = [*opened.notes, *experiment.notes, *(opened.calls.notes if opened.calls else ())]
         n = len(experiment.barcodes)
         guides = opened.guides
         spare = allowance(resources.memory, cell_memory(n, 2), 150 * n, 1, f"{n:,} cells").spare
@@ -49,42 +53,106 @@ class PreparedScreen:
         if opened.has_called_matrix:
             depth = depth.drop(columns=["grna_n_umis", "grna_n_nonzero"])
         self.moi, self.assignment = self._assigned(guide_counts, umis)
-        by_target = self.assignment.matrix @ guides.by_perturbation
-        dominant, depth["response_depth"] = robust_depth(store, umis, shares, by_target, options.max_gene_share)
-        self._depth = depth.assign(n_guides=self.assignment.detected)
+        self._note_controls()
         self._removed_for = removal_reasons(depth, opened.covariates.listed, self.assignment, self.moi, options)
         cells = np.flatnonzero(self._removed_for == "")
         self.assigned = self.assignment.matrix[cells].tocsc()
-        """Of the cells in use."""
+        """Of the cells in use. At low MOI, without the fillers beside a real guide."""
+        if self.moi == "low":
+            self.assigned = self._singles().real(self.assigned)
         self.control = options.control or ("nt_cells" if self.moi == "low" else "complement")
         controls = control_cells(self.assigned, guides.is_control) if self.control == "nt_cells" else None
         own_loads, names, groups = self._units_and_control_groups(controls)
-        covariates = opened.covariates.frame(self._depth, cells)
+        targets = (own_loads > 0).astype(np.float32).tocsc().sorted_indices()
+        real_targets = targets[:, : opened.units.count], names[: opened.units.count]
         guide_load = self._guide_load(own_loads)
         load = self.assignment.detected[cells]
-        covariates = covariates.assign(**load_columns(load)) if guide_load == "all" else covariates
+        loads = load_columns(load) if guide_load == "all" else {}
+        survey = Survey(store, experiment.gene_names, umis, cells)
+        self._depth = depth.assign(response_depth=survey.weighted.depth, n_guides=self.assignment.detected)
+        without_depth = opened.covariates.frame(self._depth, cells, with_depth=False).assign(**loads)
+        others = parse_covariates(without_depth, cells.size, "Covariate")
+        dominant = np.empty(0, dtype=int)
+        if options.max_gene_share is not None:
+            by_target = self.assignment.matrix @ guides.by_perturbation
+            found = depth_without_large_genes(store, umis, shares, by_target, options.max_gene_share)
+            dominant, self._depth["response_depth"] = found
+        elif opened.covariates.uses_depth:
+            self._depth["response_depth"] = survey.steady_depth(others, controls, *real_targets)
+        covariates = opened.covariates.frame(self._depth, cells).assign(**loads)
+        parsed = parse_covariates(covariates, cells.size, "Covariate")
+        self._warn_of_covariates(cells, *real_targets)
         self.screen = Screen(
             store,
             experiment.gene_ids,
             n,
             cells,
-            parse_covariates(covariates, cells.size, "Covariate"),
-            (own_loads > 0).astype(np.float32).tocsc().sorted_indices(),
+            parsed,
+            targets,
             names,
             controls,
             GuideLoad(load, own_loads) if guide_load == "others" else None,
+            self._noise(survey, others, controls) if options.guide_noise == "auto" else None,
         )
+        if options.transform == "none":
+            survey.note_variable_genes()
+        self._notes += survey.notes
+        if survey.active_controls:
+            groups = groups[opened.units.members()[survey.active_controls].sum(axis=0)[groups] == 0]
         self._plan(groups)
-        self.settings = replace(opened.settings, gene_fit=options.gene_fit or self._gene_fit())
+        self.settings = replace(
+            opened.settings,
+            gene_fit=options.gene_fit or self._gene_fit(),
+            keeps_cell_pvalue=options.guide_noise == "auto",
+        )
         self.summary = self._summary(list(map(str, covariates)), guide_load, dominant)
+
+    def _warn_of_covariates(self, cells: np.ndarray, targets: sparse.csc_array, names: np.ndarray) -> None:
+        suspects = self.opened.covariates.suspects(self._depth, cells)
+        trusted = ["response_depth"] * self.opened.covariates.uses_depth
+        trusted += [name for name in ("grna_n_umis", "n_guides") if name in self._depth and self.moi == "high"]
+        logs = np.log1p(self._depth[trusted].to_numpy()[cells])
+        parsed = (parse_covariates(values, cells.size, "Covariate") for values in (suspects, logs))
+        warn_of_predicted(next(parsed), next(parsed), targets, names)
+
+    def _noise(self, survey: Survey, covariates: Covariates, controls: np.ndarray | None) -> TargetNoise | None:
+        opened = self.opened
+        if not opened.names_guides:
+            self._notes.append(
+                "Guide noise could not be checked, since the cells' labels name targets and not guides. If guides "
+                "differ by chance, some hits are false. Give each cell's guide, and --guides."
+            )
+            return None
+        depth = self._depth["response_depth"].to_numpy()
+        return survey.noise(covariates, depth, opened.guides, self.assigned, opened.units.members(), controls)
+
+    def _singles(self) -> Singles:
+        options, guides = self.opened.options, self.opened.guides
+        if options.one_per_cell == "guide":
+            return Singles(sparse.eye_array(guides.ids.size, format="csc"), np.zeros(guides.ids.size, dtype=bool))
+        return Singles(guides.by_perturbation, guides.is_control & (options.as_in is None))
+
+    def _note_controls(self) -> None:
+        """A guess about which guides are controls is never silent."""
+        links = self.opened.guides.links
+        labels = links["target"][links["is_control"]].unique()
+        if labels.size == 0:
+            cells = np.diff(self.assignment.matrix.indptr)[links["guide"]]
+            commonest = pd.Series(cells).groupby(links["target"].to_numpy()).sum().nlargest(5).index
+            warnings.warn(
+                f"No label marks control guides; the commonest targets are {_checks.some(commonest)}. If some are "
+                "controls, name them in --non-targeting. Without controls, nothing can check the p-values.",
+                stacklevel=2,
+            )
+        elif not self.opened.options.non_targeting:
+            self._notes.append(f"Controls: taken to be {_checks.some(labels)}. Set them with --non-targeting.")
 
     def _assigned(self, guide_counts: sparse.csc_array, umis: np.ndarray) -> tuple[str, Assignment]:
         """The MOI, and the assignment that suits it."""
         opened = self.opened
         options = self.opened.options
         guides = self.opened.guides
-        is_by_target = options.one_per_cell == "target"
-        single = guides.by_perturbation if is_by_target else sparse.eye_array(guides.ids.size, format="csc")
+        single = self._singles()
         is_given = opened.calls is not None or opened.has_called_matrix
         if opened.calls is not None:
             first = self._from_calls(single)
@@ -111,7 +179,7 @@ class PreparedScreen:
             warnings.warn(f"No cell of run {_checks.some(bare)} has a guide; all count as untreated.", stacklevel=2)
         return moi, first
 
-    def _from_calls(self, single: sparse.csc_array) -> Assignment:
+    def _from_calls(self, single: Singles) -> Assignment:
         """The assignment that the user's own calls give."""
         calls = self.opened.calls
         ids = self.opened.guides.ids
@@ -172,22 +240,28 @@ class PreparedScreen:
         grid_targets = 0 if opened.discovery else opened.units.count
         self.plan = PairPlan(self.assigned.shape[0], n_genes, grid_targets, *np.hstack(list(parts.values())))
         ends = [0, *(self.plan.grid_rows + np.cumsum([pairs.gene.size for pairs in parts.values()])).tolist()]
-        level = {"fdr": options.fdr, "correction": options.correction}
         self.tables: list[dict[str, Any]] = [
             {
                 "name": name,
                 "rows": ends[k : k + 2],
                 "in_order": k == 0 and not opened.discovery,
                 "blocks": [0, self.plan.count],
-                **level,
+                **self._q_values(name),
             }
             for k, name in enumerate(parts)
             if ends[k + 1] > ends[k]
         ]
 
-        self._sets_plan = self._plan_gene_sets(opened.gene_sets, groups, level) if opened.gene_sets else None
+        self._sets_plan = self._plan_gene_sets(opened.gene_sets, groups) if opened.gene_sets else None
 
-    def _plan_gene_sets(self, sets: Programmes, groups: np.ndarray, level: dict[str, Any]) -> PairPlan:
+    def _q_values(self, table: str) -> dict[str, Any]:
+        """How a table gets them. A control guide is no discovery."""
+        options, guides = self.opened.options, self.opened.guides
+        controls = {"grna_target": guides.ids[guides.is_control].tolist()} if table in ("results", "gene_sets") else {}
+        outside = {} if options.as_in else NOT_TESTS | controls
+        return {"fdr": options.fdr, "correction": options.correction, "outside": outside}
+
+    def _plan_gene_sets(self, sets: Programmes, groups: np.ndarray) -> PairPlan:
         """Every set with every target, and with the negative controls. Their blocks follow the genes'."""
         opened, size = self.opened, sets.names.size
         negative = selection.negative_pairs(np.arange(size), groups, opened.options.calibration_pairs, self._rng)
@@ -195,7 +269,7 @@ class PreparedScreen:
         spans = {"gene_sets": [0, plan.grid_rows], "gene_set_calibration": [plan.grid_rows, plan.size]}
         blocks = [self.plan.count, self.plan.count + plan.count]
         self.tables += [
-            {"name": name, "rows": rows, "in_order": False, "blocks": blocks, **level}
+            {"name": name, "rows": rows, "in_order": False, "blocks": blocks, **self._q_values(name)}
             for name, rows in spans.items()
             if rows[1] > rows[0]
         ]

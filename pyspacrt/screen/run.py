@@ -20,8 +20,10 @@ from pyspacrt.screen.gene_sets import gene_sets_job, programmes
 from pyspacrt.screen.genes import MatrixGenes
 from pyspacrt.screen.inputs import checked_inputs, locate_pairs
 from pyspacrt.screen.job import Screen, control_cells, screen_job
+from pyspacrt.screen.outcome_covariates import warn_of_labels
 from pyspacrt.screen.pairs import PairPlan, locate
-from pyspacrt.screen.table import checked_settings
+from pyspacrt.screen.settings import checked_settings
+from pyspacrt.screen.table import NOT_TESTS
 
 
 @with_shared_docs
@@ -39,6 +41,7 @@ def run_screen(
     gene_sets: TableSource = None,
     gene_fit: str = "pair",
     test: str = "spacrt",
+    transform: str = "none",
     dispersion: str | float = "two_step",
     alternative: str = "two-sided",
     two_sided: str = "double",
@@ -53,6 +56,7 @@ def run_screen(
     fdr: float = 0.1,
     correction: str = "bh",
     effect_size: str = "fitted",
+    as_in: str | None = None,
     threads: int | None = None,
     memory: str | int | None = None,
     client: Any = None,
@@ -87,6 +91,9 @@ def run_screen(
         far faster; the table then has compact columns, and says in `gene_fit` which pairs were refitted.
     test
         "spacrt", "gcm", "score" or "dcrt".
+    transform
+        "none" tests raw counts. "log" tests log-normalised ones, which has more power for an abundant gene that varies
+        widely among cells. Fold changes are of raw counts either way.
     min_nonzero_trt, min_nonzero_cntrl
         Pairs with fewer expressing cells get the status "filtered".
     fdr
@@ -95,6 +102,8 @@ def run_screen(
         How q-values allow for the number of tests: "bh", "by", "bonferroni", "holm", "hochberg" or "none".
     effect_size
         "fitted" is a consistent fold change; "one_step" is observed over fitted counts, as in 0.1.0.
+    as_in
+        "0.2.0" gives that release's numbers. See docs/upgrading.md.
     SHARED
 
     Returns
@@ -116,6 +125,8 @@ def run_screen(
         min_nonzero_cntrl,
         effect_size,
         gene_fit,
+        transform,
+        as_in,
         alternative=alternative,
         two_sided=two_sided,
         tail=tail,
@@ -145,7 +156,9 @@ def run_screen(
     screen = Screen(
         MatrixGenes(genes.matrix), genes.names, n, np.arange(n), parsed, targets.matrix, targets.names, controls
     )
-    table = {"name": "results", "rows": [0, plan.size], "fdr": fdr, "correction": correction}
+    warn_of_labels(parsed, targets.matrix, targets.names)
+    outside = {} if as_in else NOT_TESTS
+    table = {"name": "results", "rows": [0, plan.size], "fdr": fdr, "correction": correction, "outside": outside}
     job = (
         gene_sets_job(screen, sets, plan, settings, resources.threads)
         if sets

@@ -1,66 +1,24 @@
 """A block's pairs while they are tested, and the result table's columns."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyspacrt import _checks
-from pyspacrt._checks import InputError
-from pyspacrt.kernels.pair_sums import COUNT, MEAN, NONZERO, TOTALS
-from pyspacrt.models.families import check_dispersion
-from pyspacrt.options.screen import GENE_FITS, TESTS
-from pyspacrt.scan.outcomes import EFFECT_SIZES, Outcomes, ScanOptions
-from pyspacrt.screen.fold_change import ratio_of_ratios
+from pyspacrt.kernels.pair_sums import NONZERO, TOTALS
+from pyspacrt.options.screen import GENE_FITS
+from pyspacrt.scan.outcomes import Outcomes
+from pyspacrt.screen import allowances
+from pyspacrt.screen.fold_change import Fold, above_zero, ratio_of_ratios
+from pyspacrt.screen.guide_noise import NOISES, TargetNoise
 from pyspacrt.screen.pairs import PairBlock
+from pyspacrt.screen.settings import TestSettings
 from pyspacrt.tails.options import TailOptions
 
+NOT_TESTS = {"status": ["degenerate"]}
+"""A gene without a count, or a target without a cell, stays out of the q-values."""
 _SINGLE = ("statistic", "z", "fold_change", "se_fold_change", "log_2_fold_change", "error_scale")
 _COUNTS = ("n_trt", "n_nonzero_trt", "n_nonzero_cntrl")
-
-
-@dataclass(frozen=True)
-class TestSettings:
-    test: str
-    tail: ScanOptions
-    dispersion: str | float
-    min_nonzero_trt: int
-    min_nonzero_cntrl: int
-    effect_size: str = "fitted"
-    gene_fit: str = "pair"
-
-
-def checked_settings(
-    test: str,
-    dispersion: str | float,
-    min_nonzero_trt: int,
-    min_nonzero_cntrl: int,
-    effect_size: str,
-    gene_fit: str,
-    **tail: Any,
-) -> TestSettings:
-    test = _checks.choice("test", "score" if test == "score_test" else test, TESTS)
-    ScanOptions(**tail)
-    if test != "spacrt":
-        own = "monte_carlo" if test == "dcrt" else "normal"
-        _checks.choice(f"With test={test!r}, tail", tail["tail"], ("checked", "saddlepoint", own))
-        tail["tail"] = own
-    if _checks.choice("gene_fit", gene_fit, GENE_FITS) == "once" and (test == "score" or effect_size == "one_step"):
-        raise InputError("The score test and one-step effect sizes need a fit for each pair; use gene_fit 'pair'.")
-    check_dispersion("dispersion", dispersion)
-    least = (
-        _checks.whole_number("min_nonzero_trt", min_nonzero_trt, 0),
-        _checks.whole_number("min_nonzero_cntrl", min_nonzero_cntrl, 0),
-    )
-    return TestSettings(
-        test,
-        ScanOptions(**tail),
-        dispersion,
-        *least,
-        _checks.choice("effect_size", effect_size, EFFECT_SIZES),
-        gene_fit,
-    )
 
 
 class PairTable:
@@ -74,7 +32,11 @@ class PairTable:
         self.outcomes = Outcomes(pairs.row.size)
         self.treated, self.control = np.zeros((2, pairs.row.size, TOTALS))
         """Pairs x the totals of `kernels.pair_sums`, on each side of the comparison."""
-        self.fold, self.fold_error = np.full((2, pairs.row.size), np.nan)
+        self.folds = np.full((len(Fold._fields), pairs.row.size), np.nan)
+        self.leverage = np.zeros(pairs.row.size)
+        """The share of each pair's variance that fitting the gene has taken."""
+        self.tested_sums = np.zeros(pairs.row.size)
+        """The sum of the tested residuals over each pair's treated cells."""
         self.is_masked, self.is_unsteady, self.is_refitted = np.zeros((3, pairs.row.size), dtype=bool)
         """Pairs that are in doubt only because the gene is so sparse; and, when genes are fitted once, those whose fit
         is to be confirmed if it matters, and those that get a fit of their own."""
@@ -82,10 +44,6 @@ class PairTable:
 
     def rows_of(self, gene: int) -> np.ndarray:
         return np.arange(self.ends[gene], self.ends[gene + 1])
-
-    def treated_sums(self, rows: np.ndarray | int) -> np.ndarray:
-        """The residuals' sum over the treated cells."""
-        return self.treated[rows, COUNT] - self.treated[rows, MEAN]
 
     def options(self, row: int) -> TailOptions:
         return self._settings.tail.for_test(
@@ -100,12 +58,30 @@ class PairTable:
         self.outcomes.skip(rows[enough & ~converged], "fit_failed")
         return rows[enough & converged]
 
-    def frame(self, target_sizes: np.ndarray) -> pd.DataFrame:
-        tested = self.outcomes.columns()
-        fold, error = self.fold, self.fold_error
-        if self._settings.effect_size == "one_step":
+    def _allow_for_guides(self, noise: TargetNoise, folds: Fold) -> Fold:
+        """Widen the p-values in place, and return the folds with wider errors."""
+        pairs, out = self.pairs, self.outcomes
+        chances, places = noise.of_pairs(pairs.genes, pairs.gene, pairs.target)
+        shares = noise.shares[pairs.target]
+        effects = np.log(above_zero(folds.value, folds.error))
+        out.log_pvalue = allowances.with_guide_noise(
+            out.log_pvalue, effects, folds.null_error, shares, (chances, places), self._settings.tail.alternative
+        )
+        return folds._replace(error=np.sqrt(folds.error**2 + folds.value**2 * shares * (chances @ NOISES**2)[places]))
+
+    def frame(self, target_sizes: np.ndarray, noise: TargetNoise | None) -> pd.DataFrame:
+        out, settings = self.outcomes, self._settings
+        if settings.allows_for_the_fit:
+            out.log_pvalue = allowances.with_degrees_of_freedom(
+                out.log_pvalue, self.leverage, settings.tail.alternative
+            )
+        by_cells = {"cell_p_value": np.exp(out.log_pvalue)} if settings.keeps_cell_pvalue else {}
+        fold, error, _ = self._allow_for_guides(noise, Fold(*self.folds)) if noise else self.folds
+        tested = out.columns()
+        if settings.effect_size == "one_step":
             fold, error = ratio_of_ratios(self.treated.T, self.control.T)
-        fold = np.where(np.isnan(self.outcomes.log_pvalue) | (self.control[:, NONZERO] == 0), np.nan, fold)
+        counted = self.control[:, NONZERO] + self.treated[:, NONZERO] * (not settings.as_released)
+        fold = np.where(np.isnan(out.log_pvalue) | (counted == 0), np.nan, fold)
         with np.errstate(divide="ignore"):
             effects = {"fold_change": fold, "se_fold_change": error + 0 * fold, "log_2_fold_change": np.log2(fold)}
         frame = pd.DataFrame(
@@ -119,6 +95,7 @@ class PairTable:
                 **{name: tested[name] for name in ("statistic", "z", "p_value", "neg_log_10_p_value")},
                 **effects,
                 **{name: tested[name] for name in ("tail", "status", "error_scale")},
+                **by_cells,
             }
         )
         if self._settings.gene_fit == "pair":

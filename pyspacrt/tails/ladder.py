@@ -34,9 +34,10 @@ SURELY_LARGE = 4.0
 their median, which halves that chance, so the p-value is still twice the level."""
 SAFE_ERROR_SCALE = 0.1
 """Even on a lattice, its worst case, the saddlepoint is off by about half of the error scale, and so by 5% at most."""
-SMOOTH_SKEW, SMOOTH_TILT, SMOOTH_DAMPING = 0.35, 3.0, 7.0
-"""A sum is smooth when eight or more events decide it, no term is tilted by over e^3, and its characteristic function
-is under e^-7 where whole counts would make it 1. `checked` finds the saddlepoint of such sums within 3% of exact."""
+SMOOTH_SKEW, SMOOTH_TILT, SMOOTH_DAMPING = 0.25, 3.0, 7.0
+"""A sum is smooth when 16 or more events decide it, no term is tilted by over e^3, and its characteristic function is
+under e^-7 where whole counts would make it 1. `checked` finds the saddlepoint of such sums within 3% of exact. At a
+skew of 0.3, heavy-tailed terms put it 5% off."""
 CHECKED_GAP = math.log(1.03)
 """A saddlepoint this close to the exact tail is kept, since steps too fine to resolve blur that tail about as much."""
 WIDEST = 0.05

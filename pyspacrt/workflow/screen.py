@@ -52,11 +52,11 @@ def analyze_screen(counts: CountsSource, **options: object) -> ScreenStudy:
     --------
     >>> import pyspacrt as ps
     >>> cells = ps.simulate.perturb_seq(n_genes=20, n_targets=5, n_controls=500, rng=0)
-    >>> study = ps.analyze_screen(cells.counts, cells=cells.obs, perturbation="target")
+    >>> study = ps.analyze_screen(cells.counts, cells=cells.obs, perturbation="target", covariates=["batch"])
     >>> len(study.results)
     100
     """
-    chosen = checked_options(ScreenOptions, _with_covariate_table(options))
+    chosen = checked_options(ScreenOptions, _with_covariate_table(options)).resolved()
     with running(chosen) as (resources, folder):
         notes: list[str] = []
         with keeping_warnings(notes):

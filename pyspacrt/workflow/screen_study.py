@@ -9,6 +9,7 @@ import pandas as pd
 from pyspacrt._checks import optional_module
 from pyspacrt.options.screen import GENE_FITS
 from pyspacrt.report.screen import ScreenReport
+from pyspacrt.screen.fold_change import above_zero
 from pyspacrt.tails.result import STATUSES, TAILS
 from pyspacrt.workflow.study import Study
 
@@ -73,13 +74,14 @@ class ScreenStudy(Study):
     def to_anndata(self) -> Any:
         """The results as targets x genes. This needs the extra `singlecell`.
 
-        A pair that was not tested is NaN, or false. Columns of text hold positions in the lists of their names in
-        `uns`, and -1 for such a pair.
+        In the layers, a pair that was not tested is NaN, or false. Columns of text hold positions in the lists of their
+        names in `uns`, and -1 for such a pair.
 
         Returns
         -------
         anndata.AnnData
-            `X` is the log2 fold change, and each column is a layer.
+            Each column is a layer. `X` is the log2 fold change, and is finite: 0 where there is none, and that of half
+            a count where the treated cells have no count.
 
         Examples
         --------
@@ -107,7 +109,9 @@ class ScreenStudy(Study):
                     layers[name] = _blank((targets.size, genes.size), values.dtype, name in _CODED)
                 layers[name][place] = values
         symbols = self._run.table("genes").astype(object).set_index("response_id").reindex(genes)
-        data = anndata.AnnData(layers["log_2_fold_change"].copy(), pd.DataFrame(index=targets), symbols, layers=layers)
+        folds = above_zero(layers["fold_change"], layers["se_fold_change"])
+        finite = np.log2(np.where(folds > 0, folds, 1))
+        data = anndata.AnnData(finite, pd.DataFrame(index=targets), symbols, layers=layers)
         data.uns.update({name: list(levels) for name, levels in _CODED.items() if name in layers})
         return data
 

@@ -1,4 +1,4 @@
-"""AnnData (.h5ad) and MuData (.h5mu) files. anndata reads the annotations, and the counts are streamed."""
+"""AnnData and MuData, as .h5ad, .h5mu or .zarr. anndata reads the annotations, and the counts are streamed."""
 
 import warnings
 from functools import cache, partial
@@ -16,10 +16,10 @@ from pyspacrt.io.counts.matrix import MAX_CELLS, Run, Selection, StoredMatrix
 def open_run(path: Path, selection: Selection) -> Run:
     with open_hdf5(path) as file:
         frame_of = cache(partial(_frame, path))
-        modalities = dict(file["mod"]) if "mod" in file else None
+        modalities = {name: file["mod"][name] for name in file["mod"]} if "mod" in file else None
         matrix_of = partial(_matrix, path, frame_of)
         run = annotated.open_run(path, file, modalities, selection, lambda own: frame_of(own["obs"]), matrix_of)
-    run.files.append(path)
+    run.files += sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]
     return run
 
 
@@ -30,12 +30,16 @@ def _rows(frame: Any) -> int:
     return int(labels.size)
 
 
+def _sizes(node: Any, depth: int = 3) -> list[int]:
+    """Of all the arrays in a table. The depth ends a cycle of links."""
+    if hasattr(node, "dtype"):
+        return [node.size or 0]
+    return [size for name in (node if depth else ()) for size in _sizes(node[name], depth - 1)]
+
+
 def _frame(path: Path, node: Any) -> pd.DataFrame:
     read_element = optional_module("anndata.io", "singlecell", f"Reading {path.name}").read_elem
-    sizes: list[int] = []
-    if not hasattr(node, "dtype"):
-        node.visititems(lambda _, part: sizes.append(getattr(part, "size", 0) or 0))
-    if max([_rows(node), *sizes]) > min(MAX_CELLS, _rows(node) + 1_000_000):
+    if max([_rows(node), *_sizes(node)]) > min(MAX_CELLS, _rows(node) + 1_000_000):
         raise InputError(f"{path} is damaged: the columns of {node.name} differ in length.")
     try:
         with warnings.catch_warnings(action="ignore"):  # of old layouts, which are read all the same
@@ -58,7 +62,9 @@ def _matrix(path: Path, frame_of: Any, group: Any, layer: str | None, kind: str)
     var = group["raw/var"] if node.name.endswith("raw/X") else group["var"]
     matrix.check_labels(_rows(group["obs"]), _rows(var))
     heads = {
-        name: own[:20] if hasattr(own, "dtype") else own["data"][:10_000] for name, own in layers.items() if own != node
+        name: own[:20] if hasattr(own, "dtype") else own["data"][:10_000]
+        for name, own in layers.items()
+        if own.name != node.name
     }
     raw = [name for name, head in heads.items() if annotated.looks_raw(head)]
     return annotated.labelled(path, frame_of(group["obs"]).index, frame_of(var), kind, matrix.chunks, raw)

@@ -17,6 +17,7 @@ _INNER_FOLDERS = (
     "",
     "filtered_feature_bc_matrix",
     "outs/filtered_feature_bc_matrix",
+    *(f"{inner}sample_filtered_feature_bc_matrix" for inner in ("", "count/")),
     "filtered_gene_bc_matrices/*",
     "outs/filtered_gene_bc_matrices/*",
 )
@@ -42,6 +43,26 @@ def _rows(path: Path) -> list[list[str]]:
         return [list(map(label, row)) for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True)]
     except csv.Error as error:
         raise InputError(f"{path} cannot be read ({error}); look for a stray quote, or copy it again.") from None
+
+
+def samples(source: Any) -> list[Any]:
+    """The folder of each sample of a `cellranger multi` run, such as a Flex one. Anything else is one sample."""
+    if isinstance(source, str) and (top := Path(source).expanduser()).is_dir():
+        for parent in (top / "outs" / "per_sample_outs", top / "per_sample_outs", top):
+            if parent.name == "per_sample_outs" and (found := sorted(parent.glob("[!.]*/"))):
+                return [str(sample) for sample in found if sample.is_dir()]
+    return [source]
+
+
+def feature_reference(source: Any) -> Path | None:
+    """The copy that Cell Ranger leaves among a run's outputs."""
+    if not isinstance(source, str):
+        return None
+    inners = ("", "crispr_analysis", "count", "count/crispr_analysis", "multi/count")
+    places = (
+        Path(source).expanduser() / top / inner / "feature_reference.csv" for top in ("", "outs") for inner in inners
+    )
+    return next((place for place in places if place.is_file()), None)
 
 
 def open_run(folder: Path, genome: str | None) -> Run:

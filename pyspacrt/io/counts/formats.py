@@ -14,7 +14,7 @@ def open_run(source: CountsSource, selection: Selection, name: str) -> Run:
     if not isinstance(source, str | Path):
         return in_memory.open_run(source, selection, name)
     path = existing(source)
-    if path.suffix.lower() in (".h5ad", ".h5mu"):
+    if path.suffix.lower() in (".h5ad", ".h5mu") or any((path / name).is_file() for name in (".zgroup", "zarr.json")):
         return anndata_file.open_run(path, selection)
     is_parse = path.is_dir() and parse_biosciences.recognises(path)
     selection.require_plain(path, has_genomes=not is_parse)
@@ -22,4 +22,4 @@ def open_run(source: CountsSource, selection: Selection, name: str) -> Run:
         return parse_biosciences.open_run(path) if is_parse else cellranger.open_run(path, selection.genome)
     if path.suffix.lower() in (".h5", ".hdf5"):
         return tenx_h5.open_run(path, selection.genome)
-    raise InputError(f"{path} is not a Cell Ranger or Parse Biosciences folder, nor an .h5, .h5ad or .h5mu file.")
+    raise InputError(f"{path} is not a Cell Ranger or Parse Biosciences folder, nor .h5, .h5ad, .h5mu or .zarr.")

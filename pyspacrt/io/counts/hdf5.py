@@ -1,4 +1,4 @@
-"""Sparse and dense matrices in HDF5 files, read in pieces."""
+"""Sparse and dense matrices in HDF5 files and Zarr stores, which have one layout, read in pieces."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,20 +17,31 @@ _MOST_COMPRESSION = 2000
 
 @contextmanager
 def open_hdf5(path: Path) -> Iterator[Any]:
-    h5py = optional_module("h5py", "singlecell", f"Reading {path.name}")
+    """A folder is a Zarr store."""
+    library = optional_module("zarr" if path.is_dir() else "h5py", "singlecell", f"Reading {path.name}")
+    faults = (OSError, KeyError, ValueError, RuntimeError) if path.is_dir() else (OSError, KeyError)
     try:
-        with h5py.File(path, "r") as file:
-            yield file
-    except (OSError, KeyError) as error:
+        if path.is_dir():
+            yield library.open_group(str(path), mode="r")
+        else:
+            with library.File(path, "r") as file:
+                yield file
+    except InputError:
+        raise
+    except faults as error:
         raise InputError(f"{path} is damaged, or is not the kind of file that its name says ({error}).") from None
 
 
 def require_stored(dataset: Any) -> None:
     """A dataset may claim any size while it holds nothing, and reading it would still allocate all of it."""
-    if dataset.nbytes > _MOST_COMPRESSION * dataset.id.get_storage_size() + (1 << 20):
-        raise InputError(
-            f"{dataset.file.filename} is damaged: {dataset.name} claims {dataset.size:,} values, and lacks them."
-        )
+    if hasattr(dataset, "id"):
+        where = dataset.file.filename
+        is_hollow = dataset.nbytes > _MOST_COMPRESSION * dataset.id.get_storage_size() + (1 << 20)
+    else:
+        where = dataset.store
+        is_hollow = dataset.size > 1 and dataset.nchunks_initialized < dataset.nchunks
+    if is_hollow:
+        raise InputError(f"{where} is damaged: {dataset.name} claims {dataset.size:,} values, and lacks them.")
 
 
 def strings(dataset: Any) -> np.ndarray:
@@ -52,6 +63,10 @@ class Hdf5Matrix:
         lines = self.shape[0 if by_cell else 1]
         if not is_dense and (node["indptr"].size != lines + 1 or node["indices"].size != node["data"].size):
             raise self._damaged()
+        if not is_dense and path.is_dir() and node["data"].size:
+            # Zarr reads a chunk that was never copied as zeros.
+            require_stored(node["data"])
+            require_stored(node["indices"])
 
     def _damaged(self) -> InputError:
         return InputError(f"The sparse matrix in {self._path} is damaged: its indices do not fit its shape.")
@@ -81,8 +96,9 @@ class Hdf5Matrix:
         build = sparse.csr_array if self._by_cell else sparse.csc_array
         for start in range(0, ends[-1], max_entries):
             stop = min(start + max_entries, ends[-1])
-            indices = node["indices"][start:stop]
+            indices = node["indices"][int(start) : int(stop)]
             if indices.min() < 0 or indices.max() >= minor:
                 raise self._damaged()
             pointers = (np.clip(ends, start, stop) - start).astype(np.int32)
-            yield build((node["data"][start:stop], indices.astype(np.int32, copy=False), pointers), shape=self.shape)
+            values = node["data"][int(start) : int(stop)]
+            yield build((values, indices.astype(np.int32, copy=False), pointers), shape=self.shape)

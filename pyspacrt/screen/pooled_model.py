@@ -1,0 +1,47 @@
+"""A model of the counts that needs no iteration, for looking at many genes before any is tested.
+
+A gene's mean is the cell's depth times a linear function of the covariates and of log depth. That is the log-linear
+model to first order, and it is fitted by one matrix product. It serves sums over groups of cells, never a p-value.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from pyspacrt.models.covariates import Covariates
+from pyspacrt.models.design import build_design
+from pyspacrt.screen.library import indicator
+
+
+class PooledModel:
+    """It is fitted on the cells that `is_reference`. A gene's last coefficient is that of log depth."""
+
+    def __init__(self, covariates: Covariates, depth: np.ndarray, is_reference: np.ndarray) -> None:
+        design = build_design(covariates)
+        n, batches = design.n, design.bounds.size - 1
+        self.depth = depth / depth.mean()
+        self._batch = design.unsort(np.repeat(np.arange(batches), np.diff(design.bounds)))
+        self._columns = np.column_stack([design.unsort(design.columns.T), np.log(self.depth)]).astype(np.float32)
+        self._in_batch = indicator(self._batch, np.arange(n), (batches, n)).tocsr()
+        self.is_reference = is_reference
+        self.is_comparable = (self._in_batch @ (is_reference * 1.0) > 0)[self._batch]
+        """Which cells have reference cells in their batch."""
+        matrix = sparse.hstack([self._in_batch.T, sparse.csr_array(self._columns)], format="csr")
+        self.inverse = np.linalg.pinv(self.exposures(matrix * is_reference[:, None]), 1e-9, hermitian=True)
+
+    def exposures(self, groups: sparse.sparray) -> np.ndarray:
+        """Groups x coefficients, from cells x groups. Times a gene's coefficients, that is its expected counts."""
+        weighted = sparse.csr_array(groups.T * self.depth)
+        return np.hstack([(weighted @ self._in_batch.T).toarray(), weighted @ self._columns])
+
+    def coefficients(self, counts: np.ndarray) -> np.ndarray:
+        """Coefficients x genes, from cells x genes."""
+        fitted = counts if self.is_reference.all() else counts * self.is_reference[:, None]
+        return self.inverse @ np.vstack([self._in_batch @ fitted, self._columns.T @ fitted])
+
+    def means(self, coefficients: np.ndarray) -> np.ndarray:
+        """Cells x genes."""
+        levels, slopes = np.split(coefficients.astype(np.float32), [self._in_batch.shape[0]])
+        means = self._columns @ slopes
+        means += levels[self._batch]
+        means *= self.depth.astype(np.float32)[:, None]
+        return means
