@@ -43,7 +43,9 @@ BENCHMARKS = ("speed", "scale", "cohort_scale", "full_size", "genome_scale")
 @click.option(
     "--part",
     multiple=True,
-    type=click.Choice(["single_tests", "cohort", "exomes", "biobank", "variant_sets", "screens", "perturb_seq"]),
+    type=click.Choice(
+        ["single_tests", "cohort", "exomes", "biobank", "variant_sets", "screens", "all_pairs", "perturb_seq"]
+    ),
     help="For `speed`.",
 )
 @click.option("--peer-python", default=sys.executable, help="For `speed`: a Python that has pysceptre and illico.")

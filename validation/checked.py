@@ -10,15 +10,15 @@ from pyspacrt.gwas import projected
 from pyspacrt.tails.engine import evaluate
 from validation.hard_cases import SOURCES
 from validation.harness import Study
-from validation.rungs import counted, plain_engine
+from validation.rungs import counted, counted_pairs, plain_engine, with_summaries
 
 ALTERNATIVES = ("two-sided", "less", "greater")
 LEVEL = 0.01
-_WITHOUT_COMPILED_ROUTE = ("sparse_screen", "shared_fits", "spagrm")
+_WITHOUT_COMPILED_ROUTE = ("spagrm",)
 _RESIDUAL_LAWS = ("gaussian", "survival")
 """Their exact tail is the compiled inversion too, on everyone. So they are also compared with real resampling."""
 _SLOW_WHEN_PLAIN = (*_RESIDUAL_LAWS, "mixed_model")
-_DATA_SETS = {"sparse_screen": 120, "small_cohort": 120, "fifty_cases": 100}
+_DATA_SETS = {"sparse_screen": 120, "small_cohort": 120, "fifty_cases": 100, "batched_screen": 20}
 """The others have 40. Each source then has about a thousand small p-values."""
 
 
@@ -29,16 +29,17 @@ def _draw(source: str, number: int) -> Any:
 def _compare(source: str, number: int) -> tuple[pd.DataFrame, dict[str, Any]]:
     scan = _draw(source, number)
     options = {"alternative": ALTERNATIVES[max(number % 4 - 1, 0)], "threads": 1}
-    with counted() as counts:
+    with counted() as counts, counted_pairs() as pairs, with_summaries():
         tables = {"checked": scan(**options, tail="checked")}
     tables["saddlepoint"] = scan(**options, tail="saddlepoint")
     if source not in _WITHOUT_COMPILED_ROUTE and (source not in _SLOW_WHEN_PLAIN or number % 5 == 0):
-        with plain_engine():
+        with plain_engine(), with_summaries(False):
             tables["plain"] = scan(**options, tail="checked")
     with plain_engine(for_every_test=True):
         tables["exact"] = scan(**options, tail="exact")
     logs = {tail: -np.log(10) * table["neg_log_10_p_value"] for tail, table in tables.items()}
     frame = pd.DataFrame({"source": source, "data_set": number, "used": tables["checked"]["tail"], **logs})
+    counts.update(tests=pairs["pairs"], climbed=pairs["pairs"], declined=pairs["past_bins"])
     return frame, {"source": source, **counts}
 
 

@@ -35,7 +35,33 @@ def _setting(design: tuple[int, int], gene: tuple[float, float, float], data_set
     return row
 
 
+def _escaping(cells: int, mean: float, escape: float, left: float, data_sets: int) -> dict[str, Any]:
+    """A share of the treated cells escape a knockdown. No constant of the interval was set on these."""
+    rng = np.random.default_rng([25, cells, int(mean), int(100 * escape), int(100 * left)])
+    depth = rng.normal(0, 0.4, 1500 + cells)
+    is_hit = (np.arange(depth.size) < cells)[:, None] & (rng.random((depth.size, 100 * data_sets)) > escape)
+    counts = rng.negative_binomial(5, 5 / (5 + mean * np.exp(depth)[:, None] * np.where(is_hit, left, 1)))
+    targets = np.eye(2)[(np.arange(depth.size) >= cells) * 1]
+    row: dict[str, Any] = {"treated": cells, "mean": mean, "escape": escape, "left": left}
+    pairs = {"response_id": range(counts.shape[1]), "grna_target": "0"}
+    for name, as_in in (("coverage", None), ("coverage_of_0.2.0", "0.2.0")):
+        table = ps.run_screen(counts, targets, depth, pairs, control_targets=["1"], gene_fit="once", as_in=as_in)
+        gaps = (table["fold_change"] - (escape + (1 - escape) * left)).abs()
+        row[name] = (gaps < 1.96 * table["se_fold_change"]).mean()
+    return row
+
+
+def _judge_escapes(study: Study) -> None:
+    tasks = [(*setting, study.size(10, 1)) for setting in product((40, 150), (2, 100), (0.1, 0.3), (0.02, 0.2))]
+    table = pd.DataFrame(study.in_parallel(_escaping, tasks))
+    study.show("Coverage when some treated cells escape", table)
+    study.check("with escaping cells: mean coverage", table["coverage"].mean(), 0.92, 0.97)
+    study.check("the same: least coverage", table["coverage"].min(), low=0.8 if study.quick else 0.88)
+    study.check("the same with the interval of 0.2.0", table["coverage_of_0.2.0"].min(), high=0.88)
+
+
 def run(study: Study) -> None:
+    _judge_escapes(study)
     tasks = [(*setting, study.size(60, 2)) for setting in product(DESIGNS, GENES)]
     table = pd.DataFrame(study.in_parallel(_setting, tasks))
     study.rows(table)

@@ -29,6 +29,22 @@ def sparse_screen(rng: np.random.Generator) -> Scan:
     return partial(ps.run_screen, rng.poisson(mean * rng.gamma(1, 1, mean.shape)), treated * 1, depth)
 
 
+def batched_screen(rng: np.random.Generator, batches: int = 50, targets: int = 30) -> partial:
+    """High MOI, with enough cells to be fitted from a sketch. Half of the targets keep to a few of the batches."""
+    n, genes = 20_000, 12
+    batch, z = rng.integers(batches, size=n), np.column_stack([rng.normal(size=(n, 2)), rng.exponential(size=n)])
+    is_present = rng.random((batches, targets)) < np.where(np.arange(targets) % 2, 1, 0.3)
+    load = np.exp(0.5 * z[:, :1] + z @ rng.normal(0, 0.08, (3, targets)))
+    treated = rng.random((n, targets)) < rng.lognormal(-4.5, 0.8, targets) * load * is_present[batch]
+    depth = np.exp(
+        z @ (rng.normal(0, 0.1, (3, genes)) + np.c_[[0.2, 0.45, 0]]) + rng.normal(0, 0.3, (batches, genes))[batch]
+    )
+    effects = rng.normal(0, 0.5, (targets, genes)) * (rng.random((targets, genes)) < 0.3)
+    mean = np.geomspace(0.003, 30, genes) * depth * np.exp(treated @ effects)
+    covariates = pd.DataFrame(z).assign(batch=pd.Categorical(batch))
+    return partial(ps.run_screen, rng.poisson(mean * rng.gamma(2, 0.5, mean.shape)), treated, covariates)
+
+
 def shared_fits(rng: np.random.Generator) -> Scan:
     """Low MOI with gene_fit="once": 3,000 controls, targets with 10 to 300 cells, and half of the pairs changed."""
     genes, sizes = 15, [*np.geomspace(10, 300, 10).astype(int), 3000]
@@ -184,6 +200,6 @@ SOURCES: dict[str, Callable[[np.random.Generator], Scan]] = {
     source.__name__: source
     for source in (
         *(sparse_screen, small_cohort, shared_fits, binary, fifty_cases, gaussian, counts, survival),
-        *(mixed_model, spagrm, burden, meta_analysis),
+        *(mixed_model, spagrm, burden, meta_analysis, batched_screen),
     )
 }

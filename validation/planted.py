@@ -47,9 +47,7 @@ def _folds(means: np.ndarray, targets: int, scenario: str, rng: np.random.Genera
     """Targets x genes. Sizes are ranks: the top 5%, the next quarter, and the quarter after that."""
     ranked = np.argsort(-means)
     large, middling, small, _ = np.split(ranked, (np.array([0.05, 0.3, 0.55]) * ranked.size).astype(int))
-    pool = {"large genes": large, "middling genes": middling, "small genes": small}.get(
-        scenario, np.r_[large, middling]
-    )
+    pool = dict(zip(SCENARIOS, (large, middling, small, np.r_[large, middling]), strict=True))[scenario]
     count = pool.size // 3 if scenario == "programmes" else 1 if scenario == "large genes" else 3
     folds = np.ones((targets, means.size))
     for row in folds:

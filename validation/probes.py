@@ -92,13 +92,16 @@ def perturb_seq(folder: str) -> dict[str, float]:
     from scipy import sparse
 
     import pyspacrt as ps
+    from validation.rungs import counted_pairs
 
     cells, counts = pd.read_csv(f"{folder}/perturb_seq.csv"), sparse.load_npz(f"{folder}/perturb_seq.npz")
     codes, names = pd.factorize(cells.pop("target"))
     targets = sparse.csc_array((np.ones(codes.size, np.int8), (np.arange(codes.size), codes)))
     options: dict[str, Any] = {"target_names": names, "control_targets": ["non-targeting"], "gene_fit": "once"}
-    seconds = _fastest(lambda: ps.run_screen(counts, targets, cells, **options, threads=1), 4)
-    return {"seconds": seconds, "pairs": counts.shape[1] * (names.size - 1)}
+    run = partial(ps.run_screen, counts, targets, cells, **options, threads=1)
+    with counted_pairs() as routes:
+        run()
+    return {"seconds": _fastest(run), **routes}
 
 
 def illico(folder: str) -> dict[str, Any]:
@@ -116,27 +119,41 @@ def illico(folder: str) -> dict[str, Any]:
     return {"seconds": min(times), "version": metadata.version("illico")}
 
 
-def further_pairs(cells: int) -> dict[str, float]:
-    """The fits cancel in a difference of differences over two numbers of genes and two of targets."""
+def whole_screens(folder: str) -> dict[str, float]:
+    """The cis workload through `analyze_screen`, with ten of its targets taken for control guides."""
+    import pandas as pd
+
     import pyspacrt as ps
 
-    data = ps.simulate.screen(cells, 256, 512, 1, rng=0)
-    times = {
-        (g, t): _fastest(
-            partial(
-                ps.run_screen, data.counts[:, :g], data.perturbations[:, :t], data.covariates, threads=1, memory="6G"
-            ),
-            2,
-        )
-        for g in (128, 256)
-        for t in (128, 512)
+    data = _screen(folder, None)
+    names = data["target_names"]
+    inputs = {
+        "gene_names": data["gene_names"],
+        "assignments": pd.DataFrame.sparse.from_spmatrix(data["perturbations"], columns=names),
+        "guides": pd.DataFrame({"grna_id": names, "grna_target": ["NT"] * 10 + names[10:]}),
+        "cells": pd.DataFrame(data["covariates"]),
+        "pairs": data["pairs"],
     }
+    run = partial(ps.analyze_screen, data["counts"], **inputs, calibration_pairs=0, moi="high", threads=1)
+    options: dict[str, dict[str, Any]] = {
+        "plain": {"adjust_depth": False, "guide_noise": "none", "guide_load": "none"},
+        "the default depth and guide noise": {"guide_load": "none"},
+        "those, and the other targets' guide load": {"guide_load": "others"},
+    }
+    return {name: _fastest(partial(run, **chosen), 2) for name, chosen in options.items()}
+
+
+def all_pairs(cells: int, genes: int) -> dict[str, float]:
+    import pyspacrt as ps
+    from validation.rungs import counted_pairs
+
+    data = ps.simulate.screen(cells, genes, 1000, 1, rng=0)
+    with counted_pairs() as counts:
+        ps.run_screen(data.counts, data.perturbations, data.covariates, threads=1)
+    seconds = _fastest(partial(ps.run_screen, data.counts, data.perturbations, data.covariates, threads=1), 2)
     vectors = np.random.default_rng(0).random((200, cells))
-    return {
-        "pair": (times[256, 512] - times[256, 128] - times[128, 512] + times[128, 128]) / (128 * 384),
-        "dot": _fastest(lambda: [vectors[k] @ vectors[k + 100] for k in range(100)]) / 100,
-        "cached_dot": _fastest(lambda: vectors[0] @ vectors[1], 200),
-    }
+    dot = _fastest(lambda: [vectors[k] @ vectors[k + 100] for k in range(100)]) / 100
+    return {"seconds": seconds, "dot": dot, **counts}
 
 
 def single(with_r: bool) -> dict[str, float]:
@@ -238,7 +255,7 @@ def kernels(folder: str) -> dict[str, list[float]]:
     means = np.ones(y.shape)
     state = (
         y,
-        glm_sweep.Model(False, np.full(8, 0.1), NO_OFFSET),
+        glm_sweep.Model(False, np.full(8, 0.1), NO_OFFSET, NO_OFFSET),
         beta,
         np.zeros((8, 7)),
         glm_sweep.Hessian(np.zeros((8, 1)), np.zeros((8, 1, 6)), np.zeros((8, 8, 8))),
@@ -249,7 +266,7 @@ def kernels(folder: str) -> dict[str, list[float]]:
     big = np.ones(50_000_000)
     square = np.ones((1500, 1500))
     calls = {
-        "fitted means": (lambda: glm.fitted_means(design.arrays, False, NO_OFFSET, beta, means), 8, 14, 42),
+        "fitted means": (lambda: glm.fill_means(columns, bounds, False, NO_OFFSET, beta, means), 8, 14, 42),
         "gradient": (lambda: glm_sweep.sweep(columns, bounds, *state, np.zeros(8, bool)), 8, 14, 66),
         "gradient and Hessian, single precision": (
             lambda: glm_sweep.sweep(rough, bounds, *state, np.ones(8, bool)),

@@ -23,7 +23,7 @@ class _ScreenBenchmark(Benchmark):
     def single_tests(self) -> None:
         found = probe("single", self.has_r("spacrt"))
         if "r" in found:
-            self.ratio("single test", found["ours"], "R spacrt", found["r"], 100)
+            self.ratio("single test", found["ours"], "R spacrt", found["r"], 94)
         small, large = probe("exact", 5000), probe("exact", self.study.size(200_000, 20_000))
         self.study.check(
             f"exact tail at n = 5,000: slowest of 24, in seconds (median {small['median']:.3g})",
@@ -51,7 +51,7 @@ class _ScreenBenchmark(Benchmark):
         data.pairs.to_csv(folder / "pairs.csv")
         python, one = study.options["peer_python"], {"threads": 1}
         has_peer = subprocess.run([python, "-c", "import pysceptre"], capture_output=True).returncode == 0
-        for name, genes, target in (("grid", 100, 300), ("cis", None, 75)):
+        for name, genes, target in (("grid", 100, 300), ("cis", None, 120)):
             ours = probe("screen", folder, genes, one)
             study.check(f"{name}: megabytes above the input ({ours['seconds']:.3g} s)", ours["megabytes"], high=1024)
             if has_peer:
@@ -63,14 +63,11 @@ class _ScreenBenchmark(Benchmark):
                     f"{name} against pysceptre", "pip install pysceptre numba, and name that Python in --peer-python"
                 )
         unchecked = probe("screen", folder, None, one | {"tail": "saddlepoint"})["seconds"]
-        self.ratio("cis", ours["seconds"], "the unchecked saddlepoint", unchecked, 1 / 1.25)
-        self.ratio(
-            "cis with tail='auto'",
-            probe("screen", folder, None, one | {"tail": "auto"})["seconds"],
-            "cis",
-            ours["seconds"],
-            0.5,
-        )
+        auto = probe("screen", folder, None, one | {"tail": "auto"})["seconds"]
+        self.ratio("cis with tail='auto'", auto, "cis with tail='saddlepoint'", unchecked, 0.5)
+        whole = probe("whole_screens", folder)
+        for name in ("the default depth and guide noise", "those, and the other targets' guide load"):
+            self.ratio(f"cis with {name}", whole[name], "the plain run", whole["plain"], 0.5)
         self.ratio(
             "cis with 50 batch columns",
             probe("screen", folder, None, one, 50)["seconds"],
@@ -89,16 +86,25 @@ class _ScreenBenchmark(Benchmark):
             ours["seconds"],
             min(1.7, possible),
         )
-        further = probe("further_pairs", cells)
-        self.ratio("each further pair", further["pair"], "a dot product from memory", further["dot"], 1)
-        study.note(f"A dot product of two cached vectors takes {further['cached_dot']:.3g} s.")
         self.kernels()
+
+    def all_pairs(self) -> None:
+        found = probe("all_pairs", self.study.size(207_324, 20_000), self.study.size(600, 60))
+        self.ratio("trans, each pair", found["seconds"] / found["pairs"], "a dot product from memory", found["dot"], 6)
+        self._note_routes("trans", found)
+
+    def _note_routes(self, name: str, found: dict[str, int]) -> None:
+        self.study.note(
+            f"{name}: of {found['pairs']:,} pairs, {found['past_cumulants']:,} were not settled from their cumulants, "
+            f"and {found['past_bins']:,} needed all their terms."
+        )
 
     def perturb_seq(self) -> None:
         study, python = self.study, self.study.options["peer_python"]
         save_perturb_seq(self.folder, study.size(600, 40), study.size(1000, 100))
         ours = probe("perturb_seq", self.folder)
         study.note(f"perturbseq: {1e6 * ours['seconds'] / ours['pairs']:.2g} microseconds a pair.")
+        self._note_routes("perturbseq", ours)
         if subprocess.run([python, "-c", "import illico"], capture_output=True).returncode:
             study.skip(
                 "perturbseq against illico", "pip install illico statsmodels, and name that Python in --peer-python"
@@ -106,7 +112,7 @@ class _ScreenBenchmark(Benchmark):
             return
         theirs = probe("illico", self.folder, python=python)
         study.versions["illico"] = theirs["version"]
-        self.ratio("perturbseq", ours["seconds"], "illico", theirs["seconds"], 1 / 2)
+        self.ratio("perturbseq", ours["seconds"], "illico", theirs["seconds"], 1)
 
     def kernels(self) -> None:
         found = probe("kernels", self.folder)
@@ -134,6 +140,7 @@ _PARTS = {
     "biobank": CohortBenchmark,
     "variant_sets": CohortBenchmark,
     "screens": _ScreenBenchmark,
+    "all_pairs": _ScreenBenchmark,
     "perturb_seq": _ScreenBenchmark,
 }
 

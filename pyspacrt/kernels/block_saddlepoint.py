@@ -18,6 +18,7 @@ SADDLEPOINT = np.dtype(
         ("argument", float),  # the largest |t a| at which a term's law was needed
         ("largest_tilt", float),  # of a term, at the observed sum's root
         ("skew", float),
+        ("tilted_skew", float),  # at that root; infinite unless the terms are binomial or Poisson
         ("damping", float),
     ]
 )
@@ -97,6 +98,15 @@ def spread_and_skew(whole: Sum, third_moments: np.ndarray) -> tuple[float, float
     return math.sqrt(variance), third / variance**1.5
 
 
+@vector_kernel
+def _skew_of_jumps(sizes: np.ndarray, rates: np.ndarray) -> float:
+    second = third = 0.0
+    for i in range(sizes.size):
+        second += rates[i] * sizes[i] ** 2
+        third += rates[i] * abs(sizes[i]) ** 3
+    return third / second**1.5
+
+
 @kernel
 def _upper_tail(
     whole: Sum, s: float, sd: float, floor: float, fineness: Fineness, barndorff: bool
@@ -150,3 +160,6 @@ def block_saddlepoints(
         found["log_tail"], found["log_mirror"], found["error"] = log_tail, log_mirror, error
         found["argument"], found["largest_tilt"] = furthest * largest, t * largest_magnitude(sizes)
         found["skew"], found["damping"] = skew, lattice_damping(sizes, rates, _typical_jump(sizes, rates))
+        # A negative binomial's jumps are larger than its weights, and only bound its phi.
+        is_exact = whole.terms.table_of.size == 0 and whole.reach == 1
+        found["tilted_skew"] = _skew_of_jumps(sizes, rates) if is_exact else np.inf

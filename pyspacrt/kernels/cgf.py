@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyspacrt.kernels.elementary import LARGEST_EXPONENT, bits_of, exp, exp_parts, from_bits, log1p_parts
-from pyspacrt.kernels.jit import inline, kernel, use_wide_vectors, vector_kernel
+from pyspacrt.kernels.jit import inline, kernel, leaf_kernel, strict_leaf_kernel, use_wide_vectors, vector_kernel
 
 ORDER = 8
 """Series hold the cumulants 2 to ORDER, each at its own index."""
@@ -36,7 +36,7 @@ def count_terms(weights: np.ndarray, variances: np.ndarray, shapes: np.ndarray) 
     return Terms(weights, variances.reshape(1, size), shapes.reshape(1, size), np.empty(0, np.int32), np.empty(0))
 
 
-@vector_kernel
+@leaf_kernel
 def _count_slopes(a: np.ndarray, variance: np.ndarray, shape: np.ndarray, t: float) -> tuple[float, float]:
     """K' = sum a v (e^u - 1) / D and K'' = sum a^2 v e^u / D^2, where u = t a and D = 1 + g (e^u - 1)."""
     use_wide_vectors()
@@ -61,7 +61,7 @@ def _product(small: float, large: float, inverse: float) -> float:
     return small * (large * inverse)
 
 
-@vector_kernel
+@leaf_kernel
 def _count_value(a: np.ndarray, variance: np.ndarray, shape: np.ndarray, t: float) -> float:
     """K(t) of count terms, as `Terms` has it. The parts that would cancel near u = 0 are taken from series."""
     use_wide_vectors()
@@ -107,7 +107,7 @@ def table_term(values: np.ndarray, probabilities: np.ndarray, u: float) -> tuple
     return value, mean, spread / mass
 
 
-@kernel
+@strict_leaf_kernel
 def _table_sum(terms: Terms, t: float) -> tuple[float, float, float]:
     """K, K' and K'' at t, of terms whose laws are tables."""
     a, values, masses, table_of, copies = terms
@@ -121,7 +121,7 @@ def _table_sum(terms: Terms, t: float) -> tuple[float, float, float]:
     return value, slope, curvature
 
 
-@kernel
+@strict_leaf_kernel
 def cgf_slopes(terms: Terms, series: np.ndarray, t: float) -> tuple[float, float]:
     """K'(t) and K''(t) of the terms plus a cumulant series. Not finite outside K's domain."""
     a, first, second, table_of, _ = terms
@@ -138,7 +138,7 @@ def cgf_slopes(terms: Terms, series: np.ndarray, t: float) -> tuple[float, float
     return slope, curvature
 
 
-@kernel
+@strict_leaf_kernel
 def cgf_value(terms: Terms, series: np.ndarray, t: float) -> float:
     """K(t) of the terms, plus sum_k series[k] t^k / k!."""
     a, first, second, table_of, _ = terms
@@ -236,7 +236,7 @@ def add_count_cumulants(
     return remainder
 
 
-@vector_kernel
+@leaf_kernel
 def largest_magnitude(values: np.ndarray) -> float:
     """max |values|, or 0 if there are none."""
     # Integer comparison orders magnitudes too, and vectorises.

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pyspacrt.kernels.elementary import exp
+from pyspacrt.kernels.elementary import same_precision_exp
 from pyspacrt.kernels.glm_sweep import (
     CHUNK,
     INFINITE,
@@ -30,6 +30,8 @@ _DECREMENT, _TRUST = range(2)
 """A fit's state: its last accepted Newton decrement, and the longest step that it may take."""
 _ROUGH_ABOVE = 1.0
 """After a Newton decrement this large, the next step is not the last."""
+_MOST_POLISHES = 7
+"""More passes would cost as much as a fit without a sketch."""
 _ROUGH_SNAP, _FINE_SNAP = 1e-8, 1e-30
 """How near the boundary separated rows are when Newton's method stops, and after `_go_to_the_limit`."""
 
@@ -60,7 +62,7 @@ def _start_intercepts(bounds: np.ndarray, y: np.ndarray, logistic: bool, offset:
 def start_values(design: KernelDesign, y: np.ndarray, model: Model) -> np.ndarray:
     """The coefficients that would be exact if the covariates were normal."""
     columns, bounds, _ = design
-    logistic, _, offset = model
+    logistic, _, offset, _ = model
     groups = bounds.size - 1
     beta = np.zeros((y.shape[0], groups + columns.shape[0] + 1))
     for start in range(0, 0 if offset.size else y.shape[1], 4 * CHUNK):
@@ -160,15 +162,19 @@ def _listed(flags: np.ndarray, wanted: int) -> np.ndarray:
 
 
 @kernel
+def _no_hessian(count: int, groups: int, width: int) -> Hessian:
+    diagonal, cross = np.zeros((count, groups)), np.zeros((count, groups, width))
+    return Hessian(diagonal, cross, np.zeros((count, width + 2, width + 2)))
+
+
+@kernel
 def newton(design: KernelDesign, y: np.ndarray, model: Model, beta: np.ndarray, pending: np.ndarray) -> None:
     """Improve the `pending` fits in place, and clear their flags once within about 3e-8 standard errors."""
     columns, bounds, rough = design
     count = y.shape[0]
     groups = bounds.size - 1
     width = columns.shape[0]
-    hessian = Hessian(
-        np.zeros((count, groups)), np.zeros((count, groups, width)), np.zeros((count, width + 2, width + 2))
-    )
+    hessian = _no_hessian(count, groups, width)
     gradient = np.zeros((count, groups + width))
     taken = np.zeros((count, groups + width))
     step = np.zeros(groups + width)
@@ -199,9 +205,47 @@ def newton(design: KernelDesign, y: np.ndarray, model: Model, beta: np.ndarray, 
 
 
 @kernel
-def fitted_means(design: KernelDesign, logistic: bool, offset: np.ndarray, beta: np.ndarray, out: np.ndarray) -> None:
-    """Fill `out` (responses x rows) with the inverse link of each response's linear predictor."""
-    columns, bounds, _ = design
+def polish(
+    design: KernelDesign,
+    y: np.ndarray,
+    sketch: KernelDesign,
+    sketch_y: np.ndarray,
+    sketch_model: Model,
+    enough: np.ndarray,
+    beta: np.ndarray,
+    pending: np.ndarray,
+) -> None:
+    """Newton's method from near the maximum, with the gradient of all the rows and the Hessian of a sketch of them.
+
+    A fit's flag is cleared after a step whose decrement is under `enough`. One that does not close in fast keeps it.
+    """
+    count, groups, width = y.shape[0], design.bounds.size - 1, design.columns.shape[0]
+    hessian = _no_hessian(count, groups, width)
+    gradient = np.zeros((count, groups + width))
+    step = np.zeros(groups + width)
+    model = Model(sketch_model.logistic, sketch_model.dispersions, sketch_model.offset, sketch_model.copies[:0])
+    previous = np.full(count, np.inf)
+    is_moving = pending.astype(np.int64)
+    never = np.zeros(count, np.bool_)
+    for _ in range(_MOST_POLISHES):
+        chosen = _listed(is_moving, 1)
+        sweep(sketch.rough, sketch.bounds, sketch_y, sketch_model, beta, gradient, hessian, chosen, pending)
+        sweep(design.rough, design.bounds, y, model, beta, gradient, hessian, chosen, never)
+        for r in chosen:
+            newton_step(hessian, r, gradient[r], step)
+            decrement = dot(gradient[r], step)
+            for j in range(step.size):
+                beta[r, j] += step[j]
+            pending[r] = not decrement < enough[r]
+            is_moving[r] = pending[r] and decrement < previous[r] / 4
+            previous[r] = decrement
+
+
+@kernel
+def fill_means(
+    columns: np.ndarray, bounds: np.ndarray, logistic: bool, offset: np.ndarray, beta: np.ndarray, out: np.ndarray
+) -> None:
+    """Fill `out` (responses x rows) with the inverse link of each response's linear predictor, in its precision."""
     groups = bounds.size - 1
     for g in range(groups):
         for start in range(bounds[g], bounds[g + 1], CHUNK):
@@ -215,12 +259,16 @@ def fitted_means(design: KernelDesign, logistic: bool, offset: np.ndarray, beta:
 def _inverse_link(values: np.ndarray, logistic: bool, snap: float) -> None:
     """In place. Means within `snap` of the boundary are put on it."""
     use_wide_vectors()
+    real = values.dtype.type
+    zero, one = real(0), real(1)
+    # In single precision, exp ends at e^-40 and not at 0.
+    least = real(max(snap, 1e-17) if values.itemsize == 4 else snap)
     if logistic:
         for i in range(values.size):
-            odds = exp(values[i])
-            p = odds / (1 + odds)
-            values[i] = 0.0 if p < snap else (1.0 if p > 1 - snap else p)
+            odds = same_precision_exp(values[i])
+            p = odds / (one + odds)
+            values[i] = zero if p < least else (one if p > one - least else p)
     else:
         for i in range(values.size):
-            mean = exp(min(values[i], LARGEST_PREDICTOR))
-            values[i] = 0.0 if mean < snap else mean
+            mean = same_precision_exp(min(values[i], real(LARGEST_PREDICTOR)))
+            values[i] = zero if mean < least else mean

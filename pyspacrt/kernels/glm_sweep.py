@@ -38,6 +38,8 @@ class Model(NamedTuple):
     """One a response; 0 is Poisson."""
     offset: np.ndarray
     """One a row, or empty."""
+    copies: np.ndarray
+    """How many rows each row stands for; empty for one each."""
 
 
 class Hessian(NamedTuple):
@@ -120,6 +122,16 @@ def _scores(
 
 
 @leaf_kernel
+def _scaled_total(values: np.ndarray, factors: np.ndarray) -> float:
+    """Multiply in place, and sum."""
+    total = 0.0
+    for i in range(values.size):
+        values[i] *= factors[i]
+        total += values[i]
+    return total
+
+
+@leaf_kernel
 def add_products(columns: np.ndarray, start: int, values: np.ndarray, out: np.ndarray) -> None:
     """out += columns @ values, for as many rows from `start` on as there are values."""
     for j in range(0, out.size, 3):
@@ -177,7 +189,7 @@ def sweep(
 
     y is responses x rows, and `gradient` is responses x (groups + slopes). `beta` is as `kernels.glm` lays it out.
     """
-    logistic, dispersions, offset = model
+    logistic, dispersions, offset, copies = model
     diagonal, cross, square = hessian
     groups = bounds.size - 1
     chunk = CHUNK * 8 // columns.itemsize
@@ -198,6 +210,9 @@ def sweep(
                     continue
                 linear_predictor(columns, start, beta[r, g], beta[r, groups:-1], offset, residual)
                 score, information = _scores(y[r, start : start + size], logistic, dispersions[r], residual, weight)
+                if copies.size:
+                    score = _scaled_total(residual, copies[start : start + size])
+                    information = _scaled_total(weight, copies[start : start + size])
                 gradient[r, g] += score
                 add_products(columns, start, residual, gradient[r, groups:])
                 if renew[r]:

@@ -73,3 +73,8 @@ def leaf_kernel(function: Callable[..., Any]) -> Any:
     It must not allocate, and may return an array only to another leaf.
     """
     return _compile(function, fastmath={"reassoc", "contract", "nsz"}, _nrt=False)
+
+
+def strict_leaf_kernel(function: Callable[..., Any]) -> Any:
+    """A `leaf_kernel` with strict floating point."""
+    return _compile(function, _nrt=False)

@@ -1,5 +1,7 @@
 """Sums of a gene's counts y and fitted means over a target's cells, for pair QC and fold changes."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pyspacrt.kernels.jit import kernel, leaf_kernel, use_wide_vectors, vector_kernel
@@ -9,6 +11,25 @@ TOTALS = 6
 """The totals of a set of cells are those three sums, and then those of y^2, y mean and mean^2."""
 FOLD_SUMS = 9
 """The number of fields in `screen.fold_change.TreatedSums`."""
+EXPRESSING, EXPRESSING_SHARED, TESTED_SUM, RAW_SUM, PAIR_SUMS = range(FOLD_SUMS, FOLD_SUMS + 5)
+"""A pair's sums are those, and then: its treated cells with a count; the shared ones among them; the sum of their
+tested residuals; and that of y - mean, less its mean in the cells that are not shared. Last, the number of sums."""
+
+
+class Entries(NamedTuple):
+    """Each target's cells, one target after the other. Target k has those from `ends[k]` to `ends[k + 1]`."""
+
+    ends: np.ndarray
+    rows: np.ndarray
+    chances: np.ndarray
+    """Each one's probability of having its target, in single precision, which serves the fold changes."""
+    added_chances: np.ndarray
+    """The same in double; but 0 in a shared cell, whose term is among the shared cells' already."""
+    replaced_rows: np.ndarray
+    replaced_chances: np.ndarray
+    """Empty, unless each entry stands in for a shared cell: then that cell's row, and its probability as one."""
+    n_shared: int
+    """The rows before this are the cells that every target is compared with."""
 
 
 @vector_kernel
@@ -62,17 +83,41 @@ def sum_for_fold(y: np.ndarray, mean: np.ndarray, p: np.ndarray, out: np.ndarray
     out[5], out[6], out[7], out[8] = mean_mean, noise, other_mean, other_mean_mean
 
 
-@kernel
-def fold_sums(
-    y: np.ndarray, mean: np.ndarray, ends: np.ndarray, cells: np.ndarray, chances: np.ndarray, targets: np.ndarray
-) -> np.ndarray:
-    """Fields x targets of `sum_for_fold`. Target k has `cells[ends[k] : ends[k + 1]]`, with those `chances`."""
-    out = np.empty((targets.size, FOLD_SUMS))
+@leaf_kernel
+def _sum_treated(
+    y: np.ndarray, mean: np.ndarray, chances: np.ndarray, rows: np.ndarray, n_shared: int, out: np.ndarray
+) -> None:
+    expressing = shared = total = added = 0.0
+    for i in range(y.size):
+        expressing += 1.0 if y[i] > 0 else 0.0
+        shared += 1.0 if (y[i] > 0) & (rows[i] < n_shared) else 0.0
+        total += y[i] - mean[i]
+        added += (y[i] - mean[i]) * chances[i] if rows[i] >= n_shared else 0.0
+    out[EXPRESSING], out[EXPRESSING_SHARED], out[TESTED_SUM], out[RAW_SUM] = expressing, shared, total, total - added
+
+
+@leaf_kernel
+def pair_sums(
+    y: np.ndarray,
+    mean: np.ndarray,
+    a: np.ndarray,
+    entries: Entries,
+    targets: np.ndarray,
+    work: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Fill targets x PAIR_SUMS for one gene. `a` is empty if y - mean is tested. `work` is space of 3 x rows."""
     for k in range(targets.size):
-        first = ends[targets[k]]
-        last = ends[targets[k] + 1]
-        counts, fitted = np.empty(last - first), np.empty(last - first)
-        for m in range(last - first):
-            counts[m], fitted[m] = y[np.uint64(cells[first + m])], mean[np.uint64(cells[first + m])]
-        sum_for_fold(counts, fitted, chances[first:last], out[k])
-    return out.T
+        first, last = entries.ends[targets[k]], entries.ends[targets[k] + 1]
+        rows = entries.rows[first:last]
+        counts, fitted, chances = work[0, : rows.size], work[1, : rows.size], work[2, : rows.size]
+        stored = entries.chances[first:last]
+        for i in range(rows.size):
+            counts[i], fitted[i], chances[i] = y[np.uint64(rows[i])], mean[np.uint64(rows[i])], stored[i]
+        sum_for_fold(counts, fitted, chances, out[k])
+        _sum_treated(counts, fitted, chances, rows, entries.n_shared, out[k])
+        if a.size:
+            total = 0.0
+            for i in range(rows.size):
+                total += a[np.uint64(rows[i])]
+            out[k, TESTED_SUM] = total

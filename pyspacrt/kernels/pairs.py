@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from pyspacrt.kernels.cgf import ORDER, Terms, count_terms
-from pyspacrt.kernels.elementary import cos_sin_turns, exp
-from pyspacrt.kernels.jit import inline, kernel, vector_kernel
+from pyspacrt.kernels.cgf import ORDER, Terms, cgf_slopes, count_terms, largest_magnitude
+from pyspacrt.kernels.elementary import bits_of, cos_sin_turns, exp
+from pyspacrt.kernels.jit import inline, kernel, leaf_kernel, vector_kernel
+from pyspacrt.kernels.pair_sums import Entries
 from pyspacrt.kernels.series import (
     THIRD_ABSOLUTE,
     TOLERANCE,
@@ -14,6 +15,7 @@ from pyspacrt.kernels.series import (
     checked_tail,
     large_rows,
 )
+from pyspacrt.kernels.vectors import dot
 
 OUTCOME = np.dtype(
     [
@@ -21,11 +23,20 @@ OUTCOME = np.dtype(
         ("variance", float),
         ("third", float),  # sum |a|^3 v
         ("log_tail", float),  # away from zero; NaN if the fast path declines
-        ("tilted_skew", float),  # these two only against shared controls, and only for large scores
+        ("tilted_skew", float),  # these two only where the score is large
         ("damping", float),
+        ("cumulant_3", float),  # these three only from a summary
+        ("cumulant_4", float),
+        ("error", float),  # in log p, from the mean's and the variance's alone
     ]
 )
 """What a fast path finds for a pair."""
+_MERGING_SHIFT, _MERGED_BINS = 47, 32 * 24
+"""32 bins to an octave, over 24 octaves. Their weights are within 1.6% of their middle."""
+_UNLIKELY = 0.05
+"""Under this, terms whose probabilities differ have the law of those with their mean, to about 0.1%."""
+LARGE_SCORE = 3.0
+"""Of z^2. Only past it can a smooth sum's p-value be in doubt, so only there is its damping found."""
 
 
 @kernel
@@ -54,22 +65,38 @@ def direct_moments(work: np.ndarray, count: int) -> tuple[float, float, float]:
     return variance, mean, third
 
 
+@leaf_kernel
+def tilted_skew(terms: Terms, series: np.ndarray, t: float) -> float:
+    """About the Lyapunov ratio of Bernoulli terms and their series, under the tilt t."""
+    a, variance, chance = terms.weights, terms.first[0], terms.second[0]
+    total = series[THIRD_ABSOLUTE]
+    if t * series[3] > 0:  # The tilt is towards the long side.
+        power = 1.0
+        for k in range(4, ORDER + 1):
+            power *= t / (k - 3)
+            total += abs(series[k] * power)
+    for i in range(a.size):
+        growth = exp(min(t * a[i], 300.0))
+        total += abs(a[i]) ** 3 * variance[i] * growth / (1 + chance[i] * (growth - 1)) ** 2
+    return total / cgf_slopes(terms, series, t)[1] ** 1.5
+
+
 @kernel
-def one_pair(
+def _one_pair(
     a: np.ndarray,
-    largest: float,
     p: np.ndarray,
     treated_sum: float,
     rough_variance: float,
     barndorff: bool,
     work: np.ndarray,
     out: np.void,
-) -> None:
-    """Fill one OUTCOME. `largest` is max |a|, `treated_sum` is sum a X, and `work` is space of 3 x cells.
+) -> float:
+    """Fill one OUTCOME, and return the saddlepoint. `treated_sum` is sum a X, and `work` is space of 3 x cells.
 
     It takes one pass over the cells, unless the first guess at which of them are small proves wrong.
     """
     series = np.zeros(ORDER + 1)
+    largest = largest_magnitude(a)
     rough_score = abs(treated_sum) + 0.3 * np.sqrt(rough_variance)
     cutoff = min(largest, 0.25 * rough_variance / rough_score)  # so that |t a| is about 1/4 at most
     out["log_tail"] = np.nan
@@ -87,27 +114,99 @@ def one_pair(
         out["variance"] = variance
         out["third"] = series[THIRD_ABSOLUTE] + direct_third
         if not variance > 0:
-            return
+            return np.nan
         terms = direct_terms(work, 0, count)
         scales = Scales(1.0, largest, variance)
         log_tail, t, error = checked_tail(terms, series, s, s / variance, cutoff, scales, barndorff)
         if error <= TOLERANCE:
-            out["log_tail"] = log_tail
-            return
+            out["log_tail"], out["tilted_skew"] = log_tail, tilted_skew(terms, series, t)
+            return t
         cutoff = min(cutoff / 2, 0.3 / abs(t)) if abs(t) > 0 else cutoff / 8
+    return np.nan
 
 
-@vector_kernel
-def count_damping(a: np.ndarray, p: np.ndarray, t: float, unit: float) -> float:
-    """-log |phi| at the frequencies where whole counts would make it 1, estimated from a target's own cells.
-
-    Their residuals are `a * unit`, and t tilts `a`.
-    """
+@leaf_kernel
+def count_damping(a: np.ndarray, entries: Entries, target: int, t: float, work: np.ndarray) -> float:
+    """-log |phi| under the tilt t, at the frequencies where whole counts would make it 1, from a target's own cells."""
     once = twice = thrice = 0.0
-    for i in range(a.size):
-        cosine = cos_sin_turns(a[i] * unit)[0]
-        variance = (1 - p[i]) * exp(min(t * a[i], 0.0))
+    span = slice(entries.ends[target], entries.ends[target + 1])
+    rows, chances = entries.rows[span], entries.chances[span]
+    for i in range(rows.size):
+        work[i] = a[np.uint64(rows[i])]
+    for i in range(rows.size):
+        cosine = cos_sin_turns(work[i])[0]
+        variance = (1 - chances[i]) * exp(min(t * work[i], 0.0))
         once += variance * (1 - cosine)
         twice += variance * (2 - 2 * cosine * cosine)
         thrice += variance * (1 - cosine * (4 * cosine * cosine - 3))
     return min(once, twice, thrice)
+
+
+@kernel
+def pairs_of_target(
+    residuals: np.ndarray,
+    genes: np.ndarray,
+    chances: np.ndarray,
+    entries: Entries,
+    target: int,
+    treated_sums: np.ndarray,
+    barndorff: bool,
+    out: np.ndarray,
+) -> None:
+    """One target's OUTCOME for each of these rows of `residuals` (genes x rows), from all of its terms.
+
+    `chances` has its probability in each shared cell, and then any `added_chances` of its entries.
+    """
+    n = entries.n_shared
+    rows = entries.rows[entries.ends[target] : entries.ends[target + 1]]
+    a, work = np.empty(chances.size), np.empty((3, chances.size))
+    for k in range(genes.size):
+        whole = residuals[genes[k]]
+        for i in range(n):
+            a[i] = whole[i]
+        for i in range(chances.size - n):
+            a[n + i] = whole[np.uint64(rows[i])]
+        rough_variance = dot(a, a) / a.size * rows.size * (1 - rows.size / a.size)
+        t = _one_pair(a, chances, treated_sums[k], rough_variance, barndorff, work, out[k])
+        if t == t and out[k]["statistic"] ** 2 > LARGE_SCORE * out[k]["variance"]:
+            out[k]["damping"] = count_damping(whole, entries, target, t, work[0])
+
+
+@leaf_kernel
+def put_bin(terms: np.ndarray, end: int, variance: float, chance: float, centre: float, spread: float) -> int:
+    """Append two terms with a bin's sum of v, and its mean and spread of weights, to `terms`. Returns their new end.
+
+    `terms` has weights, probabilities and copies in its rows.
+    """
+    chance = min(max(chance, 1e-6), 0.99)
+    for side in (-spread, spread):
+        terms[0, end], terms[1, end], terms[2, end] = centre + side, chance, variance / 2 / (chance - chance * chance)
+        end += 1
+    return end
+
+
+@kernel
+def merged_terms(a: np.ndarray, p: np.ndarray, t: float) -> np.ndarray:
+    """As `put_bin` lays them out, with like weights merged. Terms that may be likely under the tilt t stay apart."""
+    top = bits_of(largest_magnitude(a)) >> _MERGING_SHIFT
+    moments = np.zeros((2 * _MERGED_BINS + 2, 4))
+    terms = np.empty((3, a.size + 2 * len(moments)))
+    end = 0
+    for i in range(a.size):
+        if p[i] > _UNLIKELY or t * a[i] > 1:
+            terms[0, end], terms[1, end], terms[2, end] = a[i], p[i], 1.0
+            end += 1
+            continue
+        place = np.uint64(2 * min(top - (bits_of(abs(a[i])) >> _MERGING_SHIFT), _MERGED_BINS) + (a[i] < 0))
+        variance = p[i] - p[i] * p[i]
+        moments[place, 0] += variance
+        moments[place, 1] += variance * p[i]
+        moments[place, 2] += variance * a[i]
+        moments[place, 3] += variance * a[i] * a[i]
+    for k in range(len(moments)):
+        variance = moments[k, 0]
+        if variance > 0:
+            centre = moments[k, 2] / variance
+            spread = np.sqrt(max(moments[k, 3] / variance - centre * centre, 0.0))
+            end = put_bin(terms, end, variance, moments[k, 1] / variance, centre, spread)
+    return terms[:, :end].copy()

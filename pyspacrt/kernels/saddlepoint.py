@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from pyspacrt.kernels.cgf import ORDER, Terms, add_cumulants, cgf_slopes, cgf_value
-from pyspacrt.kernels.jit import kernel
+from pyspacrt.kernels.jit import kernel, strict_leaf_kernel
 
 _LOG_ROOT_TWO_PI = 0.9189385332046728
 _CENTRAL = 0.01
 """Below this |t| * reach the cumulant series is exact to rounding."""
 
 
-@kernel
+@strict_leaf_kernel
 def find_root(terms: Terms, series: np.ndarray, s: float, start: float) -> tuple[float, float]:
     """Solve K'(t) = s by bracketed Newton steps, where K is that of the terms plus the series.
 
@@ -89,7 +89,7 @@ def normal_quantiles(log_tails: np.ndarray) -> np.ndarray:
     return out
 
 
-@kernel
+@strict_leaf_kernel
 def _central_coordinates(series: np.ndarray, t: float, sign: float) -> tuple[float, float, float]:
     """|r|, |u| and 1/|u| - 1/|r| from a series, with the cancellation at t = 0 done on paper."""
     r_squared = u_squared = series[2]

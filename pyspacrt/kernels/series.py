@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyspacrt.kernels.cgf import Terms, largest_magnitude
-from pyspacrt.kernels.jit import inline, kernel, use_wide_vectors, vector_kernel
+from pyspacrt.kernels.jit import inline, kernel, leaf_kernel, strict_leaf_kernel, use_wide_vectors, vector_kernel
 from pyspacrt.kernels.saddlepoint import outer_tail
 
 THIRD_ABSOLUTE, REMAINDER, VARIANCE = range(3)
@@ -34,7 +34,7 @@ def bernoulli_remainder(v: float) -> float:
     return v * (1.5 + 250 * v)
 
 
-@vector_kernel
+@leaf_kernel
 def bernoulli_series(a: np.ndarray, p: np.ndarray, cutoff: float, series: np.ndarray) -> float:
     """Fill the series of the terms with |a| <= cutoff. Returns sum a p over all terms."""
     use_wide_vectors()
@@ -64,7 +64,7 @@ def bernoulli_series(a: np.ndarray, p: np.ndarray, cutoff: float, series: np.nda
     return centre
 
 
-@kernel
+@strict_leaf_kernel
 def truncation_error(series: np.ndarray, t: float, cutoff: float, s: float, curvature: float) -> float:
     """A bound on what ending the series at the eighth cumulant changes in log p."""
     ninth = abs(series[REMAINDER]) * t**8 * abs(t) * cutoff

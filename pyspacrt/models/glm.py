@@ -11,7 +11,7 @@ from pyspacrt.kernels.glm_sweep import INFINITE, Model
 from pyspacrt.models.design import Design, Projection
 from pyspacrt.models.families import TRIALS, Fit
 
-NO_OFFSET = np.empty(0)
+NO_OFFSET = ONE_EACH = np.empty(0)
 
 
 def fit_glm(
@@ -51,7 +51,7 @@ def fit_sorted_coefficients(
     etas = np.zeros(len(y))
     means = np.empty(y.shape) if means is None else means
     beta, failed = fit_coefficients(design, y / 2 if trials == 2 else y, trials > 0, offset)
-    kernels.fitted_means(design.arrays, trials > 0, offset, beta, means)
+    fitted_means(design, trials > 0, offset, beta, means)
     moving = ~failed
     for _ in range(0 if family != "negative_binomial" else 200 if dispersion == "joint" else 1):
         for r in np.flatnonzero(moving).tolist():
@@ -60,25 +60,38 @@ def fit_sorted_coefficients(
         if not moving.any():
             break
         pending = moving.copy()
-        kernels.newton(design.arrays, y, Model(False, etas, offset), beta, pending)
-        kernels.fitted_means(design.arrays, False, offset, beta, means)
+        kernels.newton(design.arrays, y, Model(False, etas, offset, ONE_EACH), beta, pending)
+        fitted_means(design, False, offset, beta, means)
         failed = failed | pending
         moving = moving & ~pending
-    fits = []
-    for r, mean in enumerate(2 * means if trials == 2 else means):
-        # A saturated fit leaves only rounding noise, which must not be tested as if it were data.
-        if abs(y[r, 0] - mean[0]) < 1e-6 * (1 + y[r, 0]) and largest_magnitude(y[r] - mean) < 1e-9 * y[r].max():
-            mean[:] = y[r]
-        separated = bool(beta[r, -1]) or largest_magnitude(beta[r, : design.bounds.size - 1]) == INFINITE
-        fits.append(Fit(family, mean, float(etas[r]), not failed[r], separated))
-    return fits, beta
+    means = 2 * means if trials == 2 else means
+    return [finished_fit(design, family, *parts) for parts in zip(y, means, beta, etas, ~failed, strict=True)], beta
+
+
+def fitted_means(design: Design, logistic: bool, offset: np.ndarray, beta: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out` (responses x sorted rows), which may be in single precision."""
+    columns = design.arrays.rough if out.dtype == np.float32 else design.columns
+    kernels.fill_means(columns, design.bounds, logistic, offset, beta, out)
+
+
+def finished_fit(
+    design: Design, family: str, y: np.ndarray, mean: np.ndarray, beta: np.ndarray, eta: float, converged: bool
+) -> Fit:
+    # A saturated fit leaves only rounding noise, which must not be tested as if it were data.
+    if (
+        abs(y[0] - mean[0]) < 1e-6 * (1 + y[0])
+        and largest_magnitude(y - mean) < max(1e-9, 8 * np.finfo(mean.dtype).eps) * y.max()
+    ):
+        mean[:] = y
+    separated = bool(beta[-1]) or largest_magnitude(beta[: design.bounds.size - 1]) == INFINITE
+    return Fit(family, mean, float(eta), bool(converged), separated)
 
 
 def fit_coefficients(
-    design: Design, y: np.ndarray, logistic: bool, offset: np.ndarray = NO_OFFSET
+    design: Design, y: np.ndarray, logistic: bool, offset: np.ndarray = NO_OFFSET, copies: np.ndarray = ONE_EACH
 ) -> tuple[np.ndarray, np.ndarray]:
     """Logistic or Poisson coefficients for each row of y, and which of the fits failed."""
-    model = Model(logistic, np.zeros(len(y)), offset)
+    model = Model(logistic, np.zeros(len(y)), offset, copies)
     pending = np.ones(len(y), dtype=bool)
     beta = kernels.start_values(design.arrays, y, model)
     kernels.newton(design.arrays, y, model, beta, pending)

@@ -10,8 +10,9 @@ from pyspacrt.models.design import Design
 from pyspacrt.screen.guide_noise import NOISES
 from pyspacrt.tails.sides import LOG_TWO
 
-_NEGLIGIBLE_LEVERAGE = 0.01
-"""Up to here a level of 0.001 is off by under 6%, so the paper's test stands. From twice this, all is allowed."""
+_NEGLIGIBLE_LEVERAGE = 0.025
+"""Up to here a level of 0.01 is off by under 10%, as a tail may be, and the test stays the paper's to the digit. Past
+it the allowance sets in steeply, but without a step."""
 
 
 def leverages(design: Design, batches: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -30,7 +31,7 @@ def treated_leverage(design: Design, rows: np.ndarray, chances: np.ndarray) -> f
 
 def with_degrees_of_freedom(log_pvalue: np.ndarray, leverage: np.ndarray, alternative: str) -> np.ndarray:
     """Residuals are smaller than errors, since the fit has taken the share `leverage` of their variance."""
-    taken = np.clip(2 * (leverage - _NEGLIGIBLE_LEVERAGE), 0, np.clip(leverage, 0, 0.99))
+    taken = np.clip(4 * (leverage - _NEGLIGIBLE_LEVERAGE), 0, np.clip(leverage, 0, 0.99))
     rows = np.flatnonzero((taken > 0) & _is_inside(log_pvalue))
     widened = log_pvalue.copy()
     widened[rows] = _log_pvalues(_scores(log_pvalue[rows], alternative) * np.sqrt(1 - taken[rows]), alternative)

@@ -119,7 +119,8 @@ class CellCovariates:
         """`depth` has what was computed for each stored cell."""
         frame = self._values(depth, cells)
         if self._formula:
-            return apply_formula(self._formula, frame)
+            columns = apply_formula(self._formula, frame)
+            return columns if with_depth else columns.loc[:, ~columns.columns.str.contains("response_depth")]
         measures = ["response_depth"]
         if self._has_share_rule:
             is_total = depth["response_depth"].equals(depth["response_n_umis"])

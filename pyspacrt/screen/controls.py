@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyspacrt.kernels.pair_sums import residuals_and_totals
+from pyspacrt.kernels.pair_sums import NONZERO, residuals_and_totals
 from pyspacrt.models.covariates import Covariates
 from pyspacrt.models.design import Design, build_design
 from pyspacrt.models.families import Fit
@@ -28,6 +28,22 @@ class GuideLoad(NamedTuple):
     """Each cell's number of guides."""
     own: sparse.csc_array
     """Cells x targets: how many of them are the target's."""
+
+    def with_replacements(self, covariates: Covariates) -> tuple[Covariates, sparse.csc_array, np.ndarray]:
+        """The cells with their whole loads, and then each treated cell again with the load of the other targets.
+
+        Returns their covariates, those rows x targets, and the cell that each of the further rows is a copy of.
+        """
+        n, base = covariates.n, int(self.own.data.max(initial=0)) + 1
+        copies, copy_of_entry = np.unique(
+            self.own.indices * np.int64(base) + self.own.data.astype(int), return_inverse=True
+        )
+        originals, taken = np.divmod(copies, base)
+        stacked = covariates.take(np.append(np.arange(n), originals))
+        loads = load_columns(np.append(self.total, self.total[originals] - taken))
+        entries = np.ones(self.own.nnz, np.float32), n + copy_of_entry, self.own.indptr
+        targets = sparse.csc_array(entries, shape=(stacked.n, self.own.shape[1]))
+        return replace(stacked, numeric=[*stacked.numeric, *loads.items()]), targets, originals
 
 
 @dataclass(frozen=True)
@@ -92,6 +108,10 @@ class AgainstControls:
 
     def _test_pair(self, comparison: Comparison, y: np.ndarray, table: PairTable, row: int) -> None:
         x, test = comparison.x, self._settings.test
+        if x.all():  # as when the target is that of all the controls
+            table.treated[row, NONZERO] = np.count_nonzero(y)
+            table.outcomes.skip(table.testable(np.array([row]), np.True_), "degenerate")
+            return
         fit = fit_glm(comparison.design, y, "negative_binomial", None, self._settings.dispersion)
         for side, totals in ((x, table.treated), (1 - x, table.control)):
             residuals_and_totals(side * y, side * fit.mean, np.empty(y.size), totals[row])

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyspacrt.kernels.pair_sums import fold_sums
+from pyspacrt.kernels.pair_sums import FOLD_SUMS, sum_for_fold
 from pyspacrt.models.design import Design
 from pyspacrt.models.families import Fit
 from pyspacrt.models.glm import fit_glm
@@ -104,14 +104,15 @@ def single_fold_change(
     design: Design, x: np.ndarray, chances: np.ndarray, y: np.ndarray, fit: Fit, settings: TestSettings
 ) -> np.ndarray:
     """One pair's Fold. Where the effect is strong, the gene is fitted again with the effect as an offset."""
-    cells = np.flatnonzero(x).astype(np.int32)
-    target = np.array([0, cells.size]), cells, chances[cells], np.zeros(1, dtype=np.int64)
+    cells = np.flatnonzero(x)
 
     def estimate(mean: np.ndarray, eta: float) -> tuple[TreatedSums, Fold]:
-        sums = TreatedSums(*fold_sums(y, mean, *target))
+        totals = np.empty((FOLD_SUMS, 1))
+        sum_for_fold(y[cells], mean[cells], chances[cells], totals[:, 0])
+        sums = TreatedSums(*totals)
         return sums, fold_change(sums, (x - chances) @ (y - mean), np.array(eta), settings.as_released)
 
-    sums, fold = estimate(fit.mean, fit.dispersion)
+    sums, fold = estimate(fit.mean.astype(float, copy=False), fit.dispersion)
     null_error = fold.null_error
     for _ in range(3 if sums.distorts_the_fit(fit.dispersion, y.size).item() else 0):
         offset = x * np.log(np.clip(np.nan_to_num(fold.value, nan=1e3), 1e-3, 1e6))

@@ -81,19 +81,26 @@ class GeneCounts:
 
     def of(self, rows: np.ndarray | None = None) -> Iterator[np.ndarray]:
         """Each gene's counts in these of the cells, or in all."""
-        position, size = self._positions(rows)
-        for genes, pieces in in_batches(self.block):
-            for gene in range(genes.size):
-                y = np.zeros((size, 1))
-                for ends, cells, counts in pieces:
-                    scatter_counts(ends[gene : gene + 2], cells, counts, position, y)
-                yield y[:, 0]
+        size = self.cells.size if rows is None else rows.size
+        for _, counts in self.matrices(rows, np.empty((1, size))):
+            yield counts[0].copy()
+
+    def matrices(self, rows: np.ndarray | None, space: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """As many genes at a time as `space` (genes x cells) holds: the place of the first, and their counts in it."""
+        position, _ = self._positions(rows)
+        for genes, pieces in in_batches(self.block, max(_GENES_AT_ONCE, len(space))):
+            for first in range(0, genes.size, len(space)):
+                counts = space[: genes.size - first]
+                counts.fill(0)
+                for ends, cells, values in pieces:
+                    scatter_counts(ends[first : first + len(counts) + 1], cells, values, position, counts.T)
+                yield int(genes[first]), counts
 
     def tiles(self, rows: np.ndarray | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """A few genes at a time: their places in the block, and their counts as cells x genes."""
         position, size = self._positions(rows)
         for genes, pieces in in_batches(self.block):
-            tile = np.zeros((size, genes.size), np.float32)
+            tile = np.zeros((size, genes.size))
             for piece in pieces:
                 scatter_counts(*piece, position, tile)
             yield genes, tile

@@ -58,7 +58,7 @@ class Deviations(NamedTuple):
 
 def deviations(genes: GeneCounts, model: PooledModel, guides: sparse.csc_array) -> Deviations:
     """The cells are those that have a control guide, and `guides` is those cells x the guides."""
-    members = sparse.csr_array(guides.T, dtype=np.float32)
+    members = sparse.csr_array(guides.T, dtype=float)
     exposures = model.exposures(guides)
     depth = model.depth
     sizes, squares = members @ depth, members @ depth**2
@@ -69,9 +69,9 @@ def deviations(genes: GeneCounts, model: PooledModel, guides: sparse.csc_array) 
     found = Deviations(*np.zeros((3, genes.block.size, sizes.size), np.float32))
     for places, counts in genes.tiles():
         coefficients = model.coefficients(counts)
-        rates = np.maximum(np.ones(depth.size, np.float32) @ counts / depth.sum(), 1e-9)
+        rates = np.maximum(np.ones(depth.size) @ counts / depth.sum(), 1e-9)
         residual_squares = np.square(counts - model.means(coefficients))
-        scatter = np.ones(depth.size, np.float32) @ residual_squares / freedom
+        scatter = np.ones(depth.size) @ residual_squares / freedom
         # The part of the scatter that is Poisson's grows with depth, and the rest with its square.
         poisson = np.minimum(rates * depth.sum(), scatter)
         variances = np.outer(sizes / depth.sum(), poisson) + np.outer(squares / (depth @ depth), scatter - poisson)

@@ -7,21 +7,33 @@ import pandas as pd
 from scipy import sparse
 
 from pyspacrt._checks import InputError
+from pyspacrt.kernels.summarised_pairs import OUTLIERS
 from pyspacrt.models.covariates import Covariates
 from pyspacrt.models.design import Design, build_design
 from pyspacrt.scan.budget import allowance
+from pyspacrt.scan.execute import single_threaded_blas
 from pyspacrt.scan.job import Job, Resources
-from pyspacrt.screen.complement import AgainstComplement
+from pyspacrt.screen import low_rank
 from pyspacrt.screen.controls import AgainstControls, GuideLoad
 from pyspacrt.screen.genes import GeneBlock, GeneCounts, GeneSource
 from pyspacrt.screen.guide_noise import TargetNoise
-from pyspacrt.screen.once import AgainstSharedControls
+from pyspacrt.screen.low_rank import MOST_RANK, LowRank
 from pyspacrt.screen.pairs import PairBlock, PairPlan
 from pyspacrt.screen.settings import TestSettings
-from pyspacrt.screen.shared_controls import SharedControls
+from pyspacrt.screen.shared_fits import SharedFits
+from pyspacrt.screen.shared_tester import GENE_BYTES, AgainstSharedCells
 from pyspacrt.screen.table import PairTable
 
-Tester = AgainstComplement | AgainstControls | AgainstSharedControls
+Tester = AgainstControls | AgainstSharedCells
+
+_PAIRS_A_FIT = 3
+"""Summarising a gene or a target costs about as much as this many pairs from all their terms."""
+_LEAST_WORK, _CELLS_A_CALL = 2e8, 30_000
+"""Fewer pairs times cells take under half a second without a summary. Calling a kernel counts as so many cells."""
+_MOST_PAIR_FITS = 2e7
+"""Fewer pairs times cells take about a second, even with a fit for each pair."""
+_MOST_SUMMARY_BYTES = 1 << 30
+"""For the targets. With hundreds of batches it would be no summary."""
 
 
 @dataclass(frozen=True)
@@ -70,10 +82,34 @@ def cell_memory(n_cells: int, width: int) -> int:
     return n_cells * (250 + 28 * width)
 
 
+def _shares_fits(screen: Screen, plan: PairPlan, settings: TestSettings) -> bool:
+    """Whether each gene is fitted once, and not for each of its pairs."""
+    if screen.controls is not None:
+        return settings.gene_fit == "once"
+    if screen.guide_load is None:
+        return True
+    is_plain = (settings.test, settings.effect_size, settings.transform) == ("spacrt", "fitted", "none")
+    return is_plain and not settings.insists_on_pair_fits and plan.size * screen.cells.size >= _MOST_PAIR_FITS
+
+
+def _is_worth_summarising(screen: Screen, design: Design, plan: PairPlan, settings: TestSettings) -> bool:
+    """Only the data and the tests decide this, so that no result depends on the resources."""
+    options = settings.tail
+    shared = design.n if screen.controls is None else screen.controls.size
+    return (
+        _shares_fits(screen, plan, settings)
+        and options.tail == "checked"
+        and not options.is_outward
+        and shared > 2 * OUTLIERS
+        and plan.size >= _PAIRS_A_FIT * (plan.genes.size + plan.targets.size)
+        and plan.size * (shared + _CELLS_A_CALL) >= _LEAST_WORK
+        and low_rank.memory_needed(design, plan.targets.size) <= _MOST_SUMMARY_BYTES + 4 * MOST_RANK * design.n
+    )
+
+
 def _tester(
     screen: Screen, design: Design, plan: PairPlan, settings: TestSettings, resources: Resources, spare: int
-) -> tuple[np.ndarray, Tester]:
-    """The cells in the order that the tester wants them, and the tester."""
+) -> Tester:
     if screen.controls is not None and screen.controls.size == 0:
         raise InputError(
             "No cell has only non-targeting guides, so there are no control cells. Name their target in "
@@ -84,34 +120,36 @@ def _tester(
             "gene_fit 'once' is for the comparison with non-targeting cells, without a guide load for each target. "
             "Against all other cells, each gene is fitted once anyway."
         )
-    if screen.controls is None and screen.guide_load is None:
-        targets = screen.targets
-        if design.order is not None:
-            rows = np.argsort(design.order)[targets.indices]
-            targets = sparse.csc_array((targets.data, rows, targets.indptr), shape=targets.shape).sorted_indices()
-        return design.sort(screen.cells), AgainstComplement(
-            design.presorted(), targets, plan.targets, settings, resources, spare
-        )
-    controls = np.arange(screen.cells.size) if screen.controls is None else screen.controls
-    is_once = settings.gene_fit == "once"
-    by_pair = AgainstControls(
-        screen.covariates, screen.targets, controls, screen.guide_load, settings, spare // (4 if is_once else 1)
-    )
-    if not is_once:
-        return screen.cells, by_pair
-    shared = SharedControls(design, screen.targets, controls)
-    shared.fit_targets(plan.targets, resources)
-    return screen.cells, AgainstSharedControls(shared, by_pair, settings, spare // resources.threads)
+    by_pair = None
+    if screen.controls is not None or screen.guide_load is not None:
+        controls = np.arange(screen.cells.size) if screen.controls is None else screen.controls
+        by_pair = AgainstControls(screen.covariates, screen.targets, controls, screen.guide_load, settings, spare // 2)
+        if not _shares_fits(screen, plan, settings):
+            return by_pair
+    is_large = _is_worth_summarising(screen, design, plan, settings)
+    with single_threaded_blas():
+        is_quick = is_large and settings.dispersion != "joint"
+        if screen.guide_load is None:
+            shared = SharedFits(design, screen.targets, screen.controls, is_quick)
+        else:
+            covariates, targets, originals = screen.guide_load.with_replacements(screen.covariates)
+            shared = SharedFits(build_design(covariates), targets, np.arange(design.n), is_quick, originals)
+        shared.fit_targets(plan.targets, resources)
+        used = plan.targets[shared.is_usable[plan.targets]]
+        summary = LowRank(shared.design, shared.coefficients, used) if is_large and used.size else None
+    return AgainstSharedCells(shared, summary, by_pair, settings)
 
 
 def screen_job(screen: Screen, plan: PairPlan, settings: TestSettings, resources: Resources) -> Job:
     design = build_design(screen.covariates).warn_of_dropped()
     listed = plan.size - plan.grid_rows
     fixed = cell_memory(design.n, len(design.columns)) + 24 * screen.targets.nnz + 8 * plan.grid_rows + 350 * listed
-    per_thread = 150 * design.n + 520 * plan.largest_block
+    if _is_worth_summarising(screen, design, plan, settings):
+        fixed += low_rank.memory_needed(design, plan.targets.size)
+    per_thread = (GENE_BYTES * (1 if screen.guide_load is None else 3) + 100) * design.n + 520 * plan.largest_block
     what = f"{design.n:,} cells and {plan.size:,} pairs"
     threads, spare = allowance(resources.memory, fixed, per_thread, resources.threads, what)
-    cells, tester = _tester(screen, design, plan, settings, replace(resources, threads=threads), spare)
+    tester = _tester(screen, design, plan, settings, replace(resources, threads=threads), spare)
     sizes = np.diff(screen.targets.indptr).astype(np.int64)
 
     def block(number: int) -> _Block:
@@ -120,7 +158,7 @@ def screen_job(screen: Screen, plan: PairPlan, settings: TestSettings, resources
 
     return Job(
         _test_block,
-        _Shared(tester, cells, screen.n_stored, screen.target_names, sizes, settings, screen.noise),
+        _Shared(tester, screen.cells, screen.n_stored, screen.target_names, sizes, settings, screen.noise),
         plan.count,
         block,
         threads,

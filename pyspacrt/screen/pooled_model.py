@@ -20,8 +20,8 @@ class PooledModel:
         n, batches = design.n, design.bounds.size - 1
         self.depth = depth / depth.mean()
         self._batch = design.unsort(np.repeat(np.arange(batches), np.diff(design.bounds)))
-        self._columns = np.column_stack([design.unsort(design.columns.T), np.log(self.depth)]).astype(np.float32)
-        self._in_batch = indicator(self._batch, np.arange(n), (batches, n)).tocsr()
+        self._columns = np.column_stack([design.unsort(design.columns.T), np.log(self.depth)])
+        self._in_batch = indicator(self._batch, np.arange(n), (batches, n)).tocsr().astype(float)
         self.is_reference = is_reference
         self.is_comparable = (self._in_batch @ (is_reference * 1.0) > 0)[self._batch]
         """Which cells have reference cells in their batch."""
@@ -40,8 +40,8 @@ class PooledModel:
 
     def means(self, coefficients: np.ndarray) -> np.ndarray:
         """Cells x genes."""
-        levels, slopes = np.split(coefficients.astype(np.float32), [self._in_batch.shape[0]])
+        levels, slopes = np.split(coefficients, [self._in_batch.shape[0]])
         means = self._columns @ slopes
         means += levels[self._batch]
-        means *= self.depth.astype(np.float32)[:, None]
+        means *= self.depth[:, None]
         return means

@@ -64,7 +64,7 @@ class PreparedScreen:
         controls = control_cells(self.assigned, guides.is_control) if self.control == "nt_cells" else None
         own_loads, names, groups = self._units_and_control_groups(controls)
         targets = (own_loads > 0).astype(np.float32).tocsc().sorted_indices()
-        real_targets = targets[:, : opened.units.count], names[: opened.units.count]
+        units = targets[:, : opened.units.count], names[: opened.units.count]
         guide_load = self._guide_load(own_loads)
         load = self.assignment.detected[cells]
         loads = load_columns(load) if guide_load == "all" else {}
@@ -78,10 +78,10 @@ class PreparedScreen:
             found = depth_without_large_genes(store, umis, shares, by_target, options.max_gene_share)
             dominant, self._depth["response_depth"] = found
         elif opened.covariates.uses_depth:
-            self._depth["response_depth"] = survey.steady_depth(others, controls, *real_targets)
+            self._depth["response_depth"] = survey.steady_depth(others, controls, *units)
         covariates = opened.covariates.frame(self._depth, cells).assign(**loads)
         parsed = parse_covariates(covariates, cells.size, "Covariate")
-        self._warn_of_covariates(cells, *real_targets)
+        self._warn_of_covariates(cells, *units)
         self.screen = Screen(
             store,
             experiment.gene_ids,
@@ -103,6 +103,7 @@ class PreparedScreen:
         self.settings = replace(
             opened.settings,
             gene_fit=options.gene_fit or self._gene_fit(),
+            insists_on_pair_fits=options.gene_fit == "pair" or options.as_in is not None,
             keeps_cell_pvalue=options.guide_noise == "auto",
         )
         self.summary = self._summary(list(map(str, covariates)), guide_load, dominant)
@@ -113,7 +114,9 @@ class PreparedScreen:
         trusted += [name for name in ("grna_n_umis", "n_guides") if name in self._depth and self.moi == "high"]
         logs = np.log1p(self._depth[trusted].to_numpy()[cells])
         parsed = (parse_covariates(values, cells.size, "Covariate") for values in (suspects, logs))
-        warn_of_predicted(next(parsed), next(parsed), targets, names)
+        guides = self.opened.guides
+        real = np.flatnonzero(~np.isin(names, guides.ids[guides.is_control]))
+        warn_of_predicted(next(parsed), next(parsed), targets[:, real], names[real])
 
     def _noise(self, survey: Survey, covariates: Covariates, controls: np.ndarray | None) -> TargetNoise | None:
         opened = self.opened

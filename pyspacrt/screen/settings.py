@@ -23,6 +23,8 @@ class TestSettings:
     as_released: bool = False
     """Whether to give the numbers of 0.2.0."""
     keeps_cell_pvalue: bool = False
+    insists_on_pair_fits: bool = False
+    """Also where a test adjusts for the load of the other targets' guides."""
 
     @property
     def allows_for_the_fit(self) -> bool:

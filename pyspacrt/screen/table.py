@@ -37,9 +37,11 @@ class PairTable:
         """The share of each pair's variance that fitting the gene has taken."""
         self.tested_sums = np.zeros(pairs.row.size)
         """The sum of the tested residuals over each pair's treated cells."""
-        self.is_masked, self.is_unsteady, self.is_refitted = np.zeros((3, pairs.row.size), dtype=bool)
-        """Pairs that are in doubt only because the gene is so sparse; and, when genes are fitted once, those whose fit
-        is to be confirmed if it matters, and those that get a fit of their own."""
+        self.count_statistic = np.zeros(pairs.row.size)
+        """spaCRT's statistic of the raw counts, where a transform of them is tested."""
+        self.is_unsteady, self.is_refitted = np.zeros((2, pairs.row.size), dtype=bool)
+        """When genes are fitted once, the pairs whose fit is to be confirmed if it matters, and those that get a fit of
+        their own."""
         self.ends = np.searchsorted(pairs.gene, np.arange(pairs.genes.size + 1))
 
     def rows_of(self, gene: int) -> np.ndarray:

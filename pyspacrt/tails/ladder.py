@@ -35,9 +35,9 @@ their median, which halves that chance, so the p-value is still twice the level.
 SAFE_ERROR_SCALE = 0.1
 """Even on a lattice, its worst case, the saddlepoint is off by about half of the error scale, and so by 5% at most."""
 SMOOTH_SKEW, SMOOTH_TILT, SMOOTH_DAMPING = 0.25, 3.0, 7.0
-"""A sum is smooth when 16 or more events decide it, no term is tilted by over e^3, and its characteristic function is
-under e^-7 where whole counts would make it 1. `checked` finds the saddlepoint of such sums within 3% of exact. At a
-skew of 0.3, heavy-tailed terms put it 5% off."""
+"""A sum is smooth when 16 or more events decide it; that still holds under the tilt, or no term is tilted by over e^3;
+and its characteristic function is under e^-7 where whole counts would make it 1. `checked` finds the saddlepoint of
+such sums within 3% of exact. At a skew of 0.3, heavy-tailed terms put it 5% off."""
 CHECKED_GAP = math.log(1.03)
 """A saddlepoint this close to the exact tail is kept, since steps too fine to resolve blur that tail about as much."""
 WIDEST = 0.05
@@ -88,7 +88,7 @@ def climb(scan: Scan, options: TailOptions, normal_below: float = NORMAL_BELOW) 
     for route in scan.routes if options.uses_saddlepoint else ():
         is_settled = np.zeros(normal.size, dtype=bool)
         for tests, block in route(pending) if pending.size else ():
-            found, tail, least = _compiled_rungs(block, sum_z[tests], options)
+            found, tail, least, _ = compiled_rungs(block, sum_z[tests], options, block.has_tables)
             # A tail too rough to report may still clear the doubt about a small |z|.
             is_cleared = np.isnan(found) & ~is_large[tests] & is_surely_large(np.exp(least), options)
             climbed.log_pvalue[tests] = np.where(is_cleared, normal[tests], found)
@@ -133,26 +133,37 @@ def fast_saddlepoints(block: SumBlock, z: np.ndarray, options: TailOptions) -> t
     return np.where(found.error <= allowed, found.log_pvalue, np.nan), found
 
 
-def _compiled_rungs(block: SumBlock, z: np.ndarray, options: TailOptions) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Log p-values, which are NaN where the block declines; and their tails.
+class Rungs(NamedTuple):
+    log_pvalue: np.ndarray
+    """NaN where the block declines."""
+    tail: np.ndarray
+    least: np.ndarray
+    """Where the formula `has_failed`, a lower bound on the log, whose exact tail can take minutes on a slower route."""
+    has_failed: np.ndarray
 
-    Last, lower bounds on the logs that outliers decide, whose exact tails can take minutes on a slower route.
+
+def compiled_rungs(
+    block: SumBlock, z: np.ndarray, options: TailOptions, replaces_failures: bool, is_usual: np.ndarray | bool = False
+) -> Rungs:
+    """A block's p-values from the two upper rungs. The formula often fails where a few outliers decide a tail.
+
+    It then gives way to the exact tail, if this `replaces_failures`. `is_usual` sums are known not to be masked.
     """
     log_pvalue, found = fast_saddlepoints(block, z, options)
     tail = np.full(z.size, TAILS.index(options.formula))
     least = np.full(z.size, -np.inf)
     is_needed = needs_exact(options, found.log_pvalue, z, found.skew)
     if options.tail != "checked":
-        return np.where(is_needed, np.nan, log_pvalue), tail, least
-    is_needed &= ~is_smooth(found.skew, found.largest_tilt, found.damping)
-    # Where a few outliers decide a table's tail the formula often fails, and that is no fault of the test.
-    has_failed = np.isnan(found.log_pvalue) & block.has_tables
+        return Rungs(np.where(is_needed, np.nan, log_pvalue), tail, least, np.zeros(z.size, dtype=bool))
+    is_needed &= ~is_smooth(found.skew, found.tilted_skew, found.damping, found.largest_tilt)
+    is_needed &= ~(is_usual & doubts(options, found.log_pvalue, z, found.skew)[1])
+    has_failed = np.isnan(found.log_pvalue) & replaces_failures
     sums = np.flatnonzero(is_needed | has_failed)
     if sums.size:
         so_far = z[sums], found.skew[sums], found.log_pvalue[sums], found.error[sums]
         log_pvalue[sums], is_exact, least[sums] = checked(block, sums, *so_far, options)
         tail[sums[is_exact]] = TAILS.index("exact")
-    return log_pvalue, tail, np.where(has_failed, least, -np.inf)
+    return Rungs(log_pvalue, tail, np.where(has_failed, least, -np.inf), has_failed)
 
 
 def checked(
@@ -223,9 +234,10 @@ def is_surely_large(chance_as_extreme: Any, options: TailOptions) -> Any:
     return chance_as_extreme > SURELY_LARGE * options.level
 
 
-def is_smooth(skew: Any, largest_tilt: Any, damping: Any) -> Any:
+def is_smooth(skew: Any, tilted_skew: Any, damping: Any, largest_tilt: Any = math.inf) -> Any:
     """Whether a scan may skip the exact check, which would keep the saddlepoint."""
-    return (skew <= SMOOTH_SKEW) & (largest_tilt <= SMOOTH_TILT) & (damping >= SMOOTH_DAMPING)
+    stays_smooth = (tilted_skew <= SMOOTH_SKEW) | (largest_tilt <= SMOOTH_TILT)
+    return (skew <= SMOOTH_SKEW) & stays_smooth & (damping >= SMOOTH_DAMPING)
 
 
 def prefers_exact(options: TailOptions, saddlepoint: Any, exact: Any, seems_small: Any) -> Any:

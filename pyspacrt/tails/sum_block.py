@@ -30,6 +30,7 @@ class Saddlepoints(NamedTuple):
     """NaN where the formula fails."""
     error: np.ndarray
     skew: np.ndarray
+    tilted_skew: np.ndarray
     largest_tilt: np.ndarray
     damping: np.ndarray
 
@@ -106,7 +107,7 @@ class SumBlock:
                 log_pvalue = np.minimum(np.logaddexp(found["log_tail"], found["log_mirror"]), 0.0)
         else:
             log_pvalue = sided(found["log_tail"], z, options.alternative)
-        return Saddlepoints(log_pvalue, found["error"], found["skew"], found["largest_tilt"], found["damping"])
+        return Saddlepoints(log_pvalue, *(found[name] for name in Saddlepoints._fields[1:]))
 
     def upper_tails(
         self, sums: np.ndarray, signs: np.ndarray, z: np.ndarray, floors: np.ndarray, width: float

@@ -16,6 +16,7 @@ from pyspacrt.options.checks import as_inputs, checked_options
 from pyspacrt.options.declare import takes
 from pyspacrt.options.screen import ScreenOptions
 from pyspacrt.report.page import versions
+from pyspacrt.scan.execute import single_threaded_blas
 from pyspacrt.scan.finish import tables_in_memory
 from pyspacrt.scan.folder import RunFolder
 from pyspacrt.scan.identity import input_name, recorded_settings
@@ -84,7 +85,7 @@ def _description(opened: OpenedScreen, prepared: PreparedScreen, notes: list[str
 
 def _in_memory(opened: OpenedScreen, resources: Resources, notes: list[str]) -> ScreenStudy:
     with _temporary_counts(opened, resources) as store:
-        with keeping_warnings(notes):
+        with keeping_warnings(notes), single_threaded_blas():
             prepared = PreparedScreen(opened, store, resources)
             job = prepared.job(resources)
         tables = tables_in_memory(job.frames(resources), prepared.tables) | prepared.side_tables()
@@ -109,7 +110,7 @@ def _into_folder(opened: OpenedScreen, resources: Resources, folder: RunFolder, 
     shard, shards = resources.shard
     spool = Spool(folder.work / f"counts-{shard}-of-{shards}")
     try:
-        with keeping_warnings(notes):
+        with keeping_warnings(notes), single_threaded_blas():
             prepared = PreparedScreen(opened, spool, resources)
             job = prepared.job(resources)
         folder.begin(blocks=job.count, **_description(opened, prepared, notes))

@@ -74,20 +74,20 @@ class ScreenStudy(Study):
     def to_anndata(self) -> Any:
         """The results as targets x genes. This needs the extra `singlecell`.
 
-        In the layers, a pair that was not tested is NaN, or false. Columns of text hold positions in the lists of their
-        names in `uns`, and -1 for such a pair.
+        A pair that was not asked for is NaN, or false. Columns of text hold positions in the lists of their names in
+        `uns`, and -1 for such a pair.
 
         Returns
         -------
         anndata.AnnData
-            Each column is a layer. `X` is the log2 fold change, and is finite: 0 where there is none, and that of half
-            a count where the treated cells have no count.
+            Each column is a layer. `X` is the log2 fold change, which is finite for every pair that was asked for:
+            0 where there is none, and that of half a count where the treated cells have no count.
 
         Examples
         --------
         >>> import pyspacrt as ps
         >>> cells = ps.simulate.perturb_seq(n_genes=20, n_targets=5, n_controls=500, rng=0)
-        >>> study = ps.analyze_screen(cells.counts, cells=cells.obs, perturbation="target")
+        >>> study = ps.analyze_screen(cells.counts, cells=cells.obs, perturbation="target", covariates=["batch"])
         >>> study.to_anndata().shape
         (5, 20)
         """
@@ -111,6 +111,7 @@ class ScreenStudy(Study):
         symbols = self._run.table("genes").astype(object).set_index("response_id").reindex(genes)
         folds = above_zero(layers["fold_change"], layers["se_fold_change"])
         finite = np.log2(np.where(folds > 0, folds, 1))
+        finite[layers["status"] < 0] = np.nan
         data = anndata.AnnData(finite, pd.DataFrame(index=targets), symbols, layers=layers)
         data.uns.update({name: list(levels) for name, levels in _CODED.items() if name in layers})
         return data

@@ -98,7 +98,7 @@ class Study(ABC):
         --------
         >>> import pyspacrt as ps
         >>> cells = ps.simulate.perturb_seq(n_genes=20, n_targets=5, n_controls=500, rng=0)
-        >>> study = ps.analyze_screen(cells.counts, cells=cells.obs, perturbation="target")
+        >>> study = ps.analyze_screen(cells.counts, cells=cells.obs, perturbation="target", covariates=["batch"])
         >>> study.report().name
         'report.html'
         """

@@ -53,9 +53,11 @@ def test_the_command_is_run_screen_with_depth_covariates(screen, inputs, parts):
         .drop(columns="barcode")
         .assign(a=np.log(genes.sum(axis=1).A1), b=np.log(genes.getnnz(axis=1)))
     )
-    expected = ps.run_screen(genes, targets, z, gene_names=features.index[:80])
+    expected = ps.run_screen(genes, targets, z, gene_names=features.index[:80], as_in="0.2.0")
     pd.testing.assert_frame_equal(
-        table(screen("--cells", inputs / "cells.csv", "--max-gene-share", 1, "--guide-load", "none")),
+        table(
+            screen("--cells", inputs / "cells.csv", "--max-gene-share", 1, "--guide-load", "none", "--as-in", "0.2.0")
+        ),
         expected,
         rtol=1e-6,
         check_dtype=False,
@@ -111,7 +113,7 @@ def test_every_format_gives_the_same_table(screen, parts, inputs, tmp_path):
     same(
         screen("--cells", inputs / "cells.csv", "--assignments", expected / "assignments.tsv", out="assigned"), expected
     )
-    formula = "~ log(response_depth) + log(response_n_nonzero) + log_n_guides + p_mito + C(batch)"
+    formula = "~ log(response_depth) + log_n_guides + p_mito + C(batch)"
     without_load = screen("--cells", inputs / "cells.csv", "--guide-load", "none", out="no load")
     same(screen("--cells", inputs / "cells.csv", "--formula", formula, out="formula"), without_load)
     data.layers["umis"], data.X = data.X, data.X.log1p()

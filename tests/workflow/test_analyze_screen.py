@@ -35,8 +35,8 @@ def test_every_flag_is_a_documented_keyword():
 
 
 def test_the_study_is_run_screen_against_non_targeting_cells(small):
-    study, counts = analyze(small), small.genes.X
-    z = small.genes.obs[["lane"]].assign(umis=np.log(counts.sum(axis=1).A1), genes=np.log(counts.getnnz(axis=1)))
+    study = analyze(small, guide_noise="none")
+    z = small.genes.obs[["lane"]].assign(depth=np.log(study.cells["response_depth"].to_numpy()))
     targets = pd.get_dummies(small.genes.obs["gene"])
     expected = ps.run_screen(small.genes, targets, z, study.power, control_targets=["NT"])
     pd.testing.assert_frame_equal(study.power, expected, rtol=1e-6, check_dtype=False)

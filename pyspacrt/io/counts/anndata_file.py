@@ -15,10 +15,10 @@ from pyspacrt.io.counts.matrix import MAX_CELLS, Run, Selection, StoredMatrix
 
 def open_run(path: Path, selection: Selection) -> Run:
     with open_hdf5(path) as file:
-        frame_of = cache(partial(_frame, path))
+        frame_at = cache(lambda name: _frame(path, file[name]))
         modalities = {name: file["mod"][name] for name in file["mod"]} if "mod" in file else None
-        matrix_of = partial(_matrix, path, frame_of)
-        run = annotated.open_run(path, file, modalities, selection, lambda own: frame_of(own["obs"]), matrix_of)
+        matrix_of = partial(_matrix, path, frame_at)
+        run = annotated.open_run(path, file, modalities, selection, lambda own: frame_at(own["obs"].name), matrix_of)
     run.files += sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]
     return run
 
@@ -51,7 +51,7 @@ def _frame(path: Path, node: Any) -> pd.DataFrame:
     return frame
 
 
-def _matrix(path: Path, frame_of: Any, group: Any, layer: str | None, kind: str) -> StoredMatrix:
+def _matrix(path: Path, frame_at: Any, group: Any, layer: str | None, kind: str) -> StoredMatrix:
     layers = {name: group["layers"][name] for name in group.get("layers", ())}
     if "raw/X" in group:
         layers.setdefault("raw", group["raw/X"])
@@ -67,4 +67,4 @@ def _matrix(path: Path, frame_of: Any, group: Any, layer: str | None, kind: str)
         if own.name != node.name
     }
     raw = [name for name, head in heads.items() if annotated.looks_raw(head)]
-    return annotated.labelled(path, frame_of(group["obs"]).index, frame_of(var), kind, matrix.chunks, raw)
+    return annotated.labelled(path, frame_at(group["obs"].name).index, frame_at(var.name), kind, matrix.chunks, raw)

@@ -42,7 +42,8 @@ that it flagged; and after \code{run_qc}, its cells and pair filters. Arguments 
 \item{\code{gene_names}}{Labels for the columns of a bare matrix.}
 \item{\code{categorical}}{Numeric covariates that are labels.}
 \item{\code{adjust_depth = TRUE}}{Add depth to the covariates. Turn this off only if they hold it already.}
-\item{\code{max_gene_share = 0.05}}{Leave larger genes out of the depth covariate.}
+\item{\code{max_gene_share}}{Adjust for the genes detected, and for the UMIs of the genes with at most this share of
+them. By default: a depth that no effect can move.}
 \item{\code{guide_load}}{Adjust for each cell's number of guides: all of them, or those of the other targets. One of
 all, others, none. By default: by the library's size, at high MOI.}
 \item{\code{moi}}{Low keeps only cells with one target. One of high, low. By default: inferred.}
@@ -51,7 +52,9 @@ all, others, none. By default: by the library's size, at high MOI.}
 MOI.}
 \item{\code{threshold = 5}}{The least UMIs that assign a guide.}
 \item{\code{control}}{The control cells. One of complement, nt_cells. By default: complement; nt_cells at low MOI.}
-\item{\code{non_targeting}}{The target of control guides. By default: non-targeting, NT or NTC.}
+\item{\code{non_targeting}}{The targets of control guides. By default: usual labels, such as NT and control.}
+\item{\code{guide_noise}}{Allow for the differences between guides that the control guides show, or take cells as the
+only unit. One of auto, none. By default: auto.}
 \item{\code{by = "target"}}{What is tested. One of target, guide.}
 \item{\code{subset_cells = FALSE}}{Use only the cells that the cell table lists.}
 \item{\code{min_umis = 1}}{Drop cells with fewer gene UMIs.}
@@ -63,11 +66,13 @@ MOI.}
 \item{\code{gene_sets}}{Also test these sets: a GMT file, or a table of set, gene and perhaps weight.}
 \item{\code{calibration_pairs = 5000}}{Negative-control pairs to test.}
 \item{\code{test = "spacrt"}}{The test of each pair. One of spacrt, gcm, score, dcrt.}
+\item{\code{transform = "none"}}{Test raw counts, or log-normalised ones. One of none, log.}
 \item{\code{gene_fit}}{Against non-targeting cells: fit each gene once, on those cells, or anew for each pair. One of
 once, pair. By default: once from 100,000 pairs up.}
 \item{\code{fdr = 0.1}}{The level at which a q-value is significant.}
 \item{\code{correction = "bh"}}{How q-values allow for the number of tests. One of bh, by, bonferroni, holm, hochberg,
 none.}
+\item{\code{as_in}}{Give an earlier release's numbers, with its faults. One of 0.2.0.}
 \item{\code{refine_below}}{Check the p-values that could be under this. By default: 0.01; 0.05 with auto.}
 \item{\code{effect_size = "fitted"}}{one_step gives the estimates of 0.1.0. One of fitted, one_step.}
 \item{\code{dispersion = "two_step"}}{two_step, joint, or a known value.}

@@ -27,12 +27,15 @@ docs/gene_sets.md.}
 the control cells, which is far faster; the table then has compact columns, and says in \code{gene_fit} which pairs were
 refitted.}
 \item{\code{test = "spacrt"}}{"spacrt", "gcm", "score" or "dcrt".}
+\item{\code{transform = "none"}}{"none" tests raw counts. "log" tests log-normalised ones, which has more power for an
+abundant gene that varies widely among cells. Fold changes are of raw counts either way.}
 \item{\code{min_nonzero_trt = 0, min_nonzero_cntrl = 0}}{Pairs with fewer expressing cells get the status "filtered".}
 \item{\code{fdr = 0.1}}{The level at which a q-value is significant.}
 \item{\code{correction = "bh"}}{How q-values allow for the number of tests: "bh", "by", "bonferroni", "holm", "hochberg"
 or "none".}
 \item{\code{effect_size = "fitted"}}{"fitted" is a consistent fold change; "one_step" is observed over fitted counts, as
 in 0.1.0.}
+\item{\code{as_in}}{"0.2.0" gives that release's numbers. See docs/upgrading.md.}
 \item{\code{dispersion = "two_step"}}{"two_step", "joint", or a known eta in Var = mean (1 + eta mean).}
 \item{\code{alternative = "two-sided"}}{"two-sided", "less" or "greater". Each tail includes the observed value.}
 \item{\code{two_sided = "double"}}{"double" is twice the smaller tail; "outward" is P(S >= |s|) + P(S <= -|s|).}

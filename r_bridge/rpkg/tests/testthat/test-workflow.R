@@ -31,8 +31,8 @@ test_that("each form of the inputs gives the same table", {
   bare <- suppressMessages(analyze(`colnames<-`(counts, NULL), guides, unname(umis), cells["lane"]))
   same(bare)
   expect_identical(bare$cells$barcode, as.character(1:n))
-  depth <- cbind(cells, total = study$cells$response_depth, genes = colSums(counts > 0))
-  same(analyze(counts, guides, umis, depth, formula = ~ log(total) + log(genes) + lane))
+  depth <- cbind(cells, total = study$cells$response_depth)
+  same(analyze(counts, guides, umis, depth, formula = ~ log(total) + lane))
   expect_identical(analyze(counts, guides, umis, pairs = data.frame(response_id = 2, grna_target = "gene1"))$results$response_id, "gene2")
 })
 
