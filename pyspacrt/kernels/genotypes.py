@@ -174,6 +174,19 @@ def list_chosen(
 
 
 @leaf_kernel
+def _survey(dosages: np.ndarray, one: Any, missing: Any) -> tuple[int, int]:
+    """How many more dosages lie above one copy than below it, and how many are impossible."""
+    most = dosages.dtype.type(2.001 * one)
+    above = below = invalid = np.int32(0)
+    for i in range(dosages.size):
+        dosage = dosages[i]
+        above = np.int32(above + np.int32(dosage > one))
+        below = np.int32(below + np.int32((dosage >= 0) & (dosage < one)))
+        invalid = np.int32(invalid + np.int32(((dosage < 0) | (dosage > most)) & (dosage != missing)))
+    return int(above - below), int(invalid)
+
+
+@leaf_kernel
 def unpack_dosages(
     dosages: np.ndarray, one: Any, missing: Any, rows: np.ndarray, values: np.ndarray
 ) -> tuple[int, float]:
@@ -181,12 +194,7 @@ def unpack_dosages(
 
     Returns their number and the base, which is NaN if a dosage is not in [0, 2].
     """
-    half = dosages.dtype.type(one)
-    most = dosages.dtype.type(2.001 * one)
-    balance = invalid = np.int32(0)
-    for i in range(dosages.size):
-        balance = np.int32(balance + np.int32(dosages[i] > half) - np.int32((dosages[i] >= 0) & (dosages[i] < half)))
-        invalid = np.int32(invalid + np.int32(((dosages[i] < 0) | (dosages[i] > most)) & (dosages[i] != missing)))
+    balance, invalid = _survey(dosages, dosages.dtype.type(one), dosages.dtype.type(missing))
     base = dosages.dtype.type(2 * one if balance > 0 else 0)
     count = 0
     for start in range(0, dosages.size, 64):
