@@ -39,12 +39,12 @@ BENCHMARKS = ("speed", "scale", "cohort_scale", "full_size", "genome_scale")
 @click.option("--screen", "counts", help="For `screen`: your own counts, in place of the Papalexi screen.")
 @click.option("--guides", help="With --screen: the guide table.")
 @click.option("--cells", help="With --screen: the cell table.")
-@click.option("--scenario", multiple=True, help="For `genetics` and `checked`: only these scenarios.")
+@click.option("--scenario", multiple=True, help="For `genetics`, `checked` and `variant_sets`: only these scenarios.")
 @click.option(
     "--part",
     multiple=True,
     type=click.Choice(
-        ["single_tests", "cohort", "exomes", "biobank", "variant_sets", "screens", "all_pairs", "perturb_seq"]
+        ["single_tests", "cohort", "exomes", "biobank", "variant_sets", "meta", "screens", "all_pairs", "perturb_seq"]
     ),
     help="For `speed`.",
 )

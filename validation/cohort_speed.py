@@ -9,7 +9,7 @@ import pandas as pd
 from pyspacrt.options.sets import SET_TESTS
 from validation.benchmark import Benchmark
 from validation.measure import PYSPACRT, Measured, measure, probe
-from validation.workloads import COVARIATES, QUANTITATIVE, write_cohort, write_exomes, write_quantitative
+from validation.workloads import COVARIATES, QUANTITATIVE, write_cohort, write_exomes, write_quantitative, write_studies
 
 _LOGISTIC = "--pheno-name", "y0", "--glm", "firth-fallback", "cc-residualize", "hide-covar"
 
@@ -124,6 +124,16 @@ class CohortBenchmark(Benchmark):
             found = probe("variant_sets", *sizes, method, tests)
             self.ratio(f"{name}, each set", found["ours"], f"R's robust {method}", found["r"], 20)
             self.study.note(f"Its p-values and ours differ by a factor of {10 ** found['gap']:.2f} at the median.")
+
+    def meta(self) -> None:
+        """Three studies of a binary trait, with frequencies from 0.001 up."""
+        if not shutil.which("GWAMA"):
+            self.study.skip("the comparison with GWAMA", "GWAMA is not on PATH")
+            return
+        ours, theirs = write_studies(self.folder, 3, self.study.size(100_000, 10_000))
+        command = [*PYSPACRT, "meta", *ours, "--threads", 1, "--out", self.folder / "out", "--overwrite"]
+        peer = measure(["GWAMA", "-qt", "-i", theirs, "-o", self._prefix], 3).seconds
+        self.ratio("meta-analysis of three studies", measure(command, 3).seconds, "GWAMA", peer, 0.5)
 
     def cohort(self) -> None:
         """How memory changes with the number of variants, and what a mixed model's fit takes."""

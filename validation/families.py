@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 import pyspacrt as ps
+from validation.gene_dropping import compare_by_gene_dropping
 from validation.genotypes import polygenic, siblings
 from validation.harness import Skipped, Study, public_data
 from validation.levels import judge_beside_naive, rejections
@@ -53,6 +54,8 @@ def _against_grab(study: Study) -> None:
     grab = shutil.which("grab2")
     if grab is None:
         raise Skipped("grab2 is not on PATH")
+    if not study.quick:
+        compare_by_gene_dropping(study, grab)
     data = public_data("1000genomes")
     prefix, people, grm = data / "1kg", data / "1kg.pheno", data / "1kg.grm.sp"
     with tempfile.TemporaryDirectory() as folder:

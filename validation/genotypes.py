@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 COPIES = {"singleton": (1, 1), "very rare": (2, 10), "rare": (11, 100)}
@@ -53,3 +54,19 @@ def polygenic(rng: np.random.Generator, n: int, size: int) -> tuple[np.ndarray, 
     """Siblings' effects, of variance 1, and their GRM."""
     effect = (rng.normal(size=n // size)[np.arange(n) // size] + rng.normal(size=n)) / np.sqrt(2)
     return effect, sparse.kron(sparse.eye_array(n // size), (np.eye(size) + 1) / 2, format="csc")
+
+
+def rare_variants(
+    rng: np.random.Generator, people: int, sets: int, size: int, copies: tuple[float, float], linkage: float = 0.0
+) -> tuple[sparse.csc_array, pd.DataFrame]:
+    """People x variants, and the table that puts each run of `size` variants in a set."""
+    counts = np.exp(rng.uniform(np.log(copies[0]), np.log(copies[1]), sets * size)).astype(int)
+    variant = np.repeat(np.arange(sets * size), counts)
+    place_in_variant = np.arange(variant.size) - np.repeat(np.cumsum(counts) - counts, counts)
+    haplotypes = rng.integers(people, size=(sets, counts.max()))
+    is_linked = rng.random(variant.size) < linkage
+    person = np.where(is_linked, haplotypes[variant // size, place_in_variant], rng.integers(people, size=variant.size))
+    genotypes = sparse.csc_array((np.ones(variant.size), (person, variant)), shape=(people, sets * size))
+    genotypes.data = np.minimum(genotypes.data, 2)
+    ids = np.arange(sets * size)
+    return genotypes, pd.DataFrame({"set": (ids // size).astype(str), "id": ids.astype(str)})

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse, stats
-from scipy.special import expit
+from scipy.special import expit, logit
 
 import pyspacrt as ps
 from validation.genotypes import unrelated
-from validation.harness import Study
+from validation.harness import Study, binomial_band
 from validation.levels import judge_beside_naive, over_the_level, rejections
 
 _PEOPLE = 18_000
@@ -56,10 +56,11 @@ def _null(design: str, band: str, number: int, count: int) -> list[dict[str, Any
     genotypes = unrelated(rng, band, count, np.ones(_PEOPLE))
     runs = _each_study(genotypes, rng.binomial(1, expit(odds + z / 2)), z, member_of)
     as_published = [own.drop(columns=["statistic", "z", "tail"]) for own in runs]
-    combined = ps.meta_analyze(runs, threads=1)
+    combined = ps.meta_analyze(runs, threads=1, random_effects=True)
     ours = {
         "from runs": combined["p_value"],
         "from GWAS-SSF's columns": ps.meta_analyze(as_published, threads=1)["p_value"],
+        "random effects": combined["random_p_value"],
         "heterogeneity": combined["heterogeneity_p_value"].dropna(),
     }
     return [
@@ -88,6 +89,47 @@ def _planted(number: int) -> pd.DataFrame:
     )
 
 
+def _imputed(number: int, count: int) -> pd.DataFrame:
+    """Common variants that are imputed well in one study and badly in a larger one. Every other one has an effect.
+
+    Each variant is drawn given the outcome, so that all have their effects on one trait.
+    """
+    rng = np.random.default_rng([24, number])
+    has_effect = np.arange(count) % 2 == 0
+    frequency = rng.uniform(0.1, 0.4, count)
+    runs = []
+    for cases, quality in ((600, 1.0), (1800, 0.3)):
+        y = np.arange(6 * cases) < cases
+        chances = np.where(y[:, None], expit(logit(frequency) + 0.25 * has_effect), frequency).astype(np.float32)
+        calls = sum((rng.random(chances.shape, dtype=np.float32) < chances).astype(np.float32) for _ in range(2))
+        # A dosage is the call where imputation knows it, and the mean elsewhere.
+        dosages = np.where(rng.random(chances.shape, dtype=np.float32) < quality, calls, 2 * frequency)
+        table = ps.run_gwas(dosages, y, threads=1, firth_below=0)
+        runs.append(table.drop(columns=["statistic", "z", "info", "status", "tail"]))
+    weights, betas = np.array([run["standard_error"] ** -2 for run in runs]), np.array([run["beta"] for run in runs])
+    z = (weights * betas).sum(axis=0) / np.sqrt(weights.sum(axis=0))
+    columns = {"has_effect": has_effect, "inverse variance": 2 * stats.norm.sf(np.abs(z))}
+    for name, as_in in (("pyspacrt", None), ("weighted by counts", "0.2.0")):
+        combined = ps.meta_analyze(runs, threads=1, as_in=as_in)
+        columns |= {name: combined["p_value"], f"heterogeneity, {name}": combined["heterogeneity_p_value"]}
+    return pd.DataFrame(columns)
+
+
+def _judge_imputation(study: Study) -> None:
+    table = pd.concat(study.in_parallel(_imputed, [(k, 1000) for k in range(study.size(10, 1))]))
+    real, null = table[table["has_effect"]], table[~table["has_effect"]]
+    tests = ["pyspacrt", "inverse variance", "weighted by counts"]
+    power = (real[tests] < 5e-8).mean()
+    called = (real.filter(like="heterogeneity") < 0.05).mean()
+    study.show("Unequal imputation: power at 5e-8", power.to_frame().T)
+    study.show("Unequal imputation, one true effect: share called heterogeneous at 0.05", called.to_frame().T)
+    low, high = binomial_band(len(null), 0.05, 2)
+    study.check("unequal imputation: null rejections at 0.05", (null["pyspacrt"] < 0.05).mean(), low, high)
+    study.check("unequal imputation: false heterogeneity", called["heterogeneity, pyspacrt"], high=high)
+    study.check("the same when weighted by counts", called["heterogeneity, weighted by counts"], low=high)
+    study.check("power less that of inverse variance", power["pyspacrt"] - power["inverse variance"], low=-0.02)
+
+
 def run(study: Study) -> None:
     cells = [("3 studies", "very rare"), ("3 studies", "rare"), ("18 studies", "rare")]
     tasks = [(*cell, k, study.size(5000, 3000)) for cell in cells for k in range(study.size(20, 1))]
@@ -105,3 +147,4 @@ def run(study: Study) -> None:
     power = (causal[["meta", "pooled", "best_study"]] > 6).mean()
     study.show("Share of planted variants found at 1e-6", power.to_frame().T)
     study.check("planted: power less that of the best single study", power["meta"] - power["best_study"], low=0.15)
+    _judge_imputation(study)

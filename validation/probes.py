@@ -195,7 +195,7 @@ def variant_sets(n: int, count: int, their_count: int, method: str, tests: list[
 
     import pyspacrt as ps
     from pyspacrt_r._session import call_r
-    from validation.variant_sets import rare_variants
+    from validation.genotypes import rare_variants
 
     rng, size = np.random.default_rng(0), 20
     genotypes, sets = rare_variants(rng, n, count, size, (2, n / 200))

@@ -16,6 +16,7 @@ Arguments = dict[str, Any]
 N, SIBLINGS, CAUSAL = 4000, 10, 10
 NO_SADDLEPOINT: dict[str, Arguments] = {"the saddlepoint": {"tail": "normal"}}
 AS_PUBLISHED: dict[str, Arguments] = {"the corrected law": {"published": True}}
+AS_RELEASED: dict[str, Arguments] = {"the corrected variance": {"as_in": "0.2.0"}}
 
 
 @dataclass(frozen=True)
@@ -204,6 +205,29 @@ def saige(draw: Draw) -> Data:
     return _related({"genotypes": g, "phenotypes": y, "covariates": z, "grm": grm, "method": "saige"})
 
 
+def linear_mixed(draw: Draw) -> Data:
+    """Families of ten siblings, with a skewed, heritable trait."""
+    (g, background, grm), z = draw.sibships(), draw.rng.normal(size=N)
+    y = z / 2 + np.exp(0.6 * background) + 0.5 * draw.rng.exponential(size=N) + draw.signal(g)
+    own = {"genotypes": g, "phenotypes": y, "covariates": z, "grm": grm, "method": "saige", "family": "gaussian"}
+    return _related(own)
+
+
+def many_covariates(draw: Draw) -> Data:
+    """An eQTL study of 300 people with 60 covariates."""
+    g, z = draw.genotypes(np.ones(300)), draw.rng.normal(size=(300, 60))
+    y = z[:, 0] + draw.rng.standard_t(8, 300) + draw.signal(g)
+    return Data({"genotypes": g, "phenotypes": y, "covariates": z, "family": "gaussian"}, AS_RELEASED)
+
+
+def u_shaped(draw: Draw) -> Data:
+    """Both ends of a covariate have more variance, and more of each allele."""
+    z = draw.rng.normal(size=N)
+    g = draw.genotypes(0.3 + np.minimum(z * z, 4))
+    y = z + draw.rng.normal(size=N) * np.sqrt(0.3 + 0.7 * z * z) + draw.signal(g)
+    return Data({"genotypes": g, "phenotypes": y, "covariates": z, "family": "gaussian"}, AS_RELEASED)
+
+
 def gate(draw: Draw) -> Data:
     """Siblings with a shared frailty, and 90% censoring."""
     (g, background, grm), z = draw.sibships(), draw.rng.normal(size=N)
@@ -237,6 +261,6 @@ SCENARIOS: dict[str, Callable[[Draw], Data]] = {
     scenario.__name__: scenario
     for scenario in (
         *(binary, fastspa, gaussian, poisson, spage, regenie, regenie_quantitative, spacox, spare, spamix, spamix_x),
-        *(trajgwas, saige, saige_qtl, gate, polmm),
+        *(trajgwas, saige, saige_qtl, gate, polmm, linear_mixed, many_covariates, u_shaped),
     )
 }

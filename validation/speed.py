@@ -139,6 +139,7 @@ _PARTS = {
     "exomes": CohortBenchmark,
     "biobank": CohortBenchmark,
     "variant_sets": CohortBenchmark,
+    "meta": CohortBenchmark,
     "screens": _ScreenBenchmark,
     "all_pairs": _ScreenBenchmark,
     "perturb_seq": _ScreenBenchmark,

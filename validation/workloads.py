@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.special import expit, logit
+from scipy.special import expit, logit, ndtr
 
 import pyspacrt as ps
 
@@ -88,6 +88,28 @@ def write_quantitative(path: Path, people: pd.DataFrame) -> None:
     rng = np.random.default_rng(13)
     traits = {name: (0.3 * people["age"] + rng.normal(size=len(people))).round(5) for name in QUANTITATIVE}
     people[COVARIATES].assign(**traits).to_csv(path, sep="\t")
+
+
+def write_studies(folder: Path, count: int, variants: int) -> tuple[list[Path], Path]:
+    """Summary statistics of 2,000 cases in 50,000 people: as GWAS-SSF files, and GWAMA's list of its own."""
+    rng = np.random.default_rng(12)
+    frequency = np.exp(rng.uniform(np.log(1e-3), np.log(0.5), variants))
+    error = (2 * frequency * (1 - frequency) * 50_000 * 0.04 * 0.96) ** -0.5
+    alleles = np.array([list(pair) for pair in ("AG", "CT", "GA", "TC", "AC", "AT")])[rng.integers(6, size=variants)]
+    chromosomes, places = np.divmod(np.arange(variants), -(-variants // 22))
+    table = pd.DataFrame({"chromosome": chromosomes + 1, "base_pair_location": 1 + 30_000 * places})
+    table = table.assign(effect_allele=alleles[:, 0], other_allele=alleles[:, 1], beta=0.0, standard_error=error)
+    table = table.assign(effect_allele_frequency=frequency, p_value=1.0, rsid=[f"rs{k}" for k in range(variants)])
+    names = {"rsid": "MARKERNAME", "effect_allele": "EA", "other_allele": "NEA", "beta": "BETA", "standard_error": "SE"}
+    files = [folder / f"study{k}.tsv" for k in range(count)]
+    for file in files:
+        z = rng.normal(size=variants)
+        table = table.assign(beta=z * error, p_value=2 * ndtr(-np.abs(z)))
+        table.to_csv(file, sep="\t", index=False, float_format="%.6g")
+        Path(f"{file}-meta.yaml").write_text("samples:\n  - case_count: 2000\n    control_count: 48000\n")
+        table[list(names)].rename(columns=names).to_csv(f"{file}.gwama", sep="\t", index=False, float_format="%.6g")
+    (folder / "gwama.in").write_text("".join(f"{file}.gwama\n" for file in files))
+    return files, folder / "gwama.in"
 
 
 def write_screen(folder: Path, cells: int, genes: int, targets: int) -> list[str]:

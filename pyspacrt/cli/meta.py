@@ -10,7 +10,7 @@ from pyspacrt.options.meta import MetaOptions
 def command(studies: tuple[str, ...], **options: object) -> None:
     """Combine GWAS, or replicate screens.
 
-    Each of STUDIES is a run's folder, its table of results, or a GWAS-SSF file.
+    Each of STUDIES is a run's folder, or a table: ours, GWAS-SSF, or that of SAIGE, REGENIE, plink2 or METAL.
     """
     from pyspacrt.options.checks import checked_options
     from pyspacrt.workflow.meta import meta_study

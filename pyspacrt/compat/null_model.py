@@ -62,7 +62,7 @@ class ScoreTest_wSaddleApprox_NULL_Model:
             _checks.require("mu", self.mu, (self.mu >= 0) & (self.mu <= 1), "lie between 0 and 1")
             check_possible("mu", mu, Fit("binomial", self.mu), self.y)
         elif self._design:
-            self.mu = fit_logistic_or_firth(self._design, self.y, offset, spatest_rules=True).mean
+            self.mu = fit_logistic_or_firth(self._design, self.y, offset, keeps_limit=True).mean
         else:
             self.mu = _fit_as_given(self.X1, self.y, 0.0 if offset is None else offset)
         self.res, self.V = self.y - self.mu, self.mu * (1 - self.mu)

@@ -33,6 +33,14 @@ class Clusters:
     def are_related(self, carriers: np.ndarray) -> bool:
         return self._links[carriers][:, carriers].nnz > 0
 
+    def sizes(self, carriers: np.ndarray, genotypes: "sparse.csr_array") -> np.ndarray:
+        """For each carrier of several variants, 1 and the relatives, who count as far as they have the same ones."""
+        pairs = self._links[carriers][:, carriers].tocoo()
+        squares = genotypes.power(2).sum(axis=1)
+        products = genotypes[pairs.row].multiply(genotypes[pairs.col]).sum(axis=1)
+        shared = np.bincount(pairs.row, products**2 / (squares[pairs.row] * squares[pairs.col]), carriers.size)
+        return np.minimum(1 + np.rint(shared).astype(int), _LARGEST)
+
     def merged(self, a: np.ndarray, carriers: np.ndarray) -> tuple[Law, np.ndarray, float]:
         """The law, weights and observed sum with each cluster as one term."""
         from scipy.sparse.csgraph import connected_components
@@ -46,14 +54,14 @@ class Clusters:
         for number in np.flatnonzero(np.bincount(family) > 1):
             members = carriers[family == number]
             for part in np.array_split(members, -(-members.size // largest)):
-                law = self._law_of(part.size)
+                law = self.law_of(part.size)
                 laws += [law] * (law not in laws)
                 weights[part] = 0
                 stratum[part[0]], weights[part[0]] = laws.index(law), a[part].mean()
                 s += a[part].mean() * (self._residual[part].sum() - law.mean[0]) - a[part] @ self._residual[part]
         return Stratified(laws, stratum), weights, s
 
-    def _law_of(self, size: int) -> Empirical:
+    def law_of(self, size: int) -> Empirical:
         """Of the total residual of a random person and `size` - 1 of their relatives."""
         if size not in self._by_size:
             rng = np.random.default_rng(size)

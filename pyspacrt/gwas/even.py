@@ -75,7 +75,7 @@ class EvenProjector(Projector):
     def coefficients(self, slopes: np.ndarray) -> np.ndarray:
         return slopes / np.sqrt(self._information)
 
-    def _diagonal(self) -> np.ndarray:
+    def diagonal(self) -> np.ndarray:
         return self._information * np.bincount(self.samples, minlength=self.n_file)
 
     def sums(self, genotypes: Genotypes) -> CarrierSums:

@@ -8,7 +8,9 @@ import numpy as np
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt.gwas.effect_model import EffectModel
 from pyspacrt.gwas.models import Context, TraitModel
+from pyspacrt.gwas.null import Null
 from pyspacrt.gwas.null_fits import (
     fitted_law_null,
     residual_effects,
@@ -18,23 +20,22 @@ from pyspacrt.gwas.related import given_ratios
 from pyspacrt.gwas.residual_law import stratified_null
 from pyspacrt.gwas.scorers import Scorer
 from pyspacrt.gwas.trait import Trait
-from pyspacrt.io.people.saige import read_null_model
+from pyspacrt.io.people.saige import SaigeModel, read_null_model
 from pyspacrt.io.people.sample_ids import SampleIndex
 from pyspacrt.models.covariates import parse_covariates
 from pyspacrt.models.families import Fit
+from pyspacrt.tails.laws import Normal
 
 
-def imported_model(context: Context, name: str) -> TraitModel:
-    """SAIGE's own step 1. The trait and covariates are those in its file."""
+def imported_model(context: Context, name: str) -> tuple[TraitModel, bool]:
+    """SAIGE's own step 1, and whether it has cases. The trait, family and covariates are those in its file."""
     path = context.options["null_model"]
     ratios = given_ratios(context)
     if ratios is None:
         raise InputError("null_model needs variance_ratio: SAIGE's .varianceRatio.txt file, or a number.")
     model = read_null_model(path)
-    if model.family != context.family:
-        raise InputError(
-            f"{path} is a {model.family} model; use method {'saige' if model.family == 'binomial' else 'saige_qtl'!r}."
-        )
+    if context.family not in ("binomial", "auto", model.family):
+        raise InputError(f"{path} is a model of a {model.kind} trait; use method 'saige', and leave out family.")
     samples = context.genotyped.find(SampleIndex(model.samples), "the genotypes", path)
     if (samples < 0).any():
         absent = _checks.some(np.array(model.samples)[samples < 0])
@@ -50,25 +51,41 @@ def imported_model(context: Context, name: str) -> TraitModel:
             "the donors' own residuals are used in its place.",
             stacklevel=2,
         )
-    build = partial(_imported_scorer, trait, context, model.means, ratios)
-    return TraitModel(trait, build, frozenset(filter(None, model.means)))
+    build = partial(_imported_scorer, trait, context, model, ratios)
+    return TraitModel(trait, build, frozenset(filter(None, model.means))), model.kind in ("binary", "survival")
 
 
 def _imported_scorer(
-    trait: Trait, context: Context, means: dict[str | None, np.ndarray], ratios: list[float], chromosome: str | None
+    trait: Trait, context: Context, model: SaigeModel, ratios: list[float], chromosome: str | None
 ) -> Scorer:
     """The file has no GRM, so the ratio stands for the random effects."""
-    if chromosome not in means:
-        raise InputError(f"the null model has fits only for chromosomes {_checks.some(means, 30)}.")
-    null = fitted_law_null(trait, Fit(context.family, means[chromosome]))
+    if chromosome not in model.means:
+        raise InputError(f"the null model has fits only for chromosomes {_checks.some(model.means, 30)}.")
+    if model.family == "gaussian":
+        return _quantitative_scorer(trait, context, model.means[chromosome], model.dispersion, ratios)
+    null = fitted_law_null(trait, Fit(model.family, model.means[chromosome]))
     people = trait.people
     if people is not trait:
         # A donor's score has as much information as variance.
         score = trait.by_person(null.residual)
         effects = replace(residual_effects(people, score), unit=1 / score.var())
         if not context.published:
-            return ProjectedScorer(stratified_null(people, effects, np.bincount(trait.person)), context.n_file)
+            return ProjectedScorer(stratified_null(people, context, effects, np.bincount(trait.person)), context.n_file)
         null = replace(null, effects=effects, tests_effects_score=False)
     else:
         null = replace(null, effects=replace(null.effects, unit=1 / ratios[-1]))
     return ProjectedScorer(replace(null, variance_ratios=ratios, fades_ratio=not context.published), context.n_file)
+
+
+def _quantitative_scorer(
+    trait: Trait, context: Context, mean: np.ndarray, dispersion: float, ratios: list[float]
+) -> Scorer:
+    """SAIGE's ratio is the variance of one person's score. By default it is shared out by the residuals' own law."""
+    score = (trait.y - mean) / dispersion
+    effects = EffectModel(trait.samples, trait.design, score, np.full(score.size, ratios[-1]))
+    if context.published:
+        null = Null(Normal(), score, trait.design, trait.samples, effects, variance_ratios=ratios)
+        return ProjectedScorer(null, context.n_file)
+    null = stratified_null(trait, context, effects)
+    relative = [ratio / null.law.variance.mean() for ratio in ratios]
+    return ProjectedScorer(replace(null, variance_ratios=relative, fades_ratio=True), context.n_file)

@@ -13,7 +13,8 @@ from scipy import sparse
 
 from pyspacrt.models import inheritance
 from pyspacrt.tails.blocks import Blocks
-from pyspacrt.tails.laws import Binomial
+from pyspacrt.tails.laws import Binomial, Categorical
+from pyspacrt.tails.stratified import Stratified
 from pyspacrt.tails.sums import WeightedSum
 
 _BINS = 1024
@@ -80,6 +81,15 @@ class InheritedLaw:
         weight, count, stratum = self._alleles
         sizes = np.bincount(self._strata)
         return np.bincount(stratum, count * (np.abs(weight) if absolute else weight) ** power, sizes.size) / (2 * sizes)
+
+    def by_person(self) -> Stratified:
+        """What one carrier stands for: the weight of a founder's allele, or 0 where a relative accounts for it."""
+        weight, count, stratum = self._alleles
+        laws = []
+        for k, size in enumerate(np.bincount(self._strata)):
+            counts = np.append(count[stratum == k], max(2 * size - count[stratum == k].sum(), 1e-9))
+            laws.append(Categorical(np.append(weight[stratum == k], 0), counts / counts.sum()))
+        return Stratified(laws, self._strata)
 
     def chance_of_one_beyond(self, s: float, frequencies: np.ndarray) -> float:
         """That some allele alone adds as much as s, in size."""

@@ -15,7 +15,8 @@ from pyspacrt.gwas.models import TraitModel
 from pyspacrt.gwas.scorers import Scorer
 from pyspacrt.gwas.study import NullModels
 from pyspacrt.io.genotypes.carriers import Group
-from pyspacrt.io.genotypes.source import GenotypeSource, Variant, VariantBlock
+from pyspacrt.io.genotypes.source import GenotypeSource, VariantBlock
+from pyspacrt.io.variant_names import Variant
 from pyspacrt.scan.job import Job
 from pyspacrt.scan.outcomes import Outcomes
 
@@ -32,13 +33,16 @@ class _Shared:
 
 def gwas_job(source: GenotypeSource, fitted: NullModels, settings: VariantSettings) -> Job:
     n = len(source.samples)
-    cases = [_cases(model, n) if fitted.is_binary(trait_name(model)) else None for model in fitted.models]
-    shared = _Shared(fitted.models, n, settings, cases)
+    shared = _Shared(fitted.models, n, settings, cases_of(fitted, n))
     return Job(_test_block, shared, source.block_count, source.block, fitted.threads)
 
 
 def trait_name(model: TraitModel | str) -> str:
     return model if isinstance(model, str) else model.name
+
+
+def cases_of(fitted: NullModels, n: int) -> list[Group | None]:
+    return [_cases(model, n) if fitted.is_binary(trait_name(model)) else None for model in fitted.models]
 
 
 def _cases(model: TraitModel | str, n: int) -> Group:

@@ -10,7 +10,8 @@ import numpy as np
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.genotypes.source import Piece, Unlisted, Variant, VariantFilter, listed_pieces
+from pyspacrt.io.genotypes.source import Piece, Unlisted, VariantFilter, listed_pieces
+from pyspacrt.io.variant_names import Variant
 from pyspacrt.models.covariates import is_unlabelled
 
 _VARIANTS_A_BLOCK = 256
@@ -51,11 +52,7 @@ class MatrixSource:
 
     def _chosen_in(self, number: int) -> list[Variant]:
         span = range(len(self._ids))[number * _VARIANTS_A_BLOCK : (number + 1) * _VARIANTS_A_BLOCK]
-        return [
-            Variant("0", j + 1, "ALT", "REF", self._ids[j])
-            for j in span
-            if self._chosen.keeps("0", j + 1, self._ids[j])
-        ]
+        return list(filter(self._chosen.keeps, (Variant("0", j + 1, "ALT", "REF", self._ids[j]) for j in span)))
 
     def block(self, number: int) -> "_MatrixBlock":
         variants = self._chosen_in(number)
@@ -71,8 +68,8 @@ class _MatrixBlock:
     dosages: Any
     """Variants x samples: an array, or a canonical CSR matrix."""
 
-    def only(self, ids: frozenset[str]) -> "_MatrixBlock":
-        rows = [k for k, variant in enumerate(self.variants) if variant.id in ids]
+    def only(self, positions: frozenset[int]) -> "_MatrixBlock":
+        rows = [k for k, variant in enumerate(self.variants) if variant.base_pair_location in positions]
         return _MatrixBlock([self.variants[k] for k in rows], self.dosages[rows])
 
     def pieces(self) -> Iterator[Piece]:

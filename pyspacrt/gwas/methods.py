@@ -23,6 +23,7 @@ from pyspacrt.gwas.trait import Trait
 from pyspacrt.io.people.regenie import loco_file, read_loco
 from pyspacrt.io.people.sample_ids import SampleIndex
 from pyspacrt.models.design import Design
+from pyspacrt.options.gwas import FAMILIES
 
 
 def glm_rr(trait: Trait, context: Context, spatest_rules: bool = False) -> list[TraitModel]:
@@ -57,7 +58,7 @@ def _with_offsets(trait: Trait, context: Context, offsets: dict[str, np.ndarray]
     shifted = replace(trait, columns={"offset": trait.columns.get("offset", 0) + offsets[chromosome]})
     if "time" in trait.columns:
         effects = cox_effects(replace(shifted, columns=trait.columns | shifted.columns))
-        return ProjectedScorer(stratified_null(trait, effects), context.n_file)
+        return ProjectedScorer(stratified_null(trait, context, effects), context.n_file)
     return ProjectedScorer(glm_null(shifted, context, glm_fit(shifted, context)), context.n_file)
 
 
@@ -72,7 +73,7 @@ def _empirical(
     if context.published:
         null = pooled_null(trait.people, effects, published_design)
     else:
-        null = stratified_null(trait.people, effects, expected_variance)
+        null = stratified_null(trait.people, context, effects, expected_variance)
     return constant_model(trait, ProjectedScorer(null, context.n_file))
 
 
@@ -90,7 +91,7 @@ def spagrm(trait: Trait, context: Context) -> list[TraitModel]:
 
     trait, grm = relatives(trait, context, must_be_definite=False)
     both_shared = sharing_matrix(context.options.get("ibd"), context.genotyped, trait.samples)
-    scorer = FamilyScorer(trait, _any_effects(trait, context), grm, both_shared, context.n_file, context.published)
+    scorer = FamilyScorer(trait, _any_effects(trait, context), grm, both_shared, context)
     return [constant_model(trait, scorer)]
 
 
@@ -140,15 +141,15 @@ def spamix(trait: Trait, context: Context) -> list[TraitModel]:
             f"({_checks.some(numeric, 20) or 'there are none'}); name them in ancestry."
         )
     effects = _any_effects(trait, context)
-    other = None if context.published else ProjectedScorer(stratified_null(trait, effects), context.n_file)
+    other = None if context.published else ProjectedScorer(stratified_null(trait, context, effects), context.n_file)
     components = np.column_stack([numeric[name] for name in names])
     return [constant_model(trait, AdmixtureScorer(effects, components, context.n_file, other))]
 
 
 class Method(NamedTuple):
     fit: Callable[[Trait, Context], list[TraitModel]]
-    family: str | None
-    """None leaves it to the user."""
+    families: Sequence[str]
+    """Those that it takes. With only one, it need not be named."""
     takes: Sequence[str]
     needs: Sequence[str] = ()
     repeated: bool = False
@@ -157,19 +158,20 @@ class Method(NamedTuple):
 
 _SURVIVAL = ("time", "start", "event")
 _RELATED = ("grm", "repair_grm", "variance_ratio")
+_MIXED = ("binomial", "gaussian", "auto")
 METHODS = {
-    "glm_rr": Method(glm_rr, None, ["offset"]),
-    "fastspa": Method(partial(glm_rr, spatest_rules=True), "binomial", ["offset"]),
-    "spage": Method(spage, "binomial", ["environment", "offset"], ["environment"]),
-    "regenie": Method(regenie, None, ["loco", "offset", *_SURVIVAL], ["loco"]),
-    "spacox": Method(spacox, "binomial", [*_SURVIVAL, "residuals"], ["time"]),
-    "spare": Method(spare, "binomial", [*_SURVIVAL, "residuals"], ["start", "time"], repeated=True),
-    "spamix": Method(spamix, None, [*_SURVIVAL, "residuals", "ancestry", "offset"]),
-    "trajgwas": Method(trajgwas, "gaussian", ["time", "residuals"], repeated=True),
-    "saige": Method(saige, "binomial", [*_RELATED, "null_model", "offset"], ["grm"]),
-    "fastgwa_glmm": Method(saige, "binomial", [*_RELATED, "null_model", "offset"], ["grm"]),
-    "saige_qtl": Method(saige_qtl, "poisson", [*_RELATED, "null_model", "offset"], repeated=True),
-    "gate": Method(gate, "binomial", [*_SURVIVAL, *_RELATED], ["time"]),
-    "polmm": Method(polmm, "ordinal", _RELATED),
-    "spagrm": Method(spagrm, None, ["grm", "repair_grm", "ibd", *_SURVIVAL, "residuals", "offset"], ["grm"]),
+    "glm_rr": Method(glm_rr, FAMILIES, ["offset"]),
+    "fastspa": Method(partial(glm_rr, spatest_rules=True), ["binomial"], ["offset"]),
+    "spage": Method(spage, ["binomial"], ["environment", "offset"], ["environment"]),
+    "regenie": Method(regenie, FAMILIES, ["loco", "offset", *_SURVIVAL], ["loco"]),
+    "spacox": Method(spacox, ["binomial"], [*_SURVIVAL, "residuals"], ["time"]),
+    "spare": Method(spare, ["binomial"], [*_SURVIVAL, "residuals"], ["start", "time"], repeated=True),
+    "spamix": Method(spamix, FAMILIES, [*_SURVIVAL, "residuals", "ancestry", "offset"]),
+    "trajgwas": Method(trajgwas, ["gaussian"], ["time", "residuals"], repeated=True),
+    "saige": Method(saige, _MIXED, [*_RELATED, "null_model", "offset"], ["grm"]),
+    "fastgwa_glmm": Method(saige, _MIXED, [*_RELATED, "null_model", "offset"], ["grm"]),
+    "saige_qtl": Method(saige_qtl, ["poisson"], [*_RELATED, "null_model", "offset"], repeated=True),
+    "gate": Method(gate, ["binomial"], [*_SURVIVAL, *_RELATED, "null_model"], ["time"]),
+    "polmm": Method(polmm, ["ordinal"], _RELATED),
+    "spagrm": Method(spagrm, FAMILIES, ["grm", "repair_grm", "ibd", *_SURVIVAL, "residuals", "offset"], ["grm"]),
 }

@@ -26,6 +26,8 @@ class Context:
     """The method's own arguments that were given."""
     published: bool = False
     """Whether to build the law as the paper's Table S1 has it, even where that is not calibrated."""
+    as_in: str | None = None
+    """The earlier release whose numbers are wanted."""
 
     @property
     def n_file(self) -> int:

@@ -21,24 +21,52 @@ from pyspacrt.models.newton import FitError, Likelihood
 
 _EXPLAINED = "the covariates explain it completely. Is the trait among them?"
 _MISFIT_Z = 3.0
+_MOST_OUTLIERS, _OUTLIER_GAP = 10, 3.0
+"""Among 20,000 log-normal values, one is three times the next in about 1% of traits."""
 
 
 def glm_fit(trait: Trait, context: Context, spatest_rules: bool = False) -> Fit:
     offset = trait.columns.get("offset")
     check_values("its values", trait.y, context.family)
     if context.family == "binomial":
-        fit = fit_logistic_or_firth(trait.design, trait.y, offset, spatest_rules)
+        fit = fit_logistic_or_firth(trait.design, trait.y, offset, keeps_limit=spatest_rules or not context.as_in)
         if fit.separated and not Projection(trait.design, np.ones(trait.y.size)).residual(trait.y).any():
             raise FitError(_EXPLAINED)
         if fit.separated:
             warnings.warn(f"The covariates separate {trait.name!r}, so its null model is Firth's.", stacklevel=2)
+        elif certain := np.count_nonzero(fit.mean == trait.y):
+            warnings.warn(
+                f"The covariates give away {trait.name!r} for {certain:,} samples, as in a batch without a case. "
+                "They add nothing to its tests.",
+                stacklevel=2,
+            )
     else:
         fit = fit_glm(trait.design, trait.y, context.family, offset, context.dispersion)
     if not fit.converged:
         raise FitError("the null model did not converge. Look for extreme values in the trait or the covariates.")
     if np.array_equal(fit.mean, trait.y):
         raise FitError(_EXPLAINED)
+    if context.family == "gaussian":
+        _warn_of_outliers(trait, context, np.abs(trait.y - fit.mean))
     return fit
+
+
+def _warn_of_outliers(trait: Trait, context: Context, sizes: np.ndarray) -> None:
+    """A few residuals that stand far clear of all others. A long tail has no such gap."""
+    count = min(_MOST_OUTLIERS + 1, sizes.size // 10)
+    largest = np.argpartition(-sizes, count)[:count]
+    largest = largest[np.argsort(-sizes[largest])]
+    gaps = np.flatnonzero(sizes[largest[:-1]] > _OUTLIER_GAP * sizes[largest[1:]])
+    if gaps.size == 0:
+        return
+    rows = largest[: gaps[-1] + 1]
+    share = np.sum(sizes[rows] ** 2) / np.sum(sizes**2)
+    named = ", ".join(f"{context.genotyped.ids[trait.samples[k]]!r} has {trait.y[k]:g}" for k in rows)
+    warnings.warn(
+        f"In {trait.name!r}, sample {named}. That is far from everyone else, and {share:.0%} of the variance. It can "
+        "hide every rare variant's signal: correct it, remove the sample, or use inverse_normal.",
+        stacklevel=2,
+    )
 
 
 def glm_effects(trait: Trait, fit: Fit) -> EffectModel:
@@ -66,7 +94,7 @@ def glm_null(trait: Trait, context: Context, fit: Fit) -> Null:
     if context.published or fit.family == "binomial" or not isinstance(context.dispersion, str):
         return null
     if fit.family == "gaussian":
-        own = stratified_null(trait, null.effects)
+        own = stratified_null(trait, context, null.effects)
         if own.law.mean.size > 1:
             return own
         # With one stratum the information is constant, so the test's sums serve the effect size too.
@@ -77,7 +105,7 @@ def glm_null(trait: Trait, context: Context, fit: Fit) -> Null:
         f"{trait.name!r} varies more than family {fit.family!r} allows, so it is tested on its residuals' own law.",
         stacklevel=2,
     )
-    return stratified_null(trait, null.effects, null.effects.information)
+    return stratified_null(trait, context, null.effects, null.effects.information)
 
 
 def _has_long_tail(y: np.ndarray, fit: Fit) -> bool:

@@ -9,7 +9,7 @@ from pyspacrt._checks import InputError
 from pyspacrt.gwas.batch import VariantSettings
 from pyspacrt.gwas.matrix import MatrixSource
 from pyspacrt.gwas.people import read_people
-from pyspacrt.gwas.restrictions import restrictions, variant_ids
+from pyspacrt.gwas.restrictions import restrictions, variant_names
 from pyspacrt.gwas.study import NullModels
 from pyspacrt.io.genotypes.formats import open_genotypes
 from pyspacrt.io.genotypes.source import GenotypeSource, VariantFilter, parse_regions
@@ -24,6 +24,9 @@ _MODEL_FILES = ("loco", "grm", "null_model", "variance_ratio")
 
 
 class OpenedCohort:
+    held_bytes = 0
+    """What it keeps in memory beside the null models."""
+
     def __init__(self, genotypes: Any, options: CohortOptions, threads: int) -> None:
         self.options = options
         listed = genotypes if isinstance(genotypes, list | tuple) and len(genotypes) else [genotypes]
@@ -31,13 +34,15 @@ class OpenedCohort:
         self._matrix = None if self._paths else genotypes
         if self._paths and (options.sample_ids is not None or options.variant_ids is not None):
             raise InputError("sample_ids and variant_ids label a matrix; a genotype file has its own.")
+        if options.sample is not None and not (self._paths and is_path(options.sample)):
+            raise InputError("sample is the path of a BGEN's .sample file. To label a matrix, use sample_ids.")
         self._reopen: Callable[[VariantFilter], GenotypeSource] = (
-            partial(open_genotypes, self._paths, ref_last=options.ref_last, threads=threads)
+            partial(open_genotypes, self._paths, ref_last=options.ref_last, threads=threads, sample=options.sample)
             if self._paths
             else partial(MatrixSource, genotypes, options.sample_ids, options.variant_ids)
         )
-        ids = None if options.variants is None else variant_ids(options.variants)
-        excluded = frozenset() if options.exclude is None else variant_ids(options.exclude)
+        ids = None if options.variants is None else variant_names(options.variants)
+        excluded = variant_names(() if options.exclude is None else options.exclude)
         self.chosen = VariantFilter(parse_regions(options.region), ids, excluded)
         self.source = self._reopen(self.chosen)
         method_options = {entry.name: getattr(options, entry.name) for entry in declared(MethodOptions)}
@@ -77,7 +82,14 @@ class OpenedCohort:
         narrowed = restrictions(self.source, self._reopen, options.keep, options.remove, options.condition)
         model = options.method, options.family, options.dispersion
         return NullModels(
-            self.source, people.phenotypes, people.covariates, *model, people.options, resources, narrowed
+            self.source,
+            people.phenotypes,
+            people.covariates,
+            *model,
+            people.options,
+            resources,
+            narrowed,
+            self.held_bytes,
         )
 
 

@@ -105,8 +105,15 @@ def _from_files(choices: CohortOptions, options: dict[str, Any], genotyped: Samp
                 f"{both.pop()!r} is both a trait and a covariate in {other.table.path}; list those in --covariates."
             )
         named = named or [name for name in other.table.columns if name not in other.ids]
-        covariates = other.read([*named, *(name for name in roles if not people.table.find(name))])
+        # plink2's .eigenvec has the PCs alone, so the other covariates may be beside the traits.
+        beside = [name for name in named if people.table.find(name) and not other.table.find(name)]
+        apart = [name for name in named if name not in beside]
+        covariates = other.read([*apart, *(name for name in roles if not people.table.find(name))])
         phenotypes = people.read([*traits, *(name for name in roles if name not in covariates)])
+        if beside:
+            rows = SampleIndex.of(covariates.index).find(SampleIndex.of(phenotypes.index), files[1], files[0])
+            covariates = covariates.reset_index(drop=True).reindex(rows).set_axis(phenotypes.index)
+            covariates = covariates.assign(**{name: column.array for name, column in people.read(beside).items()})
         options.update({role: covariates[options[role]] for role in COLUMN_ROLES if options[role] in covariates})
     else:
         covariates = people.read([*traits, *roles, *named])

@@ -14,6 +14,7 @@ from pyspacrt.gwas.even import EvenProjector
 from pyspacrt.gwas.null import Null
 from pyspacrt.gwas.projector import Projected, Projector, Variants
 from pyspacrt.gwas.scorers import Scorer
+from pyspacrt.gwas.term_laws import TermLaws
 from pyspacrt.gwas.variant_sums import VariantSums
 from pyspacrt.kernels.carriers import signed_sums
 from pyspacrt.models.newton import FitError
@@ -74,6 +75,10 @@ class ProjectedScorer(Scorer):
     def third_cumulants(self) -> np.ndarray:
         return np.broadcast_to(self._null.law._cumulants()[3] * self._null.factor**3, self._null.residual.size)
 
+    @cached_property
+    def term_laws(self) -> TermLaws:
+        return TermLaws(self._projector, self._null.law, self._null.factor, self._null.clusters)
+
     def test_some(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
         """Those that another scorer of the same samples has passed on."""
         if variants.places.size:
@@ -107,7 +112,7 @@ class ProjectedScorer(Scorer):
         events = np.log(projected.independent**3 / projected.extra**2)
         if self._null.fades_ratio:
             ratio = np.maximum(ratio, ratio ** np.interp(events, _FADING_EVENTS, [0, 1]))
-        if self._null.cross is not None:
+        if self._null.cross is not None and self._null.fades_cross:
             # Relatives' scores partly cancel, but their outcomes also cluster, which lengthens a rare variant's tail.
             cancelled = np.minimum(projected.unadjusted / projected.independent, 1)
             ratio = cancelled ** -np.interp(events, _CLUSTERED_EVENTS, [1, 0])

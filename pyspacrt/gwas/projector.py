@@ -192,12 +192,12 @@ class Projector(SampleTable):
         """Variants x variants: a' M b. `genotypes` has a row for each genotyped sample."""
         from scipy import sparse
 
-        weighted = sparse.diags_array(self._diagonal()) @ genotypes
+        weighted = sparse.diags_array(self.diagonal()) @ genotypes
         if self._cross is not None:
             weighted += sparse.csr_array(self._cross[::-1], shape=(self.n_file, self.n_file)) @ genotypes
         return (genotypes.T @ weighted).toarray() - slopes @ slopes.T
 
-    def _diagonal(self) -> np.ndarray:
+    def diagonal(self) -> np.ndarray:
         return self._table[:, INFORMATION]
 
     def genotype(self, variants: Variants, k: int) -> np.ndarray:

@@ -31,7 +31,7 @@ from pyspacrt.io.people.sample_ids import SampleIndex
 from pyspacrt.models.families import Fit
 from pyspacrt.models.newton import Likelihood
 from pyspacrt.models.ordinal import bounds_of, fit_ordinal, ordinal_likelihood, score_law
-from pyspacrt.tails.laws import Bernoulli, Law, Poisson
+from pyspacrt.tails.laws import Bernoulli, Law, Normal, Poisson
 
 _MOST_LEVELS = 30
 _THIRD_DEGREE = 2**-3.5
@@ -43,13 +43,15 @@ def relatives(trait: Trait, context: Context, must_be_definite: bool = True) -> 
     """The trait cut down to the people in the GRM, and their matrix; None without a GRM."""
     from scipy import sparse
 
-    from pyspacrt.io.people.grm import Relationships, read_grm
+    from pyspacrt.io.people.grm import Relationships, is_pair_table, read_grm, read_pair_table
     from pyspacrt.models import mixed
 
     grm = context.options.get("grm")
     if grm is None:
         return trait, None
-    if isinstance(grm, str | Path):
+    if isinstance(grm, str | Path) and is_pair_table(grm):
+        listed = read_pair_table(grm, context.genotyped)
+    elif isinstance(grm, str | Path):
         listed = read_grm(grm)
     else:
         labels = grm.samples if isinstance(grm, Relationships) else grm.index if hasattr(grm, "iloc") else None
@@ -123,7 +125,7 @@ def _mixed(
         null = Null(law, residual, trait.design, trait.samples, effects, variance_ratios=ratios)
         null, facts["variance ratio"] = replace(null, fades_ratio=not context.published), ratios[-1]
     else:
-        null = stratified_null(trait.people, effects, expected_variance)
+        null = stratified_null(trait.people, context, effects, expected_variance)
         null = null if correlations is None else _with_relatives(null, correlations, kinship)
     model = constant_model(trait, ProjectedScorer(null, context.n_file))
     model.facts = facts
@@ -150,10 +152,16 @@ def _close_links(kinship: Any) -> Any:
 
 
 def saige(trait: Trait, context: Context) -> list[TraitModel]:
-    """A logistic mixed model."""
+    """A logistic mixed model, or a linear one."""
     trait, kinship = relatives(trait, context)
+    if context.family == "gaussian":
+        return [_linear_mixed(trait, context, kinship)]
+    mean = glm_fit(trait, context).mean
+    if (is_certain := mean == trait.y).any():  # Their linear predictors are infinite.
+        trait = trait.only(~is_certain, "whose outcome the covariates give away")
+        kinship = kinship[~is_certain][:, ~is_certain]
     offset = trait.columns.get("offset", 0.0)
-    mean = np.clip(glm_fit(trait, context).mean, 1e-12, 1 - 1e-12)
+    mean = np.clip(mean[~is_certain], 1e-12, 1 - 1e-12)
 
     def law_at(predictor: np.ndarray) -> tuple[Law, np.ndarray]:
         law = Bernoulli(1 / (1 + np.exp(-np.clip(predictor + offset, -35, 35))))
@@ -163,6 +171,32 @@ def saige(trait: Trait, context: Context) -> list[TraitModel]:
         return glm_effects(trait, Fit("binomial", law_at(predictor)[0].mean))
 
     return _mixed(trait, context, kinship, law_at, effects_at, np.log(mean / (1 - mean)) - offset)
+
+
+def _linear_mixed(trait: Trait, context: Context, kinship: Any) -> TraitModel:
+    """The score is g' P y. As published its law is normal, which makes it GEMMA's score test."""
+    from pyspacrt.models.mixed import fit_linear_mixed
+    from pyspacrt.models.relatedness import score_covariance
+
+    if "variance_ratio" in context.options:
+        raise InputError("a linear mixed model gives each variant its own variance; leave out variance_ratio.")
+    fit = fit_linear_mixed(trait.y - glm_fit(trait, context).mean, trait.design.matrix(), kinship)
+    weights = np.full(trait.y.size, 1 / fit.residual_variance)
+    diagonal, correlations = score_covariance(kinship, weights, fit.genetic_variance)
+    cross = covariances(correlations, diagonal)
+    effects = EffectModel(trait.samples, trait.design, fit.scores, weights, marginal=(diagonal, cross))
+    if context.published:
+        null = Null(Normal(0, np.sqrt(diagonal)), fit.scores, trait.design, trait.samples, effects, cross=cross)
+    else:
+        null = _with_relatives(stratified_null(trait, context, effects, diagonal), correlations, kinship)
+    model = constant_model(trait, ProjectedScorer(replace(null, fades_cross=False), context.n_file))
+    genetic = fit.genetic_variance * kinship.diagonal().mean()
+    model.facts = {
+        "variance component": fit.genetic_variance,
+        "residual variance": fit.residual_variance,
+        "heritability": genetic / (genetic + fit.residual_variance),
+    }
+    return model
 
 
 def saige_qtl(trait: Trait, context: Context) -> list[TraitModel]:

@@ -1,15 +1,17 @@
 """Nulls that redraw each person's residual from those of people like them."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pyspacrt.gwas.effect_model import EffectModel
+from pyspacrt.gwas.models import Context
 from pyspacrt.gwas.null import Null
 from pyspacrt.gwas.trait import Trait
 from pyspacrt.models.covariates import Covariates
 from pyspacrt.models.design import Design, build_design
-from pyspacrt.models.strata import variance_strata
+from pyspacrt.models.strata import unbiasing_factors, variance_strata
 from pyspacrt.tails.laws import Empirical
 from pyspacrt.tails.stratified import Stratified
 
@@ -24,19 +26,33 @@ def pooled_null(people: Trait, effects: EffectModel, design: Design | None = Non
     return Null(law, effects.score - law.mean, design, people.samples, effects)
 
 
-def stratified_null(people: Trait, effects: EffectModel, expected_variance: np.ndarray | None = None) -> Null:
+def stratified_null(
+    people: Trait, context: Context, effects: EffectModel, expected_variance: np.ndarray | None = None
+) -> Null:
     """One law for each level of variance, so that it is right where allele frequency and variance go together.
 
     `expected_variance` is the model's own idea of it. It must not depend on the person's outcome.
     """
-    design, own = people.design, people.covariates
+    stratum, factors = strata_of(people, context, effects, expected_variance)
+    centred = effects.score - (np.bincount(stratum, effects.score) / np.bincount(stratum))[stratum]
+    laws = [Empirical(centred[stratum == k] * np.sqrt(factor)) for k, factor in enumerate(factors)]
+    law = Stratified(laws, stratum) if stratum.any() else laws[0]
+    return Null(law, centred, people.design, people.samples, effects, strata=stratum)
+
+
+def strata_of(
+    people: Trait, context: Context, effects: EffectModel, expected_variance: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each person's stratum, and for each stratum the factor on its variance that allows for the fitted covariates."""
+    design, covariates = people.design, people.covariates
     if expected_variance is not None:
         expected = "", np.log(np.maximum(expected_variance, 1e-12 * expected_variance.max()))
-        design = build_design(Covariates(own.n, [*own.numeric, expected], own.factors))
-    stratum = variance_strata(design, effects.score)
-    laws = [Empirical(effects.score[stratum == k]) for k in range(stratum.max() + 1)]
-    law = Stratified(laws, stratum) if stratum.any() else laws[0]
-    return Null(law, effects.score - law.mean, people.design, people.samples, effects, strata=stratum)
+        covariates = replace(covariates, numeric=[*covariates.numeric, expected])
+        design = build_design(covariates)
+    stratum = variance_strata(design, effects.score, None if context.as_in else covariates)
+    if context.as_in:
+        return stratum, np.ones(stratum.max() + 1)
+    return stratum, unbiasing_factors(people.design, effects.information, stratum)
 
 
 def covariances(correlations: "sparse.csr_array", variance: np.ndarray) -> "sparse.csr_array | None":

@@ -14,6 +14,7 @@ from pyspacrt.io.genotypes.source import GenotypeSource, VariantFilter
 from pyspacrt.io.people.sample_ids import SampleIndex
 from pyspacrt.io.tables.frames import as_text
 from pyspacrt.io.text import read_text
+from pyspacrt.io.variant_names import VariantNames, plain_name
 
 
 class Restrictions(NamedTuple):
@@ -27,11 +28,17 @@ def _words(line: str) -> list[str]:
     return line.translate(str.maketrans(',;"', "   ")).split()
 
 
-def variant_ids(source: str | Path | Iterable[Any]) -> frozenset[str]:
-    """From a file, or a list. An ID may hold a semicolon, as in VCF."""
-    if isinstance(source, str | Path):
-        return frozenset(read_text(source).replace(",", " ").replace('"', " ").split())
-    return frozenset(map(str, source))
+def variant_names(source: str | Path | Iterable[Any]) -> VariantNames:
+    """From a list, a file of names, or a PLINK table with a column ID or SNP. An ID may hold a semicolon, as in VCF."""
+    if not isinstance(source, str | Path):
+        return VariantNames.of(map(str, source))
+    text = read_text(source)
+    lines = (line.split() for line in text.split("\n") if line.strip() and not line.startswith("##"))
+    header = next(lines, [])
+    if header[:1] in (["#CHROM"], ["CHR"]) and (found := {"ID", "SNP"}.intersection(header)):
+        place = header.index(min(found))
+        return VariantNames.of(fields[place] for fields in lines if len(fields) > place)
+    return VariantNames.of(text.replace(",", " ").replace('"', " ").split())
 
 
 def _sample_list(source: Any) -> SampleIndex:
@@ -63,13 +70,13 @@ def _listed(genotyped: SampleIndex, source: TableSource, name: str) -> np.ndarra
     return np.bincount(found[found >= 0], minlength=len(genotyped.ids)) > 0
 
 
-def _dosages(source: GenotypeSource) -> dict[str, np.ndarray]:
+def _dosages(source: GenotypeSource, listed: VariantNames) -> dict[str, np.ndarray]:
     """A missing call gets the mean."""
     columns = {}
     for piece in (piece for number in range(source.block_count) for piece in source.block(number).pieces()):
-        for k, name in enumerate(variant.id for variant in piece.variants):
+        for k, name in ((k, name) for k, variant in enumerate(piece.variants) for name in listed.naming(variant)):
             if f"variant {name}" in columns:
-                raise InputError(f"Several variants or alleles are named {name!r}; to condition on one, rename it.")
+                raise InputError(f"Several variants or alleles are named {name!r}; name one as chr:pos:ref:alt.")
             rows, values = piece.genotypes.carriers(k)
             column = np.zeros(len(source.samples))
             column[rows] = values
@@ -94,7 +101,8 @@ def restrictions(
     if condition:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* listed variants are not in")
-            conditions = _dosages(reopen(VariantFilter(ids=frozenset(condition))))
-        if absent := [name for name in condition if f"variant {name}" not in conditions]:
+            listed = VariantNames.of(condition)
+            conditions = _dosages(reopen(VariantFilter(listed=listed)), listed)
+        if absent := [name for name in condition if f"variant {plain_name(name)}" not in conditions]:
             raise InputError(f"The genotypes lack {_checks.some(absent)}, which condition names.")
     return Restrictions(excluded, conditions)

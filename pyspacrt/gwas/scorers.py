@@ -5,6 +5,7 @@ import numpy as np
 from pyspacrt.gwas.alleles import AlleleCounts, count_alleles
 from pyspacrt.gwas.batch import Batch, VariantSettings, VariantTable
 from pyspacrt.gwas.projector import CarrierSums, SampleTable, Variants
+from pyspacrt.gwas.term_laws import TermLaws
 from pyspacrt.scan.outcomes import Outcomes
 from pyspacrt.tails import ladder
 from pyspacrt.tails.engine import evaluate
@@ -41,6 +42,10 @@ class Scorer:
 
     def third_cumulants(self) -> np.ndarray:
         """Of each row's term in the score, for a genotype of 1."""
+        raise NotImplementedError
+
+    @property
+    def term_laws(self) -> TermLaws:
         raise NotImplementedError
 
     def _describe(self, batch: Batch, sums: CarrierSums, called: np.ndarray, table: VariantTable) -> None:

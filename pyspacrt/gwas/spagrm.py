@@ -1,5 +1,6 @@
 """SPAGRM (Xu et al. 2025): any trait's residuals are the weights, and the families' genotypes are redrawn."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +12,14 @@ from pyspacrt.gwas.batch import Batch, VariantSettings, VariantTable
 from pyspacrt.gwas.effect_model import EffectModel
 from pyspacrt.gwas.effects import Effects
 from pyspacrt.gwas.inherited_law import InheritedLaw
+from pyspacrt.gwas.models import Context
 from pyspacrt.gwas.projector import Projected, Projector, Variants, constant_first_basis
+from pyspacrt.gwas.residual_law import strata_of
 from pyspacrt.gwas.scorers import Scorer
+from pyspacrt.gwas.term_laws import TermLaws
 from pyspacrt.gwas.trait import Trait
 from pyspacrt.io.people.ibd import read_ibd
 from pyspacrt.io.people.sample_ids import SampleIndex
-from pyspacrt.models.strata import variance_strata
 from pyspacrt.tails import ladder
 from pyspacrt.tails.engine import evaluate
 from pyspacrt.tails.result import Result
@@ -65,22 +68,24 @@ class FamilyScorer(Scorer):
         effects: EffectModel,
         grm: sparse.csc_array,
         both_shared: sparse.csr_array,
-        n_file: int,
-        published: bool,
+        context: Context,
     ) -> None:
+        n_file, published = context.n_file, context.published
         if not (grm.diagonal() > 0).all():
             raise InputError("the GRM lacks some of its diagonal; each sample needs an entry with itself.")
         scale = sparse.diags_array(grm.diagonal() ** -0.5)
         relatedness = (scale @ grm @ scale).tocsr()
         score = effects.score
-        self._strata = strata = np.zeros(score.size, int) if published else variance_strata(trait.design, score)
+        strata, factors = (np.zeros(score.size, int), 1.0) if published else strata_of(trait, context, effects)
+        self._strata = strata
         self._sizes = np.bincount(strata)
         self._published = published
         residual = score - (np.bincount(strata, score) / self._sizes)[strata]
         shown = np.bincount(strata, residual * ((grm if published else relatedness) @ residual))
         if not shown.sum() > 0:
             raise InputError("the GRM gives the score no positive variance; pass --repair-grm.")
-        information = (np.maximum(shown, 0.1 * np.bincount(strata, residual**2)) / self._sizes)[strata] + 1e-300
+        variances = factors * np.maximum(shown, 0.1 * np.bincount(strata, residual**2)) / self._sizes
+        information = variances[strata] + 1e-300
         if not published:
             basis = constant_first_basis(trait.design, information)
             residual = residual - (basis @ residual) @ basis * information
@@ -95,6 +100,10 @@ class FamilyScorer(Scorer):
 
     def third_cumulants(self) -> np.ndarray:
         return self._law.moments(3)[self._strata]
+
+    @cached_property
+    def term_laws(self) -> TermLaws:
+        return TermLaws(self.people, self._law.by_person(), 1.0, None)
 
     def _test(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
         out, options = table.outcomes, settings.tail

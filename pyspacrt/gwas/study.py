@@ -27,7 +27,7 @@ COLUMN_ROLES = ("time", "start", "environment", "offset")
 
 
 class NullModels:
-    """`options` are the method's own arguments; None and False mean not given."""
+    """`options` are the method's own arguments; None and False mean not given. The caller holds `held_bytes`."""
 
     def __init__(
         self,
@@ -40,13 +40,16 @@ class NullModels:
         options: dict[str, Any],
         resources: Resources,
         restrictions: Restrictions,
+        held_bytes: int,
     ) -> None:
         self._method = METHODS[_checks.choice("method", method, METHODS)]
         given = {name: value for name, value in options.items() if value is not None and value is not False}
         published = bool(given.pop("published", False))
+        as_in = given.pop("as_in", None)
         self._inverse_normal = given.pop("inverse_normal", False)
         family = self._family(method, family, given)
-        self._context = Context(SampleIndex(source.samples, source.families), family, dispersion, given, published)
+        samples = SampleIndex(source.samples, source.families)
+        self._context = Context(samples, family, dispersion, given, published, as_in)
         if self._inverse_normal and family not in ("gaussian", "auto") and "residuals" not in given:
             raise InputError("inverse_normal is for quantitative traits; give family 'gaussian' with it.")
         check_dispersion("dispersion", dispersion)
@@ -57,7 +60,9 @@ class NullModels:
         if "null_model" in given:
             if any(restrictions):
                 raise InputError("keep, remove and condition need a new fit, so they do not go with null_model.")
-            self.models = [imported_model(self._context, "trait")]
+            model, has_cases = imported_model(self._context, "trait")
+            self._context = replace(self._context, family="binomial" if has_cases else "gaussian")
+            self.models = [model]
             return
         if phenotypes is None:
             raise InputError("phenotypes is needed, unless null_model is given.")
@@ -77,7 +82,7 @@ class NullModels:
         if "loco" in given:
             check_loco_belongs(given["loco"], list(cohort.traits))
         n, count = len(source.samples), len(cohort.traits)
-        needs = 400 * n * count, 600 * n + (30 << 20)
+        needs = held_bytes + 400 * n * count, 600 * n + (30 << 20)
         self.threads = allowance(
             resources.memory, *needs, resources.threads, f"{count} traits of {n:,} samples"
         ).threads
@@ -99,9 +104,17 @@ class NullModels:
         is_fitted = given.keys() & {"residuals", "null_model"} and name != "spagrm"
         if (absent := [option for option in method.needs if option not in given]) and not is_fitted:
             raise InputError(f"Method {name!r} needs {' and '.join(absent)}.")
-        if method.family and family not in ("binomial", method.family):
-            raise InputError(f"Method {name!r} has its own model, so family {family!r} does not apply; use 'glm_rr'.")
-        return method.family or ("binomial" if "time" in given else family)
+        if family not in ("binomial", *method.families):
+            able = [
+                other
+                for other, own in METHODS.items()
+                if family in own.families and given.keys() >= set(own.needs) and given.keys() <= set(own.takes)
+            ]
+            cure = f"use {_checks.some(able, 20)}" if able else "leave it out"
+            raise InputError(f"Method {name!r} has its own model, so family {family!r} does not apply; {cure}.")
+        if len(method.families) == 1:
+            return method.families[0]
+        return "binomial" if "time" in given else family
 
     def _fit(self, cohort: Cohort, name: str) -> list[TraitModel] | list[str]:
         try:
@@ -128,6 +141,13 @@ class NullModels:
     def traits(self) -> list[str]:
         """Those that were fitted."""
         return [model.name for model in self.models if not isinstance(model, str)]
+
+    def cases_and_controls(self) -> dict[str, tuple[int, int]]:
+        return {
+            model.name: (model.cases.size, model.used["used"] - model.cases.size)
+            for model in self.models
+            if not isinstance(model, str) and model.cases is not None and self.is_binary(model.name)
+        }
 
     def notes(self) -> list[str]:
         lines = []

@@ -24,6 +24,7 @@ _BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 MAX_TEXT_BYTES = 8 << 30
+_PIECE_BYTES = 2 << 20
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 
@@ -66,11 +67,27 @@ def read_text(path: str | Path) -> str:
                 raise InputError(f"{path} holds over 8 GB of text, the limit for a table; keep only what is needed.")
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old .xls workbook; save it as .xlsx or CSV.")
-    text = unicodedata.normalize("NFC", (_sheet_text if data.startswith(b"PK\x03\x04") else _decode)(path, bytes(data)))
+    return _plain_lines(path, (_sheet_text if data.startswith(b"PK\x03\x04") else _decode)(path, bytes(data)))
+
+
+def _plain_lines(path: str | Path, text: str) -> str:
+    text = unicodedata.normalize("NFC", text)
     if "\0" in text.rstrip("\0"):
         raise InputError(f"{path} is not a text table; save it as CSV, TSV or xlsx.")
     text = text.rstrip("\0\x1a")
     return re.sub("\r+\n|\r", "\n", text) if "\r" in text else text
+
+
+def text_pieces(path: str | Path) -> Iterator[str]:
+    """`read_text`, a few megabytes of whole lines at a time. UTF-16 and spreadsheets come whole."""
+    with open_bytes(path) as stream:
+        data = stream.read(_PIECE_BYTES)
+        is_long_text = len(data) == _PIECE_BYTES and b"\n" in data and b"\0" not in data
+        while data and is_long_text:
+            yield _plain_lines(path, _decode(path, data + stream.readline()))
+            data = stream.read(_PIECE_BYTES)
+    if not is_long_text:
+        yield read_text(path)
 
 
 def _decode(path: str | Path, data: bytes) -> str:

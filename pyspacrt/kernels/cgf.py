@@ -151,6 +151,16 @@ def cgf_value(terms: Terms, series: np.ndarray, t: float) -> float:
     return value
 
 
+@kernel
+def cgf_curve(terms: Terms, series: np.ndarray, arguments: np.ndarray) -> np.ndarray:
+    """K, K' and K'' in three rows, at each argument."""
+    curve = np.empty((3, arguments.size))
+    for j, t in enumerate(arguments):
+        curve[0, j] = cgf_value(terms, series, t)
+        curve[1, j], curve[2, j] = cgf_slopes(terms, series, t)
+    return curve
+
+
 @inline
 def count_cumulants(v: float, g: float) -> tuple[float, float, float, float, float, float]:
     """Cumulants 3 to 8 of a count law."""

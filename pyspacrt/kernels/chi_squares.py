@@ -1,7 +1,8 @@
 """The upper tail of Q = sum lambda_j chi2_1, in logs and to a relative 1e-6.
 
-P(Q > x) is the integral of exp(K(s) - s x) / (2 pi i s) up a contour, with K(s) = -sum log(1 - 2 lambda s) / 2. The
-contour is the parabola that leaves the saddlepoint along the steepest descent, where the trapezoid rule converges fast.
+P(Q > x) is the integral of exp(K(s) - s x) / (2 pi i s) up a contour, with K(s) = -sum log(1 - 2 lambda s) / 2. Within
+45 degrees of the vertical through the saddlepoint, no term's factor exceeds its value there, whatever the spectrum. So
+the contour is a hyperbola down the middle of that wedge, on which the trapezoid rule converges fast.
 """
 
 import cmath
@@ -15,6 +16,10 @@ from pyspacrt.kernels.saddlepoint import find_root
 
 _FINE = 1e-8
 """A chi-squared term is the limit of a negative binomial that counts steps of this size."""
+_ANGLE, _STEP = math.pi / 8, 0.125
+"""The rule's error is about exp(-2 pi angle / step) = 3e-9."""
+_LARGEST_GAP = 5e-3
+"""Between the rule and that with twice the step, whose error is the root of the other's."""
 
 
 @kernel
@@ -27,6 +32,8 @@ def _crossing(values: np.ndarray, x: float) -> float:
     least = min(0.5 / math.sqrt(variance), 0.2)
     if abs(x - mean) <= least * variance:
         return least
+    if x - mean > 1e5 * values.size:  # The root is too near the pole to search for, and the largest terms place it.
+        return 0.5 - 0.5 * np.count_nonzero(values > 1 - 1 / x) / x
     shapes = np.full(values.size, -2 / _FINE)
     variances = np.full(values.size, 2 / _FINE**2)
     terms = count_terms(values * _FINE, variances, shapes)
@@ -53,30 +60,31 @@ def _log_integrand(values: np.ndarray, x: float, s: complex) -> complex:
 
 @kernel
 def mixture_log_tail(weights: np.ndarray, threshold: float) -> float:
-    """`weights` are the lambdas: positive, with the largest first."""
+    """`weights` are the lambdas: positive, with the largest first. NaN if the result fails its own check."""
     values, x = weights / weights[0], threshold / weights[0]
     if x <= 1e-10:
         return 0.0
     if x > 1e13:  # The largest term alone sets the leading order, and doubles cannot place the saddlepoint.
         return -x / 2
     c = _crossing(values, x)
-    second = third = 0.0
+    curvature = 0.0
     for value in values:
-        ratio = value / (1 - 2 * value * c)
-        second += 2 * ratio**2
-        third += 8 * ratio**3
-    bend = third / (6 * second)
-    step = min(min(abs(c), 0.5 - c) / 4, 0.6 / math.sqrt(second))
+        curvature += 2 * (value / (1 - 2 * value * c)) ** 2
+    width = min(abs(c), 0.5 - c, 3 / math.sqrt(curvature))
     at_crossing = _log_integrand(values, x, complex(c, 0)).real
-    total = 0.5 / c
-    for k in range(1, 5000):
-        y = k * step
-        s = complex(c + bend * y * y, y)
-        term = cmath.exp(_log_integrand(values, x, s) - at_crossing) * complex(1, -2 * bend * y) / s
+    sine, cosine = math.sin(_ANGLE), math.cos(_ANGLE)
+    total = coarse = 0.5 * cosine / c
+    for k in range(1, 400):
+        along, across = math.cosh(k * _STEP), math.sinh(k * _STEP)
+        s = c + width * complex(sine * (along - 1), cosine * across)
+        term = cmath.exp(_log_integrand(values, x, s) - at_crossing) * complex(cosine * along, -sine * across) / s
         total += term.real
+        coarse += term.real * (k % 2 == 0)
         if abs(term) < 1e-10 * abs(total):
             break
-    share = total * step / math.pi
+    if not abs(2 * coarse - total) < _LARGEST_GAP * total * np.sign(c):
+        return np.nan
+    share = total * _STEP * width / math.pi
     return min(at_crossing + math.log(share), 0.0) if c > 0 else math.log1p(share * math.exp(at_crossing))
 
 
@@ -100,7 +108,7 @@ def mixture_quantile(weights: np.ndarray, log_tail: float) -> float:
     previous_gap = mixture_log_tail(weights, previous) - log_tail
     for _ in range(50):
         gap = mixture_log_tail(weights, x) - log_tail
-        if abs(gap) < 1e-5 or gap == previous_gap:
+        if not abs(gap) >= 1e-5 or gap == previous_gap:
             break
         following = x - gap * (x - previous) / (gap - previous_gap)
         x, previous, previous_gap = min(max(following, x / 4), 4 * x), x, gap

@@ -72,18 +72,34 @@ def _log_pvalue(s: float, people: np.ndarray, weights: np.ndarray, chance: float
 
 
 @kernel
-def score_size(log_pvalue: float, start: float, people: np.ndarray, weights: np.ndarray, chance: float) -> float:
-    """The |S| at which one study's two-sided p-value is this, by bisection."""
-    low, high = 0.0, start
-    for _ in range(60):
-        if _log_pvalue(high, people, weights, chance) <= log_pvalue:
+def _score_size(log_pvalue: float, start: float, people: np.ndarray, weights: np.ndarray, chance: float) -> float:
+    """The |S| at which one study's two-sided p-value is this. The root of -log p is nearly straight in S."""
+    target = math.sqrt(-log_pvalue)
+    low, high = 0.0, np.inf
+    previous, previous_gap = 0.0, -target
+    s = start
+    for step in range(80):
+        gap = math.sqrt(max(-_log_pvalue(s, people, weights, chance), 0.0)) - target
+        low, high = (s, high) if gap < 0 else (low, s)
+        if abs(gap) < 1e-7 or high - low < 1e-6 * low:
             break
-        low = high
-        high = 2 * high
-    for _ in range(20):
-        middle = (low + high) / 2
-        low, high = (middle, high) if _log_pvalue(middle, people, weights, chance) > log_pvalue else (low, middle)
-    return (low + high) / 2
+        secant = s - gap * (s - previous) / (gap - previous_gap)
+        previous, previous_gap = s, gap
+        # A stepped law has flat stretches, on which secants stall.
+        is_usable = low < secant < min(high, 2 * s) and (step < 6 or step % 2 == 0)
+        s = secant if is_usable else min((low + high) / 2, 2 * s)
+    return s
+
+
+@kernel
+def score_sizes(
+    log_pvalues: np.ndarray, starts: np.ndarray, people: np.ndarray, weights: np.ndarray, chances: np.ndarray
+) -> np.ndarray:
+    """For each row: one study's result for one variant."""
+    sizes = np.empty(starts.size)
+    for k in range(sizes.size):
+        sizes[k] = _score_size(log_pvalues[k], starts[k], people[k], weights[k], chances[k])
+    return sizes
 
 
 @kernel

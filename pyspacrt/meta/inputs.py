@@ -1,134 +1,240 @@
 """One study's results, read in pieces and brought to one set of columns."""
 
 import json
-import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.results.files import TEXT_COLUMNS, read_table
-from pyspacrt.io.tables.table import normalised
-from pyspacrt.io.text import existing, open_bytes, read_text, require_streamable
+from pyspacrt.io.results.files import read_table
+from pyspacrt.io.text import existing
+from pyspacrt.meta.layouts import ALLELES, find_columns
+from pyspacrt.meta.text_tables import ROWS_AT_ONCE, TextTable, read_metadata
 from pyspacrt.scan.folder import RunFolder
-from pyspacrt.scan.outcomes import plain_text
 from pyspacrt.scan.stored import RunInFolder, StoredRun
 
-_ROWS_AT_ONCE = 200_000
-_VARIANT = ("chromosome", "base_pair_location", "effect_allele", "other_allele")
+UNNAMED_TRAIT = "trait"
 _PAIR = ("response_id", "grna_target")
-_NUMBERS = {
-    "gwas": ("beta", "standard_error", "effect_allele_frequency", "n", "n_cases", "statistic", "z"),
-    "screens": ("n_trt", "z", "fold_change", "se_fold_change"),
-}
+_LABELS = (*_PAIR, *ALLELES, "chromosome", "id", "trait", "strand", "status", "test", "alt")
+_NUMBERED_BASES = {"1": "A", "2": "C", "3": "G", "4": "T"}
+_OTHER_STRAND = str.maketrans("ACGT", "TGCA")
+_PLACE_IN_ID = r"^([^:]+):(\d{1,12})(?:[:_].*)?$"
+Reader = Callable[[Collection[str], Collection[str]], Iterator[pd.DataFrame]]
+"""Given some headings, and those of them that are text, it yields the table in pieces."""
 
 
 @dataclass
-class Summary:
+class Table:
+    """A study as it was given."""
+
     name: str
-    chunks: Callable[[], Iterator[pd.DataFrame]]
+    headings: list[str]
+    read: Reader
     identity: list[Any]
     """Files, or the table itself."""
-    alternative: str | None = None
-    """None if the study does not say."""
     defaults: dict[str, Any] = field(default_factory=dict)
     """Values for what it lacks."""
+    alternative: str | None = None
+    """None if the study does not say."""
     folder: Path | None = None
     """That of a stored run."""
 
-    def __post_init__(self) -> None:
-        columns = set(next(self.chunks(), pd.DataFrame()).columns)
-        self.is_undescribed = "status" not in columns and not self.defaults
-        """Whether nothing says if its trait is binary."""
-        self.of = "screens" if set(_PAIR) <= columns else "gwas"
-        needed = [*_PAIR, "n_trt", "z"] if self.of == "screens" else [*_VARIANT, "standard_error"]
-        absent = [name for name in needed if name not in columns]
-        absent += ["p_value"] * columns.isdisjoint(("p_value", "neg_log_10_p_value"))
-        absent += ["beta"] * (self.of == "gwas" and columns.isdisjoint(("beta", "odds_ratio", "hazard_ratio")))
-        if absent:
-            raise InputError(
-                f"{self.name} has no column {absent[0]!r}. It must be a GWAS's or a screen's results, or GWAS-SSF."
-            )
+
+class Summary:
+    def __init__(self, table: Table, number: int, given_columns: Mapping[str, str]) -> None:
+        self.table, self.name, self.defaults = table, table.name, table.defaults
+        self.tool, self._columns, self.used_keys = find_columns(table.headings, given_columns, number, table.name)
+        roles = self._columns.keys()
+        self.of = "screens" if roles >= set(_PAIR) else "gwas"
+        self._require_columns()
+        is_linear = "linear" in roles or (self.tool == "SAIGE" and "n_cases" not in roles)
+        self.may_be_binary = self.defaults.get("is_binary", not (is_linear or "status" in roles))
+        """Whether it says so, or does not say otherwise."""
+        # GWAS-SSF numbers the mitochondria 25, which in PLINK is a part of X.
+        self._is_ssf = "status" not in roles and self._columns.get("base_pair_location") == "base_pair_location"
+        first = next(self._chunks(), pd.DataFrame(columns=list(roles)))
+        alleles = {allele for role in ALLELES if role in roles for allele in _labels(first[role])}
+        self.has_numbered_bases = alleles <= _NUMBERED_BASES.keys() and not alleles <= {"1", "2"}
+        self.has_positions = self.of == "screens" or roles >= {"chromosome", "base_pair_location"}
+        self._has_places_in_ids = (
+            not self.has_positions and pd.Series(_labels(first["id"])).str.match(_PLACE_IN_ID).all()
+        )
+        self.has_positions |= self._has_places_in_ids
+        self.has_effects = not roles.isdisjoint(("beta", "odds_ratio", "hazard_ratio"))
+
+    def _require_columns(self) -> None:
+        """Each need has some ways to meet it, and each way some roles."""
+        p_value = [["p_value"], ["neg_log_10_p_value"]]
+        needs = [[[role]] for role in ("n_trt", "z")] + [p_value]
+        if self.of == "gwas":
+            by_z_scores = [["z", "n"]] if "standard_error" not in self._columns else []
+            needs = [
+                [["chromosome", "base_pair_location"], ["id"]],
+                *([[role]] for role in ALLELES),
+                [["beta"], ["odds_ratio"], ["hazard_ratio"], *by_z_scores],
+                [["standard_error"], *p_value],
+            ]
+        for ways in needs:
+            if not any(self._columns.keys() >= set(way) for way in ways):
+                role = next(role for role in ways[0] if role not in self._columns)
+                raise InputError(
+                    f"{self.name} has no column {role!r}; it has {_checks.some(self.table.headings, 20)}. "
+                    f"If one of those is it, name it in columns, as in {role}=NAME."
+                )
+
+    def _chunks(self) -> Iterator[pd.DataFrame]:
+        """With roles for headings."""
+        texts = [heading for role, heading in self._columns.items() if role in _LABELS]
+        for chunk in self.table.read(set(self._columns.values()), texts):
+            yield pd.DataFrame({role: chunk[heading] for role, heading in self._columns.items()}, copy=False)
 
     def tested(self) -> Iterator[pd.DataFrame]:
         """The rows that have a test, with `log_p` and every column that a meta-analysis may use."""
-        for chunk in self.chunks():
-            frame = plain_text(chunk if "status" not in chunk else chunk[chunk["status"] != "degenerate"])
-            columns = {name: self._numbers(frame, name) for name in _NUMBERS[self.of]}
-            columns["log_p"] = self._log_pvalues(frame, columns)
-            labels = {
-                name: frame[name].astype(str).to_numpy(dtype=object)
-                for name in (_PAIR if self.of == "screens" else _VARIANT)
-            }
-            if self.of == "gwas":
-                labels |= self._variant_labels(frame)
-            tested = pd.DataFrame(labels | columns)
-            yield tested[tested["log_p"].notna() & tested["beta" if self.of == "gwas" else "z"].notna()]
+        for chunk in self._chunks():
+            with np.errstate(divide="ignore", invalid="ignore"):
+                numbers = self._pair_numbers(chunk) if self.of == "screens" else self._variant_numbers(chunk)
+            is_tested = ~np.isnan(numbers["log_p"] + numbers["z" if self.of == "screens" else "beta"])
+            if "status" in chunk:
+                is_tested &= _labels(chunk["status"]) != "degenerate"
+            if "test" in chunk:  # The other rows are of covariates, or of other codings.
+                is_tested &= _labels(chunk["test"], lambda name: name.partition("-")[0]) == "ADD"
+            rows = chunk if is_tested.all() else chunk[is_tested]
+            labels = {role: _labels(rows[role]) for role in _PAIR} if self.of == "screens" else self._variants(rows)
+            texts = {role: pd.Series(values, dtype=values.dtype) for role, values in labels.items()}
+            yield pd.DataFrame(texts | {role: values[is_tested] for role, values in numbers.items()}, copy=False)
 
-    def _numbers(self, frame: pd.DataFrame, name: str) -> np.ndarray:
-        if name not in frame:
-            return np.full(len(frame), self.defaults.get(name, np.nan), dtype=float)
+    def _numbers(self, chunk: pd.DataFrame, role: str) -> np.ndarray:
+        default = self.defaults.get(role, np.nan)
+        if role not in chunk:
+            return np.full(len(chunk), default, dtype=float)
+        column = chunk[role]
+        if role == "p_value" and not pd.api.types.is_numeric_dtype(column.dtype):
+            column = column.astype(object).replace(r"^\s*<.*", "0", regex=True)
         try:
-            values = frame[name].to_numpy(dtype=float, na_value=np.nan)
+            values = column.to_numpy(dtype=float, na_value=np.nan)
         except (TypeError, ValueError) as error:
-            raise InputError(f"{self.name}, column {name!r} must hold numbers, or NA ({error}).") from None
-        return np.where(np.isnan(values), self.defaults.get(name, np.nan), values)
+            raise InputError(
+                f"{self.name}, column {self._columns[role]!r} must hold numbers, or NA ({error})."
+            ) from None
+        return np.where(np.isnan(values), default, values)
 
-    def _log_pvalues(self, frame: pd.DataFrame, columns: dict[str, np.ndarray]) -> np.ndarray:
-        """It also fills in what `columns` has under other names."""
-        from scipy.special import log_ndtr
+    def _log_pvalues(self, chunk: pd.DataFrame) -> np.ndarray:
+        p_values = self._numbers(chunk, "p_value")
+        strengths = self._numbers(chunk, "neg_log_10_p_value")
+        if np.any((p_values < 0) | (p_values > 1) | (strengths < -1e-9)):
+            raise InputError(f"{self.name} has p-values outside 0 to 1; -log10 p goes in neg_log_10_p_value.")
+        return np.minimum(np.where(np.isnan(strengths), np.log(p_values), -strengths * np.log(10)), 0)
 
-        with np.errstate(divide="ignore", invalid="ignore"):
-            p_values = self._numbers(frame, "p_value")
-            strengths = self._numbers(frame, "neg_log_10_p_value")
-            if np.any((p_values < 0) | (p_values > 1) | (strengths < -1e-9)):
-                raise InputError(f"{self.name} has p-values outside 0 to 1; -log10 p goes in neg_log_10_p_value.")
-            logs = np.minimum(np.where(np.isnan(strengths), np.log(p_values), -strengths * np.log(10)), 0)
-            if self.of == "screens":
-                return logs
-            for ratio in ("odds_ratio", "hazard_ratio"):
-                columns["beta"] = np.where(
-                    np.isnan(columns["beta"]), np.log(self._numbers(frame, ratio)), columns["beta"]
-                )
-            cases = columns["n"] * self.defaults.get("case_share", np.nan)
-            columns["n_cases"] = np.where(np.isnan(columns["n_cases"]), cases, columns["n_cases"])
-            # A p-value that was written as 0 is still in the estimate and its error.
-            return np.where(
-                logs == -np.inf, np.log(2) + log_ndtr(-np.abs(columns["beta"] / columns["standard_error"])), logs
+    def _pair_numbers(self, chunk: pd.DataFrame) -> dict[str, np.ndarray]:
+        roles = "n_trt", "z", "fold_change", "se_fold_change"
+        return {role: self._numbers(chunk, role) for role in roles} | {"log_p": self._log_pvalues(chunk)}
+
+    def _variant_numbers(self, chunk: pd.DataFrame) -> dict[str, np.ndarray]:
+        column = partial(self._numbers, chunk)
+        frequency = column("effect_allele_frequency")
+        if np.any((frequency < 0) | (frequency > 1)):
+            raise InputError(
+                f"{self.name} has allele frequencies outside 0 to 1. If they are percentages, divide them."
             )
-
-    def _variant_labels(self, frame: pd.DataFrame) -> dict[str, Any]:
-        ids = next((frame[name] for name in ("id", "rsid", "variant_id") if name in frame), pd.Series(".", frame.index))
-        positions = self._numbers(frame, "base_pair_location")
-        if np.isnan(positions).any():
-            raise InputError(f"{self.name} has a variant without a position; drop it.")
-        traits = (
-            frame["trait"].astype(str).to_numpy(dtype=object)
-            if "trait" in frame
-            else self.defaults.get("trait", "trait")
-        )
+        n = _first_known(column("n"), column("n_cases") + column("n_controls"))
+        z = _first_known(column("z"), column("statistic") / np.sqrt(column("score_variance")))
+        beta = _first_known(column("beta"), np.log(column("odds_ratio")), np.log(column("hazard_ratio")))
+        error = column("standard_error")
+        if not self.has_effects:  # In standard deviations of the trait.
+            error = (n * _first_known(2 * frequency * (1 - frequency), np.full(n.size, 0.5))) ** -0.5
+            beta = z * error
+        log_p = self._log_pvalues(chunk)
+        # A p-value that was written as 0, or not at all, is still in the estimate and its error.
+        lost = log_p == -np.inf if chunk.keys().isin(("p_value", "neg_log_10_p_value")).any() else slice(None)
+        log_p[lost] = np.log(2) + special.log_ndtr(-np.abs(beta[lost] / error[lost]))
         return {
-            "base_pair_location": positions.astype(np.int64),
-            "id": ids.fillna(".").astype(str).to_numpy(dtype=object),
-            "trait": traits,
+            "beta": beta,
+            "standard_error": error,
+            "effect_allele_frequency": frequency,
+            "n": n,
+            "n_cases": _first_known(column("n_cases"), n * self.defaults.get("case_share", np.nan)),
+            "statistic": column("statistic"),
+            "z": z,
+            "info": column("info"),
+            "log_p": log_p,
         }
 
+    def _variants(self, rows: pd.DataFrame) -> dict[str, np.ndarray]:
+        def labels(role: str, default: str) -> np.ndarray:
+            return _labels(rows[role]) if role in rows else np.full(len(rows), default, dtype=object)
 
-def open_summary(source: Any, number: int) -> Summary:
+        ids = labels("id", ".")
+        if self._has_places_in_ids:
+            places = pd.Series(ids, rows.index, object).str.extract(_PLACE_IN_ID)
+            rows = rows.assign(chromosome=places[0], base_pair_location=pd.to_numeric(places[1]))
+        positions = self._numbers(rows, "base_pair_location") if self.has_positions else np.zeros(len(rows))
+        if not np.all(np.abs(positions) < 1e12):
+            raise InputError(f"{self.name} has a variant without a position; drop it.")
+        chromosomes = labels("chromosome", "0") if self.has_positions else np.full(len(rows), "0", dtype=object)
+        return {
+            "chromosome": np.where(chromosomes == "25", "MT", chromosomes) if self._is_ssf else chromosomes,
+            "base_pair_location": positions.astype(np.int64) + 1 - self.defaults.get("first_position", 1),
+            **dict(zip(ALLELES, self._alleles(rows), strict=True)),
+            "id": ids,
+            "trait": labels("trait", self.defaults.get("trait", UNNAMED_TRAIT)),
+        }
+
+    def _alleles(self, rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        spell = _numbered_base if self.has_numbered_bases else str.upper
+        effect, other = (_labels(rows[role], spell) for role in ALLELES)
+        if "alt" in rows:  # plink2 tests the minor allele, which may be REF.
+            other = np.where(effect == other, _labels(rows["alt"], spell), other)
+        if "strand" in rows and (is_reverse := _labels(rows["strand"]) == "-").any():
+            for alleles in (effect, other):
+                alleles[is_reverse] = [allele.translate(_OTHER_STRAND)[::-1] for allele in alleles[is_reverse]]
+        return effect, other
+
+
+def _numbered_base(allele: str) -> str:
+    return _NUMBERED_BASES.get(allele, allele.upper())
+
+
+def _labels(column: pd.Series, spell: Callable[[str], str] | None = None) -> np.ndarray:
+    """Text without spaces around it. A missing label is a dot."""
+    codes, distinct = pd.factorize(column)
+    texts = map(str.strip, map(str, distinct.tolist()))
+    return np.array([*(map(spell, texts) if spell else texts), "."], dtype=object)[codes]
+
+
+def _first_known(values: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    for other in others:
+        values = np.where(np.isnan(values), other, values)
+    return values
+
+
+def open_summary(source: Any, number: int, columns: Mapping[str, str] | None = None) -> Summary:
+    return Summary(_open_table(source, f"study {number}"), number, columns or {})
+
+
+def _in_pieces(name: str, frames: Callable[[], Iterator[pd.DataFrame]], identity: list[Any], **more: Any) -> Table:
+    def read(_columns: Collection[str], _texts: Collection[str]) -> Iterator[pd.DataFrame]:
+        for frame in frames():
+            for start in range(0, len(frame), ROWS_AT_ONCE):
+                yield frame.iloc[start : start + ROWS_AT_ONCE].rename(columns=str)
+
+    return Table(name, list(map(str, next(frames(), ()))), read, identity, **more)
+
+
+def _open_table(source: Any, name: str) -> Table:
     if isinstance(source, pd.DataFrame):
-        starts = range(0, max(len(source), 1), _ROWS_AT_ONCE)
-        return Summary(f"study {number}", lambda: (source.iloc[k : k + _ROWS_AT_ONCE] for k in starts), [source])
+        return _in_pieces(name, lambda: iter([source]), [source])
     if hasattr(source, "_run"):
-        return _of_run(f"study {number}", source._run)
+        return _of_run(name, source._run)
     if not isinstance(source, str | Path):
-        raise InputError(
-            f"Study {number} must be a run, its folder, a data frame or a file; got {type(source).__name__}."
-        )
+        raise InputError(f"{name} must be a run, its folder, a data frame or a file; got {type(source).__name__}.")
     path = existing(source)
     if path.is_dir():
         folder = RunFolder(path).require_run()
@@ -136,78 +242,24 @@ def open_summary(source: Any, number: int) -> Summary:
             raise InputError(f"The run in {path} is unfinished; finish it first.")
         return _of_run(str(path), RunInFolder(folder))
     if path.suffix == ".parquet":
-        return Summary(str(path), lambda: read_table(path), [path])
-    require_streamable(path)
-    metadata = [own for own in [path.with_name(f"{path.name}-meta.yaml")] if own.exists()]
-    return Summary(
-        str(path), lambda: _text_chunks(path), [path, *metadata], None, _metadata(*metadata) if metadata else {}
-    )
+        return _in_pieces(str(path), partial(read_table, path), [path])
+    metadata = [file for file in [path.with_name(f"{path.name}-meta.yaml")] if file.exists()]
+    defaults = read_metadata(metadata[0], path) if metadata else {}
+    table = TextTable(path)
+    return Table(str(path), table.headings, table.chunks, [path, *metadata], defaults)
 
 
-def _of_run(name: str, run: StoredRun) -> Summary:
-    identity = run.manifest.get("inputs") and [
-        [json.dumps([run.manifest["inputs"], run.manifest["settings"]], default=str)]
-    ]
+def _of_run(name: str, run: StoredRun) -> Table:
     settings = run.manifest["settings"]
+    inputs = run.manifest.get("inputs")
+    identity = [[json.dumps([inputs, settings], default=str)]] if inputs else [run.table("results")]
     if run.has("gene_sets"):
         warnings.warn(f"Only the genes of {name} are combined. For its sets, give the gene_sets tables.", stacklevel=2)
-    return Summary(
+    return _in_pieces(
         name,
-        lambda: run.chunks("results"),
-        identity or [run.table("results")],
-        settings.get("alternative"),
-        {"build": settings["ssf"]} if settings.get("ssf") else {},
-        run.folder.path if isinstance(run, RunInFolder) else None,
+        partial(run.chunks, "results"),
+        identity,
+        defaults={"build": settings["ssf"]} if settings.get("ssf") else {},
+        alternative=settings.get("alternative"),
+        folder=run.folder.path if isinstance(run, RunInFolder) else None,
     )
-
-
-def _text_chunks(path: Path) -> Iterator[pd.DataFrame]:
-    with open_bytes(path) as stream:
-        header = stream.readline()
-        separator = next((mark for mark in "\t,;" if mark.encode() in header), r"\s+")
-        headings = re.split(separator, header.decode("utf-8-sig", "replace").strip())
-        names = [normalised(name.strip('" ')) for name in headings]
-        texts = {name: str for name in names if name in (*TEXT_COLUMNS, "rsid", "variant_id")}
-        missing = {
-            name: ["#NA"] if name in texts else ["NA", "#NA", "", "nan", "NaN", "n/a", "N/A", "."] for name in names
-        }
-        options = {
-            "dtype": texts,
-            "na_values": missing,
-            "keep_default_na": False,
-            "encoding_errors": "replace",
-            "index_col": False,
-        }
-        try:
-            with pd.read_csv(stream, sep=separator, names=names, chunksize=_ROWS_AT_ONCE, **options) as reader:
-                yield from (_trimmed(chunk, texts) for chunk in reader)
-        except ValueError as error:
-            raise InputError(f"{path} is not a table of results, or is damaged ({error}).") from None
-
-
-def _trimmed(chunk: pd.DataFrame, texts: Iterable[str]) -> pd.DataFrame:
-    """Without rows that have only separators, or spaces around labels."""
-    rows = chunk.dropna(how="all", subset=[name for name in chunk if name not in texts])
-    return rows.assign(**{name: rows[name].str.strip() for name in texts})
-
-
-def _metadata(path: Path) -> dict[str, Any]:
-    """The few fields of a GWAS-SSF metadata file that matter here, summed over its samples."""
-    text = read_text(path)
-    found = dict[str, Any]()
-
-    def total(name: str) -> int:
-        return sum(map(int, re.findall(rf'\b{name}"?:\s*(\d{{1,12}})\b', text)))
-
-    cases, controls = total("case_count"), total("control_count")
-    if n := total("sample_size") or cases + controls:
-        found["n"] = n
-    if cases:
-        found["case_share"] = cases / (cases + controls if controls else n)
-    if trait := re.search(r'^trait_description:\s*(?:\[|-)\s*("(?:[^"\\]|\\.)*"|.*)', text, re.MULTILINE):
-        found["trait"] = (
-            json.loads(trait[1], strict=False) if re.fullmatch(r'"[^\\]*"', trait[1]) else trait[1].strip("'\"] ")
-        )
-    if build := re.search(r'^genome_assembly:\s*["\']?(\w+)', text, re.MULTILINE):
-        found["build"] = build[1]
-    return found

@@ -1,8 +1,10 @@
-"""A meta-analysis as a job: the studies are read once into a spool, and each of its parts is a block."""
+"""A meta-analysis as a job: the studies are read once into a spool, and cut into blocks there."""
 
+import operator
 import warnings
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +14,12 @@ import pandas as pd
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.gwas.opened import tail_options
-from pyspacrt.meta.inputs import Summary, open_summary
+from pyspacrt.meta.inputs import UNNAMED_TRAIT, Summary, open_summary
+from pyspacrt.meta.layouts import check_roles
 from pyspacrt.meta.pairs import combine_pairs
-from pyspacrt.meta.spool import Spool
-from pyspacrt.meta.variants import combine_variants
+from pyspacrt.meta.spool import POSITION_BITS, Places, Spool, name_keys
+from pyspacrt.meta.survey import StudySample, Survey
+from pyspacrt.meta.variants import VariantRules, combine_variants
 from pyspacrt.options.meta import MetaOptions
 from pyspacrt.scan.identity import content_digest
 from pyspacrt.scan.job import Job
@@ -28,7 +32,12 @@ class OpenedStudies:
     def __init__(self, sources: Sequence[Any], options: MetaOptions) -> None:
         if len(sources) < 2:
             raise InputError("A meta-analysis needs a list of at least two studies.")
-        self.studies = [open_summary(own, k) for k, own in enumerate(sources, 1)]
+        columns = options.columns or {}
+        check_roles(columns)
+        self.studies = [open_summary(source, k, columns) for k, source in enumerate(sources, 1)]
+        if unused := [key for key in columns if not any(key in study.used_keys for study in self.studies)]:
+            raise InputError(f"columns has {unused[0]}={columns[unused[0]]}, but no such study has that column.")
+        self._places = Places()
         self._options = options
         self.of = self.studies[0].of
         self.notes = list[str]()
@@ -44,9 +53,9 @@ class OpenedStudies:
         if any(own.of != self.of for own in self.studies):
             raise InputError("Some of the studies are screens and some are GWAS; combine each kind apart.")
         out = None if options.out is None else Path(options.out).expanduser().resolve()
-        if any(own.folder and own.folder.resolve() == out for own in self.studies):
+        if any(own.table.folder and own.table.folder.resolve() == out for own in self.studies):
             raise InputError(f"{options.out} is an input, and would be written over. Choose another --out folder.")
-        digests = [tuple(map(content_digest, own.identity)) for own in self.studies]
+        digests = [tuple(map(content_digest, own.table.identity)) for own in self.studies]
         if repeated := [
             own.name for own, digest in zip(self.studies, digests, strict=True) if digests.count(digest) > 1
         ]:
@@ -55,11 +64,17 @@ class OpenedStudies:
             raise InputError(f"The studies are on the genome builds {_checks.some(sorted(builds))}; lift them to one.")
         if self.of == "gwas" and (options.alternative != "two-sided" or options.fdr is not None):
             raise InputError("alternative and fdr are for screens; the meta-analysis of a GWAS is two-sided.")
-        if self.of == "screens" and (options.trait or options.cases or options.tail != "checked"):
-            raise InputError("trait, cases, controls and tail are for a GWAS, and these studies are screens.")
-        if other := next((own for own in self.studies if own.alternative not in (None, options.alternative)), None):
+        if self.of == "screens" and (
+            options.trait or options.cases or options.random_effects or options.tail != "checked"
+        ):
             raise InputError(
-                f"{other.name} was run with the alternative {other.alternative!r}, not {options.alternative!r}."
+                "trait, cases, controls, random_effects and tail are for a GWAS, and these studies are screens."
+            )
+        if other := next(
+            (own for own in self.studies if own.table.alternative not in (None, options.alternative)), None
+        ):
+            raise InputError(
+                f"{other.name} was run with the alternative {other.table.alternative!r}, not {options.alternative!r}."
             )
 
     def _set_sizes(self, cases: Sequence[float], controls: Sequence[float]) -> None:
@@ -69,36 +84,77 @@ class OpenedStudies:
             study.defaults |= {"n": own_cases + own_controls, "case_share": own_cases / (own_cases + own_controls)}
 
     def job(self, scratch: Path, threads: int) -> Job:
+        options = self._options
         spool = Spool(scratch)
-        size = len(self.studies)
-        seen = [self._read(study, number, spool) for number, study in enumerate(self.studies)]
+        samples = [StudySample(study.name) for study in self.studies]
+        seen = [self._read(number, spool, sample) for number, sample in enumerate(samples)]
+        found = [""] * len(seen)
         if self.of == "screens":
-            shared: tuple = combine_pairs, size, self._options.alternative, None
+            combine = partial(combine_pairs, len(self.studies), options.alternative, options.as_in)
         else:
+            self._warn_of_readings()
             self._warn_without_cases(seen)
-            shared = combine_variants, size, tail_options(self._options), self._common_trait(seen)
-        parts = spool.parts
-        return Job(_combine, shared, len(parts), lambda number: spool.read(parts[number]), threads)
+            trait = self._common_trait(seen)
+            survey = Survey(samples, trait)
+            found = survey.notes
+            rules = VariantRules(tail_options(options), survey.findings, trait, options.random_effects, options.as_in)
+            combine = partial(combine_variants, rules)
+        for study, counts, facts in zip(self.studies, seen, found, strict=True):
+            parts = f"{counts.total():,} tests", study.tool and f"read as {study.tool} writes them", facts
+            self.notes.append(f"{study.name}: {'; '.join(filter(None, parts))}.")
+        blocks = spool.blocks()
+        return Job(operator.call, combine, len(blocks), lambda number: spool.read(*blocks[number]), threads)
 
-    def _read(self, study: Summary, number: int, spool: Spool) -> Counter:
+    def _read(self, number: int, spool: Spool, sample: StudySample) -> Counter:
         """Counts the rows by trait, and by whether they have counts of cases."""
+        study = self.studies[number]
         seen: Counter = Counter()
         strongest: list[float] = []
         for frame in study.tested():
             if self._options.trait:
-                frame = frame[frame["trait"].isin(self._options.trait) | (frame["trait"] == "trait")]
+                frame = frame[frame["trait"].isin([*self._options.trait, UNNAMED_TRAIT])]
+            if frame.empty:
+                continue
             _require_sides(study.name, frame, self._options.alternative)
             strongest = sorted([*strongest, *frame["log_p"].nsmallest(_FINGERPRINT)])[:_FINGERPRINT]
-            spool.add(frame.assign(study=number))
-            has_cases = frame.reindex(columns=["n_cases", "effect_allele_frequency"]).notna().all(axis=1)
-            seen.update(has_cases.groupby(frame.get("trait", has_cases.map(str))).value_counts().to_dict())
+            frame = self._with_keys(frame.assign(study=number))
+            spool.add(frame)
+            if self.of == "screens":
+                seen["pairs"] += len(frame)
+                continue
+            sample.add(frame)
+            has_cases = frame["n_cases"].notna() & frame["effect_allele_frequency"].notna()
+            seen.update(has_cases.groupby(frame["trait"], sort=False).value_counts().to_dict())
         if not seen:
             own = f"; its metadata names {study.defaults['trait']!r}" if "trait" in study.defaults else ""
             which = f" of those traits{own}" if self._options.trait else ""
             raise InputError(f"{study.name} has no tested row{which}.")
         self._warn_if_repeated(study, strongest)
-        self.notes.append(f"{study.name}: {seen.total():,} tests.")
         return seen
+
+    def _with_keys(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Rows that may belong together get one key."""
+        if self.of == "screens":
+            return frame.assign(key=name_keys(frame["response_id"].to_numpy()))
+        places = self._places.of(frame)
+        ids = frame["id"].to_numpy()
+        # The results of a bare matrix have no chromosome.
+        is_named = places >> POSITION_BITS == 0
+        if not all(study.has_positions for study in self.studies):
+            is_named |= ids != "."
+        keys = places.copy()
+        keys[is_named] = name_keys(ids[is_named])
+        return frame.assign(place=places, key=keys)
+
+    def _warn_of_readings(self) -> None:
+        for study in self.studies:
+            readings = {
+                "has no positions, so all variants are matched by ID": not study.has_positions,
+                "numbers its alleles, so 1, 2, 3 and 4 were read as A, C, G and T": study.has_numbered_bases,
+                "has only z-scores, so its effects are in standard deviations of the trait": not study.has_effects,
+            }
+            for text in filter(readings.get, readings):
+                warnings.warn(f"{study.name} {text}.", stacklevel=2)
 
     def _warn_if_repeated(self, study: Summary, strongest: list[float]) -> None:
         """One study may have been given in two forms, such as its folder and its GWAS-SSF file."""
@@ -115,6 +171,7 @@ class OpenedStudies:
         traits = [list(dict.fromkeys(trait for trait, _ in own)) for own in seen]
         names = list(dict.fromkeys(name for own in traits for name in own))
         if all(len(own) == 1 for own in traits):
+            names = [name for name in names if name != UNNAMED_TRAIT] or names
             if len(names) > 1:
                 warnings.warn(
                     f"The traits {_checks.some(names)} were taken to be one, since each study has one.", stacklevel=2
@@ -131,9 +188,9 @@ class OpenedStudies:
     def _warn_without_cases(self, seen: list[Counter]) -> None:
         binary = {trait for own in seen for trait, has_cases in own if has_cases}
         for study, own in zip(self.studies, seen, strict=True):
-            if not any(has_cases for _, has_cases in own) and (binary or study.is_undescribed):
+            if not any(has_cases for _, has_cases in own) and (binary or study.may_be_binary):
                 warnings.warn(
-                    f"{study.name} lacks counts of cases or allele frequencies, so it enters by its z-scores. For a "
+                    f"{study.name} lacks counts of cases or allele frequencies, so its test is taken as normal. For a "
                     "binary trait, give cases and controls, or its rare variants will not be calibrated.",
                     stacklevel=2,
                 )
@@ -144,8 +201,3 @@ def _require_sides(name: str, frame: pd.DataFrame, alternative: str) -> None:
     is_far = (frame["z"].abs() > 1.5) & (frame["log_p"] > -0.08)
     if alternative == "two-sided" and is_far.sum() > 0.2 * (frame["z"].abs() > 1.5).sum() + 1:
         raise InputError(f"{name} seems to have one-sided p-values. For screens, name their side in alternative.")
-
-
-def _combine(shared: tuple, part: pd.DataFrame) -> pd.DataFrame:
-    combine, n_studies, options, trait = shared
-    return combine(n_studies, options, part if trait is None else part.assign(trait=trait))

@@ -7,14 +7,14 @@ import pandas as pd
 from scipy import special
 
 from pyspacrt._checks import InputError
-from pyspacrt.meta.heterogeneity import directions, heterogeneity, signed_z
+from pyspacrt.meta.heterogeneity import cochran_q, directions, excess_chi_square, heterogeneity, signed_z
 from pyspacrt.tails.sides import normal_log_pvalues
 
 _LARGEST_P = math.log(0.999)
 """A sparse pair's one-sided p-value can be exactly 1."""
 
 
-def combine_pairs(n_studies: int, alternative: str, part: pd.DataFrame) -> pd.DataFrame:
+def combine_pairs(n_studies: int, alternative: str, as_in: str | None, part: pd.DataFrame) -> pd.DataFrame:
     if part.duplicated(["response_id", "grna_target", "study"]).any():
         raise InputError("A screen has a pair twice, which would count its evidence twice; drop the repeats.")
     pair = part.groupby(["response_id", "grna_target"], sort=True).ngroup().to_numpy()
@@ -37,6 +37,14 @@ def combine_pairs(n_studies: int, alternative: str, part: pd.DataFrame) -> pd.Da
         fold = (shares * np.nan_to_num(spread("fold_change"))).sum(axis=1)
         error = np.sqrt(((shares * np.nan_to_num(spread("se_fold_change"))) ** 2).sum(axis=1))
         log_fold = np.log2(fold)
+        q = excess_chi_square(z, combined)
+        if not as_in:
+            # A count's root has a steady variance, so a study's error does not shrink with its own estimate.
+            roots = np.sqrt(spread("fold_change"))
+            root_errors = spread("se_fold_change") / (2 * roots)
+            has_effects = np.all(np.isnan(z) | (root_errors > 0) & (root_errors < np.inf), axis=1)
+            q = np.where(has_effects, cochran_q(roots, root_errors), q)
+    present = np.count_nonzero(~np.isnan(z), axis=1)
     log_pvalues = normal_log_pvalues(combined, alternative)
     return pd.DataFrame(
         {
@@ -49,8 +57,8 @@ def combine_pairs(n_studies: int, alternative: str, part: pd.DataFrame) -> pd.Da
             "se_fold_change": error,
             "log_2_fold_change": log_fold,
             "status": "ok",
-            "n_studies": np.count_nonzero(~np.isnan(z), axis=1),
+            "n_studies": present,
             "direction": directions(z),
-            **heterogeneity(z, combined),
+            **heterogeneity(q, present),
         }
     )

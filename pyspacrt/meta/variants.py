@@ -1,92 +1,142 @@
-"""The meta-analysis of one part's variants. Arrays are variants x studies, with NaN where a study lacks a variant."""
+"""The meta-analysis of one block's variants. Arrays are variants x studies, with NaN where a study lacks a variant."""
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from pyspacrt.gwas.batch import Estimates, VariantTable
-from pyspacrt.kernels.meta import BLUR, joint_effects, score_size
-from pyspacrt.meta.alleles import ALIGNMENTS, aligned
-from pyspacrt.meta.heterogeneity import directions, heterogeneity, signed_z
+from pyspacrt.kernels.meta import BLUR, joint_effects, score_sizes
+from pyspacrt.meta import heterogeneity
+from pyspacrt.meta.alleles import ALIGNMENTS, Aligned, aligned
+from pyspacrt.meta.laws import SOUND_EVENTS, Laws, genotype_spreads, laws_of_calls
+from pyspacrt.meta.survey import Findings
 from pyspacrt.scan.outcomes import ScanOptions
 from pyspacrt.tails import ladder
 from pyspacrt.tails.engine import evaluate
-from pyspacrt.tails.laws import Binomial
 from pyspacrt.tails.result import Result
 from pyspacrt.tails.sides import normal_log_pvalues
-from pyspacrt.tails.sum_block import SumBlock, in_blocks
 from pyspacrt.tails.sums import WeightedSum
 
-_SOUND_EVENTS = 5.0
-"""With this many cases expected among its carriers, a study's own standard error is sound."""
-_COINS = np.linspace(0.7, 1.3, 8)
-"""The weights of binomial terms of 400 fair trials each, which stand for a normal term beside the counts."""
+_ROUNDING = 0.03, 0.05
+"""By this share of z, and this much more, an estimate over its error may miss its p-value through rounding alone."""
+_SOUND_SHARE = 0.8
+"""Of a variant's information. When sound studies hold this much, their own effects are averaged and compared."""
+Columns = dict[str, np.ndarray]
 
 
-class _Laws(NamedTuple):
-    """As `kernels.meta` has them. A study without counts of cases has no people, and its variance is `normal`."""
-
-    people: np.ndarray
-    weights: np.ndarray
-    chance: np.ndarray
-    normal: np.ndarray
-
-    def power_sums(self, power: int) -> np.ndarray:
-        return (self.people * np.abs(self.weights) ** power).sum(axis=2) * self.chance * (1 - self.chance)
-
-    def terms(self, variants: np.ndarray) -> tuple[Binomial, np.ndarray]:
-        """The law and the weights of these variants' sums, end to end."""
-        spread = np.sqrt((BLUR**2 + self.normal[variants].sum(axis=1)) / (100 * _COINS @ _COINS))
-        coins = np.ones((variants.size, _COINS.size))
-        trials = np.hstack([self.people[variants].reshape(variants.size, -1), 400 * coins])
-        chances = np.hstack([np.repeat(self.chance[variants], 3, axis=1), coins / 2])
-        weights = np.hstack([self.weights[variants].reshape(variants.size, -1), np.outer(spread, _COINS)])
-        return Binomial(trials.ravel(), chances.ravel()), weights.ravel()
-
-    def blocks(self, variants: np.ndarray) -> Iterator[tuple[np.ndarray, SumBlock]]:
-        size = self.people[0].size + _COINS.size
-        for run in in_blocks(variants, size):
-            yield run, SumBlock(*self.terms(run), size * np.arange(run.size + 1))
+@dataclass(frozen=True)
+class VariantRules:
+    tail: ScanOptions
+    findings: Findings
+    trait: str | None
+    """It stands for every row's, unless it is None."""
+    random_effects: bool
+    as_in: str | None
 
 
-def _laws(column: dict[str, np.ndarray]) -> _Laws:
-    n = column["n"]
-    frequency = column["effect_allele_frequency"]
-    share = column["n_cases"] / column["n"]
-    minor = np.minimum(frequency, 1 - frequency)
-    is_counted = (share > 0) & (share < 1) & (minor > 0) & (n > 2)
-    both = np.rint(n * minor**2)
-    one = np.maximum(np.rint(2 * n * minor - 2 * both), 1)
-    people = np.where(is_counted[..., None], np.stack([np.maximum(np.rint(n) - one - both, 0), one, both], axis=2), 0)
-    weights = (np.arange(3) - ((one + 2 * both) / n)[..., None]) * np.where(frequency > 0.5, -1, 1)[..., None]
-    weights = np.where(is_counted[..., None], weights, 0)
-    # Our own results have the score's variance, which shows the carriers' own chance of being cases.
-    shown = (column["statistic"] / column["z"]) ** 2 / (people * weights**2).sum(axis=2)
-    variance = np.minimum(np.where(shown > 0, shown, share * (1 - share)), 0.25)
-    rarer = 2 * variance / (1 + np.sqrt(1 - 4 * variance))
-    chance = np.where(is_counted, np.where(share > 0.5, 1 - rarer, rarer), 0.5)
-    is_normal = ~is_counted & (column["standard_error"] > 0)
-    return _Laws(people, weights, chance, np.where(is_normal, column["standard_error"] ** -2.0, 0))
+def combine_variants(rules: VariantRules, rows: pd.DataFrame) -> pd.DataFrame:
+    rows = rows if rules.trait is None else rows.assign(trait=rules.trait)
+    found = aligned(rows, rules.findings.strands)
+    first = rows.iloc[np.unique(found.first)]
+    table = VariantTable(len(first))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        column = _by_study(rows, found, rules.findings)
+        z = _normal_scores(column, rules)
+        laws = laws_of_calls(column)
+        z[~(laws.power_sums(2) + laws.normal > 0)] = np.nan  # A row that cannot be weighted does not count.
+        scores = _scores(laws, z, column, rules.tail)
+        if not rules.as_in:
+            spreads = genotype_spreads(laws, column)
+            laws, scores = laws._replace(weights=laws.weights * spreads[..., None]), scores * spreads
+        _test(laws, scores.sum(axis=1), rules.tail, first["id"].to_numpy(), table)
+        compared = _compare_effects(laws, z, column, rules, table)
+        sizes = np.where(np.isnan(column["effect_allele_frequency"]), 0, np.nan_to_num(column["n"], nan=1))
+        frequency = np.nansum(sizes * column["effect_allele_frequency"], axis=1) / sizes.sum(axis=1)
+    # A study that names its variants by ID alone takes their places from the others.
+    placed = rows.iloc[_best_rows(found.variant, rows["place"].to_numpy())]
+    tested = table.outcomes.columns()
+    n = _known_total(column["n"])
+    frame = pd.DataFrame(
+        {
+            **{name: placed[name].to_numpy() for name in ("chromosome", "base_pair_location")},
+            **{name: first[name].to_numpy() for name in ("effect_allele", "other_allele")},
+            "beta": table.beta,
+            "standard_error": table.standard_error,
+            "effect_allele_frequency": frequency,
+            **{name: tested[name] for name in ("p_value", "neg_log_10_p_value")},
+            **{name: first[name].to_numpy() for name in ("id", "trait")},
+            "n": n,
+            "n_cases": _known_total(column["n_cases"]),
+            "minor_allele_count": 2 * np.minimum(frequency, 1 - frequency) * n,
+            **{name: tested[name] for name in ("statistic", "z", "tail", "status")},
+            "n_studies": np.count_nonzero(~np.isnan(z), axis=1),
+            "direction": heterogeneity.directions(z),
+            **compared,
+            "alignment": np.array(ALIGNMENTS, dtype=object)[
+                found.alignment[_best_rows(found.variant, found.alignment)]
+            ],
+        }
+    )
+    return frame.iloc[np.argsort(placed["place"].to_numpy(), kind="stable")].reset_index(drop=True)
 
 
-def _scores(laws: _Laws, z: np.ndarray, column: dict[str, np.ndarray], options: ScanOptions) -> np.ndarray:
+def _best_rows(variant: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each variant, its first row with the largest value."""
+    order = np.lexsort((-values, variant))
+    return order[np.flatnonzero(np.diff(variant[order], prepend=-1))]
+
+
+def _known_total(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(values).all(axis=1), np.nan, np.nansum(values, axis=1))
+
+
+def _by_study(rows: pd.DataFrame, found: Aligned, findings: Findings) -> Columns:
+    """For each variant's one effect allele."""
+    study = rows["study"].to_numpy()
+    signs = np.where(found.is_swapped, -1, 1)
+    values = {name: rows[name].to_numpy() for name in ("n", "n_cases", "info", "log_p")}
+    values |= {name: signs * rows[name].to_numpy() for name in ("statistic", "z")}
+    values["beta"] = signs * findings.scales[study] * rows["beta"].to_numpy()
+    values["standard_error"] = findings.scales[study] * rows["standard_error"].to_numpy()
+    frequency = rows["effect_allele_frequency"].to_numpy()
+    values["effect_allele_frequency"] = np.where(found.is_swapped, 1 - frequency, frequency)
+    wide = np.full((len(values), found.variant.max() + 1, findings.scales.size), np.nan)
+    wide[:, found.variant, study] = list(values.values())
+    return dict(zip(values, wide, strict=True))
+
+
+def _normal_scores(column: Columns, rules: VariantRules) -> np.ndarray:
+    """Each study's z: its estimate over its error, unless its p-value says otherwise. It also mends `column`."""
+    signs = np.sign(np.where(np.isnan(column["z"]), column["beta"], column["z"]))
+    z = heterogeneity.signed_z(column["log_p"], signs)
+    errors = column["standard_error"]
+    errors = column["standard_error"] = np.where(errors > 0, errors, np.abs(column["beta"] / z))
+    if rules.as_in:
+        return z
+    wald = column["beta"] / errors
+    is_floored = (column["log_p"] <= rules.findings.log_floors) & (np.abs(wald) > np.abs(z)) & np.isnan(column["z"])
+    column["log_p"][is_floored] = math.log(2) + special.log_ndtr(-np.abs(wald[is_floored]))
+    agrees = np.abs(wald - z) <= _ROUNDING[0] * np.abs(z) + _ROUNDING[1]
+    return np.where(is_floored | agrees & np.isnan(column["n_cases"]) & np.isnan(column["z"]), wald, z)
+
+
+def _scores(laws: Laws, z: np.ndarray, column: Columns, options: ScanOptions) -> np.ndarray:
     """Each study's score: the one at which its law gives its p-value. `z` is the normal score with that p-value."""
     counted = laws.power_sums(2)
-    log_p = column["log_p"]
     scores = np.nan_to_num(z) * np.sqrt(counted + laws.normal)
     # A rare variant's refined p-value may be large. Only a study that gives its own z shows that.
     was_refined = (np.abs(z) >= ladder.NORMAL_BELOW) | (np.abs(np.abs(column["z"]) - np.abs(z)) > 0.01)
-    for j, k in np.argwhere(was_refined & (z != 0) & (counted > 0) & (options.tail != "normal")).tolist():
-        size = score_size(log_p[j, k], abs(scores[j, k]), laws.people[j, k], laws.weights[j, k], laws.chance[j, k])
-        scores[j, k] = math.copysign(size, z[j, k])
+    cells = was_refined & (z != 0) & (counted > 0) & (options.tail != "normal")
+    if cells.any():
+        law = laws.people[cells], laws.weights[cells], laws.chance[cells]
+        scores[cells] = np.sign(z[cells]) * score_sizes(column["log_p"][cells], np.abs(scores[cells]), *law)
     return scores
 
 
-def _test(laws: _Laws, scores: np.ndarray, options: ScanOptions, ids: np.ndarray, table: VariantTable) -> None:
+def _test(laws: Laws, scores: np.ndarray, options: ScanOptions, ids: np.ndarray, table: VariantTable) -> None:
     out = table.outcomes
     rows = np.arange(scores.size)
     counted = laws.power_sums(2).sum(axis=1)
@@ -97,7 +147,7 @@ def _test(laws: _Laws, scores: np.ndarray, options: ScanOptions, ids: np.ndarray
     out.mark_tail(rows, "normal")
     # A sum of normal terms alone needs no more.
     tested = np.flatnonzero(counted > 0)
-    counted_laws = _Laws(*(part[tested] for part in laws))
+    counted_laws = laws.take(tested)
 
     def plain(k: int) -> Result:
         total = WeightedSum(*counted_laws.terms(np.array([k])))
@@ -107,79 +157,51 @@ def _test(laws: _Laws, scores: np.ndarray, options: ScanOptions, ids: np.ndarray
     blurred_z = scores[tested] / np.sqrt(variance[tested] + BLUR**2)
     scan = ladder.Scan(z[tested], skew, plain, [counted_laws.blocks], sum_z=blurred_z)
     out.put_climbed(tested, ladder.climb(scan, options))
-    beta = joint_effects(scores, laws.people, laws.weights, laws.chance, laws.normal.sum(axis=1))
-    table.put_effects(rows, Estimates(np.where(counted > 0, beta, scores / variance), variance**-0.5), "two-sided")
     out.skip(rows[~(variance > 0)], "degenerate")
 
 
-def _use_own_scale(laws: _Laws, errors: np.ndarray, table: VariantTable) -> None:
-    """The laws take genotypes to be diploid calls, which dosages and males' X are not.
-
-    So where the studies' own standard errors are sound, or there is only one, they set the effect's scale.
-    """
-    variances = laws.power_sums(2)
-    is_present = variances + laws.normal > 0
-    sound_share = (variances * (variances >= _SOUND_EVENTS)).sum(axis=1) / variances.sum(axis=1)
-    error = np.where(is_present, errors**-2.0, 0).sum(axis=1) ** -0.5
-    rows = ((sound_share >= 0.8) | (is_present.sum(axis=1) == 1)) & (error > 0) & np.isfinite(error)
-    table.beta[rows] *= (error / table.standard_error)[rows]
-    table.standard_error[rows] = error[rows]
+def _fit_effects(laws: Laws, rows: np.ndarray, table: VariantTable) -> None:
+    """The effect at which the laws expect the combined score."""
+    scores, variance = table.outcomes.statistic[rows], table.variance[rows]
+    beta = scores / variance
+    if (is_counted := laws.people[rows].any(axis=(1, 2))).any():
+        people, weights, chance, normal = laws.take(rows[is_counted])
+        beta[is_counted] = joint_effects(scores[is_counted], people, weights, chance, normal.sum(axis=1))
+    table.put_effects(rows, Estimates(beta, variance**-0.5), "two-sided")
 
 
-def combine_variants(n_studies: int, options: ScanOptions, part: pd.DataFrame) -> pd.DataFrame:
-    rows = aligned(part)
-    variant = rows["variant"].to_numpy()
-    is_swapped = rows["is_swapped"].to_numpy()
-    first = rows.iloc[np.unique(variant, return_index=True)[1]]
+def _compare_effects(laws: Laws, z: np.ndarray, column: Columns, rules: VariantRules, table: VariantTable) -> Columns:
+    """Fill in the table's effects, and return the columns on the studies' differences."""
+    errors = np.where(np.isnan(z), np.nan, column["standard_error"])
+    n_studies = np.count_nonzero(~np.isnan(z), axis=1)
+    events = laws.power_sums(2)
+    # A rare variant's estimate may be wild, where its p-value is not.
+    effects = np.where((events >= SOUND_EVENTS[1]) | (n_studies == 1)[:, None], column["beta"], z * errors)
+    mean, error = heterogeneity.weighted_mean(effects, errors)
+    sound_share = 1 - (events * (events < SOUND_EVENTS[0])).sum(axis=1) / table.variance
+    is_sound = ((sound_share >= _SOUND_SHARE) | (n_studies == 1)) & (error > 0) & np.isfinite(error)
+    q = heterogeneity.excess_chi_square(z, heterogeneity.signed_z(table.outcomes.log_pvalue, np.ones(1)))
+    is_fitted = (table.variance > 0) & (~is_sound | bool(rules.as_in))
+    _fit_effects(laws, np.flatnonzero(is_fitted), table)
+    if rules.as_in:
+        mean = table.beta * error / table.standard_error
+    else:
+        q = np.where(is_sound, heterogeneity.cochran_q(effects, errors), q)
+    table.beta[is_sound], table.standard_error[is_sound] = mean[is_sound], error[is_sound]
+    compared = heterogeneity.heterogeneity(q, n_studies)
+    return compared | (_random_effects(effects, errors, q, table) if rules.random_effects else {})
 
-    def spread(values: np.ndarray) -> np.ndarray:
-        wide = np.full((len(first), n_studies), np.nan)
-        wide[variant, rows["study"]] = values
-        return wide
 
-    column = {
-        name: spread(rows[name].to_numpy())
-        for name in ("n", "n_cases", "beta", "standard_error", "statistic", "z", "log_p")
+def _random_effects(effects: np.ndarray, errors: np.ndarray, q: np.ndarray, table: VariantTable) -> Columns:
+    """Where the studies agree, these are the fixed-effect results, which keep their calibrated tail."""
+    between = heterogeneity.between_study_variance(q, errors)
+    beta, error = heterogeneity.weighted_mean(effects, np.sqrt(errors**2 + between[:, None]))
+    differ = between > 0
+    log_pvalue = np.where(differ, normal_log_pvalues(beta / error, "two-sided"), table.outcomes.log_pvalue)
+    return {
+        "tau_squared": between,
+        "random_beta": np.where(differ, beta, table.beta),
+        "random_standard_error": np.where(differ, error, table.standard_error),
+        "random_p_value": np.exp(log_pvalue),
+        "random_neg_log_10_p_value": 0.0 - log_pvalue / math.log(10),
     }
-    frequency = rows["effect_allele_frequency"].to_numpy()
-    column["effect_allele_frequency"] = spread(np.where(is_swapped, 1 - frequency, frequency))
-    sign = np.sign(rows["z"].fillna(rows["beta"]).to_numpy()) * np.where(is_swapped, -1, 1)
-    z = signed_z(column["log_p"], spread(sign))
-    table = VariantTable(len(first))
-    with np.errstate(invalid="ignore", divide="ignore"):
-        implied = np.abs(column["beta"] / z)
-        column["standard_error"] = np.where(column["standard_error"] > 0, column["standard_error"], implied)
-        laws = _laws(column)
-        z[~(laws.power_sums(2) + laws.normal > 0)] = np.nan  # A row that cannot be weighted does not count.
-        _test(laws, _scores(laws, z, column, options).sum(axis=1), options, first["id"].to_numpy(), table)
-        _use_own_scale(laws, column["standard_error"], table)
-        sizes = np.where(np.isnan(column["effect_allele_frequency"]), 0, np.nan_to_num(column["n"], nan=1))
-        mean_frequency = np.nansum(sizes * column["effect_allele_frequency"], axis=1) / sizes.sum(axis=1)
-        minor_counts = 2 * np.minimum(mean_frequency, 1 - mean_frequency) * _known_total(column["n"])
-    tested = table.outcomes.columns()
-    frame = pd.DataFrame(
-        {
-            **{
-                name: first[name].to_numpy()
-                for name in ("chromosome", "base_pair_location", "effect_allele", "other_allele")
-            },
-            "beta": table.beta,
-            "standard_error": table.standard_error,
-            "effect_allele_frequency": mean_frequency,
-            **{name: tested[name] for name in ("p_value", "neg_log_10_p_value")},
-            **{name: first[name].to_numpy() for name in ("id", "trait")},
-            "n": _known_total(column["n"]),
-            "n_cases": _known_total(column["n_cases"]),
-            "minor_allele_count": minor_counts,
-            **{name: tested[name] for name in ("statistic", "z", "tail", "status")},
-            "n_studies": np.count_nonzero(~np.isnan(z), axis=1),
-            "direction": directions(z),
-            **heterogeneity(z, -special.ndtri_exp(table.outcomes.log_pvalue - math.log(2))),
-            "alignment": np.array(ALIGNMENTS, dtype=object)[rows["alignment"].groupby(variant).max()],
-        }
-    )
-    return frame.sort_values("base_pair_location", kind="stable", ignore_index=True)
-
-
-def _known_total(values: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(values).all(axis=1), np.nan, np.nansum(values, axis=1))

@@ -1,6 +1,7 @@
 """Users' covariates, as named numeric columns and factors."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,9 @@ import numpy as np
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt._types import CovariateValues
+
+_KNOTS = 0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97
+"""Quantiles. They crowd at the ends, where a small group with another variance would lie."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,17 @@ class Covariates:
         """What learners are given: every column, factors expanded, no intercept."""
         columns = [column for _, column in self.numeric + [x for f in self.factors for x in f.indicators()]]
         return np.column_stack(columns) if columns else np.empty((self.n, 0))
+
+    @cached_property
+    def stretches(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each numeric column: a few knots inside its range, and which stretch between them each row is in."""
+        found: list[tuple[np.ndarray, Any]] = []
+        for _, values in self.numeric:
+            ordered = np.sort(values)
+            knots = np.unique(ordered[(np.array(_KNOTS) * self.n).astype(int)])
+            knots = knots[knots < ordered[-1]]
+            found.append((knots, np.sum(values > knots[:, None], axis=0, dtype=np.uint8)))
+        return found
 
     def take(self, rows: np.ndarray) -> "Covariates":
         factors = []

@@ -58,14 +58,14 @@ def fit_firth(
 
 
 def fit_logistic_or_firth(
-    design: Design, y: np.ndarray, offset: np.ndarray | None = None, spatest_rules: bool = False
+    design: Design, y: np.ndarray, offset: np.ndarray | None = None, keeps_limit: bool = False
 ) -> Fit:
     """The maximum-likelihood fit, or Firth's where that does not exist. Only Firth's is marked as separated.
 
-    SPAtest keeps the limiting fit unless every row is separated, since R's glm then reports convergence.
+    With `keeps_limit`, rows that the design separates are fitted exactly, and Firth's is used only if all of them are.
     """
     fit = fit_glm(design, y, "binomial", offset)
-    if fit.converged and not (np.array_equal(fit.mean, y) if spatest_rules else fit.separated):
+    if fit.converged and not (np.array_equal(fit.mean, y) if keeps_limit else fit.separated):
         return replace(fit, separated=False)
     firth = fit_firth(design.matrix(), y, 0.0 if offset is None else offset)
     return Fit("binomial", firth.mean, converged=firth.converged, separated=True)

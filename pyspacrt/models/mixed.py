@@ -17,6 +17,8 @@ from pyspacrt.models.newton import FitError
 
 Working = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 _LARGEST_REPAIR = 5000
+_MOST_HERITABLE = 0.999
+"""At 1, twins would make the covariance singular."""
 
 
 class MixedFit(NamedTuple):
@@ -145,3 +147,33 @@ def fit_mixed(
     raise FitError(
         "the mixed model did not converge. Look for very few cases, or a covariate that separates the outcomes."
     )
+
+
+class LinearMixedFit(NamedTuple):
+    scores: np.ndarray
+    """P y, where P is the inverse of the covariance with the covariates projected out."""
+    residual_variance: float
+    genetic_variance: float
+
+
+def fit_linear_mixed(y: np.ndarray, matrix: np.ndarray, kinship: sparse.csc_array) -> LinearMixedFit:
+    """REML for Cov y = residual_variance (I + ratio K). The scale has a closed form, which leaves one search."""
+    from scipy.optimize import minimize_scalar
+
+    n = y.size
+    freedom = max(n - matrix.shape[1], 1)
+    people = sparse.eye_array(n, format="csr")
+    unit = 1 / max(kinship.diagonal().mean(), 1e-300)
+
+    def at(heritability: float) -> tuple[float, LinearMixedFit]:
+        ratio = unit * heritability / (1 - heritability)
+        model = _WorkingModel(matrix, np.ones(n), people, kinship, ratio)
+        projected = model.project(y)[0]
+        scale = y @ projected / freedom
+        deviance = model.log_determinant + freedom * np.log(scale)
+        return deviance, LinearMixedFit(projected / scale, scale, scale * ratio)
+
+    found = minimize_scalar(lambda share: at(share)[0], bounds=(0, _MOST_HERITABLE), options={"xatol": 1e-6})
+    without_deviance, without = at(0.0)
+    # With nobody related the likelihood is flat, up to rounding.
+    return at(found.x)[1] if found.fun < without_deviance - 1e-6 else without

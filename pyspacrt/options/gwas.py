@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyspacrt.options.declare import option
-from pyspacrt.options.scan import CommonOptions
+from pyspacrt.options.scan import CommonOptions, as_in_option
 
 METHODS = (
     *("glm_rr", "fastspa", "spage", "regenie", "spacox", "spare", "spamix", "trajgwas"),
@@ -19,6 +19,7 @@ class MethodOptions:
     """Those that only some methods take."""
 
     published: bool = option(False, "Build each method's law exactly as published, even where it is not calibrated.")
+    as_in: str | None = as_in_option()
     inverse_normal: bool = option(False, "Test the normal quantiles of a quantitative trait's ranks.")
     offset: Any = option(None, "Added to the linear predictor.", "column")
     time: Any = option(None, "The end of follow-up, or the time of a visit.", "column")
@@ -29,7 +30,10 @@ class MethodOptions:
     ancestry: tuple[str, ...] | None = option(None, "The PCs, for spamix.", "names", unset="covariates PC1, PC2, ...")
     loco: Any = option(None, "REGENIE's .loco or _pred.list file.", "table")
     grm: Any = option(
-        None, "A sparse GRM: GCTA's prefix, SAIGE's .mtx, or a matrix in memory.", "table", metavar="PATH"
+        None,
+        "A sparse GRM: GCTA's prefix, SAIGE's .mtx, plink2's .kin0, or a matrix in memory.",
+        "table",
+        metavar="PATH",
     )
     repair_grm: bool = option(False, "Zero the GRM's negative eigenvalues.")
     ibd: Any = option(None, "Pairwise sharing by descent, for spagrm: GRAB's, KING's or PLINK's table.", "table")
@@ -58,12 +62,15 @@ class CohortOptions(MethodOptions, CommonOptions):
         choices=FAMILIES,
     )
     ref_last: bool = option(False, "The BGEN file has the reference allele last.")
+    sample: Any = option(None, "The BGEN files' .sample file.", "table", unset="the one beside each, or its own IDs")
     region: tuple[str, ...] = option((), "Test only this, as 2 or 2:1000-5000.", "texts", metavar="REGION")
-    variants: Any = option(None, "Test only the variant IDs listed here.", "table", aliases=("--extract",))
-    exclude: Any = option(None, "Do not test the variant IDs listed here.", "table")
+    variants: Any = option(
+        None, "Test only the variants listed here, by ID or as 1:1000:A:G.", "table", aliases=("--extract",)
+    )
+    exclude: Any = option(None, "Do not test the variants listed here.", "table")
     keep: Any = option(None, "Use only the samples listed here, by IID or by FID and IID.", "table")
     remove: Any = option(None, "Leave out the samples listed here.", "table")
-    condition: tuple[str, ...] | None = option(None, "Variant IDs whose genotypes become covariates.", "names")
+    condition: tuple[str, ...] | None = option(None, "Variants whose genotypes become covariates.", "names")
     sample_ids: Any = option(None, "Labels for the rows of a bare matrix.", "object")
     variant_ids: Any = option(None, "Labels for the columns of a bare matrix.", "object")
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from pyspacrt.options.declare import option
-from pyspacrt.options.scan import RunOptions
+from pyspacrt.options.scan import RunOptions, as_in_option
 
 
 @dataclass(frozen=True)
@@ -13,6 +13,12 @@ class MetaOptions(RunOptions):
         None, "Each study's number of cases, for files that do not say.", "numbers", low=1
     )
     controls: tuple[float, ...] | None = option(None, "Each study's number of controls.", "numbers", low=1)
+    columns: dict[str, str] | None = option(
+        None,
+        "Columns that are not recognised, as effect_allele=A1,p_value=PV. 2:beta=B is for the second study alone.",
+        "mapping",
+    )
+    random_effects: bool = option(False, "Add DerSimonian and Laird's random-effects results.")
     tail: str = option(
         "checked",
         "How a variant's p-value is computed; normal is the weighted z-score method.",
@@ -22,3 +28,4 @@ class MetaOptions(RunOptions):
         "two-sided", "The side on which screens were tested.", choices=("two-sided", "less", "greater")
     )
     fdr: float | None = option(None, "The Benjamini-Hochberg level, for screens.", "number", low=0, high=1, unset="0.1")
+    as_in: str | None = as_in_option()

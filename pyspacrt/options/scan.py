@@ -6,6 +6,11 @@ from typing import Any
 from pyspacrt.options.declare import option
 
 TAILS = ("checked", "saddlepoint", "barndorff_nielsen", "exact", "auto", "monte_carlo", "normal")
+EARLIER_RELEASES = ("0.2.0",)
+
+
+def as_in_option() -> Any:
+    return option(None, "Give an earlier release's numbers, with its faults.", choices=EARLIER_RELEASES)
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from pyspacrt.options.declare import option
-from pyspacrt.options.scan import CommonOptions
+from pyspacrt.options.scan import CommonOptions, as_in_option
 
 TESTS = ("spacrt", "gcm", "score", "dcrt")
 CORRECTIONS = ("bh", "by", "bonferroni", "holm", "hochberg", "none")
 GENE_FITS = ("once", "pair")
 TRANSFORMS = ("none", "log")
-EARLIER_RELEASES = ("0.2.0",)
 ASSIGNMENT_METHODS = ("threshold", "maximum", "mixture")
 
 
@@ -97,7 +96,7 @@ class ScreenOptions(CommonOptions):
     )
     fdr: float = option(0.1, "The level at which a q-value is significant.", "number", low=0, high=1)
     correction: str = option("bh", "How q-values allow for the number of tests.", choices=CORRECTIONS)
-    as_in: str | None = option(None, "Give an earlier release's numbers, with its faults.", choices=EARLIER_RELEASES)
+    as_in: str | None = as_in_option()
 
     def resolved(self) -> "ScreenOptions":
         """With the defaults that depend on `as_in`."""

@@ -40,3 +40,4 @@ class SetOptions(CohortOptions):
         1.0, "Leave out variants with a larger share of missing calls.", "number", low=0, high=1
     )
     tests: tuple[str, ...] = option(SET_TESTS, "Some of " + ", ".join(SET_TESTS) + ".", "names")
+    list_variants: bool = option(False, "Add each row's variants, and the number of carriers of each.")

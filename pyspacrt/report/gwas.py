@@ -3,6 +3,7 @@
 import pandas as pd
 
 from pyspacrt.gwas.leads import DISTANCE, GENOME_WIDE, lead_variants
+from pyspacrt.gwas.missingness import UnevenCalls
 from pyspacrt.io.results.files import file_labels
 from pyspacrt.report import page, plots
 from pyspacrt.report.canvas import Canvas
@@ -28,11 +29,15 @@ class GwasReport(Report):
         super().__init__(run)
         self.traits: dict[str, Digest] = {}
         columns = ["trait", "status", "neg_log_10_p_value", "effect_allele_frequency", *_COLUMNS]
+        sizes = self.summary.get("cases_and_controls", {})
+        self._uneven_calls = UnevenCalls(sizes)
+        columns += ["n_cases", "n_controls"] if sizes else []
         self._leads = lead_variants(map(self._digested, run.chunks("results", columns)))
 
     def _digested(self, frame: pd.DataFrame) -> pd.DataFrame:
         for trait, part in frame.groupby("trait", sort=False, observed=True):
             self.traits.setdefault(trait, Digest()).add(part)
+            self._uneven_calls.add(trait, part)
         return frame
 
     def lines(self) -> list[str]:
@@ -44,7 +49,7 @@ class GwasReport(Report):
                 f"{trait}: {table.total:,} variants ({table.status_line()}); {sizes.sum():,} with p < 5e-8{loci}; "
                 f"inflation factor {plots.inflation(table.rows):.3f}."
             )
-        return lines
+        return lines + [f"Warning: {text}" for text in self._uneven_calls.warnings()]
 
     def top_hits(self) -> str:
         rows = pd.concat([table.rows.head(10) for table in self.traits.values()])

@@ -6,7 +6,8 @@ from typing import Any
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.models.families import check_dispersion
-from pyspacrt.options.screen import EARLIER_RELEASES, GENE_FITS, TESTS, TRANSFORMS
+from pyspacrt.options.scan import EARLIER_RELEASES
+from pyspacrt.options.screen import GENE_FITS, TESTS, TRANSFORMS
 from pyspacrt.scan.outcomes import EFFECT_SIZES, ScanOptions
 
 

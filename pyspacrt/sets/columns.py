@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
-from pyspacrt.io.genotypes.carriers import CarrierLists, Genotypes, Group
+from pyspacrt.io.genotypes.carriers import CarrierLists, Group
+from pyspacrt.io.genotypes.source import Piece
+from pyspacrt.io.variant_names import Variant
 
 
 class Carriers(NamedTuple):
@@ -15,11 +17,12 @@ class Carriers(NamedTuple):
     values: np.ndarray
     base: float
     haploid: Group | None
+    variant: Variant
 
     @classmethod
-    def of(cls, genotypes: Genotypes, k: int, haploid: Group | None) -> "Carriers":
-        rows, values = genotypes.carriers(k)
-        return cls(rows.copy(), values.copy(), float(genotypes.base[k]), haploid)
+    def of(cls, piece: Piece, k: int) -> "Carriers":
+        rows, values = piece.genotypes.carriers(k)
+        return cls(rows.copy(), values.copy(), float(piece.genotypes.base[k]), piece.haploid[k], piece.variants[k])
 
 
 class Minor(NamedTuple):
@@ -32,6 +35,11 @@ class Minor(NamedTuple):
     copies: float
     frequency: float
     missing_share: float
+
+    @property
+    def carriers(self) -> np.ndarray:
+        """The rows whose call, or rounded dosage, has a copy."""
+        return self.rows[self.is_called & (self.dosages >= 0.5)]
 
     @classmethod
     def of(cls, variant: Carriers, people: Group) -> "Minor":
@@ -68,13 +76,22 @@ class Column(NamedTuple):
     frequency: float
 
 
-def collapsed(variants: list[Minor], weight: float, n: int) -> Column:
-    """Each person's largest called dosage among these variants."""
-    rows = np.concatenate([own.rows[own.is_called] for own in variants])
-    people, person = np.unique(rows, return_inverse=True)
+def collapsed(variants: list[Minor], weights: np.ndarray, n: int, fills_missing: bool) -> Column:
+    """Each person's largest weighted dosage among these variants. A missing call adds what it is expected to."""
+    people, person = np.unique(np.concatenate([variant.rows for variant in variants]), return_inverse=True)
+    values = np.concatenate([variant.dosages for variant in variants])
+    is_called = np.concatenate([variant.is_called for variant in variants])
+    relative = np.repeat(weights / weights.max(), [variant.rows.size for variant in variants])
     dosages = np.zeros(people.size)
-    np.maximum.at(dosages, person, np.concatenate([own.dosages[own.is_called] for own in variants]))
-    return Column(people, dosages, weight, min(dosages.sum() / (2 * n), 0.5))
+    np.maximum.at(dosages, person, relative * values * is_called)
+    if fills_missing and not is_called.all():
+        means = values * ~is_called
+        gain = np.bincount(person, means * np.maximum(relative - dosages[person], 0))
+        # Of several missing calls that are carriers', only one would count.
+        dosages += gain * special.exprel(-np.bincount(person, means))
+    is_used = dosages > 0
+    frequency = min(dosages.sum() / (2 * n), 0.5)
+    return Column(people[is_used], dosages[is_used], weights.max(), frequency)
 
 
 def as_matrix(columns: list[Column], n_file: int) -> sparse.csc_array:

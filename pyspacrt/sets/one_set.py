@@ -1,6 +1,7 @@
 """The tests of one set against one trait. Each column, and their burden, is first tested as a single variant is."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,12 +11,13 @@ from scipy import sparse
 from pyspacrt.gwas.batch import Batch, VariantSettings, VariantTable
 from pyspacrt.gwas.projector import Projector, Variants
 from pyspacrt.gwas.scorers import Scorer
+from pyspacrt.kernels.chi_squares import mixture_log_tail
 from pyspacrt.sets import combine
 from pyspacrt.sets.columns import Column, Minor, as_carrier_lists, as_matrix, collapsed
+from pyspacrt.sets.normal_scores import skat_statistic
+from pyspacrt.sets.skewed_tails import SkewedTails
+from pyspacrt.tails import ladder
 from pyspacrt.tails.result import STATUSES, TAILS
-
-_JOINTLY_BELOW = 0.1
-"""A larger p-value of SKAT is left as it is."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class SetSettings:
     beta_weights: tuple[float, float]
     collapse_mac: float
     max_missing: float
+    list_variants: bool
+    as_in: str | None
 
     def weight(self, frequency: float) -> float:
         """The Beta density, but for its constant."""
@@ -45,7 +49,8 @@ def without_test(settings: SetSettings, status: str) -> dict[str, Outcome]:
 
 
 def tested_columns(variants: list[Minor], weights: np.ndarray, n: int, settings: SetSettings) -> list[Column]:
-    """NaN in `weights` stands for the Beta weight. The ultra-rare variants become one column, of their mean weight."""
+    """NaN in `weights` stands for the Beta weight. The ultra-rare variants become one column."""
+    are_given = not np.isnan(weights).all()
     weights = np.where(np.isnan(weights), [settings.weight(own.frequency) for own in variants], weights)
     is_rare = np.array([own.copies <= settings.collapse_mac for own in variants])
     columns = [
@@ -55,8 +60,22 @@ def tested_columns(variants: list[Minor], weights: np.ndarray, n: int, settings:
     ]
     if is_rare.any():
         rarest = [own for own, rare in zip(variants, is_rare, strict=True) if rare]
-        columns.append(collapsed(rarest, np.average(weights[is_rare], weights=[own.copies for own in rarest]), n))
+        weights = weights[is_rare]
+        # Beta weights differ there only by the chance of a few copies, so those are pooled.
+        if settings.as_in or not are_given:
+            weights[:] = np.average(weights, weights=[variant.copies for variant in rarest])
+        columns.append(collapsed(rarest, weights, n, fills_missing=not settings.as_in))
     return columns
+
+
+class _Scores(NamedTuple):
+    """The columns that are left to test. Their genotypes, slopes and covariance are weighted."""
+
+    genotypes: sparse.csc_array
+    slopes: np.ndarray
+    z: np.ndarray
+    log_pvalues: np.ndarray
+    spectra: combine.Spectra
 
 
 class SetTester:
@@ -66,7 +85,6 @@ class SetTester:
         self._people = scorer.people
         self._settings = settings
         self._without_effects = replace(settings.variant, effect_size="one_step", firth_below=0)
-        self._third = np.bincount(self._people.samples, scorer.third_cumulants(), self._people.n_file)
 
     def test(self, name: str, columns: list[Column]) -> dict[str, Outcome]:
         weights = np.array([own.weight for own in columns])
@@ -111,50 +129,54 @@ class SetTester:
         kept = np.flatnonzero(table.variance > 0)
         if kept.size == 0:
             return None
-        matrix = matrix[:, kept]
-        weights = weights[kept]
-        spread = np.sqrt(table.variance[kept])
-        covariance = self._people.covariance(matrix, slopes[kept])
-        scale = weights * spread / np.sqrt(np.diag(covariance))
-        is_normal = self._settings.variant.tail.tail == "normal"
-        skew = np.zeros(kept.size) if is_normal else self._third @ matrix.power(3) / spread**3
-        scores = combine.normal_scores(
-            out.z[kept], out.log_pvalue[kept], out.is_refined(kept), skew, covariance * np.outer(scale, scale)
-        )
-        if not is_normal and combine.are_linked(covariance):
-            scores = self._jointly_calibrated(name, matrix, weights, out.z[kept] * weights * spread, scores)
-        logs = {
-            "burden": burden.log_pvalue,
-            "skat": combine.skat(scores),
-            "acat_v": combine.cauchy(out.log_pvalue[kept], weights**2 * (frequencies * (1 - frequencies))[kept]),
-        }
-        if {"skat_o", "cauchy"} & set(self._settings.tests):
-            logs["skat_o"] = combine.skat_o(scores, burden.log_pvalue)
+        matrix, weights, slopes = matrix[:, kept], weights[kept], slopes[kept]
+        z, log_pvalues = out.z[kept], out.log_pvalue[kept]
+        logs = {"burden": burden.log_pvalue}
+        logs["acat_v"] = combine.cauchy(log_pvalues, weights**2 * (frequencies * (1 - frequencies))[kept])
+        tails = {"acat_v": "cauchy", "cauchy": "cauchy"}
+        if set(self._settings.tests) - {"burden", "acat_v"}:
+            covariance = self._people.covariance(matrix, slopes)
+            # Each column has the variance of its own test, which may allow for relatives.
+            scale = weights * np.sqrt(table.variance[kept] / np.diag(covariance))
+            covariance *= np.outer(scale, scale)
+            scores = _Scores(matrix * scale, slopes * scale[:, None], z, log_pvalues, combine.Spectra(covariance))
+            statistics = self._statistics(name, scores, out.is_refined(kept), burden)
+            blends, used = zip(*self._blend_tails(scores, *statistics), strict=True)
+            logs["skat"], tails["skat"] = blends[0], used[0]
+            if len(blends) > 1:
+                logs["skat_o"] = combine.skat_o(scores.spectra, list(blends), burden.log_pvalue)
+                tails["skat_o"] = used[int(np.argmin(blends))]
         logs["cauchy"] = combine.cauchy(np.array(list(logs.values())), np.ones(len(logs)))
-        tails = {"skat": "chi_squares", "skat_o": "chi_squares", "acat_v": "cauchy", "cauchy": "cauchy"}
-        return {test: Outcome(logs[test], tail) for test, tail in tails.items() if test in logs}
+        return {test: Outcome(logs[test], tail) for test, tail in tails.items()}
 
-    def _jointly_calibrated(
-        self, name: str, matrix: sparse.csc_array, weights: np.ndarray, raw: np.ndarray, singly: combine.Scores
-    ) -> combine.Scores:
-        """One case who carries several variants lifts all their scores at once, which their own tails cannot show.
+    def _statistics(self, name: str, scores: _Scores, is_refined: np.ndarray, burden: Outcome) -> tuple[float, float]:
+        """The sum of the weighted scores' squares, and the square of their sum."""
+        spreads = np.sqrt(np.diag(scores.spectra.covariance))
+        if not self._settings.as_in or self._settings.variant.tail.tail == "normal":
+            return float(np.sum((scores.z * spreads) ** 2)), float(scores.z @ spreads) ** 2
 
-        So the scores of each sign are also tested as one sum, in the proportions observed, and shrunk as that sum's
-        tail asks. Whichever scores are the smaller are kept.
-        """
-        if combine.skat(singly) > math.log(_JOINTLY_BELOW):
-            return singly
-        shrunk = raw.copy()
-        for side in (raw > 0, raw < 0):
-            if side.any():
-                column = matrix @ (weights * np.abs(raw) * side)
-                table, _ = self._singly(f"{name} jointly", _as_genotype(column), self._without_effects)
-                z, log_pvalue = table.outcomes.z[0], table.outcomes.log_pvalue[0]
-                if abs(z) > 0:
-                    shrunk[side] *= min(combine.normal_size(log_pvalue) / abs(z), 1)
-        is_smaller = shrunk @ shrunk < singly.values @ singly.values + singly.shortfall
-        return combine.Scores(shrunk, singly.covariance) if is_smaller else singly
+        def jointly(coefficients: np.ndarray) -> tuple[float, float]:
+            column = scores.genotypes @ coefficients
+            table, _ = self._singly(name, sparse.csc_array(column[:, None] / column.max()), self._without_effects)
+            return table.outcomes.z[0], table.outcomes.log_pvalue[0]
 
+        third = np.bincount(self._people.samples, self._scorer.third_cumulants(), self._people.n_file)
+        skew = third @ scores.genotypes.power(3) / spreads**3
+        squares = skat_statistic(scores.z, scores.log_pvalues, is_refined, skew, scores.spectra, jointly)
+        return squares, float(combine.normal_size(burden.log_pvalue)) ** 2 * scores.spectra.burden_variance
 
-def _as_genotype(column: np.ndarray) -> sparse.csc_array:
-    return sparse.csc_array(column[:, None] / column.max())
+    def _blend_tails(self, scores: _Scores, squares: float, squared_sum: float) -> Iterator[tuple[float, str]]:
+        """SKAT's log p-value and its tail; then, if they are needed, those of SKAT-O's other blends."""
+        settings = self._settings
+        skewed = None
+        for share in combine.SHARES if {"skat_o", "cauchy"} & set(settings.tests) else [0.0]:
+            statistic = (1 - share) * squares + share * squared_sum
+            log_pvalue = mixture_log_tail(scores.spectra.of(share), statistic)
+            if settings.as_in or not ladder.climbs_past_chi_squares(log_pvalue, settings.variant.tail):
+                yield log_pvalue, "chi_squares"
+                continue
+            skewed = skewed or SkewedTails(
+                self._people, self._scorer.term_laws, scores.genotypes, scores.slopes, scores.spectra.covariance
+            )
+            # The statistic is at least as large whenever every score is, which a smooth tail can miss at a step.
+            yield float(np.maximum(skewed.log_tail(share, statistic), scores.log_pvalues.sum())), "saddlepoint"

@@ -1,9 +1,8 @@
 """Which variants of the genotypes each set holds, and how the sets are cut into blocks."""
 
-import re
 import warnings
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -11,20 +10,27 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt._types import TableSource
-from pyspacrt.io.annotations.variant_sets import Definitions, read_annotations, read_masks, read_sets
 from pyspacrt.io.chromosomes import chromosomes_holding, plain_chromosome
-from pyspacrt.io.genotypes.source import GenotypeSource, Variant
+from pyspacrt.io.genotypes.source import GenotypeSource
+from pyspacrt.io.variant_names import Variant, plain_names_of
+from pyspacrt.sets.definitions import Definitions, hashes, matches
 
-_BY_POSITION = re.compile(r"([^:]+):(\d+)[:_]([A-Za-z]+)[:/_]([A-Za-z]+)")
 _VARIANTS_A_BLOCK, _SETS_A_BLOCK = 512, 64
+_VARIANTS_AT_ONCE = 1 << 15
+BYTES_A_MEMBER = 100
+"""While the plan is made, which is more than it keeps."""
+_FOUND = np.dtype([("row", np.int32), ("block", np.int32), ("position", np.int64), ("fingerprint", np.uint64)])
+"""A row of the definitions, and its variant: in which block of the genotypes, where, and which one there."""
+
+
+def fingerprints(variants: Iterable[Variant]) -> np.ndarray:
+    return hashes(map("%s %d %s %s %s".__mod__, variants))
 
 
 class Member(NamedTuple):
-    variant: Variant
-    block: int
-    """Of the genotypes."""
+    fingerprint: int
     annotation: str
+    domain: str
     weight: float
     """NaN if it is not given."""
 
@@ -35,96 +41,113 @@ class VariantSet(NamedTuple):
 
 
 class SetPlan:
-    """`masks` has None for the one that takes every variant. Sets are in the order of their first variants."""
+    """Sets are in the order of their first variants, and those without any come last."""
 
-    def __init__(self, sets: TableSource, annotations: TableSource, masks: TableSource) -> None:
-        self.definitions = read_sets(sets)
-        if annotations is not None:
-            self.definitions = _annotated(self.definitions, read_annotations(annotations))
-        self.masks: dict[str, frozenset[str] | None] = {"all": None} if masks is None else dict(read_masks(masks))
-        known = set(self.definitions.members.get("annotation", ()))
-        if unknown := sorted({own for mask in self.masks.values() for own in mask or ()} - known):
-            listed = f"The sets have {_checks.some(sorted(known), 10)}" if known else "The sets have no annotations"
-            if not any(known & (mask or set()) for mask in self.masks.values()):
-                raise InputError(f"No variant has the annotation {_checks.some(unknown)}, which masks names. {listed}.")
-            warnings.warn(f"No variant has the annotation {_checks.some(unknown)}. {listed}.", stacklevel=2)
-
-    def blocks(self, source: GenotypeSource) -> list[list[VariantSet]]:
-        members = self.definitions.members
-        found = list(_by_id(members, source) if "id" in members else _by_region(members, source))
-        if not found:
+    def __init__(self, definitions: Definitions, source: GenotypeSource) -> None:
+        self._definitions = definitions
+        self._labels = {role: list(known) for role, known in definitions.labels.items()}
+        by_id = "name" in definitions.columns
+        found = np.concatenate(list((_by_id if by_id else _by_region)(definitions, source)))
+        if found.size == 0:
             raise InputError(
                 "No variant of the sets is in the genotypes. Check their IDs, or the regions' genome build."
             )
-        annotations = members.get("annotation", pd.Series("", members.index)).tolist()
-        weights = members.get("weight", pd.Series(np.nan, members.index)).tolist()
-        names = members["set"].tolist()
-        by_set: dict[str, dict[Variant, Member]] = {}
-        for row, block, variant in found:
-            new = Member(variant, block, annotations[row], weights[row])
-            first = by_set.setdefault(names[row], {}).setdefault(variant, new)
-            if first is not new and not (
-                first[:3] == new[:3] and np.array_equal(first.weight, new.weight, equal_nan=True)
-            ):
+        if by_id:
+            self._warn_of_absent(found["row"])
+        sets = definitions.columns["set"][found["row"]]
+        met = pd.unique(sets)
+        self._sets = np.append(met, np.setdiff1d(np.arange(len(self._labels["set"])), met))
+        ranks = np.argsort(self._sets).astype(np.int32)[sets]
+        self._found = found[np.argsort(ranks, kind="stable")]
+        sizes = np.bincount(ranks, minlength=self._sets.size)
+        self._starts = np.append(0, np.cumsum(sizes))
+        self._blocks = list(_cut(sizes.tolist()))
+        self.block_count = len(self._blocks)
+        self.size = found.size
+
+    def _warn_of_absent(self, rows: np.ndarray) -> None:
+        is_absent = np.ones(self._definitions.size, dtype=bool)
+        is_absent[rows] = False
+        if is_absent.any():
+            count = pd.unique(self._definitions.columns["name"][is_absent]).size
+            examples = _checks.some(list(dict.fromkeys(self._definitions.listed_ids(np.flatnonzero(is_absent)[:20]))))
+            warnings.warn(
+                f"{count:,} variants of the sets are not among the genotypes to test: {examples}.", stacklevel=2
+            )
+
+    def found(self, number: int | None = None) -> np.ndarray:
+        """The members of this block of sets, or of all."""
+        sets = range(self._sets.size) if number is None else self._blocks[number]
+        return self._found[self._starts[sets.start] : self._starts[sets.stop]]
+
+    def sets(self, number: int) -> list[VariantSet]:
+        return [self._set(rank) for rank in self._blocks[number]]
+
+    def _set(self, rank: int) -> VariantSet:
+        name = self._labels["set"][self._sets[rank]]
+        found = self._found[self._starts[rank] : self._starts[rank + 1]]
+
+        def column(role: str, default: float) -> list:
+            listed = self._definitions.columns.get(role)
+            return [default] * found.size if listed is None else listed[found["row"]].tolist()
+
+        labels = ([self._labels[role][code] for code in column(role, 0)] for role in ("annotation", "domain"))
+        members: dict[int, tuple[Member, int]] = {}
+        every = map(Member, found["fingerprint"].tolist(), *labels, column("weight", np.nan))
+        for member, block, position in zip(every, found["block"].tolist(), found["position"].tolist(), strict=True):
+            if members.setdefault(member.fingerprint, (member, block)) != (member, block):
                 raise InputError(
-                    f"The set {names[row]!r} has {variant.id!r} twice, with other annotations, weights or genotypes."
+                    f"The set {name!r} has the variant at {position} twice, with other labels, weights or genotypes."
                 )
-        ordered = [VariantSet(name, list(own.values())) for name, own in by_set.items()]
-        return _cut(ordered + [VariantSet(name, []) for name in self.definitions.names if name not in by_set])
+        return VariantSet(name, [member for member, _ in members.values()])
 
 
-def _annotated(definitions: Definitions, annotations: pd.DataFrame) -> Definitions:
-    """As in REGENIE, a variant without an annotation has "NULL"."""
-    members = definitions.members
-    if "id" not in members or (set(members) & set(annotations)) - {"set", "id"}:
-        raise InputError(
-            "annotations is for sets that list variant IDs, and have no annotations or weights of their own."
-        )
-    merged = members.merge(annotations, how="left", on=["set", "id"])
-    if merged["annotation"].isna().all():
-        raise InputError("annotations names no variant of the sets; it needs each one's ID, set and annotation.")
-    return definitions._replace(members=merged.fillna({"annotation": "NULL", "weight": 0.0}))
+def _in_pieces(source: GenotypeSource) -> Iterator[tuple[np.ndarray, tuple[Variant, ...]]]:
+    every = source.variants()
+    while piece := list(islice(every, _VARIANTS_AT_ONCE)):
+        blocks, variants = zip(*piece, strict=True)
+        yield np.array(blocks), variants
 
 
-def _position_key(chromosome: str, position: int, *alleles: str) -> tuple:
-    return plain_chromosome(chromosome), position, frozenset(own.upper() for own in alleles)
+def _found(rows: np.ndarray, places: np.ndarray, blocks: np.ndarray, variants: tuple[Variant, ...]) -> np.ndarray:
+    """Each row of the definitions has the variant at its place. They come back in the genotypes' order."""
+    places, rows = np.divmod(np.unique(places << 32 | rows), 1 << 32)
+    found = np.empty(rows.size, _FOUND)
+    chosen = [variants[k] for k in places.tolist()]
+    found["row"], found["block"], found["fingerprint"] = rows, blocks[places], fingerprints(chosen)
+    found["position"] = [variant.base_pair_location for variant in chosen]
+    return found
 
 
-def _by_id(members: pd.DataFrame, source: GenotypeSource) -> Iterator[tuple[int, int, Variant]]:
-    """Rows of `members`, each with a variant and its block. An ID such as 1:1000:A:G also matches by position."""
-    rows_of, at_position = defaultdict(list), defaultdict(list)
-    for row, name in enumerate(members["id"]):
-        rows_of[name].append(row)
-        if parts := _BY_POSITION.fullmatch(name):
-            at_position[_position_key(parts[1], int(parts[2]), parts[3], parts[4])].append(row)
-    is_found = np.zeros(len(members), dtype=bool)
-    for block, variant in source.variants():
-        rows = rows_of.get(variant.id) or (at_position.get(_position_key(*variant[:4]), []) if at_position else [])
-        is_found[rows] = True
-        yield from ((row, block, variant) for row in rows)
-    if is_found.any() and not is_found.all():
-        absent = members["id"][~is_found].unique()
-        warnings.warn(
-            f"{absent.size:,} variants of the sets are not among the genotypes to test: {_checks.some(absent)}.",
-            stacklevel=2,
-        )
+def _by_id(definitions: Definitions, source: GenotypeSource) -> Iterator[np.ndarray]:
+    order = np.argsort(definitions.columns["name"]).astype(np.int32)
+    listed = definitions.columns["name"][order]
+    for blocks, variants in _in_pieces(source):
+        names = hashes(name for variant in variants for name in plain_names_of(variant))
+        queries, places = matches(listed, names, names)
+        yield _found(order[places], queries // 2, blocks, variants)
 
 
-def _by_region(members: pd.DataFrame, source: GenotypeSource) -> Iterator[tuple[int, int, Variant]]:
-    groups = members.groupby(members["chromosome"].map(plain_chromosome)).indices
-    regions = {name: (rows, *members[["start", "end"]].to_numpy()[rows].T.copy()) for name, rows in groups.items()}
-    for block, variant in source.variants():
-        position = variant.base_pair_location
-        for rows, starts, ends in (
-            regions[name] for name in chromosomes_holding(variant.chromosome) if name in regions
-        ):
-            yield from ((row, block, variant) for row in rows[(starts <= position) & (position <= ends)].tolist())
+def _by_region(definitions: Definitions, source: GenotypeSource) -> Iterator[np.ndarray]:
+    columns = definitions.columns
+    regions = pd.Series(columns["chromosome"]).groupby(list(map(plain_chromosome, columns["chromosome"]))).indices
+    for blocks, variants in _in_pieces(source):
+        positions = pd.Series([variant.base_pair_location for variant in variants])
+        rows, places = [np.empty(0, int)], [np.empty(0, int)]
+        for chromosome, here in positions.groupby(np.array([variant.chromosome for variant in variants])):
+            ordered = here.sort_values()
+            for candidates in (regions[name] for name in chromosomes_holding(chromosome) if name in regions):
+                queries, inside = matches(ordered.to_numpy(), columns["start"][candidates], columns["end"][candidates])
+                rows.append(candidates[queries])
+                places.append(ordered.index.to_numpy()[inside])
+        yield _found(np.concatenate(rows), np.concatenate(places), blocks, variants)
 
 
-def _cut(sets: list[VariantSet]) -> list[list[VariantSet]]:
-    blocks: list[list[VariantSet]] = [[]]
-    for own in sets:
-        if len(blocks[-1]) == _SETS_A_BLOCK or sum(len(held.members) for held in blocks[-1]) >= _VARIANTS_A_BLOCK:
-            blocks.append([])
-        blocks[-1].append(own)
-    return blocks
+def _cut(sizes: list[int]) -> Iterator[range]:
+    first = held = 0
+    for rank, size in enumerate(sizes):
+        if rank - first == _SETS_A_BLOCK or held >= _VARIANTS_A_BLOCK:
+            yield range(first, rank)
+            first, held = rank, 0
+        held += size
+    yield range(first, len(sizes))

@@ -45,6 +45,9 @@ WIDEST = 0.05
 FAST_ERROR, STRICT_ERROR = 5e-3, 1e-7
 """What a fast route may estimate as its error in log p: half of the 1% that `checked` allows it, and a tenth of the
 1e-6 that the other tails do. `checked` measures the true errors."""
+CHI_SQUARES_ABOVE = 0.1
+"""A sum of squares keeps its normal law's p-value above this. A long tail makes such p-values too large, if anything;
+`variant_sets` finds the level kept at 0.1."""
 AUTO_ERROR_SCALE, AUTO_SKEW, AUTO_ROUGHNESS = 0.05, 0.5, 0.02
 """`auto` checks every p-value, to 5%. These limits were fitted on half of the `auto` study, and hold on the rest."""
 
@@ -124,6 +127,10 @@ def _beyond_normal(
     if options.tail == "checked" and normal_below > 0:
         climbs &= ~(np.asarray(scan.normal_error) <= 2 * FAST_ERROR)
     return np.flatnonzero(climbs)
+
+
+def climbs_past_chi_squares(log_pvalue: float, options: TailOptions) -> bool:
+    return options.tail != "normal" and log_pvalue < math.log(CHI_SQUARES_ABOVE)
 
 
 def fast_saddlepoints(block: SumBlock, z: np.ndarray, options: TailOptions) -> tuple[np.ndarray, Saddlepoints]:

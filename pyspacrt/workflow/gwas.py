@@ -1,6 +1,7 @@
 """`run_gwas`."""
 
 import logging
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -11,6 +12,7 @@ import pandas as pd
 from pyspacrt._checks import InputError
 from pyspacrt._types import GenotypesSource, PeopleSource, Seed
 from pyspacrt.gwas.job import gwas_job
+from pyspacrt.gwas.missingness import UnevenCalls
 from pyspacrt.gwas.opened import OpenedCohort, variant_settings
 from pyspacrt.gwas.study import NullModels
 from pyspacrt.options.checks import checked_options
@@ -20,7 +22,7 @@ from pyspacrt.scan.job import Job
 from pyspacrt.scan.outcomes import seed_from
 from pyspacrt.scan.stored import RunInMemory
 from pyspacrt.workflow.reading import STUDIES
-from pyspacrt.workflow.running import conclude, running
+from pyspacrt.workflow.running import conclude, keeping_warnings, running
 from pyspacrt.workflow.study import Study
 
 
@@ -59,7 +61,22 @@ def run_gwas(
     ['ok']
     """
     chosen = checked_options(GwasOptions, cohort_keywords(phenotypes, covariates, rng, options))
-    return results_with_notes(gwas_study(genotypes, chosen), chosen.shard is not None)
+    study = gwas_study(genotypes, chosen)
+    results = results_with_notes(study, chosen.shard is not None)
+    if len(results):
+        _warn_of_uneven_calls(results, study._run.manifest["summary"]["cases_and_controls"])
+    return results
+
+
+def _warn_of_uneven_calls(results: pd.DataFrame, sizes: dict[str, tuple[int, int]]) -> None:
+    """The command says the same in its summary."""
+    if not sizes:
+        return
+    uneven = UnevenCalls(sizes)
+    for trait, part in results[["trait", "id", "n_cases", "n_controls"]].groupby("trait", sort=False, observed=True):
+        uneven.add(trait, part)
+    for text in uneven.warnings():
+        warnings.warn(text, stacklevel=3)
 
 
 def cohort_keywords(
@@ -112,16 +129,19 @@ def cohort_study(
 ) -> Study:
     """Open the inputs, check the folder, fit the null models, and run the job that `make_job` builds on them."""
     with running(options) as (resources, folder):
-        opened = open_cohort(resources.threads)
+        warned: list[str] = []
+        with keeping_warnings(warned):
+            opened = open_cohort(resources.threads)
         if folder:
             folder.admit(kind, *opened.identity(), options.overwrite)
-        fitted = opened.fit(resources)
+        with keeping_warnings(warned):
+            fitted = opened.fit(resources)
         for note in fitted.notes():
             logging.getLogger("pyspacrt").info(note)
         job = make_job(opened, fitted)
         described = {
             "tables": [{"name": "results"}],
-            "summary": {"notes": fitted.notes()},
+            "summary": {"notes": fitted.notes(), "warnings": warned, "cases_and_controls": fitted.cases_and_controls()},
             "input_names": opened.input_names,
         }
         if folder is None:

@@ -1,8 +1,10 @@
 """`meta_analyze`."""
 
+import shutil
 import tempfile
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +12,23 @@ import pandas as pd
 
 from pyspacrt._checks import InputError
 from pyspacrt.meta.job import OpenedStudies
+from pyspacrt.meta.spool import ROWS_A_BLOCK
 from pyspacrt.options.checks import checked_options
 from pyspacrt.options.declare import takes
 from pyspacrt.options.meta import MetaOptions
 from pyspacrt.report.meta import unaligned_line
 from pyspacrt.scan.budget import allowance
 from pyspacrt.scan.finish import tables_in_memory
+from pyspacrt.scan.folder import RunFolder
 from pyspacrt.scan.identity import recorded_settings
 from pyspacrt.scan.stored import RunInMemory
 from pyspacrt.workflow.gwas import results_with_notes
 from pyspacrt.workflow.reading import MetaStudy
-from pyspacrt.workflow.running import conclude, running
+from pyspacrt.workflow.running import conclude, keeping_warnings, running
 from pyspacrt.workflow.study import Study
 
-_BYTES_A_STUDY = 60 << 20
-"""For one part of a sequenced genome, while it is combined."""
+_BYTES_A_ROW, _BYTES_A_STUDY = 1000, 250
+"""For each row of a block while it is combined: its own, and more for each study."""
 
 
 @takes(MetaOptions)
@@ -34,7 +38,8 @@ def meta_analyze(studies: Sequence[Any], **options: object) -> pd.DataFrame:
     Parameters
     ----------
     studies
-        A list. Each is a run's folder, a study, a table of results or its path, or a GWAS-SSF file.
+        A list. Each is a run's folder, a study, a table of results or its path: ours, GWAS-SSF, or that of SAIGE,
+        REGENIE, plink2 or METAL.
     OPTIONS
 
     Returns
@@ -61,17 +66,19 @@ def meta_analyze(studies: Sequence[Any], **options: object) -> pd.DataFrame:
 def meta_study(studies: Sequence[Any], options: MetaOptions) -> Study:
     opened = OpenedStudies(studies, options)
     with running(options) as (resources, folder):
-        what = f"{len(studies)} studies"
-        threads = allowance(resources.memory, 0, _BYTES_A_STUDY * len(studies), resources.threads, what).threads
+        per_thread = ROWS_A_BLOCK * (_BYTES_A_ROW + _BYTES_A_STUDY * len(studies))
+        threads = allowance(resources.memory, 0, per_thread, resources.threads, f"{len(studies)} studies").threads
         if folder:
-            inputs = [own for study in opened.studies for own in study.identity]
+            inputs = [part for study in opened.studies for part in study.table.identity]
             folder.admit("meta", recorded_settings(options), inputs, options.overwrite)
-        with tempfile.TemporaryDirectory(prefix="pyspacrt-") as scratch:
-            job = opened.job(Path(scratch), threads)
+        with _scratch(folder, resources.shard) as scratch:
+            warned: list[str] = []
+            with keeping_warnings(warned):
+                job = opened.job(scratch, threads)
             level = {"fdr": 0.1 if options.fdr is None else options.fdr} if opened.of == "screens" else {}
             described: dict[str, Any] = {
                 "tables": [{"name": "results", **level}],
-                "summary": {"notes": opened.notes, "of": opened.of},
+                "summary": {"notes": opened.notes, "warnings": warned, "of": opened.of},
                 "input_names": [study.name for study in opened.studies],
             }
             if folder is None:
@@ -80,3 +87,16 @@ def meta_study(studies: Sequence[Any], options: MetaOptions) -> Study:
             folder.begin(blocks=job.count, **described)
             job.into_folder(folder, resources)
         return conclude(folder, options)
+
+
+@contextmanager
+def _scratch(folder: RunFolder | None, shard: tuple[int, int]) -> Iterator[Path]:
+    """In the output folder it has a fixed name, so that a run which was killed leaves nothing once it resumes."""
+    path = folder.work / f"studies-{shard[0]}-of-{shard[1]}" if folder else Path(tempfile.mkdtemp(prefix="pyspacrt-"))
+    if folder:
+        shutil.rmtree(path, ignore_errors=True)
+        path.mkdir(parents=True)
+    try:
+        yield path
+    finally:
+        shutil.rmtree(path, ignore_errors=True)

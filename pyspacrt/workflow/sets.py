@@ -14,10 +14,12 @@ from pyspacrt.gwas.study import NullModels
 from pyspacrt.options.checks import checked_options
 from pyspacrt.options.declare import takes
 from pyspacrt.options.sets import SET_TESTS, SetOptions
+from pyspacrt.scan.budget import allowance
 from pyspacrt.scan.job import Job
+from pyspacrt.sets.definitions import Definitions
 from pyspacrt.sets.job import sets_job
 from pyspacrt.sets.one_set import SetSettings
-from pyspacrt.sets.plan import SetPlan
+from pyspacrt.sets.plan import BYTES_A_MEMBER, SetPlan
 from pyspacrt.workflow.gwas import cohort_keywords, cohort_study, results_with_notes
 from pyspacrt.workflow.study import Study
 
@@ -47,6 +49,7 @@ def run_set_tests(
     -------
     pandas.DataFrame
         One row for each set, trait and test, and for each mask and frequency cutoff if there are several.
+        `set_p_value` combines all of a set's rows.
 
     Examples
     --------
@@ -63,20 +66,20 @@ def run_set_tests(
 class _OpenedSets(OpenedCohort):
     def __init__(self, genotypes: GenotypesSource, options: SetOptions, threads: int) -> None:
         self._settings = _settings(options)
-        self._plan = SetPlan(options.sets, options.annotations, options.masks)
+        self._definitions = Definitions(options.sets, options.annotations, options.masks)
+        allowance(options.memory, BYTES_A_MEMBER * self._definitions.size, 0, 1, "so many listed variants")
         super().__init__(genotypes, options, threads)
-        self._planned = self._plan.blocks(self.source)
+        self._plan = SetPlan(self._definitions, self.source)
+        self.held_bytes = BYTES_A_MEMBER * self._plan.size // 2
 
     def identity(self) -> tuple[dict[str, Any], list[Any]]:
         settings, inputs = super().identity()
-        masks = {name: own and sorted(own) for name, own in self._plan.masks.items()}
-        definitions = self._plan.definitions
-        # Sets may be a dictionary, so they count as they were read.
+        masks = {name: own and sorted(own) for name, own in self._definitions.masks.items()}
         others = [own for own in inputs if own is not getattr(self.options, "sets", None)]
-        return settings | {"masks": masks}, [*others, definitions.members, definitions.names]
+        return settings | {"masks": masks}, [*others, [self._definitions.digest()]]
 
     def job(self, fitted: NullModels) -> Job:
-        return sets_job(self.source, self._planned, self._plan, fitted, self._settings)
+        return sets_job(self.source, self._plan, self._definitions.masks, fitted, self._settings)
 
 
 def _settings(options: SetOptions) -> SetSettings:
@@ -94,7 +97,9 @@ def _settings(options: SetOptions) -> SetSettings:
     variant = VariantSettings(tail_options(options), effect_size=options.effect_size)
     shape = (options.beta_weights[0], options.beta_weights[1])
     cutoffs = tuple(dict.fromkeys(options.max_maf))
-    return SetSettings(variant, tests, cutoffs, shape, options.collapse_mac, options.max_missing)
+    return SetSettings(
+        variant, tests, cutoffs, shape, options.collapse_mac, options.max_missing, options.list_variants, options.as_in
+    )
 
 
 def sets_study(genotypes: GenotypesSource, options: SetOptions) -> Study:

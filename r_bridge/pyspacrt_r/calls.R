@@ -124,6 +124,12 @@ calls <- list(
     p <- vapply(sets, function(own) SKAT::SKATBinary_Robust(own, null, method = method)$p.value, numeric(1))
     list(p = p, seconds = scalar(as.numeric(Sys.time() - started, units = "secs")))
   },
+  skat_by_trait = function(genotypes, traits) {
+    apply(traits, 2, function(y) {
+      null <- SKAT::SKAT_Null_Model(y ~ 1, out_type = "D", Adjustment = FALSE)
+      SKAT::SKATBinary_Robust(genotypes, null, method = "SKAT")$p.value
+    })
+  },
   sceptre_inputs = function(object = readRDS(path), path = NULL) sceptre_inputs(object),
   sceptre_mixture = function(counts, guides) {
     rownames(counts) <- paste0("gene", seq_len(nrow(counts)))

@@ -74,8 +74,8 @@ def _loco(folder):
 
 
 def _regenie_sets(folder):
-    variant_sets.read_sets(folder / "sets")
-    variant_sets.read_annotations(folder / "annotations")
+    list(variant_sets.read_sets(folder / "sets"))
+    list(variant_sets.read_annotations(folder / "annotations"))
     variant_sets.read_masks(folder / "masks")
 
 
@@ -121,7 +121,7 @@ PARSERS = {
     ),
     "IBD": (lambda folder: ibd.read_ibd(folder / "a"), {"a": "ID1 ID2 pa\na b 0.25\nb c 0\n"}),
     "SAIGE's groups": (
-        lambda folder: variant_sets.read_sets(folder / "a"),
+        lambda folder: list(variant_sets.read_sets(folder / "a")),
         {"a": "g var v w\ng anno lof syn\ng weight 1 2\nh var x\nh weight 3\n"},
     ),
     "REGENIE's groups": (
@@ -129,7 +129,7 @@ PARSERS = {
         {"sets": "g 1 5 v,w\nh 1 9 x\n", "annotations": "v g lof 1\nw g syn 2\n", "masks": "m lof,syn\n"},
     ),
     "regions": (
-        lambda folder: variant_sets.read_sets(folder / "a"),
+        lambda folder: list(variant_sets.read_sets(folder / "a")),
         {"a": "set,chr,start,end,weight\ng,1,5,9,1\nh,X,1,2,2\n"},
     ),
     "GMT": (lambda folder: gene_sets.read_gene_sets(folder / "a.gmt"), {"a.gmt": "s\tabout\tg\th\nt\t\tg\n"}),

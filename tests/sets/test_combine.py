@@ -3,7 +3,7 @@ import math
 import mpmath
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 from pyspacrt.kernels.chi_squares import mixture_log_tail, mixture_quantile
 from pyspacrt.sets import combine
@@ -29,6 +29,55 @@ def test_paired_weights_give_a_sum_of_exponentials(seed):
     assert found > -1e-3 or mixture_quantile(np.repeat(weights, 2), found) == pytest.approx(x, rel=1e-2)
 
 
+def by_mpmath(values, counts, x):
+    """The inversion integral along a ray from the saddlepoint, at another angle than the kernel's, to 30 digits."""
+    with mpmath.workdps(30):
+        terms = [(mpmath.mpf(float(value)), int(count)) for value, count in zip(values, counts, strict=True)]
+        pole = 0.5 / max(values)
+        root = optimize.brentq(lambda s: counts @ (values / (1 - 2 * values * s)) - x, -1e9, pole * (1 - 1e-14))
+        spread = math.sqrt(2 * counts @ (values / (1 - 2 * values * root)) ** 2)
+        start = mpmath.mpf(root if abs(root) * spread > 0.3 else 0.3 / spread)
+        ray = mpmath.expjpi(0.3)
+
+        def exponent(s):
+            return -mpmath.fsum(count * mpmath.log(1 - 2 * value * s) for value, count in terms) / 2 - s * x
+
+        def integrand(r):
+            return (mpmath.exp(exponent(start + r * ray) - exponent(start)) * ray / (start + r * ray)).imag
+
+        part = (
+            mpmath.quad(integrand, [0, *(4.0 ** np.arange(-1, 6) / spread)]) / mpmath.pi * mpmath.exp(exponent(start))
+        )
+        return float(mpmath.log(part if start > 0 else 1 + part))
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_generated_spectra_of_up_to_ten_thousand_terms(seed):
+    rng = np.random.default_rng(seed)
+    size = round(10 ** (seed % 5) * rng.uniform(0.6, 1))
+    levels = np.sort(np.exp(rng.uniform(-rng.uniform(0.5, 9), 0, rng.integers(1, 6))))[::-1]
+    counts = rng.multinomial(size - 1, rng.dirichlet(np.ones(levels.size)))
+    values, counts = np.r_[1.0, levels], np.r_[1, counts]  # One term stands above the others, by any margin.
+    x = max(counts @ values + rng.choice([-1, 0.1, 1, 3, 8, 30, 300]) * math.sqrt(2 * counts @ values**2), 0.05)
+    found = mixture_log_tail(np.repeat(values, counts), x)
+    assert found == pytest.approx(by_mpmath(values, counts, x), abs=1e-6, rel=1e-8)
+
+
+@pytest.mark.parametrize("x", [1e5, 1e7, 1e9, 1e12])
+def test_a_huge_statistic(x):
+    expected = math.log(2) + stats.norm.logsf(math.sqrt(x)) - 50 * math.log1p(-0.1)
+    assert mixture_log_tail(np.r_[1, np.full(100, 0.1)], x) == pytest.approx(expected, abs=1e-2)
+
+
+@pytest.mark.parametrize("size", [1, 2, 9])
+def test_one_reduction_gives_every_blends_eigenvalues(size):
+    root = np.random.default_rng(size).normal(size=(size, size))
+    spectra = combine.Spectra(root @ root.T)
+    for share in combine.SHARES:
+        expected = np.linalg.eigvalsh(root.T @ ((1 - share) * np.eye(size) + share) @ root)[::-1]
+        assert spectra.of(share) == pytest.approx(expected)
+
+
 def test_skat_o_against_simulation_of_its_least_p_value():
     rng = np.random.default_rng(0)
     root = rng.normal(size=(6, 6)) / 3 + np.eye(6)
@@ -43,7 +92,9 @@ def test_skat_o_against_simulation_of_its_least_p_value():
     ]
     least = np.min([stats.rankdata(-own) for own in statistics], axis=0)
     burden = math.log(stats.chi2.sf(observed.sum() ** 2 / covariance.sum(), 1))
-    found = math.exp(combine.skat_o(combine.Scores(observed, covariance), burden))
+    spectra = combine.Spectra(covariance)
+    blends = [mixture_log_tail(spectra.of(rho), own[0]) for rho, own in zip(combine.SHARES, statistics, strict=False)]
+    found = math.exp(combine.skat_o(spectra, blends, burden))
     assert found == pytest.approx(np.mean(least <= least[0]), rel=0.12)
 
 

@@ -1,9 +1,15 @@
-"""Sets of variants: a table of variants or of regions, REGENIE's three files, or SAIGE's group file."""
+"""Sets of variants: a table of variants or of regions, REGENIE's three files, or SAIGE's group file.
+
+An exome's list has millions of members, so they come in pieces. A row has `set`; then `id`, or `chromosome`, `start`
+and `end`; and perhaps `annotation`, `domain` and `weight`.
+"""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain, groupby, islice
+from operator import itemgetter
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,44 +17,53 @@ import pandas as pd
 from pyspacrt._checks import InputError
 from pyspacrt._types import TableSource
 from pyspacrt.io.tables.frames import open_table
-from pyspacrt.io.tables.table import require_unique
-from pyspacrt.io.text import open_bytes, read_text
+from pyspacrt.io.tables.table import Table, require_unique
+from pyspacrt.io.text import open_bytes, text_pieces
+from pyspacrt.io.variant_names import named_place
 
 _SET = ("set", "set_id", "gene", "gene_id", "group", "name")
 _VARIANT = ("id", "variant", "variant_id", "snp", "rsid", "marker")
 _REGION = ("chr", "chromosome", "chrom"), ("start", "first"), ("end", "stop", "last")
+_HEADINGS = [*_SET, *_VARIANT, *chain(*_REGION)]
 _SAIGE_LINES = {"var": "id", "anno": "annotation", "weight": "weight"}
+_ROWS_AT_ONCE = 50_000
+Columns = dict[str, list[str]]
+"""One set's members."""
 
 
-class Definitions(NamedTuple):
-    members: pd.DataFrame
-    """A row has `set`; then `id`, or `chromosome`, `start` and `end`; and perhaps `annotation` and `weight`."""
-    names: list[str]
-    """Of all the sets, in order, even those with no member."""
-
-
-def read_sets(source: Any) -> Definitions:
+def read_sets(source: Any) -> Iterator[pd.DataFrame]:
     if isinstance(source, Mapping) and not {"set", "id"} <= set(source):
         pairs = [(name, own) for name, ids in source.items() for own in ([ids] if isinstance(ids, str) else ids)]
-        return Definitions(_from_table(pd.DataFrame(pairs, columns=["set", "id"])), list(map(str, source)))
-    first = next(iter(_lines(source)), []) if isinstance(source, str | Path) and not _is_parquet(source) else []
+        return _from_table(pd.DataFrame(pairs, columns=["set", "id"]))
+    first = next(_lines(source), []) if _is_text_file(source) else []
     if first[1:2] == ["var"]:
-        return _from_saige(source)
-    if len(first) == 4 and first[2].isdigit() and not re.fullmatch(r"[\d.]+", first[3]):
-        return _from_regenie(source)
-    members = _from_table(source)
-    return Definitions(members, list(members["set"].unique()))
+        return _gathered(_from_saige(source), source)
+    if len(first) > 1 and named_place(first[1].partition(";")[0]) and first[0].casefold() not in _HEADINGS:
+        return _gathered(_from_early_saige(source), source)
+    if len(first) >= 4 and first[2].isdigit() and not re.fullmatch(r"[\d.]+", first[3]):
+        return _gathered(_from_regenie(source), source)
+    return _from_table(source)
 
 
-def _is_parquet(path: str | Path) -> bool:
-    with open_bytes(path) as stream:
-        return stream.read(4) == b"PAR1"
+def sets_without_members(source: Any) -> list[str]:
+    """Only a dictionary can name one."""
+    is_dictionary = isinstance(source, Mapping) and not {"set", "id"} <= set(source)
+    return [str(name) for name, ids in source.items() if not len(ids)] if is_dictionary else []
 
 
-def _lines(path: str | Path) -> list[list[str]]:
+def _is_text_file(source: Any) -> bool:
+    if not isinstance(source, str | Path):
+        return False
+    with open_bytes(source) as stream:
+        return stream.read(4) != b"PAR1"
+
+
+def _lines(path: str | Path) -> Iterator[list[str]]:
     """Each line's fields, without the quotes that R and spreadsheets add."""
-    lines = read_text(path).replace('"', "").split("\n")
-    return [fields for line in lines if (fields := line.split()) and fields[0][0] != "#"]
+    for piece in text_pieces(path):
+        yield from (
+            fields for line in piece.replace('"', "").split("\n") if (fields := line.split()) and fields[0][0] != "#"
+        )
 
 
 def _weights(values: Any, where: object) -> np.ndarray:
@@ -58,17 +73,28 @@ def _weights(values: Any, where: object) -> np.ndarray:
     return weights
 
 
-def _from_table(source: TableSource) -> pd.DataFrame:
-    table = open_table(source, [*_SET, *_VARIANT, *(name for own in _REGION for name in own)], "sets")
+def _from_table(source: TableSource) -> Iterator[pd.DataFrame]:
+    if not (isinstance(source, str | Path) and _is_text_file(source)):
+        yield _members(open_table(source, _HEADINGS, "sets"))
+        return
+    pieces = text_pieces(source)
+    table = Table(source, _HEADINGS, next(pieces))
+    yield _members(table)
+    for piece in pieces:
+        table.move_to(piece)
+        yield _members(table)
+
+
+def _members(table: Table) -> pd.DataFrame:
     columns = {"set": table.column(*_SET)}
     if table.find(*_VARIANT) or not table.find(*_REGION[0]):
         columns["id"] = table.column(*_VARIANT)
     else:
         columns |= {role: table.column(*own) for role, own in zip(("chromosome", "start", "end"), _REGION, strict=True)}
-    columns |= {role: found for role in ("annotation", "weight") if (found := table.find(role))}
+    columns |= {role: found for role in ("annotation", "domain", "weight") if (found := table.find(role))}
     numbers = [columns[role] for role in ("start", "end", "weight") if role in columns]
     texts = [columns[role] for role in ("set", "id", "chromosome") if role in columns]
-    frame = table.read(texts, numbers, [columns["annotation"]] if "annotation" in columns else [])
+    frame = table.read(texts, numbers, [columns[role] for role in ("annotation", "domain") if role in columns])
     frame = pd.DataFrame({role: frame[name] for role, name in columns.items()})
     if "weight" in frame:
         frame["weight"] = _weights(frame["weight"], table.path)
@@ -79,56 +105,85 @@ def _from_table(source: TableSource) -> pd.DataFrame:
     return frame.reset_index(drop=True)
 
 
-def _from_saige(path: str | Path) -> Definitions:
-    """For each set, a line of its variants, and perhaps lines of their annotations and weights."""
-    sets: dict[str, dict[str, list[str]]] = {}
-    for name, *rest in _lines(path):
-        role = _SAIGE_LINES.get(rest[0] if rest else "")
-        if role is None or role in sets.setdefault(name, {}):
-            raise InputError(f"{path}: each line of {name!r} must say var, anno or weight, and none may repeat.")
-        sets[name][role] = rest[1:]
-    for name, lines in sets.items():
-        if "id" not in lines or any(len(own) != len(lines["id"]) for own in lines.values()):
-            raise InputError(f"{path}: {name!r} needs a line of variants, and as many annotations and weights.")
-    roles = [role for role in _SAIGE_LINES.values() if any(role in lines for lines in sets.values())]
-    columns = {
-        role: [value for lines in sets.values() for value in lines.get(role, [""] * len(lines["id"]))] for role in roles
-    }
-    members = pd.DataFrame(
-        {"set": [name for name, lines in sets.items() for _ in lines["id"]], **columns}, dtype=object
-    )
-    if "weight" in members:
-        members["weight"] = _weights(members["weight"], path)
-    return Definitions(members, list(sets))
-
-
-def _from_regenie(path: str | Path) -> Definitions:
-    """A line has a set's name, chromosome, position and variants, the last joined by commas."""
-    lines = _lines(path)
-    if bad := next((own for own in lines if len(own) != 4), None):
-        raise InputError(f"{path}: the line of {bad[0]!r} must have a set, a chromosome, a position and its variants.")
-    pairs = [(name, own) for name, _, _, ids in lines for own in ids.split(",") if own]
-    return Definitions(
-        pd.DataFrame(pairs, columns=["set", "id"], dtype=object), list(dict.fromkeys(own[0] for own in lines))
-    )
-
-
-def read_annotations(source: TableSource) -> pd.DataFrame:
-    """REGENIE's: a variant, its set and its annotation on each line, and perhaps a weight. Or a table of those."""
-    if not isinstance(source, str | Path):
-        frame = _from_table(source)
-    else:
-        lines = _lines(source)
-        if len({len(own) for own in lines}) != 1 or len(lines[0]) not in (3, 4):
-            raise InputError(
-                f"Each line of {source} must have a variant, its set, its annotation and perhaps a weight."
+def _gathered(sets: Iterable[Columns], path: str | Path) -> Iterator[pd.DataFrame]:
+    """A few sets at a time. Either all of a file's sets have weights, or none has."""
+    held: list[Columns] = []
+    size = 0
+    has_weights = None
+    for columns in chain(sets, [{}]):
+        if held and (size >= _ROWS_AT_ONCE or not columns):
+            roles = dict.fromkeys(chain(*held))
+            cells = {role: list(chain(*(one.get(role, [""] * len(one["id"])) for one in held))) for role in roles}
+            frame = pd.DataFrame(cells, dtype=object)
+            has_weights = "weight" in frame if has_weights is None else has_weights
+            yield (
+                frame.assign(weight=_weights(frame.get("weight", [""]), path))
+                if has_weights or "weight" in frame
+                else frame
             )
-        frame = pd.DataFrame(lines, columns=["id", "set", "annotation", "weight"][: len(lines[0])], dtype=object)
-        if "weight" in frame:
-            frame["weight"] = _weights(frame["weight"], f"{source} (its fourth column; domains are not read)")
-    if not {"id", "annotation"} <= set(frame):
-        raise InputError("annotations needs the columns set, id and annotation.")
-    return frame
+            held, size = [], 0
+        held.append(columns)
+        size += len(columns.get("id", ()))
+
+
+def _from_saige(path: str | Path) -> Iterator[Columns]:
+    """For each set, a line of its variants, and perhaps lines of their annotations and weights."""
+    seen = set()
+    for name, lines in groupby(_lines(path), itemgetter(0)):
+        columns: Columns = {}
+        for _, *rest in lines:
+            role = _SAIGE_LINES.get(rest[0] if rest else "")
+            if role is None or role in columns or name in seen:
+                raise InputError(
+                    f"{path}: the lines of {name!r} must stand together, and say var, anno or weight once."
+                )
+            columns[role] = rest[1:]
+        if "id" not in columns or any(len(cells) != len(columns["id"]) for cells in columns.values()):
+            raise InputError(f"{path}: {name!r} needs a line of variants, and as many annotations and weights.")
+        seen.add(name)
+        yield {"set": [name] * len(columns["id"]), **columns}
+
+
+def _from_early_saige(path: str | Path) -> Iterator[Columns]:
+    """A line has a set's name and its variants, each perhaps with a weight after a semicolon."""
+    for name, *members in _lines(path):
+        parts = [member.partition(";") for member in members]
+        weights = {"weight": [weight for _, _, weight in parts]} if any(weight for _, _, weight in parts) else {}
+        yield {"set": [name] * len(parts), "id": [variant for variant, _, _ in parts], **weights}
+
+
+def _from_regenie(path: str | Path) -> Iterator[Columns]:
+    """A line has a set's name, chromosome, position and variants, the last joined by commas or spaces."""
+    for fields in _lines(path):
+        if len(fields) < 4:
+            raise InputError(
+                f"{path}: the line of {fields[0]!r} must have a set, a chromosome, a position and its variants."
+            )
+        ids = " ".join(fields[3:]).replace(",", " ").split()
+        yield {"set": [fields[0]] * len(ids), "id": ids}
+
+
+def read_annotations(source: TableSource) -> Iterator[pd.DataFrame]:
+    """REGENIE's lines: a variant, its set, perhaps its domain, its annotation and perhaps a weight. Or a table."""
+    if not isinstance(source, str | Path):
+        for frame in _from_table(source):
+            if not {"id", "annotation"} <= set(frame):
+                raise InputError("annotations needs the columns set, id and annotation.")
+            yield frame
+        return
+    lines = _lines(source)
+    first = next(lines, [])
+    has_weight = len(first) > 3 and not np.isnan(pd.to_numeric(first[-1], errors="coerce"))
+    roles = ["id", "set", *["domain"] * (len(first) - has_weight == 4), "annotation", *["weight"] * has_weight]
+    lines = chain([first], lines)
+    while rows := list(islice(lines, _ROWS_AT_ONCE)):
+        if set(map(len, rows)) != {len(roles)}:
+            raise InputError(
+                f"Each line of {source} must have a variant, its set, perhaps its domain, its annotation and perhaps "
+                "a weight, all in the same way."
+            )
+        frame = pd.DataFrame(rows, columns=roles, dtype=object)
+        yield frame.assign(weight=_weights(frame["weight"], source)) if has_weight else frame
 
 
 def read_masks(source: Any) -> dict[str, frozenset[str]]:
@@ -136,7 +191,7 @@ def read_masks(source: Any) -> dict[str, frozenset[str]]:
     if isinstance(source, Mapping):
         masks = {str(name): frozenset(np.atleast_1d(own).astype(str).tolist()) for name, own in source.items()}
     elif isinstance(source, Path) or isinstance(source, str) and (Path(source).expanduser().is_file() or "/" in source):
-        lines = _lines(source)
+        lines = list(_lines(source))
         if any(len(own) != 2 for own in lines):
             raise InputError(f"Each line of {source} must have a mask's name, and its annotations joined by commas.")
         require_unique(pd.Index([name for name, _ in lines]), "masks", source)

@@ -5,6 +5,7 @@ one, and else from one pass over the records' names; they are the same either wa
 """
 
 import sqlite3
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -15,33 +16,27 @@ import numpy as np
 
 from pyspacrt._checks import InputError
 from pyspacrt.io.genotypes.bgen_records import BgenLayout, Record
-from pyspacrt.io.genotypes.source import (
-    HaploidGroups,
-    Piece,
-    Unlisted,
-    Variant,
-    VariantFilter,
-    listed_pieces,
-    variants_a_block,
-)
+from pyspacrt.io.genotypes.source import HaploidGroups, Piece, Unlisted, VariantFilter, listed_pieces, variants_a_block
 from pyspacrt.io.text import existing, read_text
+from pyspacrt.io.variant_names import Variant
 
 Span = tuple[int, int]
 """A first byte, and the byte after the last."""
 
 
 class BgenSource:
-    def __init__(self, path: Path, chosen: VariantFilter, ref_last: bool) -> None:
+    def __init__(self, path: Path, chosen: VariantFilter, ref_last: bool, listing: Path | None = None) -> None:
         self.files = [existing(path)]
         self._chosen = chosen
         self._ref_last = ref_last
         self.families: list[str] | None = None
         with open(path, "rb") as stream:
             self._read_header(stream)
-        if (listing := path.with_suffix(".sample")).exists():
-            self._read_samples(listing)
+        beside = path.with_suffix(".sample")
+        if listing or beside.exists():
+            self._read_samples(listing or beside, is_named=listing is not None)
         elif not self.samples:
-            raise InputError(f"{path} has no sample IDs. Put its {listing.name} beside it.")
+            raise InputError(f"{path} has no sample IDs. Put {beside.name} beside it, or name that file in --sample.")
         index = path.with_name(path.name + ".bgi")
         records = self._indexed_spans(index) if index.exists() else self._scanned_spans()
         self._blocks = _grouped(records, variants_a_block(len(self.samples)))
@@ -61,24 +56,52 @@ class BgenSource:
         if layout.version not in (1, 2) or layout.compression > 2 or not 20 <= header_size <= first_record < size:
             raise layout.damaged("in its header")
         has_ids = bool(flags >> 31)
-        if has_ids and (layout.number(stream, 4) < 2 * n or layout.number(stream, 4) != n):
-            raise layout.damaged("in its list of samples")
-        is_needed = has_ids and not path.with_suffix(".sample").exists()
-        self.samples = [layout.text(stream) for _ in range(n if is_needed else 0)]
+        self.samples: list[str] = []
+        if has_ids:
+            if layout.number(stream, 4) < 2 * n or layout.number(stream, 4) != n:
+                raise layout.damaged("in its list of samples")
+            self.samples = layout.texts(stream.read(max(self._first_record - stream.tell(), 0)), n)
 
-    def _read_samples(self, listing: Path) -> None:
+    def _read_samples(self, listing: Path, is_named: bool) -> None:
         lines = [line.split() for line in read_text(listing).split("\n") if line.strip()]
-        rows = lines[2:]
         n = self._layout.n_samples
+        is_bare_list = len(lines) == n and all(len(line) == 1 for line in lines) and lines[1:2] != [["0"]]
+        rows = lines if is_bare_list else lines[2:]
         is_paired = bool(lines) and lines[0][1:2] == ["ID_2"]
         if len(rows) != n or any(len(row) <= is_paired for row in rows):
             raise InputError(
                 f"{listing} lists {len(rows):,} samples, or cuts one short, but {self.files[0]} has {n:,}; "
                 "they do not belong together."
             )
+        embedded = self.samples
         self.samples = [row[is_paired] for row in rows]
         self.families = [row[0] for row in rows] if is_paired else None
         self.files.append(listing)
+        if embedded and embedded != self.samples:
+            self._require_agreement(embedded, listing, is_named)
+
+    def _require_agreement(self, embedded: list[str], listing: Path, is_named: bool) -> None:
+        """A .sample may rename the samples, but it must not move a name to another sample."""
+        firsts = self.families or self.samples
+        forms = self.samples, firsts, list(map("_".join, zip(firsts, self.samples, strict=True)))
+        if embedded in forms:
+            return
+        for names in forms:
+            known = set(names)
+            moved = [own for own, name in zip(embedded, names, strict=True) if own != name and own in known]
+            # IDs such as 0, 1, 2 may meet a few of the .sample's by chance, and family IDs may repeat.
+            if moved and len(known) == len(names) and len(known.intersection(embedded)) > len(names) / 2:
+                raise InputError(
+                    f"{listing} has {len(moved):,} samples in other rows than {self.files[0]} has them, such as "
+                    f"{moved[0]!r}. It may have been sorted. Remove it to use the BGEN's own IDs, or name the right "
+                    "file in --sample."
+                )
+        if not is_named:
+            warnings.warn(
+                f"{listing} renames the samples of {self.files[0]}, as {embedded[0]!r} to {self.samples[0]!r}, so "
+                "their order could not be checked. If it is the right file, naming it in --sample silences this.",
+                stacklevel=2,
+            )
 
     def _scanned_spans(self) -> Iterator[Span]:
         start = self._first_record
@@ -142,7 +165,7 @@ class _BgenBlock:
         for start, stop in self.spans:
             while start < stop:
                 record = self.layout.record_at(stream, start)
-                if self.chosen.keeps(record.chromosome, record.position, record.name):
+                if self.chosen.keeps(self.variant(record)):
                     yield record
                 start = record.stop
 
@@ -151,8 +174,8 @@ class _BgenBlock:
         reference = alleles.pop(-1 if self.ref_last else 0)
         return Variant(record.chromosome, record.position, ",".join(alleles), reference, record.name)
 
-    def only(self, ids: frozenset[str]) -> "_BgenBlock":
-        return replace(self, chosen=self.chosen.only(ids))
+    def only(self, positions: frozenset[int]) -> "_BgenBlock":
+        return replace(self, chosen=VariantFilter(positions=positions))
 
     def pieces(self) -> Iterator[Piece]:
         with open(self.layout.path, "rb") as stream:

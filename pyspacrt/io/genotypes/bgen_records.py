@@ -49,6 +49,18 @@ class BgenLayout:
         """`width` is that of its length."""
         return self._bytes(stream, self.number(stream, width)).decode("utf-8", "replace")
 
+    def texts(self, data: bytes, count: int) -> list[str]:
+        """The header's sample IDs, each after two bytes for its length."""
+        found = []
+        end = 0
+        for _ in range(count):
+            start = end + 2
+            end = start + int.from_bytes(data[end:start], "little")
+            found.append(data[start:end].decode("utf-8", "replace"))
+        if end > len(data):
+            raise self.damaged("in its list of samples")
+        return found
+
     def _bytes(self, stream: IO[bytes], count: int) -> bytes:
         if count > self.size or len(data := stream.read(count)) != count:
             raise self.damaged(f"at byte {stream.tell():,}")

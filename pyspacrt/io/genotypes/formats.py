@@ -11,12 +11,22 @@ from pyspacrt.io.genotypes.joined import JoinedSource
 from pyspacrt.io.genotypes.plink import PlinkSource
 from pyspacrt.io.genotypes.source import GenotypeSource, VariantFilter
 from pyspacrt.io.genotypes.vcf import VcfSource
+from pyspacrt.io.text import existing
 
 
 def open_genotypes(
-    paths: Sequence[str | Path], chosen: VariantFilter, ref_last: bool = False, threads: int = 1
+    paths: Sequence[str | Path],
+    chosen: VariantFilter,
+    ref_last: bool = False,
+    threads: int = 1,
+    sample: str | Path | None = None,
 ) -> GenotypeSource:
-    sources = [_open_one(str(Path(path).expanduser()), chosen, ref_last, threads) for path in paths]
+    # A cluster's workers have working folders of their own.
+    names = [str(Path(path).expanduser().absolute()) for path in paths]
+    if sample is not None and not any(name.lower().endswith(".bgen") for name in names):
+        raise InputError("sample names the samples of a BGEN file, and there is none; leave it out.")
+    listing = None if sample is None else existing(sample)
+    sources = [_open_one(name, chosen, ref_last, threads, listing) for name in names]
     files = [source.files[0].resolve() for source in sources]
     if repeated := sorted({str(file) for file in files if files.count(file) > 1}):
         raise InputError(f"{_checks.some(repeated)} is given twice; name each set of files once.")
@@ -25,11 +35,11 @@ def open_genotypes(
     return source
 
 
-def _open_one(name: str, chosen: VariantFilter, ref_last: bool, threads: int) -> GenotypeSource:
+def _open_one(name: str, chosen: VariantFilter, ref_last: bool, threads: int, listing: Path | None) -> GenotypeSource:
     if re.search(r"(?i)\.(vcf|vcf\.gz|vcf\.bgz|bcf)$", name):
         return VcfSource(Path(name), chosen, threads)
     if name.lower().endswith(".bgen"):
-        return BgenSource(Path(name), chosen, ref_last)
+        return BgenSource(Path(name), chosen, ref_last, listing)
     prefix = re.sub(r"\.(bed|bim|fam|pgen|pvar|pvar\.zst|psam)$", "", name)
     has_pgen = Path(prefix + ".pgen").exists()
     has_bed = Path(prefix + ".bed").exists()

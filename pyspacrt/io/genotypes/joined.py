@@ -9,17 +9,10 @@ from itertools import accumulate
 import numpy as np
 
 from pyspacrt.io.genotypes.carriers import Genotypes
-from pyspacrt.io.genotypes.source import (
-    GenotypeSource,
-    HaploidGroups,
-    Piece,
-    Unlisted,
-    Variant,
-    VariantBlock,
-    listed_pieces,
-)
+from pyspacrt.io.genotypes.source import GenotypeSource, HaploidGroups, Piece, Unlisted, VariantBlock, listed_pieces
 from pyspacrt.io.people.sample_ids import SampleIndex
 from pyspacrt.io.tables.table import require_unique
+from pyspacrt.io.variant_names import Variant
 
 
 class JoinedSource:
@@ -71,8 +64,8 @@ class _Reordered:
         moved[self.places] = values
         return moved
 
-    def only(self, ids: frozenset[str]) -> "_Reordered":
-        return replace(self, block=self.block.only(ids))
+    def only(self, positions: frozenset[int]) -> "_Reordered":
+        return replace(self, block=self.block.only(positions))
 
     def pieces(self) -> Iterator[Piece]:
         return listed_pieces(self._variants(), self.n)

@@ -15,8 +15,9 @@ from pyspacrt.io.chromosomes import plain_chromosome
 from pyspacrt.io.genotypes.carriers import Group, PackedCalls
 from pyspacrt.io.genotypes.pgen import PgenFile
 from pyspacrt.io.genotypes.plink_text import STEP, VariantFile, VariantLines, read_samples
-from pyspacrt.io.genotypes.source import MOST_VARIANTS, Piece, Unlisted, Variant, VariantFilter, listed_pieces
+from pyspacrt.io.genotypes.source import MOST_VARIANTS, Piece, Unlisted, VariantFilter, listed_pieces
 from pyspacrt.io.text import existing
+from pyspacrt.io.variant_names import Variant
 
 _PACKED_BYTES = 8 << 20
 _LEAST_BLOCKS, _MOST_STEPS = 32, 8
@@ -97,19 +98,20 @@ class _PlinkBlock:
 
     def records(self) -> _Records:
         variants = self.lines.variants()
-        places = np.arange(len(variants))
-        if self.chosen != VariantFilter():
-            places = places[[self.chosen.keeps(name, position, id_) for name, position, _, _, id_ in variants]]
-            variants = [variants[k] for k in places]
-        if not (self.pgen and self.pgen.has_extra_alleles):
-            return _Records(variants, self.first + places, np.ones(places.size, int))
-        counts = np.array([variant.effect_allele.count(",") + 1 for variant in variants], dtype=int)
-        split = [v._replace(effect_allele=allele) for v in variants for allele in v.effect_allele.split(",")]
-        alleles = np.arange(len(split)) - np.repeat(np.cumsum(counts) - counts, counts) + 1
-        return _Records(split, self.first + np.repeat(places, counts), alleles)
+        places = self.first + np.arange(len(variants))
+        alleles = np.ones(places.size, int)
+        if self.pgen and self.pgen.has_extra_alleles:
+            counts = np.array([variant.effect_allele.count(",") + 1 for variant in variants], dtype=int)
+            variants = [v._replace(effect_allele=allele) for v in variants for allele in v.effect_allele.split(",")]
+            alleles = np.arange(len(variants)) - np.repeat(np.cumsum(counts) - counts, counts) + 1
+            places = np.repeat(places, counts)
+        if self.chosen == VariantFilter():
+            return _Records(variants, places, alleles)
+        kept = np.flatnonzero(list(map(self.chosen.keeps, variants)))
+        return _Records([variants[k] for k in kept], places[kept], alleles[kept])
 
-    def only(self, ids: frozenset[str]) -> "_PlinkBlock":
-        return replace(self, chosen=self.chosen.only(ids))
+    def only(self, positions: frozenset[int]) -> "_PlinkBlock":
+        return replace(self, chosen=VariantFilter(positions=positions))
 
     def pieces(self) -> Iterator[Piece]:
         variants, places, alleles = self.records()

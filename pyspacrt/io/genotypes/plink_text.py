@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyspacrt._checks import InputError, optional_module
-from pyspacrt.io.genotypes.source import Variant
 from pyspacrt.io.text import read_text, require_streamable
+from pyspacrt.io.variant_names import Variant
 
 STEP = 1024
 _BIM_COLUMNS = {6: (0, 3, 4, 5, 1), 5: (0, 2, 3, 4, 1)}

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
@@ -15,6 +14,7 @@ from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.io.chromosomes import chromosomes_holding, plain_chromosome
 from pyspacrt.io.genotypes.carriers import CarrierLists, Genotypes, Group
+from pyspacrt.io.variant_names import Variant, VariantNames
 from pyspacrt.kernels.genotypes import unpack_dosages
 
 MOST_VARIANTS, MOST_CARRIERS = 4096, 1 << 21
@@ -22,14 +22,6 @@ MOST_VARIANTS, MOST_CARRIERS = 4096, 1 << 21
 _WHOLE_CHROMOSOME = 0, 1 << 62
 Unpack = Callable[[np.ndarray, np.ndarray], tuple[int, float]]
 """Fills the carriers' rows and values, and returns their number and the base, as `unpack_dosages` does."""
-
-
-class Variant(NamedTuple):
-    chromosome: str
-    base_pair_location: int
-    effect_allele: str
-    other_allele: str
-    id: str
 
 
 class Piece(NamedTuple):
@@ -45,8 +37,8 @@ class VariantBlock(Protocol):
     def pieces(self) -> Iterator[Piece]:
         """The chosen variants, in order. Each piece overwrites the genotypes of the last."""
 
-    def only(self, ids: frozenset[str]) -> "VariantBlock":
-        """A block that has at least those of these variants, and can be read more than once."""
+    def only(self, positions: frozenset[int]) -> "VariantBlock":
+        """A block that has at least its variants at these positions, and can be read more than once."""
 
 
 class GenotypeSource(Protocol):
@@ -65,15 +57,18 @@ class GenotypeSource(Protocol):
 @dataclass(frozen=True)
 class VariantFilter:
     regions: tuple[tuple[str, int, int], ...] = ()
-    ids: frozenset[str] | None = None
-    excluded: frozenset[str] = frozenset()
+    listed: VariantNames | None = None
+    excluded: VariantNames = VariantNames()
+    positions: frozenset[int] | None = None
 
-    def keeps(self, chromosome: str, position: int, name: str) -> bool:
-        if name in self.excluded or (self.ids is not None and name not in self.ids):
+    def keeps(self, variant: Variant) -> bool:
+        if not self.covers(variant.chromosome, variant.base_pair_location) or self.excluded.naming(variant):
             return False
-        return self.covers(chromosome, position)
+        return self.listed is None or bool(self.listed.naming(variant))
 
     def covers(self, chromosome: str, position: int) -> bool:
+        if self.positions is not None and position not in self.positions:
+            return False
         return not self.regions or any(
             low <= position <= high and own in chromosomes_holding(chromosome) for own, low, high in self.regions
         )
@@ -89,18 +84,14 @@ class VariantFilter:
             merged.append((low, high))
         return merged
 
-    def only(self, ids: frozenset[str]) -> "VariantFilter":
-        """`ids` are among those that it keeps."""
-        return VariantFilter(self.regions, ids)
-
     def require_some(self, variants: Iterable[tuple[int, Variant]], where: object) -> None:
-        kept = (variant.id for _, variant in variants)
-        found = set(kept if self.ids else islice(kept, 1))
-        if not found:
+        kept = (variant for _, variant in variants)
+        found = {name for variant in kept for name in self.listed.naming(variant)} if self.listed else set()
+        if not found and next(kept, None) is None:
             raise InputError(
                 f"No variant of {where} is left to test. Check any region and variant list against its names."
             )
-        if self.ids and not self.regions and (absent := sorted(self.ids - found - self.excluded)):
+        if self.listed and not self.regions and (absent := sorted(self.listed.names - found - self.excluded.names)):
             warnings.warn(f"{len(absent):,} listed variants are not in {where}: {_checks.some(absent)}.", stacklevel=2)
 
 

@@ -8,19 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from pyspacrt._checks import InputError
-from pyspacrt.io.genotypes.source import (
-    Piece,
-    Unlisted,
-    Variant,
-    VariantBlock,
-    VariantFilter,
-    listed_pieces,
-    variants_a_block,
-)
+from pyspacrt.io.genotypes.source import Piece, Unlisted, VariantBlock, VariantFilter, listed_pieces, variants_a_block
 from pyspacrt.io.genotypes.vcf_index import Window, index_of, windows
 from pyspacrt.io.genotypes.vcf_records import RecordDecoder, checked_records, open_vcf
 from pyspacrt.io.results import bgzf
 from pyspacrt.io.text import existing, require_streamable
+from pyspacrt.io.variant_names import Variant
 
 _open_readers = threading.local()
 
@@ -62,14 +55,14 @@ class VcfSource:
             records = (
                 (k, record) for k, window in enumerate(self._windows) for record in _within(path, reader, window)
             )
-        return ((number, variant) for number, record in records for variant in self._decoder.labels(record))
+        return ((number, variant) for number, record in records for _, variant in self._decoder.chosen_alleles(record))
 
     def block(self, number: int) -> VariantBlock:
         n = len(self.samples)
         if self._windows is not None:
             return _WindowBlock(self.files[0], self._windows[number], self._decoder, n)
         skipped = number * self._size - self._position
-        records = list(filter(self._decoder.is_chosen, islice(self._records, skipped, skipped + self._size)))
+        records = list(filter(self._decoder.chosen_alleles, islice(self._records, skipped, skipped + self._size)))
         self._position += skipped + self._size
         unlisted = self._decoder.variants(records)
         # Parsing text can add to the header that all records share, so only a BCF's are left to the workers.
@@ -100,8 +93,10 @@ class _WindowBlock:
     decoder: RecordDecoder
     n: int
 
-    def only(self, ids: frozenset[str]) -> "_WindowBlock":
-        return replace(self, decoder=self.decoder.only(ids))
+    def only(self, positions: frozenset[int]) -> "_WindowBlock":
+        inside = [position for position in positions if self.window.first <= position <= self.window.last]
+        window = self.window._replace(first=min(inside), last=max(inside))
+        return replace(self, window=window, decoder=self.decoder.only(positions))
 
     def pieces(self) -> Iterator[Piece]:
         # One reader a thread, kept because opening parses the header and loads the index.
@@ -120,8 +115,9 @@ class _HeldBlock:
     def pieces(self) -> Iterator[Piece]:
         return listed_pieces(self.variants, self.n)
 
-    def only(self, ids: frozenset[str]) -> "_HeldBlock":
-        return _HeldBlock([own.compact(self.n) for own in self.variants if own.variant.id in ids], self.n)
+    def only(self, positions: frozenset[int]) -> "_HeldBlock":
+        kept = (own for own in self.variants if own.variant.base_pair_location in positions)
+        return _HeldBlock([own.compact(self.n) for own in kept], self.n)
 
     def __reduce__(self) -> tuple[type, tuple[list[Unlisted], int]]:
         """htslib's records cannot be sent to another process, so they are decoded first."""

@@ -27,7 +27,7 @@ class _Bin(NamedTuple):
     """The first position that it covers."""
     size: int
     end: int
-    """The file offset of the compressed block in which its records end."""
+    """Where its records end: the compressed block's offset in the file, and 16 bits for the place in that block."""
 
 
 def index_of(path: Path) -> Path | None:
@@ -45,7 +45,7 @@ def windows(path: Path, index: Path, header_names: Callable[[], list[str]], chos
     except (struct.error, ValueError, OverflowError):
         raise InputError(stale) from None
     contigs.sort(key=lambda contig: contig[1][0].end)
-    if not contigs or not _is_last_block(path, max(own.end for own in contigs[-1][1])):
+    if not contigs or not _is_last_block(path, max(own.end for own in contigs[-1][1]) >> 16):
         raise InputError(stale)
     return [
         Window(name, first, last)
@@ -104,11 +104,12 @@ class _Index:
         bins = []
         for _ in range(self._take("I")[0]):
             number, *_, n_chunks = self._take("IQI" if self._is_csi else "II")
-            offsets = [virtual >> 16 for virtual in self._take(f"{2 * n_chunks}Q")]
+            places = self._take(f"{2 * n_chunks}Q")
+            offsets = [place >> 16 for place in places]
             level = ((7 * number + 1).bit_length() - 1) // 3
             if level <= self._depth and offsets:  # Past the last level is a bin of counts.
                 first = (number - (8**level - 1) // 7) << self._shift + 3 * (self._depth - level)
-                bins.append(_Bin(first + 1, sum(offsets[1::2]) - sum(offsets[::2]), max(offsets)))
+                bins.append(_Bin(first + 1, sum(offsets[1::2]) - sum(offsets[::2]), max(places)))
         if not self._is_csi:
             self._stream.seek(8 * self._take("I")[0], 1)
         return sorted(bins)

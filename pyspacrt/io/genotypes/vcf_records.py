@@ -1,17 +1,23 @@
 """A VCF or BCF record's dosages: DS where there is one; else the call (GT); else the probabilities (GP)."""
 
+import warnings
 from collections.abc import Iterable, Iterator
-from functools import cached_property
+from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyspacrt._checks import InputError, optional_module
 from pyspacrt.io.chromosomes import plain_chromosome
-from pyspacrt.io.genotypes.source import HaploidGroups, Unlisted, Variant, VariantFilter
+from pyspacrt.io.genotypes.source import HaploidGroups, Unlisted, VariantFilter
+from pyspacrt.io.genotypes.vcf_index import index_of
+from pyspacrt.io.variant_names import Variant
 from pyspacrt.kernels.genotypes import count_allele
 
+_UNPAIRED = ("X", "Y", "MT")
+_ENOUGH_RECORDS = 500
+"""Among this many, every haploid sample has a call, and some carrier's dosage is sure."""
 Decoded = tuple[np.ndarray, np.ndarray]
 """Each sample's dosage from 0 to 2, and whether it is haploid."""
 
@@ -40,22 +46,21 @@ class RecordDecoder:
         self._n = n
         self._chosen = chosen
 
-    def is_chosen(self, record: Any) -> bool:
-        return self._chosen.keeps(record.CHROM, record.POS, record.ID or ".")
+    def only(self, positions: frozenset[int]) -> "RecordDecoder":
+        return RecordDecoder(self._path, self._n, VariantFilter(positions=positions))
 
-    def only(self, ids: frozenset[str]) -> "RecordDecoder":
-        return RecordDecoder(self._path, self._n, self._chosen.only(ids))
-
-    def labels(self, record: Any) -> list[Variant]:
-        """Empty if the record is not chosen."""
-        alleles = record.ALT or ["."] if self.is_chosen(record) else []
-        return [Variant(record.CHROM, record.POS, text, record.REF, record.ID or ".") for text in alleles]
+    def chosen_alleles(self, record: Any) -> list[tuple[int, Variant]]:
+        """Each chosen ALT's number, from 1, and its variant."""
+        if not self._chosen.covers(record.CHROM, record.POS):
+            return []
+        variants = (Variant(record.CHROM, record.POS, alt, record.REF, record.ID or ".") for alt in record.ALT or ["."])
+        return [(number, variant) for number, variant in enumerate(variants, 1) if self._chosen.keeps(variant)]
 
     def variants(self, records: Iterable[Any]) -> Iterator[Unlisted]:
-        """One for each ALT of each chosen record."""
+        """One for each chosen ALT of each record."""
         groups = HaploidGroups()
         for record in records:
-            for allele, variant in enumerate(self.labels(record), 1):
+            for allele, variant in self.chosen_alleles(record):
                 dosages, is_haploid = self._dosages(record, allele)
                 yield Unlisted.of_dosages(variant, dosages, groups.of(is_haploid))
 
@@ -73,11 +78,22 @@ class RecordDecoder:
                 f"{self._path} has none of GT, DS and GP at {record.CHROM}:{record.POS}; call its genotypes first."
             )
         if "DS" in record.FORMAT and (stored := record.format("DS")).shape[1] >= allele:
-            own = stored[:, allele - 1]
-            if haploid.any() and (self._haploid_scale(record) or self._usual_haploid_scale) == 1:
-                own = np.where(haploid, 2 * own, own)
-            dosages = np.where(np.isnan(own), dosages, own)
+            written = stored[:, allele - 1]
+            if haploid.any() or plain_chromosome(record.CHROM) in _UNPAIRED:
+                written, haploid = self._as_diploid(record, written, haploid, np.isnan(dosages))
+            dosages = np.where(np.isnan(written), dosages, written)
         return np.asarray(dosages, dtype=float), haploid
+
+    def _as_diploid(self, record: Any, written: np.ndarray, haploid: np.ndarray, is_uncalled: np.ndarray) -> Decoded:
+        """A sample without a call has the ploidy that it has elsewhere on the chromosome."""
+        usual = usual_ploidy(self._path, record.CHROM)
+        exceeds_one = written > 1.001
+        is_called_diploid = ~is_uncalled & ~haploid
+        is_pseudoautosomal = np.any(usual.is_haploid & (is_called_diploid | exceeds_one & (usual.carrier_dosage == 1)))
+        if not is_pseudoautosomal:
+            haploid = haploid | usual.is_haploid & is_uncalled & ~np.isnan(written)
+        needs_doubling = usual.carrier_dosage == 1 and not np.any(haploid & exceeds_one)
+        return np.where(haploid & needs_doubling, 2 * written, written), haploid
 
     def _calls(self, record: Any, allele: int) -> Decoded:
         calls = record.genotype.array()
@@ -105,18 +121,40 @@ class RecordDecoder:
         expected = np.where(haploid, 2 * chances[:, min(allele, width - 1)], chances[:, :width] @ copies[:width])
         return expected / np.where(total > 0, total, np.nan), haploid
 
-    def _haploid_scale(self, record: Any) -> int | None:
-        """Tools write a haploid carrier's dosage as 1 or as 2. None if this record has no carrier to show which."""
-        if "DS" not in record.FORMAT or "GT" not in record.FORMAT:
-            return None
-        (calls, haploid), stored = self._calls(record, 1), record.format("DS")
-        if np.any(stored[haploid] > 1.001):
-            return 2
-        return 1 if np.any(haploid & (calls == 2) & (stored[:, 0] > 0.5)) else None
 
-    @cached_property
-    def _usual_haploid_scale(self) -> int:
-        """That of the first record that shows it."""
-        records = checked_records(self._path, open_vcf(self._path))
-        unpaired = (record for record in records if plain_chromosome(record.CHROM) in ("X", "Y", "MT"))
-        return next(filter(None, map(self._haploid_scale, unpaired)), 1)
+class Ploidy(NamedTuple):
+    is_haploid: np.ndarray
+    carrier_dosage: int
+    """Tools write a haploid carrier's DS as 1 or as 2."""
+
+
+def usual_ploidy(path: Path, chromosome: str) -> Ploidy:
+    """From the chromosome's first records with haploid calls, so that it is the same for every variant and worker."""
+    return _usual_ploidy(path, path.stat().st_mtime_ns, chromosome)
+
+
+@lru_cache(maxsize=16)
+def _usual_ploidy(path: Path, _modified: int, chromosome: str) -> Ploidy:
+    reader = open_vcf(path)
+    is_haploid = np.zeros(len(reader.samples), dtype=bool)
+    largest = 0.0
+    calls_seen = haploid_seen = 0
+    is_queried = index_of(path) and ":" not in chromosome
+    for record in checked_records(path, reader(chromosome) if is_queried else reader):
+        if chromosome != record.CHROM or "GT" not in record.FORMAT:
+            continue
+        calls_seen += 1
+        haploid = count_allele(record.genotype.array(), 1)[1]
+        is_haploid |= haploid
+        if "DS" in record.FORMAT and haploid.any():
+            largest = np.nanmax(record.format("DS")[haploid], initial=largest)
+            haploid_seen += 1
+        if haploid_seen >= _ENOUGH_RECORDS and largest > 0.5:
+            break
+    if not calls_seen:
+        warnings.warn(
+            f"{path} has no GT on {chromosome}, so its DS is taken to run to 2 for everyone. If it runs to 1 for "
+            "haploid samples, add GT, or convert the file with plink2 and the samples' sexes.",
+            stacklevel=2,
+        )
+    return Ploidy(is_haploid, 2 if largest > 1.001 else 1)

@@ -30,7 +30,7 @@ TEXT_COLUMNS = (
     "grna_id",
     "run",
     "removed_for",
-    *("set", "test", "mask", "direction", "alignment"),
+    *("set", "test", "mask", "direction", "alignment", "domain", "variants", "variant_carriers"),
 )
 _ROWS_WRITTEN, _ROWS_READ = 20_000, 1 << 19
 """At once."""

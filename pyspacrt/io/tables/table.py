@@ -67,11 +67,15 @@ def _layouts(lines: list[str], expected: set[str]) -> Iterator[_Layout]:
 
 
 class Table:
-    """`expected` names, of which some should be present, help to find the header under a title."""
+    """`expected` names, of which some should be present, help to find the header under a title.
 
-    def __init__(self, path: str | Path, expected: Iterable[str] = ()) -> None:
+    A long file may be read in pieces: `first_piece` is its start, and `move_to` takes each further one.
+    """
+
+    def __init__(self, path: str | Path, expected: Iterable[str] = (), first_piece: str | None = None) -> None:
         self.path = Path(path)
-        self._lines = read_text(path).rstrip("\n").split("\n")
+        self._lines_before = 0
+        self._lines = (read_text(path) if first_piece is None else first_piece).rstrip("\n").split("\n")
         try:
             layouts = list(_layouts(self._lines, set(map(normalised, expected))))
         except csv.Error as error:
@@ -83,6 +87,10 @@ class Table:
             self._names[0] = ROW_NAMES
         self.row_names = ROW_NAMES if ROW_NAMES in self._names else None
         self.columns = [name for name in self._names if name not in ("", ROW_NAMES)]
+
+    def move_to(self, piece: str) -> None:
+        self._lines_before += len(self._lines)
+        self._lines, self._header_line = piece.removesuffix("\n").split("\n"), -1
 
     def find(self, *aliases: str) -> str | None:
         return next(filter(None, (find_column(self.columns, alias, self.path) for alias in aliases)), None)
@@ -105,10 +113,10 @@ class Table:
         cells: dict[str, list[str]] = {name: [] for name in names}
         numbers: list[int] = []
         for line_numbers, flat in self._chunks():
-            numbers += line_numbers
+            numbers += (self._lines_before + number for number in line_numbers)
             for name in names:
                 cells[name] += flat[self._names.index(name) :: len(self._names)]
-        if not numbers:
+        if not (numbers or self._lines_before):
             raise InputError(f"{self.path} has a header but no rows.")
         columns = {}
         for name in names:
@@ -159,7 +167,8 @@ class Table:
             if name in text and not all(columns[name]):
                 raise ValueError
         return pd.DataFrame(
-            {name: columns[name] for name in names}, index=np.arange(len(lines)) + self._header_line + 2
+            {name: columns[name] for name in names},
+            index=np.arange(len(lines)) + self._lines_before + self._header_line + 2,
         )
 
     def _chunks(self) -> Iterator[tuple[Sequence[int], list[str]]]:
@@ -187,13 +196,13 @@ class Table:
                     continue
                 if len(row) < width - self._names[::-1].index(self.columns[-1]) or any(map(str.strip, row[width:])):
                     raise InputError(
-                        f"{self.path}, line {first} has {len(row)} fields but the header has {width}. "
-                        "Look for a stray separator or quote, or a file that was cut short."
+                        f"{self.path}, line {self._lines_before + first} has {len(row)} fields but the header has "
+                        f"{width}. Look for a stray separator or quote, or a file that was cut short."
                     )
                 rows[first] = (row + [""] * width)[:width]
         except csv.Error as error:
             raise InputError(
-                f"{self.path}, line {number + 1} cannot be read ({error}); look for a stray quote."
+                f"{self.path}, line {self._lines_before + number + 1} cannot be read ({error}); look for a stray quote."
             ) from None
         return rows, number
 

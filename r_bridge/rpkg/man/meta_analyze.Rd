@@ -14,10 +14,14 @@ meta_analyze(studies, ...)
 \item{\code{trait}}{The traits to combine. By default: all, matched by name.}
 \item{\code{cases}}{Each study's number of cases, for files that do not say.}
 \item{\code{controls}}{Each study's number of controls.}
+\item{\code{columns}}{Columns that are not recognised, as effect_allele=A1,p_value=PV. 2:beta=B is for the second study
+alone.}
+\item{\code{random_effects = FALSE}}{Add DerSimonian and Laird's random-effects results.}
 \item{\code{tail = "checked"}}{How a variant's p-value is computed; normal is the weighted z-score method. One of
 checked, saddlepoint, barndorff_nielsen, exact, normal.}
 \item{\code{alternative = "two-sided"}}{The side on which screens were tested. One of two-sided, less, greater.}
 \item{\code{fdr}}{The Benjamini-Hochberg level, for screens. By default: 0.1.}
+\item{\code{as_in}}{Give an earlier release's numbers, with its faults. One of 0.2.0.}
 \item{\code{out}}{The output folder. An unfinished run there resumes.}
 \item{\code{format = "tsv"}}{How result tables are stored. One of tsv, parquet.}
 \item{\code{overwrite = FALSE}}{Replace the results in the output folder.}

@@ -40,15 +40,17 @@ spamix, trajgwas, saige, fastgwa_glmm, saige_qtl, gate, polmm, spagrm.}
 \item{\code{family = "binomial"}}{The traits' family; auto is binomial for a trait coded 0/1 or 1/2, and else gaussian.
 One of binomial, poisson, negative_binomial, gaussian, auto.}
 \item{\code{ref_last = FALSE}}{The BGEN file has the reference allele last.}
+\item{\code{sample}}{The BGEN files' .sample file. By default: the one beside each, or its own IDs.}
 \item{\code{region}}{Test only this, as 2 or 2:1000-5000.}
-\item{\code{variants}}{Test only the variant IDs listed here.}
-\item{\code{exclude}}{Do not test the variant IDs listed here.}
+\item{\code{variants}}{Test only the variants listed here, by ID or as 1:1000:A:G.}
+\item{\code{exclude}}{Do not test the variants listed here.}
 \item{\code{keep}}{Use only the samples listed here, by IID or by FID and IID.}
 \item{\code{remove}}{Leave out the samples listed here.}
-\item{\code{condition}}{Variant IDs whose genotypes become covariates.}
+\item{\code{condition}}{Variants whose genotypes become covariates.}
 \item{\code{sample_ids}}{Labels for the rows of a bare matrix.}
 \item{\code{variant_ids}}{Labels for the columns of a bare matrix.}
 \item{\code{published = FALSE}}{Build each method's law exactly as published, even where it is not calibrated.}
+\item{\code{as_in}}{Give an earlier release's numbers, with its faults. One of 0.2.0.}
 \item{\code{inverse_normal = FALSE}}{Test the normal quantiles of a quantitative trait's ranks.}
 \item{\code{offset}}{Added to the linear predictor.}
 \item{\code{time}}{The end of follow-up, or the time of a visit.}
@@ -58,7 +60,7 @@ One of binomial, poisson, negative_binomial, gaussian, auto.}
 \item{\code{residuals = FALSE}}{The traits are residuals of a model fitted elsewhere.}
 \item{\code{ancestry}}{The PCs, for spamix. By default: covariates PC1, PC2, ....}
 \item{\code{loco}}{REGENIE's .loco or _pred.list file.}
-\item{\code{grm}}{A sparse GRM: GCTA's prefix, SAIGE's .mtx, or a matrix in memory.}
+\item{\code{grm}}{A sparse GRM: GCTA's prefix, SAIGE's .mtx, plink2's .kin0, or a matrix in memory.}
 \item{\code{repair_grm = FALSE}}{Zero the GRM's negative eigenvalues.}
 \item{\code{ibd}}{Pairwise sharing by descent, for spagrm: GRAB's, KING's or PLINK's table.}
 \item{\code{null_model}}{SAIGE's .rda.}

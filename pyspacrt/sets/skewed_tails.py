@@ -1,0 +1,59 @@
+"""SKAT's statistics on the null model's own law. With few cases they are far from a mixture of chi-squares."""
+
+import numpy as np
+from scipy import sparse
+
+from pyspacrt.gwas.projector import Projector
+from pyspacrt.gwas.term_laws import TermLaws
+from pyspacrt.sets.combine import blend_root
+from pyspacrt.tails.quadratic import SHORTEST, STEP, quadratic_log_tail
+
+_ENTRIES_AT_ONCE = 1 << 21
+
+
+class SkewedTails:
+    """`genotypes` are weighted, and `slopes` and `covariance` are theirs. Non-carriers count as normal."""
+
+    def __init__(
+        self, people: Projector, laws: TermLaws, genotypes: sparse.csc_array, slopes: np.ndarray, covariance: np.ndarray
+    ) -> None:
+        by_person = genotypes.tocsr()
+        carriers = np.flatnonzero(np.diff(by_person.indptr))
+        self._genotypes = by_person[carriers]
+        self._basis = people.basis[:, np.searchsorted(people.samples, carriers)].T
+        self._coefficients = people.coefficients(slopes).T
+        self._variances = people.diagonal()[carriers]
+        self._shapes, self._shape_of, self._spreads = laws.of_carriers(carriers, self._genotypes)
+        self._covariance = covariance
+
+    def log_tail(self, share: float, statistic: float) -> float:
+        """Of the blend that has this `share` of the burden."""
+        variances, vectors = np.linalg.eigh(blend_root(blend_root(self._covariance, share).T, share))
+        is_kept = variances > 1e-9 * variances[-1]
+        to_components = blend_root(vectors[:, is_kept], share)
+        fits = self._coefficients @ to_components
+        size = max(_ENTRIES_AT_ONCE // is_kept.size, 1)
+        shares: dict[tuple[int, int], np.ndarray] = {}
+        for rows in (slice(start, start + size) for start in range(0, self._variances.size, size)):
+            squares = (self._genotypes[rows] @ to_components - self._basis[rows] @ fits) ** 2
+            for group, part in self._by_group(rows, squares):
+                shares[group] = shares.get(group, 0) + part
+        longest = max(step for _, step in shares)
+        groups = [(shape, step) for shape, step in shares if step > longest - SHORTEST]
+        return quadratic_log_tail(
+            statistic,
+            variances[is_kept],
+            [self._shapes[shape] for shape, _ in groups],
+            np.array([step for _, step in groups]),
+            np.column_stack([shares[group] for group in groups]),
+        )
+
+    def _by_group(self, rows: slice, squares: np.ndarray) -> list[tuple[tuple[int, int], np.ndarray]]:
+        """The components' variances, by shape and step of length. A person is split between the two nearest steps."""
+        steps = np.log(np.sqrt(squares.sum(axis=1)) * self._spreads[rows] + 1e-100) / STEP
+        below = np.floor(steps)
+        codes = np.tile(self._shape_of[rows], 2) + 1j * np.concatenate([below, below + 1])
+        groups, group_of = np.unique(codes, return_inverse=True)
+        parts = np.concatenate([below + 1 - steps, steps - below]) * np.tile(self._variances[rows], 2)
+        gather = sparse.csr_array((parts, (group_of, np.tile(np.arange(steps.size), 2))))
+        return [((int(code.real), int(code.imag)), row) for code, row in zip(groups, gather @ squares, strict=True)]
