@@ -52,7 +52,11 @@ def _escaping(cells: int, mean: float, escape: float, left: float, data_sets: in
 
 
 def _judge_escapes(study: Study) -> None:
-    tasks = [(*setting, study.size(10, 1)) for setting in product((40, 150), (2, 100), (0.1, 0.3), (0.02, 0.2))]
+    first, further = (
+        product((40, 150), (2, 100), (0.1, 0.3), (0.02, 0.2)),
+        product((70, 300), (15,), (0.05, 0.2), (0.08, 0.4)),
+    )
+    tasks = [(*setting, study.size(10, 1)) for setting in (*first, *further)]
     table = pd.DataFrame(study.in_parallel(_escaping, tasks))
     study.show("Coverage when some treated cells escape", table)
     study.check("with escaping cells: mean coverage", table["coverage"].mean(), 0.92, 0.97)

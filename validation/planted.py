@@ -1,9 +1,11 @@
 """Known effects, planted by thinning in the real control cells of three screens, beside sceptre and Wilcoxon.
 
-A third of the non-targeting guides become targets, so their cells keep whatever those guides really share.
+A third of the non-targeting guides become targets, so their cells keep whatever those guides really share. The same is
+done with the cells dealt out to the guides at random, where nothing but the planted effects is real.
 """
 
 from functools import cache
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,10 +75,12 @@ def _sceptre(counts: np.ndarray, cells: pd.DataFrame, targets: list[str], seed: 
     return pairs.merge(found, how="left")["p_value"].to_numpy(dtype=float).reshape(-1, len(targets))
 
 
-def _draw(name: str, scenario: str, number: int, with_sceptre: bool) -> list[dict[str, Any]]:
+def _draw(name: str, scenario: str, number: int, with_sceptre: bool, at_random: bool) -> list[dict[str, Any]]:
     rng = np.random.default_rng([24, list(FILES).index(name), SCENARIOS.index(scenario), number])
     counts, cells = control_cells(name)
     cells = cells.assign(guide="guide " + pd.Series(pd.factorize(cells["guide"])[0]).astype(str))
+    if at_random:
+        cells["guide"] = rng.permutation(cells["guide"])
     guides = rng.permutation(cells["guide"].unique())
     targets = list(guides[: guides.size // 3])
     target = pd.Index(targets).get_indexer(cells["guide"]) % (len(targets) + 1)
@@ -115,11 +119,22 @@ def run(study: Study) -> None:
     with_sceptre = "sceptre" in study.versions and not study.quick
     names, scenarios = (["schraivogel"], SCENARIOS[1::2]) if study.quick else (list(FILES), SCENARIOS)
     draws = range(study.size(10, 2))
-    tasks = [(name, scenario, k, with_sceptre) for name in names for scenario in scenarios for k in draws]
-    table = pd.DataFrame([row for rows in study.in_parallel(_draw, tasks) for row in rows])
-    study.rows(table)
+    tables = []
+    for at_random in (False, True):
+        tasks = [(*task, with_sceptre and not at_random, at_random) for task in product(names, scenarios, draws)]
+        table = pd.DataFrame([row for rows in study.in_parallel(_draw, tasks) for row in rows])
+        study.note("Cells dealt out at random:" if at_random else "Cells in their real guides:")
+        _judge(study, table, "at random" if at_random else "real guides")
+        tables.append(table.assign(at_random=at_random))
+    study.rows(pd.concat(tables))
+
+
+def _judge(study: Study, table: pd.DataFrame, design: str) -> None:
     for measure, title in (("false_share", f"False discovery rate, at a level of {FDR}"), ("power", "Power")):
-        study.show(title, table.pivot_table(measure, ["screen", "scenario"], "method", sort=False).reset_index())
+        study.show(
+            f"{title} ({design})",
+            table.pivot_table(measure, ["screen", "scenario"], "method", sort=False).reset_index(),
+        )
     ours = table[table["method"] == "pyspacrt"]
     for (name, scenario), shares in ours.groupby(["screen", "scenario"], sort=False)["false_share"]:
         # A draw has few hits, so its share of false ones scatters by about 0.15.
@@ -128,5 +143,5 @@ def run(study: Study) -> None:
     rates = table.pivot_table("false_share", "scenario", "method")
     study.check("false discovery rate over all", ours["false_share"].mean(), high=FDR + 0.3 / np.sqrt(len(ours)))
     study.check("the same for programmes, with the depth of 0.2.0", rates["pyspacrt 0.2.0"]["programmes"], low=2 * FDR)
-    for name, power in table.pivot_table("power", "screen", "method").iterrows() if with_sceptre else ():
+    for name, power in table.pivot_table("power", "screen", "method").iterrows() if "sceptre" in rates else ():
         study.check(f"{name}: power, against sceptre's", power["pyspacrt"], low=power["sceptre"])

@@ -171,7 +171,7 @@ class Summary:
         def labels(role: str, default: str) -> np.ndarray:
             return _labels(rows[role]) if role in rows else np.full(len(rows), default, dtype=object)
 
-        ids = labels("id", ".")
+        ids = _ids(rows["id"]) if "id" in rows else labels("id", ".")
         if self._has_places_in_ids:
             places = pd.Series(ids, rows.index, object).str.extract(_PLACE_IN_ID)
             rows = rows.assign(chromosome=places[0], base_pair_location=pd.to_numeric(places[1]))
@@ -207,6 +207,11 @@ def _labels(column: pd.Series, spell: Callable[[str], str] | None = None) -> np.
     codes, distinct = pd.factorize(column)
     texts = map(str.strip, map(str, distinct.tolist()))
     return np.array([*(map(spell, texts) if spell else texts), "."], dtype=object)[codes]
+
+
+def _ids(column: pd.Series) -> np.ndarray:
+    """`_labels`, for a column in which few repeat."""
+    return np.fromiter(map(str.strip, map(str, column.to_numpy(object, na_value="."))), object, len(column))
 
 
 def _first_known(values: np.ndarray, *others: np.ndarray) -> np.ndarray:

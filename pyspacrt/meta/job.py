@@ -116,7 +116,7 @@ class OpenedStudies:
             if frame.empty:
                 continue
             _require_sides(study.name, frame, self._options.alternative)
-            strongest = sorted([*strongest, *frame["log_p"].nsmallest(_FINGERPRINT)])[:_FINGERPRINT]
+            strongest = sorted([*strongest, *np.sort(frame["log_p"])[:_FINGERPRINT]])[:_FINGERPRINT]
             frame = self._with_keys(frame.assign(study=number))
             spool.add(frame)
             if self.of == "screens":
@@ -124,7 +124,9 @@ class OpenedStudies:
                 continue
             sample.add(frame)
             has_cases = frame["n_cases"].notna() & frame["effect_allele_frequency"].notna()
-            seen.update(has_cases.groupby(frame["trait"], sort=False).value_counts().to_dict())
+            for are_counted in (True, False):
+                traits = Counter(frame["trait"].to_numpy()[has_cases == are_counted].tolist())
+                seen.update({(trait, are_counted): count for trait, count in traits.items()})
         if not seen:
             own = f"; its metadata names {study.defaults['trait']!r}" if "trait" in study.defaults else ""
             which = f" of those traits{own}" if self._options.trait else ""

@@ -1,7 +1,8 @@
 """The law of each study's score, rebuilt from its counts. Arrays are variants x studies, with NaN for an absent row."""
 
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,8 @@ _COINS = np.linspace(0.7, 1.3, 8)
 """The weights of binomial terms of 400 fair trials each, which stand for a normal term beside the counts."""
 
 
-class Laws(NamedTuple):
+@dataclass(frozen=True)
+class Laws:
     """As `kernels.meta` has them. A study without counts of cases has no people, and its variance is `normal`."""
 
     people: np.ndarray
@@ -24,11 +26,18 @@ class Laws(NamedTuple):
     chance: np.ndarray
     normal: np.ndarray
 
-    def power_sums(self, power: int) -> np.ndarray:
-        return (self.people * np.abs(self.weights) ** power).sum(axis=2) * self.chance * (1 - self.chance)
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """Of the counted studies' scores."""
+        return np.einsum("vsg,vsg,vsg->vs", self.people, self.weights, self.weights) * self.chance * (1 - self.chance)
+
+    def third_moments(self) -> np.ndarray:
+        """A bound on the absolute ones, summed over the studies."""
+        cubes = self.weights * self.weights * np.abs(self.weights)
+        return np.einsum("vsg,vsg,vs->v", self.people, cubes, self.chance * (1 - self.chance))
 
     def take(self, variants: np.ndarray) -> "Laws":
-        return Laws(*(part[variants] for part in self))
+        return Laws(self.people[variants], self.weights[variants], self.chance[variants], self.normal[variants])
 
     def terms(self, variants: np.ndarray) -> tuple[Binomial, np.ndarray]:
         """The law and the weights of these variants' sums, end to end."""
@@ -48,6 +57,9 @@ class Laws(NamedTuple):
 def laws_of_calls(column: Mapping[str, np.ndarray]) -> Laws:
     """As if the genotypes were diploid calls."""
     n = column["n"]
+    if np.isnan(column["n_cases"]).all():
+        nobody = np.zeros((*n.shape, 3))
+        return Laws(nobody, nobody, np.full(n.shape, 0.5), _precisions(column["standard_error"]))
     frequency = column["effect_allele_frequency"]
     share = column["n_cases"] / column["n"]
     minor = np.minimum(frequency, 1 - frequency)
@@ -58,17 +70,20 @@ def laws_of_calls(column: Mapping[str, np.ndarray]) -> Laws:
     weights = (np.arange(3) - ((one + 2 * both) / n)[..., None]) * np.where(frequency > 0.5, -1, 1)[..., None]
     weights = np.where(is_counted[..., None], weights, 0)
     # Our own results and SAIGE's have the score's variance, which shows the carriers' own chance of being cases.
-    shown = (column["statistic"] / column["z"]) ** 2 / (people * weights**2).sum(axis=2)
+    shown = (column["statistic"] / column["z"]) ** 2 / np.einsum("vsg,vsg,vsg->vs", people, weights, weights)
     variance = np.minimum(np.where(shown > 0, shown, share * (1 - share)), 0.25)
     rarer = 2 * variance / (1 + np.sqrt(1 - 4 * variance))
     chance = np.where(is_counted, np.where(share > 0.5, 1 - rarer, rarer), 0.5)
-    is_normal = ~is_counted & (column["standard_error"] > 0)
-    return Laws(people, weights, chance, np.where(is_normal, column["standard_error"] ** -2.0, 0))
+    return Laws(people, weights, chance, np.where(is_counted, 0, _precisions(column["standard_error"])))
+
+
+def _precisions(errors: np.ndarray) -> np.ndarray:
+    return np.where(errors > 0, 1 / (errors * errors), 0)
 
 
 def genotype_spreads(laws: Laws, column: Mapping[str, np.ndarray]) -> np.ndarray:
     """Each study's genotypes' spread over that of calls: less for uncertain dosages, and more for males' X."""
-    variances = laws.power_sums(2)
+    variances = laws.variances
     own_variances = column["standard_error"] ** -2.0
     quality = np.where(column["info"] > 0, np.minimum(column["info"], 1), 1)
     events = np.minimum(variances, own_variances)

@@ -18,7 +18,7 @@ from pyspacrt._checks import InputError
 from pyspacrt.meta.alleles import MIXED_STRANDS, OTHER_STRAND, SAME_STRAND, Aligned, aligned
 from pyspacrt.meta.spool import POSITION_BITS, name_keys
 
-_SAMPLED = 20_000
+_SAMPLED = 10_000
 _ENOUGH = 20
 """Shared variants, for a verdict on a whole study."""
 _LITTLE_OVERLAP = 0.1
@@ -117,7 +117,7 @@ class Survey:
 
     def _check_builds(self) -> None:
         rows = _together([study.by_id for study in self._studies])
-        rows = rows[(rows["place"].to_numpy() >> POSITION_BITS > 0) & rows["id"].str.startswith("rs").to_numpy(bool)]
+        rows = rows[(rows["place"].to_numpy() >> POSITION_BITS > 0) & [name.startswith("rs") for name in rows["id"]]]
         rows = rows.drop_duplicates(["hash", "study"])
         first = rows.groupby("hash")[["place", "study"]].transform("first")
         later = rows["study"] != first["study"]

@@ -1,7 +1,7 @@
 """The meta-analysis of one block's variants. Arrays are variants x studies, with NaN where a study lacks a variant."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -40,23 +40,25 @@ class VariantRules:
 def combine_variants(rules: VariantRules, rows: pd.DataFrame) -> pd.DataFrame:
     rows = rows if rules.trait is None else rows.assign(trait=rules.trait)
     found = aligned(rows, rules.findings.strands)
-    first = rows.iloc[np.unique(found.first)]
+    first = rows[["effect_allele", "other_allele", "id", "trait"]][found.first == np.arange(len(rows))]
     table = VariantTable(len(first))
     with np.errstate(invalid="ignore", divide="ignore"):
         column = _by_study(rows, found, rules.findings)
         z = _normal_scores(column, rules)
         laws = laws_of_calls(column)
-        z[~(laws.power_sums(2) + laws.normal > 0)] = np.nan  # A row that cannot be weighted does not count.
+        z[~(laws.variances + laws.normal > 0)] = np.nan  # A row that cannot be weighted does not count.
         scores = _scores(laws, z, column, rules.tail)
         if not rules.as_in:
             spreads = genotype_spreads(laws, column)
-            laws, scores = laws._replace(weights=laws.weights * spreads[..., None]), scores * spreads
+            laws, scores = replace(laws, weights=laws.weights * spreads[..., None]), scores * spreads
         _test(laws, scores.sum(axis=1), rules.tail, first["id"].to_numpy(), table)
         compared = _compare_effects(laws, z, column, rules, table)
         sizes = np.where(np.isnan(column["effect_allele_frequency"]), 0, np.nan_to_num(column["n"], nan=1))
         frequency = np.nansum(sizes * column["effect_allele_frequency"], axis=1) / sizes.sum(axis=1)
     # A study that names its variants by ID alone takes their places from the others.
-    placed = rows.iloc[_best_rows(found.variant, rows["place"].to_numpy())]
+    placed = rows[["chromosome", "base_pair_location", "place"]].iloc[
+        _best_rows(found.variant, rows["place"].to_numpy())
+    ]
     tested = table.outcomes.columns()
     n = _known_total(column["n"])
     frame = pd.DataFrame(
@@ -85,8 +87,12 @@ def combine_variants(rules: VariantRules, rows: pd.DataFrame) -> pd.DataFrame:
 
 def _best_rows(variant: np.ndarray, values: np.ndarray) -> np.ndarray:
     """For each variant, its first row with the largest value."""
-    order = np.lexsort((-values, variant))
-    return order[np.flatnonzero(np.diff(variant[order], prepend=-1))]
+    largest = np.zeros(variant.max() + 1, values.dtype)
+    np.maximum.at(largest, variant, values)
+    rows = np.flatnonzero(values == largest[variant])
+    best = np.full(largest.size, variant.size)
+    np.minimum.at(best, variant[rows], rows)
+    return best
 
 
 def _known_total(values: np.ndarray) -> np.ndarray:
@@ -125,7 +131,7 @@ def _normal_scores(column: Columns, rules: VariantRules) -> np.ndarray:
 
 def _scores(laws: Laws, z: np.ndarray, column: Columns, options: ScanOptions) -> np.ndarray:
     """Each study's score: the one at which its law gives its p-value. `z` is the normal score with that p-value."""
-    counted = laws.power_sums(2)
+    counted = laws.variances
     scores = np.nan_to_num(z) * np.sqrt(counted + laws.normal)
     # A rare variant's refined p-value may be large. Only a study that gives its own z shows that.
     was_refined = (np.abs(z) >= ladder.NORMAL_BELOW) | (np.abs(np.abs(column["z"]) - np.abs(z)) > 0.01)
@@ -139,7 +145,7 @@ def _scores(laws: Laws, z: np.ndarray, column: Columns, options: ScanOptions) ->
 def _test(laws: Laws, scores: np.ndarray, options: ScanOptions, ids: np.ndarray, table: VariantTable) -> None:
     out = table.outcomes
     rows = np.arange(scores.size)
-    counted = laws.power_sums(2).sum(axis=1)
+    counted = laws.variances.sum(axis=1)
     variance = table.variance = counted + laws.normal.sum(axis=1)
     z = scores / np.sqrt(variance)
     out.statistic[:], out.z[:] = scores, z
@@ -153,7 +159,7 @@ def _test(laws: Laws, scores: np.ndarray, options: ScanOptions, ids: np.ndarray,
         total = WeightedSum(*counted_laws.terms(np.array([k])))
         return evaluate(total, scores[tested[k]], options.for_test(ids[tested[k]]))
 
-    skew = counted_laws.power_sums(3).sum(axis=1) / variance[tested] ** 1.5
+    skew = counted_laws.third_moments() / variance[tested] ** 1.5
     blurred_z = scores[tested] / np.sqrt(variance[tested] + BLUR**2)
     scan = ladder.Scan(z[tested], skew, plain, [counted_laws.blocks], sum_z=blurred_z)
     out.put_climbed(tested, ladder.climb(scan, options))
@@ -165,8 +171,10 @@ def _fit_effects(laws: Laws, rows: np.ndarray, table: VariantTable) -> None:
     scores, variance = table.outcomes.statistic[rows], table.variance[rows]
     beta = scores / variance
     if (is_counted := laws.people[rows].any(axis=(1, 2))).any():
-        people, weights, chance, normal = laws.take(rows[is_counted])
-        beta[is_counted] = joint_effects(scores[is_counted], people, weights, chance, normal.sum(axis=1))
+        law = laws.take(rows[is_counted])
+        beta[is_counted] = joint_effects(
+            scores[is_counted], law.people, law.weights, law.chance, law.normal.sum(axis=1)
+        )
     table.put_effects(rows, Estimates(beta, variance**-0.5), "two-sided")
 
 
@@ -174,7 +182,7 @@ def _compare_effects(laws: Laws, z: np.ndarray, column: Columns, rules: VariantR
     """Fill in the table's effects, and return the columns on the studies' differences."""
     errors = np.where(np.isnan(z), np.nan, column["standard_error"])
     n_studies = np.count_nonzero(~np.isnan(z), axis=1)
-    events = laws.power_sums(2)
+    events = laws.variances
     # A rare variant's estimate may be wild, where its p-value is not.
     effects = np.where((events >= SOUND_EVENTS[1]) | (n_studies == 1)[:, None], column["beta"], z * errors)
     mean, error = heterogeneity.weighted_mean(effects, errors)

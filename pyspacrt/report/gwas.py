@@ -25,10 +25,10 @@ _COLUMNS = [
 
 
 class GwasReport(Report):
-    def __init__(self, run: StoredRun) -> None:
+    def __init__(self, run: StoredRun, more_columns: tuple[str, ...] = ()) -> None:
         super().__init__(run)
         self.traits: dict[str, Digest] = {}
-        columns = ["trait", "status", "neg_log_10_p_value", "effect_allele_frequency", *_COLUMNS]
+        columns = ["trait", "status", "neg_log_10_p_value", "effect_allele_frequency", *_COLUMNS, *more_columns]
         sizes = self.summary.get("cases_and_controls", {})
         self._uneven_calls = UnevenCalls(sizes)
         columns += ["n_cases", "n_controls"] if sizes else []

@@ -3,6 +3,8 @@
 from collections import Counter
 from collections.abc import Mapping
 
+import pandas as pd
+
 from pyspacrt.meta.alleles import ALIGNMENTS
 from pyspacrt.report import page, plots
 from pyspacrt.report.digest import digest
@@ -29,11 +31,16 @@ def unaligned_line(counts: Mapping[str, int]) -> str:
 
 
 class MetaReport(GwasReport):
+    def __init__(self, run: StoredRun) -> None:
+        self._alignments = Counter[str]()
+        super().__init__(run, ("alignment",))
+
+    def _digested(self, frame: pd.DataFrame) -> pd.DataFrame:
+        self._alignments.update(frame["alignment"].value_counts().to_dict())
+        return super()._digested(frame)
+
     def lines(self) -> list[str]:
-        counts: Counter[str] = Counter()
-        for frame in self.run.chunks("results", ["alignment"]):
-            counts.update(frame["alignment"].value_counts().to_dict())
-        line = unaligned_line(counts)
+        line = unaligned_line(self._alignments)
         return super().lines() + [f"Warning: {line}"] * bool(line)
 
 

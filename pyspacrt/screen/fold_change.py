@@ -87,6 +87,9 @@ def _treated_variance(sums: TreatedSums, dispersion: np.ndarray, as_released: bo
         model_cells = 1 + (_MODEL_CELLS - 1) / (1 + (excess / _CLEAR_EXCESS) ** 4)
     freedom = sums.cells - 1 + model_cells
     variance = (sums.cells * spread + model_cells * by_model) / freedom
+    # So few cells escape that their number is a poor guide to the share that do. One more of them keeps that honest.
+    one_escape = np.maximum(1 - ratio, 0) ** 2 * (1 + dispersion) * sums.mean_mean / sums.cells
+    variance += one_escape * (_MODEL_CELLS - model_cells) / _MODEL_CELLS
     # Widened so that 1.96 errors reach Student's quantile.
     variance *= 1 + 2.42 / freedom
     # One more count keeps the interval honest when the treated cells have few or none.

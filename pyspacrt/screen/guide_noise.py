@@ -1,7 +1,8 @@
 """How much guides that do nothing differ, beyond what their cells explain. See docs/screens.md.
 
 Each guide has its own log effect on each gene, with standard deviation tau: the gene's *noise*. The control guides
-measure it. Across genes of like abundance log tau is normal, and every unknown is averaged over, on a grid.
+measure it. Across genes of like abundance log tau is normal: as it is, or over the gene's spread among cells, which
+clones would pass on. Every unknown is averaged over, on a grid.
 """
 
 from dataclasses import dataclass
@@ -25,8 +26,11 @@ FEWEST_CELLS = 10
 _GENES_A_STRATUM = 200
 _OUTLYING = 9.0
 """Past this z^2 a guide counts by its logarithm, so that one with a real effect does not set a gene's noise."""
-_EVIDENCE = 1000.0
-"""The Bayes factor at which there is noise. By Markov's inequality, independent genes reach it once in as many runs."""
+_EVIDENCE = 3.0
+"""The Bayes factor at which there is noise. Screens without any give about 0.1. The estimate is shrunk by the same
+evidence, so a false alarm costs little, whereas a few control guides seldom reach a larger factor."""
+_STEADIEST = 0.02
+"""A dispersion. Smaller estimates are noise."""
 _NAMING_LEVEL = 0.01
 
 
@@ -94,26 +98,37 @@ class GuideNoise:
     """Genes x NOISES, from all the control guides."""
     strata: np.ndarray
     """For each gene."""
+    steps: np.ndarray
+    """How many places of NOISES each gene's spread among cells is above a typical gene's."""
 
     @classmethod
-    def from_controls(cls, found: Deviations, means: np.ndarray) -> "GuideNoise":
-        """`means` are the genes' mean counts."""
+    def from_controls(cls, found: Deviations, means: np.ndarray, dispersions: np.ndarray) -> "GuideNoise":
+        """`means` and `dispersions` are those of the genes' counts."""
         expressed = np.count_nonzero(means)
         ranks = np.minimum(np.argsort(np.argsort(-means, kind="stable")), expressed - 1)
         strata = np.maximum(ranks, 0) * max(expressed // _GENES_A_STRATUM, 1) // max(expressed, 1)
         batches = np.array_split(np.arange(means.size), 1 + means.size // 1000)
         every = np.arange(found.ratios.shape[1])
-        return cls(found, np.vstack([found.log_likelihoods(genes, every) for genes in batches]), strata)
+        log_spreads = np.log(np.maximum(dispersions, _STEADIEST)) / 2
+        typical = np.average(log_spreads, weights=np.minimum(means, 1) + 1e-9)
+        steps = np.rint((log_spreads - typical) / _LOG_GAPS[1, 0]).astype(int)
+        return cls(found, np.vstack([found.log_likelihoods(genes, every) for genes in batches]), strata, steps)
 
-    def _evidence(self, log_likelihoods: np.ndarray) -> np.ndarray:
-        """Genes x PRIORS: the log Bayes factors against no noise."""
+    def _evidence(self, genes: np.ndarray | slice, log_likelihoods: np.ndarray) -> np.ndarray:
+        """Genes x candidates: the log Bayes factors against no noise. PRIORS come twice, the second time scaled."""
         top = log_likelihoods.max(axis=1, keepdims=True)
-        return top + np.log(np.exp(log_likelihoods - top) @ PRIORS.T + 1e-300)
+        likelihoods = np.exp(log_likelihoods - top)
+        scaled = np.take_along_axis(likelihoods, self._scaled_places(genes), axis=1)
+        return top + np.log(np.hstack([likelihoods @ PRIORS.T, scaled @ PRIORS.T]) + 1e-300)
+
+    def _scaled_places(self, genes: np.ndarray | slice) -> np.ndarray:
+        """Genes x NOISES: where each of a typical gene's values lies for this one."""
+        return np.clip(np.arange(NOISES.size) + self.steps[genes, None], 0, NOISES.size - 1)
 
     def is_evident(self) -> bool:
         count = self.strata.max() + 1
-        totals = np.zeros((count, len(PRIORS)))
-        np.add.at(totals, self.strata, self._evidence(self.log_likelihoods))
+        totals = np.zeros((count, 2 * len(PRIORS)))
+        np.add.at(totals, self.strata, self._evidence(slice(None), self.log_likelihoods))
         return bool(logsumexp(totals) - np.log(totals.size) > np.log(_EVIDENCE))
 
     def chances(self, genes: np.ndarray, held_out: list[int]) -> np.ndarray:
@@ -124,10 +139,12 @@ class GuideNoise:
             log_likelihoods = self.log_likelihoods[peers]
             if held_out:
                 log_likelihoods = log_likelihoods - self.deviations.log_likelihoods(peers, held_out)
-            evidence = self._evidence(log_likelihoods)
+            evidence = self._evidence(peers, log_likelihoods)
             asked = self.strata[genes] == stratum
             places = np.searchsorted(peers, genes[asked])
-            priors = softmax(evidence.sum(axis=0) - evidence[places], axis=1) @ PRIORS
+            plain, scaled = np.hsplit(softmax(evidence.sum(axis=0) - evidence[places], axis=1), 2)
+            priors = plain @ PRIORS
+            np.add.at(priors, (np.arange(places.size)[:, None], self._scaled_places(genes[asked])), scaled @ PRIORS)
             found[asked] = softmax(np.log(priors + 1e-300) + log_likelihoods[places], axis=1)
         return found
 

@@ -100,7 +100,7 @@ class Survey:
         by_guide.eliminate_zeros()
         model = PooledModel(covariates.take(rows), depth[self._cells[rows]], np.ones(rows.size, dtype=bool))
         found = guide_noise.deviations(self._counts(np.arange(self._gene_names.size), rows), model, by_guide[rows])
-        noise = GuideNoise.from_controls(found, self.weighted.means)
+        noise = GuideNoise.from_controls(found, self.weighted.means, self.weighted.dispersions)
         self._name_real_effects(noise, chosen, guides.ids)
         if not noise.is_evident():
             self.notes.append(f"Guide noise: none; {chosen.size} control guides differ no more than their cells do.")

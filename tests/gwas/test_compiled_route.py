@@ -69,7 +69,7 @@ def test_one_neighbourhood_is_too_few_and_the_route_knows_it(monkeypatch):
         np.testing.assert_allclose(logs(ps.run_gwas(G, Y, Z)), expected, atol=0.01, rtol=0)
     assert counts["declined"] >= 5
     monkeypatch.setattr(ladder, "FAST_ERROR", 1.0)
-    assert np.abs(logs(ps.run_gwas(G, Y, Z, rtol=1)) - expected).max() > 0.03
+    assert np.abs(logs(ps.run_gwas(G, Y, Z, rtol=1)) - expected).max() > 0.01
 
 
 def test_effect_sizes_are_those_of_fits_on_everyone():

@@ -18,7 +18,9 @@ def assert_close(table, direct, errors=0.1):
     estimate, error = np.reshape(direct, (-1, 2)).T
     np.testing.assert_array_less(np.abs(table["beta"] - estimate), errors * error)
     implied = 2 * stats.norm.logsf(np.abs(table["beta"] / table["standard_error"])) / 2 + np.log(2)
-    np.testing.assert_allclose(implied, -np.log(10) * table["neg_log_10_p_value"], atol=0.011, rtol=1e-6)
+    # Near z = 0 the error is steadied, where the tested score is not quite that of beta.
+    allowed = np.where(table["z"].abs() < 0.5, 0.2 * table["z"].abs(), 0) + 0.011 + 1e-6 * np.abs(implied)
+    np.testing.assert_array_less(np.abs(implied + np.log(10) * table["neg_log_10_p_value"]), allowed)
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson", "negative_binomial", "gaussian"])

@@ -33,11 +33,14 @@ def logs(table):
 
 @pytest.mark.parametrize("family", TRAITS)
 @pytest.mark.parametrize("options", [{}, {"alternative": "less", "tail": "barndorff_nielsen"}, {"two_sided": "double"}])
-def test_the_scan_is_within_1e_minus_6_of_glm_rr(family, options):
+@pytest.mark.parametrize("tail", ["checked", "saddlepoint"])
+def test_the_scan_is_as_near_to_glm_rr_as_its_tail_promises(family, options, tail):
+    options = {"tail": tail} | options
+    allowed = 1e-2 if options["tail"] == "checked" else 1e-6
     y, offset = TRAITS[family], np.sin(np.arange(N)) / 3
     table = run(phenotypes=pd.Series(y, IDS), family=family, offset=offset, normal_below=0, published=True, **options)
     plain = [ps.glm_rr(g, y, Z, family=family, offset=offset, fallback="one", **options) for g in G.T]
-    np.testing.assert_allclose(logs(table), [result.log_pvalue for result in plain], rtol=0, atol=1e-6)
+    np.testing.assert_allclose(logs(table), [result.log_pvalue for result in plain], rtol=0, atol=allowed)
     np.testing.assert_allclose(table["statistic"], [result.statistic for result in plain], rtol=1e-8, atol=1e-9)
     assert list(table["status"]) == [result.status for result in plain]
 
@@ -89,8 +92,10 @@ def test_missing_calls_coding_filters_and_sparse_input():
         ("dominant", np.minimum(holed, 1)),
         ("recessive", np.maximum(holed - 1, 0)),
     ):
-        filled = run(np.where(np.isnan(coded), np.nanmean(coded, axis=0), coded))
-        np.testing.assert_allclose(logs(run(sparse.csr_array(holed), coding=coding)), logs(filled), atol=1e-6, rtol=0)
+        for tail, allowed in (("saddlepoint", 1e-6), ("checked", 1e-2)):
+            filled = run(np.where(np.isnan(coded), np.nanmean(coded, axis=0), coded), tail=tail)
+            found = run(sparse.csr_array(holed), coding=coding, tail=tail)
+            np.testing.assert_allclose(logs(found), logs(filled), atol=allowed, rtol=0)
     table = run(holed, min_mac=30, max_missing=0.15)
     count = np.minimum(np.nansum(holed, axis=0), np.nansum(2 - holed, axis=0))
     assert list(table["minor_allele_count"]) == list(count)
