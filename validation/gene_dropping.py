@@ -1,4 +1,4 @@
-"""A binary trait in known pedigrees: `spagrm` as published and GRAB 2, each beside the tail that gene dropping gives."""
+"""A binary trait in known pedigrees: `spagrm` as published and GRAB 2, each beside the tail of gene dropping."""
 
 import subprocess
 import tempfile

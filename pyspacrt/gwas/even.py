@@ -32,6 +32,8 @@ class _CommonPart:
         self.design = design
         self.basis = constant_first_basis(design, np.ones(samples.size))
         self.largest_fit = float(np.sqrt(np.einsum("ij,ij->j", self.basis, self.basis).max()))
+        self.basis_by_person = np.ascontiguousarray(self.basis.T)
+        self.neighbourhood_labels: np.ndarray | None = None
         self._tables: dict[tuple[EvenProjector, ...], np.ndarray] = {}
 
     def serves(self, samples: np.ndarray, n_file: int, design: Design) -> bool:
@@ -62,6 +64,7 @@ class EvenProjector(Projector):
             self.common = common or _CommonPart(samples, n_file, design)
             _in_use.add(self.common)
         people, self.basis = self.common.people, self.common.basis
+        self.basis_by_person = self.common.basis_by_person
         self.samples = samples
         self.n_file = n_file
         self.all_in_order = people.all_in_order

@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pyspacrt.gwas.even import EvenProjector
 from pyspacrt.gwas.projector import Projector, Variants
 from pyspacrt.kernels.variant_terms import Neighbourhoods, People, Summary, summarised_terms
 from pyspacrt.tails.sum_block import in_blocks
@@ -30,29 +31,43 @@ class Crowd:
     def __init__(self, projector: Projector, cumulants: Callable[[], np.ndarray], factor: np.ndarray | float = 1.0):
         self._projector, self._cumulants, self._factor = projector, cumulants, factor
 
-    @cached_property
-    def _built(self) -> tuple[People, Neighbourhoods | None]:
-        samples = self._projector.samples
-        order = np.argsort(samples, kind="stable").astype(np.int32)
-        ends = np.append(0, np.cumsum(np.bincount(samples, minlength=self._projector.n_file))).astype(np.int32)
-        basis = np.ascontiguousarray(self._projector.basis.T)
-        factor = np.full(samples.size, self._factor)
+    def _weighted_cumulants(self) -> np.ndarray:
+        factor = np.full(self._projector.samples.size, self._factor)
         with np.errstate(invalid="ignore"):  # A huge mean's cumulants overflow.
             cumulants = self._cumulants() * factor * factor
             cumulants[1:] *= factor, factor * factor
-        people = People(ends, order, basis, factor, cumulants[0].copy())
-        return people, _neighbourhoods(basis, cumulants)
+        return cumulants
+
+    @cached_property
+    def _people(self) -> People:
+        samples = self._projector.samples
+        order = np.argsort(samples, kind="stable").astype(np.int32)
+        ends = np.append(0, np.cumsum(np.bincount(samples, minlength=self._projector.n_file))).astype(np.int32)
+        factor = np.full(samples.size, self._factor)
+        return People(ends, order, self._projector.basis_by_person, factor, self._weighted_cumulants()[0].copy())
+
+    @cached_property
+    def _groups(self) -> Neighbourhoods | None:
+        basis, cumulants = self._people.basis, self._weighted_cumulants()
+        if len(basis) < max(_LEAST_PEOPLE, _count(basis) * basis.shape[1]) or not np.isfinite(cumulants).all():
+            return None
+        if not isinstance(self._projector, EvenProjector):
+            return _neighbourhoods(basis, cumulants, _labels(basis, cumulants[0]))
+        common = self._projector.common
+        if common.neighbourhood_labels is None:
+            common.neighbourhood_labels = _labels(basis, np.ones(len(basis)))
+        return _neighbourhoods(basis, cumulants, common.neighbourhood_labels)
 
     @property
     def people(self) -> People:
         with _building:
-            return self._built[0]
+            return self._people
 
     @property
     def groups(self) -> Neighbourhoods | None:
         """None if there are too few people to gain by them."""
         with _building:
-            return self._built[1]
+            return self._groups
 
     def summaries(
         self, variants: Variants, slopes: np.ndarray, tests: np.ndarray
@@ -92,21 +107,25 @@ class Crowd:
         return float(np.sqrt(groups.information @ variety**2)) / 2
 
 
-def _neighbourhoods(basis: np.ndarray, cumulants: np.ndarray) -> Neighbourhoods | None:
-    """`basis` is people x rank, and `cumulants` has the second, third and fourth of each person's term in its rows."""
-    n, rank = basis.shape
-    count = max(_LEAST_COUNT, _FOR_EACH_COVARIATE * rank)
-    if n < max(_LEAST_PEOPLE, count * rank) or not np.isfinite(cumulants).all():
-        return None
-    variance = cumulants[0]
+def _count(basis: np.ndarray) -> int:
+    return max(_LEAST_COUNT, _FOR_EACH_COVARIATE * basis.shape[1])
+
+
+def _labels(basis: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Each person's neighbourhood, from 0 up."""
     points = np.multiply(basis, np.sqrt(variance.sum()), dtype=np.float32)
-    nearest = _nearest(points, _centres(points, variance, count))
-    is_used = np.bincount(nearest, variance, count) > 0
-    label = np.where(is_used, np.cumsum(is_used) - 1, 0)[nearest].astype(np.int32)
+    nearest = _nearest(points, _centres(points, variance, _count(basis)))
+    is_used = np.bincount(nearest, variance, _count(basis)) > 0
+    return np.where(is_used, np.cumsum(is_used) - 1, 0)[nearest].astype(np.int32)
+
+
+def _neighbourhoods(basis: np.ndarray, cumulants: np.ndarray, label: np.ndarray) -> Neighbourhoods:
+    """`basis` is people x rank, and `cumulants` has the second, third and fourth of each person's term in its rows."""
     order = np.argsort(label.astype(np.uint16), kind="stable")
     members = np.split(order, np.cumsum(np.bincount(label))[:-1])
     # The errors are measured along each covariate, and towards people spread over all the neighbourhoods.
-    probes = np.concatenate([np.eye(rank), points[[rows[0] for rows in members[:: 1 + count // 20]]]]).T
+    spread_out = basis[[rows[0] for rows in members[:: 1 + _count(basis) // 20]]] * np.sqrt(cumulants[0].sum())
+    probes = np.concatenate([np.eye(basis.shape[1]), spread_out]).T
     parts = [_described(rows, basis.take(rows, axis=0), cumulants.take(rows, axis=1), probes) for rows in members]
     totals, centres, covariances, typical, unlikeness, departures = map(np.array, zip(*parts, strict=True))
     third, fourth, third_scale, fourth_scale = departures.sum(axis=0)

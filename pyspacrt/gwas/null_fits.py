@@ -13,7 +13,6 @@ from pyspacrt.gwas.null import Null
 from pyspacrt.gwas.residual_law import stratified_null
 from pyspacrt.gwas.trait import Trait
 from pyspacrt.models.cox import RiskSets
-from pyspacrt.models.design import Projection
 from pyspacrt.models.families import Fit, check_values
 from pyspacrt.models.firth import fit_logistic_or_firth
 from pyspacrt.models.glm import fit_glm
@@ -30,7 +29,7 @@ def glm_fit(trait: Trait, context: Context, spatest_rules: bool = False) -> Fit:
     check_values("its values", trait.y, context.family)
     if context.family == "binomial":
         fit = fit_logistic_or_firth(trait.design, trait.y, offset, keeps_limit=spatest_rules or not context.as_in)
-        if fit.separated and not Projection(trait.design, np.ones(trait.y.size)).residual(trait.y).any():
+        if fit.separated and not trait.design.least_squares.residual(trait.y).any():
             raise FitError(_EXPLAINED)
         if fit.separated:
             warnings.warn(f"The covariates separate {trait.name!r}, so its null model is Firth's.", stacklevel=2)

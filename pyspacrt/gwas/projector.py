@@ -165,6 +165,10 @@ class Projector(SampleTable):
         return self.coefficients(slopes) @ self.basis
 
     @cached_property
+    def basis_by_person(self) -> np.ndarray:
+        return np.ascontiguousarray(self.basis.T)
+
+    @cached_property
     def largest_fit(self) -> float:
         """No one's fit exceeds this times the length of the slopes."""
         return float(np.sqrt(np.einsum("ij,ij->j", self.basis, self.basis).max()))

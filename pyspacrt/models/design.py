@@ -37,6 +37,11 @@ class Design:
     def arrays(self) -> KernelDesign:
         return KernelDesign(self.columns, self.bounds, self.columns.astype(np.float32))
 
+    @cached_property
+    def least_squares(self) -> "Projection":
+        """Traits that share a design share this too."""
+        return Projection(self, np.ones(self.n))
+
     def sort(self, values: np.ndarray) -> np.ndarray:
         return values if self.order is None else values[self.order]
 

@@ -8,7 +8,7 @@ from pyspacrt.kernels import glm as kernels
 from pyspacrt.kernels.cgf import largest_magnitude
 from pyspacrt.kernels.dispersion import ml_dispersion
 from pyspacrt.kernels.glm_sweep import INFINITE, Model
-from pyspacrt.models.design import Design, Projection
+from pyspacrt.models.design import Design
 from pyspacrt.models.families import TRIALS, Fit
 
 NO_OFFSET = ONE_EACH = np.empty(0)
@@ -99,6 +99,6 @@ def fit_coefficients(
 
 
 def _fit_gaussian(design: Design, y: np.ndarray, offset: np.ndarray | None, dispersion: str | float) -> Fit:
-    residual = Projection(design, np.ones(y.size)).residual(y if offset is None else y - offset)
+    residual = design.least_squares.residual(y if offset is None else y - offset)
     estimate = residual @ residual / max(y.size - design.rank, 1)
     return Fit("gaussian", y - residual, float(estimate if isinstance(dispersion, str) else dispersion))

@@ -44,7 +44,7 @@ def _log_variance(design: Design, squares: np.ndarray) -> np.ndarray:
 
 def _varies_along(design: Design, sizes: np.ndarray) -> bool:
     """Levene's test of all covariates together. Sizes keep their power under heavy tails, where squares lose it."""
-    unexplained = Projection(design, np.ones(sizes.size)).residual(sizes).var()
+    unexplained = design.least_squares.residual(sizes).var()
     chi_square = sizes.size * (1 - unexplained / (sizes.var() or 1))
     return design.rank > 1 and chi_square > special.chdtri(design.rank - 1, _EVIDENCE)
 

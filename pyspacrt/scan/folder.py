@@ -163,8 +163,8 @@ class RunFolder:
                     f"Block {number} in {self.work} was damaged. Run the analysis again to redo it."
                 ) from None
             for name in arrays.keys() & header["levels"].keys():
-                arrays[name] = pd.Categorical.from_codes(arrays[name], header["levels"][name])
-            yield pd.DataFrame(arrays)
+                arrays[name] = _text_column(name, arrays[name], header["levels"][name])
+            yield pd.DataFrame(arrays, copy=False)
 
     def gather(self, other: "RunFolder") -> None:
         """Copy in the blocks of a shard that wrote to a folder of its own."""
@@ -191,3 +191,10 @@ class RunFolder:
         self.manifest |= {"complete": True, "files": sorted(self._written)}
         self.save_manifest()
         shutil.rmtree(self.work, ignore_errors=True)
+
+
+def _text_column(name: str, codes: np.ndarray, levels: list[str]) -> Any:
+    """Categories, unless they are variants' IDs that hardly repeat: those would only be hashed again and again."""
+    if name == "id" and 2 * len(levels) > codes.size:
+        return pd.Series(np.array([*levels, None], dtype=object)[codes], dtype=object)
+    return pd.Categorical.from_codes(codes, levels)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyspacrt.models.design import Design, Projection
+from pyspacrt.models.design import Design
 
 _LARGEST_FACTOR = 100.0
 """A fit can put a mean at zero, as in a batch without counts."""
@@ -16,4 +16,4 @@ def log_normalised(y: np.ndarray, mean: np.ndarray, typical: float) -> np.ndarra
 def tested_residuals(design: Design, y: np.ndarray, mean: np.ndarray, transform: str) -> np.ndarray:
     if transform == "none":
         return y - mean
-    return Projection(design, np.ones(y.size)).residual(log_normalised(y, mean, mean.mean()))
+    return design.least_squares.residual(log_normalised(y, mean, mean.mean()))

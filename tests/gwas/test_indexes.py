@@ -146,3 +146,26 @@ def test_the_1000_genomes_example_split_by_chromosome(shared, tmp_path):
         files.append(tmp_path / f"{chromosome}.{ending}")
     assert len(files) > 1
     pd.testing.assert_frame_equal(ps.run_gwas(files, whole.with_suffix(".pheno"), **options), expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize(("n", "count"), [(255, 70_000), (256, 300), (3000, 300), (65_536, 60), (70_000, 60)])
+@pytest.mark.parametrize("is_phased", [False, True])
+def test_lists_of_carriers_are_read_as_they_were_written(tmp_path, n, count, is_phased):
+    import pgenlib
+
+    rng = np.random.default_rng(n)
+    chances = np.exp(rng.uniform(np.log(0.1 / n), np.log(0.3), (count, 1)))
+    calls = np.where(rng.random((count, n)) < chances, rng.choice([1, 2, -9], (count, n)), 0).astype(np.int8)
+    calls[1::7] = calls[: count - 1 : 7]  # stored as differences from the last
+    calls[2::11] = np.where(calls[2::11] < 0, -9, 2 - calls[2::11])
+    with pgenlib.PgenWriter(bytes(tmp_path / "a.pgen"), n, count, False, hardcall_phase_present=is_phased) as writer:
+        writer.append_biallelic_batch(calls)
+    (tmp_path / "a.psam").write_text("#IID\n" + "".join(f"s{k}\n" for k in range(n)))
+    (tmp_path / "a.pvar").write_text("#CHROM POS ID REF ALT\n" + "".join(f"1 {k} v{k} A G\n" for k in range(count)))
+    wanted = np.sort(rng.choice(count, 50, replace=False)) if count > 1000 else np.arange(count)
+    source = open_genotypes([tmp_path / "a"], VariantFilter(positions=frozenset(wanted.tolist())))
+    found = []
+    for piece in (piece for number in range(source.block_count) for piece in source.block(number).pieces()):
+        for k, base in enumerate(piece.genotypes.base):
+            found.append(base + np.bincount(*piece.genotypes.carriers(k), n))
+    np.testing.assert_array_equal(found, np.where(calls < 0, np.nan, calls)[wanted])

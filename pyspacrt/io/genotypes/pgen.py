@@ -1,10 +1,10 @@
-"""A .pgen file's records, through pgenlib. A rare variant is stored as a list of carriers, and is read as one."""
+"""A .pgen file's records. A rare variant's list of carriers is read as it is stored, and pgenlib reads the rest."""
 
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,13 +12,24 @@ from pyspacrt._checks import InputError
 from pyspacrt.io.genotypes.carriers import CarrierLists, ListsAndCalls, PackedCalls
 from pyspacrt.io.genotypes.source import MOST_CARRIERS
 from pyspacrt.kernels.genotypes import pack_calls, unpack_dosages
+from pyspacrt.kernels.pgen import read_lists
 
 _MISSING = -9.0
 _WITHOUT_DOSAGES, _VARIABLE_WIDTH = (0x01, 0x02), (0x10, 0x11)
 """Storage modes, from the file's third byte."""
 _INDEX_BLOCK = 1 << 16
 _DOSAGE_BITS = 0x60
+_LAYOUT_BITS, _LIST_BESIDE_REF = 0x0F, 4
+"""Of a record's type. The highest of these bits marks further alleles."""
 _open_readers = threading.local()
+
+
+class _Index(NamedTuple):
+    """For each record."""
+
+    types: np.ndarray
+    starts: np.ndarray
+    sizes: np.ndarray
 
 
 class PgenFile:
@@ -34,37 +45,49 @@ class PgenFile:
         self._key = path, status.st_mtime_ns, status.st_size, n_samples, n_variants
         self._reader()
 
-    def has_dosages(self, first: int, last: int) -> bool:
-        """False if the header's record types show that these variants, both included, have only hard calls."""
+    def _index(self, first: int, last: int) -> _Index | None:
+        """Of these variants, both included. None for a file whose records have one size, or an unusual index."""
         with open(self._path, "rb") as stream:
             header = stream.read(12)
-            if header[2] not in _VARIABLE_WIDTH:
-                return header[2] not in _WITHOUT_DOSAGES
-            control = header[11]
-            if control & 0x0F < 4:  # Record types take four bits, which leaves none for dosages.
-                return False
-            if control & 0x08:
-                return True
+            if header[2] not in _VARIABLE_WIDTH or header[11] & 0x08:
+                return None
+            type_bits, length_bytes = 8 if header[11] & 4 else 4, 1 + (header[11] & 3)
             # The index has, for each block of variants: their types, lengths, allele counts and REF flags.
-            bytes_a_variant = 1 + (1 + (control & 3)) + (control >> 4 & 3)
-            block_bytes = _INDEX_BLOCK * bytes_a_variant + (_INDEX_BLOCK // 8 if control >> 6 == 3 else 0)
-            index_start = 12 + 8 * -(-self._n_variants // _INDEX_BLOCK)
+            bits_a_variant = type_bits + 8 * length_bytes + 8 * (header[11] >> 4 & 3) + (header[11] >> 6 == 3)
+            offsets = np.frombuffer(stream.read(8 * -(-self._n_variants // _INDEX_BLOCK)), "<i8")
+            index_start = stream.tell()
+            parts = []
             for block in range(first // _INDEX_BLOCK, last // _INDEX_BLOCK + 1):
-                low = max(first - block * _INDEX_BLOCK, 0)
-                high = min(last + 1 - block * _INDEX_BLOCK, _INDEX_BLOCK)
-                stream.seek(index_start + block * block_bytes + low)
-                if np.any(np.frombuffer(stream.read(high - low), np.uint8) & _DOSAGE_BITS):
-                    return True
-        return False
+                count = min(self._n_variants - block * _INDEX_BLOCK, _INDEX_BLOCK)
+                stream.seek(index_start + block * _INDEX_BLOCK * bits_a_variant // 8)
+                types = np.frombuffer(stream.read(-(-count * type_bits // 8)), np.uint8)
+                types = types if type_bits == 8 else np.column_stack([types & 15, types >> 4]).ravel()[:count]
+                lengths = np.zeros((count, 4), np.uint8)
+                lengths[:, :length_bytes] = np.frombuffer(stream.read(count * length_bytes), np.uint8).reshape(
+                    count, -1
+                )
+                sizes = lengths.view("<u4").ravel()
+                parts.append((types, offsets[block] + np.cumsum(sizes, dtype=np.int64) - sizes, sizes))
+        wanted = slice(first % _INDEX_BLOCK, first % _INDEX_BLOCK + last + 1 - first)
+        return _Index(*(np.concatenate(part)[wanted] for part in zip(*parts, strict=True)))
+
+    def has_dosages(self, first: int, last: int) -> bool:
+        """False if the header shows that these variants, both included, have only hard calls."""
+        if index := self._index(first, last):
+            return bool(np.any(index.types & _DOSAGE_BITS))
+        with open(self._path, "rb") as stream:
+            return stream.read(3)[2] not in _WITHOUT_DOSAGES
 
     def calls(self, places: np.ndarray, alleles: np.ndarray, words: np.ndarray) -> ListsAndCalls:
         """Of the first of these variants, as many as there is room for. A common one takes a row of `words`."""
         reader = self._reader()
         with self._reading(places[0]):
-            is_listed = np.fromiter(map(reader.has_sparse, places.tolist()), bool, places.size)
-            is_listed &= ~np.isin(places, self._extra_alleles[::2])
+            index = self._index(places[0], places[-1])
+            nothing = np.zeros(places.size, dtype=np.int64)
+            types, starts, sizes = (part[places - places[0]] for part in index) if index else [nothing] * 3
+            is_listed = (types & _LAYOUT_BITS == _LIST_BESIDE_REF) & ~np.isin(places, self._extra_alleles[::2])
             is_listed = is_listed[np.cumsum(~is_listed) <= len(words)]
-            lists = self._lists(places[: is_listed.size], is_listed)
+            lists = self._lists(starts[: is_listed.size], sizes[: is_listed.size] * is_listed)
             common = np.flatnonzero(~is_listed[: lists.base.size])
             calls = np.zeros(32 * words.shape[1], dtype=np.int8)
             for k, record in zip(common, words, strict=False):
@@ -72,19 +95,23 @@ class PgenFile:
                 pack_calls(calls.view(np.uint64), record.view(np.uint16))
         return ListsAndCalls(lists, PackedCalls.from_alt_counts(words[: common.size], self._n_samples), common)
 
-    def _lists(self, places: np.ndarray, is_listed: np.ndarray) -> CarrierLists:
-        """Up to the variant that passes MOST_CARRIERS. Those that are not stored as lists get empty ones."""
-        read = self._reader().read_sparse8
-        nobody = np.empty(0, np.uint32), np.empty(0, np.int8)
-        found = []
-        ends = [0]
-        for place, has_list in zip(places.tolist(), is_listed.tolist(), strict=True):
-            found.append(read(place) if has_list else nobody)
-            ends.append(ends[-1] + len(found[-1][0]))
-            if ends[-1] > MOST_CARRIERS:
-                break
-        rows, calls = map(np.concatenate, zip(*found, strict=True))
-        return CarrierLists(np.array(ends), rows, np.where(calls == _MISSING, np.nan, calls), np.zeros(len(found)))
+    def _lists(self, starts: np.ndarray, sizes: np.ndarray) -> CarrierLists:
+        """Of these records, up to the one that passes MOST_CARRIERS. A size of 0 gives an empty list."""
+        ends = np.cumsum(sizes, dtype=np.int64)
+        data = np.empty(ends[-1], np.uint8)
+        listed = np.flatnonzero(sizes)
+        # Records that follow one another in the file are read in one go.
+        breaks = np.flatnonzero(starts[listed[1:]] != (starts + sizes)[listed[:-1]]) + 1
+        with open(self._path, "rb", buffering=0) as stream:
+            for run in np.split(listed, breaks) if listed.size else ():
+                stream.seek(starts[run[0]])
+                room = data[ends[run[0]] - sizes[run[0]] : ends[run[-1]]]
+                if stream.readinto(room.data) != room.size:
+                    raise RuntimeError("it ends early")
+        bounds, rows, values, is_sound = read_lists(data, ends - sizes, ends, self._n_samples, MOST_CARRIERS)
+        if not is_sound:
+            raise RuntimeError("a list of carriers is invalid")
+        return CarrierLists(bounds, rows, values, np.zeros(bounds.size - 1))
 
     def list_dosages(self, place: int, allele: int, rows: np.ndarray, values: np.ndarray) -> tuple[int, float]:
         """As `unpack_dosages`. pgenlib has no dosages for a multi-allelic variant, so that gives its calls."""
