@@ -120,7 +120,7 @@ def run(study: Study) -> None:
     )
     study.show("Negative controls (false discoveries at FDR 0.1)", summary.reset_index())
     against = list(comparisons)[-1]
-    false = summary.loc[(against, "spaCRT"), "false_discoveries"].sum()
+    false = summary.sort_index().loc[(against, "spaCRT"), "false_discoveries"].sum()
     study.check(f"spaCRT's false discoveries against {against}, on both sides", false, high=2)
     for (against, method), own in positive.groupby(["against", "method"], sort=False):
         found = int(np.sum(own["p_value"] < 0.05 / len(screen.positive)))

@@ -26,7 +26,8 @@ NORMAL_BELOW = 2.0
 MARGIN = 1.25
 """A p-value within this factor of the level may be on its other side: twice the promised 10%, and a little more."""
 LARGEST_DOUBT = 7.0
-"""A skewed sum's saddlepoint may be too large, but by no more than 1 + this. `checked` finds a factor of 6 at worst."""
+"""A skewed sum's saddlepoint is taken to be too large by no more than 1 + this. `checked` finds no small p-value that
+this lets through."""
 LOPSIDED = 0.5
 """Above this skew, the short side of a sum can end before |z| reaches 2: a Poisson count's ends at z = -1 / skew."""
 SURELY_LARGE = 4.0
