@@ -102,6 +102,8 @@ class Summary:
             with np.errstate(divide="ignore", invalid="ignore"):
                 numbers = self._pair_numbers(chunk) if self.of == "screens" else self._variant_numbers(chunk)
             is_tested = ~np.isnan(numbers["log_p"] + numbers["z" if self.of == "screens" else "beta"])
+            if "effect_allele" in chunk:  # A row of totals has none.
+                is_tested &= chunk["effect_allele"].notna().to_numpy()
             if "status" in chunk:
                 is_tested &= _labels(chunk["status"]) != "degenerate"
             if "test" in chunk:  # The other rows are of covariates, or of other codings.

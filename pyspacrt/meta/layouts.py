@@ -17,7 +17,7 @@ _OTHER_NAMES = {
     "base_pair_location": ("pos", "position", "bp", "genpos"),
     "effect_allele": ("ea",),
     "other_allele": ("non_effect_allele", "nea"),
-    "id": ("rsid", "variant_id", "snpid", "snp", "markerid", "markername", "marker"),
+    "id": ("rsid", "variant_id", "snpid", "snp", "markerid", "marker_id", "markername", "marker_name", "marker"),
     "beta": ("effect",),
     "odds_ratio": ("or",),
     "hazard_ratio": (),

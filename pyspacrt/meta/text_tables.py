@@ -33,6 +33,8 @@ class TextTable:
                 if header.strip() and not header.startswith("##"):
                     break
             first_row = next(lines, "")
+        if not header.strip():
+            raise InputError(f"{path} is empty; it needs a header and at least one row.")
         self._separator = next((mark for mark in "\t,;" if mark in header), r"\s+")
         self._decimal = (
             "," if self._separator != "," and re.search(r"\d,\d", first_row) and "." not in first_row else "."

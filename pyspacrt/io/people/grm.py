@@ -31,11 +31,11 @@ def read_pair_table(path: str | Path, genotyped: SampleIndex) -> Relationships:
     """Twice each pair's kinship. The table lists only relatives, so it speaks for every genotyped sample."""
     n = len(genotyped.ids)
     matrix = sparse.eye_array(n, format="csc")
-    if len(read_text(path).strip().split("\n", 1)) > 1:
-        table = Table(path, ["kinship"])
+    table = Table(path, ["kinship"])
+    kinship = table.column("kinship")
+    if "\n" in read_text(path).strip():  # With nobody related, it has only a header.
         columns = [table.column(f"IID{k}", f"ID{k}") for k in (1, 2)]
         families = [table.find(f"FID{k}", "FID") for k in (1, 2)]
-        kinship = table.column("kinship")
         frame = table.read([*columns, *filter(None, families)], [kinship])
         values = _checks.finite(f"The kinships in {path}", frame[kinship])
         listed = (
