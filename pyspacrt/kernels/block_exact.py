@@ -32,6 +32,8 @@ _ERROR = 2e-4
 """The relative error that each of four approximations may add: two aliases, the band's end, and the series."""
 _MOST_FREQUENCIES, _MOST_PRODUCTS = 1 << 17, 3e7
 """About a tenth of a second's work, which the plain engine can match."""
+_LARGEST_ARGUMENT = 1e7
+"""Of |t a|. On the edge of the support the tilt grows without end, and K(t) - t s is lost to rounding."""
 
 
 class _Tilt(NamedTuple):
@@ -236,7 +238,7 @@ def _inverted(
 ) -> tuple[float, float, float]:
     """E, its error, and what atoms could add to it. NaN if that is too much work."""
     top = (band.envelope.size - 1) / band.spread
-    if not 0 < top * period < 2 * np.pi * _MOST_FREQUENCIES:
+    if not (top > 0 and 0 < top * period < 2 * np.pi * _MOST_FREQUENCIES):
         return np.nan, np.nan, np.nan
     harmonics = _harmonics(band, period, allowed)
     unit = 1 / (math.hypot(t, top) * detailed.reach)
@@ -270,6 +272,8 @@ def _upper_tail(
         return
     parts, tilt = _chosen_tilt(whole, parts, s, root, math.sqrt(curvature))
     out["argument"] = tilt.t * largest_magnitude(whole.terms.weights)
+    if not out["argument"] < _LARGEST_ARGUMENT:
+        return
     guess = 0.4 / (1 + tilt.t * tilt.spread)
     least_quiet = 0.0
     for _ in range(4):

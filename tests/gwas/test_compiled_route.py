@@ -146,3 +146,18 @@ def test_null_variants_of_a_wildly_skewed_trait_are_settled_from_their_carriers(
     with counted() as counts:
         table = ps.run_gwas(g, y, Z[:n, :3], family="gaussian")
     assert counts["climbed"] == 12 and counts["plain"] <= (table["z"].abs() > 2).sum() == 1
+
+
+def test_the_compiled_exact_tail_declines_or_is_right_on_the_edge_of_the_support():
+    from pyspacrt.tails.sum_block import SumBlock
+
+    rng = np.random.default_rng(0)
+    for size in np.tile([1, 2, 5], 100):
+        chances, weights = rng.uniform(0.01, 0.08, 30), np.r_[rng.uniform(0.2, 1, size), np.zeros(30 - size)]
+        z = weights @ (1 - chances) / np.sqrt(weights**2 @ (chances * (1 - chances)))
+        block = SumBlock(ps.laws.Bernoulli(chances), weights)
+        for edge in (np.nextafter(z, 0), z):
+            (tail,) = block.upper_tails(np.zeros(1, int), np.ones(1), np.array([edge]), np.array([-np.inf]), 0.05)
+            assert np.isnan(tail["log_tail"]) or tail["log_tail"] == pytest.approx(
+                np.log(chances[:size]).sum(), abs=0.05
+            )
