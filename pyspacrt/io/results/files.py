@@ -112,9 +112,9 @@ def _write_parquet(stream: IO[bytes], frames: Iterable[pd.DataFrame]) -> None:
         table = arrow.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
         if writer is None:
             fields = [(f.name, arrow.string() if f.name in TEXT_COLUMNS else f.type) for f in table.schema]
-            writer = optional_module("pyarrow.parquet", "parquet", "Parquet").ParquetWriter(
-                stream, arrow.schema(fields)
-            )
+            repetitive = [name for name, kind in fields if not arrow.types.is_floating(kind)]
+            parquet = optional_module("pyarrow.parquet", "parquet", "Parquet")
+            writer = parquet.ParquetWriter(stream, arrow.schema(fields), use_dictionary=repetitive)
         writer.write_table(table.cast(writer.schema))
     if writer:
         writer.close()
@@ -125,7 +125,8 @@ def read_table(path: Path, columns: list[str] | None = None) -> Iterator[pd.Data
     if path.suffix == ".parquet":
         parquet = optional_module("pyarrow.parquet", "parquet", "Parquet")
         text = [name for name in parquet.read_schema(path).names if name in TEXT_COLUMNS]
-        batches = parquet.ParquetFile(path, read_dictionary=text).iter_batches(_ROWS_READ, columns=columns)
+        file = parquet.ParquetFile(path, read_dictionary=text, pre_buffer=False)  # a buffer keeps all that it has read
+        batches = file.iter_batches(_ROWS_READ, columns=columns)
         yield from gathered(batch.to_pandas() for batch in batches)
         return
     missing = {name: ["NA"] for name in pd.read_csv(path, sep="\t", nrows=0) if name not in TEXT_COLUMNS}
