@@ -5,6 +5,8 @@ import pytest
 from scipy import io, sparse
 
 import pyspacrt as ps
+from validation.real_screen import FILES
+from validation.rungs import counted_pairs, plain_engine, with_summaries
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -55,3 +57,15 @@ def test_gasperini_from_its_igvf_tables_finds_sceptres_pairs(both_ways, shared):
     found = study.results.merge(theirs, on=["response_id", "grna_target"], suffixes=("", "_r"))
     assert found["significant"].sum() == len(theirs) == 16
     np.testing.assert_allclose(found["fold_change"], found["fold_change_r"], rtol=0.1)
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_summarised_pairs_are_within_a_hundredth_of_the_plain_engine(name, shared):
+    inputs = {option: str(shared / "data" / name / file) for option, file in FILES[name].items()}
+    shared_fits = {"moi": "high", "guide_load": "none"} if name == "gasperini" else {"gene_fit": "once"}
+    with with_summaries(), counted_pairs() as counts:
+        summarised = ps.analyze_screen(**inputs, **shared_fits).results
+    with with_summaries(False), plain_engine():
+        plain = ps.analyze_screen(**inputs, **shared_fits).results
+    assert counts["past_bins"] < counts["pairs"] / 2
+    np.testing.assert_allclose(summarised["neg_log_10_p_value"], plain["neg_log_10_p_value"], atol=np.log10(1.01))
