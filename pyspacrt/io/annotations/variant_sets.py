@@ -32,7 +32,7 @@ Columns = dict[str, list[str]]
 
 
 def read_sets(source: Any) -> Iterator[pd.DataFrame]:
-    if isinstance(source, Mapping) and not {"set", "id"} <= set(source):
+    if _maps_sets_to_ids(source):
         pairs = [(name, own) for name, ids in source.items() for own in ([ids] if isinstance(ids, str) else ids)]
         return _from_table(pd.DataFrame(pairs, columns=["set", "id"]))
     first = next(_lines(source), []) if _is_text_file(source) else []
@@ -47,8 +47,12 @@ def read_sets(source: Any) -> Iterator[pd.DataFrame]:
 
 def sets_without_members(source: Any) -> list[str]:
     """Only a dictionary can name one."""
-    is_dictionary = isinstance(source, Mapping) and not {"set", "id"} <= set(source)
-    return [str(name) for name, ids in source.items() if not len(ids)] if is_dictionary else []
+    return [str(name) for name, ids in source.items() if not len(ids)] if _maps_sets_to_ids(source) else []
+
+
+def _maps_sets_to_ids(source: Any) -> bool:
+    """A dictionary may also be a table, by its columns."""
+    return isinstance(source, Mapping) and not {"set", "id"} <= set(source)
 
 
 def _is_text_file(source: Any) -> bool:
