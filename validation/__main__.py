@@ -27,6 +27,8 @@ STUDIES = (
     "variant_sets",
     "meta_analysis",
     "gene_sets",
+    "questions",
+    "power",
 )
 BENCHMARKS = ("speed", "scale", "cohort_scale", "full_size", "genome_scale")
 

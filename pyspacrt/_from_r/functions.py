@@ -47,7 +47,9 @@ def _study_fields(study: Any) -> dict[str, Any]:
 
 
 def _analyze_screen(counts: Any, **options: object) -> dict[str, Any]:
-    matrices = {name: _by_cell(options[name]) for name in ("guide_counts", "assignments") if name in options}
+    matrices = {
+        name: _by_cell(options[name]) for name in ("guide_counts", "assignments", "depth_counts") if name in options
+    }
     return _study_fields(pyspacrt.analyze_screen(_by_cell(counts), **options | matrices))
 
 

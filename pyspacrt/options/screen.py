@@ -31,7 +31,7 @@ class ScreenOptions(CommonOptions):
     )
     call_separators: str = option("+|;,", "The marks that may join a cell's calls; empty for none.", metavar="MARKS")
     layer: str | None = option(None, "The AnnData layer with raw counts.")
-    modality: str | None = option(None, "The MuData modality with the genes.")
+    modality: str | None = option(None, "The MuData modality to test; prot also selects Cell Ranger's antibodies.")
     guide_modality: str | None = option(None, "The MuData modality with the guides.")
     guide_layer: str | None = option(None, "The guides' layer with raw counts.", unset="as the genes', if they have it")
     genome: str | None = option(None, "The genome to use, where Cell Ranger counted several.")
@@ -42,6 +42,9 @@ class ScreenOptions(CommonOptions):
     categorical: tuple[str, ...] = option((), "Numeric covariates that are labels.", "names")
     formula: str | None = option(None, "Replaces all default covariates, as '~ log(response_depth) + C(batch)'.")
     adjust_depth: bool = option(True, "Add depth to the covariates. Turn this off only if they hold it already.")
+    depth_counts: tuple[Any, ...] = option(
+        (), "Counts that give each cell's depth, such as the RNA beside a panel of proteins; one for each run.", "data"
+    )
     max_gene_share: float | None = option(
         None,
         "Adjust for the genes detected, and for the UMIs of the genes with at most this share of them.",
@@ -84,6 +87,19 @@ class ScreenOptions(CommonOptions):
     positive_controls: Any = option(None, "Pairs for the power check.", "table", unset="targets named as genes")
     gene_sets: Any = option(
         None, "Also test these sets: a GMT file, or a table of set, gene and perhaps weight.", "table"
+    )
+    groups: str | None = option(
+        None, "Also test within each group of this column, such as cell types, and between them.", metavar="COLUMN"
+    )
+    interactions: bool = option(False, "Also test whether two targets' joint fold change is the product of their own.")
+    min_cells: int = option(10, "The fewest cells of a target in a group, or of a combination.", "whole", low=2)
+    power_at: float | None = option(
+        None,
+        "Give each pair's chance of finding this fold change, such as 0.8.",
+        "number",
+        low=0,
+        high=1000,
+        metavar="FOLD",
     )
     calibration_pairs: int = option(5000, "Negative-control pairs to test.", "whole", low=0)
     test: str = option("spacrt", "The test of each pair.", choices=TESTS)

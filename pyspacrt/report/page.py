@@ -24,6 +24,12 @@ th[aria-sort=ascending]::after { content: " ▲" }
 th[aria-sort=descending]::after { content: " ▼" }
 img { max-width: 100% }
 .warning { background: #fdecea; border-left: 5px solid #c0392b; padding: 0.7em 1em }
+.verdict { border-left: 5px solid; padding: 0.2em 1em }
+.verdict h2 { border: 0; margin: 0.4em 0 }
+.verdict p { margin: 0.3em 0 }
+.grade0 { background: #eaf6ec; border-color: #2e7d32 }
+.grade1 { background: #fff6e0; border-color: #d99100 }
+.grade2 { background: #fdecea; border-color: #c0392b }
 """
 
 
@@ -46,7 +52,7 @@ def paragraph(text: str, warning: bool = False) -> str:
 
 def table(frame: pd.DataFrame) -> str:
     def row(cells: Iterable[Any], tag: str) -> str:
-        texts = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+        texts = (f"{cell:.3g}".replace("nan", "") if isinstance(cell, float) else str(cell) for cell in cells)
         return "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts) + "</tr>"
 
     return (
@@ -76,6 +82,10 @@ def png(figure: Any) -> bytes:
 
 def image(data: bytes, description: str) -> str:
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(data).decode()}">'
+
+
+def figure(ax: Any, description: str) -> str:
+    return image(png(ax.figure), description)
 
 
 def versions() -> dict[str, str]:

@@ -8,10 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pyspacrt import _checks
+from pyspacrt.report import heatmap as clustered
+
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["manhattan", "positive_controls", "qq", "volcano"]
+__all__ = ["heatmap", "manhattan", "positive_controls", "qq", "volcano"]
 
 BLUE, ORANGE, GREY = "#2166ac", "#d6604d", "#9a9a9a"
 _STRENGTH = "neg_log_10_p_value"
@@ -203,6 +206,50 @@ def positive_controls(table: "pd.DataFrame", ax: Any = None) -> Any:
     ax.set_yticks(place, names, fontsize=7, parse_math=False)
     ax.axvline(1, color=GREY, linewidth=1)
     ax.set(xlabel="Fold change (coloured if significant)")
+    return ax
+
+
+def heatmap(table: "pd.DataFrame", ax: Any = None, *, n_targets: int = 40, n_genes: int = 60) -> Any:
+    """The targets with the most hits, by their top genes. Like rows and like columns are drawn side by side.
+
+    A dot marks a significant pair, and grey one that was not tested. A fold change with a large p-value is paler.
+
+    Parameters
+    ----------
+    table
+        A screen's results, or those of one group. Genes are labelled by `response_id`.
+    ax
+        The matplotlib axes to draw on. By default, a new figure's.
+    n_targets, n_genes
+        The most rows and columns.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Save it with `.figure.savefig(path)`.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> data = ps.simulate.screen(2000, 8, 3, 10, prevalence=0.1, rng=0)
+    >>> table = ps.run_screen(data.counts, data.perturbations, data.covariates)
+    >>> len(ps.plots.heatmap(table, n_genes=5).get_xticks())
+    5
+    """
+    needed = ["response_id", "grna_target", "log_2_fold_change", _STRENGTH, "q_value", "significant"]
+    if absent := [name for name in needed if name not in getattr(table, "columns", ())]:
+        raise _checks.InputError(f"The table lacks {_checks.some(absent)}; give a screen's results, as study.results.")
+    if "group" in table and table["group"].nunique() > 1:
+        raise _checks.InputError("The table has several groups; give the rows of one.")
+    sizes = _checks.whole_number("n_targets", n_targets), _checks.whole_number("n_genes", n_genes)
+    rows = clustered.strongest_block(table[needed], *sizes)
+    if ax is None:
+        from matplotlib.figure import Figure
+
+        size = 2.8 + 0.13 * rows["response_id"].nunique(), 1.6 + 0.17 * max(rows["grna_target"].nunique(), 5)
+        ax = Figure(size, dpi=110, layout="constrained").add_subplot()
+    if len(rows):
+        clustered.draw(ax, rows)
     return ax
 
 

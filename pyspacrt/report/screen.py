@@ -1,34 +1,54 @@
 """The report of a screen."""
 
-import math
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
-from pyspacrt.report import page, plots
-from pyspacrt.report.digest import Digest, digest
+from pyspacrt.report import page, plots, questions, verdict
+from pyspacrt.report.digest import digest
 from pyspacrt.report.hit_table import hit_table
 from pyspacrt.report.runs import Report, top_table
 from pyspacrt.scan.fdr import CORRECTION_NAMES
 from pyspacrt.scan.outcomes import plain_text
 from pyspacrt.scan.stored import StoredRun
+from pyspacrt.screen.questions.targets import own_gene_table
 
 _PAIR = ["response_id", "grna_target"]
 _COLUMNS = [*_PAIR, "n_trt", "fold_change", "se_fold_change", "p_value", "q_value", "tail"]
 _READ = [*_COLUMNS, "neg_log_10_p_value", "log_2_fold_change", "significant", "status"]
 _SET_COLUMNS = [*_PAIR, "n_genes", "n_trt", "effect", "p_value", "q_value", "tail"]
-_MOST_KNOCKDOWNS = 3000
+_MOST_KNOCKDOWNS, _MOST_LEADERS = 3000, 40
 
 
 class ScreenReport(Report):
-    def __init__(self, run: StoredRun) -> None:
+    def __init__(self, run: StoredRun, targets: pd.DataFrame) -> None:
         super().__init__(run)
-        columns = _READ + ["gene_fit"] * (self.summary.get("gene_fit") == "once")
-        self.tables: dict[str, Digest] = {
-            own["name"]: digest(run.chunks(own["name"], None if own["name"].startswith("gene_set") else columns))
-            for own in run.manifest["tables"]
-        }
+        self._targets = targets
+        self._of_leaders: list[pd.DataFrame] = []
+        """All the results of the targets that the heatmap may show."""
+        self._by_group: list[pd.DataFrame] = []
+        self.tables = {table["name"]: digest(self._pieces(table["name"])) for table in run.manifest["tables"]}
+
+    def _pieces(self, name: str) -> Iterator[pd.DataFrame]:
+        """A table is read once, so what the sections need beside its digest is gathered on the way."""
+        has_pairs = name in ("results", "calibration", "power", "knockdown")
+        columns = _READ + ["gene_fit"] * (self.summary.get("gene_fit") == "once") if has_pairs else None
+        leaders = self._targets[~self._targets["is_control"]].nlargest(_MOST_LEADERS, "n_significant")["grna_target"]
+        for frame in self.run.chunks(name, columns):
+            if name == "results":
+                self._of_leaders.append(plain_text(frame[frame["grna_target"].isin(leaders)]))
+            if name == "group_results":
+                counts = {"pairs tested": frame["q_value"].notna(), "hits": frame["significant"]}
+                counts["pairs with too few cells"] = frame["status"] == "too_rare"
+                self._by_group.append(pd.DataFrame(counts).groupby(frame["group"].astype(object), sort=False).sum())
+            yield frame
+
+    @cached_property
+    def _findings(self) -> list[verdict.Finding]:
+        calibration = verdict.Calibration.of(self.tables.get("calibration"))
+        return verdict.findings(calibration, self.tables.get("power"), self.summary.get("warnings", ()))
 
     def lines(self) -> list[str]:
         summary = self.summary
@@ -62,25 +82,45 @@ class ScreenReport(Report):
         if sets := self.tables.get("gene_sets"):
             lines.append(f"Gene sets: {sets.total:,} tests ({sets.status_line()}); {sets.significant:,} significant.")
             lines += self._calibration_lines("gene_set_calibration", "Negative controls of the gene sets")
-        return list(dict.fromkeys(lines))
+        lines += self._question_lines()
+        return [*dict.fromkeys(lines), f"Verdict: {verdict.headline(self._findings)}"]
+
+    def _question_lines(self) -> list[str]:
+        real = self._targets[~self._targets["is_control"]]
+        empty = int((real["status"] == "empty").sum())
+        lines = [
+            f"Targets: {real['significant'].sum():,} of {len(real):,} change something"
+            + (f"; {empty:,} have no cells." if empty else ".")
+        ]
+        titles = {
+            "group_results": "Within groups",
+            "group_differences": "Differences between groups",
+            "interactions": "Interactions",
+        }
+        for name, title in titles.items():
+            if table := self.tables.get(name):
+                lines.append(
+                    f"{title}: {table.total:,} tests ({table.status_line()}); {table.significant:,} significant."
+                )
+        if threshold := self.run.manifest["tables"][0].get("threshold"):
+            fold = self.run.manifest["settings"]["power_at"]
+            lines.append(f"The column power is the chance of finding a fold change of {fold:g} at p < {threshold:.3g}.")
+        return lines
 
     def _calibration_lines(self, name: str, title: str) -> list[str]:
-        null = self.tables.get(name)
+        null = verdict.Calibration.of(self.tables.get(name))
         if self.run.manifest["settings"]["calibration_pairs"] == 0:
             return ["Calibration was not checked, as asked."]
-        rows = null.rows.query("p_value.notna() and status != 'degenerate'") if null else pd.DataFrame()
-        if null is None or rows.empty:
+        if not null.tested:
             return [
                 "Warning: calibration was not checked, since no negative control could be tested. That needs cells "
                 "with non-targeting guides (two or more such guides against non-targeting cells)."
             ]
-        tested = rows["weight"].sum()
-        small = rows["weight"][rows["p_value"] < 0.01].sum()
         lines = [
-            f"{title}: {null.significant:,} false discoveries in {tested:,.0f} pairs; "
-            f"{small / tested:.1%} have p < 0.01."
+            f"{title}: {null.discoveries:,} false discoveries in {null.tested:,.0f} pairs; "
+            f"{null.small / null.tested:.1%} have p < 0.01."
         ]
-        if null.significant >= 3 or small > max(0.02 * tested, 0.01 * tested + 4 * math.sqrt(0.01 * tested)):
+        if null.is_bad:
             cure = (
                 "At low MOI, compare with non-targeting cells (--moi low). Otherwise look"
                 if self.summary["control_cells"] is None
@@ -96,11 +136,22 @@ class ScreenReport(Report):
     def _symbols(self) -> pd.Series:
         return plain_text(self.run.table("genes")).set_index("response_id")["gene_name"]
 
-    def _named(self, rows: pd.DataFrame) -> pd.DataFrame:
-        return rows.assign(response_id=rows["response_id"].map(self._symbols).fillna(rows["response_id"]))
+    def _named(self, rows: pd.DataFrame, keeps_apart: bool = False) -> pd.DataFrame:
+        """With symbols for IDs. If it `keeps_apart` the genes, those that share a symbol keep their IDs."""
+        symbols = self._symbols.drop_duplicates(keep=False) if keeps_apart else self._symbols
+        return rows.assign(response_id=rows["response_id"].map(symbols).fillna(rows["response_id"]))
 
     def top_hits(self) -> str:
         return top_table(self._named(self.tables["results"].rows), _COLUMNS, 10)
+
+    def _opening(self) -> list[str]:
+        targets = self._named(self._targets.rename(columns={"top_response_id": "response_id"}))
+        leaders = self._named(pd.concat(self._of_leaders), keeps_apart=True)
+        return [
+            verdict.verdict_box(self._findings),
+            *questions.targets_section(targets, leaders),
+            page.heading("Summary"),
+        ]
 
     def _sections(self, pictures: dict[str, bytes]) -> list[str]:
         rows = {name: self._named(table.rows) for name, table in self.tables.items()}
@@ -108,22 +159,25 @@ class ScreenReport(Report):
         if "calibration" in rows:
             body += [
                 page.heading("Negative controls"),
-                _figure(plots.qq(rows["calibration"]), "Negative-control QQ plot"),
+                page.figure(plots.qq(rows["calibration"]), "Negative-control QQ plot"),
             ]
         if "power" in rows:
-            picture = _figure(plots.positive_controls(rows["power"]), "Positive controls")
+            picture = page.figure(plots.positive_controls(rows["power"]), "Positive controls")
             body += [page.heading("Positive controls"), picture]
-        has_named_controls = "knockdown" in rows or "positive_controls" in self.run.manifest["settings"].get(
-            "tables", ()
-        )
-        body += [top_table(rows["power"], _COLUMNS)] if has_named_controls and "power" in rows else []
-        if (own_genes := rows.get("knockdown" if has_named_controls else "power")) is not None:
-            body += _knockdown(own_genes)
+        own_genes = own_gene_table(self.run)
+        body += [top_table(rows["power"], _COLUMNS)] if "power" in rows and own_genes != "power" else []
+        body += _knockdown(rows[own_genes]) if own_genes else []
         guides = plain_text(self.run.table("guide_effects")) if self.run.has("guide_effects") else pd.DataFrame()
-        body += [page.heading("Discoveries"), _figure(plots.volcano(rows["results"]), "Volcano plot")]
+        body += [page.heading("Discoveries"), page.figure(plots.volcano(rows["results"]), "Volcano plot")]
         hits = self._named(self.tables["results"].rows.assign(lone_guide=lambda own: _lone_guides(own, guides)))
         body += [page.heading("Top hits", 3), hit_table(hits, self.tables["results"].total)]
-        return body + (_by_guide(self._named(guides), guides) if len(guides) else []) + self._gene_sets()
+        body += _by_guide(self._named(guides), guides) if len(guides) else []
+        if "group_results" in rows:
+            by_group = pd.concat(self._by_group).groupby(level=0, sort=False).sum().reset_index()
+            moved = self._targets["grna_target"][self._targets["moves_groups"] & ~self._targets["is_control"]].tolist()
+            body += questions.groups_section(rows["group_results"], rows["group_differences"], by_group, moved)
+        body += questions.interactions_section(rows["interactions"]) if "interactions" in rows else []
+        return body + self._gene_sets()
 
     def _gene_sets(self) -> list[str]:
         if "gene_sets" not in self.tables:
@@ -133,7 +187,7 @@ class ScreenReport(Report):
         if null := self.tables.get("gene_set_calibration"):
             plots.qq(null.rows, ax, label="negative controls")
         table = page.scrolling(top_table(rows, _SET_COLUMNS, 500))
-        return [page.heading("Gene sets"), _figure(ax, "QQ plot of the gene sets"), table]
+        return [page.heading("Gene sets"), page.figure(ax, "QQ plot of the gene sets"), table]
 
     def _quality(self) -> list[str]:
         summary = self.summary
@@ -141,12 +195,8 @@ class ScreenReport(Report):
         counts = {name.replace("_", " "): summary[name] for name in names if summary[name] is not None}
         counts |= {f"cells removed: {reason}": count for reason, count in summary["cells_removed"]}
         counts["pairs removed: too few expressing cells"] = self.tables["results"].statuses["filtered"]
-        pictures = [_figure(ax, "Cell quality") for ax in plots.cell_quality(summary)]
+        pictures = [page.figure(ax, "Cell quality") for ax in plots.cell_quality(summary)]
         return [page.heading("Quality control"), page.fields(counts, ("What", "Count")), *pictures]
-
-
-def _figure(ax: Any, description: str) -> str:
-    return page.image(page.png(ax.figure), description)
 
 
 def _knockdown(rows: pd.DataFrame) -> list[str]:

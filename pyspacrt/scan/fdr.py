@@ -21,6 +21,11 @@ class QValues:
         p_values.sort()
         self._tested = int(np.searchsorted(p_values, np.inf))
         self._correction = correction
+        self._factor = float(self._tested)
+        if correction == "by":
+            from scipy.special import digamma
+
+            self._factor *= digamma(self._tested + 1) + np.euler_gamma
         # A stepwise q is a step function of p, so only its corners are kept.
         if correction == "holm":
             self._corners, self._levels = self._step_down(p_values[: self._tested])
@@ -29,18 +34,13 @@ class QValues:
 
     def _step_up(self, ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         tested = self._tested
-        factor = float(self._tested)
-        if self._correction == "by":
-            from scipy.special import digamma
-
-            factor *= digamma(tested + 1) + np.euler_gamma
         corners = [np.array([np.inf])]
         levels = [np.array([1.0])]
         least = 1.0
         for stop in range(tested, 0, -_STEP):
             p = ordered[max(stop - _STEP, 0) : stop][::-1]
             ranks = np.arange(stop, stop - p.size, -1)
-            q = p * (tested + 1 - ranks) if self._correction == "hochberg" else p * factor / ranks
+            q = p * (tested + 1 - ranks) if self._correction == "hochberg" else p * self._factor / ranks
             running = np.minimum.accumulate(np.append(least, q))
             lowers = running[1:] < running[:-1]
             corners.append(p[lowers])
@@ -51,6 +51,17 @@ class QValues:
     def _step_down(self, ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         running = np.maximum.accumulate(ordered * np.arange(self._tested, 0, -1))
         return np.append(ordered[running < 1], np.inf), np.append(running[running < 1], 1.0)
+
+    def threshold(self, fdr: float) -> float:
+        """The largest p-value that is significant beside the discoveries, or that would be the only one."""
+        if self._correction in ("bonferroni", "none"):
+            return fdr / max(self._tested, 1) if self._correction == "bonferroni" else fdr
+        passed = np.flatnonzero(self._levels[:-1] <= fdr)
+        if passed.size == 0:
+            return fdr / max(self._factor, 1)
+        last = passed[-1]
+        # At a corner, q is p times a factor that depends only on the rank.
+        return float(self._corners[last] * fdr / self._levels[last]) if self._levels[last] else fdr / self._factor
 
     def add_to(self, frame: pd.DataFrame, fdr: float, p_values: np.ndarray | None = None) -> pd.DataFrame:
         """By default, the p-values are the frame's."""

@@ -1,6 +1,6 @@
 """Finished blocks become result tables."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,13 @@ from pyspacrt._checks import InputError
 from pyspacrt.io.results.files import joined, read_table, write_table
 from pyspacrt.scan.fdr import QValues
 from pyspacrt.scan.folder import RunFolder
+from pyspacrt.scan.power import with_power
 
 HITS_BY_GUIDE = 50
 
 
-def write_tables(folder: RunFolder) -> list[str]:
-    """Returns the files' names."""
+def write_tables(folder: RunFolder, watch_results: Callable[[pd.DataFrame], None] | None = None) -> list[str]:
+    """Returns the files' names. `watch_results` is shown each piece of the main table, which saves reading it back."""
     count = folder.manifest["blocks"]
     if missing := [number for number in range(count) if not folder.has_block(number)]:
         raise InputError(
@@ -26,12 +27,21 @@ def write_tables(folder: RunFolder) -> list[str]:
     names = []
     for table in folder.manifest["tables"]:
         names.append(f"{table['name']}.{folder.manifest['settings']['format']}")
-        write_table(folder.output(names[-1]), _with_q_values(folder, table) if "fdr" in table else folder.blocks())
+        frames = _with_q_values(folder, table) if "fdr" in table else folder.blocks()
+        if watch_results and table["name"] == "results":
+            frames = _watched(frames, watch_results)
+        write_table(folder.output(names[-1]), frames)
     folder.publish_staged()
     if parts := folder.staged_by_shards("guide_effects"):
         effects = joined(frame for part in parts for frame in read_table(part))
         write_table(folder.output("guide_effects.tsv"), [strongest_hits(effects)])
     return names
+
+
+def _watched(frames: Iterable[pd.DataFrame], watch: Callable[[pd.DataFrame], None]) -> Iterator[pd.DataFrame]:
+    for frame in frames:
+        watch(frame)
+        yield frame
 
 
 def strongest_hits(effects: pd.DataFrame) -> pd.DataFrame:
@@ -47,6 +57,7 @@ def tables_in_memory(frames: Iterable[pd.DataFrame], tables: list[dict[str, Any]
 
     A table's entry may limit it to a span of `blocks` and to a span of their column `row`, and give it an `fdr`.
     Rows that have a value listed under `outside`, by column, then get no q-value and do not count in the others'.
+    The columns under `without` are dropped. With `sides`, the table gets its power, and the entry its `threshold`.
     """
     parts: dict[str, list[pd.DataFrame]] = {table["name"]: [] for table in tables}
     for number, frame in enumerate(frames):
@@ -57,9 +68,17 @@ def tables_in_memory(frames: Iterable[pd.DataFrame], tables: list[dict[str, Any]
     for table in tables:
         frame = finished[table["name"]] = _in_order(joined(parts.pop(table["name"])))
         if "fdr" in table:
-            p_values = _counted(frame, table)
-            QValues(p_values.copy(), table.get("correction", "bh")).add_to(frame, table["fdr"], p_values)
+            q_values = QValues(_counted(frame, table).copy(), table.get("correction", "bh"))
+            finished[table["name"]] = _finished(frame, table, q_values)
     return finished
+
+
+def _finished(frame: pd.DataFrame, table: dict[str, Any], q_values: QValues) -> pd.DataFrame:
+    frame = q_values.add_to(frame, table["fdr"], _counted(frame, table))
+    if "sides" in table:
+        table["threshold"] = q_values.threshold(table["fdr"])
+        frame = with_power(frame, table["threshold"] / table["sides"])
+    return frame.drop(columns=table["without"], errors="ignore") if "without" in table else frame
 
 
 def _counted(frame: pd.DataFrame, table: dict[str, Any]) -> np.ndarray:
@@ -98,5 +117,4 @@ def _with_q_values(folder: RunFolder, table: dict[str, Any]) -> Iterator[pd.Data
     q_values = QValues(p_values, table.get("correction", "bh"))
     del p_values
     for frame in parts() if table.get("in_order", True) else [joined(parts())]:
-        ordered = _in_order(frame)
-        yield q_values.add_to(ordered, table["fdr"], _counted(ordered, table))
+        yield _finished(_in_order(frame), table, q_values)

@@ -22,12 +22,14 @@ from pyspacrt.scan.identity import content_digest, is_path
 from pyspacrt.scan.lock import manifest_lock
 
 FORMAT_VERSION = 1
-_TABLES = ("results", "calibration", "power", "knockdown", "gene_sets", "gene_set_calibration")
+_TABLES: tuple[str, ...] = ("results", "calibration", "power", "knockdown", "gene_sets", "gene_set_calibration")
+_TABLES += ("group_results", "group_differences", "interactions")
 _STAGED = ("assignments.tsv", "genes.tsv", "cell_qc.tsv")
 _OUTPUTS = [
     *(f"{table}.{kind}" for table in _TABLES for kind in ("tsv", "parquet")),
     *_STAGED,
     "guide_effects.tsv",
+    "targets.tsv",
     "lead_variants.tsv",
     "report.html",
 ]

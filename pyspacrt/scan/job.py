@@ -32,6 +32,8 @@ class Job:
     """Describes block k. It is called in rising order, and what it returns is sent to the worker."""
     threads: int
     """As many of those asked for as the memory budget allows."""
+    held: int = 0
+    """The bytes that `shared` takes."""
 
     def then(self, other: "Job") -> "Job":
         """One job, with the other's blocks after its own."""
@@ -40,7 +42,8 @@ class Job:
             return (0, self.block(number)) if number < self.count else (1, other.block(number - self.count))
 
         parts = (self.function, self.shared), (other.function, other.shared)
-        return Job(_one_of, parts, self.count + other.count, block, min(self.threads, other.threads))
+        threads = min(self.threads, other.threads)
+        return Job(_one_of, parts, self.count + other.count, block, threads, self.held + other.held)
 
     def _run(self, numbers: list[int], resources: Resources) -> Iterator[tuple[int, pd.DataFrame]]:
         blocks = ((number, self.block(number)) for number in numbers)

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import pandas as pd
 
-from pyspacrt.io.results.files import TEXT_COLUMNS, gathered, joined, read_table
+from pyspacrt.io.results.files import gathered, joined, read_table, text_columns
 from pyspacrt.io.text import existing
 from pyspacrt.scan.folder import RunFolder
 
@@ -66,6 +66,4 @@ class RunInFolder:
         return read_table(existing(self._path(name)), columns)
 
     def table(self, name: str) -> pd.DataFrame:
-        return joined(
-            frame.astype({own: "category" for own in frame if own in TEXT_COLUMNS}) for frame in self.chunks(name)
-        )
+        return joined(frame.astype(dict.fromkeys(text_columns(frame), "category")) for frame in self.chunks(name))

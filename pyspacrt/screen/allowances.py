@@ -7,7 +7,7 @@ import numpy as np
 
 from pyspacrt.kernels.saddlepoint import log_normal_tails, normal_quantiles
 from pyspacrt.models.design import Design
-from pyspacrt.screen.guide_noise import NOISES
+from pyspacrt.screen.guide_noise import NOISES, PairNoise
 from pyspacrt.tails.sides import LOG_TWO
 
 _NEGLIGIBLE_LEVERAGE = 0.025
@@ -34,7 +34,7 @@ def with_degrees_of_freedom(log_pvalue: np.ndarray, leverage: np.ndarray, altern
     taken = np.clip(4 * (leverage - _NEGLIGIBLE_LEVERAGE), 0, np.clip(leverage, 0, 0.99))
     rows = np.flatnonzero((taken > 0) & _is_inside(log_pvalue))
     widened = log_pvalue.copy()
-    widened[rows] = _log_pvalues(_scores(log_pvalue[rows], alternative) * np.sqrt(1 - taken[rows]), alternative)
+    widened[rows] = _log_pvalues(normal_scores(log_pvalue[rows], alternative) * np.sqrt(1 - taken[rows]), alternative)
     return widened
 
 
@@ -42,23 +42,20 @@ def with_guide_noise(
     log_pvalue: np.ndarray,
     effect: np.ndarray,
     null_error: np.ndarray,
-    share: np.ndarray,
-    noise: tuple[np.ndarray, np.ndarray],
+    noise: PairNoise,
     alternative: str,
 ) -> np.ndarray:
     """Add a normal term with variance share * tau^2 to each `effect`, and average the tail over tau.
 
-    `noise` has rows of probabilities of NOISES, and each test's row. `null_error` is the effect's standard error
-    where it is 0. Further out, the test's own is effect / z.
+    `null_error` is the effect's standard error where it is 0. Further out, the test's own is effect / z.
     """
     rows = np.flatnonzero(_is_inside(log_pvalue) & np.isfinite(effect * null_error))
-    z = _scores(log_pvalue[rows], alternative)
-    ratio = share[rows] * (z**2 + 1) / (effect[rows] ** 2 + null_error[rows] ** 2)
-    chances, places = noise
+    z = normal_scores(log_pvalue[rows], alternative)
+    ratio = noise.shares[rows] * (z**2 + 1) / (effect[rows] ** 2 + null_error[rows] ** 2)
     total = np.full(rows.size, -np.inf)
-    for tau, log_chances in zip(NOISES, np.log(chances.T + 1e-300), strict=True):
+    for tau, log_chances in zip(NOISES, np.log(noise.chances.T + 1e-300), strict=True):
         tails = _log_pvalues(z / np.sqrt(1 + tau**2 * ratio), alternative)
-        total = np.logaddexp(total, log_chances[places[rows]] + tails)
+        total = np.logaddexp(total, log_chances[noise.places[rows]] + tails)
     widened = log_pvalue.copy()
     widened[rows] = np.minimum(total, 0)
     return widened
@@ -68,7 +65,7 @@ def _is_inside(log_pvalue: np.ndarray) -> np.ndarray:
     return (log_pvalue < 0) & (log_pvalue > -np.inf)
 
 
-def _scores(log_pvalue: np.ndarray, alternative: str) -> np.ndarray:
+def normal_scores(log_pvalue: np.ndarray, alternative: str) -> np.ndarray:
     """Positive towards the tail that is tested."""
     if alternative == "two-sided":
         return normal_quantiles(log_pvalue - LOG_TWO)

@@ -92,6 +92,15 @@ def assign(
     return Assignment(matrix, np.where(several, np.maximum(detected, 2), assigned), several)
 
 
+def leading_guides(counts: sparse.csc_array, threshold: int) -> sparse.csc_array:
+    """The calls of cells in which no target dominates: the guides that dominate together, without stray reads."""
+    entries, totals = counts.tocoo(), counts.sum(axis=1)
+    chosen = entries.data >= np.maximum(threshold, _PARTNER_SHARE * totals[entries.row])
+    together = np.bincount(entries.row[chosen], entries.data[chosen], totals.size)
+    chosen &= (together >= _DOMINANT_SHARE * totals)[entries.row]
+    return indicator(entries.row[chosen], entries.col[chosen], counts.shape)
+
+
 def _dominant(umis: sparse.csc_array, totals: np.ndarray, of_guides: sparse.csc_array) -> sparse.csc_array:
     """Cells x guides: all the guides of the target that has most of each cell's total."""
     pooled = (umis @ of_guides).tocoo()

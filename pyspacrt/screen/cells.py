@@ -16,6 +16,8 @@ from pyspacrt.screen.assignment import Assignment
 from pyspacrt.screen.columns import Columns
 from pyspacrt.screen.experiment import Experiment
 
+SEVERAL_GUIDES = "more than one guide"
+"""Why a cell is left out at low MOI. It has passed all the other rules."""
 _GUIDE_LOAD = ("grna_n_umis", "grna_n_nonzero", "n_guides")
 _COMPUTED = ("response_n_umis", "response_depth", "response_n_nonzero", "response_p_mito", *_GUIDE_LOAD, "run")
 
@@ -83,7 +85,7 @@ class CellCovariates:
         for name in [name for name in self._names if name not in found]:
             # A file's own n_guides was a covariate before that could be computed.
             if name not in _COMPUTED or (name == "n_guides" and experiment.has_column(name)):
-                self._frame[name] = experiment.column(name, [*own, *_COMPUTED])
+                self._frame[name] = experiment.column(name, [*own, *_COMPUTED], "covariate")
         if "run" in self._names and "run" not in found and experiment.has_column("run"):
             own_runs = pd.Series(experiment.column("run")).astype(str)
             self._frame["run"] = pd.Categorical(self._frame["run"].astype(str) + "_" + own_runs)
@@ -147,7 +149,7 @@ def removal_reasons(
         warnings.warn("--max-mito removes nothing: no gene named MT-... or mt-... has a count.", stacklevel=2)
     rules[f"over {options.max_mito:.0%} mitochondrial"] = depth["response_p_mito"] > options.max_mito
     if moi == "low":
-        rules |= {"more than one guide": assignment.several, "no guide": assignment.detected == 0}
+        rules |= {SEVERAL_GUIDES: assignment.several, "no guide": assignment.detected == 0}
     reasons = pd.Categorical.from_codes(np.select(list(rules.values()), range(1, len(rules) + 1)), ["", *rules])
     if not (reasons == "").any():
         counted = "; ".join(f"{reason}: {count:,}" for reason, count in reasons.value_counts().items() if count)

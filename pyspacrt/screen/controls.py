@@ -100,9 +100,10 @@ class AgainstControls:
 
     def test(self, counts: GeneCounts, table: PairTable, chosen: np.ndarray | None = None) -> None:
         """The pairs that are `chosen`, or all."""
-        for gene, y in enumerate(counts.of() if chosen is None or chosen.any() else ()):
+        chosen = ~table.is_too_rare if chosen is None else chosen & ~table.is_too_rare
+        for gene, y in enumerate(counts.of() if chosen.any() else ()):
             rows = table.rows_of(gene)
-            for row in (rows if chosen is None else rows[chosen[rows]]).tolist():
+            for row in rows[chosen[rows]].tolist():
                 comparison = self.comparison(int(table.pairs.target[row]))
                 self._test_pair(comparison, y[comparison.cells], table, row)
 
@@ -125,4 +126,4 @@ class AgainstControls:
             result = resample(x, comparison.fit, a, table.options(row))
         table.outcomes.put(row, result)
         table.leverage[row] = comparison.leverage
-        table.folds[:, row] = single_fold_change(comparison.design, x, comparison.fit.mean, y, fit, self._settings)
+        table.effects[:, row] = single_fold_change(comparison.design, x, comparison.fit.mean, y, fit, self._settings)

@@ -38,10 +38,16 @@ class WeightedDepth(NamedTuple):
     dispersions: np.ndarray
     """For each gene, about the eta in Var = mean (1 + eta mean)."""
 
-    def voters(self) -> np.ndarray:
-        """The genes whose ratios are the most precise."""
-        precision = self.means / (1 + self.dispersions * self.means)
-        return np.sort(np.argsort(-precision, kind="stable")[: min(_MOST_VOTERS, np.count_nonzero(precision))])
+    @property
+    def precision(self) -> np.ndarray:
+        """Of the log of each gene's count in one cell."""
+        return self.means / (1 + self.dispersions * self.means)
+
+    def voters(self, among: np.ndarray | None = None) -> np.ndarray:
+        """The genes whose ratios are the most precise, of all or of these."""
+        genes = np.arange(self.means.size) if among is None else among
+        precision = self.precision[genes]
+        return np.sort(genes[np.argsort(-precision, kind="stable")[: min(_MOST_VOTERS, np.count_nonzero(precision))]])
 
 
 def weighted_depth(genes: GeneBlock, umis: np.ndarray) -> WeightedDepth:

@@ -19,9 +19,10 @@ from pyspacrt.io.tables.table import Table, find_column, require_unique
 from pyspacrt.kernels.tally import tally_cells
 from pyspacrt.scan.identity import is_path
 from pyspacrt.screen.counts_check import checked_pieces
-from pyspacrt.screen.features import gene_columns, guide_columns, name_genes
+from pyspacrt.screen.features import aligned, guide_columns, name_genes, response_columns
 from pyspacrt.screen.genes import HeldCounts, Spool
 from pyspacrt.screen.large_genes import GeneShares
+from pyspacrt.screen.panel_depth import DepthFeatures, given_depth_features, panel_depth_features
 
 _PLAIN_FOLDERS = {"outs", "filtered_feature_bc_matrix", "raw_feature_bc_matrix", "sample_filtered_feature_bc_matrix"}
 
@@ -35,6 +36,8 @@ class Experiment:
         if not counts or (guide_counts and len(guide_counts) != len(counts)):
             raise InputError("Give the counts, and any --guide-counts once for each run, in the same order.")
         self.notes: list[str] = []
+        self.depth_features: DepthFeatures | None = None
+        self._wants_proteins = selection.wants_proteins
         self.runs: list[Run] = [open_run(source, selection, "counts") for source in counts]
         self.is_in_memory = not any(run.files or run.matrices[0].is_backed for run in self.runs)
         self._held: list[Any] = [matrix for run in self.runs if not run.files for matrix in run.matrices]
@@ -67,17 +70,26 @@ class Experiment:
         first = [run.matrices[0] for run in self.runs]
         self._guide_columns = [self._guides_in(run, wanted) for run in self.runs]
         self._n_guides = wanted.size
-        self._gene_columns = [gene_columns(matrix, others) for matrix in first]
+        self._gene_columns = aligned(
+            first, [response_columns(matrix, others, self._wants_proteins) for matrix in first]
+        )
         self.gene_ids = first[0].ids[self._gene_columns[0]]
         self.gene_names = first[0].names[self._gene_columns[0]]
-        for k, matrix in enumerate(first[1:], 1):
-            ids = pd.Index(matrix.ids[self._gene_columns[k]])
-            if len(different := ids.symmetric_difference(self.gene_ids)):
-                raise InputError(
-                    f"{matrix.source} and {first[0].source} have different genes ({_checks.some(different)}); "
-                    "count all runs against one reference."
-                )
-            self._gene_columns[k] = self._gene_columns[k][ids.get_indexer(self.gene_ids)]
+
+    def choose_depth(self, depth_counts: Sequence[Any]) -> None:
+        """From `depth_counts` if there are any, or else from what a small panel comes with."""
+        if depth_counts and len(depth_counts) != len(self.runs):
+            raise InputError("Give --depth-counts once for each run, in the same order as the counts.")
+        given = [open_run(source, Selection(needs_guides=False), "depth_counts") for source in depth_counts]
+        if given:
+            self.depth_features = given_depth_features([run.matrices[0] for run in given])
+        else:
+            self.depth_features = panel_depth_features(self.runs, self._gene_columns)
+        if self.depth_features:
+            self.notes.append(f"Depth: taken from {self.depth_features.origin}. Set it with --depth-counts.")
+            for run, source, matrix in zip(self.runs, given or self.runs, self.depth_features.matrices, strict=True):
+                run.files = list(dict.fromkeys(run.files + source.files))
+                self._held += [matrix] * (not source.files)
 
     def _guides_in(self, run: Run, guides: np.ndarray) -> np.ndarray:
         matrix = run.matrices[-1]
@@ -102,13 +114,11 @@ class Experiment:
     def has_column(self, name: str) -> bool:
         return all(find_column(list(run.cell_columns), name, run.matrices[0].source) for run in self.runs)
 
-    def column(self, name: str, others: Sequence[str] = ()) -> Any:
+    def column(self, name: str, others: Sequence[str] = (), role: str = "column") -> Any:
         """An annotation of the cells. `others` are further names for the error message to offer."""
         if not self.has_column(name):
             known = _checks.some([*self.runs[0].cell_columns, *others], 30) or "none"
-            raise InputError(
-                f"There is no {'covariate' if others else 'column'} {name!r}. Those available are {known}."
-            )
+            raise InputError(f"There is no {role} {name!r}. Those available are {known}.")
         readers = (run.cell_columns[find_column(list(run.cell_columns), name, "") or name] for run in self.runs)
         column = pd.concat([pd.Series(read()) for read in readers], ignore_index=True)
         self._held += [column] * bool(self._held)
@@ -149,29 +159,26 @@ class Experiment:
         totals = np.zeros((n, 5))
         guides = sparse.csc_array((n, self._n_guides))
         gene_totals = np.zeros(self.gene_ids.size)
-        mitochondrial = np.array([name.casefold().startswith("mt-") for name in self.gene_names])
+        mitochondrial = _is_mitochondrial(self.gene_names)
+        later_columns = self.depth_features.names.size if self.depth_features else 0
         for k, run in enumerate(self.runs):
             start = int(np.searchsorted(self.run_of_cell, k))
             for matrix in run.matrices if self._n_guides else run.matrices[:1]:
-                cells = _shared_cells(run.matrices[0], matrix)
+                cells = _shared_cells(run.matrices[0], matrix, "guide")
                 for piece in checked_pieces(matrix, max_entries):
                     if matrix is run.matrices[0]:
                         genes = _columns_of(piece, self._gene_columns[k])
                         rows = genes.indices.astype(np.int32, copy=False) + np.int32(start)
                         tally_cells(genes.indptr.astype(np.int64), rows, genes.data, mitochondrial, totals, gene_totals)
-                        spool.append(genes.indptr, rows, genes.data)
+                        spool.append(np.pad(genes.indptr, (0, later_columns), "edge"), rows, genes.data)
                     if matrix is run.matrices[-1] and self._n_guides:
                         own = piece[:, self._guide_columns[k]].tocoo()
                         is_known = cells[own.row] >= 0
                         places = cells[own.row[is_known]] + start, own.col[is_known]
                         guides += sparse.csc_array((own.data[is_known].astype(float), places), shape=guides.shape)
-        umis, detected, mitochondrial_umis, top_count, top_gene = totals.T
+        umis, *_, top_count, top_gene = totals.T
         shares = GeneShares(gene_totals / max(umis.sum(), 1), top_gene.astype(int), top_count / np.maximum(umis, 1))
-        depth: dict[str, np.ndarray] = {
-            "response_n_umis": umis,
-            "response_n_nonzero": detected,
-            "response_p_mito": mitochondrial_umis / np.maximum(umis, 1),
-        }
+        depth = _depth_columns(totals)
         if self._n_guides:
             guides.eliminate_zeros()
             depth |= {
@@ -180,14 +187,44 @@ class Experiment:
             }
         return pd.DataFrame(depth), guides, shares
 
+    def read_depth_features(self, spool: Spool | HeldCounts, max_entries: int) -> dict[str, np.ndarray]:
+        """Spool them in the columns after the genes'. Returns each cell's depth statistics in them."""
+        assert self.depth_features is not None
+        features = self.depth_features
+        totals = np.zeros((len(self.barcodes), 5))
+        mitochondrial = _is_mitochondrial(features.names)
+        for k, (matrix, columns) in enumerate(zip(features.matrices, features.columns, strict=True)):
+            cells = _shared_cells(self.runs[k].matrices[0], matrix, "depth")
+            known = np.flatnonzero(cells >= 0)
+            places = (cells[known] + np.searchsorted(self.run_of_cell, k)).astype(np.int32)
+            for piece in checked_pieces(matrix, max_entries):
+                counts = sparse.csc_array(_columns_of(piece, columns)[known])
+                ends, rows = counts.indptr.astype(np.int64), places[counts.indices]
+                tally_cells(ends, rows, counts.data, mitochondrial, totals, np.zeros(columns.size))
+                spool.append(np.pad(ends, (self.gene_ids.size, 0)), rows, counts.data)
+        return _depth_columns(totals)
+
+
+def _is_mitochondrial(names: np.ndarray) -> np.ndarray:
+    return np.array([name.casefold().startswith("mt-") for name in names])
+
+
+def _depth_columns(totals: np.ndarray) -> dict[str, np.ndarray]:
+    umis, detected, mitochondrial_umis = totals.T[:3]
+    return {
+        "response_n_umis": umis,
+        "response_n_nonzero": detected,
+        "response_p_mito": mitochondrial_umis / np.maximum(umis, 1),
+    }
+
 
 def _columns_of(piece: sparse.csc_array, columns: np.ndarray) -> sparse.csc_array:
     """Without a copy when all are wanted."""
     return piece if np.array_equal(columns, np.arange(piece.shape[1])) else piece[:, columns]
 
 
-def _shared_cells(genes: StoredMatrix, other: StoredMatrix) -> np.ndarray:
-    """Each of the other matrix's cells' place among those of the genes, or -1."""
+def _shared_cells(genes: StoredMatrix, other: StoredMatrix, role: str) -> np.ndarray:
+    """Each of the other matrix's cells' place among those of the genes, or -1. Its `role` is guide or depth."""
     if not (genes.has_cell_names and other.has_cell_names):
         if len(genes.barcodes) != len(other.barcodes):
             sizes = f"{other.source} has {len(other.barcodes):,} rows and {genes.source} has {len(genes.barcodes):,}"
@@ -198,8 +235,8 @@ def _shared_cells(genes: StoredMatrix, other: StoredMatrix) -> np.ndarray:
         raise InputError(f"{other.source} shares no barcode with {genes.source}; they must come from one run.")
     if absent := len(genes.barcodes) - int(np.sum(cells >= 0)):
         warnings.warn(
-            f"{absent:,} of {len(genes.barcodes):,} cells are absent from the guide counts in {other.source}, "
-            "and count as having no guide. Do the two come from one run?",
+            f"{absent:,} of {len(genes.barcodes):,} cells are absent from the {role} counts in {other.source}, "
+            f"and count as having no {role}. Do the two come from one run?",
             stacklevel=2,
         )
     return cells

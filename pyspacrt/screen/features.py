@@ -8,7 +8,7 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.counts.matrix import GENE, GUIDE, StoredMatrix
+from pyspacrt.io.counts.matrix import ANTIBODY, GENE, GUIDE, StoredMatrix
 from pyspacrt.io.tables.frames import as_text
 from pyspacrt.io.tables.table import require_unique
 from pyspacrt.screen.pairs import locate
@@ -19,6 +19,32 @@ def name_genes(matrix: StoredMatrix, names: Any) -> None:
         raise InputError(f"gene_names must have one name for each of the {matrix.ids.size} columns (cells go in rows).")
     matrix.ids = matrix.names = as_text(list(names))
     matrix.has_feature_names = True
+
+
+def response_columns(matrix: StoredMatrix, guides: np.ndarray, wants_proteins: bool) -> np.ndarray:
+    """The genes; or the antibodies, if they are wanted or there are no genes."""
+    is_antibody = matrix.kinds == ANTIBODY
+    if not wants_proteins and (GENE in matrix.kinds or not is_antibody.any()):
+        return gene_columns(matrix, guides)
+    if not is_antibody.any():
+        raise InputError(f"{matrix.source} has no modalities to choose from, and no features of type {ANTIBODY!r}.")
+    require_unique(pd.Index(matrix.ids[is_antibody]), "antibody IDs", matrix.source)
+    return np.flatnonzero(is_antibody)
+
+
+def aligned(matrices: list[StoredMatrix], columns: list[np.ndarray]) -> list[np.ndarray]:
+    """Each run's columns, in the order of the first run's IDs."""
+    wanted = matrices[0].ids[columns[0]]
+    ordered = []
+    for matrix, chosen in zip(matrices, columns, strict=True):
+        ids = pd.Index(matrix.ids[chosen])
+        if len(different := ids.symmetric_difference(wanted)):
+            raise InputError(
+                f"{matrix.source} and {matrices[0].source} have different genes ({_checks.some(different)}); "
+                "count all runs against one reference."
+            )
+        ordered.append(chosen[ids.get_indexer(wanted)])
+    return ordered
 
 
 def gene_columns(matrix: StoredMatrix, guides: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ f solves sum (x - p) (y / f^x - mean) = 0, with p a cell's fitted probability of
 the model of either p or the mean is right, and it has a closed form in the test's own S.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from pyspacrt.kernels.pair_sums import FOLD_SUMS, sum_for_fold
 from pyspacrt.models.design import Design
 from pyspacrt.models.families import Fit
 from pyspacrt.models.glm import fit_glm
+from pyspacrt.screen.rates import PairRates, dispersion_by_moments, dispersion_of_cells
 from pyspacrt.screen.settings import TestSettings
 
 _HALF_A_COUNT = 0.37
@@ -98,6 +100,29 @@ def _treated_variance(sums: TreatedSums, dispersion: np.ndarray, as_released: bo
     return variance * (1 + 4 * np.minimum(variance / sums.observed**2, 0.2))
 
 
+def pair_rates(
+    sums: TreatedSums, statistic: np.ndarray, fitted_dispersion: np.ndarray, control_dispersion: np.ndarray
+) -> PairRates:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        squared = sums.expected**2
+        # The weights u make Poisson noise smaller than the weighted total.
+        noise_share = sums.noise / sums.expected
+        weighted_squares = sums.y_y + sums.observed * (1 - noise_share)
+        return PairRates(
+            treated=sums.observed / sums.expected,
+            control=np.maximum(sums.observed - statistic, 0) / sums.expected,
+            counts=squared / sums.noise,
+            cells=squared / sums.mean_mean,
+            control_counts=squared / sums.control_noise,
+            control_cells=squared / sums.control_mean_mean,
+            treated_dispersion=dispersion_by_moments(
+                sums.observed, sums.expected, weighted_squares, sums.y_mean, sums.mean_mean
+            ),
+            fitted_dispersion=fitted_dispersion,
+            control_dispersion=control_dispersion,
+        )
+
+
 def above_zero(fold: np.ndarray, error: np.ndarray) -> np.ndarray:
     """A fold change of 0 becomes that of half a count, so that it has a logarithm."""
     return np.where(fold == 0, np.minimum(_HALF_A_COUNT * error, 1), fold)
@@ -106,26 +131,35 @@ def above_zero(fold: np.ndarray, error: np.ndarray) -> np.ndarray:
 def single_fold_change(
     design: Design, x: np.ndarray, chances: np.ndarray, y: np.ndarray, fit: Fit, settings: TestSettings
 ) -> np.ndarray:
-    """One pair's Fold. Where the effect is strong, the gene is fitted again with the effect as an offset."""
+    """One pair's Fold, followed by its PairRates if the settings keep those.
+
+    Where the effect is strong, the gene is fitted again with the effect as an offset.
+    """
     cells = np.flatnonzero(x)
 
-    def estimate(mean: np.ndarray, eta: float) -> tuple[TreatedSums, Fold]:
+    def estimate(fit: Fit) -> tuple[TreatedSums, np.ndarray, Fold]:
+        mean = fit.mean.astype(float, copy=False)
         totals = np.empty((FOLD_SUMS, 1))
         sum_for_fold(y[cells], mean[cells], chances[cells], totals[:, 0])
-        sums = TreatedSums(*totals)
-        return sums, fold_change(sums, (x - chances) @ (y - mean), np.array(eta), settings.as_released)
+        sums, statistic = TreatedSums(*totals), (x - chances) @ (y - mean)
+        return sums, statistic, fold_change(sums, statistic, np.array(fit.dispersion), settings.as_released)
 
-    sums, fold = estimate(fit.mean.astype(float, copy=False), fit.dispersion)
+    sums, statistic, fold = estimate(fit)
     null_error = fold.null_error
     for _ in range(3 if sums.distorts_the_fit(fit.dispersion, y.size).item() else 0):
         offset = x * np.log(np.clip(np.nan_to_num(fold.value, nan=1e3), 1e-3, 1e6))
         refit = fit_glm(design, y, "negative_binomial", offset, settings.dispersion)
         if not refit.converged:
             break
-        previous, (_, fold) = fold, estimate(refit.mean / np.exp(offset), refit.dispersion)
+        previous, fit = fold, replace(refit, mean=refit.mean / np.exp(offset))
+        sums, statistic, fold = estimate(fit)
         if abs(fold.value - previous.value) < fold.error / 2:
             break
-    return np.concatenate([fold.value, fold.error, null_error])
+    found = [fold.value, fold.error, null_error]
+    if settings.keeps_rates:
+        dispersions = np.array([[fit.dispersion], [dispersion_of_cells(y[x == 0], fit.mean[x == 0])]])
+        found += pair_rates(sums, statistic, *dispersions)
+    return np.concatenate(found)
 
 
 def ratio_of_ratios(treated: np.ndarray, control: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -23,7 +23,7 @@ from pyspacrt.scan.outcomes import Outcomes
 from pyspacrt.screen import allowances
 from pyspacrt.screen.controls import AgainstControls, Comparison
 from pyspacrt.screen.genes import GeneBlock, GeneCounts
-from pyspacrt.screen.guide_noise import NOISES, TargetNoise
+from pyspacrt.screen.guide_noise import NOISES, PairNoise, TargetNoise
 from pyspacrt.screen.job import Screen
 from pyspacrt.screen.pairs import PairBlock, PairPlan
 from pyspacrt.screen.settings import TestSettings
@@ -155,9 +155,8 @@ def _test_block(shared: _Shared, block: _Block) -> pd.DataFrame:
     by_cells = {"cell_p_value": np.exp(out.log_pvalue)} if settings.keeps_cell_pvalue else {}
     if shared.noise:
         errors = np.abs(table.effect / np.where(out.z == 0, np.nan, out.z))
-        chances = table.noise_chances, np.arange(pairs.row.size)
-        shares = shared.noise.shares[pairs.target]
-        out.log_pvalue = allowances.with_guide_noise(out.log_pvalue, table.effect, errors, shares, chances, side)
+        noise = PairNoise(shared.noise.shares[pairs.target], table.noise_chances, np.arange(pairs.row.size))
+        out.log_pvalue = allowances.with_guide_noise(out.log_pvalue, table.effect, errors, noise, side)
     tested = out.columns()
     return pd.DataFrame(
         {

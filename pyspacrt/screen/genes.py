@@ -57,6 +57,17 @@ class GeneSource(Protocol):
         """Something small enough to send to a worker."""
 
 
+@dataclass(frozen=True)
+class LaterGenes:
+    """A source's columns from `first` on."""
+
+    source: GeneSource
+    first: int
+
+    def block(self, genes: np.ndarray) -> GeneBlock:
+        return self.source.block(genes + self.first)
+
+
 def in_batches(block: GeneBlock, size: int = _GENES_AT_ONCE) -> Iterator[tuple[np.ndarray, list[Piece]]]:
     """The block's genes, a few at a time, with their counts."""
     for start in range(0, block.size, size):

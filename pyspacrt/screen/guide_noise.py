@@ -165,6 +165,21 @@ class GuideNoise:
         return named
 
 
+class PairNoise(NamedTuple):
+    """The noise as each of some tests has it."""
+
+    shares: np.ndarray
+    """Of tau^2, which each test's effect has."""
+    chances: np.ndarray
+    """Rows of probabilities of NOISES."""
+    places: np.ndarray
+    """Each test's row of those."""
+
+    @property
+    def variance(self) -> np.ndarray:
+        return self.shares * (self.chances @ NOISES**2)[self.places]
+
+
 @dataclass(frozen=True)
 class TargetNoise:
     """The noise as each target has it."""
@@ -177,8 +192,8 @@ class TargetNoise:
     control_guides: sparse.csc_array
     """Cells x the guides that gave the estimate."""
 
-    def of_pairs(self, genes: np.ndarray, gene: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Rows of probabilities of NOISES, and each pair's row. `gene` has each pair's place in `genes`."""
+    def of_pairs(self, genes: np.ndarray, gene: np.ndarray, target: np.ndarray) -> PairNoise:
+        """`gene` has each pair's place in `genes`."""
         tables = [self.noise.chances(genes, [])]
         rows = gene.copy()
         controls = np.flatnonzero(np.isin(target, list(self.held_out)))
@@ -186,7 +201,7 @@ class TargetNoise:
             pairs = controls[target[controls] == unit]
             rows[pairs] = sum(map(len, tables)) + np.arange(pairs.size)
             tables.append(self.noise.chances(genes[gene[pairs]], self.held_out[unit]))
-        return np.vstack(tables), rows
+        return PairNoise(self.shares[target], np.vstack(tables), rows)
 
     def of_response(self, response: np.ndarray, target: int) -> np.ndarray:
         """The probabilities of NOISES for a response with unit variance in each cell, such as a gene set's."""
@@ -199,7 +214,29 @@ class TargetNoise:
         return softmax(np.log(PRIORS.mean(axis=0)) + found.log_likelihoods(slice(None), np.arange(sizes.size))[0])
 
 
-def noise_shares(cells_by_guide: sparse.csc_array, guides_by_target: sparse.csc_array) -> np.ndarray:
+def measuring_guides(cells_by_guide: sparse.csc_array, is_control: np.ndarray) -> np.ndarray:
+    """The control guides that have enough cells to measure the noise."""
+    sizes = np.diff(cells_by_guide.indptr) * is_control
+    chosen = np.sort(np.argsort(-sizes, kind="stable")[:MOST_GUIDES])
+    return chosen[sizes[chosen] >= FEWEST_CELLS]
+
+
+def noise_shares(
+    cells_by_guide: sparse.csc_array,
+    guides_by_target: sparse.csc_array,
+    controls: np.ndarray | None,
+    is_control: np.ndarray,
+) -> np.ndarray:
+    """For each target, the share of tau^2 that is left in its mean over its guides, and in its control cells'."""
+    shares = _common_guide_chances(cells_by_guide, guides_by_target)
+    if controls is None:
+        return shares
+    return shares + _common_guide_chances(
+        sparse.csc_array(cells_by_guide[controls]), sparse.csc_array(is_control[:, None] * 1.0)
+    )
+
+
+def _common_guide_chances(cells_by_guide: sparse.csc_array, guides_by_target: sparse.csc_array) -> np.ndarray:
     """For each target, about the chance that two of its cells have a guide in common."""
     sizes = np.diff(cells_by_guide.indptr).astype(float)
     cells = np.diff((cells_by_guide @ guides_by_target).tocsc().indptr)

@@ -1,6 +1,7 @@
 """A screen as a job of gene blocks."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -54,7 +55,9 @@ class Screen:
 
 
 @dataclass(frozen=True)
-class _Shared:
+class PairTests:
+    """All that a worker needs to test any block of one screen's pairs."""
+
     tester: Tester
     cells: np.ndarray
     n_stored: int
@@ -63,18 +66,25 @@ class _Shared:
     settings: TestSettings
     noise: TargetNoise | None
 
+    def fill(self, table: PairTable, block: "Block") -> None:
+        self.tester.test(GeneCounts(block.counts, self.cells, self.n_stored), table)
+
+    def frame(self, block: "Block") -> pd.DataFrame:
+        table = PairTable(block.pairs, block.gene_names, self.target_names, self.settings)
+        self.fill(table, block)
+        return table.frame(self.target_sizes, self.noise)
+
 
 @dataclass(frozen=True)
-class _Block:
+class Block:
     counts: GeneBlock
     gene_names: np.ndarray
     pairs: PairBlock
 
-
-def _test_block(shared: _Shared, block: _Block) -> pd.DataFrame:
-    table = PairTable(block.pairs, block.gene_names, shared.target_names, shared.settings)
-    shared.tester.test(GeneCounts(block.counts, shared.cells, shared.n_stored), table)
-    return table.frame(shared.target_sizes, shared.noise)
+    @classmethod
+    def of(cls, screen: Screen, plan: PairPlan, number: int) -> "Block":
+        pairs = plan.block(number)
+        return cls(screen.source.block(pairs.genes), screen.gene_names[pairs.genes], pairs)
 
 
 def cell_memory(n_cells: int, width: int) -> int:
@@ -140,29 +150,32 @@ def _tester(
     return AgainstSharedCells(shared, summary, by_pair, settings)
 
 
-def screen_job(screen: Screen, plan: PairPlan, settings: TestSettings, resources: Resources) -> Job:
-    design = build_design(screen.covariates).warn_of_dropped()
+def memory_needs(screen: Screen, design: Design, plan: PairPlan, settings: TestSettings) -> tuple[int, int]:
+    """The bytes that are held throughout, and those for each thread."""
     listed = plan.size - plan.grid_rows
     fixed = cell_memory(design.n, len(design.columns)) + 24 * screen.targets.nnz + 8 * plan.grid_rows + 350 * listed
     if _is_worth_summarising(screen, design, plan, settings):
         fixed += low_rank.memory_needed(design, plan.targets.size)
-    per_thread = (GENE_BYTES * (1 if screen.guide_load is None else 3) + 100) * design.n + 520 * plan.largest_block
-    what = f"{design.n:,} cells and {plan.size:,} pairs"
-    threads, spare = allowance(resources.memory, fixed, per_thread, resources.threads, what)
-    tester = _tester(screen, design, plan, settings, replace(resources, threads=threads), spare)
+    for_cells = (GENE_BYTES * (1 if screen.guide_load is None else 3) + 100) * design.n
+    return fixed, for_cells + (520 + 300 * settings.keeps_rates) * plan.largest_block
+
+
+def pair_tests(
+    screen: Screen, design: Design, plan: PairPlan, settings: TestSettings, resources: Resources, spare: int
+) -> PairTests:
+    tester = _tester(screen, design, plan, settings, resources, spare)
     sizes = np.diff(screen.targets.indptr).astype(np.int64)
+    return PairTests(tester, screen.cells, screen.n_stored, screen.target_names, sizes, settings, screen.noise)
 
-    def block(number: int) -> _Block:
-        pairs = plan.block(number)
-        return _Block(screen.source.block(pairs.genes), screen.gene_names[pairs.genes], pairs)
 
-    return Job(
-        _test_block,
-        _Shared(tester, screen.cells, screen.n_stored, screen.target_names, sizes, settings, screen.noise),
-        plan.count,
-        block,
-        threads,
-    )
+def screen_job(screen: Screen, plan: PairPlan, settings: TestSettings, resources: Resources, held: int = 0) -> Job:
+    """`held` is the memory that other jobs of the run keep meanwhile."""
+    design = build_design(screen.covariates).warn_of_dropped()
+    fixed, per_thread = memory_needs(screen, design, plan, settings)
+    what = f"{design.n:,} cells and {plan.size:,} pairs"
+    threads, spare = allowance(resources.memory, fixed + held, per_thread, resources.threads, what)
+    tests = pair_tests(screen, design, plan, settings, replace(resources, threads=threads), spare)
+    return Job(PairTests.frame, tests, plan.count, partial(Block.of, screen, plan), threads, fixed)
 
 
 def control_cells(targets: sparse.csc_array, is_control: np.ndarray) -> np.ndarray:

@@ -38,9 +38,9 @@ class OpenedScreen:
         _require_consistent(options)
         self.options = options
         self._columns = Columns(options.columns)
-        self.settings = checked_settings(
-            **{name: getattr(options, name) for name in _TEST_OPTIONS}, gene_fit=options.gene_fit or "pair"
-        )
+        test_options = {name: getattr(options, name) for name in _TEST_OPTIONS}
+        settings = checked_settings(**test_options, gene_fit=options.gene_fit or "pair")
+        self.settings = replace(settings, power_at=options.power_at)
         self._controls = ControlLabels(options.non_targeting, self.settings.as_released)
         self.has_called_matrix = _is_matrix(options.assignments)
         """Whether the assignments are cells x guides. They are then read as guide counts."""
@@ -66,6 +66,13 @@ class OpenedScreen:
         ids = self.guides.ids
         self.experiment.choose_features(ids[:0] if has_calls else ids, ids if may_be_among_genes else ids[:0])
         self.covariates = CellCovariates(self.experiment, cells, options)
+        has_own_depth = not self.covariates.uses_depth or options.max_gene_share is not None
+        if options.depth_counts and has_own_depth:
+            raise InputError("--depth-counts gives response_depth, which the other options replace or leave out.")
+        if not has_own_depth:
+            self.experiment.choose_depth(options.depth_counts)
+        self.groups = None if options.groups is None else self._labels(options.groups, cells)
+        """Each stored cell's."""
         # A lone label for all control cells is no test of its own.
         self.has_pooled_controls = bool(options.perturbation) and library is None
         self.units = Units(self.guides, options.by, without_controls=self.has_pooled_controls)
@@ -103,9 +110,17 @@ class OpenedScreen:
             if calls.names_targets_only and library:
                 raise InputError(f"{calls.where} names targets, not guides; leave out --guides, or add a grna_id.")
             return calls
-        in_table = cells and cells.find(options.perturbation)
-        labels = cells.labels(in_table) if cells and in_table else self.experiment.column(options.perturbation)
+        labels = self._labels(options.perturbation, cells)
         return LabelCalls(labels, options.perturbation, known, options.call_separators)
+
+    def _labels(self, name: str, cells: CellTable | None) -> Any:
+        """A column of the cell table, or else of the counts' own annotations."""
+        in_table = cells and cells.find(name)
+        if cells and in_table:
+            return cells.labels(in_table)
+        if name == "run" and not self.experiment.has_column(name):
+            return self.experiment.run_names[self.experiment.run_of_cell]
+        return self.experiment.column(name, cells.columns if cells else ())
 
     def _called_guides(self) -> Guides:
         assert self.calls is not None
@@ -130,6 +145,7 @@ class OpenedScreen:
             named = options.positive_controls, "positive_controls"
             positive, _ = selection.read_pairs(*named, self._columns, experiment, units)
         own_genes = selection.own_gene_pairs(experiment, units)
+        self.positives_are_own_genes = positive.gene.size == 0
         self.positive = positive if positive.gene.size else own_genes
         self.knockdown = own_genes if positive.gene.size else NO_PAIRS
         """Each target with its own gene, unless those are the positive controls already."""
@@ -161,3 +177,16 @@ def _require_consistent(options: ScreenOptions) -> None:
         raise InputError("--cis needs --guides with the columns chr, start and end, and replaces --pairs.")
     if options.formula and (options.covariates is not None or options.guide_load not in (None, "none")):
         raise InputError("Give --covariates (or --guide-load) or --formula, not both.")
+    if options.interactions and options.by == "guide":
+        raise InputError("--interactions is for pairs of targets; leave out --by guide.")
+    if options.power_at is not None:
+        _require_power(options, options.power_at)
+
+
+def _require_power(options: ScreenOptions, fold: float) -> None:
+    if fold == 1:
+        raise InputError("power_at is a fold change, and 1 is no change. For a fall of 20%, give 0.8.")
+    if options.alternative == ("greater" if fold < 1 else "less"):
+        raise InputError(f"A test with the alternative {options.alternative!r} cannot find a fold change of {fold:g}.")
+    if options.transform != "none" or options.test not in ("spacrt", "dcrt") or options.tail == "normal":
+        raise InputError("power_at is for the resampling test of raw counts; leave out --transform, --test and --tail.")

@@ -41,9 +41,14 @@ class PairBlock:
 
 
 class PairPlan:
-    """Rows number the pairs: first every gene with each of the first `grid_targets` targets, then those listed."""
+    """Rows number the pairs: first every gene with each of the first `grid_targets` targets, then those listed.
 
-    def __init__(self, n_cells: int, n_genes: int, grid_targets: int, gene: np.ndarray, target: np.ndarray) -> None:
+    Blocks are narrower where each pair gives several rows of results, its `copies`.
+    """
+
+    def __init__(
+        self, n_cells: int, n_genes: int, grid_targets: int, gene: np.ndarray, target: np.ndarray, copies: int = 1
+    ) -> None:
         self.grid_targets = grid_targets
         self.grid_rows = n_genes * grid_targets
         self.size = self.grid_rows + gene.size
@@ -55,7 +60,7 @@ class PairPlan:
         per_gene = self.size / self.genes.size
         most = 16
         if per_gene >= 32 and (n_cells >= 50_000 or per_gene >= 200):  # Matrix products want wide blocks.
-            most = int(np.clip(_PAIRS_A_BLOCK / per_gene, 16, 128 if per_gene < 200 else 320))
+            most = int(np.clip(_PAIRS_A_BLOCK / copies / per_gene, 16, 128 if per_gene < 200 else 320))
         self.count = min(self.genes.size, 2 * -(-self.genes.size // (2 * most)))
         self.largest_block = int(per_gene * (self.genes.size / self.count + 1))
 

@@ -1,7 +1,8 @@
 """A model of the counts that needs no iteration, for looking at many genes before any is tested.
 
 A gene's mean is the cell's depth times a linear function of the covariates and of log depth. That is the log-linear
-model to first order, and it is fitted by one matrix product. It serves sums over groups of cells, never a p-value.
+model to first order, and it is fitted by one matrix product. It serves sums over groups of cells, never a pair's test.
+With a depth of 1 in every cell, it is ordinary least squares.
 """
 
 import numpy as np
@@ -25,8 +26,19 @@ class PooledModel:
         self.is_reference = is_reference
         self.is_comparable = (self._in_batch @ (is_reference * 1.0) > 0)[self._batch]
         """Which cells have reference cells in their batch."""
-        matrix = sparse.hstack([self._in_batch.T, sparse.csr_array(self._columns)], format="csr")
-        self.inverse = np.linalg.pinv(self.exposures(matrix * is_reference[:, None]), 1e-9, hermitian=True)
+        self.inverse = np.linalg.pinv(self.exposures(self.matrix * is_reference[:, None]), 1e-9, hermitian=True)
+
+    @property
+    def matrix(self) -> sparse.csr_array:
+        """Cells x coefficients."""
+        return sparse.hstack([self._in_batch.T, sparse.csr_array(self._columns)], format="csr")
+
+    def leverages(self) -> np.ndarray:
+        """The variance of each cell's fitted rate, over that of one cell of average depth."""
+        batches = self._in_batch.shape[0]
+        across, among_columns = self.inverse[:batches, batches:], self.inverse[batches:, batches:]
+        slopes = 2 * across[self._batch] + self._columns @ among_columns
+        return np.diag(self.inverse)[self._batch] + np.sum(slopes * self._columns, axis=1)
 
     def exposures(self, groups: sparse.sparray) -> np.ndarray:
         """Groups x coefficients, from cells x groups. Times a gene's coefficients, that is its expected counts."""

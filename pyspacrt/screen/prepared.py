@@ -10,16 +10,17 @@ from scipy import sparse
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.models.covariates import Covariates, parse_covariates
+from pyspacrt.models.covariates import parse_covariates
 from pyspacrt.scan.budget import allowance
 from pyspacrt.scan.job import Job, Resources
 from pyspacrt.screen import selection
+from pyspacrt.screen.adjustment import Adjustment
 from pyspacrt.screen.assignment import Assignment, Singles, assign, given
 from pyspacrt.screen.cells import removal_reasons
 from pyspacrt.screen.controls import GuideLoad
-from pyspacrt.screen.design_choice import choose_guide_load, infer_moi, load_columns
+from pyspacrt.screen.design_choice import choose_guide_load, infer_moi
 from pyspacrt.screen.gene_sets import Programmes, gene_sets_job
-from pyspacrt.screen.genes import HeldCounts, Spool
+from pyspacrt.screen.genes import HeldCounts, LaterGenes, Spool
 from pyspacrt.screen.guide_noise import TargetNoise
 from pyspacrt.screen.job import Screen, cell_memory, control_cells, screen_job
 from pyspacrt.screen.large_genes import depth_without_large_genes
@@ -48,14 +49,20 @@ class PreparedScreen:
         n = len(experiment.barcodes)
         guides = opened.guides
         spare = allowance(resources.memory, cell_memory(n, 2), 150 * n, 1, f"{n:,} cells").spare
-        depth, guide_counts, shares = experiment.read(store, min(spare // _BYTES_AN_ENTRY, 1 << 23))
+        entries_at_once = min(spare // _BYTES_AN_ENTRY, 1 << 23)
+        depth, guide_counts, shares = experiment.read(store, entries_at_once)
         umis = depth["response_n_umis"].to_numpy()
+        features = experiment.depth_features
+        of_features = experiment.read_depth_features(store, entries_at_once) if features else {}
+        if features and features.is_wide:
+            depth = depth.assign(**of_features)
         if opened.has_called_matrix:
             depth = depth.drop(columns=["grna_n_umis", "grna_n_nonzero"])
-        self.moi, self.assignment = self._assigned(guide_counts, umis)
+        self.moi, self.assignment = self._assigned(guide_counts, depth["response_n_umis"].to_numpy())
+        self.guide_counts = guide_counts if options.interactions else None
         self._note_controls()
-        self._removed_for = removal_reasons(depth, opened.covariates.listed, self.assignment, self.moi, options)
-        cells = np.flatnonzero(self._removed_for == "")
+        self.removed_for = removal_reasons(depth, opened.covariates.listed, self.assignment, self.moi, options)
+        cells = np.flatnonzero(self.removed_for == "")
         self.assigned = self.assignment.matrix[cells].tocsc()
         """Of the cells in use. At low MOI, without the fillers beside a real guide."""
         if self.moi == "low":
@@ -67,32 +74,37 @@ class PreparedScreen:
         units = targets[:, : opened.units.count], names[: opened.units.count]
         guide_load = self._guide_load(own_loads)
         load = self.assignment.detected[cells]
-        loads = load_columns(load) if guide_load == "all" else {}
-        survey = Survey(store, experiment.gene_names, umis, cells)
-        self._depth = depth.assign(response_depth=survey.weighted.depth, n_guides=self.assignment.detected)
-        without_depth = opened.covariates.frame(self._depth, cells, with_depth=False).assign(**loads)
-        others = parse_covariates(without_depth, cells.size, "Covariate")
+        self.survey = survey = Survey(store, experiment.gene_names, umis, cells)
+        steadying: Survey | None = survey if opened.covariates.uses_depth else None
         dominant = np.empty(0, dtype=int)
         if options.max_gene_share is not None:
             by_target = self.assignment.matrix @ guides.by_perturbation
-            found = depth_without_large_genes(store, umis, shares, by_target, options.max_gene_share)
-            dominant, self._depth["response_depth"] = found
-        elif opened.covariates.uses_depth:
-            self._depth["response_depth"] = survey.steady_depth(others, controls, *units)
-        covariates = opened.covariates.frame(self._depth, cells).assign(**loads)
-        parsed = parse_covariates(covariates, cells.size, "Covariate")
+            dominant, plain_depth = depth_without_large_genes(store, umis, shares, by_target, options.max_gene_share)
+            steadying = None
+        elif features and features.is_wide:
+            source = LaterGenes(store, experiment.gene_ids.size)
+            steadying = Survey(source, features.names, of_features["response_n_umis"], cells)
+            plain_depth = steadying.weighted.depth
+        elif features:
+            plain_depth, steadying = of_features["response_n_umis"] + 0.5, None
+        else:
+            plain_depth = survey.weighted.depth
+        depth = depth.assign(response_depth=plain_depth, n_guides=self.assignment.detected)
+        self.adjustment = Adjustment(opened.covariates, depth, steadying, with_load=guide_load == "all")
+        self.adjusted = self.adjustment.of(cells, controls, *units)
+        self._depth = depth.assign(response_depth=self.adjusted.depth)
         self._warn_of_covariates(cells, *units)
         self.screen = Screen(
             store,
             experiment.gene_ids,
             n,
             cells,
-            parsed,
+            self.adjusted.covariates,
             targets,
             names,
             controls,
             GuideLoad(load, own_loads) if guide_load == "others" else None,
-            self._noise(survey, others, controls) if options.guide_noise == "auto" else None,
+            self._noise(controls) if options.guide_noise == "auto" else None,
         )
         if options.transform == "none":
             survey.note_variable_genes()
@@ -106,7 +118,7 @@ class PreparedScreen:
             insists_on_pair_fits=options.gene_fit == "pair" or options.as_in is not None,
             keeps_cell_pvalue=options.guide_noise == "auto",
         )
-        self.summary = self._summary(list(map(str, covariates)), guide_load, dominant)
+        self.summary = self._summary(self.adjusted.names, guide_load, dominant)
 
     def _warn_of_covariates(self, cells: np.ndarray, targets: sparse.csc_array, names: np.ndarray) -> None:
         suspects = self.opened.covariates.suspects(self._depth, cells)
@@ -118,7 +130,7 @@ class PreparedScreen:
         real = np.flatnonzero(~np.isin(names, guides.ids[guides.is_control]))
         warn_of_predicted(next(parsed), next(parsed), targets[:, real], names[real])
 
-    def _noise(self, survey: Survey, covariates: Covariates, controls: np.ndarray | None) -> TargetNoise | None:
+    def _noise(self, controls: np.ndarray | None) -> TargetNoise | None:
         opened = self.opened
         if not opened.names_guides:
             self._notes.append(
@@ -126,8 +138,8 @@ class PreparedScreen:
                 "differ by chance, some hits are false. Give each cell's guide, and --guides."
             )
             return None
-        depth = self._depth["response_depth"].to_numpy()
-        return survey.noise(covariates, depth, opened.guides, self.assigned, opened.units.members(), controls)
+        covariates, depth = self.adjusted.without_depth, self.adjusted.depth
+        return self.survey.noise(covariates, depth, opened.guides, self.assigned, opened.units.members(), controls)
 
     def _singles(self) -> Singles:
         options, guides = self.opened.options, self.opened.guides
@@ -249,7 +261,7 @@ class PreparedScreen:
                 "rows": ends[k : k + 2],
                 "in_order": k == 0 and not opened.discovery,
                 "blocks": [0, self.plan.count],
-                **self._q_values(name),
+                **self.q_values(name),
             }
             for k, name in enumerate(parts)
             if ends[k + 1] > ends[k]
@@ -257,12 +269,16 @@ class PreparedScreen:
 
         self._sets_plan = self._plan_gene_sets(opened.gene_sets, groups) if opened.gene_sets else None
 
-    def _q_values(self, table: str) -> dict[str, Any]:
-        """How a table gets them. A control guide is no discovery."""
+    def q_values(self, table: str) -> dict[str, Any]:
+        """How a table gets them, and its power. A control guide is no discovery."""
         options, guides = self.opened.options, self.opened.guides
-        controls = {"grna_target": guides.ids[guides.is_control].tolist()} if table in ("results", "gene_sets") else {}
+        has_discoveries = table in ("results", "gene_sets") or table.startswith("group")
+        controls = {"grna_target": guides.ids[guides.is_control].tolist()} if has_discoveries else {}
         outside = {} if options.as_in else NOT_TESTS | controls
-        return {"fdr": options.fdr, "correction": options.correction, "outside": outside}
+        rules = {"fdr": options.fdr, "correction": options.correction, "outside": outside}
+        if options.power_at is not None and table in ("results", "calibration", "power", "knockdown", "group_results"):
+            rules["sides"] = 2 if options.alternative == "two-sided" else 1
+        return rules
 
     def _plan_gene_sets(self, sets: Programmes, groups: np.ndarray) -> PairPlan:
         """Every set with every target, and with the negative controls. Their blocks follow the genes'."""
@@ -272,7 +288,7 @@ class PreparedScreen:
         spans = {"gene_sets": [0, plan.grid_rows], "gene_set_calibration": [plan.grid_rows, plan.size]}
         blocks = [self.plan.count, self.plan.count + plan.count]
         self.tables += [
-            {"name": name, "rows": rows, "in_order": False, "blocks": blocks, **self._q_values(name)}
+            {"name": name, "rows": rows, "in_order": False, "blocks": blocks, **self.q_values(name)}
             for name, rows in spans.items()
             if rows[1] > rows[0]
         ]
@@ -284,16 +300,19 @@ class PreparedScreen:
             return job
         return job.then(gene_sets_job(self.screen, self.opened.gene_sets, self._sets_plan, self.settings, job.threads))
 
+    def note(self, text: str) -> None:
+        """Add a line to the summary."""
+        self._notes.append(text)
+
+    @property
+    def can_fit_once(self) -> bool:
+        screen, options = self.screen, self.opened.options
+        has_plain_test = options.test != "score" and options.effect_size != "one_step"
+        return screen.controls is not None and screen.guide_load is None and has_plain_test
+
     def _gene_fit(self) -> str:
         """The default: "once" where it is possible and the pairs are many."""
-        screen, options = self.screen, self.opened.options
-        is_possible = screen.controls is not None and screen.guide_load is None
-        if (
-            not is_possible
-            or options.test == "score"
-            or options.effect_size == "one_step"
-            or self.plan.size < _MANY_PAIRS
-        ):
+        if not self.can_fit_once or self.plan.size < _MANY_PAIRS:
             return "pair"
         self._notes.append(
             f"With {self.plan.size:,} pairs, each gene is fitted once, on the control cells. Set it with --gene-fit."
@@ -305,7 +324,7 @@ class PreparedScreen:
         opened, screen = self.opened, self.screen
         counts, edges = np.histogram(np.log10(self._depth["response_n_umis"].to_numpy()[screen.cells]), 40)
         has_own_depth = opened.options.formula or not opened.options.adjust_depth
-        removed = pd.Series(self._removed_for).value_counts(sort=False).drop("")
+        removed = pd.Series(self.removed_for).value_counts(sort=False).drop("")
         return {
             "cells": screen.n_stored,
             "cells_used": screen.cells.size,
@@ -316,6 +335,7 @@ class PreparedScreen:
             "non_targeting_guides": int(opened.guides.is_control.sum()),
             "targets": opened.units.count,
             "covariates": covariates + ["the load of other targets' guides"] * (guide_load == "others"),
+            "own_genes": "knockdown" if opened.knockdown.gene.size else "power" * opened.positives_are_own_genes,
             "moi": self.moi,
             "control": self.control,
             "guide_load": guide_load,
@@ -332,7 +352,7 @@ class PreparedScreen:
         cells, guides = self.assignment.matrix.tocsr().nonzero()
         called = pd.DataFrame({"barcode": experiment.barcodes[cells], "guide": guides})
         called = called.merge(links[["guide", "id", "target"]], how="left", on="guide").drop(columns="guide")
-        status = {"barcode": experiment.barcodes, "used": self._removed_for == "", "removed_for": self._removed_for}
+        status = {"barcode": experiment.barcodes, "used": self.removed_for == "", "removed_for": self.removed_for}
         own = self.opened.covariates.own_columns()
         return {
             "assignments": called.set_axis(["barcode", "grna_id", "grna_target"], axis=1),

@@ -26,6 +26,12 @@ class TestSettings:
     keeps_cell_pvalue: bool = False
     insists_on_pair_fits: bool = False
     """Also where a test adjusts for the load of the other targets' guides."""
+    power_at: float | None = None
+    compares_folds: bool = False
+
+    @property
+    def keeps_rates(self) -> bool:
+        return self.compares_folds or self.power_at is not None
 
     @property
     def allows_for_the_fit(self) -> bool:

@@ -103,6 +103,16 @@ class SharedFits:
         """Of its entries."""
         return slice(*self.entries.ends[target : target + 2])
 
+    def covariate_sums(self) -> tuple[np.ndarray, np.ndarray]:
+        """Over the shared cells, and over each target's, in a basis that is orthonormal on the shared cells."""
+        design, entries = self.design, self.entries
+        shape = entries.ends.size - 1, self.cells.size
+        members = sparse.csr_array((np.ones(entries.rows.size), entries.rows, entries.ends), shape)
+        sizes = np.diff(design.bounds)
+        in_batch = sparse.csr_array((sizes[self.batches] ** -0.5, (np.arange(shape[1]), self.batches)))
+        of_targets = np.hstack([(members @ in_batch).toarray(), members @ self._columns.T / np.sqrt(design.n)])
+        return np.append(np.sqrt(sizes), np.zeros(len(design.columns))), of_targets
+
     def fit_targets(self, used: np.ndarray, resources: Resources) -> None:
         groups = list(enumerate(np.array_split(used, -(-used.size // _TARGETS_AT_ONCE))))
         finished = run_blocks(SharedFits._fit_some, self, groups, resources.threads)

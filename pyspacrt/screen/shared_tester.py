@@ -8,10 +8,11 @@ from pyspacrt.kernels import pair_sums as kernels
 from pyspacrt.kernels.pair_sums import FOLD_SUMS, NONZERO
 from pyspacrt.procedures.response import EfficientScore
 from pyspacrt.screen.controls import AgainstControls
-from pyspacrt.screen.fold_change import TreatedSums, fold_change, single_fold_change
+from pyspacrt.screen.fold_change import TreatedSums, fold_change, pair_rates, single_fold_change
 from pyspacrt.screen.genes import GeneCounts
 from pyspacrt.screen.low_rank import LowRank
 from pyspacrt.screen.pair_routes import PairRoutes
+from pyspacrt.screen.rates import dispersion_of_cells
 from pyspacrt.screen.settings import TestSettings
 from pyspacrt.screen.shared_fits import FittedGenes, SharedFits
 from pyspacrt.screen.table import PairTable
@@ -45,6 +46,7 @@ class AgainstSharedCells:
             self._test_genes(genes, first, table)
         if self._by_pair:
             table.is_refitted |= table.is_unsteady & ~(table.outcomes.log_pvalue > _CONFIRM_BELOW)
+            table.is_fitted_on_controls = ~table.is_refitted & (not shared.is_replacing)
             self._by_pair.test(counts, table, table.is_refitted)
 
     def _test_genes(self, genes: FittedGenes, first: int, table: PairTable) -> None:
@@ -66,6 +68,10 @@ class AgainstSharedCells:
         dispersions = np.array([fit.dispersion for fit in genes.fits])[gene]
         statistic = (table.outcomes.statistic if settings.transform == "none" else table.count_statistic)[rows]
         table.folds[:, rows] = fold_change(treated, statistic, dispersions, settings.as_released)
+        if settings.keeps_rates:
+            n = self._shared.design.n
+            spreads = np.array(list(map(dispersion_of_cells, genes.counts[:, :n], genes.means[:, :n])))
+            table.rates[:, rows] = pair_rates(treated, statistic, dispersions, spreads[gene])
         if self._shared.is_replacing:
             table.is_refitted[rows] = treated.distorts_the_fit(dispersions, self._shared.design.n)
         elif not self._by_pair:
@@ -78,7 +84,7 @@ class AgainstSharedCells:
                     genes.counts[place].astype(float),
                     genes.fits[place],
                 )
-                table.folds[:, row] = single_fold_change(shared.design, *given, settings)
+                table.effects[:, row] = single_fold_change(shared.design, *given, settings)
 
     def _sum_gene(
         self, genes: FittedGenes, place: int, rows: np.ndarray, table: PairTable, sums: np.ndarray

@@ -37,8 +37,8 @@ class Survey:
     def weighted(self) -> WeightedDepth:
         return weighted_depth(self._genes.block(np.arange(self._gene_names.size)), self._umis)
 
-    def _counts(self, genes: np.ndarray, rows: np.ndarray | slice = slice(None)) -> GeneCounts:
-        return GeneCounts(self._genes.block(genes), self._cells[rows], self._umis.size)
+    def counts(self, genes: np.ndarray, cells: np.ndarray) -> GeneCounts:
+        return GeneCounts(self._genes.block(genes), cells, self._umis.size)
 
     def note_variable_genes(self) -> None:
         is_variable = (self.weighted.means > _ABUNDANT) & (self.weighted.dispersions > _WIDELY_VARYING)
@@ -49,22 +49,27 @@ class Survey:
             )
 
     def steady_depth(
-        self, covariates: Covariates, controls: np.ndarray | None, targets: sparse.csc_array, names: np.ndarray
+        self,
+        cells: np.ndarray,
+        covariates: Covariates,
+        controls: np.ndarray | None,
+        targets: sparse.csc_array,
+        names: np.ndarray,
     ) -> np.ndarray:
-        """For each stored cell. `covariates` lack the depth, and `targets` is the cells in use x targets."""
+        """For each stored cell. The other arguments are of these `cells`, and `covariates` lack the depth."""
         depth = self.weighted.depth.copy()
         voters = self.weighted.voters()
         if voters.size < FEWEST_VOTERS:
             warnings.warn(
                 f"Depth comes from only {voters.size} genes, so an effect on one may show in the others. Give a depth "
-                "that was measured on more, in --covariates with --no-adjust-depth.",
+                "that was measured on more: as --depth-counts, or in --covariates with --no-adjust-depth.",
                 stacklevel=3,
             )
             return depth
         is_reference = np.ones(covariates.n, bool) if controls is None else np.isin(np.arange(covariates.n), controls)
-        model = PooledModel(covariates, depth[self._cells], is_reference)
-        shifts = depth_shifts(self._counts(voters), self.weighted.dispersions[voters], model, targets)
-        depth[self._cells] *= np.exp(targets @ shifts.log_factor)
+        model = PooledModel(covariates, depth[cells], is_reference)
+        shifts = depth_shifts(self.counts(voters, cells), self.weighted.dispersions[voters], model, targets)
+        depth[cells] *= np.exp(targets @ shifts.log_factor)
         if (sweeping := names[shifts.changed_share > _NARROW_MAJORITY]).size:
             warnings.warn(
                 f"{_checks.some(sweeping)} changed over a third of the genes that were measured well. Depth rests on "
@@ -85,9 +90,7 @@ class Survey:
     ) -> TargetNoise | None:
         """None if there is none to allow for. `assigned` is cells x guides, and `members` is guides x targets."""
         candidates = assigned if controls is None else sparse.csc_array(assigned[controls])
-        sizes = np.diff(candidates.indptr) * guides.is_control
-        chosen = np.sort(np.argsort(-sizes, kind="stable")[: guide_noise.MOST_GUIDES])
-        chosen = chosen[sizes[chosen] >= guide_noise.FEWEST_CELLS]
+        chosen = guide_noise.measuring_guides(candidates, guides.is_control)
         if chosen.size < guide_noise.FEWEST_GUIDES:
             self.notes.append(
                 f"Guide noise could not be checked: that takes {guide_noise.FEWEST_GUIDES} non-targeting guides with "
@@ -99,7 +102,9 @@ class Survey:
         by_guide = sparse.csc_array(assigned[:, chosen] * np.isin(np.arange(covariates.n), rows)[:, None])
         by_guide.eliminate_zeros()
         model = PooledModel(covariates.take(rows), depth[self._cells[rows]], np.ones(rows.size, dtype=bool))
-        found = guide_noise.deviations(self._counts(np.arange(self._gene_names.size), rows), model, by_guide[rows])
+        found = guide_noise.deviations(
+            self.counts(np.arange(self._gene_names.size), self._cells[rows]), model, by_guide[rows]
+        )
         noise = GuideNoise.from_controls(found, self.weighted.means, self.weighted.dispersions)
         self._name_real_effects(noise, chosen, guides.ids)
         if not noise.is_evident():
@@ -110,9 +115,7 @@ class Survey:
             f"Guide noise: {chosen.size} control guides differ by about {typical:.1%} in a typical gene, beyond what "
             "their cells explain. The p-values allow for that, and cell_p_value does not."
         )
-        shares = guide_noise.noise_shares(assigned, members)
-        if controls is not None:
-            shares += guide_noise.noise_shares(candidates, sparse.csc_array(guides.is_control[:, None] * 1.0))
+        shares = guide_noise.noise_shares(assigned, members, controls, guides.is_control)
         places = sparse.csc_array(members[chosen])
         held_out = {
             unit: places.indices[slice(*places.indptr[unit : unit + 2])].tolist()

@@ -10,8 +10,10 @@ from pyspacrt.options.screen import GENE_FITS
 from pyspacrt.scan.outcomes import Outcomes
 from pyspacrt.screen import allowances
 from pyspacrt.screen.fold_change import Fold, above_zero, ratio_of_ratios
-from pyspacrt.screen.guide_noise import NOISES, TargetNoise
+from pyspacrt.screen.guide_noise import TargetNoise
 from pyspacrt.screen.pairs import PairBlock
+from pyspacrt.screen.power import likely_scores
+from pyspacrt.screen.rates import PairRates
 from pyspacrt.screen.settings import TestSettings
 from pyspacrt.tails.options import TailOptions
 
@@ -32,7 +34,12 @@ class PairTable:
         self.outcomes = Outcomes(pairs.row.size)
         self.treated, self.control = np.zeros((2, pairs.row.size, TOTALS))
         """Pairs x the totals of `kernels.pair_sums`, on each side of the comparison."""
-        self.folds = np.full((len(Fold._fields), pairs.row.size), np.nan)
+        kept = len(Fold._fields) + len(PairRates._fields) * settings.keeps_rates
+        self.effects = np.full((kept, pairs.row.size), np.nan)
+        self.folds, self.rates = np.split(self.effects, [len(Fold._fields)])
+        """The fields of Fold and of PairRates x pairs."""
+        self.guide_variance = np.zeros(pairs.row.size)
+        """What guide noise adds to the variance of each log fold change. `frame` fills it."""
         self.leverage = np.zeros(pairs.row.size)
         """The share of each pair's variance that fitting the gene has taken."""
         self.tested_sums = np.zeros(pairs.row.size)
@@ -42,6 +49,9 @@ class PairTable:
         self.is_unsteady, self.is_refitted = np.zeros((2, pairs.row.size), dtype=bool)
         """When genes are fitted once, the pairs whose fit is to be confirmed if it matters, and those that get a fit of
         their own."""
+        self.is_fitted_on_controls = np.zeros(pairs.row.size, dtype=bool)
+        self.is_too_rare = np.zeros(pairs.row.size, dtype=bool)
+        """The pairs that are not to be tested."""
         self.ends = np.searchsorted(pairs.gene, np.arange(pairs.genes.size + 1))
 
     def rows_of(self, gene: int) -> np.ndarray:
@@ -54,31 +64,30 @@ class PairTable:
 
     def testable(self, rows: np.ndarray, converged: Any) -> np.ndarray:
         """Mark those of `rows` that are filtered or whose fits failed, and return the rest."""
-        enough = self.treated[rows, NONZERO] >= self._settings.min_nonzero_trt
+        enough = (self.treated[rows, NONZERO] >= self._settings.min_nonzero_trt) & ~self.is_too_rare[rows]
         enough &= self.control[rows, NONZERO] >= self._settings.min_nonzero_cntrl
         self.outcomes.skip(rows[~enough], "filtered")
         self.outcomes.skip(rows[enough & ~converged], "fit_failed")
         return rows[enough & converged]
 
-    def _allow_for_guides(self, noise: TargetNoise, folds: Fold) -> Fold:
-        """Widen the p-values in place, and return the folds with wider errors."""
-        pairs, out = self.pairs, self.outcomes
-        chances, places = noise.of_pairs(pairs.genes, pairs.gene, pairs.target)
-        shares = noise.shares[pairs.target]
-        effects = np.log(above_zero(folds.value, folds.error))
-        out.log_pvalue = allowances.with_guide_noise(
-            out.log_pvalue, effects, folds.null_error, shares, (chances, places), self._settings.tail.alternative
-        )
-        return folds._replace(error=np.sqrt(folds.error**2 + folds.value**2 * shares * (chances @ NOISES**2)[places]))
-
     def frame(self, target_sizes: np.ndarray, noise: TargetNoise | None) -> pd.DataFrame:
-        out, settings = self.outcomes, self._settings
-        if settings.allows_for_the_fit:
-            out.log_pvalue = allowances.with_degrees_of_freedom(
-                out.log_pvalue, self.leverage, settings.tail.alternative
-            )
+        out, settings, pairs = self.outcomes, self._settings, self.pairs
+        side = settings.tail.alternative
+        leverage = self.leverage if settings.allows_for_the_fit else np.zeros(pairs.row.size)
+        out.log_pvalue = allowances.with_degrees_of_freedom(out.log_pvalue, leverage, side)
         by_cells = {"cell_p_value": np.exp(out.log_pvalue)} if settings.keeps_cell_pvalue else {}
-        fold, error, _ = self._allow_for_guides(noise, Fold(*self.folds)) if noise else self.folds
+        fold, error, null_error = self.folds
+        pair_noise = noise.of_pairs(pairs.genes, pairs.gene, pairs.target) if noise else None
+        if pair_noise:
+            log_folds = np.log(above_zero(fold, error))
+            out.log_pvalue = allowances.with_guide_noise(out.log_pvalue, log_folds, null_error, pair_noise, side)
+            self.guide_variance = pair_noise.variance
+            error = np.sqrt(error**2 + fold**2 * self.guide_variance)
+        power = {}
+        if settings.power_at is not None:
+            power = likely_scores(
+                PairRates(*self.rates), settings.power_at, self.is_fitted_on_controls, leverage, pair_noise
+            )
         tested = out.columns()
         if settings.effect_size == "one_step":
             fold, error = ratio_of_ratios(self.treated.T, self.control.T)
@@ -89,8 +98,8 @@ class PairTable:
         frame = pd.DataFrame(
             {
                 "row": self.pairs.row,
-                "response_id": _labelled(self._gene_names, self.pairs.gene),
-                "grna_target": _labelled(self._target_names, self.pairs.target),
+                "response_id": labelled(self._gene_names, self.pairs.gene),
+                "grna_target": labelled(self._target_names, self.pairs.target),
                 "n_trt": target_sizes[self.pairs.target],
                 "n_nonzero_trt": self.treated[:, NONZERO].astype(np.int64),
                 "n_nonzero_cntrl": self.control[:, NONZERO].astype(np.int64),
@@ -98,6 +107,7 @@ class PairTable:
                 **effects,
                 **{name: tested[name] for name in ("tail", "status", "error_scale")},
                 **by_cells,
+                **power,
             }
         )
         if self._settings.gene_fit == "pair":
@@ -106,6 +116,6 @@ class PairTable:
         return frame.astype(dict.fromkeys(_SINGLE, np.float32) | dict.fromkeys(_COUNTS, np.int32))
 
 
-def _labelled(names: np.ndarray, positions: np.ndarray) -> Any:
+def labelled(names: np.ndarray, positions: np.ndarray) -> Any:
     codes, distinct = pd.factorize(names)
     return pd.Categorical.from_codes(codes[positions], distinct)

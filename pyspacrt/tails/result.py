@@ -5,7 +5,17 @@ from dataclasses import dataclass
 
 TAILS = ("saddlepoint", "barndorff_nielsen", "exact", "monte_carlo", "normal", "gcm", "one", "none")
 """What can produce a p-value. Stored blocks hold positions in this tuple, so only append to it."""
-STATUSES = ("ok", "no_saddlepoint", "out_of_range", "degenerate", "fit_failed", "filtered", "empty", "tail_failed")
+STATUSES = (
+    "ok",
+    "no_saddlepoint",
+    "out_of_range",
+    "degenerate",
+    "fit_failed",
+    "filtered",
+    "empty",
+    "tail_failed",
+    "too_rare",
+)
 """Stored by position, as TAILS is."""
 
 

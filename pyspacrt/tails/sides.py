@@ -25,6 +25,17 @@ def normal_log_pvalues(z: np.ndarray, alternative: str) -> np.ndarray:
     return log_normal_tails(-z if alternative == "less" else +z)
 
 
+def chi_square_log_tails(values: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    """Where the tail underflows, it is the first term of its continued fraction."""
+    from scipy import special
+
+    shape, x = freedom / 2, values / 2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        tails = special.gammaincc(shape, x)
+        far = shape * np.log(x) - x - special.gammaln(shape) - np.log(x + 1 - shape)
+        return np.where(tails > 1e-300, np.log(tails), far)
+
+
 def equivalent_z(log_pvalue: np.ndarray) -> np.ndarray:
     """The |z| with each two-sided p-value, also where that underflows."""
     return normal_quantiles(log_pvalue - LOG_TWO)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from pyspacrt._checks import InputError, optional_module
 from pyspacrt.gwas.leads import GENOME_WIDE, lead_variants
-from pyspacrt.io.results.files import write_table
+from pyspacrt.io.results.files import joined, read_table, write_table
 from pyspacrt.io.results.gwas_ssf import write_ssf
 from pyspacrt.options.scan import RunOptions
 from pyspacrt.report.page import versions
@@ -17,6 +17,8 @@ from pyspacrt.scan.finish import write_tables
 from pyspacrt.scan.folder import RunFolder
 from pyspacrt.scan.job import Resources
 from pyspacrt.scan.lock import folder_lock
+from pyspacrt.scan.stored import RunInFolder
+from pyspacrt.screen.questions.targets import TargetTally, targets_table
 from pyspacrt.workflow.reading import study_of
 from pyspacrt.workflow.study import Study
 
@@ -65,13 +67,22 @@ def conclude(folder: RunFolder, options: RunOptions) -> Study:
 
 def finish(folder: RunFolder, with_report: bool) -> Study:
     folder.manifest["versions"] = versions()
-    written = write_tables(folder)
+    written = _write_screen_tables(folder) if folder.manifest["kind"] == "screen" else write_tables(folder)
     written += _write_gwas_files(folder) if folder.manifest["kind"] == "gwas" else []
     study = study_of(folder, written=written + ["report.html"] * with_report)
     if with_report:
         study.report()
     folder.complete()
     return study
+
+
+def _write_screen_tables(folder: RunFolder) -> list[str]:
+    tally = TargetTally()
+    written = write_tables(folder, tally.add)
+    staged = folder.staged("target_facts.tsv")
+    facts = joined(read_table(staged)) if staged.exists() else None
+    write_table(folder.output("targets.tsv"), [targets_table(RunInFolder(folder), facts, tally)])
+    return [*written, "targets.tsv"]
 
 
 def _write_gwas_files(folder: RunFolder) -> list[str]:

@@ -26,6 +26,8 @@ from pyspacrt.screen.genes import HeldCounts, Spool
 from pyspacrt.screen.guide_effects import HIT_COLUMNS, guide_effects
 from pyspacrt.screen.opened import OpenedScreen
 from pyspacrt.screen.prepared import PreparedScreen
+from pyspacrt.screen.questions.asked import Questions
+from pyspacrt.screen.questions.targets import targets_table
 from pyspacrt.workflow.running import conclude, keeping_warnings, running
 from pyspacrt.workflow.screen_study import ScreenStudy
 
@@ -78,20 +80,22 @@ def _with_covariate_table(options: dict[str, Any]) -> dict[str, Any]:
     return options | {"cells": pd.DataFrame(covariates), "covariates": None}
 
 
-def _description(opened: OpenedScreen, prepared: PreparedScreen, notes: list[str]) -> dict[str, Any]:
-    summary = prepared.summary | {"warnings": notes}
-    return {"tables": prepared.tables, "summary": summary, "input_names": list(map(input_name, opened.named_inputs))}
+def _description(prepared: PreparedScreen, questions: Questions, notes: list[str]) -> dict[str, Any]:
+    names = list(map(input_name, prepared.opened.named_inputs))
+    return {"tables": questions.tables, "summary": prepared.summary | {"warnings": notes}, "input_names": names}
 
 
 def _in_memory(opened: OpenedScreen, resources: Resources, notes: list[str]) -> ScreenStudy:
     with _temporary_counts(opened, resources) as store:
         with keeping_warnings(notes), single_threaded_blas():
             prepared = PreparedScreen(opened, store, resources)
-            job = prepared.job(resources)
-        tables = tables_in_memory(job.frames(resources), prepared.tables) | prepared.side_tables()
+            questions = Questions(prepared, resources)
+        tables = tables_in_memory(questions.job.frames(resources), questions.tables) | prepared.side_tables()
         tables["guide_effects"] = guide_effects(prepared, [tables["results"]], resources)
     manifest = {"kind": "screen", "settings": recorded_settings(opened.options), "versions": versions()}
-    return ScreenStudy(RunInMemory(manifest | _description(opened, prepared, notes), tables))
+    run = RunInMemory(manifest | _description(prepared, questions, notes), tables)
+    tables["targets"] = targets_table(run, questions.target_facts)
+    return ScreenStudy(run)
 
 
 @contextlib.contextmanager
@@ -112,11 +116,11 @@ def _into_folder(opened: OpenedScreen, resources: Resources, folder: RunFolder, 
     try:
         with keeping_warnings(notes), single_threaded_blas():
             prepared = PreparedScreen(opened, spool, resources)
-            job = prepared.job(resources)
-        folder.begin(blocks=job.count, **_description(opened, prepared, notes))
-        for name, table in prepared.side_tables().items():
+            questions = Questions(prepared, resources)
+        folder.begin(blocks=questions.job.count, **_description(prepared, questions, notes))
+        for name, table in (prepared.side_tables() | {"target_facts": questions.target_facts}).items():
             write_table(folder.staged(f"{name}.tsv"), [table])
-        job.into_folder(folder, resources)
+        questions.job.into_folder(folder, resources)
         blocks = folder.blocks(["row", *HIT_COLUMNS], range(shard - 1, prepared.plan.count, shards))
         discovery = (block[block["row"] < prepared.tables[0]["rows"][1]] for block in blocks)
         write_table(folder.staged(f"guide_effects-{shard}.tsv"), [guide_effects(prepared, discovery, resources)])

@@ -10,6 +10,7 @@ from pyspacrt._checks import optional_module
 from pyspacrt.options.screen import GENE_FITS
 from pyspacrt.report.screen import ScreenReport
 from pyspacrt.screen.fold_change import above_zero
+from pyspacrt.screen.questions.targets import targets_table
 from pyspacrt.tails.result import STATUSES, TAILS
 from pyspacrt.workflow.study import Study
 
@@ -19,10 +20,10 @@ _CODED = {"tail": TAILS, "status": STATUSES, "gene_fit": GENE_FITS}
 class ScreenStudy(Study):
     """What `analyze_screen` and `read_run` return. docs/screens.md describes the tables' columns."""
 
-    _TABLES = ("results", "calibration", "power", "assignments", "cells", "guide_effects")
+    _TABLES = ("results", "calibration", "power", "assignments", "cells", "guide_effects", "targets")
 
     def _new_report(self) -> ScreenReport:
-        return ScreenReport(self._run)
+        return ScreenReport(self._run, self.targets)
 
     def _pairs(self, name: str) -> pd.DataFrame:
         if self._run.has(name):
@@ -59,17 +60,41 @@ class ScreenStudy(Study):
     @cached_property
     def guide_effects(self) -> pd.DataFrame:
         """For the strongest hits, each guide's own test, and whether it alone carries the hit."""
-        return self._table("guide_effects") if self._run.has("guide_effects") else pd.DataFrame()
+        return self._if_asked("guide_effects")
+
+    @cached_property
+    def targets(self) -> pd.DataFrame:
+        """One row a target, the strongest first: its cells, knockdown and hits, and whether it changes anything."""
+        self._require_whole()
+        return self._table("targets") if self._run.has("targets") else targets_table(self._run, None)
+
+    @cached_property
+    def group_results(self) -> pd.DataFrame:
+        """One row for each pair in each group. Empty without `groups`."""
+        return self._if_asked("group_results")
+
+    @cached_property
+    def group_differences(self) -> pd.DataFrame:
+        """One row a pair: whether its fold change differs between the groups. Empty without `groups`."""
+        return self._if_asked("group_differences")
+
+    @cached_property
+    def interactions(self) -> pd.DataFrame:
+        """One row for each gene and each two targets that share enough cells. Empty without `interactions`."""
+        return self._if_asked("interactions")
+
+    def _if_asked(self, name: str) -> pd.DataFrame:
+        return self._table(name) if self._run.has(name) else pd.DataFrame()
 
     @cached_property
     def gene_sets(self) -> pd.DataFrame:
         """One row for each set of genes and each target. Empty without `gene_sets`."""
-        return self._table("gene_sets") if self._run.has("gene_sets") else pd.DataFrame()
+        return self._if_asked("gene_sets")
 
     @cached_property
     def gene_set_calibration(self) -> pd.DataFrame:
         """The sets against the negative controls, with the columns of `gene_sets`."""
-        return self._table("gene_set_calibration") if self._run.has("gene_set_calibration") else pd.DataFrame()
+        return self._if_asked("gene_set_calibration")
 
     def to_anndata(self) -> Any:
         """The results as targets x genes. This needs the extra `singlecell`.

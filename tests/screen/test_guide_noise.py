@@ -5,7 +5,7 @@ from scipy import integrate, stats
 
 import pyspacrt as ps
 from pyspacrt.screen.allowances import with_guide_noise
-from pyspacrt.screen.guide_noise import NOISES
+from pyspacrt.screen.guide_noise import NOISES, PairNoise
 
 GUIDES = pd.DataFrame(
     {"grna_id": [f"g{k}" for k in range(50)], "grna_target": ["NT"] * 20 + [f"T{k}" for k in range(15)] * 2}
@@ -71,8 +71,8 @@ def test_a_normal_sum_gets_the_convolution(alternative, z):
     sides = 1 + (alternative == "two-sided")
     chances = np.zeros((1, NOISES.size))
     chances[0, [8, 11]] = 0.5
-    given = np.log([sides * stats.norm.sf(z)]), np.array([0.1 * z]), np.array([0.1]), np.array([0.5])
-    found = with_guide_noise(*given, (chances, np.zeros(1, int)), alternative)
+    given = np.log([sides * stats.norm.sf(z)]), np.array([0.1 * z]), np.array([0.1])
+    found = with_guide_noise(*given, PairNoise(np.array([0.5]), chances, np.zeros(1, int)), alternative)
 
     def tail(tau):
         return integrate.quad(lambda e: stats.norm.pdf(e) * stats.norm.sf(z - e * tau * 0.5**0.5 / 0.1), -12, 12)[0]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.counts.matrix import GENE, GUIDE, Run, Selection, StoredMatrix
+from pyspacrt.io.counts.matrix import ANTIBODY, GENE, GUIDE, Run, Selection, StoredMatrix
 from pyspacrt.io.tables.frames import as_text
 
 _GENE_MODALITIES = ("rna", "gene", "genes", "gex", "gene_expression", "gene expression")
@@ -25,7 +25,8 @@ def open_run(
 ) -> Run:
     """`matrix_of` takes a modality (or the `whole`), a layer and the kind of feature."""
     genes, guides = whole, None
-    if selection.genome or (modalities is None and (selection.modality or selection.guide_modality)):
+    names_modality = selection.guide_modality or (selection.modality and not selection.wants_proteins)
+    if selection.genome or (modalities is None and names_modality):
         raise InputError(f"{source} has no {'genomes' if selection.genome else 'modalities'} to choose from.")
     if modalities is not None:
         genes = _modality(source, modalities, selection.modality, _GENE_MODALITIES, "--modality")
@@ -33,15 +34,24 @@ def open_run(
             guides = _modality(source, modalities, selection.guide_modality, _GUIDE_MODALITIES, "--guide-modality")
     matrices = [matrix_of(genes, selection.layer, GENE)]
     if guides is not None:
-        layers = guides.layers if hasattr(guides, "layers") else guides.get("layers", ())
-        same = selection.layer if selection.layer and selection.layer in layers else None
-        matrices.append(matrix_of(guides, selection.guide_layer or same, GUIDE))
+        matrices.append(matrix_of(guides, selection.guide_layer or _first_layer(guides, selection.layer), GUIDE))
+    if modalities is not None and selection.wants_proteins:
+        matrices[0].kinds[matrices[0].kinds == GENE] = ANTIBODY
     columns: dict[str, Any] = {}
     for owner in [whole] * (genes is not whole) + [genes]:
         obs = obs_of(owner)
         obs = obs if owner is genes else obs.set_axis(as_text(obs.index)).reindex(matrices[0].barcodes)
         columns |= {str(name): column.array.copy for name, column in obs.items()}
-    return Run(matrices, [], columns)
+    others = [part for name, part in (modalities or {}).items() if name.casefold() in _GENE_MODALITIES]
+    others *= bool(selection.modality) and str(selection.modality).casefold() not in _GENE_MODALITIES
+    rna = matrix_of(others[0], _first_layer(others[0], selection.layer, "counts"), GENE) if others else None
+    return Run(matrices, [], columns, rna)
+
+
+def _first_layer(modality: Any, *names: str | None) -> str | None:
+    """Of those that it has."""
+    layers = modality.layers if hasattr(modality, "layers") else modality.get("layers", ())
+    return next((name for name in names if name and name in layers), None)
 
 
 def _modality(

@@ -15,7 +15,8 @@ from pyspacrt.io.tables.table import normalised
 MAX_CELLS = 100_000_000
 MAX_FEATURES = 10_000_000
 MAX_ENTRIES = 100_000_000_000
-GENE, GUIDE = "Gene Expression", "CRISPR Guide Capture"
+GENE, GUIDE, ANTIBODY = "Gene Expression", "CRISPR Guide Capture", "Antibody Capture"
+_PROTEIN_MODALITIES = ("prot", "protein", "proteins", "adt", "cite", "antibody", "antibodies", "antibody_capture")
 
 
 @dataclass
@@ -39,7 +40,7 @@ class StoredMatrix:
 
     def __post_init__(self) -> None:
         self.names = np.where(self.names == "", self.ids, self.names)
-        known = {normalised(kind): kind for kind in (GENE, GUIDE)}
+        known = {normalised(kind): kind for kind in (GENE, GUIDE, ANTIBODY)}
         spelling = {kind: known.get(normalised(kind), kind) for kind in set(self.kinds)}
         self.kinds = np.array([spelling[kind] for kind in self.kinds], dtype=object)
 
@@ -62,6 +63,8 @@ class Run:
     """Empty for data in memory."""
     cell_columns: dict[str, Callable[[], Any]] = field(default_factory=dict)
     """Annotations of the first matrix's cells, read when asked for."""
+    rna: StoredMatrix | None = None
+    """The modality with the genes, if another one is tested."""
 
 
 @dataclass(frozen=True)
@@ -75,8 +78,13 @@ class Selection:
     genome: str | None = None
     needs_guides: bool = True
 
+    @property
+    def wants_proteins(self) -> bool:
+        """Without modalities, they are then the features of the type ANTIBODY."""
+        return normalised(self.modality or "") in _PROTEIN_MODALITIES
+
     def require_plain(self, source: object, has_genomes: bool = False) -> None:
-        if self.layer or self.modality or self.guide_modality or self.guide_layer:
+        if self.layer or (self.modality and not self.wants_proteins) or self.guide_modality or self.guide_layer:
             raise InputError(f"A layer or modality can be chosen only in AnnData and MuData, and {source} is neither.")
         if self.genome and not has_genomes:
             raise InputError(f"{source} has no genomes to choose from.")

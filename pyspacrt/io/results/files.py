@@ -14,7 +14,7 @@ import pandas as pd
 from pyspacrt._checks import optional_module
 from pyspacrt.io.tables.cells import escaped, unescaped
 
-TEXT_COLUMNS = (
+_TEXT_COLUMNS = (
     "response_id",
     "grna_target",
     "chromosome",
@@ -31,11 +31,18 @@ TEXT_COLUMNS = (
     "run",
     "removed_for",
     *("set", "test", "mask", "direction", "alignment", "domain", "variants", "variant_carriers"),
+    *("target_a", "target_b", "top_response_id"),
 )
 _ROWS_WRITTEN, _ROWS_READ = 20_000, 1 << 19
 """At once."""
 _PLAIN_LINES = re.compile(r"(?:[A-Za-z0-9][\w:.\-]*+\0?)*+", re.ASCII)
 """Labels that need neither escapes nor quotes, joined by NUL."""
+
+
+def text_columns(names: Iterable[str]) -> list[str]:
+    """Those of a table's columns that hold labels. In the table of cells, `group` would be the user's own covariate."""
+    names = list(names)
+    return [name for name in names if name in _TEXT_COLUMNS or (name == "group" and "grna_target" in names)]
 
 
 @contextmanager
@@ -111,7 +118,7 @@ def _write_parquet(stream: IO[bytes], frames: Iterable[pd.DataFrame]) -> None:
     for frame in filter(len, frames):
         table = arrow.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
         if writer is None:
-            fields = [(f.name, arrow.string() if f.name in TEXT_COLUMNS else f.type) for f in table.schema]
+            fields = [(f.name, arrow.string() if f.name in text_columns(frame) else f.type) for f in table.schema]
             repetitive = [name for name, kind in fields if not arrow.types.is_floating(kind)]
             parquet = optional_module("pyarrow.parquet", "parquet", "Parquet")
             writer = parquet.ParquetWriter(stream, arrow.schema(fields), use_dictionary=repetitive)
@@ -124,13 +131,15 @@ def read_table(path: Path, columns: list[str] | None = None) -> Iterator[pd.Data
     """A table that `write_table` wrote, in pieces."""
     if path.suffix == ".parquet":
         parquet = optional_module("pyarrow.parquet", "parquet", "Parquet")
-        text = [name for name in parquet.read_schema(path).names if name in TEXT_COLUMNS]
+        text = text_columns(parquet.read_schema(path).names)
         file = parquet.ParquetFile(path, read_dictionary=text, pre_buffer=False)  # a buffer keeps all that it has read
         batches = file.iter_batches(_ROWS_READ, columns=columns)
         yield from gathered(batch.to_pandas() for batch in batches)
         return
-    missing = {name: ["NA"] for name in pd.read_csv(path, sep="\t", nrows=0) if name not in TEXT_COLUMNS}
-    options = {"dtype": dict.fromkeys(TEXT_COLUMNS, str), "keep_default_na": False, "na_values": missing}
+    headings = pd.read_csv(path, sep="\t", nrows=0)
+    text = text_columns(headings)
+    missing = {name: ["NA"] for name in headings if name not in text}
+    options = {"dtype": dict.fromkeys(text, str), "keep_default_na": False, "na_values": missing}
     with pd.read_csv(path, sep="\t", chunksize=100_000, usecols=columns, **options) as reader:
         for frame in reader:
             for name in [name for name in frame if pd.api.types.is_string_dtype(frame[name].dtype)]:

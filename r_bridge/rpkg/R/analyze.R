@@ -42,6 +42,11 @@ with_labels <- function(inputs) {
     if (length(guide_runs) != length(runs)) stop("Give `guide_counts` once for each run of `counts`.", call. = FALSE)
     inputs$guide_counts <- Map(labelled, lapply(guide_runs, named_as_guides, inputs[["guides"]]), "guide_counts", runs)
   }
+  if (!is.null(inputs[["depth_counts"]])) {
+    depth_runs <- as_runs(inputs$depth_counts)
+    if (length(depth_runs) != length(runs)) stop("Give `depth_counts` once for each run of `counts`.", call. = FALSE)
+    inputs$depth_counts <- Map(labelled, depth_runs, "depth_counts", runs)
+  }
   calls <- inputs[["assignments"]]
   if (!is.null(dim(calls)) && !is.data.frame(calls)) {
     inputs$assignments <- labelled(named_as_guides(calls, inputs[["guides"]]), "assignments", runs[[1]])
@@ -76,7 +81,7 @@ with_formula <- function(inputs) {
     return(inputs)
   }
   if (!is.null(inputs[["covariates"]])) stop("Give `covariates` or `formula`, not both.", call. = FALSE)
-  kept <- intersect(c("barcode", "run", inputs[["perturbation"]], as.list(inputs[["columns"]])$barcode), names(cells))
+  kept <- intersect(c("barcode", "run", inputs[["perturbation"]], inputs[["groups"]], as.list(inputs[["columns"]])$barcode), names(cells))
   design <- formula_frame(formula, cells[setdiff(names(cells), setdiff(kept, all.vars(formula)))])
   cells <- cells[setdiff(kept, names(design))]
   cells[names(design)] <- design

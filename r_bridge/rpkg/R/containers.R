@@ -44,6 +44,7 @@ container_inputs <- function(object, options) {
   genes <- if (is.null(options[["modality"]])) object$parts[1] else chosen_part(options$modality, object$parts, NULL, "modality")
   inputs <- options[setdiff(names(options), c("modality", "layer", "guide_modality", "guide_layer"))]
   inputs$counts <- object$counts(genes, options[["layer"]], "layer")
+  if (!is.null(options[["modality"]])) inputs <- with_panel_depth(inputs, object, genes)
   others <- setdiff(object$parts, genes)
   has_calls <- any(c("perturbation", "assignments", "guide_counts") %in% names(options))
   if (has_calls && any(c("guide_modality", "guide_layer") %in% names(options))) {
@@ -61,10 +62,20 @@ container_inputs <- function(object, options) {
   }
   # The object's own columns are many, so only those that are named are used.
   formula <- if (is.character(options[["formula"]])) stats::as.formula(options$formula) else options[["formula"]]
-  named <- c(options[["covariates"]], options[["perturbation"]], all.vars(formula))
+  named <- c(options[["covariates"]], options[["perturbation"]], options[["groups"]], all.vars(formula))
   if (is.null(options[["cells"]]) && any(named %in% names(object$cells))) {
     inputs$cells <- object$cells[intersect(named, names(object$cells))]
+    # The groups are no covariate unless they are named as one.
+    if (is.null(formula) && is.null(inputs[["covariates"]])) inputs$covariates <- character()
   }
+  inputs
+}
+
+# A small panel beside the genes takes its depth from them, as it does in a MuData. 30 is SMALL_PANEL there.
+with_panel_depth <- function(inputs, object, tested) {
+  genes <- object$parts[1]
+  has_own_depth <- any(c("depth_counts", "max_gene_share", "as_in", "formula") %in% names(inputs)) || isFALSE(inputs[["adjust_depth"]])
+  if (tested != genes && nrow(inputs$counts) < 30 && !has_own_depth) inputs$depth_counts <- object$counts(genes, NULL, "layer")
   inputs
 }
 

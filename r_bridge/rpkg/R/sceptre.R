@@ -110,6 +110,11 @@ sceptre_workflow <- function(object, options) {
     if (!has_own_covariates) {
       table <- sceptre_design(slots, cells)
       inputs[c("adjust_depth", "guide_load")] <- list(FALSE, "none")
+      group <- setdiff(intersect(options[["groups"]], names(slots$covariate_data_frame)), names(table))
+      if (length(group)) {
+        inputs$covariates <- lapply(names(table), scalar)
+        table[[group]] <- slots$covariate_data_frame[[group]][cells]
+      }
     }
   } else if (!has_own_covariates) {
     table <- table[!grepl("^(response|grna)_(n_nonzero|n_umis|p_mito)$", names(table))]

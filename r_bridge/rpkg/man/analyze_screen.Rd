@@ -35,13 +35,15 @@ that it flagged; and after \code{run_qc}, its cells and pair filters. Arguments 
 \item{\code{columns}}{Other names for the columns grna_id, grna_target, response_id, barcode, chr, start and end.}
 \item{\code{call_separators = "+|;,"}}{The marks that may join a cell's calls; empty for none.}
 \item{\code{layer}}{The AnnData layer with raw counts.}
-\item{\code{modality}}{The MuData modality with the genes.}
+\item{\code{modality}}{The MuData modality to test; prot also selects Cell Ranger's antibodies.}
 \item{\code{guide_modality}}{The MuData modality with the guides.}
 \item{\code{guide_layer}}{The guides' layer with raw counts. By default: as the genes', if they have it.}
 \item{\code{genome}}{The genome to use, where Cell Ranger counted several.}
 \item{\code{gene_names}}{Labels for the columns of a bare matrix.}
 \item{\code{categorical}}{Numeric covariates that are labels.}
 \item{\code{adjust_depth = TRUE}}{Add depth to the covariates. Turn this off only if they hold it already.}
+\item{\code{depth_counts}}{Counts that give each cell's depth, such as the RNA beside a panel of proteins; one for each
+run.}
 \item{\code{max_gene_share}}{Adjust for the genes detected, and for the UMIs of the genes with at most this share of
 them. By default: a depth that no effect can move.}
 \item{\code{guide_load}}{Adjust for each cell's number of guides: all of them, or those of the other targets. One of
@@ -64,6 +66,10 @@ only unit. One of auto, none. By default: auto.}
 \item{\code{min_nonzero_cntrl = 0}}{Filter pairs with fewer expressing control cells.}
 \item{\code{positive_controls}}{Pairs for the power check. By default: targets named as genes.}
 \item{\code{gene_sets}}{Also test these sets: a GMT file, or a table of set, gene and perhaps weight.}
+\item{\code{groups}}{Also test within each group of this column, such as cell types, and between them.}
+\item{\code{interactions = FALSE}}{Also test whether two targets' joint fold change is the product of their own.}
+\item{\code{min_cells = 10}}{The fewest cells of a target in a group, or of a combination.}
+\item{\code{power_at}}{Give each pair's chance of finding this fold change, such as 0.8.}
 \item{\code{calibration_pairs = 5000}}{Negative-control pairs to test.}
 \item{\code{test = "spacrt"}}{The test of each pair. One of spacrt, gcm, score, dcrt.}
 \item{\code{transform = "none"}}{Test raw counts, or log-normalised ones. One of none, log.}

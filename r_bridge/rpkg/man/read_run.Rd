@@ -22,7 +22,8 @@ write_report(study, path = "report.html")
 \item{...}{For \code{plot}, graphical parameters.}
 }
 \value{A study is a list of data frames. A screen has \code{results}, \code{calibration}, \code{power}, \code{assignments},
-\code{cells}, \code{guide_effects} and \code{genes}, and a GWAS has \code{results} and \code{lead_variants}. It can be saved
+\code{cells}, \code{guide_effects}, \code{targets} and \code{genes}, and if they were asked for \code{group_results},
+\code{group_differences} and \code{interactions}. A GWAS has \code{results} and \code{lead_variants}. It can be saved
 with \code{saveRDS}. \code{write_report} returns its path, invisibly.}
 \examples{
 if (pyspacrt_available()) {

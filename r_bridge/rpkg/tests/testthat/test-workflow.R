@@ -47,6 +47,24 @@ test_that("a SingleCellExperiment has its guides in an altExp", {
   expect_error(analyze(object, guide_modality = "guides"), "CRISPR, ADT")
 })
 
+test_that("groups, targets, power and a protein panel are reached from a container", {
+  skip_if_not_installed("SingleCellExperiment")
+  object <- SingleCellExperiment::SingleCellExperiment(list(counts = counts), colData = cells)
+  asked <- analyze(object, perturbation = "target", groups = "lane", power_at = 0.5)
+  expect_equal(nrow(asked$group_results), length(unique(cells$lane)) * nrow(asked$group_differences))
+  expect_equal(asked$results$p_value, analyze(object, perturbation = "target")$results$p_value)
+  expect_equal(sum(asked$targets$n_significant), sum(asked$results$significant))
+  expect_true(all(asked$results$power > 0 & asked$results$power <= 1))
+  expect_match(paste(readLines(write_report(asked, tempfile())), collapse = ""), "<h2>Groups</h2>")
+
+  proteins <- matrix(rpois(4 * ncol(counts), 30), 4, dimnames = list(paste0("p", 1:4), colnames(counts)))
+  is_lowered <- cells$target == asked$targets$grna_target[1]
+  proteins[1, is_lowered] <- rpois(sum(is_lowered), 3)
+  SingleCellExperiment::altExp(object, "ADT") <- SummarizedExperiment::SummarizedExperiment(proteins)
+  panel <- analyze(object, perturbation = "target", modality = "ADT")$results
+  expect_equal(panel$response_id[panel$p_value < 1e-4], "p1")
+})
+
 test_that("a Seurat object has them in an assay, under names that Seurat has changed", {
   skip_if_not_installed("SeuratObject")
   object <- suppressWarnings(SeuratObject::CreateSeuratObject(counts, meta.data = cells))

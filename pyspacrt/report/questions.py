@@ -1,0 +1,84 @@
+"""A screen report's sections on targets, groups and interactions."""
+
+import pandas as pd
+
+from pyspacrt.report import page, plots
+from pyspacrt.report.runs import top_table
+
+_MOST_TARGETS, _MOST_ROWS = 3000, 200
+_TARGET_HEADINGS = {
+    "grna_target": "target",
+    "n_trt": "cells",
+    "own_fold_change": "its own gene's fold change",
+    "n_significant": "hits",
+    "response_id": "top gene",
+    "p_value": "p-value",
+    "q_value": "q-value",
+    "broad_p_value": "p-value for many weak effects",
+}
+
+
+def targets_section(targets: pd.DataFrame, results: pd.DataFrame) -> list[str]:
+    """In `targets`, `response_id` names the top gene. `results` has all the rows of the strongest targets."""
+    real = targets[~targets["is_control"]]
+    body = [
+        page.heading("Targets"),
+        page.paragraph("Does a target change anything? Its p-value counts one strong gene, or many weak ones."),
+        page.scrolling(top_table(real, list(_TARGET_HEADINGS), _MOST_TARGETS, _TARGET_HEADINGS)),
+    ]
+    if len(empty := real["grna_target"][real["status"] == "empty"]):
+        body.append(page.paragraph(f"Targets without cells: {', '.join(empty[:_MOST_TARGETS])}."))
+    if results["significant"].any():
+        legend = "Targets with like effects are drawn together. A dot marks a hit; red is up, and blue is down."
+        body += [page.paragraph(legend), page.figure(plots.heatmap(results), "Heatmap of targets by their top genes")]
+    return body
+
+
+def groups_section(
+    within: pd.DataFrame, differences: pd.DataFrame, by_group: pd.DataFrame, moved: list[str]
+) -> list[str]:
+    """`within` and `differences` are digests' rows, and `moved` are the targets that change the groups' shares."""
+    is_control = differences["q_value"].isna()
+    ax = plots.qq(differences[~is_control], label="targets")
+    plots.qq(differences[is_control], ax, label="control guides")
+    headings = {"response_id": "gene", "grna_target": "target", "n_trt": "cells", "fold_change": "fold change"}
+    headings |= {"p_value": "p-value", "q_value": "q-value"}
+    columns = ["response_id", "grna_target", "common_fold_change", "group", "fold_change", "p_value", "q_value"]
+    standing_out = {
+        "common_fold_change": "fold change overall",
+        "group": "group that stands out",
+        "fold_change": "fold change there",
+    }
+    body = [page.heading("Groups"), page.table(by_group)]
+    if moved:
+        body.append(
+            page.paragraph(f"These targets change the groups' shares of cells: {', '.join(moved)}.", warning=True)
+        )
+    return body + [
+        page.heading("Does an effect differ between the groups?", 3),
+        page.figure(ax, "QQ plot of the differences between groups"),
+        page.scrolling(top_table(differences[~is_control], columns, _MOST_ROWS, headings | standing_out)),
+        page.heading("Top hits within groups", 3),
+        page.scrolling(top_table(within[within["q_value"].notna()], ["group", *headings], _MOST_ROWS, headings)),
+    ]
+
+
+def interactions_section(rows: pd.DataFrame) -> list[str]:
+    headings = {
+        "response_id": "gene",
+        "target_a": "A",
+        "target_b": "B",
+        "n_both": "cells with both",
+        "fold_change_a": "fold change with A",
+        "fold_change_b": "with B",
+        "fold_change_both": "with both",
+        "fold_change": "both over the product",
+        "p_value": "p-value",
+        "q_value": "q-value",
+    }
+    return [
+        page.heading("Interactions"),
+        page.paragraph("Without an interaction, two targets' joint fold change is the product of their single ones."),
+        page.figure(plots.qq(rows), "QQ plot of the interactions"),
+        page.scrolling(top_table(rows, list(headings), _MOST_ROWS, headings)),
+    ]

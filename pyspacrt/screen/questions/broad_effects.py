@@ -1,0 +1,215 @@
+"""Whether a target changes many genes a little. See docs/questions.md.
+
+Each cell is a vector of its best-measured genes, less their fit on the covariates. Genes are correlated mostly along
+a few *programmes*, the principal components. A target's sum is tested along each of those, and then in all other
+directions at once by its squared length. The cells' own squared lengths set that length's mean, and the angles
+between control cells its spread and skew.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from pyspacrt.models.covariates import Covariates
+from pyspacrt.screen.genes import GeneCounts
+from pyspacrt.screen.guide_noise import FEWEST_GUIDES
+from pyspacrt.screen.pooled_model import PooledModel
+from pyspacrt.tails.sides import chi_square_log_tails, normal_log_pvalues
+
+FEWEST_GENES = 4
+_FEWEST_CELLS = 5
+_MOST_PROGRAMMES = 12
+_SAMPLED_CELLS, _COMPARED_CELLS = 2000, 600
+"""Those that give the programmes, and those whose angles are measured."""
+_NOISE_FACTORS = np.geomspace(0.1, 30, 12)
+_NOISE_CHANCES = special.softmax(-0.5 * (np.log(_NOISE_FACTORS) + 0.5) ** 2)
+"""Guides differ in how noisy they are: log-normally, with a mean of 1. One in a hundred has six times the mean."""
+
+
+class Profiles(NamedTuple):
+    """The genes that are looked at."""
+
+    counts: GeneCounts
+    weights: np.ndarray
+    """A gene with few counts can show little, and weighs less."""
+    depth: np.ndarray
+    """Of each cell."""
+
+
+class ControlGuides(NamedTuple):
+    """The columns of the targets' matrix that measure guide noise."""
+
+    columns: np.ndarray
+    shares: np.ndarray
+    """For each column of that matrix, the share of one guide's noise that its mean has."""
+    is_held_out: sparse.csr_array
+    """Its columns x the control guides: those that it is made of, and so is not judged by."""
+
+
+class _Sums:
+    """A target's sum of residuals is sum_j w_j e_j over all the cells, where w is its indicator less that's fit."""
+
+    def __init__(self, model: PooledModel, targets: sparse.csc_array) -> None:
+        self._model = model
+        self.members = sparse.csr_array(targets.T * model.is_comparable, dtype=float)
+        self._fits = model.exposures(self.members.T) @ model.inverse
+        self._leverage = model.leverages()
+        self.sizes = self.members.sum(axis=1)
+
+    def error_squares(self, residual_squares: np.ndarray) -> np.ndarray:
+        """Inside the fit, a residual is smaller than its error. Outside, it also holds the error of the fit."""
+        is_reference = self._model.is_reference
+        inside = residual_squares / np.maximum(1 - self._leverage, 0.1)
+        outside = np.maximum(residual_squares - self._leverage * inside[is_reference].mean(), 0)
+        return np.where(is_reference, inside, outside)
+
+    def variances(self, error_squares: np.ndarray) -> np.ndarray:
+        """For each target, sum_j w_j^2 error_squares_j."""
+        model = self._model
+        in_reference = error_squares * model.is_reference
+        overlap = np.sum(model.exposures((self.members * in_reference).T) * self._fits, axis=1)
+        gram = model.exposures(model.matrix * in_reference[:, None])
+        return self.members @ error_squares - 2 * overlap + np.sum(self._fits @ gram * self._fits, axis=1)
+
+
+def broad_log_pvalues(
+    genes: Profiles,
+    covariates: Covariates,
+    controls: np.ndarray | None,
+    targets: sparse.csc_array,
+    guides: ControlGuides | None,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Targets x programmes; and for each target, that of all other directions. NaN where there is no test."""
+    n = covariates.n
+    model = _linear_model(covariates, genes.depth, controls)
+    sums = _Sums(model, targets)
+    comparable = rng.permutation(np.flatnonzero(model.is_comparable))
+    compared = comparable[model.is_reference[comparable]][: min(_COMPARED_CELLS, comparable.size // 2)]
+    sampled = comparable[~np.isin(comparable, compared)][:_SAMPLED_CELLS]
+    programmes = _programmes(genes, covariates, sampled)
+
+    totals = np.empty((sums.sizes.size, genes.weights.size), np.float32)
+    compared_cells = np.empty((compared.size, genes.weights.size))
+    scores, squares = np.zeros((n, programmes.shape[1])), np.zeros(n)
+    for places, residuals in _residuals(genes, model):
+        totals[:, places], compared_cells[:, places] = sums.members @ residuals, residuals[compared]
+        scores += residuals @ programmes[places]
+        squares += np.einsum("ij,ij->i", residuals, residuals)
+
+    squares = sums.error_squares(np.maximum(squares - np.sum(scores**2, axis=1), 0))
+    lengths = np.sum(totals.astype(float) ** 2, axis=1) - np.sum((totals @ programmes) ** 2, axis=1)
+    angles = _angle_moments(compared_cells - scores[compared] @ programmes.T)
+    is_testable = (sums.sizes >= _FEWEST_CELLS) & (sums.variances(np.ones(n)) > 0.01 * sums.sizes)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        along = np.column_stack([_along_programme(column, model, sums, guides) for column in scores.T])
+        elsewhere = _in_other_directions(lengths, squares, angles, sums, guides)
+    return np.where(is_testable[:, None], along, np.nan), np.where(is_testable, elsewhere, np.nan)
+
+
+def _linear_model(covariates: Covariates, depth: np.ndarray, controls: np.ndarray | None) -> PooledModel:
+    """Ordinary least squares. A log-normalised count still bends with depth, so depth enters as a cubic."""
+    is_reference = np.ones(depth.size, bool) if controls is None else np.isin(np.arange(depth.size), controls)
+    log_depth = np.log(depth / depth.mean())
+    log_depth = np.clip(log_depth, *np.quantile(log_depth[is_reference], [0.002, 0.998]))
+    curved = [*covariates.numeric, *((f"depth^{power}", log_depth**power) for power in (1, 2, 3))]
+    return PooledModel(replace(covariates, numeric=curved), np.ones(depth.size), is_reference)
+
+
+def _residuals(
+    genes: Profiles, model: PooledModel, rows: np.ndarray | None = None
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """A few genes at a time: their places, and cells x those genes. `model` is of these rows, or of all the cells."""
+    scale = (genes.depth.mean() / genes.depth)[slice(None) if rows is None else rows, None]
+    for places, counts in genes.counts.tiles(rows):
+        values = np.log1p(np.multiply(counts, scale, out=counts), out=counts)
+        # Over all the cells, so that a gene which no control cell expresses stays in bounds.
+        spread = np.sqrt(
+            np.maximum(np.einsum("ij,ij->j", values, values) / len(values) - values.mean(axis=0) ** 2, 1e-12)
+        )
+        values -= model.means(model.coefficients(values))
+        values *= genes.weights[places] / spread
+        yield places, values
+
+
+def _programmes(genes: Profiles, covariates: Covariates, rows: np.ndarray) -> np.ndarray:
+    """Genes x programmes, orthonormal. They are found without the cells' targets."""
+    model = _linear_model(covariates.take(rows), genes.depth[rows], None)
+    cells = np.hstack([residuals.astype(np.float32) for _, residuals in _residuals(genes, model, rows)])
+    count = int(np.clip(min(genes.weights.size // 4, rows.size // 20), 1, _MOST_PROGRAMMES))
+    return np.linalg.eigh((cells.T @ cells).astype(float))[1][:, -count:]
+
+
+def _angle_moments(cells: np.ndarray) -> tuple[float, float, float]:
+    """Of the cosines between distinct cells: the mean square, the mean cube, and the mean product round a triangle."""
+    directions = cells / np.maximum(np.linalg.norm(cells, axis=1, keepdims=True), 1e-300)
+    cosines = directions @ directions.T
+    np.fill_diagonal(cosines, 0)
+    n = len(cells)
+    pairs = max(n * (n - 1), 1)
+    triangles = np.vdot(cosines @ cosines, cosines) / (pairs * max(n - 2, 1))
+    return np.vdot(cosines, cosines) / pairs, np.vdot(cosines**2, cosines) / pairs, triangles
+
+
+def _along_programme(scores: np.ndarray, model: PooledModel, sums: _Sums, guides: ControlGuides | None) -> np.ndarray:
+    """The scores' ranks are put on a normal scale, so that a few cells in a rare state cannot skew a sum."""
+    ranks = np.argsort(np.argsort(scores))
+    values = special.ndtri((ranks + 0.5) / ranks.size)[:, None]
+    residuals = (values - model.means(model.coefficients(values)))[:, 0]
+    squares = sums.error_squares(residuals**2)
+    pooled = np.full(squares.size, squares[model.is_reference].mean())
+    variances = np.maximum(sums.variances(squares), sums.variances(pooled))
+    ratios = (sums.members @ residuals) ** 2 / variances
+    inflations = _inflations(ratios, np.full(ratios.size, 2.0), variances, sums.sizes, guides)
+    tails = normal_log_pvalues(np.sqrt(ratios / inflations).ravel(), "two-sided").reshape(inflations.shape)
+    return _averaged(tails)
+
+
+def _in_other_directions(
+    lengths: np.ndarray,
+    squares: np.ndarray,
+    angles: tuple[float, float, float],
+    sums: _Sums,
+    guides: ControlGuides | None,
+) -> np.ndarray:
+    """A squared length over its mean is 1 plus a sum over pairs of cells. A chi-square law is matched to its skew."""
+    mean_square, mean_cube, triangles = angles
+    means = sums.variances(squares)
+    ratios = lengths / means
+    variances = 2 * mean_square * np.maximum(1 - sums.members @ squares**2 / means**2, 0.1)
+    third = 8 * max(triangles, mean_square**2) + 4 * max(mean_cube, 0) * (sums.members @ squares**1.5) ** 2 / means**3
+    # One large eigenvalue among small ones gives a longer tail than the skew shows, so the skew is doubled.
+    freedom = np.maximum(8 * variances**3 / (2 * third) ** 2, 1)
+    inflations = _inflations(ratios, variances, means, sums.sizes, guides)
+    chi_squares = freedom + (ratios / inflations - 1) * np.sqrt(2 * freedom / variances)
+    return _averaged(chi_square_log_tails(np.maximum(chi_squares, 0), freedom))
+
+
+def _inflations(
+    ratios: np.ndarray, variances: np.ndarray, means: np.ndarray, sizes: np.ndarray, guides: ControlGuides | None
+) -> np.ndarray:
+    """Noise factors x targets: the mean of a ratio when guides differ by chance as the control guides do.
+
+    Without noise, `ratios` are squared sums over their `means`, and have these `variances`.
+    """
+    if guides is None:
+        return np.ones((1, ratios.size))
+    sensitivity = sizes**2 / means
+    columns = guides.columns
+    weights = np.nan_to_num(sensitivity[columns] ** 2 / variances[columns] * (means[columns] > 0))
+    estimates = np.nan_to_num((ratios[columns] - 1) / sensitivity[columns])
+    terms = np.column_stack([np.ones(columns.size), weights, weights * estimates])
+    count, total_weight, total = (terms.sum(axis=0) - guides.is_held_out @ terms).T
+    # Its standard error is added, since a few guides can miss much noise by chance.
+    noise = np.maximum(total / total_weight + total_weight**-0.5, 0)
+    noise = np.where(count >= FEWEST_GUIDES - 1, noise, 0)
+    return 1 + np.outer(_NOISE_FACTORS, guides.shares * sensitivity * noise)
+
+
+def _averaged(log_tails: np.ndarray) -> np.ndarray:
+    """Over the noise factors, if there are several."""
+    chances = _NOISE_CHANCES[:, None] if len(log_tails) > 1 else 1
+    return np.minimum(special.logsumexp(log_tails, axis=0, b=chances), 0)

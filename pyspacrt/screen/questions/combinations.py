@@ -1,0 +1,59 @@
+"""Which pairs of targets share enough cells for a test of their interaction, and which cells such a test uses."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pyspacrt.screen.pairs import PairPlan
+from pyspacrt.screen.selection import NO_PAIRS, Pairs
+
+_LEAST_REFERENCE_CELLS = 20
+_FEW = 0.05
+"""If no more of the cells have over two targets, the combinations were designed, or are too sparse to matter."""
+
+
+class Combinations(NamedTuple):
+    rows: np.ndarray
+    """The cells that are used."""
+    targets: sparse.csc_array
+    """Those cells x targets."""
+    first: np.ndarray
+    second: np.ndarray
+    """Each combination's two targets."""
+    reference: np.ndarray | None
+    """Cells without a target, as places in `rows`. The other cells then have one target, or one combination.
+
+    If None, each class of cells may have any further targets. That is sound where targets fall in cells independently.
+    """
+
+    def both(self) -> sparse.csc_array:
+        """Cells x combinations."""
+        return sparse.csc_array(self.targets[:, self.first] * self.targets[:, self.second])
+
+    def plan(self, n_genes: int, listed: Pairs | None) -> PairPlan | None:
+        """The combinations stand where targets do. Of `listed` pairs, a gene must be listed with both targets."""
+        if listed is None:
+            return PairPlan(self.rows.size, n_genes, self.first.size, *NO_PAIRS) if self.first.size else None
+        is_unit = listed.target < self.targets.shape[1]
+        entries = np.ones(is_unit.sum()), (listed.gene[is_unit], listed.target[is_unit])
+        by_target = sparse.csc_array(entries, shape=(n_genes, self.targets.shape[1]))
+        genes, combinations = (by_target[:, self.first] * by_target[:, self.second]).tocsr().nonzero()
+        return PairPlan(self.rows.size, n_genes, 0, genes, combinations) if genes.size else None
+
+
+def find_combinations(
+    targets: sparse.csc_array, is_control: np.ndarray, batches: np.ndarray, least_cells: int
+) -> Combinations:
+    """`targets` is cells x targets, without the control guides. `is_control` marks the cells with only those."""
+    load = np.bincount(targets.indices, minlength=targets.shape[0])
+    is_reference = is_control if is_control.sum() >= _LEAST_REFERENCE_CELLS else load == 0
+    is_exclusive = is_reference.sum() >= _LEAST_REFERENCE_CELLS and np.mean(load > 2) <= _FEW
+    is_used = np.ones(load.size, dtype=bool)
+    if is_exclusive:
+        is_used = (is_reference | (load == 1) | (load == 2)) & np.isin(batches, batches[is_reference])
+    rows = np.flatnonzero(is_used)
+    targets = sparse.csc_array(targets[rows])
+    together = sparse.triu(targets.T @ targets, 1).tocsr()
+    first, second = (together >= least_cells).sorted_indices().nonzero()
+    return Combinations(rows, targets, first, second, np.flatnonzero(is_reference[rows]) if is_exclusive else None)

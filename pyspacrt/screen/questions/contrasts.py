@@ -1,0 +1,117 @@
+"""Tests that several rates obey one log-linear law, by their quasi-likelihood ratio. See docs/questions.md.
+
+These null hypotheses hold real effects, so redrawing the treatment cannot give their law. Each class of cells gets the
+larger of two dispersions instead: that of its own cells, and that which the null hypothesis implies. So neither one
+outlying cell, nor a class that lacks the usual cells that escape an effect, makes a hit.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pyspacrt.screen.rates import PairRates, Rate
+from pyspacrt.tails.sides import chi_square_log_tails
+
+_HALVINGS = 36
+_WIDEST_LOG_FOLD = 20.0
+_KURTOSIS = 5.0
+"""n cells give their variance with a squared relative error of this over n. For normal values it would be 2."""
+
+
+class Contrast(NamedTuple):
+    """For each test. All are NaN where there is none."""
+
+    chi_square: np.ndarray
+    log_pvalue: np.ndarray
+
+
+def _root(falling: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """By bisection, for all the tests at once."""
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        is_below = falling(middle) > 0
+        low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
+    return (low + high) / 2
+
+
+def _contrast(chi_square: np.ndarray, freedom: np.ndarray, doubt: np.ndarray) -> Contrast:
+    """`doubt` is the squared relative error of the variance. It turns the chi-square law into about Fisher's."""
+    residual_freedom = 2 / np.maximum(doubt, 1e-9)
+    tempered = (residual_freedom + freedom / 2 - 1) * np.log1p(chi_square / residual_freedom)
+    tempered = np.minimum(tempered, chi_square)
+    return Contrast(tempered, chi_square_log_tails(tempered, freedom))
+
+
+class GroupFolds(NamedTuple):
+    contrast: Contrast
+    common_fold: np.ndarray
+    departures: np.ndarray
+    """Groups x tests: each one's part of the chi-square."""
+
+
+def equal_folds(rates: PairRates, guide_variance: np.ndarray, is_used: np.ndarray) -> GroupFolds:
+    """Whether the fold change is the same in all the groups that are used. All arrays are groups x tests."""
+    rates = PairRates(*(np.where(is_used, values, 1.0) for values in rates))
+    gene_dispersion = np.fmax(rates.fitted_dispersion, rates.control_dispersion)
+    # An effect that differs from cell to cell multiplies 1 + dispersion by one factor in every group.
+    unevenness = (1 + rates.treated_dispersion) / (1 + gene_dispersion)
+    counts_a_cell = rates.treated * rates.counts / rates.cells
+    precision = is_used * rates.cells * (counts_a_cell / (1 + counts_a_cell)) ** 2
+    pooled = np.nansum(precision * unevenness, axis=0) / np.maximum(precision.sum(axis=0), 1e-300)
+    implied = np.maximum(pooled, 1) * (1 + gene_dispersion) - 1
+    dispersion = np.fmax(implied, rates.treated_dispersion)
+    guide_variance = np.where(is_used, guide_variance, 0)
+    treated = Rate(rates.treated, 1 / rates.counts, dispersion / rates.cells + guide_variance)
+    control = Rate(rates.control, 1 / rates.control_counts, gene_dispersion / rates.control_cells)
+
+    widest = np.full(is_used.shape[1], _WIDEST_LOG_FOLD)
+    log_fold = _root(lambda at: np.sum(is_used * _scores(treated, control, np.exp(at)), axis=0), -widest, widest)
+    fold = np.exp(log_fold)
+    scores = _scores(treated, control, fold)
+    control_mean = np.maximum(
+        np.maximum(control.mean_with_score(-scores), treated.mean_with_score(scores) / fold), 1e-300
+    )
+    treated_mean = fold * control_mean
+    departures = is_used * (treated.chi_square(treated_mean) + control.chi_square(control_mean))
+
+    variance = treated.variance(treated_mean) + fold**2 * control.variance(control_mean)
+    estimated_share = (implied - gene_dispersion) / rates.cells * treated_mean**2 / variance
+    doubt = np.max(is_used * estimated_share, axis=0) ** 2 * _KURTOSIS / np.sum(is_used * rates.cells, axis=0)
+    freedom = np.where(is_used.sum(axis=0) > 1, is_used.sum(axis=0) - 1, np.nan)
+    return GroupFolds(_contrast(departures.sum(axis=0) + 0 * freedom, freedom, doubt), fold + 0 * freedom, departures)
+
+
+def _scores(treated: Rate, control: Rate, fold: np.ndarray) -> np.ndarray:
+    """Each group's score for the log fold change, once its own level is fitted.
+
+    That score s makes treated.mean_with_score(s) equal to fold * control.mean_with_score(-s), a quadratic in s.
+    """
+    square = treated.linear * control.quadratic - fold * control.linear * treated.quadratic
+    slope = treated.linear + treated.positive * control.quadratic
+    slope = slope + fold * (control.linear + control.positive * treated.quadratic)
+    gap = treated.positive - fold * control.positive
+    return 2 * gap / (slope + np.sqrt(np.maximum(slope**2 - 4 * square * gap, 0)))
+
+
+SIGNS = np.array([1, -1, -1, 1])[:, None]
+"""Of the classes in an interaction's log fold change: cells with neither target, the first, the second and both."""
+
+
+def product_of_folds(classes: Rate, estimated_quadratic: np.ndarray, cells: np.ndarray) -> Contrast:
+    """Whether the last class's fold change is the product of the two before it. All arrays are classes x tests.
+
+    `estimated_quadratic` is the part of each class's quadratic variance that rests on its own `cells`.
+    """
+    # A class's score lies between these two, at which its mean is infinite and 0.
+    least, most = -1 / np.maximum(classes.quadratic, 1e-12), classes.positive / classes.linear
+    low = np.where(SIGNS > 0, least, -most).max(axis=0)
+    high = np.where(SIGNS > 0, most, -least).min(axis=0)
+
+    def means(score: np.ndarray) -> np.ndarray:
+        return np.maximum(classes.mean_with_score(SIGNS * score), 1e-300)
+
+    fitted = means(_root(lambda score: np.sum(SIGNS * np.log(means(score)), axis=0), low, high))
+    log_variance = np.sum(classes.linear / fitted + classes.quadratic, axis=0)
+    doubt = np.sum((estimated_quadratic / log_variance) ** 2 * _KURTOSIS / cells, axis=0)
+    return _contrast(classes.chi_square(fitted).sum(axis=0), np.ones(low.size), doubt)

@@ -1,0 +1,186 @@
+"""Each pair within each group of cells, and whether its fold change differs between the groups."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pyspacrt import _checks
+from pyspacrt._checks import InputError
+from pyspacrt.io.results.files import joined
+from pyspacrt.io.tables.frames import as_text
+from pyspacrt.models.covariates import Factor
+from pyspacrt.models.design import build_design
+from pyspacrt.scan.budget import allowance
+from pyspacrt.scan.job import Job, Resources
+from pyspacrt.scan.outcomes import Outcomes
+from pyspacrt.screen.guide_noise import FEWEST_CELLS, FEWEST_GUIDES
+from pyspacrt.screen.job import Block, PairTests, Screen, memory_needs, pair_tests
+from pyspacrt.screen.library import indicator
+from pyspacrt.screen.pairs import PairPlan
+from pyspacrt.screen.questions.contrasts import equal_folds
+from pyspacrt.screen.rates import PairRates
+from pyspacrt.screen.settings import TestSettings
+from pyspacrt.screen.table import PairTable
+
+_MOST_GROUPS = 200
+_SHARES_LEVEL = 0.01
+"""For all the targets together."""
+_NOTABLE_SHIFT = 0.03
+"""A deviance for each cell. A group that goes from 15% of the cells to 22% gives this much."""
+ONLY_IN_DIFFERENCES = ["n_groups", "common_fold_change"]
+ONLY_IN_GROUPS = [
+    *("n_nonzero_trt", "n_nonzero_cntrl", "z", "log_2_fold_change", "tail", "error_scale", "cell_p_value"),
+]
+"""One block holds the rows of both tables, and each table drops the other's columns."""
+
+
+def group_labels(column: pd.Series, name: str) -> Factor:
+    """Of the cells in use. A cell without a label gets the code -1."""
+    column = column.mask(column.astype(object).isin(["", "NA"]))
+    codes, levels = pd.factorize(column, sort=True)
+    if not 2 <= len(levels) <= _MOST_GROUPS:
+        raise InputError(
+            f"The column {name!r} has {len(levels):,} different values in the cells in use "
+            f"({_checks.some(levels, 4)}), and groups needs from 2 to {_MOST_GROUPS}. Give a column of labels, such "
+            "as cell types; cut a measurement into a few classes first."
+        )
+    return Factor(name, np.asarray(codes), as_text(levels).tolist())
+
+
+def share_tests(groups: Factor, screen: Screen, loads: np.ndarray, is_control_guide: np.ndarray) -> pd.DataFrame:
+    """For each target, whether its cells fall in the groups as its control cells do.
+
+    Groups that take up more guides hold more of every target's cells. So the control cells are counted once as they
+    are, and once by their `loads` of guides, and the target must differ from both. Groups that were transduced apart
+    hold each guide in other shares, so it must also differ by more than the control guides do.
+    """
+    labelled = np.flatnonzero(groups.codes >= 0)
+    members = indicator(groups.codes[labelled], labelled, (len(groups.levels), groups.codes.size)).astype(float)
+    treated = (members @ screen.targets).toarray()
+    is_control = np.isin(np.arange(loads.size), screen.controls) if screen.controls is not None else np.ones(loads.size)
+    deviances = []
+    for weights in (is_control * 1.0, is_control * loads):
+        others = (members @ weights)[:, None] - (members @ (screen.targets * weights[:, None])).toarray()
+        others *= is_control.sum() / max(weights.sum(), 1)
+        deviances.append(_deviances(np.array([treated, np.maximum(others, 0)])))
+    deviance, freedom, sizes = np.minimum(*deviances), len(groups.levels) - 1, treated.sum(axis=0)
+    shift = (deviance - freedom) / np.maximum(sizes, 1)
+    of_controls = shift[is_control_guide & (sizes >= FEWEST_CELLS)]
+    by_chance = max(np.median(of_controls), 0) if of_controls.size >= FEWEST_GUIDES else 0
+    p_values = special.chdtrc(freedom, deviance / (1 + sizes * by_chance / freedom))
+    moves_groups = (p_values < _SHARES_LEVEL / p_values.size) & (shift > _NOTABLE_SHIFT)
+    return pd.DataFrame({"group_shares_p_value": p_values, "moves_groups": moves_groups})
+
+
+def _deviances(tables: np.ndarray) -> np.ndarray:
+    """The G statistic of independence. `tables` is sides x groups x targets."""
+    totals = np.maximum(tables.sum(axis=(0, 1)), 1e-300)
+    expected = tables.sum(axis=0, keepdims=True) * tables.sum(axis=1, keepdims=True) / totals
+    return np.maximum(2 * special.xlogy(tables, tables / np.maximum(expected, 1e-300)).sum(axis=(0, 1)), 0)
+
+
+def warn_of_moved_groups(name: str, targets: np.ndarray) -> None:
+    if targets.size:
+        warnings.warn(
+            f"The cells of {_checks.some(targets)} fall in the groups of {name!r} in other shares than the control "
+            "cells do. If a perturbation can move a cell to another group, as to another cluster, the tests within "
+            "groups miss that effect and compare unlike cells. If the groups were fixed beforehand, as donors are, "
+            "they are sound.",
+            stacklevel=3,
+        )
+
+
+@dataclass(frozen=True)
+class Group:
+    name: str
+    screen: Screen | None
+    """None if it has too few control cells."""
+    target_sizes: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Shared:
+    names: list[str]
+    tests: list[PairTests | None]
+    target_sizes: np.ndarray
+    """Groups x targets."""
+    target_names: np.ndarray
+    least_cells: int
+    settings: TestSettings
+    first_difference_row: int
+
+
+def groups_job(
+    whole: Screen,
+    groups: list[Group],
+    plan: PairPlan,
+    settings: TestSettings,
+    least_cells: int,
+    resources: Resources,
+    held: int,
+) -> Job:
+    """A pair's rows follow each other, a group to a row. The rows of the differences follow all of those."""
+    screens = {group.name: group.screen for group in groups if group.screen}
+    designs = {name: build_design(screen.covariates) for name, screen in screens.items()}
+    fixed, per_thread = np.sum(
+        [(0, 0), *(memory_needs(screen, designs[name], plan, settings) for name, screen in screens.items())], axis=0
+    ).tolist()
+    what = f"{plan.size:,} pairs in {len(groups)} groups"
+    threads, spare = allowance(resources.memory, fixed + held, per_thread, resources.threads, what)
+    resources = replace(resources, threads=threads)
+    tests = {
+        name: pair_tests(screen, designs[name], plan, settings, resources, spare // (2 * len(screens)))
+        for name, screen in screens.items()
+    }
+    names = [group.name for group in groups]
+    sizes = np.array([group.target_sizes for group in groups])
+    by_group = list(map(tests.get, names))
+    shared = _Shared(names, by_group, sizes, whole.target_names, least_cells, settings, plan.size * len(groups))
+    return Job(_test_block, shared, plan.count, partial(Block.of, whole, plan), threads, fixed)
+
+
+def _test_block(shared: _Shared, block: Block) -> pd.DataFrame:
+    count = len(shared.names)
+    frames, tables = zip(*(_test_group(shared, block, place) for place in range(count)), strict=True)
+    within = joined(frames)
+    rates = PairRates(*np.stack([table.rates for table in tables], axis=1))
+    is_tested = np.array([table.outcomes.log_pvalue <= 0 for table in tables])
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        has_rates = np.isfinite(rates.treated * rates.control * rates.control_cells) & (rates.counts > 0)
+        is_used = is_tested & has_rates & (rates.treated + rates.control > 0)
+        found = equal_folds(rates, np.array([table.guide_variance for table in tables]), is_used)
+
+    # A difference's row starts as that of the group that stands out most.
+    size = block.pairs.row.size
+    differences = within.iloc[np.argmax(np.nan_to_num(found.departures), axis=0) * size + np.arange(size)]
+    outcomes = Outcomes(size)
+    outcomes.statistic, outcomes.log_pvalue = found.contrast
+    outcomes.skip(is_used.sum(axis=0) < 2, "degenerate")
+    outcomes.skip(is_tested.sum(axis=0) < 2, "too_rare")
+    differences = differences.assign(
+        row=shared.first_difference_row + block.pairs.row,
+        n_groups=is_used.sum(axis=0),
+        n_trt=np.sum(is_used * shared.target_sizes[:, block.pairs.target], axis=0),
+        common_fold_change=found.common_fold,
+        **{name: outcomes.columns()[name] for name in ("statistic", "p_value", "neg_log_10_p_value", "status")},
+    )
+    return joined([within, differences.astype(within.select_dtypes("number").dtypes)])
+
+
+def _test_group(shared: _Shared, block: Block, place: int) -> tuple[pd.DataFrame, PairTable]:
+    tests, sizes = shared.tests[place], shared.target_sizes[place]
+    table = PairTable(block.pairs, block.gene_names, shared.target_names, shared.settings)
+    table.is_too_rare = (sizes[block.pairs.target] < shared.least_cells) | (tests is None)
+    if tests:
+        tests.fill(table, block)
+    table.outcomes.skip(table.is_too_rare, "too_rare")
+    frame = table.frame(sizes, tests.noise if tests else None)
+    frame["row"] = block.pairs.row * len(shared.names) + place
+    frame.insert(3, "group", pd.Categorical.from_codes(np.full(len(frame), place), shared.names))
+    frame.insert(3, "n_groups", 1)
+    frame.insert(frame.columns.get_loc("neg_log_10_p_value") + 1, "common_fold_change", np.nan)
+    return frame, table
