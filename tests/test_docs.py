@@ -8,20 +8,23 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def examples(language):
+def examples(language, pages=PAGES):
     return [
-        code for page in PAGES for code in re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+        code for page in pages for code in re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
     ]
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("code", examples("python"), ids=lambda code: code.splitlines()[-1][:40])
-def test_python_examples_run(code, request, tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("page", [page for page in PAGES if examples("python", [page])], ids=lambda page: page.name)
+def test_python_examples_run(page, request, tmp_path, monkeypatch, capsys):
+    """A page's examples follow on from each other."""
     monkeypatch.chdir(tmp_path)
-    if "lowmoi_example_data" in code:
-        request.getfixturevalue("needs_r")("sceptre")
-        shutil.copy(request.getfixturevalue("shared") / "data" / "papalexi" / "lowmoi_example_data.rda", tmp_path)
-    exec(code, {})
+    names = {}
+    for code in examples("python", [page]):
+        if "lowmoi_example_data" in code:
+            request.getfixturevalue("needs_r")("sceptre")
+            shutil.copy(request.getfixturevalue("shared") / "data" / "papalexi" / "lowmoi_example_data.rda", tmp_path)
+        exec(code, names)
     assert re.search(r"\d", capsys.readouterr().out)
 
 

@@ -131,7 +131,8 @@ def whole_screens(folder: str) -> dict[str, float]:
         "gene_names": data["gene_names"],
         "assignments": pd.DataFrame.sparse.from_spmatrix(data["perturbations"], columns=names),
         "guides": pd.DataFrame({"grna_id": names, "grna_target": ["NT"] * 10 + names[10:]}),
-        "cells": pd.DataFrame(data["covariates"]),
+        "cells": pd.DataFrame(data["covariates"]).rename(columns=str).assign(group=lambda cells: cells.index % 4),
+        "covariates": list(map(str, range(data["covariates"].shape[1]))),
         "pairs": data["pairs"],
     }
     run = partial(ps.analyze_screen, data["counts"], **inputs, calibration_pairs=0, moi="high", threads=1)
@@ -139,8 +140,22 @@ def whole_screens(folder: str) -> dict[str, float]:
         "plain": {"adjust_depth": False, "guide_noise": "none", "guide_load": "none"},
         "the default depth and guide noise": {"guide_load": "none"},
         "those, and the other targets' guide load": {"guide_load": "others"},
+        "groups": {"guide_load": "none", "groups": "group"},
     }
     return {name: _fastest(partial(run, **chosen), 2) for name, chosen in options.items()}
+
+
+def perturb_seq_groups(folder: str) -> dict[str, float]:
+    """The perturbseq workload through `analyze_screen`, without groups and with its batches in four."""
+    import pandas as pd
+    from scipy import sparse
+
+    import pyspacrt as ps
+
+    cells, counts = pd.read_csv(f"{folder}/perturb_seq.csv"), sparse.load_npz(f"{folder}/perturb_seq.npz")
+    cells["group"] = pd.factorize(cells["batch"])[0] % 4
+    run = partial(ps.analyze_screen, counts, cells=cells, perturbation="target", covariates=["batch"], threads=1)
+    return {"plain": _fastest(run, 2), "groups": _fastest(partial(run, groups="group"), 1)}
 
 
 def all_pairs(cells: int, genes: int) -> dict[str, float]:

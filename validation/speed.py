@@ -68,6 +68,7 @@ class _ScreenBenchmark(Benchmark):
         whole = probe("whole_screens", folder)
         for name in ("the default depth and guide noise", "those, and the other targets' guide load"):
             self.ratio(f"cis with {name}", whole[name], "the plain run", whole["plain"], 0.5)
+        self.ratio("cis in four groups", whole["groups"], "none", whole["the default depth and guide noise"], 1 / 3)
         self.ratio(
             "cis with 50 batch columns",
             probe("screen", folder, None, one, 50)["seconds"],
@@ -105,6 +106,8 @@ class _ScreenBenchmark(Benchmark):
         ours = probe("perturb_seq", self.folder)
         study.note(f"perturbseq: {1e6 * ours['seconds'] / ours['pairs']:.2g} microseconds a pair.")
         self._note_routes("perturbseq", ours)
+        whole = probe("perturb_seq_groups", self.folder)
+        self.ratio("perturbseq in four groups", whole["groups"], "none", whole["plain"], 1 / 3)
         if subprocess.run([python, "-c", "import illico"], capture_output=True).returncode:
             study.skip(
                 "perturbseq against illico", "pip install illico statsmodels, and name that Python in --peer-python"

@@ -26,12 +26,14 @@ class PooledModel:
         self.is_reference = is_reference
         self.is_comparable = (self._in_batch @ (is_reference * 1.0) > 0)[self._batch]
         """Which cells have reference cells in their batch."""
-        self.inverse = np.linalg.pinv(self.exposures(self.matrix * is_reference[:, None]), 1e-9, hermitian=True)
+        self.inverse = np.linalg.pinv(self.gram(is_reference * 1.0), 1e-9, hermitian=True)
 
-    @property
-    def matrix(self) -> sparse.csr_array:
-        """Cells x coefficients."""
-        return sparse.hstack([self._in_batch.T, sparse.csr_array(self._columns)], format="csr")
+    def gram(self, weights: np.ndarray) -> np.ndarray:
+        """Coefficients x coefficients: the design's sums of products, with each cell weighed by this and its depth."""
+        weights = weights * self.depth
+        weighted = self._columns * weights[:, None]
+        across = self._in_batch @ weighted
+        return np.block([[np.diag(self._in_batch @ weights), across], [across.T, self._columns.T @ weighted]])
 
     def leverages(self) -> np.ndarray:
         """The variance of each cell's fitted rate, over that of one cell of average depth."""
@@ -44,6 +46,14 @@ class PooledModel:
         """Groups x coefficients, from cells x groups. Times a gene's coefficients, that is its expected counts."""
         weighted = sparse.csr_array(groups.T * self.depth)
         return np.hstack([(weighted @ self._in_batch.T).toarray(), weighted @ self._columns])
+
+    def rates(self, coefficients: np.ndarray, groups: sparse.csr_array) -> np.ndarray:
+        """For each entry of groups x cells, that cell's fitted rate under its group's row of `coefficients`."""
+        group = np.repeat(np.arange(groups.shape[0]), np.diff(groups.indptr))
+        rates = coefficients[group, self._batch[groups.indices]]
+        for slopes, column in zip(coefficients.T[self._in_batch.shape[0] :], self._columns.T, strict=True):
+            rates += slopes[group] * column[groups.indices]
+        return rates
 
     def coefficients(self, counts: np.ndarray) -> np.ndarray:
         """Coefficients x genes, from cells x genes."""

@@ -209,7 +209,9 @@ def test_a_chi_square_tail_keeps_its_logarithm():
     import mpmath
 
     values, freedom = np.array([3.0, 2000, 1e5]), np.array([2.0, 7, 40])
-    truth = [float(mpmath.log(mpmath.gammainc(k / 2, x / 2, regularized=True))) for x, k in zip(values, freedom, strict=True)]
+    truth = [
+        float(mpmath.log(mpmath.gammainc(k / 2, x / 2, regularized=True))) for x, k in zip(values, freedom, strict=True)
+    ]
     assert chi_square_log_tails(values, freedom) == pytest.approx(truth, abs=1e-4)
 
 

@@ -8,6 +8,7 @@ between control cells its spread and skew.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +57,10 @@ class _Sums:
         self._model = model
         self.members = sparse.csr_array(targets.T * model.is_comparable, dtype=float)
         self._fits = model.exposures(self.members.T) @ model.inverse
+        self._own_weights = self.members.copy()
+        self._own_weights.data = (
+            1 - 2 * model.rates(self._fits, self.members) * model.is_reference[self.members.indices]
+        )
         self._leverage = model.leverages()
         self.sizes = self.members.sum(axis=1)
 
@@ -68,11 +73,12 @@ class _Sums:
 
     def variances(self, error_squares: np.ndarray) -> np.ndarray:
         """For each target, sum_j w_j^2 error_squares_j."""
-        model = self._model
-        in_reference = error_squares * model.is_reference
-        overlap = np.sum(model.exposures((self.members * in_reference).T) * self._fits, axis=1)
-        gram = model.exposures(model.matrix * in_reference[:, None])
-        return self.members @ error_squares - 2 * overlap + np.sum(self._fits @ gram * self._fits, axis=1)
+        gram = self._model.gram(error_squares * self._model.is_reference)
+        return self._own_weights @ error_squares + np.sum(self._fits @ gram * self._fits, axis=1)
+
+    @cached_property
+    def unit_variances(self) -> np.ndarray:
+        return self.variances(np.ones(self._leverage.size))
 
 
 def broad_log_pvalues(
@@ -103,7 +109,7 @@ def broad_log_pvalues(
     squares = sums.error_squares(np.maximum(squares - np.sum(scores**2, axis=1), 0))
     lengths = np.sum(totals.astype(float) ** 2, axis=1) - np.sum((totals @ programmes) ** 2, axis=1)
     angles = _angle_moments(compared_cells - scores[compared] @ programmes.T)
-    is_testable = (sums.sizes >= _FEWEST_CELLS) & (sums.variances(np.ones(n)) > 0.01 * sums.sizes)
+    is_testable = (sums.sizes >= _FEWEST_CELLS) & (sums.unit_variances > 0.01 * sums.sizes)
     with np.errstate(divide="ignore", invalid="ignore"):
         along = np.column_stack([_along_programme(column, model, sums, guides) for column in scores.T])
         elsewhere = _in_other_directions(lengths, squares, angles, sums, guides)
@@ -156,12 +162,11 @@ def _angle_moments(cells: np.ndarray) -> tuple[float, float, float]:
 
 def _along_programme(scores: np.ndarray, model: PooledModel, sums: _Sums, guides: ControlGuides | None) -> np.ndarray:
     """The scores' ranks are put on a normal scale, so that a few cells in a rare state cannot skew a sum."""
-    ranks = np.argsort(np.argsort(scores))
-    values = special.ndtri((ranks + 0.5) / ranks.size)[:, None]
+    values = np.empty((scores.size, 1))
+    values[np.argsort(scores), 0] = special.ndtri((np.arange(scores.size) + 0.5) / scores.size)
     residuals = (values - model.means(model.coefficients(values)))[:, 0]
     squares = sums.error_squares(residuals**2)
-    pooled = np.full(squares.size, squares[model.is_reference].mean())
-    variances = np.maximum(sums.variances(squares), sums.variances(pooled))
+    variances = np.maximum(sums.variances(squares), sums.unit_variances * squares[model.is_reference].mean())
     ratios = (sums.members @ residuals) ** 2 / variances
     inflations = _inflations(ratios, np.full(ratios.size, 2.0), variances, sums.sizes, guides)
     tails = normal_log_pvalues(np.sqrt(ratios / inflations).ravel(), "two-sided").reshape(inflations.shape)
