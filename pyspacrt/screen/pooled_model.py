@@ -5,6 +5,8 @@ model to first order, and it is fitted by one matrix product. It serves sums ove
 With a depth of 1 in every cell, it is ordinary least squares.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
@@ -67,3 +69,17 @@ class PooledModel:
         means += levels[self._batch]
         means *= self.depth[:, None]
         return means
+
+    def subtract_fit(self, values: np.ndarray) -> None:
+        """In place, from genes x cells in single precision, which is quicker. It is for a depth of 1."""
+        of_reference = values if self.is_reference.all() else values * self.is_reference
+        batches = self._in_batch.shape[0]
+        by_batch = [np.bincount(self._batch, row, batches) if batches > 1 else [row.sum()] for row in of_reference]
+        coefficients = np.hstack([by_batch, of_reference @ self._rough_columns]) @ self.inverse
+        levels, slopes = np.hsplit(coefficients.astype(np.float32), [batches])
+        values -= slopes @ self._rough_columns.T
+        values -= levels.take(self._batch, axis=1) if batches > 1 else levels
+
+    @cached_property
+    def _rough_columns(self) -> np.ndarray:
+        return self._columns.astype(np.float32)

@@ -22,7 +22,7 @@ from pyspacrt.tails.sides import chi_square_log_tails, normal_log_pvalues
 
 FEWEST_GENES = 4
 _FEWEST_CELLS = 5
-_MOST_PROGRAMMES = 12
+_MOST_PROGRAMMES, _GENES_AT_ONCE = 12, 16
 _SAMPLED_CELLS, _COMPARED_CELLS = 2000, 600
 """Those that give the programmes, and those whose angles are measured."""
 _NOISE_FACTORS = np.geomspace(0.1, 30, 12)
@@ -100,11 +100,13 @@ def broad_log_pvalues(
 
     totals = np.empty((sums.sizes.size, genes.weights.size), np.float32)
     compared_cells = np.empty((compared.size, genes.weights.size))
-    scores, squares = np.zeros((n, programmes.shape[1])), np.zeros(n)
+    scores, squares = np.zeros((n, programmes.shape[1]), np.float32), np.zeros(n)
+    members = sums.members.astype(np.float32)
     for places, residuals in _residuals(genes, model):
-        totals[:, places], compared_cells[:, places] = sums.members @ residuals, residuals[compared]
-        scores += residuals @ programmes[places]
-        squares += np.einsum("ij,ij->i", residuals, residuals)
+        totals[:, places] = np.column_stack([members @ row for row in residuals])
+        compared_cells[:, places] = residuals[:, compared].T
+        scores += residuals.T @ programmes[places]
+        squares += np.einsum("ij,ij->j", residuals, residuals)
 
     squares = sums.error_squares(np.maximum(squares - np.sum(scores**2, axis=1), 0))
     lengths = np.sum(totals.astype(float) ** 2, axis=1) - np.sum((totals @ programmes) ** 2, axis=1)
@@ -125,28 +127,28 @@ def _linear_model(covariates: Covariates, depth: np.ndarray, controls: np.ndarra
     return PooledModel(replace(covariates, numeric=curved), np.ones(depth.size), is_reference)
 
 
-def _residuals(
-    genes: Profiles, model: PooledModel, rows: np.ndarray | None = None
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """A few genes at a time: their places, and cells x those genes. `model` is of these rows, or of all the cells."""
-    scale = (genes.depth.mean() / genes.depth)[slice(None) if rows is None else rows, None]
-    for places, counts in genes.counts.tiles(rows):
-        values = np.log1p(np.multiply(counts, scale, out=counts), out=counts)
+def _residuals(genes: Profiles, model: PooledModel, rows: np.ndarray | None = None) -> Iterator[tuple[slice, np.ndarray]]:
+    """A few genes at a time: their places, and those genes x cells. `model` is of these rows, or of all the cells."""
+    scale = (genes.depth.mean() / genes.depth)[slice(None) if rows is None else rows].astype(np.float32)
+    for first, values in genes.counts.matrices(rows, np.empty((_GENES_AT_ONCE, scale.size), np.float32)):
+        places = slice(first, first + len(values))
+        values *= scale
+        values += 1
+        np.log(values, out=values)
+        values -= values.mean(axis=1, keepdims=True)
         # Over all the cells, so that a gene which no control cell expresses stays in bounds.
-        spread = np.sqrt(
-            np.maximum(np.einsum("ij,ij->j", values, values) / len(values) - values.mean(axis=0) ** 2, 1e-12)
-        )
-        values -= model.means(model.coefficients(values))
-        values *= genes.weights[places] / spread
+        spread = np.sqrt(np.einsum("ij,ij->i", values, values) / scale.size)
+        model.subtract_fit(values)
+        values *= np.where(spread > 1e-4, genes.weights[places] / np.maximum(spread, 1e-4), 0).astype(np.float32)[:, None]
         yield places, values
 
 
 def _programmes(genes: Profiles, covariates: Covariates, rows: np.ndarray) -> np.ndarray:
     """Genes x programmes, orthonormal. They are found without the cells' targets."""
     model = _linear_model(covariates.take(rows), genes.depth[rows], None)
-    cells = np.hstack([residuals.astype(np.float32) for _, residuals in _residuals(genes, model, rows)])
+    cells = np.vstack([residuals.copy() for _, residuals in _residuals(genes, model, rows)])
     count = int(np.clip(min(genes.weights.size // 4, rows.size // 20), 1, _MOST_PROGRAMMES))
-    return np.linalg.eigh((cells.T @ cells).astype(float))[1][:, -count:]
+    return np.linalg.eigh((cells @ cells.T).astype(float))[1][:, -count:].astype(np.float32)
 
 
 def _angle_moments(cells: np.ndarray) -> tuple[float, float, float]:
