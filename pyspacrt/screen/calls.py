@@ -49,6 +49,12 @@ class Calls:
             self.notes.append(
                 f"In {where}, {_checks.some(marks)} joins calls (to keep such labels whole, empty --call-separators)."
             )
+        if whole := [
+            label for label in distinct if "+" in separators and "+" not in marks and len(_pieces(label, "+")) > 1
+        ]:
+            self.notes.append(
+                f"In {where}, labels such as {whole[0]!r} were kept whole, since their parts seldom recur."
+            )
         parts = [
             (guide, target, *part)
             for guide, target in combinations.itertuples(index=False)
@@ -88,11 +94,14 @@ def _split(label: str, marks: list[str], known: Collection[str]) -> list[str]:
 
 
 def _joins(mark: str, labels: Collection[str], known: Collection[str]) -> bool:
-    """Whether the mark joins calls: their parts are known guides or controls, or mostly recur in other labels."""
+    """Whether the mark joins calls: their parts are known guides or controls, stand alone too, or mostly recur."""
     joined = [label for label in labels if label not in known and len(_pieces(label, mark)) > 1]
     if any(part in known for label in joined for part in _split(label, [mark], known)):
         return True
     if any(map(is_usual_control, {part for label in joined for part in _split(label, [mark], ())} & set(labels))):
+        return True
+    alone = set(labels)
+    if any(alone.issuperset(parts) for label in joined if len(set(parts := _split(label, [mark], ()))) > 1):
         return True
     uses = Counter(part for label in labels for part in set(_split(label, [mark], ())))
     parts = {part for label in joined for part in _split(label, [mark], ())}

@@ -89,6 +89,10 @@ class CellCovariates:
         if "run" in self._names and "run" not in found and experiment.has_column("run"):
             own_runs = pd.Series(experiment.column("run")).astype(str)
             self._frame["run"] = pd.Categorical(self._frame["run"].astype(str) + "_" + own_runs)
+        groups = table and options.groups and table.find(options.groups)
+        if options.covariates is None and groups in self._frame and self._frame[groups].isna().any():
+            # The cells that are in no group stay in the main tests, as a level of their own.
+            self._frame[groups] = self._frame[groups].astype(object).fillna("").astype(str)
         for name in options.categorical:
             column = next((own for own in self._names if own.casefold() == name.casefold()), None)
             if column not in self._frame:

@@ -82,7 +82,7 @@ class Experiment:
             raise InputError("Give --depth-counts once for each run, in the same order as the counts.")
         given = [open_run(source, Selection(needs_guides=False), "depth_counts") for source in depth_counts]
         if given:
-            self.depth_features = given_depth_features([run.matrices[0] for run in given])
+            self.depth_features = given_depth_features([run.matrices[0] for run in given], self.gene_names)
         else:
             self.depth_features = panel_depth_features(self.runs, self._gene_columns)
         if self.depth_features:

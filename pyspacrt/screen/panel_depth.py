@@ -1,6 +1,7 @@
 """Where a small panel's depth comes from. Its own total will not do, since any one effect moves that."""
 
 import re
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -36,11 +37,19 @@ class DepthFeatures(NamedTuple):
         return self.names.size >= SMALL_PANEL
 
 
-def given_depth_features(matrices: list[StoredMatrix]) -> DepthFeatures:
+def given_depth_features(matrices: list[StoredMatrix], tested: np.ndarray) -> DepthFeatures:
     columns = [
         np.flatnonzero(matrix.kinds == GENE if GENE in matrix.kinds else matrix.kinds != GUIDE) for matrix in matrices
     ]
-    return DepthFeatures(matrices, aligned(matrices, columns), "depth_counts")
+    features = DepthFeatures(matrices, aligned(matrices, columns), "depth_counts")
+    shared = [name for name in np.intersect1d(features.names, tested) if not _ISOTYPE.search(name)]
+    if shared and not features.is_wide:
+        warnings.warn(
+            f"Depth is the sum of only {features.names.size} features, and {_checks.some(shared)} among them are "
+            "tested too. If a target changes one, the others become hits. Give features that no target can change.",
+            stacklevel=2,
+        )
+    return features
 
 
 def panel_depth_features(runs: list[Run], responses: list[np.ndarray]) -> DepthFeatures | None:
@@ -52,6 +61,8 @@ def panel_depth_features(runs: list[Run], responses: list[np.ndarray]) -> DepthF
         return None
     sources = [run.rna or run.matrices[0] for run in runs]
     if all(run.rna or (are_proteins and GENE in run.matrices[0].kinds) for run in runs):
+        for matrix in (run.rna for run in runs if run.rna):
+            matrix.advice = "That is in the RNA, which gives the panel's depth. Give raw counts as --depth-counts."
         return DepthFeatures(
             sources, aligned(sources, [gene_columns(matrix, _NO_GUIDES) for matrix in sources]), "the RNA"
         )

@@ -26,9 +26,11 @@ class PooledModel:
         self._columns = np.column_stack([design.unsort(design.columns.T), np.log(self.depth)])
         self._in_batch = indicator(self._batch, np.arange(n), (batches, n)).tocsr().astype(float)
         self.is_reference = is_reference
-        self.is_comparable = (self._in_batch @ (is_reference * 1.0) > 0)[self._batch]
-        """Which cells have reference cells in their batch."""
-        self.inverse = np.linalg.pinv(self.gram(is_reference * 1.0), 1e-9, hermitian=True)
+        gram = self.gram(is_reference * 1.0)
+        self.inverse = np.linalg.pinv(gram, 1e-9, hermitian=True)
+        unseen_directions = np.eye(len(gram)) - self.inverse @ gram
+        self.is_comparable = is_reference | (self._quadratic_forms(unseen_directions) < 1e-4)
+        """Which cells the fit can predict. One in a batch without reference cells, of any factor, is not among them."""
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         """Coefficients x coefficients: the design's sums of products, with each cell weighed by this and its depth."""
@@ -39,10 +41,13 @@ class PooledModel:
 
     def leverages(self) -> np.ndarray:
         """The variance of each cell's fitted rate, over that of one cell of average depth."""
+        return self._quadratic_forms(self.inverse)
+
+    def _quadratic_forms(self, matrix: np.ndarray) -> np.ndarray:
+        """z' matrix z, for each cell's row z of the design."""
         batches = self._in_batch.shape[0]
-        across, among_columns = self.inverse[:batches, batches:], self.inverse[batches:, batches:]
-        slopes = 2 * across[self._batch] + self._columns @ among_columns
-        return np.diag(self.inverse)[self._batch] + np.sum(slopes * self._columns, axis=1)
+        slopes = 2 * matrix[:batches, batches:][self._batch] + self._columns @ matrix[batches:, batches:]
+        return np.diag(matrix)[self._batch] + np.sum(slopes * self._columns, axis=1)
 
     def exposures(self, groups: sparse.sparray) -> np.ndarray:
         """Groups x coefficients, from cells x groups. Times a gene's coefficients, that is its expected counts."""

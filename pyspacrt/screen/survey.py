@@ -17,6 +17,8 @@ from pyspacrt.screen.pooled_model import PooledModel
 
 _NARROW_MAJORITY = 1 / 3
 """If this share of the genes differ from the rest, it may as well be the rest that changed."""
+_MOST_ROUNDS, _LARGE_TARGET, _LINEAR_SHIFT = 4, 0.01, 0.03
+"""A target with this share of the reference cells, and this shift, distorts the fit that found it. That is redone."""
 _ABUNDANT, _WIDELY_VARYING = 10.0, 0.5
 """A mean count, and a dispersion. Past both, a few high cells decide the sum of raw counts."""
 
@@ -67,9 +69,13 @@ class Survey:
             )
             return depth
         is_reference = np.ones(covariates.n, bool) if controls is None else np.isin(np.arange(covariates.n), controls)
-        model = PooledModel(covariates, depth[cells], is_reference)
-        shifts = depth_shifts(self.counts(voters, cells), self.weighted.dispersions[voters], model, targets)
-        depth[cells] *= np.exp(targets @ shifts.log_factor)
+        is_large = np.diff(targets.indptr) > _LARGE_TARGET * cells.size
+        for _ in range(_MOST_ROUNDS):
+            model = PooledModel(covariates, depth[cells], is_reference)
+            shifts = depth_shifts(self.counts(voters, cells), self.weighted.dispersions[voters], model, targets)
+            depth[cells] *= np.exp(targets @ shifts.log_factor)
+            if controls is not None or np.abs(shifts.log_factor[is_large]).max(initial=0) < _LINEAR_SHIFT:
+                break
         if (sweeping := names[shifts.changed_share > _NARROW_MAJORITY]).size:
             warnings.warn(
                 f"{_checks.some(sweeping)} changed over a third of the genes that were measured well. Depth rests on "

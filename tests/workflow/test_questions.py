@@ -126,6 +126,34 @@ def test_two_targets_are_called_from_guide_counts_and_doublets_are_named(combine
     assert study.interactions["n_both"][0] == (combined.obs["target"] == "A+B").sum()
 
 
+def test_a_second_factor_s_batch_without_controls_makes_no_hit(combined):
+    """Its cells cannot be predicted from the controls, so they must not move a target's depth or a contrast."""
+    rng = np.random.default_rng(1)
+    labels, kind = combined.obs["target"].to_numpy(str), rng.choice(list("uvw"), len(combined))
+    lane = np.where((labels == "A+B") | (labels == "A") & (kind == "u"), "own", "shared")
+    folds = np.where((lane == "own")[:, None], rng.lognormal(0, 0.5, len(GENES)), 1)
+    with pytest.warns(UserWarning, match="two targets are in a batch without control cells"):
+        study = analyse(
+            screen(labels, folds, kind=kind, lane=lane), covariates="kind,lane", interactions=True, moi="low"
+        )
+    assert study.results["p_value"].min() > 1e-4 and (study.interactions["status"] == "too_rare").all()
+
+
+def test_strong_activation_at_high_moi_leaves_depth_and_the_products_alone():
+    has = np.random.default_rng(2).random((7500, 5)) < 0.4
+    labels = ["+".join(np.array([*"ABCD", "NT"])[row]) or "none" for row in has]
+    folds = np.ones((len(has), len(GENES)))
+    folds[:, :3] = (20.0 ** has[:, :1]) * 10.0 ** has[:, 1:2]
+    study = analyse(screen(labels, folds), interactions=True, moi="high")
+    assert study.interactions["p_value"].min() > 1e-4
+    assert study.results.query("grna_target == 'A'")["fold_change"].median() == pytest.approx(1, abs=0.007)
+
+
+def test_labels_are_split_when_both_parts_also_stand_alone():
+    labels = np.resize(["NT", "A", "B", "A+B", "A+C", "A+D", "A+E"], 700)
+    assert len(analyse(screen(labels, 1), interactions=True).interactions.query("status == 'ok'")) == len(GENES)
+
+
 def test_listed_pairs_limit_the_interactions_and_none_is_a_warning(combined, cell_types):
     pairs = pd.DataFrame({"response_id": ["G0", "G0", "G1", "G7", "G7"], "grna_target": list("ABAAB")})
     assert analyse(combined, interactions=True, pairs=pairs).interactions["response_id"].tolist() == ["G0", "G7"]
@@ -283,6 +311,8 @@ def test_a_small_panel_takes_its_depth_from_the_rna(panel, tmp_path):
         assert "Depth: taken from the RNA" in study.summary()
     assert analyse(both, modality="prot", as_in="0.2.0").results["p_value"].max() < 1e-20
     only_the_first_changes(analyse(proteins[:, :4].copy(), depth_counts=rna))
+    with pytest.warns(UserWarning, match="'PDL1'.* among them are tested too"):
+        analyse(proteins, depth_counts=proteins)
 
 
 def test_antibodies_among_the_genes_can_be_tested(panel):

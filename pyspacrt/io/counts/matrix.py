@@ -85,7 +85,10 @@ class Selection:
 
     def require_plain(self, source: object, has_genomes: bool = False) -> None:
         if self.layer or (self.modality and not self.wants_proteins) or self.guide_modality or self.guide_layer:
-            raise InputError(f"A layer or modality can be chosen only in AnnData and MuData, and {source} is neither.")
+            raise InputError(
+                f"A layer or modality can be chosen only in AnnData and MuData, and {source} is neither. "
+                "The one exception is the modality 'prot', for Cell Ranger's antibodies."
+            )
         if self.genome and not has_genomes:
             raise InputError(f"{source} has no genomes to choose from.")
 

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pyspacrt.models.design import build_design
 from pyspacrt.scan.job import Job, Resources
 from pyspacrt.scan.power import SCORE_COLUMNS
 from pyspacrt.screen import guide_noise
@@ -163,7 +162,7 @@ class Questions:
             listed = ", and are listed with one gene" * bool(prepared.opened.discovery)
             warnings.warn(
                 f"No interaction was tested, since no two targets share {options.min_cells} cells{listed}. "
-                "Lower --min-cells, or check that a cell's label can name two targets, as A+B.",
+                "Lower --min-cells, or see in the summary whether labels such as A+B were split.",
                 stacklevel=2,
             )
             return
@@ -190,9 +189,8 @@ class Questions:
         is_control = np.isin(np.arange(cells.size), control_cells(calls, prepared.opened.guides.is_control))
         is_kept = ~has_several[cells] | (targets.sum(axis=1) > 1)
         cells, targets, is_control = cells[is_kept], sparse.csc_array(targets[is_kept]), is_control[is_kept]
-        design = build_design(prepared.adjustment.without_depth(cells))
-        batches = design.unsort(np.repeat(np.arange(design.bounds.size - 1), np.diff(design.bounds)))
-        return cells, find_combinations(targets, is_control, batches, self._options.min_cells)
+        covariates = prepared.adjustment.without_load().without_depth(cells)
+        return cells, find_combinations(targets, is_control, covariates, self._options.min_cells)
 
     def _screen_of(self, cells: np.ndarray, combinations: Combinations) -> Screen:
         """Each combination gets a depth shift of its own, since totals of UMIs do not multiply as single genes do."""
@@ -211,7 +209,7 @@ class Questions:
 
     def _warn_of_doublets(self, depth: np.ndarray, combinations: Combinations) -> None:
         is_double = combinations.targets.sum(axis=1) > 1
-        if is_double.all():
+        if is_double.all() or not is_double.any():
             return
         ratio = np.median(depth[is_double]) / np.median(depth[~is_double])
         if ratio > _DOUBLET_DEPTH:

@@ -127,7 +127,9 @@ def _linear_model(covariates: Covariates, depth: np.ndarray, controls: np.ndarra
     return PooledModel(replace(covariates, numeric=curved), np.ones(depth.size), is_reference)
 
 
-def _residuals(genes: Profiles, model: PooledModel, rows: np.ndarray | None = None) -> Iterator[tuple[slice, np.ndarray]]:
+def _residuals(
+    genes: Profiles, model: PooledModel, rows: np.ndarray | None = None
+) -> Iterator[tuple[slice, np.ndarray]]:
     """A few genes at a time: their places, and those genes x cells. `model` is of these rows, or of all the cells."""
     scale = (genes.depth.mean() / genes.depth)[slice(None) if rows is None else rows].astype(np.float32)
     for first, values in genes.counts.matrices(rows, np.empty((_GENES_AT_ONCE, scale.size), np.float32)):
@@ -139,7 +141,9 @@ def _residuals(genes: Profiles, model: PooledModel, rows: np.ndarray | None = No
         # Over all the cells, so that a gene which no control cell expresses stays in bounds.
         spread = np.sqrt(np.einsum("ij,ij->i", values, values) / scale.size)
         model.subtract_fit(values)
-        values *= np.where(spread > 1e-4, genes.weights[places] / np.maximum(spread, 1e-4), 0).astype(np.float32)[:, None]
+        values *= np.where(spread > 1e-4, genes.weights[places] / np.maximum(spread, 1e-4), 0).astype(np.float32)[
+            :, None
+        ]
         yield places, values
 
 

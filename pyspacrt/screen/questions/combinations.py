@@ -1,11 +1,14 @@
 """Which pairs of targets share enough cells for a test of their interaction, and which cells such a test uses."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from pyspacrt.models.covariates import Covariates
 from pyspacrt.screen.pairs import PairPlan
+from pyspacrt.screen.pooled_model import PooledModel
 from pyspacrt.screen.selection import NO_PAIRS, Pairs
 
 _LEAST_REFERENCE_CELLS = 20
@@ -43,17 +46,23 @@ class Combinations(NamedTuple):
 
 
 def find_combinations(
-    targets: sparse.csc_array, is_control: np.ndarray, batches: np.ndarray, least_cells: int
+    targets: sparse.csc_array, is_control: np.ndarray, covariates: Covariates, least_cells: int
 ) -> Combinations:
     """`targets` is cells x targets, without the control guides. `is_control` marks the cells with only those."""
     load = np.bincount(targets.indices, minlength=targets.shape[0])
     is_reference = is_control if is_control.sum() >= _LEAST_REFERENCE_CELLS else load == 0
     is_exclusive = is_reference.sum() >= _LEAST_REFERENCE_CELLS and np.mean(load > 2) <= _FEW
-    is_used = np.ones(load.size, dtype=bool)
-    if is_exclusive:
-        is_used = (is_reference | (load == 1) | (load == 2)) & np.isin(batches, batches[is_reference])
-    rows = np.flatnonzero(is_used)
-    targets = sparse.csc_array(targets[rows])
-    together = sparse.triu(targets.T @ targets, 1).tocsr()
-    first, second = (together >= least_cells).sorted_indices().nonzero()
-    return Combinations(rows, targets, first, second, np.flatnonzero(is_reference[rows]) if is_exclusive else None)
+    is_plain = is_reference | (load == 1) | (load == 2) if is_exclusive else np.ones(load.size, dtype=bool)
+    counted = sparse.csc_array(targets[is_plain])
+    first, second = (sparse.triu(counted.T @ counted, 1).tocsr() >= least_cells).sorted_indices().nonzero()
+    if not is_exclusive:
+        return Combinations(np.arange(load.size), targets, first, second, None)
+    is_comparable = PooledModel(covariates, np.ones(load.size), is_reference).is_comparable
+    if stranded := np.count_nonzero((load == 2) & ~is_comparable):
+        warnings.warn(
+            f"{stranded:,} cells with two targets are in a batch without control cells, so the tests of interactions "
+            "leave them out. An effect of that batch could not be told from an interaction.",
+            stacklevel=2,
+        )
+    rows = np.flatnonzero(is_plain & is_comparable)
+    return Combinations(rows, sparse.csc_array(targets[rows]), first, second, np.flatnonzero(is_reference[rows]))
