@@ -101,10 +101,11 @@ def _joins(mark: str, labels: Collection[str], known: Collection[str]) -> bool:
     if any(map(is_usual_control, {part for label in joined for part in _split(label, [mark], ())} & set(labels))):
         return True
     alone = set(labels)
-    if any(alone.issuperset(parts) for label in joined if len(set(parts := _split(label, [mark], ()))) > 1):
+    splits = [set(_split(label, [mark], ())) for label in joined]
+    if any(len(split) > 1 and split <= alone for split in splits):
         return True
     uses = Counter(part for label in labels for part in set(_split(label, [mark], ())))
-    parts = {part for label in joined for part in _split(label, [mark], ())}
+    parts = set().union(*splits)
     return bool(parts) and 2 * sum(uses[part] > 1 for part in parts) > len(parts)
 
 
