@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from pyspacrt.procedures.predictor import dcrt, gcm, spacrt
     from pyspacrt.procedures.response import glm_rr, score_test, sign_flip, wild_bootstrap
     from pyspacrt.report import plots
-    from pyspacrt.screen.assignment import assign_guides
-    from pyspacrt.screen.cis import cis_pairs
+    from pyspacrt.screen.inputs.cis import cis_pairs
+    from pyspacrt.screen.preparation.assignment import assign_guides
     from pyspacrt.screen.run import run_screen
     from pyspacrt.tails.engine import tail_probability
     from pyspacrt.tails.result import Result
@@ -58,8 +58,8 @@ _HOMES = {
     "Lasso": "models.lasso",
     "Result": "tails.result",
     "analyze_screen": "workflow.screen",
-    "assign_guides": "screen.assignment",
-    "cis_pairs": "screen.cis",
+    "assign_guides": "screen.preparation.assignment",
+    "cis_pairs": "screen.inputs.cis",
     "meta_analyze": "workflow.meta",
     "run_set_tests": "workflow.sets",
     "read_run": "workflow.reading",

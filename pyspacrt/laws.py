@@ -1,7 +1,7 @@
 """The laws that resampled terms are drawn from. Each parameter is a scalar or has one value an observation."""
 
-from pyspacrt.tails.blocks import Blocks
-from pyspacrt.tails.laws import (
+from pyspacrt.tails.laws.dependent_blocks import Blocks
+from pyspacrt.tails.laws.standard import (
     Bernoulli,
     Binomial,
     Categorical,

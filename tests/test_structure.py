@@ -2,6 +2,7 @@ import ast
 import graphlib
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -75,10 +76,16 @@ def test_the_cache_sees_every_import_of_a_kernel():
     """It follows only unindented lines of the form `from pyspacrt.kernels.NAME import`."""
     for path in ROOT.rglob("*.py"):
         source = path.read_text("utf-8")
-        assert path.parent.name == "kernels" or "kernels.jit" not in source, path
-        if path.parent.name == "kernels":
+        is_kernel = path.is_relative_to(ROOT / "kernels")
+        assert is_kernel or "kernels.jit" not in source, path
+        if is_kernel:
             lines = [line for line in source.splitlines() if line.split()[:1] in (["from"], ["import"])]
             assert all(line.startswith("from pyspacrt.kernels.") for line in lines if "pyspacrt" in line), path
+
+
+def test_every_package_is_installed():
+    listed = tomllib.loads((ROOT.parent / "pyproject.toml").read_text("utf-8"))["tool"]["setuptools"]["packages"]
+    assert {".".join(path.parent.relative_to(ROOT.parent).parts) for path in ROOT.rglob("*.py")} <= set(listed)
 
 
 def test_a_layer_imports_only_those_before_it_and_never_r():

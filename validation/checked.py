@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 
-from pyspacrt.gwas import projected
+from pyspacrt.gwas.scoring import projected_scorer as projected
 from pyspacrt.tails.engine import evaluate
 from validation.hard_cases import SOURCES
 from validation.harness import Study

@@ -11,9 +11,9 @@ import pyspacrt as ps
 from pyspacrt.models.fitters import Dataset
 from pyspacrt.procedures.predictor import resample_predictor, studentise_products
 from pyspacrt.procedures.response import EfficientScore
-from pyspacrt.tails.monte_carlo import count_beyond
+from pyspacrt.tails.approximate.monte_carlo import count_beyond
+from pyspacrt.tails.approximate.weighted_sum import WeightedSum
 from pyspacrt.tails.options import TailOptions
-from pyspacrt.tails.sums import WeightedSum
 from validation.harness import Study, binomial_band
 
 LEVEL, RESAMPLES = 0.005, 10_000

@@ -256,8 +256,9 @@ def mixed_fit(n: int) -> dict[str, float]:
 
 def kernels(folder: str) -> dict[str, list[float]]:
     """Each kernel's seconds, with the bytes that it reads and its double-precision operations, for each cell."""
-    from pyspacrt.kernels import cgf, glm, glm_sweep, series
-    from pyspacrt.kernels.dispersion import ml_dispersion
+    from pyspacrt.kernels.fits import glm, glm_sweep
+    from pyspacrt.kernels.fits.dispersion import ml_dispersion
+    from pyspacrt.kernels.tails import cgf, series
     from pyspacrt.models.covariates import parse_covariates
     from pyspacrt.models.design import build_design
     from pyspacrt.models.glm import NO_OFFSET, fit_coefficients

@@ -9,10 +9,10 @@ from scipy import sparse
 from pyspacrt.options.checks import checked_options
 from pyspacrt.options.screen import ScreenOptions
 from pyspacrt.scan.job import Resources
-from pyspacrt.screen.genes import GeneCounts, HeldCounts
-from pyspacrt.screen.job import Screen
-from pyspacrt.screen.opened import OpenedScreen
-from pyspacrt.screen.prepared import PreparedScreen
+from pyspacrt.screen.inputs.checked_inputs import OpenedScreen
+from pyspacrt.screen.inputs.gene_counts import GeneCounts, HeldCounts
+from pyspacrt.screen.pair_tests.job import Screen
+from pyspacrt.screen.preparation.prepared_screen import PreparedScreen
 from validation.harness import public_data
 
 FILES = {

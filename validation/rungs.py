@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from unittest import mock
 
-from pyspacrt.screen import job
+from pyspacrt.screen.pair_tests import job
 from pyspacrt.tails import ladder
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 import pyspacrt as ps
-from pyspacrt.screen.depth import weighted_depth
-from pyspacrt.screen.genes import MatrixGenes
+from pyspacrt.screen.inputs.gene_counts import MatrixGenes
+from pyspacrt.screen.preparation.depth import weighted_depth
 from validation.harness import Skipped, Study
 from validation.planted import control_cells
 from validation.real_screen import inputs_of

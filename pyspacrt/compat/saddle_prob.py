@@ -11,12 +11,12 @@ from pyspacrt import _checks
 from pyspacrt._types import OptionalVector, Vector
 from pyspacrt.compat.r_names import RList, takes_dotted_names
 from pyspacrt.compat.splines import chosen_nodes
-from pyspacrt.kernels.cgf import Terms, cgf_slopes
+from pyspacrt.kernels.tails.cgf import Terms, cgf_slopes
 from pyspacrt.procedures.fastspa import spatest_result
+from pyspacrt.tails.approximate.weighted_sum import WeightedSum
 from pyspacrt.tails.engine import evaluate
-from pyspacrt.tails.laws import Bernoulli
+from pyspacrt.tails.laws.standard import Bernoulli
 from pyspacrt.tails.options import TailOptions
-from pyspacrt.tails.sums import WeightedSum
 
 OUTPUTS = ("P", "metaZ", "metaGC", "metaspline")
 FIRST_NODES = (-100.0, -10.0, -1.0, 1.0, 10.0, 100.0)

@@ -12,10 +12,10 @@ from pyspacrt._checks import InputError
 from pyspacrt._types import OptionalVector, Vector
 from pyspacrt.compat.r_names import takes_dotted_names
 from pyspacrt.compat.splines import SlopeSpline
-from pyspacrt.kernels.cgf import ORDER, cgf_slopes, cgf_value
-from pyspacrt.kernels.saddlepoint import tail_formula
+from pyspacrt.kernels.tails.cgf import ORDER, cgf_slopes, cgf_value
+from pyspacrt.kernels.tails.saddlepoint import tail_formula
 from pyspacrt.tails.engine import normal_log_pvalue
-from pyspacrt.tails.laws import Binomial
+from pyspacrt.tails.laws.standard import Binomial
 
 
 class _Score:

@@ -14,9 +14,9 @@ from pyspacrt.compat.r_names import RList, takes_dotted_names
 from pyspacrt.compat.saddle_prob import FIRST_NODES, Rules, score_fields
 from pyspacrt.models.firth import fit_firth
 from pyspacrt.procedures.fastspa import carriers_for_shortcut
+from pyspacrt.tails.approximate.weighted_sum import WeightedSum
 from pyspacrt.tails.engine import normal_log_pvalue
-from pyspacrt.tails.laws import Bernoulli
-from pyspacrt.tails.sums import WeightedSum
+from pyspacrt.tails.laws.standard import Bernoulli
 
 _FIELDS = ("p.value", "p.value.NA", "Is.converge", "beta", "SEbeta")
 _USUAL_MISSING_CODES = (-9, -1, 9)

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt._checks import InputError
-from pyspacrt.gwas.alleles import count_alleles
-from pyspacrt.gwas.batch import Batch, VariantSettings, VariantTable
-from pyspacrt.gwas.even import sums_of_each
-from pyspacrt.gwas.models import TraitModel
-from pyspacrt.gwas.scorers import Scorer
-from pyspacrt.gwas.study import NullModels
+from pyspacrt.gwas.null_models.all_traits import NullModels
+from pyspacrt.gwas.null_models.method_interface import TraitModel
+from pyspacrt.gwas.scoring.allele_counts import count_alleles
+from pyspacrt.gwas.scoring.batch import Batch, VariantSettings, VariantTable
+from pyspacrt.gwas.scoring.equal_variance import sums_of_each
+from pyspacrt.gwas.scoring.scorer import Scorer
 from pyspacrt.io.genotypes.carriers import Group
 from pyspacrt.io.genotypes.source import GenotypeSource, VariantBlock
 from pyspacrt.io.variant_names import Variant

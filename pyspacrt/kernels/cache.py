@@ -22,7 +22,7 @@ import llvmlite
 import numba
 import numpy as np
 
-_KERNEL_IMPORT = re.compile(rb"^from pyspacrt\.kernels\.(\w+) import", re.MULTILINE)
+_KERNEL_IMPORT = re.compile(rb"^from pyspacrt\.kernels\.([\w.]+) import", re.MULTILINE)
 _VERSIONS = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__
 
 
@@ -30,7 +30,9 @@ _VERSIONS = sys.implementation.cache_tag, numba.__version__, llvmlite.__version_
 def source_digest(path: Path) -> str:
     """Of a module and of the kernel modules that it imports, since their functions and constants are compiled in."""
     source = path.read_bytes()
-    imported = [Path(__file__).with_name(f"{name.decode()}.py") for name in _KERNEL_IMPORT.findall(source)]
+    imported = [
+        Path(__file__).parent / f"{name.decode().replace('.', '/')}.py" for name in _KERNEL_IMPORT.findall(source)
+    ]
     return hashlib.sha256(source + "".join(map(source_digest, imported)).encode()).hexdigest()[:16]
 
 

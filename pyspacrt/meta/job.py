@@ -13,7 +13,7 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.gwas.opened import tail_options
+from pyspacrt.gwas.inputs.checked_inputs import tail_options
 from pyspacrt.meta.inputs import UNNAMED_TRAIT, Summary, open_summary
 from pyspacrt.meta.layouts import check_roles
 from pyspacrt.meta.pairs import combine_pairs

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pyspacrt.kernels.meta import BLUR
-from pyspacrt.tails.laws import Binomial
-from pyspacrt.tails.sum_block import SumBlock, in_blocks
+from pyspacrt.kernels.variants.meta import BLUR
+from pyspacrt.tails.approximate.sum_block import SumBlock, in_blocks
+from pyspacrt.tails.laws.standard import Binomial
 
 SOUND_EVENTS = 5.0, 50.0
 """Between these numbers of cases expected among its carriers, a study's own standard error goes from unused to sound.
@@ -19,7 +19,7 @@ _COINS = np.linspace(0.7, 1.3, 8)
 
 @dataclass(frozen=True)
 class Laws:
-    """As `kernels.meta` has them. A study without counts of cases has no people, and its variance is `normal`."""
+    """As `kernels.variants.meta` has them. A study that counts no cases has no people; its variance is `normal`."""
 
     people: np.ndarray
     weights: np.ndarray

@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pyspacrt.gwas.batch import Estimates, VariantTable
-from pyspacrt.kernels.meta import BLUR, joint_effects, score_sizes
+from pyspacrt.gwas.scoring.batch import Estimates, VariantTable
+from pyspacrt.kernels.variants.meta import BLUR, joint_effects, score_sizes
 from pyspacrt.meta import heterogeneity
 from pyspacrt.meta.alleles import ALIGNMENTS, Aligned, aligned
 from pyspacrt.meta.laws import SOUND_EVENTS, Laws, genotype_spreads, laws_of_calls
 from pyspacrt.meta.survey import Findings
 from pyspacrt.scan.outcomes import ScanOptions
 from pyspacrt.tails import ladder
+from pyspacrt.tails.approximate.weighted_sum import WeightedSum
 from pyspacrt.tails.engine import evaluate
 from pyspacrt.tails.result import Result
 from pyspacrt.tails.sides import normal_log_pvalues
-from pyspacrt.tails.sums import WeightedSum
 
 _ROUNDING = 0.03, 0.05
 """By this share of z, and this much more, an estimate over its error may miss its p-value through rounding alone."""

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from pyspacrt import _checks
-from pyspacrt.kernels.cgf import largest_magnitude
-from pyspacrt.kernels.glm_sweep import KernelDesign
-from pyspacrt.kernels.gram_schmidt import orthogonalise
+from pyspacrt.kernels.fits.glm_sweep import KernelDesign
+from pyspacrt.kernels.fits.gram_schmidt import orthogonalise
+from pyspacrt.kernels.tails.cgf import largest_magnitude
 from pyspacrt.models.covariates import Covariates, Factor
 
 

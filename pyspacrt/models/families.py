@@ -7,7 +7,7 @@ import numpy as np
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.tails import laws
+from pyspacrt.tails.laws import standard as laws
 
 FAMILIES = ("binomial", "genotype", "poisson", "negative_binomial", "gaussian")
 TRIALS = {"binomial": 1, "genotype": 2}

@@ -8,7 +8,7 @@ import numpy as np
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt._types import Fitter, OptionalVector
-from pyspacrt.kernels.dispersion import ml_dispersion
+from pyspacrt.kernels.fits.dispersion import ml_dispersion
 from pyspacrt.models.covariates import parse_covariates, row_order
 from pyspacrt.models.design import Design, build_design
 from pyspacrt.models.families import FAMILIES, TRIALS, Fit, check_dispersion, check_values

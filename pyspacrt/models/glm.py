@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyspacrt.kernels import glm as kernels
-from pyspacrt.kernels.cgf import largest_magnitude
-from pyspacrt.kernels.dispersion import ml_dispersion
-from pyspacrt.kernels.glm_sweep import INFINITE, Model
+from pyspacrt.kernels.fits import glm as kernels
+from pyspacrt.kernels.fits.dispersion import ml_dispersion
+from pyspacrt.kernels.fits.glm_sweep import INFINITE, Model
+from pyspacrt.kernels.tails.cgf import largest_magnitude
 from pyspacrt.models.design import Design
 from pyspacrt.models.families import TRIALS, Fit
 
@@ -46,7 +46,7 @@ def fit_sorted_coefficients(
     dispersion: str | float,
     means: np.ndarray | None = None,
 ) -> tuple[list[Fit], np.ndarray]:
-    """`fit_sorted`, and the coefficients as `kernels.glm` lays them out."""
+    """`fit_sorted`, and the coefficients as `kernels.fits.glm` lays them out."""
     trials = TRIALS.get(family, 0)
     etas = np.zeros(len(y))
     means = np.empty(y.shape) if means is None else means

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyspacrt import _checks
-from pyspacrt.kernels.lasso import descend
+from pyspacrt.kernels.fits.lasso import descend
 from pyspacrt.models.families import TRIALS
 
 _PATH_RATIO = 0.9

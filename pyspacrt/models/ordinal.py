@@ -3,7 +3,7 @@
 import numpy as np
 
 from pyspacrt.models.newton import Likelihood, maximise
-from pyspacrt.tails.laws import Categorical
+from pyspacrt.tails.laws.standard import Categorical
 
 
 def _cumulative(cutpoints: np.ndarray, predictor: np.ndarray) -> np.ndarray:

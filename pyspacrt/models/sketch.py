@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyspacrt.kernels import glm as kernels
-from pyspacrt.kernels.dispersion import ml_dispersion
-from pyspacrt.kernels.glm_sweep import Model
+from pyspacrt.kernels.fits import glm as kernels
+from pyspacrt.kernels.fits.dispersion import ml_dispersion
+from pyspacrt.kernels.fits.glm_sweep import Model
 from pyspacrt.models.design import Design
 from pyspacrt.models.families import Fit
 from pyspacrt.models.glm import NO_OFFSET, finished_fit, fit_coefficients, fit_sorted_coefficients, fitted_means

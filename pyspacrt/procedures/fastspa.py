@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyspacrt.tails.approximate.weighted_sum import WeightedSum
 from pyspacrt.tails.engine import evaluate
 from pyspacrt.tails.options import TailOptions
 from pyspacrt.tails.result import Result
 from pyspacrt.tails.sides import LOG_TWO, sided
-from pyspacrt.tails.sums import WeightedSum
 
 _NORMAL = TailOptions(tail="normal")
 

@@ -10,10 +10,10 @@ from pyspacrt._types import CovariateValues, Fitter, OptionalVector, Seed, Vecto
 from pyspacrt.models.families import Fit, check_possible
 from pyspacrt.models.fitters import Dataset
 from pyspacrt.options.shared_docs import with_shared_docs
+from pyspacrt.tails.approximate.weighted_sum import WeightedSum
 from pyspacrt.tails.engine import evaluate, normal_log_pvalue, studentised
 from pyspacrt.tails.options import TailOptions
 from pyspacrt.tails.result import Result, without_test
-from pyspacrt.tails.sums import WeightedSum
 
 
 @with_shared_docs

@@ -11,11 +11,11 @@ from pyspacrt.models.design import Design, Projection
 from pyspacrt.models.families import Fit, check_possible
 from pyspacrt.models.fitters import Dataset
 from pyspacrt.options.shared_docs import with_shared_docs
-from pyspacrt.tails import laws
+from pyspacrt.tails.approximate.weighted_sum import WeightedSum
 from pyspacrt.tails.engine import evaluate
+from pyspacrt.tails.laws import standard as laws
 from pyspacrt.tails.options import TailOptions
 from pyspacrt.tails.result import Result, without_test
-from pyspacrt.tails.sums import WeightedSum
 
 _GOLDEN = (1 + math.sqrt(5)) / 2
 _MULTIPLIERS: dict[str, Callable[[], laws.Law]] = {

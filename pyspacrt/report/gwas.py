@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from pyspacrt.gwas.leads import DISTANCE, GENOME_WIDE, lead_variants
-from pyspacrt.gwas.missingness import UnevenCalls
+from pyspacrt.gwas.findings.lead_variants import DISTANCE, GENOME_WIDE, lead_variants
+from pyspacrt.gwas.findings.missingness import UnevenCalls
 from pyspacrt.io.results.files import file_labels
 from pyspacrt.report import page, plots
 from pyspacrt.report.canvas import Canvas

@@ -1,4 +1,4 @@
-"""Each test's power at a threshold, from the scores that `screen.power` left in its block."""
+"""Each test's power at a threshold, from the scores that `screen.pair_tests.power` left in its block."""
 
 import numpy as np
 import pandas as pd

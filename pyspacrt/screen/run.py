@@ -16,14 +16,14 @@ from pyspacrt.scan.execute import thread_count
 from pyspacrt.scan.finish import tables_in_memory
 from pyspacrt.scan.job import Resources
 from pyspacrt.scan.outcomes import plain_text, seed_from
-from pyspacrt.screen.gene_sets import gene_sets_job, programmes
-from pyspacrt.screen.genes import MatrixGenes
-from pyspacrt.screen.inputs import checked_inputs, locate_pairs
-from pyspacrt.screen.job import Screen, control_cells, screen_job
-from pyspacrt.screen.outcome_covariates import warn_of_labels
-from pyspacrt.screen.pairs import PairPlan, locate
-from pyspacrt.screen.settings import checked_settings
-from pyspacrt.screen.table import NOT_TESTS
+from pyspacrt.screen.inputs.gene_counts import MatrixGenes
+from pyspacrt.screen.inputs.matrices import checked_inputs, locate_pairs
+from pyspacrt.screen.pair_tests.job import Screen, control_cells, screen_job
+from pyspacrt.screen.pair_tests.plan import PairPlan, locate
+from pyspacrt.screen.pair_tests.settings import checked_settings
+from pyspacrt.screen.pair_tests.table import NOT_TESTS
+from pyspacrt.screen.preparation.outcome_covariates import warn_of_labels
+from pyspacrt.screen.questions.gene_sets import gene_sets_job, programmes
 
 
 @with_shared_docs

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, special
 
-from pyspacrt.kernels.chi_squares import mixture_log_tails, mixture_quantile
+from pyspacrt.kernels.tails.chi_squares import mixture_log_tails, mixture_quantile
 
 SHARES = (0.0, 0.01, 0.04, 0.09, 0.25, 0.5)
 """SKAT-O's rho: the burden's share in each statistic, beside the burden itself (Lee et al. 2012)."""

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pyspacrt.gwas.batch import Batch
 from pyspacrt.gwas.job import cases_of
-from pyspacrt.gwas.models import TraitModel
-from pyspacrt.gwas.study import NullModels
+from pyspacrt.gwas.null_models.all_traits import NullModels
+from pyspacrt.gwas.null_models.method_interface import TraitModel
+from pyspacrt.gwas.scoring.batch import Batch
 from pyspacrt.io.genotypes.carriers import Group
 from pyspacrt.io.genotypes.source import GenotypeSource, VariantBlock
 from pyspacrt.scan.job import Job

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from pyspacrt.kernels.chi_squares import mixture_log_tail
+from pyspacrt.kernels.tails.chi_squares import mixture_log_tail
 from pyspacrt.sets.combine import Spectra, normal_size
 
 _LINKED = 0.1

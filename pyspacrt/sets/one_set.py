@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyspacrt.gwas.batch import Batch, VariantSettings, VariantTable
-from pyspacrt.gwas.projector import Projector, Variants
-from pyspacrt.gwas.scorers import Scorer
-from pyspacrt.kernels.chi_squares import mixture_log_tail
+from pyspacrt.gwas.scoring.batch import Batch, VariantSettings, VariantTable
+from pyspacrt.gwas.scoring.projector import Projector, Variants
+from pyspacrt.gwas.scoring.scorer import Scorer
+from pyspacrt.kernels.tails.chi_squares import mixture_log_tail
 from pyspacrt.sets import combine
 from pyspacrt.sets.columns import Column, Minor, as_carrier_lists, as_matrix, collapsed
 from pyspacrt.sets.normal_scores import skat_statistic

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from pyspacrt.gwas.job import scorer_for, trait_name
-from pyspacrt.gwas.models import TraitModel
-from pyspacrt.gwas.scorers import Scorer
+from pyspacrt.gwas.null_models.method_interface import TraitModel
+from pyspacrt.gwas.scoring.scorer import Scorer
 from pyspacrt.io.genotypes.carriers import Group
 from pyspacrt.io.variant_names import Variant
 from pyspacrt.sets.columns import Carriers, Minor

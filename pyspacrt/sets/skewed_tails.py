@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import sparse
 
-from pyspacrt.gwas.projector import Projector
-from pyspacrt.gwas.term_laws import TermLaws
+from pyspacrt.gwas.scoring.projector import Projector
+from pyspacrt.gwas.scoring.term_laws import TermLaws
 from pyspacrt.sets.combine import blend_root
-from pyspacrt.tails.quadratic import SHORTEST, STEP, quadratic_log_tail
+from pyspacrt.tails.approximate.quadratic import SHORTEST, STEP, quadratic_log_tail
 
 _ENTRIES_AT_ONCE = 1 << 21
 

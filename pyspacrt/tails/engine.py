@@ -13,11 +13,11 @@ from pyspacrt._checks import InputError
 from pyspacrt._types import Seed
 from pyspacrt.options.shared_docs import with_shared_docs
 from pyspacrt.tails import ladder
-from pyspacrt.tails.laws import Law, Normal
+from pyspacrt.tails.approximate.weighted_sum import WeightedSum
+from pyspacrt.tails.laws.standard import Law, Normal
 from pyspacrt.tails.options import TailOptions
 from pyspacrt.tails.result import Result, without_test
 from pyspacrt.tails.sides import NEGLIGIBLE_MIRROR, exact_log_pvalues, normal_log_pvalues, sided
-from pyspacrt.tails.sums import WeightedSum
 
 
 class Outcome(NamedTuple):
@@ -191,7 +191,7 @@ def _saddlepoint(total: WeightedSum, s: float, options: TailOptions) -> Outcome:
 
 def _monte_carlo(total: WeightedSum, s: float, options: TailOptions) -> Outcome:
     """The observed sum counts as one of the draws, so p is never 0."""
-    from pyspacrt.tails.monte_carlo import count_beyond
+    from pyspacrt.tails.approximate.monte_carlo import count_beyond
 
     n = int(options.n_resamples)
     cutoffs = (abs(s), -abs(s)) if options.is_outward else (s, s)
@@ -204,7 +204,7 @@ def _monte_carlo(total: WeightedSum, s: float, options: TailOptions) -> Outcome:
 
 
 def _exact(total: WeightedSum, s: float, options: TailOptions) -> Outcome:
-    from pyspacrt.tails.exact import exact_tail
+    from pyspacrt.tails.exact.bounded_tail import exact_tail
 
     def upper_tails(_: np.ndarray, signs: np.ndarray, cutoffs: np.ndarray, floors: np.ndarray) -> np.ndarray:
         signed = total if signs[0] > 0 else total.negated()

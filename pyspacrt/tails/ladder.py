@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyspacrt.kernels.block_exact import envelope
-from pyspacrt.kernels.block_saddlepoint import jumps
-from pyspacrt.kernels.split import Sum
-from pyspacrt.tails.laws import Normal, _CountLaw
+from pyspacrt.kernels.tails.block_exact import envelope
+from pyspacrt.kernels.tails.block_saddlepoint import jumps
+from pyspacrt.kernels.tails.split import Sum
+from pyspacrt.tails.approximate.sum_block import Saddlepoints, SumBlock, bounded_logs
+from pyspacrt.tails.approximate.weighted_sum import Saddlepoint, WeightedSum
+from pyspacrt.tails.laws.standard import Normal, _CountLaw
 from pyspacrt.tails.options import TailOptions
 from pyspacrt.tails.result import TAILS, Result
 from pyspacrt.tails.sides import ESTIMATE, LOWER, UPPER, exact_log_pvalues, normal_log_pvalues
-from pyspacrt.tails.sum_block import Saddlepoints, SumBlock, bounded_logs
-from pyspacrt.tails.sums import Saddlepoint, WeightedSum
 
 NORMAL_BELOW = 2.0
 """Under this |z| a p-value stays normal unless it is in doubt. It is SPAtest's and SAIGE's cutoff."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyspacrt.kernels.saddlepoint import log_normal_tails, normal_quantiles
+from pyspacrt.kernels.tails.saddlepoint import log_normal_tails, normal_quantiles
 from pyspacrt.tails.options import TailOptions
 
 LOG_TWO = math.log(2)

@@ -11,10 +11,10 @@ import pandas as pd
 
 from pyspacrt._checks import InputError
 from pyspacrt._types import GenotypesSource, PeopleSource, Seed
+from pyspacrt.gwas.findings.missingness import UnevenCalls
+from pyspacrt.gwas.inputs.checked_inputs import OpenedCohort, variant_settings
 from pyspacrt.gwas.job import gwas_job
-from pyspacrt.gwas.missingness import UnevenCalls
-from pyspacrt.gwas.opened import OpenedCohort, variant_settings
-from pyspacrt.gwas.study import NullModels
+from pyspacrt.gwas.null_models.all_traits import NullModels
 from pyspacrt.options.checks import checked_options
 from pyspacrt.options.declare import takes
 from pyspacrt.options.gwas import GwasOptions

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from pyspacrt._checks import InputError
-from pyspacrt.gwas.leads import lead_variants
+from pyspacrt.gwas.findings.lead_variants import lead_variants
 from pyspacrt.report.gwas import GwasReport
 from pyspacrt.report.meta import MetaReport, ReplicatesReport
 from pyspacrt.report.runs import Report

@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from pyspacrt._checks import InputError, optional_module
-from pyspacrt.gwas.leads import GENOME_WIDE, lead_variants
+from pyspacrt.gwas.findings.lead_variants import GENOME_WIDE, lead_variants
 from pyspacrt.io.results.files import joined, read_table, write_table
 from pyspacrt.io.results.gwas_ssf import write_ssf
 from pyspacrt.options.scan import RunOptions

@@ -22,11 +22,11 @@ from pyspacrt.scan.folder import RunFolder
 from pyspacrt.scan.identity import input_name, recorded_settings
 from pyspacrt.scan.job import Resources
 from pyspacrt.scan.stored import RunInMemory
-from pyspacrt.screen.genes import HeldCounts, Spool
-from pyspacrt.screen.guide_effects import HIT_COLUMNS, guide_effects
-from pyspacrt.screen.opened import OpenedScreen
-from pyspacrt.screen.prepared import PreparedScreen
+from pyspacrt.screen.inputs.checked_inputs import OpenedScreen
+from pyspacrt.screen.inputs.gene_counts import HeldCounts, Spool
+from pyspacrt.screen.preparation.prepared_screen import PreparedScreen
 from pyspacrt.screen.questions.asked import Questions
+from pyspacrt.screen.questions.guide_effects import HIT_COLUMNS, guide_effects
 from pyspacrt.screen.questions.targets import targets_table
 from pyspacrt.workflow.running import conclude, keeping_warnings, running
 from pyspacrt.workflow.screen_study import ScreenStudy

@@ -9,7 +9,7 @@ import pandas as pd
 from pyspacrt._checks import optional_module
 from pyspacrt.options.screen import GENE_FITS
 from pyspacrt.report.screen import ScreenReport
-from pyspacrt.screen.fold_change import above_zero
+from pyspacrt.screen.pair_tests.fold_change import above_zero
 from pyspacrt.screen.questions.targets import targets_table
 from pyspacrt.tails.result import STATUSES, TAILS
 from pyspacrt.workflow.study import Study

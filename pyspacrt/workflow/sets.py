@@ -8,9 +8,9 @@ import pandas as pd
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt._types import GenotypesSource, PeopleSource, Seed, TableSource
-from pyspacrt.gwas.batch import VariantSettings
-from pyspacrt.gwas.opened import OpenedCohort, tail_options
-from pyspacrt.gwas.study import NullModels
+from pyspacrt.gwas.inputs.checked_inputs import OpenedCohort, tail_options
+from pyspacrt.gwas.null_models.all_traits import NullModels
+from pyspacrt.gwas.scoring.batch import VariantSettings
 from pyspacrt.options.checks import checked_options
 from pyspacrt.options.declare import takes
 from pyspacrt.options.sets import SET_TESTS, SetOptions

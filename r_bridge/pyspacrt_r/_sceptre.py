@@ -89,8 +89,8 @@ def sceptre(
     from pyspacrt.io.r_wire import NamedSparse
     from pyspacrt.models.covariates import parse_covariates
     from pyspacrt.models.design import build_design
-    from pyspacrt.screen.inputs import checked_inputs, locate_pairs
-    from pyspacrt.screen.pairs import locate
+    from pyspacrt.screen.inputs.matrices import checked_inputs, locate_pairs
+    from pyspacrt.screen.pair_tests.plan import locate
 
     if progress:
         raise _checks.InputError("sceptre draws no progress through the bridge; leave progress out.")

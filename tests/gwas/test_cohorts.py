@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import pyspacrt as ps
-from pyspacrt.gwas.leads import lead_variants
+from pyspacrt.gwas.findings.lead_variants import lead_variants
 from pyspacrt.io.chromosomes import chromosome_number, chromosomes_holding
 from pyspacrt.report.digest import digest
 

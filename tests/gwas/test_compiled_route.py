@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from scipy import special
 
 import pyspacrt as ps
-from pyspacrt.gwas import neighbourhoods
+from pyspacrt.gwas.scoring import neighbourhoods
 from pyspacrt.models.firth import fit_firth
 from pyspacrt.tails import ladder
 from validation.hard_cases import Cohort
@@ -149,7 +149,7 @@ def test_null_variants_of_a_wildly_skewed_trait_are_settled_from_their_carriers(
 
 
 def test_the_compiled_exact_tail_declines_or_is_right_on_the_edge_of_the_support():
-    from pyspacrt.tails.sum_block import SumBlock
+    from pyspacrt.tails.approximate.sum_block import SumBlock
 
     rng = np.random.default_rng(0)
     for size in np.tile([1, 2, 5], 100):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pyspacrt as ps
-from pyspacrt.gwas.effects import Effects
+from pyspacrt.gwas.scoring.effects import Effects
 
 RNG, N = np.random.default_rng(3), 20_000
 Z = RNG.normal(size=(N, 3))

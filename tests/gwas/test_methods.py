@@ -4,7 +4,7 @@ import pytest
 from scipy import io, sparse, special
 
 import pyspacrt as ps
-from pyspacrt.gwas.methods import METHODS
+from pyspacrt.gwas.null_models.methods import METHODS
 from pyspacrt.io.people.grm import read_grm
 from pyspacrt.models.cox import RiskSets
 from pyspacrt.models.longitudinal import fit_longitudinal

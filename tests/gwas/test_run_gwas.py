@@ -5,8 +5,8 @@ from scipy import sparse, special, stats
 
 import pyspacrt as ps
 from pyspacrt.models.firth import fit_firth
+from pyspacrt.tails.approximate.sum_block import SumBlock
 from pyspacrt.tails.ladder import fast_saddlepoints
-from pyspacrt.tails.sum_block import SumBlock
 
 RNG, N = np.random.default_rng(0), 4000
 IDS = [f"{k:04d}" for k in range(N)]

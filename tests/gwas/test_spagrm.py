@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 import pyspacrt as ps
-from pyspacrt.gwas.inherited_law import InheritedLaw
+from pyspacrt.gwas.scoring.inherited_law import InheritedLaw
 from pyspacrt.models import inheritance
 from pyspacrt.tails.engine import evaluate
 from pyspacrt.tails.options import TailOptions

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pyspacrt.kernels.discrete import add_term, count_masses
+from pyspacrt.kernels.tails.discrete import add_term, count_masses
 
 
 @pytest.mark.parametrize(

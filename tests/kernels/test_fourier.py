@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pyspacrt.tails.tilted import _log_characteristic
+from pyspacrt.tails.exact.tilted import _log_characteristic
 
 
 @pytest.mark.parametrize("n", [1, 300, 30_000])

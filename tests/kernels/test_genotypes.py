@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pyspacrt.kernels.genotypes import carrier_totals, unpack_dosages
+from pyspacrt.kernels.files.genotypes import carrier_totals, unpack_dosages
 
 
 @pytest.mark.parametrize("n", [1, 63, 64, 65, 1000])

@@ -4,7 +4,7 @@ import pytest
 import statsmodels.api as sm
 from scipy import optimize, special, stats
 
-from pyspacrt.kernels.dispersion import ml_dispersion
+from pyspacrt.kernels.fits.dispersion import ml_dispersion
 from pyspacrt.models.covariates import parse_covariates
 from pyspacrt.models.design import build_design
 from pyspacrt.models.firth import fit_firth

@@ -4,8 +4,8 @@ import pytest
 from scipy import integrate, stats
 
 import pyspacrt as ps
-from pyspacrt.screen.allowances import with_guide_noise
-from pyspacrt.screen.guide_noise import NOISES, PairNoise
+from pyspacrt.screen.pair_tests.allowances import with_guide_noise
+from pyspacrt.screen.preparation.guide_noise import NOISES, PairNoise
 
 GUIDES = pd.DataFrame(
     {"grna_id": [f"g{k}" for k in range(50)], "grna_target": ["NT"] * 20 + [f"T{k}" for k in range(15)] * 2}

@@ -10,7 +10,7 @@ from pyspacrt.models.covariates import parse_covariates
 from pyspacrt.models.design import build_design
 from pyspacrt.models.glm import fit_glm
 from pyspacrt.models.sketch import Sketch
-from pyspacrt.screen import low_rank
+from pyspacrt.screen.pair_tests import low_rank
 from validation.hard_cases import batched_screen
 from validation.rungs import counted_pairs, with_summaries
 
@@ -95,7 +95,7 @@ def test_the_other_targets_load_needs_no_fit_for_each_pair(monkeypatch):
     x = rng.random((n, 8)) < np.minimum(0.15 * load, 0.9)
     y = rng.poisson(rng.lognormal(0, 1.5, 20) * np.sqrt(load) * np.where(x[:, :1] & (np.arange(20) < 4), 0.5, 1))
     options = {"assignments": x, "guide_load": "others", "adjust_depth": False, "moi": "high", "calibration_pairs": 0}
-    monkeypatch.setattr("pyspacrt.screen.job._MOST_PAIR_FITS", 0)
+    monkeypatch.setattr("pyspacrt.screen.pair_tests.job._MOST_PAIR_FITS", 0)
     with pytest.warns(UserWarning, match="No label marks control"):
         by_pair = ps.analyze_screen(y, **options, gene_fit="pair").results
         with counted_pairs() as counts:

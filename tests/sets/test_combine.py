@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from pyspacrt.kernels.chi_squares import mixture_log_tail, mixture_quantile
+from pyspacrt.kernels.tails.chi_squares import mixture_log_tail, mixture_quantile
 from pyspacrt.sets import combine
 
 

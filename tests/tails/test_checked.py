@@ -4,9 +4,9 @@ from scipy import special, stats
 
 import pyspacrt as ps
 from pyspacrt import laws
-from pyspacrt.tails.exact import compiled_tail
-from pyspacrt.tails.stratified import Stratified
-from pyspacrt.tails.sums import WeightedSum
+from pyspacrt.tails.approximate.weighted_sum import WeightedSum
+from pyspacrt.tails.exact.bounded_tail import compiled_tail
+from pyspacrt.tails.laws.stratified import Stratified
 
 N = 3000
 

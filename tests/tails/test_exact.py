@@ -61,9 +61,9 @@ def test_against_full_enumeration(seed):
 
 @pytest.mark.parametrize("seed", range(40))
 def test_fourier_bounds_hold_without_enumeration(seed, monkeypatch):
-    monkeypatch.setattr("pyspacrt.tails.exact.enumerate_tail", lambda *_, **__: None)
-    for module in ("inversion", "exact"):
-        monkeypatch.setattr(f"pyspacrt.tails.{module}.MAX_FREQUENCIES", 1 << 14)
+    monkeypatch.setattr("pyspacrt.tails.exact.bounded_tail.enumerate_tail", lambda *_, **__: None)
+    for module in ("inversion", "bounded_tail"):
+        monkeypatch.setattr(f"pyspacrt.tails.exact.{module}.MAX_FREQUENCIES", 1 << 14)
     law, a, values, masses = random_case(seed)
     sums, chances = all_outcomes(a, values, masses)
     for s in (np.random.default_rng(seed).choice(sums, p=chances / chances.sum()), 0.3):

@@ -12,7 +12,7 @@ from scipy import sparse
 import pyspacrt as ps
 from pyspacrt.io import counts
 from pyspacrt.io.counts import cellranger
-from pyspacrt.screen.library import ControlLabels
+from pyspacrt.screen.inputs.library import ControlLabels
 
 RNG = np.random.default_rng(0)
 LABEL = RNG.choice(["A", "B", "ctrl"], 900)

@@ -14,9 +14,9 @@ from scipy import optimize, stats
 import pyspacrt as ps
 from pyspacrt.cli import commands
 from pyspacrt.scan.fdr import QValues
+from pyspacrt.screen.pair_tests.rates import PairRates, Rate
 from pyspacrt.screen.questions.contrasts import equal_folds, product_of_folds
 from pyspacrt.screen.questions.targets import TargetTally, simes
-from pyspacrt.screen.rates import PairRates, Rate
 from pyspacrt.tails.sides import chi_square_log_tails
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -11,8 +11,8 @@ import numpy as np
 
 from pyspacrt._checks import InputError, optional_module
 from pyspacrt.io.genotypes.source import Unpack
-from pyspacrt.kernels.bgen import NO_CALL, any_dosages, diploid_dosages
-from pyspacrt.kernels.genotypes import unpack_dosages
+from pyspacrt.kernels.files.bgen import NO_CALL, any_dosages, diploid_dosages
+from pyspacrt.kernels.files.genotypes import unpack_dosages
 
 _PLAIN, _ZLIB = 0, 1
 _MISSING_BIT = 0x80

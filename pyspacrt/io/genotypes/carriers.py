@@ -7,8 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
-from pyspacrt.kernels import genotypes as kernels
-from pyspacrt.kernels.carrier_sums import carrier_sums, code_sums
+from pyspacrt.kernels.files import genotypes as kernels
+from pyspacrt.kernels.variants.carrier_sums import carrier_sums, code_sums
 
 Coding = Callable[[np.ndarray], np.ndarray]
 
@@ -38,7 +38,7 @@ class Genotypes(Protocol):
         """NaN marks a variant with a value outside 0 to 2."""
 
     def sums(self, table: np.ndarray) -> np.ndarray:
-        """As `kernels.carrier_sums`."""
+        """As `kernels.variants.carrier_sums`."""
 
     def carriers(self, variant: int) -> tuple[np.ndarray, np.ndarray]:
         """Their rows, and their differences from the base; NaN is a missing call."""

@@ -11,8 +11,8 @@ import numpy as np
 from pyspacrt._checks import InputError
 from pyspacrt.io.genotypes.carriers import CarrierLists, ListsAndCalls, PackedCalls
 from pyspacrt.io.genotypes.source import MOST_CARRIERS
-from pyspacrt.kernels.genotypes import pack_calls, unpack_dosages
-from pyspacrt.kernels.pgen import read_lists
+from pyspacrt.kernels.files.genotypes import pack_calls, unpack_dosages
+from pyspacrt.kernels.files.pgen import read_lists
 
 _MISSING = -9.0
 _WITHOUT_DOSAGES, _VARIABLE_WIDTH = (0x01, 0x02), (0x10, 0x11)

@@ -15,7 +15,7 @@ from pyspacrt._checks import InputError
 from pyspacrt.io.chromosomes import chromosomes_holding, plain_chromosome
 from pyspacrt.io.genotypes.carriers import CarrierLists, Genotypes, Group
 from pyspacrt.io.variant_names import Variant, VariantNames
-from pyspacrt.kernels.genotypes import unpack_dosages
+from pyspacrt.kernels.files.genotypes import unpack_dosages
 
 MOST_VARIANTS, MOST_CARRIERS = 4096, 1 << 21
 """In one piece."""

@@ -13,7 +13,7 @@ from pyspacrt.io.chromosomes import plain_chromosome
 from pyspacrt.io.genotypes.source import HaploidGroups, Unlisted, VariantFilter
 from pyspacrt.io.genotypes.vcf_index import index_of
 from pyspacrt.io.variant_names import Variant
-from pyspacrt.kernels.genotypes import count_allele
+from pyspacrt.kernels.files.genotypes import count_allele
 
 _UNPAIRED = ("X", "Y", "MT")
 _ENOUGH_RECORDS = 500

@@ -83,7 +83,7 @@ def write_table(path: Path, frames: Iterable[pd.DataFrame]) -> None:
 
 
 def _lines(frame: pd.DataFrame) -> memoryview:
-    from pyspacrt.kernels.text_lines import DIGITS, WIDEST_NUMBER, fill_lines
+    from pyspacrt.kernels.files.text_lines import DIGITS, WIDEST_NUMBER, fill_lines
 
     cells = np.empty(frame.shape[::-1])
     is_text = np.zeros(len(cells), dtype=bool)

@@ -16,7 +16,7 @@ from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.io.tables.cells import decimal_marks, label, parse_values, unescaped
 from pyspacrt.io.text import read_text
-from pyspacrt.kernels.numbers import parse_numbers
+from pyspacrt.kernels.files.numbers import parse_numbers
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 ROW_NAMES = "(row names)"

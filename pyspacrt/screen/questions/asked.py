@@ -10,17 +10,17 @@ from scipy import sparse
 
 from pyspacrt.scan.job import Job, Resources
 from pyspacrt.scan.power import SCORE_COLUMNS
-from pyspacrt.screen import guide_noise
-from pyspacrt.screen.assignment import leading_guides
-from pyspacrt.screen.cells import SEVERAL_GUIDES
-from pyspacrt.screen.job import Screen, control_cells
-from pyspacrt.screen.pairs import PairPlan
-from pyspacrt.screen.prepared import PreparedScreen
+from pyspacrt.screen.inputs.cells import SEVERAL_GUIDES
+from pyspacrt.screen.inputs.chosen_pairs import NO_PAIRS
+from pyspacrt.screen.pair_tests.job import Screen, control_cells
+from pyspacrt.screen.pair_tests.plan import PairPlan
+from pyspacrt.screen.preparation import guide_noise
+from pyspacrt.screen.preparation.assignment import leading_guides
+from pyspacrt.screen.preparation.prepared_screen import PreparedScreen
 from pyspacrt.screen.questions import broad_effects, groups
 from pyspacrt.screen.questions.combinations import Combinations, find_combinations
 from pyspacrt.screen.questions.interactions import class_matrix, interactions_job
 from pyspacrt.screen.questions.targets import simes
-from pyspacrt.screen.selection import NO_PAIRS
 
 _DOUBLET_DEPTH = 1.3
 """Two cells in one droplet have about twice the depth of one."""

@@ -15,9 +15,9 @@ import numpy as np
 from scipy import sparse, special
 
 from pyspacrt.models.covariates import Covariates
-from pyspacrt.screen.genes import GeneCounts
-from pyspacrt.screen.guide_noise import FEWEST_GUIDES
-from pyspacrt.screen.pooled_model import PooledModel
+from pyspacrt.screen.inputs.gene_counts import GeneCounts
+from pyspacrt.screen.preparation.guide_noise import FEWEST_GUIDES
+from pyspacrt.screen.preparation.pooled_model import PooledModel
 from pyspacrt.tails.sides import chi_square_log_tails, normal_log_pvalues
 
 FEWEST_GENES = 4

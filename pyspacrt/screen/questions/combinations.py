@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from pyspacrt.models.covariates import Covariates
-from pyspacrt.screen.pairs import PairPlan
-from pyspacrt.screen.pooled_model import PooledModel
-from pyspacrt.screen.selection import NO_PAIRS, Pairs
+from pyspacrt.screen.inputs.chosen_pairs import NO_PAIRS, Pairs
+from pyspacrt.screen.pair_tests.plan import PairPlan
+from pyspacrt.screen.preparation.pooled_model import PooledModel
 
 _LEAST_REFERENCE_CELLS = 20
 _FEW = 0.05

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyspacrt.screen.rates import PairRates, Rate
+from pyspacrt.screen.pair_tests.rates import PairRates, Rate
 from pyspacrt.tails.sides import chi_square_log_tails
 
 _HALVINGS = 36

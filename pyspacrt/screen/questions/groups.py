@@ -17,14 +17,14 @@ from pyspacrt.models.design import build_design
 from pyspacrt.scan.budget import allowance
 from pyspacrt.scan.job import Job, Resources
 from pyspacrt.scan.outcomes import Outcomes
-from pyspacrt.screen.guide_noise import FEWEST_CELLS, FEWEST_GUIDES
-from pyspacrt.screen.job import Block, PairTests, Screen, memory_needs, pair_tests
-from pyspacrt.screen.library import indicator
-from pyspacrt.screen.pairs import PairPlan
+from pyspacrt.screen.inputs.library import indicator
+from pyspacrt.screen.pair_tests.job import Block, PairTests, Screen, memory_needs, pair_tests
+from pyspacrt.screen.pair_tests.plan import PairPlan
+from pyspacrt.screen.pair_tests.rates import PairRates
+from pyspacrt.screen.pair_tests.settings import TestSettings
+from pyspacrt.screen.pair_tests.table import PairTable
+from pyspacrt.screen.preparation.guide_noise import FEWEST_CELLS, FEWEST_GUIDES
 from pyspacrt.screen.questions.contrasts import equal_folds
-from pyspacrt.screen.rates import PairRates
-from pyspacrt.screen.settings import TestSettings
-from pyspacrt.screen.table import PairTable
 
 _MOST_GROUPS = 200
 _SHARES_LEVEL = 0.01

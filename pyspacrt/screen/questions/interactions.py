@@ -7,23 +7,23 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pyspacrt.kernels import pair_sums as kernels
-from pyspacrt.kernels.pair_sums import COUNT, MEAN, TOTALS
+from pyspacrt.kernels.pairs import pair_sums as kernels
+from pyspacrt.kernels.pairs.pair_sums import COUNT, MEAN, TOTALS
 from pyspacrt.models.design import build_design
 from pyspacrt.scan.budget import allowance
 from pyspacrt.scan.job import Job, Resources
 from pyspacrt.scan.outcomes import Outcomes
-from pyspacrt.screen.genes import GeneCounts
-from pyspacrt.screen.guide_noise import TargetNoise
-from pyspacrt.screen.job import Block, Screen, cell_memory
-from pyspacrt.screen.pairs import PairPlan
+from pyspacrt.screen.inputs.gene_counts import GeneCounts
+from pyspacrt.screen.pair_tests.job import Block, Screen, cell_memory
+from pyspacrt.screen.pair_tests.plan import PairPlan
+from pyspacrt.screen.pair_tests.rates import Rate, dispersion_by_moments
+from pyspacrt.screen.pair_tests.settings import TestSettings
+from pyspacrt.screen.pair_tests.shared_fits import SharedFits
+from pyspacrt.screen.pair_tests.shared_tester import GENE_BYTES
+from pyspacrt.screen.pair_tests.table import labelled
+from pyspacrt.screen.preparation.guide_noise import TargetNoise
 from pyspacrt.screen.questions.combinations import Combinations
 from pyspacrt.screen.questions.contrasts import SIGNS, product_of_folds
-from pyspacrt.screen.rates import Rate, dispersion_by_moments
-from pyspacrt.screen.settings import TestSettings
-from pyspacrt.screen.shared_fits import SharedFits
-from pyspacrt.screen.shared_tester import GENE_BYTES
-from pyspacrt.screen.table import labelled
 
 _NEITHER, _FIRST, _SECOND, _BOTH = range(4)
 _BYTES_A_TEST = 1500

@@ -1,0 +1,1 @@
+"""A GWAS's genotypes, phenotypes and lists, checked and lined up."""

@@ -1,0 +1,107 @@
+"""A GWAS's inputs, opened but not yet fitted. The command, Python and R all come through here."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from pyspacrt._checks import InputError
+from pyspacrt.gwas.inputs.genotype_matrix import MatrixSource
+from pyspacrt.gwas.inputs.phenotypes import read_people
+from pyspacrt.gwas.inputs.restrictions import restrictions, variant_names
+from pyspacrt.gwas.null_models.all_traits import NullModels
+from pyspacrt.gwas.scoring.batch import VariantSettings
+from pyspacrt.io.genotypes.formats import open_genotypes
+from pyspacrt.io.genotypes.source import GenotypeSource, VariantFilter, parse_regions
+from pyspacrt.io.people.regenie import loco_file
+from pyspacrt.options.declare import declared
+from pyspacrt.options.gwas import CohortOptions, GwasOptions, MethodOptions
+from pyspacrt.scan.identity import input_name, is_path, recorded_settings
+from pyspacrt.scan.job import Resources
+from pyspacrt.scan.outcomes import ScanOptions
+
+_MODEL_FILES = ("loco", "grm", "null_model", "variance_ratio")
+
+
+class OpenedCohort:
+    held_bytes = 0
+    """What it keeps in memory beside the null models."""
+
+    def __init__(self, genotypes: Any, options: CohortOptions, threads: int) -> None:
+        self.options = options
+        listed = genotypes if isinstance(genotypes, list | tuple) and len(genotypes) else [genotypes]
+        self._paths = list(listed) if all(map(is_path, listed)) else []
+        self._matrix = None if self._paths else genotypes
+        if self._paths and (options.sample_ids is not None or options.variant_ids is not None):
+            raise InputError("sample_ids and variant_ids label a matrix; a genotype file has its own.")
+        if options.sample is not None and not (self._paths and is_path(options.sample)):
+            raise InputError("sample is the path of a BGEN's .sample file. To label a matrix, use sample_ids.")
+        self._reopen: Callable[[VariantFilter], GenotypeSource] = (
+            partial(open_genotypes, self._paths, ref_last=options.ref_last, threads=threads, sample=options.sample)
+            if self._paths
+            else partial(MatrixSource, genotypes, options.sample_ids, options.variant_ids)
+        )
+        ids = None if options.variants is None else variant_names(options.variants)
+        excluded = variant_names(() if options.exclude is None else options.exclude)
+        self.chosen = VariantFilter(parse_regions(options.region), ids, excluded)
+        self.source = self._reopen(self.chosen)
+        method_options = {entry.name: getattr(options, entry.name) for entry in declared(MethodOptions)}
+        self._people = read_people(options, method_options, self.source)
+
+    @property
+    def input_names(self) -> list[str]:
+        tables = [getattr(self.options, entry.name) for entry in declared(self.options) if entry.kind == "table"]
+        return [*map(input_name, self._paths or [self._matrix]), *map(str, filter(is_path, tables))]
+
+    def identity(self) -> tuple[dict[str, Any], list[Any]]:
+        """The settings that decide the results, and the inputs, which count by their content."""
+        options = self.options
+        settings = recorded_settings(self.options)
+        inputs: list[Any] = list(self.source.files) if self._paths else [self._matrix]
+        inputs += [labels for labels in (options.sample_ids, options.variant_ids) if labels is not None]
+        inputs += [getattr(options, name) for name in settings["tables"] if name not in _MODEL_FILES]
+        for name, value in list(settings.items()):
+            if hasattr(value, "shape") and value.shape or isinstance(value, list) and name != "tables":
+                inputs.append(value)
+                settings[name] = input_name(value)
+        return settings | {"two_sided": getattr(options, "two_sided", "outward")}, inputs + self._model_inputs()
+
+    def _model_inputs(self) -> list[Any]:
+        options = self.options
+        inputs = [file for file in (options.null_model, options.variance_ratio) if isinstance(file, str | Path)]
+        if is_path(options.grm):
+            from pyspacrt.io.people.grm import grm_files
+
+            inputs += grm_files(options.grm)
+        elif options.grm is not None:
+            inputs += options.grm[::2] if isinstance(options.grm, tuple) else [options.grm]
+        return inputs + ([loco_file(options.loco, trait) for trait in self._people.traits] if options.loco else [])
+
+    def fit(self, resources: Resources) -> NullModels:
+        options, people = self.options, self._people
+        narrowed = restrictions(self.source, self._reopen, options.keep, options.remove, options.condition)
+        model = options.method, options.family, options.dispersion
+        return NullModels(
+            self.source,
+            people.phenotypes,
+            people.covariates,
+            *model,
+            people.options,
+            resources,
+            narrowed,
+            self.held_bytes,
+        )
+
+
+def tail_options(options: object, two_sided: str = "outward") -> ScanOptions:
+    named = ("alternative", "tail", "fallback", "rtol", "n_resamples", "refine_below", "seed")
+    return ScanOptions(
+        two_sided=two_sided, **{name: getattr(options, name) for name in named if hasattr(options, name)}
+    )
+
+
+def variant_settings(options: GwasOptions) -> VariantSettings:
+    if options.method in ("spamix", "spagrm") and options.coding != "additive":
+        raise InputError(f"{options.method} resamples allele counts, so it needs additive coding.")
+    named = [name for name in VariantSettings.__dataclass_fields__ if name != "tail"]
+    return VariantSettings(tail_options(options, options.two_sided), **{name: getattr(options, name) for name in named})

@@ -1,0 +1,124 @@
+"""The phenotypes and covariates, from tables on disk or as they were given."""
+
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from pyspacrt._checks import InputError
+from pyspacrt._types import TableSource
+from pyspacrt.gwas.inputs.phenotype_columns import PeopleTable, with_ranges
+from pyspacrt.gwas.null_models.all_traits import COLUMN_ROLES
+from pyspacrt.io.genotypes.source import GenotypeSource
+from pyspacrt.io.people.sample_ids import SampleIndex
+from pyspacrt.options.gwas import CohortOptions
+from pyspacrt.scan.identity import is_path
+
+
+class People(NamedTuple):
+    phenotypes: Any
+    covariates: Any
+    options: dict[str, Any]
+    """The method's own. A column of the covariate file stands there as its values."""
+    traits: list[str]
+
+
+def read_people(choices: CohortOptions, options: dict[str, Any], source: GenotypeSource) -> People:
+    if options["null_model"]:
+        return People(None, None, options, [])
+    if is_path(choices.phenotypes):
+        return _from_files(choices, dict(options), SampleIndex(source.samples, source.families))
+    if choices.phenotypes is None:
+        raise InputError("Give the phenotypes and the traits to test, or a fitted null_model.")
+    return _from_memory(choices, options)
+
+
+def _from_memory(choices: CohortOptions, options: dict[str, Any]) -> People:
+    if is_path(choices.covariate_file):
+        raise InputError("The phenotypes are in memory, so give the covariates there too, or both as files.")
+    phenotypes, covariates = (_indexed(own, choices.id_column) for own in (choices.phenotypes, choices.covariate_file))
+    columns = list(map(str, getattr(phenotypes, "columns", [getattr(phenotypes, "name", None) or "trait"])))
+    if choices.id_column and phenotypes is choices.phenotypes and covariates is choices.covariate_file:
+        raise InputError(f"There is no column {choices.id_column!r}, which id_column names.")
+    named = with_ranges(choices.covariates or (), columns.__contains__)
+    if covariates is None and choices.covariates is not None:
+        covariates = named
+    elif named:
+        covariates = _columns(covariates, named)
+    if choices.categorical:
+        labels = dict.fromkeys(with_ranges(choices.categorical, columns.__contains__), "category")
+        if isinstance(covariates, list):
+            _columns(_columns(phenotypes, named), list(labels))
+            phenotypes = phenotypes.astype(labels)
+        else:
+            _columns(covariates, list(labels))
+            covariates = covariates.astype(labels)
+    roles = [own for own in map(options.get, (*COLUMN_ROLES, "event", "residuals")) if isinstance(own, str)]
+    others = [name for name in ("FID", "#FID", "IID", "#IID", *roles, *named) if name in columns]
+    if not choices.trait:
+        return People(phenotypes, covariates, options, [name for name in columns if name not in others])
+    traits = with_ranges(choices.trait, columns.__contains__)
+    return People(_columns(phenotypes, list(dict.fromkeys([*traits, *others]))), covariates, options, traits)
+
+
+def _indexed(table: Any, id_column: str | None) -> Any:
+    has_ids = isinstance(table, pd.DataFrame) and id_column is not None and id_column in table
+    return table.set_index(id_column) if has_ids else table
+
+
+def _columns(table: TableSource, names: list[str]) -> pd.DataFrame:
+    frame = pd.DataFrame(table).rename(columns=str)
+    if absent := [name for name in names if name not in frame]:
+        raise InputError(f"There is no column {absent[0]!r} among {', '.join(frame.columns[:20])}.")
+    return frame[names]
+
+
+def _from_files(choices: CohortOptions, options: dict[str, Any], genotyped: SampleIndex) -> People:
+    given = [options[role] for role in (*COLUMN_ROLES, "event")] + [choices.covariate_file]
+    if not all(own is None or is_path(own) for own in given):
+        raise InputError("The phenotypes are a file, so name the covariates and other columns, or give their file.")
+    traits = choices.trait or tuple(filter(None, [options["event"]]))
+    if not traits:
+        raise InputError("Name the traits to test in --trait (or --event).")
+    if choices.trait and options["event"] and choices.trait != (options["event"],):
+        raise InputError(
+            "--event names the trait of a survival method; leave out --trait, or list events there instead."
+        )
+    named = list(choices.covariates or ())
+    roles = [options[role] for role in COLUMN_ROLES if options[role]]
+    files = [choices.phenotypes, *filter(None, [choices.covariate_file])]
+    opened = [PeopleTable(str(file), [*traits, *roles, *named], genotyped, choices.id_column) for file in files]
+    people = opened[0]
+    other = opened[-1]
+    if choices.id_column and not any(own.has_id_column for own in opened):
+        people.table.column(choices.id_column)
+    traits = tuple(with_ranges(traits, people.table.find))
+    named = with_ranges(named, other.table.find)
+    categorical = with_ranges(choices.categorical or (), other.table.find)
+    if options["ancestry"]:
+        options["ancestry"] = with_ranges(options["ancestry"], other.table.find)
+    if both := set(traits) & set(named):
+        raise InputError(f"{both.pop()!r} is both a trait and a covariate.")
+    if choices.covariate_file:
+        outcomes = [*traits, options["time"], options["start"]]
+        if not named and (both := {name for name in outcomes if name and other.table.find(name)}):
+            raise InputError(
+                f"{both.pop()!r} is both a trait and a covariate in {other.table.path}; list those in --covariates."
+            )
+        named = named or [name for name in other.table.columns if name not in other.ids]
+        # plink2's .eigenvec has the PCs alone, so the other covariates may be beside the traits.
+        beside = [name for name in named if people.table.find(name) and not other.table.find(name)]
+        apart = [name for name in named if name not in beside]
+        covariates = other.read([*apart, *(name for name in roles if not people.table.find(name))])
+        phenotypes = people.read([*traits, *(name for name in roles if name not in covariates)])
+        if beside:
+            rows = SampleIndex.of(covariates.index).find(SampleIndex.of(phenotypes.index), files[1], files[0])
+            covariates = covariates.reset_index(drop=True).reindex(rows).set_axis(phenotypes.index)
+            covariates = covariates.assign(**{name: column.array for name, column in people.read(beside).items()})
+        options.update({role: covariates[options[role]] for role in COLUMN_ROLES if options[role] in covariates})
+    else:
+        covariates = people.read([*traits, *roles, *named])
+        phenotypes = covariates[list(dict.fromkeys([*traits, *roles]))]
+    if unknown := set(categorical) - set(named):
+        raise InputError(f"--categorical names {unknown.pop()!r}, which is not among the covariates.")
+    labelled = {name: covariates[name].mask(covariates[name] == -9).astype("category") for name in categorical}
+    return People(phenotypes, covariates[list(dict.fromkeys(named))].assign(**labelled), options, list(traits))

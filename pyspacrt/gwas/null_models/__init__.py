@@ -1,0 +1,1 @@
+"""Each method's model of a trait without the variant, fitted once."""

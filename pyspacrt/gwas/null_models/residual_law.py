@@ -1,0 +1,61 @@
+"""Nulls that redraw each person's residual from those of people like them."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pyspacrt.gwas.inputs.trait import Trait
+from pyspacrt.gwas.null_models.effect_model import EffectModel
+from pyspacrt.gwas.null_models.fixed_law import Null
+from pyspacrt.gwas.null_models.method_interface import Context
+from pyspacrt.models.covariates import Covariates
+from pyspacrt.models.design import Design, build_design
+from pyspacrt.models.strata import unbiasing_factors, variance_strata
+from pyspacrt.tails.laws.standard import Empirical
+from pyspacrt.tails.laws.stratified import Stratified
+
+if TYPE_CHECKING:
+    from scipy import sparse
+
+
+def pooled_null(people: Trait, effects: EffectModel, design: Design | None = None) -> Null:
+    """As in Table S1: one law for all. Without a design, the weights are the centred genotype."""
+    law = Empirical(effects.score)
+    design = design or build_design(Covariates(people.samples.size))
+    return Null(law, effects.score - law.mean, design, people.samples, effects)
+
+
+def stratified_null(
+    people: Trait, context: Context, effects: EffectModel, expected_variance: np.ndarray | None = None
+) -> Null:
+    """One law for each level of variance, so that it is right where allele frequency and variance go together.
+
+    `expected_variance` is the model's own idea of it. It must not depend on the person's outcome.
+    """
+    stratum, factors = strata_of(people, context, effects, expected_variance)
+    centred = effects.score - (np.bincount(stratum, effects.score) / np.bincount(stratum))[stratum]
+    laws = [Empirical(centred[stratum == k] * np.sqrt(factor)) for k, factor in enumerate(factors)]
+    law = Stratified(laws, stratum) if stratum.any() else laws[0]
+    return Null(law, centred, people.design, people.samples, effects, strata=stratum)
+
+
+def strata_of(
+    people: Trait, context: Context, effects: EffectModel, expected_variance: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each person's stratum, and for each stratum the factor on its variance that allows for the fitted covariates."""
+    design, covariates = people.design, people.covariates
+    if expected_variance is not None:
+        expected = "", np.log(np.maximum(expected_variance, 1e-12 * expected_variance.max()))
+        covariates = replace(covariates, numeric=[*covariates.numeric, expected])
+        design = build_design(covariates)
+    stratum = variance_strata(design, effects.score, None if context.as_in else covariates)
+    if context.as_in:
+        return stratum, np.ones(stratum.max() + 1)
+    return stratum, unbiasing_factors(people.design, effects.information, stratum)
+
+
+def covariances(correlations: "sparse.csr_array", variance: np.ndarray) -> "sparse.csr_array | None":
+    """None if nobody is related."""
+    spread = np.sqrt(variance)
+    return (correlations * spread[:, None] * spread).tocsr() if correlations.nnz else None

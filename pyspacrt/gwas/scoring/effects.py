@@ -1,0 +1,197 @@
+"""A variant's coefficient on its model's own scale, with as little iteration as its size needs.
+
+With S the score, I its information, and J that before any adjustment:
+
+- a small effect is the one step S / I;
+- a larger one is b + S (1 / I - 1 / J), where b maximises the carriers' likelihood with all else held at the null
+  fit. The second term is what refitting the covariates and any random effects would add, to second order;
+- where that order is not enough, the covariates are refitted too, with the non-carriers as neighbourhoods;
+- and where they move far, the whole model is fitted again on everyone.
+"""
+
+import contextlib
+from functools import cached_property
+
+import numpy as np
+
+from pyspacrt.gwas.null_models.effect_model import EffectModel, penalised_fit
+from pyspacrt.gwas.scoring.batch import Estimates
+from pyspacrt.gwas.scoring.neighbourhoods import Crowd
+from pyspacrt.gwas.scoring.projector import Projected, Projector, Variants
+from pyspacrt.io.genotypes.carriers import CarrierLists
+from pyspacrt.kernels.variants.carriers import carriers_coefficients, refitted_coefficient
+from pyspacrt.kernels.variants.variant_terms import Summary
+from pyspacrt.models.design import Projection
+from pyspacrt.models.firth import FirthFit, fit_firth
+from pyspacrt.models.newton import FitError
+
+_NEGLIGIBLE = 0.03
+"""An error of this many standard errors is not worth iterating for."""
+_ALONG_THE_FIT = 0.5
+"""While the second-order error is under this, the covariates move only along the genotype's own fit on them."""
+_FEW_EVENTS = 0.2
+"""While people expect fewer events than this, by information, an effect hardly changes who is left at risk, so a
+baseline keeps its shape. At 0.13 a hazard ratio is within 0.01 standard errors of Cox's, and at 0.33 within 0.1."""
+_STAND_INS_FROM = 10_000
+"""With fewer people, Firth's fit on them all takes only milliseconds."""
+
+
+class Effects:
+    """`tested` is the test's own projector and people, if they have the model's score and information."""
+
+    def __init__(self, model: EffectModel, n_file: int, tested: tuple[Projector, Crowd] | None = None) -> None:
+        self._model = model
+        self._is_shared = tested is not None
+        diagonal, cross = model.marginal or (model.information, None)
+        people = model.samples, n_file, model.design, model.score, diagonal, model.information, cross
+        self._projector = tested[0] if tested else Projector(*people)
+        if model.curve is not None:
+            variance, shape = np.zeros((2, n_file, model.curve.variance.shape[1]))
+            variance[model.samples], shape[model.samples] = model.curve.variance, model.curve.shape
+            self._curve = variance, shape, model.curve.sign
+            is_plain = model.marginal is None and np.allclose(model.curve.variance.sum(axis=1), model.information)
+            self._shapes = (model.curve.shape.min(), model.curve.shape.max()) if is_plain else None
+            self._crowd = tested[1] if tested and is_plain else Crowd(self._projector, model.curve.cumulants)
+
+    def estimate(self, variants: Variants, tested: Projected | None, by_firth: np.ndarray) -> Estimates:
+        """`tested` is the test's own projection, if it has one."""
+        model = self._model
+        if self._is_shared and tested is not None:
+            own = tested._replace(extra=tested.unadjusted)
+        else:
+            own = self._projector.project(variants, self._projector.sums(variants.genotypes).take(variants.places))
+        information = np.where(own.variance > 1e-10 * own.unadjusted, own.variance, np.nan)
+        beta = own.score / information
+        error = information**-0.5
+        if model.curve is not None:
+            by_firth = by_firth & model.is_logistic & np.isfinite(beta)
+            is_large = beta * beta / 2 > _NEGLIGIBLE * error
+            second, second_error = self._second_order(own, information)
+            is_enough = is_large & (second_error <= _NEGLIGIBLE * error)
+            beta[is_enough] = second[is_enough]
+            for run, carriers in variants.in_lists(np.flatnonzero(is_large & ~is_enough | by_firth)):
+                beta[run] = self._iterated(variants.take(run), carriers, own.take(run), by_firth[run])
+        return Estimates(model.unit * beta, model.unit * error, None if self._is_shared else own.score)
+
+    def _second_order(self, own: Projected, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What `_iterated` gives, from the carriers' sums alone, and how far off that may be.
+
+        The carriers' score is taken to be J (e^(c b) - 1) / c, where c is its third cumulant over J.
+        """
+        if self._shapes is None:
+            return own.score, np.full(own.score.size, np.inf)
+        (least, greatest), sign, unadjusted = self._shapes, self._curve[2], own.extra
+        with np.errstate(invalid="ignore", divide="ignore"):
+            size, step = own.cubed / unadjusted, own.score / unadjusted
+            bend = sign * size * (1 - least - greatest) * step
+            held = step * np.where(np.abs(bend) > 1e-8, np.log1p(bend) / bend, 1)
+            refitting = np.abs(step) * (unadjusted / information - 1)
+            reach = np.maximum(np.abs(held), np.abs(step))
+            error = np.abs(size) * reach**2 * ((greatest - least) / 2 + reach / 3)
+            error += refitting * np.maximum(refitting, reach) / 2
+            second = held + own.score * (1 / information - 1 / unadjusted)
+        return second, np.where(reach <= 0.5, error, np.inf)
+
+    def _iterated(self, variants: Variants, carriers: CarrierLists, own: Projected, by_firth: np.ndarray) -> np.ndarray:
+        held, used_score = carriers_coefficients(carriers.arrays, self._curve, own.score)
+        information = np.where(own.variance > 0, own.variance, np.nan)
+        beta = held + own.score * (1 / information - 1 / own.extra)
+        refitting = np.abs(own.score) / own.extra * (own.unadjusted / information - 1)
+        error = refitting * np.maximum(refitting, np.abs(held)) / 2 * np.sqrt(information)
+        start = np.clip(held + np.sign(own.score) * refitting, -3, 3)
+        refitted = np.full(beta.size, np.nan)
+        is_moderate = (error > _NEGLIGIBLE) & (error < _ALONG_THE_FIT) & ~by_firth
+        for run, terms in self._crowd.summaries(
+            variants, own.slopes, np.flatnonzero(is_moderate & self._is_curve_enough)
+        ):
+            refitted[run] = [self._along_the_fit(terms, j, used_score[k], start[k]) for j, k in enumerate(run)]
+        for k in np.flatnonzero(by_firth | (error > _NEGLIGIBLE)).tolist():
+            with contextlib.suppress(FitError, np.linalg.LinAlgError):
+                if by_firth[k]:
+                    refitted[k] = self.firth(self._projector.genotype(variants, k), start[k])[0]
+                elif np.isnan(refitted[k]):
+                    fitted = self._projector.fitted(own.slopes[k])
+                    others = fitted[:, None] if is_moderate[k] else self._model.design.matrix()[:, 1:]
+                    adjusted = self._projector.genotype(variants, k) - fitted
+                    refitted[k] = self._refitted(adjusted, others, start[k], used_score[k] - own.score[k])
+                beta[k] = refitted[k] + self._from_random_effects(variants, k, own)
+        return beta
+
+    @cached_property
+    def _is_curve_enough(self) -> bool:
+        information = self._model.information
+        return self._model.whole is None or information @ information < _FEW_EVENTS * information.sum()
+
+    def _along_the_fit(self, terms: Summary, j: int, score: float, start: float) -> float:
+        assert (curve := self._model.curve) is not None
+        span = slice(*terms.ends[j : j + 2])
+        rows, width = terms.rows[span], curve.variance.shape[1]
+        variances = (curve.variance[rows] * terms.copies[span, None]).ravel()
+        weights, fits = np.repeat(curve.sign * terms.weights[span], width), np.repeat(terms.fits[span], width)
+        return refitted_coefficient(weights, fits, variances, curve.shape[rows].ravel(), score, start)
+
+    @cached_property
+    def _with_random_effects_fixed(self) -> Projection:
+        return Projection(self._model.design, self._model.information)
+
+    def _from_random_effects(self, variants: Variants, k: int, own: Projected) -> float:
+        """What refitting them would add to a coefficient."""
+        if self._model.marginal is None:
+            return 0.0
+        adjusted = self._with_random_effects_fixed.residual(self._projector.genotype(variants, k))
+        return own.score[k] * (1 / own.variance[k] - 1 / (adjusted**2 @ self._model.information))
+
+    def _refitted(self, adjusted: np.ndarray, others: np.ndarray, start: float, pull: float) -> float:
+        model = self._model
+        others = others - others.mean(axis=0)
+        assert model.curve is not None
+        spreads = others.std(axis=0)
+        matrix = np.column_stack([adjusted, others[:, spreads > 1e-9] / spreads[spreads > 1e-9]])
+        if model.whole is None:
+            likelihood = model.curve.likelihood(model.score, np.column_stack([matrix, np.ones(len(matrix))]))
+            baseline = np.zeros(1)
+        else:
+            likelihood, baseline = model.whole(matrix)
+        point = np.r_[start, np.zeros(matrix.shape[1] - 1), baseline]
+        return float(penalised_fit(likelihood, point, pull)[0])
+
+    def firth(self, x: np.ndarray, start: float = 0.0) -> tuple[float, float]:
+        """Firth's estimate and its Wald error. The null fit is the offset, which keeps random effects as they are."""
+        carriers = np.flatnonzero(x)
+        if x.size >= max(_STAND_INS_FROM, 4 * carriers.size) and self._crowd.groups is not None:
+            # The stand-ins are for everyone, so each carrier is taken out as a non-carrier, and put back as it is.
+            points, rows, copies = self._crowd.stand_ins
+            basis = np.concatenate([points, *[self._crowd.people.basis[carriers]] * 2])
+            genotypes = np.r_[np.zeros(rows.size + carriers.size), x[carriers]]
+            # The scores' sums over the covariates are 0, unless the null fit is Firth's too.
+            imbalance = self._crowd.people.information[rows] * (points @ self._score_sums)
+            scores = np.r_[imbalance, np.tile(self._model.score[carriers], 2)]
+            copies = np.r_[copies, np.repeat([-1.0, 1.0], carriers.size)]
+            with contextlib.suppress(FitError):
+                fit = self._firth(genotypes, basis, np.r_[rows, carriers, carriers], scores, copies, start)
+                if self._crowd.error_of_stand_ins(fit.coefficients[1:]) <= _NEGLIGIBLE:
+                    return float(fit.coefficients[0]), float(np.sqrt(fit.covariance[0, 0]))
+        fit = self._firth(x, self._model.design.matrix(), np.arange(x.size), self._model.score, 1.0, start)
+        return float(fit.coefficients[0]), float(np.sqrt(fit.covariance[0, 0]))
+
+    @cached_property
+    def _score_sums(self) -> np.ndarray:
+        return self._projector.basis @ self._model.score
+
+    def _firth(
+        self,
+        x: np.ndarray,
+        covariates: np.ndarray,
+        rows: np.ndarray,
+        scores: np.ndarray,
+        copies: np.ndarray | float,
+        start: float,
+    ) -> FirthFit:
+        assert self._model.curve is not None
+        mean = np.clip(self._model.curve.shape[rows, 0], 1e-12, 1 - 1e-12)
+        point = np.r_[start, np.zeros(covariates.shape[1])]
+        matrix = np.column_stack([x - np.average(x, weights=copies * mean * (1 - mean)), covariates])
+        fit = fit_firth(matrix, mean + scores, np.log(mean / (1 - mean)), point, copies, 1e-10)
+        if not fit.converged:
+            raise FitError("Firth's fit did not converge.")
+        return fit

@@ -1,0 +1,230 @@
+"""The scorer for every method whose law is the same for all variants."""
+
+import contextlib
+import math
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pyspacrt.gwas.null_models.fixed_law import Null
+from pyspacrt.gwas.scoring.batch import Batch, VariantSettings, VariantTable
+from pyspacrt.gwas.scoring.effects import Effects
+from pyspacrt.gwas.scoring.equal_variance import EvenProjector
+from pyspacrt.gwas.scoring.projector import Projected, Projector, Variants
+from pyspacrt.gwas.scoring.scorer import Scorer
+from pyspacrt.gwas.scoring.term_laws import TermLaws
+from pyspacrt.gwas.scoring.variant_sums import VariantSums
+from pyspacrt.kernels.variants.carriers import signed_sums
+from pyspacrt.models.newton import FitError
+from pyspacrt.procedures.fastspa import carriers_for_shortcut, spatest_result
+from pyspacrt.scan.outcomes import Outcomes, ScanOptions
+from pyspacrt.tails import ladder
+from pyspacrt.tails.approximate.near_normal import NearNormal
+from pyspacrt.tails.approximate.sum_block import in_blocks
+from pyspacrt.tails.approximate.weighted_sum import WeightedSum
+from pyspacrt.tails.engine import evaluate
+from pyspacrt.tails.laws.standard import Empirical, Normal, _CountLaw
+from pyspacrt.tails.laws.stratified import Stratified
+from pyspacrt.tails.result import Result
+
+_CATEGORY_LIMITS = {1: [], 2: [20.5], 8: [1.5, 2.5, 3.5, 4.5, 5.5, 10.5, 20.5]}
+"""SAIGE's allele-count categories, by how many variance ratios there are."""
+_FADING_EVENTS = np.log([2.5, 10])
+"""Between these numbers of expected events among the carriers, a variance ratio goes from unused to used in full."""
+_CLUSTERED_EVENTS = np.log([5, 50])
+"""The same for the negative covariance of related carriers."""
+_CLUSTERS_BELOW = 0.02
+"""Under this, a rare variant's p-value is the larger of those from single carriers and from clusters."""
+
+
+class _Scores(NamedTuple):
+    """For each variant."""
+
+    projected: Projected
+    ratio: np.ndarray
+    z: np.ndarray
+    skew: np.ndarray
+    """At least the sum's Lyapunov ratio."""
+    log_events: np.ndarray
+    """The carriers' information, as a number of expected events."""
+
+
+class ProjectedScorer(Scorer):
+    """Scores, tails and effects, each at the cost of the variant's carriers."""
+
+    def __init__(self, null: Null, n_file: int) -> None:
+        self._null, n = null, null.residual.size
+        information = np.broadcast_to(null.law.variance * null.factor**2, n)
+        third = np.broadcast_to(null.law._third_moment * null.factor**3, n)
+        score = null.residual * null.factor
+        people = null.samples, n_file, null.design, score
+        if null.cross is None and isinstance(null.law, Empirical):
+            self._projector: Projector = EvenProjector(*people, information[0], third[0])
+        else:
+            self._projector = Projector(*people, information, third, null.cross)
+        super().__init__(self._projector)
+        self._sums = VariantSums(null, self._projector)
+
+    @cached_property
+    def _effects(self) -> Effects:
+        shared = (self._projector, self._sums.crowd) if self._null.tests_effects_score else None
+        return Effects(self._null.effects, self._projector.n_file, shared)
+
+    def third_cumulants(self) -> np.ndarray:
+        return np.broadcast_to(self._null.law._cumulants()[3] * self._null.factor**3, self._null.residual.size)
+
+    @cached_property
+    def term_laws(self) -> TermLaws:
+        return TermLaws(self._projector, self._null.law, self._null.factor, self._null.clusters)
+
+    def test_some(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
+        """Those that another scorer of the same samples has passed on."""
+        if variants.places.size:
+            sums = self._projector.sums(variants.genotypes).take(variants.places)
+            self._test(batch, variants._replace(sums=sums), settings, table)
+
+    def _test(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
+        out, options = table.outcomes, settings.tail
+        projected = self._projector.project(variants, variants.sums)
+        explained = ~(projected.variance > 1e-10 * projected.unadjusted)
+        out.skip(variants.places[explained], "degenerate")
+        variants = variants.take(~explained)
+        projected = projected.take(~explained)
+        rows = variants.places
+        scores = self._scores(variants, projected, table.minor_count[rows])
+        out.statistic[rows], out.z[rows] = projected.score, scores.z
+        table.variance[rows] = scores.ratio * projected.variance
+        out.put_climbed(rows, self._climbed(batch, variants, scores, settings))
+        if self._null.clusters is not None:
+            self._allow_for_clusters(variants, scores, options, out)
+        by_firth = np.exp(out.log_pvalue[rows]) < settings.firth_below
+        if settings.effect_size == "fitted":
+            table.put_effects(rows, self._effects.estimate(variants, projected, by_firth), options.alternative)
+        else:
+            self._one_step(variants, scores.ratio * projected.variance, by_firth, rows, options, table)
+
+    def _scores(self, variants: Variants, projected: Projected, minor_counts: np.ndarray) -> _Scores:
+        """z = S / sqrt(ratio V), where the ratio allows for relatives, and how skewed each sum could be."""
+        ratios = self._null.variance_ratios
+        ratio = np.array(ratios)[np.searchsorted(_CATEGORY_LIMITS[len(ratios)], minor_counts)]
+        events = np.log(projected.independent**3 / projected.extra**2)
+        if self._null.fades_ratio:
+            ratio = np.maximum(ratio, ratio ** np.interp(events, _FADING_EVENTS, [0, 1]))
+        if self._null.cross is not None and self._null.fades_cross:
+            # Relatives' scores partly cancel, but their outcomes also cluster, which lengthens a rare variant's tail.
+            cancelled = np.minimum(projected.unadjusted / projected.independent, 1)
+            ratio = cancelled ** -np.interp(events, _CLUSTERED_EVENTS, [1, 0])
+        # The sum of |g|^3 over that of g^2, which for calls follows from the two sums that are known.
+        size = np.clip(3 - 2 * np.abs(variants.sums.linear[:, 0]) / variants.sums.square[:, 0], 1, 2)
+        skew = 1.05 * size * projected.extra / projected.variance**1.5
+        return _Scores(projected, ratio, projected.score / np.sqrt(ratio * projected.variance), skew, events)
+
+    def _climbed(self, batch: Batch, variants: Variants, scores: _Scores, settings: VariantSettings) -> ladder.Climbed:
+        options = settings.tail
+        slopes = scores.projected.slopes
+        routes: list[ladder.Route] = []
+        normal_error: np.ndarray | float = math.inf
+        if isinstance(self._null.law, Normal) and options.tail != "monte_carlo":
+            options = replace(options, tail="normal")
+        elif self._null.spatest_rules:  # SPAtest's conventions are the default of the method that has them.
+            options = replace(options, tail="saddlepoint") if options.tail == "checked" else options
+        elif settings.noncarriers == "exact":
+            routes = [partial(self._sums.summarised, variants, slopes)] if options.tail == "checked" else []
+            routes.append(partial(self._sums.of_everyone, variants, slopes))
+            normal_error = self._normal_error(variants, scores, options)
+        plain = partial(self._plain, batch, variants, scores, replace(settings, tail=options))
+        chance = partial(self._chance_as_extreme, variants, scores.z, options)
+        scan = ladder.Scan(scores.z, scores.skew, plain, routes, chance, normal_error)
+        return ladder.climb(scan, options, settings.normal_below)
+
+    def _plain(self, batch: Batch, variants: Variants, scores: _Scores, settings: VariantSettings, k: int) -> Result:
+        null, options = self._null, settings.tail
+        carriers = None
+        if null.spatest_rules or settings.noncarriers == "normal":
+            g = self._projector.genotype(variants, k) + batch.coded.base[variants.places[k]]
+            carriers = carriers_for_shortcut(2 - g if g.mean() > 1 else g)
+        total = self._sums.total(variants, scores.projected.slopes, k, carriers)
+        s = scores.z[k] * total.sd * total.unit
+        if null.spatest_rules and options.is_outward and options.tail in ("saddlepoint", "barndorff_nielsen"):
+            return spatest_result(total, s, options)
+
+        def observed_terms() -> np.ndarray:
+            return self._sums.weights(variants, scores.projected.slopes, np.array([k]))[0] * null.residual
+
+        # `auto` has already found a table's saddlepoint wanting, and to visit every value again would take seconds.
+        exactly = options.tail == "auto" and carriers is None and not isinstance(total.law, _CountLaw)
+        return evaluate(total, s, options.for_test(batch.ids[variants.places[k]]), observed_terms, exactly=exactly)
+
+    @cached_property
+    def _near_normal(self) -> NearNormal | None:
+        law = self._null.law
+        if self._null.cross is not None or not isinstance(law, Stratified | Empirical):
+            return None
+        return NearNormal(law._laws if isinstance(law, Stratified) else [law])
+
+    def _normal_error(self, variants: Variants, scores: _Scores, options: ScanOptions) -> np.ndarray:
+        """An estimate from above of each normal p-value's relative error; infinite where there is none."""
+        if self._near_normal is None:
+            return np.full(scores.z.size, np.inf)
+        largest_genotype = np.minimum(np.cbrt(np.abs(variants.sums.cube[:, 0])), 2)
+        # A weight is a genotype less the mean, which lies among them, and less the rest of the fit.
+        largest = (
+            largest_genotype + np.linalg.norm(scores.projected.slopes[:, 1:], axis=1) * self._projector.largest_fit
+        )
+        return self._near_normal.error(scores.z, largest / np.sqrt(scores.projected.variance), options.is_outward)
+
+    def _allow_for_clusters(self, variants: Variants, scores: _Scores, options: ScanOptions, out: Outcomes) -> None:
+        """Keep the larger of a rare variant's p-value and the one with each cluster of related carriers as one term."""
+        clusters = self._null.clusters
+        assert clusters is not None
+        rows = variants.places
+        is_small = out.is_refined(rows) & (out.log_pvalue[rows] < math.log(_CLUSTERS_BELOW))
+        for k in np.flatnonzero(is_small & (scores.log_events < _CLUSTERED_EVENTS[1])).tolist():
+            carriers = np.flatnonzero(np.abs(self._projector.genotype(variants, k)) >= 0.5)
+            if not clusters.are_related(carriers):
+                continue
+            a = self._sums.weights(variants, scores.projected.slopes, np.array([k]))[0]
+            law, weights, s = clusters.merged(a, carriers)
+            found = evaluate(WeightedSum(law, weights), s, options.for_test("clusters"), exactly=options.is_checking)
+            if found.log_pvalue > out.log_pvalue[rows[k]]:
+                out.put(rows[k], replace(found, statistic=out.statistic[rows[k]], z=scores.z[k]))
+
+    @cached_property
+    def _log_tails(self) -> np.ndarray:
+        """Genotyped samples x 2: the log chance of a residual as low as theirs, and as high."""
+        logs = np.log(np.maximum(self._null.law._own_tails(self._null.residual), 1e-300))
+        return np.column_stack([np.bincount(self._null.samples, side, self._projector.n_file) for side in logs])
+
+    def _chance_as_extreme(
+        self, variants: Variants, z: np.ndarray, options: ScanOptions, tests: np.ndarray
+    ) -> np.ndarray:
+        """That every carrier's residual is at least as far to the tested side as it is."""
+        sums = []
+        for run in in_blocks(tests, variants.carrier_counts(tests)):
+            sums.append(signed_sums(variants.genotypes.listed(variants.places[run]).arrays, self._log_tails))
+        lower, upper = np.exp(np.concatenate(sums).T)
+        if options.is_outward:
+            return np.where(z[tests] > 0, upper, lower)
+        return {"less": lower, "greater": upper, "two-sided": np.minimum(lower, upper)}[options.alternative]
+
+    def _one_step(
+        self,
+        variants: Variants,
+        variance: np.ndarray,
+        by_firth: np.ndarray,
+        rows: np.ndarray,
+        options: ScanOptions,
+        table: VariantTable,
+    ) -> None:
+        """S / V, or Firth's estimate with its Wald error."""
+        null = self._null
+        unit = null.effects.unit if null.tests_effects_score and null.effects.curve is None else 1.0
+        table.one_step(rows, variance, unit, options.alternative == "two-sided")
+        # With random effects fixed, Firth's fit does not know of relatives; the variance ratio does.
+        ratio = null.variance_ratios[-1]
+        for k in np.flatnonzero(by_firth & null.effects.is_logistic).tolist():
+            with contextlib.suppress(FitError):
+                beta, error = self._effects.firth(self._projector.genotype(variants, k))
+                table.beta[rows[k]], table.standard_error[rows[k]] = beta / ratio, error / math.sqrt(ratio)

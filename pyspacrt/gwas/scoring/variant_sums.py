@@ -1,0 +1,135 @@
+"""The ways to a variant's reference sum: from its carriers and a summary of the others, or from everyone."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from pyspacrt.gwas.null_models.fixed_law import Null
+from pyspacrt.gwas.scoring.neighbourhoods import Crowd
+from pyspacrt.gwas.scoring.projector import Projector, Variants
+from pyspacrt.io.genotypes.carriers import CarrierLists
+from pyspacrt.kernels.variants.variant_terms import genotypes_by_stratum
+from pyspacrt.tails.approximate.sum_block import SumBlock, in_blocks
+from pyspacrt.tails.approximate.weighted_sum import WeightedSum
+from pyspacrt.tails.laws.standard import Categorical
+from pyspacrt.tails.laws.stratified import Stratified
+
+Blocks = Iterator[tuple[np.ndarray, SumBlock]]
+_COMMON = 0.05
+"""From this share of carriers on, the genotypes are redrawn and the residuals stay. Redrawing residuals can give one
+outlier to several carriers, which never happens in the data, and with many carriers would cost power."""
+_QUARTERS = np.arange(17.0)
+_RESIDUAL_BINS = 256
+"""In each stratum. Merging residuals this close changes their fourth cumulant by about 1e-4."""
+
+
+class VariantSums:
+    """For one null model. In each method, `slopes` has a row for each of `variants`, and `tests` are some of them."""
+
+    def __init__(self, null: Null, projector: Projector) -> None:
+        self._null, self._projector = null, projector
+        self._n = null.residual.size
+        self.crowd = Crowd(projector, self._cumulants, null.factor)
+
+    def _cumulants(self) -> np.ndarray:
+        return self._null.law._cumulants()[2:5]
+
+    def summarised(self, variants: Variants, slopes: np.ndarray, tests: np.ndarray) -> Blocks:
+        """At the cost of the carriers."""
+        is_redrawn = self._is_redrawn(variants, tests)
+        if is_redrawn.any():
+            yield from self._redrawn(variants, slopes, tests[is_redrawn], *self._binned_residuals)
+        for run, terms in self.crowd.summaries(variants, slopes, tests[~is_redrawn]):
+            yield run, SumBlock(self._null.law, *terms[:5])
+
+    def of_everyone(self, variants: Variants, slopes: np.ndarray, tests: np.ndarray) -> Blocks:
+        """With the plain engine's own terms."""
+        is_redrawn = self._is_redrawn(variants, tests)
+        if is_redrawn.any():
+            yield from self._redrawn(variants, slopes, tests[is_redrawn], self._null.residual, self._null.strata, None)
+        for run in in_blocks(tests[~is_redrawn], self._n):
+            rows = np.tile(np.arange(self._n), run.size) if run.size > 1 else None
+            weights = self.weights(variants, slopes, run).ravel()
+            yield run, SumBlock(self._null.law, weights, self._n * np.arange(run.size + 1), rows)
+
+    def weights(self, variants: Variants, slopes: np.ndarray, tests: np.ndarray) -> np.ndarray:
+        """Tests x rows."""
+        weights = self._projector.fitted(-slopes[tests])
+        for row, k in zip(weights, tests, strict=True):
+            row += self._projector.genotype(variants, k)
+        return weights * self._null.factor if np.ndim(self._null.factor) else weights
+
+    def total(self, variants: Variants, slopes: np.ndarray, k: int, carriers: np.ndarray | None) -> WeightedSum:
+        """One variant's sum for the plain engine. With `carriers`, it takes fastSPA's shortcut."""
+        test = np.array([k])
+        if carriers is not None or not self._is_redrawn(variants, test)[0]:
+            return WeightedSum(self._null.law, self.weights(variants, slopes, test)[0], carriers)
+        shares, spreads = self._genotype_laws(variants.listed(test), slopes[test])
+        strata = self._null.strata
+        assert strata is not None
+        laws = [Categorical(_QUARTERS[row > 0], row[row > 0]) for row in shares[0]]
+        return WeightedSum(Stratified(laws, strata), self._null.residual * spreads[0, strata])
+
+    def _is_redrawn(self, variants: Variants, tests: np.ndarray) -> np.ndarray:
+        is_common = (variants.carrier_counts(tests) >= _COMMON * self._n) & (self._null.strata is not None)
+        # Slight dosages, and samples that the trait does not use, do not count. Nor do dosages that are nearly all
+        # alike, since rounding them would leave their law no shape.
+        for k in np.flatnonzero(is_common).tolist():
+            carriers = variants.listed(tests[k : k + 1])
+            values = carriers.values[self._projector.group.members[carriers.rows]]
+            commonest = np.bincount((4 * values + 8.5).astype(np.intp), minlength=1).max()
+            is_common[k] = min(np.count_nonzero(np.abs(values) > 0.5), self._n - commonest) >= _COMMON * self._n
+        return is_common
+
+    @cached_property
+    def _stratum_products(self) -> np.ndarray:
+        strata = self._null.strata
+        assert strata is not None
+        return np.array([(basis := self.crowd.people.basis[strata == k]).T @ basis for k in range(strata.max() + 1)])
+
+    @cached_property
+    def _binned_residuals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each bin's mean residual, stratum and number of people."""
+        residual, strata = self._null.residual, self._null.strata
+        assert strata is not None
+        reach = np.zeros(strata.max() + 1)
+        np.maximum.at(reach, strata, np.abs(residual))
+        places = np.rint((residual / (reach[strata] + 1e-300) + 1) * ((_RESIDUAL_BINS - 1) / 2)).astype(int)
+        bins = strata * _RESIDUAL_BINS + places
+        sizes = np.bincount(bins).astype(float)
+        used = np.flatnonzero(sizes)
+        return np.bincount(bins, residual)[used] / sizes[used], used // _RESIDUAL_BINS, sizes[used]
+
+    def _genotype_laws(self, carriers: CarrierLists, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each variant and stratum: the genotypes' shares, which give the law its shape; and the factor that gives
+        it the spread of the adjusted genotypes."""
+        strata = self._null.strata
+        assert strata is not None
+        coefficients = self._projector.coefficients(slopes)
+        tallies, squares = genotypes_by_stratum(
+            carriers.arrays, coefficients, self.crowd.people, strata, self._stratum_products
+        )
+        sizes = np.bincount(strata)
+        tallies[:, :, _QUARTERS.size // 2] += sizes - tallies.sum(axis=2)
+        shares = tallies / sizes[:, None]
+        variances = (shares * (_QUARTERS - (shares @ _QUARTERS)[:, :, None]) ** 2).sum(axis=2)
+        return shares, np.sqrt(np.maximum(squares, 0) / sizes / np.where(variances > 0, variances, np.inf))
+
+    def _redrawn(
+        self,
+        variants: Variants,
+        slopes: np.ndarray,
+        tests: np.ndarray,
+        residuals: np.ndarray,
+        strata: np.ndarray | None,
+        copies: np.ndarray | None,
+    ) -> Blocks:
+        for run in in_blocks(tests, residuals.size + variants.carrier_counts(tests) // 4):
+            shares, spreads = self._genotype_laws(variants.listed(run), slopes[run])
+            occurs = shares.any(axis=(0, 1))
+            law = Categorical(_QUARTERS[occurs], shares[:, :, occurs].reshape(spreads.size, -1))
+            rows = (np.arange(run.size)[:, None] * spreads.shape[1] + strata).ravel()
+            weights = (residuals * spreads[:, strata]).ravel()
+            ends = residuals.size * np.arange(run.size + 1)
+            yield run, SumBlock(law, weights, ends, rows, None if copies is None else np.tile(copies, run.size))

@@ -1,0 +1,1 @@
+"""Sums over a screen's cells."""

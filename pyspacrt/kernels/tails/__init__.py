@@ -1,0 +1,1 @@
+"""Generating functions, saddlepoints and exact tails."""

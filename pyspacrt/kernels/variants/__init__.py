@@ -1,0 +1,1 @@
+"""Sums over a variant's carriers."""

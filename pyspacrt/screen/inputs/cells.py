@@ -1,0 +1,162 @@
+"""The cell table, cell QC, and the covariates that a screen uses."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from pyspacrt import _checks
+from pyspacrt._checks import InputError
+from pyspacrt._types import TableSource
+from pyspacrt.io.tables.frames import FrameTable
+from pyspacrt.io.tables.table import require_unique
+from pyspacrt.models.formula import apply_formula, formula_columns
+from pyspacrt.options.screen import ScreenOptions
+from pyspacrt.screen.inputs.columns import Columns
+from pyspacrt.screen.inputs.experiment import Experiment
+from pyspacrt.screen.preparation.assignment import Assignment
+
+SEVERAL_GUIDES = "more than one guide"
+"""Why a cell is left out at low MOI. It has passed all the other rules."""
+_GUIDE_LOAD = ("grna_n_umis", "grna_n_nonzero", "n_guides")
+_COMPUTED = ("response_n_umis", "response_depth", "response_n_nonzero", "response_p_mito", *_GUIDE_LOAD, "run")
+
+
+class CellTable:
+    """A table with a row for each cell, lined up with the counts."""
+
+    def __init__(self, source: TableSource, columns: Columns, experiment: Experiment, subset: bool) -> None:
+        self._table = table = columns.open(source, "cells", "barcode")
+        self._n = len(experiment.barcodes)
+        self.find = table.find
+        if (
+            isinstance(table, FrameTable)
+            and not columns.find(table, "barcode")
+            and not (table.row_names and experiment.has_cell_names)
+        ):
+            barcode = table.row_names
+            self._cells = experiment.cells_by_position(table.index, "cells")
+        else:
+            barcode = columns.barcode(table)
+            self._cells = experiment.cells_in(table, table.read([barcode])[barcode])
+        require_unique(experiment.barcodes[self._cells[self._cells >= 0]], "barcodes", table.path)
+        self.listed = np.isin(np.arange(self._n), self._cells)
+        if not (subset or self.listed.all()):
+            raise InputError(
+                f"{table.path} lacks {np.sum(~self.listed):,} of the barcodes "
+                f"({_checks.some(experiment.barcodes[~self.listed], 3)}). "
+                "Add them, or pass --subset-cells to analyse only those listed."
+            )
+        # Our own cell_qc.tsv also holds what is computed anew.
+        ours = ("used", "removed_for", *_COMPUTED[:-1]) if table.find("removed_for") else ()
+        run = table.find("run") if len(experiment.runs) > 1 else None
+        self.columns = [name for name in table.columns if name not in (barcode, run, *ours)]
+
+    def _by_cell(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return frame[self._cells >= 0].set_axis(self._cells[self._cells >= 0]).reindex(pd.RangeIndex(self._n))
+
+    def values(self, names: list[str]) -> pd.DataFrame:
+        return self._by_cell(self._table.read(values=names)) if names else pd.DataFrame(index=pd.RangeIndex(self._n))
+
+    def labels(self, name: str) -> pd.Series:
+        return self._by_cell(self._table.read(optional=[name]))[name]
+
+
+class CellCovariates:
+    """Depth, the run and the cell table's columns by default; or the named columns; or a formula."""
+
+    def __init__(self, experiment: Experiment, table: CellTable | None, options: ScreenOptions) -> None:
+        self._formula = options.formula
+        self._several_runs = len(experiment.runs) > 1
+        self._adjusts_depth = options.adjust_depth
+        self._has_share_rule = options.max_gene_share is not None
+        label = table and options.perturbation and table.find(options.perturbation)
+        own = [name for name in table.columns if name != label] if table else []
+        named = own if options.covariates is None else options.covariates
+        self._names = sorted(formula_columns(options.formula)) if options.formula else list(named)
+        self.has_guide_load = any(name in _GUIDE_LOAD for name in self._names)
+        self.uses_depth = "response_depth" in self._names or (options.adjust_depth and not options.formula)
+        self.listed = table.listed if table else np.ones(len(experiment.barcodes), dtype=bool)
+        self._frame = pd.DataFrame({"run": pd.Categorical.from_codes(experiment.run_of_cell, experiment.run_names)})
+        found = {name: column for name in self._names if table and (column := table.find(name))}
+        if table:
+            values = table.values(list(found.values()))
+            self._frame = self._frame.assign(**{name: values[column] for name, column in found.items()})
+        for name in [name for name in self._names if name not in found]:
+            # A file's own n_guides was a covariate before that could be computed.
+            if name not in _COMPUTED or (name == "n_guides" and experiment.has_column(name)):
+                self._frame[name] = experiment.column(name, [*own, *_COMPUTED], "covariate")
+        if "run" in self._names and "run" not in found and experiment.has_column("run"):
+            own_runs = pd.Series(experiment.column("run")).astype(str)
+            self._frame["run"] = pd.Categorical(self._frame["run"].astype(str) + "_" + own_runs)
+        groups = table and options.groups and table.find(options.groups)
+        if options.covariates is None and groups in self._frame and self._frame[groups].isna().any():
+            # The cells that are in no group stay in the main tests, as a level of their own.
+            self._frame[groups] = self._frame[groups].astype(object).fillna("").astype(str)
+        for name in options.categorical:
+            column = next((own for own in self._names if own.casefold() == name.casefold()), None)
+            if column not in self._frame:
+                raise InputError(f"--categorical names {name!r}, which is not among the covariates.")
+            self._frame[column] = self._frame[column].astype("category")
+        self._frame.index = experiment.barcodes
+
+    def own_columns(self) -> pd.DataFrame:
+        """The covariates that were not computed from the counts."""
+        has_runs = self._several_runs or "run" in self._names
+        return self._frame.drop(columns=[] if has_runs else ["run"]).reset_index(drop=True)
+
+    def suspects(self, depth: pd.DataFrame, cells: np.ndarray) -> pd.DataFrame:
+        """The chosen covariates that a perturbation might change. A formula's are judged before it transforms them."""
+        frame = self._values(depth, cells)
+        return frame[[name for name in self._names if name not in ("response_depth", "run", *_GUIDE_LOAD)]].dropna(
+            axis=1
+        )
+
+    def _values(self, depth: pd.DataFrame, cells: np.ndarray) -> pd.DataFrame:
+        frame = self._frame.iloc[cells]
+        frame = frame.assign(**{name: depth[name].to_numpy()[cells] for name in depth if name not in frame})
+        if absent := set(self._names) - set(frame):
+            raise InputError(
+                f"The covariate {_checks.some(absent)} needs guide counts, which ready-made calls replace."
+            )
+        return frame
+
+    def frame(self, depth: pd.DataFrame, cells: np.ndarray, with_depth: bool = True) -> pd.DataFrame:
+        """`depth` has what was computed for each stored cell."""
+        frame = self._values(depth, cells)
+        if self._formula:
+            columns = apply_formula(self._formula, frame)
+            return columns if with_depth else columns.loc[:, ~columns.columns.str.contains("response_depth")]
+        measures = ["response_depth"]
+        if self._has_share_rule:
+            is_total = depth["response_depth"].equals(depth["response_n_umis"])
+            measures = ["response_n_umis" if is_total else "response_depth", "response_n_nonzero"]
+        measures *= self._adjusts_depth and with_depth
+        logs = {f"log({name})": np.log(depth[name].to_numpy()[cells]) for name in measures}
+        names = dict.fromkeys(["run"] * self._several_runs + self._names)
+        return pd.DataFrame(logs | {name: frame[name] for name in names}, index=frame.index)
+
+
+def removal_reasons(
+    depth: pd.DataFrame, listed: np.ndarray, assignment: Assignment, moi: str, options: ScreenOptions
+) -> pd.Categorical:
+    """For each cell, the first QC rule that it fails; empty if it passes."""
+    rules = {
+        "not in the cell table": ~listed,
+        f"fewer than {options.min_umis} gene UMIs": depth["response_n_umis"] < options.min_umis,
+    }
+    for name, label in (("response_n_umis", "UMIs"), ("response_n_nonzero", "genes detected")):
+        if options.trim_depth:
+            limits = depth[name].quantile([options.trim_depth, 1 - options.trim_depth])
+            rules[f"{label} in the top or bottom {options.trim_depth:.1%}"] = ~depth[name].between(*limits)
+    if options.max_mito < 1 and not depth["response_p_mito"].any():
+        warnings.warn("--max-mito removes nothing: no gene named MT-... or mt-... has a count.", stacklevel=2)
+    rules[f"over {options.max_mito:.0%} mitochondrial"] = depth["response_p_mito"] > options.max_mito
+    if moi == "low":
+        rules |= {SEVERAL_GUIDES: assignment.several, "no guide": assignment.detected == 0}
+    reasons = pd.Categorical.from_codes(np.select(list(rules.values()), range(1, len(rules) + 1)), ["", *rules])
+    if not (reasons == "").any():
+        counted = "; ".join(f"{reason}: {count:,}" for reason, count in reasons.value_counts().items() if count)
+        cure = "Is this a high-MOI screen?" if assignment.several.all() else "Loosen the filters, or check the guides."
+        raise InputError(f"No cell passes QC ({counted}). {cure}")
+    return reasons

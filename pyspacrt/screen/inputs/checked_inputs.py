@@ -1,0 +1,192 @@
+"""A screen's inputs, opened and checked against each other. This is quick, since no count is read."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyspacrt._checks import InputError
+from pyspacrt._types import TableSource
+from pyspacrt.io.counts import cellranger
+from pyspacrt.io.counts.matrix import LabelledMatrix, Selection
+from pyspacrt.options.screen import ScreenOptions
+from pyspacrt.scan.identity import input_name
+from pyspacrt.screen.inputs import chosen_pairs, cis
+from pyspacrt.screen.inputs.calls import LabelCalls, TableCalls
+from pyspacrt.screen.inputs.cells import CellCovariates, CellTable
+from pyspacrt.screen.inputs.chosen_pairs import NO_PAIRS, Pairs
+from pyspacrt.screen.inputs.columns import Columns
+from pyspacrt.screen.inputs.experiment import Experiment
+from pyspacrt.screen.inputs.library import ControlLabels, Guides, Units, guides_from, read_guides
+from pyspacrt.screen.pair_tests.settings import checked_settings
+from pyspacrt.screen.questions.gene_sets import programmes
+
+_TABLES = ("guides", "assignments", "cells", "pairs", "positive_controls", "cis")
+_TEST_OPTIONS = (
+    *("test", "dispersion", "min_nonzero_trt", "min_nonzero_cntrl", "effect_size", "transform", "as_in"),
+    *("alternative", "tail", "fallback", "rtol", "n_resamples", "seed", "refine_below"),
+)
+
+
+class OpenedScreen:
+    def __init__(self, counts: tuple[Any, ...], options: ScreenOptions) -> None:
+        self.notes: list[str] = []
+        options = self._with_feature_reference(counts, options)
+        counts = tuple(sample for source in counts for sample in cellranger.samples(source))
+        _require_consistent(options)
+        self.options = options
+        self._columns = Columns(options.columns)
+        test_options = {name: getattr(options, name) for name in _TEST_OPTIONS}
+        settings = checked_settings(**test_options, gene_fit=options.gene_fit or "pair")
+        self.settings = replace(settings, power_at=options.power_at)
+        self._controls = ControlLabels(options.non_targeting, self.settings.as_released)
+        self.has_called_matrix = _is_matrix(options.assignments)
+        """Whether the assignments are cells x guides. They are then read as guide counts."""
+        library = None
+        if options.guides is not None:
+            library = read_guides(options.guides, self._columns, self._controls, options.cis is not None)
+        has_calls = options.perturbation or (options.assignments is not None and not self.has_called_matrix)
+        guide_counts = (options.assignments,) if self.has_called_matrix else options.guide_counts
+        parts = options.layer, options.modality, options.guide_modality, options.guide_layer, options.genome
+        chosen = Selection(*parts, needs_guides=not (has_calls or guide_counts))
+        self.experiment = Experiment(counts, guide_counts, chosen, options.gene_names)
+        if library is None and self.has_called_matrix:
+            names = self.experiment.guide_features
+            library = guides_from(names, names, self._controls, "assignments")
+        cells = None
+        if options.cells is not None:
+            cells = CellTable(options.cells, self._columns, self.experiment, options.subset_cells)
+        self.calls = self._calls(library, cells) if has_calls else None
+        self.guides = library or self._called_guides()
+        # A label that is just a target's name must not hide the gene of that name.
+        self.names_guides = names_guides = library is not None or not (self.calls and self.calls.names_targets_only)
+        may_be_among_genes = names_guides and len(self.experiment.runs[0].matrices) == 1
+        ids = self.guides.ids
+        self.experiment.choose_features(ids[:0] if has_calls else ids, ids if may_be_among_genes else ids[:0])
+        self.covariates = CellCovariates(self.experiment, cells, options)
+        has_own_depth = not self.covariates.uses_depth or options.max_gene_share is not None
+        if options.depth_counts and has_own_depth:
+            raise InputError("--depth-counts gives response_depth, which the other options replace or leave out.")
+        if not has_own_depth:
+            self.experiment.choose_depth(options.depth_counts)
+        self.groups = None if options.groups is None else self._labels(options.groups, cells)
+        """Each stored cell's."""
+        # A lone label for all control cells is no test of its own.
+        self.has_pooled_controls = bool(options.perturbation) and library is None
+        self.units = Units(self.guides, options.by, without_controls=self.has_pooled_controls)
+        if self.units.count == 0:
+            raise InputError(f"The column {options.perturbation!r} names no target but the non-targeting one.")
+        self._choose_pairs()
+        self._columns.require_all_found()
+        labels = self.experiment.gene_ids, self.experiment.gene_names
+        self.gene_sets = None if options.gene_sets is None else programmes(options.gene_sets, *labels)
+        tables = [getattr(options, name) for name in _TABLES if getattr(options, name) is not None]
+        self.named_inputs = [*counts, *tables]
+        self._tables = [own for own in tables if not (self.has_called_matrix and own is options.assignments)]
+
+    def _with_feature_reference(self, counts: tuple[Any, ...], options: ScreenOptions) -> ScreenOptions:
+        """If nothing else names the guides, a Cell Ranger run's own table does."""
+        if any(getattr(options, name) is not None for name in ("guides", "assignments", "perturbation")):
+            return options
+        sources = [source for given in counts for source in (given, *cellranger.samples(given))]
+        if (reference := next(filter(None, map(cellranger.feature_reference, sources)), None)) is None:
+            return options
+        self.notes.append(f"Guides: read from {reference.name} in the run's folder. Give another table as --guides.")
+        return replace(options, guides=str(reference))
+
+    @property
+    def inputs(self) -> list[Any]:
+        """All that the results depend on: files, and data in memory."""
+        tables = [own.var if hasattr(own, "var_names") else own for own in self._tables]
+        return [*self.experiment.inputs, *tables, *(self.gene_sets or ())]
+
+    def _calls(self, library: Guides | None, cells: CellTable | None) -> TableCalls | LabelCalls:
+        options = self.options
+        known = set(library.ids if library else options.non_targeting)
+        if options.perturbation is None:
+            calls = TableCalls(options.assignments, self._columns, known, options.call_separators)
+            if calls.names_targets_only and library:
+                raise InputError(f"{calls.where} names targets, not guides; leave out --guides, or add a grna_id.")
+            return calls
+        labels = self._labels(options.perturbation, cells)
+        return LabelCalls(labels, options.perturbation, known, options.call_separators)
+
+    def _labels(self, name: str, cells: CellTable | None) -> Any:
+        """A column of the cell table, or else of the counts' own annotations."""
+        in_table = cells and cells.find(name)
+        if cells and in_table:
+            return cells.labels(in_table)
+        if name == "run" and not self.experiment.has_column(name):
+            return self.experiment.run_names[self.experiment.run_of_cell]
+        return self.experiment.column(name, cells.columns if cells else ())
+
+    def _called_guides(self) -> Guides:
+        assert self.calls is not None
+        listed = self.calls.frame[["guide", "target"]].drop_duplicates()
+        listed = listed.sort_values("guide") if self.options.perturbation else listed
+        return guides_from(listed["guide"], listed["target"], self._controls, self.calls.where)
+
+    def _choose_pairs(self) -> None:
+        options = self.options
+        experiment = self.experiment
+        units = self.units
+        self.discovery: Pairs | None = None
+        """None means every gene with every unit."""
+        positive = NO_PAIRS
+        if options.pairs is not None:
+            self.discovery, positive = chosen_pairs.read_pairs(options.pairs, "pairs", self._columns, experiment, units)
+        elif options.cis is not None:
+            sites = cis.measured_sites(options.cis, experiment.gene_ids, experiment.gene_names)
+            found = cis.nearby(sites, units, options.cis_distance, input_name(options.cis))
+            self.discovery = Pairs(found["gene"].to_numpy(), found["unit"].to_numpy())
+        if options.positive_controls is not None:
+            named = options.positive_controls, "positive_controls"
+            positive, _ = chosen_pairs.read_pairs(*named, self._columns, experiment, units)
+        own_genes = chosen_pairs.own_gene_pairs(experiment, units)
+        self.positives_are_own_genes = positive.gene.size == 0
+        self.positive = positive if positive.gene.size else own_genes
+        self.knockdown = own_genes if positive.gene.size else NO_PAIRS
+        """Each target with its own gene, unless those are the positive controls already."""
+
+
+def _is_matrix(assignments: TableSource) -> bool:
+    if isinstance(assignments, pd.DataFrame):
+        return all(pd.api.types.is_numeric_dtype(kind) for kind in assignments.dtypes) and bool(
+            assignments.isin([0, 1]).all(axis=None)
+        )
+    return (
+        hasattr(assignments, "tocsc")
+        or hasattr(assignments, "var_names")
+        or isinstance(assignments, np.ndarray | LabelledMatrix)
+    )
+
+
+def _require_consistent(options: ScreenOptions) -> None:
+    given = [name for name in ("assignments", "perturbation") if getattr(options, name) is not None]
+    if options.guides is None and not given:
+        raise InputError("Give --guides (a table of grna_id and grna_target), --assignments or --perturbation.")
+    if len(given) > 1:
+        raise InputError("Give --assignments or --perturbation, not both.")
+    if options.perturbation and (options.guide_counts or options.assign):
+        raise InputError("--perturbation gives the calls, so --guide-counts and --assign do not apply.")
+    if options.assignments is not None and (options.guide_counts or options.assign):
+        warnings.warn("--assignments gives the calls, so --guide-counts and --assign are not used.", stacklevel=2)
+    if options.cis is not None and (options.pairs is not None or options.guides is None):
+        raise InputError("--cis needs --guides with the columns chr, start and end, and replaces --pairs.")
+    if options.formula and (options.covariates is not None or options.guide_load not in (None, "none")):
+        raise InputError("Give --covariates (or --guide-load) or --formula, not both.")
+    if options.interactions and options.by == "guide":
+        raise InputError("--interactions is for pairs of targets; leave out --by guide.")
+    if options.power_at is not None:
+        _require_power(options, options.power_at)
+
+
+def _require_power(options: ScreenOptions, fold: float) -> None:
+    if fold == 1:
+        raise InputError("power_at is a fold change, and 1 is no change. For a fall of 20%, give 0.8.")
+    if options.alternative == ("greater" if fold < 1 else "less"):
+        raise InputError(f"A test with the alternative {options.alternative!r} cannot find a fold change of {fold:g}.")
+    if options.transform != "none" or options.test not in ("spacrt", "dcrt") or options.tail == "normal":
+        raise InputError("power_at is for the resampling test of raw counts; leave out --transform, --test and --tail.")

@@ -1,0 +1,1 @@
+"""The test of each gene against each target."""

@@ -1,0 +1,75 @@
+"""The chance that a pair's test would find a given fold change. See docs/questions.md.
+
+A run's threshold is known only at its end. So a block keeps, for each pair, the normal scores that the test would give
+to a few quantiles of the estimate, and `scan.power` reads the chance from those.
+"""
+
+import numpy as np
+
+from pyspacrt.kernels.tails.saddlepoint import log_normal_tails
+from pyspacrt.scan.power import SCORE_COLUMNS
+from pyspacrt.screen.pair_tests import allowances
+from pyspacrt.screen.pair_tests.rates import PairRates, Rate
+from pyspacrt.screen.preparation.guide_noise import PairNoise
+
+_LEAST_COUNT = 0.25
+"""Stands in for a total of 0, whose tail is half of its probability."""
+_OUTLYING = 2.0
+"""Spread past this multiple of the fitted dispersion comes from a few cells, which most targets do not have."""
+
+
+def likely_scores(
+    rates: PairRates, fold: float, is_fitted_on_controls: np.ndarray, leverage: np.ndarray, noise: PairNoise | None
+) -> dict[str, np.ndarray]:
+    """The SCORE_COLUMNS. A score is positive towards the fold change."""
+    direction = np.sign(fold - 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        treated, control = _untreated_rates(rates)
+        variance = treated.variance(fold) + control.variance(1) + (fold**2 * noise.variance if noise else 0)
+        skew = (treated.third_cumulant(fold) - control.third_cumulant(1)) / variance**1.5
+        null_error = np.sqrt(treated.variance(1) + control.variance(1))
+        columns = {}
+        for name, quantile in SCORE_COLUMNS.items():
+            z = direction * quantile
+            estimate = fold + np.sqrt(variance) * (z + np.clip(skew, -1, 1) * (z**2 - 1) / 6)
+            estimate = np.maximum(estimate, _LEAST_COUNT * treated.linear)
+            score = _score(estimate, treated, control, rates.cells, is_fitted_on_controls)
+            log_pvalue = log_normal_tails(np.abs(score))
+            log_pvalue = allowances.with_degrees_of_freedom(log_pvalue, leverage, "greater")
+            if noise:
+                log_pvalue = allowances.with_guide_noise(log_pvalue, np.log(estimate), null_error, noise, "greater")
+            towards_fold = direction * np.sign(score) * allowances.normal_scores(log_pvalue, "greater")
+            columns[name] = towards_fold.astype(np.float32)
+    return columns
+
+
+def _untreated_rates(rates: PairRates) -> tuple[Rate, Rate]:
+    """Of the treated cells and the control cells, in units of the control cells' rate."""
+    ones = np.ones(rates.control.size)
+    dispersion = np.clip(rates.control_dispersion, rates.fitted_dispersion, _OUTLYING * rates.fitted_dispersion)
+    treated = Rate(ones, 1 / (rates.counts * rates.control), dispersion / rates.cells)
+    control = Rate(ones, 1 / (rates.control_counts * rates.control), dispersion / rates.control_cells)
+    return treated, control
+
+
+def _score(
+    estimate: np.ndarray, treated: Rate, control: Rate, cells: np.ndarray, is_fitted_on_controls: np.ndarray
+) -> np.ndarray:
+    """The test's normal score, had the fold change been estimated as this.
+
+    The test redraws the treatment among all its cells, so its law holds the treated cells' share of the effect.
+    """
+    odds = control.linear / treated.linear
+    share = odds / (1 + odds)
+    level = 1 - share + share * estimate
+    within = (1 - share) * treated.variance(1) + share * treated.variance(estimate)
+    between = share * (1 - estimate) ** 2 / cells * np.where(is_fitted_on_controls, 1, 1 - share)
+    excess = np.maximum((within + between - treated.linear * level) / level**2, 0)
+    drawn = Rate(estimate, treated.linear, excess)
+    left = Rate(np.ones(estimate.size), control.linear, excess * odds)
+    root = np.sign(estimate - 1) * np.sqrt(drawn.deviance(level) + left.deviance(level))
+    variance = drawn.variance(level) + left.variance(level)
+    skew = (drawn.third_cumulant(level) - left.third_cumulant(level)) / variance**1.5
+    # The number of cells that are drawn varies too, which lengthens both tails.
+    lengthening = 1 - np.minimum((root**2 - 3) * (1 - 3 * share * (1 - share)) / (8 * cells), 0.3)
+    return root * lengthening + np.clip(skew, -1, 1) / 6

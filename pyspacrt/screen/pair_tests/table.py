@@ -1,0 +1,121 @@
+"""A block's pairs while they are tested, and the result table's columns."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyspacrt.kernels.pairs.pair_sums import NONZERO, TOTALS
+from pyspacrt.options.screen import GENE_FITS
+from pyspacrt.scan.outcomes import Outcomes
+from pyspacrt.screen.pair_tests import allowances
+from pyspacrt.screen.pair_tests.fold_change import Fold, above_zero, ratio_of_ratios
+from pyspacrt.screen.pair_tests.plan import PairBlock
+from pyspacrt.screen.pair_tests.power import likely_scores
+from pyspacrt.screen.pair_tests.rates import PairRates
+from pyspacrt.screen.pair_tests.settings import TestSettings
+from pyspacrt.screen.preparation.guide_noise import TargetNoise
+from pyspacrt.tails.options import TailOptions
+
+NOT_TESTS = {"status": ["degenerate"]}
+"""A gene without a count, or a target without a cell, stays out of the q-values."""
+_SINGLE = ("statistic", "z", "fold_change", "se_fold_change", "log_2_fold_change", "error_scale")
+_COUNTS = ("n_trt", "n_nonzero_trt", "n_nonzero_cntrl")
+
+
+class PairTable:
+    def __init__(
+        self, pairs: PairBlock, gene_names: np.ndarray, target_names: np.ndarray, settings: TestSettings
+    ) -> None:
+        self.pairs = pairs
+        self._gene_names = gene_names
+        self._target_names = target_names
+        self._settings = settings
+        self.outcomes = Outcomes(pairs.row.size)
+        self.treated, self.control = np.zeros((2, pairs.row.size, TOTALS))
+        """Pairs x the totals of `kernels.pairs.pair_sums`, on each side of the comparison."""
+        kept = len(Fold._fields) + len(PairRates._fields) * settings.keeps_rates
+        self.effects = np.full((kept, pairs.row.size), np.nan)
+        self.folds, self.rates = np.split(self.effects, [len(Fold._fields)])
+        """The fields of Fold and of PairRates x pairs."""
+        self.guide_variance = np.zeros(pairs.row.size)
+        """What guide noise adds to the variance of each log fold change. `frame` fills it."""
+        self.leverage = np.zeros(pairs.row.size)
+        """The share of each pair's variance that fitting the gene has taken."""
+        self.tested_sums = np.zeros(pairs.row.size)
+        """The sum of the tested residuals over each pair's treated cells."""
+        self.count_statistic = np.zeros(pairs.row.size)
+        """spaCRT's statistic of the raw counts, where a transform of them is tested."""
+        self.is_unsteady, self.is_refitted = np.zeros((2, pairs.row.size), dtype=bool)
+        """When genes are fitted once, the pairs whose fit is to be confirmed if it matters, and those that get a fit of
+        their own."""
+        self.is_fitted_on_controls = np.zeros(pairs.row.size, dtype=bool)
+        self.is_too_rare = np.zeros(pairs.row.size, dtype=bool)
+        """The pairs that are not to be tested."""
+        self.ends = np.searchsorted(pairs.gene, np.arange(pairs.genes.size + 1))
+
+    def rows_of(self, gene: int) -> np.ndarray:
+        return np.arange(self.ends[gene], self.ends[gene + 1])
+
+    def options(self, row: int) -> TailOptions:
+        return self._settings.tail.for_test(
+            self._gene_names[self.pairs.gene[row]], self._target_names[self.pairs.target[row]]
+        )
+
+    def testable(self, rows: np.ndarray, converged: Any) -> np.ndarray:
+        """Mark those of `rows` that are filtered or whose fits failed, and return the rest."""
+        enough = (self.treated[rows, NONZERO] >= self._settings.min_nonzero_trt) & ~self.is_too_rare[rows]
+        enough &= self.control[rows, NONZERO] >= self._settings.min_nonzero_cntrl
+        self.outcomes.skip(rows[~enough], "filtered")
+        self.outcomes.skip(rows[enough & ~converged], "fit_failed")
+        return rows[enough & converged]
+
+    def frame(self, target_sizes: np.ndarray, noise: TargetNoise | None) -> pd.DataFrame:
+        out, settings, pairs = self.outcomes, self._settings, self.pairs
+        side = settings.tail.alternative
+        leverage = self.leverage if settings.allows_for_the_fit else np.zeros(pairs.row.size)
+        out.log_pvalue = allowances.with_degrees_of_freedom(out.log_pvalue, leverage, side)
+        by_cells = {"cell_p_value": np.exp(out.log_pvalue)} if settings.keeps_cell_pvalue else {}
+        fold, error, null_error = self.folds
+        pair_noise = noise.of_pairs(pairs.genes, pairs.gene, pairs.target) if noise else None
+        if pair_noise:
+            log_folds = np.log(above_zero(fold, error))
+            out.log_pvalue = allowances.with_guide_noise(out.log_pvalue, log_folds, null_error, pair_noise, side)
+            self.guide_variance = pair_noise.variance
+            error = np.sqrt(error**2 + fold**2 * self.guide_variance)
+        power = {}
+        if settings.power_at is not None:
+            power = likely_scores(
+                PairRates(*self.rates), settings.power_at, self.is_fitted_on_controls, leverage, pair_noise
+            )
+        tested = out.columns()
+        if settings.effect_size == "one_step":
+            fold, error = ratio_of_ratios(self.treated.T, self.control.T)
+        counted = self.control[:, NONZERO] + self.treated[:, NONZERO] * (not settings.as_released)
+        fold = np.where(np.isnan(out.log_pvalue) | (counted == 0), np.nan, fold)
+        with np.errstate(divide="ignore"):
+            effects = {"fold_change": fold, "se_fold_change": error + 0 * fold, "log_2_fold_change": np.log2(fold)}
+        frame = pd.DataFrame(
+            {
+                "row": self.pairs.row,
+                "response_id": labelled(self._gene_names, self.pairs.gene),
+                "grna_target": labelled(self._target_names, self.pairs.target),
+                "n_trt": target_sizes[self.pairs.target],
+                "n_nonzero_trt": self.treated[:, NONZERO].astype(np.int64),
+                "n_nonzero_cntrl": self.control[:, NONZERO].astype(np.int64),
+                **{name: tested[name] for name in ("statistic", "z", "p_value", "neg_log_10_p_value")},
+                **effects,
+                **{name: tested[name] for name in ("tail", "status", "error_scale")},
+                **by_cells,
+                **power,
+            }
+        )
+        if self._settings.gene_fit == "pair":
+            return frame
+        frame["gene_fit"] = pd.Categorical.from_codes(self.is_refitted.view(np.int8), GENE_FITS)
+        return frame.astype(dict.fromkeys(_SINGLE, np.float32) | dict.fromkeys(_COUNTS, np.int32))
+
+
+def labelled(names: np.ndarray, positions: np.ndarray) -> Any:
+    codes, distinct = pd.factorize(names)
+    return pd.Categorical.from_codes(codes[positions], distinct)

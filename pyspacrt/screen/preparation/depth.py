@@ -1,0 +1,143 @@
+"""A depth that no effect can move. See docs/screens.md.
+
+A cell's total UMIs fall when a target lowers abundant genes, and all other genes then seem to rise. So no gene may hold
+much of the depth, and what a target still moves is put back, on the principle that most genes do not change.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator, lsqr
+
+from pyspacrt.kernels.pairs.tally import add_moments, add_weighted
+from pyspacrt.screen.inputs.gene_counts import GeneBlock, GeneCounts, in_batches
+from pyspacrt.screen.preparation.pooled_model import PooledModel
+
+_LEAST_DISPERSION = 0.1
+"""That of a steady gene. As a floor, it lets no gene count for more than 10 UMIs in a typical cell."""
+_MOST_VOTERS = 1000
+"""The centre of this many genes' ratios is 30 times as precise as any one of them."""
+FEWEST_VOTERS = 8
+"""Fewer genes make no majority to trust."""
+_NOISIEST_VOTE = 0.5
+"""A ratio with a larger relative error is too skewed to be centred without bias."""
+_FINEST_VOTE = 0.01
+"""No gene is taken to be steadier than this, so that a few do not outvote the rest in a very large target."""
+_BANDWIDTH = 1.5
+"""In standard errors. A gene that is four of them from the centre keeps 3% of its vote, at 86% of full efficiency."""
+_CLEAR_CHANGE = 0.2
+"""In log ratio; smaller differences are common between guides that do nothing."""
+_TARGETS_AT_ONCE = 256
+
+
+class WeightedDepth(NamedTuple):
+    depth: np.ndarray
+    """For each stored cell."""
+    means: np.ndarray
+    dispersions: np.ndarray
+    """For each gene, about the eta in Var = mean (1 + eta mean)."""
+
+    @property
+    def precision(self) -> np.ndarray:
+        """Of the log of each gene's count in one cell."""
+        return self.means / (1 + self.dispersions * self.means)
+
+    def voters(self, among: np.ndarray | None = None) -> np.ndarray:
+        """The genes whose ratios are the most precise, of all or of these."""
+        genes = np.arange(self.means.size) if among is None else among
+        precision = self.precision[genes]
+        return np.sort(genes[np.argsort(-precision, kind="stable")[: min(_MOST_VOTERS, np.count_nonzero(precision))]])
+
+
+def weighted_depth(genes: GeneBlock, umis: np.ndarray) -> WeightedDepth:
+    """Each cell's UMIs, where a gene's weigh 1 / (1 + eta mean). That is also the most precise such sum."""
+    depth = np.zeros(umis.size)
+    means, dispersions = np.zeros((2, genes.size))
+    total, squares = max(umis.sum(), 1), max(umis @ umis, 1)
+    for batch, pieces in in_batches(genes):
+        moments = np.zeros((3, batch.size))
+        for piece in pieces:
+            add_moments(*piece, umis, moments)
+        counts, count_squares, products = moments
+        share = counts / total
+        scatter = count_squares - 2 * share * products + share**2 * squares
+        # A gene is part of the total that it is compared with, which hides some of its own scatter.
+        scatter /= np.maximum(1 - share, 0.1) ** 2
+        means[batch] = counts / umis.size
+        dispersions[batch] = np.maximum(scatter - counts, 0) / np.maximum(share**2 * squares, 1e-300)
+        weights = 1 / (1 + np.maximum(dispersions[batch], _LEAST_DISPERSION) * means[batch])
+        for piece in pieces:
+            add_weighted(*piece, weights, depth)
+    depth *= total / max(depth.sum(), 1e-300)
+    # Half a UMI keeps the logarithm in bounds for a cell that has only the noisiest genes.
+    return WeightedDepth(np.where(umis > 0, np.maximum(depth, 0.5), 0), means, dispersions)
+
+
+class Shifts(NamedTuple):
+    """For each target."""
+
+    log_factor: np.ndarray
+    """What to add to the log depth of its cells."""
+    changed_share: np.ndarray
+    """Of the genes that could show it, the share that clearly differ from the centre."""
+
+
+def depth_shifts(voters: GeneCounts, dispersions: np.ndarray, model: PooledModel, targets: sparse.csc_array) -> Shifts:
+    """`targets` is cells x targets, and `dispersions` are the voters'."""
+    members = sparse.csr_array(targets.T * model.is_comparable, dtype=float)
+    observed = np.empty((members.shape[0], dispersions.size), np.float32)
+    coefficients = np.empty((len(model.inverse), dispersions.size))
+    for genes, counts in voters.tiles():
+        observed[:, genes] = members @ counts
+        coefficients[:, genes] = model.coefficients(counts)
+    exposures = model.exposures(members.T)
+    sizes = np.maximum(members @ model.depth, 1e-300)
+    unevenness = members @ model.depth**2 / sizes / sizes
+    centres, changed = np.zeros((2, sizes.size))
+    for start in range(0, sizes.size, _TARGETS_AT_ONCE):
+        part = slice(start, start + _TARGETS_AT_ONCE)
+        expected = np.maximum(exposures[part] @ coefficients, 1e-9)
+        variances = 1 / expected + np.outer(unevenness[part], dispersions) + _FINEST_VOTE**2
+        slopes = np.clip(1 + np.outer(sizes[part], coefficients[-1]) / expected, 0.3, 2)
+        centres[part], changed[part] = _centres(observed[part] / expected, np.sqrt(variances), slopes)
+    return Shifts(_joint_shifts(centres, members, model), changed)
+
+
+def _centres(ratios: np.ndarray, errors: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The shift in log depth that most genes' ratios agree on, and the share that do not. All are targets x genes.
+
+    A shift d multiplies a gene's expected count by exp(slope d). The search climbs from the median to the nearest mode.
+    """
+    votes = errors < _NOISIEST_VOTE
+    votes &= votes.sum(axis=1, keepdims=True) >= FEWEST_VOTERS
+    implied = np.where(votes, np.log(np.maximum(ratios, 1e-3)) / slopes, np.inf)
+    middle = np.take_along_axis(np.sort(implied, axis=1), votes.sum(axis=1, keepdims=True) // 2, axis=1)
+    centre = np.where(np.isfinite(middle), middle, 0)
+    roots, leverage = np.sqrt(ratios), votes * slopes / errors
+    for _ in range(12):
+        # The square root makes a count's scatter nearly symmetric, and errors / 4 undoes its bias.
+        z = 2 * (roots * np.exp(-slopes * centre / 2) - 1) / errors + errors / 4
+        weights = leverage * np.exp(-0.5 * (z / _BANDWIDTH) ** 2)
+        information = np.maximum(np.sum(weights * leverage, axis=1, keepdims=True), 1e-9)
+        centre += np.clip(np.sum(weights * z, axis=1, keepdims=True) / information, -0.2, 0.2)
+    is_changed = votes & (np.abs(z) > 3) & (np.abs(z) * errors > _CLEAR_CHANGE)
+    could_show = votes & (errors < _CLEAR_CHANGE) | is_changed
+    # A shift within its own standard error is none, so most targets keep their depth.
+    kept = np.maximum(1 - 1 / np.maximum(information * centre**2, 1e-9), 0)
+    return (kept * centre)[:, 0], is_changed.sum(axis=1) / np.maximum(could_show.sum(axis=1), FEWEST_VOTERS)
+
+
+def _joint_shifts(centres: np.ndarray, members: sparse.csr_array, model: PooledModel) -> np.ndarray:
+    """The shifts that together give these centres, since targets may share cells, and be among the reference cells."""
+    shifts = np.zeros(centres.size)
+    moved = np.flatnonzero(centres)
+    if moved.size:
+        cells = members[moved].T
+        sizes = (cells.T @ model.depth)[:, None]
+        direct = aslinearoperator(sparse.csr_array(cells.T * model.depth / sizes)) @ aslinearoperator(cells)
+        into_fit = aslinearoperator(model.exposures(cells * model.is_reference[:, None]).T)
+        absorbed = aslinearoperator(model.exposures(cells) @ model.inverse / sizes) @ into_fit
+        # Damping leaves alone a target that the covariates absorb.
+        shifts[moved] = lsqr(direct - absorbed, centres[moved], damp=0.03, atol=1e-10, btol=1e-10)[0]
+    return shifts

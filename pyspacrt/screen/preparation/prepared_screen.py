@@ -1,0 +1,363 @@
+"""One pass over a screen's counts, and all that follows from it: assignments, QC, covariates and pairs."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pyspacrt import _checks
+from pyspacrt._checks import InputError
+from pyspacrt.models.covariates import parse_covariates
+from pyspacrt.scan.budget import allowance
+from pyspacrt.scan.job import Job, Resources
+from pyspacrt.screen.inputs import chosen_pairs
+from pyspacrt.screen.inputs.cells import removal_reasons
+from pyspacrt.screen.inputs.checked_inputs import OpenedScreen
+from pyspacrt.screen.inputs.chosen_pairs import NO_PAIRS
+from pyspacrt.screen.inputs.gene_counts import HeldCounts, LaterGenes, Spool
+from pyspacrt.screen.inputs.library import indicator
+from pyspacrt.screen.pair_tests.fit_per_pair import GuideLoad
+from pyspacrt.screen.pair_tests.job import Screen, cell_memory, control_cells, screen_job
+from pyspacrt.screen.pair_tests.plan import PairPlan, locate
+from pyspacrt.screen.pair_tests.table import NOT_TESTS
+from pyspacrt.screen.preparation.adjustment import Adjustment
+from pyspacrt.screen.preparation.assignment import Assignment, Singles, assign, given
+from pyspacrt.screen.preparation.design_choice import choose_guide_load, infer_moi
+from pyspacrt.screen.preparation.guide_noise import TargetNoise
+from pyspacrt.screen.preparation.large_genes import depth_without_large_genes
+from pyspacrt.screen.preparation.outcome_covariates import warn_of_predicted
+from pyspacrt.screen.preparation.survey import Survey
+from pyspacrt.screen.questions.gene_sets import Programmes, gene_sets_job
+
+_MANY_PAIRS = 100_000
+_BYTES_AN_ENTRY = 120
+"""While a piece of the count matrix is parsed, sorted and written."""
+
+
+class PreparedScreen:
+    """`screen` and `plan` are ready to test, and `summary` and `tables` describe them."""
+
+    def __init__(self, opened: OpenedScreen, store: Spool | HeldCounts, resources: Resources) -> None:
+        self.opened = opened
+        options = opened.options
+        experiment = opened.experiment
+        self._rng = np.random.default_rng(options.seed)
+        self._notes = [*opened.notes, *experiment.notes, *(opened.calls.notes if opened.calls else ())]
+        n = len(experiment.barcodes)
+        guides = opened.guides
+        spare = allowance(resources.memory, cell_memory(n, 2), 150 * n, 1, f"{n:,} cells").spare
+        entries_at_once = min(spare // _BYTES_AN_ENTRY, 1 << 23)
+        depth, guide_counts, shares = experiment.read(store, entries_at_once)
+        umis = depth["response_n_umis"].to_numpy()
+        features = experiment.depth_features
+        of_features = experiment.read_depth_features(store, entries_at_once) if features else {}
+        if features and features.is_wide:
+            depth = depth.assign(**of_features)
+        if opened.has_called_matrix:
+            depth = depth.drop(columns=["grna_n_umis", "grna_n_nonzero"])
+        self.moi, self.assignment = self._assigned(guide_counts, depth["response_n_umis"].to_numpy())
+        self.guide_counts = guide_counts if options.interactions else None
+        self._note_controls()
+        self.removed_for = removal_reasons(depth, opened.covariates.listed, self.assignment, self.moi, options)
+        cells = np.flatnonzero(self.removed_for == "")
+        self.assigned = self.assignment.matrix[cells].tocsc()
+        """Of the cells in use. At low MOI, without the fillers beside a real guide."""
+        if self.moi == "low":
+            self.assigned = self._singles().real(self.assigned)
+        self.control = options.control or ("nt_cells" if self.moi == "low" else "complement")
+        controls = control_cells(self.assigned, guides.is_control) if self.control == "nt_cells" else None
+        own_loads, names, groups = self._units_and_control_groups(controls)
+        targets = (own_loads > 0).astype(np.float32).tocsc().sorted_indices()
+        units = targets[:, : opened.units.count], names[: opened.units.count]
+        guide_load = self._guide_load(own_loads)
+        load = self.assignment.detected[cells]
+        self.survey = survey = Survey(store, experiment.gene_names, umis, cells)
+        steadying: Survey | None = survey if opened.covariates.uses_depth else None
+        dominant = np.empty(0, dtype=int)
+        if options.max_gene_share is not None:
+            by_target = self.assignment.matrix @ guides.by_perturbation
+            dominant, plain_depth = depth_without_large_genes(store, umis, shares, by_target, options.max_gene_share)
+            steadying = None
+        elif features and features.is_wide:
+            source = LaterGenes(store, experiment.gene_ids.size)
+            steadying = Survey(source, features.names, of_features["response_n_umis"], cells)
+            plain_depth = steadying.weighted.depth
+        elif features:
+            plain_depth, steadying = of_features["response_n_umis"] + 0.5, None
+        else:
+            plain_depth = survey.weighted.depth
+        depth = depth.assign(response_depth=plain_depth, n_guides=self.assignment.detected)
+        self.adjustment = Adjustment(opened.covariates, depth, steadying, with_load=guide_load == "all")
+        self.adjusted = self.adjustment.of(cells, controls, *units)
+        self._depth = depth.assign(response_depth=self.adjusted.depth)
+        self._warn_of_covariates(cells, *units)
+        self.screen = Screen(
+            store,
+            experiment.gene_ids,
+            n,
+            cells,
+            self.adjusted.covariates,
+            targets,
+            names,
+            controls,
+            GuideLoad(load, own_loads) if guide_load == "others" else None,
+            self._noise(controls) if options.guide_noise == "auto" else None,
+        )
+        if options.transform == "none":
+            survey.note_variable_genes()
+        self._notes += survey.notes
+        if survey.active_controls:
+            groups = groups[opened.units.members()[survey.active_controls].sum(axis=0)[groups] == 0]
+        self._plan(groups)
+        self.settings = replace(
+            opened.settings,
+            gene_fit=options.gene_fit or self._gene_fit(),
+            insists_on_pair_fits=options.gene_fit == "pair" or options.as_in is not None,
+            keeps_cell_pvalue=options.guide_noise == "auto",
+        )
+        self.summary = self._summary(self.adjusted.names, guide_load, dominant)
+
+    def _warn_of_covariates(self, cells: np.ndarray, targets: sparse.csc_array, names: np.ndarray) -> None:
+        suspects = self.opened.covariates.suspects(self._depth, cells)
+        trusted = ["response_depth"] * self.opened.covariates.uses_depth
+        trusted += [name for name in ("grna_n_umis", "n_guides") if name in self._depth and self.moi == "high"]
+        logs = np.log1p(self._depth[trusted].to_numpy()[cells])
+        parsed = (parse_covariates(values, cells.size, "Covariate") for values in (suspects, logs))
+        guides = self.opened.guides
+        real = np.flatnonzero(~np.isin(names, guides.ids[guides.is_control]))
+        warn_of_predicted(next(parsed), next(parsed), targets[:, real], names[real])
+
+    def _noise(self, controls: np.ndarray | None) -> TargetNoise | None:
+        opened = self.opened
+        if not opened.names_guides:
+            self._notes.append(
+                "Guide noise could not be checked, since the cells' labels name targets and not guides. If guides "
+                "differ by chance, some hits are false. Give each cell's guide, and --guides."
+            )
+            return None
+        covariates, depth = self.adjusted.without_depth, self.adjusted.depth
+        return self.survey.noise(covariates, depth, opened.guides, self.assigned, opened.units.members(), controls)
+
+    def _singles(self) -> Singles:
+        options, guides = self.opened.options, self.opened.guides
+        if options.one_per_cell == "guide":
+            return Singles(sparse.eye_array(guides.ids.size, format="csc"), np.zeros(guides.ids.size, dtype=bool))
+        return Singles(guides.by_perturbation, guides.is_control & (options.as_in is None))
+
+    def _note_controls(self) -> None:
+        """A guess about which guides are controls is never silent."""
+        links = self.opened.guides.links
+        labels = links["target"][links["is_control"]].unique()
+        if labels.size == 0:
+            cells = np.diff(self.assignment.matrix.indptr)[links["guide"]]
+            commonest = pd.Series(cells).groupby(links["target"].to_numpy()).sum().nlargest(5).index
+            warnings.warn(
+                f"No label marks control guides; the commonest targets are {_checks.some(commonest)}. If some are "
+                "controls, name them in --non-targeting. Without controls, nothing can check the p-values.",
+                stacklevel=2,
+            )
+        elif not self.opened.options.non_targeting:
+            self._notes.append(f"Controls: taken to be {_checks.some(labels)}. Set them with --non-targeting.")
+
+    def _assigned(self, guide_counts: sparse.csc_array, umis: np.ndarray) -> tuple[str, Assignment]:
+        """The MOI, and the assignment that suits it."""
+        opened = self.opened
+        options = self.opened.options
+        guides = self.opened.guides
+        single = self._singles()
+        is_given = opened.calls is not None or opened.has_called_matrix
+        if opened.calls is not None:
+            first = self._from_calls(single)
+        elif is_given:
+            if guide_counts.data.max(initial=0) > 1:
+                raise InputError("A matrix of assignments must hold 0 or 1. Give UMI counts as guide_counts.")
+            first = given(guide_counts.astype(np.float32), single)
+        else:
+            # Stray reads pass a threshold, so the MOI is judged by whether one target dominates.
+            method = options.assign or ("threshold" if options.moi == "high" else "maximum")
+            first = assign(guide_counts, method, options.threshold, single, umis)
+        if not first.detected.any():
+            raise InputError(
+                f"No cell was assigned a guide. Lower --threshold (now {options.threshold}), or check the guide counts."
+            )
+        moi = options.moi
+        if moi is None:
+            moi, reason = infer_moi(first, control_cells(first.matrix, guides.is_control).size)
+            self._notes.append(f"MOI: taken as {moi}, since {reason}. Set it with --moi.")
+        if moi == "high" and not (is_given or options.assign or options.moi):
+            first = assign(guide_counts, "threshold", options.threshold, single, umis)
+        loads = np.bincount(opened.experiment.run_of_cell, first.detected)
+        if (bare := opened.experiment.run_names[loads == 0]).size:
+            warnings.warn(f"No cell of run {_checks.some(bare)} has a guide; all count as untreated.", stacklevel=2)
+        return moi, first
+
+    def _from_calls(self, single: Singles) -> Assignment:
+        """The assignment that the user's own calls give."""
+        calls = self.opened.calls
+        ids = self.opened.guides.ids
+        n = len(self.opened.experiment.barcodes)
+        assert calls is not None
+        cell_of_row = calls.cells(self.opened.experiment)
+        cells = cell_of_row[calls.frame["row"]]
+        guides = locate(calls.frame["guide"], f"guide in {calls.where}:", ids)
+        matrix = indicator(cells[cells >= 0], guides[cells >= 0], (n, ids.size))
+        return given(matrix, single, np.isin(np.arange(n), cell_of_row[calls.unnamed]))
+
+    def _units_and_control_groups(self, controls: np.ndarray | None) -> tuple[sparse.csc_array, np.ndarray, np.ndarray]:
+        """Cells x units, counting guides; the units' names; and which of them are the calibration check's groups."""
+        units, options = self.opened.units, self.opened.options
+        seen = np.flatnonzero(units.guides.is_control & (np.diff(self.assigned.indptr) > 0)).tolist()
+        first = len(units.names)
+        if options.calibration_pairs and not self.opened.has_pooled_controls:
+            for group in chosen_pairs.control_groups(units, seen, controls is not None, self._rng):
+                units.add_group(group)
+        own_loads = (self.assigned @ units.members()).tocsc()
+        names = list(units.names)
+        if options.calibration_pairs and self.opened.has_pooled_controls:
+            samples = self._samples_of_controls(int(np.median(np.diff(own_loads.indptr))))
+            own_loads = sparse.hstack([own_loads, samples], format="csc")
+            names += [f"control sample {k + 1}" for k in range(samples.shape[1])]
+        return own_loads, np.array(names, dtype=object), np.arange(first, len(names))
+
+    def _samples_of_controls(self, size: int) -> sparse.csc_array:
+        """Without guides to group, the negative controls are random sets of non-targeting cells."""
+        pool = control_cells(self.assigned, self.opened.guides.is_control)
+        size = min(size, pool.size // 2)
+        count = chosen_pairs.MOST_GROUPS if size else 0
+        cells = np.array([self._rng.choice(pool, size, replace=False) for _ in range(count)], dtype=int)
+        if count:
+            self._notes.append(
+                "The negative controls are random sets of non-targeting cells, so they cannot reveal confounding."
+            )
+        return indicator(cells.ravel(), np.repeat(np.arange(count), size), (self.assigned.shape[0], count))
+
+    def _guide_load(self, own_loads: sparse.csc_array) -> str:
+        """How the guide load is adjusted for: "all", "others" or "none"."""
+        options, units = self.opened.options, self.opened.units
+        if options.guide_load:
+            return options.guide_load
+        if self.moi == "low" or options.formula or self.opened.covariates.has_guide_load:
+            return "none"
+        load = np.bincount(self.assigned.indices, minlength=self.assigned.shape[0])
+        return choose_guide_load(load, own_loads[:, : units.count], self.assigned @ units.guides.by_perturbation)
+
+    def _plan(self, groups: np.ndarray) -> None:
+        """List the pairs of all the tables in one plan. A table is a span of its rows."""
+        opened, options = self.opened, self.opened.options
+        n_genes = opened.experiment.gene_ids.size
+        listed = opened.discovery or NO_PAIRS
+        genes = np.unique(listed.gene) if opened.discovery else np.arange(n_genes)
+        negative = chosen_pairs.negative_pairs(genes, groups, options.calibration_pairs, self._rng)
+        parts = {"results": listed, "calibration": negative, "power": opened.positive, "knockdown": opened.knockdown}
+        grid_targets = 0 if opened.discovery else opened.units.count
+        self.plan = PairPlan(self.assigned.shape[0], n_genes, grid_targets, *np.hstack(list(parts.values())))
+        ends = [0, *(self.plan.grid_rows + np.cumsum([pairs.gene.size for pairs in parts.values()])).tolist()]
+        self.tables: list[dict[str, Any]] = [
+            {
+                "name": name,
+                "rows": ends[k : k + 2],
+                "in_order": k == 0 and not opened.discovery,
+                "blocks": [0, self.plan.count],
+                **self.q_values(name),
+            }
+            for k, name in enumerate(parts)
+            if ends[k + 1] > ends[k]
+        ]
+
+        self._sets_plan = self._plan_gene_sets(opened.gene_sets, groups) if opened.gene_sets else None
+
+    def q_values(self, table: str) -> dict[str, Any]:
+        """How a table gets them, and its power. A control guide is no discovery."""
+        options, guides = self.opened.options, self.opened.guides
+        has_discoveries = table in ("results", "gene_sets") or table.startswith("group")
+        controls = {"grna_target": guides.ids[guides.is_control].tolist()} if has_discoveries else {}
+        outside = {} if options.as_in else NOT_TESTS | controls
+        rules = {"fdr": options.fdr, "correction": options.correction, "outside": outside}
+        if options.power_at is not None and table in ("results", "calibration", "power", "knockdown", "group_results"):
+            rules["sides"] = 2 if options.alternative == "two-sided" else 1
+        return rules
+
+    def _plan_gene_sets(self, sets: Programmes, groups: np.ndarray) -> PairPlan:
+        """Every set with every target, and with the negative controls. Their blocks follow the genes'."""
+        opened, size = self.opened, sets.names.size
+        negative = chosen_pairs.negative_pairs(np.arange(size), groups, opened.options.calibration_pairs, self._rng)
+        plan = PairPlan(self.assigned.shape[0], size, opened.units.count, *negative)
+        spans = {"gene_sets": [0, plan.grid_rows], "gene_set_calibration": [plan.grid_rows, plan.size]}
+        blocks = [self.plan.count, self.plan.count + plan.count]
+        self.tables += [
+            {"name": name, "rows": rows, "in_order": False, "blocks": blocks, **self.q_values(name)}
+            for name, rows in spans.items()
+            if rows[1] > rows[0]
+        ]
+        return plan
+
+    def job(self, resources: Resources) -> Job:
+        job = screen_job(self.screen, self.plan, self.settings, resources)
+        if not (self.opened.gene_sets and self._sets_plan):
+            return job
+        return job.then(gene_sets_job(self.screen, self.opened.gene_sets, self._sets_plan, self.settings, job.threads))
+
+    def note(self, text: str) -> None:
+        """Add a line to the summary."""
+        self._notes.append(text)
+
+    @property
+    def can_fit_once(self) -> bool:
+        screen, options = self.screen, self.opened.options
+        has_plain_test = options.test != "score" and options.effect_size != "one_step"
+        return screen.controls is not None and screen.guide_load is None and has_plain_test
+
+    def _gene_fit(self) -> str:
+        """The default: "once" where it is possible and the pairs are many."""
+        if not self.can_fit_once or self.plan.size < _MANY_PAIRS:
+            return "pair"
+        self._notes.append(
+            f"With {self.plan.size:,} pairs, each gene is fitted once, on the control cells. Set it with --gene-fit."
+        )
+        return "once"
+
+    def _summary(self, covariates: list[str], guide_load: str, dominant: np.ndarray) -> dict[str, Any]:
+        """What the report and the manifest say of the screen."""
+        opened, screen = self.opened, self.screen
+        counts, edges = np.histogram(np.log10(self._depth["response_n_umis"].to_numpy()[screen.cells]), 40)
+        has_own_depth = opened.options.formula or not opened.options.adjust_depth
+        removed = pd.Series(self.removed_for).value_counts(sort=False).drop("")
+        return {
+            "cells": screen.n_stored,
+            "cells_used": screen.cells.size,
+            "cells_removed": [(reason, int(count)) for reason, count in removed.items() if count],
+            "control_cells": None if screen.controls is None else screen.controls.size,
+            "genes": screen.gene_names.size,
+            "guides": opened.guides.ids.size,
+            "non_targeting_guides": int(opened.guides.is_control.sum()),
+            "targets": opened.units.count,
+            "covariates": covariates + ["the load of other targets' guides"] * (guide_load == "others"),
+            "own_genes": "knockdown" if opened.knockdown.gene.size else "power" * opened.positives_are_own_genes,
+            "moi": self.moi,
+            "control": self.control,
+            "guide_load": guide_load,
+            "gene_fit": self.settings.gene_fit,
+            "genes_outside_depth": [] if has_own_depth else opened.experiment.gene_names[dominant].tolist(),
+            "notes": self._notes,
+            "log10_umis": {"counts": counts.tolist(), "edges": edges.tolist()},
+            "guides_per_cell": np.bincount(self.assignment.detected).tolist(),
+        }
+
+    def side_tables(self) -> dict[str, pd.DataFrame]:
+        """The tables that need no test."""
+        experiment, links = self.opened.experiment, self.opened.guides.links
+        cells, guides = self.assignment.matrix.tocsr().nonzero()
+        called = pd.DataFrame({"barcode": experiment.barcodes[cells], "guide": guides})
+        called = called.merge(links[["guide", "id", "target"]], how="left", on="guide").drop(columns="guide")
+        status = {"barcode": experiment.barcodes, "used": self.removed_for == "", "removed_for": self.removed_for}
+        own = self.opened.covariates.own_columns()
+        return {
+            "assignments": called.set_axis(["barcode", "grna_id", "grna_target"], axis=1),
+            "genes": pd.DataFrame({"response_id": experiment.gene_ids, "gene_name": experiment.gene_names}),
+            "cell_qc": pd.DataFrame(dict(self._depth.items()) | dict(own.items()) | status)[
+                list(dict.fromkeys([*status, *self._depth, *own]))
+            ],
+        }

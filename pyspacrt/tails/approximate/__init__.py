@@ -1,0 +1,1 @@
+"""Tails from saddlepoints, normal laws and draws."""

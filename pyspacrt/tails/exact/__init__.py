@@ -1,0 +1,1 @@
+"""The tail that endless resampling would give, with bounds."""

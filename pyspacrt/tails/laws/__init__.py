@@ -1,0 +1,1 @@
+"""The laws from which a sum's terms are drawn."""
