@@ -8,6 +8,7 @@ import numba
 from numba.extending import intrinsic
 
 from pyspacrt.kernels.cache import KernelCache
+from pyspacrt.kernels.callees import IS_CHECKED, give_callee
 
 _FOR_SPEED_ALONE = ("no_cfunc_wrapper", "_nrt", "forceinline")
 """Options that numba does not promise to keep."""
@@ -25,6 +26,8 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     usable = {name: value for name, value in options.items() if name not in _FOR_SPEED_ALONE or _is_known(name)}
     compiled = numba.njit(**usable)(function)
+    if IS_CHECKED and hasattr(compiled, "py_func"):
+        give_callee(compiled, usable)
     # Without a writable folder, or with a numba that has changed, the kernel is compiled in each process.
     with contextlib.suppress(Exception):
         if _methods(compiled._cache) <= _methods(KernelCache) | {"enable", "disable", "cache_path"}:
