@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from pathlib import Path
 
     import anndata
+    import mudata
     import numpy as np
     import pandas as pd
     from numpy.typing import ArrayLike
@@ -25,6 +26,6 @@ Names: TypeAlias = "Iterable[str] | None"
 CovariateValues: TypeAlias = "ArrayLike | pd.DataFrame | Mapping[str, ArrayLike] | None"
 Fitter: TypeAlias = "str | ArrayLike | Lasso | BaseEstimator | Results | Callable[[np.ndarray, np.ndarray], ArrayLike]"
 TableSource: TypeAlias = "str | Path | pd.DataFrame | Mapping[str, object] | None"
-CountsSource: TypeAlias = "str | Path | anndata.AnnData | Matrix"
-GenotypesSource: TypeAlias = "str | Path | Sequence[str | Path] | Matrix"
+CountsSource: TypeAlias = "str | Path | anndata.AnnData | mudata.MuData | ArrayLike | pd.DataFrame | sparse.sparray"
+GenotypesSource: TypeAlias = "str | Path | Sequence[str | Path] | ArrayLike | pd.DataFrame | sparse.sparray"
 PeopleSource: TypeAlias = "str | Path | pd.DataFrame | ArrayLike | None"

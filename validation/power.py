@@ -10,7 +10,7 @@ import pandas as pd
 from validation import untreated as cells
 from validation.harness import Study
 
-_FOLDS = (0.3, 0.6, 0.8, 1.5)
+_FOLDS = (0.4, 0.7, 0.85, 1.3)
 _BINS = [0, 0.1, 0.3, 0.5, 0.7, 0.9, 1]
 _TARGETS = 12
 _PEER = """

@@ -53,7 +53,7 @@ class _Call:
                 reply["value"] = FUNCTIONS[name](**arguments)
             except (ValueError, TypeError, OSError, ImportError) as error:
                 reply["error"] = for_r(str(error), name)
-        texts = dict.fromkeys(for_r(str(own.message), name) for own in caught)
+        texts = dict.fromkeys(for_r(str(warning.message), name) for warning in caught)
         return reply | ({"warnings": np.array(list(texts), dtype=object)} if texts else {})
 
     def _note_progress(self, step: str, done: int, total: int) -> None:

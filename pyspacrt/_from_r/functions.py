@@ -32,7 +32,7 @@ def _run_screen(counts: NamedSparse, perturbations: NamedSparse, **arguments: An
 def _by_cell(value: object) -> Any:
     """R's matrices have cells in columns."""
     if isinstance(value, list):
-        return [_by_cell(own) for own in value]
+        return [_by_cell(run) for run in value]
     if isinstance(value, NamedSparse):
         return LabelledMatrix(value.matrix.T, pd.Index(value.columns), pd.Index(value.rows))
     return value

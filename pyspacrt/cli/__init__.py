@@ -3,6 +3,7 @@
 import atexit
 import errno
 import gc
+import io
 import os
 import sys
 import warnings
@@ -11,7 +12,7 @@ from typing import Any
 import click
 
 from pyspacrt import __version__
-from pyspacrt.cli import demo, doctor, gwas, merge, meta, report, screen, sets, stopping, test
+from pyspacrt.cli import compile, demo, doctor, gwas, merge, meta, report, screen, sets, stopping, test
 
 
 class _Commands(click.Group):
@@ -32,7 +33,7 @@ def commands() -> None:
     """Saddlepoint p-values for resampling tests: CRISPR screens and GWAS."""
 
 
-for _module in (demo, test, screen, gwas, sets, meta, report, merge, doctor):
+for _module in (demo, test, screen, gwas, sets, meta, report, merge, compile, doctor):
     commands.add_command(_module.command)
 
 
@@ -60,6 +61,9 @@ def main(arguments: list[str] | None = None) -> None:
         gc.disable()  # until a scan begins
         atexit.register(gc.freeze)
         stopping.end_soon_after_interrupt()
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # A console may have no code for a letter of a gene's name.
+            stream.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

@@ -31,10 +31,12 @@ def command(context: click.Context, out: str, threads: int | None) -> None:
         str(inputs / "guides.csv"),
         "--cells",
         str(inputs / "cells.csv"),
+        "--calibration-pairs",
+        "500",
         "--out",
         out,
     ]
-    click.echo("Running: pyspacrt screen " + " ".join(arguments) + "\n(The first run compiles the kernels.)")
+    click.echo("Running: pyspacrt screen " + " ".join(arguments))
     arguments += ["--overwrite"] * is_rerun + (["--threads", str(threads)] if threads else [])
     with screen.command.make_context("screen", arguments, context) as inner:
         screen.command.invoke(inner)

@@ -1,7 +1,8 @@
 import click
 
 _PYTHON_PACKAGES = {
-    "": ("numpy", "scipy", "pandas", "numba", "scikit-learn", "matplotlib", "pgenlib"),
+    "": ("numpy", "scipy", "pandas", "numba", "scikit-learn", "matplotlib"),
+    "pgen": ("pgenlib",),
     "singlecell": ("h5py", "anndata"),
     "formula": ("formulaic",),
     "genotypes": ("bgen", "cyvcf2"),
@@ -22,16 +23,16 @@ for (name in c("Matrix", "MASS", "glmnet", "statmod", "spacrt", "SPAtest", "scep
 @click.command("doctor")
 def command() -> None:
     """Report the Python, R and optional packages that are found."""
-    import os
     import platform
     import sys
     from importlib import metadata
 
     from pyspacrt import __version__
+    from pyspacrt.scan.cores import usable_cores
 
     click.echo(
         f"{'pyspacrt':<20}{__version__}\n{'Python':<20}{platform.python_version()} ({sys.executable}), "
-        f"{os.cpu_count()} cores"
+        f"{usable_cores()} cores"
     )
     for extra, names in _PYTHON_PACKAGES.items():
         for name in names:

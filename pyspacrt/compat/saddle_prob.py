@@ -39,7 +39,7 @@ class Rules:
         least = None if cutoff == "BE" else max(_checks.number("Cutoff (or 'BE')", cutoff), 0.1)
         nodes = None
         if _checks.choice("output", output, OUTPUTS) == "metaspline":
-            given = next(own for own in (fixed, start, FIRST_NODES) if own is not None)
+            given = next(given for given in (fixed, start, FIRST_NODES) if given is not None)
             nodes = np.setdiff1d(_checks.vector("The nodes", np.atleast_1d(given)), [0.0])
         return cls(least, _checks.number("alpha", alpha, 0, 1), bool(log_p), nodes, fixed is None)
 
@@ -49,7 +49,7 @@ def score_fields(total: WeightedSum, score: float, rules: Rules) -> RList:
     if normal.status == "ok" and abs(normal.z) >= (rules.cutoff or _berry_esseen_cutoff(total, rules.alpha)):
         # SPAtest compares whatever it reports, so on the log scale its rule of 1,000 never applies.
         result = spatest_result(total, score, TailOptions(), distrust=not rules.log_p)
-    reported = [own.log_pvalue if rules.log_p else own.pvalue for own in (result, normal)]
+    reported = [found.log_pvalue if rules.log_p else found.pvalue for found in (result, normal)]
     fields = RList(
         {"p.value": reported[0], "p.value.NA": reported[1], "Is.converge": result.status == "ok", "Score": score}
     )

@@ -102,19 +102,21 @@ def _add_counted(score: _Score, pvalue: float, counts: np.ndarray, sizes: np.nda
     people = np.array([n - counts.sum(), counts[1], counts[0]])
     weights = np.arange(3) - (counts[1] + 2 * counts[0]) / n
     variances = people * weights**2 * chance * (1 - chance)
-    own = _Score()
-    own.binomials = [(size, chance, weight) for size, weight in zip(people, weights, strict=True)]
+    study_score = _Score()
+    study_score.binomials = [(size, chance, weight) for size, weight in zip(people, weights, strict=True)]
     observed = abs(_signed_z(pvalue)) * math.sqrt(variances.sum())
     if abs(_signed_z(pvalue)) >= cutoff:
         try:
-            observed = brentq(lambda s: own.pvalue(s, max(cutoff, 0.01)) - abs(pvalue), 0, 2 * sizes[0], xtol=1e-9)
+            observed = brentq(
+                lambda s: study_score.pvalue(s, max(cutoff, 0.01)) - abs(pvalue), 0, 2 * sizes[0], xtol=1e-9
+            )
         except ValueError:
             warnings.warn(
                 f"No score gives the p-value {pvalue:g} with its GCmat; that study is left out.", stacklevel=2
             )
             return
     score.observed += math.copysign(observed, pvalue)
-    score.binomials += own.binomials[1:]
+    score.binomials += study_score.binomials[1:]
     score.normal_variance += variances[0]
 
 

@@ -78,11 +78,11 @@ def _test_batch(shared: _Shared, batch: Batch) -> list[VariantTable]:
     sums = sums_of_each(people, batch.alleles)
     coded_sums = sums if batch.coded is batch.alleles else sums_of_each(people, batch.coded)
     tables = [VariantTable(batch.ids.size) for _ in scorers]
-    for scorer, own, coded, cases, table in zip(scorers, sums, coded_sums, shared.cases, tables, strict=True):
-        if not (scorer and own and coded):
+    for scorer, trait_sums, coded, cases, table in zip(scorers, sums, coded_sums, shared.cases, tables, strict=True):
+        if not (scorer and trait_sums and coded):
             table.outcomes.skip(slice(None), "fit_failed")
             continue
-        scorer.test(batch, own, coded, shared.settings, table)
+        scorer.test(batch, trait_sums, coded, shared.settings, table)
         if cases:
             table.cases, table.effect_count_in_cases, _ = count_alleles(batch, cases)
     return tables
@@ -93,7 +93,9 @@ def _frame(variants: list[Variant], shared: _Shared, tables: list[list[VariantTa
     n_traits = len(shared.models)
 
     def column(name: str) -> np.ndarray:
-        return np.concatenate([np.column_stack(list(map(attrgetter(name), own))).ravel() for own in tables])
+        return np.concatenate(
+            [np.column_stack(list(map(attrgetter(name), tables_of_batch))).ravel() for tables_of_batch in tables]
+        )
 
     def label(name: str, kind: type = object) -> np.ndarray:
         return np.repeat(np.array(list(map(attrgetter(name), variants)), dtype=kind), n_traits)

@@ -53,7 +53,7 @@ class _Reader:
 
     def value(self) -> Any:
         kind, count, n_attributes = map(int, self._take("<f8", 3))
-        if not (_NULL <= kind <= _LIST and all(0 <= own <= len(self._data) for own in (count, n_attributes))):
+        if not (_NULL <= kind <= _LIST and all(0 <= size <= len(self._data) for size in (count, n_attributes))):
             raise ValueError("a header does not fit the data")
         values: Any = None
         if kind in (_LOGICAL, _INTEGER):

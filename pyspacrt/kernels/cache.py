@@ -9,6 +9,7 @@ import contextlib
 import hashlib
 import os
 import pickle
+import platform
 import re
 import sys
 import zlib
@@ -40,8 +41,18 @@ def _checksum(payload: bytes) -> bytes:
     return zlib.crc32(payload).to_bytes(4, "little")
 
 
+PORTABLE_CPU = "x86-64-v3" if platform.machine().lower() in ("x86_64", "amd64") else "generic"
+"""What `pyspacrt compile --portable` builds for. On x86 that is AVX2, which servers have had since about 2015."""
+_PORTABLE_FEATURES = (
+    {"+avx2", "+bmi", "+bmi2", "+f16c", "+fma", "+lzcnt", "+movbe"} if PORTABLE_CPU != "generic" else set()
+)
+
+before_compiling: list[Callable[[Callable[..., Any]], None]] = []
+"""Each is called with a kernel's function when it is not in the cache. The cache is then asked once more."""
+
+
 class KernelCache:
-    """Stands in for numba's cache of one function. Raises if it has no folder to write to."""
+    """Stands in for numba's cache of one function."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         from numba.core.caching import CompileResultCacheImpl
@@ -49,23 +60,45 @@ class KernelCache:
         assert isinstance(function, FunctionType)
         path = Path(function.__code__.co_filename)
         self._function = function
-        self._codec = CompileResultCacheImpl(function)
         self._name = f"{path.stem}.{function.__name__}"
         self._source = source_digest(path)
-        self.cache_path: str = self._codec.locator.get_cache_path()
+        beside_source = self.cache_path = str(path.with_name("__pycache__"))
+        try:
+            self._codec = CompileResultCacheImpl(function)
+            self.cache_path = self._codec.locator.get_cache_path()
+        except RuntimeError:  # No folder is writable.
+            self._codec = object.__new__(CompileResultCacheImpl)
+        # An image's kernels lie beside the source, where its users may be unable to write. A named folder stands alone.
+        self._folders = [self.cache_path] if os.environ.get("NUMBA_CACHE_DIR") else [self.cache_path, beside_source]
 
-    def _file(self, signature: Any, codegen: Any) -> Path:
-        bytecode = self._function.__code__.co_code
-        described = repr((str(signature), codegen.magic_tuple(), bytecode, _VERSIONS))
-        variant = hashlib.sha256(described.encode()).hexdigest()[:16]
-        return Path(self.cache_path, f"{self._name}-{self._source}-{variant}.kernel")
+    def _file_name(self, signature: Any, target: tuple[str, str, str]) -> str:
+        """`target` is the system, the processor and its features."""
+        described = repr((str(signature), target, self._function.__code__.co_code, _VERSIONS))
+        return f"{self._name}-{self._source}-{hashlib.sha256(described.encode()).hexdigest()[:16]}.kernel"
+
+    def _candidates(self, signature: Any, codegen: Any) -> list[Path]:
+        """The code for this very processor comes first."""
+        system, _, features = native = codegen.magic_tuple()
+        targets = [native] + [(system, PORTABLE_CPU, "")] * _PORTABLE_FEATURES.issubset(features.split(","))
+        return [Path(folder, self._file_name(signature, target)) for target in targets for folder in self._folders]
+
+    def _load(self, signature: Any, context: Any) -> Any:
+        for file in self._candidates(signature, context.codegen()):
+            with contextlib.suppress(OSError):
+                stored = file.read_bytes()
+                if stored[:4] == _checksum(stored[4:]):
+                    _start_runtime(context)
+                    return self._codec.rebuild(context, pickle.loads(stored[4:]))
+        return None
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with contextlib.suppress(Exception):
-            stored = self._file(signature, context.codegen()).read_bytes()
-            if stored[:4] == _checksum(stored[4:]):
-                _start_runtime(context)
-                return self._codec.rebuild(context, pickle.loads(stored[4:]))
+            if compiled := self._load(signature, context):
+                return compiled
+            for listener in before_compiling:
+                listener(self._function)
+            if compiled := self._load(signature, context):
+                return compiled
         context.refresh()
         return None
 
@@ -76,7 +109,13 @@ class KernelCache:
             if self._codec.check_cachable(compiled):
                 payload = dumps(self._codec.reduce(compiled))
                 self._remove_other_releases()
-                _write_atomically(self._file(signature, compiled.codegen), _checksum(payload) + payload)
+                file = Path(self.cache_path, self._file_name(signature, compiled.codegen.magic_tuple()))
+                _write_atomically(file, _checksum(payload) + payload)
+
+    def is_stored(self) -> bool:
+        """For any arguments, and any processor."""
+        pattern = f"{self._name}-{self._source}-*.kernel"
+        return any(any(Path(folder).glob(pattern)) for folder in self._folders)
 
     def _remove_other_releases(self) -> None:
         for file in Path(self.cache_path).glob(f"{self._name}-*.kernel"):

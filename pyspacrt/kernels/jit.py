@@ -26,7 +26,7 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     usable = {name: value for name, value in options.items() if name not in _FOR_SPEED_ALONE or _is_known(name)}
     compiled = numba.njit(**usable)(function)
-    if IS_CHECKED and hasattr(compiled, "py_func"):
+    if IS_CHECKED and hasattr(compiled, "py_func"):  # NUMBA_DISABLE_JIT leaves the plain function.
         give_callee(compiled, usable)
     # Without a writable folder, or with a numba that has changed, the kernel is compiled in each process.
     with contextlib.suppress(Exception):

@@ -1,14 +1,7 @@
 """How far the studies disagree. `z` is rows x studies, with NaN where a study lacks the row."""
 
-import math
-
 import numpy as np
 from scipy import special
-
-
-def signed_z(log_pvalues: np.ndarray, signs: np.ndarray) -> np.ndarray:
-    """The normal scores with these two-sided p-values."""
-    return -special.ndtri_exp(np.maximum(log_pvalues, -1e12) - math.log(2)) * signs
 
 
 def directions(z: np.ndarray) -> np.ndarray:

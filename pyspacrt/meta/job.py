@@ -50,17 +50,17 @@ class OpenedStudies:
 
     def _require_alike(self) -> None:
         options = self._options
-        if any(own.of != self.of for own in self.studies):
+        if any(study.of != self.of for study in self.studies):
             raise InputError("Some of the studies are screens and some are GWAS; combine each kind apart.")
         out = None if options.out is None else Path(options.out).expanduser().resolve()
-        if any(own.table.folder and own.table.folder.resolve() == out for own in self.studies):
+        if any(study.table.folder and study.table.folder.resolve() == out for study in self.studies):
             raise InputError(f"{options.out} is an input, and would be written over. Choose another --out folder.")
-        digests = [tuple(map(content_digest, own.table.identity)) for own in self.studies]
+        digests = [tuple(map(content_digest, study.table.identity)) for study in self.studies]
         if repeated := [
-            own.name for own, digest in zip(self.studies, digests, strict=True) if digests.count(digest) > 1
+            study.name for study, digest in zip(self.studies, digests, strict=True) if digests.count(digest) > 1
         ]:
             raise InputError(f"{_checks.some(repeated)} have the same content; give each study once.")
-        if len(builds := {own.defaults["build"] for own in self.studies if "build" in own.defaults}) > 1:
+        if len(builds := {study.defaults["build"] for study in self.studies if "build" in study.defaults}) > 1:
             raise InputError(f"The studies are on the genome builds {_checks.some(sorted(builds))}; lift them to one.")
         if self.of == "gwas" and (options.alternative != "two-sided" or options.fdr is not None):
             raise InputError("alternative and fdr are for screens; the meta-analysis of a GWAS is two-sided.")
@@ -71,7 +71,7 @@ class OpenedStudies:
                 "trait, cases, controls, random_effects and tail are for a GWAS, and these studies are screens."
             )
         if other := next(
-            (own for own in self.studies if own.table.alternative not in (None, options.alternative)), None
+            (study for study in self.studies if study.table.alternative not in (None, options.alternative)), None
         ):
             raise InputError(
                 f"{other.name} was run with the alternative {other.table.alternative!r}, not {options.alternative!r}."
@@ -128,8 +128,8 @@ class OpenedStudies:
                 traits = Counter(frame["trait"].to_numpy()[has_cases == are_counted].tolist())
                 seen.update({(trait, are_counted): count for trait, count in traits.items()})
         if not seen:
-            own = f"; its metadata names {study.defaults['trait']!r}" if "trait" in study.defaults else ""
-            which = f" of those traits{own}" if self._options.trait else ""
+            in_metadata = f"; its metadata names {study.defaults['trait']!r}" if "trait" in study.defaults else ""
+            which = f" of those traits{in_metadata}" if self._options.trait else ""
             raise InputError(f"{study.name} has no tested row{which}.")
         self._warn_if_repeated(study, strongest)
         return seen
@@ -160,8 +160,8 @@ class OpenedStudies:
 
     def _warn_if_repeated(self, study: Summary, strongest: list[float]) -> None:
         """One study may have been given in two forms, such as its folder and its GWAS-SSF file."""
-        for name, own in self._strongest.items():
-            if len(own) == len(strongest) and np.allclose(own, strongest, rtol=1e-6, atol=0):
+        for name, their_strongest in self._strongest.items():
+            if len(their_strongest) == len(strongest) and np.allclose(their_strongest, strongest, rtol=1e-6, atol=0):
                 warnings.warn(
                     f"{name} and {study.name} have the same best p-values. If they are one study, it counts twice.",
                     stacklevel=2,
@@ -170,16 +170,16 @@ class OpenedStudies:
 
     def _common_trait(self, seen: list[Counter]) -> str | None:
         """Studies of one trait each are combined whatever they call it. Otherwise traits are matched by name."""
-        traits = [list(dict.fromkeys(trait for trait, _ in own)) for own in seen]
-        names = list(dict.fromkeys(name for own in traits for name in own))
-        if all(len(own) == 1 for own in traits):
+        traits = [list(dict.fromkeys(trait for trait, _ in counts)) for counts in seen]
+        names = list(dict.fromkeys(name for of_study in traits for name in of_study))
+        if all(len(of_study) == 1 for of_study in traits):
             names = [name for name in names if name != UNNAMED_TRAIT] or names
             if len(names) > 1:
                 warnings.warn(
                     f"The traits {_checks.some(names)} were taken to be one, since each study has one.", stacklevel=2
                 )
             return names[0]
-        if lone := [name for name in names if sum(name in own for own in traits) == 1]:
+        if lone := [name for name in names if sum(name in of_study for of_study in traits) == 1]:
             if lone == names:
                 raise InputError(
                     f"No trait is in two of the studies: they have {_checks.some(names, 10)}. Choose with trait."
@@ -188,9 +188,9 @@ class OpenedStudies:
         return None
 
     def _warn_without_cases(self, seen: list[Counter]) -> None:
-        binary = {trait for own in seen for trait, has_cases in own if has_cases}
-        for study, own in zip(self.studies, seen, strict=True):
-            if not any(has_cases for _, has_cases in own) and (binary or study.may_be_binary):
+        binary = {trait for counts in seen for trait, has_cases in counts if has_cases}
+        for study, counts in zip(self.studies, seen, strict=True):
+            if not any(has_cases for _, has_cases in counts) and (binary or study.may_be_binary):
                 warnings.warn(
                     f"{study.name} lacks counts of cases or allele frequencies, so its test is taken as normal. For a "
                     "binary trait, give cases and controls, or its rare variants will not be calibrated.",

@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from pyspacrt._checks import InputError
-from pyspacrt.meta.heterogeneity import cochran_q, directions, excess_chi_square, heterogeneity, signed_z
-from pyspacrt.tails.sides import normal_log_pvalues
+from pyspacrt.meta.heterogeneity import cochran_q, directions, excess_chi_square, heterogeneity
+from pyspacrt.tails.sides import normal_log_pvalues, normal_scores
 
 _LARGEST_P = math.log(0.999)
 """A sparse pair's one-sided p-value can be exactly 1."""
@@ -26,9 +25,9 @@ def combine_pairs(n_studies: int, alternative: str, as_in: str | None, part: pd.
         return wide
 
     if alternative == "two-sided":
-        z = signed_z(spread("log_p"), np.sign(spread("z")))
+        z = np.sign(spread("z")) * normal_scores(spread("log_p"))
     else:
-        z = special.ndtri_exp(np.clip(spread("log_p"), -1e12, _LARGEST_P)) * (1 if alternative == "less" else -1)
+        z = normal_scores(np.minimum(spread("log_p"), _LARGEST_P), alternative) * (-1 if alternative == "less" else 1)
     cells = np.nan_to_num(spread("n_trt"))
     with np.errstate(invalid="ignore", divide="ignore"):
         combined = np.nansum(np.sqrt(cells) * z, axis=1) / np.sqrt(cells.sum(axis=1))

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.meta.alleles import MIXED_STRANDS, OTHER_STRAND, SAME_STRAND, Aligned, aligned
 from pyspacrt.meta.spool import POSITION_BITS, name_keys
+from pyspacrt.tails.sides import normal_scores
 
 _SAMPLED = 10_000
 _ENOUGH = 20
@@ -133,8 +133,8 @@ class Survey:
 
     def _check_chromosomes(self) -> None:
         autosomes = [study.chromosomes.keys() & range(1, 23) for study in self._studies]
-        for k, own in enumerate(autosomes):
-            if own and (absent := sorted(set().union(*autosomes) - own)):
+        for k, present in enumerate(autosomes):
+            if present and (absent := sorted(set().union(*autosomes) - present)):
                 self._warn(k, f"lacks chromosomes that others have ({_checks.some(absent, 22)}). Is it complete?")
 
     def _strands(self) -> np.ndarray:
@@ -180,7 +180,7 @@ class Survey:
         log_p = self._common(k)["log_p"].to_numpy()
         if log_p.size < _MANY:
             return
-        factor = (special.ndtri_exp(np.median(log_p) - math.log(2)) / special.ndtri(0.25)) ** 2
+        factor = float(normal_scores(np.median(log_p)) / normal_scores(math.log(0.5))) ** 2
         self._found[k].append(f"inflation factor {factor:.2f}")
         if log_p.max() < math.log(0.5):
             largest = math.exp(log_p.max())

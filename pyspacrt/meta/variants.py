@@ -18,7 +18,7 @@ from pyspacrt.tails import ladder
 from pyspacrt.tails.approximate.weighted_sum import WeightedSum
 from pyspacrt.tails.engine import evaluate
 from pyspacrt.tails.result import Result
-from pyspacrt.tails.sides import normal_log_pvalues
+from pyspacrt.tails.sides import normal_log_pvalues, normal_scores
 
 _ROUNDING = 0.03, 0.05
 """By this share of z, and this much more, an estimate over its error may miss its p-value through rounding alone."""
@@ -44,7 +44,7 @@ def combine_variants(rules: VariantRules, rows: pd.DataFrame) -> pd.DataFrame:
     table = VariantTable(len(first))
     with np.errstate(invalid="ignore", divide="ignore"):
         column = _by_study(rows, found, rules.findings)
-        z = _normal_scores(column, rules)
+        z = _study_scores(column, rules)
         laws = laws_of_calls(column)
         z[~(laws.variances + laws.normal > 0)] = np.nan  # A row that cannot be weighted does not count.
         scores = _scores(laws, z, column, rules.tail)
@@ -114,10 +114,10 @@ def _by_study(rows: pd.DataFrame, found: Aligned, findings: Findings) -> Columns
     return dict(zip(values, wide, strict=True))
 
 
-def _normal_scores(column: Columns, rules: VariantRules) -> np.ndarray:
+def _study_scores(column: Columns, rules: VariantRules) -> np.ndarray:
     """Each study's z: its estimate over its error, unless its p-value says otherwise. It also mends `column`."""
     signs = np.sign(np.where(np.isnan(column["z"]), column["beta"], column["z"]))
-    z = heterogeneity.signed_z(column["log_p"], signs)
+    z = signs * normal_scores(column["log_p"])
     errors = column["standard_error"]
     errors = column["standard_error"] = np.where(errors > 0, errors, np.abs(column["beta"] / z))
     if rules.as_in:
@@ -188,7 +188,7 @@ def _compare_effects(laws: Laws, z: np.ndarray, column: Columns, rules: VariantR
     mean, error = heterogeneity.weighted_mean(effects, errors)
     sound_share = 1 - (events * (events < SOUND_EVENTS[0])).sum(axis=1) / table.variance
     is_sound = ((sound_share >= _SOUND_SHARE) | (n_studies == 1)) & (error > 0) & np.isfinite(error)
-    q = heterogeneity.excess_chi_square(z, heterogeneity.signed_z(table.outcomes.log_pvalue, np.ones(1)))
+    q = heterogeneity.excess_chi_square(z, normal_scores(table.outcomes.log_pvalue))
     is_fitted = (table.variance > 0) & (~is_sound | bool(rules.as_in))
     _fit_effects(laws, np.flatnonzero(is_fitted), table)
     if rules.as_in:

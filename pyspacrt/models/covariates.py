@@ -106,11 +106,11 @@ def row_order(name: str, labels: Any, reference_name: str, reference: Any) -> np
         return None
     if len(labels) != len(reference):
         raise InputError(f"{name} has {len(labels)} rows but {reference_name} has {len(reference)}; they must match.")
-    own, wanted = labels.map(str), reference.map(str)
-    order = own.get_indexer(wanted) if own.is_unique and wanted.is_unique else None
+    given, wanted = labels.map(str), reference.map(str)
+    order = given.get_indexer(wanted) if given.is_unique and wanted.is_unique else None
     if order is not None and order.min() >= 0:
         return order
-    if is_unlabelled(labels) or is_unlabelled(reference) or own.equals(wanted):
+    if is_unlabelled(labels) or is_unlabelled(reference) or given.equals(wanted):
         return None
     cause = "repeat" if order is None else f"lack {_checks.some(wanted[order < 0])}"
     raise InputError(f"The row labels of {name} do not match those of {reference_name}: they {cause}. Use one index.")

@@ -66,8 +66,8 @@ def founder_alleles(relatedness: np.ndarray, size: int) -> np.ndarray:
                 (~has[:, i] & has[:, j], 2 - both),
             )
             for rows, wanted in cells:
-                own = expected[rows] + 1e-200  # Pairs that contradict one another must not empty a cell for good.
-                expected[rows] = own * (wanted / own.sum(axis=0))
+                before = expected[rows] + 1e-200  # Pairs that contradict one another must not empty a cell for good.
+                expected[rows] = before * (wanted / before.sum(axis=0))
     return expected.T[pattern_of.ravel()]
 
 

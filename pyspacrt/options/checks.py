@@ -57,12 +57,12 @@ def _checked(entry: Option, value: Any) -> Any:
 def as_inputs(value: object) -> tuple[Any, ...]:
     """One input or a list of them, with paths as text."""
     listed = value if isinstance(value, list | tuple) else [value]
-    return tuple(os.fspath(own) if isinstance(own, os.PathLike) else own for own in listed)
+    return tuple(os.fspath(source) if isinstance(source, os.PathLike) else source for source in listed)
 
 
 def _names(name: str, value: Any) -> tuple[str, ...]:
-    listed = [own.strip() for own in value.split(",") if own.strip()] if isinstance(value, str) else value
-    if np.ndim(listed) != 1 or not all(isinstance(own, str) for own in listed):
+    listed = [part.strip() for part in value.split(",") if part.strip()] if isinstance(value, str) else value
+    if np.ndim(listed) != 1 or not all(isinstance(part, str) for part in listed):
         raise InputError(f"{name} must be a list of names; got {type(value).__name__}.")
     return tuple(map(str, listed))
 
@@ -71,11 +71,11 @@ def _numbers(entry: Option, value: Any) -> tuple[float, ...]:
     listed = _checks.floats(entry.name, np.atleast_1d(value.split(",") if isinstance(value, str) else value))
     if listed.ndim != 1 or listed.size == 0:
         raise InputError(f"{entry.name} must be one number or a list of them; got {value!r}.")
-    return tuple(_checks.number(entry.name, own, entry.low, entry.high) for own in listed.tolist())
+    return tuple(_checks.number(entry.name, number, entry.low, entry.high) for number in listed.tolist())
 
 
 def _mapping(name: str, value: object) -> dict[str, str]:
-    pairs = list(value.items()) if isinstance(value, Mapping) else [own.split("=", 1) for own in _names(name, value)]
+    pairs = list(value.items()) if isinstance(value, Mapping) else [part.split("=", 1) for part in _names(name, value)]
     if not all(len(pair) == 2 and all(isinstance(part, str) for part in pair) for pair in pairs):
         raise InputError(f"{name} must pair roles with names, as in grna_target=element; got {value!r}.")
     return {role.strip(): column for role, column in pairs}

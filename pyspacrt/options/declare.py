@@ -7,7 +7,26 @@ import textwrap
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
+from pyspacrt._types import CountsSource
+
 Function = TypeVar("Function", bound=Callable[..., Any])
+_ACCEPTED = {
+    "text": "str",
+    "texts": "str | Sequence[str]",
+    "names": "str | Sequence[str]",
+    "flag": "bool",
+    "whole": "int",
+    "number": "float",
+    "numbers": "float | Sequence[float]",
+    "number or text": "float | str",
+    "mapping": "Mapping[str, str] | Sequence[str]",
+    "shard": "str | tuple[int, int]",
+    "column": "str | ArrayLike",
+    "flag or column": "bool | str | ArrayLike",
+    "table": "str | Path | pd.DataFrame",
+    "data": f"{CountsSource} | Sequence[{CountsSource}]",
+}
+"""By kind. An object names its own."""
 
 
 class Option(NamedTuple):
@@ -25,6 +44,14 @@ class Option(NamedTuple):
     """What happens when the option is not given, if its default does not say."""
     aliases: tuple[str, ...] = ()
     """Further flags."""
+    accepts: str | None = None
+    """Its type in Python, if its kind does not say."""
+
+    @property
+    def annotation(self) -> str:
+        """What a caller may give. The field holds that once it is checked."""
+        choices = f"Literal[{', '.join(map(repr, self.choices))}]" if self.choices else None
+        return (self.accepts or choices or _ACCEPTED[self.kind]) + " | None" * (self.default is None)
 
     @property
     def has_flag(self) -> bool:
@@ -58,12 +85,11 @@ def takes(options: type) -> Callable[[Function], Function]:
 
     def decorate(function: Function) -> Function:
         signature = inspect.signature(function)
-        own = [parameter for parameter in signature.parameters.values() if parameter.kind != parameter.VAR_KEYWORD]
-        types = {field.name: field.type for field in dataclasses.fields(options)}
+        named = [parameter for parameter in signature.parameters.values() if parameter.kind != parameter.VAR_KEYWORD]
         listed = [entry for entry in declared(options) if entry.name not in signature.parameters]
         keyword = inspect.Parameter.KEYWORD_ONLY
-        added = [inspect.Parameter(o.name, keyword, default=o.default, annotation=types[o.name]) for o in listed]
-        function.__signature__ = signature.replace(parameters=own + added)  # type: ignore[attr-defined]
+        added = [inspect.Parameter(o.name, keyword, default=o.default, annotation=o.annotation) for o in listed]
+        function.__signature__ = signature.replace(parameters=named + added)  # type: ignore[attr-defined]
         entries = "\n".join(f"{o.name}\n{textwrap.indent(textwrap.fill(o.description, 112), '    ')}" for o in listed)
         function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("OPTIONS", entries)
         return function

@@ -28,17 +28,20 @@ class MethodOptions:
     environment: Any = option(None, "The exposure, for spage.", "column")
     residuals: Any = option(False, "The traits are residuals of a model fitted elsewhere.", "flag or column")
     ancestry: tuple[str, ...] | None = option(None, "The PCs, for spamix.", "names", unset="covariates PC1, PC2, ...")
-    loco: Any = option(None, "REGENIE's .loco or _pred.list file.", "table")
+    loco: Any = option(None, "REGENIE's .loco or _pred.list file.", "table", accepts="str | Path | ArrayLike")
     grm: Any = option(
         None,
         "A sparse GRM: GCTA's prefix, SAIGE's .mtx, plink2's .kin0, or a matrix in memory.",
         "table",
         metavar="PATH",
+        accepts="str | Path | ArrayLike | sparse.sparray",
     )
     repair_grm: bool = option(False, "Zero the GRM's negative eigenvalues.")
     ibd: Any = option(None, "Pairwise sharing by descent, for spagrm: GRAB's, KING's or PLINK's table.", "table")
-    null_model: Any = option(None, "SAIGE's .rda.", "table")
-    variance_ratio: Any = option(None, "SAIGE's file, or a number.", "number or text", metavar="FILE|NUMBER")
+    null_model: Any = option(None, "SAIGE's .rda.", "table", accepts="str | Path")
+    variance_ratio: Any = option(
+        None, "SAIGE's file, or a number.", "number or text", metavar="FILE|NUMBER", accepts="float | str | Path"
+    )
 
 
 @dataclass(frozen=True)
@@ -62,17 +65,32 @@ class CohortOptions(MethodOptions, CommonOptions):
         choices=FAMILIES,
     )
     ref_last: bool = option(False, "The BGEN file has the reference allele last.")
-    sample: Any = option(None, "The BGEN files' .sample file.", "table", unset="the one beside each, or its own IDs")
+    sample: Any = option(
+        None,
+        "The BGEN files' .sample file.",
+        "table",
+        unset="the one beside each, or its own IDs",
+        accepts="str | Path",
+    )
     region: tuple[str, ...] = option((), "Test only this, as 2 or 2:1000-5000.", "texts", metavar="REGION")
     variants: Any = option(
-        None, "Test only the variants listed here, by ID or as 1:1000:A:G.", "table", aliases=("--extract",)
+        None,
+        "Test only the variants listed here, by ID or as 1:1000:A:G.",
+        "table",
+        aliases=("--extract",),
+        accepts="str | Path | Iterable[str]",
     )
-    exclude: Any = option(None, "Do not test the variants listed here.", "table")
-    keep: Any = option(None, "Use only the samples listed here, by IID or by FID and IID.", "table")
-    remove: Any = option(None, "Leave out the samples listed here.", "table")
+    exclude: Any = option(None, "Do not test the variants listed here.", "table", accepts="str | Path | Iterable[str]")
+    keep: Any = option(
+        None,
+        "Use only the samples listed here, by IID or by FID and IID.",
+        "table",
+        accepts="str | Path | Iterable[str]",
+    )
+    remove: Any = option(None, "Leave out the samples listed here.", "table", accepts="str | Path | Iterable[str]")
     condition: tuple[str, ...] | None = option(None, "Variants whose genotypes become covariates.", "names")
-    sample_ids: Any = option(None, "Labels for the rows of a bare matrix.", "object")
-    variant_ids: Any = option(None, "Labels for the columns of a bare matrix.", "object")
+    sample_ids: Any = option(None, "Labels for the rows of a bare matrix.", "object", accepts="Iterable[str]")
+    variant_ids: Any = option(None, "Labels for the columns of a bare matrix.", "object", accepts="Iterable[str]")
 
 
 @dataclass(frozen=True)
@@ -88,4 +106,9 @@ class GwasOptions(CohortOptions):
     noncarriers: str = option("exact", "normal is fastSPA's shortcut.", choices=("exact", "normal"))
     firth_below: float = option(1e-4, "Firth's effect size below this p-value.", "number", low=0, high=1)
     ssf: str | None = option(None, "Also write GWAS-SSF files, for this genome build.", choices=GENOME_BUILDS)
-    two_sided: str = option("outward", "outward is P(|S| >= |s|); double is twice the smaller tail.", "object")
+    two_sided: str = option(
+        "outward",
+        "outward is P(|S| >= |s|); double is twice the smaller tail.",
+        "object",
+        accepts="Literal['outward', 'double']",
+    )

@@ -17,20 +17,33 @@ def as_in_option() -> Any:
 class RunOptions:
     """Where and how a scan runs. Only `format` is part of a run's identity."""
 
-    out: str | None = option(None, "The output folder. An unfinished run there resumes.", metavar="DIR")
+    out: str | None = option(
+        None, "The output folder. An unfinished run there resumes.", metavar="DIR", accepts="str | Path"
+    )
     format: str = option("tsv", "How result tables are stored.", choices=("tsv", "parquet"))
     overwrite: bool = option(False, "Replace the results in the output folder.")
     report: bool = option(True, "Write report.html and the plots in the output folder.")
     threads: int | None = option(None, "The most threads to use.", "whole", low=1, unset="all cores")
     memory: str | int | None = option(
-        None, "The memory budget, as 8G.", "number or text", metavar="SIZE", unset="4G, or more if need be"
+        None,
+        "The memory budget, as 8G.",
+        "number or text",
+        metavar="SIZE",
+        unset="4G, or more if need be",
+        accepts="str | int",
     )
     scheduler: str | None = option(None, "Run on the Dask cluster at this address.", metavar="ADDRESS")
     shard: tuple[int, int] | None = option(
         None, "Do one of N parts; then run `pyspacrt merge`.", "shard", metavar="I/N"
     )
-    client: Any = option(None, "Run on this Dask client.", "object")
-    progress: bool | None = option(None, "Whether to draw a progress bar.", "object", unset="on a terminal")
+    client: Any = option(None, "Run on this Dask client.", "object", accepts="distributed.Client")
+    progress: bool | None = option(
+        None,
+        "Whether to draw a progress bar.",
+        "object",
+        unset="on a terminal",
+        accepts="bool | Callable[[str, int, int], None]",
+    )
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,12 @@ ASSIGNMENT_METHODS = ("threshold", "maximum", "mixture")
 class ScreenOptions(CommonOptions):
     guides: Any = option(None, "A table of grna_id and grna_target, or Cell Ranger's feature reference.", "table")
     guide_counts: tuple[Any, ...] = option((), "Guide counts that are not among the counts; one for each run.", "data")
-    assignments: Any = option(None, "Ready-made calls: a table of barcode and grna_id or grna_target.", "table")
+    assignments: Any = option(
+        None,
+        "Ready-made calls: a table of barcode and grna_id or grna_target.",
+        "table",
+        accepts="str | Path | pd.DataFrame | anndata.AnnData | ArrayLike | sparse.sparray",
+    )
     perturbation: str | None = option(None, "The obs column with each cell's target, or its guide.", metavar="COLUMN")
     cells: Any = option(None, "A table of barcodes; its other columns are covariates.", "table")
     pairs: Any = option(None, "A table of response_id and grna_target.", "table", unset="every pair")
@@ -35,9 +40,13 @@ class ScreenOptions(CommonOptions):
     guide_modality: str | None = option(None, "The MuData modality with the guides.")
     guide_layer: str | None = option(None, "The guides' layer with raw counts.", unset="as the genes', if they have it")
     genome: str | None = option(None, "The genome to use, where Cell Ranger counted several.")
-    gene_names: Any = option(None, "Labels for the columns of a bare matrix.", "object")
+    gene_names: Any = option(None, "Labels for the columns of a bare matrix.", "object", accepts="Iterable[str]")
     covariates: tuple[str, ...] | None = option(
-        None, "Columns of the cell table or of obs to use beside depth.", "names", unset="all of the cell table's"
+        None,
+        "Columns of the cell table or of obs to use beside depth.",
+        "names",
+        unset="all of the cell table's",
+        accepts="str | Sequence[str] | pd.DataFrame | np.ndarray",
     )
     categorical: tuple[str, ...] = option((), "Numeric covariates that are labels.", "names")
     formula: str | None = option(None, "Replaces all default covariates, as '~ log(response_depth) + C(batch)'.")
@@ -86,7 +95,10 @@ class ScreenOptions(CommonOptions):
     min_nonzero_cntrl: int = option(0, "Filter pairs with fewer expressing control cells.", "whole", low=0)
     positive_controls: Any = option(None, "Pairs for the power check.", "table", unset="targets named as genes")
     gene_sets: Any = option(
-        None, "Also test these sets: a GMT file, or a table of set, gene and perhaps weight.", "table"
+        None,
+        "Also test these sets: a GMT file, or a table of set, gene and perhaps weight.",
+        "table",
+        accepts="str | Path | pd.DataFrame | Mapping[str, Iterable[str]]",
     )
     groups: str | None = option(
         None, "Also test within each group of this column, such as cell types, and between them.", metavar="COLUMN"

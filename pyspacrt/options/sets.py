@@ -16,6 +16,7 @@ class SetOptions(CohortOptions):
         "A table of set and id, or of set, chr, start and end, perhaps with annotation and weight; "
         "or REGENIE's set list; or SAIGE's group file.",
         "table",
+        accepts="str | Path | pd.DataFrame | Mapping[str, Iterable[str]]",
     )
     annotations: Any = option(None, "REGENIE's annotation file.", "table")
     masks: Any = option(
@@ -24,6 +25,7 @@ class SetOptions(CohortOptions):
         "number or text",
         metavar="MASKS",
         unset="every variant",
+        accepts="str | Path | Sequence[str] | Mapping[str, Iterable[str]]",
     )
     max_maf: tuple[float, ...] = option(
         (0.5,), "Test the variants up to each of these minor allele frequencies.", "numbers", low=0, high=0.5

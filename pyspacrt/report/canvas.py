@@ -87,7 +87,7 @@ class Canvas:
         return (left, top), mask
 
     def _pixels(self, x: Any, y: Any) -> list[tuple[int, int]]:
-        return list(zip(*(own.tolist() for own in self._places(x, y)), strict=True))
+        return list(zip(*(places.tolist() for places in self._places(x, y)), strict=True))
 
     def _places(self, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
         (width, height), (low, high, top) = self._size, self._limits

@@ -46,7 +46,7 @@ class Digest:
             else np.ones(strength.size, bool)
         )
         self._sample(frame, np.flatnonzero(~is_contender))
-        pooled = pd.concat([own for own in (self._strong, plain_text(frame[is_contender])) if own is not None])
+        pooled = pd.concat([part for part in (self._strong, plain_text(frame[is_contender])) if part is not None])
         order = np.argsort(-pooled["neg_log_10_p_value"].to_numpy(), kind="stable")
         self._strong = pooled.iloc[order[:_STRONGEST]]
         self._sample(pooled, order[_STRONGEST:])
@@ -59,7 +59,7 @@ class Digest:
         if rows.size == 0:
             return
         new = plain_text(frame.iloc[rows]).set_axis(self.total + rows)
-        peaks = pd.concat([own for own in (self._peaks, new) if own is not None])
+        peaks = pd.concat([part for part in (self._peaks, new) if part is not None])
         peaks = peaks.sort_values("neg_log_10_p_value", ascending=False, kind="stable")
         while True:
             keys = pd.DataFrame({"stretch": peaks.index // self._stretch, "chromosome": peaks.get("chromosome", "")})

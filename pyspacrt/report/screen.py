@@ -169,7 +169,7 @@ class ScreenReport(Report):
         body += _knockdown(rows[own_genes]) if own_genes else []
         guides = plain_text(self.run.table("guide_effects")) if self.run.has("guide_effects") else pd.DataFrame()
         body += [page.heading("Discoveries"), page.figure(plots.volcano(rows["results"]), "Volcano plot")]
-        hits = self._named(self.tables["results"].rows.assign(lone_guide=lambda own: _lone_guides(own, guides)))
+        hits = self._named(self.tables["results"].rows.assign(lone_guide=lambda hits: _lone_guides(hits, guides)))
         body += [page.heading("Top hits", 3), hit_table(hits, self.tables["results"].total)]
         body += _by_guide(self._named(guides), guides) if len(guides) else []
         if "group_results" in rows:
@@ -224,12 +224,12 @@ def _lone_guides(rows: pd.DataFrame, guides: pd.DataFrame) -> Any:
 def _by_guide(named: pd.DataFrame, guides: pd.DataFrame) -> list[str]:
     """`guides` still has the genes' IDs, which tell apart genes that share a symbol."""
     rows = []
-    for _, own in named.groupby([guides["response_id"], guides["grna_target"]], sort=False):
+    for _, of_pair in named.groupby([guides["response_id"], guides["grna_target"]], sort=False):
         folds = [
             f"{'⚑ ' * guide.carries_hit}{guide.grna_id}: {guide.fold_change:.2f} ± {guide.se_fold_change:.2f}"
-            for guide in own.dropna(subset="fold_change").itertuples()
+            for guide in of_pair.dropna(subset="fold_change").itertuples()
         ]
-        rows.append([*own[_PAIR].iloc[0], "; ".join(folds)])
+        rows.append([*of_pair[_PAIR].iloc[0], "; ".join(folds)])
     return [
         page.heading("Each guide's own fold change", 3),
         page.paragraph(

@@ -1,6 +1,5 @@
 """Run one function over many blocks, on threads or on a Dask cluster."""
 
-import os
 import pickle
 import threading
 import warnings
@@ -12,6 +11,7 @@ from itertools import islice
 from typing import Any
 
 from pyspacrt import _checks
+from pyspacrt.scan.cores import usable_cores
 from pyspacrt.scan.interrupt import Stoppable
 
 _lock = threading.Lock()
@@ -21,7 +21,7 @@ _blas: dict[str, Any] = {"users": 0}
 def thread_count(threads: int | None) -> int:
     if threads is not None:
         return _checks.whole_number("threads", threads)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return usable_cores()
 
 
 @contextmanager

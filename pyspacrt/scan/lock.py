@@ -2,13 +2,16 @@
 
 import contextlib
 import os
+import sys
 import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
 
 from pyspacrt._checks import InputError
 
+IS_WINDOWS = sys.platform == "win32"
 _RETRIES = 10
 """The last shard to leave holds the lock alone for an instant, which must not turn away one that is arriving."""
 
@@ -47,7 +50,7 @@ def _locked(path: Path, is_shared: bool = False, waits: bool = False) -> Iterato
     while True:
         path.parent.mkdir(parents=True, exist_ok=True)
         with open(path, "a+b") as file:
-            is_held = _take(file.fileno(), is_shared, waits)
+            is_held = _take(file, is_shared, waits)
             if not is_held:
                 warnings.warn(
                     f"{path.parent} is on a file system without locks, so start no second run in it.", stacklevel=2
@@ -58,29 +61,52 @@ def _locked(path: Path, is_shared: bool = False, waits: bool = False) -> Iterato
                 yield
             finally:
                 with contextlib.suppress(OSError):
-                    _take(file.fileno(), is_shared=False, waits=False)
+                    _take(file, is_shared=False, waits=False)
                     if _still_named(file.fileno(), path):
                         path.unlink()
-            return
+            break
+    if IS_WINDOWS:
+        with contextlib.suppress(OSError):  # There an open file cannot be removed, so only the last holder succeeds.
+            path.unlink()
 
 
-def _take(descriptor: int, is_shared: bool, waits: bool) -> bool:
+def _take(file: IO[bytes], is_shared: bool, waits: bool) -> bool:
     """False if the system has no such locks."""
+    lock = _lock_by_library if IS_WINDOWS else _flock
     try:
-        import fcntl
-
-        mode = (fcntl.LOCK_SH if is_shared else fcntl.LOCK_EX) | (0 if waits else fcntl.LOCK_NB)
         for _ in range(_RETRIES if is_shared else 0):
             with contextlib.suppress(BlockingIOError):
-                fcntl.flock(descriptor, mode)
+                lock(file, is_shared, waits)
                 return True
             time.sleep(0.05)
-        fcntl.flock(descriptor, mode)
+        lock(file, is_shared, waits)
     except BlockingIOError:
         raise
     except (ImportError, OSError):
         return False
     return True
+
+
+def _flock(file: IO[bytes], is_shared: bool, waits: bool) -> None:
+    import fcntl
+
+    fcntl.flock(file.fileno(), (fcntl.LOCK_SH if is_shared else fcntl.LOCK_EX) | (0 if waits else fcntl.LOCK_NB))
+
+
+def _lock_by_library(file: IO[bytes], is_shared: bool, waits: bool) -> None:
+    import portalocker
+
+    flags = portalocker.LOCK_SH if is_shared else portalocker.LOCK_EX
+    while True:
+        try:
+            portalocker.lock(file, flags | portalocker.LOCK_NB)
+            return
+        except portalocker.AlreadyLocked:
+            if not waits:
+                raise BlockingIOError from None
+            time.sleep(0.05)  # Windows gives up its own wait after ten seconds.
+        except portalocker.LockException as error:
+            raise OSError(error) from None
 
 
 def _still_named(descriptor: int, path: Path) -> bool:

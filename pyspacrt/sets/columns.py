@@ -95,8 +95,8 @@ def collapsed(variants: list[Minor], weights: np.ndarray, n: int, fills_missing:
 
 
 def as_matrix(columns: list[Column], n_file: int) -> sparse.csc_array:
-    ends = np.append(0, np.cumsum([own.rows.size for own in columns]))
-    rows, dosages = (np.concatenate([own[k] for own in columns]) for k in (0, 1))
+    ends = np.append(0, np.cumsum([column.rows.size for column in columns]))
+    rows, dosages = (np.concatenate([column[k] for column in columns]) for k in (0, 1))
     return sparse.csc_array((dosages, rows.astype(np.int64), ends), shape=(n_file, len(columns)))
 
 

@@ -3,21 +3,16 @@
 import math
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import linalg, special
 
 from pyspacrt.kernels.tails.chi_squares import mixture_log_tails, mixture_quantile
+from pyspacrt.tails.sides import normal_scores
 
 SHARES = (0.0, 0.01, 0.04, 0.09, 0.25, 0.5)
 """SKAT-O's rho: the burden's share in each statistic, beside the burden itself (Lee et al. 2012)."""
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(24)
 _LARGEST_IN_CAUCHY = 0.99
 """A discrete test's p of 1 would outweigh everything."""
-
-
-def normal_size(log_pvalue: ArrayLike) -> np.ndarray:
-    """The |z| that has this two-sided p-value."""
-    return -special.ndtri_exp(np.maximum(log_pvalue, -1e12) - math.log(2))
 
 
 def blend_root(matrix: np.ndarray, share: float) -> np.ndarray:
@@ -83,7 +78,7 @@ def skat_o(spectra: Spectra, blends: list[float], burden: float) -> float:
     shares = np.array(SHARES)[:, None]
     quantiles = np.array([mixture_quantile(spectra.of(share), best) for share in SHARES])[:, None]
     tau = (shares + (1 - shares) * (slopes @ slopes)) * burden_variance
-    last = normal_size(best)
+    last = normal_scores(best)
     z = last * (_NODES + 1) / 2
     needed = ((quantiles - tau * z**2) / (1 - shares)).min(axis=0)
     variance = 2 * rest @ rest

@@ -94,7 +94,7 @@ class Definitions:
     def _check_masks(self) -> None:
         names = list(self.labels["annotation"])
         known = {names[code] for code in np.flatnonzero(np.bincount(self.columns.get("annotation", [0])))} - {""}
-        if unknown := sorted({own for mask in self.masks.values() for own in mask or ()} - known):
+        if unknown := sorted({annotation for mask in self.masks.values() for annotation in mask or ()} - known):
             listed = f"The sets have {_checks.some(sorted(known), 10)}" if known else "The sets have no annotations"
             if not any(known & (mask or set()) for mask in self.masks.values()):
                 raise InputError(f"No variant has the annotation {_checks.some(unknown)}, which masks names. {listed}.")

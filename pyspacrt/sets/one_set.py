@@ -14,10 +14,11 @@ from pyspacrt.gwas.scoring.scorer import Scorer
 from pyspacrt.kernels.tails.chi_squares import mixture_log_tail
 from pyspacrt.sets import combine
 from pyspacrt.sets.columns import Column, Minor, as_carrier_lists, as_matrix, collapsed
-from pyspacrt.sets.normal_scores import skat_statistic
+from pyspacrt.sets.earlier_skat import skat_statistic
 from pyspacrt.sets.skewed_tails import SkewedTails
 from pyspacrt.tails import ladder
-from pyspacrt.tails.result import STATUSES, TAILS
+from pyspacrt.tails.result import STATUSES, TAILS, Outcome
+from pyspacrt.tails.sides import normal_scores
 
 
 @dataclass(frozen=True)
@@ -36,30 +37,30 @@ class SetSettings:
         return frequency ** (self.beta_weights[0] - 1) * (1 - frequency) ** (self.beta_weights[1] - 1)
 
 
-class Outcome(NamedTuple):
-    log_pvalue: float = math.nan
-    tail: str = "none"
-    status: str = "ok"
+class SetResult(NamedTuple):
+    tests: dict[str, Outcome]
     beta: float = math.nan
     standard_error: float = math.nan
+    """These two are the burden's."""
 
 
-def without_test(settings: SetSettings, status: str) -> dict[str, Outcome]:
-    return dict.fromkeys(settings.tests, Outcome(0.0 if status == "degenerate" else math.nan, "none", status))
+def without_test(settings: SetSettings, status: str) -> SetResult:
+    outcome = Outcome(0.0 if status == "degenerate" else math.nan, "none", status)
+    return SetResult(dict.fromkeys(settings.tests, outcome))
 
 
 def tested_columns(variants: list[Minor], weights: np.ndarray, n: int, settings: SetSettings) -> list[Column]:
     """NaN in `weights` stands for the Beta weight. The ultra-rare variants become one column."""
     are_given = not np.isnan(weights).all()
-    weights = np.where(np.isnan(weights), [settings.weight(own.frequency) for own in variants], weights)
-    is_rare = np.array([own.copies <= settings.collapse_mac for own in variants])
+    weights = np.where(np.isnan(weights), [settings.weight(variant.frequency) for variant in variants], weights)
+    is_rare = np.array([variant.copies <= settings.collapse_mac for variant in variants])
     columns = [
-        Column(own.rows, own.dosages, weight, own.frequency)
-        for own, weight, rare in zip(variants, weights, is_rare, strict=True)
+        Column(variant.rows, variant.dosages, weight, variant.frequency)
+        for variant, weight, rare in zip(variants, weights, is_rare, strict=True)
         if not rare
     ]
     if is_rare.any():
-        rarest = [own for own, rare in zip(variants, is_rare, strict=True) if rare]
+        rarest = [variant for variant, rare in zip(variants, is_rare, strict=True) if rare]
         weights = weights[is_rare]
         # Beta weights differ there only by the chance of a few copies, so those are pooled.
         if settings.as_in or not are_given:
@@ -86,18 +87,18 @@ class SetTester:
         self._settings = settings
         self._without_effects = replace(settings.variant, effect_size="one_step", firth_below=0)
 
-    def test(self, name: str, columns: list[Column]) -> dict[str, Outcome]:
-        weights = np.array([own.weight for own in columns])
+    def test(self, name: str, columns: list[Column]) -> SetResult:
+        weights = np.array([column.weight for column in columns])
         matrix = as_matrix(columns, self._people.n_file)
         weights = weights / weights.max()
-        burden = self._burden(name, matrix @ weights)
+        burden, beta, standard_error = self._burden(name, matrix @ weights)
         outcomes = {"burden": burden}
         if set(self._settings.tests) != {"burden"}:
-            frequencies = np.array([own.frequency for own in columns])
+            frequencies = np.array([column.frequency for column in columns])
             others = self._by_variant(name, matrix, weights, frequencies, burden) if len(columns) > 1 else None
             # With one column, all the tests are the same.
-            outcomes |= others or dict.fromkeys(("skat", "skat_o", "acat_v", "cauchy"), Outcome(*burden[:3]))
-        return {test: outcomes[test] for test in self._settings.tests}
+            outcomes |= others or dict.fromkeys(("skat", "skat_o", "acat_v", "cauchy"), burden)
+        return SetResult({test: outcomes[test] for test in self._settings.tests}, beta, standard_error)
 
     def _singly(
         self, name: str, matrix: sparse.csc_array, settings: VariantSettings
@@ -112,13 +113,14 @@ class SetTester:
         self._scorer.test(batch, sums, sums, settings, table)
         return table, self._people.project(Variants(lists, np.arange(size), np.zeros(size), sums), sums).slopes
 
-    def _burden(self, name: str, burden: np.ndarray) -> Outcome:
+    def _burden(self, name: str, burden: np.ndarray) -> tuple[Outcome, float, float]:
+        """Its test, its effect and the effect's standard error."""
         scale = max(burden.max() / 2, 1.0)  # A genotype is at most 2.
         settings = replace(self._settings.variant, normal_below=0.0)
         table, _ = self._singly(f"{name} burden", sparse.csc_array(burden[:, None] / scale), settings)
         out = table.outcomes
-        effect = table.beta[0] / scale, table.standard_error[0] / scale
-        return Outcome(out.log_pvalue[0], TAILS[out.tail[0]], STATUSES[out.status[0]], *effect)
+        outcome = Outcome(out.log_pvalue[0], TAILS[out.tail[0]], STATUSES[out.status[0]])
+        return outcome, table.beta[0] / scale, table.standard_error[0] / scale
 
     def _by_variant(
         self, name: str, matrix: sparse.csc_array, weights: np.ndarray, frequencies: np.ndarray, burden: Outcome
@@ -163,7 +165,7 @@ class SetTester:
         third = np.bincount(self._people.samples, self._scorer.third_cumulants(), self._people.n_file)
         skew = third @ scores.genotypes.power(3) / spreads**3
         squares = skat_statistic(scores.z, scores.log_pvalues, is_refined, skew, scores.spectra, jointly)
-        return squares, float(combine.normal_size(burden.log_pvalue)) ** 2 * scores.spectra.burden_variance
+        return squares, float(normal_scores(burden.log_pvalue)) ** 2 * scores.spectra.burden_variance
 
     def _blend_tails(self, scores: _Scores, squares: float, squared_sum: float) -> Iterator[tuple[float, str]]:
         """SKAT's log p-value and its tail; then, if they are needed, those of SKAT-O's other blends."""

@@ -14,8 +14,9 @@ from pyspacrt.io.genotypes.carriers import Group
 from pyspacrt.io.variant_names import Variant
 from pyspacrt.sets.columns import Carriers, Minor
 from pyspacrt.sets.combine import cauchy
-from pyspacrt.sets.one_set import Outcome, SetSettings, SetTester, tested_columns, without_test
+from pyspacrt.sets.one_set import SetResult, SetSettings, SetTester, tested_columns, without_test
 from pyspacrt.sets.plan import Member, VariantSet
+from pyspacrt.tails.result import Outcome
 
 Masks = dict[str, frozenset[str] | None]
 Chosen = list[tuple[Member, Minor]]
@@ -35,7 +36,7 @@ def set_rows(
     usable = _usable(variants.members, listed, scorer, settings) if scorer else []
     first = listed[0].variant if listed else Variant("", 0, "", "", "")
     n = scorer.people.n if scorer else 0
-    known: dict[tuple[int, ...], dict[str, Outcome]] = {}
+    known: dict[tuple[int, ...], SetResult] = {}
     rows = []
     for (mask, domain, cutoff), chosen in _choices(variants.members, usable, masks, settings):
         key = tuple(member.fingerprint for member, _ in chosen)
@@ -46,7 +47,7 @@ def set_rows(
             columns = tested_columns([minor for _, minor in chosen], weights, n, settings)
             known[key] = SetTester(scorer, settings).test(variants.name, columns)
         described = _described(chosen, carriers, cases, settings)
-        for test, outcome in known[key].items():
+        for test, outcome in known[key].tests.items():
             rows.append(
                 {
                     "set": variants.name,
@@ -55,8 +56,8 @@ def set_rows(
                     "mask": mask,
                     "max_maf": cutoff,
                     **_p_value(outcome.log_pvalue),
-                    "beta": outcome.beta,
-                    "standard_error": outcome.standard_error,
+                    "beta": known[key].beta if test == "burden" else math.nan,
+                    "standard_error": known[key].standard_error if test == "burden" else math.nan,
                     "n": n,
                     "n_variants": len(chosen),
                     "n_collapsed": sum(minor.copies <= settings.collapse_mac for _, minor in chosen),
@@ -69,7 +70,7 @@ def set_rows(
                     **described,
                 }
             )
-    overall = _p_value(_overall(list(known.values())), "set_")
+    overall = _p_value(_overall([result.tests for result in known.values()]), "set_")
     return [row | overall for row in rows]
 
 

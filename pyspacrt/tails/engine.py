@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,15 +15,8 @@ from pyspacrt.tails import ladder
 from pyspacrt.tails.approximate.weighted_sum import WeightedSum
 from pyspacrt.tails.laws.standard import Law, Normal
 from pyspacrt.tails.options import TailOptions
-from pyspacrt.tails.result import Result, without_test
+from pyspacrt.tails.result import Outcome, Result, without_test
 from pyspacrt.tails.sides import NEGLIGIBLE_MIRROR, exact_log_pvalues, normal_log_pvalues, sided
-
-
-class Outcome(NamedTuple):
-    log_pvalue: float
-    tail: str
-    status: str = "ok"
-    log_bounds: tuple[float, float] | None = None
 
 
 @with_shared_docs

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 TAILS = ("saddlepoint", "barndorff_nielsen", "exact", "monte_carlo", "normal", "gcm", "one", "none")
 """What can produce a p-value. Stored blocks hold positions in this tuple, so only append to it."""
@@ -17,6 +18,15 @@ STATUSES = (
     "too_rare",
 )
 """Stored by position, as TAILS is."""
+
+
+class Outcome(NamedTuple):
+    """One p-value, and the tail that gave it."""
+
+    log_pvalue: float
+    tail: str
+    status: str = "ok"
+    log_bounds: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pyspacrt.kernels.tails.saddlepoint import log_normal_tails, normal_quantiles
 from pyspacrt.tails.options import TailOptions
@@ -36,9 +37,15 @@ def chi_square_log_tails(values: np.ndarray, freedom: np.ndarray) -> np.ndarray:
         return np.where(tails > 1e-300, np.log(tails), far)
 
 
-def equivalent_z(log_pvalue: np.ndarray) -> np.ndarray:
-    """The |z| with each two-sided p-value, also where that underflows."""
-    return normal_quantiles(log_pvalue - LOG_TWO)
+def normal_scores(log_pvalue: ArrayLike, alternative: str = "two-sided") -> np.ndarray:
+    """The z that has each p-value, also where that underflows. It is positive towards the tail that is tested."""
+    logs = np.clip(np.asarray(log_pvalue, dtype=float), -1e12, 0)
+    if alternative == "two-sided":
+        return normal_quantiles(logs.ravel() - LOG_TWO).reshape(logs.shape)
+    is_small = logs < -LOG_TWO
+    with np.errstate(divide="ignore"):
+        outer = np.where(is_small, logs, np.maximum(np.log(-np.expm1(logs)), -1e12))
+    return np.where(is_small, 1, -1) * normal_quantiles(outer.ravel()).reshape(logs.shape)
 
 
 def sided(log_outer: Any, s: Any, alternative: str) -> Any:

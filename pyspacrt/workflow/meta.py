@@ -32,7 +32,7 @@ _BYTES_A_ROW, _BYTES_A_STUDY = 1000, 250
 
 
 @takes(MetaOptions)
-def meta_analyze(studies: Sequence[Any], **options: object) -> pd.DataFrame:
+def meta_analyze(studies: Sequence[str | Path | pd.DataFrame | Study], **options: object) -> pd.DataFrame:
     """Combine GWAS so that rare variants stay calibrated, or combine replicate screens. See docs/meta.md.
 
     Parameters

@@ -14,6 +14,7 @@ from pyspacrt.report.page import versions
 from pyspacrt.scan.budget import parse_memory
 from pyspacrt.scan.execute import thread_count
 from pyspacrt.scan.finish import write_tables
+from pyspacrt.scan.first_run import first_run_help
 from pyspacrt.scan.folder import RunFolder
 from pyspacrt.scan.job import Resources
 from pyspacrt.scan.lock import folder_lock
@@ -41,6 +42,7 @@ def running(options: RunOptions) -> Iterator[tuple[Resources, RunFolder | None]]
             client = optional_module("distributed", "dask", "--scheduler").Client(options.scheduler)
             held.callback(client.close)
         threads = thread_count(options.threads)
+        held.enter_context(first_run_help(threads, options.progress))
         try:
             yield Resources(threads, options.memory, client, options.progress, options.shard or (1, 1)), folder
         except KeyboardInterrupt as stop:
@@ -86,7 +88,7 @@ def _write_screen_tables(folder: RunFolder) -> list[str]:
 
 
 def _write_gwas_files(folder: RunFolder) -> list[str]:
-    strong = [k for k, own in enumerate(folder.blocks(["p_value"])) if own["p_value"].min() < GENOME_WIDE]
+    strong = [k for k, block in enumerate(folder.blocks(["p_value"])) if block["p_value"].min() < GENOME_WIDE]
     write_table(folder.output("lead_variants.tsv"), [lead_variants(folder.blocks(numbers=strong or [0]))])
     genome_build = folder.manifest["settings"].get("ssf")
     return [
@@ -104,6 +106,6 @@ def keeping_warnings(kept: list[str]) -> Iterator[None]:
             warnings.simplefilter("always", UserWarning)
             yield
     finally:
-        kept += dict.fromkeys(str(own.message) for own in caught if own.category is UserWarning)
-        for text, category in dict.fromkeys((str(own.message), own.category) for own in caught):
+        kept += dict.fromkeys(str(warning.message) for warning in caught if warning.category is UserWarning)
+        for text, category in dict.fromkeys((str(warning.message), warning.category) for warning in caught):
             warnings.warn(text, category, stacklevel=4)

@@ -74,8 +74,8 @@ class _OpenedSets(OpenedCohort):
 
     def identity(self) -> tuple[dict[str, Any], list[Any]]:
         settings, inputs = super().identity()
-        masks = {name: own and sorted(own) for name, own in self._definitions.masks.items()}
-        others = [own for own in inputs if own is not getattr(self.options, "sets", None)]
+        masks = {name: annotations and sorted(annotations) for name, annotations in self._definitions.masks.items()}
+        others = [source for source in inputs if source is not getattr(self.options, "sets", None)]
         return settings | {"masks": masks}, [*others, [self._definitions.digest()]]
 
     def job(self, fitted: NullModels) -> Job:
@@ -87,7 +87,7 @@ def _settings(options: SetOptions) -> SetSettings:
         raise InputError("Give sets: a table with the columns set and id, or a group file.")
     if options.method in ("spage", "spamix"):
         raise InputError(f"Method {options.method!r} has another law for each variant, so it does not test sets.")
-    tests = tuple(_checks.choice("Each of tests", own, SET_TESTS) for own in dict.fromkeys(options.tests or [""]))
+    tests = tuple(_checks.choice("Each of tests", test, SET_TESTS) for test in dict.fromkeys(options.tests or [""]))
     if options.alternative != "two-sided" and tests != ("burden",):
         raise InputError("Only the burden test has sides; with an alternative, give tests as burden alone.")
     if options.tail == "monte_carlo" and tests != ("burden",):

@@ -72,3 +72,22 @@ def test_an_unwritable_cache_is_no_error(copy):
     (blocked := copy.kernels / "__pycache__").touch()
     nowhere = dict.fromkeys(["NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"], str(blocked))
     assert [copy.run(**nowhere), copy.run(**nowhere)] == [(1, False), (1, False)]
+
+
+def test_an_image_s_portable_kernels_serve_a_user_who_cannot_write_there(copy):
+    from pyspacrt.kernels.cache import PORTABLE_CPU
+
+    assert copy.run(NUMBA_CACHE_DIR="", NUMBA_CPU_NAME=PORTABLE_CPU, NUMBA_CPU_FEATURES="") == (1, False)
+    read_only = "import tempfile\ndef refuse(**_): raise PermissionError\ntempfile.TemporaryFile = refuse"
+    assert copy.run(read_only, NUMBA_CACHE_DIR="") == (1, True)
+    if PORTABLE_CPU != "generic":
+        assert copy.run(NUMBA_CACHE_DIR="", NUMBA_CPU_NAME="nehalem", NUMBA_CPU_FEATURES="+sse4.2") == (1, False)
+
+
+def test_a_callee_is_compiled_only_into_its_caller(copy):
+    (copy.kernels / "example.py").write_text(
+        KERNEL.replace("def answer", "def step") + "\n@leaf_kernel\ndef answer(x):\n    return 3 * step(x)"
+    )
+    assert [copy.run(), copy.run()] == [(3, False), (3, True)]
+    assert len(list((copy.root / "cache").rglob("*.kernel"))) == 1
+    assert copy.run("from pyspacrt.kernels.example import step; assert step(1.0) == 2") == (3, True)

@@ -52,8 +52,10 @@ class Cohort:
                 else [traits]
             )
             self.traits = {
-                own if isinstance(own, str) else str(getattr(own, "name", None) or "trait"): self._column("trait", own)
-                for own in listed
+                trait if isinstance(trait, str) else str(getattr(trait, "name", None) or "trait"): self._column(
+                    "trait", trait
+                )
+                for trait in listed
             }
         if not self.traits:
             raise InputError("phenotypes has no column left to be a trait.")

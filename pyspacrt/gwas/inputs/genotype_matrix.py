@@ -39,8 +39,10 @@ class MatrixSource:
         self.has_ids = sample_ids is not None
         self._chosen = chosen
         self.samples, self._ids = (
-            _labels(*own)
-            for own in zip(("sample_ids", "variant_ids"), (sample_ids, variant_ids), self._matrix.shape, strict=True)
+            _labels(*labelling)
+            for labelling in zip(
+                ("sample_ids", "variant_ids"), (sample_ids, variant_ids), self._matrix.shape, strict=True
+            )
         )
         self.families: list[str] | None = None
         self.files: list[Path] = []
@@ -48,7 +50,7 @@ class MatrixSource:
         chosen.require_some(self.variants(), "the matrix")
 
     def variants(self) -> Iterator[tuple[int, Variant]]:
-        return ((number, own) for number in range(self.block_count) for own in self._chosen_in(number))
+        return ((number, row) for number in range(self.block_count) for row in self._chosen_in(number))
 
     def _chosen_in(self, number: int) -> list[Variant]:
         span = range(len(self._ids))[number * _VARIANTS_A_BLOCK : (number + 1) * _VARIANTS_A_BLOCK]
@@ -74,16 +76,16 @@ class _MatrixBlock:
 
     def pieces(self) -> Iterator[Piece]:
         if hasattr(self.dosages, "indptr"):
-            listed = (Unlisted(own, partial(self._copy_row, k)) for k, own in enumerate(self.variants))
+            listed = (Unlisted(variant, partial(self._copy_row, k)) for k, variant in enumerate(self.variants))
         else:
             rows = (np.array(row, dtype=float) for row in self.dosages)
-            listed = (Unlisted.of_dosages(*own) for own in zip(self.variants, rows, strict=True))
+            listed = (Unlisted.of_dosages(*dosage_row) for dosage_row in zip(self.variants, rows, strict=True))
         return listed_pieces(listed, self.dosages.shape[1])
 
     def _copy_row(self, row: int, rows: np.ndarray, values: np.ndarray) -> tuple[int, float]:
-        own = slice(*self.dosages.indptr[row : row + 2])
-        stored = self.dosages.data[own]
-        rows[: stored.size], values[: stored.size] = self.dosages.indices[own], stored
+        entries = slice(*self.dosages.indptr[row : row + 2])
+        stored = self.dosages.data[entries]
+        rows[: stored.size], values[: stored.size] = self.dosages.indices[entries], stored
         return stored.size, np.nan if np.any((stored < 0) | (stored > 2.001)) else 0.0
 
 

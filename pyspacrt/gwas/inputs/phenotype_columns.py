@@ -46,10 +46,14 @@ class PeopleTable:
         table = self.table
         usual = table.find(*_USUAL) or table.row_names or table.columns[0]
         others = [table.row_names, table.columns[0], *filter(_ID_LIKE.search, table.columns)]
-        names = list(dict.fromkeys([usual, *(own for own in others if own and own not in used | {table.find("FID")})]))
+        names = list(
+            dict.fromkeys(
+                [usual, *(column for column in others if column and column not in used | {table.find("FID")})]
+            )
+        )
         frame = table.read(optional=names)
         known = {name: frame[name].where(frame[name].isin(genotyped.ids)) for name in names}
-        most = max(own.nunique() for own in known.values())
+        most = max(ids.nunique() for ids in known.values())
         rivals = [name for name in names if known[name].nunique() > most / 2] or [usual]
         if any(not frame[name].equals(frame[rivals[0]]) for name in rivals):
             shown = _checks.some("the row names" if name == table.row_names else name for name in rivals)

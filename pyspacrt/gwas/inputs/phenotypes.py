@@ -35,7 +35,9 @@ def read_people(choices: CohortOptions, options: dict[str, Any], source: Genotyp
 def _from_memory(choices: CohortOptions, options: dict[str, Any]) -> People:
     if is_path(choices.covariate_file):
         raise InputError("The phenotypes are in memory, so give the covariates there too, or both as files.")
-    phenotypes, covariates = (_indexed(own, choices.id_column) for own in (choices.phenotypes, choices.covariate_file))
+    phenotypes, covariates = (
+        _indexed(source, choices.id_column) for source in (choices.phenotypes, choices.covariate_file)
+    )
     columns = list(map(str, getattr(phenotypes, "columns", [getattr(phenotypes, "name", None) or "trait"])))
     if choices.id_column and phenotypes is choices.phenotypes and covariates is choices.covariate_file:
         raise InputError(f"There is no column {choices.id_column!r}, which id_column names.")
@@ -52,7 +54,7 @@ def _from_memory(choices: CohortOptions, options: dict[str, Any]) -> People:
         else:
             _columns(covariates, list(labels))
             covariates = covariates.astype(labels)
-    roles = [own for own in map(options.get, (*COLUMN_ROLES, "event", "residuals")) if isinstance(own, str)]
+    roles = [value for value in map(options.get, (*COLUMN_ROLES, "event", "residuals")) if isinstance(value, str)]
     others = [name for name in ("FID", "#FID", "IID", "#IID", *roles, *named) if name in columns]
     if not choices.trait:
         return People(phenotypes, covariates, options, [name for name in columns if name not in others])
@@ -74,7 +76,7 @@ def _columns(table: TableSource, names: list[str]) -> pd.DataFrame:
 
 def _from_files(choices: CohortOptions, options: dict[str, Any], genotyped: SampleIndex) -> People:
     given = [options[role] for role in (*COLUMN_ROLES, "event")] + [choices.covariate_file]
-    if not all(own is None or is_path(own) for own in given):
+    if not all(source is None or is_path(source) for source in given):
         raise InputError("The phenotypes are a file, so name the covariates and other columns, or give their file.")
     traits = choices.trait or tuple(filter(None, [options["event"]]))
     if not traits:
@@ -89,7 +91,7 @@ def _from_files(choices: CohortOptions, options: dict[str, Any], genotyped: Samp
     opened = [PeopleTable(str(file), [*traits, *roles, *named], genotyped, choices.id_column) for file in files]
     people = opened[0]
     other = opened[-1]
-    if choices.id_column and not any(own.has_id_column for own in opened):
+    if choices.id_column and not any(table.has_id_column for table in opened):
         people.table.column(choices.id_column)
     traits = tuple(with_ranges(traits, people.table.find))
     named = with_ranges(named, other.table.find)

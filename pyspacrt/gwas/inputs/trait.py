@@ -46,11 +46,11 @@ class Trait:
         first = np.flatnonzero(np.diff(self.samples, prepend=-1))
         if first.size == self.samples.size:
             return self
-        own = self.covariates
+        by_row = self.covariates
         leader = first[self.person]
-        numeric = [(name, values) for name, values in own.numeric if np.array_equal(values, values[leader])]
-        factors = [factor for factor in own.factors if np.array_equal(factor.codes, factor.codes[leader])]
-        covariates = Covariates(own.n, numeric, factors).take(first)
+        numeric = [(name, values) for name, values in by_row.numeric if np.array_equal(values, values[leader])]
+        factors = [factor for factor in by_row.factors if np.array_equal(factor.codes, factor.codes[leader])]
+        covariates = Covariates(by_row.n, numeric, factors).take(first)
         return Trait(self.name, self.by_person(self.y), self.samples[first], covariates, {}, self.used)
 
     def inverse_normal(self) -> "Trait":

@@ -67,7 +67,12 @@ class NullModels:
         if phenotypes is None:
             raise InputError("phenotypes is needed, unless null_model is given.")
         traits = next(
-            (own for own in (given.get("residuals"), given.get("event")) if own is not None and own is not True), None
+            (
+                value
+                for value in (given.get("residuals"), given.get("event"))
+                if value is not None and value is not True
+            ),
+            None,
         )
         genotyped = self._context.genotyped if getattr(source, "has_ids", True) else len(source.samples)
         cohort = Cohort(
@@ -98,7 +103,7 @@ class NullModels:
         method = self._method
         _checks.choice("family", family, FAMILIES)
         if unused := [option for option in given if option not in method.takes]:
-            users = [other for other, own in METHODS.items() if unused[0] in own.takes]
+            users = [other for other, entry in METHODS.items() if unused[0] in entry.takes]
             raise InputError(f"{unused[0]} does not apply to method {name!r}; it is for {_checks.some(users, 20)}.")
         # A fit from elsewhere replaces the null model's own needs, but spagrm's law still needs its GRM.
         is_fitted = given.keys() & {"residuals", "null_model"} and name != "spagrm"
@@ -107,8 +112,8 @@ class NullModels:
         if family not in ("binomial", *method.families):
             able = [
                 other
-                for other, own in METHODS.items()
-                if family in own.families and given.keys() >= set(own.needs) and given.keys() <= set(own.takes)
+                for other, entry in METHODS.items()
+                if family in entry.families and given.keys() >= set(entry.needs) and given.keys() <= set(entry.takes)
             ]
             cure = f"use {_checks.some(able, 20)}" if able else "leave it out"
             raise InputError(f"Method {name!r} has its own model, so family {family!r} does not apply; {cure}.")

@@ -93,11 +93,15 @@ def glm_null(trait: Trait, context: Context, fit: Fit) -> Null:
     if context.published or fit.family == "binomial" or not isinstance(context.dispersion, str):
         return null
     if fit.family == "gaussian":
-        own = stratified_null(trait, context, null.effects)
-        if own.law.mean.size > 1:
-            return own
+        by_strata = stratified_null(trait, context, null.effects)
+        if by_strata.law.mean.size > 1:
+            return by_strata
         # With one stratum the information is constant, so the test's sums serve the effect size too.
-        return replace(own, effects=replace(own.effects, unit=float(own.law.variance[0])), tests_effects_score=True)
+        return replace(
+            by_strata,
+            effects=replace(by_strata.effects, unit=float(by_strata.law.variance[0])),
+            tests_effects_score=True,
+        )
     if not _has_long_tail(trait.y, fit):
         return null
     warnings.warn(

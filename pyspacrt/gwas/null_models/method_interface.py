@@ -60,7 +60,7 @@ class TraitModel:
     def scorer(self, chromosome: str) -> Scorer:
         # Step 1 of REGENIE leaves X and Y out together.
         holding = (*chromosomes_holding(chromosome), *["X"] * (plain_chromosome(chromosome) == "Y"))
-        key = next((own for own in holding if own in self._chromosomes), None)
+        key = next((label for label in holding if label in self._chromosomes), None)
         with _lock:
             if key not in self._recent:
                 # Files run chromosome by chromosome, so two fits are enough to keep.

@@ -103,8 +103,8 @@ def _mixed(
     from pyspacrt.models.mixed import fit_mixed
     from pyspacrt.models.relatedness import score_covariance
 
-    def working(own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        law, residual = law_at(own)
+    def working(linear_predictor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        law, residual = law_at(linear_predictor)
         return residual, law.variance
 
     # In a survival model the fitted variance grows with the time at risk, which is part of the outcome.

@@ -29,8 +29,10 @@ def count_alleles(batch: Batch, group: Group) -> AlleleCounts:
     for one_copy, run in groupby(batch.haploid):
         last = first + len(list(run))
         if one_copy is not None:
-            haploid[first:last], own = _as_diploid(batch, Group(group.members & one_copy.members), first, last)
-            doubled[first:last] -= own / 2
+            haploid[first:last], haploid_doubled = _as_diploid(
+                batch, Group(group.members & one_copy.members), first, last
+            )
+            doubled[first:last] -= haploid_doubled / 2
         first = last
     return AlleleCounts(called, doubled, haploid)
 

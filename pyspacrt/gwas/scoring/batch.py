@@ -11,7 +11,7 @@ from pyspacrt.io.genotypes.carriers import Genotypes, Group
 from pyspacrt.io.genotypes.source import Piece
 from pyspacrt.scan.outcomes import Outcomes, ScanOptions
 from pyspacrt.tails.ladder import NORMAL_BELOW
-from pyspacrt.tails.sides import equivalent_z
+from pyspacrt.tails.sides import normal_scores
 
 CODINGS = {"additive": lambda g: g, "dominant": lambda g: np.minimum(g, 1), "recessive": lambda g: np.maximum(g - 1, 0)}
 _UNSTEADY = 1.2
@@ -87,7 +87,7 @@ class VariantTable:
             is_beyond = (out.z[rows[refined]] > 0) == (alternative == "greater")
             log_pvalue = math.log(2) + np.where(is_beyond, log_pvalue, np.log(1e-300 - np.expm1(log_pvalue)))
         has_z = (log_pvalue > -np.inf) & (log_pvalue <= (0 if alternative == "two-sided" else -0.01))
-        z[refined[has_z]] = np.maximum(equivalent_z(log_pvalue[has_z]), _LEAST_Z)
+        z[refined[has_z]] = np.maximum(normal_scores(log_pvalue[has_z]), _LEAST_Z)
         is_usable = (z > 1e-6) & (beta != 0)
         self.beta[rows] = beta
         size = np.abs(beta)
@@ -101,7 +101,7 @@ class VariantTable:
         self.beta[rows] = scale * out.statistic[rows] / information
         self.standard_error[rows] = scale / np.sqrt(information)
         rows = rows[out.is_refined(rows) & (out.log_pvalue[rows] < -1) & (out.log_pvalue[rows] > -np.inf) & two_sided]
-        self.standard_error[rows] = np.abs(self.beta[rows]) / equivalent_z(out.log_pvalue[rows])
+        self.standard_error[rows] = np.abs(self.beta[rows]) / normal_scores(out.log_pvalue[rows])
 
 
 def _steadying(tested: np.ndarray, estimated: np.ndarray, z: np.ndarray) -> np.ndarray:

@@ -57,52 +57,56 @@ class Effects:
         """`tested` is the test's own projection, if it has one."""
         model = self._model
         if self._is_shared and tested is not None:
-            own = tested._replace(extra=tested.unadjusted)
+            projected = tested._replace(extra=tested.unadjusted)
         else:
-            own = self._projector.project(variants, self._projector.sums(variants.genotypes).take(variants.places))
-        information = np.where(own.variance > 1e-10 * own.unadjusted, own.variance, np.nan)
-        beta = own.score / information
+            projected = self._projector.project(
+                variants, self._projector.sums(variants.genotypes).take(variants.places)
+            )
+        information = np.where(projected.variance > 1e-10 * projected.unadjusted, projected.variance, np.nan)
+        beta = projected.score / information
         error = information**-0.5
         if model.curve is not None:
             by_firth = by_firth & model.is_logistic & np.isfinite(beta)
             is_large = beta * beta / 2 > _NEGLIGIBLE * error
-            second, second_error = self._second_order(own, information)
+            second, second_error = self._second_order(projected, information)
             is_enough = is_large & (second_error <= _NEGLIGIBLE * error)
             beta[is_enough] = second[is_enough]
             for run, carriers in variants.in_lists(np.flatnonzero(is_large & ~is_enough | by_firth)):
-                beta[run] = self._iterated(variants.take(run), carriers, own.take(run), by_firth[run])
-        return Estimates(model.unit * beta, model.unit * error, None if self._is_shared else own.score)
+                beta[run] = self._iterated(variants.take(run), carriers, projected.take(run), by_firth[run])
+        return Estimates(model.unit * beta, model.unit * error, None if self._is_shared else projected.score)
 
-    def _second_order(self, own: Projected, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _second_order(self, projected: Projected, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What `_iterated` gives, from the carriers' sums alone, and how far off that may be.
 
         The carriers' score is taken to be J (e^(c b) - 1) / c, where c is its third cumulant over J.
         """
         if self._shapes is None:
-            return own.score, np.full(own.score.size, np.inf)
-        (least, greatest), sign, unadjusted = self._shapes, self._curve[2], own.extra
+            return projected.score, np.full(projected.score.size, np.inf)
+        (least, greatest), sign, unadjusted = self._shapes, self._curve[2], projected.extra
         with np.errstate(invalid="ignore", divide="ignore"):
-            size, step = own.cubed / unadjusted, own.score / unadjusted
+            size, step = projected.cubed / unadjusted, projected.score / unadjusted
             bend = sign * size * (1 - least - greatest) * step
             held = step * np.where(np.abs(bend) > 1e-8, np.log1p(bend) / bend, 1)
             refitting = np.abs(step) * (unadjusted / information - 1)
             reach = np.maximum(np.abs(held), np.abs(step))
             error = np.abs(size) * reach**2 * ((greatest - least) / 2 + reach / 3)
             error += refitting * np.maximum(refitting, reach) / 2
-            second = held + own.score * (1 / information - 1 / unadjusted)
+            second = held + projected.score * (1 / information - 1 / unadjusted)
         return second, np.where(reach <= 0.5, error, np.inf)
 
-    def _iterated(self, variants: Variants, carriers: CarrierLists, own: Projected, by_firth: np.ndarray) -> np.ndarray:
-        held, used_score = carriers_coefficients(carriers.arrays, self._curve, own.score)
-        information = np.where(own.variance > 0, own.variance, np.nan)
-        beta = held + own.score * (1 / information - 1 / own.extra)
-        refitting = np.abs(own.score) / own.extra * (own.unadjusted / information - 1)
+    def _iterated(
+        self, variants: Variants, carriers: CarrierLists, projected: Projected, by_firth: np.ndarray
+    ) -> np.ndarray:
+        held, used_score = carriers_coefficients(carriers.arrays, self._curve, projected.score)
+        information = np.where(projected.variance > 0, projected.variance, np.nan)
+        beta = held + projected.score * (1 / information - 1 / projected.extra)
+        refitting = np.abs(projected.score) / projected.extra * (projected.unadjusted / information - 1)
         error = refitting * np.maximum(refitting, np.abs(held)) / 2 * np.sqrt(information)
-        start = np.clip(held + np.sign(own.score) * refitting, -3, 3)
+        start = np.clip(held + np.sign(projected.score) * refitting, -3, 3)
         refitted = np.full(beta.size, np.nan)
         is_moderate = (error > _NEGLIGIBLE) & (error < _ALONG_THE_FIT) & ~by_firth
         for run, terms in self._crowd.summaries(
-            variants, own.slopes, np.flatnonzero(is_moderate & self._is_curve_enough)
+            variants, projected.slopes, np.flatnonzero(is_moderate & self._is_curve_enough)
         ):
             refitted[run] = [self._along_the_fit(terms, j, used_score[k], start[k]) for j, k in enumerate(run)]
         for k in np.flatnonzero(by_firth | (error > _NEGLIGIBLE)).tolist():
@@ -110,11 +114,11 @@ class Effects:
                 if by_firth[k]:
                     refitted[k] = self.firth(self._projector.genotype(variants, k), start[k])[0]
                 elif np.isnan(refitted[k]):
-                    fitted = self._projector.fitted(own.slopes[k])
+                    fitted = self._projector.fitted(projected.slopes[k])
                     others = fitted[:, None] if is_moderate[k] else self._model.design.matrix()[:, 1:]
                     adjusted = self._projector.genotype(variants, k) - fitted
-                    refitted[k] = self._refitted(adjusted, others, start[k], used_score[k] - own.score[k])
-                beta[k] = refitted[k] + self._from_random_effects(variants, k, own)
+                    refitted[k] = self._refitted(adjusted, others, start[k], used_score[k] - projected.score[k])
+                beta[k] = refitted[k] + self._from_random_effects(variants, k, projected)
         return beta
 
     @cached_property
@@ -134,12 +138,12 @@ class Effects:
     def _with_random_effects_fixed(self) -> Projection:
         return Projection(self._model.design, self._model.information)
 
-    def _from_random_effects(self, variants: Variants, k: int, own: Projected) -> float:
+    def _from_random_effects(self, variants: Variants, k: int, projected: Projected) -> float:
         """What refitting them would add to a coefficient."""
         if self._model.marginal is None:
             return 0.0
         adjusted = self._with_random_effects_fixed.residual(self._projector.genotype(variants, k))
-        return own.score[k] * (1 / own.variance[k] - 1 / (adjusted**2 @ self._model.information))
+        return projected.score[k] * (1 / projected.variance[k] - 1 / (adjusted**2 @ self._model.information))
 
     def _refitted(self, adjusted: np.ndarray, others: np.ndarray, start: float, pull: float) -> float:
         model = self._model

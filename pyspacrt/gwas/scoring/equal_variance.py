@@ -60,7 +60,7 @@ class EvenProjector(Projector):
         self, samples: np.ndarray, n_file: int, design: Design, score: np.ndarray, information: float, extra: float
     ) -> None:
         with _lock:
-            common = next((own for own in _in_use if own.serves(samples, n_file, design)), None)
+            common = next((projection for projection in _in_use if projection.serves(samples, n_file, design)), None)
             self.common = common or _CommonPart(samples, n_file, design)
             _in_use.add(self.common)
         people, self.basis = self.common.people, self.common.basis

@@ -64,13 +64,13 @@ class InheritedLaw:
             # A subset has the allele frequency of its member with the largest residual.
             leaders = (np.abs(residual[members])[:, None, :] * has + 1e-300 * has).argmax(axis=2)
             alleles = _Alleles(weights, counts, np.take_along_axis(strata[members], leaders, axis=1))
-            parts.append(_Alleles(*(own[counts > 1e-9] for own in alleles)))
+            parts.append(_Alleles(*(field[counts > 1e-9] for field in alleles)))
             shares = (counts * weights**2).sum(axis=1) / (2 * total)
             largest = max(largest, shares.max())
             for k in np.flatnonzero(shares >= _LISTED_SHARE) if members.shape[1] <= _LARGEST_LISTED else ():
                 known = inheritance.within(both_shared, members[k : k + 1])[0]
                 both = np.where(known > 0, known - 1, inheritance.assumed_both_shared(pairs[k]))
-                self._listed.append(_Family(members[k], _Alleles(*(own[k] for own in alleles)), pairs[k], both))
+                self._listed.append(_Family(members[k], _Alleles(*(field[k] for field in alleles)), pairs[k], both))
         self._listed = self._listed if largest >= _DOMINANT_SHARE else []
         every = _Alleles(*map(np.concatenate, zip(*parts, strict=True)))
         self.resolution = float(np.abs(every.weight).max()) / _BINS
@@ -100,7 +100,7 @@ class InheritedLaw:
         """At each stratum's frequency of the minor allele."""
         if self._listed and frequencies.min() >= _COMMON and frequencies.max() < 1:
             return self._with_listed_families(frequencies)
-        weight, count, stratum = (own[frequencies[self._alleles.stratum] > 0] for own in self._alleles)
+        weight, count, stratum = (field[frequencies[self._alleles.stratum] > 0] for field in self._alleles)
         frequency = frequencies[stratum]
         trials = np.ceil(count - 1e-6).clip(1)
         # A fraction of an allele becomes a whole one that is rarer, with the same variance.
@@ -118,16 +118,19 @@ class InheritedLaw:
 
         tables = [
             inheritance.joint_genotypes(
-                own.relatedness, own.both_shared, own.members.size, frequencies[self._strata[own.members]].mean()
+                family.relatedness,
+                family.both_shared,
+                family.members.size,
+                frequencies[self._strata[family.members]].mean(),
             )
-            for own in self._listed
+            for family in self._listed
         ]
-        variance, third = cumulants(self._alleles) - sum(cumulants(own.alleles) for own in self._listed)
+        variance, third = cumulants(self._alleles) - sum(cumulants(family.alleles) for family in self._listed)
         variance = max(variance, 1e-6 * cumulants(self._alleles)[0])
         squares, cubes = np.sum(_REST_WEIGHTS**2), np.sum(_REST_WEIGHTS**3)
         skew = np.clip(third / variance**1.5 * squares**1.5 / cubes, -30, 30)
         chance = (1 - skew / np.sqrt(skew**2 + 4)) / 2
         tables += [(np.array([[0.0], [1.0]]), np.array([1 - chance, chance]))] * _REST_WEIGHTS.size
         rest = _REST_WEIGHTS * np.sqrt(variance / (squares * chance * (1 - chance)))
-        weights = np.concatenate([*(self._residual[own.members] for own in self._listed), rest])
+        weights = np.concatenate([*(self._residual[family.members] for family in self._listed), rest])
         return WeightedSum(*Blocks(*zip(*tables, strict=True))._independent_terms(weights))

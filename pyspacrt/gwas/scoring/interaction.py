@@ -62,8 +62,10 @@ class InteractionScorer(Scorer):
         product = g * trait.columns["environment"]
         main = score.weights(g)
         if (main @ score.residual) ** 2 > _STRONG_MAIN_EFFECT**2 * (main**2 @ score.law.variance):
-            own = trait.covariates
-            design = build_design(Covariates(own.n, [*own.numeric, ("genotype", g)], own.factors))
+            main_effects = trait.covariates
+            design = build_design(
+                Covariates(main_effects.n, [*main_effects.numeric, ("genotype", g)], main_effects.factors)
+            )
             fit = fit_logistic_or_firth(design, trait.y, trait.columns.get("offset"))
             refitted = EfficientScore(design, trait.y, fit)
             return _Construction(refitted.law, refitted.weights(product), refitted.residual) if fit.converged else None

@@ -1,4 +1,13 @@
-"""The scorer for every method whose law is the same for all variants."""
+"""The scorer for every method whose law is the same for all variants.
+
+A variant's score is S = sum_i a_i (W_i - E W_i). The W_i are the people's outcomes, and a is the genotype less its fit
+on the covariates. Under the null the W_i are redrawn from the trait's law, and a stays fixed. For each batch:
+
+1. `Projector` gives every S and its variance V, from sums over the carriers.
+2. `_scores` turns those into z, and bounds the skew, which says how far to trust the normal tail.
+3. `_climbed` hands both to the ladder, with the ways to build a sum's terms for the variants that need more.
+4. `Effects` estimates each beta.
+"""
 
 import contextlib
 import math
@@ -35,6 +44,8 @@ _FADING_EVENTS = np.log([2.5, 10])
 """Between these numbers of expected events among the carriers, a variance ratio goes from unused to used in full."""
 _CLUSTERED_EVENTS = np.log([5, 50])
 """The same for the negative covariance of related carriers."""
+_SKEW_MARGIN = 1.05
+"""The skew is found from the carriers alone, and this allows for the others' small weights."""
 _CLUSTERS_BELOW = 0.02
 """Under this, a rare variant's p-value is the larger of those from single carriers and from clusters."""
 
@@ -88,6 +99,7 @@ class ProjectedScorer(Scorer):
     def _test(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
         out, options = table.outcomes, settings.tail
         projected = self._projector.project(variants, variants.sums)
+        # A genotype that the covariates explain, such as one that is conditioned on, has only rounding left.
         explained = ~(projected.variance > 1e-10 * projected.unadjusted)
         out.skip(variants.places[explained], "degenerate")
         variants = variants.take(~explained)
@@ -107,46 +119,69 @@ class ProjectedScorer(Scorer):
 
     def _scores(self, variants: Variants, projected: Projected, minor_counts: np.ndarray) -> _Scores:
         """z = S / sqrt(ratio V), where the ratio allows for relatives, and how skewed each sum could be."""
-        ratios = self._null.variance_ratios
-        ratio = np.array(ratios)[np.searchsorted(_CATEGORY_LIMITS[len(ratios)], minor_counts)]
-        events = np.log(projected.independent**3 / projected.extra**2)
-        if self._null.fades_ratio:
-            ratio = np.maximum(ratio, ratio ** np.interp(events, _FADING_EVENTS, [0, 1]))
-        if self._null.cross is not None and self._null.fades_cross:
+        # Events with Poisson counts have a skew of 1 / sqrt(their number), which gives that number for any law.
+        log_events = np.log(projected.independent**3 / projected.extra**2)
+        ratio = self._variance_ratios(projected, minor_counts, log_events)
+        z = projected.score / np.sqrt(ratio * projected.variance)
+        # For calls of 1 and 2, g^3 = 3 g^2 - 2 g. So the sum of |g|^3 over that of g^2 follows from two known sums.
+        linear, square = variants.sums.linear[:, 0], variants.sums.square[:, 0]
+        typical_genotype = np.clip(3 - 2 * np.abs(linear) / square, 1, 2)
+        skew = _SKEW_MARGIN * typical_genotype * projected.extra / projected.variance**1.5
+        return _Scores(projected, ratio, z, skew, log_events)
+
+    def _variance_ratios(self, projected: Projected, minor_counts: np.ndarray, log_events: np.ndarray) -> np.ndarray:
+        """Each score's variance over V. It is 1 without relatives, and a rare variant never gets one under 1."""
+        null = self._null
+        if null.cross is not None and null.fades_cross:
             # Relatives' scores partly cancel, but their outcomes also cluster, which lengthens a rare variant's tail.
-            cancelled = np.minimum(projected.unadjusted / projected.independent, 1)
-            ratio = cancelled ** -np.interp(events, _CLUSTERED_EVENTS, [1, 0])
-        # The sum of |g|^3 over that of g^2, which for calls follows from the two sums that are known.
-        size = np.clip(3 - 2 * np.abs(variants.sums.linear[:, 0]) / variants.sums.square[:, 0], 1, 2)
-        skew = 1.05 * size * projected.extra / projected.variance**1.5
-        return _Scores(projected, ratio, projected.score / np.sqrt(ratio * projected.variance), skew, events)
+            share_left = np.minimum(projected.unadjusted / projected.independent, 1)
+            rarity = np.interp(log_events, _CLUSTERED_EVENTS, [1, 0])
+            return share_left**-rarity
+        category = np.searchsorted(_CATEGORY_LIMITS[len(null.variance_ratios)], minor_counts)
+        ratio = np.array(null.variance_ratios)[category]
+        if null.fades_ratio:
+            commonness = np.interp(log_events, _FADING_EVENTS, [0, 1])
+            return np.maximum(ratio, ratio**commonness)
+        return ratio
 
     def _climbed(self, batch: Batch, variants: Variants, scores: _Scores, settings: VariantSettings) -> ladder.Climbed:
-        options = settings.tail
-        slopes = scores.projected.slopes
-        routes: list[ladder.Route] = []
-        normal_error: np.ndarray | float = math.inf
-        if isinstance(self._null.law, Normal) and options.tail != "monte_carlo":
-            options = replace(options, tail="normal")
-        elif self._null.spatest_rules:  # SPAtest's conventions are the default of the method that has them.
-            options = replace(options, tail="saddlepoint") if options.tail == "checked" else options
-        elif settings.noncarriers == "exact":
-            routes = [partial(self._sums.summarised, variants, slopes)] if options.tail == "checked" else []
-            routes.append(partial(self._sums.of_everyone, variants, slopes))
-            normal_error = self._normal_error(variants, scores, options)
-        plain = partial(self._plain, batch, variants, scores, replace(settings, tail=options))
-        chance = partial(self._chance_as_extreme, variants, scores.z, options)
-        scan = ladder.Scan(scores.z, scores.skew, plain, routes, chance, normal_error)
+        options = self._tail_for_this_law(settings.tail)
+        scan = ladder.Scan(
+            scores.z,
+            scores.skew,
+            plain=partial(self._plain, batch, variants, scores, replace(settings, tail=options)),
+            chance_as_extreme=partial(self._chance_as_extreme, variants, scores.z, options),
+        )
+        # SPAtest's conventions, and its normal term for the non-carriers, exist only in the plain engine.
+        is_compiled = not self._null.spatest_rules and settings.noncarriers == "exact"
+        if is_compiled and options.tail != "normal":
+            routes = self._routes(variants, scores.projected.slopes, options)
+            scan = scan._replace(routes=routes, normal_error=self._normal_error(variants, scores, options))
         return ladder.climb(scan, options, settings.normal_below)
 
+    def _tail_for_this_law(self, options: ScanOptions) -> ScanOptions:
+        if isinstance(self._null.law, Normal) and options.tail != "monte_carlo":
+            return replace(options, tail="normal")  # That is exact for a sum of normal terms.
+        if self._null.spatest_rules and options.tail == "checked":
+            return replace(options, tail="saddlepoint")  # As SPAtest itself has it.
+        return options
+
+    def _routes(self, variants: Variants, slopes: np.ndarray, options: ScanOptions) -> list[ladder.Route]:
+        """The cheapest first. Only the default tail allows the 1% that summarising the non-carriers can cost."""
+        of_everyone = partial(self._sums.of_everyone, variants, slopes)
+        if options.tail != "checked":
+            return [of_everyone]
+        return [partial(self._sums.summarised, variants, slopes), of_everyone]
+
     def _plain(self, batch: Batch, variants: Variants, scores: _Scores, settings: VariantSettings, k: int) -> Result:
+        """Variant k's test by the plain engine, from everyone's terms."""
         null, options = self._null, settings.tail
         carriers = None
         if null.spatest_rules or settings.noncarriers == "normal":
             g = self._projector.genotype(variants, k) + batch.coded.base[variants.places[k]]
             carriers = carriers_for_shortcut(2 - g if g.mean() > 1 else g)
         total = self._sums.total(variants, scores.projected.slopes, k, carriers)
-        s = scores.z[k] * total.sd * total.unit
+        s = scores.z[k] * total.sd * total.unit  # The score with this z under the law, whatever the variance ratio.
         if null.spatest_rules and options.is_outward and options.tail in ("saddlepoint", "barndorff_nielsen"):
             return spatest_result(total, s, options)
 

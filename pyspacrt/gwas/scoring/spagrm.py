@@ -50,7 +50,7 @@ def sharing_matrix(ibd: TableSource, genotyped: SampleIndex, samples: np.ndarray
     place = np.full(len(genotyped.ids) + 1, -1)
     place[samples] = np.arange(samples.size)
     pairs = np.sort(
-        [place[genotyped.find(SampleIndex(list(own)), "the genotypes", "ibd")] for own in sharing[:2]], axis=0
+        [place[genotyped.find(SampleIndex(list(names)), "the genotypes", "ibd")] for names in sharing[:2]], axis=0
     )
     _, first = np.unique(pairs, axis=1, return_index=True)
     first = first[pairs[0, first] >= 0]

@@ -24,10 +24,10 @@ class GeneSets(NamedTuple):
 
 
 def read_gene_sets(source: TableSource) -> GeneSets:
-    if isinstance(source, str | Path) and ".gmt" in [own.lower() for own in Path(source).suffixes]:
+    if isinstance(source, str | Path) and ".gmt" in [suffix.lower() for suffix in Path(source).suffixes]:
         source = _from_gmt(source)
     if isinstance(source, Mapping) and not ("set" in source and set(source) & set(_GENE)):
-        rows = [(str(name), *own) for name, genes in source.items() for own in _weighted(genes)]
+        rows = [(str(name), *member) for name, genes in source.items() for member in _weighted(genes)]
         members = pd.DataFrame(rows, columns=["set", "gene", "weight"])
         names = list(map(str, source))
         where = "gene_sets"

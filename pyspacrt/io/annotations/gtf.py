@@ -33,7 +33,7 @@ def _from_table(source: TableSource) -> pd.DataFrame:
     is_span = start == table.find("start", "gene_start")
     end, strand = (table.find("end", "gene_end") or start, table.find("strand")) if is_span else (start, None)
     frame = table.read([gene], [start, end], [name, chromosome, *filter(None, [strand])])
-    if not all(pd.api.types.is_numeric_dtype(frame[own]) for own in (start, end)):
+    if not all(pd.api.types.is_numeric_dtype(frame[column]) for column in (start, end)):
         raise InputError(f"{table.path}: column {start!r} must hold base-pair positions.")
     first, last = frame[start].astype(float), frame[end].astype(float)
     position = first.where(~frame[strand].isin(["-", "-1"]), last) if strand else first
@@ -49,7 +49,7 @@ def _from_gtf(path: str | Path) -> pd.DataFrame:
             fields = line.decode("utf-8-sig", "replace").split("\t")
             if fields[0].startswith("#") or not line.strip():
                 continue
-            if len(fields) < 9 or not all(own.isdecimal() and len(own) <= 15 for own in fields[3:5]):
+            if len(fields) < 9 or not all(position.isdecimal() and len(position) <= 15 for position in fields[3:5]):
                 raise InputError(f"{path}, line {number} is not GTF: nine tab-separated fields are needed.")
             if fields[2] in ("gene", "transcript") and (found := re.search(r'gene_id "([^"]+)"', fields[8])):
                 name = re.search(r'gene_name "([^"]+)"', fields[8]) or found

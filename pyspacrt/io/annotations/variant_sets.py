@@ -33,7 +33,11 @@ Columns = dict[str, list[str]]
 
 def read_sets(source: Any) -> Iterator[pd.DataFrame]:
     if _maps_sets_to_ids(source):
-        pairs = [(name, own) for name, ids in source.items() for own in ([ids] if isinstance(ids, str) else ids)]
+        pairs = [
+            (name, variant_id)
+            for name, ids in source.items()
+            for variant_id in ([ids] if isinstance(ids, str) else ids)
+        ]
         return _from_table(pd.DataFrame(pairs, columns=["set", "id"]))
     first = next(_lines(source), []) if _is_text_file(source) else []
     if first[1:2] == ["var"]:
@@ -94,7 +98,10 @@ def _members(table: Table) -> pd.DataFrame:
     if table.find(*_VARIANT) or not table.find(*_REGION[0]):
         columns["id"] = table.column(*_VARIANT)
     else:
-        columns |= {role: table.column(*own) for role, own in zip(("chromosome", "start", "end"), _REGION, strict=True)}
+        columns |= {
+            role: table.column(*spellings)
+            for role, spellings in zip(("chromosome", "start", "end"), _REGION, strict=True)
+        }
     columns |= {role: found for role in ("annotation", "domain", "weight") if (found := table.find(role))}
     numbers = [columns[role] for role in ("start", "end", "weight") if role in columns]
     texts = [columns[role] for role in ("set", "id", "chromosome") if role in columns]
@@ -103,7 +110,7 @@ def _members(table: Table) -> pd.DataFrame:
     if "weight" in frame:
         frame["weight"] = _weights(frame["weight"], table.path)
     if "start" in frame and not (
-        all(frame[own].dtype.kind in "iuf" for own in ("start", "end")) and (frame["start"] <= frame["end"]).all()
+        all(frame[end].dtype.kind in "iuf" for end in ("start", "end")) and (frame["start"] <= frame["end"]).all()
     ):
         raise InputError(f"In {table.path}, each region needs a start and an end that is not before it.")
     return frame.reset_index(drop=True)
@@ -193,15 +200,15 @@ def read_annotations(source: TableSource) -> Iterator[pd.DataFrame]:
 def read_masks(source: Any) -> dict[str, frozenset[str]]:
     """Each mask's annotations: from REGENIE's file, from a dictionary, or from text such as "lof,lof+missense"."""
     if isinstance(source, Mapping):
-        masks = {str(name): frozenset(np.atleast_1d(own).astype(str).tolist()) for name, own in source.items()}
+        masks = {str(name): frozenset(np.atleast_1d(labels).astype(str).tolist()) for name, labels in source.items()}
     elif isinstance(source, Path) or isinstance(source, str) and (Path(source).expanduser().is_file() or "/" in source):
         lines = list(_lines(source))
-        if any(len(own) != 2 for own in lines):
+        if any(len(fields) != 2 for fields in lines):
             raise InputError(f"Each line of {source} must have a mask's name, and its annotations joined by commas.")
         require_unique(pd.Index([name for name, _ in lines]), "masks", source)
-        masks = {name: frozenset(own.split(",")) for name, own in lines}
+        masks = {name: frozenset(labels.split(",")) for name, labels in lines}
     else:
-        names = [own.strip() for own in source.split(",")] if isinstance(source, str) else list(map(str, source))
+        names = [mask.strip() for mask in source.split(",")] if isinstance(source, str) else list(map(str, source))
         masks = {name: frozenset(re.split("[+;]", name)) for name in names if name}
     if not masks:
         raise InputError("masks names no mask; leave it out to use every variant.")

@@ -18,7 +18,9 @@ def open_run(path: Path, selection: Selection) -> Run:
         frame_at = cache(lambda name: _frame(path, file[name]))
         modalities = {name: file["mod"][name] for name in file["mod"]} if "mod" in file else None
         matrix_of = partial(_matrix, path, frame_at)
-        run = annotated.open_run(path, file, modalities, selection, lambda own: frame_at(own["obs"].name), matrix_of)
+        run = annotated.open_run(
+            path, file, modalities, selection, lambda owner: frame_at(owner["obs"].name), matrix_of
+        )
     run.files += sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]
     return run
 
@@ -62,9 +64,9 @@ def _matrix(path: Path, frame_at: Any, group: Any, layer: str | None, kind: str)
     var = group["raw/var"] if node.name.endswith("raw/X") else group["var"]
     matrix.check_labels(_rows(group["obs"]), _rows(var))
     heads = {
-        name: own[:20] if hasattr(own, "dtype") else own["data"][:10_000]
-        for name, own in layers.items()
-        if own.name != node.name
+        name: stored[:20] if hasattr(stored, "dtype") else stored["data"][:10_000]
+        for name, stored in layers.items()
+        if stored.name != node.name
     }
     raw = [name for name, head in heads.items() if annotated.looks_raw(head)]
     return annotated.labelled(path, frame_at(group["obs"].name).index, frame_at(var.name), kind, matrix.chunks, raw)

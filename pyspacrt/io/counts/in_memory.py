@@ -20,7 +20,7 @@ def open_run(data: Any, selection: Selection, name: str) -> Run:
     """`name` is the argument that `data` came as."""
     if hasattr(data, "var_names"):
         modalities = dict(data.mod) if hasattr(data, "mod") else None
-        return annotated.open_run(name, data, modalities, selection, lambda own: own.obs, partial(_annotated, name))
+        return annotated.open_run(name, data, modalities, selection, lambda owner: owner.obs, partial(_annotated, name))
     selection.require_plain(name)
     cells = features = None
     if isinstance(data, LabelledMatrix):
@@ -46,12 +46,14 @@ def open_run(data: Any, selection: Selection, name: str) -> Run:
 
 
 def _annotated(name: str, data: Any, layer: str | None, kind: str) -> StoredMatrix:
-    layers = {own: data.layers[own] for own in data.layers if own is not None}
+    layers = {layer_name: data.layers[layer_name] for layer_name in data.layers if layer_name is not None}
     is_raw = layer == "raw" and "raw" not in layers
     if data.raw is not None:
         layers.setdefault("raw", data.raw.X)
     values = annotated.chosen_layer(name, data.X, layers, layer, kind)
-    raw = [own for own, other in layers.items() if own != layer and annotated.looks_raw(_head(other))]
+    raw = [
+        layer_name for layer_name, other in layers.items() if layer_name != layer and annotated.looks_raw(_head(other))
+    ]
     var = data.raw.var if is_raw else data.var
     matrix = annotated.labelled(name, data.obs_names, var, kind, partial(_chunks, values), raw)
     matrix.has_cell_names = not is_unlabelled(data.obs_names)

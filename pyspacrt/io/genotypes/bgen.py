@@ -88,7 +88,11 @@ class BgenSource:
             return
         for names in forms:
             known = set(names)
-            moved = [own for own, name in zip(embedded, names, strict=True) if own != name and own in known]
+            moved = [
+                embedded_id
+                for embedded_id, name in zip(embedded, names, strict=True)
+                if embedded_id != name and embedded_id in known
+            ]
             # IDs such as 0, 1, 2 may meet a few of the .sample's by chance, and family IDs may repeat.
             if moved and len(known) == len(names) and len(known.intersection(embedded)) > len(names) / 2:
                 raise InputError(

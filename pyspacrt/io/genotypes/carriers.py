@@ -78,8 +78,8 @@ class CarrierLists:
         return carrier_sums(table, self.ends, self.rows, self.values)
 
     def carriers(self, variant: int) -> tuple[np.ndarray, np.ndarray]:
-        own = slice(*self.ends[variant : variant + 2])
-        return self.rows[own], self.values[own]
+        entries = slice(*self.ends[variant : variant + 2])
+        return self.rows[entries], self.values[entries]
 
     def totals(self, group: Group, first: int, last: int) -> np.ndarray:
         return kernels.carrier_totals(group.members, self.ends[first : last + 1], self.rows, self.values)

@@ -29,13 +29,13 @@ class JoinedSource:
         """Each of the source's samples' place among all, once its new ones are added."""
         if source.samples == self.samples and source.families == self.families:
             return np.arange(len(self.samples))
-        own = SampleIndex(source.samples, source.families)
-        require_unique(own.keys, "sample IDs", source.files[0])
-        places = SampleIndex(self.samples, self.families).find(own, self._sources[0].files[0], source.files[0])
+        file_samples = SampleIndex(source.samples, source.families)
+        require_unique(file_samples.keys, "sample IDs", source.files[0])
+        places = SampleIndex(self.samples, self.families).find(file_samples, self._sources[0].files[0], source.files[0])
         new = np.flatnonzero(places < 0)
         places[new] = len(self.samples) + np.arange(new.size)
         if np.unique(places).size < places.size:
-            require_unique(own.ids, "sample IDs", source.files[0])
+            require_unique(file_samples.ids, "sample IDs", source.files[0])
         self.samples += [source.samples[k] for k in new]
         if self.families is not None:
             self.families += [source.families[k] if source.families else "0" for k in new]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyspacrt._checks import InputError
+from pyspacrt._checks import InputError, optional_module
 from pyspacrt.io.genotypes.carriers import CarrierLists, ListsAndCalls, PackedCalls
 from pyspacrt.io.genotypes.source import MOST_CARRIERS
 from pyspacrt.kernels.files.genotypes import pack_calls, unpack_dosages
@@ -142,8 +142,7 @@ class PgenFile:
         return _open_readers.reader
 
     def _new_reader(self) -> Any:
-        import pgenlib
-
+        pgenlib = optional_module("pgenlib", "pgen", "Reading .pgen (or convert it with plink2 --make-bed)")
         offsets = None
         if self._extra_alleles.size:
             alleles = np.full(self._n_variants, 2)

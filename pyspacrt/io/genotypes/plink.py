@@ -26,7 +26,9 @@ _COMPANIONS = {".bed": ((".bim",), (".fam",)), ".pgen": ((".pvar", ".pvar.zst", 
 
 
 def _first_present(prefix: str, endings: tuple[str, ...]) -> Path:
-    return existing(prefix + next((own for own in endings if Path(prefix + own).exists()), endings[0])).resolve()
+    return existing(
+        prefix + next((ending for ending in endings if Path(prefix + ending).exists()), endings[0])
+    ).resolve()
 
 
 class PlinkSource:

@@ -70,14 +70,14 @@ class VariantFilter:
         if self.positions is not None and position not in self.positions:
             return False
         return not self.regions or any(
-            low <= position <= high and own in chromosomes_holding(chromosome) for own, low, high in self.regions
+            low <= position <= high and name in chromosomes_holding(chromosome) for name, low, high in self.regions
         )
 
     def spans(self, chromosome: str) -> list[tuple[int, int]]:
         """The stretches of a chromosome that the regions cover, in order and apart, with both ends included."""
-        own = sorted((low, high) for name, low, high in self.regions if name in chromosomes_holding(chromosome))
+        spans = sorted((low, high) for name, low, high in self.regions if name in chromosomes_holding(chromosome))
         merged: list[tuple[int, int]] = []
-        for low, high in own if self.regions else [_WHOLE_CHROMOSOME]:
+        for low, high in spans if self.regions else [_WHOLE_CHROMOSOME]:
             if merged and low <= merged[-1][1]:
                 low = merged[-1][0]
                 high = max(high, merged.pop()[1])
@@ -153,7 +153,7 @@ def listed_pieces(variants: Iterable[Unlisted], n: int) -> Iterator[Piece]:
             if ends[-1] > MOST_CARRIERS or len(held) == MOST_VARIANTS:
                 break
         lists = CarrierLists(np.array(ends), rows[: ends[-1]], values[: ends[-1]], np.array(bases))
-        yield Piece([own.variant for own in held], lists, [own.haploid for own in held])
+        yield Piece([entry.variant for entry in held], lists, [entry.haploid for entry in held])
 
 
 class HaploidGroups:

@@ -116,8 +116,8 @@ class _HeldBlock:
         return listed_pieces(self.variants, self.n)
 
     def only(self, positions: frozenset[int]) -> "_HeldBlock":
-        kept = (own for own in self.variants if own.variant.base_pair_location in positions)
-        return _HeldBlock([own.compact(self.n) for own in kept], self.n)
+        kept = (entry for entry in self.variants if entry.variant.base_pair_location in positions)
+        return _HeldBlock([entry.compact(self.n) for entry in kept], self.n)
 
     def __reduce__(self) -> tuple[type, tuple[list[Unlisted], int]]:
         """htslib's records cannot be sent to another process, so they are decoded first."""

@@ -32,7 +32,7 @@ class _Bin(NamedTuple):
 
 def index_of(path: Path) -> Path | None:
     """The one that htslib would use."""
-    return next((own for ending in (".csi", ".tbi") if (own := Path(f"{path}{ending}")).exists()), None)
+    return next((index_path for ending in (".csi", ".tbi") if (index_path := Path(f"{path}{ending}")).exists()), None)
 
 
 def windows(path: Path, index: Path, header_names: Callable[[], list[str]], chosen: VariantFilter) -> list[Window]:
@@ -41,11 +41,11 @@ def windows(path: Path, index: Path, header_names: Callable[[], list[str]], chos
     try:
         with open_bytes(index) as stream:
             parsed = _Index(stream.read())
-        contigs = [own for own in zip(parsed.names or header_names(), parsed.bins, strict=False) if own[1]]
+        contigs = [contig for contig in zip(parsed.names or header_names(), parsed.bins, strict=False) if contig[1]]
     except (struct.error, ValueError, OverflowError):
         raise InputError(stale) from None
     contigs.sort(key=lambda contig: contig[1][0].end)
-    if not contigs or not _is_last_block(path, max(own.end for own in contigs[-1][1]) >> 16):
+    if not contigs or not _is_last_block(path, max(chunk.end for chunk in contigs[-1][1]) >> 16):
         raise InputError(stale)
     return [
         Window(name, first, last)
@@ -57,11 +57,11 @@ def windows(path: Path, index: Path, header_names: Callable[[], list[str]], chos
 
 def _cut(bins: list[_Bin], low: int, high: int) -> Iterator[tuple[int, int]]:
     size = 0
-    for own in bins:
-        if low < own.first <= high and size >= _BYTES_A_WINDOW:
-            yield low, own.first - 1
-            low, size = own.first, 0
-        size += own.size if own.first >= low else 0
+    for stretch in bins:
+        if low < stretch.first <= high and size >= _BYTES_A_WINDOW:
+            yield low, stretch.first - 1
+            low, size = stretch.first, 0
+        size += stretch.size if stretch.first >= low else 0
     if low <= high:
         yield low, high
 

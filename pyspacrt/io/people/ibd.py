@@ -18,8 +18,8 @@ class Sharing(NamedTuple):
 
 def read_ibd(source: TableSource) -> Sharing:
     names = ("ID1", "IID1"), ("ID2", "IID2"), ("pa", "IBD2Seg", "Z2", "k2")
-    table = open_table(source, [name for own in names for name in own], "ibd")
-    first, second, both = (table.column(*own) for own in names)
+    table = open_table(source, [name for spellings in names for name in spellings], "ibd")
+    first, second, both = (table.column(*spellings) for spellings in names)
     frame = table.read([first, second], [both])
     # An estimate from few markers strays well past 0 and 1. Percentages stray further.
     if frame[both].dtype.kind not in "iuf" or not frame[both].between(-1, 3).all():

@@ -37,9 +37,11 @@ def write_ssf(
                 tested = part[(part["status"] != "degenerate") & part["p_value"].notna()]
                 rows = _catalog_rows(tested)
                 unfit[trait] += len(tested) - len(rows)
-                for number, own in rows.groupby("chromosome"):
+                for number, of_chromosome in rows.groupby("chromosome"):
                     file = Path(waiting, f"{list(people).index(trait)}-{number:02d}")
-                    own.to_csv(file, sep="\t", na_rep="#NA", float_format="%.8g", header=False, index=False, mode="a")
+                    of_chromosome.to_csv(
+                        file, sep="\t", na_rep="#NA", float_format="%.8g", header=False, index=False, mode="a"
+                    )
         names: list[str] = []
         for k, (trait, label) in enumerate(file_labels(people).items()):
             table = output(f"{label}.ssf.tsv.gz")
@@ -66,7 +68,7 @@ def _catalog_rows(tested: pd.DataFrame) -> pd.DataFrame:
     fits = (rows["chromosome"] > 0) & (rows["base_pair_location"] > 0)
     fits &= rows["effect_allele"].str.fullmatch("[ACGT]+") & rows["other_allele"].str.fullmatch("[ACGT]+")
     fits &= np.isfinite(rows[["beta", "standard_error", "neg_log_10_p_value"]].astype(float)).all(axis=1)
-    return rows[fits].assign(neg_log_10_p_value=lambda own: own["neg_log_10_p_value"].abs())
+    return rows[fits].assign(neg_log_10_p_value=lambda frame: frame["neg_log_10_p_value"].abs())
 
 
 def _write_sorted(path: Path, chromosomes: list[Path]) -> None:

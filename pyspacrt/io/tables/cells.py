@@ -97,11 +97,11 @@ def parse_values(cells: list[str], marks: set[str], semicolons: bool, where: str
 def _warn_of_misspelling(labels: set[str], where: str) -> None:
     """Only a warning, since alleles and some codes do differ by case alone."""
     seen: dict[str, str] = {}
-    for own in sorted(labels):
-        key = " ".join(unicodedata.normalize("NFKC", own).casefold().rstrip(".").split())
-        if seen.setdefault(key, own) != own:
+    for label in sorted(labels):
+        key = " ".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".").split())
+        if seen.setdefault(key, label) != label:
             warnings.warn(
-                f"{where} has both {seen[key]!r} and {own!r}, which count as two levels. If they are one, spell "
+                f"{where} has both {seen[key]!r} and {label!r}, which count as two levels. If they are one, spell "
                 "them alike.",
                 stacklevel=2,
             )

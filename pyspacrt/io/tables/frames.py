@@ -45,7 +45,9 @@ class FrameTable(Table):
 def as_text(values: Any) -> np.ndarray:
     """Labels as a file would hold them: 7.0 is 7, and a missing one is empty."""
     codes, distinct = pd.factorize(pd.Series(values))
-    texts = [f"{own:.0f}" if isinstance(own, float) and own.is_integer() else str(own).strip() for own in distinct]
+    texts = [
+        f"{value:.0f}" if isinstance(value, float) and value.is_integer() else str(value).strip() for value in distinct
+    ]
     return np.array([*texts, ""], dtype=object)[codes]
 
 

@@ -29,7 +29,9 @@ def normalised(name: str) -> str:
 
 
 def find_column(columns: Sequence[str], name: str, where: object) -> str | None:
-    matches = [own for own in columns if own == name] or [own for own in columns if normalised(own) == normalised(name)]
+    matches = [column for column in columns if column == name] or [
+        column for column in columns if normalised(column) == normalised(name)
+    ]
     if len(matches) > 1:
         raise InputError(f"{where} has {len(matches)} columns named {name!r}; rename all but one.")
     return matches[0] if matches else None

@@ -13,9 +13,9 @@ def predict(groups: np.ndarray, columns: np.ndarray, beta: np.ndarray, out: np.n
     real = out.dtype.type
     first_slope = beta.size - 1 - columns.shape[0]
     for start in range(0, out.size, 2048):
-        part, own = out[start : start + 2048], groups[start : start + 2048]
+        part, part_groups = out[start : start + 2048], groups[start : start + 2048]
         for i in range(part.size):
-            part[i] = beta[np.uint64(own[i])]
+            part[i] = beta[np.uint64(part_groups[i])]
         for j in range(columns.shape[0]):
             x = columns[j, start : start + 2048]
             slope = real(beta[first_slope + j])

@@ -56,10 +56,10 @@ def treated_totals(
     out = np.empty((targets.size, TOTALS))
     work = np.empty((3, y.size))
     for k in range(targets.size):
-        own = cells[ends[targets[k]] : ends[targets[k] + 1]]
-        for m in range(own.size):
-            work[0, m], work[1, m] = y[np.uint64(own[m])], mean[np.uint64(own[m])]
-        residuals_and_totals(work[0, : own.size], work[1, : own.size], work[2, : own.size], out[k])
+        treated = cells[ends[targets[k]] : ends[targets[k] + 1]]
+        for m in range(treated.size):
+            work[0, m], work[1, m] = y[np.uint64(treated[m])], mean[np.uint64(treated[m])]
+        residuals_and_totals(work[0, : treated.size], work[1, : treated.size], work[2, : treated.size], out[k])
     return out
 
 

@@ -41,14 +41,14 @@ def total_masses(mean: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.nd
     first = 0.0
     masses = np.ones(1)
     for i in range(mean.size):
-        counts, own = count_masses(mean[i], shape[i])
-        if own.size == 0 or mean.size == 1:
-            return counts, own
-        joined = np.zeros(masses.size + own.size - 1)
-        for j in range(own.size):
+        counts, term_masses = count_masses(mean[i], shape[i])
+        if term_masses.size == 0 or mean.size == 1:
+            return counts, term_masses
+        joined = np.zeros(masses.size + term_masses.size - 1)
+        for j in range(term_masses.size):
             part = joined[j : j + masses.size]
             for k in range(masses.size):
-                part[k] += own[j] * masses[k]
+                part[k] += term_masses[j] * masses[k]
         low, high = 0, joined.size
         while joined[low] < 1e-25:
             low += 1

@@ -78,14 +78,19 @@ def log_normal_tails(z: np.ndarray) -> np.ndarray:
 
 @kernel
 def normal_quantiles(log_tails: np.ndarray) -> np.ndarray:
-    """The z >= 0 with log(1 - Phi(z)) = log_tails. That is concave, so Newton's steps from above cannot overshoot."""
+    """The z >= 0 with log(1 - Phi(z)) = log_tails, by Newton's method."""
     out = np.empty(log_tails.size)
     for i in range(out.size):
-        z = math.sqrt(-2 * log_tails[i])
-        for _ in range(8):
-            found = _log_normal_tail(z, 0.0)
-            z += (found - log_tails[i]) * math.exp(found + 0.5 * z * z + _LOG_ROOT_TWO_PI)
-        out[i] = z
+        # The start is from Abramowitz and Stegun's 26.2.23, within 5e-4. Each step squares the error.
+        t = math.sqrt(-2 * log_tails[i])
+        z = t - (2.515517 + t * (0.802853 + t * 0.010328)) / (1 + t * (1.432788 + t * (0.189269 + t * 0.001308)))
+        for _ in range(3):
+            found = _log_normal_tail(max(z, 0.0), 0.0)
+            step = (found - log_tails[i]) * math.exp(found + 0.5 * z * z + _LOG_ROOT_TWO_PI)
+            z = max(z, 0.0) + step
+            if abs(step) < 1e-7:
+                break
+        out[i] = 0.0 if z < 1e-15 else z
     return out
 
 

@@ -46,7 +46,7 @@ def _add_listed_rows(typing: Any, table: Any, column: Any, rows: Any, values: An
         column = arguments[1]
         kinds = {LINEAR: _ROW, SQUARE: _LEADING, CUBE: _LEADING, MISSING: _ROW}
         targets = {k: _lanes_at(builder, out, _WORD(k), column, kind) for k, kind in kinds.items()}
-        sums = {k: cgutils.alloca_once_value(builder, builder.load(own, align=8)) for k, own in targets.items()}
+        sums = {k: cgutils.alloca_once_value(builder, builder.load(address, align=8)) for k, address in targets.items()}
 
         def leading(lanes: Any) -> Any:
             return builder.shuffle_vector(lanes, lanes, ir.VectorType(ir.IntType(32), 4)([0, 1, 2, 3]))
@@ -129,9 +129,9 @@ def _add_stretch(rows: np.ndarray, words: np.ndarray, first_word: int, space: np
     size = (rows.shape[0] + 31) // 32
     masks = space[: (size + 1) // 2]
     for j in range(words.shape[0]):
-        own = words[j, first_word : first_word + size]
+        variant_words = words[j, first_word : first_word + size]
         for code in range(1, 4):
-            if _mark_code(own[: masks.size], own[masks.size :], code, masks):
+            if _mark_code(variant_words[: masks.size], variant_words[masks.size :], code, masks):
                 for column in range(0, rows.shape[1], LANES):
                     _add_masked_rows(rows, column, masks, out[j], code - 1)
 

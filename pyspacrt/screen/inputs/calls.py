@@ -34,13 +34,13 @@ class Calls:
         self.where = where
         self.notes = list[str]()
         labels = labels.reset_index(drop=True)
-        distinct = [own for own in labels["guide"].unique() if own not in known]
-        uncalled = labels["guide"].isin([own for own in distinct if normalised(own) in _NO_CALL])
-        self.unnamed = labels["guide"].isin([own for own in distinct if normalised(own) in _UNNAMED]).to_numpy()
+        distinct = [label for label in labels["guide"].unique() if label not in known]
+        uncalled = labels["guide"].isin([label for label in distinct if normalised(label) in _NO_CALL])
+        self.unnamed = labels["guide"].isin([label for label in distinct if normalised(label) in _UNNAMED]).to_numpy()
         """Rows that say only that the cell has several guides."""
-        if words := [own for own in labels["guide"][uncalled].unique() if own]:
+        if words := [label for label in labels["guide"][uncalled].unique() if label]:
             self.notes.append(f"In {where}, {_checks.some(words)} was read as no call.")
-        labels = labels[~uncalled & ~self.unnamed].assign(target=lambda own: own.get("target", own["guide"]))
+        labels = labels[~uncalled & ~self.unnamed].assign(target=lambda table: table.get("target", table["guide"]))
         if labels.empty:
             raise InputError(f"{where} gives no cell a guide.")
         combinations = labels.drop_duplicates()

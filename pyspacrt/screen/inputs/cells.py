@@ -71,8 +71,8 @@ class CellCovariates:
         self._adjusts_depth = options.adjust_depth
         self._has_share_rule = options.max_gene_share is not None
         label = table and options.perturbation and table.find(options.perturbation)
-        own = [name for name in table.columns if name != label] if table else []
-        named = own if options.covariates is None else options.covariates
+        in_table = [name for name in table.columns if name != label] if table else []
+        named = in_table if options.covariates is None else options.covariates
         self._names = sorted(formula_columns(options.formula)) if options.formula else list(named)
         self.has_guide_load = any(name in _GUIDE_LOAD for name in self._names)
         self.uses_depth = "response_depth" in self._names or (options.adjust_depth and not options.formula)
@@ -85,7 +85,7 @@ class CellCovariates:
         for name in [name for name in self._names if name not in found]:
             # A file's own n_guides was a covariate before that could be computed.
             if name not in _COMPUTED or (name == "n_guides" and experiment.has_column(name)):
-                self._frame[name] = experiment.column(name, [*own, *_COMPUTED], "covariate")
+                self._frame[name] = experiment.column(name, [*in_table, *_COMPUTED], "covariate")
         if "run" in self._names and "run" not in found and experiment.has_column("run"):
             own_runs = pd.Series(experiment.column("run")).astype(str)
             self._frame["run"] = pd.Categorical(self._frame["run"].astype(str) + "_" + own_runs)
@@ -94,7 +94,7 @@ class CellCovariates:
             # The cells that are in no group stay in the main tests, as a level of their own.
             self._frame[groups] = self._frame[groups].astype(object).fillna("").astype(str)
         for name in options.categorical:
-            column = next((own for own in self._names if own.casefold() == name.casefold()), None)
+            column = next((covariate for covariate in self._names if covariate.casefold() == name.casefold()), None)
             if column not in self._frame:
                 raise InputError(f"--categorical names {name!r}, which is not among the covariates.")
             self._frame[column] = self._frame[column].astype("category")

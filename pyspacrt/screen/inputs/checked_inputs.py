@@ -84,7 +84,7 @@ class OpenedScreen:
         self.gene_sets = None if options.gene_sets is None else programmes(options.gene_sets, *labels)
         tables = [getattr(options, name) for name in _TABLES if getattr(options, name) is not None]
         self.named_inputs = [*counts, *tables]
-        self._tables = [own for own in tables if not (self.has_called_matrix and own is options.assignments)]
+        self._tables = [table for table in tables if not (self.has_called_matrix and table is options.assignments)]
 
     def _with_feature_reference(self, counts: tuple[Any, ...], options: ScreenOptions) -> ScreenOptions:
         """If nothing else names the guides, a Cell Ranger run's own table does."""
@@ -99,7 +99,7 @@ class OpenedScreen:
     @property
     def inputs(self) -> list[Any]:
         """All that the results depend on: files, and data in memory."""
-        tables = [own.var if hasattr(own, "var_names") else own for own in self._tables]
+        tables = [table.var if hasattr(table, "var_names") else table for table in self._tables]
         return [*self.experiment.inputs, *tables, *(self.gene_sets or ())]
 
     def _calls(self, library: Guides | None, cells: CellTable | None) -> TableCalls | LabelCalls:

@@ -64,7 +64,9 @@ def own_gene_pairs(experiment: Experiment, units: Units) -> Pairs:
     symbols = pd.Series(experiment.gene_names).drop_duplicates(keep=False)
     links = units.guides.links
     measured = set(experiment.gene_ids) | set(symbols) if experiment.has_gene_names else set()
-    labels = np.array([own for own in links["target"][~links["is_control"]].unique() if own in measured], dtype=object)
+    labels = np.array(
+        [target for target in links["target"][~links["is_control"]].unique() if target in measured], dtype=object
+    )
     if labels.size == 0:
         return NO_PAIRS
     return _expanded(locate(labels, "gene", experiment.gene_ids, experiment.gene_names), labels, units, "")

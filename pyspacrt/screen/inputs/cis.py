@@ -67,8 +67,8 @@ def measured_sites(source: TableSource, gene_ids: np.ndarray, gene_names: np.nda
     """The start sites of the measured genes, with their places in `gene_ids` as `gene`."""
     sites = read_start_sites(source)
     gene = np.full(len(sites), -1)
-    for own, listed in ((gene_ids, "id"), (gene_names, "name")):
-        labels = _unversioned(own).drop_duplicates(keep=False)
+    for measured, listed in ((gene_ids, "id"), (gene_names, "name")):
+        labels = _unversioned(measured).drop_duplicates(keep=False)
         matched = np.append(labels.index, -1)[pd.Index(labels).get_indexer(_unversioned(sites[listed]))]
         gene = np.where((gene < 0) & ~np.isin(matched, gene), matched, gene)
     sites = sites.assign(gene=gene)[gene >= 0]
@@ -96,7 +96,8 @@ def nearby(sites: pd.DataFrame, units: Units, distance: int, where: object) -> p
     _warn_of_another_build(sites, placed, where)
     spans = placed.groupby(["unit", "chromosome"]).agg(start=("start", "min"), end=("end", "max"))
     by_chromosome = {
-        name: (own["gene"].to_numpy(), own["position"].to_numpy()) for name, own in sites.groupby("chromosome")
+        name: (on_chromosome["gene"].to_numpy(), on_chromosome["position"].to_numpy())
+        for name, on_chromosome in sites.groupby("chromosome")
     }
     found = []
     for (unit, chromosome), middle in ((spans["start"] + spans["end"]) / 2).items():

@@ -34,7 +34,7 @@ class Columns:
 
     def open(self, source: TableSource, name: str, *roles: str) -> Table:
         table = open_table(source, self.names(*roles), name)
-        self._found |= {role for role, own in self._chosen.items() if table.find(own)}
+        self._found |= {role for role, heading in self._chosen.items() if table.find(heading)}
         return table
 
     def find(self, table: Table, role: str, *others: str) -> str | None:

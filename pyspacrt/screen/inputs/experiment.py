@@ -172,10 +172,12 @@ class Experiment:
                         tally_cells(genes.indptr.astype(np.int64), rows, genes.data, mitochondrial, totals, gene_totals)
                         spool.append(np.pad(genes.indptr, (0, later_columns), "edge"), rows, genes.data)
                     if matrix is run.matrices[-1] and self._n_guides:
-                        own = piece[:, self._guide_columns[k]].tocoo()
-                        is_known = cells[own.row] >= 0
-                        places = cells[own.row[is_known]] + start, own.col[is_known]
-                        guides += sparse.csc_array((own.data[is_known].astype(float), places), shape=guides.shape)
+                        guide_entries = piece[:, self._guide_columns[k]].tocoo()
+                        is_known = cells[guide_entries.row] >= 0
+                        places = cells[guide_entries.row[is_known]] + start, guide_entries.col[is_known]
+                        guides += sparse.csc_array(
+                            (guide_entries.data[is_known].astype(float), places), shape=guides.shape
+                        )
         umis, *_, top_count, top_gene = totals.T
         shares = GeneShares(gene_totals / max(umis.sum(), 1), top_gene.astype(int), top_count / np.maximum(umis, 1))
         depth = _depth_columns(totals)
@@ -252,8 +254,12 @@ def _run_names(paths: Sequence[Any]) -> np.ndarray:
     ]
     for depth in range(1, max(map(len, parts)) + 1):
         names = [
-            "-".join(own[-depth:]).removesuffix(".h5ad").removesuffix(".h5mu").removesuffix(".h5").removesuffix(".zarr")
-            for own in parts
+            "-".join(path_parts[-depth:])
+            .removesuffix(".h5ad")
+            .removesuffix(".h5mu")
+            .removesuffix(".h5")
+            .removesuffix(".zarr")
+            for path_parts in parts
         ]
         if len(set(names)) == len(names):
             return np.array(names, dtype=object)

@@ -130,7 +130,7 @@ def _positions(table: Table, columns: Columns) -> dict[str, np.ndarray]:
     if not all(pd.api.types.is_numeric_dtype(frame[name]) for name in (start, end)):
         raise InputError(f"In {table.path}, {start!r} and {end!r} must be base-pair positions.")
     # A negative position is the IGVF's code for none.
-    places = frame[[start, end]].astype(float).where(lambda own: own >= 0).to_numpy()
+    places = frame[[start, end]].astype(float).where(lambda positions: positions >= 0).to_numpy()
     names = frame[chromosome].mask(frame[chromosome].isin(["", "NA"])).map(plain_chromosome, na_action="ignore")
     return {"chromosome": names.to_numpy(dtype=object), "start": places[:, 0], "end": places[:, 1]}
 
@@ -161,7 +161,7 @@ class Units:
         """Guides x units."""
         tested = self.of_link >= 0
         guide = np.r_[self.guides.links["guide"][tested], *self._groups].astype(int)
-        unit = np.r_[self.of_link[tested], *([self.count + k] * len(own) for k, own in enumerate(self._groups))]
+        unit = np.r_[self.of_link[tested], *([self.count + k] * len(group) for k, group in enumerate(self._groups))]
         return indicator(guide, unit.astype(int), (self.guides.ids.size, len(self.names)))
 
     def labels(self) -> pd.DataFrame:

@@ -5,10 +5,10 @@ Both act on the p-value's normal score, which has the sum's skew and steps in it
 
 import numpy as np
 
-from pyspacrt.kernels.tails.saddlepoint import log_normal_tails, normal_quantiles
+from pyspacrt.kernels.tails.saddlepoint import log_normal_tails
 from pyspacrt.models.design import Design
 from pyspacrt.screen.preparation.guide_noise import NOISES, PairNoise
-from pyspacrt.tails.sides import LOG_TWO
+from pyspacrt.tails.sides import LOG_TWO, normal_scores
 
 _NEGLIGIBLE_LEVERAGE = 0.025
 """Up to here a level of 0.01 is off by under 10%, as a tail may be, and the test stays the paper's to the digit. Past
@@ -63,15 +63,6 @@ def with_guide_noise(
 
 def _is_inside(log_pvalue: np.ndarray) -> np.ndarray:
     return (log_pvalue < 0) & (log_pvalue > -np.inf)
-
-
-def normal_scores(log_pvalue: np.ndarray, alternative: str) -> np.ndarray:
-    """Positive towards the tail that is tested."""
-    if alternative == "two-sided":
-        return normal_quantiles(log_pvalue - LOG_TWO)
-    is_small = log_pvalue < -LOG_TWO
-    outer = np.where(is_small, log_pvalue, np.log(-np.expm1(log_pvalue)))
-    return np.where(is_small, 1, -1) * normal_quantiles(outer)
 
 
 def _log_pvalues(z: np.ndarray, alternative: str) -> np.ndarray:

@@ -26,7 +26,7 @@ from pyspacrt.screen.preparation.design_choice import load_columns
 class GuideLoad(NamedTuple):
     total: np.ndarray
     """Each cell's number of guides."""
-    own: sparse.csc_array
+    of_targets: sparse.csc_array
     """Cells x targets: how many of them are the target's."""
 
     def with_replacements(self, covariates: Covariates) -> tuple[Covariates, sparse.csc_array, np.ndarray]:
@@ -34,15 +34,15 @@ class GuideLoad(NamedTuple):
 
         Returns their covariates, those rows x targets, and the cell that each of the further rows is a copy of.
         """
-        n, base = covariates.n, int(self.own.data.max(initial=0)) + 1
+        n, base = covariates.n, int(self.of_targets.data.max(initial=0)) + 1
         copies, copy_of_entry = np.unique(
-            self.own.indices * np.int64(base) + self.own.data.astype(int), return_inverse=True
+            self.of_targets.indices * np.int64(base) + self.of_targets.data.astype(int), return_inverse=True
         )
         originals, taken = np.divmod(copies, base)
         stacked = covariates.take(np.append(np.arange(n), originals))
         loads = load_columns(np.append(self.total, self.total[originals] - taken))
-        entries = np.ones(self.own.nnz, np.float32), n + copy_of_entry, self.own.indptr
-        targets = sparse.csc_array(entries, shape=(stacked.n, self.own.shape[1]))
+        entries = np.ones(self.of_targets.nnz, np.float32), n + copy_of_entry, self.of_targets.indptr
+        targets = sparse.csc_array(entries, shape=(stacked.n, self.of_targets.shape[1]))
         return replace(stacked, numeric=[*stacked.numeric, *loads.items()]), targets, originals
 
 
@@ -87,7 +87,7 @@ class AgainstControls:
         cells = np.union1d(treated, self._controls)
         covariates = self._covariates.take(cells)
         if self._guide_load is not None:
-            others = self._guide_load.total - self._guide_load.own[:, [target]].toarray().ravel()
+            others = self._guide_load.total - self._guide_load.of_targets[:, [target]].toarray().ravel()
             covariates = replace(covariates, numeric=[*covariates.numeric, *load_columns(others[cells]).items()])
         design = build_design(covariates)
         cells = design.sort(cells)

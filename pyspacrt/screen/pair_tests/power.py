@@ -11,9 +11,13 @@ from pyspacrt.scan.power import SCORE_COLUMNS
 from pyspacrt.screen.pair_tests import allowances
 from pyspacrt.screen.pair_tests.rates import PairRates, Rate
 from pyspacrt.screen.preparation.guide_noise import PairNoise
+from pyspacrt.tails.sides import normal_scores
 
 _LEAST_COUNT = 0.25
 """Stands in for a total of 0, whose tail is half of its probability."""
+_LOST = 0.07
+"""Of a score. Depth takes up a little of any effect, and counts tie. The study `power` judges this on other
+fold changes than it was set on."""
 _OUTLYING = 2.0
 """Spread past this multiple of the fitted dispersion comes from a few cells, which most targets do not have."""
 
@@ -38,8 +42,8 @@ def likely_scores(
             log_pvalue = allowances.with_degrees_of_freedom(log_pvalue, leverage, "greater")
             if noise:
                 log_pvalue = allowances.with_guide_noise(log_pvalue, np.log(estimate), null_error, noise, "greater")
-            towards_fold = direction * np.sign(score) * allowances.normal_scores(log_pvalue, "greater")
-            columns[name] = towards_fold.astype(np.float32)
+            towards_fold = direction * np.sign(score) * normal_scores(log_pvalue, "greater")
+            columns[name] = (towards_fold - _LOST).astype(np.float32)
     return columns
 
 

@@ -32,7 +32,7 @@ def mixture_calls(counts: sparse.csc_array, depth: np.ndarray | None, threshold:
     """For each stored entry of cells x guides, whether it is real. A guide seen in few cells gets the threshold."""
     n = counts.shape[0]
     columns = np.split(np.arange(counts.nnz), counts.indptr[1:-1])
-    cutoffs = np.repeat([_first_cutoff(counts.data[own], n) for own in columns], np.diff(counts.indptr))
+    cutoffs = np.repeat([_first_cutoff(counts.data[entries], n) for entries in columns], np.diff(counts.indptr))
     stray = _stray_reads(counts, cutoffs)
     prior = np.ones(n) if depth is None else np.maximum(depth, 1) / np.maximum(depth, 1).mean()
     ambient = prior * (stray + _PRIOR_READS) / (stray.mean() * prior + _PRIOR_READS)
@@ -42,17 +42,19 @@ def mixture_calls(counts: sparse.csc_array, depth: np.ndarray | None, threshold:
     log_depth = np.log(ambient if depth is None else prior)
     typical = np.bincount(level, ambient, _LEVELS) / np.maximum(sizes, 1) + 1e-12
     real = counts.data >= threshold
-    for own in (own for own in columns if own.size >= _LEAST_CELLS):
-        cells = counts.indices[own]
+    for entries in (entries for entries in columns if entries.size >= _LEAST_CELLS):
+        cells = counts.indices[entries]
         zeros = np.zeros(_LEVELS)
         without = sizes - np.bincount(level[cells], minlength=_LEVELS)
         parts = (
-            (counts.data[own], zeros),
+            (counts.data[entries], zeros),
             (ambient[cells], typical),
             (log_depth[cells], zeros),
-            (np.ones(own.size), without),
+            (np.ones(entries.size), without),
         )
-        real[own] = _posterior(_Cells(*map(np.concatenate, parts)), cutoffs[own[0]])[: own.size] >= _POSTERIOR
+        real[entries] = (
+            _posterior(_Cells(*map(np.concatenate, parts)), cutoffs[entries[0]])[: entries.size] >= _POSTERIOR
+        )
     return real
 
 

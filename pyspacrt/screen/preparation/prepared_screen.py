@@ -353,11 +353,11 @@ class PreparedScreen:
         called = pd.DataFrame({"barcode": experiment.barcodes[cells], "guide": guides})
         called = called.merge(links[["guide", "id", "target"]], how="left", on="guide").drop(columns="guide")
         status = {"barcode": experiment.barcodes, "used": self.removed_for == "", "removed_for": self.removed_for}
-        own = self.opened.covariates.own_columns()
+        given_covariates = self.opened.covariates.own_columns()
         return {
             "assignments": called.set_axis(["barcode", "grna_id", "grna_target"], axis=1),
             "genes": pd.DataFrame({"response_id": experiment.gene_ids, "gene_name": experiment.gene_names}),
-            "cell_qc": pd.DataFrame(dict(self._depth.items()) | dict(own.items()) | status)[
-                list(dict.fromkeys([*status, *self._depth, *own]))
+            "cell_qc": pd.DataFrame(dict(self._depth.items()) | dict(given_covariates.items()) | status)[
+                list(dict.fromkeys([*status, *self._depth, *given_covariates]))
             ],
         }

@@ -139,7 +139,7 @@ class Questions:
         cells = whole.cells[rows]
         covariates = prepared.adjustment.of(cells, controls, targets[:, : self._count], self._names).covariates
         load = whole.guide_load
-        load = load and type(load)(load.total[rows], sparse.csc_array(load.own[rows]).sorted_indices())
+        load = load and type(load)(load.total[rows], sparse.csc_array(load.of_targets[rows]).sorted_indices())
         noise = whole.noise
         if noise:
             assigned, members = sparse.csc_array(prepared.assigned[rows]), prepared.opened.units.members()

@@ -42,8 +42,8 @@ def programmes(source: TableSource, *labels: np.ndarray) -> Programmes:
     """A gene is looked up in each of `labels` in turn: IDs, and then the symbols that are unique."""
     members, names = read_gene_sets(source)
     gene = np.full(len(members), -1)
-    for own in labels:
-        unique = pd.Series(own).drop_duplicates(keep=False)
+    for names_of_genes in labels:
+        unique = pd.Series(names_of_genes).drop_duplicates(keep=False)
         gene = np.where(gene < 0, np.append(unique.index, -1)[pd.Index(unique).get_indexer(members["gene"])], gene)
     if not np.any(gene >= 0):
         raise InputError(
@@ -125,8 +125,8 @@ def _responses(shared: _Shared, block: _Block) -> _Responses:
         residual = tested_residuals(shared.design, y, fit.mean, shared.settings.transform)
         spread = spread if shared.settings.transform == "none" else np.full(y.size, residual.std())
         residual = np.divide(residual, spread, out=np.zeros(y.size), where=spread > 1e-8)
-        own = slice(*block.weights.indptr[gene : gene + 2])
-        for place, weight in zip(block.weights.indices[own], block.weights.data[own], strict=True):
+        entries = slice(*block.weights.indptr[gene : gene + 2])
+        for place, weight in zip(block.weights.indices[entries], block.weights.data[entries], strict=True):
             built.values[place] += weight * residual
             built.is_expressed[place] |= y > 0
             built.n_genes[place] += 1

@@ -32,7 +32,9 @@ def guide_effects(prepared: PreparedScreen, results: Iterable[pd.DataFrame], res
     if rows.empty:
         return pd.DataFrame(columns=[*_COLUMNS, "carries_hit", "hit_neg_log_10_p_value"])
     tested = rows[["guide", "unit"]].drop_duplicates(ignore_index=True)
-    load = screen.guide_load and screen.guide_load._replace(own=screen.guide_load.own[:, tested["unit"].to_numpy()])
+    load = screen.guide_load and screen.guide_load._replace(
+        of_targets=screen.guide_load.of_targets[:, tested["unit"].to_numpy()]
+    )
     targets = prepared.assigned[:, tested["guide"].to_numpy()].sorted_indices()
     by_guide = replace(
         screen, targets=targets, target_names=units.guides.ids[tested["guide"]], guide_load=load, noise=None
@@ -45,7 +47,7 @@ def guide_effects(prepared: PreparedScreen, results: Iterable[pd.DataFrame], res
         table = screen_job(by_guide, plan, replace(prepared.settings, gene_fit="pair"), resources).in_memory(resources)
     table = table.sort_values("row", ignore_index=True).rename(columns={"grna_target": "grna_id"})
     table["grna_target"] = rows["grna_target"]
-    carriers = [_lone_carrier(own) for _, own in table.groupby(["response_id", "grna_target"])]
+    carriers = [_lone_carrier(of_pair) for _, of_pair in table.groupby(["response_id", "grna_target"])]
     marks = {"carries_hit": table.index.isin(carriers), "hit_neg_log_10_p_value": rows["neg_log_10_p_value"]}
     return strongest_hits(table[_COLUMNS].assign(**marks))
 

@@ -34,14 +34,14 @@ class Blocks(Law):
     def __init__(self, outcomes: Sequence[ArrayLike], probabilities: Sequence[ArrayLike]) -> None:
         if len(outcomes) != len(probabilities) or len(outcomes) == 0:
             raise InputError("outcomes and probabilities must each have one entry for every block.")
-        self._outcomes = [_checks.finite("outcomes", own) for own in outcomes]
-        if any(own.ndim != 2 or own.size == 0 for own in self._outcomes):
+        self._outcomes = [_checks.finite("outcomes", block) for block in outcomes]
+        if any(block.ndim != 2 or block.size == 0 for block in self._outcomes):
             raise InputError("Each block's outcomes must be a matrix, with one row an outcome and one column a member.")
         self._masses = [
-            _checks.vector("probabilities", masses, len(own))
-            for own, masses in zip(self._outcomes, probabilities, strict=True)
+            _checks.vector("probabilities", masses, len(block))
+            for block, masses in zip(self._outcomes, probabilities, strict=True)
         ]
-        members = [Categorical(own.T, masses) for own, masses in zip(self._outcomes, self._masses, strict=True)]
+        members = [Categorical(block.T, masses) for block, masses in zip(self._outcomes, self._masses, strict=True)]
         self.mean, self.variance, self.bernstein_scale = (
             np.concatenate([getattr(law, name) for law in members]) for name in ("mean", "variance", "bernstein_scale")
         )
@@ -52,9 +52,9 @@ class Blocks(Law):
         if weights.size != self.mean.size:
             raise InputError(f"weights has {weights.size} values but the blocks have {self.mean.size} members.")
         totals, masses = np.zeros((2, len(self._outcomes), max(map(len, self._outcomes))))
-        by_block = np.split(weights, np.cumsum([own.shape[1] for own in self._outcomes[:-1]], dtype=int))
-        for k, (own, own_weights) in enumerate(zip(self._outcomes, by_block, strict=True)):
-            totals[k], masses[k, : len(own)] = np.resize(own @ own_weights, totals.shape[1]), self._masses[k]
+        by_block = np.split(weights, np.cumsum([block.shape[1] for block in self._outcomes[:-1]], dtype=int))
+        for k, (block, own_weights) in enumerate(zip(self._outcomes, by_block, strict=True)):
+            totals[k], masses[k, : len(block)] = np.resize(block @ own_weights, totals.shape[1]), self._masses[k]
         # The engine tells large terms from small by their weights, so each table is given a unit range.
         ranges = np.ptp(totals, axis=1)
         return Categorical(totals / np.where(ranges > 0, ranges, 1)[:, None], masses), ranges
@@ -65,7 +65,7 @@ class Blocks(Law):
     def _draw(self, size: Shape, rng: np.random.Generator) -> np.ndarray:
         leading = np.atleast_1d(size)[:-1]
         drawn = [
-            own[rng.choice(len(own), tuple(leading), p=masses / masses.sum())]
-            for own, masses in zip(self._outcomes, self._masses, strict=True)
+            block[rng.choice(len(block), tuple(leading), p=masses / masses.sum())]
+            for block, masses in zip(self._outcomes, self._masses, strict=True)
         ]
         return np.concatenate(drawn, axis=-1)

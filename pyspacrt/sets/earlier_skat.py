@@ -8,7 +8,8 @@ import numpy as np
 from scipy import special
 
 from pyspacrt.kernels.tails.chi_squares import mixture_log_tail
-from pyspacrt.sets.combine import Spectra, normal_size
+from pyspacrt.sets.combine import Spectra
+from pyspacrt.tails.sides import normal_scores
 
 _LINKED = 0.1
 """A correlation."""
@@ -31,7 +32,7 @@ def skat_statistic(
     """
     variances = np.diag(spectra.covariance)
     lost = np.interp(np.abs(skew), *_lost_variance())
-    singly = variances @ (np.where(is_refined, normal_size(log_pvalues), z) ** 2 + lost * ~is_refined)
+    singly = variances @ (np.where(is_refined, normal_scores(log_pvalues), z) ** 2 + lost * ~is_refined)
     correlations = np.triu(spectra.covariance / np.sqrt(np.outer(variances, variances)), 1)
     if np.abs(correlations).max() <= _LINKED or mixture_log_tail(spectra.of(0.0), singly) > math.log(_JOINTLY_BELOW):
         return singly
@@ -40,7 +41,7 @@ def skat_statistic(
     for side in filter(np.any, (raw > 0, raw < 0)):
         joint_z, log_pvalue = jointly(np.abs(raw) * side)
         if abs(joint_z) > 0:
-            shrunk[side] *= min(normal_size(log_pvalue) / abs(joint_z), 1)
+            shrunk[side] *= min(normal_scores(log_pvalue) / abs(joint_z), 1)
     return min(singly, shrunk @ shrunk)
 
 

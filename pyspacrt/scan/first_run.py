@@ -1,0 +1,100 @@
+"""A run that has kernels to compile says so, and has spare cores compile the largest of them meanwhile.
+
+numba compiles on one thread, so those cores get processes of their own, which leave their work in the cache. Should
+one fail, the run compiles that kernel itself.
+"""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pyspacrt.scan.execute import Progress
+
+
+def compiling_process(part: str, environment: dict[str, str] | None = None) -> subprocess.Popen:
+    """It runs one part of `pyspacrt compile`, on this very copy of the package."""
+    start = f"import sys; sys.path.insert(0, {str(Path(__file__).parents[2])!r}); from pyspacrt.cli import main; main()"
+    return subprocess.Popen(
+        [sys.executable, "-c", start, "compile", "--part", part],
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"} | (environment or {}),
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE if environment is not None else subprocess.DEVNULL,
+    )
+
+
+def _large_kernels() -> dict[str, list[Any]]:
+    """By the part that compiles them, in order of size."""
+    from pyspacrt.kernels.fits import dispersion, glm
+    from pyspacrt.kernels.tails import block_exact, saddlepoint
+
+    return {
+        "tails": [saddlepoint.outer_tail, block_exact.block_exact_tails],
+        "fits": [glm.newton, dispersion.ml_dispersion],
+    }
+
+
+class _FirstRun:
+    def __init__(self, spare_cores: int, progress: Progress) -> None:
+        self._spare_cores = spare_cores
+        self._progress = progress
+        self._counter: Any = None
+        self._count = 0
+        self._helpers: dict[Callable[..., Any], tuple[Any, subprocess.Popen]] = {}
+        """By a kernel's function: its cache, and the process that is to fill that."""
+
+    def before_compiling(self, function: Callable[..., Any]) -> None:
+        if self._count == 0:
+            self._start_helpers()
+        self._count += 1
+        self._show(function.__name__.replace("_", " "))
+        if function in self._helpers:
+            cache, helper = self._helpers[function]
+            while helper.poll() is None and not cache.is_stored():
+                time.sleep(0.05)
+
+    def _start_helpers(self) -> None:
+        missing = {part: kernels for part, kernels in _large_kernels().items() if not kernels[-1]._cache.is_stored()}
+        for part, kernels in list(missing.items())[: self._spare_cores]:
+            if os.access(kernels[-1]._cache.cache_path, os.W_OK):
+                helper = compiling_process(part)
+                self._helpers |= {kernel.py_func: (kernel._cache, helper) for kernel in kernels}
+
+    def _show(self, name: str) -> None:
+        """A terminal gets a counter. A log, or R's console, gets one line."""
+        if self._count == 1 and self._progress is not False:
+            if self._progress is True or (self._progress is None and sys.stderr.isatty()):
+                from tqdm import tqdm
+
+                form = "Compiling, on this first run only: {elapsed}, kernel {n}{postfix}"
+                self._counter = tqdm(bar_format=form, leave=False, mininterval=0)
+            else:
+                print("Compiling kernels, on this first run only.", file=sys.stderr, flush=True)
+        if self._counter is not None:
+            self._counter.set_postfix_str(name, refresh=False)
+            self._counter.update()
+
+    def close(self) -> None:
+        if self._counter is not None:
+            self._counter.close()
+        for _, helper in self._helpers.values():
+            helper.kill()  # The run did not need its kernels, or already has them.
+            helper.wait()
+
+
+@contextmanager
+def first_run_help(threads: int, progress: Progress) -> Iterator[None]:
+    from pyspacrt.kernels.cache import before_compiling
+
+    run = _FirstRun(threads - 1, progress)
+    before_compiling.append(run.before_compiling)
+    try:
+        yield
+    finally:
+        before_compiling.remove(run.before_compiling)
+        run.close()
