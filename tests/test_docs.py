@@ -21,8 +21,9 @@ def test_python_examples_run(page, request, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}
     for code in examples("python", [page]):
-        if "lowmoi_example_data" in code:
+        if "pyspacrt_r" in code:
             request.getfixturevalue("needs_r")("sceptre")
+        if "lowmoi_example_data" in code:
             shutil.copy(request.getfixturevalue("shared") / "data" / "papalexi" / "lowmoi_example_data.rda", tmp_path)
         exec(code, names)
     assert re.search(r"\d", capsys.readouterr().out)
@@ -35,7 +36,12 @@ def test_the_r_example_takes_a_sceptre_object_to_a_report(rscript, shared, tmp_p
     assert "STAT1" in (tmp_path / "report.html").read_text("utf-8")
 
 
+def test_the_r_example_of_a_gwas_finds_its_variant(rscript):
+    (code,) = (code for code in examples("r") if "run_gwas" in code)
+    assert "rs7" in rscript(code)
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):
-            assert (page.parent / target).exists(), (page, target)
+            assert target.startswith("https://") or (page.parent / target).exists(), (page, target)

@@ -116,7 +116,27 @@ class CohortBenchmark(Benchmark):
             self.ratio("cohort with spacox", ours, "GRAB 2", grab, 6)
         self._scan("cohort with spacox", method="spacox", event="y0", time="time")
 
+    def _many_listed_variants(self) -> None:
+        """An exome's worth, in few people. One shard in a thousand is tested, but every shard reads the whole list."""
+        n, variants, size, budget = 200, self.study.size(10_000_000, 200_000), 500, 1500
+        with open(f"{self._prefix}.bed", "wb") as bed:
+            bed.write(b"\x6c\x1b\x01")
+            bed.writelines([(b"\xfe" + b"\xff" * (n // 4 - 1)) * size] * (variants // size))
+        Path(f"{self._prefix}.fam").write_text("".join(f"s{k} s{k} 0 0 0 -9\n" for k in range(n)))
+        people, sets = self.folder / "people.tsv", self.folder / "sets.txt"
+        people.write_text("IID\ty\n" + "".join(f"s{k}\t{int(k % 5 == 0)}\n" for k in range(n)))
+        with open(f"{self._prefix}.bim", "w") as bim, open(sets, "w") as listed:
+            for places in (range(first, first + size) for first in range(1, variants, size)):
+                bim.writelines(f"1\t1:{k}:A:G\t0\t{k}\tG\tA\n" for k in places)
+                listed.write(f"gene{places[0]} 1 {places[0]} {','.join(f'1:{k}:A:G' for k in places)}\n")
+        options = f"--trait y --tests burden --threads 1 --shard 1/1000 --memory {budget}M".split()
+        used = measure(
+            [*PYSPACRT, "sets", self._prefix, "--pheno", people, "--sets", sets, *options, "--out", self.folder / "out"]
+        )
+        self.study.check(f"{variants:,} listed variants: megabytes ({used.seconds:.3g} s)", used.megabytes, high=budget)
+
     def variant_sets(self) -> None:
+        self._many_listed_variants()
         if not self.has_r("SKAT"):
             return
         sizes = self.study.size(100_000, 20_000), self.study.size(1000, 50), self.study.size(40, 5)

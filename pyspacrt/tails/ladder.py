@@ -1,6 +1,10 @@
 """The one ladder: when a test climbs from the normal tail to the saddlepoint, and from there to the exact tail.
 
 Every threshold of that choice stands here. The studies named beside them are run by `python -m validation`.
+
+Three words recur. The *level* is the p-value under which a tail must be right, 0.01 by default. A sum's *skew* is its
+Lyapunov ratio, sum E|X|^3 / sd^3, which is about one over the root of the number of events that decide it. A run
+*is checking* under the tail "checked", which is the default, and under the stricter "auto" and "exact".
 """
 
 import logging
@@ -35,10 +39,13 @@ SURELY_LARGE = 4.0
 their median, which halves that chance, so the p-value is still twice the level."""
 SAFE_ERROR_SCALE = 0.1
 """Even on a lattice, its worst case, the saddlepoint is off by about half of the error scale, and so by 5% at most."""
-SMOOTH_SKEW, SMOOTH_TILT, SMOOTH_DAMPING = 0.25, 3.0, 7.0
-"""A sum is smooth when 16 or more events decide it; that still holds under the tilt, or no term is tilted by over e^3;
-and its characteristic function is under e^-7 where whole counts would make it 1. `checked` finds the saddlepoint of
-such sums within 3% of exact. At a skew of 0.3, heavy-tailed terms put it 5% off."""
+SMOOTH_SKEW = 0.25
+"""A *smooth* sum has at most this skew, which takes 16 events. `checked` finds the saddlepoint of such sums within 3%
+of exact. At a skew of 0.3, heavy-tailed terms put it 5% off."""
+SMOOTH_TILT = 3.0
+"""Its skew must also stay that small under the tilt, unless no term's odds are tilted by over e to this power."""
+SMOOTH_DAMPING = 7.0
+"""And its characteristic function must be under e to minus this, where whole counts alone would make it 1."""
 CHECKED_GAP = math.log(1.03)
 """A saddlepoint this close to the exact tail is kept, since steps too fine to resolve blur that tail about as much."""
 WIDEST = 0.05
@@ -92,7 +99,8 @@ def climb(scan: Scan, options: TailOptions, normal_below: float = NORMAL_BELOW) 
     for route in scan.routes if options.uses_saddlepoint else ():
         is_settled = np.zeros(normal.size, dtype=bool)
         for tests, block in route(pending) if pending.size else ():
-            found, tail, least, _ = compiled_rungs(block, sum_z[tests], options, block.has_tables)
+            # For a tabulated law the plain engine's exact tail is very slow, so a failed formula is settled here.
+            found, tail, least, _ = compiled_rungs(block, sum_z[tests], options, replaces_failures=block.has_tables)
             # A tail too rough to report may still clear the doubt about a small |z|.
             is_cleared = np.isnan(found) & ~is_large[tests] & is_surely_large(np.exp(least), options)
             climbed.log_pvalue[tests] = np.where(is_cleared, normal[tests], found)
@@ -125,7 +133,8 @@ def _beyond_normal(
     if scan.chance_as_extreme and unsure.size:
         unsure = unsure[~is_surely_large(scan.chance_as_extreme(unsure), options)]
     climbs[unsure] = True
-    if options.tail == "checked" and normal_below > 0:
+    if options.tail == "checked" and normal_below > 0:  # A cutoff of 0 asks for every test to climb.
+        # A normal tail that is within the 1% allowed to any fast route needs no more.
         climbs &= ~(np.asarray(scan.normal_error) <= 2 * FAST_ERROR)
     return np.flatnonzero(climbs)
 
@@ -146,8 +155,9 @@ class Rungs(NamedTuple):
     """NaN where the block declines."""
     tail: np.ndarray
     least: np.ndarray
-    """Where the formula `has_failed`, a lower bound on the log, whose exact tail can take minutes on a slower route."""
+    """Where the formula failed, a lower bound on the log p-value. If that is large, no slower route need be tried."""
     has_failed: np.ndarray
+    """Whether the saddlepoint formula gave no probability."""
 
 
 def compiled_rungs(
@@ -164,17 +174,18 @@ def compiled_rungs(
     if options.tail != "checked":
         return Rungs(np.where(is_needed, np.nan, log_pvalue), tail, least, np.zeros(z.size, dtype=bool))
     is_needed &= ~is_smooth(found.skew, found.tilted_skew, found.damping, found.largest_tilt)
-    is_needed &= ~(is_usual & doubts(options, found.log_pvalue, z, found.skew)[1])
+    # Where masking is the only doubt, and the caller has ruled it out, there is nothing to check.
+    is_needed &= ~(is_usual & doubts(options, found.log_pvalue, z, found.skew).may_be_masked)
     has_failed = np.isnan(found.log_pvalue) & replaces_failures
     sums = np.flatnonzero(is_needed | has_failed)
     if sums.size:
         so_far = z[sums], found.skew[sums], found.log_pvalue[sums], found.error[sums]
-        log_pvalue[sums], is_exact, least[sums] = checked(block, sums, *so_far, options)
+        log_pvalue[sums], is_exact, least[sums] = compared_with_exact(block, sums, *so_far, options)
         tail[sums[is_exact]] = TAILS.index("exact")
     return Rungs(log_pvalue, tail, np.where(has_failed, least, -np.inf), has_failed)
 
 
-def checked(
+def compared_with_exact(
     block: SumBlock,
     sums: np.ndarray,
     z: np.ndarray,
@@ -190,32 +201,43 @@ def checked(
 
     def upper_tails(tests: np.ndarray, signs: np.ndarray, cutoffs: np.ndarray, floors: np.ndarray) -> np.ndarray:
         tails = block.upper_tails(sums[tests], signs, cutoffs, floors, WIDEST)
-        # Only the lower bound allows for steps, so that the two kinds of doubt can be told apart afterwards.
+        # A tail has a numerical error, and may also have `atoms`: steps too fine for the inversion to see. Only the
+        # lower bound allows for those, so the upper one shows the numerical error alone.
         return bounded_logs(tails, tails["error"] + tails["atoms"], tails["error"])
 
     logs = exact_log_pvalues(upper_tails, z, options)
     exact = logs[:, ESTIMATE]
-    exact_error = logs[:, UPPER] - exact
+    with np.errstate(invalid="ignore"):  # A tail may be exactly 0.
+        exact_error = logs[:, UPPER] - exact
+        from_atoms = exact - logs[:, LOWER] - exact_error
     seems_small, _ = doubts(options, saddlepoint, z, skew)
     is_exact = prefers_exact(options, saddlepoint, exact, seems_small) | np.isnan(saddlepoint)
     holds = (np.where(is_exact, exact_error, error) <= FAST_ERROR) & np.isfinite(exact)
-    holds &= logs[:, LOWER] + exact_error + WIDEST / 2 >= exact
+    holds &= from_atoms <= WIDEST / 2
     holds &= options.rtol >= FAST_ERROR
     if block.is_summary:
-        # The plain engine must make the same choice between the two.
+        # Near CHECKED_GAP the plain engine might choose the other tail, and be 3% from this route. So it declines.
         holds &= ~(np.abs(np.abs(exact - saddlepoint) - CHECKED_GAP) <= exact_error + error)
     return np.where(holds, np.where(is_exact, exact, saddlepoint), np.nan), is_exact, logs[:, LOWER]
 
 
-def doubts(options: TailOptions, log_pvalue: Any, z: Any, skew: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Which approximate p-values seem small, and which others might be small in truth. None, if unchecked."""
+class Doubts(NamedTuple):
+    """The two reasons to check an approximate p-value."""
+
+    seems_small: np.ndarray
+    """It is under the level, or within its possible error of it."""
+    may_be_masked: np.ndarray
+    """It is not, but a few outlying terms could make it far too large."""
+
+
+def doubts(options: TailOptions, log_pvalue: Any, z: Any, skew: Any) -> Doubts:
     if not options.is_checking:
-        return np.zeros(np.shape(z), dtype=bool), np.zeros(np.shape(z), dtype=bool)
+        return Doubts(np.zeros(np.shape(z), dtype=bool), np.zeros(np.shape(z), dtype=bool))
     error_scale = skew * (1 + np.abs(z))
     seems_small = np.asarray(log_pvalue < np.log(MARGIN * options.level * (1 + np.minimum(error_scale, LARGEST_DOUBT))))
-    if options.tail != "checked":
+    if options.tail != "checked":  # The stricter tails do not rely on LARGEST_DOUBT.
         seems_small |= log_pvalue - np.log1p(error_scale) <= math.log(options.level)
-    return seems_small, ~seems_small & _may_be_masked(options, z, skew)
+    return Doubts(seems_small, ~seems_small & _may_be_masked(options, z, skew))
 
 
 def _may_be_masked(options: TailOptions, z: Any, skew: Any) -> np.ndarray:
@@ -223,12 +245,15 @@ def _may_be_masked(options: TailOptions, z: Any, skew: Any) -> np.ndarray:
 
     Events of total probability q that hold a share f of the variance make the skew at least f^1.5 / sqrt(q).
     """
+    # Likelier events than this would themselves keep the p-value above the level.
     unlikely = min(2 * options.level, 1.0)
     share = np.cbrt(np.minimum(skew * skew * unlikely, 1.0))
     depth = {"two-sided": np.abs(z), "greater": z, "less": -z}[options.alternative]
+    # When none of them happens, the sum's mean moves by up to sqrt(f q), and its spread shrinks to sqrt(1 - f).
+    depth_without_them = depth + np.sqrt(share * unlikely)
     one_side = min(MARGIN * options.level / (2 if options.alternative == "two-sided" else 1), 0.999)
     extreme = -NormalDist().inv_cdf(one_side) * np.sqrt(1 - share)
-    return np.asarray((depth + np.sqrt(share * unlikely) >= extreme) | (share == 1))
+    return np.asarray((depth_without_them >= extreme) | (share == 1))
 
 
 def needs_exact(options: TailOptions, log_pvalue: Any, z: Any, skew: Any) -> np.ndarray:
@@ -272,11 +297,14 @@ def _tilted_shape(total: WeightedSum, root: Saddlepoint) -> tuple[float, float]:
     The saddlepoint sees only the central lobe of the characteristic function, and `envelope` bounds the rest.
     """
     law = total.law
-    if not isinstance(law, _CountLaw) or law._shape.min() < 0:
+    if not isinstance(law, _CountLaw) or law._shape.min() < 0:  # `envelope` is no bound for a negative binomial.
         return math.inf, math.inf
     sd = math.sqrt(root.curvature)
     depth = abs(root.t) * sd
     sizes, rates = jumps(Sum(law._terms(total.weights, None, 0.0)[0], law._table_cumulants, 1.0), root.t)
+    # In units of 1 / sd. The central lobe ends by 4, and each frequency weighs less the further out it is.
     frequencies = np.arange(4, min(1 << 11, int(400 * (1 + depth))))
-    beyond = envelope(sizes, rates, math.inf, sd, 1 << 14)[frequencies] @ (1 / np.hypot(depth, frequencies)) / np.pi
-    return float(np.abs(sizes) ** 3 @ rates) / sd**3, float(beyond * (2 + 2.5 * depth))
+    bounds = envelope(sizes, rates, math.inf, sd, 1 << 14)[frequencies]
+    beyond_the_lobe = bounds @ (1 / np.hypot(depth, frequencies)) / np.pi
+    tilted_tail = 1 / (2 + 2.5 * depth)  # About a normal law's: 1/2 at the centre, and Mills's ratio far out.
+    return float(np.abs(sizes) ** 3 @ rates) / sd**3, float(beyond_the_lobe / tilted_tail)

@@ -2,7 +2,8 @@
 
 from pyspacrt_r import RUnavailableError, package_version
 
-try:
-    print(f"{'R through rpy2':<20}{package_version('base')}")
-except RUnavailableError as error:
-    print(f"{'R through rpy2':<20}not working: {error}")
+if __name__ == "__main__":
+    try:
+        print(f"{'R through rpy2':<20}{package_version('base')}")
+    except RUnavailableError as error:
+        print(f"{'R through rpy2':<20}not working: {error}")

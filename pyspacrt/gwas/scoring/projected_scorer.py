@@ -7,6 +7,9 @@ on the covariates. Under the null the W_i are redrawn from the trait's law, and 
 2. `_scores` turns those into z, and bounds the skew, which says how far to trust the normal tail.
 3. `_climbed` hands both to the ladder, with the ways to build a sum's terms for the variants that need more.
 4. `Effects` estimates each beta.
+
+`Null` describes the trait's fields, such as `cross` for relatives. `Projected` describes each variant's sums. Its
+`extra` is here the sum of g^2 times each person's third absolute moment.
 """
 
 import contextlib
@@ -40,6 +43,7 @@ from pyspacrt.tails.result import Result
 
 _CATEGORY_LIMITS = {1: [], 2: [20.5], 8: [1.5, 2.5, 3.5, 4.5, 5.5, 10.5, 20.5]}
 """SAIGE's allele-count categories, by how many variance ratios there are."""
+# The study `genetics` checks the level that the next limits give.
 _FADING_EVENTS = np.log([2.5, 10])
 """Between these numbers of expected events among the carriers, a variance ratio goes from unused to used in full."""
 _CLUSTERED_EVENTS = np.log([5, 50])
@@ -80,6 +84,7 @@ class ProjectedScorer(Scorer):
 
     @cached_property
     def _effects(self) -> Effects:
+        """Where the test's score is that of the effect's own likelihood, the two share their sums and summaries."""
         shared = (self._projector, self._sums.crowd) if self._null.tests_effects_score else None
         return Effects(self._null.effects, self._projector.n_file, shared)
 
@@ -124,13 +129,17 @@ class ProjectedScorer(Scorer):
         ratio = self._variance_ratios(projected, minor_counts, log_events)
         z = projected.score / np.sqrt(ratio * projected.variance)
         # For calls of 1 and 2, g^3 = 3 g^2 - 2 g. So the sum of |g|^3 over that of g^2 follows from two known sums.
+        # g is the difference from the commonest call, so it may be negative. For dosages this is only approximate.
         linear, square = variants.sums.linear[:, 0], variants.sums.square[:, 0]
         typical_genotype = np.clip(3 - 2 * np.abs(linear) / square, 1, 2)
         skew = _SKEW_MARGIN * typical_genotype * projected.extra / projected.variance**1.5
         return _Scores(projected, ratio, z, skew, log_events)
 
     def _variance_ratios(self, projected: Projected, minor_counts: np.ndarray, log_events: np.ndarray) -> np.ndarray:
-        """Each score's variance over V. It is 1 without relatives, and a rare variant never gets one under 1."""
+        """Each score's variance over V. It is 1 without relatives.
+
+        Relatives can make it less than 1. Except in a published law, that gain *fades* as a variant gets rarer.
+        """
         null = self._null
         if null.cross is not None and null.fades_cross:
             # Relatives' scores partly cancel, but their outcomes also cluster, which lengthens a rare variant's tail.
@@ -188,7 +197,8 @@ class ProjectedScorer(Scorer):
         def observed_terms() -> np.ndarray:
             return self._sums.weights(variants, scores.projected.slopes, np.array([k]))[0] * null.residual
 
-        # `auto` has already found a table's saddlepoint wanting, and to visit every value again would take seconds.
+        # For a law that is a table of residuals, `auto` has already found the saddlepoint wanting on a compiled route.
+        # To find it again here would take seconds.
         exactly = options.tail == "auto" and carriers is None and not isinstance(total.law, _CountLaw)
         return evaluate(total, s, options.for_test(batch.ids[variants.places[k]]), observed_terms, exactly=exactly)
 
@@ -203,11 +213,11 @@ class ProjectedScorer(Scorer):
         """An estimate from above of each normal p-value's relative error; infinite where there is none."""
         if self._near_normal is None:
             return np.full(scores.z.size, np.inf)
+        # A weight is a genotype less its fit. Less the mean alone, it is no larger than the largest genotype. The rest
+        # of the fit, which is all the slopes but the first, is bounded by Cauchy and Schwarz's inequality.
         largest_genotype = np.minimum(np.cbrt(np.abs(variants.sums.cube[:, 0])), 2)
-        # A weight is a genotype less the mean, which lies among them, and less the rest of the fit.
-        largest = (
-            largest_genotype + np.linalg.norm(scores.projected.slopes[:, 1:], axis=1) * self._projector.largest_fit
-        )
+        largest_fit = np.linalg.norm(scores.projected.slopes[:, 1:], axis=1) * self._projector.largest_fit
+        largest = largest_genotype + largest_fit
         return self._near_normal.error(scores.z, largest / np.sqrt(scores.projected.variance), options.is_outward)
 
     def _allow_for_clusters(self, variants: Variants, scores: _Scores, options: ScanOptions, out: Outcomes) -> None:
@@ -257,7 +267,7 @@ class ProjectedScorer(Scorer):
         null = self._null
         unit = null.effects.unit if null.tests_effects_score and null.effects.curve is None else 1.0
         table.one_step(rows, variance, unit, options.alternative == "two-sided")
-        # With random effects fixed, Firth's fit does not know of relatives; the variance ratio does.
+        # With random effects fixed, Firth's fit does not know of relatives. The common variants' ratio does.
         ratio = null.variance_ratios[-1]
         for k in np.flatnonzero(by_firth & null.effects.is_logistic).tolist():
             with contextlib.suppress(FitError):

@@ -1,4 +1,15 @@
-"""The three ways to a pair's tail, in order of cost. Each passes on the pairs that it cannot settle."""
+"""The three ways to a pair's tail, in order of cost. Each passes on the pairs that it cannot settle.
+
+A pair's statistic is S = sum_i a_i (X_i - p_i). Here a is the gene's residuals, X_i says whether cell i has the target,
+and p_i is its fitted chance of that. The null law redraws the X_i. The cells that all targets share enter:
+
+1. as cumulants, from `LowRank`, in `_by_summaries`;
+2. as bins of like residuals, which also serve the exact tail, in `_by_bins`;
+3. one by one, in `_by_all_terms`. A run without a `LowRank` starts here, and the plain engine is the last resort.
+
+The first two keep a gene's few largest residuals, its *outliers*, as terms of their own. Its *floor* is the size of
+the largest residual that is left. `SharedFits` explains shared, added and replaced cells.
+"""
 
 import logging
 
@@ -20,6 +31,8 @@ from pyspacrt.tails.laws.standard import Bernoulli
 from pyspacrt.tails.result import STATUSES
 from pyspacrt.tails.sides import normal_log_pvalues, sided
 
+_MOST_INHERITED_ERROR = 0.8 * ladder.FAST_ERROR
+"""The bins take their mean and variance from the summaries, and may add FAST_ERROR. Together that stays under 1%."""
 _LEAST_BINNING_ERROR = 1e-4
 """Relative, in the third cumulant. It is typical, so a smaller gap is taken for chance."""
 
@@ -37,6 +50,7 @@ class PairRoutes:
         self._settings = settings
         self._options = settings.tail
         self._is_fast = self._options.uses_saddlepoint and not self._options.is_outward
+        """The kernels give one tail, and an outward p-value needs two. Only a fast run is ever given a `LowRank`."""
 
     def test(self, rows: np.ndarray, low_rank: LowRank | None) -> None:
         """These rows of the table. It also completes their `count_statistic`."""
@@ -73,6 +87,7 @@ class PairRoutes:
         a, gene = self._genes.residuals, table.pairs.gene[rows] - self._first
         targets, places = np.unique(table.pairs.target[rows], return_inverse=True)
         cells, values = np.empty((len(a), kernels.OUTLIERS), np.int64), np.empty((len(a), kernels.OUTLIERS))
+        # The outliers are zeroed for the summary, and then put back. The rows after `n` are the added cells.
         floors = np.array([take_outliers(a[k, :n], cells[k], values[k]) for k in range(len(a))])
         summaries, errors = low_rank.summaries(a, floors, targets)
         np.put_along_axis(a, cells, values, axis=1)
@@ -84,13 +99,12 @@ class PairRoutes:
         kernels.series_pairs(genes, shared.entries, shared.coefficients, pairs, *given, outcomes)
         is_pending = self._record(rows, outcomes)
         pending = int(is_pending.sum())
-        if self._settings.transform != "none":
+        if self._settings.transform != "none":  # The fold change needs S of the raw counts too, so centre that sum.
             raw = self._genes.counts[:, :n] - self._genes.means[:, :n]
             table.count_statistic[rows] -= low_rank.means(raw, targets)[gene, places]
-        if shared.is_replacing:  # A bin cannot give up single cells.
+        if shared.is_replacing:  # The replaced cells would have to leave their bins, which all targets share.
             return rows[is_pending], pending
-        # The bins share the summaries' error, and the ladder allows them as much again.
-        chosen = np.flatnonzero(is_pending & (outcomes["error"] <= 0.8 * ladder.FAST_ERROR))
+        chosen = np.flatnonzero(is_pending & (outcomes["error"] <= _MOST_INHERITED_ERROR))
         added = np.diff(shared.entries.ends) * shared.has_added_cells
         for run in in_blocks(chosen, kernels.OUTLIERS + 2 * MOST_BINS + added[pairs.target[chosen]]):
             parts = []
@@ -115,23 +129,28 @@ class PairRoutes:
         out = self._table.outcomes
         moments = np.empty((5, rows.size))
         kernels.binned_moments(terms, ends, moments)
-        rescaling = (moments[0] / outcomes["variance"])[:, None] ** np.array([1.5, 2])
-        doubts = np.abs(moments[1:3].T - rescaling * np.column_stack([outcomes["cumulant_3"], outcomes["cumulant_4"]]))
-        doubts[:, 0] += _LEAST_BINNING_ERROR * outcomes["third"]
-        # Far out on the long side, the higher cumulants' errors outgrow these two.
-        reach = np.maximum(outcomes["statistic"], 0) / outcomes["variance"] * floors
-        doubts *= (1 + (reach / 4) ** 2)[:, None]
+        variance, third, fourth, mean_without_counts, variance_without_counts = moments
+        rescaling = variance / outcomes["variance"]
+        third_error = np.abs(third - rescaling**1.5 * outcomes["cumulant_3"]) + _LEAST_BINNING_ERROR * outcomes["third"]
+        fourth_error = np.abs(fourth - rescaling**2 * outcomes["cumulant_4"])
+        # The tilt is about S / V. Once it times a binned weight passes 4, higher cumulants' errors outgrow these two.
+        largest_argument = np.maximum(outcomes["statistic"], 0) / outcomes["variance"] * floors
+        errors = np.column_stack([third_error, fourth_error]) * (1 + (largest_argument / 4) ** 2)[:, None]
         weights, chances, copies = terms
-        block = SumBlock(Bernoulli(chances), weights, ends, None, copies, doubts)
-        is_large = self._is_surely_large(rows, *moments[3:])
+        block = SumBlock(Bernoulli(chances), weights, ends, None, copies, errors)
+        is_large = self._is_surely_large(rows, mean_without_counts, variance_without_counts)
         found = ladder.compiled_rungs(block, out.z[rows], self._options, self._options.fallback == "exact", is_large)
         is_settled = ~np.isnan(found.log_pvalue)
         out.log_pvalue[rows], out.tail[rows] = found.log_pvalue, found.tail
+        # The status tells why the exact tail stands in for the saddlepoint. The p-value is sound.
         out.status[rows[is_settled & found.has_failed]] = STATUSES.index("out_of_range")
         return is_settled
 
     def _is_surely_large(self, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """Where no treated cell has a count, the cells without one decide. Their terms have this mean and variance."""
+        """Whether a pair in which no treated cell has a count is unremarkable, and so hides no small p-value.
+
+        Its sum then comes from the cells without a count alone, whose terms have this mean and variance.
+        """
         with np.errstate(divide="ignore", invalid="ignore"):
             z = np.abs(self._table.tested_sums[rows] - mean) / np.sqrt(variance)
         is_usual = ladder.is_surely_large(np.exp(normal_log_pvalues(z, "greater")), self._options)
@@ -163,17 +182,21 @@ class PairRoutes:
         out, options, rows = self._table.outcomes, self._options, np.array([row])
         if np.isnan(out.log_pvalue[row]):
             return False
-        so_far = out.z[rows], out.error_scale[rows] / (1 + np.abs(out.z[rows])), out.log_pvalue[rows]
-        if ladder.doubts(options, so_far[2], *so_far[:2])[1][0]:
-            low = np.minimum(a, 0)
-            weighted = low * chances
-            if self._is_surely_large(rows, weighted.sum(), weighted @ (low - weighted))[0]:
+        z, saddlepoint = out.z[rows], out.log_pvalue[rows]
+        skew = out.error_scale[rows] / (1 + np.abs(z))
+        if ladder.doubts(options, saddlepoint, z, skew).may_be_masked[0]:
+            without_counts = np.minimum(a, 0)  # Such cells have negative residuals.
+            mean = without_counts @ chances
+            variance = without_counts**2 @ (chances * (1 - chances))
+            if self._is_surely_large(rows, mean, variance)[0]:
                 return True
         if options.tail != "checked":
             return False
-        weights, merged_chances, copies = merged_terms(a, chances, out.z[row] ** 2 / (out.statistic[row] or 1))
+        rough_tilt = out.z[row] ** 2 / (out.statistic[row] or 1)  # S / V
+        weights, merged_chances, copies = merged_terms(a, chances, rough_tilt)
         block = SumBlock(Bernoulli(merged_chances), weights, copies=copies)
-        (log_pvalue,), (is_exact,), _ = ladder.checked(block, np.zeros(1, int), *so_far, 0.0, options)
+        found = ladder.compared_with_exact(block, np.zeros(1, int), z, skew, saddlepoint, 0.0, options)
+        (log_pvalue,), (is_exact,), _ = found
         if is_exact and not np.isnan(log_pvalue):
             out.log_pvalue[row] = log_pvalue
             out.mark_tail(row, "exact")
