@@ -14,6 +14,7 @@ def examples(language, pages=PAGES):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if examples("python", [page])], ids=lambda page: page.name)
 def test_python_examples_run(page, request, tmp_path, monkeypatch, capsys):
@@ -29,6 +30,7 @@ def test_python_examples_run(page, request, tmp_path, monkeypatch, capsys):
     assert re.search(r"\d", capsys.readouterr().out)
 
 
+@pytest.mark.slow
 def test_the_r_example_takes_a_sceptre_object_to_a_report(rscript, shared, tmp_path):
     (code,) = (code for code in examples("r") if "lowmoi_example_data" in code)
     shutil.copy(shared / "data" / "papalexi" / "lowmoi_example_data.rda", tmp_path)
@@ -36,6 +38,7 @@ def test_the_r_example_takes_a_sceptre_object_to_a_report(rscript, shared, tmp_p
     assert "STAT1" in (tmp_path / "report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_the_r_example_of_a_gwas_finds_its_variant(rscript):
     (code,) = (code for code in examples("r") if "run_gwas" in code)
     assert "rs7" in rscript(code)

@@ -37,7 +37,7 @@ def _reference() -> str:
     homes |= {home.rpartition(".")[2]: home for home in _STUDIES}
     entries = [
         f"::: {home}\n    options:\n      heading: {name}\n      toc_label: {name.removeprefix('pyspacrt.')}\n"
-        f"      inherited_members: {home in _STUDIES}"
+        + ("      inherited_members: true" if home in _STUDIES or name.endswith(".Law") else "      members: false")
         for name, home in homes.items()
     ]
     return "\n\n".join(["# Python reference", *entries])

@@ -65,7 +65,7 @@ def _against_grab(study: Study) -> None:
         tested = "--method", "SPAGRM", "--pheno", people, "--resid-name", "Resid1", "--pairwise-ibd", ibd
         subprocess.run([*common, *tested], check=True, capture_output=True)
         theirs = pd.read_csv(next(Path(folder).glob("*.SPAGRM")), sep="\t")
-        options = _OPTIONS | {"trait": "Resid1", "grm": grm, "ibd": ibd, "published": True}
+        options: dict[str, Any] = _OPTIONS | {"trait": "Resid1", "grm": grm, "ibd": ibd, "published": True}
         ours = ps.run_gwas(prefix.with_suffix(".pgen"), people, **options)
     both = ours.merge(theirs, left_on="id", right_on="ID").dropna(subset=["P", "p_value"])
     gaps = np.abs(both["p_value"] / both["P"] - 1)

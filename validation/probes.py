@@ -197,7 +197,7 @@ def scan(genotypes: str, people: str, covariates: list[str], options: dict[str, 
     seconds = []
     for _ in range(3):
         times: list[float] = []
-        clock = {"progress": lambda *_, times=times: times.append(time.perf_counter())}
+        clock: dict[str, Any] = {"progress": lambda *_, times=times: times.append(time.perf_counter())}
         with counted() as counts:
             ps.run_gwas(genotypes, people, covariates, overwrite=True, report=False, **clock, **options)
         seconds.append(times[-1] - times[0])

@@ -4,7 +4,9 @@ import contextlib
 import struct
 import tempfile
 import warnings
+import zlib
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -50,13 +52,22 @@ def screens() -> None:
     given = {"guides": "run/guides.csv", "cells": "run/cells.csv", "calibration_pairs": 50, **_QUIETLY}
     ps.analyze_screen("run", **given, assign="mixture", guide_load="none", out="out", groups="batch", interactions=True)
     cells = ps.simulate.perturb_seq(n_genes=40, n_targets=5, n_controls=500, rng=0)
-    for options in ({"power_at": 0.8}, {"gene_fit": "once", "transform": "log"}, {"effect_size": "one_step"}):
-        ps.analyze_screen(cells.counts, cells=cells.obs, perturbation="target", **options, **_QUIETLY)
+    choices: list[dict[str, Any]] = [
+        {"power_at": 0.8},
+        {"gene_fit": "once", "transform": "log"},
+        {"effect_size": "one_step"},
+        {},
+    ]
+    for options, count_type in zip(choices, (np.int32, np.int64, np.float32, np.float64), strict=True):
+        ps.analyze_screen(
+            cells.counts.astype(count_type), cells=cells.obs, perturbation="target", **options, **_QUIETLY
+        )
 
 
 def large_screens() -> None:
-    data = ps.simulate.screen(70_000, 48, 60, 200, n_effects=20, rng=0)
-    for transform in ("none", "log"):
+    """The two sizes differ in the precision of their fits."""
+    for n_cells, transform in product((3000, 70_000), ("none", "log")):
+        data = ps.simulate.screen(n_cells, 64, 100, 200, n_effects=20, prevalence=300 / n_cells, rng=0)
         ps.run_screen(data.counts, data.perturbations, data.covariates, transform=transform, **_QUIETLY)
     cells = ps.simulate.perturb_seq(n_genes=100, n_targets=100, n_controls=3000, rng=0)
     ps.analyze_screen(cells.counts, cells=cells.obs, perturbation="target", gene_fit="once", **_QUIETLY)
@@ -88,6 +99,7 @@ def variants() -> None:
         {"method": "spacox", "event": "case", "time": "time"},
         binary | {"method": "spamix"},
         binary | {"method": "saige", "grm": grm},
+        quantitative | {"method": "saige", "grm": grm},
         quantitative | {"method": "spagrm", "grm": grm},
     ]
     tables = [ps.run_gwas(calls, **given, **method) for method in methods]
@@ -100,8 +112,8 @@ def files() -> None:
     calls, people = _cohort()
     people.to_csv("people.tsv", sep="\t", index=False)
     for name in _write_genotypes(calls, people["IID"].tolist()):
-        for k, trait in enumerate(({"trait": "case"}, {"trait": "level", "family": "gaussian"})):
-            ps.run_gwas(name, "people.tsv", ["PC1"], **trait, out=f"{name}-{k}", **_QUIETLY)
+        for trait in ("case", "level"):
+            ps.run_gwas(name, "people.tsv", ["PC1"], trait=trait, family="auto", out=f"{name}-{trait}", **_QUIETLY)
 
 
 def _write_genotypes(calls: np.ndarray, ids: list[str]) -> list[str]:
@@ -123,8 +135,9 @@ def _write_genotypes(calls: np.ndarray, ids: list[str]) -> list[str]:
             writer.append_biallelic_batch(np.ascontiguousarray(calls.T, np.int8))
         names.append("b.pgen")
     if find_spec("deflate") and find_spec("zstandard"):
-        Path("c.bgen").write_bytes(_bgen(calls, ids))
-        names.append("c.bgen")
+        for bits in (8, 16, 32):
+            Path(f"c{bits}.bgen").write_bytes(_bgen(calls, ids, bits))
+            names.append(f"c{bits}.bgen")
     if find_spec("cyvcf2"):
         head = '##fileformat=VCFv4.2\n##contig=<ID=1>\n##FORMAT=<ID=GT,Number=1,Type=String,Description="">\n'
         rows = [["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT", *ids]]
@@ -135,8 +148,8 @@ def _write_genotypes(calls: np.ndarray, ids: list[str]) -> list[str]:
     return names
 
 
-def _bgen(calls: np.ndarray, ids: list[str]) -> bytes:
-    """Layout 2, uncompressed, with 8 bits to a probability."""
+def _bgen(calls: np.ndarray, ids: list[str], bits: int) -> bytes:
+    """Layout 2, compressed by zlib, with so many bits to a probability."""
 
     def text(value: str, length_code: str = "H") -> bytes:
         return struct.pack(f"<{length_code}", len(value)) + value.encode()
@@ -144,12 +157,15 @@ def _bgen(calls: np.ndarray, ids: list[str]) -> bytes:
     n, count = calls.shape
     names = b"".join(map(text, ids))
     head = (
-        struct.pack("<III4sI", 20, count, n, b"bgen", 2 << 2 | 1 << 31) + struct.pack("<II", 8 + len(names), n) + names
+        struct.pack("<III4sI", 20, count, n, b"bgen", 1 | 2 << 2 | 1 << 31)
+        + struct.pack("<II", 8 + len(names), n)
+        + names
     )
     records = []
     for k, column in enumerate(calls.T):
-        chances = (255 * (column[:, None] == [0, 1])).astype(np.uint8)
-        data = struct.pack("<IHBB", n, 2, 2, 2) + bytes([2] * n) + bytes([0, 8]) + chances.tobytes()
+        chances = ((2**bits - 1) * (column[:, None] == [0, 1])).astype(f"<u{bits // 8}")
+        data = struct.pack("<IHBB", n, 2, 2, 2) + bytes([2] * n) + bytes([0, bits]) + chances.tobytes()
         site = text(f"v{k}") * 2 + text("1") + struct.pack("<IH", k + 1, 2) + text("G", "I") + text("A", "I")
-        records.append(site + struct.pack("<I", len(data)) + data)
+        packed = zlib.compress(data)
+        records.append(site + struct.pack("<II", len(packed) + 4, len(data)) + packed)
     return struct.pack("<I", len(head)) + head + b"".join(records)

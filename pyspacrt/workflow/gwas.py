@@ -28,7 +28,12 @@ from pyspacrt.workflow.study import Study
 
 @takes(GwasOptions)
 def run_gwas(
-    genotypes: Any, phenotypes: Any = None, covariates: Any = None, *, rng: Any = None, **options: Any
+    genotypes: GenotypesSource,
+    phenotypes: PeopleSource = None,
+    covariates: PeopleSource = None,
+    *,
+    rng: Seed = None,
+    **options: Any,
 ) -> pd.DataFrame:
     """Test each variant against each trait. See docs/gwas.md and docs/methods.md.
 

@@ -155,6 +155,7 @@ def screen():
     return ps.simulate.screen(3000, 8, 6, 3, fold_change=0.3, prevalence=0.08, median_mean=8, rng=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("controls", ["non_targeting", "control_targets"])
 def test_sceptre_finds_the_same_effects(needs_r, screen, controls):
     needs_r("sceptre")

@@ -20,6 +20,7 @@ def test_the_help_pages_list_todays_options():
     assert "min_nonzero_trt = 0" in (r_manual.PAGES / "analyze_screen.Rd").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_both_packages_answer_alike(rscript):
     lines = rscript(Path(__file__).with_name("differential.R").read_text(), "SPAtest", "spacrt").splitlines()
     assert [line for line in lines if not line.endswith(("\tsame", "\tlisted"))] == []
@@ -29,10 +30,12 @@ def test_both_packages_answer_alike(rscript):
         assert counted in (ROOT / "docs" / "r.md").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_a_sceptre_object_at_each_stage(rscript):
     rscript(Path(__file__).with_name("sceptre_stages.R").read_text(), "sceptre")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threads", [1, 2])
 def test_an_interrupt_stops_a_run_and_leaves_the_session_usable(needs_r, r_environment, threads):
     code = f"""

@@ -84,6 +84,7 @@ def interrupted(command, is_ready):
         process.kill()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threads", [1, 2])
 def test_ctrl_c_says_how_to_resume_and_frees_the_folder(inputs, tmp_path, threads):
     out, endless = tmp_path / "out", ("--test", "dcrt", "--n-resamples", 10**9, "--threads", threads)

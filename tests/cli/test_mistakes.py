@@ -36,6 +36,7 @@ def test_an_overwrite_keeps_the_old_files_until_it_is_complete(run, cli, tmp_pat
     assert len((tmp_path / "out" / "assignments.tsv").read_bytes()) < 0.7 * len(before)
 
 
+@pytest.mark.slow
 def test_inputs_that_match_in_part_are_reported(run, inputs, tmp_path):
     run()
     assigned = pd.read_csv(tmp_path / "out" / "assignments.tsv", sep="\t")

@@ -29,6 +29,7 @@ def assert_same_across_processes(folder, other):
         )
 
 
+@pytest.mark.slow
 def test_a_full_disk_resumes_without_redoing_blocks_and_nothing_else_is_let_in(screen, inputs, monkeypatch):
     expected, saved, save = content(screen(out="whole")), [], RunFolder.save_block
 
@@ -49,6 +50,7 @@ def test_a_full_disk_resumes_without_redoing_blocks_and_nothing_else_is_let_in(s
     assert content(out) == expected != content(screen("--overwrite", "--threshold", 40))
 
 
+@pytest.mark.slow
 def test_a_killed_process_resumes(screen, inputs, tmp_path):
     slow = "--test", "dcrt", "--n-resamples", "300"
     arguments = (
@@ -70,6 +72,7 @@ def test_a_killed_process_resumes(screen, inputs, tmp_path):
     assert_same_across_processes(screen(*slow), screen(*slow, out="whole"))
 
 
+@pytest.mark.slow
 def test_shards_merge_into_the_same_table(screen, cli, tmp_path):
     screen("--shard", "1/3")
     out = screen("--shard", "3/3")
@@ -78,6 +81,7 @@ def test_shards_merge_into_the_same_table(screen, cli, tmp_path):
     assert content(out) == content(screen(out="whole"))
 
 
+@pytest.mark.slow
 def test_parquet_holds_the_same_table(screen, cli):
     out = screen("--format", "parquet")
     text = pd.read_csv(screen(out="text") / "results.tsv", sep="\t")
@@ -91,6 +95,7 @@ def test_a_newer_format_is_refused(screen, cli):
     assert "newer pyspacrt" in cli("report", manifest.parent, fails=True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_dask_gives_the_same_table_with_a_worker_killed_mid_run(screen, tmp_path):
     slow = "--test", "dcrt", "--n-resamples", 300

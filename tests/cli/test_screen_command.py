@@ -64,6 +64,7 @@ def test_the_command_is_run_screen_with_depth_covariates(screen, inputs, parts):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_every_format_gives_the_same_table(screen, parts, inputs, tmp_path):
     matrix, barcodes, features = parts
@@ -125,6 +126,7 @@ def test_every_format_gives_the_same_table(screen, parts, inputs, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_barcodes_repeated_across_runs_stay_apart(screen, parts, tmp_path):
     matrix, barcodes, features = parts
     order = np.arange(len(features))[::-1]
@@ -225,6 +227,7 @@ def test_cis_pairs_from_a_gtf_and_from_a_table(screen, inputs, tmp_path):
         }
 
 
+@pytest.mark.slow
 def test_the_report_warns_when_a_control_guide_has_effects(cli, inputs, tmp_path):
     guides = pd.read_csv(inputs / "guides.csv")
     guides.assign(

@@ -13,6 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 QUICK = {"effect_size": "one_step", "firth_below": 0, "threads": 1}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "band", "level"),
     [

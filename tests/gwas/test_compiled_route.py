@@ -43,6 +43,7 @@ def test_it_is_within_a_hundredth_of_the_engine_on_statsmodels_fit(alternative):
         assert found == pytest.approx(truth.log_pvalue, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial", "gaussian"])
 def test_counts_and_residuals_are_within_a_hundredth_of_the_plain_engine(family):
     rng = np.random.default_rng(2)
@@ -109,6 +110,7 @@ def test_an_impossible_pvalue_is_never_ok(monkeypatch, kind, wrong):
     assert (table["status"] == "tail_failed").all() and table["p_value"].isna().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("follow_up", [0.2, 20])
 def test_hazard_ratios_are_coxs_whether_few_or_most_people_have_events(follow_up):
     rng, n = np.random.default_rng(3), 2500

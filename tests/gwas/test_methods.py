@@ -170,6 +170,7 @@ def test_regenie_is_glm_rr_with_each_chromosomes_offsets(genomes):
         pd.testing.assert_frame_equal(part.reset_index(drop=True), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -3,7 +3,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 
+
+@pytest.mark.slow
 def test_a_damaged_file_gives_a_result_or_a_clear_error():
     """In a process of its own, whose memory and time are capped."""
     one_thread = dict.fromkeys(["OPENBLAS_NUM_THREADS", "MALLOC_ARENA_MAX"], "1")

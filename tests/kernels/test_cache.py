@@ -45,6 +45,7 @@ def copy(tmp_path):
     return Copy(tmp_path)
 
 
+@pytest.mark.slow
 def test_an_upgrade_is_seen_even_after_a_failed_write(copy):
     assert [copy.run(), copy.run()] == [(1, False), (1, True)]
     copy.release(2)
@@ -54,6 +55,7 @@ def test_an_upgrade_is_seen_even_after_a_failed_write(copy):
     assert copy.run() == (2, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [

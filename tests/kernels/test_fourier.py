@@ -4,6 +4,7 @@ import pytest
 from pyspacrt.tails.exact.tilted import _log_characteristic
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [1, 300, 30_000])
 @pytest.mark.parametrize("count", [64, 384])
 @pytest.mark.parametrize("crowded", [False, True])

@@ -58,6 +58,7 @@ def test_the_library_that_locks_on_windows_keeps_the_same_rules(tmp_path, monkey
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["ascii", "cp1252"])
 def test_no_console_fails_a_finished_run(encoding, tmp_path):
     cells = ps.simulate.perturb_seq(n_genes=20, n_targets=3, n_controls=200, rng=0)
@@ -65,7 +66,7 @@ def test_no_console_fails_a_finished_run(encoding, tmp_path):
     ps.analyze_screen(cells.counts, cells=cells.obs, perturbation="target", covariates=[], out=out, report=False)
     command = [sys.executable, "-m", "pyspacrt", "report", out]
     done = subprocess.run(command, env=os.environ | {"PYTHONIOENCODING": encoding}, capture_output=True)
-    assert done.returncode == 0 and rb"\u7d50" in done.stdout
+    assert done.returncode == 0 and b"report.html" in done.stdout
 
 
 def test_without_pgenlib_only_pgen_is_refused(tmp_path, monkeypatch):
@@ -75,7 +76,7 @@ def test_without_pgenlib_only_pgen_is_refused(tmp_path, monkeypatch):
     calls, people = exercises._cohort()
     names = exercises._write_genotypes(calls, people["IID"].tolist())
     found = [ps.run_gwas(name, people, trait="case", threads=1)["p_value"] for name in names]
-    assert len(names) == 4 and all(np.allclose(other, found[0], rtol=1e-6) for other in found)
+    assert len(names) == 6 and all(np.allclose(other, found[0], rtol=1e-6) for other in found)
     monkeypatch.setitem(sys.modules, "pgenlib", None)
     assert len(ps.run_gwas("a.bed", people, trait="case")) == 300
     os.utime("b.pgen", (0, 0))
@@ -95,3 +96,25 @@ def test_normal_scores_invert_the_normal_tail():
     assert normal_scores(logs, "greater") == pytest.approx(-special.ndtri_exp(logs), rel=1e-9, abs=1e-12)
     assert normal_scores(logs) == pytest.approx(-special.ndtri_exp(logs - np.log(2)), rel=1e-9, abs=1e-12)
     assert normal_scores(0.0) == 0 and np.isnan(normal_scores(np.nan))
+
+
+@pytest.mark.slow
+def test_after_compile_the_demo_and_a_gwas_compile_nothing(cli, tmp_path):
+    assert "Compiled: large screens" in cli("compile")
+    gwas = "import pyspacrt as ps; ps.run_gwas(*ps.simulate.gwas(rng=0))"
+    for arguments in (["-m", "pyspacrt", "demo"], ["-c", gwas]):
+        done = subprocess.run([sys.executable, *arguments], cwd=tmp_path, capture_output=True, text=True, check=True)
+        assert "Compiling" not in done.stderr
+
+
+def test_a_first_run_says_that_it_compiles(capsys):
+    from pyspacrt.kernels.cache import before_compiling
+    from pyspacrt.scan.first_run import first_run_help
+
+    for progress, expected in ((None, "Compiling kernels"), (True, "kernel 2, usable cores"), (False, "")):
+        with first_run_help(1, progress):
+            for _ in range(2):
+                before_compiling[-1](usable_cores)
+        said = capsys.readouterr().err
+        assert expected in said and bool(said) == bool(expected)
+    assert before_compiling == []

@@ -8,6 +8,7 @@ from pyspacrt.io import counts
 from pyspacrt.io.counts import cellranger
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("level", "fold"), [(5, 1 / 6), (1, 60)])
 def test_a_gene_that_dominates_all_cells_or_one_targets_does_not_move_the_depth(cli, tmp_path, level, fold):
     rng, n = np.random.default_rng(0), 4000

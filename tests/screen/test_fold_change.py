@@ -14,6 +14,7 @@ def confounded(n, intercept, fold, genes, size=2):
     return rng.negative_binomial(size, size / (size + mean[:, None]), (n, genes)), x * 1, z
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "intercept", "fold"), [(2000, -2.2, 2), (1000, -3.8, 0.3), (400, -1, 10)])
 @pytest.mark.parametrize("route", [{}, {"control_targets": ["1"]}, {"test": "score"}])
 def test_intervals_cover_when_a_covariate_predicts_the_perturbation(n, intercept, fold, route):

@@ -25,6 +25,7 @@ def test_a_set_is_the_single_test_of_its_summed_residuals():
     )
 
 
+@pytest.mark.slow
 def test_the_workflow_from_a_gmt_file_and_from_a_table(tmp_path):
     (gmt := tmp_path / "sets.gmt").write_text(
         "".join(f"{name}\tabout\t" + "\t".join(own) + "\r\n" for name, own in SETS.items())

@@ -33,6 +33,7 @@ def split(table):
     return table[is_real], table[~is_real]
 
 
+@pytest.mark.slow
 def test_noisy_guides_keep_the_level_and_the_power():
     study = screen(0.12, gene_sets={f"set{k}": list(map(str, range(k, k + 5))) for k in range(20, 95, 5)})
     real, null = split(study.results)
@@ -80,6 +81,7 @@ def test_a_normal_sum_gets_the_convolution(alternative, z):
     assert np.exp(found[0]) == pytest.approx(sides * (tail(NOISES[8]) + tail(NOISES[11])) / 2, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gene_fit", ["pair", "once"])
 def test_many_small_batches_keep_the_level(gene_fit):
     rng = np.random.default_rng(8)

@@ -32,6 +32,7 @@ def awkward():
     return y, x, z
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "tolerance"),
     [({}, 0.01), ({"alternative": "less"}, 0.01), ({"alternative": "greater", "tail": "barndorff_nielsen"}, 1e-6)],

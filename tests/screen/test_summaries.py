@@ -44,6 +44,7 @@ def test_a_basis_that_is_too_small_is_noticed(from_all_terms, monkeypatch):
         assert np.abs(logs(ps.run_screen(Y, X, Z)) - logs(from_all_terms)).max() > 0.03
 
 
+@pytest.mark.slow
 def test_threads_memory_and_shards_change_nothing(tmp_path, cli):
     inputs = {"assignments": X, "cells": Z, "calibration_pairs": 0, "format": "parquet", "report": False}
     with with_summaries(), pytest.warns(UserWarning):

@@ -44,6 +44,7 @@ def test_the_study_is_run_screen_against_non_targeting_cells(small):
     assert study.guide_effects.query("carries_hit")[["response_id", "grna_id"]].values.tolist() == [["G1", "g2"]]
 
 
+@pytest.mark.slow
 def test_every_kind_of_input_gives_the_same_study_and_is_left_unchanged(small, tmp_path):
     before, expected = copy.deepcopy(small), analyze(small)
     small.genes.copy().write_h5ad(tmp_path / "genes.h5ad")
@@ -62,6 +63,7 @@ def test_every_kind_of_input_gives_the_same_study_and_is_left_unchanged(small, t
     assert small.umis.equals(before.umis) and small.guides.equals(before.guides)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["tsv", "parquet"])
 def test_a_folder_holds_the_same_study_and_its_tables_read_back_in(small, tmp_path, kind):
     small = small._replace(guides=small.guides.replace("g9", "-ctrl"), umis=small.umis.rename(columns={"g9": "-ctrl"}))

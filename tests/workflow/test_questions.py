@@ -243,6 +243,7 @@ def test_a_chi_square_tail_keeps_its_logarithm():
     assert chi_square_log_tails(values, freedom) == pytest.approx(truth, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fold", "alternative"), [(0.7, "two-sided"), (0.4, "less"), (1.4, "two-sided")])
 def test_power_is_the_share_of_planted_effects_that_are_found(fold, alternative):
     rng, n, genes = np.random.default_rng(6), 3000, 1500
@@ -332,6 +333,7 @@ def test_without_rna_a_panel_uses_its_isotypes_or_is_refused(panel):
 TABLES = ("results", "targets", "group_results", "group_differences", "interactions")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("format", ["tsv", "parquet"])
 def test_the_command_in_shards_stores_what_python_gives(combined, tmp_path, format):
     data = combined.copy()

@@ -38,18 +38,21 @@ def both_ways(shared, cli, tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_papalexi_is_low_moi_with_a_clean_calibration_check(both_ways):
     study = both_ways("papalexi", "filtered_feature_bc_matrix", guides="guides.csv", cells="cells.csv")
     assert "taken as low" in study.summary() and "Warning" not in study.summary()
     assert study.power["significant"].sum() == len(study.power) == 9 and not study.calibration["significant"].any()
 
 
+@pytest.mark.slow
 def test_schraivogels_enhancer_lowers_the_gene_that_holds_most_umis(both_ways):
     study = both_ways("schraivogel", "genes.h5ad", guides="guides.csv", guide_counts="gRNA_counts.h5ad")
     enhancer = study.results.query("grna_target == 'HS2'").set_index("response_id")
     assert enhancer["fold_change"]["HBE1"] < 0.25 and 1 <= enhancer["significant"].sum() <= 8
 
 
+@pytest.mark.slow
 def test_gasperini_from_its_igvf_tables_finds_sceptres_pairs(both_ways, shared):
     tables = {"guides": "igvf_guides.csv", "pairs": "igvf_pairs.csv", "cells": "cells.csv"}
     study = both_ways("gasperini", "filtered_feature_bc_matrix", **tables)
@@ -59,6 +62,7 @@ def test_gasperini_from_its_igvf_tables_finds_sceptres_pairs(both_ways, shared):
     np.testing.assert_allclose(found["fold_change"], found["fold_change_r"], rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FILES)
 def test_summarised_pairs_are_within_a_hundredth_of_the_plain_engine(name, shared):
     inputs = {option: str(shared / "data" / name / file) for option, file in FILES[name].items()}
