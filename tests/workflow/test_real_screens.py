@@ -43,6 +43,10 @@ def test_papalexi_is_low_moi_with_a_clean_calibration_check(both_ways):
     study = both_ways("papalexi", "filtered_feature_bc_matrix", guides="guides.csv", cells="cells.csv")
     assert "taken as low" in study.summary() and "Warning" not in study.summary()
     assert study.power["significant"].sum() == len(study.power) == 9 and not study.calibration["significant"].any()
+    pathway = {"IFNGR1", "IFNGR2", "JAK2", "STAT1"}
+    assert set(study.targets["grna_target"][:4]) == pathway
+    rows = [label.get_text() in pathway for label in ps.plots.heatmap(study.results).get_yticklabels()]
+    assert np.ptp(np.flatnonzero(rows)) == 3
 
 
 @pytest.mark.slow
