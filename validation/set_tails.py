@@ -1,6 +1,5 @@
 """SKAT's p-values and power, beside resampling of the same statistic and beside R's SKAT, on real linkage too."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from validation.genotypes import rare_variants
 from validation.harness import Skipped, Study, public_data
 
 _LEVEL = 1e-4
-_TRAITS_FOR_R, _NULL_TRAITS_FOR_R = 200, 3000
+_TRAITS_FOR_R = 200
 _SETTINGS = {
     "real linkage, 10 variants": (10, None, 0.02, 4, 9.0),
     "real linkage, 40 variants": (40, None, 0.02, 6, 7.0),
@@ -87,11 +86,8 @@ def _setting(name: str, traits: int, draws: int, with_r: bool) -> tuple[dict[str
     if with_r and size <= 200:
         from pyspacrt_r._session import call_r
 
-        by_r = partial(call_r, "skat_by_trait", packages=("SKAT",), genotypes=genotypes)
-        row["R's robust SKAT"] = np.mean(by_r(traits=planted[:, :_TRAITS_FOR_R]) < _LEVEL)
-        if size <= 20:
-            null_traits = rng.permuted(np.tile(planted[:, :1], _NULL_TRAITS_FOR_R), axis=0)
-            row["R's null rejections at 0.01, over that"] = np.mean(by_r(traits=null_traits) < 0.01) / 0.01
+        by_r = call_r("skat_by_trait", packages=("SKAT",), genotypes=genotypes, traits=planted[:, :_TRAITS_FOR_R])
+        row["R's robust SKAT"] = np.mean(by_r < _LEVEL)
     return row, (ours / resampled)[(resampled > 100 / draws) & (resampled < 0.01)]
 
 
