@@ -14,7 +14,6 @@ from validation.genotypes import rare_variants
 from validation.harness import Skipped, Study, public_data
 
 _LEVEL = 1e-4
-_TRAITS_FOR_R = 200
 _SETTINGS = {
     "real linkage, 10 variants": (10, None, 0.02, 4, 9.0),
     "real linkage, 40 variants": (40, None, 0.02, 6, 7.0),
@@ -82,13 +81,13 @@ def _setting(name: str, traits: int, draws: int, with_r: bool) -> tuple[dict[str
     resampled = (draws + 1 - np.searchsorted(null, observed * (1 - 1e-9))) / (draws + 1)
     options: dict[str, Any] = {"sets": {"set": range(size)}, "tests": "skat", "collapse_mac": 0, "threads": 1}
     ours = ps.run_set_tests(sparse.csc_array(genotypes), planted, **options)["p_value"].to_numpy()
-    row: dict[str, Any] = {"set": name, "resampling": np.mean(resampled < _LEVEL), "pyspacrt": np.mean(ours < _LEVEL)}
+    found = {"resampling": resampled, "pyspacrt": ours}
     if with_r and size <= 200:
         from pyspacrt_r._session import call_r
 
-        by_r = call_r("skat_by_trait", packages=("SKAT",), genotypes=genotypes, traits=planted[:, :_TRAITS_FOR_R])
-        row["R's robust SKAT"] = np.mean(by_r < _LEVEL)
-    return row, (ours / resampled)[(resampled > 100 / draws) & (resampled < 0.01)]
+        found["R's robust SKAT"] = call_r("skat_by_trait", packages=("SKAT",), genotypes=genotypes, traits=planted)
+    power = {test: float(np.mean(p_values < _LEVEL)) for test, p_values in found.items()}
+    return {"set": name, **power}, (ours / resampled)[(resampled > 100 / draws) & (resampled < 0.01)]
 
 
 def compare_with_resampling(study: Study) -> None:
@@ -102,7 +101,7 @@ def compare_with_resampling(study: Study) -> None:
         study.versions["SKAT"] = pyspacrt_r.package_version("SKAT")
     except pyspacrt_r.RUnavailableError as error:
         study.skip("the power of R's SKAT", error)
-    sizes = study.size(1000, 40), study.size(1_000_000, 100_000), "SKAT" in study.versions and not study.quick
+    sizes = study.size(200, 40), study.size(1_000_000, 100_000), "SKAT" in study.versions and not study.quick
     rows = []
     for row, ratios in study.in_parallel(_setting, [(name, *sizes) for name in names]):
         low, middle, high = np.quantile(ratios, [0, 0.5, 1]) if ratios.size else [np.nan] * 3
