@@ -65,6 +65,15 @@ test_that("groups, targets, power and a protein panel are reached from a contain
   expect_equal(panel$response_id[panel$p_value < 1e-4], "p1")
 })
 
+test_that("two targets that do no more together than one alone interact", {
+  label <- rep(c("non-targeting", "A", "B", "A+B"), length.out = n)
+  combined <- counts
+  combined[2, ] <- rpois(n, ifelse(label == "non-targeting", 9, 3))
+  found <- analyze(combined, cells = data.frame(label, row.names = barcodes), perturbation = "label", interactions = TRUE)$interactions
+  expect_equal(found$response_id[found$p_value < 1e-5], "gene2")
+  expect_equal(found$fold_change[2], 3, tolerance = 0.2)
+})
+
 test_that("a Seurat object has them in an assay, under names that Seurat has changed", {
   skip_if_not_installed("SeuratObject")
   object <- suppressWarnings(SeuratObject::CreateSeuratObject(counts, meta.data = cells))
