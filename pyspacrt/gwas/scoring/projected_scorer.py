@@ -25,7 +25,7 @@ from pyspacrt.gwas.scoring.batch import Batch, VariantSettings, VariantTable
 from pyspacrt.gwas.scoring.effects import Effects
 from pyspacrt.gwas.scoring.equal_variance import EvenProjector
 from pyspacrt.gwas.scoring.projector import Projected, Projector, Variants
-from pyspacrt.gwas.scoring.scorer import Scorer
+from pyspacrt.gwas.scoring.scorer import Scorer, testable_projections
 from pyspacrt.gwas.scoring.term_laws import TermLaws
 from pyspacrt.gwas.scoring.variant_sums import VariantSums
 from pyspacrt.kernels.variants.carriers import signed_sums
@@ -103,12 +103,7 @@ class ProjectedScorer(Scorer):
 
     def _test(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
         out, options = table.outcomes, settings.tail
-        projected = self._projector.project(variants, variants.sums)
-        # A genotype that the covariates explain, such as one that is conditioned on, has only rounding left.
-        explained = ~(projected.variance > 1e-10 * projected.unadjusted)
-        out.skip(variants.places[explained], "degenerate")
-        variants = variants.take(~explained)
-        projected = projected.take(~explained)
+        variants, projected = testable_projections(self._projector, variants, out)
         rows = variants.places
         scores = self._scores(variants, projected, table.minor_count[rows])
         out.statistic[rows], out.z[rows] = projected.score, scores.z

@@ -4,7 +4,7 @@ import numpy as np
 
 from pyspacrt.gwas.scoring.allele_counts import AlleleCounts, count_alleles
 from pyspacrt.gwas.scoring.batch import Batch, VariantSettings, VariantTable
-from pyspacrt.gwas.scoring.projector import CarrierSums, SampleTable, Variants
+from pyspacrt.gwas.scoring.projector import CarrierSums, Projected, Projector, SampleTable, Variants
 from pyspacrt.gwas.scoring.term_laws import TermLaws
 from pyspacrt.scan.outcomes import Outcomes
 from pyspacrt.tails import ladder
@@ -84,3 +84,11 @@ def single_test(
     scan = ladder.Scan(out.z[[row]], np.array([total.skew]), plain)
     out.put_climbed(np.array([row]), ladder.climb(scan, settings.tail, settings.normal_below))
     return total.variance * total.unit**2
+
+
+def testable_projections(projector: Projector, variants: Variants, out: Outcomes) -> tuple[Variants, Projected]:
+    """A genotype that the covariates explain, such as one that is conditioned on, is marked degenerate and left out."""
+    projected = projector.project(variants, variants.sums)
+    explained = ~(projected.variance > 1e-10 * projected.unadjusted)
+    out.skip(variants.places[explained], "degenerate")
+    return variants.take(~explained), projected.take(~explained)

@@ -16,7 +16,7 @@ from pyspacrt.gwas.scoring.batch import Batch, VariantSettings, VariantTable
 from pyspacrt.gwas.scoring.effects import Effects
 from pyspacrt.gwas.scoring.inherited_law import InheritedLaw
 from pyspacrt.gwas.scoring.projector import Projected, Projector, Variants, constant_first_basis
-from pyspacrt.gwas.scoring.scorer import Scorer
+from pyspacrt.gwas.scoring.scorer import Scorer, testable_projections
 from pyspacrt.gwas.scoring.term_laws import TermLaws
 from pyspacrt.io.people.ibd import read_ibd
 from pyspacrt.io.people.sample_ids import SampleIndex
@@ -107,11 +107,7 @@ class FamilyScorer(Scorer):
 
     def _test(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
         out, options = table.outcomes, settings.tail
-        projected = self.people.project(variants, variants.sums)
-        explained = ~(projected.variance > 1e-10 * projected.unadjusted)
-        out.skip(variants.places[explained], "degenerate")
-        variants = variants.take(~explained)
-        projected = projected.take(~explained)
+        variants, projected = testable_projections(self.people, variants, out)
         rows = variants.places
         score = projected.score
         variance = projected.variance

@@ -12,6 +12,7 @@ from pyspacrt.scan.job import Job, Resources
 from pyspacrt.scan.power import SCORE_COLUMNS
 from pyspacrt.screen.inputs.cells import SEVERAL_GUIDES
 from pyspacrt.screen.inputs.chosen_pairs import NO_PAIRS
+from pyspacrt.screen.pair_tests.fit_per_pair import GuideLoad
 from pyspacrt.screen.pair_tests.job import Screen, control_cells
 from pyspacrt.screen.pair_tests.plan import PairPlan
 from pyspacrt.screen.preparation import guide_noise
@@ -139,7 +140,7 @@ class Questions:
         cells = whole.cells[rows]
         covariates = prepared.adjustment.of(cells, controls, targets[:, : self._count], self._names).covariates
         load = whole.guide_load
-        load = load and type(load)(load.total[rows], sparse.csc_array(load.of_targets[rows]).sorted_indices())
+        load = load and GuideLoad(load.total[rows], sparse.csc_array(load.of_targets[rows]).sorted_indices())
         noise = whole.noise
         if noise:
             assigned, members = sparse.csc_array(prepared.assigned[rows]), prepared.opened.units.members()

@@ -161,12 +161,13 @@ def _test_block(shared: _Shared, block: Block) -> pd.DataFrame:
     outcomes.statistic, outcomes.log_pvalue = found.contrast
     outcomes.skip(is_used.sum(axis=0) < 2, "degenerate")
     outcomes.skip(is_tested.sum(axis=0) < 2, "too_rare")
+    tested = outcomes.columns()
     differences = differences.assign(
         row=shared.first_difference_row + block.pairs.row,
         n_groups=is_used.sum(axis=0),
         n_trt=np.sum(is_used * shared.target_sizes[:, block.pairs.target], axis=0),
         common_fold_change=found.common_fold,
-        **{name: outcomes.columns()[name] for name in ("statistic", "p_value", "neg_log_10_p_value", "status")},
+        **{name: tested[name] for name in ("statistic", "p_value", "neg_log_10_p_value", "status")},
     )
     return joined([within, differences.astype(within.select_dtypes("number").dtypes)])
 
