@@ -8,14 +8,8 @@ _THEN = ("variants", "screens", "large_screens", "files", "single_tests")
 @click.command("compile")
 @click.option("--portable", is_flag=True, help="For an image that will run on other processors than this one.")
 @click.option("--threads", type=click.IntRange(1), help="[default: all cores]")
-@click.option("--part", type=click.Choice(_FIRST + _THEN), hidden=True)
-def command(portable: bool, threads: int | None, part: str | None) -> None:
+def command(portable: bool, threads: int | None) -> None:
     """Compile every command's kernels now, so that no run has to."""
-    if part:
-        from pyspacrt.cli import exercises
-
-        exercises.run(part)
-        return
     import os
     from concurrent.futures import ThreadPoolExecutor
 
@@ -23,14 +17,14 @@ def command(portable: bool, threads: int | None, part: str | None) -> None:
     from pyspacrt.kernels.cache import PORTABLE_CPU, KernelCache
     from pyspacrt.kernels.vectors import dot
     from pyspacrt.scan.execute import thread_count
-    from pyspacrt.scan.first_run import compiling_process
+    from pyspacrt.scan.first_run import python_process
 
     if not os.access(KernelCache(dot.py_func).cache_path, os.W_OK):
         raise InputError("There is no folder to keep the kernels in. Name a writable one in NUMBA_CACHE_DIR.")
     environment = {"NUMBA_CPU_NAME": PORTABLE_CPU, "NUMBA_CPU_FEATURES": ""} if portable else {}
 
     def compile_part(name: str) -> None:
-        process = compiling_process(name, environment)
+        process = python_process(f"from pyspacrt.cli import exercises; exercises.run({name!r})", environment)
         errors = process.communicate()[1].decode(errors="replace").strip()
         if process.returncode:
             raise click.ClickException(f"Compiling for {name} failed. {errors.rpartition(chr(10))[2]}")

@@ -57,7 +57,7 @@ def write_inputs(folder: Path) -> Any:
     from pyspacrt.io.counts import cellranger
 
     rng = np.random.default_rng(7)
-    data = simulate.screen(6000, 80, _TARGETS, _EFFECTS, fold_change=0.4, prevalence=0.04, median_mean=8, rng=rng)
+    data = simulate.screen(6000, 80, _TARGETS, _EFFECTS, fold_change=0.4, prevalence=0.055, median_mean=8, rng=rng)
     planted = data.pairs
     n = data.counts.shape[0]
     # Each target takes its gene's name, which makes the planted pairs the positive controls.

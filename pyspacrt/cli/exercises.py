@@ -1,6 +1,7 @@
 """Small analyses that between them use every kernel, and so fill the cache."""
 
 import contextlib
+import gc
 import struct
 import tempfile
 import warnings
@@ -13,24 +14,26 @@ from typing import Any
 import numpy as np
 
 import pyspacrt as ps
+from pyspacrt.scan import warm_up
 
 _QUIETLY: dict[str, Any] = {"threads": 1, "progress": False}
 _PEOPLE = 3000
 
 
 def run(part: str) -> None:
+    gc.disable()  # The process is short-lived, and collecting would slow the compiler.
     with tempfile.TemporaryDirectory(prefix="pyspacrt-") as scratch, contextlib.chdir(scratch):
         warnings.simplefilter("ignore")
         globals()[part]()
 
 
 def tails() -> None:
-    rng = np.random.default_rng(0)
-    ps.tail_probability(ps.laws.Bernoulli(rng.uniform(0.01, 0.1, 2000)), rng.normal(size=2000), 40)
+    warm_up.exact_tail()
 
 
 def fits() -> None:
-    ps.spacrt(*ps.simulate.crispr(rng=0), tail="normal")
+    warm_up.fits()
+    warm_up.single_test()
 
 
 def single_tests() -> None:

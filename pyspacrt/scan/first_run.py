@@ -16,11 +16,11 @@ from typing import Any
 from pyspacrt.scan.execute import Progress
 
 
-def compiling_process(part: str, environment: dict[str, str] | None = None) -> subprocess.Popen:
-    """It runs one part of `pyspacrt compile`, on this very copy of the package."""
-    start = f"import sys; sys.path.insert(0, {str(Path(__file__).parents[2])!r}); from pyspacrt.cli import main; main()"
+def python_process(code: str, environment: dict[str, str] | None = None) -> subprocess.Popen:
+    """It runs `code` with this very copy of the package. Its errors are kept only if it is given an `environment`."""
+    find_package = f"import sys; sys.path.insert(0, {str(Path(__file__).parents[2])!r})"
     return subprocess.Popen(
-        [sys.executable, "-c", start, "compile", "--part", part],
+        [sys.executable, "-c", f"{find_package}; {code}"],
         env=os.environ | {"OPENBLAS_NUM_THREADS": "1"} | (environment or {}),
         stdin=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL,
@@ -29,14 +29,17 @@ def compiling_process(part: str, environment: dict[str, str] | None = None) -> s
 
 
 def _large_kernels() -> dict[str, list[Any]]:
-    """By the part that compiles them, in order of size."""
-    from pyspacrt.kernels.fits import dispersion, glm
-    from pyspacrt.kernels.tails import block_exact, saddlepoint
+    """By the function of `warm_up` that compiles them, in the order in which runs need them."""
+    from pyspacrt.kernels.fits import glm
+    from pyspacrt.kernels.tails import block_exact
 
-    return {
-        "tails": [saddlepoint.outer_tail, block_exact.block_exact_tails],
-        "fits": [glm.newton, dispersion.ml_dispersion],
-    }
+    return {"fits": [glm.start_values, glm.newton, glm.fill_means], "exact_tail": [block_exact.block_exact_tails]}
+
+
+def _helper(parts: list[str]) -> subprocess.Popen:
+    # As in the command itself, collecting garbage would only slow the compiler.
+    calls = "; ".join(f"warm_up.{part}()" for part in parts)
+    return python_process(f"import gc; gc.disable(); from pyspacrt.scan import warm_up; {calls}")
 
 
 class _FirstRun:
@@ -54,16 +57,25 @@ class _FirstRun:
         self._count += 1
         self._show(function.__name__.replace("_", " "))
         if function in self._helpers:
-            cache, helper = self._helpers[function]
-            while helper.poll() is None and not cache.is_stored():
-                time.sleep(0.05)
+            self._wait_for(*self._helpers[function])
+
+    def _wait_for(self, cache: Any, helper: subprocess.Popen) -> None:
+        from pyspacrt.scan import warm_up
+
+        warm_up.single_test()  # This core would otherwise stand idle.
+        while helper.poll() is None and not cache.is_stored():
+            time.sleep(0.05)
 
     def _start_helpers(self) -> None:
-        missing = {part: kernels for part, kernels in _large_kernels().items() if not kernels[-1]._cache.is_stored()}
-        for part, kernels in list(missing.items())[: self._spare_cores]:
-            if os.access(kernels[-1]._cache.cache_path, os.W_OK):
-                helper = compiling_process(part)
-                self._helpers |= {kernel.py_func: (kernel._cache, helper) for kernel in kernels}
+        kernels = _large_kernels()
+        caches = {part: kernels[part][-1]._cache for part in kernels}
+        missing = [
+            part for part, cache in caches.items() if os.access(cache.cache_path, os.W_OK) and not cache.is_stored()
+        ]
+        for core in range(min(self._spare_cores, len(missing))):
+            parts = missing[core :: self._spare_cores]
+            helper = _helper(parts)
+            self._helpers |= {kernel.py_func: (kernel._cache, helper) for part in parts for kernel in kernels[part]}
 
     def _show(self, name: str) -> None:
         """A terminal gets a counter. A log, or R's console, gets one line."""

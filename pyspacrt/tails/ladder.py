@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyspacrt.kernels.tails.block_exact import envelope
-from pyspacrt.kernels.tails.block_saddlepoint import jumps
+from pyspacrt.kernels.tails.block_saddlepoint import jumps, smoothness
 from pyspacrt.kernels.tails.split import Sum
 from pyspacrt.tails.approximate.sum_block import Saddlepoints, SumBlock, bounded_logs
 from pyspacrt.tails.approximate.weighted_sum import Saddlepoint, WeightedSum
@@ -273,6 +273,18 @@ def is_smooth(skew: Any, tilted_skew: Any, damping: Any, largest_tilt: Any = mat
     return (skew <= SMOOTH_SKEW) & stays_smooth & (damping >= SMOOTH_DAMPING)
 
 
+def is_smooth_at(total: WeightedSum, s: float) -> bool:
+    """`is_smooth`, for a sum of counts that a scan has given to the plain engine."""
+    if total.skew > SMOOTH_SKEW or not isinstance(total.law, _CountLaw):
+        return False
+    return bool(is_smooth(total.skew, *smoothness(_kernel_form(total), total.saddlepoint(s).t)))
+
+
+def _kernel_form(total: WeightedSum) -> Sum:
+    law = total.law
+    return Sum(law._terms(total.weights, None, 0.0)[0], law._table_cumulants, law._reach)
+
+
 def prefers_exact(options: TailOptions, saddlepoint: Any, exact: Any, seems_small: Any) -> Any:
     """Whether the p-value matters, and its two logarithms disagree."""
     matters = seems_small | (exact < math.log(MARGIN * options.level))
@@ -301,7 +313,7 @@ def _tilted_shape(total: WeightedSum, root: Saddlepoint) -> tuple[float, float]:
         return math.inf, math.inf
     sd = math.sqrt(root.curvature)
     depth = abs(root.t) * sd
-    sizes, rates = jumps(Sum(law._terms(total.weights, None, 0.0)[0], law._table_cumulants, 1.0), root.t)
+    sizes, rates = jumps(_kernel_form(total), root.t)
     # In units of 1 / sd. The central lobe ends by 4, and each frequency weighs less the further out it is.
     frequencies = np.arange(4, min(1 << 11, int(400 * (1 + depth))))
     bounds = envelope(sizes, rates, math.inf, sd, 1 << 14)[frequencies]

@@ -118,3 +118,16 @@ def test_a_first_run_says_that_it_compiles(capsys):
         said = capsys.readouterr().err
         assert expected in said and bool(said) == bool(expected)
     assert before_compiling == []
+
+
+def test_the_demo_needs_no_exact_tail_which_is_the_largest_kernel(cli, tmp_path, monkeypatch):
+    from pyspacrt.tails import engine
+
+    exact, calls = engine._exact, []
+    monkeypatch.setattr(engine, "_exact", lambda *arguments: calls.append(1) or exact(*arguments))
+    assert "5 of 5 found" in cli("demo", "--out", tmp_path / "smooth")
+    assert not calls
+    monkeypatch.setattr(engine.ladder, "SMOOTH_SKEW", 0.0)
+    cli("demo", "--out", tmp_path / "checked")
+    assert len(calls) > 20
+    assert (tmp_path / "smooth/results.tsv").read_text() == (tmp_path / "checked/results.tsv").read_text()

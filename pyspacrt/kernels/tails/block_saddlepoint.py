@@ -108,6 +108,17 @@ def _skew_of_jumps(sizes: np.ndarray, rates: np.ndarray) -> float:
 
 
 @kernel
+def smoothness(whole: Sum, t: float) -> tuple[float, float, float]:
+    """Under the tilt t: the sum's skew, its damping, and the largest tilt of a term. See `ladder.is_smooth`."""
+    sizes, rates = jumps(whole, t)
+    # A negative binomial's jumps are larger than its weights, and only bound its phi.
+    are_jumps_exact = whole.terms.table_of.size == 0 and whole.reach == 1
+    skew = _skew_of_jumps(sizes, rates) if are_jumps_exact else np.inf
+    damping = lattice_damping(sizes, rates, _typical_jump(sizes, rates))
+    return skew, damping, abs(t) * largest_magnitude(sizes)
+
+
+@kernel
 def _upper_tail(
     whole: Sum, s: float, sd: float, floor: float, fineness: Fineness, barndorff: bool
 ) -> tuple[float, float, float]:
@@ -154,12 +165,10 @@ def block_saddlepoints(
             mirror_error += doubts[j, 0] * u**3 / 6 + doubts[j, 1] * u**4 / 24
             error += mirror_error * (math.exp(log_mirror - log_tail) if log_mirror < log_tail else 1.0)
             furthest = max(t, u) if log_mirror > -np.inf else t
-        largest = largest_magnitude(whole.terms.weights)
-        sizes, rates = jumps(whole, t)
         found = out[j]
-        found["log_tail"], found["log_mirror"], found["error"] = log_tail, log_mirror, error
-        found["argument"], found["largest_tilt"] = furthest * largest, t * largest_magnitude(sizes)
-        found["skew"], found["damping"] = skew, lattice_damping(sizes, rates, _typical_jump(sizes, rates))
-        # A negative binomial's jumps are larger than its weights, and only bound its phi.
-        is_exact = whole.terms.table_of.size == 0 and whole.reach == 1
-        found["tilted_skew"] = _skew_of_jumps(sizes, rates) if is_exact else np.inf
+        found["log_tail"] = log_tail
+        found["log_mirror"] = log_mirror
+        found["error"] = error
+        found["argument"] = furthest * largest_magnitude(whole.terms.weights)
+        found["skew"] = skew
+        found["tilted_skew"], found["damping"], found["largest_tilt"] = smoothness(whole, t)

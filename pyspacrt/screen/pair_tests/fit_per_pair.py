@@ -123,7 +123,7 @@ class AgainstControls:
         else:
             a = tested_residuals(comparison.design, y, fit.mean, self._settings.transform)
             resample = studentise_products if test == "gcm" else resample_predictor
-            result = resample(x, comparison.fit, a, table.options(row))
+            result = resample(x, comparison.fit, a, replace(table.options(row), trusts_smooth_sums=True))
         table.outcomes.put(row, result)
         table.leverage[row] = comparison.leverage
         table.effects[:, row] = single_fold_change(comparison.design, x, comparison.fit.mean, y, fit, self._settings)

@@ -1,0 +1,35 @@
+"""Tiny problems whose only purpose is to have the largest kernels compiled, ahead of the run that needs them."""
+
+import numpy as np
+
+from pyspacrt.kernels.fits.dispersion import ml_dispersion
+from pyspacrt.models.covariates import Covariates
+from pyspacrt.models.design import build_design
+from pyspacrt.models.glm import fit_glm
+from pyspacrt.tails.approximate.weighted_sum import WeightedSum
+from pyspacrt.tails.exact.bounded_tail import compiled_tail
+from pyspacrt.tails.ladder import is_smooth_at
+from pyspacrt.tails.laws.standard import Bernoulli
+
+_COUNTS = np.arange(100.0) % 7
+
+
+def fits() -> None:
+    fit_glm(build_design(Covariates(_COUNTS.size)), _COUNTS, "poisson")
+
+
+def single_test() -> None:
+    """What one test needs beyond `fits`, short of the exact tail."""
+    ml_dispersion(_COUNTS, np.full(_COUNTS.size, _COUNTS.mean()))
+    total = _smooth_sum()
+    is_smooth_at(total, total.sd)
+
+
+def exact_tail() -> None:
+    total = _smooth_sum()
+    compiled_tail(total, 3 * total.sd, rtol=0.01, floor=-np.inf, is_wanted=True)
+
+
+def _smooth_sum() -> WeightedSum:
+    rng = np.random.default_rng(0)
+    return WeightedSum(Bernoulli(rng.uniform(0.1, 0.2, 2000)), rng.normal(size=2000))
