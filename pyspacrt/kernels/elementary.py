@@ -10,6 +10,8 @@ from pyspacrt.kernels.jit import inline
 
 LARGEST_EXPONENT = 700.0
 _LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+"""log 2 in two parts. The first is short enough that its multiples are exact."""
+_BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
 
 
 def _reinterpret(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -31,6 +33,7 @@ def exp_parts(x: float) -> tuple[float, float, float]:
     """exp(x), exp(x) - 1 and exp(x) - 1 - x, each to full relative accuracy; x is capped at 700."""
     top = LARGEST_EXPONENT if x > LARGEST_EXPONENT else x
     bounded = -LARGEST_EXPONENT if top < -LARGEST_EXPONENT else top
+    # exp(x) = 2^k exp(r), with |r| under 0.35. Taylor's series is summed in pieces that can run side by side.
     k = np.rint(bounded * 1.4426950408889634)
     r = (bounded - k * _LOG2_HIGH) - k * _LOG2_LOW
     r2 = r * r
@@ -64,12 +67,14 @@ def _single_power(context: Any, value: Any) -> Any:
 
 @inline
 def _exp_single(x: Any) -> Any:
+    """As `exp`, with a shorter series. Each constant is cast, or numba would compute in double precision."""
     f = np.float32
     x = f(-40) if x < f(-40) else (f(40) if x > f(40) else x)
     k = np.rint(x * f(1.442695))
     r = (x - k * f(0.693359375)) + k * f(2.12194440e-4)
     high = f(1 / 6) + r * (f(1 / 24) + r * (f(1 / 120) + r * f(1 / 720)))
-    return _single_power(k + f(8388735)) * (f(1) + r * (f(1) + r * (f(0.5) + r * high)))
+    series = f(1) + r * (f(1) + r * (f(0.5) + r * high))
+    return _single_power(k + f(2**23 + 127)) * series
 
 
 def same_precision_exp(x: Any) -> Any:
@@ -85,8 +90,9 @@ def _choose_exp(x):  # type: ignore[no-untyped-def]  # numba matches this signat
 @inline
 def log1p_parts(x: float) -> tuple[float, float]:
     """log(1 + x) and log(1 + x) - x, each to full relative accuracy, for x > -1."""
+    # 1 + x = 2^k (1 + f), with 1 + f within a factor of root 2 of 1. Then log(1 + f) = 2 artanh(s).
     bits = bits_of(1.0 + x)
-    k = (bits - 0x3FE6A09E667F3BCD) >> 52
+    k = (bits - _BITS_OF_ROOT_HALF) >> 52
     f = x if k == 0 else from_bits(bits - (k << 52)) - 1.0
     s = f / (2.0 + f)
     s2 = s * s
@@ -101,6 +107,7 @@ def log1p_parts(x: float) -> tuple[float, float]:
 @inline
 def cos_sin_turns(turns: float) -> tuple[float, float]:
     """cos and sin of 2 pi `turns`, to about 1e-15."""
+    # Taylor's series at a quarter of the angle, which is then doubled twice.
     x = (turns - np.rint(turns)) * (np.pi / 2)
     x2 = x * x
     tail = 1 / 362880 - x2 * (1 / 39916800 - x2 * (1 / 6227020800 - x2 * (1 / 1307674368000)))

@@ -133,7 +133,8 @@ class Summary:
         strengths = self._numbers(chunk, "neg_log_10_p_value")
         if np.any((p_values < 0) | (p_values > 1) | (strengths < -1e-9)):
             raise InputError(f"{self.name} has p-values outside 0 to 1; -log10 p goes in neg_log_10_p_value.")
-        return np.minimum(np.where(np.isnan(strengths), np.log(p_values), -strengths * np.log(10)), 0)
+        log_pvalues = np.where(np.isnan(strengths), np.log(p_values), -strengths * np.log(10))
+        return np.minimum(log_pvalues, 0)
 
     def _pair_numbers(self, chunk: pd.DataFrame) -> dict[str, np.ndarray]:
         roles = "n_trt", "z", "fold_change", "se_fold_change"

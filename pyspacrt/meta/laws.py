@@ -8,13 +8,14 @@ import numpy as np
 
 from pyspacrt.kernels.variants.meta import BLUR
 from pyspacrt.tails.approximate.sum_block import SumBlock, in_blocks
-from pyspacrt.tails.laws.standard import Binomial
+from pyspacrt.tails.laws.standard import Binomial, rarer_chance
 
 SOUND_EVENTS = 5.0, 50.0
 """Between these numbers of cases expected among its carriers, a study's own standard error goes from unused to sound.
 With fewer it depends on the outcomes, and to weigh by it would favour chance effects."""
 _COINS = np.linspace(0.7, 1.3, 8)
-"""The weights of binomial terms of 400 fair trials each, which stand for a normal term beside the counts."""
+_TOSSES = 400
+"""The weights and the trials of fair binomial terms, which stand for a normal term beside the counts."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Laws:
     @cached_property
     def variances(self) -> np.ndarray:
         """Of the counted studies' scores."""
-        return np.einsum("vsg,vsg,vsg->vs", self.people, self.weights, self.weights) * self.chance * (1 - self.chance)
+        return _sums_of_squares(self.people, self.weights) * self.chance * (1 - self.chance)
 
     def third_moments(self) -> np.ndarray:
         """A bound on the absolute ones, summed over the studies."""
@@ -41,11 +42,14 @@ class Laws:
 
     def terms(self, variants: np.ndarray) -> tuple[Binomial, np.ndarray]:
         """The law and the weights of these variants' sums, end to end."""
-        spread = np.sqrt((BLUR**2 + self.normal[variants].sum(axis=1)) / (100 * _COINS @ _COINS))
-        coins = np.ones((variants.size, _COINS.size))
-        trials = np.hstack([self.people[variants].reshape(variants.size, -1), 400 * coins])
+        count = variants.size
+        normal_variance = BLUR**2 + self.normal[variants].sum(axis=1)
+        coin_variance = _TOSSES / 4 * _COINS @ _COINS
+        coin_weights = np.outer(np.sqrt(normal_variance / coin_variance), _COINS)
+        coins = np.ones(coin_weights.shape)
+        trials = np.hstack([self.people[variants].reshape(count, -1), _TOSSES * coins])
         chances = np.hstack([np.repeat(self.chance[variants], 3, axis=1), coins / 2])
-        weights = np.hstack([self.weights[variants].reshape(variants.size, -1), np.outer(spread, _COINS)])
+        weights = np.hstack([self.weights[variants].reshape(count, -1), coin_weights])
         return Binomial(trials.ravel(), chances.ravel()), weights.ravel()
 
     def blocks(self, variants: np.ndarray) -> Iterator[tuple[np.ndarray, SumBlock]]:
@@ -64,17 +68,33 @@ def laws_of_calls(column: Mapping[str, np.ndarray]) -> Laws:
     share = column["n_cases"] / column["n"]
     minor = np.minimum(frequency, 1 - frequency)
     is_counted = (share > 0) & (share < 1) & (minor > 0) & (n > 2)
-    both = np.rint(n * minor**2)
-    one = np.maximum(np.rint(2 * n * minor - 2 * both), 1)
-    people = np.where(is_counted[..., None], np.stack([np.maximum(np.rint(n) - one - both, 0), one, both], axis=2), 0)
-    weights = (np.arange(3) - ((one + 2 * both) / n)[..., None]) * np.where(frequency > 0.5, -1, 1)[..., None]
+    people, weights = _genotype_classes(n, frequency)
+    people = np.where(is_counted[..., None], people, 0)
     weights = np.where(is_counted[..., None], weights, 0)
     # Our own results and SAIGE's have the score's variance, which shows the carriers' own chance of being cases.
-    shown = (column["statistic"] / column["z"]) ** 2 / np.einsum("vsg,vsg,vsg->vs", people, weights, weights)
-    variance = np.minimum(np.where(shown > 0, shown, share * (1 - share)), 0.25)
-    rarer = 2 * variance / (1 + np.sqrt(1 - 4 * variance))
-    chance = np.where(is_counted, np.where(share > 0.5, 1 - rarer, rarer), 0.5)
-    return Laws(people, weights, chance, np.where(is_counted, 0, _precisions(column["standard_error"])))
+    score_variance = (column["statistic"] / column["z"]) ** 2
+    shown = score_variance / _sums_of_squares(people, weights)
+    outcome_variance = np.where(shown > 0, shown, share * (1 - share))
+    rarer = rarer_chance(np.minimum(outcome_variance, 0.25))
+    chance = np.where(share > 0.5, 1 - rarer, rarer)
+    normal = _precisions(column["standard_error"])
+    return Laws(people, weights, np.where(is_counted, chance, 0.5), np.where(is_counted, 0, normal))
+
+
+def _genotype_classes(n: np.ndarray, frequency: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How many people have 0, 1 and 2 minor alleles, by Hardy and Weinberg; and their centred effect-allele counts."""
+    minor = np.minimum(frequency, 1 - frequency)
+    with_two = np.rint(n * minor**2)
+    with_one = np.maximum(np.rint(2 * n * minor - 2 * with_two), 1)
+    with_none = np.maximum(np.rint(n) - with_one - with_two, 0)
+    mean = (with_one + 2 * with_two) / n
+    signs = np.where(frequency > 0.5, -1, 1)
+    centred = (np.arange(3) - mean[..., None]) * signs[..., None]
+    return np.stack([with_none, with_one, with_two], axis=2), centred
+
+
+def _sums_of_squares(people: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.einsum("vsg,vsg,vsg->vs", people, weights, weights)
 
 
 def _precisions(errors: np.ndarray) -> np.ndarray:
@@ -84,10 +104,11 @@ def _precisions(errors: np.ndarray) -> np.ndarray:
 def genotype_spreads(laws: Laws, column: Mapping[str, np.ndarray]) -> np.ndarray:
     """Each study's genotypes' spread over that of calls: less for uncertain dosages, and more for males' X."""
     variances = laws.variances
-    own_variances = column["standard_error"] ** -2.0
+    reported_variances = column["standard_error"] ** -2.0
     quality = np.where(column["info"] > 0, np.minimum(column["info"], 1), 1)
-    events = np.minimum(variances, own_variances)
+    events = np.minimum(variances, reported_variances)
     trust = np.nan_to_num(np.interp(np.log(events), np.log(SOUND_EVENTS), [0, 1]))
-    spreads = np.sqrt(quality ** (1 - trust) * (own_variances / variances) ** trust)
-    has_own_variance = np.abs(column["statistic"] / column["z"]) > 0
-    return np.where(has_own_variance | ~(spreads * variances > 0), 1, spreads)
+    # The imputation quality gives way to the reported standard error as that becomes sound.
+    spreads = np.sqrt(quality ** (1 - trust) * (reported_variances / variances) ** trust)
+    gives_its_variance = np.abs(column["statistic"] / column["z"]) > 0
+    return np.where(gives_its_variance | ~(spreads * variances > 0), 1, spreads)

@@ -117,7 +117,8 @@ class Survey:
 
     def _check_builds(self) -> None:
         rows = _together([study.by_id for study in self._studies])
-        rows = rows[(rows["place"].to_numpy() >> POSITION_BITS > 0) & [name.startswith("rs") for name in rows["id"]]]
+        has_chromosome = rows["place"].to_numpy() >> POSITION_BITS > 0
+        rows = rows[has_chromosome & [name.startswith("rs") for name in rows["id"]]]
         rows = rows.drop_duplicates(["hash", "study"])
         first = rows.groupby("hash")[["place", "study"]].transform("first")
         later = rows["study"] != first["study"]

@@ -53,12 +53,11 @@ def combine_variants(rules: VariantRules, rows: pd.DataFrame) -> pd.DataFrame:
             laws, scores = replace(laws, weights=laws.weights * spreads[..., None]), scores * spreads
         _test(laws, scores.sum(axis=1), rules.tail, first["id"].to_numpy(), table)
         compared = _compare_effects(laws, z, column, rules, table)
-        sizes = np.where(np.isnan(column["effect_allele_frequency"]), 0, np.nan_to_num(column["n"], nan=1))
-        frequency = np.nansum(sizes * column["effect_allele_frequency"], axis=1) / sizes.sum(axis=1)
+        frequency = _mean_frequency(column)
     # A study that names its variants by ID alone takes their places from the others.
-    placed = rows[["chromosome", "base_pair_location", "place"]].iloc[
-        _best_rows(found.variant, rows["place"].to_numpy())
-    ]
+    best_placed = _best_rows(found.variant, rows["place"].to_numpy())
+    placed = rows[["chromosome", "base_pair_location", "place"]].iloc[best_placed]
+    alignment = found.alignment[_best_rows(found.variant, found.alignment)]
     tested = table.outcomes.columns()
     n = _known_total(column["n"])
     frame = pd.DataFrame(
@@ -77,12 +76,18 @@ def combine_variants(rules: VariantRules, rows: pd.DataFrame) -> pd.DataFrame:
             "n_studies": np.count_nonzero(~np.isnan(z), axis=1),
             "direction": heterogeneity.directions(z),
             **compared,
-            "alignment": np.array(ALIGNMENTS, dtype=object)[
-                found.alignment[_best_rows(found.variant, found.alignment)]
-            ],
+            "alignment": np.array(ALIGNMENTS, dtype=object)[alignment],
         }
     )
-    return frame.iloc[np.argsort(placed["place"].to_numpy(), kind="stable")].reset_index(drop=True)
+    in_order = np.argsort(placed["place"].to_numpy(), kind="stable")
+    return frame.iloc[in_order].reset_index(drop=True)
+
+
+def _mean_frequency(column: Columns) -> np.ndarray:
+    """Weighted by the sizes of the studies that give one."""
+    frequencies = column["effect_allele_frequency"]
+    sizes = np.where(np.isnan(frequencies), 0, np.nan_to_num(column["n"], nan=1))
+    return np.nansum(sizes * frequencies, axis=1) / sizes.sum(axis=1)
 
 
 def _best_rows(variant: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -123,10 +128,15 @@ def _study_scores(column: Columns, rules: VariantRules) -> np.ndarray:
     if rules.as_in:
         return z
     wald = column["beta"] / errors
-    is_floored = (column["log_p"] <= rules.findings.log_floors) & (np.abs(wald) > np.abs(z)) & np.isnan(column["z"])
+    lacks_z = np.isnan(column["z"])
+    # Some tools print no p-value under a floor. The estimate then shows the true one.
+    is_at_floor = column["log_p"] <= rules.findings.log_floors
+    is_floored = is_at_floor & lacks_z & (np.abs(wald) > np.abs(z))
     column["log_p"][is_floored] = math.log(2) + special.log_ndtr(-np.abs(wald[is_floored]))
+    # For a quantitative trait the two are the same test, and the estimate has more digits.
     agrees = np.abs(wald - z) <= _ROUNDING[0] * np.abs(z) + _ROUNDING[1]
-    return np.where(is_floored | agrees & np.isnan(column["n_cases"]) & np.isnan(column["z"]), wald, z)
+    is_same_test = agrees & lacks_z & np.isnan(column["n_cases"])
+    return np.where(is_floored | is_same_test, wald, z)
 
 
 def _scores(laws: Laws, z: np.ndarray, column: Columns, options: ScanOptions) -> np.ndarray:
@@ -134,11 +144,13 @@ def _scores(laws: Laws, z: np.ndarray, column: Columns, options: ScanOptions) ->
     counted = laws.variances
     scores = np.nan_to_num(z) * np.sqrt(counted + laws.normal)
     # A rare variant's refined p-value may be large. Only a study that gives its own z shows that.
-    was_refined = (np.abs(z) >= ladder.NORMAL_BELOW) | (np.abs(np.abs(column["z"]) - np.abs(z)) > 0.01)
+    differs_from_its_z = np.abs(np.abs(column["z"]) - np.abs(z)) > 0.01
+    was_refined = (np.abs(z) >= ladder.NORMAL_BELOW) | differs_from_its_z
     cells = was_refined & (z != 0) & (counted > 0) & (options.tail != "normal")
     if cells.any():
         law = laws.people[cells], laws.weights[cells], laws.chance[cells]
-        scores[cells] = np.sign(z[cells]) * score_sizes(column["log_p"][cells], np.abs(scores[cells]), *law)
+        sizes = score_sizes(column["log_p"][cells], np.abs(scores[cells]), *law)
+        scores[cells] = np.sign(z[cells]) * sizes
     return scores
 
 
@@ -184,10 +196,14 @@ def _compare_effects(laws: Laws, z: np.ndarray, column: Columns, rules: VariantR
     n_studies = np.count_nonzero(~np.isnan(z), axis=1)
     events = laws.variances
     # A rare variant's estimate may be wild, where its p-value is not.
-    effects = np.where((events >= SOUND_EVENTS[1]) | (n_studies == 1)[:, None], column["beta"], z * errors)
+    is_alone = n_studies == 1
+    keeps_estimate = (events >= SOUND_EVENTS[1]) | is_alone[:, None]
+    effects = np.where(keeps_estimate, column["beta"], z * errors)
     mean, error = heterogeneity.weighted_mean(effects, errors)
-    sound_share = 1 - (events * (events < SOUND_EVENTS[0])).sum(axis=1) / table.variance
-    is_sound = ((sound_share >= _SOUND_SHARE) | (n_studies == 1)) & (error > 0) & np.isfinite(error)
+    unsound_events = (events * (events < SOUND_EVENTS[0])).sum(axis=1)
+    sound_share = 1 - unsound_events / table.variance
+    has_error = (error > 0) & np.isfinite(error)
+    is_sound = has_error & (is_alone | (sound_share >= _SOUND_SHARE))
     q = heterogeneity.excess_chi_square(z, normal_scores(table.outcomes.log_pvalue))
     is_fitted = (table.variance > 0) & (~is_sound | bool(rules.as_in))
     _fit_effects(laws, np.flatnonzero(is_fitted), table)

@@ -17,13 +17,18 @@ class RiskSets:
         self._first = np.zeros(stop.size, dtype=np.int64) if start is None else np.searchsorted(times, start, "right")
         self._after = np.searchsorted(times, stop, "right")
         # Efron: the j-th of d tied deaths sees the risk set less j/d of the tied.
-        self._gone = (np.arange(self._deaths.size) - (np.cumsum(ties) - ties)[self._time]) / ties[self._time]
+        earlier_deaths = np.cumsum(ties) - ties
+        place_among_ties = np.arange(self._deaths.size) - earlier_deaths[self._time]
+        self._gone = place_among_ties / ties[self._time]
 
     def _at_risk(self, values: np.ndarray) -> np.ndarray:
         """For each death, the sum of `values` over its risk set."""
-        change = np.bincount(self._after, values, self._count + 1) - np.bincount(self._first, values, self._count + 1)
+        leaving = np.bincount(self._after, values, self._count + 1)
+        entering = np.bincount(self._first, values, self._count + 1)
+        # Summed from the last time back, so that the small late risk sets keep their digits.
+        by_time = np.cumsum((leaving - entering)[::-1])[::-1][1:]
         tied = np.bincount(self._time, values[self._deaths], self._count)
-        return np.cumsum(change[::-1])[::-1][1:][self._time] - self._gone * tied[self._time]
+        return by_time[self._time] - self._gone * tied[self._time]
 
     def expected(self, predictor: np.ndarray) -> np.ndarray:
         """Each row's cumulative hazard; event - expected is its martingale residual."""
@@ -48,6 +53,8 @@ class RiskSets:
             totals = self._at_risk(risk)
             means = np.array([self._at_risk(risk * column) / totals for column in matrix.T]).reshape(-1, totals.size)
             value = predictor @ self.event - np.log(totals).sum()
-            return value, (self.event - expected) @ matrix, (matrix.T * expected) @ matrix - means @ means.T
+            gradient = (self.event - expected) @ matrix
+            information = (matrix.T * expected) @ matrix - means @ means.T
+            return value, gradient, information
 
         return evaluate

@@ -50,7 +50,8 @@ def fit_firth(
         step = np.linalg.lstsq((matrix.T * (copies * variance * (1 + leverage))) @ matrix, gradient, rcond=None)[0]
         if gradient @ step < tolerance:
             return FirthFit(beta, covariance, mean, bool(np.isfinite(value)))
-        step /= max(1.0, np.abs(matrix @ step).max() / (5 + np.abs(matrix @ beta).max()))
+        longest_move = 5 + np.abs(matrix @ beta).max()  # of the linear predictor
+        step /= max(1.0, np.abs(matrix @ step).max() / longest_move)
         while (trial := evaluate(beta + step))[0] < value - 1e-10 * (1 + abs(value)):
             step /= 2
         beta, (value, mean, information) = beta + step, trial

@@ -89,7 +89,8 @@ def _forest_means(values: np.ndarray, z: np.ndarray, family: str) -> np.ndarray:
     from sklearn.ensemble import RandomForestRegressor
 
     # Trees compare in single precision, so large or tiny covariates are brought to unit scale.
-    z = (z - z.mean(axis=0)) / np.where(np.ptp(z, axis=0) > 0, np.ptp(z, axis=0), 1)
+    ranges = np.ptp(z, axis=0)
+    z = (z - z.mean(axis=0)) / np.where(ranges > 0, ranges, 1)
     leaf = max(5, int(np.sqrt(values.size) / 2))
     features = min(z.shape[1], int(np.sqrt(z.shape[1])) + 10)
     forest = RandomForestRegressor(200, min_samples_leaf=leaf, max_features=features, oob_score=True, random_state=0)

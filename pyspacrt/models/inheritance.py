@@ -73,7 +73,10 @@ def founder_alleles(relatedness: np.ndarray, size: int) -> np.ndarray:
 
 def assumed_both_shared(relatedness: np.ndarray) -> np.ndarray:
     """The chance of sharing two alleles by descent: first-degree relatives are taken for siblings, others share one."""
-    return np.select([relatedness > 2**-0.5, relatedness > 2**-1.5], [relatedness, relatedness / 2], 0.0)
+    # The limits lie halfway, on a log scale, between the degrees of relationship.
+    is_twin = relatedness > 2**-0.5
+    is_first_degree = relatedness > 2**-1.5
+    return np.select([is_twin, is_first_degree], [relatedness, relatedness / 2], 0.0)
 
 
 def joint_genotypes(
@@ -84,10 +87,12 @@ def joint_genotypes(
     q = 1 - frequency
     alone = np.array([q * q, 2 * p * q, p * p])
     given_shared = np.array([[q, p, 0], [0, q, p]])
-    by_sharing = np.array([np.outer(alone, alone), given_shared.T * [q, p] @ given_shared, np.diag(alone)])
+    sharing_one = given_shared.T * [q, p] @ given_shared
+    by_sharing = np.array([np.outer(alone, alone), sharing_one, np.diag(alone)])
     two = np.clip(both_shared, 2 * relatedness - 1, relatedness).clip(0, 1)
     one = np.clip(2 * (relatedness - two), 0, 1 - two)
-    tables = np.tensordot(np.column_stack([1 - one - two, one, two]), by_sharing, 1).reshape(-1, 9)
+    sharing_chances = np.column_stack([1 - one - two, one, two])
+    tables = np.tensordot(sharing_chances, by_sharing, 1).reshape(-1, 9)
     outcomes = np.array(list(product(range(3), repeat=size)))
     masses = alone[outcomes].prod(axis=1)
     for _ in range(30 if size > 2 else 1):

@@ -40,10 +40,13 @@ class _Likelihood:
         self._outer = (random[:, :, None] * random[:, None, :]).reshape(y.size, -1)
 
     def parts(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        beta, gamma, entries = np.split(point, np.cumsum([self.fixed.shape[1], self.variance.shape[1]]))
+        """Each row's mean and within-subject variance, and L. `point` has beta, gamma and L's lower triangle."""
+        sizes = self.fixed.shape[1], self.variance.shape[1]
+        beta, gamma, entries = np.split(point, np.cumsum(sizes))
         root = np.zeros((self.q, self.q))
         root[np.tril_indices(self.q)] = entries
-        return self.fixed @ beta, np.exp(np.clip(self.variance @ gamma, -40, 40)), root
+        log_within = np.clip(self.variance @ gamma, -40, 40)
+        return self.fixed @ beta, np.exp(log_within), root
 
     def _posterior(self, within: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each subject: G = Z' D^-1 Z, I + L' G L, and the covariance of its effects given its data."""
@@ -57,10 +60,13 @@ class _Likelihood:
         gram, _, posterior = self._posterior(within, root)
         totals = self.by_subject @ (self.random / within[:, None])
         hat = posterior @ gram
-        for_mean = self.by_subject @ (1 / within) - np.einsum("ij,ijk,ik->i", totals, posterior, totals)
+        # By Woodbury's identity, V^-1 = D^-1 - D^-1 Z posterior Z' D^-1.
+        explained = np.einsum("ij,ijk,ik->i", totals, posterior, totals)
+        for_mean = self.by_subject @ (1 / within) - explained
         visits = np.bincount(self.subject)
-        fitted = np.einsum("ijj->i", hat)
-        return for_mean, visits - fitted, (visits - 2 * fitted + np.einsum("ijk,ikj->i", hat, hat)) / 2
+        trace = np.einsum("ijj->i", hat)
+        trace_of_square = np.einsum("ijk,ikj->i", hat, hat)
+        return for_mean, visits - trace, (visits - 2 * trace + trace_of_square) / 2
 
     def scores(self, point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
         """The log-likelihood, and its derivatives in each row's mean, each row's log variance, and L."""
@@ -68,17 +74,28 @@ class _Likelihood:
         residual = self.y - mean
         z = self.random
         gram, inner, posterior = self._posterior(within, root)
-        effects = np.einsum("ijk,ik->ij", posterior, self.by_subject @ (z * (residual / within)[:, None]))
-        solved = (residual - np.einsum("ij,ij->i", z, effects[self.subject])) / within
-        leverage = np.einsum("ij,ij->i", self._outer, posterior.reshape(len(gram), -1)[self.subject]) / within
-        totals = self.by_subject @ (z * solved[:, None])
-        value = -(np.log(within).sum() + np.linalg.slogdet(inner)[1].sum() + residual @ solved) / 2
-        by_root = (totals.T @ totals - (gram - gram @ posterior @ gram).sum(axis=0)) @ root
-        return value, solved, (within * solved**2 - 1 + leverage) / 2, by_root[np.tril_indices(self.q)]
+        evidence = self.by_subject @ (z * (residual / within)[:, None])
+        effects = np.einsum("ijk,ik->ij", posterior, evidence)  # each subject's b, given its data
+        predicted = np.einsum("ij,ij->i", z, effects[self.subject])
+        solved = (residual - predicted) / within  # V^-1 r
+
+        log_determinant = np.log(within).sum() + np.linalg.slogdet(inner)[1].sum()
+        value = -(log_determinant + residual @ solved) / 2
+
+        posterior_by_row = posterior.reshape(len(gram), -1)[self.subject]
+        leverage = np.einsum("ij,ij->i", self._outer, posterior_by_row) / within
+        by_variance = (within * solved**2 - 1 + leverage) / 2
+
+        totals = self.by_subject @ (z * solved[:, None])  # Z' V^-1 r
+        their_variance = (gram - gram @ posterior @ gram).sum(axis=0)
+        by_root = (totals.T @ totals - their_variance) @ root
+        return value, solved, by_variance, by_root[np.tril_indices(self.q)]
 
     def loss(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        """Minus the mean log-likelihood, and its gradient."""
         value, by_mean, by_variance, by_root = self.scores(point)
-        return -value / self.y.size, -np.r_[by_mean @ self.fixed, by_variance @ self.variance, by_root] / self.y.size
+        gradient = np.concatenate([by_mean @ self.fixed, by_variance @ self.variance, by_root])
+        return -value / self.y.size, -gradient / self.y.size
 
 
 def _orthonormal(matrix: np.ndarray) -> np.ndarray:
@@ -94,15 +111,25 @@ def fit_longitudinal(
     fixed, variance = _orthonormal(fixed), _orthonormal(variance)
     base = fixed @ (y @ fixed) / y.size
     scale = np.std(y - base)
-    random = _orthonormal(np.column_stack([np.ones(y.size)] + ([] if time is None else [time])))
-    model = _Likelihood((y - base) / scale, fixed, random, variance, subject)
-    start = np.r_[
-        np.zeros(fixed.shape[1]), np.log(0.5) * variance.mean(axis=0), 0.5 * np.eye(model.q)[np.tril_indices(model.q)]
-    ]
+    random = np.ones((y.size, 1)) if time is None else np.column_stack([np.ones(y.size), time])
+    model = _Likelihood((y - base) / scale, fixed, _orthonormal(random), variance, subject)
+    # The search starts with half of the variance within subjects.
+    first_beta = np.zeros(fixed.shape[1])
+    first_gamma = np.log(0.5) * variance.mean(axis=0)
+    first_root = 0.5 * np.eye(model.q)
+    start = np.concatenate([first_beta, first_gamma, first_root[np.tril_indices(model.q)]])
     found = optimize.minimize(model.loss, start, jac=True, method="BFGS", options={"gtol": 1e-8, "maxiter": 1000})
     if not np.abs(found.jac).max() < 1e-4:
         raise FitError("the longitudinal model did not converge. Look for a trait that never changes within subjects.")
-    (mean, within, _), (_, by_mean, by_variance, _) = model.parts(found.x), model.scores(found.x)
-    scores = model.by_subject @ by_mean / scale, model.by_subject @ by_variance
-    for_mean, *for_variance = model.information(found.x)
-    return LongitudinalFit(base + scale * mean, within * scale**2, *scores, for_mean / scale**2, *for_variance)
+    mean, within, _ = model.parts(found.x)
+    _, by_mean, by_variance, _ = model.scores(found.x)
+    for_mean, freedom, for_variance = model.information(found.x)
+    return LongitudinalFit(
+        mean=base + scale * mean,
+        within_variance=within * scale**2,
+        mean_scores=model.by_subject @ by_mean / scale,
+        variance_scores=model.by_subject @ by_variance,
+        mean_information=for_mean / scale**2,
+        degrees_of_freedom=freedom,
+        variance_information=for_variance,
+    )

@@ -84,7 +84,9 @@ class _WorkingModel:
 
     def _inverse(self, weighted: np.ndarray) -> np.ndarray:
         """Sigma^-1 v from W v, by Woodbury's identity in a form that needs no inverse of K or W."""
-        effects = self._tau * (self._kinship @ (self._root * self._solve(self._people.T @ weighted / self._root)))
+        by_person = self._people.T @ weighted
+        solved = self._root * self._solve(by_person / self._root)
+        effects = self._tau * (self._kinship @ solved)
         return weighted - self._weights[:, None] * (self._people @ effects)
 
     def project(self, weighted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -96,7 +98,9 @@ class _WorkingModel:
     def trace_without_effect(self) -> float:
         """tr(P Z K Z') at tau = 0."""
         basis = self._people.T @ (self._solved @ self._half)
-        return float(self._root.ravel() ** 2 @ self._kinship.diagonal() - np.sum(basis * (self._kinship @ basis)))
+        without_covariates = self._root.ravel() ** 2 @ self._kinship.diagonal()
+        taken_by_covariates = np.sum(basis * (self._kinship @ basis))
+        return float(without_covariates - taken_by_covariates)
 
     def related(self, values: np.ndarray) -> np.ndarray:
         return self._people @ (self._kinship @ (self._people.T @ values))
@@ -131,16 +135,17 @@ def fit_mixed(
         trace = (_WorkingModel(*problem, estimate + nudge).log_determinant - model.log_determinant) / nudge
         information = spread @ model.project(weights * spread)[0]
         change = matrix @ beta + estimate * spread - predictor
-        step = (
-            np.clip((projected @ spread - trace) / information, -estimate, estimate + unit / 2)
-            if is_free and information > 0
-            else 0.0
-        )
-        if np.abs(change * np.sqrt(weights)).max() < 1e-7 and step * step * information < 1e-8:
+        step = 0.0
+        if is_free and information > 0:
+            score = projected @ spread - trace
+            step = np.clip(score / information, -estimate, estimate + unit / 2)
+        is_predictor_settled = np.abs(change * np.sqrt(weights)).max() < 1e-7
+        if is_predictor_settled and step * step * information < 1e-8:
             ratio = trace / _WorkingModel(*problem, 0.0).trace_without_effect() if estimate else 1.0
             return MixedFit(predictor + change, float(estimate), float(ratio))
         # The working model shifts with tau, so steps can overshoot back and forth.
-        damping = damping / 2 if step * last_step < 0 and abs(step) > abs(last_step) / 2 else min(1.0, 1.3 * damping)
+        has_overshot = step * last_step < 0 and abs(step) > abs(last_step) / 2
+        damping = damping / 2 if has_overshot else min(1.0, 1.3 * damping)
         predictor = predictor + change / max(1.0, np.abs(change).max() / 3)
         estimate = estimate + damping * step
         last_step = step

@@ -7,7 +7,8 @@ from pyspacrt.tails.laws.standard import Categorical
 
 
 def _cumulative(cutpoints: np.ndarray, predictor: np.ndarray) -> np.ndarray:
-    return (1 + np.tanh((np.r_[-np.inf, cutpoints, np.inf] - predictor[:, None]) / 2)) / 2
+    logits = np.r_[-np.inf, cutpoints, np.inf] - predictor[:, None]
+    return (1 + np.tanh(logits / 2)) / 2
 
 
 def bounds_of(levels: np.ndarray, cutpoints: np.ndarray, predictor: np.ndarray) -> np.ndarray:
@@ -27,7 +28,9 @@ def ordinal_likelihood(levels: np.ndarray, matrix: np.ndarray, offset: np.ndarra
         chance = high - low
         top, bottom = high * (1 - high) / chance, low * (1 - low) / chance
         scores = upper * top[:, None] - lower * bottom[:, None]
-        curvature = (upper.T * (top * (1 - 2 * high))) @ upper - (lower.T * (bottom * (1 - 2 * low))) @ lower
+        at_upper = (upper.T * (top * (1 - 2 * high))) @ upper
+        at_lower = (lower.T * (bottom * (1 - 2 * low))) @ lower
+        curvature = at_upper - at_lower
         return np.log(chance).sum(), scores.sum(axis=0), scores.T @ scores - curvature
 
     return evaluate

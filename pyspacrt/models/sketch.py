@@ -48,11 +48,13 @@ def sample_rows(design: Design, total: int, least_a_group: int) -> Sample:
     importance = (1 + distance) * np.sqrt(1 + distance)
     rows, copies = [], []
     for start, stop in pairwise(design.bounds.tolist()):
-        wanted = max(least_a_group, total * (stop - start) / design.n)
-        chances = np.minimum(wanted * importance[start:stop] / importance[start:stop].sum(), 1)
-        chances = np.ones(stop - start) if wanted >= stop - start else chances
+        size = stop - start
+        wanted = max(least_a_group, total * size / design.n)
+        in_group = importance[start:stop]
+        chances = np.ones(size) if wanted >= size else np.minimum(wanted * in_group / in_group.sum(), 1)
         # The golden ratio spreads the draws evenly, whatever the order of the rows.
-        taken = np.flatnonzero(np.modf(np.arange(stop - start) * 0.6180339887498949)[0] < chances)
+        draws = np.modf(np.arange(size) * 0.6180339887498949)[0]
+        taken = np.flatnonzero(draws < chances)
         rows.append(start + taken)
         copies.append(1 / chances[taken])
     return Sample(np.concatenate(rows), np.concatenate(copies), np.cumsum([0, *map(len, rows)]))
@@ -66,7 +68,8 @@ def _moments(columns: np.ndarray, bounds: np.ndarray, copies: np.ndarray | float
     for j in range(len(columns)):
         parts.append(columns[j:] @ weighted[j])
         if len(columns) <= _MOST_FOR_CUBES:
-            parts.append(((columns[j:] * weighted[j]) @ columns[j:].T)[np.triu_indices(len(columns) - j)])
+            cubes = (columns[j:] * weighted[j]) @ columns[j:].T
+            parts.append(cubes[np.triu_indices(len(cubes))])
     return np.concatenate(parts)
 
 
@@ -98,11 +101,14 @@ class Sketch:
         monomials = _monomials(columns, sample.bounds)
         gram = (monomials * sample.copies) @ monomials.T
         gaps = _moments(design.columns, design.bounds, 1.0) - monomials @ sample.copies
-        # The ridge copes with moments that repeat others, as an indicator's square does.
-        factors = 1 + np.linalg.solve(gram + np.diag(1e-9 * np.diag(gram) + 1e-12), gaps) @ monomials
+        # The least change in the weights that closes those gaps (calibration, as in surveys). The ridge copes with
+        # moments that repeat others, as an indicator's square does.
+        ridge = np.diag(1e-9 * np.diag(gram) + 1e-12)
+        factors = 1 + np.linalg.solve(gram + ridge, gaps) @ monomials
         self._copies = sample.copies * np.maximum(factors, 0.02)
-        spans = list(map(slice, sample.bounds[:-1], sample.bounds[1:]))
-        self._grams = np.array([columns[:, span] * self._copies[span] @ columns[:, span].T for span in spans])
+        weighted = columns * self._copies
+        groups = map(slice, sample.bounds[:-1], sample.bounds[1:])
+        self._grams = np.array([weighted[:, rows] @ columns[:, rows].T for rows in groups])
 
     @classmethod
     def of(cls, design: Design) -> "Sketch | None":
@@ -110,14 +116,19 @@ class Sketch:
         width, groups = len(design.columns), design.bounds.size - 1
         least = _ROWS_A_CONSTRAINT * (1 + width)
         total = max(_ROWS, _ROWS_A_CONSTRAINT * width**2)
-        is_worthwhile = _LEAST_SAVING * max(total, least * groups) <= design.n and groups * (1 + width) <= _ROWS / 2
-        return cls(design, sample_rows(design, total, least)) if is_worthwhile and 0 < width <= _MOST_COLUMNS else None
+        rows = max(total, least * groups)
+        constraints = groups * (1 + width)
+        if design.n < _LEAST_SAVING * rows or constraints > _ROWS / 2 or not 0 < width <= _MOST_COLUMNS:
+            return None
+        return cls(design, sample_rows(design, total, least))
 
     def _sums(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of each response, over each group and times each covariate."""
         bounds, ones = self._whole.bounds, np.ones(self._whole.n, np.float32)
-        totals = np.column_stack([y[:, rows] @ ones[rows] for rows in map(slice, bounds, bounds[1:])])
-        return totals.astype(float), (self._whole.arrays.rough @ y.T).T.astype(float)
+        groups = map(slice, bounds, bounds[1:])
+        totals = np.column_stack([y[:, rows] @ ones[rows] for rows in groups])
+        products = (self._whole.arrays.rough @ y.T).T
+        return totals.astype(float), products.astype(float)
 
     def _first_fits(self, totals: np.ndarray, products: np.ndarray, logistic: bool) -> tuple[np.ndarray, np.ndarray]:
         """From the responses' `_sums`: their coefficients on the sketch, and which of those can be used."""
@@ -154,7 +165,8 @@ class Sketch:
         totals = np.array([np.diff(np.searchsorted(rows, whole.bounds)) for rows in targets], dtype=float)
         products = np.array([whole.columns[:, rows].sum(axis=1) for rows in targets])
         beta, is_usable = self._first_fits(totals, products, True)
-        failed = ~self._polished(x, True, np.zeros(len(x)), _close_enough(totals.sum(axis=1)), beta, is_usable)
+        enough = _close_enough(totals.sum(axis=1))
+        failed = ~self._polished(x, True, np.zeros(len(x)), enough, beta, is_usable)
         if (again := np.flatnonzero(failed)).size:
             beta[again], failed[again] = fit_coefficients(whole, x[again].astype(float), True)
         return beta, failed
@@ -188,7 +200,8 @@ class Sketch:
             if is_usable[r]:
                 fits.append(finished_fit(whole, family, y[r], means[r], beta[r], etas[r], True))
                 continue
-            (fit,), (beta[r],) = fit_sorted_coefficients(whole, y[r, None].astype(float), family, NO_OFFSET, dispersion)
+            counts = y[r, None].astype(float)
+            (fit,), (beta[r],) = fit_sorted_coefficients(whole, counts, family, NO_OFFSET, dispersion)
             means[r] = np.minimum(fit.mean, _LARGEST_SINGLE)
             fits.append(fit)
         return fits, beta

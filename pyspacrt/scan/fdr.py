@@ -69,7 +69,8 @@ class QValues:
         if self._correction in ("bonferroni", "none"):
             q = np.minimum(p * (self._tested if self._correction == "bonferroni" else 1), 1)
         else:
-            q = np.where(np.isnan(p), np.nan, self._levels[np.searchsorted(self._corners, np.nan_to_num(p))])
+            next_corner = np.searchsorted(self._corners, np.nan_to_num(p))
+            q = np.where(np.isnan(p), np.nan, self._levels[next_corner])
         place = frame.columns.get_loc("neg_log_10_p_value") + 1
         frame.insert(place, "significant", q <= fdr)
         frame.insert(place, "q_value", q)

@@ -18,7 +18,8 @@ _LARGEST_IN_CAUCHY = 0.99
 def blend_root(matrix: np.ndarray, share: float) -> np.ndarray:
     """R^(1/2) times the matrix, where s' R s = (1 - share) sum(s^2) + share sum(s)^2."""
     apart = math.sqrt(1 - share)
-    return apart * matrix + (math.sqrt(1 - share + share * len(matrix)) - apart) * matrix.mean(axis=0)
+    together = math.sqrt(1 - share + share * len(matrix))
+    return apart * matrix + (together - apart) * matrix.mean(axis=0)
 
 
 class Spectra:
@@ -83,7 +84,8 @@ def skat_o(spectra: Spectra, blends: list[float], burden: float) -> float:
     needed = ((quantiles - tau * z**2) / (1 - shares)).min(axis=0)
     variance = 2 * rest @ rest
     crossed = 4 * burden_variance * (slopes @ covariance @ slopes - burden_variance * (slopes @ slopes) ** 2)
-    needed = rest.sum() + (needed - rest.sum()) * np.sqrt(variance / (variance + max(crossed, 0)))
+    shrinkage = np.sqrt(variance / (variance + max(crossed, 0)))
+    needed = rest.sum() + (needed - rest.sum()) * shrinkage
     density = np.log(last * _NODE_WEIGHTS / math.sqrt(2 * math.pi)) - z**2 / 2
     total = np.logaddexp(best, np.logaddexp.reduce(density + mixture_log_tails(rest, needed)))
     return float(min(total, best + math.log(len(blends) + 1), 0.0))
@@ -95,4 +97,5 @@ def cauchy(log_pvalues: np.ndarray, weights: np.ndarray) -> float:
     weights = weights / weights.sum()
     if logs.min() < -30:  # There the tangent is 1 / (pi p), and the others add nothing.
         return float(-special.logsumexp(-logs, b=weights))
-    return math.log(math.atan2(1, weights @ (1 / np.tan(np.pi * np.exp(logs)))) / math.pi)
+    quantiles = 1 / np.tan(np.pi * np.exp(logs))
+    return math.log(math.atan2(1, weights @ quantiles) / math.pi)

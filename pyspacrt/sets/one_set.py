@@ -111,7 +111,8 @@ class SetTester:
         table = VariantTable(size)
         sums = self._people.sums(lists)
         self._scorer.test(batch, sums, sums, settings, table)
-        return table, self._people.project(Variants(lists, np.arange(size), np.zeros(size), sums), sums).slopes
+        variants = Variants(lists, np.arange(size), np.zeros(size), sums)
+        return table, self._people.project(variants, sums).slopes
 
     def _burden(self, name: str, burden: np.ndarray) -> tuple[Outcome, float, float]:
         """Its test, its effect and the effect's standard error."""
@@ -155,8 +156,10 @@ class SetTester:
         """The sum of the weighted scores' squares, and the square of their sum."""
         spreads = np.sqrt(np.diag(scores.spectra.covariance))
         if not self._settings.as_in or self._settings.variant.tail.tail == "normal":
-            return float(np.sum((scores.z * spreads) ** 2)), float(scores.z @ spreads) ** 2
+            weighted = scores.z * spreads
+            return float(np.sum(weighted**2)), float(weighted.sum()) ** 2
 
+        # Release 0.2.0 rescaled each score by its own p-value.
         def jointly(coefficients: np.ndarray) -> tuple[float, float]:
             column = scores.genotypes @ coefficients
             table, _ = self._singly(name, sparse.csc_array(column[:, None] / column.max()), self._without_effects)
@@ -171,7 +174,8 @@ class SetTester:
         """SKAT's log p-value and its tail; then, if they are needed, those of SKAT-O's other blends."""
         settings = self._settings
         skewed = None
-        for share in combine.SHARES if {"skat_o", "cauchy"} & set(settings.tests) else [0.0]:
+        needs_skat_o = "skat_o" in settings.tests or "cauchy" in settings.tests
+        for share in combine.SHARES if needs_skat_o else [0.0]:
             statistic = (1 - share) * squares + share * squared_sum
             log_pvalue = mixture_log_tail(scores.spectra.of(share), statistic)
             if settings.as_in or not ladder.climbs_past_chi_squares(log_pvalue, settings.variant.tail):
@@ -181,4 +185,5 @@ class SetTester:
                 self._people, self._scorer.term_laws, scores.genotypes, scores.slopes, scores.spectra.covariance
             )
             # The statistic is at least as large whenever every score is, which a smooth tail can miss at a step.
-            yield float(np.maximum(skewed.log_tail(share, statistic), scores.log_pvalues.sum())), "saddlepoint"
+            least = scores.log_pvalues.sum()
+            yield float(np.maximum(skewed.log_tail(share, statistic), least)), "saddlepoint"

@@ -28,15 +28,18 @@ class SkewedTails:
 
     def log_tail(self, share: float, statistic: float) -> float:
         """Of the blend that has this `share` of the burden."""
-        variances, vectors = np.linalg.eigh(blend_root(blend_root(self._covariance, share).T, share))
+        blended = blend_root(blend_root(self._covariance, share).T, share)
+        variances, vectors = np.linalg.eigh(blended)
         is_kept = variances > 1e-9 * variances[-1]
         to_components = blend_root(vectors[:, is_kept], share)
         fits = self._coefficients @ to_components
         size = max(_ENTRIES_AT_ONCE // is_kept.size, 1)
         shares: dict[tuple[int, int], np.ndarray] = {}
-        for rows in (slice(start, start + size) for start in range(0, self._variances.size, size)):
-            squares = (self._genotypes[rows] @ to_components - self._basis[rows] @ fits) ** 2
-            for group, part in self._by_group(rows, squares):
+        for start in range(0, self._variances.size, size):
+            rows = slice(start, start + size)
+            # Each carrier's vector: the genotypes less their fit, along the components.
+            vectors = self._genotypes[rows] @ to_components - self._basis[rows] @ fits
+            for group, part in self._by_group(rows, vectors**2):
                 shares[group] = shares.get(group, 0) + part
         longest = max(step for _, step in shares)
         groups = [(shape, step) for shape, step in shares if step > longest - SHORTEST]
@@ -50,10 +53,15 @@ class SkewedTails:
 
     def _by_group(self, rows: slice, squares: np.ndarray) -> list[tuple[tuple[int, int], np.ndarray]]:
         """The components' variances, by shape and step of length. A person is split between the two nearest steps."""
-        steps = np.log(np.sqrt(squares.sum(axis=1)) * self._spreads[rows] + 1e-100) / STEP
+        lengths = np.sqrt(squares.sum(axis=1)) * self._spreads[rows]
+        steps = np.log(lengths + 1e-100) / STEP
         below = np.floor(steps)
-        codes = np.tile(self._shape_of[rows], 2) + 1j * np.concatenate([below, below + 1])
+        # Everyone is listed twice: for the step below, and for the one above.
+        people = np.tile(np.arange(steps.size), 2)
+        listed_steps = np.concatenate([below, below + 1])
+        parts = np.concatenate([below + 1 - steps, steps - below]) * self._variances[rows][people]
+        codes = self._shape_of[rows][people] + 1j * listed_steps  # one number for the pair
         groups, group_of = np.unique(codes, return_inverse=True)
-        parts = np.concatenate([below + 1 - steps, steps - below]) * np.tile(self._variances[rows], 2)
-        gather = sparse.csr_array((parts, (group_of, np.tile(np.arange(steps.size), 2))))
-        return [((int(code.real), int(code.imag)), row) for code, row in zip(groups, gather @ squares, strict=True)]
+        totals = sparse.csr_array((parts, (group_of, people))) @ squares
+        keys = [(int(code.real), int(code.imag)) for code in groups]
+        return list(zip(keys, totals, strict=True))

@@ -51,7 +51,10 @@ def normal_scores(log_pvalue: ArrayLike, alternative: str = "two-sided") -> np.n
 def sided(log_outer: Any, s: Any, alternative: str) -> Any:
     """A one-sided or doubled p-value from a continuous law's tail away from zero."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        log_inner = np.where(log_outer < -LOG_TWO, np.log1p(-np.exp(log_outer)), np.log(-np.expm1(log_outer)))
+        # Of the two forms of log(1 - p), each keeps its digits on one side of a half.
+        for_small = np.log1p(-np.exp(log_outer))
+        for_large = np.log(-np.expm1(log_outer))
+        log_inner = np.where(log_outer < -LOG_TWO, for_small, for_large)
     if alternative == "two-sided":
         return np.minimum(np.minimum(log_outer, log_inner) + LOG_TWO, 0.0)
     return np.where((s >= 0) == (alternative == "greater"), log_outer, log_inner)
@@ -67,11 +70,13 @@ def exact_log_pvalues(upper_tails: UpperTails, s: np.ndarray, options: TailOptio
     signs = np.where(s < 0, -1.0, 1.0)
     logs = upper_tails(every, signs, np.abs(s), no_floors)
     if options.is_outward:
-        mirror = upper_tails(every, -signs, np.abs(s), logs[:, LOWER] + math.log(options.rtol / 20))
+        negligible = logs[:, LOWER] + math.log(options.rtol / 20)
+        mirror = upper_tails(every, -signs, np.abs(s), negligible)
         with np.errstate(invalid="ignore"):
             return np.minimum(np.logaddexp(logs, mirror), 0.0)
     # The two tails sum to 1 or more, so one under a half is the smaller.
     inner = np.flatnonzero(logs[:, UPPER] > -LOG_TWO)
     if inner.size:
-        logs[inner] = np.minimum(logs[inner], upper_tails(inner, -signs[inner], -np.abs(s[inner]), no_floors[inner]))
+        other_side = upper_tails(inner, -signs[inner], -np.abs(s[inner]), no_floors[inner])
+        logs[inner] = np.minimum(logs[inner], other_side)
     return np.minimum(logs + LOG_TWO, 0.0)

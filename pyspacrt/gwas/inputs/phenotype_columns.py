@@ -24,7 +24,8 @@ def with_ranges(names: Iterable[str], is_column: Callable[[str], object]) -> lis
     for name in names:
         found = None if is_column(name) else _RANGE.fullmatch(name)
         if found and 0 <= int(found[3]) - int(found[2]) < 100_000:
-            expanded += [f"{found[1]}{k:0{len(found[2])}d}" for k in range(int(found[2]), int(found[3]) + 1)]
+            stem, first, last = found[1], found[2], found[3]
+            expanded += [stem + str(k).zfill(len(first)) for k in range(int(first), int(last) + 1)]
         else:
             expanded.append(name)
     return expanded

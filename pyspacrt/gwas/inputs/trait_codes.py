@@ -10,7 +10,8 @@ from pyspacrt import _checks
 def without_missing_code(values: np.ndarray) -> np.ndarray:
     """-9 is PLINK's missing value, except in a column whose real values come near it."""
     coded = values == -9
-    return np.where(coded, np.nan, values) if coded.any() and not np.any((np.abs(values + 9) <= 1) & ~coded) else values
+    has_neighbours = np.any((np.abs(values + 9) <= 1) & ~coded)
+    return np.where(coded, np.nan, values) if coded.any() and not has_neighbours else values
 
 
 def decoded_binary(name: str, values: np.ndarray) -> np.ndarray:

@@ -42,7 +42,9 @@ class Curve(NamedTuple):
     def cumulants(self) -> np.ndarray:
         """The second, third and fourth of each person's terms together."""
         v, g = self.variance, self.shape
-        return np.array([v, self.sign * v * (1 - 2 * g), v * (1 - 6 * g * (1 - g))]).sum(axis=2)
+        third = self.sign * v * (1 - 2 * g)
+        fourth = v * (1 - 6 * g * (1 - g))
+        return np.array([v, third, fourth]).sum(axis=2)
 
     def likelihood(self, score: np.ndarray, matrix: np.ndarray) -> Likelihood:
         """Of the coefficients on `matrix`, which add to the null fit."""
@@ -66,7 +68,8 @@ def glm_curve(y: np.ndarray, fit: Fit) -> Curve | None:
     if fit.family == "binomial":
         return Curve((fit.mean * (1 - fit.mean))[:, None], fit.mean[:, None])
     shrink = fit.score_factor()
-    return Curve((fit.mean * shrink**2 * (1 + fit.dispersion * y))[:, None], (1 - shrink)[:, None])
+    information = fit.mean * shrink**2 * (1 + fit.dispersion * y)
+    return Curve(information[:, None], (1 - shrink)[:, None])
 
 
 @dataclass(frozen=True)

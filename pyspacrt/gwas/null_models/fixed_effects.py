@@ -117,8 +117,11 @@ def _has_long_tail(y: np.ndarray, fit: Fit) -> bool:
     cumulants = fit.law()._cumulants()
     score = (y - fit.mean) * factor
     k2, k3, k4, k6 = (cumulants[k] * factor**k for k in (2, 3, 4, 6))
-    squares = np.sum(score**2 - k2) / np.sqrt(np.sum(k4 + 2 * k2**2) - k3.sum() ** 2 / k2.sum())
-    cubes = np.sum(score**3 - k3) / np.sqrt(np.sum(k6 + 15 * k4 * k2 + 9 * k3**2 + 15 * k2**3))
+    # The sums of the scores' squares and cubes, each as a z-score. Fitting the mean takes part of the first's variance.
+    variance_of_squares = np.sum(k4 + 2 * k2**2) - k3.sum() ** 2 / k2.sum()
+    squares = np.sum(score**2 - k2) / np.sqrt(variance_of_squares)
+    variance_of_cubes = np.sum(k6 + 15 * k4 * k2 + 9 * k3**2 + 15 * k2**3)
+    cubes = np.sum(score**3 - k3) / np.sqrt(variance_of_cubes)
     return max(squares, cubes) > _MISFIT_Z
 
 

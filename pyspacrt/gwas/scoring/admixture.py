@@ -94,5 +94,7 @@ def _is_binomial(g: np.ndarray, law: Law) -> bool:
     expected = chances @ chances
     homozygous = np.count_nonzero(minor > 1.5)
     # Each extra homozygote adds about 2 to the genotypes' sum of squares.
-    is_excess = homozygous - expected > max(3 * np.sqrt(expected + 0.5), _MOST_EXTRA_VARIANCE * law.variance.sum() / 2)
+    tolerated = _MOST_EXTRA_VARIANCE * law.variance.sum() / 2
+    by_chance = 3 * np.sqrt(expected + 0.5)
+    is_excess = homozygous - expected > max(by_chance, tolerated)
     return minor.sum() > _LEAST_ALLELES and not is_excess

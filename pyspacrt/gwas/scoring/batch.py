@@ -100,7 +100,9 @@ class VariantTable:
         out = self.outcomes
         self.beta[rows] = scale * out.statistic[rows] / information
         self.standard_error[rows] = scale / np.sqrt(information)
-        rows = rows[out.is_refined(rows) & (out.log_pvalue[rows] < -1) & (out.log_pvalue[rows] > -np.inf) & two_sided]
+        log_pvalues = out.log_pvalue[rows]
+        is_informative = (log_pvalues < -1) & (log_pvalues > -np.inf)
+        rows = rows[out.is_refined(rows) & is_informative & two_sided]
         self.standard_error[rows] = np.abs(self.beta[rows]) / normal_scores(out.log_pvalue[rows])
 
 

@@ -131,7 +131,8 @@ class Effects:
         span = slice(*terms.ends[j : j + 2])
         rows, width = terms.rows[span], curve.variance.shape[1]
         variances = (curve.variance[rows] * terms.copies[span, None]).ravel()
-        weights, fits = np.repeat(curve.sign * terms.weights[span], width), np.repeat(terms.fits[span], width)
+        weights = np.repeat(curve.sign * terms.weights[span], width)
+        fits = np.repeat(terms.fits[span], width)
         return refitted_coefficient(weights, fits, variances, curve.shape[rows].ravel(), score, start)
 
     @cached_property

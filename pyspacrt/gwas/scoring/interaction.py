@@ -105,4 +105,5 @@ class InteractionScorer(Scorer):
 def _held_coefficient(law: Law, weights: np.ndarray, score: float) -> float:
     """Of `weights`, with all else held at the fit whose law this is."""
     everyone = np.array([0, weights.size]), np.arange(weights.size, dtype=np.uint32), weights
-    return carriers_coefficients(everyone, (law.variance[:, None], law.mean[:, None], 1.0), np.array([score]))[0, 0]
+    curve = law.variance[:, None], law.mean[:, None], 1.0
+    return carriers_coefficients(everyone, curve, np.array([score]))[0, 0]

@@ -7,6 +7,7 @@ that follow from its centre and covariance, and are taken to be normal. `kernels
 import threading
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,7 +30,9 @@ class Crowd:
     """A model's people. `cumulants` gives the second, third and fourth of each one's term, for a genotype of 1."""
 
     def __init__(self, projector: Projector, cumulants: Callable[[], np.ndarray], factor: np.ndarray | float = 1.0):
-        self._projector, self._cumulants, self._factor = projector, cumulants, factor
+        self._projector = projector
+        self._cumulants = cumulants
+        self._factor = factor
 
     def _weighted_cumulants(self) -> np.ndarray:
         factor = np.full(self._projector.samples.size, self._factor)
@@ -42,14 +45,20 @@ class Crowd:
     def _people(self) -> People:
         samples = self._projector.samples
         order = np.argsort(samples, kind="stable").astype(np.int32)
-        ends = np.append(0, np.cumsum(np.bincount(samples, minlength=self._projector.n_file))).astype(np.int32)
+        rows_of_sample = np.bincount(samples, minlength=self._projector.n_file)
+        ends = np.append(0, np.cumsum(rows_of_sample)).astype(np.int32)
         factor = np.full(samples.size, self._factor)
-        return People(ends, order, self._projector.basis_by_person, factor, self._weighted_cumulants()[0].copy())
+        information = self._weighted_cumulants()[0].copy()
+        return People(ends, order, self._projector.basis_by_person, factor, information)
 
     @cached_property
     def _groups(self) -> Neighbourhoods | None:
-        basis, cumulants = self._people.basis, self._weighted_cumulants()
-        if len(basis) < max(_LEAST_PEOPLE, _count(basis) * basis.shape[1]) or not np.isfinite(cumulants).all():
+        basis = self._people.basis
+        cumulants = self._weighted_cumulants()
+        n, rank = basis.shape
+        # A variant costs each neighbourhood about as much as `rank` people.
+        is_worthwhile = n >= max(_LEAST_PEOPLE, _count(basis) * rank)
+        if not (is_worthwhile and np.isfinite(cumulants).all()):
             return None
         if not isinstance(self._projector, EvenProjector):
             return _neighbourhoods(basis, cumulants, _labels(basis, cumulants[0]))
@@ -75,24 +84,31 @@ class Crowd:
         """Runs of these variants, with their terms. Without neighbourhoods there are none."""
         if not tests.size or (groups := self.groups) is None:
             return
-        people, n = self.people, self._projector.samples.size
-        most_rows = np.diff(people.ends).max() if n > self._projector.n else 1
+        people = self.people
+        n = self._projector.samples.size
+        most_rows = np.diff(people.ends).max() if n > self._projector.n else 1  # for one genotyped sample
+        carrier_terms = np.minimum(variants.carrier_counts(tests) * most_rows, n)
         sizes = np.zeros(len(slopes), dtype=int)
-        sizes[tests] = np.minimum(variants.carrier_counts(tests) * most_rows, n) + 3 * groups.information.size
+        sizes[tests] = carrier_terms + 3 * groups.information.size
         for run in in_blocks(tests, sizes[tests]):
+            carriers = variants.listed(run).arrays
             coefficients = self._projector.coefficients(slopes[run])
-            yield run, summarised_terms(variants.listed(run).arrays, coefficients, people, groups, sizes[run].sum())
+            yield run, summarised_terms(carriers, coefficients, people, groups, sizes[run].sum())
 
     @cached_property
     def stand_ins(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Made-up people with each neighbourhood's mean and covariance: their basis, rows and numbers of copies."""
         assert (groups := self.groups) is not None
         rank = groups.centres.shape[1]
-        variances, axes = np.linalg.eigh(groups.scatters / groups.information[:, None, None])
-        steps = axes.transpose(0, 2, 1) * np.sqrt(rank * np.maximum(variances, 0))[:, :, None]
+        covariances = groups.scatters / groups.information[:, None, None]
+        variances, axes = np.linalg.eigh(covariances)
+        # One stands to each side of the centre, on each principal axis.
+        distances = np.sqrt(rank * np.maximum(variances, 0))
+        steps = axes.transpose(0, 2, 1) * distances[:, :, None]
         points = groups.centres[:, None] + np.concatenate([steps, -steps], axis=1)
-        copies = groups.information / self.people.information[groups.typical] / (2 * rank)
-        return points.reshape(-1, rank), np.repeat(groups.typical, 2 * rank), np.repeat(copies, 2 * rank)
+        each = 2 * rank
+        copies = groups.information / self.people.information[groups.typical] / each
+        return points.reshape(-1, rank), np.repeat(groups.typical, each), np.repeat(copies, each)
 
     def error_of_stand_ins(self, coefficients: np.ndarray) -> float:
         """In standard errors, of any estimate in a fit that moves the linear predictor by these coefficients.
@@ -103,7 +119,8 @@ class Crowd:
         shifts = (self.stand_ins[0] @ coefficients).reshape(groups.information.size, -1)
         squares = np.mean(shifts**2, axis=1)
         spreads = shifts.std(axis=1)
-        variety = (groups.unlikeness[:, 0] + groups.unlikeness[:, 2]) * squares + spreads**2 * np.sqrt(squares)
+        third_gap, _, third_spread = groups.unlikeness.T
+        variety = (third_gap + third_spread) * squares + spreads**2 * np.sqrt(squares)
         return float(np.sqrt(groups.information @ variety**2)) / 2
 
 
@@ -124,13 +141,21 @@ def _neighbourhoods(basis: np.ndarray, cumulants: np.ndarray, label: np.ndarray)
     order = np.argsort(label.astype(np.uint16), kind="stable")
     members = np.split(order, np.cumsum(np.bincount(label))[:-1])
     # The errors are measured along each covariate, and towards people spread over all the neighbourhoods.
-    spread_out = basis[[rows[0] for rows in members[:: 1 + _count(basis) // 20]]] * np.sqrt(cumulants[0].sum())
+    some_members = [rows[0] for rows in members[:: 1 + _count(basis) // 20]]
+    spread_out = basis[some_members] * np.sqrt(cumulants[0].sum())
     probes = np.concatenate([np.eye(basis.shape[1]), spread_out]).T
-    parts = [_described(rows, basis.take(rows, axis=0), cumulants.take(rows, axis=1), probes) for rows in members]
-    totals, centres, covariances, typical, unlikeness, departures = map(np.array, zip(*parts, strict=True))
-    third, fourth, third_scale, fourth_scale = departures.sum(axis=0)
-    worst = np.abs([third / (third_scale + 1e-300), fourth / (fourth_scale + 1e-300)]).max(axis=1)
-    return Neighbourhoods(label, totals, centres, covariances, typical, unlikeness, worst)
+    parts = [_described(basis.take(rows, axis=0), cumulants.take(rows, axis=1), probes) for rows in members]
+    departures = np.sum([part.departures for part in parts], axis=0)
+    scales = np.sum([part.departure_scales for part in parts], axis=0)
+    return Neighbourhoods(
+        label=label,
+        information=np.array([part.information for part in parts]),
+        centres=np.array([part.centre for part in parts]),
+        scatters=np.array([part.scatter for part in parts]),
+        typical=np.array([rows[part.typical] for rows, part in zip(members, parts, strict=True)]),
+        unlikeness=np.array([part.unlikeness for part in parts]),
+        departures=np.abs(departures / (scales + 1e-300)).max(axis=1),
+    )
 
 
 def _centres(points: np.ndarray, variance: np.ndarray, count: int) -> np.ndarray:
@@ -142,8 +167,12 @@ def _centres(points: np.ndarray, variance: np.ndarray, count: int) -> np.ndarray
     squares = np.einsum("ij,ij->i", sample, sample)
     centres = [sample[0]]
     while len(centres) < count:
-        distances = np.clip(squares - sample @ (2 * centres[-1]) + centres[-1] @ centres[-1], 0, distances)
-        centres.append(sample[np.searchsorted(np.cumsum(distances), rng.random() * 0.999999 * distances.sum())])
+        newest = centres[-1]
+        to_newest = squares - sample @ (2 * newest) + newest @ newest
+        distances = np.clip(to_newest, 0, distances)
+        # The next centre is drawn in proportion to the squared distance from the nearest one so far.
+        draw = rng.random() * 0.999999 * distances.sum()
+        centres.append(sample[np.searchsorted(np.cumsum(distances), draw)])
     found = np.array(centres)
     for _ in range(_ROUNDS):
         belongs = (_nearest(sample, found) == np.arange(count)[:, None]).astype(np.float32)
@@ -158,24 +187,57 @@ def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
     return np.concatenate([(stretch @ centres.T - half_squares).argmax(axis=1) for stretch in stretches])
 
 
-def _described(rows: np.ndarray, basis: np.ndarray, cumulants: np.ndarray, probes: np.ndarray) -> tuple:
-    """One neighbourhood's part of each field of `Neighbourhoods`."""
+class _Described(NamedTuple):
+    """One neighbourhood's part of `Neighbourhoods`."""
+
+    information: float
+    centre: np.ndarray
+    scatter: np.ndarray
+    typical: int
+    """A place among its own people."""
+    unlikeness: np.ndarray
+    departures: np.ndarray
+    """2 x probes: what its fits add to the third and fourth cumulants, beyond what normal fits would."""
+    departure_scales: np.ndarray
+    """What a skew, and an excess kurtosis, of 1 would add."""
+
+
+def _described(basis: np.ndarray, cumulants: np.ndarray, probes: np.ndarray) -> _Described:
     variance = cumulants[0]
     total = variance.sum()
     centre = variance @ basis / total
     offsets = basis - centre
-    covariance = (offsets.T * variance) @ offsets / total
+    scatter = (offsets.T * variance) @ offsets
+    typical, unlikeness = _typical_law(cumulants)
+    departures, scales = _departures(offsets, cumulants, probes)
+    return _Described(total, centre, scatter, typical, unlikeness, departures, scales)
+
+
+def _typical_law(cumulants: np.ndarray) -> tuple[int, np.ndarray]:
+    """The person whose law has most nearly the shape of the group's, and the group's `unlikeness`."""
+    variance = cumulants[0]
+    total = variance.sum()
     # A law's shape is its third and fourth cumulants over its second.
     shapes = cumulants[1:] / np.where(variance > 0, variance, np.inf)
-    gaps = shapes - cumulants[1:].sum(axis=1, keepdims=True) / total
-    typical = np.argmin(np.where(variance > 0, gaps[0] ** 2 + np.abs(gaps[1]), np.inf))
-    unlikeness = *np.abs(gaps[:, typical]), np.sqrt(variance @ gaps[0] ** 2 / total)
+    group_shape = cumulants[1:].sum(axis=1, keepdims=True) / total
+    third_gaps, fourth_gaps = shapes - group_shape
+    distances = np.where(variance > 0, third_gaps**2 + np.abs(fourth_gaps), np.inf)
+    typical = int(np.argmin(distances))
+    third_spread = np.sqrt(variance @ third_gaps**2 / total)
+    return typical, np.array([abs(third_gaps[typical]), abs(fourth_gaps[typical]), third_spread])
+
+
+def _departures(offsets: np.ndarray, cumulants: np.ndarray, probes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The last two fields of `_Described`, from the people's offsets from their centre."""
+    total = cumulants[0].sum()
     # Single precision is enough to measure errors, in units that keep it in range.
-    fits = np.multiply(offsets, np.sqrt(total), dtype=np.float32) @ probes.astype(np.float32)
-    shares = (cumulants / total / np.sqrt(total) ** np.arange(3)[:, None]).astype(np.float32)
+    unit = np.sqrt(total)
+    fits = np.multiply(offsets, unit, dtype=np.float32) @ probes.astype(np.float32)
+    powers_of_unit = unit ** np.arange(3)[:, None]
+    seconds, thirds, fourths = (cumulants / total / powers_of_unit).astype(np.float32)
     squares = fits * fits
-    spread = np.sqrt(shares[0] @ squares).astype(float)
-    third = shares[1] @ np.multiply(fits, squares, out=fits)
-    fourth = shares[2] @ np.square(squares, out=squares) - 3 * shares[2].sum() * spread**4
-    departures = third, fourth, spread**3 / np.sqrt(total), spread**4 / total
-    return total, centre, total * covariance, rows[typical], unlikeness, departures
+    spread = np.sqrt(seconds @ squares).astype(float)
+    third = thirds @ np.multiply(fits, squares, out=fits)
+    fourth_if_normal = 3 * fourths.sum() * spread**4
+    fourth = fourths @ np.square(squares, out=squares) - fourth_if_normal
+    return np.array([third, fourth]), np.array([spread**3 / unit, spread**4 / total])

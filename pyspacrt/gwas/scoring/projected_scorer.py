@@ -267,4 +267,5 @@ class ProjectedScorer(Scorer):
         for k in np.flatnonzero(by_firth & null.effects.is_logistic).tolist():
             with contextlib.suppress(FitError):
                 beta, error = self._effects.firth(self._projector.genotype(variants, k))
-                table.beta[rows[k]], table.standard_error[rows[k]] = beta / ratio, error / math.sqrt(ratio)
+                table.beta[rows[k]] = beta / ratio
+                table.standard_error[rows[k]] = error / math.sqrt(ratio)

@@ -4,6 +4,7 @@ Outcomes run in families, so five carriers who are siblings are all cases far mo
 variance can express that. The law of a cluster's total is taken from as many relatives, chosen at random.
 """
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -38,7 +39,8 @@ class Clusters:
         pairs = self._links[carriers][:, carriers].tocoo()
         squares = genotypes.power(2).sum(axis=1)
         products = genotypes[pairs.row].multiply(genotypes[pairs.col]).sum(axis=1)
-        shared = np.bincount(pairs.row, products**2 / (squares[pairs.row] * squares[pairs.col]), carriers.size)
+        squared_cosines = products**2 / (squares[pairs.row] * squares[pairs.col])
+        shared = np.bincount(pairs.row, squared_cosines, carriers.size)
         return np.minimum(1 + np.rint(shared).astype(int), _LARGEST)
 
     def merged(self, a: np.ndarray, carriers: np.ndarray) -> tuple[Law, np.ndarray, float]:
@@ -53,12 +55,17 @@ class Clusters:
         s = float(a @ self._residual)
         for number in np.flatnonzero(np.bincount(family) > 1):
             members = carriers[family == number]
-            for part in np.array_split(members, -(-members.size // largest)):
+            for part in np.array_split(members, math.ceil(members.size / largest)):
                 law = self.law_of(part.size)
-                laws += [law] * (law not in laws)
+                if law not in laws:
+                    laws.append(law)
+                # The first member stands for the whole part.
+                weight = a[part].mean()
                 weights[part] = 0
-                stratum[part[0]], weights[part[0]] = laws.index(law), a[part].mean()
-                s += a[part].mean() * (self._residual[part].sum() - law.mean[0]) - a[part] @ self._residual[part]
+                weights[part[0]] = weight
+                stratum[part[0]] = laws.index(law)
+                residuals = self._residual[part]
+                s += weight * (residuals.sum() - law.mean[0]) - a[part] @ residuals
         return Stratified(laws, stratum), weights, s
 
     def law_of(self, size: int) -> Empirical:
@@ -72,7 +79,10 @@ class Clusters:
             for left in range(size - 2, -1, -1):
                 choices = self._relatives[people] - left
                 pick = rng.integers(choices)
-                taken.append(np.where(np.any([pick == earlier for earlier in taken], axis=0), choices - 1, pick))
-                totals = totals + self._residual[self._links.indices[self._links.indptr[people] + taken[-1]]]
+                is_repeat = np.any([pick == earlier for earlier in taken], axis=0)
+                pick = np.where(is_repeat, choices - 1, pick)
+                taken.append(pick)
+                relatives = self._links.indices[self._links.indptr[people] + pick]
+                totals = totals + self._residual[relatives]
             self._by_size[size] = Empirical(totals)
         return self._by_size[size]

@@ -35,7 +35,8 @@ class Scorer:
         table.outcomes.skip(rows[~passes], "filtered")
         sums = coded_sums
         means = sums.linear[:, 0] / np.maximum(called, 1)
-        varies = sums.square[:, 0] - called * means**2 > 1e-12 * sums.square[:, 0]
+        squares = sums.square[:, 0]
+        varies = squares - called * means**2 > 1e-12 * squares
         table.outcomes.skip(rows[passes & ~varies], "degenerate")
         every = Variants(batch.coded, np.arange(batch.ids.size), means, sums)
         self._test(batch, every.take(np.flatnonzero(passes & varies)), settings, table)

@@ -135,7 +135,8 @@ class FamilyScorer(Scorer):
             return self._minor(*variants.carriers(k), batch.coded.base[rows[k]])
 
         def plain(k: int) -> Result:
-            return evaluate(*self._reference(minor(k), z[k], variance[k]), settings.tail.for_test(batch.ids[rows[k]]))
+            total, s = self._reference(minor(k), z[k], variance[k])
+            return evaluate(total, s, settings.tail.for_test(batch.ids[rows[k]]))
 
         def chance_as_extreme(tests: np.ndarray) -> np.ndarray:
             minors = map(minor, tests.tolist())
@@ -166,6 +167,7 @@ class FamilyScorer(Scorer):
         spread = total.sd * total.unit
         s = z * spread
         if minor.is_rare:
-            size = max(abs(minor.score) - self._law.resolution, 0) * min(minor.step * spread / np.sqrt(variance), 1)
+            less_rounding = max(abs(minor.score) - self._law.resolution, 0)
+            size = less_rounding * min(minor.step * spread / np.sqrt(variance), 1)
             s = minor.sign * np.sign(minor.score) * size
         return total if minor.sign > 0 else total.negated(), s

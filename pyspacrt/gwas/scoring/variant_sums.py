@@ -66,55 +66,72 @@ class VariantSums:
         if carriers is not None or not self._is_redrawn(variants, test)[0]:
             return WeightedSum(self._null.law, self.weights(variants, slopes, test)[0], carriers)
         shares, spreads = self._genotype_laws(variants.listed(test), slopes[test])
-        strata = self._null.strata
-        assert strata is not None
+        strata = self._strata
         laws = [Categorical(_QUARTERS[row > 0], row[row > 0]) for row in shares[0]]
         return WeightedSum(Stratified(laws, strata), self._null.residual * spreads[0, strata])
 
     def _is_redrawn(self, variants: Variants, tests: np.ndarray) -> np.ndarray:
-        is_common = (variants.carrier_counts(tests) >= _COMMON * self._n) & (self._null.strata is not None)
-        # Slight dosages, and samples that the trait does not use, do not count. Nor do dosages that are nearly all
-        # alike, since rounding them would leave their law no shape.
+        """Whether each of these tests redraws the genotypes, and not the residuals."""
+        if self._null.strata is None:
+            return np.zeros(tests.size, dtype=bool)
+        enough = _COMMON * self._n
+        is_common = variants.carrier_counts(tests) >= enough
         for k in np.flatnonzero(is_common).tolist():
-            carriers = variants.listed(tests[k : k + 1])
-            values = carriers.values[self._projector.group.members[carriers.rows]]
-            commonest = np.bincount((4 * values + 8.5).astype(np.intp), minlength=1).max()
-            is_common[k] = min(np.count_nonzero(np.abs(values) > 0.5), self._n - commonest) >= _COMMON * self._n
+            is_common[k] = self._clear_carriers(variants.listed(tests[k : k + 1])) >= enough
         return is_common
+
+    def _clear_carriers(self, carriers: CarrierLists) -> int:
+        """Slight dosages do not count, nor do samples that the trait does not use.
+
+        Nor do dosages that are nearly all alike, since rounding them would leave their law no shape.
+        """
+        is_used = self._projector.group.members[carriers.rows]
+        values = carriers.values[is_used]
+        quarters = (4 * values + 8.5).astype(np.intp)
+        unlike_the_commonest = self._n - np.bincount(quarters, minlength=1).max()
+        clear = np.count_nonzero(np.abs(values) > 0.5)
+        return int(min(clear, unlike_the_commonest))
+
+    @property
+    def _strata(self) -> np.ndarray:
+        """Only a model that has them redraws genotypes."""
+        assert self._null.strata is not None
+        return self._null.strata
 
     @cached_property
     def _stratum_products(self) -> np.ndarray:
-        strata = self._null.strata
-        assert strata is not None
-        return np.array([(basis := self.crowd.people.basis[strata == k]).T @ basis for k in range(strata.max() + 1)])
+        bases = (self.crowd.people.basis[self._strata == k] for k in range(self._strata.max() + 1))
+        return np.array([basis.T @ basis for basis in bases])
 
     @cached_property
     def _binned_residuals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each bin's mean residual, stratum and number of people."""
-        residual, strata = self._null.residual, self._null.strata
-        assert strata is not None
+        residual, strata = self._null.residual, self._strata
         reach = np.zeros(strata.max() + 1)
         np.maximum.at(reach, strata, np.abs(residual))
-        places = np.rint((residual / (reach[strata] + 1e-300) + 1) * ((_RESIDUAL_BINS - 1) / 2)).astype(int)
+        scaled = residual / (reach[strata] + 1e-300)  # from -1 to 1
+        places = np.rint((scaled + 1) * ((_RESIDUAL_BINS - 1) / 2)).astype(int)
         bins = strata * _RESIDUAL_BINS + places
         sizes = np.bincount(bins).astype(float)
         used = np.flatnonzero(sizes)
-        return np.bincount(bins, residual)[used] / sizes[used], used // _RESIDUAL_BINS, sizes[used]
+        means = np.bincount(bins, residual)[used] / sizes[used]
+        return means, used // _RESIDUAL_BINS, sizes[used]
 
     def _genotype_laws(self, carriers: CarrierLists, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each variant and stratum: the genotypes' shares, which give the law its shape; and the factor that gives
         it the spread of the adjusted genotypes."""
-        strata = self._null.strata
-        assert strata is not None
+        strata = self._strata
         coefficients = self._projector.coefficients(slopes)
         tallies, squares = genotypes_by_stratum(
             carriers.arrays, coefficients, self.crowd.people, strata, self._stratum_products
         )
         sizes = np.bincount(strata)
-        tallies[:, :, _QUARTERS.size // 2] += sizes - tallies.sum(axis=2)
+        tallies[:, :, _QUARTERS.size // 2] += sizes - tallies.sum(axis=2)  # the non-carriers
         shares = tallies / sizes[:, None]
-        variances = (shares * (_QUARTERS - (shares @ _QUARTERS)[:, :, None]) ** 2).sum(axis=2)
-        return shares, np.sqrt(np.maximum(squares, 0) / sizes / np.where(variances > 0, variances, np.inf))
+        deviations = _QUARTERS - (shares @ _QUARTERS)[:, :, None]
+        law_variances = (shares * deviations**2).sum(axis=2)
+        adjusted_variances = np.maximum(squares, 0) / sizes
+        return shares, np.sqrt(adjusted_variances / np.where(law_variances > 0, law_variances, np.inf))
 
     def _redrawn(
         self,
@@ -129,7 +146,9 @@ class VariantSums:
             shares, spreads = self._genotype_laws(variants.listed(run), slopes[run])
             occurs = shares.any(axis=(0, 1))
             law = Categorical(_QUARTERS[occurs], shares[:, :, occurs].reshape(spreads.size, -1))
-            rows = (np.arange(run.size)[:, None] * spreads.shape[1] + strata).ravel()
+            # The law has a row for each variant and stratum.
+            first_rows = np.arange(run.size)[:, None] * spreads.shape[1]
+            rows = (first_rows + strata).ravel()
             weights = (residuals * spreads[:, strata]).ravel()
             ends = residuals.size * np.arange(run.size + 1)
             yield run, SumBlock(law, weights, ends, rows, None if copies is None else np.tile(copies, run.size))

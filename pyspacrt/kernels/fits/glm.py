@@ -77,7 +77,9 @@ def start_values(design: KernelDesign, y: np.ndarray, model: Model) -> np.ndarra
             slopes[j] *= scale
         for g in range(groups):
             if abs(beta[r, g]) != INFINITE:
-                beta[r, g] += dot(slopes, slopes) / 2 * (math.tanh(beta[r, g] / 2) if logistic else -1.0)
+                # The slopes spread the predictor, and the intercept moves to keep the group's mean.
+                direction = math.tanh(beta[r, g] / 2) if logistic else -1.0
+                beta[r, g] += dot(slopes, slopes) / 2 * direction
     return beta
 
 
@@ -97,8 +99,10 @@ def _advance(
     trust = state[_TRUST]
     decrement = dot(gradient, step)
     # Along a line the likelihood is concave, so a slope that is still positive proves a gain.
-    if not (decrement < previous or (dot(gradient, taken) >= 0 and decrement < np.inf)):
+    is_still_rising = dot(gradient, taken) >= 0 and decrement < np.inf
+    if not (decrement < previous or is_still_rising):
         for j in range(step.size):
+            # Before any step was taken, it is the starting slopes that are halved.
             taken[j] = taken[j] / 2 if iteration else (beta[j] / 2 if j >= groups else 0.0)
             beta[j] -= taken[j]
         state[_TRUST] = max(trust / 4, 1.0)
@@ -118,7 +122,8 @@ def _advance(
         if decrement < 1e-8 * length * length:
             beta[-1] = _ROUGH_SNAP
         return True, False
-    state[_DECREMENT], state[_TRUST] = max(decrement, 1e-9 if is_rough else 0.0), 2 * trust if shrink < 1 else trust
+    state[_DECREMENT] = max(decrement, 1e-9 if is_rough else 0.0)
+    state[_TRUST] = 2 * trust if shrink < 1 else trust
     return False, length > 0.02 or rate > 1e-3
 
 
@@ -182,7 +187,9 @@ def newton(design: KernelDesign, y: np.ndarray, model: Model, beta: np.ndarray, 
     renew = pending.copy()
     stage = np.empty(count, np.int64)
     for r in range(count):
-        state[r, _DECREMENT], state[r, _TRUST], stage[r] = np.inf, 3.0, _ROUGH if pending[r] else _DONE
+        state[r, _DECREMENT] = np.inf
+        state[r, _TRUST] = 3.0
+        stage[r] = _ROUGH if pending[r] else _DONE
     for iteration in range(400):
         sweep(rough, bounds, y, model, beta, gradient, hessian, _listed(stage, _ROUGH), renew)
         sweep(columns, bounds, y, model, beta, gradient, hessian, _listed(stage, _EXACT), renew)

@@ -242,7 +242,10 @@ def _factorise(diagonal: np.ndarray, cross: np.ndarray, square: np.ndarray) -> N
             for m in range(k):
                 value -= square[j, m] * square[k, m]
             # Separation makes the Hessian singular; the floor damps those directions.
-            square[j, k] = math.sqrt(max(value, 0.0) + 1e-14 * largest) if j == k else value / square[k, k]
+            if j == k:
+                square[j, k] = math.sqrt(max(value, 0.0) + 1e-14 * largest)
+            else:
+                square[j, k] = value / square[k, k]
 
 
 @kernel

@@ -48,7 +48,9 @@ def direct_terms(work: np.ndarray, first: int, last: int) -> Terms:
 @inline
 def keep_term(work: np.ndarray, k: int, weight: float, chance: float) -> None:
     """Make a Bernoulli term the k-th of `work`."""
-    work[0, k], work[1, k], work[2, k] = weight, chance * (1 - chance), chance
+    work[0, k] = weight
+    work[1, k] = chance * (1 - chance)
+    work[2, k] = chance
 
 
 @vector_kernel
@@ -77,7 +79,8 @@ def tilted_skew(terms: Terms, series: np.ndarray, t: float) -> float:
             total += abs(series[k] * power)
     for i in range(a.size):
         growth = exp(min(t * a[i], 300.0))
-        total += abs(a[i]) ** 3 * variance[i] * growth / (1 + chance[i] * (growth - 1)) ** 2
+        tilted_variance = variance[i] * growth / (1 + chance[i] * (growth - 1)) ** 2
+        total += abs(a[i]) ** 3 * tilted_variance
     return total / cgf_slopes(terms, series, t)[1] ** 1.5
 
 
@@ -168,7 +171,8 @@ def pairs_of_target(
             a[n + i] = whole[np.uint64(rows[i])]
         rough_variance = dot(a, a) / a.size * rows.size * (1 - rows.size / a.size)
         t = _one_pair(a, chances, treated_sums[k], rough_variance, barndorff, work, out[k])
-        if t == t and out[k]["statistic"] ** 2 > LARGE_SCORE * out[k]["variance"]:
+        is_large = out[k]["statistic"] ** 2 > LARGE_SCORE * out[k]["variance"]
+        if is_large and not np.isnan(t):
             out[k]["damping"] = count_damping(whole, entries, target, t, work[0])
 
 
@@ -179,8 +183,11 @@ def put_bin(terms: np.ndarray, end: int, variance: float, chance: float, centre:
     `terms` has weights, probabilities and copies in its rows.
     """
     chance = min(max(chance, 1e-6), 0.99)
+    copies = variance / 2 / (chance - chance * chance)
     for side in (-spread, spread):
-        terms[0, end], terms[1, end], terms[2, end] = centre + side, chance, variance / 2 / (chance - chance * chance)
+        terms[0, end] = centre + side
+        terms[1, end] = chance
+        terms[2, end] = copies
         end += 1
     return end
 
@@ -189,15 +196,18 @@ def put_bin(terms: np.ndarray, end: int, variance: float, chance: float, centre:
 def merged_terms(a: np.ndarray, p: np.ndarray, t: float) -> np.ndarray:
     """As `put_bin` lays them out, with like weights merged. Terms that may be likely under the tilt t stay apart."""
     top = bits_of(largest_magnitude(a)) >> _MERGING_SHIFT
-    moments = np.zeros((2 * _MERGED_BINS + 2, 4))
+    moments = np.zeros((2 * _MERGED_BINS + 2, 4))  # each bin's sums of v, v p, v a and v a^2
     terms = np.empty((3, a.size + 2 * len(moments)))
     end = 0
     for i in range(a.size):
         if p[i] > _UNLIKELY or t * a[i] > 1:
-            terms[0, end], terms[1, end], terms[2, end] = a[i], p[i], 1.0
+            terms[0, end] = a[i]
+            terms[1, end] = p[i]
+            terms[2, end] = 1.0
             end += 1
             continue
-        place = np.uint64(2 * min(top - (bits_of(abs(a[i])) >> _MERGING_SHIFT), _MERGED_BINS) + (a[i] < 0))
+        depth = top - (bits_of(abs(a[i])) >> _MERGING_SHIFT)  # A float's leading bits are about its logarithm.
+        place = np.uint64(2 * min(depth, _MERGED_BINS) + (a[i] < 0))
         variance = p[i] - p[i] * p[i]
         moments[place, 0] += variance
         moments[place, 1] += variance * p[i]

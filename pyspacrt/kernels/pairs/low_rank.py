@@ -26,31 +26,44 @@ def weight_powers(a: np.ndarray, start: int, scales: np.ndarray, low: np.ndarray
     """Fill orders x genes x cells, for the cells from `start` on. Times its scale, a gene's a is at most 1 in size."""
     use_wide_vectors()
     for g in range(a.shape[0]):
-        part, scale = a[g, start : start + low.shape[2]], a.dtype.type(scales[g])
-        first, second, third, fourth = low[0, g], low[1, g], low[2, g], low[3, g]
+        part = a[g, start : start + low.shape[2]]
+        scale = a.dtype.type(scales[g])
+        first, second = low[0, g], low[1, g]
+        third, fourth = low[2, g], low[3, g]
+        fifth, sixth = high[0, g], high[1, g]
+        seventh, eighth = high[2, g], high[3, g]
+        absolute_third = high[4, g]
         # Few outputs a loop, or the compiler will not prove that they do not overlap.
         for i in range(part.size):
             x = _flushed(np.float32(part[i] * scale))
-            first[i], second[i] = x, x * x
+            first[i] = x
+            second[i] = x * x
         for i in range(part.size):
             square = _flushed(second[i])
             third[i], fourth[i] = square * first[i], square * square
-        fifth, sixth, seventh, eighth, absolute = high[0, g], high[1, g], high[2, g], high[3, g], high[4, g]
         for i in range(part.size):
             power = _flushed(fourth[i])
             fifth[i], sixth[i] = power * first[i], power * second[i]
         for i in range(part.size):
             power = _flushed(fourth[i])
-            seventh[i], eighth[i], absolute[i] = power * third[i], power * power, abs(third[i])
+            cube = third[i]
+            seventh[i] = power * cube
+            eighth[i] = power * power
+            absolute_third[i] = abs(cube)
 
 
 @leaf_kernel
 def bernoulli_cumulants(p: np.ndarray, out: np.ndarray) -> None:
     """Fill 9 x values with the cumulants 1 to 8, and then the bound on the ninth."""
-    first, second, third, fourth = out[0], out[1], out[2], out[3]
-    fifth, sixth, seventh, eighth, bound = out[4], out[5], out[6], out[7], out[8]
+    first, second, third = out[0], out[1], out[2]
+    fourth, fifth, sixth = out[3], out[4], out[5]
+    seventh, eighth, bound = out[6], out[7], out[8]
     for i in range(p.size):
-        first[i], second[i], bound[i] = p[i], p[i] - p[i] * p[i], bernoulli_remainder(p[i] - p[i] * p[i])
+        chance = p[i]
+        variance = chance - chance * chance
+        first[i] = chance
+        second[i] = variance
+        bound[i] = bernoulli_remainder(variance)
     for i in range(p.size):
         third[i], fourth[i], fifth[i], _, _, _ = count_cumulants(second[i], p[i])
     for i in range(p.size):
@@ -61,16 +74,23 @@ def bernoulli_cumulants(p: np.ndarray, out: np.ndarray) -> None:
 def take_outliers(a: np.ndarray, cells: np.ndarray, values: np.ndarray) -> float:
     """Move the largest of `a` to `values`, leaving zeros, and note their `cells`. Returns the largest that is left."""
     size = cells.size + 1
-    found, sizes = np.zeros(size, np.int64), np.full(size, -1.0)
+    # The largest so far, in falling order.
+    found = np.zeros(size, np.int64)
+    sizes = np.full(size, -1.0)
     for start in range(0, a.size, 256):
         part = a[start : start + 256]
-        for i in range(part.size if largest_magnitude(part) > sizes[-1] else 0):
-            if abs(part[i]) > sizes[-1]:
+        if not largest_magnitude(part) > sizes[-1]:  # This check is quick, and passes over most parts.
+            continue
+        for i in range(part.size):
+            magnitude = abs(part[i])
+            if magnitude > sizes[-1]:
                 k = size - 1
-                while k > 0 and sizes[k - 1] < abs(part[i]):
-                    found[k], sizes[k] = found[k - 1], sizes[k - 1]
+                while k > 0 and sizes[k - 1] < magnitude:
+                    found[k] = found[k - 1]
+                    sizes[k] = sizes[k - 1]
                     k -= 1
-                found[k], sizes[k] = start + i, abs(part[i])
+                found[k] = start + i
+                sizes[k] = magnitude
     for k in range(cells.size):
         cells[k], values[k] = found[k], a[found[k]]
         a[found[k]] = 0
@@ -80,6 +100,7 @@ def take_outliers(a: np.ndarray, cells: np.ndarray, values: np.ndarray) -> float
 @kernel
 def bin_weights(a: np.ndarray, largest: float, bins: np.ndarray) -> np.ndarray:
     """Give each cell the number of its bin of like weights. Returns 2 x bins: their means and standard deviations."""
+    # A float's leading bits are about its logarithm, so a weight's depth under the largest takes one subtraction.
     shift = 52 - _BIN_BITS
     top = bits_of(largest) >> shift
     # Weights far under the typical one never matter, and share a bin.
@@ -87,8 +108,9 @@ def bin_weights(a: np.ndarray, largest: float, bins: np.ndarray) -> np.ndarray:
     typical = 1.0
     for i in range(sample.size):
         typical *= (abs(sample[i]) + 1e-4 * largest) ** (1 / sample.size)
-    last = min((top - (bits_of(typical / 4) >> shift) + _FINE_BINS) // 2, MOST_BINS // 2 - 1)
-    moments = np.zeros((MOST_BINS, 3))
+    negligible_depth = top - (bits_of(typical / 4) >> shift)
+    last = min((negligible_depth + _FINE_BINS) // 2, MOST_BINS // 2 - 1)
+    moments = np.zeros((MOST_BINS, 3))  # each bin's count, sum and sum of squares
     for i in range(a.size):
         depth = top - (bits_of(abs(a[i])) >> shift)
         depth = min(depth, (depth + _FINE_BINS) // 2, last)
@@ -97,14 +119,18 @@ def bin_weights(a: np.ndarray, largest: float, bins: np.ndarray) -> np.ndarray:
         moments[place, 0] += 1
         moments[place, 1] += a[i]
         moments[place, 2] += np.float64(a[i]) ** 2
+    # The bins that are used are then numbered from 0.
     numbers = np.zeros(MOST_BINS, np.uint8)
     found = np.empty((2, MOST_BINS))
     count = 0
     for k in range(MOST_BINS):
-        if moments[k, 0]:
-            mean = moments[k, 1] / moments[k, 0]
-            found[0, count], found[1, count] = mean, np.sqrt(max(moments[k, 2] / moments[k, 0] - mean**2, 0.0))
-            numbers[k], count = count, count + 1
+        if cells := moments[k, 0]:
+            mean = moments[k, 1] / cells
+            variance = moments[k, 2] / cells - mean**2
+            found[0, count] = mean
+            found[1, count] = np.sqrt(max(variance, 0.0))
+            numbers[k] = count
+            count += 1
     for i in range(a.size):
         bins[i] = numbers[bins[i]]
     return found[:, :count].copy()

@@ -35,16 +35,16 @@ class Entries(NamedTuple):
 @vector_kernel
 def residuals_and_totals(y: np.ndarray, mean: np.ndarray, a: np.ndarray, out: np.ndarray) -> None:
     """Set a = y - mean, and fill `out` with the TOTALS of these cells."""
-    s0 = s1 = s2 = s3 = s4 = s5 = 0.0
+    nonzero = counts = means = y_y = y_mean = mean_mean = 0.0
     for i in range(y.size):
         a[i] = y[i] - mean[i]
-        s0 += 1.0 if y[i] > 0 else 0.0
-        s1 += y[i]
-        s2 += mean[i]
-        s3 += y[i] * y[i]
-        s4 += y[i] * mean[i]
-        s5 += mean[i] * mean[i]
-    for k, total in enumerate((s0, s1, s2, s3, s4, s5)):
+        nonzero += 1.0 if y[i] > 0 else 0.0
+        counts += y[i]
+        means += mean[i]
+        y_y += y[i] * y[i]
+        y_mean += y[i] * mean[i]
+        mean_mean += mean[i] * mean[i]
+    for k, total in enumerate((nonzero, counts, means, y_y, y_mean, mean_mean)):
         out[k] = total
 
 
@@ -57,9 +57,12 @@ def treated_totals(
     work = np.empty((3, y.size))
     for k in range(targets.size):
         treated = cells[ends[targets[k]] : ends[targets[k] + 1]]
+        counts = work[0, : treated.size]
+        fitted = work[1, : treated.size]
         for m in range(treated.size):
-            work[0, m], work[1, m] = y[np.uint64(treated[m])], mean[np.uint64(treated[m])]
-        residuals_and_totals(work[0, : treated.size], work[1, : treated.size], work[2, : treated.size], out[k])
+            cell = np.uint64(treated[m])
+            counts[m], fitted[m] = y[cell], mean[cell]
+        residuals_and_totals(counts, fitted, work[2, : treated.size], out[k])
     return out
 
 
@@ -79,8 +82,9 @@ def sum_for_fold(y: np.ndarray, mean: np.ndarray, p: np.ndarray, out: np.ndarray
         noise += weight * fitted
         other_mean += p[i] * fitted
         other_mean_mean += p[i] * fitted * mean[i]
-    out[0], out[1], out[2], out[3], out[4] = y.size, observed, expected, y_y, y_mean
-    out[5], out[6], out[7], out[8] = mean_mean, noise, other_mean, other_mean_mean
+    sums = float(y.size), observed, expected, y_y, y_mean, mean_mean, noise, other_mean, other_mean_mean
+    for k in range(FOLD_SUMS):
+        out[k] = sums[k]
 
 
 @leaf_kernel
@@ -93,7 +97,10 @@ def _sum_treated(
         shared += 1.0 if (y[i] > 0) & (rows[i] < n_shared) else 0.0
         total += y[i] - mean[i]
         added += (y[i] - mean[i]) * chances[i] if rows[i] >= n_shared else 0.0
-    out[EXPRESSING], out[EXPRESSING_SHARED], out[TESTED_SUM], out[RAW_SUM] = expressing, shared, total, total - added
+    out[EXPRESSING] = expressing
+    out[EXPRESSING_SHARED] = shared
+    out[TESTED_SUM] = total
+    out[RAW_SUM] = total - added
 
 
 @leaf_kernel
@@ -113,7 +120,8 @@ def pair_sums(
         counts, fitted, chances = work[0, : rows.size], work[1, : rows.size], work[2, : rows.size]
         stored = entries.chances[first:last]
         for i in range(rows.size):
-            counts[i], fitted[i], chances[i] = y[np.uint64(rows[i])], mean[np.uint64(rows[i])], stored[i]
+            row = np.uint64(rows[i])
+            counts[i], fitted[i], chances[i] = y[row], mean[row], stored[i]
         sum_for_fold(counts, fitted, chances, out[k])
         _sum_treated(counts, fitted, chances, rows, entries.n_shared, out[k])
         if a.size:

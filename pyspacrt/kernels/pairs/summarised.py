@@ -60,7 +60,8 @@ def _gather_loose(
     columns = genes.outlier_columns[gene]
     first_slope = beta.size - 1 - columns.shape[0]
     for k in range(OUTLIERS):
-        weights[k], chances[k] = genes.outlier_values[gene, k], beta[np.uint64(genes.outlier_batches[gene, k])]
+        weights[k] = genes.outlier_values[gene, k]
+        chances[k] = beta[np.uint64(genes.outlier_batches[gene, k])]  # the linear predictor, for now
     for j in range(columns.shape[0]):
         slope = beta[first_slope + j]
         for k in range(OUTLIERS):
@@ -75,7 +76,9 @@ def _gather_loose(
     rows, added = entries.rows[first:last], entries.added_chances[first:last]
     more_weights, more_chances = weights[OUTLIERS:], chances[OUTLIERS:]
     for i in range(rows.size):
-        more_weights[i], more_chances[i] = a[np.uint64(rows[i])] if added[i] else 0.0, added[i]
+        chance = added[i]
+        more_weights[i] = a[np.uint64(rows[i])] if chance else 0.0
+        more_chances[i] = chance
     return OUTLIERS + rows.size
 
 
@@ -85,16 +88,18 @@ def _take_out_replaced(
 ) -> None:
     """Remove the shared cells that the target's entries stand in for, from the outliers or else from the summary."""
     span = slice(entries.ends[target], entries.ends[target + 1])
-    rows, a, series = entries.replaced_rows[span], genes.residuals[gene], work[1]
+    rows = entries.replaced_rows[span]
+    a = genes.residuals[gene]
+    weights, series = work[0, : rows.size], work[1]
     for i in range(rows.size):
-        work[0, i] = a[np.uint64(rows[i])]
+        weights[i] = a[np.uint64(rows[i])]
     for k in range(OUTLIERS):
-        found = 0
+        found = 0  # 1 + the outlier's place among the rows. A search without a branch can use vectors.
         for i in range(rows.size):
             found = max(found, (i + 1) * (rows[i] == genes.outlier_rows[gene, k]))
         if found:
-            work[0, found - 1] = loose[1, k] = 0.0
-    summary[0] -= bernoulli_series(work[0, : rows.size], entries.replaced_chances[span], np.inf, series)
+            weights[found - 1] = loose[1, k] = 0.0
+    summary[0] -= bernoulli_series(weights, entries.replaced_chances[span], np.inf, series)
     summary[ORDER] -= series[THIRD_ABSOLUTE]
     for k in range(2, ORDER + 1):
         summary[k - 1] -= series[k]
@@ -110,10 +115,12 @@ def _unscale(
     summary: np.ndarray,
     doubts: np.ndarray,
 ) -> None:
+    """Fill one pair's `summary` and its `doubts`, which are kept in multiples of `unit`."""
     power = 1.0
     for k in range(ORDER):
         power *= unit
-        summary[k], doubts[k] = summaries[k, gene, place] * power, errors[k, gene, place] * power
+        summary[k] = summaries[k, gene, place] * power
+        doubts[k] = errors[k, gene, place] * power
     summary[ORDER] = summaries[ORDER, gene, place] * unit**3
     summary[ORDER + 1] = summaries[ORDER + 1, gene, place] * power
 
@@ -135,6 +142,17 @@ def _summary_error(errors: np.ndarray, t: float, sd: float, orders: int) -> floa
         power *= (abs(t) + 1 / sd) / (k + 1)
         total += errors[k] * power
     return total
+
+
+@leaf_kernel
+def _keep_large(weights: np.ndarray, chances: np.ndarray, cutoff: float, work: np.ndarray) -> int:
+    """Put the terms above the cutoff in `work`, and return their number."""
+    count = 0
+    for i in range(weights.size):
+        if abs(weights[i]) > cutoff:
+            keep_term(work, count, weights[i], chances[i])
+            count += 1
+    return count
 
 
 @kernel
@@ -165,28 +183,30 @@ def series_pairs(
         if entries.replaced_rows.size:
             _take_out_replaced(genes, gene, entries, target, loose, work, summary)
         weights, chances = loose[0, :count], loose[1, :count]
-        s = treated_sums[k] - summary[0] - bernoulli_series(weights, chances, np.inf, series)
+        loose_mean = bernoulli_series(weights, chances, np.inf, series)
+        s = treated_sums[k] - summary[0] - loose_mean
         _add_summary(summary, series)
         variance = series[VARIANCE]
-        outcome["statistic"], outcome["variance"], outcome["third"] = s, variance, series[THIRD_ABSOLUTE]
+        outcome["statistic"] = s
+        outcome["variance"] = variance
+        outcome["third"] = series[THIRD_ABSOLUTE]
         outcome["log_tail"], outcome["error"] = np.nan, np.inf
-        if not variance > 10 * doubts[1]:
+        if not variance > 10 * doubts[1]:  # The summary cannot even tell the variance.
             outcome["variance"] = np.nan
             continue
         outcome["cumulant_3"], outcome["cumulant_4"] = series[3], series[4]
-        sd, t = np.sqrt(variance), s / variance
+        sd = np.sqrt(variance)
+        t = s / variance  # the first guess at the saddlepoint
         outcome["error"] = _summary_error(doubts, t, sd, 2)
-        largest = cutoff = max(largest_magnitude(weights), genes.floors[gene])
+        floor = genes.floors[gene]
+        largest = cutoff = max(largest_magnitude(weights), floor)
         terms = no_terms
-        if abs(t) * largest > _LISTED_FROM and largest > genes.floors[gene]:
-            cutoff, listed = max(genes.floors[gene], _LISTED_FROM / 2 / abs(t)), 0
+        if abs(t) * largest > _LISTED_FROM and largest > floor:
+            # The largest loose terms leave the series, and are listed.
+            cutoff = max(floor, _LISTED_FROM / 2 / abs(t))
             bernoulli_series(weights, chances, cutoff, series)
             _add_summary(summary, series)
-            for i in range(count):
-                if abs(weights[i]) > cutoff:
-                    keep_term(work, listed, weights[i], chances[i])
-                    listed += 1
-            terms = direct_terms(work, 0, listed)
+            terms = direct_terms(work, 0, _keep_large(weights, chances, cutoff, work))
         # Where the series cannot hold the root search would only wander, so it is not begun.
         if t * cutoff < -_LARGEST_ARGUMENT or t * cutoff > np.expm1(_LARGEST_ARGUMENT):
             continue
@@ -214,8 +234,9 @@ def binned_terms(
     `bins` has each bin's mean weight and their spread. `sums` is 3 x pairs x bins: of p, of v, and of v (a - mean).
     """
     room = targets.size * (OUTLIERS + 2 * bins.shape[1])
-    for target in targets[: targets.size * (genes.residuals.shape[1] > entries.n_shared)]:
-        room += entries.ends[target + 1] - entries.ends[target]
+    if genes.residuals.shape[1] > entries.n_shared:  # Some cells are added.
+        for target in targets:
+            room += entries.ends[target + 1] - entries.ends[target]
     terms = np.empty((3, room))
     weights, chances, copies = terms[0], terms[1], terms[2]
     sizes = np.zeros(targets.size, np.int64)
@@ -224,11 +245,13 @@ def binned_terms(
         start = end
         count = _gather_loose(genes, gene, entries, targets[k], coefficients[targets[k]], weights[end:], chances[end:])
         for _ in range(count):
-            copies[end], end = 1.0, end + 1
+            copies[end] = 1.0
+            end += 1
         for b in range(bins.shape[1]):
             mass, variance, spread = sums[0, k, b], sums[1, k, b], bins[1, b]
             if variance > 0:
-                centre = bins[0, b] + min(max(sums[2, k, b] / variance, -2 * spread), 2 * spread)
+                shift = sums[2, k, b] / variance  # from the plain mean to that weighted by v
+                centre = bins[0, b] + min(max(shift, -2 * spread), 2 * spread)
                 end = put_bin(terms, end, variance, 1 - variance / mass, centre, spread)
         sizes[k] = end - start
     return terms[:, :end], sizes
@@ -249,4 +272,5 @@ def binned_moments(terms: np.ndarray, ends: np.ndarray, out: np.ndarray) -> None
             fourth += square * a[i] * a[i] * (1 - 6 * v)
             low_mean += copies[i] * p[i] * min(a[i], 0.0)
             low_variance += square if a[i] < 0 else 0.0
-        out[0, k], out[1, k], out[2, k], out[3, k], out[4, k] = second, third, fourth, low_mean, low_variance
+        for m, moment in enumerate((second, third, fourth, low_mean, low_variance)):
+            out[m, k] = moment

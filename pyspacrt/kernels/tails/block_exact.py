@@ -32,6 +32,7 @@ _ERROR = 2e-4
 """The relative error that each of four approximations may add: two aliases, the band's end, and the series."""
 _MOST_FREQUENCIES, _MOST_PRODUCTS = 1 << 17, 3e7
 """About a tenth of a second's work, which the plain engine can match."""
+_NINE_FACTORIAL = math.factorial(9)
 _LARGEST_ARGUMENT = 1e7
 """Of |t a|. On the edge of the support the tilt grows without end, and K(t) - t s is lost to rounding."""
 
@@ -65,17 +66,20 @@ def _chosen_tilt(whole: Sum, parts: Split, s: float, root: float, spread: float)
     log_scale = log_chernoff(parts, root, s)
     if root * spread > 1.5:
         return parts, _Tilt(root, spread, log_scale)
+    # The tilt grows for as long as Chernoff's bound stays within a factor of 3.3 of its least.
+    allowed = log_scale + 1.2
     step = 1.4 / (spread + max(-s, 0.0))
     parts = _holding_at(whole, parts, root + step)
-    while not log_chernoff(parts, root + step, s) <= log_scale + 1.2 and step * spread > 1e-12:
+    while not log_chernoff(parts, root + step, s) <= allowed and step * spread > 1e-12:
         step /= 2
     for _ in range(30):
         parts = _holding_at(whole, parts, root + 2 * step)
-        if not log_chernoff(parts, root + 2 * step, s) <= log_scale + 1.2:
+        if not log_chernoff(parts, root + 2 * step, s) <= allowed:
             break
         step *= 2
     t = root + step
-    return parts, _Tilt(t, math.sqrt(cgf_slopes(parts.listed, parts.series, t)[1]), log_chernoff(parts, t, s))
+    _, curvature = cgf_slopes(parts.listed, parts.series, t)
+    return parts, _Tilt(t, math.sqrt(curvature), log_chernoff(parts, t, s))
 
 
 @kernel
@@ -90,7 +94,8 @@ def _period(whole: Sum, parts: Split, s: float, tilt: _Tilt, allowed: float) -> 
     parts = _holding_at(whole, parts, tilt.t + gap)
     for _ in range(40):
         excess = log_chernoff(parts, tilt.t + gap, s) - tilt.log_scale
-        above = min(above, (excess - math.log(allowed)) / gap) if excess == excess else above
+        if not math.isnan(excess):
+            above = min(above, (excess - math.log(allowed)) / gap)
         if excess < 6:
             break
         gap /= 2
@@ -116,12 +121,27 @@ def envelope(sizes: np.ndarray, rates: np.ndarray, cutoff: float, spread: float,
     scale = size / (2 * np.pi * spread)
     for i in range(sizes.size):
         if abs(sizes[i]) <= cutoff:
-            grid[np.uint64(np.int64(np.rint(sizes[i] * scale)) & (size - 1))] += rates[i]
+            cell = np.int64(np.rint(sizes[i] * scale))
+            grid[np.uint64(cell & (size - 1))] += rates[i]
     spectrum = fourier_transform(grid)
     bounds = np.empty(size // 4)
     for k in range(bounds.size):
         bounds[k] = exp(spectrum[k].real - spectrum[0].real)
     return bounds
+
+
+@kernel
+def _band_end(bounds: np.ndarray, depth: float, allowed: float) -> tuple[int, float]:
+    """The frequency past which the `bounds` add less than `allowed` to E, and what they add. `depth` is t spread."""
+    last = bounds.size - 1
+    unseen = 0.0
+    while last > 1:
+        share = bounds[last] * (2 / np.pi) / math.sqrt(depth**2 + last**2)
+        if unseen + share >= allowed:
+            break
+        unseen += share
+        last -= 1
+    return last, unseen
 
 
 @kernel
@@ -135,16 +155,13 @@ def _band(whole: Sum, t: float, allowed: float, least_quiet: float) -> _Band:
             cutoff, spread = _smoothing_terms(sizes, rates, cutoff)
             if not spread > 0:
                 break
-            size = least_size << min(int(math.log2(1.4 + 1.4 * t * spread)), 4)
+            # A steep tilt makes the step decay quickly, and so gives weight to higher frequencies.
+            doublings = min(int(math.log2(1.4 + 1.4 * t * spread)), 4)
+            size = least_size << doublings
             while size < min(4 * least_quiet * spread, _MOST_FREQUENCIES):
                 size *= 2
             bounds = envelope(sizes, rates, cutoff, spread, size)
-            last, unseen = bounds.size - 1, 0.0
-            while last > 1:
-                share = bounds[last] * (2 / np.pi) / math.sqrt((t * spread) ** 2 + last**2)
-                if unseen + share >= allowed:
-                    break
-                last, unseen = last - 1, unseen + share
+            last, unseen = _band_end(bounds, t * spread, allowed)
             if last < bounds.size // 4:
                 within = bounds[: last + 2] if is_bound else np.ones(last + 2)
                 return _Band(within, spread, bounds.size / spread, unseen)
@@ -161,7 +178,8 @@ def _harmonics(band: _Band, period: float, allowed: float) -> np.ndarray:
     for k in range(1, harmonics.size + 1):
         below = np.uint64(min(int(k * step), band.envelope.size - 2))
         harmonics[np.uint64(count)] = k
-        count += max(band.envelope[below], band.envelope[below + np.uint64(1)]) > 1e-3 * allowed
+        bound = max(band.envelope[below], band.envelope[below + np.uint64(1)])
+        count += bound > 1e-3 * allowed
     return harmonics[: max(count, 1)]
 
 
@@ -183,16 +201,25 @@ def _characteristic(whole: Sum, parts: Split, s: float, t: float, harmonics: np.
     at_nodes = np.zeros((2, nodes.size))
     at_nodes[0, :] = 1.0
     multiply_by_terms(at_nodes, lesser, parts.series, t, mean, nodes, period / stride)
+    _interpolate(at_nodes, stride, harmonics, phi)
+    largest = _chosen_terms(listed, boundary, np.inf)
+    multiply_by_terms(phi, largest, np.zeros(ORDER + 1), t, s - mean, harmonics, period)
+    return phi
+
+
+@kernel
+def _interpolate(at_nodes: np.ndarray, stride: float, harmonics: np.ndarray, phi: np.ndarray) -> None:
+    """Fill phi by Newton's form of the cubic through four nodes. With nodes this close, it is off by under 1e-4."""
     for k in range(harmonics.size):
         first = max(int(harmonics[k] / stride) - 1, 0)
         x = harmonics[k] / stride - first
         for part in range(2):
-            # Newton's form of the cubic through four nodes. With nodes this close, it is off by under 1e-4.
             a, b = at_nodes[part, first], at_nodes[part, first + 1]
             c, d = at_nodes[part, first + 2], at_nodes[part, first + 3]
-            phi[part, k] = a + x * (b - a + (x - 1) / 2 * (c - 2 * b + a + (x - 2) / 3 * (d - 3 * (c - b) - a)))
-    multiply_by_terms(phi, _chosen_terms(listed, boundary, np.inf), np.zeros(ORDER + 1), t, s - mean, harmonics, period)
-    return phi
+            second_difference = c - 2 * b + a
+            third_difference = d - 3 * (c - b) - a
+            curved = second_difference + (x - 2) / 3 * third_difference
+            phi[part, k] = a + x * (b - a + (x - 1) / 2 * curved)
 
 
 @kernel
@@ -205,15 +232,29 @@ def _chosen_terms(whole: Sum, above: float, up_to: float) -> Terms:
     return split(Sum(kept, whole.cumulants, whole.reach), 0.0, width).listed
 
 
-@vector_kernel
-def _frequency_sums(phi: np.ndarray, harmonics: np.ndarray, t: float, period: float) -> np.ndarray:
-    """Over both signs of w, and over the period: Re phi u^k for u = t + i w and k = -1, 0, 2, 3; and |phi u^8|.
+class _FrequencySums(NamedTuple):
+    """Each is over both signs of w, and divided by the period. u is t + i w."""
 
-    The third and fourth say how E moves with those cumulants. They can cancel by chance, so each is taken in size,
-    with a tenth of its terms' sizes added.
-    """
-    step, density, second, third, eighth = 0.5 / t, 0.5, t**2 / 2, t**3 / 2, t**8 / 2
-    second_size, third_size = second, third
+    step: float
+    """Re phi / u, which is E."""
+    density: float
+    """Re phi."""
+    by_third: float
+    by_fourth: float
+    """Re phi u^2 and Re phi u^3, which say how E moves with those cumulants. They can cancel by chance, so each is
+    taken in size, with a tenth of its terms' sizes added."""
+    by_ninth: float
+    """|phi u^8|."""
+
+
+@vector_kernel
+def _frequency_sums(phi: np.ndarray, harmonics: np.ndarray, t: float, period: float) -> _FrequencySums:
+    # The frequency 0, where phi is 1, counts half.
+    step = 0.5 / t
+    density = 0.5
+    second = second_size = t**2 / 2
+    third = third_size = t**3 / 2
+    eighth = t**8 / 2
     for k in range(harmonics.size):
         w = 2 * np.pi / period * harmonics[k]
         real, imaginary = phi[0, k], phi[1, k]
@@ -226,10 +267,10 @@ def _frequency_sums(phi: np.ndarray, harmonics: np.ndarray, t: float, period: fl
         second_size += modulus * squared
         third_size += modulus * squared * math.sqrt(squared)
         eighth += modulus * (squared * squared) ** 2
-    sums = np.empty(5)
-    for k, total in enumerate((step, density, abs(second) + second_size / 10, abs(third) + third_size / 10, eighth)):
-        sums[k] = 2 * total / period
-    return sums
+    by_third = abs(second) + second_size / 10
+    by_fourth = abs(third) + third_size / 10
+    scale = 2 / period
+    return _FrequencySums(scale * step, scale * density, scale * by_third, scale * by_fourth, scale * eighth)
 
 
 @kernel
@@ -241,16 +282,21 @@ def _inverted(
     if not (top > 0 and 0 < top * period < 2 * np.pi * _MOST_FREQUENCIES):
         return np.nan, np.nan, np.nan
     harmonics = _harmonics(band, period, allowed)
+    # A term of this weight has an argument of 1 at the band's end.
     unit = 1 / (math.hypot(t, top) * detailed.reach)
+    merging_width = min(0.3 * unit, 0.03 / (t * detailed.reach))
     for largest_argument in (4.0, 2.0, 1.0):
-        parts = split(detailed, largest_argument * unit, min(0.3 * unit, 0.03 / (t * detailed.reach)))
+        parts = split(detailed, largest_argument * unit, merging_width)
         if parts.listed.weights.size * harmonics.size > _MOST_PRODUCTS:
             break
-        sums = _frequency_sums(_characteristic(detailed, parts, s, t, harmonics, period), harmonics, t, period)
-        truncated = sums[4] * parts.series[REMAINDER] * parts.cutoff / 362880
+        phi = _characteristic(detailed, parts, s, t, harmonics, period)
+        sums = _frequency_sums(phi, harmonics, t, period)
+        truncated = sums.by_ninth * parts.series[REMAINDER] * parts.cutoff / _NINE_FACTORIAL
         if truncated <= 3 * allowed or largest_argument == 1:
-            doubted = doubts[0] * sums[2] / 6 + doubts[1] * sums[3] / 24
-            return sums[0], 2 * allowed + band.unseen + truncated + doubted, abs(sums[1]) * np.pi / band.quiet
+            aliased = 2 * allowed
+            doubted = doubts[0] * sums.by_third / 6 + doubts[1] * sums.by_fourth / 24
+            atoms = abs(sums.density) * np.pi / band.quiet
+            return sums.step, aliased + band.unseen + truncated + doubted, atoms
     return np.nan, np.nan, np.nan
 
 
@@ -265,15 +311,19 @@ def _upper_tail(
     if s > 0 and bound >= floor and limit < np.inf:
         root, curvature = find_root(parts.listed, parts.series, s, limit / 1.5)
         bound = log_chernoff(parts, root, s)
-    out["log_bound"], out["argument"] = bound, root * largest_magnitude(whole.terms.weights)
+    largest_weight = largest_magnitude(whole.terms.weights)
+    out["log_bound"] = bound
+    out["argument"] = root * largest_weight
     if bound < floor:
         out["log_tail"], out["error"] = -np.inf, 0.0
     if not (bound >= floor and limit < np.inf and curvature > 0):
         return
     parts, tilt = _chosen_tilt(whole, parts, s, root, math.sqrt(curvature))
-    out["argument"] = tilt.t * largest_magnitude(whole.terms.weights)
+    out["argument"] = tilt.t * largest_weight
     if not out["argument"] < _LARGEST_ARGUMENT:
         return
+    # Errors are allowed in proportion to E, which is first guessed as a normal law's. A pass is repeated if E proves
+    # far smaller, or if atoms need a look at higher frequencies.
     guess = 0.4 / (1 + tilt.t * tilt.spread)
     least_quiet = 0.0
     for _ in range(4):

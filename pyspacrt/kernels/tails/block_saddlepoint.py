@@ -49,7 +49,8 @@ def jumps(whole: Sum, t: float) -> tuple[np.ndarray, np.ndarray]:
         grown = exp(min(t * a[i], 300.0))
         scale = grown / (1 + g[i] * (grown - 1)) ** 2
         # A negative binomial damps less than its variance; log(1 + x) / x is at least 1 / (1 + x / 2).
-        rates[i] = v[i] * scale / (1 + max(-2 * g[i] * (1 - g[i]) * scale, 0.0)) if v[i] > 0 else 0.0
+        overdispersion = max(-2 * g[i] * (1 - g[i]) * scale, 0.0)
+        rates[i] = v[i] * scale / (1 + overdispersion) if v[i] > 0 else 0.0
     return a, rates
 
 
@@ -133,6 +134,12 @@ def _upper_tail(
 
 
 @kernel
+def _doubted(doubts: np.ndarray, t: float) -> float:
+    """What errors in the third and fourth cumulants change in K(t)."""
+    return doubts[0] * t**3 / 6 + doubts[1] * t**4 / 24
+
+
+@kernel
 def block_saddlepoints(
     block: Sum,
     third_moments: np.ndarray,
@@ -157,12 +164,12 @@ def block_saddlepoints(
         s = max(abs(z[j]), 1e-12) * sd
         log_tail, t, error = _upper_tail(whole, s, sd, -np.inf, fineness, barndorff)
         log_mirror, furthest = -np.inf, t
-        error += doubts[j, 0] * t**3 / 6 + doubts[j, 1] * t**4 / 24
+        error += _doubted(doubts[j], t)
         if mirror_gap < np.inf and error < np.inf:
             floor = (log_tail if log_tail == log_tail else -z[j] * z[j] / 2) - mirror_gap
             mirrored = stretch(block, first, last, -sign)
             log_mirror, u, mirror_error = _upper_tail(mirrored, s, sd, floor, fineness, barndorff)
-            mirror_error += doubts[j, 0] * u**3 / 6 + doubts[j, 1] * u**4 / 24
+            mirror_error += _doubted(doubts[j], u)
             error += mirror_error * (math.exp(log_mirror - log_tail) if log_mirror < log_tail else 1.0)
             furthest = max(t, u) if log_mirror > -np.inf else t
         found = out[j]

@@ -103,7 +103,8 @@ def table_term(values: np.ndarray, probabilities: np.ndarray, u: float) -> tuple
         value = shift + np.log(mass)
     mean /= mass
     for j in range(values.size):
-        spread += probabilities[j] * exp(u * values[j] - shift) * (values[j] - mean) ** 2
+        tilted = probabilities[j] * exp(u * values[j] - shift)
+        spread += tilted * (values[j] - mean) ** 2
     return value, mean, spread / mass
 
 
@@ -268,7 +269,8 @@ def describe_sum(
     for i in range(a.size):
         top = max(top, bits_of(abs(a[i]) * bernstein[i] if variance[i] > 0 else 0.0))
         # A term that hardly ever moves sets no scale for the others.
-        likely_top = max(likely_top, bits_of(a[i] * a[i] * min(bernstein[i] * bernstein[i], 1e6 * variance[i])))
+        squared_scale = min(bernstein[i] * bernstein[i], 1e6 * variance[i])
+        likely_top = max(likely_top, bits_of(a[i] * a[i] * squared_scale))
     largest = from_bits(top)
     noise = 1e-13 * np.sqrt(from_bits(likely_top))
     total = weighted = lowest = highest = size = 0.0

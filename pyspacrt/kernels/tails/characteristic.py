@@ -32,20 +32,26 @@ def fourier_transform(real: np.ndarray) -> np.ndarray:
         for start in range(0, half // 2, run):
             rotation = turned[2 * start]
             for k in range(start, start + run):
-                left, right = source[np.uint64(k)], source[np.uint64(k + half // 2)]
+                left = source[np.uint64(k)]
+                right = source[np.uint64(k + half // 2)]
                 target[np.uint64(k + start)] = left + right
                 target[np.uint64(k + start + run)] = (left - right) * rotation
         source, target = target, source
         run *= 2
     for k in range(half):
         mirrored = source[(half - k) & (half - 1)].conjugate()
-        target[k] = 0.5 * (source[k] + mirrored) - 0.5j * turned[k] * (source[k] - mirrored)
+        of_even = 0.5 * (source[k] + mirrored)
+        of_odd = -0.5j * (source[k] - mirrored)
+        target[k] = of_even + turned[k] * of_odd
     return target
 
 
 @inline
 def _rotate(phi: np.ndarray, k: int, x: float, y: float) -> None:
-    phi[0, k], phi[1, k] = phi[0, k] * x - phi[1, k] * y, phi[0, k] * y + phi[1, k] * x
+    """Multiply one value of phi by x + i y."""
+    real, imaginary = phi[0, k], phi[1, k]
+    phi[0, k] = real * x - imaginary * y
+    phi[1, k] = real * y + imaginary * x
 
 
 @vector_kernel
@@ -58,7 +64,8 @@ def _multiply_by_power(phi: np.ndarray, less_one: np.ndarray, power: float) -> N
         return
     for k in range(phi.shape[1]):
         x, y = less_one[0, k], less_one[1, k]
-        modulus = exp(power / 2 * log1p_parts(max(x * (2 + x) + y * y, -1 + 1e-15))[0])
+        square_less_one = max(x * (2 + x) + y * y, -1 + 1e-15)  # |1 + less_one|^2 - 1
+        modulus = exp(power / 2 * log1p_parts(square_less_one)[0])
         cosine, sine = cos_sin_turns(power * angle_in_turns(1 + x, y))
         _rotate(phi, k, modulus * cosine, modulus * sine)
 
@@ -70,7 +77,9 @@ def _multiply_by_counts(phi: np.ndarray, terms: Terms, t: float, harmonics: np.n
     less_one = np.empty(phi.shape)
     offset = 0.0
     for i in range(terms.weights.size):
-        weight, variance, shape = terms.weights[i], terms.first[0, i], terms.second[0, i]
+        weight = terms.weights[i]
+        variance = terms.first[0, i]
+        shape = terms.second[0, i]
         if not variance > 0:
             continue
         shape = shape if abs(shape) > 1e-200 else 1e-200  # A Poisson law is a binomial one of many trials.
@@ -81,11 +90,13 @@ def _multiply_by_counts(phi: np.ndarray, terms: Terms, t: float, harmonics: np.n
         if tilted > 0.5:
             # Counting failures instead keeps the logarithm on one branch.
             offset += weight * trials
-            weight, tilted = -weight, (1 - shape) / (1 - shape + odds)
+            weight = -weight
+            tilted = (1 - shape) / (1 - shape + odds)
         turns = weight / period
         for k in range(harmonics.size):
             cosine, sine = cos_sin_turns(turns * harmonics[k])
-            less_one[0, k], less_one[1, k] = tilted * (cosine - 1), tilted * sine
+            less_one[0, k] = tilted * (cosine - 1)
+            less_one[1, k] = tilted * sine
         _multiply_by_power(phi, less_one, trials)
     return offset
 
@@ -97,14 +108,16 @@ def _multiply_by_tables(phi: np.ndarray, terms: Terms, t: float, harmonics: np.n
     masses = np.empty(terms.first.shape[1])
     offset = 0.0
     for i in range(terms.weights.size):
-        weight, values = terms.weights[i], terms.first[terms.table_of[i]]
-        tilt_table(values, terms.second[terms.table_of[i]], t * weight, masses)
+        weight, table, copies = terms.weights[i], terms.table_of[i], terms.copies[i]
+        values = terms.first[table]
+        tilt_table(values, terms.second[table], t * weight, masses)
         # The splines alias by the fourth power of the frequency over the grid's, and each copy adds that again.
-        size = 1 << int(math.ceil(math.log2(4 * (harmonics[-1] + 4) * max(terms.copies[i], 1.0) ** 0.25)))
+        least_size = 4 * (harmonics[-1] + 4) * max(copies, 1.0) ** 0.25
+        size = 1 << int(math.ceil(math.log2(least_size)))
         grid, centre = _spline_grid(values, masses, weight * size / period, size)
-        offset += terms.copies[i] * weight * centre
+        offset += copies * weight * centre
         _without_splines(fourier_transform(grid), harmonics, less_one)
-        _multiply_by_power(phi, less_one, terms.copies[i])
+        _multiply_by_power(phi, less_one, copies)
     return offset
 
 
@@ -115,15 +128,17 @@ def _spline_grid(values: np.ndarray, masses: np.ndarray, scale: float, size: int
     for j in range(values.size):
         centre += masses[j] * values[j]
     grid = np.zeros(size)
+    wrap = size - 1  # The size is a power of two, so `& wrap` is the remainder.
     for j in range(values.size):
         place = scale * (values[j] - centre)
         cell = np.int64(np.floor(place))
         x = place - cell
         y = 1 - x
-        grid[np.uint64((cell - 1) & (size - 1))] += masses[j] * y * y * y * (1 / 6)
-        grid[np.uint64(cell & (size - 1))] += masses[j] * (2 / 3 - x * x * (1 - x / 2))
-        grid[np.uint64((cell + 1) & (size - 1))] += masses[j] * (2 / 3 - y * y * (1 - y / 2))
-        grid[np.uint64((cell + 2) & (size - 1))] += masses[j] * x * x * x * (1 / 6)
+        mass = masses[j]
+        grid[np.uint64((cell - 1) & wrap)] += mass * y * y * y * (1 / 6)
+        grid[np.uint64(cell & wrap)] += mass * (2 / 3 - x * x * (1 - x / 2))
+        grid[np.uint64((cell + 1) & wrap)] += mass * (2 / 3 - y * y * (1 - y / 2))
+        grid[np.uint64((cell + 2) & wrap)] += mass * x * x * x * (1 / 6)
     return grid, centre
 
 
@@ -134,7 +149,8 @@ def _without_splines(spectrum: np.ndarray, harmonics: np.ndarray, less_one: np.n
         turns = max(harmonics[k], 1e-9) / (4 * spectrum.size)
         factor = (2 * np.pi * turns / cos_sin_turns(turns)[1]) ** 4
         value = spectrum[np.uint64(harmonics[k])]
-        less_one[0, k], less_one[1, k] = value.real * factor - 1, value.imag * factor
+        less_one[0, k] = value.real * factor - 1
+        less_one[1, k] = value.imag * factor
 
 
 @kernel

@@ -77,7 +77,8 @@ def mixture_log_tail(weights: np.ndarray, threshold: float) -> float:
     for k in range(1, 400):
         along, across = math.cosh(k * _STEP), math.sinh(k * _STEP)
         s = c + width * complex(sine * (along - 1), cosine * across)
-        term = cmath.exp(_log_integrand(values, x, s) - at_crossing) * complex(cosine * along, -sine * across) / s
+        direction = complex(cosine * along, -sine * across)  # of the contour, over i
+        term = cmath.exp(_log_integrand(values, x, s) - at_crossing) * direction / s
         total += term.real
         coarse += term.real * (k % 2 == 0)
         if abs(term) < 1e-10 * abs(total):
@@ -85,7 +86,9 @@ def mixture_log_tail(weights: np.ndarray, threshold: float) -> float:
     if not abs(2 * coarse - total) < _LARGEST_GAP * total * np.sign(c):
         return np.nan
     share = total * _STEP * width / math.pi
-    return min(at_crossing + math.log(share), 0.0) if c > 0 else math.log1p(share * math.exp(at_crossing))
+    if c > 0:
+        return min(at_crossing + math.log(share), 0.0)
+    return math.log1p(share * math.exp(at_crossing))  # The contour has crossed the pole at 0, which adds 1.
 
 
 @kernel

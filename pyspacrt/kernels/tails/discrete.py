@@ -83,7 +83,8 @@ def _keep_heaviest(values: np.ndarray, masses: np.ndarray, floor: float, most: i
     if masses.size > most:
         counts = np.zeros(_BINS, np.int64)
         for mass in masses:
-            counts[np.uint64(min((top - bits_of(mass)) >> _SHIFT, _BINS - 1))] += bits_of(mass) >= least
+            depth = (top - bits_of(mass)) >> _SHIFT
+            counts[np.uint64(min(depth, _BINS - 1))] += bits_of(mass) >= least
         last, places = 0, most
         while last < _BINS and counts[last] < places:
             places -= counts[last]
@@ -122,7 +123,8 @@ def _merge_runs(pairs: np.ndarray, ends: np.ndarray) -> np.ndarray:
                 else:
                     source = np.uint64(j)
                     j = j + 1
-                merged[np.uint64(k), 0], merged[np.uint64(k), 1] = pairs[source, 0], pairs[source, 1]
+                merged[np.uint64(k), 0] = pairs[source, 0]
+                merged[np.uint64(k), 1] = pairs[source, 1]
         pairs, merged, width = merged, pairs, 2 * width
     return pairs
 
@@ -151,7 +153,8 @@ def add_term(
     for run in range(runs):
         for k in range(size):
             mass = masses[k] * chances[run]
-            pairs[np.uint64(count), 0], pairs[np.uint64(count), 1] = values[k] + shifts[run], mass
+            pairs[np.uint64(count), 0] = values[k] + shifts[run]
+            pairs[np.uint64(count), 1] = mass
             count += mass >= cut
             dropped += mass if mass < cut else 0.0
         ends[run + 1] = count
@@ -163,6 +166,7 @@ def add_term(
         if k and pairs[k, 0] - pairs[k - 1, 0] <= tolerance:
             masses[np.uint64(size - 1)] += pairs[k, 1]
         else:
-            values[np.uint64(size)], masses[np.uint64(size)] = pairs[k, 0], pairs[k, 1]
+            values[np.uint64(size)] = pairs[k, 0]
+            masses[np.uint64(size)] = pairs[k, 1]
             size += 1
     return values[:size], masses[:size], lost + dropped

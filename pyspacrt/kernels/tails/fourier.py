@@ -98,7 +98,9 @@ def _multiply_by_term(
     size = 0.0
     for m in range(k.size):
         x, y = real[m], imaginary[m]
-        real[m], imaginary[m] = x * cosines[m] - y * sines[m], x * sines[m] + y * cosines[m]
+        cosine, sine = cosines[m], sines[m]
+        real[m] = x * cosine - y * sine
+        imaginary[m] = x * sine + y * cosine
         size += real[m] ** 2 + imaginary[m] ** 2
     return size
 

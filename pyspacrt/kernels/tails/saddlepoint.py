@@ -61,6 +61,7 @@ def _log_normal_tail(r: float, correction: float) -> float:
     if r < 25:
         value = 0.5 * math.erfc(r / math.sqrt(2.0)) + math.exp(log_density) * correction
         return math.log(value) if value > 0 else np.nan
+    # erfc would underflow, so Mills's ratio is taken from its asymptotic series.
     q = 1 / (r * r)
     mills = (1 - q * (1 - 3 * q * (1 - 5 * q * (1 - 7 * q * (1 - 9 * q * (1 - 11 * q)))))) / r
     return log_density + math.log(mills + correction) if mills + correction > 0 else np.nan
@@ -83,7 +84,9 @@ def normal_quantiles(log_tails: np.ndarray) -> np.ndarray:
     for i in range(out.size):
         # The start is from Abramowitz and Stegun's 26.2.23, within 5e-4. Each step squares the error.
         t = math.sqrt(-2 * log_tails[i])
-        z = t - (2.515517 + t * (0.802853 + t * 0.010328)) / (1 + t * (1.432788 + t * (0.189269 + t * 0.001308)))
+        above = 2.515517 + t * (0.802853 + t * 0.010328)
+        below = 1 + t * (1.432788 + t * (0.189269 + t * 0.001308))
+        z = t - above / below
         for _ in range(3):
             found = _log_normal_tail(max(z, 0.0), 0.0)
             step = (found - log_tails[i]) * math.exp(found + 0.5 * z * z + _LOG_ROOT_TWO_PI)

@@ -69,7 +69,9 @@ def truncation_error(series: np.ndarray, t: float, cutoff: float, s: float, curv
     """A bound on what ending the series at the eighth cumulant changes in log p."""
     ninth = abs(series[REMAINDER]) * t**8 * abs(t) * cutoff
     # K enters log p in full; K' and K'' move u, and near the centre 1/u magnifies that.
-    relative = ninth / 40320 / abs(t * s) + ninth / 5040 / (t * t * curvature) / 2 if t != 0 else 0.0
+    in_slope = ninth / 40320 / abs(t * s)
+    in_curvature = ninth / 5040 / (t * t * curvature)
+    relative = in_slope + in_curvature / 2 if t != 0 else 0.0
     return ninth / 362880 + relative * (1 + 1 / max(abs(t) * np.sqrt(curvature), 1e-3))
 
 
@@ -90,7 +92,8 @@ def checked_tail(
     if log_tail == log_tail:
         # Where Lugannani-Rice's two parts nearly cancel, or it nears 1, errors are magnified.
         density = -0.5 * r * r - 0.9189385332046728
-        error *= max(1.0, np.exp(density - min(log_tail, np.log(-np.expm1(log_tail)))) / (1 + r))
+        log_lesser_side = min(log_tail, np.log(-np.expm1(log_tail)))
+        error *= max(1.0, np.exp(density - log_lesser_side) / (1 + r))
     return log_tail, t, error
 
 

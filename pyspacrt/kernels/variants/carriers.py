@@ -1,5 +1,7 @@
 """Loops over variants' carriers, which are `ends`, `rows` and `values` as in `CarrierLists`."""
 
+import math
+
 import numpy as np
 
 from pyspacrt.kernels.elementary import exp
@@ -9,12 +11,16 @@ from pyspacrt.kernels.tails.saddlepoint import find_root
 
 WALL = 0.5 / 7**7
 """The penalty on a coefficient b has the slope WALL b^7: nothing for any usual effect, and half an event at 7."""
+WALL_CUMULANT = math.factorial(7) * WALL
+"""The eighth cumulant of a series whose K' is that slope."""
 
 
 @kernel
 def within_reach(score: float, least: float, greatest: float) -> float:
     """A score at the end of its range has no finite estimate, so it is moved in by half an event at most."""
-    return min(max(score, least + min(0.5, -least / np.e)), greatest - min(0.5, greatest / np.e))
+    low = least + min(0.5, -least / np.e)
+    high = greatest - min(0.5, greatest / np.e)
+    return min(max(score, low), high)
 
 
 @kernel
@@ -44,7 +50,9 @@ def _coefficient(rows: np.ndarray, values: np.ndarray, curve: tuple, score: floa
         weight = sign * values[k]
         for term in range(variance.shape[1]):
             place = k * variance.shape[1] + term
-            a[place], v[place], g[place] = weight, variance[rows[k], term], shape[rows[k], term]
+            a[place] = weight
+            v[place] = variance[rows[k], term]
+            g[place] = shape[rows[k], term]
             if v[place] > 0 and weight != 0:
                 down = -weight * v[place] / (1 - g[place])
                 up = weight * v[place] / g[place]
@@ -55,7 +63,7 @@ def _coefficient(rows: np.ndarray, values: np.ndarray, curve: tuple, score: floa
     if score == 0 or information == 0:
         return 0.0, score
     penalty = np.zeros(ORDER + 1)
-    penalty[8] = 5040 * WALL
+    penalty[8] = WALL_CUMULANT
     start = np.log1p(abs(score) / information)
     return find_root(count_terms(a, v, g), penalty, score, start)[0], score
 
@@ -68,26 +76,41 @@ def refitted_coefficient(a: np.ndarray, f: np.ndarray, v: np.ndarray, g: np.ndar
     """
     c = d = 0.0
     for _ in range(25):
-        sa, aa = score - WALL * b**7, 7 * WALL * b**6
-        sf = s1 = af = a1 = ff = f1 = total = 0.0
+        # The scores, and the information matrix, of the columns a, f and 1.
+        sa = score - WALL * b**7
+        sf = s1 = 0.0
+        aa = 7 * WALL * b**6
+        af = a1 = ff = f1 = total = 0.0
         for i in range(a.size):
             grown = exp(min(b * a[i] + c * f[i] + d, 200.0))
             inverse = 1 / (1 + g[i] * (grown - 1))
             slope = v[i] * (grown - 1) * inverse
             curvature = v[i] * grown * inverse * inverse
-            sa, sf, s1 = sa - slope * a[i], sf - slope * f[i], s1 - slope
-            aa, af, a1 = aa + curvature * a[i] * a[i], af + curvature * a[i] * f[i], a1 + curvature * a[i]
-            ff, f1, total = ff + curvature * f[i] * f[i], f1 + curvature * f[i], total + curvature
+            sa -= slope * a[i]
+            sf -= slope * f[i]
+            s1 -= slope
+            aa += curvature * a[i] * a[i]
+            af += curvature * a[i] * f[i]
+            a1 += curvature * a[i]
+            ff += curvature * f[i] * f[i]
+            f1 += curvature * f[i]
+            total += curvature
         # Gaussian elimination of d and then c. Without covariates f is constant, and c stays at 0.
-        aa, af, ff = aa - a1 * a1 / total, af - a1 * f1 / total, ff * (1 + 1e-9) - f1 * f1 / total + 1e-300
-        sa, sf = sa - a1 * s1 / total, sf - f1 * s1 / total
+        aa -= a1 * a1 / total
+        af -= a1 * f1 / total
+        ff = ff * (1 + 1e-9) - f1 * f1 / total + 1e-300
+        sa -= a1 * s1 / total
+        sf -= f1 * s1 / total
         step_b = (sa - af * sf / ff) / (aa - af * af / ff)
         step_c = (sf - af * step_b) / ff
         step_d = (s1 - a1 * step_b - f1 * step_c) / total
-        if sa * step_b + sf * step_c + s1 * s1 / total < 1e-2:
+        decrement = sa * step_b + sf * step_c + s1 * s1 / total
+        if decrement < 1e-2:
             return b + step_b
         damping = 1 / max(1.0, abs(step_b), abs(step_d))
-        b, c, d = b + damping * step_b, c + damping * step_c, d + damping * step_d
+        b += damping * step_b
+        c += damping * step_c
+        d += damping * step_d
     return np.nan
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from pyspacrt.kernels.jit import kernel
 from pyspacrt.kernels.tails.cgf import ORDER, Terms, count_terms
 from pyspacrt.kernels.tails.saddlepoint import find_root, log_normal_tails, outer_tail
-from pyspacrt.kernels.variants.carriers import WALL, within_reach
+from pyspacrt.kernels.variants.carriers import WALL_CUMULANT, within_reach
 
 BLUR = 0.15
 """The spread, in cases, of a normal term that is added to the law."""
@@ -38,17 +38,22 @@ def _log_sum(first: float, second: float) -> float:
 @kernel
 def _stepped_log_pvalue(s: float, carriers: int, step: float, chance: float, spread: float) -> float:
     """log P(|S| >= s) when S is `step` times a centred binomial, plus a normal term."""
-    last = min(carriers, int(carriers * chance + abs(s / step) + 12 * math.sqrt(carriers * chance) + 12))
+    mean = carriers * chance
+    # More cases than this among the carriers add nothing.
+    last = min(carriers, int(mean + abs(s / step) + 12 * math.sqrt(mean) + 12))
     distances = np.empty(2 * last + 2)
     for k in range(last + 1):
-        centred = step * (k - carriers * chance)
-        distances[2 * k], distances[2 * k + 1] = (s - centred) / spread, (s + centred) / spread
+        centred = step * (k - mean)
+        distances[2 * k] = (s - centred) / spread
+        distances[2 * k + 1] = (s + centred) / spread
     tails = log_normal_tails(distances)
     total = -np.inf
     log_mass = carriers * math.log1p(-chance)
     for k in range(last + 1):
-        total = _log_sum(total, log_mass + _log_sum(tails[2 * k], tails[2 * k + 1]))
-        log_mass += math.log((carriers - k) / (k + 1) * chance / (1 - chance)) if k < carriers else 0.0
+        both_sides = _log_sum(tails[2 * k], tails[2 * k + 1])
+        total = _log_sum(total, log_mass + both_sides)
+        if k < carriers:
+            log_mass += math.log((carriers - k) / (k + 1) * chance / (1 - chance))
     return total
 
 
@@ -59,15 +64,17 @@ def _log_pvalue(s: float, people: np.ndarray, weights: np.ndarray, chance: float
     variances = terms.first[0] * weights * weights
     series = np.zeros(ORDER + 1)
     carriers = people[1] + people[2]
-    if carriers * min(chance, 1 - chance) < _FEW_CASES and carriers < _FEW_CARRIERS * people[0]:
+    rarer = min(chance, 1 - chance)
+    if carriers * rarer < _FEW_CASES and carriers < _FEW_CARRIERS * people[0]:
         spread = math.sqrt(BLUR**2 + variances[0] + variances[2])
-        return _stepped_log_pvalue(s, int(people[1]), weights[1], min(chance, 1 - chance), spread)
+        return _stepped_log_pvalue(s, int(people[1]), weights[1], rarer, spread)
     series[2] = BLUR**2
     start = s / (variances[0] + variances[1] + variances[2] + BLUR**2)
     total = -np.inf
     for sign in (1.0, -1.0):
         log_tail = outer_tail(terms, series, sign * s, sign * start, 2.0, True)[0]
-        total = _log_sum(total, log_tail if log_tail == log_tail else -np.inf)
+        if not math.isnan(log_tail):
+            total = _log_sum(total, log_tail)
     return total
 
 
@@ -114,17 +121,20 @@ def joint_effects(
             chances[k] = chance[j, k // 3]
         terms = _terms(people[j].ravel(), weights[j].ravel(), chances)
         series = np.zeros(ORDER + 1)
-        series[2], series[8] = normal_variance[j], 5040 * WALL
+        series[2], series[8] = normal_variance[j], WALL_CUMULANT
         least = 0.0
         greatest = 0.0
         information = normal_variance[j]
         for k in range(chances.size):
-            size = people[j, k // 3, k % 3]
+            study, copies = divmod(k, 3)
+            size = people[j, study, copies]
             weight = terms.weights[k]
             information += terms.first[0, k] * weight * weight
-            if k % 3:  # The non-carriers are so many that they hardly move.
-                least += size * min(-weight * chances[k], weight * (1 - chances[k]))
-                greatest += size * max(-weight * chances[k], weight * (1 - chances[k]))
+            if copies:  # The non-carriers are so many that they hardly move.
+                as_control = -weight * chances[k]
+                as_case = weight * (1 - chances[k])
+                least += size * min(as_control, as_case)
+                greatest += size * max(as_control, as_case)
         is_bounded = normal_variance[j] == 0 and greatest - least < 1000
         score = within_reach(scores[j], least, greatest) if is_bounded else scores[j]
         if score != 0:

@@ -71,7 +71,9 @@ def _list_carriers(
         for place in range(people.ends[samples[k]], people.ends[samples[k] + np.uint32(1)]):
             row, term = np.uint64(people.order[np.uint64(place)]), np.uint64(count)
             fit = _fit(people.basis, row, slopes)
-            out.weights[term], out.rows[term], out.fits[term] = (values[k] - fit) * people.factor[row], row, fit
+            out.weights[term] = (values[k] - fit) * people.factor[row]
+            out.rows[term] = row
+            out.fits[term] = fit
             count += 1
     return count
 
@@ -91,6 +93,26 @@ def _quadratic_forms(matrices: np.ndarray, slopes: np.ndarray, out: np.ndarray) 
         out[group] = total
 
 
+@leaf_kernel
+def _add_doubts(groups: Neighbourhoods, group: int, taken: float, mean: float, spread: float, out: np.ndarray) -> None:
+    """Add the errors of a neighbourhood's three terms in the third and the fourth cumulant.
+
+    Carriers have `taken` some of its information. The fits of those who are left have this |mean| and spread.
+    """
+    whole = groups.information[group]
+    left = whole - taken
+    third_spread = groups.unlikeness[group, 2]
+    # Those who are left may be unlike the whole group, by this much at most (Cauchy-Schwarz).
+    unlike = third_spread * math.sqrt(min(left, taken) * whole) / left
+    third_gap = groups.unlikeness[group, 0] + unlike
+    fourth_gap = groups.unlikeness[group, 1] + 3 * unlike
+    # The fits are not quite normal, and the typical law is not everyone's.
+    from_skew = groups.departures[0] * spread**3
+    from_kurtosis = groups.departures[1] * spread**4
+    out[0] += left * (from_skew + third_gap * mean**3 + 3 * third_spread * spread * mean**2)
+    out[1] += left * (from_kurtosis + fourth_gap * mean**4 + 4 * from_skew * mean)
+
+
 @kernel
 def summarised_terms(
     carriers: tuple, slopes: np.ndarray, people: People, groups: Neighbourhoods, most_terms: int
@@ -104,42 +126,41 @@ def summarised_terms(
     rows = np.empty(most_terms, np.int64)
     ends = np.zeros(len(slopes) + 1, np.int64)
     doubts = np.zeros((len(slopes), 2))
-    centre, information, first, second = np.empty((4, groups.information.size))
+    # For each neighbourhood: the fit at its centre; the carriers' information; and over the others, the sums of
+    # information times the first and second powers of their fits' offsets from that centre.
+    centre, taken, first, second = np.empty((4, groups.information.size))
     out = Summary(weights, ends, rows, copies, doubts, fits)
     count = ends[0]
     for j in range(len(slopes)):
         slope = slopes[j]
         _quadratic_forms(groups.scatters, slope, second)
         for group in range(centre.size):
-            centre[group], information[group], first[group] = _fit(groups.centres, np.uint64(group), slope), 0.0, 0.0
+            centre[group] = _fit(groups.centres, np.uint64(group), slope)
+            taken[group] = first[group] = 0.0
         span = slice(carrier_ends[j], carrier_ends[j + 1])
         count = _list_carriers(samples[span], values[span], people, slope, out, count)
         for term in range(ends[j], count):
             row = np.uint64(rows[np.uint64(term)])
             label = np.uint64(groups.label[row])
             offset = fits[np.uint64(term)] - centre[label]
-            information[label] += people.information[row]
+            taken[label] += people.information[row]
             first[label] -= people.information[row] * offset
             second[label] -= people.information[row] * offset**2
         for group in range(centre.size):
-            left = groups.information[group] - information[group]
+            left = groups.information[group] - taken[group]
             if not left > 1e-9 * groups.information[group]:
                 continue
-            mean = abs(centre[group] + first[group] / left)
-            spread = math.sqrt(max(second[group] / left - (first[group] / left) ** 2, 0.0))
+            shift = first[group] / left
+            mean = centre[group] + shift
+            spread = math.sqrt(max(second[group] / left - shift**2, 0.0))
             row = np.uint64(groups.typical[group])
             for node, share in _NODES:
-                fits[count] = centre[group] + first[group] / left + node * spread
+                fits[count] = mean + node * spread
                 weights[count] = -fits[count] * people.factor[row]
-                rows[count], copies[count] = row, share * left / people.information[row]
+                rows[count] = row
+                copies[count] = share * left / people.information[row]
                 count += 1
-            third_gap, fourth_gap, third_spread = groups.unlikeness[group]
-            # Those who are left may be unlike the whole group, by this much at most (Cauchy-Schwarz).
-            unlike = third_spread * math.sqrt(min(left, information[group]) * groups.information[group]) / left
-            third_gap, fourth_gap = third_gap + unlike, fourth_gap + 3 * unlike
-            skewed = groups.departures[0] * spread**3
-            doubts[j, 0] += left * (skewed + third_gap * mean**3 + 3 * third_spread * spread * mean**2)
-            doubts[j, 1] += left * (groups.departures[1] * spread**4 + fourth_gap * mean**4 + 4 * skewed * mean)
+            _add_doubts(groups, group, taken[group], abs(mean), spread, doubts[j])
         ends[j + 1] = count
     return Summary(weights[:count], ends, rows[:count], copies[:count], doubts, fits[:count])
 
@@ -177,5 +198,6 @@ def _tally_carriers(
         for place in range(people.ends[samples[k]], people.ends[samples[k] + np.uint32(1)]):
             row = np.uint64(people.order[np.uint64(place)])
             stratum = np.uint64(strata[row])
-            tallies[stratum, np.uint64(np.int64(4 * values[k] + 8.5))] += 1
+            quarter = np.int64(4 * values[k] + 8.5)
+            tallies[stratum, np.uint64(quarter)] += 1
             squares[stratum] += values[k] * (values[k] - 2 * _fit(people.basis, row, slopes))

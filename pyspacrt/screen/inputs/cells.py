@@ -154,7 +154,8 @@ def removal_reasons(
     rules[f"over {options.max_mito:.0%} mitochondrial"] = depth["response_p_mito"] > options.max_mito
     if moi == "low":
         rules |= {SEVERAL_GUIDES: assignment.several, "no guide": assignment.detected == 0}
-    reasons = pd.Categorical.from_codes(np.select(list(rules.values()), range(1, len(rules) + 1)), ["", *rules])
+    first_broken = np.select(list(rules.values()), range(1, len(rules) + 1))
+    reasons = pd.Categorical.from_codes(first_broken, ["", *rules])
     if not (reasons == "").any():
         counted = "; ".join(f"{reason}: {count:,}" for reason, count in reasons.value_counts().items() if count)
         cure = "Is this a high-MOI screen?" if assignment.several.all() else "Loosen the filters, or check the guides."

@@ -20,7 +20,8 @@ def first_bad_entry(matrix: Any, largest: float = 2.0**53) -> tuple[int, int, fl
         whole = part.dtype.kind != "f" or np.array_equal(part, np.rint(part))
         if whole and part.min() >= 0 and part.max() <= largest:
             continue
-        row, column = np.argwhere(~((part >= 0) & (part <= largest) & (part == np.rint(part))))[0]
+        is_count = (part >= 0) & (part <= largest) & (part == np.rint(part))
+        row, column = np.argwhere(~is_count)[0]
         if is_sparse:
             entries = matrix.tocoo()
             return entries.row[start + row], entries.col[start + row], part[row, column]

@@ -26,15 +26,22 @@ def treated_leverage(design: Design, rows: np.ndarray, chances: np.ndarray) -> f
     That is the leverages' mean under the weights p (1 - p), which the treated cells estimate under the weights 1 - p.
     """
     batches = np.searchsorted(design.bounds, rows, "right") - 1
-    return float((1 - chances) @ leverages(design, batches, design.columns[:, rows]) / max(np.sum(1 - chances), 1e-9))
+    return treated_mean(leverages(design, batches, design.columns[:, rows]), chances)
+
+
+def treated_mean(values: np.ndarray, chances: np.ndarray) -> float:
+    weights = 1 - chances
+    return float(weights @ values / max(weights.sum(), 1e-9))
 
 
 def with_degrees_of_freedom(log_pvalue: np.ndarray, leverage: np.ndarray, alternative: str) -> np.ndarray:
     """Residuals are smaller than errors, since the fit has taken the share `leverage` of their variance."""
-    taken = np.clip(4 * (leverage - _NEGLIGIBLE_LEVERAGE), 0, np.clip(leverage, 0, 0.99))
+    in_full = np.clip(leverage, 0, 0.99)
+    taken = np.clip(4 * (leverage - _NEGLIGIBLE_LEVERAGE), 0, in_full)
     rows = np.flatnonzero((taken > 0) & _is_inside(log_pvalue))
+    z = normal_scores(log_pvalue[rows], alternative)
     widened = log_pvalue.copy()
-    widened[rows] = _log_pvalues(normal_scores(log_pvalue[rows], alternative) * np.sqrt(1 - taken[rows]), alternative)
+    widened[rows] = _log_pvalues(z * np.sqrt(1 - taken[rows]), alternative)
     return widened
 
 
@@ -51,7 +58,9 @@ def with_guide_noise(
     """
     rows = np.flatnonzero(_is_inside(log_pvalue) & np.isfinite(effect * null_error))
     z = normal_scores(log_pvalue[rows], alternative)
-    ratio = noise.shares[rows] * (z**2 + 1) / (effect[rows] ** 2 + null_error[rows] ** 2)
+    # This passes smoothly from the one standard error to the other.
+    variance = (effect[rows] ** 2 + null_error[rows] ** 2) / (z**2 + 1)
+    ratio = noise.shares[rows] / variance
     total = np.full(rows.size, -np.inf)
     for tau, log_chances in zip(NOISES, np.log(noise.chances.T + 1e-300), strict=True):
         tails = _log_pvalues(z / np.sqrt(1 + tau**2 * ratio), alternative)

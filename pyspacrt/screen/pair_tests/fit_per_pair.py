@@ -77,7 +77,9 @@ class AgainstControls:
         self._guide_load = guide_load
         self._settings = settings
         width = len(covariates.numeric) + sum(len(factor.levels) for factor in covariates.factors) + 4
-        self._room = spare // (2 * 8 * width * (controls.size + int(np.diff(targets.indptr).max())))
+        most_cells = controls.size + int(np.diff(targets.indptr).max())
+        self._room = spare // (2 * 8 * width * most_cells)
+        """For so many targets' comparisons."""
         self._kept: dict[int, Comparison] = {}
 
     def comparison(self, target: int) -> Comparison:

@@ -74,7 +74,8 @@ def fold_change(sums: TreatedSums, statistic: np.ndarray, dispersion: np.ndarray
         error = np.sqrt(_treated_variance(sums, dispersion, as_released) + fold**2 * control) / baseline
         null_variance = sums.noise + sums.control_noise + dispersion * (sums.mean_mean + sums.control_mean_mean)
         # Noise in a ratio's denominator raises its mean.
-        return Fold(fold / (1 + np.minimum(control / baseline**2, 0.1)), error, np.sqrt(null_variance) / sums.expected)
+        bias = 1 + np.minimum(control / baseline**2, 0.1)
+        return Fold(fold / bias, error, np.sqrt(null_variance) / sums.expected)
 
 
 def _treated_variance(sums: TreatedSums, dispersion: np.ndarray, as_released: bool) -> np.ndarray:
@@ -172,7 +173,8 @@ def ratio_of_ratios(treated: np.ndarray, control: np.ndarray) -> tuple[np.ndarra
         _, y, mean, y_y, y_mean, mean_mean = sums
         ratio = y / mean
         # The sandwich estimate vanishes for one cell or no counts, so Poisson noise is its floor.
-        return ratio, np.maximum(y_y - 2 * ratio * y_mean + ratio**2 * mean_mean, np.maximum(y, 1)) / mean**2
+        scatter = y_y - 2 * ratio * y_mean + ratio**2 * mean_mean
+        return ratio, np.maximum(scatter, np.maximum(y, 1)) / mean**2
 
     with np.errstate(divide="ignore", invalid="ignore"):
         top, top_variance = ratio_and_variance(treated)

@@ -5,6 +5,7 @@ covariates, so a few dozen *basis* vectors span all the kappa_k(p). Each gene's 
 each target's cumulants too. The sum over the cells is then a dot product of the two.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -35,16 +36,17 @@ _CELLS_AT_ONCE, _VALUES_AT_ONCE = 1024, 1 << 15
 
 
 def memory_needed(design: Design, targets: int) -> int:
-    """At most."""
+    """At most, in bytes."""
     rank = _most_vectors(design)
-    for_targets = targets * (design.bounds.size - 1) * (LOW_ORDERS * rank + (HIGH_ORDERS + 1) * _HIGH_RANK + ORDER)
-    return 4 * (design.n * rank + for_targets)
+    batches = design.bounds.size - 1
+    for_a_target = batches * (LOW_ORDERS * rank + (HIGH_ORDERS + 1) * _HIGH_RANK + ORDER)
+    return 4 * (design.n * rank + targets * for_a_target)
 
 
 def _most_vectors(design: Design) -> int:
     """About the number of polynomials of the third degree in the covariates."""
-    width = len(design.columns)
-    return int(np.clip((width + 1) * (width + 2) * (width + 3) // 6 + _PROBES, _CHEAP_RANK, MOST_RANK))
+    cubics = math.comb(len(design.columns) + 3, 3)
+    return int(np.clip(cubics + _PROBES, _CHEAP_RANK, MOST_RANK))
 
 
 def _chances(design: Design, batch: int, rows: np.ndarray | slice, coefficients: np.ndarray) -> np.ndarray:
@@ -67,29 +69,46 @@ class _Span(NamedTuple):
     def powers(self, design: Design, batch: int, rows: np.ndarray | slice) -> np.ndarray:
         powers = [_chances(design, batch, rows, self.coefficients)]
         for _ in range(self.degree - 1):
-            powers.append(powers[-1] * np.where(powers[-1] > 1e-18, powers[0], 0))
+            is_sizeable = powers[-1] > 1e-18  # Smaller products would be subnormal, which is slow.
+            powers.append(powers[-1] * np.where(is_sizeable, powers[0], 0))
         return np.vstack(powers)
+
+
+def _varied_targets(design: Design, batch: int, coefficients: np.ndarray, count: int) -> np.ndarray:
+    """The coefficients of this many of a batch's targets, evenly spaced from the most typical to the oddest."""
+    present = coefficients[np.abs(coefficients[:, batch]) != INFINITE]
+    slopes = present[:, design.bounds.size - 1 : -1]
+    mean_slopes = slopes.sum(axis=0) / max(len(slopes), 1)
+    oddness = np.sum((slopes - mean_slopes) ** 2, axis=1)
+    by_oddness = np.argsort(oddness, kind="stable")
+    places = np.linspace(0, len(present) - 1, min(len(present), count)).astype(int)
+    return present[by_oddness[places]]
 
 
 def _span(design: Design, batch: int, rows: np.ndarray, copies: np.ndarray, coefficients: np.ndarray) -> _Span:
     """The principal components of some targets' powers, on a weighted sample of the batch."""
     most = _most_vectors(design)
-    present = coefficients[np.abs(coefficients[:, batch]) != INFINITE]
-    slopes = present[:, design.bounds.size - 1 : -1]
-    by_oddness = np.argsort(np.sum((slopes - slopes.sum(axis=0) / max(len(slopes), 1)) ** 2, axis=1), kind="stable")
-    chosen = present[by_oddness[np.linspace(0, len(present) - 1, min(len(present), 3 * most // 2)).astype(int)]]
-    degree = int(np.clip(3 * most // max(len(chosen), 1), 2, ORDER))
+    chosen = _varied_targets(design, batch, coefficients, 3 * most // 2)
+    count = len(chosen)
+    # Few targets need more of their powers, to offer three candidates for each vector.
+    degree = int(np.clip(3 * most // max(count, 1), 2, ORDER))
     powers = _Span(chosen, degree, np.empty(0)).powers(design, batch, rows).astype(float)
     gram = powers * copies @ powers.T
+
     # Each power counts as much as it does in the fourth cumulant, p - 7 p^2 + 12 p^3 - 6 p^4.
-    norms = np.tile(np.sqrt(np.maximum(np.diag(gram)[: len(chosen)], 1e-30)), degree)
-    norms /= np.repeat([1] + [7] * (degree - 1), len(chosen))
-    values, vectors = (found[..., ::-1] for found in np.linalg.eigh(gram / np.outer(norms, norms)))
-    missed = np.cumsum(values[::-1])[::-1] / max(len(chosen), 1)
-    wanted = max(int(np.sum(missed > _UNSPANNED**2)) + _PROBES, _CHEAP_RANK)
-    # Weaker components are the rounding of single precision.
-    rank = min(wanted, int(np.sum(values > 1e-12 * values.sum())), most)
-    return _Span(chosen, degree, (vectors[:, :rank] / np.sqrt(values[:rank]) / norms[:, None]).astype(np.float32))
+    norms_of_p = np.sqrt(np.maximum(np.diag(gram)[:count], 1e-30))
+    importance = np.repeat([1] + [7] * (degree - 1), count)
+    norms = np.tile(norms_of_p, degree) / importance
+    values, vectors = np.linalg.eigh(gram / np.outer(norms, norms))
+    missed = np.cumsum(values) / max(count, 1)
+    values, vectors = values[::-1], vectors[:, ::-1]
+
+    needed = np.count_nonzero(missed > _UNSPANNED**2)
+    wanted = max(needed + _PROBES, _CHEAP_RANK)
+    above_rounding = np.count_nonzero(values > 1e-12 * values.sum())  # that of single precision
+    rank = min(wanted, above_rounding, most)
+    combinations = vectors[:, :rank] / np.sqrt(values[:rank]) / norms[:, None]
+    return _Span(chosen, degree, combinations.astype(np.float32))
 
 
 class LowRank:
@@ -100,21 +119,23 @@ class LowRank:
         self._used = used
         coefficients = coefficients[used]
         sample = sample_rows(design, _SAMPLED, _SAMPLED_A_BATCH)
-        samples = [(sample.rows[part], sample.copies[part]) for part in map(slice, sample.bounds, sample.bounds[1:])]
+        parts = map(slice, sample.bounds, sample.bounds[1:])
+        samples = [(sample.rows[part], sample.copies[part]) for part in parts]
         spans = [_span(design, batch, *drawn, coefficients) for batch, drawn in enumerate(samples)]
         self._ranks = np.array([span.combinations.shape[1] for span in spans])
         rank = max(int(self._ranks.max()), 1)
+        high_rank = min(int(np.clip(rank // 3, 6, _HIGH_RANK)), rank)
         self._basis = np.zeros((design.n, rank), np.float32)
         self._low = np.zeros((LOW_ORDERS, used.size, len(spans), rank), np.float32)
-        self._high = np.zeros(
-            (HIGH_ORDERS + 1, used.size, len(spans), min(max(rank // 3, min(rank, 6)), _HIGH_RANK)), np.float32
-        )
+        """The cumulants 1 to 4 on the basis: orders x targets x batches x vectors."""
+        self._high = np.zeros((HIGH_ORDERS + 1, used.size, len(spans), high_rank), np.float32)
         """The cumulants 5 to 8, the bound on the ninth, and the second again."""
         self._missed = np.zeros((ORDER, used.size, len(spans)), np.float32)
         """The squared norm of what the basis misses of each cumulant."""
         for batch, span in enumerate(spans):
             for rows in self._stretches(batch):
-                self._basis[rows, : self._ranks[batch]] = span.powers(design, batch, rows).T @ span.combinations
+                vectors = span.powers(design, batch, rows).T @ span.combinations
+                self._basis[rows, : self._ranks[batch]] = vectors
             self._project(design, batch, *samples[batch], coefficients)
 
     def _stretches(self, batch: int) -> list[slice]:
@@ -127,24 +148,33 @@ class LowRank:
         """Every target's cumulants on the basis, by weighted least squares on the batch's sampled `rows`."""
         basis = self._basis[rows]
         weighted = basis * copies[:, None]
-        is_whole = rows.size == self._bounds[batch + 1] - self._bounds[batch]
-        unseen = 1 if is_whole else (rows.size / max(rows.size - self._ranks[batch], 1)) ** 2
-        # The basis is orthonormal on the sample only up to its rounding.
-        duals = (weighted @ np.linalg.inv(basis.T @ weighted + np.diag(~basis.any(axis=0)))).astype(np.float32)
+        # The basis is orthonormal on the sample only up to its rounding. Vectors that a batch does not use are 0.
+        is_unused = ~basis.any(axis=0)
+        gram = basis.T @ weighted + np.diag(is_unused)
+        duals = (weighted @ np.linalg.inv(gram)).astype(np.float32)
+        optimism = self._optimism(batch, rows.size)
         step = max(_VALUES_AT_ONCE // rows.size, 1)
-        for targets in map(slice, range(0, len(coefficients), step), range(step, len(coefficients) + step, step)):
+        for first in range(0, len(coefficients), step):
+            targets = slice(first, first + step)
             chances = _chances(design, batch, rows, coefficients[targets])
+            count = len(chances)
             cumulants = np.empty((ORDER + 1, chances.size), np.float32)
             kernels.bernoulli_cumulants(chances.ravel(), cumulants)
-            missed = []
-            for kept, values in ((self._low, cumulants[:LOW_ORDERS]), (self._high, cumulants[LOW_ORDERS:])):
-                values = values.reshape(-1, rows.size)
-                found = values @ duals[:, : kept.shape[3]]
-                kept[: len(values) // len(chances), targets, batch] = found.reshape(-1, len(chances), kept.shape[3])
-                values -= found @ basis[:, : kept.shape[3]].T
-                missed.append(np.square(values, out=values) @ copies.astype(np.float32))
-            self._missed[:, targets, batch] = unseen * np.concatenate(missed).reshape(ORDER + 1, -1)[:ORDER]
+            low, low_missed = _fitted(cumulants[:LOW_ORDERS], basis, duals, copies)
+            high_vectors = slice(self._high.shape[3])
+            high, high_missed = _fitted(cumulants[LOW_ORDERS:], basis[:, high_vectors], duals[:, high_vectors], copies)
+            self._low[:, targets, batch] = low.reshape(LOW_ORDERS, count, -1)
+            self._high[:-1, targets, batch] = high.reshape(HIGH_ORDERS, count, -1)
+            missed = np.concatenate([low_missed, high_missed]).reshape(ORDER + 1, count)
+            self._missed[:, targets, batch] = optimism * missed[:ORDER]
         self._high[-1, :, batch] = self._low[1, :, batch, : self._high.shape[3]]
+
+    def _optimism(self, batch: int, sampled: int) -> float:
+        """How much more a fit misses on the rows that it has not seen, by generalised cross-validation."""
+        if sampled == self._bounds[batch + 1] - self._bounds[batch]:
+            return 1
+        freedom = max(sampled - self._ranks[batch], 1)
+        return (sampled / freedom) ** 2
 
     def _places(self, targets: np.ndarray) -> np.ndarray | slice:
         """`targets` are distinct and rising. All of them need no copy."""
@@ -152,58 +182,84 @@ class LowRank:
 
     def summaries(self, a: np.ndarray, largest: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As `series_pairs` takes them, with their errors. `a` is genes x rows, and no larger than `largest`."""
-        low, high = self._projected_powers(a, 1 / np.where(largest > 0, largest, 1))
+        scales = 1 / np.where(largest > 0, largest, 1)
+        low, high = self._projected_powers(a, scales)
         places = self._places(targets)
-        # Each product is a gene's power with a target's cumulant; the last two are |a|^3 v and the remainder's bound.
-        products = [*zip(low, self._low, strict=True), *zip(high[:-1], self._high[:-2], strict=True)]
-        products += [(high[-1], self._high[-1]), (high[-2], self._high[-2])]
-        summaries = np.empty((len(products), len(a), targets.size), np.float32)
+        # Each factor is a gene's power, and the target's cumulant that it multiplies.
+        factors = [
+            *zip(low, self._low, strict=True),  # the orders 1 to 4
+            *zip(high[:-1], self._high[:-2], strict=True),  # 5 to 8
+            (high[-1], self._high[-1]),  # |a|^3 v
+            (high[-2], self._high[-2]),  # a^8 times the bound on the ninth cumulant
+        ]
+        summaries = np.empty((len(factors), len(a), targets.size), np.float32)
         errors = np.empty((ORDER, len(a), targets.size), np.float32)
-        for k, (genes, cumulants) in enumerate(products):
-            summaries[k] = (cumulants[places].reshape(targets.size, -1) @ genes.reshape(len(a), -1).T).T
+        for k, (powers, cumulants) in enumerate(factors):
+            by_target = cumulants[places].reshape(targets.size, -1)
+            by_gene = powers.reshape(len(a), -1)
+            summaries[k] = (by_target @ by_gene.T).T
             if k < ORDER:
-                errors[k] = _SAFETY * np.sqrt(self._probed(genes) @ self._missed[k, places].T)
+                error_variance = self._probed(powers) @ self._missed[k, places].T
+                errors[k] = _SAFETY * np.sqrt(error_variance)
         return summaries, errors
 
     def _probed(self, projections: np.ndarray) -> np.ndarray:
         """Genes x batches: the mean square along the last vectors in use, from genes x batches x vectors."""
-        last = np.minimum(self._ranks, projections.shape[2])[:, None] - 1 - np.arange(_PROBES)
-        return np.mean(np.take_along_axis(projections, np.maximum(last, 0)[None], axis=2) ** 2, axis=2)
+        in_use = np.minimum(self._ranks, projections.shape[2])
+        last = np.maximum(in_use[:, None] - 1 - np.arange(_PROBES), 0)
+        probes = np.take_along_axis(projections, last[None], axis=2)
+        return np.mean(probes**2, axis=2)
 
     def _projected_powers(self, a: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Orders x genes x batches x vectors, for the low orders and for the high."""
-        totals = [
-            np.zeros((orders, len(a), *kept.shape[2:]), np.float32)
-            for orders, kept in ((LOW_ORDERS, self._low), (HIGH_ORDERS, self._high))
-        ]
-        space = np.empty((2, HIGH_ORDERS * len(a) * _CELLS_AT_ONCE), np.float32)
+        genes = len(a)
+        low = np.zeros((LOW_ORDERS, genes, *self._low.shape[2:]), np.float32)
+        high = np.zeros((HIGH_ORDERS, genes, *self._high.shape[2:]), np.float32)
+        low_space, high_space = np.empty((2, HIGH_ORDERS * genes * _CELLS_AT_ONCE), np.float32)
         for batch in range(self._ranks.size):
             for rows in self._stretches(batch):
                 size = rows.stop - rows.start
-                powers = [
-                    room[: len(total) * len(a) * size].reshape(-1, len(a), size)
-                    for room, total in zip(space, totals, strict=True)
-                ]
-                kernels.weight_powers(a, rows.start, scales, *powers)
-                for power, total in zip(powers, totals, strict=True):
-                    projected = power.reshape(-1, size) @ self._basis[rows, : total.shape[3]]
-                    total[:, :, batch] += projected.reshape(len(total), len(a), -1)
-        return totals[0], totals[1]
+                low_powers = _view(low_space, LOW_ORDERS, genes, size)
+                high_powers = _view(high_space, HIGH_ORDERS, genes, size)
+                kernels.weight_powers(a, rows.start, scales, low_powers, high_powers)
+                for powers, totals in ((low_powers, low), (high_powers, high)):
+                    basis = self._basis[rows, : totals.shape[3]]
+                    projected = powers.reshape(-1, size) @ basis
+                    totals[:, :, batch] += projected.reshape(len(totals), genes, -1)
+        return low, high
 
     def means(self, values: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """Genes x targets: sum p values, from genes x shared cells."""
-        spans = map(slice, self._bounds, self._bounds[1:])
-        projected = np.hstack([values[:, rows].astype(np.float32) @ self._basis[rows] for rows in spans])
-        return projected @ self._low[0, self._places(targets)].reshape(targets.size, -1).T
+        batches = map(slice, self._bounds, self._bounds[1:])
+        projected = [values[:, rows].astype(np.float32) @ self._basis[rows] for rows in batches]
+        chances = self._low[0, self._places(targets)].reshape(targets.size, -1)
+        return np.hstack(projected) @ chances.T
 
     def bins(self, a: np.ndarray, largest: float, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """One gene's shared cells in bins of like weights, and these targets' sums over them, for `binned_terms`."""
-        numbers = np.empty(a.size, np.uint8)
-        bins = kernels.bin_weights(a, largest, numbers)
-        projected = np.zeros((2, bins.shape[1], *self._low.shape[2:]), np.float32)
-        kernels.project_bins(a, numbers, bins[0], self._basis, self._bounds, projected)
-        masses, moments = projected.reshape(2, bins.shape[1], -1)
-        chances, variances = self._low[:2, np.searchsorted(self._used, targets)].reshape(2, targets.size, -1)
-        return bins, np.array([masses @ chances.T, masses @ variances.T, moments @ variances.T], dtype=float).transpose(
-            0, 2, 1
-        )
+        bin_of_cell = np.empty(a.size, np.uint8)
+        bins = kernels.bin_weights(a, largest, bin_of_cell)
+        bin_means = bins[0]
+        projected = np.zeros((2, bin_means.size, *self._low.shape[2:]), np.float32)
+        kernels.project_bins(a, bin_of_cell, bin_means, self._basis, self._bounds, projected)
+        masses, moments = projected.reshape(2, bin_means.size, -1)
+        places = np.searchsorted(self._used, targets)
+        chances, variances = self._low[:2, places].reshape(2, targets.size, -1)
+        sums = np.array([masses @ chances.T, masses @ variances.T, moments @ variances.T], dtype=float)
+        return bins, sums.transpose(0, 2, 1)
+
+
+def _fitted(
+    values: np.ndarray, basis: np.ndarray, duals: np.ndarray, copies: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Functions' coefficients on the basis, and the squared norms of what those miss. It spoils `values`."""
+    values = values.reshape(-1, len(basis))
+    coefficients = values @ duals
+    values -= coefficients @ basis.T
+    np.square(values, out=values)
+    return coefficients, values @ copies.astype(np.float32)
+
+
+def _view(space: np.ndarray, *shape: int) -> np.ndarray:
+    """A contiguous array of this shape, at the start of `space`."""
+    return space[: math.prod(shape)].reshape(shape)

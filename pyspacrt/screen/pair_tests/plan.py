@@ -65,7 +65,9 @@ class PairPlan:
         self.largest_block = int(per_gene * (self.genes.size / self.count + 1))
 
     def block(self, number: int) -> PairBlock:
-        genes = self.genes[self.genes.size * number // self.count : self.genes.size * (number + 1) // self.count]
+        first = self.genes.size * number // self.count
+        last = self.genes.size * (number + 1) // self.count
+        genes = self.genes[first:last]
         listed = slice(*np.searchsorted(self._gene, [genes[0], genes[-1] + 1]))
         grid = np.repeat(genes, self.grid_targets), np.tile(np.arange(self.grid_targets), genes.size)
         gene = np.append(grid[0], self._gene[listed])

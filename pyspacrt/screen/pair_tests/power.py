@@ -29,13 +29,15 @@ def likely_scores(
     direction = np.sign(fold - 1)
     with np.errstate(divide="ignore", invalid="ignore"):
         treated, control = _untreated_rates(rates)
-        variance = treated.variance(fold) + control.variance(1) + (fold**2 * noise.variance if noise else 0)
+        from_guides = fold**2 * noise.variance if noise else 0
+        variance = treated.variance(fold) + control.variance(1) + from_guides
         skew = (treated.third_cumulant(fold) - control.third_cumulant(1)) / variance**1.5
         null_error = np.sqrt(treated.variance(1) + control.variance(1))
         columns = {}
         for name, quantile in SCORE_COLUMNS.items():
             z = direction * quantile
-            estimate = fold + np.sqrt(variance) * (z + np.clip(skew, -1, 1) * (z**2 - 1) / 6)
+            cornish_fisher = z + np.clip(skew, -1, 1) * (z**2 - 1) / 6
+            estimate = fold + np.sqrt(variance) * cornish_fisher
             estimate = np.maximum(estimate, _LEAST_COUNT * treated.linear)
             score = _score(estimate, treated, control, rates.cells, is_fitted_on_controls)
             log_pvalue = log_normal_tails(np.abs(score))
@@ -75,5 +77,6 @@ def _score(
     variance = drawn.variance(level) + left.variance(level)
     skew = (drawn.third_cumulant(level) - left.third_cumulant(level)) / variance**1.5
     # The number of cells that are drawn varies too, which lengthens both tails.
-    lengthening = 1 - np.minimum((root**2 - 3) * (1 - 3 * share * (1 - share)) / (8 * cells), 0.3)
+    kurtosis = (1 - 3 * share * (1 - share)) / cells
+    lengthening = 1 - np.minimum((root**2 - 3) * kurtosis / 8, 0.3)
     return root * lengthening + np.clip(skew, -1, 1) / 6

@@ -86,7 +86,8 @@ class PairRoutes:
         shared, table, n = self._shared, self._table, self._shared.design.n
         a, gene = self._genes.residuals, table.pairs.gene[rows] - self._first
         targets, places = np.unique(table.pairs.target[rows], return_inverse=True)
-        cells, values = np.empty((len(a), kernels.OUTLIERS), np.int64), np.empty((len(a), kernels.OUTLIERS))
+        cells = np.empty((len(a), kernels.OUTLIERS), np.int64)
+        values = np.empty(cells.shape)
         # The outliers are zeroed for the summary, and then put back. The rows after `n` are the added cells.
         floors = np.array([take_outliers(a[k, :n], cells[k], values[k]) for k in range(len(a))])
         summaries, errors = low_rank.summaries(a, floors, targets)
@@ -162,7 +163,8 @@ class PairRoutes:
         chances, n = shared.chances(target), shared.design.n
         gene = table.pairs.gene[rows] - self._first
         if self._settings.transform != "none" and not has_count_statistic:
-            table.count_statistic[rows] -= (genes.counts[gene, :n] - genes.means[gene, :n]) @ chances[:n]
+            residuals = genes.counts[gene, :n] - genes.means[gene, :n]
+            table.count_statistic[rows] -= residuals @ chances[:n]
         if self._is_fast:
             outcomes = np.zeros(rows.size, OUTCOME)
             given = shared.entries, target, table.tested_sums[rows], self._options.tail == "barndorff_nielsen"

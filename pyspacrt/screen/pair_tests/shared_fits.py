@@ -7,6 +7,7 @@ Where a test adjusts for the load of the other targets' guides, a treated cell h
 shared cell. It is then added with those, and *replaces* its shared self in that target's tests.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -23,7 +24,7 @@ from pyspacrt.models.sketch import Sketch
 from pyspacrt.scan.execute import run_blocks, with_progress
 from pyspacrt.scan.job import Resources
 from pyspacrt.screen.inputs.gene_counts import GeneCounts
-from pyspacrt.screen.pair_tests.allowances import leverages
+from pyspacrt.screen.pair_tests.allowances import leverages, treated_mean
 from pyspacrt.screen.pair_tests.transform import log_normalised
 
 _TARGETS_AT_ONCE = 8
@@ -61,36 +62,41 @@ class SharedFits:
     ) -> None:
         self.has_added_cells = controls is not None
         self.is_replacing = originals is not None
+        # A cell has three numbers: its own in the screen, its place in the sorted design, and its row here.
         place = np.arange(design.n) if design.order is None else np.argsort(design.order)
-        shared = design.sort(np.arange(design.n)) if controls is None else controls[np.argsort(place[controls])]
+        shared = np.arange(design.n) if controls is None else controls
+        shared = shared[np.argsort(place[shared])]
         # Added cells follow target by target, so that a target's lie together.
-        self.cells = np.append(shared, _first_seen(targets.indices[~np.isin(targets.indices, shared)], design.n))
+        added = _first_seen(targets.indices[~np.isin(targets.indices, shared)], design.n)
+        self.cells = np.append(shared, added)
         """For each row, its place among the screen's cells."""
         row_of = np.zeros(design.n, np.int32)
         row_of[self.cells] = np.arange(self.cells.size)
-        batches = np.repeat(np.arange(design.bounds.size - 1), np.diff(design.bounds))[place[self.cells]]
+
+        batch_of_place = np.repeat(np.arange(design.bounds.size - 1), np.diff(design.bounds))
+        batches = batch_of_place[place[self.cells]]
         present, sizes = np.unique(batches[: shared.size], return_counts=True)
         self._is_comparable = np.isin(batches, present)
+        """Whether a row's batch has any shared cell."""
         self.batches = (np.searchsorted(present, batches) * self._is_comparable).astype(np.int32)
         """For each row, its batch in `self.design`."""
-        self.design, self._columns, is_foreign = design.presorted(), design.columns, np.zeros(self.cells.size, bool)
-        if controls is not None:
+        if controls is None:
+            self.design = design.presorted()
+            self._columns = design.columns
+            is_foreign = np.zeros(self.cells.size, bool)
+        else:
             bounds = np.append(0, np.cumsum(sizes))
             columns = design.columns[:, place[self.cells]]
             self._columns, is_foreign = _on_controls(columns, self.batches, self._is_comparable, bounds)
             self.design = Design(np.ascontiguousarray(self._columns[:, : shared.size]), bounds, None, ())
+
+        self._originals = row_of[:0] if originals is None else row_of[originals[added - shared.size]]
+        """For each added row, the shared one that it replaces."""
         by_row = sparse.csc_array((targets.data, row_of[targets.indices], targets.indptr), targets.shape, copy=True)
         by_row.sort_indices()
-        rows = by_row.indices.astype(np.int32, copy=False)
-        # In a batch without controls the probability stays 1, so its cells add nothing.
-        chances, added_chances = np.ones(rows.size, np.float32), np.zeros(rows.size)
-        self._originals = (
-            row_of[:0] if originals is None else row_of[originals[self.cells[shared.size :] - shared.size]]
-        )
-        replaced = self._originals[rows - shared.size] if self.is_replacing else self._originals
-        ends = by_row.indptr.astype(np.int64)
-        self.entries = Entries(ends, rows, chances, added_chances, replaced, np.zeros(replaced.size), shared.size)
-        self.is_usable = by_row[: self.cells.size].T @ (is_foreign * 1.0) == 0
+        self.entries = self._unfitted_entries(by_row)
+        foreign_cells = by_row[: self.cells.size].T @ is_foreign.astype(float)
+        self.is_usable = foreign_cells == 0
         """For each target. Against controls, one that is not needs a fit for each pair."""
         self.coefficients = np.zeros((targets.shape[1], self.design.rank + 1))
         self.leverages = np.zeros(targets.shape[1])
@@ -98,6 +104,21 @@ class SharedFits:
         self.precision = np.float32 if is_quick and (self._sketch or controls is not None) else np.float64
         """Of the genes' counts and means."""
         self._added_columns = np.ascontiguousarray(self._columns[:, shared.size :], self.precision)
+
+    def _unfitted_entries(self, targets: sparse.csc_array) -> Entries:
+        """`targets` is rows x targets."""
+        n = self.design.n
+        rows = targets.indices.astype(np.int32, copy=False)
+        replaced = self._originals[rows - n] if self.is_replacing else self._originals
+        return Entries(
+            ends=targets.indptr.astype(np.int64),
+            rows=rows,
+            chances=np.ones(rows.size, np.float32),  # In a batch without controls it stays 1, and adds nothing.
+            added_chances=np.zeros(rows.size),
+            replaced_rows=replaced,
+            replaced_chances=np.zeros(replaced.size),
+            n_shared=n,
+        )
 
     def span(self, target: int) -> slice:
         """Of its entries."""
@@ -109,12 +130,16 @@ class SharedFits:
         shape = entries.ends.size - 1, self.cells.size
         members = sparse.csr_array((np.ones(entries.rows.size), entries.rows, entries.ends), shape)
         sizes = np.diff(design.bounds)
-        in_batch = sparse.csr_array((sizes[self.batches] ** -0.5, (np.arange(shape[1]), self.batches)))
-        of_targets = np.hstack([(members @ in_batch).toarray(), members @ self._columns.T / np.sqrt(design.n)])
-        return np.append(np.sqrt(sizes), np.zeros(len(design.columns))), of_targets
+        rows = np.arange(self.cells.size)
+        batch_basis = sparse.csr_array((sizes[self.batches] ** -0.5, (rows, self.batches)))
+        on_batches = (members @ batch_basis).toarray()
+        on_columns = members @ self._columns.T / np.sqrt(design.n)
+        of_shared = np.append(np.sqrt(sizes), np.zeros(len(design.columns)))  # The columns are centred.
+        return of_shared, np.hstack([on_batches, on_columns])
 
     def fit_targets(self, used: np.ndarray, resources: Resources) -> None:
-        groups = list(enumerate(np.array_split(used, -(-used.size // _TARGETS_AT_ONCE))))
+        count = math.ceil(used.size / _TARGETS_AT_ONCE)
+        groups = list(enumerate(np.array_split(used, count)))
         finished = run_blocks(SharedFits._fit_some, self, groups, resources.threads)
         for _ in with_progress(finished, len(groups), "Fitting targets", resources.progress):
             pass
@@ -134,64 +159,74 @@ class SharedFits:
             self._keep(*fitted)
 
     def _fit_with_added_cells(self, target: int) -> tuple[np.ndarray, bool]:
-        shared, rows = self.design, self.entries.rows[self.span(target)]
+        shared = self.design
+        rows = self.entries.rows[self.span(target)]
         added = rows[(rows >= shared.n) & self._is_comparable[rows]]
         added = added[np.argsort(self.batches[added], kind="stable")]
-        places = shared.bounds[self.batches[added] + 1]
-        bounds = shared.bounds + np.searchsorted(self.batches[added], np.arange(shared.bounds.size))
+        # Each added cell goes in at the end of its batch.
+        batches = self.batches[added]
+        places = shared.bounds[batches + 1]
+        bounds = shared.bounds + np.searchsorted(batches, np.arange(shared.bounds.size))
+        columns = with_rows(shared.columns, places, np.ascontiguousarray(self._columns[:, added]))
         x = np.zeros((1, shared.n))
         x[0, rows[rows < shared.n]] = 1
-        columns = with_rows(shared.columns, places, np.ascontiguousarray(self._columns[:, added]))
         x = with_rows(x, places, np.ones((1, added.size)))
-        (beta,), (failed,) = fit_coefficients(Design(columns, bounds, None, ()), x, True)
-        return beta, failed
+        return _logistic_fit(columns, bounds, x)
 
     def _fit_with_replaced_cells(self, target: int) -> tuple[np.ndarray, bool]:
         span = self.span(target)
         replaced = self.entries.replaced_rows[span]
-        columns, x = self.design.columns.copy(), np.zeros((1, self.design.n))
-        columns[:, replaced], x[0, replaced] = self._columns[:, self.entries.rows[span]], 1
-        (beta,), (failed,) = fit_coefficients(Design(columns, self.design.bounds, None, ()), x, True)
+        columns = self.design.columns.copy()
+        columns[:, replaced] = self._columns[:, self.entries.rows[span]]
+        x = np.zeros((1, self.design.n))
+        x[0, replaced] = 1
+        beta, failed = _logistic_fit(columns, self.design.bounds, x)
         self.entries.replaced_chances[span] = self._chances_at(replaced, beta)
         return beta, failed
 
     def _chances_at(self, rows: np.ndarray, beta: np.ndarray) -> np.ndarray:
-        return expit(beta[self.batches[rows]] + beta[self.design.bounds.size - 1 : -1] @ self._columns[:, rows])
+        intercepts = beta[self.batches[rows]]
+        slopes = beta[self.design.bounds.size - 1 : -1]
+        return expit(intercepts + slopes @ self._columns[:, rows])
 
     def _keep(self, target: int, beta: np.ndarray, failed: bool) -> None:
-        span, entries = self.span(target), self.entries
-        rows = entries.rows[span]
-        batches, columns, is_comparable = self.batches[rows], self._columns[:, rows], self._is_comparable[rows]
+        """Store a target's fit, and decide whether its pairs can use the genes' shared fits."""
+        span = self.span(target)
+        rows = self.entries.rows[span]
+        is_comparable = self._is_comparable[rows]
         chances = np.where(is_comparable, self._chances_at(rows, beta), 1)
         is_added = rows >= self.design.n
-        self.coefficients[target], entries.chances[span], entries.added_chances[span] = (
-            beta,
-            chances,
-            chances * is_added,
-        )
+        self.coefficients[target] = beta
+        self.entries.chances[span] = chances
+        self.entries.added_chances[span] = chances * is_added
+
         # A residual outside the fit is as much too large as one inside is too small.
-        shares = leverages(self.design, batches, columns) * np.where(
-            is_added & (not self.is_replacing), 1 - 2 * chances, 1
-        )
-        self.leverages[target] = (1 - chances) @ shares / max(np.sum(1 - chances), 1e-9)
+        is_outside = is_added & (not self.is_replacing)
+        shares = leverages(self.design, self.batches[rows], self._columns[:, rows])
+        shares = shares * np.where(is_outside, 1 - 2 * chances, 1)
+        self.leverages[target] = treated_mean(shares, chances)
+
         self.is_usable[target] = not failed
         if self.has_added_cells and not self.is_replacing:
             is_modest = is_comparable.any() and chances[is_comparable].mean() <= _LARGEST_SHARE
-            self.is_usable[target] &= is_modest and not beta[-1]
+            is_separated = beta[-1] != 0
+            self.is_usable[target] &= is_modest and not is_separated
 
     def chances(self, target: int) -> np.ndarray:
         """The probability of each of a pair's terms: the shared cells', and then the entries' if any are added."""
-        added = self.entries.added_chances[self.span(target)][: None if self.has_added_cells else 0]
-        chances = np.empty((1, self.design.n), self.precision)
-        fitted_means(self.design, True, NO_OFFSET, self.coefficients[target, None], chances)
-        chances[0, self.entries.replaced_rows[self.span(target)]] = 0
-        return np.concatenate([chances[0], added], dtype=float)
+        span = self.span(target)
+        shared = np.empty((1, self.design.n), self.precision)
+        fitted_means(self.design, True, NO_OFFSET, self.coefficients[target, None], shared)
+        shared[0, self.entries.replaced_rows[span]] = 0
+        added = self.entries.added_chances[span] if self.has_added_cells else np.empty(0)
+        return np.concatenate([shared[0], added], dtype=float)
 
     def terms(self, values: np.ndarray, target: int) -> np.ndarray:
         """Values by row, in the order of `chances`."""
         if not self.has_added_cells:
             return values.astype(float, copy=False)
-        return np.concatenate([values[: self.design.n], values[self.entries.rows[self.span(target)]]], dtype=float)
+        rows = self.entries.rows[self.span(target)]
+        return np.concatenate([values[: self.design.n], values[rows]], dtype=float)
 
     def indicator(self, target: int) -> np.ndarray:
         """Of treatment, in the order of `chances`."""
@@ -202,9 +237,12 @@ class SharedFits:
 
     def counts(self, source: GeneCounts, space: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """As `GeneCounts.matrices`, by row."""
-        for first, counts in source.matrices(self.cells[: self.design.n if self.is_replacing else None], space):
-            for y in counts if self.is_replacing else ():
-                np.take(y, self._originals, out=y[self.design.n :], mode="clip")
+        n = self.design.n
+        read = self.cells[:n] if self.is_replacing else self.cells
+        for first, counts in source.matrices(read, space):
+            if self.is_replacing:  # A replacement has its original's counts.
+                for y in counts:
+                    np.take(y, self._originals, out=y[n:], mode="clip")
             yield first, counts
 
     def fit_genes(self, counts: np.ndarray, dispersion: str | float, transform: str, space: np.ndarray) -> FittedGenes:
@@ -224,16 +262,27 @@ class SharedFits:
             if transform == "none":
                 np.subtract(counts[gene], means[gene], out=residuals[gene])
             else:
-                residuals[gene] = self._less_linear_fit(log_normalised(counts[gene], means[gene], fit.mean.mean()))
-        is_extrapolable = np.array([fit.converged for fit in fits]) & (beta[:, -1] == 0)
+                logs = log_normalised(counts[gene], means[gene], fit.mean.mean())
+                residuals[gene] = self._less_linear_fit(logs)
+        is_separated = beta[:, -1] != 0
+        is_extrapolable = np.array([fit.converged for fit in fits]) & ~is_separated
         return FittedGenes(counts, means, residuals, fits, is_extrapolable)
 
     def _less_linear_fit(self, values: np.ndarray) -> np.ndarray:
         """The fit is on the shared cells, whose columns are orthogonal."""
         design = self.design
-        levels = np.add.reduceat(values[: design.n], design.bounds[:-1]) / np.diff(design.bounds)
-        residuals = values - levels[self.batches] - (design.columns @ values[: design.n] / design.n) @ self._columns
-        return residuals * (np.abs(residuals).max() > 1e-9 * np.abs(values).max())
+        shared = values[: design.n]
+        levels = np.add.reduceat(shared, design.bounds[:-1]) / np.diff(design.bounds)
+        slopes = design.columns @ shared / design.n
+        residuals = values - levels[self.batches] - slopes @ self._columns
+        is_more_than_rounding = np.abs(residuals).max() > 1e-9 * np.abs(values).max()
+        return residuals * is_more_than_rounding
+
+
+def _logistic_fit(columns: np.ndarray, bounds: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, bool]:
+    """One response's coefficients, and whether the fit failed."""
+    beta, failed = fit_coefficients(Design(columns, bounds, None, ()), x, True)
+    return beta[0], failed[0]
 
 
 def _first_seen(cells: np.ndarray, n: int) -> np.ndarray:
@@ -250,7 +299,10 @@ def _on_controls(
     n = bounds[-1]
     means = np.add.reduceat(columns[:, :n], bounds[:-1], axis=1) / np.diff(bounds)
     centred = (columns - means[:, batches]) * is_comparable
-    values, vectors = np.linalg.eigh(centred[:, :n] @ centred[:, :n].T / n)
-    varies = values > 1e-10
-    is_foreign = (np.abs(vectors[:, ~varies].T @ centred) > 1e-3).any(axis=0)
-    return (vectors[:, varies] / np.sqrt(values[varies])).T @ centred, is_foreign
+    among_controls = centred[:, :n]
+    variances, axes = np.linalg.eigh(among_controls @ among_controls.T / n)
+    varies = variances > 1e-10
+    along_constant_axes = axes[:, ~varies].T @ centred
+    is_foreign = (np.abs(along_constant_axes) > 1e-3).any(axis=0)
+    whitening = axes[:, varies] / np.sqrt(variances[varies])
+    return whitening.T @ centred, is_foreign

@@ -57,7 +57,8 @@ class AgainstSharedCells:
         testable = []
         for place in range(len(genes.fits)):
             rows = table.rows_of(first + place)
-            testable.append(self._sum_gene(genes, place, rows, table, sums[rows[0] - start : rows[-1] + 1 - start]))
+            gene_sums = sums[rows[0] - start : rows[-1] + 1 - start]
+            testable.append(self._sum_gene(genes, place, rows, table, gene_sums))
         rows = np.concatenate(testable)
         if settings.test == "score":
             self._by_scores(genes, testable, table)
@@ -107,7 +108,8 @@ class AgainstSharedCells:
         table.control[span, NONZERO] = (
             expressing - sums[:, kernels.EXPRESSING if shared.is_replacing else kernels.EXPRESSING_SHARED]
         )
-        table.tested_sums[span], table.count_statistic[span] = sums[:, kernels.TESTED_SUM], sums[:, kernels.RAW_SUM]
+        table.tested_sums[span] = sums[:, kernels.TESTED_SUM]
+        table.count_statistic[span] = sums[:, kernels.RAW_SUM]
         table.leverage[span] = shared.leverages[targets]
         if not self._by_pair:
             return table.testable(rows, (shared.is_usable[targets] | (settings.test == "score")) & fit.converged)

@@ -54,7 +54,8 @@ class Deviations(NamedTuple):
         def at(noise: float) -> np.ndarray:
             total = variances + noise**2
             z_squared = squares / total
-            tempered = np.minimum(z_squared, _OUTLYING) + _OUTLYING * np.log(np.maximum(z_squared / _OUTLYING, 1))
+            outlying_part = _OUTLYING * np.log(np.maximum(z_squared / _OUTLYING, 1))
+            tempered = np.minimum(z_squared, _OUTLYING) + outlying_part
             return -0.5 * np.sum(weights * (np.log(total) + tempered), axis=1)
 
         return np.column_stack([at(noise) for noise in NOISES]) - at(0.0)[:, None]
@@ -65,9 +66,13 @@ def deviations(genes: GeneCounts, model: PooledModel, guides: sparse.csc_array) 
     members = sparse.csr_array(guides.T, dtype=float)
     exposures = model.exposures(guides)
     depth = model.depth
-    sizes, squares = members @ depth, members @ depth**2
+    sizes = members @ depth
+    depth_shares = sizes / depth.sum()
+    squared_depth_shares = members @ depth**2 / (depth @ depth)
     # The share of a guide's deviation that the fit leaves. A guide that has a batch to itself keeps none.
-    left = np.maximum(1 - np.sum(exposures @ model.inverse * exposures, axis=1) / sizes, 0)
+    leverages = np.sum(exposures @ model.inverse * exposures, axis=1) / sizes
+    left = np.maximum(1 - leverages, 0)
+    shrinkage = np.sqrt(np.maximum(left, 0.05))[:, None]
     is_seen = (left > 0.05)[:, None]
     freedom = max(1 - len(model.inverse) / depth.size, 0.1)
     found = Deviations(*np.zeros((3, genes.block.size, sizes.size), np.float32))
@@ -78,15 +83,24 @@ def deviations(genes: GeneCounts, model: PooledModel, guides: sparse.csc_array) 
         scatter = np.ones(depth.size) @ residual_squares / freedom
         # The part of the scatter that is Poisson's grows with depth, and the rest with its square.
         poisson = np.minimum(rates * depth.sum(), scatter)
-        variances = np.outer(sizes / depth.sum(), poisson) + np.outer(squares / (depth @ depth), scatter - poisson)
+        variances = np.outer(depth_shares, poisson) + np.outer(squared_depth_shares, scatter - poisson)
         expected = exposures @ coefficients
+        # A linear fit can come near 0, so at least half of the gene's plain rate is used.
         scale = np.maximum(expected, np.outer(sizes, rates) / 2)
-        ratios = (members @ counts - expected) / scale / np.sqrt(np.maximum(left, 0.05))[:, None]
+        ratios = (members @ counts - expected) / scale / shrinkage
         is_usable = is_seen & (variances > 0)
         found.ratios[places] = np.where(is_usable, ratios, 0).T
         found.variances[places] = np.where(is_usable, variances / scale**2, 1e9).T
         found.scatters[places] = (members @ residual_squares / scale**2).T
     return found
+
+
+def _strata_by_abundance(means: np.ndarray) -> np.ndarray:
+    """Equal strata of the expressed genes, from the most abundant down. Genes without a count join the last."""
+    expressed = max(int(np.count_nonzero(means)), 1)
+    ranks = np.argsort(np.argsort(-means, kind="stable"))
+    count = max(expressed // _GENES_A_STRATUM, 1)
+    return np.minimum(ranks, expressed - 1) * count // expressed
 
 
 @dataclass(frozen=True)
@@ -104,22 +118,22 @@ class GuideNoise:
     @classmethod
     def from_controls(cls, found: Deviations, means: np.ndarray, dispersions: np.ndarray) -> "GuideNoise":
         """`means` and `dispersions` are those of the genes' counts."""
-        expressed = np.count_nonzero(means)
-        ranks = np.minimum(np.argsort(np.argsort(-means, kind="stable")), expressed - 1)
-        strata = np.maximum(ranks, 0) * max(expressed // _GENES_A_STRATUM, 1) // max(expressed, 1)
-        batches = np.array_split(np.arange(means.size), 1 + means.size // 1000)
-        every = np.arange(found.ratios.shape[1])
+        runs = np.array_split(np.arange(means.size), 1 + means.size // 1000)
+        guides = np.arange(found.ratios.shape[1])
+        log_likelihoods = np.vstack([found.log_likelihoods(genes, guides) for genes in runs])
         log_spreads = np.log(np.maximum(dispersions, _STEADIEST)) / 2
+        # A sparse gene's dispersion is poorly known, and weighs less.
         typical = np.average(log_spreads, weights=np.minimum(means, 1) + 1e-9)
         steps = np.rint((log_spreads - typical) / _LOG_GAPS[1, 0]).astype(int)
-        return cls(found, np.vstack([found.log_likelihoods(genes, every) for genes in batches]), strata, steps)
+        return cls(found, log_likelihoods, _strata_by_abundance(means), steps)
 
     def _evidence(self, genes: np.ndarray | slice, log_likelihoods: np.ndarray) -> np.ndarray:
         """Genes x candidates: the log Bayes factors against no noise. PRIORS come twice, the second time scaled."""
         top = log_likelihoods.max(axis=1, keepdims=True)
         likelihoods = np.exp(log_likelihoods - top)
         scaled = np.take_along_axis(likelihoods, self._scaled_places(genes), axis=1)
-        return top + np.log(np.hstack([likelihoods @ PRIORS.T, scaled @ PRIORS.T]) + 1e-300)
+        averaged = np.hstack([likelihoods @ PRIORS.T, scaled @ PRIORS.T])
+        return top + np.log(averaged + 1e-300)
 
     def _scaled_places(self, genes: np.ndarray | slice) -> np.ndarray:
         """Genes x NOISES: where each of a typical gene's values lies for this one."""
@@ -142,9 +156,12 @@ class GuideNoise:
             evidence = self._evidence(peers, log_likelihoods)
             asked = self.strata[genes] == stratum
             places = np.searchsorted(peers, genes[asked])
-            plain, scaled = np.hsplit(softmax(evidence.sum(axis=0) - evidence[places], axis=1), 2)
+            # A gene's prior comes from the other genes of its stratum.
+            candidates = softmax(evidence.sum(axis=0) - evidence[places], axis=1)
+            plain, scaled = np.hsplit(candidates, 2)
             priors = plain @ PRIORS
-            np.add.at(priors, (np.arange(places.size)[:, None], self._scaled_places(genes[asked])), scaled @ PRIORS)
+            rows = np.arange(places.size)[:, None]
+            np.add.at(priors, (rows, self._scaled_places(genes[asked])), scaled @ PRIORS)
             found[asked] = softmax(np.log(priors + 1e-300) + log_likelihoods[places], axis=1)
         return found
 
@@ -158,7 +175,8 @@ class GuideNoise:
         named = []
         for guide in np.flatnonzero(is_candidate.any(axis=0)).tolist():
             genes = np.flatnonzero(is_candidate[:, guide])
-            z = np.abs(ratios[genes, guide, None]) / np.sqrt(variances[genes, guide, None] + NOISES**2)
+            with_noise = variances[genes, guide, None] + NOISES**2
+            z = np.abs(ratios[genes, guide, None]) / np.sqrt(with_noise)
             p_values = np.sum(self.chances(genes, [guide]) * 2 * ndtr(-z), axis=1)
             if p_values.min() < limit:
                 named.append((guide, int(genes[p_values.argmin()])))
@@ -205,13 +223,15 @@ class TargetNoise:
 
     def of_response(self, response: np.ndarray, target: int) -> np.ndarray:
         """The probabilities of NOISES for a response with unit variance in each cell, such as a gene set's."""
-        guides = self.control_guides
-        guides = guides[:, np.setdiff1d(np.arange(guides.shape[1]), self.held_out.get(target, []))]
+        every = np.arange(self.control_guides.shape[1])
+        guides = self.control_guides[:, np.setdiff1d(every, self.held_out.get(target, []))]
         sizes = np.diff(guides.indptr)
         means = guides.T @ response / sizes
-        centred = (means - np.average(means, weights=sizes)) / np.sqrt(1 - sizes / max(sizes.sum(), sizes.max() + 1))
+        leverages = sizes / max(sizes.sum(), sizes.max() + 1)
+        centred = (means - np.average(means, weights=sizes)) / np.sqrt(1 - leverages)
         found = Deviations(centred[None], 1 / sizes[None], centred[None])
-        return softmax(np.log(PRIORS.mean(axis=0)) + found.log_likelihoods(slice(None), np.arange(sizes.size))[0])
+        (log_likelihoods,) = found.log_likelihoods(slice(None), np.arange(sizes.size))
+        return softmax(np.log(PRIORS.mean(axis=0)) + log_likelihoods)
 
 
 def measuring_guides(cells_by_guide: sparse.csc_array, is_control: np.ndarray) -> np.ndarray:

@@ -74,7 +74,8 @@ def _first_cutoff(umis: np.ndarray, n: int) -> float:
         return _LEAST_CARRIER
     typical = np.exp(logs[logs.size - n // 2 - 1]) if logs.size > 0.9 * n else 0.0
     below = np.arange(1, logs.size)
-    separation = (np.cumsum(logs - logs.mean())[:-1]) ** 2 / (below * (logs.size - below))
+    totals_below = np.cumsum(logs - logs.mean())[:-1]
+    separation = totals_below**2 / (below * (logs.size - below))
     split = np.exp(logs[np.argmax(separation) + 1])
     # With no ambient reads at all, the split would cut the carriers in two.
     has_ambient = typical > 0 or np.exp(logs[logs.size // 20]) < 4

@@ -105,7 +105,8 @@ class Survey:
             return None
         rows = np.unique(candidates[:, chosen].indices)
         rows = rows if controls is None else controls[rows]
-        by_guide = sparse.csc_array(assigned[:, chosen] * np.isin(np.arange(covariates.n), rows)[:, None])
+        is_used = np.isin(np.arange(covariates.n), rows)
+        by_guide = sparse.csc_array(assigned[:, chosen] * is_used[:, None])
         by_guide.eliminate_zeros()
         model = PooledModel(covariates.take(rows), depth[self._cells[rows]], np.ones(rows.size, dtype=bool))
         found = guide_noise.deviations(

@@ -57,10 +57,10 @@ class _Sums:
         self._model = model
         self.members = sparse.csr_array(targets.T * model.is_comparable, dtype=float)
         self._fits = model.exposures(self.members.T) @ model.inverse
-        self._own_weights = self.members.copy()
-        self._own_weights.data = (
-            1 - 2 * model.rates(self._fits, self.members) * model.is_reference[self.members.indices]
-        )
+        # w_j^2 = fit^2 everywhere in the fit, plus this in the target's cells.
+        is_in_fit = model.is_reference[self.members.indices]
+        self._member_weights = self.members.copy()
+        self._member_weights.data = 1 - 2 * model.rates(self._fits, self.members) * is_in_fit
         self._leverage = model.leverages()
         self.sizes = self.members.sum(axis=1)
 
@@ -68,13 +68,15 @@ class _Sums:
         """Inside the fit, a residual is smaller than its error. Outside, it also holds the error of the fit."""
         is_reference = self._model.is_reference
         inside = residual_squares / np.maximum(1 - self._leverage, 0.1)
-        outside = np.maximum(residual_squares - self._leverage * inside[is_reference].mean(), 0)
+        error_of_fit = self._leverage * inside[is_reference].mean()
+        outside = np.maximum(residual_squares - error_of_fit, 0)
         return np.where(is_reference, inside, outside)
 
     def variances(self, error_squares: np.ndarray) -> np.ndarray:
         """For each target, sum_j w_j^2 error_squares_j."""
         gram = self._model.gram(error_squares * self._model.is_reference)
-        return self._own_weights @ error_squares + np.sum(self._fits @ gram * self._fits, axis=1)
+        from_fit = np.sum(self._fits @ gram * self._fits, axis=1)
+        return self._member_weights @ error_squares + from_fit
 
     @cached_property
     def unit_variances(self) -> np.ndarray:
@@ -94,13 +96,16 @@ def broad_log_pvalues(
     model = _linear_model(covariates, genes.depth, controls)
     sums = _Sums(model, targets)
     comparable = rng.permutation(np.flatnonzero(model.is_comparable))
-    compared = comparable[model.is_reference[comparable]][: min(_COMPARED_CELLS, comparable.size // 2)]
+    references = comparable[model.is_reference[comparable]]
+    compared = references[: min(_COMPARED_CELLS, comparable.size // 2)]
+    # Other cells give the programmes, which would otherwise hide part of these cells' angles.
     sampled = comparable[~np.isin(comparable, compared)][:_SAMPLED_CELLS]
     programmes = _programmes(genes, covariates, sampled)
 
     totals = np.empty((sums.sizes.size, genes.weights.size), np.float32)
     compared_cells = np.empty((compared.size, genes.weights.size))
-    scores, squares = np.zeros((n, programmes.shape[1]), np.float32), np.zeros(n)
+    scores = np.zeros((n, programmes.shape[1]), np.float32)
+    squares = np.zeros(n)
     members = sums.members.astype(np.float32)
     for places, residuals in _residuals(genes, model):
         totals[:, places] = np.column_stack([members @ row for row in residuals])
@@ -108,8 +113,9 @@ def broad_log_pvalues(
         scores += residuals.T @ programmes[places]
         squares += np.einsum("ij,ij->j", residuals, residuals)
 
-    squares = sums.error_squares(np.maximum(squares - np.sum(scores**2, axis=1), 0))
-    lengths = np.sum(totals.astype(float) ** 2, axis=1) - np.sum((totals @ programmes) ** 2, axis=1)
+    # What lies along the programmes is taken out of the cells' and the targets' squared lengths.
+    squares = sums.error_squares(np.maximum(squares - _squared_lengths(scores), 0))
+    lengths = _squared_lengths(totals.astype(float)) - _squared_lengths(totals @ programmes)
     angles = _angle_moments(compared_cells - scores[compared] @ programmes.T)
     is_testable = (sums.sizes >= _FEWEST_CELLS) & (sums.unit_variances > 0.01 * sums.sizes)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -118,21 +124,28 @@ def broad_log_pvalues(
     return np.where(is_testable[:, None], along, np.nan), np.where(is_testable, elsewhere, np.nan)
 
 
+def _squared_lengths(rows: np.ndarray) -> np.ndarray:
+    return np.sum(rows**2, axis=1)
+
+
 def _linear_model(covariates: Covariates, depth: np.ndarray, controls: np.ndarray | None) -> PooledModel:
     """Ordinary least squares. A log-normalised count still bends with depth, so depth enters as a cubic."""
     is_reference = np.ones(depth.size, bool) if controls is None else np.isin(np.arange(depth.size), controls)
     log_depth = np.log(depth / depth.mean())
     log_depth = np.clip(log_depth, *np.quantile(log_depth[is_reference], [0.002, 0.998]))
-    curved = [*covariates.numeric, *((f"depth^{power}", log_depth**power) for power in (1, 2, 3))]
-    return PooledModel(replace(covariates, numeric=curved), np.ones(depth.size), is_reference)
+    cubic = [(f"depth^{power}", log_depth**power) for power in (1, 2, 3)]
+    curved = replace(covariates, numeric=[*covariates.numeric, *cubic])
+    return PooledModel(curved, np.ones(depth.size), is_reference)
 
 
 def _residuals(
     genes: Profiles, model: PooledModel, rows: np.ndarray | None = None
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """A few genes at a time: their places, and those genes x cells. `model` is of these rows, or of all the cells."""
-    scale = (genes.depth.mean() / genes.depth)[slice(None) if rows is None else rows].astype(np.float32)
-    for first, values in genes.counts.matrices(rows, np.empty((_GENES_AT_ONCE, scale.size), np.float32)):
+    depth = genes.depth if rows is None else genes.depth[rows]
+    scale = (genes.depth.mean() / depth).astype(np.float32)
+    space = np.empty((_GENES_AT_ONCE, scale.size), np.float32)
+    for first, values in genes.counts.matrices(rows, space):
         places = slice(first, first + len(values))
         values *= scale
         values += 1
@@ -141,9 +154,8 @@ def _residuals(
         # Over all the cells, so that a gene which no control cell expresses stays in bounds.
         spread = np.sqrt(np.einsum("ij,ij->i", values, values) / scale.size)
         model.subtract_fit(values)
-        values *= np.where(spread > 1e-4, genes.weights[places] / np.maximum(spread, 1e-4), 0).astype(np.float32)[
-            :, None
-        ]
+        factors = np.where(spread > 1e-4, genes.weights[places] / np.maximum(spread, 1e-4), 0)
+        values *= factors.astype(np.float32)[:, None]
         yield places, values
 
 
@@ -151,8 +163,10 @@ def _programmes(genes: Profiles, covariates: Covariates, rows: np.ndarray) -> np
     """Genes x programmes, orthonormal. They are found without the cells' targets."""
     model = _linear_model(covariates.take(rows), genes.depth[rows], None)
     cells = np.vstack([residuals.copy() for _, residuals in _residuals(genes, model, rows)])
-    count = int(np.clip(min(genes.weights.size // 4, rows.size // 20), 1, _MOST_PROGRAMMES))
-    return np.linalg.eigh((cells @ cells.T).astype(float))[1][:, -count:].astype(np.float32)
+    supported = min(genes.weights.size // 4, rows.size // 20)  # Each takes four genes and twenty cells to estimate.
+    count = int(np.clip(supported, 1, _MOST_PROGRAMMES))
+    _, axes = np.linalg.eigh((cells @ cells.T).astype(float))
+    return axes[:, -count:].astype(np.float32)
 
 
 def _angle_moments(cells: np.ndarray) -> tuple[float, float, float]:
@@ -162,21 +176,27 @@ def _angle_moments(cells: np.ndarray) -> tuple[float, float, float]:
     np.fill_diagonal(cosines, 0)
     n = len(cells)
     pairs = max(n * (n - 1), 1)
-    triangles = np.vdot(cosines @ cosines, cosines) / (pairs * max(n - 2, 1))
-    return np.vdot(cosines, cosines) / pairs, np.vdot(cosines**2, cosines) / pairs, triangles
+    triples = pairs * max(n - 2, 1)
+    mean_square = np.vdot(cosines, cosines) / pairs
+    mean_cube = np.vdot(cosines**2, cosines) / pairs
+    triangles = np.vdot(cosines @ cosines, cosines) / triples
+    return mean_square, mean_cube, triangles
 
 
 def _along_programme(scores: np.ndarray, model: PooledModel, sums: _Sums, guides: ControlGuides | None) -> np.ndarray:
     """The scores' ranks are put on a normal scale, so that a few cells in a rare state cannot skew a sum."""
-    values = np.empty((scores.size, 1))
-    values[np.argsort(scores), 0] = special.ndtri((np.arange(scores.size) + 0.5) / scores.size)
+    n = scores.size
+    values = np.empty((n, 1))
+    values[np.argsort(scores), 0] = special.ndtri((np.arange(n) + 0.5) / n)
     residuals = (values - model.means(model.coefficients(values)))[:, 0]
     squares = sums.error_squares(residuals**2)
-    variances = np.maximum(sums.variances(squares), sums.unit_variances * squares[model.is_reference].mean())
-    ratios = (sums.members @ residuals) ** 2 / variances
-    inflations = _inflations(ratios, np.full(ratios.size, 2.0), variances, sums.sizes, guides)
-    tails = normal_log_pvalues(np.sqrt(ratios / inflations).ravel(), "two-sided").reshape(inflations.shape)
-    return _averaged(tails)
+    # The target's cells count as at least as spread as the others.
+    if_all_alike = sums.unit_variances * squares[model.is_reference].mean()
+    variances = np.maximum(sums.variances(squares), if_all_alike)
+    chi_squares = (sums.members @ residuals) ** 2 / variances
+    inflations = _inflations(chi_squares, np.full(chi_squares.size, 2.0), variances, sums.sizes, guides)
+    z = np.sqrt(chi_squares / inflations)
+    return _averaged(normal_log_pvalues(z.ravel(), "two-sided").reshape(z.shape))
 
 
 def _in_other_directions(
@@ -190,8 +210,13 @@ def _in_other_directions(
     mean_square, mean_cube, triangles = angles
     means = sums.variances(squares)
     ratios = lengths / means
-    variances = 2 * mean_square * np.maximum(1 - sums.members @ squares**2 / means**2, 0.1)
-    third = 8 * max(triangles, mean_square**2) + 4 * max(mean_cube, 0) * (sums.members @ squares**1.5) ** 2 / means**3
+    # A cell makes no pair with itself.
+    share_in_pairs = np.maximum(1 - sums.members @ squares**2 / means**2, 0.1)
+    variances = 2 * mean_square * share_in_pairs
+    # The third cumulant comes from triangles of cells, and from single pairs cubed.
+    from_triangles = 8 * max(triangles, mean_square**2)
+    from_pairs = 4 * max(mean_cube, 0) * (sums.members @ squares**1.5) ** 2 / means**3
+    third = from_triangles + from_pairs
     # One large eigenvalue among small ones gives a longer tail than the skew shows, so the skew is doubled.
     freedom = np.maximum(8 * variances**3 / (2 * third) ** 2, 1)
     inflations = _inflations(ratios, variances, means, sums.sizes, guides)
@@ -208,11 +233,14 @@ def _inflations(
     """
     if guides is None:
         return np.ones((1, ratios.size))
+    # A unit of noise adds this much to a ratio.
     sensitivity = sizes**2 / means
-    columns = guides.columns
-    weights = np.nan_to_num(sensitivity[columns] ** 2 / variances[columns] * (means[columns] > 0))
-    estimates = np.nan_to_num((ratios[columns] - 1) / sensitivity[columns])
-    terms = np.column_stack([np.ones(columns.size), weights, weights * estimates])
+    controls = guides.columns
+    estimates = np.nan_to_num((ratios[controls] - 1) / sensitivity[controls])
+    precisions = sensitivity[controls] ** 2 / variances[controls]
+    weights = np.nan_to_num(precisions * (means[controls] > 0))
+    # Each target gets the weighted mean of the estimates of the control guides that are no part of it.
+    terms = np.column_stack([np.ones(controls.size), weights, weights * estimates])
     count, total_weight, total = (terms.sum(axis=0) - guides.is_held_out @ terms).T
     # Its standard error is added, since a few guides can miss much noise by chance.
     noise = np.maximum(total / total_weight + total_weight**-0.5, 0)

@@ -65,8 +65,11 @@ def equal_folds(rates: PairRates, guide_variance: np.ndarray, is_used: np.ndarra
     treated = Rate(rates.treated, 1 / rates.counts, dispersion / rates.cells + guide_variance)
     control = Rate(rates.control, 1 / rates.control_counts, gene_dispersion / rates.control_cells)
 
+    def total_score(log_fold: np.ndarray) -> np.ndarray:
+        return np.sum(is_used * _scores(treated, control, np.exp(log_fold)), axis=0)
+
     widest = np.full(is_used.shape[1], _WIDEST_LOG_FOLD)
-    log_fold = _root(lambda at: np.sum(is_used * _scores(treated, control, np.exp(at)), axis=0), -widest, widest)
+    log_fold = _root(total_score, -widest, widest)
     fold = np.exp(log_fold)
     scores = _scores(treated, control, fold)
     control_mean = np.maximum(
@@ -77,9 +80,11 @@ def equal_folds(rates: PairRates, guide_variance: np.ndarray, is_used: np.ndarra
 
     variance = treated.variance(treated_mean) + fold**2 * control.variance(control_mean)
     estimated_share = (implied - gene_dispersion) / rates.cells * treated_mean**2 / variance
-    doubt = np.max(is_used * estimated_share, axis=0) ** 2 * _KURTOSIS / np.sum(is_used * rates.cells, axis=0)
-    freedom = np.where(is_used.sum(axis=0) > 1, is_used.sum(axis=0) - 1, np.nan)
-    return GroupFolds(_contrast(departures.sum(axis=0) + 0 * freedom, freedom, doubt), fold + 0 * freedom, departures)
+    largest_share = np.max(is_used * estimated_share, axis=0)
+    doubt = largest_share**2 * _KURTOSIS / np.sum(is_used * rates.cells, axis=0)
+    groups = is_used.sum(axis=0)
+    freedom, chi_square, fold = np.where(groups > 1, [groups - 1, departures.sum(axis=0), fold], np.nan)
+    return GroupFolds(_contrast(chi_square, freedom, doubt), fold, departures)
 
 
 def _scores(treated: Rate, control: Rate, fold: np.ndarray) -> np.ndarray:
@@ -103,15 +108,18 @@ def product_of_folds(classes: Rate, estimated_quadratic: np.ndarray, cells: np.n
 
     `estimated_quadratic` is the part of each class's quadratic variance that rests on its own `cells`.
     """
-    # A class's score lies between these two, at which its mean is infinite and 0.
-    least, most = -1 / np.maximum(classes.quadratic, 1e-12), classes.positive / classes.linear
+    least = -1 / np.maximum(classes.quadratic, 1e-12)  # the score at which a class's mean is infinite
+    most = classes.positive / classes.linear  # and at which it is 0
     low = np.where(SIGNS > 0, least, -most).max(axis=0)
     high = np.where(SIGNS > 0, most, -least).min(axis=0)
 
     def means(score: np.ndarray) -> np.ndarray:
         return np.maximum(classes.mean_with_score(SIGNS * score), 1e-300)
 
-    fitted = means(_root(lambda score: np.sum(SIGNS * np.log(means(score)), axis=0), low, high))
+    def log_interaction(score: np.ndarray) -> np.ndarray:
+        return np.sum(SIGNS * np.log(means(score)), axis=0)
+
+    fitted = means(_root(log_interaction, low, high))
     log_variance = np.sum(classes.linear / fitted + classes.quadratic, axis=0)
     doubt = np.sum((estimated_quadratic / log_variance) ** 2 * _KURTOSIS / cells, axis=0)
     return _contrast(classes.chi_square(fitted).sum(axis=0), np.ones(low.size), doubt)

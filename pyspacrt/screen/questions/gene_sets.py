@@ -44,7 +44,8 @@ def programmes(source: TableSource, *labels: np.ndarray) -> Programmes:
     gene = np.full(len(members), -1)
     for names_of_genes in labels:
         unique = pd.Series(names_of_genes).drop_duplicates(keep=False)
-        gene = np.where(gene < 0, np.append(unique.index, -1)[pd.Index(unique).get_indexer(members["gene"])], gene)
+        found = pd.Index(unique).get_indexer(members["gene"])
+        gene = np.where(gene < 0, np.append(unique.index, -1)[found], gene)
     if not np.any(gene >= 0):
         raise InputError(
             f"No gene of gene_sets was measured: they look like {_checks.some(members['gene'], 3)}, and the "
@@ -206,7 +207,8 @@ def _test_target(
             else:
                 known = np.nan
                 if options.tail == "checked" and variance:
-                    known = ladder.fast_saddlepoints(SumBlock(law, a), np.array([s / np.sqrt(variance)]), options)[0][0]
+                    z = np.array([s / np.sqrt(variance)])
+                    (known,), _ = ladder.fast_saddlepoints(SumBlock(law, a), z, options)
                 out.put(row, resample_predictor(x, fit, a, options, known))
             table.effect[row] = s / law.variance.sum() / a[~is_treated].std() if variance > 0 and controls else np.nan
             table.leverage[row] = comparison.leverage

@@ -80,7 +80,8 @@ def _deviances(tables: np.ndarray) -> np.ndarray:
     """The G statistic of independence. `tables` is sides x groups x targets."""
     totals = np.maximum(tables.sum(axis=(0, 1)), 1e-300)
     expected = tables.sum(axis=0, keepdims=True) * tables.sum(axis=1, keepdims=True) / totals
-    return np.maximum(2 * special.xlogy(tables, tables / np.maximum(expected, 1e-300)).sum(axis=(0, 1)), 0)
+    terms = special.xlogy(tables, tables / np.maximum(expected, 1e-300))
+    return np.maximum(2 * terms.sum(axis=(0, 1)), 0)
 
 
 def warn_of_moved_groups(name: str, targets: np.ndarray) -> None:

@@ -73,5 +73,6 @@ def _lone_carrier(guides: pd.DataFrame) -> int:
     effect = lead["fold_change"] - 1
     their_effect = weights @ others["fold_change"] - 1
     error = np.sqrt(lead["se_fold_change"] ** 2 + weights**2 @ others["se_fold_change"] ** 2)
-    is_alone = their_effect * np.sign(effect) < abs(effect) / 3 and abs(effect - their_effect) > 2.5 * error
+    is_far_weaker = their_effect * np.sign(effect) < abs(effect) / 3
+    is_alone = is_far_weaker and abs(effect - their_effect) > 2.5 * error
     return int(strongest) if is_alone else -1

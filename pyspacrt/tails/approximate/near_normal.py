@@ -40,7 +40,8 @@ class NearNormal:
         even = z * z * even_value + even_curvature / 2
         odd = z * z * odd_value + odd_curvature / 2
         steps = tilt * self._echo ** (1 / share**2)
-        return np.where(tilt <= _TILTS[-1], even + 2 * odd**2 + (0 if is_outward else odd) + steps, np.inf)
+        from_skew = 2 * odd**2 if is_outward else 2 * odd**2 + odd
+        return np.where(tilt <= _TILTS[-1], even + from_skew + steps, np.inf)
 
 
 def _departures(law: Categorical) -> np.ndarray:
@@ -56,10 +57,14 @@ def _departures(law: Categorical) -> np.ndarray:
         cgf = np.log(total) + _TILTS * top
         curvature = tilted @ signed**2 / total - mean**2
         sides.append(np.array([cgf / _TILTS**2 - 0.5, curvature - 1]))
-    return np.abs(np.concatenate([sides[0] + sides[1], sides[0] - sides[1]])) / 2
+    right, left = sides
+    return np.abs(np.concatenate([right + left, right - left])) / 2
 
 
 def _largest_echo(law: Categorical) -> float:
-    cells = np.rint(law._centred[0] / np.sqrt(law.variance[0]) * (_GRID / _GRID_WIDTH)).astype(np.int64) % _GRID
+    """The largest |phi| of the standardised law past its central lobe. On a lattice it is 1."""
+    standardised = law._centred[0] / np.sqrt(law.variance[0])
+    cells = np.rint(standardised * (_GRID / _GRID_WIDTH)).astype(np.int64) % _GRID
     modulus = np.abs(np.fft.rfft(np.bincount(cells, law._masses[0], _GRID)))
-    return min(float(modulus[int(_FIRST_ECHO * _GRID_WIDTH / (2 * np.pi)) :].max()), 1.0)
+    first = int(_FIRST_ECHO * _GRID_WIDTH / (2 * np.pi))
+    return min(float(modulus[first:].max()), 1.0)

@@ -9,6 +9,7 @@ inversion adds up their squares. The `variant_sets` study compares the result wi
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -44,9 +45,12 @@ class TermShape:
         arguments = np.outer([-1, 1], np.exp(STEP * np.arange(_LEAST, _MOST + 1)))
         value, slope, curvature = cgf_curve(terms, series, arguments.ravel()).reshape(3, 2, -1)
         with np.errstate(invalid="ignore", over="ignore"):
-            curves = np.array([arguments * slope - value, np.abs(slope), curvature])
+            rate = arguments * slope - value
+        curves = np.array([rate, np.abs(slope), curvature])
         is_beyond = ~np.all(curves < _BEYOND_THE_DOMAIN, axis=0) | np.isinf(value)
-        beyond = _BEYOND_THE_DOMAIN * np.array([np.abs(arguments), *np.ones((2, *arguments.shape))])
+        # Past the CGF's domain the curves are huge, and the rate still rises.
+        ones = np.ones(arguments.shape)
+        beyond = _BEYOND_THE_DOMAIN * np.array([np.abs(arguments), ones, ones])
         return np.where(is_beyond, beyond, np.maximum(curves, 0))
 
 
@@ -55,12 +59,25 @@ def shapes_of(law: Law) -> tuple[list[TermShape], np.ndarray]:
     second, third, fourth = law._cumulants()[2:5]
     is_random = second > 1e-100
     second = np.where(is_random, second, 1)
-    skew, kurtosis = np.rint(20 * np.arcsinh(third / second**1.5)), np.rint(10 * np.arcsinh(fourth / second**2))
-    codes = skew + 1j * kurtosis
-    _, rows, shape_of = np.unique(codes[is_random], return_index=True, return_inverse=True)
+    # Large skews share a shape if they are within 5%, and large kurtoses within 10%.
+    skew_bin = np.rint(20 * np.arcsinh(third / second**1.5))
+    kurtosis_bin = np.rint(10 * np.arcsinh(fourth / second**2))
+    codes = skew_bin + 1j * kurtosis_bin  # one number for the pair
+    _, firsts, shape_of = np.unique(codes[is_random], return_index=True, return_inverse=True)
     places = np.zeros(codes.size, dtype=np.intp)
     places[is_random] = shape_of
-    return [TermShape(law, row) for row in np.flatnonzero(is_random)[rows]], places
+    return [TermShape(law, row) for row in np.flatnonzero(is_random)[firsts]], places
+
+
+class _ComponentLaws(NamedTuple):
+    """Each is components x sides x tilts."""
+
+    sizes: np.ndarray
+    """|x|, the mean under that tilt."""
+    rates: np.ndarray
+    """t x - K(t)."""
+    log_masses: np.ndarray
+    """From each x to the next."""
 
 
 def quadratic_log_tail(
@@ -72,47 +89,86 @@ def quadratic_log_tail(
     holds shares[k, g] of the variance of component k. What they leave is normal.
     """
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        sizes, rates, log_masses = _component_laws(q, variances, shapes, steps, shares)
-        log_tails = np.logaddexp.accumulate(log_masses[..., ::-1], axis=2)[..., ::-1]
-        # A density misses a discrete law's total a little. That is made up at 0, where it adds nothing to Q.
-        excess = np.maximum(np.logaddexp(*log_tails[..., 0].T), 0)[:, None, None]
-        log_masses, log_tails = log_masses - excess, log_tails - excess
-        squares = np.minimum(sizes, 1e100) ** 2
-        by_segment = np.exp(log_masses[..., :-1]) * (squares[..., :-1] + squares[..., 1:]) / 2
-        q -= variances.sum() - by_segment[rates[..., 1:] < 1e3].sum()
+        laws = _component_laws(q, variances, shapes, steps, shares)
+        laws, log_tails = _with_total_of_one(laws)
+        # The tables miss a little of Q's mean, so the cutoff moves by as much.
+        q -= variances.sum() - _mean_of_squares(laws)
         if not q > 0:
             return math.nan
-        hopeless = 30 + abs(q - variances.sum()) / variances.max()
-        reaches = np.minimum(np.where(rates > hopeless, sizes, np.inf).min(axis=2), sizes[..., -1]).max(axis=1)
-        edges = np.outer(np.minimum(reaches, math.sqrt(q)), np.linspace(0, 1, _CELLS + 1))
-        beyond = np.array(list(map(_log_tails_at, edges, sizes, log_tails)))
-        beyond[:, 0] = 0
-        cells = beyond[:, :-1] + np.log(-np.expm1(np.fmin(np.diff(beyond), 0)))
-        any_alone = special.logsumexp(beyond[:, -1], b=edges[:, -1] == math.sqrt(q))
-        values = ((edges[:, 1:] + edges[:, :-1]) / 2) ** 2 - (edges[:, 1:2] ** 2) / 12
-        return float(min(np.logaddexp(any_alone, _log_tail_of_sum(q, values, cells, any_alone)), 0.0))
+
+        # A component beyond the root of q decides alone. Up to there it is cut into cells.
+        ends = np.minimum(_furthest_that_matter(laws, q, variances), math.sqrt(q))
+        edges = np.outer(ends, np.linspace(0, 1, _CELLS + 1))
+        log_beyond = np.array(list(map(_log_tails_at, edges, laws.sizes, log_tails)))
+        log_beyond[:, 0] = 0
+        log_any_alone = special.logsumexp(log_beyond[:, -1], b=edges[:, -1] == math.sqrt(q))
+
+        log_drops = np.fmin(np.diff(log_beyond), 0)
+        log_cell_masses = log_beyond[:, :-1] + np.log(-np.expm1(log_drops))
+        middles = (edges[:, 1:] + edges[:, :-1]) / 2
+        widths = edges[:, 1:2]
+        squares = middles**2 - widths**2 / 12  # Sheppard's correction for grouping
+        log_together = _log_tail_of_sum(q, squares, log_cell_masses, log_any_alone)
+        return float(min(np.logaddexp(log_any_alone, log_together), 0.0))
+
+
+def _with_total_of_one(laws: _ComponentLaws) -> tuple[_ComponentLaws, np.ndarray]:
+    """A density misses a discrete law's total a little. An excess is scaled away, and a lack is taken to lie at 0.
+
+    Also returns the log of each side's mass from each x on.
+    """
+    log_tails = np.logaddexp.accumulate(laws.log_masses[..., ::-1], axis=2)[..., ::-1]
+    log_totals = np.logaddexp(log_tails[:, 0, 0], log_tails[:, 1, 0])
+    excess = np.maximum(log_totals, 0)[:, None, None]
+    return laws._replace(log_masses=laws.log_masses - excess), log_tails - excess
+
+
+def _mean_of_squares(laws: _ComponentLaws) -> float:
+    """By the trapezoid rule, within the CGFs' domains."""
+    squares = np.minimum(laws.sizes, 1e100) ** 2
+    by_segment = np.exp(laws.log_masses[..., :-1]) * (squares[..., :-1] + squares[..., 1:]) / 2
+    return by_segment[laws.rates[..., 1:] < 1e3].sum()
+
+
+def _furthest_that_matter(laws: _ComponentLaws, q: float, variances: np.ndarray) -> np.ndarray:
+    """For each component, the |x| past which it is far less likely than any normal Q would be to reach q."""
+    hopeless_rate = 30 + abs(q - variances.sum()) / variances.max()
+    first_hopeless = np.where(laws.rates > hopeless_rate, laws.sizes, np.inf).min(axis=2)
+    by_side = np.minimum(first_hopeless, laws.sizes[..., -1])
+    return by_side.max(axis=1)
 
 
 def _component_laws(
     q: float, variances: np.ndarray, shapes: list[TermShape], steps: np.ndarray, shares: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Components x sides x tilts: |x|, its rate, and the log mass from there to the next."""
-    first = max(math.floor(math.log(0.01 / math.sqrt(variances.max())) / STEP), _LEAST - steps.min())
-    grid = np.arange(first, _MOST - steps.max() + 1)
+) -> _ComponentLaws:
+    # The tilts start at a hundredth of a standard deviation, and stay where every group is tabulated.
+    least_step = math.floor(math.log(0.01 / math.sqrt(variances.max())) / STEP)
+    grid = np.arange(max(least_step, _LEAST - steps.min()), _MOST - steps.max() + 1)
     tilts = np.exp(STEP * grid)
     lengths = np.exp(STEP * steps)
     curves = np.array([shape.curves[..., grid + step - _LEAST] for shape, step in zip(shapes, steps, strict=True)])
+    term_rates, term_slopes, term_curvatures = curves.swapaxes(0, 1)
+
+    # A group with the share v of a component's variance is v / length^2 terms of its length.
     shares = shares * np.minimum(variances / shares.sum(axis=1), 1)[:, None]
     normal = np.maximum(variances - shares.sum(axis=1), 1e-9 * variances)[:, None, None]
-    rates = np.tensordot(shares / lengths**2, curves[:, 0], 1) + normal * tilts**2 / 2
-    sizes = np.tensordot(shares / lengths, curves[:, 1], 1) + normal * tilts
-    log_curvatures = np.log(np.tensordot(shares, curves[:, 2], 1) + normal)
+    rates = np.tensordot(shares / lengths**2, term_rates, 1) + normal * tilts**2 / 2
+    sizes = np.tensordot(shares / lengths, term_slopes, 1) + normal * tilts
+    log_curvatures = np.log(np.tensordot(shares, term_curvatures, 1) + normal)
+
+    # The saddlepoint density exp(-rate) / sqrt(2 pi K''), times dx = K'' t d(log t).
     log_densities = log_curvatures / 2 - rates + np.log(STEP * tilts / math.sqrt(2 * math.pi))
     decides_alone = sizes**2 > (q - variances.sum()) / 2
     log_densities += np.where(decides_alone, _log_allowance_for_steps(log_curvatures), 0)
+    return _ComponentLaws(sizes, rates, _log_integrals(log_densities))
+
+
+def _log_integrals(log_densities: np.ndarray) -> np.ndarray:
+    """From each point of the last axis to the next, for a density that is exponential between them."""
     falls = np.maximum(np.abs(np.diff(log_densities)), 1e-9)
-    segments = np.maximum(log_densities[..., 1:], log_densities[..., :-1]) + np.log(-np.expm1(-falls) / falls)
-    return sizes, rates, np.concatenate([segments, log_densities[..., -1:]], axis=2)
+    higher_ends = np.maximum(log_densities[..., 1:], log_densities[..., :-1])
+    segments = higher_ends + np.log(-np.expm1(-falls) / falls)
+    return np.concatenate([segments, log_densities[..., -1:]], axis=2)
 
 
 def _log_allowance_for_steps(log_curvatures: np.ndarray) -> np.ndarray:
@@ -129,7 +185,36 @@ def _log_allowance_for_steps(log_curvatures: np.ndarray) -> np.ndarray:
 
 def _log_tails_at(edges: np.ndarray, sizes: np.ndarray, log_tails: np.ndarray) -> np.ndarray:
     """One component's log P(|X| > edge), from both its sides."""
-    return np.logaddexp(*(np.interp(edges, x, tail, right=-np.inf) for x, tail in zip(sizes, log_tails, strict=True)))
+    below = np.interp(edges, sizes[0], log_tails[0], right=-np.inf)
+    above = np.interp(edges, sizes[1], log_tails[1], right=-np.inf)
+    return np.logaddexp(below, above)
+
+
+def _tilted(q: float, values: np.ndarray, log_masses: np.ndarray, tilt: float) -> tuple[float, np.ndarray]:
+    """The log of Chernoff's bound on the sum's tail at q, and the tables' masses under the tilt."""
+    logs = log_masses + tilt * values
+    tops = logs.max(axis=1, keepdims=True)
+    masses = np.exp(logs - tops)
+    totals = masses.sum(axis=1, keepdims=True)
+    cgf = np.sum(tops + np.log(totals))
+    return float(cgf - tilt * q), masses / totals
+
+
+def _tilt_towards(q: float, values: np.ndarray, log_masses: np.ndarray, log_beside: float) -> float:
+    """Roughly the tilt that gives the sum the mean q. The inversion is exact at any tilt, and only quickest there."""
+    from scipy import optimize
+
+    def overshoot(log_tilt: float) -> float:
+        _, masses = _tilted(q, values, log_masses, math.exp(log_tilt))
+        return float(np.vdot(masses, values) / q - 1)
+
+    low = math.log(0.5 / q)
+    high = math.log(min(4 - 2 * log_beside, 1e6) / q)  # A larger one would bound the tail far under `log_beside`.
+    if overshoot(low) >= 0:
+        return math.exp(low)
+    if low < high and overshoot(high) > 0:
+        return math.exp(optimize.brentq(overshoot, low, high, xtol=0.01))
+    return math.exp(high)
 
 
 def _log_tail_of_sum(q: float, values: np.ndarray, log_masses: np.ndarray, log_beside: float) -> float:
@@ -137,43 +222,39 @@ def _log_tail_of_sum(q: float, values: np.ndarray, log_masses: np.ndarray, log_b
 
     It is to be added to `log_beside`, and need be accurate only beside that.
     """
-    from scipy import optimize
-
-    def tilted(tilt: float) -> tuple[float, np.ndarray]:
-        logs = log_masses + tilt * values
-        tops = logs.max(axis=1, keepdims=True)
-        masses = np.exp(logs - tops)
-        totals = masses.sum(axis=1, keepdims=True)
-        return float(np.sum(tops + np.log(totals)) - tilt * q), masses / totals
-
-    def overshoot(log_tilt: float) -> float:
-        return float(np.vdot(tilted(math.exp(log_tilt))[1], values) / q - 1)
-
-    low, high = math.log(0.5 / q), math.log(min(4 - 2 * log_beside, 1e6) / q)
-    if overshoot(low) >= 0:
-        high = low
-    tilt = math.exp(optimize.brentq(overshoot, low, high, xtol=0.01) if low < high and overshoot(high) > 0 else high)
-    log_bound, masses = tilted(tilt)
+    tilt = _tilt_towards(q, values, log_masses, log_beside)
+    log_bound, masses = _tilted(q, values, log_masses, tilt)
     if log_bound < log_beside - 7:
         return -math.inf
+    share = _share_of_bound(q, values, masses, tilt)
+    if share > 0:
+        return log_bound + math.log(share)
+    # The share is lost in the inversion's error, which is harmless only if that is small beside the other tail.
+    log_error = log_bound + math.log(1e-3 - share)
+    return -math.inf if log_error < log_beside - 3 else math.nan
+
+
+def _share_of_bound(q: float, values: np.ndarray, masses: np.ndarray, tilt: float) -> float:
+    """The tail over Chernoff's bound, from the tilted tables: sum_k phi(w_k) / (tilt + i w_k), over the period."""
     centred = values - (masses * values).sum(axis=1, keepdims=True)
     spread = math.sqrt(np.vdot(masses, centred**2))
     gap = np.vdot(masses, values) - q
     # A period that is long in both ways keeps the wrapped tails under a thousandth of the result.
     period = 8 * spread + abs(gap) + 12 / tilt
     frequency = 2 * math.pi / period
+    # A slight normal term smooths the cells' steps. Its own phi has fallen to 4e-5 at 4.5 over its spread.
     blur = max(min(spread, 1 / tilt) / 8, 4.5 / (_MOST_FREQUENCIES * frequency))
+    count = math.ceil(4.5 / (blur * frequency))
+
     turn = np.exp(1j * frequency * centred)
     waves = masses.astype(complex)
     total = 0.5 / tilt
-    for k in range(1, math.ceil(4.5 / (blur * frequency))):
+    for k in range(1, count):
         waves *= turn
         characteristic = waves.sum(axis=1).prod()
         omega = k * frequency
-        total += (characteristic * np.exp(1j * omega * gap - (omega * blur) ** 2 / 2) / complex(tilt, omega)).real
+        shifted_and_blurred = characteristic * np.exp(1j * omega * gap - (omega * blur) ** 2 / 2)
+        total += (shifted_and_blurred / complex(tilt, omega)).real
         if abs(characteristic) < 1e-9:
             break
-    share = total * frequency / math.pi
-    if share > 0:
-        return log_bound + math.log(share)
-    return -math.inf if log_bound + math.log(1e-3 - share) < log_beside - 3 else math.nan
+    return total * frequency / math.pi

@@ -117,7 +117,8 @@ class SumBlock:
         def run(whole: Sum, places: np.ndarray, results: np.ndarray) -> None:
             values, masses = self.law._detailed_tables or whole.terms[1:3]
             detailed = whole._replace(terms=whole.terms._replace(first=values, second=masses))
-            chosen = self._spans[sums[places]], z[places], signs[places], floors[places], self._doubts[sums[places]]
+            picked = sums[places]
+            chosen = self._spans[picked], z[places], signs[places], floors[places], self._doubts[picked]
             block_exact_tails(whole, detailed, self._third_moments, *chosen, 0.4 * width, results)
 
         found = np.zeros(sums.size, EXACT)
@@ -131,7 +132,8 @@ def bounded_logs(tails: np.ndarray, below: np.ndarray, above: np.ndarray) -> np.
         logs = tails["log_tail"][:, None] + np.log1p(
             np.column_stack([-np.minimum(below, 1), np.zeros(below.size), above])
         )
-    logs[:, 2] = np.where(tails["log_tail"] == -np.inf, tails["log_bound"], logs[:, 2])
+    is_only_bounded = tails["log_tail"] == -np.inf
+    logs[is_only_bounded, 2] = tails["log_bound"][is_only_bounded]
     return logs
 
 

@@ -49,7 +49,9 @@ def _meet(left: Distribution, right: Distribution, offset: float, t: float, tole
     first = np.searchsorted(right[0], needed - tolerance)
     after_ties = np.searchsorted(right[0], needed + tolerance, side="right")
     with np.errstate(divide="ignore"):
-        suffix = np.append(np.logaddexp.accumulate((np.log(right[1]) - t * right[0])[::-1])[::-1], -np.inf)
+        log_terms = np.log(right[1]) - t * right[0]
+        from_each_on = np.logaddexp.accumulate(log_terms[::-1])[::-1]
+        suffix = np.append(from_each_on, -np.inf)
     found = left[1] @ np.exp(suffix[first] + t * needed)
     cumulative = np.append(0.0, np.cumsum(right[1]))
     return float(found), float(left[1] @ (cumulative[after_ties] - cumulative[first]))

@@ -40,7 +40,8 @@ def smoothed_step(phi: np.ndarray, error: float, t: float, period: float, count:
     step = 1 / (t + 2j * np.pi / period * k)
     taper = (1 - fraction) * np.cos(np.pi * fraction) / np.sinc(fraction) + fraction
     estimate, slack = _symmetric_sum(phi[k] * step * taper / period, error)
-    half_width, more_slack = _symmetric_sum(phi[k] * (1 + t * step) * (1 - fraction) / (2 * count), error)
+    gap_between_bounds = (1 + t * step) * (1 - fraction) / (2 * count)
+    half_width, more_slack = _symmetric_sum(phi[k] * gap_between_bounds, error)
     return Inverted(estimate, half_width + slack + more_slack, count)
 
 
@@ -59,4 +60,5 @@ def invert_on_lattice(tilted: Tilted, t: float, spacing: float, count: int) -> I
 def _symmetric_sum(terms: np.ndarray, relative_error: float) -> tuple[float, float]:
     """The sum over k and -k, and a bound on its numerical error."""
     total = 2 * terms.real.sum() - terms[0].real
-    return float(total), float(2 * np.abs(terms).sum() * (relative_error + 1e-14) + 20 * NEGLIGIBLE)
+    error = 2 * np.abs(terms).sum() * (relative_error + 1e-14) + 20 * NEGLIGIBLE
+    return float(total), float(error)

@@ -29,21 +29,26 @@ class TiltedTables:
         spread = total.weights**2 * total.law.variance
         # Wide terms first: they soonest show that a frequency is negligible.
         self._rows = np.argsort(-spread, kind="stable")[: np.count_nonzero(total.weights)]
-        self._law, self._a, self._t = total.law, total.weights[self._rows], t
-        self.offset, self.size = -s, self._a.size
+        self._law = total.law
+        self._a = total.weights[self._rows]
+        self._t = t
+        self.offset = -s
+        self.size = self._a.size
 
     def distributions(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        (_, values, masses, table_of, _), _, _ = self._law._terms(self._a, self._rows, math.inf)
+        """Each term's values and tilted masses."""
+        terms, _, _ = self._law._terms(self._a, self._rows, math.inf)
         for i in np.argsort(self._a):
-            row = table_of[i]
-            tilted = np.empty(values.shape[1])
-            fourier.tilt_table(values[row], masses[row], self._t * self._a[i], tilted)
-            yield self._a[i] * values[row], tilted
+            values = terms.first[terms.table_of[i]]
+            masses = terms.second[terms.table_of[i]]
+            tilted = np.empty(values.size)
+            fourier.tilt_table(values, masses, self._t * self._a[i], tilted)
+            yield self._a[i] * values, tilted
 
     def characteristic(self, period: float, count: int) -> tuple[np.ndarray, float]:
         """phi at the first `count` frequencies (fewer if the work runs out), and its relative error."""
         k = np.arange(count, dtype=float)
-        phi = np.exp(2j * np.pi * (k * (self.offset / period) % 1))
+        phi = np.exp(_phases(k, self.offset / period))
         start, stop = 0, 32
         # Low frequencies need every term but only a coarse table; high ones the reverse.
         while start < count:
@@ -61,7 +66,9 @@ class TiltedCounts:
     """Binomial, Poisson and negative-binomial terms. Tilting keeps each in its family."""
 
     def __init__(self, law: _CountLaw, weights: np.ndarray, rows: np.ndarray, s: float, t: float) -> None:
-        a, mean, shape = _pooled(weights[rows], *(_spread(x, rows.size, rows) for x in (law.mean, law._shape)))
+        mean = _spread(law.mean, rows.size, rows)
+        shape = _spread(law._shape, rows.size, rows)
+        a, mean, shape = _pooled(weights[rows], mean, shape)
         self.offset = -s - a @ mean
         if law._trials is None:
             growth = np.exp(np.minimum(t * a, 700))
@@ -84,7 +91,8 @@ class TiltedCounts:
         """The terms by rising |weight|, and the bounds of each run of equal weights, which is listed as one term."""
         order = np.argsort(np.abs(self._a), kind="stable")
         ends = np.flatnonzero(np.r_[True, np.diff(self._a[order]) != 0, True])
-        is_affordable = order.size * math.sqrt(self._mean.sum()) < _LONGEST_CONVOLUTION and self._mean.max() < 10
+        convolution_work = order.size * math.sqrt(self._mean.sum())
+        is_affordable = convolution_work < _LONGEST_CONVOLUTION and self._mean.max() < 10
         return order, ends if is_affordable else np.arange(order.size + 1)
 
     @property
@@ -94,33 +102,54 @@ class TiltedCounts:
     def distributions(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         order, ends = self._groups
         for start, stop in pairwise(ends):
-            counts, masses = total_masses(self._mean[order[start:stop]], self._shape[order[start:stop]])
-            yield self._a[order[start]] * counts, masses
+            group = order[start:stop]
+            counts, masses = total_masses(self._mean[group], self._shape[group])
+            yield self._a[group[0]] * counts, masses
 
     def characteristic(self, period: float, count: int) -> tuple[np.ndarray, float]:
         """phi at the first `count` frequencies (fewer if the work runs out), and its relative error."""
         a = self._a
         mean = self._mean
         shape = self._shape
+        # For these terms, log phi is a series of jumps that converges quickly.
         by_series = (shape <= 1 / 3) & (shape >= -9) & (mean < 1e3)
         log_phi, error = _log_characteristic(a[by_series], mean[by_series], shape[by_series], period, count)
         live = np.flatnonzero(log_phi.real > math.log(fourier.NEGLIGIBLE))
         k = live.astype(float)
-        values = np.exp(log_phi[live] + 2j * np.pi * (k * (self.offset / period) % 1))
+        values = np.exp(log_phi[live] + _phases(k, self.offset / period))
         rest = np.flatnonzero(~by_series)
-        rest = rest[np.argsort(-(a[rest] ** 2) * mean[rest] * (1 - shape[rest]))]
-        few_trials = (shape[rest] > 0) & (mean[rest] < 4.5 * shape[rest])
-        coins = np.repeat(rest[few_trials], np.rint(mean[rest[few_trials]] / shape[rest[few_trials]]).astype(int))
-        faces = np.tile([0.0, 1.0], (coins.size, 1))
-        masses = np.column_stack([1 - shape[coins], shape[coins]])
-        tables = Terms(a[coins], faces, masses, np.arange(coins.size, dtype=np.int32), np.ones(coins.size))
-        done = fourier.multiply_by_tables(tables, 0.0, period, k, values, _SINE_BUDGET)
-        others = rest[~few_trials]
-        done = _multiply_by_counts(a[others] / period, mean[others], shape[others], k[:done], values[:done])
+        done = self._multiply_by_terms(rest, period, k, values)
         phi = np.zeros(count, dtype=complex)
         phi[live] = values
-        phase_rounding = 4e-15 * (k[-1] + 1) * (np.abs(a) @ mean + abs(self.offset)) / period
-        return phi[: live[done] if done < live.size else count], error + phase_rounding + 1e-14 * rest.size
+        reached = live[done] if done < live.size else count
+        most_turns = (k[-1] + 1) * (np.abs(a) @ mean + abs(self.offset)) / period
+        return phi[:reached], error + 4e-15 * most_turns + 1e-14 * rest.size
+
+    def _multiply_by_terms(self, rows: np.ndarray, period: float, k: np.ndarray, phi: np.ndarray) -> int:
+        """Multiply phi by these terms' own, one by one. Returns how many of the frequencies the budget covered."""
+        a, mean, shape = self._a[rows], self._mean[rows], self._shape[rows]
+        # Wide terms first: they soonest show that a frequency is negligible.
+        order = np.argsort(-(a**2) * mean * (1 - shape))
+        a, mean, shape = a[order], mean[order], shape[order]
+        # A binomial of up to four trials is quicker as that many coins.
+        is_few = (shape > 0) & (mean < 4.5 * shape)
+        trials = np.rint(mean[is_few] / shape[is_few]).astype(int)
+        coins = _coins(np.repeat(a[is_few], trials), np.repeat(shape[is_few], trials))
+        done = fourier.multiply_by_tables(coins, 0.0, period, k, phi, _SINE_BUDGET)
+        return _multiply_by_counts(a[~is_few] / period, mean[~is_few], shape[~is_few], k[:done], phi[:done])
+
+
+def _coins(weights: np.ndarray, chances: np.ndarray) -> Terms:
+    """Bernoulli terms, as tables."""
+    count = weights.size
+    faces = np.tile([0.0, 1.0], (count, 1))
+    masses = np.column_stack([1 - chances, chances])
+    return Terms(weights, faces, masses, np.arange(count, dtype=np.int32), np.ones(count))
+
+
+def _phases(k: np.ndarray, turns: float) -> np.ndarray:
+    """i times the angle of k `turns`. Whole turns are dropped first, which keeps its digits."""
+    return 2j * np.pi * (k * turns % 1)
 
 
 Tilted = TiltedCounts | TiltedTables
@@ -159,10 +188,12 @@ def _log_characteristic(
     grid[:half_width] += padded[-half_width:]
     grid[-half_width:] += padded[:half_width]
     spectrum = np.fft.rfft(grid)[:count].conj()
-    spectrum *= np.exp(tau * (np.arange(count) * (2 * np.pi / size)) ** 2) / math.sqrt(4 * np.pi * tau)
+    angles = np.arange(count) * (2 * np.pi / size)
+    spectrum *= np.exp(tau * angles**2) / math.sqrt(4 * np.pi * tau)  # undoes the window
     spectrum -= spectrum[0].real  # the sum of the jumps, with the same rounding as the other frequencies
     rounding = 1e-13 + 2e-14 * math.sqrt(a.size)  # A cell of the grid can add up the jumps of every term.
-    return spectrum, magnitude * (10 * math.exp(-2 * np.pi * half_width / 3) + rounding) + 2e-9
+    aliasing = 10 * math.exp(-2 * np.pi * half_width / 3)
+    return spectrum, magnitude * (aliasing + rounding) + 2e-9
 
 
 def _multiply_by_counts(turns: np.ndarray, mean: np.ndarray, shape: np.ndarray, k: np.ndarray, phi: np.ndarray) -> int:
@@ -178,7 +209,8 @@ def _multiply_by_counts(turns: np.ndarray, mean: np.ndarray, shape: np.ndarray, 
         while live.size and done < turns.size:
             part = slice(done, done + max(1, 8192 // live.size))
             g = shape[part, None]
-            change = np.expm1(2j * np.pi * ((np.outer(turns[part], k[live]) + 0.5) % 1 - 0.5))
+            from_whole_turn = (np.outer(turns[part], k[live]) + 0.5) % 1 - 0.5
+            change = np.expm1(2j * np.pi * from_whole_turn)
             with np.errstate(divide="ignore", invalid="ignore"):
                 logs = np.where(np.abs(g) < 1e-100, change, log1p(g * change) / g)
                 phi[live] *= np.nan_to_num(np.exp(mean[part] @ logs))

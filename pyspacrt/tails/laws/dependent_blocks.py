@@ -53,8 +53,9 @@ class Blocks(Law):
             raise InputError(f"weights has {weights.size} values but the blocks have {self.mean.size} members.")
         totals, masses = np.zeros((2, len(self._outcomes), max(map(len, self._outcomes))))
         by_block = np.split(weights, np.cumsum([block.shape[1] for block in self._outcomes[:-1]], dtype=int))
-        for k, (block, own_weights) in enumerate(zip(self._outcomes, by_block, strict=True)):
-            totals[k], masses[k, : len(block)] = np.resize(block @ own_weights, totals.shape[1]), self._masses[k]
+        for k, (block, block_weights) in enumerate(zip(self._outcomes, by_block, strict=True)):
+            totals[k] = np.resize(block @ block_weights, totals.shape[1])
+            masses[k, : len(block)] = self._masses[k]
         # The engine tells large terms from small by their weights, so each table is given a unit range.
         ranges = np.ptp(totals, axis=1)
         return Categorical(totals / np.where(ranges > 0, ranges, 1)[:, None], masses), ranges

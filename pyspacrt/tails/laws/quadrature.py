@@ -52,12 +52,17 @@ class TabulatedLaw:
 
     def _checked_rule(self, panels: int) -> tuple[np.ndarray, np.ndarray]:
         values, masses = self._full
-        cuts = np.searchsorted(values, np.linspace(values[0], values[-1], panels + 1)[1:-1])
-        parts = [_gauss_rule(*part) for part in zip(np.split(values, cuts), np.split(masses, cuts), strict=True)]
-        nodes, weights = (np.concatenate(column) for column in zip(*parts, strict=True))
+        edges = np.linspace(values[0], values[-1], panels + 1)
+        cuts = np.searchsorted(values, edges[1:-1])
+        rules = list(map(_gauss_rule, np.split(values, cuts), np.split(masses, cuts)))
+        nodes = np.concatenate([nodes for nodes, _ in rules])
+        weights = np.concatenate([weights for _, weights in rules])
         # The error peaks at the ends of the range.
-        for u, end in ((panels / self._half_range, values[-1]), (-panels / self._half_range, values[0])):
-            ratio = (weights @ np.exp(u * (nodes - end))) / (masses @ np.exp(u * (values - end)))
+        limit = panels / self._half_range
+        for u, end in ((limit, values[-1]), (-limit, values[0])):
+            by_rule = weights @ np.exp(u * (nodes - end))
+            in_full = masses @ np.exp(u * (values - end))
+            ratio = by_rule / in_full
             if not abs(ratio - 1) < _CHECKED_ERROR:
                 return self._full
         return nodes, weights
@@ -85,7 +90,10 @@ def _gauss_rule(values: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.
 
 def padded(tables: Sequence[Sequence[Any]]) -> tuple[np.ndarray, np.ndarray]:
     """Each table's values and probabilities as the rows of two matrices. Short ones end in values that never occur."""
-    values, masses = np.zeros((2, len(tables), max(table[0].size for table in tables)))
+    longest = max(table[0].size for table in tables)
+    values, masses = np.zeros((2, len(tables), longest))
     for k, table in enumerate(tables):
-        values[k, : table[0].size], masses[k, : table[0].size] = table[:2]
+        size = table[0].size
+        values[k, :size] = table[0]
+        masses[k, :size] = table[1]
     return values, masses

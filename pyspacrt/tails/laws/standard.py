@@ -412,7 +412,8 @@ class Categorical(Law):
         return _cgf.cumulants_by_row(self._centred, self._masses, 11)
 
     def _log_end_mass(self, upper: np.ndarray) -> np.ndarray:
-        low, high = (np.log((self._masses * (self._values == end[:, None])).sum(axis=1)) for end in self.support)
+        at_ends = (self._values == end[:, None] for end in self.support)
+        low, high = (np.log((self._masses * is_end).sum(axis=1)) for is_end in at_ends)
         return np.where(upper, high, low)
 
     def _own_tails(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -458,3 +459,8 @@ class Rademacher(Categorical):
 
     def __init__(self) -> None:
         super().__init__([-1.0, 1.0], [0.5, 0.5])
+
+
+def rarer_chance(variance: np.ndarray) -> np.ndarray:
+    """The p up to 1/2 with p (1 - p) = variance, in a form that keeps a small one's digits."""
+    return 2 * variance / (1 + np.sqrt(1 - 4 * variance))
