@@ -25,11 +25,11 @@ def public_objects() -> dict[str, object]:
 def _parameters(function: Callable[..., object]) -> str:
     is_error = inspect.isclass(function) and issubclass(function, Exception)
     by_position, by_name = [], []
-    for own in () if is_error else inspect.signature(function).parameters.values():
-        label = own.name + "!" * (own.default is own.empty)
-        if own.kind is own.KEYWORD_ONLY:
+    for parameter in () if is_error else inspect.signature(function).parameters.values():
+        label = parameter.name + "!" * (parameter.default is parameter.empty)
+        if parameter.kind is parameter.KEYWORD_ONLY:
             by_name.append(label)
-        elif own.kind is own.POSITIONAL_OR_KEYWORD:
+        elif parameter.kind is parameter.POSITIONAL_OR_KEYWORD:
             by_position.append(label)
     return " ".join([*by_position, "|", *by_name])
 
@@ -40,16 +40,16 @@ def python_entries() -> Iterator[str]:
         yield f"{name}: {_parameters(value)}"
         if inspect.isclass(value):
             fields = {field for base in value.__mro__ for field in inspect.get_annotations(base)}
-            members = sorted(own for own in {*dir(value), *fields} - {*dir(Exception)} if own[0] != "_")
+            members = sorted(member for member in {*dir(value), *fields} - {*dir(Exception)} if member[0] != "_")
             yield " ".join([f"{name} members: |", *members])
 
 
 def command_entries() -> Iterator[str]:
     for name, command in import_module("pyspacrt.cli").commands.commands.items():
         flags = [
-            flag + "!" * (own.required and flag == own.opts[0])
-            for own in command.params
-            for flag in [*own.opts, *own.secondary_opts]
+            flag + "!" * (parameter.required and flag == parameter.opts[0])
+            for parameter in command.params
+            for flag in [*parameter.opts, *parameter.secondary_opts]
             if flag.startswith("-")
         ]
         yield " ".join([f"command {name}: |", *flags])
@@ -61,7 +61,7 @@ def r_entries(package: Path) -> Iterator[str]:
     for name in sorted(re.findall(r"[\w.]+", exported)):
         (formals,) = re.findall(rf"^{name} <- function\(((?:[^()]|\([^()]*\))*)\)", source, re.MULTILINE)
         plain = re.sub(r"\([^()]*\)", "", formals)
-        names = [own.split("=")[0].strip() for own in plain.split(",")]
+        names = [argument.split("=")[0].strip() for argument in plain.split(",")]
         last = names.index("...") if "..." in names else len(names)
         yield " ".join([f"R {name}:", *filter(None, names[:last]), "|", *names[last:]])
 

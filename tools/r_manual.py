@@ -24,16 +24,18 @@ def _in_r(default: object) -> str:
     return f'"{default}"' if isinstance(default, str) else f"{default:g}"
 
 
-def _section(name: str, own_arguments: set[str]) -> str:
+def _section(name: str, described: set[str]) -> str:
     function = getattr(pyspacrt, name)
     parameters = inspect.signature(function).parameters
     listing = (inspect.getdoc(function) or "").split("Parameters\n----------\n")[1].split("\n\n")[0]
     items = []
     for heading, text in re.findall(r"^(\w.*)\n((?:    .*\n?)+)", listing, re.MULTILINE):
-        left_out = own_arguments | {own.removesuffix(f":{name}") for own in _PYTHON_ONLY}
-        names = [own for own in heading.split(", ") if own not in left_out]
-        defaults = [(own, parameters[own].default) for own in names]
-        shown = [own if default in (None, ()) else f"{own} = {_in_r(default)}" for own, default in defaults]
+        left_out = described | {entry.removesuffix(f":{name}") for entry in _PYTHON_ONLY}
+        names = [argument for argument in heading.split(", ") if argument not in left_out]
+        defaults = [(argument, parameters[argument].default) for argument in names]
+        shown = [
+            argument if default in (None, ()) else f"{argument} = {_in_r(default)}" for argument, default in defaults
+        ]
         if names:
             item = f"\\item{{\\code{{{_escaped(', '.join(shown))}}}}}{{{_escaped(' '.join(text.split()))}}}"
             items.append(textwrap.fill(item, 120, break_long_words=False, break_on_hyphens=False))
@@ -41,8 +43,10 @@ def _section(name: str, own_arguments: set[str]) -> str:
 
 
 def renewed(page: str) -> str:
-    own = {name for names in re.findall(r"\\item\{([\w, .]+)\}", page) for name in names.split(", ")}
-    return _SECTION.sub(lambda found: f"% options of {found[1]}\n{_section(found[1], own)}% end of options\n", page)
+    described = {name for names in re.findall(r"\\item\{([\w, .]+)\}", page) for name in names.split(", ")}
+    return _SECTION.sub(
+        lambda found: f"% options of {found[1]}\n{_section(found[1], described)}% end of options\n", page
+    )
 
 
 if __name__ == "__main__":

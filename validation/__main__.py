@@ -54,7 +54,7 @@ BENCHMARKS = ("speed", "scale", "cohort_scale", "full_size", "genome_scale")
 def main(names: tuple[str, ...], out: Path, quick: bool, record: bool, **options: Any) -> None:
     """Run studies, or `all` of them. The benchmarks, from `speed` on, run only when named."""
     statuses = []
-    for name in [own for given in names for own in (STUDIES if given == "all" else [given])]:
+    for name in [listed for given in names for listed in (STUDIES if given == "all" else [given])]:
         study = Study(name, out / name, quick, record, options)
         statuses.append(study.conduct(import_module(f"validation.{name}")))
         write_index(out)

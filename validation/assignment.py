@@ -23,7 +23,7 @@ SCREENS = {
 def _counts(name: str) -> tuple[sparse.csc_array, sparse.csc_array]:
     """Of genes and of guides, with cells in rows."""
     stored = [open_run(public_data(name) / file, Selection(), name).matrices[0] for file in SCREENS[name]]
-    matrices = [sparse.csc_array(sum(own.chunks(1 << 26)), dtype=float) for own in stored]
+    matrices = [sparse.csc_array(sum(matrix.chunks(1 << 26)), dtype=float) for matrix in stored]
     is_gene = stored[0].kinds == GENE
     return (matrices[0], matrices[1]) if len(stored) > 1 else (matrices[0][:, is_gene], matrices[0][:, ~is_gene])
 
@@ -50,7 +50,7 @@ def run(study: Study) -> None:
         counts = {"ours": int(ours.sum()), "sceptre": int(theirs.sum()), "threshold": int(plain.sum())}
         shared = {"ours_with_sceptre": _agreement(ours, theirs), "threshold_with_sceptre": _agreement(plain, theirs)}
         single = {
-            f"{who}_one_guide": np.mean(own.sum(axis=1) == 1) for who, own in (("ours", ours), ("sceptre", theirs))
+            f"{who}_one_guide": np.mean(calls.sum(axis=1) == 1) for who, calls in (("ours", ours), ("sceptre", theirs))
         }
         rows.append({"screen": name, **counts, **shared, **single})
         study.check(f"{name}: calls that both make, of those that either makes", shared["ours_with_sceptre"], low=0.8)

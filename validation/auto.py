@@ -51,7 +51,7 @@ def _papalexi(genes: int) -> pd.DataFrame:
     inputs |= {"counts": inputs["counts"][:, 1::2][:, :genes], "gene_names": inputs["gene_names"][1::2][:genes]}
     plain, auto, exact = (ps.run_screen(**inputs, tail=tail, fallback="one") for tail in TAILS)
     logs = {
-        tail: -np.log(10) * own["neg_log_10_p_value"] for tail, own in zip(TAILS, (plain, auto, exact), strict=True)
+        tail: -np.log(10) * found["neg_log_10_p_value"] for tail, found in zip(TAILS, (plain, auto, exact), strict=True)
     }
     table = plain[["response_id", "grna_target", "error_scale", "status"]].assign(
         source="Papalexi", used=auto["tail"], **logs

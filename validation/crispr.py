@@ -43,8 +43,8 @@ def _data_sets(place: int, first: int, count: int, with_dcrt: int) -> pd.DataFra
         rng = np.random.default_rng([3, place, number])
         data = Dataset(*ps.simulate.crispr(5000, **setting, rng=rng))
         fit_x, fit_y = (
-            data.fit(own, "", family, "glm", None, "two_step")
-            for own, family in (("x", "binomial"), ("y", "negative_binomial"))
+            data.fit(variable, "", family, "glm", None, "two_step")
+            for variable, family in (("x", "binomial"), ("y", "negative_binomial"))
         )
         a = data.y - fit_y.mean
         score = EfficientScore(data.design, data.y, fit_y)
@@ -70,8 +70,8 @@ def _times(repeats: int) -> dict[str, float]:
     for name, test in METHODS.items():
         test(*data[-1])
         started = time.perf_counter()
-        for own in data:
-            test(*own)
+        for sample in data:
+            test(*sample)
         times[name] = 1e3 * (time.perf_counter() - started) / len(data)
     return times
 
@@ -159,7 +159,7 @@ def _sensitivity_figure(study: Study, rates: pd.DataFrame, count: int) -> None:
     axes, save = study.figure("crispr_sensitivity", 2, 4)
     sweeps = {"alpha_y": _slice(rates, alpha_x=-5, dispersion=1), "dispersion": _slice(rates, alpha_x=-3, alpha_y=-5)}
     for column, (across, (side, rho)) in enumerate(
-        (across, own) for across in sweeps for own in (("left", -2), ("right", 1))
+        (across, effect) for across in sweeps for effect in (("left", -2), ("right", 1))
     ):
         _curves(axes[0, column], _slice(sweeps[across], rho=0), across, side, "Type-I error", count)
         _curves(axes[1, column], _slice(sweeps[across], rho=rho), across, side, "Power")

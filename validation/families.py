@@ -37,8 +37,8 @@ def _null(scenario: str, number: int, count: int) -> list[dict[str, Any]]:
     if number < 4:
         versions["without the GRM"] = {"grm": sparse.eye_array(_PEOPLE, format="csc"), "tail": "saddlepoint"}
     rows = []
-    for test, own in versions.items():
-        p_values = ps.run_gwas(genotypes, trait, threads=1, **_OPTIONS, **own)["p_value"]
+    for test, version in versions.items():
+        p_values = ps.run_gwas(genotypes, trait, threads=1, **_OPTIONS, **version)["p_value"]
         rows.append({"test": test, "is_naive": test != "spagrm", "scenario": scenario, **rejections(p_values)})
     return rows
 

@@ -76,12 +76,16 @@ def _figure(study: Study, rates: pd.DataFrame) -> None:
     axes, save = study.figure("genetics", 1, len(BANDS))
     tests = list(rates["test"].unique())
     for ax, band in zip(axes, BANDS, strict=True):
-        for k, (off, own) in enumerate(rates[rates["band"] == band].groupby("off", sort=False)):
-            places = [tests.index(test) for test in own["test"]]
+        for k, (off, rates_by_level) in enumerate(rates[rates["band"] == band].groupby("off", sort=False)):
+            places = [tests.index(test) for test in rates_by_level["test"]]
             style = {"marker": "o", "color": "k"} if off == DEFAULT else {"marker": "x", "color": f"C{k}"}
             label = "default" if off == DEFAULT else f"without {off}"
             ax.scatter(
-                own[f"{LEVELS[1]:g}"].fillna(own[f"{LEVELS[0]:g}"]).clip(0.1, 100), places, 14, label=label, **style
+                rates_by_level[f"{LEVELS[1]:g}"].fillna(rates_by_level[f"{LEVELS[0]:g}"]).clip(0.1, 100),
+                places,
+                14,
+                label=label,
+                **style,
             )
         ax.axvline(1, color="k", linewidth=0.5)
         ax.set(xscale="log", xlim=(0.08, 120), title=band, xlabel="rejections at 1e-3, over the level")

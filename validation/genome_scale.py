@@ -38,8 +38,8 @@ def write_perturb_seq(path: Path, genes: int, targets: int) -> None:
             for name, kind in kinds.items()
         }
         for start in range(0, target.size, _CELLS_AT_ONCE):
-            own = slice(start, start + _CELLS_AT_ONCE)
-            mean = folds[target[own]] * by_batch[batch[own]] * depth[own, None].astype(np.float32)
+            stretch = slice(start, start + _CELLS_AT_ONCE)
+            mean = folds[target[stretch]] * by_batch[batch[stretch]] * depth[stretch, None].astype(np.float32)
             part = sparse.csr_array(
                 rng.poisson(mean * rng.standard_gamma(size, mean.shape, dtype=np.float32)).astype(np.float32)
             )

@@ -41,8 +41,10 @@ def siblings(rng: np.random.Generator, band: str, count: int, n: int, size: int)
         family = np.arange(n) // size
         parents = rng.random((2, 2, count, n // size), dtype=np.float32) < rng.uniform(0.05, 0.5, (count, 1))
         first, second = (
-            np.where(rng.integers(2, size=(count, n), dtype=bool), own[0][:, family], own[1][:, family]).view(np.int8)
-            for own in parents
+            np.where(
+                rng.integers(2, size=(count, n), dtype=bool), parent_alleles[0][:, family], parent_alleles[1][:, family]
+            ).view(np.int8)
+            for parent_alleles in parents
         )
         return (first + second).T
     variants = np.repeat(np.arange(count), -(-2 * _copies(rng, band, count) // size))

@@ -109,7 +109,7 @@ class Study:
         except Skipped as reason:
             self.skip("the study", reason)
         outcomes = {check["outcome"] for check in self._summary["checks"]} or {"skipped"}
-        status = next(own for own in ("failed", "skipped", "passed") if own in outcomes)
+        status = next(outcome for outcome in ("failed", "skipped", "passed") if outcome in outcomes)
         facts = {
             "format_version": FORMAT_VERSION,
             "study": self.name,

@@ -50,8 +50,8 @@ def judge_beside_naive(study: Study, table: pd.DataFrame) -> None:
     study.rows(table)
     study.show("Rejections over the level", over_the_level(table, ["test", "scenario"]).dropna(axis=1, how="all"))
     checks = 3 * table[~table["is_naive"]].groupby(["test", "scenario"]).ngroups
-    for (test, is_naive), own in table.groupby(["test", "is_naive"], sort=False):
-        shares = {scenario: excess(part, checks)[0] for scenario, part in own.groupby("scenario", sort=False)}
+    for (test, is_naive), of_test in table.groupby(["test", "is_naive"], sort=False):
+        shares = {scenario: excess(part, checks)[0] for scenario, part in of_test.groupby("scenario", sort=False)}
         if is_naive:
             study.check(f"{test}: rejections over their upper bound, at worst", max(shares.values()), low=1)
             continue

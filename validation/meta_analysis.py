@@ -37,7 +37,7 @@ def _usual_methods(runs: list[pd.DataFrame]) -> dict[str, np.ndarray]:
     """Inverse-variance weights on the score estimates, and sample-size weights on z-scores from calibrated p-values."""
 
     def column(name: str) -> np.ndarray:
-        return np.array([own[name].where(own["status"] == "ok") for own in runs])
+        return np.array([result[name].where(result["status"] == "ok") for result in runs])
 
     variances = (column("statistic") / column("z")) ** 2
     weights = np.sqrt(column("n_cases") * (1 - column("n_cases") / column("n")))
@@ -47,7 +47,7 @@ def _usual_methods(runs: list[pd.DataFrame]) -> dict[str, np.ndarray]:
             "inverse variance": np.nansum(column("statistic"), axis=0) / np.sqrt(np.nansum(variances, axis=0)),
             "z-scores": np.nansum(weights * z, axis=0) / np.sqrt(np.nansum(weights**2, axis=0)),
         }
-    return {name: 2 * stats.norm.sf(np.abs(own)) for name, own in scores.items()}
+    return {name: 2 * stats.norm.sf(np.abs(score)) for name, score in scores.items()}
 
 
 def _null(design: str, band: str, number: int, count: int) -> list[dict[str, Any]]:
@@ -55,7 +55,7 @@ def _null(design: str, band: str, number: int, count: int) -> list[dict[str, Any
     (member_of, odds), z = _people(design), rng.normal(size=_PEOPLE)
     genotypes = unrelated(rng, band, count, np.ones(_PEOPLE))
     runs = _each_study(genotypes, rng.binomial(1, expit(odds + z / 2)), z, member_of)
-    as_published = [own.drop(columns=["statistic", "z", "tail"]) for own in runs]
+    as_published = [result.drop(columns=["statistic", "z", "tail"]) for result in runs]
     combined = ps.meta_analyze(runs, threads=1, random_effects=True)
     ours = {
         "from runs": combined["p_value"],
@@ -83,7 +83,7 @@ def _planted(number: int) -> pd.DataFrame:
         {
             "meta": combined["neg_log_10_p_value"],
             "pooled": pooled["neg_log_10_p_value"],
-            "best_study": np.max([own["neg_log_10_p_value"] for own in runs], axis=0),
+            "best_study": np.max([result["neg_log_10_p_value"] for result in runs], axis=0),
             "beta_gap": combined["beta"] - pooled["beta"],
         }
     )

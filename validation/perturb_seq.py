@@ -46,9 +46,9 @@ def _powers_of_depth(counts: Any, depth: np.ndarray) -> np.ndarray:
 
 
 def _null(strain: str, number: int, genes: int, targets: int) -> dict[str, Any]:
-    rng, own = np.random.default_rng([14, list(STRAINS).index(strain), number]), dict[str, Any](STRAINS[strain])
-    thinning, shallow, bare = own.pop("thinning", 1), own.pop("depth", 1), own.pop("bare_batches", 0)
-    data = ps.simulate.perturb_seq(genes, targets, **own, rng=rng)
+    rng, settings = np.random.default_rng([14, list(STRAINS).index(strain), number]), dict[str, Any](STRAINS[strain])
+    thinning, shallow, bare = settings.pop("thinning", 1), settings.pop("depth", 1), settings.pop("bare_batches", 0)
+    data = ps.simulate.perturb_seq(genes, targets, **settings, rng=rng)
     target, counts = data.obs["target"].cat.codes.to_numpy(), data.counts
     share = np.where((target % 2 == 0) & (target < targets), shallow, 1.0)
     # A gene grows as its own power of depth. Thinning all genes alike would be a real effect on them.
@@ -80,7 +80,7 @@ def _real(name: str, genes: int | None) -> dict[str, Any]:
     once = ps.analyze_screen(**inputs_of(name), gene_fit="once", calibration_pairs=0).results
     once = once[: genes and genes * once["grna_target"].nunique()]
     pair = ps.analyze_screen(**inputs_of(name), pairs=once, gene_fit="pair", calibration_pairs=0).results
-    found = [stats.false_discovery_control(own["p_value"].fillna(1)) <= 0.1 for own in (once, pair)]
+    found = [stats.false_discovery_control(by_fit["p_value"].fillna(1)) <= 0.1 for by_fit in (once, pair)]
     shared = (once["gene_fit"] == "once") & (once["status"] != "degenerate")
     return {
         "screen": name,

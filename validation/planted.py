@@ -39,7 +39,7 @@ def control_cells(name: str) -> Controls:
     rows = np.flatnonzero(np.diff(assigned.indptr) == 1)
     guide = assigned.indices[assigned.indptr[rows]]
     is_kept = guides.is_control[guide] & ~pd.Series(guides.ids[guide]).str.endswith(_NOT_A_CONTROL).to_numpy()
-    cells = prepared.opened.covariates.own_columns().iloc[screen.cells[rows[is_kept]]].reset_index(drop=True)
+    cells = prepared.opened.covariates.given_columns().iloc[screen.cells[rows[is_kept]]].reset_index(drop=True)
     return Controls(
         counts_of(screen)[rows[is_kept]].toarray().astype(int), cells.assign(guide=guides.ids[guide[is_kept]])
     )

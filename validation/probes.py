@@ -70,20 +70,20 @@ def pysceptre(folder: str, genes: int | None) -> dict[str, Any]:
     import pandas as pd
     from pysceptre import run_discovery_analysis
 
-    own = _screen(folder, genes)
-    targets = own["perturbations"]
-    cells = dict(zip(own["target_names"], np.split(targets.indices, targets.indptr[1:-1]), strict=True))
-    every = pd.MultiIndex.from_product([own["gene_names"], list(cells)], names=["response_id", "grna_target"]).to_frame(
-        index=False
-    )
+    workload = _screen(folder, genes)
+    targets = workload["perturbations"]
+    cells = dict(zip(workload["target_names"], np.split(targets.indices, targets.indptr[1:-1]), strict=True))
+    every = pd.MultiIndex.from_product(
+        [workload["gene_names"], list(cells)], names=["response_id", "grna_target"]
+    ).to_frame(index=False)
     arguments = (
-        own["counts"].T.tocsr(),
-        own["gene_names"],
-        np.column_stack([np.ones(targets.shape[0]), own["covariates"]]),
+        workload["counts"].T.tocsr(),
+        workload["gene_names"],
+        np.column_stack([np.ones(targets.shape[0]), workload["covariates"]]),
         cells,
     )
     run_discovery_analysis(*arguments, every[:1], seed=1)  # compiles its kernels
-    seconds = _fastest(lambda: run_discovery_analysis(*arguments, every if genes else own["pairs"], seed=1), 1)
+    seconds = _fastest(lambda: run_discovery_analysis(*arguments, every if genes else workload["pairs"], seed=1), 1)
     return {"seconds": seconds, "version": metadata.version("pysceptre")}
 
 
@@ -115,7 +115,7 @@ def illico(folder: str) -> dict[str, Any]:
 
     obs, counts = pd.read_csv(f"{folder}/perturb_seq.csv").rename(str), sparse.load_npz(f"{folder}/perturb_seq.npz")
     forms = [anndata.AnnData(form(counts, dtype="f4"), obs) for form in (sparse.csr_matrix, sparse.csc_matrix)]
-    times = [_fastest(partial(asymptotic_wilcoxon, own, False, "target", "non-targeting"), 2) for own in forms]
+    times = [_fastest(partial(asymptotic_wilcoxon, inputs, False, "target", "non-targeting"), 2) for inputs in forms]
     return {"seconds": min(times), "version": metadata.version("illico")}
 
 
@@ -176,7 +176,7 @@ def single(with_r: bool) -> dict[str, float]:
     from pyspacrt_r._session import call_r
 
     data = [ps.simulate.crispr(rng=k) for k in range(100)]
-    found = {"ours": _fastest(lambda: [ps.spacrt(*own) for own in data], 5) / 100}
+    found = {"ours": _fastest(lambda: [ps.spacrt(*inputs) for inputs in data], 5) / 100}
     if with_r:
         calls = [
             {"test": "spaCRT", "X": x, "Y": y, "Z": z, "family": {"XZ": "binomial", "YZ": "negative.binomial"}}
@@ -236,7 +236,7 @@ def exact(n: int) -> dict[str, float]:
         for rho in (0, 2)
     ]
     before = _megabytes("VmRSS")
-    times = [_fastest(partial(ps.spacrt, *own, tail="exact"), 2) for own in data]
+    times = [_fastest(partial(ps.spacrt, *inputs, tail="exact"), 2) for inputs in data]
     return {"median": float(np.median(times)), "slowest": max(times), "megabytes": _megabytes("VmHWM") - before}
 
 
@@ -263,9 +263,9 @@ def kernels(folder: str) -> dict[str, list[float]]:
     from pyspacrt.models.design import build_design
     from pyspacrt.models.glm import NO_OFFSET, fit_coefficients
 
-    own = _screen(folder, 8)
-    y = np.ascontiguousarray(own["counts"].toarray().T, dtype=float)
-    design = build_design(parse_covariates(own["covariates"], y.shape[1]))
+    inputs = _screen(folder, 8)
+    y = np.ascontiguousarray(inputs["counts"].toarray().T, dtype=float)
+    design = build_design(parse_covariates(inputs["covariates"], y.shape[1]))
     (columns, bounds, rough) = design.arrays
     beta = fit_coefficients(design, y, False)[0]
     means = np.ones(y.shape)

@@ -68,16 +68,16 @@ def binary(draw: Draw) -> Data:
 
 
 def fastspa(draw: Draw) -> Data:
-    own, without = binary(draw)
-    return Data(own | {"method": "fastspa"}, without)
+    arguments, without = binary(draw)
+    return Data(arguments | {"method": "fastspa"}, without)
 
 
 def gaussian(draw: Draw) -> Data:
     """A log-normal trait that is twice as spread in one group."""
     (group, g), z = _group(draw), draw.rng.normal(size=N)
     y = 0.3 * z + draw.rng.lognormal(size=N) * (1 + group) + draw.signal(g)
-    own = {"genotypes": g, "phenotypes": y, "covariates": np.c_[z, group], "family": "gaussian"}
-    return Data(own, NO_SADDLEPOINT | AS_PUBLISHED)
+    arguments = {"genotypes": g, "phenotypes": y, "covariates": np.c_[z, group], "family": "gaussian"}
+    return Data(arguments, NO_SADDLEPOINT | AS_PUBLISHED)
 
 
 def poisson(draw: Draw) -> Data:
@@ -108,8 +108,8 @@ def spage(draw: Draw) -> Data:
         g = ((uniform > edges[:, 0]).view(np.int8) + (uniform > edges[:, 1]).view(np.int8)).T
     product = {"method": "glm_rr", "environment": None, "covariates": environment}
     without = {"the main effect": product | {"genotypes": g * (environment[:, None] > 0)}}
-    own = {"genotypes": g, "phenotypes": y, "environment": environment, "method": "spage"}
-    return Data(own, NO_SADDLEPOINT | AS_PUBLISHED | without)
+    arguments = {"genotypes": g, "phenotypes": y, "environment": environment, "method": "spage"}
+    return Data(arguments, NO_SADDLEPOINT | AS_PUBLISHED | without)
 
 
 def _regenie(draw: Draw, family: str) -> Data:
@@ -123,8 +123,14 @@ def _regenie(draw: Draw, family: str) -> Data:
         prediction, y = prediction / y.std(), y / y.std() * (1 if draw.effect else 10)
     labels = " ".join(f"0_{k}" for k in range(N))
     (draw.folder / "trait.loco").write_text(f"FID_IID {labels}\n0 " + " ".join(map(str, prediction)))
-    own = {"genotypes": g, "phenotypes": y, "method": "regenie", "family": family, "loco": draw.folder / "trait.loco"}
-    return Data(own, NO_SADDLEPOINT | {"the offset": {"method": "glm_rr", "loco": None}})
+    arguments = {
+        "genotypes": g,
+        "phenotypes": y,
+        "method": "regenie",
+        "family": family,
+        "loco": draw.folder / "trait.loco",
+    }
+    return Data(arguments, NO_SADDLEPOINT | {"the offset": {"method": "glm_rr", "loco": None}})
 
 
 def regenie(draw: Draw) -> Data:
@@ -142,27 +148,33 @@ def spamix(draw: Draw) -> Data:
     ancestry = draw.rng.beta(0.5, 0.5, N)
     g = draw.genotypes(0.05 + ancestry)
     y = ancestry + (draw.rng.exponential(size=N) - 1) * np.exp(2 * ancestry - 1) + draw.signal(g)
-    own = {"genotypes": g, "phenotypes": y, "covariates": pd.DataFrame({"PC1": ancestry}), "family": "gaussian"}
+    arguments = {"genotypes": g, "phenotypes": y, "covariates": pd.DataFrame({"PC1": ancestry}), "family": "gaussian"}
     without = {"ancestry's frequencies": {"method": "glm_rr", "published": True}}
-    return Data(own | {"method": "spamix"}, NO_SADDLEPOINT | AS_PUBLISHED | without)
+    return Data(arguments | {"method": "spamix"}, NO_SADDLEPOINT | AS_PUBLISHED | without)
 
 
 def spamix_x(draw: Draw) -> Data:
     """The same on chromosome X, where half of the people are 0 or 2."""
-    own, _ = spamix(draw)
-    g, is_male = own["genotypes"], np.arange(N)[:, None] % 2
+    arguments, _ = spamix(draw)
+    g, is_male = arguments["genotypes"], np.arange(N)[:, None] % 2
     if not draw.effect:
         g = g.toarray().astype(np.int8) if hasattr(g, "toarray") else g
         g = np.where(is_male, 2 * (g > draw.rng.integers(2, size=g.shape, dtype=np.int8)), g).astype(np.int8)
-    return Data(own | {"genotypes": g}, NO_SADDLEPOINT | AS_PUBLISHED)
+    return Data(arguments | {"genotypes": g}, NO_SADDLEPOINT | AS_PUBLISHED)
 
 
 def spacox(draw: Draw) -> Data:
     """97% censoring, and a group that is followed three times as long."""
     (group, g), z = _group(draw), draw.rng.normal(size=N)
     outcome = _follow_up(draw.rng, -4 + z / 2 + 2 * draw.signal(g), 3**group)
-    own = {"genotypes": g, "phenotypes": outcome, "covariates": np.c_[z, group], "time": "time", "method": "spacox"}
-    return Data(own, NO_SADDLEPOINT | AS_PUBLISHED)
+    arguments = {
+        "genotypes": g,
+        "phenotypes": outcome,
+        "covariates": np.c_[z, group],
+        "time": "time",
+        "method": "spacox",
+    }
+    return Data(arguments, NO_SADDLEPOINT | AS_PUBLISHED)
 
 
 def spare(draw: Draw) -> Data:
@@ -176,8 +188,8 @@ def spare(draw: Draw) -> Data:
     stop = times[np.lexsort((times, person))]
     columns = {"start": np.where(np.roll(is_last, 1), 0, np.roll(stop, 1)), "time": stop, "event": ~is_last}
     rows = pd.DataFrame(columns | {"z": z[person], "group": group[person]}, index=person)
-    own = {"genotypes": g, "phenotypes": rows, "covariates": ["z", "group"], "start": "start", "time": "time"}
-    return Data(own | {"method": "spare"}, NO_SADDLEPOINT | AS_PUBLISHED)
+    arguments = {"genotypes": g, "phenotypes": rows, "covariates": ["z", "group"], "start": "start", "time": "time"}
+    return Data(arguments | {"method": "spare"}, NO_SADDLEPOINT | AS_PUBLISHED)
 
 
 def trajgwas(draw: Draw) -> Data:
@@ -189,13 +201,13 @@ def trajgwas(draw: Draw) -> Data:
     spread = np.exp(z / 4 + signal / 2 + rng.normal(0, 0.2, n)[person])
     y = z + rng.exponential(0.4, n)[person] + signal + rng.normal(size=person.size) * spread
     rows = pd.DataFrame({"y": y, "z": z, "group": group[person]}, index=person)
-    own = {"genotypes": g, "phenotypes": rows, "covariates": ["z", "group"], "method": "trajgwas"}
-    return Data(own, NO_SADDLEPOINT | AS_PUBLISHED)
+    arguments = {"genotypes": g, "phenotypes": rows, "covariates": ["z", "group"], "method": "trajgwas"}
+    return Data(arguments, NO_SADDLEPOINT | AS_PUBLISHED)
 
 
-def _related(own: Arguments) -> Data:
-    unrelated_model = {"method": "glm_rr", "grm": None} if own["method"] == "saige" else {"grm": None}
-    return Data(own, NO_SADDLEPOINT | AS_PUBLISHED | {"the GRM": unrelated_model})
+def _related(arguments: Arguments) -> Data:
+    unrelated_model = {"method": "glm_rr", "grm": None} if arguments["method"] == "saige" else {"grm": None}
+    return Data(arguments, NO_SADDLEPOINT | AS_PUBLISHED | {"the GRM": unrelated_model})
 
 
 def saige(draw: Draw) -> Data:
@@ -209,8 +221,8 @@ def linear_mixed(draw: Draw) -> Data:
     """Families of ten siblings, with a skewed, heritable trait."""
     (g, background, grm), z = draw.sibships(), draw.rng.normal(size=N)
     y = z / 2 + np.exp(0.6 * background) + 0.5 * draw.rng.exponential(size=N) + draw.signal(g)
-    own = {"genotypes": g, "phenotypes": y, "covariates": z, "grm": grm, "method": "saige", "family": "gaussian"}
-    return _related(own)
+    arguments = {"genotypes": g, "phenotypes": y, "covariates": z, "grm": grm, "method": "saige", "family": "gaussian"}
+    return _related(arguments)
 
 
 def many_covariates(draw: Draw) -> Data:
@@ -232,8 +244,8 @@ def gate(draw: Draw) -> Data:
     """Siblings with a shared frailty, and 90% censoring."""
     (g, background, grm), z = draw.sibships(), draw.rng.normal(size=N)
     outcome = _follow_up(draw.rng, -2.8 + z / 2 + background + draw.signal(g))
-    own = {"genotypes": g, "phenotypes": outcome, "covariates": z, "time": "time", "grm": grm, "method": "gate"}
-    return _related(own)
+    arguments = {"genotypes": g, "phenotypes": outcome, "covariates": z, "time": "time", "grm": grm, "method": "gate"}
+    return _related(arguments)
 
 
 def polmm(draw: Draw) -> Data:
@@ -251,10 +263,10 @@ def saige_qtl(draw: Draw) -> Data:
     depth = rng.normal(0, 0.4, donor.size)
     y = rng.poisson(np.exp(depth + (rng.exponential(0.5, n) + 2 * draw.signal(g))[donor]))
     rows = pd.DataFrame({"y": y, "depth": depth}, index=donor)
-    own = {"genotypes": g, "phenotypes": rows, "offset": "depth", "method": "saige_qtl"}
+    arguments = {"genotypes": g, "phenotypes": rows, "offset": "depth", "method": "saige_qtl"}
     by_cell = g.tocsr()[donor] if hasattr(g, "tocsr") else g[donor]
     cells = {"genotypes": by_cell, "phenotypes": rows.reset_index(drop=True), "method": "glm_rr", "family": "poisson"}
-    return Data(own, NO_SADDLEPOINT | AS_PUBLISHED | {"the donor effect": cells | {"published": True}})
+    return Data(arguments, NO_SADDLEPOINT | AS_PUBLISHED | {"the donor effect": cells | {"published": True}})
 
 
 SCENARIOS: dict[str, Callable[[Draw], Data]] = {

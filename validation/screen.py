@@ -34,7 +34,7 @@ def _by_method(screen: RealScreen, pairs: pd.DataFrame, arguments: dict[str, Any
         for method in [*METHODS, *["sceptre"] * with_sceptre]:
             started = time.perf_counter()
             if method == "sceptre":
-                own = pyspacrt_r.sceptre(
+                by_sceptre = pyspacrt_r.sceptre(
                     **arguments,
                     pairs=screen.positive,
                     non_targeting=screen.non_targeting,
@@ -42,7 +42,7 @@ def _by_method(screen: RealScreen, pairs: pd.DataFrame, arguments: dict[str, Any
                     n_calibration_pairs=len(pairs),
                     seed=1,
                 )
-                table = pd.concat([own.calibration, own.discovery[: None if side == "less" else 0]])
+                table = pd.concat([by_sceptre.calibration, by_sceptre.discovery[: None if side == "less" else 0]])
             else:
                 table = ps.run_screen(
                     **arguments,
@@ -122,8 +122,8 @@ def run(study: Study) -> None:
     against = list(comparisons)[-1]
     false = summary.sort_index().loc[(against, "spaCRT"), "false_discoveries"].sum()
     study.check(f"spaCRT's false discoveries against {against}, on both sides", false, high=2)
-    for (against, method), own in positive.groupby(["against", "method"], sort=False):
-        found = int(np.sum(own["p_value"] < 0.05 / len(screen.positive)))
+    for (against, method), of_method in positive.groupby(["against", "method"], sort=False):
+        found = int(np.sum(of_method["p_value"] < 0.05 / len(screen.positive)))
         study.check(f"positive controls found by {method} against {against}", found, low=len(screen.positive))
     if "sceptre" in study.versions:
         _agreement(study, screen, comparisons)
@@ -157,17 +157,19 @@ def _agreement(study: Study, screen: RealScreen, comparisons: dict[str, dict[str
 def _figure(study: Study, null: pd.DataFrame, positive: pd.DataFrame, comparisons: list[str]) -> None:
     axes, save = study.figure("screen", len(comparisons), 4)
     for row, against in zip(np.atleast_2d(axes), comparisons, strict=True):
-        for k, (method, own) in enumerate(null[null["against"] == against].groupby("method", sort=False)):
+        for k, (method, of_method) in enumerate(null[null["against"] == against].groupby("method", sort=False)):
             for ax, side in zip(row, ("less", "greater"), strict=False):
                 ps.plots.qq(
-                    pd.DataFrame({"neg_log_10_p_value": -np.log10(own["p_value"][own["side"] == side].clip(1e-12))}),
+                    pd.DataFrame(
+                        {"neg_log_10_p_value": -np.log10(of_method["p_value"][of_method["side"] == side].clip(1e-12))}
+                    ),
                     ax,
                     label=method,
                 )
                 ax.set_title(f"Against {against}, {side}", fontsize=10)
             hits = positive["p_value"][(positive["against"] == against) & (positive["method"] == method)]
             row[2].plot([method] * len(hits), -np.log10(hits.clip(1e-250)), "o", color=f"C{k}", alpha=0.6)
-            row[3].bar_label(row[3].bar(method, own["milliseconds"].mean(), log=True, color=f"C{k}"), fmt="%.2g")
+            row[3].bar_label(row[3].bar(method, of_method["milliseconds"].mean(), log=True, color=f"C{k}"), fmt="%.2g")
         row[2].set(title="Positive controls", ylabel="−log10 p", yscale="log")
         row[3].set(title="Milliseconds a pair", ymargin=0.15)
     save()

@@ -77,7 +77,9 @@ class _ScreenBenchmark(Benchmark):
             7 / 57,
         )
         with ThreadPoolExecutor() as pool:
-            apart = max(own["seconds"] for own in pool.map(lambda _: probe("screen", folder, None, one), range(2)))
+            apart = max(
+                timing["seconds"] for timing in pool.map(lambda _: probe("screen", folder, None, one), range(2))
+            )
         possible = 2 * ours["seconds"] / apart
         study.note(f"Two independent processes get {possible:.2f} times the work done.")
         self.ratio(

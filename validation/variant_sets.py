@@ -109,6 +109,6 @@ def run(study: Study) -> None:
     planted = pd.DataFrame([_planted(signs, k) for signs in (False, True) for k in range(study.size(50, 8))])
     power = planted.groupby("effects").mean()
     study.show("Share of planted sets found", power.reset_index())
-    for effects, own in power.iterrows():
-        gain = own["cauchy"] - own["any single variant"]
+    for effects, by_test in power.iterrows():
+        gain = by_test["cauchy"] - by_test["any single variant"]
         study.check(f"effects {effects}: the combined test's power less the single variants'", gain, low=0.5)

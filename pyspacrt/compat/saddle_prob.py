@@ -85,11 +85,11 @@ class _WithNormalRest(WeightedSum):
 
     def __init__(self, law: Bernoulli, weights: np.ndarray, carriers: tuple[Bernoulli, np.ndarray]) -> None:
         super().__init__(law, weights)
-        self._own_law, self._own_weights = carriers[0], carriers[1] / self.unit
+        self._carrier_law, self._carrier_weights = carriers[0], carriers[1] / self.unit
 
     def _saddlepoint_terms(self, argument: float) -> tuple[Terms, np.ndarray, float]:
-        terms, series, limit = self._own_law._terms(self._own_weights, None, argument)
-        rest = max(self.variance - self._own_weights**2 @ self._own_law.variance, 0.0)
+        terms, series, limit = self._carrier_law._terms(self._carrier_weights, None, argument)
+        rest = max(self.variance - self._carrier_weights**2 @ self._carrier_law.variance, 0.0)
         return terms, series + rest * (np.arange(series.size) == 2), limit
 
 

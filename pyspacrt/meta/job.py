@@ -80,8 +80,8 @@ class OpenedStudies:
     def _set_sizes(self, cases: Sequence[float], controls: Sequence[float]) -> None:
         if not len(cases) == len(controls) == len(self.studies):
             raise InputError(f"cases and controls each need one number for each of the {len(self.studies)} studies.")
-        for study, own_cases, own_controls in zip(self.studies, cases, controls, strict=True):
-            study.defaults |= {"n": own_cases + own_controls, "case_share": own_cases / (own_cases + own_controls)}
+        for study, n_cases, n_controls in zip(self.studies, cases, controls, strict=True):
+            study.defaults |= {"n": n_cases + n_controls, "case_share": n_cases / (n_cases + n_controls)}
 
     def job(self, scratch: Path, threads: int) -> Job:
         options = self._options

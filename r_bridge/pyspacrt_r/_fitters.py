@@ -30,7 +30,9 @@ def _covariates(z: CovariateValues, n: int) -> Any:
 
     parsed = parse_covariates(z, n)
     is_named = hasattr(z, "iloc") or isinstance(z, dict)
-    columns: dict[str, Any] = {name if is_named else f"V{k}": own for k, (name, own) in enumerate(parsed.numeric, 1)}
+    columns: dict[str, Any] = {
+        name if is_named else f"V{k}": column for k, (name, column) in enumerate(parsed.numeric, 1)
+    }
     # R refuses a factor with one level, which is just a constant.
     factors = (factor for factor in parsed.factors if len(factor.levels) > 1)
     columns |= {factor.name: pd.Categorical.from_codes(factor.codes, factor.levels) for factor in factors}

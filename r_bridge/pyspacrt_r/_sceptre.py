@@ -94,17 +94,17 @@ def sceptre(
 
     if progress:
         raise _checks.InputError("sceptre draws no progress through the bridge; leave progress out.")
-    least = [min_nonzero if own is None else own for own in (min_nonzero_trt, min_nonzero_cntrl)]
+    least = [min_nonzero if by_side is None else by_side for by_side in (min_nonzero_trt, min_nonzero_cntrl)]
     side = _SIDES[_checks.choice("alternative", alternative, _SIDES)]
     genes, targets, covariates = checked_inputs(
         counts, perturbations, covariates, gene_names, target_names, layer, formula
     )
-    controls = next((list(own) for own in (control_targets, non_targeting) if own is not None), [])
+    controls = next((list(listed) for listed in (control_targets, non_targeting) if listed is not None), [])
     is_control = np.isin(np.arange(targets.names.size), locate(controls, "control target", targets.names))
     # sceptre restricts names, and builds a formula from them, so it sees only names that we make.
     gene_ids, target_ids = (
-        np.array([f"{letter}{k}" for k in range(own.names.size)], dtype=object)
-        for letter, own in (("g", genes), ("t", targets))
+        np.array([f"{letter}{k}" for k in range(labels.names.size)], dtype=object)
+        for letter, labels in (("g", genes), ("t", targets))
     )
 
     def table(gene: np.ndarray, target: np.ndarray) -> pd.DataFrame:
@@ -141,7 +141,7 @@ def sceptre(
         moi="high" if control_targets is None else "low",
         side=side,
         analyses=np.array([_ANALYSES[name] for name, run in wanted.items() if run], dtype=object),
-        least=np.array([_checks.whole_number("min_nonzero", own, 0) for own in least]),
+        least=np.array([_checks.whole_number("min_nonzero", count, 0) for count in least]),
         fdr=_checks.number("fdr", fdr, 0, 1),
         correction={"bh": "BH", "by": "BY"}.get(_checks.choice("correction", correction, CORRECTIONS), correction),
         n_calibration=n_calibration_pairs,

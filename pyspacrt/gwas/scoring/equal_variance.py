@@ -50,7 +50,7 @@ class _CommonPart:
                 self._tables[members] = aligned_table(self.people.samples, self.people.n_file, columns)
             table = self._tables[members]
         joint, rank = table_sums(genotypes, table), len(self.basis)
-        return [member.own_sums(joint, rank + k) for k, member in enumerate(members)]
+        return [member.sums_for_trait(joint, rank + k) for k, member in enumerate(members)]
 
 
 class EvenProjector(Projector):
@@ -84,7 +84,7 @@ class EvenProjector(Projector):
     def sums(self, genotypes: Genotypes) -> CarrierSums:
         return self.common.sums(genotypes, (self,))[0]
 
-    def own_sums(self, joint: CarrierSums, score_column: int) -> CarrierSums:
+    def sums_for_trait(self, joint: CarrierSums, score_column: int) -> CarrierSums:
         """The joint table's sums, laid out and scaled as a `Projector`'s."""
         columns = [0, score_column, 0, 0, *range(1, len(self.basis))]
         scales = np.full(len(columns), np.sqrt(self._information))

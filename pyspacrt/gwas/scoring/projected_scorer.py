@@ -234,7 +234,7 @@ class ProjectedScorer(Scorer):
     @cached_property
     def _log_tails(self) -> np.ndarray:
         """Genotyped samples x 2: the log chance of a residual as low as theirs, and as high."""
-        logs = np.log(np.maximum(self._null.law._own_tails(self._null.residual), 1e-300))
+        logs = np.log(np.maximum(self._null.law._term_tails(self._null.residual), 1e-300))
         return np.column_stack([np.bincount(self._null.samples, side, self._projector.n_file) for side in logs])
 
     def _chance_as_extreme(

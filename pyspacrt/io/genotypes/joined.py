@@ -81,9 +81,9 @@ class _Reordered:
     def _unpack(
         self, genotypes: Genotypes, k: int, absent: np.ndarray, rows: np.ndarray, values: np.ndarray
     ) -> tuple[int, float]:
-        own_rows, own_values = genotypes.carriers(k)
-        places = np.append(self.places[own_rows], absent)
+        carriers, dosages = genotypes.carriers(k)
+        places = np.append(self.places[carriers], absent)
         order = np.argsort(places)
         rows[: order.size] = places[order]
-        values[: order.size] = np.append(own_values, np.full(absent.size, np.nan))[order]
+        values[: order.size] = np.append(dosages, np.full(absent.size, np.nan))[order]
         return order.size, genotypes.base[k]

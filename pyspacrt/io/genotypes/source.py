@@ -127,10 +127,10 @@ class Unlisted(NamedTuple):
 
 
 def _copy_carriers(
-    own_rows: np.ndarray, own_values: np.ndarray, base: float, rows: np.ndarray, values: np.ndarray
+    carriers: np.ndarray, dosages: np.ndarray, base: float, rows: np.ndarray, values: np.ndarray
 ) -> tuple[int, float]:
-    rows[: own_rows.size], values[: own_rows.size] = own_rows, own_values
-    return own_rows.size, base
+    rows[: carriers.size], values[: carriers.size] = carriers, dosages
+    return carriers.size, base
 
 
 def listed_pieces(variants: Iterable[Unlisted], n: int) -> Iterator[Piece]:

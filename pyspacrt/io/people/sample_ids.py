@@ -40,9 +40,9 @@ class SampleIndex:
     def keys(self) -> pd.Index:
         return self.ids if self._families is None or self.ids.is_unique else self.full
 
-    def find(self, other: "SampleIndex", own_name: object, other_name: object) -> np.ndarray:
+    def find(self, other: "SampleIndex", name: object, other_name: object) -> np.ndarray:
         """Where each of `other` stands here, or -1. IIDs decide, unless they repeat or none matches."""
-        require_unique(self.keys, "sample IDs", own_name)
+        require_unique(self.keys, "sample IDs", name)
         if self.keys is self.ids:
             found = self.ids.get_indexer(other.ids)
             if found.max(initial=-1) < 0 or other.keys is not other.ids:
@@ -56,18 +56,18 @@ class SampleIndex:
                     key=_matches,
                 )
             else:
-                self._warn_of_other_families(other, found, own_name, other_name)
+                self._warn_of_other_families(other, found, name, other_name)
         else:
             found = max(self.full.get_indexer(other.full), self.full.get_indexer(other.ids), key=_matches)
         if found.max(initial=-1) < 0:
             raise InputError(
-                f"No sample ID in {other_name} matches {own_name}: they look like {_checks.some(other.ids, 3)} and "
+                f"No sample ID in {other_name} matches {name}: they look like {_checks.some(other.ids, 3)} and "
                 f"{_checks.some(self.keys, 3)}. IDs are compared as text, so 007 is not 7."
             )
         return found
 
     def _warn_of_other_families(
-        self, other: "SampleIndex", found: np.ndarray, own_name: object, other_name: object
+        self, other: "SampleIndex", found: np.ndarray, name: object, other_name: object
     ) -> None:
         """An FID of 0, or one that repeats the IID, says nothing."""
         if self._families is None or other._families is None:
@@ -76,9 +76,11 @@ class SampleIndex:
         theirs = np.asarray(other._families, dtype=object)
         rows = np.flatnonzero((found >= 0) & (ours != theirs))
         listed = zip(other.ids[rows], map(str, ours[rows]), map(str, theirs[rows]), strict=True)
-        if unlike := [name for name, one, another in listed if one != another and not {one, another} & {"0", name}]:
+        if unlike := [
+            sample for sample, one, another in listed if one != another and not {one, another} & {"0", sample}
+        ]:
             warnings.warn(
-                f"{len(unlike):,} samples ({_checks.some(unlike, 3)}) have one FID in {own_name} and another in "
+                f"{len(unlike):,} samples ({_checks.some(unlike, 3)}) have one FID in {name} and another in "
                 f"{other_name}. They were matched by IID; check that they are the same people.",
                 stacklevel=3,
             )

@@ -100,14 +100,14 @@ def carrier_totals(members: np.ndarray, ends: np.ndarray, rows: np.ndarray, valu
     """For each variant, the sum of the members' values (row 0), and how many of them are missing (row 1)."""
     out = np.zeros((2, ends.size - 1))
     for j in range(ends.size - 1):
-        own_rows = rows[ends[j] : ends[j + 1]]
-        own_values = values[ends[j] : ends[j + 1]]
+        carriers = rows[ends[j] : ends[j + 1]]
+        dosages = values[ends[j] : ends[j + 1]]
         total = 0.0
         missing = 0
-        for k in range(own_rows.size):
-            is_member = members[own_rows[k]]
-            is_missing = np.isnan(own_values[k])
-            total += is_member * (0.0 if is_missing else own_values[k])
+        for k in range(carriers.size):
+            is_member = members[carriers[k]]
+            is_missing = np.isnan(dosages[k])
+            total += is_member * (0.0 if is_missing else dosages[k])
             missing += is_member & is_missing
         out[0, j], out[1, j] = total, missing
     return out

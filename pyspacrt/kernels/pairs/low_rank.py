@@ -124,7 +124,8 @@ def bin_weights(a: np.ndarray, largest: float, bins: np.ndarray) -> np.ndarray:
     found = np.empty((2, MOST_BINS))
     count = 0
     for k in range(MOST_BINS):
-        if cells := moments[k, 0]:
+        cells = moments[k, 0]
+        if cells:
             mean = moments[k, 1] / cells
             variance = moments[k, 2] / cells - mean**2
             found[0, count] = mean

@@ -60,9 +60,9 @@ class Calls:
             for guide, target in combinations.itertuples(index=False)
             for part in self._parts(guide, target, marks, known)
         ]
-        single = pd.DataFrame(parts, columns=["guide", "target", "own_guide", "own_target"])
+        single = pd.DataFrame(parts, columns=["guide", "target", "single_guide", "single_target"])
         frame = labels.rename_axis("row").reset_index().merge(single, on=["guide", "target"], sort=False)
-        self.frame = frame[["row", "own_guide", "own_target"]].set_axis(["row", "guide", "target"], axis=1)
+        self.frame = frame[["row", "single_guide", "single_target"]].set_axis(["row", "guide", "target"], axis=1)
 
     def _parts(self, guide: str, target: str, marks: list[str], known: Collection[str]) -> list[tuple[str, str]]:
         guides = _split(guide, marks, known)

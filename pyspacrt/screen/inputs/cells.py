@@ -87,8 +87,8 @@ class CellCovariates:
             if name not in _COMPUTED or (name == "n_guides" and experiment.has_column(name)):
                 self._frame[name] = experiment.column(name, [*in_table, *_COMPUTED], "covariate")
         if "run" in self._names and "run" not in found and experiment.has_column("run"):
-            own_runs = pd.Series(experiment.column("run")).astype(str)
-            self._frame["run"] = pd.Categorical(self._frame["run"].astype(str) + "_" + own_runs)
+            read_runs = pd.Series(experiment.column("run")).astype(str)
+            self._frame["run"] = pd.Categorical(self._frame["run"].astype(str) + "_" + read_runs)
         groups = table and options.groups and table.find(options.groups)
         if options.covariates is None and groups in self._frame and self._frame[groups].isna().any():
             # The cells that are in no group stay in the main tests, as a level of their own.
@@ -100,7 +100,7 @@ class CellCovariates:
             self._frame[column] = self._frame[column].astype("category")
         self._frame.index = experiment.barcodes
 
-    def own_columns(self) -> pd.DataFrame:
+    def given_columns(self) -> pd.DataFrame:
         """The covariates that were not computed from the counts."""
         has_runs = self._several_runs or "run" in self._names
         return self._frame.drop(columns=[] if has_runs else ["run"]).reset_index(drop=True)

@@ -54,11 +54,11 @@ class Experiment:
         self.has_cell_names = all(matrix.has_cell_names for matrix in first)
         self.has_gene_names = first[0].has_feature_names
         self.run_of_cell = np.repeat(np.arange(len(first)), [len(matrix.barcodes) for matrix in first])
-        self.own_barcodes = pd.Index(np.concatenate([matrix.barcodes for matrix in first]), dtype=object)
-        self.barcodes = self.own_barcodes
+        self.barcodes_within_runs = pd.Index(np.concatenate([matrix.barcodes for matrix in first]), dtype=object)
+        self.barcodes = self.barcodes_within_runs
         if len(first) > 1:
             self.barcodes = pd.Index(
-                self.run_names[self.run_of_cell] + "_" + self.own_barcodes.to_numpy(), dtype=object
+                self.run_names[self.run_of_cell] + "_" + self.barcodes_within_runs.to_numpy(), dtype=object
             )
 
     @property
@@ -140,8 +140,8 @@ class Experiment:
         run = table.find("run")
         if len(self.runs) > 1 and found.max() < 0 and run:
             found = self.barcodes.get_indexer(table.read([run])[run] + "_" + barcodes)
-        if len(self.runs) > 1 and found.max() < 0 and self.own_barcodes.is_unique:
-            found = self.own_barcodes.get_indexer(barcodes)
+        if len(self.runs) > 1 and found.max() < 0 and self.barcodes_within_runs.is_unique:
+            found = self.barcodes_within_runs.get_indexer(barcodes)
         if found.max() < 0:
             runs_advice = (
                 f" With several runs, write them so, or add a column 'run' with {_checks.some(self.run_names)}."

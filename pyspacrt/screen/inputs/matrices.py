@@ -76,16 +76,16 @@ def locate_pairs(pairs: TableSource, gene_names: np.ndarray, target_names: np.nd
 
 
 def _labelled(name: str, data: Any, names_argument: str, names: Any, layer: str | None) -> Labelled:
-    own_names = cells = None
+    stored_names = cells = None
     if hasattr(data, "var_names"):
-        own_names, cells = data.var_names, data.obs_names
+        stored_names, cells = data.var_names, data.obs_names
         data = data.X if layer is None else data.layers[_checks.choice("layer", layer, list(data.layers))]
         data = data.to_memory() if hasattr(data, "to_memory") else data
     elif layer is not None:
         raise InputError("layer needs counts to be an AnnData object.")
     elif hasattr(data, "iloc"):
         frame = pd.DataFrame(data)
-        own_names, cells = frame.columns, frame.index
+        stored_names, cells = frame.columns, frame.index
         plain = all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in frame.dtypes)
         data = (
             frame.sparse.to_coo()
@@ -99,7 +99,7 @@ def _labelled(name: str, data: Any, names_argument: str, names: Any, layer: str 
         data = data if data.dtype.kind in "biuf" else _checks.floats(name, data)
     if data.ndim != 2 or 0 in data.shape:
         raise InputError(f"{name} must be a matrix with cells in rows; its shape is {data.shape}.")
-    names = next(labels for labels in (names, own_names, range(data.shape[1])) if labels is not None)
+    names = next(labels for labels in (names, stored_names, range(data.shape[1])) if labels is not None)
     labels = pd.Index([str(label) for label in names], dtype=object)
     if len(labels) != data.shape[1]:
         raise InputError(

@@ -29,7 +29,7 @@ def infer_moi(assignment: Assignment, control_cells: int) -> tuple[str, str]:
     return "low", f"{facts}, and {control_cells:,} have only non-targeting guides"
 
 
-def choose_guide_load(load: np.ndarray, own_loads: sparse.csc_array, perturbations: sparse.csc_array) -> str:
+def choose_guide_load(load: np.ndarray, unit_loads: sparse.csc_array, perturbations: sparse.csc_array) -> str:
     """ "all", "others" or "none". The matrices count each cell's guides by unit, and by target.
 
     In a small library the total load is largely the tested target itself, so each test leaves its own guides out.
@@ -38,7 +38,7 @@ def choose_guide_load(load: np.ndarray, own_loads: sparse.csc_array, perturbatio
     variance = load.var()
     if variance == 0:
         return "none"
-    if _variances(own_loads).max() <= _OWN_SHARE * variance:
+    if _variances(unit_loads).max() <= _OWN_SHARE * variance:
         return "all"
     excess = variance - _variances(perturbations).sum()
     return "others" if excess > _CLEAR * variance * np.sqrt(2 / load.size) else "none"

@@ -69,10 +69,10 @@ class PreparedScreen:
             self.assigned = self._singles().real(self.assigned)
         self.control = options.control or ("nt_cells" if self.moi == "low" else "complement")
         controls = control_cells(self.assigned, guides.is_control) if self.control == "nt_cells" else None
-        own_loads, names, groups = self._units_and_control_groups(controls)
-        targets = (own_loads > 0).astype(np.float32).tocsc().sorted_indices()
+        unit_loads, names, groups = self._units_and_control_groups(controls)
+        targets = (unit_loads > 0).astype(np.float32).tocsc().sorted_indices()
         units = targets[:, : opened.units.count], names[: opened.units.count]
-        guide_load = self._guide_load(own_loads)
+        guide_load = self._guide_load(unit_loads)
         load = self.assignment.detected[cells]
         self.survey = survey = Survey(store, experiment.gene_names, umis, cells)
         steadying: Survey | None = survey if opened.covariates.uses_depth else None
@@ -103,7 +103,7 @@ class PreparedScreen:
             targets,
             names,
             controls,
-            GuideLoad(load, own_loads) if guide_load == "others" else None,
+            GuideLoad(load, unit_loads) if guide_load == "others" else None,
             self._noise(controls) if options.guide_noise == "auto" else None,
         )
         if options.transform == "none":
@@ -214,13 +214,13 @@ class PreparedScreen:
         if options.calibration_pairs and not self.opened.has_pooled_controls:
             for group in chosen_pairs.control_groups(units, seen, controls is not None, self._rng):
                 units.add_group(group)
-        own_loads = (self.assigned @ units.members()).tocsc()
+        unit_loads = (self.assigned @ units.members()).tocsc()
         names = list(units.names)
         if options.calibration_pairs and self.opened.has_pooled_controls:
-            samples = self._samples_of_controls(int(np.median(np.diff(own_loads.indptr))))
-            own_loads = sparse.hstack([own_loads, samples], format="csc")
+            samples = self._samples_of_controls(int(np.median(np.diff(unit_loads.indptr))))
+            unit_loads = sparse.hstack([unit_loads, samples], format="csc")
             names += [f"control sample {k + 1}" for k in range(samples.shape[1])]
-        return own_loads, np.array(names, dtype=object), np.arange(first, len(names))
+        return unit_loads, np.array(names, dtype=object), np.arange(first, len(names))
 
     def _samples_of_controls(self, size: int) -> sparse.csc_array:
         """Without guides to group, the negative controls are random sets of non-targeting cells."""
@@ -234,7 +234,7 @@ class PreparedScreen:
             )
         return indicator(cells.ravel(), np.repeat(np.arange(count), size), (self.assigned.shape[0], count))
 
-    def _guide_load(self, own_loads: sparse.csc_array) -> str:
+    def _guide_load(self, unit_loads: sparse.csc_array) -> str:
         """How the guide load is adjusted for: "all", "others" or "none"."""
         options, units = self.opened.options, self.opened.units
         if options.guide_load:
@@ -242,7 +242,7 @@ class PreparedScreen:
         if self.moi == "low" or options.formula or self.opened.covariates.has_guide_load:
             return "none"
         load = np.bincount(self.assigned.indices, minlength=self.assigned.shape[0])
-        return choose_guide_load(load, own_loads[:, : units.count], self.assigned @ units.guides.by_perturbation)
+        return choose_guide_load(load, unit_loads[:, : units.count], self.assigned @ units.guides.by_perturbation)
 
     def _plan(self, groups: np.ndarray) -> None:
         """List the pairs of all the tables in one plan. A table is a span of its rows."""
@@ -353,7 +353,7 @@ class PreparedScreen:
         called = pd.DataFrame({"barcode": experiment.barcodes[cells], "guide": guides})
         called = called.merge(links[["guide", "id", "target"]], how="left", on="guide").drop(columns="guide")
         status = {"barcode": experiment.barcodes, "used": self.removed_for == "", "removed_for": self.removed_for}
-        given_covariates = self.opened.covariates.own_columns()
+        given_covariates = self.opened.covariates.given_columns()
         return {
             "assignments": called.set_axis(["barcode", "grna_id", "grna_target"], axis=1),
             "genes": pd.DataFrame({"response_id": experiment.gene_ids, "gene_name": experiment.gene_names}),

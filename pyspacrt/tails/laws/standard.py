@@ -123,7 +123,7 @@ class Law:
         """The log probability of the greatest value where `upper`, and of the least elsewhere."""
         raise NotImplementedError
 
-    def _own_tails(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _term_tails(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Lower bounds on P(W - EW <= residual) and P(W - EW >= residual), for each observation."""
         return np.zeros(residual.size), np.zeros(residual.size)
 
@@ -190,7 +190,7 @@ class _CountLaw(Law):
             logarithm = np.where(upper, np.log(self._shape), np.log1p(-self._shape))
             return self.mean * np.where(self._shape == 0, -1.0, logarithm / self._shape)
 
-    def _own_tails(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _term_tails(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         count = np.rint(residual + self.mean)
         is_least = count == self.support[0]
         is_greatest = count == self.support[1]
@@ -416,7 +416,7 @@ class Categorical(Law):
         low, high = (np.log((self._masses * is_end).sum(axis=1)) for is_end in at_ends)
         return np.where(upper, high, low)
 
-    def _own_tails(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _term_tails(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if len(self._masses) == 1:
             return self._tabulated.tails(residual)
         gap = self._centred - residual[:, None]

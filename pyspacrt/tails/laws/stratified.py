@@ -78,10 +78,10 @@ class Stratified(Law):
         low, high = (self._by_row([law._log_end_mass(np.array([end])) for law in self._laws]) for end in (False, True))
         return np.where(upper, high, low)
 
-    def _own_tails(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _term_tails(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         below, above = np.empty((2, residual.size))
         for law, rows in zip(self._laws, self._members, strict=True):
-            below[rows], above[rows] = law._own_tails(residual[rows])
+            below[rows], above[rows] = law._term_tails(residual[rows])
         return below, above
 
     @cached_property
