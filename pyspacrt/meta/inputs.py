@@ -118,8 +118,10 @@ class Summary:
         if role not in chunk:
             return np.full(len(chunk), default, dtype=float)
         column = chunk[role]
-        if role == "p_value" and not pd.api.types.is_numeric_dtype(column.dtype):
-            column = column.astype(object).replace(r"^\s*<.*", "0", regex=True)
+        if not pd.api.types.is_numeric_dtype(column.dtype):
+            column = column.astype(object).replace("\u2212", "-", regex=True)  # a typeset minus sign
+            if role == "p_value":
+                column = column.replace(r"^\s*<.*", "0", regex=True)
         try:
             values = column.to_numpy(dtype=float, na_value=np.nan)
         except (TypeError, ValueError) as error:

@@ -34,6 +34,7 @@ _OTHER_NAMES = {
     **dict.fromkeys(("response_id", "grna_target", "n_trt", "fold_change", "se_fold_change"), ()),
 }
 ROLES = tuple(_OTHER_NAMES)
+KNOWN_HEADINGS = frozenset(ROLES).union(*_OTHER_NAMES.values())
 
 
 class _Layout(NamedTuple):

@@ -5,18 +5,21 @@ import json
 import re
 from collections.abc import Collection, Iterator
 from contextlib import suppress
-from itertools import chain, repeat
+from itertools import chain, islice, repeat
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from pyspacrt._checks import InputError
+from pyspacrt.io.tables.table import find_layout
 from pyspacrt.io.text import open_bytes, read_text, require_streamable
+from pyspacrt.meta.layouts import KNOWN_HEADINGS
 
 ROWS_AT_ONCE = 100_000
 _ROWS_AT_FIRST = 1000
 """These are also read ahead, to see how the table spells its labels."""
+_LINES_FOR_LAYOUT = 100
 _MISSING = ["NA", "#NA", "", "nan", "NaN", "-nan", "n/a", "N/A", "."]
 
 
@@ -25,21 +28,16 @@ class TextTable:
         require_streamable(path)
         self._path = path
         with open_bytes(path) as stream:
-            lines = (line.decode("utf-8-sig", "replace") for line in stream)
-            self._lines_above = 0
-            header = ""
-            for header in lines:
-                self._lines_above += 1
-                if header.strip() and not header.startswith("##"):
-                    break
-            first_row = next(lines, "")
-        if not header.strip():
-            raise InputError(f"{path} is empty; it needs a header and at least one row.")
-        self._separator = next((mark for mark in "\t,;" if mark in header), r"\s+")
-        self._decimal = (
-            "," if self._separator != "," and re.search(r"\d,\d", first_row) and "." not in first_row else "."
-        )
-        self.headings = [name.strip('" ') for name in re.split(self._separator, header.strip())]
+            lines = (line.decode("utf-8-sig", "replace").rstrip("\r\n") for line in stream)
+            numbered = ((number, line) for number, line in enumerate(lines) if not line.startswith("##"))
+            head = dict(islice(numbered, _LINES_FOR_LAYOUT))
+        first_lines = list(head.values())
+        delimiter, header, self.headings = find_layout(first_lines, KNOWN_HEADINGS, path)
+        self._lines_above = list(head)[header] + 1
+        self._separator = r"\s+" if delimiter == " " else delimiter
+        first_row = "".join(first_lines[header + 1 : header + 2])
+        has_decimal_commas = delimiter != "," and re.search(r"\d,\d", first_row) and "." not in first_row
+        self._decimal = "," if has_decimal_commas else "."
         self._require_whole_last_row()
 
     def _require_whole_last_row(self) -> None:
@@ -48,7 +46,8 @@ class TextTable:
             is_packed = stream.read(2) == b"\x1f\x8b"
             stream.seek(max(stream.seek(0, 2) - (1 << 16), 0))
             last = stream.read().rpartition(b"\n")[2].decode("utf-8", "replace").strip(" \0\x1a")
-        if last.strip() and not is_packed and len(re.split(self._separator, last)) < len(self.headings):
+        cells = last.split(None if self._separator == r"\s+" else self._separator)
+        if last.strip() and not is_packed and len(cells) < len(self.headings):
             raise InputError(f"{self._path} ends inside a row, so it is truncated; copy it again.")
 
     def chunks(self, columns: Collection[str], texts: Collection[str]) -> Iterator[pd.DataFrame]:

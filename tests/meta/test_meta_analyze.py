@@ -185,3 +185,24 @@ def test_inputs_are_not_overwritten_repeated_or_taken_for_another_trait(tmp_path
     file.with_name("a.csv-meta.yaml").write_text('trait_description: ["height"]')
     with pytest.raises(ps.InputError, match="names 'height'"):
         ps.meta_analyze([file, second], trait="weight")
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        lambda lines: ["Study 2, final", "", "Made by: the lab", *lines],
+        lambda lines: [f"## note {k}" for k in range(150)] + lines,
+        lambda lines: [line.replace("\t", "|") for line in lines],
+        lambda lines: [lines[0], *(f'"{k}"\t{line}' for k, line in enumerate(lines[1:]))],
+        lambda lines: [lines[0], *(line + "\t" for line in lines[1:])],
+        lambda lines: [line.replace("\t-", "\t\u2212") for line in lines],
+    ],
+    ids=["title", "comments", "bars", "row names", "trailing delimiter", "typeset minus"],
+)
+def test_a_study_is_found_in_its_file_as_other_tables_are(runs, tmp_path, saved):
+    lines = runs[1].to_csv(sep="\t", index=False, na_rep="NA").splitlines()
+    results = []
+    for name, written in (("clean", lines), ("saved", saved(lines))):
+        (tmp_path / name).write_text("\n".join(written) + "\n", encoding="utf-8")
+        results.append(ps.meta_analyze([runs[0], tmp_path / name]))
+    pd.testing.assert_frame_equal(*results)

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import chain, islice
+from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -43,33 +44,47 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     return csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
 
 
-class _Layout(NamedTuple):
-    score: tuple
+class Layout(NamedTuple):
     delimiter: str
     line: int
+    """The header's, from 0."""
     names: list[str]
 
 
-def _layouts(lines: list[str], expected: set[str]) -> Iterator[_Layout]:
+def find_layout(lines: list[str], expected: Iterable[str], path: object) -> Layout:
+    """`expected` names, of which some should be present, help to find the header under a title."""
+    try:
+        scored = list(_scored_layouts(lines, set(map(normalised, expected))))
+    except csv.Error as error:
+        raise InputError(f"{path} is not a readable table ({error}).") from None
+    if not scored:
+        raise InputError(f"{path} is empty; it needs a header and at least one row.")
+    return max(scored, key=itemgetter(0))[1]
+
+
+def _scored_layouts(lines: list[str], expected: set[str]) -> Iterator[tuple[tuple, Layout]]:
     """Each delimiter with each early line as the header, scored by how well the lines below agree."""
-    sample = list(islice(((k, line) for k, line in enumerate(lines) if line.strip(' \t,;|"')), 80))
+    not_blank = ((number, line) for number, line in enumerate(lines) if line.strip(' \t,;|"'))
+    sample = list(islice(not_blank, 80))
     for preference, delimiter in enumerate(_DELIMITERS):
         rows = [[cell.strip() for cell in next(_split([line], delimiter))] for _, line in sample]
         for place, names in enumerate(rows[:30]):
-            below = [len(row) for row in rows[place + 1 :]] or [len(names)]
-            # R's write.table leaves out the heading of its row names.
-            if min(below) == max(below) == len(names) + 1:
-                names = ["", *names]
+            below = rows[place + 1 :] or [names]
+            widths = [len(row) for row in below]
+            if set(widths) == {len(names) + 1}:
+                # R's write.table leaves out the heading of its row names. Other programs end each row with a delimiter.
+                has_row_names = any(row[-1] for row in below)
+                names = ["", *names] if has_row_names else [*names, ""]
             found = len(expected & set(map(normalised, names)))
             named = sum(map(bool, names))
-            agrees = below.count(len(names)) > len(below) / 2 and (named > 1 or len(names) == 1 or found > 0)
-            yield _Layout(
-                (found, agrees, len(names) > 1, -place, named, -preference), delimiter, sample[place][0], names
-            )
+            could_be_header = named > 1 or len(names) == 1 or found > 0
+            agrees = could_be_header and widths.count(len(names)) > len(widths) / 2
+            score = found, agrees, len(names) > 1, -place, named, -preference
+            yield score, Layout(delimiter, sample[place][0], names)
 
 
 class Table:
-    """`expected` names, of which some should be present, help to find the header under a title.
+    """`expected` is as for `find_layout`.
 
     A long file may be read in pieces: `first_piece` is its start, and `move_to` takes each further one.
     """
@@ -78,13 +93,7 @@ class Table:
         self.path = Path(path)
         self._lines_before = 0
         self._lines = (read_text(path) if first_piece is None else first_piece).rstrip("\n").split("\n")
-        try:
-            layouts = list(_layouts(self._lines, set(map(normalised, expected))))
-        except csv.Error as error:
-            raise InputError(f"{path} is not a readable table ({error}).") from None
-        if not layouts:
-            raise InputError(f"{path} is empty; it needs a header and at least one row.")
-        _, self._delimiter, self._header_line, self._names = max(layouts, key=lambda layout: layout.score)
+        self._delimiter, self._header_line, self._names = find_layout(self._lines, expected, path)
         if self._names[0] in ("", "Unnamed: 0"):
             self._names[0] = ROW_NAMES
         self.row_names = ROW_NAMES if ROW_NAMES in self._names else None
