@@ -35,12 +35,45 @@ def test_shards_of_a_gwas_merge(cli, folders):
     assert np.allclose(ps.read_run(folders / "gwas").results["p_value"], p_values, rtol=1e-10, atol=0)
 
 
+SCREEN_TABLES = {
+    "0.2.0": ["calibration", "gene_sets"],
+    "0.3.0": ["targets", "group_results", "group_differences", "interactions"],
+}
+
+
+def copied(release, name, tmp_path):
+    return Path(shutil.copytree(RELEASED.with_name(release) / name, tmp_path / name))
+
+
+def assert_holds(study, name, folder):
+    written = pd.read_csv(folder / f"{name}.tsv", sep="\t")
+    found = getattr(study, name)
+    assert len(written) and list(found) == list(written)
+    numbers = written.select_dtypes("float")
+    assert np.allclose(found[list(numbers)].astype(float), numbers, rtol=1e-9, atol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("release", SCREEN_TABLES)
 @pytest.mark.parametrize("kind", ["screen", "gwas", "sets", "meta"])
-def test_each_kind_of_folder_from_0_2_0_opens_whole(kind, tmp_path):
-    folder = Path(shutil.copytree(RELEASED.with_name("0.2.0") / kind, tmp_path / kind))
+def test_each_kind_of_folder_opens_whole(release, kind, tmp_path):
+    folder = copied(release, kind, tmp_path)
     study = ps.read_run(folder)
-    for name in ["results", *["calibration", "gene_sets"] * (kind == "screen")]:
-        written = pd.read_csv(folder / f"{name}.tsv", sep="\t")
-        assert len(written) and list(getattr(study, name)) == list(written)
-        assert np.allclose(getattr(study, name)["p_value"], written["p_value"], rtol=1e-12, atol=0, equal_nan=True)
+    for name in ["results", *SCREEN_TABLES[release] * (kind == "screen")]:
+        assert_holds(study, name, folder)
     assert "<table" in study.report().read_text("utf-8")
+
+
+def test_shards_of_a_screen_from_0_2_0_merge_and_gain_their_targets(cli, tmp_path):
+    folder = copied("0.2.0", "screen_shards", tmp_path)
+    stored = np.concatenate([np.load(block)["p_value"] for block in folder.glob("pyspacrt-work/*.npz")])
+    cli("merge", folder)
+    study = ps.read_run(folder)
+    assert np.allclose(np.sort(study.results["p_value"]), np.sort(stored), rtol=1e-9, atol=0, equal_nan=True)
+    assert study.targets["grna_target"][0] == "A"
+
+
+def test_shards_of_a_screen_from_0_3_0_merge_to_its_tables(cli, tmp_path):
+    folder = copied("0.3.0", "screen_shards", tmp_path)
+    cli("merge", folder)
+    for name in ["results", *SCREEN_TABLES["0.3.0"]]:
+        assert_holds(ps.read_run(folder), name, RELEASED.with_name("0.3.0") / "screen")

@@ -355,6 +355,22 @@ def test_the_command_in_shards_stores_what_python_gives(combined, tmp_path, form
     assert json.loads((tmp_path / "out" / "run.json").read_text())["format_version"] == 1
 
 
+def test_a_run_that_is_stopped_among_its_further_questions_resumes(combined, tmp_path):
+    def stop_near_the_end(label, done, total):
+        if label == "Testing" and done == total - 2:
+            raise KeyboardInterrupt
+
+    asked = {"groups": "lane", "interactions": True, "power_at": 0.8}
+    with pytest.raises(KeyboardInterrupt):
+        analyse(combined, out=tmp_path, progress=stop_near_the_end, **asked)
+    left = []
+    resumed = analyse(combined, out=tmp_path, progress=lambda *shown: left.append(shown), **asked)
+    assert {total for label, _, total in left if label == "Testing"} <= {2, 3}
+    direct = analyse(combined, **asked)
+    for name in TABLES:
+        pd.testing.assert_frame_equal(getattr(resumed, name), getattr(direct, name), check_dtype=False, rtol=1e-5)
+
+
 def test_the_heatmap_puts_like_targets_side_by_side():
     rng = np.random.default_rng(9)
     labels = rng.choice(["NT", "a1", "b1", "a2", "b2", "a3", "idle"], 4000)
