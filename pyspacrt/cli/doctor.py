@@ -3,9 +3,9 @@ import click
 _PYTHON_PACKAGES = {
     "": ("numpy", "scipy", "pandas", "numba", "scikit-learn", "matplotlib"),
     "pgen": ("pgenlib",),
-    "singlecell": ("h5py", "anndata"),
+    "singlecell": ("h5py", "anndata", "zarr"),
     "formula": ("formulaic",),
-    "genotypes": ("bgen", "cyvcf2"),
+    "genotypes": ("cyvcf2", "deflate", "zstandard"),
     "rdata": ("rdata",),
     "parquet": ("pyarrow",),
     "dask": ("distributed",),
@@ -39,8 +39,7 @@ def command() -> None:
             try:
                 found = metadata.version(name)
             except metadata.PackageNotFoundError:
-                target = f".[{extra}]" if extra else "."
-                found = f'not installed; in the checkout, run: pip install "{target}"'
+                found = f"not installed; install pyspacrt again{f' with the extra [{extra}]' if extra else ''}"
             click.echo(f"{name:<20}{found}")
     click.echo(_output("R", ["Rscript", "-"], _R_SCRIPT))
     click.echo(_output("R through rpy2", [sys.executable, "-m", "pyspacrt_r"]))

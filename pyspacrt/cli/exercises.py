@@ -84,7 +84,8 @@ def _cohort() -> tuple[np.ndarray, Any]:
     calls = rng.binomial(2, np.geomspace(3e-4, 0.4, 300), (_PEOPLE, 300))
     risk = np.where(calls[:, 100::50].any(axis=1), 0.1, 0.02)
     people = pd.DataFrame({"IID": [f"p{k}" for k in range(_PEOPLE)], "PC1": rng.normal(size=_PEOPLE)})
-    traits = {"case": rng.binomial(1, risk), "level": rng.lognormal(size=_PEOPLE) + 20 * risk}
+    shared_by_pairs = np.repeat(rng.normal(size=_PEOPLE // 2), 2)  # Mixed models need a heritable trait.
+    traits = {"case": rng.binomial(1, risk), "level": rng.lognormal(size=_PEOPLE) + 20 * risk + shared_by_pairs}
     return calls, people.assign(**traits, time=rng.exponential(size=_PEOPLE))
 
 

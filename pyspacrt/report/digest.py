@@ -21,6 +21,7 @@ class Digest:
     Unless they are a screen's, the best row of each stretch is kept too, with weight 0, so that no locus is lost.
     """
 
+    most_sampled: int = _SAMPLED
     statuses: Counter = field(default_factory=Counter)
     significant: int = 0
     refitted: int = 0
@@ -72,7 +73,7 @@ class Digest:
         if (taken := rows[-self._seen % self._stride :: self._stride]).size:
             self._sampled.append(plain_text(frame.iloc[taken]))
         self._seen += rows.size
-        while sum(map(len, self._sampled)) > _SAMPLED:
+        while sum(map(len, self._sampled)) > self.most_sampled:
             self._sampled, self._stride = [pd.concat(self._sampled).iloc[::2]], 2 * self._stride
 
     @property
@@ -91,8 +92,8 @@ class Digest:
         return ", ".join(f"{count:,} {status}" for status, count in self.statuses.most_common())
 
 
-def digest(frames: Iterable[pd.DataFrame]) -> Digest:
-    result = Digest()
+def digest(frames: Iterable[pd.DataFrame], most_sampled: int | None = None) -> Digest:
+    result = Digest(most_sampled or _SAMPLED)
     for frame in frames:
         result.add(frame)
     return result

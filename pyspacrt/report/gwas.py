@@ -1,5 +1,7 @@
 """The report of a GWAS."""
 
+import math
+
 import pandas as pd
 
 from pyspacrt.gwas.findings.lead_variants import DISTANCE, GENOME_WIDE, lead_variants
@@ -45,10 +47,10 @@ class GwasReport(Report):
         for trait, table in self.traits.items():
             sizes = self._leads["n_significant"][self._leads["trait"] == trait]
             loci = f", at {sizes.size:,} {'locus' if sizes.size == 1 else 'loci'}" if sizes.size else ""
-            lines.append(
-                f"{trait}: {table.total:,} variants ({table.status_line()}); {sizes.sum():,} with p < 5e-8{loci}; "
-                f"inflation factor {plots.inflation(table.rows):.3f}."
-            )
+            variants = f"{table.total:,} {'variant' if table.total == 1 else 'variants'}"
+            inflation = plots.inflation(table.rows)
+            inflated = "" if math.isnan(inflation) else f"; inflation factor {inflation:.3f}"
+            lines.append(f"{trait}: {variants} ({table.status_line()}); {sizes.sum():,} with p < 5e-8{loci}{inflated}.")
         return lines + [f"Warning: {text}" for text in self._uneven_calls.warnings()]
 
     def top_hits(self) -> str:

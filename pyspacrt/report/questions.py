@@ -6,6 +6,13 @@ from pyspacrt.report import page, plots
 from pyspacrt.report.runs import top_table
 
 _MOST_TARGETS, _MOST_ROWS = 3000, 200
+_OUTCOME = ["p_value", "neg_log_10_p_value", "q_value", "significant", "status"]
+COLUMNS_READ = {
+    "group_results": ["response_id", "grna_target", "group", "n_trt", "fold_change", *_OUTCOME],
+    "group_differences": ["response_id", "grna_target", "group", "common_fold_change", "fold_change", *_OUTCOME],
+}
+ROWS_SAMPLED = {"group_results": 1, "group_differences": 10_000, "interactions": 10_000}
+"""Of the weaker rows, which only QQ plots show. More would take the report past a small memory budget."""
 _TARGET_HEADINGS = {
     "grna_target": "target",
     "n_trt": "cells",

@@ -29,12 +29,14 @@ class ScreenReport(Report):
         self._of_leaders: list[pd.DataFrame] = []
         """All the results of the targets that the heatmap may show."""
         self._by_group: list[pd.DataFrame] = []
-        self.tables = {table["name"]: digest(self._pieces(table["name"])) for table in run.manifest["tables"]}
+        names = [table["name"] for table in run.manifest["tables"]]
+        self.tables = {name: digest(self._pieces(name), questions.ROWS_SAMPLED.get(name)) for name in names}
 
     def _pieces(self, name: str) -> Iterator[pd.DataFrame]:
         """A table is read once, so what the sections need beside its digest is gathered on the way."""
-        has_pairs = name in ("results", "calibration", "power", "knockdown")
-        columns = _READ + ["gene_fit"] * (self.summary.get("gene_fit") == "once") if has_pairs else None
+        columns = questions.COLUMNS_READ.get(name)
+        if name in ("results", "calibration", "power", "knockdown"):
+            columns = _READ + ["gene_fit"] * (self.summary.get("gene_fit") == "once")
         leaders = self._targets[~self._targets["is_control"]].nlargest(_MOST_LEADERS, "n_significant")["grna_target"]
         for frame in self.run.chunks(name, columns):
             if name == "results":
@@ -58,12 +60,12 @@ class ScreenReport(Report):
         controls = summary["control_cells"]
         lines = [
             f"Cells: {summary['cells_used']:,} of {summary['cells']:,} used"
-            + (f" (removed for {removed})." if removed else "."),
+            + (f" (removed for {removed})." if removed else ".")
+            + f" Cells with a guide: {sum(summary['guides_per_cell'][1:]):,} of those read.",
             *summary.get("notes", ()),
             "Each target is compared with "
             f"{'all other cells' if controls is None else f'{controls:,} non-targeting cells'}.",
-            f"Covariates: {', '.join(summary['covariates']) or 'none'}. "
-            f"Cells with a guide: {sum(summary['guides_per_cell'][1:]):,}.",
+            f"Covariates: {', '.join(summary['covariates']) or 'none'}.",
         ]
         if dominant := summary.get("genes_outside_depth"):
             lines.append(
@@ -90,7 +92,7 @@ class ScreenReport(Report):
         empty = int((real["status"] == "empty").sum())
         lines = [
             f"Targets: {real['significant'].sum():,} of {len(real):,} change something"
-            + (f"; {empty:,} have no cells." if empty else ".")
+            + (f"; {empty:,} without cells." if empty else ".")
         ]
         titles = {
             "group_results": "Within groups",
@@ -102,6 +104,8 @@ class ScreenReport(Report):
                 lines.append(
                     f"{title}: {table.total:,} tests ({table.status_line()}); {table.significant:,} significant."
                 )
+        if "interactions" in self.tables and self.summary["moi"] == "low":
+            lines.append("The cells with two targets serve the interactions, though the other tests leave them out.")
         if threshold := self.run.manifest["tables"][0].get("threshold"):
             fold = self.run.manifest["settings"]["power_at"]
             lines.append(f"The column power is the chance of finding a fold change of {fold:g} at p < {threshold:.3g}.")

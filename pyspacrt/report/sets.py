@@ -26,7 +26,7 @@ class SetsReport(Report):
         for trait, table in self._traits.items():
             # Release 0.2.0 stored no p-value for a whole set.
             found = table.rows["set"][table.rows.get("set_p_value", table.rows["p_value"]) < _EXOME_WIDE].nunique()
-            lines.append(f"{trait}: {table.total:,} tests ({table.status_line()}); {found:,} sets have a p < 2.5e-6.")
+            lines.append(f"{trait}: {table.total:,} tests ({table.status_line()}); sets with a p < 2.5e-6: {found:,}.")
         return lines
 
     def top_hits(self) -> str:

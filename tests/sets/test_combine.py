@@ -51,7 +51,7 @@ def by_mpmath(values, counts, x):
         return float(mpmath.log(part if start > 0 else 1 + part))
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", [*range(5), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(5, 40))])
 def test_generated_spectra_of_up_to_ten_thousand_terms(seed):
     rng = np.random.default_rng(seed)
     size = round(10 ** (seed % 5) * rng.uniform(0.6, 1))

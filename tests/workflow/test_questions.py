@@ -179,7 +179,7 @@ def test_a_target_is_found_by_one_strong_gene_or_many_weak_ones():
         targets["p_value"]["absent"]
     )
     assert targets["n_significant"].sum() == study.results["significant"].sum()
-    assert np.isnan(targets["q_value"]["nt"]) and "1 have no cells" in study.summary()
+    assert np.isnan(targets["q_value"]["nt"]) and "1 without cells" in study.summary()
 
 
 def test_correlated_genes_do_not_make_idle_targets_hits():

@@ -41,7 +41,7 @@ def given_depth_features(matrices: list[StoredMatrix], tested: np.ndarray) -> De
     columns = [
         np.flatnonzero(matrix.kinds == GENE if GENE in matrix.kinds else matrix.kinds != GUIDE) for matrix in matrices
     ]
-    features = DepthFeatures(matrices, aligned(matrices, columns), "depth_counts")
+    features = DepthFeatures(matrices, aligned(matrices, columns), "the counts given for it")
     shared = [name for name in np.intersect1d(features.names, tested) if not _ISOTYPE.search(name)]
     if shared and not features.is_wide:
         warnings.warn(

@@ -52,6 +52,7 @@ class WeightedDepth(NamedTuple):
 
 def weighted_depth(genes: GeneBlock, umis: np.ndarray) -> WeightedDepth:
     """Each cell's UMIs, where a gene's weigh 1 / (1 + eta mean). That is also the most precise such sum."""
+    umis = np.ascontiguousarray(umis)  # Another layout would be compiled anew.
     depth = np.zeros(umis.size)
     means, dispersions = np.zeros((2, genes.size))
     total, squares = max(umis.sum(), 1), max(umis @ umis, 1)
