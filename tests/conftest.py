@@ -1,4 +1,5 @@
 import functools
+import gc
 import os
 import subprocess
 import sys
@@ -8,9 +9,11 @@ import pytest
 
 from pyspacrt.cli import main
 
+gc.set_threshold(200_000)  # As in the command: frequent collections slow the compiler by a third.
+
 
 def pytest_addoption(parser):
-    parser.addoption("--slow", action="store_true", help="Also run the tests that take over a few seconds.")
+    parser.addoption("--slow", action="store_true", help="Also run the tests that take over a second or two.")
 
 
 def pytest_collection_modifyitems(config, items):

@@ -95,6 +95,7 @@ def test_calls_from_many_threads(needs_r):
     assert python(code).strip() == "[2. 2.] [3. 3.]"
 
 
+@pytest.mark.slow
 def test_without_r_only_the_bridge_fails_and_says_how_to_get_it():
     code = (
         "import sys, pyspacrt, pyspacrt_r; pyspacrt.run_screen; print('rpy2' in sys.modules); pyspacrt_r.glm_nb()([1])"

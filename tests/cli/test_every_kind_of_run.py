@@ -46,6 +46,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", [families, variant_sets, meta_analysis, gene_sets])
 def test_dask_gives_the_same_table(run, client):
     expected = run()

@@ -19,6 +19,7 @@ DATA = ps.simulate.gwas(2000, rng=0)
 BUSY = "Another run is writing"
 
 
+@pytest.mark.slow
 def test_a_second_run_is_refused_and_changes_nothing(screen, cli, tmp_path):
     out = screen("--shard", "1/2")
     before = {path: path.read_bytes() for path in out.rglob("*.*")}
@@ -31,6 +32,7 @@ def test_a_second_run_is_refused_and_changes_nothing(screen, cli, tmp_path):
     assert before == {path: path.read_bytes() for path in out.rglob("*.*")}
 
 
+@pytest.mark.slow
 def test_shards_share_a_folder_but_none_runs_twice(screen, cli, tmp_path):
     with folder_lock(tmp_path / "out", (1, 2)):
         out = screen("--shard", "2/2")
@@ -95,6 +97,7 @@ def test_ctrl_c_says_how_to_resume_and_frees_the_folder(inputs, tmp_path, thread
         assert not RunFolder(out).manifest["complete"]
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_a_call_that_never_returns_to_python(tmp_path):
     code = f"""
 import hashlib

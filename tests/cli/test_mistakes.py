@@ -26,6 +26,7 @@ def test_a_run_never_writes_over_its_own_input(run, inputs, tmp_path):
     assert (folder / "genes.tsv").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_an_overwrite_keeps_the_old_files_until_it_is_complete(run, cli, tmp_path):
     run()
     before = (tmp_path / "out" / "assignments.tsv").read_bytes()

@@ -89,6 +89,7 @@ def test_parquet_holds_the_same_table(screen, cli):
     assert "1,280" in cli("report", out)
 
 
+@pytest.mark.slow
 def test_a_newer_format_is_refused(screen, cli):
     manifest = screen() / "run.json"
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 2}))

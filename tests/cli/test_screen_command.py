@@ -38,6 +38,7 @@ def rows(features):
     return list(zip(features["gene_ids"], features.index, features["feature_types"], strict=True))
 
 
+@pytest.mark.slow
 def test_demo_finds_its_effects_and_can_be_run_twice(cli, tmp_path):
     for _ in range(2):
         assert "Positive controls: 5 of 5 found" in cli("demo", "--out", tmp_path)
@@ -256,6 +257,7 @@ def test_damaged_matrices_are_refused(screen, inputs, tmp_path, edit, words):
     screen(counts=[folder], fails=words)
 
 
+@pytest.mark.slow
 def test_missing_files_and_mismatched_labels_are_named(screen, inputs, tmp_path):
     screen(counts=[tmp_path / "absent"], fails="does not exist")
     cells = pd.read_csv(inputs / "cells.csv")

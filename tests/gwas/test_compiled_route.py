@@ -142,6 +142,7 @@ def test_dosages_that_hardly_vary_have_the_pvalue_of_the_calls_that_they_shrink(
     assert whole["p_value"][0] < 0.01 and shrunk["p_value"][0] == pytest.approx(whole["p_value"][0], rel=0.03)
 
 
+@pytest.mark.slow
 def test_null_variants_of_a_wildly_skewed_trait_are_settled_from_their_carriers():
     rng, n = np.random.default_rng(6), 4000
     y, g = rng.lognormal(0, 3, n), rng.binomial(1, 10 / n, (n, 12))

@@ -47,6 +47,7 @@ def within(table, chromosome, low, high):
     return table[chosen].reset_index(drop=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "kind"), [("a.vcf.gz", "--tbi"), ("a.vcf.gz", "--csi"), ("a.bcf", "--csi")])
 def test_an_indexed_vcf_is_read_in_windows(vcf, tmp_path, monkeypatch, name, kind):
     monkeypatch.setattr(vcf_index, "_BYTES_A_WINDOW", 2000)

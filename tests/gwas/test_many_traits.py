@@ -24,6 +24,7 @@ def test_traits_together_give_their_own_tables():
     assert alone["beta"].iloc[-1] == pytest.approx(slope)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alternative", ["two-sided", "greater"])
 @pytest.mark.parametrize("law", ["normal", "skewed", "heavy", "whole numbers"])
 def test_a_normal_p_value_is_kept_only_where_it_is_right(law, alternative):

@@ -31,6 +31,7 @@ def logs(table):
     return -np.log(10) * table["neg_log_10_p_value"].to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", TRAITS)
 @pytest.mark.parametrize("options", [{}, {"alternative": "less", "tail": "barndorff_nielsen"}, {"two_sided": "double"}])
 @pytest.mark.parametrize("tail", ["checked", "saddlepoint"])

@@ -56,6 +56,7 @@ def test_a_large_family_is_cut_at_its_weakest_links():
     assert members.tolist() == [list(range(6)), list(range(6, 12))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("frequency", "giant"), [(0.003, 0), (0.05, 0), (0.3, 12)])
 def test_tails_against_gene_dropping(frequency, giant):
     rng, count = np.random.default_rng(1), 60

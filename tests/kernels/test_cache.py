@@ -69,6 +69,7 @@ def test_a_numba_that_has_changed_costs_only_the_cache(copy, change):
     assert copy.run(f"import numba.core.caching; {change}") == (1, False)
 
 
+@pytest.mark.slow
 def test_an_unwritable_cache_is_no_error(copy):
     # A file where each cache folder would go stops even the superuser.
     (blocked := copy.kernels / "__pycache__").touch()
@@ -76,6 +77,7 @@ def test_an_unwritable_cache_is_no_error(copy):
     assert [copy.run(**nowhere), copy.run(**nowhere)] == [(1, False), (1, False)]
 
 
+@pytest.mark.slow
 def test_an_image_s_portable_kernels_serve_a_user_who_cannot_write_there(copy):
     from pyspacrt.kernels.cache import PORTABLE_CPU
 
@@ -86,6 +88,7 @@ def test_an_image_s_portable_kernels_serve_a_user_who_cannot_write_there(copy):
         assert copy.run(NUMBA_CACHE_DIR="", NUMBA_CPU_NAME="nehalem", NUMBA_CPU_FEATURES="+sse4.2") == (1, False)
 
 
+@pytest.mark.slow
 def test_a_callee_is_compiled_only_into_its_caller(copy):
     (copy.kernels / "example.py").write_text(
         KERNEL.replace("def answer", "def step") + "\n@leaf_kernel\ndef answer(x):\n    return 3 * step(x)"

@@ -74,6 +74,7 @@ def test_alleles_are_aligned_or_reported(runs):
     assert set(found["n_studies"][3:]) == {1}
 
 
+@pytest.mark.slow
 def test_files_folders_and_the_command(runs, tmp_path, cli):
     from pyspacrt.io.results.gwas_ssf import write_ssf
 

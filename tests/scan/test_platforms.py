@@ -69,6 +69,7 @@ def test_no_console_fails_a_finished_run(encoding, tmp_path):
     assert done.returncode == 0 and b"report.html" in done.stdout
 
 
+@pytest.mark.slow
 def test_without_pgenlib_only_pgen_is_refused(tmp_path, monkeypatch):
     from pyspacrt.cli import exercises
 
@@ -120,6 +121,7 @@ def test_a_first_run_says_that_it_compiles(capsys):
     assert before_compiling == []
 
 
+@pytest.mark.slow
 def test_the_demo_needs_no_exact_tail_which_is_the_largest_kernel(cli, tmp_path, monkeypatch):
     from pyspacrt.tails import engine
 

@@ -44,6 +44,7 @@ def programme(rng, treated, share, n_genes=120):
     return rng.poisson(means * rng.gamma(10, 0.1, means.shape))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:No label marks")
 @pytest.mark.parametrize("moi", ["low", "high"])
 def test_a_programme_of_abundant_genes_leaves_the_others_alone(moi):

@@ -59,6 +59,7 @@ def test_without_noise_nothing_changes_and_control_guides_are_no_discoveries():
     )
 
 
+@pytest.mark.slow
 def test_a_control_guide_with_a_real_effect_is_named_and_judged_by_the_others():
     with pytest.warns(UserWarning, match="'g0' has real effects, most clearly on 50"):
         study = screen(0.05, rogue=3)

@@ -75,6 +75,7 @@ def test_pairs_are_refitted_where_the_controls_do_not_suffice():
     np.testing.assert_allclose(once["p_value"][refitted], pair["p_value"][refitted], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_workflow_chooses_it_for_a_large_run_and_says_so(monkeypatch, cli, tmp_path):
     monkeypatch.setattr("pyspacrt.screen.preparation.prepared_screen._MANY_PAIRS", 200)
     options = {"cells": DATA.obs, "perturbation": "target", "calibration_pairs": 100}

@@ -18,6 +18,7 @@ def skat(genotypes, traits, **options):
     return ps.run_set_tests(genotypes, traits, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["binomial", "gaussian"])
 def test_skat_is_the_resampling_test_of_its_own_statistic(family):
     rng = np.random.default_rng(1)

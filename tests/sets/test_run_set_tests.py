@@ -114,6 +114,7 @@ def test_every_way_to_give_sets(vcf, tmp_path, cli):
     assert "skat_o" in (tmp_path / "out" / "report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [[], ["--make-pgen"], ["--export", "bgen-1.2", "ref-first"], ["--export", "bcf"]])
 def test_scattered_sets_across_blocks_and_shards(vcf, tmp_path, monkeypatch, cli, form):
     monkeypatch.setattr("pyspacrt.sets.plan._SETS_A_BLOCK", 1)
@@ -131,6 +132,7 @@ def test_scattered_sets_across_blocks_and_shards(vcf, tmp_path, monkeypatch, cli
     assert_same(ps.read_run(tmp_path / "out").results, run(sets))
 
 
+@pytest.mark.slow
 def test_other_traits_and_null_models(tmp_path):
     rng, burden = np.random.default_rng(3), G.iloc[:, 4:9].sum(axis=1)
     time = pd.Series(rng.exponential(np.exp(-burden)), IDS)

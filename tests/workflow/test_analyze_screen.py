@@ -76,6 +76,7 @@ def test_a_folder_holds_the_same_study_and_its_tables_read_back_in(small, tmp_pa
         pd.testing.assert_frame_equal(again.results, getattr(expected, name), rtol=1e-6, check_dtype=False)
 
 
+@pytest.mark.slow
 def test_data_in_memory_resumes_only_if_it_is_the_same(small, cli, tmp_path):
     assert "Shard 1 of 2" in repr(analyze(small, out=tmp_path, shard="1/2"))
     changed = small.genes.copy()
@@ -87,6 +88,7 @@ def test_data_in_memory_resumes_only_if_it_is_the_same(small, cli, tmp_path):
     assert_same(ps.read_run(tmp_path), analyze(small))
 
 
+@pytest.mark.slow
 def test_labels_from_obs_need_no_guide_table(small):
     study = ps.analyze_screen(small.genes, perturbation="gene", covariates="lane", calibration_pairs=300)
     by_guides = analyze(small).results.merge(study.results, on=["response_id", "grna_target"])
@@ -151,6 +153,7 @@ def test_a_calibration_check_with_nothing_to_test_warns(small):
     assert study.calibration.empty and "Warning: calibration was not checked" in study.summary()
 
 
+@pytest.mark.slow
 def test_other_column_names_and_the_igvf_flag(small):
     renamed = small.guides.set_axis(["spacer", "element"], axis=1).assign(targeting=np.arange(10) < 6)
     columns = {"grna_id": "spacer", "grna_target": "element"}
@@ -180,6 +183,7 @@ def test_cis_pairs_warn_of_another_build():
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 def test_old_categories_two_genomes_and_a_modality_that_is_not_needed(small, tmp_path):
     calls = {"guides": None, "guide_counts": None, "assignments": small.genes.obs[["gene"]]}
     expected = analyze(small, **calls)

@@ -108,6 +108,7 @@ def test_a_multi_run_with_its_feature_reference(tmp_path):
     assert study.power["significant"].tolist() == [True] and "feature_reference.csv" in study.summary()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*[zZ]arr")
 @pytest.mark.parametrize("form", [sparse.csr_matrix, sparse.csc_matrix, np.asarray])
 def test_zarr_is_read_as_the_same_data_in_memory(tmp_path, form):

@@ -355,6 +355,7 @@ def test_the_command_in_shards_stores_what_python_gives(combined, tmp_path, form
     assert json.loads((tmp_path / "out" / "run.json").read_text())["format_version"] == 1
 
 
+@pytest.mark.slow
 def test_a_run_that_is_stopped_among_its_further_questions_resumes(combined, tmp_path):
     def stop_near_the_end(label, done, total):
         if label == "Testing" and done == total - 2:

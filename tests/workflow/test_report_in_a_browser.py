@@ -22,6 +22,7 @@ document.title = "SEEN" + encodeURIComponent(JSON.stringify(seen));
 </script>"""
 
 
+@pytest.mark.slow
 def test_the_hit_table_sorts_and_filters_and_names_stay_text(small, tmp_path):
     from urllib.parse import unquote
 
