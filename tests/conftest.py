@@ -9,7 +9,7 @@ import pytest
 
 from pyspacrt.cli import main
 
-gc.set_threshold(200_000)  # As in the command: frequent collections slow the compiler by a third.
+gc.set_threshold(200_000)  # As in the command: frequent collections slow the compiler.
 
 
 def pytest_addoption(parser):

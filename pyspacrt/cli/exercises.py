@@ -42,6 +42,7 @@ def single_tests() -> None:
         ps.spacrt(x, y, z, tail=tail, n_resamples=99)
         ps.glm_rr(*ps.simulate.gwas(rng=0), tail=tail, n_resamples=99)
     ps.spacrt(x, y, z, fit_x=ps.Lasso(), fit_y=ps.Lasso())
+    ps.laws.Bernoulli(0.5).cgf(1.0)
     for size in (12, 150, 3000):
         weights = np.random.default_rng(0).normal(size=size)
         for law in (ps.laws.Rademacher(), ps.laws.Poisson(0.2), ps.laws.Empirical(np.arange(40) ** 2)):

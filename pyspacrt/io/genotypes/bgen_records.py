@@ -110,7 +110,8 @@ class BgenLayout:
         except failure as error:
             raise ValueError(error) from None
 
-    def _decode_layout_2(self, data: bytes, counts_first: bool) -> tuple[Unpack, np.ndarray | None]:
+    def _decode_layout_2(self, record: bytes, counts_first: bool) -> tuple[Unpack, np.ndarray | None]:
+        data = memoryview(record).toreadonly()  # Some unpackers give writable bytes, which would be compiled anew.
         n, _, least, most = struct.unpack_from("<IHBB", data)
         is_phased, bits = struct.unpack_from("<?B", data, 8 + self.n_samples)
         if n != self.n_samples or not 1 <= bits <= 32 or most > 2:
