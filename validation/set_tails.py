@@ -14,6 +14,8 @@ from validation.genotypes import rare_variants
 from validation.harness import Skipped, Study, public_data
 
 _LEVEL = 1e-4
+_TRAITS_FOR_SLOW_TESTS = 200
+"""For R's SKAT, and for sets of over 40 variants."""
 _SETTINGS = {
     "real linkage, 10 variants": (10, None, 0.02, 4, 9.0),
     "real linkage, 40 variants": (40, None, 0.02, 6, 7.0),
@@ -71,6 +73,7 @@ def _setting(name: str, traits: int, draws: int, with_r: bool) -> tuple[dict[str
     else:
         genotypes = rare_variants(rng, 5000, 1, size, (14, 70), linkage)[0].toarray()
     n = len(genotypes)
+    traits = traits if size <= 40 else min(traits, _TRAITS_FOR_SLOW_TESTS)
     cases = round(share * n)
     planted = np.zeros((n, traits))
     for trait in planted.T:
@@ -85,7 +88,8 @@ def _setting(name: str, traits: int, draws: int, with_r: bool) -> tuple[dict[str
     if with_r and size <= 200:
         from pyspacrt_r._session import call_r
 
-        found["R's robust SKAT"] = call_r("skat_by_trait", packages=("SKAT",), genotypes=genotypes, traits=planted)
+        first = planted[:, :_TRAITS_FOR_SLOW_TESTS]
+        found["R's robust SKAT"] = call_r("skat_by_trait", packages=("SKAT",), genotypes=genotypes, traits=first)
     power = {test: float(np.mean(p_values < _LEVEL)) for test, p_values in found.items()}
     return {"set": name, **power}, (ours / resampled)[(resampled > 100 / draws) & (resampled < 0.01)]
 
@@ -101,7 +105,7 @@ def compare_with_resampling(study: Study) -> None:
         study.versions["SKAT"] = pyspacrt_r.package_version("SKAT")
     except pyspacrt_r.RUnavailableError as error:
         study.skip("the power of R's SKAT", error)
-    sizes = study.size(200, 40), study.size(1_000_000, 100_000), "SKAT" in study.versions and not study.quick
+    sizes = study.size(1000, 40), study.size(1_000_000, 100_000), "SKAT" in study.versions and not study.quick
     rows = []
     for row, ratios in study.in_parallel(_setting, [(name, *sizes) for name in names]):
         low, middle, high = np.quantile(ratios, [0, 0.5, 1]) if ratios.size else [np.nan] * 3
