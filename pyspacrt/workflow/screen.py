@@ -90,7 +90,8 @@ def _in_memory(opened: OpenedScreen, resources: Resources, notes: list[str]) -> 
         with keeping_warnings(notes), single_threaded_blas():
             prepared = PreparedScreen(opened, store, resources)
             questions = Questions(prepared, resources)
-        tables = tables_in_memory(questions.job.frames(resources), questions.tables) | prepared.side_tables()
+        tables = tables_in_memory(questions.job.frames(resources), questions.tables)
+        tables |= {name: pd.concat(pieces, ignore_index=True) for name, pieces in prepared.side_tables().items()}
         tables["guide_effects"] = guide_effects(prepared, [tables["results"]], resources)
     manifest = {"kind": "screen", "settings": recorded_settings(opened.options), "versions": versions()}
     run = RunInMemory(manifest | _description(prepared, questions, notes), tables)
@@ -118,8 +119,8 @@ def _into_folder(opened: OpenedScreen, resources: Resources, folder: RunFolder, 
             prepared = PreparedScreen(opened, spool, resources)
             questions = Questions(prepared, resources)
         folder.begin(blocks=questions.job.count, **_description(prepared, questions, notes))
-        for name, table in (prepared.side_tables() | {"target_facts": questions.target_facts}).items():
-            write_table(folder.staged(f"{name}.tsv"), [table])
+        for name, pieces in (prepared.side_tables() | {"target_facts": [questions.target_facts]}).items():
+            write_table(folder.staged(f"{name}.tsv"), pieces)
         questions.job.into_folder(folder, resources)
         blocks = folder.blocks(["row", *HIT_COLUMNS], range(shard - 1, prepared.plan.count, shards))
         discovery = (block[block["row"] < prepared.tables[0]["rows"][1]] for block in blocks)

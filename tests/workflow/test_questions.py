@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
-from scipy import optimize, stats
+from scipy import optimize, sparse, stats
 
 import pyspacrt as ps
 from pyspacrt.cli import commands
+from pyspacrt.models.covariates import parse_covariates
 from pyspacrt.scan.fdr import QValues
 from pyspacrt.screen.pair_tests.rates import PairRates, Rate
+from pyspacrt.screen.preparation import pooled_model, prepared_screen
+from pyspacrt.screen.questions import broad_effects
 from pyspacrt.screen.questions.contrasts import equal_folds, product_of_folds
 from pyspacrt.screen.questions.targets import TargetTally, simes
 from pyspacrt.tails.sides import chi_square_log_tails
@@ -382,3 +385,32 @@ def test_the_heatmap_puts_like_targets_side_by_side():
     assert "".join(label.get_text()[0] for label in ax.get_yticklabels()) in ("aaabb", "bbaaa")
     parities = "".join(str(int(label.get_text()[1:]) % 2) for label in ax.get_xticklabels())
     assert parities in ("000000111111", "111111000000")
+
+
+def test_a_targets_variance_is_that_of_its_weights_and_leaves_out_batches_without_controls(monkeypatch):
+    monkeypatch.setattr(pooled_model, "_CELLS_AT_ONCE", 64)
+    rng, n = np.random.default_rng(7), 300
+    batch, x = np.repeat(["a", "b", "bare"], n // 3), rng.normal(size=n)
+    is_control = (batch != "bare") & (rng.random(n) < 0.6)
+    has = rng.random((n, 3)) < 0.2
+    model = pooled_model.PooledModel(
+        parse_covariates(pd.DataFrame({"batch": batch, "x": x}), n), np.ones(n), is_control
+    )
+    sums = broad_effects._Sums(model, sparse.csc_array(has, dtype=np.float32))
+
+    design = np.column_stack([batch == "a", batch == "b", x])
+    fit = design @ np.linalg.pinv(design * is_control[:, None])
+    weights = (has.T * (batch != "bare")) @ (np.eye(n) - fit)
+    squares = rng.exponential(size=n)
+    np.testing.assert_allclose(sums.variances(squares), weights**2 @ squares, rtol=1e-9)
+    np.testing.assert_allclose(model.leverages()[is_control], np.diag(fit)[is_control], rtol=1e-9)
+
+
+def test_assignments_do_not_depend_on_how_many_cells_are_written_at_once(monkeypatch, tmp_path):
+    labels = np.random.default_rng(8).choice(["NT", "A", "B"], 500)
+    data = screen(labels, 1)
+    monkeypatch.setattr(prepared_screen, "_CELLS_AT_ONCE", 64)
+    for out in (None, tmp_path):
+        called = analyse(data, out=out).assignments
+        assert called["barcode"].tolist() == data.obs_names.tolist()
+        assert called["grna_target"].tolist() == labels.tolist()

@@ -6,6 +6,7 @@ With a depth of 1 in every cell, it is ordinary least squares.
 """
 
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +14,8 @@ from scipy import sparse
 from pyspacrt.models.covariates import Covariates
 from pyspacrt.models.design import build_design
 from pyspacrt.screen.inputs.library import indicator
+
+_CELLS_AT_ONCE = 1 << 14
 
 
 class PooledModel:
@@ -46,20 +49,27 @@ class PooledModel:
     def _quadratic_forms(self, matrix: np.ndarray) -> np.ndarray:
         """z' matrix z, for each cell's row z of the design."""
         batches = self._in_batch.shape[0]
-        slopes = 2 * matrix[:batches, batches:][self._batch] + self._columns @ matrix[batches:, batches:]
-        return np.diag(matrix)[self._batch] + np.sum(slopes * self._columns, axis=1)
+        forms = np.diag(matrix)[self._batch]
+        for first in range(0, forms.size, _CELLS_AT_ONCE):
+            part = slice(first, first + _CELLS_AT_ONCE)
+            columns = self._columns[part]
+            slopes = 2 * matrix[:batches, batches:][self._batch[part]] + columns @ matrix[batches:, batches:]
+            forms[part] += np.sum(slopes * columns, axis=1)
+        return forms
 
     def exposures(self, groups: sparse.sparray) -> np.ndarray:
         """Groups x coefficients, from cells x groups. Times a gene's coefficients, that is its expected counts."""
-        weighted = sparse.csr_array(groups.T * self.depth)
+        weighted = sparse.csr_array(groups.T, dtype=float, copy=True)
+        weighted.data *= self.depth[weighted.indices]
         return np.hstack([(weighted @ self._in_batch.T).toarray(), weighted @ self._columns])
 
     def rates(self, coefficients: np.ndarray, groups: sparse.csr_array) -> np.ndarray:
         """For each entry of groups x cells, that cell's fitted rate under its group's row of `coefficients`."""
-        group = np.repeat(np.arange(groups.shape[0]), np.diff(groups.indptr))
-        rates = coefficients[group, self._batch[groups.indices]]
-        for slopes, column in zip(coefficients.T[self._in_batch.shape[0] :], self._columns.T, strict=True):
-            rates += slopes[group] * column[groups.indices]
+        batches = self._in_batch.shape[0]
+        rates = np.empty(groups.nnz)
+        for row, (start, end) in zip(coefficients, pairwise(groups.indptr), strict=True):
+            cells = groups.indices[start:end]
+            rates[start:end] = row[self._batch[cells]] + self._columns[cells] @ row[batches:]
         return rates
 
     def coefficients(self, counts: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """One pass over a screen's counts, and all that follows from it: assignments, QC, covariates and pairs."""
 
 import warnings
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -33,6 +34,7 @@ from pyspacrt.screen.preparation.survey import Survey
 from pyspacrt.screen.questions.gene_sets import Programmes, gene_sets_job
 
 _MANY_PAIRS = 100_000
+_CELLS_AT_ONCE = 20_000
 _BYTES_AN_ENTRY = 120
 """While a piece of the count matrix is parsed, sorted and written."""
 
@@ -346,18 +348,25 @@ class PreparedScreen:
             "guides_per_cell": np.bincount(self.assignment.detected).tolist(),
         }
 
-    def side_tables(self) -> dict[str, pd.DataFrame]:
-        """The tables that need no test."""
-        experiment, links = self.opened.experiment, self.opened.guides.links
-        cells, guides = self.assignment.matrix.tocsr().nonzero()
-        called = pd.DataFrame({"barcode": experiment.barcodes[cells], "guide": guides})
-        called = called.merge(links[["guide", "id", "target"]], how="left", on="guide").drop(columns="guide")
+    def side_tables(self) -> dict[str, Iterable[pd.DataFrame]]:
+        """The tables that need no test, each in pieces."""
+        experiment = self.opened.experiment
         status = {"barcode": experiment.barcodes, "used": self.removed_for == "", "removed_for": self.removed_for}
         given_covariates = self.opened.covariates.given_columns()
+        of_cells = dict(self._depth.items()) | dict(given_covariates.items()) | status
+        order = list(dict.fromkeys([*status, *self._depth, *given_covariates]))
         return {
-            "assignments": called.set_axis(["barcode", "grna_id", "grna_target"], axis=1),
-            "genes": pd.DataFrame({"response_id": experiment.gene_ids, "gene_name": experiment.gene_names}),
-            "cell_qc": pd.DataFrame(dict(self._depth.items()) | dict(given_covariates.items()) | status)[
-                list(dict.fromkeys([*status, *self._depth, *given_covariates]))
-            ],
+            "assignments": self._calls(),
+            "genes": [pd.DataFrame({"response_id": experiment.gene_ids, "gene_name": experiment.gene_names})],
+            "cell_qc": [pd.DataFrame(of_cells)[order]],
         }
+
+    def _calls(self) -> Iterator[pd.DataFrame]:
+        """At high MOI the whole table, with several rows to a cell, would be the run's largest object."""
+        barcodes, links = self.opened.experiment.barcodes, self.opened.guides.links
+        by_cell = self.assignment.matrix.tocsr()
+        for first in range(0, len(barcodes), _CELLS_AT_ONCE):
+            cells, guides = by_cell[first : first + _CELLS_AT_ONCE].nonzero()
+            called = pd.DataFrame({"barcode": barcodes[first + cells], "guide": guides})
+            called = called.merge(links[["guide", "id", "target"]], how="left", on="guide").drop(columns="guide")
+            yield called.set_axis(["barcode", "grna_id", "grna_target"], axis=1)

@@ -37,9 +37,9 @@ class Questions:
         self._names = prepared.screen.target_names[: units.count]
         self._is_control = np.isin(self._names, units.guides.ids[units.guides.is_control])
         self.tables = list(prepared.tables)
-        self.job = prepared.job(resources)
         self.target_facts = self._target_facts()
         """What is known of each target before any pair is tested."""
+        self.job = prepared.job(resources)  # Second, so that the broad test has freed its memory.
         if prepared.opened.groups is not None:
             self._add_groups()
         if self._options.interactions:

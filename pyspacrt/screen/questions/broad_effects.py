@@ -55,12 +55,14 @@ class _Sums:
 
     def __init__(self, model: PooledModel, targets: sparse.csc_array) -> None:
         self._model = model
-        self.members = sparse.csr_array(targets.T * model.is_comparable, dtype=float)
+        self.members = sparse.csr_array(targets.T, dtype=float, copy=True)
+        self.members.data *= model.is_comparable[self.members.indices]
+        self.members.eliminate_zeros()
         self._fits = model.exposures(self.members.T) @ model.inverse
         # w_j^2 = fit^2 everywhere in the fit, plus this in the target's cells.
-        is_in_fit = model.is_reference[self.members.indices]
-        self._member_weights = self.members.copy()
-        self._member_weights.data = 1 - 2 * model.rates(self._fits, self.members) * is_in_fit
+        fitted = model.rates(self._fits, self.members)
+        fitted *= model.is_reference[self.members.indices]
+        self._member_weights = _with_values(self.members, 1 - 2 * fitted)
         self._leverage = model.leverages()
         self.sizes = self.members.sum(axis=1)
 
@@ -92,7 +94,6 @@ def broad_log_pvalues(
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Targets x programmes; and for each target, that of all other directions. NaN where there is no test."""
-    n = covariates.n
     model = _linear_model(covariates, genes.depth, controls)
     sums = _Sums(model, targets)
     comparable = rng.permutation(np.flatnonzero(model.is_comparable))
@@ -101,17 +102,7 @@ def broad_log_pvalues(
     # Other cells give the programmes, which would otherwise hide part of these cells' angles.
     sampled = comparable[~np.isin(comparable, compared)][:_SAMPLED_CELLS]
     programmes = _programmes(genes, covariates, sampled)
-
-    totals = np.empty((sums.sizes.size, genes.weights.size), np.float32)
-    compared_cells = np.empty((compared.size, genes.weights.size))
-    scores = np.zeros((n, programmes.shape[1]), np.float32)
-    squares = np.zeros(n)
-    members = sums.members.astype(np.float32)
-    for places, residuals in _residuals(genes, model):
-        totals[:, places] = np.column_stack([members @ row for row in residuals])
-        compared_cells[:, places] = residuals[:, compared].T
-        scores += residuals.T @ programmes[places]
-        squares += np.einsum("ij,ij->j", residuals, residuals)
+    totals, scores, squares, compared_cells = _one_pass(genes, model, sums, programmes, compared)
 
     # What lies along the programmes is taken out of the cells' and the targets' squared lengths.
     squares = sums.error_squares(np.maximum(squares - _squared_lengths(scores), 0))
@@ -122,6 +113,28 @@ def broad_log_pvalues(
         along = np.column_stack([_along_programme(column, model, sums, guides) for column in scores.T])
         elsewhere = _in_other_directions(lengths, squares, angles, sums, guides)
     return np.where(is_testable[:, None], along, np.nan), np.where(is_testable, elsewhere, np.nan)
+
+
+def _one_pass(
+    genes: Profiles, model: PooledModel, sums: _Sums, programmes: np.ndarray, compared: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Of the residuals: targets x genes, cells x programmes, each cell's squared length, and `compared` x genes."""
+    totals = np.empty((sums.sizes.size, genes.weights.size), np.float32)
+    scores = np.zeros((genes.depth.size, programmes.shape[1]), np.float32)
+    squares = np.zeros(genes.depth.size)
+    compared_cells = np.empty((compared.size, genes.weights.size))
+    members = _with_values(sums.members, sums.members.data.astype(np.float32))
+    for places, residuals in _residuals(genes, model):
+        totals[:, places] = np.column_stack([members @ row for row in residuals])
+        scores += residuals.T @ programmes[places]
+        squares += np.einsum("ij,ij->j", residuals, residuals)
+        compared_cells[:, places] = residuals[:, compared].T
+    return totals, scores, squares, compared_cells
+
+
+def _with_values(matrix: sparse.csr_array, values: np.ndarray) -> sparse.csr_array:
+    """It shares the matrix's indices, which at high MOI are large."""
+    return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def _squared_lengths(rows: np.ndarray) -> np.ndarray:
