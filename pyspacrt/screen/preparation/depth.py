@@ -86,7 +86,7 @@ class Shifts(NamedTuple):
 
 def depth_shifts(voters: GeneCounts, dispersions: np.ndarray, model: PooledModel, targets: sparse.csc_array) -> Shifts:
     """`targets` is cells x targets, and `dispersions` are the voters'."""
-    members = sparse.csr_array(targets.T * model.is_comparable, dtype=float)
+    members = model.comparable_members(targets)
     observed = np.empty((members.shape[0], dispersions.size), np.float32)
     coefficients = np.empty((len(model.inverse), dispersions.size))
     for genes, counts in voters.tiles():

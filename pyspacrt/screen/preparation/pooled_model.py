@@ -35,6 +35,13 @@ class PooledModel:
         self.is_comparable = is_reference | (self._quadratic_forms(unseen_directions) < 1e-4)
         """Which cells the fit can predict. One in a batch without reference cells, of any factor, is not among them."""
 
+    def comparable_members(self, groups: sparse.csc_array) -> sparse.csr_array:
+        """Groups x cells, from cells x groups, without the cells that the fit cannot predict."""
+        members = sparse.csr_array(groups.T, dtype=float, copy=True)
+        members.data *= self.is_comparable[members.indices]
+        members.eliminate_zeros()
+        return members
+
     def gram(self, weights: np.ndarray) -> np.ndarray:
         """Coefficients x coefficients: the design's sums of products, with each cell weighed by this and its depth."""
         weights = weights * self.depth

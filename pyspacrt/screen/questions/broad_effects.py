@@ -55,9 +55,7 @@ class _Sums:
 
     def __init__(self, model: PooledModel, targets: sparse.csc_array) -> None:
         self._model = model
-        self.members = sparse.csr_array(targets.T, dtype=float, copy=True)
-        self.members.data *= model.is_comparable[self.members.indices]
-        self.members.eliminate_zeros()
+        self.members = model.comparable_members(targets)
         self._fits = model.exposures(self.members.T) @ model.inverse
         # w_j^2 = fit^2 everywhere in the fit, plus this in the target's cells.
         fitted = model.rates(self._fits, self.members)
