@@ -53,6 +53,13 @@ class Screen:
     """If given, each test also adjusts for the cell's guides that are not the target's."""
     noise: TargetNoise | None = None
 
+    def __post_init__(self) -> None:
+        if self.controls is not None and self.controls.size == 0:
+            raise InputError(
+                "No cell has only non-targeting guides, so there are no control cells. Name their target in "
+                "--non-targeting, or compare with all other cells (--control complement)."
+            )
+
 
 @dataclass(frozen=True)
 class PairTests:
@@ -120,11 +127,6 @@ def _is_worth_summarising(screen: Screen, design: Design, plan: PairPlan, settin
 def _tester(
     screen: Screen, design: Design, plan: PairPlan, settings: TestSettings, resources: Resources, spare: int
 ) -> Tester:
-    if screen.controls is not None and screen.controls.size == 0:
-        raise InputError(
-            "No cell has only non-targeting guides, so there are no control cells. Name their target in "
-            "--non-targeting, or compare with all other cells (--control complement)."
-        )
     if settings.gene_fit == "once" and (screen.controls is None or screen.guide_load is not None):
         raise InputError(
             "gene_fit 'once' is for the comparison with non-targeting cells, without a guide load for each target. "

@@ -90,8 +90,6 @@ def gene_sets_job(screen: Screen, sets: Programmes, plan: PairPlan, settings: Te
     if settings.test == "score":
         raise InputError("The score test resamples the gene, so it cannot test gene_sets; use the default test.")
     controls = np.arange(screen.cells.size) if screen.controls is None else screen.controls
-    if controls.size == 0:
-        raise InputError("No cell has only non-targeting guides, so there are no control cells.")
     comparisons = AgainstControls(screen.covariates, screen.targets, controls, screen.guide_load, settings, 1 << 28)
     design = build_design(screen.covariates)
     shared = _Shared(design, comparisons, screen.cells, screen.n_stored, screen.target_names, settings, screen.noise)
