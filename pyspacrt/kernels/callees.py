@@ -10,7 +10,7 @@ from typing import Any
 import numba
 from numba.core import codegen, compiler, registry
 
-IS_CHECKED = (0, 60) <= tuple(numba.version_info[:2]) <= (0, 68)
+IS_CHECKED = (0, 61) <= tuple(numba.version_info[:2]) <= (0, 68)
 
 
 class _LinkedLibrary(codegen.JITCodeLibrary):
