@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
+from numba._dispatcher import compute_fingerprint
 
 
 class ManyArrays(NamedTuple):
@@ -12,9 +12,9 @@ class ManyArrays(NamedTuple):
     third_with_a_long_name: np.ndarray
 
 
-def test_the_first_array_of_a_long_tuple_is_read_as_its_own_type():
-    """numba 0.60 loses the start of such a tuple's description, and may then call the code for another type."""
-    first_value = numba.njit(lambda arrays: arrays.first[0])
+def test_numba_tells_long_tuples_apart_by_their_first_array():
+    """In 0.60 the fingerprint starts with stale memory, so which code is called depends on chance."""
     others = np.zeros(1), np.zeros(1)
-    calls = [ManyArrays(np.full(1, 3, dtype), *others) for dtype in (np.float64, np.int64)] * 50
-    assert [first_value(arrays) for arrays in calls] == [3] * 100
+    of_floats, of_integers = (compute_fingerprint(ManyArrays(np.zeros(1, kind), *others)) for kind in (float, int))
+    assert of_floats.startswith(b"ManyArrays")
+    assert of_floats != of_integers
