@@ -1,1 +1,1 @@
-"""Compiled loops: arrays in, arrays out, no policy."""
+"""Compiled loops, on arrays. They hold numerical tolerances, but never choose a tail."""
