@@ -29,6 +29,8 @@ STUDIES = (
     "gene_sets",
     "questions",
     "power",
+    "patients",
+    "sweep",
 )
 BENCHMARKS = ("speed", "scale", "cohort_scale", "full_size", "genome_scale")
 
@@ -50,7 +52,8 @@ BENCHMARKS = ("speed", "scale", "cohort_scale", "full_size", "genome_scale")
     ),
     help="For `speed`.",
 )
-@click.option("--peer-python", default=sys.executable, help="For `speed`: a Python that has pysceptre and illico.")
+@click.option("--seed", default=33, help="For `sweep`: another set of screens.")
+@click.option("--peer-python", default=sys.executable, help="A Python that has pysceptre, illico and PyDESeq2.")
 def main(names: tuple[str, ...], out: Path, quick: bool, record: bool, **options: Any) -> None:
     """Run studies, or `all` of them. The benchmarks, from `speed` on, run only when named."""
     statuses = []

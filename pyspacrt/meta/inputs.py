@@ -20,10 +20,12 @@ from pyspacrt.meta.layouts import ALLELES, find_columns
 from pyspacrt.meta.text_tables import ROWS_AT_ONCE, TextTable, read_metadata
 from pyspacrt.scan.folder import RunFolder
 from pyspacrt.scan.stored import RunInFolder, StoredRun
+from pyspacrt.screen.inputs.pair_types import DISCOVERY, NEGATIVE
+from pyspacrt.tails.sides import normal_scores
 
 UNNAMED_TRAIT = "trait"
 _PAIR = ("response_id", "grna_target")
-_LABELS = (*_PAIR, *ALLELES, "chromosome", "id", "trait", "strand", "status", "test", "alt")
+_LABELS = (*_PAIR, *ALLELES, "chromosome", "id", "trait", "strand", "status", "test", "alt", "pair_type")
 _NUMBERED_BASES = {"1": "A", "2": "C", "3": "G", "4": "T"}
 _OTHER_STRAND = str.maketrans("ACGT", "TGCA")
 _PLACE_IN_ID = r"^([^:]+):(\d{1,12})(?:[:_].*)?$"
@@ -54,6 +56,8 @@ class Summary:
         self.tool, self._columns, self.used_keys = find_columns(table.headings, given_columns, number, table.name)
         roles = self._columns.keys()
         self.of = "screens" if roles >= set(_PAIR) else "gwas"
+        self.alternative = "two-sided"
+        """Of a screen's p-values."""
         self._require_columns()
         is_linear = "linear" in roles or (self.tool == "SAIGE" and "n_cases" not in roles)
         self.may_be_binary = self.defaults.get("is_binary", not (is_linear or "status" in roles))
@@ -109,7 +113,7 @@ class Summary:
             if "test" in chunk:  # The other rows are of covariates, or of other codings.
                 is_tested &= _labels(chunk["test"], lambda name: name.partition("-")[0]) == "ADD"
             rows = chunk if is_tested.all() else chunk[is_tested]
-            labels = {role: _labels(rows[role]) for role in _PAIR} if self.of == "screens" else self._variants(rows)
+            labels = self._pairs(rows) if self.of == "screens" else self._variants(rows)
             texts = {role: pd.Series(values, dtype=values.dtype) for role, values in labels.items()}
             yield pd.DataFrame(texts | {role: values[is_tested] for role, values in numbers.items()}, copy=False)
 
@@ -138,9 +142,23 @@ class Summary:
         log_pvalues = np.where(np.isnan(strengths), np.log(p_values), -strengths * np.log(10))
         return np.minimum(log_pvalues, 0)
 
+    def _pairs(self, rows: pd.DataFrame) -> dict[str, np.ndarray]:
+        """In a table without types, a tested pair that has no q-value is that of a control guide."""
+        labels = {role: _labels(rows[role]) for role in _PAIR}
+        if "pair_type" in rows:
+            return labels | {"pair_type": _labels(rows["pair_type"].astype(object).fillna(DISCOVERY))}
+        is_control = np.isnan(self._numbers(rows, "q_value")) & ("q_value" in rows)
+        return labels | {"pair_type": np.where(is_control, NEGATIVE, DISCOVERY).astype(object)}
+
     def _pair_numbers(self, chunk: pd.DataFrame) -> dict[str, np.ndarray]:
-        roles = "n_trt", "z", "fold_change", "se_fold_change"
-        return {role: self._numbers(chunk, role) for role in roles} | {"log_p": self._log_pvalues(chunk)}
+        roles = "n_trt", "z", "fold_change", "se_fold_change", "replicate_correlation"
+        numbers = {role: self._numbers(chunk, role) for role in roles} | {"log_p": self._log_pvalues(chunk)}
+        if "replicate_correlation" not in chunk and "cell_p_value" in chunk:
+            # The two p-values' scores show what share of the variance is guide noise. All of it may be shared.
+            by_cells = np.log(np.maximum(self._numbers(chunk, "cell_p_value"), 1e-300))
+            kept = normal_scores(numbers["log_p"], self.alternative) / normal_scores(by_cells, self.alternative)
+            numbers["replicate_correlation"] = 1 - kept**2
+        return numbers | {"replicate_correlation": np.nan_to_num(numbers["replicate_correlation"]).clip(0, 1)}
 
     def _variant_numbers(self, chunk: pd.DataFrame) -> dict[str, np.ndarray]:
         column = partial(self._numbers, chunk)

@@ -37,6 +37,10 @@ class OpenedStudies:
         self.studies = [open_summary(source, k, columns) for k, source in enumerate(sources, 1)]
         if unused := [key for key in columns if not any(key in study.used_keys for study in self.studies)]:
             raise InputError(f"columns has {unused[0]}={columns[unused[0]]}, but no such study has that column.")
+        for study in self.studies:
+            study.alternative = options.alternative
+        self.pair_types: set[str] = set()
+        """Those that the screens have, once they are read."""
         self._places = Places()
         self._options = options
         self.of = self.studies[0].of
@@ -121,6 +125,7 @@ class OpenedStudies:
             spool.add(frame)
             if self.of == "screens":
                 seen["pairs"] += len(frame)
+                self.pair_types.update(frame["pair_type"].unique())
                 continue
             sample.add(frame)
             has_cases = frame["n_cases"].notna() & frame["effect_allele_frequency"].notna()

@@ -32,6 +32,7 @@ _OTHER_NAMES = {
     "z": ("zscore",),
     **dict.fromkeys(("statistic", "score_variance", "trait", "strand", "status"), ()),
     **dict.fromkeys(("response_id", "grna_target", "n_trt", "fold_change", "se_fold_change"), ()),
+    **dict.fromkeys(("pair_type", "q_value", "cell_p_value", "replicate_correlation"), ()),
 }
 ROLES = tuple(_OTHER_NAMES)
 KNOWN_HEADINGS = frozenset(ROLES).union(*_OTHER_NAMES.values())

@@ -1,4 +1,8 @@
-"""Replicate screens: each pair's p-values are combined as normal scores, weighted by the root of its treated cells."""
+"""Replicate screens, by Stouffer's method for correlated tests (Strube 1985).
+
+Each p-value becomes a normal score z_k, with the weight w_k = sqrt(treated cells). Screens of one library share their
+guides' off-target effects. Where those are the share rho_k of a screen's variance, Cov(z_k, z_l) = sqrt(rho_k rho_l).
+"""
 
 import math
 
@@ -7,6 +11,7 @@ import pandas as pd
 
 from pyspacrt._checks import InputError
 from pyspacrt.meta.heterogeneity import cochran_q, directions, excess_chi_square, heterogeneity
+from pyspacrt.screen.inputs.pair_types import NEGATIVE, POSITIVE, types_of_family
 from pyspacrt.tails.sides import normal_log_pvalues, normal_scores
 
 _LARGEST_P = math.log(0.999)
@@ -30,13 +35,14 @@ def combine_pairs(n_studies: int, alternative: str, as_in: str | None, part: pd.
         z = normal_scores(np.minimum(spread("log_p"), _LARGEST_P), alternative) * (-1 if alternative == "less" else 1)
     cells = np.nan_to_num(spread("n_trt"))
     with np.errstate(invalid="ignore", divide="ignore"):
-        combined = np.nansum(np.sqrt(cells) * z, axis=1) / np.sqrt(cells.sum(axis=1))
+        correlations = np.nan_to_num(spread("replicate_correlation")) * (not as_in)
+        combined = np.nansum(np.sqrt(cells) * z, axis=1) / _error_of_sum(np.sqrt(cells), correlations)
         shares = cells * ~np.isnan(spread("fold_change"))
         shares /= shares.sum(axis=1, keepdims=True)
         fold = (shares * np.nan_to_num(spread("fold_change"))).sum(axis=1)
-        error = np.sqrt(((shares * np.nan_to_num(spread("se_fold_change"))) ** 2).sum(axis=1))
+        error = _error_of_sum(shares * np.nan_to_num(spread("se_fold_change")), correlations)
         log_fold = np.log2(fold)
-        q = excess_chi_square(z, combined)
+        q = excess_chi_square(z, np.nansum(np.sqrt(cells) * z, axis=1) / np.sqrt(cells.sum(axis=1)))
         if not as_in:
             # A count's root has a steady variance, so a study's error does not shrink with its own estimate.
             roots = np.sqrt(spread("fold_change"))
@@ -59,5 +65,21 @@ def combine_pairs(n_studies: int, alternative: str, as_in: str | None, part: pd.
             "n_studies": present,
             "direction": directions(z),
             **heterogeneity(q, present),
+            "pair_type": _pair_types(part["pair_type"].to_numpy(), pair),
         }
     )
+
+
+def _error_of_sum(errors: np.ndarray, correlations: np.ndarray) -> np.ndarray:
+    """For pairs x studies: the standard error of a sum of terms with these errors."""
+    own = np.sum(errors**2 * (1 - correlations), axis=1)
+    shared = np.sum(errors * np.sqrt(correlations), axis=1) ** 2
+    return np.sqrt(own + shared)
+
+
+def _pair_types(types: np.ndarray, pair: np.ndarray) -> np.ndarray:
+    """One for each pair. A pair that is a control in any study stays one."""
+    labels = pd.unique(types)
+    is_negative, is_positive = (pd.Series(types).isin(types_of_family(labels, kind)) for kind in (NEGATIVE, POSITIVE))
+    order = np.lexsort((~is_positive, ~is_negative, pair))
+    return types[order[np.unique(pair[order], return_index=True)[1]]]

@@ -80,9 +80,12 @@ class ScreenOptions(CommonOptions):
     non_targeting: tuple[str, ...] = option(
         (), "The targets of control guides.", "texts", metavar="LABELS", unset="usual labels, such as NT and control"
     )
+    samples: str | None = option(
+        None, "The column of independent samples, such as animals, wells or donors.", metavar="COLUMN"
+    )
     guide_noise: str | None = option(
         None,
-        "Allow for the differences between guides that the control guides show, or take cells as the only unit.",
+        "Allow for the differences between guides that the control guides show, or not.",
         choices=("auto", "none"),
         unset="auto",
     )

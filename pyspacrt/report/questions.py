@@ -11,6 +11,7 @@ COLUMNS_READ = {
     "group_results": ["response_id", "grna_target", "group", "n_trt", "fold_change", *_OUTCOME],
     "group_differences": ["response_id", "grna_target", "group", "common_fold_change", "fold_change", *_OUTCOME],
 }
+COLUMNS_READ |= dict.fromkeys(("group_calibration", "group_difference_calibration"), ["response_id", *_OUTCOME])
 ROWS_SAMPLED = {"group_results": 1, "group_differences": 10_000, "interactions": 10_000}
 """Of the weaker rows, which only QQ plots show. More would take the report past a small memory budget."""
 _TARGET_HEADINGS = {

@@ -13,6 +13,7 @@ from pyspacrt.report.runs import Report, top_table
 from pyspacrt.scan.fdr import CORRECTION_NAMES
 from pyspacrt.scan.outcomes import plain_text
 from pyspacrt.scan.stored import StoredRun
+from pyspacrt.screen.inputs.pair_types import POSITIVE, types_of_family
 from pyspacrt.screen.questions.targets import own_gene_table
 
 _PAIR = ["response_id", "grna_target"]
@@ -29,18 +30,23 @@ class ScreenReport(Report):
         self._of_leaders: list[pd.DataFrame] = []
         """All the results of the targets that the heatmap may show."""
         self._by_group: list[pd.DataFrame] = []
+        self._positive_hits = 0
         names = [table["name"] for table in run.manifest["tables"]]
         self.tables = {name: digest(self._pieces(name), questions.ROWS_SAMPLED.get(name)) for name in names}
 
     def _pieces(self, name: str) -> Iterator[pd.DataFrame]:
         """A table is read once, so what the sections need beside its digest is gathered on the way."""
         columns = questions.COLUMNS_READ.get(name)
+        positive_types = types_of_family(self.summary.get("pair_types", ()), POSITIVE)
         if name in ("results", "calibration", "power", "knockdown"):
             columns = _READ + ["gene_fit"] * (self.summary.get("gene_fit") == "once")
+            columns += ["pair_type"] * bool(name == "results" and positive_types)
         leaders = self._targets[~self._targets["is_control"]].nlargest(_MOST_LEADERS, "n_significant")["grna_target"]
         for frame in self.run.chunks(name, columns):
             if name == "results":
                 self._of_leaders.append(plain_text(frame[frame["grna_target"].isin(leaders)]))
+            if name == "results" and positive_types:
+                self._positive_hits += int(frame["significant"][frame["pair_type"].isin(positive_types)].sum())
             if name == "group_results":
                 counts = {"pairs tested": frame["q_value"].notna(), "hits": frame["significant"]}
                 counts["pairs with too few cells"] = frame["status"] == "too_rare"
@@ -48,9 +54,14 @@ class ScreenReport(Report):
             yield frame
 
     @cached_property
+    def _checks(self) -> dict[str, list[verdict.Calibration]]:
+        return verdict.calibrations(self.tables, self._targets, self.summary)
+
+    @cached_property
     def _findings(self) -> list[verdict.Finding]:
-        calibration = verdict.Calibration.of(self.tables.get("calibration"))
-        return verdict.findings(calibration, self.tables.get("power"), self.summary.get("warnings", ()))
+        hits = self.tables["results"].rows.query("significant")["response_id"]
+        isotypes = hits[hits.isin(self.summary.get("isotypes", ()))].unique()
+        return verdict.findings(self._checks, self.tables.get("power"), isotypes, self.summary)
 
     def lines(self) -> list[str]:
         summary = self.summary
@@ -75,16 +86,19 @@ class ScreenReport(Report):
             f"Pairs: {results.total:,} ({results.status_line()}); "
             f"{results.significant:,} significant at {CORRECTION_NAMES[settings.get('correction', 'bh')]} "
             f"{settings['fdr']:g}."
+            + f" Of those, {self._positive_hits:,} are positive controls, with q-values of their own."
+            * bool(self._positive_hits)
         )
         if results.refitted:
             lines.append(f"{results.refitted:,} pairs got a fit of their own, since the control cells did not suffice.")
         if power := self.tables.get("power"):
             lines.append(f"Positive controls: {power.significant:,} of {power.total:,} found.")
-        lines += self._calibration_lines("calibration", "Negative controls")
+        lines += self._calibration_lines("results", "Negative controls")
         if sets := self.tables.get("gene_sets"):
             lines.append(f"Gene sets: {sets.total:,} tests ({sets.status_line()}); {sets.significant:,} significant.")
-            lines += self._calibration_lines("gene_set_calibration", "Negative controls of the gene sets")
+            lines += self._calibration_lines("gene_sets", "Negative controls of the gene sets")
         lines += self._question_lines()
+        lines += verdict.reasons(self._findings)
         return [*dict.fromkeys(lines), f"Verdict: {verdict.headline(self._findings)}"]
 
     def _question_lines(self) -> list[str]:
@@ -112,9 +126,14 @@ class ScreenReport(Report):
         return lines
 
     def _calibration_lines(self, name: str, title: str) -> list[str]:
-        null = verdict.Calibration.of(self.tables.get(name))
+        null, *of_samples = self._checks[name]
         if self.run.manifest["settings"]["calibration_pairs"] == 0:
             return ["Calibration was not checked, as asked."]
+        if not null.tested and of_samples and of_samples[0].tested:
+            tested, small = of_samples[0][:2]
+            return [
+                f"{title}: of {tested:,} tests of a sample against its replicates, {small / tested:.1%} have p < 0.01."
+            ]
         if not null.tested:
             return [
                 "Warning: calibration was not checked, since no negative control could be tested. That needs cells "

@@ -63,15 +63,17 @@ class QValues:
         # At a corner, q is p times a factor that depends only on the rank.
         return float(self._corners[last] * fdr / self._levels[last]) if self._levels[last] else fdr / self._factor
 
-    def add_to(self, frame: pd.DataFrame, fdr: float, p_values: np.ndarray | None = None) -> pd.DataFrame:
-        """By default, the p-values are the frame's."""
-        p = frame["p_value"].to_numpy() if p_values is None else p_values
+    def of(self, p_values: np.ndarray) -> np.ndarray:
+        """The q-values of some of its p-values. NaN stays."""
         if self._correction in ("bonferroni", "none"):
-            q = np.minimum(p * (self._tested if self._correction == "bonferroni" else 1), 1)
-        else:
-            next_corner = np.searchsorted(self._corners, np.nan_to_num(p))
-            q = np.where(np.isnan(p), np.nan, self._levels[next_corner])
-        place = frame.columns.get_loc("neg_log_10_p_value") + 1
-        frame.insert(place, "significant", q <= fdr)
-        frame.insert(place, "q_value", q)
-        return frame
+            return np.minimum(p_values * (self._tested if self._correction == "bonferroni" else 1), 1)
+        next_corner = np.searchsorted(self._corners, np.nan_to_num(p_values))
+        return np.where(np.isnan(p_values), np.nan, self._levels[next_corner])
+
+
+def with_q_values(frame: pd.DataFrame, q_values: np.ndarray, fdr: float) -> pd.DataFrame:
+    """Adds the columns `q_value` and `significant` to the frame."""
+    place = frame.columns.get_loc("neg_log_10_p_value") + 1
+    frame.insert(place, "significant", q_values <= fdr)
+    frame.insert(place, "q_value", q_values)
+    return frame

@@ -9,7 +9,7 @@ import pandas as pd
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.io.results.files import joined, read_table, write_table
-from pyspacrt.scan.fdr import QValues
+from pyspacrt.scan.fdr import QValues, with_q_values
 from pyspacrt.scan.folder import RunFolder
 from pyspacrt.scan.power import with_power
 
@@ -27,7 +27,7 @@ def write_tables(folder: RunFolder, watch_results: Callable[[pd.DataFrame], None
     names = []
     for table in folder.manifest["tables"]:
         names.append(f"{table['name']}.{folder.manifest['settings']['format']}")
-        frames = _with_q_values(folder, table) if "fdr" in table else folder.blocks()
+        frames = _finished_parts(folder, table) if "fdr" in table else folder.blocks()
         if watch_results and table["name"] == "results":
             frames = _watched(frames, watch_results)
         write_table(folder.output(names[-1]), frames)
@@ -57,6 +57,7 @@ def tables_in_memory(frames: Iterable[pd.DataFrame], tables: list[dict[str, Any]
 
     A table's entry may limit it to a span of `blocks` and to a span of their column `row`, and give it an `fdr`.
     Rows that have a value listed under `outside`, by column, then get no q-value and do not count in the others'.
+    Those that have a value listed under `apart` are a family of tests of their own.
     The columns under `without` are dropped. With `sides`, the table gets its power, and the entry its `threshold`.
     """
     parts: dict[str, list[pd.DataFrame]] = {table["name"]: [] for table in tables}
@@ -68,25 +69,42 @@ def tables_in_memory(frames: Iterable[pd.DataFrame], tables: list[dict[str, Any]
     for table in tables:
         frame = finished[table["name"]] = _in_order(joined(parts.pop(table["name"])))
         if "fdr" in table:
-            q_values = QValues(_counted(frame, table).copy(), table.get("correction", "bh"))
-            finished[table["name"]] = _finished(frame, table, q_values)
+            main, apart = _counted(frame, table)
+            finished[table["name"]] = _finished(frame, table, _families(main, apart[~np.isnan(apart)], table))
     return finished
 
 
-def _finished(frame: pd.DataFrame, table: dict[str, Any], q_values: QValues) -> pd.DataFrame:
-    frame = q_values.add_to(frame, table["fdr"], _counted(frame, table))
+def _families(main: np.ndarray, apart: np.ndarray, table: dict[str, Any]) -> tuple[QValues, QValues]:
+    """They take over these p-values."""
+    correction = table.get("correction", "bh")
+    return QValues(main, correction), QValues(apart, correction)
+
+
+def _finished(frame: pd.DataFrame, table: dict[str, Any], families: tuple[QValues, QValues]) -> pd.DataFrame:
+    main, apart = _counted(frame, table)
+    q_values, rows_apart = families[0].of(main), np.flatnonzero(~np.isnan(apart))
+    q_values[rows_apart] = families[1].of(apart[rows_apart])
+    frame = with_q_values(frame, q_values, table["fdr"])
     if "sides" in table:
-        table["threshold"] = q_values.threshold(table["fdr"])
-        frame = with_power(frame, table["threshold"] / table["sides"])
+        table["threshold"] = families[0].threshold(table["fdr"])
+        thresholds = np.full(len(frame), table["threshold"])
+        thresholds[rows_apart] = families[1].threshold(table["fdr"])
+        frame = with_power(frame, thresholds / table["sides"])
     return frame.drop(columns=table["without"], errors="ignore") if "without" in table else frame
 
 
-def _counted(frame: pd.DataFrame, table: dict[str, Any]) -> np.ndarray:
-    """The p-values that enter the q-values, and NaN for the others."""
-    p_values = frame["p_value"].to_numpy()
-    for name, values in table.get("outside", {}).items():
-        p_values = np.where(frame[name].isin(values), np.nan, p_values)
-    return p_values
+def _counted(frame: pd.DataFrame, table: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """The p-values of the main family of tests, and of the one that is apart. Each has NaN for the other rows."""
+
+    def is_listed(rule: str) -> np.ndarray:
+        found = np.zeros(len(frame), dtype=bool)
+        for name, values in table.get(rule, {}).items():
+            found |= frame[name].isin(values).to_numpy()
+        return found
+
+    p_values, is_apart = frame["p_value"].to_numpy(), is_listed("apart")
+    is_counted = ~is_listed("outside")
+    return np.where(is_counted & ~is_apart, p_values, np.nan), np.where(is_counted & is_apart, p_values, np.nan)
 
 
 def _rows_of(frame: pd.DataFrame, table: dict[str, Any]) -> pd.DataFrame:
@@ -102,19 +120,24 @@ def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({name: frame[name].array for name in frame if name != "row"}, copy=False)
 
 
-def _with_q_values(folder: RunFolder, table: dict[str, Any]) -> Iterator[pd.DataFrame]:
+def _finished_parts(folder: RunFolder, table: dict[str, Any]) -> Iterator[pd.DataFrame]:
     def parts(columns: list[str] | None = None) -> Iterator[pd.DataFrame]:
         numbers = range(*table["blocks"]) if "blocks" in table else None
         return (_rows_of(frame, table) for frame in folder.blocks(columns, numbers))
 
-    if "rows" in table:
-        first, last = table["rows"]
-        p_values = np.empty(last - first)
-        for frame in parts(["row", "p_value", *table.get("outside", ())]):
-            p_values[frame["row"] - first] = _counted(frame, table)
-    else:
-        p_values = np.concatenate([frame["p_value"] for frame in parts(["p_value"])])
-    q_values = QValues(p_values, table.get("correction", "bh"))
-    del p_values
+    # Filling one array takes half the memory of joining the pieces.
+    p_values = np.empty(table["rows"][1] - table["rows"][0]) if "rows" in table else None
+    pieces, pieces_apart = [], []
+    for frame in parts(
+        ["row"] * ("rows" in table) + ["p_value", *{**table.get("outside", {}), **table.get("apart", {})}]
+    ):
+        main, apart = _counted(frame, table)
+        pieces_apart.append(apart[~np.isnan(apart)])
+        if p_values is None:
+            pieces.append(main)
+        else:
+            p_values[frame["row"] - table["rows"][0]] = main
+    families = _families(np.concatenate(pieces) if p_values is None else p_values, np.concatenate(pieces_apart), table)
+    del p_values, pieces
     for frame in parts() if table.get("in_order", True) else [joined(parts())]:
-        yield _finished(_in_order(frame), table, q_values)
+        yield _finished(_in_order(frame), table, families)

@@ -22,6 +22,7 @@ from pyspacrt.scan.finish import tables_in_memory
 from pyspacrt.scan.folder import RunFolder
 from pyspacrt.scan.identity import recorded_settings
 from pyspacrt.scan.stored import RunInMemory
+from pyspacrt.screen.inputs.pair_types import families
 from pyspacrt.workflow.gwas import results_with_notes
 from pyspacrt.workflow.reading import MetaStudy
 from pyspacrt.workflow.running import conclude, keeping_warnings, running
@@ -75,7 +76,10 @@ def meta_study(studies: Sequence[Any], options: MetaOptions) -> Study:
             warned: list[str] = []
             with keeping_warnings(warned):
                 job = opened.job(scratch, threads)
-            level = {"fdr": 0.1 if options.fdr is None else options.fdr} if opened.of == "screens" else {}
+            level: dict[str, Any] = {}
+            if opened.of == "screens":
+                level = {"fdr": 0.1 if options.fdr is None else options.fdr}
+                level |= {} if options.as_in else families(sorted(opened.pair_types))
             described: dict[str, Any] = {
                 "tables": [{"name": "results", **level}],
                 "summary": {"notes": opened.notes, "warnings": warned, "of": opened.of},

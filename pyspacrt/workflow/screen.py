@@ -82,7 +82,8 @@ def _with_covariate_table(options: dict[str, Any]) -> dict[str, Any]:
 
 def _description(prepared: PreparedScreen, questions: Questions, notes: list[str]) -> dict[str, Any]:
     names = list(map(input_name, prepared.opened.named_inputs))
-    return {"tables": questions.tables, "summary": prepared.summary | {"warnings": notes}, "input_names": names}
+    summary = prepared.summary | {"warnings": notes, "checks_of_samples": questions.checks_of_samples}
+    return {"tables": questions.tables, "summary": summary, "input_names": names}
 
 
 def _in_memory(opened: OpenedScreen, resources: Resources, notes: list[str]) -> ScreenStudy:

@@ -124,21 +124,22 @@ class ScreenStudy(Study):
                 seen.update(dict.fromkeys(frame[name].unique()))
         targets, genes = (pd.Index(list(seen), dtype=object, name=name) for name, seen in labels.items())
         layers: dict[str, np.ndarray] = {}
+        coded = _CODED | {"pair_type": self._run.manifest["summary"].get("pair_types", ())}
         for frame in self._run.chunks("results"):
             place = _positions(frame["grna_target"], targets), _positions(frame["response_id"], genes)
             for name, column in frame.drop(columns=list(labels)).items():
                 values = (
-                    _positions(column, pd.Index(_CODED[name])).astype(np.int8) if name in _CODED else column.to_numpy()
+                    _positions(column, pd.Index(coded[name])).astype(np.int8) if name in coded else column.to_numpy()
                 )
                 if name not in layers:
-                    layers[name] = _blank((targets.size, genes.size), values.dtype, name in _CODED)
+                    layers[name] = _blank((targets.size, genes.size), values.dtype, name in coded)
                 layers[name][place] = values
         symbols = self._run.table("genes").astype(object).set_index("response_id").reindex(genes)
         folds = above_zero(layers["fold_change"], layers["se_fold_change"])
         finite = np.log2(np.where(folds > 0, folds, 1))
         finite[layers["status"] < 0] = np.nan
         data = anndata.AnnData(finite, pd.DataFrame(index=targets), symbols, layers=layers)
-        data.uns.update({name: list(levels) for name, levels in _CODED.items() if name in layers})
+        data.uns.update({name: list(levels) for name, levels in coded.items() if name in layers})
         return data
 
 

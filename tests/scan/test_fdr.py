@@ -11,7 +11,7 @@ def test_q_values_against_scipy_across_chunks_with_ties_and_gaps(monkeypatch):
     monkeypatch.setattr("pyspacrt.scan.fdr._STEP", 37)
     p = (np.random.default_rng(0).random(1000) ** 3).round(3)
     p[::9] = np.nan
-    q = QValues(p.copy()).add_to(pd.DataFrame({"p_value": p, "neg_log_10_p_value": 0}), 0.1)["q_value"]
+    q = pd.Series(QValues(p.copy()).of(p))
     np.testing.assert_allclose(q.dropna(), stats.false_discovery_control(p[~np.isnan(p)]), rtol=1e-12)
     assert q.isna().sum() == 112
 

@@ -1,11 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, stats
+from scipy import stats
 
 import pyspacrt as ps
-from pyspacrt.screen.pair_tests.allowances import with_guide_noise
-from pyspacrt.screen.preparation.guide_noise import NOISES, PairNoise
 
 GUIDES = pd.DataFrame(
     {"grna_id": [f"g{k}" for k in range(50)], "grna_target": ["NT"] * 20 + [f"T{k}" for k in range(15)] * 2}
@@ -66,20 +64,6 @@ def test_a_control_guide_with_a_real_effect_is_named_and_judged_by_the_others():
     row = study.results.query("grna_target == 'g0' and response_id == '50'").iloc[0]
     assert row["p_value"] < 1e-8 and not row["significant"] and split(study.results)[0]["significant"].all()
     assert not any("g0" in name.split("&") for name in study.calibration["grna_target"])
-
-
-@pytest.mark.parametrize(("alternative", "z"), [("two-sided", 4.0), ("greater", 4.0), ("greater", -1.0)])
-def test_a_normal_sum_gets_the_convolution(alternative, z):
-    sides = 1 + (alternative == "two-sided")
-    chances = np.zeros((1, NOISES.size))
-    chances[0, [8, 11]] = 0.5
-    given = np.log([sides * stats.norm.sf(z)]), np.array([0.1 * z]), np.array([0.1])
-    found = with_guide_noise(*given, PairNoise(np.array([0.5]), chances, np.zeros(1, int)), alternative)
-
-    def tail(tau):
-        return integrate.quad(lambda e: stats.norm.pdf(e) * stats.norm.sf(z - e * tau * 0.5**0.5 / 0.1), -12, 12)[0]
-
-    assert np.exp(found[0]) == pytest.approx(sides * (tail(NOISES[8]) + tail(NOISES[11])) / 2, rel=1e-6)
 
 
 @pytest.mark.slow

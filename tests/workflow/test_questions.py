@@ -15,6 +15,7 @@ import pyspacrt as ps
 from pyspacrt.cli import commands
 from pyspacrt.models.covariates import parse_covariates
 from pyspacrt.scan.fdr import QValues
+from pyspacrt.screen.noise.moderation import Extra
 from pyspacrt.screen.pair_tests.rates import PairRates, Rate
 from pyspacrt.screen.preparation import pooled_model, prepared_screen
 from pyspacrt.screen.questions import broad_effects
@@ -220,7 +221,7 @@ def test_the_interaction_s_statistic_is_the_negative_binomial_likelihood_ratio(c
     design = np.array([[1, 0, 0], [1, 1, 0], [1, 0, 1], [1, 1, 1]])
     null = optimize.minimize(lambda b: -nb_log_likelihood(rates, np.exp(design @ b)[:, None]), np.zeros(3))
     ratio = 2 * (nb_log_likelihood(rates, np.maximum(rates.observed, 1e-12)) + null.fun)
-    found = product_of_folds(rates, np.zeros((4, 1)), np.full((4, 1), 100))
+    found = product_of_folds(rates, np.zeros((4, 1)), np.full((4, 1), 100), np.zeros(1))
     assert found.chi_square[0] == pytest.approx(ratio, rel=0.03)
 
 
@@ -231,7 +232,9 @@ def test_the_groups_statistic_is_poisson_s_deviance_without_dispersion():
     design = np.column_stack([np.tile(np.eye(3), (2, 1)), np.repeat([1, 0], 3)])
     fit = sm.GLM(counts.ravel(), design, sm.families.Poisson(), exposure=expected.ravel()).fit()
     fields = *(counts / expected), expected[0], expected[0], expected[1], expected[1], *np.zeros((3, 3))
-    found = equal_folds(PairRates(*(field[:, None] for field in fields)), np.zeros((3, 1)), np.ones((3, 1), bool))
+    found = equal_folds(
+        PairRates(*(field[:, None] for field in fields)), Extra.systematic(np.zeros((3, 1))), np.ones((3, 1), bool)
+    )
     assert found.contrast.chi_square[0] == pytest.approx(fit.deviance, rel=0.01)
     assert found.common_fold[0] == pytest.approx(np.exp(fit.params[-1]), rel=1e-5)
 
@@ -264,7 +267,7 @@ def test_power_is_the_share_of_planted_effects_that_are_found(fold, alternative)
 def test_the_threshold_parts_the_hits_from_the_others(correction):
     p = np.append(np.random.default_rng(7).random(500), np.geomspace(1e-9, 1e-2, 60))
     q_values = QValues(p.copy(), correction)
-    hits = q_values.add_to(pd.DataFrame({"p_value": p, "neg_log_10_p_value": 0}), 0.1)["significant"]
+    hits = q_values.of(p) <= 0.1
     assert np.array_equal(p <= q_values.threshold(0.1), hits)
     assert QValues(np.full(50, 0.5), "bh").threshold(0.1) == 0.1 / 50
 

@@ -31,7 +31,7 @@ _TEXT_COLUMNS = (
     "run",
     "removed_for",
     *("set", "test", "mask", "direction", "alignment", "domain", "variants", "variant_carriers"),
-    *("target_a", "target_b", "top_response_id"),
+    *("target_a", "target_b", "top_response_id", "pair_type"),
 )
 _ROWS_WRITTEN, _ROWS_READ = 20_000, 1 << 19
 """At once."""

@@ -9,7 +9,7 @@ from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt._types import TableSource
 from pyspacrt.io.tables.frames import FrameTable
-from pyspacrt.io.tables.table import require_unique
+from pyspacrt.io.tables.table import normalised, require_unique
 from pyspacrt.models.formula import apply_formula, formula_columns
 from pyspacrt.options.screen import ScreenOptions
 from pyspacrt.screen.inputs.columns import Columns
@@ -68,25 +68,30 @@ class CellCovariates:
     def __init__(self, experiment: Experiment, table: CellTable | None, options: ScreenOptions) -> None:
         self._formula = options.formula
         self._several_runs = len(experiment.runs) > 1
+        self.adjusts_for_run = True
+        """Not where the runs are the samples of an arrayed screen, or parts of them."""
         self._adjusts_depth = options.adjust_depth
         self._has_share_rule = options.max_gene_share is not None
-        label = table and options.perturbation and table.find(options.perturbation)
-        in_table = [name for name in table.columns if name != label] if table else []
+        labels = [table.find(name) for name in (options.perturbation, options.samples) if table and name]
+        in_table = [name for name in table.columns if name not in labels] if table else []
         named = in_table if options.covariates is None else options.covariates
-        self._names = sorted(formula_columns(options.formula)) if options.formula else list(named)
-        self.has_guide_load = any(name in _GUIDE_LOAD for name in self._names)
-        self.uses_depth = "response_depth" in self._names or (options.adjust_depth and not options.formula)
+        # The design decides whether the samples are a covariate.
+        samples = normalised(options.samples or "")
+        named = [name for name in named if normalised(name) != samples]
+        self.names = sorted(formula_columns(options.formula)) if options.formula else named
+        self.has_guide_load = any(name in _GUIDE_LOAD for name in self.names)
+        self.uses_depth = "response_depth" in self.names or (options.adjust_depth and not options.formula)
         self.listed = table.listed if table else np.ones(len(experiment.barcodes), dtype=bool)
         self._frame = pd.DataFrame({"run": pd.Categorical.from_codes(experiment.run_of_cell, experiment.run_names)})
-        found = {name: column for name in self._names if table and (column := table.find(name))}
+        found = {name: column for name in self.names if table and (column := table.find(name))}
         if table:
             values = table.values(list(found.values()))
             self._frame = self._frame.assign(**{name: values[column] for name, column in found.items()})
-        for name in [name for name in self._names if name not in found]:
+        for name in [name for name in self.names if name not in found]:
             # A file's own n_guides was a covariate before that could be computed.
             if name not in _COMPUTED or (name == "n_guides" and experiment.has_column(name)):
                 self._frame[name] = experiment.column(name, [*in_table, *_COMPUTED], "covariate")
-        if "run" in self._names and "run" not in found and experiment.has_column("run"):
+        if "run" in self.names and "run" not in found and experiment.has_column("run"):
             read_runs = pd.Series(experiment.column("run")).astype(str)
             self._frame["run"] = pd.Categorical(self._frame["run"].astype(str) + "_" + read_runs)
         groups = table and options.groups and table.find(options.groups)
@@ -94,7 +99,7 @@ class CellCovariates:
             # The cells that are in no group stay in the main tests, as a level of their own.
             self._frame[groups] = self._frame[groups].astype(object).fillna("").astype(str)
         for name in options.categorical:
-            column = next((covariate for covariate in self._names if covariate.casefold() == name.casefold()), None)
+            column = next((covariate for covariate in self.names if covariate.casefold() == name.casefold()), None)
             if column not in self._frame:
                 raise InputError(f"--categorical names {name!r}, which is not among the covariates.")
             self._frame[column] = self._frame[column].astype("category")
@@ -102,20 +107,20 @@ class CellCovariates:
 
     def given_columns(self) -> pd.DataFrame:
         """The covariates that were not computed from the counts."""
-        has_runs = self._several_runs or "run" in self._names
+        has_runs = self._several_runs or "run" in self.names
         return self._frame.drop(columns=[] if has_runs else ["run"]).reset_index(drop=True)
 
     def suspects(self, depth: pd.DataFrame, cells: np.ndarray) -> pd.DataFrame:
         """The chosen covariates that a perturbation might change. A formula's are judged before it transforms them."""
         frame = self._values(depth, cells)
-        return frame[[name for name in self._names if name not in ("response_depth", "run", *_GUIDE_LOAD)]].dropna(
+        return frame[[name for name in self.names if name not in ("response_depth", "run", *_GUIDE_LOAD)]].dropna(
             axis=1
         )
 
     def _values(self, depth: pd.DataFrame, cells: np.ndarray) -> pd.DataFrame:
         frame = self._frame.iloc[cells]
         frame = frame.assign(**{name: depth[name].to_numpy()[cells] for name in depth if name not in frame})
-        if absent := set(self._names) - set(frame):
+        if absent := set(self.names) - set(frame):
             raise InputError(
                 f"The covariate {_checks.some(absent)} needs guide counts, which ready-made calls replace."
             )
@@ -133,7 +138,7 @@ class CellCovariates:
             measures = ["response_n_umis" if is_total else "response_depth", "response_n_nonzero"]
         measures *= self._adjusts_depth and with_depth
         logs = {f"log({name})": np.log(depth[name].to_numpy()[cells]) for name in measures}
-        names = dict.fromkeys(["run"] * self._several_runs + self._names)
+        names = dict.fromkeys(["run"] * (self._several_runs and self.adjusts_for_run) + self.names)
         return pd.DataFrame(logs | {name: frame[name] for name in names}, index=frame.index)
 
 

@@ -1,6 +1,7 @@
 """A screen's inputs, opened and checked against each other. This is quick, since no count is read."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from pyspacrt._checks import InputError
 from pyspacrt._types import TableSource
 from pyspacrt.io.counts import cellranger
 from pyspacrt.io.counts.matrix import LabelledMatrix, Selection
+from pyspacrt.io.tables.table import normalised
 from pyspacrt.options.screen import ScreenOptions
 from pyspacrt.scan.identity import input_name
 from pyspacrt.screen.inputs import chosen_pairs, cis
@@ -20,10 +22,12 @@ from pyspacrt.screen.inputs.chosen_pairs import NO_PAIRS, Pairs
 from pyspacrt.screen.inputs.columns import Columns
 from pyspacrt.screen.inputs.experiment import Experiment
 from pyspacrt.screen.inputs.library import ControlLabels, Guides, Units, guides_from, read_guides
+from pyspacrt.screen.inputs.pair_types import POSITIVE, types_of_family
 from pyspacrt.screen.pair_tests.settings import checked_settings
 from pyspacrt.screen.questions.gene_sets import programmes
 
 _TABLES = ("guides", "assignments", "cells", "pairs", "positive_controls", "cis")
+_COLUMNS_AT_ONCE = 8
 _TEST_OPTIONS = (
     *("test", "dispersion", "min_nonzero_trt", "min_nonzero_cntrl", "effect_size", "transform", "as_in"),
     *("alternative", "tail", "fallback", "rtol", "n_resamples", "seed", "refine_below"),
@@ -72,7 +76,9 @@ class OpenedScreen:
         if not has_own_depth:
             self.experiment.choose_depth(options.depth_counts)
         self.groups = None if options.groups is None else self._labels(options.groups, cells)
+        self.samples = None if options.samples is None else self._labels(options.samples, cells)
         """Each stored cell's."""
+        self._cell_table = cells
         # A lone label for all control cells is no test of its own.
         self.has_pooled_controls = bool(options.perturbation) and library is None
         self.units = Units(self.guides, options.by, without_controls=self.has_pooled_controls)
@@ -134,13 +140,16 @@ class OpenedScreen:
         units = self.units
         self.discovery: Pairs | None = None
         """None means every gene with every unit."""
-        positive = NO_PAIRS
+        listed, types = NO_PAIRS, np.empty(0, dtype=object)
         if options.pairs is not None:
-            self.discovery, positive = chosen_pairs.read_pairs(options.pairs, "pairs", self._columns, experiment, units)
+            listed, types = chosen_pairs.read_pairs(options.pairs, "pairs", self._columns, experiment, units)
+            self.discovery = listed
         elif options.cis is not None:
             sites = cis.measured_sites(options.cis, experiment.gene_ids, experiment.gene_names)
             found = cis.nearby(sites, units, options.cis_distance, input_name(options.cis))
             self.discovery = Pairs(found["gene"].to_numpy(), found["unit"].to_numpy())
+        is_positive = pd.Series(types).isin(types_of_family(pd.unique(types), POSITIVE)).to_numpy()
+        positive = Pairs(listed.gene[is_positive], listed.target[is_positive])
         if options.positive_controls is not None:
             named = options.positive_controls, "positive_controls"
             positive, _ = chosen_pairs.read_pairs(*named, self._columns, experiment, units)
@@ -149,6 +158,22 @@ class OpenedScreen:
         self.positive = positive if positive.gene.size else own_genes
         self.knockdown = own_genes if positive.gene.size else NO_PAIRS
         """Each target with its own gene, unless those are the positive controls already."""
+        controls = np.hstack([self.positive, self.knockdown])
+        self.typed = Pairs(*np.hstack([listed, controls])), np.append(types, [POSITIVE] * controls.shape[1])
+        """The pairs that may have a type, and those types. The pair table's own come first."""
+
+    def other_columns(self) -> Iterator[tuple[str, pd.Series]]:
+        """Every annotation of the stored cells that the run does not use already."""
+        options, table, experiment = self.options, self._cell_table, self.experiment
+        used = {normalised(name) for name in (options.perturbation, options.samples, *self.covariates.names) if name}
+        in_table = [name for name in table.columns if normalised(name) not in used] if table else []
+        for first in range(0, len(in_table), _COLUMNS_AT_ONCE):
+            assert table is not None
+            yield from table.values(in_table[first : first + _COLUMNS_AT_ONCE]).items()
+        used |= set(map(normalised, in_table))
+        for name in experiment.runs[0].cell_columns:
+            if normalised(name) not in used and all(name in run.cell_columns for run in experiment.runs):
+                yield name, pd.concat([pd.Series(run.cell_columns[name]()) for run in experiment.runs])
 
 
 def _is_matrix(assignments: TableSource) -> bool:

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt._types import TableSource
-from pyspacrt.io.tables.table import normalised
 from pyspacrt.screen.inputs.columns import Columns
 from pyspacrt.screen.inputs.experiment import Experiment
 from pyspacrt.screen.inputs.library import Units
@@ -26,8 +25,11 @@ class Pairs(NamedTuple):
 NO_PAIRS = Pairs(np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64))
 
 
-def _expanded(genes: np.ndarray, labels: np.ndarray, units: Units, where: object) -> Pairs:
-    """A label is a unit, a target that stands for its guides, or guides joined by &, as in the calibration table."""
+def _expanded(genes: np.ndarray, labels: np.ndarray, units: Units, where: object) -> tuple[Pairs, np.ndarray]:
+    """The pairs, and the row that each comes from.
+
+    A label is a unit, a target that stands for its guides, or guides joined by &, as in the calibration table.
+    """
     ids = pd.Index(units.guides.ids)
     known = set(units.labels()["label"])
     for label in pd.unique(labels):
@@ -35,14 +37,15 @@ def _expanded(genes: np.ndarray, labels: np.ndarray, units: Units, where: object
             units.add_group(tuple(guides))
     members = units.labels()
     locate(labels, f"grna_target in {where}:", members["label"].unique())
-    merged = pd.DataFrame({"gene": genes, "label": labels}).merge(members, how="left", on="label")
-    return Pairs(merged["gene"].to_numpy(), merged["unit"].to_numpy())
+    listed = pd.DataFrame({"gene": genes, "label": labels, "row": np.arange(genes.size)})
+    merged = listed.merge(members, how="left", on="label")
+    return Pairs(merged["gene"].to_numpy(), merged["unit"].to_numpy()), merged["row"].to_numpy()
 
 
 def read_pairs(
     source: TableSource, name: str, columns: Columns, experiment: Experiment, units: Units
-) -> tuple[Pairs, Pairs]:
-    """All of a table's pairs, and those that the IGVF's column `pair_type` calls positive controls."""
+) -> tuple[Pairs, np.ndarray]:
+    """A table's pairs, and each one's label in the IGVF's column `pair_type`. Without one, it is empty."""
     table = columns.open(source, name, "response_id", "grna_target", "grna_id")
     gene = columns.require(table, "response_id")
     target = columns.require(table, "grna_target", *columns.names("grna_id"))
@@ -54,9 +57,9 @@ def read_pairs(
         )
     genes = locate(frame[gene], f"response_id in {table.path}:", experiment.gene_ids, experiment.gene_names)
     labels = frame[target].to_numpy(dtype=object)
-    positive = (frame[kind].map(normalised) == "positive_control").to_numpy() if kind else np.zeros(genes.size, bool)
-    every = _expanded(genes, labels, units, table.path)
-    return every, _expanded(genes[positive], labels[positive], units, table.path) if positive.any() else NO_PAIRS
+    types = frame[kind].replace("NA", "").to_numpy(dtype=object) if kind else np.full(genes.size, "", dtype=object)
+    pairs, rows = _expanded(genes, labels, units, table.path)
+    return pairs, types[rows]
 
 
 def own_gene_pairs(experiment: Experiment, units: Units) -> Pairs:
@@ -69,7 +72,7 @@ def own_gene_pairs(experiment: Experiment, units: Units) -> Pairs:
     )
     if labels.size == 0:
         return NO_PAIRS
-    return _expanded(locate(labels, "gene", experiment.gene_ids, experiment.gene_names), labels, units, "")
+    return _expanded(locate(labels, "gene", experiment.gene_ids, experiment.gene_names), labels, units, "")[0]
 
 
 def control_groups(

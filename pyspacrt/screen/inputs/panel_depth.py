@@ -20,6 +20,11 @@ _ISOTYPE = re.compile(
 _NO_GUIDES = np.empty(0, dtype=object)
 
 
+def are_isotypes(names: np.ndarray) -> np.ndarray:
+    """Which antibodies are named as isotype controls, which bind nothing."""
+    return np.array([bool(_ISOTYPE.search(name)) for name in names], dtype=bool)
+
+
 class DepthFeatures(NamedTuple):
     """For each run, a matrix and the columns of it that give the depth."""
 
@@ -66,7 +71,7 @@ def panel_depth_features(runs: list[Run], responses: list[np.ndarray]) -> DepthF
         return DepthFeatures(
             sources, aligned(sources, [gene_columns(matrix, _NO_GUIDES) for matrix in sources]), "the RNA"
         )
-    is_isotype = np.array([bool(_ISOTYPE.search(name)) for name in names])
+    is_isotype = are_isotypes(names)
     if is_isotype.any():
         origin = f"the isotype controls {_checks.some(names[is_isotype])}"
         return DepthFeatures(tested, [columns[is_isotype] for columns in responses], origin)

@@ -15,8 +15,8 @@ from pyspacrt.models.glm import fit_glm
 from pyspacrt.procedures.predictor import resample_predictor, studentise_products
 from pyspacrt.procedures.response import EfficientScore
 from pyspacrt.screen.inputs.gene_counts import GeneCounts
-from pyspacrt.screen.pair_tests.allowances import treated_leverage
 from pyspacrt.screen.pair_tests.fold_change import single_fold_change
+from pyspacrt.screen.pair_tests.leverage import treated_leverage
 from pyspacrt.screen.pair_tests.settings import TestSettings
 from pyspacrt.screen.pair_tests.table import PairTable
 from pyspacrt.screen.pair_tests.transform import tested_residuals

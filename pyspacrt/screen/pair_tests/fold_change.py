@@ -15,6 +15,7 @@ from pyspacrt.models.families import Fit
 from pyspacrt.models.glm import fit_glm
 from pyspacrt.screen.pair_tests.rates import PairRates, dispersion_by_moments, dispersion_of_cells
 from pyspacrt.screen.pair_tests.settings import TestSettings
+from pyspacrt.tails.sides import normal_scores
 
 _HALF_A_COUNT = 0.37
 """Times the standard error of a fold change of 0, this is the fold change that half a count would give."""
@@ -127,6 +128,15 @@ def pair_rates(
 def above_zero(fold: np.ndarray, error: np.ndarray) -> np.ndarray:
     """A fold change of 0 becomes that of half a count, so that it has a logarithm."""
     return np.where(fold == 0, np.minimum(_HALF_A_COUNT * error, 1), fold)
+
+
+def log_fold_variance(log_fold: np.ndarray, null_error: np.ndarray, log_pvalue: np.ndarray, side: str) -> np.ndarray:
+    """The variance of the log fold change that the cells' test implies.
+
+    That is (log f / z)^2 for the p-value's normal score z. Near z = 0 the ratio is unsteady, and its limit is the
+    squared `null_error`. This weighted mean passes smoothly from the one to the other.
+    """
+    return (log_fold**2 + null_error**2) / (normal_scores(log_pvalue, side) ** 2 + 1)
 
 
 def single_fold_change(

@@ -15,6 +15,9 @@ from pyspacrt.scan.budget import allowance
 from pyspacrt.scan.execute import single_threaded_blas
 from pyspacrt.scan.job import Job, Resources
 from pyspacrt.screen.inputs.gene_counts import GeneBlock, GeneCounts, GeneSource
+from pyspacrt.screen.inputs.pair_types import PairTypes
+from pyspacrt.screen.noise.moderation import Noise
+from pyspacrt.screen.noise.target_noise import TargetNoise
 from pyspacrt.screen.pair_tests import low_rank
 from pyspacrt.screen.pair_tests.fit_per_pair import AgainstControls, GuideLoad
 from pyspacrt.screen.pair_tests.low_rank import MOST_RANK, LowRank
@@ -23,7 +26,6 @@ from pyspacrt.screen.pair_tests.settings import TestSettings
 from pyspacrt.screen.pair_tests.shared_fits import SharedFits
 from pyspacrt.screen.pair_tests.shared_tester import GENE_BYTES, AgainstSharedCells
 from pyspacrt.screen.pair_tests.table import PairTable
-from pyspacrt.screen.preparation.guide_noise import TargetNoise
 
 Tester = AgainstControls | AgainstSharedCells
 
@@ -52,6 +54,7 @@ class Screen:
     guide_load: GuideLoad | None = None
     """If given, each test also adjusts for the cell's guides that are not the target's."""
     noise: TargetNoise | None = None
+    pair_types: PairTypes | None = None
 
     def __post_init__(self) -> None:
         if self.controls is not None and self.controls.size == 0:
@@ -72,14 +75,23 @@ class PairTests:
     target_sizes: np.ndarray
     settings: TestSettings
     noise: TargetNoise | None
+    pair_types: PairTypes | None
 
     def fill(self, table: PairTable, block: "Block") -> None:
-        self.tester.test(GeneCounts(block.counts, self.cells, self.n_stored), table)
+        self.tester.test(self.counts(block), table)
+
+    def counts(self, block: "Block") -> GeneCounts:
+        return GeneCounts(block.counts, self.cells, self.n_stored)
+
+    def noise_of(self, block: "Block") -> Noise | None:
+        if not (self.noise and self.noise.concerns_pairs):
+            return None
+        return self.noise.of_pairs(self.counts(block), block.pairs.genes, block.pairs.gene, block.pairs.target)
 
     def frame(self, block: "Block") -> pd.DataFrame:
         table = PairTable(block.pairs, block.gene_names, self.target_names, self.settings)
         self.fill(table, block)
-        return table.frame(self.target_sizes, self.noise)
+        return table.frame(self.target_sizes, self.noise_of(block), self.pair_types)
 
 
 @dataclass(frozen=True)
@@ -167,7 +179,9 @@ def pair_tests(
 ) -> PairTests:
     tester = _tester(screen, design, plan, settings, resources, spare)
     sizes = np.diff(screen.targets.indptr).astype(np.int64)
-    return PairTests(tester, screen.cells, screen.n_stored, screen.target_names, sizes, settings, screen.noise)
+    return PairTests(
+        tester, screen.cells, screen.n_stored, screen.target_names, sizes, settings, screen.noise, screen.pair_types
+    )
 
 
 def screen_job(screen: Screen, plan: PairPlan, settings: TestSettings, resources: Resources, held: int = 0) -> Job:

@@ -8,9 +8,10 @@ import numpy as np
 
 from pyspacrt.kernels.tails.saddlepoint import log_normal_tails
 from pyspacrt.scan.power import SCORE_COLUMNS
-from pyspacrt.screen.pair_tests import allowances
+from pyspacrt.screen.noise.moderation import Extra, moderated_scores
+from pyspacrt.screen.pair_tests.fold_change import log_fold_variance
+from pyspacrt.screen.pair_tests.leverage import correct_for_leverage
 from pyspacrt.screen.pair_tests.rates import PairRates, Rate
-from pyspacrt.screen.preparation.guide_noise import PairNoise
 from pyspacrt.tails.sides import normal_scores
 
 _LEAST_COUNT = 0.25
@@ -23,7 +24,7 @@ _OUTLYING = 2.0
 
 
 def likely_scores(
-    rates: PairRates, fold: float, is_fitted_on_controls: np.ndarray, leverage: np.ndarray, noise: PairNoise | None
+    rates: PairRates, fold: float, is_fitted_on_controls: np.ndarray, leverage: np.ndarray, noise: Extra | None
 ) -> dict[str, np.ndarray]:
     """The SCORE_COLUMNS. A score is positive towards the fold change."""
     direction = np.sign(fold - 1)
@@ -40,11 +41,12 @@ def likely_scores(
             estimate = fold + np.sqrt(variance) * cornish_fisher
             estimate = np.maximum(estimate, _LEAST_COUNT * treated.linear)
             score = _score(estimate, treated, control, rates.cells, is_fitted_on_controls)
-            log_pvalue = log_normal_tails(np.abs(score))
-            log_pvalue = allowances.with_degrees_of_freedom(log_pvalue, leverage, "greater")
+            log_pvalue = correct_for_leverage(log_normal_tails(np.abs(score)), leverage, "greater")
+            strength = normal_scores(log_pvalue, "greater")
             if noise:
-                log_pvalue = allowances.with_guide_noise(log_pvalue, np.log(estimate), null_error, noise, "greater")
-            towards_fold = direction * np.sign(score) * normal_scores(log_pvalue, "greater")
+                by_cells = log_fold_variance(np.log(estimate), null_error, log_pvalue, "greater")
+                strength = np.minimum(moderated_scores(strength, by_cells, noise), strength)
+            towards_fold = direction * np.sign(score) * strength
             columns[name] = (towards_fold - _LOST).astype(np.float32)
     return columns
 

@@ -24,7 +24,7 @@ from pyspacrt.models.sketch import Sketch
 from pyspacrt.scan.execute import run_blocks, with_progress
 from pyspacrt.scan.job import Resources
 from pyspacrt.screen.inputs.gene_counts import GeneCounts
-from pyspacrt.screen.pair_tests.allowances import leverages, treated_mean
+from pyspacrt.screen.pair_tests.leverage import leverages, treated_mean
 from pyspacrt.screen.pair_tests.transform import log_normalised
 
 _TARGETS_AT_ONCE = 8

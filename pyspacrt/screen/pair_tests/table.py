@@ -8,13 +8,14 @@ import pandas as pd
 from pyspacrt.kernels.pairs.pair_sums import NONZERO, TOTALS
 from pyspacrt.options.screen import GENE_FITS
 from pyspacrt.scan.outcomes import Outcomes
-from pyspacrt.screen.pair_tests import allowances
-from pyspacrt.screen.pair_tests.fold_change import Fold, above_zero, ratio_of_ratios
+from pyspacrt.screen.inputs.pair_types import PairTypes
+from pyspacrt.screen.noise.moderation import Noise
+from pyspacrt.screen.pair_tests.fold_change import Fold, above_zero, log_fold_variance, ratio_of_ratios
+from pyspacrt.screen.pair_tests.leverage import correct_for_leverage
 from pyspacrt.screen.pair_tests.plan import PairBlock
 from pyspacrt.screen.pair_tests.power import likely_scores
 from pyspacrt.screen.pair_tests.rates import PairRates
 from pyspacrt.screen.pair_tests.settings import TestSettings
-from pyspacrt.screen.preparation.guide_noise import TargetNoise
 from pyspacrt.tails.options import TailOptions
 
 NOT_TESTS = {"status": ["degenerate"]}
@@ -38,8 +39,6 @@ class PairTable:
         self.effects = np.full((kept, pairs.row.size), np.nan)
         self.folds, self.rates = np.split(self.effects, [len(Fold._fields)])
         """The fields of Fold and of PairRates x pairs."""
-        self.guide_variance = np.zeros(pairs.row.size)
-        """What guide noise adds to the variance of each log fold change. `frame` fills it."""
         self.leverage = np.zeros(pairs.row.size)
         """The share of each pair's variance that fitting the gene has taken."""
         self.tested_sums = np.zeros(pairs.row.size)
@@ -70,23 +69,22 @@ class PairTable:
         self.outcomes.skip(rows[enough & ~converged], "fit_failed")
         return rows[enough & converged]
 
-    def frame(self, target_sizes: np.ndarray, noise: TargetNoise | None) -> pd.DataFrame:
+    def frame(self, target_sizes: np.ndarray, noise: Noise | None, types: PairTypes | None) -> pd.DataFrame:
         out, settings, pairs = self.outcomes, self._settings, self.pairs
         side = settings.tail.alternative
         leverage = self.leverage if settings.allows_for_the_fit else np.zeros(pairs.row.size)
-        out.log_pvalue = allowances.with_degrees_of_freedom(out.log_pvalue, leverage, side)
-        by_cells = {"cell_p_value": np.exp(out.log_pvalue)} if settings.keeps_cell_pvalue else {}
+        out.log_pvalue = correct_for_leverage(out.log_pvalue, leverage, side)
+        by_cells = {"cell_p_value": np.exp(out.log_pvalue), "replicate_correlation": np.zeros(pairs.row.size)}
         fold, error, null_error = self.folds
-        pair_noise = noise.of_pairs(pairs.genes, pairs.gene, pairs.target) if noise else None
-        if pair_noise:
-            log_folds = np.log(above_zero(fold, error))
-            out.log_pvalue = allowances.with_guide_noise(out.log_pvalue, log_folds, null_error, pair_noise, side)
-            self.guide_variance = pair_noise.variance
-            error = np.sqrt(error**2 + fold**2 * self.guide_variance)
+        if noise:
+            variance = log_fold_variance(np.log(above_zero(fold, error)), null_error, out.log_pvalue, side)
+            out.log_pvalue = noise.log_pvalues(out.log_pvalue, out.z, variance, side)
+            error = np.sqrt(error**2 + fold**2 * noise.extra.variance)
+            by_cells["replicate_correlation"] = noise.replicate_correlation(variance)
         power = {}
         if settings.power_at is not None:
             power = likely_scores(
-                PairRates(*self.rates), settings.power_at, self.is_fitted_on_controls, leverage, pair_noise
+                PairRates(*self.rates), settings.power_at, self.is_fitted_on_controls, leverage, noise and noise.extra
             )
         tested = out.columns()
         if settings.effect_size == "one_step":
@@ -106,14 +104,16 @@ class PairTable:
                 **{name: tested[name] for name in ("statistic", "z", "p_value", "neg_log_10_p_value")},
                 **effects,
                 **{name: tested[name] for name in ("tail", "status", "error_scale")},
-                **by_cells,
+                **(by_cells if settings.keeps_cell_pvalue else {}),
+                **({"pair_type": types.column(pairs.genes[pairs.gene], pairs.target)} if types else {}),
                 **power,
             }
         )
         if self._settings.gene_fit == "pair":
             return frame
         frame["gene_fit"] = pd.Categorical.from_codes(self.is_refitted.view(np.int8), GENE_FITS)
-        return frame.astype(dict.fromkeys(_SINGLE, np.float32) | dict.fromkeys(_COUNTS, np.int32))
+        single = [name for name in (*_SINGLE, "replicate_correlation") if name in frame]
+        return frame.astype(dict.fromkeys(single, np.float32) | dict.fromkeys(_COUNTS, np.int32))
 
 
 def labelled(names: np.ndarray, positions: np.ndarray) -> Any:

@@ -1,5 +1,6 @@
 """What a screen's tests adjust for, in any set of its cells."""
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import sparse
 from pyspacrt.models.covariates import Covariates, parse_covariates
 from pyspacrt.screen.inputs.cells import CellCovariates
 from pyspacrt.screen.preparation.design_choice import load_columns
-from pyspacrt.screen.preparation.survey import Survey
+from pyspacrt.screen.preparation.survey import Compared, Survey
 
 
 class Adjusted(NamedTuple):
@@ -18,37 +19,50 @@ class Adjusted(NamedTuple):
     names: list[str]
     depth: np.ndarray
     """Of each stored cell."""
+    depth_variance: np.ndarray
+    """For each target, the squared error that may be left in its cells' log depth."""
 
 
+@dataclass(frozen=True)
 class Adjustment:
-    """`measures` has what was computed for each stored cell. A `survey` takes the targets' shifts out of depth."""
-
-    def __init__(self, chosen: CellCovariates, measures: pd.DataFrame, survey: Survey | None, with_load: bool) -> None:
-        self._chosen = chosen
-        self._measures = measures
-        self._survey = survey
-        self._with_load = with_load
+    chosen: CellCovariates
+    measures: pd.DataFrame
+    """What was computed for each stored cell."""
+    survey: Survey | None
+    """It takes the targets' shifts out of depth."""
+    panel: Survey | None
+    """The tested features, if others give their depth."""
+    with_load: bool
+    samples: pd.Series | None
+    """Each stored cell's, if they are a covariate."""
 
     def without_load(self) -> "Adjustment":
-        return Adjustment(self._chosen, self._measures, self._survey, with_load=False)
+        return replace(self, with_load=False)
 
     def without_depth(self, cells: np.ndarray) -> Covariates:
-        frame = self._chosen.frame(self._measures, cells, with_depth=False).assign(**self._loads(cells))
-        return parse_covariates(frame, cells.size, "Covariate")
+        return parse_covariates(self._frame(self.measures, cells, with_depth=False), cells.size, "Covariate")
 
-    def _loads(self, cells: np.ndarray) -> dict[str, np.ndarray]:
-        return load_columns(self._measures["n_guides"].to_numpy()[cells]) if self._with_load else {}
+    def _frame(self, measures: pd.DataFrame, cells: np.ndarray, with_depth: bool) -> pd.DataFrame:
+        loads = load_columns(measures["n_guides"].to_numpy()[cells]) if self.with_load else {}
+        frame = self.chosen.frame(measures, cells, with_depth).assign(**loads)
+        if self.samples is None:
+            return frame
+        # The samples take the place of every covariate that only describes them.
+        samples = self.samples.array[cells]
+        _, first, codes = np.unique(samples.codes, return_index=True, return_inverse=True)
+        varying = [name for name, column in frame.items() if not column.array.equals(column.array[first[codes]])]
+        return frame[varying].assign(**{str(self.samples.name): samples} if first.size > 1 else {})
 
     def of(
         self, cells: np.ndarray, controls: np.ndarray | None, targets: sparse.csc_array, names: np.ndarray
     ) -> Adjusted:
         """`cells` are places among the stored cells, and `controls` among those. `targets` has their rows."""
-        others = self.without_depth(cells)
-        measures = self._measures
-        if self._survey:
-            measures = measures.assign(
-                response_depth=self._survey.steady_depth(cells, others, controls, targets, names)
-            )
-        frame = self._chosen.frame(measures, cells).assign(**self._loads(cells))
+        compared = Compared(cells, self.without_depth(cells), controls, targets, names)
+        depth, variance = self.measures["response_depth"].to_numpy(), np.zeros(names.size)
+        if self.survey:
+            depth, variance = self.survey.steady_depth(compared)
+        if self.panel:
+            depth, variance = self.panel.borrowed_depth(compared, depth)
+        frame = self._frame(self.measures.assign(response_depth=depth), cells, with_depth=True)
         parsed = parse_covariates(frame, cells.size, "Covariate")
-        return Adjusted(parsed, others, list(map(str, frame)), measures["response_depth"].to_numpy())
+        return Adjusted(parsed, compared.covariates, list(map(str, frame)), depth, variance)

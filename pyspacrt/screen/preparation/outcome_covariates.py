@@ -12,7 +12,7 @@ from pyspacrt.models.covariates import Covariates, Factor
 from pyspacrt.models.design import Projection, build_design
 from pyspacrt.screen.inputs.library import indicator
 
-_LARGE_SHIFT = 0.25
+LARGE_SHIFT = 0.25
 """Squared, in standard deviations. Real batches stay under 0.1, and clusters of a pathway's targets pass 1."""
 _LEVEL = 1e-4
 
@@ -28,22 +28,28 @@ def warn_of_labels(covariates: Covariates, targets: sparse.csc_array, target_nam
             named.append(factor.name)
             warnings.warn(
                 f"The covariate {factor.name!r} all but tells which cells have {_checks.some(told)}, so their tests "
-                "have little power. If it is a perturbation label, leave it out.",
+                "have little power. If it is a perturbation label, leave it out. If it names samples, such as animals "
+                "or wells, give it as --samples.",
                 stacklevel=3,
             )
     return named
 
 
 def warn_of_predicted(
-    suspects: Covariates, trusted: Covariates, targets: sparse.csc_array, target_names: np.ndarray
+    suspects: Covariates, trusted: Covariates, targets: sparse.csc_array, target_names: np.ndarray, is_arrayed: bool
 ) -> None:
-    """A number is judged beside the `trusted` covariates, which shows a total of UMIs that a target has moved."""
+    """A number is judged beside the `trusted` covariates, which shows a total of UMIs that a target has moved.
+
+    Where targets have whole samples, cells are no units for this test, and the samples' own model sees confounding.
+    """
+    if is_arrayed:
+        return
     sizes = np.diff(targets.indptr)
     labels = warn_of_labels(suspects, targets, target_names)
     for name, chi_squared, freedom in _departures(suspects, trusted, targets):
         shifts = (chi_squared - freedom) / np.maximum(sizes, 1)
         is_clear = chdtrc(freedom, np.maximum(chi_squared, 0)) < _LEVEL / sizes.size
-        if (told := np.flatnonzero(is_clear & (shifts > _LARGE_SHIFT))).size and name not in labels:
+        if (told := np.flatnonzero(is_clear & (shifts > LARGE_SHIFT))).size and name not in labels:
             names = _checks.some(target_names[told[np.argsort(-shifts[told])]])
             warnings.warn(
                 f"The covariate {name!r} differs in the cells that have {names}. If a perturbation can change it, as "

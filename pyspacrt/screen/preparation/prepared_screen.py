@@ -11,7 +11,7 @@ from scipy import sparse
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.models.covariates import parse_covariates
+from pyspacrt.models.covariates import Factor, parse_covariates
 from pyspacrt.scan.budget import allowance
 from pyspacrt.scan.job import Job, Resources
 from pyspacrt.screen.inputs import chosen_pairs
@@ -20,16 +20,23 @@ from pyspacrt.screen.inputs.checked_inputs import OpenedScreen
 from pyspacrt.screen.inputs.chosen_pairs import NO_PAIRS
 from pyspacrt.screen.inputs.gene_counts import HeldCounts, LaterGenes, Spool
 from pyspacrt.screen.inputs.library import indicator
+from pyspacrt.screen.inputs.pair_types import PairTypes, families
+from pyspacrt.screen.inputs.panel_depth import SMALL_PANEL, are_isotypes
+from pyspacrt.screen.noise import nesting
+from pyspacrt.screen.noise.measured import Layout, MeasuredNoise
+from pyspacrt.screen.noise.target_noise import TargetNoise
 from pyspacrt.screen.pair_tests.fit_per_pair import GuideLoad
 from pyspacrt.screen.pair_tests.job import Screen, cell_memory, control_cells, screen_job
 from pyspacrt.screen.pair_tests.plan import PairPlan, locate
 from pyspacrt.screen.pair_tests.table import NOT_TESTS
-from pyspacrt.screen.preparation.adjustment import Adjustment
+from pyspacrt.screen.preparation.adjustment import Adjusted, Adjustment
 from pyspacrt.screen.preparation.assignment import Assignment, Singles, assign, given
 from pyspacrt.screen.preparation.design_choice import choose_guide_load, infer_moi
-from pyspacrt.screen.preparation.guide_noise import TargetNoise
 from pyspacrt.screen.preparation.large_genes import depth_without_large_genes
+from pyspacrt.screen.preparation.noise_remarks import describe_noise, warn_of_undeclared_samples
 from pyspacrt.screen.preparation.outcome_covariates import warn_of_predicted
+from pyspacrt.screen.preparation.remarks import Remarks
+from pyspacrt.screen.preparation.samples import sample_labels
 from pyspacrt.screen.preparation.survey import Survey
 from pyspacrt.screen.questions.gene_sets import Programmes, gene_sets_job
 
@@ -47,7 +54,7 @@ class PreparedScreen:
         options = opened.options
         experiment = opened.experiment
         self._rng = np.random.default_rng(options.seed)
-        self._notes = [*opened.notes, *experiment.notes, *(opened.calls.notes if opened.calls else ())]
+        self.remarks = Remarks([*opened.notes, *experiment.notes, *(opened.calls.notes if opened.calls else ())])
         n = len(experiment.barcodes)
         guides = opened.guides
         spare = allowance(resources.memory, cell_memory(n, 2), 150 * n, 1, f"{n:,} cells").spare
@@ -71,13 +78,22 @@ class PreparedScreen:
             self.assigned = self._singles().real(self.assigned)
         self.control = options.control or ("nt_cells" if self.moi == "low" else "complement")
         controls = control_cells(self.assigned, guides.is_control) if self.control == "nt_cells" else None
-        unit_loads, names, groups = self._units_and_control_groups(controls)
+        self.survey = survey = Survey(store, experiment.gene_names, umis)
+        unit_loads, names, groups = self._units_and_control_groups(cells, controls)
         targets = (unit_loads > 0).astype(np.float32).tocsc().sorted_indices()
         units = targets[:, : opened.units.count], names[: opened.units.count]
+        self.members = opened.units.members()
+        self.members.resize((guides.ids.size, names.size))
+        """Guides x the screen's targets. Random sets of cells, which come last, have no guides of their own."""
+        self.is_control = is_control = np.isin(names, guides.ids[guides.is_control]) | np.isin(
+            np.arange(names.size), groups
+        )
+        real = np.flatnonzero(~is_control[: opened.units.count])
+        self._samples, self._is_arrayed = self._design_of_samples(cells, targets[:, real], controls)
         guide_load = self._guide_load(unit_loads)
         load = self.assignment.detected[cells]
-        self.survey = survey = Survey(store, experiment.gene_names, umis, cells)
         steadying: Survey | None = survey if opened.covariates.uses_depth else None
+        panel = None
         dominant = np.empty(0, dtype=int)
         if options.max_gene_share is not None:
             by_target = self.assignment.matrix @ guides.by_perturbation
@@ -85,17 +101,20 @@ class PreparedScreen:
             steadying = None
         elif features and features.is_wide:
             source = LaterGenes(store, experiment.gene_ids.size)
-            steadying = Survey(source, features.names, of_features["response_n_umis"], cells)
+            steadying = Survey(source, features.names, of_features["response_n_umis"])
             plain_depth = steadying.weighted.depth
+            panel = survey if survey.genes.size < SMALL_PANEL or are_isotypes(survey.gene_names).any() else None
         elif features:
             plain_depth, steadying = of_features["response_n_umis"] + 0.5, None
         else:
             plain_depth = survey.weighted.depth
         depth = depth.assign(response_depth=plain_depth, n_guides=self.assignment.detected)
-        self.adjustment = Adjustment(opened.covariates, depth, steadying, with_load=guide_load == "all")
+        pooled_samples = None if self._is_arrayed else self._samples
+        self.adjustment = Adjustment(opened.covariates, depth, steadying, panel, guide_load == "all", pooled_samples)
         self.adjusted = self.adjustment.of(cells, controls, *units)
         self._depth = depth.assign(response_depth=self.adjusted.depth)
-        self._warn_of_covariates(cells, *units)
+        self._warn_of_covariates(cells, targets[:, real], names[real])
+        self.noise = self.measured_noise(cells, self.assigned, controls, self.adjusted)
         self.screen = Screen(
             store,
             experiment.gene_ids,
@@ -106,19 +125,24 @@ class PreparedScreen:
             names,
             controls,
             GuideLoad(load, unit_loads) if guide_load == "others" else None,
-            self._noise(controls) if options.guide_noise == "auto" else None,
+            self.target_noise(self.noise, targets, self.adjusted),
+            None if options.as_in else PairTypes.of(is_control, *opened.typed[0], opened.typed[1]),
         )
-        if options.transform == "none":
-            survey.note_variable_genes()
-        self._notes += survey.notes
-        if survey.active_controls:
-            groups = groups[opened.units.members()[survey.active_controls].sum(axis=0)[groups] == 0]
-        self._plan(groups)
+        describe_noise(opened, self.noise, self.screen, ~is_control, self.remarks)
+        warn_of_undeclared_samples(opened, self.noise, targets[:, real], names[real], self.remarks)
+        if options.transform == "none" and (variable := survey.variable_genes()).size:
+            self.remarks.note(
+                f"Abundant genes that vary widely among cells: {_checks.some(variable)}. "
+                "For these, --transform log has more power."
+            )
+        self.control_groups = self._usable_control_groups(groups)
+        """The targets of the calibration check."""
+        self._plan(self.control_groups)
         self.settings = replace(
             opened.settings,
             gene_fit=options.gene_fit or self._gene_fit(),
             insists_on_pair_fits=options.gene_fit == "pair" or options.as_in is not None,
-            keeps_cell_pvalue=options.guide_noise == "auto",
+            keeps_cell_pvalue=options.guide_noise == "auto" or options.samples is not None,
         )
         self.summary = self._summary(self.adjusted.names, guide_load, dominant)
 
@@ -128,20 +152,60 @@ class PreparedScreen:
         trusted += [name for name in ("grna_n_umis", "n_guides") if name in self._depth and self.moi == "high"]
         logs = np.log1p(self._depth[trusted].to_numpy()[cells])
         parsed = (parse_covariates(values, cells.size, "Covariate") for values in (suspects, logs))
-        guides = self.opened.guides
-        real = np.flatnonzero(~np.isin(names, guides.ids[guides.is_control]))
-        warn_of_predicted(next(parsed), next(parsed), targets[:, real], names[real])
+        warn_of_predicted(next(parsed), next(parsed), targets, names, is_arrayed=self._is_arrayed)
 
-    def _noise(self, controls: np.ndarray | None) -> TargetNoise | None:
+    def _design_of_samples(
+        self, cells: np.ndarray, targets: sparse.csc_array, controls: np.ndarray | None
+    ) -> tuple[pd.Series | None, bool]:
+        """Each stored cell's sample, and whether the `targets` have whole samples to themselves."""
         opened = self.opened
-        if not opened.names_guides:
-            self._notes.append(
-                "Guide noise could not be checked, since the cells' labels name targets and not guides. If guides "
-                "differ by chance, some hits are false. Give each cell's guide, and --guides."
-            )
-            return None
-        covariates, depth = self.adjusted.without_depth, self.adjusted.depth
-        return self.survey.noise(covariates, depth, opened.guides, self.assigned, opened.units.members(), controls)
+        if opened.options.samples is None:
+            return None, False
+        samples = sample_labels(opened.samples, opened.options.samples, cells)
+        is_arrayed = nesting.are_nested(samples.array.codes[cells], targets, controls)
+        if is_arrayed and nesting.are_nested(opened.experiment.run_of_cell[cells], targets, controls):
+            opened.covariates.adjusts_for_run = False
+            self.remarks.note("The run is no covariate, since the targets have whole runs to themselves.")
+        return samples, is_arrayed
+
+    def sample_codes(self, cells: np.ndarray) -> np.ndarray:
+        """Of these stored cells: 0 if no samples were named, and -1 for a cell without one."""
+        return (
+            np.zeros(cells.size, dtype=int) if self._samples is None else self._samples.array.codes[cells].astype(int)
+        )
+
+    def measured_noise(
+        self,
+        cells: np.ndarray,
+        assigned: sparse.csc_array,
+        controls: np.ndarray | None,
+        adjusted: Adjusted,
+        whole: MeasuredNoise | None = None,
+    ) -> MeasuredNoise:
+        """In these stored cells: all that are in use, or one group of the `whole`. `assigned` has their rows."""
+        opened, samples = self.opened, None
+        if self._samples is not None:
+            labels = self._samples.array[cells].remove_unused_categories()
+            samples = Factor(str(self._samples.name), labels.codes.astype(np.int64), labels.categories.tolist())
+        # Any other measure of depth is among the covariates, and stays there.
+        is_offset = opened.covariates.uses_depth and opened.options.max_gene_share is None
+        covariates = adjusted.without_depth if is_offset else adjusted.covariates
+        exposures = adjusted.depth[cells] if is_offset else np.ones(cells.size)
+        layout = Layout(cells, assigned, controls, samples, self._is_arrayed, covariates, exposures)
+        uses_guides = opened.options.guide_noise == "auto" and opened.names_guides
+        return MeasuredNoise(self.survey, opened.guides, layout, uses_guides, whole)
+
+    def target_noise(self, measured: MeasuredNoise, targets: sparse.csc_array, adjusted: Adjusted) -> TargetNoise:
+        """For cells x the screen's targets."""
+        depth_variance = np.pad(adjusted.depth_variance, (0, targets.shape[1] - adjusted.depth_variance.size))
+        return measured.of_targets(targets, self.members, depth_variance, self.adjustment.panel is not None)
+
+    def _usable_control_groups(self, groups: np.ndarray) -> np.ndarray:
+        """Without guides that have real effects. Random sets of cells are no check of a test of samples."""
+        if self.opened.has_pooled_controls:
+            return groups[:0] if self.noise.samples else groups
+        outlying = [guide for guide, _ in self.noise.outlying]
+        return groups[self.members[outlying].sum(axis=0)[groups] == 0]
 
     def _singles(self) -> Singles:
         options, guides = self.opened.options, self.opened.guides
@@ -162,7 +226,7 @@ class PreparedScreen:
                 stacklevel=2,
             )
         elif not self.opened.options.non_targeting:
-            self._notes.append(f"Controls: taken to be {_checks.some(labels)}. Set them with --non-targeting.")
+            self.remarks.note(f"Controls: taken to be {_checks.some(labels)}. Set them with --non-targeting.")
 
     def _assigned(self, guide_counts: sparse.csc_array, umis: np.ndarray) -> tuple[str, Assignment]:
         """The MOI, and the assignment that suits it."""
@@ -188,7 +252,7 @@ class PreparedScreen:
         moi = options.moi
         if moi is None:
             moi, reason = infer_moi(first, control_cells(first.matrix, guides.is_control).size)
-            self._notes.append(f"MOI: taken as {moi}, since {reason}. Set it with --moi.")
+            self.remarks.note(f"MOI: taken as {moi}, since {reason}. Set it with --moi.")
         if moi == "high" and not (is_given or options.assign or options.moi):
             first = assign(guide_counts, "threshold", options.threshold, single, umis)
         loads = np.bincount(opened.experiment.run_of_cell, first.detected)
@@ -208,10 +272,13 @@ class PreparedScreen:
         matrix = indicator(cells[cells >= 0], guides[cells >= 0], (n, ids.size))
         return given(matrix, single, np.isin(np.arange(n), cell_of_row[calls.unnamed]))
 
-    def _units_and_control_groups(self, controls: np.ndarray | None) -> tuple[sparse.csc_array, np.ndarray, np.ndarray]:
+    def _units_and_control_groups(
+        self, cells: np.ndarray, controls: np.ndarray | None
+    ) -> tuple[sparse.csc_array, np.ndarray, np.ndarray]:
         """Cells x units, counting guides; the units' names; and which of them are the calibration check's groups."""
         units, options = self.opened.units, self.opened.options
         seen = np.flatnonzero(units.guides.is_control & (np.diff(self.assigned.indptr) > 0)).tolist()
+        seen.sort(key=units.guides.ids.__getitem__)  # A table of calls has its guides in the order of its cells.
         first = len(units.names)
         if options.calibration_pairs and not self.opened.has_pooled_controls:
             for group in chosen_pairs.control_groups(units, seen, controls is not None, self._rng):
@@ -219,21 +286,18 @@ class PreparedScreen:
         unit_loads = (self.assigned @ units.members()).tocsc()
         names = list(units.names)
         if options.calibration_pairs and self.opened.has_pooled_controls:
-            samples = self._samples_of_controls(int(np.median(np.diff(unit_loads.indptr))))
+            samples = self._samples_of_controls(cells, int(np.median(np.diff(unit_loads.indptr))))
             unit_loads = sparse.hstack([unit_loads, samples], format="csc")
             names += [f"control sample {k + 1}" for k in range(samples.shape[1])]
         return unit_loads, np.array(names, dtype=object), np.arange(first, len(names))
 
-    def _samples_of_controls(self, size: int) -> sparse.csc_array:
+    def _samples_of_controls(self, used: np.ndarray, size: int) -> sparse.csc_array:
         """Without guides to group, the negative controls are random sets of non-targeting cells."""
         pool = control_cells(self.assigned, self.opened.guides.is_control)
+        pool = pool[self.survey.shuffled(used[pool])]
         size = min(size, pool.size // 2)
         count = chosen_pairs.MOST_GROUPS if size else 0
         cells = np.array([self._rng.choice(pool, size, replace=False) for _ in range(count)], dtype=int)
-        if count:
-            self._notes.append(
-                "The negative controls are random sets of non-targeting cells, so they cannot reveal confounding."
-            )
         return indicator(cells.ravel(), np.repeat(np.arange(count), size), (self.assigned.shape[0], count))
 
     def _guide_load(self, unit_loads: sparse.csc_array) -> str:
@@ -272,12 +336,14 @@ class PreparedScreen:
         self._sets_plan = self._plan_gene_sets(opened.gene_sets, groups) if opened.gene_sets else None
 
     def q_values(self, table: str) -> dict[str, Any]:
-        """How a table gets them, and its power. A control guide is no discovery."""
-        options, guides = self.opened.options, self.opened.guides
-        has_discoveries = table in ("results", "gene_sets") or table.startswith("group")
-        controls = {"grna_target": guides.ids[guides.is_control].tolist()} if has_discoveries else {}
-        outside = {} if options.as_in else NOT_TESTS | controls
-        rules = {"fdr": options.fdr, "correction": options.correction, "outside": outside}
+        """How a table gets them, and its power. Controls are no discoveries, and stay out of their family."""
+        options, types = self.opened.options, self.screen.pair_types
+        rules = {"fdr": options.fdr, "correction": options.correction, "outside": {} if options.as_in else NOT_TESTS}
+        if table not in ("results", "gene_sets", "group_results", "group_differences"):
+            rules["without"] = ["pair_type"]
+        elif types:
+            apart = families(types.labels)
+            rules |= apart | {"outside": NOT_TESTS | apart["outside"]}
         if options.power_at is not None and table in ("results", "calibration", "power", "knockdown", "group_results"):
             rules["sides"] = 2 if options.alternative == "two-sided" else 1
         return rules
@@ -302,10 +368,6 @@ class PreparedScreen:
             return job
         return job.then(gene_sets_job(self.screen, self.opened.gene_sets, self._sets_plan, self.settings, job.threads))
 
-    def note(self, text: str) -> None:
-        """Add a line to the summary."""
-        self._notes.append(text)
-
     @property
     def can_fit_once(self) -> bool:
         screen, options = self.screen, self.opened.options
@@ -316,7 +378,7 @@ class PreparedScreen:
         """The default: "once" where it is possible and the pairs are many."""
         if not self.can_fit_once or self.plan.size < _MANY_PAIRS:
             return "pair"
-        self._notes.append(
+        self.remarks.note(
             f"With {self.plan.size:,} pairs, each gene is fitted once, on the control cells. Set it with --gene-fit."
         )
         return "once"
@@ -343,7 +405,12 @@ class PreparedScreen:
             "guide_load": guide_load,
             "gene_fit": self.settings.gene_fit,
             "genes_outside_depth": [] if has_own_depth else opened.experiment.gene_names[dominant].tolist(),
-            "notes": self._notes,
+            "notes": self.remarks.notes,
+            "grave_warnings": self.remarks.grave,
+            "negative_controls": "cells" if opened.has_pooled_controls else "guides",
+            "outlying_controls": [opened.guides.ids[guide] for guide, _ in self.noise.outlying],
+            "pair_types": screen.pair_types.labels.tolist() if screen.pair_types else [],
+            "isotypes": screen.gene_names[are_isotypes(opened.experiment.gene_names)].tolist(),
             "log10_umis": {"counts": counts.tolist(), "edges": edges.tolist()},
             "guides_per_cell": np.bincount(self.assignment.detected).tolist(),
         }
@@ -353,6 +420,8 @@ class PreparedScreen:
         experiment = self.opened.experiment
         status = {"barcode": experiment.barcodes, "used": self.removed_for == "", "removed_for": self.removed_for}
         given_covariates = self.opened.covariates.given_columns()
+        if self._samples is not None:
+            given_covariates[self._samples.name] = self._samples
         of_cells = dict(self._depth.items()) | dict(given_covariates.items()) | status
         order = list(dict.fromkeys([*status, *self._depth, *given_covariates]))
         return {

@@ -1,7 +1,8 @@
-"""What is learnt from all the genes before any pair is tested: each cell's depth, and the guides' noise."""
+"""What is learnt from all the genes before any pair is tested: their means and dispersions, and each cell's depth."""
 
 import warnings
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,10 +10,9 @@ from scipy import sparse
 from pyspacrt import _checks
 from pyspacrt.models.covariates import Covariates
 from pyspacrt.screen.inputs.gene_counts import GeneCounts, GeneSource
-from pyspacrt.screen.inputs.library import Guides
-from pyspacrt.screen.preparation import guide_noise
-from pyspacrt.screen.preparation.depth import FEWEST_VOTERS, WeightedDepth, depth_shifts, weighted_depth
-from pyspacrt.screen.preparation.guide_noise import GuideNoise, TargetNoise
+from pyspacrt.screen.inputs.panel_depth import are_isotypes
+from pyspacrt.screen.preparation import depth as depths
+from pyspacrt.screen.preparation.depth import FEWEST_VOTERS, WeightedDepth, weighted_depth
 from pyspacrt.screen.preparation.pooled_model import PooledModel
 
 _NARROW_MAJORITY = 1 / 3
@@ -23,43 +23,53 @@ _ABUNDANT, _WIDELY_VARYING = 10.0, 0.5
 """A mean count, and a dispersion. Past both, a few high cells decide the sum of raw counts."""
 
 
-class Survey:
-    """`umis` has a value for each stored cell, and `cells` are those in use. `notes` collects what was found."""
+class Compared(NamedTuple):
+    """Some cells, and the targets that are compared with controls among them."""
 
-    def __init__(self, genes: GeneSource, gene_names: np.ndarray, umis: np.ndarray, cells: np.ndarray) -> None:
+    cells: np.ndarray
+    """Their places among the stored cells."""
+    covariates: Covariates
+    """Without the depth."""
+    controls: np.ndarray | None
+    targets: sparse.csc_array
+    names: np.ndarray
+
+    def model(self, depth: np.ndarray) -> PooledModel:
+        """Fitted on the control cells, or without those on all."""
+        rows = np.arange(self.cells.size)
+        return PooledModel(self.covariates, depth, np.isin(rows, rows if self.controls is None else self.controls))
+
+
+class Survey:
+    """`umis` has a value for each stored cell."""
+
+    def __init__(self, genes: GeneSource, gene_names: np.ndarray, umis: np.ndarray) -> None:
         self._genes = genes
-        self._gene_names = gene_names
+        self.gene_names = gene_names
+        self.genes = np.arange(gene_names.size)
         self._umis = umis
-        self._cells = cells
-        self.notes: list[str] = []
-        self.active_controls: list[int] = []
-        """The control guides that were found to have real effects."""
 
     @cached_property
     def weighted(self) -> WeightedDepth:
-        return weighted_depth(self._genes.block(np.arange(self._gene_names.size)), self._umis)
+        return weighted_depth(self._genes.block(self.genes), self._umis)
 
     def counts(self, genes: np.ndarray, cells: np.ndarray) -> GeneCounts:
         return GeneCounts(self._genes.block(genes), cells, self._umis.size)
 
-    def note_variable_genes(self) -> None:
-        is_variable = (self.weighted.means > _ABUNDANT) & (self.weighted.dispersions > _WIDELY_VARYING)
-        if is_variable.any():
-            self.notes.append(
-                f"Abundant genes that vary widely among cells: {_checks.some(self._gene_names[is_variable])}. "
-                "For these, --transform log has more power."
-            )
+    def variable_genes(self) -> np.ndarray:
+        """The names of the abundant genes that vary widely among cells."""
+        return self.gene_names[(self.weighted.means > _ABUNDANT) & (self.weighted.dispersions > _WIDELY_VARYING)]
 
-    def steady_depth(
-        self,
-        cells: np.ndarray,
-        covariates: Covariates,
-        controls: np.ndarray | None,
-        targets: sparse.csc_array,
-        names: np.ndarray,
-    ) -> np.ndarray:
-        """For each stored cell. The other arguments are of these `cells`, and `covariates` lack the depth."""
-        depth = self.weighted.depth.copy()
+    def shuffled(self, cells: np.ndarray) -> np.ndarray:
+        """Places among these stored cells, in an order that is as good as random and depends only on their counts."""
+        bits = self.weighted.depth[cells].astype(np.float32).view(np.uint32).astype(np.uint64)
+        golden_ratio = np.uint64(0x9E3779B97F4A7C15)  # Fibonacci hashing
+        hashed = bits * golden_ratio
+        return np.argsort((hashed ^ (hashed >> np.uint64(32))) * golden_ratio, kind="stable")
+
+    def steady_depth(self, compared: Compared) -> tuple[np.ndarray, np.ndarray]:
+        """Each stored cell's depth without its targets' shifts; and each target's squared error in the logarithm."""
+        depth, cells, targets = self.weighted.depth.copy(), compared.cells, compared.targets
         voters = self.weighted.voters()
         if voters.size < FEWEST_VOTERS:
             warnings.warn(
@@ -67,76 +77,40 @@ class Survey:
                 "that was measured on more: as --depth-counts, or in --covariates with --no-adjust-depth.",
                 stacklevel=3,
             )
-            return depth
-        is_reference = np.ones(covariates.n, bool) if controls is None else np.isin(np.arange(covariates.n), controls)
+            return depth, np.zeros(targets.shape[1])
         is_large = np.diff(targets.indptr) > _LARGE_TARGET * cells.size
         for _ in range(_MOST_ROUNDS):
-            model = PooledModel(covariates, depth[cells], is_reference)
-            shifts = depth_shifts(self.counts(voters, cells), self.weighted.dispersions[voters], model, targets)
-            depth[cells] *= np.exp(targets @ shifts.log_factor)
-            if controls is not None or np.abs(shifts.log_factor[is_large]).max(initial=0) < _LINEAR_SHIFT:
+            model = compared.model(depth[cells])
+            votes = depths.tally(self.counts(voters, cells), self.weighted.dispersions[voters], model, targets)
+            # Without other knowledge, a shift's size is its own estimate. One within its standard error is then none.
+            shifts, _ = votes.shrunk(np.maximum(votes.mode**2 - votes.variance, 0))
+            log_factors = depths.joint_shifts(shifts, targets, model)
+            depth[cells] *= np.exp(targets @ log_factors)
+            if compared.controls is not None or np.abs(log_factors[is_large]).max(initial=0) < _LINEAR_SHIFT:
                 break
-        if (sweeping := names[shifts.changed_share > _NARROW_MAJORITY]).size:
+        if (sweeping := compared.names[votes.changed_share > _NARROW_MAJORITY]).size:
             warnings.warn(
                 f"{_checks.some(sweeping)} changed over a third of the genes that were measured well. Depth rests on "
                 "most genes not changing, so all the fold changes of such a target may be off by one factor, and "
                 "genes that it leaves alone may be hits.",
                 stacklevel=3,
             )
-        return depth
+        # Weak effects pull the mode towards the mean. Its bias is of the order of the gap that is left between them.
+        return depth, (votes.mean - shifts) ** 2
 
-    def noise(
-        self,
-        covariates: Covariates,
-        depth: np.ndarray,
-        guides: Guides,
-        assigned: sparse.csc_array,
-        members: sparse.csc_array,
-        controls: np.ndarray | None,
-    ) -> TargetNoise | None:
-        """None if there is none to allow for. `assigned` is cells x guides, and `members` is guides x targets."""
-        candidates = assigned if controls is None else sparse.csc_array(assigned[controls])
-        chosen = guide_noise.measuring_guides(candidates, guides.is_control)
-        if chosen.size < guide_noise.FEWEST_GUIDES:
-            self.notes.append(
-                f"Guide noise could not be checked: that takes {guide_noise.FEWEST_GUIDES} non-targeting guides with "
-                f"{guide_noise.FEWEST_CELLS} cells each. If guides differ by chance, some hits are false."
-            )
-            return None
-        rows = np.unique(candidates[:, chosen].indices)
-        rows = rows if controls is None else controls[rows]
-        is_used = np.isin(np.arange(covariates.n), rows)
-        by_guide = sparse.csc_array(assigned[:, chosen] * is_used[:, None])
-        by_guide.eliminate_zeros()
-        model = PooledModel(covariates.take(rows), depth[self._cells[rows]], np.ones(rows.size, dtype=bool))
-        found = guide_noise.deviations(
-            self.counts(np.arange(self._gene_names.size), self._cells[rows]), model, by_guide[rows]
-        )
-        noise = GuideNoise.from_controls(found, self.weighted.means, self.weighted.dispersions)
-        self._name_real_effects(noise, chosen, guides.ids)
-        if not noise.is_evident():
-            self.notes.append(f"Guide noise: none; {chosen.size} control guides differ no more than their cells do.")
-            return None
-        typical = np.median(noise.chances(self.weighted.voters(), []) @ guide_noise.NOISES)
-        self.notes.append(
-            f"Guide noise: {chosen.size} control guides differ by about {typical:.1%} in a typical gene, beyond what "
-            "their cells explain. The p-values allow for that, and cell_p_value does not."
-        )
-        shares = guide_noise.noise_shares(assigned, members, controls, guides.is_control)
-        places = sparse.csc_array(members[chosen])
-        held_out = {
-            unit: places.indices[slice(*places.indptr[unit : unit + 2])].tolist()
-            for unit in np.flatnonzero(np.diff(places.indptr)).tolist()
-        }
-        return TargetNoise(noise, shares, held_out, by_guide)
+    def borrowed_depth(self, compared: Compared, depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `steady_depth`, for a panel whose `depth` comes from other features, such as the RNA beside proteins.
 
-    def _name_real_effects(self, noise: GuideNoise, chosen: np.ndarray, guide_ids: np.ndarray) -> None:
-        for place, gene in noise.real_effects():
-            guide = int(chosen[place])
-            self.active_controls.append(guide)
-            warnings.warn(
-                f"The control guide {guide_ids[guide]!r} has real effects, most clearly on {self._gene_names[gene]}. "
-                "The calibration check leaves it out. Give it a target of its own in the guide table, so that its "
-                "cells are no controls. Other guides may have such effects, so trust the hits that several share.",
-                stacklevel=3,
-            )
+        A target may move those features and leave the panel alone. So the panel's shift has a normal prior, as wide as
+        that move. The isotype controls then measure it, or else the panel's majority.
+        """
+        cells, targets = compared.cells, compared.targets
+        moves = depths.squared_moves(np.log(depth[cells]), compared.model(np.ones(cells.size)), targets)
+        isotypes = self.genes[are_isotypes(self.gene_names)]
+        voters, fewest = (isotypes, 1) if isotypes.size else (self.genes, FEWEST_VOTERS)
+        model = compared.model(depth[cells])
+        votes = depths.tally(self.counts(voters, cells), self.weighted.dispersions[voters], model, targets, fewest)
+        shifts, variances = votes.shrunk(moves)
+        steadied = depth.copy()
+        steadied[cells] *= np.exp(targets @ depths.joint_shifts(shifts, targets, model))
+        return steadied, variances

@@ -1,4 +1,4 @@
-"""Whether a target changes many genes a little. See docs/questions.md.
+"""Whether a target changes many genes a little. See docs/screen_methods.md.
 
 Each cell is a vector of its best-measured genes, less their fit on the covariates. Genes are correlated mostly along
 a few *programmes*, the principal components. A target's sum is tested along each of those, and then in all other
@@ -16,18 +16,19 @@ from scipy import sparse, special
 
 from pyspacrt.models.covariates import Covariates
 from pyspacrt.screen.inputs.gene_counts import GeneCounts
-from pyspacrt.screen.preparation.guide_noise import FEWEST_GUIDES
+from pyspacrt.screen.noise.control_contrasts import Deviations
+from pyspacrt.screen.noise.moderation import Extra, moderated_log_tails
+from pyspacrt.screen.noise.target_noise import TargetNoise
 from pyspacrt.screen.preparation.pooled_model import PooledModel
-from pyspacrt.tails.sides import chi_square_log_tails, normal_log_pvalues
+from pyspacrt.tails.sides import normal_log_pvalues
 
 FEWEST_GENES = 4
 _FEWEST_CELLS = 5
 _MOST_PROGRAMMES, _GENES_AT_ONCE = 12, 16
-_SAMPLED_CELLS, _COMPARED_CELLS = 2000, 600
-"""Those that give the programmes, and those whose angles are measured."""
-_NOISE_FACTORS = np.geomspace(0.1, 30, 12)
-_NOISE_CHANCES = special.softmax(-0.5 * (np.log(_NOISE_FACTORS) + 0.5) ** 2)
-"""Guides differ in how noisy they are: log-normally, with a mean of 1. One in a hundred has six times the mean."""
+_SAMPLED_VALUES = 4_000_000
+"""Cells times genes, of the cells that give the programmes."""
+_COMPARED_CELLS = 600
+"""Those whose angles are measured."""
 
 
 class Profiles(NamedTuple):
@@ -38,16 +39,10 @@ class Profiles(NamedTuple):
     """A gene with few counts can show little, and weighs less."""
     depth: np.ndarray
     """Of each cell."""
-
-
-class ControlGuides(NamedTuple):
-    """The columns of the targets' matrix that measure guide noise."""
-
-    columns: np.ndarray
-    shares: np.ndarray
-    """For each column of that matrix, the share of one guide's noise that its mean has."""
-    is_held_out: sparse.csr_array
-    """Its columns x the control guides: those that it is made of, and so is not judged by."""
+    left_out: sparse.csr_array
+    """Genes x cells: the values that do not count, since their target is known to change that gene."""
+    shuffled: np.ndarray
+    """The cells in a random order that does not depend on the order in which they came."""
 
 
 class _Sums:
@@ -88,17 +83,21 @@ def broad_log_pvalues(
     covariates: Covariates,
     controls: np.ndarray | None,
     targets: sparse.csc_array,
-    guides: ControlGuides | None,
-    rng: np.random.Generator,
+    noise: TargetNoise,
+    control_guides: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Targets x programmes; and for each target, that of all other directions. NaN where there is no test."""
+    """Targets x programmes; and for each target, that of all other directions. NaN where there is no test.
+
+    `control_guides` are the targets that measure guide noise. Samples that are few cannot show how their noise is
+    spread over all directions, so where they are the units there is no such test.
+    """
     model = _linear_model(covariates, genes.depth, controls)
     sums = _Sums(model, targets)
-    comparable = rng.permutation(np.flatnonzero(model.is_comparable))
+    comparable = genes.shuffled[model.is_comparable[genes.shuffled]]
     references = comparable[model.is_reference[comparable]]
     compared = references[: min(_COMPARED_CELLS, comparable.size // 2)]
     # Other cells give the programmes, which would otherwise hide part of these cells' angles.
-    sampled = comparable[~np.isin(comparable, compared)][:_SAMPLED_CELLS]
+    sampled = comparable[~np.isin(comparable, compared)][: _SAMPLED_VALUES // genes.weights.size]
     programmes = _programmes(genes, covariates, sampled)
     totals, scores, squares, compared_cells = _one_pass(genes, model, sums, programmes, compared)
 
@@ -108,9 +107,11 @@ def broad_log_pvalues(
     angles = _angle_moments(compared_cells - scores[compared] @ programmes.T)
     is_testable = (sums.sizes >= _FEWEST_CELLS) & (sums.unit_variances > 0.01 * sums.sizes)
     with np.errstate(divide="ignore", invalid="ignore"):
-        along = np.column_stack([_along_programme(column, model, sums, guides) for column in scores.T])
-        elsewhere = _in_other_directions(lengths, squares, angles, sums, guides)
-    return np.where(is_testable[:, None], along, np.nan), np.where(is_testable, elsewhere, np.nan)
+        along = _along_programmes(scores, genes.shuffled, model, sums, noise)
+        elsewhere = _in_other_directions(lengths, squares, angles, sums, noise, control_guides)
+    return np.where(is_testable[:, None], along, np.nan), np.where(
+        is_testable & (noise.samples is None), elsewhere, np.nan
+    )
 
 
 def _one_pass(
@@ -123,6 +124,7 @@ def _one_pass(
     compared_cells = np.empty((compared.size, genes.weights.size))
     members = _with_values(sums.members, sums.members.data.astype(np.float32))
     for places, residuals in _residuals(genes, model):
+        residuals[genes.left_out[places].nonzero()] = 0
         totals[:, places] = np.column_stack([members @ row for row in residuals])
         scores += residuals.T @ programmes[places]
         squares += np.einsum("ij,ij->j", residuals, residuals)
@@ -194,20 +196,25 @@ def _angle_moments(cells: np.ndarray) -> tuple[float, float, float]:
     return mean_square, mean_cube, triangles
 
 
-def _along_programme(scores: np.ndarray, model: PooledModel, sums: _Sums, guides: ControlGuides | None) -> np.ndarray:
-    """The scores' ranks are put on a normal scale, so that a few cells in a rare state cannot skew a sum."""
-    n = scores.size
-    values = np.empty((n, 1))
-    values[np.argsort(scores), 0] = special.ndtri((np.arange(n) + 0.5) / n)
-    residuals = (values - model.means(model.coefficients(values)))[:, 0]
-    squares = sums.error_squares(residuals**2)
-    # The target's cells count as at least as spread as the others.
-    if_all_alike = sums.unit_variances * squares[model.is_reference].mean()
-    variances = np.maximum(sums.variances(squares), if_all_alike)
-    chi_squares = (sums.members @ residuals) ** 2 / variances
-    inflations = _inflations(chi_squares, np.full(chi_squares.size, 2.0), variances, sums.sizes, guides)
-    z = np.sqrt(chi_squares / inflations)
-    return _averaged(normal_log_pvalues(z.ravel(), "two-sided").reshape(z.shape))
+def _along_programmes(
+    scores: np.ndarray, shuffled: np.ndarray, model: PooledModel, sums: _Sums, noise: TargetNoise
+) -> np.ndarray:
+    """Targets x programmes, by van der Waerden's test: on normal scores, a few cells in a rare state cannot skew a sum."""
+    n, count = scores.shape
+    quantiles = special.ndtri((np.arange(n) + 0.5) / n)
+    residuals, z = np.empty((count, n), np.float32), np.empty((count, sums.sizes.size))
+    for place, column in enumerate(scores.T):
+        values = np.empty((n, 1))
+        values[shuffled[np.argsort(column[shuffled])], 0] = quantiles
+        residuals[place] = residual = (values - model.means(model.coefficients(values)))[:, 0]
+        squares = sums.error_squares(residual**2)
+        # The target's cells count as at least as spread as the others.
+        if_all_alike = sums.unit_variances * squares[model.is_reference].mean()
+        z[place] = np.nan_to_num(sums.members @ residual / np.sqrt(np.maximum(sums.variances(squares), if_all_alike)))
+    programme, target = np.indices(z.shape).reshape(2, -1)
+    found = noise.of_responses(residuals, programme, target, np.zeros(z.size))
+    by_cells = normal_log_pvalues(z.ravel(), "two-sided")
+    return found.log_pvalues(by_cells, z.ravel(), np.ones(z.size), "two-sided").reshape(z.shape).T
 
 
 def _in_other_directions(
@@ -215,9 +222,10 @@ def _in_other_directions(
     squares: np.ndarray,
     angles: tuple[float, float, float],
     sums: _Sums,
-    guides: ControlGuides | None,
+    noise: TargetNoise,
+    control_guides: np.ndarray,
 ) -> np.ndarray:
-    """A squared length over its mean is 1 plus a sum over pairs of cells. A chi-square law is matched to its skew."""
+    """A squared length over its mean is 1 plus a sum over pairs of cells. A chi-square is matched to its three moments."""
     mean_square, mean_cube, triangles = angles
     means = sums.variances(squares)
     ratios = lengths / means
@@ -230,36 +238,26 @@ def _in_other_directions(
     third = from_triangles + from_pairs
     # One large eigenvalue among small ones gives a longer tail than the skew shows, so the skew is doubled.
     freedom = np.maximum(8 * variances**3 / (2 * third) ** 2, 1)
-    inflations = _inflations(ratios, variances, means, sums.sizes, guides)
-    chi_squares = freedom + (ratios / inflations - 1) * np.sqrt(2 * freedom / variances)
-    return _averaged(chi_square_log_tails(np.maximum(chi_squares, 0), freedom))
+    extra = _noise_of_lengths(ratios, variances, noise, control_guides)
+    total = 1 + extra.variance
+    chi_squares = freedom + (ratios / total - 1) * np.sqrt(2 * freedom / variances)
+    # That stretches an error in the scale by the same factor as the ratio's own scatter.
+    relative_uncertainty = extra.uncertainty / total**2 * 2 / (freedom * variances)
+    return moderated_log_tails(np.maximum(chi_squares, 0), freedom, relative_uncertainty)
 
 
-def _inflations(
-    ratios: np.ndarray, variances: np.ndarray, means: np.ndarray, sizes: np.ndarray, guides: ControlGuides | None
-) -> np.ndarray:
-    """Noise factors x targets: the mean of a ratio when guides differ by chance as the control guides do.
-
-    Without noise, `ratios` are squared sums over their `means`, and have these `variances`.
-    """
-    if guides is None:
-        return np.ones((1, ratios.size))
-    # A unit of noise adds this much to a ratio.
-    sensitivity = sizes**2 / means
-    controls = guides.columns
-    estimates = np.nan_to_num((ratios[controls] - 1) / sensitivity[controls])
-    precisions = sensitivity[controls] ** 2 / variances[controls]
-    weights = np.nan_to_num(precisions * (means[controls] > 0))
-    # Each target gets the weighted mean of the estimates of the control guides that are no part of it.
-    terms = np.column_stack([np.ones(controls.size), weights, weights * estimates])
-    count, total_weight, total = (terms.sum(axis=0) - guides.is_held_out @ terms).T
-    # Its standard error is added, since a few guides can miss much noise by chance.
-    noise = np.maximum(total / total_weight + total_weight**-0.5, 0)
-    noise = np.where(count >= FEWEST_GUIDES - 1, noise, 0)
-    return 1 + np.outer(_NOISE_FACTORS, guides.shares * sensitivity * noise)
-
-
-def _averaged(log_tails: np.ndarray) -> np.ndarray:
-    """Over the noise factors, if there are several."""
-    chances = _NOISE_CHANCES[:, None] if len(log_tails) > 1 else 1
-    return np.minimum(special.logsumexp(log_tails, axis=0, b=chances), 0)
+def _noise_of_lengths(ratios: np.ndarray, variances: np.ndarray, noise: TargetNoise, guides: np.ndarray) -> Extra:
+    """What guide noise adds to the mean of each target's ratio. Without it, the `ratios` have these `variances`."""
+    if noise.guides is None:
+        return Extra.systematic(np.zeros(ratios.size))
+    is_usable = np.isfinite(ratios[guides] / variances[guides])
+    freedom = np.where(is_usable, 2 / variances[guides], 0)
+    found = Deviations(np.where(is_usable, ratios[guides], 1)[None], np.ones((1, guides.size)), freedom[None])
+    extra = noise.of_ratios(found, np.zeros(ratios.size, dtype=int), np.arange(ratios.size))
+    # Guides differ in how noisy they are. That squared coefficient of variation is estimated by moments, from the
+    # control guides and from one more, whose noise is exponentially distributed.
+    guides = guides[is_usable]
+    total = 1 + extra.variance[guides]
+    excess = max(np.sum((ratios[guides] / total - 1) ** 2 - variances[guides]), 0)
+    unevenness = (1 + excess) / (1 + np.sum((extra.variance[guides] / total) ** 2))
+    return extra._replace(uncertainty=extra.uncertainty + unevenness * extra.variance**2)

@@ -34,27 +34,39 @@ class Combinations(NamedTuple):
         """Cells x combinations."""
         return sparse.csc_array(self.targets[:, self.first] * self.targets[:, self.second])
 
-    def plan(self, n_genes: int, listed: Pairs | None) -> PairPlan | None:
-        """The combinations stand where targets do. Of `listed` pairs, a gene must be listed with both targets."""
+    def only(self, kept: np.ndarray) -> "Combinations":
+        return self._replace(first=self.first[kept], second=self.second[kept])
+
+    def planned(self, n_genes: int, listed: Pairs | None) -> tuple["Combinations", PairPlan | None]:
+        """Those that are tested, and a plan in which they stand where targets do.
+
+        Of `listed` pairs, a gene must be listed with both targets.
+        """
         if listed is None:
-            return PairPlan(self.rows.size, n_genes, self.first.size, *NO_PAIRS) if self.first.size else None
+            return self, PairPlan(self.rows.size, n_genes, self.first.size, *NO_PAIRS) if self.first.size else None
         is_unit = listed.target < self.targets.shape[1]
         entries = np.ones(is_unit.sum()), (listed.gene[is_unit], listed.target[is_unit])
         by_target = sparse.csc_array(entries, shape=(n_genes, self.targets.shape[1]))
         genes, combinations = (by_target[:, self.first] * by_target[:, self.second]).tocsr().nonzero()
-        return PairPlan(self.rows.size, n_genes, 0, genes, combinations) if genes.size else None
+        kept, places = np.unique(combinations, return_inverse=True)
+        return self.only(kept), PairPlan(self.rows.size, n_genes, 0, genes, places) if genes.size else None
 
 
 def find_combinations(
-    targets: sparse.csc_array, is_control: np.ndarray, covariates: Covariates, least_cells: int
+    targets: sparse.csc_array, is_control: np.ndarray, covariates: Covariates, least_cells: int, partner: int | None
 ) -> Combinations:
-    """`targets` is cells x targets, without the control guides. `is_control` marks the cells with only those."""
+    """`targets` is cells x targets, without the control guides. `is_control` marks the cells with only those.
+
+    If a `partner` is given, it is the second target of every combination.
+    """
     load = np.bincount(targets.indices, minlength=targets.shape[0])
     is_reference = is_control if is_control.sum() >= _LEAST_REFERENCE_CELLS else load == 0
     is_exclusive = is_reference.sum() >= _LEAST_REFERENCE_CELLS and np.mean(load > 2) <= _FEW
     is_plain = is_reference | (load == 1) | (load == 2) if is_exclusive else np.ones(load.size, dtype=bool)
     counted = sparse.csc_array(targets[is_plain])
     first, second = (sparse.triu(counted.T @ counted, 1).tocsr() >= least_cells).sorted_indices().nonzero()
+    if partner is not None:
+        first, second = first[second == partner], second[second == partner]
     if not is_exclusive:
         return Combinations(np.arange(load.size), targets, first, second, None)
     is_comparable = PooledModel(covariates, np.ones(load.size), is_reference).is_comparable

@@ -1,4 +1,4 @@
-"""Tests that several rates obey one log-linear law, by their quasi-likelihood ratio. See docs/questions.md.
+"""Tests that several rates obey one log-linear law, by their quasi-likelihood ratio. See docs/screen_methods.md.
 
 These null hypotheses hold real effects, so redrawing the treatment cannot give their law. Each class of cells gets the
 larger of two dispersions instead: that of its own cells, and that which the null hypothesis implies. So neither one
@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyspacrt.screen.noise.moderation import Extra, moderated_log_tails
 from pyspacrt.screen.pair_tests.rates import PairRates, Rate
-from pyspacrt.tails.sides import chi_square_log_tails
 
 _HALVINGS = 36
 _WIDEST_LOG_FOLD = 20.0
@@ -35,12 +35,13 @@ def _root(falling: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: np
     return (low + high) / 2
 
 
-def _contrast(chi_square: np.ndarray, freedom: np.ndarray, doubt: np.ndarray) -> Contrast:
-    """`doubt` is the squared relative error of the variance. It turns the chi-square law into about Fisher's."""
-    residual_freedom = 2 / np.maximum(doubt, 1e-9)
-    tempered = (residual_freedom + freedom / 2 - 1) * np.log1p(chi_square / residual_freedom)
-    tempered = np.minimum(tempered, chi_square)
-    return Contrast(tempered, chi_square_log_tails(tempered, freedom))
+def _contrast(chi_square: np.ndarray, freedom: np.ndarray, of_cells: np.ndarray, of_noise: np.ndarray) -> Contrast:
+    """The last two are the squared relative errors of the variance, from the cells' dispersion and from the noise.
+
+    The dispersion is an unbiased estimate, and given that, the true variance has a mean that is larger by its error.
+    """
+    scaled = chi_square / (1 + of_cells)
+    return Contrast(scaled, moderated_log_tails(scaled, freedom, of_cells + of_noise))
 
 
 class GroupFolds(NamedTuple):
@@ -50,7 +51,7 @@ class GroupFolds(NamedTuple):
     """Groups x tests: each one's part of the chi-square."""
 
 
-def equal_folds(rates: PairRates, guide_variance: np.ndarray, is_used: np.ndarray) -> GroupFolds:
+def equal_folds(rates: PairRates, noise: Extra, is_used: np.ndarray) -> GroupFolds:
     """Whether the fold change is the same in all the groups that are used. All arrays are groups x tests."""
     rates = PairRates(*(np.where(is_used, values, 1.0) for values in rates))
     gene_dispersion = np.fmax(rates.fitted_dispersion, rates.control_dispersion)
@@ -61,8 +62,8 @@ def equal_folds(rates: PairRates, guide_variance: np.ndarray, is_used: np.ndarra
     pooled = np.nansum(precision * unevenness, axis=0) / np.maximum(precision.sum(axis=0), 1e-300)
     implied = np.maximum(pooled, 1) * (1 + gene_dispersion) - 1
     dispersion = np.fmax(implied, rates.treated_dispersion)
-    guide_variance = np.where(is_used, guide_variance, 0)
-    treated = Rate(rates.treated, 1 / rates.counts, dispersion / rates.cells + guide_variance)
+    noise = Extra(*np.where(is_used, noise, 0))
+    treated = Rate(rates.treated, 1 / rates.counts, dispersion / rates.cells + noise.variance)
     control = Rate(rates.control, 1 / rates.control_counts, gene_dispersion / rates.control_cells)
 
     def total_score(log_fold: np.ndarray) -> np.ndarray:
@@ -81,10 +82,14 @@ def equal_folds(rates: PairRates, guide_variance: np.ndarray, is_used: np.ndarra
     variance = treated.variance(treated_mean) + fold**2 * control.variance(control_mean)
     estimated_share = (implied - gene_dispersion) / rates.cells * treated_mean**2 / variance
     largest_share = np.max(is_used * estimated_share, axis=0)
-    doubt = largest_share**2 * _KURTOSIS / np.sum(is_used * rates.cells, axis=0)
+    of_cells = largest_share**2 * _KURTOSIS / np.sum(is_used * rates.cells, axis=0)
     groups = is_used.sum(axis=0)
+    # Each group measures its own noise, so their errors combine as in Welch's (1951) test.
+    log_variance = variance / treated_mean**2
+    leverage = is_used / log_variance / np.sum(is_used / log_variance, axis=0)
+    of_noise = 3 * np.sum((1 - leverage) ** 2 * noise.uncertainty / log_variance**2, axis=0) / (groups**2 - 1)
     freedom, chi_square, fold = np.where(groups > 1, [groups - 1, departures.sum(axis=0), fold], np.nan)
-    return GroupFolds(_contrast(chi_square, freedom, doubt), fold, departures)
+    return GroupFolds(_contrast(chi_square, freedom, of_cells, of_noise), fold, departures)
 
 
 def _scores(treated: Rate, control: Rate, fold: np.ndarray) -> np.ndarray:
@@ -103,10 +108,13 @@ SIGNS = np.array([1, -1, -1, 1])[:, None]
 """Of the classes in an interaction's log fold change: cells with neither target, the first, the second and both."""
 
 
-def product_of_folds(classes: Rate, estimated_quadratic: np.ndarray, cells: np.ndarray) -> Contrast:
+def product_of_folds(
+    classes: Rate, estimated_quadratic: np.ndarray, cells: np.ndarray, uncertainty: np.ndarray
+) -> Contrast:
     """Whether the last class's fold change is the product of the two before it. All arrays are classes x tests.
 
     `estimated_quadratic` is the part of each class's quadratic variance that rests on its own `cells`.
+    `uncertainty` is, for each test, the variance of the noise's part.
     """
     least = -1 / np.maximum(classes.quadratic, 1e-12)  # the score at which a class's mean is infinite
     most = classes.positive / classes.linear  # and at which it is 0
@@ -121,5 +129,5 @@ def product_of_folds(classes: Rate, estimated_quadratic: np.ndarray, cells: np.n
 
     fitted = means(_root(log_interaction, low, high))
     log_variance = np.sum(classes.linear / fitted + classes.quadratic, axis=0)
-    doubt = np.sum((estimated_quadratic / log_variance) ** 2 * _KURTOSIS / cells, axis=0)
-    return _contrast(classes.chi_square(fitted).sum(axis=0), np.ones(low.size), doubt)
+    of_cells = np.sum((estimated_quadratic / log_variance) ** 2 * _KURTOSIS / cells, axis=0)
+    return _contrast(classes.chi_square(fitted).sum(axis=0), np.ones(low.size), of_cells, uncertainty / log_variance**2)

@@ -20,16 +20,21 @@ from pyspacrt.models.glm import fit_glm
 from pyspacrt.procedures.predictor import resample_predictor, studentise_products
 from pyspacrt.scan.job import Job
 from pyspacrt.scan.outcomes import Outcomes
+from pyspacrt.screen.inputs.chosen_pairs import NO_PAIRS
 from pyspacrt.screen.inputs.gene_counts import GeneBlock, GeneCounts
-from pyspacrt.screen.pair_tests import allowances
+from pyspacrt.screen.inputs.pair_types import PairTypes
+from pyspacrt.screen.noise.held_out import HeldOut
+from pyspacrt.screen.noise.target_noise import TargetNoise
 from pyspacrt.screen.pair_tests.fit_per_pair import AgainstControls, Comparison
 from pyspacrt.screen.pair_tests.job import Screen
+from pyspacrt.screen.pair_tests.leverage import correct_for_leverage
 from pyspacrt.screen.pair_tests.plan import PairBlock, PairPlan
 from pyspacrt.screen.pair_tests.settings import TestSettings
 from pyspacrt.screen.pair_tests.transform import tested_residuals
-from pyspacrt.screen.preparation.guide_noise import NOISES, PairNoise, TargetNoise
 from pyspacrt.tails import ladder
 from pyspacrt.tails.approximate.sum_block import SumBlock
+
+_SETS_CHECKED = 16
 
 
 class Programmes(NamedTuple):
@@ -74,6 +79,7 @@ class _Shared:
     target_names: np.ndarray
     settings: TestSettings
     noise: TargetNoise | None
+    pair_types: PairTypes | None
 
 
 @dataclass(frozen=True)
@@ -92,7 +98,10 @@ def gene_sets_job(screen: Screen, sets: Programmes, plan: PairPlan, settings: Te
     controls = np.arange(screen.cells.size) if screen.controls is None else screen.controls
     comparisons = AgainstControls(screen.covariates, screen.targets, controls, screen.guide_load, settings, 1 << 28)
     design = build_design(screen.covariates)
-    shared = _Shared(design, comparisons, screen.cells, screen.n_stored, screen.target_names, settings, screen.noise)
+    types = screen.pair_types and screen.pair_types.of_targets_alone()
+    shared = _Shared(
+        design, comparisons, screen.cells, screen.n_stored, screen.target_names, settings, screen.noise, types
+    )
 
     def block(number: int) -> _Block:
         pairs = plan.block(number)
@@ -103,18 +112,33 @@ def gene_sets_job(screen: Screen, sets: Programmes, plan: PairPlan, settings: Te
     return Job(_test_block, shared, plan.count, block, threads)
 
 
+def held_out_samples_of_sets(screen: Screen, sets: Programmes, settings: TestSettings) -> HeldOut:
+    """For the first few sets, since each costs the fits of its genes."""
+    count = min(sets.names.size, _SETS_CHECKED)
+    plan = PairPlan(screen.cells.size, count, 1, *NO_PAIRS)
+    job = gene_sets_job(screen, sets, plan, settings, threads=1)
+    values = np.vstack([_responses(job.shared, job.block(number)).values for number in range(plan.count)])
+    assert screen.noise is not None and screen.noise.samples is not None
+    found = screen.noise.samples.units.of_responses(values)
+    return screen.noise.samples.of_responses(found).held_out(found, np.arange(count))
+
+
 class _Responses(NamedTuple):
     """Sets x cells, and how many genes each set was built from."""
 
     values: np.ndarray
     is_expressed: np.ndarray
     n_genes: np.ndarray
+    depth_slopes: np.ndarray
+    """How far each set's response moves when log depth is off by 1."""
 
 
 def _responses(shared: _Shared, block: _Block) -> _Responses:
     """Each gene is fitted on all the cells, without their perturbations. One with no counts, or no fit, is left out."""
     shape = block.names.size, shared.cells.size
-    built = _Responses(np.zeros(shape), np.zeros(shape, dtype=bool), np.zeros(shape[0], dtype=np.int64))
+    built = _Responses(
+        np.zeros(shape), np.zeros(shape, dtype=bool), np.zeros(shape[0], dtype=np.int64), np.zeros(shape[0])
+    )
     counts = GeneCounts(block.counts, shared.cells, shared.n_stored).of() if block.weights.nnz else ()
     for gene, y in enumerate(counts):
         fit = fit_glm(shared.design, y, "negative_binomial", None, shared.settings.dispersion)
@@ -123,10 +147,13 @@ def _responses(shared: _Shared, block: _Block) -> _Responses:
         spread = np.sqrt(fit.mean * (1 + fit.dispersion * fit.mean))
         residual = tested_residuals(shared.design, y, fit.mean, shared.settings.transform)
         spread = spread if shared.settings.transform == "none" else np.full(y.size, residual.std())
-        residual = np.divide(residual, spread, out=np.zeros(y.size), where=spread > 1e-8)
+        scale = np.divide(1, spread, out=np.zeros(y.size), where=spread > 1e-8)
+        # A count moves by its mean, and log(1 + count) by about mean / (1 + mean).
+        slope = np.mean(scale * (fit.mean if shared.settings.transform == "none" else y.mean() / (1 + y.mean())))
         entries = slice(*block.weights.indptr[gene : gene + 2])
         for place, weight in zip(block.weights.indices[entries], block.weights.data[entries], strict=True):
-            built.values[place] += weight * residual
+            built.values[place] += weight * scale * residual
+            built.depth_slopes[place] += weight * slope
             built.is_expressed[place] |= y > 0
             built.n_genes[place] += 1
     return built
@@ -137,7 +164,8 @@ class _Table:
         self.outcomes = Outcomes(size)
         self.effect = np.full(size, np.nan)
         self.leverage = np.zeros(size)
-        self.noise_chances = np.zeros((size, NOISES.size))
+        self.variance = np.full(size, np.inf)
+        """Of the shift in the response, from the cells."""
         self.treated, self.expressing_treated, self.expressing_controls = np.zeros((3, size), dtype=np.int64)
 
 
@@ -150,12 +178,14 @@ def _test_block(shared: _Shared, block: _Block) -> pd.DataFrame:
     out, settings = table.outcomes, shared.settings
     side = settings.tail.alternative
     if settings.allows_for_the_fit:
-        out.log_pvalue = allowances.with_degrees_of_freedom(out.log_pvalue, table.leverage, side)
-    by_cells = {"cell_p_value": np.exp(out.log_pvalue)} if settings.keeps_cell_pvalue else {}
+        out.log_pvalue = correct_for_leverage(out.log_pvalue, table.leverage, side)
+    by_cells = {"cell_p_value": np.exp(out.log_pvalue)}
     if shared.noise:
-        errors = np.abs(table.effect / np.where(out.z == 0, np.nan, out.z))
-        noise = PairNoise(shared.noise.shares[pairs.target], table.noise_chances, np.arange(pairs.row.size))
-        out.log_pvalue = allowances.with_guide_noise(out.log_pvalue, table.effect, errors, noise, side)
+        from_depth = responses.depth_slopes[pairs.gene] ** 2 * shared.noise.depth_variance[pairs.target]
+        noise = shared.noise.of_responses(responses.values, pairs.gene, pairs.target, from_depth / table.variance)
+        ones = np.ones(pairs.row.size)
+        out.log_pvalue = noise.log_pvalues(out.log_pvalue, out.z, ones, side)
+        by_cells["replicate_correlation"] = noise.replicate_correlation(ones)
     tested = out.columns()
     return pd.DataFrame(
         {
@@ -169,7 +199,8 @@ def _test_block(shared: _Shared, block: _Block) -> pd.DataFrame:
             **{name: tested[name] for name in ("statistic", "z", "p_value", "neg_log_10_p_value")},
             "effect": table.effect,
             **{name: tested[name] for name in ("tail", "status", "error_scale")},
-            **by_cells,
+            **(by_cells if settings.keeps_cell_pvalue else {}),
+            **({"pair_type": shared.pair_types.column(pairs.gene, pairs.target)} if shared.pair_types else {}),
         }
     )
 
@@ -210,6 +241,4 @@ def _test_target(
                 out.put(row, resample_predictor(x, fit, a, options, known))
             table.effect[row] = s / law.variance.sum() / a[~is_treated].std() if variance > 0 and controls else np.nan
             table.leverage[row] = comparison.leverage
-            if shared.noise and np.isfinite(table.effect[row]):
-                response = responses.values[place] / a[~is_treated].std()
-                table.noise_chances[row] = shared.noise.of_response(response, int(block.pairs.target[row]))
+            table.variance[row] = variance / law.variance.sum() ** 2 if variance > 0 else np.inf

@@ -1,12 +1,10 @@
 """Each pair within each group of cells, and whether its fold change differs between the groups."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
@@ -17,23 +15,21 @@ from pyspacrt.models.design import build_design
 from pyspacrt.scan.budget import allowance
 from pyspacrt.scan.job import Job, Resources
 from pyspacrt.scan.outcomes import Outcomes
-from pyspacrt.screen.inputs.library import indicator
+from pyspacrt.screen.inputs.pair_types import PairTypes
+from pyspacrt.screen.noise.moderation import Extra
 from pyspacrt.screen.pair_tests.job import Block, PairTests, Screen, memory_needs, pair_tests
 from pyspacrt.screen.pair_tests.plan import PairPlan
 from pyspacrt.screen.pair_tests.rates import PairRates
 from pyspacrt.screen.pair_tests.settings import TestSettings
 from pyspacrt.screen.pair_tests.table import PairTable
-from pyspacrt.screen.preparation.guide_noise import FEWEST_CELLS, FEWEST_GUIDES
 from pyspacrt.screen.questions.contrasts import equal_folds
+from pyspacrt.screen.questions.guide_mix import GuideMix
 
 _MOST_GROUPS = 200
-_SHARES_LEVEL = 0.01
-"""For all the targets together."""
-_NOTABLE_SHIFT = 0.03
-"""A deviance for each cell. A group that goes from 15% of the cells to 22% gives this much."""
 ONLY_IN_DIFFERENCES = ["n_groups", "common_fold_change"]
 ONLY_IN_GROUPS = [
     *("n_nonzero_trt", "n_nonzero_cntrl", "z", "log_2_fold_change", "tail", "error_scale", "cell_p_value"),
+    "replicate_correlation",
 ]
 """One block holds the rows of both tables, and each table drops the other's columns."""
 
@@ -51,55 +47,11 @@ def group_labels(column: pd.Series, name: str) -> Factor:
     return Factor(name, np.asarray(codes), as_text(levels).tolist())
 
 
-def share_tests(groups: Factor, screen: Screen, loads: np.ndarray, is_control_guide: np.ndarray) -> pd.DataFrame:
-    """For each target, whether its cells fall in the groups as its control cells do.
-
-    Groups that take up more guides hold more of every target's cells. So the control cells are counted once as they
-    are, and once by their `loads` of guides, and the target must differ from both. Groups that were transduced apart
-    hold each guide in other shares, so it must also differ by more than the control guides do.
-    """
-    labelled = np.flatnonzero(groups.codes >= 0)
-    members = indicator(groups.codes[labelled], labelled, (len(groups.levels), groups.codes.size)).astype(float)
-    treated = (members @ screen.targets).toarray()
-    is_control = np.isin(np.arange(loads.size), screen.controls) if screen.controls is not None else np.ones(loads.size)
-    deviances = []
-    for weights in (is_control * 1.0, is_control * loads):
-        others = (members @ weights)[:, None] - (members @ (screen.targets * weights[:, None])).toarray()
-        others *= is_control.sum() / max(weights.sum(), 1)
-        deviances.append(_deviances(np.array([treated, np.maximum(others, 0)])))
-    deviance, freedom, sizes = np.minimum(*deviances), len(groups.levels) - 1, treated.sum(axis=0)
-    shift = (deviance - freedom) / np.maximum(sizes, 1)
-    of_controls = shift[is_control_guide & (sizes >= FEWEST_CELLS)]
-    by_chance = max(np.median(of_controls), 0) if of_controls.size >= FEWEST_GUIDES else 0
-    p_values = special.chdtrc(freedom, deviance / (1 + sizes * by_chance / freedom))
-    moves_groups = (p_values < _SHARES_LEVEL / p_values.size) & (shift > _NOTABLE_SHIFT)
-    return pd.DataFrame({"group_shares_p_value": p_values, "moves_groups": moves_groups})
-
-
-def _deviances(tables: np.ndarray) -> np.ndarray:
-    """The G statistic of independence. `tables` is sides x groups x targets."""
-    totals = np.maximum(tables.sum(axis=(0, 1)), 1e-300)
-    expected = tables.sum(axis=0, keepdims=True) * tables.sum(axis=1, keepdims=True) / totals
-    terms = special.xlogy(tables, tables / np.maximum(expected, 1e-300))
-    return np.maximum(2 * terms.sum(axis=(0, 1)), 0)
-
-
-def warn_of_moved_groups(name: str, targets: np.ndarray) -> None:
-    if targets.size:
-        warnings.warn(
-            f"The cells of {_checks.some(targets)} fall in the groups of {name!r} in other shares than the control "
-            "cells do. If a perturbation can move a cell to another group, as to another cluster, the tests within "
-            "groups miss that effect and compare unlike cells. If the groups were fixed beforehand, as donors are, "
-            "they are sound.",
-            stacklevel=3,
-        )
-
-
 @dataclass(frozen=True)
 class Group:
     name: str
     screen: Screen | None
-    """None if it has too few control cells."""
+    """None if it has too few control cells or samples."""
     target_sizes: np.ndarray
 
 
@@ -113,11 +65,14 @@ class _Shared:
     least_cells: int
     settings: TestSettings
     first_difference_row: int
+    mix: GuideMix
+    pair_types: PairTypes | None
 
 
 def groups_job(
     whole: Screen,
     groups: list[Group],
+    mix: GuideMix,
     plan: PairPlan,
     settings: TestSettings,
     least_cells: int,
@@ -140,20 +95,32 @@ def groups_job(
     names = [group.name for group in groups]
     sizes = np.array([group.target_sizes for group in groups])
     by_group = list(map(tests.get, names))
-    shared = _Shared(names, by_group, sizes, whole.target_names, least_cells, settings, plan.size * len(groups))
+    shared = _Shared(
+        names,
+        by_group,
+        sizes,
+        whole.target_names,
+        least_cells,
+        settings,
+        plan.size * len(groups),
+        mix,
+        whole.pair_types,
+    )
     return Job(_test_block, shared, plan.count, partial(Block.of, whole, plan), threads, fixed)
 
 
 def _test_block(shared: _Shared, block: Block) -> pd.DataFrame:
     count = len(shared.names)
-    frames, tables = zip(*(_test_group(shared, block, place) for place in range(count)), strict=True)
+    frames, tables, extras = zip(*(_test_group(shared, block, place) for place in range(count)), strict=True)
     within = joined(frames)
     rates = PairRates(*np.stack([table.rates for table in tables], axis=1))
     is_tested = np.array([table.outcomes.log_pvalue <= 0 for table in tables])
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        factors = shared.mix.factors(block)
+        rates = rates._replace(treated=rates.treated / factors, counts=rates.counts * factors)
         has_rates = np.isfinite(rates.treated * rates.control * rates.control_cells) & (rates.counts > 0)
         is_used = is_tested & has_rates & (rates.treated + rates.control > 0)
-        found = equal_folds(rates, np.array([table.guide_variance for table in tables]), is_used)
+        found = equal_folds(rates, Extra(*np.stack(extras, axis=1)), is_used)
 
     # A difference's row starts as that of the group that stands out most.
     size = block.pairs.row.size
@@ -173,16 +140,17 @@ def _test_block(shared: _Shared, block: Block) -> pd.DataFrame:
     return joined([within, differences.astype(within.select_dtypes("number").dtypes)])
 
 
-def _test_group(shared: _Shared, block: Block, place: int) -> tuple[pd.DataFrame, PairTable]:
+def _test_group(shared: _Shared, block: Block, place: int) -> tuple[pd.DataFrame, PairTable, Extra]:
     tests, sizes = shared.tests[place], shared.target_sizes[place]
     table = PairTable(block.pairs, block.gene_names, shared.target_names, shared.settings)
     table.is_too_rare = (sizes[block.pairs.target] < shared.least_cells) | (tests is None)
     if tests:
         tests.fill(table, block)
     table.outcomes.skip(table.is_too_rare, "too_rare")
-    frame = table.frame(sizes, tests.noise if tests else None)
+    noise = tests.noise_of(block) if tests else None
+    frame = table.frame(sizes, noise, shared.pair_types)
     frame["row"] = block.pairs.row * len(shared.names) + place
     frame.insert(3, "group", pd.Categorical.from_codes(np.full(len(frame), place), shared.names))
     frame.insert(3, "n_groups", 1)
     frame.insert(frame.columns.get_loc("neg_log_10_p_value") + 1, "common_fold_change", np.nan)
-    return frame, table
+    return frame, table, noise.extra if noise else Extra.systematic(np.zeros(len(frame)))

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pyspacrt.scan.finish import HITS_BY_GUIDE, strongest_hits
 from pyspacrt.scan.job import Resources
@@ -36,9 +37,13 @@ def guide_effects(prepared: PreparedScreen, results: Iterable[pd.DataFrame], res
         of_targets=screen.guide_load.of_targets[:, tested["unit"].to_numpy()]
     )
     targets = prepared.assigned[:, tested["guide"].to_numpy()].sorted_indices()
-    by_guide = replace(
-        screen, targets=targets, target_names=units.guides.ids[tested["guide"]], guide_load=load, noise=None
+    assert screen.noise is not None
+    alone = sparse.eye_array(units.guides.ids.size, format="csc")[:, tested["guide"].to_numpy()]
+    noise = prepared.noise.of_targets(
+        targets, alone, screen.noise.depth_variance[tested["unit"]], screen.noise.is_panel
     )
+    names = units.guides.ids[tested["guide"]]
+    by_guide = replace(screen, targets=targets, target_names=names, guide_load=load, noise=noise, pair_types=None)
     place = pd.MultiIndex.from_frame(tested).get_indexer(pd.MultiIndex.from_frame(rows[["guide", "unit"]]))
     genes = pd.Index(screen.gene_names).get_indexer(rows["response_id"])
     plan = PairPlan(screen.cells.size, screen.gene_names.size, 0, genes, place)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyspacrt.scan.fdr import QValues
+from pyspacrt.scan.fdr import QValues, with_q_values
 from pyspacrt.scan.outcomes import plain_text
 from pyspacrt.scan.stored import StoredRun
 
@@ -90,7 +90,7 @@ class TargetTally:
         frame = pd.DataFrame(columns, table.index).join(table).reset_index()
         frame["status"] = np.select([frame["n_trt"] == 0, np.isnan(log_pvalue)], ["empty", "filtered"], "ok")
         counted = frame["p_value"].mask(frame["is_control"].astype(bool)).to_numpy()
-        QValues(counted.copy(), settings.get("correction", "bh")).add_to(frame, settings["fdr"], counted)
+        with_q_values(frame, QValues(counted.copy(), settings.get("correction", "bh")).of(counted), settings["fdr"])
         return frame.sort_values("neg_log_10_p_value", ascending=False, kind="stable", ignore_index=True)
 
 

@@ -1,0 +1,126 @@
+"""The noise model as the tests use it: from a response and a target to the further variance of their estimate."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyspacrt.screen.inputs.gene_counts import GeneCounts
+from pyspacrt.screen.noise.control_contrasts import Deviations
+from pyspacrt.screen.noise.guide_noise import GuideNoise
+from pyspacrt.screen.noise.guide_units import CELL, GUIDE
+from pyspacrt.screen.noise.moderation import Extra, Noise
+from pyspacrt.screen.noise.sample_noise import SampleNoise, UnitSets
+from pyspacrt.screen.noise.shrinkage import posterior_variance
+
+
+class GuideLoadings(NamedTuple):
+    """Each target's part of the guides' noise. The matrices are targets x 4."""
+
+    counted: np.ndarray
+    shared: np.ndarray
+    """What a replicate screen would have too."""
+    held_out: dict[int, np.ndarray]
+    """A target that is made of control guides is judged without these contrasts."""
+
+
+@dataclass(frozen=True)
+class TargetNoise:
+    """The guides' part and the samples' part may each be absent."""
+
+    guides: GuideNoise | None
+    loadings: GuideLoadings | None
+    samples: SampleNoise | None
+    sets: UnitSets | None
+    depth_variance: np.ndarray
+    """The squared error of each target's log depth. A gene set adds it up over its genes."""
+    is_panel: bool
+    """Whether the depth comes from other features, so that its error counts for a single feature too."""
+
+    @property
+    def concerns_pairs(self) -> bool:
+        return bool(self.guides or self.samples or self.is_panel)
+
+    def of_pairs(self, counts: GeneCounts, genes: np.ndarray, gene: np.ndarray, target: np.ndarray) -> Noise:
+        """For log fold changes. `counts` are those of the `genes`, and `gene` has each pair's place among those."""
+        extra = Extra.systematic(self.depth_variance[target] * self.is_panel)
+        if self.guides:
+            extra = extra.plus(self._of_guides(self.guides, self.guides.contrasts.loadings, genes, gene, target))
+        if not (self.samples and self.sets):
+            return Noise(extra)
+        found, _ = self.samples.units.of_genes(counts)
+        return _with(self.samples.noise(found, genes, self.sets, gene, target), extra)
+
+    def of_responses(self, values: np.ndarray, response: np.ndarray, target: np.ndarray, known: np.ndarray) -> Noise:
+        """For the means of responses x cells, each over the variance that its cells explain, as `known` is too."""
+        extra = Extra.systematic(known)
+        if self.guides:
+            found = self.guides.contrasts.of_responses(values)
+            ratios = found._replace(squares=found.squares / found.variances, variances=np.ones_like(found.variances))
+            extra = extra.plus(self.of_ratios(ratios, response, target))
+        if not (self.samples and self.sets):
+            return Noise(extra)
+        found_in_units, every = self.samples.units.of_responses(values), np.arange(len(values))
+        noise = self.samples.of_responses(found_in_units).noise(found_in_units, every, self.sets, response, target)
+        assert noise.by_samples is not None
+        z, variance, of_samples = noise.by_samples
+        by_samples = noise.by_samples._replace(variance=np.ones(z.size), extra=of_samples.times(1 / variance))
+        return _with(Noise(noise.extra.times(np.nan_to_num(1 / variance)), by_samples), extra)
+
+    def of_ratios(self, found: Deviations, response: np.ndarray, target: np.ndarray) -> Extra:
+        """The guides' part, for squares over what their cells explain. `found` has those of the first contrasts."""
+        assert self.guides is not None and self.loadings is not None
+        contrasts, given = self.guides.contrasts, self.loadings
+        lacking = [(0, 0), (0, contrasts.guide.size - found.squares.shape[1])]
+        found = Deviations(
+            *(np.pad(values, lacking, constant_values=fill) for values, fill in zip(found, (0, 1, 0), strict=True))
+        )
+        # Scaled so that a target's cells explain 1, as a contrast's do.
+        scale = 1 / np.maximum(given.counted[:, [CELL]], 1e-12)
+        scaled = replace(self, loadings=given._replace(counted=given.counted * scale, shared=given.shared * scale))
+        guides = self.guides.of_responses(found, contrasts.sensitivities)
+        return scaled._of_guides(guides, contrasts.sensitivities, np.arange(len(found.squares)), response, target)
+
+    def of_classes(self, genes: np.ndarray, guide_loadings: np.ndarray, sample_loadings: np.ndarray) -> Extra:
+        """For contrasts of any classes of cells, from each one's gene and loadings."""
+        extra = Extra.systematic(np.zeros(genes.size))
+        distinct, places = np.unique(genes, return_inverse=True)
+        if self.guides:
+            tau = posterior_variance(self.guides.log_posteriors[distinct]).at(places)
+            counted = guide_loadings * counted_effects(self.guides, self.samples is not None)
+            extra = extra.plus(self.guides.shares.extra(tau, counted, 0 * counted))
+        if self.samples:
+            tau = posterior_variance(self.samples.log_posteriors[distinct]).at(places)
+            extra = extra.plus(Extra(*tau, np.zeros(genes.size)).times(sample_loadings))
+        return extra
+
+    def _of_guides(
+        self,
+        guides: GuideNoise,
+        of_contrasts: np.ndarray,
+        responses: np.ndarray,
+        response: np.ndarray,
+        target: np.ndarray,
+    ) -> Extra:
+        assert self.loadings is not None
+        counted, shared, held_out = self.loadings
+        tau = posterior_variance(guides.log_posteriors[responses]).at(response)
+        controls = np.flatnonzero(np.isin(target, list(held_out)))
+        for control in np.unique(target[controls]).tolist():
+            tests = controls[target[controls] == control]
+            tau.mean[tests], tau.uncertainty[tests] = guides.scales(
+                responses[response[tests]], held_out[control], of_contrasts
+            )
+        return guides.shares.extra(tau, counted[target], shared[target])
+
+
+def counted_effects(guides: GuideNoise, has_sample_noise: bool) -> np.ndarray:
+    """Which columns of loadings count. Where each guide has samples to itself, their noise holds its clones' already."""
+    if has_sample_noise and not guides.contrasts.are_matched:
+        return np.isin(np.arange(4), (CELL, GUIDE))
+    return np.ones(4, dtype=bool)
+
+
+def _with(noise: Noise, extra: Extra) -> Noise:
+    assert noise.by_samples is not None
+    return Noise(noise.extra.plus(extra), noise.by_samples._replace(extra=noise.by_samples.extra.plus(extra)))
