@@ -26,7 +26,7 @@ def excess(part: pd.DataFrame, checks: int) -> tuple[float, float]:
     tests, shares, lowest = part["tests"].sum(), [], math.nan
     for level in LEVELS:
         counts = part[f"{level:g}"]
-        if tests * level >= 4:
+        if tests * level >= 4 or level == LEVELS[0]:
             # Under a wrong method the data sets differ widely too, which must not excuse it.
             clustering = float(np.clip(np.nan_to_num(counts.var() / max(counts.mean(), 1e-9)), 1, 3))
             low = clustering * stats.poisson.ppf(0.05 / checks, tests * level / TAIL_ERROR / clustering)

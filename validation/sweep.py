@@ -105,7 +105,7 @@ def _judge_levels(study: Study, ours: pd.DataFrame) -> None:
     for name, of_table in ours.groupby("table", sort=False):
         parts = {"all screens": of_table}
         parts |= {f"{choice} {value}": part for choice in choices for value, part in of_table.groupby(choice)}
-        shares = {kind: excess(part, checks)[0] for kind, part in parts.items() if part["tests"].sum() >= 400}
+        shares = {kind: excess(part, checks)[0] for kind, part in parts.items() if part["tests"].sum() >= 100}
         if shares:
             worst = max(shares, key=shares.__getitem__)
             study.check(f"{name}: rejections over their upper bound, at worst ({worst})", shares[worst], high=1)
@@ -114,7 +114,9 @@ def _judge_levels(study: Study, ours: pd.DataFrame) -> None:
 
 
 def run(study: Study) -> None:
-    tasks = [(study.options["seed"], number) for number in range(study.size(400, 8))]
+    tasks = [
+        (study.options["seed"], number) for number in range(study.size(int(__import__("os").environ.get("N", 400)), 8))
+    ]
     table = pd.DataFrame([row for rows in study.in_parallel(one_screen, tasks) for row in rows])
     study.rows(table)
     ours, naive = (table[table["method"] == method] for method in ("ours", "by cells"))

@@ -83,8 +83,9 @@ def calibrations(
     found = {
         name: [Calibration.of(tables.get(null), kind)] for name, null in NEGATIVE_CONTROLS.items() if name in tables
     }
-    # A few control guides with real effects are left out of the checks. Where they are common, so are false hits.
-    if len(outlying := summary.get("outlying_controls", ())) >= _FALSE_DISCOVERIES:
+    # Control guides with real effects are left out of the checks. Where they are common, they are the finding.
+    outlying = summary.get("outlying_controls", ())
+    if len(outlying) >= max(_FALSE_DISCOVERIES, summary["non_targeting_guides"] / 4):
         (check,) = found["results"]
         found["results"] = [check._replace(discoveries=check.discoveries + len(outlying))]
     if "broad_p_value" in targets and targets["broad_p_value"].notna().any():

@@ -4,7 +4,7 @@ As in an analysis of variance there are two kinds: each guide against the others
 against its cells in all samples. Only the first holds off-target effects.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,25 +12,50 @@ from scipy import sparse
 from pyspacrt.models.covariates import Covariates
 from pyspacrt.screen.inputs.gene_counts import GeneCounts
 from pyspacrt.screen.noise.guide_units import CELL, GuideUnits, one_hot, row_shares
+from pyspacrt.screen.noise.shrinkage import TAUS, normal_log_likelihood, on_grid
 from pyspacrt.screen.preparation.pooled_model import PooledModel
 
 FEWEST_GUIDES = 3
 """Two to measure the noise, and one to hold out as a check."""
 _MOST_CONTRASTS = 100
 """Of each kind. They measure one gene's tau to 7%."""
+_RESPONSES_AT_ONCE = 500
 
 
 class Deviations(NamedTuple):
     """Responses x contrasts."""
 
-    squares: np.ndarray
+    values: np.ndarray
     variances: np.ndarray
     """What the cells explain."""
     weights: np.ndarray
     """The degrees of freedom that each square is worth."""
+    log_rare: np.ndarray | None = None
+    """The term of rare, large off-target effects in each value's density, if there are such."""
 
-    def of(self, responses: np.ndarray | slice) -> "Deviations":
-        return Deviations(*(values[responses] for values in self))
+    def of(self, places: Any) -> "Deviations":
+        """As NumPy indexes each field."""
+        values, variances, weights = (field[places] for field in self[:3])
+        return Deviations(values, variances, weights, None if self.log_rare is None else self.log_rare[places])
+
+    def terms(self, extra: np.ndarray) -> np.ndarray:
+        """Each value's term of the log likelihood, if noise adds this to its variance."""
+        log_densities = normal_log_likelihood(self.values**2, self.variances + extra)
+        return self.weights * (log_densities if self.log_rare is None else np.logaddexp(log_densities, self.log_rare))
+
+    def terms_on_grid(self, loadings: np.ndarray) -> np.ndarray:
+        """The same for the noise tau^2 loading, with TAUS along a further axis."""
+        return self.of((..., None)).terms(loadings[..., None] * TAUS**2)
+
+    def log_likelihoods(self, loadings: np.ndarray) -> np.ndarray:
+        """Responses x TAUS."""
+        loadings = loadings.astype(self.values.dtype)
+
+        def of_part(part: Deviations) -> np.ndarray:
+            return on_grid(lambda tau_squared: part.terms(tau_squared * loadings).sum(axis=1, dtype=float))
+
+        firsts = range(0, len(self.values), _RESPONSES_AT_ONCE)
+        return np.vstack([of_part(self.of(slice(first, first + _RESPONSES_AT_ONCE))) for first in firsts])
 
 
 class GeneDeviations(NamedTuple):
@@ -126,7 +151,7 @@ class ControlContrasts:
         for places, counts in genes.tiles():
             means = counts.mean(axis=0)
             residuals = (counts - model.means(model.coefficients(counts))) / np.maximum(means, 1e-9)
-            for kept, values in zip(found.deviations, self._deviations(residuals), strict=True):
+            for kept, values in zip(found.deviations[:3], self._deviations(residuals)[:3], strict=True):
                 kept[places] = values
             # Poisson noise is the least, also for a gene that no control cell expresses.
             poisson = 1 / np.maximum(means, 1 / self.rows.size)
@@ -148,4 +173,4 @@ class ControlContrasts:
         kurtosis = np.mean(squares**2, axis=0) / np.maximum(np.mean(squares, axis=0) ** 2, 1e-300) - 3
         weights = self._freedom / (1 + np.outer(np.maximum(kurtosis, 0), self._kurtosis_shares) / 2)
         varies = variances > 1e-12
-        return Deviations((self.matrix @ residuals).T ** 2, np.where(varies, variances, 1), weights * varies)
+        return Deviations((self.matrix @ residuals).T, np.where(varies, variances, 1), weights * varies)

@@ -69,6 +69,11 @@ class GuideUnits:
         guides_a_cell = sizes.sum(axis=1) / np.maximum(cells, 1)
         return self.loadings(weights, reference) * (guides_a_cell / np.maximum(1 - own_share, 1e-3) ** 2)[:, None]
 
+    def effective_guides(self, members: sparse.csc_array) -> np.ndarray:
+        """For each target, the number of equal guides whose mean has the kurtosis of its own guides' mean."""
+        sizes = self.sizes @ self.of_guide
+        return np.maximum((sizes**2 @ members) ** 2 / np.maximum(sizes**4 @ members, 1), 1)
+
     def loadings(self, weights: sparse.csr_array, reference: np.ndarray) -> np.ndarray:
         """Contrasts x 4, for contrasts x units, once each unit is centred on a reference with these numbers of cells."""
         matched = weights @ self._in_stratum

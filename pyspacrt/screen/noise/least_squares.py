@@ -63,7 +63,7 @@ class ClassRegression:
     @property
     def values_a_response(self) -> int:
         """That a fit holds."""
-        return self.classes.size + self._products.shape[1] + self._class_products.shape[1]
+        return (self.classes.size + self.columns.shape[1]) * (1 + self.columns.shape[1])
 
     def is_confounded(self, contrasts: sparse.sparray) -> np.ndarray:
         """For contrasts x units, whose rows sum to 0: whether a covariate could explain each as well as the classes."""

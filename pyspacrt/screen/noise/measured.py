@@ -1,13 +1,12 @@
 """Measures a screen's noise from its control guides and its replicate samples, before any pair is tested."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from pyspacrt.models.covariates import Covariates, Factor
-from pyspacrt.screen.inputs.gene_counts import GeneCounts
 from pyspacrt.screen.inputs.library import Guides
 from pyspacrt.screen.noise import nesting
 from pyspacrt.screen.noise.control_contrasts import FEWEST_GUIDES, ControlContrasts, spread_over_sizes
@@ -20,8 +19,6 @@ from pyspacrt.screen.noise.sample_units import SampleUnits
 from pyspacrt.screen.noise.shrinkage import posterior_variance
 from pyspacrt.screen.noise.target_noise import GuideLoadings, TargetNoise, counted_effects
 from pyspacrt.screen.preparation.survey import Survey
-
-_UNIT_VALUES_AT_ONCE = 1 << 19
 
 
 @dataclass(frozen=True)
@@ -65,8 +62,6 @@ class MeasuredNoise:
         self.layout = layout
         self._are_matched = self._control_guides_share_samples()
         self._units = GuideUnits(layout.assigned, layout.sample_codes, self._are_matched) if uses_guides else None
-        self.outlying: list[tuple[int, int]] = []
-        """The control guides that have real effects, each with its clearest gene."""
         self.guides = self._guide_noise() if uses_guides else None
         self.is_borrowed = self.guides is None and whole is not None and whole.guides is not None
         if self.is_borrowed and whole:
@@ -77,6 +72,11 @@ class MeasuredNoise:
         )
         """Whether the samples are the only replicates."""
         self.samples = self._sample_noise(whole) if self.needs_samples else None
+
+    @property
+    def outlying(self) -> list[tuple[int, int]]:
+        """The control guides that have real effects, each with its clearest gene."""
+        return self.guides.outlying if self.guides else []
 
     def _control_guides_share_samples(self) -> bool:
         layout, is_control = self.layout, self._library.is_control
@@ -100,9 +100,7 @@ class MeasuredNoise:
             covariates = replace(covariates, factors=[*covariates.factors, layout.samples])
         contrasts = ControlContrasts(self._units, guides, ranks, controls, covariates, layout.depth)
         found = contrasts.of_genes(self._survey.counts(self._survey.genes, layout.cells[contrasts.rows]))
-        noise = GuideNoise.fit(contrasts, found, self._survey.weighted.dispersions)
-        self.outlying = noise.outlying_guides(found.own_variances)
-        return noise
+        return GuideNoise.fit(contrasts, found, self._survey.weighted.dispersions)
 
     def _sample_noise(self, whole: "MeasuredNoise | None") -> SampleNoise | None:
         layout = self.layout
@@ -112,7 +110,9 @@ class MeasuredNoise:
         units = SampleUnits(layout.samples, classes, layout.covariates, offset)
         regression = ClassRegression(units.kind, units.covariates.matrix())
         if regression.freedom > 0:
-            return SampleNoise.fit(units, regression, self._blocks(self._survey.genes, units.sizes.size))
+            return SampleNoise.fit(
+                units, regression, partial(self._survey.counts, cells=layout.cells), self._survey.genes.size
+            )
         # Inside a pooled screen's sample, the other samples still say how much a unit varies.
         if whole and whole.samples and not layout.is_arrayed:
             self.is_borrowed = True
@@ -122,10 +122,6 @@ class MeasuredNoise:
     def typical_tau(self, log_posteriors: np.ndarray) -> float:
         """The median over the well-measured genes."""
         return float(np.median(posterior_variance(log_posteriors[self._survey.weighted.voters()]).mean) ** 0.5)
-
-    def _blocks(self, genes: np.ndarray, units: int) -> Iterator[GeneCounts]:
-        parts = np.array_split(genes, min(1 + genes.size * units // _UNIT_VALUES_AT_ONCE, genes.size))
-        return (self._survey.counts(part, self.layout.cells) for part in parts)
 
     def of_targets(
         self, targets: sparse.csc_array, members: sparse.csc_array, depth_variance: np.ndarray, is_panel: bool
@@ -147,7 +143,7 @@ class MeasuredNoise:
             for target in np.flatnonzero(np.diff(made_of.indptr)).tolist()
         }
         counted = loadings * counted_effects(self.guides, self.samples is not None)
-        return GuideLoadings(counted, loadings * is_shared, held_out)
+        return GuideLoadings(counted, loadings * is_shared, self._units.effective_guides(members), held_out)
 
     def held_out_samples(self, most_tests: int) -> HeldOut | None:
         """For genes that span the well-measured ones."""

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyspacrt.kernels.tails.saddlepoint import log_normal_tails
+from pyspacrt.screen.noise.off_targets import Slab
 from pyspacrt.tails.sides import LOG_TWO, chi_square_log_tails, normal_scores
 
 _NEARLY_NORMAL = 100
@@ -49,14 +50,29 @@ class SampleContrast(NamedTuple):
     extra: Extra
 
 
+class Widened(NamedTuple):
+    log_pvalue: np.ndarray
+    replicate_correlation: np.ndarray
+    """Of the test's normal score with that of a like screen of the same library, where the target does nothing."""
+
+
 class Noise(NamedTuple):
     """What the noise model says of some tests."""
 
     extra: Extra
     """For the estimate from the cells."""
     by_samples: SampleContrast | None = None
+    slab: Slab | None = None
 
-    def log_pvalues(self, cell_log_pvalue: np.ndarray, z: np.ndarray, variance: np.ndarray, side: str) -> np.ndarray:
+    @property
+    def total(self) -> Extra:
+        """With the mean and the variance of the slab's part."""
+        if self.slab is None:
+            return self.extra
+        chance, variance = self.slab
+        return self.extra.plus(Extra(chance * variance, chance * (1 - chance) * variance**2, chance * variance))
+
+    def widened(self, cell_log_pvalue: np.ndarray, z: np.ndarray, variance: np.ndarray, side: str) -> Widened:
         """From the cells' own test: its log p-value, its z for the sign, and the variance of its estimate.
 
         The cells' p-value has the sum's skew and steps in it, so its normal score stands in for z. No result is
@@ -71,16 +87,26 @@ class Noise(NamedTuple):
             scores = np.where(is_by_samples, direction * samples.z, scores)
             variance = np.where(is_by_samples, samples.variance, variance)
             extra = Extra(*np.where(is_by_samples, samples.extra, extra))
-        scores = moderated_scores(scores, variance, extra)
-        scores = np.clip(scores, 0 if is_two_sided else -np.inf, np.maximum(by_cells, 0))
-        widened = np.minimum(log_normal_tails(scores) + LOG_TWO * is_two_sided, 0)
-        is_changed = (cell_log_pvalue < 0) & (extra.variance > 0) & ~np.isnan(widened)
-        return np.where(is_changed, widened, cell_log_pvalue)
 
-    def replicate_correlation(self, variance: np.ndarray) -> np.ndarray:
-        """Of each estimate with that of a like screen of the same library, where the target does nothing."""
-        with np.errstate(invalid="ignore"):
-            return np.nan_to_num(self.extra.shared / (variance + self.extra.variance)).clip(0, 1)
+        def log_tails(added: Extra) -> np.ndarray:
+            moderated = moderated_scores(scores, variance, added).clip(0 if is_two_sided else -np.inf, by_cells.clip(0))
+            return np.minimum(log_normal_tails(moderated) + LOG_TWO * is_two_sided, 0)
+
+        log_pvalue = log_tails(extra)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            own_share = 1 - extra.shared / (variance + extra.variance)
+            if self.slab:
+                # Genes differ in how far a guide can move them, so the slab's variance has a spread as large as itself.
+                rare = Extra(self.slab.variance, self.slab.variance**2, self.slab.variance)
+                with_slab = np.log(self.slab.chance) + log_tails(extra.plus(rare))
+                without, log_pvalue = (
+                    log_pvalue,
+                    np.logaddexp(np.log1p(-self.slab.chance) + log_pvalue, with_slab).clip(max=0),
+                )
+                # What the slab takes from a score, it takes in every replicate.
+                own_share *= np.fmin(normal_scores(log_pvalue, side) / normal_scores(without, side), 1) ** 2
+        is_changed = (cell_log_pvalue < 0) & (extra.variance > 0) & ~np.isnan(log_pvalue)
+        return Widened(np.where(is_changed, log_pvalue, cell_log_pvalue), np.nan_to_num(1 - own_share).clip(0, 1))
 
 
 def moderated_scores(z: np.ndarray, variance: np.ndarray, extra: Extra) -> np.ndarray:

@@ -5,7 +5,7 @@ gene's tau^2 has its REML likelihood, and `shrinkage` gives its prior. A target'
 squares. With equal samples and a large tau, this is limma's moderated t test of pseudobulk counts (Smyth 2004).
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -22,6 +22,8 @@ from pyspacrt.screen.noise.sample_units import SampleUnits, UnitValues
 from pyspacrt.screen.noise.shrinkage import TAUS, Variance, normal_log_likelihood, posterior_variance
 
 _VALUES_AT_ONCE = 1 << 19
+_NO_FREEDOM = 1e-6
+"""A share of a variance that is only rounding."""
 _NEARLY_NORMAL_COUNT = 10
 """A unit that is checked alone must expect so many counts."""
 
@@ -47,12 +49,17 @@ class SampleNoise:
     typical: float
     """A well-measured gene's tau^2, over its variance among cells."""
 
+    unevenness: float = 0.0
+    """As in `shrinkage.unevenness`."""
+
     @classmethod
-    def fit(cls, units: SampleUnits, regression: ClassRegression, blocks: Iterator[GeneCounts]) -> "SampleNoise":
-        """The `blocks` hold all the genes, in order."""
+    def fit(
+        cls, units: SampleUnits, regression: ClassRegression, counts: Callable[[np.ndarray], GeneCounts], n_genes: int
+    ) -> "SampleNoise":
+        """`counts` gives those of any genes."""
         likelihoods, cell_variances, dispersions = [], [], []
-        for block in blocks:
-            found, of_block = units.of_genes(block)
+        for part in _parts(n_genes, units.sizes.size):
+            found, of_block = units.of_genes(counts(np.arange(n_genes)[part]))
             likelihoods.append(_log_likelihoods(units, regression, found))
             cell_variances.append(units.sizes.sum() / found.expected.sum(axis=1) + of_block)
             dispersions.append(of_block)
@@ -60,7 +67,30 @@ class SampleNoise:
         features = shrinkage.trend_features(1 / precisions, np.concatenate(dispersions))
         posteriors = shrinkage.shrunk_posteriors(np.vstack(likelihoods), features)
         typical = np.average(posterior_variance(posteriors).mean * precisions, weights=precisions)
-        return cls(units, regression, posteriors, float(typical))
+        count = min(shrinkage.PRECISE_GENES, 1 + _VALUES_AT_ONCE // regression.values_a_response)
+        precise = np.sort(np.argsort(-precisions, kind="stable")[:count])
+        return cls(units, regression, posteriors, float(typical))._with_unevenness(
+            units.of_genes(counts(precise))[0], precise
+        )
+
+    def _with_unevenness(self, found: UnitValues, responses: np.ndarray) -> "SampleNoise":
+        tau = posterior_variance(self.log_posteriors[responses]).mean[:, None]
+        weights = 1 / (found.variances + tau)
+        residuals, left = self._residuals(found, weights)
+        ratios = weights * residuals**2 / np.maximum(left, _NO_FREEDOM)
+        return replace(self, unevenness=shrinkage.unevenness(ratios, tau * weights, left))
+
+    def _residuals(self, found: UnitValues, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Responses x units; and the share of each one's variance that the fit leaves, which is 1 - leverage."""
+        regression = self.regression
+        fit = regression.fit(found.values, weights)
+        gaps = regression.columns.toarray() - fit.class_columns[:, regression.classes]
+        leverages = weights * (1 / fit.class_weights[:, regression.classes] + fit.slope_variances(gaps))
+        return fit.residuals, np.maximum(1 - leverages, 0)
+
+    def extra(self, tau: Variance, loading: np.ndarray) -> Extra:
+        """Another screen has other samples, so none of it is shared."""
+        return Extra(*tau.of_one_unit(self.unevenness), np.zeros(loading.size)).times(loading)
 
     def of_responses(self, found: UnitValues) -> "SampleNoise":
         """The noise of other responses, with unit variance in a cell."""
@@ -102,8 +132,8 @@ class SampleNoise:
             log_posteriors[response[held]], estimate[held], by_cells[held], loading[held]
         )
         z = np.where(sets.is_confounded[target], 0, estimate / np.sqrt(by_cells))
-        contrast = SampleContrast(z, by_cells, _extra(tau, loading))
-        return Noise(_extra(tau, np.nan_to_num(np.maximum(loading, cell_loading))), contrast)
+        contrast = SampleContrast(z, by_cells, self.extra(tau, loading))
+        return Noise(self.extra(tau, np.nan_to_num(np.maximum(loading, cell_loading))), contrast)
 
     def _contrasts(self, found: UnitValues, weights: np.ndarray, sets: UnitSets) -> list[np.ndarray]:
         """Responses x targets: the estimate, its variance, and the loadings on tau^2 of it and of the cells' estimate."""
@@ -126,7 +156,7 @@ class SampleNoise:
         of_means = np.sum(1 / totals, axis=0)
         # The slopes are fitted inside classes. So they add to a contrast between classes, and take from one inside.
         variance = of_means + np.where(sets.is_inside_class, -1, 1) * fit.slope_variances(gaps)
-        variance = np.where(variance > 1e-6 * of_means, variance, np.nan)
+        variance = np.where(variance > _NO_FREEDOM * of_means, variance, np.nan)
         loading = np.sum(by_side(weights**2) / totals**2, axis=0) * variance / of_means
         expected = np.where(is_tested, by_side(found.expected), np.nan)
         cell_loading = np.sum(by_side(found.expected**2) / expected**2, axis=0)
@@ -134,23 +164,16 @@ class SampleNoise:
 
     def held_out(self, found: UnitValues, genes: np.ndarray) -> HeldOut:
         """Each unit against its replicates, by a tau^2 that it had no part in: externally studentised residuals."""
-        regression, log_posteriors = self.regression, self.log_posteriors[genes]
-        working = posterior_variance(log_posteriors).mean[:, None]
-        weights = 1 / (found.variances + working)
-        fit = regression.fit(found.values, weights)
-        gaps = regression.columns.toarray() - fit.class_columns[:, regression.classes]
-        left = 1 - weights * (1 / fit.class_weights[:, regression.classes] + fit.slope_variances(gaps))
-        gene, unit = np.nonzero((left > 1e-6) & (found.expected >= _NEARLY_NORMAL_COUNT))
-        residuals, loading = fit.residuals[gene, unit], left[gene, unit]
+        log_posteriors = self.log_posteriors[genes]
+        residuals, left = self._residuals(
+            found, 1 / (found.variances + posterior_variance(log_posteriors).mean[:, None])
+        )
+        gene, unit = np.nonzero((left > _NO_FREEDOM) & (found.expected >= _NEARLY_NORMAL_COUNT))
+        residuals, loading = residuals[gene, unit], left[gene, unit]
         by_cells = found.variances[gene, unit] * loading
         tau = _held_out(log_posteriors[gene], residuals, by_cells, loading)
-        scores = moderated_scores(residuals / np.sqrt(by_cells), by_cells, _extra(tau, loading))
+        scores = moderated_scores(residuals / np.sqrt(by_cells), by_cells, self.extra(tau, loading))
         return HeldOut(scores, self.units.sample_names[unit])
-
-
-def _extra(tau: Variance, loading: np.ndarray) -> Extra:
-    """Another screen has other samples, so none of it is shared."""
-    return Extra(tau.mean, tau.uncertainty, np.zeros(loading.size)).times(loading)
 
 
 def _held_out(log_posteriors: np.ndarray, residual: np.ndarray, by_cells: np.ndarray, loading: np.ndarray) -> Variance:

@@ -21,6 +21,8 @@ _LOG_TAUS = np.log(TAUS)
 _STEP = _LOG_TAUS[1] - _LOG_TAUS[0]
 _KNOTS = slice(None, None, 3)
 """A log likelihood is smooth in log tau, so it is computed at these places and interpolated."""
+PRECISE_GENES = 500
+"""So many, the best measured, give what all genes have in common."""
 _TYPICAL_SPREAD = 0.5
 """Of log tau among genes, before any data. It is limma's usual 4 prior degrees of freedom or so."""
 _COMPOSITE_SPREAD = 1.5
@@ -36,6 +38,25 @@ class Variance(NamedTuple):
 
     def at(self, places: np.ndarray) -> "Variance":
         return Variance(self.mean[places], self.uncertainty[places])
+
+    def of_one_unit(self, unevenness: float) -> "Variance":
+        """Times an independent factor with the mean 1 and this variance."""
+        return Variance(self.mean, self.uncertainty + unevenness * (self.uncertainty + self.mean**2))
+
+
+def unevenness(ratios: np.ndarray, noise_shares: np.ndarray, weights: np.ndarray) -> float:
+    """The variance of a factor that each guide, or each sample, has on the tau^2 of all genes.
+
+    Some are noisier than others, and genes that move together make it seem so. Either way, many genes say less of the
+    next one than if they were independent. The arrays are genes x units: the squared deviations over their variances,
+    the shares of those that are noise, and their degrees of freedom. A unit's score for its factor has the variance
+    I + unevenness I^2, where I is its information. The units' estimates by moments are averaged by their reliability,
+    together with one more unit, whose factor is exponentially distributed.
+    """
+    scores = np.sum(weights * noise_shares * (ratios - 1), axis=0) / 2
+    information = np.sum(weights * noise_shares**2, axis=0) / 2
+    excess = max(np.sum((scores**2 - information) / (1 + information) ** 2), 0)
+    return float((1 + excess) / (1 + np.sum((information / (1 + information)) ** 2)))
 
 
 def posterior_variance(log_posterior: np.ndarray) -> Variance:
@@ -84,9 +105,9 @@ def shrunk_posteriors(log_likelihoods: np.ndarray, features: np.ndarray) -> np.n
         return np.exp(_log_priors(candidate + offsets, spread))
 
     evidence = np.column_stack([np.sum(priors_at(candidate) * likelihoods, axis=1) for candidate in levels])
-    log_evidence = np.log(evidence + 1e-300)
+    by_level = np.log(evidence + 1e-300)
     # A gene's prior comes from the other genes, so that its own data count once.
-    level_chances = softmax(log_evidence.sum(axis=0) - log_evidence, axis=1)
+    level_chances = softmax(by_level.sum(axis=0) - by_level, axis=1)
     priors = np.full(likelihoods.shape, 1e-300)
     for candidate, chances in zip(levels, level_chances.T, strict=True):
         if chances.max() > 1e-9:
@@ -125,8 +146,8 @@ def _hyperparameters(likelihoods: np.ndarray, features: np.ndarray) -> tuple[flo
     bounds = [(_LOG_TAUS[0], _LOG_TAUS[-1]), (narrowest, None), *[(None, None)] * features.shape[1]]
     start[0] = _LOG_TAUS[np.argmax(np.log(likelihoods).sum(axis=0))].clip(np.log(0.03))
     options = {"ftol": 1e-14, "gtol": 1e-7}
-    found = minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
-    return found[0], found[2:], _TYPICAL_SPREAD * np.exp(found[1])
+    found = minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    return found.x[0], found.x[2:], _TYPICAL_SPREAD * np.exp(found.x[1])
 
 
 def trend_features(cell_variances: np.ndarray, dispersions: np.ndarray) -> np.ndarray:

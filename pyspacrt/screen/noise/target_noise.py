@@ -20,6 +20,8 @@ class GuideLoadings(NamedTuple):
     counted: np.ndarray
     shared: np.ndarray
     """What a replicate screen would have too."""
+    guides: np.ndarray
+    """Each target's effective number."""
     held_out: dict[int, np.ndarray]
     """A target that is made of control guides is judged without these contrasts."""
 
@@ -44,19 +46,25 @@ class TargetNoise:
     def of_pairs(self, counts: GeneCounts, genes: np.ndarray, gene: np.ndarray, target: np.ndarray) -> Noise:
         """For log fold changes. `counts` are those of the `genes`, and `gene` has each pair's place among those."""
         extra = Extra.systematic(self.depth_variance[target] * self.is_panel)
-        if self.guides:
-            extra = extra.plus(self._of_guides(self.guides, self.guides.contrasts.loadings, genes, gene, target))
+        slab = None
+        if self.guides and self.loadings:
+            extra = extra.plus(self._of_guides(self.guides, genes, gene, target))
+            slab = self.guides.off_targets and self.guides.off_targets.slab(
+                self.loadings.counted[target, GUIDE], self.loadings.guides[target]
+            )
         if not (self.samples and self.sets):
-            return Noise(extra)
+            return Noise(extra, slab=slab)
         found, _ = self.samples.units.of_genes(counts)
-        return _with(self.samples.noise(found, genes, self.sets, gene, target), extra)
+        return _with(self.samples.noise(found, genes, self.sets, gene, target), extra)._replace(slab=slab)
 
     def of_responses(self, values: np.ndarray, response: np.ndarray, target: np.ndarray, known: np.ndarray) -> Noise:
         """For the means of responses x cells, each over the variance that its cells explain, as `known` is too."""
         extra = Extra.systematic(known)
         if self.guides:
             found = self.guides.contrasts.of_responses(values)
-            ratios = found._replace(squares=found.squares / found.variances, variances=np.ones_like(found.variances))
+            ratios = found._replace(
+                values=found.values / np.sqrt(found.variances), variances=np.ones_like(found.variances)
+            )
             extra = extra.plus(self.of_ratios(ratios, response, target))
         if not (self.samples and self.sets):
             return Noise(extra)
@@ -68,18 +76,18 @@ class TargetNoise:
         return _with(Noise(noise.extra.times(np.nan_to_num(1 / variance)), by_samples), extra)
 
     def of_ratios(self, found: Deviations, response: np.ndarray, target: np.ndarray) -> Extra:
-        """The guides' part, for squares over what their cells explain. `found` has those of the first contrasts."""
+        """The guides' part, for deviations over their cells' standard errors. `found` has those of the first contrasts."""
         assert self.guides is not None and self.loadings is not None
         contrasts, given = self.guides.contrasts, self.loadings
-        lacking = [(0, 0), (0, contrasts.guide.size - found.squares.shape[1])]
+        lacking = [(0, 0), (0, contrasts.guide.size - found.values.shape[1])]
         found = Deviations(
-            *(np.pad(values, lacking, constant_values=fill) for values, fill in zip(found, (0, 1, 0), strict=True))
+            *(np.pad(values, lacking, constant_values=fill) for values, fill in zip(found[:3], (0, 1, 0), strict=True))
         )
         # Scaled so that a target's cells explain 1, as a contrast's do.
         scale = 1 / np.maximum(given.counted[:, [CELL]], 1e-12)
         scaled = replace(self, loadings=given._replace(counted=given.counted * scale, shared=given.shared * scale))
         guides = self.guides.of_responses(found, contrasts.sensitivities)
-        return scaled._of_guides(guides, contrasts.sensitivities, np.arange(len(found.squares)), response, target)
+        return scaled._of_guides(guides, np.arange(len(found.values)), response, target)
 
     def of_classes(self, genes: np.ndarray, guide_loadings: np.ndarray, sample_loadings: np.ndarray) -> Extra:
         """For contrasts of any classes of cells, from each one's gene and loadings."""
@@ -88,30 +96,27 @@ class TargetNoise:
         if self.guides:
             tau = posterior_variance(self.guides.log_posteriors[distinct]).at(places)
             counted = guide_loadings * counted_effects(self.guides, self.samples is not None)
-            extra = extra.plus(self.guides.shares.extra(tau, counted, 0 * counted))
+            extra = extra.plus(self.guides.extra(tau, counted, 0 * counted))
         if self.samples:
             tau = posterior_variance(self.samples.log_posteriors[distinct]).at(places)
-            extra = extra.plus(Extra(*tau, np.zeros(genes.size)).times(sample_loadings))
+            extra = extra.plus(self.samples.extra(tau, sample_loadings))
         return extra
 
     def _of_guides(
         self,
         guides: GuideNoise,
-        of_contrasts: np.ndarray,
         responses: np.ndarray,
         response: np.ndarray,
         target: np.ndarray,
     ) -> Extra:
         assert self.loadings is not None
-        counted, shared, held_out = self.loadings
+        counted, shared, _, held_out = self.loadings
         tau = posterior_variance(guides.log_posteriors[responses]).at(response)
         controls = np.flatnonzero(np.isin(target, list(held_out)))
         for control in np.unique(target[controls]).tolist():
             tests = controls[target[controls] == control]
-            tau.mean[tests], tau.uncertainty[tests] = guides.scales(
-                responses[response[tests]], held_out[control], of_contrasts
-            )
-        return guides.shares.extra(tau, counted[target], shared[target])
+            tau.mean[tests], tau.uncertainty[tests] = guides.scales(responses[response[tests]], held_out[control])
+        return guides.extra(tau, counted[target], shared[target])
 
 
 def counted_effects(guides: GuideNoise, has_sample_noise: bool) -> np.ndarray:

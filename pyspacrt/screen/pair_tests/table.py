@@ -78,13 +78,12 @@ class PairTable:
         fold, error, null_error = self.folds
         if noise:
             variance = log_fold_variance(np.log(above_zero(fold, error)), null_error, out.log_pvalue, side)
-            out.log_pvalue = noise.log_pvalues(out.log_pvalue, out.z, variance, side)
-            error = np.sqrt(error**2 + fold**2 * noise.extra.variance)
-            by_cells["replicate_correlation"] = noise.replicate_correlation(variance)
+            out.log_pvalue, by_cells["replicate_correlation"] = noise.widened(out.log_pvalue, out.z, variance, side)
+            error = np.sqrt(error**2 + fold**2 * noise.total.variance)
         power = {}
         if settings.power_at is not None:
             power = likely_scores(
-                PairRates(*self.rates), settings.power_at, self.is_fitted_on_controls, leverage, noise and noise.extra
+                PairRates(*self.rates), settings.power_at, self.is_fitted_on_controls, leverage, noise and noise.total
             )
         tested = out.columns()
         if settings.effect_size == "one_step":

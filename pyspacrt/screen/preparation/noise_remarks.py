@@ -66,12 +66,19 @@ def _describe_guides(opened: OpenedScreen, measured: MeasuredNoise, remarks: Rem
             "Guide noise could not be checked, since the cells' labels name targets and not guides. If guides "
             "differ by chance, some hits are false. Give each cell's guide, and --guides."
         )
-    for guide, gene in measured.outlying:
+    if measured.guides and (rare := measured.guides.off_targets):
+        remarks.note(
+            f"Off-target effects: a control guide changes {rare.chance:.2%} of the genes by about "
+            f"{rare.variance**0.5:.0%}. The p-values allow for that too, most where a target has one guide."
+        )
+    if measured.outlying:
+        guides, genes = np.array(measured.outlying).T
+        which = "guide {} has" if guides.size == 1 else "guides {} have"
         remarks.warn(
-            f"The control guide {opened.guides.ids[guide]!r} has real effects, most clearly on "
-            f"{opened.experiment.gene_names[gene]}. The calibration check leaves it out. Give it a target of its own "
-            "in the guide table, so that its cells are no controls. Other guides may have such effects, so trust the "
-            "hits that several share."
+            f"The control {which.format(_checks.some(opened.guides.ids[guides]))} real effects, most clearly on "
+            f"{', '.join(opened.experiment.gene_names[genes[:5]])}. The calibration check leaves such a guide out. Give "
+            "it a target of its own in the guide table, so that its cells are no controls. Other guides may have such "
+            "effects, so trust the hits that several share."
         )
 
 

@@ -214,7 +214,7 @@ def _along_programmes(
     programme, target = np.indices(z.shape).reshape(2, -1)
     found = noise.of_responses(residuals, programme, target, np.zeros(z.size))
     by_cells = normal_log_pvalues(z.ravel(), "two-sided")
-    return found.log_pvalues(by_cells, z.ravel(), np.ones(z.size), "two-sided").reshape(z.shape).T
+    return found.widened(by_cells, z.ravel(), np.ones(z.size), "two-sided").log_pvalue.reshape(z.shape).T
 
 
 def _in_other_directions(
@@ -252,12 +252,7 @@ def _noise_of_lengths(ratios: np.ndarray, variances: np.ndarray, noise: TargetNo
         return Extra.systematic(np.zeros(ratios.size))
     is_usable = np.isfinite(ratios[guides] / variances[guides])
     freedom = np.where(is_usable, 2 / variances[guides], 0)
-    found = Deviations(np.where(is_usable, ratios[guides], 1)[None], np.ones((1, guides.size)), freedom[None])
-    extra = noise.of_ratios(found, np.zeros(ratios.size, dtype=int), np.arange(ratios.size))
-    # Guides differ in how noisy they are. That squared coefficient of variation is estimated by moments, from the
-    # control guides and from one more, whose noise is exponentially distributed.
-    guides = guides[is_usable]
-    total = 1 + extra.variance[guides]
-    excess = max(np.sum((ratios[guides] / total - 1) ** 2 - variances[guides]), 0)
-    unevenness = (1 + excess) / (1 + np.sum((extra.variance[guides] / total) ** 2))
-    return extra._replace(uncertainty=extra.uncertainty + unevenness * extra.variance**2)
+    found = Deviations(
+        np.sqrt(np.where(is_usable, ratios[guides], 1).clip(0))[None], np.ones((1, guides.size)), freedom[None]
+    )
+    return noise.of_ratios(found, np.zeros(ratios.size, dtype=int), np.arange(ratios.size))

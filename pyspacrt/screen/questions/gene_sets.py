@@ -183,9 +183,8 @@ def _test_block(shared: _Shared, block: _Block) -> pd.DataFrame:
     if shared.noise:
         from_depth = responses.depth_slopes[pairs.gene] ** 2 * shared.noise.depth_variance[pairs.target]
         noise = shared.noise.of_responses(responses.values, pairs.gene, pairs.target, from_depth / table.variance)
-        ones = np.ones(pairs.row.size)
-        out.log_pvalue = noise.log_pvalues(out.log_pvalue, out.z, ones, side)
-        by_cells["replicate_correlation"] = noise.replicate_correlation(ones)
+        widened = noise.widened(out.log_pvalue, out.z, np.ones(pairs.row.size), side)
+        out.log_pvalue, by_cells["replicate_correlation"] = widened
     tested = out.columns()
     return pd.DataFrame(
         {

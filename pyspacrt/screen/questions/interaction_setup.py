@@ -107,9 +107,9 @@ class _Design:
         changes = {"covariates": adjusted.covariates, "targets": like.columns, "target_names": self.names}
         screen = replace(prepared.screen, cells=cells, controls=reference, guide_load=None, **changes)
         of_reference = calls[:0] if reference is None else calls[reference]
-        loadings = like.noise_loadings(
-            prepared.sample_codes(cells), reference, of_reference[:, np.flatnonzero(self._is_control)]
-        )
+        control_guides = of_reference[:, np.flatnonzero(self._is_control)]
+        has_clones_apart = bool(prepared.noise.guides and prepared.noise.guides.contrasts.separates_guides)
+        loadings = like.noise_loadings(prepared.sample_codes(cells), reference, control_guides, has_clones_apart)
         least_cells = prepared.opened.options.min_cells
         return interactions_job(screen, like.links, loadings, plan, prepared.settings, least_cells, resources, held)
 

@@ -45,12 +45,13 @@ class _Shared:
     target_names: np.ndarray
     sizes: np.ndarray
     """Classes x combinations: their numbers of cells."""
-    fit_variance: np.ndarray
-    """For each combination, the variance that the fit's slopes add to its contrast, over that of one cell."""
+    from_the_fit: np.ndarray
+    """For each combination, the factor by which the fit's slopes raise the reference's part of the variance."""
     least_cells: int
     settings: TestSettings
     noise: TargetNoise
-    loadings: ClassLoadings
+    loadings: tuple[np.ndarray, np.ndarray]
+    """Each combination's, on the noise of guides and on that of samples."""
 
 
 class _Classes(NamedTuple):
@@ -83,6 +84,7 @@ def interactions_job(
     threads = allowance(resources.memory, fixed + held, per_thread, resources.threads, what).threads
     fits = SharedFits(design, screen.targets, screen.controls, is_quick=False)
     sizes = links.class_sums(np.array([fits.design.n]), np.diff(fits.entries.ends)[:, None])[..., 0].astype(np.int64)
+    from_the_fit = 1 + _fit_variance(fits, links, sizes) * sizes[_NEITHER]
     assert screen.noise is not None
     shared = _Shared(
         fits,
@@ -91,11 +93,11 @@ def interactions_job(
         screen.n_stored,
         screen.target_names,
         sizes,
-        _fit_variance(fits, links, sizes),
+        from_the_fit,
         least_cells,
         settings,
         screen.noise,
-        loadings,
+        loadings.summed(from_the_fit),
     )
     return Job(_test_block, shared, plan.count, partial(Block.of, screen, plan), threads, fixed)
 
@@ -178,9 +180,8 @@ def _rates(
     implied = (1 + dispersions[_FIRST]) * (1 + dispersions[_SECOND]) / (1 + reference) - 1
     dispersions[_BOTH] = np.fmax(dispersions[_BOTH], implied)
     linear, quadratic = classes.linear / classes.pairing, dispersions * classes.per_cell
-    from_the_fit = 1 + shared.fit_variance[combination] * shared.sizes[_NEITHER, combination]
-    linear[_NEITHER] *= from_the_fit
-    quadratic[_NEITHER] *= from_the_fit
+    linear[_NEITHER] *= shared.from_the_fit[combination]
+    quadratic[_NEITHER] *= shared.from_the_fit[combination]
     # The noise is normal in the logarithm. Spread evenly over the signs, it adds no skew to the contrast.
     quadratic += noise.variance / len(SIGNS)
     return Rate(classes.observed / classes.pairing, linear, quadratic), (dispersions - reference) * classes.per_cell

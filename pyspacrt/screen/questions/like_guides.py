@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyspacrt.screen.noise.guide_units import GUIDE, UNIT, class_loadings, one_hot, row_shares
+from pyspacrt.screen.noise.guide_units import CELL, GUIDE, UNIT, class_loadings, one_hot, row_shares
 from pyspacrt.screen.questions.combinations import Combinations
 
 
@@ -76,8 +76,16 @@ class ClassLoadings(NamedTuple):
     """Of each combination's contrast, as `noise.guide_units` defines them."""
 
     of_guides: np.ndarray
-    """Combinations x 4."""
+    """Combinations x 4, from the three classes that have a target."""
     of_samples: np.ndarray
+    reference_guides: np.ndarray
+    reference_samples: float
+    """The same two for the plain mean of the cells with neither."""
+
+    def summed(self, reference_factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The two kinds of loadings, where the reference's part in each contrast is larger by these factors."""
+        of_guides = self.of_guides + np.outer(reference_factors, self.reference_guides)
+        return of_guides, self.of_samples + reference_factors * self.reference_samples
 
 
 @dataclass(frozen=True)
@@ -131,9 +139,16 @@ class LikeGuides:
         )
 
     def noise_loadings(
-        self, samples: np.ndarray, reference: np.ndarray | None, control_guides: sparse.csc_array
+        self,
+        samples: np.ndarray,
+        reference: np.ndarray | None,
+        control_guides: sparse.csc_array,
+        has_clones_apart: bool,
     ) -> ClassLoadings:
-        """`samples` has each cell's code, and `control_guides` is the reference cells x guides."""
+        """`samples` has each cell's code, and `control_guides` is the reference cells x guides.
+
+        The last says whether the noise model can tell clones from off-target effects.
+        """
         links = self.links
         in_sample = one_hot(samples, int(samples.max()) + 1)
         sizes = sparse.csr_array(self.columns.T @ in_sample)
@@ -142,15 +157,20 @@ class LikeGuides:
         # Each part of a class is a clone of its own, whereas a sample's effect is the same for all the parts.
         parts = [(shares, of_doubles)]
         parts += [(shares @ one_hot(side.single, side.combination.size), side.singles @ sizes) for side in links.sides]
-        of_guides = sum((weights * weights) @ class_loadings(cells) for weights, cells in parts)
+        both, first, second = ((weights * weights) @ class_loadings(cells) for weights, cells in parts)
+        if reference is None and has_clones_apart:
+            # Where guides meet by chance, the cells with both have only a share of each guide's founding clones.
+            both[:, UNIT] *= np.maximum(both[:, CELL] / np.maximum(first + second, 1e-300)[:, CELL], 1)
+        of_guides = both + first + second
         of_guides[:, GUIDE] = 0  # A guide's own effect is in its singles and its doubles, and cancels.
         of_samples = sum(((weights @ row_shares(cells)) ** 2).sum(axis=1) for weights, cells in parts)
         neither = in_sample if reference is None else in_sample[reference]
-        of_samples = of_samples + class_loadings(sparse.csr_array(neither.sum(axis=0)[None]))[0, UNIT]
+        reference_samples = class_loadings(sparse.csr_array(neither.sum(axis=0)[None]))[0, UNIT]
+        reference_guides = np.zeros(of_guides.shape[1])
         if control_guides.nnz:
             weights = control_guides.sum(axis=0) / control_guides.sum()
-            of_guides += weights**2 @ class_loadings(sparse.csr_array(control_guides.T @ neither))
-        return ClassLoadings(of_guides, of_samples)
+            reference_guides = weights**2 @ class_loadings(sparse.csr_array(control_guides.T @ neither))
+        return ClassLoadings(of_guides, of_samples, reference_guides, reference_samples)
 
 
 def _variants(
