@@ -67,5 +67,5 @@ def test_the_interferon_programme_in_papalexi(shared):
         gene_sets={"IFNG": ["PSMB9", "UBE2L6", "STAT1"]},
     )
     found = study.gene_sets.set_index("grna_target").loc[["IFNGR1", "IFNGR2", "JAK2"]]
-    assert (found["p_value"] < 1e-50).all() and (found["effect"] < -0.5).all()
+    assert (found["cell_p_value"] < 1e-50).all() and (found["p_value"] < 1e-10).all() and (found["effect"] < -0.5).all()
     assert not study.gene_set_calibration["significant"].any()

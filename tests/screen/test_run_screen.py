@@ -178,4 +178,4 @@ def test_papalexi_against_r_spacrt(shared, cli, tmp_path):
     ours, theirs = pd.read_csv(tmp_path / "results.tsv", sep="\t"), pd.read_csv(reference)
     comparable = (theirs["theta"] > 0.02) & theirs["spa_success"]
     assert "9 of 9 found" in output and list(ours["n_trt"]) == list(theirs["n_treated"])
-    np.testing.assert_allclose(ours["p_value"][comparable], theirs["p_left"][comparable], rtol=1e-3)
+    np.testing.assert_allclose(ours["cell_p_value"][comparable], theirs["p_left"][comparable], rtol=1e-3)

@@ -93,7 +93,7 @@ def test_labels_from_obs_need_no_guide_table(small):
     study = ps.analyze_screen(small.genes, perturbation="gene", covariates="lane", calibration_pairs=300)
     by_guides = analyze(small).results.merge(study.results, on=["response_id", "grna_target"])
     assert len(by_guides) == len(study.results) == 3 * 70 and study.power["significant"].tolist() == [True]
-    np.testing.assert_allclose(by_guides["p_value_x"], by_guides["p_value_y"], rtol=1e-6)
+    np.testing.assert_allclose(by_guides["cell_p_value_x"], by_guides["p_value_y"], rtol=1e-6)
     assert len(study.calibration) == 300 and not study.calibration["significant"].any()
 
 

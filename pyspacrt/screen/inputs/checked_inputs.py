@@ -1,5 +1,6 @@
 """A screen's inputs, opened and checked against each other. This is quick, since no count is read."""
 
+import contextlib
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -28,6 +29,7 @@ from pyspacrt.screen.questions.gene_sets import programmes
 
 _TABLES = ("guides", "assignments", "cells", "pairs", "positive_controls", "cis")
 _COLUMNS_AT_ONCE = 8
+_UNREADABLE = (InputError, KeyError, TypeError, ValueError)
 _TEST_OPTIONS = (
     *("test", "dispersion", "min_nonzero_trt", "min_nonzero_cntrl", "effect_size", "transform", "as_in"),
     *("alternative", "tail", "fallback", "rtol", "n_resamples", "seed", "refine_below"),
@@ -167,13 +169,21 @@ class OpenedScreen:
         options, table, experiment = self.options, self._cell_table, self.experiment
         used = {normalised(name) for name in (options.perturbation, options.samples, *self.covariates.names) if name}
         in_table = [name for name in table.columns if normalised(name) not in used] if table else []
+        # Nobody asked for these columns, so one that cannot be read must not end the run.
         for first in range(0, len(in_table), _COLUMNS_AT_ONCE):
             assert table is not None
-            yield from table.values(in_table[first : first + _COLUMNS_AT_ONCE]).items()
+            names = in_table[first : first + _COLUMNS_AT_ONCE]
+            try:
+                yield from table.values(names).items()
+            except _UNREADABLE:
+                for name in names:
+                    with contextlib.suppress(*_UNREADABLE):
+                        yield name, table.labels(name)
         used |= set(map(normalised, in_table))
         for name in experiment.runs[0].cell_columns:
-            if normalised(name) not in used and all(name in run.cell_columns for run in experiment.runs):
-                yield name, pd.concat([pd.Series(run.cell_columns[name]()) for run in experiment.runs])
+            if normalised(name) not in used:
+                with contextlib.suppress(*_UNREADABLE):
+                    yield name, pd.concat([pd.Series(run.cell_columns[name]()) for run in experiment.runs])
 
 
 def _is_matrix(assignments: TableSource) -> bool:

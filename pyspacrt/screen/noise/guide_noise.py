@@ -147,15 +147,22 @@ class GuideNoise:
         This is Rosner's (1983) test, so that two such guides cannot hide each other. A gene's largest deviations are
         taken out in turn, up to a quarter of them. If one stands out from those that are left, so do all before it.
         """
-        guides, found = self.contrasts.guides, self.deviations
-        z = np.abs(found.values[:, : guides.size]) / np.sqrt(variances, dtype=float)
+        guides, of_guides = self.contrasts.guides, self.loadings[: self.contrasts.guides.size]
+        found = self.deviations.of(np.s_[:, : guides.size])
+        # Such a guide pulls the mean, and with it the other guides' deviations. It does not pull their median.
+        centred = found._replace(values=found.values - np.median(found.values, axis=1, keepdims=True))
+        z = np.abs(centred.values) / np.sqrt(variances, dtype=float)
         limit = np.log(_NAMING_LEVEL / z.size)
         genes = np.flatnonzero(normal_log_pvalues(z.max(axis=1), "two-sided") < limit)
+        if genes.size == 0:
+            return []
+        before, after = (kind.of(genes).log_likelihoods(of_guides @ self.shares.mean) for kind in (found, centred))
+        log_posteriors = self.log_posteriors[genes] - before + after
         ranked = np.argsort(-z[genes], axis=1)[:, : max(guides.size // 4, 1)]
-        log_posteriors, log_pvalues = self.log_posteriors[genes], np.empty(ranked.shape)
+        log_pvalues = np.empty(ranked.shape)
         for rank, places in enumerate(ranked.T):
-            loadings = self.loadings[places]
-            log_posteriors -= found.of((genes, places)).terms_on_grid(loadings @ self.shares.mean)
+            loadings = of_guides[places]
+            log_posteriors -= centred.of((genes, places)).terms_on_grid(loadings @ self.shares.mean)
             extra = self.shares.extra(posterior_variance(log_posteriors), loadings, loadings)
             scores = moderated_scores(z[genes, places], variances[genes, places], extra)
             log_pvalues[:, rank] = normal_log_pvalues(scores, "two-sided")

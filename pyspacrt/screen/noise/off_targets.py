@@ -13,8 +13,8 @@ from pyspacrt.screen.noise import shrinkage
 from pyspacrt.screen.noise.control_contrasts import Deviations
 from pyspacrt.screen.noise.shrinkage import TAUS, normal_log_likelihood
 
-_CHANCES = np.geomspace(1e-4, 0.3, 15)
-_VARIANCES = np.geomspace(0.03, 1.5, 20) ** 2
+_CHANCES = np.geomspace(1e-4, 0.3, 9)
+_VARIANCES = np.geomspace(0.03, 1.5, 12) ** 2
 _ROUNDS = 3
 _DEEPEST_FALL = -0.95
 """A guide without a count is taken to have this relative deviation, so that it has a logarithm."""
@@ -46,7 +46,7 @@ class OffTargets(NamedTuple):
             excess = np.expm1(log_ratios - beyond)
             row[:] = [weights @ (np.log1p(chance * excess) + beyond) for chance in _CHANCES]
         best_variance, best_chance = np.unravel_index(np.argmax(gains), gains.shape)
-        return cls(_CHANCES[best_chance], _VARIANCES[best_variance]), float(gains.max())
+        return cls(_peak(_CHANCES, gains[best_variance]), _peak(_VARIANCES, gains[:, best_chance])), float(gains.max())
 
     def log_odds(self, deviations: np.ndarray, variances: np.ndarray) -> np.ndarray:
         """The slab's term in each deviation's density, where the other term has the weight 1."""
@@ -61,23 +61,26 @@ class OffTargets(NamedTuple):
 def fitted_off_targets(found: Deviations, loadings: np.ndarray, features: np.ndarray) -> OffTargets | None:
     """From genes x control guides.
 
-    A chance outlier in a screen without noise must not put a floor under every p-value. So there are none until they
-    beat that screen by the BIC's penalty for two parameters. From there they grow smoothly to their estimate, which
-    they have at twice that gain.
+    They must beat a screen without noise by the BIC's penalty for two parameters, so that a chance outlier puts no floor
+    under every p-value; and they must beat normal effects alone by the AIC's. From each penalty they grow smoothly to
+    their estimate, which they have at twice that gain.
     """
-    penalty = np.log(max(found.weights.sum(), 2))
     without_noise = normal_log_likelihood(found.values**2, found.variances)
     given = found.values, found.variances, without_noise, found.weights
     effects, gain = OffTargets.fit(*(values.ravel() for values in given))
-    kept = min(gain / penalty - 1, 1)
+    kept = min(gain / np.log(max(found.weights.sum(), 2)) - 1, 1)
     if kept <= 0:
         return None
     # From a start that gives the slab all the noise, the normal effects take what they explain better.
     for _ in range(_ROUNDS):
-        previous, effects = effects, _refitted(effects, found, loadings, features)
-        if effects == previous:
-            break
-    return OffTargets(kept * effects.chance, kept * effects.variance)
+        effects = _refitted(effects, found, loadings, features)
+    with_slab = found._replace(log_rare=effects.log_odds(found.values, found.variances))
+    evidence, normal_evidence = (
+        shrinkage.log_evidence(kind.log_likelihoods(loadings), features) for kind in (with_slab, found)
+    )
+    gain = evidence + found.weights.sum() * np.log1p(-effects.chance) - normal_evidence
+    kept = min(gain / 2 - 1, kept)
+    return OffTargets(kept * effects.chance, kept * effects.variance) if kept > 0 else None
 
 
 def _refitted(effects: OffTargets, found: Deviations, loadings: np.ndarray, features: np.ndarray) -> OffTargets:
@@ -89,6 +92,15 @@ def _refitted(effects: OffTargets, found: Deviations, loadings: np.ndarray, feat
     log_densities = logsumexp(held_out + normal_log_likelihood(found.values[..., None] ** 2, variances), axis=2)
     given = found.values, np.sum(np.exp(held_out) * variances, axis=2), log_densities, found.weights
     return OffTargets.fit(*(values.ravel() for values in given))[0]
+
+
+def _peak(grid: np.ndarray, heights: np.ndarray) -> float:
+    """On a geometric grid: the top of the parabola through the highest point and its neighbours."""
+    top = int(np.argmax(heights))
+    if top in (0, grid.size - 1):
+        return float(grid[top])
+    left, middle, right = heights[top - 1 : top + 2]
+    return float(grid[top] * (grid[1] / grid[0]) ** ((left - right) / (2 * (left - 2 * middle + right))))
 
 
 def _log_densities(deviations: np.ndarray, variances: np.ndarray) -> np.ndarray:

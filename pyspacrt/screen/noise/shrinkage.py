@@ -11,7 +11,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_softmax, softmax
+from scipy.special import log_softmax, logsumexp, softmax
 
 from pyspacrt.screen.preparation.depth import LEAST_DISPERSION
 
@@ -96,7 +96,7 @@ def composite_prior(typical_variance: float) -> np.ndarray:
 def shrunk_posteriors(log_likelihoods: np.ndarray, features: np.ndarray) -> np.ndarray:
     """Genes x TAUS, from the genes' own log likelihoods and genes x features, which are centred logarithms."""
     likelihoods = softmax(log_likelihoods, axis=1) + 1e-300
-    level, slopes, spread = _hyperparameters(likelihoods, features)
+    level, slopes, spread, _ = _hyperparameters(likelihoods, features)
     offsets = features @ slopes
     # The grid of levels passes through the mode, which is all that counts when the level is well known.
     levels = _LOG_TAUS + (level - _LOG_TAUS[0]) % _STEP
@@ -115,12 +115,18 @@ def shrunk_posteriors(log_likelihoods: np.ndarray, features: np.ndarray) -> np.n
     return np.log(priors) + log_likelihoods
 
 
+def log_evidence(log_likelihoods: np.ndarray, features: np.ndarray) -> float:
+    """The largest log marginal likelihood of all the genes."""
+    of_shapes = _hyperparameters(softmax(log_likelihoods, axis=1) + 1e-300, features)[-1]
+    return of_shapes + logsumexp(log_likelihoods, axis=1).sum()
+
+
 def _log_priors(centres: np.ndarray, spread: float) -> np.ndarray:
     return log_softmax(-0.5 * ((_LOG_TAUS - centres[:, None]) / spread) ** 2, axis=1)
 
 
-def _hyperparameters(likelihoods: np.ndarray, features: np.ndarray) -> tuple[float, np.ndarray, float]:
-    """The level, slopes and spread that maximise the marginal likelihood, under standard normal priors.
+def _hyperparameters(likelihoods: np.ndarray, features: np.ndarray) -> tuple[float, np.ndarray, float, float]:
+    """The level, slopes and spread that maximise the marginal likelihood, under standard normal priors; and its log.
 
     Those priors are on the slopes and on log(spread / _TYPICAL_SPREAD). They matter only when genes are few.
     """
@@ -147,7 +153,7 @@ def _hyperparameters(likelihoods: np.ndarray, features: np.ndarray) -> tuple[flo
     start[0] = _LOG_TAUS[np.argmax(np.log(likelihoods).sum(axis=0))].clip(np.log(0.03))
     options = {"ftol": 1e-14, "gtol": 1e-7}
     found = minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    return found.x[0], found.x[2:], _TYPICAL_SPREAD * np.exp(found.x[1])
+    return found.x[0], found.x[2:], _TYPICAL_SPREAD * np.exp(found.x[1]), -found.fun
 
 
 def trend_features(cell_variances: np.ndarray, dispersions: np.ndarray) -> np.ndarray:

@@ -57,8 +57,13 @@ class TargetNoise:
         found, _ = self.samples.units.of_genes(counts)
         return _with(self.samples.noise(found, genes, self.sets, gene, target), extra)._replace(slab=slab)
 
-    def of_responses(self, values: np.ndarray, response: np.ndarray, target: np.ndarray, known: np.ndarray) -> Noise:
-        """For the means of responses x cells, each over the variance that its cells explain, as `known` is too."""
+    def of_responses(
+        self, values: np.ndarray, response: np.ndarray, target: np.ndarray, known: np.ndarray, are_chosen: bool = False
+    ) -> Noise:
+        """For the means of responses x cells, each over the variance that its cells explain, as `known` is too.
+
+        `are_chosen` is as in `SampleNoise.of_responses`.
+        """
         extra = Extra.systematic(known)
         if self.guides:
             found = self.guides.contrasts.of_responses(values)
@@ -69,7 +74,9 @@ class TargetNoise:
         if not (self.samples and self.sets):
             return Noise(extra)
         found_in_units, every = self.samples.units.of_responses(values), np.arange(len(values))
-        noise = self.samples.of_responses(found_in_units).noise(found_in_units, every, self.sets, response, target)
+        noise = self.samples.of_responses(found_in_units, are_chosen).noise(
+            found_in_units, every, self.sets, response, target
+        )
         assert noise.by_samples is not None
         z, variance, of_samples = noise.by_samples
         by_samples = noise.by_samples._replace(variance=np.ones(z.size), extra=of_samples.times(1 / variance))

@@ -16,9 +16,9 @@ from pyspacrt.tails.sides import normal_scores
 
 _LEAST_COUNT = 0.25
 """Stands in for a total of 0, whose tail is half of its probability."""
-_LOST = 0.07
-"""Of a score. Depth takes up a little of any effect, and counts tie. The study `power` judges this on other
-fold changes than it was set on."""
+_LOST = 0.11
+"""Of a score. Depth takes up a little of any effect, and counts tie. It was set on the fold changes 0.5,
+0.75, 1.25 and 1.6, and the study `power` judges it on others."""
 _OUTLYING = 2.0
 """Spread past this multiple of the fitted dispersion comes from a few cells, which most targets do not have."""
 
@@ -32,7 +32,10 @@ def likely_scores(
         treated, control = _untreated_rates(rates)
         from_guides = fold**2 * noise.variance if noise else 0
         variance = treated.variance(fold) + control.variance(1) + from_guides
-        skew = (treated.third_cumulant(fold) - control.third_cumulant(1)) / variance**1.5
+        third = (
+            treated.third_cumulant(fold) + _log_normal_excess(treated, fold, rates.cells) - control.third_cumulant(1)
+        )
+        skew = third / variance**1.5
         null_error = np.sqrt(treated.variance(1) + control.variance(1))
         columns = {}
         for name, quantile in SCORE_COLUMNS.items():
@@ -81,4 +84,16 @@ def _score(
     # The number of cells that are drawn varies too, which lengthens both tails.
     kurtosis = (1 - 3 * share * (1 - share)) / cells
     lengthening = 1 - np.minimum((root**2 - 3) * kurtosis / 8, 0.3)
-    return root * lengthening + np.clip(skew, -1, 1) / 6
+    # The deviance has the negative binomial's skew in it. What the cells have beyond that enters as by Cornish and Fisher.
+    further_skew = _log_normal_excess(treated, level, cells) / variance**1.5
+    return root * (lengthening - np.clip(further_skew * root / 6, -0.3, 0.3)) + np.clip(skew + further_skew, -1, 1) / 6
+
+
+def _log_normal_excess(rate: Rate, mean: np.ndarray | float, cells: np.ndarray) -> np.ndarray:
+    """What a rate's third cumulant gains if the cells' true expression is log-normal, as it is, and not gamma.
+
+    With the variance eta, one cell's is 3 eta^2 + eta^3 in place of 2 eta^2. That makes a rise harder to find than
+    the negative binomial says, and a fall easier.
+    """
+    dispersion = rate.quadratic * cells
+    return rate.quadratic**2 * (1 + dispersion) * mean**3

@@ -61,6 +61,8 @@ def suspect_columns(
     guides = set_codes(layout.assigned)
     found = []
     for name, column in columns:
+        if not pd.api.types.is_hashable(column.iloc[0]):  # such as a list of each cell's guides
+            continue
         codes = pd.factorize(column, use_na_sentinel=False)[0]
         names_a_sample = bool(_NAMES_A_SAMPLE.search(name))
         if not 1 <= codes.max() < codes.size / _CELLS_A_LEVEL:

@@ -212,7 +212,7 @@ def _along_programmes(
         if_all_alike = sums.unit_variances * squares[model.is_reference].mean()
         z[place] = np.nan_to_num(sums.members @ residual / np.sqrt(np.maximum(sums.variances(squares), if_all_alike)))
     programme, target = np.indices(z.shape).reshape(2, -1)
-    found = noise.of_responses(residuals, programme, target, np.zeros(z.size))
+    found = noise.of_responses(residuals, programme, target, np.zeros(z.size), are_chosen=True)
     by_cells = normal_log_pvalues(z.ravel(), "two-sided")
     return found.widened(by_cells, z.ravel(), np.ones(z.size), "two-sided").log_pvalue.reshape(z.shape).T
 

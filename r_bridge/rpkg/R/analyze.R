@@ -81,7 +81,7 @@ with_formula <- function(inputs) {
     return(inputs)
   }
   if (!is.null(inputs[["covariates"]])) stop("Give `covariates` or `formula`, not both.", call. = FALSE)
-  kept <- intersect(c("barcode", "run", inputs[["perturbation"]], inputs[["groups"]], as.list(inputs[["columns"]])$barcode), names(cells))
+  kept <- intersect(c("barcode", "run", inputs[["perturbation"]], inputs[["groups"]], inputs[["samples"]], as.list(inputs[["columns"]])$barcode), names(cells))
   design <- formula_frame(formula, cells[setdiff(names(cells), setdiff(kept, all.vars(formula)))])
   cells <- cells[setdiff(kept, names(design))]
   cells[names(design)] <- design

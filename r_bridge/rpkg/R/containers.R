@@ -60,12 +60,16 @@ container_inputs <- function(object, options) {
       rownames(inputs$guide_counts) <- with_underscores(rownames(inputs$guide_counts), inputs$guides[["grna_id"]])
     }
   }
-  # The object's own columns are many, so only those that are named are used.
+  # The object's own columns are many, so only those that are named are covariates. Its labels go too, for the run to
+  # see whether the targets are nested in one.
   formula <- if (is.character(options[["formula"]])) stats::as.formula(options$formula) else options[["formula"]]
-  named <- c(options[["covariates"]], options[["perturbation"]], options[["groups"]], all.vars(formula))
-  if (is.null(options[["cells"]]) && any(named %in% names(object$cells))) {
-    inputs$cells <- object$cells[intersect(named, names(object$cells))]
-    # The groups are no covariate unless they are named as one.
+  named <- c(options[["covariates"]], options[["perturbation"]], options[["groups"]], options[["samples"]], all.vars(formula))
+  is_label <- vapply(object$cells, function(column) is.null(dim(column)) && (is.factor(column) || is.character(column) || is.integer(column)), NA)
+  names_cells <- grepl("^(cell.?)?barcodes?$|^cell(.id)?$|^bc.wells$|^run$", names(object$cells), ignore.case = TRUE)
+  labels <- names(object$cells)[is_label & !names_cells]
+  sent <- intersect(c(named, if (!"." %in% named) labels), names(object$cells))
+  if (is.null(options[["cells"]]) && length(sent)) {
+    inputs$cells <- object$cells[sent]
     if (is.null(formula) && is.null(inputs[["covariates"]])) inputs$covariates <- character()
   }
   inputs

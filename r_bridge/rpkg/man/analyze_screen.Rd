@@ -55,8 +55,9 @@ MOI.}
 \item{\code{threshold = 5}}{The least UMIs that assign a guide.}
 \item{\code{control}}{The control cells. One of complement, nt_cells. By default: complement; nt_cells at low MOI.}
 \item{\code{non_targeting}}{The targets of control guides. By default: usual labels, such as NT and control.}
-\item{\code{guide_noise}}{Allow for the differences between guides that the control guides show, or take cells as the
-only unit. One of auto, none. By default: auto.}
+\item{\code{samples}}{The column of independent samples, such as animals, wells or donors.}
+\item{\code{guide_noise}}{Allow for the differences between guides that the control guides show, or not. One of auto,
+none. By default: auto.}
 \item{\code{by = "target"}}{What is tested. One of target, guide.}
 \item{\code{subset_cells = FALSE}}{Use only the cells that the cell table lists.}
 \item{\code{min_umis = 1}}{Drop cells with fewer gene UMIs.}
