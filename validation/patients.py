@@ -76,7 +76,7 @@ def run(study: Study) -> None:
         hits[method] = np.array([run.results["significant"] for run in runs])
         if samples is None:
             red = np.mean(["Do not trust" in run.summary() for run in runs])
-            study.check("without samples: the share of verdicts that are red", red, low=1)
+            study.check("without samples: the share of verdicts that are red", float(red), low=1)
     if (theirs := None if study.quick else _pydeseq2(study, comparisons)) is not None:
         hits["PyDESeq2"] = theirs
     table = pd.DataFrame(

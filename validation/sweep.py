@@ -37,11 +37,11 @@ def _tables(study: Any, screen: RandomScreen) -> dict[str, tuple[pd.DataFrame, n
     truth = screen.truth
     found = {"pairs": _pairs(study.results, truth)}
     targets = _of_targets(study.targets)
-    acts = truth.effects.any(axis=1)[_number(targets["grna_target"], 1)]
+    acts = truth.effects[_number(targets["grna_target"], 1)].sum(axis=1) > 0
     found["targets"] = targets, ~acts, acts
     sets = _of_targets(study.gene_sets)
     is_idle = sets["response_id"].astype(str).str.startswith("idle").to_numpy()
-    found["gene sets"] = sets, is_idle, ~is_idle & truth.effects.any(axis=1)[_number(sets["grna_target"], 1)]
+    found["gene sets"] = sets, is_idle, ~is_idle & (truth.effects[_number(sets["grna_target"], 1)].sum(axis=1) > 0)
     if len(within := _of_targets(study.group_results)):
         found["within groups"] = _pairs(within, truth)
     if len(between := _of_targets(study.group_differences)):

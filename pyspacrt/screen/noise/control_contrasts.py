@@ -121,8 +121,9 @@ class ControlContrasts:
         leverages = np.sum(exposures @ self._linear.inverse * exposures, axis=1) / squared.sum(axis=1)
         left = np.maximum(1 - leverages, 1e-9)
         strata, stratum = np.unique(units.stratum_of_cell[self.rows], return_inverse=True)
-        self._in_stratum = one_hot(stratum, strata.size)
-        self._cell_shares = (squared @ self._in_stratum).toarray() * left[:, None]
+        in_stratum = one_hot(stratum, strata.size)
+        self._stratum_means = row_shares(in_stratum.T)
+        self._cell_shares = (squared @ in_stratum).toarray() * left[:, None]
         """Contrasts x strata: the share of a cell's variance there that each contrast has, after the fit."""
         self._kurtosis_shares = (squared * squared).sum(axis=1) / squared.sum(axis=1) ** 2
         # A guide's own mean takes one degree of freedom from its samples.
@@ -148,15 +149,17 @@ class ControlContrasts:
         )
         between = self.matrix[: self.guides.size]
         squared = between * between
+        uniform = np.full(self.rows.size, 1 / self.rows.size)
         for places, counts in genes.tiles():
-            means = counts.mean(axis=0)
+            means = uniform @ counts
             residuals = (counts - model.means(model.coefficients(counts))) / np.maximum(means, 1e-9)
+            squares = residuals**2
             for kept, values in zip(found.deviations[:3], self._deviations(residuals)[:3], strict=True):
                 kept[places] = values
             # Poisson noise is the least, also for a gene that no control cell expresses.
             poisson = 1 / np.maximum(means, 1 / self.rows.size)
-            found.cell_variances[places] = np.maximum(np.mean(residuals**2, axis=0), poisson)
-            found.own_variances[places] = (squared @ residuals**2).T
+            found.cell_variances[places] = np.maximum(uniform @ squares, poisson)
+            found.own_variances[places] = (squared @ squares).T
         return found
 
     def of_responses(self, responses: np.ndarray) -> Deviations:
@@ -168,9 +171,10 @@ class ControlContrasts:
         """From cells x responses. A square with excess kurtosis k has the variance (2 + k) V^2, and weighs less."""
         squares = residuals**2
         residual_share = max(1 - len(self._linear.inverse) / self.rows.size, 1e-3)
-        by_stratum = row_shares(self._in_stratum.T) @ squares / residual_share
+        by_stratum = self._stratum_means @ squares / residual_share
         variances = (self._cell_shares @ by_stratum).T
-        kurtosis = np.mean(squares**2, axis=0) / np.maximum(np.mean(squares, axis=0) ** 2, 1e-300) - 3
+        mean_squares = np.ones(len(squares)) @ squares / len(squares)
+        kurtosis = np.einsum("ij,ij->j", squares, squares) / len(squares) / np.maximum(mean_squares**2, 1e-300) - 3
         weights = self._freedom / (1 + np.outer(np.maximum(kurtosis, 0), self._kurtosis_shares) / 2)
         varies = variances > 1e-12
         return Deviations((self.matrix @ residuals).T, np.where(varies, variances, 1), weights * varies)

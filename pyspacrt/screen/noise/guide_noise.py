@@ -9,6 +9,7 @@ from functools import cached_property
 from itertools import product
 
 import numpy as np
+from scipy import sparse
 from scipy.special import expit, softmax
 
 from pyspacrt.screen.noise import shrinkage
@@ -21,9 +22,10 @@ from pyspacrt.tails.sides import normal_log_pvalues
 
 _SHARE_STEPS = 10
 """The shares are averaged over all multiples of a tenth."""
+_TERMS_AT_ONCE = 2000
 _NAMING_LEVEL = 0.01
 """For all control guides and genes together."""
-MANY_OUTLYING = 3
+_MANY_OUTLYING = 3
 """Fewer control guides with real effects are accidents of their own. So many show what any guide may do."""
 
 
@@ -94,20 +96,20 @@ class GuideNoise:
         between = found.of(np.s_[:, : contrasts.guides.size])
         variances = np.maximum(between.variances, genes.own_variances)
         noise = replace(noise, outlying=noise._outlying_guides(variances))
-        named = np.isin(contrasts.guides, [guide for guide, _ in noise.outlying])
-        weights = between.weights * (~named | (named.sum() >= MANY_OUTLYING))
-        of_guides = (
-            between._replace(variances=variances, weights=weights).of(precise),
-            loadings[: named.size],
-            features[precise],
-        )
-        if (off_targets := fitted_off_targets(*of_guides)) is None:
+        typical = Deviations(between.values, variances, between.weights * noise._is_typical).of(precise)
+        if (off_targets := fitted_off_targets(typical, loadings[: contrasts.guides.size], features[precise])) is None:
             return noise
         log_rare = np.full(found.values.shape, -np.inf, np.float32)
-        log_rare[:, : named.size] = off_targets.log_odds(between.values, variances)
+        log_rare[:, : contrasts.guides.size] = off_targets.log_odds(between.values, variances)
         found = found._replace(log_rare=log_rare)
         posteriors = shrinkage.shrunk_posteriors(found.log_likelihoods(loadings), features)
         return replace(noise, deviations=found, log_posteriors=posteriors, off_targets=off_targets)
+
+    @property
+    def _is_typical(self) -> np.ndarray:
+        """Which control guides show what any guide may do."""
+        is_named = np.isin(self.contrasts.guides, [guide for guide, _ in self.outlying])
+        return ~is_named | (is_named.sum() >= _MANY_OUTLYING)
 
     @cached_property
     def typical(self) -> float:
@@ -121,7 +123,7 @@ class GuideNoise:
         count = self.contrasts.guides.size
         tau = posterior_variance(self.log_posteriors).mean[:, None]
         found, extra = self.deviations.of(np.s_[:, :count]), tau * (self.loadings[:count] @ self.shares.mean)
-        variances, weights = found.variances + extra, found.weights
+        variances, weights = found.variances + extra, found.weights * self._is_typical
         if found.log_rare is not None:  # Only as far as a deviation is the normal effects'.
             weights = weights * expit(normal_log_likelihood(found.values**2, variances) - found.log_rare)
         return shrinkage.unevenness(found.values**2 / variances, extra / variances, weights)
@@ -135,11 +137,18 @@ class GuideNoise:
         posteriors = shrinkage.composite_prior(self.typical) + found.log_likelihoods(loadings @ self.shares.mean)
         return replace(self, deviations=found, loadings=loadings, log_posteriors=posteriors, off_targets=None)
 
-    def scales(self, responses: np.ndarray, held_out: np.ndarray) -> Variance:
-        """The tau^2 of these responses, without the contrasts that are `held_out`."""
-        own = self.deviations.of(np.ix_(responses, held_out))
-        removed = own.terms_on_grid(self.loadings[held_out] @ self.shares.mean).sum(axis=1)
-        return posterior_variance(self.log_posteriors[responses] - removed)
+    def scales(self, responses: np.ndarray, held_out: sparse.csr_array) -> Variance:
+        """For each of some tests, its response's tau^2 without the contrasts in its row of tests x contrasts."""
+        distinct, places = np.unique(responses, return_inverse=True)
+        tau = posterior_variance(self.log_posteriors[distinct]).at(places)
+        loadings, counts = self.loadings @ self.shares.mean, np.diff(held_out.indptr)
+        tests = np.flatnonzero(counts)
+        for part in np.array_split(tests, 1 + held_out.nnz // _TERMS_AT_ONCE) if tests.size else ():
+            entries = held_out[part]
+            own = self.deviations.of((np.repeat(responses[part], counts[part]), entries.indices))
+            removed = np.add.reduceat(own.terms_on_grid(loadings[entries.indices]), entries.indptr[:-1])
+            tau.mean[part], tau.uncertainty[part] = posterior_variance(self.log_posteriors[responses[part]] - removed)
+        return tau
 
     def _outlying_guides(self, variances: np.ndarray) -> list[tuple[int, int]]:
         """The control guides that differ from the others by more than noise allows, each with its clearest gene.
@@ -167,9 +176,9 @@ class GuideNoise:
             scores = moderated_scores(z[genes, places], variances[genes, places], extra)
             log_pvalues[:, rank] = normal_log_pvalues(scores, "two-sided")
         least_from_here = np.minimum.accumulate(log_pvalues[:, ::-1], axis=1)[:, ::-1]
-        row, rank = np.nonzero(least_from_here < limit)
-        clearest_last = np.argsort(z[genes[row], ranked[row, rank]])
+        row, order = np.nonzero(least_from_here < limit)
+        clearest_last = np.argsort(z[genes[row], ranked[row, order]])
         named = dict(
-            zip(guides[ranked[row, rank]][clearest_last].tolist(), genes[row][clearest_last].tolist(), strict=True)
+            zip(guides[ranked[row, order]][clearest_last].tolist(), genes[row][clearest_last].tolist(), strict=True)
         )
         return sorted(named.items())

@@ -119,6 +119,13 @@ class MeasuredNoise:
             return replace(whole.samples, units=units, regression=regression)
         return None
 
+    def unit_codes(self) -> np.ndarray | None:
+        """For each cell, a code for its guides and its sample. None if no noise is allowed for."""
+        if not (self.guides or self.samples):
+            return None
+        samples = self.layout.sample_codes
+        return set_codes(self.layout.assigned) * (samples.max() + 1) + samples
+
     def typical_tau(self, log_posteriors: np.ndarray) -> float:
         """The median over the well-measured genes."""
         return float(np.median(posterior_variance(log_posteriors[self._survey.weighted.voters()]).mean) ** 0.5)
@@ -137,11 +144,7 @@ class MeasuredNoise:
         loadings = self._units.target_loadings(members, self.layout.controls)
         # What cannot be told from an off-target effect may be one.
         is_shared = (np.arange(loadings.shape[1]) == GUIDE) | (not contrasts.separates_guides)
-        made_of = sparse.csc_array(members[contrasts.guide])
-        held_out = {
-            target: made_of.indices[made_of.indptr[target] : made_of.indptr[target + 1]]
-            for target in np.flatnonzero(np.diff(made_of.indptr)).tolist()
-        }
+        held_out = sparse.csr_array(members[contrasts.guide].T)
         counted = loadings * counted_effects(self.guides, self.samples is not None)
         return GuideLoadings(counted, loadings * is_shared, self._units.effective_guides(members), held_out)
 

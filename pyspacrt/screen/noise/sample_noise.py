@@ -92,14 +92,10 @@ class SampleNoise:
         """Another screen has other samples, so none of it is shared."""
         return Extra(*tau.of_one_unit(self.unevenness), np.zeros(loading.size)).times(loading)
 
-    def of_responses(self, found: UnitValues, are_chosen: bool = False) -> "SampleNoise":
-        """The noise of other responses, with unit variance in a cell.
-
-        Responses that `are_chosen` for their variance, as principal components are, have far more than a typical gene.
-        They get a flat prior, which gives the plain t test. That holds whatever was chosen so (Läuter 1996).
-        """
-        prior = 0 if are_chosen else shrinkage.composite_prior(self.typical)
-        return replace(self, log_posteriors=prior + _log_likelihoods(self.units, self.regression, found))
+    def of_responses(self, found: UnitValues) -> "SampleNoise":
+        """The noise of other responses, with unit variance in a cell."""
+        likelihoods = _log_likelihoods(self.units, self.regression, found)
+        return replace(self, log_posteriors=shrinkage.composite_prior(self.typical) + likelihoods)
 
     def sets(self, targets: sparse.csc_array, controls: np.ndarray | None) -> UnitSets:
         """From cells x targets. A target has the units that are mostly its cells; a guide that shares a well has none."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pyspacrt.screen.inputs.gene_counts import GeneCounts
 from pyspacrt.screen.noise.control_contrasts import Deviations
@@ -22,8 +23,8 @@ class GuideLoadings(NamedTuple):
     """What a replicate screen would have too."""
     guides: np.ndarray
     """Each target's effective number."""
-    held_out: dict[int, np.ndarray]
-    """A target that is made of control guides is judged without these contrasts."""
+    held_out: sparse.csr_array
+    """Targets x contrasts. A target that is made of control guides is judged without theirs."""
 
 
 @dataclass(frozen=True)
@@ -57,13 +58,8 @@ class TargetNoise:
         found, _ = self.samples.units.of_genes(counts)
         return _with(self.samples.noise(found, genes, self.sets, gene, target), extra)._replace(slab=slab)
 
-    def of_responses(
-        self, values: np.ndarray, response: np.ndarray, target: np.ndarray, known: np.ndarray, are_chosen: bool = False
-    ) -> Noise:
-        """For the means of responses x cells, each over the variance that its cells explain, as `known` is too.
-
-        `are_chosen` is as in `SampleNoise.of_responses`.
-        """
+    def of_responses(self, values: np.ndarray, response: np.ndarray, target: np.ndarray, known: np.ndarray) -> Noise:
+        """For the means of responses x cells, each over the variance that its cells explain, as `known` is too."""
         extra = Extra.systematic(known)
         if self.guides:
             found = self.guides.contrasts.of_responses(values)
@@ -74,9 +70,7 @@ class TargetNoise:
         if not (self.samples and self.sets):
             return Noise(extra)
         found_in_units, every = self.samples.units.of_responses(values), np.arange(len(values))
-        noise = self.samples.of_responses(found_in_units, are_chosen).noise(
-            found_in_units, every, self.sets, response, target
-        )
+        noise = self.samples.of_responses(found_in_units).noise(found_in_units, every, self.sets, response, target)
         assert noise.by_samples is not None
         z, variance, of_samples = noise.by_samples
         by_samples = noise.by_samples._replace(variance=np.ones(z.size), extra=of_samples.times(1 / variance))
@@ -118,11 +112,7 @@ class TargetNoise:
     ) -> Extra:
         assert self.loadings is not None
         counted, shared, _, held_out = self.loadings
-        tau = posterior_variance(guides.log_posteriors[responses]).at(response)
-        controls = np.flatnonzero(np.isin(target, list(held_out)))
-        for control in np.unique(target[controls]).tolist():
-            tests = controls[target[controls] == control]
-            tau.mean[tests], tau.uncertainty[tests] = guides.scales(responses[response[tests]], held_out[control])
+        tau = guides.scales(responses[response], held_out[target])
         return guides.extra(tau, counted[target], shared[target])
 
 

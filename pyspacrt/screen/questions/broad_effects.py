@@ -17,6 +17,7 @@ from scipy import sparse, special
 from pyspacrt.models.covariates import Covariates
 from pyspacrt.screen.inputs.gene_counts import GeneCounts
 from pyspacrt.screen.noise.control_contrasts import Deviations
+from pyspacrt.screen.noise.guide_units import one_hot
 from pyspacrt.screen.noise.moderation import Extra, moderated_log_tails
 from pyspacrt.screen.noise.target_noise import TargetNoise
 from pyspacrt.screen.preparation.pooled_model import PooledModel
@@ -43,6 +44,8 @@ class Profiles(NamedTuple):
     """Genes x cells: the values that do not count, since their target is known to change that gene."""
     shuffled: np.ndarray
     """The cells in a random order that does not depend on the order in which they came."""
+    units: np.ndarray | None
+    """Each cell's code for its guides and sample, where those have noise."""
 
 
 class _Sums:
@@ -173,9 +176,18 @@ def _residuals(
 
 
 def _programmes(genes: Profiles, covariates: Covariates, rows: np.ndarray) -> np.ndarray:
-    """Genes x programmes, orthonormal. They are found without the cells' targets."""
+    """Genes x programmes, orthonormal. They are found without the cells' targets.
+
+    Where units have noise, they are found inside the units. Or else they would point to a large unit's own noise, in
+    which direction the control units have far less.
+    """
     model = _linear_model(covariates.take(rows), genes.depth[rows], None)
     cells = np.vstack([residuals.copy() for _, residuals in _residuals(genes, model, rows)])
+    if genes.units is not None:
+        _, unit, sizes = np.unique(genes.units[rows], return_inverse=True, return_counts=True)
+        in_unit = one_hot(unit, sizes.size).astype(np.float32)
+        means = cells @ in_unit * ((sizes > 1) / sizes).astype(np.float32)  # At high MOI most cells stand alone.
+        cells -= means[:, unit]
     supported = min(genes.weights.size // 4, rows.size // 20)  # Each takes four genes and twenty cells to estimate.
     count = int(np.clip(supported, 1, _MOST_PROGRAMMES))
     _, axes = np.linalg.eigh((cells @ cells.T).astype(float))
@@ -212,7 +224,7 @@ def _along_programmes(
         if_all_alike = sums.unit_variances * squares[model.is_reference].mean()
         z[place] = np.nan_to_num(sums.members @ residual / np.sqrt(np.maximum(sums.variances(squares), if_all_alike)))
     programme, target = np.indices(z.shape).reshape(2, -1)
-    found = noise.of_responses(residuals, programme, target, np.zeros(z.size), are_chosen=True)
+    found = noise.of_responses(residuals, programme, target, np.zeros(z.size))
     by_cells = normal_log_pvalues(z.ravel(), "two-sided")
     return found.widened(by_cells, z.ravel(), np.ones(z.size), "two-sided").log_pvalue.reshape(z.shape).T
 

@@ -91,7 +91,9 @@ class GroupQuestions:
         checks = 0 if prepared.opened.has_pooled_controls else options.calibration_pairs // copies
         negative = negative_pairs(genes, prepared.control_groups, checks, np.random.default_rng(options.seed))
         pairs = np.hstack([listed or NO_PAIRS, negative])
-        plan = PairPlan(screen.cells.size, screen.gene_names.size, 0 if listed else self._count, *pairs, copies=copies)
+        plan = PairPlan(
+            screen.cells.size, screen.gene_names.size, 0 if listed else self._count, pairs[0], pairs[1], copies
+        )
         gene_fit = options.gene_fit or ("once" if prepared.can_fit_once else "pair")
         settings = replace(prepared.settings, gene_fit=gene_fit, compares_folds=True)
         mix = GuideMix(self._guides, sparse.csr_array(prepared.members.T), screen.n_stored)

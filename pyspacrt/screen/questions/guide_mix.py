@@ -54,7 +54,9 @@ class GuideMix:
                 expected[k] = np.maximum(exposures[k] @ group.model.coefficients(counts), 0)
             tests = slice(*np.searchsorted(pairs.gene[mixed], [genes[0], genes[-1] + 1]))
             found = _standardised(observed, expected, of_targets)
-            factors[np.ix_(list(present), mixed[tests])] = found[:, target[tests], pairs.gene[mixed[tests]] - genes[0]]
+            factors[np.array([*present])[:, None], mixed[tests]] = found[
+                :, target[tests], pairs.gene[mixed[tests]] - genes[0]
+            ]
         return factors
 
 

@@ -163,7 +163,7 @@ class LikeGuides:
             both[:, UNIT] *= np.maximum(both[:, CELL] / np.maximum(first + second, 1e-300)[:, CELL], 1)
         of_guides = both + first + second
         of_guides[:, GUIDE] = 0  # A guide's own effect is in its singles and its doubles, and cancels.
-        of_samples = sum(((weights @ row_shares(cells)) ** 2).sum(axis=1) for weights, cells in parts)
+        of_samples = np.sum([((weights @ row_shares(cells)) ** 2).sum(axis=1) for weights, cells in parts], axis=0)
         neither = in_sample if reference is None else in_sample[reference]
         reference_samples = class_loadings(sparse.csr_array(neither.sum(axis=0)[None]))[0, UNIT]
         reference_guides = np.zeros(of_guides.shape[1])

@@ -35,6 +35,7 @@ def _broad_log_pvalues(prepared: PreparedScreen) -> np.ndarray:
         prepared.adjusted.depth[screen.cells],
         _cells_of_positive_controls(prepared, genes),
         survey.shuffled(screen.cells),
+        prepared.noise.unit_codes(),
     )
     assert screen.noise is not None
     guides = screen.noise.guides.contrasts.guides if screen.noise.guides else np.empty(0, dtype=int)

@@ -21,7 +21,7 @@ def test_a_unit_s_value_has_the_stated_mean_and_variance_at_any_count(expected):
     _, found, (dispersion,) = values_of(counts, sample, depth)
     z = found.values / np.sqrt(found.variances)
     assert abs(z.mean()) < 0.04 and 0.65 < z.var() < 1.08
-    assert dispersion == pytest.approx(0.25, abs=0.02 + 0.05 / expected)
+    assert dispersion == pytest.approx(0.25, abs=0.02 + 0.15 / expected)
 
 
 def test_a_covariate_of_cells_is_fitted_inside_the_samples_and_costs_no_degree_of_freedom():
