@@ -40,7 +40,7 @@ nav:
       - from_sceptre.md
       - from_saige.md
       - upgrading.md
-  - Screens: [screens.md, questions.md, gene_sets.md]
+  - Screens: [screens.md, questions.md, gene_sets.md, screen_methods.md]
   - Genetics: [gwas.md, methods.md, families.md, sets.md, meta.md]
   - For both: [tests.md, tails.md, tables.md, scale.md, r.md]
   - Reference: [reference.md, commands.md]

@@ -209,3 +209,13 @@ def test_the_command_in_shards_gives_what_python_does(cli, tmp_path):
             getattr(stored, name), getattr(direct, name), check_dtype=False, check_categorical=False, rtol=1e-5
         )
     assert stored.summary() == direct.summary() and stored.cells["well"][0] == "=000"
+
+
+def test_targets_that_share_their_samples_do_not_count_its_noise_many_times():
+    """A library is in two samples, and the controls in two others."""
+    rejected = []
+    for seed in range(4):
+        data = wells(["ctrl", "library"] * 2, sd=0.3, sizes=1000, seed=seed)
+        data.obs["label"] = data.obs["label"].mask(data.obs["label"] == "library", [f"t{k % 10}" for k in range(4000)])
+        rejected.append((analyse(data, calibration_pairs=0).results["p_value"] < 0.01).mean())
+    assert np.mean(rejected) < 0.02

@@ -66,7 +66,7 @@ class TargetNoise:
             ratios = found._replace(
                 values=found.values / np.sqrt(found.variances), variances=np.ones_like(found.variances)
             )
-            extra = extra.plus(self.of_ratios(ratios, response, target))
+            extra = extra.plus(self._of_ratios(ratios, response, target))
         if not (self.samples and self.sets):
             return Noise(extra)
         found_in_units, every = self.samples.units.of_responses(values), np.arange(len(values))
@@ -76,7 +76,19 @@ class TargetNoise:
         by_samples = noise.by_samples._replace(variance=np.ones(z.size), extra=of_samples.times(1 / variance))
         return _with(Noise(noise.extra.times(np.nan_to_num(1 / variance)), by_samples), extra)
 
-    def of_ratios(self, found: Deviations, response: np.ndarray, target: np.ndarray) -> Extra:
+    def of_chi_squares(self, ratios: np.ndarray, freedom: np.ndarray, control_guides: np.ndarray) -> Extra:
+        """What guide noise adds to the mean of each target's chi-square over its degrees of `freedom`.
+
+        `control_guides` are the targets that measure it, in the order of their contrasts.
+        """
+        if self.guides is None:
+            return Extra.systematic(np.zeros(ratios.size))
+        is_usable = np.isfinite(ratios * freedom)[control_guides]
+        roots, weights = np.where(is_usable, [np.sqrt(ratios.clip(0))[control_guides], freedom[control_guides]], 0)
+        found = Deviations(roots[None], np.ones((1, roots.size)), weights[None])
+        return self._of_ratios(found, np.zeros(ratios.size, dtype=int), np.arange(ratios.size))
+
+    def _of_ratios(self, found: Deviations, response: np.ndarray, target: np.ndarray) -> Extra:
         """The guides' part, for deviations over their cells' standard errors. `found` has those of the first contrasts."""
         assert self.guides is not None and self.loadings is not None
         contrasts, given = self.guides.contrasts, self.loadings

@@ -168,6 +168,12 @@ class PreparedScreen:
             self.remarks.note("The run is no covariate, since the targets have whole runs to themselves.")
         return samples, is_arrayed
 
+    @property
+    def measuring_targets(self) -> np.ndarray:
+        """The control guides that measure guide noise, as the targets that each of them is."""
+        guides = self.noise.guides.contrasts.guides if self.noise.guides else np.empty(0, dtype=int)
+        return sparse.csr_array(self.members[guides][:, : self.opened.units.count]).indices
+
     def sample_codes(self, cells: np.ndarray) -> np.ndarray:
         """Of these stored cells: 0 if no samples were named, and -1 for a cell without one."""
         return (

@@ -16,9 +16,8 @@ from scipy import sparse, special
 
 from pyspacrt.models.covariates import Covariates
 from pyspacrt.screen.inputs.gene_counts import GeneCounts
-from pyspacrt.screen.noise.control_contrasts import Deviations
 from pyspacrt.screen.noise.guide_units import one_hot
-from pyspacrt.screen.noise.moderation import Extra, moderated_log_tails
+from pyspacrt.screen.noise.moderation import moderated_log_tails
 from pyspacrt.screen.noise.target_noise import TargetNoise
 from pyspacrt.screen.preparation.pooled_model import PooledModel
 from pyspacrt.tails.sides import normal_log_pvalues
@@ -250,21 +249,9 @@ def _in_other_directions(
     third = from_triangles + from_pairs
     # One large eigenvalue among small ones gives a longer tail than the skew shows, so the skew is doubled.
     freedom = np.maximum(8 * variances**3 / (2 * third) ** 2, 1)
-    extra = _noise_of_lengths(ratios, variances, noise, control_guides)
+    extra = noise.of_chi_squares(ratios, 2 / variances, control_guides)
     total = 1 + extra.variance
     chi_squares = freedom + (ratios / total - 1) * np.sqrt(2 * freedom / variances)
     # That stretches an error in the scale by the same factor as the ratio's own scatter.
     relative_uncertainty = extra.uncertainty / total**2 * 2 / (freedom * variances)
     return moderated_log_tails(np.maximum(chi_squares, 0), freedom, relative_uncertainty)
-
-
-def _noise_of_lengths(ratios: np.ndarray, variances: np.ndarray, noise: TargetNoise, guides: np.ndarray) -> Extra:
-    """What guide noise adds to the mean of each target's ratio. Without it, the `ratios` have these `variances`."""
-    if noise.guides is None:
-        return Extra.systematic(np.zeros(ratios.size))
-    is_usable = np.isfinite(ratios[guides] / variances[guides])
-    freedom = np.where(is_usable, 2 / variances[guides], 0)
-    found = Deviations(
-        np.sqrt(np.where(is_usable, ratios[guides], 1).clip(0))[None], np.ones((1, guides.size)), freedom[None]
-    )
-    return noise.of_ratios(found, np.zeros(ratios.size, dtype=int), np.arange(ratios.size))

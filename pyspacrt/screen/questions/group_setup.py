@@ -31,9 +31,8 @@ class GroupQuestions:
             prepared.remarks.note(f"Groups: {unlabelled:,} cells have no {labels.name!r}, and are in none of them.")
         is_control = prepared.is_control[: self._count]
         of_units = replace(screen, targets=screen.targets[:, : self._count])
-        self.shares = group_shares.share_tests(
-            labels, of_units, prepared.assignment.detected[screen.cells], is_control, opened.options.min_cells
-        )
+        loads = prepared.assignment.detected[screen.cells]
+        self.shares = group_shares.share_tests(labels, of_units, loads, prepared.measuring_targets)
         """For each target."""
         moved = screen.target_names[: self._count][self.shares["moves_groups"] & ~is_control]
         group_shares.warn_of_moved_groups(labels.name, moved)

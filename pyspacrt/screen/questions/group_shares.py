@@ -9,7 +9,7 @@ from scipy import special
 from pyspacrt import _checks
 from pyspacrt.models.covariates import Factor
 from pyspacrt.screen.inputs.library import indicator
-from pyspacrt.screen.noise.control_contrasts import FEWEST_GUIDES
+from pyspacrt.screen.noise.moderation import Extra, moderated_log_tails
 from pyspacrt.screen.pair_tests.job import Screen
 
 _SHARES_LEVEL = 0.01
@@ -18,14 +18,12 @@ _NOTABLE_SHIFT = 0.03
 """A deviance for each cell. A group that goes from 15% of the cells to 22% gives this much."""
 
 
-def share_tests(
-    groups: Factor, screen: Screen, loads: np.ndarray, is_control_guide: np.ndarray, least_cells: int
-) -> pd.DataFrame:
-    """For each target, whether its cells fall in the groups as its control cells do.
+def share_tests(groups: Factor, screen: Screen, loads: np.ndarray, control_guides: np.ndarray) -> pd.DataFrame:
+    """For each target, the G test of whether its cells fall in the groups as its control cells do.
 
     Groups that take up more guides hold more of every target's cells. So the control cells are counted once as they
-    are, and once by their `loads` of guides, and the target must differ from both. Groups that were transduced apart
-    hold each guide in other shares, so it must also differ by more than the control guides with `least_cells` do.
+    are, and once by their `loads` of guides, and the target must differ from both. Clones and samples have shares of
+    their own, which the noise model allows for. `control_guides` are the targets that measure guide noise.
     """
     labelled = np.flatnonzero(groups.codes >= 0)
     members = indicator(groups.codes[labelled], labelled, (len(groups.levels), groups.codes.size)).astype(float)
@@ -38,9 +36,16 @@ def share_tests(
         deviances.append(_deviances(np.array([treated, np.maximum(others, 0)])))
     deviance, freedom, sizes = np.minimum(*deviances), len(groups.levels) - 1, treated.sum(axis=0)
     shift = (deviance - freedom) / np.maximum(sizes, 1)
-    of_controls = shift[is_control_guide & (sizes >= least_cells)]
-    by_chance = max(np.median(of_controls), 0) if of_controls.size >= FEWEST_GUIDES else 0
-    p_values = special.chdtrc(freedom, deviance / (1 + sizes * by_chance / freedom))
+    noise, freedoms = screen.noise, np.full(sizes.size, freedom)
+    assert noise is not None
+    if noise.samples:
+        group, target = np.indices((freedom + 1, sizes.size)).reshape(2, -1)
+        by_group = noise.of_responses(members.toarray().astype(np.float32), group, target, np.zeros(group.size)).extra
+        extra = Extra(*np.reshape(by_group, (len(by_group), freedom + 1, -1)).mean(axis=1))
+    else:
+        extra = noise.of_chi_squares(deviance / freedom, freedoms, control_guides)
+    total = 1 + extra.variance
+    p_values = np.exp(moderated_log_tails(deviance / total, freedoms, extra.uncertainty / total**2))
     moves_groups = (p_values < _SHARES_LEVEL / p_values.size) & (shift > _NOTABLE_SHIFT)
     return pd.DataFrame({"group_shares_p_value": p_values, "moves_groups": moves_groups})
 

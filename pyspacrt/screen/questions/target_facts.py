@@ -38,10 +38,8 @@ def _broad_log_pvalues(prepared: PreparedScreen) -> np.ndarray:
         prepared.noise.unit_codes(),
     )
     assert screen.noise is not None
-    guides = screen.noise.guides.contrasts.guides if screen.noise.guides else np.empty(0, dtype=int)
-    control_guides = sparse.csr_array(units.members()[guides][:, : units.count]).indices  # Each is one target.
     along, elsewhere = broad_effects.broad_log_pvalues(
-        profiles, screen.covariates, screen.controls, targets, screen.noise, control_guides
+        profiles, screen.covariates, screen.controls, targets, screen.noise, prepared.measuring_targets
     )
     return simes(np.column_stack([simes(along), elsewhere]))
 

@@ -160,3 +160,10 @@ def test_guides_that_are_noisier_than_others_do_not_make_idle_targets_hits():
     effects = rng.normal(0, 0.12, (125, 100)) * rng.lognormal(0, 0.45, (125, 1))
     study = idle(effects[guide], guide, ["NT"] * 25 + [f"T{k}" for k in range(100)])
     assert rejected(study.targets, 0.01, "broad_p_value") <= 3
+
+
+def test_wild_cells_are_not_taken_for_noise_of_their_guides():
+    rng, guide = np.random.default_rng(8), np.repeat(np.arange(13), 150)
+    effects = np.log(60) * (rng.random((guide.size, 150)) < 0.0005) - 0.5 * np.outer(guide == 12, np.arange(150) < 15)
+    results = idle(effects, guide, ["NT"] * 12 + ["T0"]).results.query("grna_target == 'T0' and cell_p_value < 1e-6")
+    assert (stats.norm.isf(results["p_value"]) / stats.norm.isf(results["cell_p_value"])).mean() > 0.96
