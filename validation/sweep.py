@@ -1,7 +1,7 @@
 """Every table's level and power on screens that are composed at random, beside the same tests with cells as units.
 
-`random_screens` draws the design and the noise. Levels are judged for each value of each of its choices, so that a fault
-in one kind of screen cannot hide among the others.
+`random_screens` draws the design and the noise. Levels are judged for each value of each of its choices, so that a
+fault in one kind of screen cannot hide among the others.
 """
 
 from typing import Any
@@ -69,7 +69,7 @@ def _rows(name: str, table: pd.DataFrame, is_null: np.ndarray, is_real: np.ndarr
 
 
 def one_screen(seed: int, number: int) -> list[dict[str, Any]]:
-    """Every fourth screen is also tested with cells as units, and another fourth has a replicate to be combined with."""
+    """Every fourth screen is also tested with cells as units, and another fourth is combined with a replicate."""
     rng = np.random.default_rng([seed, number])
     design = draw_design(rng)
     library = draw_library(design, rng)
@@ -114,9 +114,7 @@ def _judge_levels(study: Study, ours: pd.DataFrame) -> None:
 
 
 def run(study: Study) -> None:
-    tasks = [
-        (study.options["seed"], number) for number in range(study.size(int(__import__("os").environ.get("N", 400)), 8))
-    ]
+    tasks = [(study.options["seed"], number) for number in range(study.size(300, 8))]
     table = pd.DataFrame([row for rows in study.in_parallel(one_screen, tasks) for row in rows])
     study.rows(table)
     ours, naive = (table[table["method"] == method] for method in ("ours", "by cells"))

@@ -14,6 +14,8 @@ from pyspacrt.scan.fdr import CORRECTION_NAMES
 from pyspacrt.scan.outcomes import plain_text
 from pyspacrt.scan.stored import StoredRun
 from pyspacrt.screen.inputs.pair_types import POSITIVE, types_of_family
+from pyspacrt.screen.inputs.panel_depth import SMALL_PANEL
+from pyspacrt.screen.preparation.survey import NARROW_MAJORITY, sweeping_changes
 from pyspacrt.screen.questions.targets import own_gene_table
 
 _PAIR = ["response_id", "grna_target"]
@@ -61,7 +63,13 @@ class ScreenReport(Report):
     def _findings(self) -> list[verdict.Finding]:
         hits = self.tables["results"].rows.query("significant")["response_id"]
         isotypes = hits[hits.isin(self.summary.get("isotypes", ()))].unique()
-        return verdict.findings(self._checks, self.tables.get("power"), isotypes, self.summary)
+        targets = self._targets
+        is_sweeping = (targets["n_significant"] > NARROW_MAJORITY * targets["n_tested"]) & (
+            targets["n_tested"] >= SMALL_PANEL
+        )
+        sweeping = targets["grna_target"][is_sweeping & self.summary.get("counts_changed_genes_by_hits", False)]
+        doubts = [sweeping_changes(sweeping.to_numpy())] if len(sweeping) else []
+        return verdict.findings(self._checks, self.tables.get("power"), isotypes, doubts, self.summary)
 
     def lines(self) -> list[str]:
         summary = self.summary

@@ -1,4 +1,4 @@
-"""Whether a screen can be trusted, and why. It is green only if every table passed a check that it could have failed."""
+"""Whether a screen can be trusted, and why. It is green only if every table passed a check that could fail."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -102,11 +102,12 @@ def findings(
     checks: Mapping[str, list[Calibration]],
     positives: Digest | None,
     isotype_hits: Sequence[str],
+    doubts: Sequence[str],
     summary: Mapping[str, Any],
 ) -> list[Finding]:
     """The worst first."""
     found = [_of_negative_controls(name, of_table) for name, of_table in checks.items()]
-    found.append(_of_positive_controls(positives))
+    found += [_of_positive_controls(positives), *(Finding(DOUBTFUL, text) for text in doubts)]
     if len(isotype_hits):
         text = (
             f"The isotype controls {_checks.some(isotype_hits)} bind nothing, yet are hits. The panel's depth is off."

@@ -124,7 +124,7 @@ def _into_folder(opened: OpenedScreen, resources: Resources, folder: RunFolder, 
             write_table(folder.staged(f"{name}.tsv"), pieces)
         questions.job.into_folder(folder, resources)
         blocks = folder.blocks(["row", *HIT_COLUMNS], range(shard - 1, prepared.plan.count, shards))
-        discovery = (block[block["row"] < prepared.tables[0]["rows"][1]] for block in blocks)
+        discovery = (block[block["row"] < prepared.planned.tables[0]["rows"][1]] for block in blocks)
         write_table(folder.staged(f"guide_effects-{shard}.tsv"), [guide_effects(prepared, discovery, resources)])
     finally:
         spool.path.unlink(missing_ok=True)

@@ -60,3 +60,15 @@ def test_few_controls_in_many_batches_keep_the_level(cells):
     target = targets_of(cells, 600, 240)
     along, elsewhere = rejections(np.ones((target.size, 80)), target, batch=np.arange(target.size) % 80, level=0.1)
     assert 0.3 < along < 1.4 and 0.1 < elsewhere < 2
+
+
+def test_targets_that_lack_the_usual_cells_in_a_rare_state_are_no_hits():
+    rng, target = np.random.default_rng(5), targets_of(150, 400, 20_000)
+    states = np.outer(rng.random(target.size) < 0.01, np.resize([3.0, -3.0], 8))
+    assert rejections(3 + states, target)[0] < 2
+
+
+def test_a_few_very_deep_cells_do_not_decide_a_target():
+    rng, target = np.random.default_rng(6), targets_of(100, 100)
+    depth = rng.lognormal(0, 0.1, target.size) * np.where((target >= 0) & (rng.random(target.size) < 0.1), 30, 1)
+    assert rejections(np.full((target.size, 40), 3.0), target, depth, level=0.05)[0] < 3

@@ -73,5 +73,7 @@ def test_the_run_says_when_most_genes_may_have_changed_or_there_are_too_few():
     counts = programme(rng, np.arange(1000) < 300, 0.55)
     with pytest.warns(UserWarning, match="'A' changed over a third"):
         ps.analyze_screen(counts, cells=labels, perturbation="target", calibration_pairs=0)
+    with pytest.warns(UserWarning, match="'A' changed over a third"):
+        ps.analyze_screen(counts, cells=labels, perturbation="target", calibration_pairs=0, control="complement")
     with pytest.warns(UserWarning, match="only 5 genes"):
         ps.analyze_screen(counts[:, :5], cells=labels, perturbation="target", calibration_pairs=0)

@@ -40,9 +40,7 @@ def steadied(log_folds, target, has_controls=True, seed=0):
     survey = Survey(MatrixGenes(counts), np.arange(counts.shape[1]), counts.sum(axis=1, dtype=float))
     has = target[:, None] == np.arange(target.max() + 1)
     controls = np.flatnonzero(target < 0) if has_controls else None
-    compared = Compared(
-        np.arange(target.size), Covariates(target.size), controls, sparse.csc_array(has * 1.0), np.arange(has.shape[1])
-    )
+    compared = Compared(np.arange(target.size), Covariates(target.size), controls, sparse.csc_array(has * 1.0))
     return survey.weighted.depth, survey.steady_depth(compared)[0], counts[:, -100:].sum(axis=1)
 
 

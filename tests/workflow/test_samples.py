@@ -93,7 +93,7 @@ def test_donors_as_samples_give_what_their_halves_do_in_pairs():
     data = wells(["ctrl", "drug"] * 3, [0, 0, 1, 1, 2, 2])
     paired, pooled = analyse(data, covariates=["donor"]), analyse(data, samples="donor")
     assert pooled.results["p_value"].to_numpy() == pytest.approx(paired.results["p_value"], rel=1e-3)
-    assert "passes its checks" in paired.summary() and "passes its checks" in pooled.summary()
+    assert "passes its checks" in paired.summary() and "with care" in pooled.summary()  # Guides may differ.
 
 
 def test_one_sample_a_side_is_refused_and_one_of_a_target_is_red():
@@ -219,3 +219,66 @@ def test_targets_that_share_their_samples_do_not_count_its_noise_many_times():
         data.obs["label"] = data.obs["label"].mask(data.obs["label"] == "library", [f"t{k % 10}" for k in range(4000)])
         rejected.append((analyse(data, calibration_pairs=0).results["p_value"] < 0.01).mean())
     assert np.mean(rejected) < 0.02
+
+
+@pytest.mark.parametrize("covariates", [[], ["donor"]])
+def test_a_gene_that_one_sample_alone_has_is_no_hit(covariates):
+    data = wells(["ctrl", "drug", "other"] * 5, np.repeat(np.arange(5), 3).tolist(), sizes=100)
+    is_first = (data.obs["well"] == "w1").to_numpy()
+    data.X[:, 20] = 3 * is_first
+    data.X[is_first, 21] *= 12
+    results = analyse(data, covariates=covariates).results.query("grna_target == 'drug'")
+    assert results["p_value"].iloc[[20, 21]].min() > 0.01 and changed(results)["significant"].mean() > 0.3
+
+
+def test_a_drug_whose_wells_vary_more_than_the_controls_keeps_the_level():
+    rejected = []
+    for seed in range(4):
+        data = wells(["ctrl"] * 10 + ["idle"] * 2, sd=0.05, sizes=150, seed=seed)
+        of_wells = np.random.default_rng(seed).uniform(0.3, 1, (12, GENES))
+        data.X = np.random.default_rng(seed).binomial(
+            data.X, np.where(np.arange(12)[:, None] < 10, 0.6, of_wells).repeat(150, 0)
+        )
+        rejected.append((analyse(data).results["p_value"] < 0.01).mean())
+    assert np.mean(rejected) < 0.02
+
+
+def test_mislabelled_cells_are_no_replicate():
+    data = wells(["ctrl"] * 3 + ["drug"], sizes=400)
+    data.obs.iloc[:15, 0] = "drug"
+    assert "15 cells lie among" in (summary := analyse(data).summary()) and "Do not trust" in summary
+    data = wells(["ctrl", "drug"], sizes=400)
+    data.obs.iloc[np.r_[:15, 400:415], 0] = np.repeat(["drug", "ctrl"], 15)
+    with pytest.raises(ps.InputError, match="No target has replicate samples"):
+        analyse(data)
+
+
+def test_a_group_with_one_sample_of_a_target_has_no_test_of_it():
+    data = wells(["ctrl", "drug"] * 2 + ["ctrl"])
+    data.obs["kind"] = np.where((np.arange(len(data)) % 2 == 0) & (data.obs["well"] != "w1"), "rare", "usual")
+    statuses = analyse(data, groups="kind").group_results.groupby("group", observed=True)["status"].agg(set)
+    assert statuses["rare"] == {"too_rare"} and "too_rare" not in statuses["usual"]
+
+
+def test_a_day_that_goes_with_the_treatment_and_a_donor_that_pairs_it_are_named():
+    data = wells(["ctrl", "drug"] * 3, [0, 0, 1, 1, 2, 2])
+    data.obs["day"] = data.obs["label"].map({"ctrl": "Monday", "drug": "Friday"})
+    data.obs["lists"] = [["a"]] * len(data)
+    with pytest.warns(UserWarning, match="nested in the column 'day'"):
+        summary = analyse(data).summary()
+    assert "'donor' has treated and control samples" in summary and "with care" in summary
+
+
+def test_a_number_and_its_text_are_one_sample():
+    data = wells(["ctrl", "drug"] * 2)
+    expected = analyse(data).results["p_value"]
+    data.obs["well"] = pd.array([int(name[1]) if k % 2 else name[1] for k, name in enumerate(data.obs["well"])], object)
+    assert analyse(data).results["p_value"].to_numpy() == pytest.approx(expected)
+
+
+def test_a_drug_that_changes_most_genes_puts_the_depth_in_doubt_and_noisy_samples_do_not():
+    assert "over a third" not in analyse(wells(["ctrl", "drug"] * 2, sd=0.35))._report.page({}).decode()
+    data = wells(["ctrl", "drug"] * 3, sd=0.05)
+    is_treated = (data.obs["label"] == "drug").to_numpy()
+    data.X[is_treated, :90] //= 3
+    assert "'drug' changed over a third" in (summary := analyse(data).summary()) and "with care" in summary

@@ -1,6 +1,6 @@
 """The variances of the random effects of guides, as the control guides show them.
 
-Gene j has one scale tau_j^2, which `shrinkage` estimates. All genes divide it in the same shares among the three effects
+Gene j has one scale tau_j^2, which `shrinkage` estimates. All genes divide it in the same shares among the effects
 of `guide_units`. So a contrast with the loadings L has the further variance tau_j^2 (L . shares).
 """
 
@@ -23,6 +23,9 @@ from pyspacrt.tails.sides import normal_log_pvalues
 _SHARE_STEPS = 10
 """The shares are averaged over all multiples of a tenth."""
 _TERMS_AT_ONCE = 2000
+_UNSEEN_TAILS = 4.0
+"""Over the number of control guides, this adds to the unevenness. Few guides miss the long tails of off-target
+effects. It was set on the seeds 1, 2 and 5 of the study `sweep`, which judges it on another."""
 _NAMING_LEVEL = 0.01
 """For all control guides and genes together."""
 _MANY_OUTLYING = 3
@@ -57,7 +60,8 @@ def _fitted_shares(found: Deviations, contrasts: ControlContrasts, features: np.
     steps = np.column_stack([np.zeros(len(steps)), steps])
     candidates = steps[contrasts.separates_guides | (steps[:, GUIDE] == 0)] / _SHARE_STEPS
     loadings = contrasts.loadings
-    candidates /= np.maximum(loadings.mean(axis=0), 1e-12)
+    # The steps are shares of a whole guide's noise, since a target's is of that kind.
+    candidates /= np.maximum(loadings[: contrasts.guides.size].mean(axis=0), 1e-12)
     equal = loadings @ candidates.mean(axis=0)
     scales = posterior_variance(shrinkage.shrunk_posteriors(found.log_likelihoods(equal), features)).mean[:, None]
     # Each candidate is scaled to leave the score of the genes' scales as it is, so that those need no new fit.
@@ -84,7 +88,10 @@ class GuideNoise:
     off_targets: OffTargets | None = None
 
     @classmethod
-    def fit(cls, contrasts: ControlContrasts, genes: GeneDeviations, dispersions: np.ndarray) -> "GuideNoise":
+    def fit(
+        cls, contrasts: ControlContrasts, genes: GeneDeviations, dispersions: np.ndarray, off_targets: OffTargets | None
+    ) -> "GuideNoise":
+        """`off_targets` are estimated unless they are known, as they are for a group from the whole screen."""
         found, precisions = genes.deviations, 1 / genes.cell_variances
         features = shrinkage.trend_features(genes.cell_variances, dispersions)
         precise = np.argsort(-precisions, kind="stable")[: shrinkage.PRECISE_GENES]
@@ -96,9 +103,18 @@ class GuideNoise:
         between = found.of(np.s_[:, : contrasts.guides.size])
         variances = np.maximum(between.variances, genes.own_variances)
         noise = replace(noise, outlying=noise._outlying_guides(variances))
-        typical = Deviations(between.values, variances, between.weights * noise._is_typical).of(precise)
-        if (off_targets := fitted_off_targets(typical, loadings[: contrasts.guides.size], features[precise])) is None:
+        if off_targets is None:
+            of_precise = between._replace(variances=variances).of(precise)
+            off_targets = fitted_off_targets(
+                of_precise, loadings[: contrasts.guides.size], features[precise], noise._is_typical
+            )
+        if off_targets is None and noise._is_typical.all():
             return noise
+        if off_targets is None:
+            # An accident must not widen the prior of all the other genes.
+            guides, clearest = np.array(noise.outlying).T
+            found.weights[clearest, np.searchsorted(contrasts.guides, guides)] = 0
+            return replace(noise, log_posteriors=shrinkage.shrunk_posteriors(found.log_likelihoods(loadings), features))
         log_rare = np.full(found.values.shape, -np.inf, np.float32)
         log_rare[:, : contrasts.guides.size] = off_targets.log_odds(between.values, variances)
         found = found._replace(log_rare=log_rare)
@@ -126,7 +142,7 @@ class GuideNoise:
         variances, weights = found.variances + extra, found.weights * self._is_typical
         if found.log_rare is not None:  # Only as far as a deviation is the normal effects'.
             weights = weights * expit(normal_log_likelihood(found.values**2, variances) - found.log_rare)
-        return shrinkage.unevenness(found.values**2 / variances, extra / variances, weights)
+        return shrinkage.unevenness(found.values**2 / variances, extra / variances, weights) + _UNSEEN_TAILS / count
 
     def extra(self, tau: Variance, loadings: np.ndarray, shared_loadings: np.ndarray) -> Extra:
         """For contrasts x 4, and each one's tau^2."""

@@ -57,7 +57,7 @@ class GuideUnits:
         return np.asarray(counted[self.guide, self.sample]).ravel()
 
     def target_loadings(self, members: sparse.csc_array, controls: np.ndarray | None) -> np.ndarray:
-        """Targets x 4, for each target's cells against the control cells that lack it. `members` is guides x targets."""
+        """Targets x 4, for its cells against the control cells that lack it. `members` is guides x targets."""
         sizes = sparse.csr_array(members.T @ self.of_guide.T * self.sizes)
         weights = row_shares(sizes)
         reference = self.sizes if controls is None else self.sizes_among(controls)
@@ -75,7 +75,7 @@ class GuideUnits:
         return np.maximum((sizes**2 @ members) ** 2 / np.maximum(sizes**4 @ members, 1), 1)
 
     def loadings(self, weights: sparse.csr_array, reference: np.ndarray) -> np.ndarray:
-        """Contrasts x 4, for contrasts x units, once each unit is centred on a reference with these numbers of cells."""
+        """Contrasts x 4, for contrasts x units, once those are centred on a reference with these sizes of units."""
         matched = weights @ self._in_stratum
         means = self._by_stratum(reference)
         effects = {

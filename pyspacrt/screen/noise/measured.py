@@ -13,7 +13,7 @@ from pyspacrt.screen.noise.control_contrasts import FEWEST_GUIDES, ControlContra
 from pyspacrt.screen.noise.guide_noise import GuideNoise
 from pyspacrt.screen.noise.guide_units import GUIDE, GuideUnits
 from pyspacrt.screen.noise.held_out import HeldOut
-from pyspacrt.screen.noise.least_squares import ClassRegression
+from pyspacrt.screen.noise.sample_model import SampleModel
 from pyspacrt.screen.noise.sample_noise import SampleNoise
 from pyspacrt.screen.noise.sample_units import SampleUnits
 from pyspacrt.screen.noise.shrinkage import posterior_variance
@@ -62,7 +62,7 @@ class MeasuredNoise:
         self.layout = layout
         self._are_matched = self._control_guides_share_samples()
         self._units = GuideUnits(layout.assigned, layout.sample_codes, self._are_matched) if uses_guides else None
-        self.guides = self._guide_noise() if uses_guides else None
+        self.guides = self._guide_noise(whole and whole.guides) if uses_guides else None
         self.is_borrowed = self.guides is None and whole is not None and whole.guides is not None
         if self.is_borrowed and whole:
             self.guides = whole.guides
@@ -86,7 +86,7 @@ class MeasuredNoise:
         rows = np.unique(of_controls.indices)
         return not nesting.are_nested(layout.sample_codes, of_controls, rows)
 
-    def _guide_noise(self) -> GuideNoise | None:
+    def _guide_noise(self, of_whole: GuideNoise | None) -> GuideNoise | None:
         assert self._units is not None
         layout, library = self.layout, self._library
         controls = np.arange(layout.cells.size) if layout.controls is None else layout.controls
@@ -100,24 +100,28 @@ class MeasuredNoise:
             covariates = replace(covariates, factors=[*covariates.factors, layout.samples])
         contrasts = ControlContrasts(self._units, guides, ranks, controls, covariates, layout.depth)
         found = contrasts.of_genes(self._survey.counts(self._survey.genes, layout.cells[contrasts.rows]))
-        return GuideNoise.fit(contrasts, found, self._survey.weighted.dispersions)
+        return GuideNoise.fit(contrasts, found, self._survey.weighted.dispersions, of_whole and of_whole.off_targets)
 
     def _sample_noise(self, whole: "MeasuredNoise | None") -> SampleNoise | None:
         layout = self.layout
         assert layout.samples is not None
         offset = np.log(layout.depth)
         classes = set_codes(layout.assigned @ self._library.by_perturbation)  # All control guides are one target.
-        units = SampleUnits(layout.samples, classes, layout.covariates, offset)
-        regression = ClassRegression(units.kind, units.covariates.matrix())
-        if regression.freedom > 0:
-            return SampleNoise.fit(
-                units, regression, partial(self._survey.counts, cells=layout.cells), self._survey.genes.size
-            )
+        model = SampleModel.of(SampleUnits(layout.samples, classes, layout.covariates, offset, layout.is_arrayed))
+        if model.freedom > 0:
+            counts = partial(self._survey.counts, cells=layout.cells)
+            return SampleNoise.fit(model, counts, self._survey.weighted.precision)
         # Inside a pooled screen's sample, the other samples still say how much a unit varies.
         if whole and whole.samples and not layout.is_arrayed:
             self.is_borrowed = True
-            return replace(whole.samples, units=units, regression=regression)
+            return replace(whole.samples, model=model)
         return None
+
+    def replicates(self, noise: TargetNoise, least_cells: int) -> tuple[np.ndarray, int]:
+        """The samples with so many cells that each target has, and that the controls have."""
+        assert self.samples is not None and noise.sets is not None
+        is_replicate = self.samples.units.sizes >= least_cells
+        return is_replicate @ noise.sets.treated, int(np.sum(is_replicate & noise.sets.is_control))
 
     def unit_codes(self) -> np.ndarray | None:
         """For each cell, a code for its guides and its sample. None if no noise is allowed for."""
@@ -134,7 +138,7 @@ class MeasuredNoise:
         self, targets: sparse.csc_array, members: sparse.csc_array, depth_variance: np.ndarray, is_panel: bool
     ) -> TargetNoise:
         """From cells x targets and guides x targets. The last two are as in `TargetNoise`."""
-        sets = self.samples.sets(targets, self.layout.controls) if self.samples else None
+        sets = self.samples.model.sets(targets, self.layout.controls) if self.samples else None
         return TargetNoise(self.guides, self._loadings(members), self.samples, sets, depth_variance, is_panel)
 
     def _loadings(self, members: sparse.csc_array) -> GuideLoadings | None:

@@ -96,8 +96,9 @@ class Noise(NamedTuple):
         with np.errstate(divide="ignore", invalid="ignore"):
             own_share = 1 - extra.shared / (variance + extra.variance)
             if self.slab:
-                # Genes differ in how far a guide can move them, so the slab's variance has a spread as large as itself.
-                rare = Extra(self.slab.variance, self.slab.variance**2, self.slab.variance)
+                # Genes differ in how far a guide can move them. These moments make the slab Student's t with 6 degrees
+                # of freedom, whose scale is the one that was fitted.
+                rare = Extra(*np.ones((3, 1))).times(1.5 * self.slab.variance)
                 with_slab = np.log(self.slab.chance) + log_tails(extra.plus(rare))
                 without, log_pvalue = (
                     log_pvalue,

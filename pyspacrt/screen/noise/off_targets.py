@@ -1,7 +1,7 @@
 """Off-target effects that are large and hit few genes, which no normal distribution describes.
 
-Beside its normal effect, a guide has with the chance pi a further log effect on a gene, from Normal(0, omega^2): a spike
-and a slab. The two parameters are those of all genes, and maximise the likelihood of the control guides' deviations.
+Beside its normal effect, a guide has with the chance pi a further log effect on a gene, from Normal(0, omega^2): a
+spike and a slab. All genes share the two parameters, which maximise the likelihood of the control guides' deviations.
 """
 
 from typing import NamedTuple
@@ -58,13 +58,17 @@ class OffTargets(NamedTuple):
         return Slab(chance, self.chance * self.variance * loading / chance)
 
 
-def fitted_off_targets(found: Deviations, loadings: np.ndarray, features: np.ndarray) -> OffTargets | None:
+def fitted_off_targets(
+    every: Deviations, loadings: np.ndarray, features: np.ndarray, is_typical: np.ndarray
+) -> OffTargets | None:
     """From genes x control guides.
 
-    They must beat a screen without noise by the BIC's penalty for two parameters, so that a chance outlier puts no floor
-    under every p-value; and they must beat normal effects alone by the AIC's. From each penalty they grow smoothly to
-    their estimate, which they have at twice that gain.
+    They must beat a screen without noise by the BIC's penalty for two parameters, so that a chance outlier puts no
+    floor under every p-value; and they must beat normal effects alone by the AIC's. From each penalty they grow
+    smoothly to their estimate, which they have at twice that gain. Only the guides that `is_typical` marks are such
+    evidence, but all count for the estimate.
     """
+    found = every._replace(weights=every.weights * is_typical)
     without_noise = normal_log_likelihood(found.values**2, found.variances)
     given = found.values, found.variances, without_noise, found.weights
     effects, gain = OffTargets.fit(*(values.ravel() for values in given))
@@ -80,7 +84,10 @@ def fitted_off_targets(found: Deviations, loadings: np.ndarray, features: np.nda
     )
     gain = evidence + found.weights.sum() * np.log1p(-effects.chance) - normal_evidence
     kept = min(gain / 2 - 1, kept)
-    return OffTargets(kept * effects.chance, kept * effects.variance) if kept > 0 else None
+    if kept <= 0:
+        return None
+    effects = effects if is_typical.all() else _refitted(effects, every, loadings, features)
+    return OffTargets(kept * effects.chance, kept * effects.variance)
 
 
 def _refitted(effects: OffTargets, found: Deviations, loadings: np.ndarray, features: np.ndarray) -> OffTargets:

@@ -22,6 +22,8 @@ _PSEUDOCOUNT = 3.0
 """With this, the second-order mean of y is within 0.03 standard deviations of the true one for any Poisson total."""
 _LEAST_WITHIN_SHARE = 0.1
 """A covariate with less of its variance inside the units is taken to describe the samples."""
+_STRAY_SHARE = 0.1
+"""Of both its sample and its target's largest unit."""
 _LEAST_EXPECTED = 1e-6
 
 
@@ -38,7 +40,9 @@ class UnitValues(NamedTuple):
 class SampleUnits:
     """`classes` has each cell's code. `covariates` lack the depth, whose logarithm is the `offset`."""
 
-    def __init__(self, samples: Factor, classes: np.ndarray, covariates: Covariates, offset: np.ndarray) -> None:
+    def __init__(
+        self, samples: Factor, classes: np.ndarray, covariates: Covariates, offset: np.ndarray, is_arrayed: bool = False
+    ) -> None:
         _, first, self.of_cell = np.unique(
             classes * np.int64(len(samples.levels)) + samples.codes, return_index=True, return_inverse=True
         )
@@ -49,6 +53,12 @@ class SampleUnits:
         self.members = sparse.csr_array(one_hot(self.of_cell, first.size).T)
         """Units x cells."""
         self.sizes = self.members.sum(axis=1)
+        largest = np.zeros(self.kind.max() + 1)
+        np.maximum.at(largest, self.kind, self.sizes)
+        of_sample = np.bincount(self.sample, self.sizes)[self.sample]
+        is_minor = self.sizes < _STRAY_SHARE * np.minimum(largest[self.kind], of_sample)
+        self.is_stray = is_minor & is_arrayed
+        """Which units are mislabelled cells in another target's sample. They are no replicates, and get no weight."""
         self._offset = offset - offset.mean()
         self.covariates, self._cell_columns = self._divided(covariates, first)
         """Those of the units; and cells x the covariates that vary inside units."""
@@ -122,7 +132,7 @@ class SampleUnits:
             logs = np.log((totals + _PSEUDOCOUNT) / (expected + _PSEUDOCOUNT))
             found.values[gene] = scaling * logs + variances / (2 * scaling)
             found.variances[gene], found.expected[gene] = variances, expected
-        return found, dispersions
+        return self._without_strays(found), dispersions
 
     def of_responses(self, responses: np.ndarray) -> UnitValues:
         """The units' means of responses x cells, in standard deviations of the cells inside a unit."""
@@ -130,4 +140,10 @@ class SampleUnits:
         scatter = [np.sum((row - of_units[self.of_cell]) ** 2) for row, of_units in zip(responses, means, strict=True)]
         spread = np.sqrt(np.array(scatter) / max(self.of_cell.size - self.sizes.size, 1))
         sizes = np.broadcast_to(self.sizes, means.shape)
-        return UnitValues(means / np.maximum(spread, 1e-12)[:, None], 1 / sizes, sizes)
+        return self._without_strays(UnitValues(means / np.maximum(spread, 1e-12)[:, None], 1 / sizes, sizes))
+
+    def _without_strays(self, found: UnitValues) -> UnitValues:
+        blanks = 0, 1 / _LEAST_EXPECTED, _LEAST_EXPECTED
+        return UnitValues(
+            *(np.where(self.is_stray, blank, values) for blank, values in zip(blanks, found, strict=True))
+        )

@@ -44,17 +44,24 @@ class Variance(NamedTuple):
         return Variance(self.mean, self.uncertainty + unevenness * (self.uncertainty + self.mean**2))
 
 
+def scale_scores(ratios: np.ndarray, noise_shares: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each unit, the score and the information of a factor on its tau^2 in all genes.
+
+    The arrays are genes x units: the squared deviations over their variances, the shares of those that are noise, and
+    their degrees of freedom.
+    """
+    return np.sum(weights * noise_shares * (ratios - 1), axis=0) / 2, np.sum(weights * noise_shares**2, axis=0) / 2
+
+
 def unevenness(ratios: np.ndarray, noise_shares: np.ndarray, weights: np.ndarray) -> float:
     """The variance of a factor that each guide, or each sample, has on the tau^2 of all genes.
 
     Some are noisier than others, and genes that move together make it seem so. Either way, many genes say less of the
-    next one than if they were independent. The arrays are genes x units: the squared deviations over their variances,
-    the shares of those that are noise, and their degrees of freedom. A unit's score for its factor has the variance
-    I + unevenness I^2, where I is its information. The units' estimates by moments are averaged by their reliability,
-    together with one more unit, whose factor is exponentially distributed.
+    next one than if they were independent. A unit's score, from `scale_scores`, has the variance I + unevenness I^2,
+    where I is its information. The units' estimates by moments are averaged by their reliability, together with one
+    more unit, whose factor is exponentially distributed.
     """
-    scores = np.sum(weights * noise_shares * (ratios - 1), axis=0) / 2
-    information = np.sum(weights * noise_shares**2, axis=0) / 2
+    scores, information = scale_scores(ratios, noise_shares, weights)
     excess = max(np.sum((scores**2 - information) / (1 + information) ** 2), 0)
     return float((1 + excess) / (1 + np.sum((information / (1 + information)) ** 2)))
 

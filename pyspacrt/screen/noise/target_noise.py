@@ -9,9 +9,10 @@ from scipy import sparse
 from pyspacrt.screen.inputs.gene_counts import GeneCounts
 from pyspacrt.screen.noise.control_contrasts import Deviations
 from pyspacrt.screen.noise.guide_noise import GuideNoise
-from pyspacrt.screen.noise.guide_units import CELL, GUIDE
+from pyspacrt.screen.noise.guide_units import CELL, GUIDE, row_shares
 from pyspacrt.screen.noise.moderation import Extra, Noise
-from pyspacrt.screen.noise.sample_noise import SampleNoise, UnitSets
+from pyspacrt.screen.noise.sample_model import UnitSets
+from pyspacrt.screen.noise.sample_noise import SampleNoise
 from pyspacrt.screen.noise.shrinkage import posterior_variance
 
 
@@ -86,10 +87,13 @@ class TargetNoise:
         is_usable = np.isfinite(ratios * freedom)[control_guides]
         roots, weights = np.where(is_usable, [np.sqrt(ratios.clip(0))[control_guides], freedom[control_guides]], 0)
         found = Deviations(roots[None], np.ones((1, roots.size)), weights[None])
-        return self._of_ratios(found, np.zeros(ratios.size, dtype=int), np.arange(ratios.size))
+        extra = self._of_ratios(found, np.zeros(ratios.size, dtype=int), np.arange(ratios.size))
+        # A sum over genes leaves nothing but a guide's own factor, whose long tail decides the test. So that is taken
+        # to be exponentially distributed on top of what the control guides show.
+        return extra._replace(uncertainty=extra.uncertainty + extra.variance**2)
 
     def _of_ratios(self, found: Deviations, response: np.ndarray, target: np.ndarray) -> Extra:
-        """The guides' part, for deviations over their cells' standard errors. `found` has those of the first contrasts."""
+        """The guides' part, for deviations over their cells' errors. `found` has those of the first contrasts."""
         assert self.guides is not None and self.loadings is not None
         contrasts, given = self.guides.contrasts, self.loadings
         lacking = [(0, 0), (0, contrasts.guide.size - found.values.shape[1])]
@@ -102,17 +106,25 @@ class TargetNoise:
         guides = self.guides.of_responses(found, contrasts.sensitivities)
         return scaled._of_guides(guides, np.arange(len(found.values)), response, target)
 
-    def of_classes(self, genes: np.ndarray, guide_loadings: np.ndarray, sample_loadings: np.ndarray) -> Extra:
-        """For contrasts of any classes of cells, from each one's gene and loadings."""
+    def of_classes(
+        self, genes: np.ndarray, guide_loadings: np.ndarray, sample_loadings: np.ndarray, targets: np.ndarray
+    ) -> Extra:
+        """For contrasts of classes of cells, from each one's gene, loadings and `targets` (2 x contrasts)."""
         extra = Extra.systematic(np.zeros(genes.size))
         distinct, places = np.unique(genes, return_inverse=True)
         if self.guides:
             tau = posterior_variance(self.guides.log_posteriors[distinct]).at(places)
             counted = guide_loadings * counted_effects(self.guides, self.samples is not None)
             extra = extra.plus(self.guides.extra(tau, counted, 0 * counted))
-        if self.samples:
+        if self.samples and self.sets:
+            # All the classes are taken to vary as much as the noisiest that is known.
+            of_units = self.samples.model.factors
+            of_targets = row_shares(self.sets.treated.T) @ of_units
+            factors = np.maximum(
+                of_targets.take(targets, mode="clip").max(axis=0), of_units[self.sets.is_control].mean()
+            )
             tau = posterior_variance(self.samples.log_posteriors[distinct]).at(places)
-            extra = extra.plus(self.samples.extra(tau, sample_loadings))
+            extra = extra.plus(self.samples.extra(tau, sample_loadings * factors))
         return extra
 
     def _of_guides(
@@ -129,7 +141,7 @@ class TargetNoise:
 
 
 def counted_effects(guides: GuideNoise, has_sample_noise: bool) -> np.ndarray:
-    """Which columns of loadings count. Where each guide has samples to itself, their noise holds its clones' already."""
+    """Which columns of loadings count. Where a guide has samples to itself, their noise includes its clones'."""
     if has_sample_noise and not guides.contrasts.are_matched:
         return np.isin(np.arange(4), (CELL, GUIDE))
     return np.ones(4, dtype=bool)

@@ -84,7 +84,7 @@ def _score(
     # The number of cells that are drawn varies too, which lengthens both tails.
     kurtosis = (1 - 3 * share * (1 - share)) / cells
     lengthening = 1 - np.minimum((root**2 - 3) * kurtosis / 8, 0.3)
-    # The deviance has the negative binomial's skew in it. What the cells have beyond that enters as by Cornish and Fisher.
+    # The deviance has the negative binomial's skew in it. Any further skew enters by the Cornish-Fisher expansion.
     further_skew = _log_normal_excess(treated, level, cells) / variance**1.5
     return root * (lengthening - np.clip(further_skew * root / 6, -0.3, 0.3)) + np.clip(skew + further_skew, -1, 1) / 6
 

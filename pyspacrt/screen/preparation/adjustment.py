@@ -20,7 +20,8 @@ class Adjusted(NamedTuple):
     depth: np.ndarray
     """Of each stored cell."""
     depth_variance: np.ndarray
-    """For each target, the squared error that may be left in its cells' log depth."""
+    changed_share: np.ndarray
+    """These two are as in `Steadied`."""
 
 
 @dataclass(frozen=True)
@@ -53,16 +54,15 @@ class Adjustment:
         varying = [name for name, column in frame.items() if not column.array.equals(column.array[first[codes]])]
         return frame[varying].assign(**{str(self.samples.name): samples} if first.size > 1 else {})
 
-    def of(
-        self, cells: np.ndarray, controls: np.ndarray | None, targets: sparse.csc_array, names: np.ndarray
-    ) -> Adjusted:
+    def of(self, cells: np.ndarray, controls: np.ndarray | None, targets: sparse.csc_array) -> Adjusted:
         """`cells` are places among the stored cells, and `controls` among those. `targets` has their rows."""
-        compared = Compared(cells, self.without_depth(cells), controls, targets, names)
-        depth, variance = self.measures["response_depth"].to_numpy(), np.zeros(names.size)
+        compared = Compared(cells, self.without_depth(cells), controls, targets)
+        depth, variance = self.measures["response_depth"].to_numpy(), np.zeros(targets.shape[1])
+        changed_share = variance
         if self.survey:
-            depth, variance = self.survey.steady_depth(compared)
+            depth, variance, changed_share = self.survey.steady_depth(compared)
         if self.panel:
             depth, variance = self.panel.borrowed_depth(compared, depth)
         frame = self._frame(self.measures.assign(response_depth=depth), cells, with_depth=True)
         parsed = parse_covariates(frame, cells.size, "Covariate")
-        return Adjusted(parsed, compared.covariates, list(map(str, frame)), depth, variance)
+        return Adjusted(parsed, compared.covariates, list(map(str, frame)), depth, variance, changed_share)

@@ -22,8 +22,6 @@ FEWEST_VOTERS = 8
 """Fewer genes make no majority to trust."""
 _NOISIEST_VOTE = 0.5
 """A ratio with a larger relative error is too skewed to be centred without bias."""
-_FINEST_VOTE = 0.01
-"""No gene is taken to be steadier than this, so that a few do not outvote the rest in a very large target."""
 _BANDWIDTH = 1.5
 """In standard errors. A gene that is four of them from the centre keeps 3% of its vote, at 86% of full efficiency."""
 _OUTLYING = 3.0
@@ -111,17 +109,21 @@ def tally(
     exposures = model.exposures(members.T)
     sizes = np.maximum(members @ model.depth, 1e-300)
     unevenness = members @ model.depth**2 / sizes / sizes
+    # A target that is part of the reference hides that share of its own changes.
+    left = 1 - members @ (model.depth * model.is_reference) / (model.depth @ model.is_reference)
     found = np.empty((len(Votes._fields), sizes.size))
     for start in range(0, sizes.size, _TARGETS_AT_ONCE):
         part = slice(start, start + _TARGETS_AT_ONCE)
         expected = np.maximum(exposures[part] @ coefficients, 1e-9)
-        variances = 1 / expected + np.outer(unevenness[part], dispersions) + _FINEST_VOTE**2
+        variances = 1 / expected + np.outer(unevenness[part], dispersions)
         slopes = np.clip(1 + np.outer(sizes[part], coefficients[-1]) / expected, 0.3, 2)
-        found[:, part] = _centres(observed[part] / expected, np.sqrt(variances), slopes, fewest)
+        found[:, part] = _centres(observed[part] / expected, np.sqrt(variances), slopes, fewest, left[part, None])
     return Votes(*found)
 
 
-def _centres(ratios: np.ndarray, errors: np.ndarray, slopes: np.ndarray, fewest: int) -> Votes:
+def _centres(
+    ratios: np.ndarray, errors: np.ndarray, slopes: np.ndarray, fewest: int, left: np.ndarray | float = 1.0
+) -> Votes:
     """The shift in log depth that most genes' ratios agree on, by mean shift. All are targets x genes.
 
     A shift d multiplies a gene's expected count by exp(slope d). The search climbs from the median to the nearest mode.
@@ -138,8 +140,8 @@ def _centres(ratios: np.ndarray, errors: np.ndarray, slopes: np.ndarray, fewest:
         weights = leverage * np.exp(-0.5 * (z / _BANDWIDTH) ** 2)
         information = np.maximum(np.sum(weights * leverage, axis=1, keepdims=True), 1e-9)
         centre += np.clip(np.sum(weights * z, axis=1, keepdims=True) / information, -0.2, 0.2)
-    is_changed = votes & (np.abs(z) > _OUTLYING) & (np.abs(z) * errors > _CLEAR_CHANGE)
-    could_show = votes & (errors < _CLEAR_CHANGE) | is_changed
+    is_changed = votes & (np.abs(z) > _OUTLYING) & (np.abs(z) * errors > _CLEAR_CHANGE * left)
+    could_show = votes & (errors < _CLEAR_CHANGE * left) | is_changed
     to_mean = np.sum(leverage * z.clip(-_OUTLYING, _OUTLYING), axis=1) / np.maximum(np.sum(leverage**2, axis=1), 1e-9)
     changed_share = is_changed.sum(axis=1) / np.maximum(could_show.sum(axis=1), FEWEST_VOTERS)
     return Votes(centre[:, 0], 1 / information[:, 0], centre[:, 0] + to_mean, changed_share)

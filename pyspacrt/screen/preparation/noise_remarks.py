@@ -12,7 +12,7 @@ from pyspacrt.screen.noise.nesting import NESTED, between_shares
 from pyspacrt.screen.noise.target_noise import TargetNoise
 from pyspacrt.screen.pair_tests.job import Screen
 from pyspacrt.screen.preparation.remarks import Remarks
-from pyspacrt.screen.preparation.undeclared_samples import suspect_columns
+from pyspacrt.screen.preparation.undeclared_samples import blocking_columns, label_columns, suspect_columns
 
 _MOST_SUSPECTS = 2
 """Further columns mostly say the same again."""
@@ -32,6 +32,8 @@ def describe_noise(
                 "their tests have little power. To test them with samples as units, run them apart from the targets "
                 "that share their samples with controls."
             )
+    if measured.samples and opened.options.transform != "none":
+        remarks.note("--transform changes cell_p_value. The test of samples is of their summed counts either way.")
     if opened.options.guide_noise == "auto":
         _describe_guides(opened, measured, remarks)
 
@@ -41,13 +43,20 @@ def warn_of_undeclared_samples(
 ) -> None:
     """`targets` is cells x the real targets."""
     layout = measured.layout
-    columns = ((name, column.iloc[layout.cells]) for name, column in opened.other_columns())
-    for suspect in suspect_columns(columns, measured, targets, names)[:_MOST_SUSPECTS]:
+    columns = label_columns((name, column.iloc[layout.cells]) for name, column in opened.other_columns())
+    for suspect in suspect_columns(columns.items(), measured, targets, names)[:_MOST_SUSPECTS]:
         is_grave = suspect.is_nested and suspect.names_a_sample and 2 * suspect.targets.size >= names.size
         remarks.warn(suspect.warning(layout.samples is not None), is_grave)
+    if layout.is_arrayed and (blocks := blocking_columns(columns.items(), layout, targets)):
+        remarks.note(
+            f"The column {blocks[0]!r} has treated and control samples in each of its levels. If it pairs them, as a "
+            "donor or a plate does, adding it to --covariates gives more power."
+        )
 
 
 def _describe_guides(opened: OpenedScreen, measured: MeasuredNoise, remarks: Remarks) -> None:
+    # The check of a pooled screen's samples passes whatever its guides do, so the verdict must hear of this.
+    say = remarks.warn if measured.samples and not measured.layout.is_arrayed else remarks.note
     if measured.guides:
         contrasts = measured.guides.contrasts
         loading = np.median(contrasts.loadings[: contrasts.guides.size] @ measured.guides.shares.mean)
@@ -57,12 +66,12 @@ def _describe_guides(opened: OpenedScreen, measured: MeasuredNoise, remarks: Rem
             "their cells explain. The p-values allow for that, and cell_p_value does not."
         )
     elif opened.names_guides:
-        remarks.note(
+        say(
             f"Guide noise could not be checked: that takes {FEWEST_GUIDES} non-targeting guides with several cells "
             "each. If guides differ by chance, some hits are false."
         )
     elif not measured.layout.is_arrayed:
-        remarks.note(
+        say(
             "Guide noise could not be checked, since the cells' labels name targets and not guides. If guides "
             "differ by chance, some hits are false. Give each cell's guide, and --guides."
         )
@@ -76,9 +85,9 @@ def _describe_guides(opened: OpenedScreen, measured: MeasuredNoise, remarks: Rem
         which = "guide {} has" if guides.size == 1 else "guides {} have"
         remarks.warn(
             f"The control {which.format(_checks.some(opened.guides.ids[guides]))} real effects, most clearly on "
-            f"{', '.join(opened.experiment.gene_names[genes[:5]])}. The calibration check leaves such a guide out. Give "
-            "it a target of its own in the guide table, so that its cells are no controls. Other guides may have such "
-            "effects, so trust the hits that several share."
+            f"{', '.join(opened.experiment.gene_names[genes[:5]])}. The calibration check leaves such a guide out. "
+            "Give it a target of its own in the guide table, so that its cells are no controls. Other guides may have "
+            "such effects, so trust the hits that several share."
         )
 
 
@@ -118,7 +127,7 @@ def _describe_samples(
         return
     remarks.note(
         f"Sample noise: replicates differ by about {measured.typical_tau(noise.samples.log_posteriors):.0%} in a "
-        f"typical gene, with {noise.samples.regression.freedom:,} degrees of freedom. The p-values allow for that, "
+        f"typical gene, with {noise.samples.model.freedom:,} degrees of freedom. The p-values allow for that, "
         "and cell_p_value does not."
     )
     has_samples = is_real & (noise.sets.treated.sum(axis=0) > 0)
@@ -128,13 +137,14 @@ def _describe_samples(
             "Leave it out, by naming the others in --covariates. A donor is a covariate only if it is on both sides.",
             is_grave=bool(is_confounded[has_samples].all()),
         )
-    is_replicate = noise.samples.units.sizes >= least_cells
-    is_single = has_samples & (is_replicate @ noise.sets.treated < 2)
-    has_one_control = np.sum(is_replicate & noise.sets.is_control) < 2
+    if strays := int(noise.samples.units.sizes @ noise.samples.units.is_stray):
+        remarks.note(f"{strays:,} cells lie among another target's in their sample, and count as no replicate.")
+    of_targets, of_controls = measured.replicates(noise, least_cells)
+    is_single, has_one_control = has_samples & (of_targets < 2), of_controls < 2
     if layout.is_arrayed and (is_single.any() or has_one_control):
         remarks.warn(
             f"There is only one sample of {'the controls' if has_one_control else _checks.some(names[is_single])} "
-            f"with {least_cells} cells. Its variance is borrowed from the other samples, so an odd sample looks like "
-            "an effect. That takes two samples a side to tell.",
+            f"with {least_cells} cells or more. Its variance is borrowed from the other samples, so an odd sample "
+            "looks like an effect. That takes two samples a side to tell.",
             is_grave=bool(has_one_control or 2 * is_single.sum() >= has_samples.sum()),
         )

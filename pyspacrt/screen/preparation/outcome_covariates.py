@@ -36,14 +36,9 @@ def warn_of_labels(covariates: Covariates, targets: sparse.csc_array, target_nam
 
 
 def warn_of_predicted(
-    suspects: Covariates, trusted: Covariates, targets: sparse.csc_array, target_names: np.ndarray, is_arrayed: bool
+    suspects: Covariates, trusted: Covariates, targets: sparse.csc_array, target_names: np.ndarray
 ) -> None:
-    """A number is judged beside the `trusted` covariates, which shows a total of UMIs that a target has moved.
-
-    Where targets have whole samples, cells are no units for this test, and the samples' own model sees confounding.
-    """
-    if is_arrayed:
-        return
+    """A number is judged beside the `trusted` covariates, which shows a total of UMIs that a target has moved."""
     sizes = np.diff(targets.indptr)
     labels = warn_of_labels(suspects, targets, target_names)
     for name, chi_squared, freedom in _departures(suspects, trusted, targets):

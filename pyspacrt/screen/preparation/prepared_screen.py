@@ -11,34 +11,32 @@ from scipy import sparse
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.models.covariates import Factor, parse_covariates
+from pyspacrt.models.covariates import parse_covariates
 from pyspacrt.scan.budget import allowance
 from pyspacrt.scan.job import Job, Resources
 from pyspacrt.screen.inputs import chosen_pairs
 from pyspacrt.screen.inputs.cells import removal_reasons
 from pyspacrt.screen.inputs.checked_inputs import OpenedScreen
-from pyspacrt.screen.inputs.chosen_pairs import NO_PAIRS
-from pyspacrt.screen.inputs.gene_counts import HeldCounts, LaterGenes, Spool
+from pyspacrt.screen.inputs.gene_counts import HeldCounts, Spool
 from pyspacrt.screen.inputs.library import indicator
-from pyspacrt.screen.inputs.pair_types import PairTypes, families
-from pyspacrt.screen.inputs.panel_depth import SMALL_PANEL, are_isotypes
-from pyspacrt.screen.noise import nesting
-from pyspacrt.screen.noise.measured import Layout, MeasuredNoise
+from pyspacrt.screen.inputs.pair_types import PairTypes
+from pyspacrt.screen.inputs.panel_depth import are_isotypes
+from pyspacrt.screen.noise.measured import MeasuredNoise
 from pyspacrt.screen.noise.target_noise import TargetNoise
 from pyspacrt.screen.pair_tests.fit_per_pair import GuideLoad
 from pyspacrt.screen.pair_tests.job import Screen, cell_memory, control_cells, screen_job
-from pyspacrt.screen.pair_tests.plan import PairPlan, locate
-from pyspacrt.screen.pair_tests.table import NOT_TESTS
+from pyspacrt.screen.pair_tests.plan import locate
 from pyspacrt.screen.preparation.adjustment import Adjusted, Adjustment
 from pyspacrt.screen.preparation.assignment import Assignment, Singles, assign, given
+from pyspacrt.screen.preparation.depth_choice import CountsRead, choose_depth
 from pyspacrt.screen.preparation.design_choice import choose_guide_load, infer_moi
-from pyspacrt.screen.preparation.large_genes import depth_without_large_genes
+from pyspacrt.screen.preparation.noise_design import NoiseDesign
 from pyspacrt.screen.preparation.noise_remarks import describe_noise, warn_of_undeclared_samples
 from pyspacrt.screen.preparation.outcome_covariates import warn_of_predicted
 from pyspacrt.screen.preparation.remarks import Remarks
-from pyspacrt.screen.preparation.samples import sample_labels
-from pyspacrt.screen.preparation.survey import Survey
-from pyspacrt.screen.questions.gene_sets import Programmes, gene_sets_job
+from pyspacrt.screen.preparation.survey import NARROW_MAJORITY, Survey, sweeping_changes
+from pyspacrt.screen.preparation.table_plan import TablePlan
+from pyspacrt.screen.questions.gene_sets import gene_sets_job
 
 _MANY_PAIRS = 100_000
 _CELLS_AT_ONCE = 20_000
@@ -47,104 +45,111 @@ _BYTES_AN_ENTRY = 120
 
 
 class PreparedScreen:
-    """`screen` and `plan` are ready to test, and `summary` and `tables` describe them."""
+    """`screen` and `plan` are ready to test, and `summary` and `planned` describe them."""
 
     def __init__(self, opened: OpenedScreen, store: Spool | HeldCounts, resources: Resources) -> None:
         self.opened = opened
-        options = opened.options
-        experiment = opened.experiment
+        options, experiment, count = opened.options, opened.experiment, opened.units.count
         self._rng = np.random.default_rng(options.seed)
         self.remarks = Remarks([*opened.notes, *experiment.notes, *(opened.calls.notes if opened.calls else ())])
-        n = len(experiment.barcodes)
-        guides = opened.guides
-        spare = allowance(resources.memory, cell_memory(n, 2), 150 * n, 1, f"{n:,} cells").spare
-        entries_at_once = min(spare // _BYTES_AN_ENTRY, 1 << 23)
-        depth, guide_counts, shares = experiment.read(store, entries_at_once)
-        umis = depth["response_n_umis"].to_numpy()
-        features = experiment.depth_features
-        of_features = experiment.read_depth_features(store, entries_at_once) if features else {}
-        if features and features.is_wide:
-            depth = depth.assign(**of_features)
-        if opened.has_called_matrix:
-            depth = depth.drop(columns=["grna_n_umis", "grna_n_nonzero"])
-        self.moi, self.assignment = self._assigned(guide_counts, depth["response_n_umis"].to_numpy())
-        self.guide_counts = guide_counts if options.interactions else None
-        self._note_controls()
-        self.removed_for = removal_reasons(depth, opened.covariates.listed, self.assignment, self.moi, options)
-        cells = np.flatnonzero(self.removed_for == "")
-        self.assigned = self.assignment.matrix[cells].tocsc()
-        """Of the cells in use. At low MOI, without the fillers beside a real guide."""
-        if self.moi == "low":
-            self.assigned = self._singles().real(self.assigned)
-        self.control = options.control or ("nt_cells" if self.moi == "low" else "complement")
-        controls = control_cells(self.assigned, guides.is_control) if self.control == "nt_cells" else None
-        self.survey = survey = Survey(store, experiment.gene_names, umis)
+        measures, counts = self._read_and_assign(store, resources)
+        cells, controls = self._choose_cells(measures)
+        self.survey = survey = Survey(store, experiment.gene_names, counts.umis)
+
+        # The targets: the library's own, and then the calibration check's.
         unit_loads, names, groups = self._units_and_control_groups(cells, controls)
         targets = (unit_loads > 0).astype(np.float32).tocsc().sorted_indices()
-        units = targets[:, : opened.units.count], names[: opened.units.count]
         self.members = opened.units.members()
-        self.members.resize((guides.ids.size, names.size))
         """Guides x the screen's targets. Random sets of cells, which come last, have no guides of their own."""
-        self.is_control = is_control = np.isin(names, guides.ids[guides.is_control]) | np.isin(
-            np.arange(names.size), groups
-        )
-        real = np.flatnonzero(~is_control[: opened.units.count])
-        self._samples, self._is_arrayed = self._design_of_samples(cells, targets[:, real], controls)
+        self.members.resize((opened.guides.ids.size, names.size))
+        self.is_control = np.isin(names, opened.guides.ids[opened.guides.is_control])
+        self.is_control[groups] = True
+        real = np.flatnonzero(~self.is_control[:count])
+
+        # The covariates, of which the samples are one unless the targets have them to themselves.
+        self.design = NoiseDesign(opened, survey, cells, targets[:, real], controls)
+        if self.design.has_own_runs:
+            opened.covariates.adjusts_for_run = False
+            self.remarks.note("The run is no covariate, since the targets have whole runs to themselves.")
         guide_load = self._guide_load(unit_loads)
-        load = self.assignment.detected[cells]
-        steadying: Survey | None = survey if opened.covariates.uses_depth else None
-        panel = None
-        dominant = np.empty(0, dtype=int)
-        if options.max_gene_share is not None:
-            by_target = self.assignment.matrix @ guides.by_perturbation
-            dominant, plain_depth = depth_without_large_genes(store, umis, shares, by_target, options.max_gene_share)
-            steadying = None
-        elif features and features.is_wide:
-            source = LaterGenes(store, experiment.gene_ids.size)
-            steadying = Survey(source, features.names, of_features["response_n_umis"])
-            plain_depth = steadying.weighted.depth
-            panel = survey if survey.genes.size < SMALL_PANEL or are_isotypes(survey.gene_names).any() else None
-        elif features:
-            plain_depth, steadying = of_features["response_n_umis"] + 0.5, None
-        else:
-            plain_depth = survey.weighted.depth
-        depth = depth.assign(response_depth=plain_depth, n_guides=self.assignment.detected)
-        pooled_samples = None if self._is_arrayed else self._samples
-        self.adjustment = Adjustment(opened.covariates, depth, steadying, panel, guide_load == "all", pooled_samples)
-        self.adjusted = self.adjustment.of(cells, controls, *units)
-        self._depth = depth.assign(response_depth=self.adjusted.depth)
-        self._warn_of_covariates(cells, targets[:, real], names[real])
-        self.noise = self.measured_noise(cells, self.assigned, controls, self.adjusted)
+        chosen = choose_depth(opened, counts, survey, self.assignment.matrix)
+        measures = measures.assign(response_depth=chosen.depth, n_guides=self.assignment.detected)
+        samples = None if self.design.is_arrayed else self.design.samples
+        self.adjustment = Adjustment(
+            opened.covariates, measures, chosen.steadying, chosen.panel, guide_load == "all", samples
+        )
+        self.adjusted = self.adjustment.of(cells, controls, targets[:, :count])
+        self._depth = measures.assign(response_depth=self.adjusted.depth)
+        if (
+            not self.design.is_arrayed
+        ):  # Cells are then no units for this test, and the samples' model sees confounding.
+            self._warn_of_covariates(cells, targets[:, real], names[real])
+
+        self.noise = self.design.measured(cells, self.assigned, controls, self.adjusted)
         self.screen = Screen(
             store,
             experiment.gene_ids,
-            n,
+            len(experiment.barcodes),
             cells,
             self.adjusted.covariates,
             targets,
             names,
             controls,
-            GuideLoad(load, unit_loads) if guide_load == "others" else None,
+            GuideLoad(self.assignment.detected[cells], unit_loads) if guide_load == "others" else None,
             self.target_noise(self.noise, targets, self.adjusted),
-            None if options.as_in else PairTypes.of(is_control, *opened.typed[0], opened.typed[1]),
+            None if options.as_in else PairTypes.of(self.is_control, *opened.typed[0], opened.typed[1]),
         )
-        describe_noise(opened, self.noise, self.screen, ~is_control, self.remarks)
+        # That share takes cells as the units. Where samples are, the verdict counts the target's hits in its place.
+        if not self.noise.samples and (is_sweeping := self.adjusted.changed_share > NARROW_MAJORITY).any():
+            self.remarks.warn(sweeping_changes(names[:count][is_sweeping]))
+        describe_noise(opened, self.noise, self.screen, ~self.is_control, self.remarks)
         warn_of_undeclared_samples(opened, self.noise, targets[:, real], names[real], self.remarks)
-        if options.transform == "none" and (variable := survey.variable_genes()).size:
+        if options.transform == "none" and not self.noise.samples and (variable := survey.variable_genes()).size:
             self.remarks.note(
                 f"Abundant genes that vary widely among cells: {_checks.some(variable)}. "
                 "For these, --transform log has more power."
             )
         self.control_groups = self._usable_control_groups(groups)
         """The targets of the calibration check."""
-        self._plan(self.control_groups)
+        self.planned = TablePlan(opened, self.screen, self.control_groups, self._rng)
+        self.plan = self.planned.pairs
         self.settings = replace(
             opened.settings,
             gene_fit=options.gene_fit or self._gene_fit(),
             insists_on_pair_fits=options.gene_fit == "pair" or options.as_in is not None,
             keeps_cell_pvalue=options.guide_noise == "auto" or options.samples is not None,
         )
-        self.summary = self._summary(self.adjusted.names, guide_load, dominant)
+        self.summary = self._summary(self.adjusted.names, guide_load, chosen.large_genes)
+
+    def _read_and_assign(self, store: Spool | HeldCounts, resources: Resources) -> tuple[pd.DataFrame, CountsRead]:
+        """The one pass over the counts. The table has what it measured of each stored cell."""
+        opened, experiment = self.opened, self.opened.experiment
+        n = len(experiment.barcodes)
+        spare = allowance(resources.memory, cell_memory(n, 2), 150 * n, 1, f"{n:,} cells").spare
+        entries_at_once = min(spare // _BYTES_AN_ENTRY, 1 << 23)
+        measures, guide_counts, shares = experiment.read(store, entries_at_once)
+        umis, features = measures["response_n_umis"].to_numpy(), experiment.depth_features
+        of_features = experiment.read_depth_features(store, entries_at_once) if features else {}
+        if features and features.is_wide:
+            measures = measures.assign(**of_features)
+        if opened.has_called_matrix:
+            measures = measures.drop(columns=["grna_n_umis", "grna_n_nonzero"])
+        self.moi, self.assignment = self._assigned(guide_counts, measures["response_n_umis"].to_numpy())
+        self.guide_counts = guide_counts if opened.options.interactions else None
+        self._note_controls()
+        return measures, CountsRead(store, umis, shares, of_features.get("response_n_umis"))
+
+    def _choose_cells(self, measures: pd.DataFrame) -> tuple[np.ndarray, np.ndarray | None]:
+        """The stored cells that pass QC, and the places of the control cells among them."""
+        opened, options = self.opened, self.opened.options
+        self.removed_for = removal_reasons(measures, opened.covariates.listed, self.assignment, self.moi, options)
+        cells = np.flatnonzero(self.removed_for == "")
+        self.assigned = self.assignment.matrix[cells].tocsc()
+        """Of the cells in use. At low MOI, without the fillers beside a real guide."""
+        if self.moi == "low":
+            self.assigned = self._singles().real(self.assigned)
+        self.control = options.control or ("nt_cells" if self.moi == "low" else "complement")
+        return cells, control_cells(self.assigned, opened.guides.is_control) if self.control == "nt_cells" else None
 
     def _warn_of_covariates(self, cells: np.ndarray, targets: sparse.csc_array, names: np.ndarray) -> None:
         suspects = self.opened.covariates.suspects(self._depth, cells)
@@ -152,54 +157,13 @@ class PreparedScreen:
         trusted += [name for name in ("grna_n_umis", "n_guides") if name in self._depth and self.moi == "high"]
         logs = np.log1p(self._depth[trusted].to_numpy()[cells])
         parsed = (parse_covariates(values, cells.size, "Covariate") for values in (suspects, logs))
-        warn_of_predicted(next(parsed), next(parsed), targets, names, is_arrayed=self._is_arrayed)
-
-    def _design_of_samples(
-        self, cells: np.ndarray, targets: sparse.csc_array, controls: np.ndarray | None
-    ) -> tuple[pd.Series | None, bool]:
-        """Each stored cell's sample, and whether the `targets` have whole samples to themselves."""
-        opened = self.opened
-        if opened.options.samples is None:
-            return None, False
-        samples = sample_labels(opened.samples, opened.options.samples, cells)
-        is_arrayed = nesting.are_nested(samples.array.codes[cells], targets, controls)
-        if is_arrayed and nesting.are_nested(opened.experiment.run_of_cell[cells], targets, controls):
-            opened.covariates.adjusts_for_run = False
-            self.remarks.note("The run is no covariate, since the targets have whole runs to themselves.")
-        return samples, is_arrayed
+        warn_of_predicted(next(parsed), next(parsed), targets, names)
 
     @property
     def measuring_targets(self) -> np.ndarray:
         """The control guides that measure guide noise, as the targets that each of them is."""
         guides = self.noise.guides.contrasts.guides if self.noise.guides else np.empty(0, dtype=int)
         return sparse.csr_array(self.members[guides][:, : self.opened.units.count]).indices
-
-    def sample_codes(self, cells: np.ndarray) -> np.ndarray:
-        """Of these stored cells: 0 if no samples were named, and -1 for a cell without one."""
-        return (
-            np.zeros(cells.size, dtype=int) if self._samples is None else self._samples.array.codes[cells].astype(int)
-        )
-
-    def measured_noise(
-        self,
-        cells: np.ndarray,
-        assigned: sparse.csc_array,
-        controls: np.ndarray | None,
-        adjusted: Adjusted,
-        whole: MeasuredNoise | None = None,
-    ) -> MeasuredNoise:
-        """In these stored cells: all that are in use, or one group of the `whole`. `assigned` has their rows."""
-        opened, samples = self.opened, None
-        if self._samples is not None:
-            labels = self._samples.array[cells].remove_unused_categories()
-            samples = Factor(str(self._samples.name), labels.codes.astype(np.int64), labels.categories.tolist())
-        # Any other measure of depth is among the covariates, and stays there.
-        is_offset = opened.covariates.uses_depth and opened.options.max_gene_share is None
-        covariates = adjusted.without_depth if is_offset else adjusted.covariates
-        exposures = adjusted.depth[cells] if is_offset else np.ones(cells.size)
-        layout = Layout(cells, assigned, controls, samples, self._is_arrayed, covariates, exposures)
-        uses_guides = opened.options.guide_noise == "auto" and opened.names_guides
-        return MeasuredNoise(self.survey, opened.guides, layout, uses_guides, whole)
 
     def target_noise(self, measured: MeasuredNoise, targets: sparse.csc_array, adjusted: Adjusted) -> TargetNoise:
         """For cells x the screen's targets."""
@@ -316,63 +280,13 @@ class PreparedScreen:
         load = np.bincount(self.assigned.indices, minlength=self.assigned.shape[0])
         return choose_guide_load(load, unit_loads[:, : units.count], self.assigned @ units.guides.by_perturbation)
 
-    def _plan(self, groups: np.ndarray) -> None:
-        """List the pairs of all the tables in one plan. A table is a span of its rows."""
-        opened, options = self.opened, self.opened.options
-        n_genes = opened.experiment.gene_ids.size
-        listed = opened.discovery or NO_PAIRS
-        genes = np.unique(listed.gene) if opened.discovery else np.arange(n_genes)
-        negative = chosen_pairs.negative_pairs(genes, groups, options.calibration_pairs, self._rng)
-        parts = {"results": listed, "calibration": negative, "power": opened.positive, "knockdown": opened.knockdown}
-        grid_targets = 0 if opened.discovery else opened.units.count
-        self.plan = PairPlan(self.assigned.shape[0], n_genes, grid_targets, *np.hstack(list(parts.values())))
-        ends = [0, *(self.plan.grid_rows + np.cumsum([pairs.gene.size for pairs in parts.values()])).tolist()]
-        self.tables: list[dict[str, Any]] = [
-            {
-                "name": name,
-                "rows": ends[k : k + 2],
-                "in_order": k == 0 and not opened.discovery,
-                "blocks": [0, self.plan.count],
-                **self.q_values(name),
-            }
-            for k, name in enumerate(parts)
-            if ends[k + 1] > ends[k]
-        ]
-
-        self._sets_plan = self._plan_gene_sets(opened.gene_sets, groups) if opened.gene_sets else None
-
-    def q_values(self, table: str) -> dict[str, Any]:
-        """How a table gets them, and its power. Controls are no discoveries, and stay out of their family."""
-        options, types = self.opened.options, self.screen.pair_types
-        rules = {"fdr": options.fdr, "correction": options.correction, "outside": {} if options.as_in else NOT_TESTS}
-        if table not in ("results", "gene_sets", "group_results", "group_differences"):
-            rules["without"] = ["pair_type"]
-        elif types:
-            apart = families(types.labels)
-            rules |= apart | {"outside": NOT_TESTS | apart["outside"]}
-        if options.power_at is not None and table in ("results", "calibration", "power", "knockdown", "group_results"):
-            rules["sides"] = 2 if options.alternative == "two-sided" else 1
-        return rules
-
-    def _plan_gene_sets(self, sets: Programmes, groups: np.ndarray) -> PairPlan:
-        """Every set with every target, and with the negative controls. Their blocks follow the genes'."""
-        opened, size = self.opened, sets.names.size
-        negative = chosen_pairs.negative_pairs(np.arange(size), groups, opened.options.calibration_pairs, self._rng)
-        plan = PairPlan(self.assigned.shape[0], size, opened.units.count, *negative)
-        spans = {"gene_sets": [0, plan.grid_rows], "gene_set_calibration": [plan.grid_rows, plan.size]}
-        blocks = [self.plan.count, self.plan.count + plan.count]
-        self.tables += [
-            {"name": name, "rows": rows, "in_order": False, "blocks": blocks, **self.q_values(name)}
-            for name, rows in spans.items()
-            if rows[1] > rows[0]
-        ]
-        return plan
-
     def job(self, resources: Resources) -> Job:
         job = screen_job(self.screen, self.plan, self.settings, resources)
-        if not (self.opened.gene_sets and self._sets_plan):
+        if not (self.opened.gene_sets and self.planned.sets):
             return job
-        return job.then(gene_sets_job(self.screen, self.opened.gene_sets, self._sets_plan, self.settings, job.threads))
+        return job.then(
+            gene_sets_job(self.screen, self.opened.gene_sets, self.planned.sets, self.settings, job.threads)
+        )
 
     @property
     def can_fit_once(self) -> bool:
@@ -412,6 +326,7 @@ class PreparedScreen:
             "gene_fit": self.settings.gene_fit,
             "genes_outside_depth": [] if has_own_depth else opened.experiment.gene_names[dominant].tolist(),
             "notes": self.remarks.notes,
+            "counts_changed_genes_by_hits": bool(self.noise.samples and self.adjustment.survey),
             "grave_warnings": self.remarks.grave,
             "negative_controls": "cells" if opened.has_pooled_controls else "guides",
             "outlying_controls": [opened.guides.ids[guide] for guide, _ in self.noise.outlying],
@@ -426,8 +341,8 @@ class PreparedScreen:
         experiment = self.opened.experiment
         status = {"barcode": experiment.barcodes, "used": self.removed_for == "", "removed_for": self.removed_for}
         given_covariates = self.opened.covariates.given_columns()
-        if self._samples is not None:
-            given_covariates[self._samples.name] = self._samples
+        if self.design.samples is not None:
+            given_covariates[self.design.samples.name] = self.design.samples
         of_cells = dict(self._depth.items()) | dict(given_covariates.items()) | status
         order = list(dict.fromkeys([*status, *self._depth, *given_covariates]))
         return {

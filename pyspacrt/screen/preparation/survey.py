@@ -15,7 +15,7 @@ from pyspacrt.screen.preparation import depth as depths
 from pyspacrt.screen.preparation.depth import FEWEST_VOTERS, WeightedDepth, weighted_depth
 from pyspacrt.screen.preparation.pooled_model import PooledModel
 
-_NARROW_MAJORITY = 1 / 3
+NARROW_MAJORITY = 1 / 3
 """If this share of the genes differ from the rest, it may as well be the rest that changed."""
 _MOST_ROUNDS, _LARGE_TARGET, _LINEAR_SHIFT = 4, 0.01, 0.03
 """A target with this share of the reference cells, and this shift, distorts the fit that found it. That is redone."""
@@ -32,12 +32,29 @@ class Compared(NamedTuple):
     """Without the depth."""
     controls: np.ndarray | None
     targets: sparse.csc_array
-    names: np.ndarray
 
     def model(self, depth: np.ndarray) -> PooledModel:
         """Fitted on the control cells, or without those on all."""
         rows = np.arange(self.cells.size)
         return PooledModel(self.covariates, depth, np.isin(rows, rows if self.controls is None else self.controls))
+
+
+class Steadied(NamedTuple):
+    depth: np.ndarray
+    """Of each stored cell."""
+    variance: np.ndarray
+    """For each target, the squared error that may be left in its cells' log depth."""
+    changed_share: np.ndarray
+    """For each target, the share of the well-measured genes that clearly differ from the rest."""
+
+
+def sweeping_changes(targets: np.ndarray) -> str:
+    """The warning for targets that change more than the NARROW_MAJORITY of the genes."""
+    return (
+        f"{_checks.some(targets)} changed over a third of the genes that were measured well. Depth rests on most genes "
+        "not changing, so all the fold changes of such a target may be off by one factor, and genes that it leaves "
+        "alone may be hits."
+    )
 
 
 class Survey:
@@ -67,8 +84,8 @@ class Survey:
         hashed = bits * golden_ratio
         return np.argsort((hashed ^ (hashed >> np.uint64(32))) * golden_ratio, kind="stable")
 
-    def steady_depth(self, compared: Compared) -> tuple[np.ndarray, np.ndarray]:
-        """Each stored cell's depth without its targets' shifts; and each target's squared error in the logarithm."""
+    def steady_depth(self, compared: Compared) -> Steadied:
+        """Takes the targets' shifts out of the depth."""
         depth, cells, targets = self.weighted.depth.copy(), compared.cells, compared.targets
         voters = self.weighted.voters()
         if voters.size < FEWEST_VOTERS:
@@ -77,7 +94,7 @@ class Survey:
                 "that was measured on more: as --depth-counts, or in --covariates with --no-adjust-depth.",
                 stacklevel=3,
             )
-            return depth, np.zeros(targets.shape[1])
+            return Steadied(depth, *np.zeros((2, targets.shape[1])))
         is_large = np.diff(targets.indptr) > _LARGE_TARGET * cells.size
         for _ in range(_MOST_ROUNDS):
             model = compared.model(depth[cells])
@@ -88,18 +105,11 @@ class Survey:
             depth[cells] *= np.exp(targets @ log_factors)
             if compared.controls is not None or np.abs(log_factors[is_large]).max(initial=0) < _LINEAR_SHIFT:
                 break
-        if (sweeping := compared.names[votes.changed_share > _NARROW_MAJORITY]).size:
-            warnings.warn(
-                f"{_checks.some(sweeping)} changed over a third of the genes that were measured well. Depth rests on "
-                "most genes not changing, so all the fold changes of such a target may be off by one factor, and "
-                "genes that it leaves alone may be hits.",
-                stacklevel=3,
-            )
         # Weak effects pull the mode towards the mean. Its bias is of the order of the gap that is left between them.
-        return depth, (votes.mean - shifts) ** 2
+        return Steadied(depth, (votes.mean - shifts) ** 2, votes.changed_share)
 
     def borrowed_depth(self, compared: Compared, depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As `steady_depth`, for a panel whose `depth` comes from other features, such as the RNA beside proteins.
+        """The depth and its variance, for a panel whose `depth` comes from other features, such as the RNA beside proteins.
 
         A target may move those features and leave the panel alone. So the panel's shift has a normal prior, as wide as
         that move. The isotype controls then measure it, or else the panel's majority.

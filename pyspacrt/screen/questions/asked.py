@@ -14,7 +14,7 @@ class Questions:
     def __init__(self, prepared: PreparedScreen, resources: Resources) -> None:
         self._prepared = prepared
         opened = prepared.opened
-        self.tables = list(prepared.tables)
+        self.tables = list(prepared.planned.tables)
         self.target_facts = target_facts(prepared)
         """What is known of each target before any pair is tested."""
         self.job = prepared.job(resources)  # Second, so that the broad test has freed its memory.
@@ -39,6 +39,6 @@ class Questions:
             "in_order": not self._prepared.opened.discovery,
         }
         self.tables += [
-            {"name": name} | place | self._prepared.q_values(name) | entry for name, entry in tables.items()
+            {"name": name} | place | self._prepared.planned.q_values(name) | entry for name, entry in tables.items()
         ]
         self.job = self.job.then(job)

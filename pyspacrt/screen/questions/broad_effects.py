@@ -12,7 +12,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from pyspacrt.models.covariates import Covariates
 from pyspacrt.screen.inputs.gene_counts import GeneCounts
@@ -109,7 +109,7 @@ def broad_log_pvalues(
     angles = _angle_moments(compared_cells - scores[compared] @ programmes.T)
     is_testable = (sums.sizes >= _FEWEST_CELLS) & (sums.unit_variances > 0.01 * sums.sizes)
     with np.errstate(divide="ignore", invalid="ignore"):
-        along = _along_programmes(scores, genes.shuffled, model, sums, noise)
+        along = _along_programmes(scores, model, sums, noise)
         elsewhere = _in_other_directions(lengths, squares, angles, sums, noise, control_guides)
     return np.where(is_testable[:, None], along, np.nan), np.where(
         is_testable & (noise.samples is None), elsewhere, np.nan
@@ -207,19 +207,15 @@ def _angle_moments(cells: np.ndarray) -> tuple[float, float, float]:
     return mean_square, mean_cube, triangles
 
 
-def _along_programmes(
-    scores: np.ndarray, shuffled: np.ndarray, model: PooledModel, sums: _Sums, noise: TargetNoise
-) -> np.ndarray:
-    """Targets x programmes, by van der Waerden's test: on normal scores, a few cells in a rare state cannot skew a sum."""
+def _along_programmes(scores: np.ndarray, model: PooledModel, sums: _Sums, noise: TargetNoise) -> np.ndarray:
+    """Targets x programmes, from cells x programmes: each sum of residuals over its sandwich standard error."""
     n, count = scores.shape
-    quantiles = special.ndtri((np.arange(n) + 0.5) / n)
     residuals, z = np.empty((count, n), np.float32), np.empty((count, sums.sizes.size))
-    for place, column in enumerate(scores.T):
-        values = np.empty((n, 1))
-        values[shuffled[np.argsort(column[shuffled])], 0] = quantiles
+    for place in range(count):
+        values = scores[:, [place]].astype(float)
         residuals[place] = residual = (values - model.means(model.coefficients(values)))[:, 0]
         squares = sums.error_squares(residual**2)
-        # The target's cells count as at least as spread as the others.
+        # A target that lacks the usual few cells in a rare state has both a shifted sum and too little spread.
         if_all_alike = sums.unit_variances * squares[model.is_reference].mean()
         z[place] = np.nan_to_num(sums.members @ residual / np.sqrt(np.maximum(sums.variances(squares), if_all_alike)))
     programme, target = np.indices(z.shape).reshape(2, -1)
@@ -236,7 +232,7 @@ def _in_other_directions(
     noise: TargetNoise,
     control_guides: np.ndarray,
 ) -> np.ndarray:
-    """A squared length over its mean is 1 plus a sum over pairs of cells. A chi-square is matched to its three moments."""
+    """A squared length over its mean is 1 plus a sum over pairs of cells. A chi-square is matched to its moments."""
     mean_square, mean_cube, triangles = angles
     means = sums.variances(squares)
     ratios = lengths / means
@@ -247,8 +243,7 @@ def _in_other_directions(
     from_triangles = 8 * max(triangles, mean_square**2)
     from_pairs = 4 * max(mean_cube, 0) * (sums.members @ squares**1.5) ** 2 / means**3
     third = from_triangles + from_pairs
-    # One large eigenvalue among small ones gives a longer tail than the skew shows, so the skew is doubled.
-    freedom = np.maximum(8 * variances**3 / (2 * third) ** 2, 1)
+    freedom = np.maximum(8 * variances**3 / third**2, 1)
     extra = noise.of_chi_squares(ratios, 2 / variances, control_guides)
     total = 1 + extra.variance
     chi_squares = freedom + (ratios / total - 1) * np.sqrt(2 * freedom / variances)

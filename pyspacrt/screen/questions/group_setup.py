@@ -52,20 +52,30 @@ class GroupQuestions:
         """The screen, cut down to these rows. A target may act in one group alone, and one group may be more clonal."""
         prepared, whole = self._prepared, self._prepared.screen
         targets = sparse.csc_array(whole.targets[rows]).sorted_indices()
-        untested = groups.Group(name, None, np.diff(targets.indptr).astype(np.int64))
+        untested = groups.Group(
+            name, None, np.diff(targets.indptr).astype(np.int64), np.zeros(targets.shape[1], dtype=bool)
+        )
         controls = None if whole.controls is None else np.flatnonzero(np.isin(rows, whole.controls))
         if (rows if controls is None else controls).size < self._options.min_cells:
             return untested
-        cells, names = whole.cells[rows], whole.target_names[: self._count]
-        adjusted = prepared.adjustment.of(cells, controls, targets[:, : self._count], names)
+        cells = whole.cells[rows]
+        adjusted = prepared.adjustment.of(cells, controls, targets[:, : self._count])
         assigned = sparse.csc_array(prepared.assigned[rows])
-        measured = prepared.measured_noise(cells, assigned, controls, adjusted, prepared.noise)
+        measured = prepared.design.measured(cells, assigned, controls, adjusted, prepared.noise)
         if measured.needs_samples and not measured.samples:
             return untested
         self._noises.append(measured)
         if prepared.opened.names_guides:
-            model = Compared(cells, adjusted.without_depth, controls, targets, names).model(adjusted.depth[cells])
+            model = Compared(cells, adjusted.without_depth, controls, targets).model(adjusted.depth[cells])
             self._guides[code] = GroupGuides(cells, model, model.comparable_members(assigned))
+        noise = prepared.target_noise(measured, targets, adjusted)
+        if measured.layout.is_arrayed and whole.noise:
+            least = self._options.min_cells
+            (here, controls_here), (overall, _) = (
+                measured.replicates(noise, least),
+                prepared.noise.replicates(whole.noise, least),
+            )
+            untested = replace(untested, lacks_replicates=(overall > 1) & (np.minimum(here, controls_here) < 2))
         load = whole.guide_load
         screen = replace(
             whole,
@@ -74,7 +84,7 @@ class GroupQuestions:
             targets=targets,
             controls=controls,
             guide_load=load and GuideLoad(load.total[rows], sparse.csc_array(load.of_targets[rows]).sorted_indices()),
-            noise=prepared.target_noise(measured, targets, adjusted),
+            noise=noise,
         )
         return replace(untested, screen=screen)
 

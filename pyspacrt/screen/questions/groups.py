@@ -53,6 +53,8 @@ class Group:
     screen: Screen | None
     """None if it has too few control cells or samples."""
     target_sizes: np.ndarray
+    lacks_replicates: np.ndarray
+    """For each target: whether it has several samples, but not in this group."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,8 @@ class _Shared:
     names: list[str]
     tests: list[PairTests | None]
     target_sizes: np.ndarray
-    """Groups x targets."""
+    lacks_replicates: np.ndarray
+    """Both are groups x targets."""
     target_names: np.ndarray
     least_cells: int
     settings: TestSettings
@@ -99,6 +102,7 @@ def groups_job(
         names,
         by_group,
         sizes,
+        np.array([group.lacks_replicates for group in groups]),
         whole.target_names,
         least_cells,
         settings,
@@ -144,6 +148,7 @@ def _test_group(shared: _Shared, block: Block, place: int) -> tuple[pd.DataFrame
     tests, sizes = shared.tests[place], shared.target_sizes[place]
     table = PairTable(block.pairs, block.gene_names, shared.target_names, shared.settings)
     table.is_too_rare = (sizes[block.pairs.target] < shared.least_cells) | (tests is None)
+    table.is_too_rare |= shared.lacks_replicates[place, block.pairs.target]
     if tests:
         tests.fill(table, block)
     table.outcomes.skip(table.is_too_rare, "too_rare")

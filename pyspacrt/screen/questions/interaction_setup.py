@@ -101,7 +101,7 @@ class _Design:
         # Each combination gets a depth shift of its own, since totals of UMIs do not multiply as single genes do.
         shifted = sparse.hstack([like.columns[:, : like.n_variants], combinations.both()], format="csc")
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            adjusted = adjustment.of(cells, reference, shifted, np.arange(shifted.shape[1]))
+            adjusted = adjustment.of(cells, reference, shifted)
         if warns_of_doublets:
             _warn_of_doublets(adjusted.depth[cells], combinations)
         changes = {"covariates": adjusted.covariates, "targets": like.columns, "target_names": self.names}
@@ -109,7 +109,7 @@ class _Design:
         of_reference = calls[:0] if reference is None else calls[reference]
         control_guides = of_reference[:, np.flatnonzero(self._is_control)]
         has_clones_apart = bool(prepared.noise.guides and prepared.noise.guides.contrasts.separates_guides)
-        loadings = like.noise_loadings(prepared.sample_codes(cells), reference, control_guides, has_clones_apart)
+        loadings = like.noise_loadings(prepared.design.sample_codes(cells), reference, control_guides, has_clones_apart)
         least_cells = prepared.opened.options.min_cells
         return interactions_job(screen, like.links, loadings, plan, prepared.settings, least_cells, resources, held)
 
@@ -128,7 +128,7 @@ def _cells_and_calls(prepared: PreparedScreen) -> tuple[np.ndarray, sparse.csc_a
     n_targets = (calls @ (prepared.members[:, :count] * ~prepared.is_control[:count]) > 0).sum(axis=1)
     # A cell that is only known to have several guides belongs to no class.
     cells = np.flatnonzero((prepared.removed_for == "") | (has_several & (calls.sum(axis=1) > 1) & (n_targets > 1)))
-    cells = cells[prepared.sample_codes(cells) >= 0]
+    cells = cells[prepared.design.sample_codes(cells) >= 0]
     return cells, sparse.csc_array(calls[cells])
 
 

@@ -63,7 +63,7 @@ class _Classes(NamedTuple):
     spread: np.ndarray
     """The dispersion that the class's own cells show."""
     pairing: np.ndarray
-    """The factor of its expected count that comes from pairing strong guides with strong ones. Only doubles have one."""
+    """The factor of the doubles' expected count that comes from pairing strong guides with strong ones."""
 
 
 def interactions_job(
@@ -190,7 +190,10 @@ def _rates(
 def _test_block(shared: _Shared, block: Block) -> pd.DataFrame:
     pairs = block.pairs
     sizes = shared.sizes[:, pairs.target]
-    noise = shared.noise.of_classes(pairs.genes[pairs.gene], *(values[pairs.target] for values in shared.loadings))
+    of_guides, of_samples = (values[pairs.target] for values in shared.loadings)
+    noise = shared.noise.of_classes(
+        pairs.genes[pairs.gene], of_guides, of_samples, shared.links.targets[:, pairs.target]
+    )
     out = Outcomes(pairs.row.size)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         classes, fitted_dispersion, is_fitted = _classes(shared, block)

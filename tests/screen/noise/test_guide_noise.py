@@ -156,10 +156,11 @@ def test_replicate_screens_do_not_add_up_their_guides_effects(dropped):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_guides_that_are_noisier_than_others_do_not_make_idle_targets_hits():
-    rng, guide = np.random.default_rng(7), np.repeat(np.arange(125), 60)
-    effects = rng.normal(0, 0.12, (125, 100)) * rng.lognormal(0, 0.45, (125, 1))
-    study = idle(effects[guide], guide, ["NT"] * 25 + [f"T{k}" for k in range(100)])
-    assert rejected(study.targets, 0.01, "broad_p_value") <= 3
+    guide, targets = np.repeat(np.arange(125), 60), []
+    for rng in map(np.random.default_rng, (7, 1, 2, 3)):
+        effects = rng.normal(0, 0.12, (125, 100)) * rng.lognormal(0, 0.45, (125, 1))
+        targets.append(idle(effects[guide], guide, ["NT"] * 25 + [f"T{k}" for k in range(100)]).targets)
+    assert rejected(pd.concat(targets, ignore_index=True), 0.01, "broad_p_value") <= 2
 
 
 def test_wild_cells_are_not_taken_for_noise_of_their_guides():

@@ -45,7 +45,7 @@ def test_a_slab_mixes_in_its_own_tail_and_is_shared_by_replicates():
     found = noise.widened(np.log([2 * stats.norm.sf(30)]), np.array([30.0]), np.array([1e-3]), "two-sided")
     assert 0.009 < np.exp(found.log_pvalue[0]) < 0.01 and found.replicate_correlation > 0.99
     found = noise.widened(np.log([2 * stats.norm.sf(8)]), np.array([8.0]), np.array([1.0]), "two-sided")
-    of_variance = stats.invgamma(3, scale=802).pdf  # Its mean is 401, and so is its standard deviation.
+    of_variance = stats.invgamma(3, scale=1202).pdf  # With it, the slab is Student's t with the scale 20.
     truth = integrate.quad(lambda v: of_variance(v) * 2 * stats.norm.sf(8 / v**0.5), 0, np.inf)[0]
     assert np.exp(found.log_pvalue) == pytest.approx(0.01 * truth, rel=0.01)
 
