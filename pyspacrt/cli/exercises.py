@@ -66,6 +66,8 @@ def screens() -> None:
         ps.analyze_screen(
             cells.counts.astype(count_type), cells=cells.obs, perturbation="target", **options, **_QUIETLY
         )
+    wells = cells.obs.assign(well=cells.obs["target"].astype(str) + np.resize(["a", "b"], len(cells.obs)))
+    ps.analyze_screen(cells.counts, cells=wells, perturbation="target", samples="well", **_QUIETLY)
 
 
 def large_screens() -> None:

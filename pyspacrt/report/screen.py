@@ -39,7 +39,8 @@ class ScreenReport(Report):
     def _pieces(self, name: str) -> Iterator[pd.DataFrame]:
         """A table is read once, so what the sections need beside its digest is gathered on the way."""
         columns = questions.COLUMNS_READ.get(name)
-        positive_types = types_of_family(self.summary.get("pair_types", ()), POSITIVE)
+        is_typed = "pair_type" not in self.run.manifest["tables"][0].get("without", ())
+        positive_types = types_of_family(self.summary.get("pair_types", ()), POSITIVE) * is_typed
         if name in ("results", "calibration", "power", "knockdown"):
             columns = _READ + ["gene_fit"] * (self.summary.get("gene_fit") == "once")
             columns += ["pair_type"] * bool(name == "results" and positive_types)

@@ -15,4 +15,4 @@ def test_power_holds_for_skewed_cells_and_for_few(fold, cells, sd):
     labels = pd.DataFrame({"target": np.where(is_treated, "A", "NT"), "size": rng.normal(size=is_treated.size)})
     options = {"adjust_depth": False, "correction": "none", "fdr": 0.001, "calibration_pairs": 0, "gene_fit": "once"}
     study = ps.analyze_screen(rng.poisson(means), cells=labels, perturbation="target", power_at=fold, **options)
-    assert study.results["power"].mean() == pytest.approx(study.results["significant"].mean(), abs=0.08)
+    assert study.results["power"].mean() == pytest.approx(study.results["significant"].mean(), abs=0.06)

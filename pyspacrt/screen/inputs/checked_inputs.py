@@ -46,7 +46,7 @@ class OpenedScreen:
         self._columns = Columns(options.columns)
         test_options = {name: getattr(options, name) for name in _TEST_OPTIONS}
         settings = checked_settings(**test_options, gene_fit=options.gene_fit or "pair")
-        self.settings = replace(settings, power_at=options.power_at)
+        self.settings = replace(settings, power_at=options.power_at, fits_depth=options.adjust_depth)
         self._controls = ControlLabels(options.non_targeting, self.settings.as_released)
         self.has_called_matrix = _is_matrix(options.assignments)
         """Whether the assignments are cells x guides. They are then read as guide counts."""
@@ -150,6 +150,7 @@ class OpenedScreen:
             sites = cis.measured_sites(options.cis, experiment.gene_ids, experiment.gene_names)
             found = cis.nearby(sites, units, options.cis_distance, input_name(options.cis))
             self.discovery = Pairs(found["gene"].to_numpy(), found["unit"].to_numpy())
+        self.has_given_types = bool(np.any(types != ""))
         is_positive = pd.Series(types).isin(types_of_family(pd.unique(types), POSITIVE)).to_numpy()
         positive = Pairs(listed.gene[is_positive], listed.target[is_positive])
         if options.positive_controls is not None:

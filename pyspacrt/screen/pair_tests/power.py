@@ -16,17 +16,22 @@ from pyspacrt.tails.sides import normal_scores
 
 _LEAST_COUNT = 0.25
 """Stands in for a total of 0, whose tail is half of its probability."""
-_LOST = 0.11
-"""Of a score. Depth takes up a little of any effect, and counts tie. It was set on the fold changes 0.5,
-0.75, 1.25 and 1.6, and the study `power` judges it on others."""
+_LOST_TO_TIES, _LOST_TO_DEPTH = 0.05, 0.06
+"""Of a score, since counts tie, and a depth from the same genes takes up a little of any effect. They were set on the
+fold changes 0.5, 0.75, 1.25 and 1.6, and the study `power` judges them on others."""
 _OUTLYING = 2.0
 """Spread past this multiple of the fitted dispersion comes from a few cells, which most targets do not have."""
 
 
 def likely_scores(
-    rates: PairRates, fold: float, is_fitted_on_controls: np.ndarray, leverage: np.ndarray, noise: Extra | None
+    rates: PairRates,
+    fold: float,
+    is_fitted_on_controls: np.ndarray,
+    leverage: np.ndarray,
+    noise: Extra | None,
+    fits_depth: bool,
 ) -> dict[str, np.ndarray]:
-    """The SCORE_COLUMNS. A score is positive towards the fold change."""
+    """The SCORE_COLUMNS. A score is positive towards the fold change. `fits_depth` says whether depth is a covariate."""
     direction = np.sign(fold - 1)
     with np.errstate(divide="ignore", invalid="ignore"):
         treated, control = _untreated_rates(rates)
@@ -50,7 +55,7 @@ def likely_scores(
                 by_cells = log_fold_variance(np.log(estimate), null_error, log_pvalue, "greater")
                 strength = np.minimum(moderated_scores(strength, by_cells, noise), strength)
             towards_fold = direction * np.sign(score) * strength
-            columns[name] = (towards_fold - _LOST).astype(np.float32)
+            columns[name] = (towards_fold - _LOST_TO_TIES - _LOST_TO_DEPTH * fits_depth).astype(np.float32)
     return columns
 
 

@@ -28,6 +28,7 @@ class TestSettings:
     """Also where a test adjusts for the load of the other targets' guides."""
     power_at: float | None = None
     compares_folds: bool = False
+    fits_depth: bool = False
 
     @property
     def keeps_rates(self) -> bool:

@@ -83,7 +83,12 @@ class PairTable:
         power = {}
         if settings.power_at is not None:
             power = likely_scores(
-                PairRates(*self.rates), settings.power_at, self.is_fitted_on_controls, leverage, noise and noise.total
+                PairRates(*self.rates),
+                settings.power_at,
+                self.is_fitted_on_controls,
+                leverage,
+                noise and noise.total,
+                settings.fits_depth,
             )
         tested = out.columns()
         if settings.effect_size == "one_step":

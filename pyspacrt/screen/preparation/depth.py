@@ -110,7 +110,7 @@ def tally(
     sizes = np.maximum(members @ model.depth, 1e-300)
     unevenness = members @ model.depth**2 / sizes / sizes
     # A target that is part of the reference hides that share of its own changes.
-    left = 1 - members @ (model.depth * model.is_reference) / (model.depth @ model.is_reference)
+    left = 1 - members @ (model.depth * model.is_reference) / max(model.depth @ model.is_reference, 1)
     found = np.empty((len(Votes._fields), sizes.size))
     for start in range(0, sizes.size, _TARGETS_AT_ONCE):
         part = slice(start, start + _TARGETS_AT_ONCE)

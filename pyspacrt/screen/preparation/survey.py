@@ -109,7 +109,7 @@ class Survey:
         return Steadied(depth, (votes.mean - shifts) ** 2, votes.changed_share)
 
     def borrowed_depth(self, compared: Compared, depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The depth and its variance, for a panel whose `depth` comes from other features, such as the RNA beside proteins.
+        """The depth and its variance, for a panel whose `depth` comes from other features, as proteins' from RNA.
 
         A target may move those features and leave the panel alone. So the panel's shift has a normal prior, as wide as
         that move. The isotype controls then measure it, or else the panel's majority.

@@ -56,6 +56,10 @@ class TablePlan:
         elif types:
             apart = families(types.labels)
             rules |= apart | {"outside": NOT_TESTS | apart["outside"]}
+            # A list of one kind of pair, such as a table of controls that is run again, comes back as it went in.
+            listed, is_typed = self._opened.discovery, self._opened.has_given_types
+            if table == "results" and listed and not is_typed and types.column(*listed).unique().size == 1:
+                rules["without"] = ["pair_type"]
         if options.power_at is not None and table in ("results", "calibration", "power", "knockdown", "group_results"):
             rules["sides"] = 2 if options.alternative == "two-sided" else 1
         return rules
