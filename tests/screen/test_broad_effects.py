@@ -68,7 +68,9 @@ def test_targets_that_lack_the_usual_cells_in_a_rare_state_are_no_hits():
     assert rejections(3 + states, target)[0] < 2
 
 
-def test_a_few_very_deep_cells_do_not_decide_a_target():
-    rng, target = np.random.default_rng(6), targets_of(100, 100)
+def test_a_few_very_deep_cells_do_not_hide_an_effect():
+    """The cubic in depth is not extended to them."""
+    rng, target = np.random.default_rng(6), targets_of(100, 40)
     depth = rng.lognormal(0, 0.1, target.size) * np.where((target >= 0) & (rng.random(target.size) < 0.1), 30, 1)
-    assert rejections(np.full((target.size, 40), 3.0), target, depth, level=0.05)[0] < 3
+    effects = rng.normal(0, 0.05, (40, 40))[target] * (target >= 0)[:, None]
+    assert max(rejections(3 + effects, target, depth)) * 0.01 > 0.8

@@ -282,3 +282,10 @@ def test_a_drug_that_changes_most_genes_puts_the_depth_in_doubt_and_noisy_sample
     is_treated = (data.obs["label"] == "drug").to_numpy()
     data.X[is_treated, :90] //= 3
     assert "'drug' changed over a third" in (summary := analyse(data).summary()) and "with care" in summary
+
+
+def test_one_wild_well_of_three_on_a_large_plate_is_no_hit():
+    data = wells(["ctrl", *(f"drug{k}" for k in range(20))] * 3 + ["ctrl"] * 30, sd=0.08, sizes=40)
+    data.X[(data.obs["well"] == "w1").to_numpy(), 20:22] *= 6
+    results = analyse(data, calibration_pairs=0).results.query("grna_target == 'drug0'")
+    assert results["p_value"].iloc[20:22].min() > 0.005 and results["cell_p_value"].iloc[20:22].max() < 1e-4
