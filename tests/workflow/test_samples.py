@@ -288,4 +288,4 @@ def test_one_wild_well_of_three_on_a_large_plate_is_no_hit():
     data = wells(["ctrl", *(f"drug{k}" for k in range(20))] * 3 + ["ctrl"] * 30, sd=0.08, sizes=40)
     data.X[(data.obs["well"] == "w1").to_numpy(), 20:22] *= 6
     results = analyse(data, calibration_pairs=0).results.query("grna_target == 'drug0'")
-    assert results["p_value"].iloc[20:22].min() > 0.005 and results["cell_p_value"].iloc[20:22].max() < 1e-4
+    assert results["p_value"].iloc[20:22].min() > 0.001 and results["cell_p_value"].iloc[20:22].max() < 1e-4

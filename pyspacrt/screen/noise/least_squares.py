@@ -65,9 +65,10 @@ class ClassRegression:
         """That a fit holds."""
         return (self.classes.size + self.columns.shape[1]) * (1 + self.columns.shape[1])
 
-    def is_confounded(self, contrasts: sparse.sparray) -> np.ndarray:
-        """For contrasts x units, whose rows sum to 0: whether a covariate could explain each as well as the classes."""
-        return np.any(np.abs(contrasts @ self._absorbed) > 1e-6, axis=1)
+    def is_confounded(self, means: sparse.sparray, reference: np.ndarray) -> np.ndarray:
+        """For sets x units of weights: whether a covariate could explain each set's difference from the reference."""
+        gaps = means @ self._absorbed - reference @ self._absorbed
+        return np.any(np.abs(gaps) > 1e-6, axis=1) & (means.sum(axis=1) > 0)
 
     def column_sums(self, weights: np.ndarray, sets: sparse.csr_array) -> np.ndarray:
         """Responses x sets x columns: the weighted sums of z over units x sets."""

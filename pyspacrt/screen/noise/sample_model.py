@@ -115,8 +115,7 @@ class SampleModel:
         is_one_class = np.unique(self.units.kind[is_control]).size == 1
         is_inside_class = is_one_class & (is_control @ treated == treated.sum(axis=0))
         # The mean of all the controls will do, since that of the other controls differs only by a factor.
-        of_controls = sparse.csr_array(np.outer(treated.sum(axis=0) > 0, is_control / is_control.sum()))
-        is_confounded = self.regression.is_confounded(row_shares(treated.T) - of_controls)
+        is_confounded = self.regression.is_confounded(row_shares(treated.T), is_control / is_control.sum())
         return UnitSets(treated, is_control, is_inside_class, is_confounded)
 
     def contrasts(self, found: UnitValues, tau_squared: np.ndarray, sets: UnitSets) -> Contrasts:

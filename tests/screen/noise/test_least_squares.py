@@ -38,4 +38,4 @@ def test_the_likelihood_is_that_of_the_error_contrasts(design):
 def test_a_class_that_a_covariate_marks_is_confounded(design):
     regression = design[0]
     means = np.eye(4)[regression.classes].T / 6
-    assert regression.is_confounded(sparse.csr_array(means[1:] - means[0])).tolist() == [False, False, True]
+    assert regression.is_confounded(sparse.csr_array(means[1:]), means[0]).tolist() == [False, False, True]
