@@ -117,6 +117,17 @@ def run(study: Study) -> None:
     tasks = [(study.options["seed"], number) for number in range(study.size(300, 8))]
     table = pd.DataFrame([row for rows in study.in_parallel(one_screen, tasks) for row in rows])
     study.rows(table)
+    judge(study, table)
+
+
+def judge(study: Study, table: pd.DataFrame) -> None:
+    # Without guide names, no test can tell a double of the best guides from a synergy. The run can only say so.
+    has_hidden_guides = ~table["layout"].str.contains("MOI") & table["uneven_guides"] & (table["guides_a_target"] > 1)
+    is_unknowable = has_hidden_guides & (table["table"] == "interactions") & (table["method"] == "ours")
+    table = table.assign(method=table["method"].mask(is_unknowable, "ours, with uneven guides unnamed"))
+    if is_unknowable.any():
+        green = table["verdict"][is_unknowable].str.contains("passes").sum()
+        study.check("green verdicts on interactions of uneven guides without names", green, high=0)
     ours, naive = (table[table["method"] == method] for method in ("ours", "by cells"))
     for by in (["method", "table"], ["table", "layout"]):
         rows = table if "method" in by else ours

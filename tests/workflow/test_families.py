@@ -83,6 +83,13 @@ def test_a_double_is_compared_with_its_own_guides(doubles, moi):
     assert found["p_value"][10] < 1e-6 and found["fold_change"][10] == pytest.approx(0.5, abs=0.1)
 
 
+def test_doubles_without_guide_names_are_said_to_be_unmatched():
+    inputs = unequal_guides(SINGLES | {"A1+B1": 300}, lambda cells: cells.index < 0)
+    labels = inputs["cells"]["guide"].str.replace(r"N\d", "NT", regex=True).str.replace(r"\d", "", regex=True)
+    study = ps.analyze_screen(**inputs | {"cells": labels.to_frame(), "guides": None}, interactions=True)
+    assert "cannot compare like guides" in study.summary() and "passes its checks" not in study.summary()
+
+
 def test_a_double_without_singles_of_its_guides_is_not_tested():
     inputs = unequal_guides({**SINGLES, "A1": 0, "A1+B1": 300}, lambda cells: cells.index < 0)
     assert (ps.analyze_screen(**inputs, interactions=True).interactions["status"] == "too_rare").all()

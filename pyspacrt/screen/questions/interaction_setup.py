@@ -41,6 +41,11 @@ def interaction_jobs(
             stacklevel=2,
         )
         return
+    if not (opened.names_guides or prepared.design.is_arrayed):
+        prepared.remarks.note(
+            "The interactions cannot compare like guides, since the labels name only targets. If the doubles have a "
+            "target's best guides, that looks like synergy. Give each cell's guide, and --guides."
+        )
     job = real.job(plan, resources, held, warns_of_doublets=prepared.moi == "low")
     yield job, {"interactions": {"rows": [0, plan.size]}}
 
