@@ -31,7 +31,7 @@ def likely_scores(
     noise: Extra | None,
     fits_depth: bool,
 ) -> dict[str, np.ndarray]:
-    """The SCORE_COLUMNS. A score is positive towards the fold change. `fits_depth` says whether depth is a covariate."""
+    """The SCORE_COLUMNS, each positive towards the fold change. `fits_depth` says whether depth is a covariate."""
     direction = np.sign(fold - 1)
     with np.errstate(divide="ignore", invalid="ignore"):
         treated, control = _untreated_rates(rates)
