@@ -62,10 +62,11 @@ class MeasuredNoise:
         self.layout = layout
         self._are_matched = self._control_guides_share_samples()
         self._units = GuideUnits(layout.assigned, layout.sample_codes, self._are_matched) if uses_guides else None
-        self.guides = self._guide_noise(whole and whole.guides) if uses_guides else None
-        self.is_borrowed = self.guides is None and whole is not None and whole.guides is not None
-        if self.is_borrowed and whole:
-            self.guides = whole.guides
+        of_whole = whole.guides if whole else None
+        self.guides: GuideNoise | None = self._guide_noise(of_whole) if uses_guides else None
+        self.is_borrowed = self.guides is None and of_whole is not None
+        if self.is_borrowed:
+            self.guides = of_whole
         has_single_targets = (layout.assigned @ library.by_perturbation > 0).sum(axis=1).max() <= 1
         self.needs_samples = layout.samples is not None and (
             layout.is_arrayed or (self.guides is None and has_single_targets)
@@ -100,7 +101,8 @@ class MeasuredNoise:
             covariates = replace(covariates, factors=[*covariates.factors, layout.samples])
         contrasts = ControlContrasts(self._units, guides, ranks, controls, covariates, layout.depth)
         found = contrasts.of_genes(self._survey.counts(self._survey.genes, layout.cells[contrasts.rows]))
-        return GuideNoise.fit(contrasts, found, self._survey.weighted.dispersions, of_whole and of_whole.off_targets)
+        off_targets = of_whole.off_targets if of_whole else None
+        return GuideNoise.fit(contrasts, found, self._survey.weighted.dispersions, off_targets)
 
     def _sample_noise(self, whole: "MeasuredNoise | None") -> SampleNoise | None:
         layout = self.layout
