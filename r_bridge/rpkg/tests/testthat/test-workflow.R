@@ -47,21 +47,6 @@ test_that("a SingleCellExperiment has its guides in an altExp", {
   expect_error(analyze(object, guide_modality = "guides"), "CRISPR, ADT")
 })
 
-test_that("samples are the units where they are named, and are named where they are not", {
-  skip_if_not_installed("SingleCellExperiment")
-  set.seed(1)
-  animal <- rep(1:6, each = 150)
-  means <- 3 * matrix(exp(rnorm(60 * 6, 0, 0.2)), 60)[, animal]
-  means[1, animal > 3] <- means[1, animal > 3] / 10
-  values <- matrix(rpois(length(means), means), 60, dimnames = list(paste0("g", 1:60), paste0("c", seq_along(animal))))
-  table <- data.frame(animal, cell = "x", target = ifelse(animal > 3, "drug", "control"), row.names = colnames(values))
-  object <- SingleCellExperiment::SingleCellExperiment(list(counts = values), colData = table)
-  study <- analyze_screen(object, perturbation = "target", samples = "animal", fdr = 0.01)
-  expect_equal(study$results$response_id[study$results$significant], "g1")
-  expect_warning(by_cells <- analyze_screen(object, perturbation = "target"), "nested in the column 'animal'")
-  expect_gt(sum(by_cells$results$significant), 20)
-})
-
 test_that("groups, targets, power and a protein panel are reached from a container", {
   skip_if_not_installed("SingleCellExperiment")
   object <- SingleCellExperiment::SingleCellExperiment(list(counts = counts), colData = cells)
@@ -141,4 +126,19 @@ test_that("gene sets, variant sets, families and meta-analysis are reachable", {
   expect_equal(meta_analyze(halves)$z, single$z, tolerance = 0.15)
   other <- analyze(counts[, n:1], guides, umis, cells["lane"], max_gene_share = 1)
   expect_identical(unique(meta_analyze(list(study, other))$n_studies), 2L)
+})
+
+test_that("samples are the units where they are named, and are named where they are not", {
+  skip_if_not_installed("SingleCellExperiment")
+  set.seed(1)
+  animal <- rep(1:6, each = 150)
+  means <- 3 * matrix(exp(rnorm(60 * 6, 0, 0.2)), 60)[, animal]
+  means[1, animal > 3] <- means[1, animal > 3] / 10
+  values <- matrix(rpois(length(means), means), 60, dimnames = list(paste0("g", 1:60), paste0("c", seq_along(animal))))
+  table <- data.frame(animal, cell = "x", target = ifelse(animal > 3, "drug", "control"), row.names = colnames(values))
+  object <- SingleCellExperiment::SingleCellExperiment(list(counts = values), colData = table)
+  study <- analyze_screen(object, perturbation = "target", samples = "animal", fdr = 0.01)
+  expect_equal(study$results$response_id[study$results$significant], "g1")
+  expect_warning(by_cells <- analyze_screen(object, perturbation = "target"), "nested in the column 'animal'")
+  expect_gt(sum(by_cells$results$significant), 20)
 })
