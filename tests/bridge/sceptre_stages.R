@@ -23,8 +23,8 @@ for (object in list(assigned, checked)) {
   expect_equal(table$significant, table$q_value <= 0.3 & !is.na(table$q_value))
   results <- analyze(object)$results
   expect_equal(results$cell_p_value, table$p_value, tolerance = 1e-6)
-  results$cell_p_value <- NULL
-  expect_equal(results, table, tolerance = 1e-6)
+  expect_equal(results$q_value, p.adjust(results$p_value, "holm"))
+  expect_equal(analyze(object, guide_noise = "none")$results[names(table)], table, tolerance = 1e-6)
 }
 expect_equal(sum(analyze(assigned)$cells$used), ncol(lowmoi_example_data$response_matrix) - length(assigned@cells_w_zero_or_twoplus_grnas))
 

@@ -152,7 +152,8 @@ def test_every_table_has_samples_as_its_units():
         rates = [(idle(getattr(study, name))["p_value"] < 0.05).mean() for study in (ours, by_cells)]
         assert rates[0] < 0.09 and rates[1] > 0.12, name
     assert changed(ours.group_results)["significant"].mean() > 0.5 and changed(ours.gene_sets)["significant"].all()
-    assert ours.targets.set_index("grna_target")["significant"].to_dict() == {"drug": True, "idle": False}
+    whole, whole_by_cells = (study.targets.set_index("grna_target")["p_value"] for study in (ours, by_cells))
+    assert whole["drug"] < 0.01 < whole["idle"] and whole_by_cells["idle"] < 1e-6
     assert by_cells.targets["significant"].all() and "passes its checks" in ours.summary()
 
 
