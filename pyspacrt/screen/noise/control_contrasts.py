@@ -100,6 +100,7 @@ class ControlContrasts:
         """The cells that are used."""
         unit_means = row_shares(in_unit[has_unit].T)
 
+        # Contrasts x units: a guide's mean, or a unit less that mean. The fit's intercept centres the first kind.
         between = row_shares((units.of_guide.T * available).tocsr()[guides])
         guide_of_unit = np.searchsorted(guides, units.guide)
         has_others = np.bincount(units.guide[used], minlength=units.of_guide.shape[1])[units.guide] > 1
@@ -113,6 +114,7 @@ class ControlContrasts:
         self.matrix = sparse.csr_array(weights[:, used] @ unit_means)
         """Contrasts x the cells that are used."""
 
+        # A contrast c of residuals has the variance |c|^2 (1 - leverage), in units of one cell's.
         self._covariates = covariates.take(self.rows)
         self._depth = depth[self.rows]
         self._linear = PooledModel(self._covariates, np.ones(self.rows.size), np.ones(self.rows.size, dtype=bool))

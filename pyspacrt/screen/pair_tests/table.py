@@ -70,6 +70,11 @@ class PairTable:
         return rows[enough & converged]
 
     def frame(self, target_sizes: np.ndarray, noise: Noise | None, types: PairTypes | None) -> pd.DataFrame:
+        """The block's rows. It changes the stored p-values, so call it once.
+
+        Each is corrected for the gene's fit, which gives `cell_p_value`, and then for the noise of guides and samples.
+        That noise is relative, so it adds fold^2 times its variance to that of the fold change.
+        """
         out, settings, pairs = self.outcomes, self._settings, self.pairs
         side = settings.tail.alternative
         leverage = self.leverage if settings.allows_for_the_fit else np.zeros(pairs.row.size)

@@ -207,6 +207,11 @@ def _test_block(shared: _Shared, block: _Block) -> pd.DataFrame:
 def _test_target(
     shared: _Shared, block: _Block, comparison: Comparison, responses: _Responses, rows: np.ndarray, table: _Table
 ) -> None:
+    """Fills one target's `rows` of the table, with the test of s = sum_i (x_i - mu_i) a_i for each set.
+
+    Here x marks the treated cells, mu is its fit, and a is the set's score less its linear fit on the covariates.
+    The shift in the score is s / sum_i Var(x_i), and the effect is that over the SD of a in the control cells.
+    """
     settings = shared.settings
     out = table.outcomes
     x = comparison.x

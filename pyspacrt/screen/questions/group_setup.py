@@ -22,6 +22,8 @@ from pyspacrt.screen.questions.guide_mix import GroupGuides, GuideMix
 
 
 class GroupQuestions:
+    """Tests whether each target moves cells between the groups, then prepares each group as a screen of its own."""
+
     def __init__(self, prepared: PreparedScreen) -> None:
         self._prepared = prepared
         opened, screen = prepared.opened, prepared.screen

@@ -146,7 +146,10 @@ def _matched_classes(links: Links, of_shared: np.ndarray, of_columns: np.ndarray
 
 
 def _classes(shared: _Shared, block: Block) -> tuple[_Classes, np.ndarray, np.ndarray]:
-    """And for each test its gene's dispersion, and whether the gene's fit holds."""
+    """Fits each gene of the block, and sums its observed and expected counts over each test's four classes of cells.
+
+    It also returns for each test its gene's dispersion, and whether the gene's fit holds.
+    """
     fits, pairs, n = shared.fits, block.pairs, shared.fits.design.n
     combinations, places = np.unique(pairs.target, return_inverse=True)
     links, columns = shared.links.only(combinations)

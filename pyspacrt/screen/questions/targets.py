@@ -35,6 +35,7 @@ class TargetTally:
         self._weakest_kept = pd.Series(dtype=float)
 
     def add(self, results: pd.DataFrame) -> None:
+        """Adds to each target's counts, and keeps its _BEST_GENES smallest p-values so far, for Simes's test."""
         codes, targets = pd.factorize(results["grna_target"])
         targets = pd.Index(np.asarray(targets, dtype=object), dtype=object)
         strength = results["neg_log_10_p_value"].to_numpy()
