@@ -33,6 +33,7 @@ class ScreenReport(Report):
         """All the results of the targets that the heatmap may show."""
         self._by_group: list[pd.DataFrame] = []
         self._positive_hits = 0
+        self._isotype_hits: set[str] = set()
         names = [table["name"] for table in run.manifest["tables"]]
         self.tables = {name: digest(self._pieces(name), questions.ROWS_SAMPLED.get(name)) for name in names}
 
@@ -48,6 +49,8 @@ class ScreenReport(Report):
         for frame in self.run.chunks(name, columns):
             if name == "results":
                 self._of_leaders.append(plain_text(frame[frame["grna_target"].isin(leaders)]))
+                hits = frame["response_id"][frame["significant"]]
+                self._isotype_hits.update(hits[hits.isin(self.summary.get("isotypes", ()))])
             if name == "results" and positive_types:
                 self._positive_hits += int(frame["significant"][frame["pair_type"].isin(positive_types)].sum())
             if name == "group_results":
@@ -62,15 +65,15 @@ class ScreenReport(Report):
 
     @cached_property
     def _findings(self) -> list[verdict.Finding]:
-        hits = self.tables["results"].rows.query("significant")["response_id"]
-        isotypes = hits[hits.isin(self.summary.get("isotypes", ()))].unique()
-        targets = self._targets
-        is_sweeping = (targets["n_significant"] > NARROW_MAJORITY * targets["n_tested"]) & (
-            targets["n_tested"] >= SMALL_PANEL
-        )
-        sweeping = targets["grna_target"][is_sweeping & self.summary.get("counts_changed_genes_by_hits", False)]
-        doubts = [sweeping_changes(sweeping.to_numpy())] if len(sweeping) else []
+        doubts = self._sweeping_doubts() if self.summary.get("counts_changed_genes_by_hits") else []
+        isotypes = sorted(self._isotype_hits)
         return verdict.findings(self._checks, self.tables.get("power"), isotypes, doubts, self.summary)
+
+    def _sweeping_doubts(self) -> list[str]:
+        """With samples as the units, only the hits can say how many genes a target changed."""
+        hits, tested = self._targets["n_significant"], self._targets["n_tested"]
+        sweeping = self._targets["grna_target"][(hits > NARROW_MAJORITY * tested) & (tested >= SMALL_PANEL)]
+        return [sweeping_changes(sweeping.to_numpy())] if len(sweeping) else []
 
     def lines(self) -> list[str]:
         summary = self.summary

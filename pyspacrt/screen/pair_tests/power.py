@@ -16,7 +16,7 @@ from pyspacrt.tails.sides import normal_scores
 
 _LEAST_COUNT = 0.25
 """Stands in for a total of 0, whose tail is half of its probability."""
-_LOST_TO_TIES, _LOST_TO_DEPTH = 0.05, 0.06
+_LOST_TO_TIES, _LOST_TO_DEPTH = 0.05, 0.11
 """Of a score, since counts tie, and a depth from the same genes takes up a little of any effect. They were set on the
 fold changes 0.5, 0.75, 1.25 and 1.6, and the study `power` judges them on others."""
 _OUTLYING = 2.0
@@ -37,9 +37,7 @@ def likely_scores(
         treated, control = _untreated_rates(rates)
         from_guides = fold**2 * noise.variance if noise else 0
         variance = treated.variance(fold) + control.variance(1) + from_guides
-        third = (
-            treated.third_cumulant(fold) + _log_normal_excess(treated, fold, rates.cells) - control.third_cumulant(1)
-        )
+        third = treated.third_cumulant(fold) + _further_third_cumulant(treated, fold) - control.third_cumulant(1)
         skew = third / variance**1.5
         null_error = np.sqrt(treated.variance(1) + control.variance(1))
         columns = {}
@@ -83,22 +81,34 @@ def _score(
     excess = np.maximum((within + between - treated.linear * level) / level**2, 0)
     drawn = Rate(estimate, treated.linear, excess)
     left = Rate(np.ones(estimate.size), control.linear, excess * odds)
-    root = np.sign(estimate - 1) * np.sqrt(drawn.deviance(level) + left.deviance(level))
+    # The number of cells that are drawn varies too. This is the excess kurtosis that it gives the sum, over 3.
+    kurtosis = (1 - 3 * share * (1 - share)) / cells
+    deviance = drawn.deviance(level) + left.deviance(level) - _gain_from_more_cells((drawn, left), level, 1 / kurtosis)
+    root = np.sign(estimate - 1) * np.sqrt(np.maximum(deviance, 0))
     variance = drawn.variance(level) + left.variance(level)
     skew = (drawn.third_cumulant(level) - left.third_cumulant(level)) / variance**1.5
-    # The number of cells that are drawn varies too, which lengthens both tails.
-    kurtosis = (1 - 3 * share * (1 - share)) / cells
-    lengthening = 1 - np.minimum((root**2 - 3) * kurtosis / 8, 0.3)
     # The deviance has the negative binomial's skew in it. Any further skew enters by the Cornish-Fisher expansion.
-    further_skew = _log_normal_excess(treated, level, cells) / variance**1.5
-    return root * (lengthening - np.clip(further_skew * root / 6, -0.3, 0.3)) + np.clip(skew + further_skew, -1, 1) / 6
+    further_skew = _further_third_cumulant(treated, level) / variance**1.5
+    stretch = 1 + 3 * kurtosis / 8 - np.clip(further_skew * root / 6, -0.3, 0.3)
+    return root * stretch + np.clip(skew + further_skew, -1, 1) / 6
 
 
-def _log_normal_excess(rate: Rate, mean: np.ndarray | float, cells: np.ndarray) -> np.ndarray:
-    """What a rate's third cumulant gains if the cells' true expression is log-normal, as it is, and not gamma.
+def _gain_from_more_cells(rates: tuple[Rate, Rate], level: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """How far the deviance falls because a redraw can reach the sum with more cells, each of them less extreme.
 
-    With the variance eta, one cell's is 3 eta^2 + eta^3 in place of 2 eta^2. That makes a rise harder to find than
-    the negative binomial says, and a fall easier.
+    With (1 + d) times the cells, the deviance is  D - R d + (cells + W) d^2  to second order. R is the deviance of the
+    level from the observed rates, and W their Wald statistic. Its least value is  D - R^2 / (4 (cells + W)).  R is
+    larger for a fall than for a rise, so few cells cost a knockdown more.
     """
-    dispersion = rate.quadratic * cells
-    return rate.quadratic**2 * (1 + dispersion) * mean**3
+    reverse = sum(rate._replace(observed=level).deviance(rate.observed) for rate in rates)
+    wald = sum((rate.observed - level) ** 2 / rate.variance(rate.observed) for rate in rates)
+    return reverse**2 / (4 * (cells + wald))
+
+
+def _further_third_cumulant(rate: Rate, mean: np.ndarray | float) -> np.ndarray:
+    """What a rate's third cumulant gains if the cells' true expression is inverse Gaussian, and not gamma.
+
+    With the variance eta, one cell's is 3 eta^2 in place of 2 eta^2, which is also a log-normal's leading term. That
+    makes a rise harder to find than the negative binomial says, and a fall easier.
+    """
+    return rate.quadratic**2 * mean**3

@@ -179,7 +179,7 @@ def _test_block(shared: _Shared, block: _Block) -> pd.DataFrame:
     side = settings.tail.alternative
     if settings.allows_for_the_fit:
         out.log_pvalue = correct_for_leverage(out.log_pvalue, table.leverage, side)
-    by_cells = {"cell_p_value": np.exp(out.log_pvalue)}
+    by_cells = {"cell_p_value": np.exp(out.log_pvalue), "replicate_correlation": np.zeros(pairs.row.size)}
     if shared.noise:
         from_depth = responses.depth_slopes[pairs.gene] ** 2 * shared.noise.depth_variance[pairs.target]
         noise = shared.noise.of_responses(responses.values, pairs.gene, pairs.target, from_depth / table.variance)
