@@ -1,55 +1,94 @@
-"""A GWAS as a job of variant blocks. All traits share one pass over the genotypes."""
+"""A GWAS as a job of variant blocks. The traits of one job share one pass over the genotypes."""
 
+import threading
 import warnings
-from dataclasses import dataclass
-from operator import attrgetter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pyspacrt._checks import InputError
-from pyspacrt.gwas.null_models.all_traits import NullModels
+from pyspacrt.gwas.findings.tally import Tally, Tests, points_a_trait
+from pyspacrt.gwas.null_models.all_traits import Fitted, NullModels
 from pyspacrt.gwas.null_models.method_interface import TraitModel
-from pyspacrt.gwas.scoring.allele_counts import count_alleles
+from pyspacrt.gwas.rows import Rows, variant_frame
+from pyspacrt.gwas.scoring.allele_counts import called_in, count_alleles
 from pyspacrt.gwas.scoring.batch import Batch, VariantSettings, VariantTable
-from pyspacrt.gwas.scoring.equal_variance import sums_of_each
+from pyspacrt.gwas.scoring.product import Plan
 from pyspacrt.gwas.scoring.scorer import Scorer
 from pyspacrt.io.genotypes.carriers import Group
-from pyspacrt.io.genotypes.source import GenotypeSource, VariantBlock
+from pyspacrt.io.genotypes.source import GenotypeSource, Piece, VariantBlock
 from pyspacrt.io.variant_names import Variant
-from pyspacrt.scan.job import Job
-from pyspacrt.scan.outcomes import Outcomes
+from pyspacrt.scan.job import Job, Part
+
+_planning = threading.Lock()
+_LEAST_POINTS = 16
+"""Of each trait's sample for the Manhattan plot, in one block."""
+
+
+def trait_name(model: Fitted) -> str:
+    return model if isinstance(model, str) else model.name
+
+
+class TraitTests(NamedTuple):
+    """One trait, as a scan needs it."""
+
+    model: Fitted
+    cases: Group | None
+    """None unless it is binary."""
+
+    @property
+    def name(self) -> str:
+        return trait_name(self.model)
 
 
 @dataclass(frozen=True)
 class _Shared:
-    models: list[TraitModel | str]
-    """A trait whose fit failed stands as its name."""
+    panels: list[list[TraitTests]]
+    """Each panel's rows are stored apart."""
     n_file: int
     settings: VariantSettings
-    cases: list[Group | None]
-    """For each model; None unless its trait is binary."""
+    sizes: dict[str, tuple[int, int]]
+    """The binary traits' numbers of cases and of controls."""
+    points: int
+    """As a block's `Tally` takes them."""
+    plans: dict[tuple[Scorer | None, ...], Plan] = field(default_factory=dict)
+
+    def plan_for(self, scorers: tuple[Scorer | None, ...]) -> Plan:
+        with _planning:
+            if scorers not in self.plans:
+                self.plans.clear()  # LOCO fits change with the chromosome.
+                settings = self.settings.rough if self.settings.max_p else self.settings
+                tables = (table for scorer in scorers if scorer for table in scorer.tables(settings))
+                self.plans[scorers] = Plan(tables, np.float32 if self.settings.max_p else np.float64)
+            return self.plans[scorers]
 
 
-def gwas_job(source: GenotypeSource, fitted: NullModels, settings: VariantSettings) -> Job:
+def gwas_job(
+    source: GenotypeSource, nulls: NullModels, panels: Sequence[list[Fitted]], settings: VariantSettings, threads: int
+) -> Job:
+    """Its function returns a `Part` for each panel of the models."""
     n = len(source.samples)
-    shared = _Shared(fitted.models, n, settings, cases_of(fitted, n))
-    return Job(_test_block, shared, source.block_count, source.block, fitted.threads)
+    traits = [with_cases(nulls, models, n) for models in panels]
+    points = max(4 * points_a_trait(len(nulls.names)) // max(source.block_count, 1), _LEAST_POINTS)
+    shared = _Shared(traits, n, settings, nulls.cases_and_controls(), points)
+    models = [model for models in panels for model in models]
+    if not any(isinstance(model, TraitModel) and model.chromosomes for model in models):
+        shared.plan_for(tuple(scorer_for(model, "") for model in models))  # Helper processes then share it.
+    return Job(_test_block, shared, source.block_count, source.block, threads)
 
 
-def trait_name(model: TraitModel | str) -> str:
-    return model if isinstance(model, str) else model.name
+def with_cases(nulls: NullModels, models: list[Fitted], n: int) -> list[TraitTests]:
+    def cases(model: Fitted) -> Group | None:
+        known = np.empty(0, int) if isinstance(model, str) or model.cases is None else model.cases
+        return Group.of(known, n) if nulls.is_binary(trait_name(model)) else None
+
+    return [TraitTests(model, cases(model)) for model in models]
 
 
-def cases_of(fitted: NullModels, n: int) -> list[Group | None]:
-    return [_cases(model, n) if fitted.is_binary(trait_name(model)) else None for model in fitted.models]
-
-
-def _cases(model: TraitModel | str, n: int) -> Group:
-    return Group.of(np.empty(0, int) if isinstance(model, str) or model.cases is None else model.cases, n)
-
-
-def scorer_for(model: TraitModel | str, chromosome: str) -> Scorer | None:
+def scorer_for(model: Fitted, chromosome: str) -> Scorer | None:
     """None if the fit failed."""
     if isinstance(model, str):
         return None
@@ -62,72 +101,81 @@ def scorer_for(model: TraitModel | str, chromosome: str) -> Scorer | None:
         return None
 
 
-def _test_block(shared: _Shared, block: VariantBlock) -> pd.DataFrame:
+def _test_block(shared: _Shared, block: VariantBlock) -> list[Part]:
     variants: list[Variant] = []
-    tables = [[VariantTable(0) for _ in shared.models]]  # A block may have no chosen variant.
+    kept: list[list[Rows]] = [[] for _ in shared.panels]
+    tallies = [
+        Tally(shared.sizes, (trait.name for trait in panel), shared.points) if shared.settings.max_p else None
+        for panel in shared.panels
+    ]
     for piece in block.pieces():
-        batch = Batch.of(piece, shared.n_file, shared.settings.coding)
+        for found, tally, (batch, tables) in zip(kept, tallies, _test_piece(shared, piece), strict=True):
+            every = Rows.of(tables, len(variants))
+            found.append(_under_max_p(every, piece, batch, shared.settings, tally) if tally else every)
         variants += piece.variants
-        tables.append(_test_batch(shared, batch))
-    return _frame(variants, shared, tables)
-
-
-def _test_batch(shared: _Shared, batch: Batch) -> list[VariantTable]:
-    scorers = [scorer_for(model, batch.chromosome) for model in shared.models]
-    people = [scorer.people if scorer else None for scorer in scorers]
-    sums = sums_of_each(people, batch.alleles)
-    coded_sums = sums if batch.coded is batch.alleles else sums_of_each(people, batch.coded)
-    tables = [VariantTable(batch.ids.size) for _ in scorers]
-    for scorer, trait_sums, coded, cases, table in zip(scorers, sums, coded_sums, shared.cases, tables, strict=True):
-        if not (scorer and trait_sums and coded):
-            table.outcomes.skip(slice(None), "fit_failed")
-            continue
-        scorer.test(batch, trait_sums, coded, shared.settings, table)
-        if cases:
-            table.cases, table.effect_count_in_cases, _ = count_alleles(batch, cases)
-    return tables
-
-
-def _frame(variants: list[Variant], shared: _Shared, tables: list[list[VariantTable]]) -> pd.DataFrame:
-    """Variant by variant, and within a variant trait by trait. `tables` has one list a batch."""
-    n_traits = len(shared.models)
-
-    def column(name: str) -> np.ndarray:
-        return np.concatenate(
-            [np.column_stack(list(map(attrgetter(name), tables_of_batch))).ravel() for tables_of_batch in tables]
+    parts = []
+    for panel, tally in zip(shared.panels, tallies, strict=True):
+        rows, names = Rows.joined(kept.pop(0)), [trait.name for trait in panel]
+        frame = variant_frame(
+            rows, variants, names, [trait.cases is not None for trait in panel], shared.settings.max_p
         )
+        parts.append(Part(frame, rows.variant, tally.stored() if tally else None))
+    return parts
 
-    def label(name: str, kind: type = object) -> np.ndarray:
-        return np.repeat(np.array(list(map(attrgetter(name), variants)), dtype=kind), n_traits)
 
-    outcomes = Outcomes(0)
-    for name in list(vars(outcomes)):
-        setattr(outcomes, name, column(f"outcomes.{name}"))
-    tested = outcomes.columns()
-    called = np.nan_to_num(column("called")).astype(np.int64)
-    columns = {
-        "chromosome": label("chromosome"),
-        "base_pair_location": label("base_pair_location", np.int64),
-        "effect_allele": label("effect_allele"),
-        "other_allele": label("other_allele"),
-        "beta": column("beta"),
-        "standard_error": column("standard_error"),
-        "effect_allele_frequency": column("frequency"),
-        **{name: tested[name] for name in ("p_value", "neg_log_10_p_value")},
-        "id": label("id"),
-        "trait": np.tile(np.array(list(map(trait_name, shared.models)), dtype=object), len(variants)),
-        "n": called,
-        "minor_allele_count": column("minor_count"),
-        **{name: tested[name] for name in ("statistic", "z", "tail", "status")},
-    }
-    if any(shared.cases):
-        # Beside quantitative traits, which have no cases, the column needs NaN.
-        cases = np.nan_to_num(column("cases")).astype(np.int64) if all(shared.cases) else column("cases")
-        in_cases = column("effect_count_in_cases")
-        columns |= {
-            "n_cases": cases,
-            "n_controls": called - cases,
-            "effect_allele_count_cases": in_cases,
-            "effect_allele_count_controls": column("effect_count") - in_cases,
-        }
-    return pd.DataFrame(columns | {"info": column("info")})
+def _test_piece(shared: _Shared, piece: Piece) -> Iterator[tuple[Batch, list[VariantTable]]]:
+    """For each panel, a table for each of its traits."""
+    chromosome, settings = piece.variants[0].chromosome, shared.settings
+    scorers = [[scorer_for(trait.model, chromosome) for trait in panel] for panel in shared.panels]
+    plan = shared.plan_for(tuple(scorer for of_panel in scorers for scorer in of_panel))
+    batch = Batch.of(piece, shared.n_file, settings.coding, plan)
+    for panel, of_panel in zip(shared.panels, scorers, strict=True):
+        test = _test_notable if settings.max_p else _test_all
+        yield batch, [test(batch, scorer, trait.cases, settings) for trait, scorer in zip(panel, of_panel, strict=True)]
+        batch.allele_sums.forget()
+        batch.coded_sums.forget()
+
+
+def _test_all(batch: Batch, scorer: Scorer | None, cases: Group | None, settings: VariantSettings) -> VariantTable:
+    table = VariantTable(batch.ids.size)
+    if scorer is None:
+        table.outcomes.skip(slice(None), "fit_failed")
+        return table
+    scorer.test(batch, settings, table)
+    if cases:
+        table.cases, table.effect_count_in_cases, _ = count_alleles(batch, cases)
+    return table
+
+
+def _test_notable(batch: Batch, scorer: Scorer | None, cases: Group | None, settings: VariantSettings) -> VariantTable:
+    """Normal p-values from sums in single precision; and for those that could be under `max_p`, the usual test."""
+    table = _test_all(batch, scorer, None, settings.rough)
+    if scorer is None:
+        return table
+    if cases:
+        table.cases = called_in(batch, cases)
+    notable = table.could_be_kept(settings, scorer.sums_counts)
+    # A rough p-value must never be taken for a result.
+    table.outcomes.log_pvalue = np.maximum(table.outcomes.log_pvalue, np.log(settings.max_p or 1) + 1e-9)
+    if notable.size:
+        table.put(notable, _test_all(batch.only(notable), scorer, cases, settings))
+    return table
+
+
+def _under_max_p(rows: Rows, piece: Piece, batch: Batch, settings: VariantSettings, tally: Tally) -> Rows:
+    """The others are added to the tally."""
+    is_kept = np.exp(rows.values["log_pvalue"]) < settings.max_p
+    others = rows.take(np.flatnonzero(~is_kept))
+    places, values = others.variant - rows.variant[0], others.values
+    tests = Tests(
+        others.trait,
+        values["status"],
+        0.0 - values["log_pvalue"] / np.log(10),
+        values["frequency"],
+        pd.Categorical.from_codes(np.zeros(places.size, np.int8), [batch.chromosome]),
+        np.array([variant.base_pair_location for variant in piece.variants])[places],
+        batch.ids[places],
+        np.column_stack([values["cases"], values["called"] - values["cases"]]),
+    )
+    tally.add(tests)
+    return rows.take(np.flatnonzero(is_kept))

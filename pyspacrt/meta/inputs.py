@@ -53,6 +53,11 @@ class Table:
 class Summary:
     def __init__(self, table: Table, number: int, given_columns: Mapping[str, str]) -> None:
         self.table, self.name, self.defaults = table, table.name, table.defaults
+        if "max_p" in table.headings:
+            raise InputError(
+                f"{table.name} is truncated: it was run with max_p, and has only its smallest p-values. Combining "
+                "those would give false hits. Run it without max_p; `variants` can limit that to the ones of interest."
+            )
         self.tool, self._columns, self.used_keys = find_columns(table.headings, given_columns, number, table.name)
         roles = self._columns.keys()
         self.of = "screens" if roles >= set(_PAIR) else "gwas"

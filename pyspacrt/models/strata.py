@@ -6,8 +6,9 @@ import numpy as np
 from scipy import special
 
 from pyspacrt.models.covariates import Covariates
-from pyspacrt.models.design import Design, Projection, build_design
+from pyspacrt.models.design import Design, build_design
 from pyspacrt.models.glm import fit_glm
+from pyspacrt.models.regressors import LeastSquares, Regressors
 
 _WIDTH = 0.2
 """Of a stratum, in log variance."""
@@ -62,13 +63,12 @@ def _uneven_columns(covariates: Covariates, sizes: np.ndarray) -> list[tuple[np.
     return uneven
 
 
-def unbiasing_factors(design: Design, information: np.ndarray, stratum: np.ndarray) -> np.ndarray:
+def unbiasing_factors(regressors: Regressors, rank: int, information: np.ndarray, stratum: np.ndarray) -> np.ndarray:
     """For each stratum, its true variance over that of its residuals, which the fit has shrunk."""
     sizes = np.bincount(stratum)
     if sizes.size == 1:
-        return sizes / np.maximum(sizes - design.rank, 1)
-    basis = Projection(design, information).basis()
-    leverages = np.einsum("ij,ij->i", basis, basis) * information
+        return sizes / np.maximum(sizes - rank, 1)
+    leverages = LeastSquares(regressors, information).squared_lengths() * information
     # Each stratum's own mean is taken out too.
     return sizes / np.maximum(sizes - np.bincount(stratum, leverages) - 1 + sizes / sizes.sum(), 1)
 

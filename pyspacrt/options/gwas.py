@@ -105,6 +105,14 @@ class GwasOptions(CohortOptions):
     )
     noncarriers: str = option("exact", "normal is fastSPA's shortcut.", choices=("exact", "normal"))
     firth_below: float = option(1e-4, "Firth's effect size below this p-value.", "number", low=0, high=1)
+    max_p: float | None = option(
+        None,
+        "Keep only the rows with a smaller p-value. The summary and plots still describe all tests.",
+        "number",
+        low=0,
+        high=1,
+        unset="every row",
+    )
     ssf: str | None = option(None, "Also write GWAS-SSF files, for this genome build.", choices=GENOME_BUILDS)
     two_sided: str = option(
         "outward",

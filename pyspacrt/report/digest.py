@@ -11,15 +11,11 @@ import pandas as pd
 from pyspacrt.scan.outcomes import plain_text
 
 _STRONGEST, _SAMPLED = 20_000, 60_000
-_PEAK_STRENGTH = 4.0
 
 
 @dataclass
 class Digest:
-    """Keeps the strongest rows, and every k-th of the others with weight k.
-
-    Unless they are a screen's, the best row of each stretch is kept too, with weight 0, so that no locus is lost.
-    """
+    """Keeps the strongest rows, and every k-th of the others with weight k."""
 
     most_sampled: int = _SAMPLED
     statuses: Counter = field(default_factory=Counter)
@@ -30,12 +26,8 @@ class Digest:
     _stride: int = 1
     _seen: int = 0
     _weakest: float = -np.inf
-    _peaks: pd.DataFrame | None = None
-    _stretch: int = 1
 
     def add(self, frame: pd.DataFrame) -> "Digest":
-        if "response_id" not in frame:
-            self._keep_peaks(frame)
         self.statuses.update({status: count for status, count in frame["status"].value_counts().items() if count})
         self.significant += int(frame["significant"].sum()) if "significant" in frame else 0
         self.refitted += int((frame["gene_fit"] == "pair").sum()) if "gene_fit" in frame else 0
@@ -55,20 +47,6 @@ class Digest:
             self._weakest = np.nan_to_num(self._strong["neg_log_10_p_value"].iloc[-1], nan=-np.inf, neginf=-np.inf)
         return self
 
-    def _keep_peaks(self, frame: pd.DataFrame) -> None:
-        rows = np.flatnonzero(frame["neg_log_10_p_value"].to_numpy() > _PEAK_STRENGTH)
-        if rows.size == 0:
-            return
-        new = plain_text(frame.iloc[rows]).set_axis(self.total + rows)
-        peaks = pd.concat([part for part in (self._peaks, new) if part is not None])
-        peaks = peaks.sort_values("neg_log_10_p_value", ascending=False, kind="stable")
-        while True:
-            keys = pd.DataFrame({"stretch": peaks.index // self._stretch, "chromosome": peaks.get("chromosome", "")})
-            self._peaks = peaks = peaks[~keys.duplicated().to_numpy()]
-            if len(peaks) <= _STRONGEST or self._stretch > self.total + len(frame):
-                return
-            self._stretch *= 2
-
     def _sample(self, frame: pd.DataFrame, rows: np.ndarray) -> None:
         if (taken := rows[-self._seen % self._stride :: self._stride]).size:
             self._sampled.append(plain_text(frame.iloc[taken]))
@@ -84,8 +62,6 @@ class Digest:
     def rows(self) -> pd.DataFrame:
         """The strongest first. Ask once all have been added."""
         weak = [part.assign(weight=float(self._stride)) for part in self._sampled if len(part)]
-        if self._peaks is not None and self._weakest > _PEAK_STRENGTH:
-            weak.append(self._peaks[self._peaks["neg_log_10_p_value"] <= self._weakest].assign(weight=0.0))
         return pd.concat([pd.DataFrame(self._strong).assign(weight=1.0), *weak], ignore_index=True)
 
     def status_line(self) -> str:

@@ -2,18 +2,24 @@
 
 import math
 
+import numpy as np
 import pandas as pd
 
 from pyspacrt.gwas.findings.lead_variants import DISTANCE, GENOME_WIDE, lead_variants
-from pyspacrt.gwas.findings.missingness import UnevenCalls
+from pyspacrt.gwas.findings.missingness import uneven_calls_warning
+from pyspacrt.gwas.findings.tally import Tally
 from pyspacrt.io.results.files import file_labels
 from pyspacrt.report import page, plots
 from pyspacrt.report.canvas import Canvas
-from pyspacrt.report.digest import Digest
 from pyspacrt.report.runs import Report, top_table
+from pyspacrt.scan.outcomes import plain_text
 from pyspacrt.scan.stored import StoredRun
+from pyspacrt.tails.result import STATUSES
 
-_MOST_LEADS = 5000
+_MOST_LEADS, _STRONGEST = 5000, 25
+_MOST_SECTIONS = 50
+"""With more traits, the page shows those with the strongest results. The others' plots are only files."""
+_STRENGTH = "neg_log_10_p_value"
 _COLUMNS = [
     "id",
     "chromosome",
@@ -29,49 +35,92 @@ _COLUMNS = [
 class GwasReport(Report):
     def __init__(self, run: StoredRun, more_columns: tuple[str, ...] = ()) -> None:
         super().__init__(run)
-        self.traits: dict[str, Digest] = {}
-        columns = ["trait", "status", "neg_log_10_p_value", "effect_allele_frequency", *_COLUMNS, *more_columns]
+        columns = ["trait", "status", _STRENGTH, "effect_allele_frequency", *_COLUMNS, *more_columns]
         sizes = self.summary.get("cases_and_controls", {})
-        self._uneven_calls = UnevenCalls(sizes)
         columns += ["n_cases", "n_controls"] if sizes else []
+        self.tally = Tally(sizes)
+        if "max_p" in self.summary:
+            self.tally.add_stored(run.tests_left_out())
+        self._strongest = pd.DataFrame(columns=columns)
+        """Each trait's best rows, the strongest first."""
+        self._least_kept = np.empty(0)
         self._leads = lead_variants(map(self._digested, run.chunks("results", columns)))
 
     def _digested(self, frame: pd.DataFrame) -> pd.DataFrame:
-        for trait, part in frame.groupby("trait", sort=False, observed=True):
-            self.traits.setdefault(trait, Digest()).add(part)
-            self._uneven_calls.add(trait, part)
+        tests = self.tally.tests_of(frame)
+        self.tally.add(tests)
+        new_traits = len(self.tally.traits) - self._least_kept.size
+        self._least_kept = np.append(self._least_kept, np.full(new_traits, -np.inf))
+        rows = np.flatnonzero(tests.strength > self._least_kept[tests.trait])
+        rows = rows[_best_of_each(tests.trait[rows], tests.strength[rows])[0]]
+        if rows.size:
+            pooled = pd.concat([self._strongest] * bool(len(self._strongest)) + [plain_text(frame.iloc[rows])])
+            traits, strengths = self.tally.numbers_of(pooled["trait"]), pooled[_STRENGTH].to_numpy()
+            best, last = _best_of_each(traits, strengths)
+            self._strongest, self._least_kept[traits[last]] = pooled.iloc[best], strengths[last]
         return frame
 
-    def lines(self) -> list[str]:
-        lines = list(self.summary["notes"])
-        for trait, table in self.traits.items():
-            sizes = self._leads["n_significant"][self._leads["trait"] == trait]
-            loci = f", at {sizes.size:,} {'locus' if sizes.size == 1 else 'loci'}" if sizes.size else ""
-            variants = f"{table.total:,} {'variant' if table.total == 1 else 'variants'}"
-            inflation = plots.inflation(table.rows)
+    def trait_lines(self) -> list[str]:
+        lines = []
+        significant = self._leads.groupby("trait", sort=False)["n_significant"].agg(["size", "sum"])
+        significant = significant.reindex(list(self.tally.traits), fill_value=0).to_numpy(int)
+        level = self.summary.get("max_p", 1)
+        level = "5e-8" if level >= GENOME_WIDE else f"{level:g}"
+        for trait, counts, (loci, hits) in zip(self.tally.traits, self.tally.statuses, significant, strict=True):
+            where = f", at {loci:,} {'locus' if loci == 1 else 'loci'}" if loci else ""
+            variants = f"{counts.sum():,} {'variant' if counts.sum() == 1 else 'variants'}"
+            by_count = np.argsort(-counts, kind="stable")
+            statuses = ", ".join(f"{counts[k]:,} {STATUSES[k]}" for k in by_count if counts[k])
+            inflation = plots.inflation(self.tally.histogram(trait))
             inflated = "" if math.isnan(inflation) else f"; inflation factor {inflation:.3f}"
-            lines.append(f"{trait}: {variants} ({table.status_line()}); {sizes.sum():,} with p < 5e-8{loci}{inflated}.")
-        return lines + [f"Warning: {text}" for text in self._uneven_calls.warnings()]
+            lines.append(f"{trait}: {variants} ({statuses}); {hits:,} with p < {level}{where}{inflated}.")
+        return lines
+
+    def lines(self) -> list[str]:
+        warnings = [f"Warning: {text}" for text in uneven_calls_warnings(self.tally)]
+        return [*self.summary["notes"], *self.trait_lines(), *warnings]
 
     def top_hits(self) -> str:
-        rows = pd.concat([table.rows.head(10) for table in self.traits.values()])
-        return top_table(rows.sort_values("neg_log_10_p_value", ascending=False), ["trait", *_COLUMNS], 10)
+        return top_table(self._strongest, ["trait", *_COLUMNS], 10)
 
     def _sections(self, pictures: dict[str, bytes]) -> list[str]:
+        traits = list(self.tally.traits)
+        shown = set(list(dict.fromkeys([*self._strongest["trait"], *traits]))[:_MOST_SECTIONS])
         body = []
-        for trait, label in file_labels(self.traits).items():
-            rows = self.traits[trait].rows
-            leads = self._leads[self._leads["trait"] == trait]
-            body.append(page.heading(trait))
+        if len(shown) < len(traits):
+            body.append(page.paragraph(f"These are the {len(shown)} traits with the smallest p-values."))
+        for trait, label in file_labels(traits).items():
+            leads, strongest = (rows[rows["trait"] == trait] for rows in (self._leads, self._strongest))
+            sample = self.tally.sample(trait)
+            peaks = (rows[sample.columns] for rows in (leads, strongest) if len(rows))
             plotted = (
-                ("manhattan", plots.manhattan, rows, (1100, 400)),
-                ("qq", plots.qq, rows[rows["weight"] > 0], (570, 460)),
+                ("manhattan", plots.manhattan, pd.concat([sample, *peaks]), (1100, 400)),
+                ("qq", plots.qq, self.tally.histogram(trait), (570, 460)),
             )
-            for name, draw, shown, size in plotted:
-                picture = pictures[f"{name}_{label}.png"] = draw(shown, Canvas(*size)).png()
-                body.append(page.image(picture, f"{name} plot of {trait}"))
+            section = [page.heading(trait)]
+            for name, draw, rows, size in plotted:
+                picture = pictures[f"{name}_{label}.png"] = draw(rows, Canvas(*size)).png()
+                section.append(page.image(picture, f"{name} plot of {trait}"))
+            if trait not in shown:
+                continue
             if len(leads):
-                body.append(page.heading(f"Lead variants: p < {GENOME_WIDE:g}, over {DISTANCE // 1000} kb apart", 3))
-                body.append(page.scrolling(top_table(leads, [*_COLUMNS, "n_significant"], _MOST_LEADS)))
-            body += page.heading("Strongest variants", 3), top_table(rows, _COLUMNS)
+                title = f"Lead variants: p < {GENOME_WIDE:g}, over {DISTANCE // 1000} kb apart"
+                section += (
+                    page.heading(title, 3),
+                    page.scrolling(top_table(leads, [*_COLUMNS, "n_significant"], _MOST_LEADS)),
+                )
+            body += *section, page.heading("Strongest variants", 3), top_table(strongest, _COLUMNS)
         return body
+
+
+def uneven_calls_warnings(tally: Tally) -> list[str]:
+    counts = zip(tally.traits, tally.uneven_calls.tolist(), tally.statuses.sum(axis=1).tolist(), strict=True)
+    texts = (uneven_calls_warning(*count, tally.uneven_examples[count[0]]) for count in counts if count[1])
+    return list(filter(None, texts))
+
+
+def _best_of_each(traits: np.ndarray, strengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The places of each trait's strongest rows, the strongest first; and those that fill a trait's last place."""
+    order = np.argsort(-strengths, kind="stable")
+    ranks = pd.Series(traits[order]).groupby(traits[order]).cumcount().to_numpy()
+    return order[ranks < _STRONGEST], order[ranks == _STRONGEST - 1]

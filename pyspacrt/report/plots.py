@@ -49,6 +49,10 @@ def _tested(table: "pd.DataFrame", columns: list[str] | None = None) -> "pd.Data
 
 def _strongest_first(table: "pd.DataFrame") -> np.ndarray:
     """3 x rows: strengths, weights and minor allele frequencies, which are NaN where there are none."""
+    if "max_p" in table:
+        raise _checks.InputError(
+            "This table has only the tests under max_p. Its run's summary and report describe them all."
+        )
     rows = _tested(table, ["effect_allele_frequency"])
     frequency = np.broadcast_to(rows.get("effect_allele_frequency", np.nan), len(rows))
     points = np.array([rows[_STRENGTH], rows["weight"], np.minimum(frequency, 1 - frequency)])
@@ -66,8 +70,8 @@ def _inflation(points: np.ndarray) -> float:
     strength, weight, _ = points[:, ::-1]
     if strength.size == 0:
         return np.nan
-    cumulative = np.cumsum(weight)
-    median = strength[np.searchsorted(cumulative, cumulative[-1] / 2)]
+    # A row that stands for several tests has their mean, and so stands in their middle.
+    median = np.interp(weight.sum() / 2, np.cumsum(weight) - weight / 2, strength)
     return (NormalDist().inv_cdf(max(10**-median, 1e-300) / 2) / NormalDist().inv_cdf(0.25)) ** 2
 
 

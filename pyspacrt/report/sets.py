@@ -37,7 +37,7 @@ class SetsReport(Report):
         body = []
         for trait, table in self._traits.items():
             ax = None
-            for test, rows in table.rows[table.rows["weight"] > 0].groupby("test", sort=False):
+            for test, rows in table.rows.groupby("test", sort=False):
                 ax = plots.qq(rows, ax, label=test)
             body += [page.heading(trait), page.image(page.png(ax.figure), f"QQ plot of {trait}") if ax else ""]
             body += [page.heading("Strongest tests", 3), top_table(table.rows, self._columns, 50)]

@@ -1,19 +1,23 @@
-"""Run one function over many blocks, on threads or on a Dask cluster."""
+"""Run one function over many blocks, on threads, with helper processes, or on a Dask cluster."""
 
 import pickle
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 from pyspacrt import _checks
 from pyspacrt.scan.cores import usable_cores
+from pyspacrt.scan.helpers import Helpers
 from pyspacrt.scan.interrupt import Stoppable
 
+_SECONDS_BEFORE_HELPERS = 3.0
+"""A helper process takes a second or two to start, which a shorter job would not repay."""
 _lock = threading.Lock()
 _blas: dict[str, Any] = {"users": 0}
 
@@ -48,6 +52,7 @@ def run_blocks(
     blocks: Iterable[tuple[int, Any]],
     threads: int,
     client: Any = None,
+    helpers: Helpers | None = None,
 ) -> Iterator[tuple[int, Any]]:
     """Yield each block's number with function(shared, block), as they finish. Few blocks are held at once."""
     if client is not None:
@@ -57,14 +62,45 @@ def run_blocks(
         if threads == 1:
             yield from ((number, function(shared, block)) for number, block in blocks)
             return
-        pool = ThreadPoolExecutor(threads)
-        calls = Stoppable()
-        submit = partial(pool.submit, calls.call, function, shared)
-        try:
-            yield from _windowed(submit, _wait_briefly, iter(blocks), lambda: threads + 1)
-        finally:
-            calls.stop()  # After an error or Ctrl-C, the blocks in hand are not waited for.
-            pool.shutdown(cancel_futures=True)
+        waiting = iter(blocks)
+        if helpers and helpers.count and not helpers.are_started:
+            yield from _on_threads(function, shared, _for_a_while(waiting), threads, None)
+            if (following := next(waiting, None)) is None:
+                return
+            waiting = chain([following], waiting)
+            helpers.start()
+        yield from _on_threads(
+            helpers.sharing(function, shared) if helpers else function, shared, waiting, threads, helpers
+        )
+
+
+def _for_a_while(blocks: Iterator[tuple[int, Any]]) -> Iterator[tuple[int, Any]]:
+    deadline = time.monotonic() + _SECONDS_BEFORE_HELPERS
+    for block in blocks:
+        yield block
+        if time.monotonic() > deadline:
+            return
+
+
+def _on_threads(
+    function: Callable[[Any, Any], Any],
+    shared: Any,
+    blocks: Iterator[tuple[int, Any]],
+    threads: int,
+    helpers: Helpers | None,
+) -> Iterator[tuple[int, Any]]:
+    pool = ThreadPoolExecutor(threads)
+    calls = Stoppable()
+    submit = partial(pool.submit, calls.call, function, shared)
+    is_done = False
+    try:
+        yield from _windowed(submit, _wait_briefly, blocks, lambda: threads + 1)
+        is_done = True
+    finally:
+        calls.stop()  # After an error or Ctrl-C, the blocks in hand are not waited for.
+        if helpers and not is_done:
+            helpers.close()
+        pool.shutdown(cancel_futures=True)
 
 
 def _wait_briefly(futures: list[Any], return_when: str) -> Any:

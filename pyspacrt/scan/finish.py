@@ -18,7 +18,7 @@ HITS_BY_GUIDE = 50
 
 def write_tables(folder: RunFolder, watch_results: Callable[[pd.DataFrame], None] | None = None) -> list[str]:
     """Returns the files' names. `watch_results` is shown each piece of the main table, which saves reading it back."""
-    count = folder.manifest["blocks"]
+    count = len(folder.file_numbers)
     if missing := [number for number in range(count) if not folder.has_block(number)]:
         raise InputError(
             f"{len(missing)} of {count} blocks are missing from {folder.path} (numbers {_checks.some(missing)}). "

@@ -1,6 +1,6 @@
 """A run's output folder: its manifest, its finished blocks, and what may be overwritten.
 
-docs/scale.md describes the stored format. Blocks and the manifest carry FORMAT_VERSION.
+docs/scale.md describes the stored format. Blocks and the manifest carry their format's version.
 """
 
 import hashlib
@@ -16,12 +16,14 @@ import pandas as pd
 
 from pyspacrt import __version__
 from pyspacrt._checks import InputError
-from pyspacrt.io.results.files import atomic
+from pyspacrt.io.results.files import PLACE, atomic, interleaved
 from pyspacrt.io.text import existing
 from pyspacrt.scan.identity import content_digest, is_path
 from pyspacrt.scan.lock import manifest_lock
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The newest. A folder has it only if it needs it: with several panels of traits, or with `max_p`."""
+TESTS_LEFT_OUT = "tests_left_out.npz"
 _TABLES: tuple[str, ...] = ("results", "calibration", "power", "knockdown", "gene_sets", "gene_set_calibration")
 _TABLES += ("group_results", "group_differences", "interactions")
 _STAGED = ("assignments.tsv", "genes.tsv", "cell_qc.tsv")
@@ -31,6 +33,7 @@ _OUTPUTS = [
     "guide_effects.tsv",
     "targets.tsv",
     "lead_variants.tsv",
+    TESTS_LEFT_OUT,
     "report.html",
 ]
 
@@ -100,9 +103,25 @@ class RunFolder:
                 raise InputError(
                     f"A shard with different {', '.join(changes)} began in {self.path}. Choose another --out folder."
                 )
+            layout = [description.get(key) for key in ("blocks", "panels")]
+            if self._resumes and layout != [self.manifest.get(key) for key in ("blocks", "panels")]:
+                # Its blocks were cut otherwise, by an earlier build of this release.
+                self._resumes = False
+                for block in self.work.glob(self.staged("*.npz").name):
+                    block.unlink()
             if not self._resumes:
                 state = {"complete": False, "files": self.manifest.get("files", [])}
-                self.manifest = {"format_version": FORMAT_VERSION, **self._identity, **state, **description}
+                is_new = "panels" in description or self._identity["settings"].get("max_p")
+                version = FORMAT_VERSION if is_new else 1
+                self.manifest = {"format_version": version, **self._identity, **state, **description}
+                self.save_manifest()
+
+    def extend_summary(self, summary: dict[str, Any]) -> None:
+        """With the notes of more traits. Another shard may have come further already."""
+        with manifest_lock(self.path):
+            self.manifest = RunFolder(self.path).manifest
+            if len(summary["notes"]) > len(self.manifest["summary"]["notes"]):
+                self.manifest["summary"] = summary
                 self.save_manifest()
 
     def save_manifest(self) -> None:
@@ -137,6 +156,38 @@ class RunFolder:
     def _block_path(self, number: int) -> Path:
         return self.staged(f"{number:07d}.npz")
 
+    @property
+    def panels(self) -> int:
+        """Each block has a file for each panel of traits."""
+        return self.manifest.get("panels", 1)
+
+    @property
+    def file_numbers(self) -> range:
+        return range(self.manifest["blocks"] * self.panels)
+
+    def file_number(self, block: int, panel: int) -> int:
+        return panel * self.manifest["blocks"] + block
+
+    def has_panels(self, block: int, panels: range) -> bool:
+        return all(self.has_block(self.file_number(block, panel)) for panel in panels)
+
+    def _tally_path(self, number: int) -> Path:
+        return self.staged(f"{number:07d}-tally.npz")
+
+    def save_tally(self, number: int, arrays: dict[str, np.ndarray]) -> None:
+        save_arrays(self._tally_path(number), arrays)
+
+    def tallies(self) -> Iterator[dict[str, np.ndarray]]:
+        for number in self.file_numbers:
+            try:
+                yield read_arrays(self._tally_path(number))
+            except InputError:
+                raise self._damaged(number) from None
+
+    def _damaged(self, number: int) -> InputError:
+        self._block_path(number).unlink()
+        return InputError(f"Block {number} in {self.work} was damaged. Run the analysis again to redo it.")
+
     def has_block(self, number: int) -> bool:
         return zipfile.is_zipfile(self._block_path(number))
 
@@ -148,35 +199,44 @@ class RunFolder:
                 arrays[name] = column.to_numpy()
             else:
                 codes, distinct = pd.factorize(column)
-                arrays[name], levels[name] = codes.astype(np.int32), list(distinct)
-        header = json.dumps({"format_version": FORMAT_VERSION, "columns": list(frame), "levels": levels})
+                arrays[name], levels[name] = codes.astype(np.int32), distinct.tolist()
+        header = json.dumps({"format_version": 1, "columns": list(frame), "levels": levels})
         with atomic(self._block_path(number)) as stream:
             np.savez(stream, _header=np.frombuffer(header.encode(), dtype=np.uint8), **arrays)
 
     def blocks(self, columns: list[str] | None = None, numbers: Sequence[int] | None = None) -> Iterator[pd.DataFrame]:
         for number in range(self.manifest["blocks"]) if numbers is None else numbers:
-            try:
-                with np.load(self._block_path(number)) as stored:
-                    header = json.loads(stored["_header"].tobytes())
-                    arrays = {name: stored[name] for name in columns or header["columns"]}
-            except (zipfile.BadZipFile, ValueError, EOFError):
-                self._block_path(number).unlink()
-                raise InputError(
-                    f"Block {number} in {self.work} was damaged. Run the analysis again to redo it."
-                ) from None
-            for name in arrays.keys() & header["levels"].keys():
-                arrays[name] = _text_column(name, arrays[name], header["levels"][name])
-            yield pd.DataFrame(arrays, copy=False)
+            if self.panels == 1:
+                yield self._read_block(number, columns)
+                continue
+            files = (self.file_number(number, panel) for panel in range(self.panels))
+            yield interleaved([self._read_block(file, columns and [*columns, PLACE]) for file in files])
+
+    def _read_block(self, number: int, columns: list[str] | None) -> pd.DataFrame:
+        try:
+            with np.load(self._block_path(number)) as stored:
+                header = json.loads(stored["_header"].tobytes())
+                # A panel of quantitative traits has no columns of cases.
+                names = [name for name in columns or header["columns"] if self.panels == 1 or name in stored]
+                arrays = {name: stored[name] for name in names}
+        except (zipfile.BadZipFile, ValueError, EOFError):
+            raise self._damaged(number) from None
+        for name in arrays.keys() & header["levels"].keys():
+            arrays[name] = _text_column(name, arrays[name], header["levels"][name])
+        return pd.DataFrame(arrays, copy=False)
 
     def gather(self, other: "RunFolder") -> None:
         """Copy in the blocks of a shard that wrote to a folder of its own."""
         self._identity = self.manifest
         if changes := self._differences(other.manifest):
             raise InputError(f"{other.path} and {self.path} hold runs with different {', '.join(changes)}.")
-        for number in range(self.manifest["blocks"]):
+        if other.file_numbers != self.file_numbers:
+            raise InputError(f"{other.path} and {self.path} were cut into different blocks; run both with one install.")
+        for number in self.file_numbers:
             if other.has_block(number) and not self.has_block(number):
-                with atomic(self._block_path(number)) as stream:
-                    stream.write(other._block_path(number).read_bytes())
+                for file in filter(Path.exists, (other._tally_path(number), other._block_path(number))):
+                    with atomic(self.work / file.name) as stream:
+                        stream.write(file.read_bytes())
         for file in other.staged_by_shards("guide_effects"):
             with atomic(self.work / file.name) as stream:
                 stream.write(file.read_bytes())
@@ -193,6 +253,19 @@ class RunFolder:
         self.manifest |= {"complete": True, "files": sorted(self._written)}
         self.save_manifest()
         shutil.rmtree(self.work, ignore_errors=True)
+
+
+def save_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    with atomic(path) as stream:
+        np.savez(stream, format_version=FORMAT_VERSION, **arrays)
+
+
+def read_arrays(path: Path) -> dict[str, np.ndarray]:
+    try:
+        with np.load(path) as stored:
+            return dict(stored)
+    except (zipfile.BadZipFile, ValueError, EOFError, FileNotFoundError):
+        raise InputError(f"{path} is missing or damaged. Copy it again, or run the analysis again.") from None
 
 
 def _text_column(name: str, codes: np.ndarray, levels: list[str]) -> Any:

@@ -1,17 +1,18 @@
 """A finished run's manifest and tables, wherever they are kept."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
 
+import numpy as np
 import pandas as pd
 
 from pyspacrt.io.results.files import gathered, joined, read_table, text_columns
 from pyspacrt.io.text import existing
-from pyspacrt.scan.folder import RunFolder
+from pyspacrt.scan.folder import TESTS_LEFT_OUT, RunFolder, read_arrays
 
-_ROWS_AT_ONCE = 1 << 20
+_ROWS_AT_ONCE, _ROWS_GATHERED = 1 << 20, 1 << 17
 
 
 class StoredRun(Protocol):
@@ -25,11 +26,18 @@ class StoredRun(Protocol):
 
     def table(self, name: str) -> pd.DataFrame: ...
 
+    def tests_left_out(self) -> dict[str, np.ndarray]:
+        """Of a GWAS with `max_p`: the stored tally of the tests that have no row."""
+
 
 @dataclass(frozen=True)
 class RunInMemory:
     manifest: dict[str, Any]
     tables: dict[str, pd.DataFrame]
+    tally: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def tests_left_out(self) -> dict[str, np.ndarray]:
+        return self.tally
 
     def has(self, name: str) -> bool:
         return name in self.tables
@@ -51,6 +59,9 @@ class RunInFolder:
     def manifest(self) -> dict[str, Any]:
         return self.folder.manifest
 
+    def tests_left_out(self) -> dict[str, np.ndarray]:
+        return read_arrays(self.folder.path / TESTS_LEFT_OUT)
+
     def _path(self, name: str) -> Path:
         is_listed = any(table["name"] == name for table in self.manifest["tables"])
         return self.folder.path / f"{name}.{self.manifest['settings']['format'] if is_listed else 'tsv'}"
@@ -62,7 +73,7 @@ class RunInFolder:
     def chunks(self, name: str, columns: list[str] | None = None) -> Iterator[pd.DataFrame]:
         if not self.manifest["complete"] and self.manifest["tables"] == [{"name": name}]:
             # While a run is being finished its blocks are that table, and are quicker to read than text.
-            return gathered(self.folder.blocks(columns))
+            return gathered(self.folder.blocks(columns), _ROWS_GATHERED)
         return read_table(existing(self._path(name)), columns)
 
     def table(self, name: str) -> pd.DataFrame:

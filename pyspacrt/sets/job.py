@@ -5,11 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pyspacrt.gwas.job import cases_of
-from pyspacrt.gwas.null_models.all_traits import NullModels
-from pyspacrt.gwas.null_models.method_interface import TraitModel
+from pyspacrt.gwas.job import TraitTests
 from pyspacrt.gwas.scoring.batch import Batch
-from pyspacrt.io.genotypes.carriers import Group
 from pyspacrt.io.genotypes.source import GenotypeSource, VariantBlock
 from pyspacrt.scan.job import Job
 from pyspacrt.sets.columns import Carriers
@@ -20,8 +17,7 @@ from pyspacrt.sets.rows import Masks, set_rows
 
 @dataclass(frozen=True)
 class _Shared:
-    models: list[TraitModel | str]
-    cases: list[Group | None]
+    traits: list[TraitTests]
     masks: Masks
     settings: SetSettings
     n_file: int
@@ -59,10 +55,12 @@ class _Blocks:
         )
 
 
-def sets_job(source: GenotypeSource, plan: SetPlan, masks: Masks, fitted: NullModels, settings: SetSettings) -> Job:
+def sets_job(
+    source: GenotypeSource, plan: SetPlan, masks: Masks, traits: list[TraitTests], settings: SetSettings, threads: int
+) -> Job:
     n = len(source.samples)
-    shared = _Shared(fitted.models, cases_of(fitted, n), masks, settings, n)
-    return Job(_test_block, shared, plan.block_count, _Blocks(source, plan), fitted.threads)
+    shared = _Shared(traits, masks, settings, n)
+    return Job(_test_block, shared, plan.block_count, _Blocks(source, plan), threads)
 
 
 def _test_block(shared: _Shared, block: _Block) -> pd.DataFrame:
@@ -73,6 +71,6 @@ def _test_block(shared: _Shared, block: _Block) -> pd.DataFrame:
             carriers[fingerprint] = Carriers.of(piece, k)
     rows = []
     for variants in block.sets:
-        for model, cases in zip(shared.models, shared.cases, strict=True):
+        for model, cases in shared.traits:
             rows += set_rows(variants, carriers, model, cases, shared.masks, shared.settings)
     return pd.DataFrame(rows)

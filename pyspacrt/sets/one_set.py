@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pyspacrt.gwas.scoring.batch import Batch, VariantSettings, VariantTable
+from pyspacrt.gwas.scoring.product import PieceSums
 from pyspacrt.gwas.scoring.projector import Projector, Variants
 from pyspacrt.gwas.scoring.scorer import Scorer
 from pyspacrt.kernels.tails.chi_squares import mixture_log_tail
@@ -107,12 +108,11 @@ class SetTester:
         lists = as_carrier_lists(matrix)
         size = matrix.shape[1]
         ids = np.array([f"{name} {k}" for k in range(size)], dtype=object)
-        batch = Batch("", ids, lists, lists, matrix.shape[0], [None] * size)
+        sums = PieceSums(lists)
+        batch = Batch("", ids, sums, sums, matrix.shape[0], [None] * size)
         table = VariantTable(size)
-        sums = self._people.sums(lists)
-        self._scorer.test(batch, sums, sums, settings, table)
-        variants = Variants(lists, np.arange(size), np.zeros(size), sums)
-        return table, self._people.project(variants, sums).slopes
+        self._scorer.test(batch, settings, table)
+        return table, self._people.project(Variants(sums, np.arange(size), np.zeros(size))).slopes
 
     def _burden(self, name: str, burden: np.ndarray) -> tuple[Outcome, float, float]:
         """Its test, its effect and the effect's standard error."""

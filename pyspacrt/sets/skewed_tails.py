@@ -20,9 +20,9 @@ class SkewedTails:
         by_person = genotypes.tocsr()
         carriers = np.flatnonzero(np.diff(by_person.indptr))
         self._genotypes = by_person[carriers]
-        self._basis = people.basis[:, np.searchsorted(people.samples, carriers)].T
-        self._coefficients = people.coefficients(slopes).T
-        self._variances = people.diagonal()[carriers]
+        self._basis = people.basis(np.searchsorted(people.samples, carriers))
+        self._coefficients = slopes.T
+        self._variances = people.diagonal[carriers]
         self._shapes, self._shape_of, self._spreads = laws.of_carriers(carriers, self._genotypes)
         self._covariance = covariance
 

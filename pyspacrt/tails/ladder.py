@@ -10,6 +10,7 @@ Lyapunov ratio, sum E|X|^3 / sd^3, which is about one over the root of the numbe
 import logging
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -77,7 +78,8 @@ class Scan(NamedTuple):
     normal_error: np.ndarray | float = math.inf
     """An estimate from above of the normal p-value's relative error."""
     sum_z: np.ndarray | None = None
-    """The observed values in the routes' sums' own standard deviations, where those differ from `z`."""
+    """The observed values in the routes' sums' own standard deviations, where those differ from `z`. A route may fill
+    them in as it yields their sums."""
 
 
 class Climbed(NamedTuple):
@@ -261,6 +263,24 @@ def needs_exact(options: TailOptions, log_pvalue: Any, z: Any, skew: Any) -> np.
     seems_small, masked = doubts(options, log_pvalue, z, skew)
     is_safe = (skew * (1 + np.abs(z)) <= SAFE_ERROR_SCALE) & (options.tail == "checked")
     return (seems_small | masked) & ~is_safe
+
+
+def could_be_under(
+    level: float, options: TailOptions, normal: np.ndarray, z: np.ndarray, skew: np.ndarray, are_counts: bool
+) -> np.ndarray:
+    """Whether a test with this normal log p-value could end with a p-value under `level`, on any rung.
+
+    Beside the usual doubts, a tail can be shorter than a normal one. Where a Poisson count is 0, it is smaller by the
+    factor exp(skew |z|^3 / 2). An outward test has the long side too, and its worst case is fair coins that all fall
+    one way: exp(0.2 skew^2 z^4), or exp(0.2 z^2). A few draws of any other law can end anywhere.
+    """
+    with np.errstate(invalid="ignore"):
+        shortening = (skew * z * z) ** 2 / 4 if options.is_outward else skew * np.abs(z) ** 3 / 2
+        may_end = (skew > LOPSIDED) & (np.abs(z) >= NORMAL_BELOW * options.is_outward)
+        if are_counts and options.is_outward:
+            shortening, may_end = np.minimum(shortening, z * z / 4), np.zeros(z.size, dtype=bool)
+        seems_small, masked = doubts(replace(options, tail="checked", refine_below=level), normal, z, skew)
+        return seems_small | masked | may_end | (normal - shortening < math.log(MARGIN * level))
 
 
 def is_surely_large(chance_as_extreme: Any, options: TailOptions) -> Any:

@@ -1,8 +1,6 @@
 """`run_gwas`."""
 
-import logging
 import warnings
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,18 +9,17 @@ import pandas as pd
 
 from pyspacrt._checks import InputError
 from pyspacrt._types import GenotypesSource, PeopleSource, Seed
-from pyspacrt.gwas.findings.missingness import UnevenCalls
+from pyspacrt.gwas.findings.tally import Tally
 from pyspacrt.gwas.inputs.checked_inputs import OpenedCohort, variant_settings
 from pyspacrt.gwas.job import gwas_job
-from pyspacrt.gwas.null_models.all_traits import NullModels
+from pyspacrt.gwas.null_models.all_traits import Fitted, NullModels
 from pyspacrt.options.checks import checked_options
 from pyspacrt.options.declare import takes
 from pyspacrt.options.gwas import GwasOptions
+from pyspacrt.report.gwas import GwasReport, uneven_calls_warnings
 from pyspacrt.scan.job import Job
 from pyspacrt.scan.outcomes import seed_from
-from pyspacrt.scan.stored import RunInMemory
-from pyspacrt.workflow.reading import STUDIES
-from pyspacrt.workflow.running import conclude, keeping_warnings, running
+from pyspacrt.workflow.cohort_scan import cohort_study
 from pyspacrt.workflow.study import Study
 
 
@@ -56,7 +53,7 @@ def run_gwas(
     -------
     pandas.DataFrame
         One row for each variant and trait. `attrs["notes"]` says how many samples each trait used, and why the
-        others were left out.
+        others were left out. With `max_p`, it also has each trait's number of tests and inflation factor.
 
     Examples
     --------
@@ -68,19 +65,26 @@ def run_gwas(
     chosen = checked_options(GwasOptions, cohort_keywords(phenotypes, covariates, rng, options))
     study = gwas_study(genotypes, chosen)
     results = results_with_notes(study, chosen.shard is not None)
-    if len(results):
-        _warn_of_uneven_calls(results, study._run.manifest["summary"]["cases_and_controls"])
+    if chosen.shard is None:
+        _add_findings(study, results)
     return results
 
 
-def _warn_of_uneven_calls(results: pd.DataFrame, sizes: dict[str, tuple[int, int]]) -> None:
-    """The command says the same in its summary."""
-    if not sizes:
+def _add_findings(study: Study, results: pd.DataFrame) -> None:
+    """What the command says in its summary, and a table cannot show."""
+    summary = study._run.manifest["summary"]
+    sizes = summary["cases_and_controls"]
+    if "max_p" in summary:
+        assert isinstance(report := study._report, GwasReport)
+        results.attrs["notes"] = [*study.notes, *report.trait_lines()]
+        texts = uneven_calls_warnings(report.tally)
+    elif sizes and (results["n"].min() < max(map(sum, sizes.values()))):
+        tally = Tally(sizes)
+        tally.add_counts(tally.tests_of(results))
+        texts = uneven_calls_warnings(tally)
+    else:
         return
-    uneven = UnevenCalls(sizes)
-    for trait, part in results[["trait", "id", "n_cases", "n_controls"]].groupby("trait", sort=False, observed=True):
-        uneven.add(trait, part)
-    for text in uneven.warnings():
+    for text in texts:
         warnings.warn(text, stacklevel=3)
 
 
@@ -118,40 +122,8 @@ def gwas_study(genotypes: GenotypesSource, options: GwasOptions) -> Study:
     if options.ssf and options.out is None:
         raise InputError("ssf writes files, so it needs an output folder; give one as out.")
     settings = variant_settings(options)
-    return cohort_study(
-        "gwas",
-        partial(OpenedCohort, genotypes, options),
-        options,
-        lambda opened, fitted: gwas_job(opened.source, fitted, settings),
-    )
 
+    def job(opened: OpenedCohort, nulls: NullModels, panels: list[list[Fitted]], threads: int) -> Job:
+        return gwas_job(opened.source, nulls, panels, settings, threads)
 
-def cohort_study(
-    kind: str,
-    open_cohort: Callable[[int], OpenedCohort],
-    options: Any,
-    make_job: Callable[[Any, NullModels], Job],
-) -> Study:
-    """Open the inputs, check the folder, fit the null models, and run the job that `make_job` builds on them."""
-    with running(options) as (resources, folder):
-        warned: list[str] = []
-        with keeping_warnings(warned):
-            opened = open_cohort(resources.threads)
-        if folder:
-            folder.admit(kind, *opened.identity(), options.overwrite)
-        with keeping_warnings(warned):
-            fitted = opened.fit(resources)
-        for note in fitted.notes():
-            logging.getLogger("pyspacrt").info(note)
-        job = make_job(opened, fitted)
-        described = {
-            "tables": [{"name": "results"}],
-            "summary": {"notes": fitted.notes(), "warnings": warned, "cases_and_controls": fitted.cases_and_controls()},
-            "input_names": opened.input_names,
-        }
-        if folder is None:
-            manifest = {"kind": kind, "settings": {}, **described}
-            return STUDIES[kind](RunInMemory(manifest, {"results": job.in_memory(resources)}))
-        folder.begin(blocks=job.count, **described)
-        job.into_folder(folder, resources)
-        return conclude(folder, options)
+    return cohort_study("gwas", genotypes, partial(OpenedCohort, genotypes, options), options, job)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from pyspacrt._checks import InputError, optional_module
 from pyspacrt.gwas.findings.lead_variants import GENOME_WIDE, lead_variants
+from pyspacrt.gwas.findings.tally import Tally
 from pyspacrt.io.results.files import joined, read_table, write_table
 from pyspacrt.io.results.gwas_ssf import write_ssf
 from pyspacrt.options.scan import RunOptions
@@ -15,7 +16,7 @@ from pyspacrt.scan.budget import parse_memory
 from pyspacrt.scan.execute import thread_count
 from pyspacrt.scan.finish import write_tables
 from pyspacrt.scan.first_run import first_run_help
-from pyspacrt.scan.folder import RunFolder
+from pyspacrt.scan.folder import TESTS_LEFT_OUT, RunFolder, save_arrays
 from pyspacrt.scan.job import Resources
 from pyspacrt.scan.lock import folder_lock
 from pyspacrt.scan.stored import RunInFolder
@@ -88,11 +89,17 @@ def _write_screen_tables(folder: RunFolder) -> list[str]:
 
 
 def _write_gwas_files(folder: RunFolder) -> list[str]:
+    if is_truncated := "max_p" in folder.manifest["summary"]:
+        tally = Tally({})
+        for arrays in folder.tallies():
+            tally.add_stored(arrays)
+        save_arrays(folder.output(TESTS_LEFT_OUT), tally.stored())
     strong = [k for k, block in enumerate(folder.blocks(["p_value"])) if block["p_value"].min() < GENOME_WIDE]
     write_table(folder.output("lead_variants.tsv"), [lead_variants(folder.blocks(numbers=strong or [0]))])
     genome_build = folder.manifest["settings"].get("ssf")
     return [
         "lead_variants.tsv",
+        *[TESTS_LEFT_OUT] * is_truncated,
         *(write_ssf(folder.blocks(), genome_build, folder.output, folder.work) if genome_build else ()),
     ]
 

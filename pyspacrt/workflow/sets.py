@@ -9,7 +9,8 @@ from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt._types import GenotypesSource, PeopleSource, Seed, TableSource
 from pyspacrt.gwas.inputs.checked_inputs import OpenedCohort, tail_options
-from pyspacrt.gwas.null_models.all_traits import NullModels
+from pyspacrt.gwas.job import with_cases
+from pyspacrt.gwas.null_models.all_traits import Fitted, NullModels
 from pyspacrt.gwas.scoring.batch import VariantSettings
 from pyspacrt.options.checks import checked_options
 from pyspacrt.options.declare import takes
@@ -20,7 +21,8 @@ from pyspacrt.sets.definitions import Definitions
 from pyspacrt.sets.job import sets_job
 from pyspacrt.sets.one_set import SetSettings
 from pyspacrt.sets.plan import BYTES_A_MEMBER, SetPlan
-from pyspacrt.workflow.gwas import cohort_keywords, cohort_study, results_with_notes
+from pyspacrt.workflow.cohort_scan import cohort_study
+from pyspacrt.workflow.gwas import cohort_keywords, results_with_notes
 from pyspacrt.workflow.study import Study
 
 
@@ -78,8 +80,9 @@ class _OpenedSets(OpenedCohort):
         others = [source for source in inputs if source is not getattr(self.options, "sets", None)]
         return settings | {"masks": masks}, [*others, [self._definitions.digest()]]
 
-    def job(self, fitted: NullModels) -> Job:
-        return sets_job(self.source, self._plan, self._definitions.masks, fitted, self._settings)
+    def job(self, nulls: NullModels, panels: list[list[Fitted]], threads: int) -> Job:
+        traits = with_cases(nulls, panels[0], len(self.source.samples))
+        return sets_job(self.source, self._plan, self._definitions.masks, traits, self._settings, threads)
 
 
 def _settings(options: SetOptions) -> SetSettings:
@@ -103,4 +106,4 @@ def _settings(options: SetOptions) -> SetSettings:
 
 
 def sets_study(genotypes: GenotypesSource, options: SetOptions) -> Study:
-    return cohort_study("sets", partial(_OpenedSets, genotypes, options), options, _OpenedSets.job)
+    return cohort_study("sets", genotypes, partial(_OpenedSets, genotypes, options), options, _OpenedSets.job)

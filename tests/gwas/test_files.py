@@ -159,7 +159,7 @@ def test_listed_variants_that_are_absent_are_named(vcf):
 def test_a_pgen_of_lists_and_packed_calls_gives_the_matrixs_table(tmp_path, monkeypatch, has_little_room):
     import pgenlib
 
-    from pyspacrt.io.genotypes import pgen, plink
+    from pyspacrt.io.genotypes import plink_records, source
 
     rng, n = np.random.default_rng(4), 1500
     calls = rng.binomial(2, rng.choice([0, 0.001, 0.01, 0.3, 0.995], (150, 1)), (150, n)).astype(np.int8)
@@ -170,8 +170,8 @@ def test_a_pgen_of_lists_and_packed_calls_gives_the_matrixs_table(tmp_path, monk
     lines = "".join(f"{1 + k // 70}\t{k + 1}\tv{k}\tA\tG\n" for k in range(150))
     (tmp_path / "a.pvar").write_text("#CHROM\tPOS\tID\tREF\tALT\n" + lines)
     if has_little_room:
-        monkeypatch.setattr(pgen, "MOST_CARRIERS", 50)
-        monkeypatch.setattr(plink, "_PACKED_BYTES", 1000)
+        monkeypatch.setattr(source, "MOST_CARRIERS", 50)
+        monkeypatch.setattr(plink_records, "_BYTES_AT_ONCE", 1000)
     y = pd.Series(rng.binomial(1, 0.1, n), [f"s{k}" for k in range(n)])[100:]
     found = ps.run_gwas(tmp_path / "a.pgen", y)
     expected = ps.run_gwas(np.where(calls < 0, np.nan, calls).T, y, sample_ids=[f"s{k}" for k in range(n)])

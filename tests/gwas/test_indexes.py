@@ -73,7 +73,6 @@ def test_records_that_wait_for_a_worker_can_be_sent_to_another_process(vcf, tmp_
 
 def test_phased_and_rare_calls_in_a_pgen(vcf, tmp_path):
     tool("plink2", "--vcf", vcf, "--make-pgen", "--out", tmp_path / "a")
-    assert not open_genotypes([tmp_path / "a"], VariantFilter()).block(0).pgen.has_dosages(0, M - 1)
     pd.testing.assert_frame_equal(ps.run_gwas(tmp_path / "a", Y), ps.run_gwas(vcf, Y))
 
 

@@ -7,9 +7,10 @@ from typing import Any
 
 from pyspacrt._checks import InputError
 from pyspacrt.gwas.inputs.genotype_matrix import MatrixSource
-from pyspacrt.gwas.inputs.phenotypes import read_people
+from pyspacrt.gwas.inputs.phenotypes import read_people, trait_count
 from pyspacrt.gwas.inputs.restrictions import restrictions, variant_names
 from pyspacrt.gwas.null_models.all_traits import NullModels
+from pyspacrt.gwas.passes import variants_a_block
 from pyspacrt.gwas.scoring.batch import VariantSettings
 from pyspacrt.io.genotypes.formats import open_genotypes
 from pyspacrt.io.genotypes.source import GenotypeSource, VariantFilter, parse_regions
@@ -17,7 +18,6 @@ from pyspacrt.io.people.regenie import loco_file
 from pyspacrt.options.declare import declared
 from pyspacrt.options.gwas import CohortOptions, GwasOptions, MethodOptions
 from pyspacrt.scan.identity import input_name, is_path, recorded_settings
-from pyspacrt.scan.job import Resources
 from pyspacrt.scan.outcomes import ScanOptions
 
 _MODEL_FILES = ("loco", "grm", "null_model", "variance_ratio")
@@ -36,8 +36,11 @@ class OpenedCohort:
             raise InputError("sample_ids and variant_ids label a matrix; a genotype file has its own.")
         if options.sample is not None and not (self._paths and is_path(options.sample)):
             raise InputError("sample is the path of a BGEN's .sample file. To label a matrix, use sample_ids.")
+        self.block_size = variants_a_block(trait_count(options), bool(getattr(options, "max_p", None)))
+        """The most variants in a block."""
+        reading: dict[str, Any] = {"ref_last": options.ref_last, "sample": options.sample}
         self._reopen: Callable[[VariantFilter], GenotypeSource] = (
-            partial(open_genotypes, self._paths, ref_last=options.ref_last, threads=threads, sample=options.sample)
+            partial(open_genotypes, self._paths, threads=threads, block_size=self.block_size, **reading)
             if self._paths
             else partial(MatrixSource, genotypes, options.sample_ids, options.variant_ids)
         )
@@ -77,8 +80,10 @@ class OpenedCohort:
             inputs += options.grm[::2] if isinstance(options.grm, tuple) else [options.grm]
         return inputs + ([loco_file(options.loco, trait) for trait in self._people.traits] if options.loco else [])
 
-    def fit(self, resources: Resources) -> NullModels:
+    def null_models(self) -> NullModels:
+        """Ask only once: the people's tables go to them."""
         options, people = self.options, self._people
+        del self._people
         narrowed = restrictions(self.source, self._reopen, options.keep, options.remove, options.condition)
         model = options.method, options.family, options.dispersion
         return NullModels(
@@ -87,9 +92,8 @@ class OpenedCohort:
             people.covariates,
             *model,
             people.options,
-            resources,
             narrowed,
-            self.held_bytes,
+            people.more_traits,
         )
 
 
@@ -103,5 +107,9 @@ def tail_options(options: object, two_sided: str = "outward") -> ScanOptions:
 def variant_settings(options: GwasOptions) -> VariantSettings:
     if options.method in ("spamix", "spagrm") and options.coding != "additive":
         raise InputError(f"{options.method} resamples allele counts, so it needs additive coding.")
+    if options.max_p is not None and options.ssf:
+        raise InputError("GWAS-SSF files hold every test, so ssf does not go with max_p.")
+    if options.max_p == 0:
+        raise InputError("max_p must be over 0; leave it out to keep every row.")
     named = [name for name in VariantSettings.__dataclass_fields__ if name != "tail"]
     return VariantSettings(tail_options(options, options.two_sided), **{name: getattr(options, name) for name in named})

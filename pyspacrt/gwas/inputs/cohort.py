@@ -1,5 +1,7 @@
 """Phenotypes and covariates lined up with the genotyped samples, and cut down for each trait."""
 
+import threading
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,11 +13,15 @@ from pyspacrt._checks import InputError
 from pyspacrt._types import PeopleSource, Vector
 from pyspacrt.gwas.inputs.phenotype_columns import with_ranges
 from pyspacrt.gwas.inputs.restrictions import Restrictions
-from pyspacrt.gwas.inputs.trait import Trait
+from pyspacrt.gwas.inputs.trait import SharedCovariates, Trait
 from pyspacrt.gwas.inputs.trait_codes import decoded_binary, without_missing_code
 from pyspacrt.io.people.sample_ids import SampleIndex
 from pyspacrt.io.tables.table import require_unique
-from pyspacrt.models.covariates import is_unlabelled, parse_covariates
+from pyspacrt.models.covariates import Covariates, is_unlabelled, parse_covariates
+from pyspacrt.models.design import build_design
+from pyspacrt.models.regressors import RowDesign
+
+_parsing = threading.Lock()
 
 
 class Cohort:
@@ -74,6 +80,23 @@ class Cohort:
             if not isinstance(genotyped, int):
                 require_unique(genotyped.keys[matched], "sample IDs", "The phenotype table")
         self._strangers = labels.keys[self._samples < 0].nunique() if matched.size < self._samples.size else 0
+
+    @cached_property
+    def width(self) -> int:
+        """Of the design, with the widest factor as one column."""
+        labels = [values for _, values in self._covariates.items() if not pd.api.types.is_numeric_dtype(values.dtype)]
+        levels = sorted(min(values.nunique(), 1000) for values in labels)
+        return self._covariates.shape[1] + sum(levels[:-1]) + len(self._restrictions.conditions) + 1
+
+    @property
+    def rows_a_sample(self) -> float:
+        return max(np.count_nonzero(self._samples >= 0) / self._n, 1)
+
+    def keep_traits(self, names: Sequence[str], read: Callable[[Sequence[str]], pd.DataFrame]) -> None:
+        """Hold these traits, and no others. `read` gives any, with the rows of the phenotypes."""
+        self.traits = {name: self.traits[name] for name in names if name in self.traits}
+        if absent := [name for name in names if name not in self.traits]:
+            self.traits |= dict(read(absent).items())
 
     @staticmethod
     def _known(name: str, *frames: pd.DataFrame) -> str:
@@ -151,11 +174,34 @@ class Cohort:
             )
         earlier_rows, like = self._latest
         like = like if np.array_equal(rows, earlier_rows) else None
-        parsed = like.covariates if like else parse_covariates(covariates.iloc[rows], rows.size, "Covariate")
+        with _parsing:
+            place, everyone, shared = self._everyones_covariates
+        parsed = like.covariates if like else everyone.take(place[rows])
         columns = {role: values[rows] for role, values in columns.items()}
-        trait = Trait(name, y[rows], self._samples[rows], parsed, columns, used, like)
+        trait = Trait(name, y[rows], self._samples[rows], parsed, columns, used, like, shared)
         self._latest = rows, like or trait
         return trait
+
+    @cached_property
+    def _everyones_covariates(self) -> tuple[np.ndarray, Covariates, SharedCovariates | None]:
+        """Of the rows that any trait could use: each row's place among them, their covariates, and their design.
+
+        That does not depend on the traits, so neither does one trait's result on the others.
+        """
+        covariates, lacks_covariate = self._checked_covariates
+        is_usable = (self._samples >= 0) & ~lacks_covariate
+        for excluded in self._restrictions.excluded.values():
+            is_usable &= ~excluded[self._samples]
+        rows = np.flatnonzero(is_usable)
+        parsed = parse_covariates(covariates.iloc[rows], rows.size, "Covariate")
+        samples = self._samples[rows]
+        is_repeated = np.bincount(samples).max() > 1
+        if is_repeated:
+            return np.cumsum(is_usable) - 1, parsed, None
+        row_of = np.zeros(self._n, int)
+        row_of[samples] = np.arange(samples.size)
+        shared = SharedCovariates(parsed, row_of, RowDesign.of(build_design(parsed), samples, self._n))
+        return np.cumsum(is_usable) - 1, parsed, shared
 
     @cached_property
     def _checked_covariates(self) -> tuple[pd.DataFrame, np.ndarray]:

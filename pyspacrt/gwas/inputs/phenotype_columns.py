@@ -11,6 +11,7 @@ from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.io.people.sample_ids import SampleIndex
 from pyspacrt.io.tables.frames import open_table
+from pyspacrt.io.tables.long_table import LongParquet, LongTable, open_long_table
 from pyspacrt.io.tables.table import Table
 
 _USUAL = ("IID", "sample_id", "sample", "id", "eid")
@@ -35,7 +36,10 @@ class PeopleTable:
     """`used` names the columns that are known to be traits or covariates."""
 
     def __init__(self, path: str, used: Sequence[str], genotyped: SampleIndex, id_column: str | None) -> None:
-        self.table: Table = open_table(path, [*filter(None, [id_column]), *_USUAL, "FID", *used], path)
+        expected = [*filter(None, [id_column]), *_USUAL, "FID", *used]
+        self.table: Table = open_long_table(path, expected) or open_table(path, expected, path)
+        self.is_long = isinstance(self.table, LongTable | LongParquet)
+        """Whether it is read from its file each time, so that holding it costs nothing."""
         family = self.table.find("FID")
         sample = (id_column and self.table.find(id_column)) or self.table.find("IID")
         self.has_id_column = bool(id_column and self.table.find(id_column))

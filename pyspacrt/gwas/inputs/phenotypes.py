@@ -1,5 +1,7 @@
 """The phenotypes and covariates, from tables on disk or as they were given."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -7,7 +9,8 @@ import pandas as pd
 from pyspacrt._checks import InputError
 from pyspacrt._types import TableSource
 from pyspacrt.gwas.inputs.phenotype_columns import PeopleTable, with_ranges
-from pyspacrt.gwas.null_models.all_traits import COLUMN_ROLES
+from pyspacrt.gwas.null_models.all_traits import COLUMN_ROLES, TraitReader
+from pyspacrt.gwas.passes import PANEL
 from pyspacrt.io.genotypes.source import GenotypeSource
 from pyspacrt.io.people.sample_ids import SampleIndex
 from pyspacrt.options.gwas import CohortOptions
@@ -20,6 +23,16 @@ class People(NamedTuple):
     options: dict[str, Any]
     """The method's own. A column of the covariate file stands there as its values."""
     traits: list[str]
+    more_traits: tuple[list[str], TraitReader] | None = None
+    """Those of a long file that are read only when their pass comes, and how."""
+
+
+def trait_count(choices: CohortOptions) -> int:
+    """About how many there are, before any table is read."""
+    if choices.trait:
+        return len(with_ranges(choices.trait, lambda _: False))
+    shape: Sequence[int] = getattr(choices.phenotypes, "shape", ())
+    return shape[1] if len(shape) > 1 and shape[1] else 1
 
 
 def read_people(choices: CohortOptions, options: dict[str, Any], source: GenotypeSource) -> People:
@@ -100,8 +113,15 @@ def _from_files(choices: CohortOptions, options: dict[str, Any], genotyped: Samp
         options["ancestry"] = with_ranges(options["ancestry"], other.table.find)
     if both := set(traits) & set(named):
         raise InputError(f"{both.pop()!r} is both a trait and a covariate.")
+    every_trait = list(dict.fromkeys(traits))
+    more_traits = None
+    if len(every_trait) > PANEL and people.is_long:
+        for name in every_trait:
+            people.table.column(name)
+        more_traits = every_trait[PANEL:], partial(_read_traits, people)
+    traits = tuple(every_trait[:PANEL]) if more_traits else traits
     if choices.covariate_file:
-        outcomes = [*traits, options["time"], options["start"]]
+        outcomes = [*every_trait, options["time"], options["start"]]
         if not named and (both := {name for name in outcomes if name and other.table.find(name)}):
             raise InputError(
                 f"{both.pop()!r} is both a trait and a covariate in {other.table.path}; list those in --covariates."
@@ -123,4 +143,10 @@ def _from_files(choices: CohortOptions, options: dict[str, Any], genotyped: Samp
     if unknown := set(categorical) - set(named):
         raise InputError(f"--categorical names {unknown.pop()!r}, which is not among the covariates.")
     labelled = {name: covariates[name].mask(covariates[name] == -9).astype("category") for name in categorical}
-    return People(phenotypes, covariates[list(dict.fromkeys(named))].assign(**labelled), options, list(traits))
+    covariates = covariates[list(dict.fromkeys(named))].assign(**labelled)
+    return People(phenotypes, covariates, options, every_trait, more_traits)
+
+
+def _read_traits(table: PeopleTable, names: Sequence[str]) -> pd.DataFrame:
+    columns = [table.table.column(name) for name in names]
+    return table.table.read(values=columns)[columns].set_axis(list(names), axis=1)

@@ -1,13 +1,26 @@
 """One trait, with the samples and covariates that it uses."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pyspacrt.models.covariates import Covariates
 from pyspacrt.models.design import Design, build_design
+from pyspacrt.models.regressors import Regressors, RowDesign
+
+
+class SharedCovariates(NamedTuple):
+    """Those of all the samples that any trait could use."""
+
+    covariates: Covariates
+    row_of: np.ndarray
+    """Each genotyped sample's row of them."""
+    design: RowDesign
+    """With a row for each genotyped sample."""
 
 
 @dataclass(frozen=True)
@@ -25,12 +38,27 @@ class Trait:
     """How many samples are used, and how many were left out for each reason."""
     like: "Trait | None" = None
     """An earlier trait with the same rows. While their covariates are the same too, they share a design."""
+    shared: SharedCovariates | None = None
 
     @cached_property
     def design(self) -> Design:
         if self.like and self.like.covariates is self.covariates:
             return self.like.design
         return build_design(self.covariates).warn_of_dropped()
+
+    @cached_property
+    def regressors(self) -> Regressors:
+        """The design as a scan keeps it: rows of the shared one, where that is as accurate."""
+        if self.like and self.like.covariates is self.covariates:
+            return self.like.regressors
+        if self.shared and (rows := Regressors(self.shared.design, self.samples, True)).spans(self.design):
+            return rows
+        return Regressors.of(self.design)
+
+    def put_away(self) -> Callable[[], "Trait"]:
+        """A function that gives the trait again, for later fits. Meanwhile no copy of its covariates is held."""
+        blank = self.covariates if self.shared is None else Covariates(0)
+        return partial(_taken_out, replace(self, covariates=blank, like=None), self.regressors)
 
     @cached_property
     def person(self) -> np.ndarray:
@@ -65,11 +93,22 @@ class Trait:
         values = self.columns[name]
         if any(np.array_equal(values, column) for _, column in numeric):
             return self
-        return replace(self, covariates=replace(self.covariates, numeric=[*numeric, (name, values)]))
+        return replace(self, covariates=replace(self.covariates, numeric=[*numeric, (name, values)]), shared=None)
 
     def only(self, keep: np.ndarray, reason: str) -> "Trait":
         rows = np.flatnonzero(keep)
         left = np.unique(self.samples[rows]).size
         used = self.used | {"used": left, reason: self.used["used"] - left}
         columns = {name: values[rows] for name, values in self.columns.items()}
-        return Trait(self.name, self.y[rows], self.samples[rows], self.covariates.take(rows), columns, used)
+        return Trait(
+            self.name, self.y[rows], self.samples[rows], self.covariates.take(rows), columns, used, None, self.shared
+        )
+
+
+def _taken_out(trait: Trait, regressors: Regressors) -> Trait:
+    shared = trait.shared
+    trait = replace(
+        trait, covariates=shared.covariates.take(shared.row_of[trait.samples]) if shared else trait.covariates
+    )
+    vars(trait)["regressors"] = regressors
+    return trait

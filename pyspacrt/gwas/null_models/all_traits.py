@@ -1,10 +1,12 @@
 """Every trait's null model, fitted once."""
 
 import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError, MissingFileError
@@ -19,15 +21,19 @@ from pyspacrt.io.people.regenie import check_loco_belongs
 from pyspacrt.io.people.sample_ids import SampleIndex
 from pyspacrt.models.families import check_dispersion
 from pyspacrt.options.gwas import FAMILIES
-from pyspacrt.scan.budget import allowance
 from pyspacrt.scan.execute import run_blocks
-from pyspacrt.scan.job import Resources
 
 COLUMN_ROLES = ("time", "start", "environment", "offset")
+TraitReader = Callable[[Sequence[str]], pd.DataFrame]
+Fitted = TraitModel | str
+"""A trait whose fit failed stands as its name."""
 
 
 class NullModels:
-    """`options` are the method's own arguments; None and False mean not given. The caller holds `held_bytes`."""
+    """`options` are the method's own arguments; None and False mean not given.
+
+    The `phenotypes` may have only the first of the traits. `more_traits` then has the others' names, and reads them.
+    """
 
     def __init__(
         self,
@@ -38,9 +44,8 @@ class NullModels:
         family: str,
         dispersion: str | float,
         options: dict[str, Any],
-        resources: Resources,
         restrictions: Restrictions,
-        held_bytes: int,
+        more_traits: tuple[list[str], TraitReader] | None = None,
     ) -> None:
         self._method = METHODS[_checks.choice("method", method, METHODS)]
         given = {name: value for name, value in options.items() if value is not None and value is not False}
@@ -54,15 +59,17 @@ class NullModels:
             raise InputError("inverse_normal is for quantitative traits; give family 'gaussian' with it.")
         check_dispersion("dispersion", dispersion)
         self._families: dict[str, str] = {}
-        self.models: list[TraitModel | str] = []
-        self.failures: dict[str, str] = {}
-        self.threads = resources.threads
+        self._failures: dict[str, str] = {}
+        self._notes: dict[str, list[str]] = {}
+        self._sizes: dict[str, tuple[int, int]] = {}
+        self._cohort: Cohort | None = None
+        self._read_traits = more_traits and more_traits[1]
         if "null_model" in given:
             if any(restrictions):
                 raise InputError("keep, remove and condition need a new fit, so they do not go with null_model.")
             model, has_cases = imported_model(self._context, "trait")
             self._context = replace(self._context, family="binomial" if has_cases else "gaussian")
-            self.models = [model]
+            self._imported, self.names = model, [model.name]
             return
         if phenotypes is None:
             raise InputError("phenotypes is needed, unless null_model is given.")
@@ -75,7 +82,7 @@ class NullModels:
             None,
         )
         genotyped = self._context.genotyped if getattr(source, "has_ids", True) else len(source.samples)
-        cohort = Cohort(
+        self._cohort = cohort = Cohort(
             genotyped,
             phenotypes,
             covariates,
@@ -84,20 +91,53 @@ class NullModels:
             self._method.repeated,
             restrictions,
         )
+        self.names = [*cohort.traits, *(more_traits[0] if more_traits else ())]
         if "loco" in given:
-            check_loco_belongs(given["loco"], list(cohort.traits))
-        n, count = len(source.samples), len(cohort.traits)
-        needs = held_bytes + 400 * n * count, 600 * n + (30 << 20)
-        self.threads = allowance(
-            resources.memory, *needs, resources.threads, f"{count} traits of {n:,} samples"
-        ).threads
-        fitted = dict(run_blocks(self._fit, cohort, enumerate(cohort.traits), self.threads))
-        self.models = [model for number in range(count) for model in fitted[number]]
-        problems = [f"Trait {name!r}: {self.failures[name]}" for name in cohort.traits if name in self.failures]
-        if len(problems) == count:
+            check_loco_belongs(given["loco"], self.names)
+
+    @property
+    def width(self) -> int:
+        """Of the design, with the widest factor as one column."""
+        return self._cohort.width if self._cohort else 16
+
+    @property
+    def refits(self) -> bool:
+        """Whether the scan fits each trait again for each chromosome."""
+        return not self._context.options.keys().isdisjoint(("loco", "null_model"))
+
+    @property
+    def bytes_a_sample(self) -> int:
+        """What one trait's model takes for each genotyped sample, at most, with all that a scan builds from it."""
+        options, rows = self._context.options, self._cohort.rows_a_sample if self._cohort else 1
+        size = 260 + 100 * ("time" in options)
+        if "grm" in options:
+            size += 150 + 32 * self.width  # Two tables of the relatives' covariates, with the levels as columns.
+        if "environment" in options or self._method is METHODS["spamix"] or rows > 1:
+            size += 100 + 40 * self.width  # A design of its own.
+        if self.refits:
+            size = 2 * size + 8 * 24  # Two chromosomes' fits, and all the predictions.
+        return int(size * rows)
+
+    def forget_covariates(self) -> None:
+        """After the last fit, only the models' own design is needed."""
+        self._cohort = None
+
+    def fit(self, names: Sequence[str], threads: int) -> list[list[Fitted]]:
+        """Each of these traits' models. Most methods give a trait one."""
+        if self._cohort is None:
+            self._describe(self.names[0], [self._imported])
+            return [[self._imported]]
+        if self._read_traits:
+            self._cohort.keep_traits(names, self._read_traits)
+        found = dict(run_blocks(self._fit, self._cohort, enumerate(names), threads))
+        for number, name in enumerate(names):
+            self._describe(name, found[number])
+        problems = [f"Trait {name!r}: {self._failures[name]}" for name in self.names if name in self._failures]
+        if len(problems) == len(self.names):
             raise InputError("\n".join(problems[:5]))
-        for problem in problems:
-            warnings.warn(f"{problem} Its rows have the status fit_failed.", stacklevel=3)
+        for name in filter(self._failures.__contains__, names):
+            warnings.warn(f"Trait {name!r}: {self._failures[name]} Its rows have the status fit_failed.", stacklevel=3)
+        return [found[number] for number in range(len(names))]
 
     def _family(self, name: str, family: str, given: dict[str, Any]) -> str:
         method = self._method
@@ -121,7 +161,7 @@ class NullModels:
             return method.families[0]
         return "binomial" if "time" in given else family
 
-    def _fit(self, cohort: Cohort, name: str) -> list[TraitModel] | list[str]:
+    def _fit(self, cohort: Cohort, name: str) -> Sequence[Fitted]:
         try:
             context = self._context
             if context.family == "auto":
@@ -136,31 +176,27 @@ class NullModels:
         except MissingFileError:
             raise
         except (InputError, np.linalg.LinAlgError) as error:
-            self.failures[name] = str(error)
+            self._failures[name] = str(error)
             return [name]
 
     def is_binary(self, name: str) -> bool:
         return self._families.get(name, self._context.family) == "binomial" and not self._context.has_residuals
 
-    @property
-    def traits(self) -> list[str]:
-        """Those that were fitted."""
-        return [model.name for model in self.models if not isinstance(model, str)]
+    def _describe(self, name: str, models: Sequence[Fitted]) -> None:
+        lines = self._notes[name] = []
+        for model in models:
+            if isinstance(model, str):
+                lines.append(f"Warning: {model} was not tested: {self._failures[model]}")
+                continue
+            facts = "".join(f"; {fact} {value:.4g}" for fact, value in model.facts.items())
+            facts += f"; taken as {self._families[model.name]}" if model.name in self._families else ""
+            lines.append(f"{model.name}: {describe_use(model.used)}{facts}.")
+            if model.cases is not None and self.is_binary(model.name):
+                self._sizes[model.name] = model.cases.size, model.used["used"] - model.cases.size
 
     def cases_and_controls(self) -> dict[str, tuple[int, int]]:
-        return {
-            model.name: (model.cases.size, model.used["used"] - model.cases.size)
-            for model in self.models
-            if not isinstance(model, str) and model.cases is not None and self.is_binary(model.name)
-        }
+        """This and `notes` are of the traits that have been fitted so far."""
+        return dict(self._sizes)
 
-    def notes(self) -> list[str]:
-        lines = []
-        for model in self.models:
-            if isinstance(model, str):
-                lines.append(f"Warning: {model} was not tested: {self.failures[model]}")
-            else:
-                facts = "".join(f"; {name} {value:.4g}" for name, value in model.facts.items())
-                facts += f"; taken as {self._families[model.name]}" if model.name in self._families else ""
-                lines.append(f"{model.name}: {describe_use(model.used)}{facts}.")
-        return lines
+    def notes(self, names: Sequence[str] | None = None) -> list[str]:
+        return [line for name in names or self._notes for line in self._notes[name]]

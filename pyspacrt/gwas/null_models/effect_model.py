@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from pyspacrt.kernels.variants.carriers import WALL
-from pyspacrt.models.design import Design
 from pyspacrt.models.families import Fit
 from pyspacrt.models.newton import Likelihood, maximise
+from pyspacrt.models.regressors import Regressors
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -77,7 +77,7 @@ class EffectModel:
     """The null model, as effect sizes need it. Arrays have one row a person."""
 
     samples: np.ndarray
-    design: Design
+    regressors: Regressors
     score: np.ndarray
     information: np.ndarray
     """With any random effects held fixed."""

@@ -72,7 +72,7 @@ def glm_effects(trait: Trait, fit: Fit) -> EffectModel:
     factor = fit.score_factor()
     return EffectModel(
         trait.samples,
-        trait.design,
+        trait.regressors,
         (trait.y - fit.mean) * factor,
         fit.law().variance * factor**2,
         glm_curve(trait.y, fit),
@@ -84,7 +84,7 @@ def glm_effects(trait: Trait, fit: Fit) -> EffectModel:
 def fitted_law_null(trait: Trait, fit: Fit) -> Null:
     """The trait is redrawn from its family's law."""
     factor = fit.score_factor() if fit.family == "negative_binomial" else 1.0
-    return Null(fit.law(), trait.y - fit.mean, trait.design, trait.samples, glm_effects(trait, fit), True, factor)
+    return Null(fit.law(), trait.y - fit.mean, trait.regressors, trait.samples, glm_effects(trait, fit), True, factor)
 
 
 def glm_null(trait: Trait, context: Context, fit: Fit) -> Null:
@@ -127,7 +127,7 @@ def _has_long_tail(y: np.ndarray, fit: Fit) -> bool:
 
 def residual_effects(people: Trait, residual: np.ndarray) -> EffectModel:
     """For residuals from elsewhere: the least-squares slope, in their own units."""
-    return EffectModel(people.samples, people.design, residual, np.ones(residual.size))
+    return EffectModel(people.samples, people.regressors, residual, np.ones(residual.size))
 
 
 def risk_sets(trait: Trait) -> RiskSets:
@@ -153,7 +153,7 @@ def cox_effects(trait: Trait, sets: RiskSets | None = None, predictor: np.ndarra
     expected = trait.by_person(sets.expected(predictor))
     score = trait.by_person(trait.y) - expected
     whole = partial(_cox_likelihood, trait.person, sets, predictor)
-    return EffectModel(people.samples, people.design, score, expected, poisson_curve(expected), whole)
+    return EffectModel(people.samples, people.regressors, score, expected, poisson_curve(expected), whole)
 
 
 def _cox_likelihood(

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyspacrt.gwas.null_models.effect_model import EffectModel
 from pyspacrt.gwas.scoring.related_carriers import Clusters
-from pyspacrt.models.design import Design
+from pyspacrt.models.regressors import Regressors
 from pyspacrt.tails.laws.standard import Law
 
 if TYPE_CHECKING:
@@ -17,11 +17,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Null:
-    """The paper's construction: S = sum a_i (W_i - E W_i), with a the genotype less its fit on `design`."""
+    """The paper's construction: S = sum a_i (W_i - E W_i), with a the genotype less its fit on the `regressors`."""
 
     law: Law
     residual: np.ndarray
-    design: Design
+    regressors: Regressors
     samples: np.ndarray
     effects: EffectModel
     tests_effects_score: bool = False

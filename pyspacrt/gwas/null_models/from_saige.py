@@ -82,9 +82,9 @@ def _quantitative_scorer(
 ) -> Scorer:
     """SAIGE's ratio is the variance of one person's score. By default it is shared out by the residuals' own law."""
     score = (trait.y - mean) / dispersion
-    effects = EffectModel(trait.samples, trait.design, score, np.full(score.size, ratios[-1]))
+    effects = EffectModel(trait.samples, trait.regressors, score, np.full(score.size, ratios[-1]))
     if context.published:
-        null = Null(Normal(), score, trait.design, trait.samples, effects, variance_ratios=ratios)
+        null = Null(Normal(), score, trait.regressors, trait.samples, effects, variance_ratios=ratios)
         return ProjectedScorer(null, context.n_file)
     null = stratified_null(trait, context, effects)
     relative = [ratio / null.law.variance.mean() for ratio in ratios]

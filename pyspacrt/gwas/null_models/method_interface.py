@@ -51,7 +51,7 @@ class TraitModel:
         self.name = trait.name
         self.used = trait.used
         self._build = build
-        self._chromosomes = chromosomes
+        self.chromosomes = chromosomes
         self.cases = np.unique(trait.samples[trait.y == 1]) if np.isin(trait.y, (0, 1)).all() else None
         """Their places in the genotype file."""
         self.facts: dict[str, float] = {}
@@ -60,13 +60,14 @@ class TraitModel:
     def scorer(self, chromosome: str) -> Scorer:
         # Step 1 of REGENIE leaves X and Y out together.
         holding = (*chromosomes_holding(chromosome), *["X"] * (plain_chromosome(chromosome) == "Y"))
-        key = next((label for label in holding if label in self._chromosomes), None)
+        key = next((label for label in holding if label in self.chromosomes), None)
         with _lock:
             if key not in self._recent:
                 # Files run chromosome by chromosome, so two fits are enough to keep.
-                self._recent = dict(list(self._recent.items())[-1:]) | {key: self._build(key)}
+                self._recent = dict(list(self._recent.items())[-1:])
+                self._recent[key] = self._build(key)
             scorer = self._recent[key]
-        if key is None and self._chromosomes:
+        if key is None and self.chromosomes:
             warnings.warn(
                 f"Trait {self.name!r} has no LOCO fit for chromosome {chromosome}, "
                 "so its whole-genome fit is used there.",

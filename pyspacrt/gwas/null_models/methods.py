@@ -22,7 +22,7 @@ from pyspacrt.gwas.scoring.projected_scorer import ProjectedScorer
 from pyspacrt.gwas.scoring.scorer import Scorer
 from pyspacrt.io.people.regenie import loco_file, read_loco
 from pyspacrt.io.people.sample_ids import SampleIndex
-from pyspacrt.models.design import Design
+from pyspacrt.models.regressors import Regressors
 from pyspacrt.options.gwas import FAMILIES
 
 
@@ -47,15 +47,19 @@ def regenie(trait: Trait, context: Context) -> list[TraitModel]:
     is_scaled = context.family == "gaussian" and not context.published
     unit = np.sqrt(glm_fit(trait, replace(context, dispersion="two_step")).dispersion) if is_scaled else 1.0
     offsets = {chromosome: unit * values[known] for chromosome, values in offsets.items()}
-    model = TraitModel(trait, partial(_with_offsets, trait, replace(context, options={}), offsets), frozenset(offsets))
+    build = partial(_with_offsets, trait.put_away(), replace(context, options={}), offsets)
+    model = TraitModel(trait, build, frozenset(offsets))
     model.scorer(next(iter(offsets)))
     return [model]
 
 
-def _with_offsets(trait: Trait, context: Context, offsets: dict[str, np.ndarray], chromosome: str | None) -> Scorer:
+def _with_offsets(
+    stored: Callable[[], Trait], context: Context, offsets: dict[str, np.ndarray], chromosome: str | None
+) -> Scorer:
     if chromosome is None:
         raise InputError(f"the LOCO file has predictions only for chromosomes {_checks.some(offsets, 30)}.")
-    shifted = replace(trait, columns={"offset": trait.columns.get("offset", 0) + offsets[chromosome]})
+    trait = stored()
+    shifted = replace(trait, columns={"offset": trait.columns.get("offset", 0) + offsets[chromosome]}, like=trait)
     if "time" in trait.columns:
         effects = cox_effects(replace(shifted, columns=trait.columns | shifted.columns))
         return ProjectedScorer(stratified_null(trait, context, effects), context.n_file)
@@ -66,7 +70,7 @@ def _empirical(
     trait: Trait,
     context: Context,
     effects: EffectModel,
-    published_design: Design | None = None,
+    published_design: Regressors | None = None,
     expected_variance: np.ndarray | None = None,
 ) -> TraitModel:
     """The test of `effects`' scores, one a person, on their own law."""
@@ -96,7 +100,7 @@ def spagrm(trait: Trait, context: Context) -> list[TraitModel]:
 
 
 def spacox(trait: Trait, context: Context) -> list[TraitModel]:
-    return [_empirical(trait, context, _survival_effects(trait, context), trait.design)]
+    return [_empirical(trait, context, _survival_effects(trait, context), trait.regressors)]
 
 
 def spare(trait: Trait, context: Context) -> list[TraitModel]:
@@ -119,8 +123,8 @@ def trajgwas(trait: Trait, context: Context) -> list[TraitModel]:
     curve = poisson_curve(np.maximum(fit.variance_scores + half_mean, 0), -1.0)
     unit = half_mean.sum() / fit.variance_information.sum()
     tests = {
-        "mean": EffectModel(people.samples, people.design, fit.mean_scores, fit.mean_information),
-        "variance": EffectModel(people.samples, people.design, fit.variance_scores, half_mean, curve, unit=unit),
+        "mean": EffectModel(people.samples, people.regressors, fit.mean_scores, fit.mean_information),
+        "variance": EffectModel(people.samples, people.regressors, fit.variance_scores, half_mean, curve, unit=unit),
     }
     return [
         _empirical(replace(trait, name=f"{trait.name}:{test}"), context, effects, None, effects.information)

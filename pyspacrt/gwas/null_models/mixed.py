@@ -122,7 +122,7 @@ def _mixed(
     facts = {"variance component": tau}
     if context.published or given or (tau == 0 and trait.people is trait):
         ratios = given or [ratio]
-        null = Null(law, residual, trait.design, trait.samples, effects, variance_ratios=ratios)
+        null = Null(law, residual, trait.regressors, trait.samples, effects, variance_ratios=ratios)
         null, facts["variance ratio"] = replace(null, fades_ratio=not context.published), ratios[-1]
     else:
         null = stratified_null(trait.people, context, effects, expected_variance)
@@ -184,9 +184,9 @@ def _linear_mixed(trait: Trait, context: Context, kinship: Any) -> TraitModel:
     weights = np.full(trait.y.size, 1 / fit.residual_variance)
     diagonal, correlations = score_covariance(kinship, weights, fit.genetic_variance)
     cross = covariances(correlations, diagonal)
-    effects = EffectModel(trait.samples, trait.design, fit.scores, weights, marginal=(diagonal, cross))
+    effects = EffectModel(trait.samples, trait.regressors, fit.scores, weights, marginal=(diagonal, cross))
     if context.published:
-        null = Null(Normal(0, np.sqrt(diagonal)), fit.scores, trait.design, trait.samples, effects, cross=cross)
+        null = Null(Normal(0, np.sqrt(diagonal)), fit.scores, trait.regressors, trait.samples, effects, cross=cross)
     else:
         null = _with_relatives(stratified_null(trait, context, effects, diagonal), correlations, kinship)
     model = constant_model(trait, ProjectedScorer(replace(null, fades_cross=False), context.n_file))
@@ -214,7 +214,7 @@ def saige_qtl(trait: Trait, context: Context) -> list[TraitModel]:
     def effects_at(predictor: np.ndarray) -> EffectModel:
         people = trait.people
         expected = trait.by_person(law_at(predictor)[0].mean)
-        return EffectModel(people.samples, people.design, people.y - expected, expected, poisson_curve(expected))
+        return EffectModel(people.samples, people.regressors, people.y - expected, expected, poisson_curve(expected))
 
     donors = sparse.eye_array(trait.used["used"], format="csc") if kinship is None else kinship
     return _mixed(trait, context, donors, law_at, effects_at, np.log(mean) - offset)
@@ -250,7 +250,7 @@ def polmm(trait: Trait, context: Context) -> list[TraitModel]:
         (law, score), beyond = law_at(predictor), 1 - bounds_of(levels, cutpoints, predictor)
         whole = partial(_ordinal_likelihood, levels, cutpoints.copy(), predictor)
         return EffectModel(
-            trait.samples, trait.design, score, law.variance, Curve(beyond * (1 - beyond), beyond), whole
+            trait.samples, trait.regressors, score, law.variance, Curve(beyond * (1 - beyond), beyond), whole
         )
 
     return _mixed(trait, context, kinship, law_at, effects_at, start)

@@ -9,8 +9,8 @@ from pyspacrt.gwas.inputs.trait import Trait
 from pyspacrt.gwas.null_models.effect_model import EffectModel
 from pyspacrt.gwas.null_models.fixed_law import Null
 from pyspacrt.gwas.null_models.method_interface import Context
-from pyspacrt.models.covariates import Covariates
-from pyspacrt.models.design import Design, build_design
+from pyspacrt.models.design import build_design
+from pyspacrt.models.regressors import Regressors
 from pyspacrt.models.strata import unbiasing_factors, variance_strata
 from pyspacrt.tails.laws.standard import Empirical
 from pyspacrt.tails.laws.stratified import Stratified
@@ -19,11 +19,11 @@ if TYPE_CHECKING:
     from scipy import sparse
 
 
-def pooled_null(people: Trait, effects: EffectModel, design: Design | None = None) -> Null:
-    """As in Table S1: one law for all. Without a design, the weights are the centred genotype."""
+def pooled_null(people: Trait, effects: EffectModel, regressors: Regressors | None = None) -> Null:
+    """As in Table S1: one law for all. Without regressors, the weights are the centred genotype."""
     law = Empirical(effects.score)
-    design = design or build_design(Covariates(people.samples.size))
-    return Null(law, effects.score - law.mean, design, people.samples, effects)
+    regressors = regressors or Regressors.constant(people.samples.size)
+    return Null(law, effects.score - law.mean, regressors, people.samples, effects)
 
 
 def stratified_null(
@@ -37,7 +37,7 @@ def stratified_null(
     centred = effects.score - (np.bincount(stratum, effects.score) / np.bincount(stratum))[stratum]
     laws = [Empirical(centred[stratum == k] * np.sqrt(factor)) for k, factor in enumerate(factors)]
     law = Stratified(laws, stratum) if stratum.any() else laws[0]
-    return Null(law, centred, people.design, people.samples, effects, strata=stratum)
+    return Null(law, centred, people.regressors, people.samples, effects, strata=stratum)
 
 
 def strata_of(
@@ -52,7 +52,7 @@ def strata_of(
     stratum = variance_strata(design, effects.score, None if context.as_in else covariates)
     if context.as_in:
         return stratum, np.ones(stratum.max() + 1)
-    return stratum, unbiasing_factors(people.design, effects.information, stratum)
+    return stratum, unbiasing_factors(people.regressors, people.design.rank, effects.information, stratum)
 
 
 def covariances(correlations: "sparse.csr_array", variance: np.ndarray) -> "sparse.csr_array | None":

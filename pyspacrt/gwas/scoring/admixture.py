@@ -1,100 +1,173 @@
-"""SPAmix: the genotype is resampled, at each person's own allele frequency."""
+"""SPAmix: the genotype is resampled, at each person's own allele frequency.
+
+With r the residuals and f those frequencies, S = sum r (g - 2 f), and each g is binomial with two trials. The
+frequencies are linear in the ancestry PCs, so a batch's come from one matrix product, a stretch of people at a time.
+"""
+
+from functools import cached_property
 
 import numpy as np
 
 from pyspacrt.gwas.null_models.effect_model import EffectModel
 from pyspacrt.gwas.scoring.batch import Batch, VariantSettings, VariantTable
 from pyspacrt.gwas.scoring.effects import Effects
+from pyspacrt.gwas.scoring.own_law import OwnSum, climb_with_own_sums
+from pyspacrt.gwas.scoring.product import SampleTable
 from pyspacrt.gwas.scoring.projected_scorer import ProjectedScorer
-from pyspacrt.gwas.scoring.projector import SampleTable, Variants
-from pyspacrt.gwas.scoring.scorer import Scorer, single_test
+from pyspacrt.gwas.scoring.projector import Projected, Projector, Variants
+from pyspacrt.gwas.scoring.scorer import Scorer
+from pyspacrt.kernels.variants import own_laws
+from pyspacrt.kernels.variants.own_laws import CLIPPED_SCORE, FREQUENCIES, OUTSIDE, SQUARED_FREQUENCIES, THIRD, VARIANCE
 from pyspacrt.models.covariates import Covariates
 from pyspacrt.models.design import build_design
 from pyspacrt.models.glm import fit_glm
-from pyspacrt.tails.laws.standard import Binomial, Law
+from pyspacrt.models.regressors import Regressors, RowDesign, padded_zeros
 
 _LEAST_ALLELES = 20
 _MOST_OUTSIDE = 0.1
 _RELEVANT_Z = 1.96
 _MOST_EXTRA_VARIANCE = 0.05
+_VALUES_IN_CACHE = 1 << 15
 
 
 class AdmixtureScorer(Scorer):
     """`other` tests the variants whose genotypes are not binomial at frequencies that the PCs can give."""
 
+    people: Projector
+
     def __init__(
         self, effects: EffectModel, components: np.ndarray, n_file: int, other: ProjectedScorer | None
     ) -> None:
-        super().__init__(SampleTable(samples := effects.samples, n_file))
-        self._effects = Effects(effects, n_file)
+        self._effects = other.effects if other else Effects(effects, n_file)
         self._other = other
         residual = effects.score / effects.unit
         self._residual = residual - residual.mean()
-        self._components = components
-        self._matrix = np.column_stack([np.ones(samples.size), components])
-        self._solver = np.linalg.pinv(self._matrix)
-        self._unit_errors = np.linalg.norm(self._solver, axis=1)
+        n, self._count = components.shape
+        # The PCs are centred and scaled, and the column after them is the constant.
+        columns = padded_zeros(n, self._count + 1)
+        spreads = components.std(axis=0)
+        columns[:, : self._count] = (components - components.mean(axis=0)) / np.where(spreads > 0, spreads, np.inf)
+        columns[:, self._count] = 1
+        self._matrix = columns
+        regressors = Regressors(RowDesign(np.zeros(n, np.int32), 1, columns), np.arange(n))
+        super().__init__(Projector(effects.samples, n_file, regressors, self._residual, 1.0, 0.0))
+        (self._residual_slopes,) = self.people.fit.slopes(self._residual[None])
+
+    def tables(self, settings: VariantSettings) -> list[SampleTable]:
+        effects = [self._effects.projector] * (settings.effect_size == "fitted")
+        return [self.people, *(self._other.tables(settings) if self._other else effects)]
 
     def _test(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
-        rows = variants.places
-        variances = np.full(variants.places.size, np.nan)
-        passed_on: dict[int, tuple[float, float]] = {}
-        for k, place in enumerate(variants.places):
-            g = variants.dense(k, batch.n)[self.people.samples] + batch.coded.base[place]
-            law = self._law(g)
-            if self._other is not None and not _is_binomial(g, law):
-                score = self._residual @ (g - law.mean)
-                passed_on[k] = score, score / (np.sqrt(self._residual**2 @ law.variance) or np.inf)
-                continue
-            name = batch.ids[place]
-            variances[k] = single_test(law, self._residual, g - law.mean, settings, name, table.outcomes, place)
+        rows, n = variants.places, self._residual.size
+        projected = self.people.project(variants)
+        bases = batch.coded.base[rows]
+        means = bases + variants.fills
+        is_linear = np.minimum(means, 2 - means) * n > _LEAST_ALLELES
+        coefficients = self._frequency_coefficients(projected, bases, means, is_linear)
+        sums = self._frequency_sums(coefficients, is_linear)
+        # The projector's score is r (g - fit).
+        scores = projected.score + 2 * sums[:, CLIPPED_SCORE]
+        scores += np.where(is_linear, 0, projected.slopes @ self._residual_slopes)
+        is_logistic = sums[:, OUTSIDE] > _MOST_OUTSIDE * n
+
+        def genotype(k: int) -> np.ndarray:
+            return self.people.genotype(variants, k) + bases[k]
+
+        def frequencies(k: int) -> np.ndarray:
+            if is_logistic[k]:
+                return self._logistic_frequencies(genotype(k), coefficients[k], projected.variance[k])
+            return np.clip(self._matrix @ coefficients[k], 0, 1)
+
+        for k in np.flatnonzero(is_logistic).tolist():
+            sums[k] = 0
+            own_laws.add_frequency_sums((found := frequencies(k))[None], self._residual, sums[k : k + 1])
+            scores[k] = self._residual @ (genotype(k) - 2 * found)
+        moments = np.array([scores, 2 * sums[:, VARIANCE], 4 * sums[:, THIRD]])
+        is_own = np.ones(rows.size, dtype=bool)
         if self._other is not None:
-            self._other.test_some(batch, variants.take(np.isnan(variances)), settings, table)
-        for k, (score, z) in passed_on.items():
-            table.outcomes.statistic[rows[k]], table.outcomes.z[rows[k]] = score, z
-        tested = variances > 0
-        alternative = settings.tail.alternative
+            is_own = is_linear & ~self._has_excess_homozygotes(variants, means, sums)
+            self._other.test_some(batch, variants.take(~is_own), settings, table)
+            if settings.effect_size != "none":  # Rough tests keep the z that their p-value has.
+                spreads = np.sqrt(np.where(moments[1] > 0, moments[1], np.inf))
+                table.outcomes.statistic[rows[~is_own]] = scores[~is_own]
+                table.outcomes.z[rows[~is_own]] = (scores / spreads)[~is_own]
+        table.outcomes.skip(rows[is_own & ~(moments[1] > 0)], "degenerate")
+        tested = np.flatnonzero(is_own & (moments[1] > 0))
+
+        def sum_of(place: int) -> OwnSum:
+            return OwnSum(self._residual, 2, frequencies(tested[place]), lambda: genotype(tested[place]))
+
+        climb_with_own_sums(rows[tested], moments[:, tested], sum_of, batch.ids, settings, table)
+        self._estimate(variants.take(tested), settings, table)
+
+    def _estimate(self, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
+        rows, alternative = variants.places, settings.tail.alternative
         if settings.effect_size == "one_step":
-            table.one_step(rows[tested], variances[tested], 1.0, alternative == "two-sided")
-            return
-        by_firth = np.exp(table.outcomes.log_pvalue[rows[tested]]) < settings.firth_below
-        estimates = self._effects.estimate(variants.take(tested), None, by_firth)
-        # The tested score is the same one, in other units.
-        table.put_effects(rows[tested], estimates._replace(score=None), alternative)
+            table.one_step(rows, table.variance[rows], 1.0, alternative == "two-sided")
+        elif settings.effect_size == "fitted":
+            by_firth = np.exp(table.outcomes.log_pvalue[rows]) < settings.firth_below
+            estimates = self._effects.estimate(variants, None, by_firth)
+            # The tested score is the same one, in other units.
+            table.put_effects(rows, estimates._replace(score=None), alternative)
 
-    def _law(self, g: np.ndarray) -> Law:
-        flipped = g.mean() > 1
-        frequency = self._frequencies(2 - g if flipped else g)
-        return Binomial(2, 1 - frequency if flipped else frequency)
+    def _frequency_coefficients(
+        self, projected: Projected, bases: np.ndarray, means: np.ndarray, is_linear: np.ndarray
+    ) -> np.ndarray:
+        """Variants x columns, of the effect allele's frequency. With too few alleles to fit, it is the same for all."""
+        with_intercept = self.people.coefficients(projected.slopes)
+        coefficients = with_intercept[:, 1:] * is_linear[:, None]
+        coefficients[:, self._count] += np.where(is_linear, bases + with_intercept[:, 0], means)
+        return coefficients / 2
 
-    def _frequencies(self, g: np.ndarray) -> np.ndarray:
-        """Of the minor allele: linear in the PCs where that stays in range, and logistic where it does not."""
-        overall = np.full(g.size, g.mean() / 2)
-        if g.sum() <= _LEAST_ALLELES:
-            return overall
-        slopes = self._solver @ g
-        linear = self._matrix @ slopes / 2
-        if np.mean((linear < 0) | (linear > 1)) <= _MOST_OUTSIDE:
-            return np.clip(linear, 0, 1)
-        noise = np.sqrt(np.sum((g - 2 * linear) ** 2) / (g.size - slopes.size))
-        relevant = np.flatnonzero((np.abs(slopes) > _RELEVANT_Z * noise * self._unit_errors)[1:])
-        carries = (g > 0.5) * 1.0
-        if relevant.size == 0 or carries.sum() <= _LEAST_ALLELES:
-            return overall
-        fit = fit_glm(
-            build_design(Covariates(g.size, [("", self._components[:, k]) for k in relevant])), carries, "binomial"
+    def _frequency_sums(self, coefficients: np.ndarray, is_linear: np.ndarray) -> np.ndarray:
+        """As `own_laws.add_frequency_sums` gives them."""
+        residual, f = self._residual, coefficients[:, self._count]
+        out = np.zeros((f.size, 6))
+        out[:, VARIANCE], out[:, THIRD] = np.outer(self._residual_powers, f * (1 - f))
+        out[:, FREQUENCIES], out[:, SQUARED_FREQUENCIES] = residual.size * f, residual.size * f**2
+        varying, sums = coefficients[is_linear], np.zeros((np.count_nonzero(is_linear), 6))
+        stretch = max(_VALUES_IN_CACHE // max(len(varying), 1), 128)
+        for first in range(0, residual.size if len(varying) else 0, stretch):
+            some = slice(first, first + stretch)
+            own_laws.add_frequency_sums(varying @ self._matrix[some].T, residual[some], sums)
+        out[is_linear] = sums
+        return out
+
+    @cached_property
+    def _residual_powers(self) -> tuple[float, float]:
+        return np.sum(self._residual**2), np.sum(np.abs(self._residual) ** 3)
+
+    @cached_property
+    def _unit_errors(self) -> np.ndarray:
+        """Of the PCs' coefficients, for a residual variance of 1."""
+        return np.linalg.norm(self.people.fit.transform[1 : 1 + self._count], axis=1)
+
+    def _logistic_frequencies(self, g: np.ndarray, linear: np.ndarray, residual_squares: float) -> np.ndarray:
+        """Where the `linear` ones leave their range: from a logistic model of carrying the minor allele."""
+        is_flipped = g.mean() > 1
+        noise = np.sqrt(max(residual_squares, 0) / (g.size - self._count - 1))
+        relevant = np.flatnonzero(np.abs(2 * linear[: self._count]) > _RELEVANT_Z * noise * self._unit_errors)
+        carries = ((2 - g if is_flipped else g) > 0.5) * 1.0
+        if relevant.size and carries.sum() > _LEAST_ALLELES:
+            design = build_design(Covariates(g.size, [("", self._matrix[:, k]) for k in relevant]))
+            if (fit := fit_glm(design, carries, "binomial")).converged:
+                major = np.sqrt(1 - fit.mean)
+                return major if is_flipped else 1 - major
+        return np.full(g.size, g.mean() / 2)
+
+    def _has_excess_homozygotes(self, variants: Variants, means: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        """Of the minor allele, as on chromosome X."""
+        genotypes, n = variants.genotypes, self._residual.size
+        counts = own_laws.count_near_homozygous(
+            genotypes.arrays, genotypes.base, variants.places, self.people.group.members
         )
-        return 1 - np.sqrt(1 - fit.mean) if fit.converged else overall
-
-
-def _is_binomial(g: np.ndarray, law: Law) -> bool:
-    """False with too few alleles to fit frequencies, or with too many homozygotes, as on chromosome X."""
-    minor = 2 - g if g.mean() > 1 else g
-    chances = (2 - law.mean if g.mean() > 1 else law.mean) / 2
-    expected = chances @ chances
-    homozygous = np.count_nonzero(minor > 1.5)
-    # Each extra homozygote adds about 2 to the genotypes' sum of squares.
-    tolerated = _MOST_EXTRA_VARIANCE * law.variance.sum() / 2
-    by_chance = 3 * np.sqrt(expected + 0.5)
-    is_excess = homozygous - expected > max(by_chance, tolerated)
-    return minor.sum() > _LEAST_ALLELES and not is_excess
+        listed, low, high = counts.T
+        at_base, is_flipped = n - listed, means > 1
+        is_minor_base = (genotypes.base[variants.places] == 0) == is_flipped
+        homozygous = np.where(is_flipped, low, high) + at_base * is_minor_base
+        first, second = sums[:, FREQUENCIES], sums[:, SQUARED_FREQUENCIES]
+        expected = np.where(is_flipped, n - 2 * first + second, second).clip(0)
+        # Each extra homozygote adds about 2 to the genotypes' sum of squares.
+        tolerated = _MOST_EXTRA_VARIANCE * (first - second)
+        by_chance = 3 * np.sqrt(expected + 0.5)
+        return homozygous - expected > np.maximum(by_chance, tolerated)

@@ -37,6 +37,12 @@ def count_alleles(batch: Batch, group: Group) -> AlleleCounts:
     return AlleleCounts(called, doubled, haploid)
 
 
+def called_in(batch: Batch, group: Group) -> np.ndarray:
+    """The first of `count_alleles`, at the cost of the missing calls alone."""
+    missing = batch.allele_sums.parts[1]
+    return group.size - (np.zeros(batch.ids.size) if missing is None else missing.totals(group, 0, batch.ids.size)[0])
+
+
 def _as_diploid(batch: Batch, group: Group, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
     differences, missing = batch.alleles.totals(group, first, last)
     called = group.size - missing

@@ -1,16 +1,19 @@
 """A few variants' carriers, and one trait's results for them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from pyspacrt._checks import InputError
-from pyspacrt.io.genotypes.carriers import Genotypes, Group
+from pyspacrt.gwas.scoring.product import PieceSums, Plan
+from pyspacrt.io.genotypes.carriers import CarrierLists, Group
 from pyspacrt.io.genotypes.source import Piece
 from pyspacrt.scan.outcomes import Outcomes, ScanOptions
-from pyspacrt.tails.ladder import NORMAL_BELOW
+from pyspacrt.tails.ladder import NORMAL_BELOW, could_be_under
+from pyspacrt.tails.result import STATUSES
 from pyspacrt.tails.sides import normal_scores
 
 CODINGS = {"additive": lambda g: g, "dominant": lambda g: np.minimum(g, 1), "recessive": lambda g: np.maximum(g - 1, 0)}
@@ -32,6 +35,12 @@ class VariantSettings:
     effect_size: str = "fitted"
     min_maf: float = 0.0
     min_info: float = 0.0
+    max_p: float | None = None
+
+    @cached_property
+    def rough(self) -> "VariantSettings":
+        """For normal p-values alone, from which those are chosen that could be under `max_p`."""
+        return replace(self, tail=replace(self.tail, tail="normal"), effect_size="none")
 
 
 @dataclass(frozen=True)
@@ -40,20 +49,35 @@ class Batch:
 
     chromosome: str
     ids: np.ndarray
-    alleles: Genotypes
-    coded: Genotypes
+    allele_sums: PieceSums
+    coded_sums: PieceSums
     n: int
     haploid: list[Group | None]
     """For each variant, the samples that have one copy."""
 
+    @property
+    def alleles(self) -> CarrierLists:
+        return self.allele_sums.genotypes
+
+    @property
+    def coded(self) -> CarrierLists:
+        return self.coded_sums.genotypes
+
+    def only(self, places: np.ndarray) -> "Batch":
+        """These variants, with sums of their own in double precision."""
+        sums = PieceSums(self.alleles.listed(places))
+        coded = sums if self.coded_sums is self.allele_sums else PieceSums(self.coded.listed(places))
+        return Batch(self.chromosome, self.ids[places], sums, coded, self.n, [self.haploid[k] for k in places])
+
     @classmethod
-    def of(cls, piece: Piece, n: int, coding: str) -> "Batch":
+    def of(cls, piece: Piece, n: int, coding: str, plan: Plan | None = None) -> "Batch":
         ids = np.array([variant.id for variant in piece.variants], dtype=object)
         alleles = piece.genotypes
         if (invalid := np.isnan(alleles.base)).any():
             raise InputError(f"Variant {ids[invalid][0]!r} has a genotype outside 0 to 2. Write missing calls as NaN.")
-        coded = alleles if coding == "additive" else alleles.recoded(CODINGS[coding])
-        return cls(piece.variants[0].chromosome, ids, alleles, coded, n, piece.haploid)
+        sums = PieceSums(alleles, plan)
+        coded = sums if coding == "additive" else PieceSums(alleles.recoded(CODINGS[coding]), plan)
+        return cls(piece.variants[0].chromosome, ids, sums, coded, n, piece.haploid)
 
 
 class Estimates(NamedTuple):
@@ -75,6 +99,27 @@ class VariantTable:
         self.variance = np.full(size, np.nan)
         """Of the score, as its z has it."""
         self.info, self.called, self.effect_count, self.cases, self.effect_count_in_cases = np.full((5, size), np.nan)
+        self.skew = np.full(size, np.inf)
+        """As the ladder takes it. It stays infinite where rounding could have decided z."""
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Those that become columns, with the outcomes' own."""
+        own = {name: values for name, values in vars(self).items() if name not in ("outcomes", "variance", "skew")}
+        return vars(self.outcomes) | own
+
+    def put(self, rows: np.ndarray, other: "VariantTable") -> None:
+        """These rows become the other's."""
+        found = other.arrays()
+        for name, values in self.arrays().items():
+            values[rows] = found[name]
+
+    def could_be_kept(self, settings: VariantSettings, are_counts: bool) -> np.ndarray:
+        """Of a table with normal p-values, the rows whose final ones could be under `max_p`."""
+        assert settings.max_p is not None
+        out = self.outcomes
+        is_tested = (out.status != STATUSES.index("filtered")) & (self.minor_count > 0)
+        is_small = could_be_under(settings.max_p, settings.tail, out.log_pvalue, out.z, self.skew, are_counts)
+        return np.flatnonzero(is_tested & (is_small | np.isinf(self.skew)))
 
     def put_effects(self, rows: np.ndarray, estimates: Estimates, alternative: str) -> None:
         """The standard error is the one with which beta gives the p-value; the null one serves where none does."""

@@ -5,8 +5,8 @@ With S the score, I its information, and J that before any adjustment:
 - a small effect is the one step S / I;
 - a larger one is b + S (1 / I - 1 / J), where b maximises the carriers' likelihood with all else held at the null
   fit. The second term is what refitting the covariates and any random effects would add, to second order;
-- where that order is not enough, the covariates are refitted too, with the non-carriers as neighbourhoods;
-- and where they move far, the whole model is fitted again on everyone.
+- where that order is not enough, the covariates are refitted too, along the genotype's own fit on them;
+- and where they move far, the whole model is fitted again (`refitting`).
 """
 
 import contextlib
@@ -17,13 +17,13 @@ import numpy as np
 from pyspacrt.gwas.null_models.effect_model import EffectModel, penalised_fit
 from pyspacrt.gwas.scoring.batch import Estimates
 from pyspacrt.gwas.scoring.neighbourhoods import Crowd
-from pyspacrt.gwas.scoring.projector import Projected, Projector, Variants
+from pyspacrt.gwas.scoring.projector import Projected, Projector, Variants, one_if_equal
+from pyspacrt.gwas.scoring.refitting import refit
 from pyspacrt.io.genotypes.carriers import CarrierLists
 from pyspacrt.kernels.variants.carriers import carriers_coefficients, refitted_coefficient
 from pyspacrt.kernels.variants.variant_terms import Summary
-from pyspacrt.models.design import Projection
-from pyspacrt.models.firth import FirthFit, fit_firth
 from pyspacrt.models.newton import FitError
+from pyspacrt.models.regressors import LeastSquares
 
 _NEGLIGIBLE = 0.03
 """An error of this many standard errors is not worth iterating for."""
@@ -32,8 +32,6 @@ _ALONG_THE_FIT = 0.5
 _FEW_EVENTS = 0.2
 """While people expect fewer events than this, by information, an effect hardly changes who is left at risk, so a
 baseline keeps its shape. At 0.13 a hazard ratio is within 0.01 standard errors of Cox's, and at 0.33 within 0.1."""
-_STAND_INS_FROM = 10_000
-"""With fewer people, Firth's fit on them all takes only milliseconds."""
 
 
 class Effects:
@@ -43,15 +41,16 @@ class Effects:
         self._model = model
         self._is_shared = tested is not None
         diagonal, cross = model.marginal or (model.information, None)
-        people = model.samples, n_file, model.design, model.score, diagonal, model.information, cross
-        self._projector = tested[0] if tested else Projector(*people)
+        weights = one_if_equal(diagonal), one_if_equal(model.information)
+        people = model.samples, n_file, model.regressors, model.score
+        self.projector = tested[0] if tested else Projector(*people, *weights, cross)
         if model.curve is not None:
             variance, shape = np.zeros((2, n_file, model.curve.variance.shape[1]))
             variance[model.samples], shape[model.samples] = model.curve.variance, model.curve.shape
             self._curve = variance, shape, model.curve.sign
             is_plain = model.marginal is None and np.allclose(model.curve.variance.sum(axis=1), model.information)
             self._shapes = (model.curve.shape.min(), model.curve.shape.max()) if is_plain else None
-            self._crowd = tested[1] if tested and is_plain else Crowd(self._projector, model.curve.cumulants)
+            self._crowd = tested[1] if tested and is_plain else Crowd(self.projector, model.curve.cumulants)
 
     def estimate(self, variants: Variants, tested: Projected | None, by_firth: np.ndarray) -> Estimates:
         """`tested` is the test's own projection, if it has one."""
@@ -59,9 +58,7 @@ class Effects:
         if self._is_shared and tested is not None:
             projected = tested._replace(extra=tested.unadjusted)
         else:
-            projected = self._projector.project(
-                variants, self._projector.sums(variants.genotypes).take(variants.places)
-            )
+            projected = self.projector.project(variants)
         information = np.where(projected.variance > 1e-10 * projected.unadjusted, projected.variance, np.nan)
         beta = projected.score / information
         error = information**-0.5
@@ -109,16 +106,20 @@ class Effects:
             variants, projected.slopes, np.flatnonzero(is_moderate & self._is_curve_enough)
         ):
             refitted[run] = [self._along_the_fit(terms, j, used_score[k], start[k]) for j, k in enumerate(run)]
-        for k in np.flatnonzero(by_firth | (error > _NEGLIGIBLE)).tolist():
-            with contextlib.suppress(FitError, np.linalg.LinAlgError):
-                if by_firth[k]:
-                    refitted[k] = self.firth(self._projector.genotype(variants, k), start[k])[0]
-                elif np.isnan(refitted[k]):
-                    fitted = self._projector.fitted(projected.slopes[k])
-                    others = fitted[:, None] if is_moderate[k] else self._model.design.matrix()[:, 1:]
-                    adjusted = self._projector.genotype(variants, k) - fitted
-                    refitted[k] = self._refitted(adjusted, others, start[k], used_score[k] - projected.score[k])
-                beta[k] = refitted[k] + self._from_random_effects(variants, k, projected)
+        for run in self.projector.in_dense_runs(
+            np.flatnonzero((by_firth | (error > _NEGLIGIBLE)) & np.isnan(refitted))
+        ):
+            fits = self.projector.fitted(projected.slopes[run])
+            for k, fit in zip(run.tolist(), fits, strict=True):
+                adjusted = self.projector.genotype(variants, k) - fit
+                with contextlib.suppress(FitError, np.linalg.LinAlgError):
+                    if by_firth[k]:
+                        refitted[k] = refit(self._model, self._with_random_effects_fixed, adjusted, start[k]).beta
+                    else:
+                        pull = used_score[k] - projected.score[k]
+                        refitted[k] = self._refitted(adjusted, fit, is_moderate[k], start[k], pull)
+        for k in np.flatnonzero(~np.isnan(refitted)).tolist():
+            beta[k] = refitted[k] + self._from_random_effects(variants, k, projected)
         return beta
 
     @cached_property
@@ -136,67 +137,41 @@ class Effects:
         return refitted_coefficient(weights, fits, variances, curve.shape[rows].ravel(), score, start)
 
     @cached_property
-    def _with_random_effects_fixed(self) -> Projection:
-        return Projection(self._model.design, self._model.information)
+    def _with_random_effects_fixed(self) -> LeastSquares:
+        return LeastSquares(self._model.regressors, self._model.information)
 
     def _from_random_effects(self, variants: Variants, k: int, projected: Projected) -> float:
         """What refitting them would add to a coefficient."""
         if self._model.marginal is None:
             return 0.0
-        adjusted = self._with_random_effects_fixed.residual(self._projector.genotype(variants, k))
+        adjusted = self._with_random_effects_fixed.residual(self.projector.genotype(variants, k))
         return projected.score[k] * (1 / projected.variance[k] - 1 / (adjusted**2 @ self._model.information))
 
-    def _refitted(self, adjusted: np.ndarray, others: np.ndarray, start: float, pull: float) -> float:
+    def _refitted(self, adjusted: np.ndarray, fit: np.ndarray, is_moderate: bool, start: float, pull: float) -> float:
+        """On everyone. For a moderate effect, the covariates move only along the genotype's own `fit` on them."""
         model = self._model
-        others = others - others.mean(axis=0)
-        assert model.curve is not None
-        spreads = others.std(axis=0)
-        matrix = np.column_stack([adjusted, others[:, spreads > 1e-9] / spreads[spreads > 1e-9]])
-        if model.whole is None:
-            likelihood = model.curve.likelihood(model.score, np.column_stack([matrix, np.ones(len(matrix))]))
-            baseline = np.zeros(1)
-        else:
-            likelihood, baseline = model.whole(matrix)
-        point = np.r_[start, np.zeros(matrix.shape[1] - 1), baseline]
-        return float(penalised_fit(likelihood, point, pull)[0])
+        assert (curve := model.curve) is not None
+        if is_moderate and self._is_curve_enough:
+            width = curve.variance.shape[1]
+            terms = np.repeat(curve.sign * adjusted, width), np.repeat(fit, width), curve.variance.ravel()
+            beta = refitted_coefficient(*terms, curve.shape.ravel(), model.score @ adjusted + pull, start)
+            if not np.isnan(beta):
+                return beta
+        directions = [fit]
+        if not is_moderate or self._is_curve_enough:
+            found = refit(model, self._with_random_effects_fixed, adjusted, start, pull)
+            if self._is_curve_enough:
+                return found.beta
+            # The curve leaves out the baseline, but shows the way in which the covariates move.
+            directions.append(found.shift - found.beta * adjusted)
+        assert model.whole is not None
+        others = np.column_stack(directions)
+        axes, spreads, _ = np.linalg.svd(others - others.mean(axis=0), full_matrices=False)
+        others = axes[:, spreads > 1e-9 * np.sqrt(fit.size)] * np.sqrt(fit.size)
+        likelihood, baseline = model.whole(np.column_stack([adjusted, others]))
+        return float(penalised_fit(likelihood, np.r_[start, np.zeros(others.shape[1]), baseline], pull)[0])
 
-    def firth(self, x: np.ndarray, start: float = 0.0) -> tuple[float, float]:
+    def firth(self, genotype: np.ndarray) -> tuple[float, float]:
         """Firth's estimate and its Wald error. The null fit is the offset, which keeps random effects as they are."""
-        carriers = np.flatnonzero(x)
-        if x.size >= max(_STAND_INS_FROM, 4 * carriers.size) and self._crowd.groups is not None:
-            # The stand-ins are for everyone, so each carrier is taken out as a non-carrier, and put back as it is.
-            points, rows, copies = self._crowd.stand_ins
-            basis = np.concatenate([points, *[self._crowd.people.basis[carriers]] * 2])
-            genotypes = np.r_[np.zeros(rows.size + carriers.size), x[carriers]]
-            # The scores' sums over the covariates are 0, unless the null fit is Firth's too.
-            imbalance = self._crowd.people.information[rows] * (points @ self._score_sums)
-            scores = np.r_[imbalance, np.tile(self._model.score[carriers], 2)]
-            copies = np.r_[copies, np.repeat([-1.0, 1.0], carriers.size)]
-            with contextlib.suppress(FitError):
-                fit = self._firth(genotypes, basis, np.r_[rows, carriers, carriers], scores, copies, start)
-                if self._crowd.error_of_stand_ins(fit.coefficients[1:]) <= _NEGLIGIBLE:
-                    return float(fit.coefficients[0]), float(np.sqrt(fit.covariance[0, 0]))
-        fit = self._firth(x, self._model.design.matrix(), np.arange(x.size), self._model.score, 1.0, start)
-        return float(fit.coefficients[0]), float(np.sqrt(fit.covariance[0, 0]))
-
-    @cached_property
-    def _score_sums(self) -> np.ndarray:
-        return self._projector.basis @ self._model.score
-
-    def _firth(
-        self,
-        x: np.ndarray,
-        covariates: np.ndarray,
-        rows: np.ndarray,
-        scores: np.ndarray,
-        copies: np.ndarray | float,
-        start: float,
-    ) -> FirthFit:
-        assert self._model.curve is not None
-        mean = np.clip(self._model.curve.shape[rows, 0], 1e-12, 1 - 1e-12)
-        point = np.r_[start, np.zeros(covariates.shape[1])]
-        matrix = np.column_stack([x - np.average(x, weights=copies * mean * (1 - mean)), covariates])
-        fit = fit_firth(matrix, mean + scores, np.log(mean / (1 - mean)), point, copies, 1e-10)
-        if not fit.converged:
-            raise FitError("Firth's fit did not converge.")
-        return fit
+        fit = self._with_random_effects_fixed
+        return refit(self._model, fit, fit.residual(genotype), 0.0)[:2]

@@ -1,5 +1,11 @@
-"""SPAGE: the gene-by-environment score."""
+"""SPAGE: the gene-by-environment score.
 
+S = sum a (y - mean), where a is the genotype times the environment, less its fit on the covariates and the genotype.
+The means are those of the null model with the genotype's main effect added.
+"""
+
+import contextlib
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -7,103 +13,128 @@ import numpy as np
 from pyspacrt.gwas.inputs.trait import Trait
 from pyspacrt.gwas.null_models.effect_model import Curve, penalised_fit
 from pyspacrt.gwas.scoring.batch import Batch, Estimates, VariantSettings, VariantTable
-from pyspacrt.gwas.scoring.projector import SampleTable, Variants
-from pyspacrt.gwas.scoring.scorer import Scorer, single_test
-from pyspacrt.kernels.variants.carriers import carriers_coefficients
+from pyspacrt.gwas.scoring.own_law import OwnSum, climb_with_own_sums
+from pyspacrt.gwas.scoring.product import PieceSums
+from pyspacrt.gwas.scoring.projector import Projected, Projector, Variants
+from pyspacrt.gwas.scoring.scorer import Scorer
+from pyspacrt.kernels.variants import own_laws
+from pyspacrt.kernels.variants.carriers import refitted_coefficient
 from pyspacrt.models.covariates import Covariates
-from pyspacrt.models.design import build_design
+from pyspacrt.models.design import Projection, build_design
 from pyspacrt.models.families import Fit
 from pyspacrt.models.firth import fit_logistic_or_firth
 from pyspacrt.models.newton import FitError
-from pyspacrt.procedures.response import EfficientScore
-from pyspacrt.tails.laws.standard import Bernoulli, Law
 
 _STRONG_MAIN_EFFECT = 3.2905
 """|z| at p = 1e-3."""
-_ONE_STEP_ENOUGH = 0.06
-"""Of |beta z|, as in `gwas.scoring.effects`."""
+_NEGLIGIBLE = 0.03
+"""An error of this many standard errors is not worth iterating for, as in `gwas.scoring.effects`."""
+_RARE = 0.02
+"""A genotype of which the covariates explain less than this share hardly moves their slopes."""
 
 
-class _Construction(NamedTuple):
-    law: Law
+class _Terms(NamedTuple):
+    """One variant's, for everyone."""
+
     weights: np.ndarray
-    residual: np.ndarray
+    means: np.ndarray
+    variances: np.ndarray
+    main: np.ndarray
+    """The genotype less its fit on the covariates."""
+    moments: np.ndarray
+    """As `own_laws.interaction_terms` returns them. They are NaN if a fit failed."""
 
 
 class InteractionScorer(Scorer):
     """With `published`, the main effect enters the null model only when it is significant."""
 
+    people: Projector
+
     def __init__(self, trait: Trait, fit: Fit, n_file: int, published: bool) -> None:
-        super().__init__(SampleTable(trait.samples, n_file))
-        self._trait = trait
-        self._score = EfficientScore(trait.design, trait.y, fit)
+        self._mean, self._variance = fit.mean, fit.mean * (1 - fit.mean)
+        super().__init__(Projector(trait.samples, n_file, trait.regressors, trait.y - fit.mean, self._variance, 0.0))
+        self._stored_trait, self._y = trait.put_away(), trait.y
         self._published = published
-        self._unit = float(trait.columns["environment"].std()) or 1.0
+        environment = trait.columns["environment"]
+        self._unit = float(environment.std()) or 1.0
+        # Centring adds a multiple of the genotype to the product, which its fit takes out again.
+        self._environment = np.bincount(trait.samples, environment - environment.mean(), n_file)
 
     def _test(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
-        for k, place in enumerate(variants.places):
-            x = variants.dense(k, batch.n)[self._trait.samples]
-            rows = np.array([place])
-            if (built := self._construct(x + batch.coded.base[place])) is None:
-                table.outcomes.skip(rows, "fit_failed")
-                continue
-            variance = single_test(*built, settings, batch.ids[place], table.outcomes, place)
-            if variance > 0 and settings.effect_size == "one_step":
-                table.one_step(rows, np.array([variance]), 1.0, settings.tail.alternative == "two-sided")
-            elif variance > 0:
-                beta = self._coefficient(x, built, variance)
-                table.put_effects(
-                    rows, Estimates(np.array([beta]), np.array([variance**-0.5])), settings.tail.alternative
-                )
+        rows, count = variants.places, variants.places.size
+        lists = variants.listed(np.arange(count))
+        own_laws.times_sample(lists.arrays, self._environment)
+        products = Variants(PieceSums(lists), np.arange(count), np.zeros(count))
+        given = variants, self.people.project(variants), products, self.people.project(products)
+        moments, beta = np.empty((5, count)), np.empty(count)
+        for k, terms in self._each_terms(*given, np.arange(count)):
+            moments[:, k] = terms.moments
+            if settings.effect_size == "fitted" and terms.moments[1] > 0:
+                beta[k] = self._coefficient(variants, given[1], k, terms)
+        table.outcomes.skip(rows[np.isnan(moments[1])], "fit_failed")
+        table.outcomes.skip(rows[moments[1] == 0], "degenerate")
+        tested = np.flatnonzero(moments[1] > 0)
 
-    def _construct(self, g: np.ndarray) -> _Construction | None:
-        """None if a fit fails."""
-        trait, score = self._trait, self._score
-        product = g * trait.columns["environment"]
-        main = score.weights(g)
-        if (main @ score.residual) ** 2 > _STRONG_MAIN_EFFECT**2 * (main**2 @ score.law.variance):
-            main_effects = trait.covariates
-            design = build_design(
-                Covariates(main_effects.n, [*main_effects.numeric, ("genotype", g)], main_effects.factors)
-            )
-            fit = fit_logistic_or_firth(design, trait.y, trait.columns.get("offset"))
-            refitted = EfficientScore(design, trait.y, fit)
-            return _Construction(refitted.law, refitted.weights(product), refitted.residual) if fit.converged else None
-        law = score.law if self._published else self._with_main_effect(main, g)
-        weights = score.weights(product)
-        adjusted = weights - main * ((weights * main) @ law.variance / (main**2 @ law.variance or 1))
-        # With one carrier, say, the product is a multiple of the genotype.
-        return _Construction(law, adjusted * (adjusted @ adjusted > 1e-18 * (weights @ weights)), trait.y - law.mean)
+        def sum_of(place: int) -> OwnSum:
+            ((_, terms),) = self._each_terms(*given, tested[place : place + 1])
+            return OwnSum(terms.weights, 1, terms.means, lambda: self._y)
 
-    def _with_main_effect(self, main: np.ndarray, g: np.ndarray) -> Law:
-        """A weak main effect hardly moves the covariates' slopes, so the adjusted genotype alone is fitted."""
-        law = self._score.law
-        beta = _held_coefficient(law, main, main @ self._score.residual)
-        odds = law.mean * np.exp(np.nan_to_num(beta) * main)
-        return Bernoulli(odds / (1 - law.mean + odds))
+        climb_with_own_sums(rows[tested], moments[:3, tested], sum_of, batch.ids, settings, table)
+        variance, alternative = moments[1, tested], settings.tail.alternative
+        if settings.effect_size == "one_step":
+            table.one_step(rows[tested], variance, 1.0, alternative == "two-sided")
+        elif settings.effect_size == "fitted":
+            table.put_effects(rows[tested], Estimates(beta[tested], variance**-0.5), alternative)
 
-    def _coefficient(self, x: np.ndarray, built: _Construction, variance: float) -> float:
+    def _each_terms(
+        self, variants: Variants, of_main: Projected, products: Variants, of_products: Projected, tests: np.ndarray
+    ) -> Iterator[tuple[int, _Terms]]:
+        """Each overwrites the last."""
+        space = np.empty((3, self._y.size))
+        for run in self.people.in_dense_runs(tests):
+            mains = self.people.adjusted(variants, of_main.slopes, run)
+            adjusted_products = self.people.adjusted(products, of_products.slopes, run)
+            for k, main, product in zip(run.tolist(), mains, adjusted_products, strict=True):
+                score, variance, mean, beta = of_main.score[k], of_main.variance[k], self._mean, 0.0
+                # What the covariates explain is only rounding.
+                if not variance > 1e-10 * of_main.unadjusted[k]:
+                    main[:] = score = variance = 0
+                if not of_products.variance[k] > 1e-10 * of_products.unadjusted[k]:
+                    product[:] = 0
+                if score**2 > _STRONG_MAIN_EFFECT**2 * variance:
+                    mean, main, product = self._refitted(self.people.genotype(variants, k), main, product)
+                elif not self._published:
+                    # A weak main effect hardly moves the covariates' slopes, so the adjusted genotype alone is fitted.
+                    beta = np.nan_to_num(own_laws.held_log_odds(main, mean, self._variance, score))
+                moments = own_laws.interaction_terms(main, product, beta, mean, self._y, space)
+                yield k, _Terms(space[0], space[1], space[2], main, moments + 0 * mean[0])
+
+    def _refitted(self, g: np.ndarray, main: np.ndarray, product: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The means with the genotype in the null model, or NaN; and the two columns less their new fits."""
+        trait = self._stored_trait()
+        others = trait.covariates
+        design = build_design(Covariates(others.n, [*others.numeric, ("genotype", g)], others.factors))
+        fit = fit_logistic_or_firth(design, trait.y, trait.columns.get("offset"))
+        if not fit.converged:
+            return np.full(g.size, np.nan), main, product
+        return fit.mean, main, Projection(design, fit.mean * (1 - fit.mean)).residual(product)
+
+    def _coefficient(self, variants: Variants, of_main: Projected, k: int, terms: _Terms) -> float:
         """The penalty is on the interaction for one standard deviation of the environment."""
-        law, weights, residual = built
-        score = weights @ residual
-        unit = self._unit
-        if abs(score / variance) * unit * abs(score) / np.sqrt(variance) <= _ONE_STEP_ENOUGH:
-            return score / variance
-        # A rare variant hardly moves the covariates' slopes, and then its carriers alone are fitted.
-        is_rare = law.variance[x != 0].sum() < 0.02 * law.variance.sum()
-        rows = np.flatnonzero(x) if is_rare else np.arange(x.size)
-        environment = self._trait.columns["environment"]
-        columns = [(x * (environment - environment.mean()) / unit)[rows], x[rows]]
-        matrix = np.column_stack(columns if is_rare else [*columns, self._trait.design.matrix()])
-        curve = Curve(law.variance[rows, None], law.mean[rows, None])
-        try:
-            return penalised_fit(curve.likelihood(residual[rows], matrix), np.zeros(matrix.shape[1]))[0] / unit
-        except (FitError, np.linalg.LinAlgError):
-            return _held_coefficient(law, weights / unit, score / unit) / unit
-
-
-def _held_coefficient(law: Law, weights: np.ndarray, score: float) -> float:
-    """Of `weights`, with all else held at the fit whose law this is."""
-    everyone = np.array([0, weights.size]), np.arange(weights.size, dtype=np.uint32), weights
-    curve = law.variance[:, None], law.mean[:, None], 1.0
-    return carriers_coefficients(everyone, curve, np.array([score]))[0, 0]
+        score, variance, _, third, fourth = terms.moments
+        step, unit = score / variance, self._unit
+        # The likelihood equation to second order in the step, where the next order is negligible.
+        if abs(step) ** 3 * fourth / variance**0.5 / 3 <= _NEGLIGIBLE and abs(step) * unit < 1:
+            return step - third / variance * step**2 / 2
+        if of_main.variance[k] < (1 - _RARE) * of_main.unadjusted[k]:
+            columns = terms.weights / unit, terms.main, terms.variances, terms.means
+            if not np.isnan(beta := refitted_coefficient(*columns, score / unit, float(np.clip(step * unit, -1, 1)))):
+                return beta / unit
+        samples, values, fill = variants.carriers(k)
+        is_used = self.people.group.members[samples]
+        x, rows = np.nan_to_num(values, nan=fill)[is_used], np.searchsorted(self.people.samples, samples[is_used])
+        matrix = np.column_stack([x * self._environment[samples[is_used]] / unit, x])
+        curve = Curve(terms.variances[rows, None], terms.means[rows, None])
+        with contextlib.suppress(FitError, np.linalg.LinAlgError):
+            return penalised_fit(curve.likelihood((self._y - terms.means)[rows], matrix), np.zeros(2))[0] / unit
+        return own_laws.held_log_odds(terms.weights / unit, terms.means, terms.variances, score / unit) / unit

@@ -5,25 +5,30 @@ that follow from its centre and covariance, and are taken to be normal. `kernels
 """
 
 import threading
+import weakref
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from pyspacrt.gwas.scoring.equal_variance import EvenProjector
 from pyspacrt.gwas.scoring.projector import Projector, Variants
 from pyspacrt.kernels.variants.variant_terms import Neighbourhoods, People, Summary, summarised_terms
+from pyspacrt.models.regressors import LeastSquares, RowDesign
 from pyspacrt.tails.approximate.sum_block import in_blocks
 
 _LEAST_COUNT, _FOR_EACH_COVARIATE = 64, 4
 """Sixty-four are enough for a few ancestry groups, and each rare batch needs some of its own."""
 _LEAST_PEOPLE = 2000
 """Listing fewer people than this is as quick as building and using their neighbourhoods."""
+_MOST_CARRIERS = 0.2
+"""From this share of the people on, listing the carriers costs more than a pass over everyone."""
 _SAMPLE_EACH, _ROUNDS = 64, 3
 """k-means needs to be only rough, since each variant estimates its own error."""
 _ROWS_AT_ONCE = 4096
 _building = threading.Lock()
+_shared_labels: "weakref.WeakKeyDictionary[RowDesign, dict[bytes, np.ndarray]]" = weakref.WeakKeyDictionary()
+"""Traits in which the same samples all have one weight have the same neighbourhoods."""
 
 
 class Crowd:
@@ -49,23 +54,26 @@ class Crowd:
         ends = np.append(0, np.cumsum(rows_of_sample)).astype(np.int32)
         factor = np.full(samples.size, self._factor)
         information = self._weighted_cumulants()[0].copy()
-        return People(ends, order, self._projector.basis_by_person, factor, information)
+        return People(ends, order, self._projector.regressors.arrays, factor, information)
 
     @cached_property
     def _groups(self) -> Neighbourhoods | None:
-        basis = self._people.basis
-        cumulants = self._weighted_cumulants()
-        n, rank = basis.shape
-        # A variant costs each neighbourhood about as much as `rank` people.
-        is_worthwhile = n >= max(_LEAST_PEOPLE, _count(basis) * rank)
-        if not (is_worthwhile and np.isfinite(cumulants).all()):
+        projector = self._projector
+        n, rank = projector.samples.size, projector.fit.rank
+        # Each neighbourhood costs a variant rank^2 products, which should together be few beside a pass over everyone.
+        if n < max(_LEAST_PEOPLE, _count(rank) * rank**2):
             return None
-        if not isinstance(self._projector, EvenProjector):
+        if not np.isfinite(cumulants := self._weighted_cumulants()).all():
+            return None
+        basis = projector.basis()
+        if not projector.has_equal_weights:
             return _neighbourhoods(basis, cumulants, _labels(basis, cumulants[0]))
-        common = self._projector.common
-        if common.neighbourhood_labels is None:
-            common.neighbourhood_labels = _labels(basis, np.ones(len(basis)))
-        return _neighbourhoods(basis, cumulants, common.neighbourhood_labels)
+        known, members = _shared_labels.setdefault(projector.design, {}), projector.group.members.tobytes()
+        if members not in known:
+            # From a basis of its own, so that the labels do not depend on which trait came first.
+            plain = LeastSquares(projector.regressors, np.ones(n))
+            known[members] = _labels(projector.regressors.matrix() @ plain.transform, np.ones(n))
+        return _neighbourhoods(basis, cumulants, known[members])
 
     @property
     def people(self) -> People:
@@ -81,11 +89,12 @@ class Crowd:
     def summaries(
         self, variants: Variants, slopes: np.ndarray, tests: np.ndarray
     ) -> Iterator[tuple[np.ndarray, Summary]]:
-        """Runs of these variants, with their terms. Without neighbourhoods there are none."""
+        """Runs of these variants, with their terms. Common variants are left out, and all without neighbourhoods."""
+        n = self._projector.samples.size
+        tests = tests[variants.carrier_counts(tests) <= _MOST_CARRIERS * self._projector.n_file]
         if not tests.size or (groups := self.groups) is None:
             return
         people = self.people
-        n = self._projector.samples.size
         most_rows = np.diff(people.ends).max() if n > self._projector.n else 1  # for one genotyped sample
         carrier_terms = np.minimum(variants.carrier_counts(tests) * most_rows, n)
         sizes = np.zeros(len(slopes), dtype=int)
@@ -93,46 +102,18 @@ class Crowd:
         for run in in_blocks(tests, sizes[tests]):
             carriers = variants.listed(run).arrays
             coefficients = self._projector.coefficients(slopes[run])
-            yield run, summarised_terms(carriers, coefficients, people, groups, sizes[run].sum())
-
-    @cached_property
-    def stand_ins(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Made-up people with each neighbourhood's mean and covariance: their basis, rows and numbers of copies."""
-        assert (groups := self.groups) is not None
-        rank = groups.centres.shape[1]
-        covariances = groups.scatters / groups.information[:, None, None]
-        variances, axes = np.linalg.eigh(covariances)
-        # One stands to each side of the centre, on each principal axis.
-        distances = np.sqrt(rank * np.maximum(variances, 0))
-        steps = axes.transpose(0, 2, 1) * distances[:, :, None]
-        points = groups.centres[:, None] + np.concatenate([steps, -steps], axis=1)
-        each = 2 * rank
-        copies = groups.information / self.people.information[groups.typical] / each
-        return points.reshape(-1, rank), np.repeat(groups.typical, each), np.repeat(copies, each)
-
-    def error_of_stand_ins(self, coefficients: np.ndarray) -> float:
-        """In standard errors, of any estimate in a fit that moves the linear predictor by these coefficients.
-
-        The stand-ins' scores are right to first order in that move. In the next, they lack the laws' variety.
-        """
-        assert (groups := self.groups) is not None
-        shifts = (self.stand_ins[0] @ coefficients).reshape(groups.information.size, -1)
-        squares = np.mean(shifts**2, axis=1)
-        spreads = shifts.std(axis=1)
-        third_gap, _, third_spread = groups.unlikeness.T
-        variety = (third_gap + third_spread) * squares + spreads**2 * np.sqrt(squares)
-        return float(np.sqrt(groups.information @ variety**2)) / 2
+            yield run, summarised_terms(carriers, slopes[run], coefficients, people, groups, sizes[run].sum())
 
 
-def _count(basis: np.ndarray) -> int:
-    return max(_LEAST_COUNT, _FOR_EACH_COVARIATE * basis.shape[1])
+def _count(rank: int) -> int:
+    return max(_LEAST_COUNT, _FOR_EACH_COVARIATE * rank)
 
 
 def _labels(basis: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """Each person's neighbourhood, from 0 up."""
     points = np.multiply(basis, np.sqrt(variance.sum()), dtype=np.float32)
-    nearest = _nearest(points, _centres(points, variance, _count(basis)))
-    is_used = np.bincount(nearest, variance, _count(basis)) > 0
+    nearest = _nearest(points, _centres(points, variance, _count(basis.shape[1])))
+    is_used = np.bincount(nearest, variance, _count(basis.shape[1])) > 0
     return np.where(is_used, np.cumsum(is_used) - 1, 0)[nearest].astype(np.int32)
 
 
@@ -141,7 +122,7 @@ def _neighbourhoods(basis: np.ndarray, cumulants: np.ndarray, label: np.ndarray)
     order = np.argsort(label.astype(np.uint16), kind="stable")
     members = np.split(order, np.cumsum(np.bincount(label))[:-1])
     # The errors are measured along each covariate, and towards people spread over all the neighbourhoods.
-    some_members = [rows[0] for rows in members[:: 1 + _count(basis) // 20]]
+    some_members = [rows[0] for rows in members[:: 1 + _count(basis.shape[1]) // 20]]
     spread_out = basis[some_members] * np.sqrt(cumulants[0].sum())
     probes = np.concatenate([np.eye(basis.shape[1]), spread_out]).T
     parts = [_described(basis.take(rows, axis=0), cumulants.take(rows, axis=1), probes) for rows in members]

@@ -23,11 +23,12 @@ import numpy as np
 from pyspacrt.gwas.null_models.fixed_law import Null
 from pyspacrt.gwas.scoring.batch import Batch, VariantSettings, VariantTable
 from pyspacrt.gwas.scoring.effects import Effects
-from pyspacrt.gwas.scoring.equal_variance import EvenProjector
-from pyspacrt.gwas.scoring.projector import Projected, Projector, Variants
-from pyspacrt.gwas.scoring.scorer import Scorer, testable_projections
+from pyspacrt.gwas.scoring.product import SampleTable
+from pyspacrt.gwas.scoring.projector import Projected, Projector, Variants, one_if_equal
+from pyspacrt.gwas.scoring.scorer import Scorer, is_nearly_explained, testable_projections
 from pyspacrt.gwas.scoring.term_laws import TermLaws
 from pyspacrt.gwas.scoring.variant_sums import VariantSums
+from pyspacrt.kernels.variants.carrier_sums import MEMBER
 from pyspacrt.kernels.variants.carriers import signed_sums
 from pyspacrt.models.newton import FitError
 from pyspacrt.procedures.fastspa import carriers_for_shortcut, spatest_result
@@ -70,20 +71,19 @@ class ProjectedScorer(Scorer):
     """Scores, tails and effects, each at the cost of the variant's carriers."""
 
     def __init__(self, null: Null, n_file: int) -> None:
-        self._null, n = null, null.residual.size
-        information = np.broadcast_to(null.law.variance * null.factor**2, n)
-        third = np.broadcast_to(null.law._third_moment * null.factor**3, n)
-        score = null.residual * null.factor
-        people = null.samples, n_file, null.design, score
-        if null.cross is None and isinstance(null.law, Empirical):
-            self._projector: Projector = EvenProjector(*people, information[0], third[0])
-        else:
-            self._projector = Projector(*people, information, third, null.cross)
+        self._null = null
+        information, third = null.law.variance, null.law._third_moment
+        score = null.residual
+        if np.ndim(null.factor):
+            information, third, score = information * null.factor**2, third * null.factor**3, score * null.factor
+        weights = one_if_equal(information), one_if_equal(third)
+        self._projector = Projector(null.samples, n_file, null.regressors, score, *weights, null.cross)
         super().__init__(self._projector)
+        self.sums_counts = isinstance(null.law, _CountLaw | Normal)
         self._sums = VariantSums(null, self._projector)
 
     @cached_property
-    def _effects(self) -> Effects:
+    def effects(self) -> Effects:
         """Where the test's score is that of the effect's own likelihood, the two share their sums and summaries."""
         shared = (self._projector, self._sums.crowd) if self._null.tests_effects_score else None
         return Effects(self._null.effects, self._projector.n_file, shared)
@@ -95,11 +95,13 @@ class ProjectedScorer(Scorer):
     def term_laws(self) -> TermLaws:
         return TermLaws(self._projector, self._null.law, self._null.factor, self._null.clusters)
 
+    def tables(self, settings: VariantSettings) -> list[SampleTable]:
+        return [self._projector, self.effects.projector] if settings.effect_size == "fitted" else [self._projector]
+
     def test_some(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
         """Those that another scorer of the same samples has passed on."""
         if variants.places.size:
-            sums = self._projector.sums(variants.genotypes).take(variants.places)
-            self._test(batch, variants._replace(sums=sums), settings, table)
+            self._test(batch, variants, settings, table)
 
     def _test(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
         out, options = table.outcomes, settings.tail
@@ -108,12 +110,15 @@ class ProjectedScorer(Scorer):
         scores = self._scores(variants, projected, table.minor_count[rows])
         out.statistic[rows], out.z[rows] = projected.score, scores.z
         table.variance[rows] = scores.ratio * projected.variance
+        table.skew[rows] = np.where(is_nearly_explained(projected), np.inf, scores.skew)
         out.put_climbed(rows, self._climbed(batch, variants, scores, settings))
+        if settings.effect_size == "none":
+            return
         if self._null.clusters is not None:
             self._allow_for_clusters(variants, scores, options, out)
         by_firth = np.exp(out.log_pvalue[rows]) < settings.firth_below
         if settings.effect_size == "fitted":
-            table.put_effects(rows, self._effects.estimate(variants, projected, by_firth), options.alternative)
+            table.put_effects(rows, self.effects.estimate(variants, projected, by_firth), options.alternative)
         else:
             self._one_step(variants, scores.ratio * projected.variance, by_firth, rows, options, table)
 
@@ -125,7 +130,8 @@ class ProjectedScorer(Scorer):
         z = projected.score / np.sqrt(ratio * projected.variance)
         # For calls of 1 and 2, g^3 = 3 g^2 - 2 g. So the sum of |g|^3 over that of g^2 follows from two known sums.
         # g is the difference from the commonest call, so it may be negative. For dosages this is only approximate.
-        linear, square = variants.sums.linear[:, 0], variants.sums.square[:, 0]
+        sums = variants.products.of(self._projector)
+        linear, square = sums.linear[variants.places, MEMBER], sums.square[variants.places, MEMBER]
         typical_genotype = np.clip(3 - 2 * np.abs(linear) / square, 1, 2)
         skew = _SKEW_MARGIN * typical_genotype * projected.extra / projected.variance**1.5
         return _Scores(projected, ratio, z, skew, log_events)
@@ -159,7 +165,7 @@ class ProjectedScorer(Scorer):
         # SPAtest's conventions, and its normal term for the non-carriers, exist only in the plain engine.
         is_compiled = not self._null.spatest_rules and settings.noncarriers == "exact"
         if is_compiled and options.tail != "normal":
-            routes = self._routes(variants, scores.projected.slopes, options)
+            routes = self._routes(variants, scores, options)
             scan = scan._replace(routes=routes, normal_error=self._normal_error(variants, scores, options))
         return ladder.climb(scan, options, settings.normal_below)
 
@@ -170,12 +176,14 @@ class ProjectedScorer(Scorer):
             return replace(options, tail="saddlepoint")  # As SPAtest itself has it.
         return options
 
-    def _routes(self, variants: Variants, slopes: np.ndarray, options: ScanOptions) -> list[ladder.Route]:
+    def _routes(self, variants: Variants, scores: _Scores, options: ScanOptions) -> list[ladder.Route]:
         """The cheapest first. Only the default tail allows the 1% that summarising the non-carriers can cost."""
+        slopes = scores.projected.slopes
         of_everyone = partial(self._sums.of_everyone, variants, slopes)
         if options.tail != "checked":
             return [of_everyone]
-        return [partial(self._sums.summarised, variants, slopes), of_everyone]
+        merged = partial(self._sums.merged, variants, slopes, scores.z)
+        return [partial(self._sums.summarised, variants, slopes), merged, of_everyone]
 
     def _plain(self, batch: Batch, variants: Variants, scores: _Scores, settings: VariantSettings, k: int) -> Result:
         """Variant k's test by the plain engine, from everyone's terms."""
@@ -208,11 +216,9 @@ class ProjectedScorer(Scorer):
         """An estimate from above of each normal p-value's relative error; infinite where there is none."""
         if self._near_normal is None:
             return np.full(scores.z.size, np.inf)
-        # A weight is a genotype less its fit. Less the mean alone, it is no larger than the largest genotype. The rest
-        # of the fit, which is all the slopes but the first, is bounded by Cauchy and Schwarz's inequality.
-        largest_genotype = np.minimum(np.cbrt(np.abs(variants.sums.cube[:, 0])), 2)
-        largest_fit = np.linalg.norm(scores.projected.slopes[:, 1:], axis=1) * self._projector.largest_fit
-        largest = largest_genotype + largest_fit
+        # A weight is a genotype less its fit. Less the mean alone, it is no larger than the largest genotype.
+        cubes = variants.products.of(self._projector).cube[variants.places, MEMBER]
+        largest = np.minimum(np.cbrt(np.abs(cubes)), 2) + self._projector.largest_centred_fits(scores.projected.slopes)
         return self._near_normal.error(scores.z, largest / np.sqrt(scores.projected.variance), options.is_outward)
 
     def _allow_for_clusters(self, variants: Variants, scores: _Scores, options: ScanOptions, out: Outcomes) -> None:
@@ -266,6 +272,6 @@ class ProjectedScorer(Scorer):
         ratio = null.variance_ratios[-1]
         for k in np.flatnonzero(by_firth & null.effects.is_logistic).tolist():
             with contextlib.suppress(FitError):
-                beta, error = self._effects.firth(self._projector.genotype(variants, k))
+                beta, error = self.effects.firth(self._projector.genotype(variants, k))
                 table.beta[rows[k]] = beta / ratio
                 table.standard_error[rows[k]] = error / math.sqrt(ratio)

@@ -1,91 +1,50 @@
-"""Scores and variances of covariate-adjusted genotypes, from sums over the carriers alone."""
+"""Scores and variances of covariate-adjusted genotypes, from sums over the carriers alone.
 
-from collections.abc import Iterator, Sequence
+With g the genotypes, M the covariance of the samples' scores r, and Q a basis of the covariates with Q' M Q = I:
+
+    slopes = Q' M g,    S = g' (r - M Q Q' r),    V = g' M g - |slopes|^2.
+"""
+
+from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from pyspacrt.io.genotypes.carriers import CarrierLists, Genotypes, Group
-from pyspacrt.kernels.variants.carrier_sums import LANES
-from pyspacrt.kernels.variants.carriers import cross_products
-from pyspacrt.models.design import Design, Projection
+from pyspacrt.gwas.scoring.product import TOTALS, CarrierSums, Field, PieceSums, SampleTable
+from pyspacrt.io.genotypes.carriers import CarrierLists
+from pyspacrt.kernels.variants.carrier_sums import EXTRA, INFORMATION, SCORE
+from pyspacrt.kernels.variants.carriers import Relatives, relatives_sums, subtract_from_genotypes
+from pyspacrt.models.regressors import LeastSquares, Regressors, RowDesign, padded_zeros
 from pyspacrt.tails.approximate.sum_block import in_blocks
 
 if TYPE_CHECKING:
     from scipy import sparse
 
-_ROWS_IN_CACHE = 2048
-SCORE, INFORMATION, EXTRA, LOADINGS = 1, 2, 3, 4
-"""A projector's columns, after the table's own column of ones. Powers are summed for the first four only."""
-
-
-class CarrierSums(NamedTuple):
-    """Variants x columns: each column summed over the samples, weighted in four ways."""
-
-    linear: np.ndarray
-    square: np.ndarray
-    cube: np.ndarray
-    missing: np.ndarray
-
-    def take(self, variants: np.ndarray) -> "CarrierSums":
-        return CarrierSums(*(part[variants] for part in self))
-
-
-def aligned_table(samples: np.ndarray, n_file: int, columns: Sequence[np.ndarray]) -> np.ndarray:
-    """One row for each genotyped sample: 1 if the trait uses it, and then the totals of `columns` over its rows.
-
-    Each of those is a vector, or a matrix whose rows are several.
-    """
-    blocks = list(map(np.atleast_2d, columns))
-    ends = np.cumsum([1, *map(len, blocks)])
-    width = -(-ends[-1] // LANES) * LANES
-    # Rows that start on cache lines take two loads from memory, not three.
-    space = np.zeros(n_file * width + 8)
-    start = -space.ctypes.data % 64 // 8
-    table = space[start : start + n_file * width].reshape(n_file, width)
-    if not np.array_equal(samples, np.arange(n_file)):
-        blocks = [
-            np.array([np.bincount(samples, row, n_file) for row in block]).reshape(-1, n_file) for block in blocks
-        ]
-    is_used = np.bincount(samples, minlength=n_file) > 0
-    for first in range(0, n_file, _ROWS_IN_CACHE):
-        rows = slice(first, first + _ROWS_IN_CACHE)
-        table[rows, 0] = is_used[rows]
-        for block, start, end in zip(blocks, ends, ends[1:], strict=False):
-            table[rows, start:end] = block[:, rows].T
-    return table
-
-
-def table_sums(genotypes: Genotypes, table: np.ndarray) -> CarrierSums:
-    return CarrierSums(*genotypes.sums(table).transpose(1, 0, 2))
-
-
-class SampleTable:
-    """A trait's samples, and their columns to be summed over each variant's carriers."""
-
-    def __init__(self, samples: np.ndarray, n_file: int, columns: Sequence[np.ndarray] = ()) -> None:
-        self.samples, self.n_file = samples, n_file
-        self.all_in_order = np.array_equal(samples, np.arange(n_file))
-        self.group = Group.of(samples, n_file)
-        self.n = self.group.size
-        self._table = aligned_table(samples, n_file, columns)
-
-    def sums(self, genotypes: Genotypes) -> CarrierSums:
-        return table_sums(genotypes, self._table)
+_DENSE_VALUES = 1 << 20
+"""Variants times samples, of the adjusted genotypes that are found in one matrix product."""
 
 
 class Variants(NamedTuple):
     """Those of a batch that are to be tested."""
 
-    genotypes: Genotypes
+    products: PieceSums
     places: np.ndarray
     fills: np.ndarray
     """Each one's mean difference from its base, which stands in for a missing call."""
-    sums: CarrierSums
+
+    @property
+    def genotypes(self) -> CarrierLists:
+        return self.products.genotypes
+
+    def sums(self, table: SampleTable) -> CarrierSums:
+        sums = self.products.of(table)
+        is_all = self.places.size == len(sums.linear)
+        return sums if is_all else sums.take(self.places)
 
     def take(self, chosen: np.ndarray) -> "Variants":
-        return Variants(self.genotypes, self.places[chosen], self.fills[chosen], self.sums.take(chosen))
+        """In rising order."""
+        return Variants(self.products, self.places[chosen], self.fills[chosen])
 
     def carriers(self, k: int) -> tuple[np.ndarray, np.ndarray, float]:
         return *self.genotypes.carriers(self.places[k]), self.fills[k]
@@ -109,7 +68,7 @@ class Variants(NamedTuple):
 
 
 class Projected(NamedTuple):
-    """For each variant, with g its genotypes, M the scores' covariance, and a = g less its fit on the design."""
+    """For each variant, with a = g less its fit on the design."""
 
     score: np.ndarray
     variance: np.ndarray
@@ -119,11 +78,10 @@ class Projected(NamedTuple):
     independent: np.ndarray
     """The same from M's diagonal alone."""
     extra: np.ndarray
-    """The sum of g^2 times the projector's extra column."""
+    """The sum of g^2 times the projector's extra field."""
     cubed: np.ndarray
     """The sum of g^3 times M's diagonal."""
     slopes: np.ndarray
-    """Of the fit, for `Projector.fitted`."""
 
     def take(self, chosen: np.ndarray) -> "Projected":
         return Projected(*(part[chosen] for part in self))
@@ -136,58 +94,85 @@ class Projector(SampleTable):
         self,
         samples: np.ndarray,
         n_file: int,
-        design: Design,
+        regressors: Regressors,
         score: np.ndarray,
-        information: np.ndarray,
-        extra: np.ndarray,
+        information: Field,
+        extra: Field,
         cross: "sparse.csr_array | None" = None,
     ) -> None:
-        if cross is None:
-            self.basis = constant_first_basis(design, information)
-            loadings = self.basis * information
-            self._cross = None
-        else:
-            basis = Projection(design, information).basis()
-            values, vectors = np.linalg.eigh(basis.T @ (information[:, None] * basis + cross @ basis))
-            self.basis = (basis @ (vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9]))).T
-            loadings = self.basis * information + self.basis @ cross
-            self._cross = _in_file(cross, samples, n_file)
-        self._total = information.sum()
-        score = score - (self.basis @ score) @ loadings
-        super().__init__(samples, n_file, [score, information, extra, loadings[cross is None :]])
+        self.regressors = regressors
+        weights = np.broadcast_to(information, samples.size)
+        self.fit = LeastSquares(regressors, weights)
+        """On M's diagonal alone."""
+        self._transform = self.fit.transform
+        self._relatives = None
+        if cross is not None:
+            related = np.flatnonzero(np.diff(cross.indptr))
+            matrix = regressors.matrix(related)
+            loadings = cross[related][:, related] @ matrix
+            gram = np.eye(self.fit.rank) + self._transform.T @ (matrix.T @ loadings) @ self._transform
+            values, vectors = np.linalg.eigh(gram)
+            self._transform = self._transform @ (vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9]))
+            self._relatives = _in_file(cross[related], samples, related, n_file, loadings)
+        (fitted,) = self.fitted(regressors.totals(score[None]) @ self._transform)
+        score = score - weights * fitted - (0 if cross is None else cross @ fitted)
+        super().__init__(samples, n_file, score, information, extra, _by_sample(regressors, samples, n_file, weights))
 
     def coefficients(self, slopes: np.ndarray) -> np.ndarray:
-        """On `basis`."""
-        return slopes
+        """On the regressors."""
+        return slopes @ self._transform.T
 
     def fitted(self, slopes: np.ndarray) -> np.ndarray:
         """Variants x rows: the genotypes' fits on the design."""
-        return self.coefficients(slopes) @ self.basis
+        return self.regressors.fitted(self.coefficients(slopes))
+
+    def basis(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """These rows of Q."""
+        return self.regressors.matrix(rows) @ self._transform
+
+    def adjusted(self, variants: Variants, slopes: np.ndarray, tests: np.ndarray) -> np.ndarray:
+        """Tests x rows: these variants' genotypes less their fits. `slopes` has a row for each of `variants`."""
+        out = self.fitted(slopes[tests])
+        chosen = variants.places[tests], variants.fills[tests]
+        subtract_from_genotypes(variants.genotypes.arrays, *chosen, self.samples, self.n_file, out)
+        return out
+
+    def in_dense_runs(self, tests: np.ndarray) -> Iterator[np.ndarray]:
+        """The tests, as many at a time as `adjusted` should take."""
+        size = max(_DENSE_VALUES // self.n_file, 1)
+        return (tests[first : first + size] for first in range(0, tests.size, size))
 
     @cached_property
-    def basis_by_person(self) -> np.ndarray:
-        return np.ascontiguousarray(self.basis.T)
+    def _of_constant(self) -> np.ndarray:
+        """The slopes of a constant, with the length 1. This and the next are for samples without relatives."""
+        (slopes,) = self.fit.slopes(np.array([self.fit.weights]))
+        return slopes / np.linalg.norm(slopes)
 
     @cached_property
-    def largest_fit(self) -> float:
-        """No one's fit exceeds this times the length of the slopes."""
-        return float(np.sqrt(np.einsum("ij,ij->j", self.basis, self.basis).max()))
+    def _longest_centred_row(self) -> float:
+        return float(np.sqrt(max(self.fit.squared_lengths().max() - 1 / self.fit.weights.sum(), 0)))
 
-    def project(self, variants: Variants, sums: CarrierSums) -> Projected:
-        """`sums` are over this table."""
-        linear = sums.linear + variants.fills[:, None] * sums.missing
-        square = sums.square + variants.fills[:, None] ** 2 * sums.missing
+    def largest_centred_fits(self, slopes: np.ndarray) -> np.ndarray:
+        """For each variant, a bound on anyone's fit less the mean, by Cauchy and Schwarz's inequality."""
+        squares = np.einsum("ij,ij->i", slopes, slopes) - (slopes @ self._of_constant) ** 2
+        return np.sqrt(np.maximum(squares, 0)) * self._longest_centred_row
+
+    def project(self, variants: Variants) -> Projected:
+        sums, fills = variants.sums(self), variants.fills
+        linear, square, cubed = sums.linear, sums.square, sums.cube[:, INFORMATION]
+        if variants.products.parts[1] is not None:
+            linear = linear + fills[:, None] * sums.missing
+            square = square + fills[:, None] ** 2 * sums.missing[:, :TOTALS]
+            cubed = cubed + fills**3 * sums.missing[:, INFORMATION]
         unadjusted = square[:, INFORMATION]
-        if self._cross is None:
-            others = linear[:, LOADINGS : LOADINGS + len(self.basis) - 1]
-            slopes = np.column_stack([linear[:, INFORMATION] / np.sqrt(self._total), others])
-        else:
-            slopes = linear[:, LOADINGS : LOADINGS + len(self.basis)]
-            unadjusted = unadjusted.copy()
-            for run, carriers in variants.in_lists(np.arange(len(linear))):
-                unadjusted[run] += cross_products(carriers.arrays, self._cross)
+        totals = linear[:, TOTALS : TOTALS + self.regressors.width]
+        if self.design.levels < self.regressors.design.levels:
+            totals = linear[:, TOTALS + 1 : TOTALS + 1 + self.regressors.width]
+        if self._relatives is not None:
+            products, more = relatives_sums(variants.genotypes.arrays, variants.places, fills, self._relatives)
+            unadjusted, totals = unadjusted + products, totals + more
+        slopes = totals @ self._transform
         variance = unadjusted - np.einsum("ij,ij->i", slopes, slopes)
-        cubed = sums.cube[:, INFORMATION] + variants.fills**3 * sums.missing[:, INFORMATION]
         return Projected(
             linear[:, SCORE], variance, unadjusted, square[:, INFORMATION], square[:, EXTRA], cubed, slopes
         )
@@ -196,13 +181,23 @@ class Projector(SampleTable):
         """Variants x variants: a' M b. `genotypes` has a row for each genotyped sample."""
         from scipy import sparse
 
-        weighted = sparse.diags_array(self.diagonal()) @ genotypes
-        if self._cross is not None:
-            weighted += sparse.csr_array(self._cross[::-1], shape=(self.n_file, self.n_file)) @ genotypes
+        weighted = sparse.diags_array(self.diagonal) @ genotypes
+        if self._relatives is not None:
+            weighted += self._cross_in_file @ genotypes
         return (genotypes.T @ weighted).toarray() - slopes @ slopes.T
 
+    @cached_property
+    def _cross_in_file(self) -> "sparse.csr_array":
+        from scipy import sparse
+
+        assert (found := self._relatives) is not None
+        rows = np.repeat(np.flatnonzero(found.place >= 0), np.diff(found.ends))
+        return sparse.csr_array((found.entries, (rows, found.columns)), shape=(self.n_file, self.n_file))
+
+    @cached_property
     def diagonal(self) -> np.ndarray:
-        return self._table[:, INFORMATION]
+        """Of M, for each genotyped sample."""
+        return self.by_sample(INFORMATION)
 
     def genotype(self, variants: Variants, k: int) -> np.ndarray:
         """Each of the trait's rows' difference from the base."""
@@ -210,17 +205,34 @@ class Projector(SampleTable):
         return differences if self.all_in_order else differences[self.samples]
 
 
-def constant_first_basis(design: Design, information: np.ndarray) -> np.ndarray:
-    """Rank x rows, orthonormal under `information`. The constant is first, so a table need not hold it twice."""
-    basis = Projection(design, information).basis()
-    # Each row's values lie together in memory, for the kernels that visit carriers.
-    rotated = (basis @ np.linalg.qr((information @ basis)[:, None], mode="complete")[0]).T
-    rotated[0] = information.sum() ** -0.5
-    return rotated
+def one_if_equal(values: np.ndarray) -> Field:
+    """Traits whose weights are one number can share a product."""
+    return float(values[0]) if values.min() == values.max() else values
 
 
-def _in_file(cross: "sparse.csr_array", samples: np.ndarray, n_file: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The CSR arrays with rows and columns numbered as in the genotype file. `samples` rises."""
-    ends = np.zeros(n_file + 1, dtype=np.int64)
-    ends[samples + 1] = np.diff(cross.indptr)
-    return np.cumsum(ends), samples[cross.indices].astype(np.int32), cross.data
+def _by_sample(regressors: Regressors, samples: np.ndarray, n_file: int, weights: np.ndarray) -> RowDesign:
+    """The design with a row for each genotyped sample. One with several rows gets their weighted mean."""
+    design = regressors.design
+    if regressors.is_by_sample:
+        return design
+    level = np.zeros(n_file, np.int32)
+    if np.bincount(samples).max() == 1:
+        columns = padded_zeros(n_file, design.columns.shape[1])
+        level[samples], columns[samples] = regressors.level, design.columns[regressors.places]
+        return RowDesign(level, design.levels, columns)
+    # Its rows may lie in several levels, so those become columns.
+    matrix = regressors.matrix() if design.levels > 1 else design.columns[regressors.places]
+    columns = padded_zeros(n_file, matrix.shape[1])
+    shares = weights / np.maximum(np.bincount(samples, weights), 1e-300)[samples]
+    np.add.at(columns[:, : matrix.shape[1]], samples, shares[:, None] * matrix)
+    return RowDesign(level, 1, columns)
+
+
+def _in_file(
+    cross: "sparse.csr_array", samples: np.ndarray, related: np.ndarray, n_file: int, loadings: np.ndarray
+) -> Relatives:
+    """`cross` has the rows of those who are `related`. `samples` rises."""
+    place = np.full(n_file, -1, np.int32)
+    place[samples[related]] = np.arange(related.size)
+    columns = samples[cross.indices].astype(np.int32)
+    return Relatives(place, cross.indptr.astype(np.int64), columns, cross.data, np.ascontiguousarray(loadings))

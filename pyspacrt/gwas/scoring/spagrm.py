@@ -1,5 +1,6 @@
 """SPAGRM (Xu et al. 2025): any trait's residuals are the weights, and the families' genotypes are redrawn."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,12 +16,15 @@ from pyspacrt.gwas.null_models.residual_law import strata_of
 from pyspacrt.gwas.scoring.batch import Batch, VariantSettings, VariantTable
 from pyspacrt.gwas.scoring.effects import Effects
 from pyspacrt.gwas.scoring.inherited_law import InheritedLaw
-from pyspacrt.gwas.scoring.projector import Projected, Projector, Variants, constant_first_basis
-from pyspacrt.gwas.scoring.scorer import Scorer, testable_projections
+from pyspacrt.gwas.scoring.product import SampleTable
+from pyspacrt.gwas.scoring.projector import Projected, Projector, Variants
+from pyspacrt.gwas.scoring.scorer import Scorer, is_nearly_explained, testable_projections
 from pyspacrt.gwas.scoring.term_laws import TermLaws
 from pyspacrt.io.people.ibd import read_ibd
 from pyspacrt.io.people.sample_ids import SampleIndex
+from pyspacrt.models.regressors import LeastSquares
 from pyspacrt.tails import ladder
+from pyspacrt.tails.approximate.sum_block import SumBlock
 from pyspacrt.tails.approximate.weighted_sum import WeightedSum
 from pyspacrt.tails.engine import evaluate
 from pyspacrt.tails.result import Result
@@ -87,16 +91,19 @@ class FamilyScorer(Scorer):
         variances = factors * np.maximum(shown, 0.1 * np.bincount(strata, residual**2)) / self._sizes
         information = variances[strata] + 1e-300
         if not published:
-            basis = constant_first_basis(trait.design, information)
-            residual = residual - (basis @ residual) @ basis * information
+            fit = LeastSquares(trait.regressors, information)
+            residual = residual - fit.fitted(fit.slopes(residual[None]))[0] * information
         self._law = InheritedLaw(residual, strata, relatedness, both_shared)
         self._residual, self._information = residual, information
         self._residual_totals = np.bincount(strata, residual)
         self._place = np.full(n_file, -1)
         self._place[trait.samples] = np.arange(score.size)
         third = self._law.moments(3, absolute=True)[strata]
-        super().__init__(Projector(trait.samples, n_file, trait.design, residual, information, third))
+        super().__init__(Projector(trait.samples, n_file, trait.regressors, residual, information, third))
         self._effects = Effects(effects, n_file)
+
+    def tables(self, settings: VariantSettings) -> list[SampleTable]:
+        return [self.people, self._effects.projector] if settings.effect_size == "fitted" else [self.people]
 
     def third_cumulants(self) -> np.ndarray:
         return self._law.moments(3)[self._strata]
@@ -118,7 +125,10 @@ class FamilyScorer(Scorer):
         z = score / np.sqrt(variance)
         out.statistic[rows], out.z[rows], table.variance[rows] = score, z, variance
         scan = self._scan(batch, variants, projected, settings, table)
+        table.skew[rows] = np.where(is_nearly_explained(projected), np.inf, scan.skew)
         out.put_climbed(rows, ladder.climb(scan, options, settings.normal_below))
+        if settings.effect_size == "none":
+            return
         if settings.effect_size == "one_step":
             table.one_step(rows, variance, 1.0, options.alternative == "two-sided")
             return
@@ -138,12 +148,22 @@ class FamilyScorer(Scorer):
             total, s = self._reference(minor(k), z[k], variance[k])
             return evaluate(total, s, settings.tail.for_test(batch.ids[rows[k]]))
 
+        sum_z = z.copy()
+
+        def route(tests: np.ndarray) -> Iterator[tuple[np.ndarray, SumBlock]]:
+            """Each variant has a law of its own, whose terms are few."""
+            for k in tests.tolist():
+                total, s = self._reference(minor(k), z[k], variance[k])
+                if total.variance > 0:
+                    sum_z[k] = s / (total.sd * total.unit)
+                    yield np.array([k]), SumBlock(total.law, total.weights)
+
         def chance_as_extreme(tests: np.ndarray) -> np.ndarray:
             minors = map(minor, tests.tolist())
             return np.array([self._law.chance_of_one_beyond(found.score, found.frequencies) for found in minors])
 
         chance = chance_as_extreme if settings.tail.is_outward else None
-        return ladder.Scan(z, 2 * projected.extra / variance**1.5, plain, (), chance)
+        return ladder.Scan(z, 2 * projected.extra / variance**1.5, plain, [route], chance, sum_z=sum_z)
 
     def _minor(self, rows: np.ndarray, values: np.ndarray, fill: float, base: float) -> _Minor:
         """From the carriers: `rows` of the genotype file, which differ from `base` by `values`."""

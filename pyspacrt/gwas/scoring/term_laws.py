@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pyspacrt.gwas.scoring.projector import SampleTable
+from pyspacrt.gwas.scoring.product import SampleTable
 from pyspacrt.gwas.scoring.related_carriers import Clusters
 from pyspacrt.tails.approximate.quadratic import TermShape, shapes_of
 from pyspacrt.tails.laws.standard import Law

@@ -1,18 +1,18 @@
 """The ways to a variant's reference sum: from its carriers and a summary of the others, or from everyone."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from pyspacrt.gwas.null_models.fixed_law import Null
 from pyspacrt.gwas.scoring.neighbourhoods import Crowd
 from pyspacrt.gwas.scoring.projector import Projector, Variants
-from pyspacrt.io.genotypes.carriers import CarrierLists
-from pyspacrt.kernels.variants.variant_terms import genotypes_by_stratum
+from pyspacrt.kernels.variants.variant_terms import quarter_tallies, squares_by_stratum
+from pyspacrt.tails.approximate import merged_sums
 from pyspacrt.tails.approximate.sum_block import SumBlock, in_blocks
 from pyspacrt.tails.approximate.weighted_sum import WeightedSum
-from pyspacrt.tails.laws.standard import Categorical
+from pyspacrt.tails.laws.standard import Categorical, Law
 from pyspacrt.tails.laws.stratified import Stratified
 
 Blocks = Iterator[tuple[np.ndarray, SumBlock]]
@@ -30,10 +30,7 @@ class VariantSums:
     def __init__(self, null: Null, projector: Projector) -> None:
         self._null, self._projector = null, projector
         self._n = null.residual.size
-        self.crowd = Crowd(projector, self._cumulants, null.factor)
-
-    def _cumulants(self) -> np.ndarray:
-        return self._null.law._cumulants()[2:5]
+        self.crowd = Crowd(projector, partial(_second_to_fourth, null.law), null.factor)
 
     def summarised(self, variants: Variants, slopes: np.ndarray, tests: np.ndarray) -> Blocks:
         """At the cost of the carriers."""
@@ -42,6 +39,12 @@ class VariantSums:
             yield from self._redrawn(variants, slopes, tests[is_redrawn], *self._binned_residuals)
         for run, terms in self.crowd.summaries(variants, slopes, tests[~is_redrawn]):
             yield run, SumBlock(self._null.law, *terms[:5])
+
+    def merged(self, variants: Variants, slopes: np.ndarray, z: np.ndarray, tests: np.ndarray) -> Blocks:
+        """From one pass over everyone, with the small terms merged. `z` is of all the variants."""
+        if self._n >= merged_sums.LEAST_TERMS and merged_sums.can_be_merged(self._null.law):
+            for run in self._projector.in_dense_runs(tests[~self._is_redrawn(variants, tests)]):
+                yield run, merged_sums.merged_block(self._null.law, self.weights(variants, slopes, run), z[run])
 
     def of_everyone(self, variants: Variants, slopes: np.ndarray, tests: np.ndarray) -> Blocks:
         """With the plain engine's own terms."""
@@ -55,9 +58,7 @@ class VariantSums:
 
     def weights(self, variants: Variants, slopes: np.ndarray, tests: np.ndarray) -> np.ndarray:
         """Tests x rows."""
-        weights = self._projector.fitted(-slopes[tests])
-        for row, k in zip(weights, tests, strict=True):
-            row += self._projector.genotype(variants, k)
+        weights = self._projector.adjusted(variants, slopes, tests)
         return weights * self._null.factor if np.ndim(self._null.factor) else weights
 
     def total(self, variants: Variants, slopes: np.ndarray, k: int, carriers: np.ndarray | None) -> WeightedSum:
@@ -65,7 +66,7 @@ class VariantSums:
         test = np.array([k])
         if carriers is not None or not self._is_redrawn(variants, test)[0]:
             return WeightedSum(self._null.law, self.weights(variants, slopes, test)[0], carriers)
-        shares, spreads = self._genotype_laws(variants.listed(test), slopes[test])
+        shares, spreads = self._genotype_laws(variants, slopes, test)
         strata = self._strata
         laws = [Categorical(_QUARTERS[row > 0], row[row > 0]) for row in shares[0]]
         return WeightedSum(Stratified(laws, strata), self._null.residual * spreads[0, strata])
@@ -76,21 +77,26 @@ class VariantSums:
             return np.zeros(tests.size, dtype=bool)
         enough = _COMMON * self._n
         is_common = variants.carrier_counts(tests) >= enough
-        for k in np.flatnonzero(is_common).tolist():
-            is_common[k] = self._clear_carriers(variants.listed(tests[k : k + 1])) >= enough
+        tallies = self._tallies(variants, tests[is_common]).sum(axis=1)
+        # Slight dosages do not count. Nor do dosages that are nearly all alike, since rounding them would leave their
+        # law no shape.
+        unlike_the_commonest = self._n - tallies[:, :-1].max(axis=1)
+        is_common[is_common] = np.minimum(tallies[:, -1], unlike_the_commonest) >= enough
         return is_common
 
-    def _clear_carriers(self, carriers: CarrierLists) -> int:
-        """Slight dosages do not count, nor do samples that the trait does not use.
+    def _tallies(self, variants: Variants, tests: np.ndarray) -> np.ndarray:
+        chosen = variants.places[tests], variants.fills[tests]
+        return quarter_tallies(variants.genotypes.arrays, *chosen, self._strata_by_sample, self._stratum_sizes.size)
 
-        Nor do dosages that are nearly all alike, since rounding them would leave their law no shape.
-        """
-        is_used = self._projector.group.members[carriers.rows]
-        values = carriers.values[is_used]
-        quarters = (4 * values + 8.5).astype(np.intp)
-        unlike_the_commonest = self._n - np.bincount(quarters, minlength=1).max()
-        clear = np.count_nonzero(np.abs(values) > 0.5)
-        return int(min(clear, unlike_the_commonest))
+    @cached_property
+    def _stratum_sizes(self) -> np.ndarray:
+        return np.bincount(self._strata)
+
+    @cached_property
+    def _strata_by_sample(self) -> np.ndarray:
+        strata = np.full(self._projector.n_file, self._stratum_sizes.size, np.int16)
+        strata[self._projector.samples] = self._strata
+        return strata
 
     @property
     def _strata(self) -> np.ndarray:
@@ -100,8 +106,11 @@ class VariantSums:
 
     @cached_property
     def _stratum_products(self) -> np.ndarray:
-        bases = (self.crowd.people.basis[self._strata == k] for k in range(self._strata.max() + 1))
-        return np.array([basis.T @ basis for basis in bases])
+        products = []
+        for stratum in range(self._stratum_sizes.size):
+            bases = map(self._projector.basis, in_blocks(np.flatnonzero(self._strata == stratum), 64))
+            products.append(sum(basis.T @ basis for basis in bases))
+        return np.array(products)
 
     @cached_property
     def _binned_residuals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -117,15 +126,15 @@ class VariantSums:
         means = np.bincount(bins, residual)[used] / sizes[used]
         return means, used // _RESIDUAL_BINS, sizes[used]
 
-    def _genotype_laws(self, carriers: CarrierLists, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _genotype_laws(
+        self, variants: Variants, slopes: np.ndarray, tests: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """For each variant and stratum: the genotypes' shares, which give the law its shape; and the factor that gives
         it the spread of the adjusted genotypes."""
-        strata = self._strata
-        coefficients = self._projector.coefficients(slopes)
-        tallies, squares = genotypes_by_stratum(
-            carriers.arrays, coefficients, self.crowd.people, strata, self._stratum_products
-        )
-        sizes = np.bincount(strata)
+        fits = slopes[tests], self._projector.coefficients(slopes[tests])
+        carriers = variants.listed(tests).arrays
+        squares = squares_by_stratum(carriers, *fits, self.crowd.people, self._strata, self._stratum_products)
+        tallies, sizes = self._tallies(variants, tests)[:, :, :-1], self._stratum_sizes
         tallies[:, :, _QUARTERS.size // 2] += sizes - tallies.sum(axis=2)  # the non-carriers
         shares = tallies / sizes[:, None]
         deviations = _QUARTERS - (shares @ _QUARTERS)[:, :, None]
@@ -142,8 +151,8 @@ class VariantSums:
         strata: np.ndarray | None,
         copies: np.ndarray | None,
     ) -> Blocks:
-        for run in in_blocks(tests, residuals.size + variants.carrier_counts(tests) // 4):
-            shares, spreads = self._genotype_laws(variants.listed(run), slopes[run])
+        for run in in_blocks(tests, residuals.size + variants.carrier_counts(tests) // 8):
+            shares, spreads = self._genotype_laws(variants, slopes, run)
             occurs = shares.any(axis=(0, 1))
             law = Categorical(_QUARTERS[occurs], shares[:, :, occurs].reshape(spreads.size, -1))
             # The law has a row for each variant and stratum.
@@ -152,3 +161,7 @@ class VariantSums:
             weights = (residuals * spreads[:, strata]).ravel()
             ends = residuals.size * np.arange(run.size + 1)
             yield run, SumBlock(law, weights, ends, rows, None if copies is None else np.tile(copies, run.size))
+
+
+def _second_to_fourth(law: Law) -> np.ndarray:
+    return law._cumulants()[2:5]

@@ -25,7 +25,9 @@ Span = tuple[int, int]
 
 
 class BgenSource:
-    def __init__(self, path: Path, chosen: VariantFilter, ref_last: bool, listing: Path | None = None) -> None:
+    def __init__(
+        self, path: Path, chosen: VariantFilter, ref_last: bool, listing: Path | None, block_size: int
+    ) -> None:
         self.files = [existing(path)]
         self._chosen = chosen
         self._ref_last = ref_last
@@ -39,7 +41,7 @@ class BgenSource:
             raise InputError(f"{path} has no sample IDs. Put {beside.name} beside it, or name that file in --sample.")
         index = path.with_name(path.name + ".bgi")
         records = self._indexed_spans(index) if index.exists() else self._scanned_spans()
-        self._blocks = _grouped(records, variants_a_block(len(self.samples)))
+        self._blocks = _grouped(records, min(variants_a_block(len(self.samples)), block_size))
         self.block_count = len(self._blocks)
 
     def _read_header(self, stream: IO[bytes]) -> None:

@@ -8,7 +8,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from pyspacrt.io.genotypes.carriers import Genotypes
+from pyspacrt.io.genotypes.carriers import CarrierLists
 from pyspacrt.io.genotypes.source import GenotypeSource, HaploidGroups, Piece, Unlisted, VariantBlock, listed_pieces
 from pyspacrt.io.people.sample_ids import SampleIndex
 from pyspacrt.io.tables.table import require_unique
@@ -79,7 +79,7 @@ class _Reordered:
                 yield Unlisted(variant, partial(self._unpack, piece.genotypes, k, absent), moved)
 
     def _unpack(
-        self, genotypes: Genotypes, k: int, absent: np.ndarray, rows: np.ndarray, values: np.ndarray
+        self, genotypes: CarrierLists, k: int, absent: np.ndarray, rows: np.ndarray, values: np.ndarray
     ) -> tuple[int, float]:
         carriers, dosages = genotypes.carriers(k)
         places = np.append(self.places[carriers], absent)

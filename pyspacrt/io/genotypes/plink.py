@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import groupby, repeat
+from itertools import groupby
 from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple
@@ -12,15 +11,14 @@ import numpy as np
 
 from pyspacrt._checks import InputError
 from pyspacrt.io.chromosomes import plain_chromosome
-from pyspacrt.io.genotypes.carriers import Group, PackedCalls
-from pyspacrt.io.genotypes.pgen import PgenFile
+from pyspacrt.io.genotypes.carriers import Group
+from pyspacrt.io.genotypes.plink_records import BedFile, PgenFile, RecordFile
 from pyspacrt.io.genotypes.plink_text import STEP, VariantFile, VariantLines, read_samples
-from pyspacrt.io.genotypes.source import MOST_VARIANTS, Piece, Unlisted, VariantFilter, listed_pieces
+from pyspacrt.io.genotypes.source import LARGEST_BLOCK, MOST_VARIANTS, Piece, VariantFilter, room_for_carriers
 from pyspacrt.io.text import existing
 from pyspacrt.io.variant_names import Variant
 
-_PACKED_BYTES = 8 << 20
-_LEAST_BLOCKS, _MOST_STEPS = 32, 8
+_LEAST_BLOCKS, _USUAL_BLOCK = 32, 1024
 """Enough blocks for threads and shards to share, and then larger ones, since storing a block takes 10 ms."""
 _COMPANIONS = {".bed": ((".bim",), (".fam",)), ".pgen": ((".pvar", ".pvar.zst", ".bim"), (".psam", ".fam"))}
 
@@ -32,20 +30,20 @@ def _first_present(prefix: str, endings: tuple[str, ...]) -> Path:
 
 
 class PlinkSource:
-    def __init__(self, prefix: str, suffix: str, chosen: VariantFilter) -> None:
+    def __init__(self, prefix: str, suffix: str, chosen: VariantFilter, block_size: int = LARGEST_BLOCK) -> None:
         self.files = [_first_present(prefix, endings) for endings in ((suffix,), *_COMPANIONS[suffix])]
         self.samples, self.families, self._is_male = read_samples(self.files[2])
         self._chosen = chosen
         self._is_bed = suffix == ".bed"
         self._variants = VariantFile(self.files[1], not self._is_bed)
         self._count = self._variants.count
-        self._steps = int(np.clip(self._variants.steps // _LEAST_BLOCKS, 1, _MOST_STEPS))
+        self._steps = min(max(-(-self._count // _USUAL_BLOCK) // _LEAST_BLOCKS, 1) * _USUAL_BLOCK, block_size) // STEP
         self.block_count = -(-self._variants.steps // self._steps)
-        self._pgen = None
         if self._is_bed:
             self._check_bed()
+            self._file: RecordFile = BedFile(self.files[0], len(self.samples))
         else:
-            self._pgen = PgenFile(self.files[0], len(self.samples), self._count, self._variants.extra_alleles)
+            self._file = PgenFile(self.files[0], len(self.samples), self._count, self._variants.extra_alleles)
 
     def variants(self) -> Iterator[tuple[int, Variant]]:
         for number in range(self.block_count):
@@ -77,7 +75,8 @@ class PlinkSource:
     def block(self, number: int) -> "_PlinkBlock":
         first = number * self._steps
         lines = self._variants.lines(first, first + self._steps)
-        return _PlinkBlock(self.files[0], self._pgen, lines, first * STEP, self._is_male, self._chosen)
+        has_extra_alleles = self._variants.extra_alleles.size > 0
+        return _PlinkBlock(self._file, has_extra_alleles, lines, first * STEP, self._is_male, self._chosen)
 
 
 class _Records(NamedTuple):
@@ -90,9 +89,8 @@ class _Records(NamedTuple):
 
 @dataclass(frozen=True)
 class _PlinkBlock:
-    genotypes: Path
-    pgen: PgenFile | None
-    """None for a .bed."""
+    file: RecordFile
+    has_extra_alleles: bool
     lines: VariantLines
     first: int
     is_male: np.ndarray
@@ -102,7 +100,7 @@ class _PlinkBlock:
         variants = self.lines.variants()
         places = self.first + np.arange(len(variants))
         alleles = np.ones(places.size, int)
-        if self.pgen and self.pgen.has_extra_alleles:
+        if self.has_extra_alleles:
             counts = np.array([variant.effect_allele.count(",") + 1 for variant in variants], dtype=int)
             variants = [v._replace(effect_allele=allele) for v in variants for allele in v.effect_allele.split(",")]
             alleles = np.arange(len(variants)) - np.repeat(np.cumsum(counts) - counts, counts) + 1
@@ -120,31 +118,13 @@ class _PlinkBlock:
         n = self.is_male.size
         everyone = Group(np.ones(n, dtype=bool))
         one_copy = {"X": Group(self.is_male), "Y": everyone, "MT": everyone}
-        if variants and self.pgen and self.pgen.has_dosages(places[0], places[-1]):
-            readers = map(partial, repeat(self.pgen.list_dosages), places.tolist(), alleles.tolist())
-            haploid = (one_copy.get(plain_chromosome(variant.chromosome)) for variant in variants)
-            yield from listed_pieces(map(Unlisted, variants, readers, haploid), n)
-            return
-        words = np.zeros((min(len(variants), MOST_VARIANTS, 1 + 4 * _PACKED_BYTES // n), -(-n // 32)), dtype=np.uint64)
+        rows, values = room_for_carriers(n, len(variants))
         first = 0
         for chromosome, run in groupby(map(attrgetter("chromosome"), variants)):
             end = first + len(list(run))
             while first < end:
                 some = slice(first, min(first + MOST_VARIANTS, end))
-                calls = (
-                    self.pgen.calls(places[some], alleles[some], words) if self.pgen else self._bed(places[some], words)
-                )
-                size = calls.base.size
-                yield Piece(variants[first : first + size], calls, [one_copy.get(plain_chromosome(chromosome))] * size)
+                lists = self.file.carriers(places[some], alleles[some], rows, values)
+                size = lists.base.size
+                yield Piece(variants[first : first + size], lists, [one_copy.get(plain_chromosome(chromosome))] * size)
                 first += size
-
-    def _bed(self, places: np.ndarray, words: np.ndarray) -> PackedCalls:
-        """Of the first of these variants, as many as `words` has rows for."""
-        n = self.is_male.size
-        width = -(-n // 4)
-        with open(self.genotypes, "rb", buffering=0) as stream:
-            for place, packed in zip(places.tolist(), words.view(np.uint8), strict=False):
-                stream.seek(3 + width * place)
-                if stream.readinto(packed[:width].data) != width:
-                    raise InputError(f"{self.genotypes} was truncated while it was being read.")
-        return PackedCalls.from_bed(words[: places.size], n)

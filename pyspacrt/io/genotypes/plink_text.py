@@ -19,7 +19,7 @@ from pyspacrt._checks import InputError, optional_module
 from pyspacrt.io.text import read_text, require_streamable
 from pyspacrt.io.variant_names import Variant
 
-STEP = 1024
+STEP = 256
 _BIM_COLUMNS = {6: (0, 3, 4, 5, 1), 5: (0, 2, 3, 4, 1)}
 """Of the chromosome, position, effect allele, other allele and ID. The genetic distance may be left out."""
 

@@ -13,12 +13,14 @@ import numpy as np
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.io.chromosomes import chromosomes_holding, plain_chromosome
-from pyspacrt.io.genotypes.carriers import CarrierLists, Genotypes, Group
+from pyspacrt.io.genotypes.carriers import CarrierLists, Group
 from pyspacrt.io.variant_names import Variant, VariantNames
 from pyspacrt.kernels.files.genotypes import unpack_dosages
 
-MOST_VARIANTS, MOST_CARRIERS = 4096, 1 << 21
+MOST_VARIANTS, MOST_CARRIERS = 4096, 3 << 20
 """In one piece."""
+LARGEST_BLOCK = 8192
+"""Of variants."""
 _WHOLE_CHROMOSOME = 0, 1 << 62
 Unpack = Callable[[np.ndarray, np.ndarray], tuple[int, float]]
 """Fills the carriers' rows and values, and returns their number and the base, as `unpack_dosages` does."""
@@ -28,7 +30,7 @@ class Piece(NamedTuple):
     """A few variants of one chromosome."""
 
     variants: list[Variant]
-    genotypes: Genotypes
+    genotypes: CarrierLists
     haploid: list[Group | None]
     """For each variant, the samples that have one copy."""
 
@@ -133,10 +135,15 @@ def _copy_carriers(
     return carriers.size, base
 
 
+def room_for_carriers(n: int, variants: int = MOST_VARIANTS) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and values of one piece. A decoder may write a little past a variant's last sample."""
+    size = min(MOST_CARRIERS, n * variants) + n + 128
+    return np.empty(size, np.uint32), np.empty(size)
+
+
 def listed_pieces(variants: Iterable[Unlisted], n: int) -> Iterator[Piece]:
     """Each variant is unpacked before the next is asked for, so all may share one array of dosages."""
-    rows = np.empty(MOST_CARRIERS + n + 1, dtype=np.uint32)
-    values = np.empty(rows.size)
+    rows, values = room_for_carriers(n)
     waiting = iter(variants)
     following = next(waiting, None)
     while following is not None:

@@ -19,7 +19,7 @@ _open_readers = threading.local()
 
 
 class VcfSource:
-    def __init__(self, path: Path, chosen: VariantFilter, threads: int) -> None:
+    def __init__(self, path: Path, chosen: VariantFilter, threads: int, block_size: int) -> None:
         self.files = [existing(path)]
         self._threads = threads
         self.families: list[str] | None = None
@@ -37,7 +37,7 @@ class VcfSource:
             self.block_count = len(self._windows)
         else:
             # Records wait in memory until a worker decodes them, so blocks are short.
-            self._size = max(variants_a_block(len(self.samples)) // 4, 8)
+            self._size = min(max(variants_a_block(len(self.samples)) // 4, 8), block_size)
             self.block_count = -(-sum(1 for _ in self._in_order(samples=[])) // self._size)
             self._records = self._in_order()
             self._position = 0

@@ -35,6 +35,8 @@ _TEXT_COLUMNS = (
 )
 _ROWS_WRITTEN, _ROWS_READ = 20_000, 1 << 19
 """At once."""
+PLACE = "_place"
+"""The column by which `interleaved` orders rows."""
 _PLAIN_LINES = re.compile(r"(?:[A-Za-z0-9][\w:.\-]*+\0?)*+", re.ASCII)
 """Labels that need neither escapes nor quotes, joined by NUL."""
 
@@ -62,11 +64,13 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
 def file_labels(names: Iterable[str]) -> dict[str, str]:
     """For each name, one that is safe in a file's name and distinct in any case."""
     labels: dict[str, str] = {}
+    taken = set()
     for number, name in enumerate(names, 1):
         label = re.sub(r"[^A-Za-z0-9_-]", "_", name)[:80]
-        while label.casefold() in map(str.casefold, labels.values()):
+        while label.casefold() in taken:
             label = f"{label}-{number}"
         labels[name] = label
+        taken.add(label.casefold())
     return labels
 
 
@@ -115,7 +119,7 @@ def _text_cell(value: object) -> str:
 def _write_parquet(stream: IO[bytes], frames: Iterable[pd.DataFrame]) -> None:
     arrow = optional_module("pyarrow", "parquet", "Parquet")
     writer = None
-    for frame in filter(len, frames):
+    for frame in _unless_empty(frames):
         table = arrow.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
         if writer is None:
             fields = [(f.name, arrow.string() if f.name in text_columns(frame) else f.type) for f in table.schema]
@@ -127,6 +131,17 @@ def _write_parquet(stream: IO[bytes], frames: Iterable[pd.DataFrame]) -> None:
         writer.close()
 
 
+def _unless_empty(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    """Those that have rows; or else the last, for its columns."""
+    has_rows, frame = False, None
+    for frame in frames:
+        if len(frame):
+            has_rows = True
+            yield frame
+    if frame is not None and not has_rows:
+        yield frame
+
+
 def read_table(path: Path, columns: list[str] | None = None) -> Iterator[pd.DataFrame]:
     """A table that `write_table` wrote, in pieces."""
     if path.suffix == ".parquet":
@@ -134,7 +149,10 @@ def read_table(path: Path, columns: list[str] | None = None) -> Iterator[pd.Data
         text = text_columns(parquet.read_schema(path).names)
         file = parquet.ParquetFile(path, read_dictionary=text, pre_buffer=False)  # a buffer keeps all that it has read
         batches = file.iter_batches(_ROWS_READ, columns=columns)
-        yield from gathered(batch.to_pandas() for batch in batches)
+        frames = (
+            (batch.to_pandas() for batch in batches) if file.metadata.num_rows else [file.read(columns).to_pandas()]
+        )
+        yield from gathered(frames)
         return
     headings = pd.read_csv(path, sep="\t", nrows=0)
     text = text_columns(headings)
@@ -148,11 +166,11 @@ def read_table(path: Path, columns: list[str] | None = None) -> Iterator[pd.Data
             yield frame
 
 
-def gathered(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+def gathered(frames: Iterable[pd.DataFrame], rows: int = _ROWS_READ) -> Iterator[pd.DataFrame]:
     """The same rows in long pieces, since each piece costs its reader some milliseconds for every trait."""
     held: list[pd.DataFrame] = []
     for frame in frames:
-        if sum(map(len, held)) + len(frame) > _ROWS_READ and held:
+        if sum(map(len, held)) + len(frame) > rows and held:
             yield joined(held)
             held = []
         held.append(frame)
@@ -164,12 +182,29 @@ def joined(frames: Iterable[pd.DataFrame]) -> pd.DataFrame:
     """One below the other. Categories stay categories, so that no text is held for each row."""
     every = list(frames)
     parts = [frame for frame in every if len(frame)] or every[:1]
+    return pd.DataFrame({name: _joined_column([part[name] for part in parts]) for name in parts[0]}, copy=False)
+
+
+def _joined_column(pieces: list[pd.Series]) -> Any:
+    if all(isinstance(piece.dtype, pd.CategoricalDtype) for piece in pieces):
+        return pd.api.types.union_categoricals(list(map(_with_plain_categories, pieces)))
+    if all(isinstance(piece.dtype, np.dtype) and piece.dtype.kind in "if" for piece in pieces):
+        return np.concatenate(pieces)
+    return pd.concat([piece for piece in pieces if len(piece)] or pieces[:1], ignore_index=True).array
+
+
+def _with_plain_categories(piece: pd.Series) -> pd.Categorical:
+    values = piece.array
+    return values if values.categories.dtype == object else values.rename_categories(values.categories.astype(object))
+
+
+def interleaved(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    """Their rows in the order of PLACE, and then of the frames. A column that some lack is NaN there."""
+    names = max((list(frame) for frame in frames), key=len)
+    order = np.argsort(np.concatenate([frame[PLACE] for frame in frames]), kind="stable")
     columns = {}
-    for name in list(parts[0]):
-        pieces = [part[name] for part in parts]
-        if all(isinstance(piece.dtype, pd.CategoricalDtype) for piece in pieces):
-            plain = [piece.cat.rename_categories(piece.cat.categories.astype(object)) for piece in pieces]
-            columns[name] = pd.api.types.union_categoricals(plain)
-        else:
-            columns[name] = pd.concat(pieces, ignore_index=True).array
+    for name in names:
+        if name != PLACE:
+            pieces = [frame[name] if name in frame else pd.Series(np.full(len(frame), np.nan)) for frame in frames]
+            columns[name] = _joined_column(pieces).take(order)
     return pd.DataFrame(columns, copy=False)

@@ -45,6 +45,11 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     return marks
 
 
+def has_words(cells: Iterable[str]) -> bool:
+    """Whether any is neither a plain number nor missing."""
+    return any(form not in _MISSING and not _PLAIN.fullmatch(form) for form in map(_tidy, set(cells)))
+
+
 def parse_values(cells: list[str], marks: set[str], semicolons: bool, where: str, lines: Sequence[int]) -> np.ndarray:
     """Floats, or text with None for missing. A column that is numeric but for a few cells is an error.
 

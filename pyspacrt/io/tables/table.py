@@ -15,13 +15,13 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.tables.cells import decimal_marks, label, parse_values, unescaped
+from pyspacrt.io.tables.cells import decimal_marks, has_words, label, parse_values, unescaped
 from pyspacrt.io.text import read_text
 from pyspacrt.kernels.files.numbers import parse_numbers
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 ROW_NAMES = "(row names)"
-_LINES_AT_ONCE = 4096
+_LINES_AT_ONCE, _LEAST_PLAIN_BYTES = 4096, 1 << 18
 
 
 def normalised(name: str) -> str:
@@ -120,7 +120,7 @@ class Table:
         """
         names = list(dict.fromkeys([*text, *optional, *values]))
         with contextlib.suppress(ValueError):
-            return self._read_plain(names, [*text, *optional])
+            return self._read_plain(names, [*text, *optional], optional)
         cells: dict[str, list[str]] = {name: [] for name in names}
         numbers: list[int] = []
         for line_numbers, flat in self._chunks():
@@ -137,8 +137,19 @@ class Table:
                 if name in text and (blank := columns[name] == "").any():
                     raise InputError(f"{where} is empty on line {numbers[blank.argmax()]}; fill it in or drop the row.")
             else:
-                columns[name] = parse_values(cells[name], self._marks, self._delimiter == ";", where, numbers)
+                columns[name] = self._parsed(name, cells[name], numbers)
         return pd.DataFrame(columns, index=np.array(numbers))
+
+    def _parsed(self, name: str, cells: list[str], lines: Sequence[int]) -> np.ndarray:
+        return parse_values(cells, self._marks, self._delimiter == ";", f"{self.path}, column {name!r}", lines)
+
+    def _columns_with_words(self, names: Sequence[str]) -> list[str]:
+        """Those of them whose first rows are not all numbers or missing."""
+        rows = [next(_split([line], self._delimiter)) for line in self._lines[self._header_line + 1 :][:100]]
+        columns = dict(
+            zip(self._names, zip(*(row for row in rows if len(row) >= len(self._names)), strict=False), strict=False)
+        )
+        return [name for name in names if has_words(columns.get(name, ()))]
 
     @cached_property
     def _marks(self) -> set[str]:
@@ -153,21 +164,23 @@ class Table:
         marks = ['"', *(("  ", "\t", " \n") if self._delimiter == " " else ())]
         return any(mark in joined for mark in marks) or bool(re.search(f"\n[#\n {self._delimiter}]", joined))
 
-    def _read_plain(self, names: list[str], text: Sequence[str]) -> pd.DataFrame:
+    def _read_plain(self, names: list[str], text: Sequence[str], optional: Sequence[str] = ()) -> pd.DataFrame:
         """A long, regular table of IDs and numbers, quickly. Raises ValueError for any other."""
         lines = self._lines[self._header_line + 1 :]
         numeric = [name for name in names if name not in text]
         joined = "\n".join(["", *lines, ""])
-        if len(lines) < _LINES_AT_ONCE or self._delimiter == ";" or self._needs_care(joined) or "," in self._marks:
+        is_short = len(lines) < _LINES_AT_ONCE and len(joined) < _LEAST_PLAIN_BYTES
+        if is_short or self._delimiter == ";" or self._needs_care(joined) or "," in self._marks:
             raise ValueError
         if "'" in joined:  # A label may be escaped.
             raise ValueError
-        places = np.array([numeric.index(name) if name in numeric else -1 for name in self._names])
+        place_of = {name: place for place, name in enumerate(numeric)}
+        places = np.array([place_of.get(name, -1) for name in self._names])
         values = np.empty((len(numeric), len(lines)))
         if not parse_numbers(np.frombuffer(joined.encode(), np.uint8)[1:], ord(self._delimiter), places, values):
             raise ValueError
         columns = dict(zip(numeric, values, strict=True))
-        for name in names:
+        for name in [*text, *(numeric[k] for k in np.flatnonzero(np.isinf(values).any(axis=1)))]:
             rows = range(len(lines)) if name in text else np.flatnonzero(np.isinf(columns[name])).tolist()
             place = self._names.index(name)
             cells = [lines[row].split(self._delimiter, place + 1)[place].strip() for row in rows]
@@ -175,7 +188,7 @@ class Table:
                 columns[name] = np.array(cells if joined.isascii() else list(map(label, cells)), dtype=object)
             else:
                 columns[name][rows] = [float(cell.replace("_", "?") or "nan") for cell in cells]
-            if name in text and not all(columns[name]):
+            if name in text and name not in optional and not all(columns[name]):
                 raise ValueError
         return pd.DataFrame(
             {name: columns[name] for name in names},

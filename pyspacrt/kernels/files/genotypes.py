@@ -1,4 +1,4 @@
-"""Genotypes as packed calls and as lists of carriers.
+"""Genotypes as lists of carriers.
 
 A variant is a base value (0 or 2, whichever more samples are near) and the samples that differ from it, with their
 differences; NaN marks a missing call.
@@ -7,92 +7,11 @@ differences; NaN marks a missing call.
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
+from pyspacrt.kernels.files.bits import trailing_zeros
 from pyspacrt.kernels.jit import kernel, leaf_kernel, vector_kernel
 
-_LOW_BITS = np.uint64(0x5555555555555555)
 _ONE = np.uint64(1)
-
-
-@intrinsic
-def _trailing_zeros(context: Any, word: Any) -> Any:
-    return types.uint64(types.uint64), lambda _, builder, __, args: builder.cttz(args[0], ir.IntType(1)(1))
-
-
-@intrinsic
-def _count_ones(context: Any, word: Any) -> Any:
-    return types.int64(types.uint64), lambda _, builder, __, args: builder.ctpop(args[0])
-
-
-@vector_kernel
-def rebase_calls(words: np.ndarray, n: int) -> np.ndarray:
-    """Invert, in place, the .bed records whose commonest code is 3, so that 0 is every variant's base.
-
-    Returns which were inverted. The codes 0, 1, 2 and 3 mean two A1 alleles, missing, one and none.
-    """
-    inverted = np.empty(words.shape[0], np.bool_)
-    for j in range(words.shape[0]):
-        record = words[j]
-        ones = 0
-        for k in range(record.size):
-            ones += _count_ones(record[k])
-        inverted[j] = ones >= n
-        for k in range(record.size if ones >= n else 0):
-            record[k] = ~record[k]
-        if n % 32:
-            record[-1] &= (_ONE << np.uint64(2 * (n % 32))) - _ONE
-    return inverted
-
-
-@vector_kernel
-def rebase_alt_counts(words: np.ndarray, n: int) -> np.ndarray:
-    """Swap, in place, the codes 0 and 2 of the records where 2 is the commoner. Returns which were swapped."""
-    swapped = np.empty(words.shape[0], np.bool_)
-    for j in range(words.shape[0]):
-        record = words[j]
-        high = 0
-        low = 0
-        for k in range(record.size):
-            high += _count_ones(record[k] & ~_LOW_BITS & ~(record[k] << _ONE))
-            low += _count_ones(record[k] & _LOW_BITS)
-        swapped[j] = 2 * high > n - low
-        for k in range(record.size if swapped[j] else 0):
-            record[k] ^= (~record[k] & _LOW_BITS) << _ONE
-        if n % 32:
-            record[-1] &= (_ONE << np.uint64(2 * (n % 32))) - _ONE
-    return swapped
-
-
-@vector_kernel
-def pack_calls(eights: np.ndarray, record: np.ndarray) -> None:
-    """Eight one-byte calls, with -9 for missing, become sixteen bits. The low bits of -9 are the code 3."""
-    for k in range(record.size):
-        calls = eights[k] & np.uint64(0x0303030303030303)
-        calls = (calls | calls >> np.uint64(6)) & np.uint64(0x000F000F000F000F)
-        calls = (calls | calls >> np.uint64(12)) & np.uint64(0x000000FF000000FF)
-        record[k] = calls | calls >> np.uint64(24)
-
-
-@vector_kernel
-def count_codes(words: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """Records x the codes 1, 2 and 3, among the samples whose low bit is set in `members`."""
-    out = np.empty((words.shape[0], 3))
-    for j in range(words.shape[0]):
-        record = words[j]
-        low = 0
-        high = 0
-        both = 0
-        for k in range(record.size):
-            first = record[k] & members[k]
-            second = (record[k] >> _ONE) & members[k]
-            low += _count_ones(first)
-            high += _count_ones(second)
-            both += _count_ones(first & second)
-        out[j, 0], out[j, 1], out[j, 2] = low - both, high - both, both
-    return out
 
 
 @vector_kernel
@@ -130,47 +49,40 @@ def count_allele(calls: np.ndarray, allele: int) -> tuple[np.ndarray, np.ndarray
     return counts, is_haploid
 
 
+@leaf_kernel
+def list_chosen(lists: tuple, variants: np.ndarray, fills: np.ndarray, out: tuple) -> None:
+    """Fill the rows and values of `out`, whose ends are given. Each variant's fill stands in for its missing calls."""
+    for j in range(variants.size):
+        source = slice(lists[0][variants[j]], lists[0][variants[j] + 1])
+        target = slice(out[0][j], out[0][j + 1])
+        rows, values, new_rows, new_values = lists[1][source], lists[2][source], out[1][target], out[2][target]
+        fill = fills[j]
+        for k in range(rows.size):
+            new_rows[k] = rows[k]
+            new_values[k] = fill if np.isnan(values[k]) else values[k]
+
+
 @vector_kernel
-def count_carriers(words: np.ndarray) -> np.ndarray:
-    """In each rebased record."""
-    counts = np.empty(len(words), np.int64)
-    for j in range(counts.size):
-        count = 0
-        for k in range(words.shape[1]):
-            count += _count_ones((words[j, k] | (words[j, k] >> _ONE)) & _LOW_BITS)
-        counts[j] = count
-    return counts
+def count_missing(values: np.ndarray) -> int:
+    count = 0
+    for k in range(values.size):
+        count += np.isnan(values[k])
+    return count
 
 
 @leaf_kernel
-def list_chosen(
-    lists: tuple,
-    words: np.ndarray,
-    by_code: np.ndarray,
-    variants: np.ndarray,
-    records: np.ndarray,
-    fills: np.ndarray,
-    out: tuple,
-) -> None:
-    """Fill the rows and values of `out`, whose ends are given, from rebased records or else from `lists`."""
-    list_ends, list_rows, list_values = lists
-    ends, rows, values = out
-    for j in range(variants.size):
-        count = np.uint64(ends[j])
-        for k in range(ends[j + 1] - ends[j] if records[j] < 0 else 0):
-            rows[ends[j] + k] = list_rows[list_ends[variants[j]] + k]
-            values[ends[j] + k] = list_values[list_ends[variants[j]] + k]
-        for k in range(words.shape[1] if records[j] >= 0 else 0):
-            word = words[records[j], k]
-            pending = (word | (word >> _ONE)) & _LOW_BITS
-            while pending:
-                bit = _trailing_zeros(pending)
-                rows[count] = np.uint64(32 * k) + (bit >> _ONE)
-                values[count] = by_code[records[j], (word >> bit) & np.uint64(3)]
-                count += _ONE
-                pending &= pending - _ONE
-        for k in range(ends[j], ends[j + 1]):
-            values[np.uint64(k)] = fills[j] if np.isnan(values[np.uint64(k)]) else values[np.uint64(k)]
+def part_missing(lists: tuple, called: tuple, missing: tuple) -> None:
+    """Fill the ends and rows of both, and the values of `called`. Each needs room for one entry more than it gets."""
+    ends, rows, values = lists
+    count = lacking = np.uint64(0)
+    for j in range(ends.size - 1):
+        for k in range(np.uint64(ends[j]), np.uint64(ends[j + 1])):
+            is_missing = np.uint64(np.isnan(values[k]))
+            called[1][count] = missing[1][lacking] = rows[k]
+            called[2][count] = values[k]
+            count += _ONE - is_missing
+            lacking += is_missing
+        called[0][j + 1], missing[0][j + 1] = count, lacking
 
 
 @leaf_kernel
@@ -203,7 +115,7 @@ def unpack_dosages(
         for i in range(stretch.size):
             pending |= np.uint64(stretch[i] != base) << np.uint64(i)
         while pending:
-            bit = _trailing_zeros(pending)
+            bit = trailing_zeros(pending)
             rows[np.uint64(count)] = np.uint64(start) + bit
             values[np.uint64(count)] = np.nan if stretch[bit] == missing else (stretch[bit] - base) / one
             count += 1

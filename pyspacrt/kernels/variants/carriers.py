@@ -1,6 +1,7 @@
 """Loops over variants' carriers, which are `ends`, `rows` and `values` as in `CarrierLists`."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -114,23 +115,82 @@ def refitted_coefficient(a: np.ndarray, f: np.ndarray, v: np.ndarray, g: np.ndar
     return np.nan
 
 
-@kernel
-def cross_products(carriers: tuple, matrix: tuple) -> np.ndarray:
-    """Each variant's g' A g, for the three arrays of a CSR matrix A."""
+class Relatives(NamedTuple):
+    """The covariances C between relatives' scores, as CSR rows of those who have any."""
+
+    place: np.ndarray
+    """Each genotyped sample's row, or -1."""
+    ends: np.ndarray
+    columns: np.ndarray
+    """Genotyped samples."""
+    entries: np.ndarray
+    loadings: np.ndarray
+    """The same rows of C X, where X is the design."""
+
+
+@vector_kernel
+def relatives_sums(
+    carriers: tuple, variants: np.ndarray, fills: np.ndarray, relatives: Relatives
+) -> tuple[np.ndarray, np.ndarray]:
+    """For these variants, g' C g and g' C X. Each one's fill stands in for its missing calls."""
     ends, rows, values = carriers
-    row_ends, columns, entries = matrix
-    genotype = np.zeros(row_ends.size - 1)
-    out = np.zeros(ends.size - 1)
-    for j in range(out.size):
-        for k in range(ends[j], ends[j + 1]):
-            genotype[rows[k]] = values[k]
-        for row in rows[ends[j] : ends[j + 1]]:
+    place, row_ends, columns, entries, loadings = relatives
+    genotype = np.zeros(place.size)
+    related = np.empty(len(loadings) + 1, np.uint32)
+    products, totals = np.zeros(variants.size), np.zeros((variants.size, loadings.shape[1]))
+    for j in range(variants.size):
+        count = np.uint64(0)
+        for k in range(np.uint64(ends[variants[j]]), np.uint64(ends[variants[j] + 1])):
+            is_related = place[rows[k]] >= 0
+            genotype[rows[k]] = (fills[j] if np.isnan(values[k]) else values[k]) * is_related
+            related[count] = rows[k]
+            count += np.uint64(is_related)
+        for sample in related[:count]:
+            row, g = np.uint64(place[sample]), genotype[sample]
             partial = 0.0
-            for k in range(row_ends[row], row_ends[row + 1]):
-                partial += entries[np.uint64(k)] * genotype[np.uint64(columns[np.uint64(k)])]
-            out[j] += genotype[row] * partial
-        for row in rows[ends[j] : ends[j + 1]]:
-            genotype[row] = 0.0
+            for k in range(np.uint64(row_ends[row]), np.uint64(row_ends[row + np.uint64(1)])):
+                partial += entries[k] * genotype[np.uint64(columns[k])]
+            products[j] += g * partial
+            for column in range(loadings.shape[1]):
+                totals[j, column] += g * loadings[row, column]
+        for sample in related[:count]:
+            genotype[sample] = 0.0
+    return products, totals
+
+
+@kernel
+def subtract_from_genotypes(
+    carriers: tuple, variants: np.ndarray, fills: np.ndarray, samples: np.ndarray, n_file: int, out: np.ndarray
+) -> None:
+    """Replace out[j, i] by variant j's value for samples[i], less what was there."""
+    ends, rows, values = carriers
+    genotype = np.zeros(n_file)
+    for j in range(variants.size):
+        entries, row = slice(ends[variants[j]], ends[variants[j] + 1]), out[j]
+        own_rows, own_values, fill = rows[entries], values[entries], fills[j]
+        for k in range(own_rows.size):
+            genotype[own_rows[k]] = fill if np.isnan(own_values[k]) else own_values[k]
+        for i in range(samples.size):
+            row[i] = genotype[np.uint64(samples[i])] - row[i]
+        for k in range(own_rows.size):
+            genotype[own_rows[k]] = 0.0
+
+
+@vector_kernel
+def curve_at(variance: np.ndarray, shape: np.ndarray, sign: float, shift: np.ndarray) -> np.ndarray:
+    """2 x people: how far each one's score falls as the linear predictor moves by `shift`, and its information there.
+
+    The first three are the fields of `gwas.null_models.effect_model.Curve`.
+    """
+    out = np.zeros((2, shift.size))
+    fall, information = out[0], out[1]
+    for term in range(variance.shape[1]):
+        v, g = np.ascontiguousarray(variance[:, term]), np.ascontiguousarray(shape[:, term])
+        for i in range(shift.size):
+            grown = exp(max(min(sign * shift[i], 200.0), -200.0))
+            inverse = 1 / (1 + min(g[i], 1 - 1e-15) * (grown - 1))
+            fall[i] += sign * v[i] * (grown - 1) * inverse
+            information[i] += v[i] * grown * inverse * inverse
     return out
 
 

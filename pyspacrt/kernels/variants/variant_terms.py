@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyspacrt.kernels.fits.by_row import Rows, fitted_value
 from pyspacrt.kernels.jit import kernel, leaf_kernel, vector_kernel
 
 
@@ -13,8 +14,7 @@ class People(NamedTuple):
 
     ends: np.ndarray
     order: np.ndarray
-    basis: np.ndarray
-    """Rows x rank. A row's fit is its product with a variant's slopes."""
+    design: Rows
     factor: np.ndarray
     """Multiplies each row's weight."""
     information: np.ndarray
@@ -64,13 +64,13 @@ def _fit(basis: np.ndarray, row: int, slopes: np.ndarray) -> float:
 
 @leaf_kernel
 def _list_carriers(
-    samples: np.ndarray, values: np.ndarray, people: People, slopes: np.ndarray, out: Summary, count: int
+    samples: np.ndarray, values: np.ndarray, people: People, coefficients: np.ndarray, out: Summary, count: int
 ) -> int:
     """Each of the carriers' rows becomes a term, from place `count` on. Returns the next place."""
     for k in range(samples.size):
         for place in range(people.ends[samples[k]], people.ends[samples[k] + np.uint32(1)]):
             row, term = np.uint64(people.order[np.uint64(place)]), np.uint64(count)
-            fit = _fit(people.basis, row, slopes)
+            fit = fitted_value(people.design, row, coefficients)
             out.weights[term] = (values[k] - fit) * people.factor[row]
             out.rows[term] = row
             out.fits[term] = fit
@@ -115,9 +115,14 @@ def _add_doubts(groups: Neighbourhoods, group: int, taken: float, mean: float, s
 
 @kernel
 def summarised_terms(
-    carriers: tuple, slopes: np.ndarray, people: People, groups: Neighbourhoods, most_terms: int
+    carriers: tuple,
+    slopes: np.ndarray,
+    coefficients: np.ndarray,
+    people: People,
+    groups: Neighbourhoods,
+    most_terms: int,
 ) -> Summary:
-    """`carriers` is ends, rows and values.
+    """`carriers` is ends, rows and values. Each fit is given twice: as `slopes`, and as the design's `coefficients`.
 
     Each carrier is a term. The other people of each neighbourhood become three, with their fits' mean and variance.
     """
@@ -138,7 +143,7 @@ def summarised_terms(
             centre[group] = _fit(groups.centres, np.uint64(group), slope)
             taken[group] = first[group] = 0.0
         span = slice(carrier_ends[j], carrier_ends[j + 1])
-        count = _list_carriers(samples[span], values[span], people, slope, out, count)
+        count = _list_carriers(samples[span], values[span], people, coefficients[j], out, count)
         for term in range(ends[j], count):
             row = np.uint64(rows[np.uint64(term)])
             label = np.uint64(groups.label[row])
@@ -166,38 +171,59 @@ def summarised_terms(
 
 
 @kernel
-def genotypes_by_stratum(
-    carriers: tuple, slopes: np.ndarray, people: People, strata: np.ndarray, products: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Variants x strata x 17: how many carriers round to each quarter from -2 to 2. And the sums of (genotype - fit)^2.
+def quarter_tallies(
+    carriers: tuple, variants: np.ndarray, fills: np.ndarray, strata: np.ndarray, count: int
+) -> np.ndarray:
+    """Variants x strata x 18: how many carriers round to each quarter from -2 to 2, and how many exceed 1/2 in size.
 
-    `products` has basis' basis for each stratum.
+    `strata` has each genotyped sample's, or `count` for one that the trait does not use.
     """
     ends, samples, values = carriers
-    tallies = np.zeros((len(slopes), len(products), 17))
+    tallies = np.zeros((variants.size, count + 1, 2, 17), np.int32)
+    out = np.zeros((variants.size, count, 18))
+    for j in range(variants.size):
+        of_variant = tallies[j]
+        for k in range(np.uint64(ends[variants[j]]), np.uint64(ends[variants[j] + 1])):
+            value = fills[j] if np.isnan(values[k]) else values[k]
+            of_variant[
+                np.uint64(strata[samples[k]]), np.uint64(abs(value) > 0.5), np.uint64(np.int64(4 * value + 8.5))
+            ] += 1
+        for stratum in range(count):
+            for quarter in range(17):
+                out[j, stratum, quarter] = of_variant[stratum, 0, quarter] + of_variant[stratum, 1, quarter]
+                out[j, stratum, 17] += of_variant[stratum, 1, quarter]
+    return out
+
+
+@kernel
+def squares_by_stratum(
+    carriers: tuple,
+    slopes: np.ndarray,
+    coefficients: np.ndarray,
+    people: People,
+    strata: np.ndarray,
+    products: np.ndarray,
+) -> np.ndarray:
+    """Variants x strata: the sums of (genotype - fit)^2. `products` has basis' basis for each stratum."""
+    ends, samples, values = carriers
     squares = np.empty((len(slopes), len(products)))
     for j in range(len(slopes)):
-        slope = slopes[j]
-        _quadratic_forms(products, slope, squares[j])
+        _quadratic_forms(products, slopes[j], squares[j])
         span = slice(ends[j], ends[j + 1])
-        _tally_carriers(samples[span], values[span], people, slope, strata, tallies[j], squares[j])
-    return tallies, squares
+        _add_carriers_squares(samples[span], values[span], people, coefficients[j], strata, squares[j])
+    return squares
 
 
 @leaf_kernel
-def _tally_carriers(
+def _add_carriers_squares(
     samples: np.ndarray,
     values: np.ndarray,
     people: People,
-    slopes: np.ndarray,
+    coefficients: np.ndarray,
     strata: np.ndarray,
-    tallies: np.ndarray,
-    squares: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     for k in range(samples.size):
         for place in range(people.ends[samples[k]], people.ends[samples[k] + np.uint32(1)]):
             row = np.uint64(people.order[np.uint64(place)])
-            stratum = np.uint64(strata[row])
-            quarter = np.int64(4 * values[k] + 8.5)
-            tallies[stratum, np.uint64(quarter)] += 1
-            squares[stratum] += values[k] * (values[k] - 2 * _fit(people.basis, row, slopes))
+            out[np.uint64(strata[row])] += values[k] * (values[k] - 2 * fitted_value(people.design, row, coefficients))
