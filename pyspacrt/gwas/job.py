@@ -4,6 +4,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -14,16 +15,19 @@ from pyspacrt.gwas.findings.tally import Tally, Tests, points_a_trait
 from pyspacrt.gwas.null_models.all_traits import Fitted, NullModels
 from pyspacrt.gwas.null_models.method_interface import TraitModel
 from pyspacrt.gwas.rows import Rows, variant_frame
-from pyspacrt.gwas.scoring.allele_counts import called_in, count_alleles
+from pyspacrt.gwas.scoring.allele_counts import count_in_cases
 from pyspacrt.gwas.scoring.batch import Batch, VariantSettings, VariantTable
-from pyspacrt.gwas.scoring.product import Plan
+from pyspacrt.gwas.scoring.product import DOUBLE, ROUGH, SINGLE, Plan, Precision
 from pyspacrt.gwas.scoring.scorer import Scorer
 from pyspacrt.io.genotypes.carriers import Group
 from pyspacrt.io.genotypes.source import GenotypeSource, Piece, VariantBlock
 from pyspacrt.io.variant_names import Variant
 from pyspacrt.scan.job import Job, Part
+from pyspacrt.tails.ladder import could_be_under
 
 _planning = threading.Lock()
+_LEAST_FOR_SINGLE = 30_000
+"""Samples. With fewer, the product is no great part of a scan, and keeps all its digits."""
 _LEAST_POINTS = 16
 """Of each trait's sample for the Manhattan plot, in one block."""
 
@@ -54,16 +58,28 @@ class _Shared:
     """The binary traits' numbers of cases and of controls."""
     points: int
     """As a block's `Tally` takes them."""
-    plans: dict[tuple[Scorer | None, ...], Plan] = field(default_factory=dict)
+    plans: dict[tuple[tuple[Scorer | None, ...], ...], Plan] = field(default_factory=dict)
 
-    def plan_for(self, scorers: tuple[Scorer | None, ...]) -> Plan:
+    @property
+    def precision(self) -> Precision:
+        if self.n_file < _LEAST_FOR_SINGLE:
+            return DOUBLE
+        return ROUGH if self.settings.max_p else SINGLE if self.settings.tail.tail == "checked" else DOUBLE
+
+    def scorers_and_plan(self, chromosome: str) -> tuple[tuple[tuple[Scorer | None, ...], ...], Plan]:
+        """The scorers are in panels, as the traits are."""
+        scorers = tuple(tuple(scorer_for(trait.model, chromosome) for trait in panel) for panel in self.panels)
         with _planning:
             if scorers not in self.plans:
                 self.plans.clear()  # LOCO fits change with the chromosome.
                 settings = self.settings.rough if self.settings.max_p else self.settings
-                tables = (table for scorer in scorers if scorer for table in scorer.tables(settings))
-                self.plans[scorers] = Plan(tables, np.float32 if self.settings.max_p else np.float64)
-            return self.plans[scorers]
+                tables = [
+                    [table for scorer in filter(None, panel) for table in scorer.tables(settings)] for panel in scorers
+                ]
+                every = zip(chain(*self.panels), chain(*scorers), strict=True)
+                cases = {scorer.people: trait.cases for trait, scorer in every if scorer and trait.cases}
+                self.plans[scorers] = Plan(tables, cases, self.precision)
+            return scorers, self.plans[scorers]
 
 
 def gwas_job(
@@ -74,9 +90,8 @@ def gwas_job(
     traits = [with_cases(nulls, models, n) for models in panels]
     points = max(4 * points_a_trait(len(nulls.names)) // max(source.block_count, 1), _LEAST_POINTS)
     shared = _Shared(traits, n, settings, nulls.cases_and_controls(), points)
-    models = [model for models in panels for model in models]
-    if not any(isinstance(model, TraitModel) and model.chromosomes for model in models):
-        shared.plan_for(tuple(scorer_for(model, "") for model in models))  # Helper processes then share it.
+    if not any(isinstance(model, TraitModel) and model.chromosomes for model in chain(*panels)):
+        shared.scorers_and_plan("")  # Helper processes then share the plan.
     return Job(_test_block, shared, source.block_count, source.block, threads)
 
 
@@ -125,41 +140,41 @@ def _test_block(shared: _Shared, block: VariantBlock) -> list[Part]:
 
 def _test_piece(shared: _Shared, piece: Piece) -> Iterator[tuple[Batch, list[VariantTable]]]:
     """For each panel, a table for each of its traits."""
-    chromosome, settings = piece.variants[0].chromosome, shared.settings
-    scorers = [[scorer_for(trait.model, chromosome) for trait in panel] for panel in shared.panels]
-    plan = shared.plan_for(tuple(scorer for of_panel in scorers for scorer in of_panel))
-    batch = Batch.of(piece, shared.n_file, settings.coding, plan)
+    scorers, plan = shared.scorers_and_plan(piece.variants[0].chromosome)
+    batch = Batch.of(piece, shared.n_file, shared.settings.coding, plan)
     for panel, of_panel in zip(shared.panels, scorers, strict=True):
-        test = _test_notable if settings.max_p else _test_all
-        yield batch, [test(batch, scorer, trait.cases, settings) for trait, scorer in zip(panel, of_panel, strict=True)]
+        tests = zip(of_panel, panel, strict=True)
+        yield batch, [_test_trait(batch, scorer, trait.cases, shared.settings) for scorer, trait in tests]
         batch.allele_sums.forget()
         batch.coded_sums.forget()
 
 
-def _test_all(batch: Batch, scorer: Scorer | None, cases: Group | None, settings: VariantSettings) -> VariantTable:
+def _test_trait(batch: Batch, scorer: Scorer | None, cases: Group | None, settings: VariantSettings) -> VariantTable:
+    """Under `max_p`, all get normal p-values, and those that could be kept are then tested in full.
+
+    That second test is in double precision. So is one for each variant whose variance may have been lost to rounding.
+    """
     table = VariantTable(batch.ids.size)
     if scorer is None:
         table.outcomes.skip(slice(None), "fit_failed")
         return table
+    _fill(table, batch, scorer, cases, settings.rough if settings.max_p else settings)
+    is_redone = table.may_be_rounding() & (batch.allele_sums.plan.precision != DOUBLE)
+    if settings.max_p:
+        out = table.outcomes
+        is_redone |= could_be_under(
+            settings.max_p, settings.tail, out.log_pvalue, out.z, table.skew, scorer.sums_counts
+        )
+    if (redone := np.flatnonzero(is_redone)).size:
+        _fill(again := VariantTable(redone.size), batch.only(redone), scorer, cases, settings)
+        table.put(redone, again)
+    return table
+
+
+def _fill(table: VariantTable, batch: Batch, scorer: Scorer, cases: Group | None, settings: VariantSettings) -> None:
     scorer.test(batch, settings, table)
     if cases:
-        table.cases, table.effect_count_in_cases, _ = count_alleles(batch, cases)
-    return table
-
-
-def _test_notable(batch: Batch, scorer: Scorer | None, cases: Group | None, settings: VariantSettings) -> VariantTable:
-    """Normal p-values from sums in single precision; and for those that could be under `max_p`, the usual test."""
-    table = _test_all(batch, scorer, None, settings.rough)
-    if scorer is None:
-        return table
-    if cases:
-        table.cases = called_in(batch, cases)
-    notable = table.could_be_kept(settings, scorer.sums_counts)
-    # A rough p-value must never be taken for a result.
-    table.outcomes.log_pvalue = np.maximum(table.outcomes.log_pvalue, np.log(settings.max_p or 1) + 1e-9)
-    if notable.size:
-        table.put(notable, _test_all(batch.only(notable), scorer, cases, settings))
-    return table
+        table.cases, table.effect_count_in_cases = count_in_cases(batch, scorer.people, cases)
 
 
 def _under_max_p(rows: Rows, piece: Piece, batch: Batch, settings: VariantSettings, tally: Tally) -> Rows:

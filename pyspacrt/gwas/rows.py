@@ -1,6 +1,7 @@
 """Several traits' results for some variants, as the rows of a GWAS's table."""
 
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -47,12 +48,12 @@ def variant_frame(
     values = rows.values
     used, places = np.unique(rows.variant, return_inverse=True)
     chosen = variants if used.size == len(variants) else [variants[k] for k in used.tolist()]
-    fields = dict(
-        zip(Variant._fields, zip(*chosen, strict=True) if chosen else [()] * len(Variant._fields), strict=True)
-    )
+
+    def field(name: str, kind: type = object) -> np.ndarray:
+        return np.fromiter(map(attrgetter(name), chosen), kind, len(chosen))
 
     def label(name: str) -> pd.Categorical:
-        codes, distinct = pd.factorize(np.array(fields[name], dtype=object))
+        codes, distinct = pd.factorize(field(name))
         return pd.Categorical.from_codes(codes[places], pd.Index(distinct, dtype=object), validate=False)
 
     outcomes = Outcomes(0)
@@ -62,14 +63,14 @@ def variant_frame(
     called = np.nan_to_num(values["called"]).astype(np.int64)
     columns = {
         "chromosome": label("chromosome"),
-        "base_pair_location": np.array(fields["base_pair_location"], dtype=np.int64)[places],
+        "base_pair_location": field("base_pair_location", np.int64)[places],
         "effect_allele": label("effect_allele"),
         "other_allele": label("other_allele"),
         "beta": values["beta"],
         "standard_error": values["standard_error"],
         "effect_allele_frequency": values["frequency"],
         **{name: tested[name] for name in ("p_value", "neg_log_10_p_value")},
-        "id": np.array(fields["id"], dtype=object)[places],
+        "id": field("id")[places],
         "trait": pd.Categorical.from_codes(rows.trait, pd.Index(traits, dtype=object)),
         "n": called,
         "minor_allele_count": values["minor_count"],

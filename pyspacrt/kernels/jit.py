@@ -78,6 +78,11 @@ def leaf_kernel(function: Callable[..., Any]) -> Any:
     return _compile(function, fastmath={"reassoc", "contract", "nsz"}, _nrt=False)
 
 
+def inline_leaf(function: Callable[..., Any]) -> Any:
+    """A `leaf_kernel` that must vanish into its caller, since passing its many arrays would show."""
+    return _compile(function, fastmath={"reassoc", "contract", "nsz"}, _nrt=False, forceinline=True)
+
+
 def strict_leaf_kernel(function: Callable[..., Any]) -> Any:
     """A `leaf_kernel` with strict floating point."""
     return _compile(function, _nrt=False)

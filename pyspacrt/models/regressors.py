@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from pyspacrt.kernels.fits import by_row
-from pyspacrt.kernels.variants.carrier_sums import ROW_BYTES
+from pyspacrt.kernels.instructions import CACHE_LINE, VECTOR_BYTES
 from pyspacrt.models.design import Design
 
 _ROWS_AT_ONCE = 1024
@@ -20,13 +20,18 @@ _WELL_CONDITIONED = 1e-4
 """A direction in which a trait's rows keep this share of the shared design's variance loses few digits to it."""
 
 
-def padded_zeros(rows: int, width: int, dtype: type = np.float64, multiple: int = ROW_BYTES) -> np.ndarray:
-    """At least so wide, with rows of a multiple of so many bytes. It starts on a cache line, which saves loads."""
+def aligned_zeros(rows: int, width: int, dtype: type) -> np.ndarray:
+    """It starts on a cache line, so that its rows lie in as few as they can."""
     size = np.dtype(dtype).itemsize
-    width = -(-width * size // multiple) * multiple // size
-    space: np.ndarray = np.zeros(rows * width + 64 // size, dtype)
-    start = -space.ctypes.data % 64 // size
+    space: np.ndarray = np.zeros(rows * width + CACHE_LINE // size, dtype)
+    start = -space.ctypes.data % CACHE_LINE // size
     return space[start : start + rows * width].reshape(rows, width)
+
+
+def padded_zeros(rows: int, width: int, dtype: type = np.float64) -> np.ndarray:
+    """At least so wide, in two or more whole vectors, as `kernels.variants.carrier_sums` takes its columns."""
+    lanes = VECTOR_BYTES // np.dtype(dtype).itemsize
+    return aligned_zeros(rows, max(-(-width // lanes), 2) * lanes, dtype)
 
 
 class RowDesign:
@@ -46,6 +51,16 @@ class RowDesign:
             some = slice(first, first + _ROWS_AT_ONCE)
             columns[in_order[some], : len(design.columns)] = design.columns[:, some].T
         return cls(level, design.bounds.size - 1, columns)
+
+    @classmethod
+    def constant(cls, n: int) -> "RowDesign":
+        return cls(np.zeros(n, np.int32), 1, padded_zeros(n, 0))
+
+    @cached_property
+    def single_by_column(self) -> np.ndarray:
+        """Columns x rows, in single precision and without the padding. Fitted values come fastest from this."""
+        used = np.flatnonzero(self.columns.any(axis=0))
+        return np.ascontiguousarray(self.columns[:, : used.max(initial=0) + 1].T, np.float32)
 
     @cached_property
     def single_precision(self) -> np.ndarray:
@@ -70,7 +85,7 @@ class Regressors:
 
     @classmethod
     def constant(cls, n: int) -> "Regressors":
-        return cls(RowDesign(np.zeros(n, np.int32), 1, np.empty((n, 0))), np.arange(n))
+        return cls(RowDesign.constant(n), np.arange(n))
 
     @property
     def arrays(self) -> by_row.Rows:
@@ -97,12 +112,19 @@ class Regressors:
         by_row.add_totals(self.arrays, values, out)
         return out
 
-    def fitted(self, coefficients: np.ndarray) -> np.ndarray:
-        """coefficients X', as vectors x rows."""
-        of_columns = coefficients[:, self.design.levels :] @ self.design.columns.T
+    def fitted(self, coefficients: np.ndarray, is_single: bool = False) -> np.ndarray:
+        """coefficients X', as vectors x rows. With `is_single`, the product is in single precision."""
         out = np.empty((len(coefficients), self.places.size))
-        by_row.fill_fitted(self.arrays, coefficients, of_columns, out)
+        by_row.fill_fitted(self.arrays, coefficients, self.columns_part(coefficients, is_single), 1.0, out)
         return out
+
+    def columns_part(self, coefficients: np.ndarray, is_single: bool) -> np.ndarray:
+        """Of the fitted values, for all the design's rows and without its levels."""
+        slopes = coefficients[:, self.design.levels :]
+        if not is_single:
+            return slopes @ self.design.columns.T
+        columns = self.design.single_by_column
+        return slopes[:, : len(columns)].astype(np.float32) @ columns
 
     def spans(self, design: Design) -> bool:
         """Whether these rows span the same space as that design of them, to nearly full precision."""

@@ -83,14 +83,14 @@ class _CohortScan:
         helpers.count = min(helpers.count, self._schedule.helpers)
         self._resources = resources if helpers.count else replace(resources, helpers=None)
 
-    def _jobs(self, panel: int) -> Iterator[Job]:
-        """One for each pass, with this many traits in a panel. The caller drops each before it asks for the next."""
+    def _jobs(self) -> Iterator[Job]:
+        """One for each pass. The caller drops each before it asks for the next."""
         names, size = self._nulls.names, self._schedule.traits
         for first in range(0, len(names), size):
-            yield self._job(names[first : first + size], panel, first // panel)
+            yield self._job(names[first : first + size], first // self._panel)
 
-    def _job(self, names: list[str], panel: int, first_panel: int) -> Job:
-        nulls, threads = self._nulls, self._schedule.threads
+    def _job(self, names: list[str], first_panel: int) -> Job:
+        nulls, threads, panel = self._nulls, self._schedule.threads, self._panel
         with keeping_warnings(self._warned):
             fitted = nulls.fit(names, threads)
         for note in nulls.notes(names):
@@ -112,7 +112,7 @@ class _CohortScan:
 
     def into_folder(self, folder: RunFolder) -> None:
         panels = -(-len(self._nulls.names) // self._panel)
-        for job in self._jobs(self._panel):
+        for job in self._jobs():
             if job.panels.start == 0:
                 folder.begin(blocks=job.count, **({"panels": panels} if panels > 1 else {}), **self._described())
             folder.extend_summary(self._described()["summary"])
@@ -120,20 +120,20 @@ class _CohortScan:
             del job
 
     def in_memory(self) -> RunInMemory:
-        passes: list[list[Part]] = []
+        blocks: list[list[Part]] = []
         tally = Tally({})
-        for job in self._jobs(self._schedule.traits):
-            passes.append([])
-            for (part,) in job.parts(self._resources):
-                passes[-1].append(part._replace(tally=None))
-                if part.tally is not None:
-                    tally.add_stored(part.tally)
+        for job in self._jobs():
+            blocks = blocks if job.panels.start else [[] for _ in range(job.count)]
+            for block, parts in zip(blocks, job.parts(self._resources), strict=True):
+                block += (part._replace(tally=None) for part in parts)
+                for arrays in filter(None, (part.tally for part in parts)):
+                    tally.add_stored(arrays)
             del job
-        results = plain_text(joined(map(_in_order, zip(*passes, strict=True))))
+        results = plain_text(joined(_in_order(blocks.pop(0)) for _ in range(len(blocks))))
         manifest = {"kind": self._kind, "settings": {}, **self._described()}
         return RunInMemory(manifest, {"results": results}, tally.stored())
 
 
-def _in_order(parts: tuple[Part, ...]) -> pd.DataFrame:
-    """One block's rows, from each pass."""
+def _in_order(parts: list[Part]) -> pd.DataFrame:
+    """One block's rows, from each panel."""
     return interleaved([part.frame.assign(**{PLACE: part.places}) for part in parts]) if parts[1:] else parts[0].frame

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pyspacrt.gwas.scoring.batch import Batch
+from pyspacrt.gwas.scoring.product import SampleTable
 from pyspacrt.io.genotypes.carriers import Group
+from pyspacrt.kernels.variants.carrier_sums import CASE
 
 
 class AlleleCounts(NamedTuple):
@@ -37,10 +39,13 @@ def count_alleles(batch: Batch, group: Group) -> AlleleCounts:
     return AlleleCounts(called, doubled, haploid)
 
 
-def called_in(batch: Batch, group: Group) -> np.ndarray:
-    """The first of `count_alleles`, at the cost of the missing calls alone."""
-    missing = batch.allele_sums.parts[1]
-    return group.size - (np.zeros(batch.ids.size) if missing is None else missing.totals(group, 0, batch.ids.size)[0])
+def count_in_cases(batch: Batch, people: SampleTable, cases: Group) -> tuple[np.ndarray, np.ndarray]:
+    """The first two of `count_alleles`. The product has them already, if it knew of the cases."""
+    if people not in batch.allele_sums.plan.cases or any(batch.haploid):
+        return count_alleles(batch, cases)[:2]
+    sums = batch.allele_sums.of(people)
+    called = cases.size - sums.lacking(CASE)
+    return called, batch.alleles.base * called + sums.linear[:, CASE]
 
 
 def _as_diploid(batch: Batch, group: Group, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,7 @@ from pyspacrt.gwas.scoring.product import PieceSums, Plan
 from pyspacrt.io.genotypes.carriers import CarrierLists, Group
 from pyspacrt.io.genotypes.source import Piece
 from pyspacrt.scan.outcomes import Outcomes, ScanOptions
-from pyspacrt.tails.ladder import NORMAL_BELOW, could_be_under
+from pyspacrt.tails.ladder import NORMAL_BELOW
 from pyspacrt.tails.result import STATUSES
 from pyspacrt.tails.sides import normal_scores
 
@@ -99,8 +99,8 @@ class VariantTable:
         self.variance = np.full(size, np.nan)
         """Of the score, as its z has it."""
         self.info, self.called, self.effect_count, self.cases, self.effect_count_in_cases = np.full((5, size), np.nan)
-        self.skew = np.full(size, np.inf)
-        """As the ladder takes it. It stays infinite where rounding could have decided z."""
+        self.skew = np.full(size, np.nan)
+        """As the ladder takes it."""
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Those that become columns, with the outcomes' own."""
@@ -113,13 +113,9 @@ class VariantTable:
         for name, values in self.arrays().items():
             values[rows] = found[name]
 
-    def could_be_kept(self, settings: VariantSettings, are_counts: bool) -> np.ndarray:
-        """Of a table with normal p-values, the rows whose final ones could be under `max_p`."""
-        assert settings.max_p is not None
-        out = self.outcomes
-        is_tested = (out.status != STATUSES.index("filtered")) & (self.minor_count > 0)
-        is_small = could_be_under(settings.max_p, settings.tail, out.log_pvalue, out.z, self.skew, are_counts)
-        return np.flatnonzero(is_tested & (is_small | np.isinf(self.skew)))
+    def may_be_rounding(self) -> np.ndarray:
+        """Whether each variant has copies and yet no variance, which in single precision is not certain."""
+        return (self.outcomes.status == STATUSES.index("degenerate")) & (self.minor_count > 0)
 
     def put_effects(self, rows: np.ndarray, estimates: Estimates, alternative: str) -> None:
         """The standard error is the one with which beta gives the p-value; the null one serves where none does."""

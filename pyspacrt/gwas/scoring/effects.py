@@ -109,7 +109,7 @@ class Effects:
         for run in self.projector.in_dense_runs(
             np.flatnonzero((by_firth | (error > _NEGLIGIBLE)) & np.isnan(refitted))
         ):
-            fits = self.projector.fitted(projected.slopes[run])
+            fits = self.projector.fitted(projected.slopes[run], variants.precision)
             for k, fit in zip(run.tolist(), fits, strict=True):
                 adjusted = self.projector.genotype(variants, k) - fit
                 with contextlib.suppress(FitError, np.linalg.LinAlgError):

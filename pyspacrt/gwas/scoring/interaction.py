@@ -14,11 +14,11 @@ from pyspacrt.gwas.inputs.trait import Trait
 from pyspacrt.gwas.null_models.effect_model import Curve, penalised_fit
 from pyspacrt.gwas.scoring.batch import Batch, Estimates, VariantSettings, VariantTable
 from pyspacrt.gwas.scoring.own_law import OwnSum, climb_with_own_sums
-from pyspacrt.gwas.scoring.product import PieceSums
+from pyspacrt.gwas.scoring.product import DOUBLE, PieceSums
 from pyspacrt.gwas.scoring.projector import Projected, Projector, Variants
 from pyspacrt.gwas.scoring.scorer import Scorer
 from pyspacrt.kernels.variants import own_laws
-from pyspacrt.kernels.variants.carriers import refitted_coefficient
+from pyspacrt.kernels.variants.carriers import held_coefficient, refitted_coefficient
 from pyspacrt.models.covariates import Covariates
 from pyspacrt.models.design import Projection, build_design
 from pyspacrt.models.families import Fit
@@ -64,7 +64,7 @@ class InteractionScorer(Scorer):
         rows, count = variants.places, variants.places.size
         lists = variants.listed(np.arange(count))
         own_laws.times_sample(lists.arrays, self._environment)
-        products = Variants(PieceSums(lists), np.arange(count), np.zeros(count))
+        products = Variants(PieceSums(lists, variants.products.plan), np.arange(count), np.zeros(count))
         given = variants, self.people.project(variants), products, self.people.project(products)
         moments, beta = np.empty((5, count)), np.empty(count)
         for k, terms in self._each_terms(*given, np.arange(count)):
@@ -90,23 +90,26 @@ class InteractionScorer(Scorer):
         self, variants: Variants, of_main: Projected, products: Variants, of_products: Projected, tests: np.ndarray
     ) -> Iterator[tuple[int, _Terms]]:
         """Each overwrites the last."""
-        space = np.empty((3, self._y.size))
+        space, precision = np.empty((3, self._y.size)), variants.precision
         for run in self.people.in_dense_runs(tests):
             mains = self.people.adjusted(variants, of_main.slopes, run)
             adjusted_products = self.people.adjusted(products, of_products.slopes, run)
             for k, main, product in zip(run.tolist(), mains, adjusted_products, strict=True):
                 score, variance, mean, beta = of_main.score[k], of_main.variance[k], self._mean, 0.0
                 # What the covariates explain is only rounding.
-                if not variance > 1e-10 * of_main.unadjusted[k]:
+                if is_explained := not variance > precision.least_share * of_main.unadjusted[k]:
                     main[:] = score = variance = 0
-                if not of_products.variance[k] > 1e-10 * of_products.unadjusted[k]:
+                is_in_doubt = is_explained and precision != DOUBLE
+                if is_in_doubt or not of_products.variance[k] > precision.least_share * of_products.unadjusted[k]:
                     product[:] = 0
                 if score**2 > _STRONG_MAIN_EFFECT**2 * variance:
                     mean, main, product = self._refitted(self.people.genotype(variants, k), main, product)
                 elif not self._published:
                     # A weak main effect hardly moves the covariates' slopes, so the adjusted genotype alone is fitted.
-                    beta = np.nan_to_num(own_laws.held_log_odds(main, mean, self._variance, score))
-                moments = own_laws.interaction_terms(main, product, beta, mean, self._y, space)
+                    beta = np.nan_to_num(held_coefficient(main, self._variance, mean, score)[0])
+                moments = own_laws.interaction_terms(
+                    main, product, beta, mean, self._y, precision.least_share**2, space
+                )
                 yield k, _Terms(space[0], space[1], space[2], main, moments + 0 * mean[0])
 
     def _refitted(self, g: np.ndarray, main: np.ndarray, product: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -137,4 +140,4 @@ class InteractionScorer(Scorer):
         curve = Curve(terms.variances[rows, None], terms.means[rows, None])
         with contextlib.suppress(FitError, np.linalg.LinAlgError):
             return penalised_fit(curve.likelihood((self._y - terms.means)[rows], matrix), np.zeros(2))[0] / unit
-        return own_laws.held_log_odds(terms.weights / unit, terms.means, terms.variances, score / unit) / unit
+        return held_coefficient(terms.weights / unit, terms.variances, terms.means, score / unit)[0] / unit

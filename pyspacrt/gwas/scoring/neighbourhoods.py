@@ -21,7 +21,7 @@ _LEAST_COUNT, _FOR_EACH_COVARIATE = 64, 4
 """Sixty-four are enough for a few ancestry groups, and each rare batch needs some of its own."""
 _LEAST_PEOPLE = 2000
 """Listing fewer people than this is as quick as building and using their neighbourhoods."""
-_MOST_CARRIERS = 0.2
+_MOST_CARRIERS = 0.08
 """From this share of the people on, listing the carriers costs more than a pass over everyone."""
 _SAMPLE_EACH, _ROUNDS = 64, 3
 """k-means needs to be only rough, since each variant estimates its own error."""

@@ -25,7 +25,7 @@ from pyspacrt.gwas.scoring.batch import Batch, VariantSettings, VariantTable
 from pyspacrt.gwas.scoring.effects import Effects
 from pyspacrt.gwas.scoring.product import SampleTable
 from pyspacrt.gwas.scoring.projector import Projected, Projector, Variants, one_if_equal
-from pyspacrt.gwas.scoring.scorer import Scorer, is_nearly_explained, testable_projections
+from pyspacrt.gwas.scoring.scorer import Scorer, testable_projections
 from pyspacrt.gwas.scoring.term_laws import TermLaws
 from pyspacrt.gwas.scoring.variant_sums import VariantSums
 from pyspacrt.kernels.variants.carrier_sums import MEMBER
@@ -110,7 +110,7 @@ class ProjectedScorer(Scorer):
         scores = self._scores(variants, projected, table.minor_count[rows])
         out.statistic[rows], out.z[rows] = projected.score, scores.z
         table.variance[rows] = scores.ratio * projected.variance
-        table.skew[rows] = np.where(is_nearly_explained(projected), np.inf, scores.skew)
+        table.skew[rows] = scores.skew
         out.put_climbed(rows, self._climbed(batch, variants, scores, settings))
         if settings.effect_size == "none":
             return
@@ -217,8 +217,8 @@ class ProjectedScorer(Scorer):
         if self._near_normal is None:
             return np.full(scores.z.size, np.inf)
         # A weight is a genotype less its fit. Less the mean alone, it is no larger than the largest genotype.
-        cubes = variants.products.of(self._projector).cube[variants.places, MEMBER]
-        largest = np.minimum(np.cbrt(np.abs(cubes)), 2) + self._projector.largest_centred_fits(scores.projected.slopes)
+        squares = variants.products.of(self._projector).square[variants.places, MEMBER]
+        largest = np.minimum(np.sqrt(squares), 2) + self._projector.largest_centred_fits(scores.projected.slopes)
         return self._near_normal.error(scores.z, largest / np.sqrt(scores.projected.variance), options.is_outward)
 
     def _allow_for_clusters(self, variants: Variants, scores: _Scores, options: ScanOptions, out: Outcomes) -> None:

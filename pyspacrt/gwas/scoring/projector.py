@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from pyspacrt.gwas.scoring.product import TOTALS, CarrierSums, Field, PieceSums, SampleTable
+from pyspacrt.gwas.scoring.product import DOUBLE, TOTALS, CarrierSums, Field, PieceSums, Precision, SampleTable
 from pyspacrt.io.genotypes.carriers import CarrierLists
+from pyspacrt.kernels.fits.by_row import fill_fitted
 from pyspacrt.kernels.variants.carrier_sums import EXTRA, INFORMATION, SCORE
-from pyspacrt.kernels.variants.carriers import Relatives, relatives_sums, subtract_from_genotypes
+from pyspacrt.kernels.variants.carriers import Relatives, relatives_sums, subtract_genotypes
 from pyspacrt.models.regressors import LeastSquares, Regressors, RowDesign, padded_zeros
 from pyspacrt.tails.approximate.sum_block import in_blocks
 
@@ -36,6 +37,10 @@ class Variants(NamedTuple):
     @property
     def genotypes(self) -> CarrierLists:
         return self.products.genotypes
+
+    @property
+    def precision(self) -> Precision:
+        return self.products.plan.precision
 
     def sums(self, table: SampleTable) -> CarrierSums:
         sums = self.products.of(table)
@@ -122,9 +127,9 @@ class Projector(SampleTable):
         """On the regressors."""
         return slopes @ self._transform.T
 
-    def fitted(self, slopes: np.ndarray) -> np.ndarray:
+    def fitted(self, slopes: np.ndarray, precision: Precision = DOUBLE) -> np.ndarray:
         """Variants x rows: the genotypes' fits on the design."""
-        return self.regressors.fitted(self.coefficients(slopes))
+        return self.regressors.fitted(self.coefficients(slopes), precision != DOUBLE)
 
     def basis(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """These rows of Q."""
@@ -132,9 +137,14 @@ class Projector(SampleTable):
 
     def adjusted(self, variants: Variants, slopes: np.ndarray, tests: np.ndarray) -> np.ndarray:
         """Tests x rows: these variants' genotypes less their fits. `slopes` has a row for each of `variants`."""
-        out = self.fitted(slopes[tests])
-        chosen = variants.places[tests], variants.fills[tests]
-        subtract_from_genotypes(variants.genotypes.arrays, *chosen, self.samples, self.n_file, out)
+        if not self.regressors.is_by_sample:
+            genotypes = [self.genotype(variants, k) for k in tests]
+            return np.array(genotypes) - self.fitted(slopes[tests], variants.precision)
+        coefficients = self.coefficients(slopes[tests])
+        parts = self.regressors.columns_part(coefficients, variants.precision != DOUBLE)
+        subtract_genotypes(variants.genotypes.arrays, variants.places[tests], variants.fills[tests], parts)
+        out = np.empty((tests.size, self.samples.size))
+        fill_fitted(self.regressors.arrays, coefficients, parts, -1.0, out)
         return out
 
     def in_dense_runs(self, tests: np.ndarray) -> Iterator[np.ndarray]:
@@ -160,7 +170,7 @@ class Projector(SampleTable):
     def project(self, variants: Variants) -> Projected:
         sums, fills = variants.sums(self), variants.fills
         linear, square, cubed = sums.linear, sums.square, sums.cube[:, INFORMATION]
-        if variants.products.parts[1] is not None:
+        if sums.missing is not None:
             linear = linear + fills[:, None] * sums.missing
             square = square + fills[:, None] ** 2 * sums.missing[:, :TOTALS]
             cubed = cubed + fills**3 * sums.missing[:, INFORMATION]

@@ -32,7 +32,7 @@ class Scorer:
         rows = np.arange(batch.ids.size)
         sums = batch.allele_sums.of(self.people)
         n = self.people.n
-        called = n - sums.missing[:, MEMBER]
+        called = n - sums.lacking(MEMBER)
         self._describe(batch, sums, called, table)
         frequency = table.frequency[rows]
         passes = (table.minor_count[rows] >= settings.min_mac) & (n - called <= settings.max_missing * n) & (called > 0)
@@ -42,7 +42,7 @@ class Scorer:
         sums = batch.coded_sums.of(self.people)
         means = sums.linear[:, MEMBER] / np.maximum(called, 1)
         squares = sums.square[:, MEMBER]
-        varies = squares - called * means**2 > 1e-12 * squares
+        varies = squares - called * means**2 > batch.coded_sums.plan.precision.least_share / 100 * squares
         table.outcomes.skip(rows[passes & ~varies], "degenerate")
         return Variants(batch.coded_sums, rows, means).take(passes & varies)
 
@@ -76,13 +76,8 @@ class Scorer:
 def testable_projections(projector: Projector, variants: Variants, out: Outcomes) -> tuple[Variants, Projected]:
     """A genotype that the covariates explain, such as one that is conditioned on, is marked degenerate and left out."""
     projected = projector.project(variants)
-    explained = ~(projected.variance > 1e-10 * projected.unadjusted)
+    explained = ~(projected.variance > variants.precision.least_share * projected.unadjusted)
     if not explained.any():
         return variants, projected
     out.skip(variants.places[explained], "degenerate")
     return variants.take(~explained), projected.take(~explained)
-
-
-def is_nearly_explained(projected: Projected) -> np.ndarray:
-    """Whether the covariates leave so little of a genotype that single precision loses its variance."""
-    return projected.variance < 1e-3 * projected.unadjusted

@@ -18,7 +18,7 @@ from pyspacrt.gwas.scoring.effects import Effects
 from pyspacrt.gwas.scoring.inherited_law import InheritedLaw
 from pyspacrt.gwas.scoring.product import SampleTable
 from pyspacrt.gwas.scoring.projector import Projected, Projector, Variants
-from pyspacrt.gwas.scoring.scorer import Scorer, is_nearly_explained, testable_projections
+from pyspacrt.gwas.scoring.scorer import Scorer, testable_projections
 from pyspacrt.gwas.scoring.term_laws import TermLaws
 from pyspacrt.io.people.ibd import read_ibd
 from pyspacrt.io.people.sample_ids import SampleIndex
@@ -125,7 +125,7 @@ class FamilyScorer(Scorer):
         z = score / np.sqrt(variance)
         out.statistic[rows], out.z[rows], table.variance[rows] = score, z, variance
         scan = self._scan(batch, variants, projected, settings, table)
-        table.skew[rows] = np.where(is_nearly_explained(projected), np.inf, scan.skew)
+        table.skew[rows] = scan.skew
         out.put_climbed(rows, ladder.climb(scan, options, settings.normal_below))
         if settings.effect_size == "none":
             return

@@ -105,14 +105,6 @@ class VariantSums:
         return self._null.strata
 
     @cached_property
-    def _stratum_products(self) -> np.ndarray:
-        products = []
-        for stratum in range(self._stratum_sizes.size):
-            bases = map(self._projector.basis, in_blocks(np.flatnonzero(self._strata == stratum), 64))
-            products.append(sum(basis.T @ basis for basis in bases))
-        return np.array(products)
-
-    @cached_property
     def _binned_residuals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each bin's mean residual, stratum and number of people."""
         residual, strata = self._null.residual, self._strata
@@ -131,15 +123,14 @@ class VariantSums:
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each variant and stratum: the genotypes' shares, which give the law its shape; and the factor that gives
         it the spread of the adjusted genotypes."""
-        fits = slopes[tests], self._projector.coefficients(slopes[tests])
-        carriers = variants.listed(tests).arrays
-        squares = squares_by_stratum(carriers, *fits, self.crowd.people, self._strata, self._stratum_products)
+        adjusted = self._projector.adjusted(variants, slopes, tests)
+        squares = squares_by_stratum(adjusted, self._strata, self._stratum_sizes.size)
         tallies, sizes = self._tallies(variants, tests)[:, :, :-1], self._stratum_sizes
         tallies[:, :, _QUARTERS.size // 2] += sizes - tallies.sum(axis=2)  # the non-carriers
         shares = tallies / sizes[:, None]
         deviations = _QUARTERS - (shares @ _QUARTERS)[:, :, None]
         law_variances = (shares * deviations**2).sum(axis=2)
-        adjusted_variances = np.maximum(squares, 0) / sizes
+        adjusted_variances = squares / sizes
         return shares, np.sqrt(adjusted_variances / np.where(law_variances > 0, law_variances, np.inf))
 
     def _redrawn(
@@ -151,7 +142,7 @@ class VariantSums:
         strata: np.ndarray | None,
         copies: np.ndarray | None,
     ) -> Blocks:
-        for run in in_blocks(tests, residuals.size + variants.carrier_counts(tests) // 8):
+        for run in in_blocks(tests, residuals.size + self._n // 8):
             shares, spreads = self._genotype_laws(variants, slopes, run)
             occurs = shares.any(axis=(0, 1))
             law = Categorical(_QUARTERS[occurs], shares[:, :, occurs].reshape(spreads.size, -1))

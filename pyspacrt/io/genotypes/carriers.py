@@ -53,18 +53,6 @@ class CarrierLists:
         kernels.list_chosen(self.arrays, variants, fills, chosen.arrays)
         return chosen
 
-    def called_and_missing(self) -> tuple["CarrierLists", "CarrierLists | None"]:
-        """The entries with a call; and those without, as ones, or None if there are none."""
-        lacking = kernels.count_missing(self.values)
-        if lacking == 0:
-            return self, None
-        called, missing = (
-            CarrierLists(np.zeros_like(self.ends), np.empty(size + 1, np.uint32), make(size + 1), self.base)
-            for size, make in ((self.values.size - lacking, np.empty), (lacking, np.ones))
-        )
-        kernels.part_missing(self.arrays, called.arrays, missing.arrays)
-        return called, missing
-
     def carriers(self, variant: int) -> tuple[np.ndarray, np.ndarray]:
         """One variant's rows and values."""
         entries = slice(*self.ends[variant : variant + 2])

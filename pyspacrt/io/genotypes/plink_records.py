@@ -15,7 +15,7 @@ from pyspacrt.io.genotypes.carriers import CarrierLists
 from pyspacrt.kernels.files import pgen as layouts
 from pyspacrt.kernels.files.pgen import Records, list_records
 
-_BYTES_AT_ONCE = 6 << 20
+_BYTES_AT_ONCE = 8 << 20
 _WITHOUT_DOSAGES, _VARIABLE_WIDTH = (0x01, 0x02), (0x10, 0x11)
 """Storage modes, from the file's third byte."""
 _INDEX_BLOCK = 1 << 16
@@ -48,7 +48,7 @@ class RecordFile:
     def _spans(self, starts: np.ndarray, sizes: np.ndarray, place: int) -> np.ndarray:
         """These spans of the file, end to end. Those that follow one another there are read in one go."""
         ends = np.cumsum(sizes)
-        data = np.empty(sizes.sum() + layouts.PADDING, np.uint8)
+        data = _scratch(sizes.sum() + layouts.PADDING)
         wanted = np.flatnonzero(sizes)
         breaks = np.flatnonzero(starts[wanted[1:]] != (starts + sizes)[wanted[:-1]]) + 1
         with open(self._path, "rb", buffering=0) as stream:
@@ -58,6 +58,13 @@ class RecordFile:
                 if stream.readinto(room.data) != room.size:
                     raise self._damaged(place, "it ends early")
         return data
+
+
+def _scratch(size: int) -> np.ndarray:
+    """Bytes that this thread uses again, since fresh pages cost more than reading into them."""
+    if len(getattr(_open_readers, "scratch", ())) < size:
+        _open_readers.scratch = np.empty(max(size, _BYTES_AT_ONCE + layouts.PADDING), np.uint8)
+    return _open_readers.scratch[:size]
 
 
 def _within_budget(sizes: np.ndarray) -> int:

@@ -17,7 +17,7 @@ from pyspacrt.io.genotypes.carriers import CarrierLists, Group
 from pyspacrt.io.variant_names import Variant, VariantNames
 from pyspacrt.kernels.files.genotypes import unpack_dosages
 
-MOST_VARIANTS, MOST_CARRIERS = 4096, 3 << 20
+MOST_VARIANTS, MOST_CARRIERS = 4096, 1 << 22
 """In one piece."""
 LARGEST_BLOCK = 8192
 """Of variants."""
@@ -122,8 +122,7 @@ class Unlisted(NamedTuple):
 
     def compact(self, n: int) -> "Unlisted":
         """The same, holding only its carriers."""
-        rows = np.empty(n + 1, dtype=np.uint32)
-        values = np.empty(n + 1)
+        rows, values = room_for_carriers(n, 0)
         count, base = self.unpack(rows, values)
         return self._replace(unpack=partial(_copy_carriers, rows[:count].copy(), values[:count].copy(), base))
 

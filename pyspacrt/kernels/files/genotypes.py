@@ -8,10 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pyspacrt.kernels.files.bits import trailing_zeros
+from pyspacrt.kernels.files.bits import list_bits
 from pyspacrt.kernels.jit import kernel, leaf_kernel, vector_kernel
-
-_ONE = np.uint64(1)
 
 
 @vector_kernel
@@ -62,29 +60,6 @@ def list_chosen(lists: tuple, variants: np.ndarray, fills: np.ndarray, out: tupl
             new_values[k] = fill if np.isnan(values[k]) else values[k]
 
 
-@vector_kernel
-def count_missing(values: np.ndarray) -> int:
-    count = 0
-    for k in range(values.size):
-        count += np.isnan(values[k])
-    return count
-
-
-@leaf_kernel
-def part_missing(lists: tuple, called: tuple, missing: tuple) -> None:
-    """Fill the ends and rows of both, and the values of `called`. Each needs room for one entry more than it gets."""
-    ends, rows, values = lists
-    count = lacking = np.uint64(0)
-    for j in range(ends.size - 1):
-        for k in range(np.uint64(ends[j]), np.uint64(ends[j + 1])):
-            is_missing = np.uint64(np.isnan(values[k]))
-            called[1][count] = missing[1][lacking] = rows[k]
-            called[2][count] = values[k]
-            count += _ONE - is_missing
-            lacking += is_missing
-        called[0][j + 1], missing[0][j + 1] = count, lacking
-
-
 @leaf_kernel
 def _survey(dosages: np.ndarray, one: Any, missing: Any) -> tuple[int, int]:
     """How many more dosages lie above one copy than below it, and how many are impossible."""
@@ -98,26 +73,24 @@ def _survey(dosages: np.ndarray, one: Any, missing: Any) -> tuple[int, int]:
     return int(above - below), int(invalid)
 
 
-@leaf_kernel
+@vector_kernel
 def unpack_dosages(
     dosages: np.ndarray, one: Any, missing: Any, rows: np.ndarray, values: np.ndarray
 ) -> tuple[int, float]:
     """List the carriers, given a number a sample in which `one` is one copy, with NaN or `missing` for no call.
 
-    Returns their number and the base, which is NaN if a dosage is not in [0, 2].
+    Returns their number and the base, which is NaN if a dosage is not in [0, 2]. `rows` needs room for eight more.
     """
     balance, invalid = _survey(dosages, dosages.dtype.type(one), dosages.dtype.type(missing))
     base = dosages.dtype.type(2 * one if balance > 0 else 0)
-    count = 0
-    for start in range(0, dosages.size, 64):
-        stretch = dosages[start : start + 64]
-        pending = np.uint64(0)  # a bit for each carrier
+    differs = np.zeros(-(-dosages.size // 64), np.uint64)
+    for k in range(differs.size):
+        stretch, word = dosages[64 * k : 64 * k + 64], np.uint64(0)
         for i in range(stretch.size):
-            pending |= np.uint64(stretch[i] != base) << np.uint64(i)
-        while pending:
-            bit = trailing_zeros(pending)
-            rows[np.uint64(count)] = np.uint64(start) + bit
-            values[np.uint64(count)] = np.nan if stretch[bit] == missing else (stretch[bit] - base) / one
-            count += 1
-            pending &= pending - _ONE
+            word |= np.uint64(stretch[i] != base) << np.uint64(i)
+        differs[k] = word
+    count = list_bits(differs, rows)
+    for k in range(count):
+        dosage = dosages[rows[k]]
+        values[k] = np.nan if dosage == missing else (dosage - base) / one
     return count, np.nan if invalid else base / one

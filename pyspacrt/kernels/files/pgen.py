@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyspacrt.kernels.files.bits import count_ones, trailing_zeros
+from pyspacrt.kernels.files.bits import count_ones, list_bits
 from pyspacrt.kernels.jit import inline, kernel, leaf_kernel, strict_leaf_kernel
 
 TWO_BITS, _ONE_BIT, LIKE_EARLIER, LIKE_EARLIER_INVERTED, _BESIDE_REF, _UNUSED = range(6)
@@ -29,6 +29,7 @@ PADDING = 8
 _DAMAGED = -1
 _GROUP = 64
 _LOW_BITS = np.uint64(0x5555555555555555)
+_VALUES_BY_BASE = np.array([[0, 1, 2, np.nan], [-2, -1, 0, np.nan]])
 _ONE, _THREE = np.uint64(1), np.uint64(3)
 
 
@@ -47,6 +48,8 @@ class _Space(NamedTuple):
     """32 samples a word, in an even number of words."""
     has_dosage: np.ndarray
     """64 samples a word."""
+    differs: np.ndarray
+    """The same, for the samples that are to be listed."""
     samples: np.ndarray
     """Of a difference list. It has one entry for each sample of the file."""
     dosages: np.ndarray
@@ -225,69 +228,70 @@ def _mark_dosages(data: np.ndarray, place: int, end: int, kind: int, space: _Spa
 
 
 @leaf_kernel
+def _list_samples(space: _Space, base: int, has_dosages: bool, rows: np.ndarray) -> int:
+    """List those whose call is not `base`, or who have a dosage. Returns their number."""
+    calls, differs = space.calls, space.differs
+    halves = differs.view(np.uint32)
+    for k in range(calls.size):
+        halves[k] = _unlike(calls[k], np.uint64(base))
+    for k in range(differs.size if has_dosages else 0):
+        differs[k] |= space.has_dosage[k]
+    _clear_beyond(differs, space.samples.size)
+    return list_bits(differs, rows)
+
+
+@leaf_kernel
 def _list_calls(space: _Space, base: int, rows: np.ndarray, values: np.ndarray) -> int:
     """List the samples whose call is not `base`. Returns their number."""
-    calls = space.calls
-    count = np.uint64(0)
-    for k in range(calls.size // 2):
-        pending = _unlike(calls[2 * k], np.uint64(base)) | _unlike(calls[2 * k + 1], np.uint64(base)) << np.uint64(32)
-        while pending:
-            sample = np.uint64(64 * k) + trailing_zeros(pending)
-            rows[count] = sample
-            space.dosages[count] = calls[sample >> np.uint64(5)] >> (sample + sample & np.uint64(63)) & _THREE
-            count += _ONE
-            pending &= pending - _ONE
-    size = _without_padding(rows, np.int64(count), space.samples.size)
+    size, calls, by_call = _list_samples(space, base, False, rows), space.calls, _VALUES_BY_BASE[base >> 1]
     for k in range(size):
-        values[k] = np.nan if space.dosages[k] == 3 else np.float64(np.int32(space.dosages[k] - base))
+        sample = np.uint64(rows[k])
+        values[k] = by_call[calls[sample >> np.uint64(5)] >> (sample + sample & np.uint64(63)) & _THREE]
     return size
 
 
-@inline
-def _without_padding(rows: np.ndarray, count: int, n: int) -> int:
-    """The zeros after the last sample differ from a base of 2."""
-    while count and rows[count - 1] >= n:
-        count -= 1
-    return count
-
-
-@leaf_kernel
+@strict_leaf_kernel
 def _list_dosages(data: np.ndarray, place: int, space: _Space, base: int, rows: np.ndarray) -> int:
-    """List the samples whose dosage, or else call, is not `base`, with those in `space.dosages`."""
-    calls = space.calls
-    count, stored = np.uint64(0), np.uint64(place)
-    for k in range(space.has_dosage.size):
-        marks = space.has_dosage[k]
-        pending = _unlike(calls[2 * k], np.uint64(base)) | _unlike(calls[2 * k + 1], np.uint64(base)) << np.uint64(32)
-        pending |= marks
-        while pending:
-            bit = trailing_zeros(pending)
-            sample = np.uint64(64 * k) + bit
-            call = calls[sample >> np.uint64(5)] >> (bit + bit & np.uint64(63)) & _THREE
-            # Without branches, which would be mispredicted at every other sample.
-            of_call = np.uint64(0xFFFF800040000000) >> (call << np.uint64(4)) & np.uint64(0xFFFF)
-            of_dosage = np.uint64(data[stored]) | np.uint64(data[stored + _ONE]) << np.uint64(8)
-            has_dosage = marks >> bit & _ONE
-            dosage = of_call ^ (of_call ^ of_dosage) * has_dosage
-            stored += has_dosage + has_dosage
-            rows[count] = sample
-            space.dosages[count] = dosage
-            count += np.uint64(dosage != np.uint64(base * ONE_COPY))
-            pending &= pending - _ONE
-    return _without_padding(rows, np.int64(count), space.samples.size)
+    """List the samples who have a dosage, or whose call is not `base`, with their dosages in `space.dosages`."""
+    size, calls, marks = _list_samples(space, base, True, rows), space.calls, space.has_dosage
+    stored = np.uint64(place)
+    for k in range(size):
+        sample = np.uint64(rows[k])
+        call = calls[sample >> np.uint64(5)] >> (sample + sample & np.uint64(63)) & _THREE
+        has_dosage = marks[sample >> np.uint64(6)] >> (sample & np.uint64(63)) & _ONE
+        dosage = np.uint32(data[stored]) | np.uint32(data[stored + _ONE]) << np.uint32(8)
+        # Choosing between the two is left to a loop of vectors, where it needs no branch.
+        space.dosages[k] = dosage | (call + np.uint64(4) * has_dosage) << np.uint64(16)
+        stored += has_dosage + has_dosage
+    return size
 
 
 @leaf_kernel
-def _as_values(dosages: np.ndarray, base: int, values: np.ndarray) -> tuple[int, int]:
-    """Fill `values`. Returns how many more of the dosages lie above one copy than below it, and how many above two."""
-    balance = invalid = np.int32(0)
-    for k in range(dosages.size):
-        dosage = dosages[k]
+def _as_values(packed: np.ndarray, base: int, values: np.ndarray) -> tuple[int, int, int]:
+    """Fill `values` from what `_list_dosages` left: a dosage, then two bits of a call, then whether the dosage holds.
+
+    Returns how many more lie above one copy than below it, how many above two, and how many at the base.
+    """
+    balance = invalid = at_base = np.int32(0)
+    i32 = np.int32
+    for k in range(packed.size):
+        kind = i32(packed[k] >> 16)
+        dosage = i32(packed[k] & NO_DOSAGE) if kind >= 4 else (i32(NO_DOSAGE) if kind == 3 else i32(kind << 14))
         is_called = dosage != NO_DOSAGE
-        values[k] = dosage * (1 / ONE_COPY) - base if is_called else np.nan
-        balance = np.int32(balance + np.int32((dosage > ONE_COPY) & is_called) - np.int32(dosage < ONE_COPY))
-        invalid = np.int32(invalid + np.int32((dosage > 2 * ONE_COPY) & is_called))
-    return int(balance), int(invalid)
+        values[k] = i32(dosage - base * ONE_COPY) * (1 / ONE_COPY) if is_called else np.nan
+        balance = i32(balance + i32((dosage > ONE_COPY) & is_called) - i32(dosage < ONE_COPY))
+        invalid = i32(invalid + i32((dosage > 2 * ONE_COPY) & is_called))
+        at_base = i32(at_base + i32(dosage == i32(base * ONE_COPY)))
+    return int(balance), int(invalid), int(at_base)
+
+
+@leaf_kernel
+def _without_zeros(rows: np.ndarray, values: np.ndarray) -> int:
+    count = np.uint64(0)
+    for k in range(rows.size):
+        rows[count], values[count] = rows[k], values[k]
+        count += np.uint64(values[k] != 0)
+    return np.int64(count)
 
 
 @leaf_kernel
@@ -316,9 +320,10 @@ def _list_record(
     # The calls give the base, but where many of them are missing. The dosages are then listed a second time.
     while True:
         size = _list_dosages(data, place, space, base, rows)
-        balance, invalid = _as_values(space.dosages[:size], base, values)
+        balance, invalid, at_base = _as_values(space.dosages[:size], base, values)
         balance += (n - size) * (base - 1)
         if invalid or (balance > 0) == (base == 2):
+            size = _without_zeros(rows[:size], values[:size]) if at_base else size
             return _DAMAGED if invalid else size, base
         base = 2 - base
 
@@ -331,7 +336,11 @@ def list_records(
     whether the next record is damaged. `earlier` has the record that each may depart from."""
     words = (n + 63) // 64
     space = _Space(
-        np.empty(2 * words, np.uint64), np.empty(words, np.uint64), np.empty(n, np.uint32), np.empty(n + 65, np.int32)
+        np.empty(2 * words, np.uint64),
+        np.empty(words, np.uint64),
+        np.empty(words, np.uint64),
+        np.empty(n, np.uint32),
+        np.empty(n + 65, np.int32),
     )
     ends = np.zeros(records.types.size + 1, np.int64)
     bases = np.zeros(records.types.size)

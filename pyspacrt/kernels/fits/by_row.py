@@ -62,10 +62,10 @@ def fill_centred(design: Rows, means: np.ndarray, scales: np.ndarray, out: np.nd
 
 
 @leaf_kernel
-def fill_fitted(design: Rows, coefficients: np.ndarray, of_columns: np.ndarray, out: np.ndarray) -> None:
-    """Fitted values of the model's rows, given the columns' part of them for all the stored rows."""
+def fill_fitted(design: Rows, coefficients: np.ndarray, of_columns: np.ndarray, sign: float, out: np.ndarray) -> None:
+    """Fitted values of the model's rows, given the columns' part of them for all the stored rows; times `sign`."""
     for j in range(len(out)):
         intercepts, parts, fitted = coefficients[j], of_columns[j], out[j]
         for i in range(design.places.size):
             place = np.uint64(design.places[i])
-            fitted[i] = parts[place] + intercepts[np.uint64(design.level[place])]
+            fitted[i] = sign * (parts[place] + intercepts[np.uint64(design.level[place])])

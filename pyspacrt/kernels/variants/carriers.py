@@ -9,11 +9,14 @@ from pyspacrt.kernels.elementary import exp
 from pyspacrt.kernels.jit import kernel, vector_kernel
 from pyspacrt.kernels.tails.cgf import ORDER, count_terms
 from pyspacrt.kernels.tails.saddlepoint import find_root
+from pyspacrt.kernels.tails.series import SERIES_LIMIT
+from pyspacrt.kernels.tails.split import Sum, split
 
 WALL = 0.5 / 7**7
 """The penalty on a coefficient b has the slope WALL b^7: nothing for any usual effect, and half an event at 7."""
 WALL_CUMULANT = math.factorial(7) * WALL
 """The eighth cumulant of a series whose K' is that slope."""
+_LONG_SUM = 200
 
 
 @kernel
@@ -38,35 +41,45 @@ def carriers_coefficients(carriers: tuple, curve: tuple, scores: np.ndarray) -> 
     return out
 
 
-@kernel
+@vector_kernel
 def _coefficient(rows: np.ndarray, values: np.ndarray, curve: tuple, score: float) -> tuple[float, float]:
     """The likelihood equation is K'(b) = score, for count terms whose weights are the genotypes."""
     variance, shape, sign = curve
-    size = rows.size * variance.shape[1]
-    a = np.empty(size)
-    v = np.empty(size)
-    g = np.empty(size)
+    terms = np.empty((3, variance.shape[1], rows.size))
+    for term in range(variance.shape[1]):
+        for k in range(rows.size):
+            terms[0, term, k] = sign * values[k]
+            terms[1, term, k] = variance[rows[k], term]
+            terms[2, term, k] = shape[rows[k], term]
+    return held_coefficient(terms[0].ravel(), terms[1].ravel(), terms[2].ravel(), score)
+
+
+@vector_kernel
+def held_coefficient(a: np.ndarray, v: np.ndarray, g: np.ndarray, score: float) -> tuple[float, float]:
+    """The root of K'(b) + WALL b^7 = score for these count terms, and the score once it is `within_reach`.
+
+    In a long sum, the terms whose |b a| is small enter through their cumulants.
+    """
     least = greatest = information = 0.0
-    for k in range(rows.size):
-        weight = sign * values[k]
-        for term in range(variance.shape[1]):
-            place = k * variance.shape[1] + term
-            a[place] = weight
-            v[place] = variance[rows[k], term]
-            g[place] = shape[rows[k], term]
-            if v[place] > 0 and weight != 0:
-                down = -weight * v[place] / (1 - g[place])
-                up = weight * v[place] / g[place]
-                least += min(down, up)
-                greatest += max(down, up)
-                information += weight * weight * v[place]
+    for i in range(a.size):
+        down, up = -a[i] * v[i] / (1 - g[i]), a[i] * v[i] / g[i]
+        is_used = (v[i] > 0) & (a[i] != 0)
+        least += (down if down < up else up) if is_used else 0.0
+        greatest += (up if down < up else down) if is_used else 0.0
+        information += a[i] * a[i] * v[i]
     score = within_reach(score, least, greatest)
     if score == 0 or information == 0:
         return 0.0, score
+    terms, start = count_terms(a, v, g), np.log1p(abs(score) / information)
+    if a.size >= _LONG_SUM:
+        parts = split(Sum(terms, np.empty((0, 0)), 1.0), SERIES_LIMIT / (2 * start), 0.0)
+        parts.series[8] += WALL_CUMULANT
+        root = find_root(parts.listed, parts.series, score, start)[0]
+        if abs(root) <= 2 * start:
+            return root, score
     penalty = np.zeros(ORDER + 1)
     penalty[8] = WALL_CUMULANT
-    start = np.log1p(abs(score) / information)
-    return find_root(count_terms(a, v, g), penalty, score, start)[0], score
+    return find_root(terms, penalty, score, start)[0], score
 
 
 @vector_kernel
@@ -159,21 +172,14 @@ def relatives_sums(
 
 
 @kernel
-def subtract_from_genotypes(
-    carriers: tuple, variants: np.ndarray, fills: np.ndarray, samples: np.ndarray, n_file: int, out: np.ndarray
-) -> None:
-    """Replace out[j, i] by variant j's value for samples[i], less what was there."""
+def subtract_genotypes(carriers: tuple, variants: np.ndarray, fills: np.ndarray, out: np.ndarray) -> None:
+    """From each row of `out`, which has a value for each genotyped sample, subtract one of these variants."""
     ends, rows, values = carriers
-    genotype = np.zeros(n_file)
     for j in range(variants.size):
         entries, row = slice(ends[variants[j]], ends[variants[j] + 1]), out[j]
         own_rows, own_values, fill = rows[entries], values[entries], fills[j]
         for k in range(own_rows.size):
-            genotype[own_rows[k]] = fill if np.isnan(own_values[k]) else own_values[k]
-        for i in range(samples.size):
-            row[i] = genotype[np.uint64(samples[i])] - row[i]
-        for k in range(own_rows.size):
-            genotype[own_rows[k]] = 0.0
+            row[own_rows[k]] -= fill if np.isnan(own_values[k]) else own_values[k]
 
 
 @vector_kernel

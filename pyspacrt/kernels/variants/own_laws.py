@@ -4,10 +4,6 @@ import numpy as np
 
 from pyspacrt.kernels.elementary import exp
 from pyspacrt.kernels.jit import kernel, leaf_kernel, vector_kernel
-from pyspacrt.kernels.tails.cgf import count_terms
-from pyspacrt.kernels.tails.saddlepoint import find_root
-from pyspacrt.kernels.tails.split import Fineness, Sum, split_at_root
-from pyspacrt.kernels.variants.carriers import WALL_CUMULANT, within_reach
 
 OUTSIDE, CLIPPED_SCORE, VARIANCE, THIRD, FREQUENCIES, SQUARED_FREQUENCIES = range(6)
 
@@ -54,30 +50,14 @@ def count_near_homozygous(carriers: tuple, bases: np.ndarray, variants: np.ndarr
 
 
 @vector_kernel
-def held_log_odds(a: np.ndarray, mean: np.ndarray, variance: np.ndarray, score: float) -> float:
-    """The coefficient of `a` in a logistic model, with all else held at these means: the root of K'(b) = score.
-
-    It is kept finite as `carriers_coefficients` does. The small terms enter through their cumulants.
-    """
-    least = greatest = information = 0.0
-    for i in range(a.size):
-        x = a[i] if variance[i] > 0 else 0.0
-        least += (x if x < 0 else 0.0) - x * mean[i]
-        greatest += (x if x > 0 else 0.0) - x * mean[i]
-        information += x * x * variance[i]
-    score = within_reach(score, least, greatest)
-    if score == 0 or information == 0:
-        return 0.0
-    # Turning both the weights and the score leaves the root's size as it is.
-    whole = Sum(count_terms(a if score > 0 else -a, variance, mean), np.empty((0, 0)), 1.0)
-    parts, limit, _ = split_at_root(whole, abs(score), np.sqrt(information), -np.inf, Fineness(0.2, 0.0))
-    parts.series[8] += WALL_CUMULANT
-    return np.sign(score) * find_root(parts.listed, parts.series, abs(score), min(limit / 1.5, 3.0))[0]
-
-
-@vector_kernel
 def interaction_terms(
-    main: np.ndarray, product: np.ndarray, beta: float, mean: np.ndarray, y: np.ndarray, out: np.ndarray
+    main: np.ndarray,
+    product: np.ndarray,
+    beta: float,
+    mean: np.ndarray,
+    y: np.ndarray,
+    least_share: float,
+    out: np.ndarray,
 ) -> np.ndarray:
     """Fill the rows of `out` with the interaction's weights, and the means and variances with the main effect beta.
 
@@ -105,7 +85,7 @@ def interaction_terms(
         left += a * a
         whole += product[i] * product[i]
     # With one carrier, say, the product is a multiple of the genotype.
-    return np.array([score, variance if left > 1e-18 * whole else 0.0, absolute, third, fourth])
+    return np.array([score, variance if left > least_share * whole else 0.0, absolute, third, fourth])
 
 
 @kernel

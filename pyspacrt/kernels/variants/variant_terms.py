@@ -196,34 +196,14 @@ def quarter_tallies(
 
 
 @kernel
-def squares_by_stratum(
-    carriers: tuple,
-    slopes: np.ndarray,
-    coefficients: np.ndarray,
-    people: People,
-    strata: np.ndarray,
-    products: np.ndarray,
-) -> np.ndarray:
-    """Variants x strata: the sums of (genotype - fit)^2. `products` has basis' basis for each stratum."""
-    ends, samples, values = carriers
-    squares = np.empty((len(slopes), len(products)))
-    for j in range(len(slopes)):
-        _quadratic_forms(products, slopes[j], squares[j])
-        span = slice(ends[j], ends[j + 1])
-        _add_carriers_squares(samples[span], values[span], people, coefficients[j], strata, squares[j])
-    return squares
-
-
-@leaf_kernel
-def _add_carriers_squares(
-    samples: np.ndarray,
-    values: np.ndarray,
-    people: People,
-    coefficients: np.ndarray,
-    strata: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    for k in range(samples.size):
-        for place in range(people.ends[samples[k]], people.ends[samples[k] + np.uint32(1)]):
-            row = np.uint64(people.order[np.uint64(place)])
-            out[np.uint64(strata[row])] += values[k] * (values[k] - 2 * fitted_value(people.design, row, coefficients))
+def squares_by_stratum(values: np.ndarray, strata: np.ndarray, count: int) -> np.ndarray:
+    """Each row's sums of squares within the strata."""
+    out = np.zeros((len(values), count))
+    for j in range(len(values)):
+        # Neighbours often share a stratum, and with four sets of sums need not wait for each other.
+        sums = np.zeros((4, count))
+        for i in range(strata.size):
+            sums[i & 3, np.uint64(strata[i])] += values[j, i] * values[j, i]
+        for stratum in range(count):
+            out[j, stratum] = sums[0, stratum] + sums[1, stratum] + sums[2, stratum] + sums[3, stratum]
+    return out
