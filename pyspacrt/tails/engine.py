@@ -133,7 +133,7 @@ def _first_choice(total: WeightedSum, s: float, options: TailOptions, known: flo
         return Outcome(normal_log_pvalue(s / total.sd, options.alternative), "normal")
     if options.tail == "monte_carlo":
         return _monte_carlo(total, s, options)
-    if options.tail == "exact":
+    if options.tail == "exact" or ladder.skips_saddlepoint(total.law, options):
         return _exact(total, s, options)
     is_known = options.tail == "checked" and not math.isnan(known)
     outcome = Outcome(known, options.formula) if is_known else _saddlepoint(total, s, options)
@@ -207,4 +207,5 @@ def _exact(total: WeightedSum, s: float, options: TailOptions) -> Outcome:
     if options.is_outward and abs(s) <= total.tolerance(s):
         return Outcome(0.0, "exact", "ok", (0.0, 0.0))
     low, estimate, high = exact_log_pvalues(upper_tails, np.array([s]), options)[0].tolist()
-    return Outcome(estimate, "exact", "ok", (low, high))
+    has_met_tolerance = not high - low > 2 * math.log1p(max(options.rtol, ladder.WIDEST))
+    return Outcome(estimate, "exact" if has_met_tolerance else "bounded", "ok", (low, high))

@@ -21,7 +21,7 @@ from pyspacrt.kernels.tails.block_saddlepoint import jumps, smoothness
 from pyspacrt.kernels.tails.split import Sum
 from pyspacrt.tails.approximate.sum_block import Saddlepoints, SumBlock, bounded_logs
 from pyspacrt.tails.approximate.weighted_sum import Saddlepoint, WeightedSum
-from pyspacrt.tails.laws.standard import Normal, _CountLaw
+from pyspacrt.tails.laws.standard import Law, Normal, _CountLaw
 from pyspacrt.tails.options import TailOptions
 from pyspacrt.tails.result import TAILS, Result
 from pyspacrt.tails.sides import ESTIMATE, LOWER, UPPER, exact_log_pvalues, normal_log_pvalues
@@ -80,6 +80,10 @@ class Scan(NamedTuple):
     sum_z: np.ndarray | None = None
     """The observed values in the routes' sums' own standard deviations, where those differ from `z`. A route may fill
     them in as it yields their sums."""
+    core_z: np.ndarray | None = None
+    """The observed values over a lower bound on the spread that the sums have without their rare, large terms."""
+    is_plain_too_slow: bool = False
+    """If so, a route that has every term, merged or not, must settle its tests as well as it can."""
 
 
 class Climbed(NamedTuple):
@@ -102,9 +106,11 @@ def climb(scan: Scan, options: TailOptions, normal_below: float = NORMAL_BELOW) 
         is_settled = np.zeros(normal.size, dtype=bool)
         for tests, block in route(pending) if pending.size else ():
             # For a tabulated law the plain engine's exact tail is very slow, so a failed formula is settled here.
-            found, tail, least, _ = compiled_rungs(block, sum_z[tests], options, replaces_failures=block.has_tables)
+            must_settle = scan.is_plain_too_slow and not block.has_doubts
+            found, tail, least, _ = compiled_rungs(block, sum_z[tests], options, block.has_tables, False, must_settle)
             # A tail too rough to report may still clear the doubt about a small |z|.
-            is_cleared = np.isnan(found) & ~is_large[tests] & is_surely_large(np.exp(least), options)
+            is_rough = np.isnan(found) | (tail == TAILS.index("bounded"))
+            is_cleared = is_rough & ~is_large[tests] & is_surely_large(np.exp(least), options)
             climbed.log_pvalue[tests] = np.where(is_cleared, normal[tests], found)
             climbed.tail[tests] = np.where(is_cleared, TAILS.index("normal"), tail)
             is_settled[tests] = is_cleared | ~np.isnan(found)
@@ -130,6 +136,9 @@ def _beyond_normal(
     seems_small, masked = doubts(options, normal, scan.z, scan.skew)
     if options.is_checking and not options.is_outward:
         masked |= scan.skew > LOPSIDED
+    elif scan.core_z is not None:
+        # Adding independent terms can only spread a sum further (Anderson 1955), so it is no more extreme than this.
+        masked &= np.abs(scan.core_z) >= NORMAL_BELOW
     climbs = is_large | seems_small
     unsure = np.flatnonzero(masked & ~climbs)
     if scan.chance_as_extreme and unsure.size:
@@ -163,12 +172,20 @@ class Rungs(NamedTuple):
 
 
 def compiled_rungs(
-    block: SumBlock, z: np.ndarray, options: TailOptions, replaces_failures: bool, is_usual: np.ndarray | bool = False
+    block: SumBlock,
+    z: np.ndarray,
+    options: TailOptions,
+    replaces_failures: bool,
+    is_usual: np.ndarray | bool = False,
+    must_settle: bool = False,
 ) -> Rungs:
     """A block's p-values from the two upper rungs. The formula often fails where a few outliers decide a tail.
 
     It then gives way to the exact tail, if this `replaces_failures`. `is_usual` sums are known not to be masked.
+    If it `must_settle`, a tail that misses its tolerance is reported as "bounded", and not declined.
     """
+    if skips_saddlepoint(block.law, options):
+        return _exact_rung(block, z, options, must_settle)
     log_pvalue, found = fast_saddlepoints(block, z, options)
     tail = np.full(z.size, TAILS.index(options.formula))
     least = np.full(z.size, -np.inf)
@@ -178,13 +195,43 @@ def compiled_rungs(
     is_needed &= ~is_smooth(found.skew, found.tilted_skew, found.damping, found.largest_tilt)
     # Where masking is the only doubt, and the caller has ruled it out, there is nothing to check.
     is_needed &= ~(is_usual & doubts(options, found.log_pvalue, z, found.skew).may_be_masked)
-    has_failed = np.isnan(found.log_pvalue) & replaces_failures
+    has_failed = np.isnan(log_pvalue if must_settle else found.log_pvalue) & replaces_failures
     sums = np.flatnonzero(is_needed | has_failed)
     if sums.size:
         so_far = z[sums], found.skew[sums], found.log_pvalue[sums], found.error[sums]
-        log_pvalue[sums], is_exact, least[sums] = compared_with_exact(block, sums, *so_far, options)
-        tail[sums[is_exact]] = TAILS.index("exact")
-    return Rungs(log_pvalue, tail, np.where(has_failed, least, -np.inf), has_failed)
+        compared = compared_with_exact(block, sums, *so_far, options)
+        log_pvalue[sums], least[sums] = compared.log_pvalue, compared.least
+        tail[sums[compared.is_exact]] = TAILS.index("exact")
+        if must_settle:
+            log_pvalue[sums[compared.is_rough]] = compared.best[compared.is_rough]
+            tail[sums[compared.is_rough]] = TAILS.index("bounded")
+    return Rungs(log_pvalue, tail, np.where(has_failed | must_settle, least, -np.inf), has_failed)
+
+
+def skips_saddlepoint(law: Law, options: TailOptions) -> bool:
+    """A table with far outliers has an exact tail that is quicker than its saddlepoint, which is also often far off."""
+    return options.tail == "checked" and law._clipped_transforms is not None
+
+
+def _exact_rung(block: SumBlock, z: np.ndarray, options: TailOptions, must_settle: bool) -> Rungs:
+    unknown = np.full(z.size, np.nan)
+    compared = compared_with_exact(block, np.arange(z.size), z, unknown, unknown, 0.0, options)
+    is_bounded = compared.is_rough & must_settle
+    tail = np.where(is_bounded, TAILS.index("bounded"), TAILS.index("exact"))
+    return Rungs(np.where(is_bounded, compared.best, compared.log_pvalue), tail, compared.least, np.ones(z.size, bool))
+
+
+class Compared(NamedTuple):
+    """For each sum, after the exact check. All but the flags are logarithms."""
+
+    log_pvalue: np.ndarray
+    """NaN where the check cannot decide."""
+    is_exact: np.ndarray
+    least: np.ndarray
+    is_rough: np.ndarray
+    """Whether it missed its tolerance."""
+    best: np.ndarray
+    """The exact tail however rough, or else the saddlepoint's, or else 1."""
 
 
 def compared_with_exact(
@@ -195,11 +242,8 @@ def compared_with_exact(
     saddlepoint: np.ndarray,
     error: np.ndarray | float,
     options: TailOptions,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """These sums' log p-values after the exact check, or NaN where it cannot decide; which are exact; lower bounds.
-
-    `saddlepoint` has their log p-values so far, and `error` the errors of those.
-    """
+) -> Compared:
+    """`saddlepoint` has these sums' log p-values so far, and `error` the errors of those."""
 
     def upper_tails(tests: np.ndarray, signs: np.ndarray, cutoffs: np.ndarray, floors: np.ndarray) -> np.ndarray:
         tails = block.upper_tails(sums[tests], signs, cutoffs, floors, WIDEST)
@@ -216,11 +260,14 @@ def compared_with_exact(
     is_exact = prefers_exact(options, saddlepoint, exact, seems_small) | np.isnan(saddlepoint)
     holds = (np.where(is_exact, exact_error, error) <= FAST_ERROR) & np.isfinite(exact)
     holds &= from_atoms <= WIDEST / 2
+    is_rough, best = ~holds, np.where(np.isfinite(exact), exact, np.nan_to_num(saddlepoint))
     holds &= options.rtol >= FAST_ERROR
     if block.is_summary:
         # Near CHECKED_GAP the plain engine might choose the other tail, and be 3% from this route. So it declines.
         holds &= ~(np.abs(np.abs(exact - saddlepoint) - CHECKED_GAP) <= exact_error + error)
-    return np.where(holds, np.where(is_exact, exact, saddlepoint), np.nan), is_exact, logs[:, LOWER]
+    return Compared(
+        np.where(holds, np.where(is_exact, exact, saddlepoint), np.nan), is_exact, logs[:, LOWER], is_rough, best
+    )
 
 
 class Doubts(NamedTuple):

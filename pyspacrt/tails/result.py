@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-TAILS = ("saddlepoint", "barndorff_nielsen", "exact", "monte_carlo", "normal", "gcm", "one", "none")
+TAILS = ("saddlepoint", "barndorff_nielsen", "exact", "monte_carlo", "normal", "gcm", "one", "none", "bounded")
 """What can produce a p-value. Stored blocks hold positions in this tuple, so only append to it."""
 STATUSES = (
     "ok",

@@ -34,10 +34,12 @@ from pyspacrt.models.newton import FitError
 from pyspacrt.procedures.fastspa import carriers_for_shortcut, spatest_result
 from pyspacrt.scan.outcomes import Outcomes, ScanOptions
 from pyspacrt.tails import ladder
+from pyspacrt.tails.approximate.merged_sums import LEAST_TERMS
 from pyspacrt.tails.approximate.near_normal import NearNormal
 from pyspacrt.tails.approximate.sum_block import in_blocks
 from pyspacrt.tails.approximate.weighted_sum import WeightedSum
 from pyspacrt.tails.engine import evaluate
+from pyspacrt.tails.laws.heavy_tables import core_spreads
 from pyspacrt.tails.laws.standard import Empirical, Normal, _CountLaw
 from pyspacrt.tails.laws.stratified import Stratified
 from pyspacrt.tails.result import Result
@@ -51,6 +53,7 @@ _CLUSTERED_EVENTS = np.log([5, 50])
 """The same for the negative covariance of related carriers."""
 _SKEW_MARGIN = 1.05
 """The skew is found from the carriers alone, and this allows for the others' small weights."""
+_DRAWS = 4.0 ** np.arange(7)
 _CLUSTERS_BELOW = 0.02
 """Under this, a rare variant's p-value is the larger of those from single carriers and from clusters."""
 
@@ -166,7 +169,12 @@ class ProjectedScorer(Scorer):
         is_compiled = not self._null.spatest_rules and settings.noncarriers == "exact"
         if is_compiled and options.tail != "normal":
             routes = self._routes(variants, scores, options)
-            scan = scan._replace(routes=routes, normal_error=self._normal_error(variants, scores, options))
+            scan = scan._replace(
+                routes=routes,
+                normal_error=self._normal_error(variants, scores, options),
+                core_z=self._core_z(variants, scores.projected),
+                is_plain_too_slow=bool(self._null.law._whole_tables) and self._null.residual.size >= LEAST_TERMS,
+            )
         return ladder.climb(scan, options, settings.normal_below)
 
     def _tail_for_this_law(self, options: ScanOptions) -> ScanOptions:
@@ -204,6 +212,23 @@ class ProjectedScorer(Scorer):
         # To find it again here would take seconds.
         exactly = options.tail == "auto" and carriers is None and not isinstance(total.law, _CountLaw)
         return evaluate(total, s, options.for_test(batch.ids[variants.places[k]]), observed_terms, exactly=exactly)
+
+    @cached_property
+    def _core_spreads(self) -> np.ndarray | None:
+        """For each number of _DRAWS, the least of any stratum. None unless the residuals are redrawn."""
+        tables = self._null.law._whole_tables
+        return np.min([core_spreads(table, _DRAWS) for table in tables], axis=0) if tables else None
+
+    def _core_z(self, variants: Variants, projected: Projected) -> np.ndarray | None:
+        if self._core_spreads is None:
+            return None
+        sums = variants.products.of(self._projector)
+        # The adjusted genotypes' sum of squares, if the covariates explain the same share with weights and without.
+        squares = sums.square[variants.places, MEMBER] * projected.variance / projected.independent
+        # No genotype is over 2, so there are at least a quarter as many draws as that.
+        spreads = self._core_spreads[np.searchsorted(_DRAWS[1:], squares / 4)]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.nan_to_num(projected.score / (spreads * np.sqrt(squares)), nan=np.inf)
 
     @cached_property
     def _near_normal(self) -> NearNormal | None:

@@ -37,6 +37,8 @@ class VariantSums:
         is_redrawn = self._is_redrawn(variants, tests)
         if is_redrawn.any():
             yield from self._redrawn(variants, slopes, tests[is_redrawn], *self._binned_residuals)
+        if self._null.law._clipped_transforms is not None:
+            return  # An outlier times one person's fit can decide such a tail, and a neighbourhood has no such fits.
         for run, terms in self.crowd.summaries(variants, slopes, tests[~is_redrawn]):
             yield run, SumBlock(self._null.law, *terms[:5])
 

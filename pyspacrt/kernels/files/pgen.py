@@ -110,7 +110,7 @@ def _read_bits(data: np.ndarray, start: int, end: int, count: int, words: np.nda
     size = (count + 7) // 8
     if start + size > end:
         return _DAMAGED
-    words[count // 64 :] = 0
+    _fill(words[count // 64 :], np.uint64(0))
     source, target = data[start : start + size], words.view(np.uint8)
     for k in range(size):
         target[k] = source[k]
@@ -118,11 +118,18 @@ def _read_bits(data: np.ndarray, start: int, end: int, count: int, words: np.nda
     return start + size
 
 
+@leaf_kernel
+def _fill(words: np.ndarray, value: np.uint64) -> None:
+    """numba's own assignment to a slice does not use vectors."""
+    for k in range(words.size):
+        words[k] = value
+
+
 @inline
 def _clear_beyond(words: np.ndarray, count: int) -> None:
     if count % 64:
         words[count // 64] &= (_ONE << np.uint64(count % 64)) - _ONE
-    words[(count + 63) // 64 :] = 0
+    _fill(words[(count + 63) // 64 :], np.uint64(0))
 
 
 @inline
@@ -169,7 +176,7 @@ def _read_calls(data: np.ndarray, start: int, end: int, kind: int, space: _Space
             calls[2 * k] = _LOW_BITS * lower + _spread(space.has_dosage[k]) * step
             calls[2 * k + 1] = _LOW_BITS * lower + _spread(space.has_dosage[k] >> np.uint64(32)) * step
     elif layout >= _BESIDE_REF:
-        calls[:] = _LOW_BITS * np.uint64(layout - _BESIDE_REF)
+        _fill(calls, _LOW_BITS * np.uint64(layout - _BESIDE_REF))
     if place == _DAMAGED or layout == _UNUSED:
         return _DAMAGED
     place, size, listed = _read_list(data, place, end, True, space.samples)
@@ -214,10 +221,10 @@ def _mark_dosages(data: np.ndarray, place: int, end: int, kind: int, space: _Spa
     if kind & _DOSAGES == _DOSAGES:
         place = _read_bits(data, place, end, n, marks)
     elif kind & _DOSAGES == ALL_DOSAGES:
-        marks[:] = ~np.uint64(0)
+        _fill(marks, ~np.uint64(0))
         _clear_beyond(marks, n)
     else:
-        marks[:] = 0
+        _fill(marks, np.uint64(0))
         place, size, _ = _read_list(data, place, end, False, space.samples)
         for sample in space.samples[:size]:
             marks[sample >> 6] |= _ONE << np.uint64(sample & 63)

@@ -32,9 +32,8 @@ def jumps(whole: Sum, t: float) -> tuple[np.ndarray, np.ndarray]:
     """
     terms = whole.terms
     a = terms.weights
-    rates = np.empty(a.size)
+    sizes, rates = np.empty(a.size), np.empty(a.size)
     if terms.table_of.size:
-        sizes = np.empty(a.size)
         for i in range(a.size):
             variance = whole.cumulants[terms.table_of[i], VARIANCE]
             jump = whole.cumulants[terms.table_of[i], THIRD_ABSOLUTE] / variance if variance > 0 else 1.0
@@ -48,10 +47,13 @@ def jumps(whole: Sum, t: float) -> tuple[np.ndarray, np.ndarray]:
     for i in range(a.size):
         grown = exp(min(t * a[i], 300.0))
         scale = grown / (1 + g[i] * (grown - 1)) ** 2
-        # A negative binomial damps less than its variance; log(1 + x) / x is at least 1 / (1 + x / 2).
+        # A negative binomial has -log |phi| = (variance / d) log(1 + d (1 - cos w a)), with this d. That is at least
+        # the rate below times 1 - cos(w a m), for any whole m, since log(1 + x) >= x / (1 + x / 2).
         overdispersion = max(-2 * g[i] * (1 - g[i]) * scale, 0.0)
-        rates[i] = v[i] * scale / (1 + overdispersion) if v[i] > 0 else 0.0
-    return a, rates
+        multiple = max(np.floor(math.sqrt(overdispersion) / 2), 1.0)
+        sizes[i] = a[i] * multiple
+        rates[i] = v[i] * scale / (multiple * multiple + overdispersion) if v[i] > 0 else 0.0
+    return sizes, rates
 
 
 @vector_kernel

@@ -55,7 +55,7 @@ def _rotate(phi: np.ndarray, k: int, x: float, y: float) -> None:
 
 
 @vector_kernel
-def _multiply_by_power(phi: np.ndarray, less_one: np.ndarray, power: float) -> None:
+def multiply_by_power(phi: np.ndarray, less_one: np.ndarray, power: float) -> None:
     """Multiply phi by (1 + less_one)^power."""
     use_wide_vectors()
     if abs(power - 1) < 1e-9:
@@ -97,7 +97,7 @@ def _multiply_by_counts(phi: np.ndarray, terms: Terms, t: float, harmonics: np.n
             cosine, sine = cos_sin_turns(turns * harmonics[k])
             less_one[0, k] = tilted * (cosine - 1)
             less_one[1, k] = tilted * sine
-        _multiply_by_power(phi, less_one, trials)
+        multiply_by_power(phi, less_one, trials)
     return offset
 
 
@@ -114,15 +114,15 @@ def _multiply_by_tables(phi: np.ndarray, terms: Terms, t: float, harmonics: np.n
         # The splines alias by the fourth power of the frequency over the grid's, and each copy adds that again.
         least_size = 4 * (harmonics[-1] + 4) * max(copies, 1.0) ** 0.25
         size = 1 << int(math.ceil(math.log2(least_size)))
-        grid, centre = _spline_grid(values, masses, weight * size / period, size)
+        grid, centre = spline_grid(values, masses, weight * size / period, size)
         offset += copies * weight * centre
         _without_splines(fourier_transform(grid), harmonics, less_one)
-        _multiply_by_power(phi, less_one, copies)
+        multiply_by_power(phi, less_one, copies)
     return offset
 
 
 @vector_kernel
-def _spline_grid(values: np.ndarray, masses: np.ndarray, scale: float, size: int) -> tuple[np.ndarray, float]:
+def spline_grid(values: np.ndarray, masses: np.ndarray, scale: float, size: int) -> tuple[np.ndarray, float]:
     """The masses at `scale` (values - their mean) on a periodic grid, and that mean."""
     centre = 0.0
     for j in range(values.size):
@@ -162,11 +162,11 @@ def multiply_by_terms(
         offset = _multiply_by_tables(phi, terms, t, harmonics, period)
     else:
         offset = _multiply_by_counts(phi, terms, t, harmonics, period)
-    _multiply_by_series(phi, series, t, offset - shift, harmonics, period)
+    multiply_by_series(phi, series, t, offset - shift, harmonics, period)
 
 
 @vector_kernel
-def _multiply_by_series(
+def multiply_by_series(
     phi: np.ndarray, series: np.ndarray, t: float, offset: float, harmonics: np.ndarray, period: float
 ) -> None:
     """By exp(K(t + i w) - K(t) + i w offset)."""

@@ -198,7 +198,7 @@ class PairRoutes:
         weights, merged_chances, copies = merged_terms(a, chances, rough_tilt)
         block = SumBlock(Bernoulli(merged_chances), weights, copies=copies)
         found = ladder.compared_with_exact(block, np.zeros(1, int), z, skew, saddlepoint, 0.0, options)
-        (log_pvalue,), (is_exact,), _ = found
+        (log_pvalue,), (is_exact,) = found.log_pvalue, found.is_exact
         if is_exact and not np.isnan(log_pvalue):
             out.log_pvalue[row] = log_pvalue
             out.mark_tail(row, "exact")

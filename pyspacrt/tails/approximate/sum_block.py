@@ -8,6 +8,7 @@ import numpy as np
 
 from pyspacrt.kernels.tails.block_exact import EXACT, block_exact_tails
 from pyspacrt.kernels.tails.block_saddlepoint import SADDLEPOINT, block_saddlepoints
+from pyspacrt.kernels.tails.clipped import clipped_tails
 from pyspacrt.kernels.tails.split import Fineness, Sum
 from pyspacrt.tails.laws.standard import Law, _spread
 from pyspacrt.tails.options import TailOptions
@@ -19,6 +20,8 @@ _FIRST_ARGUMENT, _ARGUMENT_GROWTH = 8.0, 8.0
 """A long table's first rule, of 24 nodes, holds up to this |t a| * reach. Each further rule is this much finer."""
 _RULE_SLACK = 4.0
 """This far past its limit, a rule's error has grown from 2e-12 to 3e-5."""
+_CLIPPED_ERROR, _OVER_THE_FLOOR = 2e-3, 8.0
+"""A tail without a tilt is kept if its error is this share of itself, or this multiple of what counts as negligible."""
 _TERMS_AT_ONCE = 1 << 17
 """A block of this many takes about 10 MB."""
 
@@ -57,6 +60,10 @@ class SumBlock:
         self._spans = np.column_stack([ends[:-1], ends[1:]])
         self._doubts = np.zeros((ends.size - 1, 2)) if doubts is None else doubts
         self._sums: dict[float, tuple[Sum, float]] = {}
+
+    @property
+    def has_doubts(self) -> bool:
+        return bool(self._doubts.any())
 
     @property
     def has_tables(self) -> bool:
@@ -113,7 +120,23 @@ class SumBlock:
         self, sums: np.ndarray, signs: np.ndarray, z: np.ndarray, floors: np.ndarray, width: float
     ) -> np.ndarray:
         """For each of these sums, an EXACT record of P(sign S >= z sd). Its bounds should be within `width`."""
+        if self.law._clipped_transforms is None:
+            return self._tilted_tails(sums, signs, z, floors, width)
+        given = self._sum(_FIRST_ARGUMENT / self.law._reach)[0], self._third_moments, self._spans[sums], z, signs
+        tails, errors, blurs = clipped_tails(*given, self.law._clipped_transforms)
+        found, tails = np.zeros(sums.size, EXACT), np.clip(tails, errors + blurs, 1)
+        found["log_tail"], found["error"], found["atoms"] = np.log(tails), errors / tails, blurs / tails
+        # Only a tilt reaches a tail that is as small as the absolute error.
+        lost = np.flatnonzero(errors > np.maximum(_CLIPPED_ERROR * tails, _OVER_THE_FLOOR * np.exp(floors)))
+        if lost.size:
+            tilted = self._tilted_tails(sums[lost], signs[lost], z[lost], floors[lost], width)
+            is_better = tilted["error"] + tilted["atoms"] < (found["error"] + found["atoms"])[lost]
+            found[lost[is_better]] = tilted[is_better]
+        return found
 
+    def _tilted_tails(
+        self, sums: np.ndarray, signs: np.ndarray, z: np.ndarray, floors: np.ndarray, width: float
+    ) -> np.ndarray:
         def run(whole: Sum, places: np.ndarray, results: np.ndarray) -> None:
             values, masses = self.law._detailed_tables or whole.terms[1:3]
             detailed = whole._replace(terms=whole.terms._replace(first=values, second=masses))

@@ -19,6 +19,8 @@ _ROUNDING = 1e-8
 """Relative slack in the bounds, for rounding in exp(K(t) - t s), which is worst beside a pole of K."""
 _FEW_TERMS, _FEW_LONG_TERMS = 200, 20
 """Sums this short are enumerated. The second is for terms with long tables."""
+MOST_TABLE_WORK = 1e6
+"""Of terms times their tables' values, for the search here."""
 _SHORT_TABLE = 17
 """Dosages, rounded to quarters, take this many values."""
 
@@ -50,7 +52,7 @@ def compiled_tail(total: WeightedSum, s: float, rtol: float, floor: float, is_wa
     tables = total.law._detailed_tables
     values = np.count_nonzero(tables[1]) if tables and tables[1].shape[1] > _SHORT_TABLE else 0
     # Visiting every value of a long table for every term would take minutes.
-    is_only_way = total.weights.size * values > 1e6
+    is_only_way = total.weights.size * values > MOST_TABLE_WORK
     is_long = total.weights.size > (_FEW_LONG_TERMS if values else _FEW_TERMS)
     if not ((is_wanted or is_only_way) and is_long and rtol >= FAST_ERROR):
         return None
@@ -59,7 +61,9 @@ def compiled_tail(total: WeightedSum, s: float, rtol: float, floor: float, is_wa
     tails = block.upper_tails(np.zeros(1, int), signs, z, floors, WIDEST if is_wanted else rtol)
     half_width = tails["error"] + tails["atoms"]
     is_accurate = 2 * tails["error"] <= rtol and 2 * half_width <= WIDEST
-    return bounded_logs(tails, half_width, half_width)[0] if is_accurate or (is_only_way and half_width < 1) else None
+    if is_only_way and np.isnan(tails["log_tail"][0]):
+        return np.array([-np.inf, tails["log_bound"][0], tails["log_bound"][0]])
+    return bounded_logs(tails, half_width, half_width)[0] if is_accurate or is_only_way else None
 
 
 class _Search:

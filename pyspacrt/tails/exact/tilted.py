@@ -203,8 +203,9 @@ def _multiply_by_counts(turns: np.ndarray, mean: np.ndarray, shape: np.ndarray, 
     from scipy.special import log1p  # NumPy's loses digits on small complex numbers
 
     budget = _SINE_BUDGET / 50
-    for start in range(0, k.size, 4096):
-        live = np.arange(start, min(start + 4096, k.size))
+    at_once = int(np.clip(budget / (4 * turns.size), 16, 4096))
+    for start in range(0, k.size, at_once):
+        live = np.arange(start, min(start + at_once, k.size))
         done = 0
         while live.size and done < turns.size:
             part = slice(done, done + max(1, 8192 // live.size))
@@ -218,5 +219,5 @@ def _multiply_by_counts(turns: np.ndarray, mean: np.ndarray, shape: np.ndarray, 
             live = live[np.abs(phi[live]) > fourier.NEGLIGIBLE]
             done = part.stop
         if budget < 0:
-            return min(start + 4096, k.size)
+            return min(start + at_once, k.size)
     return k.size

@@ -17,15 +17,15 @@ class TabulatedLaw:
 
     def __init__(self, values: np.ndarray, probabilities: np.ndarray) -> None:
         order = np.argsort(values)
-        self._full = values[order], probabilities[order]
+        self.full = values[order], probabilities[order]
         self._half_range = float(np.ptp(values)) / 2
         self._rules: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def rule(self, largest_argument: float) -> tuple[np.ndarray, np.ndarray, float]:
         """Values and probabilities that hold for complex |u| <= largest_argument, and their own limit."""
         needed = max(largest_argument * self._half_range, 1.0) if self._half_range else np.inf
-        if not 4 * _NODES * needed < self._full[0].size:
-            return *self._full, np.inf
+        if not 4 * _NODES * needed < self.full[0].size:
+            return *self.full, np.inf
         panels = 1 << int(np.ceil(np.log2(needed)))
         if panels not in self._rules:
             self._rules[panels] = self._checked_rule(panels)
@@ -33,25 +33,30 @@ class TabulatedLaw:
 
     @cached_property
     def binned(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the mass of each of 4,096 equal bins that is not empty: a short table that keeps the shape."""
-        values, masses = self._full
+        """The mean and the mass of each of 4,096 bins that is not empty: a short table that keeps the shape.
+
+        The bins widen away from the middle, so that an outlier does not make the others' coarse.
+        """
+        values, masses = self.full
         if values.size <= _BINS / 4:
             return values, masses
-        bins = np.floor((values - values[0]) * (_BINS / 2 / self._half_range))
+        low, middle, high = values[np.searchsorted(np.cumsum(masses), [0.05, 0.5, 0.95])]
+        stretched = np.arcsinh((values - middle) / (high - low or self._half_range))
+        bins = np.floor((stretched - stretched[0]) * (_BINS / np.ptp(stretched)))
         starts = np.flatnonzero(np.diff(bins, prepend=-1))
         totals = np.add.reduceat(masses, starts)
         return np.add.reduceat(values * masses, starts) / totals, totals
 
     def tails(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mass at or below each point, and at or above it."""
-        values, masses = self._full
+        values, masses = self.full
         cumulative = np.append(0, np.cumsum(masses))
         rounding = 1e-9 * self._half_range
         below = cumulative[np.searchsorted(values, points + rounding, "right")]
         return below, 1 - cumulative[np.searchsorted(values, points - rounding)]
 
     def _checked_rule(self, panels: int) -> tuple[np.ndarray, np.ndarray]:
-        values, masses = self._full
+        values, masses = self.full
         edges = np.linspace(values[0], values[-1], panels + 1)
         cuts = np.searchsorted(values, edges[1:-1])
         rules = list(map(_gauss_rule, np.split(values, cuts), np.split(masses, cuts)))
@@ -64,7 +69,7 @@ class TabulatedLaw:
             in_full = masses @ np.exp(u * (values - end))
             ratio = by_rule / in_full
             if not abs(ratio - 1) < _CHECKED_ERROR:
-                return self._full
+                return self.full
         return nodes, weights
 
 

@@ -10,7 +10,9 @@ from pyspacrt._checks import InputError
 from pyspacrt._types import Seed, Shape
 from pyspacrt.kernels.tails import cgf as _cgf
 from pyspacrt.kernels.tails.cgf import Terms
+from pyspacrt.kernels.tails.clipped import Transforms
 from pyspacrt.kernels.tails.series import REMAINDER, THIRD_ABSOLUTE
+from pyspacrt.tails.laws.heavy_tables import Table, clipped_transforms
 from pyspacrt.tails.laws.quadrature import TabulatedLaw, padded
 
 _NO_SERIES = np.zeros(_cgf.ORDER + 1)
@@ -136,6 +138,16 @@ class Law:
     def _detailed_tables(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Where `_terms` shortens long tables: values and probabilities that keep their fine structure too."""
         return None
+
+    @property
+    def _whole_tables(self) -> list[Table]:
+        """The same tables in full, if many observations share each."""
+        return []
+
+    @cached_property
+    def _clipped_transforms(self) -> Transforms | None:
+        """None unless those are heavy-tailed."""
+        return clipped_transforms(self._whole_tables) if self._whole_tables else None
 
     @cached_property
     def _third_moment(self) -> np.ndarray:
@@ -407,6 +419,10 @@ class Categorical(Law):
     @cached_property
     def _detailed_tables(self) -> tuple[np.ndarray, np.ndarray] | None:
         return padded([self._tabulated.binned]) if len(self._masses) == 1 else None
+
+    @property
+    def _whole_tables(self) -> list[Table]:
+        return [self._tabulated.full] if len(self._masses) == 1 else []
 
     def _cumulants(self) -> np.ndarray:
         return _cgf.cumulants_by_row(self._centred, self._masses, 11)

@@ -8,6 +8,7 @@ import numpy as np
 
 from pyspacrt._types import Shape
 from pyspacrt.kernels.tails.cgf import Terms
+from pyspacrt.tails.laws.heavy_tables import Table
 from pyspacrt.tails.laws.quadrature import padded
 from pyspacrt.tails.laws.standard import _NO_SERIES, Categorical, Law
 
@@ -52,6 +53,10 @@ class Stratified(Law):
     @cached_property
     def _detailed_tables(self) -> tuple[np.ndarray, np.ndarray]:
         return padded([law._tabulated.binned for law in self._laws])
+
+    @property
+    def _whole_tables(self) -> list[Table]:
+        return [law._tabulated.full for law in self._laws]
 
     def _cumulants(self) -> np.ndarray:
         return self._table_cumulants.T[:, self._stratum]
