@@ -32,7 +32,7 @@ STUDIES = (
     "patients",
     "sweep",
 )
-BENCHMARKS = ("speed", "scale", "cohort_scale", "full_size", "genome_scale")
+BENCHMARKS = ("speed", "scale", "cohort_scale", "cohort_memory", "full_size", "genome_scale")
 
 
 @click.command()
@@ -48,7 +48,18 @@ BENCHMARKS = ("speed", "scale", "cohort_scale", "full_size", "genome_scale")
     "--part",
     multiple=True,
     type=click.Choice(
-        ["single_tests", "cohort", "exomes", "biobank", "variant_sets", "meta", "screens", "all_pairs", "perturb_seq"]
+        [
+            "single_tests",
+            "cohort",
+            "exomes",
+            "biobank",
+            "imputed",
+            "variant_sets",
+            "meta",
+            "screens",
+            "all_pairs",
+            "perturb_seq",
+        ]
     ),
     help="For `speed`.",
 )

@@ -15,7 +15,9 @@ class Benchmark:
         self.rows.append(
             {"workload": workload, "seconds": ours, "peer": peer, "peer_seconds": theirs, "times_faster": theirs / ours}
         )
-        self.study.check(f"{workload}: speed over {peer} ({ours:.3g} s against {theirs:.3g} s)", theirs / ours, low=low)
+        unit, scale = ("ms", 1000) if max(ours, theirs) < 0.1 else ("s", 1)
+        times = f"{scale * ours:.3g} {unit} against {scale * theirs:.3g} {unit}"
+        self.study.check(f"{workload}: speed over {peer} ({times})", theirs / ours, low=low)
 
     def has_r(self, package: str) -> bool:
         try:

@@ -186,21 +186,25 @@ def single(with_r: bool) -> dict[str, float]:
     return found
 
 
-def scan(genotypes: str, people: str, covariates: list[str], options: dict[str, Any]) -> dict[str, Any]:
-    """A GWAS from its first block to its last, and how many tests each rung took."""
+def scan(
+    genotypes: str, people: str, covariates: list[str], options: dict[str, Any], repeats: int = 3
+) -> dict[str, Any]:
+    """A GWAS from the first block of each pass to its last, and how many tests each rung took."""
     import gc
 
     import pyspacrt as ps
     from validation.rungs import counted
 
     gc.set_threshold(200_000)  # as the command does
-    seconds = []
-    for _ in range(3):
-        times: list[float] = []
-        clock: dict[str, Any] = {"progress": lambda *_, times=times: times.append(time.perf_counter())}
+    seconds: list[float] = []
+
+    def clock(_step: str, done: int, blocks: int) -> None:
+        seconds[-1] += time.perf_counter() * ((done == blocks) - (done == 0))
+
+    for _ in range(repeats):
+        seconds.append(0.0)
         with counted() as counts:
-            ps.run_gwas(genotypes, people, covariates, overwrite=True, report=False, **clock, **options)
-        seconds.append(times[-1] - times[0])
+            ps.run_gwas(genotypes, people, covariates, overwrite=True, report=False, progress=clock, **options)
     return {"seconds": min(seconds), **counts}
 
 

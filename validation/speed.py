@@ -15,6 +15,7 @@ import pyspacrt as ps
 from validation.benchmark import Benchmark
 from validation.cohort_speed import CohortBenchmark
 from validation.harness import Study
+from validation.imputed_speed import ImputedBenchmark
 from validation.measure import PYSPACRT, machine, measure, probe
 from validation.workloads import save_perturb_seq
 
@@ -143,6 +144,7 @@ _PARTS = {
     "cohort": CohortBenchmark,
     "exomes": CohortBenchmark,
     "biobank": CohortBenchmark,
+    "imputed": ImputedBenchmark,
     "variant_sets": CohortBenchmark,
     "meta": CohortBenchmark,
     "screens": _ScreenBenchmark,

@@ -15,7 +15,9 @@ PANEL = 16
 _ROWS_A_BLOCK, _FEWEST_VARIANTS = 1 << 17, 256
 _BYTES_A_ROW = 450
 """Of a block, while it is turned into a table."""
-_BYTES_A_TALLY = 50_000
+_BYTES_A_CARRIER, _BYTES_A_TALLY = 12, 50_000
+_BYTES_TO_WRITE = 48 << 20
+"""The writers of tables and plots."""
 _BYTES_A_HELPER = 220 << 20
 """An interpreter with its libraries and kernels."""
 
@@ -40,14 +42,16 @@ def schedule(nulls: NullModels, n: int, rows: int, held: int, resources: Resourc
     """
     count, width = len(nulls.names), nulls.width
     # The samples' IDs; and the covariates as they were read, checked and parsed, and as the shared design.
-    fixed = held + n * (400 + 40 * width) + _BYTES_A_TALLY * count
+    fixed = held + n * (400 + 32 * width) + _BYTES_A_TALLY * count
     a_trait = n * nulls.bytes_a_sample
     to_fit = n * (300 + 40 * width)
-    # A piece's carriers, also without their missing calls and recoded; and a few variants' terms for everyone.
-    to_scan = 36 * min(MOST_CARRIERS, n * LARGEST_BLOCK // 8) + min(40 << 20, n * 4000) + (8 << 20)
+    a_piece = _BYTES_A_CARRIER * min(MOST_CARRIERS, n * LARGEST_BLOCK // 8)
+    # Beside a piece: its recoded copy, and then either a few variants' terms for everyone or the next chromosome's fit.
+    to_scan = 2 * a_piece + max(min(40 << 20, n * 4000) + (8 << 20), to_fit * nulls.refits)
+    to_finish = count * rows * _BYTES_A_ROW + _BYTES_TO_WRITE
     rows_of_trait = rows * _BYTES_A_ROW + _BYTES_A_TALLY
     least = min(least, count)
-    a_thread = max(to_fit, to_scan + least * rows_of_trait) + to_fit * nulls.refits
+    a_thread = max(to_fit, to_scan + least * rows_of_trait, to_finish)
     what = f"{least} {'trait' if least == 1 else 'traits'} of {n:,} samples" + " at a time" * (least < count)
     threads, spare = allowance(resources.memory, fixed + least * a_trait, a_thread, resources.threads, what)
     more = min(spare // (a_trait + threads * rows_of_trait) // least * least, count - least)

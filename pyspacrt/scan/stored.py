@@ -12,7 +12,7 @@ from pyspacrt.io.results.files import gathered, joined, read_table, text_columns
 from pyspacrt.io.text import existing
 from pyspacrt.scan.folder import TESTS_LEFT_OUT, RunFolder, read_arrays
 
-_ROWS_AT_ONCE, _ROWS_GATHERED = 1 << 20, 1 << 17
+_ROWS_AT_ONCE = 1 << 20
 
 
 class StoredRun(Protocol):
@@ -73,7 +73,7 @@ class RunInFolder:
     def chunks(self, name: str, columns: list[str] | None = None) -> Iterator[pd.DataFrame]:
         if not self.manifest["complete"] and self.manifest["tables"] == [{"name": name}]:
             # While a run is being finished its blocks are that table, and are quicker to read than text.
-            return gathered(self.folder.blocks(columns), _ROWS_GATHERED)
+            return gathered(self.folder.blocks(columns))
         return read_table(existing(self._path(name)), columns)
 
     def table(self, name: str) -> pd.DataFrame:

@@ -1,48 +1,42 @@
 """SPAGE: the gene-by-environment score.
 
 S = sum a (y - mean), where a is the genotype times the environment, less its fit on the covariates and the genotype.
-The means are those of the null model with the genotype's main effect added.
+The means are those of the null model with the genotype's main effect added. `kernels.variants.interactions` has the sums.
 """
 
-import contextlib
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from pyspacrt.gwas.inputs.trait import Trait
-from pyspacrt.gwas.null_models.effect_model import Curve, penalised_fit
 from pyspacrt.gwas.scoring.batch import Batch, Estimates, VariantSettings, VariantTable
 from pyspacrt.gwas.scoring.own_law import OwnSum, climb_with_own_sums
 from pyspacrt.gwas.scoring.product import DOUBLE, PieceSums
 from pyspacrt.gwas.scoring.projector import Projected, Projector, Variants
 from pyspacrt.gwas.scoring.scorer import Scorer
-from pyspacrt.kernels.variants import own_laws
-from pyspacrt.kernels.variants.carriers import held_coefficient, refitted_coefficient
+from pyspacrt.kernels.variants import interactions
+from pyspacrt.kernels.variants.carriers import held_coefficient
+from pyspacrt.kernels.variants.interactions import COEFFICIENT, ERROR, SCORE, VARIANCE
 from pyspacrt.models.covariates import Covariates
 from pyspacrt.models.design import Projection, build_design
 from pyspacrt.models.families import Fit
 from pyspacrt.models.firth import fit_logistic_or_firth
-from pyspacrt.models.newton import FitError
+from pyspacrt.tails.ladder import FAST_ERROR
 
 _STRONG_MAIN_EFFECT = 3.2905
 """|z| at p = 1e-3."""
-_NEGLIGIBLE = 0.03
-"""An error of this many standard errors is not worth iterating for, as in `gwas.scoring.effects`."""
-_RARE = 0.02
-"""A genotype of which the covariates explain less than this share hardly moves their slopes."""
+_NO_OTHERS = interactions.Sums(0.0, 0.0, 0.0, 0.0, 0.0)
 
 
-class _Terms(NamedTuple):
-    """One variant's, for everyone."""
+class _Columns(NamedTuple):
+    """The variants' genotypes and their products with the environment, each with its projection."""
 
-    weights: np.ndarray
-    means: np.ndarray
-    variances: np.ndarray
-    main: np.ndarray
-    """The genotype less its fit on the covariates."""
-    moments: np.ndarray
-    """As `own_laws.interaction_terms` returns them. They are NaN if a fit failed."""
+    genotypes: Variants
+    of_genotypes: Projected
+    products: Variants
+    of_products: Projected
 
 
 class InteractionScorer(Scorer):
@@ -61,36 +55,76 @@ class InteractionScorer(Scorer):
         self._environment = np.bincount(trait.samples, environment - environment.mean(), n_file)
 
     def _test(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
-        rows, count = variants.places, variants.places.size
-        lists = variants.listed(np.arange(count))
-        own_laws.times_sample(lists.arrays, self._environment)
-        products = Variants(PieceSums(lists, variants.products.plan), np.arange(count), np.zeros(count))
-        given = variants, self.people.project(variants), products, self.people.project(products)
-        moments, beta = np.empty((5, count)), np.empty(count)
-        for k, terms in self._each_terms(*given, np.arange(count)):
-            moments[:, k] = terms.moments
-            if settings.effect_size == "fitted" and terms.moments[1] > 0:
-                beta[k] = self._coefficient(variants, given[1], k, terms)
-        table.outcomes.skip(rows[np.isnan(moments[1])], "fit_failed")
-        table.outcomes.skip(rows[moments[1] == 0], "degenerate")
-        tested = np.flatnonzero(moments[1] > 0)
+        rows, columns = variants.places, self._columns(variants)
+        found = self._from_carriers(columns)
+        space = np.empty((2, self._y.size))
+        for k, terms, beta in self._everyone(columns, np.flatnonzero(~(found[:, ERROR] <= FAST_ERROR))):
+            found[k, :COEFFICIENT] = self._fill_terms(terms, beta, variants, space)
+            if settings.effect_size == "fitted" and found[k, VARIANCE] > 0:
+                found[k, COEFFICIENT] = interactions.coefficient(terms, _NO_OTHERS, beta, found[k], self._unit)
+        table.outcomes.skip(rows[np.isnan(found[:, VARIANCE])], "fit_failed")
+        table.outcomes.skip(rows[found[:, VARIANCE] == 0], "degenerate")
+        tested = np.flatnonzero(found[:, VARIANCE] > 0)
+        rows, found = rows[tested], found[tested]
 
         def sum_of(place: int) -> OwnSum:
-            ((_, terms),) = self._each_terms(*given, tested[place : place + 1])
-            return OwnSum(terms.weights, 1, terms.means, lambda: self._y)
+            ((_, terms, beta),) = self._everyone(columns, tested[place : place + 1])
+            self._fill_terms(terms, beta, variants, own := np.empty_like(space))
+            return OwnSum(own[0], 1, own[1], lambda: self._y)
 
-        climb_with_own_sums(rows[tested], moments[:3, tested], sum_of, batch.ids, settings, table)
-        variance, alternative = moments[1, tested], settings.tail.alternative
+        climb_with_own_sums(rows, found[:, SCORE:COEFFICIENT].T, sum_of, batch.ids, settings, table)
+        variance, alternative = found[:, VARIANCE], settings.tail.alternative
         if settings.effect_size == "one_step":
-            table.one_step(rows[tested], variance, 1.0, alternative == "two-sided")
+            table.one_step(rows, variance, 1.0, alternative == "two-sided")
         elif settings.effect_size == "fitted":
-            table.put_effects(rows[tested], Estimates(beta[tested], variance**-0.5), alternative)
+            table.put_effects(rows, Estimates(found[:, COEFFICIENT], variance**-0.5), alternative)
 
-    def _each_terms(
-        self, variants: Variants, of_main: Projected, products: Variants, of_products: Projected, tests: np.ndarray
-    ) -> Iterator[tuple[int, _Terms]]:
-        """Each overwrites the last."""
-        space, precision = np.empty((3, self._y.size)), variants.precision
+    def _columns(self, variants: Variants) -> _Columns:
+        every = np.arange(variants.places.size)
+        lists = variants.listed(every)
+        interactions.times_sample(lists.arrays, self._environment)
+        products = Variants(PieceSums(lists, variants.products.plan), every, np.zeros(every.size))
+        return _Columns(variants, self.people.project(variants), products, self.people.project(products))
+
+    @cached_property
+    def _by_sample(self) -> interactions.People:
+        design, facts = self.people.design, np.zeros((self.people.n_file, 4), np.float32)
+        facts[self.people.samples, 0], facts[self.people.samples, 1] = self._mean, self._y
+        facts[:, 2], facts[:, 3] = self._environment / self._unit, design.level
+        return interactions.People(facts, design.single_precision, float(self._mean.mean()))
+
+    def _from_carriers(self, columns: _Columns) -> np.ndarray:
+        """Variants x the kernel's results. The error is NaN or infinite for those that need everyone's terms."""
+        variants, main, _, product = columns
+        if variants.precision == DOUBLE or self._published:
+            return np.full((variants.places.size, ERROR + 1), np.nan)
+        # The kernel's environment has the variance 1, which keeps it in the range of single precision.
+        unit, width = self._unit, self.people.design.levels + self._by_sample.columns.shape[1]
+        fits = np.zeros((variants.places.size, 2, width), np.float32)
+        for k, slopes in enumerate((main.slopes, product.slopes / unit)):
+            fits[:, k, : self.people.regressors.width] = self.people.coefficients(slopes)
+        explained = np.einsum("ij,ij->i", main.slopes, product.slopes)
+        nulls = [main.score, product.score / unit, main.variance, -explained / unit, product.variance / unit**2]
+        given = variants.genotypes.arrays, variants.places, variants.fills
+        found = interactions.tests_from_carriers(*given, self._by_sample, fits, np.column_stack(nulls))
+        found[:, :ERROR] *= unit ** np.array([1.0, 2, 3, -1])
+        least_share = variants.precision.least_share
+        is_clear = (main.variance > least_share * main.unadjusted) & (
+            product.variance > least_share * product.unadjusted
+        )
+        found[~is_clear | (main.score**2 > _STRONG_MAIN_EFFECT**2 * main.variance), ERROR] = np.inf
+        return found
+
+    def _fill_terms(self, terms: interactions.Terms, beta: float, variants: Variants, out: np.ndarray) -> np.ndarray:
+        """The moments are NaN if a fit failed."""
+        if np.isnan(terms.mean[0]):
+            return np.full(COEFFICIENT, np.nan)
+        return interactions.fill_terms(terms, beta, variants.precision.least_share**2, out)
+
+    def _everyone(self, columns: _Columns, tests: np.ndarray) -> Iterator[tuple[int, interactions.Terms, float]]:
+        """Each test, with its terms and the main effect that is still to be added to their means."""
+        variants, of_main, products, of_products = columns
+        precision = variants.precision
         for run in self.people.in_dense_runs(tests):
             mains = self.people.adjusted(variants, of_main.slopes, run)
             adjusted_products = self.people.adjusted(products, of_products.slopes, run)
@@ -103,41 +137,18 @@ class InteractionScorer(Scorer):
                 if is_in_doubt or not of_products.variance[k] > precision.least_share * of_products.unadjusted[k]:
                     product[:] = 0
                 if score**2 > _STRONG_MAIN_EFFECT**2 * variance:
-                    mean, main, product = self._refitted(self.people.genotype(variants, k), main, product)
+                    mean, product = self._refitted(self.people.genotype(variants, k), product)
                 elif not self._published:
                     # A weak main effect hardly moves the covariates' slopes, so the adjusted genotype alone is fitted.
-                    beta = np.nan_to_num(held_coefficient(main, self._variance, mean, score)[0])
-                moments = own_laws.interaction_terms(
-                    main, product, beta, mean, self._y, precision.least_share**2, space
-                )
-                yield k, _Terms(space[0], space[1], space[2], main, moments + 0 * mean[0])
+                    beta = float(np.nan_to_num(held_coefficient(main, self._variance, mean, score)[0]))
+                yield k, interactions.Terms(main, product, mean, self._y), beta
 
-    def _refitted(self, g: np.ndarray, main: np.ndarray, product: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The means with the genotype in the null model, or NaN; and the two columns less their new fits."""
+    def _refitted(self, g: np.ndarray, product: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The means with the genotype in the null model, or NaN; and the product less its new fit."""
         trait = self._stored_trait()
         others = trait.covariates
         design = build_design(Covariates(others.n, [*others.numeric, ("genotype", g)], others.factors))
         fit = fit_logistic_or_firth(design, trait.y, trait.columns.get("offset"))
         if not fit.converged:
-            return np.full(g.size, np.nan), main, product
-        return fit.mean, main, Projection(design, fit.mean * (1 - fit.mean)).residual(product)
-
-    def _coefficient(self, variants: Variants, of_main: Projected, k: int, terms: _Terms) -> float:
-        """The penalty is on the interaction for one standard deviation of the environment."""
-        score, variance, _, third, fourth = terms.moments
-        step, unit = score / variance, self._unit
-        # The likelihood equation to second order in the step, where the next order is negligible.
-        if abs(step) ** 3 * fourth / variance**0.5 / 3 <= _NEGLIGIBLE and abs(step) * unit < 1:
-            return step - third / variance * step**2 / 2
-        if of_main.variance[k] < (1 - _RARE) * of_main.unadjusted[k]:
-            columns = terms.weights / unit, terms.main, terms.variances, terms.means
-            if not np.isnan(beta := refitted_coefficient(*columns, score / unit, float(np.clip(step * unit, -1, 1)))):
-                return beta / unit
-        samples, values, fill = variants.carriers(k)
-        is_used = self.people.group.members[samples]
-        x, rows = np.nan_to_num(values, nan=fill)[is_used], np.searchsorted(self.people.samples, samples[is_used])
-        matrix = np.column_stack([x * self._environment[samples[is_used]] / unit, x])
-        curve = Curve(terms.variances[rows, None], terms.means[rows, None])
-        with contextlib.suppress(FitError, np.linalg.LinAlgError):
-            return penalised_fit(curve.likelihood((self._y - terms.means)[rows], matrix), np.zeros(2))[0] / unit
-        return held_coefficient(terms.weights / unit, terms.variances, terms.means, score / unit)[0] / unit
+            return np.full(g.size, np.nan), product
+        return fit.mean, Projection(design, fit.mean * (1 - fit.mean)).residual(product)

@@ -105,7 +105,7 @@ class Projector(SampleTable):
         extra: Field,
         cross: "sparse.csr_array | None" = None,
     ) -> None:
-        self.regressors = regressors
+        self.regressors = regressors = _with_a_row_a_sample(regressors, samples, n_file)
         weights = np.broadcast_to(information, samples.size)
         self.fit = LeastSquares(regressors, weights)
         """On M's diagonal alone."""
@@ -220,16 +220,22 @@ def one_if_equal(values: np.ndarray) -> Field:
     return float(values[0]) if values.min() == values.max() else values
 
 
+def _with_a_row_a_sample(regressors: Regressors, samples: np.ndarray, n_file: int) -> Regressors:
+    """The same on a design with a row for each genotyped sample, unless some sample has several."""
+    if regressors.is_by_sample or np.bincount(samples).max() > 1:
+        return regressors
+    design = regressors.design
+    level, columns = np.zeros(n_file, np.int32), padded_zeros(n_file, design.columns.shape[1])
+    level[samples], columns[samples] = regressors.level, design.columns[regressors.places]
+    return Regressors(RowDesign(level, design.levels, columns), samples, True)
+
+
 def _by_sample(regressors: Regressors, samples: np.ndarray, n_file: int, weights: np.ndarray) -> RowDesign:
     """The design with a row for each genotyped sample. One with several rows gets their weighted mean."""
     design = regressors.design
     if regressors.is_by_sample:
         return design
     level = np.zeros(n_file, np.int32)
-    if np.bincount(samples).max() == 1:
-        columns = padded_zeros(n_file, design.columns.shape[1])
-        level[samples], columns[samples] = regressors.level, design.columns[regressors.places]
-        return RowDesign(level, design.levels, columns)
     # Its rows may lie in several levels, so those become columns.
     matrix = regressors.matrix() if design.levels > 1 else design.columns[regressors.places]
     columns = padded_zeros(n_file, matrix.shape[1])

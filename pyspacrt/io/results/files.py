@@ -33,7 +33,7 @@ _TEXT_COLUMNS = (
     *("set", "test", "mask", "direction", "alignment", "domain", "variants", "variant_carriers"),
     *("target_a", "target_b", "top_response_id", "pair_type"),
 )
-_ROWS_WRITTEN, _ROWS_READ = 20_000, 1 << 19
+_ROWS_WRITTEN, _ROWS_READ = 20_000, 1 << 17
 """At once."""
 PLACE = "_place"
 """The column by which `interleaved` orders rows."""
@@ -166,11 +166,11 @@ def read_table(path: Path, columns: list[str] | None = None) -> Iterator[pd.Data
             yield frame
 
 
-def gathered(frames: Iterable[pd.DataFrame], rows: int = _ROWS_READ) -> Iterator[pd.DataFrame]:
+def gathered(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
     """The same rows in long pieces, since each piece costs its reader some milliseconds for every trait."""
     held: list[pd.DataFrame] = []
     for frame in frames:
-        if sum(map(len, held)) + len(frame) > rows and held:
+        if sum(map(len, held)) + len(frame) > _ROWS_READ and held:
             yield joined(held)
             held = []
         held.append(frame)

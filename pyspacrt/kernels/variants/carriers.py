@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyspacrt.kernels.elementary import exp
-from pyspacrt.kernels.jit import kernel, vector_kernel
+from pyspacrt.kernels.jit import kernel, leaf_kernel, vector_kernel
 from pyspacrt.kernels.tails.cgf import ORDER, count_terms
 from pyspacrt.kernels.tails.saddlepoint import find_root
 from pyspacrt.kernels.tails.series import SERIES_LIMIT
@@ -17,6 +17,8 @@ WALL = 0.5 / 7**7
 WALL_CUMULANT = math.factorial(7) * WALL
 """The eighth cumulant of a series whose K' is that slope."""
 _LONG_SUM = 200
+_SHARING, _STRETCH = 32, 512
+"""Variants, and rows of the relatives' loadings."""
 
 
 @kernel
@@ -151,24 +153,61 @@ def relatives_sums(
     genotype = np.zeros(place.size)
     related = np.empty(len(loadings) + 1, np.uint32)
     products, totals = np.zeros(variants.size), np.zeros((variants.size, loadings.shape[1]))
-    for j in range(variants.size):
-        count = np.uint64(0)
-        for k in range(np.uint64(ends[variants[j]]), np.uint64(ends[variants[j] + 1])):
-            is_related = place[rows[k]] >= 0
-            genotype[rows[k]] = (fills[j] if np.isnan(values[k]) else values[k]) * is_related
-            related[count] = rows[k]
-            count += np.uint64(is_related)
-        for sample in related[:count]:
-            row, g = np.uint64(place[sample]), genotype[sample]
-            partial = 0.0
-            for k in range(np.uint64(row_ends[row]), np.uint64(row_ends[row + np.uint64(1)])):
-                partial += entries[k] * genotype[np.uint64(columns[k])]
-            products[j] += g * partial
-            for column in range(loadings.shape[1]):
-                totals[j, column] += g * loadings[row, column]
-        for sample in related[:count]:
-            genotype[sample] = 0.0
+    # A few variants' related carriers are listed, and then take each stretch of the loadings while it is in the cache.
+    own_rows, own_values = np.empty((_SHARING, related.size), np.uint32), np.empty((_SHARING, related.size))
+    done, counts = np.empty(_SHARING, np.int64), np.empty(_SHARING, np.int64)
+    for first in range(0, variants.size, _SHARING):
+        sharing = min(_SHARING, variants.size - first)
+        for slot in range(sharing):
+            j = first + slot
+            listed = slice(ends[variants[j]], ends[variants[j] + 1])
+            count = _list_related(rows[listed], values[listed], fills[j], place, related, own_values[slot])
+            done[slot], counts[slot] = 0, count
+            for k in range(count):
+                genotype[related[k]], own_rows[slot, k] = own_values[slot, k], place[related[k]]
+            for k in range(count):
+                row, partial = np.uint64(own_rows[slot, k]), 0.0
+                for entry in range(np.uint64(row_ends[row]), np.uint64(row_ends[row + np.uint64(1)])):
+                    partial += entries[entry] * genotype[np.uint64(columns[entry])]
+                products[j] += own_values[slot, k] * partial
+            for k in range(count):
+                genotype[related[k]] = 0.0
+        for limit in range(_STRETCH, len(loadings) + _STRETCH, _STRETCH):
+            for slot in range(sharing):
+                left = slice(done[slot], counts[slot])
+                done[slot] += _add_rows(
+                    own_rows[slot, left], own_values[slot, left], limit, loadings, totals[first + slot]
+                )
     return products, totals
+
+
+@leaf_kernel
+def _list_related(
+    rows: np.ndarray, values: np.ndarray, fill: float, place: np.ndarray, samples: np.ndarray, genotypes: np.ndarray
+) -> int:
+    count = np.uint64(0)
+    for k in range(rows.size):
+        samples[count], genotypes[count] = rows[k], fill if np.isnan(values[k]) else values[k]
+        count += np.uint64(place[rows[k]] >= 0)
+    return np.int64(count)
+
+
+@leaf_kernel
+def _add_rows(rows: np.ndarray, values: np.ndarray, limit: int, matrix: np.ndarray, out: np.ndarray) -> int:
+    """Add each value times its row of the matrix, up to the row `limit`. Returns how many that is."""
+    count = 0
+    while count + 4 <= rows.size and rows[count + 3] < limit:
+        a, b, c, d = matrix[rows[count]], matrix[rows[count + 1]], matrix[rows[count + 2]], matrix[rows[count + 3]]
+        of_a, of_b, of_c, of_d = values[count], values[count + 1], values[count + 2], values[count + 3]
+        for column in range(out.size):
+            out[column] += of_a * a[column] + of_b * b[column] + of_c * c[column] + of_d * d[column]
+        count += 4
+    while count < rows.size and rows[count] < limit:
+        row, value = matrix[rows[count]], values[count]
+        for column in range(out.size):
+            out[column] += value * row[column]
+        count += 1
+    return count
 
 
 @kernel

@@ -1,9 +1,8 @@
-"""Passes over everyone, for the methods in which each variant has a null distribution of its own."""
+"""SPAmix's passes over everyone, since each variant has a null distribution of its own."""
 
 import numpy as np
 
-from pyspacrt.kernels.elementary import exp
-from pyspacrt.kernels.jit import kernel, leaf_kernel, vector_kernel
+from pyspacrt.kernels.jit import leaf_kernel, vector_kernel
 
 OUTSIDE, CLIPPED_SCORE, VARIANCE, THIRD, FREQUENCIES, SQUARED_FREQUENCIES = range(6)
 
@@ -47,50 +46,3 @@ def count_near_homozygous(carriers: tuple, bases: np.ndarray, variants: np.ndarr
             high += is_member & (base + own_values[k] > 1.5)
         out[j, 0], out[j, 1], out[j, 2] = listed, low, high
     return out
-
-
-@vector_kernel
-def interaction_terms(
-    main: np.ndarray,
-    product: np.ndarray,
-    beta: float,
-    mean: np.ndarray,
-    y: np.ndarray,
-    least_share: float,
-    out: np.ndarray,
-) -> np.ndarray:
-    """Fill the rows of `out` with the interaction's weights, and the means and variances with the main effect beta.
-
-    `main` and `product` are the genotype and its product with the environment, each less its fit on the covariates.
-    Returns the score, its variance, its third absolute moment, and its third and fourth cumulants.
-    """
-    weights, means, variances = out[0], out[1], out[2]
-    main_main = main_product = 0.0
-    for i in range(main.size):
-        odds = mean[i] * exp(beta * main[i])
-        means[i] = shifted = odds / (1 - mean[i] + odds)
-        variances[i] = v = shifted * (1 - shifted)
-        main_main += v * main[i] * main[i]
-        main_product += v * main[i] * product[i]
-    slope = main_product / main_main if main_main > 0 else 0.0
-    score = variance = absolute = third = fourth = left = whole = 0.0
-    for i in range(main.size):
-        weights[i] = a = product[i] - slope * main[i]
-        term = variances[i] * a * a
-        score += a * (y[i] - means[i])
-        variance += term
-        absolute += term * abs(a)
-        third += term * a * (1 - 2 * means[i])
-        fourth += term * a * a
-        left += a * a
-        whole += product[i] * product[i]
-    # With one carrier, say, the product is a multiple of the genotype.
-    return np.array([score, variance if left > least_share * whole else 0.0, absolute, third, fourth])
-
-
-@kernel
-def times_sample(carriers: tuple, factors: np.ndarray) -> None:
-    """Multiply each value by its sample's factor."""
-    _, rows, values = carriers
-    for k in range(rows.size):
-        values[k] *= factors[rows[k]]

@@ -12,8 +12,9 @@ Table = tuple[np.ndarray, np.ndarray]
 """Centred values in rising order, and their probabilities."""
 _LEAST_VALUES = 18
 """A shorter table, such as that of genotypes, makes a sum with large steps, which a tilt resolves better."""
-_HEAVY = 20.0
-"""A table is heavy if it reaches this many times its core's spread from its mean."""
+_HEAVY, _NEAR_THE_END, _FEW = 20.0, 0.75, 0.002
+"""Tables are heavy if they reach the first number times their cores' spread, and few values are near that end. The
+residuals of a binary trait reach as far, but its cases make them common there, and a tilt then resolves them well."""
 _RARE = 0.05
 """Values are outside a sum's core if all its terms together have only this chance of them, on each side."""
 _MOST_LEVELS = 36
@@ -32,11 +33,16 @@ def core_spreads(table: Table, draws: np.ndarray) -> np.ndarray:
 
 
 def clipped_transforms(tables: Sequence[Table]) -> Transforms | None:
-    """None unless one of the tables is heavy."""
+    """None unless the tables are heavy."""
     reaches = np.array([np.abs(values).max() for values, _ in tables])
     cores = np.array([core_spreads(table, np.ones(1))[0] for table in tables])
-    is_long = np.array([values.size >= _LEAST_VALUES for values, _ in tables])
-    if not np.any(is_long & (reaches > _HEAVY * cores)):
+    long_ones = [
+        (np.abs(values) > _NEAR_THE_END * reach, masses)
+        for (values, masses), reach, core in zip(tables, reaches, cores, strict=True)
+        if values.size >= _LEAST_VALUES and reach > _HEAVY * core
+    ]
+    # One observation is always few, however short the table.
+    if not long_ones or np.mean([masses[is_near].sum() - masses.min() for is_near, masses in long_ones]) >= _FEW:
         return None
     levels = reaches.max() / clipped.RATIO ** np.arange(_MOST_LEVELS)
     levels = levels[levels >= min(4 * cores.min(), levels[0])]
