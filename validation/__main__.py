@@ -16,6 +16,7 @@ STUDIES = (
     "rates",
     "auto",
     "checked",
+    "imputed_tails",
     "fold_change",
     "screen",
     "planted",

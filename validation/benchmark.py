@@ -5,6 +5,7 @@ from typing import Any
 
 import pyspacrt_r
 from validation.harness import Study
+from validation.measure import probe
 
 
 class Benchmark:
@@ -18,6 +19,13 @@ class Benchmark:
         unit, scale = ("ms", 1000) if max(ours, theirs) < 0.1 else ("s", 1)
         times = f"{scale * ours:.3g} {unit} against {scale * theirs:.3g} {unit}"
         self.study.check(f"{workload}: speed over {peer} ({times})", theirs / ours, low=low)
+
+    def two_cores(self, workload: str, *arguments: Any, **options: Any) -> None:
+        """The arguments are those of the probe `scan`. It should be long enough to repay a helper's start."""
+        options |= {"out": self.folder / "out"}
+        one, two = (probe("scan", *arguments, options | {"threads": threads}, 1) for threads in (1, 2))
+        self.ratio(f"{workload} on two cores", two["seconds"], "one core", one["seconds"], 1.8)
+        self.study.check(f"{workload}: serial share", two["serial"] / one["seconds"], high=0.03)
 
     def has_r(self, package: str) -> bool:
         try:

@@ -14,7 +14,6 @@ from validation.rungs import counted, counted_pairs, plain_engine, with_summarie
 
 ALTERNATIVES = ("two-sided", "less", "greater")
 LEVEL = 0.01
-_WITHOUT_COMPILED_ROUTE = ("spagrm",)
 _RESIDUAL_LAWS = ("gaussian", "survival")
 """Their exact tail is the compiled inversion too, on everyone. So they are also compared with real resampling."""
 _SLOW_WHEN_PLAIN = (*_RESIDUAL_LAWS, "mixed_model")
@@ -32,7 +31,7 @@ def _compare(source: str, number: int) -> tuple[pd.DataFrame, dict[str, Any]]:
     with counted() as counts, counted_pairs() as pairs, with_summaries():
         tables = {"checked": scan(**options, tail="checked")}
     tables["saddlepoint"] = scan(**options, tail="saddlepoint")
-    if source not in _WITHOUT_COMPILED_ROUTE and (source not in _SLOW_WHEN_PLAIN or number % 5 == 0):
+    if source not in _SLOW_WHEN_PLAIN or number % 5 == 0:
         with plain_engine(), with_summaries(False):
             tables["plain"] = scan(**options, tail="checked")
     with plain_engine(for_every_test=True):
@@ -77,9 +76,8 @@ def _judge(study: Study, source: str, part: pd.DataFrame) -> dict[str, Any]:
     study.check(f"{source}: worst factor", row["checked_worst"], high=2)
     if not study.quick:  # One data set may have no test that needs the check.
         study.check(f"{source}: the same share without the check", row["saddlepoint_within_10%"], high=0.99)
-    if source not in _WITHOUT_COMPILED_ROUTE:
-        row["from_plain"] = np.expm1((part["checked"] - part["plain"]).abs().max())
-        study.check(f"{source}: largest gap from the plain engine", row["from_plain"], high=0.01)
+    row["from_plain"] = np.expm1((part["checked"] - part["plain"]).abs().max())
+    study.check(f"{source}: largest gap from the plain engine", row["from_plain"], high=0.01)
     return row
 
 

@@ -79,7 +79,12 @@ class CohortBenchmark(Benchmark):
         if grab := self._grab(("--pfile", first), "y0", "--mac", 0, "--maf", 0):
             self.ratio("exomes, 200,000 variants", ours, "GRAB 2", 50 * grab, 70)
         one, two = (self._scan("exomes", threads, trait="y0") for threads in (1, 2))
-        self.ratio("exomes, the scan on two threads", two, "one thread", one, 1.6)
+        study.note(f"exomes: a scan of {one:.2g} s, too short for a helper process, takes {two:.2g} s on two cores.")
+        files = prefix.with_suffix(".pgen"), prefix.with_suffix(".pheno"), COVARIATES
+        self.two_cores("exomes, eight traits", *files, trait="y0-y7")
+        members = "".join(f"gene{k // 20}\tv{k}\n" for k in range(variants // 8))
+        (sets := self.folder / "sets.tsv").write_text(f"set\tid\n{members}")
+        self.two_cores("exomes, sets of 20", *files, trait="y0", sets=sets)
         write_exomes(prefix, n, variants // 10)
         ours = self._gwas("--trait", "y0-y19", "--format", "parquet", kind=".pgen", repeats=3).seconds
         self.ratio("exomes, 20 binary traits, 20,000 variants, to Parquet", ours, "plink2", 2 * plink, 600)
@@ -109,8 +114,10 @@ class CohortBenchmark(Benchmark):
         if grab := self._grab(("--pfile", prefix), "y0"):
             self.ratio("cohort, .pgen, 50,000 variants", ours, "GRAB 2", grab, 1)
         self.ratio("cohort, .pgen, 50,000 variants", ours, "plink2", self._plink("--pfile", prefix, *_LOGISTIC), 20)
-        one, two = (self._scan("cohort", threads, trait="y0") for threads in (1, 2))
-        self.ratio("cohort, the scan on two threads", two, "one thread", one, 1.6)
+        self._scan("cohort", trait="y0")
+        self.two_cores(
+            "cohort, ten traits", prefix.with_suffix(".pgen"), prefix.with_suffix(".pheno"), COVARIATES, trait="y0-y9"
+        )
         ours = self._gwas("--method", "spacox", "--event", "y0", "--time", "time", kind=".pgen").seconds
         if grab := self._grab(("--pfile", prefix), "time:y0"):
             self.ratio("cohort with spacox", ours, "GRAB 2", grab, 6)

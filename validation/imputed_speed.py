@@ -96,7 +96,8 @@ class ImputedBenchmark(Benchmark):
         """By the test."""
         ten = self._ours(trait=_BINARY)
         self._against("ten binary traits", ten / 10, "plink2", self._plink_binary, 18)
-        self._against("ten binary traits on two cores", self._ours(trait=_BINARY, threads=2), "one core", ten, 1.8)
+        files = self.folder / "imputed.pgen", self.folder / "hundred.tsv", COVARIATES
+        self.two_cores("imputed, 32 binary traits", *files, trait="y1-y32")
         ours = self._ours(trait=_BINARY, max_p=1e-4) / 10
         self._against("ten binary traits, max_p", ours, "plink2", self._plink_binary, 35)
         ours = self._ours(table="hundred.tsv", repeats=1, trait="y1-y100", max_p=1e-4) / 100
@@ -120,7 +121,7 @@ class ImputedBenchmark(Benchmark):
             self._against(method, milliseconds, "the default method", default, 1 / 3)
         siblings = [line.split() for line in (folder / "kin.grm.sp").read_text().splitlines() if line.endswith("0.5")]
         sharing = "".join(f"s{first}\ts{second}\t0.25\t0.5\t0.25\n" for first, second, _ in siblings)
-        (folder / "kin.ibd").write_text(f"#ID1\tID2\tpa\tpb\tpc\n{sharing}")
+        (folder / "kin.ibd").write_text(f"ID1\tID2\tpa\tpb\tpc\n{sharing}")
         theirs = self._grab("SPAGRM", "--sp-grm-plink2", folder / "kin.grm.sp", "--pairwise-ibd", folder / "kin.ibd")
         self._against("spagrm", ours["spagrm"], "GRAB 2", theirs, 1)
         self._against("spamix", ours["spamix"], "GRAB 2", self._grab("SPAmix", "--pc-cols", ",".join(PCS[:4])), 1)

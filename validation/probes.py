@@ -189,23 +189,39 @@ def single(with_r: bool) -> dict[str, float]:
 def scan(
     genotypes: str, people: str, covariates: list[str], options: dict[str, Any], repeats: int = 3
 ) -> dict[str, Any]:
-    """A GWAS from the first block of each pass to its last, and how many tests each rung took."""
+    """A GWAS or set tests, from the first block of each pass to its last.
+
+    `serial` is the processor time that it takes to hand the blocks to helper processes and to gather them.
+    """
     import gc
+    from unittest import mock
 
     import pyspacrt as ps
+    from pyspacrt.scan.helpers import Helpers
     from validation.rungs import counted
 
     gc.set_threshold(200_000)  # as the command does
+    run = ps.run_set_tests if "sets" in options else ps.run_gwas
     seconds: list[float] = []
+    in_main, handing, ask = [0.0], [], Helpers._ask
 
     def clock(_step: str, done: int, blocks: int) -> None:
-        seconds[-1] += time.perf_counter() * ((done == blocks) - (done == 0))
+        seconds[-1] += ((done == blocks) - (done == 0)) * time.perf_counter()
+        # Before the first block, the models are written out for the helpers. That is start-up.
+        in_main[0] += ((done == blocks) - (done == 1)) * time.thread_time()
+
+    def timed_ask(*arguments: Any) -> Any:
+        started = time.thread_time()
+        answer = ask(*arguments)
+        handing.append(time.thread_time() - started)
+        return answer
 
     for _ in range(repeats):
         seconds.append(0.0)
-        with counted() as counts:
-            ps.run_gwas(genotypes, people, covariates, overwrite=True, report=False, progress=clock, **options)
-    return {"seconds": min(seconds), **counts}
+        with counted() as counts, mock.patch.object(Helpers, "_ask", timed_ask):
+            run(genotypes, people, covariates, overwrite=True, report=False, progress=clock, **options)
+    # On two cores a helper gets half of the blocks, and on many nearly all.
+    return {"seconds": min(seconds), "serial": (in_main[0] + 2 * sum(handing)) / repeats, **counts}
 
 
 def variant_sets(n: int, count: int, their_count: int, method: str, tests: list[str]) -> dict[str, float]:

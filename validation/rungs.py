@@ -40,13 +40,14 @@ def _listening(name: str, tally: _Tally) -> Iterator[Counter[str]]:
 
 @contextmanager
 def plain_engine(for_every_test: bool = False) -> Iterator[None]:
-    """Scans go without their compiled routes, and perhaps without the normal rung."""
+    """Scans go without their compiled routes and single precision, and perhaps without the normal rung."""
     climb = ladder.climb
 
     def without_routes(scan: ladder.Scan, options: ladder.TailOptions, below: float = ladder.NORMAL_BELOW) -> object:
         return climb(scan._replace(routes=(), normal_error=float("inf")), options, 0.0 if for_every_test else below)
 
-    with mock.patch.object(ladder, "climb", without_routes):
+    in_double = mock.patch("pyspacrt.gwas.job._LEAST_FOR_SINGLE", float("inf"))
+    with mock.patch.object(ladder, "climb", without_routes), in_double:
         yield
 
 

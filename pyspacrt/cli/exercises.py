@@ -105,6 +105,7 @@ def variants() -> None:
         quantitative,
         {"method": "spacox", "event": "case", "time": "time"},
         binary | {"method": "spamix"},
+        binary | {"method": "spage", "environment": "time"},
         binary | {"method": "saige", "grm": grm},
         quantitative | {"method": "saige", "grm": grm},
         quantitative | {"method": "spagrm", "grm": grm},
@@ -113,6 +114,17 @@ def variants() -> None:
     ps.meta_analyze([tables[0], ps.run_gwas(calls[::-1], **given, **binary)], out="meta", **_QUIETLY)
     for trait in (binary, quantitative):
         ps.run_set_tests(calls, **given, **trait, sets={str(k): range(k, 300, 10) for k in range(10)})
+
+
+def large_cohorts() -> None:
+    """These are summed in single precision."""
+    calls, people = _cohort()
+    calls, people = np.tile(calls[:, ::5], (10, 1)), people.loc[people.index.tolist() * 10].drop(columns="IID")
+    people = people.assign(early=1 * (people["time"] < 0.1), late=1 * (people["time"] > 2)).reset_index(drop=True)
+    given = {"phenotypes": people, "covariates": ["PC1"], **_QUIETLY}
+    ps.run_gwas(calls, **given, trait=["case", "early", "late", "level"], family="auto")
+    ps.run_gwas(calls, **given, trait="case", method="spamix")
+    ps.run_gwas(calls, **given, trait="case", method="spage", environment="time")
 
 
 def files() -> None:

@@ -92,10 +92,7 @@ class Helpers:
         idle = self._idle
         try:
             process = idle.get_nowait()
-            assert process.stdin is not None and process.stdout is not None
-            process.stdin.write(pickle.dumps((self._shared, block), 5))
-            process.stdin.flush()
-            result, error, warned = pickle.load(process.stdout)
+            result, error, warned = self._ask(process, block)
         except (queue.Empty, OSError, EOFError, ValueError, pickle.UnpicklingError):
             return function(shared, block)
         idle.put(process)
@@ -104,6 +101,12 @@ class Helpers:
         if error is not None:
             raise error
         return result
+
+    def _ask(self, process: subprocess.Popen, block: Any) -> tuple[Any, Exception | None, list]:
+        assert process.stdin is not None and process.stdout is not None
+        process.stdin.write(pickle.dumps((self._shared, block), 5))
+        process.stdin.flush()
+        return pickle.load(process.stdout)
 
     def close(self) -> None:
         """End them at once, whatever they are doing."""

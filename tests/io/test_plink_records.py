@@ -93,4 +93,4 @@ def test_a_damaged_record_gives_genotypes_or_a_clear_error(pgen, tmp_path):
         except ps.InputError as error:
             errors += 1
             assert "truncated" in str(error)
-    assert 0 < errors
+    assert errors > 0

@@ -31,6 +31,8 @@ second level is the case.}
 \item{\code{normal_below = 2}}{A smaller |z| gets the normal p-value, unless that is in doubt.}
 \item{\code{noncarriers = "exact"}}{normal is fastSPA's shortcut. One of exact, normal.}
 \item{\code{firth_below = 0.0001}}{Firth's effect size below this p-value.}
+\item{\code{max_p}}{Keep only the rows with a smaller p-value. The summary and plots still describe all tests. By
+default: every row.}
 \item{\code{ssf}}{Also write GWAS-SSF files, for this genome build. One of GRCh37, GRCh38, NCBI36.}
 \item{\code{two_sided = "outward"}}{outward is P(|S| >= |s|); double is twice the smaller tail.}
 \item{\code{trait}}{The traits to test.}
