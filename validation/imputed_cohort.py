@@ -1,4 +1,4 @@
-"""A simulated biobank as its analysts get it: imputed dosages, many covariates, and traits that each have their own gaps."""
+"""A simulated biobank as analysts get it: imputed dosages, many covariates, and traits with their own gaps."""
 
 from pathlib import Path
 
@@ -58,7 +58,7 @@ class ImputedCohort:
     def haplotype_chances(self) -> np.ndarray:
         """2 x people, for a new variant. Its frequency is log-uniform on 0.001 to 0.5, and differs by ancestry.
 
-        Each chance has a beta distribution, whose variance gives an imputation r^2 from about 0.6 for the rarest to 0.97.
+        Each chance has a beta distribution, with an imputation r^2 from about 0.6 for the rarest to 0.97.
         """
         rng = self._rng
         frequency = 0.001 * 500 ** rng.random()
@@ -87,7 +87,7 @@ class ImputedCohort:
             for _ in range(variants):
                 chances = self.haplotype_chances()
                 imputed.append_dosages(chances.sum(axis=0).round(3))
-                calls = np.sum(rng.random(chances.shape, np.float32) < chances, axis=0, dtype=np.int8)
+                calls = (rng.random(chances.shape, np.float32) < chances).astype(np.int8).sum(axis=0, dtype=np.int8)
                 calls[rng.integers(n, size=n // 100)] = -9
                 array.append_biallelic(calls)
 

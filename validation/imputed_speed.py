@@ -1,9 +1,11 @@
-"""The speed benchmark on imputed dosages: times by the variant, without start-up, against plink2, REGENIE and GRAB 2."""
+"""Speed on imputed dosages, by the variant and without start-up, against plink2, REGENIE and GRAB 2."""
 
 import shutil
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from validation.benchmark import Benchmark
 from validation.imputed_cohort import COVARIATES, PCS, ImputedCohort
@@ -23,6 +25,7 @@ class ImputedBenchmark(Benchmark):
         default = self._formats()
         self._many_traits()
         self._methods(default)
+        self._outliers()
         self._start_up()
 
     def _write(self) -> None:
@@ -31,7 +34,13 @@ class ImputedBenchmark(Benchmark):
         cohort.write_genotypes(folder, self._variants)
         cohort.write_grm(folder / "kin")
         cohort.write_loco(folder / "y1.loco")
-        cohort.write_people(folder / "people.tsv", [*COVARIATES, "smoker", *_BINARY, *_QUANTITATIVE])
+        clean = cohort.people["q1"]
+        strays = clean.mask(clean.index.isin(clean.dropna().index[:3]), np.resize([40, -60, 999], clean.size))
+        cohort.people = cohort.people.assign(
+            strays=strays, log_normal=np.exp(ndtri((clean.rank() - 0.5) / clean.count()))
+        )
+        others = "smoker", "strays", "log_normal"
+        cohort.write_people(folder / "people.tsv", [*COVARIATES, *others, *_BINARY, *_QUANTITATIVE])
         cohort.write_people(folder / "hundred.tsv", [*COVARIATES, *(f"y{k}" for k in range(1, 101))])
         # REGENIE and GRAB get the centres as columns.
         cohort.people = pd.get_dummies(cohort.people, columns=["centre"], drop_first=True, dtype=int)
@@ -125,6 +134,11 @@ class ImputedBenchmark(Benchmark):
         theirs = self._grab("SPAGRM", "--sp-grm-plink2", folder / "kin.grm.sp", "--pairwise-ibd", folder / "kin.ibd")
         self._against("spagrm", ours["spagrm"], "GRAB 2", theirs, 1)
         self._against("spamix", ours["spamix"], "GRAB 2", self._grab("SPAmix", "--pc-cols", ",".join(PCS[:4])), 1)
+
+    def _outliers(self) -> None:
+        clean = self._ours(trait="q1", family="gaussian")
+        for trait, name in (("strays", "three stray values"), ("log_normal", "a log-normal trait")):
+            self._against(name, self._ours(trait=trait, family="gaussian", repeats=1), "a clean trait", clean, 0.1)
 
     def _start_up(self) -> None:
         folder = self.folder

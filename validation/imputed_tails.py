@@ -1,7 +1,7 @@
 """On imputed dosages with 45 covariate columns, each method's fast route keeps the promises made for it.
 
-The default p-value is within 1% of the plain engine's and 10% of the exact one. Under `saddlepoint` it is within 1e-6 of
-the plain engine's. Threads, memory and shards change nothing beyond 1e-6, and `max_p` keeps just the rows under it.
+The default p-value is within 1% of the plain engine's and 10% of the exact one. Under `saddlepoint` it is within 1e-6
+of the plain engine's. Threads, memory and shards change nothing beyond 1e-6, and `max_p` keeps just the rows under it.
 """
 
 import tempfile
@@ -86,8 +86,8 @@ def _methods(study: Study, folder: Path, variants: int) -> dict[str, dict[str, A
     ids = [f"v{k}" for k in range(variants)]
     binary = {"trait": "y1", "variants": ids[: variants // 2]}
     quantitative = {"family": "gaussian", "variants": ids[variants // 2 :]}
-    methods = {"binary": binary, "quantitative": quantitative | {"trait": "q1"}}
-    further = {
+    methods: dict[str, Any] = {"binary": binary, "quantitative": quantitative | {"trait": "q1"}}
+    further: dict[str, Any] = {
         "log-normal": quantitative | {"trait": "log_normal"},
         "regenie": binary | {"method": "regenie", "loco": folder / "y1.loco"},
         "saige": binary | {"method": "saige", "grm": folder / "kin"},
@@ -102,7 +102,11 @@ def _resources(study: Study, folder: Path) -> None:
     """Twenty traits, which a small budget takes in two passes."""
     model = "--pheno", folder / "people.tsv", "--trait", "y1-y20", "--covariates", ",".join(COVARIATES)
     command = [*PYSPACRT, "gwas", folder / "imputed.pgen", *model, "--no-report", "--format", "parquet"]
-    runs = {"one thread": ["--threads", 1], "two threads": ["--threads", 2], "less memory": ["--memory", "1100M"]}
+    runs: dict[str, list[Any]] = {
+        "one thread": ["--threads", 1],
+        "two threads": ["--threads", 2],
+        "less memory": ["--memory", "1200M"],
+    }
     for name, options in runs.items():
         measure([*command, *options, "--out", folder / name])
     for shard in ("1/2", "2/2"):
@@ -118,9 +122,12 @@ def run(study: Study) -> None:
     with tempfile.TemporaryDirectory() as name:
         _write(folder := Path(name), study.size(100_000, 30_000), variants)
         tasks = [(folder, *method) for method in _methods(study, folder, variants).items()]
-        table = pd.DataFrame(study.in_parallel(_one_method, tasks))
+        _judge(study, pd.DataFrame(study.in_parallel(_one_method, tasks)))
         if not study.quick:
             _resources(study, folder)
+
+
+def _judge(study: Study, table: pd.DataFrame) -> None:
     bounds = {"from_plain": 0.01, "from_exact": 0.1, "saddlepoint_from_plain": 1e-6, "max_p": 0.01}
     for row in table.to_dict("records"):
         for column, bound in bounds.items():

@@ -9,8 +9,9 @@ import unicodedata
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import IO
 
@@ -24,6 +25,7 @@ _BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 MAX_TEXT_BYTES = 8 << 30
+_MOST_LINES_A_ROW = 1000
 _PIECE_BYTES = 2 << 20
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
@@ -84,10 +86,21 @@ def text_pieces(path: str | Path) -> Iterator[str]:
         data = stream.read(_PIECE_BYTES)
         is_long_text = len(data) == _PIECE_BYTES and b"\n" in data and b"\0" not in data
         while data and is_long_text:
-            yield _plain_lines(path, _decode(path, data + stream.readline()))
+            yield _plain_lines(path, _decode(path, data + _rest_of_row(stream, data.count(b'"'))))
             data = stream.read(_PIECE_BYTES)
     if not is_long_text:
         yield read_text(path)
+
+
+def _rest_of_row(stream: Iterable[bytes], quotes: int) -> bytes:
+    """Lines until the quotes are paired, since a quoted cell may hold line breaks. A stray quote is never paired."""
+    lines = []
+    for line in islice(stream, _MOST_LINES_A_ROW):
+        lines.append(line)
+        quotes += line.count(b'"')
+        if quotes % 2 == 0:
+            break
+    return b"".join(lines)
 
 
 def _decode(path: str | Path, data: bytes) -> str:

@@ -61,6 +61,7 @@ class GwasReport(Report):
         return frame
 
     def trait_lines(self) -> list[str]:
+        """For each trait: its tests by status, its hits and loci, and its inflation factor."""
         lines = []
         significant = self._leads.groupby("trait", sort=False)["n_significant"].agg(["size", "sum"])
         significant = significant.reindex(list(self.tally.traits), fill_value=0).to_numpy(int)

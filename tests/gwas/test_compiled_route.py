@@ -124,6 +124,18 @@ def test_hazard_ratios_are_coxs_whether_few_or_most_people_have_events(follow_up
         assert table["beta"][k] == pytest.approx(fit.params[0], abs=0.1 * fit.bse[0])
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_firths_estimate_holds_for_few_cases_and_a_variant_that_follows_ancestry(seed):
+    rng = np.random.default_rng(seed)
+    group = rng.integers(3, size=12_000)
+    z = np.eye(3)[group, :2] + rng.normal(0, 0.05, (group.size, 2))
+    g = rng.binomial(2, np.array([0.02, 0.1, 0.6])[group])
+    y = np.bincount(rng.choice(g.size, 20, replace=False, p=special.softmax(2.5 * g)), minlength=g.size)
+    fit = fit_firth(np.c_[g, np.ones(g.size), z], y)
+    found = ps.run_gwas(g, y, z, firth_below=1)["beta"][0]
+    assert found == pytest.approx(fit.coefficients[0], abs=0.05 * np.sqrt(fit.covariance[0, 0]))
+
+
 def test_firths_estimate_holds_where_an_offset_makes_neighbours_unlike():
     rng = np.random.default_rng(4)
     offset, g = rng.normal(0, 2, Y.size), rng.binomial(2, 0.1, Y.size)

@@ -52,6 +52,13 @@ def test_passes_and_a_long_table_change_nothing(files, whole, in_three_passes, t
     assert found.attrs["notes"] == whole.attrs["notes"]
 
 
+def test_a_long_table_may_have_line_breaks_in_quoted_cells(files, whole, tmp_path):
+    table = pd.read_csv(files / "short.tsv", sep="\t")
+    remarks = np.where(table.index < 100, "none", "x" * 4000 + "\n" + "y" * 4000 + "\n" + "z" * 4000)
+    table.assign(remark=remarks).to_csv(tmp_path / "remarks.csv", index=False)
+    np.testing.assert_allclose(scan(files, tmp_path / "remarks.csv")["p_value"], whole["p_value"], rtol=1e-6)
+
+
 def test_a_run_resumes_in_other_passes(files, whole, tmp_path, monkeypatch):
     def stop(_step, done, blocks):
         if done == blocks:

@@ -87,6 +87,18 @@ def test_max_p_keeps_just_the_rows_under_it(cohort, family, alternative):
     np.testing.assert_allclose(kept["p_value"], wanted["p_value"], rtol=0.01)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_large_interaction_in_one_ancestry_group_has_statsmodels_coefficient(seed):
+    rng = np.random.default_rng(seed)
+    is_home, age = rng.random(N) < 0.02, rng.normal(0, 8, N)
+    g = is_home * rng.binomial(1, 0.4, N)
+    y = rng.binomial(1, special.expit(-4 + 2 * is_home + 0.15 * g * age))
+    x = np.column_stack([is_home, is_home * age])
+    fit = sm.GLM(y, np.column_stack([g * age, g, age, sm.add_constant(x)]), sm.families.Binomial()).fit()
+    found = ps.run_gwas(g, y, x, method="spage", environment=age)["beta"][0]
+    assert found == pytest.approx(fit.params[0], abs=0.1 * fit.bse[0])
+
+
 def test_interactions_from_the_carriers_are_those_of_statsmodels(cohort):
     g, y, z = cohort
     rng = np.random.default_rng(4)

@@ -1,4 +1,4 @@
-"""Sums whose terms have outliers or much overdispersion, against exact convolution; and merged sums against whole ones."""
+"""Sums whose terms have outliers or much overdispersion, against exact convolution; and merged sums."""
 
 import numpy as np
 import pytest

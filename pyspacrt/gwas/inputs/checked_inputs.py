@@ -1,7 +1,5 @@
 """A GWAS's inputs, opened but not yet fitted. The command, Python and R all come through here."""
 
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -38,18 +36,20 @@ class OpenedCohort:
             raise InputError("sample is the path of a BGEN's .sample file. To label a matrix, use sample_ids.")
         self.block_size = variants_a_block(trait_count(options), bool(getattr(options, "max_p", None)))
         """The most variants in a block."""
-        reading: dict[str, Any] = {"ref_last": options.ref_last, "sample": options.sample}
-        self._reopen: Callable[[VariantFilter], GenotypeSource] = (
-            partial(open_genotypes, self._paths, threads=threads, block_size=self.block_size, **reading)
-            if self._paths
-            else partial(MatrixSource, genotypes, options.sample_ids, options.variant_ids)
-        )
+        self._threads = threads
         ids = None if options.variants is None else variant_names(options.variants)
         excluded = variant_names(() if options.exclude is None else options.exclude)
         self.chosen = VariantFilter(parse_regions(options.region), ids, excluded)
         self.source = self._reopen(self.chosen)
         method_options = {entry.name: getattr(options, entry.name) for entry in declared(MethodOptions)}
         self._people = read_people(options, method_options, self.source)
+
+    def _reopen(self, chosen: VariantFilter) -> GenotypeSource:
+        options = self.options
+        if not self._paths:
+            return MatrixSource(self._matrix, options.sample_ids, options.variant_ids, chosen)
+        reading: dict[str, Any] = {"ref_last": options.ref_last, "sample": options.sample}
+        return open_genotypes(self._paths, chosen, threads=self._threads, block_size=self.block_size, **reading)
 
     @property
     def input_names(self) -> list[str]:

@@ -122,20 +122,8 @@ def _from_files(choices: CohortOptions, options: dict[str, Any], genotyped: Samp
     traits = tuple(every_trait[:PANEL]) if more_traits else traits
     if choices.covariate_file:
         outcomes = [*every_trait, options["time"], options["start"]]
-        if not named and (both := {name for name in outcomes if name and other.table.find(name)}):
-            raise InputError(
-                f"{both.pop()!r} is both a trait and a covariate in {other.table.path}; list those in --covariates."
-            )
-        named = named or [name for name in other.table.columns if name not in other.ids]
-        # plink2's .eigenvec has the PCs alone, so the other covariates may be beside the traits.
-        beside = [name for name in named if people.table.find(name) and not other.table.find(name)]
-        apart = [name for name in named if name not in beside]
-        covariates = other.read([*apart, *(name for name in roles if not people.table.find(name))])
-        phenotypes = people.read([*traits, *(name for name in roles if name not in covariates)])
-        if beside:
-            rows = SampleIndex.of(covariates.index).find(SampleIndex.of(phenotypes.index), files[1], files[0])
-            covariates = covariates.reset_index(drop=True).reindex(rows).set_axis(phenotypes.index)
-            covariates = covariates.assign(**{name: column.array for name, column in people.read(beside).items()})
+        named = named or _all_covariates(other, outcomes)
+        phenotypes, covariates = _from_two_tables(people, other, traits, named, roles)
         options.update({role: covariates[options[role]] for role in COLUMN_ROLES if options[role] in covariates})
     else:
         covariates = people.read([*traits, *roles, *named])
@@ -145,6 +133,30 @@ def _from_files(choices: CohortOptions, options: dict[str, Any], genotyped: Samp
     labelled = {name: covariates[name].mask(covariates[name] == -9).astype("category") for name in categorical}
     covariates = covariates[list(dict.fromkeys(named))].assign(**labelled)
     return People(phenotypes, covariates, options, every_trait, more_traits)
+
+
+def _all_covariates(table: PeopleTable, outcomes: list[str | None]) -> list[str]:
+    if both := {name for name in outcomes if name and table.table.find(name)}:
+        raise InputError(
+            f"{both.pop()!r} is both a trait and a covariate in {table.table.path}; list those in --covariates."
+        )
+    return [name for name in table.table.columns if name not in table.ids]
+
+
+def _from_two_tables(
+    people: PeopleTable, other: PeopleTable, traits: Sequence[str], named: list[str], roles: list[str]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The phenotypes and the covariates. plink2's .eigenvec has the PCs alone, so others may be beside the traits."""
+    beside = [name for name in named if people.table.find(name) and not other.table.find(name)]
+    apart = [name for name in named if name not in beside]
+    covariates = other.read([*apart, *(name for name in roles if not people.table.find(name))])
+    phenotypes = people.read([*traits, *(name for name in roles if name not in covariates)])
+    if beside:
+        places = other.table.path, people.table.path
+        rows = SampleIndex.of(covariates.index).find(SampleIndex.of(phenotypes.index), *places)
+        covariates = covariates.reset_index(drop=True).reindex(rows).set_axis(phenotypes.index)
+        covariates = covariates.assign(**{name: column.array for name, column in people.read(beside).items()})
+    return phenotypes, covariates
 
 
 def _read_traits(table: PeopleTable, names: Sequence[str]) -> pd.DataFrame:

@@ -58,6 +58,12 @@ class AdmixtureScorer(Scorer):
         return [self.people, *(self._other.tables(settings) if self._other else effects)]
 
     def _test(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
+        """S = sum r (g - 2 f), with each g redrawn as Binomial(2, f) at that person's own allele frequency f.
+
+        f is the linear fit on the PCs, clipped; or a logistic fit, if many linear ones are out of range; or, for the
+        rarest variants, the overall frequency. Those, and variants that are far from Hardy-Weinberg proportions, go to
+        the other scorer if there is one, which redraws the residuals.
+        """
         rows, n = variants.places, self._residual.size
         projected = self.people.project(variants)
         bases = batch.coded.base[rows]

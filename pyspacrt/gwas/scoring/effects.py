@@ -94,6 +94,7 @@ class Effects:
     def _iterated(
         self, variants: Variants, carriers: CarrierLists, projected: Projected, by_firth: np.ndarray
     ) -> np.ndarray:
+        """The module's last three estimates: each variant gets the first whose second-order `error` allows it."""
         held, used_score = carriers_coefficients(carriers.arrays, self._curve, projected.score)
         information = np.where(projected.variance > 0, projected.variance, np.nan)
         beta = held + projected.score * (1 / information - 1 / projected.extra)

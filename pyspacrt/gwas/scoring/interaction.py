@@ -1,9 +1,10 @@
 """SPAGE: the gene-by-environment score.
 
 S = sum a (y - mean), where a is the genotype times the environment, less its fit on the covariates and the genotype.
-The means are those of the null model with the genotype's main effect added. `kernels.variants.interactions` has the sums.
+The means are those of the null model with the genotype's main effect added. See `kernels.variants.interactions`.
 """
 
+import contextlib
 from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
@@ -11,22 +12,26 @@ from typing import NamedTuple
 import numpy as np
 
 from pyspacrt.gwas.inputs.trait import Trait
+from pyspacrt.gwas.null_models.effect_model import Curve, penalised_fit
 from pyspacrt.gwas.scoring.batch import Batch, Estimates, VariantSettings, VariantTable
 from pyspacrt.gwas.scoring.own_law import OwnSum, climb_with_own_sums
 from pyspacrt.gwas.scoring.product import DOUBLE, PieceSums
 from pyspacrt.gwas.scoring.projector import Projected, Projector, Variants
 from pyspacrt.gwas.scoring.scorer import Scorer
 from pyspacrt.kernels.variants import interactions
-from pyspacrt.kernels.variants.carriers import held_coefficient
+from pyspacrt.kernels.variants.carriers import held_coefficient, refitted_coefficient
 from pyspacrt.kernels.variants.interactions import COEFFICIENT, ERROR, SCORE, VARIANCE
 from pyspacrt.models.covariates import Covariates
 from pyspacrt.models.design import Projection, build_design
 from pyspacrt.models.families import Fit
 from pyspacrt.models.firth import fit_logistic_or_firth
+from pyspacrt.models.newton import FitError
 from pyspacrt.tails.ladder import FAST_ERROR
 
 _STRONG_MAIN_EFFECT = 3.2905
 """|z| at p = 1e-3."""
+_ALONG_THE_FIT = 0.03
+"""While a coefficient's second-order error is under this, the covariates move only in proportion to it."""
 _NO_OTHERS = interactions.Sums(0.0, 0.0, 0.0, 0.0, 0.0)
 
 
@@ -55,13 +60,14 @@ class InteractionScorer(Scorer):
         self._environment = np.bincount(trait.samples, environment - environment.mean(), n_file)
 
     def _test(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
+        """From the carriers where that is accurate enough, and otherwise from everyone."""
         rows, columns = variants.places, self._columns(variants)
         found = self._from_carriers(columns)
         space = np.empty((2, self._y.size))
         for k, terms, beta in self._everyone(columns, np.flatnonzero(~(found[:, ERROR] <= FAST_ERROR))):
             found[k, :COEFFICIENT] = self._fill_terms(terms, beta, variants, space)
             if settings.effect_size == "fitted" and found[k, VARIANCE] > 0:
-                found[k, COEFFICIENT] = interactions.coefficient(terms, _NO_OTHERS, beta, found[k], self._unit)
+                found[k, COEFFICIENT] = self._coefficient(columns, k, terms, beta, found[k], space)
         table.outcomes.skip(rows[np.isnan(found[:, VARIANCE])], "fit_failed")
         table.outcomes.skip(rows[found[:, VARIANCE] == 0], "degenerate")
         tested = np.flatnonzero(found[:, VARIANCE] > 0)
@@ -105,6 +111,7 @@ class InteractionScorer(Scorer):
             fits[:, k, : self.people.regressors.width] = self.people.coefficients(slopes)
         explained = np.einsum("ij,ij->i", main.slopes, product.slopes)
         nulls = [main.score, product.score / unit, main.variance, -explained / unit, product.variance / unit**2]
+        nulls.append(1 - main.variance / main.unadjusted)
         given = variants.genotypes.arrays, variants.places, variants.fills
         found = interactions.tests_from_carriers(*given, self._by_sample, fits, np.column_stack(nulls))
         found[:, :ERROR] *= unit ** np.array([1.0, 2, 3, -1])
@@ -120,6 +127,33 @@ class InteractionScorer(Scorer):
         if np.isnan(terms.mean[0]):
             return np.full(COEFFICIENT, np.nan)
         return interactions.fill_terms(terms, beta, variants.precision.least_share**2, out)
+
+    def _coefficient(
+        self, columns: _Columns, k: int, terms: interactions.Terms, beta: float, moments: np.ndarray, filled: np.ndarray
+    ) -> float:
+        """`filled` has the test's weights and means. The penalty is on b times the environment's standard deviation."""
+        variants, main, unit = columns.genotypes, columns.of_genotypes, self._unit
+        g = self.people.genotype(variants, k)
+        rows = np.flatnonzero(g)
+        product = g[rows] * self._environment[self.people.samples[rows]]
+        carriers = interactions.Terms(g[rows], product, terms.mean[rows], self._y[rows])
+        explained = 1 - main.variance[k] / main.unadjusted[k]
+        b = interactions.coefficient(terms, _NO_OTHERS, carriers, beta, moments, explained, unit)
+        if not np.isnan(b):
+            return b
+        weights, means, score = filled[0] / unit, filled[1], moments[SCORE] / unit
+        variances, start = means * (1 - means), float(np.clip(score / moments[VARIANCE] * unit**2, -1, 1))
+        b = refitted_coefficient(weights, terms.main, variances, means, score, start)
+        if not explained * max(abs(beta), abs(b)) * abs(b) <= _ALONG_THE_FIT:
+            # The covariates may now move any distance along the two columns' fits on them.
+            fits = g - terms.main, (g * self._environment[self.people.samples] - terms.product) / unit
+            others = np.column_stack([terms.main, *fits, np.ones(g.size)])
+            axes, spreads, _ = np.linalg.svd(others, full_matrices=False)
+            matrix = np.column_stack([weights, axes[:, spreads > 1e-6 * spreads[0]] * np.sqrt(g.size)])
+            likelihood = Curve(variances[:, None], means[:, None]).likelihood(self._y - means, matrix)
+            with contextlib.suppress(FitError, np.linalg.LinAlgError):
+                b = penalised_fit(likelihood, np.zeros(matrix.shape[1]))[0]
+        return (b if b * score > 0 else start) / unit
 
     def _everyone(self, columns: _Columns, tests: np.ndarray) -> Iterator[tuple[int, interactions.Terms, float]]:
         """Each test, with its terms and the main effect that is still to be added to their means."""

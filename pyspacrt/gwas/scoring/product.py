@@ -122,7 +122,7 @@ class _Product:
         # Each field is scaled by a power of two, which is exact, so that it is in the range of single precision.
         self._scales = np.ones((groups * lanes, FIELDS))
         for group in range(groups):
-            by_field = np.zeros((FIELDS, lanes, n), dtype)
+            by_field: np.ndarray = np.zeros((FIELDS, lanes, n), dtype)
             for lane, table in enumerate(tables[group * lanes : (group + 1) * lanes]):
                 by_field[CASE, lane] = cases[table].members if table in cases else 0
                 for field in (SCORE, MEMBER, INFORMATION, EXTRA):

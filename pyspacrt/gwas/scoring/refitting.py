@@ -21,6 +21,8 @@ _EXACT, _CLOSE = 1e-12, 1e-4
 """A last step's squared length, in standard errors: with new coordinates at each step, and without."""
 _SLOW = 0.25
 """A step whose squared length is over this share of the last one's calls for new coordinates."""
+_STALE = 0.1
+"""So does a genotype of which the covariates seem to explain this share again, as the weights have moved far."""
 _LONGEST_MOVE = 2.0
 """Of anyone's linear predictor in one step. Beyond it, the curve is far from its tangent."""
 _MOST_STEPS = 60
@@ -46,7 +48,7 @@ def refit(
     last, is_slow = np.inf, False
     for _ in range(_MOST_STEPS):
         fall, weights = curve_at(*curve, shift)
-        if is_exact or is_slow:
+        if is_fresh := is_exact or is_slow:
             fit = LeastSquares(fit.regressors, weights)
             adjusted = fit.residual(adjusted)
         else:
@@ -60,6 +62,9 @@ def refit(
             scores += leverages * (0.5 - curve.shape[:, 0] - fall)
             bend = (leverages * weighted) @ adjusted
         moves, overlap = fit.slopes(np.array([scores, weighted]))
+        if not (is_fresh or overlap @ overlap < _STALE * information):
+            is_slow = True
+            continue
         slope += scores @ adjusted - overlap @ moves
         information -= overlap @ overlap
         if not information > 0:

@@ -97,6 +97,8 @@ class PgenFile(RecordFile):
 
     def _index(self, block: int) -> Records:
         """Of one block of _INDEX_BLOCK variants, with spans of the file."""
+        # The header's last byte: bits 0-1 are a length's bytes less 1, bit 2 doubles a type's bits, bits 4-5 are an
+        # allele count's bytes, and bits 6-7 are both set if each variant has a REF flag.
         form = self._index_form
         type_bits, length_bytes = 8 if form & 4 else 4, 1 + (form & 3)
         # The index has, for each block of variants: their types, lengths, allele counts and REF flags.
@@ -126,6 +128,10 @@ class PgenFile(RecordFile):
         return _open_readers.index
 
     def _read(self, places: np.ndarray, alleles: np.ndarray) -> tuple[np.ndarray, Records, Records]:
+        """The bytes of as many of these variants as fit the budget; their records; and those that each departs from.
+
+        An LD-compressed record lists only its differences from an earlier one, which must be read too.
+        """
         is_multiallelic = np.isin(places, self._extra_alleles[::2])
         if self._mode not in _VARIABLE_WIDTH or self._index_form & 0x08:
             count = _within_budget(np.full(places.size, 3 * self._n_samples))

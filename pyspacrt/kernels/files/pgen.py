@@ -293,7 +293,7 @@ def _as_values(packed: np.ndarray, base: int, values: np.ndarray) -> tuple[int, 
 
 
 @leaf_kernel
-def _without_zeros(rows: np.ndarray, values: np.ndarray) -> int:
+def _without_zeros(rows: np.ndarray, values: np.ndarray) -> np.int64:
     count = np.uint64(0)
     for k in range(rows.size):
         rows[count], values[count] = rows[k], values[k]

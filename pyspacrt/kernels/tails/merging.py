@@ -1,9 +1,9 @@
 """A long sum with its small terms merged, so that the tails' kernels visit hundreds of terms and not everyone.
 
-The weights are put in bins that are 1/32 of an octave wide. With u = variance x weight^2, a bin's terms become one whose
-weight is their mean under u, and whose u is their total. That keeps their second and third cumulants, and the fourth to
-1e-4. Count terms differ in their shapes g too, and their cumulants are polynomials in g. So such a term is split in two,
-by the Radau rule that has a node at g = 0 and keeps E g and E g^2.
+The weights are put in bins that are 1/32 of an octave wide. With u = variance x weight^2, a bin's terms become one
+whose weight is their mean under u, and whose u is their total. That keeps their second and third cumulants, and the
+fourth to 1e-4. Count terms differ in their shapes g too, and their cumulants are polynomials in g. So such a term is
+split in two, by the Radau rule that has a node at g = 0 and keeps E g and E g^2.
 """
 
 from typing import NamedTuple

@@ -74,6 +74,7 @@ def _power_adder(has_levels: bool, count: int) -> Any:
             for first in sorted({field * traits // lanes * lanes for field in wanted})
         }
         of_columns = [vectors.new_sum(lanes) for _ in range(count)]
+        # What follows writes the machine code of one loop over the carriers, whose sums stay in registers.
         with cgutils.for_range(builder, rows.nitems) as loop:
             sample, value = vectors.index(rows, loop.index), vectors.item(values, loop.index)
             row = builder.mul(sample, WORD(width))
@@ -95,6 +96,7 @@ def _power_adder(has_levels: bool, count: int) -> Any:
             vectors.store(product, weighted, builder.mul(loop.index, WORD(traits)), 0)
             if has_levels:
                 vectors.add_to(product, by_level, builder.mul(vectors.index(level, sample), WORD(traits)), 0)
+        # After the loop, the registers are added to the totals in double precision.
         for (power, first), total in sums.items():
             vectors.add_in_double(builder.load(total), powers, WORD(power * width), first)
         for k, total in enumerate(of_columns):
@@ -256,7 +258,7 @@ def _copy_calls(values: np.ndarray, out: np.ndarray) -> bool:
 
 
 @leaf_kernel
-def _list_missing(rows: np.ndarray, values: np.ndarray, out: np.ndarray) -> int:
+def _list_missing(rows: np.ndarray, values: np.ndarray, out: np.ndarray) -> np.int64:
     count = np.uint64(0)
     for k in range(rows.size):
         out[count] = rows[k]

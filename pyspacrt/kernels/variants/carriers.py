@@ -184,7 +184,7 @@ def relatives_sums(
 @leaf_kernel
 def _list_related(
     rows: np.ndarray, values: np.ndarray, fill: float, place: np.ndarray, samples: np.ndarray, genotypes: np.ndarray
-) -> int:
+) -> np.int64:
     count = np.uint64(0)
     for k in range(rows.size):
         samples[count], genotypes[count] = rows[k], fill if np.isnan(values[k]) else values[k]

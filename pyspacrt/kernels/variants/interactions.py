@@ -5,7 +5,7 @@ the null fit's plus beta m + b p. The test fits beta at b = 0, and takes the eff
 
     S = S_p - (I_mp / I_mm) S_m,    V = I_pp - I_mp^2 / I_mm.
 
-A non-carrier's m and p are only those fits, which are small. So the non-carriers can enter as a quadratic in beta and b.
+A non-carrier's m and p are only those fits, which are small. So non-carriers can enter as a quadratic in beta and b.
 """
 
 import math
@@ -23,7 +23,9 @@ _SETTLED = 1e-3
 """A step in beta that changes no one's log odds by more than about this changes the variance as little."""
 _NEGLIGIBLE = 0.03
 """A step in b of this many standard errors is the last, as in `gwas.scoring.effects`."""
-_MOST_STEPS = 40
+_RARE = 0.02
+"""A genotype of which the covariates explain less than this share hardly moves their slopes."""
+_MOST_STEPS, _NO_GAIN = 40, 0.01
 _SEPARATED = 2.0
 """Beyond this beta, the carriers may all have the rarer outcome, and only `carriers.within_reach` then defines it."""
 
@@ -70,28 +72,43 @@ def _sums_at(terms: Terms, others: Sums, beta: float, b: float, slope: float) ->
 
 
 @kernel
-def coefficient(terms: Terms, others: Sums, beta: float, moments: np.ndarray, unit: float) -> float:
-    """The maximum-likelihood b, by Newton's method from the test's `moments`. Beta and b `unit` have the penalty WALL."""
-    b = moments[SCORE] / moments[VARIANCE]
-    if b * b * moments[THIRD] / math.sqrt(moments[VARIANCE]) / 2 <= _NEGLIGIBLE and abs(b) * unit < 1:
-        return b
-    b /= max(abs(b) * unit, 1.0)
+def _maximum(terms: Terms, others: Sums, beta: float, b: float, unit: float) -> tuple[float, float]:
+    """The maximum-likelihood beta and b, by Newton's method from these values. b `unit` has the penalty WALL."""
     for _ in range(_MOST_STEPS):
         sums, _ = _sums_at(terms, others, beta, b, 0.0)
-        of_main = sums.main - WALL * beta**7
-        main_main = sums.main_main + 7 * WALL * beta**6 + 1e-300
-        slope = sums.main_product / main_main
-        score = sums.product - WALL * unit * (b * unit) ** 7 - slope * of_main
+        slope = sums.main_product / (sums.main_main + 1e-300)
+        score = sums.product - WALL * unit * (b * unit) ** 7 - slope * sums.main
         variance = sums.product_product + 7 * WALL * unit**2 * (b * unit) ** 6 - slope * sums.main_product
-        step = score / variance
-        main_step = of_main / main_main - slope * step
-        longest = max(abs(step) * unit, abs(main_step))
-        # After a step d, Newton's method is off by about d^2 / 2.
-        if longest < 0.3 and longest**2 / 2 * math.sqrt(variance) / unit < _NEGLIGIBLE:
-            return b + step
-        beta += main_step / max(longest, 1.0)
+        step, alone = score / variance, sums.main / (sums.main_main + 1e-300)
+        longest = max(abs(step) * unit, abs(alone - slope * step))
+        beta += (alone - slope * step) / max(longest, 1.0)
         b += step / max(longest, 1.0)
-    return b
+        # After a step d, Newton's method is off by about d^2 / 2. A separated fit ends when it gains no more.
+        is_close = longest < 0.3 and longest**2 / 2 * math.sqrt(variance) / unit < _NEGLIGIBLE
+        if is_close or step * score + alone * sums.main < _NO_GAIN:
+            break
+    return beta, b
+
+
+@kernel
+def coefficient(
+    terms: Terms, others: Sums, carriers: Terms, beta: float, moments: np.ndarray, explained: float, unit: float
+) -> float:
+    """b, given the test's beta and `moments`. NaN if the intercept and the covariates move too far for this.
+
+    `carriers` has the unadjusted columns. The covariates explain the share `explained` of the genotype.
+    """
+    step, spread = moments[SCORE] / moments[VARIANCE], math.sqrt(moments[VARIANCE])
+    if step * step * moments[THIRD] / spread / 2 <= _NEGLIGIBLE and abs(step) * unit < 1:
+        return step
+    step /= max(abs(step) * unit, 1.0)
+    if explained < _RARE:
+        b = _maximum(carriers, Sums(0.0, 0.0, 0.0, 0.0, 0.0), beta, step, unit)[1]
+        return b if b * step > 0 else step
+    beta, b = _maximum(terms, others, beta, step, unit)
+    # The covariates have moved only to first order.
+    second_order = explained * max(abs(beta), abs(b) * unit) * abs(b) * max(spread, unit)
+    return b if second_order <= _NEGLIGIBLE else np.nan
 
 
 @vector_kernel
@@ -124,7 +141,7 @@ class People(NamedTuple):
     """Each has a row for every genotyped sample."""
 
     facts: np.ndarray
-    """The mean, the outcome, the environment with variance 1, and the design's level. Without the trait, the mean is 0."""
+    """The mean, the outcome, the environment with variance 1, and the design's level. Mean 0 marks a missing trait."""
     columns: np.ndarray
     """The design's others."""
     prevalence: float
@@ -133,8 +150,8 @@ class People(NamedTuple):
 @leaf_kernel
 def _list_terms(
     rows: np.ndarray, values: np.ndarray, fill: float, people: People, fits: np.ndarray, out: np.ndarray
-) -> tuple[int, float, float]:
-    """Fill `out` with the carriers' `Terms`. `fits` has the coefficients of the genotype and of the product.
+) -> tuple[np.int64, float, float]:
+    """Fill `out` with the carriers' `Terms`, and then their unadjusted columns. `fits` has both columns' coefficients.
 
     Returns their number, the sum of v g^2 times the environment, and the largest fit of a genotype.
     """
@@ -151,6 +168,7 @@ def _list_terms(
         g = fill if np.isnan(values[k]) else values[k]
         out[0, count], out[1, count] = g - main_fit, g * environment - product_fit
         out[2, count], out[3, count] = mean, y
+        out[4, count], out[5, count] = g, g * environment
         cross += mean * (1 - mean) * g * g * environment
         largest = max(largest, abs(main_fit) * (mean > 0))
         count += np.uint64(mean > 0)
@@ -158,7 +176,9 @@ def _list_terms(
 
 
 @kernel
-def _from_carriers(terms: Terms, null: Sums, largest_fit: float, people: People, out: np.ndarray) -> None:
+def _from_carriers(
+    terms: Terms, carriers: Terms, null: Sums, explained: float, largest_fit: float, people: People, out: np.ndarray
+) -> None:
     """`null` are everyone's sums at the null fit."""
     listed, _ = _sums_at(terms, Sums(0.0, 0.0, 0.0, 0.0, 0.0), 0.0, 0.0, 0.0)
     others = Sums(
@@ -184,8 +204,8 @@ def _from_carriers(terms: Terms, null: Sums, largest_fit: float, people: People,
     if beta * (1 - 2 * people.prevalence) > _SEPARATED or not variance > 0.01 * sums.product_product:
         out[ERROR] = np.inf
         return
-    b = out[COEFFICIENT] = coefficient(terms, others, beta, out, 1.0)
-    if b * b * largest_fit * math.sqrt(of_others) / 2 > _NEGLIGIBLE:
+    b = out[COEFFICIENT] = coefficient(terms, others, carriers, beta, out, explained, 1.0)
+    if not (explained < _RARE or b * b * largest_fit * math.sqrt(of_others) / 2 <= _NEGLIGIBLE):  # also for NaN
         out[ERROR] = np.inf
 
 
@@ -195,15 +215,18 @@ def tests_from_carriers(
 ) -> np.ndarray:
     """Variants x 5 results. `fits` is variants x 2 x coefficients.
 
-    `nulls` has each one's `Sums` at the null fit, but that `main_product` lacks the sum of v g^2 times the environment.
+    `nulls` has each one's `Sums` at the null fit, but that `main_product` lacks the sum of v g^2 times the environment;
+    and then the share of its genotype that the covariates explain.
     """
     ends, rows, values = carriers
-    out, space = np.full((variants.size, 5), np.nan), np.empty((4, len(people.facts) + 1))
+    out, space = np.full((variants.size, 5), np.nan), np.empty((6, len(people.facts) + 1))
     for j in range(variants.size):
         entries, null = slice(ends[variants[j]], ends[variants[j] + 1]), nulls[j]
         count, cross, largest_fit = _list_terms(rows[entries], values[entries], fills[j], people, fits[j], space)
         terms = Terms(space[0, :count], space[1, :count], space[2, :count], space[3, :count])
-        _from_carriers(terms, Sums(null[0], null[1], null[2], null[3] + cross, null[4]), largest_fit, people, out[j])
+        unadjusted = Terms(space[4, :count], space[5, :count], terms.mean, terms.y)
+        at_null = Sums(null[0], null[1], null[2], null[3] + cross, null[4])
+        _from_carriers(terms, unadjusted, at_null, null[5], largest_fit, people, out[j])
     return out
 
 
