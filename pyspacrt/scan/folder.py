@@ -52,7 +52,8 @@ class RunFolder:
                 version = int(self.manifest["format_version"])
             except (ValueError, KeyError, TypeError):
                 raise InputError(f"{file} is not a pyspacrt manifest. Choose another folder, or delete it.") from None
-            if version > FORMAT_VERSION:
+            # Only a GWAS has a second format.
+            if version > (FORMAT_VERSION if self.manifest.get("kind") == "gwas" else 1):
                 raise InputError(f"{file} has format {version}, from a newer pyspacrt; upgrade to open it.")
 
     def require_run(self) -> "RunFolder":

@@ -12,7 +12,7 @@ from pyspacrt.kernels.files.genotypes import carrier_totals, unpack_dosages
 def test_carriers_give_back_the_dosages_and_their_totals(n, share, commonest):
     rng = np.random.default_rng(n)
     dosages = np.where(rng.random(n) < share, rng.choice([0.25, 1, 1.5, np.nan, -9], n), commonest)
-    rows, values = np.empty(n + 1, np.uint32), np.empty(n + 1)
+    rows, values = np.empty(n + 8, np.uint32), np.empty(n)
     count, base = unpack_dosages(dosages, 1.0, -9.0, rows, values)
     rebuilt = np.full(n, base)
     rebuilt[rows[:count]] += values[:count]
