@@ -120,7 +120,8 @@ class Projection:
     """Weighted least squares on a design."""
 
     def __init__(self, design: Design, weights: np.ndarray) -> None:
-        self._design = design
+        # A design keeps its own projection. A reference back to it would be a cycle, which outlives the design's use.
+        self._design = replace(design, columns=design.columns[:0].copy())
         self._weights = design.sort(weights)
         self._sizes = np.diff(design.bounds)
         self._totals = np.maximum(np.add.reduceat(self._weights, design.bounds[:-1]), 1e-300)

@@ -1,13 +1,17 @@
 """Many traits: truncated results, several passes, and tables that are read a pass at a time."""
 
+import gc
 import re
+import tracemalloc
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 
 import pyspacrt as ps
 from pyspacrt.gwas import passes
+from pyspacrt.gwas.null_models.all_traits import NullModels
 from pyspacrt.io.tables import long_table
 from pyspacrt.workflow import cohort_scan
 from validation.workloads import write_cohort
@@ -104,3 +108,49 @@ def test_a_truncated_run_still_describes_every_test(files, cli, tmp_path):
             ps.meta_analyze([tmp_path / "all", truncated], trait="t0")
     with pytest.raises(ValueError, match="max.p"):
         ps.plots.qq(few)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"family": "gaussian"},
+        {"family": "binomial"},
+        {"family": "negative_binomial"},
+        {"family": "gaussian", "method": "spamix"},
+        {"family": "gaussian", "method": "saige", "grm": True},
+        {"family": "binomial", "method": "saige", "grm": True},
+        {"family": "binomial", "method": "spagrm", "grm": True},
+        {"family": "binomial", "method": "spacox", "time": "time"},
+        {"family": "binomial", "method": "spage", "environment": "x0"},
+    ],
+    ids=lambda options: "-".join(map(str, options.values())),
+)
+def test_a_fit_leaves_no_design_in_a_reference_cycle(options, monkeypatch):
+    """The command collects garbage so seldom that each trait's copy would stay to the end."""
+    n, rng = 3000, np.random.default_rng(1)
+    table = pd.DataFrame(rng.normal(size=(n, 20))).add_prefix("x").assign(time=rng.exponential(size=n))
+    table["y"] = rng.gamma(4, size=n) if options["family"] == "gaussian" else rng.binomial(1, 0.3, n)
+    table["with_a_gap"] = table["y"].mask(table.index == 0)
+    options = options | ({"grm": sparse.block_diag([[[1, 0.5], [0.5, 1]]] * (n // 2))} if "grm" in options else {})
+    freed, fit = [], NullModels.fit
+
+    def measured_fit(*arguments):
+        gc.collect()
+        gc.disable()
+        tracemalloc.start()
+        try:
+            models = fit(*arguments)
+            held = tracemalloc.get_traced_memory()[0]
+            gc.collect()
+            freed.append(held - tracemalloc.get_traced_memory()[0])
+        finally:
+            tracemalloc.stop()
+            gc.enable()
+        return models
+
+    given = rng.binomial(2, 0.3, (n, 1)), table, [f"x{k}" for k in range(20)]
+    options = options | {"trait": ["y", "with_a_gap"], "threads": 1, "tail": "normal"}
+    ps.run_gwas(*given, **options)  # Compiling leaves garbage of its own.
+    monkeypatch.setattr(NullModels, "fit", measured_fit)
+    ps.run_gwas(*given, **options)
+    assert freed[0] < n * 20 * 8 / 2

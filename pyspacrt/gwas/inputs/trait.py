@@ -68,12 +68,18 @@ class Trait:
     def by_person(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.person, values)
 
-    @cached_property
+    @property
     def people(self) -> "Trait":
         """One row a person: the trait's total, and the covariates that do not change within anyone."""
+        # A trait that cached itself would be a reference cycle, which keeps its design long after the fit.
+        return self._merged_rows or self
+
+    @cached_property
+    def _merged_rows(self) -> "Trait | None":
+        """None if nobody has several rows."""
         first = np.flatnonzero(np.diff(self.samples, prepend=-1))
         if first.size == self.samples.size:
-            return self
+            return None
         by_row = self.covariates
         leader = first[self.person]
         numeric = [(name, values) for name, values in by_row.numeric if np.array_equal(values, values[leader])]
