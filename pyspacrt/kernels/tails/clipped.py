@@ -226,11 +226,12 @@ def _between(phi: np.ndarray, start: float, band: float) -> float:
 def clipped_tails(
     block: Sum, third_moments: np.ndarray, spans: np.ndarray, z: np.ndarray, signs: np.ndarray, transforms: Transforms
 ) -> np.ndarray:
-    """3 x sums: P(sign S >= z sd); its absolute error; and what halving the band would change.
+    """2 x 3 x sums: P(sign S >= z sd); its absolute error; and what halving the band would change.
 
-    The first arguments are as for `block_exact_tails`.
+    The second set is for the opposite signs, whose phi is the conjugate. The first arguments are as for
+    `block_exact_tails`.
     """
-    out = np.empty((3, z.size))
+    out = np.empty((2, 3, z.size))
     for j in range(z.size):
         first, last = spans[j, 0], spans[j, 1]
         whole = stretch(block, first, last, signs[j])
@@ -238,7 +239,9 @@ def clipped_tails(
         clip, from_clipping = _choose_clip(whole.terms, s, transforms)
         phi = _characteristic(whole, clip, transforms)
         band = np.inf if np.abs(phi[:, -_AT_ONCE:]).max() < _ROUNDING else phi.shape[1]
-        out[0, j] = _between(phi, s / (PERIODS * clip), band)
-        out[1, j] = from_clipping + _ROUNDING
-        out[2, j] = abs(out[0, j] - _between(phi, s / (PERIODS * clip), band / 2))
+        for side in range(2):
+            out[side, 0, j] = _between(phi, s / (PERIODS * clip), band)
+            out[side, 1, j] = from_clipping + _ROUNDING
+            out[side, 2, j] = abs(out[side, 0, j] - _between(phi, s / (PERIODS * clip), band / 2))
+            phi[1] *= -1
     return out

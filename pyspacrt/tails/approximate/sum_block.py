@@ -60,6 +60,7 @@ class SumBlock:
         self._spans = np.column_stack([ends[:-1], ends[1:]])
         self._doubts = np.zeros((ends.size - 1, 2)) if doubts is None else doubts
         self._sums: dict[float, tuple[Sum, float]] = {}
+        self._mirrors = np.empty(0), np.empty(0)
 
     @property
     def has_doubts(self) -> bool:
@@ -122,8 +123,7 @@ class SumBlock:
         """For each of these sums, an EXACT record of P(sign S >= z sd). Its bounds should be within `width`."""
         if self.law._clipped_transforms is None:
             return self._tilted_tails(sums, signs, z, floors, width)
-        given = self._sum(_FIRST_ARGUMENT / self.law._reach)[0], self._third_moments, self._spans[sums], z, signs
-        tails, errors, blurs = clipped_tails(*given, self.law._clipped_transforms)
+        tails, errors, blurs = self._clipped_tails(sums, signs, z)
         found, tails = np.zeros(sums.size, EXACT), np.clip(tails, errors + blurs, 1)
         found["log_tail"], found["error"], found["atoms"] = np.log(tails), errors / tails, blurs / tails
         # Only a tilt reaches a tail that is as small as the absolute error.
@@ -133,6 +133,16 @@ class SumBlock:
             is_better = tilted["error"] + tilted["atoms"] < (found["error"] + found["atoms"])[lost]
             found[lost[is_better]] = tilted[is_better]
         return found
+
+    def _clipped_tails(self, sums: np.ndarray, signs: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """An outward test asks next for the opposite signs, whose tails come with these at no cost."""
+        asked, mirrors = self._mirrors
+        if np.array_equal(asked, [sums, signs, z]):
+            return mirrors
+        given = self._sum(_FIRST_ARGUMENT / self.law._reach)[0], self._third_moments, self._spans[sums], z, signs
+        tails, mirrors = clipped_tails(*given, self.law._clipped_transforms)
+        self._mirrors = np.array([sums, -signs, z]), mirrors
+        return tails
 
     def _tilted_tails(
         self, sums: np.ndarray, signs: np.ndarray, z: np.ndarray, floors: np.ndarray, width: float
