@@ -41,13 +41,13 @@ def schedule(nulls: NullModels, n: int, rows: int, held: int, resources: Resourc
     Cores come first, since they speed up every test, and a pass's traits share only the reading.
     """
     count, width = len(nulls.names), nulls.width
-    # The samples' IDs; and the covariates as they were read, checked and parsed, and as the shared design.
-    fixed = held + n * (400 + 32 * width) + _BYTES_A_TALLY * count
+    # The samples' IDs, and the shared design in both precisions.
+    fixed = held + n * (150 + 12 * width) + _BYTES_A_TALLY * count
     a_trait = n * nulls.bytes_a_sample
     to_fit = n * (300 + 40 * width)
     a_piece = _BYTES_A_CARRIER * min(MOST_CARRIERS, n * LARGEST_BLOCK // 8)
-    # Beside a piece: its recoded copy, and then either a few variants' terms for everyone or the next chromosome's fit.
-    to_scan = 2 * a_piece + max(min(40 << 20, n * 4000) + (8 << 20), to_fit * nulls.refits)
+    # Beside a piece: its recoded copy, a few variants' terms for everyone, or the next chromosome's fit.
+    to_scan = a_piece + max(a_piece, min(40 << 20, n * 4000), to_fit * nulls.refits)
     to_finish = count * rows * _BYTES_A_ROW + _BYTES_TO_WRITE
     rows_of_trait = rows * _BYTES_A_ROW + _BYTES_A_TALLY
     least = min(least, count)

@@ -109,9 +109,9 @@ class NullModels:
     def bytes_a_sample(self) -> int:
         """What one trait's model takes for each genotyped sample, at most, with all that a scan builds from it."""
         options, rows = self._context.options, self._cohort.rows_a_sample if self._cohort else 1
-        size = 260 + 100 * ("time" in options)
+        size = 200 + 100 * ("time" in options)
         if "grm" in options:
-            size += 150 + 32 * self.width  # Two tables of the relatives' covariates, with the levels as columns.
+            size += 750 + 32 * self.width  # Two tables of the relatives' covariates, with the levels as columns.
         if "environment" in options or self._method is METHODS["spamix"] or rows > 1:
             size += 100 + 40 * self.width  # A design of its own.
         if self.refits:
