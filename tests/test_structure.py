@@ -73,14 +73,14 @@ def test_a_cycle_inside_a_function_is_seen(tmp_path):
 
 
 def test_the_cache_sees_every_import_of_a_kernel():
-    """It follows only unindented lines of the form `from pyspacrt.kernels.NAME import`."""
+    """It follows only lines of the form `from pyspacrt.kernels.NAME import`."""
     for path in ROOT.rglob("*.py"):
         source = path.read_text("utf-8")
         is_kernel = path.is_relative_to(ROOT / "kernels")
         assert is_kernel or "kernels.jit" not in source, path
         if is_kernel:
             lines = [line for line in source.splitlines() if line.split()[:1] in (["from"], ["import"])]
-            assert all(line.startswith("from pyspacrt.kernels.") for line in lines if "pyspacrt" in line), path
+            assert all(line.lstrip().startswith("from pyspacrt.kernels.") for line in lines if "pyspacrt" in line), path
 
 
 def test_every_package_is_installed():

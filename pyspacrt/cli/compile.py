@@ -11,21 +11,25 @@ _THEN = ("variants", "screens", "large_screens", "large_cohorts", "files", "sing
 def command(portable: bool, threads: int | None) -> None:
     """Compile every command's kernels now, so that no run has to."""
     import os
+    import subprocess
     from concurrent.futures import ThreadPoolExecutor
 
     from pyspacrt._checks import InputError
     from pyspacrt.kernels.cache import PORTABLE_CPU, KernelCache
     from pyspacrt.kernels.vectors import dot
     from pyspacrt.scan.execute import thread_count
-    from pyspacrt.scan.first_run import python_process
+    from pyspacrt.scan.processes import python_process
 
     if not os.access(KernelCache(dot.py_func).cache_path, os.W_OK):
         raise InputError("There is no folder to keep the kernels in. Name a writable one in NUMBA_CACHE_DIR.")
     environment = {"NUMBA_CPU_NAME": PORTABLE_CPU, "NUMBA_CPU_FEATURES": ""} if portable else {}
 
     def compile_part(name: str) -> None:
-        process = python_process(f"from pyspacrt.cli import exercises; exercises.run({name!r})", environment)
-        errors = process.communicate()[1].decode(errors="replace").strip()
+        code = f"from pyspacrt.cli import exercises; exercises.run({name!r})"
+        with python_process(code, environment, stderr=subprocess.PIPE) as process:
+            assert process.stderr is not None
+            errors = process.stderr.read().decode(errors="replace").strip()
+            process.wait()  # before its input is closed, which would end it without its exit status
         if process.returncode:
             raise click.ClickException(f"Compiling for {name} failed. {errors.rpartition(chr(10))[2]}")
         click.echo(f"Compiled: {name.replace('_', ' ')}")

@@ -42,7 +42,7 @@ def command() -> None:
                 found = f"not installed; install pyspacrt again{f' with the extra [{extra}]' if extra else ''}"
             click.echo(f"{name:<20}{found}")
     click.echo(_output("R", ["Rscript", "-"], _R_SCRIPT))
-    click.echo(_output("R through rpy2", [sys.executable, "-m", "pyspacrt_r"]))
+    click.echo(_output("R through rpy2", [sys.executable, "-P", "-m", "pyspacrt_r"]))
 
 
 def _output(label: str, arguments: list[str], script: str = "") -> str:

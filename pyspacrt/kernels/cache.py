@@ -23,7 +23,7 @@ import llvmlite
 import numba
 import numpy as np
 
-_KERNEL_IMPORT = re.compile(rb"^from pyspacrt\.kernels\.([\w.]+) import", re.MULTILINE)
+_KERNEL_IMPORT = re.compile(rb"^ *from pyspacrt\.kernels\.([\w.]+) import", re.MULTILINE)
 _VERSIONS = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__
 
 

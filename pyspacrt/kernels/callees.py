@@ -2,15 +2,13 @@
 
 numba gives every function a wrapper for Python, optimises it, and turns it into machine code. It then does the last
 two again inside each caller, so a chain of calls costs the square of its length. A callee needs only its LLVM code.
-This takes numba's private parts, so `jit` uses it only with the releases of numba on which it was checked.
+This takes numba's private parts, so `jit` imports it only with the releases of numba on which it was checked.
 """
 
 from typing import Any
 
 import numba
 from numba.core import codegen, compiler, registry
-
-IS_CHECKED = (0, 61) <= tuple(numba.version_info[:2]) <= (0, 68)
 
 
 class _LinkedLibrary(codegen.JITCodeLibrary):

@@ -1,6 +1,7 @@
 """The decorators that compile kernels."""
 
 import contextlib
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,10 @@ import numba
 from numba.extending import intrinsic
 
 from pyspacrt.kernels.cache import KernelCache
-from pyspacrt.kernels.callees import IS_CHECKED, give_callee
+
+LAST_CHECKED_NUMBA = (0, 68)
+"""`callees` takes numba's private parts. With a later one, kernels take the plain path, which compiles slower."""
+_TAKES_SHORTCUT = tuple(numba.version_info[:2]) <= LAST_CHECKED_NUMBA and not os.environ.get("PYSPACRT_PLAIN_NUMBA")
 
 _FOR_SPEED_ALONE = ("no_cfunc_wrapper", "_nrt", "forceinline")
 """Options that numba does not promise to keep."""
@@ -26,7 +30,9 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     usable = {name: value for name, value in options.items() if name not in _FOR_SPEED_ALONE or _is_known(name)}
     compiled = numba.njit(**usable)(function)
-    if IS_CHECKED and hasattr(compiled, "py_func"):  # NUMBA_DISABLE_JIT leaves the plain function.
+    if _TAKES_SHORTCUT and hasattr(compiled, "py_func"):  # NUMBA_DISABLE_JIT leaves the plain function.
+        from pyspacrt.kernels.callees import give_callee
+
         give_callee(compiled, usable)
     # Without a writable folder, or with a numba that has changed, the kernel is compiled in each process.
     with contextlib.suppress(Exception):

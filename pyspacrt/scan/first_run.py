@@ -10,22 +10,10 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 from pyspacrt.scan.execute import Progress
-
-
-def python_process(code: str, environment: dict[str, str] | None = None) -> subprocess.Popen:
-    """It runs `code` with this very copy of the package. Its errors are kept only if it is given an `environment`."""
-    find_package = f"import sys; sys.path.insert(0, {str(Path(__file__).parents[2])!r})"
-    return subprocess.Popen(
-        [sys.executable, "-c", f"{find_package}; {code}"],
-        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"} | (environment or {}),
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.PIPE if environment is not None else subprocess.DEVNULL,
-    )
+from pyspacrt.scan.processes import end, python_process
 
 
 def _large_kernels() -> dict[str, list[Any]]:
@@ -95,8 +83,7 @@ class _FirstRun:
         if self._counter is not None:
             self._counter.close()
         for _, helper in self._helpers.values():
-            helper.kill()  # The run did not need its kernels, or already has them.
-            helper.wait()
+            end(helper)  # The run did not need its kernels, or already has them.
 
 
 @contextmanager

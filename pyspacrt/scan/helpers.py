@@ -22,6 +22,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
+from pyspacrt.scan.processes import end, python_process
+
 _CACHE_LINE = 64
 _READY = b"+"
 
@@ -111,13 +113,7 @@ class Helpers:
     def close(self) -> None:
         """End them at once, whatever they are doing."""
         for process in self._processes:
-            process.kill()
-        for process in self._processes:
-            process.wait()
-            for pipe in (process.stdin, process.stdout):
-                with contextlib.suppress(OSError):
-                    assert pipe is not None
-                    pipe.close()
+            end(process)
         if self._file is not None:
             with contextlib.suppress(OSError):
                 self._file.close()
@@ -125,15 +121,9 @@ class Helpers:
 
 
 def _launched(descriptor: int, warm_up: str) -> subprocess.Popen:
-    # It finds the packages that this process found, and nothing in the working folder.
-    path = [str(Path(__file__).parents[2]), *(entry for entry in sys.path if os.path.isabs(entry))]
-    code = f"import sys; sys.path[:] = {path!r}; from {__name__} import serve; serve({descriptor}, {warm_up!r})"
-    return subprocess.Popen(
-        [sys.executable, "-P", "-c", code],
-        env=os.environ | dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1"),
-        stdin=subprocess.PIPE,
+    return python_process(
+        f"from {__name__} import serve; serve({descriptor}, {warm_up!r})",
         stdout=subprocess.PIPE,
-        stderr=subprocess.DEVNULL,
         pass_fds=[descriptor],
         start_new_session=True,  # Ctrl-C is the parent's to handle.
     )
