@@ -1,5 +1,7 @@
 """Argument checks, and the error that they raise."""
 
+import unicodedata
+import warnings
 from collections.abc import Collection, Iterable
 from importlib import import_module
 from itertools import islice
@@ -109,3 +111,18 @@ def optional_module(module: str, extra: str, purpose: str) -> Any:
             f"{purpose} needs the package {module.split('.')[0]}. "
             f'In your pyspacrt checkout, run: pip install ".[{extra}]"  (the extra pyspacrt[{extra}])'
         ) from error
+
+
+def warn_of_misspelling(labels: Iterable[object], column: str) -> None:
+    """Of labels that differ only in case or spaces. It is no error, since alleles and some codes do differ so."""
+    seen: dict[str, str] = {}
+    for label in sorted(set(map(str, labels))):
+        key = "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+        if seen.setdefault(key, label) != label:
+            # From this one line, so that Python shows it once however many steps meet the column.
+            warnings.warn(
+                f"The column {column!r} has both {seen[key]!r} and {label!r}, which count as two levels. If they are "
+                "one, spell them alike.",
+                stacklevel=1,
+            )
+            return

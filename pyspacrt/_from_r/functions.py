@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -46,11 +46,15 @@ def _study_fields(study: Any) -> dict[str, Any]:
     return fields | {"manifest": json.dumps(study._run.manifest, default=str)}
 
 
-def _analyze_screen(counts: Any, **options: object) -> dict[str, Any]:
+def _analyze_screen(counts: Any, feature_columns: pd.DataFrame | None = None, **options: object) -> dict[str, Any]:
+    """`feature_columns` describe the rows of an R object's counts."""
+    runs = _by_cell(counts)
+    if feature_columns is not None:
+        runs = [replace(run, feature_columns=feature_columns) for run in runs]
     matrices = {
         name: _by_cell(options[name]) for name in ("guide_counts", "assignments", "depth_counts") if name in options
     }
-    return _study_fields(pyspacrt.analyze_screen(_by_cell(counts), **options | matrices))
+    return _study_fields(pyspacrt.analyze_screen(runs, **options | matrices))
 
 
 def _write_report(manifest: str, tables: dict[str, pd.DataFrame], path: str) -> str:

@@ -2,20 +2,18 @@
 
 import codecs
 import csv
-import gzip
 import io
 import re
 import unicodedata
 import warnings
-import zipfile
-import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from pyspacrt._checks import InputError, MissingFileError
+from pyspacrt.io.compression import unpacked
 
 _BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -27,6 +25,8 @@ _BYTE_ORDER_MARKS = [
 MAX_TEXT_BYTES = 8 << 30
 _MOST_LINES_A_ROW = 1000
 _PIECE_BYTES = 2 << 20
+_MOST_PADDING = 16
+"""Some programs end a file with a few zero bytes."""
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 
@@ -38,15 +38,24 @@ def existing(path: str | Path) -> Path:
 
 
 @contextmanager
-def open_bytes(path: str | Path) -> Iterator[IO[bytes] | gzip.GzipFile]:
-    """A file's content, unpacked if it is gzip, whatever its name."""
+def blaming(path: object, kind: str) -> Iterator[None]:
+    """Around another library's parser, which may raise anything for a file that is damaged."""
+    try:
+        yield
+    except (InputError, ImportError, MissingFileError, PermissionError, Warning):
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}"
+        raise InputError(f"{path} is damaged, or is not {kind} ({cause}). Copy it again, or save it again.") from None
+
+
+@contextmanager
+def open_bytes(path: str | Path) -> Iterator[IO[bytes]]:
+    """A file's content, unpacked if it is compressed, whatever its name."""
     if existing(path).is_dir():
         raise InputError(f"{path} is a folder, but a file is needed.")
-    with open(existing(path), "rb") as raw:
-        try:
-            yield gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
-        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-            raise InputError(f"{path} is a truncated or damaged gzip file ({error}); copy it again.") from None
+    with open(existing(path), "rb") as raw, unpacked(raw, path) as stream:
+        yield stream
 
 
 def require_streamable(path: str | Path) -> None:
@@ -74,21 +83,29 @@ def read_text(path: str | Path) -> str:
 
 def _plain_lines(path: str | Path, text: str) -> str:
     text = unicodedata.normalize("NFC", text)
-    if "\0" in text.rstrip("\0"):
-        raise InputError(f"{path} is not a text table; save it as CSV, TSV or xlsx.")
+    if "\0" in text[:-_MOST_PADDING] or "\0" in text.rstrip("\0"):
+        raise InputError(
+            f"{path} holds zero bytes, so it is a broken copy or is not a text table. Copy it again, or save it as "
+            "CSV, TSV or xlsx."
+        )
     text = text.rstrip("\0\x1a")
     return re.sub("\r+\n|\r", "\n", text) if "\r" in text else text
 
 
-def text_pieces(path: str | Path) -> Iterator[str]:
-    """`read_text`, a few megabytes of whole lines at a time. UTF-16 and spreadsheets come whole."""
+def text_pieces(path: str | Path, size: int | None = None, is_verbatim: bool = False) -> Iterator[str]:
+    """`read_text`, about `size` bytes of whole lines at a time. UTF-16 and spreadsheets come whole.
+
+    Verbatim text keeps its own line ends and accents.
+    """
+    size = size or _PIECE_BYTES
     with open_bytes(path) as stream:
-        data = stream.read(_PIECE_BYTES)
-        is_long_text = len(data) == _PIECE_BYTES and b"\n" in data and b"\0" not in data
-        while data and is_long_text:
-            yield _plain_lines(path, _decode(path, data + _rest_of_row(stream, data.count(b'"'))))
-            data = stream.read(_PIECE_BYTES)
-    if not is_long_text:
+        data = stream.read(size)
+        is_plain_text = b"\n" in data and b"\0" not in data
+        while data and is_plain_text:
+            text = _decode(path, data + _rest_of_row(stream, data.count(b'"')))
+            yield text if is_verbatim and "\0" not in text else _plain_lines(path, text)
+            data = stream.read(size)
+    if not is_plain_text:
         yield read_text(path)
 
 
@@ -142,23 +159,18 @@ def _from_code_page(path: str | Path, data: bytes) -> str:
 def _sheet_text(path: str | Path, data: bytes) -> str:
     import openpyxl
 
-    try:
+    with blaming(path, "an xlsx workbook; a zip archive must be unpacked"):
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    except (zipfile.BadZipFile, KeyError, ValueError, OSError):
-        raise InputError(
-            f"{path} is a zip archive but no readable xlsx workbook; unpack it or save it as CSV."
-        ) from None
-    for sheet in book.worksheets:
-        sheet.reset_dimensions()
-        rows = [[_cell_text(value) for value in row] for row in sheet.iter_rows(values_only=True)]
-        if any(map(any, rows)):
-            out = io.StringIO()
-            width = max(map(len, rows))
-            csv.writer(out, delimiter="\t", lineterminator="\n").writerows(
-                row + [""] * (width - len(row)) for row in rows
-            )
-            return out.getvalue()
-    return ""
+        rows = next((rows for rows in map(_sheet_rows, book.worksheets) if any(map(any, rows))), [])
+    out = io.StringIO()
+    width = max(map(len, rows), default=0)
+    csv.writer(out, delimiter="\t", lineterminator="\n").writerows(row + [""] * (width - len(row)) for row in rows)
+    return out.getvalue()
+
+
+def _sheet_rows(sheet: Any) -> list[list[str]]:
+    sheet.reset_dimensions()
+    return [list(map(_cell_text, row)) for row in sheet.iter_rows(values_only=True)]
 
 
 def _cell_text(value: object) -> str:

@@ -20,6 +20,9 @@ class Variant(NamedTuple):
     effect_allele: str
     other_allele: str
     id: str
+    """A VCF may join several by semicolons."""
+    other_id: str = ""
+    """A BGEN has both an rsid and a variant ID."""
 
 
 def named_place(name: str) -> tuple[str, int, str, str] | None:
@@ -40,8 +43,12 @@ def plain_name(name: str) -> str:
     return _spelled(*place) if place else name
 
 
-def plain_names_of(variant: Variant) -> tuple[str, str]:
-    """The two names that a variant answers to: by its ID, and by its place."""
+def _further_ids(variant: Variant) -> list[str]:
+    return (variant.id.split(";") if ";" in variant.id else []) + ([variant.other_id] if variant.other_id else [])
+
+
+def plain_names_of(variant: Variant) -> tuple[str, ...]:
+    """The names that a variant answers to: its IDs, and its place."""
     reference = variant.other_allele.upper()
     alternative = variant.effect_allele.upper()
     place = named_place(variant.id)
@@ -49,7 +56,8 @@ def plain_names_of(variant: Variant) -> tuple[str, str]:
     # PLINK 1 may have swapped the alleles, and then only the ID still says which is REF.
     if place and place[2:] == (alternative, reference):
         reference, alternative = alternative, reference
-    return by_id, _spelled(variant.chromosome, variant.base_pair_location, reference, alternative)
+    by_place = _spelled(variant.chromosome, variant.base_pair_location, reference, alternative)
+    return by_id, by_place, *map(plain_name, _further_ids(variant))
 
 
 @dataclass(frozen=True)
@@ -67,4 +75,8 @@ class VariantNames:
 
     def naming(self, variant: Variant) -> frozenset[str]:
         """Those that mean this variant."""
-        return self.names.intersection(plain_names_of(variant) if self.has_places else (variant.id,))
+        if not self.names:
+            return self.names
+        return self.names.intersection(
+            plain_names_of(variant) if self.has_places else (variant.id, *_further_ids(variant))
+        )

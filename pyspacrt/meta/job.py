@@ -14,10 +14,11 @@ import pandas as pd
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.gwas.inputs.checked_inputs import tail_options
-from pyspacrt.meta.inputs import UNNAMED_TRAIT, Summary, open_summary
+from pyspacrt.meta.inputs import open_summary
 from pyspacrt.meta.layouts import check_roles
 from pyspacrt.meta.pairs import combine_pairs
 from pyspacrt.meta.spool import POSITION_BITS, Places, Spool, name_keys
+from pyspacrt.meta.summary import UNNAMED_TRAIT, Summary
 from pyspacrt.meta.survey import StudySample, Survey
 from pyspacrt.meta.variants import VariantRules, combine_variants
 from pyspacrt.options.meta import MetaOptions
@@ -57,9 +58,9 @@ class OpenedStudies:
         if any(study.of != self.of for study in self.studies):
             raise InputError("Some of the studies are screens and some are GWAS; combine each kind apart.")
         out = None if options.out is None else Path(options.out).expanduser().resolve()
-        if any(study.table.folder and study.table.folder.resolve() == out for study in self.studies):
+        if any(study.source.folder and study.source.folder.resolve() == out for study in self.studies):
             raise InputError(f"{options.out} is an input, and would be written over. Choose another --out folder.")
-        digests = [tuple(map(content_digest, study.table.identity)) for study in self.studies]
+        digests = [tuple(map(content_digest, study.source.identity)) for study in self.studies]
         if repeated := [
             study.name for study, digest in zip(self.studies, digests, strict=True) if digests.count(digest) > 1
         ]:
@@ -75,10 +76,10 @@ class OpenedStudies:
                 "trait, cases, controls, random_effects and tail are for a GWAS, and these studies are screens."
             )
         if other := next(
-            (study for study in self.studies if study.table.alternative not in (None, options.alternative)), None
+            (study for study in self.studies if study.source.alternative not in (None, options.alternative)), None
         ):
             raise InputError(
-                f"{other.name} was run with the alternative {other.table.alternative!r}, not {options.alternative!r}."
+                f"{other.name} was run with the alternative {other.source.alternative!r}, not {options.alternative!r}."
             )
 
     def _set_sizes(self, cases: Sequence[float], controls: Sequence[float]) -> None:
@@ -97,6 +98,7 @@ class OpenedStudies:
             combine = partial(combine_pairs, len(self.studies), options.alternative, options.as_in)
         else:
             self._warn_of_readings()
+            self._warn_of_unlike_masks()
             self._warn_without_cases(seen)
             trait = self._common_trait(seen)
             survey = Survey(samples, trait)
@@ -104,7 +106,7 @@ class OpenedStudies:
             rules = VariantRules(tail_options(options), survey.findings, trait, options.random_effects, options.as_in)
             combine = partial(combine_variants, rules)
         for study, counts, facts in zip(self.studies, seen, found, strict=True):
-            parts = f"{counts.total():,} tests", study.tool and f"read as {study.tool} writes them", facts
+            parts = f"{counts.total():,} tests", study.reading(), _left_out(study), facts
             self.notes.append(f"{study.name}: {'; '.join(filter(None, parts))}.")
         blocks = spool.blocks()
         return Job(operator.call, combine, len(blocks), lambda number: spool.read(*blocks[number]), threads)
@@ -114,11 +116,7 @@ class OpenedStudies:
         study = self.studies[number]
         seen: Counter = Counter()
         strongest: list[float] = []
-        for frame in study.tested():
-            if self._options.trait:
-                frame = frame[frame["trait"].isin([*self._options.trait, UNNAMED_TRAIT])]
-            if frame.empty:
-                continue
+        for frame in study.tested(self._options.trait):
             _require_sides(study.name, frame, self._options.alternative)
             strongest = sorted([*strongest, *np.sort(frame["log_p"])[:_FINGERPRINT]])[:_FINGERPRINT]
             frame = self._with_keys(frame.assign(study=number))
@@ -135,7 +133,12 @@ class OpenedStudies:
         if not seen:
             in_metadata = f"; its metadata names {study.defaults['trait']!r}" if "trait" in study.defaults else ""
             which = f" of those traits{in_metadata}" if self._options.trait else ""
-            raise InputError(f"{study.name} has no tested row{which}.")
+            raise InputError(f"{study.name} has no tested row{which}; {_left_out(study) or 'it is empty'}.")
+        for reason, count in study.dropped.items():
+            if reason.cure:
+                warnings.warn(f"{study.name}, left out: {_rows(count)} {reason.words}. {reason.cure}", stacklevel=2)
+        if doubt := study.disagreements.warning():
+            warnings.warn(f"{study.name} {doubt}", stacklevel=2)
         self._warn_if_repeated(study, strongest)
         return seen
 
@@ -147,6 +150,8 @@ class OpenedStudies:
         ids = frame["id"].to_numpy()
         # The results of a bare matrix have no chromosome.
         is_named = places >> POSITION_BITS == 0
+        # A burden test of REGENIE stands where its set list puts it, which differs between cohorts.
+        is_named |= (frame["other_allele"].to_numpy() == "REF") & (ids != ".")
         if not all(study.has_positions for study in self.studies):
             is_named |= ids != "."
         keys = places.copy()
@@ -162,6 +167,16 @@ class OpenedStudies:
             }
             for text in filter(readings.get, readings):
                 warnings.warn(f"{study.name} {text}.", stacklevel=2)
+
+    def _warn_of_unlike_masks(self) -> None:
+        defined: dict[str, frozenset[str]] = {}
+        for study in self.studies:
+            if unlike := [name for name, labels in study.masks().items() if defined.setdefault(name, labels) != labels]:
+                warnings.warn(
+                    f"{study.name} has other annotations than an earlier study in the masks {_checks.some(unlike)}. "
+                    "They were combined by name all the same.",
+                    stacklevel=2,
+                )
 
     def _warn_if_repeated(self, study: Summary, strongest: list[float]) -> None:
         """One study may have been given in two forms, such as its folder and its GWAS-SSF file."""
@@ -201,6 +216,15 @@ class OpenedStudies:
                     "binary trait, give cases and controls, or its rare variants will not be calibrated.",
                     stacklevel=2,
                 )
+
+
+def _rows(count: int) -> str:
+    return f"{count:,} row{'s' * (count != 1)}"
+
+
+def _left_out(study: Summary) -> str:
+    counts = (f"{_rows(count)} {reason.words}" for reason, count in study.dropped.most_common())
+    return f"left out: {', '.join(counts)}" if study.dropped else ""
 
 
 def _require_sides(name: str, frame: pd.DataFrame, alternative: str) -> None:

@@ -1,17 +1,21 @@
-"""Which column of a study's table plays which role.
+"""The layouts of summary statistics, and which column of a study's table plays which role.
 
-Allele1 is the effect allele in METAL's tables and the other one in SAIGE's. So alleles are taken only from a name that
-says which they are, from a layout that is recognised as a whole, or from the user.
+A heading alone says little: Allele1 is the effect allele in METAL's tables and the other one in SAIGE's, and Effect is
+a slope in METAL's and an odds ratio in REGENIE's. So a table is first recognised as a whole. In any other table, only
+headings that say what they hold are taken, and `agreement` then checks the numbers.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.io.tables.table import normalised
+from pyspacrt.meta import gwas_vcf, tools
+from pyspacrt.meta.rows import Rows
 
 ALLELES = ("effect_allele", "other_allele")
+EFFECTS = ("beta", "odds_ratio", "hazard_ratio")
 _OTHER_NAMES = {
     "chromosome": ("chr", "chrom"),
     "base_pair_location": ("pos", "position", "bp", "genpos"),
@@ -21,9 +25,11 @@ _OTHER_NAMES = {
     "beta": ("effect",),
     "odds_ratio": ("or",),
     "hazard_ratio": (),
-    "standard_error": ("se", "stderr", "log(or)_se"),
+    "standard_error": ("se", "stderr", "log(or)_se", "sebeta"),
+    "ci_lower": ("l95",),
+    "ci_upper": ("u95",),
     "p_value": ("p", "pval", "p_val", "pvalue"),
-    "neg_log_10_p_value": ("log10p", "log10_p", "neg_log10_p"),
+    "neg_log_10_p_value": ("log10p", "log10_p", "neg_log10_p", "mlogp"),
     "effect_allele_frequency": ("eaf", "effect_allele_freq", "freq_effect"),
     "n": ("obs_ct",),
     "n_cases": ("n_case", "case_ct", "n_event"),
@@ -35,36 +41,113 @@ _OTHER_NAMES = {
     **dict.fromkeys(("pair_type", "q_value", "cell_p_value", "replicate_correlation"), ()),
 }
 ROLES = tuple(_OTHER_NAMES)
-KNOWN_HEADINGS = frozenset(ROLES).union(*_OTHER_NAMES.values())
 
 
-class _Layout(NamedTuple):
-    tool: str
-    signature: tuple[str, ...]
-    columns: dict[str, str]
-    """By role. Those outside the signature may be absent."""
+class Layout(NamedTuple):
+    """Headings are in their `normalised` form, and are separated by spaces."""
+
+    name: str
+    signature: str
+    """A table that has all of these has this layout."""
+    columns: Mapping[str, str] = {}
+    """For each role, its headings, of which the first that is present counts. Other roles have their usual names."""
+    prepare: Callable[[Rows], Iterator[Rows]] = tools.as_they_are
+    binary_if: str | None = None
+    """The trait is binary only if the table has one of these. None if a table does not show that."""
+    is_from_one_tool: bool = True
+    """If not, anyone may have filled its columns."""
 
 
-def _layout(tool: str, signature: str, effect: str, other: str, frequency: str, **more: str) -> _Layout:
-    columns = {"effect_allele": effect, "other_allele": other, "effect_allele_frequency": frequency, **more}
-    return _Layout(tool, (effect, other, *signature.split()), columns)
+def _alleles(effect: str, other: str, frequency: str) -> dict[str, str]:
+    return {"effect_allele": effect, "other_allele": other, "effect_allele_frequency": frequency}
 
 
-_LAYOUTS = (
-    _layout("SAIGE", "af_allele2", "allele2", "allele1", "af_allele2", statistic="tstat", score_variance="var"),
-    _layout("REGENIE", "genpos", "allele1", "allele0", "a1freq", test="test"),
-    _layout("plink2", "alt obs_ct", "a1", "ref", "a1_freq", alt="alt", test="test", linear="t_stat"),
-    _layout("METAL", "markername direction", "allele1", "allele2", "freq1", n="weight"),
-    _layout("MERLIN", "freq1 effect", "al1", "al2", "freq1"),
+LAYOUTS = (
+    Layout("pyspacrt", "status effect_allele other_allele", {}, tools.ours, binary_if=""),
+    Layout(
+        "GWAS-VCF",
+        "chrom pos id ref alt qual filter info format",
+        _alleles("alt", "ref", "") | {"details": "info", "filter": "filter", "format": "format"},
+        gwas_vcf.by_trait,
+    ),
+    Layout(
+        "SAIGE",
+        "allele1 allele2 af_allele2",
+        _alleles("allele2", "allele1", "af_allele2") | {"statistic": "tstat", "score_variance": "var"},
+        tools.saige,
+        binary_if="n_case n_cases n_event af_case af_cases p_value_na",
+    ),
+    Layout(
+        "BOLT-LMM",
+        "snp chr bp allele1 allele0 a1freq",
+        _alleles("allele1", "allele0", "a1freq")
+        | {"base_pair_location": "bp", "genetic_position": "genpos", "p_value": "p_bolt_lmm p_bolt_lmm_inf p_linreg"},
+        binary_if="",
+    ),
+    Layout(
+        "REGENIE",
+        "genpos allele0 allele1",
+        _alleles("allele1", "allele0", "a1freq") | {"test": "test"},
+        tools.regenie,
+    ),
+    Layout(
+        "REGENIE --htp",
+        "name ref alt model effect lci_effect uci_effect",
+        _alleles("alt", "ref", "aaf")
+        | {"id": "name", "test": "model", "details": "info", "n_cases": "num_cases", "n_controls": "num_controls"}
+        | {"effect": "effect", "ci_lower": "lci_effect", "ci_upper": "uci_effect"},
+        tools.regenie_htp,
+        binary_if="",
+    ),
+    Layout(
+        "plink2",
+        "a1 obs_ct",
+        _alleles("a1", "omitted ax ref", "a1_freq") | {"alt": "alt", "test": "test"},
+        tools.plink2,
+        binary_if="or z_stat firth?",
+    ),
+    Layout(
+        "METAL",
+        "markername allele1 allele2 direction",
+        _alleles("allele1", "allele2", "freq1") | {"n": "n weight totalsamplesize", "log_10_p_value": "log(p)"},
+        tools.metal,
+    ),
+    Layout("MERLIN", "al1 al2 freq1 effect", _alleles("al1", "al2", "freq1")),
+    Layout(
+        "FinnGen",
+        "chrom pos ref alt beta sebeta",
+        _alleles("alt", "ref", "af_alt maf") | {"id": "rsids rsid"},
+        binary_if="af_alt_cases maf_cases",
+    ),
+    Layout(
+        "fastGWA",
+        "chr snp pos a1 a2 af1",
+        _alleles("a1", "a2", "af1") | {"statistic": "t", "score_error": "se_t", "converged": "converge"},
+        tools.fastgwa,
+        binary_if="p_nospa",
+    ),
+    Layout(
+        "GEMMA",
+        "chr rs ps allele1 allele0 af",
+        _alleles("allele1", "allele0", "af")
+        | {"id": "rs", "base_pair_location": "ps", "n": "n_obs n", "p_value": "p_wald p_score p_lrt"},
+        tools.gemma,
+        binary_if="",
+    ),
+    Layout("GWAS-SSF", "chromosome base_pair_location effect_allele other_allele", {}, tools.gwas_ssf, None, False),
+    Layout("pairs of a screen", "response_id grna_target", {}, tools.ours),
 )
+ANY_OTHER = Layout("no known layout", "", is_from_one_tool=False)
+KNOWN_HEADINGS = frozenset(ROLES).union(*_OTHER_NAMES.values(), *(layout.signature.split() for layout in LAYOUTS))
 
 
 class Columns(NamedTuple):
-    tool: str | None
+    layout: Layout
     by_role: dict[str, str]
     """The table's own headings."""
     used: frozenset[str]
     """The keys of the user's mapping that applied."""
+    may_be_binary: bool
 
 
 def check_roles(given: Mapping[str, str]) -> None:
@@ -75,25 +158,33 @@ def check_roles(given: Mapping[str, str]) -> None:
 def find_columns(headings: Sequence[str], given: Mapping[str, str], number: int, name: str) -> Columns:
     """A key of `given` is a role, for every study that has that column; or NUMBER:role, for one study."""
     heading_of = {normalised(heading): heading for heading in reversed(headings)}
-    by_role = {}
-    for role, others in _OTHER_NAMES.items():
-        if found := [heading_of[alias] for alias in (role, *others) if alias in heading_of]:
-            by_role[role] = found[0]
-    layout = next((layout for layout in _LAYOUTS if heading_of.keys() >= set(layout.signature)), None)
-    if layout:
-        by_role |= {role: heading_of[alias] for role, alias in layout.columns.items() if alias in heading_of}
+    layout = next((layout for layout in LAYOUTS if heading_of.keys() >= set(layout.signature.split())), ANY_OTHER)
+    by_role = _first_present({role: names.split() for role, names in layout.columns.items()}, heading_of)
+    unclaimed = {key: heading for key, heading in heading_of.items() if heading not in by_role.values()}
+    by_role = _first_present({role: (role, *others) for role, others in _OTHER_NAMES.items()}, unclaimed) | by_role
     used = set()
     for key, column in sorted(given.items(), key=lambda item: ":" in item[0]):
         study, _, role = key.rpartition(":")
         if study not in ("", str(number)) or not (heading := heading_of.get(normalised(column))):
             continue
-        if layout and not study and role in ALLELES and heading != by_role[role]:
+        if layout.is_from_one_tool and not study and role in ALLELES and heading != by_role.get(role, heading):
             raise InputError(
-                f"{name} is a table of {layout.tool}, whose {role} is {by_role[role]!r}, and not {column!r}. "
+                f"{name} is a table of {layout.name}, whose {role} is {by_role[role]!r}, and not {column!r}. "
                 f"To name another study's column, put its number first, as in 2:{role}={column}."
             )
-        by_role = {other: taken for other, taken in by_role.items() if taken != heading} | {role: heading}
-        if role == "p_value":
-            by_role.pop("neg_log_10_p_value", None)
+        # A column that the user names replaces the others that say the same.
+        rivals = EFFECTS if role in EFFECTS else ("neg_log_10_p_value",) if role == "p_value" else ()
+        by_role = {other: taken for other, taken in by_role.items() if taken != heading and other not in rivals}
+        by_role[role] = heading
         used.add(key)
-    return Columns(layout.tool if layout else None, by_role, frozenset(used))
+    if repeated := [heading for heading in by_role.values() if headings.count(heading) > 1]:
+        raise InputError(f"{name} has several columns named {repeated[0]!r}; rename all but one.")
+    may_be_binary = layout.binary_if is None or not heading_of.keys().isdisjoint(layout.binary_if.split())
+    return Columns(layout, by_role, frozenset(used), may_be_binary)
+
+
+def _first_present(names: Mapping[str, Sequence[str]], heading_of: Mapping[str, str]) -> dict[str, str]:
+    present = {
+        role: [heading_of[name] for name in spellings if name in heading_of] for role, spellings in names.items()
+    }
+    return {role: headings[0] for role, headings in present.items() if headings}

@@ -96,6 +96,7 @@ def _from_frame(z: CovariateValues, n: int, name: str) -> Covariates:
                 f"{title} is not numeric and has {len(levels)} different values in {n} rows, like an identifier. "
                 "Leave it out, or convert it to numbers."
             )
+        _checks.warn_of_misspelling(levels, str(label))
         parsed.factors.append(Factor(str(label), np.asarray(codes), [str(level) for level in levels]))
     return parsed
 

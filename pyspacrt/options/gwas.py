@@ -81,6 +81,7 @@ class CohortOptions(MethodOptions, CommonOptions):
         accepts="str | Path | Iterable[str]",
     )
     exclude: Any = option(None, "Do not test the variants listed here.", "table", accepts="str | Path | Iterable[str]")
+    pass_only: bool = option(False, "Test only the records of a VCF or BCF whose FILTER is PASS or empty.")
     keep: Any = option(
         None,
         "Use only the samples listed here, by IID or by FID and IID.",

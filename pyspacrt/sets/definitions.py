@@ -11,7 +11,8 @@ import pandas as pd
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt._types import TableSource
-from pyspacrt.io.annotations.variant_sets import read_annotations, read_masks, read_sets, sets_without_members
+from pyspacrt.io.annotations.masks import annotations_in, joined_annotations, read_masks
+from pyspacrt.io.annotations.variant_sets import read_annotations, read_sets, sets_without_members
 from pyspacrt.io.variant_names import plain_name
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)
@@ -47,9 +48,14 @@ class Definitions:
         self.size = self.columns["set"].size
         if annotations is not None:
             self._annotate(annotations)
-        self.masks: dict[str, frozenset[str] | None] = {"all": None} if masks is None else dict(read_masks(masks))
+        known = self._annotations()
+        for column, labels in (("set", self.labels["set"]), ("annotation", known)):
+            _checks.warn_of_misspelling(labels, column)
+        self.masks: dict[str, frozenset[str] | None] = (
+            {"all": None} if masks is None else dict(read_masks(masks, known))
+        )
         """None for the one that takes every variant."""
-        self._check_masks()
+        self._check_masks(known)
 
     def _codes(self, role: str, values: np.ndarray) -> np.ndarray:
         codes, distinct = pd.factorize(values)
@@ -76,24 +82,44 @@ class Definitions:
             piece = self._coded(frame)
             rows, places = matches(keys, *[_member_keys(piece)] * 2)
             members = order[places]
+            if repeated := (piece.keys() - {"set", "name"}) & self.columns.keys():
+                raise InputError(f"Both the sets and annotations have a {min(repeated)}; give it once.")
             for role in piece.keys() - {"set", "name"}:
-                if role in self.columns:
-                    raise InputError(f"Both the sets and annotations have a {role}; give it once.")
                 column = added.setdefault(role, np.zeros(self.size, piece[role].dtype))
-                is_changed = is_annotated[members] & (column[members] != piece[role][rows])
-                column[members] = piece[role][rows]
-                if (is_twice := is_changed | (column[members] != piece[role][rows])).any():
+                earlier, values = column[members], piece[role][rows]
+                column[members] = values
+                is_twice = (is_annotated[members] & (earlier != values)) | (column[members] != values)
+                if role == "annotation":
+                    for k in np.flatnonzero(is_twice).tolist():
+                        codes = column[members[k]], values[k], earlier[k] if is_annotated[members[k]] else values[k]
+                        column[members[k]] = self._joined_annotations(codes)
+                elif is_twice.any():
                     name, variant = frame[["set", "id"]].iloc[rows[is_twice.argmax()]]
                     raise InputError(f"The set {name!r} has {variant!r} twice, with another {role}.")
             is_annotated[members] = True
         if not is_annotated.any():
             raise InputError("annotations names no variant of the sets; it needs each one's ID, set and annotation.")
+        if is_annotated.mean() < 0.5:
+            warnings.warn(
+                f"annotations names only {is_annotated.sum():,} of the sets' {self.size:,} variants. The others are in "
+                "no mask but one that lists NULL.",
+                stacklevel=2,
+            )
         self.labels["set"] = {name: code for name, code in self.labels["set"].items() if code < n_sets}
         self.columns |= added
 
-    def _check_masks(self) -> None:
+    def _joined_annotations(self, codes: Iterable[int]) -> int:
+        known = self.labels["annotation"]
+        names = list(known)
+        return known.setdefault(joined_annotations(names[code] for code in codes), len(known))
+
+    def _annotations(self) -> set[str]:
+        """Those that some member has."""
         names = list(self.labels["annotation"])
-        known = {names[code] for code in np.flatnonzero(np.bincount(self.columns.get("annotation", [0])))} - {""}
+        used = np.flatnonzero(np.bincount(self.columns.get("annotation", [0])))
+        return {label for code in used for label in annotations_in(names[code])} - {""}
+
+    def _check_masks(self, known: set[str]) -> None:
         if unknown := sorted({annotation for mask in self.masks.values() for annotation in mask or ()} - known):
             listed = f"The sets have {_checks.some(sorted(known), 10)}" if known else "The sets have no annotations"
             if not any(known & (mask or set()) for mask in self.masks.values()):

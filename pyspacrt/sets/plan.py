@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt.io.annotations.masks import joined_annotations
 from pyspacrt.io.chromosomes import chromosomes_holding, plain_chromosome
 from pyspacrt.io.genotypes.source import GenotypeSource
 from pyspacrt.io.variant_names import Variant, plain_names_of
@@ -24,7 +25,7 @@ _FOUND = np.dtype([("row", np.int32), ("block", np.int32), ("position", np.int64
 
 
 def fingerprints(variants: Iterable[Variant]) -> np.ndarray:
-    return hashes(map("%s %d %s %s %s".__mod__, variants))
+    return hashes(map("%s %d %s %s %s %s".__mod__, variants))
 
 
 class Member(NamedTuple):
@@ -56,6 +57,12 @@ class SetPlan:
             self._warn_of_absent(found["row"])
         sets = definitions.columns["set"][found["row"]]
         met = pd.unique(sets)
+        if not by_id and met.size < len(self._labels["set"]) / 2:
+            warnings.warn(
+                f"Only {met.size:,} of the {len(self._labels['set']):,} sets have a variant in their regions. If the "
+                "genotypes should cover the others, check the genome build.",
+                stacklevel=2,
+            )
         self._sets = np.append(met, np.setdiff1d(np.arange(len(self._labels["set"])), met))
         ranks = np.argsort(self._sets).astype(np.int32)[sets]
         self._found = found[np.argsort(ranks, kind="stable")]
@@ -95,10 +102,16 @@ class SetPlan:
         members: dict[int, tuple[Member, int]] = {}
         every = map(Member, found["fingerprint"].tolist(), *labels, column("weight", np.nan))
         for member, block, position in zip(every, found["block"].tolist(), found["position"].tolist(), strict=True):
-            if members.setdefault(member.fingerprint, (member, block)) != (member, block):
+            earlier, its_block = members.setdefault(member.fingerprint, (member, block))
+            if earlier is member:
+                continue
+            is_alike = np.array_equal(earlier.weight, member.weight, equal_nan=True) and earlier.domain == member.domain
+            if its_block != block or not is_alike:
                 raise InputError(
-                    f"The set {name!r} has the variant at {position} twice, with other labels, weights or genotypes."
+                    f"The set {name!r} has the variant at {position} twice, with other domains, weights or genotypes."
                 )
+            annotation = joined_annotations([earlier.annotation, member.annotation])
+            members[member.fingerprint] = earlier._replace(annotation=annotation), block
         return VariantSet(name, [member for member, _ in members.values()])
 
 
@@ -123,9 +136,11 @@ def _by_id(definitions: Definitions, source: GenotypeSource) -> Iterator[np.ndar
     order = np.argsort(definitions.columns["name"]).astype(np.int32)
     listed = definitions.columns["name"][order]
     for blocks, variants in _in_pieces(source):
-        names = hashes(name for variant in variants for name in plain_names_of(variant))
+        of_variants = list(map(plain_names_of, variants))
+        owners = np.repeat(np.arange(len(variants)), list(map(len, of_variants)))
+        names = hashes(chain.from_iterable(of_variants))
         queries, places = matches(listed, names, names)
-        yield _found(order[places], queries // 2, blocks, variants)
+        yield _found(order[places], owners[queries], blocks, variants)
 
 
 def _by_region(definitions: Definitions, source: GenotypeSource) -> Iterator[np.ndarray]:

@@ -10,6 +10,7 @@ import numpy as np
 from pyspacrt.gwas.job import scorer_for, trait_name
 from pyspacrt.gwas.null_models.method_interface import TraitModel
 from pyspacrt.gwas.scoring.scorer import Scorer
+from pyspacrt.io.annotations.masks import annotations_in
 from pyspacrt.io.genotypes.carriers import Group
 from pyspacrt.io.variant_names import Variant
 from pyspacrt.sets.columns import Carriers, Minor
@@ -103,7 +104,7 @@ def _choices(
     """As in REGENIE, each mask is tested over the whole set, and then in each of its domains."""
     domains = dict.fromkeys(member.domain for member in members if member.domain)
     for mask, annotations in masks.items():
-        in_mask = [pair for pair in usable if annotations is None or pair[0].annotation in annotations]
+        in_mask = [pair for pair in usable if annotations is None or annotations & annotations_in(pair[0].annotation)]
         for domain in [None, *domains]:
             in_domain = [pair for pair in in_mask if domain in (None, pair[0].domain)]
             for cutoff in settings.frequency_cutoffs:

@@ -39,8 +39,8 @@ def meta_analyze(studies: Sequence[str | Path | pd.DataFrame | Study], **options
     Parameters
     ----------
     studies
-        A list. Each is a run's folder, a study, a table of results or its path: ours, GWAS-SSF, or that of SAIGE,
-        REGENIE, plink2 or METAL.
+        A list. Each is a run's folder, a study, a table of results or its path: ours, or in one of the layouts that
+        docs/tables.md lists, such as GWAS-SSF, REGENIE, SAIGE, plink2 and METAL.
     OPTIONS
 
     Returns
@@ -70,7 +70,7 @@ def meta_study(studies: Sequence[Any], options: MetaOptions) -> Study:
         per_thread = ROWS_A_BLOCK * (_BYTES_A_ROW + _BYTES_A_STUDY * len(studies))
         threads = allowance(resources.memory, 0, per_thread, resources.threads, f"{len(studies)} studies").threads
         if folder:
-            inputs = [part for study in opened.studies for part in study.table.identity]
+            inputs = [part for study in opened.studies for part in study.source.identity]
             folder.admit("meta", recorded_settings(options), inputs, options.overwrite)
         with _scratch(folder, resources.shard) as scratch:
             warned: list[str] = []

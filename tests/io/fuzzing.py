@@ -1,4 +1,4 @@
-"""Damaged files for each parser that we wrote. Each must end in a result or an InputError.
+"""Damaged files for each reader. Each must end in a result, or an InputError that names the file.
 
 For a longer search: python -m tests.io.fuzzing COUNT [SEED]
 """
@@ -14,19 +14,30 @@ import traceback
 import warnings
 from pathlib import Path
 
+import anndata
+import bgen
 import numpy as np
 import pandas as pd
+import pgenlib
+import zstandard
 from scipy import sparse
 
 from pyspacrt import InputError
 from pyspacrt.io import r_wire
-from pyspacrt.io.annotations import gene_sets, gtf, variant_sets
+from pyspacrt.io.annotations import gene_sets, gtf, masks, variant_sets
 from pyspacrt.io.counts import cellranger
+from pyspacrt.io.counts.formats import open_run
+from pyspacrt.io.counts.labels import gem_wells
+from pyspacrt.io.counts.matrix import Selection
+from pyspacrt.io.genotypes.formats import open_genotypes
 from pyspacrt.io.genotypes.plink import PlinkSource
 from pyspacrt.io.genotypes.source import VariantFilter
-from pyspacrt.io.people import grm, ibd, regenie
-from pyspacrt.io.tables.table import Table
+from pyspacrt.io.people import grm, ibd, kinship, regenie
+from pyspacrt.io.people.sample_ids import SampleIndex
+from pyspacrt.io.results.files import read_table, write_table
+from pyspacrt.io.tables.frames import open_table
 from pyspacrt.meta.inputs import open_summary
+from pyspacrt.screen.inputs.counts_check import checked_pieces
 
 SECONDS_AN_INPUT, SPARE_MEMORY = 60, 1 << 30
 TOKENS = [
@@ -53,8 +64,8 @@ TOKENS = [
 ]
 
 
-def _table(folder):
-    table = Table(folder / "a.csv", ["id"])
+def _table(folder, name="a.csv"):
+    table = open_table(folder / name, ["id"], name)
     table.read([table.column("id")], table.columns[1:])
 
 
@@ -76,9 +87,58 @@ def _loco(folder):
 def _regenie_sets(folder):
     list(variant_sets.read_sets(folder / "sets"))
     list(variant_sets.read_annotations(folder / "annotations"))
-    variant_sets.read_masks(folder / "masks")
+    masks.read_masks(folder / "masks")
 
 
+def _summary(folder):
+    list(open_summary(folder / "a", 1).tested())
+
+
+def _genotypes(name):
+    def read(folder):
+        source = open_genotypes([folder / name], VariantFilter())
+        for number in range(source.block_count):
+            list(source.block(number).pieces())
+
+    return read
+
+
+def _single_cell(name):
+    def read(folder):
+        run = open_run(folder / name, Selection(), "counts")
+        list(checked_pieces(run.matrices[0], 100))
+        gem_wells(run.matrices[0].barcodes)
+
+    return read
+
+
+def _written(name, write):
+    """The files that a library writes."""
+    with tempfile.TemporaryDirectory() as folder:
+        write(Path(folder, name))
+        return {file.name: file.read_bytes() for file in Path(folder).iterdir()}
+
+
+def _write_bgen(path):
+    with bgen.BgenWriter(path, 3, samples=list("abc")) as writer:
+        writer.add_variant("v", "rs1", "1", 5, ["A", "C"], np.eye(3))
+
+
+def _write_pgen(path):
+    with pgenlib.PgenWriter(bytes(path), 3, variant_ct=2, nonref_flags=False, dosage_present=True) as writer:
+        writer.append_dosages(np.array([0, 0.5, 2]))
+        writer.append_biallelic(np.array([0, 1, -9], np.int8))
+    path.with_suffix(".psam").write_text("#IID\tSEX\na\t1\nb\t2\nc\tNA\n")
+    path.with_suffix(".pvar").write_text("#CHROM\tPOS\tID\tREF\tALT\n1\t5\tv\tA\tC\nX\t9\tw\tG\tT\n")
+
+
+_FRAME = pd.DataFrame({"id": ["a", "-b"], "x": [1.5, np.nan], "lane": pd.Categorical(["u", "v"]), "is": [True, False]})
+_TOOL_FILES = Path(__file__).parents[1] / "meta" / "tool_files"
+_VCF_HEAD = "##fileformat=VCFv4.2\n{}\n#CHROM POS ID REF ALT QUAL FILTER INFO FORMAT a b\n"
+_VCF_KEYS = '##FORMAT=<ID=GT,Number=1,Type=String,Description="">\n'
+_VCF_KEYS += '##FORMAT=<ID=DS,Number=A,Type=Float,Description="">'
+_VCF = _VCF_HEAD.format(_VCF_KEYS) + "X 5 v;w A C . PASS . GT 0/1 1/.\nX 9 . A C,T . . . GT:DS 0/2:0,1 1:1,0\n"
+_GWAS_VCF = _VCF_HEAD.format("##SAMPLE=<ID=a,TotalControls=9,TotalCases=5>") + "1 5 v A C . PASS . ES:SE:LP 1:2:0.2 .\n"
 _WIRE = {
     "frame": pd.DataFrame({"a": [1, 2], "b": pd.Categorical(["x", None]), "c": ["é", None]}),
     "matrices": [np.eye(2), sparse.eye_array(2), True],
@@ -137,6 +197,33 @@ PARSERS = {
         lambda folder: list(open_summary(folder / "a", 1).tested()),
         {"a": _SSF.replace(" ", "\t"), "a-meta.yaml": 'trait_description: ["y"]\nsample_size: 10\ncase_count: 2\n'},
     ),
+    **{
+        name: (_summary, {"a": b"".join((_TOOL_FILES / name).read_bytes().splitlines(True)[:5])})
+        for name in ("htp_spa_y.regenie", "unsplit.regenie", "multi.q.glm.linear", "logp1.tbl", "lmm.assoc.txt")
+    },
+    "GWAS-VCF": (_summary, {"a": _GWAS_VCF.replace(" ", "\t")}),
+    "any summary": (_summary, {"a": "SNP,EA,NEA,Effect,SE,P\n1:5,A,G,0.1,0.2,0.6\n1:9,A,G,9,0.2,1e-400\n"}),
+    "Zstandard": (_summary, {"a": zstandard.compress(_SSF.encode())}),
+    "our table": (
+        lambda folder: list(read_table(folder / "a.tsv")),
+        _written("a.tsv", lambda path: write_table(path, [_FRAME])),
+    ),
+    "Parquet": (lambda folder: _table(folder, "a"), _written("a", _FRAME.to_parquet)),
+    "xlsx": (lambda folder: _table(folder, "a.xlsx"), _written("a.xlsx", _FRAME.to_excel)),
+    "KING": (
+        lambda folder: kinship.read_pair_tables(folder / "a.kin0", SampleIndex(list("abc"))),
+        {
+            "a.kin": "FID ID1 ID2 N_SNP Kinship\nf a b 9 0.25\n",
+            "a.kin0": "FID1 ID1 FID2 ID2 N_SNP Kinship\nf a g c 9 0.1\n",
+        },
+    ),
+    "VCF": (_genotypes("a.vcf"), {"a.vcf": _VCF.replace(" ", "\t")}),
+    "BGEN": (_genotypes("a.bgen"), _written("a.bgen", _write_bgen)),
+    "pgen": (_genotypes("a.pgen"), _written("a.pgen", _write_pgen)),
+    "h5ad": (
+        _single_cell("a.h5ad"),
+        _written("a.h5ad", anndata.AnnData(sparse.eye(2).tocsr(), _FRAME.set_index("id")).write),
+    ),
     "R wire": (lambda folder: r_wire.decode((folder / "a").read_bytes()), {"a": bytes(r_wire.encode(_WIRE))}),
 }
 
@@ -167,7 +254,9 @@ def faults(name, count, seed, folder):
         try:
             read(folder)
         except Exception as error:
-            if number == 0 or not isinstance(error, InputError):  # The first input is undamaged.
+            # The first input is undamaged, and R's values come from no file.
+            is_clear = isinstance(error, InputError) and (str(folder) in str(error) or name == "R wire")
+            if number == 0 or not is_clear:
                 ours = [own for own in traceback.extract_tb(error.__traceback__) if "pyspacrt" in own.filename]
                 where = f"{Path(ours[-1].filename).name}:{ours[-1].lineno}" if ours else ""
                 yield (name, type(error).__name__, where), f"{str(error)[:80]}; {chosen}: {contents[chosen][:150]!r}"

@@ -127,7 +127,7 @@ def test_the_quick_path_for_long_tables_reads_what_float_reads(tmp_path):
     lines = [f"NA{k},{cell},{k % 3}" for k, cell in enumerate(cells)]
     frame = read(tmp_path, "\n".join(["id,age,site", *lines]).encode())
     assert np.array_equal(frame["age"], [np.nan, np.nan, *map(float, cells[2:])], equal_nan=True)
-    assert frame["id"][2] == "NA0" and Table(tmp_path / "table")._read_plain(["age"], []).shape == (30_000, 1)
+    assert frame["id"][2] == "NA0" and np.isfinite(Table(tmp_path / "table")._fields.plain_numbers(1)).mean() > 0.4
     for bad, words in (("x,-,1", "line 30002"), ("x,1_0,1", "line 30002"), ("x,1", "2 fields")):
         with pytest.raises(ps.InputError, match=words):
             read(tmp_path, "\n".join(["id,age,site", *lines, bad]).encode())

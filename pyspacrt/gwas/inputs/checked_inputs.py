@@ -6,12 +6,13 @@ from typing import Any
 from pyspacrt._checks import InputError
 from pyspacrt.gwas.inputs.genotype_matrix import MatrixSource
 from pyspacrt.gwas.inputs.phenotypes import read_people, trait_count
-from pyspacrt.gwas.inputs.restrictions import restrictions, variant_names
+from pyspacrt.gwas.inputs.restrictions import restrictions
+from pyspacrt.gwas.inputs.variant_lists import chosen_variants
 from pyspacrt.gwas.null_models.all_traits import NullModels
 from pyspacrt.gwas.passes import variants_a_block
 from pyspacrt.gwas.scoring.batch import VariantSettings
-from pyspacrt.io.genotypes.formats import open_genotypes
-from pyspacrt.io.genotypes.source import GenotypeSource, VariantFilter, parse_regions
+from pyspacrt.io.genotypes.formats import is_vcf, open_genotypes
+from pyspacrt.io.genotypes.source import GenotypeSource, VariantFilter
 from pyspacrt.io.people.regenie import loco_file
 from pyspacrt.options.declare import declared
 from pyspacrt.options.gwas import CohortOptions, GwasOptions, MethodOptions
@@ -32,14 +33,14 @@ class OpenedCohort:
         self._matrix = None if self._paths else genotypes
         if self._paths and (options.sample_ids is not None or options.variant_ids is not None):
             raise InputError("sample_ids and variant_ids label a matrix; a genotype file has its own.")
+        if options.pass_only and not (self._paths and all(is_vcf(str(path)) for path in self._paths)):
+            raise InputError("pass_only reads the FILTER of a VCF or BCF. For a .pgen, use plink2 --var-filter first.")
         if options.sample is not None and not (self._paths and is_path(options.sample)):
             raise InputError("sample is the path of a BGEN's .sample file. To label a matrix, use sample_ids.")
         self.block_size = variants_a_block(trait_count(options), bool(getattr(options, "max_p", None)))
         """The most variants in a block."""
         self._threads = threads
-        ids = None if options.variants is None else variant_names(options.variants)
-        excluded = variant_names(() if options.exclude is None else options.exclude)
-        self.chosen = VariantFilter(parse_regions(options.region), ids, excluded)
+        self.chosen = chosen_variants(options, self._reopen)
         self.source = self._reopen(self.chosen)
         method_options = {entry.name: getattr(options, entry.name) for entry in declared(MethodOptions)}
         self._people = read_people(options, method_options, self.source)
@@ -74,8 +75,9 @@ class OpenedCohort:
         inputs = [file for file in (options.null_model, options.variance_ratio) if isinstance(file, str | Path)]
         if is_path(options.grm):
             from pyspacrt.io.people.grm import grm_files
+            from pyspacrt.io.people.kinship import is_pair_table, pair_files
 
-            inputs += grm_files(options.grm)
+            inputs += pair_files(options.grm) if is_pair_table(options.grm) else grm_files(options.grm)
         elif options.grm is not None:
             inputs += options.grm[::2] if isinstance(options.grm, tuple) else [options.grm]
         return inputs + ([loco_file(options.loco, trait) for trait in self._people.traits] if options.loco else [])

@@ -1,7 +1,7 @@
 """Lists that narrow a GWAS: the samples to keep or remove, and the variants to condition on."""
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt._types import PeopleSource, TableSource
 from pyspacrt.io.genotypes.source import GenotypeSource, VariantFilter
-from pyspacrt.io.people.sample_ids import SampleIndex
+from pyspacrt.io.people.sample_ids import SampleIndex, warn_of_few_matches
 from pyspacrt.io.tables.frames import as_text
 from pyspacrt.io.text import read_text
 from pyspacrt.io.variant_names import VariantNames, plain_name
@@ -26,19 +26,6 @@ class Restrictions(NamedTuple):
 
 def _words(line: str) -> list[str]:
     return line.translate(str.maketrans(',;"', "   ")).split()
-
-
-def variant_names(source: str | Path | Iterable[Any]) -> VariantNames:
-    """From a list, a file of names, or a PLINK table with a column ID or SNP. An ID may hold a semicolon, as in VCF."""
-    if not isinstance(source, str | Path):
-        return VariantNames.of(map(str, source))
-    text = read_text(source)
-    lines = (line.split() for line in text.split("\n") if line.strip() and not line.startswith("##"))
-    header = next(lines, [])
-    if header[:1] in (["#CHROM"], ["CHR"]) and (found := {"ID", "SNP"}.intersection(header)):
-        place = header.index(min(found))
-        return VariantNames.of(fields[place] for fields in lines if len(fields) > place)
-    return VariantNames.of(text.replace(",", " ").replace('"', " ").split())
 
 
 def _sample_list(source: Any) -> SampleIndex:
@@ -61,6 +48,7 @@ def _listed(genotyped: SampleIndex, source: TableSource, name: str) -> np.ndarra
         if not len(samples.ids):
             raise InputError(f"The list to {name} is empty. Give it an ID a line, or leave the option out.")
         found = genotyped.find(samples, "the genotypes", f"the list to {name}")
+        warn_of_few_matches(found, f"the list to {name}")
     except InputError as error:
         if name == "keep":
             raise

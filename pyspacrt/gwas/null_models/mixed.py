@@ -43,14 +43,16 @@ def relatives(trait: Trait, context: Context, must_be_definite: bool = True) -> 
     """The trait cut down to the people in the GRM, and their matrix; None without a GRM."""
     from scipy import sparse
 
-    from pyspacrt.io.people.grm import Relationships, is_pair_table, read_grm, read_pair_table
+    from pyspacrt.io.people.grm import Relationships, read_grm
+    from pyspacrt.io.people.kinship import as_relationships, is_pair_table, read_pair_tables
     from pyspacrt.models import mixed
 
     grm = context.options.get("grm")
     if grm is None:
         return trait, None
-    if isinstance(grm, str | Path) and is_pair_table(grm):
-        listed = read_pair_table(grm, context.genotyped)
+    name = grm if isinstance(grm, str | Path) else "grm"
+    if is_pairs := isinstance(grm, str | Path) and is_pair_table(grm):
+        listed = read_pair_tables(grm, context.genotyped)
     elif isinstance(grm, str | Path):
         listed = read_grm(grm)
     else:
@@ -68,6 +70,9 @@ def relatives(trait: Trait, context: Context, must_be_definite: bool = True) -> 
         raise InputError("too few of its samples are in the GRM; check that the IDs match.")
     people = found[np.unique(trait.samples)]
     kinship = listed.matrix[people][:, people].tocsc()
+    # An imported model's variance component is on the scale of the matrix that it was fitted with.
+    if not (is_pairs or context.as_in or "null_model" in context.options):
+        kinship = as_relationships(kinship, name)
     kinship = mixed.repaired(kinship) if context.options.get("repair_grm") else kinship
     if must_be_definite:
         mixed.require_semidefinite(kinship)

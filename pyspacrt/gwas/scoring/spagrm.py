@@ -21,7 +21,7 @@ from pyspacrt.gwas.scoring.projector import Projected, Projector, Variants
 from pyspacrt.gwas.scoring.scorer import Scorer, testable_projections
 from pyspacrt.gwas.scoring.term_laws import TermLaws
 from pyspacrt.io.people.ibd import read_ibd
-from pyspacrt.io.people.sample_ids import SampleIndex
+from pyspacrt.io.people.sample_ids import SampleIndex, warn_of_few_matches
 from pyspacrt.models.regressors import LeastSquares
 from pyspacrt.tails import ladder
 from pyspacrt.tails.approximate.sum_block import SumBlock
@@ -53,9 +53,9 @@ def sharing_matrix(ibd: TableSource, genotyped: SampleIndex, samples: np.ndarray
     sharing = read_ibd(ibd)
     place = np.full(len(genotyped.ids) + 1, -1)
     place[samples] = np.arange(samples.size)
-    pairs = np.sort(
-        [place[genotyped.find(SampleIndex(list(names)), "the genotypes", "ibd")] for names in sharing[:2]], axis=0
-    )
+    found = genotyped.find(SampleIndex([*sharing.first, *sharing.second]), "the genotypes", "ibd")
+    warn_of_few_matches(found, "the relatives in ibd")
+    pairs = np.sort(place[found].reshape(2, -1), axis=0)
     _, first = np.unique(pairs, axis=1, return_index=True)
     first = first[pairs[0, first] >= 0]
     return sparse.csr_array((1 + sharing.both[first], tuple(pairs[:, first])), shape=(samples.size, samples.size))

@@ -14,6 +14,8 @@ from pyspacrt.io.text import open_bytes, require_streamable
 
 CHROMOSOME = ("chr", "chromosome", "chrom", "seqnames")
 _GENE = ("response_id", "gene_id", "gene", "gene_name")
+_BETWEEN_COPIES = 1_000_000
+"""No two transcripts of one gene lie so many bases apart."""
 
 
 def read_start_sites(source: Any) -> pd.DataFrame:
@@ -42,7 +44,7 @@ def _from_table(source: TableSource) -> pd.DataFrame:
 
 
 def _from_gtf(path: str | Path) -> pd.DataFrame:
-    genes: dict[str, list] = {}
+    spans = []
     require_streamable(path)
     with open_bytes(path) as stream:
         for number, line in enumerate(stream, 1):
@@ -53,10 +55,21 @@ def _from_gtf(path: str | Path) -> pd.DataFrame:
                 raise InputError(f"{path}, line {number} is not GTF: nine tab-separated fields are needed.")
             if fields[2] in ("gene", "transcript") and (found := re.search(r'gene_id "([^"]+)"', fields[8])):
                 name = re.search(r'gene_name "([^"]+)"', fields[8]) or found
-                first, last = int(fields[3]), int(fields[4])
-                entry = genes.setdefault(found[1], [found[1], name[1], fields[0], fields[6], first, last])
-                entry[4:] = min(entry[4], first), max(entry[5], last)
-    if not genes:
+                spans.append((found[1], name[1], fields[0], fields[6], int(fields[3]), int(fields[4])))
+    if not spans:
         raise InputError(f"{path} has no 'gene' or 'transcript' lines with a gene_id.")
-    sites = pd.DataFrame(list(genes.values()), columns=["id", "name", "chromosome", "strand", "first", "last"])
+    sites = _copies(pd.DataFrame(spans, columns=["id", "name", "chromosome", "strand", "first", "last"]))
     return sites.assign(position=sites["first"].where(sites.pop("strand") != "-", sites["last"]))
+
+
+def _copies(spans: pd.DataFrame) -> pd.DataFrame:
+    """A row for each copy of a gene, in the file's order, from its transcripts.
+
+    UCSC gives one ID to all the copies: on alternate contigs, on X and Y, and far apart on one chromosome.
+    """
+    place = ["id", "chromosome", "strand"]
+    spans = spans.assign(line=spans.index).sort_values([*place, "first"])
+    reach = spans.groupby(place)["last"].cummax().shift()
+    is_new = ~spans.duplicated(place) | (spans["first"] - reach > _BETWEEN_COPIES)
+    merged = dict.fromkeys([*place, "name"], "first") | {"first": "min", "last": "max", "line": "min"}
+    return spans.groupby(is_new.cumsum()).agg(merged).sort_values("line", ignore_index=True).drop(columns="line")

@@ -17,7 +17,8 @@ import pandas as pd
 from pyspacrt._checks import InputError
 from pyspacrt._types import TableSource
 from pyspacrt.io.tables.frames import open_table
-from pyspacrt.io.tables.table import Table, require_unique
+from pyspacrt.io.tables.long_table import LongTable
+from pyspacrt.io.tables.table import Table
 from pyspacrt.io.text import open_bytes, text_pieces
 from pyspacrt.io.variant_names import named_place
 
@@ -39,7 +40,7 @@ def read_sets(source: Any) -> Iterator[pd.DataFrame]:
             for variant_id in ([ids] if isinstance(ids, str) else ids)
         ]
         return _from_table(pd.DataFrame(pairs, columns=["set", "id"]))
-    first = next(_lines(source), []) if _is_text_file(source) else []
+    first = next(line_fields(source), []) if _is_text_file(source) else []
     if first[1:2] == ["var"]:
         return _gathered(_from_saige(source), source)
     if len(first) > 1 and named_place(first[1].partition(";")[0]) and first[0].casefold() not in _HEADINGS:
@@ -66,7 +67,7 @@ def _is_text_file(source: Any) -> bool:
         return stream.read(4) != b"PAR1"
 
 
-def _lines(path: str | Path) -> Iterator[list[str]]:
+def line_fields(path: str | Path) -> Iterator[list[str]]:
     """Each line's fields, without the quotes that R and spreadsheets add."""
     for piece in text_pieces(path):
         yield from (
@@ -85,12 +86,10 @@ def _from_table(source: TableSource) -> Iterator[pd.DataFrame]:
     if not (isinstance(source, str | Path) and _is_text_file(source)):
         yield _members(open_table(source, _HEADINGS, "sets"))
         return
-    pieces = text_pieces(source)
-    table = Table(source, _HEADINGS, next(pieces))
-    yield _members(table)
-    for piece in pieces:
-        table.move_to(piece)
-        yield _members(table)
+    pieces = LongTable(source, _HEADINGS).pieces()
+    if (first := next(pieces, None)) is None:
+        raise InputError(f"{source} has a header but no rows.")
+    yield from map(_members, chain([first], pieces))
 
 
 def _members(table: Table) -> pd.DataFrame:
@@ -140,7 +139,7 @@ def _gathered(sets: Iterable[Columns], path: str | Path) -> Iterator[pd.DataFram
 def _from_saige(path: str | Path) -> Iterator[Columns]:
     """For each set, a line of its variants, and perhaps lines of their annotations and weights."""
     seen = set()
-    for name, lines in groupby(_lines(path), itemgetter(0)):
+    for name, lines in groupby(line_fields(path), itemgetter(0)):
         columns: Columns = {}
         for _, *rest in lines:
             role = _SAIGE_LINES.get(rest[0] if rest else "")
@@ -157,7 +156,7 @@ def _from_saige(path: str | Path) -> Iterator[Columns]:
 
 def _from_early_saige(path: str | Path) -> Iterator[Columns]:
     """A line has a set's name and its variants, each perhaps with a weight after a semicolon."""
-    for name, *members in _lines(path):
+    for name, *members in line_fields(path):
         parts = [member.partition(";") for member in members]
         weights = {"weight": [weight for _, _, weight in parts]} if any(weight for _, _, weight in parts) else {}
         yield {"set": [name] * len(parts), "id": [variant for variant, _, _ in parts], **weights}
@@ -165,7 +164,7 @@ def _from_early_saige(path: str | Path) -> Iterator[Columns]:
 
 def _from_regenie(path: str | Path) -> Iterator[Columns]:
     """A line has a set's name, chromosome, position and variants, the last joined by commas or spaces."""
-    for fields in _lines(path):
+    for fields in line_fields(path):
         if len(fields) < 4:
             raise InputError(
                 f"{path}: the line of {fields[0]!r} must have a set, a chromosome, a position and its variants."
@@ -182,7 +181,7 @@ def read_annotations(source: TableSource) -> Iterator[pd.DataFrame]:
                 raise InputError("annotations needs the columns set, id and annotation.")
             yield frame
         return
-    lines = _lines(source)
+    lines = line_fields(source)
     first = next(lines, [])
     has_weight = len(first) > 3 and not np.isnan(pd.to_numeric(first[-1], errors="coerce"))
     roles = ["id", "set", *["domain"] * (len(first) - has_weight == 4), "annotation", *["weight"] * has_weight]
@@ -195,21 +194,3 @@ def read_annotations(source: TableSource) -> Iterator[pd.DataFrame]:
             )
         frame = pd.DataFrame(rows, columns=roles, dtype=object)
         yield frame.assign(weight=_weights(frame["weight"], source)) if has_weight else frame
-
-
-def read_masks(source: Any) -> dict[str, frozenset[str]]:
-    """Each mask's annotations: from REGENIE's file, from a dictionary, or from text such as "lof,lof+missense"."""
-    if isinstance(source, Mapping):
-        masks = {str(name): frozenset(np.atleast_1d(labels).astype(str).tolist()) for name, labels in source.items()}
-    elif isinstance(source, Path) or isinstance(source, str) and (Path(source).expanduser().is_file() or "/" in source):
-        lines = list(_lines(source))
-        if any(len(fields) != 2 for fields in lines):
-            raise InputError(f"Each line of {source} must have a mask's name, and its annotations joined by commas.")
-        require_unique(pd.Index([name for name, _ in lines]), "masks", source)
-        masks = {name: frozenset(labels.split(",")) for name, labels in lines}
-    else:
-        names = [mask.strip() for mask in source.split(",")] if isinstance(source, str) else list(map(str, source))
-        masks = {name: frozenset(re.split("[+;]", name)) for name in names if name}
-    if not masks:
-        raise InputError("masks names no mask; leave it out to use every variant.")
-    return masks

@@ -5,12 +5,14 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pyspacrt._checks import InputError, optional_module
 from pyspacrt.io.counts import annotated
-from pyspacrt.io.counts.hdf5 import Hdf5Matrix, open_hdf5, require_stored
+from pyspacrt.io.counts.hdf5 import Hdf5Matrix, open_hdf5, require_stored, strings
 from pyspacrt.io.counts.matrix import MAX_CELLS, Run, Selection, StoredMatrix
+from pyspacrt.io.tables.frames import as_text
 
 
 def open_run(path: Path, selection: Selection) -> Run:
@@ -48,8 +50,22 @@ def _frame(path: Path, node: Any) -> pd.DataFrame:
             frame = read_element(node)
     except Exception as error:  # anndata raises many kinds for a foreign file
         raise InputError(f"anndata cannot read {node.name} in {path} ({error}); save it again.") from None
+    if isinstance(frame, dict):  # SeuratDisk leaves a table without columns unmarked.
+        frame = pd.DataFrame(index=as_text(frame[node.attrs["_index"]]))
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"{path} is from anndata 0.6 or earlier; open it with anndata and save it again.")
+    return _with_factors(path, node, frame)
+
+
+def _with_factors(path: Path, node: Any, frame: pd.DataFrame) -> pd.DataFrame:
+    """SeuratDisk stores a factor's codes, from 0, with no link to its levels. anndata takes those for numbers."""
+    for name in node.get("__categories", ()):
+        if name in frame and frame[name].dtype.kind in "iuf":
+            levels = pd.Index(strings(node["__categories"][name]))
+            codes = np.nan_to_num(frame[name].to_numpy(float), nan=-1).clip(-1).astype(int)
+            if codes.max(initial=-1) >= len(levels) or not levels.is_unique:
+                raise InputError(f"{path} is damaged: the codes of {name!r} do not fit its levels.")
+            frame[name] = pd.Categorical.from_codes(codes, levels)
     return frame
 
 

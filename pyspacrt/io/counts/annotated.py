@@ -1,5 +1,6 @@
 """What AnnData and MuData mean, whether they are in a file or in memory."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -8,8 +9,10 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt.io.counts.labels import feature_labels
 from pyspacrt.io.counts.matrix import ANTIBODY, GENE, GUIDE, Run, Selection, StoredMatrix
 from pyspacrt.io.tables.frames import as_text
+from pyspacrt.models.covariates import is_unlabelled
 
 _GENE_MODALITIES = ("rna", "gene", "genes", "gex", "gene_expression", "gene expression")
 _GUIDE_MODALITIES = ("grna", "guide", "guides", "gdo", "crispr", "sgrna", "crispr guide capture")
@@ -37,15 +40,34 @@ def open_run(
         matrices.append(matrix_of(guides, selection.guide_layer or _first_layer(guides, selection.layer), GUIDE))
     if modalities is not None and selection.wants_proteins:
         matrices[0].kinds[matrices[0].kinds == GENE] = ANTIBODY
-    columns: dict[str, Any] = {}
-    for owner in [whole] * (genes is not whole) + [genes]:
-        obs = obs_of(owner)
-        obs = obs if owner is genes else obs.set_axis(as_text(obs.index)).reindex(matrices[0].barcodes)
-        columns |= {str(name): column.array.copy for name, column in obs.items()}
+    columns = _cell_columns(whole, genes, modalities or {}, obs_of, matrices[0].barcodes)
     others = [part for name, part in (modalities or {}).items() if name.casefold() in _GENE_MODALITIES]
     others *= bool(selection.modality) and str(selection.modality).casefold() not in _GENE_MODALITIES
     rna = matrix_of(others[0], _first_layer(others[0], selection.layer, "counts"), GENE) if others else None
     return Run(matrices, [], columns, rna)
+
+
+def _cell_columns(
+    whole: Any, genes: Any, modalities: Mapping[str, Any], obs_of: Callable[[Any], pd.DataFrame], barcodes: pd.Index
+) -> dict[str, Callable[[], Any]]:
+    """A modality's column is MODALITY:NAME. It is also NAME, unless another part of the object has that."""
+
+    def columns_of(owner: Any) -> dict[str, Callable[[], Any]]:
+        obs = obs_of(owner)
+        if owner is not genes:
+            obs = obs.set_axis(as_text(obs.index))
+            obs = obs[~obs.index.duplicated(keep=False)].reindex(barcodes)
+        return {str(name): column.array.copy for name, column in obs.items()}
+
+    columns = columns_of(whole) | columns_of(genes)
+    of_others = {modality: columns_of(part) for modality, part in modalities.items() if part is not genes}
+    uses = Counter(name for own in of_others.values() for name in own)
+    for modality, part in modalities.items():
+        for name, read in (of_others[modality] if part is not genes else columns_of(genes)).items():
+            columns[f"{modality}:{name}"] = read
+            if uses[name] == 1:
+                columns.setdefault(name, read)
+    return columns
 
 
 def _first_layer(modality: Any, *names: str | None) -> str | None:
@@ -88,16 +110,12 @@ def labelled(
     chunks: Callable[[int], Iterator[Any]],
     raw_layers: Sequence[str],
 ) -> StoredMatrix:
-    names = as_text(var.index)
-    ids = as_text(var["gene_ids"]) if "gene_ids" in var else names
-    has_kinds = "feature_types" in var and kind == GENE
-    kinds = as_text(var["feature_types"]) if has_kinds else np.full(names.size, kind, dtype=object)
     advice = (
         f"It looks normalised. Raw counts seem to be in {_checks.some(raw_layers)}: "
         f"pass {_layer_flag(kind)} {raw_layers[0]}."
         if raw_layers
         else "It looks normalised, and no layer holds raw counts. Give the raw UMI counts."
     )
-    return StoredMatrix(
-        str(source), pd.Index(as_text(barcodes)), np.where(ids == "", names, ids), names, kinds, chunks, advice
-    )
+    matrix = StoredMatrix(str(source), pd.Index(as_text(barcodes)), *feature_labels(var, kind), chunks, advice)
+    matrix.has_feature_names = not is_unlabelled(pd.Index(matrix.ids))
+    return matrix

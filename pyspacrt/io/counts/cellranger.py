@@ -1,12 +1,15 @@
 """Cell Ranger's matrix folders: version 2 (genes.tsv) and version 3 onwards (features.tsv.gz)."""
 
 import csv
+import re
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pyspacrt import _checks
 from pyspacrt._checks import InputError, MissingFileError
 from pyspacrt.io.counts.matrix import GENE, Run, StoredMatrix, chosen_genome
 from pyspacrt.io.counts.matrix_market import MatrixMarket
@@ -15,12 +18,13 @@ from pyspacrt.io.text import read_text
 
 _INNER_FOLDERS = (
     "",
-    "filtered_feature_bc_matrix",
-    "outs/filtered_feature_bc_matrix",
+    *(f"{inner}filtered_feature_bc_matrix" for inner in ("", "outs/", "count/", "outs/count/")),
     *(f"{inner}sample_filtered_feature_bc_matrix" for inner in ("", "count/")),
     "filtered_gene_bc_matrices/*",
     "outs/filtered_gene_bc_matrices/*",
 )
+MATRIX_FILE = re.compile(r"(?!\.)(.*)matrix(.*)\.mtx(\.gz)?")
+"""GEO puts several samples in one folder, with each one's name before or after the usual ones."""
 
 
 def find_file(folder: Path, *names: str) -> Path:
@@ -46,12 +50,57 @@ def _rows(path: Path) -> list[list[str]]:
 
 
 def samples(source: Any) -> list[Any]:
-    """The folder of each sample of a `cellranger multi` run, such as a Flex one. Anything else is one sample."""
-    if isinstance(source, str) and (top := Path(source).expanduser()).is_dir():
-        for parent in (top / "outs" / "per_sample_outs", top / "per_sample_outs", top):
-            if parent.name == "per_sample_outs" and (found := sorted(parent.glob("[!.]*/"))):
-                return [str(sample) for sample in found if sample.is_dir()]
-    return [source]
+    """Each sample of a `cellranger multi` run, such as a Flex one, or of a folder from GEO. Else the source itself."""
+    if not (isinstance(source, str) and (top := Path(source).expanduser()).is_dir()):
+        return [source]
+    for parent in (top / "outs" / "per_sample_outs", top / "per_sample_outs", top):
+        if parent.name == "per_sample_outs" and (found := sorted(filter(Path.is_dir, parent.glob("[!.]*")))):
+            return list(map(str, _with_cells(found)))
+    files = sorted(file for file in top.glob("*.mtx*") if MATRIX_FILE.fullmatch(file.name))
+    if not _matrix_folders(top):
+        files = sorted(top.glob("[!.]*_bc_matri*.h5"))
+    names = {file.name for file in files}
+    files = [file for file in files if not _has_better_copy(file.name, names)]
+    return list(map(str, files)) if len(names) > 1 or (files and files[0].suffix == ".h5") else [source]
+
+
+def _has_better_copy(name: str, names: set[str]) -> bool:
+    """One sample may be there both packed and unpacked, or both raw and filtered."""
+    return f"{name}.gz" in names or ("raw" in name and name.replace("raw", "filtered") in names)
+
+
+def _with_cells(folders: list[Path]) -> list[Path]:
+    """A sample to which no cell was assigned has an empty matrix, or none."""
+
+    def has_cells(folder: Path) -> bool:
+        return any(_rows(find_file(inner, "barcodes.tsv")) for inner in _matrix_folders(folder))
+
+    kept = list(filter(has_cells, folders))
+    if not kept:
+        raise InputError(f"No sample in {folders[0].parent} has a count matrix with cells.")
+    if empty := [folder.name for folder in folders if folder not in kept]:
+        warnings.warn(f"The samples {_checks.some(empty, 20)} have no cells, and are left out.", stacklevel=2)
+    return kept
+
+
+def _matrix_folders(folder: Path) -> list[Path]:
+    """Version 2 has one for each genome."""
+    found = ({file.parent for file in folder.glob(f"{inner}/*matrix*.mtx*".lstrip("/"))} for inner in _INNER_FOLDERS)
+    return sorted(next(filter(None, found), set()))
+
+
+def _files_beside(matrix: Path) -> list[Path]:
+    """A sample's own barcodes and features. The samples of one series may share their features."""
+    parts = MATRIX_FILE.fullmatch(matrix.name)
+    assert parts is not None
+
+    def own(*kinds: str) -> Path | None:
+        names = (f"{parts[1]}{kind}{parts[2]}.tsv{ending}" for kind in kinds for ending in (".gz", ""))
+        return next(filter(Path.exists, map(matrix.with_name, names)), None)
+
+    if (barcodes := own("barcodes")) is None:
+        raise MissingFileError(f"{matrix} has no {parts[1]}barcodes{parts[2]}.tsv or .tsv.gz beside it.")
+    return [matrix, barcodes, own("features", "genes") or find_file(matrix.parent, "features.tsv", "genes.tsv")]
 
 
 def feature_reference(source: Any) -> Path | None:
@@ -65,19 +114,23 @@ def feature_reference(source: Any) -> Path | None:
     return next((place for place in places if place.is_file()), None)
 
 
-def open_run(folder: Path, genome: str | None) -> Run:
-    found = ({file.parent for file in folder.glob(f"{inner}/*matrix.mtx*".lstrip("/"))} for inner in _INNER_FOLDERS)
-    by_name = {inner.name: inner for inner in sorted(next(filter(None, found), {folder}))}
+def _files_in(folder: Path, genome: str | None) -> list[Path]:
+    by_name = {inner.name: inner for inner in _matrix_folders(folder) or [folder]}
     if genome and not any(inner.parent.name.endswith("_gene_bc_matrices") for inner in by_name.values()):
         raise InputError(
             f"{folder} does not say which genome each gene is from; give the run's .h5 file with --genome."
         )
     folder = by_name[chosen_genome(folder, list(by_name), genome)]
-    files = [
-        find_file(folder, "matrix.mtx"),
-        find_file(folder, "barcodes.tsv"),
-        find_file(folder, "features.tsv", "genes.tsv"),
+    return [
+        find_file(folder, "matrix.mtx", "matrix*.mtx"),
+        find_file(folder, "barcodes.tsv", "barcodes*.tsv"),
+        find_file(folder, "features.tsv", "genes.tsv", "features*.tsv", "genes*.tsv"),
     ]
+
+
+def open_run(path: Path, genome: str | None) -> Run:
+    """From a folder, or from the matrix file of one of its samples."""
+    files = _files_in(path, genome) if path.is_dir() else _files_beside(path)
     barcodes = pd.Index([row[0] for row in _rows(files[1])], dtype=object)
     features = [(row[0], row[len(row) > 1], "".join(row[2:3]) or GENE) for row in _rows(files[2])]
     matrix = MatrixMarket(files[0], len(barcodes), len(features), cells_in_rows=False)

@@ -17,8 +17,9 @@ def open_run(source: CountsSource, selection: Selection, name: str) -> Run:
     if path.suffix.lower() in (".h5ad", ".h5mu") or any((path / name).is_file() for name in (".zgroup", "zarr.json")):
         return anndata_file.open_run(path, selection)
     is_parse = path.is_dir() and parse_biosciences.recognises(path)
-    selection.require_plain(path, has_genomes=not is_parse)
-    if path.is_dir():
+    is_matrix_file = path.is_file() and cellranger.MATRIX_FILE.fullmatch(path.name)
+    selection.require_plain(path, has_genomes=not (is_parse or is_matrix_file))
+    if path.is_dir() or is_matrix_file:
         return parse_biosciences.open_run(path) if is_parse else cellranger.open_run(path, selection.genome)
     if path.suffix.lower() in (".h5", ".hdf5"):
         return tenx_h5.open_run(path, selection.genome)

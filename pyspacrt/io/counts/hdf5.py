@@ -10,6 +10,7 @@ from scipy import sparse
 
 from pyspacrt._checks import InputError, optional_module
 from pyspacrt.io.counts.matrix import MAX_CELLS, check_size
+from pyspacrt.io.text import blaming
 
 _MOST_COMPRESSION = 2000
 """Twice the most that gzip can do."""
@@ -19,17 +20,12 @@ _MOST_COMPRESSION = 2000
 def open_hdf5(path: Path) -> Iterator[Any]:
     """A folder is a Zarr store."""
     library = optional_module("zarr" if path.is_dir() else "h5py", "singlecell", f"Reading {path.name}")
-    faults = (OSError, KeyError, ValueError, RuntimeError) if path.is_dir() else (OSError, KeyError)
-    try:
+    with blaming(path, "the kind of file that its name says"):
         if path.is_dir():
             yield library.open_group(str(path), mode="r")
         else:
             with library.File(path, "r") as file:
                 yield file
-    except InputError:
-        raise
-    except faults as error:
-        raise InputError(f"{path} is damaged, or is not the kind of file that its name says ({error}).") from None
 
 
 def require_stored(dataset: Any) -> None:

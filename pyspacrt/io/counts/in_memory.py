@@ -11,6 +11,7 @@ from scipy import sparse
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.io.counts import annotated
+from pyspacrt.io.counts.labels import feature_labels
 from pyspacrt.io.counts.matrix import GENE, LabelledMatrix, Run, Selection, StoredMatrix
 from pyspacrt.io.tables.frames import as_text
 from pyspacrt.models.covariates import is_unlabelled
@@ -22,9 +23,9 @@ def open_run(data: Any, selection: Selection, name: str) -> Run:
         modalities = dict(data.mod) if hasattr(data, "mod") else None
         return annotated.open_run(name, data, modalities, selection, lambda owner: owner.obs, partial(_annotated, name))
     selection.require_plain(name)
-    cells = features = None
+    cells = features = described = None
     if isinstance(data, LabelledMatrix):
-        data, cells, features = data.matrix, data.cells, data.features
+        data, cells, features, described = data.matrix, data.cells, data.features, data.feature_columns
     elif hasattr(data, "iloc"):
         frame = pd.DataFrame(data)
         cells, features = frame.index, frame.columns
@@ -37,11 +38,11 @@ def open_run(data: Any, selection: Selection, name: str) -> Run:
     if data.ndim != 2 or 0 in data.shape:
         raise InputError(f"{name} must be a matrix with cells in rows; its shape is {data.shape}.")
     barcodes = pd.RangeIndex(data.shape[0]) if cells is None else cells
-    ids = as_text(pd.RangeIndex(data.shape[1]) if features is None else features)
-    kinds = np.full(ids.size, GENE, dtype=object)
-    matrix = StoredMatrix(name, pd.Index(as_text(barcodes)), ids, ids, kinds, partial(_chunks, data))
+    index = pd.RangeIndex(data.shape[1]) if features is None else features
+    labels = feature_labels(pd.DataFrame(index=index) if described is None else described.set_axis(index), GENE)
+    matrix = StoredMatrix(name, pd.Index(as_text(barcodes)), *labels, partial(_chunks, data))
     matrix.has_cell_names = not is_unlabelled(barcodes)
-    matrix.has_feature_names = not is_unlabelled(pd.Index(ids))
+    matrix.has_feature_names = not is_unlabelled(pd.Index(labels.ids))
     return Run([matrix], [])
 
 
@@ -58,7 +59,6 @@ def _annotated(name: str, data: Any, layer: str | None, kind: str) -> StoredMatr
     matrix = annotated.labelled(name, data.obs_names, var, kind, partial(_chunks, values), raw)
     matrix.has_cell_names = not is_unlabelled(data.obs_names)
     matrix.is_backed = data.isbacked
-    matrix.has_feature_names = not is_unlabelled(var.index)
     return matrix
 
 

@@ -52,6 +52,8 @@ class LabelledMatrix:
     matrix: Any
     cells: pd.Index
     features: pd.Index
+    feature_columns: pd.DataFrame | None = None
+    """As AnnData's `var`."""
 
 
 @dataclass

@@ -125,7 +125,7 @@ class BgenSource:
                 extent = "SELECT count(*), min(file_start_position), max(file_start_position + size_in_bytes)"
                 found = database.execute(f"{extent} FROM Variant").fetchone()
                 if found != (self._n_variants, self._first_record, self._layout.size):
-                    raise InputError(stale)
+                    raise sqlite3.DataError("its extent differs")
                 query = "SELECT file_start_position, size_in_bytes FROM Variant"
                 query += " WHERE chromosome = ? AND position BETWEEN ? AND ?"
                 parts = [
@@ -133,7 +133,7 @@ class BgenSource:
                     for (name,) in database.execute("SELECT DISTINCT chromosome FROM Variant").fetchall()
                     for span in self._chosen.spans(str(name))
                 ]
-        except sqlite3.Error as error:
+        except (sqlite3.Error, ValueError, TypeError, OverflowError) as error:
             raise InputError(f"{stale} ({error})") from None
         extents = np.concatenate([np.empty((0, 2), np.int64), *parts])
         return ((int(start), int(start + size)) for start, size in extents[np.argsort(extents[:, 0])])
@@ -178,7 +178,7 @@ class _BgenBlock:
     def variant(self, record: Record) -> Variant:
         alleles = list(record.alleles)
         reference = alleles.pop(-1 if self.ref_last else 0)
-        return Variant(record.chromosome, record.position, ",".join(alleles), reference, record.name)
+        return Variant(record.chromosome, record.position, ",".join(alleles), reference, *record.ids)
 
     def only(self, positions: frozenset[int]) -> "_BgenBlock":
         return replace(self, chosen=VariantFilter(positions=positions))

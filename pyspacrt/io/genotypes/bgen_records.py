@@ -21,7 +21,8 @@ _MISSING_BIT = 0x80
 class Record(NamedTuple):
     chromosome: str
     position: int
-    name: str
+    ids: tuple[str, str]
+    """The rsid if there is one, and then the other ID, or nothing."""
     alleles: list[str]
     start: int
     data_start: int
@@ -78,7 +79,8 @@ class BgenLayout:
         data_start = stream.tell()
         if data_start + length > self.size or not alleles:
             raise self.damaged(f"at {chromosome}:{position}")
-        return Record(chromosome, position, rsid or variant_id, alleles, start, data_start, data_start + length)
+        first, *second = [name for name in dict.fromkeys([rsid, variant_id]) if name not in ("", ".")] or ["."]
+        return Record(chromosome, position, (first, "".join(second)), alleles, start, data_start, data_start + length)
 
     def decode(self, stream: IO[bytes], record: Record, counts_first: bool) -> tuple[Unpack, np.ndarray | None]:
         """The dosages of the first allele, or of the second; and which samples are haploid, or None if none is."""

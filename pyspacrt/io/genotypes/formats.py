@@ -38,10 +38,14 @@ def open_genotypes(
     return source
 
 
+def is_vcf(name: str) -> bool:
+    return bool(re.search(r"(?i)\.(vcf|vcf\.gz|vcf\.bgz|bcf)$", name))
+
+
 def _open_one(
     name: str, chosen: VariantFilter, ref_last: bool, threads: int, listing: Path | None, block_size: int
 ) -> GenotypeSource:
-    if re.search(r"(?i)\.(vcf|vcf\.gz|vcf\.bgz|bcf)$", name):
+    if is_vcf(name):
         return VcfSource(Path(name), chosen, threads, block_size)
     if name.lower().endswith(".bgen"):
         return BgenSource(Path(name), chosen, ref_last, listing, block_size)

@@ -3,7 +3,6 @@
 Only byte offsets into a variant file are held, so memory does not grow with the number of variants.
 """
 
-import io
 import re
 import zlib
 from collections.abc import Iterator
@@ -15,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyspacrt._checks import InputError, optional_module
-from pyspacrt.io.text import read_text, require_streamable
+from pyspacrt._checks import InputError
+from pyspacrt.io.text import open_bytes, read_text, require_streamable
 from pyspacrt.io.variant_names import Variant
 
 STEP = 256
@@ -69,7 +68,8 @@ class VariantLines:
         fields = r"^(?!#)[^\S\n]*" + r"[^\S\n]+".join([r"(\S+)"] * (1 + max(self.columns)))
         lines = re.findall(fields, data.decode("utf-8", "replace"), re.ASCII | re.MULTILINE)
         chromosomes, positions, *names = (map(itemgetter(k), lines) for k in self.columns)
-        return list(map(partial(tuple.__new__, Variant), zip(chromosomes, map(int, positions), *names, strict=True)))
+        rows = zip(chromosomes, map(int, positions), *names, [""] * len(lines), strict=True)
+        return list(map(partial(tuple.__new__, Variant), rows))
 
 
 def _is_position(field: bytes) -> bool:
@@ -126,18 +126,14 @@ class VariantFile:
             yield from stream
 
     def _unpacked_lines(self) -> Iterator[bytes]:
-        library = optional_module("zstandard", "genotypes", f"Reading {self.path.name}")
         held: list[bytes] = []
-        try:
-            with library.open(self.path, "rb") as stream:
-                for line in io.BufferedReader(stream):
-                    yield line
-                    held += [b" ".join(line.split(None, 6)[:6]) + b"\n"] if line.strip() and line[:1] != b"#" else []
-                    if len(held) == STEP:
-                        self._deflated.append(zlib.compress(b"".join(held), 1))
-                        held = []
-        except library.ZstdError as error:
-            raise InputError(f"{self.path} is damaged ({error}); copy it again.") from None
+        with open_bytes(self.path) as stream:
+            for line in stream:
+                yield line
+                held += [b" ".join(line.split(None, 6)[:6]) + b"\n"] if line.strip() and line[:1] != b"#" else []
+                if len(held) == STEP:
+                    self._deflated.append(zlib.compress(b"".join(held), 1))
+                    held = []
         self._deflated.append(zlib.compress(b"".join(held), 1))
 
     def lines(self, first: int, last: int) -> VariantLines:

@@ -62,6 +62,8 @@ class VariantFilter:
     listed: VariantNames | None = None
     excluded: VariantNames = VariantNames()
     positions: frozenset[int] | None = None
+    pass_only: bool = False
+    """A VCF's reader applies this one."""
 
     def keeps(self, variant: Variant) -> bool:
         if not self.covers(variant.chromosome, variant.base_pair_location) or self.excluded.naming(variant):
@@ -71,9 +73,7 @@ class VariantFilter:
     def covers(self, chromosome: str, position: int) -> bool:
         if self.positions is not None and position not in self.positions:
             return False
-        return not self.regions or any(
-            low <= position <= high and name in chromosomes_holding(chromosome) for name, low, high in self.regions
-        )
+        return not self.regions or any(_holds(region, chromosome, position) for region in self.regions)
 
     def spans(self, chromosome: str) -> list[tuple[int, int]]:
         """The stretches of a chromosome that the regions cover, in order and apart, with both ends included."""
@@ -87,14 +87,31 @@ class VariantFilter:
         return merged
 
     def require_some(self, variants: Iterable[tuple[int, Variant]], where: object) -> None:
-        kept = (variant for _, variant in variants)
-        found = {name for variant in kept for name in self.listed.naming(variant)} if self.listed else set()
-        if not found and next(kept, None) is None:
+        """It reads only as many names as it must, to see that each region and each listed name has a variant."""
+        found: set[str] = set()
+        empty, is_any = list(self.regions), False
+        for _, variant in variants:
+            is_any = True
+            found.update(self.listed.naming(variant) if self.listed else ())
+            empty = [region for region in empty if not _holds(region, variant.chromosome, variant.base_pair_location)]
+            if not (empty or self.listed):
+                break
+        if not is_any:
             raise InputError(
                 f"No variant of {where} is left to test. Check any region and variant list against its names."
             )
+        if empty:
+            names = [
+                name if span == list(_WHOLE_CHROMOSOME) else f"{name}:{span[0]}-{span[1]}" for name, *span in empty
+            ]
+            warnings.warn(f"{where} has no variant to test in the regions {_checks.some(names)}.", stacklevel=2)
         if self.listed and not self.regions and (absent := sorted(self.listed.names - found - self.excluded.names)):
             warnings.warn(f"{len(absent):,} listed variants are not in {where}: {_checks.some(absent)}.", stacklevel=2)
+
+
+def _holds(region: tuple[str, int, int], chromosome: str, position: int) -> bool:
+    name, low, high = region
+    return low <= position <= high and name in chromosomes_holding(chromosome)
 
 
 def parse_regions(regions: str | Sequence[str] | None) -> tuple[tuple[str, int, int], ...]:

@@ -1,6 +1,7 @@
 """VCF and BCF. With an index, each worker reads its own window of the genome; without, the file is read in order."""
 
 import threading
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -12,7 +13,7 @@ from pyspacrt.io.genotypes.source import Piece, Unlisted, VariantBlock, VariantF
 from pyspacrt.io.genotypes.vcf_index import Window, index_of, windows
 from pyspacrt.io.genotypes.vcf_records import RecordDecoder, checked_records, open_vcf
 from pyspacrt.io.results import bgzf
-from pyspacrt.io.text import existing, require_streamable
+from pyspacrt.io.text import blaming, existing, require_streamable
 from pyspacrt.io.variant_names import Variant
 
 _open_readers = threading.local()
@@ -38,13 +39,22 @@ class VcfSource:
         else:
             # Records wait in memory until a worker decodes them, so blocks are short.
             self._size = min(max(variants_a_block(len(self.samples)) // 4, 8), block_size)
-            self.block_count = -(-sum(1 for _ in self._in_order(samples=[])) // self._size)
+            self._chromosomes: list[str] = []
+            with blaming(path, "a VCF"):
+                counts = Counter(record.CHROM for record in self._in_order(samples=[]))
+            self.block_count = -(-counts.total() // self._size)
+            self._chromosomes = list(counts)
             self._records = self._in_order()
             self._position = 0
 
     def _in_order(self, **options: object) -> Iterator[Any]:
         threads = self._threads if self._threads > 1 and self.files[0].suffix.lower() != ".vcf" else None
-        yield from checked_records(self.files[0], open_vcf(self.files[0], threads=threads, **options))
+        reader = open_vcf(self.files[0], threads=threads, **options)
+        # cyvcf2 overlooks the damage in a record whose chromosome the header lacks, and then crashes on it.
+        with blaming(self.files[0], "a VCF"):
+            for name in self._chromosomes:
+                reader.add_to_header(f"##contig=<ID={name}>")
+        yield from checked_records(self.files[0], reader)
 
     def variants(self) -> Iterator[tuple[int, Variant]]:
         if self._windows is None:

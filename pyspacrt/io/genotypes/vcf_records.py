@@ -1,5 +1,6 @@
 """A VCF or BCF record's dosages: DS where there is one; else the call (GT); else the probabilities (GP)."""
 
+import copy
 import warnings
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
@@ -12,10 +13,13 @@ from pyspacrt._checks import InputError, optional_module
 from pyspacrt.io.chromosomes import plain_chromosome
 from pyspacrt.io.genotypes.source import HaploidGroups, Unlisted, VariantFilter
 from pyspacrt.io.genotypes.vcf_index import index_of
+from pyspacrt.io.text import blaming
 from pyspacrt.io.variant_names import Variant
 from pyspacrt.kernels.files.genotypes import count_allele
 
 _UNPAIRED = ("X", "Y", "MT")
+_HALF_CALLED_MALES = 0.1
+"""Some exports write each haploid call as 0/. or 1/. . Failed calls of one allele are rarer than this share."""
 _ENOUGH_RECORDS = 500
 """Among this many, every haploid sample has a call, and some carrier's dosage is sure."""
 Decoded = tuple[np.ndarray, np.ndarray]
@@ -45,15 +49,27 @@ class RecordDecoder:
         self._path = path
         self._n = n
         self._chosen = chosen
+        self._warned: set[str] = set()
+
+    def _warn_once(self, text: str) -> None:
+        if text not in self._warned:
+            self._warned.add(text)
+            warnings.warn(f"{self._path} {text}", stacklevel=2)
 
     def only(self, positions: frozenset[int]) -> "RecordDecoder":
-        return RecordDecoder(self._path, self._n, VariantFilter(positions=positions))
+        decoder = copy.copy(self)
+        decoder._chosen = VariantFilter(positions=positions, pass_only=self._chosen.pass_only)
+        return decoder
 
     def chosen_alleles(self, record: Any) -> list[tuple[int, Variant]]:
         """Each chosen ALT's number, from 1, and its variant."""
-        if not self._chosen.covers(record.CHROM, record.POS):
-            return []
-        variants = (Variant(record.CHROM, record.POS, alt, record.REF, record.ID or ".") for alt in record.ALT or ["."])
+        try:  # This is too hot for `blaming`.
+            if not self._chosen.covers(record.CHROM, record.POS) or (self._chosen.pass_only and record.FILTER):
+                return []
+            alleles, name = record.ALT or ["."], record.ID or "."
+            variants = [Variant(record.CHROM, record.POS, allele, record.REF, name) for allele in alleles]
+        except UnicodeDecodeError:
+            raise InputError(f"{self._path} is damaged at position {record.POS}: its text is not UTF-8.") from None
         return [(number, variant) for number, variant in enumerate(variants, 1) if self._chosen.keeps(variant)]
 
     def variants(self, records: Iterable[Any]) -> Iterator[Unlisted]:
@@ -61,7 +77,12 @@ class RecordDecoder:
         groups = HaploidGroups()
         for record in records:
             for allele, variant in self.chosen_alleles(record):
-                dosages, is_haploid = self._dosages(record, allele)
+                with blaming(f"{self._path}, at position {record.POS},", "a VCF whose header declares its fields"):
+                    if record.FILTER:
+                        self._warn_once(
+                            "has records that fail its FILTER. They were tested; pass_only leaves them out."
+                        )
+                    dosages, is_haploid = self._dosages(record, allele)
                 yield Unlisted.of_dosages(variant, dosages, groups.of(is_haploid))
 
     def _dosages(self, record: Any, allele: int) -> Decoded:
@@ -101,7 +122,12 @@ class RecordDecoder:
             raise InputError(
                 f"{self._path} has polyploid calls at {record.CHROM}:{record.POS}; only ploidy 1 and 2 are read."
             )
-        return count_allele(calls, allele)
+        dosages, is_haploid, halves = _counted(record, calls, allele)
+        if halves == "haploid":
+            self._warn_once(f"has many half calls, as 1/., on {record.CHROM}. They were read as haploid calls.")
+        elif halves and "DS" not in record.FORMAT:
+            self._warn_once("has half calls, as 1/., which count as missing.")
+        return dosages, is_haploid
 
     def _expected(self, record: Any, allele: int) -> Decoded:
         """A haploid sample has a probability for each allele, and a diploid one for each pair of them."""
@@ -120,6 +146,16 @@ class RecordDecoder:
         width = min(len(copies), chances.shape[1])
         expected = np.where(haploid, 2 * chances[:, min(allele, width - 1)], chances[:, :width] @ copies[:width])
         return expected / np.where(total > 0, total, np.nan), haploid
+
+
+def _counted(record: Any, calls: np.ndarray, allele: int) -> tuple[np.ndarray, np.ndarray, str]:
+    """`Decoded`, and how any half calls were read: as "haploid" or as "missing"."""
+    dosages, is_haploid, halves = count_allele(calls, allele)
+    if halves < _HALF_CALLED_MALES * len(calls) or plain_chromosome(record.CHROM) not in _UNPAIRED:
+        return dosages, is_haploid, "missing" * bool(halves)
+    alleles = calls[:, :2]
+    is_half = (alleles.min(axis=1) == -1) & (alleles.max(axis=1) >= 0)
+    return np.where(is_half, 2.0 * (alleles.max(axis=1) == allele), dosages), is_haploid | is_half, "haploid"
 
 
 class Ploidy(NamedTuple):
@@ -144,7 +180,7 @@ def _usual_ploidy(path: Path, _modified: int, chromosome: str) -> Ploidy:
         if chromosome != record.CHROM or "GT" not in record.FORMAT:
             continue
         calls_seen += 1
-        haploid = count_allele(record.genotype.array(), 1)[1]
+        haploid = _counted(record, record.genotype.array(), 1)[1]
         is_haploid |= haploid
         if "DS" in record.FORMAT and haploid.any():
             largest = np.nanmax(record.format("DS")[haploid], initial=largest)

@@ -1,4 +1,4 @@
-"""Sparse genetic relationship matrices, as GCTA and SAIGE write them, or from the kinships of plink2 and KING."""
+"""Sparse genetic relationship matrices, as GCTA and SAIGE write them."""
 
 import io
 from pathlib import Path
@@ -7,14 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.people.sample_ids import SampleIndex
-from pyspacrt.io.tables.table import Table
 from pyspacrt.io.text import existing, read_text
-
-_THIRD_DEGREE = 2**-4.5
-"""KING's lower limit for such relatives. Smaller estimates are mostly noise."""
 
 
 class Relationships(NamedTuple):
@@ -23,38 +17,9 @@ class Relationships(NamedTuple):
     matrix: sparse.csc_array
 
 
-def is_pair_table(path: str | Path) -> bool:
-    return str(path).removesuffix(".gz").endswith((".kin0", ".kin"))
-
-
-def read_pair_table(path: str | Path, genotyped: SampleIndex) -> Relationships:
-    """Twice each pair's kinship. The table lists only relatives, so it speaks for every genotyped sample."""
-    n = len(genotyped.ids)
-    matrix = sparse.eye_array(n, format="csc")
-    table = Table(path, ["kinship"])
-    kinship = table.column("kinship")
-    if "\n" in read_text(path).strip():  # With nobody related, it has only a header.
-        columns = [table.column(f"IID{k}", f"ID{k}") for k in (1, 2)]
-        families = [table.find(f"FID{k}", "FID") for k in (1, 2)]
-        frame = table.read([*columns, *filter(None, families)], [kinship])
-        values = _checks.finite(f"The kinships in {path}", frame[kinship])
-        listed = (
-            SampleIndex(list(frame[ids]), list(frame[family]) if family else None)
-            for ids, family in zip(columns, families, strict=True)
-        )
-        low, high = np.sort([genotyped.find(samples, "the genotypes", path) for samples in listed], axis=0)
-        first = np.unique(low * (n + 1) + high, return_index=True)[1]
-        kept = first[(low[first] >= 0) & (low[first] < high[first]) & (values[first] >= _THIRD_DEGREE)]
-        upper = sparse.csc_array((2 * values[kept], (low[kept], high[kept])), shape=(n, n))
-        matrix = (matrix + upper + upper.T).tocsc()
-    return Relationships(list(genotyped.keys), None, matrix)
-
-
 def grm_files(path: str | Path) -> list[Path]:
     """The entries and the IDs: PREFIX.grm.sp and PREFIX.grm.id, or NAME.mtx and NAME.mtx.sampleIDs.txt."""
     name = str(path)
-    if is_pair_table(name):
-        return [existing(name)]
     if name.endswith(".mtx"):
         return [existing(name), existing(name + ".sampleIDs.txt")]
     prefix = name.removesuffix(".sp").removesuffix(".id").removesuffix(".grm")

@@ -37,6 +37,11 @@ class SampleIndex:
         return self.ids + "_" + self.ids
 
     @property
+    def may_have_families(self) -> bool:
+        """False only if each sample has a family ID of its own."""
+        return self._families is None or len(set(self._families)) < len(self.ids)
+
+    @property
     def keys(self) -> pd.Index:
         return self.ids if self._families is None or self.ids.is_unique else self.full
 
@@ -84,6 +89,12 @@ class SampleIndex:
                 f"{other_name}. They were matched by IID; check that they are the same people.",
                 stacklevel=3,
             )
+
+
+def warn_of_few_matches(found: np.ndarray, what: str) -> None:
+    """`found` is what `SampleIndex.find` gave for a list."""
+    if (count := int(np.sum(found >= 0))) < found.size / 2:
+        warnings.warn(f"Only {count:,} of the {found.size:,} IDs of {what} are in the genotypes.", stacklevel=2)
 
 
 def _matches(found: np.ndarray) -> int:

@@ -5,14 +5,18 @@ import re
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
-from pyspacrt._checks import optional_module
+from pyspacrt._checks import InputError, optional_module, some
 from pyspacrt.io.tables.cells import escaped, unescaped
+from pyspacrt.io.tables.fields import Dialect, Fields, csv_rows, split_fields
+from pyspacrt.io.tables.table import LEAST_COMPILED_BYTES
+from pyspacrt.io.text import blaming, open_bytes, text_pieces
 
 _TEXT_COLUMNS = (
     "response_id",
@@ -33,7 +37,7 @@ _TEXT_COLUMNS = (
     *("set", "test", "mask", "direction", "alignment", "domain", "variants", "variant_carriers"),
     *("target_a", "target_b", "top_response_id", "pair_type"),
 )
-_ROWS_WRITTEN, _ROWS_READ = 20_000, 1 << 17
+_ROWS_WRITTEN, _ROWS_READ, _BYTES_READ = 20_000, 1 << 17, 8 << 20
 """At once."""
 PLACE = "_place"
 """The column by which `interleaved` orders rows."""
@@ -144,26 +148,58 @@ def _unless_empty(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
 
 def read_table(path: Path, columns: list[str] | None = None) -> Iterator[pd.DataFrame]:
     """A table that `write_table` wrote, in pieces."""
-    if path.suffix == ".parquet":
-        parquet = optional_module("pyarrow.parquet", "parquet", "Parquet")
+    with open_bytes(path) as stream:
+        is_parquet = stream.read(4) == b"PAR1"
+    return gathered(_read_parquet(path, columns)) if is_parquet else _read_tsv(path, columns)
+
+
+def _read_parquet(path: Path, columns: list[str] | None) -> Iterator[pd.DataFrame]:
+    parquet = optional_module("pyarrow.parquet", "parquet", "Parquet")
+    with blaming(path, "a Parquet file"):
         text = text_columns(parquet.read_schema(path).names)
         file = parquet.ParquetFile(path, read_dictionary=text, pre_buffer=False)  # a buffer keeps all that it has read
-        batches = file.iter_batches(_ROWS_READ, columns=columns)
-        frames = (
-            (batch.to_pandas() for batch in batches) if file.metadata.num_rows else [file.read(columns).to_pandas()]
-        )
-        yield from gathered(frames)
-        return
-    headings = pd.read_csv(path, sep="\t", nrows=0)
-    text = text_columns(headings)
-    missing = {name: ["NA"] for name in headings if name not in text}
-    options = {"dtype": dict.fromkeys(text, str), "keep_default_na": False, "na_values": missing}
-    with pd.read_csv(path, sep="\t", chunksize=100_000, usecols=columns, **options) as reader:
-        for frame in reader:
-            for name in [name for name in frame if pd.api.types.is_string_dtype(frame[name].dtype)]:
-                marked = [text for text in frame[name].unique().tolist() if str(text)[:1] == "'"]
-                frame[name] = frame[name].replace({text: unescaped(text) for text in marked}) if marked else frame[name]
-            yield frame
+        batches = file.iter_batches(_ROWS_READ, columns=columns) if file.metadata.num_rows else [file.read(columns)]
+        yield from (batch.to_pandas() for batch in batches)
+
+
+def _read_tsv(path: Path, columns: list[str] | None) -> Iterator[pd.DataFrame]:
+    """Its layout is known, so nothing is guessed, and labels keep their spaces."""
+    pieces = text_pieces(path, _BYTES_READ, is_verbatim=True)
+    header, _, body = next(pieces).partition("\n")
+    with blaming(path, "a table of results"):
+        names = list(map(unescaped, next(csv_rows([header], "\t", is_verbatim=True))))
+    if absent := [name for name in columns or () if name not in names] or ([] if names else ["headings"]):
+        raise InputError(f"{path} lacks {some(absent)}, so it was changed. Restore it, or run the analysis again.")
+    dialect, labels, next_line = Dialect(path, "\t", len(names), len(names), is_verbatim=True), text_columns(names), 2
+    for text in chain([body], pieces):
+        fields = split_fields(text, next_line, dialect)
+        next_line += text.count("\n")
+        wanted = ((place, name) for place, name in enumerate(names) if columns is None or name in columns)
+        found = {name: (_labels if name in labels else _values)(fields, place) for place, name in wanted}
+        yield pd.DataFrame(found, index=fields.lines - 2, copy=False)
+
+
+def _labels(fields: Fields, place: int) -> np.ndarray:
+    codes, distinct = pd.factorize(np.array(fields.cells(place), dtype=object))
+    return np.array(list(map(unescaped, distinct)), dtype=object)[codes]
+
+
+def _values(fields: Fields, place: int) -> np.ndarray:
+    """Whole numbers, other numbers, truth values or text: the first of those that fits every cell."""
+    is_long = fields.text.size >= LEAST_COMPILED_BYTES
+    values = fields.plain_numbers(place) if is_long else np.full(fields.lines.size, np.inf)
+    others = np.flatnonzero(np.isinf(values))
+    cells = fields.cells(place, others)
+    try:
+        values[others] = [np.nan if cell == "NA" else float(cell.replace("_", "?")) for cell in cells]
+    except ValueError:
+        texts = _labels(fields, place)
+        is_missing = texts == "NA"
+        if {"True", "False"} >= set(texts[~is_missing]):
+            texts = texts == "True"
+        return np.where(is_missing, np.nan, texts.astype(object)) if is_missing.any() else texts
+    is_whole = values.size and np.all((values == np.rint(values)) & (np.abs(values) < 2**53))
+    return values.astype(np.int64) if is_whole and not {".", "e"} & set("".join(cells)) else values
 
 
 def gathered(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:

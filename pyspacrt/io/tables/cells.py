@@ -2,22 +2,29 @@
 
 import contextlib
 import re
-import unicodedata
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
-from pyspacrt._checks import InputError
+from pyspacrt._checks import InputError, warn_of_misspelling
 
-_MISSING = {"", "na", "n/a", "nan", "null", ".", "#n/a", "<na>"}
-_WORDS = {"true": "1", "false": "0"}
+_MISSING = {"", "na", "n/a", "nan", "null", ".", "#n/a", "#na", "<na>"}
+_WORDS = {"true": "1", "false": "0", "-nan": "nan"}
 _PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)")
 _DECIMAL_COMMA = re.compile(r"[+-]?(\d*|[1-9]\d{0,2}(\.\d{3})+),\d+(e[+-]?\d+)?")
 _COMMA_GROUPS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
 _POINT_GROUPS = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+")
 _DECORATED = re.compile(r"[$€£(<>]*\s*[+-]?[\d.,]+\s*[%$€£)-]?")
 _FORMULA = re.compile(r"'*([=@\t\r]|[+-].)", re.DOTALL)
+
+
+class ColumnPlace(NamedTuple):
+    """For messages."""
+
+    path: object
+    name: str
+    lines: np.ndarray
 
 
 def escaped(text: str) -> str:
@@ -50,12 +57,20 @@ def has_words(cells: Iterable[str]) -> bool:
     return any(form not in _MISSING and not _PLAIN.fullmatch(form) for form in map(_tidy, set(cells)))
 
 
-def parse_values(cells: list[str], marks: set[str], semicolons: bool, where: str, lines: Sequence[int]) -> np.ndarray:
+def plain_number(cell: str) -> float:
+    """NaN if it is missing. Raises ValueError for anything else that Python would not write as a number."""
+    # float() would read the label 1_1 as 11.
+    return np.nan if cell.strip().casefold() in _MISSING else float(cell.replace("_", "?"))
+
+
+def parse_values(
+    cells: list[str], marks: set[str], semicolons: bool, place: ColumnPlace, must_be_numeric: bool = False
+) -> np.ndarray:
     """Floats, or text with None for missing. A column that is numeric but for a few cells is an error.
 
     `marks` are the table's `decimal_marks`, which settle 1.234 and 1,234 where the column itself does not.
     """
-    # float() would read the label 1_1 as 11.
+    path, name, lines = place
     if not semicolons and "," not in marks and "_" not in "".join(cells):
         with contextlib.suppress(ValueError):
             return np.array([np.nan if cell == "NA" else float(cell) for cell in cells])
@@ -68,18 +83,19 @@ def parse_values(cells: list[str], marks: set[str], semicolons: bool, where: str
 
     def refuse(bad: set[str], cause: str) -> InputError:
         row = next(k for k, cell in enumerate(cells) if forms[cell] in bad)
-        return InputError(f"{where}, line {lines[row]}: {cells[row].strip()!r} {cause}")
+        return InputError(f"{path}, column {name!r}, line {lines[row]}: {cells[row].strip()!r} {cause}")
 
     if words := present - numeric:
         count = sum(forms[cell] in words for cell in cells)
         if (
-            (len(numeric) > 10 and count < len(cells) / 2)
+            must_be_numeric
+            or (len(numeric) > 10 and count < len(cells) / 2)
             or count < len(cells) / 50
             or all(map(_DECORATED.fullmatch, words))
         ):
             raise refuse(words, "is not a plain number. Correct it, or write NA if it is missing.")
-        _warn_of_misspelling({label(cell) for cell, form in forms.items() if form not in _MISSING}, where)
-        return np.array([None if forms[cell] in _MISSING else label(cell) for cell in cells], dtype=object)
+        warn_of_misspelling({label(cell) for cell, form in forms.items() if form not in _MISSING}, name)
+        return np.array([None if forms[cell] in _MISSING else unescaped(label(cell)) for cell in cells], dtype=object)
     shows_comma = (commas - grouped) | {form for form in points if form.count(".") > 1}
     shows_point = {form for form in numeric - commas - points if "." in form} | (grouped - commas)
     if shows_comma and shows_point:
@@ -97,20 +113,6 @@ def parse_values(cells: list[str], marks: set[str], semicolons: bool, where: str
         for form in numeric
     }
     return np.array([numbers.get(forms[cell], np.nan) for cell in cells])
-
-
-def _warn_of_misspelling(labels: set[str], where: str) -> None:
-    """Only a warning, since alleles and some codes do differ by case alone."""
-    seen: dict[str, str] = {}
-    for label in sorted(labels):
-        key = " ".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".").split())
-        if seen.setdefault(key, label) != label:
-            warnings.warn(
-                f"{where} has both {seen[key]!r} and {label!r}, which count as two levels. If they are one, spell "
-                "them alike.",
-                stacklevel=2,
-            )
-            return
 
 
 def _tidy(cell: str) -> str:

@@ -31,20 +31,23 @@ def carrier_totals(members: np.ndarray, ends: np.ndarray, rows: np.ndarray, valu
 
 
 @kernel
-def count_allele(calls: np.ndarray, allele: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each sample's copies of an allele, with a haploid call counted twice, and whether it is haploid.
+def count_allele(calls: np.ndarray, allele: int) -> tuple[np.ndarray, np.ndarray, int]:
+    """Each sample's copies of an allele, with a haploid call counted twice; whether it is haploid; and how many calls
+    have one allele and lack the other. Those half calls count as missing.
 
     A row of `calls` is one or two allele numbers (-1 is missing, -2 is absent) and then the phase, as htslib has them.
     """
     counts = np.empty(calls.shape[0])
     is_haploid = np.empty(calls.shape[0], np.bool_)
+    halves = 0
     for i in range(counts.size):
         first = calls[i, 0]
         second = calls[i, -2]
+        halves += min(first, second) == -1 and max(first, second) >= 0
         is_haploid[i] = first >= 0 and (second == -2 or calls.shape[1] == 2)
         second = first if is_haploid[i] else second
         counts[i] = np.nan if first < 0 or second < 0 else (first == allele) + (second == allele)
-    return counts, is_haploid
+    return counts, is_haploid, halves
 
 
 @leaf_kernel

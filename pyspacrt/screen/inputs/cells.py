@@ -67,7 +67,6 @@ class CellCovariates:
 
     def __init__(self, experiment: Experiment, table: CellTable | None, options: ScreenOptions) -> None:
         self._formula = options.formula
-        self._several_runs = len(experiment.runs) > 1
         self.adjusts_for_run = True
         """Not where the runs are the samples of an arrayed screen, or parts of them."""
         self._adjusts_depth = options.adjust_depth
@@ -82,7 +81,7 @@ class CellCovariates:
         self.has_guide_load = any(name in _GUIDE_LOAD for name in self.names)
         self.uses_depth = "response_depth" in self.names or (options.adjust_depth and not options.formula)
         self.listed = table.listed if table else np.ones(len(experiment.barcodes), dtype=bool)
-        self._frame = pd.DataFrame({"run": pd.Categorical.from_codes(experiment.run_of_cell, experiment.run_names)})
+        self._frame = pd.DataFrame({"run": experiment.batches})
         found = {name: column for name in self.names if table and (column := table.find(name))}
         if table:
             values = table.values(list(found.values()))
@@ -104,6 +103,20 @@ class CellCovariates:
                 raise InputError(f"--categorical names {name!r}, which is not among the covariates.")
             self._frame[column] = self._frame[column].astype("category")
         self._frame.index = experiment.barcodes
+        self._several_runs = len(experiment.runs) > 1 or (experiment.has_wells and not self._has_wells_already())
+        if experiment.has_wells and self._several_runs and options.formula and "run" not in self.names:
+            warnings.warn(
+                "The barcodes name several GEM wells. Add run to the formula to adjust for them.", stacklevel=2
+            )
+
+    def _has_wells_already(self) -> bool:
+        """Whether a categorical covariate, or one of two values, tells every cell's well."""
+        wells = self._frame["run"]
+        for _, column in self._frame.drop(columns="run").items():
+            is_labels = not pd.api.types.is_numeric_dtype(column.dtype) or column.nunique() == 2
+            if is_labels and wells.groupby(column, observed=True).nunique().max() == 1:
+                return True
+        return False
 
     def given_columns(self) -> pd.DataFrame:
         """The covariates that were not computed from the counts."""

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt._types import TableSource
 from pyspacrt.io.counts import cellranger
-from pyspacrt.io.counts.matrix import LabelledMatrix, Selection
+from pyspacrt.io.counts.matrix import GENE, LabelledMatrix, Selection
+from pyspacrt.io.tables.frames import as_text
 from pyspacrt.io.tables.table import normalised
 from pyspacrt.options.screen import ScreenOptions
 from pyspacrt.scan.identity import input_name
@@ -39,8 +41,8 @@ _TEST_OPTIONS = (
 class OpenedScreen:
     def __init__(self, counts: tuple[Any, ...], options: ScreenOptions) -> None:
         self.notes: list[str] = []
-        options = self._with_feature_reference(counts, options)
-        counts = tuple(sample for source in counts for sample in cellranger.samples(source))
+        given, counts = counts, self._samples(counts)
+        options = self._with_feature_reference((*given, *counts), options)
         _require_consistent(options)
         self.options = options
         self._columns = Columns(options.columns)
@@ -50,15 +52,19 @@ class OpenedScreen:
         self._controls = ControlLabels(options.non_targeting, self.settings.as_released)
         self.has_called_matrix = _is_matrix(options.assignments)
         """Whether the assignments are cells x guides. They are then read as guide counts."""
-        library = None
-        if options.guides is not None:
-            library = read_guides(options.guides, self._columns, self._controls, options.cis is not None)
         has_calls = options.perturbation or (options.assignments is not None and not self.has_called_matrix)
-        guide_counts = (options.assignments,) if self.has_called_matrix else options.guide_counts
+        guide_counts = (options.assignments,) if self.has_called_matrix else self._samples(options.guide_counts)
         parts = options.layer, options.modality, options.guide_modality, options.guide_layer, options.genome
         chosen = Selection(*parts, needs_guides=not (has_calls or guide_counts))
         self.experiment = Experiment(counts, guide_counts, chosen, options.gene_names)
-        if library is None and self.has_called_matrix:
+        if not options.as_in:
+            self.experiment.divide_into_wells()
+        first = self.experiment.runs[0].matrices[0]
+        self._controls = replace(self._controls, genes=frozenset(first.names[first.kinds == GENE]))
+        library = None
+        if options.guides is not None:
+            library = read_guides(options.guides, self._columns, self._controls, options.cis is not None)
+        elif self.has_called_matrix:
             names = self.experiment.guide_features
             library = guides_from(names, names, self._controls, "assignments")
         cells = None
@@ -80,6 +86,9 @@ class OpenedScreen:
         self.groups = None if options.groups is None else self._labels(options.groups, cells)
         self.samples = None if options.samples is None else self._labels(options.samples, cells)
         """Each stored cell's."""
+        for name, labels in ((options.groups, self.groups), (options.samples, self.samples)):
+            if name is not None:
+                _checks.warn_of_misspelling(as_text(pd.Series(labels).drop_duplicates()), name)
         self._cell_table = cells
         # A lone label for all control cells is no test of its own.
         self.has_pooled_controls = bool(options.perturbation) and library is None
@@ -94,12 +103,19 @@ class OpenedScreen:
         self.named_inputs = [*counts, *tables]
         self._tables = [table for table in tables if not (self.has_called_matrix and table is options.assignments)]
 
+    def _samples(self, sources: tuple[Any, ...]) -> tuple[Any, ...]:
+        """With each folder of several samples replaced by those."""
+        every = [cellranger.samples(source) for source in sources]
+        for source, samples in zip(sources, every, strict=True):
+            if len(samples) > 1:
+                self.notes.append(f"Runs: {input_name(source)} holds {len(samples)} samples. Each counts as a run.")
+        return tuple(sample for samples in every for sample in samples)
+
     def _with_feature_reference(self, counts: tuple[Any, ...], options: ScreenOptions) -> ScreenOptions:
         """If nothing else names the guides, a Cell Ranger run's own table does."""
         if any(getattr(options, name) is not None for name in ("guides", "assignments", "perturbation")):
             return options
-        sources = [source for given in counts for source in (given, *cellranger.samples(given))]
-        if (reference := next(filter(None, map(cellranger.feature_reference, sources)), None)) is None:
+        if (reference := next(filter(None, map(cellranger.feature_reference, counts)), None)) is None:
             return options
         self.notes.append(f"Guides: read from {reference.name} in the run's folder. Give another table as --guides.")
         return replace(options, guides=str(reference))
@@ -127,7 +143,7 @@ class OpenedScreen:
         if cells and in_table:
             return cells.labels(in_table)
         if name == "run" and not self.experiment.has_column(name):
-            return self.experiment.run_names[self.experiment.run_of_cell]
+            return np.asarray(self.experiment.batches, dtype=object)
         return self.experiment.column(name, cells.columns if cells else ())
 
     def _called_guides(self) -> Guides:
@@ -181,8 +197,12 @@ class OpenedScreen:
                     with contextlib.suppress(*_UNREADABLE):
                         yield name, table.labels(name)
         used |= set(map(normalised, in_table))
-        for name in experiment.runs[0].cell_columns:
-            if normalised(name) not in used:
+        if experiment.has_wells and "run" not in used and not experiment.has_column("run"):
+            yield "run", pd.Series(experiment.batches)
+        stored = experiment.runs[0].cell_columns
+        for name in stored:
+            # A modality's column may stand both with its prefix and without.
+            if normalised(name) not in used and (":" not in name or name.partition(":")[2] not in stored):
                 with contextlib.suppress(*_UNREADABLE):
                     yield name, pd.concat([pd.Series(run.cell_columns[name]()) for run in experiment.runs])
 

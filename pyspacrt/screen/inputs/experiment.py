@@ -1,6 +1,7 @@
 """One or more runs' files as a single experiment: labels first, then one streaming pass over the counts."""
 
 import os
+import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,6 +15,7 @@ from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt._types import Names
 from pyspacrt.io.counts.formats import open_run
+from pyspacrt.io.counts.labels import gem_wells
 from pyspacrt.io.counts.matrix import Run, Selection, StoredMatrix
 from pyspacrt.io.tables.table import Table, find_column, require_unique
 from pyspacrt.kernels.pairs.tally import tally_cells
@@ -25,6 +27,8 @@ from pyspacrt.screen.inputs.panel_depth import DepthFeatures, given_depth_featur
 from pyspacrt.screen.preparation.large_genes import GeneShares
 
 _PLAIN_FOLDERS = {"outs", "filtered_feature_bc_matrix", "raw_feature_bc_matrix", "sample_filtered_feature_bc_matrix"}
+
+_ENDING = re.compile(r"\.(h5ad|h5mu|h5|zarr)$|[._-]?matrix(?=.*\.mtx)|\.mtx(\.gz)?$")
 
 
 class Experiment:
@@ -60,6 +64,28 @@ class Experiment:
             self.barcodes = pd.Index(
                 self.run_names[self.run_of_cell] + "_" + self.barcodes_within_runs.to_numpy(), dtype=object
             )
+        self.batches = pd.Categorical.from_codes(self.run_of_cell, self.run_names)
+        """Each cell's run, or its GEM well: what the covariate `run` holds."""
+
+    def divide_into_wells(self) -> None:
+        """A matrix that was merged from several GEM wells is several runs, for the model."""
+        labels = []
+        for name, run in zip(self.run_names, self.runs, strict=True):
+            barcodes = run.matrices[0].barcodes
+            wells = gem_wells(barcodes)
+            prefix = f"{name}_" * (len(self.runs) > 1)
+            labels.append(np.full(len(barcodes), name, object) if wells is None else prefix + np.asarray(wells, object))
+        codes, names = pd.factorize(np.concatenate(labels))
+        if len(names) > len(self.runs):
+            self.batches = pd.Categorical.from_codes(codes, names)
+            self.notes.append(
+                f"Runs: the barcodes' prefixes or suffixes name {len(names)} GEM wells ({_checks.some(names, 4)}). "
+                "Each counts as a run."
+            )
+
+    @property
+    def has_wells(self) -> bool:
+        return len(self.batches.categories) > len(self.runs)
 
     @property
     def guide_features(self) -> np.ndarray:
@@ -253,14 +279,7 @@ def _run_names(paths: Sequence[Any]) -> np.ndarray:
         for path in paths
     ]
     for depth in range(1, max(map(len, parts)) + 1):
-        names = [
-            "-".join(path_parts[-depth:])
-            .removesuffix(".h5ad")
-            .removesuffix(".h5mu")
-            .removesuffix(".h5")
-            .removesuffix(".zarr")
-            for path_parts in parts
-        ]
+        names = [_ENDING.sub("", "-".join(path_parts[-depth:])) for path_parts in parts]
         if len(set(names)) == len(names):
             return np.array(names, dtype=object)
     raise InputError("Two runs have the same path, but for its ending. List each run once, under a name of its own.")

@@ -1,8 +1,9 @@
 """The guide library, and the sets of its guides that are tested."""
 
 import re
+import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,11 +22,13 @@ from pyspacrt.screen.inputs.columns import Columns
 _CONTROL = re.compile(
     r"(?:s?g|s?grna)?"
     r"(?P<kind>nontarget(?:ing)?|notarget|nosite|ntc?|neg(?:ative)?|scr(?:ambled?)?|safe(?:harbou?r|targeting))?"
-    r"(?P<control>control|ctrl)?(?:s?g|guide)?\d*"
+    r"(?P<control>control|ctrl)?(?:s?g|s?grna|guide)?(?:(?:for)?(?:human|mouse))?\d*"
 )
 """For labels in lower case, without their marks."""
 _ALSO_GENES = ("CTRL", "Ctrl", "NT3", "NT4", "NT5", "Scr", "SCR")
-"""These are controls only in a library that has no other."""
+"""These, and the names of measured genes, are controls only in a library that has no other."""
+_ONLY_GENES = ("SCRG1", "Scrg1")
+"""The official symbols of human and mouse that read as a control, and that nobody uses for one."""
 _RELEASED_CONTROLS = ("non_targeting", "nontargeting", "nt", "ntc")
 _FALSE = ("false", "f", "0", "no")
 
@@ -52,6 +55,8 @@ class ControlLabels:
 
     named: Sequence[str] = ()
     as_released: bool = False
+    genes: frozenset[str] = frozenset()
+    """The symbols of those that were measured."""
 
     def among(self, labels: Iterable[str], where: object) -> list[str]:
         """The labels come with the commonest first."""
@@ -72,14 +77,20 @@ class ControlLabels:
         if self.as_released:
             return [label for label in labels if normalised(label) in _RELEASED_CONTROLS]
         found = list(filter(is_usual_control, labels))
-        sure = [label for label in found if label not in _ALSO_GENES]
+        sure = [label for label in found if label not in _ALSO_GENES and label not in self.genes]
+        if not sure and (measured := [label for label in found if label in self.genes]):
+            warnings.warn(
+                f"{_checks.some(measured)} was taken for the control guides, though a gene has that name. If it is a "
+                "target, name the controls in --non-targeting.",
+                stacklevel=2,
+            )
         is_series = any(re.fullmatch(r"NT\d+", label) for label in sure)
         return [label for label in found if label in sure or not sure or (is_series and label.startswith("NT"))]
 
 
 def is_usual_control(label: str) -> bool:
     found = _CONTROL.fullmatch(re.sub(r"[\W_]", "", label.casefold()))
-    return bool(found and (found["kind"] or found["control"]))
+    return bool(found and (found["kind"] or found["control"])) and label not in _ONLY_GENES
 
 
 def guides_from(ids: Any, targets: Any, controls: ControlLabels, where: object, more: Any = None) -> Guides:
@@ -89,6 +100,7 @@ def guides_from(ids: Any, targets: Any, controls: ControlLabels, where: object, 
     )
     is_named = links["target"].isin(controls.among(links["target"].value_counts().index, where))
     links["is_control"] = is_named | links.get("is_control", False)
+    _checks.warn_of_misspelling(links["target"][~links["is_control"]].unique(), "grna_target")
     links["guide"], names = pd.factorize(links["id"])
     kinds = links.groupby("guide")["is_control"].agg(["min", "max"])
     if (mixed := (kinds["min"] != kinds["max"]).to_numpy()).any():
@@ -103,23 +115,37 @@ def read_guides(source: TableSource, columns: Columns, controls: ControlLabels, 
     """The IGVF consortium's column `targeting` also marks control guides, whose target may then be empty."""
     table = columns.open(source, "guides", "grna_id", "grna_target")
     guide = columns.find(table, "grna_id") or table.row_names or columns.require(table, "grna_id")
-    target = columns.require(table, "grna_target", "gene")
+    gene_id = table.find("target_gene_id")
+    target = columns.find(table, "grna_target", "gene") or gene_id or columns.require(table, "grna_target")
     targeting, kind = table.find("targeting"), table.find("feature_type")
     if not (targeting or kind):
         frame = table.read([guide, target])
     else:
-        frame = table.read([guide], optional=[target, *filter(None, [targeting, kind])])
+        frame = table.read([guide], optional=[target, *filter(None, [targeting, kind, gene_id])])
     more = _positions(table, columns) if with_positions else {}
     if targeting:
         more["is_control"] = frame[targeting].str.casefold().isin(_FALSE).to_numpy()
         frame[target] = frame[target].mask(more["is_control"] & frame[target].isin(["", "NA"]), "non-targeting")
     if kind and (is_guide := (frame[kind].map(normalised) == normalised(GUIDE)).to_numpy()).any():
-        # Cell Ranger's feature reference also lists antibodies, and may give a guide no target gene.
-        frame[target] = frame[target].mask(frame[target].str.casefold() == "ignore", frame[guide])
+        # Cell Ranger's feature reference also lists antibodies.
+        ids = frame[gene_id if gene_id and target == table.find("target_gene_name") else target]
+        frame[target] = _cell_ranger_targets(frame[guide], ids, frame[target])
         frame, more = frame[is_guide], {name: values[is_guide] for name, values in more.items()}
     if (blank := frame[target] == "").any():
         raise InputError(f"{table.path}, column {target!r} is empty on line {blank.idxmax()}, for a targeting guide.")
+    # In counts without feature types, the guides stand among the genes.
+    controls = replace(controls, genes=controls.genes - set(frame[guide]))
     return guides_from(frame[guide], frame[target], controls, table.path, more)
+
+
+def _cell_ranger_targets(guides: pd.Series, ids: pd.Series, names: pd.Series) -> pd.Series:
+    """Its rules go by target_gene_id. That is Non-Targeting for a control, whatever its name. It is Ignore, None or
+    empty for a guide without a target gene, which then stands alone."""
+    keys = ids.map(normalised)
+    is_control, has_no_gene = keys == "non_targeting", keys.isin(["ignore", "none", ""])
+    has_gene = ~(is_control | has_no_gene)
+    is_shared = names.map(ids[has_gene].groupby(names[has_gene]).nunique()) > 1
+    return names.mask(is_control | is_shared | (names == ""), ids).mask(has_no_gene, guides)
 
 
 def _positions(table: Table, columns: Columns) -> dict[str, np.ndarray]:

@@ -34,9 +34,10 @@ class NoiseDesign:
         """Each stored cell's."""
         self.is_arrayed = name is not None and nesting.are_nested(self.sample_codes(cells), targets, controls)
         """Whether the targets have whole samples to themselves."""
-        self.has_own_runs = self.is_arrayed and nesting.are_nested(
-            opened.experiment.run_of_cell[cells], targets, controls
-        )
+        # Nobody asked for the wells as a covariate, so they must not take up the targets' effects.
+        may_leave_out_runs = self.is_arrayed or (opened.experiment.has_wells and len(opened.experiment.runs) == 1)
+        runs = opened.experiment.batches.codes[cells].astype(int)
+        self.has_own_runs = may_leave_out_runs and nesting.are_nested(runs, targets, controls)
         """Whether they also have whole runs."""
 
     def sample_codes(self, cells: np.ndarray) -> np.ndarray:

@@ -225,8 +225,8 @@ class PreparedScreen:
             self.remarks.note(f"MOI: taken as {moi}, since {reason}. Set it with --moi.")
         if moi == "high" and not (is_given or options.assign or options.moi):
             first = assign(guide_counts, "threshold", options.threshold, single, umis)
-        loads = np.bincount(opened.experiment.run_of_cell, first.detected)
-        if (bare := opened.experiment.run_names[loads == 0]).size:
+        loads = np.bincount(opened.experiment.batches.codes, first.detected)
+        if (bare := opened.experiment.batches.categories[loads == 0]).size:
             warnings.warn(f"No cell of run {_checks.some(bare)} has a guide; all count as untreated.", stacklevel=2)
         return moi, first
 

@@ -45,6 +45,9 @@ container_inputs <- function(object, options) {
   inputs <- options[setdiff(names(options), c("modality", "layer", "guide_modality", "guide_layer"))]
   inputs$counts <- object$counts(genes, options[["layer"]], "layer")
   if (!is.null(options[["modality"]])) inputs <- with_panel_depth(inputs, object, genes)
+  # Python finds the symbols and feature types among these, as it does in an AnnData's var.
+  described <- Filter(function(column) is.null(dim(column)) && (is.factor(column) || is.character(column)), object$features(genes))
+  if (length(described) && nrow(described) == nrow(inputs$counts)) inputs$feature_columns <- `rownames<-`(described, NULL)
   others <- setdiff(object$parts, genes)
   has_calls <- any(c("perturbation", "assignments", "guide_counts") %in% names(options))
   if (has_calls && any(c("guide_modality", "guide_layer") %in% names(options))) {
@@ -68,6 +71,12 @@ container_inputs <- function(object, options) {
   names_cells <- grepl("^(cell.?)?barcodes?$|^cell(.id)?$|^bc.wells$|^run$", names(object$cells), ignore.case = TRUE)
   labels <- names(object$cells)[is_label & !names_cells]
   sent <- intersect(c(named, if (!"." %in% named) labels), names(object$cells))
+  # DropletUtils leaves the cells unnamed, and keeps their barcodes in a column.
+  barcodes <- object$cells[["Barcode"]]
+  are_apart <- any(c("cells", "assignments", "guide_counts", "depth_counts") %in% names(options))
+  if (is.null(colnames(inputs$counts)) && is.character(barcodes) && !anyDuplicated(barcodes) && !anyNA(barcodes) && !are_apart) {
+    colnames(inputs$counts) <- rownames(object$cells) <- barcodes
+  }
   if (is.null(options[["cells"]]) && length(sent)) {
     inputs$cells <- object$cells[sent]
     if (is.null(formula) && is.null(inputs[["covariates"]])) inputs$covariates <- character()

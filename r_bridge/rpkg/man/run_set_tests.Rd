@@ -45,6 +45,7 @@ One of binomial, poisson, negative_binomial, gaussian, auto.}
 \item{\code{region}}{Test only this, as 2 or 2:1000-5000.}
 \item{\code{variants}}{Test only the variants listed here, by ID or as 1:1000:A:G.}
 \item{\code{exclude}}{Do not test the variants listed here.}
+\item{\code{pass_only = FALSE}}{Test only the records of a VCF or BCF whose FILTER is PASS or empty.}
 \item{\code{keep}}{Use only the samples listed here, by IID or by FID and IID.}
 \item{\code{remove}}{Leave out the samples listed here.}
 \item{\code{condition}}{Variants whose genotypes become covariates.}

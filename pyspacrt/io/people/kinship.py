@@ -1,0 +1,111 @@
+"""Tables of related pairs, from KING and plink2, as relationship matrices; and kinships that are given as a GRM."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pyspacrt import _checks
+from pyspacrt._checks import InputError
+from pyspacrt.io.people.grm import Relationships
+from pyspacrt.io.people.sample_ids import SampleIndex, warn_of_few_matches
+from pyspacrt.io.tables.table import Table
+from pyspacrt.io.text import existing
+
+_THIRD_DEGREE, _FIRST_DEGREE, _TWINS = 2**-3.5, 2**-1.5, 2**-0.5
+"""KING's lower limits for such relatives, as twice their kinship. Smaller estimates are mostly noise."""
+_ENOUGH_PAIRS = 20
+_OTHER_HALF = {".kin0": ".kin", ".kin": ".kin0"}
+"""KING writes the pairs between families to the first, and those within families to the second."""
+
+
+def is_pair_table(path: str | Path) -> bool:
+    """Any file but a part of GCTA's or SAIGE's GRM, such as .kin0, .kin, .seg, or UK Biobank's list of relatives."""
+    name = str(path)
+    is_named = name.removesuffix(".gz").endswith((".kin0", ".kin", ".seg"))
+    is_prefix = Path(f"{name}.grm.sp").expanduser().exists()
+    return is_named or (
+        Path(name).expanduser().is_file() and not is_prefix and not name.endswith((".sp", ".id", ".mtx"))
+    )
+
+
+def _table(path: Path) -> Table:
+    return Table(path, ["kinship", "PropIBD"])
+
+
+def pair_files(path: str | Path) -> list[Path]:
+    """The table, and its other half if it is KING's. plink2's .kin0, whose count is NSNP, has all the pairs."""
+    given = existing(path)
+    plain = Path(str(given).removesuffix(".gz"))
+    if plain.suffix not in _OTHER_HALF or _table(given).find("NSNP"):
+        return [given]
+    others = (Path(f"{plain.with_suffix(_OTHER_HALF[plain.suffix])}{ending}") for ending in ("", ".gz"))
+    return [given, *[other for other in others if other.is_file()][:1]]
+
+
+def read_pair_tables(path: str | Path, genotyped: SampleIndex) -> Relationships:
+    """Twice each pair's kinship. The tables list only relatives, so they speak for every genotyped sample."""
+    files = pair_files(path)
+    tables = list(map(_table, files))
+    pairs = pd.concat([_pairs(table, genotyped) for table in tables], ignore_index=True)
+    is_lone_kin0 = len(files) == 1 and tables[0].find("N_SNP") and tables[0].find("FID1")
+    if is_lone_kin0 and genotyped.may_have_families and not pairs["is_within_family"].any():
+        warnings.warn(
+            f"KING writes only the pairs between families to {path}, and there is no .kin beside it. Relatives who "
+            "share a family ID count as unrelated. Put that file beside it.",
+            stacklevel=2,
+        )
+    if len(pairs):
+        warn_of_few_matches(pairs[["low", "high"]].to_numpy().ravel(), f"the relatives in {path}")
+    pairs = pairs[(pairs["low"] >= 0) & (pairs["low"] < pairs["high"])].drop_duplicates(["low", "high"])
+    pairs = pairs[pairs["relatedness"] >= _THIRD_DEGREE]
+    if len(pairs) >= _ENOUGH_PAIRS and (pairs["relatedness"] > _TWINS).mean() > 0.5:
+        warnings.warn(
+            f"Most pairs in {path} are as alike as identical twins. If it holds a GRM's entries, halve them: the "
+            "kinship of siblings is 0.25.",
+            stacklevel=2,
+        )
+    n = len(genotyped.ids)
+    upper = sparse.csc_array((pairs["relatedness"], (pairs["low"], pairs["high"])), shape=(n, n))
+    return Relationships(list(genotyped.keys), None, (sparse.eye_array(n) + upper + upper.T).tocsc())
+
+
+def _pairs(table: Table, genotyped: SampleIndex) -> pd.DataFrame:
+    """`low` and `high` are places among the genotyped, or -1. A .seg has PropIBD, which is twice the kinship."""
+    measure = table.find("kinship", "PropIBD") or table.column("kinship")
+    places, values, is_within = np.empty((2, 0), dtype=int), np.empty(0), np.empty(0, dtype=bool)
+    if len(table):  # With nobody related, it has only a header.
+        ids = [table.column(f"IID{k}", f"ID{k}") for k in (1, 2)]
+        families = [table.find(f"FID{k}", "FID") for k in (1, 2)]
+        frame = table.read([*ids, *filter(None, families)], [measure])
+        values = _checks.finite(f"The kinships in {table.path}", frame[measure]) * (2 if table.find("kinship") else 1)
+        if values.max() > 1.5:
+            raise InputError(
+                f"{table.path} has a kinship of {values.max() / 2:g}, where identical twins have 0.5. If it holds a "
+                "GRM's entries, halve them."
+            )
+        # Both columns are matched at once, since each alone may name nobody who was genotyped.
+        family_ids = frame[families].to_numpy().T.ravel() if all(families) else None
+        listed = SampleIndex(frame[ids].to_numpy().T.ravel(), family_ids)
+        places = np.sort(genotyped.find(listed, "the genotypes", table.path).reshape(2, -1), axis=0)
+        is_within = np.equal(*family_ids.reshape(2, -1)) if family_ids is not None else np.zeros(values.size, bool)
+    return pd.DataFrame({"low": places[0], "high": places[1], "relatedness": values, "is_within_family": is_within})
+
+
+def as_relationships(matrix: sparse.csc_array, name: object) -> sparse.csc_array:
+    """A GRM has about 1 on its diagonal and 0.5 for siblings. A matrix of kinships has half of each, and is doubled."""
+    diagonal = float(np.median(matrix.diagonal()))
+    if 0.45 < diagonal < 0.6:
+        warnings.warn(f"{name} has {diagonal:.2g} on its diagonal, so it holds kinships. It was doubled.", stacklevel=2)
+        return 2 * matrix
+    pairs = sparse.triu(matrix, 1).data
+    # Where so many pairs are as close as half siblings, some are closer still, unless those were removed.
+    if np.sum(pairs > 0.2 * diagonal) >= _ENOUGH_PAIRS and pairs.max() < _FIRST_DEGREE * diagonal:
+        warnings.warn(
+            f"The closest pairs in {name} have {pairs.max():.2g}, where a GRM has 0.5 for siblings. If its entries off "
+            "the diagonal are kinships, double them, or relatives will inflate the tests.",
+            stacklevel=2,
+        )
+    return matrix

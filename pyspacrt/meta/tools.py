@@ -1,0 +1,139 @@
+"""What each tool's rows mean, beyond the names of their columns: which are tests, and what must be derived.
+
+Each function takes some rows of a file, and yields them once for each trait that they hold.
+"""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from pyspacrt.io.tables.frames import FrameTable
+from pyspacrt.io.text import read_text
+from pyspacrt.meta.rows import NO_LABEL, Reason, Rows, by_label, first_known
+
+_OTHER_TERM = Reason("of other terms than the additive effect")
+_PAIRED_ALLELES = "Split such sites, and run the study again."
+UNSPLIT_SITE = Reason("at multi-allelic sites, where the other allele is not named", _PAIRED_ALLELES)
+_HTP_ADDITIVE = r"ADD(-WGR)?(-(LR|LOG|SPA|FIRTH|POISSON|COX|COX-FIRTH))?(-CONDTL)?"
+
+
+def as_they_are(rows: Rows) -> Iterator[Rows]:
+    yield rows
+
+
+def ours(rows: Rows) -> Iterator[Rows]:
+    rows.drop(rows.labels("status") == "degenerate", Reason("without variance"))
+    yield rows
+
+
+def gwas_ssf(rows: Rows) -> Iterator[Rows]:
+    """It numbers the mitochondria 25, which in PLINK is a part of X."""
+    chromosomes = rows.labels("chromosome")
+    rows.set(chromosome=np.where(chromosomes == "25", "MT", chromosomes))
+    yield rows
+
+
+def saige(rows: Rows) -> Iterator[Rows]:
+    """A set test also tests each set's ultra-rare variants as one, at the position UR."""
+    rows.drop(rows.labels("chromosome") == "UR", Reason("of collapsed ultra-rare variants"))
+    yield rows
+
+
+def regenie(rows: Rows) -> Iterator[Rows]:
+    """With --no-split, each trait has columns such as BETA.Y1, and the .Ydict beside the file has its name."""
+    if "test" in rows:
+        # An interaction run calls the marginal test ADD-CONDTL where it conditions on the other variable.
+        rows.drop(~rows.matching("test", "ADD(-CONDTL)?"), _OTHER_TERM)
+    codes = [found[1] for name in rows.piece.columns if (found := re.fullmatch(r"BETA\.(Y\d+)", name))]
+    if not codes:
+        yield rows
+        return
+    listing = rows.piece.path.with_name(rows.piece.path.name.removesuffix(".gz") + ".Ydict")
+    lines = read_text(listing).split("\n") if listing.is_file() else []
+    names = {code: name.strip() for code, _, name in (line.partition(" ") for line in lines)}
+    for code in codes:
+        columns = {"beta": "BETA", "standard_error": "SE", "neg_log_10_p_value": "LOG10P"}
+        of_trait = rows.reading(**{role: rows.piece.column(f"{name}.{code}") for role, name in columns.items()})
+        of_trait.set(trait=np.full(len(rows), names.get(code, code), dtype=object))
+        yield of_trait
+
+
+def regenie_htp(rows: Rows) -> Iterator[Rows]:
+    """`Effect` is a slope under the model LR, and otherwise a ratio. Under SPA and LOG that is a crude allelic odds
+    ratio, so the adjusted estimate is taken from the column `Info`. A quantitative trait's people are its "cases"."""
+    rows.drop(~rows.matching("test", _HTP_ADDITIVE), _OTHER_TERM)
+    details = _keyed_numbers(rows, "details", ("REGENIE_BETA", "REGENIE_SE", "LOG10P", "INFO"))
+    is_linear = rows.matching("test", ".*-LR(-.*)?")
+    effect, lower, upper = (
+        np.where(is_linear, values, np.log(values)) for values in map(rows.numbers, ("effect", "ci_lower", "ci_upper"))
+    )
+    cases, controls = rows.numbers("n_cases"), rows.numbers("n_controls")
+    rows.set(
+        beta=first_known(details["REGENIE_BETA"], effect),
+        # A slope's REGENIE_SE has only six decimals.
+        standard_error=first_known(np.where(is_linear, np.nan, details["REGENIE_SE"]), error_of_interval(lower, upper)),
+        neg_log_10_p_value=details["LOG10P"],
+        info=details["INFO"],
+        n=cases + np.nan_to_num(controls),
+        n_cases=np.where(np.isnan(controls), np.nan, cases),
+    )
+    yield rows
+
+
+def error_of_interval(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """The standard error behind a 95% Wald interval."""
+    return (upper - lower) / (2 * 1.959964)
+
+
+def _keyed_numbers(rows: Rows, role: str, keys: tuple[str, ...]) -> dict[str, np.ndarray]:
+    """From cells such as A=1;B=2."""
+    cells = pd.Series(rows.labels(role), dtype=object)
+    found = pd.DataFrame({key: cells.str.extract(f"(?:^|;){key}=([^;]*)", expand=False) for key in keys})
+    table = FrameTable(found, str(rows.piece.path), rows.piece.lines)
+    return {key: table.numbers(key) for key in keys}
+
+
+def plink2(rows: Rows) -> Iterator[Rows]:
+    """A1 is by default the minor allele, which may be REF. It is compared with the allele that the model omits."""
+    if "test" in rows:
+        with_interactions = Reason(
+            "of interactions", "Beside those, ADD is the effect where the covariates are 0, and not the marginal one."
+        )
+        rows.drop(rows.matching("test", "ADDx.+"), with_interactions)
+        rows.drop(rows.labels("test") != "ADD", _OTHER_TERM)
+    if "alt" in rows and not rows.piece.find("OMITTED"):
+        reference, alternative = rows.labels("other_allele"), rows.labels("alt")
+        is_reference = by_label(rows.labels("effect_allele"), str.upper) == by_label(reference, str.upper)
+        is_unsplit = rows.matching("alt", ".*,.*")
+        rows.set(other_allele=np.where(is_reference, alternative, reference))
+        rows.drop(is_unsplit, UNSPLIT_SITE._replace(cure="A plink2 that writes the column OMITTED names it."))
+    rows.drop(rows.matching("other_allele", ".*,.*"), UNSPLIT_SITE)
+    yield rows
+
+
+def metal(rows: Rows) -> Iterator[Rows]:
+    """LOGPVALUE ON writes log10 p with two decimals, which is coarser than the z-score of the default scheme."""
+    if "log_10_p_value" in rows and "z" not in rows:
+        rows.set(neg_log_10_p_value=-rows.numbers("log_10_p_value"))
+    yield rows
+
+
+def fastgwa(rows: Rows) -> Iterator[Rows]:
+    """For a binary trait it also writes the score T and its standard error."""
+    if "score_error" in rows:
+        failed = Reason("whose saddlepoint did not converge", "Their p-values are not calibrated.")
+        rows.drop(rows.numbers("converged") == 0, failed)
+        rows.set(score_variance=rows.numbers("score_error") ** 2)
+    yield rows
+
+
+def gemma(rows: Rows) -> Iterator[Rows]:
+    """Without an annotation file, it writes -9 for each chromosome and position. Such a variant is known by its ID."""
+    is_unplaced = rows.labels("chromosome") == "-9"
+    rows.set(
+        chromosome=np.where(is_unplaced, "0", rows.labels("chromosome", NO_LABEL)),
+        base_pair_location=np.where(is_unplaced, 0, rows.numbers("base_pair_location")),
+    )
+    yield rows
