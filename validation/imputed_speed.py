@@ -138,7 +138,7 @@ class ImputedBenchmark(Benchmark):
     def _outliers(self) -> None:
         clean = self._ours(trait="q1", family="gaussian")
         for trait, name in (("strays", "three stray values"), ("log_normal", "a log-normal trait")):
-            self._against(name, self._ours(trait=trait, family="gaussian", repeats=1), "a clean trait", clean, 0.1)
+            self._against(name, self._ours(trait=trait, family="gaussian"), "a clean trait", clean, 0.1)
 
     def _start_up(self) -> None:
         folder = self.folder

@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import warnings
 import struct
 import tempfile
 import warnings
@@ -123,6 +124,9 @@ def large_cohorts() -> None:
     people = people.assign(early=1 * (people["time"] < 0.1), late=1 * (people["time"] > 2)).reset_index(drop=True)
     given = {"phenotypes": people, "covariates": ["PC1"], **_QUIETLY}
     ps.run_gwas(calls, **given, trait=["case", "early", "late", "level"], family="auto")
+    with_outlier = people.assign(level=people["level"].mask(people.index == 0, 1e4))
+    with warnings.catch_warnings(action="ignore"):
+        ps.run_gwas(calls, **given | {"phenotypes": with_outlier}, trait="level", family="gaussian")
     ps.run_gwas(calls, **given, trait="case", method="spamix")
     ps.run_gwas(calls, **given, trait="case", method="spage", environment="time")
 
