@@ -12,8 +12,10 @@ from pyspacrt.io.genotypes.formats import open_genotypes
 from pyspacrt.io.genotypes.source import VariantFilter
 from validation.genotypes import rare_variants
 from validation.harness import Skipped, Study, public_data
+from validation.levels import excess, over_the_level, rejections
 
 _LEVEL = 1e-4
+_R_SKAT = "R's robust SKAT"
 _TRAITS_FOR_SLOW_TESTS = 200
 """For R's SKAT, and for sets of over 40 variants."""
 _SETTINGS = {
@@ -64,14 +66,47 @@ def resampled_statistics(genotypes: np.ndarray, values: np.ndarray, count: int, 
     return np.concatenate(statistics)
 
 
+def _genotypes(name: str, rng: np.random.Generator) -> np.ndarray:
+    size, linkage = _SETTINGS[name][:2]
+    if linkage is None:
+        return real_rare_variants()[:, 600 - 2 * size : 600 - size]
+    return rare_variants(rng, 5000, 1, size, (14, 70), linkage)[0].toarray()
+
+
+def _both_skats(genotypes: np.ndarray, traits: np.ndarray, traits_for_r: int) -> dict[str, np.ndarray]:
+    options: dict[str, Any] = {"sets": {"set": range(genotypes.shape[1])}, "tests": "skat", "collapse_mac": 0}
+    found = {
+        "pyspacrt": ps.run_set_tests(sparse.csc_array(genotypes), traits, threads=1, **options)["p_value"].to_numpy()
+    }
+    if traits_for_r:
+        from pyspacrt_r._session import call_r
+
+        first = traits[:, :traits_for_r]
+        found[_R_SKAT] = call_r("skat_by_trait", packages=("SKAT",), genotypes=genotypes, traits=first)
+    return found
+
+
+def _null_rejections(name: str, number: int) -> list[dict[str, Any]]:
+    """Of 500 traits, on the genotypes and with the cases that the setting's power has."""
+    genotypes = _genotypes(name, np.random.default_rng([23, list(_SETTINGS).index(name)]))
+    is_case = np.arange(len(genotypes)) < round(_SETTINGS[name][2] * len(genotypes))
+    traits = np.random.default_rng([25, number]).permuted(np.tile(is_case * 1.0, (500, 1)), axis=1).T
+    return [{"set": name, "test": test, **rejections(p)} for test, p in _both_skats(genotypes, traits, 500).items()]
+
+
+def _compare_levels(study: Study, names: list[str]) -> None:
+    tasks = [(name, number) for name in names if _SETTINGS[name][0] <= 20 for number in range(20)]
+    table = pd.DataFrame([row for rows in study.in_parallel(_null_rejections, tasks) for row in rows])
+    study.show("Null rejections over the level", over_the_level(table, ["set", "test"]).dropna(axis=1, how="all"))
+    for name, part in table[table["test"] == "pyspacrt"].groupby("set"):
+        study.check(f"{name}: SKAT's rejections over their upper bound", excess(part, 6)[0], high=1)
+
+
 def _setting(name: str, traits: int, draws: int, with_r: bool) -> tuple[dict[str, Any], np.ndarray]:
     """Power; and our p-values over resampling's, where that has 100 draws as large and is under 0.01."""
-    size, linkage, share, causal, risk = _SETTINGS[name]
+    size, _, share, causal, risk = _SETTINGS[name]
     rng = np.random.default_rng([23, list(_SETTINGS).index(name)])
-    if linkage is None:
-        genotypes = real_rare_variants()[:, 600 - 2 * size : 600 - size]
-    else:
-        genotypes = rare_variants(rng, 5000, 1, size, (14, 70), linkage)[0].toarray()
+    genotypes = _genotypes(name, rng)
     n = len(genotypes)
     traits = traits if size <= 40 else min(traits, _TRAITS_FOR_SLOW_TESTS)
     cases = round(share * n)
@@ -82,16 +117,12 @@ def _setting(name: str, traits: int, draws: int, with_r: bool) -> tuple[dict[str
     null = np.sort(resampled_statistics(genotypes, planted[:, 0], draws, rng))
     observed = np.square(planted.T @ weighted(genotypes)).sum(axis=1)
     resampled = (draws + 1 - np.searchsorted(null, observed * (1 - 1e-9))) / (draws + 1)
-    options: dict[str, Any] = {"sets": {"set": range(size)}, "tests": "skat", "collapse_mac": 0, "threads": 1}
-    ours = ps.run_set_tests(sparse.csc_array(genotypes), planted, **options)["p_value"].to_numpy()
-    found = {"resampling": resampled, "pyspacrt": ours}
-    if with_r and size <= 200:
-        from pyspacrt_r._session import call_r
-
-        first = planted[:, :_TRAITS_FOR_SLOW_TESTS]
-        found["R's robust SKAT"] = call_r("skat_by_trait", packages=("SKAT",), genotypes=genotypes, traits=first)
+    found = {
+        "resampling": resampled,
+        **_both_skats(genotypes, planted, _TRAITS_FOR_SLOW_TESTS * (with_r and size <= 200)),
+    }
     power = {test: float(np.mean(p_values < _LEVEL)) for test, p_values in found.items()}
-    return {"set": name, **power}, (ours / resampled)[(resampled > 100 / draws) & (resampled < 0.01)]
+    return {"set": name, **power}, (found["pyspacrt"] / resampled)[(resampled > 100 / draws) & (resampled < 0.01)]
 
 
 def compare_with_resampling(study: Study) -> None:
@@ -115,3 +146,5 @@ def compare_with_resampling(study: Study) -> None:
     study.show(f"Power at {_LEVEL:g}, and p-values under 0.01 over those of resampling", table := pd.DataFrame(rows))
     study.check("SKAT's p-value over resampling's, at least", table["least_ratio"].min(), low=0.5)
     study.check("SKAT's p-value over resampling's, at most", table["greatest_ratio"].max(), high=2.5)
+    if sizes[2]:
+        _compare_levels(study, names)

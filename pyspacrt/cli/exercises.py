@@ -2,7 +2,6 @@
 
 import contextlib
 import gc
-import warnings
 import struct
 import tempfile
 import warnings

@@ -5,6 +5,7 @@ Alleles of equal length may come in either order. Those of an insertion or a del
 """
 
 import re
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -71,6 +72,9 @@ class VariantNames:
     @classmethod
     def of(cls, given: Iterable[str]) -> "VariantNames":
         names = frozenset(map(plain_name, given))
+        if "." in names:
+            warnings.warn("'.' names no variant, and was skipped. Name those as chr:pos:ref:alt.", stacklevel=2)
+            names -= {"."}
         return cls(names, any(map(named_place, names)))
 
     def naming(self, variant: Variant) -> frozenset[str]:

@@ -57,7 +57,8 @@ def _totals(preamble: Sequence[str], trait: str) -> tuple[float, float]:
     """The numbers of samples and of cases in the trait's header line. NaN where it has none."""
     starts = tuple(f"##{kind}=<ID={trait}," for kind in ("SAMPLE", "trait"))
     line = next((line for line in preamble if line.startswith(starts)), "")
-    totals = {key: float(value) for key, value in re.findall(r",Total(\w+)=\"?(\d{1,12})\b", line)}
+    found = re.findall(r",Total(\w+)=\"?(\d{1,12}(?:\.\d+)?(?:e\+?\d\d?)?)\b", line)
+    totals = {key: float(value) for key, value in found}
     n = totals.get("Samples") or totals.get("Cases", 0) + totals.get("Controls", 0)
     return n or np.nan, totals.get("Cases", np.nan)
 

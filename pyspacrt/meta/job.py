@@ -91,7 +91,7 @@ class OpenedStudies:
     def job(self, scratch: Path, threads: int) -> Job:
         options = self._options
         spool = Spool(scratch)
-        samples = [StudySample(study.name) for study in self.studies]
+        samples = [StudySample(study.name, study.has_logarithms) for study in self.studies]
         seen = [self._read(number, spool, sample) for number, sample in enumerate(samples)]
         found = [""] * len(seen)
         if self.of == "screens":

@@ -14,8 +14,9 @@ SOUND_EVENTS = 5.0, 50.0
 """Between these numbers of cases expected among its carriers, a study's own standard error goes from unused to sound.
 With fewer it depends on the outcomes, and to weigh by it would favour chance effects."""
 _COINS = np.linspace(0.7, 1.3, 8)
-_TOSSES = 400
-"""The weights and the trials of fair binomial terms, which stand for a normal term beside the counts."""
+_TOSSES = 1e10
+"""The weights and the trials of fair binomial terms, which stand for a normal term beside the counts. Their log tail is
+short of the normal one by z^4 / (12 x all their trials), which is 1 at z = 1,000."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Laws:
 
 
 def laws_of_calls(column: Mapping[str, np.ndarray]) -> Laws:
-    """As if the genotypes were diploid calls."""
+    """As if the genotypes were calls."""
     n = column["n"]
     if np.isnan(column["n_cases"]).all():
         nobody = np.zeros((*n.shape, 3))
@@ -68,7 +69,7 @@ def laws_of_calls(column: Mapping[str, np.ndarray]) -> Laws:
     share = column["n_cases"] / column["n"]
     minor = np.minimum(frequency, 1 - frequency)
     is_counted = (share > 0) & (share < 1) & (minor > 0) & (n > 2)
-    people, weights = _genotype_classes(n, frequency)
+    people, weights = _genotype_classes(n, column["alleles"], frequency)
     people = np.where(is_counted[..., None], people, 0)
     weights = np.where(is_counted[..., None], weights, 0)
     # Our own results and SAIGE's have the score's variance, which shows the carriers' own chance of being cases.
@@ -81,11 +82,16 @@ def laws_of_calls(column: Mapping[str, np.ndarray]) -> Laws:
     return Laws(people, weights, np.where(is_counted, chance, 0.5), np.where(is_counted, 0, normal))
 
 
-def _genotype_classes(n: np.ndarray, frequency: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How many people have 0, 1 and 2 minor alleles, by Hardy and Weinberg; and their centred effect-allele counts."""
+def _genotype_classes(n: np.ndarray, alleles: np.ndarray, frequency: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How many people have 0, 1 and 2 minor alleles, by Hardy and Weinberg; and their centred effect-allele counts.
+
+    With fewer than 2 n `alleles`, some people are haploid. A test counts their allele twice.
+    """
     minor = np.minimum(frequency, 1 - frequency)
-    with_two = np.rint(n * minor**2)
-    with_one = np.maximum(np.rint(2 * n * minor - 2 * with_two), 1)
+    haploid = np.clip(2 * n - alleles, 0, n)
+    homozygous, hemizygous = np.rint((n - haploid) * minor**2), np.rint(haploid * minor)
+    with_two = homozygous + hemizygous
+    with_one = np.maximum(np.rint(alleles * minor - 2 * homozygous - hemizygous), hemizygous == 0)
     with_none = np.maximum(np.rint(n) - with_one - with_two, 0)
     mean = (with_one + 2 * with_two) / n
     signs = np.where(frequency > 0.5, -1, 1)

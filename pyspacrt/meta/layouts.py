@@ -2,7 +2,7 @@
 
 A heading alone says little: Allele1 is the effect allele in METAL's tables and the other one in SAIGE's, and Effect is
 a slope in METAL's and an odds ratio in REGENIE's. So a table is first recognised as a whole. In any other table, only
-headings that say what they hold are taken, and `agreement` then checks the numbers.
+headings that say what they hold are taken. In every table but our own, `agreement` then checks the numbers.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -36,7 +36,7 @@ _OTHER_NAMES = {
     "n_controls": ("n_ctrl", "ctrl_ct", "n_censor"),
     "info": ("imputationinfo", "mach_r2", "rsq", "r2hat"),
     "z": ("zscore",),
-    **dict.fromkeys(("statistic", "score_variance", "trait", "strand", "status"), ()),
+    **dict.fromkeys(("statistic", "score_variance", "trait", "strand", "status", "minor_allele_count"), ()),
     **dict.fromkeys(("response_id", "grna_target", "n_trt", "fold_change", "se_fold_change"), ()),
     **dict.fromkeys(("pair_type", "q_value", "cell_p_value", "replicate_correlation"), ()),
 }
@@ -63,7 +63,7 @@ def _alleles(effect: str, other: str, frequency: str) -> dict[str, str]:
 
 
 LAYOUTS = (
-    Layout("pyspacrt", "status effect_allele other_allele", {}, tools.ours, binary_if=""),
+    Layout("pyspacrt", "status tail statistic effect_allele other_allele", binary_if=""),
     Layout(
         "GWAS-VCF",
         "chrom pos id ref alt qual filter info format",
@@ -116,7 +116,8 @@ LAYOUTS = (
     Layout(
         "FinnGen",
         "chrom pos ref alt beta sebeta",
-        _alleles("alt", "ref", "af_alt maf") | {"id": "rsids rsid"},
+        _alleles("alt", "ref", "af_alt af") | {"id": "rsids rsid"},
+        tools.finngen,
         binary_if="af_alt_cases maf_cases",
     ),
     Layout(
@@ -135,9 +136,9 @@ LAYOUTS = (
         binary_if="",
     ),
     Layout("GWAS-SSF", "chromosome base_pair_location effect_allele other_allele", {}, tools.gwas_ssf, None, False),
-    Layout("pairs of a screen", "response_id grna_target", {}, tools.ours),
+    Layout("pairs of a screen", "response_id grna_target"),
 )
-ANY_OTHER = Layout("no known layout", "", is_from_one_tool=False)
+ANY_OTHER = Layout("no known layout", "", prepare=tools.any_other, is_from_one_tool=False)
 KNOWN_HEADINGS = frozenset(ROLES).union(*_OTHER_NAMES.values(), *(layout.signature.split() for layout in LAYOUTS))
 
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -29,6 +30,7 @@ _NUMBERED_BASES = {"1": "A", "2": "C", "3": "G", "4": "T"}
 _OTHER_STRAND = str.maketrans("ACGT", "TGCA")
 _PLACE_IN_ID = r"^([^:]+):(\d{1,12})(?:[:_].*)?$"
 _UNTESTED = Reason("without a p-value")
+_UNPLACED = Reason("without a position", "Give them a chromosome and a position, to have them combined.")
 
 
 @dataclass
@@ -67,18 +69,23 @@ class Summary:
         self.dropped = Counter[Reason]()
         """Once it has been read."""
         self.disagreements = agreement.Disagreements()
-        self._is_trusted = columns.layout.is_from_one_tool and not any(key.endswith(EFFECTS) for key in columns.used)
+        self._is_ours = columns.layout.name == "pyspacrt"
         first = self._first_rows()
         self._require_columns(first)
         alleles = {allele for role in ALLELES for allele in first.labels(role)}
         self.has_numbered_bases = alleles <= _NUMBERED_BASES.keys() and not alleles <= {"1", "2"}
         self.has_positions = self.of == "screens" or ("chromosome" in first and "base_pair_location" in first)
         if self.of == "gwas" and self.has_positions and "id" in first and len(first):
-            # GEMMA's stand-in for positions that it was not given.
-            self.has_positions = columns.layout.name != "GEMMA" or bool(first.numbers("base_pair_location").any())
+            self.has_positions = not np.isnan(first.numbers("base_pair_location")).all()
+        try:
+            first.numbers("info")
+        except InputError:  # An INFO that holds text is a VCF's, and no imputation quality.
+            columns.by_role.pop("info", None)
         self._has_places_in_ids = not self.has_positions and bool(first.matching("id", _PLACE_IN_ID).all())
         self.has_positions |= self._has_places_in_ids
         self.has_effects = any(role in first for role in EFFECTS)
+        self.has_logarithms = "neg_log_10_p_value" in first
+        """Of its p-values, which then need no floor."""
 
     def _first_rows(self) -> Rows:
         with np.errstate(all="ignore"):
@@ -90,6 +97,7 @@ class Summary:
         rows = Rows(piece, self._columns.by_role, dropped)
         if heading := self._columns.by_role.get("effect_allele"):  # Files that were joined by cat.
             rows.drop(rows.labels("effect_allele") == heading, Reason("that repeat the header"))
+        rows.drop(rows.labels("status") == "degenerate", Reason("without variance"))
         return self._columns.layout.prepare(rows)
 
     def _require_columns(self, rows: Rows) -> None:
@@ -159,17 +167,18 @@ class Summary:
         n = self._sample_sizes(rows)
         numbers = {role: rows.numbers(role) for role in ("beta", "standard_error", "statistic", "z", "info", "log_p")}
         numbers |= {"effect_allele_frequency": frequency, "n": n}
+        # On X, where males have one copy, only a count of the minor allele shows how many alleles there are.
+        alleles = rows.numbers("minor_allele_count") / np.minimum(frequency, 1 - frequency)
+        numbers["alleles"] = np.where((0.99 * n <= alleles) & (alleles < 1.99 * n), alleles, 2 * n)
         numbers["n_cases"] = first_known(rows.numbers("n_cases"), n * self.defaults.get("case_share", math.nan))
         numbers["base_pair_location"] = rows.numbers("base_pair_location").astype(np.int64)
         labels = {"chromosome": rows.labels("chromosome", "0"), "id": rows.labels("id"), "trait": rows.labels("trait")}
-        frame = _frame(labels | self._alleles(rows), numbers)
-        if not self._is_trusted and self.has_effects:
-            self.disagreements.add(frame)
-        return frame
+        return _frame(labels | self._alleles(rows), numbers)
 
     def _sample_sizes(self, rows: Rows) -> np.ndarray:
         from_groups = rows.numbers("n_cases") + rows.numbers("n_controls")
-        return first_known(rows.numbers("n", self.defaults.get("n", math.nan)), from_groups)
+        sizes = first_known(rows.numbers("n", self.defaults.get("n", math.nan)), from_groups)
+        return np.where(sizes > 0, sizes, np.nan)
 
     def _set_tests(self, rows: Rows) -> None:
         """Set beta, standard_error, z and log_p, and drop the rows that have no test."""
@@ -182,6 +191,9 @@ class Summary:
         log_p = rows.log_p_values()
         if self.has_effects:
             beta, error = self._effects(rows, log_p)
+            if not self._is_ours:  # Near 0, our own score and effect may differ in sign.
+                self.disagreements.add(beta / error, z, log_p, rows.labels("id"))
+                z = np.where(beta != 0, np.copysign(z, beta), z)
         else:  # In standard deviations of the trait.
             error = (self._sample_sizes(rows) * first_known(2 * frequency * (1 - frequency), 0.5)) ** -0.5
             beta = z * error
@@ -189,11 +201,13 @@ class Summary:
         is_lost = (log_p == -np.inf) | (not any(role in rows for role in _P_VALUES))
         wald = first_known(beta / np.where(error > 0, error, np.nan), z)[is_lost]
         log_p[is_lost] = first_known(math.log(2) + special.log_ndtr(-np.abs(wald)), log_p[is_lost])
+        if self.has_effects:
+            error = np.where(is_lost, error, agreement.unrounded_errors(beta, error, log_p))
         rows.set(beta=beta, standard_error=error, z=z, log_p=log_p)
         rows.drop(np.isnan(log_p), _UNTESTED)
         cure = "These may be its strongest hits. Give it a column of standard errors, or of -log10 p."
         rows.drop(rows.numbers("log_p") == -np.inf, Reason("with a p-value of 0 and no standard error", cure))
-        cure = "" if self._is_trusted else "Without one, a p-value has no direction."
+        cure = "" if self._columns.layout.is_from_one_tool else "Without one, a p-value has no direction."
         rows.drop(np.isnan(rows.numbers("beta")), Reason("without an effect", cure))
 
     def _effects(self, rows: Rows, log_p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -209,16 +223,25 @@ class Summary:
         is_around_ratio = (lower > 0) & (lower <= ratios) & (ratios <= upper)
         is_around_slope = (lower <= slopes) & (slopes <= upper)
         widths = error_of_interval(np.log(lower), np.log(upper)), error_of_interval(lower, upper)
-        error = first_known(
-            rows.numbers("standard_error"), np.select([is_around_ratio, is_around_slope], widths, np.nan)
-        )
-        if not self._is_trusted and agreement.are_ratios(slopes, rows.numbers("standard_error"), log_p):
-            heading = self._columns.by_role["beta"]
+        written = np.where(rows.numbers("standard_error") < 0, np.nan, rows.numbers("standard_error"))
+        error = first_known(written, np.select([is_around_ratio, is_around_slope], widths, np.nan))
+        # Anyone may have edited a tool's table, or have borrowed its headings.
+        as_ratios = first_known(written, np.where(is_around_slope, widths[0], np.nan))
+        if not self._is_ours and agreement.are_ratios(slopes, as_ratios, log_p):
+            self._doubt_the_scale()
+        effects = first_known(slopes, np.log(ratios))
+        return np.where(np.isinf(effects), np.nan, effects), error
+
+    def _doubt_the_scale(self) -> None:
+        if (heading := self._columns.by_role.get("beta")) is None:
+            raise InputError(f"The effects in {self.name} seem to be odds ratios. Its format needs their logarithms.")
+        doubt = f"In {self.name}, {heading!r} seems to hold odds ratios: its null value is 1, and not 0."
+        if not any(key.rpartition(":")[2] == "beta" for key in self.used_keys):
             raise InputError(
-                f"In {self.name}, {heading!r} seems to hold odds ratios: it is never negative, and its null value is "
-                f"1. Say so in columns, as in odds_ratio={heading}, or hazard_ratio={heading}."
+                f"{doubt} Say so in columns, as in odds_ratio={heading}, or hazard_ratio={heading}. If they are "
+                f"slopes after all, say beta={heading}."
             )
-        return first_known(slopes, np.log(ratios)), error
+        warnings.warn(f"{doubt} They were taken for slopes, as columns says.", stacklevel=2)
 
     def _set_places(self, rows: Rows) -> None:
         rows.set(id=np.where(rows.labels("id") == "NA", NO_LABEL, rows.labels("id")))
@@ -229,8 +252,9 @@ class Summary:
             rows.set(chromosome=np.full(len(rows), "0", dtype=object), base_pair_location=np.zeros(len(rows)))
             rows.drop(rows.labels("id") == NO_LABEL, Reason("without an ID or a position", "Nothing can match them."))
         positions = rows.numbers("base_pair_location") + 1 - self.defaults.get("first_position", 1)
-        rows.set(base_pair_location=positions)
-        rows.drop(~(np.abs(positions) < 1e12), Reason("without a position", "Give them one, to have them combined."))
+        is_unplaced = rows.matching("chromosome", r"\.|NA")
+        rows.set(base_pair_location=np.where(is_unplaced, np.nan, positions))
+        rows.drop(~(np.abs(rows.numbers("base_pair_location")) < 1e12), _UNPLACED)
 
     def _alleles(self, rows: Rows) -> dict[str, np.ndarray]:
         spell = _numbered_base if self.has_numbered_bases else str.upper

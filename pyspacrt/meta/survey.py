@@ -72,8 +72,9 @@ def _together(samples: Sequence[_Sample]) -> pd.DataFrame:
 
 
 class StudySample:
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, has_logarithms: bool) -> None:
         self.name = name
+        self._least_p = -math.inf if has_logarithms else _TINY_P
         self.by_key, self.by_id = _Sample(), _Sample()
         self.chromosomes = Counter[int]()
         self._smallest = np.empty(0)
@@ -88,7 +89,7 @@ class StudySample:
     @property
     def log_floor(self) -> float:
         is_repeated = self._smallest.size == 3 and self._smallest[0] == self._smallest[2] < math.log(5e-8)
-        return max(self._smallest[0] if is_repeated else -math.inf, _TINY_P)
+        return max(self._smallest[0] if is_repeated else -math.inf, self._least_p)
 
 
 class Survey:

@@ -11,9 +11,10 @@ import pandas as pd
 
 from pyspacrt.io.tables.frames import FrameTable
 from pyspacrt.io.text import read_text
-from pyspacrt.meta.rows import NO_LABEL, Reason, Rows, by_label, first_known
+from pyspacrt.meta.rows import Reason, Rows, by_label, first_known
 
 _OTHER_TERM = Reason("of other terms than the additive effect")
+_OTHER_CODING = Reason("of other codings than the additive one", "To combine those, remove the column TEST.")
 _PAIRED_ALLELES = "Split such sites, and run the study again."
 UNSPLIT_SITE = Reason("at multi-allelic sites, where the other allele is not named", _PAIRED_ALLELES)
 _HTP_ADDITIVE = r"ADD(-WGR)?(-(LR|LOG|SPA|FIRTH|POISSON|COX|COX-FIRTH))?(-CONDTL)?"
@@ -23,15 +24,28 @@ def as_they_are(rows: Rows) -> Iterator[Rows]:
     yield rows
 
 
-def ours(rows: Rows) -> Iterator[Rows]:
-    rows.drop(rows.labels("status") == "degenerate", Reason("without variance"))
+def any_other(rows: Rows) -> Iterator[Rows]:
+    """A table that was cut from PLINK's may keep its column TEST, and its rows for covariates and other codings."""
+    if heading := rows.piece.find("TEST"):
+        rows = rows.reading(test=heading)
+        rows.drop(rows.matching("test", "DOM|REC|DOMDEV|GENO_2DF|HOM|HET"), _OTHER_CODING)
+        if (is_additive := rows.labels("test") == "ADD").any():
+            rows.drop(~is_additive, _OTHER_TERM)
     yield rows
 
 
 def gwas_ssf(rows: Rows) -> Iterator[Rows]:
-    """It numbers the mitochondria 25, which in PLINK is a part of X."""
-    chromosomes = rows.labels("chromosome")
-    rows.set(chromosome=np.where(chromosomes == "25", "MT", chromosomes))
+    """It numbers the mitochondria 25, which in PLINK is a part of X. Our own tables keep the genotypes' names."""
+    if "status" not in rows:
+        chromosomes = rows.labels("chromosome")
+        rows.set(chromosome=np.where(chromosomes == "25", "MT", chromosomes))
+    yield rows
+
+
+def finngen(rows: Rows) -> Iterator[Rows]:
+    """Its early releases call ALT's frequency `maf`. In other PheWeb tables that is the minor allele's, and no use."""
+    if "effect_allele_frequency" not in rows and rows.piece.find("maf_cases") and (heading := rows.piece.find("maf")):
+        rows = rows.reading(effect_allele_frequency=heading)
     yield rows
 
 
@@ -64,7 +78,7 @@ def regenie_htp(rows: Rows) -> Iterator[Rows]:
     """`Effect` is a slope under the model LR, and otherwise a ratio. Under SPA and LOG that is a crude allelic odds
     ratio, so the adjusted estimate is taken from the column `Info`. A quantitative trait's people are its "cases"."""
     rows.drop(~rows.matching("test", _HTP_ADDITIVE), _OTHER_TERM)
-    details = _keyed_numbers(rows, "details", ("REGENIE_BETA", "REGENIE_SE", "LOG10P", "INFO"))
+    details = _keyed_numbers(rows, "details", ("REGENIE_BETA", "REGENIE_SE", "LOG10P", "INFO", "MAC"))
     is_linear = rows.matching("test", ".*-LR(-.*)?")
     effect, lower, upper = (
         np.where(is_linear, values, np.log(values)) for values in map(rows.numbers, ("effect", "ci_lower", "ci_upper"))
@@ -76,6 +90,7 @@ def regenie_htp(rows: Rows) -> Iterator[Rows]:
         standard_error=first_known(np.where(is_linear, np.nan, details["REGENIE_SE"]), error_of_interval(lower, upper)),
         neg_log_10_p_value=details["LOG10P"],
         info=details["INFO"],
+        minor_allele_count=details["MAC"],
         n=cases + np.nan_to_num(controls),
         n_cases=np.where(np.isnan(controls), np.nan, cases),
     )
@@ -130,10 +145,7 @@ def fastgwa(rows: Rows) -> Iterator[Rows]:
 
 
 def gemma(rows: Rows) -> Iterator[Rows]:
-    """Without an annotation file, it writes -9 for each chromosome and position. Such a variant is known by its ID."""
+    """It writes -9 for the chromosome and position of a variant that its annotation file lacks."""
     is_unplaced = rows.labels("chromosome") == "-9"
-    rows.set(
-        chromosome=np.where(is_unplaced, "0", rows.labels("chromosome", NO_LABEL)),
-        base_pair_location=np.where(is_unplaced, 0, rows.numbers("base_pair_location")),
-    )
+    rows.set(base_pair_location=np.where(is_unplaced, np.nan, rows.numbers("base_pair_location")))
     yield rows

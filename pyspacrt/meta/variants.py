@@ -44,6 +44,8 @@ def combine_variants(rules: VariantRules, rows: pd.DataFrame) -> pd.DataFrame:
     table = VariantTable(len(first))
     with np.errstate(invalid="ignore", divide="ignore"):
         column = _by_study(rows, found, rules.findings)
+        if rules.as_in:
+            column["alleles"] = 2 * column["n"]
         z = _study_scores(column, rules)
         laws = laws_of_calls(column)
         z[~(laws.variances + laws.normal > 0)] = np.nan  # A row that cannot be weighted does not count.
@@ -51,7 +53,7 @@ def combine_variants(rules: VariantRules, rows: pd.DataFrame) -> pd.DataFrame:
         if not rules.as_in:
             spreads = genotype_spreads(laws, column)
             laws, scores = replace(laws, weights=laws.weights * spreads[..., None]), scores * spreads
-        _test(laws, scores.sum(axis=1), rules.tail, first["id"].to_numpy(), table)
+        _test(laws, scores.sum(axis=1), rules, first["id"].to_numpy(), table)
         compared = _compare_effects(laws, z, column, rules, table)
         frequency = _mean_frequency(column)
     # A study that names its variants by ID alone takes their places from the others.
@@ -71,7 +73,7 @@ def combine_variants(rules: VariantRules, rows: pd.DataFrame) -> pd.DataFrame:
             **{name: first[name].to_numpy() for name in ("id", "trait")},
             "n": n,
             "n_cases": _known_total(column["n_cases"]),
-            "minor_allele_count": 2 * np.minimum(frequency, 1 - frequency) * n,
+            "minor_allele_count": np.minimum(frequency, 1 - frequency) * _known_total(column["alleles"]),
             **{name: tested[name] for name in ("statistic", "z", "tail", "status")},
             "n_studies": np.count_nonzero(~np.isnan(z), axis=1),
             "direction": heterogeneity.directions(z),
@@ -86,7 +88,7 @@ def combine_variants(rules: VariantRules, rows: pd.DataFrame) -> pd.DataFrame:
 def _mean_frequency(column: Columns) -> np.ndarray:
     """Weighted by the sizes of the studies that give one."""
     frequencies = column["effect_allele_frequency"]
-    sizes = np.where(np.isnan(frequencies), 0, np.nan_to_num(column["n"], nan=1))
+    sizes = np.where(np.isnan(frequencies), 0, np.nan_to_num(column["alleles"], nan=2))
     return np.nansum(sizes * frequencies, axis=1) / sizes.sum(axis=1)
 
 
@@ -108,7 +110,7 @@ def _by_study(rows: pd.DataFrame, found: Aligned, findings: Findings) -> Columns
     """For each variant's one effect allele."""
     study = rows["study"].to_numpy()
     signs = np.where(found.is_swapped, -1, 1)
-    values = {name: rows[name].to_numpy() for name in ("n", "n_cases", "info", "log_p")}
+    values = {name: rows[name].to_numpy() for name in ("n", "alleles", "n_cases", "info", "log_p")}
     values |= {name: signs * rows[name].to_numpy() for name in ("statistic", "z")}
     values["beta"] = signs * findings.scales[study] * rows["beta"].to_numpy()
     values["standard_error"] = findings.scales[study] * rows["standard_error"].to_numpy()
@@ -154,7 +156,8 @@ def _scores(laws: Laws, z: np.ndarray, column: Columns, options: ScanOptions) ->
     return scores
 
 
-def _test(laws: Laws, scores: np.ndarray, options: ScanOptions, ids: np.ndarray, table: VariantTable) -> None:
+def _test(laws: Laws, scores: np.ndarray, rules: VariantRules, ids: np.ndarray, table: VariantTable) -> None:
+    options, normal_below = rules.tail, ladder.NORMAL_BELOW if rules.as_in else None
     out = table.outcomes
     rows = np.arange(scores.size)
     counted = laws.variances.sum(axis=1)
@@ -174,7 +177,7 @@ def _test(laws: Laws, scores: np.ndarray, options: ScanOptions, ids: np.ndarray,
     skew = counted_laws.third_moments() / variance[tested] ** 1.5
     blurred_z = scores[tested] / np.sqrt(variance[tested] + BLUR**2)
     scan = ladder.Scan(z[tested], skew, plain, [counted_laws.blocks], sum_z=blurred_z)
-    out.put_climbed(tested, ladder.climb(scan, options))
+    out.put_climbed(tested, ladder.climb(scan, options, normal_below))
     out.skip(rows[~(variance > 0)], "degenerate")
 
 
@@ -187,7 +190,7 @@ def _fit_effects(laws: Laws, rows: np.ndarray, table: VariantTable) -> None:
         beta[is_counted] = joint_effects(
             scores[is_counted], law.people, law.weights, law.chance, law.normal.sum(axis=1)
         )
-    table.put_effects(rows, Estimates(beta, variance**-0.5), "two-sided")
+    table.put_effects_by_p_value(rows, Estimates(beta, variance**-0.5), "two-sided")
 
 
 def _compare_effects(laws: Laws, z: np.ndarray, column: Columns, rules: VariantRules, table: VariantTable) -> Columns:
@@ -198,6 +201,8 @@ def _compare_effects(laws: Laws, z: np.ndarray, column: Columns, rules: VariantR
     # A rare variant's estimate may be wild, where its p-value is not.
     is_alone = n_studies == 1
     keeps_estimate = (events >= SOUND_EVENTS[1]) | is_alone[:, None]
+    if not rules.as_in:  # A study without counts enters by its estimate, which need not reproduce its p-value.
+        keeps_estimate |= events == 0
     effects = np.where(keeps_estimate, column["beta"], z * errors)
     mean, error = heterogeneity.weighted_mean(effects, errors)
     unsound_events = (events * (events < SOUND_EVENTS[0])).sum(axis=1)

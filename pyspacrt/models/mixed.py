@@ -1,4 +1,4 @@
-"""Penalised quasi-likelihood for one random effect b ~ N(0, tau K), with K a sparse relationship matrix.
+"""Penalised quasi-likelihood for one random effect b ~ N(0, tau K), with K a sparse or dense relationship matrix.
 
 A model enters only through `working(predictor) -> (scores, weights)`, so this one fitter serves the logistic,
 Poisson, frailty and proportional-odds models. tau is the REML estimate in the working linear model, found by
@@ -6,14 +6,16 @@ average-information steps; the trace that they need is the slope of a log-determ
 """
 
 from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from pyspacrt.models.newton import FitError
+from pyspacrt.models.relatedness import Kinship, identity_plus
 
 Working = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 _LARGEST_REPAIR = 5000
@@ -28,17 +30,21 @@ class MixedFit(NamedTuple):
     """A score's variance with the random effect over that without, for genotypes whose covariance is K."""
 
 
-def _pivots(matrix: sparse.csc_array) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+def _pivots(matrix: Kinship) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+    """A solver, and the pivots of a symmetric factorisation. A dense matrix is overwritten."""
+    if isinstance(matrix, np.ndarray):
+        cholesky = linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
+        return partial(linalg.cho_solve, cholesky, check_finite=False), np.diag(cholesky[0]) ** 2
     factor = splu(sparse.csc_matrix(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     return factor.solve, factor.U.diagonal()
 
 
-def require_semidefinite(kinship: sparse.csc_array) -> None:
+def require_semidefinite(kinship: Kinship) -> None:
     """Up to the rounding of a text file: twins give an eigenvalue of zero, give or take."""
-    padded = kinship + 1e-4 * np.abs(kinship.diagonal()).mean() * sparse.eye_array(kinship.shape[0])
+    padded = identity_plus(kinship, np.full(kinship.shape[0], (1e-4 * np.abs(kinship.diagonal()).mean()) ** -0.5))
     try:
         is_fine = bool((_pivots(padded)[1] > 0).all())
-    except RuntimeError:
+    except (RuntimeError, np.linalg.LinAlgError):
         is_fine = False
     if not is_fine:
         raise FitError(
@@ -47,8 +53,10 @@ def require_semidefinite(kinship: sparse.csc_array) -> None:
         )
 
 
-def repaired(kinship: sparse.csc_array) -> sparse.csc_array:
+def repaired(kinship: Kinship) -> Kinship:
     """The nearest positive semi-definite matrix, family by family."""
+    if isinstance(kinship, np.ndarray):
+        return _without_negative_eigenvalues(kinship)
     family = connected_components(kinship, directed=False)[1]
     order = np.argsort(family, kind="stable")
     grouped = kinship[order][:, order].tocsc()
@@ -57,25 +65,28 @@ def repaired(kinship: sparse.csc_array) -> sparse.csc_array:
         raise FitError(f"the GRM joins {sizes.max():,} people in one family, too many to repair; raise its cutoff.")
     blocks = []
     for start, size in zip(np.cumsum(sizes) - sizes, sizes, strict=True):
-        values, vectors = np.linalg.eigh(grouped[start : start + size, start : start + size].toarray())
-        blocks.append((vectors * np.maximum(values, 0)) @ vectors.T)
+        blocks.append(_without_negative_eigenvalues(grouped[start : start + size, start : start + size].toarray()))
     back = np.argsort(order)
     return sparse.csc_array(sparse.block_diag(blocks, format="csc"))[back][:, back].tocsc()
+
+
+def _without_negative_eigenvalues(matrix: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 0)) @ vectors.T
 
 
 class _WorkingModel:
     """Rows have covariance Sigma = 1/W + tau Z K Z', where Z maps each row to its person."""
 
     def __init__(
-        self, matrix: np.ndarray, weights: np.ndarray, people: sparse.csr_array, kinship: sparse.csc_array, tau: float
+        self, matrix: np.ndarray, weights: np.ndarray, people: sparse.csr_array, kinship: Kinship, tau: float
     ) -> None:
         self._weights = weights
         self._people = people
         self._kinship = kinship
         self._tau = tau
         self._root = np.sqrt(np.maximum(people.T @ weights, 1e-200))[:, None]
-        scaling = sparse.diags_array(self._root.ravel())
-        self._solve, pivots = _pivots(sparse.eye_array(kinship.shape[0]) + tau * (scaling @ kinship @ scaling))
+        self._solve, pivots = _pivots(identity_plus(kinship, np.sqrt(tau) * self._root.ravel()))
         self._matrix, self._solved = matrix, self._inverse(weights[:, None] * matrix)
         values, vectors = np.linalg.eigh(matrix.T @ self._solved)
         usable = values > 1e-12 * values.max()
@@ -111,7 +122,7 @@ def fit_mixed(
     predictor: np.ndarray,
     matrix: np.ndarray,
     person: np.ndarray,
-    kinship: sparse.csc_array,
+    kinship: Kinship,
     tau: float | None = None,
 ) -> MixedFit:
     """Start from the fixed-effects `predictor`, which leaves out any offset. A given `tau` is not estimated."""
@@ -161,7 +172,7 @@ class LinearMixedFit(NamedTuple):
     genetic_variance: float
 
 
-def fit_linear_mixed(y: np.ndarray, matrix: np.ndarray, kinship: sparse.csc_array) -> LinearMixedFit:
+def fit_linear_mixed(y: np.ndarray, matrix: np.ndarray, kinship: Kinship) -> LinearMixedFit:
     """REML for Cov y = residual_variance (I + ratio K). The scale has a closed form, which leaves one search."""
     from scipy.optimize import minimize_scalar
 
@@ -170,6 +181,7 @@ def fit_linear_mixed(y: np.ndarray, matrix: np.ndarray, kinship: sparse.csc_arra
     people = sparse.eye_array(n, format="csr")
     unit = 1 / max(kinship.diagonal().mean(), 1e-300)
 
+    @cache
     def at(heritability: float) -> tuple[float, LinearMixedFit]:
         ratio = unit * heritability / (1 - heritability)
         model = _WorkingModel(matrix, np.ones(n), people, kinship, ratio)

@@ -1,19 +1,60 @@
-"""The covariance of relatives' scores in a mixed model, as a sparse matrix."""
+"""The covariance of relatives' scores in a mixed model."""
+
+import warnings
+from typing import Any, TypeAlias
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
+Kinship: TypeAlias = sparse.csc_array | np.ndarray
+LARGEST_EXACT = 10_000
+"""So many connected people's covariance is inverted whole, which takes 800 MB for each copy."""
 _LARGEST_BLOCK = 1000
+"""A larger family is cut into blocks of this size. A smaller GRM is never worth holding dense."""
+_DENSE_SHARE = 0.1
 _ENTRIES_AT_ONCE = 1 << 22
 _NEGLIGIBLE = 1e-4
 
 
-def score_covariance(kinship: sparse.csc_array, weights: np.ndarray, tau: float) -> tuple[np.ndarray, sparse.csr_array]:
-    """The diagonal of (1 / W + tau K)^-1, and its correlations off the diagonal.
+def in_best_form(matrix: Kinship) -> Kinship:
+    """Dense if most of the work would be on nonzero entries, and else sparse."""
+    n = matrix.shape[0]
+    entries = np.count_nonzero(matrix) if isinstance(matrix, np.ndarray) else matrix.nnz
+    if _LARGEST_BLOCK < n <= LARGEST_EXACT and entries > _DENSE_SHARE * n * n:
+        return np.ascontiguousarray(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
+    return sparse.csc_array(matrix)
 
-    It is inverted family by family. A family of over 1,000 is cut into blocks of close relatives first.
+
+def identity_plus(kinship: Kinship, scales: np.ndarray) -> Kinship:
+    """I + D K D, where D has the `scales` on its diagonal. It is a new matrix of the same form."""
+    if not isinstance(kinship, np.ndarray):
+        scaling = sparse.diags_array(scales)
+        return sparse.eye_array(scales.size) + scaling @ kinship @ scaling
+    matrix = kinship * scales
+    matrix *= scales[:, None]
+    matrix.flat[:: scales.size + 1] += 1
+    return matrix
+
+
+def _dense_covariance(kinship: np.ndarray, weights: np.ndarray, tau: float) -> tuple[np.ndarray, np.ndarray]:
+    factor = linalg.cho_factor(identity_plus(kinship, np.sqrt(tau * weights)).T, overwrite_a=True, check_finite=False)
+    inverse = np.triu(linalg.lapack.dpotri(factor[0], overwrite_c=True)[0])
+    del factor
+    spread = np.sqrt(inverse.diagonal())
+    inverse /= spread
+    inverse /= spread[:, None]
+    np.fill_diagonal(inverse, 0)
+    return spread**2 * weights, np.add(inverse, inverse.T, order="C")
+
+
+def score_covariance(kinship: Kinship, weights: np.ndarray, tau: float) -> tuple[np.ndarray, Any]:
+    """The diagonal of (1 / W + tau K)^-1, and its correlations off the diagonal, which are dense if K is.
+
+    It is inverted family by family. A family of over LARGEST_EXACT is cut into blocks of close relatives first.
     """
+    if isinstance(kinship, np.ndarray):
+        return _dense_covariance(kinship, weights, tau)
     n = weights.size
     root = np.sqrt(weights)
     block = _blocks(kinship)
@@ -39,8 +80,14 @@ def score_covariance(kinship: sparse.csc_array, weights: np.ndarray, tau: float)
 
 def _blocks(kinship: sparse.csc_array) -> np.ndarray:
     family = connected_components(kinship, directed=False)[1]
-    if np.bincount(family).max() <= _LARGEST_BLOCK:
+    if (largest := np.bincount(family).max()) <= LARGEST_EXACT:
         return family
+    warnings.warn(
+        f"The GRM connects {largest:,} people, and the mixed model is exact for up to {LARGEST_EXACT:,}. They were cut "
+        f"into blocks of {_LARGEST_BLOCK:,}, so beta and z can be too large. Raise the GRM's cutoff, or use LOCO "
+        "predictions.",
+        stacklevel=2,
+    )
     nearby = reverse_cuthill_mckee(sparse.csr_matrix(kinship), symmetric_mode=True)
     order = nearby[np.argsort(family[nearby], kind="stable")]
     place = np.arange(order.size) - np.searchsorted(family[order], family[order])

@@ -20,18 +20,22 @@ _EVIDENCE = 0.02
 """The level of each test for unequal variance. Strata cut from noise would sort people by their own residuals."""
 
 
-def variance_strata(design: Design, residual: np.ndarray, covariates: Covariates | None) -> np.ndarray:
-    """Each row's stratum, from 0 up. Without the design's `covariates`, they are those of release 0.2.0."""
+def variance_strata(design: Design, residual: np.ndarray, covariates: Covariates | None) -> tuple[np.ndarray, bool]:
+    """Each row's stratum, from 0 up; and whether the log variance is curved in some covariate.
+
+    Without the design's `covariates`, the strata are those of release 0.2.0.
+    """
     squares = (residual - residual.mean()) ** 2
     squares /= squares.mean() or 1
     sizes = np.sqrt(squares)
     if covariates is not None and not (_varies_along(design, sizes) or _uneven_columns(covariates, sizes)):
-        return np.zeros(residual.size, dtype=int)
+        return np.zeros(residual.size, dtype=int), False
     level = _log_variance(design, squares)
     if covariates is not None and (bent := _uneven_columns(covariates, sizes * np.exp(-level / 2))):
         hinges = [("", np.maximum(values - knot, 0)) for values, knots in bent for knot in knots]
         level = _log_variance(build_design(replace(covariates, numeric=covariates.numeric + hinges)), squares)
-    return _cut(level.round(6))
+        return _cut(level.round(6)), True
+    return _cut(level.round(6)), False
 
 
 def _log_variance(design: Design, squares: np.ndarray) -> np.ndarray:

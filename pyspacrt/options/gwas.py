@@ -101,8 +101,12 @@ class GwasOptions(CohortOptions):
     min_mac: float = option(0.0, "Filter variants with fewer minor alleles.", "number", low=0)
     max_missing: float = option(1.0, "Filter variants with a larger share of missing calls.", "number", low=0, high=1)
     coding: str = option("additive", "How genotypes count.", choices=("additive", "dominant", "recessive"))
-    normal_below: float = option(
-        2.0, "A smaller |z| gets the normal p-value, unless that is in doubt.", "number", low=0
+    normal_below: float | None = option(
+        None,
+        "A smaller |z| gets the normal p-value, unless that is in doubt.",
+        "number",
+        low=0,
+        unset="2, or 0 under the tails auto, exact and monte_carlo",
     )
     noncarriers: str = option("exact", "normal is fastSPA's shortcut.", choices=("exact", "normal"))
     firth_below: float = option(1e-4, "Firth's effect size below this p-value.", "number", low=0, high=1)

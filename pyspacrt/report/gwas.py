@@ -1,6 +1,6 @@
 """The report of a GWAS."""
 
-import math
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -9,8 +9,9 @@ from pyspacrt.gwas.findings.lead_variants import DISTANCE, GENOME_WIDE, lead_var
 from pyspacrt.gwas.findings.missingness import uneven_calls_warning
 from pyspacrt.gwas.findings.tally import Tally
 from pyspacrt.io.results.files import file_labels
-from pyspacrt.report import page, plots
+from pyspacrt.report import gwas_verdict, page, plots, verdict
 from pyspacrt.report.canvas import Canvas
+from pyspacrt.report.gwas_verdict import Inflation
 from pyspacrt.report.runs import Report, top_table
 from pyspacrt.scan.outcomes import plain_text
 from pyspacrt.scan.stored import StoredRun
@@ -35,7 +36,7 @@ _COLUMNS = [
 class GwasReport(Report):
     def __init__(self, run: StoredRun, more_columns: tuple[str, ...] = ()) -> None:
         super().__init__(run)
-        columns = ["trait", "status", _STRENGTH, "effect_allele_frequency", *_COLUMNS, *more_columns]
+        columns = ["trait", "status", _STRENGTH, "effect_allele_frequency", "n", *_COLUMNS, *more_columns]
         sizes = self.summary.get("cases_and_controls", {})
         columns += ["n_cases", "n_controls"] if sizes else []
         self.tally = Tally(sizes)
@@ -60,8 +61,22 @@ class GwasReport(Report):
             self._strongest, self._least_kept[traits[last]] = pooled.iloc[best], strengths[last]
         return frame
 
+    @cached_property
+    def _inflations(self) -> dict[str, Inflation]:
+        return {trait: Inflation.of(self.tally.histogram(trait)) for trait in self.tally.traits}
+
+    @cached_property
+    def findings(self) -> list[verdict.Finding]:
+        sizes = self._strongest.groupby("trait")["n"].max().dropna().to_dict()
+        warned = [*self.summary.get("warnings", ()), *uneven_calls_warnings(self.tally)]
+        found = gwas_verdict.findings(self._inflations, sizes, warned)
+        return found or [verdict.Finding(verdict.DOUBTFUL, "No variant was tested.")]
+
+    def _opening(self) -> list[str]:
+        return [verdict.verdict_box(self.findings, gwas_verdict.HEADLINES)]
+
     def trait_lines(self) -> list[str]:
-        """For each trait: its tests by status, its hits and loci, and its inflation factor."""
+        """For each trait: its tests by status, its hits and loci, and its common variants' inflation factor."""
         lines = []
         significant = self._leads.groupby("trait", sort=False)["n_significant"].agg(["size", "sum"])
         significant = significant.reindex(list(self.tally.traits), fill_value=0).to_numpy(int)
@@ -72,14 +87,15 @@ class GwasReport(Report):
             variants = f"{counts.sum():,} {'variant' if counts.sum() == 1 else 'variants'}"
             by_count = np.argsort(-counts, kind="stable")
             statuses = ", ".join(f"{counts[k]:,} {STATUSES[k]}" for k in by_count if counts[k])
-            inflation = plots.inflation(self.tally.histogram(trait))
-            inflated = "" if math.isnan(inflation) else f"; inflation factor {inflation:.3f}"
+            factor, common = self._inflations[trait]
+            inflated = f"; inflation factor {factor:.3f} in the {common:,} with MAF of 5% or more" if common else ""
             lines.append(f"{trait}: {variants} ({statuses}); {hits:,} with p < {level}{where}{inflated}.")
         return lines
 
     def lines(self) -> list[str]:
         warnings = [f"Warning: {text}" for text in uneven_calls_warnings(self.tally)]
-        return [*self.summary["notes"], *self.trait_lines(), *warnings]
+        headline = f"Verdict: {verdict.headline(self.findings, gwas_verdict.HEADLINES)}"
+        return [*self.summary["notes"], *self.trait_lines(), *warnings, *verdict.reasons(self.findings), headline]
 
     def top_hits(self) -> str:
         return top_table(self._strongest, ["trait", *_COLUMNS], 10)

@@ -41,7 +41,8 @@ class MetaReport(GwasReport):
 
     def lines(self) -> list[str]:
         line = unaligned_line(self._alignments)
-        return super().lines() + [f"Warning: {line}"] * bool(line)
+        *facts, headline = super().lines()
+        return [*facts, *[f"Warning: {line}"] * bool(line), headline]
 
 
 class ReplicatesReport(Report):

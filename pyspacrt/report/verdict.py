@@ -113,10 +113,15 @@ def findings(
             f"The isotype controls {_checks.some(isotype_hits)} bind nothing, yet are hits. The panel's depth is off."
         )
         found.append(Finding(BAD if len(isotype_hits) > 1 else DOUBTFUL, text))
-    for text in summary.get("warnings", ()):
-        grade = BAD if text in summary.get("grave_warnings", ()) else DOUBTFUL
-        found.append(Finding(grade, f"{text.partition('. ')[0].rstrip('.')}. The summary says more."))
+    found += of_warnings(summary.get("warnings", ()), summary.get("grave_warnings", ()))
     return sorted(found, key=lambda finding: -finding.grade)
+
+
+def of_warnings(warnings: Sequence[str], grave: Sequence[str] = ()) -> list[Finding]:
+    return [
+        Finding(BAD if text in grave else DOUBTFUL, f"{text.partition('. ')[0].rstrip('.')}. The summary says more.")
+        for text in warnings
+    ]
 
 
 def _of_negative_controls(table: str, checks: list[Calibration]) -> Finding:
@@ -145,8 +150,8 @@ def _of_positive_controls(positives: Digest | None) -> Finding:
     return Finding(GOOD, f"The perturbations work: {facts}.")
 
 
-def headline(found: list[Finding]) -> str:
-    return _HEADLINES[found[0].grade]
+def headline(found: list[Finding], headlines: Sequence[str] = _HEADLINES) -> str:
+    return headlines[found[0].grade]
 
 
 def reasons(found: list[Finding]) -> list[str]:
@@ -154,7 +159,7 @@ def reasons(found: list[Finding]) -> list[str]:
     return [finding.text for finding in found if finding.grade != GOOD and not finding.text.endswith("says more.")]
 
 
-def verdict_box(found: list[Finding]) -> str:
+def verdict_box(found: list[Finding], headlines: Sequence[str] = _HEADLINES) -> str:
     lines = [f"{'✓!✗'[finding.grade]} {finding.text}" for finding in found]
-    content = page.heading(f"Verdict: {headline(found)}") + "".join(map(page.paragraph, lines))
+    content = page.heading(f"Verdict: {headline(found, headlines)}") + "".join(map(page.paragraph, lines))
     return f'<div class="verdict grade{found[0].grade}">{content}</div>'

@@ -13,7 +13,7 @@ from pyspacrt._checks import InputError
 from pyspacrt.io.annotations.masks import joined_annotations
 from pyspacrt.io.chromosomes import chromosomes_holding, plain_chromosome
 from pyspacrt.io.genotypes.source import GenotypeSource
-from pyspacrt.io.variant_names import Variant, plain_names_of
+from pyspacrt.io.variant_names import Variant, VariantNames, plain_names_of
 from pyspacrt.sets.definitions import Definitions, hashes, matches
 
 _VARIANTS_A_BLOCK, _SETS_A_BLOCK = 512, 64
@@ -44,8 +44,11 @@ class VariantSet(NamedTuple):
 class SetPlan:
     """Sets are in the order of their first variants, and those without any come last."""
 
-    def __init__(self, definitions: Definitions, source: GenotypeSource) -> None:
+    def __init__(self, definitions: Definitions, source: GenotypeSource, conditioned: VariantNames) -> None:
         self._definitions = definitions
+        named = (variant for _, variant in source.variants() if conditioned.naming(variant))
+        self._conditioned = set(fingerprints(named).tolist()) if conditioned.names else set()
+        """These get the weight 0, so that they are in no burden, and in no column of ultra-rare variants."""
         self._labels = {role: list(known) for role, known in definitions.labels.items()}
         by_id = "name" in definitions.columns
         found = np.concatenate(list((_by_id if by_id else _by_region)(definitions, source)))
@@ -112,7 +115,11 @@ class SetPlan:
                 )
             annotation = joined_annotations([earlier.annotation, member.annotation])
             members[member.fingerprint] = earlier._replace(annotation=annotation), block
-        return VariantSet(name, [member for member, _ in members.values()])
+        listed = (member for member, _ in members.values())
+        return VariantSet(
+            name,
+            [member._replace(weight=0.0) if member.fingerprint in self._conditioned else member for member in listed],
+        )
 
 
 def _in_pieces(source: GenotypeSource) -> Iterator[tuple[np.ndarray, tuple[Variant, ...]]]:

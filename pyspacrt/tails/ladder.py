@@ -94,8 +94,11 @@ class Climbed(NamedTuple):
     """Of the tests that the plain engine decided."""
 
 
-def climb(scan: Scan, options: TailOptions, normal_below: float = NORMAL_BELOW) -> Climbed:
+def climb(scan: Scan, options: TailOptions, normal_below: float | None = None) -> Climbed:
     """Every test's p-value, from the lowest rung that holds for it."""
+    if normal_below is None:
+        # These tails promise their accuracy for every p-value, and not only for the small ones.
+        normal_below = 0.0 if options.tail in ("auto", "exact", "monte_carlo") else NORMAL_BELOW
     normal = normal_log_pvalues(scan.z, options.alternative)
     climbed = Climbed(normal.copy(), np.full(normal.size, TAILS.index("normal"), np.int8), {})
     is_large = np.abs(scan.z) >= normal_below

@@ -16,6 +16,7 @@ from pyspacrt.gwas.null_models.all_traits import Fitted, NullModels
 from pyspacrt.options.checks import checked_options
 from pyspacrt.options.declare import takes
 from pyspacrt.options.gwas import GwasOptions
+from pyspacrt.report import gwas_verdict
 from pyspacrt.report.gwas import GwasReport, uneven_calls_warnings
 from pyspacrt.scan.job import Job
 from pyspacrt.scan.outcomes import seed_from
@@ -77,13 +78,13 @@ def _add_findings(study: Study, results: pd.DataFrame) -> None:
     if "max_p" in summary:
         assert isinstance(report := study._report, GwasReport)
         results.attrs["notes"] = [*study.notes, *report.trait_lines()]
-        texts = uneven_calls_warnings(report.tally)
-    elif sizes and (results["n"].min() < max(map(sum, sizes.values()))):
-        tally = Tally(sizes)
-        tally.add_counts(tally.tests_of(results))
-        texts = uneven_calls_warnings(tally)
+        texts = [*uneven_calls_warnings(report.tally), *gwas_verdict.grave(report.findings)]
     else:
-        return
+        texts = gwas_verdict.grave(gwas_verdict.findings_in(results))
+        if sizes and (results["n"].min() < max(map(sum, sizes.values()))):
+            tally = Tally(sizes)
+            tally.add_counts(tally.tests_of(results))
+            texts += uneven_calls_warnings(tally)
     for text in texts:
         warnings.warn(text, stacklevel=3)
 

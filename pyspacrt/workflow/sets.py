@@ -12,6 +12,7 @@ from pyspacrt.gwas.inputs.checked_inputs import OpenedCohort, tail_options
 from pyspacrt.gwas.job import with_cases
 from pyspacrt.gwas.null_models.all_traits import Fitted, NullModels
 from pyspacrt.gwas.scoring.batch import VariantSettings
+from pyspacrt.io.variant_names import VariantNames
 from pyspacrt.options.checks import checked_options
 from pyspacrt.options.declare import takes
 from pyspacrt.options.sets import SET_TESTS, SetOptions
@@ -71,7 +72,8 @@ class _OpenedSets(OpenedCohort):
         self._definitions = Definitions(options.sets, options.annotations, options.masks)
         allowance(options.memory, BYTES_A_MEMBER * self._definitions.size, 0, 1, "so many listed variants")
         super().__init__(genotypes, options, threads)
-        self._plan = SetPlan(self._definitions, self.source)
+        conditioned = VariantNames.of(() if options.as_in else options.condition or ())
+        self._plan = SetPlan(self._definitions, self.source, conditioned)
         self.held_bytes = BYTES_A_MEMBER * self._plan.size // 2
 
     def identity(self) -> tuple[dict[str, Any], list[Any]]:
@@ -97,7 +99,7 @@ def _settings(options: SetOptions) -> SetSettings:
         raise InputError("Only the burden test can be resampled; with that tail, give tests as burden alone.")
     if len(options.beta_weights) != 2:
         raise InputError(f"beta_weights must be two numbers, as 1,25; got {options.beta_weights}.")
-    variant = VariantSettings(tail_options(options), effect_size=options.effect_size)
+    variant = VariantSettings(tail_options(options), effect_size=options.effect_size, as_in=options.as_in)
     shape = (options.beta_weights[0], options.beta_weights[1])
     cutoffs = tuple(dict.fromkeys(options.max_maf))
     return SetSettings(

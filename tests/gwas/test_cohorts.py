@@ -215,8 +215,8 @@ def test_filters_and_counts_agree_with_plink2(vcf, tmp_path):
 
 
 def test_conditioning_is_adjusting_for_the_lead(vcf):
-    lead = np.nan_to_num(G[:, -1], nan=np.nanmean(G[:, -1]))
-    expected = ps.run_gwas(vcf, PEOPLE["y"], PEOPLE[["PC1"]].assign(lead=lead), region="1")
+    assert np.isnan(G[:, -1]).any()
+    expected = ps.run_gwas(vcf, PEOPLE["y"], PEOPLE[["PC1"]].assign(lead=G[:, -1]), region="1")
     assert_same(run(vcf, condition=f"rs{M - 1}", region="1"), expected)
     with pytest.raises(ps.InputError, match="lack 'rs99'"):
         run(vcf, condition=["rs1", "rs99"])

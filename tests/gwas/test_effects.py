@@ -13,10 +13,13 @@ G = RNG.binomial(2, special.expit(special.logit(FREQUENCIES) + Z[:, :1] / 2)) * 
 PREDICTOR = Z @ [0.5, -0.3] + (G - G.mean(axis=0)) @ EFFECTS
 
 
-def assert_close(table, direct, errors=0.1):
+def assert_close(table, direct, errors=0.1, is_linear=False):
     """`direct` has a row of estimate and Wald error for each variant."""
     estimate, error = np.reshape(direct, (-1, 2)).T
     np.testing.assert_array_less(np.abs(table["beta"] - estimate), errors * error)
+    if is_linear:
+        np.testing.assert_allclose(table["standard_error"], error, rtol=0.1)
+        return
     implied = 2 * stats.norm.logsf(np.abs(table["beta"] / table["standard_error"])) / 2 + np.log(2)
     # Near z = 0 the error is steadied, where the tested score is not quite that of beta.
     allowed = np.where(table["z"].abs() < 0.5, 0.2 * table["z"].abs(), 0) + 0.011 + 1e-6 * np.abs(implied)
@@ -38,7 +41,14 @@ def test_glm_coefficients_against_statsmodels(family):
     fits = [sm.GLM(y, np.c_[g, np.ones(N), Z], own).fit() for g in G.T]
     options = {"dispersion": 0.5} if family == "negative_binomial" else {"published": family == "poisson"}
     table = ps.run_gwas(G, y, Z, family=family, firth_below=0, **options)
-    assert_close(table, [(fit.params[0], fit.bse[0]) for fit in fits], 1e-6 if family == "gaussian" else 0.1)
+    if family == "gaussian":  # Its variance is unequal, so the errors are the sandwich's. That needs many carriers.
+        np.testing.assert_allclose(table["beta"], [fit.params[0] for fit in fits], rtol=1e-6)
+        adjusted = sm.OLS(G, np.c_[np.ones(N), Z]).fit().resid ** 2
+        true_variance = np.e * (np.e - 1) * np.exp(Z[:, 0]) + np.var(G @ EFFECTS)
+        true_errors = np.sqrt(true_variance @ adjusted) / adjusted.sum(axis=0)
+        np.testing.assert_allclose(table["standard_error"][3:6], true_errors[3:6], rtol=0.15)
+    else:
+        assert_close(table, [(fit.params[0], fit.bse[0]) for fit in fits])
 
 
 def each_variant(fit):
@@ -77,7 +87,7 @@ def test_mixed_coefficients_against_lme4(r, method):
     direct = r(each_variant(fit).replace("COLUMNS", "1:2"), ["lme4"], G=g[person], y=y, id=group)
     grm = {"grm": sparse.kron(sparse.eye_array(300), np.ones((5, 5)), format="csc")} if is_family else {}
     table = ps.run_gwas(g, pd.DataFrame({"y": y}, index=person), method=method, **grm)
-    assert_close(table[table["trait"] != "y:variance"], direct, 0.3)
+    assert_close(table[table["trait"] != "y:variance"], direct, 0.3, is_linear=method == "trajgwas")
 
 
 def test_an_interaction_against_statsmodels():

@@ -159,3 +159,21 @@ def test_kinships_given_as_a_grm():
         pd.testing.assert_frame_equal(scan(G, grm=grm / 2, **options), scan(G, grm=grm, **options))
     with pytest.warns(UserWarning, match="off the diagonal are kinships"):
         scan(G, grm=(grm + sparse.eye_array(N)) / 2, **options)
+
+
+def test_comments_and_unnamed_variants_in_a_list(tmp_path):
+    genotypes = vcf(tmp_path, ("a", ".", ".", "d"))
+    (tmp_path / "list").write_text("# d is kept\na\n")
+    assert list(scan(genotypes, exclude=tmp_path / "list")["base_pair_location"]) == [2, 3, 4]
+    (tmp_path / "list").write_text("#CHROM\tPOS\tID\tREF\tALT\n1\t2\t.\tA\tC\n")
+    assert list(scan(genotypes, exclude=tmp_path / "list")["base_pair_location"]) == [1, 3, 4]
+    with pytest.warns(UserWarning, match="names no variant"):
+        assert len(scan(genotypes, exclude=["a", "."])) == 3
+
+
+def test_a_lone_kin_and_a_kinship_that_plink2_could_not_estimate(tmp_path):
+    (tmp_path / "k.kin").write_text("FID\tID1\tID2\tN_SNP\tKinship\nf\tp0\tp1\t9\t0.25\n")
+    with pytest.warns(UserWarning, match="no .kin0 beside it"):
+        read_pair_tables(tmp_path / "k.kin", SampleIndex(IDS))
+    (tmp_path / "p.kin0").write_text("#IID1\tIID2\tNSNP\tKINSHIP\np0\tp1\t9\t0.25\np0\tp2\t0\tnan\n")
+    assert read_pair_tables(tmp_path / "p.kin0", SampleIndex(IDS)).matrix.sum() == N + 1

@@ -183,3 +183,38 @@ def test_each_copy_of_a_gene_keeps_its_own_start(tmp_path):
     places = {"chr": "chr6", "start": [30_995_000, 9_000_700], "end": [30_995_000, 9_000_700]}
     pairs = ps.cis_pairs(pd.DataFrame({"grna_id": ["a", "b"], "grna_target": ["e", "f"]} | places), tmp_path / "a.gtf")
     assert pairs.values.tolist() == [["G", "e", 5000], ["G", "f", 700]]
+
+
+def test_barcodes_that_were_made_unique_are_no_well():
+    bases = ["".join(np.random.default_rng(k).choice(list("ACGT"), 16)) for k in range(90)]
+    assert gem_wells(pd.Index([f"{own}-1" + "-1" * (k < 2) for k, own in enumerate(bases)])) is None
+    wells = gem_wells(pd.Index([f"{own}-{k % 2 + 1}" + ".1" * (k < 2) for k, own in enumerate(bases)]))
+    assert list(wells) == ["1", "2"] * 45
+
+
+def test_feature_types_with_gaps_or_in_several_columns():
+    table = pd.DataFrame({"feature_types-0": [GENE, None, None], "feature_types-1": [None, GUIDE, None]}, list("abc"))
+    assert list(feature_labels(table, GENE).kinds) == [GENE, GUIDE, GENE]
+
+
+def test_samples_by_the_names_of_their_files(tmp_path):
+    names = "withdrawal_raw_", "withdrawal_filtered_", "b_unfiltered_", "b_filtered_"
+    for name in names:
+        (tmp_path / f"{name}matrix.mtx").touch()
+    assert cellranger.samples(str(tmp_path)) == [str(tmp_path / f"{name}matrix.mtx") for name in names[::-2]]
+
+
+def test_a_sample_that_lost_its_matrix_is_not_left_out(tmp_path):
+    for name in "ab":
+        write_run(
+            tmp_path / f"per_sample_outs/{name}/count/sample_filtered_feature_bc_matrix",
+            *two_wells([(1, 1, 1)] * 2)[:3],
+        )
+    next(tmp_path.glob("*/b/*/*/matrix.mtx")).unlink()
+    with pytest.raises(ps.InputError, match="matrix.mtx"):
+        ps.analyze_screen(tmp_path, guides=GUIDES, **QUICK)
+
+
+def test_a_gene_that_reads_as_a_scrambled_control():
+    assert not any(map(is_usual_control, ("SCRG1", "scrg1", "sgSCRG1", "SCRG1_2")))
+    assert all(map(is_usual_control, ("scr_g1", "SCR_1", "scrg10")))

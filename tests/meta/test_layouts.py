@@ -191,7 +191,7 @@ def test_columns_that_disagree_get_a_warning():
     with pytest.warns(UserWarning, match="study 2 has effects and standard errors that do not agree"):
         ps.meta_analyze([first, second.assign(SE=second["SE"] ** 2)])
     weakest = second["P"].idxmax()
-    with pytest.warns(UserWarning, match=f"1 rows, such as rs{weakest} "):
+    with pytest.warns(UserWarning, match=f"1 rows, such as rs{weakest},"):
         ps.meta_analyze([first, second.assign(P=second["P"].mask(second.index == weakest, 1e-17))])
 
 
@@ -240,3 +240,48 @@ def test_our_own_table_gives_what_its_folder_gives(tmp_path):
     ps.run_gwas(rng.binomial(2, 0.3, (300, 5)), traits, family="gaussian", out=tmp_path, report=False)
     pd.testing.assert_frame_equal(read(tmp_path / "results.tsv")[1], read(tmp_path)[1])
     assert set(read(tmp_path)[1]["trait"]) == set(traits)
+
+
+@pytest.mark.parametrize(
+    "disguise",
+    [
+        lambda table: table.assign(Direction="++").rename(
+            columns={"SNP": "MarkerName", "EA": "Allele1", "NEA": "Allele2"}
+        ),
+        lambda table: table.assign(status="imputed").rename(columns={"EA": "effect_allele", "NEA": "other_allele"}),
+        lambda table: table.assign(Effect=table["Effect"].mask(table.index == 7, -9)),
+        lambda table: table.assign(
+            L95=table["Effect"] / np.exp(1.96 * table["SE"]), U95=table["Effect"] * np.exp(1.96 * table["SE"])
+        ).drop(columns="SE"),
+        lambda table: table.head(10),
+    ],
+)
+def test_ratios_are_caught_in_any_layout(disguise):
+    table = unknown_table(0)
+    ratios = disguise(table.assign(Effect=np.exp(table["Effect"])))
+    with pytest.raises(ps.InputError, match="seems to hold odds ratios"):
+        read(ratios)
+    with pytest.warns(UserWarning, match="taken for slopes"):
+        read(ratios, beta="Effect")
+
+
+def test_a_z_score_takes_the_sign_of_its_effect():
+    table = unknown_table(0)
+    z = table["Effect"] / table["SE"]
+    study, rows = read(table.assign(Z=z.abs()))
+    np.testing.assert_allclose(rows["z"], z)
+    assert study.disagreements.warning() is None
+    assert "opposite signs" in read(table.assign(Z=-z))[0].disagreements.warning()
+
+
+def test_rows_of_covariates_and_other_codings_in_a_table_of_no_known_layout():
+    table = unknown_table(0)
+    study, rows = read(pd.concat([table.assign(TEST=name) for name in ("ADD", "SEX", "DOM")]))
+    assert len(rows) == len(table) and list(left_out(study).values()) == [len(table)] * 2
+
+
+def test_a_minor_allele_frequency_is_not_the_effect_alleles():
+    table = unknown_table(0).rename(columns={"EA": "alt", "NEA": "ref", "Effect": "beta", "SE": "sebeta"})
+    table = table[["alt", "ref", "beta", "sebeta"]].assign(chrom=1, pos=table.index + 1, maf=0.1)
+    assert read(table)[1]["effect_allele_frequency"].isna().all()
+    assert (read(table.assign(maf_cases=0.1))[1]["effect_allele_frequency"] == 0.1).all()

@@ -1,5 +1,6 @@
 """A GWAS's inputs, opened but not yet fitted. The command, Python and R all come through here."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from pyspacrt.options.declare import declared
 from pyspacrt.options.gwas import CohortOptions, GwasOptions, MethodOptions
 from pyspacrt.scan.identity import input_name, is_path, recorded_settings
 from pyspacrt.scan.outcomes import ScanOptions
+from pyspacrt.tails.ladder import NORMAL_BELOW
 
 _MODEL_FILES = ("loco", "grm", "null_model", "variance_ratio")
 
@@ -86,7 +88,7 @@ class OpenedCohort:
         """Ask only once: the people's tables go to them."""
         options, people = self.options, self._people
         del self._people
-        narrowed = restrictions(self.source, self._reopen, options.keep, options.remove, options.condition)
+        narrowed = restrictions(self.source, self._reopen, options)
         model = options.method, options.family, options.dispersion
         return NullModels(
             self.source,
@@ -114,4 +116,7 @@ def variant_settings(options: GwasOptions) -> VariantSettings:
     if options.max_p == 0:
         raise InputError("max_p must be over 0; leave it out to keep every row.")
     named = [name for name in VariantSettings.__dataclass_fields__ if name != "tail"]
-    return VariantSettings(tail_options(options, options.two_sided), **{name: getattr(options, name) for name in named})
+    settings = VariantSettings(
+        tail_options(options, options.two_sided), **{name: getattr(options, name) for name in named}
+    )
+    return replace(settings, normal_below=NORMAL_BELOW) if options.as_in and options.normal_below is None else settings

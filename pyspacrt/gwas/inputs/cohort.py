@@ -168,10 +168,6 @@ class Cohort:
             blank = covariates.columns[covariates.isna().all()]
             cure = f" Fill in or drop the covariates with no values: {_checks.some(blank)}." if len(blank) else ""
             raise InputError(f"no sample is left ({describe_use(used)}).{cure}")
-        if np.ptp(y[rows]) == 0:
-            raise InputError(
-                f"it is constant ({y[rows[0]]:g}) in the {count:,} samples used, so there is nothing to test."
-            )
         earlier_rows, like = self._latest
         like = like if np.array_equal(rows, earlier_rows) else None
         with _parsing:
@@ -179,6 +175,10 @@ class Cohort:
         parsed = like.covariates if like else everyone.take(place[rows])
         columns = {role: values[rows] for role, values in columns.items()}
         trait = Trait(name, y[rows], self._samples[rows], parsed, columns, used, like, shared)
+        if trait.is_constant:
+            raise InputError(
+                f"it is constant ({y[rows[0]]:g}) in the {count:,} samples used, so there is nothing to test."
+            )
         self._latest = rows, like or trait
         return trait
 

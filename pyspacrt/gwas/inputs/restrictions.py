@@ -1,7 +1,7 @@
 """Lists that narrow a GWAS: the samples to keep or remove, and the variants to condition on."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,12 +9,16 @@ import numpy as np
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt._types import PeopleSource, TableSource
+from pyspacrt._types import TableSource
+from pyspacrt.gwas.scoring.batch import CODINGS
 from pyspacrt.io.genotypes.source import GenotypeSource, VariantFilter
 from pyspacrt.io.people.sample_ids import SampleIndex, warn_of_few_matches
 from pyspacrt.io.tables.frames import as_text
 from pyspacrt.io.text import read_text
 from pyspacrt.io.variant_names import VariantNames, plain_name
+from pyspacrt.options.gwas import CohortOptions
+
+LACKS_CONDITION = "without a call of a variant that is conditioned on"
 
 
 class Restrictions(NamedTuple):
@@ -59,38 +63,49 @@ def _listed(genotyped: SampleIndex, source: TableSource, name: str) -> np.ndarra
 
 
 def _dosages(source: GenotypeSource, listed: VariantNames) -> dict[str, np.ndarray]:
-    """A missing call gets the mean."""
+    """By plain name, with NaN for a missing call."""
     columns = {}
     for piece in (piece for number in range(source.block_count) for piece in source.block(number).pieces()):
         for k, name in ((k, name) for k, variant in enumerate(piece.variants) for name in listed.naming(variant)):
-            if f"variant {name}" in columns:
+            if name in columns:
                 raise InputError(f"Several variants or alleles are named {name!r}; name one as chr:pos:ref:alt.")
             rows, values = piece.genotypes.carriers(k)
-            column = np.zeros(len(source.samples))
-            column[rows] = values
-            if np.isnan(column).all():
+            columns[name] = np.full(len(source.samples), piece.genotypes.base[k], dtype=float)
+            columns[name][rows] += values
+            if np.isnan(columns[name]).all():
                 raise InputError(f"Variant {name!r} has no calls, so it cannot be conditioned on.")
-            columns[f"variant {name}"] = np.nan_to_num(column, nan=float(np.nanmean(column)))
+    return columns
+
+
+def _conditions(dosages: dict[str, np.ndarray], coding: str) -> dict[str, np.ndarray]:
+    """A dominant or recessive test of a proxy would pick up a variant's additive effect, and its effect in that coding.
+    So both are covariates."""
+    columns = {f"variant {name}": dosage for name, dosage in dosages.items()}
+    for name, dosage in dosages.items() if coding != "additive" else ():
+        coded = CODINGS[coding](dosage)
+        if np.ptp(coded) > 0 and np.ptp(dosage - coded) > 0:
+            columns[f"variant {name}, {coding}"] = coded
     return columns
 
 
 def restrictions(
-    source: GenotypeSource,
-    reopen: Callable[[VariantFilter], GenotypeSource],
-    keep: PeopleSource,
-    remove: PeopleSource,
-    condition: Sequence[str] | None,
+    source: GenotypeSource, reopen: Callable[[VariantFilter], GenotypeSource], options: CohortOptions
 ) -> Restrictions:
     excluded, conditions = {}, {}
-    if keep is not None:
-        excluded["not listed to keep"] = ~_listed(SampleIndex(source.samples, source.families), keep, "keep")
-    if remove is not None:
-        excluded["listed to remove"] = _listed(SampleIndex(source.samples, source.families), remove, "remove")
-    if condition:
+    if options.keep is not None:
+        excluded["not listed to keep"] = ~_listed(SampleIndex(source.samples, source.families), options.keep, "keep")
+    if options.remove is not None:
+        excluded["listed to remove"] = _listed(SampleIndex(source.samples, source.families), options.remove, "remove")
+    if options.condition:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* listed variants are not in")
-            listed = VariantNames.of(condition)
-            conditions = _dosages(reopen(VariantFilter(listed=listed)), listed)
-        if absent := [name for name in condition if f"variant {plain_name(name)}" not in conditions]:
+            listed = VariantNames.of(options.condition)
+            dosages = _dosages(reopen(VariantFilter(listed=listed)), listed)
+        if absent := [name for name in options.condition if plain_name(name) not in dosages]:
             raise InputError(f"The genotypes lack {_checks.some(absent)}, which condition names.")
+        # With the mean in its place, a missing call would leave the variant's effect for its proxies to find.
+        if not options.as_in:
+            excluded[LACKS_CONDITION] = np.isnan(sum(dosages.values()))
+        filled = {name: np.nan_to_num(dosage, nan=float(np.nanmean(dosage))) for name, dosage in dosages.items()}
+        conditions = _conditions(filled, "additive" if options.as_in else getattr(options, "coding", "additive"))
     return Restrictions(excluded, conditions)

@@ -40,6 +40,12 @@ class Trait:
     """An earlier trait with the same rows. While their covariates are the same too, they share a design."""
     shared: SharedCovariates | None = None
 
+    @property
+    def is_constant(self) -> bool:
+        """Not where everyone has the event, at times that differ."""
+        is_uncensored = "time" in self.columns and self.y[0] == 1 and np.ptp(self.columns["time"]) > 0
+        return np.ptp(self.y) == 0 and not is_uncensored
+
     @cached_property
     def design(self) -> Design:
         if self.like and self.like.covariates is self.covariates:

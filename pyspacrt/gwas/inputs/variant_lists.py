@@ -50,11 +50,16 @@ def chosen_variants(options: CohortOptions, reopen: Callable[[VariantFilter], Ge
 
 
 def _words(path: str | Path) -> list[str]:
-    """Of a file of names; or the column ID or SNP of a PLINK table."""
-    text = read_text(path)
-    lines = (line.split() for line in text.split("\n") if line.strip() and not line.startswith("##"))
-    header = next(lines, [])
-    if header[:1] in (["#CHROM"], ["CHR"]) and (found := {"ID", "SNP"}.intersection(header)):
-        place = header.index(min(found))
-        return [fields[place] for fields in lines if len(fields) > place]
-    return [word for word in (word.strip(",") for word in text.replace('"', " ").split()) if word]
+    """Of a file of names, without its comments; or each row's name in a PLINK table."""
+    lines = [line.strip() for line in read_text(path).split("\n")]
+    lines = [line for line in lines if line.startswith("#CHROM") or (line and not line.startswith("#"))]
+    header = lines[0].split() if lines else []
+    if header[:1] in (["#CHROM"], ["CHR"]) and {"ID", "SNP"}.intersection(header):
+        return [_name_of_row(dict(zip(header, line.split(), strict=False))) for line in lines[1:]]
+    words = (word.strip(",") for line in lines for word in line.replace('"', " ").split())
+    return [word for word in words if word]
+
+
+def _name_of_row(row: dict[str, str]) -> str:
+    name, place = row.get("ID") or row.get("SNP", "."), ("#CHROM", "POS", "REF", "ALT")
+    return ":".join(row[heading] for heading in place) if name == "." and row.keys() >= set(place) else name

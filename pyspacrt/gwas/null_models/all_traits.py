@@ -12,7 +12,7 @@ from pyspacrt import _checks
 from pyspacrt._checks import InputError, MissingFileError
 from pyspacrt._types import PeopleSource
 from pyspacrt.gwas.inputs.cohort import Cohort, describe_use
-from pyspacrt.gwas.inputs.restrictions import Restrictions
+from pyspacrt.gwas.inputs.restrictions import LACKS_CONDITION, Restrictions
 from pyspacrt.gwas.null_models.from_saige import imported_model
 from pyspacrt.gwas.null_models.method_interface import Context, TraitModel
 from pyspacrt.gwas.null_models.methods import METHODS
@@ -65,9 +65,9 @@ class NullModels:
         self._cohort: Cohort | None = None
         self._read_traits = more_traits and more_traits[1]
         if "null_model" in given:
-            if any(restrictions):
-                raise InputError("keep, remove and condition need a new fit, so they do not go with null_model.")
-            model, has_cases = imported_model(self._context, "trait")
+            if restrictions.excluded.keys() - {LACKS_CONDITION}:
+                raise InputError("keep and remove need a new fit, so they do not go with null_model.")
+            model, has_cases = imported_model(self._context, "trait", restrictions)
             self._context = replace(self._context, family="binomial" if has_cases else "gaussian")
             self._imported, self.names = model, [model.name]
             return

@@ -86,7 +86,7 @@ class EffectModel:
     whole: Callable[[np.ndarray], tuple[Likelihood, np.ndarray]] | None = None
     """Where the curve leaves out a baseline: the likelihood of a matrix's coefficients and then the baseline's
     parameters, and the values that those have in the null fit."""
-    marginal: "tuple[np.ndarray, sparse.csr_array | None] | None" = None
+    marginal: "tuple[np.ndarray, sparse.csr_array | np.ndarray | None] | None" = None
     """With random effects, the diagonal of the scores' covariance, and the rest of it."""
     unit: float = 1.0
     """Multiplies the coefficient."""

@@ -12,11 +12,14 @@ from pyspacrt.gwas.null_models.effect_model import EffectModel, glm_curve, poiss
 from pyspacrt.gwas.null_models.fixed_law import Null
 from pyspacrt.gwas.null_models.method_interface import Context
 from pyspacrt.gwas.null_models.residual_law import stratified_null
+from pyspacrt.kernels.fits.dispersion import ml_dispersion
 from pyspacrt.models.cox import RiskSets
+from pyspacrt.models.dispersion import cox_reid_dispersion
 from pyspacrt.models.families import Fit, check_values
 from pyspacrt.models.firth import fit_logistic_or_firth
 from pyspacrt.models.glm import fit_glm
 from pyspacrt.models.newton import FitError, Likelihood
+from pyspacrt.models.regressors import LeastSquares
 
 _EXPLAINED = "the covariates explain it completely. Is the trait among them?"
 _MISFIT_Z = 3.0
@@ -40,7 +43,7 @@ def glm_fit(trait: Trait, context: Context, spatest_rules: bool = False) -> Fit:
                 stacklevel=2,
             )
     else:
-        fit = fit_glm(trait.design, trait.y, context.family, offset, context.dispersion)
+        fit = fit_glm(trait.design, trait.y, context.family, offset, _dispersion(trait, context))
     if not fit.converged:
         raise FitError("the null model did not converge. Look for extreme values in the trait or the covariates.")
     if np.array_equal(fit.mean, trait.y):
@@ -48,6 +51,15 @@ def glm_fit(trait: Trait, context: Context, spatest_rules: bool = False) -> Fit:
     if context.family == "gaussian":
         _warn_of_outliers(trait, context, np.abs(trait.y - fit.mean))
     return fit
+
+
+def _dispersion(trait: Trait, context: Context) -> str | float:
+    """The default negative-binomial dispersion allows for the fitted covariates, which the plain estimate does not."""
+    if context.family != "negative_binomial" or context.dispersion != "two_step" or context.published or context.as_in:
+        return context.dispersion
+    means = fit_glm(trait.design, trait.y, "poisson", trait.columns.get("offset")).mean
+    weights = means / (1 + ml_dispersion(trait.y, means) * means)
+    return cox_reid_dispersion(trait.y, means, LeastSquares(trait.regressors, weights).squared_lengths() * weights)
 
 
 def _warn_of_outliers(trait: Trait, context: Context, sizes: np.ndarray) -> None:
@@ -102,8 +114,8 @@ def glm_null(trait: Trait, context: Context, fit: Fit) -> Null:
             effects=replace(by_strata.effects, unit=float(by_strata.law.variance[0])),
             tests_effects_score=True,
         )
-    if not _has_long_tail(trait.y, fit):
-        return null
+    if not _has_long_tail(trait.y, fit, 0 if context.as_in else trait.design.rank):
+        return replace(null, has_local_variance=not context.as_in)
     warnings.warn(
         f"{trait.name!r} varies more than family {fit.family!r} allows, so it is tested on its residuals' own law.",
         stacklevel=2,
@@ -111,15 +123,16 @@ def glm_null(trait: Trait, context: Context, fit: Fit) -> Null:
     return stratified_null(trait, context, null.effects, null.effects.information)
 
 
-def _has_long_tail(y: np.ndarray, fit: Fit) -> bool:
+def _has_long_tail(y: np.ndarray, fit: Fit, rank: int) -> bool:
     """Whether the scores' squares or cubes add up to clearly more than the fitted count law gives them."""
     factor = fit.score_factor()
     cumulants = fit.law()._cumulants()
     score = (y - fit.mean) * factor
     k2, k3, k4, k6 = (cumulants[k] * factor**k for k in (2, 3, 4, 6))
-    # The sums of the scores' squares and cubes, each as a z-score. Fitting the mean takes part of the first's variance.
+    # The sums of the scores' squares and cubes, each as a z-score. Fitting the mean takes part of the first's variance,
+    # and the `rank` covariates take part of its mean.
     variance_of_squares = np.sum(k4 + 2 * k2**2) - k3.sum() ** 2 / k2.sum()
-    squares = np.sum(score**2 - k2) / np.sqrt(variance_of_squares)
+    squares = np.sum(score**2 - k2 * (1 - rank / y.size)) / np.sqrt(variance_of_squares)
     variance_of_cubes = np.sum(k6 + 15 * k4 * k2 + 9 * k3**2 + 15 * k2**3)
     cubes = np.sum(score**3 - k3) / np.sqrt(variance_of_cubes)
     return max(squares, cubes) > _MISFIT_Z

@@ -32,11 +32,13 @@ class Null:
     """The square of the paper's c."""
     fades_ratio: bool = False
     """Whether rare variants go without a ratio under 1, which would push their scores out of the support."""
-    cross: "sparse.csr_array | None" = None
+    cross: "sparse.csr_array | np.ndarray | None" = None
     """The covariances of relatives' residuals. Each reference sum is scaled to the variance that they give."""
     fades_cross: bool = True
     """Whether rare variants go without a negative part of those, which a linear model alone gives exactly."""
     clusters: Clusters | None = None
     strata: np.ndarray | None = None
     """If given, a common variant's genotypes are redrawn, at their spread in each stratum, and the residuals stay."""
+    has_local_variance: bool = False
+    """Whether a variant that is concentrated among larger residuals gets their variance; see `LocalVariance`."""
     spatest_rules: bool = False

@@ -5,9 +5,11 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt.gwas.inputs.restrictions import LACKS_CONDITION, Restrictions
 from pyspacrt.gwas.inputs.trait import Trait
 from pyspacrt.gwas.null_models.effect_model import EffectModel
 from pyspacrt.gwas.null_models.fixed_effects import (
@@ -24,10 +26,11 @@ from pyspacrt.io.people.saige import SaigeModel, read_null_model
 from pyspacrt.io.people.sample_ids import SampleIndex
 from pyspacrt.models.covariates import parse_covariates
 from pyspacrt.models.families import Fit
+from pyspacrt.models.glm import fit_glm
 from pyspacrt.tails.laws.standard import Normal
 
 
-def imported_model(context: Context, name: str) -> tuple[TraitModel, bool]:
+def imported_model(context: Context, name: str, restrictions: Restrictions) -> tuple[TraitModel, bool]:
     """SAIGE's own step 1, and whether it has cases. The trait, family and covariates are those in its file."""
     path = context.options["null_model"]
     ratios = given_ratios(context)
@@ -45,6 +48,8 @@ def imported_model(context: Context, name: str) -> tuple[TraitModel, bool]:
     trait = Trait(
         name, model.y, samples, covariates, {}, {"used": count, "not in the null model": context.n_file - count}
     )
+    if restrictions.conditions:
+        trait, model = _conditioned(trait, model, restrictions)
     if trait.people is not trait and not context.published:
         warnings.warn(
             f"{path} has several cells a donor, where one variance ratio is not calibrated; "
@@ -53,6 +58,23 @@ def imported_model(context: Context, name: str) -> tuple[TraitModel, bool]:
         )
     build = partial(_imported_scorer, trait, context, model, ratios)
     return TraitModel(trait, build, frozenset(filter(None, model.means))), model.kind in ("binary", "survival")
+
+
+def _conditioned(trait: Trait, model: SaigeModel, restrictions: Restrictions) -> tuple[Trait, SaigeModel]:
+    """With the conditioning variants among the covariates. These are refitted, but not the random effects."""
+    is_called = ~restrictions.excluded.get(LACKS_CONDITION, np.zeros(trait.samples.max() + 1, bool))[trait.samples]
+    trait = trait.only(is_called, LACKS_CONDITION)
+    added = [(name, dosages[trait.samples]) for name, dosages in restrictions.conditions.items()]
+    trait = replace(trait, covariates=replace(trait.covariates, numeric=[*trait.covariates.numeric, *added]))
+    link = {"binomial": special.logit, "poisson": np.log, "gaussian": np.asarray}[model.family]
+    means = {}
+    for chromosome, mean in model.means.items():
+        offset = np.nan_to_num(link(mean[is_called]), neginf=-40, posinf=40)
+        fit = fit_glm(trait.design, trait.y, model.family, offset)
+        if not fit.converged:
+            raise InputError("The null model did not converge with the variants that are conditioned on. Name fewer.")
+        means[chromosome] = fit.mean
+    return trait, model._replace(means=means)
 
 
 def _imported_scorer(

@@ -91,11 +91,13 @@ def _any_effects(trait: Trait, context: Context) -> EffectModel:
 
 
 def spagrm(trait: Trait, context: Context) -> list[TraitModel]:
+    from scipy import sparse
+
     from pyspacrt.gwas.scoring.spagrm import FamilyScorer, sharing_matrix
 
     trait, grm = relatives(trait, context, must_be_definite=False)
     both_shared = sharing_matrix(context.options.get("ibd"), context.genotyped, trait.samples)
-    scorer = FamilyScorer(trait, _any_effects(trait, context), grm, both_shared, context)
+    scorer = FamilyScorer(trait, _any_effects(trait, context), sparse.csc_array(grm), both_shared, context)
     return [constant_model(trait, scorer)]
 
 

@@ -46,6 +46,7 @@ def relatives(trait: Trait, context: Context, must_be_definite: bool = True) -> 
     from pyspacrt.io.people.grm import Relationships, read_grm
     from pyspacrt.io.people.kinship import as_relationships, is_pair_table, read_pair_tables
     from pyspacrt.models import mixed
+    from pyspacrt.models.relatedness import in_best_form
 
     grm = context.options.get("grm")
     if grm is None:
@@ -58,18 +59,19 @@ def relatives(trait: Trait, context: Context, must_be_definite: bool = True) -> 
     else:
         labels = grm.samples if isinstance(grm, Relationships) else grm.index if hasattr(grm, "iloc") else None
         grm = grm.matrix if isinstance(grm, Relationships) else grm
-        values = grm.sparse.to_coo() if hasattr(grm, "sparse") else grm.to_numpy() if hasattr(grm, "iloc") else grm
-        matrix = sparse.csc_array(values, dtype=float)
+        values = grm.sparse.to_coo() if hasattr(grm, "sparse") else np.asarray(grm) if hasattr(grm, "iloc") else grm
+        matrix = sparse.csc_array(values, dtype=float) if sparse.issparse(values) else _checks.floats("grm", values)
         labels = list(context.genotyped.keys if labels is None else labels)
         if matrix.shape != (len(labels),) * 2 or not abs(matrix - matrix.T).max() <= 1e-8:
             raise InputError("grm must be a symmetric matrix with one row for each genotyped sample, or a path.")
         listed = Relationships(labels, None, matrix)
     found = context.positions(SampleIndex(listed.samples, listed.families), "the GRM")
     trait = trait.only(found[trait.samples] >= 0, "not in the GRM")
-    if trait.y.size == 0 or np.ptp(trait.y) == 0:
+    if trait.y.size == 0 or trait.is_constant:
         raise InputError("too few of its samples are in the GRM; check that the IDs match.")
     people = found[np.unique(trait.samples)]
-    kinship = listed.matrix[people][:, people].tocsc()
+    is_everyone = np.array_equal(people, np.arange(len(listed.samples)))
+    kinship = in_best_form(listed.matrix if is_everyone else listed.matrix[people][:, people])
     # An imported model's variance component is on the scale of the matrix that it was fitted with.
     if not (is_pairs or context.as_in or "null_model" in context.options):
         kinship = as_relationships(kinship, name)
@@ -131,21 +133,26 @@ def _mixed(
         null, facts["variance ratio"] = replace(null, fades_ratio=not context.published), ratios[-1]
     else:
         null = stratified_null(trait.people, context, effects, expected_variance)
-        null = null if correlations is None else _with_relatives(null, correlations, kinship)
+        null = null if correlations is None else _with_relatives(null, context, correlations, kinship)
     model = constant_model(trait, ProjectedScorer(null, context.n_file))
     model.facts = facts
     return [model]
 
 
-def _with_relatives(null: Null, correlations: Matrix, kinship: Any) -> Null:
-    """The fit leaves relatives' residuals negatively correlated. No more of that is assumed than they show."""
+def _with_relatives(null: Null, context: Context, correlations: Matrix, kinship: Any) -> Null:
+    """Give relatives' residuals the covariance that they show.
+
+    If the genotypes are redrawn with covariance K, the score's variance is r' K r, however the families were
+    ascertained. The model's covariances are scaled so that V has that mean. The fit leaves them negative, but in
+    families that were chosen for their cases they are positive. None is taken to be more negative than in the model.
+    """
     variance = np.broadcast_to(null.law.variance, null.residual.size)
     cross = covariances(correlations, variance)
-    if cross is None:
+    if cross is None or not (modelled := (cross * kinship).sum()):
         return null
     shown = null.residual @ (kinship @ null.residual) - kinship.diagonal() @ null.residual**2
-    share = float(np.clip(shown / (cross * kinship).sum(), 0, 1))
-    return replace(null, cross=cross * share, clusters=Clusters(null.law, null.residual, _close_links(kinship)))
+    cross *= float(np.clip(shown / modelled, 0 if context.as_in else -np.inf, 1))
+    return replace(null, cross=cross, clusters=Clusters(null.law, null.residual, _close_links(kinship)))
 
 
 def _close_links(kinship: Any) -> Any:
@@ -193,7 +200,7 @@ def _linear_mixed(trait: Trait, context: Context, kinship: Any) -> TraitModel:
     if context.published:
         null = Null(Normal(0, np.sqrt(diagonal)), fit.scores, trait.regressors, trait.samples, effects, cross=cross)
     else:
-        null = _with_relatives(stratified_null(trait, context, effects, diagonal), correlations, kinship)
+        null = _with_relatives(stratified_null(trait, context, effects, diagonal), context, correlations, kinship)
     model = constant_model(trait, ProjectedScorer(replace(null, fades_cross=False), context.n_file))
     genetic = fit.genetic_variance * kinship.diagonal().mean()
     model.facts = {

@@ -1,7 +1,7 @@
 """Nulls that redraw each person's residual from those of people like them."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from pyspacrt.gwas.inputs.trait import Trait
 from pyspacrt.gwas.null_models.effect_model import EffectModel
 from pyspacrt.gwas.null_models.fixed_law import Null
 from pyspacrt.gwas.null_models.method_interface import Context
+from pyspacrt.models.covariates import Factor
 from pyspacrt.models.design import build_design
 from pyspacrt.models.regressors import Regressors
 from pyspacrt.models.strata import unbiasing_factors, variance_strata
@@ -33,29 +34,47 @@ def stratified_null(
 
     `expected_variance` is the model's own idea of it. It must not depend on the person's outcome.
     """
-    stratum, factors = strata_of(people, context, effects, expected_variance)
+    stratum, factors, regressors = strata_of(people, context, effects, expected_variance)
     centred = effects.score - (np.bincount(stratum, effects.score) / np.bincount(stratum))[stratum]
     laws = [Empirical(centred[stratum == k] * np.sqrt(factor)) for k, factor in enumerate(factors)]
     law = Stratified(laws, stratum) if stratum.any() else laws[0]
-    return Null(law, centred, people.regressors, people.samples, effects, strata=stratum)
+    return Null(law, centred, regressors, people.samples, effects, strata=stratum, has_local_variance=not context.as_in)
+
+
+class Strata(NamedTuple):
+    of_person: np.ndarray
+    factors: np.ndarray
+    """On each stratum's variance, to allow for the fitted covariates."""
+    regressors: Regressors
+    """What the genotypes are adjusted for."""
 
 
 def strata_of(
     people: Trait, context: Context, effects: EffectModel, expected_variance: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each person's stratum, and for each stratum the factor on its variance that allows for the fitted covariates."""
+) -> Strata:
     design, covariates = people.design, people.covariates
     if expected_variance is not None:
         expected = "", np.log(np.maximum(expected_variance, 1e-12 * expected_variance.max()))
         covariates = replace(covariates, numeric=[*covariates.numeric, expected])
         design = build_design(covariates)
-    stratum = variance_strata(design, effects.score, None if context.as_in else covariates)
+    stratum, is_curved = variance_strata(design, effects.score, None if context.as_in else covariates)
     if context.as_in:
-        return stratum, np.ones(stratum.max() + 1)
-    return stratum, unbiasing_factors(people.regressors, people.design.rank, effects.information, stratum)
+        return Strata(stratum, np.ones(stratum.max() + 1), people.regressors)
+    factors = unbiasing_factors(people.regressors, people.design.rank, effects.information, stratum)
+    if not (is_curved and stratum.any()):
+        return Strata(stratum, factors, people.regressors)
+    # Residuals are centred in each stratum, so a genotype's differences between strata are no part of its score, and
+    # must be no part of its variance. Where the strata follow a line in the covariates, those take them out already.
+    as_factor = Factor("", stratum, list(map(str, range(factors.size))))
+    with_strata = replace(people.covariates, factors=[*people.covariates.factors, as_factor])
+    return Strata(stratum, factors, Regressors.of(build_design(with_strata)))
 
 
-def covariances(correlations: "sparse.csr_array", variance: np.ndarray) -> "sparse.csr_array | None":
-    """None if nobody is related."""
+def covariances(correlations: "sparse.csr_array | np.ndarray", variance: np.ndarray) -> Any:
+    """In the same form. None if nobody is related."""
     spread = np.sqrt(variance)
+    if isinstance(correlations, np.ndarray):
+        scaled = correlations * spread
+        scaled *= spread[:, None]
+        return scaled
     return (correlations * spread[:, None] * spread).tocsr() if correlations.nnz else None

@@ -26,7 +26,11 @@ from pyspacrt.models.regressors import Regressors, RowDesign, padded_zeros
 _LEAST_ALLELES = 20
 _MOST_OUTSIDE = 0.1
 _RELEVANT_Z = 1.96
+_MOST_MISFIT = 0.1
+"""The binomial variance may differ by this share from the one that the genotypes show. That moves p = 1e-4 twofold.
+Imputed dosages, males' X, and frequencies that are not linear in the PCs all make it differ more."""
 _MOST_EXTRA_VARIANCE = 0.05
+"""Release 0.2.0's limit, on what an excess of homozygotes may add."""
 _VALUES_IN_CACHE = 1 << 15
 
 
@@ -40,6 +44,7 @@ class AdmixtureScorer(Scorer):
     ) -> None:
         self._effects = other.effects if other else Effects(effects, n_file)
         self._other = other
+        self._unit = effects.unit
         residual = effects.score / effects.unit
         self._residual = residual - residual.mean()
         n, self._count = components.shape
@@ -61,8 +66,8 @@ class AdmixtureScorer(Scorer):
         """S = sum r (g - 2 f), with each g redrawn as Binomial(2, f) at that person's own allele frequency f.
 
         f is the linear fit on the PCs, clipped; or a logistic fit, if many linear ones are out of range; or, for the
-        rarest variants, the overall frequency. Those, and variants that are far from Hardy-Weinberg proportions, go to
-        the other scorer if there is one, which redraws the residuals.
+        rarest variants, the overall frequency. Those, and variants whose variance is not that binomial one, go to the
+        other scorer if there is one.
         """
         rows, n = variants.places, self._residual.size
         projected = self.people.project(variants)
@@ -91,7 +96,11 @@ class AdmixtureScorer(Scorer):
         moments = np.array([scores, 2 * sums[:, VARIANCE], 4 * sums[:, THIRD]])
         is_own = np.ones(rows.size, dtype=bool)
         if self._other is not None:
-            is_own = is_linear & ~self._has_excess_homozygotes(variants, means, sums)
+            if settings.as_in:
+                is_own = is_linear & ~self._has_excess_homozygotes(variants, means, sums)
+            else:
+                shown = self._other.variances(variants) / self._unit**2
+                is_own = is_linear & (np.abs(moments[1] - shown) <= _MOST_MISFIT * shown)
             self._other.test_some(batch, variants.take(~is_own), settings, table)
             if settings.effect_size != "none":  # Rough tests keep the z that their p-value has.
                 spreads = np.sqrt(np.where(moments[1] > 0, moments[1], np.inf))
@@ -107,14 +116,14 @@ class AdmixtureScorer(Scorer):
         self._estimate(variants.take(tested), settings, table)
 
     def _estimate(self, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
-        rows, alternative = variants.places, settings.tail.alternative
+        rows = variants.places
         if settings.effect_size == "one_step":
-            table.one_step(rows, table.variance[rows], 1.0, alternative == "two-sided")
+            table.one_step(rows, table.variance[rows], 1.0, settings, self._effects.degrees_of_freedom)
         elif settings.effect_size == "fitted":
             by_firth = np.exp(table.outcomes.log_pvalue[rows]) < settings.firth_below
             estimates = self._effects.estimate(variants, None, by_firth)
             # The tested score is the same one, in other units.
-            table.put_effects(rows, estimates._replace(score=None), alternative)
+            table.put_effects(rows, estimates._replace(score=None, unit=1.0), settings)
 
     def _frequency_coefficients(
         self, projected: Projected, bases: np.ndarray, means: np.ndarray, is_linear: np.ndarray

@@ -12,7 +12,6 @@ from pyspacrt.gwas.scoring.product import PieceSums, Plan
 from pyspacrt.io.genotypes.carriers import CarrierLists, Group
 from pyspacrt.io.genotypes.source import Piece
 from pyspacrt.scan.outcomes import Outcomes, ScanOptions
-from pyspacrt.tails.ladder import NORMAL_BELOW
 from pyspacrt.tails.result import STATUSES
 from pyspacrt.tails.sides import normal_scores
 
@@ -26,7 +25,7 @@ _LEAST_Z = 0.01
 @dataclass(frozen=True)
 class VariantSettings:
     tail: ScanOptions
-    normal_below: float = NORMAL_BELOW
+    normal_below: float | None = None
     noncarriers: str = "exact"
     coding: str = "additive"
     min_mac: float = 0.0
@@ -36,6 +35,7 @@ class VariantSettings:
     min_maf: float = 0.0
     min_info: float = 0.0
     max_p: float | None = None
+    as_in: str | None = None
 
     @cached_property
     def rough(self) -> "VariantSettings":
@@ -88,6 +88,10 @@ class Estimates(NamedTuple):
     """The standard error that the information at the null fit gives."""
     score: np.ndarray | None = None
     """The score that beta was estimated from, if it may not be the one that was tested."""
+    degrees_of_freedom: int | None = None
+    """Of the residuals, if the model is linear."""
+    unit: float = 1.0
+    """A linear model's beta is the tested score times null_error^2 over this."""
 
 
 class VariantTable:
@@ -117,7 +121,18 @@ class VariantTable:
         """Whether each variant has copies and yet no variance, which in single precision is not certain."""
         return (self.outcomes.status == STATUSES.index("degenerate")) & (self.minor_count > 0)
 
-    def put_effects(self, rows: np.ndarray, estimates: Estimates, alternative: str) -> None:
+    def put_effects(self, rows: np.ndarray, estimates: Estimates, settings: VariantSettings) -> None:
+        """A slope gets its own standard error. Any other effect gets the one with which it gives its p-value."""
+        if estimates.degrees_of_freedom is None or settings.as_in:
+            self.put_effects_by_p_value(rows, estimates, settings.tail.alternative)
+            return
+        self.beta[rows] = estimates.beta
+        # The tested score's variance allows for unequal variances and for relatives, as a sandwich estimator does.
+        errors = np.sqrt(self.variance[rows]) * estimates.null_error**2 / estimates.unit
+        z = estimates.beta / estimates.null_error
+        self.standard_error[rows] = errors * _without_own_effect(z, estimates.degrees_of_freedom)
+
+    def put_effects_by_p_value(self, rows: np.ndarray, estimates: Estimates, alternative: str) -> None:
         """The standard error is the one with which beta gives the p-value; the null one serves where none does."""
         out = self.outcomes
         beta = estimates.beta
@@ -136,15 +151,29 @@ class VariantTable:
             size *= _steadying(out.statistic[rows], estimates.score, out.z[rows])
         self.standard_error[rows] = np.divide(size, z, out=estimates.null_error.copy(), where=is_usable)
 
-    def one_step(self, rows: np.ndarray, information: np.ndarray, scale: float, two_sided: bool) -> None:
-        """beta = S / V. Where a two-sided tail was refined, the standard error is the one that gives its p-value."""
+    def one_step(
+        self, rows: np.ndarray, information: np.ndarray, scale: float, settings: VariantSettings, freedom: int | None
+    ) -> None:
+        """beta = S / V, with standard errors as in `put_effects`. Only a linear model has degrees of `freedom`."""
         out = self.outcomes
         self.beta[rows] = scale * out.statistic[rows] / information
         self.standard_error[rows] = scale / np.sqrt(information)
+        if freedom is not None and not settings.as_in:
+            self.standard_error[rows] *= _without_own_effect(out.statistic[rows] / np.sqrt(information), freedom)
+            return
+        two_sided = settings.tail.alternative == "two-sided"
         log_pvalues = out.log_pvalue[rows]
         is_informative = (log_pvalues < -1) & (log_pvalues > -np.inf)
         rows = rows[out.is_refined(rows) & is_informative & two_sided]
         self.standard_error[rows] = np.abs(self.beta[rows]) / normal_scores(out.log_pvalue[rows])
+
+
+def _without_own_effect(z: np.ndarray, freedom: int) -> np.ndarray:
+    """The residual standard deviation with the variant in the model, over that of the null model.
+
+    The variant explains the share z^2 / freedom of the null model's sum of squares, and takes one degree of freedom.
+    """
+    return np.sqrt(np.maximum(freedom - z * z, 1e-12 * freedom) / max(freedom - 1, 1))
 
 
 def _steadying(tested: np.ndarray, estimated: np.ndarray, z: np.ndarray) -> np.ndarray:

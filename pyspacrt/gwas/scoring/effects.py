@@ -44,6 +44,8 @@ class Effects:
         weights = one_if_equal(diagonal), one_if_equal(model.information)
         people = model.samples, n_file, model.regressors, model.score
         self.projector = tested[0] if tested else Projector(*people, *weights, cross)
+        self.degrees_of_freedom = model.samples.size - self.projector.fit.rank if model.curve is None else None
+        """Of the residuals, if the model is linear."""
         if model.curve is not None:
             variance, shape = np.zeros((2, n_file, model.curve.variance.shape[1]))
             variance[model.samples], shape[model.samples] = model.curve.variance, model.curve.shape
@@ -70,7 +72,8 @@ class Effects:
             beta[is_enough] = second[is_enough]
             for run, carriers in variants.in_lists(np.flatnonzero(is_large & ~is_enough | by_firth)):
                 beta[run] = self._iterated(variants.take(run), carriers, projected.take(run), by_firth[run])
-        return Estimates(model.unit * beta, model.unit * error, None if self._is_shared else projected.score)
+        score = None if self._is_shared else projected.score
+        return Estimates(model.unit * beta, model.unit * error, score, self.degrees_of_freedom, model.unit)
 
     def _second_order(self, projected: Projected, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What `_iterated` gives, from the carriers' sums alone, and how far off that may be.

@@ -79,11 +79,11 @@ class InteractionScorer(Scorer):
             return OwnSum(own[0], 1, own[1], lambda: self._y)
 
         climb_with_own_sums(rows, found[:, SCORE:COEFFICIENT].T, sum_of, batch.ids, settings, table)
-        variance, alternative = found[:, VARIANCE], settings.tail.alternative
+        variance = found[:, VARIANCE]
         if settings.effect_size == "one_step":
-            table.one_step(rows, variance, 1.0, alternative == "two-sided")
+            table.one_step(rows, variance, 1.0, settings, None)
         elif settings.effect_size == "fitted":
-            table.put_effects(rows, Estimates(found[:, COEFFICIENT], variance**-0.5), alternative)
+            table.put_effects(rows, Estimates(found[:, COEFFICIENT], variance**-0.5), settings)
 
     def _columns(self, variants: Variants) -> _Columns:
         every = np.arange(variants.places.size)

@@ -23,6 +23,7 @@ import numpy as np
 from pyspacrt.gwas.null_models.fixed_law import Null
 from pyspacrt.gwas.scoring.batch import Batch, VariantSettings, VariantTable
 from pyspacrt.gwas.scoring.effects import Effects
+from pyspacrt.gwas.scoring.local_variance import LocalVariance
 from pyspacrt.gwas.scoring.product import SampleTable
 from pyspacrt.gwas.scoring.projector import Projected, Projector, Variants, one_if_equal
 from pyspacrt.gwas.scoring.scorer import Scorer, testable_projections
@@ -84,6 +85,7 @@ class ProjectedScorer(Scorer):
         super().__init__(self._projector)
         self.sums_counts = isinstance(null.law, _CountLaw | Normal)
         self._sums = VariantSums(null, self._projector)
+        self._local = LocalVariance(self._projector, score) if null.has_local_variance else None
 
     @cached_property
     def effects(self) -> Effects:
@@ -100,6 +102,11 @@ class ProjectedScorer(Scorer):
 
     def tables(self, settings: VariantSettings) -> list[SampleTable]:
         return [self._projector, self.effects.projector] if settings.effect_size == "fitted" else [self._projector]
+
+    def variances(self, variants: Variants) -> np.ndarray:
+        """Of their scores, without relatives."""
+        projected = self._projector.project(variants)
+        return projected.variance * (self._local.ratios(variants, projected) if self._local else 1)
 
     def test_some(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
         """Those that another scorer of the same samples has passed on."""
@@ -121,15 +128,17 @@ class ProjectedScorer(Scorer):
             self._allow_for_clusters(variants, scores, options, out)
         by_firth = np.exp(out.log_pvalue[rows]) < settings.firth_below
         if settings.effect_size == "fitted":
-            table.put_effects(rows, self.effects.estimate(variants, projected, by_firth), options.alternative)
+            table.put_effects(rows, self.effects.estimate(variants, projected, by_firth), settings)
         else:
-            self._one_step(variants, scores.ratio * projected.variance, by_firth, rows, options, table)
+            self._one_step(variants, scores.ratio * projected.variance, by_firth, rows, settings, table)
 
     def _scores(self, variants: Variants, projected: Projected, minor_counts: np.ndarray) -> _Scores:
-        """z = S / sqrt(ratio V), where the ratio allows for relatives, and how skewed each sum could be."""
+        """z = S / sqrt(ratio V), where the ratio allows for relatives and local variance; and each sum's skew."""
         # Events with Poisson counts have a skew of 1 / sqrt(their number), which gives that number for any law.
         log_events = np.log(projected.independent**3 / projected.extra**2)
         ratio = self._variance_ratios(projected, minor_counts, log_events)
+        if self._local is not None:
+            ratio = ratio * self._local.ratios(variants, projected)
         z = projected.score / np.sqrt(ratio * projected.variance)
         # For calls of 1 and 2, g^3 = 3 g^2 - 2 g. So the sum of |g|^3 over that of g^2 follows from two known sums.
         # g is the difference from the commonest call, so it may be negative. For dosages this is only approximate.
@@ -286,13 +295,13 @@ class ProjectedScorer(Scorer):
         variance: np.ndarray,
         by_firth: np.ndarray,
         rows: np.ndarray,
-        options: ScanOptions,
+        settings: VariantSettings,
         table: VariantTable,
     ) -> None:
         """S / V, or Firth's estimate with its Wald error."""
         null = self._null
         unit = null.effects.unit if null.tests_effects_score and null.effects.curve is None else 1.0
-        table.one_step(rows, variance, unit, options.alternative == "two-sided")
+        table.one_step(rows, variance, unit, settings, self.effects.degrees_of_freedom)
         # With random effects fixed, Firth's fit does not know of relatives. The common variants' ratio does.
         ratio = null.variance_ratios[-1]
         for k in np.flatnonzero(by_firth & null.effects.is_logistic).tolist():

@@ -12,10 +12,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from pyspacrt.gwas.scoring.product import DOUBLE, TOTALS, CarrierSums, Field, PieceSums, Precision, SampleTable
+from pyspacrt.gwas.scoring.relatives import DenseCovariances, SparseCovariances
 from pyspacrt.io.genotypes.carriers import CarrierLists
 from pyspacrt.kernels.fits.by_row import fill_fitted
 from pyspacrt.kernels.variants.carrier_sums import EXTRA, INFORMATION, SCORE
-from pyspacrt.kernels.variants.carriers import Relatives, relatives_sums, subtract_genotypes
+from pyspacrt.kernels.variants.carriers import subtract_genotypes
 from pyspacrt.models.regressors import LeastSquares, Regressors, RowDesign, padded_zeros
 from pyspacrt.tails.approximate.sum_block import in_blocks
 
@@ -103,22 +104,20 @@ class Projector(SampleTable):
         score: np.ndarray,
         information: Field,
         extra: Field,
-        cross: "sparse.csr_array | None" = None,
+        cross: "sparse.csr_array | np.ndarray | None" = None,
     ) -> None:
         self.regressors = regressors = _with_a_row_a_sample(regressors, samples, n_file)
         weights = np.broadcast_to(information, samples.size)
         self.fit = LeastSquares(regressors, weights)
         """On M's diagonal alone."""
         self._transform = self.fit.transform
-        self._relatives = None
+        self._relatives: SparseCovariances | DenseCovariances | None = None
         if cross is not None:
-            related = np.flatnonzero(np.diff(cross.indptr))
-            matrix = regressors.matrix(related)
-            loadings = cross[related][:, related] @ matrix
-            gram = np.eye(self.fit.rank) + self._transform.T @ (matrix.T @ loadings) @ self._transform
+            kind = DenseCovariances if isinstance(cross, np.ndarray) else SparseCovariances
+            self._relatives = kind(cross, samples, n_file, regressors)
+            gram = np.eye(self.fit.rank) + self._transform.T @ self._relatives.of_design @ self._transform
             values, vectors = np.linalg.eigh(gram)
             self._transform = self._transform @ (vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9]))
-            self._relatives = _in_file(cross[related], samples, related, n_file, loadings)
         (fitted,) = self.fitted(regressors.totals(score[None]) @ self._transform)
         score = score - weights * fitted - (0 if cross is None else cross @ fitted)
         super().__init__(samples, n_file, score, information, extra, _by_sample(regressors, samples, n_file, weights))
@@ -152,11 +151,20 @@ class Projector(SampleTable):
         size = max(_DENSE_VALUES // self.n_file, 1)
         return (tests[first : first + size] for first in range(0, tests.size, size))
 
+    def slopes_of_totals(self, values: np.ndarray) -> np.ndarray:
+        """Q' values, whose product with a variant's slopes is the sum of its fit times the values."""
+        return self.regressors.totals(values[None])[0] @ self._transform
+
     @cached_property
     def _of_constant(self) -> np.ndarray:
-        """The slopes of a constant, with the length 1. This and the next are for samples without relatives."""
-        (slopes,) = self.fit.slopes(np.array([self.fit.weights]))
+        """The slopes of a constant, with the length 1."""
+        (coefficients,) = self.fit.slopes(np.array([self.fit.weights])) @ self.fit.transform.T
+        slopes = np.linalg.lstsq(self._transform, coefficients, rcond=None)[0]
         return slopes / np.linalg.norm(slopes)
+
+    def centred_squares(self, slopes: np.ndarray) -> np.ndarray:
+        """For each variant, how much of g' M g the covariates explain, beyond the constant."""
+        return np.maximum(np.einsum("ij,ij->i", slopes, slopes) - (slopes @ self._of_constant) ** 2, 0)
 
     @cached_property
     def _longest_centred_row(self) -> float:
@@ -164,8 +172,7 @@ class Projector(SampleTable):
 
     def largest_centred_fits(self, slopes: np.ndarray) -> np.ndarray:
         """For each variant, a bound on anyone's fit less the mean, by Cauchy and Schwarz's inequality."""
-        squares = np.einsum("ij,ij->i", slopes, slopes) - (slopes @ self._of_constant) ** 2
-        return np.sqrt(np.maximum(squares, 0)) * self._longest_centred_row
+        return np.sqrt(self.centred_squares(slopes)) * self._longest_centred_row
 
     def project(self, variants: Variants) -> Projected:
         sums, fills = variants.sums(self), variants.fills
@@ -179,7 +186,7 @@ class Projector(SampleTable):
         if self.design.levels < self.regressors.design.levels:
             totals = linear[:, TOTALS + 1 : TOTALS + 1 + self.regressors.width]
         if self._relatives is not None:
-            products, more = relatives_sums(variants.genotypes.arrays, variants.places, fills, self._relatives)
+            products, more = self._relatives.sums(variants.genotypes, variants.places, fills)
             unadjusted, totals = unadjusted + products, totals + more
         slopes = totals @ self._transform
         variance = unadjusted - np.einsum("ij,ij->i", slopes, slopes)
@@ -191,18 +198,10 @@ class Projector(SampleTable):
         """Variants x variants: a' M b. `genotypes` has a row for each genotyped sample."""
         from scipy import sparse
 
-        weighted = sparse.diags_array(self.diagonal) @ genotypes
+        products = (genotypes.T @ (sparse.diags_array(self.diagonal) @ genotypes)).toarray()
         if self._relatives is not None:
-            weighted += self._cross_in_file @ genotypes
-        return (genotypes.T @ weighted).toarray() - slopes @ slopes.T
-
-    @cached_property
-    def _cross_in_file(self) -> "sparse.csr_array":
-        from scipy import sparse
-
-        assert (found := self._relatives) is not None
-        rows = np.repeat(np.flatnonzero(found.place >= 0), np.diff(found.ends))
-        return sparse.csr_array((found.entries, (rows, found.columns)), shape=(self.n_file, self.n_file))
+            products += self._relatives.between(genotypes)
+        return products - slopes @ slopes.T
 
     @cached_property
     def diagonal(self) -> np.ndarray:
@@ -242,13 +241,3 @@ def _by_sample(regressors: Regressors, samples: np.ndarray, n_file: int, weights
     shares = weights / np.maximum(np.bincount(samples, weights), 1e-300)[samples]
     np.add.at(columns[:, : matrix.shape[1]], samples, shares[:, None] * matrix)
     return RowDesign(level, 1, columns)
-
-
-def _in_file(
-    cross: "sparse.csr_array", samples: np.ndarray, related: np.ndarray, n_file: int, loadings: np.ndarray
-) -> Relatives:
-    """`cross` has the rows of those who are `related`. `samples` rises."""
-    place = np.full(n_file, -1, np.int32)
-    place[samples[related]] = np.arange(related.size)
-    columns = samples[cross.indices].astype(np.int32)
-    return Relatives(place, cross.indptr.astype(np.int64), columns, cross.data, np.ascontiguousarray(loadings))

@@ -12,10 +12,11 @@ from pyspacrt._types import TableSource
 from pyspacrt.gwas.inputs.trait import Trait
 from pyspacrt.gwas.null_models.effect_model import EffectModel
 from pyspacrt.gwas.null_models.method_interface import Context
-from pyspacrt.gwas.null_models.residual_law import strata_of
+from pyspacrt.gwas.null_models.residual_law import Strata, strata_of
 from pyspacrt.gwas.scoring.batch import Batch, VariantSettings, VariantTable
 from pyspacrt.gwas.scoring.effects import Effects
 from pyspacrt.gwas.scoring.inherited_law import InheritedLaw
+from pyspacrt.gwas.scoring.local_variance import LocalVariance
 from pyspacrt.gwas.scoring.product import SampleTable
 from pyspacrt.gwas.scoring.projector import Projected, Projector, Variants
 from pyspacrt.gwas.scoring.scorer import Scorer, testable_projections
@@ -80,7 +81,8 @@ class FamilyScorer(Scorer):
         scale = sparse.diags_array(grm.diagonal() ** -0.5)
         relatedness = (scale @ grm @ scale).tocsr()
         score = effects.score
-        strata, factors = (np.zeros(score.size, int), 1.0) if published else strata_of(trait, context, effects)
+        pooled = Strata(np.zeros(score.size, int), np.ones(1), trait.regressors)
+        strata, factors, regressors = pooled if published else strata_of(trait, context, effects)
         self._strata = strata
         self._sizes = np.bincount(strata)
         self._published = published
@@ -91,7 +93,7 @@ class FamilyScorer(Scorer):
         variances = factors * np.maximum(shown, 0.1 * np.bincount(strata, residual**2)) / self._sizes
         information = variances[strata] + 1e-300
         if not published:
-            fit = LeastSquares(trait.regressors, information)
+            fit = LeastSquares(regressors, information)
             residual = residual - fit.fitted(fit.slopes(residual[None]))[0] * information
         self._law = InheritedLaw(residual, strata, relatedness, both_shared)
         self._residual, self._information = residual, information
@@ -99,7 +101,8 @@ class FamilyScorer(Scorer):
         self._place = np.full(n_file, -1)
         self._place[trait.samples] = np.arange(score.size)
         third = self._law.moments(3, absolute=True)[strata]
-        super().__init__(Projector(trait.samples, n_file, trait.regressors, residual, information, third))
+        super().__init__(Projector(trait.samples, n_file, regressors, residual, information, third))
+        self._local = None if published or context.as_in else LocalVariance(self.people, residual)
         self._effects = Effects(effects, n_file)
 
     def tables(self, settings: VariantSettings) -> list[SampleTable]:
@@ -117,7 +120,7 @@ class FamilyScorer(Scorer):
         variants, projected = testable_projections(self.people, variants, out)
         rows = variants.places
         score = projected.score
-        variance = projected.variance
+        variance = projected.variance * (self._local.ratios(variants, projected) if self._local else 1)
         if self._published:
             mean = batch.coded.base[rows] + variants.fills
             variance = mean * (1 - mean / 2) * self._information.sum()
@@ -130,10 +133,10 @@ class FamilyScorer(Scorer):
         if settings.effect_size == "none":
             return
         if settings.effect_size == "one_step":
-            table.one_step(rows, variance, 1.0, options.alternative == "two-sided")
+            table.one_step(rows, variance, 1.0, settings, self._effects.degrees_of_freedom)
             return
         by_firth = np.exp(out.log_pvalue[rows]) < settings.firth_below
-        table.put_effects(rows, self._effects.estimate(variants, None, by_firth), options.alternative)
+        table.put_effects(rows, self._effects.estimate(variants, None, by_firth), settings)
 
     def _scan(
         self, batch: Batch, variants: Variants, projected: Projected, settings: VariantSettings, table: VariantTable

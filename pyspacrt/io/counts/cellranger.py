@@ -66,14 +66,18 @@ def samples(source: Any) -> list[Any]:
 
 def _has_better_copy(name: str, names: set[str]) -> bool:
     """One sample may be there both packed and unpacked, or both raw and filtered."""
-    return f"{name}.gz" in names or ("raw" in name and name.replace("raw", "filtered") in names)
+    filtered = re.sub(r"(?<![a-z])(raw|unfiltered)(?![a-z])", "filtered", name)
+    return f"{name}.gz" in names or (filtered != name and not names.isdisjoint((filtered, f"{filtered}.gz")))
 
 
 def _with_cells(folders: list[Path]) -> list[Path]:
     """A sample to which no cell was assigned has an empty matrix, or none."""
 
     def has_cells(folder: Path) -> bool:
-        return any(_rows(find_file(inner, "barcodes.tsv")) for inner in _matrix_folders(folder))
+        # Either of the two files shows a sample, so that one which has lost the other is an error.
+        lists = (file for inner in _INNER_FOLDERS for file in folder.glob(f"{inner}/barcodes.tsv*".lstrip("/")))
+        inners = _matrix_folders(folder) or [file.parent for file in lists]
+        return any(_rows(find_file(inner, "barcodes.tsv")) for inner in inners)
 
     kept = list(filter(has_cells, folders))
     if not kept:
@@ -93,9 +97,10 @@ def _files_beside(matrix: Path) -> list[Path]:
     """A sample's own barcodes and features. The samples of one series may share their features."""
     parts = MATRIX_FILE.fullmatch(matrix.name)
     assert parts is not None
+    starts = parts[1], re.sub(r"counts?[_.]$", "", parts[1])
 
     def own(*kinds: str) -> Path | None:
-        names = (f"{parts[1]}{kind}{parts[2]}.tsv{ending}" for kind in kinds for ending in (".gz", ""))
+        names = (f"{start}{kind}{parts[2]}.tsv{end}" for start in starts for kind in kinds for end in (".gz", ""))
         return next(filter(Path.exists, map(matrix.with_name, names)), None)
 
     if (barcodes := own("barcodes")) is None:

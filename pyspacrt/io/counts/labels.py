@@ -1,6 +1,8 @@
 """What the labels of cells and features say, whichever format they come from."""
 
 import re
+from collections import Counter
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -41,11 +43,15 @@ def feature_labels(table: pd.DataFrame, kind: str) -> FeatureLabels:
         return FeatureLabels(ids, names, kinds)
     if np.array_equal(ids, index) and (symbols := [columns[name] for name in _SYMBOLS if name in columns]):
         names = _filled(as_text(table[symbols[0]]), index)
-    for name in filter(columns.__contains__, _TYPES):
-        types = as_text(table[columns[name]])
+    for name in _TYPES:
+        # AnnData.concatenate numbers each batch's copy of a column, and an outer join leaves gaps in each.
+        copies = [as_text(table[own]) for key, own in columns.items() if re.fullmatch(rf"{name}(_\d+)?", key)]
+        if not copies:
+            continue
+        types = reduce(_filled, copies)
         # CELLxGENE's feature_type, and many a `type`, is a biotype such as protein_coding.
         if name == "feature_types" or not _CELL_RANGER_TYPES.isdisjoint(map(normalised, set(types))):
-            return FeatureLabels(ids, names, types)
+            return FeatureLabels(ids, names, _filled(types, kinds))
     return FeatureLabels(ids, names, kinds)
 
 
@@ -60,7 +66,12 @@ def gem_wells(barcodes: pd.Index) -> pd.Categorical | None:
     """
     if not all(map(_BASES.search, barcodes)):
         return None
-    codes, tags = pd.factorize(np.array([_BASES.sub("_", barcode) for barcode in barcodes], dtype=object), sort=True)
+    own = [_BASES.sub("_", barcode) for barcode in barcodes]
+    sizes = Counter(own)
+    # Where a barcode came twice, scanpy and R made it unique by one more suffix. That is no well.
+    stems = {tag: re.sub(r"[-.]\d+$", "", tag) for tag, size in sizes.items() if size < _LEAST_CELLS_A_WELL}
+    own = [stems[tag] if stems.get(tag) in sizes else tag for tag in own]
+    codes, tags = pd.factorize(np.array(own, dtype=object), sort=True)
     if not 1 < len(tags) <= len(barcodes) / _LEAST_CELLS_A_WELL:
         return None
     names = [re.sub(r"[\W_]*_[\W_]*", "_", tag).strip("_") for tag in tags]

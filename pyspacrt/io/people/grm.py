@@ -1,4 +1,4 @@
-"""Sparse genetic relationship matrices, as GCTA and SAIGE write them."""
+"""Genetic relationship matrices: sparse ones from GCTA and SAIGE, and dense ones from GCTA and plink2."""
 
 import io
 from pathlib import Path
@@ -8,28 +8,55 @@ import numpy as np
 from scipy import sparse
 
 from pyspacrt._checks import InputError
-from pyspacrt.io.text import existing, read_text
+from pyspacrt.io.text import blaming, existing, read_text, text_pieces
 
 
 class Relationships(NamedTuple):
     samples: list[str]
     families: list[str] | None
-    matrix: sparse.csc_array
+    matrix: sparse.csc_array | np.ndarray
 
 
 def grm_files(path: str | Path) -> list[Path]:
-    """The entries and the IDs: PREFIX.grm.sp and PREFIX.grm.id, or NAME.mtx and NAME.mtx.sampleIDs.txt."""
+    """The entries and the IDs: PREFIX.grm.sp or .grm.bin, and PREFIX.grm.id; NAME.rel and NAME.rel.id; or NAME.mtx and
+    NAME.mtx.sampleIDs.txt."""
     name = str(path)
     if name.endswith(".mtx"):
         return [existing(name), existing(name + ".sampleIDs.txt")]
-    prefix = name.removesuffix(".sp").removesuffix(".id").removesuffix(".grm")
-    return [existing(prefix + ".grm.sp"), existing(prefix + ".grm.id")]
+    if name.endswith(".rel"):
+        return [existing(name), existing(name + ".id")]
+    prefix = name.removesuffix(".sp").removesuffix(".bin").removesuffix(".id").removesuffix(".grm")
+    has_sparse, has_dense = (Path(f"{prefix}.grm.{kind}").expanduser().exists() for kind in ("sp", "bin"))
+    is_dense = name.endswith(".bin") or (has_dense and not has_sparse and not name.endswith(".sp"))
+    return [existing(prefix + (".grm.bin" if is_dense else ".grm.sp")), existing(prefix + ".grm.id")]
+
+
+def _read_dense(entries: Path, n: int) -> np.ndarray:
+    """Row by row: the lower triangle in single precision (.bin), or as text that or the whole square (.rel)."""
+    with blaming(entries, "a GRM"):
+        if entries.suffix == ".bin":
+            values = np.fromfile(entries, "<f4")
+        else:
+            values = np.concatenate([np.array(piece.split(), dtype=float) for piece in text_pieces(entries)])
+    if values.size not in (n * n, n * (n + 1) // 2) or not np.isfinite(values).all():
+        raise InputError(f"{entries} is truncated, lacks some values, or does not match its {n:,} IDs.")
+    matrix = np.zeros((n, n))
+    is_lower = np.tri(n, dtype=bool)
+    lower = values.reshape(n, n)[is_lower] if values.size == n * n else values
+    matrix[is_lower] = matrix.T[is_lower] = lower
+    return matrix
 
 
 def read_grm(path: str | Path) -> Relationships:
     entries, listing = grm_files(path)
     ids = [line.split() for line in read_text(listing).split("\n") if line.strip()]
+    ids = ids[1:] if ids and ids[0][0] in ("#FID", "#IID") else ids
     n = len(ids)
+    if not ids:
+        raise InputError(f"{listing} lists no sample.")
+    samples, families = [row[-1] for row in ids], [row[0] for row in ids] if min(map(len, ids)) > 1 else None
+    if entries.suffix in (".bin", ".rel"):
+        return Relationships(samples, families, _read_dense(entries, n))
     is_saige = entries.suffix == ".mtx"
     try:
         table = np.loadtxt(io.StringIO(read_text(entries)), comments="%", ndmin=2)
@@ -47,5 +74,4 @@ def read_grm(path: str | Path) -> Relationships:
     if not np.allclose(table[first, 2][same], table[:, 2], rtol=1e-5):
         raise InputError(f"{entries} is not symmetric: it gives one pair two values.")
     upper = sparse.csc_array((table[first, 2], (low[first], high[first])), shape=(n, n))
-    families = [row[0] for row in ids] if min(map(len, ids)) > 1 else None
-    return Relationships([row[-1] for row in ids], families, (upper + sparse.triu(upper, 1).T).tocsc())
+    return Relationships(samples, families, (upper + sparse.triu(upper, 1).T).tocsc())

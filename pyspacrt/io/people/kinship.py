@@ -13,6 +13,7 @@ from pyspacrt.io.people.grm import Relationships
 from pyspacrt.io.people.sample_ids import SampleIndex, warn_of_few_matches
 from pyspacrt.io.tables.table import Table
 from pyspacrt.io.text import existing
+from pyspacrt.models.relatedness import Kinship
 
 _THIRD_DEGREE, _FIRST_DEGREE, _TWINS = 2**-3.5, 2**-1.5, 2**-0.5
 """KING's lower limits for such relatives, as twice their kinship. Smaller estimates are mostly noise."""
@@ -25,9 +26,11 @@ def is_pair_table(path: str | Path) -> bool:
     """Any file but a part of GCTA's or SAIGE's GRM, such as .kin0, .kin, .seg, or UK Biobank's list of relatives."""
     name = str(path)
     is_named = name.removesuffix(".gz").endswith((".kin0", ".kin", ".seg"))
-    is_prefix = Path(f"{name}.grm.sp").expanduser().exists()
+    is_prefix = any(Path(f"{name}.grm.{kind}").expanduser().exists() for kind in ("sp", "bin"))
     return is_named or (
-        Path(name).expanduser().is_file() and not is_prefix and not name.endswith((".sp", ".id", ".mtx"))
+        Path(name).expanduser().is_file()
+        and not is_prefix
+        and not name.endswith((".sp", ".id", ".mtx", ".grm.bin", ".rel"))
     )
 
 
@@ -57,6 +60,12 @@ def read_pair_tables(path: str | Path, genotyped: SampleIndex) -> Relationships:
             "share a family ID count as unrelated. Put that file beside it.",
             stacklevel=2,
         )
+    if len(files) == 1 and str(path).removesuffix(".gz").endswith(".kin"):
+        warnings.warn(
+            f"KING writes only the pairs within families to {path}, and there is no .kin0 beside it. Relatives in "
+            "different families count as unrelated. If it wrote that file, put it beside this one.",
+            stacklevel=2,
+        )
     if len(pairs):
         warn_of_few_matches(pairs[["low", "high"]].to_numpy().ravel(), f"the relatives in {path}")
     pairs = pairs[(pairs["low"] >= 0) & (pairs["low"] < pairs["high"])].drop_duplicates(["low", "high"])
@@ -80,7 +89,10 @@ def _pairs(table: Table, genotyped: SampleIndex) -> pd.DataFrame:
         ids = [table.column(f"IID{k}", f"ID{k}") for k in (1, 2)]
         families = [table.find(f"FID{k}", "FID") for k in (1, 2)]
         frame = table.read([*ids, *filter(None, families)], [measure])
-        values = _checks.finite(f"The kinships in {table.path}", frame[measure]) * (2 if table.find("kinship") else 1)
+        values = frame[measure].to_numpy()
+        if table.find("NSNP"):  # plink2 writes nan or -inf for a pair that has no heterozygous call to compare.
+            values = np.where(values > -np.inf, values, 0)
+        values = _checks.finite(f"The kinships in {table.path}", values) * (2 if table.find("kinship") else 1)
         if values.max() > 1.5:
             raise InputError(
                 f"{table.path} has a kinship of {values.max() / 2:g}, where identical twins have 0.5. If it holds a "
@@ -94,12 +106,14 @@ def _pairs(table: Table, genotyped: SampleIndex) -> pd.DataFrame:
     return pd.DataFrame({"low": places[0], "high": places[1], "relatedness": values, "is_within_family": is_within})
 
 
-def as_relationships(matrix: sparse.csc_array, name: object) -> sparse.csc_array:
+def as_relationships(matrix: Kinship, name: object) -> Kinship:
     """A GRM has about 1 on its diagonal and 0.5 for siblings. A matrix of kinships has half of each, and is doubled."""
     diagonal = float(np.median(matrix.diagonal()))
     if 0.45 < diagonal < 0.6:
         warnings.warn(f"{name} has {diagonal:.2g} on its diagonal, so it holds kinships. It was doubled.", stacklevel=2)
         return 2 * matrix
+    if isinstance(matrix, np.ndarray):  # It has all of ancestry, and not only relatives.
+        return matrix
     pairs = sparse.triu(matrix, 1).data
     # Where so many pairs are as close as half siblings, some are closer still, unless those were removed.
     if np.sum(pairs > 0.2 * diagonal) >= _ENOUGH_PAIRS and pairs.max() < _FIRST_DEGREE * diagonal:

@@ -27,8 +27,8 @@ _CONTROL = re.compile(
 """For labels in lower case, without their marks."""
 _ALSO_GENES = ("CTRL", "Ctrl", "NT3", "NT4", "NT5", "Scr", "SCR")
 """These, and the names of measured genes, are controls only in a library that has no other."""
-_ONLY_GENES = ("SCRG1", "Scrg1")
-"""The official symbols of human and mouse that read as a control, and that nobody uses for one."""
+_ONLY_GENE = re.compile(r"(?i)scrg1(?!\d)")
+"""The official symbol of human and mouse that reads as a control, and that nobody uses for one."""
 _RELEASED_CONTROLS = ("non_targeting", "nontargeting", "nt", "ntc")
 _FALSE = ("false", "f", "0", "no")
 
@@ -90,7 +90,7 @@ class ControlLabels:
 
 def is_usual_control(label: str) -> bool:
     found = _CONTROL.fullmatch(re.sub(r"[\W_]", "", label.casefold()))
-    return bool(found and (found["kind"] or found["control"])) and label not in _ONLY_GENES
+    return bool(found and (found["kind"] or found["control"])) and not _ONLY_GENE.search(label)
 
 
 def guides_from(ids: Any, targets: Any, controls: ControlLabels, where: object, more: Any = None) -> Guides:

@@ -28,7 +28,8 @@ second level is the case.}
 \item{\code{min_mac = 0}}{Filter variants with fewer minor alleles.}
 \item{\code{max_missing = 1}}{Filter variants with a larger share of missing calls.}
 \item{\code{coding = "additive"}}{How genotypes count. One of additive, dominant, recessive.}
-\item{\code{normal_below = 2}}{A smaller |z| gets the normal p-value, unless that is in doubt.}
+\item{\code{normal_below}}{A smaller |z| gets the normal p-value, unless that is in doubt. By default: 2, or 0 under the
+tails auto, exact and monte_carlo.}
 \item{\code{noncarriers = "exact"}}{normal is fastSPA's shortcut. One of exact, normal.}
 \item{\code{firth_below = 0.0001}}{Firth's effect size below this p-value.}
 \item{\code{max_p}}{Keep only the rows with a smaller p-value. The summary and plots still describe all tests. By
