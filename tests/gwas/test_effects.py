@@ -130,3 +130,14 @@ def test_standard_errors_stay_steady_near_the_null_when_variance_is_unequal(meth
     table = ps.run_gwas(genotypes, y, x, family="gaussian", method=method, grm=grm)
     by_least_squares = y.std() / genotypes.std(axis=0) / np.sqrt(2000)
     np.testing.assert_allclose(table["standard_error"], by_least_squares, rtol=0.3)
+
+
+@pytest.mark.parametrize("effect_size", ["fitted", "one_step"])
+def test_a_strong_qtl_has_the_error_of_least_squares(effect_size):
+    rng = np.random.default_rng(7)
+    genotype, covariates = rng.binomial(2, 0.3, 400), rng.normal(size=(400, 10))
+    traits = np.outer(genotype, [0, 0.3, 1, 2.5]) + rng.normal(size=(400, 1))
+    fits = [sm.OLS(y, np.c_[genotype, np.ones(400), covariates]).fit() for y in traits.T]
+    table = ps.run_gwas(genotype, traits, covariates, family="gaussian", effect_size=effect_size)
+    np.testing.assert_allclose(table["beta"], [fit.params[0] for fit in fits], rtol=1e-3)
+    np.testing.assert_allclose(table["standard_error"], [fit.bse[0] for fit in fits], rtol=1e-3)

@@ -175,6 +175,10 @@ PARSERS = {
         lambda folder: grm.read_grm(folder / "a"),
         {"a.grm.sp": "0 0 1\n1 1 1\n1 0 0.5\n", "a.grm.id": "f a\nf b\n"},
     ),
+    "plink2's GRM": (
+        lambda folder: grm.read_grm(folder / "a.rel"),
+        {"a.rel": "1\n0.5\t1\n", "a.rel.id": "#FID\tIID\nf\ta\nf\tb\n"},
+    ),
     "SAIGE's GRM": (
         lambda folder: grm.read_grm(folder / "a.mtx"),
         {"a.mtx": "%%MatrixMarket\n2 2 3\n1 1 1\n2 2 1\n2 1 0.5\n", "a.mtx.sampleIDs.txt": "a\nb\n"},
