@@ -58,6 +58,7 @@ BENCHMARKS = ("speed", "scale", "cohort_scale", "cohort_memory", "full_size", "g
             "biobank",
             "imputed",
             "variant_sets",
+            "dense_grm",
             "meta",
             "screens",
             "all_pairs",

@@ -162,6 +162,26 @@ class CohortBenchmark(Benchmark):
         peer = measure(["GWAMA", "-qt", "-i", theirs, "-o", self._prefix], 3).seconds
         self.ratio("meta-analysis of three studies", measure(command, 3).seconds, "GWAMA", peer, 0.5)
 
+    def dense_grm(self) -> None:
+        """The linear mixed model on plink2's GRM of all the variants, which both tools read from one text file."""
+        if absent := [name for name in ("gemma", "plink2") if not shutil.which(name)]:
+            self.study.skip("the comparison with GEMMA", f"{absent[0]} is not on PATH")
+            return
+        prefix, n = self._prefix, self.study.size(10_000, 1200)
+        people = write_cohort(prefix, n, self.study.size(10_000, 2000))
+        measure(["plink2", "--bfile", prefix, "--maf", 0.01, "--make-rel", "square", "--out", prefix])
+        write_quantitative(prefix.with_suffix(".quantitative"), people)
+        trait = pd.read_csv(prefix.with_suffix(".quantitative"), sep="\t")[QUANTITATIVE[0]]
+        trait.to_csv(self.folder / "trait", index=False, header=False)
+        people[list(COVARIATES)].assign(intercept=1).to_csv(self.folder / "design", sep=" ", index=False, header=False)
+        grm = prefix.with_suffix(".rel")
+        model = "--trait", QUANTITATIVE[0], "--family", "gaussian", "--method", "saige", "--grm", grm
+        ours = self._gwas(*model, "--min-maf", 0.01, table=".quantitative", repeats=1)
+        inputs = "-bfile", prefix, "-p", self.folder / "trait", "-c", self.folder / "design", "-k", grm
+        theirs = measure(["gemma", *inputs, "-lmm", 3, "-outdir", self.folder, "-o", "gemma"])
+        self.study.note(f"A dense GRM takes {ours.megabytes:,.0f} MB, and in GEMMA {theirs.megabytes:,.0f} MB.")
+        self.ratio(f"a dense GRM of {n:,} people", ours.seconds, "GEMMA's score test", theirs.seconds, 1)
+
     def cohort(self) -> None:
         """How memory changes with the number of variants, and what a mixed model's fit takes."""
         study = self.study

@@ -146,6 +146,7 @@ _PARTS = {
     "biobank": CohortBenchmark,
     "imputed": ImputedBenchmark,
     "variant_sets": CohortBenchmark,
+    "dense_grm": CohortBenchmark,
     "meta": CohortBenchmark,
     "screens": _ScreenBenchmark,
     "all_pairs": _ScreenBenchmark,
