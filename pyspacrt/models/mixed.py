@@ -19,6 +19,8 @@ from pyspacrt.models.relatedness import Kinship, identity_plus
 
 Working = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 _LARGEST_REPAIR = 5000
+_LEAST_WEIGHT = 1e-7
+"""Over the mean weight. With less, a group's information would be lost to rounding."""
 _MOST_HERITABLE = 0.999
 """At 1, twins would make the covariance singular."""
 
@@ -91,7 +93,8 @@ class _WorkingModel:
         values, vectors = np.linalg.eigh(matrix.T @ self._solved)
         usable = values > 1e-12 * values.max()
         self._half = vectors[:, usable] / np.sqrt(values[usable])
-        self.log_determinant = np.log(pivots).sum() + np.log(values[usable]).sum()
+        self._log_pivots = np.log(pivots).sum()
+        self.log_determinant = self._log_pivots + np.log(values[usable]).sum()
 
     def _inverse(self, weighted: np.ndarray) -> np.ndarray:
         """Sigma^-1 v from W v, by Woodbury's identity in a form that needs no inverse of K or W."""
@@ -106,12 +109,17 @@ class _WorkingModel:
         beta = self._half @ (self._half.T @ (self._matrix.T @ solved))
         return solved - self._solved @ beta, beta
 
-    def trace_without_effect(self) -> float:
-        """tr(P Z K Z') at tau = 0."""
+    def trace(self) -> float:
+        """tr(P Z K Z'). Without the covariates' part it is the slope of log det Sigma in tau."""
+        kinship, root = self._kinship, self._root.ravel()
+        if self._tau == 0:
+            without_covariates = root**2 @ kinship.diagonal()
+        else:
+            nudge = 1e-6 * (self._tau + 1 / kinship.diagonal().mean() / max(1.0, np.mean(root**2)))
+            nudged = _pivots(identity_plus(kinship, np.sqrt(self._tau + nudge) * root))[1]
+            without_covariates = (np.log(nudged).sum() - self._log_pivots) / nudge
         basis = self._people.T @ (self._solved @ self._half)
-        without_covariates = self._root.ravel() ** 2 @ self._kinship.diagonal()
-        taken_by_covariates = np.sum(basis * (self._kinship @ basis))
-        return float(without_covariates - taken_by_covariates)
+        return float(without_covariates - np.sum(basis * (kinship @ basis)))
 
     def related(self, values: np.ndarray) -> np.ndarray:
         return self._people @ (self._kinship @ (self._people.T @ values))
@@ -138,12 +146,15 @@ def fit_mixed(
             scores, weights = working(predictor)
         if not (np.isfinite(scores).all() and np.isfinite(weights).all() and estimate < 1e3 * unit):
             break
+        # Rows whose outcome the covariates give away are held where they are. They would drift on without end.
+        least_weight = _LEAST_WEIGHT * weights.mean()
+        scores = np.where(np.maximum(weights, np.abs(scores)) < least_weight, 0, scores)
+        weights = np.maximum(weights, least_weight)
         problem = matrix, weights, people, kinship
         model = _WorkingModel(*problem, estimate)
         projected, beta = model.project(weights * predictor + scores)
         spread = model.related(projected)
-        nudge = 1e-6 * (estimate + unit / max(1.0, (people.T @ weights).mean()))
-        trace = (_WorkingModel(*problem, estimate + nudge).log_determinant - model.log_determinant) / nudge
+        trace = model.trace()
         information = spread @ model.project(weights * spread)[0]
         change = matrix @ beta + estimate * spread - predictor
         step = 0.0
@@ -152,7 +163,7 @@ def fit_mixed(
             step = np.clip(score / information, -estimate, estimate + unit / 2)
         is_predictor_settled = np.abs(change * np.sqrt(weights)).max() < 1e-7
         if is_predictor_settled and step * step * information < 1e-8:
-            ratio = trace / _WorkingModel(*problem, 0.0).trace_without_effect() if estimate else 1.0
+            ratio = trace / _WorkingModel(*problem, 0.0).trace() if estimate else 1.0
             return MixedFit(predictor + change, float(estimate), float(ratio))
         # The working model shifts with tau, so steps can overshoot back and forth.
         has_overshot = step * last_step < 0 and abs(step) > abs(last_step) / 2

@@ -187,3 +187,14 @@ def test_the_verdict_sees_confounding_beneath_singletons(is_adjusted, tmp_path):
     headline = "Verdict: This study passes" if is_adjusted else "Verdict: Do not trust"
     assert headline in summary and page.index(headline) < page.index("<img")
     assert ["inflation factor" in str(warning.message) for warning in caught] == [True] * (not is_adjusted)
+
+
+def test_an_ordinal_mixed_model_with_a_group_that_is_all_at_one_level():
+    rng, n = np.random.default_rng(10), 900
+    grm, in_group = sparse.kron(sparse.eye_array(n // 3), (np.eye(3) + 1) / 2, format="csc"), np.arange(n) < 18
+    genotypes, covariates = rng.binomial(2, 0.3, (n, 5)), rng.normal(size=(n, 8))
+    liability = np.repeat(rng.normal(size=(n // 3, 8)), 3, axis=0) + rng.logistic(size=(n, 8))
+    y = np.digitize(liability, [3, 4, 5]) * ~in_group[:, None]
+    found = ps.run_gwas(genotypes, y, np.c_[covariates, in_group], method="polmm", grm=grm, published=True)
+    without = ps.run_gwas(genotypes[18:], y[18:], covariates[18:], method="polmm", grm=grm[18:, 18:], published=True)
+    np.testing.assert_allclose(found["z"], without["z"], atol=1e-3)
