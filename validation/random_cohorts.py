@@ -41,14 +41,14 @@ class Design(NamedTuple):
 
         trait = TRAITS[number % len(TRAITS)]
         n = one_of(120, 500, 3000, 3000) if trait in ("quantitative", "counts") else one_of(1000, 3000, 3000)
-        sibship = one_of(1, 1, 2, 3, 6)
+        sibship = one_of(1, 1, 2, 3, 8)
         return cls(
             trait,
             n,
             skew=one_of("normal", "gamma", "log-normal"),
             prevalence=one_of(0.03, 0.1, 0.3),
             sibship=sibship,
-            related_share=one_of(0.15, 0.5, 1.0) * (sibship > 1),
+            related_share=one_of(0.08, 0.5, 1.0) * (sibship > 1),
             is_ascertained=one_of(False, True) and sibship > 1,
             small_group=one_of(0, 20, 80) * (n >= 1000),
             batches=one_of(1, 4, 12) if n >= 500 else 1,

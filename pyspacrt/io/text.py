@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import os
 import re
 import unicodedata
 import warnings
@@ -31,6 +32,8 @@ _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 
 def existing(path: str | Path) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"This input must be a file; got a {type(path).__name__}. Save it, and give its path.")
     path = Path(path).expanduser()
     if not path.exists():
         raise MissingFileError(f"{path} does not exist; check the path.")

@@ -17,11 +17,16 @@ _ENTRIES_AT_ONCE = 1 << 22
 _NEGLIGIBLE = 1e-4
 
 
-def in_best_form(matrix: Kinship) -> Kinship:
-    """Dense if most of the work would be on nonzero entries, and else sparse."""
+def is_genome_wide(matrix: Kinship) -> bool:
+    """Whether it relates a large share of all pairs, as a GRM without a cutoff does."""
     n = matrix.shape[0]
     entries = np.count_nonzero(matrix) if isinstance(matrix, np.ndarray) else matrix.nnz
-    if _LARGEST_BLOCK < n <= LARGEST_EXACT and entries > _DENSE_SHARE * n * n:
+    return bool(entries - n > _DENSE_SHARE * n * n)
+
+
+def in_best_form(matrix: Kinship) -> Kinship:
+    """Dense if most of the work would be on nonzero entries, and else sparse."""
+    if _LARGEST_BLOCK < matrix.shape[0] <= LARGEST_EXACT and is_genome_wide(matrix):
         return np.ascontiguousarray(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
     return sparse.csc_array(matrix)
 

@@ -28,7 +28,7 @@ class MethodOptions:
     environment: Any = option(None, "The exposure, for spage.", "column")
     residuals: Any = option(False, "The traits are residuals of a model fitted elsewhere.", "flag or column")
     ancestry: tuple[str, ...] | None = option(None, "The PCs, for spamix.", "names", unset="covariates PC1, PC2, ...")
-    loco: Any = option(None, "REGENIE's .loco or _pred.list file.", "table", accepts="str | Path | ArrayLike")
+    loco: Any = option(None, "REGENIE's .loco or _pred.list file.", "table", accepts="str | Path")
     grm: Any = option(
         None,
         "A sparse GRM: GCTA's prefix, SAIGE's .mtx, plink2's .kin0, or a matrix in memory.",

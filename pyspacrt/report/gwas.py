@@ -45,11 +45,13 @@ class GwasReport(Report):
         self._strongest = pd.DataFrame(columns=columns)
         """Each trait's best rows, the strongest first."""
         self._least_kept = np.empty(0)
+        self._common_loci: set[tuple[str, int]] = set()
         self._leads = lead_variants(map(self._digested, run.chunks("results", columns)))
 
     def _digested(self, frame: pd.DataFrame) -> pd.DataFrame:
         tests = self.tally.tests_of(frame)
         self.tally.add(tests)
+        self._common_loci |= gwas_verdict.common_loci(frame) or set()
         new_traits = len(self.tally.traits) - self._least_kept.size
         self._least_kept = np.append(self._least_kept, np.full(new_traits, -np.inf))
         rows = np.flatnonzero(tests.strength > self._least_kept[tests.trait])
@@ -63,7 +65,9 @@ class GwasReport(Report):
 
     @cached_property
     def _inflations(self) -> dict[str, Inflation]:
-        return {trait: Inflation.of(self.tally.histogram(trait)) for trait in self.tally.traits}
+        # A truncated table does not show where the other variants are.
+        loci = np.inf if "max_p" in self.summary else len(self._common_loci) or np.inf
+        return {trait: Inflation.of(self.tally.histogram(trait), loci) for trait in self.tally.traits}
 
     @cached_property
     def findings(self) -> list[verdict.Finding]:
@@ -87,7 +91,7 @@ class GwasReport(Report):
             variants = f"{counts.sum():,} {'variant' if counts.sum() == 1 else 'variants'}"
             by_count = np.argsort(-counts, kind="stable")
             statuses = ", ".join(f"{counts[k]:,} {STATUSES[k]}" for k in by_count if counts[k])
-            factor, common = self._inflations[trait]
+            factor, common, _ = self._inflations[trait]
             inflated = f"; inflation factor {factor:.3f} in the {common:,} with MAF of 5% or more" if common else ""
             lines.append(f"{trait}: {variants} ({statuses}); {hits:,} with p < {level}{where}{inflated}.")
         return lines

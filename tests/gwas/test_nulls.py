@@ -35,17 +35,40 @@ def test_a_small_group_with_more_variance_at_its_own_variants(method, monkeypatc
     assert mean_chi_square(ps.run_gwas(*data, **options)) > 2
 
 
-@pytest.mark.parametrize("method", ["saige", "polmm"])
-def test_multiplex_families_against_unrelated_controls(method):
-    rng, family, count = np.random.default_rng(1), np.repeat(np.arange(1600), [3] * 100 + [1] * 1500), 2000
-    parents = rng.random((4, 1600, count), dtype="f4") < rng.uniform(0.05, 0.5, count)
+def sibships(rng, sizes, count):
+    """Each person's family, their genotypes and their GRM."""
+    family = np.repeat(np.arange(len(sizes)), sizes)
+    parents = rng.random((4, len(sizes), count), dtype="f4") < rng.uniform(0.1, 0.5, count)
     passes_first = rng.random((2, family.size, count), dtype="f4") < 0.5
     genotypes = np.where(passes_first, parents[::2, family], parents[1::2, family]).sum(axis=0, dtype=np.int8)
     members = sparse.csc_array((np.ones(family.size), (np.arange(family.size), family)))
-    grm = ((members @ members.T + sparse.eye_array(family.size)) / 2).tocsc()
-    y = rng.binomial(1 if method == "saige" else 2, np.where(family < 100, 0.8, 0.01))
+    return family, genotypes, ((members @ members.T + sparse.eye_array(family.size)) / 2).tocsc()
+
+
+@pytest.mark.parametrize("method", ["saige", "polmm"])
+@pytest.mark.parametrize(("families", "size"), [(100, 3), (10, 8)])
+def test_multiplex_families_against_unrelated_controls(method, families, size):
+    rng = np.random.default_rng(1)
+    family, genotypes, grm = sibships(rng, [size] * families + [1] * 900, 2000)
+    y = rng.binomial(1 if method == "saige" else 2, np.where(family < families, 0.9, 0.005))
     found, released = (ps.run_gwas(genotypes, y, method=method, grm=grm, as_in=own, **QUICK) for own in (None, "0.2.0"))
-    assert 0.9 < mean_chi_square(found) < 1.1 < mean_chi_square(released)
+    assert 0.88 < mean_chi_square(found) < 1.1 < mean_chi_square(released)
+
+
+def test_discordant_pairs():
+    _, genotypes, grm = sibships(np.random.default_rng(11), [2] * 400, 2000)
+    found, published = (
+        ps.run_gwas(genotypes, np.arange(800) % 2, method="saige", grm=grm, published=own, **QUICK)
+        for own in (False, True)
+    )
+    assert 0.9 < mean_chi_square(found) < 1.1 and mean_chi_square(published) < 0.6
+
+
+def test_a_binary_trait_of_few_people_with_many_covariates():
+    rng = np.random.default_rng(12)
+    data = rng.binomial(2, 0.3, (80, 200)), rng.binomial(1, 0.5, (80, 15)), rng.normal(size=(80, 20))
+    found, published = (ps.run_gwas(*data, published=own, **QUICK) for own in (False, True))
+    assert 0.9 < mean_chi_square(found) < 1.1 and mean_chi_square(published) > 1.25
 
 
 def test_variance_and_frequency_that_rise_towards_both_ends_of_a_covariate():
@@ -128,6 +151,15 @@ def test_a_connected_grm_gives_generalised_least_squares(villages, is_held_dense
     np.testing.assert_allclose(table["z"], score / np.sqrt(scale * information), rtol=5e-3, atol=1e-3)
 
 
+def test_the_default_keeps_the_scores_of_a_genome_wide_grm(villages):
+    genotypes, y, grm = villages
+    spread = np.exp(np.linspace(-0.3, 0.3, y.size))
+    options = {"method": "saige", "family": "gaussian", "grm": grm * spread * spread[:, None], **QUICK}
+    found, published = (ps.run_gwas(genotypes, y * spread, published=own, **options) for own in (False, True))
+    np.testing.assert_allclose(found["statistic"], published["statistic"], rtol=1e-6)
+    np.testing.assert_allclose(found["z"], published["z"], rtol=0.04)
+
+
 def test_a_grm_that_connects_too_many_people_is_named(villages, monkeypatch):
     monkeypatch.setattr(relatedness, "LARGEST_EXACT", 1100)
     with pytest.warns(UserWarning, match="The GRM connects 1,200 people"):
@@ -198,3 +230,17 @@ def test_an_ordinal_mixed_model_with_a_group_that_is_all_at_one_level():
     found = ps.run_gwas(genotypes, y, np.c_[covariates, in_group], method="polmm", grm=grm, published=True)
     without = ps.run_gwas(genotypes[18:], y[18:], covariates[18:], method="polmm", grm=grm[18:, 18:], published=True)
     np.testing.assert_allclose(found["z"], without["z"], atol=1e-3)
+
+
+def test_linked_variants_raise_no_false_alarm(shared, recwarn):
+    folder = shared / "data" / "1000genomes"
+    people = pd.read_csv(folder / "1kg.pheno", sep="\t", index_col=0)
+    noise = pd.DataFrame(np.random.default_rng(1).random((len(people), 40)) < 0.1, people.index).add_prefix("y")
+    table = ps.run_gwas(folder / "1kg", noise * 1, people[["PC1", "PC2", "PC3", "PC4"]], **QUICK)
+    medians = table[table["effect_allele_frequency"].between(0.05, 0.95)].groupby("trait")["p_value"].median()
+    assert stats.chi2.isf(medians.min(), 1) / stats.chi2.isf(0.5, 1) > 2.1 and not recwarn.list
+
+
+def test_loco_predictions_in_memory_are_refused():
+    with pytest.raises(ps.InputError, match="must be a file"):
+        ps.run_gwas(*ps.simulate.gwas(rng=0), method="regenie", loco=np.zeros(5))

@@ -12,6 +12,7 @@ from pyspacrt.gwas.null_models.effect_model import EffectModel, glm_curve, poiss
 from pyspacrt.gwas.null_models.fixed_law import Null
 from pyspacrt.gwas.null_models.method_interface import Context
 from pyspacrt.gwas.null_models.residual_law import stratified_null
+from pyspacrt.gwas.null_models.variance_matching import overfitting_ratio
 from pyspacrt.kernels.fits.dispersion import ml_dispersion
 from pyspacrt.models.cox import RiskSets
 from pyspacrt.models.dispersion import cox_reid_dispersion
@@ -103,7 +104,7 @@ def glm_null(trait: Trait, context: Context, fit: Fit) -> Null:
     """The family's law where that describes the trait, and otherwise the residuals' own."""
     null = fitted_law_null(trait, fit)
     if context.published or fit.family == "binomial" or not isinstance(context.dispersion, str):
-        return null
+        return with_overfitting(null, context)
     if fit.family == "gaussian":
         by_strata = stratified_null(trait, context, null.effects)
         if by_strata.law.mean.size > 1:
@@ -121,6 +122,12 @@ def glm_null(trait: Trait, context: Context, fit: Fit) -> Null:
         stacklevel=2,
     )
     return stratified_null(trait, context, null.effects, null.effects.information)
+
+
+def with_overfitting(null: Null, context: Context) -> Null:
+    if context.published or context.as_in or not null.effects.is_logistic:
+        return null
+    return replace(null, variance_ratios=[overfitting_ratio(null)])
 
 
 def _has_long_tail(y: np.ndarray, fit: Fit, rank: int) -> bool:

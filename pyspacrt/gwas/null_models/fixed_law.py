@@ -42,3 +42,8 @@ class Null:
     has_local_variance: bool = False
     """Whether a variant that is concentrated among larger residuals gets their variance; see `LocalVariance`."""
     spatest_rules: bool = False
+
+    @property
+    def variances(self) -> np.ndarray:
+        """Of each person's score."""
+        return np.broadcast_to(self.law.variance * self.factor**2, self.residual.size)

@@ -20,10 +20,12 @@ from pyspacrt.gwas.null_models.fixed_effects import (
     glm_fit,
     risk_sets,
     slopes_only,
+    with_overfitting,
 )
 from pyspacrt.gwas.null_models.fixed_law import Null
 from pyspacrt.gwas.null_models.method_interface import Context, TraitModel, constant_model
 from pyspacrt.gwas.null_models.residual_law import covariances, stratified_null
+from pyspacrt.gwas.null_models.variance_matching import relatives_ratio
 from pyspacrt.gwas.scoring.projected_scorer import ProjectedScorer
 from pyspacrt.gwas.scoring.related_carriers import Clusters
 from pyspacrt.io.people.saige import read_variance_ratios
@@ -130,7 +132,10 @@ def _mixed(
     if context.published or given or (tau == 0 and trait.people is trait):
         ratios = given or [ratio]
         null = Null(law, residual, trait.regressors, trait.samples, effects, variance_ratios=ratios)
-        null, facts["variance ratio"] = replace(null, fades_ratio=not context.published), ratios[-1]
+        null = replace(null, fades_ratio=not context.published)
+        if not (context.published or given):
+            null = _matched(with_overfitting(null, context), context, kinship)
+        facts["variance ratio"] = null.variance_ratios[-1]
     else:
         null = stratified_null(trait.people, context, effects, expected_variance)
         null = null if correlations is None else _with_relatives(null, context, correlations, kinship)
@@ -140,19 +145,35 @@ def _mixed(
 
 
 def _with_relatives(null: Null, context: Context, correlations: Matrix, kinship: Any) -> Null:
-    """Give relatives' residuals the covariance that they show.
+    """Give relatives' residuals the model's correlations, and then match the variance to what they show."""
+    from pyspacrt.models.relatedness import is_genome_wide
 
-    If the genotypes are redrawn with covariance K, the score's variance is r' K r, however the families were
-    ascertained. The model's covariances are scaled so that V has that mean. The fit leaves them negative, but in
-    families that were chosen for their cases they are positive. None is taken to be more negative than in the model.
-    """
-    variance = np.broadcast_to(null.law.variance, null.residual.size)
-    cross = covariances(correlations, variance)
+    if null.effects.marginal and is_genome_wide(kinship) and not context.as_in:
+        null = _with_the_models_variances(null, null.effects.marginal[0])
+    cross = covariances(correlations, null.variances)
     if cross is None or not (modelled := (cross * kinship).sum()):
+        return _matched(null, context, kinship)
+    if context.as_in:
+        shown = null.residual @ (kinship @ null.residual) - kinship.diagonal() @ null.residual**2
+        cross *= float(np.clip(shown / modelled, 0, 1))
+    null = replace(null, cross=cross, clusters=Clusters(null.law, null.residual, _close_links(kinship)))
+    return _matched(null, context, kinship)
+
+
+def _with_the_models_variances(null: Null, modelled: np.ndarray) -> Null:
+    """The strata then give the distribution only its shape.
+
+    With all of ancestry in the GRM, most of a variant's score and variance cancel between relatives. That takes the
+    model's own scores and variances; those of strata would leave a remainder.
+    """
+    factor = np.sqrt(modelled / modelled.mean() * null.variances.mean() / np.maximum(null.variances, 1e-300))
+    return replace(null, residual=null.effects.score / factor, factor=factor, regressors=null.effects.regressors)
+
+
+def _matched(null: Null, context: Context, kinship: Any) -> Null:
+    if context.as_in or kinship is None:
         return null
-    shown = null.residual @ (kinship @ null.residual) - kinship.diagonal() @ null.residual**2
-    cross *= float(np.clip(shown / modelled, 0 if context.as_in else -np.inf, 1))
-    return replace(null, cross=cross, clusters=Clusters(null.law, null.residual, _close_links(kinship)))
+    return replace(null, variance_ratios=[null.variance_ratios[0] * relatives_ratio(null, kinship)], fades_ratio=True)
 
 
 def _close_links(kinship: Any) -> Any:

@@ -154,16 +154,16 @@ class ProjectedScorer(Scorer):
         Relatives can make it less than 1. Except in a published law, that gain *fades* as a variant gets rarer.
         """
         null = self._null
-        if null.cross is not None and null.fades_cross:
-            # Relatives' scores partly cancel, but their outcomes also cluster, which lengthens a rare variant's tail.
-            share_left = np.minimum(projected.unadjusted / projected.independent, 1)
-            rarity = np.interp(log_events, _CLUSTERED_EVENTS, [1, 0])
-            return share_left**-rarity
         category = np.searchsorted(_CATEGORY_LIMITS[len(null.variance_ratios)], minor_counts)
         ratio = np.array(null.variance_ratios)[category]
         if null.fades_ratio:
             commonness = np.interp(log_events, _FADING_EVENTS, [0, 1])
-            return np.maximum(ratio, ratio**commonness)
+            ratio = np.maximum(ratio, ratio**commonness)
+        if null.cross is not None and null.fades_cross:
+            # Relatives' scores partly cancel, but their outcomes also cluster, which lengthens a rare variant's tail.
+            share_left = np.minimum(projected.unadjusted / projected.independent, 1)
+            rarity = np.interp(log_events, _CLUSTERED_EVENTS, [1, 0])
+            return ratio * share_left**-rarity
         return ratio
 
     def _climbed(self, batch: Batch, variants: Variants, scores: _Scores, settings: VariantSettings) -> ladder.Climbed:

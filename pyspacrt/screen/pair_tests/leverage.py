@@ -8,11 +8,8 @@ import numpy as np
 
 from pyspacrt.kernels.tails.saddlepoint import log_normal_tails
 from pyspacrt.models.design import Design
+from pyspacrt.models.leverage import allowed_leverage
 from pyspacrt.tails.sides import LOG_TWO, normal_scores
-
-_NEGLIGIBLE_LEVERAGE = 0.025
-"""Up to here a level of 0.01 is off by under 10%, as a tail may be, and the test stays the paper's to the digit. Past
-it the allowance sets in steeply, but without a step."""
 
 
 def leverages(design: Design, batches: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -36,8 +33,7 @@ def treated_mean(values: np.ndarray, chances: np.ndarray) -> float:
 
 def correct_for_leverage(log_pvalue: np.ndarray, leverage: np.ndarray, alternative: str) -> np.ndarray:
     """Both arrays have one entry for each test."""
-    in_full = np.clip(leverage, 0, 0.99)
-    taken = np.clip(4 * (leverage - _NEGLIGIBLE_LEVERAGE), 0, in_full)
+    taken = allowed_leverage(leverage)
     rows = np.flatnonzero((taken > 0) & (log_pvalue < 0) & (log_pvalue > -np.inf))
     z = normal_scores(log_pvalue[rows], alternative) * np.sqrt(1 - taken[rows])
     corrected = log_pvalue.copy()
