@@ -42,12 +42,15 @@ def one_cohort(seed: int, number: int, count: int) -> list[dict[str, Any]]:
         cohort.phenotypes(),
         cohort.phenotypes(standard.sum(axis=1) * np.sqrt(_PLANTED_CHI_SQUARE / design.n)),
     )
+    bystanders = cohort.genotypes("planted", count // 2)
     rows = []
     for method, options in cohort.methods().items():
         for form, changes in FORMS.items():
             arguments: dict[str, Any] = options | changes | _QUICKLY | {"trait": "y", "covariates": cohort.covariates}
             found = ps.run_gwas(genotypes, null, **arguments)
-            power = _mean_chi_square(ps.run_gwas(causal, planted, **arguments))
+            with_effects = ps.run_gwas(np.hstack([causal, bystanders]), planted, **arguments)
+            # Where a test is inflated on this trait, so is its power.
+            power = _mean_chi_square(with_effects[:PLANTED]) / max(_mean_chi_square(with_effects[PLANTED:]), 1)
             for band, tests in found.groupby(np.repeat(bands, count), sort=False):
                 tests = tests[tests["status"] == "ok"]
                 described = {"cohort": number, **design._asdict(), "method": method, "form": form, "band": band}
@@ -81,9 +84,7 @@ def judge(study: Study, table: pd.DataFrame) -> None:
         failing = [name for name, part in theirs.items() if excess(part, 3 * len(cells))[0] > 1]
         study.note(f"As published, {len(failing)} of these {len(theirs)} checks fail: {'; '.join(failing)}.")
         study.check("checks that fail with the corrections off", len(failing), low=1)
-    # Where the published form is inflated, so is its power.
-    common = table.query("band == 'common'").assign(power=lambda rows: rows["power"] / rows["z2"].clip(lower=1))
-    power = common.pivot_table("power", ["method", "trait"], "form").reset_index()
+    power = table.query("band == 'common'").pivot_table("power", ["method", "trait"], "form").reset_index()
     study.show("Mean chi-squared of planted variants, over that of null ones where that is over 1", power)
     for method, trait, ours, others in power.itertuples(index=False):
         study.check(
