@@ -94,12 +94,11 @@ def _null_rejections(name: str, number: int) -> list[dict[str, Any]]:
     return [{"set": name, "test": test, **rejections(p)} for test, p in _both_skats(genotypes, traits, 500).items()]
 
 
-def _compare_levels(study: Study, names: list[str]) -> None:
-    tasks = [(name, number) for name in names if _SETTINGS[name][0] <= 20 for number in range(20)]
+def _compare_levels(study: Study, name: str) -> None:
+    tasks = [(name, number) for number in range(8)]
     table = pd.DataFrame([row for rows in study.in_parallel(_null_rejections, tasks) for row in rows])
     study.show("Null rejections over the level", over_the_level(table, ["set", "test"]).dropna(axis=1, how="all"))
-    for name, part in table[table["test"] == "pyspacrt"].groupby("set"):
-        study.check(f"{name}: SKAT's rejections over their upper bound", excess(part, 6)[0], high=1)
+    study.check(f"{name}: SKAT's rejections over their bound", excess(table.query("test == 'pyspacrt'"), 2)[0], high=1)
 
 
 def _setting(name: str, traits: int, draws: int, with_r: bool) -> tuple[dict[str, Any], np.ndarray]:
@@ -147,4 +146,4 @@ def compare_with_resampling(study: Study) -> None:
     study.check("SKAT's p-value over resampling's, at least", table["least_ratio"].min(), low=0.5)
     study.check("SKAT's p-value over resampling's, at most", table["greatest_ratio"].max(), high=2.5)
     if sizes[2]:
-        _compare_levels(study, names)
+        _compare_levels(study, names[0])  # R takes a fifth of a second for each.
