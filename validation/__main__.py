@@ -63,6 +63,7 @@ BENCHMARKS = ("speed", "scale", "cohort_scale", "cohort_memory", "full_size", "g
             "screens",
             "all_pairs",
             "perturb_seq",
+            "unfiltered",
         ]
     ),
     help="For `speed`.",

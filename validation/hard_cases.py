@@ -58,6 +58,29 @@ def shared_fits(rng: np.random.Generator) -> Scan:
     return partial(ps.run_screen, counts, np.eye(len(sizes))[label], depth, control_targets=controls, gene_fit="once")
 
 
+def barely_detected(rng: np.random.Generator) -> Scan:
+    """As from Cell Ranger, or in a small group: means from 0.001, eight batches, and targets with 5 to 80 cells."""
+    genes, sizes = 20, [*np.geomspace(5, 80, 12).astype(int), int(rng.choice([750, 3000]))]
+    label = np.repeat(np.arange(len(sizes)), sizes)
+    covariates = pd.DataFrame(
+        {"depth": rng.normal(0, 0.35, label.size), "batch": rng.choice(list("abcdefgh"), label.size)}
+    )
+    effects = rng.normal(1.5, 1, (len(sizes), genes)) * (rng.random((len(sizes), genes)) < 0.3)
+    effects[-1] = 0
+    mean = np.geomspace(0.001, 0.15, genes) * np.exp(covariates[["depth"]].to_numpy() + effects[label])
+    options: dict[str, Any] = {"control_targets": [str(len(sizes) - 1)], "gene_fit": "once"}
+    return partial(ps.run_screen, rng.poisson(mean), np.eye(len(sizes))[label], covariates, **options)
+
+
+def stray_cells(rng: np.random.Generator) -> Scan:
+    """`shared_fits`, where one cell has 1,000 counts of each gene."""
+    scan = shared_fits(rng)
+    assert isinstance(scan, partial)
+    counts = scan.args[0]
+    counts[rng.integers(len(counts), size=counts.shape[1]), np.arange(counts.shape[1])] = 1000
+    return scan
+
+
 def small_cohort(rng: np.random.Generator) -> Scan:
     """Variants with 1 to 100 copies and 1% to 20% cases. A third are three times as common among the cases."""
     n = 4000
@@ -200,6 +223,6 @@ SOURCES: dict[str, Callable[[np.random.Generator], Scan]] = {
     source.__name__: source
     for source in (
         *(sparse_screen, small_cohort, shared_fits, binary, fifty_cases, gaussian, counts, survival),
-        *(mixed_model, spagrm, burden, meta_analysis, batched_screen),
+        *(mixed_model, spagrm, burden, meta_analysis, batched_screen, barely_detected, stray_cells),
     )
 }

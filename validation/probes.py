@@ -158,6 +158,23 @@ def perturb_seq_groups(folder: str) -> dict[str, float]:
     return {"plain": _fastest(run, 2), "groups": _fastest(partial(run, groups="group"), 1)}
 
 
+def unfiltered(folder: str, options: dict[str, Any]) -> dict[str, float]:
+    """Through `analyze_screen`, with its defaults but for the `options`."""
+    import pandas as pd
+    from scipy import sparse
+
+    import pyspacrt as ps
+    from validation.rungs import counted_pairs
+
+    cells, counts = pd.read_csv(f"{folder}/perturb_seq.csv"), sparse.load_npz(f"{folder}/perturb_seq.npz")
+    cells["group"] = pd.factorize(cells["batch"])[0] % 4
+    options = {"covariates": ["batch"], "threads": 1} | options
+    run = partial(ps.analyze_screen, counts, cells=cells, perturbation="target", **options)
+    with counted_pairs() as routes:
+        run()
+    return {"seconds": _fastest(run, 1), **routes}
+
+
 def all_pairs(cells: int, genes: int) -> dict[str, float]:
     import pyspacrt as ps
     from validation.rungs import counted_pairs

@@ -1,10 +1,13 @@
 """Watching the ladder from outside: how many tests each route settles, and what the plain engine alone would give."""
 
 import logging
+import threading
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from unittest import mock
+
+import numpy as np
 
 from pyspacrt.screen.pair_tests import job
 from pyspacrt.tails import ladder
@@ -43,8 +46,10 @@ def plain_engine(for_every_test: bool = False) -> Iterator[None]:
     """Scans go without their compiled routes and single precision, and perhaps without the normal rung."""
     climb = ladder.climb
 
-    def without_routes(scan: ladder.Scan, options: ladder.TailOptions, below: float = ladder.NORMAL_BELOW) -> object:
-        return climb(scan._replace(routes=(), normal_error=float("inf")), options, 0.0 if for_every_test else below)
+    def without_routes(scan: ladder.Scan, options: ladder.TailOptions, normal_below: float | None = None) -> object:
+        return climb(
+            scan._replace(routes=(), normal_error=float("inf")), options, 0 if for_every_test else normal_below
+        )
 
     in_double = mock.patch("pyspacrt.gwas.job._LEAST_FOR_SINGLE", float("inf"))
     with mock.patch.object(ladder, "climb", without_routes), in_double:
@@ -54,14 +59,35 @@ def plain_engine(for_every_test: bool = False) -> Iterator[None]:
 class _PairTally(_Tally):
     def emit(self, record: logging.LogRecord) -> None:
         assert isinstance(record.args, tuple) and isinstance(left := record.args[0], list)
-        self.counts.update(pairs=left[0], past_cumulants=left[1], past_bins=left[2])
+        self.counts.update(
+            pairs=left[0],
+            past_cumulants=left[min(3 if len(left) > 5 else 2, len(left) - 1)],
+            past_bins=left[-2],
+            plain=left[-1],
+        )
 
 
 def counted_pairs() -> AbstractContextManager[Counter[str]]:
-    """A screen's `pairs`; those that went `past_cumulants`; and those that went `past_bins` too, to all their terms."""
-    return _listening("pyspacrt.pairs", _PairTally())
+    """A screen's `pairs`; those that went `past_cumulants`; those that went `past_bins` too, to all their terms;
+    and those that went to the `plain` engine."""
+    return _listening("pyspacrt.ladder", _PairTally())
 
 
 def with_summaries(is_used: bool = True) -> AbstractContextManager[object]:
     """Screens of any size summarise their shared cells under the default tail; or none does."""
     return mock.patch.multiple(job, _LEAST_WORK=0 if is_used else float("inf"), _PAIRS_A_FIT=0)
+
+
+def exact_where(z: np.ndarray) -> AbstractContextManager[object]:
+    """A screen's pairs that have one of these z-scores get the exact tail, which would be too slow for all."""
+    climb, state = ladder.climb, threading.local()
+
+    def with_exact(scan: ladder.Scan, options: ladder.TailOptions, normal_below: float) -> ladder.Climbed:
+        climbed = climb(scan, options, normal_below)
+        state.is_exact = True
+        for test in np.flatnonzero(np.isclose(scan.z[:, None], z, rtol=1e-6, atol=0).any(axis=1)).tolist():
+            climbed.log_pvalue[test] = scan.plain(test).log_pvalue
+        state.is_exact = False
+        return climbed
+
+    return mock.patch.multiple(ladder, climb=with_exact, skips_saddlepoint=lambda *_: getattr(state, "is_exact", False))

@@ -17,7 +17,7 @@ from validation.cohort_speed import CohortBenchmark
 from validation.harness import Study
 from validation.imputed_speed import ImputedBenchmark
 from validation.measure import PYSPACRT, machine, measure, probe
-from validation.workloads import save_perturb_seq
+from validation.workloads import save_perturb_seq, save_unfiltered
 
 
 class _ScreenBenchmark(Benchmark):
@@ -104,21 +104,48 @@ class _ScreenBenchmark(Benchmark):
         )
 
     def perturb_seq(self) -> None:
-        study, python = self.study, self.study.options["peer_python"]
+        study = self.study
         save_perturb_seq(self.folder, study.size(600, 40), study.size(1000, 100))
         ours = probe("perturb_seq", self.folder)
         study.note(f"perturbseq: {1e6 * ours['seconds'] / ours['pairs']:.2g} microseconds a pair.")
         self._note_routes("perturbseq", ours)
         whole = probe("perturb_seq_groups", self.folder)
-        self.ratio("perturbseq in four groups", whole["groups"], "none", whole["plain"], 1 / 3)
+        self.ratio("perturbseq in four groups", whole["groups"], "none", whole["plain"], 1 / 4)
+        self._beside_illico("perturbseq", ours["seconds"], 1)
+
+    def _beside_illico(self, workload: str, seconds: float, target: float) -> None:
+        python = self.study.options["peer_python"]
         if subprocess.run([python, "-c", "import illico"], capture_output=True).returncode:
-            study.skip(
-                "perturbseq against illico", "pip install illico statsmodels, and name that Python in --peer-python"
-            )
+            cure = "pip install illico statsmodels, and name that Python in --peer-python"
+            self.study.skip(f"{workload} against illico", cure)
             return
         theirs = probe("illico", self.folder, python=python)
-        study.versions["illico"] = theirs["version"]
-        self.ratio("perturbseq", ours["seconds"], "illico", theirs["seconds"], 1)
+        self.study.versions["illico"] = theirs["version"]
+        self.ratio(workload, seconds, "illico", theirs["seconds"], target)
+
+    def unfiltered(self) -> None:
+        study, folder, targets = self.study, self.folder, self.study.size(500, 100)
+        save_unfiltered(folder, study.size(1000, 100), targets)
+        ours = probe("unfiltered", folder, {"gene_fit": "once"})
+        self._note_routes("unfiltered", ours)
+        study.check("unfiltered: share of pairs for the plain engine", ours["plain"] / ours["pairs"], high=1e-4)
+        self._beside_illico("unfiltered", ours["seconds"], 1 / 2)
+        for name, options, target in (
+            ("tail='normal'", {"tail": "normal"}, 1),
+            ("four groups", {"groups": "group"}, 1 / 4),
+        ):
+            seconds = probe("unfiltered", folder, {"gene_fit": "once"} | options)["seconds"]
+            self.ratio(f"unfiltered with {name}", seconds, "the plain run", ours["seconds"], target)
+
+        def with_like_genes(mean: float, stray: int = 0) -> float:
+            """Such genes give no depth, so they get the true one."""
+            save_unfiltered(folder, study.size(400, 100), targets, mean, stray)
+            options = {"gene_fit": "once", "covariates": ["batch", "log_umis"], "adjust_depth": False}
+            return float(probe("unfiltered", folder, options)["seconds"])
+
+        ordinary = with_like_genes(1.0)
+        self.ratio("genes with a mean count of 0.002", with_like_genes(0.002), "ordinary genes", ordinary, 1 / 2)
+        self.ratio("one cell with 1,000 counts in each gene", with_like_genes(1.0, 1000), "none", ordinary, 1 / 2)
 
     def kernels(self) -> None:
         found = probe("kernels", self.folder)
@@ -151,6 +178,7 @@ _PARTS = {
     "screens": _ScreenBenchmark,
     "all_pairs": _ScreenBenchmark,
     "perturb_seq": _ScreenBenchmark,
+    "unfiltered": _ScreenBenchmark,
 }
 
 

@@ -187,3 +187,26 @@ def save_perturb_seq(folder: Path, genes: int, targets: int) -> None:
     data = ps.simulate.perturb_seq(genes, targets, rng=0)
     sparse.save_npz(folder / "perturb_seq", data.counts, compressed=False)
     perturb_seq_cells(data, np.random.default_rng(0)).to_csv(folder / "perturb_seq.csv", index=False)
+
+
+def save_unfiltered(folder: Path, genes: int, targets: int, mean: float | None = None, stray: int = 0) -> None:
+    """Low MOI as it comes from Cell Ranger: a median of 50 cells a target, and of 0.04 counts a cell for a gene.
+
+    All genes get the `mean`, if that is given. One cell of each gene gets the `stray` count.
+    """
+    rng = np.random.default_rng(29)
+    sizes = np.clip(rng.lognormal(np.log(50), 0.6, targets), 5, None).astype(int)
+    label = rng.permutation(np.repeat(np.arange(targets + 1), [*sizes, 3000]))
+    batch = rng.integers(12, size=label.size)
+    depth = rng.normal(0, 0.35, label.size) + rng.normal(0, 0.15, 12)[batch]
+    is_strong = np.append(rng.random(targets) < 1 / 3, False)
+    columns = []
+    for level in np.clip(rng.lognormal(np.log(0.04), 2.4, genes), 2e-4, 300):
+        effects = is_strong * (rng.random(targets + 1) < 0.1) * rng.normal(0, 0.5, targets + 1)
+        counts = rng.poisson((mean or level) * np.exp(depth + effects[label]) * rng.gamma(8, 1 / 8, label.size))
+        counts[rng.integers(label.size)] += stray
+        columns.append(sparse.csc_array(counts.astype(np.int32)[:, None]))
+    names = np.array([*(f"t{k}" for k in range(targets)), "non-targeting"])
+    cells = pd.DataFrame({"target": names[label], "batch": [f"b{k}" for k in batch], "log_umis": 9.6 + depth})
+    cells.to_csv(folder / "perturb_seq.csv", index=False)
+    sparse.save_npz(folder / "perturb_seq.npz", sparse.hstack(columns, format="csc"), compressed=False)

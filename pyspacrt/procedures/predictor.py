@@ -155,7 +155,7 @@ def _fit_and_test(
 
 
 def resample_predictor(
-    x: np.ndarray, fit: Fit, residual_y: np.ndarray, options: TailOptions, known: float = math.nan
+    x: np.ndarray, fit: Fit, residual_y: np.ndarray, options: TailOptions, known: float = np.nan
 ) -> Result:
     residual_x = x - fit.mean
     total = WeightedSum(fit.law(), residual_y)

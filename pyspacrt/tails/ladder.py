@@ -35,6 +35,8 @@ LARGEST_DOUBT = 7.0
 this lets through."""
 LOPSIDED = 0.5
 """Above this skew, the short side of a sum can end before |z| reaches 2: a Poisson count's ends at z = -1 / skew."""
+FEW_EVENTS_SKEW = 0.7
+"""A sum with more skew has under about four events, and is often exactly 0. Its saddlepoint is then poor everywhere."""
 SURELY_LARGE = 4.0
 """The few terms that decide a sum are as extreme this many times as often as the level. The others then lie near
 their median, which halves that chance, so the p-value is still twice the level."""
@@ -54,13 +56,17 @@ WIDEST = 0.05
 FAST_ERROR, STRICT_ERROR = 5e-3, 1e-7
 """What a fast route may estimate as its error in log p: half of the 1% that `checked` allows it, and a tenth of the
 1e-6 that the other tails do. `checked` measures the true errors."""
+MOMENTS_ERROR = 0.8 * FAST_ERROR
+"""A route may inherit this much from an approximate mean and variance. With its own error that stays under 1%."""
 CHI_SQUARES_ABOVE = 0.1
 """A sum of squares keeps its normal law's p-value above this. A long tail makes such p-values too large, if anything;
 `variant_sets` finds the level kept at 0.1."""
 AUTO_ERROR_SCALE, AUTO_SKEW, AUTO_ROUGHNESS = 0.05, 0.5, 0.02
 """`auto` checks every p-value, to 5%. These limits were fitted on half of the `auto` study, and hold on the rest."""
 
-Route = Callable[[np.ndarray], Iterable[tuple[np.ndarray, SumBlock]]]
+Sums = SumBlock | Saddlepoints
+"""Some tests' terms; or only their saddlepoints, where a route finds those by a way of its own."""
+Route = Callable[[np.ndarray], Iterable[tuple[np.ndarray, Sums]]]
 """Given some tests, it yields any of them, a run at a time, with their sums."""
 
 
@@ -84,6 +90,8 @@ class Scan(NamedTuple):
     """The observed values over a lower bound on the spread that the sums have without their rare, large terms."""
     is_plain_too_slow: bool = False
     """If so, a route that has every term, merged or not, must settle its tests as well as it can."""
+    settles_failures: bool = False
+    """Whether a route's exact tail may stand in where the saddlepoint formula fails, also for a law of counts."""
 
 
 class Climbed(NamedTuple):
@@ -92,6 +100,8 @@ class Climbed(NamedTuple):
     """Positions in TAILS."""
     results: dict[int, Result]
     """Of the tests that the plain engine decided."""
+    has_failed: np.ndarray
+    """Whether a route's exact tail stands in for a failed formula."""
 
 
 def climb(scan: Scan, options: TailOptions, normal_below: float | None = None) -> Climbed:
@@ -100,7 +110,9 @@ def climb(scan: Scan, options: TailOptions, normal_below: float | None = None) -
         # These tails promise their accuracy for every p-value, and not only for the small ones.
         normal_below = 0.0 if options.tail in ("auto", "exact", "monte_carlo") else NORMAL_BELOW
     normal = normal_log_pvalues(scan.z, options.alternative)
-    climbed = Climbed(normal.copy(), np.full(normal.size, TAILS.index("normal"), np.int8), {})
+    climbed = Climbed(
+        normal.copy(), np.full(normal.size, TAILS.index("normal"), np.int8), {}, np.zeros(normal.size, bool)
+    )
     is_large = np.abs(scan.z) >= normal_below
     pending = _beyond_normal(scan, normal, is_large, options, normal_below)
     sum_z = scan.z if scan.sum_z is None else scan.sum_z
@@ -108,9 +120,13 @@ def climb(scan: Scan, options: TailOptions, normal_below: float | None = None) -
     for route in scan.routes if options.uses_saddlepoint else ():
         is_settled = np.zeros(normal.size, dtype=bool)
         for tests, block in route(pending) if pending.size else ():
-            # For a tabulated law the plain engine's exact tail is very slow, so a failed formula is settled here.
-            must_settle = scan.is_plain_too_slow and not block.has_doubts
-            found, tail, least, _ = compiled_rungs(block, sum_z[tests], options, block.has_tables, False, must_settle)
+            if isinstance(block, Saddlepoints):
+                found = np.where(_is_in_doubt(block, sum_z[tests], options), np.nan, block.log_pvalue)
+                climbed.log_pvalue[tests], climbed.tail[tests] = found, TAILS.index(options.formula)
+                is_settled[tests] = ~np.isnan(found)
+                continue
+            found, tail, least, has_failed = _upper_rungs(block, sum_z[tests], options, scan)
+            climbed.has_failed[tests] = has_failed & ~np.isnan(found)
             # A tail too rough to report may still clear the doubt about a small |z|.
             is_rough = np.isnan(found) | (tail == TAILS.index("bounded"))
             is_cleared = is_rough & ~is_large[tests] & is_surely_large(np.exp(least), options)
@@ -136,6 +152,8 @@ def _beyond_normal(
     """The tests that climb past the normal tail."""
     if options.tail == "normal":
         return np.empty(0, dtype=int)
+    if normal_below == 0:
+        return np.arange(normal.size)
     seems_small, masked = doubts(options, normal, scan.z, scan.skew)
     if options.is_checking and not options.is_outward:
         masked |= scan.skew > LOPSIDED
@@ -147,7 +165,7 @@ def _beyond_normal(
     if scan.chance_as_extreme and unsure.size:
         unsure = unsure[~is_surely_large(scan.chance_as_extreme(unsure), options)]
     climbs[unsure] = True
-    if options.tail == "checked" and normal_below > 0:  # A cutoff of 0 asks for every test to climb.
+    if options.tail == "checked":
         # A normal tail that is within the 1% allowed to any fast route needs no more.
         climbs &= ~(np.asarray(scan.normal_error) <= 2 * FAST_ERROR)
     return np.flatnonzero(climbs)
@@ -174,30 +192,32 @@ class Rungs(NamedTuple):
     """Whether the saddlepoint formula gave no probability."""
 
 
-def compiled_rungs(
-    block: SumBlock,
-    z: np.ndarray,
-    options: TailOptions,
-    replaces_failures: bool,
-    is_usual: np.ndarray | bool = False,
-    must_settle: bool = False,
-) -> Rungs:
-    """A block's p-values from the two upper rungs. The formula often fails where a few outliers decide a tail.
+def _is_in_doubt(found: Saddlepoints, z: np.ndarray, options: TailOptions) -> np.ndarray:
+    """Whether each saddlepoint must be compared with the exact tail."""
+    is_needed = needs_exact(options, found.log_pvalue, z, found.skew)
+    if options.tail != "checked":
+        return is_needed
+    return is_needed & ~is_smooth(found.skew, found.tilted_skew, found.damping, found.largest_tilt)
 
-    It then gives way to the exact tail, if this `replaces_failures`. `is_usual` sums are known not to be masked.
-    If it `must_settle`, a tail that misses its tolerance is reported as "bounded", and not declined.
+
+def _upper_rungs(block: SumBlock, z: np.ndarray, options: TailOptions, scan: Scan) -> Rungs:
+    """A block's p-values from the saddlepoint and the exact tail.
+
+    The formula often fails where a few outliers decide a tail, and the exact tail may then stand in.
     """
-    if skips_saddlepoint(block.law, options):
+    # For a tabulated law the plain engine's exact tail is very slow, so a failed formula is settled here.
+    replaces_failures = block.has_tables or scan.settles_failures
+    must_settle = scan.is_plain_too_slow and not block.has_doubts
+    if skips_saddlepoint(block.law, options) or block.is_conditional:
         return _exact_rung(block, z, options, must_settle)
     log_pvalue, found = fast_saddlepoints(block, z, options)
     tail = np.full(z.size, TAILS.index(options.formula))
     least = np.full(z.size, -np.inf)
-    is_needed = needs_exact(options, found.log_pvalue, z, found.skew)
+    is_needed = _is_in_doubt(found, z, options)
     if options.tail != "checked":
         return Rungs(np.where(is_needed, np.nan, log_pvalue), tail, least, np.zeros(z.size, dtype=bool))
-    is_needed &= ~is_smooth(found.skew, found.tilted_skew, found.damping, found.largest_tilt)
-    # Where masking is the only doubt, and the caller has ruled it out, there is nothing to check.
-    is_needed &= ~(is_usual & doubts(options, found.log_pvalue, z, found.skew).may_be_masked)
+    if options.fallback != "exact":  # The other fallbacks are the plain engine's.
+        is_needed &= ~np.isnan(found.log_pvalue)
     has_failed = np.isnan(log_pvalue if must_settle else found.log_pvalue) & replaces_failures
     sums = np.flatnonzero(is_needed | has_failed)
     if sums.size:
@@ -205,9 +225,8 @@ def compiled_rungs(
         compared = compared_with_exact(block, sums, *so_far, options)
         log_pvalue[sums], least[sums] = compared.log_pvalue, compared.least
         tail[sums[compared.is_exact]] = TAILS.index("exact")
-        if must_settle:
-            log_pvalue[sums[compared.is_rough]] = compared.best[compared.is_rough]
-            tail[sums[compared.is_rough]] = TAILS.index("bounded")
+        is_bounded = compared.is_rough & must_settle
+        log_pvalue[sums[is_bounded]], tail[sums[is_bounded]] = compared.best[is_bounded], TAILS.index("bounded")
     return Rungs(log_pvalue, tail, np.where(has_failed | must_settle, least, -np.inf), has_failed)
 
 
@@ -221,7 +240,8 @@ def _exact_rung(block: SumBlock, z: np.ndarray, options: TailOptions, must_settl
     compared = compared_with_exact(block, np.arange(z.size), z, unknown, unknown, 0.0, options)
     is_bounded = compared.is_rough & must_settle
     tail = np.where(is_bounded, TAILS.index("bounded"), TAILS.index("exact"))
-    return Rungs(np.where(is_bounded, compared.best, compared.log_pvalue), tail, compared.least, np.ones(z.size, bool))
+    log_pvalue = np.where(is_bounded, compared.best, compared.log_pvalue)
+    return Rungs(log_pvalue, tail, compared.least, np.zeros(z.size, bool))
 
 
 class Compared(NamedTuple):

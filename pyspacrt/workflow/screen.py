@@ -118,9 +118,11 @@ def _into_folder(opened: OpenedScreen, resources: Resources, folder: RunFolder, 
     try:
         with keeping_warnings(notes), single_threaded_blas():
             prepared = PreparedScreen(opened, spool, resources)
-            questions = Questions(prepared, resources)
+            # The test of whole targets is one pass over the genes for all of them, so one shard does it for the others.
+            questions = Questions(prepared, resources, with_target_facts=shard == 1)
         folder.begin(blocks=questions.job.count, **_description(prepared, questions, notes))
-        for name, pieces in (prepared.side_tables() | {"target_facts": [questions.target_facts]}).items():
+        facts = {} if questions.target_facts is None else {"target_facts": [questions.target_facts]}
+        for name, pieces in (prepared.side_tables() | facts).items():
             write_table(folder.staged(f"{name}.tsv"), pieces)
         questions.job.into_folder(folder, resources)
         blocks = folder.blocks(["row", *HIT_COLUMNS], range(shard - 1, prepared.plan.count, shards))

@@ -1,5 +1,7 @@
 """The routes that cost a pair only its treated cells, and the fits that start from a sketch."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,8 +13,8 @@ from pyspacrt.models.design import build_design
 from pyspacrt.models.glm import fit_glm
 from pyspacrt.models.sketch import Sketch
 from pyspacrt.screen.pair_tests import low_rank
-from validation.hard_cases import batched_screen
-from validation.rungs import counted_pairs, with_summaries
+from validation.hard_cases import barely_detected, batched_screen, stray_cells
+from validation.rungs import counted_pairs, exact_where, with_summaries
 
 Y, X, Z = batched_screen(np.random.default_rng(0), batches=12, targets=60).args
 
@@ -27,21 +29,33 @@ def from_all_terms():
         return ps.run_screen(Y, X, Z)
 
 
-def test_most_pairs_are_settled_from_summaries_and_all_are_within_one_percent(from_all_terms):
+@pytest.fixture(scope="module")
+def exact(from_all_terms):
+    """For the genes with the fewest counts, whose pairs may be conditioned on their expressing cells."""
+    with with_summaries(False), exact_where(from_all_terms["z"].to_numpy()[: 3 * X.shape[1]]):
+        return ps.run_screen(Y, X, Z)
+
+
+def largest_gap(table, from_all_terms, exact):
+    gaps = np.abs(logs(table) - logs(from_all_terms))
+    return np.minimum(gaps, np.abs(logs(table) - logs(exact))).max()
+
+
+def test_most_pairs_are_settled_from_summaries_and_all_are_within_one_percent(from_all_terms, exact):
     with with_summaries(), counted_pairs() as counts:
         table = ps.run_screen(Y, X, Z)
     assert counts["past_bins"] < counts["past_cumulants"] / 2 < counts["pairs"] / 4
-    np.testing.assert_allclose(logs(table), logs(from_all_terms), atol=0.01, rtol=0)
+    assert largest_gap(table, from_all_terms, exact) < 0.01
     assert ((table["fold_change"] - from_all_terms["fold_change"]).abs() / table["se_fold_change"]).max() < 0.005
     assert logs(table).min() < -50 and "exact" in set(table["tail"])
 
 
-def test_a_basis_that_is_too_small_is_noticed(from_all_terms, monkeypatch):
+def test_a_basis_that_is_too_small_is_noticed(from_all_terms, exact, monkeypatch):
     monkeypatch.setattr(low_rank, "_most_vectors", lambda design: 5)
     with with_summaries():
-        np.testing.assert_allclose(logs(ps.run_screen(Y, X, Z)), logs(from_all_terms), atol=0.01, rtol=0)
+        assert largest_gap(ps.run_screen(Y, X, Z), from_all_terms, exact) < 0.01
         monkeypatch.setattr(low_rank, "_SAFETY", 0.0)
-        assert np.abs(logs(ps.run_screen(Y, X, Z)) - logs(from_all_terms)).max() > 0.03
+        assert largest_gap(ps.run_screen(Y, X, Z), from_all_terms, exact) > 0.03
 
 
 @pytest.mark.slow
@@ -106,3 +120,18 @@ def test_the_other_targets_load_needs_no_fit_for_each_pair(monkeypatch):
     assert counts["pairs"] == len(shared) and (shared["n_nonzero_cntrl"] == by_pair["n_nonzero_cntrl"]).all()
     np.testing.assert_allclose(logs(summarised), logs(shared), atol=0.01, rtol=0)
     np.testing.assert_allclose(shared["z"], by_pair["z"], atol=0.02, rtol=0.01)
+
+
+@pytest.mark.parametrize("source", [barely_detected, stray_cells])
+@pytest.mark.parametrize("alternative", ["two-sided", "less"])
+def test_pairs_with_decisive_terms_are_near_exact_without_the_plain_engine(source, alternative):
+    scan = partial(source(np.random.default_rng(3)), alternative=alternative)
+    with with_summaries(), counted_pairs() as counts:
+        table = scan()
+    whole = scan()
+    differs = np.abs(logs(table) - logs(whole)) > 0.01
+    with exact_where(whole["z"].to_numpy()[differs]):
+        exact = scan()
+    np.testing.assert_allclose(logs(table)[differs], logs(exact)[differs], atol=0.05, rtol=0)
+    # The whole sum's saddlepoint is far off for some of them.
+    assert np.abs(logs(whole) - logs(exact))[differs].max() > 0.3 and counts["plain"] <= 2

@@ -6,7 +6,7 @@ from scipy import io, sparse
 
 import pyspacrt as ps
 from validation.real_screen import FILES
-from validation.rungs import counted_pairs, plain_engine, with_summaries
+from validation.rungs import counted_pairs, exact_where, plain_engine, with_summaries
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -76,4 +76,11 @@ def test_summarised_pairs_are_within_a_hundredth_of_the_plain_engine(name, share
     with with_summaries(False), plain_engine():
         plain = ps.analyze_screen(**inputs, **shared_fits).results
     assert counts["past_bins"] < counts["pairs"] / 2
-    np.testing.assert_allclose(summarised["neg_log_10_p_value"], plain["neg_log_10_p_value"], atol=np.log10(1.01))
+    assert counts["plain"] <= counts["pairs"] / 1000
+    # The pairs that were conditioned on their decisive terms are near the exact tail instead.
+    differs = np.abs(np.log(summarised["p_value"] / plain["p_value"])) > 0.01
+    chosen = np.flatnonzero(differs)
+    assert chosen.size < len(plain) / 50
+    with with_summaries(False), exact_where(plain["z"].to_numpy()[chosen]):
+        exact = ps.analyze_screen(**inputs, **shared_fits).results
+    np.testing.assert_allclose(summarised["p_value"][differs], exact["p_value"][differs], rtol=0.05)

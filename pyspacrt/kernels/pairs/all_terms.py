@@ -193,14 +193,15 @@ def put_bin(terms: np.ndarray, end: int, variance: float, chance: float, centre:
 
 
 @kernel
-def merged_terms(a: np.ndarray, p: np.ndarray, t: float) -> np.ndarray:
-    """As `put_bin` lays them out, with like weights merged. Terms that may be likely under the tilt t stay apart."""
+def merged_terms(a: np.ndarray, p: np.ndarray, t: float, sd: float) -> np.ndarray:
+    """As `put_bin` lays them out, with like weights merged. Terms that may be likely under the tilt t stay apart,
+    and so do those that pass the sum's `sd`."""
     top = bits_of(largest_magnitude(a)) >> _MERGING_SHIFT
     moments = np.zeros((2 * _MERGED_BINS + 2, 4))  # each bin's sums of v, v p, v a and v a^2
     terms = np.empty((3, a.size + 2 * len(moments)))
     end = 0
     for i in range(a.size):
-        if p[i] > _UNLIKELY or t * a[i] > 1:
+        if p[i] > _UNLIKELY or t * a[i] > 1 or a[i] > sd:
             terms[0, end] = a[i]
             terms[1, end] = p[i]
             terms[2, end] = 1.0

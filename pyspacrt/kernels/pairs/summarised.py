@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyspacrt.kernels.elementary import exp
-from pyspacrt.kernels.jit import kernel, leaf_kernel
+from pyspacrt.kernels.jit import kernel, leaf_kernel, vector_kernel
 from pyspacrt.kernels.pairs.all_terms import LARGE_SCORE, count_damping, direct_terms, keep_term, put_bin, tilted_skew
 from pyspacrt.kernels.pairs.pair_sums import Entries
 from pyspacrt.kernels.tails.cgf import ORDER, largest_magnitude
@@ -257,20 +257,19 @@ def binned_terms(
     return terms[:, :end], sizes
 
 
-@leaf_kernel
-def binned_moments(terms: np.ndarray, ends: np.ndarray, out: np.ndarray) -> None:
-    """For each pair: the cumulants 2 to 4 of its terms; and the mean and variance of those with negative weights."""
+@vector_kernel
+def binned_cumulants(terms: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """3 x pairs: the cumulants 2 to 4 of each pair's terms."""
+    out = np.empty((3, ends.size - 1))
     for k in range(ends.size - 1):
         span = slice(ends[k], ends[k + 1])
         a, p, copies = terms[0, span], terms[1, span], terms[2, span]
-        second = third = fourth = low_mean = low_variance = 0.0
+        second = third = fourth = 0.0
         for i in range(a.size):
             v = p[i] - p[i] * p[i]
             square = copies[i] * v * a[i] * a[i]
             second += square
             third += square * a[i] * (1 - 2 * p[i])
             fourth += square * a[i] * a[i] * (1 - 6 * v)
-            low_mean += copies[i] * p[i] * min(a[i], 0.0)
-            low_variance += square if a[i] < 0 else 0.0
-        for m, moment in enumerate((second, third, fourth, low_mean, low_variance)):
-            out[m, k] = moment
+        out[0, k], out[1, k], out[2, k] = second, third, fourth
+    return out

@@ -15,6 +15,7 @@ from pyspacrt.kernels.jit import kernel, vector_kernel
 from pyspacrt.kernels.tails.block_saddlepoint import jumps, spread_and_skew
 from pyspacrt.kernels.tails.cgf import ORDER, Terms, cgf_slopes, largest_magnitude
 from pyspacrt.kernels.tails.characteristic import fourier_transform, multiply_by_terms
+from pyspacrt.kernels.tails.few_events import few_events_tail
 from pyspacrt.kernels.tails.saddlepoint import find_root
 from pyspacrt.kernels.tails.series import REMAINDER
 from pyspacrt.kernels.tails.split import Fineness, Split, Sum, log_chernoff, split, split_at_root, split_for, stretch
@@ -32,6 +33,10 @@ _ERROR = 2e-4
 """The relative error that each of four approximations may add: two aliases, the band's end, and the series."""
 _MOST_FREQUENCIES, _MOST_PRODUCTS = 1 << 17, 3e7
 """About a tenth of a second's work, which the plain engine can match."""
+_BLURRED_QUIET, _BLURS_A_BAND = 160.0, 3.5
+"""With the first, atoms could hold 2% of a smooth tail. The second is the band's end, where the blur leaves 0.2%."""
+_LEAST_EVENTS = 6.0
+"""Expected. With fewer, the chance of none keeps phi from dying out, so no short band is sought first."""
 _NINE_FACTORIAL = math.factorial(9)
 _LARGEST_ARGUMENT = 1e7
 """Of |t a|. On the edge of the support the tilt grows without end, and K(t) - t s is lost to rounding."""
@@ -52,6 +57,8 @@ class _Band(NamedTuple):
     quiet: float
     """From the band's end up to this frequency, phi adds at most `unseen` to E."""
     unseen: float
+    blur: float
+    """The spread of a normal term that ends the band, where the sum's own terms do not."""
 
 
 @kernel
@@ -164,9 +171,18 @@ def _band(whole: Sum, t: float, allowed: float, least_quiet: float) -> _Band:
             last, unseen = _band_end(bounds, t * spread, allowed)
             if last < bounds.size // 4:
                 within = bounds[: last + 2] if is_bound else np.ones(last + 2)
-                return _Band(within, spread, bounds.size / spread, unseen)
+                return _Band(within, spread, bounds.size / spread, unseen, 0.0)
             cutoff /= 8
-    return _Band(np.ones(0), 1.0, 1.0, 0.0)
+    return _Band(np.ones(0), 1.0, 1.0, 0.0, 0.0)
+
+
+@kernel
+def _blurred_band(tilt: _Tilt, least_quiet: float) -> _Band:
+    """For a sum with too few small terms. An atom under the blur could move the tail by density x blur x sqrt(pi / 2),
+    which is what `quiet` stands for."""
+    quiet = max(_BLURRED_QUIET * (1 / tilt.spread + tilt.t), 1.2 * least_quiet)
+    blur = math.sqrt(2 * np.pi) / quiet
+    return _Band(np.ones(int(_BLURS_A_BAND * tilt.spread / blur) + 2), tilt.spread, quiet, 0.0, blur)
 
 
 @kernel
@@ -248,7 +264,8 @@ class _FrequencySums(NamedTuple):
 
 
 @vector_kernel
-def _frequency_sums(phi: np.ndarray, harmonics: np.ndarray, t: float, period: float) -> _FrequencySums:
+def _frequency_sums(phi: np.ndarray, harmonics: np.ndarray, t: float, period: float, weight: float) -> _FrequencySums:
+    """A term of this `weight` has its cumulants' effect only up to the argument 4, and then that of a shift."""
     # The frequency 0, where phi is 1, counts half.
     step = 0.5 / t
     density = 0.5
@@ -262,10 +279,11 @@ def _frequency_sums(phi: np.ndarray, harmonics: np.ndarray, t: float, period: fl
         modulus = math.sqrt(real**2 + imaginary**2)
         step += (real * t + imaginary * w) / squared
         density += real
-        second += real * (t * t - w * w) - imaginary * 2 * t * w
-        third += real * t * (t * t - 3 * w * w) - imaginary * w * (3 * t * t - w * w)
-        second_size += modulus * squared
-        third_size += modulus * squared * math.sqrt(squared)
+        fading = 1 / max(1.0, w * weight / 4)
+        second += fading**2 * (real * (t * t - w * w) - imaginary * 2 * t * w)
+        third += fading**3 * (real * t * (t * t - 3 * w * w) - imaginary * w * (3 * t * t - w * w))
+        second_size += fading**2 * modulus * squared
+        third_size += fading**3 * modulus * squared * math.sqrt(squared)
         eighth += modulus * (squared * squared) ** 2
     by_third = abs(second) + second_size / 10
     by_fourth = abs(third) + third_size / 10
@@ -290,7 +308,11 @@ def _inverted(
         if parts.listed.weights.size * harmonics.size > _MOST_PRODUCTS:
             break
         phi = _characteristic(detailed, parts, s, t, harmonics, period)
-        sums = _frequency_sums(phi, harmonics, t, period)
+        for k in range(harmonics.size if band.blur else 0):
+            damping = exp(-0.5 * (2 * np.pi / period * harmonics[k] * band.blur) ** 2)
+            phi[0, k] *= damping
+            phi[1, k] *= damping
+        sums = _frequency_sums(phi, harmonics, t, period, doubts[2])
         truncated = sums.by_ninth * parts.series[REMAINDER] * parts.cutoff / _NINE_FACTORIAL
         if truncated <= 3 * allowed or largest_argument == 1:
             aliased = 2 * allowed
@@ -302,7 +324,15 @@ def _inverted(
 
 @kernel
 def _upper_tail(
-    whole: Sum, detailed: Sum, s: float, sd: float, floor: float, doubts: np.ndarray, most_atoms: float, out: np.void
+    whole: Sum,
+    detailed: Sum,
+    s: float,
+    sd: float,
+    floor: float,
+    doubts: np.ndarray,
+    most_atoms: float,
+    may_blur: bool,
+    out: np.void,
 ) -> None:
     """`whole` has short tables with the right K(t), and `detailed` long ones with the right phi."""
     out["log_tail"] = out["error"] = np.nan
@@ -332,7 +362,11 @@ def _upper_tail(
         if band.envelope.size == 0 and whole.terms.table_of.size:
             # For a table the band is an estimate in any case, and no other route is affordable for a long one.
             last = int(512 * (1 + tilt.t * tilt.spread))
-            band = _Band(np.ones(last), tilt.spread, last / tilt.spread, 0.0)
+            band = _Band(np.ones(last), tilt.spread, last / tilt.spread, 0.0, 0.0)
+        elif band.envelope.size == 0:
+            if not may_blur:
+                return
+            band = _blurred_band(tilt, least_quiet)
         period = _period(whole, parts, s, tilt, allowed)
         estimate, error, atoms = _inverted(detailed, s, tilt.t, band, period, allowed, doubts)
         if estimate < guess / 5:
@@ -341,7 +375,8 @@ def _upper_tail(
         if estimate > 0:
             out["log_tail"] = math.log(estimate) + tilt.log_scale
             out["error"], out["atoms"] = error / estimate, atoms / estimate
-        if least_quiet > 0 or not atoms > most_atoms * estimate:
+        # Terms that stand in for others do not place the observed sum finely enough for less blur.
+        if least_quiet > 0 or (band.blur > 0 and doubts[0] > 0) or not atoms > most_atoms * estimate:
             return
         least_quiet = band.quiet * atoms / (most_atoms * estimate)
 
@@ -362,10 +397,24 @@ def block_exact_tails(
     """Fill an EXACT for each sum, with P(sign S >= z sd). The first arguments are as for `block_saddlepoints`.
 
     Where steps too fine to see could hold more of a tail than `most_atoms`, higher frequencies are searched for them.
+    A sum without a short band has few events. It is convolved if it can be, and else blurred.
     """
     for j in range(z.size):
         first, last = spans[j, 0], spans[j, 1]
         whole = stretch(block, first, last, signs[j])
         sd = spread_and_skew(whole, third_moments[first:last])[0]
         in_detail = stretch(detailed, first, last, signs[j])
-        _upper_tail(whole, in_detail, z[j] * sd, sd, floors[j], doubts[j], most_atoms, out[j])
+        s, found = z[j] * sd, out[j]
+        found["log_tail"] = found["error"] = np.nan
+        is_table = whole.terms.table_of.size > 0
+        if is_table or whole.reach > 1 or whole.terms.first[0].sum() > _LEAST_EVENTS:
+            _upper_tail(whole, in_detail, s, sd, floors[j], doubts[j], most_atoms, False, found)
+            if is_table or not np.isnan(found["log_tail"]):
+                continue
+        # Terms that stand in for others do not place the observed sum finely enough for its ties.
+        is_placed = doubts[j, 0] == 0
+        tail, doubt = few_events_tail(whole.terms, s, is_placed)
+        if not tail > 0:
+            _upper_tail(whole, in_detail, s, sd, floors[j], doubts[j], most_atoms, True, found)
+        elif is_placed:
+            found["log_tail"], found["error"], found["atoms"] = math.log(tail), _ERROR, doubt

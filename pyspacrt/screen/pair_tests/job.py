@@ -127,7 +127,8 @@ def _is_worth_summarising(screen: Screen, design: Design, plan: PairPlan, settin
     shared = design.n if screen.controls is None else screen.controls.size
     return (
         _shares_fits(screen, plan, settings)
-        and options.tail == "checked"
+        and options.tail in ("checked", "normal")
+        and settings.test == "spacrt"
         and not options.is_outward
         and shared > 2 * OUTLIERS
         and plan.size >= _PAIRS_A_FIT * (plan.genes.size + plan.targets.size)

@@ -235,6 +235,15 @@ class LowRank:
         chances = self._low[0, self._places(targets)].reshape(targets.size, -1)
         return np.hstack(projected) @ chances.T
 
+    def sums_over(self, cells: np.ndarray, a: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """3 x targets: the sums of p, of p (1 - p) and of p a over these shared cells, which are rising."""
+        vectors, ends = self._basis[cells], np.searchsorted(cells, self._bounds)
+        in_batch = (ends[:-1, None] <= np.arange(cells.size)) & (np.arange(cells.size) < ends[1:, None])
+        plain, weighted = ((in_batch * own).astype(np.float32) @ vectors for own in (1, a))
+        chances, variances = self._low[:2].reshape(2, self._used.size, -1)
+        sums = chances @ plain.ravel(), variances @ plain.ravel(), chances @ weighted.ravel()
+        return np.array(sums, dtype=float)[:, np.searchsorted(self._used, targets)]
+
     def bins(self, a: np.ndarray, largest: float, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """One gene's shared cells in bins of like weights, and these targets' sums over them, for `binned_terms`."""
         bin_of_cell = np.empty(a.size, np.uint8)

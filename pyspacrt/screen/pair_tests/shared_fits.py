@@ -95,6 +95,10 @@ class SharedFits:
         by_row = sparse.csc_array((targets.data, row_of[targets.indices], targets.indptr), targets.shape, copy=True)
         by_row.sort_indices()
         self.entries = self._unfitted_entries(by_row)
+        self.sizes = np.diff(targets.indptr)
+        """Each target's number of cells."""
+        self.typical_chance = float(np.quantile(self.sizes, 0.25)) / self.design.n
+        """That a shared cell has one of the smaller targets."""
         foreign_cells = by_row[: self.cells.size].T @ is_foreign.astype(float)
         self.is_usable = foreign_cells == 0
         """For each target. Against controls, one that is not needs a fit for each pair."""
@@ -220,6 +224,12 @@ class SharedFits:
         shared[0, self.entries.replaced_rows[span]] = 0
         added = self.entries.added_chances[span] if self.has_added_cells else np.empty(0)
         return np.concatenate([shared[0], added], dtype=float)
+
+    def chances_of_cells(self, rows: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """Targets x these shared rows."""
+        beta = self.coefficients[targets]
+        log_odds = beta[:, self.batches[rows]] + beta[:, self.design.bounds.size - 1 : -1] @ self._columns[:, rows]
+        return expit(np.minimum(log_odds, 20))
 
     def terms(self, values: np.ndarray, target: int) -> np.ndarray:
         """Values by row, in the order of `chances`."""

@@ -63,7 +63,7 @@ class AgainstSharedCells:
         if settings.test == "score":
             self._by_scores(genes, testable, table)
         else:
-            PairRoutes(self._shared, genes, first, table, settings).test(rows, self._low_rank)
+            PairRoutes(self._shared, genes, first, table, rows, settings).test(self._low_rank)
         gene = table.pairs.gene[rows] - first
         treated = TreatedSums(*np.ascontiguousarray(sums[rows - start, :FOLD_SUMS].T))
         dispersions = np.array([fit.dispersion for fit in genes.fits])[gene]

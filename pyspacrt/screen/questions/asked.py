@@ -11,11 +11,11 @@ from pyspacrt.screen.questions.target_facts import target_facts
 
 
 class Questions:
-    def __init__(self, prepared: PreparedScreen, resources: Resources) -> None:
+    def __init__(self, prepared: PreparedScreen, resources: Resources, with_target_facts: bool = True) -> None:
         self._prepared = prepared
         opened = prepared.opened
         self.tables = list(prepared.planned.tables)
-        self.target_facts = target_facts(prepared)
+        self.target_facts = target_facts(prepared) if with_target_facts else None
         """What is known of each target before any pair is tested."""
         self.job = prepared.job(resources)  # Second, so that the broad test has freed its memory.
         held_out = {"results": prepared.noise.held_out_samples(opened.options.calibration_pairs)}
@@ -23,7 +23,7 @@ class Questions:
             held_out["gene_sets"] = held_out_samples_of_sets(prepared.screen, opened.gene_sets, prepared.settings)
         if opened.groups is not None:
             groups = GroupQuestions(prepared)
-            self.target_facts = self.target_facts.join(groups.shares)
+            self.target_facts = None if self.target_facts is None else self.target_facts.join(groups.shares)
             self._add(*groups.job(resources, self.job.held))
             held_out["group_results"] = groups.held_out_samples()
         if opened.options.interactions:

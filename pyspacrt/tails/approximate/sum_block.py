@@ -42,6 +42,8 @@ class SumBlock:
     """Sum j has the terms from ends[j] to ends[j + 1]. Term i is copies[i] draws of the law's row rows[i], weighted.
 
     Where terms stand in for others, doubts[j] estimates the errors in the sum's third and fourth cumulants.
+    A third entry may give the weight that those come from; beyond its scale they grow only linearly with the frequency.
+    `conditions` are as for `unconditional`, if the sums are conditional ones. Those have only exact tails.
     """
 
     def __init__(
@@ -52,13 +54,18 @@ class SumBlock:
         rows: np.ndarray | None = None,
         copies: np.ndarray | None = None,
         doubts: np.ndarray | None = None,
+        conditions: np.ndarray | None = None,
     ) -> None:
         ends = np.array([0, weights.size]) if ends is None else ends
         self.law = law
         self.is_summary = doubts is not None
         self._weights, self._rows, self._copies = weights, rows, copies
         self._spans = np.column_stack([ends[:-1], ends[1:]])
-        self._doubts = np.zeros((ends.size - 1, 2)) if doubts is None else doubts
+        self._doubts = np.zeros((ends.size - 1, 3))
+        if doubts is not None:
+            self._doubts[:, : doubts.shape[1]] = doubts
+        self._conditions = conditions
+        self.is_conditional = conditions is not None
         self._sums: dict[float, tuple[Sum, float]] = {}
         self._mirrors = np.empty(0), np.empty(0)
 
@@ -122,7 +129,8 @@ class SumBlock:
     ) -> np.ndarray:
         """For each of these sums, an EXACT record of P(sign S >= z sd). Its bounds should be within `width`."""
         if self.law._clipped_transforms is None:
-            return self._tilted_tails(sums, signs, z, floors, width)
+            found = self._tilted_tails(sums, signs, z, floors, width)
+            return found if self._conditions is None else _unconditional_tails(found, signs > 0, self._conditions[sums])
         tails, errors, blurs = self._clipped_tails(sums, signs, z)
         found, tails = np.zeros(sums.size, EXACT), np.clip(tails, errors + blurs, 1)
         found["log_tail"], found["error"], found["atoms"] = np.log(tails), errors / tails, blurs / tails
@@ -157,6 +165,25 @@ class SumBlock:
         found = np.zeros(sums.size, EXACT)
         self._with_fine_enough_rules(found, _RULE_SLACK, run)
         return found
+
+
+def unconditional(log_tail: np.ndarray, is_upper: np.ndarray, conditions: np.ndarray) -> np.ndarray:
+    """A log tail, from that given K = k. Any larger K puts the sum in the upper tail, and any smaller in the lower.
+
+    `conditions` are records of the chances that K is `below`, `at` and `above` k.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        beyond = np.maximum(np.where(is_upper, conditions["above"], conditions["below"]), 0)
+        return np.logaddexp(np.log(beyond), np.log(conditions["at"]) + log_tail)
+
+
+def _unconditional_tails(tails: np.ndarray, is_upper: np.ndarray, conditions: np.ndarray) -> np.ndarray:
+    """The same for EXACT records. Their errors are relative, so they shrink with their part's share."""
+    whole = unconditional(tails["log_tail"], is_upper, conditions)
+    with np.errstate(invalid="ignore"):
+        share = conditions["at"] * np.exp(tails["log_tail"] - whole)
+    tails["log_tail"], tails["error"], tails["atoms"] = whole, share * tails["error"], share * tails["atoms"]
+    return tails
 
 
 def bounded_logs(tails: np.ndarray, below: np.ndarray, above: np.ndarray) -> np.ndarray:

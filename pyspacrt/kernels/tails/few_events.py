@@ -1,0 +1,167 @@
+"""The exact tail of a sum of rare binomial terms, too few of which occur to smooth it.
+
+Each weight is written as y u - d: a whole number of units, less a small deficit. A barely detected gene's residuals
+are so, with u = 1. The sum is then K u - D, and the observed one is k u - r with 0 <= r < u. So
+
+    P(S >= s) = sum over m >= 0 of P(K = k + m, D <= r + m u).
+
+Each term is found on a grid of D, by Panjer's (1981) recursion. Only the first needs a fine grid, and can have ties.
+That grid spans just 0 to r, so it serves at any scale. D seldom passes u, so a few more terms suffice.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyspacrt.kernels.jit import kernel
+from pyspacrt.kernels.tails.cgf import Terms, largest_magnitude
+from pyspacrt.kernels.vectors import dot
+
+_CELLS_AN_EVENT, _LEAST_CELLS, _MOST_CELLS = 48, 256, 8192
+_CLOSE = 0.02
+"""The grid is refined until the cells about r hold no more than twice this share of either side."""
+_MOST_EVENTS, _MOST_COUNTS = 45.0, 12
+"""Expected with a deficit under r; and k."""
+_MOST_DEFICIT = 1.5
+"""D's mean, in units. With more, the sum's peaks merge, and an inversion is quicker."""
+_LARGEST_CHANCE = 0.3
+"""The series of log(1 + odds z) is summed, which needs odds well under 1."""
+_TIES = 2e-4
+"""Of D's mean. Terms that were merged place the observed sum no better."""
+_ROUNDING = 1e-6
+"""Of the largest weight. The observed sum may have been found in single precision."""
+_NEGLIGIBLE, _LEAST_TAIL = 1e-3, 1e-9
+"""The first is a share of the tail. A smaller tail than the second is lost in the differences that give it."""
+
+
+class _Events(NamedTuple):
+    """For each term."""
+
+    counts: np.ndarray
+    deficits: np.ndarray
+    chances: np.ndarray
+    trials: np.ndarray
+
+
+@kernel
+def _events(terms: Terms, sign: float) -> tuple[_Events, float]:
+    """Of the weights times `sign`; and the unit, which is infinite if no weight is positive."""
+    used = np.flatnonzero((terms.weights != 0) & (terms.first[0] > 0))
+    weights, chances = np.empty(used.size), np.empty(used.size)
+    counts, trials = np.zeros(used.size, np.int64), np.empty(used.size)
+    for i in range(used.size):
+        weights[i], chances[i] = sign * terms.weights[used[i]], terms.second[0, used[i]]
+        trials[i] = terms.first[0, used[i]] / max(chances[i] * (1 - chances[i]), 1e-300)
+    # A weight that is only rounding counts as 0. Most of the others have one unit, less their deficit.
+    least = _ROUNDING * largest_magnitude(terms.weights)
+    positive = np.sort(weights[weights > least])
+    unit = 0.0
+    for i in range(used.size):
+        if weights[i] > least:
+            counts[i] = max(math.ceil(min(weights[i] / positive[positive.size // 2], 1e9) - 0.3), 1)
+            unit = max(unit, weights[i] / counts[i])
+    for i in range(used.size):
+        weights[i] = max(counts[i] * unit - weights[i], 0.0)
+    return _Events(counts, weights, chances, trials), unit if unit else np.inf
+
+
+@kernel
+def _joint_chances(events: _Events, k: int, cell: float, size: int) -> np.ndarray:
+    """P(K = k, D <= d) for the first `size` cells d. A deficit is split between two, to keep its mean."""
+    # The power series of log E z^K w^D, with a row for each power of z.
+    series = np.zeros((k + 1, size + 1))
+    for i in range(events.counts.size):
+        chance, power = events.chances[i], -events.trials[i]
+        series[0, 0] += events.trials[i] * math.log1p(-chance)
+        cells = min(events.deficits[i] / cell, 1e9)
+        for j in range(1, 40):
+            power *= -chance / (1 - chance)
+            count, place = j * events.counts[i], int(j * cells)
+            if count > k or place >= size or (abs(power) < 1e-12 and not count):
+                break
+            upper_share = j * cells - place
+            series[count, place] += power / j * (1 - upper_share)
+            series[count, place + 1] += power / j * upper_share
+    masses, backwards = np.zeros((k + 1, size)), np.empty(size)
+    for j in range(size):
+        backwards[size - 1 - j] = j * series[0, j]
+    masses[0, 0] = math.exp(series[0, 0])
+    for d in range(1, size):
+        masses[0, d] = dot(masses[0, :d], backwards[size - 1 - d : size - 1]) / d
+    for count in range(1, k + 1):
+        for own in range(1, count + 1):
+            for j in range(size):
+                if series[own, j]:
+                    for d in range(j, size):
+                        masses[count, d] += own / count * series[own, j] * masses[count - own, d - j]
+    return np.cumsum(masses[k])
+
+
+@kernel
+def _first_term(events: _Events, k: int, r: float, ties: float, expected: float) -> tuple[float, float, float]:
+    """P(K = k, D <= r) from a grid that is finer than the `ties`, or else from the finest: surely, at best, at most."""
+    cells = max(int(_CELLS_AN_EVENT * expected), _LEAST_CELLS)
+    while True:
+        at_r = cells - int(cells * ties / (r + ties))
+        # The grid spreads a tie over about this many cells on each side.
+        margin = 1 + int(0.8 * math.sqrt(expected)) + cells - at_r
+        chances = _joint_chances(events, k, (r + ties) / cells, cells + margin + 1)
+        if 2 * margin > cells:
+            return 0.0, np.nan, chances[-1]
+        least, most = chances[cells - 2 * margin], chances[-1]
+        if most - least <= 2 * _CLOSE * min(most, _chance_of_count(events, k) - least):
+            return least, chances[at_r], most
+        if 3 * cells > _MOST_CELLS:
+            return least, np.nan, most
+        cells *= 3
+
+
+@kernel
+def _chance_of_count(events: _Events, k: int) -> float:
+    return _joint_chances(events, k, np.inf, 1)[0]
+
+
+@kernel
+def few_events_tail(terms: Terms, s: float, is_wanted: bool) -> tuple[float, float]:
+    """P(S >= s) for the centred sum, and the share of it that the grid leaves in doubt. NaN if the sum is not such.
+
+    Unless the tail `is_wanted`, it is 1 for any sum that is such.
+    """
+    low, high = terms.weights.min(), terms.weights.max()
+    # The large weights are made positive. If all have one sign, they are all deficits.
+    sign = -1.0 if low >= 0 or -low > high > 0 else 1.0
+    events, unit = _events(terms, sign)
+    if not (events.chances.size and events.chances.min() > 0 and events.chances.max() < _LARGEST_CHANCE):
+        return np.nan, np.nan
+    rates = events.trials * events.chances
+    mean_deficit = dot(rates, events.deficits)
+    total, k = sign * s - mean_deficit, 0
+    ties = _TIES * mean_deficit + _ROUNDING * max(high, -low)
+    if unit < np.inf:
+        total += unit * dot(rates, events.counts.astype(np.float64))
+        k = int(min(max(math.ceil((total - ties) / unit), 0), _MOST_COUNTS + 1))
+    r = max((k * unit if k else 0.0) - total, 0.0)
+    expected = k + dot(rates, (events.deficits <= r + ties) * 1.0)
+    if k > _MOST_COUNTS or expected > _MOST_EVENTS + k or mean_deficit > _MOST_DEFICIT * unit:
+        return np.nan, np.nan
+    if not is_wanted:
+        return 1.0, 0.0
+    up_to_k = 0.0
+    for count in range(k + 1):
+        up_to_k += _chance_of_count(events, count)
+    least, best, most = _first_term(events, k, r, ties, expected)
+    # What a grid cannot resolve is a tie, and counts in the tail.
+    doubt = 0.0 if np.isnan(best) else (most - least) / 2
+    best = best if not np.isnan(best) else most if sign > 0 else least
+    unseen = max(1 - up_to_k, 0.0)
+    tail = unseen + best if sign > 0 else up_to_k - best
+    for m in range(1, _MOST_COUNTS + 1 if unit < np.inf else 1):
+        mass = _chance_of_count(events, k + m)
+        short = mass - _joint_chances(events, k + m, (r + m * unit) / (_LEAST_CELLS - 0.5), _LEAST_CELLS)[-1]
+        tail -= sign * short
+        unseen -= mass
+        # Each further count falls short less often than this one.
+        if unseen <= _NEGLIGIBLE * tail or unseen * short < _NEGLIGIBLE * tail * mass:
+            break
+    return (min(tail, 1.0), doubt / tail) if tail > _LEAST_TAIL else (np.nan, np.nan)

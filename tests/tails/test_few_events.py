@@ -1,0 +1,49 @@
+"""The compiled exact tail of sums that have too few events for a short inversion."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import pyspacrt as ps
+from pyspacrt.tails.approximate.sum_block import SumBlock
+
+
+def compiled(weights, chances, total, sign):
+    z = (total - weights @ chances) / np.sqrt(weights**2 @ (chances * (1 - chances)))
+    block = SumBlock(ps.laws.Bernoulli(chances), weights)
+    (found,) = block.upper_tails(np.zeros(1, int), np.array([sign]), np.array([sign * z]), np.array([-np.inf]), 0.05)
+    return np.exp(found["log_tail"]), found["error"] + found["atoms"]
+
+
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("sign", [1.0, -1.0])
+def test_against_enumeration(seed, sign):
+    rng = np.random.default_rng(seed)
+    means = rng.lognormal(np.log(rng.choice([1e-4, 0.01, 0.1])), 0.6, 14)
+    weights, chances = np.r_[1, 1, 1, 2, np.zeros(10)] - means, rng.uniform(0.02, 0.25, 14)
+    draws = np.array(list(itertools.product((0, 1), repeat=14)))
+    masses, total = np.where(draws, chances, 1 - chances).prod(axis=1), weights @ (rng.random(14) < 0.25)
+    tail, doubt = compiled(weights, chances, total, sign)
+    assert tail == pytest.approx(masses[sign * (draws @ weights - total) >= -1e-12].sum(), rel=0.03) and doubt < 0.025
+
+
+@pytest.mark.parametrize(("counts", "others"), [(0, 0), (0, 3), (1, 0), (1, 4), (3, 6)])
+def test_ties_on_a_lattice_count_in_both_tails(counts, others):
+    weights, chances = np.r_[np.full(8, 0.996), np.full(400, -0.004)], np.full(408, 0.01)
+    k, n = np.ogrid[:9, :60]
+    masses, sums = stats.binom.pmf(k, 8, 0.01) * stats.binom.pmf(n, 400, 0.01), 0.996 * k - 0.004 * n
+    for sign in (1.0, -1.0):
+        expected = masses[sign * (sums - sums[counts, others]) >= -1e-12].sum()
+        assert compiled(weights, chances, sums[counts, others], sign)[0] == pytest.approx(expected, rel=0.005)
+
+
+@pytest.mark.parametrize("z", [-1.5, 1, 3, 5])
+def test_a_few_events_of_both_signs_are_blurred(z):
+    rng = np.random.default_rng(0)
+    weights, chances = rng.normal(size=600), np.full(600, 0.008)
+    s = z * np.sqrt(weights**2 @ (chances * (1 - chances)))
+    expected = ps.tail_probability(ps.laws.Bernoulli(chances), weights, s, tail="exact").pvalue
+    tail, doubt = compiled(weights, chances, s + weights @ chances, 1.0)
+    assert tail == pytest.approx(expected, rel=0.01) and doubt < 0.025
