@@ -39,6 +39,16 @@ def test_ties_on_a_lattice_count_in_both_tails(counts, others):
         assert compiled(weights, chances, sums[counts, others], sign)[0] == pytest.approx(expected, rel=0.005)
 
 
+@pytest.mark.parametrize(("size", "chance"), [(1000, 0.001), (300, 0.01), (5000, 0.00002), (40, 0.1)])
+@pytest.mark.parametrize("count", range(1, 7))
+def test_a_tie_of_more_events_than_are_expected_is_counted_whole(size, chance, count):
+    weights, chances = np.full(size, 0.37), np.full(size, chance)
+    upper, lower = stats.binom.sf(count - 1, size, chance), stats.binom.cdf(count, size, chance)
+    for sign, expected in ((1.0, upper), (-1.0, lower)):
+        tail, doubt = compiled(weights, chances, 0.37 * count, sign)
+        assert expected < 1e-8 or abs(tail / expected - 1) <= doubt
+
+
 @pytest.mark.parametrize("z", [-1.5, 1, 3, 5])
 def test_a_few_events_of_both_signs_are_blurred(z):
     rng = np.random.default_rng(0)

@@ -25,7 +25,7 @@ _MOST_EVENTS, _MOST_COUNTS = 45.0, 12
 """Expected with a deficit under r; and k."""
 _MOST_DEFICIT = 1.5
 """D's mean, in units. With more, the sum's peaks merge, and an inversion is quicker."""
-_LARGEST_CHANCE = 0.3
+_LARGEST_CHANCE, _MOST_POWERS = 0.3, 40
 """The series of log(1 + odds z) is summed, which needs odds well under 1."""
 _TIES = 2e-4
 """Of D's mean. Terms that were merged place the observed sum no better."""
@@ -70,19 +70,24 @@ def _events(terms: Terms, sign: float) -> tuple[_Events, float]:
 def _joint_chances(events: _Events, k: int, cell: float, size: int) -> np.ndarray:
     """P(K = k, D <= d) for the first `size` cells d. A deficit is split between two, to keep its mean."""
     # The power series of log E z^K w^D, with a row for each power of z.
-    series = np.zeros((k + 1, size + 1))
+    series = np.zeros((k + 1, size + _MOST_POWERS))
+    shares = np.empty(_MOST_POWERS)
     for i in range(events.counts.size):
         chance, power = events.chances[i], -events.trials[i]
         series[0, 0] += events.trials[i] * math.log1p(-chance)
         cells = min(events.deficits[i] / cell, 1e9)
-        for j in range(1, 40):
+        upper_share = cells - int(cells)
+        shares[0] = 1.0
+        for j in range(1, _MOST_POWERS):
             power *= -chance / (1 - chance)
-            count, place = j * events.counts[i], int(j * cells)
+            count, place = j * events.counts[i], j * int(cells)
             if count > k or place >= size or (abs(power) < 1e-12 and not count):
                 break
-            upper_share = j * cells - place
-            series[count, place] += power / j * (1 - upper_share)
-            series[count, place + 1] += power / j * upper_share
+            # The j-th power of the split deficit is binomial. Any other would leave false masses beside true ones.
+            shares[j] = 0.0
+            for step in range(j, -1, -1):
+                shares[step] = shares[step] * (1 - upper_share) + (shares[step - 1] * upper_share if step else 0.0)
+                series[count, place + step] += power / j * shares[step]
     masses, backwards = np.zeros((k + 1, size)), np.empty(size)
     for j in range(size):
         backwards[size - 1 - j] = j * series[0, j]
@@ -98,22 +103,42 @@ def _joint_chances(events: _Events, k: int, cell: float, size: int) -> np.ndarra
     return np.cumsum(masses[k])
 
 
+class _FirstTerm(NamedTuple):
+    below: float
+    """P(K = k, D < r)."""
+    tied: float
+    """P(K = k, D = r). An atom that the finest grid cannot tell from r counts as a tie."""
+    doubt: float
+
+
 @kernel
-def _first_term(events: _Events, k: int, r: float, ties: float, expected: float) -> tuple[float, float, float]:
-    """P(K = k, D <= r) from a grid that is finer than the `ties`, or else from the finest: surely, at best, at most."""
+def _first_term(events: _Events, k: int, r: float, ties: float, expected: float, at_r: float) -> _FirstTerm:
+    """`expected` is the mean number of events, and `at_r` about the most that could add up to r.
+
+    The grid moves each event by under a cell, with a variance of at most 1/4, and so spreads a tie over a window.
+    """
     cells = max(int(_CELLS_AN_EVENT * expected), _LEAST_CELLS)
+    chance_of_k = _chance_of_count(events, k)
     while True:
-        at_r = cells - int(cells * ties / (r + ties))
-        # The grid spreads a tie over about this many cells on each side.
-        margin = 1 + int(0.8 * math.sqrt(expected)) + cells - at_r
-        chances = _joint_chances(events, k, (r + ties) / cells, cells + margin + 1)
-        if 2 * margin > cells:
-            return 0.0, np.nan, chances[-1]
-        least, most = chances[cells - 2 * margin], chances[-1]
-        if most - least <= 2 * _CLOSE * min(most, _chance_of_count(events, k) - least):
-            return least, chances[at_r], most
-        if 3 * cells > _MOST_CELLS:
-            return least, np.nan, most
+        is_finest = 3 * cells > _MOST_CELLS
+        tie_cells = int(cells * ties / (r + ties))
+        # A coarse grid need only notice a tie. The finest must hold all of it, within four standard deviations.
+        spread = 2 * math.sqrt(at_r) if is_finest else 0.8 * math.sqrt(expected)
+        reach = 1 + int(spread) + tie_cells
+        centre = cells - tie_cells
+        if reach >= centre:  # r is as good as 0, so nothing lies below it.
+            return _FirstTerm(0.0, _joint_chances(events, k, (r + ties) / cells, cells + 1)[-1], 0.0)
+        chances = _joint_chances(events, k, (r + ties) / cells, centre + (3 if is_finest else 1) * reach + 1)
+        under = chances[centre - reach - 1]
+        within = chances[centre + reach] - under
+        if within <= 2 * _CLOSE * min(under + within, chance_of_k - under):
+            return _FirstTerm((chances[centre - 1] + chances[centre]) / 2, 0.0, within / 2)
+        if is_finest:
+            # The windows on either side show how much of this one is spread evenly. The excess is an atom.
+            before = under - (chances[centre - 3 * reach - 1] if centre > 3 * reach else 0.0)
+            after = chances[-1] - chances[centre + reach]
+            even = min((before + after) / 2, within)
+            return _FirstTerm(under + even / 2, within - even, min(abs(before - after), even) / 2)
         cells *= 3
 
 
@@ -142,7 +167,8 @@ def few_events_tail(terms: Terms, s: float, is_wanted: bool) -> tuple[float, flo
         total += unit * dot(rates, events.counts.astype(np.float64))
         k = int(min(max(math.ceil((total - ties) / unit), 0), _MOST_COUNTS + 1))
     r = max((k * unit if k else 0.0) - total, 0.0)
-    expected = k + dot(rates, (events.deficits <= r + ties) * 1.0)
+    rates_under_r = rates * (events.deficits <= r + ties)
+    expected = k + rates_under_r.sum()
     if k > _MOST_COUNTS or expected > _MOST_EVENTS + k or mean_deficit > _MOST_DEFICIT * unit:
         return np.nan, np.nan
     if not is_wanted:
@@ -150,12 +176,11 @@ def few_events_tail(terms: Terms, s: float, is_wanted: bool) -> tuple[float, flo
     up_to_k = 0.0
     for count in range(k + 1):
         up_to_k += _chance_of_count(events, count)
-    least, best, most = _first_term(events, k, r, ties, expected)
-    # What a grid cannot resolve is a tie, and counts in the tail.
-    doubt = 0.0 if np.isnan(best) else (most - least) / 2
-    best = best if not np.isnan(best) else most if sign > 0 else least
+    # A sum far out takes more events than are expected, but not more than a Poisson count has at _LEAST_TAIL.
+    in_proportion = expected * max(r / max(dot(rates_under_r, events.deficits), 1e-300), 1.0)
+    first = _first_term(events, k, r, ties, expected, min(in_proportion, expected + 6 * math.sqrt(expected) + 8))
     unseen = max(1 - up_to_k, 0.0)
-    tail = unseen + best if sign > 0 else up_to_k - best
+    tail = unseen + first.below + first.tied if sign > 0 else up_to_k - first.below
     for m in range(1, _MOST_COUNTS + 1 if unit < np.inf else 1):
         mass = _chance_of_count(events, k + m)
         short = mass - _joint_chances(events, k + m, (r + m * unit) / (_LEAST_CELLS - 0.5), _LEAST_CELLS)[-1]
@@ -164,4 +189,4 @@ def few_events_tail(terms: Terms, s: float, is_wanted: bool) -> tuple[float, flo
         # Each further count falls short less often than this one.
         if unseen <= _NEGLIGIBLE * tail or unseen * short < _NEGLIGIBLE * tail * mass:
             break
-    return (min(tail, 1.0), doubt / tail) if tail > _LEAST_TAIL else (np.nan, np.nan)
+    return (min(tail, 1.0), first.doubt / tail) if tail > _LEAST_TAIL else (np.nan, np.nan)
