@@ -83,7 +83,10 @@ def call(payload: bytearray) -> bytearray:
 
 
 def wait() -> bytearray:
-    return _calls[-1].wait()
+    try:
+        return _calls[-1].wait()
+    except KeyboardInterrupt:  # reticulate 1.28 corrupts R's memory in about one in a hundred that it passes on.
+        return encode({"is_pending": True, "is_interrupted": True})
 
 
 def stop() -> None:

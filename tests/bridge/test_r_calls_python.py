@@ -59,3 +59,19 @@ def test_an_interrupt_stops_a_run_and_leaves_the_session_usable(needs_r, r_envir
     finally:
         process.kill()
     assert re.search(r"Testing.*interrupted\s+idle: TRUE\s+rows: 256", shown, re.DOTALL), shown
+
+
+def test_an_interrupt_that_python_takes_returns_to_r_as_a_reply(monkeypatch):
+    import threading
+
+    from pyspacrt import _from_r
+    from pyspacrt.io.r_wire import decode, encode
+
+    monkeypatch.setitem(_from_r.FUNCTIONS, "idle", lambda: [time.sleep(0.01) for _ in range(6000)])
+    monkeypatch.setattr(_from_r, "_TURN_SECONDS", 30)
+    threading.Timer(0.2, signal.pthread_kill, [threading.main_thread().ident, signal.SIGINT]).start()
+    try:
+        reply = _from_r.call(encode({"protocol": _from_r.PROTOCOL, "name": "idle", "arguments": None}))
+    finally:
+        _from_r.stop()
+    assert decode(reply)["is_interrupted"]

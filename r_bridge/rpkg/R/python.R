@@ -21,6 +21,8 @@ python_module <- function() {
 }
 
 # Python works on a thread of its own. R waits in short turns, between which it draws progress and takes interrupts.
+# An interrupt that passes through reticulate's own code can crash the session. So R takes one only at its next
+# pause, and one that Python takes comes back as a reply.
 call_python <- function(name, arguments, progress = interactive()) {
   module <- python_module()
   request <- wire_encode(list(protocol = scalar(2L), name = scalar(name), arguments = arguments))
@@ -28,17 +30,24 @@ call_python <- function(name, arguments, progress = interactive()) {
   bar <- progress_bar(progress)
   on.exit({
     bar(NULL)
-    if (!is.null(reply$is_pending)) module$stop()
+    if (!is.null(reply$is_pending)) suspendInterrupts(module$stop())
   })
-  reply <- wire_decode(module$call(request))
+  reply <- wire_decode(suspendInterrupts(module$call(request)))
   while (!is.null(reply$is_pending)) {
+    if (!is.null(reply$is_interrupted)) interrupt()
     Sys.sleep(0.001)
     if (!is.null(reply$progress)) bar(reply$progress)
-    reply <- wire_decode(module$wait())
+    reply <- wire_decode(suspendInterrupts(module$wait()))
   }
   for (text in reply$warnings) warning(text, call. = FALSE)
   if (!is.null(reply$error)) stop(reply$error, call. = FALSE)
   reply$value
+}
+
+# What R itself does at Ctrl-C: handlers get the condition, and if none takes it R returns to the top level.
+interrupt <- function() {
+  signalCondition(structure(list(), class = c("interrupt", "condition")))
+  invokeRestart("abort")
 }
 
 # A function that shows list(step, done, all) on one line, and ends that line when given NULL.
