@@ -67,11 +67,11 @@ def test_an_interrupt_that_python_takes_returns_to_r_as_a_reply(monkeypatch):
     from pyspacrt import _from_r
     from pyspacrt.io.r_wire import decode, encode
 
-    monkeypatch.setitem(_from_r.FUNCTIONS, "idle", lambda: [time.sleep(0.01) for _ in range(6000)])
+    monkeypatch.setattr(_from_r._Call, "_answer", lambda *_: [time.sleep(0.01) for _ in range(6000)])
     monkeypatch.setattr(_from_r, "_TURN_SECONDS", 30)
     threading.Timer(0.2, signal.pthread_kill, [threading.main_thread().ident, signal.SIGINT]).start()
     try:
-        reply = _from_r.call(encode({"protocol": _from_r.PROTOCOL, "name": "idle", "arguments": None}))
+        reply = _from_r.call(encode(None))
     finally:
         _from_r.stop()
     assert decode(reply)["is_interrupted"]
