@@ -59,6 +59,9 @@ def plain_engine(for_every_test: bool = False) -> Iterator[None]:
 class _PairTally(_Tally):
     def emit(self, record: logging.LogRecord) -> None:
         assert isinstance(record.args, tuple) and isinstance(left := record.args[0], list)
+        if len(left) == 3:  # Pairs with their own fits have one route, and the others several.
+            self.counts.update(refitted=left[0], plain=left[-1])
+            return
         self.counts.update(
             pairs=left[0],
             past_cumulants=left[min(3 if len(left) > 5 else 2, len(left) - 1)],
@@ -69,7 +72,7 @@ class _PairTally(_Tally):
 
 def counted_pairs() -> AbstractContextManager[Counter[str]]:
     """A screen's `pairs`; those that went `past_cumulants`; those that went `past_bins` too, to all their terms;
-    and those that went to the `plain` engine."""
+    those that were `refitted`; and those that went to the `plain` engine."""
     return _listening("pyspacrt.ladder", _PairTally())
 
 

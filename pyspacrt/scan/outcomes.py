@@ -54,6 +54,10 @@ class Outcomes:
             if result.tail == "gcm":
                 self.z[rows[k]] = result.z
 
+    def mark_failed_formulas(self, rows: np.ndarray, climbed: Climbed) -> None:
+        """The status tells why the exact tail stands in for the saddlepoint. The p-value is sound."""
+        self.status[rows[climbed.has_failed]] = STATUSES.index("out_of_range")
+
     def mark_tail(self, rows: Any, tail: str) -> None:
         self.tail[rows] = TAILS.index(tail)
 

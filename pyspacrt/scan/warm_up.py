@@ -6,10 +6,11 @@ from pyspacrt.kernels.fits.dispersion import ml_dispersion
 from pyspacrt.models.covariates import Covariates
 from pyspacrt.models.design import build_design
 from pyspacrt.models.glm import fit_glm
+from pyspacrt.tails.approximate.sum_block import SumBlock
 from pyspacrt.tails.approximate.weighted_sum import WeightedSum
 from pyspacrt.tails.exact.bounded_tail import compiled_tail
-from pyspacrt.tails.ladder import is_smooth_at
 from pyspacrt.tails.laws.standard import Bernoulli
+from pyspacrt.tails.options import TailOptions
 
 _COUNTS = np.arange(100.0) % 7
 
@@ -19,10 +20,10 @@ def fits() -> None:
 
 
 def single_test() -> None:
-    """What one test needs beyond `fits`, short of the exact tail."""
+    """What a pair with its own fits needs beyond `fits`, short of the exact tail."""
     ml_dispersion(_COUNTS, np.full(_COUNTS.size, _COUNTS.mean()))
     total = _smooth_sum()
-    is_smooth_at(total, total.sd)
+    SumBlock(total.law, total.weights).saddlepoints(np.ones(1), TailOptions())
 
 
 def exact_tail() -> None:

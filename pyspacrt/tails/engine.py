@@ -147,8 +147,6 @@ def _checked(total: WeightedSum, s: float, options: TailOptions, saddlepoint: Ou
     z = s / total.sd
     if isinstance(total.law, Normal) or not ladder.needs_exact(options, saddlepoint.log_pvalue, z, total.skew):
         return saddlepoint
-    if options.trusts_smooth_sums and ladder.is_smooth_at(total, s):
-        return saddlepoint
     exact = _exact(total, s, options)
     seems_small, _ = ladder.doubts(options, saddlepoint.log_pvalue, z, total.skew)
     is_preferred = ladder.prefers_exact(options, saddlepoint.log_pvalue, exact.log_pvalue, seems_small)

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyspacrt.kernels.tails.block_exact import envelope
-from pyspacrt.kernels.tails.block_saddlepoint import jumps, smoothness
+from pyspacrt.kernels.tails.block_saddlepoint import jumps
 from pyspacrt.kernels.tails.split import Sum
 from pyspacrt.tails.approximate.sum_block import Saddlepoints, SumBlock, bounded_logs
 from pyspacrt.tails.approximate.weighted_sum import Saddlepoint, WeightedSum
@@ -209,7 +209,7 @@ def _upper_rungs(block: SumBlock, z: np.ndarray, options: TailOptions, scan: Sca
     replaces_failures = block.has_tables or scan.settles_failures
     must_settle = scan.is_plain_too_slow and not block.has_doubts
     if skips_saddlepoint(block.law, options) or block.is_conditional:
-        return _exact_rung(block, z, options, must_settle)
+        return _exact_rung(block, z, options, scan)
     log_pvalue, found = fast_saddlepoints(block, z, options)
     tail = np.full(z.size, TAILS.index(options.formula))
     least = np.full(z.size, -np.inf)
@@ -225,7 +225,7 @@ def _upper_rungs(block: SumBlock, z: np.ndarray, options: TailOptions, scan: Sca
         compared = compared_with_exact(block, sums, *so_far, options)
         log_pvalue[sums], least[sums] = compared.log_pvalue, compared.least
         tail[sums[compared.is_exact]] = TAILS.index("exact")
-        is_bounded = compared.is_rough & must_settle
+        is_bounded = _stays_rough(compared, block, options, scan)
         log_pvalue[sums[is_bounded]], tail[sums[is_bounded]] = compared.best[is_bounded], TAILS.index("bounded")
     return Rungs(log_pvalue, tail, np.where(has_failed | must_settle, least, -np.inf), has_failed)
 
@@ -235,10 +235,10 @@ def skips_saddlepoint(law: Law, options: TailOptions) -> bool:
     return options.tail == "checked" and law._clipped_transforms is not None
 
 
-def _exact_rung(block: SumBlock, z: np.ndarray, options: TailOptions, must_settle: bool) -> Rungs:
+def _exact_rung(block: SumBlock, z: np.ndarray, options: TailOptions, scan: Scan) -> Rungs:
     unknown = np.full(z.size, np.nan)
     compared = compared_with_exact(block, np.arange(z.size), z, unknown, unknown, 0.0, options)
-    is_bounded = compared.is_rough & must_settle
+    is_bounded = _stays_rough(compared, block, options, scan)
     tail = np.where(is_bounded, TAILS.index("bounded"), TAILS.index("exact"))
     log_pvalue = np.where(is_bounded, compared.best, compared.log_pvalue)
     return Rungs(log_pvalue, tail, compared.least, np.zeros(z.size, bool))
@@ -255,6 +255,15 @@ class Compared(NamedTuple):
     """Whether it missed its tolerance."""
     best: np.ndarray
     """The exact tail however rough, or else the saddlepoint's, or else 1."""
+
+
+def _stays_rough(compared: Compared, block: SumBlock, options: TailOptions, scan: Scan) -> np.ndarray:
+    """Whether each exact tail that missed its tolerance is reported as it is. Only one from every term can be.
+
+    The plain engine would take up to a second to sharpen it, which a surely large p-value does not repay.
+    """
+    is_enough = scan.is_plain_too_slow | (scan.settles_failures & is_surely_large(np.exp(compared.least), options))
+    return compared.is_rough & is_enough & (not block.has_doubts)
 
 
 def compared_with_exact(
@@ -361,13 +370,6 @@ def is_smooth(skew: Any, tilted_skew: Any, damping: Any, largest_tilt: Any = mat
     """Whether a scan may skip the exact check, which would keep the saddlepoint."""
     stays_smooth = (tilted_skew <= SMOOTH_SKEW) | (largest_tilt <= SMOOTH_TILT)
     return (skew <= SMOOTH_SKEW) & stays_smooth & (damping >= SMOOTH_DAMPING)
-
-
-def is_smooth_at(total: WeightedSum, s: float) -> bool:
-    """`is_smooth`, for a sum of counts that a scan has given to the plain engine."""
-    if total.skew > SMOOTH_SKEW or not isinstance(total.law, _CountLaw):
-        return False
-    return bool(is_smooth(total.skew, *smoothness(_kernel_form(total), total.saddlepoint(s).t)))
 
 
 def _kernel_form(total: WeightedSum) -> Sum:

@@ -22,8 +22,6 @@ class TailOptions:
     n_resamples: int = 9999
     rng: Any = None
     refine_below: float | None = None
-    trusts_smooth_sums: bool = False
-    """Scans skip the exact check of those. A single test is their reference, so it does not."""
 
     def __post_init__(self) -> None:
         _checks.choice("alternative", self.alternative, ALTERNATIVES)

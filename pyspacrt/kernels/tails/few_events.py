@@ -14,13 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyspacrt.kernels.jit import kernel
+from pyspacrt.kernels.jit import kernel, vector_kernel
 from pyspacrt.kernels.tails.cgf import Terms, largest_magnitude
 from pyspacrt.kernels.vectors import dot
 
-_CELLS_AN_EVENT, _LEAST_CELLS, _MOST_CELLS = 48, 256, 8192
+_LEAST_CELLS, _FURTHER_CELLS, _MOST_CELLS = 128, 256, 8192
 _CLOSE = 0.02
-"""The grid is refined until the cells about r hold no more than twice this share of either side."""
+"""The grid is refined until the cells about r hold no more than twice this share of the tail."""
 _MOST_EVENTS, _MOST_COUNTS = 45.0, 12
 """Expected with a deficit under r; and k."""
 _MOST_DEFICIT = 1.5
@@ -42,6 +42,8 @@ class _Events(NamedTuple):
     deficits: np.ndarray
     chances: np.ndarray
     trials: np.ndarray
+    log_none: float
+    """The log probability that no term occurs."""
 
 
 @kernel
@@ -50,9 +52,11 @@ def _events(terms: Terms, sign: float) -> tuple[_Events, float]:
     used = np.flatnonzero((terms.weights != 0) & (terms.first[0] > 0))
     weights, chances = np.empty(used.size), np.empty(used.size)
     counts, trials = np.zeros(used.size, np.int64), np.empty(used.size)
+    log_none = 0.0
     for i in range(used.size):
         weights[i], chances[i] = sign * terms.weights[used[i]], terms.second[0, used[i]]
         trials[i] = terms.first[0, used[i]] / max(chances[i] * (1 - chances[i]), 1e-300)
+        log_none += trials[i] * math.log1p(-chances[i])
     # A weight that is only rounding counts as 0. Most of the others have one unit, less their deficit.
     least = _ROUNDING * largest_magnitude(terms.weights)
     positive = np.sort(weights[weights > least])
@@ -63,44 +67,82 @@ def _events(terms: Terms, sign: float) -> tuple[_Events, float]:
             unit = max(unit, weights[i] / counts[i])
     for i in range(used.size):
         weights[i] = max(counts[i] * unit - weights[i], 0.0)
-    return _Events(counts, weights, chances, trials), unit if unit else np.inf
+    return _Events(counts, weights, chances, trials, log_none), unit if unit else np.inf
 
 
 @kernel
-def _joint_chances(events: _Events, k: int, cell: float, size: int) -> np.ndarray:
-    """P(K = k, D <= d) for the first `size` cells d. A deficit is split between two, to keep its mean."""
-    # The power series of log E z^K w^D, with a row for each power of z.
+def _log_series(events: _Events, k: int, cell: float, size: int) -> np.ndarray:
+    """The power series of log E z^K w^D, up to z^k (rows) and for the first `size` cells of D (columns).
+
+    A deficit is split between the two nearest cells, so that it keeps its mean.
+    """
     series = np.zeros((k + 1, size + _MOST_POWERS))
+    series[0, 0] = events.log_none
     shares = np.empty(_MOST_POWERS)
     for i in range(events.counts.size):
-        chance, power = events.chances[i], -events.trials[i]
-        series[0, 0] += events.trials[i] * math.log1p(-chance)
+        chance, trials = events.chances[i], events.trials[i]
         cells = min(events.deficits[i] / cell, 1e9)
+        if cells == 0 and events.counts[i] == 0:
+            series[0, 0] -= trials * math.log1p(-chance)
+            continue
+        odds, power = chance / (1 - chance), -trials
         upper_share = cells - int(cells)
         shares[0] = 1.0
         for j in range(1, _MOST_POWERS):
-            power *= -chance / (1 - chance)
+            power *= -odds
             count, place = j * events.counts[i], j * int(cells)
             if count > k or place >= size or (abs(power) < 1e-12 and not count):
                 break
             # The j-th power of the split deficit is binomial. Any other would leave false masses beside true ones.
+            coefficient, previous = power / j, 0.0
             shares[j] = 0.0
-            for step in range(j, -1, -1):
-                shares[step] = shares[step] * (1 - upper_share) + (shares[step - 1] * upper_share if step else 0.0)
-                series[count, place + step] += power / j * shares[step]
-    masses, backwards = np.zeros((k + 1, size)), np.empty(size)
+            for step in range(j + 1):
+                shares[step], previous = shares[step] + upper_share * (previous - shares[step]), shares[step]
+                series[count, place + step] += coefficient * shares[step]
+    return series
+
+
+@kernel
+def _joint_masses(series: np.ndarray, size: int, rows: int) -> np.ndarray:
+    """The exponential of a `_log_series`, by Panjer's recursion: P(K = row, D = column), for its first `rows`."""
+    masses, backwards = np.zeros((rows, size)), np.empty(size)
     for j in range(size):
         backwards[size - 1 - j] = j * series[0, j]
     masses[0, 0] = math.exp(series[0, 0])
     for d in range(1, size):
         masses[0, d] = dot(masses[0, :d], backwards[size - 1 - d : size - 1]) / d
-    for count in range(1, k + 1):
+    for count in range(1, rows):
         for own in range(1, count + 1):
             for j in range(size):
                 if series[own, j]:
-                    for d in range(j, size):
-                        masses[count, d] += own / count * series[own, j] * masses[count - own, d - j]
-    return np.cumsum(masses[k])
+                    _add_multiple(masses[count, j:], own / count * series[own, j], masses[count - own])
+    return masses
+
+
+@vector_kernel
+def _add_multiple(total: np.ndarray, factor: float, values: np.ndarray) -> None:
+    for i in range(total.size):
+        total[i] += factor * values[i]
+
+
+@kernel
+def _joint_chances(events: _Events, k: int, cell: float, cells: np.ndarray) -> np.ndarray:
+    """P(K = k, D <= d) for these rising cells d. Negative ones give 0."""
+    size = cells[-1] + 1
+    series = _log_series(events, k, cell, size)
+    cumulative = _joint_masses(series, size, max(k, 1))
+    for row in cumulative:
+        row[:] = np.cumsum(row)
+    # The recursion's last step is taken only at the cells that are asked for.
+    chances = np.zeros(cells.size)
+    for place in np.flatnonzero(cells >= 0):
+        d = cells[place]
+        if k == 0:
+            chances[place] = cumulative[0, d]
+        for own in range(1, k + 1):
+            for j in range(d + 1):
+                chances[place] += own / k * series[own, j] * cumulative[k - own, d - j]
+    return chances
 
 
 class _FirstTerm(NamedTuple):
@@ -112,39 +154,35 @@ class _FirstTerm(NamedTuple):
 
 
 @kernel
-def _first_term(events: _Events, k: int, r: float, ties: float, expected: float, at_r: float) -> _FirstTerm:
-    """`expected` is the mean number of events, and `at_r` about the most that could add up to r.
+def _first_term(events: _Events, k: int, r: float, ties: float, most_events: float, rest: float) -> _FirstTerm:
+    """At most about `most_events` add up to r. The whole tail is about |`rest` + P(K = k, D <= r)|.
 
     The grid moves each event by under a cell, with a variance of at most 1/4, and so spreads a tie over a window.
     """
-    cells = max(int(_CELLS_AN_EVENT * expected), _LEAST_CELLS)
-    chance_of_k = _chance_of_count(events, k)
+    cells = _LEAST_CELLS
     while True:
-        is_finest = 3 * cells > _MOST_CELLS
-        tie_cells = int(cells * ties / (r + ties))
-        # A coarse grid need only notice a tie. The finest must hold all of it, within four standard deviations.
-        spread = 2 * math.sqrt(at_r) if is_finest else 0.8 * math.sqrt(expected)
-        reach = 1 + int(spread) + tie_cells
+        is_finest = cells == _MOST_CELLS
+        cell = (r + ties) / cells
+        tie_cells = int(ties / cell)
         centre = cells - tie_cells
+        # A coarse grid need only notice a tie. The finest must hold all of it, within four standard deviations.
+        reach = 1 + int((2.0 if is_finest else 0.8) * math.sqrt(most_events)) + tie_cells
         if reach >= centre:  # r is as good as 0, so nothing lies below it.
-            return _FirstTerm(0.0, _joint_chances(events, k, (r + ties) / cells, cells + 1)[-1], 0.0)
-        chances = _joint_chances(events, k, (r + ties) / cells, centre + (3 if is_finest else 1) * reach + 1)
-        under = chances[centre - reach - 1]
-        within = chances[centre + reach] - under
-        if within <= 2 * _CLOSE * min(under + within, chance_of_k - under):
-            return _FirstTerm((chances[centre - 1] + chances[centre]) / 2, 0.0, within / 2)
+            return _FirstTerm(0.0, _joint_chances(events, k, cell, np.array([cells]))[0], 0.0)
+        outer = 3 * reach if is_finest else reach
+        edges = centre + np.array([-outer - 1, -reach - 1, -1, 0, reach, outer])
+        lowest, under, nearly, at_r, over, highest = _joint_chances(events, k, cell, edges)
+        within, tail = over - under, abs(rest + at_r)
+        allowed = 2 * _CLOSE * min(tail, max(1 - tail, 0.05))
+        if within <= allowed:
+            return _FirstTerm((nearly + at_r) / 2, 0.0, within / 2)
         if is_finest:
             # The windows on either side show how much of this one is spread evenly. The excess is an atom.
-            before = under - (chances[centre - 3 * reach - 1] if centre > 3 * reach else 0.0)
-            after = chances[-1] - chances[centre + reach]
+            before, after = under - lowest, highest - over
             even = min((before + after) / 2, within)
             return _FirstTerm(under + even / 2, within - even, min(abs(before - after), even) / 2)
-        cells *= 3
-
-
-@kernel
-def _chance_of_count(events: _Events, k: int) -> float:
-    return _joint_chances(events, k, np.inf, 1)[0]
+        # Unless the window holds an atom, its mass is in proportion to its width.
+        cells = int(min(cells * max(1.15 * within / max(allowed, 1e-300), 1.5), _MOST_CELLS))
 
 
 @kernel
@@ -173,17 +211,20 @@ def few_events_tail(terms: Terms, s: float, is_wanted: bool) -> tuple[float, flo
         return np.nan, np.nan
     if not is_wanted:
         return 1.0, 0.0
-    up_to_k = 0.0
-    for count in range(k + 1):
-        up_to_k += _chance_of_count(events, count)
+
+    further = _MOST_COUNTS if unit < np.inf else 0
+    count_masses = _joint_masses(_log_series(events, k + further, np.inf, 1), 1, k + further + 1)[:, 0]
+    up_to_k = count_masses[: k + 1].sum()
+    unseen = max(1 - up_to_k, 0.0)
+    rest = unseen if sign > 0 else -up_to_k
     # A sum far out takes more events than are expected, but not more than a Poisson count has at _LEAST_TAIL.
     in_proportion = expected * max(r / max(dot(rates_under_r, events.deficits), 1e-300), 1.0)
-    first = _first_term(events, k, r, ties, expected, min(in_proportion, expected + 6 * math.sqrt(expected) + 8))
-    unseen = max(1 - up_to_k, 0.0)
-    tail = unseen + first.below + first.tied if sign > 0 else up_to_k - first.below
-    for m in range(1, _MOST_COUNTS + 1 if unit < np.inf else 1):
-        mass = _chance_of_count(events, k + m)
-        short = mass - _joint_chances(events, k + m, (r + m * unit) / (_LEAST_CELLS - 0.5), _LEAST_CELLS)[-1]
+    first = _first_term(events, k, r, ties, min(in_proportion, expected + 6 * math.sqrt(expected) + 8), rest)
+    tail = rest + first.below + first.tied if sign > 0 else up_to_k - first.below
+    for m in range(1, further + 1):
+        mass, cell = count_masses[k + m], (r + m * unit) / (_FURTHER_CELLS - 0.5)
+        # A larger count, whose deficits bring the sum back under s.
+        short = mass - _joint_chances(events, k + m, cell, np.array([_FURTHER_CELLS - 1]))[0]
         tail -= sign * short
         unseen -= mass
         # Each further count falls short less often than this one.

@@ -12,11 +12,12 @@ from pyspacrt.models.covariates import Covariates
 from pyspacrt.models.design import Design, build_design
 from pyspacrt.models.families import Fit
 from pyspacrt.models.glm import fit_glm
-from pyspacrt.procedures.predictor import resample_predictor, studentise_products
+from pyspacrt.procedures.predictor import studentise_products
 from pyspacrt.procedures.response import EfficientScore
 from pyspacrt.screen.inputs.gene_counts import GeneCounts
 from pyspacrt.screen.pair_tests.fold_change import single_fold_change
 from pyspacrt.screen.pair_tests.leverage import treated_leverage
+from pyspacrt.screen.pair_tests.own_sums import OwnSums
 from pyspacrt.screen.pair_tests.settings import TestSettings
 from pyspacrt.screen.pair_tests.table import PairTable
 from pyspacrt.screen.pair_tests.transform import tested_residuals
@@ -103,13 +104,15 @@ class AgainstControls:
     def test(self, counts: GeneCounts, table: PairTable, chosen: np.ndarray | None = None) -> None:
         """The pairs that are `chosen`, or all."""
         chosen = ~table.is_too_rare if chosen is None else chosen & ~table.is_too_rare
+        sums = OwnSums(table, self._settings.tail)
         for gene, y in enumerate(counts.of() if chosen.any() else ()):
             rows = table.rows_of(gene)
             for row in rows[chosen[rows]].tolist():
                 comparison = self.comparison(int(table.pairs.target[row]))
-                self._test_pair(comparison, y[comparison.cells], table, row)
+                self._test_pair(comparison, y[comparison.cells], table, row, sums)
+        sums.climb()
 
-    def _test_pair(self, comparison: Comparison, y: np.ndarray, table: PairTable, row: int) -> None:
+    def _test_pair(self, comparison: Comparison, y: np.ndarray, table: PairTable, row: int, sums: OwnSums) -> None:
         x, test = comparison.x, self._settings.test
         if x.all():  # as when the target is that of all the controls
             table.treated[row, NONZERO] = np.count_nonzero(y)
@@ -121,11 +124,12 @@ class AgainstControls:
         if not table.testable(np.array([row]), np.array([fit.converged and comparison.fit.converged])).size:
             return
         if test == "score":
-            result = EfficientScore(comparison.design, y, fit).test(x, table.options(row))
+            table.outcomes.put(row, EfficientScore(comparison.design, y, fit).test(x, table.options(row)))
         else:
             a = tested_residuals(comparison.design, y, fit.mean, self._settings.transform)
-            resample = studentise_products if test == "gcm" else resample_predictor
-            result = resample(x, comparison.fit, a, replace(table.options(row), trusts_smooth_sums=True))
-        table.outcomes.put(row, result)
+            if test == "gcm":
+                table.outcomes.put(row, studentise_products(x, comparison.fit, a, table.options(row)))
+            else:
+                sums.add(row, x, comparison.fit, a)
         table.leverage[row] = comparison.leverage
         table.effects[:, row] = single_fold_change(comparison.design, x, comparison.fit.mean, y, fit, self._settings)

@@ -14,7 +14,7 @@ from pyspacrt.screen.pair_tests.shared_fits import FittedGenes, SharedFits
 from pyspacrt.screen.pair_tests.table import PairTable
 from pyspacrt.screen.pair_tests.term_sums import Pairs, TermSums
 from pyspacrt.tails import ladder
-from pyspacrt.tails.result import STATUSES, Result
+from pyspacrt.tails.result import Result
 
 _Form = Callable[[TermSums, np.ndarray], Iterable[tuple[np.ndarray, ladder.Sums]]]
 
@@ -80,8 +80,7 @@ class PairRoutes:
         )
         climbed = ladder.climb(scan, options, normal_below=0)
         out.put_climbed(self._rows[pairs], climbed)
-        # The status tells why the exact tail stands in for the saddlepoint. The p-value is sound.
-        out.status[self._rows[pairs[climbed.has_failed]]] = STATUSES.index("out_of_range")
+        out.mark_failed_formulas(self._rows[pairs], climbed)
 
     def _rests_of(self, whole: TermSums, pairs: np.ndarray) -> tuple[TermSums, np.ndarray]:
         """The sums without their decisive terms, and these pairs' places there, or -1. Later calls ask for fewer."""

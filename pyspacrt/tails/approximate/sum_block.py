@@ -22,7 +22,7 @@ _RULE_SLACK = 4.0
 """This far past its limit, a rule's error has grown from 2e-12 to 3e-5."""
 _CLIPPED_ERROR, _OVER_THE_FLOOR = 2e-3, 8.0
 """A tail without a tilt is kept if its error is this share of itself, or this multiple of what counts as negligible."""
-_TERMS_AT_ONCE = 1 << 17
+TERMS_AT_ONCE = 1 << 17
 """A block of this many takes about 10 MB."""
 
 
@@ -199,5 +199,5 @@ def bounded_logs(tails: np.ndarray, below: np.ndarray, above: np.ndarray) -> np.
 
 def in_blocks(tests: np.ndarray, terms: np.ndarray | int) -> Iterator[np.ndarray]:
     """The tests, in runs whose sums fit in one block. `terms` is how many each has."""
-    block = np.cumsum(np.broadcast_to(terms, tests.size)) // _TERMS_AT_ONCE
+    block = np.cumsum(np.broadcast_to(terms, tests.size)) // TERMS_AT_ONCE
     return (run for run in np.split(tests, np.flatnonzero(np.diff(block)) + 1) if run.size)
