@@ -61,6 +61,7 @@ BENCHMARKS = ("speed", "scale", "cohort_scale", "cohort_memory", "full_size", "g
             "dense_grm",
             "meta",
             "screens",
+            "small_screen",
             "all_pairs",
             "perturb_seq",
             "unfiltered",

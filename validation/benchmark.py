@@ -20,10 +20,10 @@ class Benchmark:
         times = f"{scale * ours:.3g} {unit} against {scale * theirs:.3g} {unit}"
         self.study.check(f"{workload}: speed over {peer} ({times})", theirs / ours, low=low)
 
-    def two_cores(self, workload: str, *arguments: Any, **options: Any) -> None:
-        """The arguments are those of the probe `scan`. It should be long enough to repay a helper's start."""
+    def two_cores(self, workload: str, *arguments: Any, scan: str = "scan", **options: Any) -> None:
+        """The arguments are those of the probe named `scan`, which should be long enough to repay a helper's start."""
         options |= {"out": self.folder / "out"}
-        one, two = (probe("scan", *arguments, options | {"threads": threads}, 1) for threads in (1, 2))
+        one, two = (probe(scan, *arguments, options | {"threads": threads}, 1) for threads in (1, 2))
         self.ratio(f"{workload} on two cores", two["seconds"], "one core", one["seconds"], 1.8)
         self.study.check(f"{workload}: serial share", two["serial"] / one["seconds"], high=0.03)
 

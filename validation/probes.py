@@ -53,7 +53,11 @@ def _screen(folder: str, genes: int | None) -> dict[str, Any]:
     }
 
 
-def screen(folder: str, genes: int | None, options: dict[str, Any], batches: int = 0) -> dict[str, float]:
+def screen(
+    folder: str, genes: int | None, options: dict[str, Any], batches: int = 0, source: str | None = None
+) -> dict[str, float]:
+    """`source` is a folder with another release of the package."""
+    sys.path[:0] = [source] if source else []
     import pyspacrt as ps
 
     inputs = _screen(folder, genes) | options
@@ -158,18 +162,23 @@ def perturb_seq_groups(folder: str) -> dict[str, float]:
     return {"plain": _fastest(run, 2), "groups": _fastest(partial(run, groups="group"), 1)}
 
 
-def unfiltered(folder: str, options: dict[str, Any]) -> dict[str, float]:
+def _unfiltered_run(folder: str, options: dict[str, Any]) -> Callable[..., Any]:
     """Through `analyze_screen`, with its defaults but for the `options`."""
     import pandas as pd
     from scipy import sparse
 
     import pyspacrt as ps
-    from validation.rungs import counted_pairs
 
     cells, counts = pd.read_csv(f"{folder}/perturb_seq.csv"), sparse.load_npz(f"{folder}/perturb_seq.npz")
     cells["group"] = pd.factorize(cells["batch"])[0] % 4
     options = {"covariates": ["batch"], "threads": 1} | options
-    run = partial(ps.analyze_screen, counts, cells=cells, perturbation="target", **options)
+    return partial(ps.analyze_screen, counts, cells=cells, perturbation="target", **options)
+
+
+def unfiltered(folder: str, options: dict[str, Any]) -> dict[str, float]:
+    from validation.rungs import counted_pairs
+
+    run = _unfiltered_run(folder, options)
     with counted_pairs() as routes:
         run()
     return {"seconds": _fastest(run, 1), **routes}
@@ -203,26 +212,24 @@ def single(with_r: bool) -> dict[str, float]:
     return found
 
 
-def scan(
-    genotypes: str, people: str, covariates: list[str], options: dict[str, Any], repeats: int = 3
-) -> dict[str, Any]:
-    """A GWAS or set tests, from the first block of each pass to its last.
+def _timed_scan(run: Callable[..., Any], repeats: int) -> dict[str, Any]:
+    """From the first block of each pass to its last. `run` takes the keyword `progress`.
 
     `serial` is the processor time that it takes to hand the blocks to helper processes and to gather them.
     """
     import gc
     from unittest import mock
 
-    import pyspacrt as ps
     from pyspacrt.scan.helpers import Helpers
     from validation.rungs import counted
 
     gc.set_threshold(200_000)  # as the command does
-    run = ps.run_set_tests if "sets" in options else ps.run_gwas
     seconds: list[float] = []
     in_main, handing, ask = [0.0], [], Helpers._ask
 
-    def clock(_step: str, done: int, blocks: int) -> None:
+    def clock(step: str, done: int, blocks: int) -> None:
+        if step != "Testing":
+            return
         seconds[-1] += ((done == blocks) - (done == 0)) * time.perf_counter()
         # Before the first block, the models are written out for the helpers. That is start-up.
         in_main[0] += ((done == blocks) - (done == 1)) * time.thread_time()
@@ -236,9 +243,23 @@ def scan(
     for _ in range(repeats):
         seconds.append(0.0)
         with counted() as counts, mock.patch.object(Helpers, "_ask", timed_ask):
-            run(genotypes, people, covariates, overwrite=True, report=False, progress=clock, **options)
+            run(overwrite=True, report=False, progress=clock)
     # On two cores a helper gets half of the blocks, and on many nearly all.
     return {"seconds": min(seconds), "serial": (in_main[0] + 2 * sum(handing)) / repeats, **counts}
+
+
+def scan(
+    genotypes: str, people: str, covariates: list[str], options: dict[str, Any], repeats: int = 3
+) -> dict[str, Any]:
+    """A GWAS or set tests."""
+    import pyspacrt as ps
+
+    run = ps.run_set_tests if "sets" in options else ps.run_gwas
+    return _timed_scan(partial(run, genotypes, people, covariates, **options), repeats)
+
+
+def screen_scan(folder: str, options: dict[str, Any], repeats: int) -> dict[str, Any]:
+    return _timed_scan(_unfiltered_run(folder, options), repeats)
 
 
 def variant_sets(n: int, count: int, their_count: int, method: str, tests: list[str]) -> dict[str, float]:

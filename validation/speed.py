@@ -1,11 +1,15 @@
 """Speed and memory, as ratios to peers in the same run. Nothing else should be running."""
 
 import compileall
+import io
+import shutil
 import subprocess
 import sys
+import tarfile
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +22,8 @@ from validation.harness import Study
 from validation.imputed_speed import ImputedBenchmark
 from validation.measure import PYSPACRT, machine, measure, probe
 from validation.workloads import save_perturb_seq, save_unfiltered
+
+_RELEASE_0_2_0 = "8073173"
 
 
 class _ScreenBenchmark(Benchmark):
@@ -45,11 +51,7 @@ class _ScreenBenchmark(Benchmark):
 
     def screens(self) -> None:
         study, folder, cells = self.study, self.folder, self.study.size(207_324, 20_000)
-        data = ps.simulate.screen(cells, rng=1)
-        for name in ("counts", "perturbations"):
-            sparse.save_npz(folder / name, getattr(data, name), compressed=False)
-        np.save(folder / "covariates", data.covariates.to_numpy())
-        data.pairs.to_csv(folder / "pairs.csv")
+        self._save(ps.simulate.screen(cells, rng=1))
         python, one = study.options["peer_python"], {"threads": 1}
         has_peer = subprocess.run([python, "-c", "import pysceptre"], capture_output=True).returncode == 0
         for name, genes, target in (("grid", 100, 300), ("cis", None, 120)):
@@ -91,6 +93,28 @@ class _ScreenBenchmark(Benchmark):
             min(1.7, possible),
         )
         self.kernels()
+
+    def small_screen(self) -> None:
+        """Against release 0.2.0, which a git checkout of the project holds."""
+        data = ps.simulate.screen(self.study.size(207_324, 20_000), 64, 30, rng=1)
+        self._save(data)
+        arguments = ["git", "-C", str(Path(__file__).parents[1]), "archive", _RELEASE_0_2_0, "pyspacrt"]
+        if not shutil.which("git") or (archive := subprocess.run(arguments, capture_output=True)).returncode:
+            self.study.skip("a small screen against release 0.2.0", "run this in a git checkout")
+            return
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(self.folder / "released", filter="data")
+        ours, theirs = (
+            probe("screen", self.folder, None, {"threads": 1}, 0, source)["seconds"]
+            for source in (None, self.folder / "released")
+        )
+        self.ratio("64 genes and 30 targets", ours, "release 0.2.0", theirs, 1)
+
+    def _save(self, data: Any) -> None:
+        for name in ("counts", "perturbations"):
+            sparse.save_npz(self.folder / name, getattr(data, name), compressed=False)
+        np.save(self.folder / "covariates", data.covariates.to_numpy())
+        data.pairs.to_csv(self.folder / "pairs.csv")
 
     def all_pairs(self) -> None:
         found = probe("all_pairs", self.study.size(207_324, 20_000), self.study.size(600, 60))
@@ -146,6 +170,8 @@ class _ScreenBenchmark(Benchmark):
         ordinary = with_like_genes(1.0)
         self.ratio("genes with a mean count of 0.002", with_like_genes(0.002), "ordinary genes", ordinary, 1 / 2)
         self.ratio("one cell with 1,000 counts in each gene", with_like_genes(1.0, 1000), "none", ordinary, 1 / 2)
+        save_unfiltered(folder, study.size(4000, 100), targets)
+        self.two_cores("unfiltered", folder, scan="screen_scan", gene_fit="once", format="parquet")
 
     def kernels(self) -> None:
         found = probe("kernels", self.folder)
@@ -176,6 +202,7 @@ _PARTS = {
     "dense_grm": CohortBenchmark,
     "meta": CohortBenchmark,
     "screens": _ScreenBenchmark,
+    "small_screen": _ScreenBenchmark,
     "all_pairs": _ScreenBenchmark,
     "perturb_seq": _ScreenBenchmark,
     "unfiltered": _ScreenBenchmark,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from pyspacrt.gwas.null_models.all_traits import NullModels
 from pyspacrt.io.genotypes.source import LARGEST_BLOCK, MOST_CARRIERS
-from pyspacrt.scan.budget import allowance
+from pyspacrt.scan.budget import BYTES_A_HELPER, allowance
 from pyspacrt.scan.job import Resources
 
 PANEL = 16
@@ -18,8 +18,6 @@ _BYTES_A_ROW = 450
 _BYTES_A_CARRIER, _BYTES_A_TALLY = 12, 50_000
 _BYTES_TO_WRITE = 48 << 20
 """The writers of tables and plots."""
-_BYTES_A_HELPER = 220 << 20
-"""An interpreter with its libraries and kernels."""
 
 
 def variants_a_block(traits: int, is_truncated: bool) -> int:
@@ -59,5 +57,5 @@ def schedule(nulls: NullModels, n: int, rows: int, held: int, resources: Resourc
     spare -= more * (a_trait + threads * rows_of_trait)
     # A helper maps the models, but builds for itself what they build on demand.
     shared = n * 12 * width + (least + more) * a_trait
-    helpers = threads - 1 if resources.memory is None else min(spare // (_BYTES_A_HELPER + shared), threads - 1)
+    helpers = threads - 1 if resources.memory is None else min(spare // (BYTES_A_HELPER + shared), threads - 1)
     return Schedule(least + more, threads, helpers if resources.client is None else 0)

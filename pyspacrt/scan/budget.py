@@ -8,6 +8,8 @@ from pyspacrt._checks import InputError
 _USUAL = 4 << 30
 _INTERPRETER = 400 << 20
 """Python with its libraries and compiled kernels."""
+BYTES_A_HELPER = 220 << 20
+"""A helper process's interpreter, with its libraries and kernels."""
 _LEAST_SPARE = 32 << 20
 
 

@@ -1,14 +1,17 @@
 """A scan as numbered blocks, gathered in memory or checkpointed to a folder."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pyspacrt.io.results.files import PLACE, joined
+from pyspacrt.scan.budget import BYTES_A_HELPER
 from pyspacrt.scan.execute import Progress, run_blocks, with_progress
 from pyspacrt.scan.folder import RunFolder
 from pyspacrt.scan.helpers import Helpers
@@ -51,6 +54,8 @@ class Job:
     """The bytes that `shared` takes."""
     panels: range = range(1)
     """Those of the run that this job tests."""
+    spare: int = 0
+    """The bytes of the budget that are left for helper processes."""
 
     def then(self, other: "Job") -> "Job":
         """One job, with the other's blocks after its own."""
@@ -60,7 +65,18 @@ class Job:
 
         parts = (self.function, self.shared), (other.function, other.shared)
         threads = min(self.threads, other.threads)
-        return Job(_one_of, parts, self.count + other.count, block, threads, self.held + other.held)
+        count, held = self.count + other.count, self.held + other.held
+        return Job(_one_of, parts, count, block, threads, held, spare=min(self.spare, other.spare))
+
+    @contextmanager
+    def helped(self, resources: Resources, warm_up: str, scratch: Path | None = None) -> Iterator[Resources]:
+        """The resources, with as many helper processes as there are further threads and room for."""
+        count = 0 if resources.client is not None else self.threads - 1
+        if resources.memory is not None:
+            # A helper maps what is shared, but a resident size counts that in each process.
+            count = min(count, self.spare // (BYTES_A_HELPER + self.held))
+        with closing(Helpers(count, warm_up, scratch)) as helpers:
+            yield replace(resources, helpers=helpers if helpers.count else None)
 
     def _run(
         self, work: Callable[[Any, Any], Any], numbers: list[int], resources: Resources

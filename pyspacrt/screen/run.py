@@ -18,7 +18,7 @@ from pyspacrt.scan.job import Resources
 from pyspacrt.scan.outcomes import plain_text, seed_from
 from pyspacrt.screen.inputs.gene_counts import MatrixGenes
 from pyspacrt.screen.inputs.matrices import checked_inputs, locate_pairs
-from pyspacrt.screen.pair_tests.job import Screen, control_cells, screen_job
+from pyspacrt.screen.pair_tests.job import WARM_UP, Screen, control_cells, screen_job
 from pyspacrt.screen.pair_tests.plan import PairPlan, locate
 from pyspacrt.screen.pair_tests.settings import checked_settings
 from pyspacrt.screen.pair_tests.table import NOT_TESTS
@@ -164,5 +164,6 @@ def run_screen(
         if sets
         else screen_job(screen, plan, settings, resources)
     )
-    frame = tables_in_memory(job.frames(resources), [table])["results"]
+    with job.helped(resources, WARM_UP) as helped:
+        frame = tables_in_memory(job.frames(helped), [table])["results"]
     return frame if gene_fit == "once" else plain_text(frame)

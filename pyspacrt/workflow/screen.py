@@ -24,6 +24,7 @@ from pyspacrt.scan.job import Resources
 from pyspacrt.scan.stored import RunInMemory
 from pyspacrt.screen.inputs.checked_inputs import OpenedScreen
 from pyspacrt.screen.inputs.gene_counts import HeldCounts, Spool
+from pyspacrt.screen.pair_tests.job import WARM_UP
 from pyspacrt.screen.preparation.prepared_screen import PreparedScreen
 from pyspacrt.screen.questions.asked import Questions
 from pyspacrt.screen.questions.guide_effects import HIT_COLUMNS, guide_effects
@@ -91,7 +92,8 @@ def _in_memory(opened: OpenedScreen, resources: Resources, notes: list[str]) -> 
         with keeping_warnings(notes), single_threaded_blas():
             prepared = PreparedScreen(opened, store, resources)
             questions = Questions(prepared, resources)
-        tables = tables_in_memory(questions.job.frames(resources), questions.tables)
+        with questions.job.helped(resources, WARM_UP) as helped:
+            tables = tables_in_memory(questions.job.frames(helped), questions.tables)
         tables |= {name: pd.concat(pieces, ignore_index=True) for name, pieces in prepared.side_tables().items()}
         tables["guide_effects"] = guide_effects(prepared, [tables["results"]], resources)
     manifest = {"kind": "screen", "settings": recorded_settings(opened.options), "versions": versions()}
@@ -124,7 +126,8 @@ def _into_folder(opened: OpenedScreen, resources: Resources, folder: RunFolder, 
         facts = {} if questions.target_facts is None else {"target_facts": [questions.target_facts]}
         for name, pieces in (prepared.side_tables() | facts).items():
             write_table(folder.staged(f"{name}.tsv"), pieces)
-        questions.job.into_folder(folder, resources)
+        with questions.job.helped(resources, WARM_UP, folder.path) as helped:
+            questions.job.into_folder(folder, helped)
         blocks = folder.blocks(["row", *HIT_COLUMNS], range(shard - 1, prepared.plan.count, shards))
         discovery = (block[block["row"] < prepared.planned.tables[0]["rows"][1]] for block in blocks)
         write_table(folder.staged(f"guide_effects-{shard}.tsv"), [guide_effects(prepared, discovery, resources)])

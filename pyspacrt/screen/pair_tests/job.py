@@ -11,6 +11,7 @@ from pyspacrt._checks import InputError
 from pyspacrt.kernels.pairs.summarised import OUTLIERS
 from pyspacrt.models.covariates import Covariates
 from pyspacrt.models.design import Design, build_design
+from pyspacrt.scan import warm_up
 from pyspacrt.scan.budget import allowance
 from pyspacrt.scan.execute import single_threaded_blas
 from pyspacrt.scan.job import Job, Resources
@@ -29,6 +30,8 @@ from pyspacrt.screen.pair_tests.table import PairTable
 
 Tester = AgainstControls | AgainstSharedCells
 
+WARM_UP = f"{__name__}:load_kernels"
+"""For the helper processes of a screen."""
 _PAIRS_A_FIT = 3
 """Summarising a gene or a target costs about as much as this many pairs from all their terms."""
 _LEAST_WORK, _CELLS_A_CALL = 2e8, 30_000
@@ -148,7 +151,8 @@ def _tester(
     by_pair = None
     if screen.controls is not None or screen.guide_load is not None:
         controls = np.arange(screen.cells.size) if screen.controls is None else screen.controls
-        by_pair = AgainstControls(screen.covariates, screen.targets, controls, screen.guide_load, settings, spare // 2)
+        room = spare // (2 * resources.threads)  # Each helper process keeps its own targets' fits.
+        by_pair = AgainstControls(screen.covariates, screen.targets, controls, screen.guide_load, settings, room)
         if not _shares_fits(screen, plan, settings):
             return by_pair
     is_large = _is_worth_summarising(screen, design, plan, settings)
@@ -192,7 +196,14 @@ def screen_job(screen: Screen, plan: PairPlan, settings: TestSettings, resources
     what = f"{design.n:,} cells and {plan.size:,} pairs"
     threads, spare = allowance(resources.memory, fixed + held, per_thread, resources.threads, what)
     tests = pair_tests(screen, design, plan, settings, replace(resources, threads=threads), spare)
-    return Job(PairTests.frame, tests, plan.count, partial(Block.of, screen, plan), threads, fixed)
+    return Job(PairTests.frame, tests, plan.count, partial(Block.of, screen, plan), threads, fixed, spare=spare // 2)
+
+
+def load_kernels() -> None:
+    """Those that take longest, so that a helper does not hold up its first block."""
+    warm_up.fits()
+    warm_up.single_test()
+    warm_up.exact_tail()
 
 
 def control_cells(targets: sparse.csc_array, is_control: np.ndarray) -> np.ndarray:

@@ -110,7 +110,7 @@ def groups_job(
         mix,
         whole.pair_types,
     )
-    return Job(_test_block, shared, plan.count, partial(Block.of, whole, plan), threads, fixed)
+    return Job(_test_block, shared, plan.count, partial(Block.of, whole, plan), threads, fixed, spare=spare // 2)
 
 
 def _test_block(shared: _Shared, block: Block) -> pd.DataFrame:
