@@ -149,6 +149,8 @@ class _ScreenBenchmark(Benchmark):
 
     def unfiltered(self) -> None:
         study, folder, targets = self.study, self.folder, self.study.size(500, 100)
+        save_unfiltered(folder, study.size(1000, 100), targets, is_bursty=True)
+        self._beside_illico("bursty", probe("unfiltered", folder, {"gene_fit": "once"})["seconds"], 1 / 2)
         save_unfiltered(folder, study.size(1000, 100), targets)
         ours = probe("unfiltered", folder, {"gene_fit": "once"})
         self._note_routes("unfiltered", ours)

@@ -189,10 +189,13 @@ def save_perturb_seq(folder: Path, genes: int, targets: int) -> None:
     perturb_seq_cells(data, np.random.default_rng(0)).to_csv(folder / "perturb_seq.csv", index=False)
 
 
-def save_unfiltered(folder: Path, genes: int, targets: int, mean: float | None = None, stray: int = 0) -> None:
+def save_unfiltered(
+    folder: Path, genes: int, targets: int, mean: float | None = None, stray: int = 0, is_bursty: bool = False
+) -> None:
     """Low MOI as it comes from Cell Ranger: a median of 50 cells a target, and of 0.04 counts a cell for a gene.
 
-    All genes get the `mean`, if that is given. One cell of each gene gets the `stray` count.
+    All genes get the `mean`, if that is given. One cell of each gene gets the `stray` count. If the screen
+    `is_bursty`, each cell has its own level of each gene, anywhere from 2e-4 to 300.
     """
     rng = np.random.default_rng(29)
     sizes = np.clip(rng.lognormal(np.log(50), 0.6, targets), 5, None).astype(int)
@@ -203,7 +206,8 @@ def save_unfiltered(folder: Path, genes: int, targets: int, mean: float | None =
     columns = []
     for level in np.clip(rng.lognormal(np.log(0.04), 2.4, genes), 2e-4, 300):
         effects = is_strong * (rng.random(targets + 1) < 0.1) * rng.normal(0, 0.5, targets + 1)
-        counts = rng.poisson((mean or level) * np.exp(depth + effects[label]) * rng.gamma(8, 1 / 8, label.size))
+        levels = np.clip(rng.lognormal(np.log(0.25), 7, label.size), 2e-4, 300) if is_bursty else mean or level
+        counts = rng.poisson(levels * np.exp(depth + effects[label]) * rng.gamma(8, 1 / 8, label.size))
         counts[rng.integers(label.size)] += stray
         columns.append(sparse.csc_array(counts.astype(np.int32)[:, None]))
     names = np.array([*(f"t{k}" for k in range(targets)), "non-targeting"])

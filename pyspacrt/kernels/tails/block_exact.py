@@ -177,12 +177,21 @@ def _band(whole: Sum, t: float, allowed: float, least_quiet: float) -> _Band:
 
 
 @kernel
-def _blurred_band(tilt: _Tilt, least_quiet: float) -> _Band:
+def _blurred_band(whole: Sum, tilt: _Tilt, allowed: float, least_quiet: float) -> _Band:
     """For a sum with too few small terms. An atom under the blur could move the tail by density x blur x sqrt(pi / 2),
     which is what `quiet` stands for."""
     quiet = max(_BLURRED_QUIET * (1 / tilt.spread + tilt.t), 1.2 * least_quiet)
     blur = math.sqrt(2 * np.pi) / quiet
-    return _Band(np.ones(int(_BLURS_A_BAND * tilt.spread / blur) + 2), tilt.spread, quiet, 0.0, blur)
+    length = int(_BLURS_A_BAND * tilt.spread / blur) + 2
+    if 4 * length > _MOST_FREQUENCIES:
+        return _Band(np.ones(length), tilt.spread, quiet, 0.0, blur)
+    # Terms of many sizes often end the band well before the blur does.
+    sizes, rates = jumps(whole, tilt.t)
+    bounds = envelope(sizes, rates, np.inf, tilt.spread, 4 << math.ceil(math.log2(length)))[:length]
+    for k in range(length):
+        bounds[k] *= exp(-0.5 * (k * blur / tilt.spread) ** 2)
+    last, unseen = _band_end(bounds, tilt.t * tilt.spread, allowed)
+    return _Band(bounds[: last + 2], tilt.spread, quiet, unseen, blur)
 
 
 @kernel
@@ -366,7 +375,7 @@ def _upper_tail(
         elif band.envelope.size == 0:
             if not may_blur:
                 return
-            band = _blurred_band(tilt, least_quiet)
+            band = _blurred_band(whole, tilt, allowed, least_quiet)
         period = _period(whole, parts, s, tilt, allowed)
         estimate, error, atoms = _inverted(detailed, s, tilt.t, band, period, allowed, doubts)
         if estimate < guess / 5:
