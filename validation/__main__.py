@@ -46,7 +46,9 @@ BENCHMARKS = ("speed", "scale", "cohort_scale", "cohort_memory", "full_size", "g
 @click.option("--screen", "counts", help="For `screen`: your own counts, in place of the Papalexi screen.")
 @click.option("--guides", help="With --screen: the guide table.")
 @click.option("--cells", help="With --screen: the cell table.")
-@click.option("--scenario", multiple=True, help="For `genetics`, `checked` and `variant_sets`: only these scenarios.")
+@click.option(
+    "--scenario", multiple=True, help="For `genetics`, `checked`, `variant_sets` and `genome_scale`: only these."
+)
 @click.option(
     "--part",
     multiple=True,

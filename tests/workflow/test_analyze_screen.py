@@ -212,3 +212,12 @@ def test_old_categories_two_genomes_and_a_modality_that_is_not_needed(small, tmp
     assert_same(analyze(small, tmp_path / "two.h5", genome="hg19", **calls), expected)
     with pytest.raises(ps.InputError, match="'hg19', 'mm10'; choose one with --genome"):
         analyze(small, tmp_path / "two.h5", **calls)
+
+
+def test_the_guides_counts_are_within_the_memory_budget(small, monkeypatch):
+    monkeypatch.setattr("pyspacrt.screen.preparation.prepared_screen.BYTES_TO_GATHER", 100_000)
+    entries = np.count_nonzero(small.umis)
+    with pytest.raises(ps.InputError, match=f"{entries:,} nonzero guide counts; raise it to") as refusal:
+        analyze(small, memory="500M")
+    enough = str(refusal.value).split("raise it to ")[1].split()[0]
+    assert_same(analyze(small, memory=enough), analyze(small))

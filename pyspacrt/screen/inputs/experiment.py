@@ -23,6 +23,7 @@ from pyspacrt.scan.identity import is_path
 from pyspacrt.screen.inputs.counts_check import checked_pieces
 from pyspacrt.screen.inputs.features import aligned, guide_columns, name_genes, response_columns
 from pyspacrt.screen.inputs.gene_counts import HeldCounts, Spool
+from pyspacrt.screen.inputs.guide_entries import GuideEntries
 from pyspacrt.screen.inputs.panel_depth import DepthFeatures, given_depth_features, panel_depth_features
 from pyspacrt.screen.preparation.large_genes import GeneShares
 
@@ -179,11 +180,14 @@ class Experiment:
             )
         return found
 
-    def read(self, spool: Spool | HeldCounts, max_entries: int) -> tuple[pd.DataFrame, sparse.csc_array, GeneShares]:
+    def read(
+        self, spool: Spool | HeldCounts, max_entries: int, most_guide_entries: float
+    ) -> tuple[pd.DataFrame, GuideEntries, GeneShares]:
         """Spool the genes. Returns each cell's depth statistics, the guide counts, and the genes' shares."""
         n = len(self.barcodes)
         totals = np.zeros((n, 5))
-        guides = sparse.csc_array((n, self._n_guides))
+        guides = GuideEntries((n, self._n_guides), most_guide_entries)
+        guide_umis, guides_seen = np.zeros((2, n))
         gene_totals = np.zeros(self.gene_ids.size)
         mitochondrial = _is_mitochondrial(self.gene_names)
         later_columns = self.depth_features.names.size if self.depth_features else 0
@@ -199,20 +203,16 @@ class Experiment:
                         spool.append(np.pad(genes.indptr, (0, later_columns), "edge"), rows, genes.data)
                     if matrix is run.matrices[-1] and self._n_guides:
                         guide_entries = piece[:, self._guide_columns[k]].tocoo()
-                        is_known = cells[guide_entries.row] >= 0
-                        places = cells[guide_entries.row[is_known]] + start, guide_entries.col[is_known]
-                        guides += sparse.csc_array(
-                            (guide_entries.data[is_known].astype(float), places), shape=guides.shape
-                        )
+                        is_known = (cells[guide_entries.row] >= 0) & (guide_entries.data != 0)
+                        places, values = cells[guide_entries.row[is_known]] + start, guide_entries.data[is_known]
+                        guides.add(places, guide_entries.col[is_known], values)
+                        guide_umis += np.bincount(places, values, n)
+                        guides_seen += np.bincount(places, minlength=n)
         umis, *_, top_count, top_gene = totals.T
         shares = GeneShares(gene_totals / max(umis.sum(), 1), top_gene.astype(int), top_count / np.maximum(umis, 1))
         depth = _depth_columns(totals)
         if self._n_guides:
-            guides.eliminate_zeros()
-            depth |= {
-                "grna_n_umis": guides.sum(axis=1),
-                "grna_n_nonzero": np.bincount(guides.indices, minlength=n) * 1.0,
-            }
+            depth |= {"grna_n_umis": guide_umis, "grna_n_nonzero": guides_seen}
         return pd.DataFrame(depth), guides, shares
 
     def read_depth_features(self, spool: Spool | HeldCounts, max_entries: int) -> dict[str, np.ndarray]:

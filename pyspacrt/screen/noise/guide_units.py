@@ -36,7 +36,7 @@ class GuideUnits:
     """
 
     def __init__(self, assigned: sparse.csc_array, samples: np.ndarray, are_matched: bool) -> None:
-        self._assigned = assigned
+        self._assigned, self._samples = assigned, samples
         self.are_matched = are_matched
         self._in_sample = one_hot(samples, int(samples.max()) + 1)
         counted = sparse.csr_array(assigned.T @ self._in_sample).sorted_indices().tocoo()
@@ -49,7 +49,10 @@ class GuideUnits:
 
     def cells(self, units: np.ndarray) -> sparse.csc_array:
         """Cells x these units."""
-        return sparse.csc_array(self._assigned[:, self.guide[units]] * self._in_sample.tocsc()[:, self.sample[units]])
+        cells = sparse.csc_array(self._assigned[:, self.guide[units]], dtype=float)
+        cells.data *= self._samples[cells.indices] == np.repeat(self.sample[units], np.diff(cells.indptr))
+        cells.eliminate_zeros()
+        return cells
 
     def sizes_among(self, rows: np.ndarray) -> np.ndarray:
         """Each unit's cells among these."""

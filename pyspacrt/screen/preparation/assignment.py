@@ -62,22 +62,19 @@ def given(matrix: sparse.csc_array, singles: Singles, unnamed: np.ndarray | None
 def assign(
     counts: sparse.csc_array, method: str, threshold: int, singles: Singles, depth: np.ndarray | None
 ) -> Assignment:
-    entries = counts.tocoo()
-    cell = entries.row
-    guide = entries.col
-    umis = entries.data
     if method == "mixture":
         from pyspacrt.screen.preparation.mixture import mixture_calls
 
-        chosen = mixture_calls(counts, depth, threshold)
+        chosen = mixture_calls(counts.astype(float), depth, threshold)
     else:
-        chosen = umis >= threshold
+        chosen = counts.data >= threshold
+    cell, guide, umis = _entries(counts, chosen)
     if method != "maximum":
-        return given(indicator(cell[chosen], guide[chosen], counts.shape), singles)
+        return given(indicator(cell, guide, counts.shape), singles)
     n = counts.shape[0]
-    totals = counts.sum(axis=1)
-    detected = np.bincount(cell[chosen], minlength=n)
-    chosen &= umis >= _PARTNER_SHARE * totals[cell]
+    totals = counts.sum(axis=1).astype(float)
+    detected = np.bincount(cell, minlength=n)
+    chosen = umis >= _PARTNER_SHARE * totals[cell]
     candidates = sparse.csc_array((umis[chosen], (cell[chosen], guide[chosen])), shape=counts.shape)
     partners = _dominant(candidates, totals, singles.of_guides)
     # Where nothing dominates, a real target still may once the fillers are set aside.
@@ -94,11 +91,19 @@ def assign(
 
 def leading_guides(counts: sparse.csc_array, threshold: int) -> sparse.csc_array:
     """The calls of cells in which no target dominates: the guides that dominate together, without stray reads."""
-    entries, totals = counts.tocoo(), counts.sum(axis=1)
-    chosen = entries.data >= np.maximum(threshold, _PARTNER_SHARE * totals[entries.row])
-    together = np.bincount(entries.row[chosen], entries.data[chosen], totals.size)
-    chosen &= (together >= _DOMINANT_SHARE * totals)[entries.row]
-    return indicator(entries.row[chosen], entries.col[chosen], counts.shape)
+    cell, guide, umis = _entries(counts, counts.data >= threshold)
+    totals = counts.sum(axis=1).astype(float)
+    chosen = umis >= _PARTNER_SHARE * totals[cell]
+    together = np.bincount(cell[chosen], umis[chosen], totals.size)
+    chosen &= (together >= _DOMINANT_SHARE * totals)[cell]
+    return indicator(cell[chosen], guide[chosen], counts.shape)
+
+
+def _entries(counts: sparse.csc_array, is_chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cells, guides and UMIs of some entries. Most are ambient reads, and those are never copied."""
+    places = np.flatnonzero(is_chosen)
+    guides = (np.searchsorted(counts.indptr, places, side="right") - 1).astype(counts.indices.dtype)
+    return counts.indices[places], guides, counts.data[places].astype(float)
 
 
 def _dominant(umis: sparse.csc_array, totals: np.ndarray, of_guides: sparse.csc_array) -> sparse.csc_array:

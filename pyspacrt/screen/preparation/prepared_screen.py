@@ -18,6 +18,7 @@ from pyspacrt.screen.inputs import chosen_pairs
 from pyspacrt.screen.inputs.cells import removal_reasons
 from pyspacrt.screen.inputs.checked_inputs import OpenedScreen
 from pyspacrt.screen.inputs.gene_counts import HeldCounts, Spool
+from pyspacrt.screen.inputs.guide_entries import BYTES_TO_GATHER
 from pyspacrt.screen.inputs.library import indicator
 from pyspacrt.screen.inputs.pair_types import PairTypes
 from pyspacrt.screen.inputs.panel_depth import are_isotypes
@@ -42,6 +43,8 @@ _MANY_PAIRS = 100_000
 _CELLS_AT_ONCE = 20_000
 _BYTES_AN_ENTRY = 120
 """While a piece of the count matrix is parsed, sorted and written."""
+_BYTES_FOR_A_MIXTURE = 60
+"""For each nonzero guide count, while the mixture model is fitted to them all."""
 
 
 class PreparedScreen:
@@ -126,8 +129,15 @@ class PreparedScreen:
         opened, experiment = self.opened, self.opened.experiment
         n = len(experiment.barcodes)
         spare = allowance(resources.memory, cell_memory(n, 2), 150 * n, 1, f"{n:,} cells").spare
-        entries_at_once = min(spare // _BYTES_AN_ENTRY, 1 << 23)
-        measures, guide_counts, shares = experiment.read(store, entries_at_once)
+        # The pieces in hand get a quarter of the room, and the guides' counts the rest.
+        entries_at_once = min(spare // 4 // _BYTES_AN_ENTRY, 1 << 23)
+        a_guide_count = (_BYTES_FOR_A_MIXTURE if opened.options.assign == "mixture" else BYTES_TO_GATHER) * 4 / 3
+        most_guide_counts = np.inf if resources.memory is None else spare / a_guide_count
+        measures, guide_entries, shares = experiment.read(store, entries_at_once, most_guide_counts)
+        what = f"{n:,} cells with {guide_entries.size:,} nonzero guide counts"
+        if guide_entries.size > most_guide_counts:
+            allowance(resources.memory, cell_memory(n, 2) + int(a_guide_count * guide_entries.size), 150 * n, 1, what)
+        guide_counts = guide_entries.matrix()
         umis, features = measures["response_n_umis"].to_numpy(), experiment.depth_features
         of_features = experiment.read_depth_features(store, entries_at_once) if features else {}
         if features and features.is_wide:
@@ -281,7 +291,10 @@ class PreparedScreen:
         return choose_guide_load(load, unit_loads[:, : units.count], self.assigned @ units.guides.by_perturbation)
 
     def job(self, resources: Resources) -> Job:
-        job = screen_job(self.screen, self.plan, self.settings, resources)
+        matrices = self.assignment.matrix, self.assigned, self.guide_counts
+        held = sum(own.data.nbytes + own.indices.nbytes for own in matrices if own is not None)
+        job = screen_job(self.screen, self.plan, self.settings, resources, held)
+        job = replace(job, held=job.held + held)
         if not (self.opened.gene_sets and self.planned.sets):
             return job
         return job.then(
