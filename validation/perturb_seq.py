@@ -19,6 +19,8 @@ STRAINS: dict[str, dict[str, Any]] = {
     "very sparse genes": {"thinning": 0.005},
     "targets that halve the depth": {"depth": 0.5},
     "batches without controls": {"bare_batches": 12},
+    "small groups": {"kept_share": 0.12, "n_batches": 4},
+    "small groups with sparse genes": {"kept_share": 0.12, "n_batches": 4, "thinning": 0.05},
 }
 REAL = ("papalexi", "schraivogel")
 
@@ -48,6 +50,7 @@ def _powers_of_depth(counts: Any, depth: np.ndarray) -> np.ndarray:
 def _null(strain: str, number: int, genes: int, targets: int) -> dict[str, Any]:
     rng, settings = np.random.default_rng([14, list(STRAINS).index(strain), number]), dict[str, Any](STRAINS[strain])
     thinning, shallow, bare = settings.pop("thinning", 1), settings.pop("depth", 1), settings.pop("bare_batches", 0)
+    kept_share = settings.pop("kept_share", 1)
     data = ps.simulate.perturb_seq(genes, targets, **settings, rng=rng)
     target, counts = data.obs["target"].cat.codes.to_numpy(), data.counts
     share = np.where((target % 2 == 0) & (target < targets), shallow, 1.0)
@@ -58,6 +61,8 @@ def _null(strain: str, number: int, genes: int, targets: int) -> dict[str, Any]:
     )
     cells = perturb_seq_cells(data._replace(depth=data.depth * share), rng).drop(columns="target")
     kept = (target < targets) | (data.obs["batch"].cat.codes >= bare).to_numpy()
+    if kept_share < 1:  # Each target keeps its first cell, so that none is lost.
+        kept &= (rng.random(target.size) < kept_share) | ~pd.Series(target).duplicated().to_numpy()
     counts, target, cells = counts[kept], target[kept], cells[kept]
     treated = sparse.csc_array((np.ones(target.size), (np.arange(target.size), target)))
     table = ps.run_screen(counts, treated, cells, control_targets=[str(targets)], gene_fit="once", threads=1)
