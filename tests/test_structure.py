@@ -101,3 +101,10 @@ def test_every_public_name_loads_and_importing_loads_nothing_heavy():
     assert all(getattr(pyspacrt, name).__doc__ for name in pyspacrt.__all__)
     code = "import sys, pyspacrt.cli; print({'numpy', 'numba', 'pandas'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_tests_import_no_study():
+    """They may use the simulators. `test_validation` is about the studies' own machinery."""
+    studies = tuple(f"validation.{name}" for name in ("paper", "against_r", "studies", "benchmarks"))
+    for path in set(Path(__file__).parent.rglob("*.py")) - {Path(__file__).with_name("test_validation.py")}:
+        assert not any(name.startswith(studies) for name in imported_modules(path)), path

@@ -4,8 +4,8 @@ import pytest
 
 import pyspacrt as ps
 import pyspacrt_r
-from validation import records
 from validation.__main__ import main
+from validation.against_r import records
 
 
 @pytest.fixture

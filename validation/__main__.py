@@ -9,32 +9,33 @@ import click
 
 from validation.harness import Study, write_index
 
-STUDIES = (
-    "fastspa",
-    "crosscheck",
-    "crispr",
-    "rates",
-    "auto",
-    "checked",
-    "imputed_tails",
-    "fold_change",
-    "screen",
-    "planted",
-    "assignment",
-    "perturb_seq",
-    "gwas_null",
-    "genetics",
-    "cohort_sweep",
-    "families",
-    "variant_sets",
-    "meta_analysis",
-    "intervals",
-    "gene_sets",
-    "questions",
-    "power",
-    "patients",
-    "sweep",
-)
+STUDIES = {
+    "fastspa": "paper",
+    "crosscheck": "against_r",
+    "crispr": "paper",
+    "rates": "paper",
+    "auto": "studies",
+    "checked": "studies",
+    "imputed_tails": "studies",
+    "fold_change": "studies",
+    "screen": "paper",
+    "planted": "studies",
+    "assignment": "against_r",
+    "perturb_seq": "studies",
+    "gwas_null": "paper",
+    "genetics": "studies",
+    "cohort_sweep": "studies",
+    "families": "studies",
+    "variant_sets": "studies",
+    "meta_analysis": "studies",
+    "intervals": "studies",
+    "gene_sets": "studies",
+    "questions": "studies",
+    "power": "studies",
+    "patients": "studies",
+    "sweep": "studies",
+}
+"""Each one's package, in the order that `all` runs them."""
 BENCHMARKS = ("speed", "scale", "cohort_scale", "cohort_memory", "full_size", "genome_scale")
 
 
@@ -78,7 +79,7 @@ def main(names: tuple[str, ...], out: Path, quick: bool, record: bool, **options
     statuses = []
     for name in [listed for given in names for listed in (STUDIES if given == "all" else [given])]:
         study = Study(name, out / name, quick, record, options)
-        statuses.append(study.conduct(import_module(f"validation.{name}")))
+        statuses.append(study.conduct(import_module(f"validation.{STUDIES.get(name, 'benchmarks')}.{name}")))
         write_index(out)
     click.echo(f"Wrote {out / 'index.html'}.")
     sys.exit("failed" in statuses)

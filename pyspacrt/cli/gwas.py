@@ -1,10 +1,10 @@
 import click
 
-from pyspacrt.cli import common
+from pyspacrt.cli import common, topics
 from pyspacrt.options.gwas import GwasOptions
 
 
-@click.command("gwas")
+@click.command("gwas", cls=topics.CommandWithTopics, topics=topics.GWAS)
 @click.argument("genotypes", nargs=-1, required=True)
 @common.flags(GwasOptions, required=("out",))
 def command(genotypes: tuple[str, ...], **options: object) -> None:

@@ -1,10 +1,10 @@
 import click
 
-from pyspacrt.cli import common
+from pyspacrt.cli import common, topics
 from pyspacrt.options.meta import MetaOptions
 
 
-@click.command("meta")
+@click.command("meta", cls=topics.CommandWithTopics, topics=topics.META)
 @click.argument("studies", nargs=-1, required=True)
 @common.flags(MetaOptions, required=("out",))
 def command(studies: tuple[str, ...], **options: object) -> None:

@@ -1,10 +1,10 @@
 import click
 
-from pyspacrt.cli import common
+from pyspacrt.cli import common, topics
 from pyspacrt.options.screen import ScreenOptions
 
 
-@click.command("screen")
+@click.command("screen", cls=topics.CommandWithTopics, topics=topics.SCREEN)
 @click.argument("counts", nargs=-1, required=True)
 @common.flags(ScreenOptions, required=("out",))
 def command(counts: tuple[str, ...], **options: object) -> None:

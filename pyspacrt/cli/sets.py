@@ -1,10 +1,10 @@
 import click
 
-from pyspacrt.cli import common
+from pyspacrt.cli import common, topics
 from pyspacrt.options.sets import SetOptions
 
 
-@click.command("sets")
+@click.command("sets", cls=topics.CommandWithTopics, topics=topics.SETS)
 @click.argument("genotypes", nargs=-1, required=True)
 @common.flags(SetOptions, required=("out", "sets"))
 def command(genotypes: tuple[str, ...], **options: object) -> None:

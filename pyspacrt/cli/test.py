@@ -2,7 +2,7 @@ from typing import Any
 
 import click
 
-from pyspacrt.cli import common
+from pyspacrt.cli import common, topics
 from pyspacrt.options.scan import TestOptions
 from pyspacrt.options.screen import TESTS
 
@@ -10,7 +10,7 @@ _FITS = click.Choice(["glm", "lasso", "random_forest"])
 _FUNCTIONS = {name: name for name in (*TESTS, "glm_rr", "sign_flip", "wild_bootstrap")} | {"score": "score_test"}
 
 
-@click.command("test")
+@click.command("test", cls=topics.CommandWithTopics, topics=topics.TEST)
 @click.argument("file")
 @click.option("--x", required=True, metavar="COLUMN", help="The predictor.")
 @click.option("--y", required=True, metavar="COLUMN", help="The response.")

@@ -1,7 +1,7 @@
 """A result table of any length, cut down to what a report shows."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -11,6 +11,7 @@ import pandas as pd
 from pyspacrt.scan.outcomes import plain_text
 
 _STRONGEST, _SAMPLED = 20_000, 60_000
+_WITH_A_FALLBACK = ("no_saddlepoint", "out_of_range")
 
 
 @dataclass
@@ -65,7 +66,15 @@ class Digest:
         return pd.concat([pd.DataFrame(self._strong).assign(weight=1.0), *weak], ignore_index=True)
 
     def status_line(self) -> str:
-        return ", ".join(f"{count:,} {status}" for status, count in self.statuses.most_common())
+        return status_line(self.statuses)
+
+
+def status_line(counts: Mapping[str, int]) -> str:
+    """As "90 ok, 10 degenerate". A test whose tail stood in for the saddlepoint has a p-value, and counts as ok."""
+    shown: Counter[str] = Counter()
+    for status, count in counts.items():
+        shown["ok" if status in _WITH_A_FALLBACK else status] += count
+    return ", ".join(f"{count:,} {status}" for status, count in shown.most_common() if count)
 
 
 def digest(frames: Iterable[pd.DataFrame], most_sampled: int | None = None) -> Digest:

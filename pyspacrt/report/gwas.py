@@ -11,6 +11,7 @@ from pyspacrt.gwas.findings.tally import Tally
 from pyspacrt.io.results.files import file_labels
 from pyspacrt.report import gwas_verdict, page, plots, verdict
 from pyspacrt.report.canvas import Canvas
+from pyspacrt.report.digest import status_line
 from pyspacrt.report.gwas_verdict import Inflation
 from pyspacrt.report.runs import Report, top_table
 from pyspacrt.scan.outcomes import plain_text
@@ -89,8 +90,7 @@ class GwasReport(Report):
         for trait, counts, (loci, hits) in zip(self.tally.traits, self.tally.statuses, significant, strict=True):
             where = f", at {loci:,} {'locus' if loci == 1 else 'loci'}" if loci else ""
             variants = f"{counts.sum():,} {'variant' if counts.sum() == 1 else 'variants'}"
-            by_count = np.argsort(-counts, kind="stable")
-            statuses = ", ".join(f"{counts[k]:,} {STATUSES[k]}" for k in by_count if counts[k])
+            statuses = status_line(dict(zip(STATUSES, counts.tolist(), strict=True)))
             factor, common, _ = self._inflations[trait]
             inflated = f"; inflation factor {factor:.3f} in the {common:,} with MAF of 5% or more" if common else ""
             lines.append(f"{trait}: {variants} ({statuses}); {hits:,} with p < {level}{where}{inflated}.")

@@ -7,7 +7,7 @@ from scipy import sparse, stats
 
 import pyspacrt as ps
 from pyspacrt.models.relatedness import score_covariance
-from validation.scenarios import SCENARIOS, Draw
+from validation.simulators.scenarios import SCENARIOS, Draw
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 QUICK = {"effect_size": "one_step", "firth_below": 0, "threads": 1}

@@ -10,8 +10,8 @@ import pyspacrt as ps
 from pyspacrt.gwas.scoring import neighbourhoods
 from pyspacrt.models.firth import fit_firth
 from pyspacrt.tails import ladder
-from validation.hard_cases import Cohort
 from validation.rungs import counted, plain_engine
+from validation.simulators.hard_cases import Cohort
 
 COHORT = Cohort(np.random.default_rng(1))
 Z, Y = COHORT.covariates, COHORT.cases(-3.5)

@@ -14,7 +14,7 @@ from pyspacrt.gwas import passes
 from pyspacrt.gwas.null_models.all_traits import NullModels
 from pyspacrt.io.tables import long_table
 from pyspacrt.workflow import cohort_scan
-from validation.workloads import write_cohort
+from validation.simulators.workloads import write_cohort
 
 TRAITS = 36
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse, stats
 
 import pyspacrt as ps
-from validation.genotypes import polygenic, siblings
+from validation.simulators.genotypes import polygenic, siblings
 
 
 def tool(folder, name, *arguments):

@@ -11,7 +11,7 @@ import pytest
 
 import pyspacrt as ps
 from pyspacrt.scan.helpers import Helpers
-from validation.workloads import write_cohort
+from validation.simulators.workloads import write_cohort
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="helper processes need POSIX")
 

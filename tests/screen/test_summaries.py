@@ -13,8 +13,8 @@ from pyspacrt.models.design import build_design
 from pyspacrt.models.glm import fit_glm
 from pyspacrt.models.sketch import Sketch
 from pyspacrt.screen.pair_tests import low_rank
-from validation.hard_cases import barely_detected, batched_screen, stray_cells
 from validation.rungs import counted_pairs, exact_where, with_summaries
+from validation.simulators.hard_cases import barely_detected, batched_screen, stray_cells
 
 Y, X, Z = batched_screen(np.random.default_rng(0), batches=12, targets=60).args
 

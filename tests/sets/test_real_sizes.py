@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse, stats
 
 import pyspacrt as ps
-from validation.set_tails import resampled_statistics, weighted
+from validation.simulators.skat_resampling import resampled_statistics, weighted
 
 RNG, N = np.random.default_rng(0), 2500
 HAPLOTYPES = RNG.random((N, 8)) < RNG.uniform(0.006, 0.015, 8)

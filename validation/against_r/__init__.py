@@ -1,0 +1,1 @@
+"""Python beside R's packages, data set by data set."""

@@ -1,0 +1,1 @@
+"""Data with a known truth, for the studies, the benchmarks and the tests."""

@@ -1,0 +1,1 @@
+"""Our own studies of accuracy, Type-I error and power."""
