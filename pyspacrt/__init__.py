@@ -17,12 +17,12 @@ if TYPE_CHECKING:
     from pyspacrt.report import plots
     from pyspacrt.screen.inputs.cis import cis_pairs
     from pyspacrt.screen.preparation.assignment import assign_guides
-    from pyspacrt.screen.run import run_screen
     from pyspacrt.tails.engine import tail_probability
     from pyspacrt.tails.result import Result
     from pyspacrt.workflow.gwas import run_gwas
     from pyspacrt.workflow.meta import meta_analyze
     from pyspacrt.workflow.reading import read_run
+    from pyspacrt.workflow.run_screen import run_screen
     from pyspacrt.workflow.screen import analyze_screen
     from pyspacrt.workflow.sets import run_set_tests
 
@@ -64,7 +64,7 @@ _HOMES = {
     "run_set_tests": "workflow.sets",
     "read_run": "workflow.reading",
     "run_gwas": "workflow.gwas",
-    "run_screen": "screen.run",
+    "run_screen": "workflow.run_screen",
     "tail_probability": "tails.engine",
     **dict.fromkeys(["dcrt", "gcm", "spacrt"], "procedures.predictor"),
     **dict.fromkeys(["glm_rr", "score_test", "sign_flip", "wild_bootstrap"], "procedures.response"),

@@ -1,5 +1,6 @@
 import ast
 import graphlib
+import re
 import subprocess
 import sys
 import tomllib
@@ -24,6 +25,7 @@ LAYERS = [
     "gwas",
     "sets",
     "meta",
+    "release_0_2",
     "report",
     "workflow",
     "simulate",
@@ -108,3 +110,11 @@ def test_tests_import_no_study():
     studies = tuple(f"validation.{name}" for name in ("paper", "against_r", "studies", "benchmarks"))
     for path in set(Path(__file__).parent.rglob("*.py")) - {Path(__file__).with_name("test_validation.py")}:
         assert not any(name.startswith(studies) for name in imported_modules(path)), path
+
+
+def test_only_the_entry_points_know_of_the_old_release():
+    for path in ROOT.rglob("*.py"):
+        package, source = path.relative_to(ROOT).parts[0], path.read_text("utf-8")
+        assert package in ("options", "cli", "workflow", "release_0_2") or not re.search(r"\bas_in\b", source), path
+        imports_it = any(name.startswith("pyspacrt.release_0_2") for name in imported_modules(path))
+        assert imports_it <= (package == "release_0_2" or path.name == "releases.py"), path

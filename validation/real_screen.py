@@ -13,6 +13,8 @@ from pyspacrt.screen.inputs.checked_inputs import OpenedScreen
 from pyspacrt.screen.inputs.gene_counts import GeneCounts, HeldCounts
 from pyspacrt.screen.pair_tests.job import Screen
 from pyspacrt.screen.preparation.prepared_screen import PreparedScreen
+from pyspacrt.screen.safeguards import ScreenSafeguards
+from pyspacrt.workflow.releases import with_screen_defaults
 from validation.harness import public_data
 
 FILES = {
@@ -28,7 +30,7 @@ def inputs_of(name: str) -> dict[str, Any]:
 
 
 def prepared_screen(counts: Any, **options: Any) -> PreparedScreen:
-    opened = OpenedScreen((counts,), checked_options(ScreenOptions, options).resolved())
+    opened = OpenedScreen((counts,), with_screen_defaults(checked_options(ScreenOptions, options)), ScreenSafeguards())
     return PreparedScreen(opened, HeldCounts(), Resources(1, "4G"))
 
 

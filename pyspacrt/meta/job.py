@@ -17,6 +17,7 @@ from pyspacrt.gwas.inputs.checked_inputs import tail_options
 from pyspacrt.meta.inputs import open_summary
 from pyspacrt.meta.layouts import check_roles
 from pyspacrt.meta.pairs import combine_pairs
+from pyspacrt.meta.safeguards import MetaSafeguards
 from pyspacrt.meta.spool import POSITION_BITS, Places, Spool, name_keys
 from pyspacrt.meta.summary import UNNAMED_TRAIT, Summary
 from pyspacrt.meta.survey import StudySample, Survey
@@ -30,7 +31,8 @@ _FINGERPRINT = 5
 
 
 class OpenedStudies:
-    def __init__(self, sources: Sequence[Any], options: MetaOptions) -> None:
+    def __init__(self, sources: Sequence[Any], options: MetaOptions, safeguards: MetaSafeguards) -> None:
+        self.safeguards = safeguards
         if len(sources) < 2:
             raise InputError("A meta-analysis needs a list of at least two studies.")
         columns = options.columns or {}
@@ -95,7 +97,7 @@ class OpenedStudies:
         seen = [self._read(number, spool, sample) for number, sample in enumerate(samples)]
         found = [""] * len(seen)
         if self.of == "screens":
-            combine = partial(combine_pairs, len(self.studies), options.alternative, options.as_in)
+            combine = partial(combine_pairs, len(self.studies), options.alternative, self.safeguards)
         else:
             self._warn_of_readings()
             self._warn_of_unlike_masks()
@@ -103,7 +105,7 @@ class OpenedStudies:
             trait = self._common_trait(seen)
             survey = Survey(samples, trait)
             found = survey.notes
-            rules = VariantRules(tail_options(options), survey.findings, trait, options.random_effects, options.as_in)
+            rules = VariantRules(tail_options(options), survey.findings, trait, options.random_effects, self.safeguards)
             combine = partial(combine_variants, rules)
         for study, counts, facts in zip(self.studies, seen, found, strict=True):
             parts = f"{counts.total():,} tests", study.reading(), _left_out(study), facts

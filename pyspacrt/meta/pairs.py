@@ -11,6 +11,7 @@ import pandas as pd
 
 from pyspacrt._checks import InputError
 from pyspacrt.meta.heterogeneity import cochran_q, directions, excess_chi_square, heterogeneity
+from pyspacrt.meta.safeguards import MetaSafeguards
 from pyspacrt.screen.inputs.pair_types import NEGATIVE, POSITIVE, types_of_family
 from pyspacrt.tails.sides import normal_log_pvalues, normal_scores
 
@@ -18,7 +19,7 @@ _LARGEST_P = math.log(0.999)
 """A sparse pair's one-sided p-value can be exactly 1."""
 
 
-def combine_pairs(n_studies: int, alternative: str, as_in: str | None, part: pd.DataFrame) -> pd.DataFrame:
+def combine_pairs(n_studies: int, alternative: str, safeguards: MetaSafeguards, part: pd.DataFrame) -> pd.DataFrame:
     if part.duplicated(["response_id", "grna_target", "study"]).any():
         raise InputError("A screen has a pair twice, which would count its evidence twice; drop the repeats.")
     pair = part.groupby(["response_id", "grna_target"], sort=True).ngroup().to_numpy()
@@ -35,7 +36,7 @@ def combine_pairs(n_studies: int, alternative: str, as_in: str | None, part: pd.
         z = normal_scores(np.minimum(spread("log_p"), _LARGEST_P), alternative) * (-1 if alternative == "less" else 1)
     cells = np.nan_to_num(spread("n_trt"))
     with np.errstate(invalid="ignore", divide="ignore"):
-        correlations = np.nan_to_num(spread("replicate_correlation")) * (not as_in)
+        correlations = np.nan_to_num(spread("replicate_correlation")) * safeguards.allows_for_shared_guides
         combined = np.nansum(np.sqrt(cells) * z, axis=1) / _error_of_sum(np.sqrt(cells), correlations)
         shares = cells * ~np.isnan(spread("fold_change"))
         shares /= shares.sum(axis=1, keepdims=True)
@@ -43,7 +44,7 @@ def combine_pairs(n_studies: int, alternative: str, as_in: str | None, part: pd.
         error = _error_of_sum(shares * np.nan_to_num(spread("se_fold_change")), correlations)
         log_fold = np.log2(fold)
         q = excess_chi_square(z, np.nansum(np.sqrt(cells) * z, axis=1) / np.sqrt(cells.sum(axis=1)))
-        if not as_in:
+        if safeguards.uses_reported_errors:
             # A count's root has a steady variance, so a study's error does not shrink with its own estimate.
             roots = np.sqrt(spread("fold_change"))
             root_errors = spread("se_fold_change") / (2 * roots)

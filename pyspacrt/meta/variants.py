@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from pyspacrt.kernels.variants.meta import BLUR, joint_effects, score_sizes
 from pyspacrt.meta import heterogeneity
 from pyspacrt.meta.alleles import ALIGNMENTS, Aligned, aligned
 from pyspacrt.meta.laws import SOUND_EVENTS, Laws, genotype_spreads, laws_of_calls
+from pyspacrt.meta.safeguards import MetaSafeguards
 from pyspacrt.meta.survey import Findings
 from pyspacrt.scan.outcomes import ScanOptions
 from pyspacrt.tails import ladder
@@ -34,7 +36,7 @@ class VariantRules:
     trait: str | None
     """It stands for every row's, unless it is None."""
     random_effects: bool
-    as_in: str | None
+    safeguards: MetaSafeguards
 
 
 def combine_variants(rules: VariantRules, rows: pd.DataFrame) -> pd.DataFrame:
@@ -44,17 +46,19 @@ def combine_variants(rules: VariantRules, rows: pd.DataFrame) -> pd.DataFrame:
     table = VariantTable(len(first))
     with np.errstate(invalid="ignore", divide="ignore"):
         column = _by_study(rows, found, rules.findings)
-        if rules.as_in:
+        if not rules.safeguards.counts_haploids_once:
             column["alleles"] = 2 * column["n"]
         z = _study_scores(column, rules)
         laws = laws_of_calls(column)
         z[~(laws.variances + laws.normal > 0)] = np.nan  # A row that cannot be weighted does not count.
         scores = _scores(laws, z, column, rules.tail)
-        if not rules.as_in:
+        if rules.safeguards.uses_reported_errors:
             spreads = genotype_spreads(laws, column)
             laws, scores = replace(laws, weights=laws.weights * spreads[..., None]), scores * spreads
         _test(laws, scores.sum(axis=1), rules, first["id"].to_numpy(), table)
-        compared = _compare_effects(laws, z, column, rules, table)
+        comparison = (rules.safeguards.compare_effects or compare_effects)(laws, z, column, table)
+        compared = heterogeneity.heterogeneity(comparison.q, np.count_nonzero(~np.isnan(z), axis=1))
+        compared |= _random_effects(comparison, table) if rules.random_effects else {}
         frequency = _mean_frequency(column)
     # A study that names its variants by ID alone takes their places from the others.
     best_placed = _best_rows(found.variant, rows["place"].to_numpy())
@@ -127,7 +131,7 @@ def _study_scores(column: Columns, rules: VariantRules) -> np.ndarray:
     z = signs * normal_scores(column["log_p"])
     errors = column["standard_error"]
     errors = column["standard_error"] = np.where(errors > 0, errors, np.abs(column["beta"] / z))
-    if rules.as_in:
+    if not rules.safeguards.uses_reported_errors:
         return z
     wald = column["beta"] / errors
     lacks_z = np.isnan(column["z"])
@@ -157,7 +161,8 @@ def _scores(laws: Laws, z: np.ndarray, column: Columns, options: ScanOptions) ->
 
 
 def _test(laws: Laws, scores: np.ndarray, rules: VariantRules, ids: np.ndarray, table: VariantTable) -> None:
-    options, normal_below = rules.tail, ladder.NORMAL_BELOW if rules.as_in else None
+    options = rules.tail
+    normal_below = None if rules.safeguards.refines_every_strict_tail else ladder.NORMAL_BELOW
     out = table.outcomes
     rows = np.arange(scores.size)
     counted = laws.variances.sum(axis=1)
@@ -181,7 +186,7 @@ def _test(laws: Laws, scores: np.ndarray, rules: VariantRules, ids: np.ndarray, 
     out.skip(rows[~(variance > 0)], "degenerate")
 
 
-def _fit_effects(laws: Laws, rows: np.ndarray, table: VariantTable) -> None:
+def fit_effects(laws: Laws, rows: np.ndarray, table: VariantTable) -> None:
     """The effect at which the laws expect the combined score."""
     scores, variance = table.outcomes.statistic[rows], table.variance[rows]
     beta = scores / variance
@@ -193,36 +198,44 @@ def _fit_effects(laws: Laws, rows: np.ndarray, table: VariantTable) -> None:
     table.put_effects_by_p_value(rows, Estimates(beta, variance**-0.5), "two-sided")
 
 
-def _compare_effects(laws: Laws, z: np.ndarray, column: Columns, rules: VariantRules, table: VariantTable) -> Columns:
-    """Fill in the table's effects, and return the columns on the studies' differences."""
+class Comparison(NamedTuple):
+    effects: np.ndarray
+    errors: np.ndarray
+    """Both are variants x studies."""
+    q: np.ndarray
+    """Each variant's heterogeneity statistic, with one degree of freedom fewer than it has studies."""
+
+
+def compare_effects(laws: Laws, z: np.ndarray, column: Columns, table: VariantTable) -> Comparison:
+    """Fill in the table's effects, and compare the studies'.
+
+    Where the estimates are sound, the effect is their inverse-variance mean, and Q is Cochran's. Elsewhere the effect
+    is fitted to the combined score, and Q is the excess of the studies' squared z-scores over the combined one's.
+    """
     errors = np.where(np.isnan(z), np.nan, column["standard_error"])
-    n_studies = np.count_nonzero(~np.isnan(z), axis=1)
+    is_alone = np.count_nonzero(~np.isnan(z), axis=1) == 1
     events = laws.variances
-    # A rare variant's estimate may be wild, where its p-value is not.
-    is_alone = n_studies == 1
-    keeps_estimate = (events >= SOUND_EVENTS[1]) | is_alone[:, None]
-    if not rules.as_in:  # A study without counts enters by its estimate, which need not reproduce its p-value.
-        keeps_estimate |= events == 0
+    # A rare variant's estimate may be wild, where its p-value is not. A study without counts has only its estimate.
+    keeps_estimate = (events >= SOUND_EVENTS[1]) | is_alone[:, None] | (events == 0)
     effects = np.where(keeps_estimate, column["beta"], z * errors)
     mean, error = heterogeneity.weighted_mean(effects, errors)
-    unsound_events = (events * (events < SOUND_EVENTS[0])).sum(axis=1)
-    sound_share = 1 - unsound_events / table.variance
-    has_error = (error > 0) & np.isfinite(error)
-    is_sound = has_error & (is_alone | (sound_share >= _SOUND_SHARE))
-    q = heterogeneity.excess_chi_square(z, normal_scores(table.outcomes.log_pvalue))
-    is_fitted = (table.variance > 0) & (~is_sound | bool(rules.as_in))
-    _fit_effects(laws, np.flatnonzero(is_fitted), table)
-    if rules.as_in:
-        mean = table.beta * error / table.standard_error
-    else:
-        q = np.where(is_sound, heterogeneity.cochran_q(effects, errors), q)
-    table.beta[is_sound], table.standard_error[is_sound] = mean[is_sound], error[is_sound]
-    compared = heterogeneity.heterogeneity(q, n_studies)
-    return compared | (_random_effects(effects, errors, q, table) if rules.random_effects else {})
+    is_averaged = is_sound(laws, table, error, is_alone)
+    fit_effects(laws, np.flatnonzero((table.variance > 0) & ~is_averaged), table)
+    table.beta[is_averaged], table.standard_error[is_averaged] = mean[is_averaged], error[is_averaged]
+    of_scores = heterogeneity.excess_chi_square(z, normal_scores(table.outcomes.log_pvalue))
+    return Comparison(effects, errors, np.where(is_averaged, heterogeneity.cochran_q(effects, errors), of_scores))
 
 
-def _random_effects(effects: np.ndarray, errors: np.ndarray, q: np.ndarray, table: VariantTable) -> Columns:
+def is_sound(laws: Laws, table: VariantTable, error: np.ndarray, is_alone: np.ndarray) -> np.ndarray:
+    """For each variant: whether its mean effect has an `error`, and studies with enough events hold most of it."""
+    events = laws.variances
+    unsound_share = (events * (events < SOUND_EVENTS[0])).sum(axis=1) / table.variance
+    return (error > 0) & np.isfinite(error) & (is_alone | (1 - unsound_share >= _SOUND_SHARE))
+
+
+def _random_effects(comparison: Comparison, table: VariantTable) -> Columns:
     """Where the studies agree, these are the fixed-effect results, which keep their calibrated tail."""
+    effects, errors, q = comparison
     between = heterogeneity.between_study_variance(q, errors)
     beta, error = heterogeneity.weighted_mean(effects, np.sqrt(errors**2 + between[:, None]))
     differ = between > 0

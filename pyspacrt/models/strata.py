@@ -23,7 +23,7 @@ _EVIDENCE = 0.02
 def variance_strata(design: Design, residual: np.ndarray, covariates: Covariates | None) -> tuple[np.ndarray, bool]:
     """Each row's stratum, from 0 up; and whether the log variance is curved in some covariate.
 
-    Without the design's `covariates`, the strata are those of release 0.2.0.
+    Without the design's `covariates`, no test comes first, and the log variance is linear in them.
     """
     squares = (residual - residual.mean()) ** 2
     squares /= squares.mean() or 1

@@ -19,7 +19,6 @@ class MethodOptions:
     """Those that only some methods take."""
 
     published: bool = option(False, "Build each method's law exactly as published, even where it is not calibrated.")
-    as_in: str | None = as_in_option()
     inverse_normal: bool = option(False, "Test the normal quantiles of a quantitative trait's ranks.")
     offset: Any = option(None, "Added to the linear predictor.", "column")
     time: Any = option(None, "The end of follow-up, or the time of a visit.", "column")
@@ -90,6 +89,7 @@ class CohortOptions(MethodOptions, CommonOptions):
     )
     remove: Any = option(None, "Leave out the samples listed here.", "table", accepts="str | Path | Iterable[str]")
     condition: tuple[str, ...] | None = option(None, "Variants whose genotypes become covariates.", "names")
+    as_in: str | None = as_in_option()
     sample_ids: Any = option(None, "Labels for the rows of a bare matrix.", "object", accepts="Iterable[str]")
     variant_ids: Any = option(None, "Labels for the columns of a bare matrix.", "object", accepts="Iterable[str]")
 

@@ -1,6 +1,6 @@
 """The options of `analyze_screen` and `pyspacrt screen`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from pyspacrt.options.declare import option
@@ -128,8 +128,3 @@ class ScreenOptions(CommonOptions):
     fdr: float = option(0.1, "The level at which a q-value is significant.", "number", low=0, high=1)
     correction: str = option("bh", "How q-values allow for the number of tests.", choices=CORRECTIONS)
     as_in: str | None = as_in_option()
-
-    def resolved(self) -> "ScreenOptions":
-        """With the defaults that depend on `as_in`."""
-        share = 0.05 if self.as_in and self.max_gene_share is None else self.max_gene_share
-        return replace(self, max_gene_share=share, guide_noise=self.guide_noise or ("none" if self.as_in else "auto"))

@@ -15,11 +15,9 @@ from pyspacrt.gwas.scoring.scorer import Scorer
 from pyspacrt.kernels.tails.chi_squares import mixture_log_tail
 from pyspacrt.sets import combine
 from pyspacrt.sets.columns import Column, Minor, as_carrier_lists, as_matrix, collapsed
-from pyspacrt.sets.earlier_skat import skat_statistic
 from pyspacrt.sets.skewed_tails import SkewedTails
 from pyspacrt.tails import ladder
 from pyspacrt.tails.result import STATUSES, TAILS, Outcome
-from pyspacrt.tails.sides import normal_scores
 
 
 @dataclass(frozen=True)
@@ -31,7 +29,7 @@ class SetSettings:
     collapse_mac: float
     max_missing: float
     list_variants: bool
-    as_in: str | None
+    tester: "type[SetTester]"
 
     def weight(self, frequency: float) -> float:
         """The Beta density, but for its constant."""
@@ -63,14 +61,16 @@ def tested_columns(variants: list[Minor], weights: np.ndarray, n: int, settings:
     if is_rare.any():
         rarest = [variant for variant, rare in zip(variants, is_rare, strict=True) if rare]
         weights = weights[is_rare]
-        # Beta weights differ there only by the chance of a few copies, so those are pooled.
-        if settings.as_in or not are_given:
-            weights[:] = np.average(weights, weights=[variant.copies for variant in rarest])
-        columns.append(collapsed(rarest, weights, n, fills_missing=not settings.as_in))
+        columns.append(settings.tester.collapse(rarest, weights, are_given, n))
     return columns
 
 
-class _Scores(NamedTuple):
+def pooled_weights(variants: list[Minor], weights: np.ndarray) -> np.ndarray:
+    """Their mean over the minor alleles, for each variant."""
+    return np.full(weights.size, np.average(weights, weights=[variant.copies for variant in variants]))
+
+
+class Scores(NamedTuple):
     """The columns that are left to test. Their genotypes, slopes and covariance are weighted."""
 
     genotypes: sparse.csc_array
@@ -81,6 +81,11 @@ class _Scores(NamedTuple):
 
 
 class SetTester:
+    @staticmethod
+    def collapse(rarest: list[Minor], weights: np.ndarray, are_given: bool, n: int) -> Column:
+        """The ultra-rare variants' one column. Beta weights differ there only by chance, so those are pooled."""
+        return collapsed(rarest, weights if are_given else pooled_weights(rarest, weights), n, fills_missing=True)
+
     def __init__(self, scorer: Scorer, settings: SetSettings) -> None:
         assert isinstance(scorer.people, Projector)
         self._scorer = scorer
@@ -142,7 +147,7 @@ class SetTester:
             # Each column has the variance of its own test, which may allow for relatives.
             scale = weights * np.sqrt(table.variance[kept] / np.diag(covariance))
             covariance *= np.outer(scale, scale)
-            scores = _Scores(matrix * scale, slopes * scale[:, None], z, log_pvalues, combine.Spectra(covariance))
+            scores = Scores(matrix * scale, slopes * scale[:, None], z, log_pvalues, combine.Spectra(covariance))
             statistics = self._statistics(name, scores, out.is_refined(kept), burden)
             blends, used = zip(*self._blend_tails(scores, *statistics), strict=True)
             logs["skat"], tails["skat"] = blends[0], used[0]
@@ -152,25 +157,16 @@ class SetTester:
         logs["cauchy"] = combine.cauchy(np.array(list(logs.values())), np.ones(len(logs)))
         return {test: Outcome(logs[test], tail) for test, tail in tails.items()}
 
-    def _statistics(self, name: str, scores: _Scores, is_refined: np.ndarray, burden: Outcome) -> tuple[float, float]:
+    def _statistics(self, name: str, scores: Scores, is_refined: np.ndarray, burden: Outcome) -> tuple[float, float]:
         """The sum of the weighted scores' squares, and the square of their sum."""
-        spreads = np.sqrt(np.diag(scores.spectra.covariance))
-        if not self._settings.as_in or self._settings.variant.tail.tail == "normal":
-            weighted = scores.z * spreads
-            return float(np.sum(weighted**2)), float(weighted.sum()) ** 2
+        weighted = scores.z * np.sqrt(np.diag(scores.spectra.covariance))
+        return float(np.sum(weighted**2)), float(weighted.sum()) ** 2
 
-        # Release 0.2.0 rescaled each score by its own p-value.
-        def jointly(coefficients: np.ndarray) -> tuple[float, float]:
-            column = scores.genotypes @ coefficients
-            table, _ = self._singly(name, sparse.csc_array(column[:, None] / column.max()), self._without_effects)
-            return table.outcomes.z[0], table.outcomes.log_pvalue[0]
+    def _needs_skewed_tail(self, log_pvalue: float) -> bool:
+        """For a p-value from the chi-squared mixture."""
+        return ladder.climbs_past_chi_squares(log_pvalue, self._settings.variant.tail)
 
-        third = np.bincount(self._people.samples, self._scorer.third_cumulants(), self._people.n_file)
-        skew = third @ scores.genotypes.power(3) / spreads**3
-        squares = skat_statistic(scores.z, scores.log_pvalues, is_refined, skew, scores.spectra, jointly)
-        return squares, float(normal_scores(burden.log_pvalue)) ** 2 * scores.spectra.burden_variance
-
-    def _blend_tails(self, scores: _Scores, squares: float, squared_sum: float) -> Iterator[tuple[float, str]]:
+    def _blend_tails(self, scores: Scores, squares: float, squared_sum: float) -> Iterator[tuple[float, str]]:
         """SKAT's log p-value and its tail; then, if they are needed, those of SKAT-O's other blends."""
         settings = self._settings
         skewed = None
@@ -178,7 +174,7 @@ class SetTester:
         for share in combine.SHARES if needs_skat_o else [0.0]:
             statistic = (1 - share) * squares + share * squared_sum
             log_pvalue = mixture_log_tail(scores.spectra.of(share), statistic)
-            if settings.as_in or not ladder.climbs_past_chi_squares(log_pvalue, settings.variant.tail):
+            if not self._needs_skewed_tail(log_pvalue):
                 yield log_pvalue, "chi_squares"
                 continue
             skewed = skewed or SkewedTails(

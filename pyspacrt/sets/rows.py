@@ -15,7 +15,7 @@ from pyspacrt.io.genotypes.carriers import Group
 from pyspacrt.io.variant_names import Variant
 from pyspacrt.sets.columns import Carriers, Minor
 from pyspacrt.sets.combine import cauchy
-from pyspacrt.sets.one_set import SetResult, SetSettings, SetTester, tested_columns, without_test
+from pyspacrt.sets.one_set import SetResult, SetSettings, tested_columns, without_test
 from pyspacrt.sets.plan import Member, VariantSet
 from pyspacrt.tails.result import Outcome
 
@@ -46,7 +46,7 @@ def set_rows(
         elif key not in known:
             weights = np.array([member.weight for member, _ in chosen])
             columns = tested_columns([minor for _, minor in chosen], weights, n, settings)
-            known[key] = SetTester(scorer, settings).test(variants.name, columns)
+            known[key] = settings.tester(scorer, settings).test(variants.name, columns)
         described = _described(chosen, carriers, cases, settings)
         for test, outcome in known[key].tests.items():
             rows.append(

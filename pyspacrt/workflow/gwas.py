@@ -21,6 +21,7 @@ from pyspacrt.report.gwas import GwasReport, uneven_calls_warnings
 from pyspacrt.scan.job import Job
 from pyspacrt.scan.outcomes import seed_from
 from pyspacrt.workflow.cohort_scan import cohort_study
+from pyspacrt.workflow.releases import genetic_safeguards
 from pyspacrt.workflow.study import Study
 
 
@@ -122,9 +123,9 @@ def results_with_notes(study: Study, is_shard: bool) -> pd.DataFrame:
 def gwas_study(genotypes: GenotypesSource, options: GwasOptions) -> Study:
     if options.ssf and options.out is None:
         raise InputError("ssf writes files, so it needs an output folder; give one as out.")
-    settings = variant_settings(options)
+    settings = variant_settings(options, genetic_safeguards(options.as_in))
 
     def job(opened: OpenedCohort, nulls: NullModels, panels: list[list[Fitted]], threads: int) -> Job:
         return gwas_job(opened.source, nulls, panels, settings, threads)
 
-    return cohort_study("gwas", genotypes, partial(OpenedCohort, genotypes, options), options, job)
+    return cohort_study("gwas", genotypes, partial(OpenedCohort, genotypes, options, settings.safeguards), options, job)

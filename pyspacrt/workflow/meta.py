@@ -25,6 +25,7 @@ from pyspacrt.scan.stored import RunInMemory
 from pyspacrt.screen.inputs.pair_types import families
 from pyspacrt.workflow.gwas import results_with_notes
 from pyspacrt.workflow.reading import MetaStudy
+from pyspacrt.workflow.releases import meta_safeguards
 from pyspacrt.workflow.running import conclude, keeping_warnings, running
 from pyspacrt.workflow.study import Study
 
@@ -65,7 +66,7 @@ def meta_analyze(studies: Sequence[str | Path | pd.DataFrame | Study], **options
 
 
 def meta_study(studies: Sequence[Any], options: MetaOptions) -> Study:
-    opened = OpenedStudies(studies, options)
+    opened = OpenedStudies(studies, options, meta_safeguards(options.as_in))
     with running(options) as (resources, folder):
         per_thread = ROWS_A_BLOCK * (_BYTES_A_ROW + _BYTES_A_STUDY * len(studies))
         threads = allowance(resources.memory, 0, per_thread, resources.threads, f"{len(studies)} studies").threads
@@ -79,7 +80,7 @@ def meta_study(studies: Sequence[Any], options: MetaOptions) -> Study:
             level: dict[str, Any] = {}
             if opened.of == "screens":
                 level = {"fdr": 0.1 if options.fdr is None else options.fdr}
-                level |= {} if options.as_in else families(sorted(opened.pair_types))
+                level |= families(sorted(opened.pair_types)) if opened.safeguards.q_values_for_discoveries_only else {}
             described: dict[str, Any] = {
                 "tables": [{"name": "results", **level}],
                 "summary": {"notes": opened.notes, "warnings": warned, "of": opened.of},

@@ -29,6 +29,7 @@ from pyspacrt.screen.preparation.prepared_screen import PreparedScreen
 from pyspacrt.screen.questions.asked import Questions
 from pyspacrt.screen.questions.guide_effects import HIT_COLUMNS, guide_effects
 from pyspacrt.screen.questions.targets import targets_table
+from pyspacrt.workflow.releases import screen_safeguards, with_screen_defaults
 from pyspacrt.workflow.running import conclude, keeping_warnings, running
 from pyspacrt.workflow.screen_study import ScreenStudy
 
@@ -60,11 +61,11 @@ def analyze_screen(counts: CountsSource, **options: object) -> ScreenStudy:
     >>> len(study.results)
     100
     """
-    chosen = checked_options(ScreenOptions, _with_covariate_table(options)).resolved()
+    chosen = with_screen_defaults(checked_options(ScreenOptions, _with_covariate_table(options)))
     with running(chosen) as (resources, folder):
         notes: list[str] = []
         with keeping_warnings(notes):
-            opened = OpenedScreen(as_inputs(counts), chosen)
+            opened = OpenedScreen(as_inputs(counts), chosen, screen_safeguards(chosen.as_in))
         if folder is None:
             return _in_memory(opened, resources, notes)
         _into_folder(opened, resources, folder, notes)

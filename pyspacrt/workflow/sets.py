@@ -24,6 +24,7 @@ from pyspacrt.sets.one_set import SetSettings
 from pyspacrt.sets.plan import BYTES_A_MEMBER, SetPlan
 from pyspacrt.workflow.cohort_scan import cohort_study
 from pyspacrt.workflow.gwas import cohort_keywords, results_with_notes
+from pyspacrt.workflow.releases import genetic_safeguards, set_tester
 from pyspacrt.workflow.study import Study
 
 
@@ -71,8 +72,8 @@ class _OpenedSets(OpenedCohort):
         self._settings = _settings(options)
         self._definitions = Definitions(options.sets, options.annotations, options.masks)
         allowance(options.memory, BYTES_A_MEMBER * self._definitions.size, 0, 1, "so many listed variants")
-        super().__init__(genotypes, options, threads)
-        conditioned = VariantNames.of(() if options.as_in else options.condition or ())
+        super().__init__(genotypes, options, self._settings.variant.safeguards, threads)
+        conditioned = VariantNames.of(options.condition or () if self.safeguards.conditions_fully else ())
         self._plan = SetPlan(self._definitions, self.source, conditioned)
         self.held_bytes = BYTES_A_MEMBER * self._plan.size // 2
 
@@ -99,11 +100,12 @@ def _settings(options: SetOptions) -> SetSettings:
         raise InputError("Only the burden test can be resampled; with that tail, give tests as burden alone.")
     if len(options.beta_weights) != 2:
         raise InputError(f"beta_weights must be two numbers, as 1,25; got {options.beta_weights}.")
-    variant = VariantSettings(tail_options(options), effect_size=options.effect_size, as_in=options.as_in)
+    safeguards, tester = genetic_safeguards(options.as_in), set_tester(options.as_in)
+    variant = VariantSettings(tail_options(options), effect_size=options.effect_size, safeguards=safeguards)
     shape = (options.beta_weights[0], options.beta_weights[1])
     cutoffs = tuple(dict.fromkeys(options.max_maf))
     return SetSettings(
-        variant, tests, cutoffs, shape, options.collapse_mac, options.max_missing, options.list_variants, options.as_in
+        variant, tests, cutoffs, shape, options.collapse_mac, options.max_missing, options.list_variants, tester
     )
 
 

@@ -1,6 +1,5 @@
 """A GWAS's inputs, opened but not yet fitted. The command, Python and R all come through here."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ from pyspacrt.gwas.inputs.restrictions import restrictions
 from pyspacrt.gwas.inputs.variant_lists import chosen_variants
 from pyspacrt.gwas.null_models.all_traits import NullModels
 from pyspacrt.gwas.passes import variants_a_block
+from pyspacrt.gwas.safeguards import GeneticSafeguards
 from pyspacrt.gwas.scoring.batch import VariantSettings
 from pyspacrt.io.genotypes.formats import is_vcf, open_genotypes
 from pyspacrt.io.genotypes.source import GenotypeSource, VariantFilter
@@ -28,8 +28,8 @@ class OpenedCohort:
     held_bytes = 0
     """What it keeps in memory beside the null models."""
 
-    def __init__(self, genotypes: Any, options: CohortOptions, threads: int) -> None:
-        self.options = options
+    def __init__(self, genotypes: Any, options: CohortOptions, safeguards: GeneticSafeguards, threads: int) -> None:
+        self.options, self.safeguards = options, safeguards
         listed = genotypes if isinstance(genotypes, list | tuple) and len(genotypes) else [genotypes]
         self._paths = list(listed) if all(map(is_path, listed)) else []
         self._matrix = None if self._paths else genotypes
@@ -88,7 +88,7 @@ class OpenedCohort:
         """Ask only once: the people's tables go to them."""
         options, people = self.options, self._people
         del self._people
-        narrowed = restrictions(self.source, self._reopen, options)
+        narrowed = restrictions(self.source, self._reopen, options, self.safeguards.conditions_fully)
         model = options.method, options.family, options.dispersion
         return NullModels(
             self.source,
@@ -97,6 +97,7 @@ class OpenedCohort:
             *model,
             people.options,
             narrowed,
+            self.safeguards,
             people.more_traits,
         )
 
@@ -108,15 +109,16 @@ def tail_options(options: object, two_sided: str = "outward") -> ScanOptions:
     )
 
 
-def variant_settings(options: GwasOptions) -> VariantSettings:
+def variant_settings(options: GwasOptions, safeguards: GeneticSafeguards) -> VariantSettings:
     if options.method in ("spamix", "spagrm") and options.coding != "additive":
         raise InputError(f"{options.method} resamples allele counts, so it needs additive coding.")
     if options.max_p is not None and options.ssf:
         raise InputError("GWAS-SSF files hold every test, so ssf does not go with max_p.")
     if options.max_p == 0:
         raise InputError("max_p must be over 0; leave it out to keep every row.")
-    named = [name for name in VariantSettings.__dataclass_fields__ if name != "tail"]
-    settings = VariantSettings(
-        tail_options(options, options.two_sided), **{name: getattr(options, name) for name in named}
-    )
-    return replace(settings, normal_below=NORMAL_BELOW) if options.as_in and options.normal_below is None else settings
+    named = {
+        name: getattr(options, name) for name in VariantSettings.__dataclass_fields__.keys() - {"tail", "safeguards"}
+    }
+    if options.normal_below is None and not safeguards.refines_every_strict_tail:
+        named["normal_below"] = NORMAL_BELOW
+    return VariantSettings(tail_options(options, options.two_sided), safeguards=safeguards, **named)

@@ -89,7 +89,10 @@ def _conditions(dosages: dict[str, np.ndarray], coding: str) -> dict[str, np.nda
 
 
 def restrictions(
-    source: GenotypeSource, reopen: Callable[[VariantFilter], GenotypeSource], options: CohortOptions
+    source: GenotypeSource,
+    reopen: Callable[[VariantFilter], GenotypeSource],
+    options: CohortOptions,
+    conditions_fully: bool,
 ) -> Restrictions:
     excluded, conditions = {}, {}
     if options.keep is not None:
@@ -104,8 +107,8 @@ def restrictions(
         if absent := [name for name in options.condition if plain_name(name) not in dosages]:
             raise InputError(f"The genotypes lack {_checks.some(absent)}, which condition names.")
         # With the mean in its place, a missing call would leave the variant's effect for its proxies to find.
-        if not options.as_in:
+        if conditions_fully:
             excluded[LACKS_CONDITION] = np.isnan(sum(dosages.values()))
         filled = {name: np.nan_to_num(dosage, nan=float(np.nanmean(dosage))) for name, dosage in dosages.items()}
-        conditions = _conditions(filled, "additive" if options.as_in else getattr(options, "coding", "additive"))
+        conditions = _conditions(filled, getattr(options, "coding", "additive") if conditions_fully else "additive")
     return Restrictions(excluded, conditions)

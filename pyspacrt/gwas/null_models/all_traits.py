@@ -16,6 +16,7 @@ from pyspacrt.gwas.inputs.restrictions import LACKS_CONDITION, Restrictions
 from pyspacrt.gwas.null_models.from_saige import imported_model
 from pyspacrt.gwas.null_models.method_interface import Context, TraitModel
 from pyspacrt.gwas.null_models.methods import METHODS
+from pyspacrt.gwas.safeguards import GeneticSafeguards
 from pyspacrt.io.genotypes.source import GenotypeSource
 from pyspacrt.io.people.regenie import check_loco_belongs
 from pyspacrt.io.people.sample_ids import SampleIndex
@@ -45,16 +46,16 @@ class NullModels:
         dispersion: str | float,
         options: dict[str, Any],
         restrictions: Restrictions,
+        safeguards: GeneticSafeguards,
         more_traits: tuple[list[str], TraitReader] | None = None,
     ) -> None:
         self._method = METHODS[_checks.choice("method", method, METHODS)]
         given = {name: value for name, value in options.items() if value is not None and value is not False}
         published = bool(given.pop("published", False))
-        as_in = given.pop("as_in", None)
         self._inverse_normal = given.pop("inverse_normal", False)
         family = self._family(method, family, given)
         samples = SampleIndex(source.samples, source.families)
-        self._context = Context(samples, family, dispersion, given, published, as_in)
+        self._context = Context(samples, family, dispersion, given, published, safeguards)
         if self._inverse_normal and family not in ("gaussian", "auto") and "residuals" not in given:
             raise InputError("inverse_normal is for quantitative traits; give family 'gaussian' with it.")
         check_dispersion("dispersion", dispersion)

@@ -91,6 +91,8 @@ class EffectModel:
     unit: float = 1.0
     """Multiplies the coefficient."""
     is_logistic: bool = False
+    is_penalised: bool = False
+    """Whether the null fit is Firth's. The covariates' scores are then not 0, which the quicker estimates assume."""
 
 
 def penalised_fit(likelihood: Likelihood, start: np.ndarray, pull: float = 0.0) -> np.ndarray:

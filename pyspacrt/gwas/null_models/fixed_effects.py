@@ -32,7 +32,8 @@ def glm_fit(trait: Trait, context: Context, spatest_rules: bool = False) -> Fit:
     offset = trait.columns.get("offset")
     check_values("its values", trait.y, context.family)
     if context.family == "binomial":
-        fit = fit_logistic_or_firth(trait.design, trait.y, offset, keeps_limit=spatest_rules or not context.as_in)
+        keeps_limit = spatest_rules or context.safeguards.keeps_separated_fit
+        fit = fit_logistic_or_firth(trait.design, trait.y, offset, keeps_limit)
         if fit.separated and not trait.design.least_squares.residual(trait.y).any():
             raise FitError(_EXPLAINED)
         if fit.separated:
@@ -56,7 +57,8 @@ def glm_fit(trait: Trait, context: Context, spatest_rules: bool = False) -> Fit:
 
 def _dispersion(trait: Trait, context: Context) -> str | float:
     """The default negative-binomial dispersion allows for the fitted covariates, which the plain estimate does not."""
-    if context.family != "negative_binomial" or context.dispersion != "two_step" or context.published or context.as_in:
+    is_adjusted = context.safeguards.allows_for_fitted_covariates and not context.published
+    if context.family != "negative_binomial" or context.dispersion != "two_step" or not is_adjusted:
         return context.dispersion
     means = fit_glm(trait.design, trait.y, "poisson", trait.columns.get("offset")).mean
     weights = means / (1 + ml_dispersion(trait.y, means) * means)
@@ -91,6 +93,7 @@ def glm_effects(trait: Trait, fit: Fit) -> EffectModel:
         glm_curve(trait.y, fit),
         unit=fit.dispersion if fit.family == "gaussian" else 1.0,
         is_logistic=fit.family == "binomial",
+        is_penalised=fit.family == "binomial" and fit.separated,
     )
 
 
@@ -115,8 +118,8 @@ def glm_null(trait: Trait, context: Context, fit: Fit) -> Null:
             effects=replace(by_strata.effects, unit=float(by_strata.law.variance[0])),
             tests_effects_score=True,
         )
-    if not _has_long_tail(trait.y, fit, 0 if context.as_in else trait.design.rank):
-        return replace(null, has_local_variance=not context.as_in)
+    if not _has_long_tail(trait.y, fit, trait.design.rank * context.safeguards.allows_for_fitted_covariates):
+        return replace(null, has_local_variance=context.safeguards.matches_local_variance)
     warnings.warn(
         f"{trait.name!r} varies more than family {fit.family!r} allows, so it is tested on its residuals' own law.",
         stacklevel=2,
@@ -125,7 +128,7 @@ def glm_null(trait: Trait, context: Context, fit: Fit) -> Null:
 
 
 def with_overfitting(null: Null, context: Context) -> Null:
-    if context.published or context.as_in or not null.effects.is_logistic:
+    if context.published or not (context.safeguards.allows_for_fitted_covariates and null.effects.is_logistic):
         return null
     return replace(null, variance_ratios=[overfitting_ratio(null)])
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pyspacrt.gwas.inputs.trait import Trait
+from pyspacrt.gwas.safeguards import GeneticSafeguards
 from pyspacrt.gwas.scoring.scorer import Scorer
 from pyspacrt.io.chromosomes import chromosomes_holding, plain_chromosome
 from pyspacrt.io.people.sample_ids import SampleIndex
@@ -26,8 +27,7 @@ class Context:
     """The method's own arguments that were given."""
     published: bool = False
     """Whether to build the law as the paper's Table S1 has it, even where that is not calibrated."""
-    as_in: str | None = None
-    """The earlier release whose numbers are wanted."""
+    safeguards: GeneticSafeguards = GeneticSafeguards()
 
     @property
     def n_file(self) -> int:

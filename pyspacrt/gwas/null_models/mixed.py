@@ -75,7 +75,7 @@ def relatives(trait: Trait, context: Context, must_be_definite: bool = True) -> 
     is_everyone = np.array_equal(people, np.arange(len(listed.samples)))
     kinship = in_best_form(listed.matrix if is_everyone else listed.matrix[people][:, people])
     # An imported model's variance component is on the scale of the matrix that it was fitted with.
-    if not (is_pairs or context.as_in or "null_model" in context.options):
+    if context.safeguards.matches_relatives and not (is_pairs or "null_model" in context.options):
         kinship = as_relationships(kinship, name)
     kinship = mixed.repaired(kinship) if context.options.get("repair_grm") else kinship
     if must_be_definite:
@@ -148,14 +148,13 @@ def _with_relatives(null: Null, context: Context, correlations: Matrix, kinship:
     """Give relatives' residuals the model's correlations, and then match the variance to what they show."""
     from pyspacrt.models.relatedness import is_genome_wide
 
-    if null.effects.marginal and is_genome_wide(kinship) and not context.as_in:
+    if null.effects.marginal and is_genome_wide(kinship) and context.safeguards.matches_relatives:
         null = _with_the_models_variances(null, null.effects.marginal[0])
     cross = covariances(correlations, null.variances)
     if cross is None or not (modelled := (cross * kinship).sum()):
         return _matched(null, context, kinship)
-    if context.as_in:
-        shown = null.residual @ (kinship @ null.residual) - kinship.diagonal() @ null.residual**2
-        cross *= float(np.clip(shown / modelled, 0, 1))
+    if context.safeguards.share_of_covariance:
+        cross *= context.safeguards.share_of_covariance(null.residual, kinship, modelled)
     null = replace(null, cross=cross, clusters=Clusters(null.law, null.residual, _close_links(kinship)))
     return _matched(null, context, kinship)
 
@@ -171,7 +170,7 @@ def _with_the_models_variances(null: Null, modelled: np.ndarray) -> Null:
 
 
 def _matched(null: Null, context: Context, kinship: Any) -> Null:
-    if context.as_in or kinship is None:
+    if kinship is None or not context.safeguards.matches_relatives:
         return null
     return replace(null, variance_ratios=[null.variance_ratios[0] * relatives_ratio(null, kinship)], fades_ratio=True)
 

@@ -38,7 +38,8 @@ def stratified_null(
     centred = effects.score - (np.bincount(stratum, effects.score) / np.bincount(stratum))[stratum]
     laws = [Empirical(centred[stratum == k] * np.sqrt(factor)) for k, factor in enumerate(factors)]
     law = Stratified(laws, stratum) if stratum.any() else laws[0]
-    return Null(law, centred, regressors, people.samples, effects, strata=stratum, has_local_variance=not context.as_in)
+    is_local = context.safeguards.matches_local_variance
+    return Null(law, centred, regressors, people.samples, effects, strata=stratum, has_local_variance=is_local)
 
 
 class Strata(NamedTuple):
@@ -57,8 +58,10 @@ def strata_of(
         expected = "", np.log(np.maximum(expected_variance, 1e-12 * expected_variance.max()))
         covariates = replace(covariates, numeric=[*covariates.numeric, expected])
         design = build_design(covariates)
-    stratum, is_curved = variance_strata(design, effects.score, None if context.as_in else covariates)
-    if context.as_in:
+    stratum, is_curved = variance_strata(
+        design, effects.score, covariates if context.safeguards.tests_for_strata else None
+    )
+    if not context.safeguards.allows_for_fitted_covariates:
         return Strata(stratum, np.ones(stratum.max() + 1), people.regressors)
     factors = unbiasing_factors(people.regressors, people.design.rank, effects.information, stratum)
     if not (is_curved and stratum.any()):

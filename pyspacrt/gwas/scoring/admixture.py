@@ -29,8 +29,6 @@ _RELEVANT_Z = 1.96
 _MOST_MISFIT = 0.1
 """The binomial variance may differ by this share from the one that the genotypes show. That moves p = 1e-4 twofold.
 Imputed dosages, males' X, and frequencies that are not linear in the PCs all make it differ more."""
-_MOST_EXTRA_VARIANCE = 0.05
-"""Release 0.2.0's limit, on what an excess of homozygotes may add."""
 _VALUES_IN_CACHE = 1 << 15
 
 
@@ -96,8 +94,8 @@ class AdmixtureScorer(Scorer):
         moments = np.array([scores, 2 * sums[:, VARIANCE], 4 * sums[:, THIRD]])
         is_own = np.ones(rows.size, dtype=bool)
         if self._other is not None:
-            if settings.as_in:
-                is_own = is_linear & ~self._has_excess_homozygotes(variants, means, sums)
+            if misfits := settings.safeguards.binomial_misfits:
+                is_own = is_linear & ~misfits(self.people, variants, means, sums)
             else:
                 shown = self._other.variances(variants) / self._unit**2
                 is_own = is_linear & (np.abs(moments[1] - shown) <= _MOST_MISFIT * shown)
@@ -169,20 +167,3 @@ class AdmixtureScorer(Scorer):
                 major = np.sqrt(1 - fit.mean)
                 return major if is_flipped else 1 - major
         return np.full(g.size, g.mean() / 2)
-
-    def _has_excess_homozygotes(self, variants: Variants, means: np.ndarray, sums: np.ndarray) -> np.ndarray:
-        """Of the minor allele, as on chromosome X."""
-        genotypes, n = variants.genotypes, self._residual.size
-        counts = own_laws.count_near_homozygous(
-            genotypes.arrays, genotypes.base, variants.places, self.people.group.members
-        )
-        listed, low, high = counts.T
-        at_base, is_flipped = n - listed, means > 1
-        is_minor_base = (genotypes.base[variants.places] == 0) == is_flipped
-        homozygous = np.where(is_flipped, low, high) + at_base * is_minor_base
-        first, second = sums[:, FREQUENCIES], sums[:, SQUARED_FREQUENCIES]
-        expected = np.where(is_flipped, n - 2 * first + second, second).clip(0)
-        # Each extra homozygote adds about 2 to the genotypes' sum of squares.
-        tolerated = _MOST_EXTRA_VARIANCE * (first - second)
-        by_chance = 3 * np.sqrt(expected + 0.5)
-        return homozygous - expected > np.maximum(by_chance, tolerated)

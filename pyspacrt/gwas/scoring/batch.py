@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyspacrt._checks import InputError
+from pyspacrt.gwas.safeguards import GeneticSafeguards
 from pyspacrt.gwas.scoring.product import PieceSums, Plan
 from pyspacrt.io.genotypes.carriers import CarrierLists, Group
 from pyspacrt.io.genotypes.source import Piece
@@ -35,7 +36,7 @@ class VariantSettings:
     min_maf: float = 0.0
     min_info: float = 0.0
     max_p: float | None = None
-    as_in: str | None = None
+    safeguards: GeneticSafeguards = GeneticSafeguards()
 
     @cached_property
     def rough(self) -> "VariantSettings":
@@ -123,7 +124,7 @@ class VariantTable:
 
     def put_effects(self, rows: np.ndarray, estimates: Estimates, settings: VariantSettings) -> None:
         """A slope gets its own standard error. Any other effect gets the one with which it gives its p-value."""
-        if estimates.degrees_of_freedom is None or settings.as_in:
+        if estimates.degrees_of_freedom is None or not settings.safeguards.own_standard_errors:
             self.put_effects_by_p_value(rows, estimates, settings.tail.alternative)
             return
         self.beta[rows] = estimates.beta
@@ -158,7 +159,7 @@ class VariantTable:
         out = self.outcomes
         self.beta[rows] = scale * out.statistic[rows] / information
         self.standard_error[rows] = scale / np.sqrt(information)
-        if freedom is not None and not settings.as_in:
+        if freedom is not None and settings.safeguards.own_standard_errors:
             self.standard_error[rows] *= _without_own_effect(out.statistic[rows] / np.sqrt(information), freedom)
             return
         two_sided = settings.tail.alternative == "two-sided"

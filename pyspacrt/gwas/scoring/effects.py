@@ -50,7 +50,8 @@ class Effects:
             variance, shape = np.zeros((2, n_file, model.curve.variance.shape[1]))
             variance[model.samples], shape[model.samples] = model.curve.variance, model.curve.shape
             self._curve = variance, shape, model.curve.sign
-            is_plain = model.marginal is None and np.allclose(model.curve.variance.sum(axis=1), model.information)
+            is_plain = model.marginal is None and not model.is_penalised
+            is_plain = is_plain and np.allclose(model.curve.variance.sum(axis=1), model.information)
             self._shapes = (model.curve.shape.min(), model.curve.shape.max()) if is_plain else None
             self._crowd = tested[1] if tested and is_plain else Crowd(self.projector, model.curve.cumulants)
 
@@ -105,7 +106,7 @@ class Effects:
         error = refitting * np.maximum(refitting, np.abs(held)) / 2 * np.sqrt(information)
         start = np.clip(held + np.sign(projected.score) * refitting, -3, 3)
         refitted = np.full(beta.size, np.nan)
-        is_moderate = (error > _NEGLIGIBLE) & (error < _ALONG_THE_FIT) & ~by_firth
+        is_moderate = (error > _NEGLIGIBLE) & (error < _ALONG_THE_FIT) & ~by_firth & (not self._model.is_penalised)
         for run, terms in self._crowd.summaries(
             variants, projected.slopes, np.flatnonzero(is_moderate & self._is_curve_enough)
         ):

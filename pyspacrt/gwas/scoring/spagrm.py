@@ -102,7 +102,8 @@ class FamilyScorer(Scorer):
         self._place[trait.samples] = np.arange(score.size)
         third = self._law.moments(3, absolute=True)[strata]
         super().__init__(Projector(trait.samples, n_file, regressors, residual, information, third))
-        self._local = None if published or context.as_in else LocalVariance(self.people, residual)
+        is_local = context.safeguards.matches_local_variance and not published
+        self._local = LocalVariance(self.people, residual) if is_local else None
         self._effects = Effects(effects, n_file)
 
     def tables(self, settings: VariantSettings) -> list[SampleTable]:

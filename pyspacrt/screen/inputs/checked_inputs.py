@@ -28,18 +28,20 @@ from pyspacrt.screen.inputs.library import ControlLabels, Guides, Units, guides_
 from pyspacrt.screen.inputs.pair_types import POSITIVE, types_of_family
 from pyspacrt.screen.pair_tests.settings import checked_settings
 from pyspacrt.screen.questions.gene_sets import programmes
+from pyspacrt.screen.safeguards import ScreenSafeguards
 
 _TABLES = ("guides", "assignments", "cells", "pairs", "positive_controls", "cis")
 _COLUMNS_AT_ONCE = 8
 _UNREADABLE = (InputError, KeyError, TypeError, ValueError)
 _TEST_OPTIONS = (
-    *("test", "dispersion", "min_nonzero_trt", "min_nonzero_cntrl", "effect_size", "transform", "as_in"),
+    *("test", "dispersion", "min_nonzero_trt", "min_nonzero_cntrl", "effect_size", "transform"),
     *("alternative", "tail", "fallback", "rtol", "n_resamples", "seed", "refine_below"),
 )
 
 
 class OpenedScreen:
-    def __init__(self, counts: tuple[Any, ...], options: ScreenOptions) -> None:
+    def __init__(self, counts: tuple[Any, ...], options: ScreenOptions, safeguards: ScreenSafeguards) -> None:
+        self.safeguards = safeguards
         self.notes: list[str] = []
         given, counts = counts, self._samples(counts)
         options = self._with_feature_reference((*given, *counts), options)
@@ -47,9 +49,9 @@ class OpenedScreen:
         self.options = options
         self._columns = Columns(options.columns)
         test_options = {name: getattr(options, name) for name in _TEST_OPTIONS}
-        settings = checked_settings(**test_options, gene_fit=options.gene_fit or "pair")
+        settings = checked_settings(**test_options, gene_fit=options.gene_fit or "pair", safeguards=safeguards)
         self.settings = replace(settings, power_at=options.power_at, fits_depth=options.adjust_depth)
-        self._controls = ControlLabels(options.non_targeting, self.settings.as_released)
+        self._controls = ControlLabels(options.non_targeting, safeguards.control_labels)
         self.has_called_matrix = _is_matrix(options.assignments)
         """Whether the assignments are cells x guides. They are then read as guide counts."""
         has_calls = options.perturbation or (options.assignments is not None and not self.has_called_matrix)
@@ -57,7 +59,7 @@ class OpenedScreen:
         parts = options.layer, options.modality, options.guide_modality, options.guide_layer, options.genome
         chosen = Selection(*parts, needs_guides=not (has_calls or guide_counts))
         self.experiment = Experiment(counts, guide_counts, chosen, options.gene_names)
-        if not options.as_in:
+        if safeguards.separates_wells:
             self.experiment.divide_into_wells()
         first = self.experiment.runs[0].matrices[0]
         self._controls = replace(self._controls, genes=frozenset(first.names[first.kinds == GENE]))

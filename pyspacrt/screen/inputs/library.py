@@ -29,7 +29,6 @@ _ALSO_GENES = ("CTRL", "Ctrl", "NT3", "NT4", "NT5", "Scr", "SCR")
 """These, and the names of measured genes, are controls only in a library that has no other."""
 _ONLY_GENE = re.compile(r"(?i)scrg1(?!\d)")
 """The official symbol of human and mouse that reads as a control, and that nobody uses for one."""
-_RELEASED_CONTROLS = ("non_targeting", "nontargeting", "nt", "ntc")
 _FALSE = ("false", "f", "0", "no")
 
 
@@ -54,7 +53,8 @@ class ControlLabels:
     """Which targets stand for control guides: those `named`, or else the usual ones."""
 
     named: Sequence[str] = ()
-    as_released: bool = False
+    usual: tuple[str, ...] | None = None
+    """Normalised labels, in place of the rule of `is_usual_control`."""
     genes: frozenset[str] = frozenset()
     """The symbols of those that were measured."""
 
@@ -74,8 +74,8 @@ class ControlLabels:
         return [label for label in labels if normalised(label) in set(map(normalised, names))]
 
     def _usual(self, labels: list[str]) -> list[str]:
-        if self.as_released:
-            return [label for label in labels if normalised(label) in _RELEASED_CONTROLS]
+        if self.usual is not None:
+            return [label for label in labels if normalised(label) in self.usual]
         found = list(filter(is_usual_control, labels))
         sure = [label for label in found if label not in _ALSO_GENES and label not in self.genes]
         if not sure and (measured := [label for label in found if label in self.genes]):

@@ -15,6 +15,7 @@ from pyspacrt.models.families import Fit
 from pyspacrt.models.glm import fit_glm
 from pyspacrt.screen.pair_tests.rates import PairRates, dispersion_by_moments, dispersion_of_cells
 from pyspacrt.screen.pair_tests.settings import TestSettings
+from pyspacrt.screen.safeguards import ScreenSafeguards
 from pyspacrt.tails.sides import normal_scores
 
 _HALF_A_COUNT = 0.37
@@ -61,31 +62,33 @@ class Fold(NamedTuple):
     """The standard error that it would have if it were 1."""
 
 
-def fold_change(sums: TreatedSums, statistic: np.ndarray, dispersion: np.ndarray, as_released: bool) -> Fold:
-    """From S = sum (x - p) (y - mean). NaN where no control cell is comparable. `as_released` is as in 0.2.0."""
+def fold_change(sums: TreatedSums, statistic: np.ndarray, dispersion: np.ndarray, safeguards: ScreenSafeguards) -> Fold:
+    """From S = sum (x - p) (y - mean). NaN where no control cell is comparable."""
     with np.errstate(divide="ignore", invalid="ignore"):
         baseline = sums.observed - statistic
-        if not as_released:
+        if safeguards.bounds_fold_change:
             # Half a count in one control cell, so that a gene which is switched on has a finite fold change.
             baseline = np.maximum(baseline, 0.5 * sums.control_noise / sums.expected)
         baseline = np.where((baseline > 1e-9 * sums.observed) & (sums.expected > 1e-9), baseline, np.nan)
         fold = sums.observed / baseline
         rescaling = baseline / sums.expected
         control = rescaling * sums.control_noise + dispersion * rescaling**2 * sums.control_mean_mean
-        error = np.sqrt(_treated_variance(sums, dispersion, as_released) + fold**2 * control) / baseline
+        error = (
+            np.sqrt(_treated_variance(sums, dispersion, safeguards.allows_for_escape) + fold**2 * control) / baseline
+        )
         null_variance = sums.noise + sums.control_noise + dispersion * (sums.mean_mean + sums.control_mean_mean)
         # Noise in a ratio's denominator raises its mean.
         bias = 1 + np.minimum(control / baseline**2, 0.1)
         return Fold(fold / bias, error, np.sqrt(null_variance) / sums.expected)
 
 
-def _treated_variance(sums: TreatedSums, dispersion: np.ndarray, as_released: bool) -> np.ndarray:
+def _treated_variance(sums: TreatedSums, dispersion: np.ndarray, allows_for_escape: bool) -> np.ndarray:
     """Of the treated cells' total: between what the model says, and what their own spread does."""
     ratio = sums.observed / sums.expected
     by_model = ratio * sums.noise + dispersion * ratio**2 * sums.mean_mean
     spread = sums.y_y - 2 * ratio * sums.y_mean + ratio**2 * sums.mean_mean
     model_cells: np.ndarray | float = _MODEL_CELLS
-    if not as_released:
+    if allows_for_escape:
         # Cells that escape the effect spread far more than the model says, and it then loses its say.
         excess = np.maximum(np.nan_to_num(spread / by_model) - 1, 0) * np.sqrt(sums.cells / 2)
         model_cells = 1 + (_MODEL_CELLS - 1) / (1 + (excess / _CLEAR_EXCESS) ** 4)
@@ -153,7 +156,7 @@ def single_fold_change(
         totals = np.empty((FOLD_SUMS, 1))
         sum_for_fold(y[cells], mean[cells], chances[cells], totals[:, 0])
         sums, statistic = TreatedSums(*totals), (x - chances) @ (y - mean)
-        return sums, statistic, fold_change(sums, statistic, np.array(fit.dispersion), settings.as_released)
+        return sums, statistic, fold_change(sums, statistic, np.array(fit.dispersion), settings.safeguards)
 
     sums, statistic, fold = estimate(fit)
     null_error = fold.null_error

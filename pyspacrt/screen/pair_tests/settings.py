@@ -6,9 +6,9 @@ from typing import Any
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.models.families import check_dispersion
-from pyspacrt.options.scan import EARLIER_RELEASES
 from pyspacrt.options.screen import GENE_FITS, TESTS, TRANSFORMS
 from pyspacrt.scan.outcomes import EFFECT_SIZES, ScanOptions
+from pyspacrt.screen.safeguards import ScreenSafeguards
 
 
 @dataclass(frozen=True)
@@ -21,8 +21,7 @@ class TestSettings:
     effect_size: str = "fitted"
     gene_fit: str = "pair"
     transform: str = "none"
-    as_released: bool = False
-    """Whether to give the numbers of 0.2.0."""
+    safeguards: ScreenSafeguards = ScreenSafeguards()
     keeps_cell_pvalue: bool = False
     insists_on_pair_fits: bool = False
     """Also where a test adjusts for the load of the other targets' guides."""
@@ -37,7 +36,7 @@ class TestSettings:
     @property
     def allows_for_the_fit(self) -> bool:
         """The other tails and tests are published ones, and keep their digits."""
-        return self.tail.is_checking and not self.as_released
+        return self.tail.is_checking and self.safeguards.corrects_for_leverage
 
 
 def checked_settings(
@@ -48,7 +47,7 @@ def checked_settings(
     effect_size: str,
     gene_fit: str,
     transform: str,
-    as_in: str | None,
+    safeguards: ScreenSafeguards,
     **tail: Any,
 ) -> TestSettings:
     test = _checks.choice("test", "score" if test == "score_test" else test, TESTS)
@@ -74,5 +73,5 @@ def checked_settings(
         _checks.choice("effect_size", effect_size, EFFECT_SIZES),
         gene_fit,
         transform,
-        as_in is not None and _checks.choice("as_in", as_in, EARLIER_RELEASES) == "0.2.0",
+        safeguards,
     )

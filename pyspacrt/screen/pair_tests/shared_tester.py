@@ -68,7 +68,7 @@ class AgainstSharedCells:
         treated = TreatedSums(*np.ascontiguousarray(sums[rows - start, :FOLD_SUMS].T))
         dispersions = np.array([fit.dispersion for fit in genes.fits])[gene]
         statistic = (table.outcomes.statistic if settings.transform == "none" else table.count_statistic)[rows]
-        table.folds[:, rows] = fold_change(treated, statistic, dispersions, settings.as_released)
+        table.folds[:, rows] = fold_change(treated, statistic, dispersions, settings.safeguards)
         if settings.keeps_rates:
             n = self._shared.design.n
             spreads = np.array(list(map(dispersion_of_cells, genes.counts[:, :n], genes.means[:, :n])))

@@ -98,7 +98,7 @@ class PairTable:
         tested = out.columns()
         if settings.effect_size == "one_step":
             fold, error = ratio_of_ratios(self.treated.T, self.control.T)
-        counted = self.control[:, NONZERO] + self.treated[:, NONZERO] * (not settings.as_released)
+        counted = self.control[:, NONZERO] + self.treated[:, NONZERO] * settings.safeguards.bounds_fold_change
         fold = np.where(np.isnan(out.log_pvalue) | (counted == 0), np.nan, fold)
         with np.errstate(divide="ignore"):
             effects = {"fold_change": fold, "se_fold_change": error + 0 * fold, "log_2_fold_change": np.log2(fold)}

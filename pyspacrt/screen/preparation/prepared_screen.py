@@ -89,6 +89,7 @@ class PreparedScreen:
             self._warn_of_covariates(cells, targets[:, real], names[real])
 
         self.noise = self.design.measured(cells, self.assigned, controls, self.adjusted)
+        pair_types = PairTypes.of(self.is_control, *opened.typed[0], opened.typed[1])
         self.screen = Screen(
             store,
             experiment.gene_ids,
@@ -100,7 +101,7 @@ class PreparedScreen:
             controls,
             GuideLoad(self.assignment.detected[cells], unit_loads) if guide_load == "others" else None,
             self.target_noise(self.noise, targets, self.adjusted),
-            None if options.as_in else PairTypes.of(self.is_control, *opened.typed[0], opened.typed[1]),
+            pair_types if opened.safeguards.q_values_for_discoveries_only else None,
         )
         # That share takes cells as the units. Where samples are, the verdict counts the target's hits in its place.
         if not self.noise.samples and (is_sweeping := self.adjusted.changed_share > NARROW_MAJORITY).any():
@@ -119,7 +120,7 @@ class PreparedScreen:
         self.settings = replace(
             opened.settings,
             gene_fit=options.gene_fit or self._gene_fit(),
-            insists_on_pair_fits=options.gene_fit == "pair" or options.as_in is not None,
+            insists_on_pair_fits=options.gene_fit == "pair" or not opened.safeguards.shares_fits_under_load,
             keeps_cell_pvalue=options.guide_noise == "auto" or options.samples is not None,
         )
         self.summary = self._summary(self.adjusted.names, guide_load, chosen.large_genes)
@@ -191,7 +192,7 @@ class PreparedScreen:
         options, guides = self.opened.options, self.opened.guides
         if options.one_per_cell == "guide":
             return Singles(sparse.eye_array(guides.ids.size, format="csc"), np.zeros(guides.ids.size, dtype=bool))
-        return Singles(guides.by_perturbation, guides.is_control & (options.as_in is None))
+        return Singles(guides.by_perturbation, guides.is_control & self.opened.safeguards.ignores_fillers)
 
     def _note_controls(self) -> None:
         """A guess about which guides are controls is never silent."""

@@ -50,7 +50,8 @@ class TablePlan:
     def q_values(self, table: str) -> dict[str, Any]:
         """How a table gets them, and its power. Controls are no discoveries, and stay out of their family."""
         options, types = self._opened.options, self._screen.pair_types
-        rules = {"fdr": options.fdr, "correction": options.correction, "outside": {} if options.as_in else NOT_TESTS}
+        outside = NOT_TESTS if self._opened.safeguards.q_values_for_discoveries_only else {}
+        rules = {"fdr": options.fdr, "correction": options.correction, "outside": outside}
         if table not in ("results", "gene_sets", "group_results", "group_differences"):
             rules["without"] = ["pair_type"]
         elif types:

@@ -51,10 +51,10 @@ One of binomial, poisson, negative_binomial, gaussian, auto.}
 \item{\code{keep}}{Use only the samples listed here, by IID or by FID and IID.}
 \item{\code{remove}}{Leave out the samples listed here.}
 \item{\code{condition}}{Variants whose genotypes become covariates.}
+\item{\code{as_in}}{Give an earlier release's numbers, with its faults. One of 0.2.0.}
 \item{\code{sample_ids}}{Labels for the rows of a bare matrix.}
 \item{\code{variant_ids}}{Labels for the columns of a bare matrix.}
 \item{\code{published = FALSE}}{Build each method's law exactly as published, even where it is not calibrated.}
-\item{\code{as_in}}{Give an earlier release's numbers, with its faults. One of 0.2.0.}
 \item{\code{inverse_normal = FALSE}}{Test the normal quantiles of a quantitative trait's ranks.}
 \item{\code{offset}}{Added to the linear predictor.}
 \item{\code{time}}{The end of follow-up, or the time of a visit.}

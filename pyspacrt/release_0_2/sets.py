@@ -1,14 +1,17 @@
-"""SKAT's scores as release 0.2.0 made them normal, which only `as_in` asks for. That changed the statistic."""
+"""Set tests as release 0.2.0 did them. It made each of SKAT's scores normal, which changed the statistic."""
 
 import math
 from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from pyspacrt.kernels.tails.chi_squares import mixture_log_tail
+from pyspacrt.sets.columns import Column, Minor, collapsed
 from pyspacrt.sets.combine import Spectra
+from pyspacrt.sets.one_set import Scores, SetTester, pooled_weights
+from pyspacrt.tails.result import Outcome
 from pyspacrt.tails.sides import normal_scores
 
 _LINKED = 0.1
@@ -17,7 +20,30 @@ _JOINTLY_BELOW = 0.1
 """A larger p-value of SKAT is left as it is."""
 
 
-def skat_statistic(
+class RescalingTester(SetTester):
+    @staticmethod
+    def collapse(rarest: list[Minor], weights: np.ndarray, are_given: bool, n: int) -> Column:
+        return collapsed(rarest, pooled_weights(rarest, weights), n, fills_missing=False)
+
+    def _needs_skewed_tail(self, log_pvalue: float) -> bool:
+        return False
+
+    def _statistics(self, name: str, scores: Scores, is_refined: np.ndarray, burden: Outcome) -> tuple[float, float]:
+        if self._settings.variant.tail.tail == "normal":
+            return super()._statistics(name, scores, is_refined, burden)
+
+        def jointly(coefficients: np.ndarray) -> tuple[float, float]:
+            column = scores.genotypes @ coefficients
+            table, _ = self._singly(name, sparse.csc_array(column[:, None] / column.max()), self._without_effects)
+            return table.outcomes.z[0], table.outcomes.log_pvalue[0]
+
+        third = np.bincount(self._people.samples, self._scorer.third_cumulants(), self._people.n_file)
+        skew = third @ scores.genotypes.power(3) / np.diag(scores.spectra.covariance) ** 1.5
+        squares = _skat_statistic(scores.z, scores.log_pvalues, is_refined, skew, scores.spectra, jointly)
+        return squares, float(normal_scores(burden.log_pvalue)) ** 2 * scores.spectra.burden_variance
+
+
+def _skat_statistic(
     z: np.ndarray,
     log_pvalues: np.ndarray,
     is_refined: np.ndarray,

@@ -24,6 +24,7 @@ from pyspacrt.screen.pair_tests.settings import checked_settings
 from pyspacrt.screen.pair_tests.table import NOT_TESTS
 from pyspacrt.screen.preparation.outcome_covariates import warn_of_labels
 from pyspacrt.screen.questions.gene_sets import gene_sets_job, programmes
+from pyspacrt.workflow.releases import screen_safeguards
 
 
 @with_shared_docs
@@ -126,7 +127,7 @@ def run_screen(
         effect_size,
         gene_fit,
         transform,
-        as_in,
+        screen_safeguards(as_in),
         alternative=alternative,
         two_sided=two_sided,
         tail=tail,
@@ -157,7 +158,7 @@ def run_screen(
         MatrixGenes(genes.matrix), genes.names, n, np.arange(n), parsed, targets.matrix, targets.names, controls
     )
     warn_of_labels(parsed, targets.matrix, targets.names)
-    outside = {} if as_in else NOT_TESTS
+    outside = NOT_TESTS if settings.safeguards.q_values_for_discoveries_only else {}
     table = {"name": "results", "rows": [0, plan.size], "fdr": fdr, "correction": correction, "outside": outside}
     job = (
         gene_sets_job(screen, sets, plan, settings, resources.threads)
