@@ -37,6 +37,9 @@ LOPSIDED = 0.5
 """Above this skew, the short side of a sum can end before |z| reaches 2: a Poisson count's ends at z = -1 / skew."""
 FEW_EVENTS_SKEW = 0.7
 """A sum with more skew has under about four events, and is often exactly 0. Its saddlepoint is then poor everywhere."""
+MANY_EVENTS_SKEW, LATTICE_BLUR = 0.4, 0.15
+"""Large p-values too are within 5% of exact if the sum has at most this skew, and is no lattice: N like weights
+with the squared coefficient of variation c leave steps of size exp(-2 pi^2 N c), so N c must reach the second."""
 SURELY_LARGE = 4.0
 """The few terms that decide a sum are as extreme this many times as often as the level. The others then lie near
 their median, which halves that chance, so the p-value is still twice the level."""
@@ -364,6 +367,14 @@ def could_be_under(
 
 def is_surely_large(chance_as_extreme: Any, options: TailOptions) -> Any:
     return chance_as_extreme > SURELY_LARGE * options.level
+
+
+def is_smooth_everywhere(skew: np.ndarray, variance: np.ndarray, third: np.ndarray, fourth: np.ndarray) -> np.ndarray:
+    """Whether a sum of rare events, with these cumulants, has a good saddlepoint at its centre too.
+
+    It has about N = 1 / skew^2 events, and their weights have c = k2 k4 / k3^2 - 1.
+    """
+    return (skew <= MANY_EVENTS_SKEW) & (variance * fourth >= third**2 * (1 + LATTICE_BLUR * skew**2))
 
 
 def is_smooth(skew: Any, tilted_skew: Any, damping: Any, largest_tilt: Any = math.inf) -> Any:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 
 import pyspacrt as ps
 from pyspacrt.models.covariates import parse_covariates
@@ -14,7 +15,7 @@ from pyspacrt.models.glm import fit_glm
 from pyspacrt.models.sketch import Sketch
 from pyspacrt.screen.pair_tests import low_rank
 from validation.rungs import counted_pairs, exact_where, with_summaries
-from validation.simulators.hard_cases import barely_detected, batched_screen, stray_cells
+from validation.simulators.hard_cases import SOURCES, barely_detected, batched_screen, stray_cells
 
 Y, X, Z = batched_screen(np.random.default_rng(0), batches=12, targets=60).args
 
@@ -135,3 +136,34 @@ def test_pairs_with_decisive_terms_are_near_exact_without_the_plain_engine(sourc
     np.testing.assert_allclose(logs(table)[differs], logs(exact)[differs], atol=0.05, rtol=0)
     # The whole sum's saddlepoint is far off for some of them.
     assert np.abs(logs(whole) - logs(exact))[differs].max() > 0.3 and counts["plain"] <= 2
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("source", "number", "alternative", "row"),
+    [
+        pytest.param("sparse_screen", 7, "greater", 277, id="the other terms pass a decisive one"),
+        pytest.param("sparse_screen", 22, "less", 86, id="one event, from a crowded bin"),
+        pytest.param("barely_detected", 41, "two-sided", 193, id="a bin of two cells, under a steep tilt"),
+        pytest.param("barely_detected", 6, "less", 44, id="the other terms are three events"),
+        pytest.param("stray_cells", 13, "two-sided", 7, id="a treated stray cell hides the tilt"),
+    ],
+)
+def test_hard_pairs_of_a_summarised_run_are_near_exact(source, number, alternative, row):
+    scan = SOURCES[source](np.random.default_rng([12, list(SOURCES).index(source), number]))
+    with with_summaries():
+        found = scan(alternative=alternative)
+    with exact_where(scan(alternative=alternative)["z"].to_numpy()[[row]]):
+        exact = scan(alternative=alternative)
+    assert found["p_value"][row] == pytest.approx(exact["p_value"][row], rel=0.03, abs=0)
+
+
+def test_without_covariates_a_barely_detected_genes_ties_are_counted():
+    sizes, counts = np.r_[np.arange(20, 44, 2), 3000], np.zeros((3372, 1))
+    counts[-9:] = 1
+    targets = np.eye(13)[np.repeat(np.arange(13), sizes)][:, :12]
+    with with_summaries():
+        found = ps.run_screen(counts, targets, alternative="less")["p_value"]
+    # No expressing cell is drawn, and at least as many others as were observed.
+    chances = sizes[:12] / 3372
+    np.testing.assert_allclose(found, (1 - chances) ** 9 * stats.binom.sf(sizes[:12] - 1, 3363, chances), rtol=0.01)

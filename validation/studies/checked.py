@@ -79,7 +79,10 @@ def _judge(study: Study, source: str, part: pd.DataFrame) -> dict[str, Any]:
         study.check(f"{source}: the same share without the check", row["saddlepoint_within_10%"], high=0.99)
     gaps = (part["checked"] - part["plain"]).abs()
     if source in _SCREENS:  # A pair that is conditioned on its decisive terms may be near the exact tail instead.
-        gaps = gaps.mask((gaps > 0.01) & ((part["checked"] - part["exact"]).abs() <= _CONDITIONED_ERROR))
+        gaps = gaps.mask((np.expm1(gaps) > 0.01) & ((part["checked"] - part["exact"]).abs() <= _CONDITIONED_ERROR))
+        is_bounded = part["used"] == "bounded"
+        study.check(f"{source}: share of bounded tails", is_bounded.mean(), high=0.01)
+        gaps = gaps.mask(is_bounded & (part[["checked", "exact"]].min(axis=1) > np.log(4 * LEVEL)))
     row["from_plain"] = np.expm1(gaps.max())
     study.check(f"{source}: largest gap from the plain engine", row["from_plain"], high=0.01)
     return row

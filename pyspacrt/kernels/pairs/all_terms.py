@@ -35,6 +35,8 @@ _MERGING_SHIFT, _MERGED_BINS = 47, 32 * 24
 """32 bins to an octave, over 24 octaves. Their weights are within 1.6% of their middle."""
 _UNLIKELY = 0.05
 """Under this, terms whose probabilities differ have the law of those with their mean, to about 0.1%."""
+_CROWDED_SHARE = 0.04
+"""A bin's two terms have false atoms. With this share of a single event, they move the tail by up to 3%."""
 LARGE_SCORE = 3.0
 """Of z^2. Only past it can a smooth sum's p-value be in doubt, so only there is its damping found."""
 
@@ -192,32 +194,60 @@ def put_bin(terms: np.ndarray, end: int, variance: float, chance: float, centre:
     return end
 
 
-@kernel
-def merged_terms(a: np.ndarray, p: np.ndarray, t: float, sd: float) -> np.ndarray:
-    """As `put_bin` lays them out, with like weights merged. Terms that may be likely under the tilt t stay apart,
-    and so do those that pass the sum's `sd`."""
-    top = bits_of(largest_magnitude(a)) >> _MERGING_SHIFT
-    moments = np.zeros((2 * _MERGED_BINS + 2, 4))  # each bin's sums of v, v p, v a and v a^2
-    terms = np.empty((3, a.size + 2 * len(moments)))
-    end = 0
+@vector_kernel
+def _rough_tilt(a: np.ndarray, p: np.ndarray, s: float, variance: float) -> float:
+    """About the saddlepoint of the terms under one standard deviation, once larger ones have made up what they can."""
+    sd, lesser_variance = np.sqrt(variance), 0.0
     for i in range(a.size):
-        if p[i] > _UNLIKELY or t * a[i] > 1 or a[i] > sd:
-            terms[0, end] = a[i]
-            terms[1, end] = p[i]
-            terms[2, end] = 1.0
-            end += 1
-            continue
+        lesser_variance += a[i] * a[i] * (p[i] - p[i] * p[i]) if a[i] <= sd else 0.0
+    if not 0 < lesser_variance < variance / 2:
+        return s / variance
+    left = s
+    for i in range(a.size):
+        if sd < a[i] < left + a[i] * p[i]:
+            left -= a[i] * (1 - p[i])
+    return max(s / variance, left / lesser_variance)
+
+
+@kernel
+def merged_terms(a: np.ndarray, p: np.ndarray, s: float, variance: float) -> np.ndarray:
+    """A sum's terms as `put_bin` lays them out, with like weights merged. `s` is its observed value.
+
+    These stay apart: terms that may be likely under the tilt, those over one standard deviation, and those of a bin
+    that holds much of a sum of few events.
+    """
+    t, sd = _rough_tilt(a, p, s, variance), np.sqrt(variance)
+    top = bits_of(largest_magnitude(a)) >> _MERGING_SHIFT
+    apart = 2 * _MERGED_BINS + 2
+    places = np.empty(a.size, np.uint16)
+    moments = np.zeros((apart + 1, 4))  # each bin's sums of v, v p, v a and v a^2
+    for i in range(a.size):
         depth = top - (bits_of(abs(a[i])) >> _MERGING_SHIFT)  # A float's leading bits are about its logarithm.
-        place = np.uint64(2 * min(depth, _MERGED_BINS) + (a[i] < 0))
-        variance = p[i] - p[i] * p[i]
-        moments[place, 0] += variance
-        moments[place, 1] += variance * p[i]
-        moments[place, 2] += variance * a[i]
-        moments[place, 3] += variance * a[i] * a[i]
-    for k in range(len(moments)):
-        variance = moments[k, 0]
-        if variance > 0:
-            centre = moments[k, 2] / variance
-            spread = np.sqrt(max(moments[k, 3] / variance - centre * centre, 0.0))
-            end = put_bin(terms, end, variance, moments[k, 1] / variance, centre, spread)
+        is_apart = p[i] > _UNLIKELY or t * a[i] > 1 or a[i] > sd
+        place = np.uint64(apart if is_apart else 2 * min(depth, _MERGED_BINS) + (a[i] < 0))
+        places[i] = place
+        v = p[i] - p[i] * p[i]
+        moments[place, 0] += v
+        moments[place, 1] += v * p[i]
+        moments[place, 2] += v * a[i]
+        moments[place, 3] += v * a[i] * a[i]
+
+    terms = np.empty((3, a.size + 2 * apart))
+    is_listed = np.zeros(apart + 1, np.bool_)
+    is_listed[apart] = True
+    events = moments[: 2 * _MERGED_BINS, 0].sum() + moments[apart, 0]  # The last two bins have weights of about 0.
+    end = 0
+    for k in range(apart):
+        v = moments[k, 0]
+        if v > 0:
+            centre = moments[k, 2] / v
+            spread = np.sqrt(max(moments[k, 3] / v - centre * centre, 0.0))
+            is_crowded = k < 2 * _MERGED_BINS and v > _CROWDED_SHARE * events * max(events, 1.0)
+            is_listed[k] = is_crowded and spread > 1e-6 * abs(centre)
+            if not is_listed[k]:
+                end = put_bin(terms, end, v, moments[k, 1] / v, centre, spread)
+    for i in range(a.size):
+        if is_listed[places[i]]:
+            terms[0, end], terms[1, end], terms[2, end] = a[i], p[i], 1.0
+            end += 1
     return terms[:, :end].copy()

@@ -154,6 +154,17 @@ class _FirstTerm(NamedTuple):
 
 
 @kernel
+def _has_near_ties(deficits: np.ndarray, r: float, window: float) -> bool:
+    """Whether most deficits under r differ from the next by less than the window, but by more than rounding.
+
+    An atom may then be many sums close to r, of which only some lie in the tail.
+    """
+    gaps = np.diff(np.sort(deficits[deficits <= r + window]))
+    gaps = gaps[gaps > 1e-10 * r]
+    return 2 * np.count_nonzero(gaps < window) > gaps.size
+
+
+@kernel
 def _first_term(events: _Events, k: int, r: float, ties: float, most_events: float, rest: float) -> _FirstTerm:
     """At most about `most_events` add up to r. The whole tail is about |`rest` + P(K = k, D <= r)|.
 
@@ -180,7 +191,10 @@ def _first_term(events: _Events, k: int, r: float, ties: float, most_events: flo
             # The windows on either side show how much of this one is spread evenly. The excess is an atom.
             before, after = under - lowest, highest - over
             even = min((before + after) / 2, within)
-            return _FirstTerm(under + even / 2, within - even, min(abs(before - after), even) / 2)
+            doubt = min(abs(before - after), even) / 2
+            if _has_near_ties(events.deficits, r, 2 * reach * cell):
+                doubt += (within - even) / 2
+            return _FirstTerm(under + even / 2, within - even, doubt)
         # Unless the window holds an atom, its mass is in proportion to its width.
         cells = int(min(cells * max(1.15 * within / max(allowed, 1e-300), 1.5), _MOST_CELLS))
 

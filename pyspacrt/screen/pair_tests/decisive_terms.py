@@ -13,6 +13,7 @@ ordinary sum, and climbs the ladder in S's place.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from pyspacrt.kernels.pairs import decisive as kernels
 from pyspacrt.screen.pair_tests.term_sums import Pairs, TermSums, by_label
@@ -22,7 +23,7 @@ _MOST_LISTED, _LARGEST_GROUPED = 64, 2.5
 """With more decisive cells, those with a count of 1 or 2 are taken in groups, whose probabilities the summary gives."""
 _LEAST_CHANCE = 1e-9
 """P(K > k) is found as a difference, so a smaller P(K = k) is left to the whole sum."""
-_MOST_SPREAD = 0.15
+_MOST_SPREAD = 0.1
 """For k > 0, the decisive terms enter by their mean and variance alone. That needs the variance to be a small share of
 M's, and M to have enough terms that it is seldom 0."""
 
@@ -59,9 +60,9 @@ def without_decisive_terms(whole: TermSums, chosen: np.ndarray, are_counts: bool
     taken, given = np.concatenate(members), np.concatenate(conditions)
     their_pairs = Pairs(gene, pairs.target[taken], pairs.treated_sum[taken] - given["mean"])
     rests = TermSums(whole.shared, whole.low_rank, np.array(residuals), their_pairs, whole.options, given)
-    holds = _overlap(rests, given, np.array(cutoffs)[gene], np.array(depths)[gene]) <= ladder.FAST_ERROR / 2
+    holds = _overlap(rests, given, np.array(cutoffs)[gene], np.array(depths)[gene]) <= ladder.FAST_ERROR
     is_steady = given["variance"] <= _MOST_SPREAD * rests.variance
-    holds &= (rests.variance > 0) & ((given["count"] == 0) | (is_steady & (rests.skew <= ladder.FEW_EVENTS_SKEW)))
+    holds &= (rests.variance > 0) & ((given["count"] == 0) | (is_steady & rests.is_smooth_everywhere))
     place[taken[holds]] = np.flatnonzero(holds)
     return Rests(rests, place)
 
@@ -111,9 +112,16 @@ def _terms(
 
 
 def _overlap(rests: TermSums, given: np.ndarray, cutoff: np.ndarray, deepest: np.ndarray) -> np.ndarray:
-    """The chance that M takes a sum from another peak past the observed one, over P(K = k), by Bernstein's bound."""
-    down, up = (np.maximum(cutoff - np.maximum(sign * rests.statistic, 0), 0) for sign in (1, -1))
+    """The chance that M takes a sum from another peak past the observed one, over the smaller tail of S.
+
+    That chance is bounded by Bernstein's inequality, and the tails take M as normal.
+    """
+    down, up = (np.maximum(cutoff - sign * rests.statistic, 0) for sign in (1, -1))
     with np.errstate(invalid="ignore", divide="ignore"):
         from_above = np.exp(-(down**2) / (2 * (rests.variance + deepest * down / 3)))
         from_below = np.exp(-(up**2) / (2 * rests.variance))  # For k > 0, M has no positive term.
-    return (given["above"] * from_above + given["below"] * from_below) / given["at"]
+        upper = given["above"] + given["at"] * ndtr(-rests.z)
+        lower = given["below"] + given["at"] * ndtr(rests.z)
+        return (given["above"] * from_above + given["below"] * from_below) / np.maximum(
+            np.minimum(upper, lower), 1e-300
+        )

@@ -12,6 +12,7 @@ the largest residual that is left. `SharedFits` explains shared, added and repla
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ from pyspacrt.tails.sides import normal_log_pvalues, normal_scores, sided
 
 _LEAST_BINNING_ERROR = 1e-4
 """Relative, in the third cumulant. It is typical, so a smaller gap is taken for chance."""
+_FEW_COPIES, _LIKELY, _DECLINING_GROWTH = 10, 0.3, 1e6
 
 
 class Pairs(NamedTuple):
@@ -90,6 +92,12 @@ class TermSums:
         kernels.series_pairs(genes, shared.entries, shared.coefficients, pairs, *given, self._found)
         return genes
 
+    @cached_property
+    def is_smooth_everywhere(self) -> np.ndarray:
+        """For each summarised pair."""
+        cumulants = (self._found[name] for name in ("variance", "cumulant_3", "cumulant_4"))
+        return ladder.is_smooth_everywhere(self.skew, *cumulants)
+
     def saddlepoints(self, chosen: np.ndarray) -> Saddlepoints:
         """Those that came with the moments. The kernels have already declined the inaccurate ones."""
         log_tail, tilted_skew, damping = (self._found[name][chosen] for name in ("log_tail", "tilted_skew", "damping"))
@@ -98,7 +106,7 @@ class TermSums:
             blurred = np.flatnonzero((self._shrinkage[chosen] < 1) & ~np.isnan(log_tail))
             scores = normal_scores(log_tail[blurred], "greater") * self._shrinkage[chosen[blurred]]
             log_tail[blurred] = normal_log_pvalues(scores, "greater")
-            log_tail[self.skew[chosen] > ladder.FEW_EVENTS_SKEW] = np.nan
+            log_tail[~self.is_smooth_everywhere[chosen]] = np.nan
             log_tail = unconditional(log_tail, z >= 0, self._conditions[chosen])
         log_pvalue = sided(log_tail, z, self.options.alternative)
         unknown_tilt = np.full(z.size, np.inf)
@@ -139,6 +147,11 @@ class TermSums:
         floors = self._genes.floors[self.pairs.gene[run]]
         largest_argument = np.maximum(found["statistic"], 0) / found["variance"] * floors
         growth = 1 + (largest_argument / 4) ** 2
+        # A bin of a few cells is a fractional number of draws, which is like theirs only while each draw is unlikely.
+        weights, chances, copies = terms
+        is_fractional = (weights > 0) & (copies != 1) & (copies < _FEW_COPIES)
+        tilted_chances = np.maximum.reduceat(chances * is_fractional, ends[:-1]) * (1 + largest_argument)
+        growth[tilted_chances > _LIKELY] = _DECLINING_GROWTH
         typical_weight = np.maximum(floors, found["third"] / found["variance"])
         return np.column_stack([third_error * growth, fourth_error * growth, typical_weight])
 
@@ -153,7 +166,7 @@ class TermSums:
                     # A summary's z is too rough to tell on which side of the observed sum an atom lies.
                     s, variance = pairs.treated_sum[pair] - a @ chances, (a * a) @ (chances - chances * chances)
                     self.z[pair] = self._shrinkage[pair] * s / np.sqrt(variance)
-                    parts.append(merged_terms(a, chances, s / variance, np.sqrt(variance)))
+                    parts.append(merged_terms(a, chances, s, variance))
             yield run, self._block(run, np.hstack(parts), np.cumsum([0, *(part.shape[1] for part in parts)]))
 
     def _block(

@@ -10,7 +10,7 @@ _LARGEST_FACTOR = 100.0
 
 def log_normalised(y: np.ndarray, mean: np.ndarray, typical: float) -> np.ndarray:
     """log(1 + y / size), where a cell's size is its fitted mean over the typical one. So no depth need be named."""
-    return np.log1p(y * typical / np.maximum(mean, max(typical, 1e-300) / _LARGEST_FACTOR))
+    return np.log1p(y * typical / np.maximum(mean, max(typical / _LARGEST_FACTOR, 1e-30)))
 
 
 def tested_residuals(design: Design, y: np.ndarray, mean: np.ndarray, transform: str) -> np.ndarray:
