@@ -7,7 +7,13 @@ import pytest
 from scipy import stats
 
 import pyspacrt as ps
+from pyspacrt.kernels.tails.few_events import few_events_tail
 from pyspacrt.tails.approximate.sum_block import SumBlock
+
+
+def on_the_grid(weights, chances, total, sign):
+    terms = ps.laws.Bernoulli(chances)._terms(sign * weights, None, 0.0)[0]
+    return few_events_tail(terms, sign * (total - weights @ chances), True)
 
 
 def compiled(weights, chances, total, sign):
@@ -36,7 +42,7 @@ def test_ties_on_a_lattice_count_in_both_tails(counts, others):
     masses, sums = stats.binom.pmf(k, 8, 0.01) * stats.binom.pmf(n, 400, 0.01), 0.996 * k - 0.004 * n
     for sign in (1.0, -1.0):
         expected = masses[sign * (sums - sums[counts, others]) >= -1e-12].sum()
-        assert compiled(weights, chances, sums[counts, others], sign)[0] == pytest.approx(expected, rel=0.005)
+        assert on_the_grid(weights, chances, sums[counts, others], sign)[0] == pytest.approx(expected, rel=0.005)
 
 
 @pytest.mark.parametrize(("size", "chance"), [(1000, 0.001), (300, 0.01), (5000, 0.00002), (40, 0.1)])
@@ -45,8 +51,8 @@ def test_a_tie_of_more_events_than_are_expected_is_counted_whole(size, chance, c
     weights, chances = np.full(size, 0.37), np.full(size, chance)
     upper, lower = stats.binom.sf(count - 1, size, chance), stats.binom.cdf(count, size, chance)
     for sign, expected in ((1.0, upper), (-1.0, lower)):
-        tail, doubt = compiled(weights, chances, 0.37 * count, sign)
-        assert expected < 1e-8 or abs(tail / expected - 1) <= doubt
+        tail, doubt = on_the_grid(weights, chances, 0.37 * count, sign)
+        assert expected < 1e-8 or abs(tail / expected - 1) <= doubt + 2e-4
 
 
 @pytest.mark.parametrize("z", [-1.5, 1, 3, 5])

@@ -16,6 +16,7 @@ from pyspacrt.kernels.tails.block_saddlepoint import jumps, spread_and_skew
 from pyspacrt.kernels.tails.cgf import ORDER, Terms, cgf_slopes, largest_magnitude
 from pyspacrt.kernels.tails.characteristic import fourier_transform, multiply_by_terms
 from pyspacrt.kernels.tails.few_events import few_events_tail
+from pyspacrt.kernels.tails.few_values import few_values_tail
 from pyspacrt.kernels.tails.saddlepoint import find_root
 from pyspacrt.kernels.tails.series import REMAINDER
 from pyspacrt.kernels.tails.split import Fineness, Split, Sum, log_chernoff, split, split_at_root, split_for, stretch
@@ -406,7 +407,8 @@ def block_exact_tails(
     """Fill an EXACT for each sum, with P(sign S >= z sd). The first arguments are as for `block_saddlepoints`.
 
     Where steps too fine to see could hold more of a tail than `most_atoms`, higher frequencies are searched for them.
-    A sum without a short band has few events. It is convolved if it can be, and else blurred.
+    A sum with few distinct weights is enumerated. One without a short band has few events. It is convolved if
+    it can be, and else blurred.
     """
     for j in range(z.size):
         first, last = spans[j, 0], spans[j, 1]
@@ -416,12 +418,16 @@ def block_exact_tails(
         s, found = z[j] * sd, out[j]
         found["log_tail"] = found["error"] = np.nan
         is_table = whole.terms.table_of.size > 0
+        # Terms that stand in for others do not place the observed sum finely enough for its ties.
+        is_placed = doubts[j, 0] == 0
+        tail = few_values_tail(whole.terms, s) if is_placed and not is_table else np.nan
+        if tail > 0:
+            found["log_tail"], found["error"] = math.log(tail), _ERROR
+            continue
         if is_table or whole.reach > 1 or whole.terms.first[0].sum() > _LEAST_EVENTS:
             _upper_tail(whole, in_detail, s, sd, floors[j], doubts[j], most_atoms, False, found)
             if is_table or not np.isnan(found["log_tail"]):
                 continue
-        # Terms that stand in for others do not place the observed sum finely enough for its ties.
-        is_placed = doubts[j, 0] == 0
         tail, doubt = few_events_tail(whole.terms, s, is_placed)
         if not tail > 0:
             _upper_tail(whole, in_detail, s, sd, floors[j], doubts[j], most_atoms, True, found)

@@ -159,8 +159,9 @@ def _has_near_ties(deficits: np.ndarray, r: float, window: float) -> bool:
 
     An atom may then be many sums close to r, of which only some lie in the tail.
     """
-    gaps = np.diff(np.sort(deficits[deficits <= r + window]))
-    gaps = gaps[gaps > 1e-10 * r]
+    rising = np.sort(deficits[deficits <= r + window])
+    gaps = np.diff(rising)
+    gaps = gaps[gaps > _ROUNDING * rising[1:]]
     return 2 * np.count_nonzero(gaps < window) > gaps.size
 
 
