@@ -40,6 +40,8 @@ FEW_EVENTS_SKEW = 0.7
 MANY_EVENTS_SKEW, LATTICE_BLUR = 0.4, 0.15
 """Large p-values too are within 5% of exact if the sum has at most this skew, and is no lattice: N like weights
 with the squared coefficient of variation c leave steps of size exp(-2 pi^2 N c), so N c must reach the second."""
+VARIED_BLUR = 0.3
+"""From this N c up, weights of one sign may have the skew FEW_EVENTS_SKEW."""
 SURELY_LARGE = 4.0
 """The few terms that decide a sum are as extreme this many times as often as the level. The others then lie near
 their median, which halves that chance, so the p-value is still twice the level."""
@@ -372,9 +374,14 @@ def is_surely_large(chance_as_extreme: Any, options: TailOptions) -> Any:
 def is_smooth_everywhere(skew: np.ndarray, variance: np.ndarray, third: np.ndarray, fourth: np.ndarray) -> np.ndarray:
     """Whether a sum of rare events, with these cumulants, has a good saddlepoint at its centre too.
 
-    It has about N = 1 / skew^2 events, and their weights have c = k2 k4 / k3^2 - 1.
+    It has about N = 1 / skew^2 events, and their weights have c = k2 k4 / k3^2 - 1. Weights of one sign and many sizes
+    come from many more events than N, so they may have more skew.
     """
-    return (skew <= MANY_EVENTS_SKEW) & (variance * fourth >= third**2 * (1 + LATTICE_BLUR * skew**2))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        blur = (variance * fourth / third**2 - 1) / skew**2
+    has_one_sign = np.abs(third) >= 0.8 * skew * variance**1.5
+    is_varied = has_one_sign & (blur >= VARIED_BLUR) & (skew <= FEW_EVENTS_SKEW)
+    return is_varied | ((skew <= MANY_EVENTS_SKEW) & (blur >= LATTICE_BLUR))
 
 
 def is_smooth(skew: Any, tilted_skew: Any, damping: Any, largest_tilt: Any = math.inf) -> Any:

@@ -221,3 +221,10 @@ def test_the_guides_counts_are_within_the_memory_budget(small, monkeypatch):
         analyze(small, memory="500M")
     enough = str(refusal.value).split("raise it to ")[1].split()[0]
     assert_same(analyze(small, memory=enough), analyze(small))
+
+
+def test_only_the_first_shard_tests_whole_targets(small, tmp_path, monkeypatch):
+    monkeypatch.setattr("pyspacrt.screen.questions.asked.target_facts", None)
+    analyze(small, out=tmp_path, shard="2/2")
+    with pytest.raises(TypeError, match="not callable"):
+        analyze(small, out=tmp_path, shard="1/2")
