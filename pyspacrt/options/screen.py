@@ -60,7 +60,7 @@ class ScreenOptions(CommonOptions):
         "number",
         low=0,
         high=1,
-        unset="a depth that no effect can move",
+        unset="a depth that is robust to effects",
     )
     guide_load: str | None = option(
         None,

@@ -45,7 +45,7 @@ that it flagged; and after \code{run_qc}, its cells and pair filters. Arguments 
 \item{\code{depth_counts}}{Counts that give each cell's depth, such as the RNA beside a panel of proteins; one for each
 run.}
 \item{\code{max_gene_share}}{Adjust for the genes detected, and for the UMIs of the genes with at most this share of
-them. By default: a depth that no effect can move.}
+them. By default: a depth that is robust to effects.}
 \item{\code{guide_load}}{Adjust for each cell's number of guides: all of them, or those of the other targets. One of
 all, others, none. By default: by the library's size, at high MOI.}
 \item{\code{moi}}{Low keeps only cells with one target. One of high, low. By default: inferred.}
