@@ -125,8 +125,9 @@ def test_a_first_run_says_that_it_compiles(capsys):
 def test_the_demo_needs_no_exact_tail_which_is_the_largest_kernel(cli, tmp_path, monkeypatch):
     from pyspacrt.tails import engine
 
-    exact, calls = engine._exact, []
+    exact, compared, calls = engine._exact, engine.ladder.compared_with_exact, []
     monkeypatch.setattr(engine, "_exact", lambda *arguments: calls.append(1) or exact(*arguments))
+    monkeypatch.setattr(engine.ladder, "compared_with_exact", lambda *given: calls.extend(given[1]) or compared(*given))
     assert "5 of 5 found" in cli("demo", "--out", tmp_path / "smooth")
     assert not calls
     monkeypatch.setattr(engine.ladder, "SMOOTH_SKEW", 0.0)
