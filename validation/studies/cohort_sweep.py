@@ -70,6 +70,10 @@ def _cells(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
 
 
 def judge(study: Study, table: pd.DataFrame) -> None:
+    if study.quick:
+        # A cohort's variants share their frequency pattern, so one chance association moves them all. The bounds allow
+        # for that by the spread between cohorts, which a cell of one or two cannot show. So the traits are pooled.
+        table = table.assign(trait="any trait")
     default, published = (table[table["form"] == form] for form in FORMS)
     cells, theirs = _cells(default), _cells(published)
     for name, part in cells.items():
@@ -93,7 +97,7 @@ def judge(study: Study, table: pd.DataFrame) -> None:
 
 
 def run(study: Study) -> None:
-    tasks = [(36, number, study.size(1000, 200)) for number in range(study.size(200, 5))]
+    tasks = [(36, number, study.size(1000, 50)) for number in range(study.size(200, 40))]
     table = pd.DataFrame([row for rows in study.in_parallel(one_cohort, tasks) for row in rows])
     study.rows(table)
     study.show("Rejections over the level", over_the_level(table, ["method", "trait", "form"]))

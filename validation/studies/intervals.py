@@ -124,7 +124,7 @@ def run(study: Study) -> None:
     study.check(
         "their size, over that with errors from p-values", means["size"].iloc[0] / means["size"].iloc[1], high=1
     )
-    tasks = [(band, k, 2000) for band in ("very rare", "rare", "common") for k in range(study.size(25, 1))]
+    tasks = [(band, k, 2000) for band in ("very rare", "rare", "common") for k in range(study.size(25, 4))]
     judge_beside_naive(study, pd.DataFrame([row for rows in study.in_parallel(_combined_null, tasks) for row in rows]))
     count = study.size(500, 20)
     betas, errors = np.transpose(list(study.in_parallel(_combined_effect, [(k,) for k in range(count)])))
