@@ -212,7 +212,7 @@ def _upper_rungs(block: SumBlock, z: np.ndarray, options: TailOptions, scan: Sca
     """
     # For a tabulated law the plain engine's exact tail is very slow, so a failed formula is settled here.
     replaces_failures = block.has_tables or scan.settles_failures
-    must_settle = scan.is_plain_too_slow and not block.has_doubts
+    must_settle = _must_settle(block, scan)
     if skips_saddlepoint(block.law, options) or block.is_conditional:
         return _exact_rung(block, z, options, scan)
     log_pvalue, found = fast_saddlepoints(block, z, options)
@@ -267,8 +267,13 @@ def _stays_rough(compared: Compared, block: SumBlock, options: TailOptions, scan
 
     The plain engine would take up to a second to sharpen it, which a surely large p-value does not repay.
     """
-    is_enough = scan.is_plain_too_slow | (scan.settles_failures & is_surely_large(np.exp(compared.least), options))
-    return compared.is_rough & is_enough & (not block.has_doubts)
+    is_large = is_surely_large(np.exp(compared.least), options) & (scan.settles_failures and not block.has_doubts)
+    return compared.is_rough & (is_large | _must_settle(block, scan))
+
+
+def _must_settle(block: SumBlock, scan: Scan) -> bool:
+    """Whether this block is its tests' last route: it has every term, and the plain engine is not to be asked."""
+    return scan.is_plain_too_slow and not block.has_doubts
 
 
 def compared_with_exact(

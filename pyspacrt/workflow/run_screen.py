@@ -12,13 +12,14 @@ from pyspacrt._types import CountsSource, CovariateValues, Seed, TableSource
 from pyspacrt.models.covariates import parse_covariates
 from pyspacrt.options.screen import CORRECTIONS
 from pyspacrt.options.shared_docs import with_shared_docs
+from pyspacrt.scan.budget import allowance
 from pyspacrt.scan.execute import thread_count
 from pyspacrt.scan.finish import tables_in_memory
 from pyspacrt.scan.job import Resources
 from pyspacrt.scan.outcomes import plain_text, seed_from
 from pyspacrt.screen.inputs.gene_counts import MatrixGenes
 from pyspacrt.screen.inputs.matrices import checked_inputs, locate_pairs
-from pyspacrt.screen.pair_tests.job import WARM_UP, Screen, control_cells, screen_job
+from pyspacrt.screen.pair_tests.job import WARM_UP, Screen, cell_memory, control_cells, screen_job
 from pyspacrt.screen.pair_tests.plan import PairPlan, locate
 from pyspacrt.screen.pair_tests.settings import checked_settings
 from pyspacrt.screen.pair_tests.table import NOT_TESTS
@@ -160,11 +161,11 @@ def run_screen(
     warn_of_labels(parsed, targets.matrix, targets.names)
     outside = NOT_TESTS if settings.safeguards.q_values_for_discoveries_only else {}
     table = {"name": "results", "rows": [0, plan.size], "fdr": fdr, "correction": correction, "outside": outside}
-    job = (
-        gene_sets_job(screen, sets, plan, settings, resources.threads)
-        if sets
-        else screen_job(screen, plan, settings, resources)
-    )
+    if sets:
+        budget = allowance(memory, cell_memory(screen.cells.size, 2), 0, resources.threads, "these gene sets")
+        job = gene_sets_job(screen, sets, plan, settings, budget)
+    else:
+        job = screen_job(screen, plan, settings, resources)
     with job.helped(resources, WARM_UP) as helped:
         frame = tables_in_memory(job.frames(helped), [table])["results"]
     return frame if gene_fit == "once" else plain_text(frame)

@@ -14,7 +14,9 @@ from scipy import optimize, sparse, stats
 import pyspacrt as ps
 from pyspacrt.cli import commands
 from pyspacrt.models.covariates import parse_covariates
+from pyspacrt.scan import job
 from pyspacrt.scan.fdr import QValues
+from pyspacrt.scan.helpers import Helpers
 from pyspacrt.screen.noise.moderation import Extra
 from pyspacrt.screen.pair_tests.rates import PairRates, Rate
 from pyspacrt.screen.preparation import pooled_model, prepared_screen
@@ -417,3 +419,11 @@ def test_assignments_do_not_depend_on_how_many_cells_are_written_at_once(monkeyp
         called = analyse(data, out=out).assignments
         assert called["barcode"].tolist() == data.obs_names.tolist()
         assert called["grna_target"].tolist() == labels.tolist()
+
+
+@pytest.mark.parametrize("question", [{"interactions": True}, {"gene_sets": {"first": GENES[:10]}}])
+def test_further_questions_leave_a_large_budget_to_the_helpers(combined, question, monkeypatch):
+    counts = []
+    monkeypatch.setattr(job, "Helpers", lambda count, *given: counts.append(count) or Helpers(0, *given))
+    analyse(combined, threads=2, memory="4G", **question)
+    assert counts == [1]

@@ -9,6 +9,7 @@ from pyspacrt.kernels.elementary import bits_of
 from pyspacrt.kernels.jit import inline, kernel, strict_leaf_kernel
 from pyspacrt.kernels.pairs.pair_sums import Entries
 from pyspacrt.kernels.tails.cgf import largest_magnitude
+from pyspacrt.kernels.tails.panjer import panjer_recursion
 
 _OCTAVES = 24
 _MOST_EXPECTED = 4.0
@@ -93,14 +94,12 @@ def _add_term(series: np.ndarray, weight: float, chance: float, copies: float, k
         series[2, j * y] += power * remainder * remainder
 
 
-@strict_leaf_kernel
+@kernel
 def _condition(series: np.ndarray, k: int, masses: np.ndarray, out: np.void) -> None:
     """The exponential of the first series, by Panjer's recursion, has each P(K = n) / P(K = 0)."""
     masses[0] = 1.0
-    for n in range(1, k + 1):
-        masses[n] = 0.0
-        for m in range(1, n + 1):
-            masses[n] += m * series[0, m] * masses[n - m] / n
+    if k:
+        panjer_recursion(series[0], masses[: k + 1])
     below = first = second = terms = 0.0
     for m in range(1, k + 1):
         below += masses[k - m]

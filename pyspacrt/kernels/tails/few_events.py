@@ -16,6 +16,7 @@ import numpy as np
 
 from pyspacrt.kernels.jit import kernel, vector_kernel
 from pyspacrt.kernels.tails.cgf import Terms, largest_magnitude
+from pyspacrt.kernels.tails.panjer import panjer_recursion
 from pyspacrt.kernels.vectors import dot
 
 _LEAST_CELLS, _FURTHER_CELLS, _MOST_CELLS = 128, 256, 8192
@@ -105,12 +106,9 @@ def _log_series(events: _Events, k: int, cell: float, size: int) -> np.ndarray:
 @kernel
 def _joint_masses(series: np.ndarray, size: int, rows: int) -> np.ndarray:
     """The exponential of a `_log_series`, by Panjer's recursion: P(K = row, D = column), for its first `rows`."""
-    masses, backwards = np.zeros((rows, size)), np.empty(size)
-    for j in range(size):
-        backwards[size - 1 - j] = j * series[0, j]
+    masses = np.zeros((rows, size))
     masses[0, 0] = math.exp(series[0, 0])
-    for d in range(1, size):
-        masses[0, d] = dot(masses[0, :d], backwards[size - 1 - d : size - 1]) / d
+    panjer_recursion(series[0], masses[0])
     for count in range(1, rows):
         for own in range(1, count + 1):
             for j in range(size):

@@ -10,6 +10,7 @@ import numpy as np
 
 from pyspacrt.kernels.jit import kernel
 from pyspacrt.kernels.tails.cgf import Terms
+from pyspacrt.kernels.tails.panjer import panjer_recursion
 
 _MOST_VALUES, _MOST_STATES = 10, 20_000
 _ROUNDING = 1e-6
@@ -43,7 +44,7 @@ def _grouped(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 @kernel
 def _count_masses(trials: np.ndarray, chances: np.ndarray) -> np.ndarray:
     """P(N = 0), P(N = 1), ... for a sum of binomials: Panjer's recursion, on the series of log E z^N."""
-    series = np.zeros(_MOST_POWERS)  # j times the coefficient of z^j; at 0, the constant
+    series = np.zeros(_MOST_POWERS)
     mean = 0.0
     for i in range(trials.size):
         series[0] += trials[i] * math.log1p(-chances[i])
@@ -51,14 +52,12 @@ def _count_masses(trials: np.ndarray, chances: np.ndarray) -> np.ndarray:
         odds, power = chances[i] / (1 - chances[i]), -trials[i]
         for j in range(1, _MOST_POWERS):
             power *= -odds
-            series[j] += power
+            series[j] += power / j
             if abs(power) < _NEGLIGIBLE:
                 break
     masses = np.zeros(int(mean + 9 * math.sqrt(mean)) + 14)
     masses[0] = math.exp(series[0])
-    for n in range(1, masses.size):
-        for j in range(1, min(n + 1, _MOST_POWERS)):
-            masses[n] += series[j] * masses[n - j] / n
+    panjer_recursion(series, masses)
     return masses
 
 

@@ -22,6 +22,7 @@ class _Sum(NamedTuple):
     x: np.ndarray
     fit: Fit
     a: np.ndarray
+    skew: float
 
 
 class OwnSums:
@@ -42,8 +43,9 @@ class OwnSums:
         out.status[row] = STATUSES.index("ok")  # It may have had another with the shared fits.
         out.statistic[row] = (x - chances) @ residuals
         out.z[row] = out.statistic[row] / np.sqrt(variance)
-        out.error_scale[row] = (squares / variance) @ np.abs(residuals) / np.sqrt(variance) * (1 + abs(out.z[row]))
-        self._waiting.append(_Sum(row, x, fit, residuals))
+        skew = (squares / variance) @ np.abs(residuals) / np.sqrt(variance)
+        out.error_scale[row] = skew * (1 + abs(out.z[row]))
+        self._waiting.append(_Sum(row, x, fit, residuals, skew))
         self._terms += residuals.size
         if self._terms >= TERMS_AT_ONCE:
             self.climb()
@@ -64,7 +66,7 @@ class OwnSums:
             return resample_predictor(own.x, own.fit, own.a, self._table.options(own.row))
 
         z = out.z[rows]
-        skew = out.error_scale[rows] / (1 + np.abs(z))
+        skew = np.array([own.skew for own in sums])
         scan = ladder.Scan(z, skew, plain, [from_all_terms], settles_failures=self._options.fallback == "exact")
         climbed = ladder.climb(scan, self._options, normal_below=0)
         out.put_climbed(rows, climbed)

@@ -12,7 +12,7 @@ from scipy import sparse
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.models.covariates import parse_covariates
-from pyspacrt.scan.budget import allowance
+from pyspacrt.scan.budget import Allowance, allowance
 from pyspacrt.scan.job import Job, Resources
 from pyspacrt.screen.inputs import chosen_pairs
 from pyspacrt.screen.inputs.cells import removal_reasons
@@ -298,9 +298,8 @@ class PreparedScreen:
         job = replace(job, held=job.held + held)
         if not (self.opened.gene_sets and self.planned.sets):
             return job
-        return job.then(
-            gene_sets_job(self.screen, self.opened.gene_sets, self.planned.sets, self.settings, job.threads)
-        )
+        budget = Allowance(job.threads, job.spare)
+        return job.then(gene_sets_job(self.screen, self.opened.gene_sets, self.planned.sets, self.settings, budget))
 
     @property
     def can_fit_once(self) -> bool:

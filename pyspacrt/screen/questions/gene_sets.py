@@ -18,6 +18,7 @@ from pyspacrt.io.annotations.gene_sets import read_gene_sets
 from pyspacrt.models.design import Design, Projection, build_design
 from pyspacrt.models.glm import fit_glm
 from pyspacrt.procedures.predictor import resample_predictor, studentise_products
+from pyspacrt.scan.budget import Allowance
 from pyspacrt.scan.job import Job
 from pyspacrt.scan.outcomes import Outcomes
 from pyspacrt.screen.inputs.chosen_pairs import NO_PAIRS
@@ -34,6 +35,7 @@ from pyspacrt.screen.pair_tests.transform import tested_residuals
 from pyspacrt.tails import ladder
 from pyspacrt.tails.approximate.sum_block import SumBlock
 
+_MOST_KEPT_BYTES = 256 << 20
 _SETS_CHECKED = 16
 
 
@@ -91,12 +93,13 @@ class _Block:
     pairs: PairBlock
 
 
-def gene_sets_job(screen: Screen, sets: Programmes, plan: PairPlan, settings: TestSettings, threads: int) -> Job:
-    """In `plan`, the sets stand where genes do."""
+def gene_sets_job(screen: Screen, sets: Programmes, plan: PairPlan, settings: TestSettings, budget: Allowance) -> Job:
+    """In `plan`, the sets stand where genes do. Half of the spare memory keeps targets' fits, and half is helpers'."""
     if settings.test == "score":
         raise InputError("The score test resamples the gene, so it cannot test gene_sets; use the default test.")
     controls = np.arange(screen.cells.size) if screen.controls is None else screen.controls
-    comparisons = AgainstControls(screen.covariates, screen.targets, controls, screen.guide_load, settings, 1 << 28)
+    room = min(budget.spare // (2 * budget.threads), _MOST_KEPT_BYTES)
+    comparisons = AgainstControls(screen.covariates, screen.targets, controls, screen.guide_load, settings, room)
     design = build_design(screen.covariates)
     types = screen.pair_types and screen.pair_types.of_targets_alone()
     shared = _Shared(
@@ -109,14 +112,14 @@ def gene_sets_job(screen: Screen, sets: Programmes, plan: PairPlan, settings: Te
         genes = np.unique(weights.indices).astype(np.int64)
         return _Block(screen.source.block(genes), weights.tocsr()[genes], sets.names[pairs.genes], pairs)
 
-    return Job(_test_block, shared, plan.count, block, threads)
+    return Job(_test_block, shared, plan.count, block, budget.threads, spare=budget.spare // 2)
 
 
 def held_out_samples_of_sets(screen: Screen, sets: Programmes, settings: TestSettings) -> HeldOut:
     """For the first few sets, since each costs the fits of its genes."""
     count = min(sets.names.size, _SETS_CHECKED)
     plan = PairPlan(screen.cells.size, count, 1, *NO_PAIRS)
-    job = gene_sets_job(screen, sets, plan, settings, threads=1)
+    job = gene_sets_job(screen, sets, plan, settings, Allowance(threads=1, spare=0))
     values = np.vstack([_responses(job.shared, job.block(number)).values for number in range(plan.count)])
     assert screen.noise is not None and screen.noise.samples is not None
     found = screen.noise.samples.units.of_responses(values)

@@ -81,7 +81,7 @@ def interactions_job(
     fixed = cell_memory(design.n, len(design.columns)) + 24 * screen.targets.nnz + 8 * plan.size
     per_thread = GENE_BYTES * design.n + _BYTES_A_TEST * plan.largest_block
     what = f"{plan.size:,} interactions"
-    threads = allowance(resources.memory, fixed + held, per_thread, resources.threads, what).threads
+    threads, spare = allowance(resources.memory, fixed + held, per_thread, resources.threads, what)
     fits = SharedFits(design, screen.targets, screen.controls, is_quick=False)
     sizes = links.class_sums(np.array([fits.design.n]), np.diff(fits.entries.ends)[:, None])[..., 0].astype(np.int64)
     from_the_fit = 1 + _fit_variance(fits, links, sizes) * sizes[_NEITHER]
@@ -99,7 +99,7 @@ def interactions_job(
         screen.noise,
         loadings.summed(from_the_fit),
     )
-    return Job(_test_block, shared, plan.count, partial(Block.of, screen, plan), threads, fixed)
+    return Job(_test_block, shared, plan.count, partial(Block.of, screen, plan), threads, fixed, spare=spare // 2)
 
 
 def _fit_variance(fits: SharedFits, links: Links, sizes: np.ndarray) -> np.ndarray:
