@@ -67,10 +67,11 @@ class _Reader:
             values[np.isnan(values)] = np.nan  # R's NA signals, which would make NumPy warn.
         elif kind != _NULL:
             values = self._text(count) if kind == _TEXT else [self.value() for _ in range(count)]
-        return _dressed(values, {name: self.value() for name in self._text(n_attributes)})
+        return _from_r(values, {name: self.value() for name in self._text(n_attributes)})
 
 
-def _dressed(values: Any, attributes: dict[str, Any]) -> Any:
+def _from_r(values: Any, attributes: dict[str, Any]) -> Any:
+    """The Python object that a vector or list stands for, given its R attributes."""
     classes = list(attributes.get("class", ()))
     names = attributes.get("names")
     if "factor" in classes:
@@ -108,7 +109,7 @@ def encode(value: object) -> bytearray:
 
 
 def _write(out: io.BytesIO, value: object) -> None:
-    kind, values, attributes = _undressed(value)
+    kind, values, attributes = _to_r(value)
     out.write(struct.pack("<3d", kind, len(values), len(attributes)))
     if kind == _LIST:
         for item in values:
@@ -132,36 +133,63 @@ def _labels(index: Any) -> np.ndarray | None:
     return None if index is None or isinstance(index, pd.RangeIndex) else np.array(list(map(str, index)), dtype=object)
 
 
-def _undressed(value: Any) -> tuple[int, Any, dict[str, Any]]:
+class _RValue(NamedTuple):
+    """A value as R stores it: a vector or a list, and the attributes that make it a factor, matrix or data frame."""
+
+    kind: int
+    values: Any
+    attributes: dict[str, Any]
+
+
+def _to_r(value: Any) -> _RValue:
+    """The items of a list, and the attributes, are still Python's. `_write` converts them in turn."""
     if value is None:
-        return _NULL, (), {}
-    if sparse.issparse(value) or isinstance(value, NamedSparse):
-        matrix, rows, columns = value if isinstance(value, NamedSparse) else (value, None, None)
-        matrix = sparse.csc_array(matrix, dtype=float, copy=True)
-        matrix.sum_duplicates()  # which also sorts the indices, as R's Matrix requires
-        parts = [matrix.data, matrix.indices, matrix.indptr, np.array(matrix.shape), [_labels(rows), _labels(columns)]]
-        return _LIST, parts, {"class": "pyspacrt_sparse"}
+        return _RValue(_NULL, (), {})
+    if isinstance(value, NamedSparse):
+        return _sparse_to_r(value)
+    if sparse.issparse(value):
+        return _sparse_to_r(NamedSparse(value, None, None))
     if isinstance(value, pd.DataFrame):
-        rows = _labels(value.index) if value.index.is_unique else None
-        names = {
-            "names": _labels(list(value.columns)),
-            "row.names": np.arange(1, len(value) + 1) if rows is None else rows,
-        }
-        return _LIST, [column.array for _, column in value.items()], names | {"class": "data.frame"}
+        return _frame_to_r(value)
     if isinstance(value, Mapping):
-        return _LIST, list(value.values()), {"names": _labels(list(value))}
+        return _RValue(_LIST, list(value.values()), {"names": _labels(list(value))})
     if isinstance(value, list | tuple):
-        return _LIST, value, {}
+        return _RValue(_LIST, value, {})
     if isinstance(value, pd.Series):
-        kind, values, attributes = _undressed(value.array)
-        return (kind, values, attributes | ({} if (labels := _labels(value.index)) is None else {"names": labels}))
+        vector, names = _to_r(value.array), _labels(value.index)
+        return vector if names is None else vector._replace(attributes=vector.attributes | {"names": names})
     if isinstance(value, pd.Categorical):
-        classes = np.array(["ordered", "factor"][not value.ordered :], dtype=object)
-        codes = np.where(value.codes < 0, _NA_INTEGER, value.codes.astype("<i4") + 1).astype("<i4")
-        return _INTEGER, codes, {"levels": _labels(list(value.categories)), "class": classes}
-    if np.ndim(value) > 1:
-        return *_atomic(np.ravel(value, order="F")), {"dim": np.array(np.shape(value))}
-    return *_atomic(value if np.ndim(value) else np.array([value])), {}
+        return _factor_to_r(value)
+    if np.ndim(value) > 1:  # R stores an array by column.
+        return _RValue(*_atomic(np.ravel(value, order="F")), {"dim": np.array(np.shape(value))})
+    vector_or_scalar = value if np.ndim(value) else np.array([value])
+    return _RValue(*_atomic(vector_or_scalar), {})
+
+
+def _sparse_to_r(named: NamedSparse) -> _RValue:
+    """The slots of a dgCMatrix, as a list."""
+    matrix = sparse.csc_array(named.matrix, dtype=float, copy=True)
+    matrix.sum_duplicates()  # which also sorts the indices, as R's Matrix requires
+    labels = [_labels(named.rows), _labels(named.columns)]
+    slots = [matrix.data, matrix.indices, matrix.indptr, np.array(matrix.shape), labels]
+    return _RValue(_LIST, slots, {"class": "pyspacrt_sparse"})
+
+
+def _frame_to_r(frame: pd.DataFrame) -> _RValue:
+    """R's row names must be unique, so other rows are numbered."""
+    row_names = _labels(frame.index) if frame.index.is_unique else None
+    if row_names is None:
+        row_names = np.arange(1, len(frame) + 1)
+    columns = [column.array for _, column in frame.items()]
+    attributes = {"names": _labels(list(frame.columns)), "row.names": row_names, "class": "data.frame"}
+    return _RValue(_LIST, columns, attributes)
+
+
+def _factor_to_r(labels: pd.Categorical) -> _RValue:
+    """R's codes count from 1, and pandas' from 0 with -1 for a missing value."""
+    classes = np.array(["ordered", "factor"] if labels.ordered else ["factor"], dtype=object)
+    codes = np.where(labels.codes < 0, _NA_INTEGER, labels.codes.astype("<i4") + 1).astype("<i4")
+    return _RValue(_INTEGER, codes, {"levels": _labels(list(labels.categories)), "class": classes})
 
 
 def _atomic(values: Any) -> tuple[int, Any]:

@@ -14,14 +14,31 @@ from typing import Any
 import numpy as np
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 70, 15, 32, 52
+"""The margins. All sizes are in pixels."""
+_SMALL_FONT, _LARGE_FONT = 12, 15
+_TICK_LENGTH, _LEGEND_LINE, _SIDE_LABEL_WIDTH = 4, 18, 22
+_MOST_STEPS = 7
+"""Between ticks, on one axis."""
 _DISC = [(right, below) for right in range(-2, 3) for below in range(-2, 3) if abs(right * below) < 4]
+"""A point's pixels about its centre: a square of 5 without its corners."""
 _COLOURS = ("#1f77b4", "#ff7f0e", "#2ca02c", "#d62728")
 
 
 def _ticks(low: float, high: float) -> list[float]:
-    power = 10.0 ** math.floor(math.log10((high - low) / 6))
-    step = next(power * k for k in (1, 2, 5, 10) if power * k >= (high - low) / 7)
+    """The multiples of a round step (1, 2 or 5 times a power of ten) that lie in this range."""
+    span = high - low
+    power = 10.0 ** math.floor(math.log10(span / (_MOST_STEPS - 1)))
+    step = next(power * k for k in (1, 2, 5, 10) if power * k >= span / _MOST_STEPS)
     return [k * step for k in range(math.ceil(low / step), math.floor(high / step) + 1)]
+
+
+def _font(size: int) -> Any:
+    """matplotlib's own typeface, so that these plots look like the others. It is found without importing that."""
+    from PIL import ImageFont
+
+    package = Path(getattr(find_spec("matplotlib"), "origin", "")).parent
+    typeface = package / "mpl-data/fonts/ttf/DejaVuSans.ttf"
+    return ImageFont.truetype(str(typeface), size) if typeface.exists() else ImageFont.load_default(size)
 
 
 class Canvas:
@@ -71,7 +88,9 @@ class Canvas:
                 draw.bitmap(corner, Image.fromarray(mask), line["colour"])
             else:
                 draw.line(self._pixels(x, line["y"]), line["colour"])
-        self._annotate(image)
+        self._draw_axes(draw)
+        self._draw_legend(draw)
+        self._draw_titles(image)
         # A palette makes a third of the bytes to compress.
         image.quantize(64, Image.Quantize.FASTOCTREE).save(out := io.BytesIO(), "png", compress_level=1)
         return out.getvalue()
@@ -95,28 +114,40 @@ class Canvas:
         down = height - _BOTTOM - np.asarray(y) / top * (height - _TOP - _BOTTOM)
         return np.rint(across).astype(int), np.rint(down).astype(int)
 
-    def _annotate(self, image: Any) -> None:
-        from PIL import Image, ImageDraw, ImageFont
-
-        typeface = Path(getattr(find_spec("matplotlib"), "origin", "")).parent / "mpl-data/fonts/ttf/DejaVuSans.ttf"
-        small, large = (
-            ImageFont.truetype(str(typeface), size) if typeface.exists() else ImageFont.load_default(size)
-            for size in (12, 15)
-        )
-        draw, (width, height), (low, high, top) = ImageDraw.Draw(image), self._size, self._limits
+    def _draw_axes(self, draw: Any) -> None:
+        """Their lines, ticks and tick labels. PIL's anchor "mm" centres a text, and "rm" aligns its right end."""
+        low, high, top = self._limits
+        font = _font(_SMALL_FONT)
         draw.line(self._pixels([low, low, high], [top, 0, 0]), "black")
-        for place, label in (self._x_ticks or {tick: f"{tick:g}" for tick in _ticks(0, high)}).items():
+        x_ticks = self._x_ticks or {tick: f"{tick:g}" for tick in _ticks(0, high)}
+        for place, label in x_ticks.items():
             ((x, y),) = self._pixels([place], [0])
-            draw.line((x, y, x, y + 4), "black")
-            draw.text((x, y + 16), label.replace("\n", " "), "black", small, "mm")
+            draw.line((x, y, x, y + _TICK_LENGTH), "black")
+            draw.text((x, y + _TICK_LENGTH + _SMALL_FONT), label.replace("\n", " "), "black", font, "mm")
         for tick in _ticks(0, top):
             ((x, y),) = self._pixels([low], [tick])
-            draw.line((x - 4, y, x, y), "black")
-            draw.text((x - 8, y), f"{tick:g}", "black", small, "rm")
-        for k, line in enumerate(line for line in self.lines if line.get("label")):
-            draw.text((_LEFT + 14, _TOP + 6 + 18 * k), "● " + line["label"], line["colour"], small)
-        for y, name in ((16, "title"), (height - 14, "xlabel")):
-            draw.text(((width + _LEFT) / 2, y), self._text.get(name, ""), "black", large, "mm")
-        side = Image.new("RGB", (height, 22), "white")
-        ImageDraw.Draw(side).text((height / 2 + 10, 11), self._text.get("ylabel", ""), "black", large, "mm")
-        image.paste(side.rotate(90, expand=True), (6, 0))
+            draw.line((x - _TICK_LENGTH, y, x, y), "black")
+            draw.text((x - 2 * _TICK_LENGTH, y), f"{tick:g}", "black", font, "rm")
+
+    def _draw_legend(self, draw: Any) -> None:
+        """In the top left corner."""
+        font = _font(_SMALL_FONT)
+        left, top = _LEFT + 14, _TOP + 6
+        labelled = [line for line in self.lines if line.get("label")]
+        for row, line in enumerate(labelled):
+            draw.text((left, top + _LEGEND_LINE * row), "● " + line["label"], line["colour"], font)
+
+    def _draw_titles(self, image: Any) -> None:
+        """Of the plot and of both axes."""
+        from PIL import Image, ImageDraw
+
+        width, height = self._size
+        font, draw = _font(_LARGE_FONT), ImageDraw.Draw(image)
+        middle = (width + _LEFT) / 2
+        draw.text((middle, _TOP // 2), self._text.get("title", ""), "black", font, "mm")
+        draw.text((middle, height - 14), self._text.get("xlabel", ""), "black", font, "mm")
+        # PIL cannot turn text, so the y axis's title is drawn on a strip, which is then turned.
+        strip = Image.new("RGB", (height, _SIDE_LABEL_WIDTH), "white")
+        centre = (height + _BOTTOM - _TOP) / 2, _SIDE_LABEL_WIDTH // 2
+        ImageDraw.Draw(strip).text(centre, self._text.get("ylabel", ""), "black", font, "mm")
+        image.paste(strip.rotate(90, expand=True), (6, 0))

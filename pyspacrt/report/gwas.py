@@ -105,33 +105,36 @@ class GwasReport(Report):
         return top_table(self._strongest, ["trait", *_COLUMNS], 10)
 
     def _sections(self, pictures: dict[str, bytes]) -> list[str]:
+        """A section for each of the strongest traits. Every trait's plots are put in `pictures`, by file name."""
         traits = list(self.tally.traits)
-        shown = set(list(dict.fromkeys([*self._strongest["trait"], *traits]))[:_MOST_SECTIONS])
+        strongest_first = list(dict.fromkeys([*self._strongest["trait"], *traits]))
+        shown = set(strongest_first[:_MOST_SECTIONS])
         body = []
         if len(shown) < len(traits):
             body.append(page.paragraph(f"These are the {len(shown)} traits with the smallest p-values."))
         for trait, label in file_labels(traits).items():
-            leads, strongest = (rows[rows["trait"] == trait] for rows in (self._leads, self._strongest))
-            sample = self.tally.sample(trait)
-            peaks = (rows[sample.columns] for rows in (leads, strongest) if len(rows))
-            plotted = (
-                ("manhattan", plots.manhattan, pd.concat([sample, *peaks]), (1100, 400)),
-                ("qq", plots.qq, self.tally.histogram(trait), (570, 460)),
-            )
-            section = [page.heading(trait)]
-            for name, draw, rows, size in plotted:
-                picture = pictures[f"{name}_{label}.png"] = draw(rows, Canvas(*size)).png()
-                section.append(page.image(picture, f"{name} plot of {trait}"))
+            leads = self._leads[self._leads["trait"] == trait]
+            strongest = self._strongest[self._strongest["trait"] == trait]
+            drawn = self._plots(trait, leads, strongest)
+            pictures |= {f"{name}_{label}.png": picture for name, picture in drawn.items()}
             if trait not in shown:
                 continue
+            body.append(page.heading(trait))
+            body += [page.image(picture, f"{name} plot of {trait}") for name, picture in drawn.items()]
             if len(leads):
-                title = f"Lead variants: p < {GENOME_WIDE:g}, over {DISTANCE // 1000} kb apart"
-                section += (
-                    page.heading(title, 3),
-                    page.scrolling(top_table(leads, [*_COLUMNS, "n_significant"], _MOST_LEADS)),
-                )
-            body += *section, page.heading("Strongest variants", 3), top_table(strongest, _COLUMNS)
+                body.append(page.heading(f"Lead variants: p < {GENOME_WIDE:g}, over {DISTANCE // 1000} kb apart", 3))
+                body.append(page.scrolling(top_table(leads, [*_COLUMNS, "n_significant"], _MOST_LEADS)))
+            body += page.heading("Strongest variants", 3), top_table(strongest, _COLUMNS)
         return body
+
+    def _plots(self, trait: str, leads: pd.DataFrame, strongest: pd.DataFrame) -> dict[str, bytes]:
+        """The Manhattan plot is of a sample of the tests, so the peaks are added to it."""
+        sample = self.tally.sample(trait)
+        peaks = [rows[sample.columns] for rows in (leads, strongest) if len(rows)]
+        return {
+            "manhattan": plots.manhattan(pd.concat([sample, *peaks]), Canvas(width=1100, height=400)).png(),
+            "qq": plots.qq(self.tally.histogram(trait), Canvas(width=570, height=460)).png(),
+        }
 
 
 def uneven_calls_warnings(tally: Tally) -> list[str]:

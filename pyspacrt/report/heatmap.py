@@ -36,14 +36,16 @@ def clustered_order(profiles: np.ndarray) -> np.ndarray:
 
 
 def draw(ax: Any, rows: "pd.DataFrame") -> None:
-    # A noisy estimate is drawn nearer to no change, as its test judges it.
+    """Log2 fold changes as targets x genes, each axis in clustered order, with a dot on each hit."""
+    # A noisy estimate is drawn nearer to no change, as its test judges it: it is multiplied by 1 - sqrt(p).
     certainty = 1 - 10 ** (-rows["neg_log_10_p_value"].astype(float) / 2)
-    rows = rows.assign(effect=rows["log_2_fold_change"].astype(float).clip(-_WIDEST, _WIDEST) * certainty)
-    effects = rows.pivot(index="grna_target", columns="response_id", values="effect")
-    known = effects.fillna(0).to_numpy()
-    effects = effects.iloc[clustered_order(known), clustered_order(known.T)]
+    clipped = rows["log_2_fold_change"].astype(float).clip(-_WIDEST, _WIDEST)
+    effects = rows.assign(effect=clipped * certainty).pivot(index="grna_target", columns="response_id", values="effect")
+    filled = effects.fillna(0).to_numpy()
+    effects = effects.iloc[clustered_order(filled), clustered_order(filled.T)]
+
     picture = ax.imshow(effects, cmap="RdBu_r", vmin=-_WIDEST, vmax=_WIDEST, aspect="auto", interpolation="nearest")
-    ax.set_facecolor("#dddddd")
+    ax.set_facecolor("#dddddd")  # It shows where a pair was not tested.
     hits = rows[rows["significant"]]
     places = effects.columns.get_indexer(hits["response_id"]), effects.index.get_indexer(hits["grna_target"])
     ax.plot(*places, ".", color="black", markersize=2)

@@ -75,34 +75,43 @@ class ScreenReport(Report):
         sweeping = self._targets["grna_target"][(hits > NARROW_MAJORITY * tested) & (tested >= SMALL_PANEL)]
         return [sweeping_changes(sweeping.to_numpy())] if len(sweeping) else []
 
-    def lines(self) -> list[str]:
+    def _design_lines(self) -> list[str]:
+        """Which cells were used, what the run inferred, and what it compared and adjusted for."""
         summary = self.summary
-        results = self.tables["results"]
-        settings = self.run.manifest["settings"]
-        removed = "; ".join(f"{reason}: {count:,}" for reason, count in summary["cells_removed"])
+        cells = f"Cells: {summary['cells_used']:,} of {summary['cells']:,} used"
+        if removed := "; ".join(f"{reason}: {count:,}" for reason, count in summary["cells_removed"]):
+            cells += f" (removed for {removed})"
+        with_a_guide = sum(summary["guides_per_cell"][1:])
         controls = summary["control_cells"]
+        compared_with = "all other cells" if controls is None else f"{controls:,} non-targeting cells"
         lines = [
-            f"Cells: {summary['cells_used']:,} of {summary['cells']:,} used"
-            + (f" (removed for {removed})." if removed else ".")
-            + f" Cells with a guide: {sum(summary['guides_per_cell'][1:]):,} of those read.",
+            f"{cells}. Cells with a guide: {with_a_guide:,} of those read.",
             *summary.get("notes", ()),
-            "Each target is compared with "
-            f"{'all other cells' if controls is None else f'{controls:,} non-targeting cells'}.",
+            f"Each target is compared with {compared_with}.",
             f"Covariates: {', '.join(summary['covariates']) or 'none'}.",
         ]
         if dominant := summary.get("genes_outside_depth"):
             lines.append(
                 f"Left out of the depth covariate, since they hold much of some cells' UMIs: {', '.join(dominant)}."
             )
-        lines.append(
-            f"Pairs: {results.total:,} ({results.status_line()}); "
-            f"{results.significant:,} significant at {CORRECTION_NAMES[settings.get('correction', 'bh')]} "
-            f"{settings['fdr']:g}."
-            + f" Of those, {self._positive_hits:,} are positive controls, with q-values of their own."
-            * bool(self._positive_hits)
+        return lines
+
+    def _pair_lines(self) -> list[str]:
+        """How many pairs were tested, and how many are significant."""
+        results, settings = self.tables["results"], self.run.manifest["settings"]
+        threshold = f"{CORRECTION_NAMES[settings.get('correction', 'bh')]} {settings['fdr']:g}"
+        line = (
+            f"Pairs: {results.total:,} ({results.status_line()}); {results.significant:,} significant at {threshold}."
         )
-        if results.refitted:
-            lines.append(f"{results.refitted:,} pairs got a fit of their own, since the control cells did not suffice.")
+        if self._positive_hits:
+            line += f" Of those, {self._positive_hits:,} are positive controls, with q-values of their own."
+        if not results.refitted:
+            return [line]
+        return [line, f"{results.refitted:,} pairs got a fit of their own, since the control cells did not suffice."]
+
+    def lines(self) -> list[str]:
+        """The summary, which ends with the verdict."""
+        lines = self._design_lines() + self._pair_lines()
         if power := self.tables.get("power"):
             lines.append(f"Positive controls: {power.significant:,} of {power.total:,} found.")
         lines += self._calibration_lines("results", "Negative controls")
@@ -189,30 +198,51 @@ class ScreenReport(Report):
         ]
 
     def _sections(self, pictures: dict[str, bytes]) -> list[str]:
+        """The page below the verdict and the targets, as pieces of HTML."""
         rows = {name: self._named(table.rows) for name, table in self.tables.items()}
-        body = self._quality()
-        if "calibration" in rows:
-            body += [
-                page.heading("Negative controls"),
-                page.figure(plots.qq(rows["calibration"]), "Negative-control QQ plot"),
-            ]
-        if "power" in rows:
-            picture = page.figure(plots.positive_controls(rows["power"]), "Positive controls")
-            body += [page.heading("Positive controls"), picture]
-        own_genes = own_gene_table(self.run)
-        body += [top_table(rows["power"], _COLUMNS)] if "power" in rows and own_genes != "power" else []
-        body += _knockdown(rows[own_genes]) if own_genes else []
-        guides = plain_text(self.run.table("guide_effects")) if self.run.has("guide_effects") else pd.DataFrame()
-        body += [page.heading("Discoveries"), page.figure(plots.volcano(rows["results"]), "Volcano plot")]
-        hits = self._named(self.tables["results"].rows.assign(lone_guide=lambda hits: _lone_guides(hits, guides)))
-        body += [page.heading("Top hits", 3), hit_table(hits, self.tables["results"].total)]
-        body += _by_guide(self._named(guides), guides) if len(guides) else []
+        body = self._quality() + self._controls(rows) + self._discoveries(rows["results"])
         if "group_results" in rows:
-            by_group = pd.concat(self._by_group).groupby(level=0, sort=False).sum().reset_index()
-            moved = self._targets["grna_target"][self._targets["moves_groups"] & ~self._targets["is_control"]].tolist()
-            body += questions.groups_section(rows["group_results"], rows["group_differences"], by_group, moved)
-        body += questions.interactions_section(rows["interactions"]) if "interactions" in rows else []
+            body += self._groups(rows)
+        if "interactions" in rows:
+            body += questions.interactions_section(rows["interactions"])
         return body + self._gene_sets()
+
+    def _controls(self, rows: dict[str, pd.DataFrame]) -> list[str]:
+        """The negative and positive controls, and each target's knockdown of its own gene."""
+        body = []
+        if "calibration" in rows:
+            body.append(page.heading("Negative controls"))
+            body.append(page.figure(plots.qq(rows["calibration"]), "Negative-control QQ plot"))
+        own_genes = own_gene_table(self.run)
+        if "power" in rows:
+            body.append(page.heading("Positive controls"))
+            body.append(page.figure(plots.positive_controls(rows["power"]), "Positive controls"))
+            if own_genes != "power":  # Otherwise the table of knockdowns lists the same pairs.
+                body.append(top_table(rows["power"], _COLUMNS))
+        if own_genes:
+            body += _knockdown(rows[own_genes])
+        return body
+
+    def _discoveries(self, named_rows: pd.DataFrame) -> list[str]:
+        """The volcano plot, the table of hits, and the top hits guide by guide."""
+        results = self.tables["results"]
+        guides = plain_text(self.run.table("guide_effects")) if self.run.has("guide_effects") else pd.DataFrame()
+        hits = results.rows.assign(lone_guide=_lone_guides(results.rows, guides))
+        body = [
+            page.heading("Discoveries"),
+            page.figure(plots.volcano(named_rows), "Volcano plot"),
+            page.heading("Top hits", 3),
+            hit_table(self._named(hits), results.total),
+        ]
+        if len(guides):
+            body += _by_guide(self._named(guides), guides)
+        return body
+
+    def _groups(self, rows: dict[str, pd.DataFrame]) -> list[str]:
+        counts_by_group = pd.concat(self._by_group).groupby(level=0, sort=False).sum().reset_index()
+        targets = self._targets
+        movers = targets["grna_target"][targets["moves_groups"] & ~targets["is_control"]].tolist()
+        return questions.groups_section(rows["group_results"], rows["group_differences"], counts_by_group, movers)
 
     def _gene_sets(self) -> list[str]:
         if "gene_sets" not in self.tables:

@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -16,6 +16,20 @@ CHROMOSOME = ("chr", "chromosome", "chrom", "seqnames")
 _GENE = ("response_id", "gene_id", "gene", "gene_name")
 _BETWEEN_COPIES = 1_000_000
 """No two transcripts of one gene lie so many bases apart."""
+_MOST_DIGITS = 15
+"""Of a position. A longer one is not exact as a float."""
+
+
+class _GtfLine(NamedTuple):
+    chromosome: str
+    source: str
+    feature: str
+    start: str
+    end: str
+    score: str
+    strand: str
+    frame: str
+    attributes: str
 
 
 def read_start_sites(source: Any) -> pd.DataFrame:
@@ -27,39 +41,61 @@ def read_start_sites(source: Any) -> pd.DataFrame:
 
 
 def _from_table(source: TableSource) -> pd.DataFrame:
+    """The table gives each start site itself, or each gene's span with perhaps its strand."""
     table = open_table(source, [*_GENE, *CHROMOSOME], "genes")
     gene = table.find(*_GENE) or table.row_names or table.column(*_GENE)
     name = table.find("gene_name", "symbol") or gene
     chromosome = table.column(*CHROMOSOME, "gene_chr")
     start = table.column("position", "tss", "pos", "start", "gene_start")
-    is_span = start == table.find("start", "gene_start")
-    end, strand = (table.find("end", "gene_end") or start, table.find("strand")) if is_span else (start, None)
+    end, strand = start, None
+    if start == table.find("start", "gene_start"):
+        end = table.find("end", "gene_end") or start
+        strand = table.find("strand")
+
     frame = table.read([gene], [start, end], [name, chromosome, *filter(None, [strand])])
     if not all(pd.api.types.is_numeric_dtype(frame[column]) for column in (start, end)):
         raise InputError(f"{table.path}: column {start!r} must hold base-pair positions.")
-    first, last = frame[start].astype(float), frame[end].astype(float)
-    position = first.where(~frame[strand].isin(["-", "-1"]), last) if strand else first
+    first = frame[start].astype(float)
+    last = frame[end].astype(float)
+    position = first
+    if strand:  # A gene on the reverse strand starts at its last base.
+        position = first.mask(frame[strand].isin(["-", "-1"]), last)
     labels = {"id": frame[gene], "name": frame[name], "chromosome": frame[chromosome]}
     return pd.DataFrame(labels | {"position": position, "first": first, "last": last})
 
 
 def _from_gtf(path: str | Path) -> pd.DataFrame:
+    """From the lines of genes and transcripts. Some files have only the second kind."""
     spans = []
     require_streamable(path)
     with open_bytes(path) as stream:
-        for number, line in enumerate(stream, 1):
-            fields = line.decode("utf-8-sig", "replace").split("\t")
-            if fields[0].startswith("#") or not line.strip():
+        for number, stored in enumerate(stream, 1):
+            text = stored.decode("utf-8-sig", "replace")
+            if text.startswith("#") or not stored.strip():
                 continue
-            if len(fields) < 9 or not all(position.isdecimal() and len(position) <= 15 for position in fields[3:5]):
+            line = _parsed_line(text)
+            if line is None:
                 raise InputError(f"{path}, line {number} is not GTF: nine tab-separated fields are needed.")
-            if fields[2] in ("gene", "transcript") and (found := re.search(r'gene_id "([^"]+)"', fields[8])):
-                name = re.search(r'gene_name "([^"]+)"', fields[8]) or found
-                spans.append((found[1], name[1], fields[0], fields[6], int(fields[3]), int(fields[4])))
+            if line.feature not in ("gene", "transcript"):
+                continue
+            if gene_id := re.search(r'gene_id "([^"]+)"', line.attributes):
+                name = re.search(r'gene_name "([^"]+)"', line.attributes) or gene_id
+                spans.append((gene_id[1], name[1], line.chromosome, line.strand, int(line.start), int(line.end)))
     if not spans:
         raise InputError(f"{path} has no 'gene' or 'transcript' lines with a gene_id.")
     sites = _copies(pd.DataFrame(spans, columns=["id", "name", "chromosome", "strand", "first", "last"]))
-    return sites.assign(position=sites["first"].where(sites.pop("strand") != "-", sites["last"]))
+    is_reversed = sites.pop("strand") == "-"
+    return sites.assign(position=sites["first"].mask(is_reversed, sites["last"]))
+
+
+def _parsed_line(text: str) -> _GtfLine | None:
+    """None if it lacks fields, or its positions are not whole numbers."""
+    fields, count = text.split("\t"), len(_GtfLine._fields)
+    if len(fields) < count:
+        return None
+    line = _GtfLine._make(fields[:count])
+    has_positions = all(position.isdecimal() and len(position) <= _MOST_DIGITS for position in (line.start, line.end))
+    return line if has_positions else None
 
 
 def _copies(spans: pd.DataFrame) -> pd.DataFrame:

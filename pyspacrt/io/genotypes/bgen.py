@@ -5,6 +5,7 @@ one, and else from one pass over the records' names; they are the same either wa
 """
 
 import sqlite3
+import struct
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import closing
@@ -22,6 +23,8 @@ from pyspacrt.io.variant_names import Variant
 
 Span = tuple[int, int]
 """A first byte, and the byte after the last."""
+_HEADER = struct.Struct("<IIII4s")
+"""The first record's offset, the header's size, the numbers of variants and of samples, and the magic word."""
 
 
 class BgenSource:
@@ -45,24 +48,31 @@ class BgenSource:
         self.block_count = len(self._blocks)
 
     def _read_header(self, stream: IO[bytes]) -> None:
+        """Sets the layout, and the sample IDs that the file holds, if any."""
         path = self.files[0]
         size = path.stat().st_size
-        head = stream.read(20)
-        if len(head) < 20 or head[16:] not in (b"bgen", bytes(4)):
+        head = stream.read(_HEADER.size)
+        if len(head) < _HEADER.size or not head.endswith((b"bgen", bytes(4))):
             raise InputError(f"{path} is not a BGEN file, or is truncated.")
-        first_record, header_size, self._n_variants, n = np.frombuffer(head, "<u4", 4).tolist()
-        self._first_record = first_record + 4
+        offset, header_size, self._n_variants, n, _ = _HEADER.unpack(head)
+        # The offset and the header's size both count from the fifth byte. So the flags, which end it, are here.
+        self._first_record = offset + 4
         stream.seek(header_size)
         flags = int.from_bytes(stream.read(4), "little")
-        self._layout = layout = BgenLayout(path, size, n, version=flags >> 2 & 15, compression=flags & 3)
-        if layout.version not in (1, 2) or layout.compression > 2 or not 20 <= header_size <= first_record < size:
-            raise layout.damaged("in its header")
+        compression = flags & 0b11
+        version = flags >> 2 & 0b1111
         has_ids = bool(flags >> 31)
+
+        self._layout = layout = BgenLayout(path, size, n, version, compression)
+        if version not in (1, 2) or compression > 2 or not _HEADER.size <= header_size <= offset < size:
+            raise layout.damaged("in its header")
         self.samples: list[str] = []
         if has_ids:
-            if layout.number(stream, 4) < 2 * n or layout.number(stream, 4) != n:
+            list_bytes = layout.number(stream, 4)
+            if list_bytes < 2 * n or layout.number(stream, 4) != n:
                 raise layout.damaged("in its list of samples")
-            self.samples = layout.texts(stream.read(max(self._first_record - stream.tell(), 0)), n)
+            listed = stream.read(max(self._first_record - stream.tell(), 0))
+            self.samples = layout.texts(listed, n)
 
     def _read_samples(self, listing: Path, is_named: bool) -> None:
         lines = [line.split() for line in read_text(listing).split("\n") if line.strip()]

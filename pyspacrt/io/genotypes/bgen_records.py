@@ -16,6 +16,10 @@ from pyspacrt.kernels.files.genotypes import unpack_dosages
 
 _PLAIN, _ZLIB = 0, 1
 _MISSING_BIT = 0x80
+_LAYOUT_1_BYTES = 6
+"""For each sample: three probabilities of 16 bits."""
+_LAYOUT_2_COUNTS, _LAYOUT_2_FORM = struct.Struct("<IHBB"), struct.Struct("<?B")
+"""The numbers of samples and alleles, and the least and greatest ploidy; whether it is phased, and a number's bits."""
 
 
 class Record(NamedTuple):
@@ -68,18 +72,23 @@ class BgenLayout:
         return data
 
     def record_at(self, stream: IO[bytes], start: int) -> Record:
-        stream.seek(start + 4 * (self.version == 1))
+        """The identifying data of the variant that begins at this byte, and where its genotypes lie."""
+        is_layout_1 = self.version == 1
+        stream.seek(start + 4 if is_layout_1 else start)  # Layout 1 repeats the number of samples.
         variant_id = self.text(stream)
         rsid = self.text(stream)
         chromosome = self.text(stream)
         position = self.number(stream, 4)
-        alleles = [self.text(stream, 4) for _ in range(2 if self.version == 1 else self.number(stream, 2))]
-        has_length = self.version == 2 or self.compression != _PLAIN
-        length = self.number(stream, 4) if has_length else 6 * self.n_samples
+        n_alleles = 2 if is_layout_1 else self.number(stream, 2)
+        alleles = [self.text(stream, 4) for _ in range(n_alleles)]
+
+        has_fixed_length = is_layout_1 and self.compression == _PLAIN
+        length = _LAYOUT_1_BYTES * self.n_samples if has_fixed_length else self.number(stream, 4)
         data_start = stream.tell()
         if data_start + length > self.size or not alleles:
             raise self.damaged(f"at {chromosome}:{position}")
-        first, *second = [name for name in dict.fromkeys([rsid, variant_id]) if name not in ("", ".")] or ["."]
+        names = [name for name in dict.fromkeys([rsid, variant_id]) if name not in ("", ".")]
+        first, *second = names or ["."]
         return Record(chromosome, position, (first, "".join(second)), alleles, start, data_start, data_start + length)
 
     def decode(self, stream: IO[bytes], record: Record, counts_first: bool) -> tuple[Unpack, np.ndarray | None]:
@@ -96,7 +105,7 @@ class BgenLayout:
     def _unpacked(self, stored: bytes) -> bytes:
         if self.compression == _PLAIN:
             return stored
-        size = struct.unpack_from("<I", stored)[0] if self.version == 2 else 6 * self.n_samples
+        size = struct.unpack_from("<I", stored)[0] if self.version == 2 else _LAYOUT_1_BYTES * self.n_samples
         if size > 10 + 9 * self.n_samples:
             raise ValueError("its size is too large for two alleles and a ploidy of 2")
         packed = memoryview(stored)[4 * (self.version == 2) :]
@@ -113,22 +122,30 @@ class BgenLayout:
             raise ValueError(error) from None
 
     def _decode_layout_2(self, record: bytes, counts_first: bool) -> tuple[Unpack, np.ndarray | None]:
+        """As `decode`. The record holds its counts, a ploidy byte for each sample, its form, and the probabilities."""
         data = memoryview(record).toreadonly()  # Some unpackers give writable bytes, which would be compiled anew.
-        n, _, least, most = struct.unpack_from("<IHBB", data)
-        is_phased, bits = struct.unpack_from("<?B", data, 8 + self.n_samples)
-        if n != self.n_samples or not 1 <= bits <= 32 or most > 2:
+        form_start = _LAYOUT_2_COUNTS.size + self.n_samples
+        numbers_start = form_start + _LAYOUT_2_FORM.size
+        n, _, least_ploidy, most_ploidy = _LAYOUT_2_COUNTS.unpack_from(data)
+        is_phased, bits = _LAYOUT_2_FORM.unpack_from(data, form_start)
+        if n != self.n_samples or not 1 <= bits <= 32 or most_ploidy > 2:
             raise ValueError("its number of samples or of bits is wrong, or a ploidy is over 2")
-        ploidy = np.frombuffer(data, np.uint8, n, 8)
-        if least == 2 and bits in (8, 16):
-            numbers = np.frombuffer(data, f"<u{bits // 8}", 2 * n, 10 + n)
-            one = (1 << bits) - 1
-            diploid_dosages(numbers, ploidy, is_phased, 0 if counts_first else 2 * one, whole := np.empty(n, np.int32))
-            return partial(unpack_dosages, whole, one, NO_CALL), None
+        ploidy = np.frombuffer(data, np.uint8, n, _LAYOUT_2_COUNTS.size)
+
+        if least_ploidy == 2 and bits in (8, 16):
+            # The usual case: two numbers of whole bytes for each sample, so the dosages can stay integers.
+            numbers = np.frombuffer(data, f"<u{bits // 8}", 2 * n, numbers_start)
+            one_copy = (1 << bits) - 1
+            scaled_dosages = np.empty(n, np.int32)
+            diploid_dosages(numbers, ploidy, is_phased, 0 if counts_first else 2 * one_copy, scaled_dosages)
+            return partial(unpack_dosages, scaled_dosages, one_copy, NO_CALL), None
+
         copies = ploidy & (_MISSING_BIT - 1)
-        numbers = np.frombuffer(data, np.uint8, offset=10 + n)
+        numbers = np.frombuffer(data, np.uint8, offset=numbers_start)
         if copies.max() > 2 or int(copies.sum()) * bits > 8 * numbers.size:
             raise ValueError("it has too few probabilities")
-        any_dosages(numbers, ploidy, bits, is_phased, dosages := np.empty(n))
+        dosages = np.empty(n)
+        any_dosages(numbers, ploidy, bits, is_phased, dosages)
         return _of_either_allele(dosages, counts_first), copies == 1
 
 

@@ -4,6 +4,8 @@ pgenlib checks a .pgen, and reads what is rare: multi-allelic variants, and file
 those to the decoder as plain records.
 """
 
+import math
+import os
 import threading
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,7 @@ from pyspacrt.kernels.files.pgen import Records, list_records
 _BYTES_AT_ONCE = 8 << 20
 _WITHOUT_DOSAGES, _VARIABLE_WIDTH = (0x01, 0x02), (0x10, 0x11)
 """Storage modes, from the file's third byte."""
+_HEADER_BYTES = 12
 _INDEX_BLOCK = 1 << 16
 _open_readers = threading.local()
 
@@ -97,22 +100,28 @@ class PgenFile(RecordFile):
 
     def _index(self, block: int) -> Records:
         """Of one block of _INDEX_BLOCK variants, with spans of the file."""
-        # The header's last byte: bits 0-1 are a length's bytes less 1, bit 2 doubles a type's bits, bits 4-5 are an
-        # allele count's bytes, and bits 6-7 are both set if each variant has a REF flag.
+        # The header's last byte gives the sizes of the index's fields.
         form = self._index_form
-        type_bits, length_bytes = 8 if form & 4 else 4, 1 + (form & 3)
-        # The index has, for each block of variants: their types, lengths, allele counts and REF flags.
-        bits_a_variant = type_bits + 8 * length_bytes + 8 * (form >> 4 & 3) + (form >> 6 == 3)
+        length_bytes = 1 + (form & 0b11)
+        type_bits = 8 if form & 0b100 else 4
+        allele_count_bytes = form >> 4 & 0b11
+        has_ref_flags = form >> 6 == 0b11
+        # After the header come the blocks' offsets, and then for each block: its variants' types, their lengths, their
+        # allele counts and their REF flags.
+        bits_a_variant = type_bits + 8 * (length_bytes + allele_count_bytes) + has_ref_flags
+        n_blocks = math.ceil(self._n_variants / _INDEX_BLOCK)
         count = min(self._n_variants - block * _INDEX_BLOCK, _INDEX_BLOCK)
         with open(self._path, "rb") as stream:
-            stream.seek(12)
-            offsets = np.frombuffer(stream.read(8 * -(-self._n_variants // _INDEX_BLOCK)), "<i8")
-            stream.seek(block * _INDEX_BLOCK * bits_a_variant // 8, 1)
-            types = np.frombuffer(stream.read(-(-count * type_bits // 8)), np.uint8)
-            lengths = np.zeros((count, 4), np.uint8)
-            lengths[:, :length_bytes] = np.frombuffer(stream.read(count * length_bytes), np.uint8).reshape(count, -1)
-        types = types if type_bits == 8 else np.column_stack([types & 15, types >> 4]).ravel()[:count]
-        sizes = lengths.view("<u4").ravel().astype(np.int64)
+            stream.seek(_HEADER_BYTES)
+            offsets = np.frombuffer(stream.read(8 * n_blocks), "<i8")
+            stream.seek(block * _INDEX_BLOCK * bits_a_variant // 8, os.SEEK_CUR)
+            types = np.frombuffer(stream.read(math.ceil(count * type_bits / 8)), np.uint8)
+            stored_lengths = np.frombuffer(stream.read(count * length_bytes), np.uint8)
+        if type_bits == 4:  # Two to a byte, the low half first.
+            types = np.column_stack([types & 0b1111, types >> 4]).ravel()[:count]
+        padded_lengths = np.zeros((count, 4), np.uint8)
+        padded_lengths[:, :length_bytes] = stored_lengths.reshape(count, -1)
+        sizes = padded_lengths.view("<u4").ravel().astype(np.int64)
         ends = offsets[block] + np.cumsum(sizes)
         return Records(ends - sizes, ends, types.astype(np.int64))
 

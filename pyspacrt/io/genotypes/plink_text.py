@@ -30,15 +30,20 @@ class Samples(NamedTuple):
 
 
 def read_samples(path: Path) -> Samples:
+    """A .psam, whose header begins with #FID or #IID and may follow comments; or a .fam, which has none."""
+    header_marks, fam_columns = ("#FID", "#IID"), ["FID", "IID", "PAT", "MAT", "SEX"]
     lines = [line for line in read_text(path).split("\n") if line.strip()]
-    comments = next((k for k, line in enumerate(lines) if line[0] != "#" or line.startswith(("#FID", "#IID"))), 0)
-    lines = lines[comments:] or [""]
+    is_content = (line[0] != "#" or line.startswith(header_marks) for line in lines)
+    first_line = next((number for number, found in enumerate(is_content) if found), 0)
+    lines = lines[first_line:] or [""]
+    has_header = lines[0].startswith(header_marks)
     width = len(lines[0].split())
+    # One split of the whole text is much faster than one for each line. A column is then every width-th cell.
     cells = " ".join(lines).split()
-    has_header = lines[0].startswith(("#FID", "#IID"))
-    if len(cells) != width * len(lines) or (len(lines) < 2 if has_header else width < 5):
+    has_samples = len(lines) > 1 if has_header else width >= len(fam_columns)
+    if len(cells) != width * len(lines) or not has_samples:
         raise InputError(f"{path} is empty, or its lines differ in their fields; it is truncated or damaged.")
-    names = lines[0][1:].split() if has_header else ["FID", "IID", "PAT", "MAT", "SEX"]
+    names = lines[0][1:].split() if has_header else fam_columns
     if "IID" not in names:
         raise InputError(f"{path} has no column IID; rewrite it with plink2 --make-just-psam.")
 

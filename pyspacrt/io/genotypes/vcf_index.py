@@ -101,15 +101,25 @@ class _Index:
         return struct.unpack(f"<{form}", self._stream.read(struct.calcsize(f"<{form}")))
 
     def _contig(self) -> list[_Bin]:
+        """Read the next contig's bins, and return those that hold records, by position.
+
+        Bins form a tree with 8 children to a node, numbered level by level, so level L starts at (8^L - 1) / 7. A bin
+        lists chunks by the virtual offsets of their ends, whose bits from the 16th up are a place in the file.
+        """
         bins = []
-        for _ in range(self._take("I")[0]):
+        (n_bins,) = self._take("I")
+        for _ in range(n_bins):
             number, *_, n_chunks = self._take("IQI" if self._is_csi else "II")
-            places = self._take(f"{2 * n_chunks}Q")
-            offsets = [place >> 16 for place in places]
+            virtual_offsets = self._take(f"{2 * n_chunks}Q")
             level = ((7 * number + 1).bit_length() - 1) // 3
-            if level <= self._depth and offsets:  # Past the last level is a bin of counts.
-                first = (number - (8**level - 1) // 7) << self._shift + 3 * (self._depth - level)
-                bins.append(_Bin(first + 1, sum(offsets[1::2]) - sum(offsets[::2]), max(places)))
-        if not self._is_csi:
-            self._stream.seek(8 * self._take("I")[0], 1)
+            if level > self._depth or not n_chunks:  # Past the last level is a bin of counts.
+                continue
+            place_in_level = number - (8**level - 1) // 7
+            bases_a_bin = 1 << self._shift + 3 * (self._depth - level)
+            offsets = [offset >> 16 for offset in virtual_offsets]
+            stored_bytes = sum(offsets[1::2]) - sum(offsets[::2])
+            bins.append(_Bin(place_in_level * bases_a_bin + 1, stored_bytes, max(virtual_offsets)))
+        if not self._is_csi:  # A .tbi has a linear index next, which is passed over.
+            (n_windows,) = self._take("I")
+            self._stream.seek(8 * n_windows, 1)
         return sorted(bins)

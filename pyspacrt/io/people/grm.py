@@ -48,30 +48,53 @@ def _read_dense(entries: Path, n: int) -> np.ndarray:
 
 
 def read_grm(path: str | Path) -> Relationships:
+    """`path` is any name that `grm_files` takes."""
     entries, listing = grm_files(path)
-    ids = [line.split() for line in read_text(listing).split("\n") if line.strip()]
-    ids = ids[1:] if ids and ids[0][0] in ("#FID", "#IID") else ids
-    n = len(ids)
-    if not ids:
-        raise InputError(f"{listing} lists no sample.")
-    samples, families = [row[-1] for row in ids], [row[0] for row in ids] if min(map(len, ids)) > 1 else None
+    samples, families = _read_ids(listing)
     if entries.suffix in (".bin", ".rel"):
-        return Relationships(samples, families, _read_dense(entries, n))
-    is_saige = entries.suffix == ".mtx"
+        return Relationships(samples, families, _read_dense(entries, len(samples)))
+    triplets = _read_triplets(entries, listing, len(samples))
+    return Relationships(samples, families, _symmetric_matrix(triplets, len(samples), entries))
+
+
+def _read_ids(listing: Path) -> tuple[list[str], list[str] | None]:
+    """The sample IDs, and the family IDs if every line has one. A line is `FID IID` or `IID`."""
+    rows = [line.split() for line in read_text(listing).split("\n") if line.strip()]
+    if rows and rows[0][0] in ("#FID", "#IID"):
+        rows = rows[1:]
+    if not rows:
+        raise InputError(f"{listing} lists no sample.")
+    has_families = all(len(row) > 1 for row in rows)
+    return [row[-1] for row in rows], [row[0] for row in rows] if has_families else None
+
+
+def _read_triplets(entries: Path, listing: Path, n: int) -> np.ndarray:
+    """Entries x (row, column, value), counted from 0 as in GCTA's .grm.sp.
+
+    SAIGE's Matrix Market file counts from 1, and opens with a line of its numbers of rows, columns and entries.
+    """
     try:
         table = np.loadtxt(io.StringIO(read_text(entries)), comments="%", ndmin=2)
     except ValueError as error:
         raise InputError(f"{entries} must have three numbers a line: two positions and a value ({error}).") from None
-    if is_saige and table.shape[1] == 3:
+    has_three_fields = table.shape[1] == 3
+    if entries.suffix == ".mtx" and has_three_fields:
         if tuple(table[0]) != (n, n, len(table) - 1):
             raise InputError(f"{entries} is truncated, or does not match the {n:,} IDs in {listing}.")
         table = table[1:] - [1, 1, 0]
-    if table.shape[1] != 3 or not np.isfinite(table).all() or table[:, :2].min() < 0 or table[:, :2].max() >= n:
+    positions = table[:, :2]
+    if not (has_three_fields and np.isfinite(table).all() and 0 <= positions.min() <= positions.max() < n):
         raise InputError(f"{entries} has entries that do not fit the {n:,} IDs in {listing}.")
-    # Either triangle, or both, may be stored.
-    low, high = np.sort(table[:, :2].astype(np.int64), axis=1).T
-    _, first, same = np.unique(low * n + high, return_index=True, return_inverse=True)
-    if not np.allclose(table[first, 2][same], table[:, 2], rtol=1e-5):
+    return table
+
+
+def _symmetric_matrix(triplets: np.ndarray, n: int, entries: Path) -> sparse.csc_array:
+    """Either triangle may be stored, or both if they agree."""
+    row, column = np.sort(triplets[:, :2].astype(np.int64), axis=1).T
+    values = triplets[:, 2]
+    _, first_entries, pair_of_entry = np.unique(row * n + column, return_index=True, return_inverse=True)
+    pair_values = values[first_entries]
+    if not np.allclose(pair_values[pair_of_entry], values, rtol=1e-5):
         raise InputError(f"{entries} is not symmetric: it gives one pair two values.")
-    upper = sparse.csc_array((table[first, 2], (low[first], high[first])), shape=(n, n))
-    return Relationships(samples, families, (upper + sparse.triu(upper, 1).T).tocsc())
+    upper = sparse.csc_array((pair_values, (row[first_entries], column[first_entries])), shape=(n, n))
+    return (upper + sparse.triu(upper, 1).T).tocsc()

@@ -91,6 +91,10 @@ def write_table(path: Path, frames: Iterable[pd.DataFrame]) -> None:
 
 
 def _lines(frame: pd.DataFrame) -> memoryview:
+    """The rows as tab-separated UTF-8, written by a kernel.
+
+    That takes one matrix of floats, columns x rows. A cell is a number, or in a text column a position in `texts`.
+    """
     from pyspacrt.kernels.files.text_lines import DIGITS, WIDEST_NUMBER, fill_lines
 
     cells = np.empty(frame.shape[::-1])
@@ -98,16 +102,23 @@ def _lines(frame: pd.DataFrame) -> memoryview:
     texts = [b"NA"]
     for k, (_, column) in enumerate(frame.items()):
         kind = column.dtype.kind if isinstance(column.dtype, np.dtype) else "O"
-        if kind == "f" or (kind in "iu" and np.abs(column.to_numpy(float)).max() < 10**DIGITS):
+        # A longer whole number would lose digits, so it is written as text.
+        is_short_integer = kind in "iu" and np.abs(column.to_numpy(float)).max() < 10**DIGITS
+        if kind == "f" or is_short_integer:
             cells[k] = column.to_numpy()
             continue
         codes, distinct = pd.factorize(column)
-        cells[k], is_text[k] = np.where(codes < 0, 0, codes + len(texts)), True
+        is_text[k] = True
+        cells[k] = np.where(codes < 0, 0, codes + len(texts))
         texts += map(str.encode, _text_cells(distinct.tolist(), pd.api.types.is_numeric_dtype(column.dtype)))
-    sizes = np.fromiter(map(len, texts), np.int64, len(texts))
-    out = np.empty(cells.size * (1 + WIDEST_NUMBER) + sizes[cells[is_text].astype(int)].sum(), np.uint8)
-    pool = np.frombuffer(b"".join(texts), np.uint8)
-    return out[: fill_lines(cells, is_text, pool, np.append(0, np.cumsum(sizes)), out)].data
+
+    text_sizes = np.fromiter(map(len, texts), np.int64, len(texts))
+    text_ends = np.append(0, np.cumsum(text_sizes))
+    text_bytes = np.frombuffer(b"".join(texts), np.uint8)
+    most_bytes = cells.size * (1 + WIDEST_NUMBER) + text_sizes[cells[is_text].astype(int)].sum()
+    out = np.empty(most_bytes, np.uint8)
+    written = fill_lines(cells, is_text, text_bytes, text_ends, out)
+    return out[:written].data
 
 
 def _text_cells(values: list[Any], are_numbers: bool) -> list[str]:
