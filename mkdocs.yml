@@ -33,15 +33,10 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - Start:
-      - install.md
-      - tutorial.md
-      - gwas_tutorial.md
-      - from_sceptre.md
-      - from_saige.md
-      - upgrading.md
-  - Screens: [screens.md, questions.md, gene_sets.md, screen_methods.md]
-  - Genetics: [gwas.md, methods.md, families.md, sets.md, meta.md]
-  - For both: [tests.md, tails.md, tables.md, scale.md, r.md]
-  - Reference: [reference.md, commands.md]
-  - Project: [validation.md, performance.md, architecture.md]
+  - Getting started: [install.md, tutorial.md, gwas_tutorial.md, from_sceptre.md, from_saige.md]
+  - How-to guides:
+      [screens.md, samples.md, questions.md, gwas.md, models.md, sets.md, meta.md, tests.md, scale.md, r.md, upgrading.md]
+  - Methods:
+      [tails.md, screen_methods.md, methods.md, set_methods.md, meta_methods.md, citing.md, validation.md, performance.md]
+  - Reference:
+      [screen_inputs.md, gwas_inputs.md, tables.md, outputs.md, commands.md, reference.md, r_reference.md, architecture.md]

@@ -1,33 +1,57 @@
 import re
 import shutil
-from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+from tools.examples import PAGES, examples_of, outputs_of, public_files_of
+
+NUMBER = re.compile(r"(?<![\w.])-?\d[\d,]*(?:\.\d+)?(?:e[-+]?\d+)?(?!\w)")
 
 
-def examples(language, pages=PAGES):
-    return [
-        code for page in pages for code in re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
-    ]
+def examples(language):
+    pattern = re.compile(rf"```{language}\n(.*?)```", re.DOTALL)
+    return [code for page in PAGES for code in pattern.findall(page.read_text("utf-8"))]
+
+
+def agrees(shown, printed):
+    """Words and whole numbers must be the same. A rounded number may differ by 2%, or by one in its last digit."""
+    if NUMBER.sub("#", shown).split() != NUMBER.sub("#", printed).split():
+        return False
+    for ours, theirs in zip(NUMBER.findall(shown), NUMBER.findall(printed), strict=True):
+        digits, _, exponent = ours.partition("e")
+        last_digit = 10.0 ** (int(exponent or 0) - len(digits.partition(".")[2]))
+        expected, found = (float(number.replace(",", "")) for number in (ours, theirs))
+        is_rounded = bool(set(ours + theirs) & set(".e"))
+        if abs(found - expected) > is_rounded * max(1.01 * last_digit * ("." in ours), 0.02 * abs(expected)):
+            return False
+    return True
+
+
+@pytest.mark.parametrize(
+    ("printed", "is_same"),
+    [
+        ("rs7  1,948 cells, p = 1.2e-20", True),
+        ("rs7 1,948 cells, p = 1.3e-20", True),
+        ("rs7 1,948 cells, p = 1.5e-20", False),
+        ("rs7 1,948 cells, p = 1.2e-21", False),
+        ("rs7 1,949 cells, p = 1.2e-20", False),
+        ("rs8 1,948 cells, p = 1.2e-20", False),
+    ],
+)
+def test_outputs_are_compared_by_their_words_and_values(printed, is_same):
+    assert agrees("rs7 1,948 cells, p = 1.2e-20", printed) == is_same
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("page", [page for page in PAGES if examples("python", [page])], ids=lambda page: page.name)
-def test_python_examples_run(page, request, tmp_path, monkeypatch, capsys):
-    """A page's examples follow on from each other."""
+@pytest.mark.parametrize("page", [page for page in PAGES if examples_of(page)], ids=lambda page: page.name)
+def test_examples_print_what_the_page_shows(page, request, tmp_path, monkeypatch):
+    """`python -m tools.examples` renews the pages."""
     monkeypatch.chdir(tmp_path)
-    names = {}
-    for code in examples("python", [page]):
-        if "pyspacrt_r" in code:
-            request.getfixturevalue("needs_r")("sceptre")
-        if "lowmoi_example_data" in code:
-            shutil.copy(request.getfixturevalue("shared") / "data" / "papalexi" / "lowmoi_example_data.rda", tmp_path)
-        exec(code, names)
-    assert re.search(r"\d", capsys.readouterr().out)
+    if any("pyspacrt_r" in example.code for example in examples_of(page)):
+        request.getfixturevalue("needs_r")("sceptre")
+    data = request.getfixturevalue("shared") / "data" if public_files_of(page) else None
+    for example, printed in outputs_of(page, data):
+        assert agrees(example.shown or "", printed), f"{example.code}\nprinted:\n{printed}"
 
 
 @pytest.mark.slow

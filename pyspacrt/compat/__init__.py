@@ -1,6 +1,6 @@
 """The R packages spacrt and SPAtest: their arguments, fields and conventions, computed natively.
 
-docs/r.md lists where these differ from the originals on purpose.
+docs/r_reference.md lists where these differ from the originals on purpose.
 """
 
 from pyspacrt.compat.null_model import ScoreTest_wSaddleApprox_NULL_Model

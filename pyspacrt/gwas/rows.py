@@ -44,7 +44,7 @@ class Rows(NamedTuple):
 def variant_frame(
     rows: Rows, variants: list[Variant], traits: list[str], are_binary: list[bool], max_p: float | None
 ) -> pd.DataFrame:
-    """docs/gwas.md describes the columns."""
+    """docs/outputs.md describes the columns."""
     values = rows.values
     used, places = np.unique(rows.variant, return_inverse=True)
     chosen = variants if used.size == len(variants) else [variants[k] for k in used.tolist()]

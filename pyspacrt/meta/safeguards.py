@@ -1,4 +1,4 @@
-"""What a meta-analysis adds to the combining of p-values. Each is on by default; docs/meta.md gives the reasons."""
+"""What a meta-analysis adds to the combining of p-values. Each is on by default; see docs/meta_methods.md."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

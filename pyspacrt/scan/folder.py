@@ -1,6 +1,6 @@
 """A run's output folder: its manifest, its finished blocks, and what may be overwritten.
 
-docs/scale.md describes the stored format. Blocks and the manifest carry their format's version.
+docs/outputs.md describes the stored format. Blocks and the manifest carry their format's version.
 """
 
 import hashlib

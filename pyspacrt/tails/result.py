@@ -45,7 +45,7 @@ class Diagnostics:
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    """A p-value, and how it was reached. See docs/tails.md.
+    """A p-value, and how it was reached. See docs/outputs.md.
 
     Attributes
     ----------

@@ -19,7 +19,7 @@ from pyspacrt.workflow.study import Study
 
 
 class GwasStudy(Study):
-    """A finished GWAS. docs/gwas.md describes the columns of `results`."""
+    """A finished GWAS. docs/outputs.md describes the columns of `results`."""
 
     _TABLES = ("results", "lead_variants")
 
@@ -34,14 +34,14 @@ class GwasStudy(Study):
 
 
 class SetsStudy(Study):
-    """Finished tests of variant sets. docs/sets.md describes the columns of `results`."""
+    """Finished tests of variant sets. docs/outputs.md describes the columns of `results`."""
 
     def _new_report(self) -> SetsReport:
         return SetsReport(self._run)
 
 
 class MetaStudy(Study):
-    """A finished meta-analysis. docs/meta.md describes the columns of `results`."""
+    """A finished meta-analysis. docs/outputs.md describes the columns of `results`."""
 
     def _new_report(self) -> Report:
         return (ReplicatesReport if self._run.manifest["summary"]["of"] == "screens" else MetaReport)(self._run)

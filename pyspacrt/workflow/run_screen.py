@@ -64,7 +64,7 @@ def run_screen(
     client: Any = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """Test perturbation-gene pairs, on assignments and covariates that are ready. See docs/screens.md.
+    """Test perturbation-gene pairs, on assignments and covariates that are ready. See docs/outputs.md.
 
     Parameters
     ----------
@@ -87,7 +87,7 @@ def run_screen(
         all other cells.
     gene_sets
         A GMT file, a table of `set`, `gene` and perhaps `weight`, or a dictionary of each set's genes. The sets are
-        then tested in place of the genes, and `response_id` names them. See docs/gene_sets.md.
+        then tested in place of the genes, and `response_id` names them. See docs/questions.md.
     gene_fit
         With `control_targets`, "pair" fits the gene anew for each pair. "once" fits it on the control cells, which is
         far faster; the table then has compact columns, and says in `gene_fit` which pairs were refitted.

@@ -18,7 +18,7 @@ _CODED = {"tail": TAILS, "status": STATUSES, "gene_fit": GENE_FITS}
 
 
 class ScreenStudy(Study):
-    """What `analyze_screen` and `read_run` return. docs/screens.md describes the tables' columns."""
+    """What `analyze_screen` and `read_run` return. docs/outputs.md describes the tables' columns."""
 
     _TABLES = ("results", "calibration", "power", "assignments", "cells", "guide_effects", "targets")
 

@@ -27,7 +27,7 @@ def test_both_packages_answer_alike(rscript):
     for package in ("SPAtest", "spacrt"):
         own = [line for line in lines if line.startswith(package)]
         counted = f"{sum(line.endswith('same') for line in own)} of {len(own)} "
-        assert counted in (ROOT / "docs" / "r.md").read_text("utf-8")
+        assert counted in (ROOT / "docs" / "r_reference.md").read_text("utf-8")
 
 
 @pytest.mark.slow

@@ -228,3 +228,12 @@ def test_only_the_first_shard_tests_whole_targets(small, tmp_path, monkeypatch):
     analyze(small, out=tmp_path, shard="2/2")
     with pytest.raises(TypeError, match="not callable"):
         analyze(small, out=tmp_path, shard="1/2")
+
+
+def test_a_cell_with_one_guide_over_the_threshold_is_not_said_to_have_several(small):
+    umis = small.umis.copy()
+    umis.iloc[:2] = 0
+    umis.iloc[0, [0, 2, 4]] = 10, 4, 4
+    umis.iloc[1, [0, 2]] = 10, 10
+    reasons = analyze(small, guide_counts=umis).cells["removed_for"]
+    assert list(reasons[:2]) == ["no dominant guide", "more than one guide"]

@@ -171,7 +171,9 @@ def removal_reasons(
         warnings.warn("--max-mito removes nothing: no gene named MT-... or mt-... has a count.", stacklevel=2)
     rules[f"over {options.max_mito:.0%} mitochondrial"] = depth["response_p_mito"] > options.max_mito
     if moi == "low":
-        rules |= {SEVERAL_GUIDES: assignment.several, "no guide": assignment.detected == 0}
+        rules[SEVERAL_GUIDES] = assignment.several & ~assignment.is_diluted
+        rules["no dominant guide"] = assignment.is_diluted
+        rules["no guide"] = assignment.detected == 0
     first_broken = np.select(list(rules.values()), range(1, len(rules) + 1))
     reasons = pd.Categorical.from_codes(first_broken, ["", *rules])
     if not (reasons == "").any():

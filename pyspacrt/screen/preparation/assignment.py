@@ -28,7 +28,9 @@ class Assignment(NamedTuple):
     detected: np.ndarray
     """How many guides each cell has. Where none is dominant, these are not in the matrix."""
     several: np.ndarray
-    """Which cells have more than one perturbation."""
+    """Which cells have more than one perturbation, or none that dominates."""
+    is_diluted: np.ndarray
+    """Which of those have only one guide over the threshold. The rest of their UMIs are spread over weaker ones."""
 
 
 class Singles(NamedTuple):
@@ -56,7 +58,8 @@ def given(matrix: sparse.csc_array, singles: Singles, unnamed: np.ndarray | None
     is_whole = shared.data == np.bincount(real.indices, minlength=n)[shared.row]
     single = np.bincount(shared.row[is_whole], minlength=n) > 0
     detected = detected if unnamed is None else np.where(unnamed, np.maximum(detected, 2), detected)
-    return Assignment(matrix, detected, (detected > 0) & (~single if unnamed is None else ~single | unnamed))
+    several = (detected > 0) & (~single if unnamed is None else ~single | unnamed)
+    return Assignment(matrix, detected, several, np.zeros(n, dtype=bool))
 
 
 def assign(
@@ -86,7 +89,7 @@ def assign(
     matrix = (candidates * partners > 0).astype(np.float32).tocsc()
     assigned = np.bincount(matrix.indices, minlength=n)
     several = (detected > 0) & (assigned == 0)
-    return Assignment(matrix, np.where(several, np.maximum(detected, 2), assigned), several)
+    return Assignment(matrix, np.where(several, np.maximum(detected, 2), assigned), several, several & (detected == 1))
 
 
 def leading_guides(counts: sparse.csc_array, threshold: int) -> sparse.csc_array:
