@@ -9,6 +9,12 @@ import pytest
 
 from pyspacrt.cli import main
 
+pytest.register_assert_rewrite("tests.support")
+pytest_plugins = [
+    f"tests.support.{name}" for name in ("cohort_files", "demo_screen", "planted_screens", "small_screen")
+]
+"""The modules whose fixtures several test files use."""
+
 gc.set_threshold(200_000)  # As in the command: frequent collections slow the compiler.
 
 

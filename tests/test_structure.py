@@ -118,3 +118,21 @@ def test_only_the_entry_points_know_of_the_old_release():
         assert package in ("options", "cli", "workflow", "release_0_2") or not re.search(r"\bas_in\b", source), path
         imports_it = any(name.startswith("pyspacrt.release_0_2") for name in imported_modules(path))
         assert imports_it <= (package == "release_0_2" or path.name == "releases.py"), path
+
+
+def test_a_test_file_is_named_after_its_module():
+    """tests/a/test_b.py, or test_b_TOPIC.py, tests the module or package pyspacrt.a.b."""
+    tests = Path(__file__).parent
+    for path in tests.rglob("test_*.py"):
+        place = path.relative_to(tests)
+        of_the_project = place.stem.removeprefix("test_") in (
+            "docs",
+            "mutations",
+            "reference",
+            "structure",
+            "validation",
+        )
+        if of_the_project or place.parts[0] in ("bridge", "released") or place.name == "test_fuzzing.py":
+            continue
+        modules = [module.stem for module in (ROOT / place.parent).iterdir()]
+        assert any(f"{path.stem}_".startswith(f"test_{module}_") for module in modules), place

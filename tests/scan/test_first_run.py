@@ -1,0 +1,43 @@
+import subprocess
+import sys
+
+import pytest
+
+from pyspacrt.scan.cores import usable_cores
+
+
+@pytest.mark.slow
+def test_after_compile_the_demo_and_a_gwas_compile_nothing(cli, tmp_path):
+    assert "Compiled: large screens" in cli("compile")
+    gwas = "import pyspacrt as ps; ps.run_gwas(*ps.simulate.gwas(rng=0))"
+    for arguments in (["-m", "pyspacrt", "demo"], ["-c", gwas]):
+        done = subprocess.run([sys.executable, *arguments], cwd=tmp_path, capture_output=True, text=True, check=True)
+        assert "Compiling" not in done.stderr
+
+
+def test_a_first_run_says_that_it_compiles(capsys):
+    from pyspacrt.kernels.cache import before_compiling
+    from pyspacrt.scan.first_run import first_run_help
+
+    for progress, expected in ((None, "Compiling kernels"), (True, "kernel 2, usable cores"), (False, "")):
+        with first_run_help(1, progress):
+            for _ in range(2):
+                before_compiling[-1](usable_cores)
+        said = capsys.readouterr().err
+        assert expected in said and bool(said) == bool(expected)
+    assert before_compiling == []
+
+
+@pytest.mark.slow
+def test_the_demo_needs_no_exact_tail_which_is_the_largest_kernel(cli, tmp_path, monkeypatch):
+    from pyspacrt.tails import engine
+
+    exact, compared, calls = engine._exact, engine.ladder.compared_with_exact, []
+    monkeypatch.setattr(engine, "_exact", lambda *arguments: calls.append(1) or exact(*arguments))
+    monkeypatch.setattr(engine.ladder, "compared_with_exact", lambda *given: calls.extend(given[1]) or compared(*given))
+    assert "5 of 5 found" in cli("demo", "--out", tmp_path / "smooth")
+    assert not calls
+    monkeypatch.setattr(engine.ladder, "SMOOTH_SKEW", 0.0)
+    cli("demo", "--out", tmp_path / "checked")
+    assert len(calls) > 20
+    assert (tmp_path / "smooth/results.tsv").read_text() == (tmp_path / "checked/results.tsv").read_text()
