@@ -22,7 +22,7 @@ run_screen(counts, perturbations, covariates = NULL, pairs = NULL,
 those, and not with all other cells.}
 \item{\code{gene_sets}}{A GMT file, a table of \code{set}, \code{gene} and perhaps \code{weight}, or a dictionary of
 each set's genes. The sets are then tested in place of the genes, and \code{response_id} names them. See
-docs/gene_sets.md.}
+docs/questions.md.}
 \item{\code{gene_fit = "pair"}}{With \code{control_targets}, "pair" fits the gene anew for each pair. "once" fits it on
 the control cells, which is far faster; the table then has compact columns, and says in \code{gene_fit} which pairs were
 refitted.}
