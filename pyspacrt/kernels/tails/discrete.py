@@ -1,4 +1,13 @@
-"""Discrete distributions as lists of values and masses, for enumeration."""
+"""Discrete distributions as lists of values and masses, and their convolution, for `tails.exact.enumeration`.
+
+The sum of independent X and Y has the outcomes x + y with the masses P(x) P(y). `add_term` lists them, merges ties,
+and prunes the least likely. It accounts for the mass that it prunes, so that a tail can be bounded on both sides.
+
+A count distribution is given by its mean and its shape g, with variance = mean (1 - g), as in `kernels.tails.cgf`.
+Binomial, Poisson and negative-binomial masses then share one recursion (Panjer 1981):
+
+    P(k) / P(k - 1) = (mean - g (k - 1)) / (k (1 - g))
+"""
 
 import math
 
@@ -7,28 +16,58 @@ import numpy as np
 from pyspacrt.kernels.elementary import bits_of
 from pyspacrt.kernels.jit import kernel
 
-_SHIFT, _BINS = 49, 1024
-"""Masses are ranked in bins, eight to an octave."""
+_MARGIN_IN_SDS = 10
+"""Counts are listed this many standard deviations to each side of the mean, and then `_MARGIN_IN_COUNTS` further."""
+_MARGIN_IN_COUNTS = 45
+"""Covers the long tail of a small mean. For a negative binomial it is multiplied by variance / mean."""
+_MOST_COUNTS = 1e6
+"""A distribution over a wider range of counts is not listed."""
+_NEGLIGIBLE_END_MASS = 1e-25
+"""Masses under this are trimmed from both ends of a convolution."""
+_LOG_GUARD = 1e-300
+"""Added to a mass so that 0 log 0 is 0."""
+_BIN_SHIFT = 49
+"""Masses are ranked by their bit patterns, less this many of the 52 mantissa bits. That is eight bins to an octave."""
+_BINS = 1024
+"""Bin 0 holds the heaviest masses. The last also holds all that are lighter still."""
+_MOST_TERM_OUTCOMES = 1 << 20
+_PAIRS_PER_STATE = 8
+"""A convolution forms about this many times `max_states` pairs of outcomes, at most."""
+_PRODUCT_MARGIN = 4
+"""A product is dropped unsorted if it is this many times lighter than the lightest state's heaviest product."""
 
 
 @kernel
 def count_masses(mean: float, shape: float) -> tuple[np.ndarray, np.ndarray]:
-    """The counts that carry all but 1e-18 of the mass, by Panjer's recursion. Empty if they are too many."""
-    margin = 10 * math.sqrt(mean * (1 - shape)) + 45 * (1 - min(shape, 0.0))
+    """The consecutive counts that carry all but 1e-18 of a count distribution's mass, and their masses.
+
+    Both are empty if the counts are too many. The recursion starts from an arbitrary constant and runs on logarithms,
+    so that nothing underflows, and the masses are normalised afterwards.
+    """
+    sd = math.sqrt(mean * (1 - shape))
+    overdispersion = 1 - min(shape, 0.0)
+    margin = _MARGIN_IN_SDS * sd + _MARGIN_IN_COUNTS * overdispersion
     first = max(0.0, np.floor(mean - margin))
     last = np.floor(mean + margin) + 1
-    if shape > 0:
+    if shape > 0:  # A binomial, which has mean / shape trials.
         last = min(last, np.rint(mean / shape))
-    size = int(last - first) + 1 if last - first <= 1e6 else 0
-    counts, masses = np.empty(size), np.empty(size)
-    logarithm = top = total = 0.0
+    size = int(last - first) + 1 if last - first <= _MOST_COUNTS else 0
+
+    counts = np.empty(size)
+    masses = np.empty(size)
+    log_mass = 0.0
+    largest_log_mass = 0.0
     for k in range(size):
         counts[k] = first + k
         if k:
-            logarithm += np.log((mean - shape * counts[k - 1]) / (counts[k] * (1 - shape)))
-        masses[k], top = logarithm, max(top, logarithm)
+            ratio = (mean - shape * counts[k - 1]) / (counts[k] * (1 - shape))
+            log_mass += np.log(ratio)
+        masses[k] = log_mass
+        largest_log_mass = max(largest_log_mass, log_mass)
+
+    total = 0.0
     for k in range(size):
-        masses[k] = math.exp(masses[k] - top)
+        masses[k] = math.exp(masses[k] - largest_log_mass)
         total += masses[k]
     for k in range(size):
         masses[k] /= total
@@ -37,84 +76,107 @@ def count_masses(mean: float, shape: float) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def total_masses(mean: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As `count_masses`, for the sum of several counts."""
+    """As `count_masses`, for the sum of independent counts, by direct convolution.
+
+    `mean` and `shape` have one entry for each count. The result is empty if any one of them cannot be listed.
+    """
+    # The sum so far is first + k with the probability masses[k].
     first = 0.0
     masses = np.ones(1)
     for i in range(mean.size):
         counts, term_masses = count_masses(mean[i], shape[i])
         if term_masses.size == 0 or mean.size == 1:
             return counts, term_masses
-        joined = np.zeros(masses.size + term_masses.size - 1)
+        convolved = np.zeros(masses.size + term_masses.size - 1)
         for j in range(term_masses.size):
-            part = joined[j : j + masses.size]
+            shifted = convolved[j : j + masses.size]
             for k in range(masses.size):
-                part[k] += term_masses[j] * masses[k]
-        low, high = 0, joined.size
-        while joined[low] < 1e-25:
+                shifted[k] += term_masses[j] * masses[k]
+        low = 0
+        high = convolved.size
+        while convolved[low] < _NEGLIGIBLE_END_MASS:
             low += 1
-        while joined[high - 1] < 1e-25:
+        while convolved[high - 1] < _NEGLIGIBLE_END_MASS:
             high -= 1
         first = first + counts[0] + low
-        masses = joined[low:high]
+        masses = convolved[low:high]
     return first + np.arange(masses.size), masses
 
 
 @kernel
 def entropy(masses: np.ndarray) -> float:
-    """-sum p log p."""
+    """Shannon's entropy, -sum p log p: the logarithm of the effective number of outcomes."""
     total = 0.0
     for mass in masses:
-        total -= mass * math.log(mass + 1e-300)
+        total -= mass * math.log(mass + _LOG_GUARD)
     return total
 
 
 @kernel
 def _keep_heaviest(values: np.ndarray, masses: np.ndarray, floor: float, most: int) -> tuple[int, float, float]:
-    """Move to the front the outcomes that reach `floor`, `most` at most and one at least.
+    """Move to the front, in their order, the outcomes whose mass reaches `floor`: `most` at most and one at least.
 
-    Returns their number, the lightest of them if any had to go for lack of room, and the mass of the others.
+    The heaviest are selected without a sort, from a histogram of the masses' bit patterns, which are ordered as
+    positive floats are. Within the bin that takes the last places, the earliest outcomes are kept.
+
+    Returns their number; the lightest of their masses if any had to go for lack of room, and otherwise 0; and the
+    total mass of the others.
     """
-    top = 0
+    top_bits = 0
     for k in range(masses.size):
         masses[k] = abs(masses[k])  # A sign bit, as on -0 or NaN, would index outside the bins.
-        top = max(top, bits_of(masses[k]))
-    least = min(bits_of(floor), top)
-    last, places = _BINS, 0
+        top_bits = max(top_bits, bits_of(masses[k]))
+    floor_bits = min(bits_of(floor), top_bits)
+
+    # The bins before `last_bin` are kept whole, and `places` outcomes from that bin itself.
+    last_bin = _BINS
+    places = 0
     if masses.size > most:
         counts = np.zeros(_BINS, np.int64)
         for mass in masses:
-            depth = (top - bits_of(mass)) >> _SHIFT
-            counts[np.uint64(min(depth, _BINS - 1))] += bits_of(mass) >= least
-        last, places = 0, most
-        while last < _BINS and counts[last] < places:
-            places -= counts[last]
-            last += 1
+            depth = (top_bits - bits_of(mass)) >> _BIN_SHIFT
+            reaches_floor = bits_of(mass) >= floor_bits
+            counts[np.uint64(min(depth, _BINS - 1))] += reaches_floor
+        last_bin = 0
+        places = most
+        while last_bin < _BINS and counts[last_bin] < places:
+            places -= counts[last_bin]
+            last_bin += 1
+
     kept = 0
     lightest = np.inf
     lost = 0.0
     for k in range(masses.size):
-        rank = min((top - bits_of(masses[k])) >> _SHIFT, _BINS - 1)
-        if bits_of(masses[k]) >= least and (rank < last or (rank == last and places > 0)):
-            places -= rank == last
+        bits = bits_of(masses[k])
+        rank = min((top_bits - bits) >> _BIN_SHIFT, _BINS - 1)
+        if bits >= floor_bits and (rank < last_bin or (rank == last_bin and places > 0)):
+            places -= rank == last_bin
             lightest = min(lightest, masses[k])
-            values[np.uint64(kept)], masses[np.uint64(kept)] = values[k], masses[k]
+            values[np.uint64(kept)] = values[k]
+            masses[np.uint64(kept)] = masses[k]
             kept += 1
         else:
             lost += masses[k]
-    return kept, lightest if last < _BINS else 0.0, lost
+    if last_bin == _BINS:  # There was room for all.
+        lightest = 0.0
+    return kept, lightest, lost
 
 
 @kernel
 def _merge_runs(pairs: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Sort (value, mass) rows that come in sorted runs."""
+    """Sort (value, mass) rows by value, with a bottom-up merge sort. `pairs` may be overwritten.
+
+    `pairs` is outcomes x 2, and its rows from ends[r] to ends[r + 1] are already sorted, for each run r.
+    """
     merged = np.empty(pairs.shape)
     runs = ends.size - 1
-    width = 1
+    width = 1  # How many of the original runs each sorted stretch holds.
     while width < runs:
         for run in range(0, runs, 2 * width):
-            i = ends[run]
             middle = ends[min(run + width, runs)]
             stop = ends[min(run + 2 * width, runs)]
+            # The next row of the left stretch, and of the right one.
+            i = ends[run]
             j = middle
             for k in range(ends[run], stop):
                 if j == stop or (i < middle and pairs[np.uint64(i), 0] <= pairs[np.uint64(j), 0]):
@@ -125,7 +187,8 @@ def _merge_runs(pairs: np.ndarray, ends: np.ndarray) -> np.ndarray:
                     j = j + 1
                 merged[np.uint64(k), 0] = pairs[source, 0]
                 merged[np.uint64(k), 1] = pairs[source, 1]
-        pairs, merged, width = merged, pairs, 2 * width
+        pairs, merged = merged, pairs
+        width = 2 * width
     return pairs
 
 
@@ -133,32 +196,43 @@ def _merge_runs(pairs: np.ndarray, ends: np.ndarray) -> np.ndarray:
 def add_term(
     states: tuple, term: tuple, floor: float, max_states: int, prune: bool, tolerance: float
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The sum's outcomes in order, with ties merged, and the mass left out. Both inputs are used up.
+    """Convolve the distribution of a partial sum with that of one more term. Both inputs are overwritten.
 
-    `states` must be in order. If they are too many and `prune` is false, no outcomes come back.
+    `states` and `term` are each (values, masses), and the values of `states` must rise. Outcomes of either that are
+    lighter than `floor` are left out. If the states are more than `max_states` allows, the heaviest are kept when
+    `prune` is true, and otherwise no outcomes come back. Neighbouring sums within `tolerance` are ties, and are merged.
+
+    Returns the new sum's rising values, their masses, and an upper bound on the mass that was left out.
     """
-    (values, masses), (shifts, chances) = states, term
-    runs, _, lost = _keep_heaviest(shifts, chances, floor, 1 << 20)
-    room = min(8 * max_states // runs + 1, max_states)
+    values, masses = states
+    shifts, chances = term
+    runs, _, lost_from_term = _keep_heaviest(shifts, chances, floor, _MOST_TERM_OUTCOMES)
+    room = min(_PAIRS_PER_STATE * max_states // runs + 1, max_states)
     if values.size > room and not prune:
         return values[:0], masses[:0], 1.0
-    size, lightest, dropped = _keep_heaviest(values, masses, floor, room)
+    n_states, lightest, dropped = _keep_heaviest(values, masses, floor, room)
+
     # Products under this would not survive the next pruning, so they need not be sorted.
     cut = 0.0
     for run in range(runs):
-        cut = max(cut, lightest * chances[run] / 4)
-    pairs = np.empty((size * runs, 2))
+        cut = max(cut, lightest * chances[run] / _PRODUCT_MARGIN)
+
+    # Each outcome of the term shifts all the states, which gives one sorted run of (value, mass) rows.
+    pairs = np.empty((n_states * runs, 2))
     ends = np.zeros(runs + 1, np.int64)
     count = 0
     for run in range(runs):
-        for k in range(size):
+        for k in range(n_states):
             mass = masses[k] * chances[run]
             pairs[np.uint64(count), 0] = values[k] + shifts[run]
             pairs[np.uint64(count), 1] = mass
+            # Without a branch: a row under the cut is overwritten by the next one.
             count += mass >= cut
             dropped += mass if mass < cut else 0.0
         ends[run + 1] = count
     pairs = _merge_runs(pairs[:count], ends)
+
+    # Merge the ties, which are now neighbours.
     values = np.empty(count)
     masses = np.empty(count)
     size = 0
@@ -169,4 +243,4 @@ def add_term(
             values[np.uint64(size)] = pairs[k, 0]
             masses[np.uint64(size)] = pairs[k, 1]
             size += 1
-    return values[:size], masses[:size], lost + dropped
+    return values[:size], masses[:size], lost_from_term + dropped
