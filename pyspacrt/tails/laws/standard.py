@@ -1,4 +1,13 @@
-"""The laws that resampled terms are drawn from. Each parameter is a scalar or has one value an observation."""
+"""The named null distributions from which terms are resampled. Each parameter is a scalar or one value an observation.
+
+Their centred CGFs, K(u) = log E exp(u (W - E W)), are of three kinds:
+
+    counts (binomial, Poisson, negative binomial):  K(u) = mean (log(1 + g (e^u - 1)) / g - u), for a shape g
+    normal:                                         K(u) = variance u^2 / 2
+    tables (categorical, empirical, Rademacher):    K(u) = log sum_j p_j exp(u (x_j - mean))
+
+`base` describes the private methods, and the counts' shape. See docs/tails.md for their use.
+"""
 
 from functools import cached_property
 
@@ -7,212 +16,38 @@ from numpy.typing import ArrayLike
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt._types import Seed, Shape
+from pyspacrt._types import Shape
 from pyspacrt.kernels.tails import cgf as _cgf
 from pyspacrt.kernels.tails.cgf import Terms
-from pyspacrt.kernels.tails.clipped import Transforms
 from pyspacrt.kernels.tails.series import REMAINDER, THIRD_ABSOLUTE
-from pyspacrt.tails.laws.heavy_tables import Table, clipped_transforms
+from pyspacrt.tails.laws.base import _NO_SERIES, KernelTerms, Law, _CountLaw, _spread, _without_tables
+from pyspacrt.tails.laws.heavy_tables import Table
 from pyspacrt.tails.laws.quadrature import TabulatedLaw, padded
 
-_NO_SERIES = np.zeros(_cgf.ORDER + 1)
-_NO_TABLES = np.empty(0, dtype=np.int32), np.empty(0)
-"""The last two fields of count terms."""
-
-
-class Law:
-    """Independent variables W_i. Each attribute has one value an observation, or one for all.
-
-    Attributes
-    ----------
-    mean, variance
-        Those of W.
-    support
-        The least and greatest possible values.
-    bernstein_scale
-        b with |E (W - EW)^k| <= k!/2 b^(k-2) Var W for every k >= 3.
-
-    Examples
-    --------
-    >>> import pyspacrt as ps
-    >>> isinstance(ps.laws.Poisson(2), ps.laws.Law)
-    True
-    """
-
-    mean: np.ndarray
-    variance: np.ndarray
-    support: tuple[np.ndarray, np.ndarray]
-    bernstein_scale: np.ndarray
-
-    def cgf(self, t: ArrayLike, derivative: int = 0) -> np.ndarray:
-        """The centred cumulant generating function, log E exp(t (W - EW)).
-
-        Parameters
-        ----------
-        t
-            One argument, or one an observation.
-        derivative
-            0, 1 or 2.
-
-        Returns
-        -------
-        numpy.ndarray
-            One value an observation. It is infinite outside its domain.
-
-        Examples
-        --------
-        >>> import pyspacrt as ps
-        >>> ps.laws.Normal(sd=2).cgf(1).tolist()
-        [2.0]
-        """
-        if derivative not in (0, 1, 2):
-            raise InputError(f"derivative must be 0, 1 or 2; got {derivative!r}.")
-        arguments, rows = np.broadcast_arrays(_checks.finite("t", t), np.arange(self.mean.size))
-        out = np.empty(arguments.shape)
-        for place in np.ndindex(out.shape):
-            u = float(arguments[place])
-            terms, series, _ = self._terms(np.ones(1), rows[place][None], abs(u))
-            values = (_cgf.cgf_value(terms, series, u), *_cgf.cgf_slopes(terms, series, u))
-            out[place] = values[derivative] if np.isfinite(values[0]) else np.inf
-        return out
-
-    def sample(self, size: int | tuple[int, ...] | None = None, rng: Seed = None) -> np.ndarray:
-        """Draws of W.
-
-        Parameters
-        ----------
-        size
-            The shape of the result, whose last axis runs over the observations. By default, one draw of each.
-        rng
-            A seed or a NumPy generator.
-
-        Returns
-        -------
-        numpy.ndarray
-            The draws.
-
-        Examples
-        --------
-        >>> import pyspacrt as ps
-        >>> ps.laws.Bernoulli([0, 1]).sample((2, 2), rng=0).tolist()
-        [[0.0, 1.0], [0.0, 1.0]]
-        """
-        shape = self.mean.shape if size is None else size
-        return np.asarray(self._draw(shape, np.random.default_rng(rng)), dtype=float)
-
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}(mean={np.array2string(self.mean, precision=4, threshold=6)})"
-
-    def _draw(self, size: Shape, rng: np.random.Generator) -> np.ndarray:
-        raise NotImplementedError
-
-    def _independent_terms(self, weights: np.ndarray) -> tuple["Law", np.ndarray]:
-        """A law of independent terms, and their weights, with the same weighted sum."""
-        return self, weights
-
-    def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[Terms, np.ndarray, float]:
-        """The kernels' terms and series for weights `a` on `rows` (None: all).
-
-        They hold for |t a| <= `argument` at least; the third value is their own limit.
-        """
-        raise NotImplementedError
-
-    def _cumulants(self) -> np.ndarray:
-        """Cumulants 0 to 8 at least (the first two unused), with one column an observation."""
-        raise NotImplementedError
-
-    def _log_end_mass(self, upper: np.ndarray) -> np.ndarray:
-        """The log probability of the greatest value where `upper`, and of the least elsewhere."""
-        raise NotImplementedError
-
-    def _term_tails(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Lower bounds on P(W - EW <= residual) and P(W - EW >= residual), for each observation."""
-        return np.zeros(residual.size), np.zeros(residual.size)
-
-    @cached_property
-    def _table_cumulants(self) -> np.ndarray:
-        """The tables of `_terms` x the places of a series (see `kernels.tails.series`)."""
-        return np.empty((0, _cgf.ORDER + 1))
-
-    @cached_property
-    def _detailed_tables(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """Where `_terms` shortens long tables: values and probabilities that keep their fine structure too."""
-        return None
-
-    @property
-    def _whole_tables(self) -> list[Table]:
-        """The same tables in full, if many observations share each."""
-        return []
-
-    @cached_property
-    def _clipped_transforms(self) -> Transforms | None:
-        """None unless those are heavy-tailed."""
-        return clipped_transforms(self._whole_tables) if self._whole_tables else None
-
-    @cached_property
-    def _third_moment(self) -> np.ndarray:
-        """E |W - EW|^3, or a close bound on it."""
-        return self.variance * self.bernstein_scale
-
-    @cached_property
-    def _reach(self) -> float:
-        """The cumulant series converges for |t| < pi / reach at least."""
-        return float(np.max(self.support[1] - self.support[0]))
+_CUMULANT_ROWS = 11
+"""Orders 0 to 10. A series ends at the eighth cumulant, and the next two bound its remainder."""
+_LEAST_DISPERSION = 1e-30
+"""Stands in for 0, whose gamma distribution would have an infinite shape."""
+_SUM_TOLERANCE = 1e-6
+"""How far a row of probabilities may be from summing to 1, before it is rescaled."""
+_TIE_TOLERANCE = 1e-9
+"""A value this close to an observed residual counts in both of its tails."""
 
 
 def _parameters(**named: ArrayLike) -> list[np.ndarray]:
-    arrays = [_checks.vector(name, np.atleast_1d(_checks.finite(name, value))) for name, value in named.items()]
+    """A law's parameters, checked, as vectors of one length. The keywords name them in error messages."""
+    arrays = []
+    for name, value in named.items():
+        finite = _checks.finite(name, value)
+        arrays.append(_checks.vector(name, np.atleast_1d(finite)))
     length = max(array.size for array in arrays)
     if any(array.size not in (1, length) for array in arrays):
         raise InputError(f"{' and '.join(named)} have different lengths; give one value, or one an observation.")
     return [_spread(array, length) for array in arrays]
 
 
-def _spread(values: np.ndarray, length: int, rows: np.ndarray | None = None) -> np.ndarray:
-    if values.size == 1:
-        return np.full(length, values[0])
-    return values if rows is None else values[rows]
-
-
-class _CountLaw(Law):
-    """Binomial, Poisson and negative binomial: Var = mean (1 - shape), as in `kernels.tails.cgf`."""
-
-    def __init__(self, mean: np.ndarray, shape: np.ndarray, trials: np.ndarray | None = None) -> None:
-        self.mean = mean
-        self._shape = shape
-        self._trials = trials
-        self.variance = mean * (1 - shape)
-        random = self.variance > 0
-        greatest = np.inf if trials is None else trials
-        self.support = np.where(random, 0.0, mean), np.where(random, greatest, mean)
-        self.bernstein_scale = 1 - shape + np.sqrt(self.variance) / 2 if trials is None else trials
-
-    def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[Terms, np.ndarray, float]:
-        variance = _spread(self.variance, a.size, rows)
-        shape = _spread(self._shape, a.size, rows)
-        return Terms(a, variance[None], shape[None], *_NO_TABLES), _NO_SERIES, np.inf
-
-    def _cumulants(self) -> np.ndarray:
-        v = self.variance
-        with np.errstate(over="ignore", invalid="ignore"):
-            return np.array([v, v, v, *_cgf.count_cumulants.py_func(v, self._shape)])
-
-    def _log_end_mass(self, upper: np.ndarray) -> np.ndarray:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            logarithm = np.where(upper, np.log(self._shape), np.log1p(-self._shape))
-            return self.mean * np.where(self._shape == 0, -1.0, logarithm / self._shape)
-
-    def _term_tails(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        count = np.rint(residual + self.mean)
-        is_least = count == self.support[0]
-        is_greatest = count == self.support[1]
-        end_mass = np.exp(self._log_end_mass(is_greatest))
-        return np.where(is_least, end_mass, is_greatest), np.where(is_greatest, end_mass, is_least)
-
-    @cached_property
-    def _reach(self) -> float:
-        least = float(self._shape.min())
-        return 1.0 if least >= 0 else max(1.0, np.pi / np.log1p(-1 / least))
+def _require_probability(chance: np.ndarray) -> None:
+    _checks.require("p", chance, (chance >= 0) & (chance <= 1), "lie between 0 and 1")
 
 
 class Binomial(_CountLaw):
@@ -234,12 +69,14 @@ class Binomial(_CountLaw):
 
     def __init__(self, n: ArrayLike, p: ArrayLike) -> None:
         trials, chance = _parameters(n=n, p=p)
-        _checks.require("n", trials, (trials >= 0) & (trials == np.rint(trials)), "be a whole number, 0 or more")
-        _checks.require("p", chance, (chance >= 0) & (chance <= 1), "lie between 0 and 1")
-        super().__init__(trials * chance, chance.copy(), trials.copy())
+        is_whole = (trials >= 0) & (trials == np.rint(trials))
+        _checks.require("n", trials, is_whole, "be a whole number, 0 or more")
+        _require_probability(chance)
+        super().__init__(mean=trials * chance, shape=chance.copy(), trials=trials.copy())
 
     def _draw(self, size: Shape, rng: np.random.Generator) -> np.ndarray:
-        return rng.binomial(np.asarray(self._trials, dtype=np.int64), self._shape, size)
+        trials = np.asarray(self._trials, dtype=np.int64)
+        return rng.binomial(trials, self._shape, size)
 
 
 class Bernoulli(Binomial):
@@ -259,9 +96,10 @@ class Bernoulli(Binomial):
 
     def __init__(self, p: ArrayLike) -> None:
         (chance,) = _parameters(p=p)
-        _checks.require("p", chance, (chance >= 0) & (chance <= 1), "lie between 0 and 1")
+        _require_probability(chance)
         chance = chance.copy()
-        _CountLaw.__init__(self, chance, chance, np.ones(chance.size))
+        # With one trial the mean is the shape, so they can share an array.
+        _CountLaw.__init__(self, mean=chance, shape=chance, trials=np.ones(chance.size))
 
 
 class NegativeBinomial(_CountLaw):
@@ -285,13 +123,15 @@ class NegativeBinomial(_CountLaw):
         centre, self._dispersion = _parameters(mean=mean, dispersion=dispersion)
         _checks.require("mean", centre, centre >= 0, "not be negative")
         _checks.require("dispersion", self._dispersion, self._dispersion >= 0, "not be negative")
-        super().__init__(centre.copy(), -self._dispersion * centre)
+        super().__init__(mean=centre.copy(), shape=-self._dispersion * centre)
 
     def _draw(self, size: Shape, rng: np.random.Generator) -> np.ndarray:
+        """A negative binomial is a Poisson whose rate is gamma distributed, with the variance dispersion * mean^2."""
         if not self._dispersion.any():
             return rng.poisson(self.mean, size)
-        dispersion = np.maximum(self._dispersion, 1e-30)
-        return rng.poisson(rng.gamma(1 / dispersion, self.mean * dispersion, size))
+        dispersion = np.maximum(self._dispersion, _LEAST_DISPERSION)
+        rate = rng.gamma(1 / dispersion, self.mean * dispersion, size)
+        return rng.poisson(rate)
 
 
 class Poisson(NegativeBinomial):
@@ -334,21 +174,27 @@ class Normal(Law):
         self.mean = centre.copy()
         self.variance = spread**2
         self.bernstein_scale = spread / 2
-        self.support = np.where(spread > 0, -np.inf, centre), np.where(spread > 0, np.inf, centre)
+        is_random = spread > 0
+        self.support = np.where(is_random, -np.inf, centre), np.where(is_random, np.inf, centre)
 
     def _draw(self, size: Shape, rng: np.random.Generator) -> np.ndarray:
         return rng.normal(self.mean, np.sqrt(self.variance), size)
 
-    def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[Terms, np.ndarray, float]:
+    def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> KernelTerms:
+        """The sum is normal too, so no term is listed, and the series holds only its variance."""
         series = _NO_SERIES.copy()
         series[2] = a**2 @ _spread(self.variance, a.size, rows)
-        return Terms(a[:0], np.empty((1, 0)), np.empty((1, 0)), *_NO_TABLES), series, np.inf
+        no_terms = _without_tables(a[:0], np.empty(0), np.empty(0))
+        return KernelTerms(no_terms, series, np.inf)
 
     def _cumulants(self) -> np.ndarray:
-        return np.outer(np.arange(11) == 2, self.variance)
+        """All but the second are 0."""
+        is_second = np.arange(_CUMULANT_ROWS) == 2
+        return np.outer(is_second, self.variance)
 
     @cached_property
     def _reach(self) -> float:
+        """The series is exact at any t."""
         return 0.0
 
 
@@ -368,79 +214,126 @@ class Categorical(Law):
     """
 
     def __init__(self, values: ArrayLike, probabilities: ArrayLike) -> None:
-        points = np.atleast_2d(_checks.finite("values", values))
-        masses = np.atleast_2d(_checks.finite("probabilities", probabilities))
-        rows = {len(points), len(masses)} - {1}
-        if max(points.ndim, masses.ndim) > 2 or points.shape[1] != masses.shape[1] or len(rows) > 1:
-            raise InputError(f"values {points.shape} and probabilities {masses.shape} must have matching shapes.")
-        _checks.require("probabilities", masses, masses >= 0, "not be negative")
-        totals = masses.sum(axis=1)
-        _checks.require("probabilities", totals, np.abs(totals - 1) < 1e-6, "sum to 1 in each row")
-        points, masses = (np.array(x, order="C") for x in np.broadcast_arrays(points, masses / totals[:, None]))
-        possible = masses > 0
-        low = points.min(1, where=possible, initial=np.inf)
-        high = points.max(1, where=possible, initial=-np.inf)
-        self.mean = np.clip((points * masses).sum(axis=1), low, high)
-        self._values, self._masses = points, masses
-        self._centred = np.where(possible, points - self.mean[:, None], 0.0)
+        points, masses = _checked_tables(values, probabilities)
+        self._values = points
+        """Tables x values, as are `_masses` and `_centred`. There is one table an observation, or one for all."""
+        self._masses = masses
+
+        is_possible = masses > 0
+        least = points.min(1, where=is_possible, initial=np.inf)
+        greatest = points.max(1, where=is_possible, initial=-np.inf)
+        self.support = (least, greatest)
+        self.bernstein_scale = greatest - least
+
+        mean = (points * masses).sum(axis=1)
+        # Rounding must not put the mean outside the support.
+        self.mean = np.clip(mean, least, greatest)
+        self._centred = np.where(is_possible, points - self.mean[:, None], 0.0)
+        """The values less their mean, with 0 for those that cannot occur."""
         self.variance = (self._centred**2 * masses).sum(axis=1)
-        self.support = (low, high)
-        self.bernstein_scale = high - low
+
+    @property
+    def _has_one_table(self) -> bool:
+        """Whether all observations share a table. Only then is a long one shortened."""
+        return len(self._masses) == 1
 
     @cached_property
     def _tabulated(self) -> TabulatedLaw:
-        possible = self._masses[0] > 0
-        return TabulatedLaw(self._centred[0, possible], self._masses[0, possible])
+        """The shared table's possible values, centred, with its shorter forms."""
+        is_possible = self._masses[0] > 0
+        return TabulatedLaw(self._centred[0, is_possible], self._masses[0, is_possible])
 
     def _draw(self, size: Shape, rng: np.random.Generator) -> np.ndarray:
+        """By the inverse of the distribution function: a uniform draw picks the value whose interval holds it."""
         uniform = rng.random(size)
         edges = np.cumsum(self._masses, axis=1)
         edges = edges[:, :-1] / edges[:, -1:]
-        if len(edges) == 1:
-            return self._values[0, np.searchsorted(edges[0], uniform, side="right")]
-        return self._values[np.arange(len(edges)), sum(uniform >= edge for edge in edges.T)]
+        if self._has_one_table:
+            picked = np.searchsorted(edges[0], uniform, side="right")
+            return self._values[0, picked]
+        edges_passed = sum(uniform >= edge for edge in edges.T)
+        return self._values[np.arange(len(edges)), edges_passed]
 
-    def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> tuple[Terms, np.ndarray, float]:
-        if len(self._masses) == 1:
-            values, masses, limit = self._tabulated.rule(argument)
-            return Terms(a, values[None], masses[None], np.zeros(a.size, np.int32), np.ones(a.size)), _NO_SERIES, limit
+    def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> KernelTerms:
+        """A shared table is replaced by a Gauss rule that holds up to `argument`. Other tables are given whole."""
+        copies = np.ones(a.size)
+        if self._has_one_table:
+            rule = self._tabulated.rule(argument)
+            table_of = np.zeros(a.size, np.int32)
+            terms = Terms(a, rule.values[None], rule.masses[None], table_of, copies)
+            return KernelTerms(terms, _NO_SERIES, rule.limit)
         table_of = np.arange(a.size, dtype=np.int32) if rows is None else rows.astype(np.int32)
-        return Terms(a, self._centred, self._masses, table_of, np.ones(a.size)), _NO_SERIES, np.inf
+        terms = Terms(a, self._centred, self._masses, table_of, copies)
+        return KernelTerms(terms, _NO_SERIES, np.inf)
 
     @cached_property
     def _table_cumulants(self) -> np.ndarray:
+        """Cumulants 2 to 8. The two unused places get E |W - EW|^3 and a bound for the series' remainder."""
         with np.errstate(over="ignore", invalid="ignore"):  # An overflow fails the error check.
             cumulants = self._cumulants()
+            ninth = np.abs(cumulants[_cgf.ORDER + 1])
+            tenth = np.abs(cumulants[_cgf.ORDER + 2])
             # Twice the next two terms: at SERIES_LIMIT the series shrinks by a factor of about eight a term.
-            cumulants[REMAINDER] = 2 * (np.abs(cumulants[9]) + np.abs(cumulants[10]) / (self._reach or 1))
+            cumulants[REMAINDER] = 2 * (ninth + tenth / (self._reach or 1))
         cumulants[THIRD_ABSOLUTE] = self._third_moment
         return np.ascontiguousarray(cumulants[: _cgf.ORDER + 1].T)
 
     @cached_property
     def _detailed_tables(self) -> tuple[np.ndarray, np.ndarray] | None:
-        return padded([self._tabulated.binned]) if len(self._masses) == 1 else None
+        return padded([self._tabulated.binned]) if self._has_one_table else None
 
     @property
     def _whole_tables(self) -> list[Table]:
-        return [self._tabulated.full] if len(self._masses) == 1 else []
+        return [self._tabulated.full] if self._has_one_table else []
 
     def _cumulants(self) -> np.ndarray:
-        return _cgf.cumulants_by_row(self._centred, self._masses, 11)
+        return _cgf.cumulants_by_row(self._centred, self._masses, _CUMULANT_ROWS)
 
     def _log_end_mass(self, upper: np.ndarray) -> np.ndarray:
-        at_ends = (self._values == end[:, None] for end in self.support)
-        low, high = (np.log((self._masses * is_end).sum(axis=1)) for is_end in at_ends)
-        return np.where(upper, high, low)
+        least, greatest = self.support
+        return np.where(upper, self._log_mass_at(greatest), self._log_mass_at(least))
+
+    def _log_mass_at(self, points: np.ndarray) -> np.ndarray:
+        """log P(W = point), for one point in each table. A value may be listed more than once."""
+        is_at_point = self._values == points[:, None]
+        return np.log((self._masses * is_at_point).sum(axis=1))
 
     def _term_tails(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if len(self._masses) == 1:
+        """For a table both tails are exact."""
+        if self._has_one_table:
             return self._tabulated.tails(residual)
         gap = self._centred - residual[:, None]
-        return (self._masses * (gap <= 1e-9)).sum(axis=1), (self._masses * (gap >= -1e-9)).sum(axis=1)
+        below = (self._masses * (gap <= _TIE_TOLERANCE)).sum(axis=1)
+        above = (self._masses * (gap >= -_TIE_TOLERANCE)).sum(axis=1)
+        return below, above
 
     @cached_property
     def _third_moment(self) -> np.ndarray:
+        """E |W - EW|^3, exactly."""
         return (np.abs(self._centred) ** 3 * self._masses).sum(axis=1)
+
+
+def _checked_tables(values: ArrayLike, probabilities: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """`Categorical`'s arguments as two new matrices of one shape, tables x values, with masses that sum to 1.
+
+    An argument with a single row is repeated for each row of the other.
+    """
+    points = np.atleast_2d(_checks.finite("values", values))
+    masses = np.atleast_2d(_checks.finite("probabilities", probabilities))
+    are_matrices = max(points.ndim, masses.ndim) <= 2
+    columns_match = points.shape[1] == masses.shape[1]
+    has_shared_row = len(points) == 1 or len(masses) == 1
+    rows_match = has_shared_row or len(points) == len(masses)
+    if not (are_matrices and columns_match and rows_match):
+        raise InputError(f"values {points.shape} and probabilities {masses.shape} must have matching shapes.")
+
+    _checks.require("probabilities", masses, masses >= 0, "not be negative")
+    totals = masses.sum(axis=1)
+    sums_to_one = np.abs(totals - 1) < _SUM_TOLERANCE
+    _checks.require("probabilities", totals, sums_to_one, "sum to 1 in each row")
+
+    points, masses = np.broadcast_arrays(points, masses / totals[:, None])
+    return np.array(points, order="C"), np.array(masses, order="C")
 
 
 class Empirical(Categorical):
@@ -478,5 +371,8 @@ class Rademacher(Categorical):
 
 
 def rarer_chance(variance: np.ndarray) -> np.ndarray:
-    """The p up to 1/2 with p (1 - p) = variance, in a form that keeps a small one's digits."""
+    """The p up to 1/2 with p (1 - p) = variance.
+
+    That is (1 - sqrt(1 - 4 variance)) / 2, here in a form that does not cancel when the variance is small.
+    """
     return 2 * variance / (1 + np.sqrt(1 - 4 * variance))
