@@ -1,8 +1,19 @@
-"""Law + weights + statistic -> p-value: sides, choice of tail, and fallbacks."""
+"""The plain engine: one resampling p-value, from a law, weights and an observed statistic.
+
+The null distribution is that of S = sum a_i (W_i - E W_i), for fixed weights a and independent W_i from the law: the
+plug-in resampling of Niu et al. With K the CGF of S, and t the saddlepoint that solves K'(t) = s, the default tail is
+Lugannani and Rice's (1980),
+
+    P(S >= s) ~ 1 - Phi(r) + phi(r) (1 / u - 1 / r),    r = sign(t) sqrt(2 (t s - K(t))),    u = t sqrt(K''(t)),
+
+which is replaced by the exact tail where it could be small and wrong. This module chooses the tail, combines its sides,
+and falls back where the formula fails. See docs/tails.md.
+
+In the private functions, `total` is S, and s is the observed statistic in multiples of `total.unit`.
+"""
 
 import math
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,12 +22,17 @@ from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt._types import Seed
 from pyspacrt.options.shared_docs import with_shared_docs
-from pyspacrt.tails import ladder
-from pyspacrt.tails.approximate.weighted_sum import WeightedSum
-from pyspacrt.tails.laws.standard import Law, Normal
+from pyspacrt.tails import criteria, ladder
+from pyspacrt.tails.approximate.weighted_sum import Saddlepoint, WeightedSum
+from pyspacrt.tails.laws.base import Law
+from pyspacrt.tails.laws.standard import Normal
 from pyspacrt.tails.options import TailOptions
 from pyspacrt.tails.result import Outcome, Result, without_test
 from pyspacrt.tails.sides import NEGLIGIBLE_MIRROR, exact_log_pvalues, normal_log_pvalues, sided
+from pyspacrt.tails.thresholds import WIDEST
+
+_LEAST_SPREAD = 1e-14
+"""Terms whose standard deviation is no more than this share of the largest are equal, up to rounding."""
 
 
 @with_shared_docs
@@ -69,7 +85,9 @@ def tail_probability(
         raise InputError(f"statistic must be one number; its shape is {observed.shape}.")
     a = _checks.finite("weights", weights)
     a = np.full(law.mean.size, a) if a.ndim == 0 else _checks.vector("weights", a)
-    return evaluate(WeightedSum(*law._independent_terms(a)), observed.item(), options)
+    independent_law, independent_weights = law._independent_terms(a)
+    total = WeightedSum(independent_law, independent_weights)
+    return evaluate(total, observed.item(), options)
 
 
 def evaluate(
@@ -80,9 +98,10 @@ def evaluate(
     known: float = math.nan,
     exactly: bool = False,
 ) -> Result:
-    """`tail_probability` on checked arguments. The GCM fallback needs `observed_terms`.
+    """`tail_probability` on checked arguments: the p-value of `statistic` under the null distribution `total`.
 
-    `known` is the saddlepoint's log p-value, if a fast path has found it. `exactly` passes the saddlepoint over.
+    `observed_terms` gives the terms whose sum is the statistic, which only the GCM fallback needs. `known` is the
+    saddlepoint's log p-value, if a fast route has found it. `exactly` asks for the exact tail, whatever `options.tail`.
     """
     if not total.variance > 0:
         return without_test("degenerate", options.alternative, statistic)
@@ -90,13 +109,9 @@ def evaluate(
     z = s / total.sd
     outcome = _exact(total, s, options) if exactly else _first_choice(total, s, options, known)
     if math.isnan(outcome.log_pvalue):
-        if options.fallback == "exact":
-            outcome = _exact(total, s, options)._replace(status=outcome.status)
-        elif options.fallback == "gcm" and observed_terms and math.isfinite(gcm_z := studentised(observed_terms())):
-            z = gcm_z
-            outcome = Outcome(normal_log_pvalue(gcm_z, options.alternative), "gcm", outcome.status)
-        else:
-            outcome = Outcome(0.0, "one", outcome.status)
+        fallback, z = _fallback(total, s, options, observed_terms)
+        # The status still says why the first choice failed.
+        outcome = fallback._replace(status=outcome.status)
     return Result(
         statistic=statistic,
         z=z,
@@ -106,24 +121,46 @@ def evaluate(
         tail=outcome.tail,
         status=outcome.status,
         diagnostics=total.diagnostics(s),
-        bounds=_plain_bounds(*outcome.log_bounds) if outcome.log_bounds else None,
+        bounds=_plain_bounds(outcome.log_bounds),
     )
 
 
-def _plain_bounds(log_low: float, log_high: float) -> tuple[float, float]:
-    """An upper bound must not underflow to below the truth."""
+def _fallback(
+    total: WeightedSum, s: float, options: TailOptions, observed_terms: Callable[[], np.ndarray] | None
+) -> tuple[Outcome, float]:
+    """What stands in for a failed saddlepoint, and the z to report with it. Where GCM is not defined, p is 1."""
+    z = s / total.sd
+    if options.fallback == "exact":
+        return _exact(total, s, options), z
+    if options.fallback == "gcm" and observed_terms:
+        gcm_z = studentised(observed_terms())
+        if math.isfinite(gcm_z):
+            return Outcome(normal_log_pvalue(gcm_z, options.alternative), "gcm"), gcm_z
+    return Outcome(0.0, "one"), z
+
+
+def _plain_bounds(log_bounds: tuple[float, float] | None) -> tuple[float, float] | None:
+    """The bounds as probabilities. A positive upper bound must not underflow to 0, which is below the truth."""
+    if log_bounds is None:
+        return None
+    log_low, log_high = log_bounds
     floor = math.ulp(0.0) if log_high > -math.inf else 0.0
     return math.exp(log_low), max(math.exp(log_high), floor)
 
 
 def studentised(terms: np.ndarray) -> float:
-    """The GCM statistic: the sum over sqrt(n) times the terms' standard deviation. NaN if they are all equal."""
-    scaled = terms / (np.abs(terms).max() or 1.0)
+    """The GCM statistic (Shah and Peters 2020): sum(terms) / (sqrt(n) sd(terms)). NaN if the n terms are all equal."""
+    # The ratio does not depend on the scale, and this one keeps the squares finite.
+    largest = np.abs(terms).max()
+    scaled = terms / (largest or 1.0)
     spread = float(scaled.std())
-    return float(scaled.sum()) / (spread * math.sqrt(terms.size)) if spread > 1e-14 else math.nan
+    if not spread > _LEAST_SPREAD:
+        return math.nan
+    return float(scaled.sum()) / (spread * math.sqrt(terms.size))
 
 
 def normal_log_pvalue(z: float, alternative: str) -> float:
+    """`normal_log_pvalues` for a single z."""
     return float(normal_log_pvalues(np.array([z]), alternative)[0])
 
 
@@ -135,75 +172,123 @@ def _first_choice(total: WeightedSum, s: float, options: TailOptions, known: flo
         return _monte_carlo(total, s, options)
     if options.tail == "exact" or ladder.skips_saddlepoint(total.law, options):
         return _exact(total, s, options)
-    is_known = options.tail == "checked" and not math.isnan(known)
-    outcome = Outcome(known, options.formula) if is_known else _saddlepoint(total, s, options)
-    if math.isnan(outcome.log_pvalue):
-        return _exact(total, s, options) if options.tail == "auto" else outcome
-    return _checked(total, s, options, outcome) if options.tail == "checked" else outcome
+
+    if options.tail == "checked" and not math.isnan(known):
+        saddlepoint = Outcome(known, options.formula)
+    else:
+        saddlepoint = _saddlepoint(total, s, options)
+    has_pvalue = not math.isnan(saddlepoint.log_pvalue)
+    if options.tail == "auto" and not has_pvalue:
+        return _exact(total, s, options)
+    if options.tail == "checked" and has_pvalue:
+        return _checked(total, s, options, saddlepoint)
+    return saddlepoint
 
 
 def _checked(total: WeightedSum, s: float, options: TailOptions, saddlepoint: Outcome) -> Outcome:
     """The exact tail where the p-value could be small and the two disagree; otherwise the saddlepoint."""
+    if isinstance(total.law, Normal):  # Its saddlepoint is exact.
+        return saddlepoint
     z = s / total.sd
-    if isinstance(total.law, Normal) or not ladder.needs_exact(options, saddlepoint.log_pvalue, z, total.skew):
+    approximate = saddlepoint.log_pvalue
+    if not criteria.needs_exact(options, approximate, z, total.skew):
         return saddlepoint
     exact = _exact(total, s, options)
-    seems_small, _ = ladder.doubts(options, saddlepoint.log_pvalue, z, total.skew)
-    is_preferred = ladder.prefers_exact(options, saddlepoint.log_pvalue, exact.log_pvalue, seems_small)
+    seems_small = criteria.reasons_to_check(options, approximate, z, total.skew).seems_small
+    is_preferred = criteria.prefers_exact(options, approximate, exact.log_pvalue, seems_small)
     return exact if is_preferred else saddlepoint
 
 
 def _saddlepoint(total: WeightedSum, s: float, options: TailOptions) -> Outcome:
-    """The p-value is NaN where the formula fails, or under "auto" is not to be trusted."""
-    cutoffs = [s]
-    if options.is_outward:
-        tolerance = total.tolerance(s)
-        if abs(s) <= tolerance:
-            return Outcome(0.0, options.formula)
-        # A mirror image beyond the support adds exactly nothing.
-        if total.lowest - tolerance <= -s <= total.highest + tolerance:
-            cutoffs.append(-s)
-    roots = [total.saddlepoint(cutoff, options.tail == "barndorff_nielsen") for cutoff in cutoffs]
-    if len(roots) == 2:
-        observed, mirror = roots
-        log_chernoff_bound = -(mirror.r**2) / 2
-        if log_chernoff_bound < observed.log_tail - NEGLIGIBLE_MIRROR:
-            del cutoffs[1], roots[1]
-    for root in roots:
+    """The saddlepoint p-value. It is NaN where the formula fails, or under "auto" is not to be trusted.
+
+    The status of a failure is "no_saddlepoint" if K'(t) = s has no root, and "out_of_range" if the formula gives no
+    probability.
+    """
+    if _is_outward_from_zero(total, s, options):
+        return Outcome(0.0, options.formula)
+    roots = _roots(total, s, options)
+    for _, root in roots:
         if math.isnan(root.log_tail):
-            return Outcome(math.nan, options.formula, "no_saddlepoint" if math.isnan(root.t) else "out_of_range")
+            status = "no_saddlepoint" if math.isnan(root.t) else "out_of_range"
+            return Outcome(math.nan, options.formula, status)
+
+    if options.tail == "auto":
+        is_trusted = all(criteria.auto_trusts(total, cutoff, root) for cutoff, root in roots)
+        if not is_trusted:
+            return Outcome(math.nan, options.formula)
+
+    log_outer_tails = [root.log_tail for _, root in roots]
     if options.is_outward:
-        log_pvalue = min(float(np.logaddexp.reduce([root.log_tail for root in roots])), 0.0)
+        log_sum = float(np.logaddexp.reduce(log_outer_tails))
+        log_pvalue = min(log_sum, 0.0)
     else:
-        log_pvalue = float(sided(roots[0].log_tail, s, options.alternative))
-    if options.tail == "auto" and not all(map(partial(ladder.auto_trusts, total), cutoffs, roots)):
-        return Outcome(math.nan, options.formula)
+        log_pvalue = float(sided(log_outer_tails[0], s, options.alternative))
     return Outcome(log_pvalue, options.formula)
 
 
+def _is_outward_from_zero(total: WeightedSum, s: float, options: TailOptions) -> bool:
+    """Whether this is an outward test of a sum that is 0 up to rounding. Its p-value is P(|S| >= 0) = 1."""
+    return options.is_outward and abs(s) <= total.tolerance(s)
+
+
+def _roots(total: WeightedSum, s: float, options: TailOptions) -> list[tuple[float, Saddlepoint]]:
+    """The cutoffs whose tails make up the p-value, with their saddlepoints: s, and in an outward test perhaps -s."""
+    is_barndorff = options.tail == "barndorff_nielsen"
+    observed = total.saddlepoint(s, is_barndorff)
+    roots = [(s, observed)]
+    if not options.is_outward:
+        return roots
+
+    # A mirror image beyond the support adds exactly nothing.
+    tolerance = total.tolerance(s)
+    if not total.lowest - tolerance <= -s <= total.highest + tolerance:
+        return roots
+    mirror = total.saddlepoint(-s, is_barndorff)
+    # Chernoff's bound holds even where the formula fails, so a negligible mirror image causes no fallback.
+    log_chernoff_bound = -(mirror.r**2) / 2
+    if log_chernoff_bound < observed.log_tail - NEGLIGIBLE_MIRROR:
+        return roots
+    return [*roots, (-s, mirror)]
+
+
 def _monte_carlo(total: WeightedSum, s: float, options: TailOptions) -> Outcome:
-    """The observed sum counts as one of the draws, so p is never 0."""
+    """(1 + the resamples that are as extreme) / (1 + n_resamples). The observed sum counts as one, so p is never 0."""
     from pyspacrt.tails.approximate.monte_carlo import count_beyond
 
-    n = int(options.n_resamples)
-    cutoffs = (abs(s), -abs(s)) if options.is_outward else (s, s)
-    above, below = count_beyond(total, *cutoffs, n, np.random.default_rng(options.rng))
-    if options.alternative != "two-sided":
-        count = 1 + (above if options.alternative == "greater" else below)
+    n_resamples = int(options.n_resamples)
+    upper_cutoff = abs(s) if options.is_outward else s
+    lower_cutoff = -abs(s) if options.is_outward else s
+    rng = np.random.default_rng(options.rng)
+    above, below = count_beyond(total, upper_cutoff, lower_cutoff, n_resamples, rng)
+
+    if options.alternative == "greater":
+        count = 1 + above
+    elif options.alternative == "less":
+        count = 1 + below
+    elif options.is_outward:
+        count = 1 + above + below
     else:
-        count = 1 + above + below if options.is_outward else 2 * (1 + min(above, below))
-    return Outcome(math.log(min(count / (n + 1), 1.0)), "monte_carlo")
+        count = 2 * (1 + min(above, below))
+    pvalue = min(count / (n_resamples + 1), 1.0)
+    return Outcome(math.log(pvalue), "monte_carlo")
 
 
 def _exact(total: WeightedSum, s: float, options: TailOptions) -> Outcome:
+    """The p-value of infinitely many resamples, with bounds. Its tail is "bounded" if those stay far apart."""
     from pyspacrt.tails.exact.bounded_tail import exact_tail
 
     def upper_tails(_: np.ndarray, signs: np.ndarray, cutoffs: np.ndarray, floors: np.ndarray) -> np.ndarray:
+        """`sides.UpperTails` for this one test."""
         signed = total if signs[0] > 0 else total.negated()
-        return exact_tail(signed, cutoffs[0], options.rtol, options.tail == "checked", floors[0])[None]
+        logs = exact_tail(signed, cutoffs[0], options.rtol, quick=options.tail == "checked", floor=floors[0])
+        return logs[None]
 
-    if options.is_outward and abs(s) <= total.tolerance(s):
-        return Outcome(0.0, "exact", "ok", (0.0, 0.0))
-    low, estimate, high = exact_log_pvalues(upper_tails, np.array([s]), options)[0].tolist()
-    has_met_tolerance = not high - low > 2 * math.log1p(max(options.rtol, ladder.WIDEST))
-    return Outcome(estimate, "exact" if has_met_tolerance else "bounded", "ok", (low, high))
+    if _is_outward_from_zero(total, s, options):
+        return Outcome(0.0, "exact", log_bounds=(0.0, 0.0))
+    (logs,) = exact_log_pvalues(upper_tails, np.array([s]), options)
+    low, estimate, high = logs.tolist()
+    # A p-value of exactly 0 has a width of NaN, and so counts as exact.
+    is_too_wide = high - low > 2 * math.log1p(max(options.rtol, WIDEST))
+    tail = "bounded" if is_too_wide else "exact"
+    return Outcome(estimate, tail, log_bounds=(low, high))

@@ -1,87 +1,95 @@
 """The one ladder: when a test climbs from the normal tail to the saddlepoint, and from there to the exact tail.
 
-Every threshold of that choice stands here. The studies named beside them are run by `python -m validation`.
+A caller describes many tests in a `Scan`, and `climb` gives each the cheapest tail, or *rung*, that is accurate for it:
 
-Three words recur. The *level* is the p-value under which a tail must be right, 0.01 by default. A sum's *skew* is its
-Lyapunov ratio, sum E|X|^3 / sd^3, which is about one over the root of the number of events that decide it. A run
-*is checking* under the tail "checked", which is the default, and under the stricter "auto" and "exact".
+1. Normal: kept if |z| is small, and the p-value could not be under the level.
+2. Saddlepoint (Lugannani and Rice 1980): kept unless the p-value could be both small and wrong.
+3. Exact: computed for the rest, and reported where it differs from the saddlepoint.
+
+The upper two rungs need each sum's terms. A *route* supplies those, or a summary of them, and *declines* a test whose
+estimated error is too large. What every route declines goes to the plain engine, one test at a time.
+
+`thresholds` has every limit of this choice, and defines level, skew and checking. `criteria` has the rules that the
+plain engine shares. Scans reach both through this module. See "The checked tail" in docs/tails.md.
 """
 
 import logging
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyspacrt.kernels.tails.block_exact import envelope
-from pyspacrt.kernels.tails.block_saddlepoint import jumps
-from pyspacrt.kernels.tails.split import Sum
 from pyspacrt.tails.approximate.sum_block import Saddlepoints, SumBlock, bounded_logs
-from pyspacrt.tails.approximate.weighted_sum import Saddlepoint, WeightedSum
-from pyspacrt.tails.laws.standard import Law, Normal, _CountLaw
+from pyspacrt.tails.criteria import (
+    climbs_past_chi_squares,
+    could_be_under,
+    is_smooth_everywhere,
+    is_surely_large,
+    needs_exact,
+    prefers_exact,
+    reasons_to_check,
+)
+from pyspacrt.tails.laws.base import Law
 from pyspacrt.tails.options import TailOptions
 from pyspacrt.tails.result import TAILS, Result
 from pyspacrt.tails.sides import ESTIMATE, LOWER, UPPER, exact_log_pvalues, normal_log_pvalues
+from pyspacrt.tails.thresholds import (
+    AUTO_ERROR_SCALE,
+    AUTO_ROUGHNESS,
+    AUTO_SKEW,
+    CHECKED_GAP,
+    FAST_ERROR,
+    FEW_EVENTS_SKEW,
+    LOPSIDED,
+    MOMENTS_ERROR,
+    NORMAL_BELOW,
+    SMOOTH_DAMPING,
+    SMOOTH_SKEW,
+    SMOOTH_TILT,
+    STRICT_ERROR,
+    WIDEST,
+)
 
-NORMAL_BELOW = 2.0
-"""Under this |z| a p-value stays normal unless it is in doubt. It is SPAtest's and SAIGE's cutoff."""
-MARGIN = 1.25
-"""A p-value within this factor of the level may be on its other side: twice the promised 10%, and a little more."""
-LARGEST_DOUBT = 7.0
-"""A skewed sum's saddlepoint is taken to be too large by no more than 1 + this. `checked` finds no small p-value that
-this lets through."""
-LOPSIDED = 0.5
-"""Above this skew, the short side of a sum can end before |z| reaches 2: a Poisson count's ends at z = -1 / skew."""
-FEW_EVENTS_SKEW = 0.7
-"""A sum with more skew has under about four events, and is often exactly 0. Its saddlepoint is then poor everywhere."""
-MANY_EVENTS_SKEW, LATTICE_BLUR = 0.4, 0.15
-"""Large p-values too are within 5% of exact if the sum has at most this skew, and is no lattice: N like weights
-with the squared coefficient of variation c leave steps of size exp(-2 pi^2 N c), so N c must reach the second."""
-VARIED_BLUR = 0.3
-"""From this N c up, weights of one sign may have the skew FEW_EVENTS_SKEW."""
-SURELY_LARGE = 4.0
-"""The few terms that decide a sum are as extreme this many times as often as the level. The others then lie near
-their median, which halves that chance, so the p-value is still twice the level."""
-SAFE_ERROR_SCALE = 0.1
-"""Even on a lattice, its worst case, the saddlepoint is off by about half of the error scale, and so by 5% at most."""
-SMOOTH_SKEW = 0.25
-"""A *smooth* sum has at most this skew, which takes 16 events. `checked` finds the saddlepoint of such sums within 3%
-of exact. At a skew of 0.3, heavy-tailed terms put it 5% off."""
-SMOOTH_TILT = 3.0
-"""Its skew must also stay that small under the tilt, unless no term's odds are tilted by over e to this power."""
-SMOOTH_DAMPING = 7.0
-"""And its characteristic function must be under e to minus this, where whole counts alone would make it 1."""
-CHECKED_GAP = math.log(1.03)
-"""A saddlepoint this close to the exact tail is kept, since steps too fine to resolve blur that tail about as much."""
-WIDEST = 0.05
-"""So an exact tail's bounds may be this far apart: half of the promised 10%."""
-FAST_ERROR, STRICT_ERROR = 5e-3, 1e-7
-"""What a fast route may estimate as its error in log p: half of the 1% that `checked` allows it, and a tenth of the
-1e-6 that the other tails do. `checked` measures the true errors."""
-MOMENTS_ERROR = 0.8 * FAST_ERROR
-"""A route may inherit this much from an approximate mean and variance. With its own error that stays under 1%."""
-CHI_SQUARES_ABOVE = 0.1
-"""A sum of squares keeps its normal law's p-value above this. A long tail makes such p-values too large, if anything;
-`variant_sets` finds the level kept at 0.1."""
-AUTO_ERROR_SCALE, AUTO_SKEW, AUTO_ROUGHNESS = 0.05, 0.5, 0.02
-"""`auto` checks every p-value, to 5%. These limits were fitted on half of the `auto` study, and hold on the rest."""
+__all__ = [
+    "AUTO_ERROR_SCALE",
+    "AUTO_ROUGHNESS",
+    "AUTO_SKEW",
+    "FAST_ERROR",
+    "FEW_EVENTS_SKEW",
+    "MOMENTS_ERROR",
+    "NORMAL_BELOW",
+    "Climbed",
+    "Route",
+    "Scan",
+    "Sums",
+    "climb",
+    "climbs_past_chi_squares",
+    "could_be_under",
+    "fast_saddlepoints",
+    "is_smooth_everywhere",
+    "skips_saddlepoint",
+]
+
+_NORMAL = TAILS.index("normal")
+_EXACT = TAILS.index("exact")
+_BOUNDED = TAILS.index("bounded")
 
 Sums = SumBlock | Saddlepoints
-"""Some tests' terms; or only their saddlepoints, where a route finds those by a way of its own."""
+"""Some tests' terms; or only their saddlepoints, where a route finds those itself."""
 Route = Callable[[np.ndarray], Iterable[tuple[np.ndarray, Sums]]]
-"""Given some tests, it yields any of them, a run at a time, with their sums."""
+"""Given the indices of some tests, it yields any of them, a batch at a time, with their sums."""
 
 
 class Scan(NamedTuple):
-    """What a caller knows of its tests on the lowest rung, and its ways to the higher ones."""
+    """What a caller knows of its tests on the lowest rung, and how to reach the higher ones. Arrays are by test."""
 
     z: np.ndarray
+    """The observed sums over their standard deviations."""
     skew: np.ndarray
     """At least about the sum's Lyapunov ratio."""
     plain: Callable[[int], Result]
+    """Runs the test with this index through the plain engine."""
     routes: Sequence[Route] = ()
     """In order of cost. What they all decline goes to `plain`."""
     chance_as_extreme: Callable[[np.ndarray], np.ndarray] | None = None
@@ -89,7 +97,7 @@ class Scan(NamedTuple):
     normal_error: np.ndarray | float = math.inf
     """An estimate from above of the normal p-value's relative error."""
     sum_z: np.ndarray | None = None
-    """The observed values in the routes' sums' own standard deviations, where those differ from `z`. A route may fill
+    """The observed values in the standard deviations of the routes' sums, where those differ from `z`. A route may fill
     them in as it yields their sums."""
     core_z: np.ndarray | None = None
     """The observed values over a lower bound on the spread that the sums have without their rare, large terms."""
@@ -100,162 +108,249 @@ class Scan(NamedTuple):
 
 
 class Climbed(NamedTuple):
+    """The outcome of a scan, with one entry of each array for each test."""
+
     log_pvalue: np.ndarray
     tail: np.ndarray
     """Positions in TAILS."""
     results: dict[int, Result]
-    """Of the tests that the plain engine decided."""
+    """Of the tests that the plain engine decided, by their index."""
     has_failed: np.ndarray
     """Whether a route's exact tail stands in for a failed formula."""
 
 
 def climb(scan: Scan, options: TailOptions, normal_below: float | None = None) -> Climbed:
-    """Every test's p-value, from the lowest rung that holds for it."""
+    """Every test's p-value, from the lowest rung that holds for it.
+
+    A test whose |z| is under `normal_below` keeps its normal p-value unless that could be small. With 0, all climb.
+    """
     if normal_below is None:
         # These tails promise their accuracy for every p-value, and not only for the small ones.
         normal_below = 0.0 if options.tail in ("auto", "exact", "monte_carlo") else NORMAL_BELOW
-    normal = normal_log_pvalues(scan.z, options.alternative)
-    climbed = Climbed(
-        normal.copy(), np.full(normal.size, TAILS.index("normal"), np.int8), {}, np.zeros(normal.size, bool)
-    )
-    is_large = np.abs(scan.z) >= normal_below
-    pending = _beyond_normal(scan, normal, is_large, options, normal_below)
-    sum_z = scan.z if scan.sum_z is None else scan.sum_z
-    counts = [normal.size, pending.size]
-    for route in scan.routes if options.uses_saddlepoint else ():
-        is_settled = np.zeros(normal.size, dtype=bool)
-        for tests, block in route(pending) if pending.size else ():
-            if isinstance(block, Saddlepoints):
-                found = np.where(_is_in_doubt(block, sum_z[tests], options), np.nan, block.log_pvalue)
-                climbed.log_pvalue[tests], climbed.tail[tests] = found, TAILS.index(options.formula)
-                is_settled[tests] = ~np.isnan(found)
-                continue
-            found, tail, least, has_failed = _upper_rungs(block, sum_z[tests], options, scan)
-            climbed.has_failed[tests] = has_failed & ~np.isnan(found)
-            # A tail too rough to report may still clear the doubt about a small |z|.
-            is_rough = np.isnan(found) | (tail == TAILS.index("bounded"))
-            is_cleared = is_rough & ~is_large[tests] & is_surely_large(np.exp(least), options)
-            climbed.log_pvalue[tests] = np.where(is_cleared, normal[tests], found)
-            climbed.tail[tests] = np.where(is_cleared, TAILS.index("normal"), tail)
-            is_settled[tests] = is_cleared | ~np.isnan(found)
-        pending = pending[~is_settled[pending]]
+    progress = _Progress(scan, options, normal_below)
+    pending = progress.beyond_normal()
+    counts = [scan.z.size, pending.size]
+
+    routes = scan.routes if options.uses_saddlepoint else ()
+    for route in routes:
+        if pending.size:
+            pending = progress.try_route(route, pending)
         counts.append(pending.size)
-    for k in pending.tolist():
-        result = climbed.results[k] = scan.plain(k)
-        climbed.log_pvalue[k], climbed.tail[k] = result.log_pvalue, TAILS.index(result.tail)
+    for test in pending.tolist():
+        progress.take_plain_result(test)
     logging.getLogger("pyspacrt.ladder").debug("Tests left after each rung and route: %s", counts)
-    # A small |z| keeps its normal p-value unless the doubt about it was borne out.
-    is_borne_out = np.minimum(normal, climbed.log_pvalue) < math.log(options.level)
-    is_kept = is_large | is_borne_out | (climbed.tail == TAILS.index("exact"))
-    climbed.log_pvalue[~is_kept], climbed.tail[~is_kept] = normal[~is_kept], TAILS.index("normal")
-    return climbed._replace(results={k: result for k, result in climbed.results.items() if is_kept[k]})
+    return progress.finished()
 
 
-def _beyond_normal(
-    scan: Scan, normal: np.ndarray, is_large: np.ndarray, options: TailOptions, normal_below: float
-) -> np.ndarray:
-    """The tests that climb past the normal tail."""
-    if options.tail == "normal":
-        return np.empty(0, dtype=int)
-    if normal_below == 0:
-        return np.arange(normal.size)
-    seems_small, masked = doubts(options, normal, scan.z, scan.skew)
-    if options.is_checking and not options.is_outward:
-        masked |= scan.skew > LOPSIDED
-    elif scan.core_z is not None:
-        # Adding independent terms can only spread a sum further (Anderson 1955), so it is no more extreme than this.
-        masked &= np.abs(scan.core_z) >= NORMAL_BELOW
-    climbs = is_large | seems_small
-    unsure = np.flatnonzero(masked & ~climbs)
-    if scan.chance_as_extreme and unsure.size:
-        unsure = unsure[~is_surely_large(scan.chance_as_extreme(unsure), options)]
-    climbs[unsure] = True
-    if options.tail == "checked":
-        # A normal tail that is within the 1% allowed to any fast route needs no more.
-        climbs &= ~(np.asarray(scan.normal_error) <= 2 * FAST_ERROR)
-    return np.flatnonzero(climbs)
+class _Progress:
+    """A scan's p-values so far, and the steps of `climb` that improve them. Every test starts on the normal rung."""
 
+    def __init__(self, scan: Scan, options: TailOptions, normal_below: float) -> None:
+        self._scan = scan
+        self._options = options
+        self._normal_below = normal_below
+        self._sum_z = scan.z if scan.sum_z is None else scan.sum_z
+        self._has_large_z = np.abs(scan.z) >= normal_below
+        self._normal = normal_log_pvalues(scan.z, options.alternative)
+        """The normal log p-values, to which a test with a small |z| may return."""
 
-def climbs_past_chi_squares(log_pvalue: float, options: TailOptions) -> bool:
-    return options.tail != "normal" and log_pvalue < math.log(CHI_SQUARES_ABOVE)
+        # The fields of `Climbed`.
+        self._log_pvalue = self._normal.copy()
+        self._tail = np.full(self._normal.size, _NORMAL, np.int8)
+        self._results: dict[int, Result] = {}
+        self._has_failed = np.zeros(self._normal.size, bool)
+
+    def beyond_normal(self) -> np.ndarray:
+        """The indices of the tests that climb past the normal tail: |z| is large, or the p-value could be small."""
+        scan = self._scan
+        options = self._options
+        if options.tail == "normal":
+            return np.empty(0, dtype=int)
+        if self._normal_below == 0:
+            return np.arange(self._normal.size)
+
+        seems_small, may_be_masked = reasons_to_check(options, self._normal, scan.z, scan.skew)
+        if options.is_checking and not options.is_outward:
+            # On the short side of a lopsided sum, even a small |z| can be extreme.
+            may_be_masked |= scan.skew > LOPSIDED
+        elif scan.core_z is not None:
+            # Adding independent terms only spreads a sum further (Anderson 1955), so it is no more extreme than this.
+            may_be_masked &= np.abs(scan.core_z) >= NORMAL_BELOW
+
+        climbs = self._has_large_z | seems_small
+        unsure = np.flatnonzero(may_be_masked & ~climbs)
+        if scan.chance_as_extreme and unsure.size:
+            is_cleared = is_surely_large(scan.chance_as_extreme(unsure), options)
+            unsure = unsure[~is_cleared]
+        climbs[unsure] = True
+        if options.tail == "checked":
+            # A normal tail that is within the 1% allowed to any fast route needs no more.
+            is_nearly_normal = np.asarray(scan.normal_error) <= 2 * FAST_ERROR
+            climbs &= ~is_nearly_normal
+        return np.flatnonzero(climbs)
+
+    def try_route(self, route: Route, pending: np.ndarray) -> np.ndarray:
+        """Offer the `pending` tests to a route. Returns those that it declines, or does not yield."""
+        is_settled = np.zeros(self._normal.size, dtype=bool)
+        for tests, sums in route(pending):
+            if isinstance(sums, Saddlepoints):
+                is_settled[tests] = self._take_saddlepoints(tests, sums)
+            else:
+                is_settled[tests] = self._take_block(tests, sums)
+        return pending[~is_settled[pending]]
+
+    def _take_saddlepoints(self, tests: np.ndarray, found: Saddlepoints) -> np.ndarray:
+        """Record a route's saddlepoints, except those that need the exact check. Returns whether each is settled."""
+        needs_check = _needs_check(found, self._sum_z[tests], self._options)
+        log_pvalue = np.where(needs_check, np.nan, found.log_pvalue)
+        self._log_pvalue[tests] = log_pvalue
+        self._tail[tests] = TAILS.index(self._options.formula)
+        return ~np.isnan(log_pvalue)
+
+    def _take_block(self, tests: np.ndarray, block: SumBlock) -> np.ndarray:
+        """Record the saddlepoint or exact tails of a block of sums. Returns whether each test is settled."""
+        rungs = _upper_rungs(block, self._sum_z[tests], self._options, self._scan)
+        is_declined = np.isnan(rungs.log_pvalue)
+        self._has_failed[tests] = rungs.has_failed & ~is_declined
+
+        # A tail too rough to report may still show that a small |z| has a large p-value, which then stays normal.
+        is_rough = is_declined | (rungs.tail == _BOUNDED)
+        has_large_pvalue = is_surely_large(np.exp(rungs.lower_bound), self._options)
+        stays_normal = is_rough & ~self._has_large_z[tests] & has_large_pvalue
+        self._log_pvalue[tests] = np.where(stays_normal, self._normal[tests], rungs.log_pvalue)
+        self._tail[tests] = np.where(stays_normal, _NORMAL, rungs.tail)
+        return stays_normal | ~is_declined
+
+    def take_plain_result(self, test: int) -> None:
+        """Run one test through the plain engine, and record its result."""
+        result = self._scan.plain(test)
+        self._results[test] = result
+        self._log_pvalue[test] = result.log_pvalue
+        self._tail[test] = TAILS.index(result.tail)
+
+    def finished(self) -> Climbed:
+        """The outcome, once every test is settled.
+
+        A test with a small |z| climbed only because its p-value could have been small. So it returns to its normal
+        p-value, unless either p-value is under the level or its tail is exact.
+        """
+        log_level = math.log(self._options.level)
+        is_small = np.minimum(self._normal, self._log_pvalue) < log_level
+        is_kept = self._has_large_z | is_small | (self._tail == _EXACT)
+        returns_to_normal = ~is_kept
+        self._log_pvalue[returns_to_normal] = self._normal[returns_to_normal]
+        self._tail[returns_to_normal] = _NORMAL
+        results = {test: result for test, result in self._results.items() if is_kept[test]}
+        return Climbed(self._log_pvalue, self._tail, results, self._has_failed)
 
 
 def fast_saddlepoints(block: SumBlock, z: np.ndarray, options: TailOptions) -> tuple[np.ndarray, Saddlepoints]:
-    """Log p-values, which are NaN where their errors are too large; and all that was found."""
+    """A block's saddlepoint log p-values at `z`, with NaN where the estimated error is too large; and all it found."""
     found = block.saddlepoints(z, options)
     allowed = FAST_ERROR if options.tail == "checked" else STRICT_ERROR
     return np.where(found.error <= allowed, found.log_pvalue, np.nan), found
 
 
-class Rungs(NamedTuple):
-    log_pvalue: np.ndarray
-    """NaN where the block declines."""
-    tail: np.ndarray
-    least: np.ndarray
-    """Where the formula failed, a lower bound on the log p-value. If that is large, no slower route need be tried."""
-    has_failed: np.ndarray
-    """Whether the saddlepoint formula gave no probability."""
+def is_smooth(skew: Any, tilted_skew: Any, damping: Any, largest_tilt: Any = math.inf) -> Any:
+    """Whether a scan may skip the exact check, which would keep the saddlepoint: many terms, and no lattice.
+
+    `tilted_skew` is the Lyapunov ratio under the tilt to the saddlepoint, and `largest_tilt` the largest |t a|.
+    `damping` is -log |phi| at the frequencies where a lattice would have |phi| = 1.
+    """
+    stays_smooth = (tilted_skew <= SMOOTH_SKEW) | (largest_tilt <= SMOOTH_TILT)
+    return (skew <= SMOOTH_SKEW) & stays_smooth & (damping >= SMOOTH_DAMPING)
 
 
-def _is_in_doubt(found: Saddlepoints, z: np.ndarray, options: TailOptions) -> np.ndarray:
-    """Whether each saddlepoint must be compared with the exact tail."""
+def skips_saddlepoint(law: Law, options: TailOptions) -> bool:
+    """Whether this law's tests go straight to the exact tail.
+
+    A table with far outliers has an exact tail that is quicker than its saddlepoint, which is also often far off.
+    """
+    return options.tail == "checked" and law._clipped_transforms is not None
+
+
+def _needs_check(found: Saddlepoints, z: np.ndarray, options: TailOptions) -> np.ndarray:
+    """Whether each saddlepoint must be compared with the exact tail. Only "checked" exempts smooth sums."""
     is_needed = needs_exact(options, found.log_pvalue, z, found.skew)
     if options.tail != "checked":
         return is_needed
     return is_needed & ~is_smooth(found.skew, found.tilted_skew, found.damping, found.largest_tilt)
 
 
+class Rungs(NamedTuple):
+    """What the upper two rungs give, for each sum of a block."""
+
+    log_pvalue: np.ndarray
+    """NaN where the block declines."""
+    tail: np.ndarray
+    """Positions in TAILS."""
+    lower_bound: np.ndarray
+    """On the log p-value, where only the exact tail can settle the test, as when the formula failed; otherwise minus
+    infinity. If it is large, no slower route need be tried."""
+    has_failed: np.ndarray
+    """Whether the saddlepoint formula gave no probability."""
+
+
 def _upper_rungs(block: SumBlock, z: np.ndarray, options: TailOptions, scan: Scan) -> Rungs:
-    """A block's p-values from the saddlepoint and the exact tail.
+    """A block's p-values from the saddlepoint and the exact tail. `z` has each sum's observed value.
 
     The formula often fails where a few outliers decide a tail, and the exact tail may then stand in.
     """
-    # For a tabulated law the plain engine's exact tail is very slow, so a failed formula is settled here.
-    replaces_failures = block.has_tables or scan.settles_failures
-    must_settle = _must_settle(block, scan)
     if skips_saddlepoint(block.law, options) or block.is_conditional:
         return _exact_rung(block, z, options, scan)
+
     log_pvalue, found = fast_saddlepoints(block, z, options)
     tail = np.full(z.size, TAILS.index(options.formula))
-    least = np.full(z.size, -np.inf)
-    is_needed = _is_in_doubt(found, z, options)
+    lower_bound = np.full(z.size, -np.inf)
+    needs_check = _needs_check(found, z, options)
     if options.tail != "checked":
-        return Rungs(np.where(is_needed, np.nan, log_pvalue), tail, least, np.zeros(z.size, dtype=bool))
+        # The other tails leave their checks to the plain engine.
+        log_pvalue = np.where(needs_check, np.nan, log_pvalue)
+        return Rungs(log_pvalue, tail, lower_bound, has_failed=np.zeros(z.size, dtype=bool))
     if options.fallback != "exact":  # The other fallbacks are the plain engine's.
-        is_needed &= ~np.isnan(found.log_pvalue)
-    has_failed = np.isnan(log_pvalue if must_settle else found.log_pvalue) & replaces_failures
-    sums = np.flatnonzero(is_needed | has_failed)
+        needs_check &= ~np.isnan(found.log_pvalue)
+
+    # On the last route, a saddlepoint that is too inaccurate counts as failed too.
+    must_settle = _must_settle(block, scan)
+    lacks_saddlepoint = np.isnan(log_pvalue if must_settle else found.log_pvalue)
+    # For a tabulated law the plain engine's exact tail is very slow, so a failed formula is settled here.
+    replaces_failures = block.has_tables or scan.settles_failures
+    has_failed = lacks_saddlepoint & replaces_failures
+
+    sums = np.flatnonzero(needs_check | has_failed)
     if sums.size:
-        so_far = z[sums], found.skew[sums], found.log_pvalue[sums], found.error[sums]
-        compared = compared_with_exact(block, sums, *so_far, options)
-        log_pvalue[sums], least[sums] = compared.log_pvalue, compared.least
-        tail[sums[compared.is_exact]] = TAILS.index("exact")
+        compared = compared_with_exact(
+            block, sums, z[sums], found.skew[sums], found.log_pvalue[sums], found.error[sums], options
+        )
+        log_pvalue[sums] = compared.log_pvalue
+        lower_bound[sums] = compared.lower_bound
+        tail[sums[compared.is_exact]] = _EXACT
         is_bounded = _stays_rough(compared, block, options, scan)
-        log_pvalue[sums[is_bounded]], tail[sums[is_bounded]] = compared.best[is_bounded], TAILS.index("bounded")
-    return Rungs(log_pvalue, tail, np.where(has_failed | must_settle, least, -np.inf), has_failed)
-
-
-def skips_saddlepoint(law: Law, options: TailOptions) -> bool:
-    """A table with far outliers has an exact tail that is quicker than its saddlepoint, which is also often far off."""
-    return options.tail == "checked" and law._clipped_transforms is not None
+        log_pvalue[sums[is_bounded]] = compared.best[is_bounded]
+        tail[sums[is_bounded]] = _BOUNDED
+    lower_bound = np.where(has_failed | must_settle, lower_bound, -np.inf)
+    return Rungs(log_pvalue, tail, lower_bound, has_failed)
 
 
 def _exact_rung(block: SumBlock, z: np.ndarray, options: TailOptions, scan: Scan) -> Rungs:
-    unknown = np.full(z.size, np.nan)
-    compared = compared_with_exact(block, np.arange(z.size), z, unknown, unknown, 0.0, options)
+    """As `_upper_rungs`, for a block that gets no saddlepoint."""
+    every_sum = np.arange(z.size)
+    unknown = np.full(z.size, np.nan)  # For both the skew and the saddlepoint.
+    compared = compared_with_exact(block, every_sum, z, unknown, unknown, 0.0, options)
     is_bounded = _stays_rough(compared, block, options, scan)
-    tail = np.where(is_bounded, TAILS.index("bounded"), TAILS.index("exact"))
+    tail = np.where(is_bounded, _BOUNDED, _EXACT)
     log_pvalue = np.where(is_bounded, compared.best, compared.log_pvalue)
-    return Rungs(log_pvalue, tail, compared.least, np.zeros(z.size, bool))
+    return Rungs(log_pvalue, tail, compared.lower_bound, has_failed=np.zeros(z.size, bool))
 
 
 class Compared(NamedTuple):
-    """For each sum, after the exact check. All but the flags are logarithms."""
+    """For each sum, after the exact check. All but the flags are logarithms of p-values."""
 
     log_pvalue: np.ndarray
     """NaN where the check cannot decide."""
     is_exact: np.ndarray
-    least: np.ndarray
+    """Whether the exact tail was chosen over the saddlepoint."""
+    lower_bound: np.ndarray
     is_rough: np.ndarray
     """Whether it missed its tolerance."""
     best: np.ndarray
@@ -267,7 +362,8 @@ def _stays_rough(compared: Compared, block: SumBlock, options: TailOptions, scan
 
     The plain engine would take up to a second to sharpen it, which a surely large p-value does not repay.
     """
-    is_large = is_surely_large(np.exp(compared.least), options) & (scan.settles_failures and not block.has_doubts)
+    may_stand_in = scan.settles_failures and not block.has_doubts
+    is_large = is_surely_large(np.exp(compared.lower_bound), options) & may_stand_in
     return compared.is_rough & (is_large | _must_settle(block, scan))
 
 
@@ -285,7 +381,11 @@ def compared_with_exact(
     error: np.ndarray | float,
     options: TailOptions,
 ) -> Compared:
-    """`saddlepoint` has these sums' log p-values so far, and `error` the errors of those."""
+    """Find the exact tails of the block's `sums`, and choose between each and its saddlepoint as the plain engine does.
+
+    The other arrays have one entry for each of `sums`. `saddlepoint` has their log p-values so far, with NaN where
+    there is none, and `error` the estimated errors of those.
+    """
 
     def upper_tails(tests: np.ndarray, signs: np.ndarray, cutoffs: np.ndarray, floors: np.ndarray) -> np.ndarray:
         tails = block.upper_tails(sums[tests], signs, cutoffs, floors, WIDEST)
@@ -295,143 +395,28 @@ def compared_with_exact(
 
     logs = exact_log_pvalues(upper_tails, z, options)
     exact = logs[:, ESTIMATE]
+    lower_bound = logs[:, LOWER]
     with np.errstate(invalid="ignore"):  # A tail may be exactly 0.
         exact_error = logs[:, UPPER] - exact
-        from_atoms = exact - logs[:, LOWER] - exact_error
-    seems_small, _ = doubts(options, saddlepoint, z, skew)
+        from_atoms = exact - lower_bound - exact_error
+
+    seems_small = reasons_to_check(options, saddlepoint, z, skew).seems_small
     is_exact = prefers_exact(options, saddlepoint, exact, seems_small) | np.isnan(saddlepoint)
-    holds = (np.where(is_exact, exact_error, error) <= FAST_ERROR) & np.isfinite(exact)
-    holds &= from_atoms <= WIDEST / 2
-    is_rough, best = ~holds, np.where(np.isfinite(exact), exact, np.nan_to_num(saddlepoint))
-    holds &= options.rtol >= FAST_ERROR
+    chosen = np.where(is_exact, exact, saddlepoint)
+    chosen_error = np.where(is_exact, exact_error, error)
+    is_accurate = (chosen_error <= FAST_ERROR) & np.isfinite(exact) & (from_atoms <= WIDEST / 2)
+
+    # A stricter tolerance than a route's is left to the plain engine.
+    is_decided = is_accurate & (options.rtol >= FAST_ERROR)
     if block.is_summary:
         # Near CHECKED_GAP the plain engine might choose the other tail, and be 3% from this route. So it declines.
-        holds &= ~(np.abs(np.abs(exact - saddlepoint) - CHECKED_GAP) <= exact_error + error)
+        from_the_gap = np.abs(np.abs(exact - saddlepoint) - CHECKED_GAP)
+        is_close_call = from_the_gap <= exact_error + error
+        is_decided &= ~is_close_call
     return Compared(
-        np.where(holds, np.where(is_exact, exact, saddlepoint), np.nan), is_exact, logs[:, LOWER], is_rough, best
+        log_pvalue=np.where(is_decided, chosen, np.nan),
+        is_exact=is_exact,
+        lower_bound=lower_bound,
+        is_rough=~is_accurate,
+        best=np.where(np.isfinite(exact), exact, np.nan_to_num(saddlepoint)),
     )
-
-
-class Doubts(NamedTuple):
-    """The two reasons to check an approximate p-value."""
-
-    seems_small: np.ndarray
-    """It is under the level, or within its possible error of it."""
-    may_be_masked: np.ndarray
-    """It is not, but a few outlying terms could make it far too large."""
-
-
-def doubts(options: TailOptions, log_pvalue: Any, z: Any, skew: Any) -> Doubts:
-    if not options.is_checking:
-        return Doubts(np.zeros(np.shape(z), dtype=bool), np.zeros(np.shape(z), dtype=bool))
-    error_scale = skew * (1 + np.abs(z))
-    seems_small = np.asarray(log_pvalue < np.log(MARGIN * options.level * (1 + np.minimum(error_scale, LARGEST_DOUBT))))
-    if options.tail != "checked":  # The stricter tails do not rely on LARGEST_DOUBT.
-        seems_small |= log_pvalue - np.log1p(error_scale) <= math.log(options.level)
-    return Doubts(seems_small, ~seems_small & _may_be_masked(options, z, skew))
-
-
-def _may_be_masked(options: TailOptions, z: Any, skew: Any) -> np.ndarray:
-    """Whether large, unlikely terms could hold so much of the variance that a modest z is extreme for the others.
-
-    Events of total probability q that hold a share f of the variance make the skew at least f^1.5 / sqrt(q).
-    """
-    # Likelier events than this would themselves keep the p-value above the level.
-    unlikely = min(2 * options.level, 1.0)
-    share = np.cbrt(np.minimum(skew * skew * unlikely, 1.0))
-    depth = {"two-sided": np.abs(z), "greater": z, "less": -z}[options.alternative]
-    # When none of them happens, the sum's mean moves by up to sqrt(f q), and its spread shrinks to sqrt(1 - f).
-    depth_without_them = depth + np.sqrt(share * unlikely)
-    one_side = min(MARGIN * options.level / (2 if options.alternative == "two-sided" else 1), 0.999)
-    extreme = -NormalDist().inv_cdf(one_side) * np.sqrt(1 - share)
-    return np.asarray((depth_without_them >= extreme) | (share == 1))
-
-
-def needs_exact(options: TailOptions, log_pvalue: Any, z: Any, skew: Any) -> np.ndarray:
-    """Whether a saddlepoint p-value could be small, and wrong."""
-    seems_small, masked = doubts(options, log_pvalue, z, skew)
-    is_safe = (skew * (1 + np.abs(z)) <= SAFE_ERROR_SCALE) & (options.tail == "checked")
-    return (seems_small | masked) & ~is_safe
-
-
-def could_be_under(
-    level: float, options: TailOptions, normal: np.ndarray, z: np.ndarray, skew: np.ndarray, are_counts: bool
-) -> np.ndarray:
-    """Whether a test with this normal log p-value could end with a p-value under `level`, on any rung.
-
-    Beside the usual doubts, a tail can be shorter than a normal one. Where a Poisson count is 0, it is smaller by the
-    factor exp(skew |z|^3 / 2). An outward test has the long side too, and its worst case is fair coins that all fall
-    one way: exp(0.2 skew^2 z^4), or exp(0.2 z^2). A few draws of any other law can end anywhere.
-    """
-    with np.errstate(invalid="ignore"):
-        shortening = (skew * z * z) ** 2 / 4 if options.is_outward else skew * np.abs(z) ** 3 / 2
-        may_end = (skew > LOPSIDED) & (np.abs(z) >= NORMAL_BELOW * options.is_outward)
-        if are_counts and options.is_outward:
-            shortening, may_end = np.minimum(shortening, z * z / 4), np.zeros(z.size, dtype=bool)
-        seems_small, masked = doubts(replace(options, tail="checked", refine_below=level), normal, z, skew)
-        return seems_small | masked | may_end | (normal - shortening < math.log(MARGIN * level))
-
-
-def is_surely_large(chance_as_extreme: Any, options: TailOptions) -> Any:
-    return chance_as_extreme > SURELY_LARGE * options.level
-
-
-def is_smooth_everywhere(skew: np.ndarray, variance: np.ndarray, third: np.ndarray, fourth: np.ndarray) -> np.ndarray:
-    """Whether a sum of rare events, with these cumulants, has a good saddlepoint at its centre too.
-
-    It has about N = 1 / skew^2 events, and their weights have c = k2 k4 / k3^2 - 1. Weights of one sign and many sizes
-    come from many more events than N, so they may have more skew.
-    """
-    with np.errstate(divide="ignore", invalid="ignore"):
-        blur = (variance * fourth / third**2 - 1) / skew**2
-    has_one_sign = np.abs(third) >= 0.8 * skew * variance**1.5
-    is_varied = has_one_sign & (blur >= VARIED_BLUR) & (skew <= FEW_EVENTS_SKEW)
-    return is_varied | ((skew <= MANY_EVENTS_SKEW) & (blur >= LATTICE_BLUR))
-
-
-def is_smooth(skew: Any, tilted_skew: Any, damping: Any, largest_tilt: Any = math.inf) -> Any:
-    """Whether a scan may skip the exact check, which would keep the saddlepoint."""
-    stays_smooth = (tilted_skew <= SMOOTH_SKEW) | (largest_tilt <= SMOOTH_TILT)
-    return (skew <= SMOOTH_SKEW) & stays_smooth & (damping >= SMOOTH_DAMPING)
-
-
-def _kernel_form(total: WeightedSum) -> Sum:
-    law = total.law
-    return Sum(law._terms(total.weights, None, 0.0)[0], law._table_cumulants, law._reach)
-
-
-def prefers_exact(options: TailOptions, saddlepoint: Any, exact: Any, seems_small: Any) -> Any:
-    """Whether the p-value matters, and its two logarithms disagree."""
-    matters = seems_small | (exact < math.log(MARGIN * options.level))
-    with np.errstate(invalid="ignore"):
-        return matters & (np.abs(exact - saddlepoint) > CHECKED_GAP)
-
-
-def auto_trusts(total: WeightedSum, s: float, root: Saddlepoint) -> bool:
-    diagnostics = total.diagnostics(s)
-    if isinstance(total.law, Normal) or diagnostics.error_scale <= AUTO_ERROR_SCALE:
-        return True
-    # A tilt can hide an outlying weight that still shapes the tail, so the untilted sum must pass too.
-    if diagnostics.error_scale / (1 + diagnostics.Z) > AUTO_SKEW:
-        return False
-    skew, roughness = _tilted_shape(total, root)
-    return skew <= AUTO_SKEW and roughness <= AUTO_ROUGHNESS
-
-
-def _tilted_shape(total: WeightedSum, root: Saddlepoint) -> tuple[float, float]:
-    """The tilted sum's Lyapunov ratio, and the share of the tail that its fine structure could move.
-
-    The saddlepoint sees only the central lobe of the characteristic function, and `envelope` bounds the rest.
-    """
-    law = total.law
-    if not isinstance(law, _CountLaw) or law._shape.min() < 0:  # `envelope` is no bound for a negative binomial.
-        return math.inf, math.inf
-    sd = math.sqrt(root.curvature)
-    depth = abs(root.t) * sd
-    sizes, rates = jumps(_kernel_form(total), root.t)
-    # In units of 1 / sd. The central lobe ends by 4, and each frequency weighs less the further out it is.
-    frequencies = np.arange(4, min(1 << 11, int(400 * (1 + depth))))
-    bounds = envelope(sizes, rates, math.inf, sd, 1 << 14)[frequencies]
-    beyond_the_lobe = bounds @ (1 / np.hypot(depth, frequencies)) / np.pi
-    tilted_tail = 1 / (2 + 2.5 * depth)  # About a normal law's: 1/2 at the centre, and Mills's ratio far out.
-    return float(np.abs(sizes) ** 3 @ rates) / sd**3, float(beyond_the_lobe / tilted_tail)

@@ -1,4 +1,4 @@
-"""What a test returns."""
+"""What a test returns: its p-value, the tail that gave it, and its status. docs/outputs.md describes each label."""
 
 import math
 from dataclasses import dataclass
@@ -18,6 +18,8 @@ STATUSES = (
     "too_rare",
 )
 """Stored by position, as TAILS is."""
+_LEAST_PRINTED_LOG = -700
+"""A p-value with a smaller logarithm is near the smallest float, so its digits are taken from the logarithm."""
 
 
 class Outcome(NamedTuple):
@@ -27,14 +29,18 @@ class Outcome(NamedTuple):
     tail: str
     status: str = "ok"
     log_bounds: tuple[float, float] | None = None
+    """For an exact tail, the logarithms of its lower and upper bound."""
 
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """Theorem 1's quantities. The saddlepoint's relative error is of the order of `error_scale` at most."""
+    """The quantities of Theorem 1 in Niu et al. The saddlepoint's relative error is at most of order `error_scale`.
+
+    The sum S has n terms, with the variances v_i and the Bernstein scales b_i, and V = sum v_i.
+    """
 
     B: float
-    """The standardised Bernstein scale."""
+    """The standardised Bernstein scale, sqrt(n) sum b_i v_i / V^1.5."""
     Z: float
     """The tail depth, |S| / sqrt(V)."""
     D: float
@@ -83,24 +89,41 @@ class Result:
     bounds: tuple[float, float] | None = None
 
     def __repr__(self) -> str:
-        bounds = f", bounds=({self.bounds[0]:.5g}, {self.bounds[1]:.5g})" if self.bounds else ""
-        return (
-            f"Result(pvalue={format_pvalue(self.log_pvalue)}, statistic={self.statistic:.6g}, z={self.z:.4g}, "
-            f"alternative={self.alternative!r}, tail={self.tail!r}, status={self.status!r}, "
-            f"error_scale={self.diagnostics.error_scale:.3g}{bounds})"
-        )
+        fields = [
+            f"pvalue={format_pvalue(self.log_pvalue)}",
+            f"statistic={self.statistic:.6g}",
+            f"z={self.z:.4g}",
+            f"alternative={self.alternative!r}",
+            f"tail={self.tail!r}",
+            f"status={self.status!r}",
+            f"error_scale={self.diagnostics.error_scale:.3g}",
+        ]
+        if self.bounds:
+            low, high = self.bounds
+            fields.append(f"bounds=({low:.5g}, {high:.5g})")
+        return f"Result({', '.join(fields)})"
 
 
 def format_pvalue(log_pvalue: float) -> str:
-    """Four digits, also below the smallest float."""
-    if not -math.inf < log_pvalue < -700:
+    """A p-value to four digits, from its natural logarithm, also below the smallest float."""
+    may_underflow = -math.inf < log_pvalue < _LEAST_PRINTED_LOG
+    if not may_underflow:
         return f"{math.exp(log_pvalue):.4g}"
     exponent, fraction = divmod(log_pvalue / math.log(10), 1)
-    return f"{10**fraction:.4g}e{exponent:.0f}"
+    mantissa = 10**fraction
+    return f"{mantissa:.4g}e{exponent:.0f}"
 
 
 def without_test(status: str, alternative: str, statistic: float = math.nan) -> Result:
-    """Zero variance gives p = 1; a failed fit gives no p-value."""
+    """The result when no tail is computed. Zero variance ("degenerate") gives p = 1; a failed fit gives no p-value."""
     blank = 0.0 if status == "degenerate" else math.nan
-    diagnostics = Diagnostics(blank, blank, blank, blank)
-    return Result(statistic, blank, math.exp(blank), blank, alternative, "none", status, diagnostics)
+    return Result(
+        statistic=statistic,
+        z=blank,
+        pvalue=math.exp(blank),
+        log_pvalue=blank,
+        alternative=alternative,
+        tail="none",
+        status=status,
+        diagnostics=Diagnostics(B=blank, Z=blank, D=blank, error_scale=blank),
+    )
