@@ -1,8 +1,15 @@
 """The tilted tail by Fourier inversion, with bounds.
 
-The step exp(-t x) 1{x >= 0} is replaced by Vaaler's band-limited approximation, whose error is at most a
-Fejer kernel convolved with the step's variation (Vaaler 1985, Bull. AMS 12). Both have compact spectra, so
-their expectations are finite sums over the characteristic function, for any law, atoms or not.
+The tilted tail is E_t h(X) for the step h(x) = exp(-t x) 1{x >= 0}. Made periodic, h has a Fourier series, so
+
+    E_t h(X) = sum_k phi(w_k) / (period (t + i w_k)),    w_k = 2 pi k / period,
+
+over all whole k, where phi is X's characteristic function under the tilt. `tilt_choice` bounds what the periodic
+copies add.
+
+That series converges slowly, and gives a tie only half its mass. So h is replaced by Vaaler's band-limited
+approximation, whose error is at most a Fejer kernel convolved with the step's variation (Vaaler 1985, Bull. AMS 12).
+Both have compact spectra, so their expectations are finite sums over phi, for any distribution, atoms or not.
 """
 
 import math
@@ -14,51 +21,90 @@ from pyspacrt.kernels.tails.fourier import NEGLIGIBLE
 from pyspacrt.tails.exact.tilted import Tilted
 
 MAX_FREQUENCIES = 1 << 20
+"""Bounds an inversion's memory."""
+_MIN_FREQUENCIES = 64
+_SUM_ROUNDING = 1e-14
+"""The relative rounding error allowed for each term of a Fourier sum."""
+_SKIPPED_ERROR = 20 * NEGLIGIBLE
+"""The absolute error allowed for all the frequencies at which phi is negligible."""
+_LEAST_ESTIMATE = 1e-300
+"""Stands in for an estimate that is not positive, as a divisor."""
 
 
 class Inverted(NamedTuple):
+    """The expectation of the periodic step lies within `half_width` of `estimate`."""
+
     estimate: float
     half_width: float
     frequencies: int
+    """How many were used."""
+
+    @property
+    def relative_gap(self) -> float:
+        """The distance between the bounds, over the estimate."""
+        return 2 * self.half_width / max(self.estimate, _LEAST_ESTIMATE)
 
 
 def fast_length(count: float) -> int:
-    power = 1 << math.ceil(math.log2(min(max(count, 64), MAX_FREQUENCIES)))
-    return power * 3 // 4 if power * 3 // 4 >= max(count, 64) else power
+    """The least length of the form 2^m or 3 * 2^m, which suits an FFT, that reaches `count`. It is kept in limits."""
+    wanted = max(count, _MIN_FREQUENCIES)
+    exponent = math.ceil(math.log2(min(wanted, MAX_FREQUENCIES)))
+    power = 1 << exponent
+    three_quarters = power * 3 // 4
+    return three_quarters if three_quarters >= wanted else power
 
 
 def invert(tilted: Tilted, t: float, period: float, count: int) -> Inverted:
-    """E_t of the step made periodic, from `count` frequencies."""
+    """E_t of the step made periodic, from `count` frequencies, or fewer if the work for phi runs out."""
     phi, error = tilted.characteristic(period, count)
     return smoothed_step(phi, error, t, period, phi.size)
 
 
 def smoothed_step(phi: np.ndarray, error: float, t: float, period: float, count: int) -> Inverted:
-    """The same from phi and its relative `error`. From its end up to `count` frequencies, phi is taken as zero."""
+    """The same from phi at k = 0, 1, ... and its relative `error`. From its end up to `count`, phi is taken as zero.
+
+    With f = k / count and the step's transform H = 1 / (t + i w_k), the sums over |k| < count are
+
+        estimate   = sum phi H (pi f (1 - f) cot(pi f) + f) / period,
+        half width = sum phi (1 + t H) (1 - f) / (2 count).
+
+    The first has Vaaler's taper. The second has Fejer's, 1 - f, on the transform of the step's variation: a jump of 1
+    at 0, and then a decay at the rate t h.
+    """
     k = np.flatnonzero(np.abs(phi) > NEGLIGIBLE)
     fraction = k / count
     step = 1 / (t + 2j * np.pi / period * k)
     taper = (1 - fraction) * np.cos(np.pi * fraction) / np.sinc(fraction) + fraction
-    estimate, slack = _symmetric_sum(phi[k] * step * taper / period, error)
-    gap_between_bounds = (1 + t * step) * (1 - fraction) / (2 * count)
-    half_width, more_slack = _symmetric_sum(phi[k] * gap_between_bounds, error)
-    return Inverted(estimate, half_width + slack + more_slack, count)
+    estimate, estimate_error = _symmetric_sum(phi[k] * step * taper / period, error)
+
+    smoothing_bound = (1 + t * step) * (1 - fraction) / (2 * count)
+    half_width, width_error = _symmetric_sum(phi[k] * smoothing_bound, error)
+    return Inverted(estimate, half_width + estimate_error + width_error, count)
 
 
 def invert_on_lattice(tilted: Tilted, t: float, spacing: float, count: int) -> Inverted | None:
-    """The same with no smoothing, for X on odd multiples of spacing / 2 and a period of 2 `count` - 1 points."""
+    """The same with no smoothing, for X on odd multiples of spacing / 2 and a period of 2 `count` - 1 points.
+
+    On a lattice the inversion is a discrete Fourier transform, and is exact. The step's transform is a geometric
+    series: with x = (t + i w_k) spacing, sum_j exp(-x (j + 1/2)) = exp(-x / 2) / (1 - exp(-x)).
+    It needs every frequency, so it returns None if the work for phi runs out.
+    """
     points = 2 * count - 1
     phi, error = tilted.characteristic(points * spacing, count)
     if phi.size < count:
         return None
-    argument = t * spacing + 2j * np.pi / points * np.arange(count)
-    step = np.exp(-argument / 2) / -np.expm1(-argument)
-    estimate, slack = _symmetric_sum(phi * step / points, error)
-    return Inverted(estimate, slack, count)
+    exponent = t * spacing + 2j * np.pi / points * np.arange(count)
+    step = np.exp(-exponent / 2) / -np.expm1(-exponent)
+    estimate, estimate_error = _symmetric_sum(phi * step / points, error)
+    return Inverted(estimate, estimate_error, count)
 
 
 def _symmetric_sum(terms: np.ndarray, relative_error: float) -> tuple[float, float]:
-    """The sum over k and -k, and a bound on its numerical error."""
+    """The sum over k and -k, and a bound on its numerical error.
+
+    `terms` are those of k >= 0, with k = 0 first. The term of -k is the conjugate of that of k.
+    """
     total = 2 * terms.real.sum() - terms[0].real
-    error = 2 * np.abs(terms).sum() * (relative_error + 1e-14) + 20 * NEGLIGIBLE
+    magnitude = 2 * np.abs(terms).sum()
+    error = magnitude * (relative_error + _SUM_ROUNDING) + _SKIPPED_ERROR
     return float(total), float(error)

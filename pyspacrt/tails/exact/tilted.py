@@ -1,7 +1,13 @@
-"""X = S - s under an exponential tilt t: its terms one by one, and its characteristic function.
+"""X = S - s under an exponential tilt t (the Esscher transform): its terms one by one, and its characteristic function.
 
-P(S >= s) = exp(K(t) - t s) E_t[exp(-t X); X >= 0], and near the saddlepoint that expectation is not small,
-so absolute accuracy in it is relative accuracy in the tail.
+Tilting multiplies the chance of each value x of a term by exp(t x), and normalises. The terms stay independent, and
+
+    P(S >= s) = exp(K(t) - t s) E_t[exp(-t X); X >= 0].
+
+Near the saddlepoint that expectation is not small, so absolute accuracy in it is relative accuracy in the tail.
+
+Both classes here write X as `offset` plus a sum of `size` independent terms. `distributions` lists those for
+`enumeration`. `characteristic` gives phi(w) = E_t exp(i w X) at w = 2 pi k / period, k = 0, 1, ..., for `inversion`.
 """
 
 import math
@@ -15,20 +21,78 @@ from pyspacrt.kernels.tails import fourier
 from pyspacrt.kernels.tails.cgf import Terms
 from pyspacrt.kernels.tails.discrete import total_masses
 from pyspacrt.tails.approximate.weighted_sum import WeightedSum
-from pyspacrt.tails.laws.standard import _CountLaw, _spread
+from pyspacrt.tails.laws.base import _CountLaw, _spread
 
 _SINE_BUDGET = 1.5e9
 """About two seconds. Past it the frequencies end early, and the bounds widen."""
+_SINES_PER_LOGARITHM = 50
+"""What a count term at one frequency, which takes a complex logarithm, is charged to that budget."""
+_LARGEST_EXPONENT = 700
+"""Keeps exp from overflowing, or from underflowing to 0."""
+_FIRST_BAND = 32
+"""Tables are multiplied in over this many frequencies first, and then over bands that double."""
+
+# Joining terms.
+_MOSTLY_DISTINCT = 0.9
+"""If over this share of the weights are distinct, equal terms are not pooled."""
 _LONGEST_CONVOLUTION = 1e6
+"""Terms of equal weight are convolved into one only if terms x sqrt(the total mean) is under this."""
+_LARGEST_CONVOLVED_MEAN = 10
+"""And only if every term's mean is under this."""
+
+# Which method gives a count term's phi. The jump series falls by the factor |g / (1 - g)| a step, for the shape g.
+_LARGEST_SERIES_SHAPE = 1 / 3
+"""A binomial's series then falls by 1/2 a step."""
+_LEAST_SERIES_SHAPE = -9
+"""A negative binomial's series then falls by 0.9 a step."""
+_LARGEST_SERIES_MEAN = 1e3
+"""The transform's error grows with the rates of the jumps, and so with the mean."""
+_FEW_TRIALS = 4.5
+"""A binomial of up to four trials is quicker as that many Bernoulli terms. The half allows for rounding."""
+_POISSON_SHAPE = 1e-100
+"""A shape smaller than this in size is taken as 0."""
+
+# The non-uniform FFT.
+_CELLS_PER_FREQUENCY = 4
+"""Twofold oversampling of the frequencies of both signs."""
+_NARROW_WINDOW = 12
+"""The window's half width in cells."""
+_WIDE_WINDOW = 16
+"""The half width from a total mean of `_LARGE_TOTAL_MEAN` on, since the error is proportional to the jumps' rates."""
+_LARGE_TOTAL_MEAN = 2e3
+
+# The allowances in phi's relative error.
+_TABLE_ERROR = 1e-11
+"""For each table term."""
+_COUNT_ERROR = 1e-14
+"""For each count term that is multiplied in directly."""
+_PHASE_ERROR = 4e-15
+"""For each whole turn in a phase."""
+_FFT_ROUNDING = 1e-13
+"""For each unit of the jumps' rates, as are the next two."""
+_CELL_ROUNDING = 2e-14
+"""Times the root of the number of terms: a cell of the grid can add up the jumps of every term."""
+_WINDOW_ERROR_FACTOR = 10
+"""Times exp(-2 pi half_width / 3), the order of a Gaussian window's error under twofold oversampling."""
+
+# Batches for count terms that are multiplied in directly.
+_LEAST_BATCHES = 4
+"""The budget should cover this many batches of frequencies, whose size is kept within the next two limits."""
+_LEAST_FREQUENCIES_AT_ONCE = 16
+_MOST_FREQUENCIES_AT_ONCE = 4096
+_PRODUCTS_AT_ONCE = 8192
+"""Terms times frequencies."""
 
 
 class TiltedTables:
-    """Terms that take finitely many values."""
+    """X for terms that take finitely many values. The terms are centred, and those of weight 0 are left out."""
 
     def __init__(self, total: WeightedSum, s: float, t: float) -> None:
-        spread = total.weights**2 * total.law.variance
+        term_variances = total.weights**2 * total.law.variance
         # Wide terms first: they soonest show that a frequency is negligible.
-        self._rows = np.argsort(-spread, kind="stable")[: np.count_nonzero(total.weights)]
+        widest_first = np.argsort(-term_variances, kind="stable")
+        self._rows = widest_first[: np.count_nonzero(total.weights)]
+        """Each term's observation in the law."""
         self._law = total.law
         self._a = total.weights[self._rows]
         self._t = t
@@ -36,34 +100,46 @@ class TiltedTables:
         self.size = self._a.size
 
     def distributions(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Each term's values and tilted masses."""
+        """Each term's weighted values and their tilted masses, from the whole tables, by rising weight."""
         terms, _, _ = self._law._terms(self._a, self._rows, math.inf)
         for i in np.argsort(self._a):
-            values = terms.first[terms.table_of[i]]
-            masses = terms.second[terms.table_of[i]]
-            tilted = np.empty(values.size)
-            fourier.tilt_table(values, masses, self._t * self._a[i], tilted)
-            yield self._a[i] * values, tilted
+            table = terms.table_of[i]
+            values = terms.first[table]
+            masses = terms.second[table]
+            tilted_masses = np.empty(values.size)
+            fourier.tilt_table(values, masses, self._t * self._a[i], tilted_masses)
+            yield self._a[i] * values, tilted_masses
 
     def characteristic(self, period: float, count: int) -> tuple[np.ndarray, float]:
-        """phi at the first `count` frequencies (fewer if the work runs out), and its relative error."""
+        """phi at the first `count` frequencies (fewer if the work runs out), and its relative error.
+
+        Low frequencies need every term but only a coarse table; high ones the reverse. So the frequencies are taken in
+        bands, each with the shortest quadrature rule that holds for it.
+        """
         k = np.arange(count, dtype=float)
         phi = np.exp(_phases(k, self.offset / period))
-        start, stop = 0, 32
-        # Low frequencies need every term but only a coarse table; high ones the reverse.
+        start = 0
+        stop = _FIRST_BAND
         while start < count:
-            argument = 2 * math.hypot(self._t, 2 * np.pi * min(stop, count) / period)
+            band_end = min(stop, count)
+            highest_frequency = 2 * np.pi * band_end / period
+            # A table is evaluated at (t + i w) a, and the weights are under 2 in size.
+            argument = 2 * math.hypot(self._t, highest_frequency)
             terms, _, _ = self._law._terms(self._a, self._rows, argument)
-            part = slice(start, stop)
-            start += fourier.multiply_by_tables(terms, self._t, period, k[part], phi[part], _SINE_BUDGET / 2)
-            if start < min(stop, count):
+            band = slice(start, stop)
+            start += fourier.multiply_by_tables(terms, self._t, period, k[band], phi[band], _SINE_BUDGET / 2)
+            if start < band_end:  # The budget ran out.
                 break
             stop *= 2
-        return phi[:start], 1e-11 * self.size
+        return phi[:start], _TABLE_ERROR * self.size
 
 
 class TiltedCounts:
-    """Binomial, Poisson and negative-binomial terms. Tilting keeps each in its family."""
+    """X for binomial, Poisson and negative-binomial terms. Tilting keeps each in its family.
+
+    It multiplies both the mean and the shape g by e^u / (1 + g (e^u - 1)), where u = t a. Here the terms are weighted
+    counts that are not centred, and `offset` holds their centring. `rows` are the observations to include.
+    """
 
     def __init__(self, law: _CountLaw, weights: np.ndarray, rows: np.ndarray, s: float, t: float) -> None:
         mean = _spread(law.mean, rows.size, rows)
@@ -71,153 +147,236 @@ class TiltedCounts:
         a, mean, shape = _pooled(weights[rows], mean, shape)
         self.offset = -s - a @ mean
         if law._trials is None:
-            growth = np.exp(np.minimum(t * a, 700))
-            factor = growth / (1 + shape * (growth - 1))
-            self._a = a
-            self._mean = mean * factor
-            self._shape = shape * factor
-            return
-        trials = np.rint(mean / shape)
-        logit = np.log(shape) - np.log1p(-shape) + t * a
-        # Count failures where they are the rarer outcome.
-        self.offset += (a * trials)[logit > 0].sum()
-        odds = np.exp(-np.minimum(np.abs(logit), 700))
-        self._a = np.where(logit > 0, -a, a)
-        self._shape = odds / (1 + odds)
+            self._tilt_unbounded_counts(a, mean, shape, t)
+        else:
+            self._tilt_binomials(a, mean, shape, t)
+
+    def _tilt_unbounded_counts(self, a: np.ndarray, mean: np.ndarray, shape: np.ndarray, t: float) -> None:
+        """Set the weights, and the tilted means and shapes, of Poisson or negative-binomial terms."""
+        growth = np.exp(np.minimum(t * a, _LARGEST_EXPONENT))
+        factor = growth / (1 + shape * (growth - 1))
+        self._a = a
+        self._mean = mean * factor
+        self._shape = shape * factor
+
+    def _tilt_binomials(self, a: np.ndarray, mean: np.ndarray, chance: np.ndarray, t: float) -> None:
+        """The same for binomial terms, whose shape is their chance of success. The tilt adds t a to its logit."""
+        trials = np.rint(mean / chance)
+        logit = np.log(chance) - np.log1p(-chance) + t * a
+        # Count failures where they are the rarer outcome: a * successes = a * trials - a * failures.
+        counts_failures = logit > 0
+        self.offset += (a * trials)[counts_failures].sum()
+        rarer_odds = np.exp(-np.minimum(np.abs(logit), _LARGEST_EXPONENT))
+        self._a = np.where(counts_failures, -a, a)
+        self._shape = rarer_odds / (1 + rarer_odds)
         self._mean = trials * self._shape
 
     @cached_property
     def _groups(self) -> tuple[np.ndarray, np.ndarray]:
-        """The terms by rising |weight|, and the bounds of each run of equal weights, which is listed as one term."""
+        """The terms by rising |weight|, and the bounds of each run of equal weights, which is listed as one term.
+
+        Group j is order[ends[j] : ends[j + 1]]. If convolving the runs would take too long, each term is a group.
+        """
         order = np.argsort(np.abs(self._a), kind="stable")
-        ends = np.flatnonzero(np.r_[True, np.diff(self._a[order]) != 0, True])
         convolution_work = order.size * math.sqrt(self._mean.sum())
-        is_affordable = convolution_work < _LONGEST_CONVOLUTION and self._mean.max() < 10
-        return order, ends if is_affordable else np.arange(order.size + 1)
+        is_affordable = convolution_work < _LONGEST_CONVOLUTION and self._mean.max() < _LARGEST_CONVOLVED_MEAN
+        if not is_affordable:
+            return order, np.arange(order.size + 1)
+        weight_changes = np.diff(self._a[order]) != 0
+        return order, np.flatnonzero(np.r_[True, weight_changes, True])
 
     @property
     def size(self) -> int:
-        return self._groups[1].size - 1
+        """How many terms `distributions` yields."""
+        _, ends = self._groups
+        return ends.size - 1
 
     def distributions(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each group's weighted total counts and their tilted masses. Both are empty if the counts are too many."""
         order, ends = self._groups
         for start, stop in pairwise(ends):
             group = order[start:stop]
+            weight = self._a[group[0]]
             counts, masses = total_masses(self._mean[group], self._shape[group])
-            yield self._a[group[0]] * counts, masses
+            yield weight * counts, masses
 
     def characteristic(self, period: float, count: int) -> tuple[np.ndarray, float]:
-        """phi at the first `count` frequencies (fewer if the work runs out), and its relative error."""
+        """phi at the first `count` frequencies (fewer if the work runs out), and its relative error.
+
+        Most terms enter together, through one FFT. The rest are multiplied in one by one, and only at the *live*
+        frequencies, where phi is not yet negligible.
+        """
         a = self._a
         mean = self._mean
         shape = self._shape
         # For these terms, log phi is a series of jumps that converges quickly.
-        by_series = (shape <= 1 / 3) & (shape >= -9) & (mean < 1e3)
-        log_phi, error = _log_characteristic(a[by_series], mean[by_series], shape[by_series], period, count)
+        by_series = (shape <= _LARGEST_SERIES_SHAPE) & (shape >= _LEAST_SERIES_SHAPE) & (mean < _LARGEST_SERIES_MEAN)
+        log_phi, series_error = _log_characteristic(a[by_series], mean[by_series], shape[by_series], period, count)
+
         live = np.flatnonzero(log_phi.real > math.log(fourier.NEGLIGIBLE))
         k = live.astype(float)
-        values = np.exp(log_phi[live] + _phases(k, self.offset / period))
+        live_phi = np.exp(log_phi[live] + _phases(k, self.offset / period))
         rest = np.flatnonzero(~by_series)
-        done = self._multiply_by_terms(rest, period, k, values)
+        finished = self._multiply_by_terms(rest, period, k, live_phi)
+
         phi = np.zeros(count, dtype=complex)
-        phi[live] = values
-        reached = live[done] if done < live.size else count
-        most_turns = (k[-1] + 1) * (np.abs(a) @ mean + abs(self.offset)) / period
-        return phi[:reached], error + 4e-15 * most_turns + 1e-14 * rest.size
+        phi[live] = live_phi
+        reached = live[finished] if finished < live.size else count
+
+        # A phase is rounded in proportion to its size, which is greatest at the last live frequency.
+        uncentred_size = np.abs(a) @ mean + abs(self.offset)
+        most_turns = (k[-1] + 1) * uncentred_size / period
+        error = series_error + _PHASE_ERROR * most_turns + _COUNT_ERROR * rest.size
+        return phi[:reached], error
 
     def _multiply_by_terms(self, rows: np.ndarray, period: float, k: np.ndarray, phi: np.ndarray) -> int:
-        """Multiply phi by these terms' own, one by one. Returns how many of the frequencies the budget covered."""
-        a, mean, shape = self._a[rows], self._mean[rows], self._shape[rows]
+        """Multiply `phi`, at the frequencies `k`, by the characteristic function of each of the terms `rows`.
+
+        Returns how many of the frequencies the budget covered.
+        """
+        a = self._a[rows]
+        mean = self._mean[rows]
+        shape = self._shape[rows]
         # Wide terms first: they soonest show that a frequency is negligible.
-        order = np.argsort(-(a**2) * mean * (1 - shape))
-        a, mean, shape = a[order], mean[order], shape[order]
-        # A binomial of up to four trials is quicker as that many coins.
-        is_few = (shape > 0) & (mean < 4.5 * shape)
-        trials = np.rint(mean[is_few] / shape[is_few]).astype(int)
-        coins = _coins(np.repeat(a[is_few], trials), np.repeat(shape[is_few], trials))
-        done = fourier.multiply_by_tables(coins, 0.0, period, k, phi, _SINE_BUDGET)
-        return _multiply_by_counts(a[~is_few] / period, mean[~is_few], shape[~is_few], k[:done], phi[:done])
+        term_variances = a**2 * mean * (1 - shape)
+        order = np.argsort(-term_variances)
+        a = a[order]
+        mean = mean[order]
+        shape = shape[order]
 
+        has_few_trials = (shape > 0) & (mean < _FEW_TRIALS * shape)
+        chances = shape[has_few_trials]
+        trials = np.rint(mean[has_few_trials] / chances).astype(int)
+        bernoullis = _bernoulli_tables(np.repeat(a[has_few_trials], trials), np.repeat(chances, trials))
+        # The chances are already tilted, so the kernel gets the tilt 0.
+        finished = fourier.multiply_by_tables(bernoullis, 0.0, period, k, phi, _SINE_BUDGET)
 
-def _coins(weights: np.ndarray, chances: np.ndarray) -> Terms:
-    """Bernoulli terms, as tables."""
-    count = weights.size
-    faces = np.tile([0.0, 1.0], (count, 1))
-    masses = np.column_stack([1 - chances, chances])
-    return Terms(weights, faces, masses, np.arange(count, dtype=np.int32), np.ones(count))
-
-
-def _phases(k: np.ndarray, turns: float) -> np.ndarray:
-    """i times the angle of k `turns`. Whole turns are dropped first, which keeps its digits."""
-    return 2j * np.pi * (k * turns % 1)
+        others = ~has_few_trials
+        return _multiply_by_counts(a[others] / period, mean[others], shape[others], k[:finished], phi[:finished])
 
 
 Tilted = TiltedCounts | TiltedTables
 
 
 def tilt(total: WeightedSum, s: float, t: float) -> Tilted:
+    """X = `total` - s under the tilt t, in the form that suits its law."""
     if isinstance(total.law, _CountLaw):
         return TiltedCounts(total.law, total.weights, np.flatnonzero(total.weights), s, t)
     return TiltedTables(total, s, t)
 
 
+def _bernoulli_tables(weights: np.ndarray, chances: np.ndarray) -> Terms:
+    """Bernoulli terms that are not centred, as tables of the values 0 and 1."""
+    count = weights.size
+    values = np.tile([0.0, 1.0], (count, 1))
+    masses = np.column_stack([1 - chances, chances])
+    table_of = np.arange(count, dtype=np.int32)
+    return Terms(weights, values, masses, table_of, np.ones(count))
+
+
+def _phases(k: np.ndarray, turns: float) -> np.ndarray:
+    """2 pi i k `turns`: log phi of a constant that is `turns` periods. Whole turns are dropped, which keeps digits."""
+    return 2j * np.pi * (k * turns % 1)
+
+
 def _pooled(a: np.ndarray, mean: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Terms with one weight and one shape add up to a single term of the family."""
-    if np.unique(a).size > 0.9 * a.size:
+    """The weights, means and shapes of count terms, after pooling equal ones.
+
+    Terms with one weight and one shape add up to a single term of the family, whose mean is the sum of theirs.
+    """
+    if np.unique(a).size > _MOSTLY_DISTINCT * a.size:
         return a, mean, shape
     order = np.lexsort((shape, a))
     a = a[order]
     mean = mean[order]
     shape = shape[order]
-    starts = np.flatnonzero(np.r_[True, (np.diff(a) != 0) | (np.diff(shape) != 0)])
+    differs_from_previous = (np.diff(a) != 0) | (np.diff(shape) != 0)
+    starts = np.flatnonzero(np.r_[True, differs_from_previous])
     return a[starts], np.add.reduceat(mean, starts), shape[starts]
 
 
 def _log_characteristic(
     a: np.ndarray, mean: np.ndarray, shape: np.ndarray, period: float, count: int
 ) -> tuple[np.ndarray, float]:
-    """log phi by a non-uniform FFT with a Gaussian window and twofold oversampling, and its error."""
+    """log phi of a weighted sum of counts at the first `count` frequencies, and a bound on its absolute error.
+
+    log phi(w) = sum_j c_j (exp(i w x_j) - 1), over the jumps of `fourier.spread_jumps`. A non-uniform FFT evaluates it
+    (Greengard and Lee 2004): spread the jumps on a grid with the Gaussian window exp(-x^2 / (4 tau)), transform the
+    grid, and divide by the window's transform, sqrt(4 pi tau) exp(-tau angle^2).
+    """
     if a.size == 0:
         return np.zeros(count, dtype=complex), 0.0
-    half_width = 12 if mean.sum() < 2e3 else 16
-    size = 4 * count
+    half_width = _NARROW_WINDOW if mean.sum() < _LARGE_TOTAL_MEAN else _WIDE_WINDOW
+    size = _CELLS_PER_FREQUENCY * count
+    # This width balances the error of truncating the window against that of sampling it.
     tau = half_width / (3 * np.pi)
+    sharpness = 1 / (4 * tau)
+
     padded = np.zeros(size + 2 * half_width)
-    magnitude = fourier.spread_jumps(a, mean, shape, period, half_width, 1 / (4 * tau), padded)
+    total_rate = fourier.spread_jumps(a, mean, shape, period, half_width, sharpness, padded)
+    # The grid is periodic, so the padding at each end wraps round to the other.
     grid = padded[half_width:-half_width]
     grid[:half_width] += padded[-half_width:]
     grid[-half_width:] += padded[:half_width]
-    spectrum = np.fft.rfft(grid)[:count].conj()
+
+    log_phi = np.fft.rfft(grid)[:count].conj()
     angles = np.arange(count) * (2 * np.pi / size)
-    spectrum *= np.exp(tau * angles**2) / math.sqrt(4 * np.pi * tau)  # undoes the window
-    spectrum -= spectrum[0].real  # the sum of the jumps, with the same rounding as the other frequencies
-    rounding = 1e-13 + 2e-14 * math.sqrt(a.size)  # A cell of the grid can add up the jumps of every term.
-    aliasing = 10 * math.exp(-2 * np.pi * half_width / 3)
-    return spectrum, magnitude * (aliasing + rounding) + 2e-9
+    log_phi *= np.exp(tau * angles**2) / math.sqrt(4 * np.pi * tau)
+    # Frequency 0 gives sum c_j, with the same rounding as the other frequencies.
+    log_phi -= log_phi[0].real
+    return log_phi, _gridding_error(total_rate, a.size, half_width)
+
+
+def _gridding_error(total_rate: float, n_terms: int, half_width: int) -> float:
+    """A bound on the error of `_log_characteristic`, for jumps whose |c_j| add up to `total_rate`."""
+    rounding = _FFT_ROUNDING + _CELL_ROUNDING * math.sqrt(n_terms)
+    from_window = _WINDOW_ERROR_FACTOR * math.exp(-2 * np.pi * half_width / 3)
+    # Each jump that was cut from a series would have added c_j (exp(i w x_j) - 1), which is at most 2 |c_j|.
+    from_truncation = 2 * fourier.SERIES_TRUNCATION
+    return total_rate * (from_window + rounding) + from_truncation
 
 
 def _multiply_by_counts(turns: np.ndarray, mean: np.ndarray, shape: np.ndarray, k: np.ndarray, phi: np.ndarray) -> int:
-    """As `fourier.multiply_by_tables`, for count terms whose jump series is too long."""
+    """As `fourier.multiply_by_tables`, for count terms whose jump series is too long.
+
+    `turns` (weight / period), `mean` and `shape` have one entry for each term; `k` and `phi` one for each frequency.
+    """
     if turns.size == 0:
         return k.size
+    budget = _SINE_BUDGET / _SINES_PER_LOGARITHM
+    affordable = budget / (_LEAST_BATCHES * turns.size)
+    at_once = int(np.clip(affordable, _LEAST_FREQUENCIES_AT_ONCE, _MOST_FREQUENCIES_AT_ONCE))
+    for start in range(0, k.size, at_once):
+        stop = min(start + at_once, k.size)
+        # A frequency drops out of `live` once its phi is negligible.
+        live = np.arange(start, stop)
+        terms_done = 0
+        while live.size and terms_done < turns.size:
+            terms_at_once = max(1, _PRODUCTS_AT_ONCE // live.size)
+            part = slice(terms_done, terms_done + terms_at_once)
+            term_turns = np.outer(turns[part], k[live])
+            with np.errstate(divide="ignore", invalid="ignore"):
+                phi[live] *= _count_characteristic(term_turns, mean[part], shape[part])
+            budget -= term_turns.size
+            live = live[np.abs(phi[live]) > fourier.NEGLIGIBLE]
+            terms_done = part.stop
+        if budget < 0:
+            return stop
+    return k.size
+
+
+def _count_characteristic(turns: np.ndarray, mean: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    """The product of some count terms' phi at each frequency. `turns` is terms x frequencies: theta / (2 pi).
+
+    A count with the shape g has log phi(theta) = (mean / g) log(1 + g (e^(i theta) - 1)). At g = 0 that is a Poisson's
+    mean (e^(i theta) - 1).
+    """
     from scipy.special import log1p  # NumPy's loses digits on small complex numbers
 
-    budget = _SINE_BUDGET / 50
-    at_once = int(np.clip(budget / (4 * turns.size), 16, 4096))
-    for start in range(0, k.size, at_once):
-        live = np.arange(start, min(start + at_once, k.size))
-        done = 0
-        while live.size and done < turns.size:
-            part = slice(done, done + max(1, 8192 // live.size))
-            g = shape[part, None]
-            from_whole_turn = (np.outer(turns[part], k[live]) + 0.5) % 1 - 0.5
-            change = np.expm1(2j * np.pi * from_whole_turn)
-            with np.errstate(divide="ignore", invalid="ignore"):
-                logs = np.where(np.abs(g) < 1e-100, change, log1p(g * change) / g)
-                phi[live] *= np.nan_to_num(np.exp(mean[part] @ logs))
-            budget -= change.size
-            live = live[np.abs(phi[live]) > fourier.NEGLIGIBLE]
-            done = part.stop
-        if budget < 0:
-            return min(start + at_once, k.size)
-    return k.size
+    g = shape[:, None]
+    from_whole_turn = (turns + 0.5) % 1 - 0.5
+    change = np.expm1(2j * np.pi * from_whole_turn)
+    is_poisson = np.abs(g) < _POISSON_SHAPE
+    log_phi_per_mean = np.where(is_poisson, change, log1p(g * change) / g)
+    # Where a binomial's phi is 0, its logarithm is infinite and can leave a NaN.
+    return np.nan_to_num(np.exp(mean @ log_phi_per_mean))
