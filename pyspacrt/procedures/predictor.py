@@ -1,7 +1,15 @@
-"""Tests that resample the predictor: spaCRT and dCRT, and their normal counterpart GCM."""
+"""Tests that resample the predictor: spaCRT and dCRT, and their normal counterpart GCM.
+
+All three test whether x and y are independent given z. They regress each on z, and take the sum of residual products,
+
+    S = sum_i (x_i - E[x_i | z_i]) (y_i - E[y_i | z_i]).
+
+The distilled conditional randomisation test (dCRT; Liu et al. 2022) holds y's residuals fixed, and redraws x from its
+fitted distribution. spaCRT (Niu et al.) finds the same tail without drawing, by the saddlepoint approximation.
+The generalised covariance measure (GCM; Shah and Peters 2020) studentises S, and takes a normal tail.
+"""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -59,8 +67,14 @@ def spacrt(
     (True, 'ok')
     """
     options = TailOptions(alternative, two_sided, tail, fallback, rtol, n_resamples, rng)
-    models = (family_x, fit_x, offset_x, dispersion_x), (family_y, fit_y, offset_y, dispersion_y)
-    return _fit_and_test(Dataset(x, y, z), *models, resample_predictor, options)
+    data = Dataset(x, y, z)
+    model_x = data.fit("x", "_x", family_x, fit_x, offset_x, dispersion_x)
+    model_y = data.fit("y", "_y", family_y, fit_y, offset_y, dispersion_y)
+    if not (model_x.converged and model_y.converged):
+        return without_test("fit_failed", options.alternative)
+    check_possible("fit_x", fit_x, model_x, data.x)
+    residual_y = data.y - model_y.mean
+    return resample_predictor(data.x, model_x, residual_y, options)
 
 
 @with_shared_docs
@@ -100,6 +114,7 @@ def dcrt(
     >>> 0 < result.pvalue <= 1, result.status
     (True, 'ok')
     """
+    # No other variable exists yet, so locals() holds just the arguments.
     return spacrt(**locals(), tail="monte_carlo")
 
 
@@ -138,34 +153,46 @@ def gcm(
     >>> 0 < result.pvalue <= 1, result.status
     (True, 'ok')
     """
-    models = (family_x, fit_x, offset_x, dispersion_x), (family_y, fit_y, offset_y, dispersion_y)
-    return _fit_and_test(Dataset(x, y, z), *models, studentise_products, TailOptions(alternative, two_sided))
-
-
-def _fit_and_test(
-    data: Dataset, model_x: tuple, model_y: tuple, test: Callable[..., Result], options: TailOptions
-) -> Result:
-    fit_x = data.fit("x", "_x", *model_x)
-    fit_y = data.fit("y", "_y", *model_y)
-    if not (fit_x.converged and fit_y.converged):
+    data = Dataset(x, y, z)
+    options = TailOptions(alternative, two_sided)
+    model_x = data.fit("x", "_x", family_x, fit_x, offset_x, dispersion_x)
+    model_y = data.fit("y", "_y", family_y, fit_y, offset_y, dispersion_y)
+    if not (model_x.converged and model_y.converged):
         return without_test("fit_failed", options.alternative)
-    if test is resample_predictor:
-        check_possible("fit_x", model_x[1], fit_x, data.x)
-    return test(data.x, fit_x, data.y - fit_y.mean, options)
+    residual_y = data.y - model_y.mean
+    return studentise_products(data.x, model_x, residual_y, options)
 
 
 def resample_predictor(
     x: np.ndarray, fit: Fit, residual_y: np.ndarray, options: TailOptions, known: float = np.nan
 ) -> Result:
+    """spaCRT or dCRT on finished fits: the tail of sum (x - E x) residual_y when x is redrawn from its `fit`.
+
+    `x` and `residual_y` have one entry for each observation. `known` is the saddlepoint's log p-value, if the caller
+    has already found it.
+    """
     residual_x = x - fit.mean
     total = WeightedSum(fit.law(), residual_y)
-    return evaluate(total, float(residual_x @ residual_y), options, lambda: residual_x * residual_y, known)
+    statistic = float(residual_x @ residual_y)
+
+    def observed_terms() -> np.ndarray:
+        return residual_x * residual_y
+
+    return evaluate(total, statistic, options, observed_terms, known)
 
 
 def studentise_products(x: np.ndarray, fit: Fit, residual_y: np.ndarray, options: TailOptions) -> Result:
-    plain = resample_predictor(x, fit, residual_y, TailOptions(options.alternative, tail="normal"))
+    """GCM on finished fits, with the arguments of `resample_predictor`.
+
+    With the n products R = (x - E x) residual_y, z = sum R / (sqrt(n) sd(R)) is referred to the standard normal.
+    """
+    # This supplies the statistic and the diagnostics. Its z and p-value use the resampling variance, and are replaced.
+    normal_options = TailOptions(options.alternative, tail="normal")
+    resampling = resample_predictor(x, fit, residual_y, normal_options)
+
     z = studentised((x - fit.mean) * residual_y)
     if math.isnan(z):
-        return without_test("degenerate", options.alternative, plain.statistic)
+        return without_test("degenerate", options.alternative, resampling.statistic)
     log_pvalue = normal_log_pvalue(z, options.alternative)
-    return replace(plain, z=z, pvalue=math.exp(log_pvalue), log_pvalue=log_pvalue, tail="normal", status="ok")
+    pvalue = math.exp(log_pvalue)
+    return replace(resampling, z=z, pvalue=pvalue, log_pvalue=log_pvalue, tail="normal", status="ok")

@@ -1,4 +1,14 @@
-"""Tests on the GLM efficient score, sum (x - fitted x) (y - mean), with x projected by the information."""
+"""Tests on a GLM's efficient score for the coefficient of x, at the null fit of y on z:
+
+    S = sum_i a_i (y_i - mean_i),    a_i = c_i (x_i - fitted x_i).
+
+Here c_i (y_i - mean_i) is the score for the linear predictor, so c_i = 1 under a canonical link. The fitted x is from
+least squares on z, weighted by the information c_i^2 Var y_i. The tests differ in the null distribution that S gets:
+
+- GLM response resampling (GLM-RR; Niu et al.) redraws y from its fit, and Rao's score test takes that sum as normal.
+- The score bootstrap (Kline and Santos 2012) multiplies each observed term by a draw with mean 0 and variance 1.
+- The sign-flipping score test (Hemerik, Goeman and Finos 2020) is the case where those draws are random signs.
+"""
 
 import math
 from collections.abc import Callable
@@ -17,24 +27,36 @@ from pyspacrt.tails.laws import standard as laws
 from pyspacrt.tails.options import TailOptions
 from pyspacrt.tails.result import Result, without_test
 
-_GOLDEN = (1 + math.sqrt(5)) / 2
+
+def _mammen() -> laws.Law:
+    """Mammen's (1993) two-point distribution. Its mean is 0, and its second and third moments are 1."""
+    golden_ratio = (1 + math.sqrt(5)) / 2
+    chance_of_negative = golden_ratio / math.sqrt(5)
+    values = [1 - golden_ratio, golden_ratio]
+    return laws.Categorical(values, [chance_of_negative, 1 - chance_of_negative])
+
+
 _MULTIPLIERS: dict[str, Callable[[], laws.Law]] = {
-    "mammen": lambda: laws.Categorical([1 - _GOLDEN, _GOLDEN], [_GOLDEN / math.sqrt(5), 1 - _GOLDEN / math.sqrt(5)]),
+    "mammen": _mammen,
     "rademacher": laws.Rademacher,
     "normal": laws.Normal,
 }
 
 
 class EfficientScore:
-    """A null fit of y, ready to score any predictor."""
+    """A null fit of y on the `design`, ready to score any predictor. Every array has one entry for each observation."""
 
     def __init__(self, design: Design, y: np.ndarray, fit: Fit) -> None:
         self.law = fit.law()
+        """The fitted distribution of y."""
         self.residual = y - fit.mean
         self._factor = fit.score_factor()
-        self._projection = Projection(design, self.law.variance * self._factor**2)
+        """c, which turns a residual into the score for the linear predictor."""
+        information = self.law.variance * self._factor**2
+        self._projection = Projection(design, information)
 
     def weights(self, x: np.ndarray) -> np.ndarray:
+        """a = c (x - fitted x), so that the efficient score is a @ residual."""
         return self._projection.residual(x) * self._factor
 
     def test(self, x: np.ndarray, options: TailOptions, multiplier: laws.Law | None = None) -> Result:
@@ -42,16 +64,8 @@ class EfficientScore:
         a = self.weights(x)
         terms = a * self.residual
         total = WeightedSum(self.law, a) if multiplier is None else WeightedSum(multiplier, terms)
-        return evaluate(total, float(terms.sum()), options, lambda: terms)
-
-
-def _test(data: Dataset, model: tuple, options: TailOptions, multiplier: laws.Law | None = None) -> Result:
-    fit = data.fit("y", "", *model)
-    if not fit.converged:
-        return without_test("fit_failed", options.alternative)
-    if multiplier is None:
-        check_possible("fit", model[1], fit, data.y)
-    return EfficientScore(data.design, data.y, fit).test(data.x, options, multiplier)
+        score = float(terms.sum())
+        return evaluate(total, score, options, observed_terms=lambda: terms)
 
 
 @with_shared_docs
@@ -91,7 +105,13 @@ def glm_rr(
     (True, 'ok')
     """
     options = TailOptions(alternative, two_sided, tail, fallback, rtol, n_resamples, rng)
-    return _test(Dataset(x, y, z), (family, fit, offset, dispersion), options)
+    data = Dataset(x, y, z)
+    null_fit = data.fit("y", "", family, fit, offset, dispersion)
+    if not null_fit.converged:
+        return without_test("fit_failed", options.alternative)
+    check_possible("fit", fit, null_fit, data.y)
+    score = EfficientScore(data.design, data.y, null_fit)
+    return score.test(data.x, options)
 
 
 @with_shared_docs
@@ -125,6 +145,7 @@ def score_test(
     >>> 0 < result.pvalue <= 1, result.status
     (True, 'ok')
     """
+    # No other variable exists yet, so locals() holds just the arguments.
     return glm_rr(**locals(), tail="normal")
 
 
@@ -168,8 +189,14 @@ def wild_bootstrap(
     (True, 'ok')
     """
     options = TailOptions(alternative, two_sided, tail, fallback, rtol, n_resamples, rng)
-    law = _MULTIPLIERS[_checks.choice("multiplier", multiplier, _MULTIPLIERS)]()
-    return _test(Dataset(x, y, z), (family, fit, offset, dispersion), options, law)
+    name = _checks.choice("multiplier", multiplier, _MULTIPLIERS)
+    multiplier_law = _MULTIPLIERS[name]()
+    data = Dataset(x, y, z)
+    null_fit = data.fit("y", "", family, fit, offset, dispersion)
+    if not null_fit.converged:
+        return without_test("fit_failed", options.alternative)
+    score = EfficientScore(data.design, data.y, null_fit)
+    return score.test(data.x, options, multiplier_law)
 
 
 @with_shared_docs
@@ -208,4 +235,5 @@ def sign_flip(
     >>> 0 < result.pvalue <= 1, result.status
     (True, 'ok')
     """
+    # No other variable exists yet, so locals() holds just the arguments.
     return wild_bootstrap(**locals(), multiplier="rademacher")
