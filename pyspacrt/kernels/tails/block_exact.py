@@ -1,135 +1,100 @@
-"""The exact tails of a block of sums, each from a short band of its characteristic function.
+"""The exact tails of a block of sums, most by Fourier inversion over a short band of frequencies.
 
-P(S >= s) = exp(K(t) - t s) E, where E = (1 / P) sum_k phi(w_k) / (t + i w_k) over the frequencies w_k = 2 pi k / P,
-and phi is that of S - s under the tilt t. The many small terms blur the sum, so phi dies out early. Within that band
-they enter through their cumulants, and only the large terms are visited. docs/tails.md says what the bounds rest on.
+    P(S >= s) = exp(K(t) - t s) E,    E = (1 / P) sum_k phi(w_k) / (t + i w_k),    w_k = 2 pi k / P,
+
+where phi is the characteristic function of S - s under the tilt t. The many small terms blur the sum, so phi dies out
+early, and only a short band of the w_k matters. This module finds that band from a bound on |phi|. `block_tilt` chooses
+t and the period P, and `block_inversion` adds up the sum. Sums that too few terms blur go to `few_values` or
+`few_events`, or are blurred by a slight normal term. docs/tails.md says what the bounds rest on.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from pyspacrt.kernels.elementary import exp
 from pyspacrt.kernels.jit import kernel, vector_kernel
-from pyspacrt.kernels.tails.block_saddlepoint import jumps, spread_and_skew
-from pyspacrt.kernels.tails.cgf import ORDER, Terms, cgf_slopes, largest_magnitude
-from pyspacrt.kernels.tails.characteristic import fourier_transform, multiply_by_terms
+from pyspacrt.kernels.tails.block_inversion import MOST_FREQUENCIES, Band, inverted
+from pyspacrt.kernels.tails.block_saddlepoint import IN_THIRD, jumps, spread_and_skew
+from pyspacrt.kernels.tails.block_tilt import Tilt, chosen_tilt, shortest_period
+from pyspacrt.kernels.tails.cgf import largest_magnitude
+from pyspacrt.kernels.tails.characteristic import fourier_transform
 from pyspacrt.kernels.tails.few_events import few_events_tail
 from pyspacrt.kernels.tails.few_values import few_values_tail
 from pyspacrt.kernels.tails.saddlepoint import find_root
-from pyspacrt.kernels.tails.series import REMAINDER
-from pyspacrt.kernels.tails.split import Fineness, Split, Sum, log_chernoff, split, split_at_root, split_for, stretch
+from pyspacrt.kernels.tails.split import OVERSHOOT, Fineness, Sum, log_chernoff, split_at_root, stretch
 
 EXACT = np.dtype(
     [
         ("log_tail", float),  # NaN if there is no short band; minus infinity if it is surely under the floor
         ("log_bound", float),  # Chernoff's
-        ("error", float),  # relative: from the sum over frequencies, and from the doubts about the cumulants
+        ("error", float),  # relative: from the sum over frequencies, and from the errors in the cumulants
         ("atoms", float),  # relative: what steps too fine for the band could add or take away
         ("argument", float),  # the largest |t a| at which a term's law was needed
     ]
 )
 _ERROR = 2e-4
 """The relative error that each of four approximations may add: two aliases, the band's end, and the series."""
-_MOST_FREQUENCIES, _MOST_PRODUCTS = 1 << 17, 3e7
-"""About a tenth of a second's work, which the plain engine can match."""
-_BLURRED_QUIET, _BLURS_A_BAND = 160.0, 3.5
-"""With the first, atoms could hold 2% of a smooth tail. The second is the band's end, where the blur leaves 0.2%."""
 _LEAST_EVENTS = 6.0
 """Expected. With fewer, the chance of none keeps phi from dying out, so no short band is sought first."""
-_NINE_FACTORIAL = math.factorial(9)
+
+_ROOT_SMALL = 0.7
+_ROOT_BIN_WIDTH = 0.02
+"""The `Fineness` of the split on which the saddlepoint is found."""
+_LEAST_Z = 0.01
+"""That split is made for at least this many standard deviations, since `split_at_root` needs s > 0."""
 _LARGEST_ARGUMENT = 1e7
 """Of |t a|. On the edge of the support the tilt grows without end, and K(t) - t s is lost to rounding."""
 
+_GRID_SIZES = (1 << 10, 1 << 13)
+"""The least numbers of cells on which the bound on |phi| is computed, in the order in which they are tried."""
+_MOST_DOUBLINGS = 4
+"""Of that number, for a steep tilt."""
+_CUTOFFS = 3
+_CUTOFF_RATIO = 8
+"""On each grid the bound is tried with so many cutoffs on the jumps' sizes, each this many times smaller."""
+_TABLE_BAND = 512
+"""Without a short band, a sum of tables takes this many times 1 / sd + t as its band's end."""
+_BLURRED_CHECKED_TO = 160.0
+"""Times 1 / sd + t, a blurred band's `checked_to`. With this, atoms could hold 2% of a smooth tail."""
+_BLURRED_MARGIN = 1.2
+"""It is also at least this multiple of what an earlier pass found that atoms need."""
+_BLURS_A_BAND = 3.5
+"""Over the blur's standard deviation, the end of a blurred band. There the blur leaves 0.2% of phi."""
 
-class _Tilt(NamedTuple):
-    t: float
-    spread: float
-    """Of the tilted sum."""
-    log_scale: float
-    """K(t) - t s."""
-
-
-class _Band(NamedTuple):
-    envelope: np.ndarray
-    """A bound on |phi| at the frequencies 0, 1, 2, ... over `spread`, up to the band's end. Empty if there is none."""
-    spread: float
-    quiet: float
-    """From the band's end up to this frequency, phi adds at most `unseen` to E."""
-    unseen: float
-    blur: float
-    """The spread of a normal term that ends the band, where the sum's own terms do not."""
-
-
-@kernel
-def _holding_at(whole: Sum, parts: Split, t: float) -> Split:
-    """`parts`, or a finer split if that one does not reach the tilt t."""
-    return parts if t * parts.cutoff * whole.reach <= 1 else split_for(whole, t, Fineness(0.5, 0.02))
-
-
-@kernel
-def _chosen_tilt(whole: Sum, parts: Split, s: float, root: float, spread: float) -> tuple[Split, _Tilt]:
-    """The saddlepoint; near the centre or an edge a larger tilt, so that the step decays within a short period."""
-    log_scale = log_chernoff(parts, root, s)
-    if root * spread > 1.5:
-        return parts, _Tilt(root, spread, log_scale)
-    # The tilt grows for as long as Chernoff's bound stays within a factor of 3.3 of its least.
-    allowed = log_scale + 1.2
-    step = 1.4 / (spread + max(-s, 0.0))
-    parts = _holding_at(whole, parts, root + step)
-    while not log_chernoff(parts, root + step, s) <= allowed and step * spread > 1e-12:
-        step /= 2
-    for _ in range(30):
-        parts = _holding_at(whole, parts, root + 2 * step)
-        if not log_chernoff(parts, root + 2 * step, s) <= allowed:
-            break
-        step *= 2
-    t = root + step
-    _, curvature = cgf_slopes(parts.listed, parts.series, t)
-    return parts, _Tilt(t, math.sqrt(curvature), log_chernoff(parts, t, s))
-
-
-@kernel
-def _period(whole: Sum, parts: Split, s: float, tilt: _Tilt, allowed: float) -> float:
-    """The shortest at which the step's periodic copies add no more than `allowed` on each side, by Chernoff."""
-    below = above = np.inf
-    for share in (1.0, 0.5, 0.25):
-        gap = share * min(tilt.t, 8 / tilt.spread)
-        excess = log_chernoff(parts, tilt.t - gap, s) - tilt.log_scale
-        below = min(below, (excess - math.log(allowed)) / gap)
-    gap = min(4 / tilt.spread, 2 * tilt.t)
-    parts = _holding_at(whole, parts, tilt.t + gap)
-    for _ in range(40):
-        excess = log_chernoff(parts, tilt.t + gap, s) - tilt.log_scale
-        if not math.isnan(excess):
-            above = min(above, (excess - math.log(allowed)) / gap)
-        if excess < 6:
-            break
-        gap /= 2
-    return max(below, above)
+_MOST_PASSES = 4
+_FAR_SMALLER = 5
+"""An inversion is repeated if E proves this many times smaller than the guess that set its tolerances."""
 
 
 @vector_kernel
 def _smoothing_terms(sizes: np.ndarray, rates: np.ndarray, cutoff: float) -> tuple[float, float]:
-    """The largest cutoff, up to the one given, under which the jumps have a spread of twice itself; and that spread."""
+    """Lower the cutoff until the jumps under it have a standard deviation of twice the cutoff or more, or are none.
+
+    Returns the cutoff, and that standard deviation. No one of those jumps dominates their sum, so it is nearly normal.
+    """
     while True:
         variance = 0.0
         for i in range(sizes.size):
             variance += rates[i] * sizes[i] ** 2 if abs(sizes[i]) <= cutoff else 0.0
+        sd = math.sqrt(variance)
         if not 0 < variance < 4 * cutoff**2:
-            return cutoff, math.sqrt(variance)
-        cutoff = min(cutoff, math.sqrt(variance)) / 2
+            return cutoff, sd
+        cutoff = min(cutoff, sd) / 2
 
 
 @vector_kernel
 def envelope(sizes: np.ndarray, rates: np.ndarray, cutoff: float, spread: float, size: int) -> np.ndarray:
-    """exp(-sum d (1 - cos w x)) over the jumps up to `cutoff`, at w = 0, 1, ..., size / 4 over `spread`."""
+    """A bound on |phi| at the frequencies w = k / `spread`, for k under size / 4.
+
+    It is exp(-sum d (1 - cos w x)), over the `jumps` whose sizes x are up to `cutoff`, with their rates d. The sizes
+    are rounded to a periodic grid of `size` cells, a power of two, so that one FFT gives all the sums of d cos w x.
+    """
     grid = np.zeros(size)
-    scale = size / (2 * np.pi * spread)
+    cells_per_unit = size / (2 * np.pi * spread)
     for i in range(sizes.size):
         if abs(sizes[i]) <= cutoff:
-            cell = np.int64(np.rint(sizes[i] * scale))
+            cell = np.int64(np.rint(sizes[i] * cells_per_unit))
             grid[np.uint64(cell & (size - 1))] += rates[i]
     spectrum = fourier_transform(grid)
     bounds = np.empty(size // 4)
@@ -140,255 +105,152 @@ def envelope(sizes: np.ndarray, rates: np.ndarray, cutoff: float, spread: float,
 
 @kernel
 def _band_end(bounds: np.ndarray, depth: float, allowed: float) -> tuple[int, float]:
-    """The frequency past which the `bounds` add less than `allowed` to E, and what they add. `depth` is t spread."""
+    """The place in an `envelope` past which phi adds less than `allowed` to E, and the most that it adds there.
+
+    `depth` is the tilt t in the envelope's unit of frequency. Place k stands for about |phi| / (pi |depth + i k|) of E,
+    and twice that is counted.
+    """
     last = bounds.size - 1
-    unseen = 0.0
+    neglected = 0.0
     while last > 1:
-        share = bounds[last] * (2 / np.pi) / math.sqrt(depth**2 + last**2)
-        if unseen + share >= allowed:
+        added = bounds[last] * (2 / np.pi) / math.sqrt(depth**2 + last**2)
+        if neglected + added >= allowed:
             break
-        unseen += share
+        neglected += added
         last -= 1
-    return last, unseen
+    return last, neglected
 
 
 @kernel
-def _band(whole: Sum, t: float, allowed: float, least_quiet: float) -> _Band:
-    """A long band means narrow peaks, which the smaller terms alone, or else a finer grid, resolve better."""
+def _short_band(whole: Sum, t: float, allowed: float, check_to: float) -> Band:
+    """A band outside which phi adds under `allowed` to E, checked up to about the frequency `check_to` or further.
+
+    A band is short if it takes under a quarter of the frequencies that were checked. A long one means narrow peaks,
+    which the smaller terms alone, or else a finer grid, resolve better. If none is short, the envelope is empty.
+    """
     sizes, rates = jumps(whole, t)
-    is_bound = whole.terms.table_of.size == 0
-    for least_size in (1 << 10, 1 << 13):
+    is_true_bound = whole.terms.table_of.size == 0
+    for least_size in _GRID_SIZES:
         cutoff = largest_magnitude(sizes)
-        for _ in range(3):
-            cutoff, spread = _smoothing_terms(sizes, rates, cutoff)
-            if not spread > 0:
+        for _ in range(_CUTOFFS):
+            cutoff, sd = _smoothing_terms(sizes, rates, cutoff)
+            if not sd > 0:
                 break
             # A steep tilt makes the step decay quickly, and so gives weight to higher frequencies.
-            doublings = min(int(math.log2(1.4 + 1.4 * t * spread)), 4)
+            doublings = min(int(math.log2(1.4 + 1.4 * t * sd)), _MOST_DOUBLINGS)
             size = least_size << doublings
-            while size < min(4 * least_quiet * spread, _MOST_FREQUENCIES):
+            while size < min(4 * check_to * sd, MOST_FREQUENCIES):
                 size *= 2
-            bounds = envelope(sizes, rates, cutoff, spread, size)
-            last, unseen = _band_end(bounds, t * spread, allowed)
+            bounds = envelope(sizes, rates, cutoff, sd, size)
+            last, neglected = _band_end(bounds, t * sd, allowed)
             if last < bounds.size // 4:
-                within = bounds[: last + 2] if is_bound else np.ones(last + 2)
-                return _Band(within, spread, bounds.size / spread, unseen, 0.0)
-            cutoff /= 8
-    return _Band(np.ones(0), 1.0, 1.0, 0.0, 0.0)
+                # For tables the envelope is only an estimate, so no frequency within the band is skipped.
+                within = bounds[: last + 2] if is_true_bound else np.ones(last + 2)
+                return Band(within, sd, bounds.size / sd, neglected, 0.0)
+            cutoff /= _CUTOFF_RATIO
+    return Band(np.ones(0), 1.0, 1.0, 0.0, 0.0)
 
 
 @kernel
-def _blurred_band(whole: Sum, tilt: _Tilt, allowed: float, least_quiet: float) -> _Band:
-    """For a sum with too few small terms. An atom under the blur could move the tail by density x blur x sqrt(pi / 2),
-    which is what `quiet` stands for."""
-    quiet = max(_BLURRED_QUIET * (1 / tilt.spread + tilt.t), 1.2 * least_quiet)
-    blur = math.sqrt(2 * np.pi) / quiet
-    length = int(_BLURS_A_BAND * tilt.spread / blur) + 2
-    if 4 * length > _MOST_FREQUENCIES:
-        return _Band(np.ones(length), tilt.spread, quiet, 0.0, blur)
+def _blurred_band(whole: Sum, tilt: Tilt, allowed: float, check_to: float) -> Band:
+    """As `_short_band`, for a sum with too few small terms. A normal term, the blur, is added to make phi die out.
+
+    An atom under the blur could move the tail by density x blur x sqrt(pi / 2). The blur is set so that this equals
+    density x pi / checked_to, which is what any band reports for its atoms.
+    """
+    checked_to = max(_BLURRED_CHECKED_TO * (1 / tilt.sd + tilt.t), _BLURRED_MARGIN * check_to)
+    blur = math.sqrt(2 * np.pi) / checked_to
+    length = int(_BLURS_A_BAND * tilt.sd / blur) + 2
+    if 4 * length > MOST_FREQUENCIES:
+        return Band(np.ones(length), tilt.sd, checked_to, 0.0, blur)
+
     # Terms of many sizes often end the band well before the blur does.
     sizes, rates = jumps(whole, tilt.t)
-    bounds = envelope(sizes, rates, np.inf, tilt.spread, 4 << math.ceil(math.log2(length)))[:length]
+    size = 4 << math.ceil(math.log2(length))
+    bounds = envelope(sizes, rates, np.inf, tilt.sd, size)[:length]
     for k in range(length):
-        bounds[k] *= exp(-0.5 * (k * blur / tilt.spread) ** 2)
-    last, unseen = _band_end(bounds, tilt.t * tilt.spread, allowed)
-    return _Band(bounds[: last + 2], tilt.spread, quiet, unseen, blur)
+        bounds[k] *= exp(-0.5 * (k * blur / tilt.sd) ** 2)
+    last, neglected = _band_end(bounds, tilt.t * tilt.sd, allowed)
+    return Band(bounds[: last + 2], tilt.sd, checked_to, neglected, blur)
 
 
 @kernel
-def _harmonics(band: _Band, period: float, allowed: float) -> np.ndarray:
-    """Those from 1 on at which phi may matter."""
-    step = 2 * np.pi * band.spread / period
-    harmonics = np.empty(int((band.envelope.size - 1) / step) + 1)
-    count = 0
-    for k in range(1, harmonics.size + 1):
-        below = np.uint64(min(int(k * step), band.envelope.size - 2))
-        harmonics[np.uint64(count)] = k
-        bound = max(band.envelope[below], band.envelope[below + np.uint64(1)])
-        count += bound > 1e-3 * allowed
-    return harmonics[: max(count, 1)]
-
-
-@kernel
-def _characteristic(whole: Sum, parts: Split, s: float, t: float, harmonics: np.ndarray, period: float) -> np.ndarray:
-    """All but the largest terms have a phi that varies slowly, so that is found at few frequencies and interpolated."""
-    listed = Sum(parts.listed, whole.cumulants, whole.reach)
-    boundary = largest_magnitude(parts.listed.weights) / 8
-    lesser = _chosen_terms(listed, 0.0, boundary)
-    mean, variance = cgf_slopes(lesser, parts.series, t)
-    width = math.sqrt(variance) + largest_magnitude(lesser.weights) * whole.reach
-    stride = np.floor(min(0.15 * period / (2 * np.pi * width), harmonics[-1]))
-    phi = np.zeros((2, harmonics.size))
-    if not stride >= 4:
-        phi[0, :] = 1.0
-        multiply_by_terms(phi, parts.listed, parts.series, t, s, harmonics, period)
-        return phi
-    nodes = np.arange(harmonics[-1] // stride + 4)
-    at_nodes = np.zeros((2, nodes.size))
-    at_nodes[0, :] = 1.0
-    multiply_by_terms(at_nodes, lesser, parts.series, t, mean, nodes, period / stride)
-    _interpolate(at_nodes, stride, harmonics, phi)
-    largest = _chosen_terms(listed, boundary, np.inf)
-    multiply_by_terms(phi, largest, np.zeros(ORDER + 1), t, s - mean, harmonics, period)
-    return phi
-
-
-@kernel
-def _interpolate(at_nodes: np.ndarray, stride: float, harmonics: np.ndarray, phi: np.ndarray) -> None:
-    """Fill phi by Newton's form of the cubic through four nodes. With nodes this close, it is off by under 1e-4."""
-    for k in range(harmonics.size):
-        first = max(int(harmonics[k] / stride) - 1, 0)
-        x = harmonics[k] / stride - first
-        for part in range(2):
-            a, b = at_nodes[part, first], at_nodes[part, first + 1]
-            c, d = at_nodes[part, first + 2], at_nodes[part, first + 3]
-            second_difference = c - 2 * b + a
-            third_difference = d - 3 * (c - b) - a
-            curved = second_difference + (x - 2) / 3 * third_difference
-            phi[part, k] = a + x * (b - a + (x - 1) / 2 * curved)
-
-
-@kernel
-def _chosen_terms(whole: Sum, above: float, up_to: float) -> Terms:
-    """Those whose |weights| are in this range."""
-    kept = stretch(whole, np.int64(0), whole.terms.weights.size, 1.0).terms
-    width = 1e-12 * largest_magnitude(kept.weights)
-    for i in range(kept.weights.size):
-        kept.weights[i] *= above < abs(kept.weights[i]) <= up_to
-    return split(Sum(kept, whole.cumulants, whole.reach), 0.0, width).listed
-
-
-class _FrequencySums(NamedTuple):
-    """Each is over both signs of w, and divided by the period. u is t + i w."""
-
-    step: float
-    """Re phi / u, which is E."""
-    density: float
-    """Re phi."""
-    by_third: float
-    by_fourth: float
-    """Re phi u^2 and Re phi u^3, which say how E moves with those cumulants. They can cancel by chance, so each is
-    taken in size, with a tenth of its terms' sizes added."""
-    by_ninth: float
-    """|phi u^8|."""
-
-
-@vector_kernel
-def _frequency_sums(phi: np.ndarray, harmonics: np.ndarray, t: float, period: float, weight: float) -> _FrequencySums:
-    """A term of this `weight` has its cumulants' effect only up to the argument 4, and then that of a shift."""
-    # The frequency 0, where phi is 1, counts half.
-    step = 0.5 / t
-    density = 0.5
-    second = second_size = t**2 / 2
-    third = third_size = t**3 / 2
-    eighth = t**8 / 2
-    for k in range(harmonics.size):
-        w = 2 * np.pi / period * harmonics[k]
-        real, imaginary = phi[0, k], phi[1, k]
-        squared = t * t + w * w
-        modulus = math.sqrt(real**2 + imaginary**2)
-        step += (real * t + imaginary * w) / squared
-        density += real
-        fading = 1 / max(1.0, w * weight / 4)
-        second += fading**2 * (real * (t * t - w * w) - imaginary * 2 * t * w)
-        third += fading**3 * (real * t * (t * t - 3 * w * w) - imaginary * w * (3 * t * t - w * w))
-        second_size += fading**2 * modulus * squared
-        third_size += fading**3 * modulus * squared * math.sqrt(squared)
-        eighth += modulus * (squared * squared) ** 2
-    by_third = abs(second) + second_size / 10
-    by_fourth = abs(third) + third_size / 10
-    scale = 2 / period
-    return _FrequencySums(scale * step, scale * density, scale * by_third, scale * by_fourth, scale * eighth)
-
-
-@kernel
-def _inverted(
-    detailed: Sum, s: float, t: float, band: _Band, period: float, allowed: float, doubts: np.ndarray
-) -> tuple[float, float, float]:
-    """E, its error, and what atoms could add to it. NaN if that is too much work."""
-    top = (band.envelope.size - 1) / band.spread
-    if not (top > 0 and 0 < top * period < 2 * np.pi * _MOST_FREQUENCIES):
-        return np.nan, np.nan, np.nan
-    harmonics = _harmonics(band, period, allowed)
-    # A term of this weight has an argument of 1 at the band's end.
-    unit = 1 / (math.hypot(t, top) * detailed.reach)
-    merging_width = min(0.3 * unit, 0.03 / (t * detailed.reach))
-    for largest_argument in (4.0, 2.0, 1.0):
-        parts = split(detailed, largest_argument * unit, merging_width)
-        if parts.listed.weights.size * harmonics.size > _MOST_PRODUCTS:
-            break
-        phi = _characteristic(detailed, parts, s, t, harmonics, period)
-        for k in range(harmonics.size if band.blur else 0):
-            damping = exp(-0.5 * (2 * np.pi / period * harmonics[k] * band.blur) ** 2)
-            phi[0, k] *= damping
-            phi[1, k] *= damping
-        sums = _frequency_sums(phi, harmonics, t, period, doubts[2])
-        truncated = sums.by_ninth * parts.series[REMAINDER] * parts.cutoff / _NINE_FACTORIAL
-        if truncated <= 3 * allowed or largest_argument == 1:
-            aliased = 2 * allowed
-            doubted = doubts[0] * sums.by_third / 6 + doubts[1] * sums.by_fourth / 24
-            atoms = abs(sums.density) * np.pi / band.quiet
-            return sums.step, aliased + band.unseen + truncated + doubted, atoms
-    return np.nan, np.nan, np.nan
-
-
-@kernel
-def _upper_tail(
+def _invert_upper_tail(
     whole: Sum,
     detailed: Sum,
     s: float,
     sd: float,
     floor: float,
-    doubts: np.ndarray,
+    cumulant_errors: np.ndarray,
     most_atoms: float,
     may_blur: bool,
     out: np.void,
 ) -> None:
-    """`whole` has short tables with the right K(t), and `detailed` long ones with the right phi."""
+    """Fill the EXACT record `out` with P(S >= s), by Fourier inversion. Its log tail stays NaN if that fails.
+
+    `whole` and `detailed` are the same sum, whose standard deviation is `sd`. The first has short tables with the right
+    K(t), and the second long ones with the right phi. Counts without a short band fail, unless they `may_blur`.
+    The other arguments are as for `block_exact_tails`.
+    """
     out["log_tail"] = out["error"] = np.nan
-    parts, limit, bound = split_at_root(whole, max(s, 0.01 * sd), sd, floor, Fineness(0.7, 0.02))
-    root, curvature = 0.0, sd * sd
-    if s > 0 and bound >= floor and limit < np.inf:
-        root, curvature = find_root(parts.listed, parts.series, s, limit / 1.5)
-        bound = log_chernoff(parts, root, s)
+
+    # The saddlepoint, or 0 if s is not positive; and Chernoff's bound there.
+    fineness = Fineness(_ROOT_SMALL, _ROOT_BIN_WIDTH)
+    parts, beyond_root, log_bound = split_at_root(whole, max(s, _LEAST_Z * sd), sd, floor, fineness)
+    has_root = beyond_root < np.inf
+    root = 0.0
+    curvature = sd * sd
+    if s > 0 and log_bound >= floor and has_root:
+        root, curvature = find_root(parts.listed, parts.series, s, beyond_root / OVERSHOOT)
+        log_bound = log_chernoff(parts, root, s)
     largest_weight = largest_magnitude(whole.terms.weights)
-    out["log_bound"] = bound
+    out["log_bound"] = log_bound
     out["argument"] = root * largest_weight
-    if bound < floor:
-        out["log_tail"], out["error"] = -np.inf, 0.0
-    if not (bound >= floor and limit < np.inf and curvature > 0):
+    if log_bound < floor:
+        out["log_tail"] = -np.inf
+        out["error"] = 0.0
+    if not (log_bound >= floor and has_root and curvature > 0):
         return
-    parts, tilt = _chosen_tilt(whole, parts, s, root, math.sqrt(curvature))
+
+    parts, tilt = chosen_tilt(whole, parts, s, root, math.sqrt(curvature))
     out["argument"] = tilt.t * largest_weight
     if not out["argument"] < _LARGEST_ARGUMENT:
         return
-    # Errors are allowed in proportion to E, which is first guessed as a normal law's. A pass is repeated if E proves
-    # far smaller, or if atoms need a look at higher frequencies.
-    guess = 0.4 / (1 + tilt.t * tilt.spread)
-    least_quiet = 0.0
-    for _ in range(4):
+
+    # Errors are allowed in proportion to E, which is first guessed as a normal law's: about 1 / (sqrt(2 pi) t sd) far
+    # out. A pass is repeated if E proves far smaller, or if atoms need a look at higher frequencies.
+    depth = tilt.t * tilt.sd
+    guess = 0.4 / (1 + depth)
+    check_to = 0.0
+    for _ in range(_MOST_PASSES):
         allowed = _ERROR * guess
-        band = _band(whole, tilt.t, allowed, least_quiet)
+        band = _short_band(whole, tilt.t, allowed, check_to)
         if band.envelope.size == 0 and whole.terms.table_of.size:
             # For a table the band is an estimate in any case, and no other route is affordable for a long one.
-            last = int(512 * (1 + tilt.t * tilt.spread))
-            band = _Band(np.ones(last), tilt.spread, last / tilt.spread, 0.0, 0.0)
+            length = int(_TABLE_BAND * (1 + depth))
+            band = Band(np.ones(length), tilt.sd, length / tilt.sd, 0.0, 0.0)
         elif band.envelope.size == 0:
             if not may_blur:
                 return
-            band = _blurred_band(whole, tilt, allowed, least_quiet)
-        period = _period(whole, parts, s, tilt, allowed)
-        estimate, error, atoms = _inverted(detailed, s, tilt.t, band, period, allowed, doubts)
-        if estimate < guess / 5:
+            band = _blurred_band(whole, tilt, allowed, check_to)
+
+        period = shortest_period(whole, parts, s, tilt, allowed)
+        estimate, error, atoms = inverted(detailed, s, tilt.t, band, period, allowed, cumulant_errors)
+        if estimate < guess / _FAR_SMALLER:
             guess = max(estimate, allowed)
             continue
         if estimate > 0:
             out["log_tail"] = math.log(estimate) + tilt.log_scale
-            out["error"], out["atoms"] = error / estimate, atoms / estimate
+            out["error"] = error / estimate
+            out["atoms"] = atoms / estimate
+
+        has_looked_higher = check_to > 0
         # Terms that stand in for others do not place the observed sum finely enough for less blur.
-        if least_quiet > 0 or (band.blur > 0 and doubts[0] > 0) or not atoms > most_atoms * estimate:
+        must_keep_blur = band.blur > 0 and cumulant_errors[IN_THIRD] > 0
+        atoms_matter = atoms > most_atoms * estimate
+        if has_looked_higher or must_keep_blur or not atoms_matter:
             return
-        least_quiet = band.quiet * atoms / (most_atoms * estimate)
+        check_to = band.checked_to * atoms / (most_atoms * estimate)
 
 
 @kernel
@@ -400,36 +262,63 @@ def block_exact_tails(
     z: np.ndarray,
     signs: np.ndarray,
     floors: np.ndarray,
-    doubts: np.ndarray,
+    cumulant_errors: np.ndarray,
     most_atoms: float,
     out: np.ndarray,
 ) -> None:
-    """Fill an EXACT for each sum, with P(sign S >= z sd). The first arguments are as for `block_saddlepoints`.
+    """Fill `out` with an EXACT record for each sum j, of P(signs[j] S >= z[j] sd).
 
-    Where steps too fine to see could hold more of a tail than `most_atoms`, higher frequencies are searched for them.
-    A sum with few distinct weights is enumerated. One without a short band has few events. It is convolved if
-    it can be, and else blurred.
+    The first of these methods that applies is used:
+
+    1. enumeration, for counts with a few distinct weights;
+    2. inversion over a short band;
+    3. convolution on a grid, for counts without such a band, which have few events;
+    4. inversion under a slight normal blur.
+
+    Parameters
+    ----------
+    block, third_moments, spans, cumulant_errors
+        As for `block_saddlepoints`.
+    detailed
+        The same terms as `block`, with tables that keep their fine structure.
+    z, signs
+        For each sum, the cutoff in standard deviations, and 1 or -1.
+    floors
+        For each sum. A log tail that is surely under its floor may be only bounded.
+    most_atoms
+        Where steps too fine to see could hold more than this share of a tail, higher frequencies are searched for them.
     """
     for j in range(z.size):
         first, last = spans[j, 0], spans[j, 1]
         whole = stretch(block, first, last, signs[j])
-        sd = spread_and_skew(whole, third_moments[first:last])[0]
         in_detail = stretch(detailed, first, last, signs[j])
-        s, found = z[j] * sd, out[j]
+        sd, _ = spread_and_skew(whole, third_moments[first:last])
+        s = z[j] * sd
+        errors = cumulant_errors[j]
+        found = out[j]
         found["log_tail"] = found["error"] = np.nan
         is_table = whole.terms.table_of.size > 0
         # Terms that stand in for others do not place the observed sum finely enough for its ties.
-        is_placed = doubts[j, 0] == 0
-        tail = few_values_tail(whole.terms, s) if is_placed and not is_table else np.nan
-        if tail > 0:
-            found["log_tail"], found["error"] = math.log(tail), _ERROR
-            continue
+        can_count_ties = errors[IN_THIRD] == 0
+
+        if can_count_ties and not is_table:
+            tail = few_values_tail(whole.terms, s)
+            if tail > 0:
+                found["log_tail"] = math.log(tail)
+                found["error"] = _ERROR
+                continue
+
+        # The variances of rare events add up to about their expected number.
         if is_table or whole.reach > 1 or whole.terms.first[0].sum() > _LEAST_EVENTS:
-            _upper_tail(whole, in_detail, s, sd, floors[j], doubts[j], most_atoms, False, found)
+            _invert_upper_tail(whole, in_detail, s, sd, floors[j], errors, most_atoms, False, found)
             if is_table or not np.isnan(found["log_tail"]):
                 continue
-        tail, doubt = few_events_tail(whole.terms, s, is_placed)
+
+        # A sum that suits the convolution, but whose ties cannot be counted, is left as NaN for a finer route.
+        tail, from_grid = few_events_tail(whole.terms, s, can_count_ties)
         if not tail > 0:
-            _upper_tail(whole, in_detail, s, sd, floors[j], doubts[j], most_atoms, True, found)
-        elif is_placed:
-            found["log_tail"], found["error"], found["atoms"] = math.log(tail), _ERROR, doubt
+            _invert_upper_tail(whole, in_detail, s, sd, floors[j], errors, most_atoms, True, found)
+        elif can_count_ties:
+            found["log_tail"] = math.log(tail)
+            found["error"] = _ERROR
+            found["atoms"] = from_grid

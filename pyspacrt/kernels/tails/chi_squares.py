@@ -1,8 +1,17 @@
-"""The upper tail of Q = sum lambda_j chi2_1, in logs and to a relative 1e-6.
+"""The upper tail of a mixture of chi-squares, Q = sum_j lambda_j chi2_1, in logs and to a relative 1e-6.
 
-P(Q > x) is the integral of exp(K(s) - s x) / (2 pi i s) up a contour, with K(s) = -sum log(1 - 2 lambda s) / 2. Within
-45 degrees of the vertical through the saddlepoint, no term's factor exceeds its value there, whatever the spectrum. So
-the contour is a hyperbola down the middle of that wedge, on which the trapezoid rule converges fast.
+That is the null distribution of a quadratic form in normal variables, such as SKAT's. With Q's cumulant generating
+function K(s) = -sum_j log(1 - 2 lambda_j s) / 2, the inverse Laplace transform gives
+
+    P(Q > x) = the integral of exp(K(s) - s x) / (2 pi i s) ds,
+
+up a contour that crosses the real axis at some c between 0 and K's first singularity. Within 45 degrees of the vertical
+through the saddlepoint, no term's factor exceeds its value there, whatever the spectrum. So the contour is a hyperbola
+down the middle of that wedge, on which the trapezoid rule in y converges fast:
+
+    s(y) = c + width (sin(angle) (cosh y - 1) + i cos(angle) sinh y).
+
+The lambdas are scaled so that the largest is 1, which puts that singularity at 1/2.
 """
 
 import cmath
@@ -14,45 +23,80 @@ from pyspacrt.kernels.jit import kernel
 from pyspacrt.kernels.tails.cgf import ORDER, count_terms
 from pyspacrt.kernels.tails.saddlepoint import find_root
 
-_FINE = 1e-8
+_COUNT_STEP = 1e-8
 """A chi-squared term is the limit of a negative binomial that counts steps of this size."""
-_ANGLE, _STEP = math.pi / 8, 0.125
-"""The rule's error is about exp(-2 pi angle / step) = 3e-9."""
+_NEAR_THE_SINGULARITY = 1e5
+"""If x exceeds Q's mean by this much for each term, the saddlepoint is too near 1/2 to search for."""
+_CLEARANCE = 0.2
+"""|c| is at least this, or half of 1 / (Q's standard deviation) if that is less."""
+_LEAST_X = 1e-10
+"""Up to this x, the tail is taken as 1."""
+_LARGEST_X = 1e13
+"""Beyond this x the largest term alone sets the leading order, and doubles cannot place the saddlepoint."""
+
+_ANGLE = math.pi / 8
+"""Between the hyperbola's arms and the vertical."""
+_STEP = 0.125
+"""Of the trapezoid rule, whose error is about exp(-2 pi angle / step) = 3e-9."""
+_WIDEST = 3
+"""The hyperbola's width is at most this over sqrt(K''(c)), and at most the distance from c to 0 or to 1/2."""
+_MOST_NODES = 400
+_NEGLIGIBLE_NODE = 1e-10
+"""The rule ends at a node that adds this share of its total."""
 _LARGEST_GAP = 5e-3
-"""Between the rule and that with twice the step, whose error is the root of the other's."""
+"""Relative, between the rule and that with twice the step, whose error is the root of the other's."""
+
+_MOST_SECANTS = 50
+_QUANTILE_TOLERANCE = 1e-5
+"""In the log tail."""
+_LARGEST_SECANT_FACTOR = 4
+"""One secant step changes the threshold by at most this factor."""
 
 
 @kernel
 def _crossing(values: np.ndarray, x: float) -> float:
-    """Where the contour meets the real axis: the saddlepoint, kept away from the pole at 0. The largest value is 1."""
+    """c, where the contour meets the real axis: the root of K'(c) = x, kept away from the pole at 0 and from 1/2.
+
+    `values` are the scaled lambdas. c is negative if x is well under Q's mean.
+    """
     mean = variance = 0.0
     for value in values:
         mean += value
         variance += 2 * value * value
-    least = min(0.5 / math.sqrt(variance), 0.2)
-    if abs(x - mean) <= least * variance:
-        return least
-    if x - mean > 1e5 * values.size:  # The root is too near the pole to search for, and the largest terms place it.
-        return 0.5 - 0.5 * np.count_nonzero(values > 1 - 1 / x) / x
-    shapes = np.full(values.size, -2 / _FINE)
-    variances = np.full(values.size, 2 / _FINE**2)
-    terms = count_terms(values * _FINE, variances, shapes)
-    t = find_root(terms, np.zeros(ORDER + 1), x - mean, least)[0]
+    clearance = min(0.5 / math.sqrt(variance), _CLEARANCE)
+    if abs(x - mean) <= clearance * variance:
+        return clearance
+    if x - mean > _NEAR_THE_SINGULARITY * values.size:
+        # The largest terms alone place the root: m of them have K'(c) = m / (1 - 2 c).
+        multiplicity = np.count_nonzero(values > 1 - 1 / x)
+        return 0.5 - 0.5 * multiplicity / x
+
+    # As count terms, the chi-squares can use the one root search.
+    shapes = np.full(values.size, -2 / _COUNT_STEP)
+    variances = np.full(values.size, 2 / _COUNT_STEP**2)
+    terms = count_terms(values * _COUNT_STEP, variances, shapes)
+    root, _ = find_root(terms, np.zeros(ORDER + 1), x - mean, clearance)
     if x > mean:
-        return max(least, min(t, 0.5 - 0.25 / x)) if t == t else 0.5 - 0.25 / x
-    return min(t, -least) if t == t else -least
+        highest = 0.5 - 0.25 / x
+        return highest if math.isnan(root) else max(clearance, min(root, highest))
+    return -clearance if math.isnan(root) else min(root, -clearance)
 
 
 @kernel
 def _log_integrand(values: np.ndarray, x: float, s: complex) -> complex:
-    """K(s) - s x. Each factor's angle is between -pi and 0, so a pair of them needs only one logarithm."""
+    """K(s) - s x, for s on or above the real axis.
+
+    Each factor 1 - 2 lambda s then has an angle between -pi and 0, so a pair of them needs only one logarithm.
+    """
     total = 0j
     for j in range(0, values.size, 2):
         factor = 1 - 2 * values[j] * s
         if j + 1 < values.size:
             product = factor * (1 - 2 * values[j + 1] * s)
             angle = math.atan2(product.imag, product.real)
-            total += complex(math.log(abs(product)), angle - 2 * math.pi if angle > 0 else angle)
+            if angle > 0:
+                angle -= 2 * math.pi
+            total += complex(math.log(abs(product)), angle)
         else:
             total += cmath.log(factor)
     return -total / 2 - s * x
@@ -60,35 +104,49 @@ def _log_integrand(values: np.ndarray, x: float, s: complex) -> complex:
 
 @kernel
 def mixture_log_tail(weights: np.ndarray, threshold: float) -> float:
-    """`weights` are the lambdas: positive, with the largest first. NaN if the result fails its own check."""
-    values, x = weights / weights[0], threshold / weights[0]
-    if x <= 1e-10:
+    """log P(Q > threshold), or NaN if the result fails its own check.
+
+    `weights` are the lambdas: positive, with the largest first.
+    """
+    values = weights / weights[0]
+    x = threshold / weights[0]
+    if x <= _LEAST_X:
         return 0.0
-    if x > 1e13:  # The largest term alone sets the leading order, and doubles cannot place the saddlepoint.
+    if x > _LARGEST_X:
         return -x / 2
+
     c = _crossing(values, x)
-    curvature = 0.0
+    curvature = 0.0  # K''(c)
     for value in values:
         curvature += 2 * (value / (1 - 2 * value * c)) ** 2
-    width = min(abs(c), 0.5 - c, 3 / math.sqrt(curvature))
-    at_crossing = _log_integrand(values, x, complex(c, 0)).real
-    sine, cosine = math.sin(_ANGLE), math.cos(_ANGLE)
+    width = min(abs(c), 0.5 - c, _WIDEST / math.sqrt(curvature))
+
+    # The trapezoid rule on the contour's upper half, of which the lower half is the conjugate. The integrand is divided
+    # by its exponential at c, so that it cannot underflow. `coarse` takes every other node.
+    log_at_crossing = _log_integrand(values, x, complex(c, 0)).real
+    sine = math.sin(_ANGLE)
+    cosine = math.cos(_ANGLE)
     total = coarse = 0.5 * cosine / c
-    for k in range(1, 400):
-        along, across = math.cosh(k * _STEP), math.sinh(k * _STEP)
-        s = c + width * complex(sine * (along - 1), cosine * across)
-        direction = complex(cosine * along, -sine * across)  # of the contour, over i
-        term = cmath.exp(_log_integrand(values, x, s) - at_crossing) * direction / s
+    for k in range(1, _MOST_NODES):
+        cosh = math.cosh(k * _STEP)
+        sinh = math.sinh(k * _STEP)
+        s = c + width * complex(sine * (cosh - 1), cosine * sinh)
+        direction = complex(cosine * cosh, -sine * sinh)  # s'(y) / (i width)
+        term = cmath.exp(_log_integrand(values, x, s) - log_at_crossing) * direction / s
         total += term.real
-        coarse += term.real * (k % 2 == 0)
-        if abs(term) < 1e-10 * abs(total):
+        if k % 2 == 0:
+            coarse += term.real
+        if abs(term) < _NEGLIGIBLE_NODE * abs(total):
             break
+
+    # The two rules must agree, and the integral must have the sign of c.
     if not abs(2 * coarse - total) < _LARGEST_GAP * total * np.sign(c):
         return np.nan
-    share = total * _STEP * width / math.pi
+    integral = total * _STEP * width / math.pi
     if c > 0:
-        return min(at_crossing + math.log(share), 0.0)
-    return math.log1p(share * math.exp(at_crossing))  # The contour has crossed the pole at 0, which adds 1.
+        return min(log_at_crossing + math.log(integral), 0.0)
+    # The contour has crossed the pole at 0, which adds 1.
+    return math.log1p(integral * math.exp(log_at_crossing))
 
 
 @kernel
@@ -102,17 +160,20 @@ def mixture_log_tails(weights: np.ndarray, thresholds: np.ndarray) -> np.ndarray
 
 @kernel
 def mixture_quantile(weights: np.ndarray, log_tail: float) -> float:
-    """The threshold with this log tail, by secants: the log tail is nearly straight."""
+    """The x with log P(Q > x) = log_tail, by the secant method, since the log tail is nearly straight."""
     mean = 0.0
     for weight in weights:
         mean += weight
-    x = mean - 2 * weights[0] * log_tail
     previous = mean
     previous_gap = mixture_log_tail(weights, previous) - log_tail
-    for _ in range(50):
+    # Far out, the log tail has the slope -1 / (2 lambda) of the largest term.
+    x = mean - 2 * weights[0] * log_tail
+    for _ in range(_MOST_SECANTS):
         gap = mixture_log_tail(weights, x) - log_tail
-        if not abs(gap) >= 1e-5 or gap == previous_gap:
+        if not abs(gap) >= _QUANTILE_TOLERANCE or gap == previous_gap:
             break
-        following = x - gap * (x - previous) / (gap - previous_gap)
-        x, previous, previous_gap = min(max(following, x / 4), 4 * x), x, gap
+        proposal = x - gap * (x - previous) / (gap - previous_gap)
+        previous = x
+        previous_gap = gap
+        x = min(max(proposal, x / _LARGEST_SECANT_FACTOR), _LARGEST_SECANT_FACTOR * x)
     return x

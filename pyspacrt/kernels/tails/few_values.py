@@ -1,7 +1,9 @@
 """The exact tail of a sum of binomial terms whose weights take only a few values, by enumeration.
 
-Without a continuous covariate, a barely detected gene's residuals are so. The sum is then sum_g a_g N_g, where the
-count N_g of the terms with the weight a_g is Poisson-binomial. Its atoms are large, so a grid would have to be fine.
+Without a continuous covariate, a barely detected gene's residuals are so. The uncentred sum is then sum_g a_g N_g,
+where the number N_g of successes among the terms with the weight a_g is Poisson-binomial. Its atoms are large, so a
+grid would have to be fine. Instead each N_g's distribution comes from Panjer's (1981) recursion, and their combinations
+are listed. A *state* is one combination's partial sum, with its probability.
 """
 
 import math
@@ -12,30 +14,40 @@ from pyspacrt.kernels.jit import kernel
 from pyspacrt.kernels.tails.cgf import Terms
 from pyspacrt.kernels.tails.panjer import panjer_recursion
 
-_MOST_VALUES, _MOST_STATES = 10, 20_000
+_MOST_VALUES = 10
+"""Of distinct weights."""
+_MOST_STATES = 20_000
 _ROUNDING = 1e-6
 """Relative. Weights and the observed sum may have been found in single precision."""
-_LARGEST_CHANCE, _MOST_EVENTS, _MOST_POWERS = 0.3, 300.0, 40
-"""The series of log(1 + odds z) needs odds well under 1, and P(N = 0) must not underflow."""
-_NEGLIGIBLE, _LEAST_TAIL = 1e-16, 1e-9
-"""States under the first are dropped, so a tail under the second is not reported."""
+_LARGEST_CHANCE = 0.3
+"""Of a success. The series of log(1 + odds z) needs odds well under 1."""
+_MOST_POWERS = 40
+"""Of that series."""
+_MOST_EVENTS = 300.0
+"""Expected successes in all. P(N = 0) must not underflow."""
+_NEGLIGIBLE = 1e-16
+"""States less likely than this are dropped, and so are powers of the series."""
+_LEAST_TAIL = 1e-9
+"""So a tail under this is not reported."""
 
 
 @kernel
 def _grouped(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct nonzero weights, and each term's place among them or -1. None of them, if there are too many."""
-    values, group = np.empty(_MOST_VALUES), np.full(weights.size, -1)
+    values = np.empty(_MOST_VALUES)
+    group = np.full(weights.size, -1)
     count = 0
     for i in range(weights.size):
-        if weights[i] == 0:
+        weight = weights[i]
+        if weight == 0:
             continue
         place = 0
-        while place < count and abs(weights[i] - values[place]) > _ROUNDING * abs(weights[i]):
+        while place < count and abs(weight - values[place]) > _ROUNDING * abs(weight):
             place += 1
         if place == _MOST_VALUES:
             return values[:0], group
         if place == count:
-            values[place] = weights[i]
+            values[place] = weight
             count += 1
         group[i] = place
     return values[:count], group
@@ -43,19 +55,26 @@ def _grouped(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def _count_masses(trials: np.ndarray, chances: np.ndarray) -> np.ndarray:
-    """P(N = 0), P(N = 1), ... for a sum of binomials: Panjer's recursion, on the series of log E z^N."""
+    """P(N = 0), P(N = 1), ... for a sum of binomials: Panjer's recursion, on the series of log E z^N.
+
+    A Binomial(n, p) adds n log(1 - p) - n sum_{j >= 1} (-odds z)^j / j to that series.
+    """
     series = np.zeros(_MOST_POWERS)
     mean = 0.0
     for i in range(trials.size):
-        series[0] += trials[i] * math.log1p(-chances[i])
-        mean += trials[i] * chances[i]
-        odds, power = chances[i] / (1 - chances[i]), -trials[i]
+        chance = chances[i]
+        series[0] += trials[i] * math.log1p(-chance)
+        mean += trials[i] * chance
+        odds = chance / (1 - chance)
+        power = -trials[i]
         for j in range(1, _MOST_POWERS):
             power *= -odds
             series[j] += power / j
             if abs(power) < _NEGLIGIBLE:
                 break
-    masses = np.zeros(int(mean + 9 * math.sqrt(mean)) + 14)
+    # Nine standard deviations of a Poisson count, and more for the longer tail of one with a small mean.
+    size = int(mean + 9 * math.sqrt(mean)) + 14
+    masses = np.zeros(size)
     masses[0] = math.exp(series[0])
     panjer_recursion(series, masses)
     return masses
@@ -63,53 +82,89 @@ def _count_masses(trials: np.ndarray, chances: np.ndarray) -> np.ndarray:
 
 @kernel
 def _with_group(
-    sums: np.ndarray, masses: np.ndarray, value: float, counts: np.ndarray
+    sums: np.ndarray, masses: np.ndarray, value: float, count_masses: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The states after `value` times a count with the masses `counts` is added. None, if they are too many."""
-    room = min(sums.size * counts.size, _MOST_STATES)
-    new_sums, new_masses = np.empty(room), np.empty(room)
+    """The states' sums and masses after `value` times a count is added. Both are empty if they are too many.
+
+    Each state is paired with each count n, which has the probability count_masses[n]. Equal sums are not merged.
+    """
+    room = min(sums.size * count_masses.size, _MOST_STATES)
+    new_sums = np.empty(room)
+    new_masses = np.empty(room)
     size = 0
     for state in range(sums.size):
-        for n in range(counts.size):
-            if masses[state] * counts[n] > _NEGLIGIBLE:
+        for n in range(count_masses.size):
+            mass = masses[state] * count_masses[n]
+            if mass > _NEGLIGIBLE:
                 if size == room:
                     return sums[:0], masses[:0]
-                new_sums[size], new_masses[size] = sums[state] + n * value, masses[state] * counts[n]
+                new_sums[size] = sums[state] + n * value
+                new_masses[size] = mass
                 size += 1
     return new_sums[:size], new_masses[:size]
 
 
 @kernel
+def _tail_with_last_group(
+    sums: np.ndarray, masses: np.ndarray, value: float, count_masses: np.ndarray, cutoff: float
+) -> float:
+    """P(a state's sum + `value` N >= cutoff), for a count N with these masses.
+
+    N is not enumerated: each state needs it to be at least some number, or at most one if `value` is negative.
+    """
+    at_most = np.cumsum(count_masses)
+    at_least = np.cumsum(count_masses[::-1].copy())[::-1]
+    largest_count = count_masses.size - 1
+    tail = 0.0
+    for state in range(sums.size):
+        needed = (cutoff - sums[state]) / value
+        if value > 0 and needed <= largest_count:
+            least = int(max(np.ceil(needed), 0))
+            tail += masses[state] * at_least[least]
+        elif value < 0 and needed >= 0:
+            most = int(min(needed, largest_count))
+            tail += masses[state] * at_most[most]
+    return tail
+
+
+@kernel
 def few_values_tail(terms: Terms, s: float) -> float:
-    """P(S >= s) for the centred sum, with its ties. NaN if the sum is not such."""
+    """P(S >= s) for the centred sum of count terms, with its ties. NaN if the method is unfit for the sum.
+
+    It is unfit unless all the terms are binomial with small probabilities, the weights take few values, and the states
+    stay few. The groups are added to the states one at a time.
+    """
     values, group = _grouped(terms.weights)
     chances = terms.second[0]
     if not (values.size and chances.min() > 0 and chances.max() < _LARGEST_CHANCE):
         return np.nan
     trials = terms.first[0] / (chances * (1 - chances))
-    total, scale, events = s, np.abs(values).max(), 0.0
+
+    # The observed sum, uncentred; the size of its parts, to which rounding is relative; and the expected successes.
+    observed = s
+    scale = np.abs(values).max()
+    expected_events = 0.0
     for i in range(trials.size):
-        total += terms.weights[i] * trials[i] * chances[i]
-        scale += abs(terms.weights[i]) * trials[i] * chances[i]
-        events += trials[i] * chances[i] * (group[i] >= 0)
-    if events > _MOST_EVENTS:
+        term_mean = terms.weights[i] * trials[i] * chances[i]
+        observed += term_mean
+        scale += abs(term_mean)
+        if group[i] >= 0:
+            expected_events += trials[i] * chances[i]
+    if expected_events > _MOST_EVENTS:
         return np.nan
 
-    sums, masses = np.zeros(1), np.ones(1)
-    for place in range(values.size - 1):
+    sums = np.zeros(1)
+    masses = np.ones(1)
+    last = values.size - 1
+    for place in range(last):
         members = np.flatnonzero(group == place)
-        sums, masses = _with_group(sums, masses, values[place], _count_masses(trials[members], chances[members]))
+        count_masses = _count_masses(trials[members], chances[members])
+        sums, masses = _with_group(sums, masses, values[place], count_masses)
         if sums.size == 0:
             return np.nan
-    # The last count is not enumerated: each state needs it to be at least, or at most, some number.
-    members = np.flatnonzero(group == values.size - 1)
-    last, value = _count_masses(trials[members], chances[members]), values[-1]
-    at_most, at_least = np.cumsum(last), np.cumsum(last[::-1].copy())[::-1]
-    tail = 0.0
-    for state in range(sums.size):
-        needed = (total - _ROUNDING * scale - sums[state]) / value
-        if value > 0 and needed <= last.size - 1:
-            tail += masses[state] * at_least[int(max(np.ceil(needed), 0))]
-        elif value < 0 and needed >= 0:
-            tail += masses[state] * at_most[int(min(needed, last.size - 1))]
+
+    members = np.flatnonzero(group == last)
+    count_masses = _count_masses(trials[members], chances[members])
+    cutoff = observed - _ROUNDING * scale  # so that ties count
+    tail = _tail_with_last_group(sums, masses, values[last], count_masses, cutoff)
     return min(tail, 1.0) if tail > _LEAST_TAIL else np.nan

@@ -1,4 +1,10 @@
-"""A sum as a few large terms, listed, and the rest as cumulants; and its saddlepoint in that form."""
+"""A sum as a few large terms, listed, and the rest as cumulants; and the search for its saddlepoint in that form.
+
+    K(t) = sum over the listed terms of K_i(t a_i)  +  sum_{k = 2..8} kappa_k t^k / k!
+
+A term may join the series only while |t a_i| is small, so the split depends on the tilt t, and is made again when a
+search moves further out. Both the saddlepoints and the exact tails of a block work from this form (docs/tails.md).
+"""
 
 from typing import NamedTuple
 
@@ -14,7 +20,14 @@ from pyspacrt.kernels.tails.cgf import (
     count_terms,
     largest_magnitude,
 )
-from pyspacrt.kernels.tails.series import REMAINDER, large_rows
+from pyspacrt.kernels.tails.series import REMAINDER, VARIANCE, large_rows
+
+OVERSHOOT = 1.5
+"""The first tilt that `split_at_root` tries is this multiple of the normal approximation's saddlepoint, s / V."""
+_LARGEST_FIRST_TILT = 4
+"""But it is at most this over the sum's standard deviation."""
+_NO_ROOT_BEYOND = 1e7
+"""If K' is still under s at this |t a| * reach, there is taken to be no root."""
 
 
 class Sum(NamedTuple):
@@ -22,16 +35,18 @@ class Sum(NamedTuple):
 
     terms: Terms
     cumulants: np.ndarray
-    """Tables x the places of a series. Count terms need none."""
+    """Each table's series (see `kernels.tails.series`), as tables x 9. Count terms need none."""
     reach: float
     """The law's cumulant series converges for |t a| < pi / reach."""
 
 
 class Split(NamedTuple):
+    """One sum, as its large terms and the cumulant series of the others."""
+
     listed: Terms
     series: np.ndarray
     cutoff: float
-    """No weight in the series is larger."""
+    """No |weight| in the series is larger."""
 
 
 class Fineness(NamedTuple):
@@ -39,55 +54,71 @@ class Fineness(NamedTuple):
 
     small: float
     """A term under this joins the series."""
-    alike: float
-    """Terms of one table that differ by less are merged."""
+    bin_width: float
+    """Terms of one table are merged in bins of this width."""
 
 
 @kernel
 def stretch(whole: Sum, first: int, last: int, sign: float) -> Sum:
-    """These terms, with their weights times `sign`."""
+    """The sum of the terms first:last, with a copy of their weights times `sign`."""
     terms = whole.terms
     weights = terms.weights[first:last].copy()
     for i in range(weights.size):
         weights[i] *= sign
     if terms.table_of.size:
-        chosen = Terms(weights, terms.first, terms.second, terms.table_of[first:last], terms.copies[first:last])
+        table_of = terms.table_of[first:last]
+        copies = terms.copies[first:last]
+        chosen = Terms(weights, terms.first, terms.second, table_of, copies)
     else:
-        chosen = count_terms(weights, terms.first[0, first:last], terms.second[0, first:last])
+        variances = terms.first[0, first:last]
+        shapes = terms.second[0, first:last]
+        chosen = count_terms(weights, variances, shapes)
     return Sum(chosen, whole.cumulants, whole.reach)
 
 
 @kernel
 def split(whole: Sum, cutoff: float, width: float) -> Split:
-    """Terms with |weight| <= `cutoff` join the series. Of the others, a table's are merged in bins of `width`."""
+    """Terms with |weight| <= `cutoff` join the series. Of the others, a table's are merged in bins of `width`.
+
+    Count terms are listed as they are, and the split's cutoff is then the largest weight that did join the series.
+    The series' REMAINDER is filled in too, for `series.truncation_error`.
+    """
     terms = whole.terms
     series = np.zeros(ORDER + 1)
     rows, largest_small = large_rows(terms.weights, cutoff)
     if terms.table_of.size:
         _add_table_series(terms, whole.cumulants, cutoff, series)
         return Split(_merged(whole, rows, width, series), series, cutoff)
-    variances, shapes = terms.first[0], terms.second[0]
+
+    variances = terms.first[0]
+    shapes = terms.second[0]
     series[REMAINDER] = add_count_cumulants(terms.weights, variances, shapes, cutoff, whole.reach, series, 1.0)
     listed = np.empty((3, rows.size))
     for k in range(rows.size):
-        listed[0, k] = terms.weights[rows[k]]
-        listed[1, k] = variances[rows[k]]
-        listed[2, k] = shapes[rows[k]]
+        row = rows[k]
+        listed[0, k] = terms.weights[row]
+        listed[1, k] = variances[row]
+        listed[2, k] = shapes[row]
     return Split(count_terms(listed[0], listed[1], listed[2]), series, largest_small)
 
 
 @kernel
 def split_for(whole: Sum, t: float, fineness: Fineness) -> Split:
-    """One that holds for tilts up to t."""
-    unit = 1 / (t * whole.reach)
-    return split(whole, fineness.small * unit, fineness.alike * unit)
+    """A split that has this fineness at all tilts up to t."""
+    unit_weight = 1 / (t * whole.reach)  # at which |t a| * reach is 1
+    return split(whole, fineness.small * unit_weight, fineness.bin_width * unit_weight)
 
 
 @vector_kernel
 def _add_table_series(terms: Terms, cumulants: np.ndarray, cutoff: float, series: np.ndarray) -> None:
+    """series[k] += sum_i copies_i a_i^k kappa_k(table_i), for k from 2 to 8 and |a_i| <= cutoff; and its REMAINDER.
+
+    `cumulants` is as in `Sum`. Below, x_k is copies * a^k.
+    """
     remainder = s2 = s3 = s4 = s5 = s6 = s7 = s8 = 0.0
     for i in range(terms.weights.size):
-        x = terms.weights[i] if abs(terms.weights[i]) <= cutoff else 0.0
+        weight = terms.weights[i]
+        x = weight if abs(weight) <= cutoff else 0.0
         table = np.uint64(terms.table_of[i])
         x2 = terms.copies[i] * x * x
         x4 = x2 * x * x
@@ -106,9 +137,12 @@ def _add_table_series(terms: Terms, cumulants: np.ndarray, cutoff: float, series
 
 @kernel
 def _merged(whole: Sum, rows: np.ndarray, width: float, series: np.ndarray) -> Terms:
-    """Each bin of a table's terms becomes copies of their mean. The variance that this loses joins the series."""
+    """The terms in `rows`, with those of one table and one bin of weights replaced by copies of their mean weight.
+
+    That loses Var W times the weights' sum of squares about their mean, which is added to the series' variance.
+    """
     terms = whole.terms
-    slots = np.full(2 * rows.size + 1, -1)  # a hash table of the bins
+    slots = np.full(2 * rows.size + 1, -1)  # A hash table from (bin, table) to the merged term; -1 is empty.
     bins = np.empty(rows.size, np.int64)
     tables = np.empty(rows.size, np.int32)
     means = np.zeros(rows.size)
@@ -117,24 +151,32 @@ def _merged(whole: Sum, rows: np.ndarray, width: float, series: np.ndarray) -> T
     for row in rows:
         weight = terms.weights[row]
         table = terms.table_of[row]
-        place = np.int64(np.rint(weight / width))
-        slot = (place * 1_000_003 + table * 7919) % slots.size
-        while slots[slot] >= 0 and (bins[slots[slot]] != place or tables[slots[slot]] != table):
+        its_bin = np.int64(np.rint(weight / width))
+
+        # Find the merged term by linear probing, or start a new one.
+        slot = (its_bin * 1_000_003 + table * 7919) % slots.size
+        while slots[slot] >= 0 and (bins[slots[slot]] != its_bin or tables[slots[slot]] != table):
             slot = (slot + 1) % slots.size
         if slots[slot] < 0:
-            slots[slot], bins[count], tables[count] = count, place, table
+            slots[slot] = count
+            bins[count] = its_bin
+            tables[count] = table
             count += 1
         k = slots[slot]
-        share = terms.copies[row] / (copies[k] + terms.copies[row])
-        series[2] += whole.cumulants[table, 2] * copies[k] * share * (weight - means[k]) ** 2
-        means[k] += share * (weight - means[k])
-        copies[k] += terms.copies[row]
+
+        # Welford's update of the mean and the sum of squares.
+        added = terms.copies[row]
+        share = added / (copies[k] + added)
+        deviation = weight - means[k]
+        series[VARIANCE] += whole.cumulants[table, VARIANCE] * copies[k] * share * deviation**2
+        means[k] += share * deviation
+        copies[k] += added
     return Terms(means[:count], terms.first, terms.second, tables[:count], copies[:count])
 
 
 @kernel
 def log_chernoff(parts: Split, t: float, s: float) -> float:
-    """K(t) - t s, which bounds log P(S >= s) for every t >= 0."""
+    """Chernoff's bound: K(t) - t s, which is at least log P(S >= s) for every t >= 0."""
     return cgf_value(parts.listed, parts.series, t) - t * s
 
 
@@ -142,19 +184,20 @@ def log_chernoff(parts: Split, t: float, s: float) -> float:
 def split_at_root(whole: Sum, s: float, sd: float, floor: float, fineness: Fineness) -> tuple[Split, float, float]:
     """A split that holds at the root of K'(t) = s > 0, a tilt beyond that root, and a bound on the log tail.
 
-    Rare jumps make s / V far too large, so the search works outwards. It ends early if the bound is under `floor`.
-    The tilt is infinite if there is no root.
+    `sd` is the sum's standard deviation. Rare, large terms make s / V far larger than the root, so the search starts
+    from a modest tilt and doubles it. It ends early if the bound is under `floor`. The tilt is infinite if there is
+    no root.
     """
-    limit = min(1.5 * s / sd**2, 4 / sd)
-    parts = split_for(whole, limit, fineness)
-    bound = 0.0
-    while cgf_slopes(parts.listed, parts.series, limit)[0] < s:
-        bound = log_chernoff(parts, limit, s)
-        if bound < floor:
+    tilt = min(OVERSHOOT * s / sd**2, _LARGEST_FIRST_TILT / sd)
+    parts = split_for(whole, tilt, fineness)
+    log_bound = 0.0
+    while cgf_slopes(parts.listed, parts.series, tilt)[0] < s:
+        log_bound = log_chernoff(parts, tilt, s)
+        if log_bound < floor:
             break
-        limit *= 2
-        if limit * largest_magnitude(whole.terms.weights) * whole.reach > 1e7:
-            return parts, np.inf, bound
-        if limit * parts.cutoff * whole.reach > fineness.small:
-            parts = split_for(whole, limit, fineness)
-    return parts, limit, bound
+        tilt *= 2
+        if tilt * largest_magnitude(whole.terms.weights) * whole.reach > _NO_ROOT_BEYOND:
+            return parts, np.inf, log_bound
+        if tilt * parts.cutoff * whole.reach > fineness.small:
+            parts = split_for(whole, tilt, fineness)
+    return parts, tilt, log_bound
