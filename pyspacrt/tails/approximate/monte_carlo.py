@@ -1,4 +1,8 @@
-"""Tails by resampling: the paper's Algorithm 1."""
+"""Monte Carlo tails, by resampling the sum from its null distribution: Algorithm 1 of Niu et al.
+
+This counts the resamples that are as extreme as the observed sum, ties included. The engine then reports
+(1 + that count) / (1 + the number of resamples), as docs/tails.md describes.
+"""
 
 from collections.abc import Iterator
 
@@ -9,30 +13,41 @@ from pyspacrt.tails.approximate.weighted_sum import WeightedSum
 from pyspacrt.tails.laws.standard import Binomial, _spread
 
 _DRAWS_AT_ONCE = 1 << 20
+"""Of terms times resamples, where every term is drawn."""
+_SPARSE_RESAMPLES_AT_ONCE = 1 << 14
+_MOST_SPARSE_TRIALS = 2
+"""Binomial terms with at most this many trials are drawn by the gaps between their successes."""
 
 
 def resampled_sums(total: WeightedSum, n_resamples: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    """Draws of the sum, in batches that take a few tens of megabytes at most."""
-    law, a = total.law, total.weights
-    mean = _spread(law.mean, a.size)
-    sparse = isinstance(law, Binomial) and law.bernstein_scale.max() <= 2
-    batch = 1 << 14 if sparse else max(1, _DRAWS_AT_ONCE // a.size)
+    """Draws of sum a_i (W_i - E W_i) in `total`'s unit, in batches that take a few tens of megabytes at most."""
+    law = total.law
+    weights = total.weights
+    n = weights.size
+    mean = _spread(law.mean, n)
+    # A binomial's Bernstein scale is its number of trials, and its shape is its probability.
+    is_sparse = isinstance(law, Binomial) and law.bernstein_scale.max() <= _MOST_SPARSE_TRIALS
+    batch = _SPARSE_RESAMPLES_AT_ONCE if is_sparse else max(1, _DRAWS_AT_ONCE // n)
     for start in range(0, n_resamples, batch):
         count = min(batch, n_resamples - start)
-        if isinstance(law, Binomial) and sparse:
-            sums = np.full(count, -(a @ mean))
-            add_sparse_draws(a, _spread(law._shape, a.size), _spread(law.bernstein_scale, a.size), rng, sums)
+        if isinstance(law, Binomial) and is_sparse:
+            sums = np.full(count, -(weights @ mean))
+            probabilities = _spread(law._shape, n)
+            trials = _spread(law.bernstein_scale, n)
+            add_sparse_draws(weights, probabilities, trials, rng, sums)
             yield sums
         else:
-            yield (law._draw((count, a.size), rng) - mean) @ a
+            yield (law._draw((count, n), rng) - mean) @ weights
 
 
 def count_beyond(
     total: WeightedSum, upper: float, lower: float, n_resamples: int, rng: np.random.Generator
 ) -> tuple[int, int]:
-    """How many draws are at least `upper`, and how many at most `lower`."""
+    """How many resamples are at least `upper`, and how many at most `lower`. Those within rounding count as ties."""
+    upper_with_ties = upper - total.tolerance(upper)
+    lower_with_ties = lower + total.tolerance(lower)
     above = below = 0
     for sums in resampled_sums(total, n_resamples, rng):
-        above += int(np.count_nonzero(sums >= upper - total.tolerance(upper)))
-        below += int(np.count_nonzero(sums <= lower + total.tolerance(lower)))
+        above += int(np.count_nonzero(sums >= upper_with_ties))
+        below += int(np.count_nonzero(sums <= lower_with_ties))
     return above, below

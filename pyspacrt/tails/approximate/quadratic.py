@@ -1,10 +1,18 @@
-"""The tail of Q = |sum_i a_i (W_i - E W_i)|^2, where each a_i is a vector and the terms are sparse or skewed.
+"""The tail of a quadratic form Q = |sum_i a_i (W_i - E W_i)|^2, such as SKAT's, whose terms are sparse or skewed.
 
-Q is the sum of the squares of its principal components. They are uncorrelated, but one term moves several at once. So
-each term is shared out among them by its squared cosines, and keeps its whole length in each; then they are taken to
-be independent. That keeps Q's mean, its variance and the effect of any one term. It is exact for normal terms, and for
-vectors that are all parallel or at right angles. Each component's law is its saddlepoint density, and one Fourier
-inversion adds up their squares. The `variant_sets` study compares the result with resampling.
+Each a_i is a vector. Q is the sum of the squares of its principal components X_k. They are uncorrelated, but one term
+moves several at once. So each term is shared out among them by its squared cosines, and keeps its whole length in each;
+then they are taken to be independent. That keeps Q's mean, its variance and the effect of any one term. It is exact for
+normal terms, and for vectors that are all parallel or at right angles.
+
+A term's *length* is |a_i| sd(W_i), and its *shape* is the distribution of W_i, standardised. There are three steps:
+
+1. Each component gets its saddlepoint density (Daniels 1954), on a grid of tilts t. At x = K'(t) that is
+   exp(-rate) / sqrt(2 pi K''(t)), where rate = t x - K(t).
+2. A component beyond sqrt(q) puts Q past q alone. Up to there, the distribution of each |X_k| is cut into cells.
+3. One Fourier inversion adds up the squares of those: P(Q >= q) = sum_k P(X_k^2 >= q) + P(Q >= q with none so large).
+
+The `variant_sets` study compares the result with resampling. See docs/set_methods.md.
 """
 
 import math
@@ -17,67 +25,132 @@ from scipy import special
 from pyspacrt.kernels.tails.cgf import cgf_curve
 from pyspacrt.tails.laws.standard import Law
 
+# The terms.
 STEP = 0.05
 """Of one grid for the logs of lengths and of tilts, so that their products are on it too."""
-_LEAST, _MOST = -330, 140
+_LEAST_STEP = -330
+_MOST_STEP = 140
 """The steps at which a term of variance 1 is tabulated, from e^-16.5 to e^7."""
 SHORTEST = 90
 """A term this many steps shorter than the longest, a hundredth of it, counts as normal."""
 _BEYOND_THE_DOMAIN = 1e30
+"""Stands for a curve's value outside the CGF's domain."""
+_LEAST_VARIANCE = 1e-100
+"""A row of a law with no more variance is constant."""
+_SKEWNESS_BINS = 20
+_KURTOSIS_BINS = 10
+"""For each unit of their arcsinh. So large skewnesses share a shape within 5%, and large kurtoses within 10%."""
+
+# The components.
+_FIRST_TILT = 0.01
+"""Over the largest component's standard deviation."""
+_LEAST_NORMAL_SHARE = 1e-9
+"""At least this share of a component's variance is normal."""
+_LARGEST_SQUARED_TILT_STEP = 400
+"""Of (t d)^2, in the continuity correction."""
+_LARGEST_RATE = 1e3
+"""Points with a larger rate have no mass to speak of, or lie outside the CGF's domain."""
+_NEGLIGIBLE_RATE = 30
+"""A component's cells end where its rate is this much over twice the exponent of a normal Q's tail."""
 _CELLS = 200
 """Of each component's size. At p = 1e-6, neighbouring cells' tails differ by about 12%."""
+
+# The inversion.
+_NEGLIGIBLE_BOUND = 7
+"""It is skipped if Chernoff's bound is e to this power under the tail that it would be added to."""
+_HARMLESS_ERROR = 3
+"""If it finds nothing, its error must be e to this power under that tail."""
+_INVERSION_ERROR = 1e-3
+"""As a share of Chernoff's bound."""
+_LARGEST_TILT = 1e6
+"""Times q."""
+_PERIOD_SDS = 8
+_PERIOD_DECAYS = 12
+"""Its period spans so many standard deviations of the tilted sum, and so many times 1 / tilt. A period that is long in
+both senses keeps the wrapped tails under a thousandth of the result."""
+_BLURS_A_SCALE = 8
+"""A slight normal term, the blur, smooths the cells' steps. It is this much narrower than the shorter of those two."""
+_BLURS_A_BAND = 4.5
+"""The frequencies end at this over the blur's standard deviation, where its own phi has fallen to 4e-5."""
 _MOST_FREQUENCIES = 2000
+"""The blur is widened if it would need more."""
+_NEGLIGIBLE_PHI = 1e-9
+"""They also end where the sum's own |phi| is under this."""
 
 
 class TermShape:
-    """One row of a law, scaled to variance 1."""
+    """One row of a law, centred and scaled to variance 1."""
 
     def __init__(self, law: Law, row: int) -> None:
-        self._law, self._row = law, row
+        self._law = law
+        self._row = row
 
     @cached_property
     def curves(self) -> np.ndarray:
-        """The rate u K' - K, |K'| and K''; for negative and positive u; at each step."""
-        spread = math.sqrt(self._law.variance[self._row % self._law.variance.size])
-        terms, series, _ = self._law._terms(np.array([1 / spread]), np.array([self._row]), 0.0)
-        if tables := self._law._detailed_tables:
-            terms = terms._replace(first=tables[0], second=tables[1])
-        arguments = np.outer([-1, 1], np.exp(STEP * np.arange(_LEAST, _MOST + 1)))
+        """3 x 2 x steps: the rate u K'(u) - K(u), |K'(u)| and K''(u); for negative and positive u; at each step.
+
+        Step j has |u| = exp(STEP j), from _LEAST_STEP to _MOST_STEP.
+        """
+        law = self._law
+        sd = math.sqrt(law.variance[self._row % law.variance.size])  # A law may have one row for all.
+        terms, series, _ = law._terms(np.array([1 / sd]), np.array([self._row]), 0.0)
+        if law._detailed_tables:
+            values, masses = law._detailed_tables
+            terms = terms._replace(first=values, second=masses)
+
+        steps = np.arange(_LEAST_STEP, _MOST_STEP + 1)
+        arguments = np.outer([-1, 1], np.exp(STEP * steps))
         value, slope, curvature = cgf_curve(terms, series, arguments.ravel()).reshape(3, 2, -1)
         with np.errstate(invalid="ignore", over="ignore"):
             rate = arguments * slope - value
         curves = np.array([rate, np.abs(slope), curvature])
-        is_beyond = ~np.all(curves < _BEYOND_THE_DOMAIN, axis=0) | np.isinf(value)
+
         # Past the CGF's domain the curves are huge, and the rate still rises.
+        is_beyond = ~np.all(curves < _BEYOND_THE_DOMAIN, axis=0) | np.isinf(value)
         ones = np.ones(arguments.shape)
         beyond = _BEYOND_THE_DOMAIN * np.array([np.abs(arguments), ones, ones])
         return np.where(is_beyond, beyond, np.maximum(curves, 0))
 
 
 def shapes_of(law: Law) -> tuple[list[TermShape], np.ndarray]:
-    """A few shapes, and for each of the law's rows the one with about its skew and kurtosis."""
+    """A few shapes, and for each of the law's rows the place of the one with about its skewness and kurtosis.
+
+    Each shape is that of the first row in its bin. A constant row gets the place 0.
+    """
     second, third, fourth = law._cumulants()[2:5]
-    is_random = second > 1e-100
+    is_random = second > _LEAST_VARIANCE
     second = np.where(is_random, second, 1)
-    # Large skews share a shape if they are within 5%, and large kurtoses within 10%.
-    skew_bin = np.rint(20 * np.arcsinh(third / second**1.5))
-    kurtosis_bin = np.rint(10 * np.arcsinh(fourth / second**2))
-    codes = skew_bin + 1j * kurtosis_bin  # one number for the pair
+    skewness_bin = np.rint(_SKEWNESS_BINS * np.arcsinh(third / second**1.5))
+    kurtosis_bin = np.rint(_KURTOSIS_BINS * np.arcsinh(fourth / second**2))
+    codes = skewness_bin + 1j * kurtosis_bin  # one number for the pair
     _, firsts, shape_of = np.unique(codes[is_random], return_index=True, return_inverse=True)
+
+    first_rows = np.flatnonzero(is_random)[firsts]
+    shapes = [TermShape(law, row) for row in first_rows]
     places = np.zeros(codes.size, dtype=np.intp)
     places[is_random] = shape_of
-    return [TermShape(law, row) for row in np.flatnonzero(is_random)[firsts]], places
+    return shapes, places
 
 
 class _ComponentLaws(NamedTuple):
-    """Each is components x sides x tilts."""
+    """The components' distributions. Each array is components x sides (negative, positive) x tilts."""
 
     sizes: np.ndarray
-    """|x|, the mean under that tilt."""
+    """|x|, where x = K'(t) is the mean under that tilt."""
     rates: np.ndarray
     """t x - K(t)."""
     log_masses: np.ndarray
-    """From each x to the next."""
+    """The log probability from each x to the next."""
+
+
+class _Cells(NamedTuple):
+    """The distributions of the components' squares, cut into cells up to q at most."""
+
+    squares: np.ndarray
+    log_masses: np.ndarray
+    """Both are components x _CELLS."""
+    log_any_alone: float
+    """log sum_k P(X_k^2 >= q), over the components whose cells reach q."""
 
 
 def quadratic_log_tail(
@@ -85,8 +158,16 @@ def quadratic_log_tail(
 ) -> float:
     """log P(Q >= q), or NaN if the inversion fails.
 
-    `variances` are the components'. Group g of terms has the shape shapes[g] and the length exp(STEP steps[g]), and
-    holds shares[k, g] of the variance of component k. What they leave is normal.
+    The terms come in groups of one shape and one length.
+
+    Parameters
+    ----------
+    variances
+        One for each principal component. They add up to Q's mean.
+    shapes, steps
+        Group g has the shape shapes[g] and the length exp(STEP steps[g]).
+    shares
+        Components x groups: the variance that each group gives each component. What they leave is normal.
     """
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         laws = _component_laws(q, variances, shapes, steps, shares)
@@ -96,102 +177,163 @@ def quadratic_log_tail(
         if not q > 0:
             return math.nan
 
-        # A component beyond the root of q decides alone. Up to there it is cut into cells.
-        ends = np.minimum(_furthest_that_matter(laws, q, variances), math.sqrt(q))
-        edges = np.outer(ends, np.linspace(0, 1, _CELLS + 1))
-        log_beyond = np.array(list(map(_log_tails_at, edges, laws.sizes, log_tails)))
-        log_beyond[:, 0] = 0
-        log_any_alone = special.logsumexp(log_beyond[:, -1], b=edges[:, -1] == math.sqrt(q))
-
-        log_drops = np.fmin(np.diff(log_beyond), 0)
-        log_cell_masses = log_beyond[:, :-1] + np.log(-np.expm1(log_drops))
-        middles = (edges[:, 1:] + edges[:, :-1]) / 2
-        widths = edges[:, 1:2]
-        squares = middles**2 - widths**2 / 12  # Sheppard's correction for grouping
-        log_together = _log_tail_of_sum(q, squares, log_cell_masses, log_any_alone)
-        return float(min(np.logaddexp(log_any_alone, log_together), 0.0))
-
-
-def _with_total_of_one(laws: _ComponentLaws) -> tuple[_ComponentLaws, np.ndarray]:
-    """A density misses a discrete law's total a little. An excess is scaled away, and a lack is taken to lie at 0.
-
-    Also returns the log of each side's mass from each x on.
-    """
-    log_tails = np.logaddexp.accumulate(laws.log_masses[..., ::-1], axis=2)[..., ::-1]
-    log_totals = np.logaddexp(log_tails[:, 0, 0], log_tails[:, 1, 0])
-    excess = np.maximum(log_totals, 0)[:, None, None]
-    return laws._replace(log_masses=laws.log_masses - excess), log_tails - excess
-
-
-def _mean_of_squares(laws: _ComponentLaws) -> float:
-    """By the trapezoid rule, within the CGFs' domains."""
-    squares = np.minimum(laws.sizes, 1e100) ** 2
-    by_segment = np.exp(laws.log_masses[..., :-1]) * (squares[..., :-1] + squares[..., 1:]) / 2
-    return by_segment[laws.rates[..., 1:] < 1e3].sum()
-
-
-def _furthest_that_matter(laws: _ComponentLaws, q: float, variances: np.ndarray) -> np.ndarray:
-    """For each component, the |x| past which it is far less likely than any normal Q would be to reach q."""
-    hopeless_rate = 30 + abs(q - variances.sum()) / variances.max()
-    first_hopeless = np.where(laws.rates > hopeless_rate, laws.sizes, np.inf).min(axis=2)
-    by_side = np.minimum(first_hopeless, laws.sizes[..., -1])
-    return by_side.max(axis=1)
+        cells = _cut_into_cells(laws, log_tails, q, variances)
+        log_together = _log_tail_of_sum(q, cells.squares, cells.log_masses, cells.log_any_alone)
+        log_tail = np.logaddexp(cells.log_any_alone, log_together)
+        return float(min(log_tail, 0.0))
 
 
 def _component_laws(
     q: float, variances: np.ndarray, shapes: list[TermShape], steps: np.ndarray, shares: np.ndarray
 ) -> _ComponentLaws:
-    # The tilts start at a hundredth of a standard deviation, and stay where every group is tabulated.
-    least_step = math.floor(math.log(0.01 / math.sqrt(variances.max())) / STEP)
-    grid = np.arange(max(least_step, _LEAST - steps.min()), _MOST - steps.max() + 1)
-    tilts = np.exp(STEP * grid)
-    lengths = np.exp(STEP * steps)
-    curves = np.array([shape.curves[..., grid + step - _LEAST] for shape, step in zip(shapes, steps, strict=True)])
-    term_rates, term_slopes, term_curvatures = curves.swapaxes(0, 1)
+    """Each component's saddlepoint density, integrated between the tilts. The arguments are `quadratic_log_tail`'s.
 
-    # A group with the share v of a component's variance is v / length^2 terms of its length.
-    shares = shares * np.minimum(variances / shares.sum(axis=1), 1)[:, None]
-    normal = np.maximum(variances - shares.sum(axis=1), 1e-9 * variances)[:, None, None]
+    A group with the length L that holds the variance v of a component counts as v / L^2 terms of that length. So it
+    adds (v / L^2) K_g(t L) to the component's CGF, where K_g is that of its shape.
+    """
+    tilt_steps = _tilt_steps(variances, steps)
+    tilts = np.exp(STEP * tilt_steps)
+    lengths = np.exp(STEP * steps)
+    # The shapes' curves at u = t L. Each is groups x sides x tilts.
+    curves = [shape.curves[..., tilt_steps + step - _LEAST_STEP] for shape, step in zip(shapes, steps, strict=True)]
+    term_rates, term_slopes, term_curvatures = np.array(curves).swapaxes(0, 1)
+
+    # The groups may hold no more than a component's variance. The rest of it is normal.
+    shrinkage = np.minimum(variances / shares.sum(axis=1), 1)
+    shares = shares * shrinkage[:, None]
+    normal_variances = np.maximum(variances - shares.sum(axis=1), _LEAST_NORMAL_SHARE * variances)
+    normal = normal_variances[:, None, None]
     rates = np.tensordot(shares / lengths**2, term_rates, 1) + normal * tilts**2 / 2
     sizes = np.tensordot(shares / lengths, term_slopes, 1) + normal * tilts
     log_curvatures = np.log(np.tensordot(shares, term_curvatures, 1) + normal)
 
     # The saddlepoint density exp(-rate) / sqrt(2 pi K''), times dx = K'' t d(log t).
     log_densities = log_curvatures / 2 - rates + np.log(STEP * tilts / math.sqrt(2 * math.pi))
-    decides_alone = sizes**2 > (q - variances.sum()) / 2
-    log_densities += np.where(decides_alone, _log_allowance_for_steps(log_curvatures), 0)
+    # A component's steps matter where it gives over half of Q's excess over its mean.
+    is_decisive = sizes**2 > (q - variances.sum()) / 2
+    log_densities += np.where(is_decisive, _log_continuity_correction(log_curvatures), 0)
     return _ComponentLaws(sizes, rates, _log_integrals(log_densities))
 
 
+def _tilt_steps(variances: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The steps of the tilts: from _FIRST_TILT on, and only where every group's t L is tabulated."""
+    first_tilt = _FIRST_TILT / math.sqrt(variances.max())
+    first_wanted = math.floor(math.log(first_tilt) / STEP)
+    first_tabulated = _LEAST_STEP - steps.min()
+    last_tabulated = _MOST_STEP - steps.max()
+    return np.arange(max(first_wanted, first_tabulated), last_tabulated + 1)
+
+
+def _log_continuity_correction(log_curvatures: np.ndarray) -> np.ndarray:
+    """The log of the factor by which a component's steps raise its tail, from log K'' at each tilt.
+
+    A count's tail at one of its values exceeds the smooth one by (t d / 2) coth(t d / 2), with half of the ties. For a
+    binomial or Poisson law with steps of d, (t d)^2 = f'^2 - 2 (f'' - f'), where f is log K'' as a function of log t.
+    The other components blur the steps in part, so the root of that factor is taken.
+    """
+    slope = np.gradient(log_curvatures, STEP, axis=2)
+    bend = np.gradient(slope, STEP, axis=2)
+    squared_tilt_step = slope**2 - 2 * (bend - slope)
+    half_step = np.sqrt(np.clip(squared_tilt_step, 1e-12, _LARGEST_SQUARED_TILT_STEP)) / 2
+    return np.log(half_step / np.tanh(half_step)) / 2
+
+
 def _log_integrals(log_densities: np.ndarray) -> np.ndarray:
-    """From each point of the last axis to the next, for a density that is exponential between them."""
-    falls = np.maximum(np.abs(np.diff(log_densities)), 1e-9)
+    """The log integrals from each point of the last axis to the next, for a density that is exponential between them.
+
+    A segment over which the log density falls by f has its higher end's density times (1 - e^-f) / f. The last point
+    keeps its own density.
+    """
+    falls = np.maximum(np.abs(np.diff(log_densities)), 1e-9)  # At 0, the factor would be 0 / 0.
     higher_ends = np.maximum(log_densities[..., 1:], log_densities[..., :-1])
     segments = higher_ends + np.log(-np.expm1(-falls) / falls)
     return np.concatenate([segments, log_densities[..., -1:]], axis=2)
 
 
-def _log_allowance_for_steps(log_curvatures: np.ndarray) -> np.ndarray:
-    """A count's tail at one of its values exceeds the smooth one by (t d / 2) coth(t d / 2), with half of the ties.
+def _with_total_of_one(laws: _ComponentLaws) -> tuple[_ComponentLaws, np.ndarray]:
+    """Normalise the densities, and also return the log of each side's mass from each x on.
 
-    For a binomial or Poisson law with steps of d, (t d)^2 is the expression in log K'' below. The other components
-    blur the steps in part, so the root of that factor is taken.
+    A density misses a discrete law's total a little. An excess is scaled away, and a lack is taken to lie at 0.
     """
-    slope = np.gradient(log_curvatures, STEP, axis=2)
-    squared = slope**2 - 2 * (np.gradient(slope, STEP, axis=2) - slope)
-    half_step = np.sqrt(np.clip(squared, 1e-12, 400)) / 2
-    return np.log(half_step / np.tanh(half_step)) / 2
+    inwards = laws.log_masses[..., ::-1]
+    log_tails = np.logaddexp.accumulate(inwards, axis=2)[..., ::-1]
+    log_totals = np.logaddexp(log_tails[:, 0, 0], log_tails[:, 1, 0])
+    log_excess = np.maximum(log_totals, 0)[:, None, None]
+    normalised = laws._replace(log_masses=laws.log_masses - log_excess)
+    return normalised, log_tails - log_excess
+
+
+def _mean_of_squares(laws: _ComponentLaws) -> float:
+    """Q's mean under the tabulated densities, sum_k E X_k^2: by the trapezoid rule, within the CGFs' domains."""
+    squares = np.minimum(laws.sizes, 1e100) ** 2  # The cap keeps them finite.
+    masses = np.exp(laws.log_masses[..., :-1])
+    by_segment = masses * (squares[..., :-1] + squares[..., 1:]) / 2
+    is_within = laws.rates[..., 1:] < _LARGEST_RATE
+    return by_segment[is_within].sum()
+
+
+def _cut_into_cells(laws: _ComponentLaws, log_tails: np.ndarray, q: float, variances: np.ndarray) -> _Cells:
+    """Cut each |X_k| into equal cells, up to sqrt(q) or as far as matters.
+
+    `log_tails` is components x sides x tilts, and has the log mass beyond each of the laws' sizes. A cell's square is
+    that of its middle, less width^2 / 12, which is what grouping adds to a smooth density's second moment.
+    """
+    root_q = math.sqrt(q)
+    ends = np.minimum(_furthest_that_matter(laws, q, variances), root_q)
+    edges = np.outer(ends, np.linspace(0, 1, _CELLS + 1))
+    log_beyond = np.array(list(map(_log_tails_at, edges, laws.sizes, log_tails)))
+    log_beyond[:, 0] = 0  # This puts any mass that the density lacks in the first cell.
+    reaches_q = edges[:, -1] == root_q
+    log_any_alone = special.logsumexp(log_beyond[:, -1], b=reaches_q)
+
+    # A cell's mass is the difference of the tails at its edges.
+    log_drops = np.fmin(np.diff(log_beyond), 0)
+    log_masses = log_beyond[:, :-1] + np.log(-np.expm1(log_drops))
+    middles = (edges[:, 1:] + edges[:, :-1]) / 2
+    widths = edges[:, 1:2]
+    squares = middles**2 - widths**2 / 12  # Sheppard's correction for grouping
+    return _Cells(squares, log_masses, log_any_alone)
+
+
+def _furthest_that_matter(laws: _ComponentLaws, q: float, variances: np.ndarray) -> np.ndarray:
+    """For each component, the |x| past which it is far less likely than any normal Q would be to reach q."""
+    negligible_rate = _NEGLIGIBLE_RATE + abs(q - variances.sum()) / variances.max()
+    first_negligible = np.where(laws.rates > negligible_rate, laws.sizes, np.inf).min(axis=2)
+    by_side = np.minimum(first_negligible, laws.sizes[..., -1])
+    return by_side.max(axis=1)
 
 
 def _log_tails_at(edges: np.ndarray, sizes: np.ndarray, log_tails: np.ndarray) -> np.ndarray:
-    """One component's log P(|X| > edge), from both its sides."""
+    """One component's log P(|X| > edge), interpolated from its `sizes` and `log_tails`, which are sides x tilts."""
     below = np.interp(edges, sizes[0], log_tails[0], right=-np.inf)
     above = np.interp(edges, sizes[1], log_tails[1], right=-np.inf)
     return np.logaddexp(below, above)
 
 
+def _log_tail_of_sum(q: float, values: np.ndarray, log_masses: np.ndarray, log_beside: float) -> float:
+    """log P(sum >= q) for independent terms, by Fourier inversion under an exponential tilt. NaN if that fails.
+
+    `values` and `log_masses` are terms x cells, and a term's masses may add up to less than 1. The tail is to be added
+    to exp(`log_beside`), and need be accurate only beside that.
+    """
+    tilt = _tilt_towards(q, values, log_masses, log_beside)
+    log_bound, masses = _tilted(q, values, log_masses, tilt)
+    if log_bound < log_beside - _NEGLIGIBLE_BOUND:
+        return -math.inf
+    share = _share_of_bound(q, values, masses, tilt)
+    if share > 0:
+        return log_bound + math.log(share)
+    # The share is lost in the inversion's error, which is harmless only if that is small beside the other tail.
+    log_error = log_bound + math.log(_INVERSION_ERROR - share)
+    return -math.inf if log_error < log_beside - _HARMLESS_ERROR else math.nan
+
+
 def _tilted(q: float, values: np.ndarray, log_masses: np.ndarray, tilt: float) -> tuple[float, np.ndarray]:
-    """The log of Chernoff's bound on the sum's tail at q, and the tables' masses under the tilt."""
+    """K(tilt) - tilt q, the log of Chernoff's bound on the sum's tail; and the terms' masses under the tilt.
+
+    `values` and `log_masses` are terms x cells. K adds up each term's log sum(mass exp(tilt value)), from which the
+    largest exponent is taken out. The tilted masses add up to 1 for each term.
+    """
     logs = log_masses + tilt * values
     tops = logs.max(axis=1, keepdims=True)
     masses = np.exp(logs - tops)
@@ -206,55 +348,48 @@ def _tilt_towards(q: float, values: np.ndarray, log_masses: np.ndarray, log_besi
 
     def overshoot(log_tilt: float) -> float:
         _, masses = _tilted(q, values, log_masses, math.exp(log_tilt))
-        return float(np.vdot(masses, values) / q - 1)
+        tilted_mean = np.vdot(masses, values)
+        return float(tilted_mean / q - 1)
 
-    low = math.log(0.5 / q)
-    high = math.log(min(4 - 2 * log_beside, 1e6) / q)  # A larger one would bound the tail far under `log_beside`.
-    if overshoot(low) >= 0:
-        return math.exp(low)
-    if low < high and overshoot(high) > 0:
-        return math.exp(optimize.brentq(overshoot, low, high, xtol=0.01))
-    return math.exp(high)
-
-
-def _log_tail_of_sum(q: float, values: np.ndarray, log_masses: np.ndarray, log_beside: float) -> float:
-    """Of independent terms with these tables, whose masses may add up to less than 1.
-
-    It is to be added to `log_beside`, and need be accurate only beside that.
-    """
-    tilt = _tilt_towards(q, values, log_masses, log_beside)
-    log_bound, masses = _tilted(q, values, log_masses, tilt)
-    if log_bound < log_beside - 7:
-        return -math.inf
-    share = _share_of_bound(q, values, masses, tilt)
-    if share > 0:
-        return log_bound + math.log(share)
-    # The share is lost in the inversion's error, which is harmless only if that is small beside the other tail.
-    log_error = log_bound + math.log(1e-3 - share)
-    return -math.inf if log_error < log_beside - 3 else math.nan
+    least_log_tilt = math.log(0.5 / q)
+    # A larger tilt than this, over q, would bound the tail far under `log_beside`.
+    largest = min(4 - 2 * log_beside, _LARGEST_TILT)
+    largest_log_tilt = math.log(largest / q)
+    if overshoot(least_log_tilt) >= 0:
+        return math.exp(least_log_tilt)
+    if least_log_tilt < largest_log_tilt and overshoot(largest_log_tilt) > 0:
+        return math.exp(optimize.brentq(overshoot, least_log_tilt, largest_log_tilt, xtol=0.01))
+    return math.exp(largest_log_tilt)
 
 
 def _share_of_bound(q: float, values: np.ndarray, masses: np.ndarray, tilt: float) -> float:
-    """The tail over Chernoff's bound, from the tilted tables: sum_k phi(w_k) / (tilt + i w_k), over the period."""
-    centred = values - (masses * values).sum(axis=1, keepdims=True)
-    spread = math.sqrt(np.vdot(masses, centred**2))
-    gap = np.vdot(masses, values) - q
-    # A period that is long in both ways keeps the wrapped tails under a thousandth of the result.
-    period = 8 * spread + abs(gap) + 12 / tilt
-    frequency = 2 * math.pi / period
-    # A slight normal term smooths the cells' steps. Its own phi has fallen to 4e-5 at 4.5 over its spread.
-    blur = max(min(spread, 1 / tilt) / 8, 4.5 / (_MOST_FREQUENCIES * frequency))
-    count = math.ceil(4.5 / (blur * frequency))
+    """The tail over Chernoff's bound, from the tilted `masses` (terms x cells).
 
-    turn = np.exp(1j * frequency * centred)
+    That is (1 / period) sum_k phi(w_k) / (tilt + i w_k) over w_k = 2 pi k / period for all whole k, where phi is the
+    characteristic function of the tilted sum less q. A negative k gives the conjugate of the positive one's term.
+    """
+    term_means = (masses * values).sum(axis=1, keepdims=True)
+    centred = values - term_means
+    sd = math.sqrt(np.vdot(masses, centred**2))
+    gap = np.vdot(masses, values) - q
+
+    period = _PERIOD_SDS * sd + abs(gap) + _PERIOD_DECAYS / tilt
+    spacing = 2 * math.pi / period
+    wanted_blur = min(sd, 1 / tilt) / _BLURS_A_SCALE
+    least_blur = _BLURS_A_BAND / (_MOST_FREQUENCIES * spacing)
+    blur = max(wanted_blur, least_blur)
+    count = math.ceil(_BLURS_A_BAND / (blur * spacing))
+
+    # `waves` is masses * exp(i w centred), and one rotation takes it from each frequency w to the next.
+    rotation = np.exp(1j * spacing * centred)
     waves = masses.astype(complex)
-    total = 0.5 / tilt
+    total = 0.5 / tilt  # The frequency 0 counts half, since the total is doubled.
     for k in range(1, count):
-        waves *= turn
-        characteristic = waves.sum(axis=1).prod()
-        omega = k * frequency
-        shifted_and_blurred = characteristic * np.exp(1j * omega * gap - (omega * blur) ** 2 / 2)
-        total += (shifted_and_blurred / complex(tilt, omega)).real
-        if abs(characteristic) < 1e-9:
+        waves *= rotation
+        centred_phi = waves.sum(axis=1).prod()
+        w = k * spacing
+        shifted_and_blurred = centred_phi * np.exp(1j * w * gap - (w * blur) ** 2 / 2)
+        total += (shifted_and_blurred / complex(tilt, w)).real
+        if abs(centred_phi) < _NEGLIGIBLE_PHI:
             break
-    return total * frequency / math.pi
+    return total * spacing / math.pi
