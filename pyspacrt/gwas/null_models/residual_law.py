@@ -1,4 +1,11 @@
-"""Nulls that redraw each person's residual from those of people like them."""
+"""Empirical null distributions: the residual bootstrap, pooled or within strata of variance.
+
+The score is S = sum_i r_i e_i, with r the adjusted genotype and e the score residuals. Under the null hypothesis each
+e_i is drawn, with replacement, from the residuals of its stratum, so the trait need follow no parametric family. The
+published methods have one stratum. See "The default null distributions" in docs/methods.md.
+
+Here `people` is a trait with one row for each sample, as `Trait.people` gives it.
+"""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -19,9 +26,15 @@ from pyspacrt.tails.laws.stratified import Stratified
 if TYPE_CHECKING:
     from scipy import sparse
 
+_LEAST_VARIANCE_SHARE = 1e-12
+"""Of the largest expected variance. It keeps the logarithm of the others finite."""
+
 
 def pooled_null(people: Trait, effects: EffectModel, regressors: Regressors | None = None) -> Null:
-    """As in Table S1: one law for all. Without regressors, the weights are the centred genotype."""
+    """One empirical distribution of `effects.score` for all samples, as in Table S1 of Niu et al.
+
+    Without `regressors`, the genotype is only centred.
+    """
     law = Empirical(effects.score)
     regressors = regressors or Regressors.constant(people.samples.size)
     return Null(law, effects.score - law.mean, regressors, people.samples, effects)
@@ -30,54 +43,94 @@ def pooled_null(people: Trait, effects: EffectModel, regressors: Regressors | No
 def stratified_null(
     people: Trait, context: Context, effects: EffectModel, expected_variance: np.ndarray | None = None
 ) -> Null:
-    """One law for each level of variance, so that it is right where allele frequency and variance go together.
+    """An empirical distribution of `effects.score` for each stratum of variance.
 
-    `expected_variance` is the model's own idea of it. It must not depend on the person's outcome.
+    Unlike the pooled one, it is right where allele frequency and variance go together. Each stratum's residuals are
+    centred, and its distribution is widened for the fitted degrees of freedom.
+
+    `expected_variance` is as in `strata_of`.
     """
     stratum, factors, regressors = strata_of(people, context, effects, expected_variance)
-    centred = effects.score - (np.bincount(stratum, effects.score) / np.bincount(stratum))[stratum]
-    laws = [Empirical(centred[stratum == k] * np.sqrt(factor)) for k, factor in enumerate(factors)]
+    stratum_means = np.bincount(stratum, effects.score) / np.bincount(stratum)
+    centred = effects.score - stratum_means[stratum]
+
+    laws = []
+    for number, factor in enumerate(factors):
+        residuals = centred[stratum == number]
+        laws.append(Empirical(residuals * np.sqrt(factor)))
     law = Stratified(laws, stratum) if stratum.any() else laws[0]
-    is_local = context.safeguards.matches_local_variance
-    return Null(law, centred, regressors, people.samples, effects, strata=stratum, has_local_variance=is_local)
+
+    return Null(
+        law,
+        centred,
+        regressors,
+        people.samples,
+        effects,
+        strata=stratum,
+        has_local_variance=context.safeguards.matches_local_variance,
+    )
 
 
 class Strata(NamedTuple):
+    """Groups of samples whose residuals have about the same variance."""
+
     of_person: np.ndarray
+    """Each sample's stratum, from 0 up."""
     factors: np.ndarray
-    """On each stratum's variance, to allow for the fitted covariates."""
+    """For each stratum, its errors' variance over its residuals': about 1 / (1 - its mean leverage)."""
     regressors: Regressors
-    """What the genotypes are adjusted for."""
+    """The covariates for which each genotype is adjusted."""
 
 
 def strata_of(
     people: Trait, context: Context, effects: EffectModel, expected_variance: np.ndarray | None = None
 ) -> Strata:
-    design, covariates = people.design, people.covariates
+    """Cut the samples into strata, by a log-linear model of their squared scores on the covariates.
+
+    `expected_variance` has the null model's variance for each sample, whose logarithm is then one more covariate of
+    that model. It must not depend on the sample's outcome.
+    """
+    safeguards = context.safeguards
+    design = people.design
+    covariates = people.covariates
     if expected_variance is not None:
-        expected = "", np.log(np.maximum(expected_variance, 1e-12 * expected_variance.max()))
-        covariates = replace(covariates, numeric=[*covariates.numeric, expected])
+        least_variance = _LEAST_VARIANCE_SHARE * expected_variance.max()
+        log_variance = np.log(np.maximum(expected_variance, least_variance))
+        covariates = replace(covariates, numeric=[*covariates.numeric, ("", log_variance)])
         design = build_design(covariates)
-    stratum, is_curved = variance_strata(
-        design, effects.score, covariates if context.safeguards.tests_for_strata else None
-    )
-    if not context.safeguards.allows_for_fitted_covariates:
+
+    # Without the covariates, strata are cut with no test for unequal variance first.
+    tested_covariates = covariates if safeguards.tests_for_strata else None
+    stratum, is_curved = variance_strata(design, effects.score, tested_covariates)
+    if not safeguards.allows_for_fitted_covariates:
         return Strata(stratum, np.ones(stratum.max() + 1), people.regressors)
+
     factors = unbiasing_factors(people.regressors, people.design.rank, effects.information, stratum)
-    if not (is_curved and stratum.any()):
-        return Strata(stratum, factors, people.regressors)
     # Residuals are centred in each stratum, so a genotype's differences between strata are no part of its score, and
     # must be no part of its variance. Where the strata follow a line in the covariates, those take them out already.
-    as_factor = Factor("", stratum, list(map(str, range(factors.size))))
-    with_strata = replace(people.covariates, factors=[*people.covariates.factors, as_factor])
-    return Strata(stratum, factors, Regressors.of(build_design(with_strata)))
+    if is_curved and stratum.any():
+        return Strata(stratum, factors, _regressors_with_strata(people, stratum, factors.size))
+    return Strata(stratum, factors, people.regressors)
+
+
+def _regressors_with_strata(people: Trait, stratum: np.ndarray, n_strata: int) -> Regressors:
+    """The trait's covariates, and the strata as one more categorical covariate."""
+    labels = [str(number) for number in range(n_strata)]
+    factors = [*people.covariates.factors, Factor("", stratum, labels)]
+    covariates = replace(people.covariates, factors=factors)
+    return Regressors.of(build_design(covariates))
 
 
 def covariances(correlations: "sparse.csr_array | np.ndarray", variance: np.ndarray) -> Any:
-    """In the same form. None if nobody is related."""
-    spread = np.sqrt(variance)
+    """The matrix of correlation_ij sqrt(variance_i variance_j), dense or sparse as `correlations` is.
+
+    None if that is sparse and empty, so that nobody is related.
+    """
+    deviations = np.sqrt(variance)
     if isinstance(correlations, np.ndarray):
-        scaled = correlations * spread
-        scaled *= spread[:, None]
+        scaled = correlations * deviations
+        scaled *= deviations[:, None]  # In place, since the matrix can be very large.
         return scaled
-    return (correlations * spread[:, None] * spread).tocsr() if correlations.nnz else None
+    if not correlations.nnz:
+        return None
+    return (correlations * deviations[:, None] * deviations).tocsr()

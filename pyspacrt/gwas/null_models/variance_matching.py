@@ -1,8 +1,13 @@
-"""Variance ratios that match a model's score variance to the one under redrawn genotypes.
+"""Variance ratios that match a model's score variance to the retrospective one, under resampled genotypes.
 
-If the genotypes are redrawn with a covariance in proportion to K, and the residuals e stay, then Var S is in proportion
-to e' K e, however the people were ascertained. A model gives a genotype g the variance g' P g, whose mean is in the
-same proportion to tr(P K). Here P = C - C X (X' C X)^-1 X' C, and C is the covariance that it gives the residuals.
+If the genotypes are resampled with a covariance in proportion to the GRM K, while the residuals e stay fixed, then
+Var S is in proportion to e' K e, however the samples were ascertained. A model gives a genotype g the variance g' P g,
+whose mean is in the same proportion to tr(P K). Here
+
+    P = C - C X (X' C X)^-1 X' C
+
+where X is the design, and C is the covariance that the model gives the residuals. So the model's variance must be
+multiplied by e' K e / tr(P K). The two functions here give the two factors of that, which docs/methods.md calls rho.
 """
 
 from typing import Any
@@ -14,36 +19,66 @@ from pyspacrt.models.leverage import allowed_leverage
 from pyspacrt.models.regressors import LeastSquares
 
 _LEAST_RATIO = 1e-3
+"""Keeps a score's variance positive."""
+_RANK_TOLERANCE = 1e-12
+"""An eigenvalue of X' C X under this share of the largest counts as 0."""
 
 
 def relatives_ratio(null: Null, kinship: Any) -> float:
-    """e' K e / tr(P K), over e' e / tr(P). So it is 1 if K is the identity."""
-    residual, design, own = null.residual * null.factor, null.regressors.matrix(), kinship.diagonal()
-    variance = null.variances
-    loadings = variance[:, None] * design + (0 if null.cross is None else null.cross @ design)
-    values, vectors = np.linalg.eigh(design.T @ loadings)
-    is_spanned = values > 1e-12 * values.max()
-    # P is C less the outer product of these.
-    taken = loadings @ (vectors[:, is_spanned] / np.sqrt(values[is_spanned]))
-    between = 0 if null.cross is None else (null.cross * kinship).sum()
-    modelled = own @ variance + between - np.sum(taken * (kinship @ taken))
-    modelled_alone = variance.sum() - np.sum(taken**2)
-    shown, shown_alone = residual @ (kinship @ residual), residual @ residual
-    if not (modelled > 0 and shown_alone > 0):
+    """The part that is due to relatives: e' K e / tr(P K), over e' e / tr(P). It is 1 if K is the identity.
+
+    `kinship` is K, samples x samples, dense or sparse.
+    """
+    scores = null.residual * null.factor
+    variances = null.variances
+    root = _root_of_fitted_part(null)
+
+    # With P = C - L L', tr(P K) = tr(C K) - tr(L' K L).
+    on_diagonal = kinship.diagonal() @ variances
+    off_diagonal = 0 if null.cross is None else (null.cross * kinship).sum()
+    modelled = on_diagonal + off_diagonal - np.sum(root * (kinship @ root))
+    modelled_if_unrelated = variances.sum() - np.sum(root**2)
+
+    observed = scores @ (kinship @ scores)
+    observed_if_unrelated = scores @ scores
+    if not (modelled > 0 and observed_if_unrelated > 0):
         return 1.0
-    return max(float(shown / shown_alone * modelled_alone / modelled), _LEAST_RATIO)
+    ratio = observed / observed_if_unrelated * modelled_if_unrelated / modelled
+    return max(float(ratio), _LEAST_RATIO)
+
+
+def _root_of_fitted_part(null: Null) -> np.ndarray:
+    """L, samples x rank, with L L' = C X (X' C X)^-1 X' C: the covariance that fitting the covariates removes.
+
+    The inverse is a pseudo-inverse, from the eigenvectors of X' C X, so the design need not have full rank.
+    """
+    design = null.regressors.matrix()
+    weighted_design = null.variances[:, None] * design  # C X
+    if null.cross is not None:
+        weighted_design = weighted_design + null.cross @ design
+    eigenvalues, eigenvectors = np.linalg.eigh(design.T @ weighted_design)
+    is_spanned = eigenvalues > _RANK_TOLERANCE * eigenvalues.max()
+    inverse_root = eigenvectors[:, is_spanned] / np.sqrt(eigenvalues[is_spanned])
+    return weighted_design @ inverse_root
 
 
 def overfitting_ratio(null: Null) -> float:
-    """e' e / tr(P) in a logistic model, as far as its mean leverage is worth allowing for.
+    """The part that is due to overfitting in a logistic model: e' e / tr(P), and at least 1.
 
-    Fitted probabilities are too extreme, so their variances are too small, by about the mean leverage.
+    Fitted probabilities are too extreme, so their variances w are too small, by about the mean leverage. With the
+    leverages h, tr(P) = sum w (1 - h). The ratio is raised to a power that rises from 0 to 1 as the mean leverage
+    becomes worth allowing for; see `models.leverage`.
     """
     weights = null.law.variance
-    # No leverage is over 1, and they sum to the rank. This bound saves a pass over a large cohort.
-    if not allowed_leverage(null.regressors.width * weights.max() / weights.sum()):
+    # The leverages sum to the rank, which bounds their weighted mean. That saves a pass over a large cohort.
+    bound_on_mean = null.regressors.width * weights.max() / weights.sum()
+    if not allowed_leverage(bound_on_mean):
         return 1.0
+
     leverages = LeastSquares(null.regressors, weights).squared_lengths() * weights
     mean_leverage = weights @ leverages / weights.sum()
-    ratio = max(null.residual @ null.residual / (weights @ (1 - leverages)), 1)
-    return float(ratio ** (allowed_leverage(mean_leverage) / mean_leverage))
+    observed = null.residual @ null.residual
+    modelled = weights @ (1 - leverages)
+    ratio = max(observed / modelled, 1)
+    share_allowed = allowed_leverage(mean_leverage) / mean_leverage
+    return float(ratio**share_allowed)
