@@ -1,8 +1,13 @@
-"""A GWAS as a job of variant blocks. The traits of one job share one pass over the genotypes."""
+"""A GWAS as a job of variant blocks, which `scan` runs on threads, processes or a cluster.
+
+The traits of one job share one pass over the genotypes. They are divided into *panels*, whose rows are stored apart. A
+block is read in *pieces*, each of one chromosome. Every trait's scorer tests each piece, and the block returns a table
+for each panel. Under `max_p` the table keeps only the small p-values, and a `Tally` describes the others.
+"""
 
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import chain
 from typing import NamedTuple
@@ -26,10 +31,17 @@ from pyspacrt.scan.job import Job, Part
 from pyspacrt.tails.ladder import could_be_under
 
 _planning = threading.Lock()
+"""Held while a plan is looked up or made, so that threads share one."""
 _LEAST_FOR_SINGLE = 30_000
-"""Samples. With fewer, the product is no great part of a scan, and keeps all its digits."""
+"""The fewest samples for single precision. With fewer, the product is no great part of a scan, and keeps all its
+digits."""
+_OVERSAMPLING = 4
+"""The blocks together keep this many times as many points as the Manhattan plot shows."""
 _LEAST_POINTS = 16
 """Of each trait's sample for the Manhattan plot, in one block."""
+
+PanelScorers = tuple[tuple[Scorer | None, ...], ...]
+"""For each panel, the scorer of each of its traits on one chromosome. None stands for a fit that failed."""
 
 
 def trait_name(model: Fitted) -> str:
@@ -41,7 +53,7 @@ class TraitTests(NamedTuple):
 
     model: Fitted
     cases: Group | None
-    """None unless it is binary."""
+    """Which of the genotyped samples are cases. None unless the trait is binary."""
 
     @property
     def name(self) -> str:
@@ -50,61 +62,97 @@ class TraitTests(NamedTuple):
 
 @dataclass(frozen=True)
 class _Shared:
+    """What every block of a job needs."""
+
     panels: list[list[TraitTests]]
-    """Each panel's rows are stored apart."""
     n_file: int
+    """The number of samples in the genotype file."""
     settings: VariantSettings
     sizes: dict[str, tuple[int, int]]
     """The binary traits' numbers of cases and of controls."""
     points: int
-    """As a block's `Tally` takes them."""
-    plans: dict[tuple[tuple[Scorer | None, ...], ...], Plan] = field(default_factory=dict)
+    """The size of each sample for the Manhattan plot, in one block's `Tally`."""
+    plans: dict[PanelScorers, Plan] = field(default_factory=dict)
+    """The latest scorers, with the plan of the matrix products that they share."""
 
     @property
     def precision(self) -> Precision:
+        """Of the sums over each variant's carriers."""
         if self.n_file < _LEAST_FOR_SINGLE:
             return DOUBLE
-        return ROUGH if self.settings.max_p else SINGLE if self.settings.tail.tail == "checked" else DOUBLE
+        if self.settings.max_p:
+            return ROUGH  # These sums only choose the tests that are then redone in double precision.
+        if self.settings.tail.tail == "checked":
+            return SINGLE  # The other tails promise more digits.
+        return DOUBLE
 
-    def scorers_and_plan(self, chromosome: str) -> tuple[tuple[tuple[Scorer | None, ...], ...], Plan]:
-        """The scorers are in panels, as the traits are."""
-        scorers = tuple(tuple(scorer_for(trait.model, chromosome) for trait in panel) for panel in self.panels)
+    def scorers_and_plan(self, chromosome: str) -> tuple[PanelScorers, Plan]:
+        """Every trait's scorer for this chromosome, and the plan of their products."""
+        by_panel = []
+        for panel in self.panels:
+            by_panel.append(tuple(scorer_for(trait.model, chromosome) for trait in panel))
+        scorers = tuple(by_panel)
         with _planning:
             if scorers not in self.plans:
                 self.plans.clear()  # LOCO fits change with the chromosome.
-                settings = self.settings.rough if self.settings.max_p else self.settings
-                tables = [
-                    [table for scorer in filter(None, panel) for table in scorer.tables(settings)] for panel in scorers
-                ]
-                every = zip(chain(*self.panels), chain(*scorers), strict=True)
-                cases = {scorer.people: trait.cases for trait, scorer in every if scorer and trait.cases}
-                self.plans[scorers] = Plan(tables, cases, self.precision)
+                self.plans[scorers] = self._plan_for(scorers)
             return scorers, self.plans[scorers]
+
+    def _plan_for(self, scorers: PanelScorers) -> Plan:
+        """Gather the tables of weights that each scorer needs summed over the carriers, and each trait's cases."""
+        settings = _first_settings(self.settings)
+        tables = []
+        cases = {}
+        for panel, panel_scorers in zip(self.panels, scorers, strict=True):
+            panel_tables = []
+            for trait, scorer in zip(panel, panel_scorers, strict=True):
+                if scorer is None:
+                    continue
+                panel_tables.extend(scorer.tables(settings))
+                if trait.cases:
+                    cases[scorer.people] = trait.cases
+            tables.append(panel_tables)
+        return Plan(tables, cases, self.precision)
+
+
+def _first_settings(settings: VariantSettings) -> VariantSettings:
+    """Those of the test that every variant gets. Under `max_p` it has only a normal p-value, and no effect size."""
+    return settings.rough if settings.max_p else settings
 
 
 def gwas_job(
     source: GenotypeSource, nulls: NullModels, panels: Sequence[list[Fitted]], settings: VariantSettings, threads: int
 ) -> Job:
-    """Its function returns a `Part` for each panel of the models."""
-    n = len(source.samples)
-    traits = [with_cases(nulls, models, n) for models in panels]
-    points = max(4 * points_a_trait(len(nulls.names)) // max(source.block_count, 1), _LEAST_POINTS)
-    shared = _Shared(traits, n, settings, nulls.cases_and_controls(), points)
-    if not any(isinstance(model, TraitModel) and model.chromosomes for model in chain(*panels)):
-        shared.scorers_and_plan("")  # Helper processes then share the plan.
+    """The job that tests the source's variants against these models. Each block gives a `Part` for each panel."""
+    n_file = len(source.samples)
+    traits = [with_cases(nulls, models, n_file) for models in panels]
+    points_in_all_blocks = _OVERSAMPLING * points_a_trait(len(nulls.names))
+    points_a_block = max(points_in_all_blocks // max(source.block_count, 1), _LEAST_POINTS)
+    shared = _Shared(traits, n_file, settings, nulls.cases_and_controls(), points_a_block)
+
+    has_loco_fits = any(isinstance(model, TraitModel) and model.chromosomes for model in chain(*panels))
+    if not has_loco_fits:
+        # One plan serves all chromosomes. If it is made now, helper processes share it.
+        shared.scorers_and_plan("")
     return Job(_test_block, shared, source.block_count, source.block, threads)
 
 
 def with_cases(nulls: NullModels, models: list[Fitted], n: int) -> list[TraitTests]:
-    def cases(model: Fitted) -> Group | None:
-        known = np.empty(0, int) if isinstance(model, str) or model.cases is None else model.cases
-        return Group.of(known, n) if nulls.is_binary(trait_name(model)) else None
-
-    return [TraitTests(model, cases(model)) for model in models]
+    """Each model with its cases among the `n` genotyped samples. A binary trait whose fit failed has an empty group."""
+    traits = []
+    for model in models:
+        if not nulls.is_binary(trait_name(model)):
+            cases = None
+        elif isinstance(model, str) or model.cases is None:
+            cases = Group.of(np.empty(0, int), n)
+        else:
+            cases = Group.of(model.cases, n)
+        traits.append(TraitTests(model, cases))
+    return traits
 
 
 def scorer_for(model: Fitted, chromosome: str) -> Scorer | None:
-    """None if the fit failed."""
+    """The model's scorer for this chromosome. None if the trait's fit failed, or this chromosome's LOCO fit does."""
     if isinstance(model, str):
         return None
     try:
@@ -116,81 +164,106 @@ def scorer_for(model: Fitted, chromosome: str) -> Scorer | None:
         return None
 
 
+class _PanelResults:
+    """One panel's results in one block, gathered piece by piece."""
+
+    def __init__(self, panel: list[TraitTests], shared: _Shared) -> None:
+        self._names = [trait.name for trait in panel]
+        self._are_binary = [trait.cases is not None for trait in panel]
+        self._max_p = shared.settings.max_p
+        self._kept: list[Rows] = []
+        self._tally = Tally(shared.sizes, self._names, shared.points) if self._max_p else None
+        """Of the tests that `max_p` leaves out."""
+
+    def add(self, rows: Rows, piece: Piece, batch: Batch) -> None:
+        """Keep a piece's rows. Under `max_p`, those that are not under it go to the tally instead."""
+        if self._tally is not None:
+            is_kept = np.exp(rows.values["log_pvalue"]) < self._max_p
+            left_out = rows.take(np.flatnonzero(~is_kept))
+            self._tally.add(_as_tests(left_out, rows.variant[0], piece, batch))
+            rows = rows.take(np.flatnonzero(is_kept))
+        self._kept.append(rows)
+
+    def finish(self, variants: list[Variant]) -> Part:
+        """The panel's table. `variants` are all of the block's."""
+        rows = Rows.joined(self._kept)
+        self._kept.clear()  # That frees the pieces' arrays before the table is made.
+        frame = variant_frame(rows, variants, self._names, self._are_binary, self._max_p)
+        tally = None if self._tally is None else self._tally.stored()
+        return Part(frame, rows.variant, tally)
+
+
+def _as_tests(rows: Rows, first_variant: int, piece: Piece, batch: Batch) -> Tests:
+    """Some of a piece's rows, as a tally takes them. The piece starts at the place `first_variant` in its block."""
+    places = rows.variant - first_variant
+    positions = np.array([variant.base_pair_location for variant in piece.variants])
+    values = rows.values
+    controls = values["called"] - values["cases"]
+    return Tests(
+        trait=rows.trait,
+        status=values["status"],
+        strength=0.0 - values["log_pvalue"] / np.log(10),  # Subtracting gives p = 1 a zero without a sign.
+        frequency=values["frequency"],
+        chromosome=pd.Categorical.from_codes(np.zeros(places.size, np.int8), [batch.chromosome]),
+        position=positions[places],
+        ids=batch.ids[places],
+        called=np.column_stack([values["cases"], controls]),
+    )
+
+
 def _test_block(shared: _Shared, block: VariantBlock) -> list[Part]:
+    """Test a block's variants against every trait. It returns the rows of each panel."""
     variants: list[Variant] = []
-    kept: list[list[Rows]] = [[] for _ in shared.panels]
-    tallies = [
-        Tally(shared.sizes, (trait.name for trait in panel), shared.points) if shared.settings.max_p else None
-        for panel in shared.panels
-    ]
+    results = [_PanelResults(panel, shared) for panel in shared.panels]
     for piece in block.pieces():
-        for found, tally, (batch, tables) in zip(kept, tallies, _test_piece(shared, piece), strict=True):
-            every = Rows.of(tables, len(variants))
-            found.append(_under_max_p(every, piece, batch, shared.settings, tally) if tally else every)
+        _test_piece(shared, piece, len(variants), results)
         variants += piece.variants
-    parts = []
-    for panel, tally in zip(shared.panels, tallies, strict=True):
-        rows, names = Rows.joined(kept.pop(0)), [trait.name for trait in panel]
-        frame = variant_frame(
-            rows, variants, names, [trait.cases is not None for trait in panel], shared.settings.max_p
-        )
-        parts.append(Part(frame, rows.variant, tally.stored() if tally else None))
-    return parts
+    return [panel_results.finish(variants) for panel_results in results]
 
 
-def _test_piece(shared: _Shared, piece: Piece) -> Iterator[tuple[Batch, list[VariantTable]]]:
-    """For each panel, a table for each of its traits."""
+def _test_piece(shared: _Shared, piece: Piece, first_variant: int, results: list[_PanelResults]) -> None:
+    """Add a piece's tests to each panel's results. The piece starts at the place `first_variant` in its block."""
     scorers, plan = shared.scorers_and_plan(piece.variants[0].chromosome)
     batch = Batch.of(piece, shared.n_file, shared.settings.coding, plan)
-    for panel, of_panel in zip(shared.panels, scorers, strict=True):
-        tests = zip(of_panel, panel, strict=True)
-        yield batch, [_test_trait(batch, scorer, trait.cases, shared.settings) for scorer, trait in tests]
+    for panel, panel_scorers, panel_results in zip(shared.panels, scorers, results, strict=True):
+        tables = []
+        for trait, scorer in zip(panel, panel_scorers, strict=True):
+            tables.append(_test_trait(batch, scorer, trait.cases, shared.settings))
+        panel_results.add(Rows.of(tables, first_variant), piece, batch)
+        # Only one panel's sums are held at a time.
         batch.allele_sums.forget()
         batch.coded_sums.forget()
 
 
 def _test_trait(batch: Batch, scorer: Scorer | None, cases: Group | None, settings: VariantSettings) -> VariantTable:
-    """Under `max_p`, all get normal p-values, and those that could be kept are then tested in full.
+    """One trait's results for a batch of variants.
 
-    That second test is in double precision. So is one for each variant whose variance may have been lost to rounding.
+    Some variants are tested a second time, in full and in double precision: those whose variance may have been lost to
+    rounding and, under `max_p`, those whose normal p-value shows that they could be kept.
     """
     table = VariantTable(batch.ids.size)
     if scorer is None:
         table.outcomes.skip(slice(None), "fit_failed")
         return table
-    _fill(table, batch, scorer, cases, settings.rough if settings.max_p else settings)
-    is_redone = table.may_be_rounding() & (batch.allele_sums.plan.precision != DOUBLE)
+    _fill(table, batch, scorer, cases, _first_settings(settings))
+
+    is_single_precision = batch.allele_sums.plan.precision != DOUBLE
+    is_redone = table.may_be_rounding() & is_single_precision
     if settings.max_p:
-        out = table.outcomes
+        outcomes = table.outcomes
         is_redone |= could_be_under(
-            settings.max_p, settings.tail, out.log_pvalue, out.z, table.skew, scorer.sums_counts
+            settings.max_p, settings.tail, outcomes.log_pvalue, outcomes.z, table.skew, scorer.sums_counts
         )
-    if (redone := np.flatnonzero(is_redone)).size:
-        _fill(again := VariantTable(redone.size), batch.only(redone), scorer, cases, settings)
-        table.put(redone, again)
+    redone = np.flatnonzero(is_redone)
+    if redone.size:
+        second_table = VariantTable(redone.size)
+        _fill(second_table, batch.only(redone), scorer, cases, settings)
+        table.put(redone, second_table)
     return table
 
 
 def _fill(table: VariantTable, batch: Batch, scorer: Scorer, cases: Group | None, settings: VariantSettings) -> None:
+    """Write the batch's tests into the table, with a binary trait's counts among its cases."""
     scorer.test(batch, settings, table)
     if cases:
         table.cases, table.effect_count_in_cases = count_in_cases(batch, scorer.people, cases)
-
-
-def _under_max_p(rows: Rows, piece: Piece, batch: Batch, settings: VariantSettings, tally: Tally) -> Rows:
-    """The others are added to the tally."""
-    is_kept = np.exp(rows.values["log_pvalue"]) < settings.max_p
-    others = rows.take(np.flatnonzero(~is_kept))
-    places, values = others.variant - rows.variant[0], others.values
-    tests = Tests(
-        others.trait,
-        values["status"],
-        0.0 - values["log_pvalue"] / np.log(10),
-        values["frequency"],
-        pd.Categorical.from_codes(np.zeros(places.size, np.int8), [batch.chromosome]),
-        np.array([variant.base_pair_location for variant in piece.variants])[places],
-        batch.ids[places],
-        np.column_stack([values["cases"], values["called"] - values["cases"]]),
-    )
-    tally.add(tests)
-    return rows.take(np.flatnonzero(is_kept))

@@ -1,4 +1,4 @@
-"""Several traits' results for some variants, as the rows of a GWAS's table."""
+"""The last step of a block of a GWAS: several traits' results for its variants become the rows of one table."""
 
 from collections.abc import Sequence
 from operator import attrgetter
@@ -13,28 +13,38 @@ from pyspacrt.scan.outcomes import Outcomes
 
 
 class Rows(NamedTuple):
-    """Variant by variant, and within a variant trait by trait."""
+    """Results as arrays with an entry for each test: variant by variant, and within a variant trait by trait."""
 
     variant: np.ndarray
-    """Its place in the block."""
+    """The variant's place in the block."""
     trait: np.ndarray
+    """The trait's place in its panel."""
     values: dict[str, np.ndarray]
     """By the names of `VariantTable.arrays`."""
 
     @classmethod
     def of(cls, tables: Sequence[VariantTable], first_variant: int) -> "Rows":
-        """From a table for each trait."""
-        every = [table.arrays() for table in tables]
-        values = {name: np.array([arrays[name] for arrays in every]).T.ravel() for name in every[0]}
-        variant, trait = np.divmod(np.arange(values["beta"].size, dtype=np.int32), len(tables))
+        """Interleave a table for each trait. All have the same variants, which start at this place in the block."""
+        by_trait = [table.arrays() for table in tables]
+        values = {}
+        for name in by_trait[0]:
+            traits_by_variants = np.array([arrays[name] for arrays in by_trait])
+            values[name] = traits_by_variants.T.ravel()
+        row_numbers = np.arange(values["beta"].size, dtype=np.int32)
+        variant, trait = np.divmod(row_numbers, len(tables))
         return cls(first_variant + variant, trait, values)
 
     @classmethod
     def joined(cls, parts: Sequence["Rows"]) -> "Rows":
-        parts = parts or [cls.of([VariantTable(0)], 0)]  # A block may have no chosen variant.
-        values = {name: np.concatenate([part.values[name] for part in parts]) for name in parts[0].values}
-        variants, traits, _ = zip(*parts, strict=True)
-        return cls(np.concatenate(variants), np.concatenate(traits), values)
+        """The rows of these parts, one after another."""
+        if not parts:  # A block may have no chosen variant.
+            parts = [cls.of([VariantTable(0)], 0)]
+        values = {}
+        for name in parts[0].values:
+            values[name] = np.concatenate([part.values[name] for part in parts])
+        variant = np.concatenate([part.variant for part in parts])
+        trait = np.concatenate([part.trait for part in parts])
+        return cls(variant, trait, values)
 
     def take(self, chosen: np.ndarray) -> "Rows":
         values = {name: column[chosen] for name, column in self.values.items()}
@@ -44,47 +54,74 @@ class Rows(NamedTuple):
 def variant_frame(
     rows: Rows, variants: list[Variant], traits: list[str], are_binary: list[bool], max_p: float | None
 ) -> pd.DataFrame:
-    """docs/outputs.md describes the columns."""
+    """The rows as a table, whose columns docs/outputs.md describes.
+
+    `variants` are all of the block's. `traits` has the names of the panel's traits, and `are_binary` a flag for each.
+    """
     values = rows.values
-    used, places = np.unique(rows.variant, return_inverse=True)
-    chosen = variants if used.size == len(variants) else [variants[k] for k in used.tolist()]
+    # A variant's fields are read once, and only if it has a row.
+    used, variant_of_row = np.unique(rows.variant, return_inverse=True)
+    if used.size < len(variants):
+        variants = [variants[place] for place in used.tolist()]
 
-    def field(name: str, kind: type = object) -> np.ndarray:
-        return np.fromiter(map(attrgetter(name), chosen), kind, len(chosen))
+    def field(name: str, dtype: type = object) -> np.ndarray:
+        """For each variant."""
+        return np.fromiter(map(attrgetter(name), variants), dtype, len(variants))
 
-    def label(name: str) -> pd.Categorical:
+    def categorical(name: str) -> pd.Categorical:
+        """For each row."""
         codes, distinct = pd.factorize(field(name))
-        return pd.Categorical.from_codes(codes[places], pd.Index(distinct, dtype=object), validate=False)
+        categories = pd.Index(distinct, dtype=object)
+        return pd.Categorical.from_codes(codes[variant_of_row], categories, validate=False)
 
-    outcomes = Outcomes(0)
-    for name in list(vars(outcomes)):
-        setattr(outcomes, name, values[name])
-    tested = outcomes.columns()
+    tested = _outcomes_of(values).columns()
     called = np.nan_to_num(values["called"]).astype(np.int64)
     columns = {
-        "chromosome": label("chromosome"),
-        "base_pair_location": field("base_pair_location", np.int64)[places],
-        "effect_allele": label("effect_allele"),
-        "other_allele": label("other_allele"),
+        "chromosome": categorical("chromosome"),
+        "base_pair_location": field("base_pair_location", np.int64)[variant_of_row],
+        "effect_allele": categorical("effect_allele"),
+        "other_allele": categorical("other_allele"),
         "beta": values["beta"],
         "standard_error": values["standard_error"],
         "effect_allele_frequency": values["frequency"],
-        **{name: tested[name] for name in ("p_value", "neg_log_10_p_value")},
-        "id": field("id")[places],
+        "p_value": tested["p_value"],
+        "neg_log_10_p_value": tested["neg_log_10_p_value"],
+        "id": field("id")[variant_of_row],
         "trait": pd.Categorical.from_codes(rows.trait, pd.Index(traits, dtype=object)),
         "n": called,
         "minor_allele_count": values["minor_count"],
-        **{name: tested[name] for name in ("statistic", "z", "tail", "status")},
+        "statistic": tested["statistic"],
+        "z": tested["z"],
+        "tail": tested["tail"],
+        "status": tested["status"],
     }
     if any(are_binary):
-        # Beside quantitative traits, which have no cases, the column needs NaN.
-        cases = np.nan_to_num(values["cases"]).astype(np.int64) if all(are_binary) else values["cases"]
-        columns |= {
-            "n_cases": cases,
-            "n_controls": called - cases,
-            "effect_allele_count_cases": values["effect_count_in_cases"],
-            "effect_allele_count_controls": values["effect_count"] - values["effect_count_in_cases"],
-        }
+        columns |= _case_columns(values, called, all(are_binary))
     columns["info"] = values["info"]
-    # The column goes wherever the table does, so that nothing takes it for all the tests.
-    return pd.DataFrame(columns | ({"max_p": np.full(called.size, max_p)} if max_p else {}), copy=False)
+    if max_p:
+        # The column goes wherever the table does, so that nothing takes it for all the tests.
+        columns["max_p"] = np.full(called.size, max_p)
+    return pd.DataFrame(columns, copy=False)
+
+
+def _outcomes_of(values: dict[str, np.ndarray]) -> Outcomes:
+    """The arrays that came from each table's `outcomes`, put together as one again."""
+    outcomes = Outcomes(0)
+    for name in list(vars(outcomes)):
+        setattr(outcomes, name, values[name])
+    return outcomes
+
+
+def _case_columns(values: dict[str, np.ndarray], called: np.ndarray, are_all_binary: bool) -> dict[str, np.ndarray]:
+    """The numbers of samples and of effect alleles, among the cases and among the controls who have a call."""
+    cases = values["cases"]
+    # Beside quantitative traits, which have no cases, the column needs NaN.
+    if are_all_binary:
+        cases = np.nan_to_num(cases).astype(np.int64)
+    alleles_in_cases = values["effect_count_in_cases"]
+    return {
+        "n_cases": cases,
+        "n_controls": called - cases,
+        "effect_allele_count_cases": alleles_in_cases,
+        "effect_allele_count_controls": values["effect_count"] - alleles_in_cases,
+    }

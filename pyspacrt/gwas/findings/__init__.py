@@ -1,1 +1,1 @@
-"""What is read from a finished table."""
+"""What is read from a GWAS's results: its lead variants, uneven missing calls, and a tally of all its tests."""

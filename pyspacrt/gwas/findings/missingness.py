@@ -1,25 +1,38 @@
-"""Variants whose calls are missing more often in cases than in controls, or the other way round."""
+"""Differential missingness: variants whose calls are missing more often in cases than in controls, or the reverse.
+
+Each variant has a 2 x 2 table of called or missing by case or control. It gets the likelihood-ratio test of
+independence, G = 2 sum O log(O / E), on one degree of freedom. Pearson's statistic would be far too large when few
+missing calls are expected.
+"""
 
 import numpy as np
 from scipy import special
 
 _CHI_SQUARE = 23.9
-"""p = 1e-6, so that chance flags about one variant in a genome-wide scan."""
+"""The critical value for p = 1e-6, so that chance flags about one variant in a genome-wide scan."""
 _BY_CHANCE = 1e-5
-"""A share of flagged variants up to ten times that is no cause for a warning."""
+"""A share of flagged variants up to ten times that level is no cause for a warning."""
 
 
 def has_uneven_calls(called: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The places of the tests that do. Both are tests x 2: the cases and controls with a call, and all of them."""
-    rows = np.flatnonzero(called.sum(axis=1) < sizes.sum(axis=1))
-    called, sizes = called[rows], sizes[rows]
-    table = np.stack([called, sizes - called])
-    expected = table.sum(axis=2, keepdims=True) * sizes / sizes.sum(axis=1, keepdims=True)
-    # The likelihood ratio, since Pearson's statistic is far too large when few missing calls are expected.
-    return rows[2 * special.rel_entr(table, expected).sum(axis=(0, 2)) > _CHI_SQUARE]
+    """The places of the tests whose variant has differential missingness.
+
+    Both arrays are tests x 2, for cases and for controls. `called` counts those with a call, and `sizes` all of them.
+    """
+    with_missing = np.flatnonzero(called.sum(axis=1) < sizes.sum(axis=1))
+    called = called[with_missing]
+    sizes = sizes[with_missing]
+
+    # Both tables are (called, missing) x tests x (cases, controls).
+    observed = np.stack([called, sizes - called])
+    margins = observed.sum(axis=2, keepdims=True)
+    expected = margins * sizes / sizes.sum(axis=1, keepdims=True)
+    g_statistic = 2 * special.rel_entr(observed, expected).sum(axis=(0, 2))
+    return with_missing[g_statistic > _CHI_SQUARE]
 
 
 def uneven_calls_warning(trait: str, flagged: int, seen: int, example: str) -> str | None:
+    """The warning for a trait with `flagged` such variants out of `seen`. None if chance could explain so many."""
     if flagged <= _BY_CHANCE * seen:
         return None
     return (
