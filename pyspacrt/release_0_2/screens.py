@@ -1,4 +1,4 @@
-"""Screens as release 0.2.0 analysed them."""
+"""Screens as release 0.2.0 analysed them: without today's safeguards, and with two other defaults."""
 
 from dataclasses import replace
 
@@ -16,9 +16,14 @@ SAFEGUARDS = ScreenSafeguards(
     q_values_for_discoveries_only=False,
 )
 _MAX_GENE_SHARE = 0.05
+"""That release's default for the option `max_gene_share`."""
 
 
 def with_its_defaults(options: ScreenOptions) -> ScreenOptions:
-    """Depth was the UMIs of all but the largest genes, and guide noise was not allowed for."""
-    share = _MAX_GENE_SHARE if options.max_gene_share is None else options.max_gene_share
-    return replace(options, max_gene_share=share, guide_noise=options.guide_noise or "none")
+    """Fill in the options that the user left unset as that release did.
+
+    Depth was the UMIs of all but the largest genes, and guide noise was not allowed for.
+    """
+    max_gene_share = _MAX_GENE_SHARE if options.max_gene_share is None else options.max_gene_share
+    guide_noise = options.guide_noise or "none"
+    return replace(options, max_gene_share=max_gene_share, guide_noise=guide_noise)

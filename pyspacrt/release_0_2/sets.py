@@ -1,4 +1,8 @@
-"""Set tests as release 0.2.0 did them. It made each of SKAT's scores normal, which changed the statistic."""
+"""Set tests as release 0.2.0 did them.
+
+Today SKAT keeps its statistic, and takes its tail from the null model's distribution. That release kept the chi-squared
+mixture, and changed the statistic to suit it: each skewed score was replaced by the normal score with its p-value.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,78 +13,123 @@ from scipy import sparse, special
 
 from pyspacrt.kernels.tails.chi_squares import mixture_log_tail
 from pyspacrt.sets.columns import Column, Minor, collapsed
-from pyspacrt.sets.combine import Spectra
-from pyspacrt.sets.one_set import Scores, SetTester, pooled_weights
+from pyspacrt.sets.one_set import Scores, SetTester, Statistics, pooled_weights
 from pyspacrt.tails.result import Outcome
 from pyspacrt.tails.sides import normal_scores
 
 _LINKED = 0.1
-"""A correlation."""
+"""A set's variants are linked if two of their scores have a larger absolute correlation."""
 _JOINTLY_BELOW = 0.1
-"""A larger p-value of SKAT is left as it is."""
+"""A larger p-value of SKAT is left as it is, even for linked variants."""
+_TABULATED_SKEWS = (0.02, 100, 60)
+"""The least, the largest and the number of the skewnesses at which the lost variance is tabulated."""
+
+SumTest = Callable[[np.ndarray], tuple[float, float]]
+"""Given a coefficient for each weighted score, it returns the z and the log p-value of their sum."""
 
 
 class RescalingTester(SetTester):
+    """A `SetTester` that makes the scores normal, and always uses the chi-squared mixture."""
+
     @staticmethod
     def collapse(rarest: list[Minor], weights: np.ndarray, are_given: bool, n: int) -> Column:
+        """Even given weights are pooled, and a missing call counts as no copy."""
         return collapsed(rarest, pooled_weights(rarest, weights), n, fills_missing=False)
 
     def _needs_skewed_tail(self, log_pvalue: float) -> bool:
         return False
 
-    def _statistics(self, name: str, scores: Scores, is_refined: np.ndarray, burden: Outcome) -> tuple[float, float]:
+    def _statistics(self, name: str, scores: Scores, burden: Outcome) -> Statistics:
+        """The statistics of the normal scores that have the columns' p-values, and the burden test's."""
         if self._settings.variant.tail.tail == "normal":
-            return super()._statistics(name, scores, is_refined, burden)
+            return super()._statistics(name, scores, burden)
 
-        def jointly(coefficients: np.ndarray) -> tuple[float, float]:
-            column = scores.genotypes @ coefficients
-            table, _ = self._singly(name, sparse.csc_array(column[:, None] / column.max()), self._without_effects)
+        def test_sum(coefficients: np.ndarray) -> tuple[float, float]:
+            dosages = scores.genotypes @ coefficients
+            column = sparse.csc_array(dosages[:, None] / dosages.max())
+            table, _ = self._test_columns(name, column, self._column_settings)
             return table.outcomes.z[0], table.outcomes.log_pvalue[0]
 
-        third = np.bincount(self._people.samples, self._scorer.third_cumulants(), self._people.n_file)
-        skew = third @ scores.genotypes.power(3) / np.diag(scores.spectra.covariance) ** 1.5
-        squares = _skat_statistic(scores.z, scores.log_pvalues, is_refined, skew, scores.spectra, jointly)
-        return squares, float(normal_scores(burden.log_pvalue)) ** 2 * scores.spectra.burden_variance
+        sum_of_squares = _skat_statistic(scores, self._skewness(scores), test_sum)
+        burden_z = float(normal_scores(burden.log_pvalue))
+        return Statistics(sum_of_squares, squared_sum=burden_z**2 * scores.spectra.burden_variance)
+
+    def _skewness(self, scores: Scores) -> np.ndarray:
+        """Of each column's score, from its carriers: sum g^3 k3 / variance^(3/2), with k3 a sample's third cumulant."""
+        projector = self._projector
+        by_sample = np.bincount(projector.samples, self._scorer.third_cumulants(), projector.n_file)
+        third_cumulants = by_sample @ scores.genotypes.power(3)
+        return third_cumulants / np.diag(scores.spectra.covariance) ** 1.5
 
 
-def _skat_statistic(
-    z: np.ndarray,
-    log_pvalues: np.ndarray,
-    is_refined: np.ndarray,
-    skew: np.ndarray,
-    spectra: Spectra,
-    jointly: Callable[[np.ndarray], tuple[float, float]],
-) -> float:
-    """Each refined score becomes the normal one that has its p-value, and the others make up the lost variance.
+def _skat_statistic(scores: Scores, skewness: np.ndarray, test_sum: SumTest) -> float:
+    """SKAT's statistic, from scores that have been made normal.
 
-    If variants are linked, the scores of each sign are also tested as one sum, and shrunk as its tail asks. `jointly`
-    gives the z and the log p-value of the sum with these coefficients.
+    Each refined score becomes the normal one that has its p-value. That shortens the long tail and so loses variance,
+    which is added to the squares of the other scores. Linked variants can also be skewed together, so a small p-value
+    is checked against `_jointly_shrunk`, and the smaller statistic is kept.
     """
-    variances = np.diag(spectra.covariance)
-    lost = np.interp(np.abs(skew), *_lost_variance())
-    singly = variances @ (np.where(is_refined, normal_scores(log_pvalues), z) ** 2 + lost * ~is_refined)
-    correlations = np.triu(spectra.covariance / np.sqrt(np.outer(variances, variances)), 1)
-    if np.abs(correlations).max() <= _LINKED or mixture_log_tail(spectra.of(0.0), singly) > math.log(_JOINTLY_BELOW):
-        return singly
-    raw = z * np.sqrt(variances)
-    shrunk = raw.copy()
-    for side in filter(np.any, (raw > 0, raw < 0)):
-        joint_z, log_pvalue = jointly(np.abs(raw) * side)
-        if abs(joint_z) > 0:
-            shrunk[side] *= min(normal_scores(log_pvalue) / abs(joint_z), 1)
-    return min(singly, shrunk @ shrunk)
+    covariance = scores.spectra.covariance
+    variances = np.diag(covariance)
+    tabulated_skewness, tabulated_loss = _lost_variance()
+    lost = np.interp(np.abs(skewness), tabulated_skewness, tabulated_loss)
+    normal_z = np.where(scores.is_refined, normal_scores(scores.log_pvalues), scores.z)
+    added_back = lost * ~scores.is_refined
+    statistic = variances @ (normal_z**2 + added_back)
+
+    correlations = np.triu(covariance / np.sqrt(np.outer(variances, variances)), 1)
+    if np.abs(correlations).max() <= _LINKED:
+        return statistic
+    if mixture_log_tail(scores.spectra.of(0.0), statistic) > math.log(_JOINTLY_BELOW):
+        return statistic
+    shrunk = _jointly_shrunk(scores.z * np.sqrt(variances), test_sum)
+    return min(statistic, shrunk @ shrunk)
+
+
+def _jointly_shrunk(weighted_scores: np.ndarray, test_sum: SumTest) -> np.ndarray:
+    """Test the scores of each sign as one sum, in which each counts by its size, and shrink them as its tail asks.
+
+    The factor is the normal score with that sum's p-value, over its |z|, and at most 1.
+    """
+    shrunk = weighted_scores.copy()
+    for has_sign in (weighted_scores > 0, weighted_scores < 0):
+        if not has_sign.any():
+            continue
+        z, log_pvalue = test_sum(np.abs(weighted_scores) * has_sign)
+        if abs(z) > 0:
+            shrunk[has_sign] *= min(normal_scores(log_pvalue) / abs(z), 1)
+    return shrunk
 
 
 @cache
 def _lost_variance() -> tuple[np.ndarray, np.ndarray]:
-    """By skew: the mean of z^2 beyond |z| = 2, less that of the normal scores with the same tails, for a gamma law."""
-    skew = np.geomspace(0.02, 100, 60)
-    shape = 4 / skew**2
-    edge = shape + 2 * np.sqrt(shape)
-    above = [special.gammaincc(shape + k, edge) for k in range(3)]
-    squares = (shape + 1) * above[2] - 2 * shape * above[1] + shape * above[0]
-    below = [special.gammainc(shape + k, np.maximum(2 * shape - edge, 0)) for k in range(3)]
-    squares += (shape + 1) * below[2] - 2 * shape * below[1] + shape * below[0]
-    chance = above[0] + below[0]
-    normal_squares = special.gammaincc(1.5, special.ndtri(chance / 2) ** 2 / 2)
-    return skew, np.maximum(squares - normal_squares, 0)
+    """A grid of skewnesses, and the variance that a score loses at each when it is made normal beyond |z| = 2.
+
+    The score is taken to be a standardised gamma variable. The loss is E[z^2; |z| > 2], less the same partial moment of
+    a normal variable beyond the cutoff that has the same two-sided probability.
+    """
+    skewness = np.geomspace(*_TABULATED_SKEWS)
+    shape = 4 / skewness**2
+    # The gamma variable's mean and variance are both its shape.
+    upper_edge = shape + 2 * np.sqrt(shape)
+    lower_edge = np.maximum(2 * shape - upper_edge, 0)
+    upper_chance, upper_squares = _gamma_tail(special.gammaincc, shape, upper_edge)
+    lower_chance, lower_squares = _gamma_tail(special.gammainc, shape, lower_edge)
+
+    # For a normal Z, E[Z^2; |Z| > c] is the upper tail at c^2 of a chi-squared variable on 3 degrees of freedom.
+    cutoff = special.ndtri((upper_chance + lower_chance) / 2)
+    normal_squares = special.gammaincc(1.5, cutoff**2 / 2)
+    return skewness, np.maximum(upper_squares + lower_squares - normal_squares, 0)
+
+
+def _gamma_tail(tail: np.ufunc, shape: np.ndarray, edge: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For a gamma variable X, the probability of one tail, and E[(X - shape)^2 / shape] over that tail.
+
+    `tail` is the regularised incomplete gamma function of that side. The moment of X^k over a tail is its whole moment
+    times that function at shape + k.
+    """
+    chance = tail(shape, edge)
+    of_first_moment = tail(shape + 1, edge)
+    of_second_moment = tail(shape + 2, edge)
+    squares = (shape + 1) * of_second_moment - 2 * shape * of_first_moment + shape * chance
+    return chance, squares

@@ -1,4 +1,9 @@
-"""A set's genotypes as minor-allele dosages, and the columns that are tested in their place."""
+"""A set's genotypes as minor-allele dosages, and the columns that are tested in their place.
+
+A variant is read as `Carriers`, becomes a `Minor` among each trait's samples, and is tested as a `Column`. The
+ultra-rare variants are collapsed into one column. All three are sparse, and their `rows` are places in the genotype
+file. See "Variants and weights" in docs/set_methods.md.
+"""
 
 from typing import NamedTuple
 
@@ -9,67 +14,110 @@ from pyspacrt.io.genotypes.carriers import CarrierLists, Group
 from pyspacrt.io.genotypes.source import Piece
 from pyspacrt.io.variant_names import Variant
 
+_LEAST_CARRIER_DOSAGE = 0.5
+"""A dosage from here up rounds to a copy."""
+
 
 class Carriers(NamedTuple):
-    """One variant, kept after its piece has gone."""
+    """One variant's genotypes, copied so that they outlast the piece in which they were read."""
 
     rows: np.ndarray
+    """The samples whose genotype is not `base`."""
     values: np.ndarray
+    """Their differences from it. NaN is a missing call."""
     base: float
+    """The dosage of the effect allele in all other samples."""
     haploid: Group | None
+    """The samples that have one copy of the chromosome."""
     variant: Variant
 
     @classmethod
     def of(cls, piece: Piece, k: int) -> "Carriers":
+        """The piece's k-th variant."""
         rows, values = piece.genotypes.carriers(k)
-        return cls(rows.copy(), values.copy(), float(piece.genotypes.base[k]), piece.haploid[k], piece.variants[k])
+        base = float(piece.genotypes.base[k])
+        return cls(rows.copy(), values.copy(), base, piece.haploid[k], piece.variants[k])
 
 
 class Minor(NamedTuple):
-    """One variant's minor allele among one trait's samples. Haploid calls count twice, but once in `copies`."""
+    """One variant's minor allele among one trait's samples."""
 
     rows: np.ndarray
+    """The samples that have some of it, or have no call."""
     dosages: np.ndarray
-    """A missing call has the mean."""
+    """For each of the rows, from 0 to 2. A haploid call counts twice, and a missing call has the mean."""
     is_called: np.ndarray
+    """For each of the rows."""
     copies: float
+    """The minor allele count, in which a haploid call counts once."""
     frequency: float
+    """`copies` over the number of called alleles."""
     missing_share: float
+    """The share of the trait's samples that have no call."""
 
     @property
     def carriers(self) -> np.ndarray:
         """The rows whose call, or rounded dosage, has a copy."""
-        return self.rows[self.is_called & (self.dosages >= 0.5)]
+        return self.rows[self.is_called & (self.dosages >= _LEAST_CARRIER_DOSAGE)]
 
     @classmethod
-    def of(cls, variant: Carriers, people: Group) -> "Minor":
-        used = people.members[variant.rows]
-        rows = variant.rows[used]
-        dosages = variant.base + variant.values[used]
-        base = variant.base
+    def of(cls, variant: Carriers, samples: Group) -> "Minor":
+        """The variant among these samples.
+
+        Which allele is the minor one is decided among them too. A haploid call is stored as 0 or 2, like a
+        homozygote's, so it is halved in the count of copies, and adds one allele to the called ones.
+        """
+        rows, dosages = _minor_dosages(variant, samples)
         is_called = ~np.isnan(dosages)
-        called = people.size - np.count_nonzero(~is_called)
-        if base * (people.size - rows.size) + np.nansum(dosages) > called:
-            dosages, base = 2 - dosages, 2 - base
-        if base:
-            dense = base * people.members
-            dense[rows] = dosages
-            rows = np.flatnonzero(dense).astype(np.uint32)
-            dosages = dense[rows]
-            is_called = ~np.isnan(dense[rows])
-        total = count = float(np.nansum(dosages))
-        alleles = 2.0 * called
+        n_called = samples.size - np.count_nonzero(~is_called)
+        total_dosage = float(np.nansum(dosages))
+
+        copies = total_dosage
+        called_alleles = 2.0 * n_called
         if variant.haploid is not None:
             is_haploid = variant.haploid.members[rows]
-            count -= np.nansum(dosages[is_haploid]) / 2
-            alleles -= np.count_nonzero(variant.haploid.members & people.members) - np.count_nonzero(
-                is_haploid & ~is_called
-            )
-        filled = np.where(is_called, dosages, total / max(int(called), 1))
-        return cls(rows, filled, is_called, count, count / max(alleles, 1), 1 - called / people.size)
+            copies -= np.nansum(dosages[is_haploid]) / 2
+            n_haploid = np.count_nonzero(variant.haploid.members & samples.members)
+            n_haploid_missing = np.count_nonzero(is_haploid & ~is_called)
+            called_alleles -= n_haploid - n_haploid_missing
+
+        mean_dosage = total_dosage / max(int(n_called), 1)
+        return cls(
+            rows=rows,
+            dosages=np.where(is_called, dosages, mean_dosage),
+            is_called=is_called,
+            copies=copies,
+            frequency=copies / max(called_alleles, 1),
+            missing_share=1 - n_called / samples.size,
+        )
+
+
+def _minor_dosages(variant: Carriers, samples: Group) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the samples that have the minor allele or no call, and their dosages of it, with NaN for no call."""
+    is_used = samples.members[variant.rows]
+    rows = variant.rows[is_used]
+    base = variant.base
+    dosages = base + variant.values[is_used]
+
+    # If the effect allele's mean dosage is over 1, the other allele is the minor one.
+    n_called = samples.size - np.count_nonzero(np.isnan(dosages))
+    total_dosage = base * (samples.size - rows.size) + np.nansum(dosages)
+    if total_dosage > n_called:
+        dosages = 2 - dosages
+        base = 2 - base
+    if not base:
+        return rows, dosages
+
+    # The unlisted samples have the minor allele too, so the list is made anew.
+    dense = base * samples.members
+    dense[rows] = dosages
+    rows = np.flatnonzero(dense).astype(np.uint32)
+    return rows, dense[rows]
 
 
 class Column(NamedTuple):
+    """What a set's tests take as one variant: a real one, or the ultra-rare ones collapsed."""
+
     rows: np.ndarray
     dosages: np.ndarray
     weight: float
@@ -77,30 +125,50 @@ class Column(NamedTuple):
 
 
 def collapsed(variants: list[Minor], weights: np.ndarray, n: int, fills_missing: bool) -> Column:
-    """Each person's largest weighted dosage among these variants. A missing call adds what it is expected to."""
-    people, person = np.unique(np.concatenate([variant.rows for variant in variants]), return_inverse=True)
-    values = np.concatenate([variant.dosages for variant in variants])
+    """One column with each sample's largest weighted dosage among these variants, for a trait of `n` samples.
+
+    The `weights` are taken relative to the largest, which becomes the column's. With `fills_missing`, a missing call
+    adds what it is expected to; otherwise it counts as no copy.
+    """
+    # The variants' entries, end to end.
+    entry_rows = np.concatenate([variant.rows for variant in variants])
+    entry_dosages = np.concatenate([variant.dosages for variant in variants])
     is_called = np.concatenate([variant.is_called for variant in variants])
-    relative = np.repeat(weights / weights.max(), [variant.rows.size for variant in variants])
-    dosages = np.zeros(people.size)
-    np.maximum.at(dosages, person, relative * values * is_called)
+    entry_counts = [variant.rows.size for variant in variants]
+    entry_weights = np.repeat(weights / weights.max(), entry_counts)
+
+    rows, sample_of_entry = np.unique(entry_rows, return_inverse=True)
+    dosages = np.zeros(rows.size)
+    np.maximum.at(dosages, sample_of_entry, entry_weights * entry_dosages * is_called)
+
     if fills_missing and not is_called.all():
-        means = values * ~is_called
-        gain = np.bincount(person, means * np.maximum(relative - dosages[person], 0))
-        # Of several missing calls that are carriers', only one would count.
-        dosages += gain * special.exprel(-np.bincount(person, means))
+        # A missing call's mean dosage is about its chance of being a carrier's, which would raise the sample's largest
+        # dosage to that variant's weight.
+        chances = entry_dosages * ~is_called
+        rises = np.maximum(entry_weights - dosages[sample_of_entry], 0)
+        expected_rise = np.bincount(sample_of_entry, chances * rises)
+        # Of several missing calls that are carriers', only one would count. If their number is Poisson with the mean m,
+        # the chance of any is m times (1 - e^-m) / m.
+        expected_carried = np.bincount(sample_of_entry, chances)
+        dosages += expected_rise * special.exprel(-expected_carried)
+
     is_used = dosages > 0
     frequency = min(dosages.sum() / (2 * n), 0.5)
-    return Column(people[is_used], dosages[is_used], weights.max(), frequency)
+    return Column(rows[is_used], dosages[is_used], weights.max(), frequency)
 
 
 def as_matrix(columns: list[Column], n_file: int) -> sparse.csc_array:
-    ends = np.append(0, np.cumsum([column.rows.size for column in columns]))
-    rows, dosages = (np.concatenate([column[k] for column in columns]) for k in (0, 1))
-    return sparse.csc_array((dosages, rows.astype(np.int64), ends), shape=(n_file, len(columns)))
+    """The columns' dosages, without their weights: genotyped samples x columns."""
+    sizes = [column.rows.size for column in columns]
+    bounds = np.append(0, np.cumsum(sizes))
+    rows = np.concatenate([column.rows for column in columns])
+    dosages = np.concatenate([column.dosages for column in columns])
+    return sparse.csc_array((dosages, rows.astype(np.int64), bounds), shape=(n_file, len(columns)))
 
 
 def as_carrier_lists(matrix: sparse.csc_array) -> CarrierLists:
-    return CarrierLists(
-        matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint32), matrix.data, np.zeros(matrix.shape[1])
-    )
+    """The same matrix in the form that the single-variant scorers take, with a base dosage of 0."""
+    ends = matrix.indptr.astype(np.int64)
+    rows = matrix.indices.astype(np.uint32)
+    bases = np.zeros(matrix.shape[1])
+    return CarrierLists(ends, rows, matrix.data, bases)

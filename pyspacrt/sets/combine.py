@@ -1,4 +1,13 @@
-"""SKAT-O and Cauchy combinations. All p-values are natural logarithms."""
+"""SKAT-O (Lee et al. 2012) and the Cauchy combination (Liu and Xie 2020). All p-values are natural logarithms.
+
+Let s be the weighted scores of a set's m variants, with the covariance Sigma. A *blend* is the statistic
+
+    Q(rho) = (1 - rho) sum(s^2) + rho sum(s)^2 = s' R s,    R = (1 - rho) I + rho 1 1'
+
+which is SKAT's at rho = 0 and the squared burden at rho = 1. The code calls rho the burden's *share*. For normal
+scores, Q is a mixture of chi-squared variables, whose weights are the eigenvalues of R^(1/2) Sigma R^(1/2). SKAT-O's
+statistic is the least p-value over a grid of rho.
+"""
 
 import math
 
@@ -9,93 +18,169 @@ from pyspacrt.kernels.tails.chi_squares import mixture_log_tails, mixture_quanti
 from pyspacrt.tails.sides import normal_scores
 
 SHARES = (0.0, 0.01, 0.04, 0.09, 0.25, 0.5)
-"""SKAT-O's rho: the burden's share in each statistic, beside the burden itself (Lee et al. 2012)."""
+"""SKAT-O's grid of rho, without the burden test at 1."""
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(24)
+"""Gauss-Legendre quadrature on [-1, 1], for SKAT-O's integral."""
+_NEGLIGIBLE_VARIANCE = 1e-9
+"""A variance under this share of the scores' is rounding error."""
+_WORKSPACE_A_ROW = 64
+"""LAPACK needs room for a block of columns to run at full speed."""
+_INTEGRATED_LOGS = (-1e6, -1e-6)
+"""Outside this range of the least log p-value, SKAT-O reports it as it is."""
 _LARGEST_IN_CAUCHY = 0.99
-"""A discrete test's p of 1 would outweigh everything."""
+"""Larger p-values are lowered to this. A discrete test's p of 1 would outweigh everything."""
+_ASYMPTOTIC_BELOW = -30
+"""Under this log p, the Cauchy quantile is 1 / (pi p) to all digits."""
 
 
 def blend_root(matrix: np.ndarray, share: float) -> np.ndarray:
-    """R^(1/2) times the matrix, where s' R s = (1 - share) sum(s^2) + share sum(s)^2."""
-    apart = math.sqrt(1 - share)
-    together = math.sqrt(1 - share + share * len(matrix))
-    return apart * matrix + (together - apart) * matrix.mean(axis=0)
+    """R^(1/2) times a matrix of m rows, at rho = `share`.
+
+    R has the eigenvalue 1 - rho + rho m along the vector of ones, and 1 - rho at right angles to it.
+    """
+    across_ones = math.sqrt(1 - share)
+    along_ones = math.sqrt(1 - share + share * len(matrix))
+    return across_ones * matrix + (along_ones - across_ones) * matrix.mean(axis=0)
 
 
 class Spectra:
-    """The eigenvalues of every blend, from one reduction of the scores' covariance.
+    """The chi-squared mixture's weights for every blend, from one reduction of Sigma.
 
-    It is made tridiagonal in a basis that starts with the burden. A blend only rescales that first direction.
+    Sigma is made tridiagonal in an orthonormal basis that starts with the burden's direction, 1 / sqrt(m). R is
+    diagonal in any such basis, so each blend only rescales that tridiagonal matrix, whose eigenvalues come quickly.
     """
 
     def __init__(self, covariance: np.ndarray) -> None:
         self.covariance = covariance
-        self._size = size = len(covariance)
-        mirror = np.full(size, size**-0.5)
-        mirror[0] += 1
-        mirror /= math.sqrt(mirror[0])
-        image = covariance @ mirror
-        image -= mirror * (mirror @ image) / 2
-        reflected = covariance - np.outer(mirror, image)
-        reflected -= np.outer(image, mirror)
-        reduced = linalg.lapack.dsytrd(reflected.T, lower=1, lwork=64 * size, overwrite_a=1)
-        self._diagonal, self._beside = reduced[1:3]
-        self.burden_variance = size * self._diagonal[0]
+        """Sigma, variants x variants."""
+        self._size = len(covariance)
+        # From the lower triangle, LAPACK's reduction leaves the first basis vector as it is.
+        reflected = _with_burden_first(covariance)
+        reduced = linalg.lapack.dsytrd(reflected.T, lower=1, lwork=_WORKSPACE_A_ROW * self._size, overwrite_a=1)
+        self._diagonal = reduced[1]
+        self._off_diagonal = reduced[2]
+        """These two are the tridiagonal matrix: m entries, and m - 1."""
+        self.burden_variance = self._size * self._diagonal[0]
+        """Var sum(s) = 1' Sigma 1."""
 
-    def _eigenvalues(self, diagonal: np.ndarray, beside: np.ndarray) -> np.ndarray:
-        values = linalg.eigvalsh_tridiagonal(diagonal, beside, lapack_driver="sterf") if beside.size else diagonal
-        return np.ascontiguousarray(values[values > 1e-9 * self._diagonal.max()][::-1])
+    def _eigenvalues(self, diagonal: np.ndarray, off_diagonal: np.ndarray) -> np.ndarray:
+        """Of a symmetric tridiagonal matrix, from the largest down, without those that are 0 but for rounding."""
+        if off_diagonal.size:
+            ascending = linalg.eigvalsh_tridiagonal(diagonal, off_diagonal, lapack_driver="sterf")
+        else:
+            ascending = diagonal
+        is_positive = ascending > _NEGLIGIBLE_VARIANCE * self._diagonal.max()
+        return np.ascontiguousarray(ascending[is_positive][::-1])
 
     def of(self, share: float) -> np.ndarray:
-        """From the largest down."""
+        """The mixture's weights for Q at rho = `share`, from the largest down."""
+        # R's eigenvalues: along the burden, and in every other direction.
         first = 1 - share + share * self._size
-        diagonal, beside = (1 - share) * self._diagonal, (1 - share) * self._beside
+        others = 1 - share
+        diagonal = others * self._diagonal
         diagonal[0] = first * self._diagonal[0]
-        beside[:1] = math.sqrt(first * (1 - share)) * self._beside[:1]
-        return self._eigenvalues(diagonal, beside)
+        off_diagonal = others * self._off_diagonal
+        off_diagonal[:1] = math.sqrt(first * others) * self._off_diagonal[:1]  # One variant has no such entry.
+        return self._eigenvalues(diagonal, off_diagonal)
 
     def given_the_burden(self) -> np.ndarray:
+        """The eigenvalues of Cov(s | sum(s)), which is the Schur complement of the tridiagonal matrix's first entry."""
         diagonal = self._diagonal[1:].copy()
-        diagonal[:1] -= self._beside[:1] ** 2 / self._diagonal[0]
-        return self._eigenvalues(diagonal, self._beside[1:])
+        diagonal[:1] -= self._off_diagonal[:1] ** 2 / self._diagonal[0]
+        return self._eigenvalues(diagonal, self._off_diagonal[1:])
+
+
+def _with_burden_first(covariance: np.ndarray) -> np.ndarray:
+    """H Sigma H, where the Householder reflection H = I - u u' takes the burden's direction to the first axis.
+
+    With |u|^2 = 2 and w = Sigma u - u (u' Sigma u) / 2, that is Sigma - u w' - w u'.
+    """
+    size = len(covariance)
+    u = np.full(size, size**-0.5)
+    u[0] += 1
+    u /= math.sqrt(u[0])
+    w = covariance @ u
+    w -= u * (u @ w) / 2
+    reflected = covariance - np.outer(u, w)
+    reflected -= np.outer(w, u)
+    return reflected
 
 
 def skat_o(spectra: Spectra, blends: list[float], burden: float) -> float:
-    """The chance that the best test is as good as it is. `blends` has the p-value for each of SHARES.
+    """SKAT-O's log p-value: of the chance that the least of its tests' p-values is as small as it was observed.
 
-    The tests are taken to depend on one another as they would for normal scores.
+    `blends` has the log p-value for each of SHARES, and `burden` that of the burden test. The tests are taken to depend
+    on one another as they would for normal scores.
     """
-    covariance, burden_variance = spectra.covariance, spectra.burden_variance
-    if not burden_variance > 1e-9 * np.trace(covariance):
-        return blends[0]
-    rest = spectra.given_the_burden()
-    if rest.size == 0:
-        return burden
-    best = float(np.min([burden, *blends]))
-    if not -1e6 < best < -1e-6:
-        return best
-    # Given the burden's z, each statistic is (1 - rho) kappa + tau z^2, where kappa is nearly the mixture `rest`.
-    slopes = covariance.sum(axis=1) / burden_variance
+    if not spectra.burden_variance > _NEGLIGIBLE_VARIANCE * np.trace(spectra.covariance):
+        return blends[0]  # The burden is constant, so every blend is SKAT.
+    remainder_weights = spectra.given_the_burden()
+    if remainder_weights.size == 0:
+        return burden  # The burden determines every score, so every blend is the burden test.
+    least = float(np.min([burden, *blends]))
+    lowest, highest = _INTEGRATED_LOGS
+    if not lowest < least < highest:
+        return least
+
+    # Either the burden test is that significant, or it is not and one of the blends is.
+    total = np.logaddexp(least, _log_chance_of_blends_alone(spectra, remainder_weights, least))
+    bonferroni = least + math.log(len(blends) + 1)
+    return float(min(total, bonferroni, 0.0))
+
+
+def _log_chance_of_blends_alone(spectra: Spectra, remainder_weights: np.ndarray, level: float) -> float:
+    """The log of the chance that some blend has a log p-value under `level`, while the burden test does not.
+
+    Regress the scores on the burden B = sum(s), as s = b B + e, and let z be B over its standard deviation. Then
+
+        Q(rho) = (1 - rho) kappa + tau(rho) z^2
+        kappa = |e|^2 + 2 B b'e,    tau(rho) = (rho + (1 - rho) |b|^2) Var B
+
+    So if q(rho) is Q's critical value and c is that of |z|, the chance is the integral from 0 to c of
+
+        2 phi(z) P(kappa > min over rho of (q(rho) - tau(rho) z^2) / (1 - rho)) dz
+
+    |e|^2 is the chi-squared mixture with `remainder_weights`. As in Lee et al., kappa is taken to be that mixture,
+    stretched about its mean to take in the variance of the cross term, and to be independent of z.
+    """
+    covariance = spectra.covariance
+    burden_variance = spectra.burden_variance
+    slopes = covariance.sum(axis=1) / burden_variance  # b
+    squared_slopes = slopes @ slopes
+
+    # These are columns, with a row for each rho.
     shares = np.array(SHARES)[:, None]
-    quantiles = np.array([mixture_quantile(spectra.of(share), best) for share in SHARES])[:, None]
-    tau = (shares + (1 - shares) * (slopes @ slopes)) * burden_variance
-    last = normal_scores(best)
-    z = last * (_NODES + 1) / 2
-    needed = ((quantiles - tau * z**2) / (1 - shares)).min(axis=0)
-    variance = 2 * rest @ rest
-    crossed = 4 * burden_variance * (slopes @ covariance @ slopes - burden_variance * (slopes @ slopes) ** 2)
-    shrinkage = np.sqrt(variance / (variance + max(crossed, 0)))
-    needed = rest.sum() + (needed - rest.sum()) * shrinkage
-    density = np.log(last * _NODE_WEIGHTS / math.sqrt(2 * math.pi)) - z**2 / 2
-    total = np.logaddexp(best, np.logaddexp.reduce(density + mixture_log_tails(rest, needed)))
-    return float(min(total, best + math.log(len(blends) + 1), 0.0))
+    critical_values = np.array([mixture_quantile(spectra.of(share), level) for share in SHARES])[:, None]
+    tau = (shares + (1 - shares) * squared_slopes) * burden_variance
+
+    critical_z = normal_scores(level)
+    z = critical_z * (_NODES + 1) / 2
+    kappa_by_share = (critical_values - tau * z**2) / (1 - shares)
+    least_kappa = kappa_by_share.min(axis=0)
+
+    mixture_mean = remainder_weights.sum()
+    mixture_variance = 2 * remainder_weights @ remainder_weights
+    variance_along_slopes = slopes @ covariance @ slopes - burden_variance * squared_slopes**2  # Var b'e
+    cross_variance = 4 * burden_variance * variance_along_slopes
+    shrinkage = np.sqrt(mixture_variance / (mixture_variance + max(cross_variance, 0)))
+    thresholds = mixture_mean + (least_kappa - mixture_mean) * shrinkage
+
+    # Each node has the weight (c / 2) w on [0, c], times the density 2 phi(z).
+    log_masses = np.log(critical_z * _NODE_WEIGHTS / math.sqrt(2 * math.pi)) - z**2 / 2
+    return np.logaddexp.reduce(log_masses + mixture_log_tails(remainder_weights, thresholds))
 
 
 def cauchy(log_pvalues: np.ndarray, weights: np.ndarray) -> float:
-    """The Cauchy combination (Liu and Xie 2020), which holds in the tail whatever the dependence."""
+    """The log p-value of the Cauchy combination, which holds in the tail whatever the tests' dependence.
+
+    With the weights w scaled to sum to 1, T = sum w / tan(pi p) is referred to the standard Cauchy distribution.
+    """
     logs = np.minimum(log_pvalues, math.log(_LARGEST_IN_CAUCHY))
     weights = weights / weights.sum()
-    if logs.min() < -30:  # There the tangent is 1 / (pi p), and the others add nothing.
+    if logs.min() < _ASYMPTOTIC_BELOW:
+        # The large p-values then add nothing, and the result is the weighted harmonic mean, 1 / sum(w / p).
         return float(-special.logsumexp(-logs, b=weights))
     quantiles = 1 / np.tan(np.pi * np.exp(logs))
-    return math.log(math.atan2(1, weights @ quantiles) / math.pi)
+    statistic = weights @ quantiles
+    upper_tail = math.atan2(1, statistic) / math.pi
+    return math.log(upper_tail)

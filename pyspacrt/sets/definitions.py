@@ -1,4 +1,8 @@
-"""The sets as they were listed, as arrays. A variant's name is a 64-bit hash, so that millions take little room."""
+"""The sets as they were listed, with their annotations and masks. `plan` then finds them in the genotypes.
+
+An exome's sets have millions of members, so they are held as arrays: a variant's name is a 64-bit hash, and a set, an
+annotation or a domain is an integer code. A column of those arrays is known by its *role*, such as "set" or "weight".
+"""
 
 import hashlib
 import warnings
@@ -15,134 +19,223 @@ from pyspacrt.io.annotations.masks import annotations_in, joined_annotations, re
 from pyspacrt.io.annotations.variant_sets import read_annotations, read_sets, sets_without_members
 from pyspacrt.io.variant_names import plain_name
 
-_ODD = np.uint64(0x9E3779B97F4A7C15)
+_GOLDEN_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+"""2^64 over the golden ratio. It is odd, so its multiples modulo 2^64 are all different."""
+_KEY_ROLES = {"set", "name"}
+"""Together these identify a member."""
+_LEAST_ANNOTATED = 0.5
+"""A file of annotations that names a smaller share of the members gets a warning."""
+_ANNOTATIONS_SHOWN = 10
 
 
 def hashes(texts: Iterable[str]) -> np.ndarray:
+    """A 64-bit hash of each text, which is the same in every process."""
     return pd.util.hash_array(np.fromiter(texts, object), categorize=False)
 
 
 def matches(ordered: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Every pair of a query and a place in `ordered` whose value is from the query's low to its high."""
-    starts = np.searchsorted(ordered, low)
-    counts = np.searchsorted(ordered, high, "right") - starts
+    """Every pair of a query q and a place p with low[q] <= ordered[p] <= high[q]: an array of the q, and one of the p.
+
+    `ordered` must be sorted.
+    """
+    first_places = np.searchsorted(ordered, low)
+    counts = np.searchsorted(ordered, high, "right") - first_places
     queries = np.repeat(np.arange(counts.size), counts)
-    return queries, np.arange(queries.size) + (starts - np.cumsum(counts) + counts)[queries]
+    # A query's pairs are consecutive, and so are their places. So each pair's place is its own number plus a shift,
+    # which is the query's first place less the number of its first pair.
+    shifts = first_places - np.cumsum(counts) + counts
+    return queries, np.arange(queries.size) + shifts[queries]
 
 
 class Definitions:
-    """`columns` has a row for each listed member. Its labels are places in `labels`, and its weights may be NaN."""
+    """The listed members of all sets, and the masks. The arguments are the options of the same names."""
 
     def __init__(self, sets: TableSource, annotations: TableSource, masks: TableSource) -> None:
         self._source = sets
         self.labels: dict[str, dict[str, int]] = {"set": {}, "annotation": {"": 0}, "domain": {"": 0}}
-        pieces = [self._coded(frame) for frame in read_sets(sets)]
-        if not pieces:
-            raise InputError(f"{sets} lists no set.")
-        sizes = [piece["set"].size for piece in pieces]
-        self.columns: dict[str, np.ndarray] = {}
-        for role in dict.fromkeys(chain(*pieces)):
-            parts = [piece.pop(role, np.zeros(size, np.int32)) for piece, size in zip(pieces, sizes, strict=True)]
-            self.columns[role] = np.concatenate(parts)
-        self._codes("set", np.array(sets_without_members(sets), dtype=object))
+        """For each of these roles, the code of each label."""
+        self.columns: dict[str, np.ndarray] = self._read_members()
+        """By role, with a row for each listed member or region. It has "set"; either "name", or "chromosome", "start"
+        and "end"; and perhaps "annotation", "domain" and "weight". A weight may be NaN."""
         self.size = self.columns["set"].size
+        # A set without members needs a code too, since it gets rows.
+        self._codes("set", np.array(sets_without_members(sets), dtype=object))
         if annotations is not None:
             self._annotate(annotations)
-        known = self._annotations()
-        for column, labels in (("set", self.labels["set"]), ("annotation", known)):
-            _checks.warn_of_misspelling(labels, column)
-        self.masks: dict[str, frozenset[str] | None] = (
-            {"all": None} if masks is None else dict(read_masks(masks, known))
-        )
-        """None for the one that takes every variant."""
-        self._check_masks(known)
+
+        used_annotations = self._used_annotations()
+        _checks.warn_of_misspelling(self.labels["set"], "set")
+        _checks.warn_of_misspelling(used_annotations, "annotation")
+        self.masks: dict[str, frozenset[str] | None] = {"all": None}
+        """Each mask's annotations. None takes every variant."""
+        if masks is not None:
+            self.masks = dict(read_masks(masks, used_annotations))
+        self._check_masks(used_annotations)
+
+    def _read_members(self) -> dict[str, np.ndarray]:
+        """Read the sets a piece at a time, and join the pieces. One that lacks a column gets zeros in it."""
+        pieces = [self._coded(frame) for frame in read_sets(self._source)]
+        if not pieces:
+            raise InputError(f"{self._source} lists no set.")
+        sizes = [piece["set"].size for piece in pieces]
+        columns = {}
+        for role in dict.fromkeys(chain(*pieces)):
+            parts = []
+            for piece, size in zip(pieces, sizes, strict=True):
+                # Taking each part out of its piece lets it be freed once the column is joined.
+                parts.append(piece.pop(role, np.zeros(size, np.int32)))
+            columns[role] = np.concatenate(parts)
+        return columns
 
     def _codes(self, role: str, values: np.ndarray) -> np.ndarray:
-        codes, distinct = pd.factorize(values)
+        """The code of each of these labels. A new label gets the next code."""
+        places, distinct = pd.factorize(values)
         known = self.labels[role]
-        return np.array([known.setdefault(label, len(known)) for label in distinct], np.int32)[codes]
+        codes = [known.setdefault(label, len(known)) for label in distinct]
+        return np.array(codes, np.int32)[places]
 
     def _coded(self, frame: pd.DataFrame) -> dict[str, np.ndarray]:
+        """A piece of a table as arrays: with codes for its labels, and the hashes "name" for its variants' IDs."""
         columns = {role: frame[role].to_numpy() for role in frame if role != "id"}
-        columns |= {role: self._codes(role, columns[role]) for role in self.labels if role in columns}
-        return columns | ({"name": hashes(map(plain_name, frame["id"]))} if "id" in frame else {})
+        for role in self.labels:
+            if role in columns:
+                columns[role] = self._codes(role, columns[role])
+        if "id" in frame:
+            columns["name"] = hashes(map(plain_name, frame["id"]))
+        return columns
 
     def _annotate(self, annotations: TableSource) -> None:
-        """As in REGENIE, a variant without an annotation has "NULL"."""
+        """Join a file of annotations, and perhaps domains and weights, to the members, by set and variant.
+
+        As in REGENIE, a member that the file lacks has the annotation "NULL".
+        """
         if "name" not in self.columns or "annotation" in self.columns:
             raise InputError("annotations is for sets that list variant IDs, and have no annotations of their own.")
         keys = _member_keys(self.columns)
         order = np.argsort(keys)
         keys = keys[order]
         n_sets = len(self.labels["set"])
-        unannotated = self._codes("annotation", np.array(["NULL"], dtype=object))[0]
-        added = {"annotation": np.full(self.size, unannotated)}
+
+        null_code = self._codes("annotation", np.array(["NULL"], dtype=object))[0]
+        added = {"annotation": np.full(self.size, null_code)}
         is_annotated = np.zeros(self.size, dtype=bool)
         for frame in read_annotations(annotations):
             piece = self._coded(frame)
-            rows, places = matches(keys, *[_member_keys(piece)] * 2)
+            piece_keys = _member_keys(piece)
+            rows, places = matches(keys, piece_keys, piece_keys)
             members = order[places]
-            if repeated := (piece.keys() - {"set", "name"}) & self.columns.keys():
-                raise InputError(f"Both the sets and annotations have a {min(repeated)}; give it once.")
-            for role in piece.keys() - {"set", "name"}:
-                column = added.setdefault(role, np.zeros(self.size, piece[role].dtype))
-                earlier, values = column[members], piece[role][rows]
-                column[members] = values
-                is_twice = (is_annotated[members] & (earlier != values)) | (column[members] != values)
-                if role == "annotation":
-                    for k in np.flatnonzero(is_twice).tolist():
-                        codes = column[members[k]], values[k], earlier[k] if is_annotated[members[k]] else values[k]
-                        column[members[k]] = self._joined_annotations(codes)
-                elif is_twice.any():
-                    name, variant = frame[["set", "id"]].iloc[rows[is_twice.argmax()]]
-                    raise InputError(f"The set {name!r} has {variant!r} twice, with another {role}.")
+            self._add_piece(frame, piece, rows, members, added, is_annotated[members])
             is_annotated[members] = True
-        if not is_annotated.any():
-            raise InputError("annotations names no variant of the sets; it needs each one's ID, set and annotation.")
-        if is_annotated.mean() < 0.5:
-            warnings.warn(
-                f"annotations names only {is_annotated.sum():,} of the sets' {self.size:,} variants. The others are in "
-                "no mask but one that lists NULL.",
-                stacklevel=2,
-            )
+        _check_coverage(is_annotated)
+
+        # Coding the file has added the sets that only it names.
         self.labels["set"] = {name: code for name, code in self.labels["set"].items() if code < n_sets}
         self.columns |= added
 
+    def _add_piece(
+        self,
+        frame: pd.DataFrame,
+        piece: dict[str, np.ndarray],
+        rows: np.ndarray,
+        members: np.ndarray,
+        added: dict[str, np.ndarray],
+        was_annotated: np.ndarray,
+    ) -> None:
+        """Write one piece of the annotations, which is `frame` coded, into the columns `added`.
+
+        Its row rows[k] is about the member members[k], and was_annotated[k] says whether an earlier piece was too. A
+        member with several annotations gets them all. Two domains or weights are an error.
+        """
+        roles = piece.keys() - _KEY_ROLES
+        repeated = roles & self.columns.keys()
+        if repeated:
+            raise InputError(f"Both the sets and annotations have a {min(repeated)}; give it once.")
+
+        for role in roles:
+            column = added.setdefault(role, np.zeros(self.size, piece[role].dtype))
+            earlier = column[members]
+            values = piece[role][rows]
+            column[members] = values
+            differs_from_earlier_piece = was_annotated & (earlier != values)
+            was_overwritten = column[members] != values  # by another row of this piece
+            conflicts = np.flatnonzero(differs_from_earlier_piece | was_overwritten)
+
+            if role == "annotation":
+                for k in conflicts.tolist():
+                    codes = [column[members[k]], values[k]]
+                    if was_annotated[k]:
+                        codes.append(earlier[k])
+                    column[members[k]] = self._joined_annotations(codes)
+            elif conflicts.size:
+                name, variant = frame[["set", "id"]].iloc[rows[conflicts[0]]]
+                raise InputError(f"The set {name!r} has {variant!r} twice, with another {role}.")
+
     def _joined_annotations(self, codes: Iterable[int]) -> int:
+        """The code of the label that joins these annotations."""
         known = self.labels["annotation"]
         names = list(known)
-        return known.setdefault(joined_annotations(names[code] for code in codes), len(known))
+        joined = joined_annotations(names[code] for code in codes)
+        return known.setdefault(joined, len(known))
 
-    def _annotations(self) -> set[str]:
-        """Those that some member has."""
+    def _used_annotations(self) -> set[str]:
+        """Those that some member has, and the parts of those that join several."""
+        if "annotation" not in self.columns:
+            return set()
         names = list(self.labels["annotation"])
-        used = np.flatnonzero(np.bincount(self.columns.get("annotation", [0])))
-        return {label for code in used for label in annotations_in(names[code])} - {""}
+        used: set[str] = set()
+        for code in np.flatnonzero(np.bincount(self.columns["annotation"])):
+            used |= annotations_in(names[code])
+        return used - {""}
 
-    def _check_masks(self, known: set[str]) -> None:
-        if unknown := sorted({annotation for mask in self.masks.values() for annotation in mask or ()} - known):
-            listed = f"The sets have {_checks.some(sorted(known), 10)}" if known else "The sets have no annotations"
-            if not any(known & (mask or set()) for mask in self.masks.values()):
-                raise InputError(f"No variant has the annotation {_checks.some(unknown)}, which masks names. {listed}.")
-            warnings.warn(f"No variant has the annotation {_checks.some(unknown)}. {listed}.", stacklevel=2)
+    def _check_masks(self, used: set[str]) -> None:
+        """Warn if a mask names an annotation that no member has. It is an error if none that they name is `used`."""
+        named: set[str] = set()
+        for annotations in self.masks.values():
+            named.update(annotations or ())
+        unknown = sorted(named - used)
+        if not unknown:
+            return
+
+        listed = "The sets have no annotations"
+        if used:
+            listed = f"The sets have {_checks.some(sorted(used), _ANNOTATIONS_SHOWN)}"
+        if named.isdisjoint(used):
+            raise InputError(f"No variant has the annotation {_checks.some(unknown)}, which masks names. {listed}.")
+        warnings.warn(f"No variant has the annotation {_checks.some(unknown)}. {listed}.", stacklevel=2)
 
     def listed_ids(self, rows: np.ndarray) -> Iterator[str]:
-        """The IDs of these members, which are in rising order, read again."""
+        """The IDs of these members, whose rows must rise. Only hashes are kept, so the sets are read again."""
         start = 0
         for frame in read_sets(self._source):
-            yield from frame["id"].iloc[rows[(rows >= start) & (rows < start + len(frame))] - start]
-            start += len(frame)
-            if start > rows[-1]:
+            stop = start + len(frame)
+            in_frame = rows[(rows >= start) & (rows < stop)]
+            yield from frame["id"].iloc[in_frame - start]
+            if stop > rows[-1]:
                 return
+            start = stop
 
     def digest(self) -> str:
-        """Sets may be a dictionary, so a run's identity has them as they were read."""
+        """A hash of the members. Sets may be a dictionary, so a run's identity has them as they were read."""
         digest = hashlib.sha256(repr(self.labels).encode())
         for role, column in sorted(self.columns.items()):
+            numbers = hashes(column) if column.dtype == object else column
             digest.update(role.encode())
-            digest.update(np.ascontiguousarray(hashes(column) if column.dtype == object else column).data)
+            digest.update(np.ascontiguousarray(numbers).data)
         return digest.hexdigest()
 
 
 def _member_keys(columns: dict[str, np.ndarray]) -> np.ndarray:
-    return columns["name"] + _ODD * columns["set"].astype(np.uint64)
+    """A 64-bit hash of each row's set and variant together."""
+    return columns["name"] + _GOLDEN_MULTIPLIER * columns["set"].astype(np.uint64)
+
+
+def _check_coverage(is_annotated: np.ndarray) -> None:
+    """Refuse a file of annotations that names no member, and warn of one that names few."""
+    if not is_annotated.any():
+        raise InputError("annotations names no variant of the sets; it needs each one's ID, set and annotation.")
+    if is_annotated.mean() < _LEAST_ANNOTATED:
+        warnings.warn(
+            f"annotations names only {is_annotated.sum():,} of the sets' {is_annotated.size:,} variants. The others "
+            "are in no mask but one that lists NULL.",
+            stacklevel=3,
+        )

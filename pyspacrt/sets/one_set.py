@@ -1,7 +1,18 @@
-"""The tests of one set against one trait. Each column, and their burden, is first tested as a single variant is."""
+"""The tests of one set against one trait. docs/set_methods.md defines them.
+
+Column j has the single-variant score S_j, the weight w_j and the minor allele frequency f_j. The tests are:
+
+    burden    sum w_j S_j, tested as one variant whose dosage is sum w_j g_j
+    skat      sum (w_j S_j)^2 (Wu et al. 2011)
+    skat_o    the least p-value among blends of those two; see `combine`
+    acat_v    the Cauchy combination of the columns' p-values, with the weights w_j^2 f_j (1 - f_j) (Liu et al. 2019)
+    cauchy    the Cauchy combination of those four, with equal weights
+
+Each column, and their burden, is first tested by the trait's scorer, just as a single variant is.
+"""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -19,167 +30,269 @@ from pyspacrt.sets.skewed_tails import SkewedTails
 from pyspacrt.tails import ladder
 from pyspacrt.tails.result import STATUSES, TAILS, Outcome
 
+_OTHER_TESTS = ("skat", "skat_o", "acat_v", "cauchy")
+"""All but the burden test."""
+
 
 @dataclass(frozen=True)
 class SetSettings:
+    """The options of a run of set tests."""
+
     variant: VariantSettings
+    """For the test of each column, and of the burden."""
     tests: tuple[str, ...]
     frequency_cutoffs: tuple[float, ...]
+    """Each set is tested once for each, with the variants up to that minor allele frequency."""
     beta_weights: tuple[float, float]
+    """The parameters of the Beta density that weights a variant by its frequency."""
     collapse_mac: float
+    """Variants with at most so many minor alleles are *ultra-rare*, and become one column."""
     max_missing: float
+    """A variant is left out if a larger share of its calls is missing."""
     list_variants: bool
+    """Whether each row names its variants."""
     tester: "type[SetTester]"
+    """`SetTester`, or an earlier release's subclass."""
 
     def weight(self, frequency: float) -> float:
-        """The Beta density, but for its constant."""
-        return frequency ** (self.beta_weights[0] - 1) * (1 - frequency) ** (self.beta_weights[1] - 1)
+        """The Beta(a, b) density at this minor allele frequency, but for its constant."""
+        a, b = self.beta_weights
+        return frequency ** (a - 1) * (1 - frequency) ** (b - 1)
 
 
 class SetResult(NamedTuple):
+    """The results for one choice of a set's variants."""
+
     tests: dict[str, Outcome]
+    """By the test's name."""
     beta: float = math.nan
     standard_error: float = math.nan
-    """These two are the burden's."""
+    """These two are the burden's, for one copy of a variant of the largest weight."""
 
 
 def without_test(settings: SetSettings, status: str) -> SetResult:
-    outcome = Outcome(0.0 if status == "degenerate" else math.nan, "none", status)
+    """The result of a set that cannot be tested. A degenerate one has p = 1, and any other has no p-value."""
+    log_pvalue = 0.0 if status == "degenerate" else math.nan
+    outcome = Outcome(log_pvalue, "none", status)
     return SetResult(dict.fromkeys(settings.tests, outcome))
 
 
 def tested_columns(variants: list[Minor], weights: np.ndarray, n: int, settings: SetSettings) -> list[Column]:
-    """NaN in `weights` stands for the Beta weight. The ultra-rare variants become one column."""
-    are_given = not np.isnan(weights).all()
-    weights = np.where(np.isnan(weights), [settings.weight(variant.frequency) for variant in variants], weights)
-    is_rare = np.array([variant.copies <= settings.collapse_mac for variant in variants])
-    columns = [
-        Column(variant.rows, variant.dosages, weight, variant.frequency)
-        for variant, weight, rare in zip(variants, weights, is_rare, strict=True)
-        if not rare
-    ]
-    if is_rare.any():
-        rarest = [variant for variant, rare in zip(variants, is_rare, strict=True) if rare]
-        weights = weights[is_rare]
-        columns.append(settings.tester.collapse(rarest, weights, are_given, n))
+    """A column for each variant, except that the ultra-rare ones become one, which is the last.
+
+    `weights` has each variant's given weight, or NaN for the Beta weight. `n` is the number of the trait's samples.
+    """
+    lacks_weight = np.isnan(weights)
+    beta_weights = [settings.weight(variant.frequency) for variant in variants]
+    weights = np.where(lacks_weight, beta_weights, weights)
+    is_ultra_rare = np.array([variant.copies <= settings.collapse_mac for variant in variants])
+
+    columns = []
+    ultra_rare = []
+    for variant, weight, is_collapsed in zip(variants, weights, is_ultra_rare, strict=True):
+        if is_collapsed:
+            ultra_rare.append(variant)
+        else:
+            columns.append(Column(variant.rows, variant.dosages, weight, variant.frequency))
+    if ultra_rare:
+        are_given = not lacks_weight.all()
+        columns.append(settings.tester.collapse(ultra_rare, weights[is_ultra_rare], are_given, n))
     return columns
 
 
 def pooled_weights(variants: list[Minor], weights: np.ndarray) -> np.ndarray:
-    """Their mean over the minor alleles, for each variant."""
-    return np.full(weights.size, np.average(weights, weights=[variant.copies for variant in variants]))
+    """One weight for all these variants: the mean of theirs, in which each counts by its minor alleles."""
+    copies = [variant.copies for variant in variants]
+    return np.full(weights.size, np.average(weights, weights=copies))
 
 
 class Scores(NamedTuple):
-    """The columns that are left to test. Their genotypes, slopes and covariance are weighted."""
+    """The columns that still vary once the covariates are fitted, as SKAT takes them."""
 
     genotypes: sparse.csc_array
+    """Genotyped samples x columns, with the weights in it."""
     slopes: np.ndarray
+    """Columns x covariates: the fits of those weighted genotypes on the covariates."""
     z: np.ndarray
     log_pvalues: np.ndarray
+    """These two are from each column's single-variant test."""
+    is_refined: np.ndarray
+    """Whether that p-value is from a better tail than the normal one."""
     spectra: combine.Spectra
+    """It has the covariance of the weighted scores."""
+
+
+class Statistics(NamedTuple):
+    """The two statistics of the weighted scores s, of which every blend is made."""
+
+    sum_of_squares: float
+    """SKAT's, sum(s^2)."""
+    squared_sum: float
+    """The burden's, sum(s)^2."""
 
 
 class SetTester:
+    """Tests sets against the trait whose scorer it has. `release_0_2.sets` overrides some of its steps."""
+
     @staticmethod
     def collapse(rarest: list[Minor], weights: np.ndarray, are_given: bool, n: int) -> Column:
         """The ultra-rare variants' one column. Beta weights differ there only by chance, so those are pooled."""
-        return collapsed(rarest, weights if are_given else pooled_weights(rarest, weights), n, fills_missing=True)
+        if not are_given:
+            weights = pooled_weights(rarest, weights)
+        return collapsed(rarest, weights, n, fills_missing=True)
 
     def __init__(self, scorer: Scorer, settings: SetSettings) -> None:
         assert isinstance(scorer.people, Projector)
         self._scorer = scorer
-        self._people = scorer.people
+        self._projector = scorer.people
+        """It adjusts genotypes for the covariates, among the trait's samples."""
         self._settings = settings
-        self._without_effects = replace(settings.variant, effect_size="one_step", firth_below=0)
+        self._column_settings = replace(settings.variant, effect_size="one_step", firth_below=0)
+        """A single column's effect size is not reported, so it gets the cheapest estimate."""
 
     def test(self, name: str, columns: list[Column]) -> SetResult:
+        """The tests that the settings ask for, of the set that has this name and these columns."""
+        matrix = as_matrix(columns, self._projector.n_file)
         weights = np.array([column.weight for column in columns])
-        matrix = as_matrix(columns, self._people.n_file)
         weights = weights / weights.max()
-        burden, beta, standard_error = self._burden(name, matrix @ weights)
-        outcomes = {"burden": burden}
-        if set(self._settings.tests) != {"burden"}:
-            frequencies = np.array([column.frequency for column in columns])
-            others = self._by_variant(name, matrix, weights, frequencies, burden) if len(columns) > 1 else None
-            # With one column, all the tests are the same.
-            outcomes |= others or dict.fromkeys(("skat", "skat_o", "acat_v", "cauchy"), burden)
-        return SetResult({test: outcomes[test] for test in self._settings.tests}, beta, standard_error)
+        burden, beta, standard_error = self._burden_test(name, matrix @ weights)
 
-    def _singly(
+        # With one column, or none that varies, all the tests are the same.
+        outcomes = dict.fromkeys(("burden", *_OTHER_TESTS), burden)
+        needs_columns = set(self._settings.tests) != {"burden"}
+        if needs_columns and len(columns) > 1:
+            frequencies = np.array([column.frequency for column in columns])
+            outcomes |= self._other_tests(name, matrix, weights, frequencies, burden)
+        asked = {test: outcomes[test] for test in self._settings.tests}
+        return SetResult(asked, beta, standard_error)
+
+    def _test_columns(
         self, name: str, matrix: sparse.csc_array, settings: VariantSettings
     ) -> tuple[VariantTable, np.ndarray]:
-        """The columns' own results, and the slopes of their fits on the covariates."""
-        lists = as_carrier_lists(matrix)
-        size = matrix.shape[1]
-        ids = np.array([f"{name} {k}" for k in range(size)], dtype=object)
-        sums = PieceSums(lists)
-        batch = Batch("", ids, sums, sums, matrix.shape[0], [None] * size)
-        table = VariantTable(size)
+        """Test each column as a single variant. It also returns their fits on the covariates, columns x covariates."""
+        n_file, n_columns = matrix.shape
+        ids = np.array([f"{name} {k}" for k in range(n_columns)], dtype=object)
+        sums = PieceSums(as_carrier_lists(matrix))
+        # The columns lie on no chromosome, have the additive coding, and count every sample as diploid.
+        batch = Batch("", ids, sums, sums, n_file, [None] * n_columns)
+        table = VariantTable(n_columns)
         self._scorer.test(batch, settings, table)
-        return table, self._people.project(Variants(sums, np.arange(size), np.zeros(size))).slopes
 
-    def _burden(self, name: str, burden: np.ndarray) -> tuple[Outcome, float, float]:
-        """Its test, its effect and the effect's standard error."""
-        scale = max(burden.max() / 2, 1.0)  # A genotype is at most 2.
-        settings = replace(self._settings.variant, normal_below=0.0)
-        table, _ = self._singly(f"{name} burden", sparse.csc_array(burden[:, None] / scale), settings)
-        out = table.outcomes
-        outcome = Outcome(out.log_pvalue[0], TAILS[out.tail[0]], STATUSES[out.status[0]])
+        every_column = Variants(sums, np.arange(n_columns), np.zeros(n_columns))
+        return table, self._projector.project(every_column).slopes
+
+    def _burden_test(self, name: str, burden: np.ndarray) -> tuple[Outcome, float, float]:
+        """The test of each genotyped sample's weighted sum of dosages; its effect; and that effect's standard error."""
+        # A scorer takes genotypes of at most 2. Scaling changes no p-value, and is undone in the effect.
+        scale = max(burden.max() / 2, 1.0)
+        column = sparse.csc_array(burden[:, None] / scale)
+        without_normal_shortcut = replace(self._settings.variant, normal_below=0.0)
+        table, _ = self._test_columns(f"{name} burden", column, without_normal_shortcut)
+
+        outcomes = table.outcomes
+        tail = TAILS[outcomes.tail[0]]
+        status = STATUSES[outcomes.status[0]]
+        outcome = Outcome(outcomes.log_pvalue[0], tail, status)
         return outcome, table.beta[0] / scale, table.standard_error[0] / scale
 
-    def _by_variant(
+    def _other_tests(
         self, name: str, matrix: sparse.csc_array, weights: np.ndarray, frequencies: np.ndarray, burden: Outcome
-    ) -> dict[str, Outcome] | None:
-        """None if no column is left once the covariates are fitted."""
-        table, slopes = self._singly(name, matrix, self._without_effects)
-        out = table.outcomes
+    ) -> dict[str, Outcome]:
+        """The tests that need each column's score.
+
+        `matrix` is genotyped samples x columns, without the weights. `weights` and `frequencies` have an entry for each
+        column. A column that the covariates explain has no variance, and is left out. If all are, there are no tests.
+        """
+        table, slopes = self._test_columns(name, matrix, self._column_settings)
         kept = np.flatnonzero(table.variance > 0)
         if kept.size == 0:
-            return None
-        matrix, weights, slopes = matrix[:, kept], weights[kept], slopes[kept]
-        z, log_pvalues = out.z[kept], out.log_pvalue[kept]
-        logs = {"burden": burden.log_pvalue}
-        logs["acat_v"] = combine.cauchy(log_pvalues, weights**2 * (frequencies * (1 - frequencies))[kept])
-        tails = {"acat_v": "cauchy", "cauchy": "cauchy"}
-        if set(self._settings.tests) - {"burden", "acat_v"}:
-            covariance = self._people.covariance(matrix, slopes)
-            # Each column has the variance of its own test, which may allow for relatives.
-            scale = weights * np.sqrt(table.variance[kept] / np.diag(covariance))
-            covariance *= np.outer(scale, scale)
-            scores = Scores(matrix * scale, slopes * scale[:, None], z, log_pvalues, combine.Spectra(covariance))
-            statistics = self._statistics(name, scores, out.is_refined(kept), burden)
-            blends, used = zip(*self._blend_tails(scores, *statistics), strict=True)
-            logs["skat"], tails["skat"] = blends[0], used[0]
-            if len(blends) > 1:
-                logs["skat_o"] = combine.skat_o(scores.spectra, list(blends), burden.log_pvalue)
-                tails["skat_o"] = used[int(np.argmin(blends))]
-        logs["cauchy"] = combine.cauchy(np.array(list(logs.values())), np.ones(len(logs)))
-        return {test: Outcome(logs[test], tail) for test, tail in tails.items()}
+            return {}
+        weights = weights[kept]
+        frequencies = frequencies[kept]
 
-    def _statistics(self, name: str, scores: Scores, is_refined: np.ndarray, burden: Outcome) -> tuple[float, float]:
-        """The sum of the weighted scores' squares, and the square of their sum."""
-        weighted = scores.z * np.sqrt(np.diag(scores.spectra.covariance))
-        return float(np.sum(weighted**2)), float(weighted.sum()) ** 2
+        acat_weights = weights**2 * (frequencies * (1 - frequencies))
+        acat_v = combine.cauchy(table.outcomes.log_pvalue[kept], acat_weights)
+        outcomes = {"acat_v": Outcome(acat_v, "cauchy")}
+
+        needs_skat = bool(set(self._settings.tests) - {"burden", "acat_v"})
+        if needs_skat:
+            scores = self._weighted_scores(matrix[:, kept], slopes[kept], weights, table, kept)
+            outcomes |= self._skat_tests(name, scores, burden)
+
+        log_pvalues = np.array([outcome.log_pvalue for outcome in (burden, *outcomes.values())])
+        combined = combine.cauchy(log_pvalues, np.ones(log_pvalues.size))
+        outcomes["cauchy"] = Outcome(combined, "cauchy")
+        return outcomes
+
+    def _weighted_scores(
+        self, matrix: sparse.csc_array, slopes: np.ndarray, weights: np.ndarray, table: VariantTable, kept: np.ndarray
+    ) -> Scores:
+        """The weighted scores' covariance: Sigma_jk = w_j w_k sqrt(V_j V_k) times the correlation of S_j and S_k.
+
+        V_j is the variance in column j's single-variant test, and the correlations are those of the genotypes once they
+        are adjusted for the covariates. The first three arguments have only the `kept` columns, and `table` has all.
+        """
+        covariance = self._projector.covariance(matrix, slopes)
+        # V_j may differ from the diagonal here, as when it allows for relatives.
+        variance_ratios = table.variance[kept] / np.diag(covariance)
+        scale = weights * np.sqrt(variance_ratios)
+        covariance *= np.outer(scale, scale)
+        return Scores(
+            genotypes=matrix * scale,
+            slopes=slopes * scale[:, None],
+            z=table.outcomes.z[kept],
+            log_pvalues=table.outcomes.log_pvalue[kept],
+            is_refined=table.outcomes.is_refined(kept),
+            spectra=combine.Spectra(covariance),
+        )
+
+    def _skat_tests(self, name: str, scores: Scores, burden: Outcome) -> dict[str, Outcome]:
+        """SKAT; and SKAT-O if it is needed, which reports the tail of its best blend."""
+        tests = self._settings.tests
+        needs_skat_o = "skat_o" in tests or "cauchy" in tests
+        shares = combine.SHARES if needs_skat_o else (0.0,)
+        blends = self._blend_tests(scores, self._statistics(name, scores, burden), shares)
+
+        outcomes = {"skat": blends[0]}
+        if needs_skat_o:
+            log_pvalues = [blend.log_pvalue for blend in blends]
+            best_blend = blends[int(np.argmin(log_pvalues))]
+            skat_o = combine.skat_o(scores.spectra, log_pvalues, burden.log_pvalue)
+            outcomes["skat_o"] = Outcome(skat_o, best_blend.tail)
+        return outcomes
+
+    def _statistics(self, name: str, scores: Scores, burden: Outcome) -> Statistics:
+        """The observed statistics. The set's name and its burden test are for a subclass."""
+        deviations = np.sqrt(np.diag(scores.spectra.covariance))
+        weighted_scores = scores.z * deviations
+        sum_of_squares = float(np.sum(weighted_scores**2))
+        return Statistics(sum_of_squares, squared_sum=float(weighted_scores.sum()) ** 2)
 
     def _needs_skewed_tail(self, log_pvalue: float) -> bool:
-        """For a p-value from the chi-squared mixture."""
+        """Whether this p-value from the chi-squared mixture is too small to rely on normal scores."""
         return ladder.climbs_past_chi_squares(log_pvalue, self._settings.variant.tail)
 
-    def _blend_tails(self, scores: Scores, squares: float, squared_sum: float) -> Iterator[tuple[float, str]]:
-        """SKAT's log p-value and its tail; then, if they are needed, those of SKAT-O's other blends."""
-        settings = self._settings
-        skewed = None
-        needs_skat_o = "skat_o" in settings.tests or "cauchy" in settings.tests
-        for share in combine.SHARES if needs_skat_o else [0.0]:
-            statistic = (1 - share) * squares + share * squared_sum
+    def _blend_tests(self, scores: Scores, statistics: Statistics, shares: Sequence[float]) -> list[Outcome]:
+        """The test of each blend: by the chi-squared mixture or, where that p-value is small, by `SkewedTails`.
+
+        The blend with the share rho has the statistic (1 - rho) sum(s^2) + rho sum(s)^2. Each chooses its tail alone.
+        """
+        skewed = None  # It is built when a blend first needs it.
+        outcomes = []
+        for share in shares:
+            statistic = (1 - share) * statistics.sum_of_squares + share * statistics.squared_sum
             log_pvalue = mixture_log_tail(scores.spectra.of(share), statistic)
             if not self._needs_skewed_tail(log_pvalue):
-                yield log_pvalue, "chi_squares"
+                outcomes.append(Outcome(log_pvalue, "chi_squares"))
                 continue
-            skewed = skewed or SkewedTails(
-                self._people, self._scorer.term_laws, scores.genotypes, scores.slopes, scores.spectra.covariance
-            )
-            # The statistic is at least as large whenever every score is, which a smooth tail can miss at a step.
-            least = scores.log_pvalues.sum()
-            yield float(np.maximum(skewed.log_tail(share, statistic), least)), "saddlepoint"
+
+            if skewed is None:
+                skewed = SkewedTails(
+                    self._projector, self._scorer.term_laws, scores.genotypes, scores.slopes, scores.spectra.covariance
+                )
+            # The statistic is at least as large whenever every score is, which a smooth tail can miss at a step. So the
+            # product of the columns' p-values is its floor.
+            floor = scores.log_pvalues.sum()
+            log_pvalue = float(np.maximum(skewed.log_tail(share, statistic), floor))
+            outcomes.append(Outcome(log_pvalue, "saddlepoint"))
+        return outcomes

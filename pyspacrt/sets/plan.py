@@ -1,4 +1,8 @@
-"""Which variants of the genotypes each set holds, and how the sets are cut into blocks."""
+"""Which variants of the genotypes each set holds, and how the sets are cut into blocks.
+
+One pass over the list of variants matches them with the `Definitions`, by name or by region. No genotype is read. The
+matches stay in one compact array, and become `VariantSet` objects only a block at a time.
+"""
 
 import warnings
 from collections.abc import Iterable, Iterator
@@ -16,22 +20,34 @@ from pyspacrt.io.genotypes.source import GenotypeSource
 from pyspacrt.io.variant_names import Variant, VariantNames, plain_names_of
 from pyspacrt.sets.definitions import Definitions, hashes, matches
 
-_VARIANTS_A_BLOCK, _SETS_A_BLOCK = 512, 64
+_VARIANTS_A_BLOCK = 512
+_SETS_A_BLOCK = 64
+"""A block of sets ends as soon as it reaches either number."""
 _VARIANTS_AT_ONCE = 1 << 15
+"""So many of the genotypes' variants are matched at a time."""
 BYTES_A_MEMBER = 100
 """While the plan is made, which is more than it keeps."""
 _FOUND = np.dtype([("row", np.int32), ("block", np.int32), ("position", np.int64), ("fingerprint", np.uint64)])
-"""A row of the definitions, and its variant: in which block of the genotypes, where, and which one there."""
+"""A match: a row of the definitions, and its variant's block of the genotypes, position and fingerprint."""
+_ROW_BITS = 32
+"""A row of the definitions fits in so many."""
+_ABSENT_EXAMPLES = 20
+"""The IDs of so many absent members are read again, for the warning."""
 
 
 def fingerprints(variants: Iterable[Variant]) -> np.ndarray:
-    return hashes(map("%s %d %s %s %s %s".__mod__, variants))
+    """A 64-bit hash of all of each variant's fields. It tells apart the variants at one position."""
+    as_text = "%s %d %s %s %s %s".__mod__
+    return hashes(map(as_text, variants))
 
 
 class Member(NamedTuple):
+    """A variant in a set."""
+
     fingerprint: int
     annotation: str
     domain: str
+    """These two are empty if they are not given."""
     weight: float
     """NaN if it is not given."""
 
@@ -39,137 +55,224 @@ class Member(NamedTuple):
 class VariantSet(NamedTuple):
     name: str
     members: list[Member]
+    """In the order of the genotypes."""
 
 
 class SetPlan:
-    """Sets are in the order of their first variants, and those without any come last."""
+    """The members of every set, and the blocks of sets. `conditioned` names the variants that are conditioned on.
+
+    Sets are in the order of their first variants, and those without any come last. A set's *rank* is its place in that
+    order, and its *code* is its number in the definitions.
+    """
 
     def __init__(self, definitions: Definitions, source: GenotypeSource, conditioned: VariantNames) -> None:
         self._definitions = definitions
-        named = (variant for _, variant in source.variants() if conditioned.naming(variant))
-        self._conditioned = set(fingerprints(named).tolist()) if conditioned.names else set()
+        self._conditioned = _fingerprints_named(conditioned, source)
         """These get the weight 0, so that they are in no burden, and in no column of ultra-rare variants."""
-        self._labels = {role: list(known) for role, known in definitions.labels.items()}
-        by_id = "name" in definitions.columns
-        found = np.concatenate(list((_by_id if by_id else _by_region)(definitions, source)))
+        self._labels = {role: list(codes) for role, codes in definitions.labels.items()}
+        """The names of the sets, annotations and domains, by code."""
+
+        # Match the listed rows with the variants. The matches come in the order of the genotypes.
+        is_by_name = "name" in definitions.columns
+        match = _matches_by_name if is_by_name else _matches_by_region
+        found = np.concatenate(list(match(definitions, source)))
         if found.size == 0:
             raise InputError(
                 "No variant of the sets is in the genotypes. Check their IDs, or the regions' genome build."
             )
-        if by_id:
+        if is_by_name:
             self._warn_of_absent(found["row"])
-        sets = definitions.columns["set"][found["row"]]
-        met = pd.unique(sets)
-        if not by_id and met.size < len(self._labels["set"]) / 2:
-            warnings.warn(
-                f"Only {met.size:,} of the {len(self._labels['set']):,} sets have a variant in their regions. If the "
-                "genotypes should cover the others, check the genome build.",
-                stacklevel=2,
-            )
-        self._sets = np.append(met, np.setdiff1d(np.arange(len(self._labels["set"])), met))
-        ranks = np.argsort(self._sets).astype(np.int32)[sets]
-        self._found = found[np.argsort(ranks, kind="stable")]
-        sizes = np.bincount(ranks, minlength=self._sets.size)
+
+        # Rank the sets by their first matches, so that the blocks of sets read the genotypes from start to end.
+        n_sets = len(self._labels["set"])
+        code_of_match = definitions.columns["set"][found["row"]]
+        with_variants = pd.unique(code_of_match)  # in order of appearance
+        if not is_by_name:
+            _warn_of_empty_regions(with_variants.size, n_sets)
+        without_variants = np.setdiff1d(np.arange(n_sets), with_variants)
+        self._codes = np.append(with_variants, without_variants)
+        """Each set's code, by rank."""
+
+        # Group the matches by set. A stable sort keeps each set's in the order of the genotypes.
+        rank_of_code = np.argsort(self._codes).astype(np.int32)
+        rank_of_match = rank_of_code[code_of_match]
+        sizes = np.bincount(rank_of_match, minlength=n_sets)
+        self._found = found[np.argsort(rank_of_match, kind="stable")]
+        """All the matches, set by set."""
         self._starts = np.append(0, np.cumsum(sizes))
-        self._blocks = list(_cut(sizes.tolist()))
+        """Where each set starts among them, by rank."""
+        self._blocks = list(_cut_into_blocks(sizes.tolist()))
+        """The ranks of each block's sets."""
         self.block_count = len(self._blocks)
         self.size = found.size
+        """The number of members of all sets."""
 
-    def _warn_of_absent(self, rows: np.ndarray) -> None:
+    def _warn_of_absent(self, found_rows: np.ndarray) -> None:
+        """Count the listed variants that the genotypes lack, and name a few."""
         is_absent = np.ones(self._definitions.size, dtype=bool)
-        is_absent[rows] = False
-        if is_absent.any():
-            count = pd.unique(self._definitions.columns["name"][is_absent]).size
-            examples = _checks.some(list(dict.fromkeys(self._definitions.listed_ids(np.flatnonzero(is_absent)[:20]))))
-            warnings.warn(
-                f"{count:,} variants of the sets are not among the genotypes to test: {examples}.", stacklevel=2
-            )
+        is_absent[found_rows] = False
+        if not is_absent.any():
+            return
+        count = pd.unique(self._definitions.columns["name"][is_absent]).size
+        example_rows = np.flatnonzero(is_absent)[:_ABSENT_EXAMPLES]
+        distinct_ids = dict.fromkeys(self._definitions.listed_ids(example_rows))
+        examples = _checks.some(list(distinct_ids))
+        warnings.warn(f"{count:,} variants of the sets are not among the genotypes to test: {examples}.", stacklevel=2)
 
     def found(self, number: int | None = None) -> np.ndarray:
-        """The members of this block of sets, or of all."""
-        sets = range(self._sets.size) if number is None else self._blocks[number]
-        return self._found[self._starts[sets.start] : self._starts[sets.stop]]
+        """The matches of this block of sets, or of all, as an array of _FOUND."""
+        ranks = range(self._codes.size) if number is None else self._blocks[number]
+        return self._found[self._starts[ranks.start] : self._starts[ranks.stop]]
 
     def sets(self, number: int) -> list[VariantSet]:
+        """The sets of this block."""
         return [self._set(rank) for rank in self._blocks[number]]
 
     def _set(self, rank: int) -> VariantSet:
-        name = self._labels["set"][self._sets[rank]]
+        """The set of this rank, with each of its variants once."""
+        name = self._labels["set"][self._codes[rank]]
         found = self._found[self._starts[rank] : self._starts[rank + 1]]
+        members = []
+        for member in _without_repeats(name, self._members(found), found):
+            if member.fingerprint in self._conditioned:
+                member = member._replace(weight=0.0)
+            members.append(member)
+        return VariantSet(name, members)
 
-        def column(role: str, default: float) -> list:
-            listed = self._definitions.columns.get(role)
-            return [default] * found.size if listed is None else listed[found["row"]].tolist()
+    def _members(self, found: np.ndarray) -> Iterator[Member]:
+        """A member for each of these matches."""
+        rows = found["row"]
+        annotations = [self._labels["annotation"][code] for code in self._listed("annotation", rows, default=0)]
+        domains = [self._labels["domain"][code] for code in self._listed("domain", rows, default=0)]
+        weights = self._listed("weight", rows, default=np.nan)
+        return map(Member, found["fingerprint"].tolist(), annotations, domains, weights)
 
-        labels = ([self._labels[role][code] for code in column(role, 0)] for role in ("annotation", "domain"))
-        members: dict[int, tuple[Member, int]] = {}
-        every = map(Member, found["fingerprint"].tolist(), *labels, column("weight", np.nan))
-        for member, block, position in zip(every, found["block"].tolist(), found["position"].tolist(), strict=True):
-            earlier, its_block = members.setdefault(member.fingerprint, (member, block))
-            if earlier is member:
-                continue
-            is_alike = np.array_equal(earlier.weight, member.weight, equal_nan=True) and earlier.domain == member.domain
-            if its_block != block or not is_alike:
-                raise InputError(
-                    f"The set {name!r} has the variant at {position} twice, with other domains, weights or genotypes."
-                )
-            annotation = joined_annotations([earlier.annotation, member.annotation])
-            members[member.fingerprint] = earlier._replace(annotation=annotation), block
-        listed = (member for member, _ in members.values())
-        return VariantSet(
-            name,
-            [member._replace(weight=0.0) if member.fingerprint in self._conditioned else member for member in listed],
+    def _listed(self, role: str, rows: np.ndarray, default: float) -> list:
+        """These rows of one of the definitions' columns, or the default for each if there is no such column."""
+        column = self._definitions.columns.get(role)
+        if column is None:
+            return [default] * rows.size
+        return column[rows].tolist()
+
+
+def _fingerprints_named(names: VariantNames, source: GenotypeSource) -> set[int]:
+    """Of the source's variants that have one of these names."""
+    if not names.names:
+        return set()
+    named = (variant for _, variant in source.variants() if names.naming(variant))
+    return set(fingerprints(named).tolist())
+
+
+def _warn_of_empty_regions(n_with_variants: int, n_sets: int) -> None:
+    if n_with_variants < n_sets / 2:
+        warnings.warn(
+            f"Only {n_with_variants:,} of the {n_sets:,} sets have a variant in their regions. If the "
+            "genotypes should cover the others, check the genome build.",
+            stacklevel=3,
         )
 
 
+def _without_repeats(set_name: str, members: Iterable[Member], found: np.ndarray) -> Iterable[Member]:
+    """A variant that a set has several times becomes one member, with all its annotations. All else must agree.
+
+    `found` has each member's match.
+    """
+    distinct: dict[int, Member] = {}
+    first_blocks: dict[int, int] = {}
+    for member, block, position in zip(members, found["block"].tolist(), found["position"].tolist(), strict=True):
+        fingerprint = member.fingerprint
+        earlier = distinct.get(fingerprint)
+        if earlier is None:
+            distinct[fingerprint] = member
+            first_blocks[fingerprint] = block
+            continue
+
+        has_same_weight = np.array_equal(earlier.weight, member.weight, equal_nan=True)
+        if not (has_same_weight and earlier.domain == member.domain and first_blocks[fingerprint] == block):
+            raise InputError(
+                f"The set {set_name!r} has the variant at {position} twice, with other domains, weights or genotypes."
+            )
+        annotation = joined_annotations([earlier.annotation, member.annotation])
+        distinct[fingerprint] = earlier._replace(annotation=annotation)
+    return distinct.values()
+
+
 def _in_pieces(source: GenotypeSource) -> Iterator[tuple[np.ndarray, tuple[Variant, ...]]]:
-    every = source.variants()
-    while piece := list(islice(every, _VARIANTS_AT_ONCE)):
+    """The source's variants a piece at a time: the block of each, and the variants themselves."""
+    remaining = source.variants()
+    while piece := list(islice(remaining, _VARIANTS_AT_ONCE)):
         blocks, variants = zip(*piece, strict=True)
         yield np.array(blocks), variants
 
 
-def _found(rows: np.ndarray, places: np.ndarray, blocks: np.ndarray, variants: tuple[Variant, ...]) -> np.ndarray:
-    """Each row of the definitions has the variant at its place. They come back in the genotypes' order."""
-    places, rows = np.divmod(np.unique(places << 32 | rows), 1 << 32)
+def _as_found(rows: np.ndarray, places: np.ndarray, blocks: np.ndarray, variants: tuple[Variant, ...]) -> np.ndarray:
+    """An array of _FOUND, in the genotypes' order and without repeats.
+
+    Row rows[k] of the definitions matches the variant at places[k] in a piece, which has these `blocks` and `variants`.
+    """
+    # Each pair is packed into one integer, so that one sort orders the pairs and finds the repeats.
+    pairs = np.unique((places << _ROW_BITS) | rows)
+    places, rows = np.divmod(pairs, 1 << _ROW_BITS)
+    matched = [variants[place] for place in places.tolist()]
+
     found = np.empty(rows.size, _FOUND)
-    chosen = [variants[k] for k in places.tolist()]
-    found["row"], found["block"], found["fingerprint"] = rows, blocks[places], fingerprints(chosen)
-    found["position"] = [variant.base_pair_location for variant in chosen]
+    found["row"] = rows
+    found["block"] = blocks[places]
+    found["position"] = [variant.base_pair_location for variant in matched]
+    found["fingerprint"] = fingerprints(matched)
     return found
 
 
-def _by_id(definitions: Definitions, source: GenotypeSource) -> Iterator[np.ndarray]:
-    order = np.argsort(definitions.columns["name"]).astype(np.int32)
-    listed = definitions.columns["name"][order]
+def _matches_by_name(definitions: Definitions, source: GenotypeSource) -> Iterator[np.ndarray]:
+    """For each piece of the variants, the rows that list one of a variant's names: an ID, or its place and alleles.
+
+    The listed names' hashes are sorted once, and each name of each variant is then found by binary search.
+    """
+    sorted_rows = np.argsort(definitions.columns["name"]).astype(np.int32)
+    sorted_names = definitions.columns["name"][sorted_rows]
     for blocks, variants in _in_pieces(source):
-        of_variants = list(map(plain_names_of, variants))
-        owners = np.repeat(np.arange(len(variants)), list(map(len, of_variants)))
-        names = hashes(chain.from_iterable(of_variants))
-        queries, places = matches(listed, names, names)
-        yield _found(order[places], owners[queries], blocks, variants)
+        names_by_variant = [plain_names_of(variant) for variant in variants]
+        name_counts = [len(names) for names in names_by_variant]
+        variant_of_name = np.repeat(np.arange(len(variants)), name_counts)
+        names = hashes(chain.from_iterable(names_by_variant))
+        matched_names, sorted_places = matches(sorted_names, names, names)
+        yield _as_found(sorted_rows[sorted_places], variant_of_name[matched_names], blocks, variants)
 
 
-def _by_region(definitions: Definitions, source: GenotypeSource) -> Iterator[np.ndarray]:
+def _matches_by_region(definitions: Definitions, source: GenotypeSource) -> Iterator[np.ndarray]:
+    """For each piece of the variants, the rows whose region has a variant. A region includes both its ends.
+
+    On each chromosome the piece's positions are sorted, and each region's start and end are found by binary search.
+    """
     columns = definitions.columns
-    regions = pd.Series(columns["chromosome"]).groupby(list(map(plain_chromosome, columns["chromosome"]))).indices
+    plain_labels = [plain_chromosome(label) for label in columns["chromosome"]]
+    rows_by_chromosome = pd.Series(columns["chromosome"]).groupby(plain_labels).indices
     for blocks, variants in _in_pieces(source):
         positions = pd.Series([variant.base_pair_location for variant in variants])
-        rows, places = [np.empty(0, int)], [np.empty(0, int)]
-        for chromosome, here in positions.groupby(np.array([variant.chromosome for variant in variants])):
-            ordered = here.sort_values()
-            for candidates in (regions[name] for name in chromosomes_holding(chromosome) if name in regions):
-                queries, inside = matches(ordered.to_numpy(), columns["start"][candidates], columns["end"][candidates])
-                rows.append(candidates[queries])
+        chromosomes = np.array([variant.chromosome for variant in variants])
+        rows = [np.empty(0, int)]
+        places = [np.empty(0, int)]
+        for chromosome, on_chromosome in positions.groupby(chromosomes):
+            ordered = on_chromosome.sort_values()  # Its index has each variant's place in the piece.
+            # A pseudoautosomal variant is also in the regions of X.
+            for label in chromosomes_holding(chromosome):
+                if label not in rows_by_chromosome:
+                    continue
+                regions = rows_by_chromosome[label]
+                matched, inside = matches(ordered.to_numpy(), columns["start"][regions], columns["end"][regions])
+                rows.append(regions[matched])
                 places.append(ordered.index.to_numpy()[inside])
-        yield _found(np.concatenate(rows), np.concatenate(places), blocks, variants)
+        yield _as_found(np.concatenate(rows), np.concatenate(places), blocks, variants)
 
 
-def _cut(sizes: list[int]) -> Iterator[range]:
-    first = held = 0
+def _cut_into_blocks(sizes: list[int]) -> Iterator[range]:
+    """The ranks of each block's sets. `sizes` has each set's number of members, by rank. No set is split."""
+    first = 0
+    n_variants = 0
     for rank, size in enumerate(sizes):
-        if rank - first == _SETS_A_BLOCK or held >= _VARIANTS_A_BLOCK:
+        if rank - first == _SETS_A_BLOCK or n_variants >= _VARIANTS_A_BLOCK:
             yield range(first, rank)
-            first, held = rank, 0
-        held += size
+            first = rank
+            n_variants = 0
+        n_variants += size
     yield range(first, len(sizes))

@@ -1,4 +1,16 @@
-"""SKAT's statistics on the null model's own law. With few cases they are far from a mixture of chi-squares."""
+"""The tail of SKAT's statistic, and of SKAT-O's other blends, under the null model's distribution of the trait.
+
+With few cases the scores are far from normal, and the statistic is far from a mixture of chi-squares. In the notation
+of `combine`, and with e_i sample i's score residual, it is
+
+    Q = |R^(1/2) s|^2 = |sum_i a_i e_i|^2
+
+where the vector a_i is R^(1/2) times the sample's weighted genotypes, less their fit on the covariates.
+`tails.approximate.quadratic` finds that tail by saddlepoints. This module gives it the principal components of Q, and
+the part of each one's variance that comes from terms a_i e_i of each shape and length. Non-carriers count as normal.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,59 +21,105 @@ from pyspacrt.sets.combine import blend_root
 from pyspacrt.tails.approximate.quadratic import SHORTEST, STEP, quadratic_log_tail
 
 _ENTRIES_AT_ONCE = 1 << 21
+"""Of the array of carriers x components, to bound the memory."""
+_NEGLIGIBLE_VARIANCE = 1e-9
+"""A component with under this share of the largest one's variance is rounding error."""
+_LEAST_LENGTH = 1e-100
+"""Keeps the logarithm of a length finite."""
+
+
+class _TermGroup(NamedTuple):
+    """The terms a_i e_i that have about the same distribution, but for their direction."""
+
+    shape: int
+    """The place, among the shapes, of the distribution of e_i scaled to variance 1."""
+    step: int
+    """Their length, |a_i| sd(e_i), is exp(STEP x step)."""
 
 
 class SkewedTails:
-    """`genotypes` are weighted, and `slopes` and `covariance` are theirs. Non-carriers count as normal."""
+    """The tails of one set's blends.
+
+    `genotypes` is genotyped samples x variants, with the weights in it. `slopes`, variants x covariates, has their fits
+    on the projector's basis, and `covariance` is that of their scores. `laws` describes each sample's e_i.
+    """
 
     def __init__(
-        self, people: Projector, laws: TermLaws, genotypes: sparse.csc_array, slopes: np.ndarray, covariance: np.ndarray
+        self,
+        projector: Projector,
+        laws: TermLaws,
+        genotypes: sparse.csc_array,
+        slopes: np.ndarray,
+        covariance: np.ndarray,
     ) -> None:
-        by_person = genotypes.tocsr()
-        carriers = np.flatnonzero(np.diff(by_person.indptr))
-        self._genotypes = by_person[carriers]
-        self._basis = people.basis(np.searchsorted(people.samples, carriers))
+        by_sample = genotypes.tocsr()
+        carriers = np.flatnonzero(np.diff(by_sample.indptr))
+        self._genotypes = by_sample[carriers]
+        """Carriers x variants."""
+        self._basis = projector.basis(np.searchsorted(projector.samples, carriers))
+        """Carriers x covariates."""
         self._coefficients = slopes.T
-        self._variances = people.diagonal[carriers]
+        """Covariates x variants. The basis times these is the genotypes' fit."""
+        self._variances = projector.diagonal[carriers]
+        """Each carrier's Var e_i."""
         self._shapes, self._shape_of, self._spreads = laws.of_carriers(carriers, self._genotypes)
+        """Some standardised distributions; and for each carrier, which of them it has, and at what standard deviation.
+        Relatives who share variants get those of their cluster."""
         self._covariance = covariance
 
     def log_tail(self, share: float, statistic: float) -> float:
-        """Of the blend that has this `share` of the burden."""
-        blended = blend_root(blend_root(self._covariance, share).T, share)
-        variances, vectors = np.linalg.eigh(blended)
-        is_kept = variances > 1e-9 * variances[-1]
-        to_components = blend_root(vectors[:, is_kept], share)
-        fits = self._coefficients @ to_components
-        size = max(_ENTRIES_AT_ONCE // is_kept.size, 1)
-        shares: dict[tuple[int, int], np.ndarray] = {}
-        for start in range(0, self._variances.size, size):
-            rows = slice(start, start + size)
-            # Each carrier's vector: the genotypes less their fit, along the components.
-            vectors = self._genotypes[rows] @ to_components - self._basis[rows] @ fits
-            for group, part in self._by_group(rows, vectors**2):
-                shares[group] = shares.get(group, 0) + part
-        longest = max(step for _, step in shares)
-        groups = [(shape, step) for shape, step in shares if step > longest - SHORTEST]
-        return quadratic_log_tail(
-            statistic,
-            variances[is_kept],
-            [self._shapes[shape] for shape, _ in groups],
-            np.array([step for _, step in groups]),
-            np.column_stack([shares[group] for group in groups]),
-        )
+        """log P(Q >= statistic), for the blend that has this `share` of the burden. NaN if the inversion fails."""
+        variances, to_components = self._principal_components(share)
+        by_group = self._variances_by_group(to_components)
+        # Terms that are far shorter than the longest are left out, and so count as normal.
+        longest = max(group.step for group in by_group)
+        groups = [group for group in by_group if group.step > longest - SHORTEST]
+        shapes = [self._shapes[group.shape] for group in groups]
+        steps = np.array([group.step for group in groups])
+        components_by_groups = np.column_stack([by_group[group] for group in groups])
+        return quadratic_log_tail(statistic, variances, shapes, steps, components_by_groups)
 
-    def _by_group(self, rows: slice, squares: np.ndarray) -> list[tuple[tuple[int, int], np.ndarray]]:
-        """The components' variances, by shape and step of length. A person is split between the two nearest steps."""
+    def _principal_components(self, share: float) -> tuple[np.ndarray, np.ndarray]:
+        """The variances of the components of R^(1/2) s, and the variants x components matrix that takes s to them."""
+        blended = blend_root(blend_root(self._covariance, share).T, share)  # R^(1/2) Sigma R^(1/2)
+        variances, directions = np.linalg.eigh(blended)
+        is_kept = variances > _NEGLIGIBLE_VARIANCE * variances[-1]
+        return variances[is_kept], blend_root(directions[:, is_kept], share)
+
+    def _variances_by_group(self, to_components: np.ndarray) -> dict[_TermGroup, np.ndarray]:
+        """For each group of carriers, what it adds to the variance of each component k: sum_i a_ik^2 Var e_i."""
+        n_carriers, n_variants = self._genotypes.shape
+        fit_coefficients = self._coefficients @ to_components
+        rows_at_once = max(_ENTRIES_AT_ONCE // n_variants, 1)
+        totals: dict[_TermGroup, np.ndarray] = {}
+        for start in range(0, n_carriers, rows_at_once):
+            rows = slice(start, start + rows_at_once)
+            # Each carrier's a_i: the genotypes less their fit, along the components.
+            vectors = self._genotypes[rows] @ to_components - self._basis[rows] @ fit_coefficients
+            for group, variances in self._grouped(rows, vectors**2).items():
+                totals[group] = totals.get(group, 0) + variances
+        return totals
+
+    def _grouped(self, rows: slice, squares: np.ndarray) -> dict[_TermGroup, np.ndarray]:
+        """`_variances_by_group` for these carriers, whose a_ik^2 are in `squares`, carriers x components.
+
+        A carrier is split between the two steps nearest to its length, by linear interpolation in the log length.
+        """
         lengths = np.sqrt(squares.sum(axis=1)) * self._spreads[rows]
-        steps = np.log(lengths + 1e-100) / STEP
+        steps = np.log(lengths + _LEAST_LENGTH) / STEP
         below = np.floor(steps)
-        # Everyone is listed twice: for the step below, and for the one above.
-        people = np.tile(np.arange(steps.size), 2)
-        listed_steps = np.concatenate([below, below + 1])
-        parts = np.concatenate([below + 1 - steps, steps - below]) * self._variances[rows][people]
-        codes = self._shape_of[rows][people] + 1j * listed_steps  # one number for the pair
-        groups, group_of = np.unique(codes, return_inverse=True)
-        totals = sparse.csr_array((parts, (group_of, people))) @ squares
-        keys = [(int(code.real), int(code.imag)) for code in groups]
-        return list(zip(keys, totals, strict=True))
+        above = below + 1
+
+        # Each carrier is listed twice: for the step below, and for the one above.
+        carriers = np.tile(np.arange(steps.size), 2)
+        listed_steps = np.concatenate([below, above])
+        fractions = np.concatenate([above - steps, steps - below])
+        listed_variances = fractions * self._variances[rows][carriers]
+
+        # A complex number holds the shape and the step together, so that one sort finds the distinct pairs.
+        codes = self._shape_of[rows][carriers] + 1j * listed_steps
+        distinct, group_of = np.unique(codes, return_inverse=True)
+        groups_by_carriers = sparse.csr_array((listed_variances, (group_of, carriers)))
+        totals = groups_by_carriers @ squares
+        groups = [_TermGroup(shape=int(code.real), step=int(code.imag)) for code in distinct]
+        return dict(zip(groups, totals, strict=True))
