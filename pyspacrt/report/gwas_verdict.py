@@ -24,7 +24,7 @@ HEADLINES = ("This study passes its checks.", "Read this study with care.", "Do 
 COMMON = 0.05
 """The least minor allele frequency of a common variant."""
 _LEAST_VARIANTS = 100
-"""With fewer common variants, lambda is not judged."""
+"""With fewer common variants, lambda is not judged. With fewer independent ones, it cannot pass."""
 _ERROR_OF_ONE = 2.33
 """Over the root of their number, the standard error of independent null tests' inflation factor. It is 1 / (2 m f(m)),
 with m the null median and f the chi-squared density."""
@@ -61,12 +61,19 @@ class Inflation(NamedTuple):
         n_variants = int(common["weight"].sum())
         return cls(plots.inflation(common), n_variants, loci)
 
-    def passes(self, limit: float) -> bool:
-        """Whether the factor is beyond this limit, away from 1, by three standard errors on the log scale."""
+    @property
+    def independent_tests(self) -> float:
+        """About how many the common variants amount to, given their linkage."""
         linked_groups = max(self.loci, self.variants / _MOST_LINKED)
-        independent_tests = min(self.variants, linked_groups)
-        by_chance = _STANDARD_ERRORS * _ERROR_OF_ONE / math.sqrt(independent_tests)
-        log_ratio = math.log(max(self.factor, _TINY) / limit)
+        return min(self.variants, linked_groups)
+
+    def is_beyond(self, limit: float) -> bool:
+        """Whether the factor is beyond this limit, away from 1, by three standard errors on the log scale.
+
+        The limit may be infinite.
+        """
+        by_chance = _STANDARD_ERRORS * _ERROR_OF_ONE / math.sqrt(self.independent_tests)
+        log_ratio = math.log(max(self.factor, _TINY)) - math.log(limit)
         excess = log_ratio if limit >= 1 else -log_ratio
         return excess > by_chance
 
@@ -142,11 +149,13 @@ def _finding_template(inflation: Inflation, n: float) -> Finding:
         return Finding(DOUBTFUL, "For {traits}, too few common variants were tested to show confounding.")
     facts = "For {traits}, the common variants' inflation factor is {factor}"
     from_polygenicity = n / _INDEPENDENT_VARIANTS
-    if inflation.passes(_LARGE + from_polygenicity):
+    if inflation.is_beyond(_LARGE + from_polygenicity):
         cure = "Adjust for ancestry PCs and batches, or give a GRM. A scan of one associated region also looks so."
         return Finding(BAD, f"{facts}, more than a polygenic trait explains. {cure}")
-    if inflation.passes(_SLIGHT):
+    if inflation.is_beyond(_SLIGHT):
         return Finding(DOUBTFUL, f"{facts}. LD score regression tells confounding from a polygenic trait.")
-    if inflation.passes(1 / _SLIGHT):
+    if inflation.is_beyond(1 / _SLIGHT):
         return Finding(DOUBTFUL, f"{facts}, so the tests are too cautious, or the variants are closely linked.")
+    if inflation.independent_tests < _LEAST_VARIANTS:  # Even a factor of 2 would have passed.
+        return Finding(DOUBTFUL, f"{facts}, but they lie in too few loci to rule out confounding.")
     return Finding(GOOD, f"{facts}.")
