@@ -1,5 +1,15 @@
 """One pass over a design: the gradient X'r and the Hessian X'WX of a few responses' log-likelihoods.
 
+"Hessian" here means minus the second derivative, the observed information. A row's score residual r and its weight w
+are those of a GLM (McCullagh and Nelder 1989), where eta is the dispersion:
+
+    logistic             r = y - mean                       w = mean (1 - mean)
+    Poisson              r = y - mean                       w = mean
+    negative binomial    r = (y - mean) / (1 + eta mean)    w = mean (1 + eta y) / (1 + eta mean)^2
+
+X has an indicator for each group of rows, and then numeric columns. So X'WX = [[D, C], [C', S]], where D is diagonal.
+A Newton step eliminates the intercepts, and needs the Cholesky factor only of the Schur complement S - C' D^-1 C.
+
 Reading the design is the main cost, so the responses (the rows of `y`) take each stretch of it in turn while it is in
 the cache. No response's arithmetic depends on the others.
 """
@@ -14,10 +24,19 @@ from pyspacrt.kernels.jit import kernel, leaf_kernel, use_wide_vectors
 from pyspacrt.kernels.vectors import dot
 
 CHUNK = 1024
+"""The rows of a stretch, in double precision."""
 INFINITE = 1e6
 """The intercept of a group whose responses are all 0 (negative) or all 1."""
 LARGEST_PREDICTOR = 200.0
-"""A wild covariate can send a negative binomial's mean this far; its variance must stay finite."""
+"""An outlying covariate can send a negative binomial's log mean this far; its variance must stay finite."""
+_CHUNK_BYTES = 8 * CHUNK
+_AT_ONCE = 3
+"""Loops take three columns at once, since loads and stores are their limit. They are written out for that number."""
+_LEAST_INFORMATION = 1e-280
+"""It keeps a group, or a whole model, without information from dividing by zero."""
+_RIDGE = 1e-14
+"""Added to each squared pivot, as a share of the largest diagonal entry of S. Separation makes the Hessian singular,
+and this damps the steps in those directions."""
 
 
 class KernelDesign(NamedTuple):
@@ -32,40 +51,49 @@ class KernelDesign(NamedTuple):
 
 
 class Model(NamedTuple):
+    """The GLM of a few responses, apart from its design."""
+
     logistic: bool
     """Otherwise the link is the logarithm."""
     dispersions: np.ndarray
-    """One a response; 0 is Poisson."""
+    """Each response's eta in Var = mean (1 + eta mean); 0 is Poisson."""
     offset: np.ndarray
     """One a row, or empty."""
     copies: np.ndarray
-    """How many rows each row stands for; empty for one each."""
+    """Case weights: how many rows each row stands for. Empty for one each."""
 
 
 class Hessian(NamedTuple):
     """In three blocks, each with a first axis for the responses."""
 
     diagonal: np.ndarray
-    """Of the intercepts: groups."""
+    """D, of the intercepts: groups."""
     cross: np.ndarray
-    """Groups x slopes."""
+    """C: groups x slopes."""
     square: np.ndarray
-    """Of the slopes, with two spare rows and columns. A sweep leaves a Cholesky factor here."""
+    """S, of the slopes, with two spare rows and columns. A sweep leaves the Cholesky factor in its lower triangle."""
 
 
 @leaf_kernel
 def _three(columns: np.ndarray, j: int, start: int, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Loops take three columns at once, since loads and stores are their limit. The last column pads."""
+    """Columns j, j + 1 and j + 2, for `size` rows from `start` on. The last column stands in for any past the end."""
     last = columns.shape[0] - 1
     stop = start + size
-    return (columns[j, start:stop], columns[min(j + 1, last), start:stop], columns[min(j + 2, last), start:stop])
+    first = columns[j, start:stop]
+    second = columns[min(j + 1, last), start:stop]
+    third = columns[min(j + 2, last), start:stop]
+    return first, second, third
 
 
 @leaf_kernel
 def linear_predictor(
     columns: np.ndarray, start: int, intercept: float, slopes: np.ndarray, offset: np.ndarray, out: np.ndarray
 ) -> None:
-    """out = intercept + offset + slopes @ columns, for as many rows from `start` on as `out` has."""
+    """out = intercept + offset + slopes @ columns, for as many rows from `start` on as `out` has.
+
+    `columns` is covariates x rows. `offset` has an entry for each of those rows, or is empty. The rows must all be in
+    one group, whose intercept is given.
+    """
     real = out.dtype.type
     if offset.size:
         part = offset[start : start + out.size]
@@ -74,8 +102,9 @@ def linear_predictor(
     else:
         for i in range(out.size):
             out[i] = intercept
-    for j in range(0, slopes.size, 3):
+    for j in range(0, slopes.size, _AT_ONCE):
         x0, x1, x2 = _three(columns, j, start, out.size)
+        # A column that only stands in gets the slope 0.
         b0 = real(slopes[j])
         b1 = real(slopes[j + 1] if j + 1 < slopes.size else 0.0)
         b2 = real(slopes[j + 2] if j + 2 < slopes.size else 0.0)
@@ -87,7 +116,11 @@ def linear_predictor(
 def _scores(
     y: np.ndarray, logistic: bool, dispersion: float, residual: np.ndarray, weight: np.ndarray
 ) -> tuple[float, float]:
-    """Turn the linear predictor in `residual` into score residuals and observed weights, and sum both."""
+    """Replace the linear predictors in `residual` by the score residuals r, and fill `weight` with w.
+
+    The module's docstring has both formulas. Returns the sums of r and of w, which are the score and the information
+    of the rows' intercept.
+    """
     use_wide_vectors()
     real = residual.dtype.type
     score = real(0)
@@ -96,6 +129,7 @@ def _scores(
     eta = real(dispersion)
     if logistic:
         for i in range(y.size):
+            # Working with the less likely outcome keeps the digits of a chance near 1, and cannot overflow.
             odds = same_precision_exp(-abs(residual[i]))
             likely = one / (one + odds)
             unlikely = odds * likely
@@ -111,11 +145,14 @@ def _scores(
             information += mean
     else:
         for i in range(y.size):
-            mean = same_precision_exp(min(residual[i], real(LARGEST_PREDICTOR)))
+            predictor = min(residual[i], real(LARGEST_PREDICTOR))
+            mean = same_precision_exp(predictor)
             shrink = one / (one + eta * mean)
-            r = (real(y[i]) - mean) * shrink
-            w = mean * shrink * shrink * (one + eta * real(y[i]))
-            residual[i], weight[i] = r, w
+            count = real(y[i])
+            r = (count - mean) * shrink
+            w = mean * shrink * shrink * (one + eta * count)
+            residual[i] = r
+            weight[i] = w
             score += r
             information += w
     return score, information
@@ -123,7 +160,7 @@ def _scores(
 
 @leaf_kernel
 def _scaled_total(values: np.ndarray, factors: np.ndarray) -> float:
-    """Multiply in place, and sum."""
+    """Multiply the values by the factors, in place, and return their new sum."""
     total = 0.0
     for i in range(values.size):
         values[i] *= factors[i]
@@ -133,8 +170,12 @@ def _scaled_total(values: np.ndarray, factors: np.ndarray) -> float:
 
 @leaf_kernel
 def add_products(columns: np.ndarray, start: int, values: np.ndarray, out: np.ndarray) -> None:
-    """out += columns @ values, for as many rows from `start` on as there are values."""
-    for j in range(0, out.size, 3):
+    """out += columns @ values, for as many rows from `start` on as there are values.
+
+    `columns` is covariates x rows, and `out` has an entry for each covariate. A stretch is summed in the precision of
+    `values`, and only its total is added to `out`.
+    """
+    for j in range(0, out.size, _AT_ONCE):
         x0, x1, x2 = _three(columns, j, start, values.size)
         s0 = s1 = s2 = values.dtype.type(0)
         for i in range(values.size):
@@ -150,10 +191,14 @@ def add_products(columns: np.ndarray, start: int, values: np.ndarray, out: np.nd
 
 @leaf_kernel
 def _add_hessian(columns: np.ndarray, start: int, weight: np.ndarray, out: np.ndarray) -> None:
-    """The lower triangle, in 3 x 3 tiles. `out` has two spare rows and columns for the overhang."""
-    for j in range(0, columns.shape[0], 3):
+    """out[j, k] += sum_i weight_i x_ij x_ik, for as many rows from `start` on as there are weights.
+
+    It fills the lower triangle, in 3 x 3 tiles whose nine sums stay in registers. `out` has two spare rows and columns
+    for the overhang.
+    """
+    for j in range(0, columns.shape[0], _AT_ONCE):
         x0, x1, x2 = _three(columns, j, start, weight.size)
-        for k in range(0, j + 1, 3):
+        for k in range(0, j + 1, _AT_ONCE):
             y0, y1, y2 = _three(columns, k, start, weight.size)
             s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = weight.dtype.type(0)
             for i in range(weight.size):
@@ -169,8 +214,9 @@ def _add_hessian(columns: np.ndarray, start: int, weight: np.ndarray, out: np.nd
                 s20 += w2 * y0[i]
                 s21 += w2 * y1[i]
                 s22 += w2 * y2[i]
-            for m, total in enumerate((s00, s01, s02, s10, s11, s12, s20, s21, s22)):
-                out[j + m // 3, k + m % 3] += total
+            tile = (s00, s01, s02, s10, s11, s12, s20, s21, s22)
+            for m, total in enumerate(tile):
+                out[j + m // _AT_ONCE, k + m % _AT_ONCE] += total
 
 
 @kernel
@@ -185,14 +231,18 @@ def sweep(
     chosen: np.ndarray,
     renew: np.ndarray,
 ) -> None:
-    """For the `chosen` responses, the gradient and, where `renew`, the factorised Hessian, in the columns' precision.
+    """Fill in the gradient at `beta` and, where wanted, the factorised Hessian, in the columns' precision.
 
-    y is responses x rows, and `gradient` is responses x (groups + slopes). `beta` is as `kernels.fits.glm` lays it out.
+    `columns` and `bounds` are a `KernelDesign`'s. y is responses x rows, and `gradient` is responses x (groups +
+    slopes). `beta` is as `kernels.fits.glm` lays it out. `chosen` lists the responses to sweep. `renew` has a flag for
+    every response, which says whether its Hessian is wanted; otherwise its old one stays.
     """
     logistic, dispersions, offset, copies = model
     diagonal, cross, square = hessian
     groups = bounds.size - 1
-    chunk = CHUNK * 8 // columns.itemsize
+    if chosen.size == 0:
+        return
+    chunk = _CHUNK_BYTES // columns.itemsize
     residuals = np.empty(chunk, columns.dtype)
     weights = np.empty(chunk, columns.dtype)
     for r in chosen:
@@ -201,24 +251,32 @@ def sweep(
             diagonal[r].fill(0.0)
             cross[r].fill(0.0)
             square[r].fill(0.0)
-    for g in range(groups if chosen.size else 0):
+
+    for g in range(groups):
         for start in range(bounds[g], bounds[g + 1], chunk):
             size = min(chunk, bounds[g + 1] - start)
-            residual, weight = residuals[:size], weights[:size]
+            stop = start + size
+            residual = residuals[:size]
+            weight = weights[:size]
             for r in chosen:
-                if abs(beta[r, g]) == INFINITE:
+                intercept = beta[r, g]
+                if abs(intercept) == INFINITE:
+                    # The group is fitted exactly, so its residuals and weights are 0.
                     continue
-                linear_predictor(columns, start, beta[r, g], beta[r, groups:-1], offset, residual)
-                score, information = _scores(y[r, start : start + size], logistic, dispersions[r], residual, weight)
+                linear_predictor(columns, start, intercept, beta[r, groups:-1], offset, residual)
+                score, information = _scores(y[r, start:stop], logistic, dispersions[r], residual, weight)
                 if copies.size:
-                    score = _scaled_total(residual, copies[start : start + size])
-                    information = _scaled_total(weight, copies[start : start + size])
+                    score = _scaled_total(residual, copies[start:stop])
+                    information = _scaled_total(weight, copies[start:stop])
+                # X'r: the group's entry, and then the slopes'.
                 gradient[r, g] += score
                 add_products(columns, start, residual, gradient[r, groups:])
                 if renew[r]:
+                    # X'WX: the blocks D, C and S.
                     diagonal[r, g] += information
                     add_products(columns, start, weight, cross[r, g])
                     _add_hessian(columns, start, weight, square[r])
+
     for r in chosen:
         if renew[r]:
             _factorise(diagonal[r], cross[r], square[r])
@@ -226,36 +284,46 @@ def sweep(
 
 @kernel
 def _factorise(diagonal: np.ndarray, cross: np.ndarray, square: np.ndarray) -> None:
-    """Eliminate the intercepts, and leave the Cholesky factor of what remains in `square`."""
+    """Replace one response's S, in `square`, by the lower triangular L with L L' = S - C' D^-1 C."""
     width = cross.shape[1]
-    largest = 1e-280
+    largest = _LEAST_INFORMATION
     for j in range(width):
         largest = max(largest, square[j, j])
+
+    # The Schur complement, which eliminates the intercepts.
     for g in range(diagonal.size):
-        diagonal[g] = max(diagonal[g], 1e-280)
+        diagonal[g] = max(diagonal[g], _LEAST_INFORMATION)
         for j in range(width):
             for k in range(j + 1):
                 square[j, k] -= cross[g, j] / diagonal[g] * cross[g, k]
+
+    # Cholesky's algorithm, row by row.
     for j in range(width):
         for k in range(j + 1):
             value = square[j, k]
             for m in range(k):
                 value -= square[j, m] * square[k, m]
-            # Separation makes the Hessian singular; the floor damps those directions.
             if j == k:
-                square[j, k] = math.sqrt(max(value, 0.0) + 1e-14 * largest)
+                square[j, k] = math.sqrt(max(value, 0.0) + _RIDGE * largest)
             else:
                 square[j, k] = value / square[k, k]
 
 
 @kernel
 def newton_step(hessian: Hessian, response: int, gradient: np.ndarray, step: np.ndarray) -> None:
-    """Solve H step = gradient for one response: the slopes by their Cholesky factor, and then the intercepts."""
+    """Solve H step = gradient for one response, and fill `step`.
+
+    With the gradient's part u for the intercepts and v for the slopes,
+
+        L L' slopes = v - C' D^-1 u,    and then    intercepts = D^-1 (u - C slopes).
+    """
     diagonal = hessian.diagonal[response]
     cross = hessian.cross[response]
     square = hessian.square[response]
     groups, width = cross.shape
     slopes = step[groups:]
+
+    # Forward substitution with L.
     for j in range(width):
         value = gradient[groups + j]
         for g in range(groups):
@@ -263,9 +331,12 @@ def newton_step(hessian: Hessian, response: int, gradient: np.ndarray, step: np.
         for m in range(j):
             value -= square[j, m] * slopes[m]
         slopes[j] = value / square[j, j]
+
+    # Back substitution with L'.
     for j in range(width - 1, -1, -1):
         for m in range(j + 1, width):
             slopes[j] -= square[m, j] * slopes[m]
         slopes[j] /= square[j, j]
+
     for g in range(groups):
         step[g] = (gradient[g] - dot(cross[g], slopes)) / diagonal[g]
