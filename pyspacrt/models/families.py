@@ -1,4 +1,14 @@
-"""Response families: which values they allow, and the law at a fitted mean."""
+"""Response families: which values they allow, and the null distribution at a fitted mean.
+
+    family               distribution             variance               link
+    "binomial"           Bernoulli(mean)          mean (1 - mean)        logit
+    "genotype"           Binomial(2, mean / 2)    mean (1 - mean / 2)    logit of mean / 2
+    "poisson"            Poisson                  mean                   log
+    "negative_binomial"  negative binomial        mean (1 + eta mean)    log
+    "gaussian"           normal                   constant               identity
+
+Every way of fitting a family ends in a `Fit`, whose `law` the tests resample.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,18 +21,24 @@ from pyspacrt.tails.laws import standard as laws
 
 FAMILIES = ("binomial", "genotype", "poisson", "negative_binomial", "gaussian")
 TRIALS = {"binomial": 1, "genotype": 2}
+"""The number of trials of each family with a logit link, which is also its largest value."""
 
 
 @dataclass(frozen=True)
 class Fit:
+    """One response's fitted distribution, given the covariates."""
+
     family: str
     mean: np.ndarray
+    """Of each row."""
     dispersion: float = 0.0
     """eta in Var = mean (1 + eta mean) for counts, and the variance for a Gaussian response."""
     converged: bool = True
     separated: bool = False
+    """Whether the covariates determine some rows' outcomes, so that the likelihood has no finite maximum."""
 
     def law(self) -> laws.Law:
+        """The rows' independent distributions. Poisson is the negative binomial with the dispersion 0."""
         if self.family == "binomial":
             return laws.Bernoulli(self.mean)
         if self.family == "genotype":
@@ -32,25 +48,31 @@ class Fit:
         return laws.NegativeBinomial(self.mean, self.dispersion)
 
     def score_factor(self) -> np.ndarray:
-        """The score for the linear predictor is this times y - mean (up to the Gaussian's variance)."""
-        return 1 / (1 + (self.dispersion if self.family == "negative_binomial" else 0.0) * self.mean)
+        """Each row's score for its linear predictor is this times y - mean (up to the Gaussian's variance).
+
+        It is 1 / (1 + eta mean) for the negative binomial, and 1 for the other families, whose links are canonical.
+        """
+        eta = self.dispersion if self.family == "negative_binomial" else 0.0
+        return 1 / (1 + eta * self.mean)
 
 
 def check_values(name: str, values: np.ndarray, family: str) -> None:
+    """Refuse values that the family cannot take. `name` is what the message calls them."""
     if family == "gaussian":
         return
-    whole = (values >= 0) & (values == np.rint(values))
+    is_count = (values >= 0) & (values == np.rint(values))
     if family == "binomial":
         rule = "be binary (0 or 1) for family 'binomial' (for 0/1/2 use 'genotype', for counts 'poisson')"
-        _checks.require(name, values, whole & (values <= 1), rule)
+        _checks.require(name, values, is_count & (values <= 1), rule)
     elif family == "genotype":
-        _checks.require(name, values, whole & (values <= 2), "be 0, 1 or 2 for family 'genotype'")
+        _checks.require(name, values, is_count & (values <= 2), "be 0, 1 or 2 for family 'genotype'")
     else:
         rule = f"be raw counts for family {family!r}: whole numbers, not negative (else use 'gaussian')"
-        _checks.require(name, values, whole, rule)
+        _checks.require(name, values, is_count, rule)
 
 
 def check_dispersion(name: str, dispersion: str | float) -> None:
+    """Refuse anything but the name of an estimator, or a known value."""
     if not isinstance(dispersion, str):
         _checks.number(name, dispersion, 0, 1e300)
     elif dispersion not in ("two_step", "joint"):
@@ -58,8 +80,15 @@ def check_dispersion(name: str, dispersion: str | float) -> None:
 
 
 def check_possible(name: str, how: Any, fit: Fit, values: np.ndarray) -> None:
-    """Means from elsewhere that rule out an observed value would give a spurious p-value of 0."""
-    if not isinstance(how, str) and fit.family != "gaussian":
-        certain = (fit.mean == 0) | (fit.mean == TRIALS.get(fit.family, -1))
-        rule = "not call an observed value impossible (keep them strictly inside their range)"
-        _checks.require(f"The means from {name}", fit.mean, ~certain | (fit.mean == values), rule)
+    """Refuse means from elsewhere that rule out an observed value, which would give a spurious p-value of 0.
+
+    `how` is what the user gave as the argument `name`. A string names one of our fits, which are not checked.
+    """
+    if isinstance(how, str) or fit.family == "gaussian":
+        return
+    is_certain = fit.mean == 0
+    if fit.family in TRIALS:
+        is_certain |= fit.mean == TRIALS[fit.family]
+    is_possible = ~is_certain | (fit.mean == values)
+    rule = "not call an observed value impossible (keep them strictly inside their range)"
+    _checks.require(f"The means from {name}", fit.mean, is_possible, rule)

@@ -1,4 +1,8 @@
-"""Newton's method with step halving, for the small concave likelihoods of the Cox and ordinal models."""
+"""Newton's method with step halving, for the small concave likelihoods of the Cox and ordinal models.
+
+With the gradient g and the information H, a step is H^-1 g. Its decrement g' H^-1 g is its squared length in standard
+errors, and twice the gain that it promises (Boyd and Vandenberghe 2004).
+"""
 
 from collections.abc import Callable
 
@@ -9,26 +13,49 @@ from pyspacrt._checks import InputError
 Likelihood = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
 """At a point: the log-likelihood, its gradient and the information."""
 
+_MOST_STEPS = 100
+_MOST_HALVINGS = 50
+_LONGEST_STEP = 5
+"""In any one parameter."""
+_RANK_TOLERANCE = 1e-14
+"""No step is taken in a direction whose information is under this share of the largest."""
+_ROUNDING = 1e-11
+"""A fall in the log-likelihood by this share is taken for rounding, and does not make a step fail."""
+
 
 class FitError(InputError):
     """A null model has no usable fit."""
 
 
 def maximise(evaluate: Likelihood, start: np.ndarray, what: str, tolerance: float = 1e-11) -> np.ndarray:
-    """It stops when the squared length of a step, in standard errors, is under `tolerance`."""
-    point, (value, gradient, information) = start, evaluate(start)
-    for _ in range(100):
+    """The point at which a log-likelihood is largest. It stops after a step whose decrement is under `tolerance`.
+
+    `what` names the model in the `FitError` that a failure raises.
+    """
+    point = start
+    value, gradient, information = evaluate(point)
+    for _ in range(_MOST_STEPS):
         if not np.isfinite(value):
             break
-        step = np.linalg.lstsq(information, gradient, rcond=1e-14)[0] if point.size else point
+        step = _newton_step(gradient, information)
         if gradient @ step < tolerance:
             return point + step
-        step /= max(1.0, np.abs(step).max() / 5)
-        for _ in range(50):
+        step /= max(1.0, np.abs(step).max() / _LONGEST_STEP)
+
+        least_accepted = value - _ROUNDING * abs(value)
+        for _ in range(_MOST_HALVINGS):
+            # A step too far may overflow, or put cutpoints out of order. Its value is then NaN, and it is halved.
             with np.errstate(all="ignore"):
-                trial = evaluate(point + step)
-            if trial[0] >= value - 1e-11 * abs(value):
+                value, gradient, information = evaluate(point + step)
+            if value >= least_accepted:
                 break
             step /= 2
-        point, (value, gradient, information) = point + step, trial
+        point = point + step
     raise FitError(f"the {what} did not converge. Look for a covariate that separates the outcomes, and drop it.")
+
+
+def _newton_step(gradient: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """H^-1 g, by least squares in case H is singular. A model without parameters has an empty step."""
+    if gradient.size == 0:
+        return np.empty(0)
+    return np.linalg.lstsq(information, gradient, rcond=_RANK_TOLERANCE)[0]
