@@ -1,8 +1,20 @@
-"""spaCRT for one pair: S = sum a_i (X_i - p_i), with a gene's residuals a and a target's probabilities p."""
+"""The saddlepoint approximation of spaCRT (Niu et al.) for one pair, from a pass over all of its cells.
+
+S = sum_i a_i (X_i - p_i), with independent X_i ~ Bernoulli(p_i), has the cumulant generating function
+
+    K(t) = sum_i log(1 - p_i + p_i exp(t a_i)) - t a_i p_i.
+
+Terms whose |t a_i| is small enter K through a Taylor series in their first eight cumulants (`kernels.tails.series`).
+The few others are *listed*, and summed directly. So the search for the saddlepoint K'(t) = s needs no further pass over
+the cells. See "Approximations in a scan" in docs/tails.md.
+
+This module also has what `summarised` shares with that route: the record of a pair's outcome, and the two diagnostics
+by which the ladder judges a saddlepoint.
+"""
 
 import numpy as np
 
-from pyspacrt.kernels.elementary import bits_of, cos_sin_turns, exp
+from pyspacrt.kernels.elementary import cos_sin_turns, exp
 from pyspacrt.kernels.jit import inline, kernel, leaf_kernel, vector_kernel
 from pyspacrt.kernels.pairs.pair_sums import Entries
 from pyspacrt.kernels.tails.cgf import ORDER, Terms, cgf_slopes, count_terms, largest_magnitude
@@ -19,37 +31,50 @@ from pyspacrt.kernels.vectors import dot
 
 OUTCOME = np.dtype(
     [
-        ("statistic", float),
-        ("variance", float),
-        ("third", float),  # sum |a|^3 v
-        ("log_tail", float),  # away from zero; NaN if the fast path declines
-        ("tilted_skew", float),  # these two only where the score is large
-        ("damping", float),
-        ("cumulant_3", float),  # these three only from a summary
+        ("statistic", float),  # s, the observed S
+        ("variance", float),  # sum a^2 v
+        ("third", float),  # sum |a|^3 v, the numerator of the Lyapunov ratio
+        ("log_tail", float),  # of the tail away from zero; NaN if the route declines
+        ("tilted_skew", float),  # see `tilted_skew`; it may be left at 0 unless z^2 > LARGE_SCORE
+        ("damping", float),  # see `count_damping`; 0 unless z^2 > LARGE_SCORE
+        ("cumulant_3", float),  # Only `summarised` fills this and the next two.
         ("cumulant_4", float),
-        ("error", float),  # in log p, from the mean's and the variance's alone
+        ("error", float),  # in log p, from the errors of the mean and the variance alone
     ]
 )
-"""What a fast path finds for a pair."""
-_MERGING_SHIFT, _MERGED_BINS = 47, 32 * 24
-"""32 bins to an octave, over 24 octaves. Their weights are within 1.6% of their middle."""
-_UNLIKELY = 0.05
-"""Under this, terms whose probabilities differ have the law of those with their mean, to about 0.1%."""
-_CROWDED_SHARE = 0.04
-"""A bin's two terms have false atoms. With this share of a single event, they move the tail by up to 3%."""
+"""What a fast route finds for a pair."""
 LARGE_SCORE = 3.0
-"""Of z^2. Only past it can a smooth sum's p-value be in doubt, so only there is its damping found."""
+"""Only where z^2 exceeds this can a smooth sum's p-value need checking, so only there is its damping found."""
+
+_LARGEST_EXPONENT = 300.0
+"""t a is capped here, so that the square of exp(t a) stays finite."""
+_FIRST_ARGUMENT = 0.25
+"""The first cutoff between the series and the listed terms aims to keep |t a| in the series under this."""
+_LATER_ARGUMENT = 0.3
+"""The same for a later cutoff, which has the last attempt's saddlepoint to go by."""
+_CENTRING_ALLOWANCE = 0.3
+"""The first guess at |s| is |sum a X| plus this many standard deviations, since sum a p is not yet known."""
+_BLIND_SHRINKAGE = 8
+"""Where an attempt gave no saddlepoint to go by, the cutoff is divided by this."""
+_MOST_ATTEMPTS = 4
+"""After so many cutoffs the route declines the pair."""
 
 
 @kernel
 def direct_terms(work: np.ndarray, first: int, last: int) -> Terms:
-    """A stretch of the terms in `work`, which is 3 x terms: their weights, variances and probabilities."""
-    return count_terms(work[0, first:last], work[1, first:last], work[2, first:last])
+    """The listed terms from `first` to `last`, in the form that the saddlepoint kernels take.
+
+    `work` is 3 x terms: their weights a, variances v and probabilities p.
+    """
+    weights = work[0, first:last]
+    variances = work[1, first:last]
+    chances = work[2, first:last]
+    return count_terms(weights, variances, chances)
 
 
 @inline
 def keep_term(work: np.ndarray, k: int, weight: float, chance: float) -> None:
-    """Make a Bernoulli term the k-th of `work`."""
+    """Make a Bernoulli term the k-th of `work`, in the layout of `direct_terms`."""
     work[0, k] = weight
     work[1, k] = chance * (1 - chance)
     work[2, k] = chance
@@ -71,19 +96,28 @@ def direct_moments(work: np.ndarray, count: int) -> tuple[float, float, float]:
 
 @leaf_kernel
 def tilted_skew(terms: Terms, series: np.ndarray, t: float) -> float:
-    """About the Lyapunov ratio of Bernoulli terms and their series, under the tilt t."""
-    a, variance, chance = terms.weights, terms.first[0], terms.second[0]
+    """The approximate Lyapunov ratio of a Bernoulli sum under the tilt t:  sum |a|^3 v(t) / K''(t)^1.5.
+
+    A listed term's tilted variance is v(t) = v exp(t a) / (1 - p + p exp(t a))^2. The terms in the `series` enter with
+    their untilted sum of |a|^3 v. If the tilt is towards their long tail, the growth of their third cumulant is added,
+    as the sum over k >= 4 of |kappa_k t^(k - 3)| / (k - 3)!.
+    """
+    a = terms.weights
+    variance = terms.first[0]
+    chance = terms.second[0]
     total = series[THIRD_ABSOLUTE]
-    if t * series[3] > 0:  # The tilt is towards the long side.
+    is_towards_long_tail = t * series[3] > 0
+    if is_towards_long_tail:
         power = 1.0
         for k in range(4, ORDER + 1):
             power *= t / (k - 3)
             total += abs(series[k] * power)
     for i in range(a.size):
-        growth = exp(min(t * a[i], 300.0))
+        growth = exp(min(t * a[i], _LARGEST_EXPONENT))
         tilted_variance = variance[i] * growth / (1 + chance[i] * (growth - 1)) ** 2
         total += abs(a[i]) ** 3 * tilted_variance
-    return total / cgf_slopes(terms, series, t)[1] ** 1.5
+    curvature = cgf_slopes(terms, series, t)[1]
+    return total / curvature**1.5
 
 
 @kernel
@@ -96,55 +130,79 @@ def _one_pair(
     work: np.ndarray,
     out: np.void,
 ) -> float:
-    """Fill one OUTCOME, and return the saddlepoint. `treated_sum` is sum a X, and `work` is space of 3 x cells.
+    """Fill one OUTCOME but for its damping, and return the saddlepoint, or NaN if the route declines.
 
-    It takes one pass over the cells, unless the first guess at which of them are small proves wrong.
+    `a` and `p` have a value for each term, `treated_sum` is sum a X, and `work` is scratch space of 3 x terms.
+    `barndorff` asks for Barndorff-Nielsen's formula in place of Lugannani and Rice's.
+
+    The terms with |a| up to a cutoff go into the series. The right cutoff depends on the saddlepoint, so it is guessed
+    from t = s / `rough_variance`. That takes one pass over the cells, unless the series' error shows it to be too high.
     """
     series = np.zeros(ORDER + 1)
     largest = largest_magnitude(a)
-    rough_score = abs(treated_sum) + 0.3 * np.sqrt(rough_variance)
-    cutoff = min(largest, 0.25 * rough_variance / rough_score)  # so that |t a| is about 1/4 at most
+    rough_statistic = abs(treated_sum) + _CENTRING_ALLOWANCE * np.sqrt(rough_variance)
+    cutoff = min(largest, _FIRST_ARGUMENT * rough_variance / rough_statistic)
     out["log_tail"] = np.nan
-    for _ in range(4):
-        s = treated_sum - bernoulli_series(a, p, cutoff, series)
-        count = 0
+    for _ in range(_MOST_ATTEMPTS):
+        # Split the terms between the series and the list.
+        null_mean = bernoulli_series(a, p, cutoff, series)
+        s = treated_sum - null_mean
+        n_listed = 0
         if cutoff < largest:
             rows, cutoff = large_rows(a, cutoff)
-            count = rows.size
-            for k in range(count):
-                keep_term(work, k, a[np.uint64(rows[k])], p[np.uint64(rows[k])])
-        direct_variance, _, direct_third = direct_moments(work, count)
-        variance = direct_variance + series[VARIANCE]
+            n_listed = rows.size
+            for k in range(n_listed):
+                row = np.uint64(rows[k])
+                keep_term(work, k, a[row], p[row])
+
+        listed_variance, _, listed_third = direct_moments(work, n_listed)
+        variance = listed_variance + series[VARIANCE]
         out["statistic"] = s
         out["variance"] = variance
-        out["third"] = series[THIRD_ABSOLUTE] + direct_third
+        out["third"] = series[THIRD_ABSOLUTE] + listed_third
         if not variance > 0:
             return np.nan
-        terms = direct_terms(work, 0, count)
+
+        terms = direct_terms(work, 0, n_listed)
         scales = Scales(1.0, largest, variance)
         log_tail, t, error = checked_tail(terms, series, s, s / variance, cutoff, scales, barndorff)
         if error <= TOLERANCE:
-            out["log_tail"], out["tilted_skew"] = log_tail, tilted_skew(terms, series, t)
+            out["log_tail"] = log_tail
+            out["tilted_skew"] = tilted_skew(terms, series, t)
             return t
-        cutoff = min(cutoff / 2, 0.3 / abs(t)) if abs(t) > 0 else cutoff / 8
+        has_saddlepoint = abs(t) > 0
+        cutoff = min(cutoff / 2, _LATER_ARGUMENT / abs(t)) if has_saddlepoint else cutoff / _BLIND_SHRINKAGE
     return np.nan
 
 
 @leaf_kernel
 def count_damping(a: np.ndarray, entries: Entries, target: int, t: float, work: np.ndarray) -> float:
-    """-log |phi| under the tilt t, at the frequencies where whole counts would make it 1, from a target's own cells."""
-    once = twice = thrice = 0.0
+    """How far a pair's sum is from the integer lattice, as the least -log |phi(w)| for w = 2 pi, 4 pi and 6 pi.
+
+    phi is the sum's characteristic function under the tilt t. Were the residuals whole counts, |phi| would be 1 at
+    those frequencies, and the tail would have steps that the saddlepoint misses. To first order,
+
+        -log |phi(w)| = sum_i v_i(t) (1 - cos(w a_i)).
+
+    A cell is treated with the probability p, so the target's cells estimate that sum with 1 - p in place of v. The
+    tilt multiplies v by about exp(t a), which is counted only where it lessens the damping.
+
+    `a` has the gene's residuals in all rows, and `work` has room for the target's cells.
+    """
+    at_2_pi = at_4_pi = at_6_pi = 0.0
     span = slice(entries.ends[target], entries.ends[target + 1])
-    rows, chances = entries.rows[span], entries.chances[span]
+    rows = entries.rows[span]
+    chances = entries.chances[span]
     for i in range(rows.size):
         work[i] = a[np.uint64(rows[i])]
     for i in range(rows.size):
         cosine = cos_sin_turns(work[i])[0]
         variance = (1 - chances[i]) * exp(min(t * work[i], 0.0))
-        once += variance * (1 - cosine)
-        twice += variance * (2 - 2 * cosine * cosine)
-        thrice += variance * (1 - cosine * (4 * cosine * cosine - 3))
-    return min(once, twice, thrice)
+        # The double-angle and triple-angle formulas give the other two cosines.
+        at_2_pi += variance * (1 - cosine)
+        at_4_pi += variance * (2 - 2 * cosine * cosine)
+        at_6_pi += variance * (1 - cosine * (4 * cosine * cosine - 3))
+    return min(at_2_pi, at_4_pi, at_6_pi)
 
 
 @kernel
@@ -158,96 +216,30 @@ def pairs_of_target(
     barndorff: bool,
     out: np.ndarray,
 ) -> None:
-    """One target's OUTCOME for each of these rows of `residuals` (genes x rows), from all of its terms.
+    """Fill `out` with an OUTCOME for one target and each of these `genes`, from all of the pair's terms.
 
-    `chances` has its probability in each shared cell, and then any `added_chances` of its entries.
+    `residuals` is genes x rows, and `treated_sums` has each pair's sum a X. `chances` has the target's probability in
+    each shared cell, and then any `added_chances` of its entries.
     """
-    n = entries.n_shared
+    n_shared = entries.n_shared
     rows = entries.rows[entries.ends[target] : entries.ends[target + 1]]
-    a, work = np.empty(chances.size), np.empty((3, chances.size))
+    a = np.empty(chances.size)
+    work = np.empty((3, chances.size))
     for k in range(genes.size):
-        whole = residuals[genes[k]]
-        for i in range(n):
-            a[i] = whole[i]
-        for i in range(chances.size - n):
-            a[n + i] = whole[np.uint64(rows[i])]
-        rough_variance = dot(a, a) / a.size * rows.size * (1 - rows.size / a.size)
-        t = _one_pair(a, chances, treated_sums[k], rough_variance, barndorff, work, out[k])
-        is_large = out[k]["statistic"] ** 2 > LARGE_SCORE * out[k]["variance"]
+        # Put the gene's residuals in the order of `chances`.
+        by_row = residuals[genes[k]]
+        for i in range(n_shared):
+            a[i] = by_row[i]
+        for i in range(chances.size - n_shared):
+            a[n_shared + i] = by_row[np.uint64(rows[i])]
+
+        # The variance of S if every cell had the same probability.
+        mean_square = dot(a, a) / a.size
+        treated_share = rows.size / a.size
+        rough_variance = mean_square * rows.size * (1 - treated_share)
+
+        outcome = out[k]
+        t = _one_pair(a, chances, treated_sums[k], rough_variance, barndorff, work, outcome)
+        is_large = outcome["statistic"] ** 2 > LARGE_SCORE * outcome["variance"]
         if is_large and not np.isnan(t):
-            out[k]["damping"] = count_damping(whole, entries, target, t, work[0])
-
-
-@leaf_kernel
-def put_bin(terms: np.ndarray, end: int, variance: float, chance: float, centre: float, spread: float) -> int:
-    """Append two terms with a bin's sum of v, and its mean and spread of weights, to `terms`. Returns their new end.
-
-    `terms` has weights, probabilities and copies in its rows.
-    """
-    chance = min(max(chance, 1e-6), 0.99)
-    copies = variance / 2 / (chance - chance * chance)
-    for side in (-spread, spread):
-        terms[0, end] = centre + side
-        terms[1, end] = chance
-        terms[2, end] = copies
-        end += 1
-    return end
-
-
-@vector_kernel
-def _rough_tilt(a: np.ndarray, p: np.ndarray, s: float, variance: float) -> float:
-    """About the saddlepoint of the terms under one standard deviation, once larger ones have made up what they can."""
-    sd, lesser_variance = np.sqrt(variance), 0.0
-    for i in range(a.size):
-        lesser_variance += a[i] * a[i] * (p[i] - p[i] * p[i]) if a[i] <= sd else 0.0
-    if not 0 < lesser_variance < variance / 2:
-        return s / variance
-    left = s
-    for i in range(a.size):
-        if sd < a[i] < left + a[i] * p[i]:
-            left -= a[i] * (1 - p[i])
-    return max(s / variance, left / lesser_variance)
-
-
-@kernel
-def merged_terms(a: np.ndarray, p: np.ndarray, s: float, variance: float) -> np.ndarray:
-    """A sum's terms as `put_bin` lays them out, with like weights merged. `s` is its observed value.
-
-    These stay apart: terms that may be likely under the tilt, those over one standard deviation, and those of a bin
-    that holds much of a sum of few events.
-    """
-    t, sd = _rough_tilt(a, p, s, variance), np.sqrt(variance)
-    top = bits_of(largest_magnitude(a)) >> _MERGING_SHIFT
-    apart = 2 * _MERGED_BINS + 2
-    places = np.empty(a.size, np.uint16)
-    moments = np.zeros((apart + 1, 4))  # each bin's sums of v, v p, v a and v a^2
-    for i in range(a.size):
-        depth = top - (bits_of(abs(a[i])) >> _MERGING_SHIFT)  # A float's leading bits are about its logarithm.
-        is_apart = p[i] > _UNLIKELY or t * a[i] > 1 or a[i] > sd
-        place = np.uint64(apart if is_apart else 2 * min(depth, _MERGED_BINS) + (a[i] < 0))
-        places[i] = place
-        v = p[i] - p[i] * p[i]
-        moments[place, 0] += v
-        moments[place, 1] += v * p[i]
-        moments[place, 2] += v * a[i]
-        moments[place, 3] += v * a[i] * a[i]
-
-    terms = np.empty((3, a.size + 2 * apart))
-    is_listed = np.zeros(apart + 1, np.bool_)
-    is_listed[apart] = True
-    events = moments[: 2 * _MERGED_BINS, 0].sum() + moments[apart, 0]  # The last two bins have weights of about 0.
-    end = 0
-    for k in range(apart):
-        v = moments[k, 0]
-        if v > 0:
-            centre = moments[k, 2] / v
-            spread = np.sqrt(max(moments[k, 3] / v - centre * centre, 0.0))
-            is_crowded = k < 2 * _MERGED_BINS and v > _CROWDED_SHARE * events * max(events, 1.0)
-            is_listed[k] = is_crowded and spread > 1e-6 * abs(centre)
-            if not is_listed[k]:
-                end = put_bin(terms, end, v, moments[k, 1] / v, centre, spread)
-    for i in range(a.size):
-        if is_listed[places[i]]:
-            terms[0, end], terms[1, end], terms[2, end] = a[i], p[i], 1.0
-            end += 1
-    return terms[:, :end].copy()
+            outcome["damping"] = count_damping(by_row, entries, target, t, work[0])
