@@ -1,4 +1,8 @@
-"""What a screen's analysis adds to the published test. Each is on by default; docs/upgrading.md gives the reasons."""
+"""Switches for what a screen's analysis adds to the published test.
+
+Each is on by default, and `release_0_2` switches them off to give that release's numbers. docs/upgrading.md has the
+reasons for them.
+"""
 
 from dataclasses import dataclass
 
@@ -6,17 +10,18 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class ScreenSafeguards:
     separates_wells: bool = True
-    """The GEM wells of a merged matrix are runs."""
+    """The GEM wells of a merged matrix are taken as separate runs."""
     control_labels: tuple[str, ...] | None = None
     """The normalised labels that mark control guides. None leaves that to `library.is_usual_control`."""
     ignores_fillers: bool = True
-    """A non-targeting guide beside a real one is no second target."""
+    """A non-targeting guide in a cell that also has a real one does not count as a second target."""
     shares_fits_under_load: bool = True
-    """A large run shares each gene's fit even where it adjusts for the other targets' guides."""
+    """A large run shares each gene's fit among the targets, even where it adjusts for the other targets' guides."""
     corrects_for_leverage: bool = True
+    """P-values allow for the degrees of freedom that the gene's fit used; see `pair_tests.leverage`."""
     allows_for_escape: bool = True
-    """A fold change's error follows the treated cells' own spread where some of them escape the effect."""
+    """A fold change's standard error follows the treated cells' observed spread where some escape the effect."""
     bounds_fold_change: bool = True
-    """A gene without a count in the control cells has a finite fold change."""
+    """A gene without a count in the control cells has a finite fold change, as if they had half a count."""
     q_values_for_discoveries_only: bool = True
     """Controls and degenerate pairs stay out of the discoveries' multiple-testing family."""

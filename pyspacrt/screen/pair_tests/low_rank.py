@@ -1,202 +1,212 @@
-"""The shared cells, summarised once a run. See docs/performance.md.
+"""A low-rank summary of the shared cells, which gives a pair's cumulants without a pass over them.
 
-A pair's kth cumulant is sum_i a_i^k kappa_k(p_i). Within a batch, every target's p is a similar smooth function of the
-covariates, so a few dozen *basis* vectors span all the kappa_k(p). Each gene's powers are projected on them once, and
-each target's cumulants too. The sum over the cells is then a dot product of the two.
+Over the shared cells, the k-th cumulant of a pair's sum is
+
+    kappa_k = sum_i a_i^k kappa_k(p_i),
+
+where kappa_k(p) is that of Bernoulli(p). Within a batch, every target's p is a similar smooth function of the
+covariates. So the few dozen columns of a basis B (`basis`) nearly span them all: kappa_k(p) = B c + e, with a small e.
+Then
+
+    kappa_k = (B' a^k)' c + e' a^k.
+
+Each gene's projections B' a^k are found once, and so are each target's least-squares coefficients c. A pair then costs
+a dot product of the two. The last term is dropped, and its size is estimated. See "Approximations in a scan" in
+docs/tails.md.
 """
 
 import math
-from typing import NamedTuple
+from itertools import pairwise
 
 import numpy as np
 
-from pyspacrt.kernels.fits.glm import fill_means
-from pyspacrt.kernels.fits.glm_sweep import INFINITE
 from pyspacrt.kernels.pairs import low_rank as kernels
 from pyspacrt.kernels.pairs.low_rank import HIGH_ORDERS, LOW_ORDERS
 from pyspacrt.kernels.tails.cgf import ORDER
 from pyspacrt.models.design import Design
-from pyspacrt.models.glm import NO_OFFSET
 from pyspacrt.models.sketch import sample_rows
+from pyspacrt.screen.pair_tests.basis import CHEAP_RANK, PROBES, BatchSample, chances_in_batch, principal_basis
 
-_SAMPLED, _SAMPLED_A_BATCH = 4096, 400
-"""Rows on which the targets are projected. They are smooth, so six rows for each basis vector are enough."""
-_UNSPANNED = 6e-4
-"""The share of a typical p, in norm, that the basis may miss. A pair's variance is then off by about 1e-4."""
-_CHEAP_RANK, MOST_RANK = 20, 64
-"""With few covariates, the lesser one also spans the targets that are far from the others."""
-_HIGH_RANK = 12
-"""The orders from 5 on matter less, and use at most this many vectors, or a third of them."""
-_PROBES = 4
-"""What a gene has along the last few vectors shows how much it has along those that are missing."""
+MOST_RANK = 64
+"""No basis has more vectors."""
+BYTES_A_VALUE = 4
+"""The summary is in single precision."""
+
+_SAMPLED = 4096
+"""The targets are projected on a sample of about this many cells in all."""
+_SAMPLED_A_BATCH = 400
+"""And at least about this many in each batch. The targets are smooth, so six for each basis vector are enough."""
+_DEGREE = 3
+"""A basis is allowed about as many vectors as there are polynomials of this degree in the covariates."""
+_HIGH_RANK_DIVISOR = 3
+"""The orders from 5 on matter less, and use only the leading vectors: their number over this."""
+_LEAST_HIGH_RANK, _MOST_HIGH_RANK = 6, 12
+"""Their number of vectors is kept in this range."""
 _SAFETY = 2.5
 """Errors are random, and are reported as this many of their standard deviations."""
-_CELLS_AT_ONCE, _VALUES_AT_ONCE = 1024, 1 << 15
-"""So many stay in the processor's cache."""
+_CELLS_AT_ONCE = 1024
+"""So many cells' powers and vectors stay in the processor's cache."""
+_VALUES_AT_ONCE = 1 << 15
+"""So do the cumulants of this many targets times cells."""
 
 
 def memory_needed(design: Design, targets: int) -> int:
-    """At most, in bytes."""
+    """The most bytes that a summary takes for this number of targets.
+
+    The basis has a value for each cell and vector. In each batch, a target has its coefficients for the low and the
+    high orders, and what the basis misses of each cumulant.
+    """
     rank = _most_vectors(design)
-    batches = design.bounds.size - 1
-    for_a_target = batches * (LOW_ORDERS * rank + (HIGH_ORDERS + 1) * _HIGH_RANK + ORDER)
-    return 4 * (design.n * rank + targets * for_a_target)
+    n_batches = design.bounds.size - 1
+    low_coefficients = LOW_ORDERS * rank
+    high_coefficients = (HIGH_ORDERS + 1) * _MOST_HIGH_RANK
+    for_a_target = n_batches * (low_coefficients + high_coefficients + ORDER)
+    for_the_basis = design.n * rank
+    return BYTES_A_VALUE * (for_the_basis + targets * for_a_target)
 
 
 def _most_vectors(design: Design) -> int:
-    """About the number of polynomials of the third degree in the covariates."""
-    cubics = math.comb(len(design.columns) + 3, 3)
-    return int(np.clip(cubics + _PROBES, _CHEAP_RANK, MOST_RANK))
+    """The most vectors that a batch's basis may have."""
+    n_polynomials = math.comb(len(design.columns) + _DEGREE, _DEGREE)
+    return int(np.clip(n_polynomials + PROBES, CHEAP_RANK, MOST_RANK))
 
 
-def _chances(design: Design, batch: int, rows: np.ndarray | slice, coefficients: np.ndarray) -> np.ndarray:
-    """Targets x these rows of one batch."""
-    columns = np.ascontiguousarray(design.arrays.rough[:, rows])
-    beta = np.column_stack([coefficients[:, batch], coefficients[:, design.bounds.size - 1 :]])
-    chances = np.empty((len(beta), columns.shape[1]), np.float32)
-    fill_means(columns, np.array([0, columns.shape[1]]), True, NO_OFFSET, beta, chances)
-    return chances
-
-
-class _Span(NamedTuple):
-    """One batch's basis, as combinations of some targets' p, p^2 and so on. Every cumulant is a polynomial in p."""
-
-    coefficients: np.ndarray
-    degree: int
-    combinations: np.ndarray
-    """Those powers x the vectors."""
-
-    def powers(self, design: Design, batch: int, rows: np.ndarray | slice) -> np.ndarray:
-        powers = [_chances(design, batch, rows, self.coefficients)]
-        for _ in range(self.degree - 1):
-            is_sizeable = powers[-1] > 1e-18  # Smaller products would be subnormal, which is slow.
-            powers.append(powers[-1] * np.where(is_sizeable, powers[0], 0))
-        return np.vstack(powers)
-
-
-def _varied_targets(design: Design, batch: int, coefficients: np.ndarray, count: int) -> np.ndarray:
-    """The coefficients of this many of a batch's targets, evenly spaced from the most typical to the oddest."""
-    present = coefficients[np.abs(coefficients[:, batch]) != INFINITE]
-    slopes = present[:, design.bounds.size - 1 : -1]
-    mean_slopes = slopes.sum(axis=0) / max(len(slopes), 1)
-    oddness = np.sum((slopes - mean_slopes) ** 2, axis=1)
-    by_oddness = np.argsort(oddness, kind="stable")
-    places = np.linspace(0, len(present) - 1, min(len(present), count)).astype(int)
-    return present[by_oddness[places]]
-
-
-def _span(design: Design, batch: int, rows: np.ndarray, copies: np.ndarray, coefficients: np.ndarray) -> _Span:
-    """The principal components of some targets' powers, on a weighted sample of the batch."""
-    most = _most_vectors(design)
-    chosen = _varied_targets(design, batch, coefficients, 3 * most // 2)
-    count = len(chosen)
-    # Few targets need more of their powers, to offer three candidates for each vector.
-    degree = int(np.clip(3 * most // max(count, 1), 2, ORDER))
-    powers = _Span(chosen, degree, np.empty(0)).powers(design, batch, rows).astype(float)
-    gram = powers * copies @ powers.T
-
-    # Each power counts as much as it does in the fourth cumulant, p - 7 p^2 + 12 p^3 - 6 p^4.
-    norms_of_p = np.sqrt(np.maximum(np.diag(gram)[:count], 1e-30))
-    importance = np.repeat([1] + [7] * (degree - 1), count)
-    norms = np.tile(norms_of_p, degree) / importance
-    values, vectors = np.linalg.eigh(gram / np.outer(norms, norms))
-    missed = np.cumsum(values) / max(count, 1)
-    values, vectors = values[::-1], vectors[:, ::-1]
-
-    needed = np.count_nonzero(missed > _UNSPANNED**2)
-    wanted = max(needed + _PROBES, _CHEAP_RANK)
-    above_rounding = np.count_nonzero(values > 1e-12 * values.sum())  # that of single precision
-    rank = min(wanted, above_rounding, most)
-    combinations = vectors[:, :rank] / np.sqrt(values[:rank]) / norms[:, None]
-    return _Span(chosen, degree, combinations.astype(np.float32))
+def _batch_samples(design: Design) -> list[BatchSample]:
+    """A weighted sample of each batch's cells."""
+    sample = sample_rows(design, _SAMPLED, _SAMPLED_A_BATCH)
+    samples = []
+    for batch, (start, stop) in enumerate(pairwise(sample.bounds)):
+        samples.append(BatchSample(batch, sample.rows[start:stop], sample.copies[start:stop]))
+    return samples
 
 
 class LowRank:
-    """For the `used` ones of the targets whose logistic fits on `design` are `coefficients`."""
+    """The basis of the shared cells, and the targets' cumulants on it.
+
+    `design` is that of the shared cells, and `coefficients` has every target's logistic fit. Only the `used` targets,
+    which are rising, are summarised.
+    """
 
     def __init__(self, design: Design, coefficients: np.ndarray, used: np.ndarray) -> None:
         self._bounds = design.bounds
         self._used = used
         coefficients = coefficients[used]
-        sample = sample_rows(design, _SAMPLED, _SAMPLED_A_BATCH)
-        parts = map(slice, sample.bounds, sample.bounds[1:])
-        samples = [(sample.rows[part], sample.copies[part]) for part in parts]
-        spans = [_span(design, batch, *drawn, coefficients) for batch, drawn in enumerate(samples)]
-        self._ranks = np.array([span.combinations.shape[1] for span in spans])
+
+        # Choose each batch's basis, on a sample of its cells.
+        samples = _batch_samples(design)
+        most_vectors = _most_vectors(design)
+        bases = [principal_basis(design, sample, coefficients, most_vectors) for sample in samples]
+
+        self._ranks = np.array([basis.rank for basis in bases])
+        """Each batch's number of vectors."""
         rank = max(int(self._ranks.max()), 1)
-        high_rank = min(int(np.clip(rank // 3, 6, _HIGH_RANK)), rank)
+        high_rank = int(np.clip(rank // _HIGH_RANK_DIVISOR, _LEAST_HIGH_RANK, _MOST_HIGH_RANK))
+        self._high_rank = min(high_rank, rank)
+        """The number of vectors for the high orders."""
+
+        n_batches = len(bases)
         self._basis = np.zeros((design.n, rank), np.float32)
-        self._low = np.zeros((LOW_ORDERS, used.size, len(spans), rank), np.float32)
-        """The cumulants 1 to 4 on the basis: orders x targets x batches x vectors."""
-        self._high = np.zeros((HIGH_ORDERS + 1, used.size, len(spans), high_rank), np.float32)
-        """The cumulants 5 to 8, the bound on the ninth, and the second again."""
-        self._missed = np.zeros((ORDER, used.size, len(spans)), np.float32)
-        """The squared norm of what the basis misses of each cumulant."""
-        for batch, span in enumerate(spans):
-            for rows in self._stretches(batch):
-                vectors = span.powers(design, batch, rows).T @ span.combinations
-                self._basis[rows, : self._ranks[batch]] = vectors
-            self._project(design, batch, *samples[batch], coefficients)
+        """Cells x vectors. Each cell has its batch's basis, followed by zeros if that has a lower rank."""
+        self._low = np.zeros((LOW_ORDERS, used.size, n_batches, rank), np.float32)
+        """The coefficients c of the cumulants 1 to 4: orders x targets x batches x vectors."""
+        self._high = np.zeros((HIGH_ORDERS + 1, used.size, n_batches, self._high_rank), np.float32)
+        """The same for the cumulants 5 to 8, the bound on the ninth, and the second again."""
+        self._missed = np.zeros((ORDER, used.size, n_batches), np.float32)
+        """Orders x targets x batches: the squared norm of e, which the basis misses of each cumulant."""
+
+        # Evaluate each basis in all the cells of its batch, and then express every target in it.
+        for sample, basis in zip(samples, bases, strict=True):
+            for rows in self._stretches(sample.batch):
+                self._basis[rows, : basis.rank] = basis.vectors(design, rows)
+            self._project_targets(design, sample, coefficients)
 
     def _stretches(self, batch: int) -> list[slice]:
+        """A batch's rows, in pieces of at most _CELLS_AT_ONCE."""
         start, stop = self._bounds[batch : batch + 2].tolist()
-        return [slice(first, min(first + _CELLS_AT_ONCE, stop)) for first in range(start, stop, _CELLS_AT_ONCE)]
+        firsts = range(start, stop, _CELLS_AT_ONCE)
+        return [slice(first, min(first + _CELLS_AT_ONCE, stop)) for first in firsts]
 
-    def _project(
-        self, design: Design, batch: int, rows: np.ndarray, copies: np.ndarray, coefficients: np.ndarray
-    ) -> None:
-        """Every target's cumulants on the basis, by weighted least squares on the batch's sampled `rows`."""
+    def _project_targets(self, design: Design, sample: BatchSample, coefficients: np.ndarray) -> None:
+        """Store every target's cumulants on one batch's basis, by weighted least squares on its sample.
+
+        For each target and order k, c minimises the sum over the sampled rows of copies (kappa_k(p) - B c)^2. That
+        minimum, inflated for the rows that were not sampled, estimates |e|^2. `coefficients` has the used targets'
+        logistic fits.
+        """
+        batch, rows, copies = sample
         basis = self._basis[rows]
-        weighted = basis * copies[:, None]
-        # The basis is orthonormal on the sample only up to its rounding. Vectors that a batch does not use are 0.
-        is_unused = ~basis.any(axis=0)
-        gram = basis.T @ weighted + np.diag(is_unused)
-        duals = (weighted @ np.linalg.inv(gram)).astype(np.float32)
+        duals = _dual_basis(basis, copies)
+        # The basis is orthonormal up to rounding, so its first vectors have the first duals.
+        high_basis = basis[:, : self._high_rank]
+        high_duals = duals[:, : self._high_rank]
         optimism = self._optimism(batch, rows.size)
+
+        # A few targets at a time, so that their cumulants stay in the cache.
         step = max(_VALUES_AT_ONCE // rows.size, 1)
         for first in range(0, len(coefficients), step):
             targets = slice(first, first + step)
-            chances = _chances(design, batch, rows, coefficients[targets])
-            count = len(chances)
+            chances = chances_in_batch(design, batch, rows, coefficients[targets])
+            n_targets = len(chances)
             cumulants = np.empty((ORDER + 1, chances.size), np.float32)
             kernels.bernoulli_cumulants(chances.ravel(), cumulants)
-            low, low_missed = _fitted(cumulants[:LOW_ORDERS], basis, duals, copies)
-            high_vectors = slice(self._high.shape[3])
-            high, high_missed = _fitted(cumulants[LOW_ORDERS:], basis[:, high_vectors], duals[:, high_vectors], copies)
-            self._low[:, targets, batch] = low.reshape(LOW_ORDERS, count, -1)
-            self._high[:-1, targets, batch] = high.reshape(HIGH_ORDERS, count, -1)
-            missed = np.concatenate([low_missed, high_missed]).reshape(ORDER + 1, count)
-            self._missed[:, targets, batch] = optimism * missed[:ORDER]
-        self._high[-1, :, batch] = self._low[1, :, batch, : self._high.shape[3]]
 
-    def _optimism(self, batch: int, sampled: int) -> float:
-        """How much more a fit misses on the rows that it has not seen, by generalised cross-validation."""
-        if sampled == self._bounds[batch + 1] - self._bounds[batch]:
+            low, low_missed = _least_squares(cumulants[:LOW_ORDERS], basis, duals, copies)
+            high, high_missed = _least_squares(cumulants[LOW_ORDERS:], high_basis, high_duals, copies)
+            self._low[:, targets, batch] = low.reshape(LOW_ORDERS, n_targets, -1)
+            self._high[:-1, targets, batch] = high.reshape(HIGH_ORDERS, n_targets, -1)
+            missed = np.concatenate([low_missed, high_missed]).reshape(ORDER + 1, n_targets)
+            self._missed[:, targets, batch] = optimism * missed[:ORDER]
+
+        # The variance also multiplies |a|^3, which is among a gene's high powers.
+        variances = self._low[1, :, batch]
+        self._high[-1, :, batch] = variances[:, : self._high_rank]
+
+    def _optimism(self, batch: int, n_sampled: int) -> float:
+        """How much more a fit misses on the rows that it has not seen, by generalised cross-validation.
+
+        That is (n / (n - rank))^2 for a sample of n rows (Craven and Wahba 1979).
+        """
+        batch_size = self._bounds[batch + 1] - self._bounds[batch]
+        if n_sampled == batch_size:
             return 1
-        freedom = max(sampled - self._ranks[batch], 1)
-        return (sampled / freedom) ** 2
+        degrees_of_freedom = max(n_sampled - self._ranks[batch], 1)
+        return (n_sampled / degrees_of_freedom) ** 2
 
     def _places(self, targets: np.ndarray) -> np.ndarray | slice:
-        """`targets` are distinct and rising. All of them need no copy."""
-        return slice(None) if targets.size == self._used.size else np.searchsorted(self._used, targets)
+        """The positions of some distinct and rising `targets` in the summary. All of them need no copy."""
+        if targets.size == self._used.size:
+            return slice(None)
+        return np.searchsorted(self._used, targets)
 
     def summaries(self, a: np.ndarray, largest: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As `series_pairs` takes them, with their errors. `a` is genes x rows, and no larger than `largest`."""
+        """The cumulants of every gene with every one of the `targets`, as `series_pairs` takes them, and their errors.
+
+        `a` is genes x rows, and `largest` has each gene's largest |a| in the shared cells. The results are for
+        a / largest, so that no power overflows. The summaries are 10 x genes x targets: the cumulants 1 to 8, then
+        sum |a|^3 v, then the bound on the series' remainder. The errors are 8 x genes x targets.
+
+        A cumulant's error is e' a^k. The gene is taken to have about as much along e as along the basis's last vectors,
+        so the error's variance is |e|^2 times its mean square along those, summed over the batches.
+        """
+        n_genes = len(a)
         scales = 1 / np.where(largest > 0, largest, 1)
-        low, high = self._projected_powers(a, scales)
+        low_powers, high_powers = self._projected_powers(a, scales)
+
+        # Each entry of a summary is the product of a gene's factor and a target's. The last is a^8 times the bound on
+        # the ninth cumulant.
+        *powers_5_to_8, absolute_cubes = high_powers
+        *cumulants_5_to_8, ninth_bounds, variances = self._high
+        eighth_powers = powers_5_to_8[-1]
+        gene_factors = [*low_powers, *powers_5_to_8, absolute_cubes, eighth_powers]
+        target_factors = [*self._low, *cumulants_5_to_8, variances, ninth_bounds]
+
         places = self._places(targets)
-        # Each factor is a gene's power, and the target's cumulant that it multiplies.
-        factors = [
-            *zip(low, self._low, strict=True),  # the orders 1 to 4
-            *zip(high[:-1], self._high[:-2], strict=True),  # 5 to 8
-            (high[-1], self._high[-1]),  # |a|^3 v
-            (high[-2], self._high[-2]),  # a^8 times the bound on the ninth cumulant
-        ]
-        summaries = np.empty((len(factors), len(a), targets.size), np.float32)
-        errors = np.empty((ORDER, len(a), targets.size), np.float32)
-        for k, (powers, cumulants) in enumerate(factors):
+        summaries = np.empty((len(gene_factors), n_genes, targets.size), np.float32)
+        errors = np.empty((ORDER, n_genes, targets.size), np.float32)
+        for k, (powers, cumulants) in enumerate(zip(gene_factors, target_factors, strict=True)):
+            # One product sums over both the batches and the vectors.
             by_target = cumulants[places].reshape(targets.size, -1)
-            by_gene = powers.reshape(len(a), -1)
+            by_gene = powers.reshape(n_genes, -1)
             summaries[k] = (by_target @ by_gene.T).T
             if k < ORDER:
                 error_variance = self._probed(powers) @ self._missed[k, places].T
@@ -204,69 +214,121 @@ class LowRank:
         return summaries, errors
 
     def _probed(self, projections: np.ndarray) -> np.ndarray:
-        """Genes x batches: the mean square along the last vectors in use, from genes x batches x vectors."""
-        in_use = np.minimum(self._ranks, projections.shape[2])
-        last = np.maximum(in_use[:, None] - 1 - np.arange(_PROBES), 0)
-        probes = np.take_along_axis(projections, last[None], axis=2)
+        """Genes x batches: the mean square along the last PROBES vectors in use, from genes x batches x vectors."""
+        n_in_use = np.minimum(self._ranks, projections.shape[2])
+        last_vectors = np.maximum(n_in_use[:, None] - 1 - np.arange(PROBES), 0)
+        probes = np.take_along_axis(projections, last_vectors[None], axis=2)
         return np.mean(probes**2, axis=2)
 
     def _projected_powers(self, a: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Orders x genes x batches x vectors, for the low orders and for the high."""
-        genes = len(a)
-        low = np.zeros((LOW_ORDERS, genes, *self._low.shape[2:]), np.float32)
-        high = np.zeros((HIGH_ORDERS, genes, *self._high.shape[2:]), np.float32)
-        low_space, high_space = np.empty((2, HIGH_ORDERS * genes * _CELLS_AT_ONCE), np.float32)
-        for batch in range(self._ranks.size):
+        """B' (a times its gene's scale)^k, for the low and the high orders.
+
+        `a` is genes x rows, and each result is orders x genes x batches x vectors. This is the summary's one pass over
+        the cells for these genes. The powers are formed a stretch of cells at a time, and projected while they are in
+        the cache.
+        """
+        n_genes = len(a)
+        n_batches = self._ranks.size
+        rank = self._basis.shape[1]
+        low = np.zeros((LOW_ORDERS, n_genes, n_batches, rank), np.float32)
+        high = np.zeros((HIGH_ORDERS, n_genes, n_batches, self._high_rank), np.float32)
+        low_space, high_space = np.empty((2, HIGH_ORDERS * n_genes * _CELLS_AT_ONCE), np.float32)
+        for batch in range(n_batches):
             for rows in self._stretches(batch):
-                size = rows.stop - rows.start
-                low_powers = _view(low_space, LOW_ORDERS, genes, size)
-                high_powers = _view(high_space, HIGH_ORDERS, genes, size)
+                n_rows = rows.stop - rows.start
+                low_powers = _view(low_space, LOW_ORDERS, n_genes, n_rows)
+                high_powers = _view(high_space, HIGH_ORDERS, n_genes, n_rows)
                 kernels.weight_powers(a, rows.start, scales, low_powers, high_powers)
-                for powers, totals in ((low_powers, low), (high_powers, high)):
-                    basis = self._basis[rows, : totals.shape[3]]
-                    projected = powers.reshape(-1, size) @ basis
-                    totals[:, :, batch] += projected.reshape(len(totals), genes, -1)
+                low[:, :, batch] += _projected(low_powers, self._basis[rows])
+                high[:, :, batch] += _projected(high_powers, self._basis[rows, : self._high_rank])
         return low, high
 
     def means(self, values: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """Genes x targets: sum p values, from genes x shared cells."""
-        batches = map(slice, self._bounds, self._bounds[1:])
-        projected = [values[:, rows].astype(np.float32) @ self._basis[rows] for rows in batches]
+        """Genes x targets: the sum over the shared cells of p times the `values`, which are genes x shared cells.
+
+        With p = B c, that sum is (B' values)' c. The `targets` are distinct and rising.
+        """
+        by_batch = []
+        for start, stop in pairwise(self._bounds):
+            by_batch.append(values[:, start:stop].astype(np.float32) @ self._basis[start:stop])
         chances = self._low[0, self._places(targets)].reshape(targets.size, -1)
-        return np.hstack(projected) @ chances.T
+        return np.hstack(by_batch) @ chances.T
 
     def sums_over(self, cells: np.ndarray, a: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """3 x targets: the sums of p, of p (1 - p) and of p a over these shared cells, which are rising."""
-        vectors, ends = self._basis[cells], np.searchsorted(cells, self._bounds)
-        in_batch = (ends[:-1, None] <= np.arange(cells.size)) & (np.arange(cells.size) < ends[1:, None])
-        plain, weighted = ((in_batch * own).astype(np.float32) @ vectors for own in (1, a))
+        """3 x targets: the sums of p, of p (1 - p) and of p a over some shared `cells`.
+
+        The cells are rising, and `a` has a value for each of them. With p = B c, a weighted sum of p is that of the
+        rows of B, times c. So the cells are visited once for all the targets.
+        """
+        # Batch b has the positions from ends[b] to ends[b + 1] among the cells.
+        ends = np.searchsorted(cells, self._bounds)
+        positions = np.arange(cells.size)
+        is_in_batch = (ends[:-1, None] <= positions) & (positions < ends[1:, None])
+        vectors = self._basis[cells]
+        plain = (is_in_batch.astype(np.float32) @ vectors).ravel()
+        weighted = ((is_in_batch * a).astype(np.float32) @ vectors).ravel()
+
         chances, variances = self._low[:2].reshape(2, self._used.size, -1)
-        sums = chances @ plain.ravel(), variances @ plain.ravel(), chances @ weighted.ravel()
-        return np.array(sums, dtype=float)[:, np.searchsorted(self._used, targets)]
+        sums = np.array([chances @ plain, variances @ plain, chances @ weighted], dtype=float)
+        return sums[:, np.searchsorted(self._used, targets)]
 
     def bins(self, a: np.ndarray, largest: float, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """One gene's shared cells in bins of like weights, and these targets' sums over them, for `binned_terms`."""
+        """Put one gene's shared cells in bins of similar residuals `a`, whose size is at most `largest`.
+
+        Returns what `binned_terms` takes. First, 2 x bins: their residuals' means and standard deviations. Then
+        3 x targets x bins: the sums over a bin's cells of p, of v = p (1 - p), and of v (a - the bin's mean).
+        """
         bin_of_cell = np.empty(a.size, np.uint8)
         bins = kernels.bin_weights(a, largest, bin_of_cell)
         bin_means = bins[0]
-        projected = np.zeros((2, bin_means.size, *self._low.shape[2:]), np.float32)
+        n_bins = bin_means.size
+        n_batches, rank = self._low.shape[2:]
+        projected = np.zeros((2, n_bins, n_batches, rank), np.float32)
         kernels.project_bins(a, bin_of_cell, bin_means, self._basis, self._bounds, projected)
-        masses, moments = projected.reshape(2, bin_means.size, -1)
+        indicators, deviations = projected.reshape(2, n_bins, -1)
+
+        # Those are B' times each bin's indicator, and times its deviations. The targets' coefficients give the sums.
         places = np.searchsorted(self._used, targets)
         chances, variances = self._low[:2, places].reshape(2, targets.size, -1)
-        sums = np.array([masses @ chances.T, masses @ variances.T, moments @ variances.T], dtype=float)
+        sums_of_p = indicators @ chances.T
+        sums_of_v = indicators @ variances.T
+        weighted_deviations = deviations @ variances.T
+        sums = np.array([sums_of_p, sums_of_v, weighted_deviations], dtype=float)
         return bins, sums.transpose(0, 2, 1)
 
 
-def _fitted(
+def _dual_basis(basis: np.ndarray, copies: np.ndarray) -> np.ndarray:
+    """W B (B' W B)^-1, for a `basis` B of rows x vectors and the weights W of the rows' `copies`.
+
+    A function's values in the rows, times this, are its weighted least-squares coefficients. The inverse is needed
+    since the basis is orthonormal on the sample only up to its rounding.
+    """
+    weighted = basis * copies[:, None]
+    # Vectors that a batch does not use are 0. A 1 on their diagonal keeps the matrix invertible.
+    is_unused = ~basis.any(axis=0)
+    gram = basis.T @ weighted + np.diag(is_unused)
+    return (weighted @ np.linalg.inv(gram)).astype(np.float32)
+
+
+def _least_squares(
     values: np.ndarray, basis: np.ndarray, duals: np.ndarray, copies: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Functions' coefficients on the basis, and the squared norms of what those miss. It spoils `values`."""
+    """Some functions' coefficients on the basis (functions x vectors), and their weighted residual sums of squares.
+
+    `values` has one function after the other, each in all the sampled rows. It is overwritten.
+    """
     values = values.reshape(-1, len(basis))
     coefficients = values @ duals
     values -= coefficients @ basis.T
     np.square(values, out=values)
     return coefficients, values @ copies.astype(np.float32)
+
+
+def _projected(powers: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Orders x genes x cells, times a `basis` of cells x vectors, as one matrix product."""
+    n_orders, n_genes, n_cells = powers.shape
+    product = powers.reshape(-1, n_cells) @ basis
+    return product.reshape(n_orders, n_genes, -1)
 
 
 def _view(space: np.ndarray, *shape: int) -> np.ndarray:

@@ -1,4 +1,9 @@
-"""A block's pairs while they are tested, and the result table's columns."""
+"""A block's pairs while they are tested, and then their rows of the result table.
+
+A tester fills a `PairTable` as if the cells were independent and the gene's fit were known. `PairTable.frame` then
+corrects the p-values for leverage, allows for the random effects of guides and samples, and lays out the columns.
+docs/outputs.md describes those.
+"""
 
 from typing import Any
 
@@ -19,12 +24,19 @@ from pyspacrt.screen.pair_tests.settings import TestSettings
 from pyspacrt.tails.options import TailOptions
 
 NOT_TESTS = {"status": ["degenerate"]}
-"""A gene without a count, or a target without a cell, stays out of the q-values."""
+"""The rows that stay out of the q-values: a gene without a count, or a target without a cell."""
 _SINGLE = ("statistic", "z", "fold_change", "se_fold_change", "log_2_fold_change", "error_scale")
+"""Where genes are fitted once, as in the largest runs, these columns are kept in single precision."""
 _COUNTS = ("n_trt", "n_nonzero_trt", "n_nonzero_cntrl")
+"""And these as 32-bit integers."""
 
 
 class PairTable:
+    """All that is known so far of one block's `pairs`. A *row* is a position among them.
+
+    `gene_names` are those of the block's genes, and `target_names` those of all the screen's targets.
+    """
+
     def __init__(
         self, pairs: PairBlock, gene_names: np.ndarray, target_names: np.ndarray, settings: TestSettings
     ) -> None:
@@ -32,99 +44,167 @@ class PairTable:
         self._gene_names = gene_names
         self._target_names = target_names
         self._settings = settings
-        self.outcomes = Outcomes(pairs.row.size)
-        self.treated, self.control = np.zeros((2, pairs.row.size, TOTALS))
-        """Pairs x the totals of `kernels.pairs.pair_sums`, on each side of the comparison."""
-        kept = len(Fold._fields) + len(PairRates._fields) * settings.keeps_rates
-        self.effects = np.full((kept, pairs.row.size), np.nan)
-        self.folds, self.rates = np.split(self.effects, [len(Fold._fields)])
-        """The fields of Fold and of PairRates x pairs."""
-        self.leverage = np.zeros(pairs.row.size)
-        """The share of each pair's variance that fitting the gene has taken."""
-        self.tested_sums = np.zeros(pairs.row.size)
-        """The sum of the tested residuals over each pair's treated cells."""
-        self.count_statistic = np.zeros(pairs.row.size)
-        """spaCRT's statistic of the raw counts, where a transform of them is tested."""
-        self.is_unsteady, self.is_refitted = np.zeros((2, pairs.row.size), dtype=bool)
-        """When genes are fitted once, the pairs whose fit is to be confirmed if it matters, and those that get a fit of
-        their own."""
-        self.is_fitted_on_controls = np.zeros(pairs.row.size, dtype=bool)
-        self.is_too_rare = np.zeros(pairs.row.size, dtype=bool)
-        """The pairs that are not to be tested."""
+        n_pairs = pairs.row.size
         self.ends = np.searchsorted(pairs.gene, np.arange(pairs.genes.size + 1))
+        """The block's gene g has the rows from `ends[g]` to `ends[g + 1]`."""
+
+        self.outcomes = Outcomes(n_pairs)
+        """Each pair's statistic, z, p-value and status."""
+        self.treated = np.zeros((n_pairs, TOTALS))
+        self.control = np.zeros((n_pairs, TOTALS))
+        """Pairs x the totals of `kernels.pairs.pair_sums`, on each side of the comparison."""
+        self.leverage = np.zeros(n_pairs)
+        """The share of each pair's resampling variance that fitting the gene has taken."""
+        self.tested_sums = np.zeros(n_pairs)
+        """The sum of the tested residuals over each pair's treated cells."""
+        self.count_statistic = np.zeros(n_pairs)
+        """spaCRT's statistic of the raw counts, where a transform of them is tested."""
+
+        n_fold_fields = len(Fold._fields)
+        n_rate_fields = len(PairRates._fields) if settings.keeps_rates else 0
+        self.effects = np.full((n_fold_fields + n_rate_fields, n_pairs), np.nan)
+        """Fields x pairs: those of `Fold`, and then those of `PairRates` if they are kept."""
+        self.folds = self.effects[:n_fold_fields]
+        self.rates = self.effects[n_fold_fields:]
+        """Views of those two parts."""
+
+        self.is_too_rare = np.zeros(n_pairs, dtype=bool)
+        """The pairs that are not to be tested."""
+        self.has_unstable_fit = np.zeros(n_pairs, dtype=bool)
+        """The pairs whose gene's shared fit rests on so few counts that a small p-value must be confirmed."""
+        self.is_refitted = np.zeros(n_pairs, dtype=bool)
+        """The pairs that get a fit of their own, in a run that fits each gene once."""
+        self.is_fitted_on_controls = np.zeros(n_pairs, dtype=bool)
+        """The pairs whose gene is fitted on the control cells alone."""
 
     def rows_of(self, gene: int) -> np.ndarray:
+        """The rows of one of the block's genes."""
         return np.arange(self.ends[gene], self.ends[gene + 1])
 
     def options(self, row: int) -> TailOptions:
-        return self._settings.tail.for_test(
-            self._gene_names[self.pairs.gene[row]], self._target_names[self.pairs.target[row]]
-        )
+        """The options of one pair's single test, which depend on its gene's and its target's names."""
+        gene_name = self._gene_names[self.pairs.gene[row]]
+        target_name = self._target_names[self.pairs.target[row]]
+        return self._settings.tail.for_test(gene_name, target_name)
 
     def testable(self, rows: np.ndarray, converged: Any) -> np.ndarray:
-        """Mark those of `rows` that are filtered or whose fits failed, and return the rest."""
-        enough = (self.treated[rows, NONZERO] >= self._settings.min_nonzero_trt) & ~self.is_too_rare[rows]
-        enough &= self.control[rows, NONZERO] >= self._settings.min_nonzero_cntrl
-        self.outcomes.skip(rows[~enough], "filtered")
-        self.outcomes.skip(rows[enough & ~converged], "fit_failed")
-        return rows[enough & converged]
+        """Mark those of `rows` that fail pair QC or whose fits failed, and return the rest.
+
+        `converged` is a NumPy boolean for each of the rows, or one for all.
+        """
+        has_treated_counts = self.treated[rows, NONZERO] >= self._settings.min_nonzero_trt
+        has_control_counts = self.control[rows, NONZERO] >= self._settings.min_nonzero_cntrl
+        passes_qc = has_treated_counts & has_control_counts & ~self.is_too_rare[rows]
+        self.outcomes.skip(rows[~passes_qc], "filtered")
+        self.outcomes.skip(rows[passes_qc & ~converged], "fit_failed")
+        return rows[passes_qc & converged]
 
     def frame(self, target_sizes: np.ndarray, noise: Noise | None, types: PairTypes | None) -> pd.DataFrame:
-        """The block's rows. It changes the stored p-values, so call it once.
+        """The block's rows of the result table. It changes the stored p-values, so call it once.
 
-        Each is corrected for the gene's fit, which gives `cell_p_value`, and then for the noise of guides and samples.
-        That noise is relative, so it adds fold^2 times its variance to that of the fold change.
+        Each is corrected for the gene's fit, which gives `cell_p_value`, and then for the `noise` of guides and
+        samples, which gives `p_value`. `target_sizes` has each target's number of cells, and `types`, if given, labels
+        the pairs as discoveries or controls.
         """
-        out, settings, pairs = self.outcomes, self._settings, self.pairs
-        side = settings.tail.alternative
-        leverage = self.leverage if settings.allows_for_the_fit else np.zeros(pairs.row.size)
-        out.log_pvalue = correct_for_leverage(out.log_pvalue, leverage, side)
-        by_cells = {"cell_p_value": np.exp(out.log_pvalue), "replicate_correlation": np.zeros(pairs.row.size)}
-        fold, error, null_error = self.folds
+        out = self.outcomes
+        settings = self._settings
+        pairs = self.pairs
+        n_pairs = pairs.row.size
+
+        leverage = self.leverage if settings.allows_for_the_fit else np.zeros(n_pairs)
+        out.log_pvalue = correct_for_leverage(out.log_pvalue, leverage, settings.tail.alternative)
+        cell_pvalue = np.exp(out.log_pvalue)
+        fold = Fold(*self.folds)
+        replicate_correlation = np.zeros(n_pairs)
         if noise:
-            variance = log_fold_variance(np.log(above_zero(fold, error)), null_error, out.log_pvalue, side)
-            out.log_pvalue, by_cells["replicate_correlation"] = noise.widened(out.log_pvalue, out.z, variance, side)
-            error = np.sqrt(error**2 + fold**2 * noise.total.variance)
-        power = {}
+            fold, replicate_correlation = self._allow_for_noise(fold, noise)
+
+        columns = self._pair_columns(target_sizes)
+        tested = out.columns()
+        for name in ("statistic", "z", "p_value", "neg_log_10_p_value"):
+            columns[name] = tested[name]
+        columns |= self._effect_columns(fold)
+        for name in ("tail", "status", "error_scale"):
+            columns[name] = tested[name]
+        if settings.keeps_cell_pvalue:
+            columns["cell_p_value"] = cell_pvalue
+            columns["replicate_correlation"] = replicate_correlation
+        if types:
+            columns["pair_type"] = types.column(pairs.genes[pairs.gene], pairs.target)
         if settings.power_at is not None:
-            power = likely_scores(
+            columns |= likely_scores(
                 PairRates(*self.rates),
                 settings.power_at,
                 self.is_fitted_on_controls,
                 leverage,
-                noise and noise.total,
+                noise.total if noise else None,
                 settings.fits_depth,
             )
-        tested = out.columns()
-        if settings.effect_size == "one_step":
-            fold, error = ratio_of_ratios(self.treated.T, self.control.T)
-        counted = self.control[:, NONZERO] + self.treated[:, NONZERO] * settings.safeguards.bounds_fold_change
-        fold = np.where(np.isnan(out.log_pvalue) | (counted == 0), np.nan, fold)
-        with np.errstate(divide="ignore"):
-            effects = {"fold_change": fold, "se_fold_change": error + 0 * fold, "log_2_fold_change": np.log2(fold)}
-        frame = pd.DataFrame(
-            {
-                "row": self.pairs.row,
-                "response_id": labelled(self._gene_names, self.pairs.gene),
-                "grna_target": labelled(self._target_names, self.pairs.target),
-                "n_trt": target_sizes[self.pairs.target],
-                "n_nonzero_trt": self.treated[:, NONZERO].astype(np.int64),
-                "n_nonzero_cntrl": self.control[:, NONZERO].astype(np.int64),
-                **{name: tested[name] for name in ("statistic", "z", "p_value", "neg_log_10_p_value")},
-                **effects,
-                **{name: tested[name] for name in ("tail", "status", "error_scale")},
-                **(by_cells if settings.keeps_cell_pvalue else {}),
-                **({"pair_type": types.column(pairs.genes[pairs.gene], pairs.target)} if types else {}),
-                **power,
-            }
-        )
-        if self._settings.gene_fit == "pair":
+
+        frame = pd.DataFrame(columns)
+        if settings.gene_fit == "pair":
             return frame
         frame["gene_fit"] = pd.Categorical.from_codes(self.is_refitted.view(np.int8), GENE_FITS)
-        single = [name for name in (*_SINGLE, "replicate_correlation") if name in frame]
-        return frame.astype(dict.fromkeys(single, np.float32) | dict.fromkeys(_COUNTS, np.int32))
+        return _compacted(frame)
+
+    def _allow_for_noise(self, fold: Fold, noise: Noise) -> tuple[Fold, np.ndarray]:
+        """Turn the stored p-values into moderated t tests that allow for the random effects of guides and samples.
+
+        Returns the fold changes with wider standard errors, and the column `replicate_correlation`. The random effects
+        act on the log mean, so they add fold^2 times their variance to that of the fold change.
+        """
+        out = self.outcomes
+        side = self._settings.tail.alternative
+        log_fold = np.log(above_zero(fold.value, fold.error))
+        variance_by_cells = log_fold_variance(log_fold, fold.null_error, out.log_pvalue, side)
+        out.log_pvalue, replicate_correlation = noise.widened(out.log_pvalue, out.z, variance_by_cells, side)
+        error = np.sqrt(fold.error**2 + fold.value**2 * noise.total.variance)
+        return fold._replace(error=error), replicate_correlation
+
+    def _pair_columns(self, target_sizes: np.ndarray) -> dict[str, Any]:
+        """The columns that name each pair and count its cells."""
+        pairs = self.pairs
+        return {
+            "row": pairs.row,
+            "response_id": labelled(self._gene_names, pairs.gene),
+            "grna_target": labelled(self._target_names, pairs.target),
+            "n_trt": target_sizes[pairs.target],
+            "n_nonzero_trt": self.treated[:, NONZERO].astype(np.int64),
+            "n_nonzero_cntrl": self.control[:, NONZERO].astype(np.int64),
+        }
+
+    def _effect_columns(self, fitted: Fold) -> dict[str, np.ndarray]:
+        """The columns of the fold change. They are NaN for a pair without a p-value, or without counts to compare."""
+        if self._settings.effect_size == "one_step":
+            fold, error = ratio_of_ratios(self.treated.T, self.control.T)
+        else:
+            fold, error = fitted.value, fitted.error
+
+        # A count in the treated cells alone gives a fold change only if that is bounded.
+        n_expressing = self.control[:, NONZERO]
+        if self._settings.safeguards.bounds_fold_change:
+            n_expressing = n_expressing + self.treated[:, NONZERO]
+        is_undefined = np.isnan(self.outcomes.log_pvalue) | (n_expressing == 0)
+        fold = np.where(is_undefined, np.nan, fold)
+        with np.errstate(divide="ignore"):
+            log_2_fold = np.log2(fold)
+        return {
+            "fold_change": fold,
+            "se_fold_change": np.where(np.isfinite(fold), error, np.nan),
+            "log_2_fold_change": log_2_fold,
+        }
+
+
+def _compacted(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with 32 bits for its numbers, other than the p-values."""
+    types: dict[str, type] = dict.fromkeys(_COUNTS, np.int32)
+    for name in (*_SINGLE, "replicate_correlation"):
+        if name in frame:
+            types[name] = np.float32
+    return frame.astype(types)
 
 
 def labelled(names: np.ndarray, positions: np.ndarray) -> Any:
+    """`names[positions]` as a categorical column. The names need not be distinct."""
     codes, distinct = pd.factorize(names)
     return pd.Categorical.from_codes(codes[positions], distinct)
