@@ -1,4 +1,8 @@
-"""The depth that `max_gene_share` asks for: a cell's UMIs, less those of a few large genes."""
+"""The depth that `max_gene_share` asks for: a cell's UMIs, less those of a few large genes.
+
+A perturbation of a gene that holds much of the total moves that total, and so every other gene's share of it. This
+option leaves such genes out, where the default (see `depth`) weighs them down.
+"""
 
 from typing import NamedTuple
 
@@ -6,18 +10,23 @@ import numpy as np
 from scipy import sparse
 
 from pyspacrt.screen.inputs.gene_counts import GeneCounts, GeneSource
+from pyspacrt.screen.preparation.depth import HALF_A_UMI
 
 _LEAST_CELLS = 10
+"""A gene is looked for within targets if it is large in this many cells, and only in targets with this many."""
 _EVEN_SHARES = 3
 """In a small panel every gene is large, so a gene must also hold this many times an even share."""
 
 
 class GeneShares(NamedTuple):
+    """The genes' shares of the UMIs, as the pass over the counts found them."""
+
     overall: np.ndarray
     """Each gene's share of all UMIs."""
     top_gene: np.ndarray
     """Each cell's gene with the most UMIs."""
     top_share: np.ndarray
+    """That gene's share of the cell's UMIs."""
 
 
 def depth_without_large_genes(
@@ -25,22 +34,30 @@ def depth_without_large_genes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The genes that hold over `largest_share` of the UMIs, in all cells or in one target's; and the other UMIs.
 
-    `targets` is cells by targets. Looking within targets finds a gene that is large only once it is activated.
+    `umis` has each stored cell's total, and `targets` is those cells x targets. Looking within targets finds a gene
+    that is large only once it is activated. If most genes are large, none is left out.
     """
-    limit = max(largest_share, _EVEN_SHARES / shares.overall.size)
-    leads = np.bincount(shares.top_gene[shares.top_share > limit], minlength=shares.overall.size)
-    candidates = np.flatnonzero((shares.overall > limit) | (leads >= _LEAST_CELLS))
+    n_genes = shares.overall.size
+    limit = max(largest_share, _EVEN_SHARES / n_genes)
+    is_large_overall = shares.overall > limit
+
+    # Only the candidates' counts are read again: those that are large overall, or the largest in some cells.
+    n_cells_dominated = np.bincount(shares.top_gene[shares.top_share > limit], minlength=n_genes)
+    candidates = np.flatnonzero(is_large_overall | (n_cells_dominated >= _LEAST_CELLS))
+    candidate_counts = GeneCounts(genes.block(candidates), np.arange(umis.size), umis.size).of()
+
     members = (targets > 0).T.astype(float).tocsr()
     members = members[np.diff(members.indptr) >= _LEAST_CELLS]
     target_umis = members @ umis
-    vectors = GeneCounts(genes.block(candidates), np.arange(umis.size), umis.size).of()
-    dominant = []
+
+    large = []
     depth = umis.copy()
-    for gene, counts in zip(candidates, vectors, strict=True):
-        if shares.overall[gene] > limit or np.any(members @ counts > limit * target_umis):
-            dominant.append(gene)
+    for gene, counts in zip(candidates, candidate_counts, strict=True):
+        if is_large_overall[gene] or np.any(members @ counts > limit * target_umis):
+            large.append(gene)
             depth -= counts
-    if len(dominant) > shares.overall.size / 2:
+    if len(large) > n_genes / 2:
         return candidates[:0], umis
-    # Half a UMI keeps the logarithm finite in a cell that has no other gene.
-    return np.array(dominant, dtype=int), np.where(umis > 0, np.maximum(depth, 0.5), 0)
+    # A cell may have no other gene.
+    depth = np.where(umis > 0, np.maximum(depth, HALF_A_UMI), 0)
+    return np.array(large, dtype=int), depth

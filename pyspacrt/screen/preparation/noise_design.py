@@ -1,4 +1,9 @@
-"""Which units a screen has, so that its noise can be measured in all of its cells or in one group of them."""
+"""A screen's experimental design, as the noise model needs it: its samples, and whether targets are nested in them.
+
+A screen is *arrayed* if its targets have whole samples (animals, wells or donors) to themselves, and *pooled* if they
+share them with control cells. That is decided once, on all the cells in use. `NoiseDesign.measured` then has the random
+effects of guides and samples estimated by `screen.noise`, in all those cells or in one group of them.
+"""
 
 from typing import Any
 
@@ -17,7 +22,17 @@ from pyspacrt.screen.preparation.survey import Survey
 
 
 class NoiseDesign:
-    """`cells` are the stored cells in use. `targets` is those x the real targets, and `controls` are among them."""
+    """The samples of a screen, and how its targets lie in them.
+
+    `cells` are the stored cells in use. `targets` is those x the real targets, and `controls` are places among them.
+    """
+
+    samples: pd.Series | None
+    """Each stored cell's sample. None if no samples were named."""
+    is_arrayed: bool
+    """Whether the targets have whole samples to themselves."""
+    targets_have_whole_runs: bool
+    """Whether they have whole runs too, so that the run must not be a covariate."""
 
     def __init__(
         self,
@@ -29,19 +44,22 @@ class NoiseDesign:
     ) -> None:
         self._opened = opened
         self._survey = survey
-        name = opened.options.samples
-        self.samples = None if name is None else _sample_labels(opened.samples, name, cells)
-        """Each stored cell's."""
-        self.is_arrayed = name is not None and nesting.are_nested(self.sample_codes(cells), targets, controls)
-        """Whether the targets have whole samples to themselves."""
-        # Nobody asked for the wells as a covariate, so they must not take up the targets' effects.
-        may_leave_out_runs = self.is_arrayed or (opened.experiment.has_wells and len(opened.experiment.runs) == 1)
-        runs = opened.experiment.batches.codes[cells].astype(int)
-        self.has_own_runs = may_leave_out_runs and nesting.are_nested(runs, targets, controls)
-        """Whether they also have whole runs."""
+        self.samples = None
+        self.is_arrayed = False
+        if opened.options.samples is not None:
+            self.samples = _sample_labels(opened.samples, opened.options.samples, cells)
+            self.is_arrayed = nesting.are_nested(self.sample_codes(cells), targets, controls)
+
+        # Nobody asked for the wells of a merged matrix as a covariate, so they must not take up the targets' effects.
+        experiment = opened.experiment
+        runs_are_wells = experiment.has_wells and len(experiment.runs) == 1
+        self.targets_have_whole_runs = False
+        if self.is_arrayed or runs_are_wells:
+            runs = experiment.batches.codes[cells].astype(int)
+            self.targets_have_whole_runs = nesting.are_nested(runs, targets, controls)
 
     def sample_codes(self, cells: np.ndarray) -> np.ndarray:
-        """Of these stored cells: 0 if no samples were named, and -1 for a cell without one."""
+        """The samples of these stored cells, as codes: 0 if no samples were named, and -1 for a cell without one."""
         if self.samples is None:
             return np.zeros(cells.size, dtype=int)
         return self.samples.array.codes[cells].astype(int)
@@ -54,27 +72,43 @@ class NoiseDesign:
         adjusted: Adjusted,
         whole: MeasuredNoise | None = None,
     ) -> MeasuredNoise:
-        """In these stored cells: all that are in use, or one group of the `whole`. `assigned` has their rows."""
-        opened, samples = self._opened, None
+        """Estimate the noise of guides and samples in these stored cells.
+
+        `assigned` is `cells` x guides, and `controls` are places among `cells`. If they are one group of a screen,
+        `whole` is that screen's noise, from which the group borrows what it cannot measure.
+        """
+        opened = self._opened
+        samples = None
         if self.samples is not None:
             labels = self.samples.array[cells].remove_unused_categories()
             samples = Factor(str(self.samples.name), labels.codes.astype(np.int64), labels.categories.tolist())
-        # Any other measure of depth is among the covariates, and stays there.
-        is_offset = opened.covariates.uses_depth and opened.options.max_gene_share is None
-        covariates = adjusted.without_depth if is_offset else adjusted.covariates
-        exposures = adjusted.depth[cells] if is_offset else np.ones(cells.size)
+
+        depth_is_offset = opened.covariates.uses_depth and opened.options.max_gene_share is None
+        if depth_is_offset:
+            covariates = adjusted.without_depth
+            exposures = adjusted.depth[cells]
+        else:
+            # Any other measure of depth is among the covariates, and stays there.
+            covariates = adjusted.covariates
+            exposures = np.ones(cells.size)
+
         layout = Layout(cells, assigned, controls, samples, self.is_arrayed, covariates, exposures)
         uses_guides = opened.options.guide_noise == "auto" and opened.names_guides
         return MeasuredNoise(self._survey, opened.guides, layout, uses_guides, whole)
 
 
 def _sample_labels(column: Any, name: str, cells: np.ndarray) -> pd.Series:
-    """Each stored cell's sample, as a category of text. The `cells` that are in use must have one."""
+    """Each stored cell's sample, as a category of text, from the `column` of this name.
+
+    The `cells` that are in use must all have one, and there must be two of them to a sample on average.
+    """
     labels = pd.Series(as_text(column), dtype=object)
-    codes, levels = pd.factorize(labels.mask(labels.isin(["", "NA"])), sort=True)
-    if missing := int(np.sum(codes[cells] < 0)):
+    labels = labels.mask(labels.isin(["", "NA"]))
+    codes, levels = pd.factorize(labels, sort=True)
+    n_missing = int(np.sum(codes[cells] < 0))
+    if n_missing:
         raise InputError(
-            f"The column {name!r} is empty for {missing:,} of the cells in use, and every cell needs a sample. Fill "
+            f"The column {name!r} is empty for {n_missing:,} of the cells in use, and every cell needs a sample. Fill "
             "it in, or leave those cells out."
         )
     if len(levels) > cells.size / 2:
@@ -82,4 +116,5 @@ def _sample_labels(column: Any, name: str, cells: np.ndarray) -> pd.Series:
             f"The column {name!r} has {len(levels):,} different values in {cells.size:,} cells, so it names no "
             "samples. Give the column of animals, wells or donors."
         )
-    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object)), name=name)
+    samples = pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
+    return pd.Series(samples, name=name)

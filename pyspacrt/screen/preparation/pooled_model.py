@@ -1,8 +1,13 @@
-"""A model of the counts that needs no iteration, for looking at many genes before any is tested.
+"""A linear model of rates, fitted by weighted least squares, for looking at many genes before any is tested.
 
-A gene's mean is the cell's depth times a linear function of the covariates and of log depth. That is the log-linear
-model to first order, and it is fitted by one matrix product. It serves sums over groups of cells, never a pair's test.
-With a depth of 1 in every cell, it is ordinary least squares.
+Cell i has the depth d_i, scaled to a mean of 1. Its row z_i of the design Z holds the indicators of its batch, the
+other covariates, and log d_i. A gene's count has the mean
+
+    E y_i = d_i z_i' b,    and is fitted by    b = (Z' D Z)^+ Z' y,
+
+where D = diag(d), ^+ is the pseudo-inverse, and both products are over the *reference* cells alone. That is the
+log-linear model to first order, and it needs no iteration: all genes share the inverse. It serves sums over groups of
+cells, never a pair's test. With a depth of 1 in every cell, it is ordinary least squares.
 """
 
 from functools import cached_property
@@ -16,24 +21,49 @@ from pyspacrt.models.design import build_design
 from pyspacrt.screen.inputs.library import indicator
 
 _CELLS_AT_ONCE = 1 << 14
+_RANK_TOLERANCE = 1e-9
+"""An eigenvalue of Z' D Z counts as 0 under this share of the largest."""
+_ESTIMABLE_TOLERANCE = 1e-4
+"""A cell's mean is estimable if its row has a smaller squared length outside the span of the reference cells' rows."""
 
 
 class PooledModel:
-    """It is fitted on the cells that `is_reference`. A gene's last coefficient is that of log depth."""
+    """The design of that model, for any number of genes. `depth` and `is_reference` have an entry for each cell.
+
+    A gene's coefficients are its batches' intercepts, then its slopes on the covariates, and last that on log depth.
+    """
+
+    depth: np.ndarray
+    """d, with the mean 1."""
+    is_reference: np.ndarray
+    """Which cells the model is fitted on."""
+    inverse: np.ndarray
+    """(Z' D Z)^+, which is coefficients x coefficients."""
+    is_comparable: np.ndarray
+    """Which cells the fit can predict. One in a batch without reference cells, of any factor, is not among them."""
 
     def __init__(self, covariates: Covariates, depth: np.ndarray, is_reference: np.ndarray) -> None:
-        design = build_design(covariates)
-        n, batches = design.n, design.bounds.size - 1
         self.depth = depth / depth.mean()
-        self._batch = design.unsort(np.repeat(np.arange(batches), np.diff(design.bounds)))
-        self._columns = np.column_stack([design.unsort(design.columns.T), np.log(self.depth)])
-        self._in_batch = indicator(self._batch, np.arange(n), (batches, n)).tocsr().astype(float)
         self.is_reference = is_reference
+
+        # Z is kept in two parts, since there may be hundreds of batches: their sparse indicators, and the dense rest.
+        design = build_design(covariates)
+        self._n_batches = design.bounds.size - 1
+        sorted_batches = np.repeat(np.arange(self._n_batches), np.diff(design.bounds))
+        self._batch = design.unsort(sorted_batches)
+        """Each cell's batch."""
+        in_batch = indicator(self._batch, np.arange(design.n), (self._n_batches, design.n))
+        self._in_batch = in_batch.tocsr().astype(float)
+        """Batches x cells."""
+        self._columns = np.column_stack([design.unsort(design.columns.T), np.log(self.depth)])
+        """Cells x slopes."""
+
+        # The reference cells may not span the design. A row with a part outside their span has no estimable mean.
         gram = self.gram(is_reference * 1.0)
-        self.inverse = np.linalg.pinv(gram, 1e-9, hermitian=True)
-        unseen_directions = np.eye(len(gram)) - self.inverse @ gram
-        self.is_comparable = is_reference | (self._quadratic_forms(unseen_directions) < 1e-4)
-        """Which cells the fit can predict. One in a batch without reference cells, of any factor, is not among them."""
+        self.inverse = np.linalg.pinv(gram, _RANK_TOLERANCE, hermitian=True)
+        onto_null_space = np.eye(len(gram)) - self.inverse @ gram
+        is_estimable = self._quadratic_forms(onto_null_space) < _ESTIMABLE_TOLERANCE
+        self.is_comparable = is_reference | is_estimable
 
     def comparable_members(self, groups: sparse.csc_array) -> sparse.csr_array:
         """Groups x cells, from cells x groups, without the cells that the fit cannot predict."""
@@ -43,65 +73,90 @@ class PooledModel:
         return members
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
-        """Coefficients x coefficients: the design's sums of products, with each cell weighed by this and its depth."""
+        """The Gram matrix sum_i weights_i d_i z_i z_i' over all the cells, which is coefficients x coefficients."""
         weights = weights * self.depth
-        weighted = self._columns * weights[:, None]
-        across = self._in_batch @ weighted
-        return np.block([[np.diag(self._in_batch @ weights), across], [across.T, self._columns.T @ weighted]])
+        weighted_columns = self._columns * weights[:, None]
+        of_batches = np.diag(self._in_batch @ weights)
+        across = self._in_batch @ weighted_columns
+        of_columns = self._columns.T @ weighted_columns
+        return np.block([[of_batches, across], [across.T, of_columns]])
 
     def leverages(self) -> np.ndarray:
-        """The variance of each cell's fitted rate, over that of one cell of average depth."""
+        """z' (Z' D Z)^+ z for each cell: the variance of its fitted rate, over that of one cell of average depth."""
         return self._quadratic_forms(self.inverse)
 
     def _quadratic_forms(self, matrix: np.ndarray) -> np.ndarray:
-        """z' matrix z, for each cell's row z of the design."""
-        batches = self._in_batch.shape[0]
+        """z' M z for each cell's row z of the design, where the `matrix` M is symmetric.
+
+        For a cell in batch b with the other columns x, that is M_bb + (2 M_bx + x' M_xx) x.
+        """
+        n_batches = self._n_batches
+        across = matrix[:n_batches, n_batches:]
+        of_columns = matrix[n_batches:, n_batches:]
         forms = np.diag(matrix)[self._batch]
         for first in range(0, forms.size, _CELLS_AT_ONCE):
             part = slice(first, first + _CELLS_AT_ONCE)
             columns = self._columns[part]
-            slopes = 2 * matrix[:batches, batches:][self._batch[part]] + columns @ matrix[batches:, batches:]
-            forms[part] += np.sum(slopes * columns, axis=1)
+            multipliers = 2 * across[self._batch[part]] + columns @ of_columns
+            forms[part] += np.sum(multipliers * columns, axis=1)
         return forms
 
     def exposures(self, groups: sparse.sparray) -> np.ndarray:
-        """Groups x coefficients, from cells x groups. Times a gene's coefficients, that is its expected counts."""
-        weighted = sparse.csr_array(groups.T, dtype=float, copy=True)
-        weighted.data *= self.depth[weighted.indices]
-        return np.hstack([(weighted @ self._in_batch.T).toarray(), weighted @ self._columns])
+        """Groups x coefficients, from cells x groups: the sum of d_i z_i over each group's cells.
+
+        Times a gene's coefficients, that is its expected total in each group.
+        """
+        depths = sparse.csr_array(groups.T, dtype=float, copy=True)
+        depths.data *= self.depth[depths.indices]
+        of_batches = (depths @ self._in_batch.T).toarray()
+        return np.hstack([of_batches, depths @ self._columns])
 
     def rates(self, coefficients: np.ndarray, groups: sparse.csr_array) -> np.ndarray:
-        """For each entry of groups x cells, that cell's fitted rate under its group's row of `coefficients`."""
-        batches = self._in_batch.shape[0]
+        """For each stored entry of groups x cells, the cell's rate z' b, with the group's row b of `coefficients`."""
         rates = np.empty(groups.nnz)
         for row, (start, end) in zip(coefficients, pairwise(groups.indptr), strict=True):
             cells = groups.indices[start:end]
-            rates[start:end] = row[self._batch[cells]] + self._columns[cells] @ row[batches:]
+            intercepts = row[self._batch[cells]]
+            slopes = row[self._n_batches :]
+            rates[start:end] = intercepts + self._columns[cells] @ slopes
         return rates
 
     def coefficients(self, counts: np.ndarray) -> np.ndarray:
-        """Coefficients x genes, from cells x genes."""
-        fitted = counts if self.is_reference.all() else counts * self.is_reference[:, None]
-        return self.inverse @ np.vstack([self._in_batch @ fitted, self._columns.T @ fitted])
+        """The fitted b, as coefficients x genes, from cells x genes."""
+        if not self.is_reference.all():
+            counts = counts * self.is_reference[:, None]
+        products = np.vstack([self._in_batch @ counts, self._columns.T @ counts])
+        return self.inverse @ products
 
     def means(self, coefficients: np.ndarray) -> np.ndarray:
-        """Cells x genes."""
-        levels, slopes = np.split(coefficients, [self._in_batch.shape[0]])
+        """The fitted d z' b, as cells x genes, from coefficients x genes."""
+        intercepts, slopes = np.split(coefficients, [self._n_batches])
         means = self._columns @ slopes
-        means += levels[self._batch]
+        means += intercepts[self._batch]
         means *= self.depth[:, None]
         return means
 
     def subtract_fit(self, values: np.ndarray) -> None:
-        """In place, from genes x cells in single precision, which is quicker. It is for a depth of 1."""
+        """Turn `values` into least-squares residuals, in place. This is for a model with a depth of 1.
+
+        They are genes x cells, in single precision, which is quicker.
+        """
         of_reference = values if self.is_reference.all() else values * self.is_reference
-        batches = self._in_batch.shape[0]
-        by_batch = [np.bincount(self._batch, row, batches) if batches > 1 else [row.sum()] for row in of_reference]
-        coefficients = np.hstack([by_batch, of_reference @ self._rough_columns]) @ self.inverse
-        levels, slopes = np.hsplit(coefficients.astype(np.float32), [batches])
-        values -= slopes @ self._rough_columns.T
-        values -= levels.take(self._batch, axis=1) if batches > 1 else levels
+        has_batches = self._n_batches > 1
+        if has_batches:
+            batch_totals = np.array([np.bincount(self._batch, row, self._n_batches) for row in of_reference])
+        else:
+            batch_totals = np.array([[row.sum()] for row in of_reference])
+        products = np.hstack([batch_totals, of_reference @ self._float32_columns])
+        coefficients = (products @ self.inverse).astype(np.float32)
+        intercepts, slopes = np.hsplit(coefficients, [self._n_batches])
+
+        values -= slopes @ self._float32_columns.T
+        if has_batches:
+            values -= intercepts.take(self._batch, axis=1)
+        else:
+            values -= intercepts
 
     @cached_property
-    def _rough_columns(self) -> np.ndarray:
+    def _float32_columns(self) -> np.ndarray:
         return self._columns.astype(np.float32)

@@ -1,4 +1,19 @@
-"""The tables of pairs and of gene sets that a screen will have: their rows, and how each gets its q-values."""
+"""The tables of pairs and of gene sets that a screen will have: their rows, and how each gets its q-values.
+
+A job yields numbered blocks of numbered rows. `scan.finish` cuts those into tables, each by a dictionary that is also
+stored with the run:
+
+    name        the table's name
+    blocks      the range [first, end) of the job's blocks that hold its rows
+    rows        the range [first, end) of those rows' numbers
+    in_order    whether the blocks come in the order of the rows, so that the table can be written block by block
+    fdr         the level of the q-values
+    correction  their method
+    outside     by column, the values that keep a row out of the multiple-testing family
+    apart       the same, for rows that form a family of their own
+    without     the columns to drop
+    sides       the number of tails of the test, if the table gets a column of power
+"""
 
 from typing import Any
 
@@ -6,75 +21,115 @@ import numpy as np
 
 from pyspacrt.screen.inputs import chosen_pairs
 from pyspacrt.screen.inputs.checked_inputs import OpenedScreen
-from pyspacrt.screen.inputs.chosen_pairs import NO_PAIRS
-from pyspacrt.screen.inputs.pair_types import families
+from pyspacrt.screen.inputs.chosen_pairs import NO_PAIRS, Pairs
+from pyspacrt.screen.inputs.pair_types import PairTypes, families
 from pyspacrt.screen.pair_tests.job import Screen
 from pyspacrt.screen.pair_tests.plan import PairPlan
 from pyspacrt.screen.pair_tests.table import NOT_TESTS
 from pyspacrt.screen.questions.gene_sets import Programmes
 
+_TABLES_WITH_PAIR_TYPES = ("results", "gene_sets", "group_results", "group_differences")
+_TABLES_WITH_POWER = ("results", "calibration", "power", "knockdown", "group_results")
+
 
 class TablePlan:
     """The pairs of all the tables are in one plan, and a table is a span of its rows.
 
-    `groups` are the targets of the calibration check.
+    `groups` are the targets of the calibration check, and `rng` draws their pairs.
     """
+
+    pairs: PairPlan
+    """The pairs of a gene and a target."""
+    sets: PairPlan | None
+    """The pairs of a gene set and a target, if there are sets."""
+    tables: list[dict[str, Any]]
+    """The description of each table that has rows."""
 
     def __init__(self, opened: OpenedScreen, screen: Screen, groups: np.ndarray, rng: np.random.Generator) -> None:
         self._opened = opened
         self._screen = screen
         self._rng = rng
-        options = opened.options
-        n_genes = opened.experiment.gene_ids.size
-        listed = opened.discovery or NO_PAIRS
-        genes = np.unique(listed.gene) if opened.discovery else np.arange(n_genes)
-        negative = chosen_pairs.negative_pairs(genes, groups, options.calibration_pairs, self._rng)
-        parts = {"results": listed, "calibration": negative, "power": opened.positive, "knockdown": opened.knockdown}
-        grid_targets = 0 if opened.discovery else opened.units.count
-        self.pairs = PairPlan(self._screen.cells.size, n_genes, grid_targets, *np.hstack(list(parts.values())))
-        ends = [0, *(self.pairs.grid_rows + np.cumsum([pairs.gene.size for pairs in parts.values()])).tolist()]
-        self.tables: list[dict[str, Any]] = [
-            {
-                "name": name,
-                "rows": ends[k : k + 2],
-                "in_order": k == 0 and not opened.discovery,
-                "blocks": [0, self.pairs.count],
-                **self.q_values(name),
-            }
-            for k, name in enumerate(parts)
-            if ends[k + 1] > ends[k]
-        ]
-
+        self.tables = []
+        self.pairs = self._plan_pairs(groups)
         self.sets = self._plan_gene_sets(opened.gene_sets, groups) if opened.gene_sets else None
 
+    def _plan_pairs(self, groups: np.ndarray) -> PairPlan:
+        """Plan the discovery pairs, and then the negative and the positive controls, and add their tables.
+
+        Without a list of discovery pairs, they are the grid of every gene with every target.
+        """
+        opened = self._opened
+        n_genes = opened.experiment.gene_ids.size
+        if opened.discovery:
+            genes = np.unique(opened.discovery.gene)
+            grid_targets = 0
+        else:
+            genes = np.arange(n_genes)
+            grid_targets = opened.units.count
+        listed: dict[str, Pairs] = {
+            "results": opened.discovery or NO_PAIRS,
+            "calibration": chosen_pairs.negative_pairs(genes, groups, opened.options.calibration_pairs, self._rng),
+            "power": opened.positive,
+            "knockdown": opened.knockdown,
+        }
+        gene, target = np.hstack(list(listed.values()))
+        plan = PairPlan(self._screen.cells.size, n_genes, grid_targets, gene, target)
+
+        # The grid's rows come first, and belong to the first table.
+        first = 0
+        end = int(plan.grid_rows)
+        for name, pairs in listed.items():
+            end += pairs.gene.size
+            is_grid = name == "results" and not opened.discovery
+            self._add_table(name, rows=[first, end], in_order=is_grid, blocks=[0, plan.count])
+            first = end
+        return plan
+
+    def _plan_gene_sets(self, sets: Programmes, groups: np.ndarray) -> PairPlan:
+        """Plan every set with every target, and with the negative controls. Their blocks follow the genes'."""
+        opened = self._opened
+        n_sets = sets.names.size
+        negative = chosen_pairs.negative_pairs(np.arange(n_sets), groups, opened.options.calibration_pairs, self._rng)
+        plan = PairPlan(self._screen.cells.size, n_sets, opened.units.count, negative.gene, negative.target)
+        blocks = [self.pairs.count, self.pairs.count + plan.count]
+        self._add_table("gene_sets", rows=[0, plan.grid_rows], in_order=False, blocks=blocks)
+        self._add_table("gene_set_calibration", rows=[plan.grid_rows, plan.size], in_order=False, blocks=blocks)
+        return plan
+
+    def _add_table(self, name: str, rows: list[int], in_order: bool, blocks: list[int]) -> None:
+        """Describe a table, unless it has no rows."""
+        first, end = rows
+        if end > first:
+            place = {"name": name, "rows": rows, "in_order": in_order, "blocks": blocks}
+            self.tables.append(place | self.q_values(name))
+
     def q_values(self, table: str) -> dict[str, Any]:
-        """How a table gets them, and its power. Controls are no discoveries, and stay out of their family."""
-        options, types = self._opened.options, self._screen.pair_types
+        """The entries that say how the table of this name gets its q-values, and its power.
+
+        Controls are no discoveries, and stay out of their family.
+        """
+        options = self._opened.options
+        types = self._screen.pair_types
         outside = NOT_TESTS if self._opened.safeguards.q_values_for_discoveries_only else {}
         rules = {"fdr": options.fdr, "correction": options.correction, "outside": outside}
-        if table not in ("results", "gene_sets", "group_results", "group_differences"):
+
+        if table not in _TABLES_WITH_PAIR_TYPES:
             rules["without"] = ["pair_type"]
         elif types:
-            apart = families(types.labels)
-            rules |= apart | {"outside": NOT_TESTS | apart["outside"]}
+            of_controls = families(types.labels)
+            rules |= of_controls
+            rules["outside"] = NOT_TESTS | of_controls["outside"]
             # A list of one kind of pair, such as a table of controls that is run again, comes back as it went in.
-            listed, is_typed = self._opened.discovery, self._opened.has_given_types
-            if table == "results" and listed and not is_typed and types.column(*listed).unique().size == 1:
+            if table == "results" and self._lists_one_untyped_kind(types):
                 rules["without"] = ["pair_type"]
-        if options.power_at is not None and table in ("results", "calibration", "power", "knockdown", "group_results"):
+
+        if options.power_at is not None and table in _TABLES_WITH_POWER:
             rules["sides"] = 2 if options.alternative == "two-sided" else 1
         return rules
 
-    def _plan_gene_sets(self, sets: Programmes, groups: np.ndarray) -> PairPlan:
-        """Every set with every target, and with the negative controls. Their blocks follow the genes'."""
-        opened, size = self._opened, sets.names.size
-        negative = chosen_pairs.negative_pairs(np.arange(size), groups, opened.options.calibration_pairs, self._rng)
-        plan = PairPlan(self._screen.cells.size, size, opened.units.count, *negative)
-        spans = {"gene_sets": [0, plan.grid_rows], "gene_set_calibration": [plan.grid_rows, plan.size]}
-        blocks = [self.pairs.count, self.pairs.count + plan.count]
-        self.tables += [
-            {"name": name, "rows": rows, "in_order": False, "blocks": blocks, **self.q_values(name)}
-            for name, rows in spans.items()
-            if rows[1] > rows[0]
-        ]
-        return plan
+    def _lists_one_untyped_kind(self, types: PairTypes) -> bool:
+        """Whether the discovery pairs were listed without types, and all turn out to be of one type."""
+        listed = self._opened.discovery
+        if not listed or self._opened.has_given_types:
+            return False
+        return types.column(listed.gene, listed.target).unique().size == 1
