@@ -1,4 +1,9 @@
-"""Which pairs of targets share enough cells for a test of their interaction, and which cells such a test uses."""
+"""Which pairs of targets share enough cells for a test of their interaction, and which cells such a test uses.
+
+A *combination* is two targets. Its test compares four classes of cells: with neither, the first, the second and both.
+Where nearly all cells have at most two targets, the classes are *exclusive*: they have no further target, and "neither"
+means the reference cells. Otherwise they may have any others. See "Tests" in docs/screen_methods.md.
+"""
 
 import warnings
 from typing import NamedTuple
@@ -12,18 +17,22 @@ from pyspacrt.screen.pair_tests.plan import PairPlan
 from pyspacrt.screen.preparation.pooled_model import PooledModel
 
 _LEAST_REFERENCE_CELLS = 20
-_FEW = 0.05
+"""Exclusive classes need this many control cells, or else this many without a target."""
+_MOST_CROWDED_SHARE = 0.05
 """If no more of the cells have over two targets, the combinations were designed, or are too sparse to matter."""
 
 
 class Combinations(NamedTuple):
+    """The combinations, and the cells that their tests use."""
+
     rows: np.ndarray
     """The cells that are used."""
     targets: sparse.csc_array
     """Those cells x targets."""
     first: np.ndarray
+    """Each combination's first target."""
     second: np.ndarray
-    """Each combination's two targets."""
+    """Its second, which has the higher number."""
     reference: np.ndarray | None
     """Cells without a target, as places in `rows`. The other cells then have one target, or one combination.
 
@@ -31,50 +40,78 @@ class Combinations(NamedTuple):
     """
 
     def both(self) -> sparse.csc_array:
-        """Cells x combinations."""
+        """Cells x combinations, with a 1 where the cell has both targets."""
         return sparse.csc_array(self.targets[:, self.first] * self.targets[:, self.second])
 
     def only(self, kept: np.ndarray) -> "Combinations":
+        """With the same cells, and only these of the combinations."""
         return self._replace(first=self.first[kept], second=self.second[kept])
 
     def planned(self, n_genes: int, listed: Pairs | None) -> tuple["Combinations", PairPlan | None]:
-        """Those that are tested, and a plan in which they stand where targets do.
+        """Those that are tested, and a plan in which they stand where targets do. It is None if there is no test.
 
-        Of `listed` pairs, a gene must be listed with both targets.
+        Each is tested with every gene. If pairs are `listed`, a gene must be listed with both targets.
         """
+        n_cells, n_targets = self.targets.shape
         if listed is None:
-            return self, PairPlan(self.rows.size, n_genes, self.first.size, *NO_PAIRS) if self.first.size else None
-        is_unit = listed.target < self.targets.shape[1]
-        entries = np.ones(is_unit.sum()), (listed.gene[is_unit], listed.target[is_unit])
-        by_target = sparse.csc_array(entries, shape=(n_genes, self.targets.shape[1]))
-        genes, combinations = (by_target[:, self.first] * by_target[:, self.second]).tocsr().nonzero()
-        kept, places = np.unique(combinations, return_inverse=True)
-        return self.only(kept), PairPlan(self.rows.size, n_genes, 0, genes, places) if genes.size else None
+            if self.first.size == 0:
+                return self, None
+            return self, PairPlan(n_cells, n_genes, self.first.size, *NO_PAIRS)
+
+        # A list may also name groups of guides, which come after these targets.
+        is_target = listed.target < n_targets
+        places = (listed.gene[is_target], listed.target[is_target])
+        is_listed = sparse.csc_array((np.ones(is_target.sum()), places), shape=(n_genes, n_targets))
+        listed_with_both = is_listed[:, self.first] * is_listed[:, self.second]
+        genes, combinations = listed_with_both.tocsr().nonzero()
+        kept, renumbered = np.unique(combinations, return_inverse=True)
+        plan = PairPlan(n_cells, n_genes, 0, genes, renumbered) if genes.size else None
+        return self.only(kept), plan
 
 
 def find_combinations(
     targets: sparse.csc_array, is_control: np.ndarray, covariates: Covariates, least_cells: int, partner: int | None
 ) -> Combinations:
-    """`targets` is cells x targets, without the control guides. `is_control` marks the cells with only those.
+    """The combinations that `least_cells` cells have, with exclusive classes where the screen allows.
 
-    If a `partner` is given, it is the second target of every combination.
+    `targets` is cells x targets, without the control guides. `is_control` marks the cells with only those. The
+    `covariates` tell which cells have reference cells in their batch. If a `partner` is given, it is the second target
+    of every combination.
     """
-    load = np.bincount(targets.indices, minlength=targets.shape[0])
-    is_reference = is_control if is_control.sum() >= _LEAST_REFERENCE_CELLS else load == 0
-    is_exclusive = is_reference.sum() >= _LEAST_REFERENCE_CELLS and np.mean(load > 2) <= _FEW
-    is_plain = is_reference | (load == 1) | (load == 2) if is_exclusive else np.ones(load.size, dtype=bool)
-    counted = sparse.csc_array(targets[is_plain])
-    first, second = (sparse.triu(counted.T @ counted, 1).tocsr() >= least_cells).sorted_indices().nonzero()
-    if partner is not None:
-        first, second = first[second == partner], second[second == partner]
+    n_cells = targets.shape[0]
+    n_targets_in_cell = np.bincount(targets.indices, minlength=n_cells)
+    is_reference = is_control
+    if is_control.sum() < _LEAST_REFERENCE_CELLS:
+        is_reference = n_targets_in_cell == 0
+    has_reference = is_reference.sum() >= _LEAST_REFERENCE_CELLS
+    is_exclusive = has_reference and np.mean(n_targets_in_cell > 2) <= _MOST_CROWDED_SHARE
     if not is_exclusive:
-        return Combinations(np.arange(load.size), targets, first, second, None)
-    is_comparable = PooledModel(covariates, np.ones(load.size), is_reference).is_comparable
-    if stranded := np.count_nonzero((load == 2) & ~is_comparable):
+        first, second = _frequent_pairs(targets, least_cells, partner)
+        return Combinations(np.arange(n_cells), targets, first, second, reference=None)
+
+    is_double = n_targets_in_cell == 2
+    is_in_a_class = is_reference | (n_targets_in_cell == 1) | is_double
+    first, second = _frequent_pairs(sparse.csc_array(targets[is_in_a_class]), least_cells, partner)
+
+    is_comparable = PooledModel(covariates, np.ones(n_cells), is_reference).is_comparable
+    n_without_controls = np.count_nonzero(is_double & ~is_comparable)
+    if n_without_controls:
         warnings.warn(
-            f"{stranded:,} cells with two targets are in a batch without control cells, so the tests of interactions "
-            "leave them out. An effect of that batch could not be told from an interaction.",
+            f"{n_without_controls:,} cells with two targets are in a batch without control cells, so the tests of "
+            "interactions leave them out. An effect of that batch could not be told from an interaction.",
             stacklevel=2,
         )
-    rows = np.flatnonzero(is_plain & is_comparable)
-    return Combinations(rows, sparse.csc_array(targets[rows]), first, second, np.flatnonzero(is_reference[rows]))
+    rows = np.flatnonzero(is_in_a_class & is_comparable)
+    reference = np.flatnonzero(is_reference[rows])
+    return Combinations(rows, sparse.csc_array(targets[rows]), first, second, reference)
+
+
+def _frequent_pairs(targets: sparse.csc_array, least_cells: int, partner: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """The first and second targets of the pairs that share `least_cells` cells. `targets` is cells x targets."""
+    shared_cells = sparse.triu(targets.T @ targets, 1).tocsr()
+    is_frequent = shared_cells >= least_cells
+    first, second = is_frequent.sorted_indices().nonzero()
+    if partner is None:
+        return first, second
+    has_partner = second == partner
+    return first[has_partner], second[has_partner]

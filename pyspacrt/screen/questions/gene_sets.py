@@ -1,6 +1,17 @@
-"""Tests of gene programmes. A set's response is a weighted sum of its genes' standardised residuals.
+"""Tests of gene sets, or programmes, by the conditional randomisation test of a pair.
 
-Only the perturbation is resampled, so the correlation among the genes needs no model.
+Each gene g is fitted on all the cells without their perturbations, which gives its means mu and dispersion eta. With
+the set's weights w, cell i then has the response
+
+    r_i = sum_g w_g (y_ig - mu_ig) / sqrt(mu_ig (1 + eta_g mu_ig)),
+
+a weighted sum of Pearson residuals. On a target's cells and its control cells, let a be the residuals of r's linear fit
+on the covariates, x mark the treated cells, and p be their fitted probabilities of treatment. The statistic is
+
+    S = sum_i (x_i - p_i) a_i.
+
+Only the perturbation x is resampled, so the correlation among the genes needs no model. See "Gene sets" in
+docs/screen_methods.md.
 """
 
 import warnings
@@ -16,6 +27,7 @@ from pyspacrt._checks import InputError
 from pyspacrt._types import TableSource
 from pyspacrt.io.annotations.gene_sets import read_gene_sets
 from pyspacrt.models.design import Design, Projection, build_design
+from pyspacrt.models.families import Fit
 from pyspacrt.models.glm import fit_glm
 from pyspacrt.procedures.predictor import resample_predictor, studentise_products
 from pyspacrt.scan.budget import Allowance
@@ -36,46 +48,73 @@ from pyspacrt.tails import ladder
 from pyspacrt.tails.approximate.sum_block import SumBlock
 
 _MOST_KEPT_BYTES = 256 << 20
+"""For the targets' fits that a worker keeps from one block to the next."""
 _SETS_CHECKED = 16
+"""The check of samples against their replicates takes only the first sets, since each costs the fits of its genes."""
+_LEAST_SD = 1e-8
+"""Where a gene's residual has no larger standard deviation, it adds nothing to a response."""
+_LABELS_SHOWN = 3
 
 
 class Programmes(NamedTuple):
+    """A collection of gene sets."""
+
     names: np.ndarray
     weights: sparse.csc_array
     """Genes x sets."""
 
 
 def programmes(source: TableSource, *labels: np.ndarray) -> Programmes:
-    """A gene is looked up in each of `labels` in turn: IDs, and then the symbols that are unique."""
+    """Read gene sets, and find their genes among the measured ones.
+
+    Each of `labels` names all the measured genes: first by their IDs, say, and then by their symbols.
+    """
     members, names = read_gene_sets(source)
-    gene = np.full(len(members), -1)
-    for names_of_genes in labels:
-        unique = pd.Series(names_of_genes).drop_duplicates(keep=False)
-        found = pd.Index(unique).get_indexer(members["gene"])
-        gene = np.where(gene < 0, np.append(unique.index, -1)[found], gene)
-    if not np.any(gene >= 0):
+    gene = _gene_places(members["gene"], labels)
+    is_measured = gene >= 0
+    if not is_measured.any():
         raise InputError(
-            f"No gene of gene_sets was measured: they look like {_checks.some(members['gene'], 3)}, and the "
-            f"counts have {_checks.some(labels[-1], 3)}."
+            f"No gene of gene_sets was measured: they look like {_checks.some(members['gene'], _LABELS_SHOWN)}, and "
+            f"the counts have {_checks.some(labels[-1], _LABELS_SHOWN)}."
         )
-    if (absent := members["gene"][gene < 0].unique()).size:
+    absent = members["gene"][~is_measured].unique()
+    if absent.size:
         warnings.warn(
             f"{absent.size:,} genes of the sets were not measured, and are left out: {_checks.some(absent)}.",
             stacklevel=2,
         )
-    found = members.assign(gene=gene)[gene >= 0].drop_duplicates()
-    if (twice := found.duplicated(["set", "gene"])).any():
-        raise InputError(f"The set {found['set'][twice].iloc[0]!r} gives one gene two weights; keep one.")
-    places = found["gene"], pd.Index(names).get_indexer(found["set"])
-    weights = sparse.csc_array((found["weight"], places), shape=(labels[0].size, len(names)))
+
+    measured = members.assign(gene=gene)[is_measured].drop_duplicates()
+    is_repeat = measured.duplicated(["set", "gene"])
+    if is_repeat.any():
+        raise InputError(f"The set {measured['set'][is_repeat].iloc[0]!r} gives one gene two weights; keep one.")
+    set_places = pd.Index(names).get_indexer(measured["set"])
+    shape = (labels[0].size, len(names))
+    weights = sparse.csc_array((measured["weight"], (measured["gene"], set_places)), shape=shape)
     weights.eliminate_zeros()
     return Programmes(np.array(names, dtype=object), weights)
 
 
+def _gene_places(wanted: pd.Series, labels: tuple[np.ndarray, ...]) -> np.ndarray:
+    """The place of each wanted gene, or -1. It is looked up in each of `labels` in turn, among the unique names."""
+    places = np.full(len(wanted), -1)
+    for gene_names in labels:
+        unique = pd.Series(gene_names).drop_duplicates(keep=False)
+        among_unique = pd.Index(unique).get_indexer(wanted)
+        # A name that was not found has -1, and so picks the -1 at the end.
+        among_all = np.append(unique.index, -1)[among_unique]
+        places = np.where(places < 0, among_all, places)
+    return places
+
+
 @dataclass(frozen=True)
 class _Shared:
+    """What a worker needs for every block. Fields that `Screen` has too are as there."""
+
     design: Design
+    """Of all the cells in use, on which the genes are fitted."""
     comparisons: AgainstControls
+    """It gives each target's cells, its controls, and their fitted probabilities of treatment."""
     cells: np.ndarray
     n_stored: int
     target_names: np.ndarray
@@ -86,24 +125,36 @@ class _Shared:
 
 @dataclass(frozen=True)
 class _Block:
+    """A few sets, and their tests."""
+
     counts: GeneBlock
+    """Of the genes that are in any of them."""
     weights: sparse.csr_array
-    """Its genes x its sets."""
+    """Those genes x the sets."""
     names: np.ndarray
     pairs: PairBlock
+    """Its `gene` is each test's place among the sets."""
 
 
 def gene_sets_job(screen: Screen, sets: Programmes, plan: PairPlan, settings: TestSettings, budget: Allowance) -> Job:
-    """In `plan`, the sets stand where genes do. Half of the spare memory keeps targets' fits, and half is helpers'."""
+    """The job that tests the pairs of a set and a target. In `plan`, the sets stand where genes do.
+
+    Half of the budget's spare memory keeps the targets' fits, and half is left for helper processes.
+    """
     if settings.test == "score":
         raise InputError("The score test resamples the gene, so it cannot test gene_sets; use the default test.")
     controls = np.arange(screen.cells.size) if screen.controls is None else screen.controls
     room = min(budget.spare // (2 * budget.threads), _MOST_KEPT_BYTES)
     comparisons = AgainstControls(screen.covariates, screen.targets, controls, screen.guide_load, settings, room)
-    design = build_design(screen.covariates)
-    types = screen.pair_types and screen.pair_types.of_targets_alone()
     shared = _Shared(
-        design, comparisons, screen.cells, screen.n_stored, screen.target_names, settings, screen.noise, types
+        design=build_design(screen.covariates),
+        comparisons=comparisons,
+        cells=screen.cells,
+        n_stored=screen.n_stored,
+        target_names=screen.target_names,
+        settings=settings,
+        noise=screen.noise,
+        pair_types=screen.pair_types.of_targets_alone() if screen.pair_types else None,
     )
 
     def block(number: int) -> _Block:
@@ -116,136 +167,207 @@ def gene_sets_job(screen: Screen, sets: Programmes, plan: PairPlan, settings: Te
 
 
 def held_out_samples_of_sets(screen: Screen, sets: Programmes, settings: TestSettings) -> HeldOut:
-    """For the first few sets, since each costs the fits of its genes."""
-    count = min(sets.names.size, _SETS_CHECKED)
-    plan = PairPlan(screen.cells.size, count, 1, *NO_PAIRS)
+    """The negative controls of a screen whose samples are its units: each sample against its replicates."""
+    assert screen.noise is not None and screen.noise.samples is not None
+    samples = screen.noise.samples
+    n_sets = min(sets.names.size, _SETS_CHECKED)
+
+    # A job with one target serves only to cut the sets into blocks, and is never run.
+    plan = PairPlan(screen.cells.size, n_sets, 1, *NO_PAIRS)
     job = gene_sets_job(screen, sets, plan, settings, Allowance(threads=1, spare=0))
     values = np.vstack([_responses(job.shared, job.block(number)).values for number in range(plan.count)])
-    assert screen.noise is not None and screen.noise.samples is not None
-    found = screen.noise.samples.units.of_responses(values)
-    return screen.noise.samples.of_responses(found).held_out(found, np.arange(count))
+
+    by_unit = samples.units.of_responses(values)
+    return samples.of_responses(by_unit).held_out(by_unit, np.arange(n_sets))
 
 
 class _Responses(NamedTuple):
-    """Sets x cells, and how many genes each set was built from."""
+    """The responses of a block's sets."""
 
     values: np.ndarray
+    """Sets x cells."""
     is_expressed: np.ndarray
+    """Sets x cells: whether any of the set's genes has a count."""
     n_genes: np.ndarray
+    """How many genes each set was built from."""
     depth_slopes: np.ndarray
     """How far each set's response moves when log depth is off by 1."""
 
 
 def _responses(shared: _Shared, block: _Block) -> _Responses:
-    """Each gene is fitted on all the cells, without their perturbations. One with no counts, or no fit, is left out."""
-    shape = block.names.size, shared.cells.size
-    built = _Responses(
-        np.zeros(shape), np.zeros(shape, dtype=bool), np.zeros(shape[0], dtype=np.int64), np.zeros(shape[0])
+    """Fit each gene, and add its standardised residuals to its sets. One with no counts, or no fit, is left out.
+
+    The fit is a negative-binomial regression on the covariates in all the cells, without their perturbations. So a
+    response is the same for every target.
+    """
+    n_sets = block.names.size
+    shape = (n_sets, shared.cells.size)
+    responses = _Responses(
+        values=np.zeros(shape),
+        is_expressed=np.zeros(shape, dtype=bool),
+        n_genes=np.zeros(n_sets, dtype=np.int64),
+        depth_slopes=np.zeros(n_sets),
     )
-    counts = GeneCounts(block.counts, shared.cells, shared.n_stored).of() if block.weights.nnz else ()
-    for gene, y in enumerate(counts):
+    weights = block.weights
+    if weights.nnz == 0:
+        return responses
+
+    transform = shared.settings.transform
+    for gene, y in enumerate(GeneCounts(block.counts, shared.cells, shared.n_stored).of()):
         fit = fit_glm(shared.design, y, "negative_binomial", None, shared.settings.dispersion)
         if not (y.any() and fit.converged):
             continue
-        spread = np.sqrt(fit.mean * (1 + fit.dispersion * fit.mean))
-        residual = tested_residuals(shared.design, y, fit.mean, shared.settings.transform)
-        spread = spread if shared.settings.transform == "none" else np.full(y.size, residual.std())
-        scale = np.divide(1, spread, out=np.zeros(y.size), where=spread > 1e-8)
-        # A count moves by its mean, and log(1 + count) by about mean / (1 + mean).
-        slope = np.mean(scale * (fit.mean if shared.settings.transform == "none" else y.mean() / (1 + y.mean())))
-        entries = slice(*block.weights.indptr[gene : gene + 2])
-        for place, weight in zip(block.weights.indices[entries], block.weights.data[entries], strict=True):
-            built.values[place] += weight * scale * residual
-            built.depth_slopes[place] += weight * slope
-            built.is_expressed[place] |= y > 0
-            built.n_genes[place] += 1
-    return built
+        residual = tested_residuals(shared.design, y, fit.mean, transform)
+        inverse_sd, depth_slope = _standardisation(y, fit, residual, transform)
+
+        entries = slice(weights.indptr[gene], weights.indptr[gene + 1])
+        for place, weight in zip(weights.indices[entries], weights.data[entries], strict=True):
+            responses.values[place] += weight * inverse_sd * residual
+            responses.depth_slopes[place] += weight * depth_slope
+            responses.is_expressed[place] |= y > 0
+            responses.n_genes[place] += 1
+    return responses
+
+
+def _standardisation(y: np.ndarray, fit: Fit, residual: np.ndarray, transform: str) -> tuple[np.ndarray, np.floating]:
+    """One over the standard deviation of a gene's residual in each cell, and the standardised residuals' depth slope.
+
+    Raw counts have the negative binomial's standard deviation, and transformed ones that of all their residuals. Per
+    unit of log depth, a count moves by its mean, and log(1 + count) by about mean / (1 + mean).
+    """
+    if transform == "none":
+        sd = np.sqrt(fit.mean * (1 + fit.dispersion * fit.mean))
+        slope = fit.mean
+    else:
+        sd = np.full(y.size, residual.std())
+        slope = y.mean() / (1 + y.mean())
+    inverse_sd = np.divide(1, sd, out=np.zeros(y.size), where=sd > _LEAST_SD)
+    return inverse_sd, np.mean(inverse_sd * slope)
 
 
 class _Table:
+    """The results of a block's tests, with an entry for each, as they are filled in."""
+
     def __init__(self, size: int) -> None:
         self.outcomes = Outcomes(size)
         self.effect = np.full(size, np.nan)
-        self.leverage = np.zeros(size)
+        """The shift in the response, in standard deviations of the control cells."""
         self.variance = np.full(size, np.inf)
         """Of the shift in the response, from the cells."""
-        self.treated, self.expressing_treated, self.expressing_controls = np.zeros((3, size), dtype=np.int64)
+        self.leverage = np.zeros(size)
+        """The share of the residuals' variance that their fit on the covariates took."""
+        self.n_treated = np.zeros(size, dtype=np.int64)
+        self.n_expressing_treated = np.zeros(size, dtype=np.int64)
+        self.n_expressing_controls = np.zeros(size, dtype=np.int64)
 
 
 def _test_block(shared: _Shared, block: _Block) -> pd.DataFrame:
-    responses = _responses(shared, block)
+    """The rows of a block.
+
+    Each test first takes the cells as independent, and is corrected for the leverage of the covariates. That gives
+    `cell_p_value`. It is then widened for the random effects of guides and samples, and for the error in the target's
+    depth. Those variances are all relative to the one that the cells explain.
+    """
     pairs = block.pairs
-    table = _Table(block.pairs.row.size)
-    for target, rows in pd.Series(pairs.target).groupby(pairs.target).indices.items():
-        _test_target(shared, block, shared.comparisons.comparison(int(target)), responses, rows, table)
-    out, settings = table.outcomes, shared.settings
+    settings = shared.settings
     side = settings.tail.alternative
+    n_tests = pairs.row.size
+    responses = _responses(shared, block)
+
+    table = _Table(n_tests)
+    rows_by_target = pd.Series(pairs.target).groupby(pairs.target).indices
+    for target, rows in rows_by_target.items():
+        _test_target(shared, block, shared.comparisons.comparison(int(target)), responses, rows, table)
+
+    outcomes = table.outcomes
     if settings.allows_for_the_fit:
-        out.log_pvalue = correct_for_leverage(out.log_pvalue, table.leverage, side)
-    by_cells = {"cell_p_value": np.exp(out.log_pvalue), "replicate_correlation": np.zeros(pairs.row.size)}
+        outcomes.log_pvalue = correct_for_leverage(outcomes.log_pvalue, table.leverage, side)
+    cell_p_value = np.exp(outcomes.log_pvalue)
+    replicate_correlation = np.zeros(n_tests)
     if shared.noise:
+        # An error in a target's depth moves all the genes of a set together, so it adds up.
         from_depth = responses.depth_slopes[pairs.gene] ** 2 * shared.noise.depth_variance[pairs.target]
         noise = shared.noise.of_responses(responses.values, pairs.gene, pairs.target, from_depth / table.variance)
-        widened = noise.widened(out.log_pvalue, out.z, np.ones(pairs.row.size), side)
-        out.log_pvalue, by_cells["replicate_correlation"] = widened
-    tested = out.columns()
-    return pd.DataFrame(
-        {
-            "row": pairs.row,
-            "response_id": block.names[pairs.gene],
-            "grna_target": shared.target_names[pairs.target],
-            "n_genes": responses.n_genes[pairs.gene],
-            "n_trt": table.treated,
-            "n_nonzero_trt": table.expressing_treated,
-            "n_nonzero_cntrl": table.expressing_controls,
-            **{name: tested[name] for name in ("statistic", "z", "p_value", "neg_log_10_p_value")},
-            "effect": table.effect,
-            **{name: tested[name] for name in ("tail", "status", "error_scale")},
-            **(by_cells if settings.keeps_cell_pvalue else {}),
-            **({"pair_type": shared.pair_types.column(pairs.gene, pairs.target)} if shared.pair_types else {}),
-        }
-    )
+        widened = noise.widened(outcomes.log_pvalue, outcomes.z, np.ones(n_tests), side)
+        outcomes.log_pvalue = widened.log_pvalue
+        replicate_correlation = widened.replicate_correlation
+
+    tested = outcomes.columns()
+    columns = {
+        "row": pairs.row,
+        "response_id": block.names[pairs.gene],
+        "grna_target": shared.target_names[pairs.target],
+        "n_genes": responses.n_genes[pairs.gene],
+        "n_trt": table.n_treated,
+        "n_nonzero_trt": table.n_expressing_treated,
+        "n_nonzero_cntrl": table.n_expressing_controls,
+        **{name: tested[name] for name in ("statistic", "z", "p_value", "neg_log_10_p_value")},
+        "effect": table.effect,
+        **{name: tested[name] for name in ("tail", "status", "error_scale")},
+    }
+    if settings.keeps_cell_pvalue:
+        columns["cell_p_value"] = cell_p_value
+        columns["replicate_correlation"] = replicate_correlation
+    if shared.pair_types:
+        columns["pair_type"] = shared.pair_types.column(pairs.gene, pairs.target)
+    return pd.DataFrame(columns)
 
 
 def _test_target(
     shared: _Shared, block: _Block, comparison: Comparison, responses: _Responses, rows: np.ndarray, table: _Table
 ) -> None:
-    """Fills one target's `rows` of the table, with the test of s = sum_i (x_i - mu_i) a_i for each set.
+    """Fill one target's `rows` of the table, with the test of S = sum_i (x_i - p_i) a_i for each set.
 
-    Here x marks the treated cells, mu is its fit, and a is the set's score less its linear fit on the covariates.
-    The shift in the score is s / sum_i Var(x_i), and the effect is that over the SD of a in the control cells.
+    The shift in the response is S / sum_i Var(x_i), and the effect is that over the standard deviation of a in the
+    control cells.
     """
     settings = shared.settings
-    out = table.outcomes
+    outcomes = table.outcomes
     x = comparison.x
     fit = comparison.fit
     is_treated = x > 0
     law = fit.law()
+    treatment_variance = law.variance.sum()
     projection = Projection(comparison.design, np.ones(x.size))
+
     for row in rows.tolist():
         place = block.pairs.gene[row]
         is_expressed = responses.is_expressed[place, comparison.cells]
-        table.treated[row] = np.count_nonzero(is_treated)
-        treated = table.expressing_treated[row] = np.count_nonzero(is_expressed & is_treated)
-        controls = table.expressing_controls[row] = np.count_nonzero(is_expressed) - treated
+        n_expressing = np.count_nonzero(is_expressed)
+        expressing_treated = np.count_nonzero(is_expressed & is_treated)
+        expressing_controls = n_expressing - expressing_treated
+        table.n_treated[row] = np.count_nonzero(is_treated)
+        table.n_expressing_treated[row] = expressing_treated
+        table.n_expressing_controls[row] = expressing_controls
+
         if responses.n_genes[place] == 0:
-            out.skip(row, "empty")
-        elif treated < settings.min_nonzero_trt or controls < settings.min_nonzero_cntrl:
-            out.skip(row, "filtered")
-        elif not fit.converged:
-            out.skip(row, "fit_failed")
+            outcomes.skip(row, "empty")
+            continue
+        if expressing_treated < settings.min_nonzero_trt or expressing_controls < settings.min_nonzero_cntrl:
+            outcomes.skip(row, "filtered")
+            continue
+        if not fit.converged:
+            outcomes.skip(row, "fit_failed")
+            continue
+
+        # Without a count in these cells, the response holds nothing but the genes' fitted means.
+        a = projection.residual(responses.values[place, comparison.cells]) * (n_expressing > 0)
+        statistic = (x - fit.mean) @ a
+        variance = (a * a) @ law.variance
+        options = settings.tail.for_test(block.names[place], shared.target_names[block.pairs.target[row]])
+        if settings.test == "gcm":
+            outcomes.put(row, studentise_products(x, fit, a, options))
         else:
-            a = projection.residual(responses.values[place, comparison.cells]) * (treated + controls > 0)
-            options = settings.tail.for_test(block.names[place], shared.target_names[block.pairs.target[row]])
-            s, variance = (x - fit.mean) @ a, (a * a) @ law.variance
-            if settings.test == "gcm":
-                out.put(row, studentise_products(x, fit, a, options))
-            else:
-                known = np.nan
-                if options.tail == "checked" and variance:
-                    z = np.array([s / np.sqrt(variance)])
-                    (known,), _ = ladder.fast_saddlepoints(SumBlock(law, a), z, options)
-                out.put(row, resample_predictor(x, fit, a, options, known))
-            table.effect[row] = s / law.variance.sum() / a[~is_treated].std() if variance > 0 and controls else np.nan
-            table.leverage[row] = comparison.leverage
-            table.variance[row] = variance / law.variance.sum() ** 2 if variance > 0 else np.inf
+            # The compiled saddlepoint spares the plain engine its root search. NaN leaves that to it.
+            known_log_tail = np.nan
+            if options.tail == "checked" and variance:
+                z = np.array([statistic / np.sqrt(variance)])
+                log_tails, _ = ladder.fast_saddlepoints(SumBlock(law, a), z, options)
+                known_log_tail = log_tails[0]
+            outcomes.put(row, resample_predictor(x, fit, a, options, known_log_tail))
+
+        table.leverage[row] = comparison.leverage
+        if variance > 0:
+            table.variance[row] = variance / treatment_variance**2
+            if expressing_controls:
+                table.effect[row] = statistic / treatment_variance / a[~is_treated].std()

@@ -1,11 +1,13 @@
-"""Groups may hold a target's guides in other shares, and guides differ in strength. That is no difference of groups.
+"""Indirect standardisation of the groups for their mix of guides, as in the test of Mantel and Haenszel (1959).
 
-This is indirect standardisation, as in the Mantel-Haenszel test. Guide g has the fold change f_g = sum_k Y_gk / sum_k
-E_gk over all groups k, where E is what the group's controls predict. A group's expected count is then multiplied by
+Groups may hold a target's guides in other shares, and guides differ in strength. That is no difference of groups.
+Let Y_gk be a gene's total in the cells with guide g in group k, and E_gk what the group's controls predict for them.
+Over all groups, guide g has the fold change f_g = sum_k Y_gk / sum_k E_gk. A group's expected count is multiplied by
 
     (sum_g E_gk f_g / sum_g E_gk) / (the target's fold change over all guides and groups).
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,9 +20,12 @@ from pyspacrt.screen.preparation.pooled_model import PooledModel
 
 
 class GroupGuides(NamedTuple):
+    """The cells of one group, and their guides."""
+
     cells: np.ndarray
     """Their places among the stored cells."""
     model: PooledModel
+    """It gives their expected counts."""
     members: sparse.csr_array
     """Guides x cells."""
 
@@ -28,44 +33,72 @@ class GroupGuides(NamedTuple):
 @dataclass(frozen=True)
 class GuideMix:
     groups: list[GroupGuides | None]
+    """None for a group that is not standardised."""
     guides: sparse.csr_array
     """Targets x guides."""
     n_stored: int
 
     def factors(self, block: Block) -> np.ndarray:
-        """Groups x the block's pairs."""
+        """Groups x the block's pairs: the factor above. It is 1 for a target with one guide."""
         pairs = block.pairs
         factors = np.ones((len(self.groups), pairs.row.size))
-        mixed = np.flatnonzero(np.diff(self.guides.indptr)[pairs.target] > 1)
-        present = {place: group for place, group in enumerate(self.groups) if group}
-        if mixed.size == 0 or not present:
+        n_guides = np.diff(self.guides.indptr)
+        mixed = np.flatnonzero(n_guides[pairs.target] > 1)
+        groups = [group for group in self.groups if group]
+        if mixed.size == 0 or not groups:
             return factors
-        targets, target = np.unique(pairs.target[mixed], return_inverse=True)
-        used = np.unique(self.guides[targets].indices)
-        of_targets = self.guides[targets][:, used]
-        members = [group.members[used] for group in present.values()]
-        exposures = [group.model.exposures(own.T) for group, own in zip(present.values(), members, strict=True)]
-        tiles = (GeneCounts(block.counts, group.cells, self.n_stored).tiles() for group in present.values())
-        for of_groups in zip(*tiles, strict=True):
-            genes = of_groups[0][0]
-            observed, expected = np.empty((2, len(present), used.size, genes.size))
-            for k, (group, (_, counts)) in enumerate(zip(present.values(), of_groups, strict=True)):
-                observed[k] = members[k] @ counts
-                expected[k] = np.maximum(exposures[k] @ group.model.coefficients(counts), 0)
-            tests = slice(*np.searchsorted(pairs.gene[mixed], [genes[0], genes[-1] + 1]))
-            found = _standardised(observed, expected, of_targets)
-            factors[np.array([*present])[:, None], mixed[tests]] = found[
-                :, target[tests], pairs.gene[mixed[tests]] - genes[0]
-            ]
+        group_places = np.flatnonzero([group is not None for group in self.groups])
+
+        # Only the targets of the mixed pairs are needed, and only their guides.
+        gene_of_pair = pairs.gene[mixed]
+        targets, target_of_pair = np.unique(pairs.target[mixed], return_inverse=True)
+        guides = np.unique(self.guides[targets].indices)
+        guides_of_targets = self.guides[targets][:, guides]
+
+        for genes, observed, expected in self._totals(block, groups, guides):
+            of_tile = _standardising_factors(observed, expected, guides_of_targets)
+
+            # The pairs are sorted by gene, so this tile's lie together.
+            first, end = np.searchsorted(gene_of_pair, [genes[0], genes[-1] + 1])
+            gene_in_tile = gene_of_pair[first:end] - genes[0]
+            factors[group_places[:, None], mixed[first:end]] = of_tile[:, target_of_pair[first:end], gene_in_tile]
         return factors
 
+    def _totals(
+        self, block: Block, groups: list[GroupGuides], guides: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Y and E of these groups and guides, a few genes at a time.
 
-def _standardised(observed: np.ndarray, expected: np.ndarray, guides: sparse.csr_array) -> np.ndarray:
-    """Groups x targets x genes, from groups x guides x genes. It is 1 where nothing is known."""
+        Yields the genes' places in the block, and the observed and the expected totals as groups x guides x genes.
+        """
+        members = [group.members[guides] for group in groups]
+        exposures = [group.model.exposures(cells.T) for group, cells in zip(groups, members, strict=True)]
+        # Every group's counts come in tiles of the same genes.
+        readers = [GeneCounts(block.counts, group.cells, self.n_stored).tiles() for group in groups]
+        for tiles in zip(*readers, strict=True):
+            genes, _ = tiles[0]
+            observed = np.empty((len(groups), guides.size, genes.size))
+            expected = np.empty_like(observed)
+            for k, (_, counts) in enumerate(tiles):
+                observed[k] = members[k] @ counts
+                coefficients = groups[k].model.coefficients(counts)
+                # The model is linear, so it can predict a negative count.
+                expected[k] = np.maximum(exposures[k] @ coefficients, 0)
+            yield genes, observed, expected
+
+
+def _standardising_factors(observed: np.ndarray, expected: np.ndarray, guides: sparse.csr_array) -> np.ndarray:
+    """The factors as groups x targets x genes. They are 1 where nothing is known.
+
+    `observed` and `expected` are Y and E, as groups x guides x genes, and `guides` is targets x guides.
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
         # A group whose controls predict no count says nothing of a guide's strength.
-        totals = np.sum(observed * (expected > 0), axis=0)
-        folds = np.nan_to_num(totals / expected.sum(axis=0))
-        overall = (guides @ totals) / (guides @ expected.sum(axis=0))
-        factors = np.array([(guides @ (of_group * folds)) / (guides @ of_group) for of_group in expected]) / overall
+        total_observed = np.sum(observed * (expected > 0), axis=0)
+        total_expected = expected.sum(axis=0)
+        guide_folds = np.nan_to_num(total_observed / total_expected)
+        target_folds = (guides @ total_observed) / (guides @ total_expected)
+        # What each group would show, if each guide had its overall fold change there.
+        mix_folds = np.array([(guides @ (of_group * guide_folds)) / (guides @ of_group) for of_group in expected])
+        factors = mix_folds / target_folds
     return np.where(np.isfinite(factors), factors, 1)

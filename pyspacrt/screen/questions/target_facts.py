@@ -1,4 +1,12 @@
-"""What is known of each target before any pair is tested: its cells, and its test for many weak effects."""
+"""What is known of each target before any pair is tested: its cells, and its test for many weak effects.
+
+That test needs all the genes at once, so it cannot run block by block as the pairs do. `broad_effects` gives a p-value
+along each principal component, and one for all other directions. By Simes's (1986) rule,
+
+    broad p-value = Simes(Simes(those along the components), that of the other directions).
+
+`targets` joins these facts to the results of the pairs.
+"""
 
 import numpy as np
 import pandas as pd
@@ -7,37 +15,47 @@ from scipy import sparse
 from pyspacrt.screen.inputs.pair_types import POSITIVE, types_of_family
 from pyspacrt.screen.preparation.prepared_screen import PreparedScreen
 from pyspacrt.screen.questions import broad_effects
+from pyspacrt.screen.questions.profiles import Profiles
 from pyspacrt.screen.questions.targets import simes
 
 
 def target_facts(prepared: PreparedScreen) -> pd.DataFrame:
-    screen, count = prepared.screen, prepared.opened.units.count
+    """A row for each of the library's targets."""
+    screen = prepared.screen
+    n_units = prepared.opened.units.count
+    sizes = np.diff(screen.targets.indptr)
     facts = {
-        "grna_target": screen.target_names[:count],
-        "n_trt": np.diff(screen.targets.indptr)[:count].astype(np.int64),
-        "is_control": prepared.is_control[:count],
+        "grna_target": screen.target_names[:n_units],
+        "n_trt": sizes[:n_units].astype(np.int64),
+        "is_control": prepared.is_control[:n_units],
+        # Subtracting from 0.0 gives p = 1 a zero without a minus sign.
         "broad_neg_log_10_p_value": 0.0 - _broad_log_pvalues(prepared) / np.log(10),
     }
     return pd.DataFrame(facts)
 
 
 def _broad_log_pvalues(prepared: PreparedScreen) -> np.ndarray:
-    screen, survey, units = prepared.screen, prepared.survey, prepared.opened.units
+    """For each of the library's targets, on the best-measured of the genes that are tested. NaN marks no test."""
+    screen = prepared.screen
+    survey = prepared.survey
+    n_units = prepared.opened.units.count
+    assert screen.noise is not None
     genes = survey.weighted.voters(among=prepared.plan.genes)
     if genes.size < broad_effects.FEWEST_GENES:
-        return np.full(units.count, np.nan)
-    targets = screen.targets[:, : units.count]
+        return np.full(n_units, np.nan)
+
     # A gene's weight is the root of its reliability, where a cell's true log expression has the variance 1.
     precision = survey.weighted.precision[genes]
-    profiles = broad_effects.Profiles(
-        survey.counts(genes, screen.cells),
-        np.sqrt(precision / (precision + 1)),
-        prepared.adjusted.depth[screen.cells],
-        _cells_of_positive_controls(prepared, genes),
-        survey.shuffled(screen.cells),
-        prepared.noise.unit_codes(),
+    reliability = precision / (precision + 1)
+    profiles = Profiles(
+        counts=survey.counts(genes, screen.cells),
+        weights=np.sqrt(reliability),
+        depth=prepared.adjusted.depth[screen.cells],
+        left_out=_cells_of_positive_controls(prepared, genes),
+        shuffled=survey.shuffled(screen.cells),
+        units=prepared.noise.unit_codes(),
     )
-    assert screen.noise is not None
+    targets = screen.targets[:, :n_units]
     along, elsewhere = broad_effects.broad_log_pvalues(
         profiles, screen.covariates, screen.controls, targets, screen.noise, prepared.measuring_targets
     )
@@ -45,9 +63,16 @@ def _broad_log_pvalues(prepared: PreparedScreen) -> np.ndarray:
 
 
 def _cells_of_positive_controls(prepared: PreparedScreen, genes: np.ndarray) -> sparse.csr_array:
-    """These genes x cells: where the cell's target is a positive control for the gene, as for its own."""
-    screen, (pairs, types) = prepared.screen, prepared.opened.typed
-    is_positive = pd.Series(types).isin(types_of_family(pd.unique(types), POSITIVE)).to_numpy()
-    entries = np.ones(is_positive.sum(), np.float32), (pairs.gene[is_positive], pairs.target[is_positive])
-    by_target = sparse.csr_array(entries, shape=(screen.gene_names.size, screen.targets.shape[1]))
-    return sparse.csr_array(by_target[genes] @ screen.targets.T)
+    """These genes x cells: nonzero where one of the cell's targets is a positive control for the gene.
+
+    A target is one for the gene that it is named after. Such a known effect is no sign of a broad one.
+    """
+    screen = prepared.screen
+    pairs, types = prepared.opened.typed
+    positive_types = types_of_family(pd.unique(types), POSITIVE)
+    is_positive = pd.Series(types).isin(positive_types).to_numpy()
+
+    ones = np.ones(is_positive.sum(), np.float32)
+    places = (pairs.gene[is_positive], pairs.target[is_positive])
+    genes_by_targets = sparse.csr_array((ones, places), shape=(screen.gene_names.size, screen.targets.shape[1]))
+    return sparse.csr_array(genes_by_targets[genes] @ screen.targets.T)

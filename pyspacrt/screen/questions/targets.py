@@ -1,4 +1,13 @@
-"""The table with one row a target, and its test of whether the target changes anything."""
+"""The table with one row a target, and its test of whether the target changes anything.
+
+Simes's (1986) combination of m p-values, with the order statistics p_(1) <= ... <= p_(m), is
+
+    min over k of  m p_(k) / k.
+
+It holds its level under positive correlation. A target's `gene_p_value` is that of all its pairs. Its `p_value` is that
+of `gene_p_value` and `broad_p_value`, the test for many weak effects from `target_facts`. See "Targets" in
+docs/screen_methods.md.
+"""
 
 import math
 from typing import Any
@@ -17,86 +26,136 @@ _LOG_TEN = math.log(10)
 
 
 def simes(log_pvalues: np.ndarray, count: np.ndarray | None = None) -> np.ndarray:
-    """For each row, the log of the least m p_(k) / k. That holds its level under positive correlation.
+    """The log of Simes's combination of each row of `log_pvalues`. NaN marks a missing test.
 
-    NaN marks a missing test. If a row has only the smallest of its p-values, `count` is the number m of them all.
+    If the rows have only the smallest of their p-values, `count` has the number m of them all.
     """
-    count = np.count_nonzero(~np.isnan(log_pvalues), axis=1) if count is None else count
-    ordered = np.sort(log_pvalues, axis=1) - np.log(np.arange(1, log_pvalues.shape[1] + 1))
-    return np.minimum(np.fmin.reduce(ordered, axis=1) + np.log(np.maximum(count, 1)), 0)
+    if count is None:
+        count = np.count_nonzero(~np.isnan(log_pvalues), axis=1)
+    ranks = np.arange(1, log_pvalues.shape[1] + 1)
+    over_ranks = np.sort(log_pvalues, axis=1) - np.log(ranks)  # NaN sorts last, and fmin passes over it.
+    least = np.fmin.reduce(over_ranks, axis=1)
+    return np.minimum(least + np.log(np.maximum(count, 1)), 0)
 
 
 class TargetTally:
-    """Gathers what the results say of each target, from pieces of any number."""
+    """Gathers what the results say of each target, from pieces of any number, in memory that does not grow with them.
+
+    A pair's *strength* is its -log10 p.
+    """
 
     def __init__(self) -> None:
-        self._counts: list[pd.DataFrame] = []
+        self._counts: pd.DataFrame | None = None
+        """By target: its cells, and its pairs that were tested and that are significant."""
         self._best = pd.DataFrame({"grna_target": [], "response_id": [], "strength": []})
+        """Each target's _BEST_GENES strongest pairs so far. A column `place` ranks them from 0."""
         self._weakest_kept = pd.Series(dtype=float)
+        """By target that has as many: the strength that a further pair must beat."""
 
     def add(self, results: pd.DataFrame) -> None:
-        """Adds to each target's counts, and keeps its _BEST_GENES smallest p-values so far, for Simes's test."""
-        codes, targets = pd.factorize(results["grna_target"])
-        targets = pd.Index(np.asarray(targets, dtype=object), dtype=object)
+        """Take in some rows of the table of pairs."""
+        codes, names = pd.factorize(results["grna_target"])
+        targets = pd.Index(np.asarray(names, dtype=object), dtype=object)
         strength = results["neg_log_10_p_value"].to_numpy()
-        is_tested = ~np.isnan(strength) & (results["status"] != "degenerate").to_numpy()
+        is_degenerate = (results["status"] == "degenerate").to_numpy()
+        is_tested = ~np.isnan(strength) & ~is_degenerate
+        self._add_counts(results, targets, codes, is_tested)
+
+        # This is NaN for a target that has room for more, and the comparison is then false.
+        to_beat = self._weakest_kept.reindex(targets).to_numpy()[codes]
+        is_too_weak = strength <= to_beat
+        rows = np.flatnonzero(is_tested & ~is_too_weak)
+        contenders = plain_text(results[["grna_target", "response_id"]].iloc[rows])
+        self._keep_strongest(contenders.assign(strength=strength[rows]))
+
+    def _add_counts(self, results: pd.DataFrame, targets: pd.Index, codes: np.ndarray, is_tested: np.ndarray) -> None:
+        """`codes` has the place in `targets` of each row of `results`."""
         sizes = np.zeros(targets.size, dtype=np.int64)
         sizes[codes] = results["n_trt"]
-        counts = {
+        is_significant = results["significant"].to_numpy(bool)
+        columns = {
             "n_trt": sizes,
             "n_tested": np.bincount(codes[is_tested], minlength=targets.size),
-            "n_significant": np.bincount(codes[results["significant"].to_numpy(bool)], minlength=targets.size),
+            "n_significant": np.bincount(codes[is_significant], minlength=targets.size),
         }
-        self._counts = [_totals([*self._counts, pd.DataFrame(counts, targets)])]
+        counts = pd.DataFrame(columns, targets)
+        if self._counts is not None:
+            counts = pd.concat([self._counts, counts])
+        # Pairs add up over the pieces, but a target's cells are the same in each.
+        by_target = counts.groupby(level=0, sort=False)
+        self._counts = by_target.sum().assign(n_trt=by_target["n_trt"].max())
 
-        rows = np.flatnonzero(is_tested & ~(strength <= self._weakest_kept.reindex(targets).to_numpy()[codes]))
-        contenders = plain_text(results[["grna_target", "response_id"]].iloc[rows]).assign(strength=strength[rows])
+    def _keep_strongest(self, contenders: pd.DataFrame) -> None:
+        """Merge these pairs with the strongest so far, and keep _BEST_GENES for each target."""
         pooled = pd.concat([self._best, contenders]) if len(self._best) else contenders
         pooled = pooled.sort_values("strength", ascending=False, kind="stable", ignore_index=True)
         pooled["place"] = pooled.groupby("grna_target", sort=False).cumcount()
         self._best = pooled[pooled["place"] < _BEST_GENES]
-        self._weakest_kept = pooled[pooled["place"] == _BEST_GENES - 1].set_index("grna_target")["strength"]
+        last_kept = pooled[pooled["place"] == _BEST_GENES - 1]
+        self._weakest_kept = last_kept.set_index("grna_target")["strength"]
 
     def table(
         self, facts: pd.DataFrame | None, knockdowns: pd.DataFrame | None, settings: dict[str, Any]
     ) -> pd.DataFrame:
-        """The strongest first. `facts` are those found before the tests, which earlier releases did not store."""
-        counts = self._counts[0]
+        """The table of targets, with the strongest first.
+
+        `facts` are those found before the tests, which earlier releases did not store. `knockdowns` has the tests of
+        each target with the gene that it is named after, and `settings` are the run's.
+        """
+        assert self._counts is not None
         if facts is None:
-            facts = counts[["n_trt"]].rename_axis("grna_target").reset_index()
+            facts = self._counts[["n_trt"]].rename_axis("grna_target").reset_index()
             facts = facts.assign(is_control=False, broad_neg_log_10_p_value=np.nan)
-        table = plain_text(facts).astype({"grna_target": object}).set_index("grna_target")
-        counts = counts.reindex(table.index, fill_value=0)
-        best = self._best[self._best["grna_target"].isin(table.index)]
-        log_pvalues = np.full((len(table), _BEST_GENES), np.nan)
-        log_pvalues[table.index.get_indexer(best["grna_target"]), best["place"]] = -_LOG_TEN * best["strength"]
-        by_genes = simes(log_pvalues, counts["n_tested"].to_numpy())
-        broadly = -_LOG_TEN * table.pop("broad_neg_log_10_p_value").to_numpy(float)
-        log_pvalue = simes(np.column_stack([by_genes, broadly]))
+        facts = plain_text(facts).astype({"grna_target": object}).set_index("grna_target")
+        targets = facts.index
+        counts = self._counts.reindex(targets, fill_value=0)
+        best = self._best[self._best["grna_target"].isin(targets)]
+        top_genes = best[best["place"] == 0].set_index("grna_target")["response_id"]
+
+        gene_log_pvalue = simes(_smallest_log_pvalues(best, targets), counts["n_tested"].to_numpy())
+        broad_log_pvalue = -_LOG_TEN * facts["broad_neg_log_10_p_value"].to_numpy(float)
+        log_pvalue = simes(np.column_stack([gene_log_pvalue, broad_log_pvalue]))
 
         columns = {
-            "n_trt": table.pop("n_trt"),
-            **_own_genes(knockdowns, table.index),
+            "n_trt": facts["n_trt"],
+            **_own_genes(knockdowns, targets),
             "n_tested": counts["n_tested"],
             "n_significant": counts["n_significant"],
-            "top_response_id": best[best["place"] == 0]
-            .set_index("grna_target")["response_id"]
-            .reindex(table.index)
-            .fillna(""),
+            "top_response_id": top_genes.reindex(targets).fillna(""),
             "p_value": np.exp(log_pvalue),
             "neg_log_10_p_value": 0.0 - log_pvalue / _LOG_TEN,
-            "gene_p_value": np.exp(by_genes),
-            "broad_p_value": np.exp(broadly),
+            "gene_p_value": np.exp(gene_log_pvalue),
+            "broad_p_value": np.exp(broad_log_pvalue),
         }
-        frame = pd.DataFrame(columns, table.index).join(table).reset_index()
+        other_facts = facts.drop(columns=["n_trt", "broad_neg_log_10_p_value"])
+        frame = pd.DataFrame(columns, targets).join(other_facts).reset_index()
         frame["status"] = np.select([frame["n_trt"] == 0, np.isnan(log_pvalue)], ["empty", "filtered"], "ok")
-        counted = frame["p_value"].mask(frame["is_control"].astype(bool)).to_numpy()
-        with_q_values(frame, QValues(counted.copy(), settings.get("correction", "bh")).of(counted), settings["fdr"])
+        _add_q_values(frame, settings)
         return frame.sort_values("neg_log_10_p_value", ascending=False, kind="stable", ignore_index=True)
 
 
+def _smallest_log_pvalues(best: pd.DataFrame, targets: pd.Index) -> np.ndarray:
+    """Targets x _BEST_GENES, from a tally's strongest pairs. It is NaN where a target has fewer."""
+    log_pvalues = np.full((targets.size, _BEST_GENES), np.nan)
+    rows = targets.get_indexer(best["grna_target"])
+    log_pvalues[rows, best["place"]] = -_LOG_TEN * best["strength"]
+    return log_pvalues
+
+
+def _add_q_values(frame: pd.DataFrame, settings: dict[str, Any]) -> None:
+    """Add the q-values to the table of targets, in place.
+
+    The control guides' rows are the table's negative controls, and stay out of the multiple-testing family.
+    """
+    is_control = frame["is_control"].astype(bool)
+    p_values = frame["p_value"].mask(is_control).to_numpy()
+    family = QValues(p_values.copy(), settings.get("correction", "bh"))
+    with_q_values(frame, family.of(p_values), settings["fdr"])
+
+
 def own_gene_table(run: StoredRun) -> str | None:
-    """The name of the table that pairs each target with its own gene."""
+    """The name of the run's table that pairs each target with the gene that it is named after, if it has one."""
+    # Earlier releases did not record it. There, those pairs were the power check unless the user named others for that.
     has_named_controls = "positive_controls" in run.manifest["settings"].get("tables", ())
     in_earlier_releases = "knockdown" if has_named_controls or run.has("knockdown") else "power"
     name = run.manifest["summary"].get("own_genes", in_earlier_releases)
@@ -104,24 +163,23 @@ def own_gene_table(run: StoredRun) -> str | None:
 
 
 def targets_table(run: StoredRun, facts: pd.DataFrame | None, tally: TargetTally | None = None) -> pd.DataFrame:
-    """Without a `tally`, the results are read for one."""
+    """The table of targets of a finished run. Without a `tally`, the results are read for one."""
     if tally is None:
         tally = TargetTally()
         for results in run.chunks("results", _PAIR_COLUMNS):
             tally.add(results)
     name = own_gene_table(run)
-    return tally.table(facts, run.table(name) if name else None, run.manifest["settings"])
-
-
-def _totals(counts: list[pd.DataFrame]) -> pd.DataFrame:
-    by_target = pd.concat(counts).groupby(level=0, sort=False)
-    return by_target.sum().assign(n_trt=by_target["n_trt"].max())
+    knockdowns = run.table(name) if name else None
+    return tally.table(facts, knockdowns, run.manifest["settings"])
 
 
 def _own_genes(knockdowns: pd.DataFrame | None, targets: pd.Index) -> dict[str, Any]:
-    """The fold change and the p-value of the gene that each target is named after."""
-    names = {"fold_change": "own_fold_change", "p_value": "own_p_value"}
+    """The columns with the fold change and the p-value of the gene that each target is named after."""
     if knockdowns is None:
-        return dict.fromkeys(names.values(), np.nan)
-    by_target = plain_text(knockdowns).drop_duplicates("grna_target").set_index("grna_target").reindex(targets)
-    return {new: by_target[old].to_numpy(float) for old, new in names.items()}
+        return {"own_fold_change": np.nan, "own_p_value": np.nan}
+    by_target = plain_text(knockdowns).drop_duplicates("grna_target").set_index("grna_target")
+    by_target = by_target.reindex(targets)
+    return {
+        "own_fold_change": by_target["fold_change"].to_numpy(float),
+        "own_p_value": by_target["p_value"].to_numpy(float),
+    }
