@@ -1,4 +1,8 @@
-"""The forms in which a study can be given: a file, a run or its folder, or a data frame."""
+"""Opens a study in any form in which it can be given: a file, a run or its folder, or a data frame.
+
+This is the first step of a meta-analysis. Each form becomes a `Source`, which yields its rows a piece at a time, and a
+`Summary` then finds out what their columns mean.
+"""
 
 import json
 import warnings
@@ -23,16 +27,22 @@ from pyspacrt.meta.summary import Source, Summary
 from pyspacrt.scan.folder import RunFolder
 from pyspacrt.scan.stored import RunInFolder, StoredRun
 
-ROWS_AT_ONCE, _BYTES_AT_ONCE = 100_000, 8 << 20
+ROWS_AT_ONCE = 100_000
+"""The size of a piece of a data frame."""
+_BYTES_AT_ONCE = 8 << 20
+"""That of a piece of a text file."""
+_PARQUET_MAGIC = b"PAR1"
 _ROWS_AT_FIRST = 1000
 """These are read ahead, to see how the table spells its labels."""
 
 
 def open_summary(source: Any, number: int, columns: Mapping[str, str] | None = None) -> Summary:
+    """Open the study with this `number`, which counts from 1. `columns` has the user's headings for some roles."""
     return Summary(_open_source(source, f"study {number}"), number, columns or {})
 
 
 def _open_source(source: Any, name: str) -> Source:
+    """Tell a study's form by its type, and a file's by its first bytes. Messages call it `name` if it has no path."""
     if isinstance(source, pd.DataFrame):
         return _of_frames(name, lambda: iter([source]), [source])
     if hasattr(source, "_run"):
@@ -46,44 +56,63 @@ def _open_source(source: Any, name: str) -> Source:
             raise InputError(f"The run in {path} is unfinished; finish it first.")
         return _of_run(str(path), RunInFolder(folder))
     with open_bytes(path) as stream:
-        is_parquet = stream.read(4) == b"PAR1"
-    return _of_frames(str(path), partial(read_table, path), [path]) if is_parquet else _of_text(path)
+        is_parquet = stream.read(len(_PARQUET_MAGIC)) == _PARQUET_MAGIC
+    if is_parquet:
+        return _of_frames(str(path), partial(read_table, path), [path])
+    return _of_text(path)
 
 
 def _of_text(path: Path) -> Source:
-    metadata = [file for file in [path.with_name(f"{path.name}-meta.yaml")] if file.exists()]
-    defaults = read_metadata(metadata[0], path) if metadata else {}
+    """A delimited file or a VCF, with GWAS-SSF's metadata if that lies beside it."""
+    files = [path]
+    defaults = {}
+    metadata = path.with_name(f"{path.name}-meta.yaml")
+    if metadata.exists():
+        files.append(metadata)
+        defaults = read_metadata(metadata, path)
+
     table = LongTable(path, KNOWN_HEADINGS)
     if build := genome_build(table.preamble):
         defaults["build"] = build
-    pieces = partial(table.pieces, _BYTES_AT_ONCE)
-    return Source(str(path), table.columns, table.head(_ROWS_AT_FIRST), pieces, [path, *metadata], defaults)
+    return Source(
+        name=str(path),
+        headings=table.columns,
+        first_rows=table.head(_ROWS_AT_FIRST),
+        pieces=partial(table.pieces, _BYTES_AT_ONCE),
+        identity=files,
+        defaults=defaults,
+    )
 
 
-def _of_frames(name: str, frames: Callable[[], Iterator[pd.DataFrame]], identity: list[Any], **more: Any) -> Source:
+def _of_frames(name: str, frames: Callable[[], Iterator[pd.DataFrame]], identity: list[Any]) -> Source:
+    """A study whose rows come as data frames. Each call of `frames` starts again from the first."""
+
     def pieces() -> Iterator[Table]:
-        before = 0
+        rows_before = 0
         for frame in frames():
             for start in range(0, len(frame), ROWS_AT_ONCE):
-                some = frame.iloc[start : start + ROWS_AT_ONCE]
-                yield FrameTable(some, name, before + 1 + np.arange(len(some)))
-                before += len(some)
+                piece = frame.iloc[start : start + ROWS_AT_ONCE]
+                row_numbers = rows_before + 1 + np.arange(len(piece))
+                yield FrameTable(piece, name, row_numbers)
+                rows_before += len(piece)
 
-    first = FrameTable(next(frames(), pd.DataFrame()).iloc[:_ROWS_AT_FIRST].copy(), name)
-    return Source(name, first.columns, first, pieces, identity, **more)
+    first_frame = next(frames(), pd.DataFrame())
+    first_rows = FrameTable(first_frame.iloc[:_ROWS_AT_FIRST].copy(), name)
+    return Source(name, first_rows.columns, first_rows, pieces, identity)
 
 
 def _of_run(name: str, run: StoredRun) -> Source:
+    """The results of one of our runs. It is identified by its inputs and settings, or else by those results."""
     settings = run.manifest["settings"]
     inputs = run.manifest.get("inputs")
-    identity = [[json.dumps([inputs, settings], default=str)]] if inputs else [run.table("results")]
+    identity = [json.dumps([inputs, settings], default=str)] if inputs else run.table("results")
     if run.has("gene_sets"):
         warnings.warn(f"Only the genes of {name} are combined. For its sets, give the gene_sets tables.", stacklevel=2)
-    return _of_frames(
-        name,
-        partial(run.chunks, "results"),
-        identity,
-        defaults={"build": settings["ssf"]} if settings.get("ssf") else {},
-        alternative=settings.get("alternative"),
-        folder=run.folder.path if isinstance(run, RunInFolder) else None,
-    )
+
+    source = _of_frames(name, partial(run.chunks, "results"), [identity])
+    source.alternative = settings.get("alternative")
+    if build := settings.get("ssf"):
+        source.defaults["build"] = build
+    if isinstance(run, RunInFolder):
+        source.folder = run.folder.path
+    return source

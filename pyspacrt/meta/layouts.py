@@ -16,7 +16,7 @@ from pyspacrt.meta.rows import Rows
 
 ALLELES = ("effect_allele", "other_allele")
 EFFECTS = ("beta", "odds_ratio", "hazard_ratio")
-_OTHER_NAMES = {
+_OTHER_NAMES: dict[str, tuple[str, ...]] = {
     "chromosome": ("chr", "chrom"),
     "base_pair_location": ("pos", "position", "bp", "genpos"),
     "effect_allele": ("ea",),
@@ -36,15 +36,29 @@ _OTHER_NAMES = {
     "n_controls": ("n_ctrl", "ctrl_ct", "n_censor"),
     "info": ("imputationinfo", "mach_r2", "rsq", "r2hat"),
     "z": ("zscore",),
-    **dict.fromkeys(("statistic", "score_variance", "trait", "strand", "status", "minor_allele_count"), ()),
-    **dict.fromkeys(("response_id", "grna_target", "n_trt", "fold_change", "se_fold_change"), ()),
-    **dict.fromkeys(("pair_type", "q_value", "cell_p_value", "replicate_correlation"), ()),
+    "statistic": (),
+    "score_variance": (),
+    "trait": (),
+    "strand": (),
+    "status": (),
+    "minor_allele_count": (),
+    # Those of screens.
+    "response_id": (),
+    "grna_target": (),
+    "n_trt": (),
+    "fold_change": (),
+    "se_fold_change": (),
+    "pair_type": (),
+    "q_value": (),
+    "cell_p_value": (),
+    "replicate_correlation": (),
 }
+"""Every role that a column can have, with the headings that mean it in any table, beside the role's name."""
 ROLES = tuple(_OTHER_NAMES)
 
 
 class Layout(NamedTuple):
-    """Headings are in their `normalised` form, and are separated by spaces."""
+    """The table that one tool writes. Headings are in their `normalised` form, and are separated by spaces."""
 
     name: str
     signature: str
@@ -52,13 +66,15 @@ class Layout(NamedTuple):
     columns: Mapping[str, str] = {}
     """For each role, its headings, of which the first that is present counts. Other roles have their usual names."""
     prepare: Callable[[Rows], Iterator[Rows]] = tools.as_they_are
+    """Drops the rows that are no tests, derives further roles, and yields the rows once for each trait."""
     binary_if: str | None = None
-    """The trait is binary only if the table has one of these. None if a table does not show that."""
+    """The trait is binary only if the table has one of these headings. None if a table does not show that."""
     is_from_one_tool: bool = True
     """If not, anyone may have filled its columns."""
 
 
 def _alleles(effect: str, other: str, frequency: str) -> dict[str, str]:
+    """The headings of the two alleles and of the effect allele's frequency, by role."""
     return {"effect_allele": effect, "other_allele": other, "effect_allele_frequency": frequency}
 
 
@@ -135,57 +151,110 @@ LAYOUTS = (
         tools.gemma,
         binary_if="",
     ),
-    Layout("GWAS-SSF", "chromosome base_pair_location effect_allele other_allele", {}, tools.gwas_ssf, None, False),
+    Layout(
+        "GWAS-SSF",
+        "chromosome base_pair_location effect_allele other_allele",
+        prepare=tools.gwas_ssf,
+        is_from_one_tool=False,
+    ),
     Layout("pairs of a screen", "response_id grna_target"),
 )
+"""A table has the first of these whose signature it matches."""
 ANY_OTHER = Layout("no known layout", "", prepare=tools.any_other, is_from_one_tool=False)
 KNOWN_HEADINGS = frozenset(ROLES).union(*_OTHER_NAMES.values(), *(layout.signature.split() for layout in LAYOUTS))
+"""These tell a file's header from the lines above it."""
 
 
 class Columns(NamedTuple):
+    """What the headings of one table say."""
+
     layout: Layout
     by_role: dict[str, str]
-    """The table's own headings."""
+    """Each role's heading, as the table spells it."""
     used: frozenset[str]
     """The keys of the user's mapping that applied."""
     may_be_binary: bool
 
 
 def check_roles(given: Mapping[str, str]) -> None:
-    if unknown := [key for key in given if key.rpartition(":")[2] not in ROLES]:
-        raise InputError(f"columns has no role {unknown[0]!r}; the roles are {_checks.some(ROLES, 30)}.")
+    """Refuse a key of the user's mapping that is not a role, or NUMBER:role."""
+    for key in given:
+        _, _, role = key.rpartition(":")
+        if role not in ROLES:
+            raise InputError(f"columns has no role {key!r}; the roles are {_checks.some(ROLES, 30)}.")
 
 
 def find_columns(headings: Sequence[str], given: Mapping[str, str], number: int, name: str) -> Columns:
-    """A key of `given` is a role, for every study that has that column; or NUMBER:role, for one study."""
+    """Recognise a table by its `headings`, and give its columns their roles. `number` and `name` are the study's.
+
+    The user's mapping `given` has the last word. Its key is a role, for every study that has that column; or
+    NUMBER:role, for one study.
+    """
+    # Of several headings with one normalised form, the first counts.
     heading_of = {normalised(heading): heading for heading in reversed(headings)}
-    layout = next((layout for layout in LAYOUTS if heading_of.keys() >= set(layout.signature.split())), ANY_OTHER)
-    by_role = _first_present({role: names.split() for role, names in layout.columns.items()}, heading_of)
-    unclaimed = {key: heading for key, heading in heading_of.items() if heading not in by_role.values()}
-    by_role = _first_present({role: (role, *others) for role, others in _OTHER_NAMES.items()}, unclaimed) | by_role
+    layout = _recognised(heading_of)
+    by_role = _default_roles(layout, heading_of)
+
     used = set()
-    for key, column in sorted(given.items(), key=lambda item: ":" in item[0]):
+    # The keys for one study come last, so that they override those for all.
+    for key in sorted(given, key=lambda key: ":" in key):
         study, _, role = key.rpartition(":")
-        if study not in ("", str(number)) or not (heading := heading_of.get(normalised(column))):
+        column = given[key]
+        heading = heading_of.get(normalised(column))
+        if study not in ("", str(number)) or not heading:
             continue
-        if layout.is_from_one_tool and not study and role in ALLELES and heading != by_role.get(role, heading):
+        # A key for all studies must not reverse the alleles of a table whose layout is known.
+        changes_an_allele = role in ALLELES and heading != by_role.get(role, heading)
+        if layout.is_from_one_tool and not study and changes_an_allele:
             raise InputError(
                 f"{name} is a table of {layout.name}, whose {role} is {by_role[role]!r}, and not {column!r}. "
                 f"To name another study's column, put its number first, as in 2:{role}={column}."
             )
-        # A column that the user names replaces the others that say the same.
-        rivals = EFFECTS if role in EFFECTS else ("neg_log_10_p_value",) if role == "p_value" else ()
-        by_role = {other: taken for other, taken in by_role.items() if taken != heading and other not in rivals}
-        by_role[role] = heading
+        by_role = _with_role(by_role, role, heading)
         used.add(key)
-    if repeated := [heading for heading in by_role.values() if headings.count(heading) > 1]:
-        raise InputError(f"{name} has several columns named {repeated[0]!r}; rename all but one.")
-    may_be_binary = layout.binary_if is None or not heading_of.keys().isdisjoint(layout.binary_if.split())
+
+    for heading in by_role.values():
+        if headings.count(heading) > 1:
+            raise InputError(f"{name} has several columns named {heading!r}; rename all but one.")
+    may_be_binary = layout.binary_if is None or any(sign in heading_of for sign in layout.binary_if.split())
     return Columns(layout, by_role, frozenset(used), may_be_binary)
 
 
+def _recognised(heading_of: Mapping[str, str]) -> Layout:
+    """The layout of a table. Here and below, `heading_of` leads from each normalised heading to the table's."""
+    for layout in LAYOUTS:
+        if all(heading in heading_of for heading in layout.signature.split()):
+            return layout
+    return ANY_OTHER
+
+
+def _default_roles(layout: Layout, heading_of: Mapping[str, str]) -> dict[str, str]:
+    """Each role's heading: the one that the layout names, or else a usual one that the layout has not claimed."""
+    layout_names = {role: names.split() for role, names in layout.columns.items()}
+    by_layout = _first_present(layout_names, heading_of)
+    claimed = set(by_layout.values())
+    unclaimed = {key: heading for key, heading in heading_of.items() if heading not in claimed}
+    usual_names = {role: (role, *others) for role, others in _OTHER_NAMES.items()}
+    return _first_present(usual_names, unclaimed) | by_layout
+
+
+def _with_role(by_role: Mapping[str, str], role: str, heading: str) -> dict[str, str]:
+    """Give a column the role that the user names. It loses its other roles, and replaces columns that say the same."""
+    rivals: tuple[str, ...] = ()
+    if role in EFFECTS:
+        rivals = EFFECTS
+    elif role == "p_value":
+        rivals = ("neg_log_10_p_value",)
+    kept = {other: taken for other, taken in by_role.items() if taken != heading and other not in rivals}
+    return kept | {role: heading}
+
+
 def _first_present(names: Mapping[str, Sequence[str]], heading_of: Mapping[str, str]) -> dict[str, str]:
-    present = {
-        role: [heading_of[name] for name in spellings if name in heading_of] for role, spellings in names.items()
-    }
-    return {role: headings[0] for role, headings in present.items() if headings}
+    """For each role, the heading of the first of its `names` that the table has. A role without any is left out."""
+    by_role = {}
+    for role, spellings in names.items():
+        for spelling in spellings:
+            if spelling in heading_of:
+                by_role[role] = heading_of[spelling]
+                break
+    return by_role

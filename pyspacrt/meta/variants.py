@@ -1,4 +1,14 @@
-"""The meta-analysis of one block's variants. Arrays are variants x studies, with NaN where a study lacks a variant."""
+"""The fixed-effect meta-analysis of one block's variants, by summing the studies' scores (after Dey et al. 2019).
+
+1. `alleles` brings each study's row to the variant's effect allele.
+2. `laws` rebuilds the null distribution of each study's score: binomial if it counts its cases, and otherwise normal.
+3. A study's score S_k is the value at which that distribution gives the study's p-value.
+4. S = sum S_k is tested against the sum of those distributions, by the ladder of `tails.ladder`.
+5. The effect is the inverse-variance mean where the studies' errors are reliable, and otherwise is fitted to S.
+
+With normal scores alone, S_k = z_k / error_k, and this is the usual inverse-variance test. Arrays are variants x
+studies, with NaN where a study lacks a variant. See docs/meta_methods.md.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,11 +16,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from pyspacrt.gwas.scoring.batch import Estimates, VariantTable
 from pyspacrt.kernels.variants.meta import BLUR, joint_effects, score_sizes
 from pyspacrt.meta import heterogeneity
+from pyspacrt.meta.agreement import wald_log_pvalues
 from pyspacrt.meta.alleles import ALIGNMENTS, Aligned, aligned
 from pyspacrt.meta.laws import SOUND_EVENTS, Laws, genotype_spreads, laws_of_calls
 from pyspacrt.meta.safeguards import MetaSafeguards
@@ -22,64 +32,79 @@ from pyspacrt.tails.engine import evaluate
 from pyspacrt.tails.result import Result
 from pyspacrt.tails.sides import normal_log_pvalues, normal_scores
 
-_ROUNDING = 0.03, 0.05
-"""By this share of z, and this much more, an estimate over its error may miss its p-value through rounding alone."""
+_RELATIVE_ROUNDING = 0.03
+"""By this share of z, an estimate over its error may miss its p-value's normal score through rounding alone."""
+_ABSOLUTE_ROUNDING = 0.05
+"""And by this much more."""
+_REFINED_GAP = 0.01
+"""If a study's z-score is further than this from its p-value's normal score, that p-value was not a normal one."""
 _SOUND_SHARE = 0.8
-"""Of a variant's information. When sound studies hold this much, their own effects are averaged and compared."""
+"""Of a variant's information. Where studies with reliable errors hold so much, the effects are averaged."""
 Columns = dict[str, np.ndarray]
+"""Arrays by the name of their role or column."""
 
 
 @dataclass(frozen=True)
 class VariantRules:
+    """What is the same for all the blocks of a run."""
+
     tail: ScanOptions
     findings: Findings
     trait: str | None
-    """It stands for every row's, unless it is None."""
+    """It stands for every row's trait, unless it is None."""
     random_effects: bool
+    """Whether DerSimonian and Laird's model is reported too."""
     safeguards: MetaSafeguards
 
 
 def combine_variants(rules: VariantRules, rows: pd.DataFrame) -> pd.DataFrame:
-    rows = rows if rules.trait is None else rows.assign(trait=rules.trait)
-    found = aligned(rows, rules.findings.strands)
-    first = rows[["effect_allele", "other_allele", "id", "trait"]][found.first == np.arange(len(rows))]
+    """The results of one block, with a row for each variant and trait, in the order of the genome.
+
+    `rows` has a row for each variant and trait in each study that has it, with the columns of `Summary.tested` and
+    `study`, `key` and `place`. A variant takes its alleles and ID from its first row, and reports the worst alignment
+    among its rows.
+    """
+    if rules.trait is not None:
+        rows = rows.assign(trait=rules.trait)
+    matched = aligned(rows, rules.findings.strands)
+    is_first = matched.first == np.arange(len(rows))
+    first = rows[["effect_allele", "other_allele", "id", "trait"]][is_first]
+    ids = first["id"].to_numpy()
     table = VariantTable(len(first))
+
     with np.errstate(invalid="ignore", divide="ignore"):
-        column = _by_study(rows, found, rules.findings)
-        if not rules.safeguards.counts_haploids_once:
-            column["alleles"] = 2 * column["n"]
-        z = _study_scores(column, rules)
-        laws = laws_of_calls(column)
-        z[~(laws.variances + laws.normal > 0)] = np.nan  # A row that cannot be weighted does not count.
-        scores = _scores(laws, z, column, rules.tail)
-        if rules.safeguards.uses_reported_errors:
-            spreads = genotype_spreads(laws, column)
-            laws, scores = replace(laws, weights=laws.weights * spreads[..., None]), scores * spreads
-        _test(laws, scores.sum(axis=1), rules, first["id"].to_numpy(), table)
-        comparison = (rules.safeguards.compare_effects or compare_effects)(laws, z, column, table)
-        compared = heterogeneity.heterogeneity(comparison.q, np.count_nonzero(~np.isnan(z), axis=1))
-        compared |= _random_effects(comparison, table) if rules.random_effects else {}
+        column = _by_study(rows, matched, rules.findings)
+        z, compared = _combine(column, rules, ids, table)
         frequency = _mean_frequency(column)
+
     # A study that names its variants by ID alone takes their places from the others.
-    best_placed = _best_rows(found.variant, rows["place"].to_numpy())
+    best_placed = _rows_with_largest(rows["place"].to_numpy(), matched.variant)
     placed = rows[["chromosome", "base_pair_location", "place"]].iloc[best_placed]
-    alignment = found.alignment[_best_rows(found.variant, found.alignment)]
+    worst_aligned = _rows_with_largest(matched.alignment, matched.variant)
+    alignment = matched.alignment[worst_aligned]
     tested = table.outcomes.columns()
-    n = _known_total(column["n"])
+    minor_frequency = np.minimum(frequency, 1 - frequency)
     frame = pd.DataFrame(
         {
-            **{name: placed[name].to_numpy() for name in ("chromosome", "base_pair_location")},
-            **{name: first[name].to_numpy() for name in ("effect_allele", "other_allele")},
+            "chromosome": placed["chromosome"].to_numpy(),
+            "base_pair_location": placed["base_pair_location"].to_numpy(),
+            "effect_allele": first["effect_allele"].to_numpy(),
+            "other_allele": first["other_allele"].to_numpy(),
             "beta": table.beta,
             "standard_error": table.standard_error,
             "effect_allele_frequency": frequency,
-            **{name: tested[name] for name in ("p_value", "neg_log_10_p_value")},
-            **{name: first[name].to_numpy() for name in ("id", "trait")},
-            "n": n,
+            "p_value": tested["p_value"],
+            "neg_log_10_p_value": tested["neg_log_10_p_value"],
+            "id": ids,
+            "trait": first["trait"].to_numpy(),
+            "n": _known_total(column["n"]),
             "n_cases": _known_total(column["n_cases"]),
-            "minor_allele_count": np.minimum(frequency, 1 - frequency) * _known_total(column["alleles"]),
-            **{name: tested[name] for name in ("statistic", "z", "tail", "status")},
-            "n_studies": np.count_nonzero(~np.isnan(z), axis=1),
+            "minor_allele_count": minor_frequency * _known_total(column["alleles"]),
+            "statistic": tested["statistic"],
+            "z": tested["z"],
+            "tail": tested["tail"],
+            "status": tested["status"],
+            "n_studies": _n_studies(z),
             "direction": heterogeneity.directions(z),
             **compared,
             "alignment": np.array(ALIGNMENTS, dtype=object)[alignment],
@@ -89,116 +114,206 @@ def combine_variants(rules: VariantRules, rows: pd.DataFrame) -> pd.DataFrame:
     return frame.iloc[in_order].reset_index(drop=True)
 
 
+def _combine(column: Columns, rules: VariantRules, ids: np.ndarray, table: VariantTable) -> tuple[np.ndarray, Columns]:
+    """Steps 2 to 5, which fill in the tests and the effects of the `table`.
+
+    Returns the studies' z-scores, and the result columns that compare the studies.
+    """
+    safeguards = rules.safeguards
+    if not safeguards.counts_haploids_once:
+        column["alleles"] = 2 * column["n"]
+    z = _study_z_scores(column, rules)
+    laws = laws_of_calls(column)
+    # A row that cannot be weighted does not count.
+    has_variance = laws.variances + laws.normal > 0
+    z[~has_variance] = np.nan
+
+    scores = _study_scores(laws, z, column, rules.tail)
+    if safeguards.uses_reported_errors:
+        # Scaling a score and its null distribution alike changes the study's weight, and not its p-value.
+        spreads = genotype_spreads(laws, column)
+        laws = replace(laws, weights=laws.weights * spreads[..., None])
+        scores = scores * spreads
+    _test(laws, scores.sum(axis=1), rules, ids, table)
+
+    compare = safeguards.compare_effects or compare_effects
+    comparison = compare(laws, z, column, table)
+    compared = heterogeneity.heterogeneity(comparison.q, _n_studies(z))
+    if rules.random_effects:
+        compared |= _random_effects(comparison, table)
+    return z, compared
+
+
+def _n_studies(z: np.ndarray) -> np.ndarray:
+    """For each variant, the number of studies that count."""
+    return np.count_nonzero(~np.isnan(z), axis=1)
+
+
 def _mean_frequency(column: Columns) -> np.ndarray:
-    """Weighted by the sizes of the studies that give one."""
+    """Each variant's effect allele frequency, over the studies that give one.
+
+    They are weighted by their numbers of alleles. A study of unknown size counts as one diploid sample.
+    """
     frequencies = column["effect_allele_frequency"]
-    sizes = np.where(np.isnan(frequencies), 0, np.nan_to_num(column["alleles"], nan=2))
-    return np.nansum(sizes * frequencies, axis=1) / sizes.sum(axis=1)
+    alleles = np.nan_to_num(column["alleles"], nan=2)
+    weights = np.where(np.isnan(frequencies), 0, alleles)
+    return np.nansum(weights * frequencies, axis=1) / weights.sum(axis=1)
 
 
-def _best_rows(variant: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """For each variant, its first row with the largest value."""
-    largest = np.zeros(variant.max() + 1, values.dtype)
+def _rows_with_largest(values: np.ndarray, variant: np.ndarray) -> np.ndarray:
+    """For each variant, its first row with the largest value. Both arguments are by row, and no value is negative."""
+    n_variants = variant.max() + 1
+    largest = np.zeros(n_variants, values.dtype)
     np.maximum.at(largest, variant, values)
-    rows = np.flatnonzero(values == largest[variant])
-    best = np.full(largest.size, variant.size)
-    np.minimum.at(best, variant[rows], rows)
-    return best
+    candidates = np.flatnonzero(values == largest[variant])
+    first = np.full(n_variants, variant.size)
+    np.minimum.at(first, variant[candidates], candidates)
+    return first
 
 
 def _known_total(values: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(values).all(axis=1), np.nan, np.nansum(values, axis=1))
+    """Each variant's sum over the studies that have a value. It is NaN if none has."""
+    is_unknown = np.isnan(values).all(axis=1)
+    return np.where(is_unknown, np.nan, np.nansum(values, axis=1))
 
 
-def _by_study(rows: pd.DataFrame, found: Aligned, findings: Findings) -> Columns:
-    """For each variant's one effect allele."""
+def _by_study(rows: pd.DataFrame, matched: Aligned, findings: Findings) -> Columns:
+    """The rows' numbers as variants x studies, for each variant's one effect allele and on one scale.
+
+    A row whose alleles are swapped has its score, z and beta negated, and its frequency f replaced by 1 - f. Its beta
+    and standard error are multiplied by its study's scale, which is 1 unless `survey` found a linear model's effects.
+    """
     study = rows["study"].to_numpy()
-    signs = np.where(found.is_swapped, -1, 1)
-    values = {name: rows[name].to_numpy() for name in ("n", "alleles", "n_cases", "info", "log_p")}
-    values |= {name: signs * rows[name].to_numpy() for name in ("statistic", "z")}
-    values["beta"] = signs * findings.scales[study] * rows["beta"].to_numpy()
-    values["standard_error"] = findings.scales[study] * rows["standard_error"].to_numpy()
+    signs = np.where(matched.is_swapped, -1, 1)
+    scales = findings.scales[study]
     frequency = rows["effect_allele_frequency"].to_numpy()
-    values["effect_allele_frequency"] = np.where(found.is_swapped, 1 - frequency, frequency)
-    wide = np.full((len(values), found.variant.max() + 1, findings.scales.size), np.nan)
-    wide[:, found.variant, study] = list(values.values())
-    return dict(zip(values, wide, strict=True))
+
+    by_row = {name: rows[name].to_numpy() for name in ("n", "alleles", "n_cases", "info", "log_p")}
+    by_row["statistic"] = signs * rows["statistic"].to_numpy()
+    by_row["z"] = signs * rows["z"].to_numpy()
+    by_row["beta"] = signs * scales * rows["beta"].to_numpy()
+    by_row["standard_error"] = scales * rows["standard_error"].to_numpy()
+    by_row["effect_allele_frequency"] = np.where(matched.is_swapped, 1 - frequency, frequency)
+
+    n_variants = matched.variant.max() + 1
+    n_studies = findings.scales.size
+    wide = np.full((len(by_row), n_variants, n_studies), np.nan)
+    wide[:, matched.variant, study] = list(by_row.values())
+    return dict(zip(by_row, wide, strict=True))
 
 
-def _study_scores(column: Columns, rules: VariantRules) -> np.ndarray:
-    """Each study's z: its estimate over its error, unless its p-value says otherwise. It also mends `column`."""
-    signs = np.sign(np.where(np.isnan(column["z"]), column["beta"], column["z"]))
+def _study_z_scores(column: Columns, rules: VariantRules) -> np.ndarray:
+    """Each study's z: the signed normal score of its p-value, or Wald's beta / error where that is the better.
+
+    This also mends `column`. A missing standard error becomes |beta / z|, and a floored p-value becomes Wald's.
+    """
+    beta = column["beta"]
+    lacks_z = np.isnan(column["z"])
+    signs = np.sign(np.where(lacks_z, beta, column["z"]))
     z = signs * normal_scores(column["log_p"])
-    errors = column["standard_error"]
-    errors = column["standard_error"] = np.where(errors > 0, errors, np.abs(column["beta"] / z))
+    written_errors = column["standard_error"]
+    column["standard_error"] = np.where(written_errors > 0, written_errors, np.abs(beta / z))
     if not rules.safeguards.uses_reported_errors:
         return z
-    wald = column["beta"] / errors
-    lacks_z = np.isnan(column["z"])
+
     # Some tools print no p-value under a floor. The estimate then shows the true one.
+    wald = beta / column["standard_error"]
     is_at_floor = column["log_p"] <= rules.findings.log_floors
     is_floored = is_at_floor & lacks_z & (np.abs(wald) > np.abs(z))
-    column["log_p"][is_floored] = math.log(2) + special.log_ndtr(-np.abs(wald[is_floored]))
+    column["log_p"][is_floored] = wald_log_pvalues(wald[is_floored])
+
     # For a quantitative trait the two are the same test, and the estimate has more digits.
-    agrees = np.abs(wald - z) <= _ROUNDING[0] * np.abs(z) + _ROUNDING[1]
+    agrees = np.abs(wald - z) <= _RELATIVE_ROUNDING * np.abs(z) + _ABSOLUTE_ROUNDING
     is_same_test = agrees & lacks_z & np.isnan(column["n_cases"])
     return np.where(is_floored | is_same_test, wald, z)
 
 
-def _scores(laws: Laws, z: np.ndarray, column: Columns, options: ScanOptions) -> np.ndarray:
-    """Each study's score: the one at which its law gives its p-value. `z` is the normal score with that p-value."""
-    counted = laws.variances
-    scores = np.nan_to_num(z) * np.sqrt(counted + laws.normal)
-    # A rare variant's refined p-value may be large. Only a study that gives its own z shows that.
-    differs_from_its_z = np.abs(np.abs(column["z"]) - np.abs(z)) > 0.01
+def _study_scores(laws: Laws, z: np.ndarray, column: Columns, options: ScanOptions) -> np.ndarray:
+    """Each study's score S_k, or 0 if it lacks the variant. `z` is the signed normal score of its p-value.
+
+    A p-value from the normal approximation gives S_k = z sd. One that a counted study refined, as by a saddlepoint
+    approximation, is inverted through the study's binomial null distribution.
+    """
+    binomial_variances = laws.variances
+    scores = np.nan_to_num(z) * np.sqrt(binomial_variances + laws.normal)
+    if options.tail == "normal":
+        return scores
+
+    # Tools refine the p-values of large z-scores. A rare variant's refined p-value may be large too, but only a study
+    # that reports its z-score shows that.
+    differs_from_its_z = np.abs(np.abs(column["z"]) - np.abs(z)) > _REFINED_GAP
     was_refined = (np.abs(z) >= ladder.NORMAL_BELOW) | differs_from_its_z
-    cells = was_refined & (z != 0) & (counted > 0) & (options.tail != "normal")
-    if cells.any():
-        law = laws.people[cells], laws.weights[cells], laws.chance[cells]
-        sizes = score_sizes(column["log_p"][cells], np.abs(scores[cells]), *law)
-        scores[cells] = np.sign(z[cells]) * sizes
+    is_inverted = was_refined & (z != 0) & (binomial_variances > 0)
+    if is_inverted.any():
+        sizes = score_sizes(
+            column["log_p"][is_inverted],
+            np.abs(scores[is_inverted]),
+            laws.class_sizes[is_inverted],
+            laws.weights[is_inverted],
+            laws.chance[is_inverted],
+        )
+        scores[is_inverted] = np.sign(z[is_inverted]) * sizes
     return scores
 
 
 def _test(laws: Laws, scores: np.ndarray, rules: VariantRules, ids: np.ndarray, table: VariantTable) -> None:
+    """Test each variant's summed score S, in `scores`, and fill in the table's variances and outcomes.
+
+    Every variant gets the normal p-value of z = S / sd first. Those that have a counted study are then handed to the
+    ladder, which may refine it by a saddlepoint or exact tail. A variant without variance is "degenerate". `ids` has
+    the variants' names, which seed any Monte Carlo tail.
+    """
     options = rules.tail
-    normal_below = None if rules.safeguards.refines_every_strict_tail else ladder.NORMAL_BELOW
     out = table.outcomes
-    rows = np.arange(scores.size)
-    counted = laws.variances.sum(axis=1)
-    variance = table.variance = counted + laws.normal.sum(axis=1)
+    variants = np.arange(scores.size)
+    binomial_variance = laws.variances.sum(axis=1)
+    variance = binomial_variance + laws.normal.sum(axis=1)
     z = scores / np.sqrt(variance)
-    out.statistic[:], out.z[:] = scores, z
+    table.variance = variance
+    out.statistic[:] = scores
+    out.z[:] = z
     out.log_pvalue[:] = normal_log_pvalues(z, "two-sided")
-    out.mark_tail(rows, "normal")
+    out.mark_tail(variants, "normal")
+
     # A sum of normal terms alone needs no more.
-    tested = np.flatnonzero(counted > 0)
-    counted_laws = laws.take(tested)
+    counted = np.flatnonzero(binomial_variance > 0)
+    counted_laws = laws.take(counted)
 
     def plain(k: int) -> Result:
-        total = WeightedSum(*counted_laws.terms(np.array([k])))
-        return evaluate(total, scores[tested[k]], options.for_test(ids[tested[k]]))
+        """The plain engine's test of one of those variants."""
+        law, weights = counted_laws.terms(np.array([k]))
+        variant = counted[k]
+        return evaluate(WeightedSum(law, weights), scores[variant], options.for_test(ids[variant]))
 
-    skew = counted_laws.third_moments() / variance[tested] ** 1.5
-    blurred_z = scores[tested] / np.sqrt(variance[tested] + BLUR**2)
-    scan = ladder.Scan(z[tested], skew, plain, [counted_laws.blocks], sum_z=blurred_z)
-    out.put_climbed(tested, ladder.climb(scan, options, normal_below))
-    out.skip(rows[~(variance > 0)], "degenerate")
+    lyapunov_ratios = counted_laws.third_moments() / variance[counted] ** 1.5
+    # The sums that the ladder is given hold the small normal term too.
+    blurred_z = scores[counted] / np.sqrt(variance[counted] + BLUR**2)
+    scan = ladder.Scan(z[counted], lyapunov_ratios, plain, [counted_laws.blocks], sum_z=blurred_z)
+    normal_below = None if rules.safeguards.refines_every_strict_tail else ladder.NORMAL_BELOW
+    out.put_climbed(counted, ladder.climb(scan, options, normal_below))
+    out.skip(variants[~(variance > 0)], "degenerate")
 
 
 def fit_effects(laws: Laws, rows: np.ndarray, table: VariantTable) -> None:
-    """The effect at which the laws expect the combined score."""
-    scores, variance = table.outcomes.statistic[rows], table.variance[rows]
+    """Fill in these `rows` of the table with the effect at which the expected summed score is the observed one.
+
+    That is S / Var S for normal scores alone, and otherwise `joint_effects`. Its standard error is the one with which
+    it gives the variant's p-value.
+    """
+    scores = table.outcomes.statistic[rows]
+    variance = table.variance[rows]
     beta = scores / variance
-    if (is_counted := laws.people[rows].any(axis=(1, 2))).any():
+    is_counted = laws.class_sizes[rows].any(axis=(1, 2))
+    if is_counted.any():
         law = laws.take(rows[is_counted])
-        beta[is_counted] = joint_effects(
-            scores[is_counted], law.people, law.weights, law.chance, law.normal.sum(axis=1)
-        )
+        normal_variance = law.normal.sum(axis=1)
+        beta[is_counted] = joint_effects(scores[is_counted], law.class_sizes, law.weights, law.chance, normal_variance)
     table.put_effects_by_p_value(rows, Estimates(beta, variance**-0.5), "two-sided")
 
 
 class Comparison(NamedTuple):
+    """The studies' effects as they were compared."""
+
     effects: np.ndarray
     errors: np.ndarray
     """Both are variants x studies."""
@@ -207,41 +322,57 @@ class Comparison(NamedTuple):
 
 
 def compare_effects(laws: Laws, z: np.ndarray, column: Columns, table: VariantTable) -> Comparison:
-    """Fill in the table's effects, and compare the studies'.
+    """Fill in the table's effects, and compare the studies'. `z` has the studies' z-scores.
 
-    Where the estimates are sound, the effect is their inverse-variance mean, and Q is Cochran's. Elsewhere the effect
-    is fitted to the combined score, and Q is the excess of the studies' squared z-scores over the combined one's.
+    Where the estimates are reliable, the effect is their inverse-variance mean, and Q is Cochran's. Elsewhere the
+    effect is fitted to the combined score, and Q is sum z^2 less the squared normal score of the combined p-value.
     """
     errors = np.where(np.isnan(z), np.nan, column["standard_error"])
-    is_alone = np.count_nonzero(~np.isnan(z), axis=1) == 1
+    is_alone = _n_studies(z) == 1
     events = laws.variances
-    # A rare variant's estimate may be wild, where its p-value is not. A study without counts has only its estimate.
-    keeps_estimate = (events >= SOUND_EVENTS[1]) | is_alone[:, None] | (events == 0)
+    _, many_events = SOUND_EVENTS
+    # A rare variant's estimate may be wild, where its p-value is not. So z times its error stands in for it.
+    # A study without counts has only its estimate.
+    keeps_estimate = (events >= many_events) | is_alone[:, None] | (events == 0)
     effects = np.where(keeps_estimate, column["beta"], z * errors)
     mean, error = heterogeneity.weighted_mean(effects, errors)
+
     is_averaged = is_sound(laws, table, error, is_alone)
     fit_effects(laws, np.flatnonzero((table.variance > 0) & ~is_averaged), table)
-    table.beta[is_averaged], table.standard_error[is_averaged] = mean[is_averaged], error[is_averaged]
-    of_scores = heterogeneity.excess_chi_square(z, normal_scores(table.outcomes.log_pvalue))
-    return Comparison(effects, errors, np.where(is_averaged, heterogeneity.cochran_q(effects, errors), of_scores))
+    table.beta[is_averaged] = mean[is_averaged]
+    table.standard_error[is_averaged] = error[is_averaged]
+
+    q_of_effects = heterogeneity.cochran_q(effects, errors)
+    q_of_scores = heterogeneity.excess_chi_square(z, normal_scores(table.outcomes.log_pvalue))
+    return Comparison(effects, errors, q=np.where(is_averaged, q_of_effects, q_of_scores))
 
 
 def is_sound(laws: Laws, table: VariantTable, error: np.ndarray, is_alone: np.ndarray) -> np.ndarray:
-    """For each variant: whether its mean effect has an `error`, and studies with enough events hold most of it."""
+    """For each variant: whether the inverse-variance mean, whose standard error is `error`, can be relied on.
+
+    It can if that error exists, and studies with enough expected cases hold most of the score's variance. A variant
+    that `is_alone`, in one study, needs only the error.
+    """
     events = laws.variances
-    unsound_share = (events * (events < SOUND_EVENTS[0])).sum(axis=1) / table.variance
-    return (error > 0) & np.isfinite(error) & (is_alone | (1 - unsound_share >= _SOUND_SHARE))
+    few_events, _ = SOUND_EVENTS
+    unsound_variance = (events * (events < few_events)).sum(axis=1)
+    sound_share = 1 - unsound_variance / table.variance
+    has_error = (error > 0) & np.isfinite(error)
+    return has_error & (is_alone | (sound_share >= _SOUND_SHARE))
 
 
 def _random_effects(comparison: Comparison, table: VariantTable) -> Columns:
-    """Where the studies agree, these are the fixed-effect results, which keep their calibrated tail."""
-    effects, errors, q = comparison
-    between = heterogeneity.between_study_variance(q, errors)
-    beta, error = heterogeneity.weighted_mean(effects, np.sqrt(errors**2 + between[:, None]))
-    differ = between > 0
+    """The result columns of DerSimonian and Laird's (1986) model: the mean with the weights 1 / (error^2 + tau^2).
+
+    Where tau^2 is 0, these are the fixed-effect results, which keep their calibrated tail.
+    """
+    tau_squared = heterogeneity.between_study_variance(comparison.q, comparison.errors)
+    total_errors = np.sqrt(comparison.errors**2 + tau_squared[:, None])
+    beta, error = heterogeneity.weighted_mean(comparison.effects, total_errors)
+    differ = tau_squared > 0
     log_pvalue = np.where(differ, normal_log_pvalues(beta / error, "two-sided"), table.outcomes.log_pvalue)
     return {
-        "tau_squared": between,
+        "tau_squared": tau_squared,
         "random_beta": np.where(differ, beta, table.beta),
         "random_standard_error": np.where(differ, error, table.standard_error),
         "random_p_value": np.exp(log_pvalue),
