@@ -1,4 +1,11 @@
-"""How far a label of the cells, such as their sample, tells which target they have."""
+"""Whether targets are nested in a label of the cells, such as their sample, by a one-way analysis of variance.
+
+The response is a target's indicator, among its cells and the control cells. For N cells in L levels of the label,
+
+    adjusted R^2 = 1 - (within-level sum of squares / (N - L)) / (total sum of squares / (N - 1))
+
+That is about 0 if the labels fall at random, and 1 if no level has both treated and control cells.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -10,34 +17,53 @@ NESTED = 0.5
 
 
 def between_shares(codes: np.ndarray, targets: sparse.csc_array, controls: np.ndarray | None) -> np.ndarray:
-    """For each target, the share of its indicator's variance that the labels explain, among its and the control cells.
+    """For each target, the share of its indicator's variance that the labels explain: the adjusted R^2 above.
 
-    That is the adjusted R^2 of a one-way analysis of variance: 0 if the labels fall at random, and 1 if nested.
+    `codes` has each cell's level, and `targets` is cells x targets. `controls` lists the control cells, or is None for
+    all. An indicator with a ones and b zeros has the sum of squares a b / (a + b).
     """
     in_level = one_hot(codes, int(codes.max()) + 1)
-    is_control = np.ones(codes.size) if controls is None else np.isin(np.arange(codes.size), controls) * 1.0
+    is_control = np.ones(codes.size)
+    if controls is not None:
+        is_control = np.isin(np.arange(codes.size), controls).astype(float)
+    controls_by_level = is_control @ in_level
+
+    # Both are targets x levels. A control cell that has the target counts as treated.
     treated = sparse.coo_array(targets.T @ in_level)
-    control_sizes = is_control @ in_level
-    own_controls = sparse.csr_array(targets.T @ (in_level * is_control[:, None]))
-    others = control_sizes[treated.col] - np.asarray(own_controls[treated.row, treated.col]).ravel()
+    treated_controls = sparse.csr_array(targets.T @ (in_level * is_control[:, None]))
 
-    def by_target(values: np.ndarray) -> np.ndarray:
-        return np.bincount(treated.row, values, targets.shape[1])
+    # Only a level that has treated cells adds to the sum of squares within levels. These have an entry for each.
+    target = treated.row
+    level = treated.col
+    ones = treated.data
+    zeros = controls_by_level[level] - np.asarray(treated_controls[target, level]).ravel()
 
-    n_treated, n_others = by_target(treated.data), control_sizes.sum() - own_controls.sum(axis=1)
-    cells = n_treated + n_others
-    levels = np.count_nonzero(control_sizes) + by_target(control_sizes[treated.col] == 0)
-    within = by_target(treated.data * others / (treated.data + others)) / np.maximum(cells - levels, 1)
-    total = n_treated * n_others / np.maximum(cells, 1) / np.maximum(cells - 1, 1)
+    def sum_by_target(values: np.ndarray) -> np.ndarray:
+        return np.bincount(target, values, targets.shape[1])
+
+    n_treated = sum_by_target(ones)
+    n_untreated = controls_by_level.sum() - treated_controls.sum(axis=1)
+    n_cells = n_treated + n_untreated
+    n_levels = np.count_nonzero(controls_by_level) + sum_by_target(controls_by_level[level] == 0)
+
+    within_squares = sum_by_target(ones * zeros / (ones + zeros))
+    total_squares = n_treated * n_untreated / np.maximum(n_cells, 1)
+    within = within_squares / np.maximum(n_cells - n_levels, 1)
+    total = total_squares / np.maximum(n_cells - 1, 1)
     return np.where(total > 0, 1 - within / np.maximum(total, 1e-300), 0)
 
 
 def typical(values: np.ndarray, sizes: np.ndarray) -> float:
-    """The value of the median treated cell's target."""
+    """The median of the targets' `values`, weighted by their numbers of cells. It is 0 if they have none."""
+    if not sizes.any():
+        return 0.0
     order = np.argsort(values)
-    return float(values[order][np.searchsorted(np.cumsum(sizes[order]), sizes.sum() / 2)]) if sizes.any() else 0.0
+    middle = np.searchsorted(np.cumsum(sizes[order]), sizes.sum() / 2)
+    return float(values[order[middle]])
 
 
 def are_nested(codes: np.ndarray, targets: sparse.csc_array, controls: np.ndarray | None) -> bool:
-    """Whether most treated cells' targets have whole levels to themselves."""
-    return typical(between_shares(codes, targets, controls), np.diff(targets.indptr)) > NESTED
+    """Whether most treated cells' targets have whole levels to themselves. The arguments are `between_shares`'s."""
+    shares = between_shares(codes, targets, controls)
+    cells_per_target = np.diff(targets.indptr)
+    return typical(shares, cells_per_target) > NESTED

@@ -1,7 +1,13 @@
-"""Off-target effects that are large and hit few genes, which no normal distribution describes.
+"""A spike-and-slab model of off-target effects that are large and hit few genes, which no normal effect describes.
 
-Beside its normal effect, a guide has with the chance pi a further log effect on a gene, from Normal(0, omega^2): a
-spike and a slab. All genes share the two parameters, which maximise the likelihood of the control guides' deviations.
+Beside its normal effect, a guide has with the probability pi a further log effect on a gene, from Normal(0, omega^2).
+So a control guide's relative deviation d, whose cells explain the variance v, is from the mixture
+
+    with 1 - pi:   d ~ Normal(0, v + tau^2 loading)
+    with pi:       log(1 + d) ~ Normal(0, v + omega^2)
+
+All genes share pi and omega, which maximise the likelihood of the control guides' deviations. See "Rare off-target
+effects" in docs/screen_methods.md.
 """
 
 from typing import NamedTuple
@@ -14,8 +20,15 @@ from pyspacrt.screen.noise.control_contrasts import Deviations
 from pyspacrt.screen.noise.shrinkage import TAUS, normal_log_likelihood
 
 _CHANCES = np.geomspace(1e-4, 0.3, 9)
+"""The grid of pi."""
 _VARIANCES = np.geomspace(0.03, 1.5, 12) ** 2
+"""The grid of omega^2."""
 _ROUNDS = 3
+"""How often the slab and the genes' tau are fitted in turn."""
+_AIC_PENALTY = 2
+"""In units of log likelihood, for the two parameters."""
+_DECISIVE_LOG_RATIO = 30
+"""Past this, a ratio of densities decides its term alone. It is capped here, so that exp cannot overflow."""
 _DEEPEST_FALL = -0.95
 """A guide without a count is taken to have this relative deviation, so that it has a logarithm."""
 
@@ -28,6 +41,8 @@ class Slab(NamedTuple):
 
 
 class OffTargets(NamedTuple):
+    """The two parameters of the slab."""
+
     chance: float
     """pi"""
     variance: float
@@ -37,80 +52,127 @@ class OffTargets(NamedTuple):
     def fit(
         cls, deviations: np.ndarray, variances: np.ndarray, log_densities: np.ndarray, weights: np.ndarray
     ) -> tuple["OffTargets", float]:
-        """And the gain in log likelihood. The deviations are relative, and the rest is as without such effects."""
+        """Maximise the likelihood over the grids. Returns the estimate, and its gain in log likelihood.
+
+        The arrays have one shape. They hold the relative deviations, their variances and log densities without such
+        effects, and their weights w. With R the slab's density over that one, the gain is sum w log(1 + pi (R - 1)).
+        """
+        deviations = deviations.ravel()
+        variances = variances.ravel()
+        log_densities = log_densities.ravel()
+        weights = weights.ravel()
+
         gains = np.empty((_VARIANCES.size, _CHANCES.size))
-        for row, variance in zip(gains, _VARIANCES, strict=True):
-            log_ratios = _log_densities(deviations, variances + variance) - log_densities
-            # Past this a ratio decides its term alone, and exp would overflow.
-            beyond = np.maximum(log_ratios - 30, 0)
-            excess = np.expm1(log_ratios - beyond)
-            row[:] = [weights @ (np.log1p(chance * excess) + beyond) for chance in _CHANCES]
-        best_variance, best_chance = np.unravel_index(np.argmax(gains), gains.shape)
-        return cls(_peak(_CHANCES, gains[best_variance]), _peak(_VARIANCES, gains[:, best_chance])), float(gains.max())
+        for row, slab_variance in enumerate(_VARIANCES):
+            log_ratios = _log_densities(deviations, variances + slab_variance) - log_densities
+            beyond_cap = np.maximum(log_ratios - _DECISIVE_LOG_RATIO, 0)
+            excess = np.expm1(log_ratios - beyond_cap)
+            for column, chance in enumerate(_CHANCES):
+                gains[row, column] = weights @ (np.log1p(chance * excess) + beyond_cap)
+
+        best_row, best_column = np.unravel_index(np.argmax(gains), gains.shape)
+        estimate = cls(
+            chance=_peak(_CHANCES, gains[best_row]),
+            variance=_peak(_VARIANCES, gains[:, best_column]),
+        )
+        return estimate, float(gains.max())
 
     def log_odds(self, deviations: np.ndarray, variances: np.ndarray) -> np.ndarray:
-        """The slab's term in each deviation's density, where the other term has the weight 1."""
-        return np.log(self.chance / (1 - self.chance)) + _log_densities(deviations, variances + self.variance)
+        """The log of the slab's term in each deviation's density, scaled so that the other term has the weight 1."""
+        prior_log_odds = np.log(self.chance / (1 - self.chance))
+        return prior_log_odds + _log_densities(deviations, variances + self.variance)
 
     def slab(self, loading: np.ndarray, guides: np.ndarray) -> Slab:
-        """For estimates with this loading on the guides' effects, which are means over so many equal guides."""
+        """The slab of estimates that have this `loading` on the guides' effects, and average so many equal `guides`.
+
+        One or more of k guides has an effect with the probability 1 - (1 - pi)^k. The variance is then the one that
+        keeps the unconditional variance at pi omega^2 loading.
+        """
         chance = -np.expm1(np.log1p(-self.chance) * guides)
-        return Slab(chance, self.chance * self.variance * loading / chance)
+        unconditional_variance = self.chance * self.variance * loading
+        return Slab(chance, unconditional_variance / chance)
 
 
 def fitted_off_targets(
     every: Deviations, loadings: np.ndarray, features: np.ndarray, is_typical: np.ndarray
 ) -> OffTargets | None:
-    """From genes x control guides.
+    """Estimate the slab from `every` deviation (genes x control guides). None if there is too little evidence of one.
 
-    They must beat a screen without noise by the BIC's penalty for two parameters, so that a chance outlier puts no
-    floor under every p-value; and they must beat normal effects alone by the AIC's. From each penalty they grow
+    `loadings` has each guide's loading on tau^2, and `features` has the genes' `shrinkage.trend_features`.
+
+    The slab must beat a screen without noise by the BIC's penalty for two parameters, so that a chance outlier puts no
+    floor under every p-value; and it must beat normal effects alone by the AIC's. From each penalty the parameters grow
     smoothly to their estimate, which they have at twice that gain. Only the guides that `is_typical` marks are such
     evidence, but all count for the estimate.
     """
-    found = every._replace(weights=every.weights * is_typical)
-    without_noise = normal_log_likelihood(found.values**2, found.variances)
-    given = found.values, found.variances, without_noise, found.weights
-    effects, gain = OffTargets.fit(*(values.ravel() for values in given))
-    kept = min(gain / np.log(max(found.weights.sum(), 2)) - 1, 1)
-    if kept <= 0:
+    typical = every._replace(weights=every.weights * is_typical)
+    n_observations = typical.weights.sum()
+
+    without_noise = normal_log_likelihood(typical.values**2, typical.variances)
+    effects, gain_over_no_noise = OffTargets.fit(typical.values, typical.variances, without_noise, typical.weights)
+    bic_penalty = np.log(max(n_observations, 2))
+    kept_share = min(gain_over_no_noise / bic_penalty - 1, 1)
+    if kept_share <= 0:
         return None
+
     # From a start that gives the slab all the noise, the normal effects take what they explain better.
     for _ in range(_ROUNDS):
-        effects = _refitted(effects, found, loadings, features)
-    with_slab = found._replace(log_rare=effects.log_odds(found.values, found.variances))
-    evidence, normal_evidence = (
-        shrinkage.log_evidence(kind.log_likelihoods(loadings), features) for kind in (with_slab, found)
-    )
-    gain = evidence + found.weights.sum() * np.log1p(-effects.chance) - normal_evidence
-    kept = min(gain / 2 - 1, kept)
-    if kept <= 0:
+        effects = _refitted(effects, typical, loadings, features)
+    mixed = _with_slab(typical, effects)
+    mixed_evidence = shrinkage.log_evidence(mixed.log_likelihoods(loadings), features)
+    normal_evidence = shrinkage.log_evidence(typical.log_likelihoods(loadings), features)
+    # `log_odds` leaves the factor 1 - pi out of each density.
+    gain_over_normal = mixed_evidence + n_observations * np.log1p(-effects.chance) - normal_evidence
+    kept_share = min(gain_over_normal / _AIC_PENALTY - 1, kept_share)
+    if kept_share <= 0:
         return None
-    effects = effects if is_typical.all() else _refitted(effects, every, loadings, features)
-    return OffTargets(kept * effects.chance, kept * effects.variance)
+
+    if not is_typical.all():
+        effects = _refitted(effects, every, loadings, features)
+    return OffTargets(kept_share * effects.chance, kept_share * effects.variance)
 
 
-def _refitted(effects: OffTargets, found: Deviations, loadings: np.ndarray, features: np.ndarray) -> OffTargets:
-    """The genes' tau is fitted beside these effects. Then each guide's deviation is predicted from the other guides."""
-    found = found._replace(log_rare=effects.log_odds(found.values, found.variances))
-    posteriors = shrinkage.shrunk_posteriors(found.log_likelihoods(loadings), features)
-    held_out = log_softmax(posteriors[:, None] - found.terms_on_grid(loadings), axis=2).astype(np.float32)
-    variances = (found.variances[..., None] + loadings[:, None] * TAUS**2).astype(np.float32)
-    log_densities = logsumexp(held_out + normal_log_likelihood(found.values[..., None] ** 2, variances), axis=2)
-    given = found.values, np.sum(np.exp(held_out) * variances, axis=2), log_densities, found.weights
-    return OffTargets.fit(*(values.ravel() for values in given))[0]
+def _with_slab(deviations: Deviations, effects: OffTargets) -> Deviations:
+    """The same deviations, whose likelihood is then that of the mixture."""
+    return deviations._replace(log_rare=effects.log_odds(deviations.values, deviations.variances))
+
+
+def _refitted(effects: OffTargets, deviations: Deviations, loadings: np.ndarray, features: np.ndarray) -> OffTargets:
+    """One round: fit the genes' tau beside these `effects`, and then fit the slab again beside those tau.
+
+    A deviation's density without the slab is its leave-one-out predictive density: the normal one, averaged over the
+    posterior of tau that the other guides give.
+    """
+    mixed = _with_slab(deviations, effects)
+    posteriors = shrinkage.shrunk_posteriors(mixed.log_likelihoods(loadings), features)
+
+    # These are genes x guides x TAUS.
+    log_held_out = log_softmax(posteriors[:, None] - mixed.terms_on_grid(loadings), axis=2).astype(np.float32)
+    variances = (mixed.variances[..., None] + loadings[:, None] * TAUS**2).astype(np.float32)
+
+    squares = mixed.values[..., None] ** 2
+    log_densities = logsumexp(log_held_out + normal_log_likelihood(squares, variances), axis=2)
+    mean_variances = np.sum(np.exp(log_held_out) * variances, axis=2)
+    refitted, _ = OffTargets.fit(mixed.values, mean_variances, log_densities, mixed.weights)
+    return refitted
 
 
 def _peak(grid: np.ndarray, heights: np.ndarray) -> float:
-    """On a geometric grid: the top of the parabola through the highest point and its neighbours."""
+    """Where `heights` peak on a geometric grid: the top of the parabola through the highest and its neighbours."""
     top = int(np.argmax(heights))
     if top in (0, grid.size - 1):
         return float(grid[top])
     left, middle, right = heights[top - 1 : top + 2]
-    return float(grid[top] * (grid[1] / grid[0]) ** ((left - right) / (2 * (left - 2 * middle + right))))
+    curvature = left - 2 * middle + right
+    steps_from_top = (left - right) / (2 * curvature)
+    step_ratio = grid[1] / grid[0]
+    return float(grid[top] * step_ratio**steps_from_top)
 
 
 def _log_densities(deviations: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """Of relative deviations whose log(1 + deviation) is normal, less the constant of `normal_log_likelihood`."""
+    """The log density of relative deviations d whose log(1 + d) is centred normal with these variances.
+
+    The last term is the Jacobian. The constant of `normal_log_likelihood` is left out here too.
+    """
     logs = np.log1p(np.maximum(deviations, _DEEPEST_FALL))
     return normal_log_likelihood(logs**2, variances) - logs

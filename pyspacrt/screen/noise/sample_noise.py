@@ -18,39 +18,59 @@ from pyspacrt.screen.noise.sample_units import SampleUnits, UnitValues
 from pyspacrt.screen.noise.shrinkage import TAUS, Variance, normal_log_likelihood, posterior_variance
 
 _ROUNDS = 4
+"""How often the targets' kappa and the genes' tau^2 are fitted in turn."""
+_LEAST_STEP = 0.5
+"""One round multiplies a kappa by at least this, which keeps it from reaching 0."""
+_LEAST_CELL_SHARE = 1e-12
+"""The cells' share of a contrast's variance is found as a difference. This keeps it positive."""
 _NEARLY_NORMAL_COUNT = 10
 """A unit that is checked alone must expect so many counts."""
 
 
 @dataclass(frozen=True)
 class SampleNoise:
+    """The fitted random effect of samples. After `of_responses`, other responses stand in the place of the genes."""
+
     model: SampleModel
     log_posteriors: np.ndarray
-    """Genes x TAUS."""
+    """Genes x TAUS: the posterior of each gene's tau."""
     typical: float
     """A well-measured gene's tau^2, over its variance among cells."""
     unevenness: float
-    """As in `shrinkage.unevenness`."""
+    """The variance of the factor by which one sample is noisier than the rest; see `shrinkage.unevenness`."""
 
     @classmethod
     def fit(
         cls, model: SampleModel, counts: Callable[[np.ndarray], GeneCounts], precisions: np.ndarray
     ) -> "SampleNoise":
-        """`counts` gives those of any genes, and `precisions` says how well each is measured."""
-        units, genes = model.units, np.arange(precisions.size)
-        best = np.argsort(-precisions, kind="stable")[: shrinkage.PRECISE_GENES]
-        best = np.sort(best[next(parts(best.size, model.regression.values_a_response))])
-        model, unevenness = _with_targets_factors(model, *units.of_genes(counts(best)))
-        likelihoods, cell_variances, dispersions = [], [], []
+        """Fit the targets' kappa on the best-measured genes, and then every gene's tau.
+
+        `counts` gives the counts of any list of genes, and `precisions` says how well each gene is measured.
+        """
+        units = model.units
+        precise = np.argsort(-precisions, kind="stable")[: shrinkage.PRECISE_GENES]
+        that_fit_in_memory = next(parts(precise.size, model.regression.values_a_response))
+        precise = np.sort(precise[that_fit_in_memory])
+        values, dispersions = units.of_genes(counts(precise))
+        model, unevenness = _with_targets_factors(model, values, dispersions)
+
+        # With kappa fixed, each gene's likelihood stands alone, so the genes are read a few at a time.
+        genes = np.arange(precisions.size)
+        likelihood_parts = []
+        variance_parts = []
+        dispersion_parts = []
         for part in parts(genes.size, units.sizes.size):
-            found, of_part = units.of_genes(counts(genes[part]))
-            likelihoods.append(model.log_likelihoods(found))
-            cell_variances.append(_cell_variances(units, found, of_part))
-            dispersions.append(of_part)
-        inside_units = np.concatenate(cell_variances)
-        features = shrinkage.trend_features(inside_units, np.concatenate(dispersions))
-        posteriors = shrinkage.shrunk_posteriors(np.vstack(likelihoods), features)
-        typical = np.average(posterior_variance(posteriors).mean / inside_units, weights=1 / inside_units)
+            values, dispersions = units.of_genes(counts(genes[part]))
+            likelihood_parts.append(model.log_likelihoods(values))
+            variance_parts.append(_cell_variances(units, values, dispersions))
+            dispersion_parts.append(dispersions)
+
+        # Empirical Bayes across all of them.
+        cell_variances = np.concatenate(variance_parts)
+        features = shrinkage.trend_features(cell_variances, np.concatenate(dispersion_parts))
+        posteriors = shrinkage.shrunk_posteriors(np.vstack(likelihood_parts), features)
+        tau_squared = posterior_variance(posteriors).mean
+        typical = np.average(tau_squared / cell_variances, weights=1 / cell_variances)
         return cls(model, posteriors, float(typical), unevenness)
 
     @property
@@ -58,78 +78,129 @@ class SampleNoise:
         return self.model.units
 
     def extra(self, tau: Variance, loading: np.ndarray) -> Extra:
-        """Another screen has other samples, so none of it is shared."""
-        return Extra(*tau.of_one_unit(self.unevenness), np.zeros(loading.size)).times(loading)
+        """The extra variance tau^2 loading of some estimates. Another screen has other samples, so none is shared."""
+        tau = tau.of_one_unit(self.unevenness)
+        return Extra(tau.mean, tau.uncertainty, shared=np.zeros(loading.size)).times(loading)
 
     def of_responses(self, found: UnitValues) -> "SampleNoise":
-        """The noise of other responses, with unit variance in a cell."""
-        return replace(self, log_posteriors=shrinkage.composite_prior(self.typical) + self.model.log_likelihoods(found))
+        """The noise of other responses than genes, which have unit variance in a cell.
+
+        `found` has their values in the units. Each one's tau has a wide prior about a typical gene's.
+        """
+        log_prior = shrinkage.composite_prior(self.typical)
+        return replace(self, log_posteriors=log_prior + self.model.log_likelihoods(found))
 
     def noise(
         self, found: UnitValues, responses: np.ndarray, sets: UnitSets, response: np.ndarray, target: np.ndarray
     ) -> Noise:
-        """For some tests. `found` is of these `responses`, and `response` has each test's place among those."""
-        log_posteriors, regression = self.log_posteriors[responses], self.model.regression
-        working = posterior_variance(log_posteriors)
-        every = np.empty((len(Contrasts._fields), responses.size, sets.treated.shape[1]))
-        for part in parts(responses.size, regression.values_a_response + every.shape[2] * regression.columns.shape[1]):
-            every[:, part] = self.model.contrasts(
-                UnitValues(*(values[part] for values in found)), working.mean[part], sets
-            )
-        estimate, variance, loading, cell_loading, disagreement = every[:, response, target]
-        tau = working.at(response)
-        by_cells = np.maximum(variance - tau.mean * loading, 1e-12 * variance)
-        # A control is judged by the other samples.
-        held = np.flatnonzero(sets.is_inside_class[target] & ~np.isnan(estimate))
-        tau.mean[held], tau.uncertainty[held] = _held_out(
-            log_posteriors[response[held]], estimate[held], by_cells[held], loading[held]
+        """For each of some tests: its contrast of samples, and the extra variance of its estimate from the cells.
+
+        `found` has the units' values of the `responses`, which are rows of `log_posteriors`. Test k is of the response
+        `responses[response[k]]`, and of the target `target[k]` in `sets`.
+        """
+        log_posteriors = self.log_posteriors[responses]
+        of_responses = posterior_variance(log_posteriors)
+        contrasts = self._contrasts(found, of_responses.mean, sets, response, target)
+        loading = contrasts.loading
+        tau = of_responses.at(response)
+        by_cells = np.maximum(contrasts.variance - tau.mean * loading, _LEAST_CELL_SHARE * contrasts.variance)
+
+        # A control's contrast is among the residuals that gave tau^2, so it is judged by the other samples.
+        controls = np.flatnonzero(sets.is_inside_class[target] & ~np.isnan(contrasts.estimate))
+        without = _held_out(
+            log_posteriors[response[controls]],
+            contrasts.estimate[controls],
+            by_cells[controls],
+            loading[controls],
         )
-        z = np.where(sets.is_confounded[target], 0, estimate / np.sqrt(by_cells * disagreement))
-        # The cells' estimate has a larger variance. A factor of the largest tau stands in for an infinite one.
-        cell_loading = np.minimum(np.maximum(loading, cell_loading) * disagreement, TAUS[-1] ** 2 / tau.mean)
-        return Noise(
-            self.extra(tau, np.nan_to_num(cell_loading)), SampleContrast(z, by_cells, self.extra(tau, loading))
-        )
+        tau.mean[controls] = without.mean
+        tau.uncertainty[controls] = without.uncertainty
+
+        z = contrasts.estimate / np.sqrt(by_cells * contrasts.disagreement)
+        z = np.where(sets.is_confounded[target], 0, z)
+        by_samples = SampleContrast(z, by_cells, self.extra(tau, loading))
+
+        # The cells' estimate has a larger variance. That of the largest tau on the grid stands in for an infinite one.
+        cell_loading = np.maximum(loading, contrasts.cell_loading) * contrasts.disagreement
+        cell_loading = np.minimum(cell_loading, TAUS[-1] ** 2 / tau.mean)
+        return Noise(self.extra(tau, np.nan_to_num(cell_loading)), by_samples)
+
+    def _contrasts(
+        self, found: UnitValues, tau_squared: np.ndarray, sets: UnitSets, response: np.ndarray, target: np.ndarray
+    ) -> Contrasts:
+        """`SampleModel.contrasts`, a few responses at a time. The result has one entry for each test."""
+        regression = self.model.regression
+        n_responses = tau_squared.size
+        n_targets = sets.treated.shape[1]
+        values_each = regression.values_a_response + n_targets * regression.columns.shape[1]
+        fields = np.empty((len(Contrasts._fields), n_responses, n_targets))
+        for part in parts(n_responses, values_each):
+            fields[:, part] = self.model.contrasts(found.of(part), tau_squared[part], sets)
+        return Contrasts(*fields[:, response, target])
 
     def held_out(self, found: UnitValues, genes: np.ndarray) -> HeldOut:
-        """Each unit against its replicates, by a tau^2 that it had no part in: externally studentised residuals."""
+        """Test each unit against its replicates, by a tau^2 that it had no part in: externally studentised residuals.
+
+        `found` has the units' values of the `genes`. A residual has the variance (1 - leverage) (v + kappa tau^2).
+        """
         log_posteriors = self.log_posteriors[genes]
-        _, fit, left = self.model.residuals(found, posterior_variance(log_posteriors).mean)
-        gene, unit = np.nonzero((left > NO_FREEDOM) & (found.expected >= _NEARLY_NORMAL_COUNT) & ~self.units.is_stray)
-        residuals = fit.residuals[gene, unit]
-        by_cells, loading = left[gene, unit] * [found.variances[gene, unit], self.model.factors[unit]]
+        fitted = self.model.residuals(found, posterior_variance(log_posteriors).mean)
+        has_replicates = fitted.freedom > NO_FREEDOM
+        is_nearly_normal = found.expected >= _NEARLY_NORMAL_COUNT
+        gene, unit = np.nonzero(has_replicates & is_nearly_normal & ~self.units.is_stray)
+
+        residuals = fitted.fit.residuals[gene, unit]
+        freedom = fitted.freedom[gene, unit]
+        by_cells = freedom * found.variances[gene, unit]
+        loading = freedom * self.model.factors[unit]
         tau = _held_out(log_posteriors[gene], residuals, by_cells, loading)
         scores = moderated_scores(residuals / np.sqrt(by_cells), by_cells, self.extra(tau, loading))
         return HeldOut(scores, self.units.sample_names[unit])
 
 
 def _cell_variances(units: SampleUnits, found: UnitValues, dispersions: np.ndarray) -> np.ndarray:
-    """Each gene's squared coefficient of variation among the cells of a unit."""
+    """Each gene's squared coefficient of variation among the cells of a unit: 1 / mean count + dispersion."""
     return units.sizes.sum() / found.expected.sum(axis=1) + dispersions
 
 
 def _with_targets_factors(model: SampleModel, found: UnitValues, dispersions: np.ndarray) -> tuple[SampleModel, float]:
     """The model with each target's kappa, and the unevenness that is left among its samples.
 
-    log kappa has a standard normal prior. It is fitted by Fisher scoring, in turn with the genes' tau^2.
+    log kappa has a standard normal prior. It is fitted by Fisher scoring, in turn with the tau^2 of the genes in
+    `found`. With the score U and the information I of a target's units, a round takes the step
+
+        kappa <- kappa (1 + (U - log kappa) / (I + 1))
+
+    The model has the kappa with which the last round began, as do the residuals that give the unevenness.
     """
-    features = shrinkage.trend_features(_cell_variances(model.units, found, dispersions), dispersions)
-    kind, log_factors = model.units.kind, np.zeros(model.units.kind.max() + 1)
+    cell_variances = _cell_variances(model.units, found, dispersions)
+    features = shrinkage.trend_features(cell_variances, dispersions)
+    classes = model.units.classes
+    log_factors = np.zeros(classes.max() + 1)
     for _ in range(_ROUNDS):
-        model = replace(model, factors=np.exp(log_factors)[kind])
-        tau_squared = posterior_variance(shrinkage.shrunk_posteriors(model.log_likelihoods(found), features)).mean
-        weights, fit, left = model.residuals(found, tau_squared)
-        ratios = weights * fit.residuals**2 / np.maximum(left, NO_FREEDOM)
+        model = replace(model, factors=np.exp(log_factors)[classes])
+        posteriors = shrinkage.shrunk_posteriors(model.log_likelihoods(found), features)
+        tau_squared = posterior_variance(posteriors).mean
+        weights, fit, freedom = model.residuals(found, tau_squared)
+
+        # Genes x units: the squared studentised residuals, and the random effect's share of their variance.
+        ratios = weights * fit.residuals**2 / np.maximum(freedom, NO_FREEDOM)
         noise_shares = weights * tau_squared[:, None] * model.factors
-        score, information = (
-            np.bincount(kind, values) for values in shrinkage.scale_scores(ratios, noise_shares, left)
-        )
-        # A step of the variance itself, which is kept from reaching 0, converges faster than one of its logarithm.
-        log_factors += np.log(np.maximum(1 + (score - log_factors) / (information + 1), 0.5))
-    return model, shrinkage.unevenness(ratios, noise_shares, left)
+        unit_scores, unit_information = shrinkage.scale_scores(ratios, noise_shares, freedom)
+        score = np.bincount(classes, unit_scores)
+        information = np.bincount(classes, unit_information)
+
+        # A step of the variance itself converges faster than one of its logarithm.
+        step = 1 + (score - log_factors) / (information + 1)
+        log_factors += np.log(np.maximum(step, _LEAST_STEP))
+    return model, shrinkage.unevenness(ratios, noise_shares, freedom)
 
 
 def _held_out(log_posteriors: np.ndarray, residual: np.ndarray, by_cells: np.ndarray, loading: np.ndarray) -> Variance:
-    """The tau^2 without one residual each, whose density is a factor of the likelihood."""
+    """The posterior of tau^2 without one residual, for each row of `log_posteriors` (tests x TAUS).
+
+    The residual is Normal(0, by_cells + loading tau^2). Its density is a factor of the likelihood, and is divided out.
+    """
     variances = by_cells[:, None] + loading[:, None] * TAUS**2
-    return posterior_variance(log_posteriors - normal_log_likelihood(residual[:, None] ** 2, variances))
+    log_densities = normal_log_likelihood(residual[:, None] ** 2, variances)
+    return posterior_variance(log_posteriors - log_densities)
