@@ -1,1 +1,1 @@
-"""Sums over a variant's carriers."""
+"""Compiled loops of the genetic association tests. Most visit only a variant's carriers."""

@@ -1,4 +1,17 @@
-"""Loops over variants' carriers, which are `ends`, `rows` and `values` as in `CarrierLists`."""
+"""Loops over variants' carriers: maximum-likelihood effect sizes, and quadratic forms for relatives.
+
+`carriers` is always the `ends`, `rows` and `values` of a `CarrierLists`. A *fill* stands in for a variant's missing
+calls.
+
+The likelihoods here are sums of count terms, as in `kernels.tails.cgf`. A term has a variance v and a shape g, which is
+the fitted probability in a logistic model and 0 in a Poisson one. When its linear predictor moves by u from the null
+fit, its score falls by K'(u), and its information becomes K''(u):
+
+    K'(u) = v (e^u - 1) / D,    K''(u) = v e^u / D^2,    D = 1 + g (e^u - 1).
+
+So a genotype a with the null score S has the likelihood equation sum a K'(b a) = S for its coefficient b. That is the
+saddlepoint equation, and the same root finder solves it. docs/methods.md ("Effect sizes") describes the estimates.
+"""
 
 import math
 from typing import NamedTuple
@@ -13,116 +26,176 @@ from pyspacrt.kernels.tails.series import SERIES_LIMIT
 from pyspacrt.kernels.tails.split import Sum, split
 
 WALL = 0.5 / 7**7
-"""The penalty on a coefficient b has the slope WALL b^7: nothing for any usual effect, and half an event at 7."""
+"""A coefficient b has the penalty WALL b^8 / 8, which keeps it finite under separation. The penalty's slope is
+WALL b^7: nothing for any usual effect, and half an event at b = 7."""
+_WALL_ORDER = 8
 WALL_CUMULANT = math.factorial(7) * WALL
 """The eighth cumulant of a series whose K' is that slope."""
+LARGEST_SHIFT = 200.0
+"""A move of a linear predictor is capped at this, so that its exponential cannot overflow."""
+_LARGEST_SHAPE = 1 - 1e-15
+"""Keeps D above 0 where a fitted probability is 1."""
+_CONTINUITY_CORRECTION = 0.5
+"""In events."""
 _LONG_SUM = 200
-_SHARING, _STRETCH = 32, 512
-"""Variants, and rows of the relatives' loadings."""
+"""From this many terms on, the small ones enter the likelihood equation through their cumulants."""
+_MOST_STEPS = 25
+_LAST_DECREMENT = 1e-2
+"""A Newton step whose squared length, in standard errors, is under this is the last."""
+_RIDGE = 1e-9
+"""The relative increase in one diagonal entry that keeps an information matrix invertible."""
+_VARIANTS_AT_ONCE = 32
+"""So many variants share one pass over C X."""
+_ROWS_IN_CACHE = 512
+"""Of C X."""
 
 
 @kernel
 def within_reach(score: float, least: float, greatest: float) -> float:
-    """A score at the end of its range has no finite estimate, so it is moved in by half an event at most."""
-    low = least + min(0.5, -least / np.e)
-    high = greatest - min(0.5, greatest / np.e)
+    """The score with a continuity correction at the ends of its range, which is from `least` < 0 to `greatest` > 0.
+
+    A score at an end, as when no carrier is a case, has no finite estimate. So it is kept half an event away from each
+    end, or 1 / e of that end's distance from 0 if that is less.
+    """
+    low = least + min(_CONTINUITY_CORRECTION, -least / np.e)
+    high = greatest - min(_CONTINUITY_CORRECTION, greatest / np.e)
     return min(max(score, low), high)
 
 
 @kernel
 def carriers_coefficients(carriers: tuple, curve: tuple, scores: np.ndarray) -> np.ndarray:
-    """2 x variants: the genotype's coefficient with all else held at the null fit, and the score that was used for it.
+    """Each genotype's maximum-likelihood coefficient, with all other parameters held at the null fit.
 
-    `curve` is the variances and shapes (samples x terms) and the sign of `gwas.scoring.effects.Curve`.
+    `curve` is the variances and shapes (genotyped samples x terms) and the sign of a
+    `gwas.null_models.effect_model.Curve`. `carriers` must have no missing calls.
+
+    Returns 2 x variants: the coefficients, and the `scores` after their continuity correction.
     """
     ends, rows, values = carriers
     out = np.empty((2, scores.size))
     for j in range(scores.size):
-        first, last = ends[j], ends[j + 1]
-        out[0, j], out[1, j] = _coefficient(rows[first:last], values[first:last], curve, scores[j])
+        first = ends[j]
+        last = ends[j + 1]
+        beta, corrected_score = _coefficient(rows[first:last], values[first:last], curve, scores[j])
+        out[0, j] = beta
+        out[1, j] = corrected_score
     return out
 
 
 @vector_kernel
 def _coefficient(rows: np.ndarray, values: np.ndarray, curve: tuple, score: float) -> tuple[float, float]:
-    """The likelihood equation is K'(b) = score, for count terms whose weights are the genotypes."""
+    """`held_coefficient` for one variant. Its terms are the carriers' count terms, weighted by their genotypes."""
     variance, shape, sign = curve
-    terms = np.empty((3, variance.shape[1], rows.size))
-    for term in range(variance.shape[1]):
+    terms_a_sample = variance.shape[1]
+    # One allocation holds the weights, the variances and the shapes.
+    terms = np.empty((3, terms_a_sample, rows.size))
+    for term in range(terms_a_sample):
         for k in range(rows.size):
             terms[0, term, k] = sign * values[k]
             terms[1, term, k] = variance[rows[k], term]
             terms[2, term, k] = shape[rows[k], term]
-    return held_coefficient(terms[0].ravel(), terms[1].ravel(), terms[2].ravel(), score)
+    weights = terms[0].ravel()
+    variances = terms[1].ravel()
+    shapes = terms[2].ravel()
+    return held_coefficient(weights, variances, shapes, score)
 
 
 @vector_kernel
-def held_coefficient(a: np.ndarray, v: np.ndarray, g: np.ndarray, score: float) -> tuple[float, float]:
-    """The root of K'(b) + WALL b^7 = score for these count terms, and the score once it is `within_reach`.
+def held_coefficient(
+    weights: np.ndarray, variances: np.ndarray, shapes: np.ndarray, score: float
+) -> tuple[float, float]:
+    """The coefficient b of one column, with all other parameters held at the null fit.
 
-    In a long sum, the terms whose |b a| is small enter through their cumulants.
+    The arrays have the column's value a, and the v and g, of each count term. b solves the penalised likelihood
+    equation sum a K'(b a) + WALL b^7 = score, once the score is `within_reach`. Returns b and that score.
     """
+    # The left side's range: K'(u) runs from -v / (1 - g) at u = -infinity to v / g at u = infinity.
     least = greatest = information = 0.0
-    for i in range(a.size):
-        down, up = -a[i] * v[i] / (1 - g[i]), a[i] * v[i] / g[i]
-        is_used = (v[i] > 0) & (a[i] != 0)
-        least += (down if down < up else up) if is_used else 0.0
-        greatest += (up if down < up else down) if is_used else 0.0
-        information += a[i] * a[i] * v[i]
+    for i in range(weights.size):
+        a = weights[i]
+        v = variances[i]
+        down = -a * v / (1 - shapes[i])
+        up = a * v / shapes[i]
+        lower = down if down < up else up
+        upper = up if down < up else down
+        is_used = (v > 0) & (a != 0)
+        least += lower if is_used else 0.0
+        greatest += upper if is_used else 0.0
+        information += a * a * v
     score = within_reach(score, least, greatest)
     if score == 0 or information == 0:
         return 0.0, score
-    terms, start = count_terms(a, v, g), np.log1p(abs(score) / information)
-    if a.size >= _LONG_SUM:
-        parts = split(Sum(terms, np.empty((0, 0)), 1.0), SERIES_LIMIT / (2 * start), 0.0)
-        parts.series[8] += WALL_CUMULANT
+
+    terms = count_terms(weights, variances, shapes)
+    start = np.log1p(abs(score) / information)
+    if weights.size >= _LONG_SUM:
+        # The terms whose |b a| is small enter through their cumulant series, which holds up to twice the start.
+        series_holds_to = 2 * start
+        no_tables = np.empty((0, 0))
+        parts = split(Sum(terms, no_tables, 1.0), SERIES_LIMIT / series_holds_to, 0.0)
+        parts.series[_WALL_ORDER] += WALL_CUMULANT
         root = find_root(parts.listed, parts.series, score, start)[0]
-        if abs(root) <= 2 * start:
+        if abs(root) <= series_holds_to:
             return root, score
     penalty = np.zeros(ORDER + 1)
-    penalty[8] = WALL_CUMULANT
-    return find_root(terms, penalty, score, start)[0], score
+    penalty[_WALL_ORDER] = WALL_CUMULANT
+    root = find_root(terms, penalty, score, start)[0]
+    return root, score
 
 
 @vector_kernel
-def refitted_coefficient(a: np.ndarray, f: np.ndarray, v: np.ndarray, g: np.ndarray, score: float, b: float) -> float:
-    """Newton's method from b, for the linear predictor b a + c f + d of count terms whose scores for c and d are 0.
+def refitted_coefficient(
+    weights: np.ndarray, fits: np.ndarray, variances: np.ndarray, shapes: np.ndarray, score: float, start: float
+) -> float:
+    """The coefficient b of one column, with an intercept and one direction of the covariates refitted.
 
-    NaN if it does not settle.
+    The arrays have one entry for each count term. With a the `weights` and f the `fits`, its linear predictor moves by
+    b a + c f + d. At the null fit, b has the given `score`, and c and d have the score 0. This is Newton's method from
+    b = `start`, with the penalty WALL on b. Returns NaN if it does not converge.
     """
+    b = start
     c = d = 0.0
-    for _ in range(25):
-        # The scores, and the information matrix, of the columns a, f and 1.
-        sa = score - WALL * b**7
-        sf = s1 = 0.0
-        aa = 7 * WALL * b**6
-        af = a1 = ff = f1 = total = 0.0
-        for i in range(a.size):
-            grown = exp(min(b * a[i] + c * f[i] + d, 200.0))
-            inverse = 1 / (1 + g[i] * (grown - 1))
-            slope = v[i] * (grown - 1) * inverse
-            curvature = v[i] * grown * inverse * inverse
-            sa -= slope * a[i]
-            sf -= slope * f[i]
-            s1 -= slope
-            aa += curvature * a[i] * a[i]
-            af += curvature * a[i] * f[i]
-            a1 += curvature * a[i]
-            ff += curvature * f[i] * f[i]
-            f1 += curvature * f[i]
-            total += curvature
-        # Gaussian elimination of d and then c. Without covariates f is constant, and c stays at 0.
-        aa -= a1 * a1 / total
-        af -= a1 * f1 / total
-        ff = ff * (1 + 1e-9) - f1 * f1 / total + 1e-300
-        sa -= a1 * s1 / total
-        sf -= f1 * s1 / total
-        step_b = (sa - af * sf / ff) / (aa - af * af / ff)
-        step_c = (sf - af * step_b) / ff
-        step_d = (s1 - a1 * step_b - f1 * step_c) / total
-        decrement = sa * step_b + sf * step_c + s1 * s1 / total
-        if decrement < 1e-2:
+    for _ in range(_MOST_STEPS):
+        # The scores of b, c and d, and the upper triangle of their information matrix.
+        score_b = score - WALL * b**7
+        score_c = score_d = 0.0
+        bb = 7 * WALL * b**6
+        bc = bd = cc = cd = dd = 0.0
+        for i in range(weights.size):
+            a = weights[i]
+            f = fits[i]
+            grown = exp(min(b * a + c * f + d, LARGEST_SHIFT))
+            inverse = 1 / (1 + shapes[i] * (grown - 1))
+            slope = variances[i] * (grown - 1) * inverse  # K'
+            curvature = variances[i] * grown * inverse * inverse  # K''
+            score_b -= slope * a
+            score_c -= slope * f
+            score_d -= slope
+            bb += curvature * a * a
+            bc += curvature * a * f
+            bd += curvature * a
+            cc += curvature * f * f
+            cd += curvature * f
+            dd += curvature
+
+        # Gaussian elimination of d. Without covariates f is constant, and the ridge keeps c at 0.
+        bb -= bd * bd / dd
+        bc -= bd * cd / dd
+        cc = cc * (1 + _RIDGE) - cd * cd / dd + 1e-300
+        score_b -= bd * score_d / dd
+        score_c -= cd * score_d / dd
+
+        # Elimination of c, and back substitution.
+        efficient_score = score_b - bc * score_c / cc
+        efficient_information = bb - bc * bc / cc
+        step_b = efficient_score / efficient_information
+        step_c = (score_c - bc * step_b) / cc
+        step_d = (score_d - bd * step_b - cd * step_c) / dd
+
+        decrement = score_b * step_b + score_c * step_c + score_d * score_d / dd
+        if decrement < _LAST_DECREMENT:
             return b + step_b
+        # Neither b nor d moves by over 1 in a step.
         damping = 1 / max(1.0, abs(step_b), abs(step_d))
         b += damping * step_b
         c += damping * step_c
@@ -130,12 +203,36 @@ def refitted_coefficient(a: np.ndarray, f: np.ndarray, v: np.ndarray, g: np.ndar
     return np.nan
 
 
+@vector_kernel
+def curve_at(variance: np.ndarray, shape: np.ndarray, sign: float, shift: np.ndarray) -> np.ndarray:
+    """Each sample's likelihood after its linear predictor has moved by `shift` from the null fit.
+
+    The first three arguments are the fields of `gwas.null_models.effect_model.Curve`, whose arrays are samples x terms.
+    Returns 2 x samples: the fall in the score, sign K'(sign shift), and the information, K''(sign shift). Both are
+    summed over the sample's terms.
+    """
+    out = np.zeros((2, shift.size))
+    fall = out[0]
+    information = out[1]
+    for term in range(variance.shape[1]):
+        v = np.ascontiguousarray(variance[:, term])
+        g = np.ascontiguousarray(shape[:, term])
+        for i in range(shift.size):
+            u = max(min(sign * shift[i], LARGEST_SHIFT), -LARGEST_SHIFT)
+            grown = exp(u)
+            inverse = 1 / (1 + min(g[i], _LARGEST_SHAPE) * (grown - 1))
+            fall[i] += sign * v[i] * (grown - 1) * inverse
+            information[i] += v[i] * grown * inverse * inverse
+    return out
+
+
 class Relatives(NamedTuple):
-    """The covariances C between relatives' scores, as CSR rows of those who have any."""
+    """The covariances C between relatives' scores, as a CSR matrix with a row for each sample that has a relative."""
 
     place: np.ndarray
     """Each genotyped sample's row, or -1."""
     ends: np.ndarray
+    """Row i has the `columns` and `entries` from ends[i] to ends[i + 1]."""
     columns: np.ndarray
     """Genotyped samples."""
     entries: np.ndarray
@@ -147,63 +244,95 @@ class Relatives(NamedTuple):
 def relatives_sums(
     carriers: tuple, variants: np.ndarray, fills: np.ndarray, relatives: Relatives
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For these variants, g' C g and g' C X. Each one's fill stands in for its missing calls."""
+    """What relatives add to each genotype's variance, g' C g, and to its totals over the covariates, g' C X.
+
+    `variants` are places in `carriers`, and `fills` has a value for each. The first result has one entry for each
+    variant, and the second is variants x the columns of X. Only carriers who have a relative contribute.
+    """
     ends, rows, values = carriers
     place, row_ends, columns, entries, loadings = relatives
+    related_count = len(loadings)
+    quadratic_forms = np.zeros(variants.size)
+    totals = np.zeros((variants.size, loadings.shape[1]))
+
+    # One variant's related carriers, and its genotypes as a dense vector that is cleared after each use.
+    related = np.empty(related_count + 1, np.uint32)
     genotype = np.zeros(place.size)
-    related = np.empty(len(loadings) + 1, np.uint32)
-    products, totals = np.zeros(variants.size), np.zeros((variants.size, loadings.shape[1]))
-    # A few variants' related carriers are listed, and then take each stretch of the loadings while it is in the cache.
-    own_rows, own_values = np.empty((_SHARING, related.size), np.uint32), np.empty((_SHARING, related.size))
-    done, counts = np.empty(_SHARING, np.int64), np.empty(_SHARING, np.int64)
-    for first in range(0, variants.size, _SHARING):
-        sharing = min(_SHARING, variants.size - first)
-        for slot in range(sharing):
+    # A few variants each have a slot, which lists their related carriers' rows of C and genotypes.
+    slot_rows = np.empty((_VARIANTS_AT_ONCE, related.size), np.uint32)
+    slot_values = np.empty((_VARIANTS_AT_ONCE, related.size))
+    done = np.empty(_VARIANTS_AT_ONCE, np.int64)
+    counts = np.empty(_VARIANTS_AT_ONCE, np.int64)
+
+    for first in range(0, variants.size, _VARIANTS_AT_ONCE):
+        slots = min(_VARIANTS_AT_ONCE, variants.size - first)
+        for slot in range(slots):
             j = first + slot
             listed = slice(ends[variants[j]], ends[variants[j] + 1])
-            count = _list_related(rows[listed], values[listed], fills[j], place, related, own_values[slot])
-            done[slot], counts[slot] = 0, count
+            count = _list_related(rows[listed], values[listed], fills[j], place, related, slot_values[slot])
+            done[slot] = 0
+            counts[slot] = count
             for k in range(count):
-                genotype[related[k]], own_rows[slot, k] = own_values[slot, k], place[related[k]]
+                sample = related[k]
+                slot_rows[slot, k] = place[sample]
+                genotype[sample] = slot_values[slot, k]
+
+            # g' C g is the sum over the carriers of g times their row of C g.
             for k in range(count):
-                row, partial = np.uint64(own_rows[slot, k]), 0.0
-                for entry in range(np.uint64(row_ends[row]), np.uint64(row_ends[row + np.uint64(1)])):
-                    partial += entries[entry] * genotype[np.uint64(columns[entry])]
-                products[j] += own_values[slot, k] * partial
+                row = np.uint64(slot_rows[slot, k])
+                row_start = np.uint64(row_ends[row])
+                row_end = np.uint64(row_ends[row + np.uint64(1)])
+                row_total = 0.0
+                for entry in range(row_start, row_end):
+                    row_total += entries[entry] * genotype[np.uint64(columns[entry])]
+                quadratic_forms[j] += slot_values[slot, k] * row_total
             for k in range(count):
                 genotype[related[k]] = 0.0
-        for limit in range(_STRETCH, len(loadings) + _STRETCH, _STRETCH):
-            for slot in range(sharing):
+
+        # For g' C X, all the slots take each stretch of the loadings while it is in the cache.
+        for limit in range(_ROWS_IN_CACHE, related_count + _ROWS_IN_CACHE, _ROWS_IN_CACHE):
+            for slot in range(slots):
                 left = slice(done[slot], counts[slot])
-                done[slot] += _add_rows(
-                    own_rows[slot, left], own_values[slot, left], limit, loadings, totals[first + slot]
-                )
-    return products, totals
+                added = _add_rows(slot_rows[slot, left], slot_values[slot, left], limit, loadings, totals[first + slot])
+                done[slot] += added
+    return quadratic_forms, totals
 
 
 @leaf_kernel
 def _list_related(
     rows: np.ndarray, values: np.ndarray, fill: float, place: np.ndarray, samples: np.ndarray, genotypes: np.ndarray
 ) -> np.int64:
+    """Write the carriers who have a relative to `samples` and `genotypes`, and return their number."""
     count = np.uint64(0)
     for k in range(rows.size):
-        samples[count], genotypes[count] = rows[k], fill if np.isnan(values[k]) else values[k]
-        count += np.uint64(place[rows[k]] >= 0)
+        # Every carrier is written, and the next overwrites it unless it counts. That needs no branch.
+        sample = rows[k]
+        genotypes[count] = fill if np.isnan(values[k]) else values[k]
+        samples[count] = sample
+        count += np.uint64(place[sample] >= 0)
     return np.int64(count)
 
 
 @leaf_kernel
 def _add_rows(rows: np.ndarray, values: np.ndarray, limit: int, matrix: np.ndarray, out: np.ndarray) -> int:
-    """Add each value times its row of the matrix, up to the row `limit`. Returns how many that is."""
+    """Add values[k] times matrix[rows[k]] to `out`, for the rising `rows` under `limit`. Returns how many those are."""
     count = 0
+    # Four rows share each pass over `out`.
     while count + 4 <= rows.size and rows[count + 3] < limit:
-        a, b, c, d = matrix[rows[count]], matrix[rows[count + 1]], matrix[rows[count + 2]], matrix[rows[count + 3]]
-        of_a, of_b, of_c, of_d = values[count], values[count + 1], values[count + 2], values[count + 3]
+        a = matrix[rows[count]]
+        b = matrix[rows[count + 1]]
+        c = matrix[rows[count + 2]]
+        d = matrix[rows[count + 3]]
+        of_a = values[count]
+        of_b = values[count + 1]
+        of_c = values[count + 2]
+        of_d = values[count + 3]
         for column in range(out.size):
             out[column] += of_a * a[column] + of_b * b[column] + of_c * c[column] + of_d * d[column]
         count += 4
     while count < rows.size and rows[count] < limit:
-        row, value = matrix[rows[count]], values[count]
+        row = matrix[rows[count]]
+        value = values[count]
         for column in range(out.size):
             out[column] += value * row[column]
         count += 1
@@ -212,42 +341,33 @@ def _add_rows(rows: np.ndarray, values: np.ndarray, limit: int, matrix: np.ndarr
 
 @kernel
 def subtract_genotypes(carriers: tuple, variants: np.ndarray, fills: np.ndarray, out: np.ndarray) -> None:
-    """From each row of `out`, which has a value for each genotyped sample, subtract one of these variants."""
+    """Subtract each of these variants' genotypes from its row of `out`, which is variants x genotyped samples."""
     ends, rows, values = carriers
     for j in range(variants.size):
-        entries, row = slice(ends[variants[j]], ends[variants[j] + 1]), out[j]
-        own_rows, own_values, fill = rows[entries], values[entries], fills[j]
-        for k in range(own_rows.size):
-            row[own_rows[k]] -= fill if np.isnan(own_values[k]) else own_values[k]
-
-
-@vector_kernel
-def curve_at(variance: np.ndarray, shape: np.ndarray, sign: float, shift: np.ndarray) -> np.ndarray:
-    """2 x people: how far each one's score falls as the linear predictor moves by `shift`, and its information there.
-
-    The first three are the fields of `gwas.null_models.effect_model.Curve`.
-    """
-    out = np.zeros((2, shift.size))
-    fall, information = out[0], out[1]
-    for term in range(variance.shape[1]):
-        v, g = np.ascontiguousarray(variance[:, term]), np.ascontiguousarray(shape[:, term])
-        for i in range(shift.size):
-            grown = exp(max(min(sign * shift[i], 200.0), -200.0))
-            inverse = 1 / (1 + min(g[i], 1 - 1e-15) * (grown - 1))
-            fall[i] += sign * v[i] * (grown - 1) * inverse
-            information[i] += v[i] * grown * inverse * inverse
-    return out
+        variant = variants[j]
+        entries = slice(ends[variant], ends[variant + 1])
+        samples = rows[entries]
+        genotypes = values[entries]
+        fill = fills[j]
+        row = out[j]
+        for k in range(samples.size):
+            row[samples[k]] -= fill if np.isnan(genotypes[k]) else genotypes[k]
 
 
 @kernel
 def signed_sums(carriers: tuple, pairs: np.ndarray) -> np.ndarray:
-    """Variants x 2: the sums of `pairs` over those with a call, with a pair swapped where the value is negative."""
+    """Sum the rows of `pairs`, which is genotyped samples x 2, over each variant's carriers with a call.
+
+    A pair holds something about a sample's lower and upper tail. A negative genotype reverses the sample's term in the
+    score, so its pair is swapped. Returns variants x 2.
+    """
     ends, rows, values = carriers
     out = np.zeros((ends.size - 1, 2))
     for j in range(len(out)):
         for k in range(ends[j], ends[j + 1]):
             if not np.isnan(values[k]):
+                sample = rows[k]
                 swapped = 0 if values[k] > 0 else 1
-                out[j, 0] += pairs[rows[k], swapped]
-                out[j, 1] += pairs[rows[k], 1 - swapped]
+                out[j, 0] += pairs[sample, swapped]
+                out[j, 1] += pairs[sample, 1 - swapped]
     return out
