@@ -1,4 +1,7 @@
-"""True allele counts. Tests count a haploid call twice, so that males are 0 or 2; these counts do not."""
+"""The allele counts that are reported, and on which variants are filtered.
+
+The tests code a haploid call as 0 or 2, as for a male on chromosome X. These counts give it its one true copy.
+"""
 
 from itertools import groupby
 from typing import NamedTuple
@@ -8,47 +11,59 @@ import numpy as np
 from pyspacrt.gwas.scoring.batch import Batch
 from pyspacrt.gwas.scoring.product import SampleTable
 from pyspacrt.io.genotypes.carriers import Group
-from pyspacrt.kernels.variants.carrier_sums import CASE
+from pyspacrt.kernels.variants.table_layout import CASE
 
 
 class AlleleCounts(NamedTuple):
-    """For each variant, within one group of samples."""
+    """Counts within one group of samples. Each array has one entry for each variant."""
 
     called: np.ndarray
+    """The samples with a call."""
     effect: np.ndarray
+    """Their copies of the effect allele."""
     haploid: np.ndarray
-    """How many of those called have one copy."""
+    """How many of those samples have one copy of the chromosome."""
 
     @property
     def copies(self) -> np.ndarray:
+        """Of both alleles together."""
         return 2 * self.called - self.haploid
 
 
 def count_alleles(batch: Batch, group: Group) -> AlleleCounts:
-    called, doubled = _as_diploid(batch, group, 0, batch.ids.size)
+    """Count every variant's alleles in the group: first as if all calls were diploid, and then less the excess."""
+    called, effect = _as_diploid(batch, group, 0, batch.ids.size)
     haploid = np.zeros(called.size)
     first = 0
-    for one_copy, run in groupby(batch.haploid):
+    # Consecutive variants mostly have the same haploid samples, and are counted together.
+    for haploid_samples, run in groupby(batch.haploid):
         last = first + len(list(run))
-        if one_copy is not None:
-            haploid[first:last], haploid_doubled = _as_diploid(
-                batch, Group(group.members & one_copy.members), first, last
-            )
-            doubled[first:last] -= haploid_doubled / 2
+        if haploid_samples is not None:
+            haploid_members = Group(group.members & haploid_samples.members)
+            haploid_called, doubled_effect = _as_diploid(batch, haploid_members, first, last)
+            haploid[first:last] = haploid_called
+            effect[first:last] -= doubled_effect / 2
         first = last
-    return AlleleCounts(called, doubled, haploid)
+    return AlleleCounts(called, effect, haploid)
 
 
 def count_in_cases(batch: Batch, people: SampleTable, cases: Group) -> tuple[np.ndarray, np.ndarray]:
-    """The first two of `count_alleles`. The product has them already, if it knew of the cases."""
+    """For each variant, the cases with a call and their copies of the effect allele.
+
+    `people` is the trait's table. Its sums have these counts already, if the plan knew of its cases.
+    """
     if people not in batch.allele_sums.plan.cases or any(batch.haploid):
-        return count_alleles(batch, cases)[:2]
+        counts = count_alleles(batch, cases)
+        return counts.called, counts.effect
     sums = batch.allele_sums.of(people)
-    called = cases.size - sums.lacking(CASE)
-    return called, batch.alleles.base * called + sums.linear[:, CASE]
+    called = cases.size - sums.over_missing(CASE)
+    effect = batch.alleles.base * called + sums.linear[:, CASE]
+    return called, effect
 
 
 def _as_diploid(batch: Batch, group: Group, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
+    """For the variants from `first` to `last`: the group's samples with a call, and the total of their dosages."""
     differences, missing = batch.alleles.totals(group, first, last)
     called = group.size - missing
-    return called, batch.alleles.base[first:last] * called + differences
+    dosages = batch.alleles.base[first:last] * called + differences
+    return called, dosages

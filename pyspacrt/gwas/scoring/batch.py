@@ -1,4 +1,11 @@
-"""A few variants' carriers, and one trait's results for them."""
+"""A scorer's input and output: its settings, a batch of variants, and one trait's table of results for them.
+
+The table also decides each effect's standard error, as in "Effect sizes" in docs/methods.md:
+
+- A linear model's is that of least squares, widened as the score's variance is.
+- Any other is |beta| / z, where z is the normal quantile of the two-sided p-value. So a Wald test of beta reproduces
+  that p-value, even where it came from a saddlepoint or an exact tail.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -16,15 +23,32 @@ from pyspacrt.scan.outcomes import Outcomes, ScanOptions
 from pyspacrt.tails.result import STATUSES
 from pyspacrt.tails.sides import normal_scores
 
-CODINGS = {"additive": lambda g: g, "dominant": lambda g: np.minimum(g, 1), "recessive": lambda g: np.maximum(g - 1, 0)}
+CODINGS = {
+    "additive": lambda g: g,
+    "dominant": lambda g: np.minimum(g, 1),
+    "recessive": lambda g: np.maximum(g - 1, 0),
+}
+"""From the dosage of the effect allele to the genotype that is tested."""
 _UNSTEADY = 1.2
-"""The most by which a standard error may differ from the steady one, in order to reproduce its p-value."""
+"""The largest factor by which a standard error may differ from the steady one, in order to reproduce its p-value."""
+_FADING_Z = 2
+"""Under this |z|, the steady standard error phases out the gap between the tested score and beta's."""
 _LEAST_Z = 0.01
 """Keeps the standard error finite at p = 1."""
+_ZERO_Z = 1e-6
+"""Up to this |z|, |beta| / |z| is too near 0 / 0 to use."""
+_LARGEST_DOUBLED_LOG_P = -0.01
+"""A doubled one-sided p-value gives a z only up to this logarithm. It can be near or over 1."""
+_INFORMATIVE_LOG_P = -1
+"""A one-step estimate takes its standard error from the p-value only under this logarithm."""
+_LEAST_RESIDUAL_SHARE = 1e-12
+"""Of the null model's sum of squares. It keeps the standard error of a perfect fit above 0."""
 
 
 @dataclass(frozen=True)
 class VariantSettings:
+    """The options of a run that a scorer needs. `options.gwas` describes them."""
+
     tail: ScanOptions
     normal_below: float | None = None
     noncarriers: str = "exact"
@@ -40,19 +64,27 @@ class VariantSettings:
 
     @cached_property
     def rough(self) -> "VariantSettings":
-        """For normal p-values alone, from which those are chosen that could be under `max_p`."""
-        return replace(self, tail=replace(self.tail, tail="normal"), effect_size="none")
+        """The settings for normal p-values alone, from which those are chosen that could be under `max_p`."""
+        normal_tail = replace(self.tail, tail="normal")
+        return replace(self, tail=normal_tail, effect_size="none")
+
+    def needs_firth(self, log_pvalue: np.ndarray) -> np.ndarray:
+        """Whether a variant with each of these log p-values gets Firth's estimate, if its model is logistic."""
+        return np.exp(log_pvalue) < self.firth_below
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Variants of one chromosome."""
+    """Some variants of one chromosome, with their sums for all traits."""
 
     chromosome: str
     ids: np.ndarray
     allele_sums: PieceSums
+    """Of the effect allele's dosages, which give the allele counts."""
     coded_sums: PieceSums
+    """Of the genotypes that are tested. Under the additive coding it is the same object."""
     n: int
+    """The number of genotyped samples."""
     haploid: list[Group | None]
     """For each variant, the samples that have one copy."""
 
@@ -66,23 +98,29 @@ class Batch:
 
     def only(self, places: np.ndarray) -> "Batch":
         """These variants, with sums of their own in double precision."""
-        sums = PieceSums(self.alleles.listed(places))
-        coded = sums if self.coded_sums is self.allele_sums else PieceSums(self.coded.listed(places))
-        return Batch(self.chromosome, self.ids[places], sums, coded, self.n, [self.haploid[k] for k in places])
+        allele_sums = PieceSums(self.alleles.listed(places))
+        is_additive = self.coded_sums is self.allele_sums
+        coded_sums = allele_sums if is_additive else PieceSums(self.coded.listed(places))
+        haploid = [self.haploid[k] for k in places]
+        return Batch(self.chromosome, self.ids[places], allele_sums, coded_sums, self.n, haploid)
 
     @classmethod
     def of(cls, piece: Piece, n: int, coding: str, plan: Plan | None = None) -> "Batch":
+        """The variants of a piece of a genotype file with n samples, under one of the CODINGS."""
         ids = np.array([variant.id for variant in piece.variants], dtype=object)
         alleles = piece.genotypes
-        if (invalid := np.isnan(alleles.base)).any():
+        invalid = np.isnan(alleles.base)
+        if invalid.any():
             raise InputError(f"Variant {ids[invalid][0]!r} has a genotype outside 0 to 2. Write missing calls as NaN.")
-        sums = PieceSums(alleles, plan)
-        coded = sums if coding == "additive" else PieceSums(alleles.recoded(CODINGS[coding]), plan)
-        return cls(piece.variants[0].chromosome, ids, sums, coded, n, piece.haploid)
+        allele_sums = PieceSums(alleles, plan)
+        coded_sums = allele_sums
+        if coding != "additive":
+            coded_sums = PieceSums(alleles.recoded(CODINGS[coding]), plan)
+        return cls(piece.variants[0].chromosome, ids, allele_sums, coded_sums, n, piece.haploid)
 
 
 class Estimates(NamedTuple):
-    """For each variant."""
+    """Some variants' effect sizes, before their standard errors are settled. Each array has an entry for each."""
 
     beta: np.ndarray
     null_error: np.ndarray
@@ -96,93 +134,140 @@ class Estimates(NamedTuple):
 
 
 class VariantTable:
-    """One trait's results for one batch."""
+    """One trait's results for a batch of `size` variants. Each array has an entry for each, which starts as NaN."""
 
     def __init__(self, size: int) -> None:
         self.outcomes = Outcomes(size)
-        self.beta, self.standard_error, self.frequency, self.minor_count = np.full((4, size), np.nan)
+        """The scores, z, p-values, tails and statuses."""
+        self.beta = np.full(size, np.nan)
+        self.standard_error = np.full(size, np.nan)
+        self.frequency = np.full(size, np.nan)
+        """Of the effect allele."""
+        self.minor_count = np.full(size, np.nan)
         self.variance = np.full(size, np.nan)
         """Of the score, as its z has it."""
-        self.info, self.called, self.effect_count, self.cases, self.effect_count_in_cases = np.full((5, size), np.nan)
+        self.info = np.full(size, np.nan)
+        """The imputation quality."""
+        self.called = np.full(size, np.nan)
+        """The number of the trait's samples with a call."""
+        self.effect_count = np.full(size, np.nan)
+        """Their copies of the effect allele."""
+        self.cases = np.full(size, np.nan)
+        """For a binary trait, the number of its cases with a call."""
+        self.effect_count_in_cases = np.full(size, np.nan)
         self.skew = np.full(size, np.nan)
-        """As the ladder takes it."""
+        """The score's Lyapunov ratio, as the ladder takes it."""
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """Those that become columns, with the outcomes' own."""
-        own = {name: values for name, values in vars(self).items() if name not in ("outcomes", "variance", "skew")}
-        return vars(self.outcomes) | own
+        """The arrays that become columns of the results, by name. They include those of the outcomes."""
+        left_out = ("outcomes", "variance", "skew")
+        columns = {name: values for name, values in vars(self).items() if name not in left_out}
+        return vars(self.outcomes) | columns
 
     def put(self, rows: np.ndarray, other: "VariantTable") -> None:
-        """These rows become the other's."""
-        found = other.arrays()
+        """Overwrite these rows with the other table, which has just as many."""
+        replacements = other.arrays()
         for name, values in self.arrays().items():
-            values[rows] = found[name]
+            values[rows] = replacements[name]
 
     def may_be_rounding(self) -> np.ndarray:
         """Whether each variant has copies and yet no variance, which in single precision is not certain."""
-        return (self.outcomes.status == STATUSES.index("degenerate")) & (self.minor_count > 0)
+        is_degenerate = self.outcomes.status == STATUSES.index("degenerate")
+        return is_degenerate & (self.minor_count > 0)
 
     def put_effects(self, rows: np.ndarray, estimates: Estimates, settings: VariantSettings) -> None:
-        """A slope gets its own standard error. Any other effect gets the one with which it gives its p-value."""
+        """Write these rows' effect sizes, with the standard errors that the module describes."""
         if estimates.degrees_of_freedom is None or not settings.safeguards.own_standard_errors:
             self.put_effects_by_p_value(rows, estimates, settings.tail.alternative)
             return
         self.beta[rows] = estimates.beta
         # The tested score's variance allows for unequal variances and for relatives, as a sandwich estimator does.
-        errors = np.sqrt(self.variance[rows]) * estimates.null_error**2 / estimates.unit
+        sandwich_errors = np.sqrt(self.variance[rows]) * estimates.null_error**2 / estimates.unit
         z = estimates.beta / estimates.null_error
-        self.standard_error[rows] = errors * _without_own_effect(z, estimates.degrees_of_freedom)
+        self.standard_error[rows] = sandwich_errors * _residual_sd_ratio(z, estimates.degrees_of_freedom)
 
     def put_effects_by_p_value(self, rows: np.ndarray, estimates: Estimates, alternative: str) -> None:
-        """The standard error is the one with which beta gives the p-value; the null one serves where none does."""
+        """Write these rows' effect sizes, with the standard errors |beta| / z that reproduce their p-values.
+
+        Where beta or z is 0, the standard error is the one at the null fit.
+        """
         out = self.outcomes
-        beta = estimates.beta
+        z = self._z_of_p_values(rows, alternative)
+        size = np.abs(estimates.beta)
+        if estimates.score is not None:
+            size *= _steadying(out.statistic[rows], estimates.score, out.z[rows])
+        is_usable = (z > _ZERO_Z) & (estimates.beta != 0)
+        self.beta[rows] = estimates.beta
+        self.standard_error[rows] = np.divide(size, z, out=estimates.null_error.copy(), where=is_usable)
+
+    def _z_of_p_values(self, rows: np.ndarray, alternative: str) -> np.ndarray:
+        """For each of these rows, the |z| whose two-sided normal p-value is the row's own.
+
+        It is the score's |z| where the tail was normal, and where the p-value gives none.
+        """
+        out = self.outcomes
         z = np.abs(out.z[rows])
         refined = np.flatnonzero(out.is_refined(rows))
         log_pvalue = out.log_pvalue[rows[refined]]
+        largest_log_pvalue = 0.0
         if alternative != "two-sided":
-            is_beyond = (out.z[rows[refined]] > 0) == (alternative == "greater")
-            log_pvalue = math.log(2) + np.where(is_beyond, log_pvalue, np.log(1e-300 - np.expm1(log_pvalue)))
-        has_z = (log_pvalue > -np.inf) & (log_pvalue <= (0 if alternative == "two-sided" else -0.01))
+            # Twice the tail on the score's own side, which is p or 1 - p.
+            is_on_tested_side = (out.z[rows[refined]] > 0) == (alternative == "greater")
+            log_complement = np.log(1e-300 - np.expm1(log_pvalue))
+            log_pvalue = math.log(2) + np.where(is_on_tested_side, log_pvalue, log_complement)
+            largest_log_pvalue = _LARGEST_DOUBLED_LOG_P
+        has_z = (log_pvalue > -np.inf) & (log_pvalue <= largest_log_pvalue)
         z[refined[has_z]] = np.maximum(normal_scores(log_pvalue[has_z]), _LEAST_Z)
-        is_usable = (z > 1e-6) & (beta != 0)
-        self.beta[rows] = beta
-        size = np.abs(beta)
-        if estimates.score is not None:
-            size *= _steadying(out.statistic[rows], estimates.score, out.z[rows])
-        self.standard_error[rows] = np.divide(size, z, out=estimates.null_error.copy(), where=is_usable)
+        return z
 
     def one_step(
-        self, rows: np.ndarray, information: np.ndarray, scale: float, settings: VariantSettings, freedom: int | None
+        self,
+        rows: np.ndarray,
+        information: np.ndarray,
+        scale: float,
+        settings: VariantSettings,
+        degrees_of_freedom: int | None,
     ) -> None:
-        """beta = S / V, with standard errors as in `put_effects`. Only a linear model has degrees of `freedom`."""
+        """Write these rows' one-step estimates, beta = scale S / information.
+
+        The standard error is scale / sqrt(information). A linear model, which alone has `degrees_of_freedom`, turns it
+        into that of least squares. Any other takes it from a two-sided p-value that is not normal, and not large.
+        """
         out = self.outcomes
-        self.beta[rows] = scale * out.statistic[rows] / information
-        self.standard_error[rows] = scale / np.sqrt(information)
-        if freedom is not None and settings.safeguards.own_standard_errors:
-            self.standard_error[rows] *= _without_own_effect(out.statistic[rows] / np.sqrt(information), freedom)
+        score = out.statistic[rows]
+        score_sd = np.sqrt(information)
+        self.beta[rows] = scale * score / information
+        self.standard_error[rows] = scale / score_sd
+        if degrees_of_freedom is not None and settings.safeguards.own_standard_errors:
+            self.standard_error[rows] *= _residual_sd_ratio(score / score_sd, degrees_of_freedom)
             return
-        two_sided = settings.tail.alternative == "two-sided"
+
+        is_two_sided = settings.tail.alternative == "two-sided"
         log_pvalues = out.log_pvalue[rows]
-        is_informative = (log_pvalues < -1) & (log_pvalues > -np.inf)
-        rows = rows[out.is_refined(rows) & is_informative & two_sided]
-        self.standard_error[rows] = np.abs(self.beta[rows]) / normal_scores(out.log_pvalue[rows])
+        is_informative = (log_pvalues < _INFORMATIVE_LOG_P) & (log_pvalues > -np.inf)
+        by_p_value = rows[out.is_refined(rows) & is_informative & is_two_sided]
+        z = normal_scores(out.log_pvalue[by_p_value])
+        self.standard_error[by_p_value] = np.abs(self.beta[by_p_value]) / z
 
 
-def _without_own_effect(z: np.ndarray, freedom: int) -> np.ndarray:
-    """The residual standard deviation with the variant in the model, over that of the null model.
+def _residual_sd_ratio(z: np.ndarray, degrees_of_freedom: int) -> np.ndarray:
+    """The residual standard deviation with the variant in a linear model, over that of the null model.
 
-    The variant explains the share z^2 / freedom of the null model's sum of squares, and takes one degree of freedom.
+    With d the null model's degrees of freedom, the variant explains the share z^2 / d of its sum of squares, and takes
+    one of them. So the ratio is sqrt((d - z^2) / (d - 1)).
     """
-    return np.sqrt(np.maximum(freedom - z * z, 1e-12 * freedom) / max(freedom - 1, 1))
+    left = np.maximum(degrees_of_freedom - z * z, _LEAST_RESIDUAL_SHARE * degrees_of_freedom)
+    return np.sqrt(left / max(degrees_of_freedom - 1, 1))
 
 
 def _steadying(tested: np.ndarray, estimated: np.ndarray, z: np.ndarray) -> np.ndarray:
     """A factor on |beta| / |z|, which is 1 unless that is far from a steady standard error.
 
-    Scores that differ a little cross zero at different points, where that ratio would be anything from 0 to infinity.
-    In the steady one, the gap between them fades out as |z| falls from 2 to 0.
+    z comes from the `tested` score, and beta from the `estimated` one. Scores that differ a little cross zero at
+    different points, where that ratio would be anything from 0 to infinity. In the steady standard error, the gap
+    between them fades out as |z| falls from 2 to 0.
     """
-    faded = tested + np.minimum(z * z / 4, 1) * (estimated - tested)
+    share_of_gap = np.minimum(z * z / _FADING_Z**2, 1)
+    faded = tested + share_of_gap * (estimated - tested)
     to_steady = np.abs(np.divide(faded, estimated, out=np.ones(z.size), where=estimated != 0))
     return np.clip(1, to_steady / _UNSTEADY, to_steady * _UNSTEADY)

@@ -1,22 +1,27 @@
-"""A variant's coefficient on its model's own scale, with as little iteration as its size needs.
+"""A variant's maximum-likelihood coefficient on its model's own scale, with as little iteration as its size needs.
 
-With S the score, I its information, and J that before any adjustment:
+With S the score, I its information, and J that before any adjustment for covariates or random effects:
 
-- a small effect is the one step S / I;
-- a larger one is b + S (1 / I - 1 / J), where b maximises the carriers' likelihood with all else held at the null
-  fit. The second term is what refitting the covariates and any random effects would add, to second order;
-- where that order is not enough, the covariates are refitted too, along the genotype's own fit on them;
-- and where they move far, the whole model is fitted again (`refitting`).
+1. A small effect is the one-step estimate S / I.
+2. A larger one is b + S (1 / I - 1 / J), where b maximises the carriers' likelihood with all else held at the null
+   fit. The second term is what refitting the covariates and any random effects would add, to second order. b has a
+   closed form where that is accurate enough, and is otherwise found by iteration.
+3. Where that order is not enough, the covariates are refitted too, along the genotype's own fit on them.
+4. Where they move far, the whole model is fitted again (`refitting`). So it is for Firth's estimate.
+
+Each of the first three estimates its own error, and hands on the variants for which that is too large. The likelihood
+is the model's `Curve`. See "Effect sizes" in docs/methods.md.
 """
 
 import contextlib
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from pyspacrt.gwas.null_models.effect_model import EffectModel, penalised_fit
+from pyspacrt.gwas.null_models.effect_model import Curve, EffectModel, penalised_fit
 from pyspacrt.gwas.scoring.batch import Estimates
-from pyspacrt.gwas.scoring.neighbourhoods import Crowd
+from pyspacrt.gwas.scoring.neighbourhoods import NonCarriers
 from pyspacrt.gwas.scoring.projector import Projected, Projector, Variants, one_if_equal
 from pyspacrt.gwas.scoring.refitting import refit
 from pyspacrt.io.genotypes.carriers import CarrierLists
@@ -28,155 +33,311 @@ from pyspacrt.models.regressors import LeastSquares
 _NEGLIGIBLE = 0.03
 """An error of this many standard errors is not worth iterating for."""
 _ALONG_THE_FIT = 0.5
-"""While the second-order error is under this, the covariates move only along the genotype's own fit on them."""
+"""While the second-order error, in standard errors, is under this, the covariates move only along a genotype's fit."""
 _FEW_EVENTS = 0.2
-"""While people expect fewer events than this, by information, an effect hardly changes who is left at risk, so a
+"""While samples expect fewer events than this, by information, an effect hardly changes who is left at risk, so a
 baseline keeps its shape. At 0.13 a hazard ratio is within 0.01 standard errors of Cox's, and at 0.33 within 0.1."""
+_LEAST_INFORMATION = 1e-10
+"""Information under this share of its unadjusted value is only rounding, and gives no estimate."""
+_LARGEST_CLOSED_FORM = 0.5
+"""The closed form for b, and its error, are expansions about 0. They are used only up to this |b|."""
+_LEAST_BEND = 1e-8
+"""Under this |x|, log(1 + x) / x is taken to be 1."""
+_LARGEST_START = 3
+"""A refit starts from a coefficient of at most this size."""
+_LEAST_DIRECTION = 1e-9
+"""A direction of the covariates with no more than this root mean square is only rounding."""
+
+
+class SharedWithTest(NamedTuple):
+    """What a test has already built, if its score and information are those of the effect's likelihood."""
+
+    projector: Projector
+    noncarriers: NonCarriers
+
+
+class _HeldFit(NamedTuple):
+    """The module's second estimate, with b found by iteration. Each array has one entry for each variant."""
+
+    beta: np.ndarray
+    error: np.ndarray
+    """An estimate of beta's error, in standard errors."""
+    corrected_score: np.ndarray
+    """The score after its continuity correction."""
+    start: np.ndarray
+    """For a refit."""
 
 
 class Effects:
-    """`tested` is the test's own projector and people, if they have the model's score and information."""
+    """Estimates the effect sizes under one null `model`, whose samples are among `n_file` genotyped ones."""
 
-    def __init__(self, model: EffectModel, n_file: int, tested: tuple[Projector, Crowd] | None = None) -> None:
+    def __init__(self, model: EffectModel, n_file: int, shared: SharedWithTest | None = None) -> None:
         self._model = model
-        self._is_shared = tested is not None
-        diagonal, cross = model.marginal or (model.information, None)
-        weights = one_if_equal(diagonal), one_if_equal(model.information)
-        people = model.samples, n_file, model.regressors, model.score
-        self.projector = tested[0] if tested else Projector(*people, *weights, cross)
-        self.degrees_of_freedom = model.samples.size - self.projector.fit.rank if model.curve is None else None
+        self._is_shared = shared is not None
+        self.projector = _projector_of(model, n_file) if shared is None else shared.projector
+        """It gives S and I. Unless it is the test's, its extra field gives J."""
+        self.degrees_of_freedom: int | None = None
         """Of the residuals, if the model is linear."""
-        if model.curve is not None:
-            variance, shape = np.zeros((2, n_file, model.curve.variance.shape[1]))
-            variance[model.samples], shape[model.samples] = model.curve.variance, model.curve.shape
-            self._curve = variance, shape, model.curve.sign
-            is_plain = model.marginal is None and not model.is_penalised
-            is_plain = is_plain and np.allclose(model.curve.variance.sum(axis=1), model.information)
-            self._shapes = (model.curve.shape.min(), model.curve.shape.max()) if is_plain else None
-            self._crowd = tested[1] if tested and is_plain else Crowd(self.projector, model.curve.cumulants)
+        curve = model.curve
+        if curve is None:
+            self.degrees_of_freedom = model.samples.size - self.projector.fit.rank
+            return
+
+        self._curve_by_sample = _curve_by_sample(curve, model.samples, n_file)
+        # The projector's sums, and the test's neighbourhoods, describe the curve only if it has their weights.
+        is_ordinary_fit = model.marginal is None and not model.is_penalised
+        curve_has_same_information = is_ordinary_fit and np.allclose(curve.variance.sum(axis=1), model.information)
+        self._shape_range = (curve.shape.min(), curve.shape.max()) if curve_has_same_information else None
+        """The least and the greatest shape of the curve's terms. None if the closed form for b does not apply."""
+        if shared is not None and curve_has_same_information:
+            self._noncarriers = shared.noncarriers
+        else:
+            self._noncarriers = NonCarriers(self.projector, curve.cumulants)
 
     def estimate(self, variants: Variants, tested: Projected | None, by_firth: np.ndarray) -> Estimates:
-        """`tested` is the test's own projection, if it has one."""
+        """These variants' coefficients. In a logistic model, those that `by_firth` flags get Firth's estimate.
+
+        `tested` is the test's projection of the variants, if it has one. All variants start at the module's first
+        estimate, and only those with a large effect go further. One without information gets NaN.
+        """
         model = self._model
         if self._is_shared and tested is not None:
-            projected = tested._replace(extra=tested.unadjusted)
+            projected = tested._replace(extra=tested.unadjusted)  # From here on, `extra` is J.
         else:
             projected = self.projector.project(variants)
-        information = np.where(projected.variance > 1e-10 * projected.unadjusted, projected.variance, np.nan)
+        has_information = projected.variance > _LEAST_INFORMATION * projected.unadjusted
+        information = np.where(has_information, projected.variance, np.nan)
         beta = projected.score / information
-        error = information**-0.5
+        standard_error = information**-0.5
+
+        # In a linear model that one step is exact. In any other it is off by about beta^2 / 2.
         if model.curve is not None:
             by_firth = by_firth & model.is_logistic & np.isfinite(beta)
-            is_large = beta * beta / 2 > _NEGLIGIBLE * error
-            second, second_error = self._second_order(projected, information)
-            is_enough = is_large & (second_error <= _NEGLIGIBLE * error)
-            beta[is_enough] = second[is_enough]
-            for run, carriers in variants.in_lists(np.flatnonzero(is_large & ~is_enough | by_firth)):
+            allowed_error = _NEGLIGIBLE * standard_error
+            is_large = beta * beta / 2 > allowed_error
+            closed_form, closed_form_error = self._second_order(projected, information)
+            takes_closed_form = is_large & (closed_form_error <= allowed_error)
+            beta[takes_closed_form] = closed_form[takes_closed_form]
+            needs_iteration = (is_large & ~takes_closed_form) | by_firth
+            for run, carriers in variants.in_lists(np.flatnonzero(needs_iteration)):
                 beta[run] = self._iterated(variants.take(run), carriers, projected.take(run), by_firth[run])
-        score = None if self._is_shared else projected.score
-        return Estimates(model.unit * beta, model.unit * error, score, self.degrees_of_freedom, model.unit)
 
-    def _second_order(self, projected: Projected, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What `_iterated` gives, from the carriers' sums alone, and how far off that may be.
-
-        The carriers' score is taken to be J (e^(c b) - 1) / c, where c is its third cumulant over J.
-        """
-        if self._shapes is None:
-            return projected.score, np.full(projected.score.size, np.inf)
-        (least, greatest), sign, unadjusted = self._shapes, self._curve[2], projected.extra
-        with np.errstate(invalid="ignore", divide="ignore"):
-            size, step = projected.cubed / unadjusted, projected.score / unadjusted
-            bend = sign * size * (1 - least - greatest) * step
-            held = step * np.where(np.abs(bend) > 1e-8, np.log1p(bend) / bend, 1)
-            refitting = np.abs(step) * (unadjusted / information - 1)
-            reach = np.maximum(np.abs(held), np.abs(step))
-            error = np.abs(size) * reach**2 * ((greatest - least) / 2 + reach / 3)
-            error += refitting * np.maximum(refitting, reach) / 2
-            second = held + projected.score * (1 / information - 1 / unadjusted)
-        return second, np.where(reach <= 0.5, error, np.inf)
-
-    def _iterated(
-        self, variants: Variants, carriers: CarrierLists, projected: Projected, by_firth: np.ndarray
-    ) -> np.ndarray:
-        """The module's last three estimates: each variant gets the first whose second-order `error` allows it."""
-        held, used_score = carriers_coefficients(carriers.arrays, self._curve, projected.score)
-        information = np.where(projected.variance > 0, projected.variance, np.nan)
-        beta = held + projected.score * (1 / information - 1 / projected.extra)
-        refitting = np.abs(projected.score) / projected.extra * (projected.unadjusted / information - 1)
-        error = refitting * np.maximum(refitting, np.abs(held)) / 2 * np.sqrt(information)
-        start = np.clip(held + np.sign(projected.score) * refitting, -3, 3)
-        refitted = np.full(beta.size, np.nan)
-        is_moderate = (error > _NEGLIGIBLE) & (error < _ALONG_THE_FIT) & ~by_firth & (not self._model.is_penalised)
-        for run, terms in self._crowd.summaries(
-            variants, projected.slopes, np.flatnonzero(is_moderate & self._is_curve_enough)
-        ):
-            refitted[run] = [self._along_the_fit(terms, j, used_score[k], start[k]) for j, k in enumerate(run)]
-        for run in self.projector.in_dense_runs(
-            np.flatnonzero((by_firth | (error > _NEGLIGIBLE)) & np.isnan(refitted))
-        ):
-            fits = self.projector.fitted(projected.slopes[run], variants.precision)
-            for k, fit in zip(run.tolist(), fits, strict=True):
-                adjusted = self.projector.genotype(variants, k) - fit
-                with contextlib.suppress(FitError, np.linalg.LinAlgError):
-                    if by_firth[k]:
-                        refitted[k] = refit(self._model, self._with_random_effects_fixed, adjusted, start[k]).beta
-                    else:
-                        pull = used_score[k] - projected.score[k]
-                        refitted[k] = self._refitted(adjusted, fit, is_moderate[k], start[k], pull)
-        for k in np.flatnonzero(~np.isnan(refitted)).tolist():
-            beta[k] = refitted[k] + self._from_random_effects(variants, k, projected)
-        return beta
-
-    @cached_property
-    def _is_curve_enough(self) -> bool:
-        information = self._model.information
-        return self._model.whole is None or information @ information < _FEW_EVENTS * information.sum()
-
-    def _along_the_fit(self, terms: Summary, j: int, score: float, start: float) -> float:
-        assert (curve := self._model.curve) is not None
-        span = slice(*terms.ends[j : j + 2])
-        rows, width = terms.rows[span], curve.variance.shape[1]
-        variances = (curve.variance[rows] * terms.copies[span, None]).ravel()
-        weights = np.repeat(curve.sign * terms.weights[span], width)
-        fits = np.repeat(terms.fits[span], width)
-        return refitted_coefficient(weights, fits, variances, curve.shape[rows].ravel(), score, start)
-
-    @cached_property
-    def _with_random_effects_fixed(self) -> LeastSquares:
-        return LeastSquares(self._model.regressors, self._model.information)
-
-    def _from_random_effects(self, variants: Variants, k: int, projected: Projected) -> float:
-        """What refitting them would add to a coefficient."""
-        if self._model.marginal is None:
-            return 0.0
-        adjusted = self._with_random_effects_fixed.residual(self.projector.genotype(variants, k))
-        return projected.score[k] * (1 / projected.variance[k] - 1 / (adjusted**2 @ self._model.information))
-
-    def _refitted(self, adjusted: np.ndarray, fit: np.ndarray, is_moderate: bool, start: float, pull: float) -> float:
-        """On everyone. For a moderate effect, the covariates move only along the genotype's own `fit` on them."""
-        model = self._model
-        assert (curve := model.curve) is not None
-        if is_moderate and self._is_curve_enough:
-            width = curve.variance.shape[1]
-            terms = np.repeat(curve.sign * adjusted, width), np.repeat(fit, width), curve.variance.ravel()
-            beta = refitted_coefficient(*terms, curve.shape.ravel(), model.score @ adjusted + pull, start)
-            if not np.isnan(beta):
-                return beta
-        directions = [fit]
-        if not is_moderate or self._is_curve_enough:
-            found = refit(model, self._with_random_effects_fixed, adjusted, start, pull)
-            if self._is_curve_enough:
-                return found.beta
-            # The curve leaves out the baseline, but shows the way in which the covariates move.
-            directions.append(found.shift - found.beta * adjusted)
-        assert model.whole is not None
-        others = np.column_stack(directions)
-        axes, spreads, _ = np.linalg.svd(others - others.mean(axis=0), full_matrices=False)
-        others = axes[:, spreads > 1e-9 * np.sqrt(fit.size)] * np.sqrt(fit.size)
-        likelihood, baseline = model.whole(np.column_stack([adjusted, others]))
-        return float(penalised_fit(likelihood, np.r_[start, np.zeros(others.shape[1]), baseline], pull)[0])
+        return Estimates(
+            beta=model.unit * beta,
+            null_error=model.unit * standard_error,
+            score=None if self._is_shared else projected.score,
+            degrees_of_freedom=self.degrees_of_freedom,
+            unit=model.unit,
+        )
 
     def firth(self, genotype: np.ndarray) -> tuple[float, float]:
         """Firth's estimate and its Wald error. The null fit is the offset, which keeps random effects as they are."""
         fit = self._with_random_effects_fixed
-        return refit(self._model, fit, fit.residual(genotype), 0.0)[:2]
+        found = refit(self._model, fit, fit.residual(genotype), start=0.0)
+        return found.beta, found.standard_error
+
+    def _second_order(self, projected: Projected, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The module's second estimate in closed form, from the sums over the carriers; and how far off that may be.
+
+        The carriers' score is taken to fall by J (e^(c b) - 1) / c, where c is its third cumulant over J. Then
+
+            b = log(1 + c S / J) / c.
+
+        A term with the variance v and the shape p has the third cumulant v (1 - 2 p). The middle of the shapes' range
+        stands for every carrier's p. The error is on the scale of b, and infinite where the form does not apply.
+        """
+        score = projected.score
+        if self._shape_range is None:
+            return score, np.full(score.size, np.inf)
+        least_shape, greatest_shape = self._shape_range
+        _, _, sign = self._curve_by_sample
+        unadjusted = projected.extra
+        with np.errstate(invalid="ignore", divide="ignore"):
+            typical_genotype = projected.cubed / unadjusted
+            step = score / unadjusted
+            c = sign * typical_genotype * (1 - least_shape - greatest_shape)
+            bend = c * step
+            b = step * np.where(np.abs(bend) > _LEAST_BEND, np.log1p(bend) / bend, 1)
+            beta = b + score * (1 / information - 1 / unadjusted)
+
+            # The errors come from the spread of the shapes, from the next order in b, and from the covariates.
+            size = np.maximum(np.abs(b), np.abs(step))
+            half_range = (greatest_shape - least_shape) / 2
+            error = np.abs(typical_genotype) * size**2 * (half_range + size / 3)
+            from_refitting = np.abs(step) * (unadjusted / information - 1)
+            error += from_refitting * np.maximum(from_refitting, size) / 2
+        return beta, np.where(size <= _LARGEST_CLOSED_FORM, error, np.inf)
+
+    def _iterated(
+        self, variants: Variants, carriers: CarrierLists, projected: Projected, by_firth: np.ndarray
+    ) -> np.ndarray:
+        """The module's last three estimates: each variant gets the first that its second-order error allows.
+
+        `carriers` has just these variants. One whose refit fails keeps the second estimate.
+        """
+        held = self._held_fit(carriers, projected)
+        is_inexact = held.error > _NEGLIGIBLE
+        is_moderate = is_inexact & (held.error < _ALONG_THE_FIT) & ~by_firth & (not self._model.is_penalised)
+        refitted = np.full(held.beta.size, np.nan)
+
+        # A rare variant with a moderate effect is refitted on its carriers and the others' neighbourhoods.
+        along_the_fit = np.flatnonzero(is_moderate & self._is_curve_enough)
+        for run, terms in self._noncarriers.summaries(variants, projected.slopes, along_the_fit):
+            for j, k in enumerate(run):
+                refitted[k] = self._along_the_fit_from_summary(terms, j, held.corrected_score[k], held.start[k])
+
+        # Any other that needs a refit takes a pass over all samples.
+        remaining = np.flatnonzero((by_firth | is_inexact) & np.isnan(refitted))
+        for run in self.projector.in_dense_runs(remaining):
+            fits = self.projector.fitted(projected.slopes[run], variants.precision)
+            for k, fit in zip(run.tolist(), fits, strict=True):
+                adjusted = self.projector.genotype(variants, k) - fit
+                start = held.start[k]
+                with contextlib.suppress(FitError, np.linalg.LinAlgError):
+                    if by_firth[k]:
+                        refitted[k] = refit(self._model, self._with_random_effects_fixed, adjusted, start).beta
+                    else:
+                        correction = held.corrected_score[k] - projected.score[k]
+                        refitted[k] = self._refitted(adjusted, fit, is_moderate[k], start, correction)
+
+        beta = held.beta
+        for k in np.flatnonzero(~np.isnan(refitted)).tolist():
+            beta[k] = refitted[k] + self._from_random_effects(variants, k, projected)
+        return beta
+
+    def _held_fit(self, carriers: CarrierLists, projected: Projected) -> _HeldFit:
+        """b + S (1 / I - 1 / J), where b solves the carriers' likelihood equation.
+
+        b has the continuity correction and the penalty of `kernels.variants.carriers`, so it is finite even if no
+        carrier, or every one, has the outcome.
+        """
+        score = projected.score
+        b, corrected_score = carriers_coefficients(carriers.arrays, self._curve_by_sample, score)
+        information = np.where(projected.variance > 0, projected.variance, np.nan)
+        beta = b + score * (1 / information - 1 / projected.extra)
+
+        # About how much of the second term is due to the covariates. The error is of the next order in that.
+        from_refitting = np.abs(score) / projected.extra * (projected.unadjusted / information - 1)
+        error = from_refitting * np.maximum(from_refitting, np.abs(b)) / 2 * np.sqrt(information)
+        start = np.clip(b + np.sign(score) * from_refitting, -_LARGEST_START, _LARGEST_START)
+        return _HeldFit(beta, error, corrected_score, start)
+
+    @cached_property
+    def _is_curve_enough(self) -> bool:
+        """Whether a refit may take the curve for the likelihood: it leaves out no baseline, or events are few.
+
+        A sample's information stands for its expected events, and their mean is weighted by the same.
+        """
+        if self._model.whole is None:
+            return True
+        information = self._model.information
+        return information @ information < _FEW_EVENTS * information.sum()
+
+    @cached_property
+    def _with_random_effects_fixed(self) -> LeastSquares:
+        """The fit on the covariates, weighted by the information that the model has if its random effects are known."""
+        return LeastSquares(self._model.regressors, self._model.information)
+
+    def _along_the_fit_from_summary(self, terms: Summary, j: int, score: float, start: float) -> float:
+        """The module's third estimate, for variant j of a summary. NaN if it does not converge.
+
+        The model has three columns: the adjusted genotype, the genotype's fit on the covariates, and a constant. A term
+        that stands for several samples has its variance multiplied by their number.
+        """
+        curve = self._model.curve
+        assert curve is not None
+        span = slice(terms.ends[j], terms.ends[j + 1])
+        rows = terms.rows[span]
+        # Each of the summary's terms has all the count terms of its row.
+        terms_a_row = curve.variance.shape[1]
+        weights = np.repeat(curve.sign * terms.weights[span], terms_a_row)
+        fits = np.repeat(terms.fits[span], terms_a_row)
+        variances = (curve.variance[rows] * terms.copies[span, None]).ravel()
+        shapes = curve.shape[rows].ravel()
+        return refitted_coefficient(weights, fits, variances, shapes, score, start)
+
+    def _along_the_fit(self, adjusted: np.ndarray, fit: np.ndarray, start: float, correction: float) -> float:
+        """The same from all samples."""
+        curve = self._model.curve
+        assert curve is not None
+        terms_a_row = curve.variance.shape[1]
+        weights = np.repeat(curve.sign * adjusted, terms_a_row)
+        fits = np.repeat(fit, terms_a_row)
+        score = self._model.score @ adjusted + correction
+        return refitted_coefficient(weights, fits, curve.variance.ravel(), curve.shape.ravel(), score, start)
+
+    def _refitted(
+        self, adjusted: np.ndarray, fit: np.ndarray, is_moderate: bool, start: float, correction: float
+    ) -> float:
+        """One variant's maximum-likelihood coefficient from all samples.
+
+        The genotype is `adjusted` + `fit`, where `fit` is its fit on the covariates. For a moderate effect, the
+        covariates move only along that. `correction` is what the continuity correction adds to the score.
+        """
+        if self._is_curve_enough:
+            if is_moderate:
+                beta = self._along_the_fit(adjusted, fit, start, correction)
+                if not np.isnan(beta):
+                    return beta
+            return refit(self._model, self._with_random_effects_fixed, adjusted, start, correction).beta
+
+        directions = [fit]
+        if not is_moderate:
+            # The curve leaves out the baseline, but shows the direction in which the covariates move.
+            found = refit(self._model, self._with_random_effects_fixed, adjusted, start, correction)
+            directions.append(found.shift - found.beta * adjusted)
+        return self._with_baseline(adjusted, np.column_stack(directions), start, correction)
+
+    def _with_baseline(self, adjusted: np.ndarray, directions: np.ndarray, start: float, correction: float) -> float:
+        """The coefficient in the model's whole likelihood, with its baseline (a hazard, or cutpoints) refitted too.
+
+        The covariates may move the linear predictor along each column of `directions`.
+        """
+        assert self._model.whole is not None
+        # The baseline absorbs a constant. The rest is replaced by orthogonal columns with the mean square 1.
+        root_n = np.sqrt(adjusted.size)
+        axes, singular_values, _ = np.linalg.svd(directions - directions.mean(axis=0), full_matrices=False)
+        covariates = axes[:, singular_values > _LEAST_DIRECTION * root_n] * root_n
+
+        likelihood, baseline = self._model.whole(np.column_stack([adjusted, covariates]))
+        point = np.r_[start, np.zeros(covariates.shape[1]), baseline]
+        return float(penalised_fit(likelihood, point, correction)[0])
+
+    def _from_random_effects(self, variants: Variants, k: int, projected: Projected) -> float:
+        """What refitting the random effects would add to variant k's coefficient: S (1 / I - 1 / I_fixed).
+
+        I_fixed is the information after the adjustment for covariates, but with the random effects held fixed.
+        """
+        if self._model.marginal is None:
+            return 0.0
+        genotype = self.projector.genotype(variants, k)
+        adjusted = self._with_random_effects_fixed.residual(genotype)
+        fixed_information = adjusted**2 @ self._model.information
+        return projected.score[k] * (1 / projected.variance[k] - 1 / fixed_information)
+
+
+def _projector_of(model: EffectModel, n_file: int) -> Projector:
+    """The projector for the model's scores and their marginal covariance. Its extra field has random effects fixed."""
+    if model.marginal is None:
+        diagonal, cross = model.information, None
+    else:
+        diagonal, cross = model.marginal
+    return Projector(
+        model.samples,
+        n_file,
+        model.regressors,
+        model.score,
+        information=one_if_equal(diagonal),
+        extra=one_if_equal(model.information),
+        cross=cross,
+    )
+
+
+def _curve_by_sample(curve: Curve, samples: np.ndarray, n_file: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """The curve's variances, shapes and sign, with a row for each genotyped sample, as the kernels take them."""
+    terms_a_row = curve.variance.shape[1]
+    variance = np.zeros((n_file, terms_a_row))
+    variance[samples] = curve.variance
+    shape = np.zeros((n_file, terms_a_row))
+    shape[samples] = curve.shape
+    return variance, shape, curve.sign

@@ -1,4 +1,4 @@
-"""What every scorer does: count alleles, and apply the filters."""
+"""The base class of the variant tests. It counts alleles and applies the filters, before a subclass tests the rest."""
 
 import numpy as np
 
@@ -7,77 +7,112 @@ from pyspacrt.gwas.scoring.batch import Batch, VariantSettings, VariantTable
 from pyspacrt.gwas.scoring.product import CarrierSums, SampleTable
 from pyspacrt.gwas.scoring.projector import Projected, Projector, Variants
 from pyspacrt.gwas.scoring.term_laws import TermLaws
-from pyspacrt.kernels.variants.carrier_sums import MEMBER
+from pyspacrt.kernels.variants.table_layout import MEMBER
 from pyspacrt.scan.outcomes import Outcomes
+
+_FREQUENCY_ROUNDING = 1e-12
+"""A relative allowance, so that rounding cannot filter a variant whose frequency is exactly `min_maf`."""
+_CONSTANT_MARGIN = 100
+"""A genotype counts as constant if its spread about its mean is this many times under `Precision.least_share`."""
 
 
 class Scorer:
-    """A fitted null model, ready to test variants. Those that pass the filters go to `_test`."""
+    """A fitted null model, ready to test variants. A subclass implements `_test` for those that pass the filters."""
 
     sums_counts = False
     """Whether every test's terms are counts or normal, with the genotypes for weights."""
 
     def __init__(self, people: SampleTable) -> None:
         self.people = people
+        """The trait's samples, with the fields that are summed over each variant's carriers."""
 
     def tables(self, settings: VariantSettings) -> list[SampleTable]:
-        """Those whose sums every variant needs."""
+        """The tables whose sums every variant needs, so that a `Plan` can multiply them with other traits' tables."""
         return [self.people]
 
     def test(self, batch: Batch, settings: VariantSettings, table: VariantTable) -> None:
-        self._test(batch, self._passing(batch, settings, table), settings, table)
-
-    def _passing(self, batch: Batch, settings: VariantSettings, table: VariantTable) -> Variants:
-        """Describes all the variants in `table`, and marks those that are not returned."""
-        rows = np.arange(batch.ids.size)
-        sums = batch.allele_sums.of(self.people)
-        n = self.people.n
-        called = n - sums.lacking(MEMBER)
-        self._describe(batch, sums, called, table)
-        frequency = table.frequency[rows]
-        passes = (table.minor_count[rows] >= settings.min_mac) & (n - called <= settings.max_missing * n) & (called > 0)
-        passes &= np.maximum(np.minimum(frequency, 1 - frequency), 0) >= settings.min_maf * (1 - 1e-12)
-        passes &= ~(table.info[rows] < settings.min_info)
-        table.outcomes.skip(rows[~passes], "filtered")
-        sums = batch.coded_sums.of(self.people)
-        means = sums.linear[:, MEMBER] / np.maximum(called, 1)
-        squares = sums.square[:, MEMBER]
-        varies = squares - called * means**2 > batch.coded_sums.plan.precision.least_share / 100 * squares
-        table.outcomes.skip(rows[passes & ~varies], "degenerate")
-        return Variants(batch.coded_sums, rows, means).take(passes & varies)
+        """Fill in `table`, which has a row for each variant of the batch."""
+        variants = self._testable(batch, settings, table)
+        self._test(batch, variants, settings, table)
 
     def third_cumulants(self) -> np.ndarray:
-        """Of each row's term in the score, for a genotype of 1."""
+        """The third cumulant of each row's term in the score, for a genotype of 1."""
         raise NotImplementedError
 
     @property
     def term_laws(self) -> TermLaws:
+        """The null distributions of those terms, for tests of sets of variants."""
         raise NotImplementedError
 
+    def _test(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
+        """Write these variants' scores, p-values and effect sizes to their rows of `table`."""
+        raise NotImplementedError
+
+    def _testable(self, batch: Batch, settings: VariantSettings, table: VariantTable) -> Variants:
+        """The variants that pass the filters and whose coded genotypes vary.
+
+        All variants get their allele counts in `table`, and those that are not returned also get their status.
+        """
+        rows = np.arange(batch.ids.size)
+        allele_sums = batch.allele_sums.of(self.people)
+        called = self.people.n - allele_sums.over_missing(MEMBER)
+        self._describe(batch, allele_sums, called, table)
+        passes = self._passes_filters(called, settings, table)
+        table.outcomes.skip(rows[~passes], "filtered")
+
+        coded_sums = batch.coded_sums.of(self.people)
+        means = coded_sums.linear[:, MEMBER] / np.maximum(called, 1)
+        squares = coded_sums.square[:, MEMBER]
+        centred_squares = squares - called * means**2
+        least_share = batch.coded_sums.plan.precision.least_share / _CONSTANT_MARGIN
+        varies = centred_squares > least_share * squares
+        table.outcomes.skip(rows[passes & ~varies], "degenerate")
+        return Variants(batch.coded_sums, rows, means).take(passes & varies)
+
+    def _passes_filters(self, called: np.ndarray, settings: VariantSettings, table: VariantTable) -> np.ndarray:
+        """Whether each variant meets `min_mac`, `max_missing`, `min_maf` and `min_info`, and has a call at all."""
+        n = self.people.n
+        minor_frequency = np.minimum(table.frequency, 1 - table.frequency)
+        passes = called > 0
+        passes &= table.minor_count >= settings.min_mac
+        passes &= n - called <= settings.max_missing * n
+        passes &= np.maximum(minor_frequency, 0) >= settings.min_maf * (1 - _FREQUENCY_ROUNDING)
+        passes &= ~(table.info < settings.min_info)  # An info of NaN passes.
+        return passes
+
     def _describe(self, batch: Batch, sums: CarrierSums, called: np.ndarray, table: VariantTable) -> None:
-        """`info` is the dosages' variance over that of calls in Hardy-Weinberg proportions (MaCH's r squared)."""
+        """Write each variant's allele counts, frequency f and imputation quality, among the samples with a call.
+
+        `info` is MaCH's r squared: the dosages' variance over 2 f (1 - f), that of calls in Hardy-Weinberg proportions.
+        `sums` are those of the uncoded dosages, and `called` has each variant's number of samples with a call.
+        """
         differences = sums.linear[:, MEMBER]
         if any(batch.haploid):
             counts = count_alleles(batch, self.people.group)
         else:
-            counts = AlleleCounts(called, batch.alleles.base * called + differences, np.zeros(called.size))
-        table.called[:], table.effect_count[:] = called, counts.effect
-        table.minor_count[:] = np.maximum(np.minimum(counts.effect, counts.copies - counts.effect), 0)
+            effect_alleles = batch.alleles.base * called + differences
+            counts = AlleleCounts(called, effect_alleles, haploid=np.zeros(called.size))
+        minor_alleles = np.minimum(counts.effect, counts.copies - counts.effect)
+        table.called[:] = called
+        table.effect_count[:] = counts.effect
+        table.minor_count[:] = np.maximum(minor_alleles, 0)
         with np.errstate(invalid="ignore", divide="ignore"):
-            frequency = table.frequency[:] = counts.effect / counts.copies
-            expected = 2 * frequency * (1 - frequency) * (called + counts.haploid)
-            spread = np.maximum(sums.square[:, MEMBER] - differences**2 / called, 0)
-            table.info[:] = np.where(expected > 0, spread / expected, np.nan)
-
-    def _test(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
-        raise NotImplementedError
+            frequency = counts.effect / counts.copies
+            # A haploid call is coded 0 or 2, so it has twice the variance of a diploid one.
+            expected_squares = 2 * frequency * (1 - frequency) * (called + counts.haploid)
+            observed_squares = np.maximum(sums.square[:, MEMBER] - differences**2 / called, 0)
+            table.frequency[:] = frequency
+            table.info[:] = np.where(expected_squares > 0, observed_squares / expected_squares, np.nan)
 
 
 def testable_projections(projector: Projector, variants: Variants, out: Outcomes) -> tuple[Variants, Projected]:
-    """A genotype that the covariates explain, such as one that is conditioned on, is marked degenerate and left out."""
+    """The variants that keep some variance once they are adjusted for the covariates, and their projections.
+
+    A genotype that the covariates explain, such as one that is conditioned on, is marked degenerate and left out.
+    """
     projected = projector.project(variants)
-    explained = ~(projected.variance > variants.precision.least_share * projected.unadjusted)
-    if not explained.any():
+    keeps_variance = projected.variance > variants.precision.least_share * projected.unadjusted
+    if keeps_variance.all():
         return variants, projected
-    out.skip(variants.places[explained], "degenerate")
-    return variants.take(~explained), projected.take(~explained)
+    out.skip(variants.places[~keeps_variance], "degenerate")
+    return variants.take(keeps_variance), projected.take(keeps_variance)

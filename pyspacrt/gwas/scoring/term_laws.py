@@ -1,4 +1,8 @@
-"""The shape and the spread of each genotyped sample's term in a score, as a set's statistics need them."""
+"""The null distribution of each sample's term in a score, as the tests of sets of variants need it.
+
+A term is a standard deviation times a standardised variable, its *shape*. Many samples share each shape, so that
+`sets.skewed_tails` can work with a few.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -14,26 +18,43 @@ if TYPE_CHECKING:
 
 
 class TermLaws:
-    """`law` and `factor` are those of the trait's rows."""
+    """The terms of one trait. Row i's term is factor[i] times a draw from row i of `law`, for a genotype of 1.
 
-    def __init__(self, people: SampleTable, law: Law, factor: np.ndarray | float, clusters: Clusters | None) -> None:
-        self._samples = people.samples
+    `table` has the trait's samples, and `clusters` their relatives, if they have any.
+    """
+
+    def __init__(self, table: SampleTable, law: Law, factor: np.ndarray | float, clusters: Clusters | None) -> None:
+        self._samples = table.samples
+        n = self._samples.size
         self._shapes, shape_of = shapes_of(law)
-        self._shape_of = np.broadcast_to(shape_of, self._samples.size)
-        self._spreads = np.broadcast_to(np.sqrt(law.variance) * factor, self._samples.size)
+        self._shape_of = np.broadcast_to(shape_of, n)
+        """Each row's place in `_shapes`."""
+        self._sds = np.broadcast_to(np.sqrt(law.variance) * factor, n)
         self._clusters = clusters
         self._cluster_shapes: dict[int, TermShape] = {}
+        """By the cluster's size."""
 
     def of_carriers(
         self, carriers: np.ndarray, genotypes: "sparse.csr_array"
     ) -> tuple[list[TermShape], np.ndarray, np.ndarray]:
-        """Some shapes, and each carrier's place among them and spread. Relatives who share variants move as one."""
+        """A list of shapes, each carrier's place in that list, and each carrier's standard deviation.
+
+        `carriers` are genotyped samples, and `genotypes` is carriers x the set's variants. Relatives who share variants
+        move as one, so each of those gets the distribution of its whole cluster's total.
+        """
         rows = np.searchsorted(self._samples, carriers)
-        shapes, shape_of, spreads = list(self._shapes), self._shape_of[rows], self._spreads[rows]
-        if self._clusters is not None:
-            sizes = self._clusters.sizes(rows, genotypes)
-            for size in np.unique(sizes[sizes > 1]).tolist():
-                law = self._clusters.law_of(size)
-                shape_of[sizes == size], spreads[sizes == size] = len(shapes), np.sqrt(law.variance)
-                shapes.append(self._cluster_shapes.setdefault(size, TermShape(law, 0)))
-        return shapes, shape_of, spreads
+        shapes = list(self._shapes)
+        shape_of = self._shape_of[rows]
+        sds = self._sds[rows]
+        if self._clusters is None:
+            return shapes, shape_of, sds
+
+        sizes = self._clusters.sizes(rows, genotypes)
+        for size in np.unique(sizes[sizes > 1]).tolist():
+            law = self._clusters.law_of(size)
+            has_this_size = sizes == size
+            shape_of[has_this_size] = len(shapes)
+            sds[has_this_size] = np.sqrt(law.variance)
+            shape = self._cluster_shapes.setdefault(size, TermShape(law, 0))
+            shapes.append(shape)
+        return shapes, shape_of, sds
