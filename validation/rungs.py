@@ -78,7 +78,7 @@ def counted_pairs() -> AbstractContextManager[Counter[str]]:
 
 def with_summaries(is_used: bool = True) -> AbstractContextManager[object]:
     """Screens of any size summarise their shared cells under the default tail; or none does."""
-    return mock.patch.multiple(job, _LEAST_WORK=0 if is_used else float("inf"), _PAIRS_A_FIT=0)
+    return mock.patch.multiple(job, _LEAST_WORK=0 if is_used else float("inf"), _PAIRS_PER_SUMMARY=0)
 
 
 def exact_where(z: np.ndarray) -> AbstractContextManager[object]:

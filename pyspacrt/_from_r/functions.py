@@ -79,7 +79,7 @@ def _on_cohort(name: str) -> Callable[..., dict[str, Any]]:
     def run(
         genotypes: GenotypesSource, phenotypes: PeopleSource, covariates: PeopleSource, **arguments: object
     ) -> dict[str, Any]:
-        from pyspacrt.io.people.grm import Relationships
+        from pyspacrt.io.samples.grm import Relationships
 
         if isinstance(genotypes, NamedSparse):
             arguments = {"sample_ids": genotypes.rows, "variant_ids": genotypes.columns} | arguments

@@ -110,7 +110,7 @@ class _Shared:
                     continue
                 panel_tables.extend(scorer.tables(settings))
                 if trait.cases:
-                    cases[scorer.people] = trait.cases
+                    cases[scorer.sample_table] = trait.cases
             tables.append(panel_tables)
         return Plan(tables, cases, self.precision)
 
@@ -266,4 +266,4 @@ def _fill(table: VariantTable, batch: Batch, scorer: Scorer, cases: Group | None
     """Write the batch's tests into the table, with a binary trait's counts among its cases."""
     scorer.test(batch, settings, table)
     if cases:
-        table.cases, table.effect_count_in_cases = count_in_cases(batch, scorer.people, cases)
+        table.cases, table.effect_count_in_cases = count_in_cases(batch, scorer.sample_table, cases)

@@ -30,7 +30,7 @@ class GeneticSafeguards:
     """Gives a factor on relatives' modelled covariances C. It takes the residuals, the GRM K, and sum C_ij K_ij."""
     binomial_misfits: Callable[..., np.ndarray] | None = None
     """Replaces SPAmix's check of the variants whose genotypes are not binomial."""
-    own_standard_errors: bool = True
+    least_squares_errors: bool = True
     """A linear slope has the standard error of least squares, and not the one that reproduces its p-value."""
     conditions_fully: bool = True
     """Conditioning follows the coding, drops samples without a call, and takes its variants out of sets."""

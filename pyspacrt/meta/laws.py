@@ -20,7 +20,7 @@ from pyspacrt.kernels.variants.meta import BLUR
 from pyspacrt.tails.approximate.sum_block import SumBlock, in_blocks
 from pyspacrt.tails.laws.standard import Binomial, rarer_chance
 
-SOUND_EVENTS = 5.0, 50.0
+RELIABLE_EVENTS = 5.0, 50.0
 """Between these numbers of cases expected among its carriers, a study's standard error goes from unused to reliable.
 With fewer it depends on the outcomes, and to weigh by it would favour chance effects. The score's variance stands for
 that number."""
@@ -180,13 +180,13 @@ def genotype_spreads(laws: Laws, column: Mapping[str, np.ndarray]) -> np.ndarray
 
     It is less for uncertain dosages, and more for males' X. Its square has two estimates: the imputation quality, and
     the reported variance 1 / error^2 over that in `laws`. Their geometric mean is taken, with a weight on the second
-    that goes from 0 to 1 across SOUND_EVENTS, linearly in the logarithm.
+    that goes from 0 to 1 across RELIABLE_EVENTS, linearly in the logarithm.
     """
     variances = laws.variances
     reported_variances = column["standard_error"] ** -2.0
     quality = np.where(column["info"] > 0, np.minimum(column["info"], 1), 1)
     events = np.minimum(variances, reported_variances)
-    trust = np.nan_to_num(np.interp(np.log(events), np.log(SOUND_EVENTS), [0, 1]))
+    trust = np.nan_to_num(np.interp(np.log(events), np.log(RELIABLE_EVENTS), [0, 1]))
     spreads = np.sqrt(quality ** (1 - trust) * (reported_variances / variances) ** trust)
 
     # A study that reports its score's variance already has it in `laws`.

@@ -235,8 +235,8 @@ class Summary:
         rows.set(trait=rows.labels("trait", self.defaults.get("trait", UNNAMED_TRAIT)))
         if traits:
             wanted = {*traits, UNNAMED_TRAIT}
-            is_wanted = by_label(rows.labels("trait"), lambda trait: trait in wanted, bool)
-            rows.drop(~is_wanted, Reason("of other traits"))
+            is_preferred = by_label(rows.labels("trait"), lambda trait: trait in wanted, bool)
+            rows.drop(~is_preferred, Reason("of other traits"))
         rows.drop(rows.matching("effect_allele", _MISSING), Reason("without an effect allele"))
         self._set_tests(rows)
         self._set_places(rows)

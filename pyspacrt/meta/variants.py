@@ -22,7 +22,7 @@ from pyspacrt.kernels.variants.meta import BLUR, joint_effects, score_sizes
 from pyspacrt.meta import heterogeneity
 from pyspacrt.meta.agreement import wald_log_pvalues
 from pyspacrt.meta.alleles import ALIGNMENTS, Aligned, aligned
-from pyspacrt.meta.laws import SOUND_EVENTS, Laws, genotype_spreads, laws_of_calls
+from pyspacrt.meta.laws import RELIABLE_EVENTS, Laws, genotype_spreads, laws_of_calls
 from pyspacrt.meta.safeguards import MetaSafeguards
 from pyspacrt.meta.survey import Findings
 from pyspacrt.scan.outcomes import ScanOptions
@@ -330,14 +330,14 @@ def compare_effects(laws: Laws, z: np.ndarray, column: Columns, table: VariantTa
     errors = np.where(np.isnan(z), np.nan, column["standard_error"])
     is_alone = _n_studies(z) == 1
     events = laws.variances
-    _, many_events = SOUND_EVENTS
+    _, many_events = RELIABLE_EVENTS
     # A rare variant's estimate may be wild, where its p-value is not. So z times its error stands in for it.
     # A study without counts has only its estimate.
     keeps_estimate = (events >= many_events) | is_alone[:, None] | (events == 0)
     effects = np.where(keeps_estimate, column["beta"], z * errors)
     mean, error = heterogeneity.weighted_mean(effects, errors)
 
-    is_averaged = is_sound(laws, table, error, is_alone)
+    is_averaged = has_reliable_mean(laws, table, error, is_alone)
     fit_effects(laws, np.flatnonzero((table.variance > 0) & ~is_averaged), table)
     table.beta[is_averaged] = mean[is_averaged]
     table.standard_error[is_averaged] = error[is_averaged]
@@ -347,14 +347,14 @@ def compare_effects(laws: Laws, z: np.ndarray, column: Columns, table: VariantTa
     return Comparison(effects, errors, q=np.where(is_averaged, q_of_effects, q_of_scores))
 
 
-def is_sound(laws: Laws, table: VariantTable, error: np.ndarray, is_alone: np.ndarray) -> np.ndarray:
+def has_reliable_mean(laws: Laws, table: VariantTable, error: np.ndarray, is_alone: np.ndarray) -> np.ndarray:
     """For each variant: whether the inverse-variance mean, whose standard error is `error`, can be relied on.
 
     It can if that error exists, and studies with enough expected cases hold most of the score's variance. A variant
     that `is_alone`, in one study, needs only the error.
     """
     events = laws.variances
-    few_events, _ = SOUND_EVENTS
+    few_events, _ = RELIABLE_EVENTS
     unsound_variance = (events * (events < few_events)).sum(axis=1)
     sound_share = 1 - unsound_variance / table.variance
     has_error = (error > 0) & np.isfinite(error)

@@ -17,7 +17,7 @@ def _cumulative(cutpoints: np.ndarray, predictor: np.ndarray) -> np.ndarray:
     return (1 + np.tanh(logits / 2)) / 2
 
 
-def bounds_of(levels: np.ndarray, cutpoints: np.ndarray, predictor: np.ndarray) -> np.ndarray:
+def cumulative_bounds(levels: np.ndarray, cutpoints: np.ndarray, predictor: np.ndarray) -> np.ndarray:
     """Rows x 2: P(Y < y) and P(Y <= y), where y is the row's observed level in `levels`."""
     below_and_at = levels[:, None] + np.arange(2)
     return np.take_along_axis(_cumulative(cutpoints, predictor), below_and_at, axis=1)
@@ -41,7 +41,7 @@ def ordinal_likelihood(levels: np.ndarray, matrix: np.ndarray, offset: np.ndarra
         """The log-likelihood, its gradient and the observed information, each summed over the rows."""
         coefficients = point[:width]
         cutpoints = point[width:]
-        low, high = bounds_of(levels, cutpoints, matrix @ coefficients + offset).T
+        low, high = cumulative_bounds(levels, cutpoints, matrix @ coefficients + offset).T
         chance = high - low
 
         # P' / P = (F'(upper) upper' - F'(lower) lower') / P, as rows x parameters.

@@ -157,7 +157,7 @@ class Regressors:
         """Whether these rows span the same space as that design, built from them alone, to nearly full precision."""
         n = self.places.size
         fit = LeastSquares(self, np.ones(n))
-        return fit.rank == design.rank and fit.least_variance > _WELL_CONDITIONED * n
+        return fit.rank == design.rank and fit.least_eigenvalue > _WELL_CONDITIONED * n
 
 
 class LeastSquares:
@@ -181,9 +181,9 @@ class LeastSquares:
         usable = eigenvalues > max(RANK_TOLERANCE * largest, LEAST_MEAN_SQUARE * self._level_totals.sum())
         self._whitening = np.ascontiguousarray(vectors[:, usable] / np.sqrt(eigenvalues[usable]))
         """Columns x directions. The padding, and directions in which the weights leave no variance, are dropped."""
-        self.least_variance = eigenvalues[usable].min(initial=np.inf)
+        self.least_eigenvalue = eigenvalues[usable].min(initial=np.inf)
         """The Gram matrix's least eigenvalue that counts."""
-        if not self.least_variance > ONE_ROUND_ABOVE * largest:
+        if not self.least_eigenvalue > ONE_ROUND_ABOVE * largest:
             self._whiten_again()
 
     def _level_means(self) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyspacrt.gwas.safeguards import GeneticSafeguards
 from pyspacrt.gwas.scoring.projector import Projector, Variants
-from pyspacrt.kernels.variants.own_laws import FREQUENCIES, SQUARED_FREQUENCIES, count_near_homozygous
+from pyspacrt.kernels.variants.frequency_sums import FREQUENCIES, SQUARED_FREQUENCIES, count_near_homozygous
 
 _MOST_EXTRA_VARIANCE = 0.05
 """Excess homozygotes are tolerated until they add this share to the genotypes' binomial variance."""
@@ -65,7 +65,7 @@ SAFEGUARDS = GeneticSafeguards(
     matches_relatives=False,
     share_of_covariance=_shown_share_of_covariance,
     binomial_misfits=_has_excess_homozygotes,
-    own_standard_errors=False,
+    least_squares_errors=False,
     conditions_fully=False,
     refines_every_strict_tail=False,
 )

@@ -4,9 +4,9 @@ import numpy as np
 
 from pyspacrt.gwas.scoring.batch import VariantTable
 from pyspacrt.meta import heterogeneity
-from pyspacrt.meta.laws import SOUND_EVENTS, Laws
+from pyspacrt.meta.laws import RELIABLE_EVENTS, Laws
 from pyspacrt.meta.safeguards import MetaSafeguards
-from pyspacrt.meta.variants import Columns, Comparison, fit_effects, is_sound
+from pyspacrt.meta.variants import Columns, Comparison, fit_effects, has_reliable_mean
 from pyspacrt.tails.sides import normal_scores
 
 
@@ -20,13 +20,13 @@ def _effects_from_p_values(laws: Laws, z: np.ndarray, column: Columns, table: Va
     errors = np.where(is_absent, np.nan, column["standard_error"])
     is_alone = np.count_nonzero(~is_absent, axis=1) == 1
     # With few expected events a study's estimate may be wild, so it is rebuilt from its p-value.
-    keeps_estimate = (laws.variances >= SOUND_EVENTS[1]) | is_alone[:, None]
+    keeps_estimate = (laws.variances >= RELIABLE_EVENTS[1]) | is_alone[:, None]
     effects = np.where(keeps_estimate, column["beta"], z * errors)
     _, pooled_error = heterogeneity.weighted_mean(effects, errors)
 
     # Where the inverse-variance standard error is sound it replaces the fitted one, and beta keeps its ratio to it.
     fit_effects(laws, np.flatnonzero(table.variance > 0), table)
-    is_rescaled = is_sound(laws, table, pooled_error, is_alone)
+    is_rescaled = has_reliable_mean(laws, table, pooled_error, is_alone)
     rescaled_beta = table.beta * pooled_error / table.standard_error
     table.beta[is_rescaled] = rescaled_beta[is_rescaled]
     table.standard_error[is_rescaled] = pooled_error[is_rescaled]

@@ -28,7 +28,7 @@ def single_test() -> None:
 
 def exact_tail() -> None:
     total = _smooth_sum()
-    compiled_tail(total, 3 * total.sd, rtol=0.01, floor=-np.inf, is_wanted=True)
+    compiled_tail(total, 3 * total.sd, rtol=0.01, floor=-np.inf, is_preferred=True)
 
 
 def _smooth_sum() -> WeightedSum:

@@ -142,9 +142,9 @@ class SetTester:
         return collapsed(rarest, weights, n, fills_missing=True)
 
     def __init__(self, scorer: Scorer, settings: SetSettings) -> None:
-        assert isinstance(scorer.people, Projector)
+        assert isinstance(scorer.sample_table, Projector)
         self._scorer = scorer
-        self._projector = scorer.people
+        self._projector = scorer.sample_table
         """It adjusts genotypes for the covariates, among the trait's samples."""
         self._settings = settings
         self._column_settings = replace(settings.variant, effect_size="one_step", firth_below=0)

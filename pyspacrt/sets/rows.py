@@ -66,7 +66,7 @@ def set_rows(
     first_variant = genotypes[0].variant if genotypes else _NO_VARIANT
     scorer = _scorer(model, variant_set.name, genotypes)
     usable = _usable(variant_set.members, genotypes, scorer, settings) if scorer else []
-    n = scorer.people.n if scorer else 0
+    n = scorer.sample_table.n if scorer else 0
 
     # Choices that have the same variants are tested once, and count once in the set's p-value.
     results: dict[tuple[int, ...], SetResult] = {}
@@ -124,7 +124,7 @@ def _usable(
     """The members that vary among the trait's samples, have enough calls, and do not have the weight 0."""
     usable = []
     for member, carriers in zip(members, genotypes, strict=True):
-        minor = Minor.of(carriers, scorer.people.group)
+        minor = Minor.of(carriers, scorer.sample_table.group)
         has_enough_calls = minor.missing_share <= settings.max_missing
         if minor.copies > 0 and has_enough_calls and member.weight != 0:
             usable.append(_SetVariant(member, carriers.variant, minor))
@@ -162,7 +162,7 @@ def _test_choice(
         return without_test(settings, "empty")
     minors = [entry.minor for entry in chosen]
     weights = np.array([entry.member.weight for entry in chosen])
-    columns = tested_columns(minors, weights, scorer.people.n, settings)
+    columns = tested_columns(minors, weights, scorer.sample_table.n, settings)
     return settings.tester(scorer, settings).test(variant_set.name, columns)
 
 

@@ -362,14 +362,14 @@ def _stays_rough(compared: Compared, block: SumBlock, options: TailOptions, scan
 
     The plain engine would take up to a second to sharpen it, which a surely large p-value does not repay.
     """
-    may_stand_in = scan.settles_failures and not block.has_doubts
+    may_stand_in = scan.settles_failures and not block.has_cumulant_errors
     is_large = is_surely_large(np.exp(compared.lower_bound), options) & may_stand_in
     return compared.is_rough & (is_large | _must_settle(block, scan))
 
 
 def _must_settle(block: SumBlock, scan: Scan) -> bool:
     """Whether this block is its tests' last route: it has every term, and the plain engine is not to be asked."""
-    return scan.is_plain_too_slow and not block.has_doubts
+    return scan.is_plain_too_slow and not block.has_cumulant_errors
 
 
 def compared_with_exact(

@@ -32,9 +32,9 @@ from pyspacrt.io.counts.matrix import Selection
 from pyspacrt.io.genotypes.formats import open_genotypes
 from pyspacrt.io.genotypes.plink import PlinkSource
 from pyspacrt.io.genotypes.source import VariantFilter
-from pyspacrt.io.people import grm, ibd, kinship, regenie
-from pyspacrt.io.people.sample_ids import SampleIndex
 from pyspacrt.io.results.files import read_table, write_table
+from pyspacrt.io.samples import grm, ibd, kinship, regenie
+from pyspacrt.io.samples.sample_ids import SampleIndex
 from pyspacrt.io.tables.frames import open_table
 from pyspacrt.meta.inputs import open_summary
 from pyspacrt.screen.inputs.counts_check import checked_pieces

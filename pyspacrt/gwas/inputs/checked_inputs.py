@@ -14,7 +14,7 @@ from pyspacrt.gwas.safeguards import GeneticSafeguards
 from pyspacrt.gwas.scoring.batch import VariantSettings
 from pyspacrt.io.genotypes.formats import is_vcf, open_genotypes
 from pyspacrt.io.genotypes.source import GenotypeSource, VariantFilter
-from pyspacrt.io.people.regenie import loco_file
+from pyspacrt.io.samples.regenie import loco_file
 from pyspacrt.options.declare import declared
 from pyspacrt.options.gwas import CohortOptions, GwasOptions, MethodOptions
 from pyspacrt.scan.identity import input_name, is_path, recorded_settings
@@ -76,8 +76,8 @@ class OpenedCohort:
         options = self.options
         inputs = [file for file in (options.null_model, options.variance_ratio) if isinstance(file, str | Path)]
         if is_path(options.grm):
-            from pyspacrt.io.people.grm import grm_files
-            from pyspacrt.io.people.kinship import is_pair_table, pair_files
+            from pyspacrt.io.samples.grm import grm_files
+            from pyspacrt.io.samples.kinship import is_pair_table, pair_files
 
             inputs += pair_files(options.grm) if is_pair_table(options.grm) else grm_files(options.grm)
         elif options.grm is not None:

@@ -15,7 +15,7 @@ from pyspacrt.gwas.inputs.phenotype_columns import with_ranges
 from pyspacrt.gwas.inputs.restrictions import Restrictions
 from pyspacrt.gwas.inputs.trait import SharedCovariates, Trait
 from pyspacrt.gwas.inputs.trait_codes import decoded_binary, without_missing_code
-from pyspacrt.io.people.sample_ids import SampleIndex
+from pyspacrt.io.samples.sample_ids import SampleIndex
 from pyspacrt.io.tables.table import require_unique
 from pyspacrt.models.covariates import Covariates, is_unlabelled, parse_covariates
 from pyspacrt.models.design import build_design

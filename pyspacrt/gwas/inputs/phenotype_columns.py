@@ -9,7 +9,7 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.people.sample_ids import SampleIndex
+from pyspacrt.io.samples.sample_ids import SampleIndex
 from pyspacrt.io.tables.frames import open_table
 from pyspacrt.io.tables.long_table import LongParquet, LongTable, open_long_table
 from pyspacrt.io.tables.table import Table

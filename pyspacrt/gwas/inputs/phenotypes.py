@@ -12,7 +12,7 @@ from pyspacrt.gwas.inputs.phenotype_columns import PeopleTable, with_ranges
 from pyspacrt.gwas.null_models.all_traits import COLUMN_ROLES, TraitReader
 from pyspacrt.gwas.passes import PANEL
 from pyspacrt.io.genotypes.source import GenotypeSource
-from pyspacrt.io.people.sample_ids import SampleIndex
+from pyspacrt.io.samples.sample_ids import SampleIndex
 from pyspacrt.options.gwas import CohortOptions
 from pyspacrt.scan.identity import is_path
 

@@ -12,7 +12,7 @@ from pyspacrt._checks import InputError
 from pyspacrt._types import TableSource
 from pyspacrt.gwas.scoring.batch import CODINGS
 from pyspacrt.io.genotypes.source import GenotypeSource, VariantFilter
-from pyspacrt.io.people.sample_ids import SampleIndex, warn_of_few_matches
+from pyspacrt.io.samples.sample_ids import SampleIndex, warn_of_few_matches
 from pyspacrt.io.tables.frames import as_text
 from pyspacrt.io.text import read_text
 from pyspacrt.io.variant_names import VariantNames, plain_name

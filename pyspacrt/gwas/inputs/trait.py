@@ -68,14 +68,14 @@ class Trait:
 
     @cached_property
     def person(self) -> np.ndarray:
-        """Each row's place in `people`."""
+        """Each row's place in `by_sample`."""
         return np.cumsum(np.diff(self.samples, prepend=-1) != 0) - 1
 
     def by_person(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.person, values)
 
     @property
-    def people(self) -> "Trait":
+    def by_sample(self) -> "Trait":
         """One row a person: the trait's total, and the covariates that do not change within anyone."""
         # A trait that cached itself would be a reference cycle, which keeps its design long after the fit.
         return self._merged_rows or self

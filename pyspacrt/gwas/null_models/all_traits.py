@@ -22,8 +22,8 @@ from pyspacrt.gwas.null_models.method_interface import Context, TraitModel
 from pyspacrt.gwas.null_models.methods import METHODS
 from pyspacrt.gwas.safeguards import GeneticSafeguards
 from pyspacrt.io.genotypes.source import GenotypeSource
-from pyspacrt.io.people.regenie import check_loco_belongs
-from pyspacrt.io.people.sample_ids import SampleIndex
+from pyspacrt.io.samples.regenie import check_loco_belongs
+from pyspacrt.io.samples.sample_ids import SampleIndex
 from pyspacrt.models.families import check_dispersion
 from pyspacrt.options.gwas import FAMILIES
 from pyspacrt.scan.execute import run_blocks

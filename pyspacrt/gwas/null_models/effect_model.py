@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from pyspacrt.kernels.variants.carriers import WALL
+from pyspacrt.kernels.variants.carriers import SEPARATION_PENALTY
 from pyspacrt.models.families import Fit
 from pyspacrt.models.newton import Likelihood, maximise
 from pyspacrt.models.regressors import Regressors
@@ -145,19 +145,19 @@ class EffectModel:
 
 
 def penalised_fit(likelihood: Likelihood, start: np.ndarray, pull: float = 0.0) -> np.ndarray:
-    """The coefficients that maximise l + pull b - WALL b^8 / 8, where b is the first of them.
+    """The coefficients that maximise l + pull b - SEPARATION_PENALTY b^8 / 8, where b is the first of them.
 
     `pull` is thus added to b's score, as a continuity correction is. The penalty is negligible for any usual effect,
-    and keeps b finite under separation; see `kernels.variants.carriers.WALL`.
+    and keeps b finite under separation; see `kernels.variants.carriers.SEPARATION_PENALTY`.
     """
 
     def evaluate(coefficients: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         value, gradient, information = likelihood(coefficients)
         # The added terms, their first derivative in b, and minus their second.
         effect = coefficients[0]
-        value = value + pull * effect - WALL * effect**8 / 8
-        gradient[0] += pull - WALL * effect**7
-        information[0, 0] += 7 * WALL * effect**6
+        value = value + pull * effect - SEPARATION_PENALTY * effect**8 / 8
+        gradient[0] += pull - SEPARATION_PENALTY * effect**7
+        information[0, 0] += 7 * SEPARATION_PENALTY * effect**6
         return value, gradient, information
 
     return maximise(evaluate, start, "effect size", _STEP_TOLERANCE)

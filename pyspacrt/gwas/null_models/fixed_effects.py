@@ -261,7 +261,7 @@ def cox_effects(trait: Trait, sets: RiskSets | None = None, predictor: np.ndarra
     the baseline hazard held fixed, the likelihood is that of Poisson counts whose means are those cumulative hazards.
     """
     sets = sets or risk_sets(trait)
-    by_sample = trait.people
+    by_sample = trait.by_sample
     if predictor is None:
         predictor = sets.fit(slopes_only(trait), trait.columns.get("offset", 0.0))
     expected_events = trait.by_person(sets.expected(predictor))

@@ -23,8 +23,8 @@ from pyspacrt.gwas.null_models.mixed import given_ratios
 from pyspacrt.gwas.null_models.residual_law import stratified_null
 from pyspacrt.gwas.scoring.projected_scorer import ProjectedScorer
 from pyspacrt.gwas.scoring.scorer import Scorer
-from pyspacrt.io.people.saige import SaigeModel, read_null_model
-from pyspacrt.io.people.sample_ids import SampleIndex
+from pyspacrt.io.samples.saige import SaigeModel, read_null_model
+from pyspacrt.io.samples.sample_ids import SampleIndex
 from pyspacrt.models.covariates import parse_covariates
 from pyspacrt.models.families import Fit
 from pyspacrt.models.glm import fit_glm
@@ -53,7 +53,7 @@ def imported_model(context: Context, name: str, restrictions: Restrictions) -> t
     trait = _trait_of(model, name, context)
     if restrictions.conditions:
         trait, model = _conditioned(trait, model, restrictions)
-    has_repeated_rows = trait.people is not trait
+    has_repeated_rows = trait.by_sample is not trait
     if has_repeated_rows and not context.published:
         warnings.warn(
             f"{path} has several cells a donor, where one variance ratio is not calibrated; "
@@ -131,7 +131,7 @@ def _discrete_null(trait: Trait, context: Context, fit: Fit, ratios: list[float]
     With several cells a donor, the default is instead the bootstrap of the donors' summed residuals.
     """
     null = fitted_law_null(trait, fit)
-    donors = trait.people
+    donors = trait.by_sample
     if donors is trait:
         # The ratio scales the information too. The last is that of the commonest variants.
         null = replace(null, effects=replace(null.effects, unit=1 / ratios[-1]))

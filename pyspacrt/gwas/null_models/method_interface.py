@@ -13,7 +13,7 @@ from pyspacrt.gwas.inputs.trait import Trait
 from pyspacrt.gwas.safeguards import GeneticSafeguards
 from pyspacrt.gwas.scoring.scorer import Scorer
 from pyspacrt.io.chromosomes import chromosomes_holding, plain_chromosome
-from pyspacrt.io.people.sample_ids import SampleIndex
+from pyspacrt.io.samples.sample_ids import SampleIndex
 
 _lock = threading.Lock()
 """Held while a scorer is looked up or built, so that two threads do not fit the same chromosome."""

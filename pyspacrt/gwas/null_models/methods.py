@@ -26,8 +26,8 @@ from pyspacrt.gwas.scoring.admixture import AdmixtureScorer
 from pyspacrt.gwas.scoring.interaction import InteractionScorer
 from pyspacrt.gwas.scoring.projected_scorer import ProjectedScorer
 from pyspacrt.gwas.scoring.scorer import Scorer
-from pyspacrt.io.people.regenie import loco_file, read_loco
-from pyspacrt.io.people.sample_ids import SampleIndex
+from pyspacrt.io.samples.regenie import loco_file, read_loco
+from pyspacrt.io.samples.sample_ids import SampleIndex
 from pyspacrt.models.regressors import Regressors
 from pyspacrt.options.gwas import FAMILIES
 
@@ -117,16 +117,16 @@ def _bootstrap_model(
     it is stratified, with `expected_variance` as in `residual_law.strata_of`.
     """
     if context.published:
-        null = pooled_null(trait.people, effects, published_design)
+        null = pooled_null(trait.by_sample, effects, published_design)
     else:
-        null = stratified_null(trait.people, context, effects, expected_variance)
+        null = stratified_null(trait.by_sample, context, effects, expected_variance)
     return constant_model(trait, ProjectedScorer(null, context.n_file))
 
 
 def _survival_effects(trait: Trait, context: Context) -> EffectModel:
     """The user's residuals, summed by sample, or else a Cox model's martingale residuals."""
     if context.has_residuals:
-        return residual_effects(trait.people, trait.people.y)
+        return residual_effects(trait.by_sample, trait.by_sample.y)
     return cox_effects(trait)
 
 
@@ -168,7 +168,7 @@ def trajgwas(trait: Trait, context: Context) -> list[TraitModel]:
     Each compares the subjects' scores with their empirical distribution. The user's residuals give a single test.
     """
     if context.has_residuals:
-        subjects = trait.people
+        subjects = trait.by_sample
         visits = trait.by_person(np.ones(trait.y.size))
         effects = replace(residual_effects(subjects, subjects.y), information=visits)
         return [_bootstrap_model(trait, context, effects, expected_variance=visits)]
@@ -188,7 +188,7 @@ def _longitudinal_effects(trait: Trait) -> dict[str, EffectModel]:
     """
     from pyspacrt.models.longitudinal import fit_longitudinal
 
-    subjects = trait.people
+    subjects = trait.by_sample
     time = trait.columns.get("time")
     with_time = trait if time is None else trait.with_covariate("time")
     design = with_time.design.matrix()

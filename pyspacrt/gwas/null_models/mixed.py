@@ -39,10 +39,10 @@ from pyspacrt.gwas.null_models.residual_law import covariances, stratified_null
 from pyspacrt.gwas.null_models.variance_matching import relatives_ratio
 from pyspacrt.gwas.scoring.projected_scorer import ProjectedScorer
 from pyspacrt.gwas.scoring.related_carriers import Clusters
-from pyspacrt.io.people.saige import read_variance_ratios
+from pyspacrt.io.samples.saige import read_variance_ratios
 from pyspacrt.models.families import Fit
 from pyspacrt.models.newton import Likelihood
-from pyspacrt.models.ordinal import bounds_of, fit_ordinal, ordinal_likelihood, score_law
+from pyspacrt.models.ordinal import cumulative_bounds, fit_ordinal, ordinal_likelihood, score_law
 from pyspacrt.tails.laws.standard import Bernoulli, Law, Normal, Poisson
 
 _MOST_LEVELS = 30
@@ -128,7 +128,7 @@ def _generalised_mixed(
 
     facts = {"variance component": tau}
     uses_ratio_alone = bool(context.published or user_ratios)
-    has_independent_rows = tau == 0 and trait.people is trait
+    has_independent_rows = tau == 0 and trait.by_sample is trait
     if uses_ratio_alone or has_independent_rows:
         null = Null(
             law,
@@ -144,7 +144,7 @@ def _generalised_mixed(
             null = _with_matched_variance(null, context, kinship)
         facts["variance ratio"] = null.variance_ratios[-1]
     else:
-        null = stratified_null(trait.people, context, effects, expected_variance)
+        null = stratified_null(trait.by_sample, context, effects, expected_variance)
         if correlations is not None:
             null = _with_relatives(null, context, correlations, kinship)
 
@@ -296,7 +296,7 @@ def saige_qtl(trait: Trait, context: Context) -> list[TraitModel]:
         return law, trait.y - law.mean
 
     def effects_at(predictor: np.ndarray) -> EffectModel:
-        donors = trait.people
+        donors = trait.by_sample
         law, _ = law_at(predictor)
         expected_totals = trait.by_person(law.mean)
         return EffectModel(
@@ -354,7 +354,7 @@ def polmm(trait: Trait, context: Context) -> list[TraitModel]:
     def effects_at(predictor: np.ndarray) -> EffectModel:
         law, score = law_at(predictor)
         # Samples x 2: P(Y >= y) and P(Y > y) at the observed y. The likelihood is a logistic term for each.
-        upper_tails = 1 - bounds_of(levels, cutpoints, predictor)
+        upper_tails = 1 - cumulative_bounds(levels, cutpoints, predictor)
         return EffectModel(
             trait.samples,
             trait.regressors,

@@ -13,10 +13,10 @@ from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.gwas.inputs.trait import Trait
 from pyspacrt.gwas.null_models.method_interface import Context
-from pyspacrt.io.people.sample_ids import SampleIndex
+from pyspacrt.io.samples.sample_ids import SampleIndex
 
 if TYPE_CHECKING:
-    from pyspacrt.io.people.grm import Relationships
+    from pyspacrt.io.samples.grm import Relationships
 
 _SYMMETRY_TOLERANCE = 1e-8
 
@@ -27,8 +27,8 @@ def relatives(trait: Trait, context: Context, must_be_definite: bool = True) -> 
     The matrix is samples x samples in the order of the genotype file, and is dense or sparse, whichever is quicker.
     With `must_be_definite`, one that is not positive semi-definite is refused.
     """
-    from pyspacrt.io.people.grm import read_grm
-    from pyspacrt.io.people.kinship import as_relationships, is_pair_table, read_pair_tables
+    from pyspacrt.io.samples.grm import read_grm
+    from pyspacrt.io.samples.kinship import as_relationships, is_pair_table, read_pair_tables
     from pyspacrt.models import mixed
 
     grm = context.options.get("grm")
@@ -60,7 +60,7 @@ def _from_memory(grm: Any, context: Context) -> "Relationships":
     """A GRM that was given as an object. One without labels has a row for each genotyped sample, in their order."""
     from scipy import sparse
 
-    from pyspacrt.io.people.grm import Relationships
+    from pyspacrt.io.samples.grm import Relationships
 
     labels = None
     if isinstance(grm, Relationships):

@@ -4,7 +4,7 @@ The score is S = sum_i r_i e_i, with r the adjusted genotype and e the score res
 e_i is drawn, with replacement, from the residuals of its stratum, so the trait need follow no parametric family. The
 published methods have one stratum. See "The default null distributions" in docs/methods.md.
 
-Here `people` is a trait with one row for each sample, as `Trait.people` gives it.
+Here `by_sample` is a trait with one row for each sample, as `Trait.by_sample` gives it.
 """
 
 from dataclasses import replace
@@ -30,18 +30,18 @@ _LEAST_VARIANCE_SHARE = 1e-12
 """Of the largest expected variance. It keeps the logarithm of the others finite."""
 
 
-def pooled_null(people: Trait, effects: EffectModel, regressors: Regressors | None = None) -> Null:
+def pooled_null(by_sample: Trait, effects: EffectModel, regressors: Regressors | None = None) -> Null:
     """One empirical distribution of `effects.score` for all samples, as in Table S1 of Niu et al.
 
     Without `regressors`, the genotype is only centred.
     """
     law = Empirical(effects.score)
-    regressors = regressors or Regressors.constant(people.samples.size)
-    return Null(law, effects.score - law.mean, regressors, people.samples, effects)
+    regressors = regressors or Regressors.constant(by_sample.samples.size)
+    return Null(law, effects.score - law.mean, regressors, by_sample.samples, effects)
 
 
 def stratified_null(
-    people: Trait, context: Context, effects: EffectModel, expected_variance: np.ndarray | None = None
+    by_sample: Trait, context: Context, effects: EffectModel, expected_variance: np.ndarray | None = None
 ) -> Null:
     """An empirical distribution of `effects.score` for each stratum of variance.
 
@@ -50,7 +50,7 @@ def stratified_null(
 
     `expected_variance` is as in `strata_of`.
     """
-    stratum, factors, regressors = strata_of(people, context, effects, expected_variance)
+    stratum, factors, regressors = strata_of(by_sample, context, effects, expected_variance)
     stratum_means = np.bincount(stratum, effects.score) / np.bincount(stratum)
     centred = effects.score - stratum_means[stratum]
 
@@ -64,7 +64,7 @@ def stratified_null(
         law,
         centred,
         regressors,
-        people.samples,
+        by_sample.samples,
         effects,
         strata=stratum,
         has_local_variance=context.safeguards.matches_local_variance,
@@ -74,7 +74,7 @@ def stratified_null(
 class Strata(NamedTuple):
     """Groups of samples whose residuals have about the same variance."""
 
-    of_person: np.ndarray
+    of_sample: np.ndarray
     """Each sample's stratum, from 0 up."""
     factors: np.ndarray
     """For each stratum, its errors' variance over its residuals': about 1 / (1 - its mean leverage)."""
@@ -83,7 +83,7 @@ class Strata(NamedTuple):
 
 
 def strata_of(
-    people: Trait, context: Context, effects: EffectModel, expected_variance: np.ndarray | None = None
+    by_sample: Trait, context: Context, effects: EffectModel, expected_variance: np.ndarray | None = None
 ) -> Strata:
     """Cut the samples into strata, by a log-linear model of their squared scores on the covariates.
 
@@ -91,8 +91,8 @@ def strata_of(
     that model. It must not depend on the sample's outcome.
     """
     safeguards = context.safeguards
-    design = people.design
-    covariates = people.covariates
+    design = by_sample.design
+    covariates = by_sample.covariates
     if expected_variance is not None:
         least_variance = _LEAST_VARIANCE_SHARE * expected_variance.max()
         log_variance = np.log(np.maximum(expected_variance, least_variance))
@@ -103,21 +103,21 @@ def strata_of(
     tested_covariates = covariates if safeguards.tests_for_strata else None
     stratum, is_curved = variance_strata(design, effects.score, tested_covariates)
     if not safeguards.allows_for_fitted_covariates:
-        return Strata(stratum, np.ones(stratum.max() + 1), people.regressors)
+        return Strata(stratum, np.ones(stratum.max() + 1), by_sample.regressors)
 
-    factors = unbiasing_factors(people.regressors, people.design.rank, effects.information, stratum)
+    factors = unbiasing_factors(by_sample.regressors, by_sample.design.rank, effects.information, stratum)
     # Residuals are centred in each stratum, so a genotype's differences between strata are no part of its score, and
     # must be no part of its variance. Where the strata follow a line in the covariates, those take them out already.
     if is_curved and stratum.any():
-        return Strata(stratum, factors, _regressors_with_strata(people, stratum, factors.size))
-    return Strata(stratum, factors, people.regressors)
+        return Strata(stratum, factors, _regressors_with_strata(by_sample, stratum, factors.size))
+    return Strata(stratum, factors, by_sample.regressors)
 
 
-def _regressors_with_strata(people: Trait, stratum: np.ndarray, n_strata: int) -> Regressors:
+def _regressors_with_strata(by_sample: Trait, stratum: np.ndarray, n_strata: int) -> Regressors:
     """The trait's covariates, and the strata as one more categorical covariate."""
     labels = [str(number) for number in range(n_strata)]
-    factors = [*people.covariates.factors, Factor("", stratum, labels)]
-    covariates = replace(people.covariates, factors=factors)
+    factors = [*by_sample.covariates.factors, Factor("", stratum, labels)]
+    covariates = replace(by_sample.covariates, factors=factors)
     return Regressors.of(build_design(covariates))
 
 

@@ -27,7 +27,7 @@ from pyspacrt.gwas.scoring.product import SampleTable
 from pyspacrt.gwas.scoring.projected_scorer import ProjectedScorer
 from pyspacrt.gwas.scoring.projector import Projected, Projector, Variants
 from pyspacrt.gwas.scoring.scorer import Scorer
-from pyspacrt.kernels.variants.own_laws import (
+from pyspacrt.kernels.variants.frequency_sums import (
     CLIPPED_SCORE,
     FREQUENCIES,
     OUTSIDE,
@@ -70,7 +70,7 @@ class _FrequencyFits(NamedTuple):
     coefficients: np.ndarray
     """Of the linear frequencies, on the columns of the scorer's matrix."""
     sums: np.ndarray
-    """Of the frequencies, with the columns of `kernels.variants.own_laws`."""
+    """Of the frequencies, with the columns of `kernels.variants.frequency_sums`."""
 
 
 class AdmixtureScorer(Scorer):
@@ -80,7 +80,7 @@ class AdmixtureScorer(Scorer):
     at frequencies that the PCs can give. The published method has no such scorer.
     """
 
-    people: Projector
+    sample_table: Projector
 
     def __init__(
         self, effects: EffectModel, components: np.ndarray, n_file: int, other: ProjectedScorer | None
@@ -98,15 +98,15 @@ class AdmixtureScorer(Scorer):
         design = RowDesign(np.zeros(n, np.int32), 1, self._matrix)
         regressors = Regressors(design, np.arange(n))
         super().__init__(Projector(effects.samples, n_file, regressors, self._residual, information=1.0, extra=0.0))
-        (self._residual_slopes,) = self.people.fit.slopes(self._residual[None])
+        (self._residual_slopes,) = self.sample_table.fit.slopes(self._residual[None])
         """Q' r, whose dot product with a variant's slopes is sum r x the genotype's fit."""
 
     def tables(self, settings: VariantSettings) -> list[SampleTable]:
         if self._other is not None:
-            return [self.people, *self._other.tables(settings)]
+            return [self.sample_table, *self._other.tables(settings)]
         if settings.effect_size == "fitted":
-            return [self.people, self._effects.projector]
-        return [self.people]
+            return [self.sample_table, self._effects.projector]
+        return [self.sample_table]
 
     def _test(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
         """Fit the frequencies, pass on the variants that they do not suit, and test the rest.
@@ -137,7 +137,7 @@ class AdmixtureScorer(Scorer):
     def _linear_fits(self, variants: Variants, bases: np.ndarray) -> _FrequencyFits:
         """Regress each genotype on the PCs, and decide how its frequencies are to be estimated."""
         n = self._residual.size
-        projected = self.people.project(variants)
+        projected = self.sample_table.project(variants)
         means = bases + variants.fills
         minor_alleles = np.minimum(means, 2 - means) * n
         has_regression = minor_alleles > _LEAST_ALLELES
@@ -181,7 +181,7 @@ class AdmixtureScorer(Scorer):
             return np.ones(variance.size, dtype=bool)
         misfits = settings.safeguards.binomial_misfits
         if misfits is not None:
-            return fits.has_regression & ~misfits(self.people, fits.variants, fits.means, fits.sums)
+            return fits.has_regression & ~misfits(self.sample_table, fits.variants, fits.means, fits.sums)
         empirical = self._other.variances(fits.variants) / self._unit**2
         variances_agree = np.abs(variance - empirical) <= _MOST_MISFIT * empirical
         return fits.has_regression & variances_agree
@@ -199,7 +199,7 @@ class AdmixtureScorer(Scorer):
 
     def _dosages(self, fits: _FrequencyFits, k: int) -> np.ndarray:
         """Each sample's g, for variant k."""
-        return self.people.genotype(fits.variants, k) + fits.bases[k]
+        return self.sample_table.genotype(fits.variants, k) + fits.bases[k]
 
     def _frequencies(self, fits: _FrequencyFits, k: int) -> np.ndarray:
         """Each sample's f, for variant k."""
@@ -216,7 +216,7 @@ class AdmixtureScorer(Scorer):
         A variant without a regression has only the constant, which is its overall frequency.
         """
         # The projector fits differences from the base, and has an intercept of its own before the matrix's columns.
-        with_intercept = self.people.coefficients(projected.slopes)
+        with_intercept = self.sample_table.coefficients(projected.slopes)
         intercepts = bases + with_intercept[:, 0]
         coefficients = with_intercept[:, 1:] * has_regression[:, None]
         coefficients[:, self._pc_count] += np.where(has_regression, intercepts, means)
@@ -256,7 +256,7 @@ class AdmixtureScorer(Scorer):
     @cached_property
     def _unit_errors(self) -> np.ndarray:
         """The standard errors of the PCs' coefficients, for a residual variance of 1."""
-        of_components = self.people.fit.transform[1 : 1 + self._pc_count]
+        of_components = self.sample_table.fit.transform[1 : 1 + self._pc_count]
         return np.linalg.norm(of_components, axis=1)
 
     def _logistic_frequencies(self, g: np.ndarray, linear: np.ndarray, residual_squares: float) -> np.ndarray:

@@ -47,15 +47,15 @@ def count_alleles(batch: Batch, group: Group) -> AlleleCounts:
     return AlleleCounts(called, effect, haploid)
 
 
-def count_in_cases(batch: Batch, people: SampleTable, cases: Group) -> tuple[np.ndarray, np.ndarray]:
+def count_in_cases(batch: Batch, sample_table: SampleTable, cases: Group) -> tuple[np.ndarray, np.ndarray]:
     """For each variant, the cases with a call and their copies of the effect allele.
 
-    `people` is the trait's table. Its sums have these counts already, if the plan knew of its cases.
+    `sample_table` is the trait's table. Its sums have these counts already, if the plan knew of its cases.
     """
-    if people not in batch.allele_sums.plan.cases or any(batch.haploid):
+    if sample_table not in batch.allele_sums.plan.cases or any(batch.haploid):
         counts = count_alleles(batch, cases)
         return counts.called, counts.effect
-    sums = batch.allele_sums.of(people)
+    sums = batch.allele_sums.of(sample_table)
     called = cases.size - sums.over_missing(CASE)
     effect = batch.alleles.base * called + sums.linear[:, CASE]
     return called, effect

@@ -177,7 +177,7 @@ class VariantTable:
 
     def put_effects(self, rows: np.ndarray, estimates: Estimates, settings: VariantSettings) -> None:
         """Write these rows' effect sizes, with the standard errors that the module describes."""
-        if estimates.degrees_of_freedom is None or not settings.safeguards.own_standard_errors:
+        if estimates.degrees_of_freedom is None or not settings.safeguards.least_squares_errors:
             self.put_effects_by_p_value(rows, estimates, settings.tail.alternative)
             return
         self.beta[rows] = estimates.beta
@@ -238,7 +238,7 @@ class VariantTable:
         score_sd = np.sqrt(information)
         self.beta[rows] = scale * score / information
         self.standard_error[rows] = scale / score_sd
-        if degrees_of_freedom is not None and settings.safeguards.own_standard_errors:
+        if degrees_of_freedom is not None and settings.safeguards.least_squares_errors:
             self.standard_error[rows] *= _residual_sd_ratio(score / score_sd, degrees_of_freedom)
             return
 

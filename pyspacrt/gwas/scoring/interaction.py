@@ -63,7 +63,7 @@ class InteractionScorer(Scorer):
     With `published`, the main effect enters the null model only when it is significant.
     """
 
-    people: Projector
+    sample_table: Projector
 
     def __init__(self, trait: Trait, fit: Fit, n_file: int, published: bool) -> None:
         self._mean = fit.mean
@@ -124,7 +124,7 @@ class InteractionScorer(Scorer):
         interactions.times_sample(lists.arrays, self._environment)
         no_fills = np.zeros(every.size)  # The copy has no missing calls.
         products = Variants(PieceSums(lists, variants.products.plan), every, no_fills)
-        return _Columns(variants, self.people.project(variants), products, self.people.project(products))
+        return _Columns(variants, self.sample_table.project(variants), products, self.sample_table.project(products))
 
     def _results(self, columns: _Columns, wants_coefficients: bool) -> np.ndarray:
         """Each variant's moments and coefficient, in the columns that `kernels.variants.interactions` names.
@@ -144,9 +144,9 @@ class InteractionScorer(Scorer):
     @cached_property
     def _cohort(self) -> interactions.Cohort:
         """What the kernel reads of each genotyped sample. Its environment has the variance 1."""
-        design = self.people.design
-        samples = self.people.samples
-        facts = np.zeros((self.people.n_file, interactions.FACT_COUNT), np.float32)
+        design = self.sample_table.design
+        samples = self.sample_table.samples
+        facts = np.zeros((self.sample_table.n_file, interactions.FACT_COUNT), np.float32)
         facts[samples, interactions.MEAN] = self._mean
         facts[samples, interactions.OUTCOME] = self._y
         facts[:, interactions.ENVIRONMENT] = self._environment / self._unit
@@ -184,11 +184,11 @@ class InteractionScorer(Scorer):
 
     def _standardised_fits(self, main: Projected, product: Projected) -> np.ndarray:
         """The argument `fits` of `tests_from_carriers`: both columns' coefficients on the design, padded as it is."""
-        padded_width = self.people.design.levels + self._cohort.columns.shape[1]
-        width = self.people.regressors.width
+        padded_width = self.sample_table.design.levels + self._cohort.columns.shape[1]
+        width = self.sample_table.regressors.width
         fits = np.zeros((main.score.size, 2, padded_width), np.float32)
-        fits[:, 0, :width] = self.people.coefficients(main.slopes)
-        fits[:, 1, :width] = self.people.coefficients(product.slopes / self._unit)
+        fits[:, 0, :width] = self.sample_table.coefficients(main.slopes)
+        fits[:, 1, :width] = self.sample_table.coefficients(product.slopes / self._unit)
         return fits
 
     def _standardised_null_sums(self, main: Projected, product: Projected) -> np.ndarray:
@@ -213,9 +213,9 @@ class InteractionScorer(Scorer):
 
     def _all_terms(self, columns: _Columns, tests: np.ndarray) -> Iterator[tuple[int, Terms, float]]:
         """Each test, with all samples' terms and the main effect beta that is still to be added to their means."""
-        for run in self.people.in_dense_runs(tests):
-            mains = self.people.adjusted(columns.genotypes, columns.main.slopes, run)
-            products = self.people.adjusted(columns.products, columns.product.slopes, run)
+        for run in self.sample_table.in_dense_runs(tests):
+            mains = self.sample_table.adjusted(columns.genotypes, columns.main.slopes, run)
+            products = self.sample_table.adjusted(columns.products, columns.product.slopes, run)
             for k, main, product in zip(run.tolist(), mains, products, strict=True):
                 terms, beta = self._with_main_effect(columns, k, main, product)
                 yield k, terms, beta
@@ -247,10 +247,10 @@ class InteractionScorer(Scorer):
         mean = self._mean
         beta = 0.0
         if _is_strong(score, variance):
-            mean, product = self._refitted(self.people.genotype(columns.genotypes, k), product)
+            mean, product = self._refitted(self.sample_table.genotype(columns.genotypes, k), product)
         elif not self._published:
             # A weak main effect hardly moves the covariates' slopes, so the adjusted genotype alone is fitted.
-            held, _ = held_coefficient(main, self._variance, mean, score)
+            held, _ = held_coefficient(main, self._variance, mean, float(score))
             beta = float(np.nan_to_num(held))
         return Terms(main, product, mean, self._y), beta
 
@@ -287,12 +287,12 @@ class InteractionScorer(Scorer):
         is on b times the environment's standard deviation.
         """
         unit = self._unit
-        g = self.people.genotype(columns.genotypes, k)
+        g = self.sample_table.genotype(columns.genotypes, k)
         explained = 1 - columns.main.variance[k] / columns.main.unadjusted[k]
 
         # First: only beta and b are fitted.
         rows = np.flatnonzero(g)
-        environment = self._environment[self.people.samples[rows]]
+        environment = self._environment[self.sample_table.samples[rows]]
         carriers = Terms(g[rows], g[rows] * environment, terms.mean[rows], self._y[rows])
         b = interactions.coefficient(terms, _NO_OTHERS, carriers, beta, moments, explained, unit)
         if not np.isnan(b):
@@ -321,7 +321,7 @@ class InteractionScorer(Scorer):
     def _nuisance_columns(self, g: np.ndarray, terms: Terms) -> np.ndarray:
         """Orthogonal columns of mean square 1 that span the adjusted genotype, both columns' fits and a constant."""
         main_fit = g - terms.main
-        product_fit = (g * self._environment[self.people.samples] - terms.product) / self._unit
+        product_fit = (g * self._environment[self.sample_table.samples] - terms.product) / self._unit
         spanning = np.column_stack([terms.main, main_fit, product_fit, np.ones(g.size)])
         axes, singular_values, _ = np.linalg.svd(spanning, full_matrices=False)
         is_kept = singular_values > _LEAST_SINGULAR_VALUE * singular_values[0]

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyspacrt.gwas.null_models.effect_model import EffectModel
-from pyspacrt.kernels.variants.carriers import WALL, curve_at
+from pyspacrt.kernels.variants.carriers import SEPARATION_PENALTY, curve_at
 from pyspacrt.models.newton import FitError
 from pyspacrt.models.regressors import LeastSquares
 
@@ -50,7 +50,7 @@ def refit(
 
     fit          the fit on the covariates, weighted by about the null model's information
     adjusted     the genotype less any fit on them, with a value for each of the model's rows
-    correction   a continuity correction, which is added to the genotype's score. The penalty WALL then keeps the
+    correction   a continuity correction, which is added to the genotype's score. SEPARATION_PENALTY then keeps the
                  estimate finite. With None, the estimate is Firth's, and the model must be logistic.
     """
     curve = model.curve
@@ -82,8 +82,8 @@ def refit(
             penalty_score = 0.0
             penalty_information = (leverages * weighted) @ adjusted
         else:
-            penalty_score = correction - WALL * beta**7
-            penalty_information = 7 * WALL * beta**6
+            penalty_score = correction - SEPARATION_PENALTY * beta**7
+            penalty_information = 7 * SEPARATION_PENALTY * beta**6
 
         # Q' u and c. With an old basis, a large c shows that the weights have moved too far from its own.
         covariate_steps, overlap = fit.slopes(np.array([scores, weighted]))

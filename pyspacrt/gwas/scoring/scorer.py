@@ -22,13 +22,13 @@ class Scorer:
     sums_counts = False
     """Whether every test's terms are counts or normal, with the genotypes for weights."""
 
-    def __init__(self, people: SampleTable) -> None:
-        self.people = people
+    def __init__(self, sample_table: SampleTable) -> None:
+        self.sample_table = sample_table
         """The trait's samples, with the fields that are summed over each variant's carriers."""
 
     def tables(self, settings: VariantSettings) -> list[SampleTable]:
         """The tables whose sums every variant needs, so that a `Plan` can multiply them with other traits' tables."""
-        return [self.people]
+        return [self.sample_table]
 
     def test(self, batch: Batch, settings: VariantSettings, table: VariantTable) -> None:
         """Fill in `table`, which has a row for each variant of the batch."""
@@ -54,13 +54,13 @@ class Scorer:
         All variants get their allele counts in `table`, and those that are not returned also get their status.
         """
         rows = np.arange(batch.ids.size)
-        allele_sums = batch.allele_sums.of(self.people)
-        called = self.people.n - allele_sums.over_missing(MEMBER)
+        allele_sums = batch.allele_sums.of(self.sample_table)
+        called = self.sample_table.n - allele_sums.over_missing(MEMBER)
         self._describe(batch, allele_sums, called, table)
         passes = self._passes_filters(called, settings, table)
         table.outcomes.skip(rows[~passes], "filtered")
 
-        coded_sums = batch.coded_sums.of(self.people)
+        coded_sums = batch.coded_sums.of(self.sample_table)
         means = coded_sums.linear[:, MEMBER] / np.maximum(called, 1)
         squares = coded_sums.square[:, MEMBER]
         centred_squares = squares - called * means**2
@@ -71,7 +71,7 @@ class Scorer:
 
     def _passes_filters(self, called: np.ndarray, settings: VariantSettings, table: VariantTable) -> np.ndarray:
         """Whether each variant meets `min_mac`, `max_missing`, `min_maf` and `min_info`, and has a call at all."""
-        n = self.people.n
+        n = self.sample_table.n
         minor_frequency = np.minimum(table.frequency, 1 - table.frequency)
         passes = called > 0
         passes &= table.minor_count >= settings.min_mac
@@ -88,7 +88,7 @@ class Scorer:
         """
         differences = sums.linear[:, MEMBER]
         if any(batch.haploid):
-            counts = count_alleles(batch, self.people.group)
+            counts = count_alleles(batch, self.sample_table.group)
         else:
             effect_alleles = batch.alleles.base * called + differences
             counts = AlleleCounts(called, effect_alleles, haploid=np.zeros(called.size))

@@ -31,8 +31,8 @@ from pyspacrt.gwas.scoring.product import SampleTable
 from pyspacrt.gwas.scoring.projector import Projected, Projector, Variants
 from pyspacrt.gwas.scoring.scorer import Scorer, testable_projections
 from pyspacrt.gwas.scoring.term_laws import TermLaws
-from pyspacrt.io.people.ibd import read_ibd
-from pyspacrt.io.people.sample_ids import SampleIndex, warn_of_few_matches
+from pyspacrt.io.samples.ibd import read_ibd
+from pyspacrt.io.samples.sample_ids import SampleIndex, warn_of_few_matches
 from pyspacrt.models.regressors import LeastSquares, Regressors
 from pyspacrt.tails import ladder
 from pyspacrt.tails.approximate.sum_block import SumBlock
@@ -90,7 +90,7 @@ def sharing_matrix(ibd: TableSource, genotyped: SampleIndex, samples: np.ndarray
 class FamilyScorer(Scorer):
     """SPAGRM for one trait. `effects` has its residuals, and `both_shared` is its samples' `sharing_matrix`."""
 
-    people: Projector
+    sample_table: Projector
 
     def __init__(
         self,
@@ -132,13 +132,13 @@ class FamilyScorer(Scorer):
         third_moments = self._law.moments(3, absolute=True)[strata]
         super().__init__(Projector(trait.samples, n_file, regressors, residual, information, extra=third_moments))
         has_local_variance = context.safeguards.matches_local_variance and not published
-        self._local = LocalVariance(self.people, residual) if has_local_variance else None
+        self._local = LocalVariance(self.sample_table, residual) if has_local_variance else None
         self._effects = Effects(effects, n_file)
 
     def tables(self, settings: VariantSettings) -> list[SampleTable]:
         if settings.effect_size == "fitted":
-            return [self.people, self._effects.projector]
-        return [self.people]
+            return [self.sample_table, self._effects.projector]
+        return [self.sample_table]
 
     def third_cumulants(self) -> np.ndarray:
         """For each sample, the mean cube of what one of its alleles adds to the score, within its stratum."""
@@ -146,7 +146,7 @@ class FamilyScorer(Scorer):
 
     @cached_property
     def term_laws(self) -> TermLaws:
-        return TermLaws(self.people, self._law.by_sample(), factor=1.0, clusters=None)
+        return TermLaws(self.sample_table, self._law.by_sample(), factor=1.0, clusters=None)
 
     def _test(self, batch: Batch, variants: Variants, settings: VariantSettings, table: VariantTable) -> None:
         """Find each variant's score and z, then its p-value by the ladder, and then its effect size.
@@ -154,7 +154,7 @@ class FamilyScorer(Scorer):
         The effect size is that of the trait's own model, which does not know of the relatives.
         """
         out = table.outcomes
-        variants, projected = testable_projections(self.people, variants, out)
+        variants, projected = testable_projections(self.sample_table, variants, out)
         rows = variants.places
         score, variance = self._scores_and_variances(batch, variants, projected)
         z = score / np.sqrt(variance)
@@ -180,7 +180,7 @@ class FamilyScorer(Scorer):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each variant's S and Var S, in the module's published or default form."""
         if self._published:
-            scores = [self.people.genotype(variants, k) @ self._residual for k in range(variants.places.size)]
+            scores = [self.sample_table.genotype(variants, k) @ self._residual for k in range(variants.places.size)]
             mean_dosage = batch.coded.base[variants.places] + variants.fills
             genotype_variance = mean_dosage * (1 - mean_dosage / 2)  # 2 f (1 - f)
             return np.array(scores), genotype_variance * self._information.sum()

@@ -30,6 +30,7 @@ class TermLaws:
         self._shape_of = np.broadcast_to(shape_of, n)
         """Each row's place in `_shapes`."""
         self._sds = np.broadcast_to(np.sqrt(law.variance) * factor, n)
+        self._factors = np.broadcast_to(factor, n)
         self._clusters = clusters
         self._cluster_shapes: dict[int, TermShape] = {}
         """By the cluster's size."""
@@ -54,7 +55,7 @@ class TermLaws:
             law = self._clusters.law_of(size)
             has_this_size = sizes == size
             shape_of[has_this_size] = len(shapes)
-            sds[has_this_size] = np.sqrt(law.variance)
+            sds[has_this_size] = np.sqrt(law.variance) * self._factors[rows[has_this_size]]
             shape = self._cluster_shapes.setdefault(size, TermShape(law, 0))
             shapes.append(shape)
         return shapes, shape_of, sds

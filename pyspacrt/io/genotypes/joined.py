@@ -10,7 +10,7 @@ import numpy as np
 
 from pyspacrt.io.genotypes.carriers import CarrierLists
 from pyspacrt.io.genotypes.source import GenotypeSource, HaploidGroups, Piece, Unlisted, VariantBlock, listed_pieces
-from pyspacrt.io.people.sample_ids import SampleIndex
+from pyspacrt.io.samples.sample_ids import SampleIndex
 from pyspacrt.io.tables.table import require_unique
 from pyspacrt.io.variant_names import Variant
 

@@ -15,7 +15,7 @@ import numpy as np
 from pyspacrt.kernels.elementary import exp
 from pyspacrt.kernels.jit import kernel, vector_kernel
 from pyspacrt.kernels.tails.block_inversion import MOST_FREQUENCIES, Band, inverted
-from pyspacrt.kernels.tails.block_saddlepoint import IN_THIRD, jumps, spread_and_skew
+from pyspacrt.kernels.tails.block_saddlepoint import IN_THIRD, jumps, sd_and_lyapunov_ratio
 from pyspacrt.kernels.tails.block_tilt import Tilt, chosen_tilt, shortest_period
 from pyspacrt.kernels.tails.cgf import largest_magnitude
 from pyspacrt.kernels.tails.characteristic import fourier_transform
@@ -292,7 +292,7 @@ def block_exact_tails(
         first, last = spans[j, 0], spans[j, 1]
         whole = stretch(block, first, last, signs[j])
         in_detail = stretch(detailed, first, last, signs[j])
-        sd, _ = spread_and_skew(whole, third_moments[first:last])
+        sd, _ = sd_and_lyapunov_ratio(whole, third_moments[first:last])
         s = z[j] * sd
         errors = cumulant_errors[j]
         found = out[j]

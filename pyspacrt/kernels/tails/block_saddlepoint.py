@@ -120,7 +120,7 @@ def _typical_jump(sizes: np.ndarray, rates: np.ndarray) -> float:
 
 
 @vector_kernel
-def spread_and_skew(whole: Sum, third_moments: np.ndarray) -> tuple[float, float]:
+def sd_and_lyapunov_ratio(whole: Sum, third_moments: np.ndarray) -> tuple[float, float]:
     """The sum's standard deviation sd, and its Lyapunov ratio, sum |a_i|^3 third_moments[i] / sd^3.
 
     `third_moments` has each term's E |W - EW|^3, times its copies.
@@ -208,7 +208,7 @@ def block_saddlepoints(
     block
         The terms of all the sums, end to end.
     third_moments
-        For each term, as for `spread_and_skew`.
+        For each term, as for `sd_and_lyapunov_ratio`.
     spans
         Sums x 2. Sum j has the terms spans[j, 0]:spans[j, 1].
     z
@@ -228,7 +228,7 @@ def block_saddlepoints(
         first, last = spans[j, 0], spans[j, 1]
         sign = -1.0 if z[j] < 0 else 1.0
         whole = stretch(block, first, last, sign)
-        sd, skew = spread_and_skew(whole, third_moments[first:last])
+        sd, skew = sd_and_lyapunov_ratio(whole, third_moments[first:last])
         s = max(abs(z[j]), _LEAST_Z) * sd
         log_tail, t, error = _upper_tail(whole, s, sd, -np.inf, fineness, barndorff)
         error += _error_in_cgf(cumulant_errors[j], t)

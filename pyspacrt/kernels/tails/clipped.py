@@ -21,7 +21,7 @@ import numpy as np
 
 from pyspacrt.kernels.elementary import cos_sin_turns, exp
 from pyspacrt.kernels.jit import kernel, vector_kernel
-from pyspacrt.kernels.tails.block_saddlepoint import spread_and_skew
+from pyspacrt.kernels.tails.block_saddlepoint import sd_and_lyapunov_ratio
 from pyspacrt.kernels.tails.cgf import Terms
 from pyspacrt.kernels.tails.characteristic import multiply_by_power, multiply_by_series
 from pyspacrt.kernels.tails.split import Sum, split, stretch
@@ -346,7 +346,7 @@ def clipped_tails(
     for j in range(z.size):
         first, last = spans[j, 0], spans[j, 1]
         whole = stretch(block, first, last, signs[j])
-        sd, _ = spread_and_skew(whole, third_moments[first:last])
+        sd, _ = sd_and_lyapunov_ratio(whole, third_moments[first:last])
         s = z[j] * sd
         clip, from_clipping = _choose_clip(whole.terms, s, transforms)
         phi = _characteristic(whole, clip, transforms)

@@ -293,10 +293,10 @@ def _first_term(events: _Events, k: int, r: float, ties: float, most_events: flo
 
 
 @kernel
-def few_events_tail(terms: Terms, s: float, is_wanted: bool) -> tuple[float, float]:
+def few_events_tail(terms: Terms, s: float, is_preferred: bool) -> tuple[float, float]:
     """P(S >= s) for the centred sum of count terms, and its relative error from the grid. NaN if the method is unfit.
 
-    Unless the tail `is_wanted`, this only says whether the method fits, and gives the tail 1 if so.
+    Unless the tail `is_preferred`, this only says whether the method fits, and gives the tail 1 if so.
 
     If the weights had to be negated, the tail is the lower one of K u - D. In both cases it starts from what K alone
     would give, and is corrected by the chances that a larger K falls short because D passes r + m u:
@@ -331,7 +331,7 @@ def few_events_tail(terms: Terms, s: float, is_wanted: bool) -> tuple[float, flo
     expected_events = k + rates_under_r.sum()
     if k > _MOST_COUNTS or expected_events > _MOST_EVENTS + k or mean_deficit > _MOST_DEFICIT * unit:
         return np.nan, np.nan
-    if not is_wanted:
+    if not is_preferred:
         return 1.0, 0.0
 
     # K's own distribution, from a grid whose one cell holds every D.

@@ -25,11 +25,11 @@ from pyspacrt.kernels.tails.saddlepoint import find_root
 from pyspacrt.kernels.tails.series import SERIES_LIMIT
 from pyspacrt.kernels.tails.split import Sum, split
 
-WALL = 0.5 / 7**7
-"""A coefficient b has the penalty WALL b^8 / 8, which keeps it finite under separation. The penalty's slope is
-WALL b^7: nothing for any usual effect, and half an event at b = 7."""
+SEPARATION_PENALTY = 0.5 / 7**7
+"""A coefficient b has the penalty SEPARATION_PENALTY b^8 / 8, which keeps it finite under separation. Its slope is
+SEPARATION_PENALTY b^7: nothing for any usual effect, and half an event at b = 7."""
 _WALL_ORDER = 8
-WALL_CUMULANT = math.factorial(7) * WALL
+WALL_CUMULANT = math.factorial(7) * SEPARATION_PENALTY
 """The eighth cumulant of a series whose K' is that slope."""
 LARGEST_SHIFT = 200.0
 """A move of a linear predictor is capped at this, so that its exponential cannot overflow."""
@@ -51,7 +51,7 @@ _ROWS_IN_CACHE = 512
 
 
 @kernel
-def within_reach(score: float, least: float, greatest: float) -> float:
+def continuity_corrected(score: float, least: float, greatest: float) -> float:
     """The score with a continuity correction at the ends of its range, which is from `least` < 0 to `greatest` > 0.
 
     A score at an end, as when no carrier is a case, has no finite estimate. So it is kept half an event away from each
@@ -107,7 +107,8 @@ def held_coefficient(
     """The coefficient b of one column, with all other parameters held at the null fit.
 
     The arrays have the column's value a, and the v and g, of each count term. b solves the penalised likelihood
-    equation sum a K'(b a) + WALL b^7 = score, once the score is `within_reach`. Returns b and that score.
+    equation sum a K'(b a) + SEPARATION_PENALTY b^7 = score, once the score is `continuity_corrected`.
+    Returns b and that score.
     """
     # The left side's range: K'(u) runs from -v / (1 - g) at u = -infinity to v / g at u = infinity.
     least = greatest = information = 0.0
@@ -122,7 +123,7 @@ def held_coefficient(
         least += lower if is_used else 0.0
         greatest += upper if is_used else 0.0
         information += a * a * v
-    score = within_reach(score, least, greatest)
+    score = continuity_corrected(score, least, greatest)
     if score == 0 or information == 0:
         return 0.0, score
 
@@ -151,15 +152,15 @@ def refitted_coefficient(
 
     The arrays have one entry for each count term. With a the `weights` and f the `fits`, its linear predictor moves by
     b a + c f + d. At the null fit, b has the given `score`, and c and d have the score 0. This is Newton's method from
-    b = `start`, with the penalty WALL on b. Returns NaN if it does not converge.
+    b = `start`, with the penalty SEPARATION_PENALTY on b. Returns NaN if it does not converge.
     """
     b = start
     c = d = 0.0
     for _ in range(_MOST_STEPS):
         # The scores of b, c and d, and the upper triangle of their information matrix.
-        score_b = score - WALL * b**7
+        score_b = score - SEPARATION_PENALTY * b**7
         score_c = score_d = 0.0
-        bb = 7 * WALL * b**6
+        bb = 7 * SEPARATION_PENALTY * b**6
         bc = bd = cc = cd = dd = 0.0
         for i in range(weights.size):
             a = weights[i]

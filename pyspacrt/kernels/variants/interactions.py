@@ -19,7 +19,7 @@ import numpy as np
 
 from pyspacrt.kernels.elementary import exp
 from pyspacrt.kernels.jit import kernel, leaf_kernel, vector_kernel
-from pyspacrt.kernels.variants.carriers import LARGEST_SHIFT, WALL
+from pyspacrt.kernels.variants.carriers import LARGEST_SHIFT, SEPARATION_PENALTY
 
 # The columns of one variant's results. The first three are called its moments.
 SCORE = 0
@@ -62,7 +62,7 @@ _SHORT_STEP = 0.3
 _NO_GAIN = 0.01
 """A step that is expected to raise twice the log likelihood by less than this is the last."""
 _SEPARATED = 2.0
-"""Beyond this beta, the carriers may all have the rarer outcome, and only `carriers.within_reach` then defines it."""
+"""Beyond this beta, the carriers may all have the rarer outcome, and only a continuity correction then defines it."""
 _LEAST_VARIANCE_SHARE = 0.01
 """V is a difference. If it is under this share of I_pp, the test is left to the pass over all samples."""
 
@@ -131,7 +131,7 @@ def _sums_at(terms: Terms, others: Sums, beta: float, b: float, slope: float) ->
 def _maximum(terms: Terms, others: Sums, beta: float, b: float, unit: float) -> tuple[float, float]:
     """The maximum-likelihood beta and b, by Newton's method from these values.
 
-    `unit` is the environment's standard deviation. The penalty WALL is on b times that.
+    `unit` is the environment's standard deviation. The penalty SEPARATION_PENALTY is on b times that.
     """
     for _ in range(_MOST_STEPS):
         sums, _ = _sums_at(terms, others, beta, b, 0.0)
@@ -139,8 +139,8 @@ def _maximum(terms: Terms, others: Sums, beta: float, b: float, unit: float) -> 
         slope = sums.main_product / main_information
 
         # Eliminating beta leaves the efficient score for b, and its variance.
-        penalty_slope = WALL * unit * (b * unit) ** 7
-        penalty_curvature = 7 * WALL * unit**2 * (b * unit) ** 6
+        penalty_slope = SEPARATION_PENALTY * unit * (b * unit) ** 7
+        penalty_curvature = 7 * SEPARATION_PENALTY * unit**2 * (b * unit) ** 6
         score = sums.product - penalty_slope - slope * sums.main
         variance = sums.product_product + penalty_curvature - slope * sums.main_product
         b_step = score / variance
@@ -310,12 +310,12 @@ def _from_carriers(
         null.product_product - listed.product_product,
     )
 
-    # Fit the main effect at b = 0 by Newton's method, with the penalty WALL and with steps of at most 1.
+    # Fit the main effect at b = 0 by Newton's method, with the penalty SEPARATION_PENALTY and with steps of at most 1.
     sums = null
     beta = third = step = 0.0
     for iteration in range(_MOST_STEPS):
-        main_score = sums.main - WALL * beta**7
-        main_information = sums.main_main + 7 * WALL * beta**6
+        main_score = sums.main - SEPARATION_PENALTY * beta**7
+        main_information = sums.main_main + 7 * SEPARATION_PENALTY * beta**6
         step = main_score / main_information
         if iteration > 0 and abs(step) < _SETTLED:
             break

@@ -16,7 +16,7 @@ import numpy as np
 from pyspacrt.kernels.jit import kernel
 from pyspacrt.kernels.tails.cgf import ORDER, Terms, count_terms
 from pyspacrt.kernels.tails.saddlepoint import find_root, log_normal_tails, outer_tail
-from pyspacrt.kernels.variants.carriers import WALL_CUMULANT, within_reach
+from pyspacrt.kernels.variants.carriers import WALL_CUMULANT, continuity_corrected
 
 BLUR = 0.15
 """The standard deviation of that normal term, in cases."""
@@ -199,7 +199,7 @@ def joint_effects(
 
         # A score at an end of its range has no finite estimate, so it is moved inwards.
         is_bounded = normal_variance[j] == 0 and greatest - least < _WIDEST_RANGE
-        score = within_reach(scores[j], least, greatest) if is_bounded else scores[j]
+        score = continuity_corrected(scores[j], least, greatest) if is_bounded else scores[j]
         if score != 0:
             start = math.log1p(abs(score) / information)
             effects[j] = find_root(terms, cumulants, score, start)[0]

@@ -10,7 +10,7 @@ from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.io.counts.matrix import ANTIBODY, GENE, GUIDE, Run, StoredMatrix
 from pyspacrt.screen.inputs.features import aligned, gene_columns
-from pyspacrt.screen.preparation.depth import FEWEST_VOTERS
+from pyspacrt.screen.preparation.depth import FEWEST_DEPTH_GENES
 
 SMALL_PANEL = 30
 """With fewer features, a few related effects can be most of the total."""
@@ -75,7 +75,7 @@ def panel_depth_features(runs: list[Run], responses: list[np.ndarray]) -> DepthF
     if is_isotype.any():
         origin = f"the isotype controls {_checks.some(names[is_isotype])}"
         return DepthFeatures(tested, [columns[is_isotype] for columns in responses], origin)
-    if names.size < FEWEST_VOTERS:
+    if names.size < FEWEST_DEPTH_GENES:
         raise InputError(
             f"The panel has only {names.size} proteins, so a change in one would move the cells' depth and make hits "
             "of the others. Give the RNA or the isotype controls as --depth-counts; or give a depth in --covariates, "

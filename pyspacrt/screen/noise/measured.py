@@ -177,7 +177,7 @@ class MeasuredNoise:
 
     def typical_tau(self, log_posteriors: np.ndarray) -> float:
         """The root of the well-measured genes' median tau^2, from posteriors that are genes x TAUS."""
-        well_measured = self._survey.weighted.voters()
+        well_measured = self._survey.weighted.best_measured()
         tau_squared = posterior_variance(log_posteriors[well_measured]).mean
         return float(np.median(tau_squared) ** 0.5)
 
@@ -216,7 +216,7 @@ class MeasuredNoise:
         if not (self.samples and self.layout.samples and most_tests) or self.is_borrowed:
             return None
         units = self.samples.units
-        well_measured = self._survey.weighted.voters()
+        well_measured = self._survey.weighted.best_measured()
         possible_tests = well_measured.size * units.sizes.size
         genes = well_measured[:: math.ceil(possible_tests / most_tests)]
         values, _ = units.of_genes(self._survey.counts(genes, self.layout.cells))

@@ -10,7 +10,7 @@ and its null distribution redraws each x_i as Bernoulli(p_i).
 
 `plan` cuts the pairs into blocks, and `job` chooses one of two testers for them:
 
-- `fit_per_pair` fits the gene anew for each pair, and `own_sums` finds the tails.
+- `fit_per_pair` fits the gene anew for each pair, and `separate_sums` finds the tails.
 - `shared_tester` fits each gene and each target once (`shared_fits`). `routes` finds the tails, from the forms of a sum
   in `term_sums` and `decisive_terms`. A large run first summarises the cells (`low_rank`).
 

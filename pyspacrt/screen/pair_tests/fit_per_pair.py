@@ -23,7 +23,7 @@ from pyspacrt.procedures.response import EfficientScore
 from pyspacrt.screen.inputs.gene_counts import GeneCounts
 from pyspacrt.screen.pair_tests.fold_change import single_fold_change
 from pyspacrt.screen.pair_tests.leverage import treated_leverage
-from pyspacrt.screen.pair_tests.own_sums import OwnSums
+from pyspacrt.screen.pair_tests.separate_sums import SeparateSums
 from pyspacrt.screen.pair_tests.settings import TestSettings
 from pyspacrt.screen.pair_tests.table import PairTable
 from pyspacrt.screen.pair_tests.transform import tested_residuals
@@ -161,7 +161,7 @@ class AgainstControls:
             is_tested &= chosen
         if not is_tested.any():
             return
-        sums = OwnSums(table, self._settings.tail)
+        sums = SeparateSums(table, self._settings.tail)
         for gene, y in enumerate(counts.of()):
             rows = table.rows_of(gene)
             for row in rows[is_tested[rows]].tolist():
@@ -169,7 +169,7 @@ class AgainstControls:
                 self._test_pair(comparison, y[comparison.cells], table, row, sums)
         sums.climb()
 
-    def _test_pair(self, comparison: Comparison, y: np.ndarray, table: PairTable, row: int, sums: OwnSums) -> None:
+    def _test_pair(self, comparison: Comparison, y: np.ndarray, table: PairTable, row: int, sums: SeparateSums) -> None:
         """Fit the gene's counts `y` in the comparison's cells, and fill the table's `row` if the pair passes QC.
 
         The score test and the generalised covariance measure (GCM) get their p-values here. spaCRT and the dCRT are

@@ -38,7 +38,7 @@ Tester = AgainstControls | AgainstSharedCells
 WARM_UP = f"{__name__}:load_kernels"
 """The function that a screen's helper processes call when they start."""
 
-_PAIRS_A_FIT = 3
+_PAIRS_PER_SUMMARY = 3
 """Summarising a gene or a target costs about as much as this many pairs from all their terms."""
 _LEAST_WORK = 2e8
 """Fewer pairs times cells take under half a second without a summary."""
@@ -176,7 +176,7 @@ def _is_worth_summarising(screen: Screen, design: Design, plan: PairPlan, settin
     n_shared = design.n if screen.controls is None else screen.controls.size
     has_cells_to_summarise = n_shared > 2 * OUTLIERS
     n_fits = plan.genes.size + plan.targets.size
-    repays_its_cost = plan.size >= _PAIRS_A_FIT * n_fits
+    repays_its_cost = plan.size >= _PAIRS_PER_SUMMARY * n_fits
     is_slow_without = plan.size * (n_shared + _CELLS_A_CALL) >= _LEAST_WORK
     most_basis_bytes = BYTES_A_VALUE * MOST_RANK * design.n
     is_compact = low_rank.memory_needed(design, plan.targets.size) <= _MOST_SUMMARY_BYTES + most_basis_bytes

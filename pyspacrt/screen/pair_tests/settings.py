@@ -44,7 +44,7 @@ class TestSettings:
         return self.compares_folds or self.power_at is not None
 
     @property
-    def allows_for_the_fit(self) -> bool:
+    def corrects_for_leverage(self) -> bool:
         """Whether p-values are corrected for leverage. The published tails and tests are not, and keep their digits."""
         return self.tail.is_checking and self.safeguards.corrects_for_leverage
 

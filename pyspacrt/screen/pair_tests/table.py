@@ -111,7 +111,7 @@ class PairTable:
         pairs = self.pairs
         n_pairs = pairs.row.size
 
-        leverage = self.leverage if settings.allows_for_the_fit else np.zeros(n_pairs)
+        leverage = self.leverage if settings.corrects_for_leverage else np.zeros(n_pairs)
         out.log_pvalue = correct_for_leverage(out.log_pvalue, leverage, settings.tail.alternative)
         cell_pvalue = np.exp(out.log_pvalue)
         fold = Fold(*self.folds)

@@ -70,7 +70,7 @@ class Adjustment:
         depth_variance = np.zeros(targets.shape[1])
         changed_share = np.zeros(targets.shape[1])
         if self.survey:
-            depth, depth_variance, changed_share = self.survey.steady_depth(compared)
+            depth, depth_variance, changed_share = self.survey.corrected_depth(compared)
         if self.panel:
             depth, depth_variance = self.panel.borrowed_depth(compared, depth)
 

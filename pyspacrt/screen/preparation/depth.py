@@ -15,7 +15,7 @@ that.
 
    where slope_g is the derivative of its log mean in log depth. d is estimated by the mode of the genes' values.
 
-The genes that take part in the second step are called *voters*. `survey` puts the steps together.
+The genes that take part in the second step are the *reference genes*. `survey` puts the steps together.
 """
 
 from typing import NamedTuple
@@ -39,7 +39,7 @@ _TINY = 1e-300
 
 _MOST_VOTERS = 1000
 """The centre of this many genes' ratios is 30 times as precise as any one of them."""
-FEWEST_VOTERS = 8
+FEWEST_DEPTH_GENES = 8
 """Fewer genes make no majority to trust."""
 _NOISIEST_RATIO = 0.5
 """A ratio with a larger relative error is too skewed to be centred without bias."""
@@ -56,7 +56,7 @@ _MEAN_SHIFT_STEPS = 12
 _LARGEST_STEP = 0.2
 """Of the mean shift, in log depth."""
 _LEAST_INFORMATION = 1e-9
-"""It gives a target without voters a vast variance, and not an infinite one."""
+"""It gives a target without reference genes a vast variance, and not an infinite one."""
 _OUTLYING = 3.0
 """In standard errors."""
 _CLEAR_CHANGE = 0.2
@@ -83,7 +83,7 @@ class WeightedDepth(NamedTuple):
         """Of the log of each gene's count in one cell: mean^2 / Var, by the delta method."""
         return self.means / (1 + self.dispersions * self.means)
 
-    def voters(self, among: np.ndarray | None = None) -> np.ndarray:
+    def best_measured(self, among: np.ndarray | None = None) -> np.ndarray:
         """The best-measured genes, in rising order: up to _MOST_VOTERS with a count, of all or of those `among`."""
         genes = np.arange(self.means.size) if among is None else among
         precision = self.precision[genes]
@@ -153,15 +153,15 @@ class DepthShifts(NamedTuple):
 
 
 def estimate_shifts(
-    voters: GeneCounts,
+    reference_genes: GeneCounts,
     dispersions: np.ndarray,
     model: PooledModel,
     targets: sparse.csc_array,
-    fewest: int = FEWEST_VOTERS,
+    fewest: int = FEWEST_DEPTH_GENES,
 ) -> DepthShifts:
     """Each target's shift in log depth, from the ratios of observed to expected counts in its cells.
 
-    `dispersions` are the voters', `model` gives the expected counts, and `targets` is cells x targets. A target gets
+    `dispersions` are those genes', `model` gives the expected counts, and `targets` is cells x targets. A target gets
     no shift unless the `fewest` genes are measured well in its cells. With their depths d, a gene that is expected to
     have the total E in them has
 
@@ -173,7 +173,7 @@ def estimate_shifts(
     n_targets = members.shape[0]
     observed = np.empty((n_targets, dispersions.size), np.float32)
     coefficients = np.empty((len(model.inverse), dispersions.size))
-    for genes, counts in voters.tiles():
+    for genes, counts in reference_genes.tiles():
         observed[:, genes] = members @ counts
         coefficients[:, genes] = model.coefficients(counts)
     of_log_depth = coefficients[-1]
@@ -194,11 +194,11 @@ def estimate_shifts(
         errors = np.sqrt(1 / expected + np.outer(inverse_sizes[part], dispersions))
         slopes = 1 + np.outer(total_depths[part], of_log_depth) / expected
         slopes = np.clip(slopes, *_SLOPE_RANGE)
-        fields[:, part] = _centres(ratios, errors, slopes, fewest, visible_shares[part, None])
+        fields[:, part] = _mean_shift(ratios, errors, slopes, fewest, visible_shares[part, None])
     return DepthShifts(*fields)
 
 
-def _centres(
+def _mean_shift(
     ratios: np.ndarray, errors: np.ndarray, slopes: np.ndarray, fewest: int, visible_share: np.ndarray | float = 1.0
 ) -> DepthShifts:
     """The shift in log depth that most genes' ratios agree on, by mean shift with a Gaussian kernel.
@@ -241,7 +241,7 @@ def _centres(
 
 
 def _median_shifts(ratios: np.ndarray, slopes: np.ndarray, is_voter: np.ndarray) -> np.ndarray:
-    """Targets x 1: the median of log(ratio) / slope over each target's voters, or 0 without any."""
+    """Targets x 1: the median of log(ratio) / slope over each target's reference genes, or 0 without any."""
     implied = np.log(np.maximum(ratios, _LEAST_RATIO)) / slopes
     # The other genes sort last.
     implied = np.where(is_voter, implied, np.inf)
@@ -262,7 +262,7 @@ def _changed_shares(
     is_changed = is_voter & is_outlying & is_large
     is_precise = is_voter & (errors < clear_change)
     could_show = is_precise | is_changed
-    return is_changed.sum(axis=1) / np.maximum(could_show.sum(axis=1), FEWEST_VOTERS)
+    return is_changed.sum(axis=1) / np.maximum(could_show.sum(axis=1), FEWEST_DEPTH_GENES)
 
 
 def squared_moves(values: np.ndarray, model: PooledModel, targets: sparse.csc_array) -> np.ndarray:

@@ -21,7 +21,7 @@ from pyspacrt.models.covariates import Covariates
 from pyspacrt.screen.inputs.gene_counts import GeneCounts, GeneSource
 from pyspacrt.screen.inputs.panel_depth import are_isotypes
 from pyspacrt.screen.preparation.depth import (
-    FEWEST_VOTERS,
+    FEWEST_DEPTH_GENES,
     WeightedDepth,
     estimate_shifts,
     joint_shifts,
@@ -129,7 +129,7 @@ class Survey:
         hashed *= _GOLDEN_RATIO
         return np.argsort(hashed, kind="stable")
 
-    def steady_depth(self, compared: Compared) -> CorrectedDepth:
+    def corrected_depth(self, compared: Compared) -> CorrectedDepth:
         """Rescale the depth of each target's cells, so that most of its genes have the ratio 1 to the controls.
 
         Without control cells the targets are part of the fit that they are compared with. So the estimate is repeated
@@ -138,21 +138,21 @@ class Survey:
         cells = compared.cells
         targets = compared.targets
         depth = self.weighted.depth.copy()
-        voters = self.weighted.voters()
-        if voters.size < FEWEST_VOTERS:
+        reference_genes = self.weighted.best_measured()
+        if reference_genes.size < FEWEST_DEPTH_GENES:
             warnings.warn(
-                f"Depth comes from only {voters.size} genes, so an effect on one may show in the others. Give a depth "
-                "that was measured on more: as --depth-counts, or in --covariates with --no-adjust-depth.",
+                f"Depth comes from only {reference_genes.size} genes, so an effect on one may show in the others. "
+                "Give a depth that was measured on more: as --depth-counts, or in --covariates with --no-adjust-depth.",
                 stacklevel=3,
             )
             n_targets = targets.shape[1]
             return CorrectedDepth(depth, variance=np.zeros(n_targets), changed_share=np.zeros(n_targets))
 
-        dispersions = self.weighted.dispersions[voters]
+        dispersions = self.weighted.dispersions[reference_genes]
         is_large = np.diff(targets.indptr) > _LARGE_TARGET * cells.size
         for _ in range(_MOST_ROUNDS):
             model = compared.model(depth[cells])
-            estimates = estimate_shifts(self.counts(voters, cells), dispersions, model, targets)
+            estimates = estimate_shifts(self.counts(reference_genes, cells), dispersions, model, targets)
             # Without other knowledge, a shift's size is its own estimate. One within its standard error is then none.
             prior_variance = np.maximum(estimates.mode**2 - estimates.variance, 0)
             shifts, _ = estimates.shrunk(prior_variance)
@@ -182,14 +182,14 @@ class Survey:
 
         isotypes = self.genes[are_isotypes(self.gene_names)]
         if isotypes.size:
-            voters = isotypes
+            reference_genes = isotypes
             fewest = 1
         else:
-            voters = self.genes
-            fewest = FEWEST_VOTERS
+            reference_genes = self.genes
+            fewest = FEWEST_DEPTH_GENES
         model = compared.model(depth[cells])
-        dispersions = self.weighted.dispersions[voters]
-        estimates = estimate_shifts(self.counts(voters, cells), dispersions, model, targets, fewest)
+        dispersions = self.weighted.dispersions[reference_genes]
+        estimates = estimate_shifts(self.counts(reference_genes, cells), dispersions, model, targets, fewest)
         shifts, posterior_variance = estimates.shrunk(prior_variance)
 
         corrected = depth.copy()

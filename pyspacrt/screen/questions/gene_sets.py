@@ -280,7 +280,7 @@ def _test_block(shared: _Shared, block: _Block) -> pd.DataFrame:
         _test_target(shared, block, shared.comparisons.comparison(int(target)), responses, rows, table)
 
     outcomes = table.outcomes
-    if settings.allows_for_the_fit:
+    if settings.corrects_for_leverage:
         outcomes.log_pvalue = correct_for_leverage(outcomes.log_pvalue, table.leverage, side)
     cell_p_value = np.exp(outcomes.log_pvalue)
     replicate_correlation = np.zeros(n_tests)

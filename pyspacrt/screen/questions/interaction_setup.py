@@ -1,7 +1,7 @@
 """The cells, depth and jobs of the tests of interactions, and of their negative controls.
 
 These tests take back the cells that low MOI leaves out for having two targets, so they need their own depth and
-covariates. `combinations` finds the pairs of targets, `like_guides` matches their guides, and `interactions` tests
+covariates. `combinations` finds the pairs of targets, `matched_guides` matches their guides, and `interactions` tests
 them. A negative control is a real target beside a control guide, which can interact with nothing.
 """
 
@@ -23,7 +23,7 @@ from pyspacrt.screen.preparation.assignment import leading_guides
 from pyspacrt.screen.preparation.prepared_screen import PreparedScreen
 from pyspacrt.screen.questions.combinations import Combinations, find_combinations
 from pyspacrt.screen.questions.interactions import interactions_job
-from pyspacrt.screen.questions.like_guides import ClassLoadings, MatchedGuides
+from pyspacrt.screen.questions.matched_guides import ClassLoadings, MatchedGuides
 
 _DOUBLET_DEPTH = 1.3
 """Cells with two targets get a warning from this many times the others' depth. Two in one droplet have about twice."""

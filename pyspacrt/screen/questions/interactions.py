@@ -5,7 +5,7 @@ then each have a rate m: their total count over the total that the fit expects. 
 
     (m_both m_neither) / (m_first m_second),
 
-and the null hypothesis is that it is 1. `like_guides` matches the classes' guides, this module gives each class its
+and the null hypothesis is that it is 1. `matched_guides` matches the classes' guides, this module gives each class its
 rate and variance, and `contrasts` has the quasi-likelihood ratio test. See "Tests" in docs/screen_methods.md.
 """
 
@@ -33,7 +33,7 @@ from pyspacrt.screen.pair_tests.shared_fits import SharedFits
 from pyspacrt.screen.pair_tests.shared_tester import GENE_BYTES
 from pyspacrt.screen.pair_tests.table import labelled
 from pyspacrt.screen.questions.contrasts import SIGNS, product_of_folds
-from pyspacrt.screen.questions.like_guides import ClassLoadings, Links, Side
+from pyspacrt.screen.questions.matched_guides import ClassLoadings, Links, Side
 
 _NEITHER, _FIRST, _SECOND, _BOTH = range(4)
 """The classes, in the order of SIGNS."""

@@ -40,7 +40,7 @@ def _broad_log_pvalues(prepared: PreparedScreen) -> np.ndarray:
     survey = prepared.survey
     n_units = prepared.opened.units.count
     assert screen.noise is not None
-    genes = survey.weighted.voters(among=prepared.plan.genes)
+    genes = survey.weighted.best_measured(among=prepared.plan.genes)
     if genes.size < broad_effects.FEWEST_GENES:
         return np.full(n_units, np.nan)
 

@@ -104,7 +104,7 @@ def merged_count_block(sums: Iterable[CountSum], z: np.ndarray, reach: float) ->
     joined = _joined(merged_sums)
     third_moments = joined.variances * np.repeat(third_over_variance, np.diff(joined.ends))
     law = _MergedCounts(joined.variances, joined.shapes, third_moments, reach)
-    return SumBlock(law, joined.weights, joined.ends, doubts=joined.cumulant_errors)
+    return SumBlock(law, joined.weights, joined.ends, cumulant_errors=joined.cumulant_errors)
 
 
 def _for_each_term(values: np.ndarray, n: int) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 
 from pyspacrt.kernels.tails.resample import add_sparse_draws
 from pyspacrt.tails.approximate.weighted_sum import WeightedSum
-from pyspacrt.tails.laws.standard import Binomial, _spread
+from pyspacrt.tails.laws.standard import Binomial, _broadcast
 
 _DRAWS_AT_ONCE = 1 << 20
 """Of terms times resamples, where every term is drawn."""
@@ -24,7 +24,7 @@ def resampled_sums(total: WeightedSum, n_resamples: int, rng: np.random.Generato
     law = total.law
     weights = total.weights
     n = weights.size
-    mean = _spread(law.mean, n)
+    mean = _broadcast(law.mean, n)
     # A binomial's Bernstein scale is its number of trials, and its shape is its probability.
     is_sparse = isinstance(law, Binomial) and law.bernstein_scale.max() <= _MOST_SPARSE_TRIALS
     batch = _SPARSE_RESAMPLES_AT_ONCE if is_sparse else max(1, _DRAWS_AT_ONCE // n)
@@ -32,8 +32,8 @@ def resampled_sums(total: WeightedSum, n_resamples: int, rng: np.random.Generato
         count = min(batch, n_resamples - start)
         if isinstance(law, Binomial) and is_sparse:
             sums = np.full(count, -(weights @ mean))
-            probabilities = _spread(law._shape, n)
-            trials = _spread(law.bernstein_scale, n)
+            probabilities = _broadcast(law._shape, n)
+            trials = _broadcast(law.bernstein_scale, n)
             add_sparse_draws(weights, probabilities, trials, rng, sums)
             yield sums
         else:

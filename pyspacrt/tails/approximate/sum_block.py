@@ -15,7 +15,7 @@ from pyspacrt.kernels.tails.block_exact import EXACT, block_exact_tails
 from pyspacrt.kernels.tails.block_saddlepoint import SADDLEPOINT, block_saddlepoints
 from pyspacrt.kernels.tails.clipped import clipped_tails
 from pyspacrt.kernels.tails.split import Fineness, Sum
-from pyspacrt.tails.laws.standard import Law, _spread
+from pyspacrt.tails.laws.standard import Law, _broadcast
 from pyspacrt.tails.options import TailOptions
 from pyspacrt.tails.sides import NEGLIGIBLE_MIRROR, UPPER, sided
 
@@ -76,7 +76,7 @@ class SumBlock:
     rows, copies
         Term i is its weight times the total of copies[i] draws from the law's row rows[i]. By default, it is one draw
         from row i.
-    doubts
+    cumulant_errors
         Where terms stand in for others, sums x 2: the estimated errors in each sum's third and fourth cumulants.
         A third column may give the weight that those come from; beyond its scale they grow only linearly with the
         frequency.
@@ -91,13 +91,13 @@ class SumBlock:
         ends: np.ndarray | None = None,
         rows: np.ndarray | None = None,
         copies: np.ndarray | None = None,
-        doubts: np.ndarray | None = None,
+        cumulant_errors: np.ndarray | None = None,
         conditions: np.ndarray | None = None,
     ) -> None:
         if ends is None:
             ends = np.array([0, weights.size])
         self.law = law
-        self.is_summary = doubts is not None
+        self.is_summary = cumulant_errors is not None
         """Whether terms stand in for others, even if without error."""
         self.is_conditional = conditions is not None
         self._weights = weights
@@ -107,9 +107,9 @@ class SumBlock:
         self._spans = np.column_stack([ends[:-1], ends[1:]])
         """Sums x 2: where each one's terms start and stop."""
         self._cumulant_errors = np.zeros((ends.size - 1, 3))
-        """`doubts`, filled up with zeros."""
-        if doubts is not None:
-            self._cumulant_errors[:, : doubts.shape[1]] = doubts
+        """`cumulant_errors`, filled up with zeros."""
+        if cumulant_errors is not None:
+            self._cumulant_errors[:, : cumulant_errors.shape[1]] = cumulant_errors
         self._kernel_forms: dict[float, tuple[Sum, float]] = {}
         """The results of `_kernel_form` so far, by its argument."""
         self._mirror_request = np.empty(0)
@@ -118,7 +118,7 @@ class SumBlock:
         """That answer."""
 
     @property
-    def has_doubts(self) -> bool:
+    def has_cumulant_errors(self) -> bool:
         """Whether any sum's cumulants are only approximate."""
         return bool(self._cumulant_errors.any())
 
@@ -130,7 +130,7 @@ class SumBlock:
     @cached_property
     def _third_moments(self) -> np.ndarray:
         """Each term's E |W - EW|^3, times its copies."""
-        moments = _spread(self.law._third_moment, self._weights.size, self._rows)
+        moments = _broadcast(self.law._third_moment, self._weights.size, self._rows)
         return moments if self._copies is None else moments * self._copies
 
     def _kernel_form(self, argument: float) -> tuple[Sum, float]:

@@ -16,7 +16,7 @@ from pyspacrt.kernels.tails import cgf
 from pyspacrt.kernels.tails.cgf import Terms
 from pyspacrt.kernels.tails.saddlepoint import outer_tail
 from pyspacrt.kernels.tails.series import VARIANCE
-from pyspacrt.tails.laws.standard import Law, Normal, _CountLaw, _spread
+from pyspacrt.tails.laws.standard import Law, Normal, _broadcast, _CountLaw
 from pyspacrt.tails.result import Diagnostics
 
 _ROUNDING = 1e-12
@@ -61,11 +61,11 @@ class WeightedSum:
         least_values, greatest_values = law.support
         variance, bernstein_total, largest_bernstein, lowest, highest, size_of_means = cgf.describe_sum(
             self.weights,
-            _spread(law.mean, n),
-            _spread(law.variance, n),
-            _spread(law.bernstein_scale, n),
-            _spread(least_values, n),
-            _spread(greatest_values, n),
+            _broadcast(law.mean, n),
+            _broadcast(law.variance, n),
+            _broadcast(law.bernstein_scale, n),
+            _broadcast(least_values, n),
+            _broadcast(greatest_values, n),
         )
         self.variance = variance
         self.sd = math.sqrt(variance)
@@ -115,7 +115,7 @@ class WeightedSum:
             # A count's third absolute moment is taken as its Bernstein scale times its variance.
             return self._bernstein_total / self.sd**3
         cubes = self.weights**2 * np.abs(self.weights)
-        third_moments = _spread(self.law._third_moment, cubes.size)
+        third_moments = _broadcast(self.law._third_moment, cubes.size)
         return float(cubes @ third_moments) / self.sd**3
 
     def cgf(self, t: float) -> float:

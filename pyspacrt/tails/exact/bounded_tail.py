@@ -23,7 +23,7 @@ from pyspacrt.tails.exact.enumeration import enumerate_tail
 from pyspacrt.tails.exact.inversion import MAX_FREQUENCIES, Inverted, fast_length, invert, invert_on_lattice
 from pyspacrt.tails.exact.tilt_choice import TiltChoice
 from pyspacrt.tails.exact.tilted import tilt
-from pyspacrt.tails.laws.base import Law, _CountLaw, _spread
+from pyspacrt.tails.laws.base import Law, _broadcast, _CountLaw
 from pyspacrt.tails.laws.standard import Categorical, Normal
 from pyspacrt.tails.sides import ESTIMATE
 from pyspacrt.tails.thresholds import FAST_ERROR, WIDEST
@@ -129,10 +129,10 @@ def _log_mass_at_maximum(total: WeightedSum) -> float:
     return log_masses[a != 0].sum()
 
 
-def compiled_tail(total: WeightedSum, s: float, rtol: float, floor: float, is_wanted: bool) -> np.ndarray | None:
+def compiled_tail(total: WeightedSum, s: float, rtol: float, floor: float, is_preferred: bool) -> np.ndarray | None:
     """As `exact_tail`, for s inside the support, by the scans' inversion over a short band of frequencies.
 
-    It is tried on a long sum if it `is_wanted`, or if the search would take too long. Returns None if it is not tried,
+    It is tried on a long sum if it `is_preferred`, or if the search would be too slow. Returns None if it is not tried,
     or if the small terms do not smooth the sum enough for `rtol` and the search can take over.
     """
     table_values = _values_in_long_tables(total.law)
@@ -140,7 +140,7 @@ def compiled_tail(total: WeightedSum, s: float, rtol: float, floor: float, is_wa
     is_only_route = total.weights.size * table_values > MOST_TABLE_WORK
     few_terms = _FEW_LONG_TERMS if table_values else _FEW_TERMS
     is_long = total.weights.size > few_terms
-    if not ((is_wanted or is_only_route) and is_long and rtol >= FAST_ERROR):
+    if not ((is_preferred or is_only_route) and is_long and rtol >= FAST_ERROR):
         return None
 
     # A block of one sum, of which one upper tail is asked.
@@ -149,7 +149,7 @@ def compiled_tail(total: WeightedSum, s: float, rtol: float, floor: float, is_wa
     signs = np.ones(1)
     z = np.array([s / total.sd])
     floors = np.array([floor], dtype=float)
-    width = WIDEST if is_wanted else rtol
+    width = WIDEST if is_preferred else rtol
     tails = block.upper_tails(sums, signs, z, floors, width)
 
     if is_only_route and np.isnan(tails["log_tail"][0]):
@@ -354,6 +354,6 @@ def _between_lattice_points(total: WeightedSum, s: float, spacing: float) -> flo
     a = total.weights
     least, _ = total.law.support
     # The cutoff for sum a (W - min W), whose lattice passes through 0.
-    above_origin = s + a @ _spread(total.law.mean - least, a.size)
+    above_origin = s + a @ _broadcast(total.law.mean - least, a.size)
     first_point_in_tail = math.ceil((above_origin - total.tolerance(s)) / spacing)
     return s - above_origin + (first_point_in_tail - 0.5) * spacing

@@ -21,7 +21,7 @@ from pyspacrt.kernels.tails import fourier
 from pyspacrt.kernels.tails.cgf import Terms
 from pyspacrt.kernels.tails.discrete import total_masses
 from pyspacrt.tails.approximate.weighted_sum import WeightedSum
-from pyspacrt.tails.laws.base import _CountLaw, _spread
+from pyspacrt.tails.laws.base import _broadcast, _CountLaw
 
 _SINE_BUDGET = 1.5e9
 """About two seconds. Past it the frequencies end early, and the bounds widen."""
@@ -142,8 +142,8 @@ class TiltedCounts:
     """
 
     def __init__(self, law: _CountLaw, weights: np.ndarray, rows: np.ndarray, s: float, t: float) -> None:
-        mean = _spread(law.mean, rows.size, rows)
-        shape = _spread(law._shape, rows.size, rows)
+        mean = _broadcast(law.mean, rows.size, rows)
+        shape = _broadcast(law._shape, rows.size, rows)
         a, mean, shape = _pooled(weights[rows], mean, shape)
         self.offset = -s - a @ mean
         if law._trials is None:

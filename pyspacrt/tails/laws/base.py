@@ -213,8 +213,8 @@ class _CountLaw(Law):
             self.bernstein_scale = trials
 
     def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> KernelTerms:
-        variance = _spread(self.variance, a.size, rows)
-        shape = _spread(self._shape, a.size, rows)
+        variance = _broadcast(self.variance, a.size, rows)
+        shape = _broadcast(self._shape, a.size, rows)
         terms = _without_tables(a, variance, shape)
         return KernelTerms(terms, _NO_SERIES, np.inf)
 
@@ -259,7 +259,7 @@ def _without_tables(a: np.ndarray, variance: np.ndarray, shape: np.ndarray) -> T
     return Terms(a, variance[None], shape[None], _NO_TABLE_OF, _NO_COPIES)
 
 
-def _spread(values: np.ndarray, length: int, rows: np.ndarray | None = None) -> np.ndarray:
+def _broadcast(values: np.ndarray, length: int, rows: np.ndarray | None = None) -> np.ndarray:
     """A parameter for each of `length` terms: its one value repeated, or its values at `rows` (None: all)."""
     if values.size == 1:
         return np.full(length, values[0])

@@ -20,7 +20,7 @@ from pyspacrt._types import Shape
 from pyspacrt.kernels.tails import cgf as _cgf
 from pyspacrt.kernels.tails.cgf import Terms
 from pyspacrt.kernels.tails.series import REMAINDER, THIRD_ABSOLUTE
-from pyspacrt.tails.laws.base import _NO_SERIES, KernelTerms, Law, _CountLaw, _spread, _without_tables
+from pyspacrt.tails.laws.base import _NO_SERIES, KernelTerms, Law, _broadcast, _CountLaw, _without_tables
 from pyspacrt.tails.laws.heavy_tables import Table
 from pyspacrt.tails.laws.quadrature import TabulatedLaw, padded
 
@@ -43,7 +43,7 @@ def _parameters(**named: ArrayLike) -> list[np.ndarray]:
     length = max(array.size for array in arrays)
     if any(array.size not in (1, length) for array in arrays):
         raise InputError(f"{' and '.join(named)} have different lengths; give one value, or one an observation.")
-    return [_spread(array, length) for array in arrays]
+    return [_broadcast(array, length) for array in arrays]
 
 
 def _require_probability(chance: np.ndarray) -> None:
@@ -183,7 +183,7 @@ class Normal(Law):
     def _terms(self, a: np.ndarray, rows: np.ndarray | None, argument: float) -> KernelTerms:
         """The sum is normal too, so no term is listed, and the series holds only its variance."""
         series = _NO_SERIES.copy()
-        series[2] = a**2 @ _spread(self.variance, a.size, rows)
+        series[2] = a**2 @ _broadcast(self.variance, a.size, rows)
         no_terms = _without_tables(a[:0], np.empty(0), np.empty(0))
         return KernelTerms(no_terms, series, np.inf)
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, sparse, stats
 
 import pyspacrt as ps
-from pyspacrt.io.people.grm import read_grm
+from pyspacrt.io.samples.grm import read_grm
 from pyspacrt.models import relatedness
 
 QUICK = {"threads": 1, "effect_size": "one_step", "firth_below": 0}

@@ -11,7 +11,7 @@ from pyspacrt.screen.preparation.survey import Compared, Survey
 
 
 def votes(ratios, errors, slopes=1.0):
-    return depth._centres(ratios, np.broadcast_to(errors, ratios.shape), np.broadcast_to(slopes, ratios.shape), 8)
+    return depth._mean_shift(ratios, np.broadcast_to(errors, ratios.shape), np.broadcast_to(slopes, ratios.shape), 8)
 
 
 def test_small_counts_do_not_bias_the_mode():
@@ -41,7 +41,7 @@ def steadied(log_folds, target, has_controls=True, seed=0):
     has = target[:, None] == np.arange(target.max() + 1)
     controls = np.flatnonzero(target < 0) if has_controls else None
     compared = Compared(np.arange(target.size), Covariates(target.size), controls, sparse.csc_array(has * 1.0))
-    return survey.weighted.depth, survey.steady_depth(compared)[0], counts[:, -100:].sum(axis=1)
+    return survey.weighted.depth, survey.corrected_depth(compared)[0], counts[:, -100:].sum(axis=1)
 
 
 def test_an_idle_target_keeps_its_depth():

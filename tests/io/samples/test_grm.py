@@ -4,7 +4,7 @@ import pytest
 from scipy import io, sparse, special
 
 import pyspacrt as ps
-from pyspacrt.io.people.grm import read_grm
+from pyspacrt.io.samples.grm import read_grm
 from tests.support.method_cohorts import EFFECT, FAMILY, RNG, N
 
 

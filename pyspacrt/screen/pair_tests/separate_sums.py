@@ -32,7 +32,7 @@ class _Sum(NamedTuple):
     """Its Lyapunov ratio."""
 
 
-class OwnSums:
+class SeparateSums:
     """A queue of pairs that wait for their p-values, which go to the `table`. `climb` must follow the last `add`."""
 
     def __init__(self, table: PairTable, options: TailOptions) -> None:

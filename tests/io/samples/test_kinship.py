@@ -6,8 +6,8 @@ import pytest
 from scipy import sparse
 
 import pyspacrt as ps
-from pyspacrt.io.people.kinship import read_pair_tables
-from pyspacrt.io.people.sample_ids import SampleIndex
+from pyspacrt.io.samples.kinship import read_pair_tables
+from pyspacrt.io.samples.sample_ids import SampleIndex
 from tests.support.list_files import IDS, G, N, scan
 
 KING = {

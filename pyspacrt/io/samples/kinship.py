@@ -9,8 +9,8 @@ from scipy import sparse
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.people.grm import Relationships
-from pyspacrt.io.people.sample_ids import SampleIndex, warn_of_few_matches
+from pyspacrt.io.samples.grm import Relationships
+from pyspacrt.io.samples.sample_ids import SampleIndex, warn_of_few_matches
 from pyspacrt.io.tables.table import Table
 from pyspacrt.io.text import existing
 from pyspacrt.models.relatedness import Kinship

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyspacrt._checks import InputError, optional_module
-from pyspacrt.io.people.rda import read_parts
+from pyspacrt.io.samples.rda import read_parts
 from pyspacrt.io.text import existing, read_text
 
 _FAMILIES = {"binary": "binomial", "count": "poisson", "survival": "poisson", "quantitative": "gaussian"}
