@@ -1,6 +1,8 @@
 """Mixed models with one random effect b ~ N(0, tau K), where K is a sparse or dense relationship matrix (GRM).
 
-The linear predictor is X beta + Z b, where Z maps each row to its sample. Penalised quasi-likelihood (Breslow and
+A *row* is one observation, and a *sample* is one person in K, who may have several rows. The linear predictor is
+X beta + Z b, where Z maps each row to its sample. A row's *score* is the derivative of the log-likelihood in its
+predictor, and its *weight*, on the diagonal of W, is its information. Penalised quasi-likelihood (Breslow and
 Clayton 1993) fits a linear mixed model, again and again, to the working response y = predictor + scores / weights:
 
     Sigma = W^-1 + tau A                                            its covariance, with A = Z K Z'
@@ -9,7 +11,7 @@ Clayton 1993) fits a linear mixed model, again and again, to the working respons
 
 A model enters only through `working(predictor) -> (scores, weights)`, so this one fitter serves the logistic, Poisson,
 frailty and proportional-odds models. tau is the REML estimate in the working model, found by average-information steps
-(Gilmour, Thompson and Cullis 1995). The trace that they need is the slope of a log-determinant.
+(Gilmour, Thompson and Cullis 1995). They need tr(Sigma^-1 A), which is taken as the slope of log det Sigma in tau.
 
 A Gaussian response needs no working model, and `fit_linear_mixed` maximises its restricted likelihood directly.
 """
@@ -27,17 +29,17 @@ from pyspacrt.models.newton import FitError
 from pyspacrt.models.relatedness import Kinship, identity_plus
 
 Working = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""From the rows' linear predictors to their scores for those, and their information, the working weights."""
+"""From the rows' linear predictors to their scores and their working weights."""
 
 # The GRM
 _EIGENVALUE_SLACK = 1e-4
 """An eigenvalue may be this far under zero, as a share of the mean diagonal entry."""
 _LARGEST_REPAIR = 5000
-"""The most samples in one family of a sparse GRM whose eigenvalues are found, to repair it."""
+"""A sparse GRM is repaired only if no family (connected component) has more samples than this."""
 
 # The working model
 _LEAST_WEIGHT = 1e-7
-"""Over the mean weight. With less, a group's information would be lost to rounding."""
+"""The floor on a row's weight, over the mean weight. With less, such rows' information is lost to rounding."""
 _LEAST_SAMPLE_WEIGHT = 1e-200
 """It keeps a sample without rows from dividing by zero."""
 _RANK_TOLERANCE = 1e-12
@@ -50,17 +52,17 @@ _MOST_ITERATIONS = 300
 _LARGEST_VARIANCE = 1e3
 """A fit has diverged once the random effects' mean variance reaches this."""
 _LONGEST_MOVE = 3
-"""Of any row's linear predictor, in one iteration."""
+"""The most that any row's linear predictor may change in one iteration. A longer move is scaled down as a whole."""
 _DAMPING_RECOVERY = 1.3
 """A step in tau that does not overshoot lets the next be damped less, by this factor."""
 _PREDICTOR_TOLERANCE = 1e-7
-"""Of each row's change, times the root of its weight."""
+"""The predictor has converged once each row's change, times the root of its weight, is under this."""
 _TAU_TOLERANCE = 1e-8
-"""Of the decrement of a step in tau."""
+"""tau has converged once step^2 y' P A P A P y, in effect the squared Newton decrement, is under this."""
 
 # The linear mixed model
 _MOST_HERITABLE = 0.999
-"""At 1, twins would make the covariance singular."""
+"""The upper limit of the heritability. At 1, twins would make the covariance singular."""
 _HERITABILITY_TOLERANCE = 1e-6
 _LEAST_DEVIANCE_GAIN = 1e-6
 """The random effect must lower the deviance by this. With nobody related the likelihood is flat, up to rounding."""
@@ -71,8 +73,8 @@ class MixedFit(NamedTuple):
     """X beta + Z b for each row, without any offset."""
     tau: float
     variance_ratio: float
-    """A score's variance with the random effect over that without, for genotypes whose covariance is K. It is tr(P A),
-    over the same at tau = 0."""
+    """The variance g' P g of a variant's score with the random effect, over that without, averaged over genotypes g
+    whose covariance is A. It is tr(P A), over the same at tau = 0 with the same weights."""
 
 
 class LinearMixedFit(NamedTuple):
@@ -92,7 +94,10 @@ class _Factorisation(NamedTuple):
 
 
 def _factorise(matrix: Kinship) -> _Factorisation:
-    """A dense matrix is overwritten by its Cholesky factor. A sparse one gets an LU factorisation without pivoting."""
+    """A dense matrix is overwritten by its Cholesky factor. A sparse one gets an LU factorisation.
+
+    That orders the rows and columns alike, to limit fill-in, and pivots on the diagonal. The pivots are diag(U).
+    """
     if isinstance(matrix, np.ndarray):
         # The transpose is the same matrix in Fortran's order, which LAPACK takes without a copy.
         cholesky = linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
@@ -240,10 +245,10 @@ def _unit_of_tau(kinship: Kinship) -> float:
 
 
 def _with_weights_floored(scores: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The scores and weights, with no weight under a floor, and the score 0 where both were under it.
+    """The scores and weights, with no weight under a floor, and the score 0 where both were under it in size.
 
-    Those are the rows whose outcome the covariates give away. They are held where they are, since they would drift on
-    without end.
+    Those rows are separated: the covariates predict their outcomes perfectly, so their predictors would grow without
+    end. With the score 0, a row's working response is its present predictor.
     """
     least_weight = _LEAST_WEIGHT * weights.mean()
     is_separated = np.maximum(weights, np.abs(scores)) < least_weight
@@ -272,7 +277,9 @@ def fit_mixed(
     `person` has each row's sample, as an index into `kinship`. A given `tau` is not estimated. Otherwise each iteration
     adds to it the REML score over the average information,
 
-        (y' P A P y - tr(P A)) / (y' P A P A P y).
+        (y' P A P y - tr(P A)) / (y' P A P A P y),
+
+    in which their factors of 1/2 cancel. Raises FitError if the fit diverges or runs out of iterations.
     """
     n = predictor.size
     incidence = sparse.csr_array((np.ones(n), (np.arange(n), person)), shape=(n, kinship.shape[0]))
@@ -290,7 +297,7 @@ def fit_mixed(
 
         # The working model's fit at the present tau.
         model = _WorkingModel(matrix, weights, incidence, kinship, estimate)
-        projected, beta = model.project(weights * predictor + scores)  # P y
+        projected, beta = model.project(weights * predictor + scores)  # P y, from W y
         related = model.times_relatedness(projected)  # A P y
         change = matrix @ beta + estimate * related - predictor
 
@@ -352,7 +359,7 @@ def fit_linear_mixed(y: np.ndarray, matrix: np.ndarray, kinship: Kinship) -> Lin
         bounds=(0, _MOST_HERITABLE),
         options={"xatol": _HERITABILITY_TOLERANCE},
     )
-    # The search never tries its bounds.
+    # The search never tries its bounds, so a heritability of 0 is tried here.
     deviance_at_zero, fit_at_zero = deviance_and_fit(0.0)
     if found.fun < deviance_at_zero - _LEAST_DEVIANCE_GAIN:
         return deviance_and_fit(found.x)[1]

@@ -1,10 +1,12 @@
 """Strata of samples whose residuals have about the same variance, as far as the covariates tell.
 
 Residuals are resampled within these strata, which allows for heteroscedasticity ("The strata" in docs/methods.md).
+Each sample is one row of the design matrix X.
 
 1. Levene's (1960) test asks whether the absolute residuals vary with the covariates. If not, there is one stratum.
 2. A log-linear model, log E residual^2 = X gamma, gives each sample's log variance.
-3. A covariate along which the standardised residuals still vary gets a linear spline, and the model is refitted.
+3. A covariate along which the standardised residuals still vary in size is *curved*. It gets a linear spline, and the
+   model is refitted.
 4. The samples are sorted by their fitted log variance, and cut into strata.
 """
 
@@ -20,23 +22,24 @@ from pyspacrt.models.glm import fit_glm
 from pyspacrt.models.regressors import LeastSquares, Regressors
 
 _TEST_LEVEL = 0.02
-"""Of each test for unequal variance. Strata cut from noise would sort samples by their own residuals."""
+"""The significance level of each test for unequal variance. Strata cut from noise would sort samples by their own
+residuals."""
 _LEAST_VARIANCE, _LARGEST_VARIANCE = 1e-6, 1e6
 """The limits of a fitted variance, over the mean one."""
 _DECIMALS = 6
-"""Log variances are rounded to this, so that rounding error does not part samples with the same covariates."""
+"""Log variances are rounded to so many decimals, so that rounding error does not part samples with equal covariates."""
 _WIDTH = 0.2
-"""Of a stratum, in log variance."""
+"""The range of log variance that a stratum covers, unless `_MOST_STRATA`, `_LEAST_SIZE` or a gap changes it."""
 _MOST_STRATA = 16
 """Strata are widened until so many cover the `_BULK` of the log variances."""
 _BULK = 0.01, 0.99
-"""Quantiles."""
+"""The bulk of the log variances lies between these quantiles."""
 _LEAST_SIZE = 100
-"""The samples of a stratum."""
+"""The fewest samples in a stratum, except beside a gap."""
 _GAP = 0.7
-"""In log variance, so about twofold."""
+"""A *gap* is a jump of more than this between consecutive sorted log variances: about twofold in the variance."""
 _LEAST_SIZE_BESIDE_A_GAP = 25
-"""A group that is a `_GAP` from all others may be this small."""
+"""The fewest samples in a stratum that ends at a gap, or in a last stratum that starts at one."""
 
 
 class _UnevenCovariate(NamedTuple):
@@ -44,12 +47,14 @@ class _UnevenCovariate(NamedTuple):
 
     values: np.ndarray
     knots: np.ndarray
+    """A few of its quantiles, from `Covariates.knots_and_bins`. They part the samples into bins."""
 
 
 def variance_strata(design: Design, residual: np.ndarray, covariates: Covariates | None) -> tuple[np.ndarray, bool]:
     """Each row's stratum, from 0 up; and whether the log variance is curved in some covariate.
 
-    Without the design's `covariates`, no test comes first, and the log variance is linear in them.
+    `covariates` are those from which `design` was built. If they are None, the tests and splines are skipped: strata
+    are cut from a log variance that is linear in the design's columns.
     """
     squares = (residual - residual.mean()) ** 2
     squares /= squares.mean() or 1
@@ -82,7 +87,8 @@ def _log_variance(design: Design, squares: np.ndarray) -> np.ndarray:
     """Each row's fitted log variance, from the squared residuals, which have the mean 1.
 
     Poisson's estimating equations, X' (squares - fitted) = 0, match the fitted and the observed squares along every
-    covariate. So the variance of a score is right for any allele frequency that is linear in them.
+    covariate. A score's variance is a sum of the rows' variances, weighted by their genotypes' variances. So the fitted
+    and the observed squares give it the same value whenever those weights are linear in the covariates.
     """
     fit = fit_glm(design, squares, "poisson")
     variance = np.nan_to_num(fit.mean, nan=1)
@@ -92,8 +98,8 @@ def _log_variance(design: Design, squares: np.ndarray) -> np.ndarray:
 def _varies_along(design: Design, absolute: np.ndarray) -> bool:
     """Levene's test of all covariates together: whether they predict the absolute residuals.
 
-    The statistic is n R^2, on rank - 1 degrees of freedom. Absolute values keep their power under heavy tails, where
-    squares lose it.
+    The statistic is n R^2 of that regression, referred to chi-squared on rank - 1 degrees of freedom. Absolute values
+    keep their power under heavy tails, where squares lose it.
     """
     unexplained = design.least_squares.residual(absolute).var()
     r_squared = 1 - unexplained / (absolute.var() or 1)
@@ -103,7 +109,7 @@ def _varies_along(design: Design, absolute: np.ndarray) -> bool:
 
 
 def _uneven_covariates(covariates: Covariates, absolute: np.ndarray) -> list[_UnevenCovariate]:
-    """The numeric covariates between whose knots the absolute residuals differ.
+    """The numeric covariates whose bins, the intervals between their knots, differ in mean absolute residual.
 
     Each gets Levene's test of its bins, as a one-way analysis of variance, with Bonferroni's correction. Unlike
     `_varies_along`, this finds a variance that rises towards both ends.
@@ -150,14 +156,14 @@ def _cut(log_variance: np.ndarray) -> np.ndarray:
 
 
 def _end_of_stratum(ordered: np.ndarray, start: int, width: float, after_gaps: np.ndarray) -> int:
-    """The place just past the stratum that begins at `start`, among the sorted log variances.
+    """The index just past the stratum that begins at `start`, among the sorted log variances.
 
-    `after_gaps` lists the places that follow a gap.
+    `after_gaps` lists the indices that follow a gap.
     """
     # It takes its width, or more if that has too few rows.
     end_of_width = int(np.searchsorted(ordered, ordered[start] + width))
     stop = max(end_of_width, start + _LEAST_SIZE)
-    # A gap ends it early, once it has the fewer rows that a gap allows.
+    # A gap ends it early, once it has _LEAST_SIZE_BESIDE_A_GAP rows.
     later_gaps = after_gaps[after_gaps >= start + _LEAST_SIZE_BESIDE_A_GAP]
     stop = int(later_gaps.min(initial=stop))
     # Rows that tie with its last one stay in it.
@@ -169,7 +175,8 @@ def unbiasing_factors(regressors: Regressors, rank: int, information: np.ndarray
     """For each stratum, its true variance over that of its residuals, which the fit has shrunk.
 
     That is its size n_s over its residual degrees of freedom, n_s - (its total leverage) - (1 - n_s / n). With one
-    stratum it is n / (n - rank). `information` has the fit's working weights, and `stratum` each row's stratum.
+    stratum it is n / (n - rank). `regressors` are the fit's covariates, and `rank` is theirs. `information` has the
+    fit's working weights, and `stratum` each row's stratum.
     """
     sizes = np.bincount(stratum)
     if sizes.size == 1:

@@ -24,9 +24,9 @@ _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(24)
 _NEGLIGIBLE_VARIANCE = 1e-9
 """A variance under this share of the scores' is rounding error."""
 _WORKSPACE_A_ROW = 64
-"""LAPACK needs room for a block of columns to run at full speed."""
+"""LAPACK's workspace for each row of Sigma. It needs room for a block of columns to run at full speed."""
 _INTEGRATED_LOGS = (-1e6, -1e-6)
-"""Outside this range of the least log p-value, SKAT-O reports it as it is."""
+"""If the least log p-value is outside this range, SKAT-O reports it with no correction for taking the least."""
 _LARGEST_IN_CAUCHY = 0.99
 """Larger p-values are lowered to this. A discrete test's p of 1 would outweigh everything."""
 _ASYMPTOTIC_BELOW = -30
@@ -46,8 +46,8 @@ def blend_root(matrix: np.ndarray, share: float) -> np.ndarray:
 class Spectra:
     """The chi-squared mixture's weights for every blend, from one reduction of Sigma.
 
-    Sigma is made tridiagonal in an orthonormal basis that starts with the burden's direction, 1 / sqrt(m). R is
-    diagonal in any such basis, so each blend only rescales that tridiagonal matrix, whose eigenvalues come quickly.
+    Sigma is made tridiagonal in an orthonormal basis that starts with the burden's direction, (1, ..., 1) / sqrt(m).
+    R is diagonal in any such basis, so each blend only rescales that tridiagonal matrix, whose spectrum comes quickly.
     """
 
     def __init__(self, covariance: np.ndarray) -> None:
@@ -64,7 +64,7 @@ class Spectra:
         """Var sum(s) = 1' Sigma 1."""
 
     def _eigenvalues(self, diagonal: np.ndarray, off_diagonal: np.ndarray) -> np.ndarray:
-        """Of a symmetric tridiagonal matrix, from the largest down, without those that are 0 but for rounding."""
+        """A symmetric tridiagonal matrix's eigenvalues, largest first, without those that are 0 but for rounding."""
         if off_diagonal.size:
             ascending = linalg.eigvalsh_tridiagonal(diagonal, off_diagonal, lapack_driver="sterf")
         else:
@@ -84,7 +84,7 @@ class Spectra:
         return self._eigenvalues(diagonal, off_diagonal)
 
     def given_the_burden(self) -> np.ndarray:
-        """The eigenvalues of Cov(s | sum(s)), which is the Schur complement of the tridiagonal matrix's first entry."""
+        """The positive eigenvalues of Cov(s | sum(s)): the Schur complement of the tridiagonal matrix's first entry."""
         diagonal = self._diagonal[1:].copy()
         diagonal[:1] -= self._off_diagonal[:1] ** 2 / self._diagonal[0]
         return self._eigenvalues(diagonal, self._off_diagonal[1:])
@@ -122,7 +122,7 @@ def skat_o(spectra: Spectra, blends: list[float], burden: float) -> float:
     if not lowest < least < highest:
         return least
 
-    # Either the burden test is that significant, or it is not and one of the blends is.
+    # Either the burden test is that significant, with the chance exp(least), or it is not and one of the blends is.
     total = np.logaddexp(least, _log_chance_of_blends_alone(spectra, remainder_weights, least))
     bonferroni = least + math.log(len(blends) + 1)
     return float(min(total, bonferroni, 0.0))
@@ -136,12 +136,13 @@ def _log_chance_of_blends_alone(spectra: Spectra, remainder_weights: np.ndarray,
         Q(rho) = (1 - rho) kappa + tau(rho) z^2
         kappa = |e|^2 + 2 B b'e,    tau(rho) = (rho + (1 - rho) |b|^2) Var B
 
-    So if q(rho) is Q's critical value and c is that of |z|, the chance is the integral from 0 to c of
+    Let q(rho) and c be the critical values of Q(rho) and |z| at that level, for normal scores. With phi the standard
+    normal density, the chance is the integral from 0 to c of
 
         2 phi(z) P(kappa > min over rho of (q(rho) - tau(rho) z^2) / (1 - rho)) dz
 
     |e|^2 is the chi-squared mixture with `remainder_weights`. As in Lee et al., kappa is taken to be that mixture,
-    stretched about its mean to take in the variance of the cross term, and to be independent of z.
+    stretched about its mean to take in the variance of the cross term 2 B b'e, and to be independent of z.
     """
     covariance = spectra.covariance
     burden_variance = spectra.burden_variance
@@ -162,6 +163,7 @@ def _log_chance_of_blends_alone(spectra: Spectra, remainder_weights: np.ndarray,
     mixture_variance = 2 * remainder_weights @ remainder_weights
     variance_along_slopes = slopes @ covariance @ slopes - burden_variance * squared_slopes**2  # Var b'e
     cross_variance = 4 * burden_variance * variance_along_slopes
+    # Stretching the mixture about its mean is the same as shrinking the thresholds towards that mean.
     shrinkage = np.sqrt(mixture_variance / (mixture_variance + max(cross_variance, 0)))
     thresholds = mixture_mean + (least_kappa - mixture_mean) * shrinkage
 
@@ -178,7 +180,8 @@ def cauchy(log_pvalues: np.ndarray, weights: np.ndarray) -> float:
     logs = np.minimum(log_pvalues, math.log(_LARGEST_IN_CAUCHY))
     weights = weights / weights.sum()
     if logs.min() < _ASYMPTOTIC_BELOW:
-        # The large p-values then add nothing, and the result is the weighted harmonic mean, 1 / sum(w / p).
+        # Every quantile is taken as 1 / (pi p), and the tail as 1 / (pi T). That gives the weighted harmonic mean,
+        # 1 / sum(w / p). It is accurate as long as the tiny p-values dominate that sum.
         return float(-special.logsumexp(-logs, b=weights))
     quantiles = 1 / np.tan(np.pi * np.exp(logs))
     statistic = weights @ quantiles

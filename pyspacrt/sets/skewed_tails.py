@@ -1,13 +1,15 @@
 """The tail of SKAT's statistic, and of SKAT-O's other blends, under the null model's distribution of the trait.
 
 With few cases the scores are far from normal, and the statistic is far from a mixture of chi-squares. In the notation
-of `combine`, and with e_i sample i's score residual, it is
+of `combine`, s has the variants' weighted scores and a blend is Q = s' R s. With e_i sample i's score residual, it is
 
     Q = |R^(1/2) s|^2 = |sum_i a_i e_i|^2
 
 where the vector a_i is R^(1/2) times the sample's weighted genotypes, less their fit on the covariates.
 `tails.approximate.quadratic` finds that tail by saddlepoints. This module gives it the principal components of Q, and
-the part of each one's variance that comes from terms a_i e_i of each shape and length. Non-carriers count as normal.
+the part of each one's variance that comes from terms a_i e_i of each shape (the standardised distribution of e_i) and
+length (|a_i| sd(e_i)). Only *carriers*, the samples with an entry in the set's sparse genotypes, are listed so. The
+others have terms too, through the fit on the covariates, and those count as normal.
 """
 
 from typing import NamedTuple
@@ -21,7 +23,7 @@ from pyspacrt.sets.combine import blend_root
 from pyspacrt.tails.approximate.quadratic import SHORTEST, STEP, quadratic_log_tail
 
 _ENTRIES_AT_ONCE = 1 << 21
-"""Of the array of carriers x components, to bound the memory."""
+"""The most entries of the carriers x components array that are formed at once, to bound the memory."""
 _NEGLIGIBLE_VARIANCE = 1e-9
 """A component with under this share of the largest one's variance is rounding error."""
 _LEAST_LENGTH = 1e-100
@@ -32,7 +34,7 @@ class _TermGroup(NamedTuple):
     """The terms a_i e_i that have about the same distribution, but for their direction."""
 
     shape: int
-    """The place, among the shapes, of the distribution of e_i scaled to variance 1."""
+    """The index, among the shapes, of the distribution of e_i scaled to variance 1."""
     step: int
     """Their length, |a_i| sd(e_i), is exp(STEP x step)."""
 
@@ -40,8 +42,9 @@ class _TermGroup(NamedTuple):
 class SkewedTails:
     """The tails of one set's blends.
 
-    `genotypes` is genotyped samples x variants, with the weights in it. `slopes`, variants x covariates, has their fits
-    on the projector's basis, and `covariance` is that of their scores. `laws` describes each sample's e_i.
+    `genotypes` is genotyped samples x variants, with each column multiplied by its variant's weight. The `projector`
+    has a basis of the covariates, and each sample's Var e_i. `slopes`, variants x covariates, has the coefficients of
+    the columns' regressions on that basis. `covariance` is Sigma = Cov s, and `laws` has each e_i's distribution.
     """
 
     def __init__(
@@ -61,14 +64,15 @@ class SkewedTails:
         self._coefficients = slopes.T
         """Covariates x variants. The basis times these is the genotypes' fit."""
         self._variances = projector.diagonal[carriers]
-        """Each carrier's Var e_i."""
+        """Each carrier's Var e_i, which sets how much variance its term gives the components."""
         self._shapes, self._shape_of, self._spreads = laws.of_carriers(carriers, self._genotypes)
         """Some standardised distributions; and for each carrier, which of them it has, and at what standard deviation.
-        Relatives who share variants get those of their cluster."""
+        The last sets the term's length. Relatives who share variants move as one, so each gets the shape and standard
+        deviation of their cluster's total. Its square can therefore differ from `_variances`."""
         self._covariance = covariance
 
     def log_tail(self, share: float, statistic: float) -> float:
-        """log P(Q >= statistic), for the blend that has this `share` of the burden. NaN if the inversion fails."""
+        """log P(Q >= statistic), for the blend with rho = `share`. NaN if `quadratic_log_tail` fails."""
         variances, to_components = self._principal_components(share)
         by_group = self._variances_by_group(to_components)
         # Terms that are far shorter than the longest are left out, and so count as normal.
@@ -103,7 +107,8 @@ class SkewedTails:
     def _grouped(self, rows: slice, squares: np.ndarray) -> dict[_TermGroup, np.ndarray]:
         """`_variances_by_group` for these carriers, whose a_ik^2 are in `squares`, carriers x components.
 
-        A carrier is split between the two steps nearest to its length, by linear interpolation in the log length.
+        Lengths lie on the grid exp(STEP x step). A carrier's variance is split between the two steps on either side of
+        its own length, by linear interpolation in the log length.
         """
         lengths = np.sqrt(squares.sum(axis=1)) * self._spreads[rows]
         steps = np.log(lengths + _LEAST_LENGTH) / STEP

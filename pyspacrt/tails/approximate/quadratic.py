@@ -1,16 +1,22 @@
 """The tail of a quadratic form Q = |sum_i a_i (W_i - E W_i)|^2, such as SKAT's, whose terms are sparse or skewed.
 
-Each a_i is a vector. Q is the sum of the squares of its principal components X_k. They are uncorrelated, but one term
-moves several at once. So each term is shared out among them by its squared cosines, and keeps its whole length in each;
-then they are taken to be independent. That keeps Q's mean, its variance and the effect of any one term. It is exact for
-normal terms, and for vectors that are all parallel or at right angles.
+Each a_i is a fixed vector, and the W_i are independent scalars. A `Law` has their distributions, one in each *row*. The
+*term* a_i (W_i - E W_i) has the *length* L_i = |a_i| sd(W_i), and its *shape* is the distribution of W_i, standardised.
 
-A term's *length* is |a_i| sd(W_i), and its *shape* is the distribution of W_i, standardised. There are three steps:
+Q = sum_k X_k^2, where the X_k are the principal components of the sum of the terms. They are uncorrelated, but one term
+moves several at once. They are replaced by independent variables with the cumulant generating functions (CGFs)
+
+    K(t) = sum_i c_ik^2 K_i(t L_i),
+
+where K_i is the CGF of term i's shape, and c_ik is the cosine between a_i and component k. So a term is shared out by
+its squared cosines, and keeps its whole length in each component. That keeps Q's mean, its variance and the effect of
+any one term. It is exact for normal terms, and if every a_i lies along one component. There are three stages:
 
 1. Each component gets its saddlepoint density (Daniels 1954), on a grid of tilts t. At x = K'(t) that is
    exp(-rate) / sqrt(2 pi K''(t)), where rate = t x - K(t).
 2. A component beyond sqrt(q) puts Q past q alone. Up to there, the distribution of each |X_k| is cut into cells.
-3. One Fourier inversion adds up the squares of those: P(Q >= q) = sum_k P(X_k^2 >= q) + P(Q >= q with none so large).
+3. One Fourier inversion of the sum of the discretised X_k^2 gives P(Q >= q, and every X_k^2 < q). To that is added
+   sum_k P(X_k^2 >= q), the union bound on the chance that some component passes q alone.
 
 The `variant_sets` study compares the result with resampling. See docs/set_methods.md.
 """
@@ -27,55 +33,58 @@ from pyspacrt.tails.laws.standard import Law
 
 # The terms.
 STEP = 0.05
-"""Of one grid for the logs of lengths and of tilts, so that their products are on it too."""
+"""The spacing of a logarithmic grid, whose *step* j is exp(STEP j). Lengths, tilts and their products lie on it."""
 _LEAST_STEP = -330
 _MOST_STEP = 140
-"""The steps at which a term of variance 1 is tabulated, from e^-16.5 to e^7."""
+"""The first and last steps at which a shape's CGF is tabulated: its argument runs from e^-16.5 to e^7 in size."""
 SHORTEST = 90
 """A term this many steps shorter than the longest, a hundredth of it, counts as normal."""
 _BEYOND_THE_DOMAIN = 1e30
 """Stands for a curve's value outside the CGF's domain."""
 _LEAST_VARIANCE = 1e-100
-"""A row of a law with no more variance is constant."""
+"""A row of a law whose variance is at most this counts as constant."""
 _SKEWNESS_BINS = 20
 _KURTOSIS_BINS = 10
-"""For each unit of their arcsinh. So large skewnesses share a shape within 5%, and large kurtoses within 10%."""
+"""Bins per unit of arcsinh(skewness) and of arcsinh(excess kurtosis). Rows in the same pair of bins share a shape. So
+large skewnesses do within 5%, and large kurtoses within 10%."""
 
 # The components.
 _FIRST_TILT = 0.01
-"""Over the largest component's standard deviation."""
+"""The grid of tilts starts at this over the largest component's standard deviation."""
 _LEAST_NORMAL_SHARE = 1e-9
 """At least this share of a component's variance is normal."""
 _LARGEST_SQUARED_TILT_STEP = 400
-"""Of (t d)^2, in the continuity correction."""
+"""The cap on (t d)^2 in the continuity correction, where d is a component's lattice spacing."""
 _LARGEST_RATE = 1e3
 """Points with a larger rate have no mass to speak of, or lie outside the CGF's domain."""
 _NEGLIGIBLE_RATE = 30
-"""A component's cells end where its rate is this much over twice the exponent of a normal Q's tail."""
+"""A component's cells end where its rate is this much over |q - E Q| / (the largest component's variance). That ratio
+is about twice -log P(Q >= q) for normal terms."""
 _CELLS = 200
-"""Of each component's size. At p = 1e-6, neighbouring cells' tails differ by about 12%."""
+"""The number of cells into which each |X_k| is cut. At p = 1e-6, neighbouring cells' tails differ by about 12%."""
 
 # The inversion.
 _NEGLIGIBLE_BOUND = 7
-"""It is skipped if Chernoff's bound is e to this power under the tail that it would be added to."""
+"""The inversion is skipped if its log Chernoff bound is this far under the log of the tail that it is added to."""
 _HARMLESS_ERROR = 3
-"""If it finds nothing, its error must be e to this power under that tail."""
+"""A result that is not positive counts as 0 if its log error is this far under that log tail, and otherwise fails."""
 _INVERSION_ERROR = 1e-3
-"""As a share of Chernoff's bound."""
+"""The error that the inversion is taken to have, as a share of Chernoff's bound."""
 _LARGEST_TILT = 1e6
-"""Times q."""
+"""The cap on the inversion's tilt times q."""
 _PERIOD_SDS = 8
 _PERIOD_DECAYS = 12
-"""Its period spans so many standard deviations of the tilted sum, and so many times 1 / tilt. A period that is long in
-both senses keeps the wrapped tails under a thousandth of the result."""
+"""The period spans so many standard deviations of the tilted sum, plus so many times 1 / tilt. A period that is long in
+both senses keeps the aliasing under a thousandth of the result."""
 _BLURS_A_SCALE = 8
-"""A slight normal term, the blur, smooths the cells' steps. It is this much narrower than the shorter of those two."""
+"""A slight normal term, the *blur*, is added to smooth the discretised sum. Its standard deviation is the lesser of the
+tilted sum's and 1 / tilt, over this."""
 _BLURS_A_BAND = 4.5
-"""The frequencies end at this over the blur's standard deviation, where its own phi has fallen to 4e-5."""
+"""The frequencies end at this over the blur's standard deviation, where its characteristic function is 4e-5."""
 _MOST_FREQUENCIES = 2000
 """The blur is widened if it would need more."""
 _NEGLIGIBLE_PHI = 1e-9
-"""They also end where the sum's own |phi| is under this."""
+"""The frequencies also end once the modulus of the tilted sum's characteristic function is under this."""
 
 
 class TermShape:
@@ -89,11 +98,12 @@ class TermShape:
     def curves(self) -> np.ndarray:
         """3 x 2 x steps: the rate u K'(u) - K(u), |K'(u)| and K''(u); for negative and positive u; at each step.
 
-        Step j has |u| = exp(STEP j), from _LEAST_STEP to _MOST_STEP.
+        K is the shape's CGF. Step j has |u| = exp(STEP j), from _LEAST_STEP to _MOST_STEP.
         """
         law = self._law
         sd = math.sqrt(law.variance[self._row % law.variance.size])  # A law may have one row for all.
         terms, series, _ = law._terms(np.array([1 / sd]), np.array([self._row]), 0.0)
+        # `_terms` may shorten a table to a quadrature rule that holds only for small u, so the detailed one is used.
         if law._detailed_tables:
             values, masses = law._detailed_tables
             terms = terms._replace(first=values, second=masses)
@@ -113,9 +123,9 @@ class TermShape:
 
 
 def shapes_of(law: Law) -> tuple[list[TermShape], np.ndarray]:
-    """A few shapes, and for each of the law's rows the place of the one with about its skewness and kurtosis.
+    """A few shapes, and for each of the law's rows the index of the one with about its skewness and kurtosis.
 
-    Each shape is that of the first row in its bin. A constant row gets the place 0.
+    Each shape is that of the first row in its bin. A constant row gets the index 0.
     """
     second, third, fourth = law._cumulants()[2:5]
     is_random = second > _LEAST_VARIANCE
@@ -156,7 +166,7 @@ class _Cells(NamedTuple):
 def quadratic_log_tail(
     q: float, variances: np.ndarray, shapes: list[TermShape], steps: np.ndarray, shares: np.ndarray
 ) -> float:
-    """log P(Q >= q), or NaN if the inversion fails.
+    """log P(Q >= q). It is NaN if the inversion fails, or if q is not positive once it is corrected for Q's mean.
 
     The terms come in groups of one shape and one length.
 
@@ -167,12 +177,13 @@ def quadratic_log_tail(
     shapes, steps
         Group g has the shape shapes[g] and the length exp(STEP steps[g]).
     shares
-        Components x groups: the variance that each group gives each component. What they leave is normal.
+        Components x groups: the variance, not a fraction, that each group gives each component. The rest of a
+        component's variance is taken to be normal.
     """
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         laws = _component_laws(q, variances, shapes, steps, shares)
         laws, log_tails = _with_total_of_one(laws)
-        # The tables miss a little of Q's mean, so the cutoff moves by as much.
+        # The tabulated densities miss Q's mean a little. The cutoff moves by as much, to keep its distance from it.
         q -= variances.sum() - _mean_of_squares(laws)
         if not q > 0:
             return math.nan
@@ -198,7 +209,7 @@ def _component_laws(
     curves = [shape.curves[..., tilt_steps + step - _LEAST_STEP] for shape, step in zip(shapes, steps, strict=True)]
     term_rates, term_slopes, term_curvatures = np.array(curves).swapaxes(0, 1)
 
-    # The groups may hold no more than a component's variance. The rest of it is normal.
+    # Groups that hold more than a component's variance are scaled down to it. Any variance that they leave is normal.
     shrinkage = np.minimum(variances / shares.sum(axis=1), 1)
     shares = shares * shrinkage[:, None]
     normal_variances = np.maximum(variances - shares.sum(axis=1), _LEAST_NORMAL_SHARE * variances)
@@ -209,7 +220,7 @@ def _component_laws(
 
     # The saddlepoint density exp(-rate) / sqrt(2 pi K''), times dx = K'' t d(log t).
     log_densities = log_curvatures / 2 - rates + np.log(STEP * tilts / math.sqrt(2 * math.pi))
-    # A component's steps matter where it gives over half of Q's excess over its mean.
+    # A component's discreteness matters where its square is over half of q's excess over Q's mean.
     is_decisive = sizes**2 > (q - variances.sum()) / 2
     log_densities += np.where(is_decisive, _log_continuity_correction(log_curvatures), 0)
     return _ComponentLaws(sizes, rates, _log_integrals(log_densities))
@@ -225,11 +236,11 @@ def _tilt_steps(variances: np.ndarray, steps: np.ndarray) -> np.ndarray:
 
 
 def _log_continuity_correction(log_curvatures: np.ndarray) -> np.ndarray:
-    """The log of the factor by which a component's steps raise its tail, from log K'' at each tilt.
+    """The log of the factor by which a component's discreteness raises its tail, from log K'' at each tilt.
 
-    A count's tail at one of its values exceeds the smooth one by (t d / 2) coth(t d / 2), with half of the ties. For a
-    binomial or Poisson law with steps of d, (t d)^2 = f'^2 - 2 (f'' - f'), where f is log K'' as a function of log t.
-    The other components blur the steps in part, so the root of that factor is taken.
+    At lattice spacing d, the mid-p tail P(X > x) + P(X = x) / 2 is near (t d / 2) coth(t d / 2) times the smooth one.
+    The spacing is inferred from f, which is log K'' as a function of log t: for d times a binomial or Poisson variable,
+    (t d)^2 = f'^2 - 2 (f'' - f'). The other components smooth the lattice in part, so the factor's root is taken.
     """
     slope = np.gradient(log_curvatures, STEP, axis=2)
     bend = np.gradient(slope, STEP, axis=2)
@@ -241,8 +252,8 @@ def _log_continuity_correction(log_curvatures: np.ndarray) -> np.ndarray:
 def _log_integrals(log_densities: np.ndarray) -> np.ndarray:
     """The log integrals from each point of the last axis to the next, for a density that is exponential between them.
 
-    A segment over which the log density falls by f has its higher end's density times (1 - e^-f) / f. The last point
-    keeps its own density.
+    The points are 1 apart. A segment over which the log density falls by f has its higher end's density times
+    (1 - e^-f) / f. The last point starts no segment, and gets its own density as its mass.
     """
     falls = np.maximum(np.abs(np.diff(log_densities)), 1e-9)  # At 0, the factor would be 0 / 0.
     higher_ends = np.maximum(log_densities[..., 1:], log_densities[..., :-1])
@@ -276,7 +287,8 @@ def _cut_into_cells(laws: _ComponentLaws, log_tails: np.ndarray, q: float, varia
     """Cut each |X_k| into equal cells, up to sqrt(q) or as far as matters.
 
     `log_tails` is components x sides x tilts, and has the log mass beyond each of the laws' sizes. A cell's square is
-    that of its middle, less width^2 / 12, which is what grouping adds to a smooth density's second moment.
+    that of its middle, less width^2 / 12, which is what grouping adds to a smooth density's second moment. The mass
+    past the last cell goes into `log_any_alone` if the cells reach sqrt(q), and is otherwise dropped.
     """
     root_q = math.sqrt(q)
     ends = np.minimum(_furthest_that_matter(laws, q, variances), root_q)
@@ -343,7 +355,10 @@ def _tilted(q: float, values: np.ndarray, log_masses: np.ndarray, tilt: float) -
 
 
 def _tilt_towards(q: float, values: np.ndarray, log_masses: np.ndarray, log_beside: float) -> float:
-    """Roughly the tilt that gives the sum the mean q. The inversion is exact at any tilt, and only quickest there."""
+    """Roughly the saddlepoint, the tilt that gives the sum the mean q, kept within limits.
+
+    The inversion formula holds at any positive tilt, so the root need not be accurate.
+    """
     from scipy import optimize
 
     def overshoot(log_tilt: float) -> float:
@@ -352,7 +367,7 @@ def _tilt_towards(q: float, values: np.ndarray, log_masses: np.ndarray, log_besi
         return float(tilted_mean / q - 1)
 
     least_log_tilt = math.log(0.5 / q)
-    # A larger tilt than this, over q, would bound the tail far under `log_beside`.
+    # The limit on tilt * q. A saddlepoint past it would put Chernoff's bound far under exp(log_beside).
     largest = min(4 - 2 * log_beside, _LARGEST_TILT)
     largest_log_tilt = math.log(largest / q)
     if overshoot(least_log_tilt) >= 0:
@@ -365,8 +380,9 @@ def _tilt_towards(q: float, values: np.ndarray, log_masses: np.ndarray, log_besi
 def _share_of_bound(q: float, values: np.ndarray, masses: np.ndarray, tilt: float) -> float:
     """The tail over Chernoff's bound, from the tilted `masses` (terms x cells).
 
-    That is (1 / period) sum_k phi(w_k) / (tilt + i w_k) over w_k = 2 pi k / period for all whole k, where phi is the
-    characteristic function of the tilted sum less q. A negative k gives the conjugate of the positive one's term.
+    That is (1 / period) sum_k phi(w_k) / (tilt + i w_k) over w_k = 2 pi k / period for all integers k, where phi is the
+    characteristic function of the tilted sum, less q and plus the blur. A negative k gives the conjugate of the
+    positive one's term. Numerical error can make the result negative.
     """
     term_means = (masses * values).sum(axis=1, keepdims=True)
     centred = values - term_means

@@ -1,13 +1,15 @@
 """The tilted tail by Fourier inversion, with bounds.
 
-The tilted tail is E_t h(X) for the step h(x) = exp(-t x) 1{x >= 0}. Made periodic, h has a Fourier series, so
+Let X = S - s be a sum less its cutoff, K the cumulant generating function of S, and E_t the expectation under the
+exponential tilt t. Then P(S >= s) = exp(K(t) - t s) E_t h(X), for the *step* h(x) = exp(-t x) 1{x >= 0}. The *tilted
+tail* is E_t h(X). The periodic step, which adds a copy of h at each multiple of a period, has a Fourier series:
 
-    E_t h(X) = sum_k phi(w_k) / (period (t + i w_k)),    w_k = 2 pi k / period,
+    E_t sum_m h(X + m period) = sum_k phi(w_k) / (period (t + i w_k)),    w_k = 2 pi k / period,
 
-over all whole k, where phi is X's characteristic function under the tilt. `tilt_choice` bounds what the periodic
-copies add.
+over all integers m and k, where phi is X's characteristic function under the tilt. This module bounds that expectation,
+and `tilt_choice` bounds what the copies with m != 0 add to it (the aliasing).
 
-That series converges slowly, and gives a tie only half its mass. So h is replaced by Vaaler's band-limited
+That series converges slowly, and counts only half of an atom at X = 0. So h is replaced by Vaaler's band-limited
 approximation, whose error is at most a Fejer kernel convolved with the step's variation (Vaaler 1985, Bull. AMS 12).
 Both have compact spectra, so their expectations are finite sums over phi, for any distribution, atoms or not.
 """
@@ -37,7 +39,7 @@ class Inverted(NamedTuple):
     estimate: float
     half_width: float
     frequencies: int
-    """How many were used."""
+    """How many frequencies k >= 0 were used."""
 
     @property
     def relative_gap(self) -> float:
@@ -46,7 +48,7 @@ class Inverted(NamedTuple):
 
 
 def fast_length(count: float) -> int:
-    """The least length of the form 2^m or 3 * 2^m, which suits an FFT, that reaches `count`. It is kept in limits."""
+    """`count` rounded up to 2^m or 3 * 2^m, which suit an FFT, and kept from _MIN_FREQUENCIES to MAX_FREQUENCIES."""
     wanted = max(count, _MIN_FREQUENCIES)
     exponent = math.ceil(math.log2(min(wanted, MAX_FREQUENCIES)))
     power = 1 << exponent
@@ -55,21 +57,24 @@ def fast_length(count: float) -> int:
 
 
 def invert(tilted: Tilted, t: float, period: float, count: int) -> Inverted:
-    """E_t of the step made periodic, from `count` frequencies, or fewer if the work for phi runs out."""
+    """Bounds on E_t of the periodic step, from `count` frequencies, or fewer if phi's budget of work runs out."""
     phi, error = tilted.characteristic(period, count)
     return smoothed_step(phi, error, t, period, phi.size)
 
 
 def smoothed_step(phi: np.ndarray, error: float, t: float, period: float, count: int) -> Inverted:
-    """The same from phi at k = 0, 1, ... and its relative `error`. From its end up to `count`, phi is taken as zero.
+    """Bounds on E_t of the periodic step, from `phi` at k = 0, 1, ... and its relative `error`.
 
-    With f = k / count and the step's transform H = 1 / (t + i w_k), the sums over |k| < count are
+    From the end of that array up to `count`, phi is taken as zero.
+
+    With f = |k| / count and the step's transform H = 1 / (t + i w_k), the sums over |k| < count are
 
         estimate   = sum phi H (pi f (1 - f) cot(pi f) + f) / period,
         half width = sum phi (1 + t H) (1 - f) / (2 count).
 
-    The first has Vaaler's taper. The second has Fejer's, 1 - f, on the transform of the step's variation: a jump of 1
-    at 0, and then a decay at the rate t h.
+    The first has Vaaler's taper. The second has Fejer's, 1 - f, on 1 + t H. That is the transform of the step's
+    variation |dh|, which is a jump of 1 at 0 and then the density t h(x). The half width that is returned also includes
+    the numerical errors of both sums.
     """
     k = np.flatnonzero(np.abs(phi) > NEGLIGIBLE)
     fraction = k / count
@@ -83,11 +88,11 @@ def smoothed_step(phi: np.ndarray, error: float, t: float, period: float, count:
 
 
 def invert_on_lattice(tilted: Tilted, t: float, spacing: float, count: int) -> Inverted | None:
-    """The same with no smoothing, for X on odd multiples of spacing / 2 and a period of 2 `count` - 1 points.
+    """`invert` with no smoothing, for X on odd multiples of spacing / 2 and a period of 2 `count` - 1 lattice points.
 
     On a lattice the inversion is a discrete Fourier transform, and is exact. The step's transform is a geometric
-    series: with x = (t + i w_k) spacing, sum_j exp(-x (j + 1/2)) = exp(-x / 2) / (1 - exp(-x)).
-    It needs every frequency, so it returns None if the work for phi runs out.
+    series over j >= 0: with x = (t + i w_k) spacing, sum_j exp(-x (j + 1/2)) = exp(-x / 2) / (1 - exp(-x)).
+    It needs every frequency, so it returns None if phi's budget of work runs out.
     """
     points = 2 * count - 1
     phi, error = tilted.characteristic(points * spacing, count)
