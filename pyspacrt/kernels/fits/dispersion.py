@@ -1,13 +1,14 @@
 """The maximum-likelihood negative-binomial dispersion at fixed means, as in `MASS::theta.ml`.
 
-With Var y = mean (1 + eta mean), an observation's log-likelihood exceeds the Poisson's by
+The dispersion eta is 1 / theta there. With Var y = mean (1 + eta mean), an observation's log-likelihood exceeds the
+Poisson's by
 
     sum_{j < y} log(1 + eta j)  -  y log(1 + eta mean)  -  (log(1 + eta mean) - eta mean) / eta.
 
 Over all observations, the first term needs only a table of the counts. The second needs the distribution of the means
 weighted by the counts, and the third their plain distribution. So one pass reduces the data to a few thousand weighted
-points, and the search itself costs nothing in n. Means are binned 64 to an octave, and a bin becomes two points with
-its mean and variance (relative error 1e-9).
+points, and the search for eta does not visit the observations again. Means are binned 64 to an octave, and a bin
+becomes two points with its mean and variance (relative error 1e-9).
 """
 
 import math
@@ -26,9 +27,10 @@ _BINS = 64 * 40
 _WEIGHT, _FIRST_MOMENT, _SECOND_MOMENT = range(3)
 """What is kept of a bin. The moments are about its lower edge."""
 _OUTLYING_RATIO = 1024
-"""A mean this many times above every count is an outlier, and is not binned. It must not set the top of the bins."""
+"""A mean over this many times (1 + the largest count) is an outlier, and is not binned. If it set the top of the bins,
+the other means could all fall in the last one."""
 _TABLE = 1024
-"""Counts up to this are tabulated; beyond it their sums are Euler-Maclaurin integrals."""
+"""The sum over j < y is tabulated for j under this. For a larger count, the rest is an Euler-Maclaurin integral."""
 
 _NEARLY_POISSON = 1e-9
 """The score at eta = 0 is taken where no variance exceeds Poisson's by more than this share."""
@@ -38,7 +40,7 @@ _SECOND_MODE_FROM, _SECOND_MODE_TO = 1e-3, 1e4
 """Where a maximum is looked for, if the likelihood falls at eta = 0."""
 _FIRST_UPPER_BOUND = 0.1
 _LARGEST_DISPERSION = 1e8
-"""The search stops at the first value past this, even if the likelihood still rises."""
+"""The search returns the first value past this, even if the likelihood still rises."""
 _LOPSIDED = 1e8
 """With this ratio between the scores at a bracket's ends, interpolation would not move."""
 _NARROWING = 8
@@ -113,7 +115,7 @@ def _summarise(y: np.ndarray, mean: np.ndarray, largest: float) -> _Summary:
     Means up to `ceiling` are binned, in the 40 octaves under it. Any above it are listed one by one.
     """
     ceiling = min(largest, _OUTLYING_RATIO * (1 + largest_magnitude(y)))
-    top = max(bits_of(ceiling) >> _SHIFT, _BINS)
+    top = max(bits_of(ceiling) >> _SHIFT, _BINS)  # At least _BINS, so that no bin has a negative key.
 
     # Every observation adds its mean, with the weight 1.
     by_cell = np.zeros((_BINS, 3))
@@ -148,7 +150,8 @@ def _summarise(y: np.ndarray, mean: np.ndarray, largest: float) -> _Summary:
             large[n_large] = count
             n_large += 1
 
-    # So far entry j has the counts that equal j + 1. Summing from the end gives those that exceed j.
+    # So far entry j has the number of counts, capped at _TABLE, that equal j + 1. Summing from the end gives the number
+    # that exceed j.
     table_size = 0
     for j in range(_TABLE - 1, -1, -1):
         exceeding[j] += exceeding[j + 1]
@@ -171,6 +174,7 @@ def _gain_and_score(summary: _Summary, eta: float) -> tuple[float, float]:
     gain = 0.0
     score = 0.0
 
+    # Throughout, `logarithm` is log(1 + x), and `remainder` is log(1 + x) - x.
     # -(log(1 + x) - x) / eta, with x = eta mean. Its derivative is (log(1 + x) - x / (1 + x)) / eta^2.
     for k in range(means.size):
         x = eta * means[k]
@@ -248,7 +252,7 @@ def ml_dispersion(y: np.ndarray, mean: np.ndarray) -> float:
         else:
             high = middle
             high_score = middle_score
-    if not high_score < 0:
+    if not high_score < 0:  # `high` is the root, or has passed _LARGEST_DISPERSION.
         return high
 
     # From here on `high` is the latest estimate, and `low` the bracket's other end, on whichever side.

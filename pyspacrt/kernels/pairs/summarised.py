@@ -1,16 +1,22 @@
 """spaCRT for pairs whose shared cells are summarised, so that a pair costs no pass over those cells.
 
+A pair is a gene and a target. Its sum is S = sum_i a_i (X_i - p_i) over cells, where a is the gene's residual and X is
+Bernoulli(p), with p the cell's fitted probability of having the target. Below, v = p (1 - p), an a is also called a
+*weight*, and a p a *chance*. The *shared* cells are in every target's test. A target's own cells may be *added* to
+those, and may *replace* some of them; `screen.pair_tests.shared_rows` says when.
+
 Cumulants add over independent terms. So the cumulant generating function of a pair's sum is
 
     K(t) = sum_{k = 2..8} kappa_k t^k / k!  +  the K(t) of the unsummarised terms,
 
 where `screen.pair_tests.low_rank` has estimated the shared cells' kappa_k, each with an error. The *unsummarised* terms
-are a gene's few largest residuals, its *outliers*, and a target's added cells. `series_pairs` finds the saddlepoint
-tail from that K. For the pairs that it declines, `binned_terms` lays out the shared cells as bins of similar residuals.
-See "Approximations in a scan" in docs/tails.md.
+are of two kinds: the shared cells with a gene's largest |a| (its *outliers*), and a target's added cells.
+`series_pairs` finds the saddlepoint tail from that K. For the pairs that it declines, `binned_terms` lays out the
+shared cells as bins of similar residuals. See "Approximations in a scan" in docs/tails.md.
 
-One pair's *summary* is a vector: the cumulants 1 to 8, then sum |a|^3 v, then a bound on the series' remainder.
-Cumulant k is at index k - 1 there, but at index k in a *series* of `kernels.tails.series`.
+One pair's *summary* is a vector: the cumulants 1 to 8, then sum |a|^3 v, then sum a^8 times a bound on the ninth
+cumulant of X, which controls the series' remainder. The first cumulant is sum a p, the mean before centring. Cumulant k
+is at index k - 1 there, but at index k in a *series* of `kernels.tails.series`.
 """
 
 from typing import NamedTuple
@@ -34,10 +40,9 @@ from pyspacrt.kernels.tails.series import (
 )
 
 OUTLIERS = 16
-"""So many of a gene's largest residuals keep their exact probabilities, since one cell's is the least well summarised.
-"""
+"""So many of a gene's largest residuals stay out of the summary, and keep their exact probabilities."""
 MOST_SHIFT = 2
-"""Weighting a bin's cells may move their mean residual by at most this many of the bin's standard deviations."""
+"""Weighting a bin's cells by v may move their mean residual by at most this many of the bin's standard deviations."""
 
 _LARGEST_ARGUMENT = 2.0
 """The largest |t a| of a term in the series."""
@@ -58,11 +63,12 @@ class Genes(NamedTuple):
     """Some genes' residuals, with the outliers among the shared cells set aside."""
 
     residuals: np.ndarray
-    """Genes x rows, with the outliers."""
+    """Genes x cells: the shared cells, outliers included, and then any added cells. A cell's index is its *row*."""
     outlier_values: np.ndarray
     """Genes x OUTLIERS, as are the next two."""
     outlier_rows: np.ndarray
     outlier_batches: np.ndarray
+    """Each outlier's batch, which picks its intercept in a target's logistic fit."""
     outlier_columns: np.ndarray
     """Genes x covariates x OUTLIERS: those cells' columns of the design."""
     largest_summarised: np.ndarray
@@ -86,7 +92,8 @@ def _gather_unsummarised(
 ) -> int:
     """Put a pair's unsummarised terms in `weights` and `chances`, the outliers first. Returns their number.
 
-    `beta` has the target's logistic coefficients, as `kernels.fits.glm` lays them out.
+    `beta` is the target's logistic fit, as `kernels.fits.glm` lays it out: the batches' intercepts, the slopes, and one
+    last value that is not a coefficient.
     """
     # The outliers' probabilities. Until the last of these loops, `chances` holds their log odds.
     columns = genes.outlier_columns[gene]
@@ -107,7 +114,8 @@ def _gather_unsummarised(
     if a.size == entries.n_shared:  # No cells are added.
         return OUTLIERS
 
-    # The target's entries. One that is a shared cell has the added probability 0, and gets the weight 0.
+    # The target's entries, which are its treated cells. One that is a shared cell is counted already, so it has the
+    # added probability 0, and gets the weight 0.
     first = entries.ends[target]
     last = entries.ends[target + 1]
     rows = entries.rows[first:last]
@@ -195,8 +203,8 @@ def _add_summary(summary: np.ndarray, series: np.ndarray) -> None:
 def _summary_error(errors: np.ndarray, t: float, sd: float, orders: int) -> float:
     """The error in log p from the errors e_k in the first `orders` cumulants:  sum_k e_k (|t| + 1 / sd)^k / k!.
 
-    Far out, log p changes as K(t) does. Near the centre t vanishes, and what counts is an error on the scale of one
-    standard deviation.
+    Here p is the tail probability. Far out, log p changes as K(t) does. Near the centre t vanishes, and what counts is
+    an error on the scale of one standard deviation.
     """
     total = 0.0
     power = 1.0
@@ -236,7 +244,8 @@ def series_pairs(
     `largest_summarised`. A tail is NaN if its estimated error in log p is over `tolerance`.
 
     That error has two parts: from ending the series at the eighth cumulant, and from the errors in the summary's
-    cumulants. Where the summary cannot even tell the variance, that is NaN too, and the field `error` is infinite.
+    cumulants. The field `error` is not that total, but what the errors in the mean and the variance alone give. Where
+    the summary cannot even tell the variance, the field `variance` is NaN too, and `error` is infinite.
     """
     unsummarised = np.empty((2, OUTLIERS + genes.residuals.shape[1]))
     work = np.empty((3, unsummarised.shape[1]))
@@ -290,7 +299,7 @@ def series_pairs(
             terms = direct_terms(work, 0, n_listed)
 
         # Where the series cannot hold the root search would only wander, so it is not begun. For rare events of one
-        # weight a, the saddlepoint times a is log(1 + the first guess times a), hence the wider limit above.
+        # weight a, the saddlepoint times a is log(1 + the first guess times a). So the upper limit is the wider one.
         argument = t * cutoff
         if argument < -_LARGEST_ARGUMENT or argument > np.expm1(_LARGEST_ARGUMENT):
             continue
@@ -320,9 +329,11 @@ def binned_terms(
     """The sums of one gene and each of these targets, with every bin of shared cells merged into two terms.
 
     `bins` is 2 x bins: the mean and the standard deviation of their residuals. `sums` is 3 x targets x bins: the sums
-    over a bin's cells of p, of v, and of v (a - mean).
+    over a bin's cells of p, of v, and of v (a - mean). The two terms are binomials (`merging.put_bin`). The
+    unsummarised terms stay as they are. Replaced cells are not taken out, so there must be none.
 
-    Returns the pairs' terms end to end, in the layout of `merging`, and the number of terms that each pair has.
+    Returns the pairs' terms end to end, and the number of terms that each pair has. The terms are 3 x terms: the
+    weights, the probabilities, and the *copies*, which are the binomials' numbers of draws.
     """
     n_bins = bins.shape[1]
     room = targets.size * (OUTLIERS + 2 * n_bins)

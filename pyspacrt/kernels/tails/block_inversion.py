@@ -1,11 +1,20 @@
 """One Fourier inversion for `block_exact`, at a given tilt t, period P and band of frequencies.
 
-With phi the characteristic function of X = S - s under the tilt, the trapezoid rule gives
+S is a sum of independent centred terms with the weights a, and K is its cumulant generating function. Its upper tail is
+P(S >= s) = exp(K(t) - t s) E. With phi the characteristic function of X = S - s under the exponential tilt t > 0, the
+trapezoid rule gives
 
     E = E_t[exp(-t X); X >= 0] = (1 / P) sum_k phi(w_k) / (t + i w_k),    over w_k = 2 pi k / P for all whole k.
 
-Within the band the small terms enter through their cumulants, and only the large ones are visited. A change d in the
-m-th cumulant changes phi by about phi d (t + i w)^m / m!, so sums of the same kind give the errors in E.
+The rule's error is aliasing: it also counts copies of the step exp(-t X) [X >= 0] that are shifted by multiples of P.
+k is a *harmonic*. An array of phi is 2 x harmonics: the real parts, and the imaginary parts.
+
+Within the band the small terms enter through their cumulant series, and only the large, *listed* ones are evaluated one
+by one (`split`). A term's *argument* is |t + i w| |a| reach, and its series converges while that is under pi. `Terms`
+defines the two kinds of term, counts and tables.
+
+A change d in the m-th cumulant changes phi by about phi d (t + i w)^m / m!, so sums of the same kind give the errors
+in E.
 """
 
 import math
@@ -23,22 +32,23 @@ from pyspacrt.kernels.tails.split import Split, Sum, split, stretch
 
 MOST_FREQUENCIES = 1 << 17
 _MOST_PRODUCTS = 3e7
-"""Of listed terms and frequencies. These two allow about a tenth of a second's work, as the plain engine would take."""
+"""Of listed terms and frequencies. These two limit one inversion to about a tenth of a second's work."""
 _NEGLIGIBLE_PHI = 1e-3
 """A frequency is skipped where the bound on |phi| is under this share of the error that is allowed."""
 
 _LARGEST_TERMS = 8
 """Terms within this factor of the largest |weight| are evaluated at every frequency, and the others interpolated."""
 _NODE_SPACING = 0.15
-"""The most between the frequencies from which those are interpolated, times the width of their sum."""
+"""The largest gap in frequency between that interpolation's nodes, times the `width` of the interpolated terms' sum."""
 _LEAST_STRIDE = 4
-"""With fewer harmonics than this from one such frequency to the next, nothing is interpolated."""
+"""With fewer harmonics than this from one node to the next, nothing is interpolated."""
 _SAME_WEIGHT = 1e-12
 """Weights that differ by less than this share of the largest may be merged as equal."""
 
 _BIN_AT_BAND_END = 0.3
 _BIN_AT_TILT = 0.03
-"""The widest bin in which a table's terms are merged, times reach, and times |t + i w| at the band's end or t."""
+"""Terms of one table are merged in bins of weights. These limit a bin's width x reach x |t + i w|: the first at the
+band's end, and the second at w = 0."""
 _TRUNCATION_SLACK = 3
 """A split is made finer if its series' error is over this multiple of the error that is allowed."""
 _SHIFT_FROM = 4
@@ -51,7 +61,7 @@ class Band(NamedTuple):
     """The frequencies from 0 up to where phi has died out, and what is known of those beyond."""
 
     envelope: np.ndarray
-    """A bound on |phi| at the frequencies 0, 1, 2, ... over `sd`, up to the band's end. Empty if there is no band."""
+    """A bound on |phi| at the frequencies 0, 1 / sd, 2 / sd, ..., up to the band's end. Empty if there is no band."""
     sd: float
     """The standard deviation of the terms that gave that bound."""
     checked_to: float
@@ -59,7 +69,7 @@ class Band(NamedTuple):
     neglected: float
     """The most that phi adds to E between the band's end and there."""
     blur: float
-    """The standard deviation of a normal term that is added to end the band, where the sum's own terms do not."""
+    """The standard deviation of a normal term that is added to make phi die out, or 0 if the sum's own terms do."""
 
 
 @kernel
@@ -85,8 +95,8 @@ def _harmonics(band: Band, period: float, allowed: float) -> np.ndarray:
 def _characteristic(whole: Sum, parts: Split, s: float, t: float, harmonics: np.ndarray, period: float) -> np.ndarray:
     """phi of S - s under the tilt t, as 2 x harmonics.
 
-    All but the largest terms have a phi that varies slowly, once their tilted mean is taken out. So that is found at
-    every `stride`-th harmonic, and interpolated.
+    `parts` is a split of `whole`. All but the largest terms have a phi that varies slowly, once their tilted mean is
+    taken out. So that is found at every `stride`-th harmonic, and interpolated.
     """
     listed = Sum(parts.listed, whole.cumulants, whole.reach)
     boundary = largest_magnitude(parts.listed.weights) / _LARGEST_TERMS
@@ -151,7 +161,7 @@ def _terms_between(whole: Sum, above: float, up_to: float) -> Terms:
 class _FrequencySums(NamedTuple):
     """Sums over the frequencies w of both signs, divided by the period. u is t + i w."""
 
-    step: float
+    expectation: float
     """Of Re(phi / u), which is E."""
     density: float
     """Of Re phi, which is the tilted sum's density at s."""
@@ -168,10 +178,11 @@ def _frequency_sums(phi: np.ndarray, harmonics: np.ndarray, t: float, period: fl
     """The sums that give E and its errors, from phi (2 x harmonics) at the positive frequencies.
 
     The errors in the third and fourth cumulants come from terms of this `weight`. Beyond w weight = _SHIFT_FROM their
-    effect on phi grows only as w does, which `fading` allows for.
+    relative effect on phi grows only as w does, and not as w^3 and w^4. The powers of `fading` take off the difference.
     """
+    # `second`, `third` and `eighth` are named for their powers of u, one less than the cumulants' orders.
     # All is doubled at the end, for the negative frequencies. So the frequency 0, where phi is 1, counts half.
-    step = 0.5 / t
+    expectation = 0.5 / t
     density = 0.5
     second = second_size = t**2 / 2
     third = third_size = t**3 / 2
@@ -181,7 +192,7 @@ def _frequency_sums(phi: np.ndarray, harmonics: np.ndarray, t: float, period: fl
         real, imaginary = phi[0, k], phi[1, k]
         squared_u = t * t + w * w  # |u|^2
         modulus = math.sqrt(real**2 + imaginary**2)
-        step += (real * t + imaginary * w) / squared_u
+        expectation += (real * t + imaginary * w) / squared_u
         density += real
 
         fading = 1 / max(1.0, w * weight / _SHIFT_FROM)
@@ -197,7 +208,7 @@ def _frequency_sums(phi: np.ndarray, harmonics: np.ndarray, t: float, period: fl
     by_third = abs(second) + second_size / _AGAINST_CANCELLING
     by_fourth = abs(third) + third_size / _AGAINST_CANCELLING
     scale = 2 / period
-    return _FrequencySums(scale * step, scale * density, scale * by_third, scale * by_fourth, scale * eighth)
+    return _FrequencySums(scale * expectation, scale * density, scale * by_third, scale * by_fourth, scale * eighth)
 
 
 @kernel
@@ -208,20 +219,23 @@ def inverted(
 
     The error has four parts: the aliases, the frequencies past the band's end, the series' remainder, and the errors
     in the cumulants. The series first takes terms with arguments up to 4, and then fewer if its remainder is too large.
-    Steps too fine for the band are under 2 pi / band.checked_to wide, and half of one such step is the third value.
+
+    The atoms of a discrete sum make its tail a staircase. Values less than 2 pi / band.checked_to apart cannot be
+    resolved, so an unseen atom may hold the tilted density at s times that spacing. The third value is half of this.
 
     Parameters
     ----------
     detailed
-        One sum, with tables that keep their fine structure.
+        One sum. If its terms are tables, they are the long ones that have the right phi, and not just the right K(t).
     s, t
-        The cutoff, and the tilt.
+        The value at which the tail begins, and the tilt.
     period
         One that keeps each side's aliases under `allowed`.
     allowed
         The absolute error in E that each approximation may add.
     cumulant_errors
-        This sum's three, at the places IN_THIRD, IN_FOURTH and SOURCE_WEIGHT.
+        Where the terms stand in for others, as merged ones do: the errors in the sum's third and fourth cumulants, and
+        the weight of the terms that those come from. They are at the places IN_THIRD, IN_FOURTH and SOURCE_WEIGHT.
     """
     band_end = (band.envelope.size - 1) / band.sd
     if not (band_end > 0 and 0 < band_end * period < 2 * np.pi * MOST_FREQUENCIES):
@@ -243,6 +257,7 @@ def inverted(
                 phi[1, k] *= damping
 
         sums = _frequency_sums(phi, harmonics, t, period, cumulant_errors[SOURCE_WEIGHT])
+        # The series' REMAINDER times its largest weight bounds its terms' ninth cumulant.
         from_series = sums.by_ninth * parts.series[REMAINDER] * parts.cutoff / NINE_FACTORIAL
         if from_series <= _TRUNCATION_SLACK * allowed or largest_argument == 1:
             from_aliases = 2 * allowed
@@ -250,5 +265,5 @@ def inverted(
             from_fourth = cumulant_errors[IN_FOURTH] * sums.by_fourth / 24
             error = from_aliases + band.neglected + from_series + (from_third + from_fourth)
             atoms = abs(sums.density) * np.pi / band.checked_to
-            return sums.step, error, atoms
+            return sums.expectation, error, atoms
     return np.nan, np.nan, np.nan

@@ -1,11 +1,13 @@
 """Loops over variants' carriers: maximum-likelihood effect sizes, and quadratic forms for relatives.
 
-`carriers` is always the `ends`, `rows` and `values` of a `CarrierLists`. A *fill* stands in for a variant's missing
-calls.
+`carriers` is always the `ends`, `rows` and `values` of a `CarrierLists`, a CSR matrix of variants x genotyped samples.
+A *genotype* here is a sample's difference from the variant's base value, so it can be negative, and the *carriers* are
+the samples in which it is not 0. NaN is a missing call, and a variant's *fill* stands in for those.
 
-The likelihoods here are sums of count terms, as in `kernels.tails.cgf`. A term has a variance v and a shape g, which is
-the fitted probability in a logistic model and 0 in a Poisson one. When its linear predictor moves by u from the null
-fit, its score falls by K'(u), and its information becomes K''(u):
+The log-likelihoods here are sums of count terms, as in `kernels.tails.cgf`. A sample has one term, or two in a
+proportional-odds model. A term has a variance v and a shape g. g is the fitted probability in a logistic model, 0 in a
+Poisson one, and eta mu / (1 + eta mu) in a negative-binomial one with the mean mu and the dispersion eta. When a term's
+linear predictor moves by u from the null fit, its score falls by K'(u), and its information becomes K''(u):
 
     K'(u) = v (e^u - 1) / D,    K''(u) = v e^u / D^2,    D = 1 + g (e^u - 1).
 
@@ -30,7 +32,7 @@ SEPARATION_PENALTY = 0.5 / 7**7
 SEPARATION_PENALTY b^7: nothing for any usual effect, and half an event at b = 7."""
 _WALL_ORDER = 8
 WALL_CUMULANT = math.factorial(7) * SEPARATION_PENALTY
-"""The eighth cumulant of a series whose K' is that slope."""
+"""The penalty as a cumulant: kappa_8 b^8 / 8! with this kappa_8. Added to a series, it penalises the root finder."""
 LARGEST_SHIFT = 200.0
 """A move of a linear predictor is capped at this, so that its exponential cannot overflow."""
 _LARGEST_SHAPE = 1 - 1e-15
@@ -45,7 +47,7 @@ _LAST_DECREMENT = 1e-2
 _RIDGE = 1e-9
 """The relative increase in one diagonal entry that keeps an information matrix invertible."""
 _VARIANTS_AT_ONCE = 32
-"""So many variants share one pass over C X."""
+"""So many variants share one pass over C X, the `loadings` of `Relatives`."""
 _ROWS_IN_CACHE = 512
 """Of C X."""
 
@@ -67,7 +69,8 @@ def carriers_coefficients(carriers: tuple, curve: tuple, scores: np.ndarray) -> 
     """Each genotype's maximum-likelihood coefficient, with all other parameters held at the null fit.
 
     `curve` is the variances and shapes (genotyped samples x terms) and the sign of a
-    `gwas.null_models.effect_model.Curve`. `carriers` must have no missing calls.
+    `gwas.null_models.effect_model.Curve`. The sign is 1 or -1, and u is the move of the linear predictor times it.
+    `carriers` must have no missing calls.
 
     Returns 2 x variants: the coefficients, and the `scores` after their continuity correction.
     """
@@ -128,6 +131,7 @@ def held_coefficient(
         return 0.0, score
 
     terms = count_terms(weights, variances, shapes)
+    # A guess at |b|, which is exact for a positive score, Poisson terms of the weight 1, and no penalty.
     start = np.log1p(abs(score) / information)
     if weights.size >= _LONG_SUM:
         # The terms whose |b a| is small enter through their cumulant series, which holds up to twice the start.
@@ -150,9 +154,10 @@ def refitted_coefficient(
 ) -> float:
     """The coefficient b of one column, with an intercept and one direction of the covariates refitted.
 
-    The arrays have one entry for each count term. With a the `weights` and f the `fits`, its linear predictor moves by
-    b a + c f + d. At the null fit, b has the given `score`, and c and d have the score 0. This is Newton's method from
-    b = `start`, with the penalty SEPARATION_PENALTY on b. Returns NaN if it does not converge.
+    The arrays have one entry for each count term. `weights` is the column a, and `fits` is the direction f: for a
+    genotype, its fitted values from a regression on the covariates. A term's linear predictor moves by b a + c f + d.
+    At the null fit, b has the given `score`, and c and d have the score 0. This is Newton's method from b = `start`,
+    with the penalty SEPARATION_PENALTY on b. Returns NaN if it does not converge.
     """
     b = start
     c = d = 0.0
@@ -193,6 +198,7 @@ def refitted_coefficient(
         step_c = (score_c - bc * step_b) / cc
         step_d = (score_d - bd * step_b - cd * step_c) / dd
 
+        # Newton's decrement, score' information^-1 score. The scores of b and c have had d eliminated.
         decrement = score_b * step_b + score_c * step_c + score_d * score_d / dd
         if decrement < _LAST_DECREMENT:
             return b + step_b
@@ -245,10 +251,11 @@ class Relatives(NamedTuple):
 def relatives_sums(
     carriers: tuple, variants: np.ndarray, fills: np.ndarray, relatives: Relatives
 ) -> tuple[np.ndarray, np.ndarray]:
-    """What relatives add to each genotype's variance, g' C g, and to its totals over the covariates, g' C X.
+    """What relatives add to the variance of each variant's score, and to its covariances with the covariates' scores.
 
-    `variants` are places in `carriers`, and `fills` has a value for each. The first result has one entry for each
-    variant, and the second is variants x the columns of X. Only carriers who have a relative contribute.
+    Those are g' C g and g' C X, where g is the variant's vector of genotypes, and not a shape. `variants` are places
+    in `carriers`, and `fills` has a value for each. The first result has one entry for each variant, and the second is
+    variants x the columns of X. Only carriers who have a relative contribute.
     """
     ends, rows, values = carriers
     place, row_ends, columns, entries, loadings = relatives
@@ -359,8 +366,8 @@ def subtract_genotypes(carriers: tuple, variants: np.ndarray, fills: np.ndarray,
 def signed_sums(carriers: tuple, pairs: np.ndarray) -> np.ndarray:
     """Sum the rows of `pairs`, which is genotyped samples x 2, over each variant's carriers with a call.
 
-    A pair holds something about a sample's lower and upper tail. A negative genotype reverses the sample's term in the
-    score, so its pair is swapped. Returns variants x 2.
+    A pair is for a sample's lower and upper tail, such as the log probabilities of a residual as low as its own, and as
+    high. A negative genotype reverses the sample's term in the score, so its pair is swapped. Returns variants x 2.
     """
     ends, rows, values = carriers
     out = np.zeros((ends.size - 1, 2))

@@ -1,13 +1,18 @@
 """The variance components of the random effects of guides, estimated from the control guides by empirical Bayes.
 
-Gene j has one scale tau_j^2, which `shrinkage` estimates. All genes divide it in the same shares w among the effects
-of `guide_units`. So a contrast with the loadings L has the extra variance
+A contrast of cells has four variance components (`guide_units`). One is from the cells themselves, and three are from
+random effects: a guide's off-target effect, and two kinds of clonal effect. Its *loadings* L are the four coefficients
+of those components in its variance.
+
+Gene j has one scale tau_j^2, which `shrinkage` estimates on the grid TAUS. All genes divide it in the same shares w
+among the three random effects. So a contrast has, beyond what its cells explain, the extra variance
 
     tau_j^2 (L . w)
 
-The data are the deviations of `control_contrasts`. Control guides with real effects are found by Rosner's (1983)
-outlier test, and rare, large effects are left to `off_targets`. See "Estimating the variances" in
-docs/screen_methods.md.
+The data are the *deviations* of `control_contrasts`: the values of contrasts among the control guides, relative to each
+gene's mean. The first contrasts are the *between* ones, each of one guide with the others. The rest compare samples
+within a guide. Control guides with real effects are found by Rosner's (1983) outlier test, and rare, large effects are
+left to `off_targets`. See "Estimating the variances" in docs/screen_methods.md.
 """
 
 from dataclasses import dataclass, replace
@@ -30,8 +35,8 @@ _SHARE_STEPS = 10
 """The shares are averaged over all multiples of a tenth."""
 _TERMS_AT_ONCE = 2000
 _UNSEEN_TAILS = 4.0
-"""Over the number of control guides, this adds to the unevenness. Few guides miss the long tails of off-target
-effects. It was set on the seeds 1, 2 and 5 of the study `sweep`, which judges it on another."""
+"""With K control guides, this / K is added to `GuideNoise._unevenness`, since few guides miss the long tails of
+off-target effects. It was tuned on the seeds 1, 2 and 5 of the validation study `sweep`, and is judged on another."""
 _NAMING_LEVEL = 0.01
 """The level of the test for outlying guides, with Bonferroni's correction for all control guides and genes."""
 _GUIDES_PER_OUTLIER = 4
@@ -42,7 +47,7 @@ _MANY_OUTLYING = 3
 
 @dataclass(frozen=True)
 class Shares:
-    """The posterior of the shares w, in which tau^2 is divided among the columns of loadings. The cells' gets none."""
+    """The posterior of the shares w, in which tau^2 is divided among the columns of loadings. w is 0 for CELL."""
 
     candidates: np.ndarray
     """Candidates x 4: a grid of values of w. They are scaled as in `_fitted_shares`, so need not sum to 1."""
@@ -92,7 +97,8 @@ def _fitted_shares(deviations: Deviations, contrasts: ControlContrasts, features
     """
     loadings = contrasts.loadings
     candidates = _share_grid(contrasts.separates_guides)
-    # The steps are shares of a between contrast's noise, since a target's is of that kind.
+    # Dividing by an average between contrast's loadings turns shares of its extra variance into values of w. A target's
+    # contrast is of that kind too.
     between_loadings = loadings[: contrasts.guides.size].mean(axis=0)
     candidates /= np.maximum(between_loadings, 1e-12)
 
@@ -101,6 +107,7 @@ def _fitted_shares(deviations: Deviations, contrasts: ControlContrasts, features
     tau_squared = posterior_variance(log_posteriors).mean[:, None]
 
     # Each candidate is scaled to leave the expected score of the genes' tau^2 as it is, so that those need no new fit.
+    # Summed over the genes, that holds if information . (loadings @ w) is the same as at the average candidate.
     totals = deviations.variances + tau_squared * average_loading
     information = np.sum(deviations.weights * average_loading * (tau_squared / totals) ** 2, axis=0) + 1e-300
     rescaling = information @ average_loading / (candidates @ (information @ loadings))
@@ -123,9 +130,10 @@ class GuideNoise:
     log_posteriors: np.ndarray
     """Genes x TAUS: the posterior of each gene's tau."""
     precisions: np.ndarray
-    """The inverse of each gene's squared coefficient of variation among cells."""
+    """The inverse of each gene's squared coefficient of variation among cells. `of_responses` leaves it the genes'."""
     outlying: list[tuple[int, int]]
-    """The control guides that have real effects, each with its clearest gene."""
+    """(guide, gene) for each control guide that has real effects, with its clearest gene: the one whose |z| is largest,
+    of those in which it is an outlier."""
     off_targets: OffTargets | None = None
 
     @classmethod
@@ -134,8 +142,9 @@ class GuideNoise:
     ) -> "GuideNoise":
         """Fit the normal effects, find the outlying guides, and fit again with those or the rare effects allowed for.
 
-        `dispersions` has each gene's negative-binomial dispersion. `off_targets` are estimated unless they are known,
-        as they are for a group of cells from the whole screen.
+        `dispersions` has each gene's negative-binomial dispersion. If `off_targets` is None, the rare effects are
+        estimated here. A fit on a group of cells passes the whole screen's. The `weights` of `genes.deviations` may be
+        changed in place.
         """
         deviations = genes.deviations
         n_guides = contrasts.guides.size
@@ -175,7 +184,8 @@ class GuideNoise:
         if noise._is_typical.all():
             return noise
 
-        # An accident must not widen the prior of all the other genes.
+        # The outlying guides are few, and so are taken as accidents, which must not widen the prior of all the other
+        # genes. Each one's deviation in its clearest gene is dropped.
         outlying_guides, clearest_genes = np.array(noise.outlying).T
         their_contrasts = np.searchsorted(contrasts.guides, outlying_guides)
         deviations.weights[clearest_genes, their_contrasts] = 0
@@ -204,7 +214,7 @@ class GuideNoise:
 
     @cached_property
     def _unevenness(self) -> float:
-        """The variance of the factor by which one guide is noisier than the rest; see `shrinkage.unevenness`."""
+        """The variance among guides of a factor, with the mean 1, on all genes' tau^2; see `shrinkage.unevenness`."""
         n_guides = self.contrasts.guides.size
         between = self._between
         tau_squared = posterior_variance(self.log_posteriors).mean[:, None]
@@ -224,7 +234,7 @@ class GuideNoise:
         return self.shares.extra(tau.of_one_unit(self._unevenness), loadings, shared_loadings)
 
     def of_responses(self, found: Deviations, loadings: np.ndarray) -> "GuideNoise":
-        """The noise of other responses than genes, which have unit variance in a cell.
+        """The noise of other responses than genes, such as gene sets. Each must have unit variance in a cell.
 
         `found` has their deviations, and `loadings` (contrasts x 4) is on the same scale. They keep the genes' shares,
         and each one's tau has a wide prior about a typical gene's.
@@ -234,7 +244,7 @@ class GuideNoise:
         return replace(self, deviations=found, loadings=loadings, log_posteriors=posteriors, off_targets=None)
 
     def scales(self, responses: np.ndarray, held_out: sparse.csr_array) -> Variance:
-        """The posterior of tau^2 for each of some tests, whose responses are listed in `responses`.
+        """The posterior mean and variance of tau^2 for some tests. `responses` has each one's row of `log_posteriors`.
 
         `held_out` (tests x contrasts) marks the contrasts that a test's estimate must leave out, so that a control
         guide is judged by the others. Their terms are subtracted from the log posterior.
@@ -283,6 +293,7 @@ class GuideNoise:
         ranked = np.argsort(-z[suspects], axis=1)[:, :most_outliers]
         log_pvalues = self._stepwise_log_pvalues(centred, z, variances, suspects, ranked)
 
+        # A deviation is an outlier if its own step is significant, or that of any smaller deviation.
         least_from_here = np.minimum.accumulate(log_pvalues[:, ::-1], axis=1)[:, ::-1]
         rows, ranks = np.nonzero(least_from_here < log_level)
         genes = suspects[rows]

@@ -1,13 +1,17 @@
 """A spike-and-slab model of off-target effects that are large and hit few genes, which no normal effect describes.
 
-Beside its normal effect, a guide has with the probability pi a further log effect on a gene, from Normal(0, omega^2).
-So a control guide's relative deviation d, whose cells explain the variance v, is from the mixture
+A guide's normal random effects on a gene have the variance tau^2 loading (`guide_noise`). With the probability pi it
+has a further effect on the gene's log mean, from Normal(0, omega^2): the *slab*. Let d be a control guide's relative
+deviation, the mean residual of its cells over the gene's mean, and v the variance of d that its cells explain. Then d
+is from the mixture
 
     with 1 - pi:   d ~ Normal(0, v + tau^2 loading)
     with pi:       log(1 + d) ~ Normal(0, v + omega^2)
 
-All genes share pi and omega, which maximise the likelihood of the control guides' deviations. See "Rare off-target
-effects" in docs/screen_methods.md.
+The second line leaves out tau^2 loading, except in `_refitted`, which adds its posterior mean to v.
+
+All genes share pi and omega, which maximise the likelihood of the control guides' deviations, and are shrunk towards 0
+where the evidence is weak. See "Rare off-target effects" in docs/screen_methods.md.
 """
 
 from typing import NamedTuple
@@ -30,7 +34,7 @@ _AIC_PENALTY = 2
 _DECISIVE_LOG_RATIO = 30
 """Past this, a ratio of densities decides its term alone. It is capped here, so that exp cannot overflow."""
 _DEEPEST_FALL = -0.95
-"""A guide without a count is taken to have this relative deviation, so that it has a logarithm."""
+"""A floor on d in log(1 + d). A guide without a count has a d of about -1."""
 
 
 class Slab(NamedTuple):
@@ -55,7 +59,8 @@ class OffTargets(NamedTuple):
         """Maximise the likelihood over the grids. Returns the estimate, and its gain in log likelihood.
 
         The arrays have one shape. They hold the relative deviations, their variances and log densities without such
-        effects, and their weights w. With R the slab's density over that one, the gain is sum w log(1 + pi (R - 1)).
+        effects, and their weights w, which are degrees of freedom. With R the slab's density over that one, the gain is
+        sum w log(1 + pi (R - 1)). Each parameter is then refined between its grid points, but the gain is the grid's.
         """
         deviations = deviations.ravel()
         variances = variances.ravel()
@@ -78,7 +83,11 @@ class OffTargets(NamedTuple):
         return estimate, float(gains.max())
 
     def log_odds(self, deviations: np.ndarray, variances: np.ndarray) -> np.ndarray:
-        """The log of the slab's term in each deviation's density, scaled so that the other term has the weight 1."""
+        """log(pi / (1 - pi)) plus each deviation's log density under the slab.
+
+        That is the slab's term of the mixture over 1 - pi. Less the log density without the slab, it is the posterior
+        log odds of a rare effect.
+        """
         prior_log_odds = np.log(self.chance / (1 - self.chance))
         return prior_log_odds + _log_densities(deviations, variances + self.variance)
 
@@ -100,10 +109,14 @@ def fitted_off_targets(
 
     `loadings` has each guide's loading on tau^2, and `features` has the genes' `shrinkage.trend_features`.
 
-    The slab must beat a screen without noise by the BIC's penalty for two parameters, so that a chance outlier puts no
-    floor under every p-value; and it must beat normal effects alone by the AIC's. From each penalty the parameters grow
-    smoothly to their estimate, which they have at twice that gain. Only the guides that `is_typical` marks are such
-    evidence, but all count for the estimate.
+    In log likelihood, the slab must beat a screen without random effects by the BIC's penalty for two parameters, and
+    normal effects alone by the AIC's. Every p-value is mixed with the slab's tail, and the first condition keeps a
+    chance outlier from putting that floor under all of them. pi and omega^2 are both multiplied by the smaller of the
+    two values of gain / penalty - 1, or by 1 if that is less. So they grow from 0 at the penalty to their estimates at
+    twice the penalty.
+
+    Only the guides that `is_typical` marks, which leaves out isolated outliers, count for those gains. All count for
+    the estimate.
     """
     typical = every._replace(weights=every.weights * is_typical)
     n_observations = typical.weights.sum()
