@@ -4,10 +4,19 @@ A study of a binary trait that gives its number of cases and its allele frequenc
 
     S = sum_g a_g (Y_g - n_g p),    Y_g ~ Binomial(n_g, p)
 
-where n_g samples have g = 0, 1 or 2 minor alleles, a_g is their centred genotype, and p is the probability of being a
-case. Any other study's score is taken as Normal(0, 1 / error^2).
+where n_g samples have g = 0, 1 or 2 minor alleles, Y_g of them are cases, a_g is their centred genotype, and p is the
+probability of being a case. Any other study's score is taken as Normal(0, 1 / error^2), with the standard error of its
+effect.
 
-`column` holds the studies' numbers by role. Its arrays are variants x studies, with NaN for an absent row.
+`column` holds the studies' numbers. Its arrays are variants x studies, with NaN for a number that a study lacks:
+
+    n, n_cases                 the numbers of samples and of cases
+    alleles                    the number of alleles in those samples: 2 n, or fewer if some are haploid
+    effect_allele_frequency
+    beta, standard_error       the effect and its error
+    log_p                      the natural logarithm of the p-value
+    statistic, z               the score and its z-score, as reported. (statistic / z)^2 is the score's variance.
+    info                       the imputation quality
 """
 
 from collections.abc import Iterator, Mapping
@@ -23,9 +32,10 @@ from pyspacrt.tails.laws.standard import Binomial, rarer_chance
 RELIABLE_EVENTS = 5.0, 50.0
 """Between these numbers of cases expected among its carriers, a study's standard error goes from unused to reliable.
 With fewer it depends on the outcomes, and to weigh by it would favour chance effects. The score's variance stands for
-that number."""
+that number: for a rare variant and a rare disease, it is about n_1 p."""
 _COINS = np.linspace(0.7, 1.3, 8)
-"""The relative weights of Binomial(_TOSSES, 1/2) terms, which stand for a normal term beside the binomial ones."""
+"""The relative weights of the *coins*: Binomial(_TOSSES, 1/2) terms whose sum stands for a normal term, so that all the
+terms of a summed score have one `Binomial` law."""
 _TOSSES = 1e10
 """The coins' log tail is short of the normal one by z^4 / (12 x all their trials), which is 1 at z = 1,000."""
 _N_CLASSES = 3
@@ -52,7 +62,10 @@ class Laws:
         return _sums_of_squares(self.class_sizes, self.weights) * self.chance * (1 - self.chance)
 
     def third_moments(self) -> np.ndarray:
-        """For each variant, sum n_g |a_g|^3 p (1 - p) over the studies: a bound on the absolute third moments."""
+        """For each variant, sum n_g |a_g|^3 p (1 - p) over the studies.
+
+        It bounds the sum of the samples' absolute third central moments, which is the numerator of Lyapunov's ratio.
+        """
         cubes = self.weights * self.weights * np.abs(self.weights)
         outcome_variances = self.chance * (1 - self.chance)
         return np.einsum("vsg,vsg,vs->v", self.class_sizes, cubes, outcome_variances)
@@ -69,7 +82,7 @@ class Laws:
         """The terms of these variants' summed scores, one variant after the other: their law, and their weights.
 
         A variant has three terms for each study, and then the coins. Those have the variance of the studies that are
-        not counted, plus that of the normal term which `kernels.variants.meta` adds.
+        not counted, plus BLUR^2: the small normal term with which `kernels.variants.meta` smooths a discrete score.
         """
         n_variants = variants.size
         study_trials = self.class_sizes[variants].reshape(n_variants, -1)
@@ -88,7 +101,7 @@ class Laws:
         return Binomial(trials.ravel(), chances.ravel()), weights.ravel()
 
     def blocks(self, variants: np.ndarray) -> Iterator[tuple[np.ndarray, SumBlock]]:
-        """The route to the ladder's higher rungs: some of these variants at a time, with their sums."""
+        """Some of these variants at a time, with their `terms`, for the saddlepoint and exact tails of the ladder."""
         terms_each = self.class_sizes[0].size + _COINS.size
         for some in in_blocks(variants, terms_each):
             law, weights = self.terms(some)
@@ -129,8 +142,9 @@ def laws_of_calls(column: Mapping[str, np.ndarray]) -> Laws:
 def _case_probabilities(column: Mapping[str, np.ndarray], case_share: np.ndarray, squares: np.ndarray) -> np.ndarray:
     """p, which is the study's `case_share` unless it reports the variance of its score.
 
-    Our results and SAIGE's do, and that shows the carriers' probability of being cases. p then solves
-    variance = p (1 - p) squares, where `squares` is sum n_g a_g^2, on the same side of a half as the share.
+    pyspacrt's results and SAIGE's do, and that shows the carriers' probability of being cases. p then solves
+    variance = p (1 - p) squares, where `squares` is sum n_g a_g^2, on the same side of a half as the share. It is a
+    half if the variance is too large for any p.
     """
     score_variance = (column["statistic"] / column["z"]) ** 2
     reported = score_variance / squares
@@ -142,8 +156,8 @@ def _case_probabilities(column: Mapping[str, np.ndarray], case_share: np.ndarray
 def _genotype_classes(n: np.ndarray, alleles: np.ndarray, frequency: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """n_g by Hardy-Weinberg equilibrium, and a_g. Both are variants x studies x 3.
 
-    `frequency` is the effect allele's. With fewer than 2 n `alleles`, some of the n samples are haploid, and a test
-    counts their allele twice.
+    `frequency` is the effect allele's. With fewer than 2 n `alleles`, some of the n samples are haploid. A haploid
+    carrier has the genotype 2, as in an association test, and so joins the homozygotes.
     """
     minor = np.minimum(frequency, 1 - frequency)
     haploid = np.clip(2 * n - alleles, 0, n)
@@ -178,9 +192,10 @@ def _precisions(errors: np.ndarray) -> np.ndarray:
 def genotype_spreads(laws: Laws, column: Mapping[str, np.ndarray]) -> np.ndarray:
     """Variants x studies: the standard deviation of each study's genotypes, over that of the hard calls in `laws`.
 
-    It is less for uncertain dosages, and more for males' X. Its square has two estimates: the imputation quality, and
-    the reported variance 1 / error^2 over that in `laws`. Their geometric mean is taken, with a weight on the second
-    that goes from 0 to 1 across RELIABLE_EVENTS, linearly in the logarithm.
+    It is under 1 for uncertain dosages, and over 1 for males' X if `laws` took them as diploid. Its square has two
+    estimates: the imputation quality, and the score's variance 1 / error^2 over that in `laws`. Their geometric mean is
+    taken, with the weight `trust` on the second. That goes from 0 to 1 as the smaller of the two variances crosses
+    RELIABLE_EVENTS, linearly in its logarithm. The spread is 1 for a study that is not counted.
     """
     variances = laws.variances
     reported_variances = column["standard_error"] ** -2.0
@@ -189,7 +204,7 @@ def genotype_spreads(laws: Laws, column: Mapping[str, np.ndarray]) -> np.ndarray
     trust = np.nan_to_num(np.interp(np.log(events), np.log(RELIABLE_EVENTS), [0, 1]))
     spreads = np.sqrt(quality ** (1 - trust) * (reported_variances / variances) ** trust)
 
-    # A study that reports its score's variance already has it in `laws`.
+    # A study that reports its score's variance outright, as (statistic / z)^2, already has it in `laws`.
     reports_variance = np.abs(column["statistic"] / column["z"]) > 0
     is_counted = spreads * variances > 0
     return np.where(is_counted & ~reports_variance, spreads, 1)

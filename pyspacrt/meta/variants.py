@@ -1,13 +1,19 @@
 """The fixed-effect meta-analysis of one block's variants, by summing the studies' scores (after Dey et al. 2019).
 
 1. `alleles` brings each study's row to the variant's effect allele.
-2. `laws` rebuilds the null distribution of each study's score: binomial if it counts its cases, and otherwise normal.
+2. `laws` rebuilds the null distribution of each study's score. It is a sum of binomials if the study is *counted*,
+   which needs its number of cases and its allele frequency, and is otherwise normal.
 3. A study's score S_k is the value at which that distribution gives the study's p-value.
-4. S = sum S_k is tested against the sum of those distributions, by the ladder of `tails.ladder`.
+4. S = sum S_k is tested against the convolution of those distributions. `tails.ladder` gives it a normal, saddlepoint
+   or exact tail, whichever is the cheapest that is accurate.
 5. The effect is the inverse-variance mean where the studies' errors are reliable, and otherwise is fitted to S.
 
-With normal scores alone, S_k = z_k / error_k, and this is the usual inverse-variance test. Arrays are variants x
-studies, with NaN where a study lacks a variant. See docs/meta_methods.md.
+An *error* is the standard error of an effect, and a p-value's *normal score* is Phi^-1(1 - p / 2). With no counted
+study, S_k = z_k / error_k, and this is the usual inverse-variance test.
+
+Arrays are variants x studies, with NaN where a study lacks a variant. `column` holds the studies' own numbers, which
+`meta.laws` lists. Its "z" is the z-score that a study reports, if any. A plain `z` is that of `_study_z_scores`, which
+usually comes from the p-value. See docs/meta_methods.md.
 """
 
 import math
@@ -39,7 +45,7 @@ _ABSOLUTE_ROUNDING = 0.05
 _REFINED_GAP = 0.01
 """If a study's z-score is further than this from its p-value's normal score, that p-value was not a normal one."""
 _SOUND_SHARE = 0.8
-"""Of a variant's information. Where studies with reliable errors hold so much, the effects are averaged."""
+"""Of Var S. The effects are averaged where studies with usable errors hold so much; see `has_reliable_mean`."""
 Columns = dict[str, np.ndarray]
 """Arrays by the name of their role or column."""
 
@@ -50,6 +56,7 @@ class VariantRules:
 
     tail: ScanOptions
     findings: Findings
+    """Each study's strand, scale of effects and floor of p-values, from `survey`."""
     trait: str | None
     """It stands for every row's trait, unless it is None."""
     random_effects: bool
@@ -61,8 +68,9 @@ def combine_variants(rules: VariantRules, rows: pd.DataFrame) -> pd.DataFrame:
     """The results of one block, with a row for each variant and trait, in the order of the genome.
 
     `rows` has a row for each variant and trait in each study that has it, with the columns of `Summary.tested` and
-    `study`, `key` and `place`. A variant takes its alleles and ID from its first row, and reports the worst alignment
-    among its rows.
+    three more: `study`, the study's number; `place`, the chromosome and position as one integer; and `key`, the place
+    or the hashed ID by which rows are matched. A variant takes its alleles and ID from its first row, and reports the
+    worst alignment among its rows.
     """
     if rules.trait is not None:
         rows = rows.assign(trait=rules.trait)
@@ -124,7 +132,7 @@ def _combine(column: Columns, rules: VariantRules, ids: np.ndarray, table: Varia
         column["alleles"] = 2 * column["n"]
     z = _study_z_scores(column, rules)
     laws = laws_of_calls(column)
-    # A row that cannot be weighted does not count.
+    # A row with neither counts nor an error has no null distribution, and is left out.
     has_variance = laws.variances + laws.normal > 0
     z[~has_variance] = np.nan
 
@@ -145,7 +153,7 @@ def _combine(column: Columns, rules: VariantRules, ids: np.ndarray, table: Varia
 
 
 def _n_studies(z: np.ndarray) -> np.ndarray:
-    """For each variant, the number of studies that count."""
+    """For each variant, the number of studies that enter its test."""
     return np.count_nonzero(~np.isnan(z), axis=1)
 
 
@@ -205,7 +213,10 @@ def _by_study(rows: pd.DataFrame, matched: Aligned, findings: Findings) -> Colum
 def _study_z_scores(column: Columns, rules: VariantRules) -> np.ndarray:
     """Each study's z: the signed normal score of its p-value, or Wald's beta / error where that is the better.
 
-    This also mends `column`. A missing standard error becomes |beta / z|, and a floored p-value becomes Wald's.
+    Wald's is taken only from a study that reports no z-score: if its p-value is floored, or if it gives no number of
+    cases and the two agree up to rounding.
+
+    This also changes `column`. A missing standard error becomes |beta / z|, and a floored p-value becomes Wald's.
     """
     beta = column["beta"]
     lacks_z = np.isnan(column["z"])
@@ -231,16 +242,16 @@ def _study_z_scores(column: Columns, rules: VariantRules) -> np.ndarray:
 def _study_scores(laws: Laws, z: np.ndarray, column: Columns, options: ScanOptions) -> np.ndarray:
     """Each study's score S_k, or 0 if it lacks the variant. `z` is the signed normal score of its p-value.
 
-    A p-value from the normal approximation gives S_k = z sd. One that a counted study refined, as by a saddlepoint
-    approximation, is inverted through the study's binomial null distribution.
+    A p-value from the normal approximation gives S_k = z sqrt(Var S_k). One that a counted study *refined*, by a
+    saddlepoint approximation or the like, is inverted through the study's binomial null distribution.
     """
     binomial_variances = laws.variances
     scores = np.nan_to_num(z) * np.sqrt(binomial_variances + laws.normal)
     if options.tail == "normal":
         return scores
 
-    # Tools refine the p-values of large z-scores. A rare variant's refined p-value may be large too, but only a study
-    # that reports its z-score shows that.
+    # Tools refine the p-values of large z-scores, so all of those are taken as refined. A rare variant's p-value may be
+    # refined and yet have a small normal score. That shows only if the study reports a z-score, which then differs.
     differs_from_its_z = np.abs(np.abs(column["z"]) - np.abs(z)) > _REFINED_GAP
     was_refined = (np.abs(z) >= ladder.NORMAL_BELOW) | differs_from_its_z
     is_inverted = was_refined & (z != 0) & (binomial_variances > 0)
@@ -280,13 +291,13 @@ def _test(laws: Laws, scores: np.ndarray, rules: VariantRules, ids: np.ndarray, 
     counted_laws = laws.take(counted)
 
     def plain(k: int) -> Result:
-        """The plain engine's test of one of those variants."""
+        """The test of variant counted[k] by itself, which the ladder uses where the blocks' tails will not do."""
         law, weights = counted_laws.terms(np.array([k]))
         variant = counted[k]
         return evaluate(WeightedSum(law, weights), scores[variant], options.for_test(ids[variant]))
 
     lyapunov_ratios = counted_laws.third_moments() / variance[counted] ** 1.5
-    # The sums that the ladder is given hold the small normal term too.
+    # The sums that the ladder is given also hold a Normal(0, BLUR^2) term, which smooths the discrete score.
     blurred_z = scores[counted] / np.sqrt(variance[counted] + BLUR**2)
     scan = ladder.Scan(z[counted], lyapunov_ratios, plain, [counted_laws.blocks], sum_z=blurred_z)
     normal_below = None if rules.safeguards.refines_every_strict_tail else ladder.NORMAL_BELOW
@@ -297,8 +308,9 @@ def _test(laws: Laws, scores: np.ndarray, rules: VariantRules, ids: np.ndarray, 
 def fit_effects(laws: Laws, rows: np.ndarray, table: VariantTable) -> None:
     """Fill in these `rows` of the table with the effect at which the expected summed score is the observed one.
 
-    That is S / Var S for normal scores alone, and otherwise `joint_effects`. Its standard error is the one with which
-    it gives the variant's p-value.
+    That is S / Var S if no study is counted. Otherwise it is the log odds ratio b with K'(b) = S, where K is the
+    cumulant generating function of S (`joint_effects`). Its standard error is the one with which a Wald test gives the
+    variant's p-value.
     """
     scores = table.outcomes.statistic[rows]
     variance = table.variance[rows]
@@ -329,7 +341,7 @@ def compare_effects(laws: Laws, z: np.ndarray, column: Columns, table: VariantTa
     """
     errors = np.where(np.isnan(z), np.nan, column["standard_error"])
     is_alone = _n_studies(z) == 1
-    events = laws.variances
+    events = laws.variances  # They stand for the cases expected among the carriers, and are 0 if not counted.
     _, many_events = RELIABLE_EVENTS
     # A rare variant's estimate may be wild, where its p-value is not. So z times its error stands in for it.
     # A study without counts has only its estimate.
@@ -350,8 +362,9 @@ def compare_effects(laws: Laws, z: np.ndarray, column: Columns, table: VariantTa
 def has_reliable_mean(laws: Laws, table: VariantTable, error: np.ndarray, is_alone: np.ndarray) -> np.ndarray:
     """For each variant: whether the inverse-variance mean, whose standard error is `error`, can be relied on.
 
-    It can if that error exists, and studies with enough expected cases hold most of the score's variance. A variant
-    that `is_alone`, in one study, needs only the error.
+    It can if that error exists, and sound studies hold at least _SOUND_SHARE of Var S. A study is sound unless it is
+    counted and its score's variance is under the lower of RELIABLE_EVENTS. A variant that `is_alone`, in one study,
+    needs only the error.
     """
     events = laws.variances
     few_events, _ = RELIABLE_EVENTS
@@ -364,7 +377,8 @@ def has_reliable_mean(laws: Laws, table: VariantTable, error: np.ndarray, is_alo
 def _random_effects(comparison: Comparison, table: VariantTable) -> Columns:
     """The result columns of DerSimonian and Laird's (1986) model: the mean with the weights 1 / (error^2 + tau^2).
 
-    Where tau^2 is 0, these are the fixed-effect results, which keep their calibrated tail.
+    tau^2 is the variance of the effect between studies. Where it is 0, these are the fixed-effect results, with any
+    saddlepoint or exact p-value. Elsewhere the p-value is Wald's.
     """
     tau_squared = heterogeneity.between_study_variance(comparison.q, comparison.errors)
     total_errors = np.sqrt(comparison.errors**2 + tau_squared[:, None])

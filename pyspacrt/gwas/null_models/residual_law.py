@@ -1,8 +1,9 @@
 """Empirical null distributions: the residual bootstrap, pooled or within strata of variance.
 
-The score is S = sum_i r_i e_i, with r the adjusted genotype and e the score residuals. Under the null hypothesis each
-e_i is drawn, with replacement, from the residuals of its stratum, so the trait need follow no parametric family. The
-published methods have one stratum. See "The default null distributions" in docs/methods.md.
+The score is S = sum_i r_i e_i, with r the genotype less its fit on the covariates. e is `effects.score`: the score
+residuals, which are the derivatives of the log-likelihood in the samples' linear predictors. Under the null hypothesis
+each e_i is drawn, with replacement, from the residuals of its stratum, so the trait need follow no parametric family.
+The published methods have one stratum. See "The default null distributions" in docs/methods.md.
 
 Here `by_sample` is a trait with one row for each sample, as `Trait.by_sample` gives it.
 """
@@ -45,8 +46,9 @@ def stratified_null(
 ) -> Null:
     """An empirical distribution of `effects.score` for each stratum of variance.
 
-    Unlike the pooled one, it is right where allele frequency and variance go together. Each stratum's residuals are
-    centred, and its distribution is widened for the fitted degrees of freedom.
+    Unlike the pooled one, it allows for an allele that is more frequent in samples with a larger or smaller variance.
+    Each stratum's residuals are centred. Fitting the covariates shrinks them, so their distribution's variance is
+    multiplied by `Strata.factors`. The observed score uses the centred residuals without that factor.
 
     `expected_variance` is as in `strata_of`.
     """
@@ -85,10 +87,10 @@ class Strata(NamedTuple):
 def strata_of(
     by_sample: Trait, context: Context, effects: EffectModel, expected_variance: np.ndarray | None = None
 ) -> Strata:
-    """Cut the samples into strata, by a log-linear model of their squared scores on the covariates.
+    """Cut the samples into strata, by a log-linear model of their squared score residuals on the covariates.
 
-    `expected_variance` has the null model's variance for each sample, whose logarithm is then one more covariate of
-    that model. It must not depend on the sample's outcome.
+    `expected_variance` has a predictor of each residual's variance, such as its information or its sample's number of
+    visits. Its logarithm is one more covariate of the log-linear model. It must not depend on the sample's outcome.
     """
     safeguards = context.safeguards
     design = by_sample.design
@@ -99,7 +101,8 @@ def strata_of(
         covariates = replace(covariates, numeric=[*covariates.numeric, ("", log_variance)])
         design = build_design(covariates)
 
-    # Without the covariates, strata are cut with no test for unequal variance first.
+    # Given None, `variance_strata` skips Levene's test for unequal variance, and fits no splines.
+    # `is_curved` says whether the log variance needed a spline in some covariate.
     tested_covariates = covariates if safeguards.tests_for_strata else None
     stratum, is_curved = variance_strata(design, effects.score, tested_covariates)
     if not safeguards.allows_for_fitted_covariates:
@@ -107,7 +110,8 @@ def strata_of(
 
     factors = unbiasing_factors(by_sample.regressors, by_sample.design.rank, effects.information, stratum)
     # Residuals are centred in each stratum, so a genotype's differences between strata are no part of its score, and
-    # must be no part of its variance. Where the strata follow a line in the covariates, those take them out already.
+    # must be no part of its variance. Where the log variance is linear in the covariates, the adjustment for those is
+    # relied on to remove the differences. Otherwise the genotype is adjusted for the strata too.
     if is_curved and stratum.any():
         return Strata(stratum, factors, _regressors_with_strata(by_sample, stratum, factors.size))
     return Strata(stratum, factors, by_sample.regressors)
@@ -116,15 +120,15 @@ def strata_of(
 def _regressors_with_strata(by_sample: Trait, stratum: np.ndarray, n_strata: int) -> Regressors:
     """The trait's covariates, and the strata as one more categorical covariate."""
     labels = [str(number) for number in range(n_strata)]
-    factors = [*by_sample.covariates.factors, Factor("", stratum, labels)]
-    covariates = replace(by_sample.covariates, factors=factors)
+    categorical = [*by_sample.covariates.factors, Factor("", stratum, labels)]
+    covariates = replace(by_sample.covariates, factors=categorical)
     return Regressors.of(build_design(covariates))
 
 
 def covariances(correlations: "sparse.csr_array | np.ndarray", variance: np.ndarray) -> Any:
-    """The matrix of correlation_ij sqrt(variance_i variance_j), dense or sparse as `correlations` is.
+    """The covariances of relatives' scores, correlation_ij sqrt(variance_i variance_j), as for `Null.cross`.
 
-    None if that is sparse and empty, so that nobody is related.
+    The matrix is dense or sparse as `correlations` is. None if that is sparse and empty, so that nobody is related.
     """
     deviations = np.sqrt(variance)
     if isinstance(correlations, np.ndarray):

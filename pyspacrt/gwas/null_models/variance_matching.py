@@ -1,13 +1,18 @@
 """Variance ratios that match a model's score variance to the retrospective one, under resampled genotypes.
 
-If the genotypes are resampled with a covariance in proportion to the GRM K, while the residuals e stay fixed, then
-Var S is in proportion to e' K e, however the samples were ascertained. A model gives a genotype g the variance g' P g,
-whose mean is in the same proportion to tr(P K). Here
+The score is S = g' e, with g the genotypes and e the score residuals. Let g be resampled with the covariance s^2 K,
+where K is the genetic relationship matrix (GRM), while e stays fixed. Then Var S = s^2 e' K e, however the samples were
+ascertained. The model gives S the variance g' P g, whose mean over those genotypes is s^2 tr(P K). Here
 
     P = C - C X (X' C X)^-1 X' C
 
 where X is the design, and C is the covariance that the model gives the residuals. So the model's variance must be
-multiplied by e' K e / tr(P K). The two functions here give the two factors of that, which docs/methods.md calls rho.
+multiplied by
+
+    rho = e' K e / tr(P K) = `relatives_ratio` x e' e / tr(P).
+
+The last factor is applied only in a logistic model, as `overfitting_ratio`. See "The default null distributions" in
+docs/methods.md.
 """
 
 from typing import Any
@@ -27,9 +32,10 @@ _RANK_TOLERANCE = 1e-12
 def relatives_ratio(null: Null, kinship: Any) -> float:
     """The part that is due to relatives: e' K e / tr(P K), over e' e / tr(P). It is 1 if K is the identity.
 
-    `kinship` is K, samples x samples, dense or sparse.
+    `kinship` is K, samples x samples, dense or sparse. C has the diagonal `null.variances`, and its off-diagonal part
+    is `null.cross`. The ratio is 1 if tr(P K) or e' e is not positive.
     """
-    scores = null.residual * null.factor
+    scores = null.residual * null.factor  # e
     variances = null.variances
     root = _root_of_fitted_part(null)
 
@@ -66,8 +72,8 @@ def overfitting_ratio(null: Null) -> float:
     """The part that is due to overfitting in a logistic model: e' e / tr(P), and at least 1.
 
     Fitted probabilities are too extreme, so their variances w are too small, by about the mean leverage. With the
-    leverages h, tr(P) = sum w (1 - h). The ratio is raised to a power that rises from 0 to 1 as the mean leverage
-    becomes worth allowing for; see `models.leverage`.
+    leverages h, tr(P) = sum w (1 - h). The correction is phased in: the ratio is raised to the power
+    `allowed_leverage`(m) / m, where m is the mean of h weighted by w. That is 0 for a negligible m, and rises to 1.
     """
     weights = null.law.variance
     # The leverages sum to the rank, which bounds their weighted mean. That saves a pass over a large cohort.

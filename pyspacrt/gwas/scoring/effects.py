@@ -1,16 +1,24 @@
 """A variant's maximum-likelihood coefficient on its model's own scale, with as little iteration as its size needs.
 
-With S the score, I its information, and J that before any adjustment for covariates or random effects:
+The genotype g is counted from the variant's base value, so that it is 0 except in the *carriers*. S is the score. I is
+its efficient information, which allows for the covariates and any random effects. J = sum g_i^2 information_i is the
+information with all of those held fixed. There are four estimates, in order of cost:
 
 1. A small effect is the one-step estimate S / I.
 2. A larger one is b + S (1 / I - 1 / J), where b maximises the carriers' likelihood with all else held at the null
-   fit. The second term is what refitting the covariates and any random effects would add, to second order. b has a
-   closed form where that is accurate enough, and is otherwise found by iteration.
-3. Where that order is not enough, the covariates are refitted too, along the genotype's own fit on them.
-4. Where they move far, the whole model is fitted again (`refitting`). So it is for Firth's estimate.
+   fit. The second term is what refitting the covariates and any random effects would add if the log-likelihood were
+   quadratic. b has a closed form where that is accurate enough, and is otherwise found by iteration.
+3. Where that is not enough, the covariates are refitted *along the fit*: the model gets an intercept and one covariate,
+   the genotype's fitted value from its regression on all the covariates.
+4. Where the covariates move far, all their coefficients are refitted (`refitting`). Firth's estimate always takes this.
 
-Each of the first three estimates its own error, and hands on the variants for which that is too large. The likelihood
-is the model's `Curve`. See "Effect sizes" in docs/methods.md.
+The first estimate's error decides whether a variant needs the second. The second's decides whether it needs more, and
+which of the last two. Those hold random effects fixed, so `_from_random_effects` is added to them.
+
+The likelihood is the model's `Curve`: for each sample, a sum of binomial or Poisson *count terms*. A term has a
+variance v and a *shape* s, which is its success probability, or 0 if it is Poisson. The curve holds any *baseline* (a
+Cox model's hazard, or an ordinal model's cutpoints) fixed. Where that matters, the last two estimates end in
+`_with_baseline`. See "Effect sizes" in docs/methods.md.
 """
 
 import contextlib
@@ -33,16 +41,17 @@ from pyspacrt.models.regressors import LeastSquares
 _NEGLIGIBLE = 0.03
 """An error of this many standard errors is not worth iterating for."""
 _ALONG_THE_FIT = 0.5
-"""While the second-order error, in standard errors, is under this, the covariates move only along a genotype's fit."""
+"""While the second estimate's error, in standard errors, is under this, the third is used and not the fourth."""
 _FEW_EVENTS = 0.2
-"""While samples expect fewer events than this, by information, an effect hardly changes who is left at risk, so a
-baseline keeps its shape. At 0.13 a hazard ratio is within 0.01 standard errors of Cox's, and at 0.33 within 0.1."""
+"""A limit on the expected events of a sample, averaged as in `_is_curve_enough`. Under it, an effect hardly changes who
+is left at risk, so the baseline need not be refitted. At a mean of 0.13, a log hazard ratio is within 0.01 standard
+errors of Cox's, and at 0.33 within 0.1."""
 _LEAST_INFORMATION = 1e-10
 """Information under this share of its unadjusted value is only rounding, and gives no estimate."""
 _LARGEST_CLOSED_FORM = 0.5
 """The closed form for b, and its error, are expansions about 0. They are used only up to this |b|."""
 _LEAST_BEND = 1e-8
-"""Under this |x|, log(1 + x) / x is taken to be 1."""
+"""For x = c S / J in the closed form for b. Under this |x|, log(1 + x) / x is taken to be 1."""
 _LARGEST_START = 3
 """A refit starts from a coefficient of at most this size."""
 _LEAST_DIRECTION = 1e-9
@@ -57,7 +66,7 @@ class SharedWithTest(NamedTuple):
 
 
 class _HeldFit(NamedTuple):
-    """The module's second estimate, with b found by iteration. Each array has one entry for each variant."""
+    """The module's second estimate, with b found by iteration while all else is held at the null fit. By variant."""
 
     beta: np.ndarray
     error: np.ndarray
@@ -65,7 +74,7 @@ class _HeldFit(NamedTuple):
     corrected_score: np.ndarray
     """The score after its continuity correction."""
     start: np.ndarray
-    """For a refit."""
+    """The coefficient from which a refit starts."""
 
 
 class Effects:
@@ -75,7 +84,7 @@ class Effects:
         self._model = model
         self._is_shared = shared is not None
         self.projector = _projector_of(model, n_file) if shared is None else shared.projector
-        """It gives S and I. Unless it is the test's, its extra field gives J."""
+        """Its `Projected.score` is S and its `variance` is I. J is its `extra`, or `unadjusted` if it is the test's."""
         self.degrees_of_freedom: int | None = None
         """Of the residuals, if the model is linear."""
         curve = model.curve
@@ -97,8 +106,9 @@ class Effects:
     def estimate(self, variants: Variants, tested: Projected | None, by_firth: np.ndarray) -> Estimates:
         """These variants' coefficients. In a logistic model, those that `by_firth` flags get Firth's estimate.
 
-        `tested` is the test's projection of the variants, if it has one. All variants start at the module's first
-        estimate, and only those with a large effect go further. One without information gets NaN.
+        `tested` is the test's projection of the variants, which is required if the projector is shared. All variants
+        start at the module's first estimate, and only those with a large effect or a flag go further. One without
+        information gets NaN. The coefficients and their standard errors, I^-1/2, are multiplied by the model's `unit`.
         """
         model = self._model
         if self._is_shared and tested is not None:
@@ -139,12 +149,14 @@ class Effects:
     def _second_order(self, projected: Projected, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The module's second estimate in closed form, from the sums over the carriers; and how far off that may be.
 
-        The carriers' score is taken to fall by J (e^(c b) - 1) / c, where c is its third cumulant over J. Then
+        At the coefficient b, the carriers' score is taken to be S - J (e^(c b) - 1) / c, where c is its third cumulant
+        over J. That has the true first and second derivatives at b = 0, and its root is
 
             b = log(1 + c S / J) / c.
 
-        A term with the variance v and the shape p has the third cumulant v (1 - 2 p). The middle of the shapes' range
-        stands for every carrier's p. The error is on the scale of b, and infinite where the form does not apply.
+        A count term has the third cumulant v (1 - 2 s). The middle of the shapes' range stands for every carrier's s,
+        so c = sign (1 - 2 s) sum g^3 v / J, with the curve's sign. The error is on the scale of b, and infinite where
+        the form does not apply.
         """
         score = projected.score
         if self._shape_range is None:
@@ -153,7 +165,7 @@ class Effects:
         _, _, sign = self._curve_by_sample
         unadjusted = projected.extra
         with np.errstate(invalid="ignore", divide="ignore"):
-            typical_genotype = projected.cubed / unadjusted
+            typical_genotype = projected.cubed / unadjusted  # sum g^3 v / sum g^2 v
             step = score / unadjusted
             c = sign * typical_genotype * (1 - least_shape - greatest_shape)
             bend = c * step
@@ -164,23 +176,25 @@ class Effects:
             size = np.maximum(np.abs(b), np.abs(step))
             half_range = (greatest_shape - least_shape) / 2
             error = np.abs(typical_genotype) * size**2 * (half_range + size / 3)
-            from_refitting = np.abs(step) * (unadjusted / information - 1)
+            from_refitting = np.abs(step) * (unadjusted / information - 1)  # |S| (1 / I - 1 / J)
             error += from_refitting * np.maximum(from_refitting, size) / 2
         return beta, np.where(size <= _LARGEST_CLOSED_FORM, error, np.inf)
 
     def _iterated(
         self, variants: Variants, carriers: CarrierLists, projected: Projected, by_firth: np.ndarray
     ) -> np.ndarray:
-        """The module's last three estimates: each variant gets the first that its second-order error allows.
+        """The module's last three estimates. The error of the second decides which of them a variant gets.
 
-        `carriers` has just these variants. One whose refit fails keeps the second estimate.
+        `carriers` has just these variants. A *moderate* one gets the third estimate, or the fourth if the third does
+        not converge on the curve. None is moderate if the null fit is Firth's, since the third assumes that the
+        covariates' scores are 0. One whose refit fails keeps the second estimate.
         """
         held = self._held_fit(carriers, projected)
         is_inexact = held.error > _NEGLIGIBLE
         is_moderate = is_inexact & (held.error < _ALONG_THE_FIT) & ~by_firth & (not self._model.is_penalised)
         refitted = np.full(held.beta.size, np.nan)
 
-        # A rare variant with a moderate effect is refitted on its carriers and the others' neighbourhoods.
+        # A rare, moderate variant is refitted on its carriers and a summary of the rest; see `neighbourhoods`.
         along_the_fit = np.flatnonzero(is_moderate & self._is_curve_enough)
         for run, terms in self._noncarriers.summaries(variants, projected.slopes, along_the_fit):
             for j, k in enumerate(run):
@@ -224,9 +238,9 @@ class Effects:
 
     @cached_property
     def _is_curve_enough(self) -> bool:
-        """Whether a refit may take the curve for the likelihood: it leaves out no baseline, or events are few.
+        """Whether a refit may take the curve for the likelihood: the model has no baseline, or events are few.
 
-        A sample's information stands for its expected events, and their mean is weighted by the same.
+        A sample's information w stands for its expected events. Their mean is weighted by w, so it is sum w^2 / sum w.
         """
         if self._model.whole is None:
             return True
@@ -241,8 +255,9 @@ class Effects:
     def _along_the_fit_from_summary(self, terms: Summary, j: int, score: float, start: float) -> float:
         """The module's third estimate, for variant j of a summary. NaN if it does not converge.
 
-        The model has three columns: the adjusted genotype, the genotype's fit on the covariates, and a constant. A term
-        that stands for several samples has its variance multiplied by their number.
+        The model has three columns: the adjusted genotype, the genotype's fit on the covariates, and a constant. The
+        summary has a term for each carrier, and a few for each neighbourhood of non-carriers. A term that stands for
+        several samples has its variance multiplied by their number. `score` has had its continuity correction.
         """
         curve = self._model.curve
         assert curve is not None
@@ -257,7 +272,7 @@ class Effects:
         return refitted_coefficient(weights, fits, variances, shapes, score, start)
 
     def _along_the_fit(self, adjusted: np.ndarray, fit: np.ndarray, start: float, correction: float) -> float:
-        """The same from all samples."""
+        """The module's third estimate from all samples, or NaN. The arguments are as in `_refitted`."""
         curve = self._model.curve
         assert curve is not None
         terms_a_row = curve.variance.shape[1]
@@ -269,7 +284,7 @@ class Effects:
     def _refitted(
         self, adjusted: np.ndarray, fit: np.ndarray, is_moderate: bool, start: float, correction: float
     ) -> float:
-        """One variant's maximum-likelihood coefficient from all samples.
+        """One variant's third or fourth estimate, from all samples.
 
         The genotype is `adjusted` + `fit`, where `fit` is its fit on the covariates. For a moderate effect, the
         covariates move only along that. `correction` is what the continuity correction adds to the score.
@@ -283,7 +298,7 @@ class Effects:
 
         directions = [fit]
         if not is_moderate:
-            # The curve leaves out the baseline, but shows the direction in which the covariates move.
+            # A refit with the baseline held fixed gives one more direction: the covariates' part of its shift.
             found = refit(self._model, self._with_random_effects_fixed, adjusted, start, correction)
             directions.append(found.shift - found.beta * adjusted)
         return self._with_baseline(adjusted, np.column_stack(directions), start, correction)
@@ -317,7 +332,7 @@ class Effects:
 
 
 def _projector_of(model: EffectModel, n_file: int) -> Projector:
-    """The projector for the model's scores and their marginal covariance. Its extra field has random effects fixed."""
+    """The projector that gives S, I from the scores' marginal covariance, and J as `Projected.extra`."""
     if model.marginal is None:
         diagonal, cross = model.information, None
     else:

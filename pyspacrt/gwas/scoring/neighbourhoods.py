@@ -1,6 +1,10 @@
 """A trait's samples, clustered once by their covariates, so that a variant's non-carriers need not be visited.
 
-A non-carrier's weight in the score is minus its fit on the covariates, q' slopes, where q is its row of the basis Q.
+A sample's weight in the score is its genotype less its *fit*, the fitted value of the genotype's regression on the
+covariates. So a non-carrier's weight is minus its fit, q' slopes. Here q is its row of Q, the covariates' orthonormal
+basis in `projector`, and `slopes` are the variant's coefficients on Q. A *row* is one observation of the trait, and a
+sample may have several.
+
 The rows are clustered by k-means (with the k-means++ start of Arthur and Vassilvitskii 2007) into *neighbourhoods*.
 Within one that has the centre c and the covariance C, a variant's fits have
 
@@ -10,8 +14,8 @@ and are taken to be normal. `kernels.variants.variant_terms` builds a variant's 
 how far the assumption is off, so that each variant can estimate its error. See "Approximations in a scan" in
 docs/tails.md.
 
-`cumulants` is always 3 x rows: the second, third and fourth cumulant of each row's term, for a genotype of 1. The
-second is also called the row's information, and weights all means.
+`cumulants` is always 3 x rows: k2, k3 and k4, the cumulants of each row's term in the score if its adjusted genotype
+is 1. k2 is also called the row's information, and weights all means.
 """
 
 import threading
@@ -30,12 +34,13 @@ from pyspacrt.tails.approximate.sum_block import in_blocks
 _LEAST_COUNT = 64
 """So many neighbourhoods are enough for a few ancestry groups."""
 _FOR_EACH_COVARIATE = 4
-"""There are at least so many for each covariate, since each rare batch needs some of its own."""
+"""There are at least so many for each covariate, since each rare level of a factor, such as batch, needs its own."""
 _LEAST_ROWS = 2000
 """Listing fewer rows than this is as quick as building and using their neighbourhoods."""
 _MOST_CARRIERS = 0.08
 """From this share of the samples on, listing the carriers costs more than a pass over all."""
 _TERMS_A_NEIGHBOURHOOD = 3
+"""The nodes of the Gauss-Hermite quadrature that stands for a neighbourhood's normal fits."""
 _SAMPLED_A_CENTRE = 64
 """k-means takes a sample of so many rows for each centre."""
 _ROUNDS = 3
@@ -46,6 +51,7 @@ _PROBED_ROWS = 20
 """At most so many rows, from different neighbourhoods, give directions in which the fits' normality is checked."""
 _ROWS_AT_ONCE = 4096
 _building = threading.Lock()
+"""Held while the cached neighbourhoods are built, so that threads do not build them twice."""
 _shared_labels: "weakref.WeakKeyDictionary[RowDesign, dict[bytes, np.ndarray]]" = weakref.WeakKeyDictionary()
 """By design, and then by samples. Traits in which the same samples all have one weight have the same neighbourhoods."""
 
@@ -53,7 +59,8 @@ _shared_labels: "weakref.WeakKeyDictionary[RowDesign, dict[bytes, np.ndarray]]" 
 class NonCarriers:
     """Summarises any variant's non-carriers under one model. The neighbourhoods are built when first needed.
 
-    Each row's term is its `factor` times a variable whose second, third and fourth cumulants `cumulants` returns.
+    A row's term is its adjusted genotype, times its `factor`, times a variable whose second, third and fourth cumulants
+    `cumulants` returns.
     """
 
     def __init__(self, projector: Projector, cumulants: Callable[[], np.ndarray], factor: np.ndarray | float = 1.0):
@@ -64,8 +71,9 @@ class NonCarriers:
     def summaries(
         self, variants: Variants, slopes: np.ndarray, tests: np.ndarray
     ) -> Iterator[tuple[np.ndarray, Summary]]:
-        """Runs of these tests, each with its terms. `slopes` has a row for each of `variants`.
+        """Yield some of `tests` at a time, with the terms of their scores: the carriers' and the neighbourhoods'.
 
+        `tests` are indices into `variants`, and `slopes` has a row for each of `variants`.
         Common variants are left out, and so are all if the model has no neighbourhoods.
         """
         projector = self._projector
@@ -215,7 +223,8 @@ def _neighbourhoods(basis: np.ndarray, cumulants: np.ndarray, label: np.ndarray)
     probes = _probes(basis, cumulants, members)
     parts = [_described(basis.take(rows, axis=0), cumulants.take(rows, axis=1), probes) for rows in members]
 
-    # The fits' skewness and excess kurtosis are pooled over the neighbourhoods, and the worst probe's are kept.
+    # The ratios are the fits' skewness times k3 / k2, and their excess kurtosis times k4 / k2, where those factors are
+    # constant. They are pooled over the neighbourhoods, and the worst probe's are kept.
     departures = np.sum([part.departures for part in parts], axis=0)
     scales = np.sum([part.departure_scales for part in parts], axis=0)
     by_probe = np.abs(departures / (scales + 1e-300))
@@ -233,8 +242,8 @@ def _neighbourhoods(basis: np.ndarray, cumulants: np.ndarray, label: np.ndarray)
 def _probes(basis: np.ndarray, cumulants: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
     """Rank x probes: trial slopes, whose fits show how far a variant's could be from normal within a neighbourhood.
 
-    They lie along each covariate, and towards rows that are spread over all the neighbourhoods. `members` has each
-    neighbourhood's rows.
+    They lie along each axis of the basis, and towards rows that are spread over all the neighbourhoods. `members` has
+    each neighbourhood's rows.
     """
     rank = basis.shape[1]
     stride = 1 + _count(rank) // _PROBED_ROWS
@@ -250,12 +259,13 @@ class _Described(NamedTuple):
     centre: np.ndarray
     scatter: np.ndarray
     typical: int
-    """A place among its own rows."""
+    """The index, among its own rows, of the one whose distribution stands for all of theirs."""
     shape_errors: np.ndarray
+    """As `_typical_row` returns them."""
     departures: np.ndarray
     """2 x probes: what its fits add to a sum's third and fourth cumulants, beyond what normal fits would."""
     departure_scales: np.ndarray
-    """The same shape: what a skewness, and an excess kurtosis, of 1 would add."""
+    """2 x probes: what a skewness, and an excess kurtosis, of 1 would add if k3 and k4 were equal to k2."""
 
 
 def _described(basis: np.ndarray, cumulants: np.ndarray, probes: np.ndarray) -> _Described:
@@ -276,7 +286,8 @@ def _described(basis: np.ndarray, cumulants: np.ndarray, probes: np.ndarray) -> 
 def _typical_row(cumulants: np.ndarray) -> tuple[int, np.ndarray]:
     """The row whose distribution has most nearly the shape of the whole group's, and the group's `shape_errors`.
 
-    A shape is here the third and the fourth cumulant, each over the second.
+    A shape is here the pair k3 / k2 and k4 / k2. The three errors are that row's distance from the group in each of
+    these ratios, and the standard deviation of k3 / k2 within the group.
     """
     variance = cumulants[0]
     higher_cumulants = cumulants[1:]
@@ -300,7 +311,7 @@ def _departures(offsets: np.ndarray, cumulants: np.ndarray, probes: np.ndarray) 
     """
     total = cumulants[0].sum()
     # Single precision is enough to measure errors, in units that keep it in range: the fits are multiplied by `unit`,
-    # and the k-th cumulants are divided by unit^k.
+    # and the k-th cumulants are divided by unit^k. So `sd` below is `unit` times the sd of f.
     unit = np.sqrt(total)
     fits = np.multiply(offsets, unit, dtype=np.float32) @ probes.astype(np.float32)
     powers_of_unit = unit ** np.arange(len(cumulants))[:, None]
