@@ -347,7 +347,7 @@ class Survey:
         if ratios.size < _ENOUGH:
             return
         ratio = ratios.median()
-        self._remarks[k].append(f"its trait spreads {ratio:.2g} times as much as an earlier study's")
+        self._remarks[k].append(f"its trait's SD over an earlier study's is {ratio:.2f}")
         if not 1 / _UNLIKE_UNITS < ratio < _UNLIKE_UNITS:
             self._warn(
                 k,

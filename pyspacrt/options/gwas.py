@@ -18,7 +18,9 @@ GENOME_BUILDS = ("GRCh37", "GRCh38", "NCBI36")
 class MethodOptions:
     """Those that only some methods take."""
 
-    published: bool = option(False, "Build each method's law exactly as published, even where it is not calibrated.")
+    published: bool = option(
+        False, "Use each method's null distribution as published, even where it is not calibrated."
+    )
     inverse_normal: bool = option(False, "Test the normal quantiles of a quantitative trait's ranks.")
     offset: Any = option(None, "Added to the linear predictor.", "column")
     time: Any = option(None, "The end of follow-up, or the time of a visit.", "column")
@@ -30,7 +32,7 @@ class MethodOptions:
     loco: Any = option(None, "REGENIE's .loco or _pred.list file.", "table", accepts="str | Path")
     grm: Any = option(
         None,
-        "A sparse GRM: GCTA's prefix, SAIGE's .mtx, plink2's .kin0, or a matrix in memory.",
+        "The GRM: GCTA's prefix, SAIGE's .mtx, plink2's .rel, or a table of related pairs such as a .kin0.",
         "table",
         metavar="PATH",
         accepts="str | Path | ArrayLike | sparse.sparray",
@@ -57,7 +59,12 @@ class CohortOptions(MethodOptions, CommonOptions):
     )
     covariate_file: Any = option(None, "A separate table of covariates.", "table", aliases=("--covar",))
     categorical: tuple[str, ...] | None = option(None, "Numeric covariates that are labels.", "names")
-    method: str = option("glm_rr", "The null model and its test.", choices=METHODS)
+    method: str = option(
+        "glm_rr",
+        "The null model and its test: glm_rr for unrelated samples, saige or spagrm for relatives, spacox for "
+        "survival, polmm for an ordinal trait. The manual has the others.",
+        choices=METHODS,
+    )
     family: str = option(
         "binomial",
         "The traits' family; auto is binomial for a trait coded 0/1 or 1/2, and else gaussian.",

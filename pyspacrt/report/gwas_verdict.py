@@ -157,5 +157,5 @@ def _finding_template(inflation: Inflation, n: float) -> Finding:
     if inflation.is_beyond(1 / _SLIGHT):
         return Finding(DOUBTFUL, f"{facts}, so the tests are too cautious, or the variants are closely linked.")
     if inflation.independent_tests < _LEAST_VARIANTS:  # Even a factor of 2 would have passed.
-        return Finding(DOUBTFUL, f"{facts}, but they lie in too few loci to rule out confounding.")
+        return Finding(DOUBTFUL, f"{facts}, but they amount to under {_LEAST_VARIANTS} independent tests.")
     return Finding(GOOD, f"{facts}.")

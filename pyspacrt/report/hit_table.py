@@ -33,8 +33,9 @@ def hit_table(rows: pd.DataFrame, total: int) -> str:
     rows = rows[rows["p_value"].notna() & (rows["weight"] == 1)].head(MOST_ROWS)
     head = "".join(f"<th><button>{name}</button></th>" for name in _HEADINGS)
     script = resources.files(__package__).joinpath("hit_table.js").read_text("utf-8")
+    listed = f"The {len(rows):,} strongest of" if len(rows) < total else "All"
     return (
-        page.paragraph(f"The {len(rows):,} strongest of {total:,} pairs. Click a heading to sort.")
+        page.paragraph(f"{listed} {total:,} pairs. Click a heading to sort.")
         + f'{_CONTROLS}<table id="hits"><thead><tr>{head}</tr></thead><tbody>'
         + "".join(map(_row, rows.itertuples()))
         + f'</tbody></table><button id="hit-more" hidden>Show more</button><script type="module">{script}</script>'

@@ -118,7 +118,9 @@ def qq(table: "pd.DataFrame", ax: Any = None, *, label: str | None = None) -> An
     if "effect_allele_frequency" in table and label is None:
         parts = [(name, points[:, (points[2] >= low) & (points[2] < high)]) for name, low, high in _FREQUENCY_BINS]
         parts = [(f"{name} (λ = {_inflation(part):.2f})", part) for name, part in parts if part.size]
-        ax.set_title(f"Inflation factor λ = {_inflation(points):.3f}", fontsize=10, y=1)
+        common = points[:, points[2] >= _FREQUENCY_BINS[-1][1]]
+        if common.size:  # As in the summary. Rare variants' p-values are discrete, so their factor says nothing.
+            ax.set_title(f"Common variants' inflation factor λ = {_inflation(common):.2f}", fontsize=10, y=1)
     if not ax.lines:
         _null_band(ax, max([1.0, *(part[1].sum() for _, part in parts)]))
     for name, (strength, weight, _) in parts:

@@ -179,11 +179,16 @@ def cauchy(log_pvalues: np.ndarray, weights: np.ndarray) -> float:
     """
     logs = np.minimum(log_pvalues, math.log(_LARGEST_IN_CAUCHY))
     weights = weights / weights.sum()
-    if logs.min() < _ASYMPTOTIC_BELOW:
-        # Every quantile is taken as 1 / (pi p), and the tail as 1 / (pi T). That gives the weighted harmonic mean,
-        # 1 / sum(w / p). It is accurate as long as the tiny p-values dominate that sum.
-        return float(-special.logsumexp(-logs, b=weights))
-    quantiles = 1 / np.tan(np.pi * np.exp(logs))
-    statistic = weights @ quantiles
+    # A tiny p-value's quantile is 1 / (pi p), which may overflow. So those terms of T are added up in logarithms.
+    is_tiny = (logs < _ASYMPTOTIC_BELOW) & (weights > 0)
+    log_tiny_part = -math.inf
+    if is_tiny.any():
+        log_tiny_part = special.logsumexp(np.log(weights[is_tiny] / np.pi) - logs[is_tiny])
+    if log_tiny_part > -_ASYMPTOTIC_BELOW:  # They are then nearly all of T, and its tail is 1 / (pi T).
+        log_statistic = special.logsumexp(np.log(weights[weights > 0] / np.pi) - logs[weights > 0])
+        return float(-log_statistic - math.log(math.pi))
+    is_ordinary = logs >= _ASYMPTOTIC_BELOW
+    quantiles = 1 / np.tan(np.pi * np.exp(logs[is_ordinary]))
+    statistic = weights[is_ordinary] @ quantiles + math.exp(log_tiny_part)
     upper_tail = math.atan2(1, statistic) / math.pi
     return math.log(upper_tail)

@@ -105,3 +105,11 @@ def test_the_cauchy_combination():
     )
     assert combine.cauchy(np.array([-5000, -1.0]), np.ones(2)) == pytest.approx(-5000 + math.log(2))
     assert combine.cauchy(np.array([math.log(1e-6), 0.0]), np.ones(2)) == pytest.approx(math.log(2e-6), abs=0.01)
+
+
+@pytest.mark.parametrize("weight", [0, 1e-17, 1e-14, 1e-12, 1e-3, 1])
+def test_a_tiny_p_value_counts_only_by_its_weight_in_the_cauchy_combination(weight):
+    """As a common variant's does in ACAT-V."""
+    p, weights = np.array([1e-15, 0.1, 0.99]), np.array([weight, 1, 1])
+    expected = stats.cauchy.sf(weights @ stats.cauchy.isf(p) / weights.sum())
+    assert math.exp(combine.cauchy(np.log(p), weights)) == pytest.approx(expected, rel=1e-9, abs=0)

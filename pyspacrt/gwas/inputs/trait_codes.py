@@ -16,7 +16,7 @@ def without_missing_code(values: np.ndarray) -> np.ndarray:
 
 def decoded_binary(name: str, values: np.ndarray) -> np.ndarray:
     """0/1, or PLINK's 1 (control) and 2 (case) with 0 for missing."""
-    rule = "be 0/1 or 1/2 (for another kind of trait, choose another family)"
+    rule = "be 0/1 or 1/2 (for another kind of trait, choose another family, or the method polmm if it is ordinal)"
     _checks.require(f"The binary trait {name!r}", values, np.isin(values, (0, 1, 2)) | np.isnan(values), rule)
     if not np.any(values == 2):
         return values

@@ -225,6 +225,6 @@ def _warn_of_outlying_guides(opened: OpenedScreen, measured: MeasuredNoise, rema
     remarks.warn(
         f"The control {subject} real effects, most clearly on "
         f"{gene_names}. The calibration check leaves such a guide out. "
-        "Give it a target of its own in the guide table, so that its cells are no controls. Other guides may have "
-        "such effects, so trust the hits that several share."
+        "Its cells are still controls, unless you give it a target such as 'off_target' in the guide table. "
+        "Other guides may have such effects, so trust the hits that several share."
     )
