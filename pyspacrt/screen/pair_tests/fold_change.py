@@ -1,6 +1,7 @@
 """A pair's fold change f, by a doubly robust estimating equation, and its standard error.
 
-With p a cell's fitted probability of treatment and mu the gene's fitted mean, f solves
+A cell has the gene's count y, and x = 1 if it is treated, that is, has the target. With p its fitted probability of
+treatment and mu the gene's fitted mean, f solves
 
     sum (x - p) (y / f^x - mu) = 0.
 
@@ -9,8 +10,10 @@ That is consistent if the model of either p or mu is right. It has a closed form
     f = O / B,    O = sum over the treated cells of (1 - p) y,    B = O - S.
 
 The *baseline* B is what O would be without the treatment. It equals the treated cells' sum of (1 - p) mu, plus the
-control cells' sum of p (y - mu). By the delta method, Var f = (Var O + f^2 Var B) / B^2. See "Effect sizes" in
-docs/screen_methods.md.
+control cells' sum of p (y - mu). By the delta method, Var f = (Var O + f^2 Var B) / B^2.
+
+The counts are negative binomial, with Var y = mu (1 + dispersion mu). A treated cell *escapes* if the perturbation has
+no effect in it. See "Effect sizes" in docs/screen_methods.md.
 """
 
 from dataclasses import replace
@@ -28,7 +31,10 @@ from pyspacrt.screen.safeguards import ScreenSafeguards
 from pyspacrt.tails.sides import normal_scores
 
 _HALF_A_COUNT = 0.37
-"""Times the standard error of a fold change of 0, this is the fold change that half a count would give."""
+"""Times the standard error of a fold change of 0, this is the fold change that half a count would give.
+
+At O = 0, `_treated_variance` is about one count's, times 1 + _SKEW_WIDENING _MOST_SQUARED_CV = 1.8. So the error is
+about sqrt(1.8) / B, and this is 0.5 / sqrt(1.8)."""
 _NEGLIGIBLE = 1e-9
 """A baseline under this share of O, or an expected total under this, is taken as 0."""
 _MOST_RATIO_BIAS = 0.1
@@ -37,7 +43,7 @@ _MOST_RATIO_BIAS = 0.1
 _MODEL_CELLS = 60
 """In the treated cells' variance, the negative-binomial model counts as much as this many cells' observed spread."""
 _CLEAR_EXCESS = 3.0
-"""Their spread exceeds the model's by this many standard errors when the model's weight is halved."""
+"""The model's weight is about halved when their spread exceeds the model's by this many standard errors."""
 _EXCESS_POWER = 4
 """Past that, the model's weight falls as this power of the excess."""
 _STUDENT_WIDENING = 2.42
@@ -60,7 +66,11 @@ _OFFSET_FOLD_IF_UNDEFINED = 1e3
 
 
 class TreatedSums(NamedTuple):
-    """Sums over a target's cells, with u = 1 - p. Each field has an entry for each pair."""
+    """Sums over a target's cells, with u = 1 - p. Each field has an entry for each pair, and is described by its term.
+
+    Given its covariates, a cell is a control u / p times as often as it is treated. So a sum over the control cells is
+    estimated by that over the treated ones, with each term times u / p.
+    """
 
     cells: np.ndarray
     """Their number."""
@@ -103,9 +113,10 @@ class Fold(NamedTuple):
 
 
 def fold_change(sums: TreatedSums, statistic: np.ndarray, dispersion: np.ndarray, safeguards: ScreenSafeguards) -> Fold:
-    """f = O / B, less a ratio's bias, with its standard error. It is NaN where no control cell is comparable.
+    """f = O / B, less a ratio's bias, with its standard error. It is NaN where B or sum u mu vanishes.
 
-    `statistic` is each pair's S of the raw counts, and `dispersion` its gene's.
+    `statistic` is each pair's S of the raw counts, even if the test transforms them, and `dispersion` its gene's. The
+    standard error is that of O / B, before the bias is removed.
 
     With the control cells' rate r = B / sum u mu, the baseline has the variance
 
@@ -163,14 +174,15 @@ def _treated_variance(sums: TreatedSums, dispersion: np.ndarray, allows_for_esca
     degrees_of_freedom = sums.cells - 1 + model_cells
     variance = (sums.cells * sandwich + model_cells * by_model) / degrees_of_freedom
 
-    # So few cells escape a knockdown that their number is a poor guide to the share that do. So the variance of one
-    # more is added, as far as the model has lost its weight.
+    # Where only a few cells escape a knockdown, their number is a poor guide to the share that do. So the variance of
+    # one more is added, as far as the model has lost its weight. Such a cell has the rate 1 in place of r, and
+    # mean_mean / cells is a typical cell's (u mu)^2.
     shortfall = np.maximum(1 - rate, 0)
     one_escape = shortfall**2 * (1 + dispersion) * sums.mean_mean / sums.cells
     variance += one_escape * (_MODEL_CELLS - model_cells) / _MODEL_CELLS
     # Widened so that 1.96 errors reach Student's quantile.
     variance *= 1 + _STUDENT_WIDENING / degrees_of_freedom
-    # One more count keeps the interval's coverage when the treated cells have few or none.
+    # The Poisson variance of one more count in O keeps the interval's coverage when the treated cells have few or none.
     variance += sums.poisson_variance / sums.expected
     # A skewed total that falls short also understates its own variance.
     squared_cv = np.minimum(variance / sums.observed**2, _MOST_SQUARED_CV)
@@ -180,9 +192,10 @@ def _treated_variance(sums: TreatedSums, dispersion: np.ndarray, allows_for_esca
 def pair_rates(
     sums: TreatedSums, statistic: np.ndarray, fitted_dispersion: np.ndarray, control_dispersion: np.ndarray
 ) -> PairRates:
-    """The two sides of each pair as rates: O and B over the total that the fit expects of the treated cells.
+    """Each pair's treated and control rates: O and B over sum u mu, the treated cells' expected total.
 
-    A side's weighted cells are worth as many unweighted counts and cells as give its rate the same variance.
+    Each rate has an effective count and an effective number of cells, such that at the mean m its variance is
+    m / counts + dispersion m^2 / cells.
 
     `statistic` is S of the raw counts. The two dispersions, which are those of each pair's gene, are passed through.
     """
@@ -216,10 +229,13 @@ def above_zero(fold: np.ndarray, error: np.ndarray) -> np.ndarray:
 
 
 def log_fold_variance(log_fold: np.ndarray, null_error: np.ndarray, log_pvalue: np.ndarray, side: str) -> np.ndarray:
-    """The variance of the log fold change that the cells' test implies.
+    """The variance of the log fold change that is implied by a test which takes the cells as independent.
 
-    That is (log f / z)^2 for the p-value's normal score z. Near z = 0 the ratio is unstable, and its limit is the
-    squared `null_error`. Their mean under the weights z^2 and 1 passes smoothly from the one to the other.
+    `log_pvalue` is that test's, and `side` its alternative.
+
+    The variance is (log f / z)^2, where z is the standard normal quantile with that p-value. Near z = 0 the ratio is
+    unstable, and its limit is the squared `null_error`. The mean of the two, under the weights z^2 and 1, passes
+    smoothly from the one to the other.
     """
     z = normal_scores(log_pvalue, side)
     return (log_fold**2 + null_error**2) / (z**2 + 1)
@@ -239,9 +255,9 @@ def single_fold_change(
 ) -> np.ndarray:
     """One pair's `Fold` as a vector, followed by its `PairRates` if the settings keep those.
 
-    The indicator `x`, its fitted `chances` and the counts `y` have a value for each cell of the design, and `fit` is
-    the gene's null fit. Where the effect is strong enough to distort that, the gene is fitted again with the effect as
-    an offset, until the estimate moves by under half a standard error.
+    The indicator `x`, its fitted `chances` p and the counts `y` have a value for each cell of the design, and `fit` is
+    the gene's null fit, which leaves out x. Where the effect is strong enough to distort that, the gene is fitted again
+    with the effect as an offset, until the estimate moves by under half a standard error, or _MOST_REFITS times.
     """
     treated = np.flatnonzero(x)
 
@@ -287,10 +303,10 @@ def _fit_with_effect(design: Design, x: np.ndarray, y: np.ndarray, fold: np.ndar
 
 
 def ratio_of_ratios(treated: np.ndarray, control: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The one-step fold change, and its standard error by the delta method.
+    """The fold change of `--effect-size one_step`, which does not use p, and its standard error by the delta method.
 
     It is the treated cells' observed over their fitted count, relative to the same ratio in the control cells. Each
-    argument is TOTALS x pairs, with the sums of `kernels.pairs.pair_sums.residuals_and_totals` over that side's cells.
+    argument is 6 x pairs: the sums of (y > 0), y, mu, y^2, y mu and mu^2 over those cells.
     """
     with np.errstate(divide="ignore", invalid="ignore"):
         treated_ratio, treated_variance = _ratio_and_variance(treated)
@@ -302,7 +318,7 @@ def ratio_of_ratios(treated: np.ndarray, control: np.ndarray) -> tuple[np.ndarra
 
 
 def _ratio_and_variance(totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """r = sum y / sum mu, and its sandwich variance sum (y - r mu)^2 / (sum mu)^2, from TOTALS x pairs."""
+    """r = sum y / sum mu, and its sandwich variance sum (y - r mu)^2 / (sum mu)^2, from those six sums."""
     _, y, mean, y_y, y_mean, mean_mean = totals
     ratio = y / mean
     sandwich = y_y - 2 * ratio * y_mean + ratio**2 * mean_mean

@@ -1,12 +1,15 @@
 """A low-rank summary of the shared cells, which gives a pair's cumulants without a pass over them.
 
-Over the shared cells, the k-th cumulant of a pair's sum is
+The *shared* cells are those in every target's test; see `shared_rows`. A pair of a gene and a target is tested by the
+sum of a_i X_i, where a_i is the gene's residual in cell i, and X_i is resampled as Bernoulli(p_i) with the target's
+fitted probability, or *chance*, p_i. Over the shared cells, the k-th cumulant of that sum is
 
     kappa_k = sum_i a_i^k kappa_k(p_i),
 
-where kappa_k(p) is that of Bernoulli(p). Within a batch, every target's p is a similar smooth function of the
-covariates. So the few dozen columns of a basis B (`basis`) nearly span them all: kappa_k(p) = B c + e, with a small e.
-Then
+where kappa_k(p) is that of Bernoulli(p): first p, and second v = p (1 - p). Within a batch, every target's p is a
+similar smooth function of the covariates. So the few dozen orthonormal columns of a basis B (see the module `basis`)
+nearly span them all. As vectors over the batch's cells, kappa_k(p) = B c + e, with a small e. Then, summed over the
+batches,
 
     kappa_k = (B' a^k)' c + e' a^k.
 
@@ -39,7 +42,7 @@ _SAMPLED_A_BATCH = 400
 _DEGREE = 3
 """A basis is allowed about as many vectors as there are polynomials of this degree in the covariates."""
 _HIGH_RANK_DIVISOR = 3
-"""The orders from 5 on matter less, and use only the leading vectors: their number over this."""
+"""The *high* orders, from 5 on, matter less than the *low* ones. They use only the leading rank / this vectors."""
 _LEAST_HIGH_RANK, _MOST_HIGH_RANK = 6, 12
 """Their number of vectors is kept in this range."""
 _SAFETY = 2.5
@@ -83,8 +86,8 @@ def _batch_samples(design: Design) -> list[BatchSample]:
 class LowRank:
     """The basis of the shared cells, and the targets' cumulants on it.
 
-    `design` is that of the shared cells, and `coefficients` has every target's logistic fit. Only the `used` targets,
-    which are rising, are summarised.
+    `design` is that of the shared cells, and `coefficients` has every target's logistic fit. Only the `used` targets
+    are summarised. Those are indices in rising order, and every method's `targets` must be among them.
     """
 
     def __init__(self, design: Design, coefficients: np.ndarray, used: np.ndarray) -> None:
@@ -129,9 +132,9 @@ class LowRank:
     def _project_targets(self, design: Design, sample: BatchSample, coefficients: np.ndarray) -> None:
         """Store every target's cumulants on one batch's basis, by weighted least squares on its sample.
 
-        For each target and order k, c minimises the sum over the sampled rows of copies (kappa_k(p) - B c)^2. That
-        minimum, inflated for the rows that were not sampled, estimates |e|^2. `coefficients` has the used targets'
-        logistic fits.
+        A sampled row stands for `copies` cells. For each target and order k, c minimises the sum over those rows of
+        copies (kappa_k(p) - B c)^2. That minimum, inflated for the rows that were not sampled, estimates |e|^2.
+        `coefficients` has the used targets' logistic fits.
         """
         batch, rows, copies = sample
         basis = self._basis[rows]
@@ -157,7 +160,7 @@ class LowRank:
             missed = np.concatenate([low_missed, high_missed]).reshape(ORDER + 1, n_targets)
             self._missed[:, targets, batch] = optimism * missed[:ORDER]
 
-        # The variance also multiplies |a|^3, which is among a gene's high powers.
+        # A summary also has sum |a|^3 v. As |a|^3 is among a gene's high powers, v is needed on the leading vectors.
         variances = self._low[1, :, batch]
         self._high[-1, :, batch] = variances[:, : self._high_rank]
 
@@ -173,7 +176,7 @@ class LowRank:
         return (n_sampled / degrees_of_freedom) ** 2
 
     def _places(self, targets: np.ndarray) -> np.ndarray | slice:
-        """The positions of some distinct and rising `targets` in the summary. All of them need no copy."""
+        """The positions of some distinct and rising `targets` among the used. If they are all, it is a slice."""
         if targets.size == self._used.size:
             return slice(None)
         return np.searchsorted(self._used, targets)
@@ -181,19 +184,21 @@ class LowRank:
     def summaries(self, a: np.ndarray, largest: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cumulants of every gene with every one of the `targets`, as `series_pairs` takes them, and their errors.
 
-        `a` is genes x rows, and `largest` has each gene's largest |a| in the shared cells. The results are for
-        a / largest, so that no power overflows. The summaries are 10 x genes x targets: the cumulants 1 to 8, then
-        sum |a|^3 v, then the bound on the series' remainder. The errors are 8 x genes x targets.
+        `a` is genes x rows, of which only the first, the shared cells, are read. `largest` has each gene's largest |a|
+        in those. The results are for a / largest, so that no power overflows. The summaries are 10 x genes x targets:
+        the cumulants 1 to 8, then sum |a|^3 v, then a bound on the ninth cumulant, which bounds the remainder of the
+        cumulant generating function's Taylor series. The errors are 8 x genes x targets.
 
-        A cumulant's error is e' a^k. The gene is taken to have about as much along e as along the basis's last vectors,
-        so the error's variance is |e|^2 times its mean square along those, summed over the batches.
+        A cumulant's error is e' a^k. The projection of a^k on the direction of e is taken to be about as large as those
+        on the basis's last PROBES vectors. So the error's variance is |e|^2 times their mean square, summed over the
+        batches. What is returned is _SAFETY times its root.
         """
         n_genes = len(a)
         scales = 1 / np.where(largest > 0, largest, 1)
         low_powers, high_powers = self._projected_powers(a, scales)
 
         # Each entry of a summary is the product of a gene's factor and a target's. The last is a^8 times the bound on
-        # the ninth cumulant.
+        # the ninth cumulant; a^8 is at least |a|^9, since the scaled |a| is at most 1.
         *powers_5_to_8, absolute_cubes = high_powers
         *cumulants_5_to_8, ninth_bounds, variances = self._high
         eighth_powers = powers_5_to_8[-1]

@@ -3,19 +3,22 @@
 A cell's total UMIs fall when a target lowers abundant genes, and all other genes then seem to rise. Two steps prevent
 that.
 
-1. No gene may hold much of the depth. With gene g's mean count m_g and dispersion eta_g, cell i has
+1. No gene may hold much of the depth. With gene g's counts y_ig, mean m_g and dispersion eta_g, cell i has
 
        depth_i  proportional to  sum_g y_ig / (1 + max(eta_g, 0.1) m_g).
 
 2. What a target still moves is put back, on the principle that most genes do not change, as in the median of ratios
    (Anders and Huber 2010). In the target's cells, gene g has the ratio r_g of its observed to its expected count. If
-   their true log depth is higher by a *shift* d, then an unchanged gene has
+   their true log depth exceeds that of step 1 by a *shift* d, then an unchanged gene has
 
        E r_g = exp(slope_g d),
 
-   where slope_g is the derivative of its log mean in log depth. d is estimated by the mode of the genes' values.
+   where slope_g is the derivative of its log mean in log depth. So each gene implies a shift log(r_g) / slope_g, and d
+   is estimated by the mode of those.
 
-The genes that take part in the second step are the *reference genes*. `survey` puts the steps together.
+The second step looks at the *reference genes*. Those whose ratio is precise enough in a target's cells are that
+target's *voters*. The expected counts come from a `PooledModel`, which is fitted on the *reference cells*: the control
+cells, or without those all the cells. `survey` puts the steps together, and shrinks the shifts.
 """
 
 from typing import NamedTuple
@@ -38,11 +41,11 @@ _TINY = 1e-300
 """A floor on denominators that can be 0."""
 
 _MOST_VOTERS = 1000
-"""The centre of this many genes' ratios is 30 times as precise as any one of them."""
+"""The centre of this many genes' ratios has about 1/30 of the standard error of any one of them."""
 FEWEST_DEPTH_GENES = 8
 """Fewer genes make no majority to trust."""
 _NOISIEST_RATIO = 0.5
-"""A ratio with a larger relative error is too skewed to be centred without bias."""
+"""A voter's ratio has a smaller standard error than this. Any other is too skewed to be centred without bias."""
 _LEAST_EXPECTED = 1e-9
 """A floor on an expected count, which the linear model can make negative."""
 _SLOPE_RANGE = (0.3, 2)
@@ -51,14 +54,15 @@ _LEAST_RATIO = 1e-3
 """Stands in for a ratio of 0, whose logarithm the median needs."""
 
 _BANDWIDTH = 1.5
-"""In standard errors. A gene that is four of them from the centre keeps 3% of its weight, at 86% of full efficiency."""
+"""Of the Gaussian kernel, in standard errors. A gene that is four of them from the centre keeps 3% of its weight. For
+normal residuals, the mode has 86% of the efficiency of the weighted mean."""
 _MEAN_SHIFT_STEPS = 12
 _LARGEST_STEP = 0.2
-"""Of the mean shift, in log depth."""
+"""Of the search for the mode, in log depth."""
 _LEAST_INFORMATION = 1e-9
-"""It gives a target without reference genes a vast variance, and not an infinite one."""
+"""It gives a target without voters a vast variance, and not an infinite one."""
 _OUTLYING = 3.0
-"""In standard errors."""
+"""A deviation of more standard errors than this is not put down to chance."""
 _CLEAR_CHANGE = 0.2
 """In log ratio; smaller differences are common between guides that do nothing."""
 
@@ -72,7 +76,7 @@ class WeightedDepth(NamedTuple):
     """The depth of step 1, and the genes' moments from which its weights came."""
 
     depth: np.ndarray
-    """For each stored cell."""
+    """For each stored cell: every cell of the input, whether or not it passes QC."""
     means: np.ndarray
     """Each gene's mean count."""
     dispersions: np.ndarray
@@ -84,7 +88,7 @@ class WeightedDepth(NamedTuple):
         return self.means / (1 + self.dispersions * self.means)
 
     def best_measured(self, among: np.ndarray | None = None) -> np.ndarray:
-        """The best-measured genes, in rising order: up to _MOST_VOTERS with a count, of all or of those `among`."""
+        """The sorted indices of up to _MOST_VOTERS genes of the highest nonzero precision, of all or those `among`."""
         genes = np.arange(self.means.size) if among is None else among
         precision = self.precision[genes]
         n_voters = min(_MOST_VOTERS, np.count_nonzero(precision))
@@ -93,7 +97,10 @@ class WeightedDepth(NamedTuple):
 
 
 def weighted_depth(genes: GeneBlock, umis: np.ndarray) -> WeightedDepth:
-    """Each cell's sum of counts, where a gene's weigh 1 / (1 + eta mean). That is also the most precise such sum.
+    """Step 1: each cell's sum of counts, with the weight 1 / (1 + eta mean) for each gene.
+
+    Those weights are mean / Var, which give the sum its least relative variance. In them, eta is floored at
+    LEAST_DISPERSION; the dispersions that are returned are not.
 
     `umis` has each stored cell's plain total u, and the depths are scaled to add up to the same. A gene with the share
     s of all UMIs is expected to have s u_i in cell i, so by the method of moments its dispersion is
@@ -144,7 +151,7 @@ class DepthShifts(NamedTuple):
     mean: np.ndarray
     """The genes' weighted mean shift. It is Winsorised, so that a few strong effects do not move it."""
     changed_share: np.ndarray
-    """Of the genes that could show it, the share that clearly differ from the mode."""
+    """The share of the voters that clearly differ from the mode, among those precise enough to show it."""
 
     def shrunk(self, prior_variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The posterior mean and variance of each shift, under the prior N(0, prior_variance)."""
@@ -162,12 +169,12 @@ def estimate_shifts(
     """Each target's shift in log depth, from the ratios of observed to expected counts in its cells.
 
     `dispersions` are those genes', `model` gives the expected counts, and `targets` is cells x targets. A target gets
-    no shift unless the `fewest` genes are measured well in its cells. With their depths d, a gene that is expected to
-    have the total E in them has
+    the shift 0 unless it has at least `fewest` voters. With its cells' depths t, a gene that is expected to have the
+    total E in them has
 
-        Var(ratio) = 1 / E + eta sum d^2 / (sum d)^2,    slope = 1 + b sum d / E,
+        Var(ratio) = 1 / E + eta sum t^2 / (sum t)^2,    slope = 1 + b sum t / E.
 
-    where b is its coefficient of log depth in the model.
+    The slope follows from the model's mean for a cell, t (b log t + the covariates' terms).
     """
     members = model.comparable_members(targets)
     n_targets = members.shape[0]
@@ -182,7 +189,8 @@ def estimate_shifts(
     total_depths = np.maximum(members @ model.depth, _TINY)
     # One over the number of equally deep cells that the target's are worth.
     inverse_sizes = members @ model.depth**2 / total_depths / total_depths
-    # A target that is part of the reference hides that share of its changes.
+    # A target with some share of the reference cells' depth pulls the fit towards itself, which hides that share of its
+    # changes.
     depth_in_reference = members @ (model.depth * model.is_reference)
     visible_shares = 1 - depth_in_reference / max(model.depth @ model.is_reference, 1)
 
@@ -201,7 +209,7 @@ def estimate_shifts(
 def _mean_shift(
     ratios: np.ndarray, errors: np.ndarray, slopes: np.ndarray, fewest: int, visible_share: np.ndarray | float = 1.0
 ) -> DepthShifts:
-    """The shift in log depth that most genes' ratios agree on, by mean shift with a Gaussian kernel.
+    """The shift in log depth that most genes' ratios agree on: their mode, by the mean-shift algorithm.
 
     The `ratios`, their standard `errors` and their `slopes` in log depth are targets x genes. `visible_share` is, for
     each target (as a column), the part of a true log fold change that shows in its ratios.
@@ -211,8 +219,9 @@ def _mean_shift(
         z = 2 (sqrt(ratio exp(-slope d)) - 1) / error + error / 4.
 
     The square root makes a count's scatter nearly symmetric, and error / 4 undoes its bias. z falls with d at about the
-    rate s = slope / error. With the kernel weights k = exp(-z^2 / (2 bandwidth^2)), each step adds
-    sum k s z / sum k s^2 to d. So the search climbs from the median to the nearest mode.
+    rate s = slope / error, the *sensitivity*. With the kernel weights k = exp(-z^2 / (2 bandwidth^2)), each step adds
+    sum k s z / sum k s^2 to d, where the sums are over the voters. So the search climbs from the median to the nearest
+    mode, whose variance is taken as 1 / sum k s^2.
     """
     is_voter = errors < _NOISIEST_RATIO
     is_voter &= is_voter.sum(axis=1, keepdims=True) >= fewest
@@ -241,7 +250,7 @@ def _mean_shift(
 
 
 def _median_shifts(ratios: np.ndarray, slopes: np.ndarray, is_voter: np.ndarray) -> np.ndarray:
-    """Targets x 1: the median of log(ratio) / slope over each target's reference genes, or 0 without any."""
+    """Targets x 1: the upper median of log(ratio) / slope over each target's voters, or 0 without any."""
     implied = np.log(np.maximum(ratios, _LEAST_RATIO)) / slopes
     # The other genes sort last.
     implied = np.where(is_voter, implied, np.inf)
@@ -255,7 +264,9 @@ def _changed_shares(
 ) -> np.ndarray:
     """For each target, the share of changed genes among those that could show a change. Arrays are targets x genes.
 
-    A gene has changed if it is both _OUTLYING standard errors and `clear_change` in log ratio from the mode.
+    A voter has changed if it is both _OUTLYING standard errors and `clear_change` in log ratio from the mode. It could
+    show a change if it has changed, or if its standard error is under `clear_change`. The share is out of at least
+    FEWEST_DEPTH_GENES genes.
     """
     is_outlying = np.abs(z) > _OUTLYING
     is_large = np.abs(z) * errors > clear_change
@@ -269,7 +280,8 @@ def squared_moves(values: np.ndarray, model: PooledModel, targets: sparse.csc_ar
     """For each target, the square of its effect on `values`, or 0 as far as chance explains it.
 
     `values` has an entry for each cell, and `targets` is cells x targets. The effect is the mean residual of the
-    target's cells under `model`. The square of _OUTLYING standard errors is taken off its square.
+    target's cells under `model`. The result is max(effect^2 - (_OUTLYING standard errors)^2, 0). With log depth as the
+    values, it is the prior variance of the shift in `Survey.borrowed_depth`.
     """
     fitted = model.means(model.coefficients(values[:, None]))
     residuals = values - fitted[:, 0]

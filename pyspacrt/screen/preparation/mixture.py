@@ -1,13 +1,15 @@
 """Guide assignment by a two-component mixture model, which is fitted to each guide by EM.
 
-A cell's count y of the guide comes either from ambient reads, or from the cell being a carrier of the guide:
+A cell's UMI count y of the guide comes either from *ambient reads*, which are background from a guide that the cell
+does not have, or from the cell being a *carrier* of the guide:
 
     ambient    y ~ negative binomial, with the mean  rate * a,  where a is the cell's ambient level
     carrier    log y ~ N(log median + slope * centred log depth, sd^2)
 
-The levels a have the mean 1 and are common to all guides. Each guide has the other parameters, and a share of carriers,
-for itself. A count is called real if its posterior probability of being a carrier's is at least 0.8. See "Guide
-assignment" in docs/screen_methods.md.
+A cell's level a says how much background it has, relative to the average cell. The levels are estimated once, before
+EM, and are common to all guides. Each guide has the other parameters, and a share of carriers, for itself. A count is
+called *real*, and the guide assigned to the cell, if its posterior probability of being a carrier's is at least 0.8.
+"Reads" are UMIs throughout. See "Guide assignment" in docs/screen_methods.md.
 """
 
 from typing import NamedTuple
@@ -23,10 +25,11 @@ _LEAST_CELLS = 10
 
 # The cells' ambient levels.
 _PRIOR_READS = 5.0
-"""A cell's ambient level follows its depth until it has about this many ambient reads of its own."""
+"""The shape of the gamma prior. A cell's depth and its own ambient reads weigh equally when so many are expected."""
 _DENSE_SHARE = 0.7
 """If this share of all counts are nonzero, ambient reads are told by their rank in the cell, and not by a cutoff."""
 _FEWEST_RANKED_GUIDES = 3
+"""With fewer guides, the cutoff is used all the same."""
 _N_BINS = 16
 """The cells without a read of a guide enter its likelihood in this many bins of their ambient level."""
 
@@ -38,14 +41,15 @@ _UBIQUITOUS_SHARE = 0.9
 _OVER_MEDIAN = 4
 """The cutoff is then at least this many times that median."""
 _LOW_QUANTILE_DIVISOR = 20
-"""Otherwise it has ambient reads if the lowest twentieth of its nonzero counts are under _LEAST_CUTOFF."""
+"""Any other guide is taken to have ambient reads if the 1/20 quantile of its nonzero counts is under _LEAST_CUTOFF."""
 
 # The ambient component.
 _LEAST_AMBIENT_RATE = 1e-4
 _LEAST_EXCESS = 0.5
 """A floor on variance / mean - 1, at the ambient level 1. The component must allow a stray few reads."""
 _MOST_EXCESS = 4.0
-"""A cap on the same, unless the mean is larger. The tail must fall off, or it would explain the carriers too."""
+"""A cap on the same, raised to the rate if that is larger. The tail must fall off, or it would explain the carriers
+too."""
 
 # The carriers' component.
 _LEAST_CARRIER_MEDIAN = 8.0
@@ -59,7 +63,8 @@ _MOST_EM_STEPS = 100
 _EM_TOLERANCE = 1e-3
 """EM stops when no posterior probability changes by this much."""
 _BIC_PENALTY = 1.5
-"""Times the log of the number of nonzero counts, this is the BIC's penalty for three more parameters."""
+"""The carriers' component must add this times log(the number of nonzero counts) to the log likelihood. That is the
+BIC's penalty for three parameters."""
 _TINY_WEIGHT = 1e-9
 """Keeps a component that has no cells from a division by 0, or a logarithm of 0."""
 _TINY = 1e-12
@@ -81,7 +86,7 @@ def mixture_calls(counts: sparse.csc_array, depth: np.ndarray | None, threshold:
     """For each stored entry of `counts` (cells x guides), whether it is real.
 
     `depth` has each cell's gene UMIs. Without it, a carrier's count may grow with the cell's ambient level instead.
-    A guide seen in few cells gets the `threshold`.
+    For a guide seen in under _LEAST_CELLS cells, a count is real if it is at least `threshold`.
     """
     n_cells = counts.shape[0]
     entries_by_guide = np.split(np.arange(counts.nnz), counts.indptr[1:-1])
@@ -116,10 +121,13 @@ def mixture_calls(counts: sparse.csc_array, depth: np.ndarray | None, threshold:
 def _ambient_levels(reads: np.ndarray, depth: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's ambient level, with the mean 1, and the log depth on which a carrier's count may depend.
 
-    `reads` has each cell's ambient reads over all guides. With its relative depth d and k = _PRIOR_READS, the level is
-    the posterior mean of a gamma-Poisson model:
+    `reads` has each cell's ambient reads over all guides. With its relative depth d and k = _PRIOR_READS, they are
+    taken as Poisson with the mean d theta mean(reads), where theta is gamma with the mean 1 and the shape k. The level
+    is proportional to the posterior mean of d theta:
 
         d (reads + k) / (d mean(reads) + k).
+
+    Without a `depth`, d is 1, and the log of the level is returned as the log depth.
     """
     if depth is None:
         relative_depth = np.ones(reads.size)
@@ -133,7 +141,11 @@ def _ambient_levels(reads: np.ndarray, depth: np.ndarray | None) -> tuple[np.nda
 
 
 def _sure_ambient_reads(counts: sparse.csc_array, cutoffs: np.ndarray) -> np.ndarray:
-    """Each cell's total of the reads that are surely ambient. `cutoffs` has its guide's for each stored entry."""
+    """Each cell's total of the counts that are taken as ambient before any fit.
+
+    Those are the counts under their guide's starting cutoff, which `cutoffs` has for each stored entry. Where most
+    counts are nonzero, they are instead the lowest two thirds of the cell's counts.
+    """
     n_cells, n_guides = counts.shape
     if counts.nnz < _DENSE_SHARE * n_cells * n_guides or n_guides < _FEWEST_RANKED_GUIDES:
         ambient_umis = counts.data * (counts.data < cutoffs)
@@ -147,8 +159,8 @@ def _sure_ambient_reads(counts: sparse.csc_array, cutoffs: np.ndarray) -> np.nda
 def _starting_cutoff(umis: np.ndarray, n_cells: int) -> float:
     """A first guess of the count from which a cell carries a guide, given the guide's nonzero `umis`.
 
-    It is Otsu's (1979) split of the log counts, which maximises the variance between the two classes. But it stays well
-    above what most cells have.
+    It is Otsu's (1979) split of the log counts, which maximises the variance between the two classes. But it is at
+    least _LEAST_CUTOFF, and _OVER_MEDIAN times the median count of a guide that nearly all cells have.
     """
     logs = np.sort(np.log(umis))
     if logs.size < 2:
@@ -175,7 +187,8 @@ def _starting_cutoff(umis: np.ndarray, n_cells: int) -> float:
 def _carrier_posterior(observations: _Observations, cutoff: float) -> np.ndarray:
     """Each observation's posterior probability of being a carrier's, by EM from the calls that `cutoff` gives.
 
-    A count above the carriers' median gets 1. All get 0 if, by the BIC, ambient reads alone explain the counts.
+    A count above the carriers' median at its depth gets 1, unless it is under the floor on that median. All get 0 if no
+    count reaches the cutoff, or if by the BIC ambient reads alone explain the counts.
     """
     umis = observations.umis
     weight = observations.weight
@@ -208,7 +221,9 @@ def _ambient_fit(observations: _Observations, weights: np.ndarray) -> tuple[np.n
     (the component's number of cells times the probability of its count), and the mean count at the ambient level 1.
     With the weights w and the ambient levels a,
 
-        rate = sum w y / sum w a,    mean = rate a,    dispersion = sum w ((y - mean)^2 - mean) / sum w mean^2.
+        rate = sum w y / sum w a,    mean = rate a,    dispersion = sum w ((y - mean)^2 - mean) / sum w mean^2,
+
+    where Var y = mean (1 + dispersion mean). The *excess*, dispersion times rate, is then kept in bounds.
     """
     umis = observations.umis
     rate = weights @ umis / max(weights @ observations.ambient, _TINY_WEIGHT)
@@ -232,7 +247,7 @@ def _carrier_fit(
 
     `weights` has the expected number of each observation's cells in this component. Returns each observation's log of
     (the component's number of cells times the density of its count), and whether the count is above the carriers'
-    median at its depth.
+    median at its depth and at least `least_median`. That is also the floor on their median at their mean log depth.
     """
     umis = observations.umis
     log_umis = np.log(np.maximum(umis, 1))

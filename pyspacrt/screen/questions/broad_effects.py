@@ -1,18 +1,21 @@
 """A multivariate test of whether a target changes many genes a little. See "Targets" in docs/screen_methods.md.
 
-Each cell has a profile: a vector of its best-measured genes, less their fit on the covariates (see `profiles`). The sum
+Each cell has a profile: a vector of its best-measured genes' scaled log expression, less their least-squares fit on the
+covariates (see `profiles`). That fit is on the *reference* cells: the controls, or without those all the cells. The sum
 of the profiles of a target's cells is
 
     T = sum_j w_j e_j    over all the cells j,
 
-where e_j is the cell's vector of errors, and w is the target's indicator less its fit on the covariates. T gets
+where e_j is the cell's vector of errors about the true regression, and w is the target's indicator less its fit on the
+covariates. Under the null hypothesis the e_j have the mean 0. T gets
 
 - a z test along each of a few *programmes*, the principal components, along which the genes are most correlated; and
 - one test of its squared length |T|^2 in all other directions, as in Bai and Saranadasa (1996). The cells' squared
-  lengths set that statistic's mean, and the angles between control cells set its variance and skewness. Its null
-  distribution is the chi-square with those three moments.
+  lengths set that statistic's mean, and the angles between reference cells set its variance and skewness. Its null
+  distribution is the shifted and scaled chi-square with those three moments.
 
-Both allow for the random effects of guides and samples. `target_facts` combines their p-values.
+The z tests allow for the random effects of guides and samples. The other test allows for those of guides, and is not
+made where samples have them. `target_facts` combines the p-values, by Simes's method.
 """
 
 from functools import cached_property
@@ -35,13 +38,13 @@ _FEWEST_CELLS = 5
 _LEAST_UNEXPLAINED = 0.01
 """Nor one whose sum of w^2 is under this share of its number of cells, since the covariates then absorb it."""
 _SAMPLED_VALUES = 4_000_000
-"""Cells times genes, of the cells that give the programmes."""
+"""The programmes are estimated from at most this many values: sampled cells times genes."""
 _ANGLE_CELLS = 600
 """The most cells whose angles are measured."""
 _LEAST_RESIDUAL_SHARE = 0.1
 """A floor on 1 - leverage."""
 _LEAST_SHARE_IN_PAIRS = 0.1
-"""A floor on the share of a squared length's variance that is left where one cell dominates a target."""
+"""A floor on 1 - sum s^2 / M^2 in `_in_other_directions`, which nears 0 where one cell dominates a target."""
 _TINY = 1e-300
 
 
@@ -72,8 +75,9 @@ class _Sums:
     def error_squares(self, residual_squares: np.ndarray) -> np.ndarray:
         """Estimate each cell's squared error from its squared residual.
 
-        Inside the fit, a residual with leverage h is smaller than its error, and its square is divided by 1 - h, as in
-        the HC2 estimator. Outside, it also holds the error of the fit, so h times the mean squared error is taken off.
+        In a reference cell, a residual with leverage h is smaller than its error, and its square is divided by 1 - h,
+        as in the HC2 estimator. In any other, it also holds the error of the fit, so h times the reference cells' mean
+        squared error is taken off.
         """
         is_reference = self._model.is_reference
         inside = residual_squares / np.maximum(1 - self._leverage, _LEAST_RESIDUAL_SHARE)
@@ -126,8 +130,9 @@ def broad_log_pvalues(
     """The log p-values of targets x programmes; and for each target, that of all other directions.
 
     They are NaN where there is no test. `targets` is cells x targets, and `controls` is None for a comparison with all
-    the cells. `control_guides` are the targets that measure guide noise. Samples that are few cannot show how their
-    noise is spread over all directions, so where they are the units there is no test of the other directions.
+    the cells. `control_guides` has the indices of the non-targeting guides among the targets, whose differences measure
+    the guides' random effects. A few samples cannot show how their random effects are spread over all directions. So
+    where `noise` has those, which makes samples the units of replication, there is no test of the other directions.
     """
     model = linear_model(covariates, genes.depth, controls)
     sums = _Sums(model, targets)
@@ -218,6 +223,7 @@ def _along_programmes(scores: np.ndarray, model: PooledModel, sums: _Sums, noise
     """Targets x programmes of two-sided log p-values, from cells x programmes of `scores`.
 
     z is a target's sum of residuals over its standard error, by the larger of the sandwich and the pooled variance.
+    The pooled one is sum w^2 times the reference cells' mean squared error.
     Each p-value is then widened for the random effects of guides and samples.
     """
     n_cells, n_programmes = scores.shape
@@ -231,7 +237,8 @@ def _along_programmes(scores: np.ndarray, model: PooledModel, sums: _Sums, noise
 
         error_squares = sums.error_squares(residual**2)
         sandwich = sums.variances(error_squares)
-        # A target that lacks the usual few cells in a rare state has both a shifted sum and too little spread.
+        # A target that lacks the usual few cells in a rare state has both a shifted sum and too little spread, so
+        # the sandwich alone would overstate its z.
         pooled = sums.unit_variances * error_squares[model.is_reference].mean()
         variance = np.maximum(sandwich, pooled)
         z[place] = np.nan_to_num(sums.members @ residual / np.sqrt(variance))
@@ -255,15 +262,19 @@ def _in_other_directions(
 ) -> np.ndarray:
     """Each target's log p-value for its squared length |T|^2, which is in `target_squares`.
 
-    With the cells' squared lengths s in `cell_squares`, |T|^2 has the null mean M = sum_j w_j^2 s_j. The ratio
-    R = |T|^2 / M is 1 plus a sum over pairs of cells. Over the target's cells, and with the cosines c between cells,
+    All lengths and angles are without the part along the programmes. With the cells' squared lengths s_j = |e_j|^2 in
+    `cell_squares`, |T|^2 has the null mean M = sum_j w_j^2 s_j. With the cosines c_jk between cells, its ratio to M is
+
+        R = 1 + sum over j != k of w_j w_k sqrt(s_j s_k) c_jk / M.
+
+    In the sums below, w is taken as 1 in the target's cells and 0 in the others:
 
         Var R            = 2 E[c^2] (1 - sum s^2 / M^2)
-        third cumulant   = 8 E[c_jk c_kl c_lj] + 4 E[c^3] (sum s^1.5)^2 / M^3.
+        third cumulant   = 8 E[c_jk c_kl c_lj] + 4 E[c^3] (sum s^1.5)^2 / M^3,  approximately.
 
     The chi-square with nu = 8 (Var R)^3 / (third cumulant)^2 degrees of freedom has the same skewness (Pearson's
-    three-moment approximation). R is divided by what guide noise makes its mean, and then shifted and scaled to that
-    chi-square.
+    three-moment approximation). R is divided by its *inflation*, the mean that it has with the guides' random effects,
+    and then shifted and scaled to that chi-square. The inflation is an estimate, so the tail is that of an F test.
     """
     means = sums.variances(cell_squares)
     ratios = target_squares / means
@@ -281,10 +292,12 @@ def _in_other_directions(
     third_cumulants = from_triangles + from_pairs
     freedom = np.maximum(8 * variances**3 / third_cumulants**2, 1)
 
+    # A chi-square over its 2 / Var R degrees of freedom has the mean and the variance of R.
     extra = noise.of_chi_squares(ratios, 2 / variances, control_guides)
     inflation = 1 + extra.variance
     stretch = np.sqrt(2 * freedom / variances)
     chi_squares = freedom + (ratios / inflation - 1) * stretch
-    # That stretches an error in the inflation by the same factor as the ratio's scatter.
+    # A relative error in the inflation moves the chi-square by `stretch` times as much. Relative to its mean,
+    # `freedom`, the squared error so grows by (stretch / freedom)^2 = 2 / (freedom Var R).
     relative_uncertainty = extra.uncertainty / inflation**2 * 2 / (freedom * variances)
     return moderated_log_tails(np.maximum(chi_squares, 0), freedom, relative_uncertainty)

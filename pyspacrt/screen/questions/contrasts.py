@@ -1,6 +1,8 @@
 """Quasi-likelihood ratio tests (Wedderburn 1974) that several rates fit one log-linear model.
 
-A class of cells has a *rate*: its total count over the count that the gene's fit expects. At the mean m it has
+A *class* is a set of cells with one mean: the treated or the control cells of one *group*, such as a cell type; or the
+cells with neither, one or both of two targets. It has a *rate*: its total count over the count that the gene's fit
+expects. At the mean m it has
 
     Var(rate) = linear m + quadratic m^2,
 
@@ -13,10 +15,11 @@ and the slope of its quasi-likelihood in log m, its *score*, is (rate - m) / (li
 Each is fitted by a root search in one variable. The statistic is the sum of the classes' deviances, each over its
 Bartlett factor. It is referred to an F distribution, which allows for the error in the variances.
 
-These null hypotheses hold real effects, so resampling the treatment cannot give their null distribution. Each class of
-cells gets the larger of two dispersions instead: that of its cells, and that which the null hypothesis implies. So
-neither one outlying cell, nor a class that lacks the usual cells that escape an effect, makes a hit. See "Tests" in
-docs/screen_methods.md.
+Under these null hypotheses the targets may have effects, so resampling the treatment cannot give the null distribution,
+and the tests rest on the variances. A treated class gets the larger of two dispersions: that of its cells, and that
+which the null hypothesis implies. The first guards against one outlying cell. The second guards against a class that
+happens to have none of the cells that *escape*, in which the perturbation has no effect. `equal_folds` makes that
+choice itself, and `interactions` makes it for `product_of_folds`. See "Tests" in docs/screen_methods.md.
 """
 
 from collections.abc import Callable
@@ -35,7 +38,8 @@ _HALVINGS = 36
 _WIDEST_LOG_FOLD = 20.0
 """The common log fold change is searched for within this of 0."""
 _KURTOSIS = 5.0
-"""n cells give their variance with a squared relative error of this over n. For normal values it would be 2."""
+"""The assumed kurtosis less 1, which for normal values would be 2. The variance of n cells has a squared relative error
+of this over n."""
 _LEAST_QUADRATIC = 1e-12
 """Keeps the bracket of a score finite for a class without overdispersion."""
 _TINY = 1e-300
@@ -45,6 +49,7 @@ class Contrast(NamedTuple):
     """An entry for each test. Both are NaN where there is none."""
 
     chi_square: np.ndarray
+    """The statistic, after the division in `_moderated_test`."""
     log_pvalue: np.ndarray
 
 
@@ -55,7 +60,7 @@ class GroupFolds(NamedTuple):
     common_fold: np.ndarray
     """Each test's fold change under the null hypothesis."""
     departures: np.ndarray
-    """Groups x tests: each group's part of the chi-square."""
+    """Groups x tests: each group's part of the chi-square, before the division in `_moderated_test`."""
 
 
 def _root(falling: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -74,7 +79,9 @@ def _moderated_test(
     """Refer each chi-square to the F distribution that allows for the error in its variance.
 
     The last two are that variance's squared relative errors: from the cells' dispersion, and from the random effects.
-    The dispersion is an unbiased estimate, and given that, the true variance has a mean that is larger by its error.
+    `moderated_log_tails` takes a statistic over the posterior mean of its variance. The random effects' part is such a
+    mean already. But the dispersion is an unbiased estimate, and given that, the true variance has a mean of about
+    1 + `dispersion_error` times the estimated one. So the statistic is first divided by that factor.
     """
     scaled = chi_square / (1 + dispersion_error)
     return Contrast(scaled, moderated_log_tails(scaled, freedom, dispersion_error + noise_error))
@@ -101,7 +108,8 @@ def equal_folds(rates: PairRates, noise: Extra, is_used: np.ndarray) -> GroupFol
     treated_mean = fold * control_mean
     departures = is_used * (treated.chi_square(treated_mean) + control.chi_square(control_mean))
 
-    # That of treated - fold * control. Only the dispersion beyond the gene's is estimated from the few treated cells.
+    # The variance of treated - fold * control. The part that counts as estimated from the few treated cells is that of
+    # the implied dispersion beyond the gene's. It is pooled over the groups, so it rests on all their treated cells.
     variance = treated.variance(treated_mean) + fold**2 * control.variance(control_mean)
     estimated_share = (implied_dispersion - gene_dispersion) / rates.cells * treated_mean**2 / variance
     largest_share = np.max(is_used * estimated_share, axis=0)
@@ -159,6 +167,7 @@ def _profile_scores(treated: Rate, control: Rate, fold: np.ndarray) -> np.ndarra
         treated.mean_with_score(s) = fold * control.mean_with_score(-s),
 
     which is the quadratic equation a s^2 - b s + c = 0. Its root is written so that it also holds at a = 0.
+    `positive` is the observed rate, kept just above 0.
     """
     a = treated.linear * control.quadratic - fold * control.linear * treated.quadratic
     b_treated = treated.linear + treated.positive * control.quadratic
@@ -172,9 +181,9 @@ def _profile_scores(treated: Rate, control: Rate, fold: np.ndarray) -> np.ndarra
 def _welch_error(log_variance: np.ndarray, uncertainty: np.ndarray, is_used: np.ndarray) -> np.ndarray:
     """For each test, the squared relative error that the random effects leave in its statistic's scale.
 
-    The arrays are groups x tests: the variance V of each log fold change, and the variance of the estimate of V. Each
-    group measures its noise apart, so their errors combine as in Welch's (1951) test. For k groups, with the leverages
-    h = (1 / V) / sum (1 / V), that gives
+    The arrays are groups x tests: the variance V of each log fold change (not a log of V), and the variance of the
+    estimate of V. Each group measures its noise apart, so their errors combine as in Welch's (1951) test. The result is
+    2 over its denominator degrees of freedom. For k groups, with the leverages h = (1 / V) / sum (1 / V), that is
 
         3 sum (1 - h)^2 Var[V] / V^2 / (k^2 - 1).
     """
@@ -188,11 +197,11 @@ def _welch_error(log_variance: np.ndarray, uncertainty: np.ndarray, is_used: np.
 def product_of_folds(
     classes: Rate, estimated_quadratic: np.ndarray, cells: np.ndarray, uncertainty: np.ndarray
 ) -> Contrast:
-    """Test whether the last class's fold change is the product of the two before it, on one degree of freedom.
+    """Test whether two targets' joint fold change is the product of their single ones, on one degree of freedom.
 
     The first three arguments are classes x tests, in the order of SIGNS. `estimated_quadratic` is the part of each
-    class's quadratic variance that is estimated from its `cells`. `uncertainty` is, for each test, the variance of the
-    random effects' part.
+    class's quadratic variance that is estimated from its `cells`. The random effects add a variance to the log
+    interaction, sum sign log m, and `uncertainty` is, for each test, the variance of the estimate of that.
 
     The null hypothesis is the constraint sum sign log m = 0. At the fit, each class's score is its sign times one
     Lagrange multiplier, so the search is for the multiplier at which the means meet the constraint.
