@@ -9,8 +9,14 @@ from unittest import mock
 
 import numpy as np
 
+from pyspacrt.scan.helpers import Helpers
 from pyspacrt.screen.pair_tests import job
 from pyspacrt.tails import ladder
+
+
+def _in_this_process() -> AbstractContextManager[object]:
+    """Scans start no helper process, whose blocks would escape these patches and counts."""
+    return mock.patch.object(Helpers, "start", lambda _: None)
 
 
 class _Tally(logging.Handler):
@@ -35,7 +41,8 @@ def _listening(name: str, tally: _Tally) -> Iterator[Counter[str]]:
     logger.setLevel(logging.DEBUG)
     logger.addHandler(tally)
     try:
-        yield tally.counts
+        with _in_this_process():
+            yield tally.counts
     finally:
         logger.removeHandler(tally)
         logger.setLevel(logging.NOTSET)
@@ -52,7 +59,7 @@ def plain_engine(for_every_test: bool = False) -> Iterator[None]:
         )
 
     in_double = mock.patch("pyspacrt.gwas.job._LEAST_FOR_SINGLE", float("inf"))
-    with mock.patch.object(ladder, "climb", without_routes), in_double:
+    with mock.patch.object(ladder, "climb", without_routes), in_double, _in_this_process():
         yield
 
 
@@ -81,7 +88,8 @@ def with_summaries(is_used: bool = True) -> AbstractContextManager[object]:
     return mock.patch.multiple(job, _LEAST_WORK=0 if is_used else float("inf"), _PAIRS_PER_SUMMARY=0)
 
 
-def exact_where(z: np.ndarray) -> AbstractContextManager[object]:
+@contextmanager
+def exact_where(z: np.ndarray) -> Iterator[None]:
     """A screen's pairs that have one of these z-scores get the exact tail, which would be too slow for all."""
     climb, state = ladder.climb, threading.local()
 
@@ -93,4 +101,8 @@ def exact_where(z: np.ndarray) -> AbstractContextManager[object]:
         state.is_exact = False
         return climbed
 
-    return mock.patch.multiple(ladder, climb=with_exact, skips_saddlepoint=lambda *_: getattr(state, "is_exact", False))
+    def is_exact(*_: object) -> bool:
+        return getattr(state, "is_exact", False)
+
+    with mock.patch.multiple(ladder, climb=with_exact, skips_saddlepoint=is_exact), _in_this_process():
+        yield
