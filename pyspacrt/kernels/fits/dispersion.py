@@ -117,8 +117,13 @@ def _summarise(y: np.ndarray, mean: np.ndarray, largest: float) -> _Summary:
     ceiling = min(largest, _OUTLYING_RATIO * (1 + largest_magnitude(y)))
     top = max(bits_of(ceiling) >> _SHIFT, _BINS)  # At least _BINS, so that no bin has a negative key.
 
-    # Every observation adds its mean, with the weight 1.
+    # These are all allocated before the first loop. With some between the loops, this took twice as long in a screen.
     by_cell = np.zeros((_BINS, 3))
+    by_count = np.zeros((_BINS, 3))
+    exceeding = np.zeros(_TABLE + 1)
+    large = np.empty(y.size)
+
+    # Every observation adds its mean, with the weight 1.
     outliers = np.empty((3, y.size if largest > ceiling else 0))  # Their means, and their two kinds of weight.
     n_outliers = 0
     positive = np.empty(y.size + 1, np.uint32)
@@ -136,9 +141,6 @@ def _summarise(y: np.ndarray, mean: np.ndarray, largest: float) -> _Summary:
         n_positive += y[i] > 0
 
     # A nonzero count adds its mean again, with the count as the weight, and enters the table.
-    by_count = np.zeros((_BINS, 3))
-    exceeding = np.zeros(_TABLE + 1)
-    large = np.empty(y.size)
     n_large = 0
     for k in range(n_positive):
         row = positive[k]
