@@ -116,16 +116,11 @@ def held_coefficient(
     # The left side's range: K'(u) runs from -v / (1 - g) at u = -infinity to v / g at u = infinity.
     least = greatest = information = 0.0
     for i in range(weights.size):
-        a = weights[i]
-        v = variances[i]
-        down = -a * v / (1 - shapes[i])
-        up = a * v / shapes[i]
-        lower = down if down < up else up
-        upper = up if down < up else down
-        is_used = (v > 0) & (a != 0)
-        least += lower if is_used else 0.0
-        greatest += upper if is_used else 0.0
-        information += a * a * v
+        down, up = -weights[i] * variances[i] / (1 - shapes[i]), weights[i] * variances[i] / shapes[i]
+        is_used = (variances[i] > 0) & (weights[i] != 0)
+        least += (down if down < up else up) if is_used else 0.0
+        greatest += (up if down < up else down) if is_used else 0.0
+        information += weights[i] * weights[i] * variances[i]
     score = continuity_corrected(score, least, greatest)
     if score == 0 or information == 0:
         return 0.0, score
