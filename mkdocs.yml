@@ -32,7 +32,7 @@ validation:
   unrecognized_links: warn
   anchors: warn
 nav:
-  - index.md
+  - Overview: index.md
   - Getting started: [install.md, tutorial.md, gwas_tutorial.md, from_sceptre.md, from_saige.md]
   - How-to guides:
       [screens.md, samples.md, questions.md, gwas.md, models.md, sets.md, meta.md, tests.md, scale.md, r.md, upgrading.md]

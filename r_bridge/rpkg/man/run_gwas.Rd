@@ -38,8 +38,9 @@ default: every row.}
 \item{\code{two_sided = "outward"}}{outward is P(|S| >= |s|); double is twice the smaller tail.}
 \item{\code{trait}}{The traits to test.}
 \item{\code{categorical}}{Numeric covariates that are labels.}
-\item{\code{method = "glm_rr"}}{The null model and its test. One of glm_rr, fastspa, spage, regenie, spacox, spare,
-spamix, trajgwas, saige, fastgwa_glmm, saige_qtl, gate, polmm, spagrm.}
+\item{\code{method = "glm_rr"}}{The null model and its test: glm_rr for unrelated samples, saige or spagrm for
+relatives, spacox for survival, polmm for an ordinal trait. The manual has the others. One of glm_rr, fastspa, spage,
+regenie, spacox, spare, spamix, trajgwas, saige, fastgwa_glmm, saige_qtl, gate, polmm, spagrm.}
 \item{\code{family = "binomial"}}{The traits' family; auto is binomial for a trait coded 0/1 or 1/2, and else gaussian.
 One of binomial, poisson, negative_binomial, gaussian, auto.}
 \item{\code{ref_last = FALSE}}{The BGEN file has the reference allele last.}
@@ -54,7 +55,7 @@ One of binomial, poisson, negative_binomial, gaussian, auto.}
 \item{\code{as_in}}{Give an earlier release's numbers, with its faults. One of 0.2.0.}
 \item{\code{sample_ids}}{Labels for the rows of a bare matrix.}
 \item{\code{variant_ids}}{Labels for the columns of a bare matrix.}
-\item{\code{published = FALSE}}{Build each method's law exactly as published, even where it is not calibrated.}
+\item{\code{published = FALSE}}{Use each method's null distribution as published, even where it is not calibrated.}
 \item{\code{inverse_normal = FALSE}}{Test the normal quantiles of a quantitative trait's ranks.}
 \item{\code{offset}}{Added to the linear predictor.}
 \item{\code{time}}{The end of follow-up, or the time of a visit.}
@@ -64,7 +65,7 @@ One of binomial, poisson, negative_binomial, gaussian, auto.}
 \item{\code{residuals = FALSE}}{The traits are residuals of a model fitted elsewhere.}
 \item{\code{ancestry}}{The PCs, for spamix. By default: covariates PC1, PC2, ....}
 \item{\code{loco}}{REGENIE's .loco or _pred.list file.}
-\item{\code{grm}}{A sparse GRM: GCTA's prefix, SAIGE's .mtx, plink2's .kin0, or a matrix in memory.}
+\item{\code{grm}}{The GRM: GCTA's prefix, SAIGE's .mtx, plink2's .rel, or a table of related pairs such as a .kin0.}
 \item{\code{repair_grm = FALSE}}{Zero the GRM's negative eigenvalues.}
 \item{\code{ibd}}{Pairwise sharing by descent, for spagrm: GRAB's, KING's or PLINK's table.}
 \item{\code{null_model}}{SAIGE's .rda.}
