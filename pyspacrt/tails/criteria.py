@@ -41,7 +41,7 @@ from pyspacrt.tails.thresholds import (
 )
 
 _LARGEST_ONE_SIDED_LEVEL = 0.999
-"""Keeps the level's normal quantile finite."""
+"""This cap on a one-sided level keeps its normal quantile finite."""
 _CENTRAL_LOBE_END = 4
 """The frequency, in 1 / sd, by which the central lobe of a characteristic function has ended."""
 _FREQUENCIES_PER_DEPTH = 400
@@ -49,7 +49,7 @@ _FREQUENCIES_PER_DEPTH = 400
 _MOST_FREQUENCIES = 1 << 11
 _ENVELOPE_GRID = 1 << 14
 _ROOT_TWO_PI = 2.5
-"""Roughly."""
+"""This is sqrt(2 pi), roughly."""
 
 
 class ReasonsToCheck(NamedTuple):

@@ -17,7 +17,7 @@ STATUSES = (
     "tail_failed",
     "too_rare",
 )
-"""Stored by position, as TAILS is."""
+"""The statuses are stored by position, as TAILS is."""
 _LEAST_PRINTED_LOG = -700
 """A p-value with a smaller logarithm is near the smallest float, so its digits are taken from the logarithm."""
 

@@ -31,7 +31,7 @@ _MIRROR_DIVISOR = 20
 _UNDERFLOW = 1e-300
 """A tail under this is near the smallest float."""
 _LEAST_LOG_PVALUE = -1e12
-"""Keeps the normal score of a p-value of 0, or of 1, finite."""
+"""This floor on a log p-value keeps the normal score of a p-value of 0, or of 1, finite."""
 
 UpperTails = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 """(tests, signs, cutoffs, floors) -> tests x 3: the logs of LOWER, ESTIMATE and UPPER for P(sign S >= cutoff).

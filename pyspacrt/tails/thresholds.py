@@ -67,7 +67,7 @@ FAST_ERROR = 5e-3
 """What a fast route may estimate as its error in log p under "checked": half of the 1% that it is allowed. The study
 `checked` measures the true errors."""
 STRICT_ERROR = 1e-7
-"""The same under the other tails: a tenth of the 1e-6 that they allow."""
+"""A fast route may estimate this error in log p under the other tails: a tenth of the 1e-6 that they allow."""
 MOMENTS_ERROR = 0.8 * FAST_ERROR
 """A route may inherit this much from an approximate mean and variance. With its own error that stays under 1%."""
 

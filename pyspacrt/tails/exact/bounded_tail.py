@@ -29,9 +29,9 @@ from pyspacrt.tails.sides import ESTIMATE
 from pyspacrt.tails.thresholds import FAST_ERROR, WIDEST
 
 _ROUNDING = 1e-8
-"""Relative slack in the bounds, for rounding in exp(K(t) - t s), which is worst beside a pole of K."""
+"""The bounds get this relative slack for rounding in exp(K(t) - t s), which is worst beside a pole of K."""
 _ROUNDING_OF_LOG = 1e-13
-"""Further slack, as a share of |log p|."""
+"""They also get this share of |log p| as slack."""
 
 # Which algorithm a sum gets.
 _FEW_TERMS = 200
@@ -41,7 +41,7 @@ _FEW_LONG_TERMS = 20
 _SHORT_TABLE = 17
 """A table with more values is long. Dosages, rounded to quarters, take this many values."""
 MOST_TABLE_WORK = 1e6
-"""Of terms times their long tables' values, for the search here. Above it, the compiled route is used."""
+"""The search here takes at most this many terms times values of long tables. Above it, the compiled route is used."""
 
 # The search's tolerances.
 _RTOL_SHARE = 0.999
@@ -58,7 +58,7 @@ _LAST_MASS_FLOOR = 1e-200
 _MOST_TERMS_TO_PRUNE = 20_000
 """A longer sum is not enumerated even with pruning."""
 _PRUNED_WORK = 1e7
-"""Terms times states in an enumeration with pruning. The states are then kept within the next two limits."""
+"""An enumeration with pruning has this many terms times states. The states are kept within the next two limits."""
 _LEAST_PRUNED_STATES = 256
 _MOST_PRUNED_STATES = 1 << 17
 

@@ -23,14 +23,14 @@ from pyspacrt.kernels.tails.fourier import NEGLIGIBLE
 from pyspacrt.tails.exact.tilted import Tilted
 
 MAX_FREQUENCIES = 1 << 20
-"""Bounds an inversion's memory."""
+"""An inversion uses at most this many frequencies, which bounds its memory."""
 _MIN_FREQUENCIES = 64
 _SUM_ROUNDING = 1e-14
 """The relative rounding error allowed for each term of a Fourier sum."""
 _SKIPPED_ERROR = 20 * NEGLIGIBLE
 """The absolute error allowed for all the frequencies at which phi is negligible."""
 _LEAST_ESTIMATE = 1e-300
-"""Stands in for an estimate that is not positive, as a divisor."""
+"""As a divisor, this stands in for an estimate that is not positive."""
 
 
 class Inverted(NamedTuple):

@@ -27,15 +27,15 @@ _MOST_LOG_LOSS = 1.2
 _FIRST_STEP = 1.4
 """The first increase of the tilt that is tried, in 1 / sd. At the centre of a normal sum it raises C by 0.98."""
 _LARGEST_STEP = 1e12
-"""In 1 / sd. It ends the search where C stays flat."""
+"""The largest increase of the tilt, in 1 / sd. It ends the search where C stays flat."""
 _SHARES_BELOW = (1, 0.7, 0.4)
 """The gaps below t, as shares of t."""
 _FAR_DEPTH = 8
 """With t sd over this, the gaps in `_GAPS_BELOW` are tried too."""
 _GAPS_BELOW = (5, 2.5)
-"""In 1 / sd."""
+"""These further gaps below t are in units of 1 / sd."""
 _FIRST_GAP_ABOVE = 6
-"""In 1 / sd, or t if that is more. It is halved until its excess is under `_SMALL_EXCESS`."""
+"""The first gap above t is this over sd, or t if that is more. It is halved until its excess is under the next."""
 _SMALL_EXCESS = 4
 
 

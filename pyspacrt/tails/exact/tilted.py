@@ -24,11 +24,11 @@ from pyspacrt.tails.approximate.weighted_sum import WeightedSum
 from pyspacrt.tails.laws.base import _broadcast, _CountLaw
 
 _SINE_BUDGET = 1.5e9
-"""About two seconds. Past it the frequencies end early, and the bounds widen."""
+"""phi may take this many sines, or about two seconds. Past that the frequencies end early, and the bounds widen."""
 _SINES_PER_LOGARITHM = 50
 """What a count term at one frequency, which takes a complex logarithm, is charged to that budget."""
 _LARGEST_EXPONENT = 700
-"""Keeps exp from overflowing, or from underflowing to 0."""
+"""This cap on an exponent keeps exp from overflowing, or from underflowing to 0."""
 _FIRST_BAND = 32
 """Tables are multiplied in over this many frequencies first, and then over bands that double."""
 
@@ -54,7 +54,7 @@ _POISSON_SHAPE = 1e-100
 
 # The non-uniform FFT.
 _CELLS_PER_FREQUENCY = 4
-"""Twofold oversampling of the frequencies of both signs."""
+"""The grid has this many cells for each frequency, which oversamples those of both signs twofold."""
 _NARROW_WINDOW = 12
 """The window's half width in cells."""
 _WIDE_WINDOW = 16
@@ -63,17 +63,17 @@ _LARGE_TOTAL_MEAN = 2e3
 
 # The allowances in phi's relative error.
 _TABLE_ERROR = 1e-11
-"""For each table term."""
+"""Each table term may add this much."""
 _COUNT_ERROR = 1e-14
-"""For each count term that is multiplied in directly."""
+"""Each count term that is multiplied in directly may add this much."""
 _PHASE_ERROR = 4e-15
-"""For each whole turn in a phase."""
+"""Each whole turn in a phase may add this much."""
 _FFT_ROUNDING = 1e-13
-"""For each unit of the jumps' rates, as are the next two."""
+"""The FFT's rounding may add this much for each unit of the jumps' rates. The next two are also for each unit."""
 _CELL_ROUNDING = 2e-14
-"""Times the root of the number of terms: a cell of the grid can add up the jumps of every term."""
+"""A cell of the grid can add up the jumps of every term, so may add this times the root of the number of terms."""
 _WINDOW_ERROR_FACTOR = 10
-"""Times exp(-2 pi half_width / 3), the order of a Gaussian window's error under twofold oversampling."""
+"""The window may add this times exp(-2 pi half_width / 3), the order of its error under twofold oversampling."""
 
 # Batches for count terms that are multiplied in directly.
 _LEAST_BATCHES = 4
@@ -81,7 +81,7 @@ _LEAST_BATCHES = 4
 _LEAST_FREQUENCIES_AT_ONCE = 16
 _MOST_FREQUENCIES_AT_ONCE = 4096
 _PRODUCTS_AT_ONCE = 8192
-"""Terms times frequencies."""
+"""One step multiplies in this many terms times frequencies."""
 
 
 class TiltedTables:

@@ -36,7 +36,7 @@ _LOWEST_LEVEL = 4
 _LARGE_VALUE_DIVISOR = 4
 """The kernel wants the chance of a value beyond the clipping level over this."""
 _MOMENTS = 5
-"""The mean, two mean squares and two chances."""
+"""A clipped table has this many moments: the mean, two mean squares and two chances."""
 _GRID = 1 << 16
 """The cells of the FFT that gives phi."""
 

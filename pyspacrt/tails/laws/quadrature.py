@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _NODES = 6
-"""Gauss nodes a panel. With |u| * half-width <= 1, e^(uv) is integrated to 4 / (2^12 12!) = 2e-12."""
+"""A panel has this many Gauss nodes. With |u| * half-width <= 1, e^(uv) is integrated to 4 / (2^12 12!) = 2e-12."""
 _LEAST_SHORTENING = 4
 """A rule is built only if the table has over this many times the nodes that are needed."""
 _CHECKED_ERROR = 1e-10

@@ -25,9 +25,9 @@ from pyspacrt.tails.laws.heavy_tables import Table
 from pyspacrt.tails.laws.quadrature import TabulatedLaw, padded
 
 _CUMULANT_ROWS = 11
-"""Orders 0 to 10. A series ends at the eighth cumulant, and the next two bound its remainder."""
+"""The cumulants have the orders 0 to 10. A series ends at the eighth, and the next two bound its remainder."""
 _LEAST_DISPERSION = 1e-30
-"""Stands in for 0, whose gamma distribution would have an infinite shape."""
+"""In a draw, this stands in for a dispersion of 0, whose gamma distribution would have an infinite shape."""
 _SUM_TOLERANCE = 1e-6
 """How far a row of probabilities may be from summing to 1, before it is rescaled."""
 _TIE_TOLERANCE = 1e-9
