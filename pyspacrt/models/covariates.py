@@ -17,7 +17,7 @@ from pyspacrt._types import CovariateValues
 NamedColumn = tuple[str, np.ndarray]
 
 _KNOTS = 0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97
-"""Quantiles. They crowd at the ends, where a small group with another variance would lie."""
+"""The knots are at these quantiles. They crowd at the ends, where a small group with another variance would lie."""
 _LEVELS_ALWAYS_ALLOWED = 20
 """A text column with more levels than this, and than half of its rows, is taken for an identifier."""
 

@@ -32,7 +32,7 @@ _FIRST_ROW_SATURATED = 1e-6
 _SATURATED = 1e-9
 """A saturated fit's residuals are all under this share of the largest response."""
 _SATURATED_EPSILONS = 8
-"""Or under so many machine epsilons of it, which is more in single precision."""
+"""A fit is also saturated if they are under so many machine epsilons of it, which is more in single precision."""
 
 
 def fit_glm(

@@ -15,7 +15,7 @@ from pyspacrt.kernels.fits.lasso import descend
 from pyspacrt.models.families import TRIALS
 
 _PATH_RATIO = 0.9
-"""Of each penalty to the one before."""
+"""Each penalty on the path is this share of the one before."""
 _PATH_LENGTH = 90
 _WIDE_PATH_LENGTH = 45
 """With as many covariates as rows, the path ends at about 1e-2 of its first penalty, and not 1e-4, as glmnet's does."""

@@ -23,7 +23,7 @@ _LARGEST_LOG_VARIANCE = 40
 """Log variances are held within this of zero, so that no trial point of the search overflows."""
 _SEARCH_OPTIONS = {"gtol": 1e-8, "maxiter": 1000}
 _LARGEST_FINAL_GRADIENT = 1e-4
-"""Of the mean log-likelihood. A search that stops short of its `gtol` has still converged if it is under this."""
+"""A search that stops short of its `gtol` has still converged if the mean log-likelihood's gradient is under this."""
 
 
 class LongitudinalFit(NamedTuple):

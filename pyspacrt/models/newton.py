@@ -16,7 +16,7 @@ Likelihood = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
 _MOST_STEPS = 100
 _MOST_HALVINGS = 50
 _LONGEST_STEP = 5
-"""In any one parameter."""
+"""A step changes no parameter by more than this."""
 _RANK_TOLERANCE = 1e-14
 """No step is taken in a direction whose information is under this share of the largest."""
 _ROUNDING = 1e-11

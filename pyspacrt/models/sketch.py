@@ -54,7 +54,7 @@ _LEAST_FACTOR = 0.02
 _STAND_IN_RIDGE = 1e-9
 """It keeps a stand-in's equations solvable for a response that is all zero."""
 _EVENTS_A_SLOPE = 10
-"""With fewer, a fit may be near separation, which only all the rows can tell."""
+"""With fewer events for each coefficient, a fit may be near separation, which only all the rows can tell."""
 _LARGEST_PROPORTION = 0.5
 """A binary response must be rarer than this in every group, or it is fitted on all the rows."""
 _LARGEST_SINGLE = 1e30
@@ -62,9 +62,11 @@ _LARGEST_SINGLE = 1e30
 _CLOSE = 2e-3
 """A last step of this decrement is 0.045 standard errors long, and leaves about a hundredth of that."""
 _CLOSE_A_COUNT = 1e-9
-"""Times the squared total. Saddlepoints that few events decide are ill-conditioned, and need the closer fit."""
+"""A last step's decrement must also be under this times the squared total count. Saddlepoints that few events decide
+are ill-conditioned, and need the closer fit."""
 _CLOSE_FOR_DISPERSION = 4e-6
-"""Times the total. The means are within 0.2% of the Poisson fit's, which adds this much to the dispersion."""
+"""A dispersion is estimated once the decrement is under this times the total count. The means are then within 0.2% of
+the Poisson fit's, which adds this much to the dispersion."""
 
 
 class Sample(NamedTuple):

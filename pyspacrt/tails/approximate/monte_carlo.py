@@ -13,7 +13,7 @@ from pyspacrt.tails.approximate.weighted_sum import WeightedSum
 from pyspacrt.tails.laws.standard import Binomial, _broadcast
 
 _DRAWS_AT_ONCE = 1 << 20
-"""Of terms times resamples, where every term is drawn."""
+"""Where every term is drawn, a batch has about this many terms times resamples."""
 _SPARSE_RESAMPLES_AT_ONCE = 1 << 14
 _MOST_SPARSE_TRIALS = 2
 """Binomial terms with at most this many trials are drawn by the gaps between their successes."""

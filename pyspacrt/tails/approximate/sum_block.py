@@ -20,9 +20,9 @@ from pyspacrt.tails.options import TailOptions
 from pyspacrt.tails.sides import NEGLIGIBLE_MIRROR, UPPER, sided
 
 _LENIENT = Fineness(small=0.4, bin_width=0.01)
-"""For the tail "checked". The series then adds about 1e-8 z^2 to log p, and the kernel reports its own bound."""
+"""The tail "checked" splits its terms so. The series adds about 1e-8 z^2 to log p, and the kernel reports its bound."""
 _STRICT = Fineness(small=0.15, bin_width=1e-12)
-"""For the other tails, where it adds about 1e-11 z^2."""
+"""The other tails split theirs more finely, so that it adds about 1e-11 z^2."""
 
 _FIRST_ARGUMENT = 8.0
 """A long table is replaced by a quadrature rule. The first, of 24 nodes, holds up to this |t a| * reach."""
@@ -34,12 +34,12 @@ _RULE_SLACK = 4.0
 _CLIPPED_ERROR = 2e-3
 """A tail that was found without a tilt is kept if its error is at most this share of itself."""
 _OVER_THE_FLOOR = 8.0
-"""Or if the error is at most this multiple of the tail that counts as negligible."""
+"""It is also kept if the error is at most this multiple of the tail that counts as negligible."""
 _ATOMS_SHARE = 0.4
 """Atoms may move an exact tail, in either direction, by this share of the width that its bounds may have."""
 
 TERMS_AT_ONCE = 1 << 17
-"""A block of this many takes about 10 MB."""
+"""A block of this many terms takes about 10 MB."""
 
 _BlockKernel = Callable[[Sum, np.ndarray, np.ndarray], None]
 """(terms, places, results): fills one record of `results` for each of these places among the sums that were asked."""
