@@ -28,3 +28,9 @@ def test_non_carriers_keep_their_variance():
 def test_there_is_no_saddlepoint_within_rounding_of_the_edge():
     total = WeightedSum(ps.laws.Bernoulli(0.25), np.ones(4))
     assert np.isnan(total.saddlepoint(3 - 1e-13).t) and total.saddlepoint(2.9).t > 0
+
+
+def test_a_large_mean_gives_normal_resamples_no_ties():
+    total = WeightedSum(ps.laws.Normal(1e12, 1), np.ones(4))
+    counts = count_beyond(total, 1.0, -1.0, 4000, np.random.default_rng(2))
+    assert counts == pytest.approx([4000 * stats.norm.sf(0.5)] * 2, rel=0.1)
