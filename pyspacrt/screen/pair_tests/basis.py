@@ -37,7 +37,7 @@ _ROUNDING = 1e-12
 _LEAST_POWER = 1e-18
 """A smaller power is not multiplied further. The product would be subnormal, which is slow."""
 _LEAST_SQUARED_NORM = 1e-30
-"""Avoids a division by 0 for a target whose probabilities vanish."""
+"""This floor avoids a division by 0 for a target whose probabilities vanish."""
 
 
 class BatchSample(NamedTuple):

@@ -27,7 +27,7 @@ from pyspacrt.tails import ladder
 _MOST_LISTED = 64
 """With more decisive cells, the lesser ones are taken in groups, whose probabilities the summary gives."""
 _LARGEST_GROUPED = 2.5
-"""Those are the residuals under this, which stand for a count of 1 or 2."""
+"""Only residuals under this, which stand for a count of 1 or 2, are taken in groups."""
 _ABOUT_ONE_FROM, _ABOUT_ONE_TO = 0.5, 1.5
 """A residual between these rounds to a count of 1."""
 _LEAST_CHANCE = 1e-9
@@ -36,9 +36,9 @@ _MOST_SPREAD = 0.1
 """For k > 0, the decisive terms enter by their mean and variance alone. That needs the variance to be at most this
 share of M's, and M to have enough terms that it is seldom 0."""
 _LEAST_EXPECTED = 1e-30
-"""Keeps a group's sum of p positive, which the summary's estimate need not be."""
+"""This floor keeps a group's sum of p positive, which the summary's estimate need not be."""
 _LEAST_TAIL = 1e-300
-"""Avoids a division by a tail that has underflowed."""
+"""This floor avoids a division by a tail that has underflowed."""
 
 
 class Rests(NamedTuple):

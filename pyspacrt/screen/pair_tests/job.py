@@ -47,7 +47,7 @@ _CELLS_A_CALL = 30_000
 _MOST_PAIR_FITS = 2e7
 """Fewer pairs times cells take about a second, even with a fit for each pair."""
 _MOST_SUMMARY_BYTES = 1 << 30
-"""For the targets' part of a summary. With hundreds of batches it would be no summary."""
+"""The targets' part of a summary may take this many bytes. With hundreds of batches it would be no summary."""
 
 # The memory budget, in bytes. These are held throughout a run:
 _CELL_BYTES = 250

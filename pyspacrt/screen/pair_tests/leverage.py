@@ -15,7 +15,7 @@ from pyspacrt.models.leverage import allowed_leverage
 from pyspacrt.tails.sides import LOG_TWO, normal_scores
 
 _LEAST_WEIGHT = 1e-9
-"""Avoids 0 / 0 for a target whose cells all have the probability 1."""
+"""This floor on the total weight avoids 0 / 0 for a target whose cells all have the probability 1."""
 
 
 def leverages(design: Design, batches: np.ndarray, columns: np.ndarray) -> np.ndarray:

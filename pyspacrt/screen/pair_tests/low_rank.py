@@ -38,7 +38,7 @@ BYTES_A_VALUE = 4
 _SAMPLED = 4096
 """The targets are projected on a sample of about this many cells in all."""
 _SAMPLED_A_BATCH = 400
-"""And at least about this many in each batch. The targets are smooth, so six for each basis vector are enough."""
+"""Each batch's sample has at least about this many cells. The targets are smooth, so six a basis vector are enough."""
 _DEGREE = 3
 """A basis is allowed about as many vectors as there are polynomials of this degree in the covariates."""
 _HIGH_RANK_DIVISOR = 3
@@ -50,7 +50,7 @@ _SAFETY = 2.5
 _CELLS_AT_ONCE = 1024
 """So many cells' powers and vectors stay in the processor's cache."""
 _VALUES_AT_ONCE = 1 << 15
-"""So do the cumulants of this many targets times cells."""
+"""The cumulants of this many targets times cells stay in the processor's cache."""
 
 
 def memory_needed(design: Design, targets: int) -> int:

@@ -23,12 +23,13 @@ from pyspacrt.screen.pair_tests.rates import PairRates, Rate
 from pyspacrt.tails.sides import normal_scores
 
 _LEAST_COUNT = 0.25
-"""Stands in for a total of 0, whose tail is half of its probability."""
+"""This count stands in for a total of 0, whose tail is half of its probability."""
 _LOST_TO_TIES = 0.05
 """Each score is lowered by this, since counts tie."""
 _LOST_TO_DEPTH = 0.11
-"""And by this if depth is a covariate, since a depth from the same genes takes up a little of any effect. Both were set
-on the fold changes 0.5, 0.75, 1.25 and 1.6, and the study `power` judges them on others."""
+"""Each score is also lowered by this if depth is a covariate, since a depth from the same genes takes up a little of
+any effect. Both losses were set on the fold changes 0.5, 0.75, 1.25 and 1.6, and the study `power` judges them on
+others."""
 _OUTLYING = 2.0
 """Spread past this multiple of the fitted dispersion comes from a few cells, which most targets do not have."""
 _MOST_SKEWNESS = 1

@@ -16,7 +16,8 @@ import numpy as np
 _NO_COUNT = 1e-9
 """A rate of 0 is raised to that of this count, so that it has a logarithm."""
 _LEAST_QUADRATIC = 1e-12
-"""Relative to the linear coefficient. It lets the negative binomial's deviance serve for a Poisson total too."""
+"""The quadratic coefficient is at least this share of the linear one, so that the negative binomial's deviance serves
+for a Poisson total too."""
 _LEAST_RESIDUAL_SHARE = 0.5
 """The correction for a fitted rate at most doubles a sum of squares, also for a single cell."""
 

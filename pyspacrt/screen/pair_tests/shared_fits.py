@@ -39,7 +39,7 @@ gene's fit on those alone."""
 _SMALL_TARGET_QUANTILE = 0.25
 """This quantile of the targets' sizes stands for the smaller targets."""
 _LARGEST_LOG_ODDS = 20
-"""Keeps a probability under 1, so that its odds are finite."""
+"""This cap keeps a probability under 1, so that its odds are finite."""
 _ROUNDING = 1e-9
 """Residuals that are all under this share of the largest value are rounding errors of an exact fit."""
 

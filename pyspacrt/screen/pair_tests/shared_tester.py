@@ -25,12 +25,12 @@ from pyspacrt.screen.pair_tests.shared_fits import FittedGenes, SharedFits
 from pyspacrt.screen.pair_tests.table import PairTable
 
 GENE_BYTES = 192
-"""For each cell: the counts, means and residuals of 8 genes at once, or of 16 in single precision. That is enough to
-share each pass over the design, and it is fixed so that no result depends on the memory."""
+"""A cell takes this many bytes for the counts, means and residuals of 8 genes at once, or of 16 in single precision.
+That is enough to share each pass over the design, and it is fixed so that no result depends on the memory."""
 _MATRICES = 3
 """The counts, the means and the residuals."""
 _FEW_CONTROL_COUNTS = 10
-"""Expressing control cells for each slope and for the intercept. With fewer, a gene's fit on them is unstable."""
+"""A gene's fit on the controls is unstable with fewer expressing cells than this for each slope and the intercept."""
 _CONFIRM_BELOW = math.log(0.05)
 """A pair with an unstable fit is fitted anew, unless its log p-value is over this."""
 

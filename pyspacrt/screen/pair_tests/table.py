@@ -28,7 +28,7 @@ NOT_TESTS = {"status": ["degenerate"]}
 _SINGLE = ("statistic", "z", "fold_change", "se_fold_change", "log_2_fold_change", "error_scale")
 """Where genes are fitted once, as in the largest runs, these columns are kept in single precision."""
 _COUNTS = ("n_trt", "n_nonzero_trt", "n_nonzero_cntrl")
-"""And these as 32-bit integers."""
+"""Where genes are fitted once, these columns are kept as 32-bit integers."""
 
 
 class PairTable:

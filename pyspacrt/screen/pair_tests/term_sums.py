@@ -31,7 +31,7 @@ from pyspacrt.tails.options import TailOptions
 from pyspacrt.tails.sides import normal_log_pvalues, normal_scores, sided
 
 _LEAST_BINNING_ERROR = 1e-4
-"""Relative, in the third cumulant. It is typical, so a smaller gap is taken for chance."""
+"""Binning typically leaves this relative error in the third cumulant, so a smaller gap is taken for chance."""
 _STEEP_ARGUMENT = 4
 """Once the tilt times a binned weight passes this, higher cumulants' errors outgrow those of the third and fourth."""
 _FEW_COPIES = 10

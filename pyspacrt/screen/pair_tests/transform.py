@@ -12,7 +12,7 @@ from pyspacrt.models.design import Design
 _LARGEST_FACTOR = 100.0
 """No count is scaled up by more than this. A fit can put a mean at zero, as in a batch without counts."""
 _LEAST_MEAN = 1e-30
-"""Avoids 0 / 0 for a gene without any count."""
+"""This floor avoids 0 / 0 for a gene without any count."""
 
 
 def log_normalised(y: np.ndarray, mean: np.ndarray, typical: float) -> np.ndarray:

@@ -32,3 +32,9 @@ def test_a_large_sample_agrees_with_the_glm_and_one_step_does_not():
     fitted, one_step = (ps.run_screen(counts, x[:, None], z, effect_size=own).iloc[0] for own in ("fitted", "one_step"))
     assert fitted["fold_change"] == pytest.approx(np.exp(direct.params[0]), abs=fitted["se_fold_change"])
     assert one_step["fold_change"] < 2.7
+
+
+def test_the_score_test_reports_the_same_weak_effect_as_the_resampling_test():
+    counts, x, z = confounded(300, -1, 1.1, 4)
+    score, resampling = (ps.run_screen(counts, x[:, None], z, test=test) for test in ("score", "spacrt"))
+    np.testing.assert_allclose(score["fold_change"], resampling["fold_change"], rtol=1e-4)
