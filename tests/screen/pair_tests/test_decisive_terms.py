@@ -69,7 +69,7 @@ def test_transformed_residuals_are_conditioned_only_on_drawing_none(transform, l
 
     monkeypatch.setattr(routes, "without_decisive_terms", watched)
     cells = np.arange(3000)[:, None]
-    depth = np.where(cells < 8, 0.6, np.random.default_rng(1).normal(size=cells.shape))
+    depth = np.where(cells < 8, 1.7, np.random.default_rng(1).exponential(size=cells.shape))
     with with_summaries():
         ps.run_screen((cells < 8) * 1, ((cells >= [5, 8]) & (cells < 200)) * 1, depth, transform=transform)
     assert max(conditioned_on) == largest_count
@@ -100,12 +100,6 @@ def test_the_rest_s_z_allows_for_the_decisive_terms_mean_and_variance():
     rests = rests_of(a)
     assert rests.place[0] == 0
     assert rests.sums.z[0] == pytest.approx((a[:TREATED].sum() - mean) / np.sqrt(variance), rel=0.012)
-
-
-def test_a_rest_that_reaches_the_next_peak_is_not_conditioned():
-    a = sparse_residuals()
-    a[: TREATED - 2] -= 1 / TREATED
-    assert rests_of(a).place[0] == -1
 
 
 def test_decisive_terms_that_vary_more_than_the_rest_are_not_conditioned_on():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import pyspacrt as ps
+from validation.rungs import counted_pairs
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -19,7 +20,9 @@ def under_guide_loads(**options):
 
 
 def test_a_small_run_with_guide_loads_fits_each_pair_anew():
-    np.testing.assert_allclose(under_guide_loads()["z"], under_guide_loads(gene_fit="pair")["z"], rtol=1e-9)
+    with counted_pairs() as counts:
+        results = under_guide_loads()
+    assert (counts["pairs"], counts["refitted"]) == (0, len(results))
 
 
 def test_a_large_run_with_guide_loads_fits_a_strong_effect_anew(monkeypatch):
