@@ -48,3 +48,40 @@ def test_a_chi_square_tail_keeps_its_logarithm():
         float(mpmath.log(mpmath.gammainc(k / 2, x / 2, regularized=True))) for x, k in zip(values, freedom, strict=True)
     ]
     assert chi_square_log_tails(values, freedom) == pytest.approx(truth, abs=1e-4)
+
+
+def test_no_class_has_less_dispersion_than_the_control_cells_show():
+    ones = np.ones((2, 1))
+    treated, counts, cells = np.array([[1], [1.05]]), 1e9 * ones, 1e4 * ones
+    rates = PairRates(treated, ones, counts, cells, counts, cells, 0 * ones, 0 * ones, control_dispersion=ones)
+    found = equal_folds(rates, Extra.systematic(0 * ones), ones > 0).contrast
+    assert found.chi_square == pytest.approx(np.log(1.05) ** 2 / (4 / 1e4), rel=0.01)
+
+
+def one_small_class(n_classes):
+    """Classes x outcomes of rates and expected counts, and each outcome's chance. The last class is Poisson(4)."""
+    counts = np.arange(30)
+    rates, expected = np.ones((n_classes, 30)), np.full((n_classes, 30), 1e5)
+    rates[-1], expected[-1] = counts / 4, 4
+    return rates, expected, stats.poisson.pmf(counts, 4)
+
+
+def test_the_groups_statistic_has_the_mean_one_with_a_small_total():
+    rates, expected, chances = one_small_class(2)
+    ones = np.ones(rates.shape)
+    fields = rates, ones, expected, 1e9 * ones, 1e5 * ones, 1e9 * ones, *np.zeros((3, *rates.shape))
+    found = equal_folds(PairRates(*fields), Extra.systematic(0 * ones), ones > 0).contrast
+    assert chances @ found.chi_square == pytest.approx(1, abs=0.035)
+
+
+def test_the_interaction_s_statistic_has_the_mean_one_with_a_small_total():
+    rates, expected, chances = one_small_class(4)
+    found = product_of_folds(Rate(rates, 1 / expected, 1e-7 * np.ones((4, 30))), 0 * rates, expected, np.zeros(30))
+    assert chances @ found.chi_square == pytest.approx(1, abs=0.035)
+
+
+def test_uncertain_noise_makes_an_interaction_s_test_a_t_test():
+    variance = stats.invgamma(5, scale=5 * 0.01**2)  # 10 degrees of freedom, and the scale 0.01.
+    rates = Rate(np.exp([[0], [0], [0], [0.04]]), np.full((4, 1), 1e-9), np.full((4, 1), variance.mean() / 4))
+    found = product_of_folds(rates, np.zeros((4, 1)), np.ones((4, 1)), np.array([variance.var()]))
+    assert np.exp(found.log_pvalue) == pytest.approx(2 * stats.t.sf(4, 10), rel=0.03)

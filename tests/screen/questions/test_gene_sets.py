@@ -1,8 +1,12 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import pyspacrt as ps
+from pyspacrt.screen.questions import gene_sets
 
 RNG, N, GENES = np.random.default_rng(0), 2400, [f"g{k}" for k in range(30)]
 TARGET = RNG.choice(["non-targeting", "A", "B"], N, p=[0.8, 0.1, 0.1])
@@ -69,3 +73,36 @@ def test_the_interferon_programme_in_papalexi(shared):
     found = study.gene_sets.set_index("grna_target").loc[["IFNGR1", "IFNGR2", "JAK2"]]
     assert (found["cell_p_value"] < 1e-50).all() and (found["p_value"] < 1e-10).all() and (found["effect"] < -0.5).all()
     assert not study.gene_set_calibration["significant"].any()
+
+
+def test_a_set_is_filtered_by_its_expressing_cells():
+    n_expressing = int((COUNTS["g0"][TARGET == "A"] > 0).sum())
+    for least, status in ((n_expressing, "ok"), (n_expressing + 1, "filtered")):
+        table = ps.run_screen(COUNTS, TREATED[["A"]], Z, gene_sets={"s": ["g0"]}, min_nonzero_trt=least)
+        assert list(table["status"]) == [status]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_set_without_counts_in_the_compared_cells_shows_nothing():
+    counts = COUNTS.assign(g0=COUNTS["g0"] * (TARGET == "B"))
+    options = {"cells": Z.assign(target=TARGET), "perturbation": "target", "adjust_depth": False}
+    study = ps.analyze_screen(
+        counts[["g0", "g1"]].assign(g1=1), gene_sets={"s": ["g0"]}, covariates=["depth"], calibration_pairs=0, **options
+    )
+    assert study.gene_sets.set_index("grna_target").loc["A", ["statistic", "p_value"]].tolist() == [0, 1]
+
+
+def test_a_count_where_none_is_expected_adds_nothing_to_a_set():
+    fit = SimpleNamespace(mean=np.array([4, 1e-30]), dispersion=0.0)
+    inverse_sd, _ = gene_sets._standardisation(np.ones(2), fit, 1 - fit.mean, "none")
+    assert inverse_sd.tolist() == [0.5, 0]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_set_s_test_allows_for_the_freedom_that_many_batches_take():
+    """In batches of five cells, residuals have 4 / 5 of the errors' variance."""
+    treated = pd.DataFrame({"A": np.arange(200) % 5 < 2})
+    counts = pd.DataFrame({"g": np.random.default_rng(1).poisson(20 + 2 * treated["A"])})
+    batches = pd.DataFrame({"batch": pd.Categorical(np.arange(200) // 5)})
+    found = ps.run_screen(counts, treated, batches, gene_sets={"s": ["g"]}).iloc[0]
+    assert stats.norm.isf(found["p_value"] / 2) == pytest.approx(abs(found["z"]) * 0.8**0.5, rel=0.03)

@@ -73,3 +73,10 @@ def test_a_targets_variance_is_that_of_its_weights_and_leaves_out_batches_withou
     squares = rng.exponential(size=n)
     np.testing.assert_allclose(sums.variances(squares), weights**2 @ squares, rtol=1e-9)
     np.testing.assert_allclose(model.leverages()[is_control], np.diag(fit)[is_control], rtol=1e-9)
+
+
+def test_a_degenerate_pair_is_not_counted_among_a_target_s_tests():
+    results = pd.DataFrame({"response_id": ["g", "h"], "neg_log_10_p_value": [2.0, 0], "status": ["ok", "degenerate"]})
+    tally = TargetTally()
+    tally.add(results.assign(grna_target="A", n_trt=9, significant=False))
+    assert tally.table(None, None, {"fdr": 0.1})["p_value"][0] == pytest.approx(0.01)

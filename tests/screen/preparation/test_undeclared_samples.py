@@ -1,0 +1,40 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pyspacrt.models.covariates import parse_covariates
+from pyspacrt.screen.preparation.undeclared_samples import label_columns, suspect_columns
+
+
+def nested_targets(target, donor, batch=None):
+    """Cells with the target -1 are the controls."""
+    names = np.arange(target.max() + 1)
+    targets = sparse.csc_array((target[:, None] == names) * 1.0)
+    layout = SimpleNamespace(
+        cells=np.arange(target.size),
+        controls=np.flatnonzero(target < 0),
+        assigned=targets,
+        is_arrayed=False,
+        covariates=parse_covariates(None if batch is None else pd.DataFrame({"b": pd.Categorical(batch)}), target.size),
+    )
+    measured = SimpleNamespace(layout=layout, samples=None)
+    suspects = suspect_columns([("donor", pd.Categorical(donor))], measured, targets, names)
+    return [name for suspect in suspects if suspect.is_nested for name in suspect.targets]
+
+
+def test_one_target_of_ten_cells_with_its_own_donor_is_named():
+    for size, named in ((10, [0]), (9, [])):
+        target = np.repeat([-1, 0, 1], [200, size, 200])
+        assert nested_targets(target, target == 0) == named
+
+
+def test_a_column_that_adds_little_to_a_covariate_is_not_said_to_nest_the_targets():
+    target = np.repeat([-1, 0], 200)
+    assert nested_targets(target, target) == [0]
+    assert nested_targets(target, target, batch=np.roll(target, 5)) == []
+
+
+def test_a_column_of_labels_has_over_ten_cells_a_level():
+    assert list(label_columns((str(k), pd.Series(np.arange(100) % k)) for k in (1, 9, 11))) == ["9"]
