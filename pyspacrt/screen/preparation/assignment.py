@@ -32,7 +32,7 @@ _DOMINANT_SHARE = 0.8
 _PARTNER_SHARE = 0.05
 """A guide of the dominant target is assigned with this share of the cell's guide UMIs."""
 _ENTRIES_AT_ONCE = 1 << 23
-"""Of a matrix that is being read."""
+"""A matrix is read in pieces of this many entries."""
 
 
 class Assignment(NamedTuple):

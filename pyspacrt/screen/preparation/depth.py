@@ -32,7 +32,7 @@ from pyspacrt.screen.inputs.gene_counts import GeneBlock, GeneCounts, in_batches
 from pyspacrt.screen.preparation.pooled_model import PooledModel
 
 LEAST_DISPERSION = 0.1
-"""That of a stably expressed gene. As a floor, it lets no gene count for more than 10 UMIs in a typical cell."""
+"""The dispersion of a stable gene. As a floor, it lets no gene count for more than 10 UMIs in a typical cell."""
 _LEAST_OTHER_SHARE = 0.1
 """A floor on the other genes' share of the UMIs. It bounds the correction of a dominant gene's dispersion."""
 HALF_A_UMI = 0.5
@@ -54,17 +54,17 @@ _LEAST_RATIO = 1e-3
 """Stands in for a ratio of 0, whose logarithm the median needs."""
 
 _BANDWIDTH = 1.5
-"""Of the Gaussian kernel, in standard errors. A gene that is four of them from the centre keeps 3% of its weight. For
-normal residuals, the mode has 86% of the efficiency of the weighted mean."""
+"""The Gaussian kernel is this many standard errors wide. A gene that is four of them from the centre keeps 3% of its
+weight. For normal residuals, the mode has 86% of the efficiency of the weighted mean."""
 _MEAN_SHIFT_STEPS = 12
 _LARGEST_STEP = 0.2
-"""Of the search for the mode, in log depth."""
+"""A step of the search for the mode moves log depth by at most this much."""
 _LEAST_INFORMATION = 1e-9
 """It gives a target without voters a vast variance, and not an infinite one."""
 _OUTLYING = 3.0
 """A deviation of more standard errors than this is not put down to chance."""
 _CLEAR_CHANGE = 0.2
-"""In log ratio; smaller differences are common between guides that do nothing."""
+"""A changed gene's log ratio is this far from the mode. Smaller differences are common between idle guides."""
 
 _DAMPING = 0.03
 """The root of the ridge penalty on the joint shifts. It leaves alone a target that the covariates absorb."""

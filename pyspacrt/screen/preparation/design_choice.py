@@ -18,7 +18,7 @@ _SPARSE_COVERAGE = 0.5
 _NEGLIGIBLE_SHARE = 0.02
 """A target that makes up this share of the load's variance leaks that share of its effects to the other targets."""
 _CLEAR_EXCESS = 3.0
-"""In standard errors of the load's variance."""
+"""Targets are dependent if the load's variance exceeds the sum of theirs by this many of its standard errors."""
 
 
 def infer_moi(assignment: Assignment, control_cells: int) -> tuple[str, str]:

@@ -19,7 +19,7 @@ from scipy import sparse
 from scipy.special import expit, gammaln
 
 _LEAST_POSTERIOR = 0.8
-"""Of a count that is called real."""
+"""A count is called real from this posterior probability of being a carrier's."""
 _LEAST_CELLS = 10
 """A guide with reads in fewer cells gets the plain threshold."""
 
@@ -35,7 +35,7 @@ _N_BINS = 16
 
 # The cutoff from which EM starts.
 _LEAST_CUTOFF = 4.0
-"""In UMIs."""
+"""The starting cutoff is at least this many UMIs."""
 _UBIQUITOUS_SHARE = 0.9
 """If a guide has reads in over this share of the cells, its median count is taken to be ambient."""
 _OVER_MEDIAN = 4
@@ -53,7 +53,7 @@ too."""
 
 # The carriers' component.
 _LEAST_CARRIER_MEDIAN = 8.0
-"""In UMIs."""
+"""The carriers' median is at least this many UMIs."""
 _OVER_AMBIENT = 10.0
 """The carriers' median is also at least this many times the ambient mean."""
 _LOG_SD_RANGE = (0.25, 1.5)

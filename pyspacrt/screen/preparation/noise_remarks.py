@@ -19,7 +19,7 @@ from pyspacrt.screen.preparation.remarks import Remarks
 from pyspacrt.screen.preparation.undeclared_samples import blocking_columns, label_columns, suspect_columns
 
 _MOST_SUSPECTS = 2
-"""Of the columns that get a warning. Further ones mostly say the same again."""
+"""At most this many columns get a warning. Further ones mostly say the same again."""
 _MOST_GENES_NAMED = 5
 
 

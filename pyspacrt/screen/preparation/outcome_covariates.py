@@ -23,9 +23,9 @@ from pyspacrt.models.design import Projection, build_design
 from pyspacrt.screen.inputs.library import indicator
 
 LARGE_SHIFT = 0.25
-"""Squared, in standard deviations. Real batches stay under 0.1, and clusters of a pathway's targets pass 1."""
+"""A shift over this is large. Real batches stay under 0.1, and clusters of a pathway's targets pass 1."""
 _LEVEL = 1e-4
-"""Of one covariate's tests for all the targets together, by Bonferroni's correction."""
+"""One covariate's tests have this level for all the targets together, by Bonferroni's correction."""
 _PURE_SHARE = 0.8
 """A level of a factor belongs to a target if this share of its cells have the target."""
 _LABELLED_SHARE = 0.8

@@ -61,7 +61,7 @@ _BYTES_AN_ENTRY = 120
 _BYTES_A_CELL = 150
 """The working memory that the reading is allowed for each cell."""
 _BYTES_FOR_A_MIXTURE = 60
-"""For each nonzero guide count, while the mixture model is fitted to them all."""
+"""Each nonzero guide count takes this much memory while the mixture model is fitted to them all."""
 
 
 class PreparedScreen:

@@ -40,9 +40,9 @@ _LINEAR_SHIFT = 0.03
 _MOST_ROUNDS = 4
 
 _ABUNDANT = 10.0
-"""A mean count."""
+"""A gene with a higher mean count is abundant."""
 _WIDELY_VARYING = 0.5
-"""A dispersion. In an abundant gene with more, a few high cells decide the sum of raw counts."""
+"""In an abundant gene with a higher dispersion, a few high cells decide the sum of raw counts."""
 
 _GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
 """2^64 over the golden ratio: the multiplier of Fibonacci hashing."""

@@ -32,11 +32,11 @@ from pyspacrt.screen.questions.profiles import Profiles, linear_model, principal
 from pyspacrt.tails.sides import normal_log_pvalues
 
 FEWEST_GENES = 4
-"""A screen with fewer gets no such test."""
+"""A screen with fewer genes gets no such test."""
 _FEWEST_CELLS = 5
-"""Nor does a target with fewer."""
+"""A target with fewer cells gets no test."""
 _LEAST_UNEXPLAINED = 0.01
-"""Nor one whose sum of w^2 is under this share of its number of cells, since the covariates then absorb it."""
+"""A target gets no test if its sum of w^2 is under this share of its cells, since the covariates then absorb it."""
 _SAMPLED_VALUES = 4_000_000
 """The programmes are estimated from at most this many values: sampled cells times genes."""
 _ANGLE_CELLS = 600

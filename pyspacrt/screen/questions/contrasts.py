@@ -31,10 +31,10 @@ from pyspacrt.screen.noise.moderation import Extra, moderated_log_tails
 from pyspacrt.screen.pair_tests.rates import PairRates, Rate
 
 SIGNS = np.array([1, -1, -1, 1])[:, None]
-"""Of the classes in an interaction's log fold change: cells with neither target, the first, the second and both."""
+"""The classes' signs in a log interaction: cells with neither target, the first, the second and both."""
 
 _HALVINGS = 36
-"""Of the bracket of a root, which leaves 1.5e-11 of its width."""
+"""The bracket of a root is halved this often, which leaves 1.5e-11 of its width."""
 _WIDEST_LOG_FOLD = 20.0
 """The common log fold change is searched for within this of 0."""
 _KURTOSIS = 5.0

@@ -48,7 +48,7 @@ from pyspacrt.tails import ladder
 from pyspacrt.tails.approximate.sum_block import SumBlock
 
 _MOST_KEPT_BYTES = 256 << 20
-"""For the targets' fits that a worker keeps from one block to the next."""
+"""A worker keeps at most this much of the targets' fits from one block to the next."""
 _SETS_CHECKED = 16
 """The check of samples against their replicates takes only the first sets, since each costs the fits of its genes."""
 _LEAST_SD = 1e-8

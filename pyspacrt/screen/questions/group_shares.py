@@ -22,9 +22,9 @@ from pyspacrt.screen.noise.target_noise import TargetNoise
 from pyspacrt.screen.pair_tests.job import Screen
 
 _SHARES_LEVEL = 0.01
-"""For all the targets together, by Bonferroni's correction."""
+"""The tests of shares have this level for all the targets together, by Bonferroni's correction."""
 _NOTABLE_SHIFT = 0.03
-"""A deviance for each cell. A group that goes from 15% of the cells to 22% gives this much."""
+"""A notable move has this deviance for each cell. A group that goes from 15% of the cells to 22% gives this much."""
 _TINY = 1e-300
 
 

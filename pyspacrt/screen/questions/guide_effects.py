@@ -24,7 +24,7 @@ HIT_COLUMNS = ["response_id", "grna_target", "neg_log_10_p_value"]
 _PAIR = ["response_id", "grna_target"]
 _COLUMNS = ["response_id", "grna_target", "grna_id", "n_trt", "fold_change", "se_fold_change", "p_value"]
 _WEAKEST_HIT = 2.0
-"""Of -log10 p."""
+"""A pair's guides are tested only if its -log10 p is over this."""
 _LEAST_CELLS = 5
 """A guide with fewer takes no part in the judgement of a hit."""
 _TIMES_STRONGER = 3

@@ -47,10 +47,10 @@ _HALF_A_COUNT = 0.5
 
 _BYTES_A_TEST = 1500
 _BYTES_AN_ENTRY = 24
-"""Of the matrix of cells x columns."""
+"""Each entry of the matrix of cells x columns takes this much memory."""
 _BYTES_A_FLOAT = 8
 _MATRICES_A_GENE = 3
-"""Its counts, means and residuals."""
+"""A gene has a row in this many matrices: those of counts, means and residuals."""
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ from pyspacrt.screen.noise.guide_units import CELL, GUIDE, UNIT, class_loadings,
 from pyspacrt.screen.questions.combinations import Combinations
 
 _KEY_BITS = 32
-"""Of each guide's random key."""
+"""Each guide's random key has this many bits."""
 _SUM_BITS = 40
 """A variant's code has the sum of its guides' keys in this many low bits, and its target above them."""
 _TINY = 1e-300

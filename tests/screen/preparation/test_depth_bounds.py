@@ -118,3 +118,12 @@ def test_the_variance_of_a_shift_allows_for_overdispersed_genes():
     targets = sparse.csc_array((target[:, None] == np.arange(200)) * 1.0)
     found = depth.estimate_shifts(genes, np.full(20, 0.25), model, targets)
     assert found.mode.var() == pytest.approx(found.variance.mean(), rel=0.3)
+
+
+def test_a_target_with_most_of_the_reference_cells_still_shows_its_changed_genes():
+    has = np.arange(200) < 180
+    counts = np.where(np.outer(has, np.arange(20) < 4), 500, 1000)
+    model = PooledModel(Covariates(200), np.ones(200), np.ones(200, bool))
+    genes = GeneCounts(block(counts), np.arange(200), 200)
+    found = depth.estimate_shifts(genes, np.zeros(20), model, sparse.csc_array(has[:, None] * 1.0))
+    assert found.changed_share == pytest.approx(4 / 20)

@@ -80,3 +80,10 @@ def test_a_carrier_s_count_is_judged_at_its_depth():
 def test_a_count_far_above_the_carriers_is_not_put_down_to_ambient_reads():
     umis = np.r_[150, np.full(300, 30), np.random.default_rng(2).poisson(1, 2000)]
     assert mixture._carrier_posterior(observed(umis, np.r_[30, np.ones(2300)]), 10.0)[0] == 1
+
+
+@pytest.mark.parametrize(("mean", "shape"), [(0.1, 0.05), (0.3, 0.2), (3, 1)])
+def test_the_tail_of_overdispersed_ambient_reads_is_not_called(mean, shape):
+    rng = np.random.default_rng(1)
+    umis = rng.poisson(rng.gamma(shape, mean / shape, 2000))
+    assert not mixture.mixture_calls(sparse.csc_array(umis[:, None] * 1.0), None, 5).any()

@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse, stats
 
 from pyspacrt.models.covariates import Covariates, parse_covariates
-from pyspacrt.screen.preparation.outcome_covariates import _squared_z_scores, warn_of_predicted
+from pyspacrt.screen.preparation.outcome_covariates import _squared_z_scores, warn_of_labels, warn_of_predicted
 
 
 def is_named(treated_by_level, level_size):
@@ -36,3 +36,14 @@ def test_a_number_s_statistic_is_that_of_its_correlation_with_the_target():
 def test_one_outlying_cell_raises_no_alarm():
     values = np.r_[1000, np.zeros(999)]
     assert _squared_z_scores(values - values.mean(), sparse.csc_array((np.arange(1000) < 10)[:, None] * 1.0)) < 2
+
+
+def test_a_factor_labels_a_target_if_four_fifths_of_each_are_the_other():
+    def labels(in_level, level_size):
+        """The target has the first 100 cells."""
+        level = np.roll(np.arange(1000) < level_size, 100 - in_level)
+        covariates = parse_covariates(pd.DataFrame({"state": np.where(level, "x", "y")}), 1000)
+        with warnings.catch_warnings(action="ignore"):
+            return warn_of_labels(covariates, sparse.csc_array((np.arange(1000) < 100)[:, None] * 1.0), np.array(["A"]))
+
+    assert labels(81, 100) == ["state"] and labels(79, 79) == labels(100, 130) == []

@@ -8,7 +8,7 @@ from pyspacrt.models.covariates import parse_covariates
 from pyspacrt.screen.preparation.undeclared_samples import label_columns, suspect_columns
 
 
-def nested_targets(target, donor, batch=None):
+def nested_targets(target, donor, batch=None, name="donor"):
     """Cells with the target -1 are the controls."""
     names = np.arange(target.max() + 1)
     targets = sparse.csc_array((target[:, None] == names) * 1.0)
@@ -20,7 +20,7 @@ def nested_targets(target, donor, batch=None):
         covariates=parse_covariates(None if batch is None else pd.DataFrame({"b": pd.Categorical(batch)}), target.size),
     )
     measured = SimpleNamespace(layout=layout, samples=None)
-    suspects = suspect_columns([("donor", pd.Categorical(donor))], measured, targets, names)
+    suspects = suspect_columns([(name, pd.Categorical(donor))], measured, targets, names)
     return [name for suspect in suspects if suspect.is_nested for name in suspect.targets]
 
 
@@ -38,3 +38,13 @@ def test_a_column_that_adds_little_to_a_covariate_is_not_said_to_nest_the_target
 
 def test_a_column_of_labels_has_over_ten_cells_a_level():
     assert list(label_columns((str(k), pd.Series(np.arange(100) % k)) for k in (1, 9, 11))) == ["9"]
+
+
+def test_a_column_of_any_name_is_named_if_most_targets_are_nested_in_it():
+    target = np.repeat([-1, 0], 200)
+    assert nested_targets(target, np.arange(400) // 100, name="shelf") == [0]
+
+
+def test_a_column_that_is_a_covariate_already_is_not_named():
+    target = np.repeat([-1, 0], 200)
+    assert nested_targets(target, target, batch=target) == []

@@ -1,6 +1,10 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
+from pyspacrt.screen.noise.moderation import Extra
+from pyspacrt.screen.questions.groups import _compare_groups, _GroupResults
 from tests.support.planted_screens import GENES, analyse, screen
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -17,3 +21,16 @@ def test_a_difference_needs_two_groups_with_tests_and_counts():
     assert found.loc["A", "G1"].tolist() == ["ok", 2]
     assert found.loc["A", "G0"].tolist() == ["degenerate", 1]
     assert found.loc["B", "G1"].tolist() == ["too_rare", 1]
+
+
+def test_a_group_with_no_count_on_either_side_adds_no_degree_of_freedom():
+    def group(treated, control):
+        rates = np.array([treated, control, 100, 100, 100, 100, 0, 0, 0], float)[:, None]
+        return _GroupResults(None, SimpleNamespace(rates=rates), Extra.systematic(np.zeros(1)))
+
+    def p_value(*groups):
+        mix = SimpleNamespace(factors=lambda block: 1.0)
+        folds, _ = _compare_groups(groups, np.ones((len(groups), 1), bool), mix, None)
+        return np.exp(folds.contrast.log_pvalue)
+
+    assert p_value(group(0.5, 1), group(1, 1), group(0, 0)) == pytest.approx(p_value(group(0.5, 1), group(1, 1)))
