@@ -31,3 +31,16 @@ def test_an_isotype_measures_the_shift_of_a_panel_with_its_own_error():
 
 def test_a_panel_follows_a_depth_that_the_target_leaves_alone():
     assert borrowed([2, 2, 2], depth_fold=1)[0] == pytest.approx(1, abs=1e-6)
+
+
+def test_a_variable_gene_is_both_abundant_and_overdispersed():
+    rng, means, shapes = np.random.default_rng(0), np.r_[20, 20, 5, np.full(20, 50)], np.r_[1, 4, 1, np.full(20, 100)]
+    assert list(survey(rng.poisson(rng.gamma(shapes, means / shapes, (400, 23)))).variable_genes()) == ["g0"]
+
+
+def test_weak_effects_leave_a_variance_of_the_order_of_the_depth_s_error():
+    rng = np.random.default_rng(1)
+    counts = rng.poisson(20 * np.where(np.outer(IS_TREATED, np.arange(200) < 60), 1.1, 1))
+    found = survey(counts).corrected_depth(COMPARED)
+    rates = [counts[side, 60:].sum() / found.depth[side].sum() for side in (IS_TREATED, ~IS_TREATED)]
+    assert found.variance[0] > np.log(rates[0] / rates[1]) ** 2 / 10

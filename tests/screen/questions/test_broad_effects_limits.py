@@ -9,7 +9,7 @@ from scipy import sparse, stats
 
 from pyspacrt.models.covariates import Covariates, parse_covariates
 from pyspacrt.screen.inputs.gene_counts import GeneCounts, MatrixGenes
-from pyspacrt.screen.noise.moderation import Extra
+from pyspacrt.screen.noise.moderation import Extra, Noise
 from pyspacrt.screen.noise.target_noise import TargetNoise
 from pyspacrt.screen.preparation.pooled_model import PooledModel
 from pyspacrt.screen.questions import broad_effects
@@ -104,3 +104,19 @@ def test_guide_noise_makes_the_tail_that_of_an_f_test():
     inflation = stats.invgamma(20, scale=38)  # 38 times 2, over a chi-square with 40 degrees of freedom.
     found = tails(5.0, extra=(inflation.mean() - 1, inflation.var(), 0.0))
     assert found == pytest.approx(stats.f.sf(5 * 20 / 38, 100, 40), rel=0.01)
+
+
+def test_the_noise_of_samples_widens_the_components_tests_and_leaves_no_other():
+    def found(variance, samples):
+        noise = SimpleNamespace(
+            samples=samples,
+            of_responses=lambda *tests: Noise(Extra.systematic(np.full(tests[1].size, variance))),
+            of_chi_squares=lambda *_: Extra(0.0, 0.0, 0.0),
+        )
+        targets = sparse.csc_array((np.arange(N) < 50)[:, None] * 1.0)
+        along, elsewhere = broad_effects.broad_log_pvalues(profiles(), Covariates(N), None, targets, noise, None)
+        return stats.norm.isf(np.exp(along) / 2), elsewhere
+
+    (z, elsewhere), (widened, refused) = found(0.0, None), found(3.0, object())
+    assert widened == pytest.approx(z / 2, rel=1e-4)
+    assert np.isfinite(elsewhere) and np.isnan(refused)

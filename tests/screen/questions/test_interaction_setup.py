@@ -28,3 +28,15 @@ def test_an_outlying_control_guide_does_not_stand_in_for_a_target(monkeypatch):
     real = SimpleNamespace(members=sparse.csc_array(np.eye(4, 1)), names=np.array(["A"]), combinations=none)
     interaction_setup._negative_controls(prepared, real)
     assert list(guides.ids[design.call_args.args[1].toarray()[:, -1] > 0]) == ["N3"]
+
+
+def test_the_cells_with_both_targets_get_a_shift_in_depth_of_their_own():
+    both = sparse.csc_array([[0.0], [0], [1]])
+    adjustment = Mock()
+    design = SimpleNamespace(
+        combinations=SimpleNamespace(reference=None, both=lambda: both),
+        _prepared=SimpleNamespace(adjustment=adjustment),
+    )
+    matched = SimpleNamespace(columns=sparse.csc_array([[1.0, 0, 0], [0, 1, 0], [1, 1, 1]]), n_variants=2)
+    interaction_setup._Design._adjusted(design, np.arange(3), matched)
+    assert [0, 0, 1] in adjustment.of.call_args.args[2].toarray().T.tolist()

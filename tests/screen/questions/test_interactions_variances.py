@@ -107,3 +107,8 @@ def test_a_gene_whose_fit_separates_in_the_reference_is_not_tested():
     folds = np.ones((400, len(GENES)))
     folds[:100, 0] = x[:100] == 0
     assert list(interactions_beside(x, folds)["status"][:2]) == ["fit_failed", "ok"]
+
+
+def test_singles_are_weighted_as_their_guides_are_among_the_doubles():
+    found = classes_of(np.where(LABELS == "a", 3.0, 1), np.ones(LABELS.size))
+    assert found.observed[1, 0] == pytest.approx((3 + 1) / 2)

@@ -34,3 +34,14 @@ def test_doubles_that_meet_by_chance_have_fewer_clones():
     """The mean of their 10 cells has five times the variance of the two singles together, and so have their clones."""
     assert loadings(has_reference=False)[0][UNIT] == pytest.approx(3)
     assert loadings(has_reference=False, separates_clones=True)[0][UNIT] == pytest.approx(2 + 5)
+
+
+def test_the_classes_hold_each_cell_once_and_no_double_that_lacks_a_single():
+    """The first target has two guides, of which the second occurs only in doubles."""
+    sets = [[0, 0, 0], [1, 0, 0], [0, 0, 1], [1, 0, 1], [0, 1, 1]]
+    calls = sparse.csc_array(np.repeat(sets, [50, 30, 20, 10, 5], axis=0) * 1.0)
+    members = sparse.csc_array([[1.0, 0], [1, 0], [0, 1]])
+    combinations = Combinations(np.arange(115), calls @ members, np.array([0]), np.array([1]), None)
+    matched = MatchedGuides.of(combinations, calls, members)
+    sizes = matched.links.class_sums(np.array([115]), matched.columns.sum(axis=0)[:, None])
+    assert sizes.ravel().tolist() == [50, 30, 20, 10]
