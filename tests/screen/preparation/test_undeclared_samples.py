@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import sparse
 
 from pyspacrt.models.covariates import parse_covariates
-from pyspacrt.screen.preparation.undeclared_samples import label_columns, suspect_columns
+from pyspacrt.screen.preparation.undeclared_samples import _describes_targets, label_columns, suspect_columns
 
 
 def nested_targets(target, donor, batch=None, name="donor"):
@@ -48,3 +48,10 @@ def test_a_column_of_any_name_is_named_if_most_targets_are_nested_in_it():
 def test_a_column_that_is_a_covariate_already_is_not_named():
     target = np.repeat([-1, 0], 200)
     assert nested_targets(target, target, batch=target) == []
+
+
+def test_a_column_that_the_guides_decide_describes_the_targets_from_four_levels():
+    guides = np.arange(100) % 4
+    for n_levels in (3, 4):
+        column = pd.Categorical(np.array(list("wxyz"))[guides % n_levels])
+        assert _describes_targets("day", column, guides, np.array(["A"])) == (n_levels == 4)

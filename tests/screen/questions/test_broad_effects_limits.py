@@ -68,13 +68,13 @@ def test_no_cell_gives_both_angles_and_components():
     assert sorted(np.concatenate(broad_effects._split_cells(profiles(), model))) == list(range(N))
 
 
-def tails(ratios, cell_squares=None, triangles=1e-4, extra=(0.0, 0.0, 0.0)):
+def tails(ratios, cell_squares=None, triangles=1e-4, mean_cube=0.0, extra=(0.0, 0.0, 0.0)):
     """The p-values of one target's squared length over its mean, with the cosines of 100 independent directions."""
     cell_squares = np.ones(10_000) if cell_squares is None else cell_squares
     members = np.ones((np.size(ratios), cell_squares.size))
     sums = SimpleNamespace(members=members, variances=members.dot)
     noise = SimpleNamespace(of_chi_squares=lambda *_: Extra(*extra))
-    angles = broad_effects._AngleMoments(0.01, 0.0, triangles)
+    angles = broad_effects._AngleMoments(0.01, mean_cube, triangles)
     lengths = np.atleast_1d(ratios) * cell_squares.sum()
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.exp(broad_effects._in_other_directions(lengths, cell_squares, angles, sums, noise, None))
@@ -120,3 +120,12 @@ def test_the_noise_of_samples_widens_the_components_tests_and_leaves_no_other():
     (z, elsewhere), (widened, refused) = found(0.0, None), found(3.0, object())
     assert widened == pytest.approx(z / 2, rel=1e-4)
     assert np.isfinite(elsewhere) and np.isnan(refused)
+
+
+def test_cells_that_coincide_in_pairs_have_the_tail_of_their_coincidences():
+    """Each of 20 cells has one of 101 genes, so R is Pearson's statistic over its mean. The truth is a mid-p-value."""
+    genes = np.random.default_rng(3).integers(101, size=(20, 40_000))
+    pairs = sum((genes[:k] == genes[k]).sum(axis=0) for k in range(20))
+    truth = np.mean(pairs > 7) + np.mean(pairs == 7) / 2
+    pearson = stats.chisquare(np.repeat([2, 1, 0], [7, 6, 88])).statistic
+    assert tails(pearson / 100, np.ones(20), mean_cube=0.0099) == pytest.approx(truth, rel=0.4)

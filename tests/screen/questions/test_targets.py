@@ -6,7 +6,7 @@ from scipy import sparse, stats
 from pyspacrt.models.covariates import parse_covariates
 from pyspacrt.screen.preparation import pooled_model
 from pyspacrt.screen.questions import broad_effects
-from pyspacrt.screen.questions.targets import TargetTally, simes
+from pyspacrt.screen.questions.targets import TargetTally, _add_q_values, simes
 from tests.support.planted_screens import GENES, analyse, screen
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -80,3 +80,10 @@ def test_a_degenerate_pair_is_not_counted_among_a_target_s_tests():
     tally = TargetTally()
     tally.add(results.assign(grna_target="A", n_trt=9, significant=False))
     assert tally.table(None, None, {"fdr": 0.1})["p_value"][0] == pytest.approx(0.01)
+
+
+def test_control_guides_stay_out_of_the_targets_q_values():
+    frame = pd.DataFrame({"p_value": [0.01, 0.5, 0.9], "is_control": [False, False, True], "status": "ok"})
+    frame["neg_log_10_p_value"] = -np.log10(frame["p_value"])
+    _add_q_values(frame, {"fdr": 0.1})
+    assert list(frame["q_value"]) == pytest.approx([*stats.false_discovery_control([0.01, 0.5]), np.nan], nan_ok=True)
