@@ -24,9 +24,9 @@ from pyspacrt.screen.noise.shrinkage import TAUS, normal_log_likelihood, on_grid
 from pyspacrt.screen.preparation.pooled_model import PooledModel
 
 FEWEST_GUIDES = 3
-"""Two to measure the noise, and one to hold out as a check."""
+"""Guide noise needs so many control guides: two to measure it, and one to hold out as a check."""
 _MOST_CONTRASTS = 100
-"""Of each kind. They measure one gene's tau to 7%."""
+"""At most so many contrasts of each kind are used. They measure one gene's tau to 7%."""
 _RESPONSES_AT_ONCE = 500
 _NORMAL_KURTOSIS = 3
 _LEAST_VARIANCE = 1e-12

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 _SMALL_P = 0.01
+"""A p-value under this counts against the check."""
 
 
 class HeldOut(NamedTuple):

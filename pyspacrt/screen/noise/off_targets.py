@@ -30,7 +30,7 @@ _VARIANCES = np.geomspace(0.03, 1.5, 12) ** 2
 _ROUNDS = 3
 """How often the slab and the genes' tau are fitted in turn."""
 _AIC_PENALTY = 2
-"""In units of log likelihood, for the two parameters."""
+"""This is the AIC's penalty for the slab's two parameters, in units of log likelihood."""
 _DECISIVE_LOG_RATIO = 30
 """Past this, a ratio of densities decides its term alone. It is capped here, so that exp cannot overflow."""
 _DEEPEST_FALL = -0.95

@@ -22,7 +22,7 @@ from pyspacrt.screen.noise.least_squares import ClassRegression, WeightedFit
 from pyspacrt.screen.noise.sample_units import SampleUnits, UnitValues
 
 NO_FREEDOM = 1e-6
-"""A share of a variance that is only rounding."""
+"""A share of a variance that is no larger than this is only rounding."""
 _VALUES_AT_ONCE = 1 << 19
 _DISAGREEMENT_LEVEL = 0.01
 """A target's samples disagree if their residual sum of squares is in this upper tail of its chi-square distribution."""

@@ -21,7 +21,7 @@ from pyspacrt.screen.inputs.gene_counts import GeneCounts
 from pyspacrt.screen.noise.guide_units import one_hot, row_shares
 
 _PSEUDOCOUNT = 3.0
-"""With this, the second-order mean of y is within 0.03 standard deviations of the true one for any Poisson total."""
+"""With this c, the second-order mean of y is within 0.03 standard deviations of the true one for any Poisson total."""
 _LEAST_WITHIN_SHARE = 0.1
 """A covariate with less of its variance inside the units is taken to describe the samples."""
 _STRAY_SHARE = 0.1

@@ -16,17 +16,18 @@ from scipy.special import log_softmax, logsumexp, softmax
 from pyspacrt.screen.preparation.depth import LEAST_DISPERSION
 
 TAUS = np.geomspace(1e-3, 3, 46)
-"""From far under the standard error of any target, to a twentyfold difference between samples."""
+"""The grid of tau runs from far under any target's standard error to a twentyfold difference between samples."""
 _LOG_TAUS = np.log(TAUS)
 _STEP = _LOG_TAUS[1] - _LOG_TAUS[0]
 _KNOTS = slice(None, None, 3)
 """A log likelihood is smooth in log tau, so it is computed at these places and interpolated."""
 PRECISE_GENES = 500
-"""So many, the best measured, give what all genes have in common."""
+"""So many genes, the best measured, give what all genes have in common."""
 _TYPICAL_SPREAD = 0.5
-"""Of log tau among genes, before any data. It is limma's usual 4 prior degrees of freedom or so."""
+"""The standard deviation of log tau among genes, before any data. It is about limma's usual 4 degrees of freedom."""
 _COMPOSITE_SPREAD = 1.5
-"""Of a gene set's log tau about a typical gene's. Two of these span what sums of 400 genes can cancel or add up."""
+"""This is the standard deviation of a gene set's log tau about a typical gene's. Two of these span what sums of 400
+genes can cancel or add up."""
 _LEAST_START = 0.03
 """The search for the level starts at this tau or above, since the likelihood is flat far below the true level."""
 _NEGLIGIBLE_LEVEL = 1e-9

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import sparse, stats
 
 from pyspacrt.screen.noise.guide_units import GuideUnits
 from pyspacrt.screen.noise.nesting import between_shares
@@ -50,3 +50,12 @@ def test_the_between_share_is_the_adjusted_r_squared(cells):
         assert share == pytest.approx(
             sm.OLS(has[used] * 1.0, np.eye(3)[sample[used]], hasconst=True).fit().rsquared_adj
         )
+
+
+def test_the_effective_guides_have_the_kurtosis_of_a_target_s_mean():
+    guide = np.repeat(np.arange(6), [10, 10, 10, 5, 15, 20])
+    units = GuideUnits(sparse.csc_array(np.eye(6)[guide]), 0 * guide, True)
+    equal, unequal = units.effective_guides(sparse.csc_array(np.eye(2)[np.arange(6) // 3]))
+    every_sign = np.array(np.meshgrid(*[[-1, 1]] * 3)).reshape(3, -1)
+    assert equal == pytest.approx(3)
+    assert stats.kurtosis([-1, 1]) / unequal == pytest.approx(stats.kurtosis([5, 15, 20] @ every_sign))

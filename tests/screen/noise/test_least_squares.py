@@ -39,3 +39,9 @@ def test_a_class_that_a_covariate_marks_is_confounded(design):
     regression = design[0]
     means = np.eye(4)[regression.classes].T / 6
     assert regression.is_confounded(sparse.csr_array(means[1:]), means[0]).tolist() == [False, False, True]
+
+
+def test_a_unit_with_nearly_all_the_weight_leaves_the_fit_finite():
+    weights = np.array([[1e18, 1, 1]])
+    fit = ClassRegression(np.zeros(3, dtype=int), np.eye(3)[:, :1]).fit(np.array([[1.0, 2, 3]]), weights)
+    assert np.isfinite(fit.restricted_log_likelihood(weights)).all() and fit.slope_variances(np.ones((1, 1, 1))) > 0

@@ -55,3 +55,23 @@ def test_a_test_of_samples_is_never_stronger_than_that_of_cells_nor_of_the_other
     noise = Noise(extra, SampleContrast(np.array([10.0, -10, 4]), np.ones(3), extra))
     found = noise.widened(np.log(np.full(3, 0.001)), np.full(3, 3.3), np.ones(3), "two-sided")
     assert np.exp(found.log_pvalue) == pytest.approx([0.001, 1, 2 * stats.norm.sf(2)])
+
+
+def test_an_uncertain_variance_never_makes_a_chi_square_more_significant():
+    chi_square = np.linspace(5, 60, 12)
+    found = moderated_log_tails(chi_square, np.full(12, 30.0), np.ones(12))
+    assert np.all(found >= stats.chi2.logsf(chi_square, 30) * (1 + 1e-9))
+
+
+def test_the_total_has_the_moments_of_a_variance_that_gains_the_slab_s_by_chance():
+    total = Noise(Extra.systematic(np.array([2.0])), slab=Slab(np.array([0.1]), np.array([5.0]))).total
+    truth = stats.rv_discrete(values=([2, 7], [0.9, 0.1]))
+    assert np.ravel(total) == pytest.approx([truth.mean(), truth.var(), truth.mean()])
+
+
+@pytest.mark.parametrize(("freedom", "t"), [(5, 100.0), (101, 8.0)])
+def test_the_far_tail_is_student_s_by_relative_error(freedom, t):
+    mean, variance = inverse_gamma(freedom, 1.0)
+    extra = Extra(np.array([mean - 1]), np.array([variance]), np.zeros(1))
+    scores = moderated_scores(np.array([t]), np.ones(1), extra)
+    assert stats.norm.sf(scores) == pytest.approx(stats.t.sf(t, freedom), rel=0.01, abs=0)

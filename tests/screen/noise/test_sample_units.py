@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 from pyspacrt.models.covariates import Covariates, Factor
 from pyspacrt.screen.inputs.gene_counts import GeneCounts, MatrixGenes
@@ -32,3 +33,18 @@ def test_a_covariate_of_cells_is_fitted_inside_the_samples_and_costs_no_degree_o
     units, found, _ = values_of(counts, sample, np.ones(sample.size), [("type", is_rich)])
     assert np.abs(found.values).max() < 0.02 and not units.covariates.numeric
     assert len(values_of(counts, sample, np.ones(sample.size), [("age", age)])[0].covariates.numeric) == 1
+
+
+def test_the_dispersion_of_poisson_counts_is_0_and_that_of_others_is_found_in_small_units():
+    rng, sample = np.random.default_rng(2), np.repeat(np.arange(10_000), 5)
+    counts = rng.poisson(0.4 * np.column_stack([np.ones(sample.size), rng.gamma(5, 0.2, sample.size)]))
+    dispersions = values_of(counts, sample, np.ones(sample.size))[2]
+    assert dispersions == pytest.approx([0, 0.2], abs=0.045)
+
+
+def test_a_response_is_scaled_by_the_pooled_standard_deviation_of_student_s_test():
+    sample, response = np.repeat([0, 1], [3, 4]), np.random.default_rng(3).normal(size=7)
+    units = SampleUnits(Factor("sample", sample, ["a", "b"]), 0 * sample, Covariates(7, []), np.zeros(7))
+    (values,), (variances,), _ = units.of_responses(response[None])
+    t = (values[0] - values[1]) / np.sqrt(variances.sum())
+    assert t == pytest.approx(stats.ttest_ind(response[:3], response[3:]).statistic)

@@ -44,3 +44,32 @@ def test_unevenness_is_the_variance_of_the_units_factors(variance):
     assert shrinkage.unevenness(ratios, np.full(ratios.shape, 0.5), np.ones(ratios.shape)) == pytest.approx(
         variance, abs=0.1
     )
+
+
+def measured(taus, freedom, variance=1e-6):
+    """The log likelihoods of genes whose mean squares are just what these `taus` lead one to expect."""
+    squares = variance + np.array(taus)[:, None] ** 2
+    return np.array(freedom)[:, None] * normal_log_likelihood(squares, variance + TAUS**2)
+
+
+def test_two_genes_make_no_steep_trend_for_a_third():
+    features = np.array([[-0.01, 0], [0.01, 0], [0.04, 0]])
+    posteriors = shrunk_posteriors(measured([0.03, 0.1, 1], [50, 50, 0]), features)
+    assert 0.03 < TAUS[posteriors[2].argmax()] < 0.1
+
+
+def test_without_information_a_unit_s_factor_is_as_uneven_as_an_exponential_one():
+    assert shrinkage.unevenness(np.ones((5, 4)), np.full((5, 4), 1e-6), np.ones((5, 4))) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("tau", [0.01, 1.0])
+def test_a_gene_set_may_be_ten_times_as_noisy_or_as_quiet_as_a_typical_gene(tau):
+    posterior = shrinkage.composite_prior(0.1**2) + measured([tau], [30])
+    assert posterior_variance(posterior).mean == pytest.approx(tau**2, rel=0.25)
+
+
+def test_precise_genes_without_noise_do_not_hide_the_noise_of_the_others():
+    variances, squares = np.repeat([[1e-3, 0.01], [8e-4, 0.01 + 0.1**2]], 50, axis=1)
+    found = 4 * normal_log_likelihood(squares[:, None], variances[:, None] + TAUS**2)
+    posteriors = shrunk_posteriors(found, shrinkage.trend_features(variances, np.ones(100)))
+    assert posterior_variance(posteriors).mean[-1] == pytest.approx(0.1**2, rel=0.2)
