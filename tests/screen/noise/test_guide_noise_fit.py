@@ -10,6 +10,7 @@ from pyspacrt.screen.noise.guide_noise import GuideNoise, Shares, _fitted_shares
 from pyspacrt.screen.noise.guide_units import CELL, CLONE, GUIDE, UNIT, GuideUnits
 from pyspacrt.screen.noise.off_targets import OffTargets
 from pyspacrt.screen.noise.shrinkage import Variance, posterior_variance
+from pyspacrt.screen.noise.target_noise import GuideLoadings, TargetNoise
 
 ERROR = 0.02
 """The standard error that a guide's cells explain. A cell's variance is 1."""
@@ -128,3 +129,22 @@ def test_the_cause_of_the_noise_gets_nearly_all_of_it(cause):
     shares = _fitted_shares(Deviations(values, variances, np.ones(values.shape)), contrasts, np.zeros((20, 2)))
     parts = shares.mean * of_a_guide
     assert parts[cause] > 0.85 * parts.sum()
+
+
+def of_new_guides(noise):
+    """The noise model of as many targets as there are control guides, each a guide of their size."""
+    count = len(noise.loadings)
+    loadings = GuideLoadings(noise.loadings, noise.loadings, np.ones(count), sparse.csr_array((count, count)))
+    return TargetNoise(noise, loadings, None, None, np.zeros(count), False)
+
+
+def test_a_pair_has_the_slab_of_its_screen():
+    first, noise = np.zeros(1, dtype=int), of_new_guides(fitted(normal(5, 6, 0.05), OffTargets(0.01, 0.25)))
+    slab = noise.of_pairs(None, first, first, first).slab
+    assert slab is not None and np.ravel(slab) == pytest.approx([0.01, 0.25 * (1 - 1 / 6)])
+
+
+def test_a_guide_s_factor_on_a_chi_square_is_at_least_as_uncertain_as_an_exponential_one():
+    noise = of_new_guides(fitted(normal(20, 40, 0.1)))
+    extra = noise.of_chi_squares(np.full(40, 3.0), np.full(40, 5.0), np.arange(40))
+    assert extra.variance == pytest.approx(3 - 1, rel=0.1) and np.all(extra.uncertainty >= extra.variance**2)

@@ -172,3 +172,22 @@ def test_a_known_variance_adds_to_every_estimate_of_a_response(has_samples):
     assert with_known.extra.variance - without.extra.variance == pytest.approx(2)
     if has_samples:
         assert with_known.by_samples.extra.variance - without.by_samples.extra.variance == pytest.approx(2)
+
+
+def test_the_estimate_from_cells_has_the_noise_of_its_weights_on_unequal_samples():
+    model, first, counts = model_of([0, 0, 1, 1]), np.zeros(1, dtype=int), np.array([9e3, 1e3, 8e3, 2e3])
+    noise = known_noise(model).noise(found(np.zeros(4), 1 / counts), first, sets_of(model, [2, 3]), first, first)
+    assert noise.extra.variance == pytest.approx(TAUS[30] ** 2 * np.sum((counts / 1e4) ** 2))
+
+
+@pytest.mark.parametrize("p_value", [0.02, 1e-6])
+def test_samples_that_disagree_get_the_variance_at_which_they_just_agree(p_value):
+    model, gap = model_of([0, 0, 1, 1]), 2**0.5 * stats.norm.isf(p_value / 2)
+    factor = model.contrasts(found([0, 0, gap, 0], 0.5), np.full(1, 0.5), sets_of(model, [2, 3])).disagreement
+    assert 2 * stats.norm.sf(gap / np.sqrt(2 * factor)) == pytest.approx(max(p_value, 0.01))
+
+
+@pytest.mark.parametrize(("is_panel", "variance"), [(False, 0), (True, 0.3)])
+def test_the_error_of_the_depth_counts_for_a_pair_only_in_a_panel(is_panel, variance):
+    first, noise = np.zeros(1, dtype=int), TargetNoise(None, None, None, None, np.array([0.3]), is_panel)
+    assert noise.of_pairs(None, first, first, first).extra.variance == pytest.approx(variance)
