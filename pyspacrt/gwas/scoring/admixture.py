@@ -52,7 +52,7 @@ _MOST_MISFIT = 0.1
 """The binomial variance may differ by this share from the one that the genotypes show. That moves p = 1e-4 twofold.
 Imputed dosages, males' X, and frequencies that are not linear in the PCs all make it differ more."""
 _VALUES_IN_CACHE = 1 << 15
-"""Variants times samples, of the fits in one stretch."""
+"""One stretch has about this many fits, counted as variants times samples."""
 _SHORTEST_STRETCH = 128
 
 

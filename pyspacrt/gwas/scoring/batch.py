@@ -34,7 +34,7 @@ _UNSTEADY = 1.2
 _FADING_Z = 2
 """Under this |z|, the steady standard error phases out the gap between the tested score and beta's."""
 _LEAST_Z = 0.01
-"""Keeps the standard error finite at p = 1."""
+"""The z of a p-value is at least this, which keeps the standard error finite at p = 1."""
 _ZERO_Z = 1e-6
 """Up to this |z|, |beta| / |z| is too near 0 / 0 to use."""
 _LARGEST_DOUBLED_LOG_P = -0.01
@@ -42,7 +42,7 @@ _LARGEST_DOUBLED_LOG_P = -0.01
 _INFORMATIVE_LOG_P = -1
 """A one-step estimate takes its standard error from the p-value only under this logarithm."""
 _LEAST_RESIDUAL_SHARE = 1e-12
-"""Of the null model's sum of squares. It keeps the standard error of a perfect fit above 0."""
+"""A variant leaves at least this share of the null model's sum of squares, so a perfect fit's error is above 0."""
 
 
 @dataclass(frozen=True)

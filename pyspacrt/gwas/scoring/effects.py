@@ -51,7 +51,7 @@ _LEAST_INFORMATION = 1e-10
 _LARGEST_CLOSED_FORM = 0.5
 """The closed form for b, and its error, are expansions about 0. They are used only up to this |b|."""
 _LEAST_BEND = 1e-8
-"""For x = c S / J in the closed form for b. Under this |x|, log(1 + x) / x is taken to be 1."""
+"""Under this |x|, where x = c S / J in the closed form for b, log(1 + x) / x is taken to be 1."""
 _LARGEST_START = 3
 """A refit starts from a coefficient of at most this size."""
 _LEAST_DIRECTION = 1e-9

@@ -27,11 +27,11 @@ _BINS = 1024
 _COMMON = 0.02
 """Families are enumerated only for a variant that has at least this frequency in every stratum."""
 _DOMINANT_SHARE = 0.05
-"""And only if some family holds this share of the score's variance."""
+"""Families are enumerated only if one of them holds this share of the score's variance."""
 _ENUMERATED_SHARE = 0.005
-"""Those that hold this share are then enumerated,"""
+"""A family is enumerated only if it holds this share of the score's variance."""
 _LARGEST_ENUMERATED = 5
-"""if they have no more members than this."""
+"""An enumerated family has at most this many members."""
 _NO_ALLELES = 1e-9
 """An expected number of alleles up to this counts as none."""
 _COUNT_ROUNDING = 1e-6
@@ -41,7 +41,7 @@ _LEAST_REST_SHARE = 1e-6
 _REST_WEIGHTS = np.linspace(0.5, 1.5, 128)
 """The relative weights of the Bernoulli terms that stand for those families. They are unequal, to avoid a lattice."""
 _LARGEST_TERM_SKEWNESS = 30
-"""Of such a term. Its probability then stays about 0.001 or more from 0 and 1."""
+"""Such a term's skewness is at most this, so its probability stays about 0.001 or more from 0 and 1."""
 
 
 class _Alleles(NamedTuple):

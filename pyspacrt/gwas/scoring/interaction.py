@@ -39,7 +39,7 @@ _STRONG_MAIN_EFFECT = 3.2905
 _ALONG_THE_FIT = 0.03
 """While a coefficient's second-order error is under this, the covariates move only in proportion to it."""
 _LEAST_SINGULAR_VALUE = 1e-6
-"""Relative to the largest. A direction with less is dropped from the fit of a large interaction."""
+"""The fit of a large interaction drops a direction whose singular value is under this share of the largest."""
 _NO_OTHERS = interactions.Sums(0.0, 0.0, 0.0, 0.0, 0.0)
 """The sums over the unlisted samples, where all are listed."""
 _MOMENT_COUNT = THIRD + 1

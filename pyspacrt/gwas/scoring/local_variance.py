@@ -21,7 +21,7 @@ _CHANCE = 1e-3
 """A variant is concentrated as far as its fit on the covariates exceeds what this share of variants reach by chance.
 The others' fits are noise, which would count a carrier's own residual against its test."""
 _MOST_LEVERAGE = 0.9
-"""Keeps 1 / (1 - h) at 10 or less."""
+"""A leverage h is capped at this, which keeps 1 / (1 - h) at 10 or less."""
 
 
 class LocalVariance:

@@ -44,9 +44,9 @@ _TERMS_A_NEIGHBOURHOOD = 3
 _SAMPLED_A_CENTRE = 64
 """k-means takes a sample of so many rows for each centre."""
 _ROUNDS = 3
-"""Of k-means. It needs to be only rough, since each variant estimates its own error."""
+"""k-means takes this many rounds. It needs to be only rough, since each variant estimates its own error."""
 _JUST_UNDER_ONE = 0.999999
-"""Keeps a draw from a cumulative sum below its end, despite rounding."""
+"""This factor keeps a draw from a cumulative sum below its end, despite rounding."""
 _PROBED_ROWS = 20
 """At most so many rows, from different neighbourhoods, give directions in which the fits' normality is checked."""
 _ROWS_AT_ONCE = 4096

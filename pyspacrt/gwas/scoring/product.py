@@ -42,7 +42,7 @@ _SQUARE = 1
 """The place of g^2 among the powers of g."""
 _CUBE = 2
 _MOST_TABLES = 16
-"""In one product."""
+"""One product has at most this many tables."""
 _SAMPLED_CARRIERS = 3000
 """Rough totals over the covariates take every m-th carrier, with m such that about this many are left."""
 _ROWS_A_COLUMN = 500

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from scipy import sparse
 
 _DENSE_VALUES = 1 << 20
-"""Variants times samples, of the adjusted genotypes that are found in one matrix product."""
+"""One matrix product finds about this many adjusted genotypes, counted as variants times samples."""
 _LEAST_EIGENVALUE = 1e-9
 """A direction of the covariates is dropped if relatives' covariances leave it no more than this of its variance."""
 

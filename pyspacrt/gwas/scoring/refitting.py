@@ -25,13 +25,13 @@ _EXACT_BELOW = 10_000
 _EXACT = 1e-12
 """The Newton decrement at which that exact estimate stops: the last step's squared length, in standard errors."""
 _CLOSE = 1e-4
-"""The same for all other fits."""
+"""All other fits stop at this Newton decrement."""
 _SLOW = 0.25
 """A step whose squared length is over this share of the last one's calls for a new basis."""
 _STALE = 0.1
-"""So does a genotype of which the covariates seem to explain this share again, as the weights have moved far."""
+"""If the covariates seem to explain this share of the adjusted genotype, the weights have moved far from the basis."""
 _LONGEST_MOVE = 2.0
-"""Of any sample's linear predictor in one step. Beyond it, the curve is far from its tangent."""
+"""One step moves no sample's linear predictor by more than this. Beyond it, the curve is far from its tangent."""
 _MOST_STEPS = 60
 
 

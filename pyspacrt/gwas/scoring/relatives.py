@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _FEW_CARRIERS = 0.05
 """Under this share of the samples, picking out the carriers' entries is quicker than a matrix product."""
 _VARIANTS_AT_ONCE = 256
-"""In one such product."""
+"""One such product has at most this many variants."""
 
 
 class SparseCovariances:

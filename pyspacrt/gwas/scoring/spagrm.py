@@ -45,7 +45,7 @@ _RARE = 0.01
 _LEAST_VARIANCE_SHARE = 0.1
 """A stratum's part of r' K r is at least this share of its sum of r^2. It could otherwise be 0 or negative."""
 _LARGEST_FREQUENCY = 1 - 1e-9
-"""Within a stratum. It leaves an allele some variance."""
+"""A stratum's allele frequency is capped at this, which leaves an allele some variance."""
 
 
 class _MinorAllele(NamedTuple):

@@ -21,7 +21,7 @@ _CATEGORY_LIMITS = {
 _FADING_EVENTS = np.log([2.5, 10])
 """Between these numbers of expected events among the carriers, a variance ratio goes from unused to used in full."""
 CLUSTERED_EVENTS = np.log([5, 50])
-"""The same for the negative covariance of related carriers."""
+"""Between these numbers of expected events, related carriers' negative covariance goes from unused to used in full."""
 
 
 def variance_ratios(null: Null, projected: Projected, minor_counts: np.ndarray, log_events: np.ndarray) -> np.ndarray:

@@ -37,7 +37,7 @@ outlier to several carriers, which never happens in the data, and with many carr
 _QUARTERS = np.arange(float(QUARTER_COUNT))
 """The values of G, in quarters of an allele. Their origin and unit cancel in S."""
 _RESIDUAL_BINS = 256
-"""In each stratum. Merging residuals this close changes their fourth cumulant by about 1e-4."""
+"""Each stratum has this many bins. Merging residuals this close changes their fourth cumulant by about 1e-4."""
 _DENSE_VALUES_A_TERM = 8
 """In a block's size, so many of a variant's adjusted genotypes count as one term."""
 
