@@ -31,14 +31,14 @@ from pyspacrt.scan.job import Job, Part
 from pyspacrt.tails.ladder import could_be_under
 
 _planning = threading.Lock()
-"""Held while a plan is looked up or made, so that threads share one."""
+"""This lock is held while a plan is looked up or made, so that threads share one."""
 _LEAST_FOR_SINGLE = 30_000
 """The fewest samples for single precision. With fewer, the product is no great part of a scan, and keeps all its
 digits."""
 _OVERSAMPLING = 4
 """The blocks together keep this many times as many points as the Manhattan plot shows."""
 _LEAST_POINTS = 16
-"""Of each trait's sample for the Manhattan plot, in one block."""
+"""In one block, each trait's sample for the Manhattan plot has room for at least so many points."""
 
 PanelScorers = tuple[tuple[Scorer | None, ...], ...]
 """For each panel, the scorer of each of its traits on one chromosome. None stands for a fit that failed."""

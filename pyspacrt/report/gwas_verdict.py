@@ -20,7 +20,7 @@ from pyspacrt.report import plots
 from pyspacrt.report.verdict import BAD, DOUBTFUL, GOOD, Finding, of_warnings
 
 HEADLINES = ("This study passes its checks.", "Read this study with care.", "Do not trust this study's hits yet.")
-"""By the grade of the worst finding."""
+"""The verdict's headline is one of these, by the grade of the worst finding."""
 COMMON = 0.05
 """The least minor allele frequency of a common variant."""
 _LEAST_VARIANTS = 100
@@ -29,19 +29,20 @@ _ERROR_OF_ONE = 2.33
 """Over the root of their number, the standard error of independent null tests' inflation factor. It is 1 / (2 m f(m)),
 with m the null median and f the chi-squared density."""
 _STANDARD_ERRORS = 3
-"""Lambda must be beyond a limit by so many."""
+"""Lambda must be beyond a limit by so many standard errors."""
 _LOCUS = 50_000
 """The variants in a stretch of so many bases count as one test."""
 _MOST_LINKED = 12
-"""But on average no more than so many variants do."""
+"""On average, no more than so many variants count as one test."""
 _SLIGHT = 1.1
 """A lambda over this, or under its reciprocal, calls for care."""
 _LARGE = 1.5
 """A lambda over this, plus the most that polygenicity could add, is not trusted."""
 _INDEPENDENT_VARIANTS = 60_000
-"""In a human genome. A trait that they wholly explain has a mean chi-square of 1 + n over this (Yang et al. 2011)."""
+"""A human genome has about so many independent variants. A trait that they wholly explain has a mean chi-square of
+1 + n over this (Yang et al. 2011)."""
 _TINY = 1e-300
-"""Stands for 0, whose logarithm and chi-squared quantile are infinite."""
+"""This stands for 0, whose logarithm and chi-squared quantile are infinite."""
 
 
 class Inflation(NamedTuple):

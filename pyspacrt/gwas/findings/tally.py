@@ -24,7 +24,7 @@ FREQUENCY_EDGES = (0, 0.001, 0.01, 0.05)
 """The least minor allele frequency of each band. One more band is for tests that have none."""
 _BANDS = len(FREQUENCY_EDGES) + 1
 _BINS = 1024
-"""In each band's histogram."""
+"""Each band's histogram has so many bins."""
 _CELLS = _BANDS * _BINS
 """A *cell* is one bin of one band. Each trait has so many."""
 _LEAST_LINEAR = 1 / 16

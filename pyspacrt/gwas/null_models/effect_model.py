@@ -24,9 +24,9 @@ if TYPE_CHECKING:
     from scipy import sparse
 
 _LARGEST_SHIFT = 200
-"""Of a linear predictor. It keeps e^u and its square finite."""
+"""A linear predictor's shift is cut to this size, which keeps e^u and its square finite."""
 _LARGEST_SHAPE = 1 - 1e-15
-"""K divides by 1 - shape."""
+"""A shape is cut to this, since K divides by 1 - shape."""
 _POISSON_BELOW = 1e-200
 """Under this shape, K is taken at its limit for a shape of 0."""
 _STEP_TOLERANCE = 1e-2

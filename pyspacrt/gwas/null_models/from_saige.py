@@ -33,7 +33,7 @@ from pyspacrt.tails.laws.standard import Normal
 _CONSTANT_RANGE = 1e-9
 """A column of SAIGE's design with no wider range is constant. It is dropped, since ours adds an intercept."""
 _INFINITE_OFFSET = 40
-"""Stands for the infinite linear predictor of a mean that is at the edge of its range."""
+"""This stands for the infinite linear predictor of a mean that is at the edge of its range."""
 
 
 def imported_model(context: Context, name: str, restrictions: Restrictions) -> tuple[TraitModel, bool]:

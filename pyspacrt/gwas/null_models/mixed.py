@@ -46,21 +46,21 @@ from pyspacrt.models.ordinal import cumulative_bounds, fit_ordinal, ordinal_like
 from pyspacrt.tails.laws.standard import Bernoulli, Law, Normal, Poisson
 
 _MOST_LEVELS = 30
-"""Of an ordinal trait."""
+"""An ordinal trait may have at most so many levels."""
 _THIRD_DEGREE = 2**-3.5
 """The least relationship of close relatives: on a log scale, halfway from the third degree (1/8) to the fourth."""
 _RATIO_RANGE = (1e-12, 1e12)
-"""Of a variance ratio that the user gives."""
+"""A variance ratio that the user gives must be in this range."""
 _RATIO_COUNTS = (1, 2, 8)
 """The numbers of variance ratios for which SAIGE's categories of allele count are known."""
 _LEAST_START_MEAN = 1e-12
 """A fit starts from means at least this far inside their range, so that its linear predictor is finite."""
 _LARGEST_LOGIT = 35
-"""Keeps a fitted probability strictly between 0 and 1."""
+"""A logit is cut to this size, which keeps a fitted probability strictly between 0 and 1."""
 _LARGEST_LOG_MEAN = 50
-"""Keeps a fitted Poisson mean finite."""
+"""The log of a fitted Poisson mean is cut to this, which keeps the mean finite."""
 _LEAST_VARIANCE = 1e-300
-"""Stands for a variance of 0 in a divisor."""
+"""This stands for a variance of 0 in a divisor."""
 
 LawAt = Callable[[np.ndarray], tuple[Law, np.ndarray]]
 """Given each row's linear predictor: the distribution of its outcome, and the observed outcome less its mean. That

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from scipy import sparse
 
 _LEAST_VARIANCE_SHARE = 1e-12
-"""Of the largest expected variance. It keeps the logarithm of the others finite."""
+"""An expected variance is raised to this share of the largest, which keeps its logarithm finite."""
 
 
 def pooled_null(by_sample: Trait, effects: EffectModel, regressors: Regressors | None = None) -> Null:

@@ -24,7 +24,7 @@ from pyspacrt.models.leverage import allowed_leverage
 from pyspacrt.models.regressors import LeastSquares
 
 _LEAST_RATIO = 1e-3
-"""Keeps a score's variance positive."""
+"""The ratio for relatives is at least this, which keeps a score's variance positive."""
 _RANK_TOLERANCE = 1e-12
 """An eigenvalue of X' C X under this share of the largest counts as 0."""
 
