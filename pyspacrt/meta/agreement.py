@@ -16,7 +16,7 @@ from pyspacrt.tails.sides import normal_scores
 _SLACK = 0.25
 """Two z-scores agree if they are within this much, plus the relative slack."""
 _RELATIVE_SLACK = 0.2
-"""As a share of the larger z-score. Genomic control of 1.5 takes 18%."""
+"""The further gap allowed, as a share of the larger z-score. Genomic control of 1.5 takes 18%."""
 _MOST_AT_ODDS = 0.25
 """The share of rows that may disagree without a warning. An exome's singletons can be so many."""
 _LEAST_LOG_P = math.log(1e-15)
@@ -24,7 +24,8 @@ _LEAST_LOG_P = math.log(1e-15)
 _HIT = 5.0
 """A z-score over this is clear evidence of an effect."""
 _NO_HIT = 1.5
-"""One under this is none. No two tests of one effect give both, unless Wald's breaks down on a very rare variant."""
+"""A z-score under this is no evidence of an effect. No two tests of one effect give both this and a hit, unless
+Wald's breaks down on a very rare variant."""
 _ENOUGH_ROWS = 8
 """The least number of positive effects from which ratios are recognised without both errors and p-values."""
 _POSITIVES_PER_NEGATIVE = 10

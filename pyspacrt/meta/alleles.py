@@ -22,7 +22,8 @@ _BASES = np.array(["A", "C", "G", "T"], dtype=object)
 _COMPLEMENT = np.array([3, 2, 1, 0])
 """The code of each base's complement."""
 ALIGNMENTS = ("same", "swapped", "other_strand", "other_alleles", "ambiguous", "duplicate")
-"""From the best to the worst. The last three were not combined with the other studies' rows at their position."""
+"""How a row can be aligned, from the best to the worst. The last three were not combined with the other studies'
+rows at their position."""
 SAME_STRAND, OTHER_STRAND, MIXED_STRANDS = range(3)
 """A whole study's strand, relative to the first study's."""
 _UNKNOWN_KIND, _INSERTION, _DELETION = range(3)

@@ -30,7 +30,7 @@ from pyspacrt.scan.stored import RunInFolder, StoredRun
 ROWS_AT_ONCE = 100_000
 """The size of a piece of a data frame."""
 _BYTES_AT_ONCE = 8 << 20
-"""That of a piece of a text file."""
+"""The size of a piece of a text file."""
 _PARQUET_MAGIC = b"PAR1"
 _ROWS_AT_FIRST = 1000
 """These are read ahead, to see how the table spells its labels."""

@@ -33,7 +33,7 @@ from pyspacrt.scan.job import Job
 _FINGERPRINT = 5
 """How many of a study's best p-values tell it from the others."""
 _FINGERPRINT_TOLERANCE = 1e-6
-"""Relative, in log p."""
+"""Two studies' best log p-values are the same if their relative difference is within this."""
 _FAR_Z = 1.5
 _LOG_P_NEAR_ONE = -0.08
 """A two-sided test cannot give a p-value over exp(this), or 0.92, to a z-score beyond _FAR_Z."""

@@ -39,7 +39,7 @@ terms of a summed score have one `Binomial` law."""
 _TOSSES = 1e10
 """The coins' log tail is short of the normal one by z^4 / (12 x all their trials), which is 1 at z = 1,000."""
 _N_CLASSES = 3
-"""Of genotypes."""
+"""The number of genotypes: 0, 1 or 2 minor alleles."""
 _LARGEST_BERNOULLI_VARIANCE = 0.25
 
 

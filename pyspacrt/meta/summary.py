@@ -42,7 +42,8 @@ _MISSING = r"\.|NA"
 _POSITION_LIMIT = 1e12
 """A position must be smaller, so that it fits in the bits that `spool` has for it."""
 _ALLELE_COUNT_SLACK = 0.01
-"""In alleles a sample. A count within this of one allele a sample is believed, and one within this of two is two."""
+"""The allowance for rounding in the number of alleles a sample. A number within this of one is believed, and a number
+within this of two is two."""
 _USUAL_GENOTYPE_VARIANCE = 0.5
 """2 f (1 - f) at f = 1/2. It stands in where the frequency is not known."""
 _UNTESTED = Reason("without a p-value")

@@ -36,7 +36,8 @@ _COMMON_RANGE = 0.45
 _LITTLE_OVERLAP = 0.1
 """A study that has a smaller share of its variants in the others gets a warning, unless it is the largest."""
 _STRAY_SHARE = 0.02
-"""Of variants on another strand, or at another position, than the study's others. Real files have a few."""
+"""The share of a study's variants that may be on another strand, or at another position, without a warning. Real
+files have a few."""
 _STRAND_WORDS = {SAME_STRAND: "the same strand", OTHER_STRAND: "the other strand", MIXED_STRANDS: "mixed strands"}
 _TELLING_PRODUCT = 0.01
 """Two frequencies are clearly on the same side of a half, or on opposite sides, if (f - 1/2) (f' - 1/2) passes this."""
@@ -44,9 +45,10 @@ _OPPOSITE_PER_SAME = 3
 """A study's frequencies are taken as reversed if those on the opposite side outnumber the others by this factor."""
 
 _INFLATED = 1.5
-"""Large studies of polygenic traits reach this inflation factor without any fault."""
+"""An inflation factor beyond this, or its inverse, gets a warning. Large studies of polygenic traits reach it
+without any fault."""
 _UNLIKE_UNITS = 1.5
-"""A ratio between traits' standard deviations. Covariates and imputation move them by less."""
+"""Traits whose standard deviations differ by this factor get a warning. Covariates and imputation move them less."""
 _LINEAR_SCALE = 2.5
 """A linear model of a 0/1 trait has standard errors at least 4 times smaller than a logistic one."""
 _LEAST_QUALITY = 0.05

@@ -24,7 +24,7 @@ _HTP_ADDITIVE = r"ADD(-WGR)?(-(LR|LOG|SPA|FIRTH|POISSON|COX|COX-FIRTH))?(-CONDTL
 _REGENIE_TRAIT_COLUMNS = {"beta": "BETA", "standard_error": "SE", "neg_log_10_p_value": "LOG10P"}
 """What each trait has a column of, under --no-split."""
 _NORMAL_QUANTILE = 1.959964
-"""At 97.5%."""
+"""The standard normal distribution's quantile at 97.5%."""
 
 
 def as_they_are(rows: Rows) -> Iterator[Rows]:

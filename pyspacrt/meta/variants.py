@@ -41,11 +41,11 @@ from pyspacrt.tails.sides import normal_log_pvalues, normal_scores
 _RELATIVE_ROUNDING = 0.03
 """By this share of z, an estimate over its error may miss its p-value's normal score through rounding alone."""
 _ABSOLUTE_ROUNDING = 0.05
-"""And by this much more."""
+"""Rounding may add this much to that gap, whatever the size of z."""
 _REFINED_GAP = 0.01
 """If a study's z-score is further than this from its p-value's normal score, that p-value was not a normal one."""
 _SOUND_SHARE = 0.8
-"""Of Var S. The effects are averaged where studies with usable errors hold so much; see `has_reliable_mean`."""
+"""The effects are averaged where studies with usable errors hold this share of Var S; see `has_reliable_mean`."""
 Columns = dict[str, np.ndarray]
 """Arrays by the name of their role or column."""
 

@@ -26,11 +26,11 @@ _SETS_A_BLOCK = 64
 _VARIANTS_AT_ONCE = 1 << 15
 """So many of the genotypes' variants are matched at a time."""
 BYTES_A_MEMBER = 100
-"""While the plan is made, which is more than it keeps."""
+"""The memory that a member takes while the plan is made, which is more than the plan keeps."""
 _FOUND = np.dtype([("row", np.int32), ("block", np.int32), ("position", np.int64), ("fingerprint", np.uint64)])
 """A match: a row of the definitions, and its variant's block of the genotypes, position and fingerprint."""
 _ROW_BITS = 32
-"""A row of the definitions fits in so many."""
+"""The number of a row of the definitions fits in so many bits."""
 _ABSENT_EXAMPLES = 20
 """The IDs of so many absent members are read again, for the warning."""
 

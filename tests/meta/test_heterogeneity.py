@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import pyspacrt as ps
+from pyspacrt.meta import heterogeneity
 from tests.support.study_files import study
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*lacks counts of cases")
@@ -43,3 +44,17 @@ def test_random_effects_against_statsmodels_and_gwama(tmp_path):
     theirs = pd.read_csv(tmp_path / "gwama.out", sep="\t")
     assert np.allclose(found["random_beta"], theirs["beta"], atol=2e-6)
     assert np.allclose(found["random_standard_error"], theirs["se"], atol=2e-6)
+
+
+def test_studies_that_agree_closely_have_no_heterogeneity():
+    errors = np.full((2, 3), 0.1)
+    q = heterogeneity.cochran_q(np.array([[0.49, 0.5, 0.51], [0.3, 0.5, 0.7]]), errors)
+    # With equal errors, tau^2 is the effects' sample variance less the squared error, and I^2 is its share of that.
+    assert heterogeneity.between_study_variance(q, errors) == pytest.approx([0, 0.03])
+    assert heterogeneity.heterogeneity(q, np.full(2, 3))["i_squared"] == pytest.approx([0, 0.75])
+
+
+def test_one_study_has_no_variance_between_studies():
+    effects, errors = np.random.default_rng(0).uniform(0.01, 1, (2, 200, 1))
+    with np.errstate(all="ignore"):
+        assert not heterogeneity.between_study_variance(heterogeneity.cochran_q(effects, errors), errors).any()

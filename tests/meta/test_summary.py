@@ -3,8 +3,10 @@ import hashlib
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import pyspacrt as ps
+from pyspacrt.meta.inputs import open_summary
 from tests.support.study_files import PAIRS, A, B, assert_inverse_variance, study
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*lacks counts of cases")
@@ -93,3 +95,28 @@ def test_errors_that_were_rounded_to_one_digit():
     is_known = large["p_value"] > 1e-300
     assert is_known.sum() > 20
     np.testing.assert_allclose(rounded["standard_error"][is_known], exact["standard_error"][is_known], rtol=0.011)
+
+
+def read(table):
+    return pd.concat(open_summary(table, 1, {}).tested())
+
+
+def test_a_count_of_alleles_is_believed_only_if_haploid_samples_explain_it():
+    counts = [150, 99.6, 199.6, 50, 300]
+    rows = read(A[:5].assign(n=1000, effect_allele_frequency=0.1, minor_allele_count=counts))
+    assert rows["alleles"].tolist() == pytest.approx([1500, 996, 2000, 2000, 2000])
+
+
+def test_a_p_value_of_zero_is_recovered_from_the_estimate():
+    rows = read(A[:2].assign(beta=[-0.5, 0.01], standard_error=0.01, p_value=[0, 0.3173]))
+    assert rows["log_p"].tolist() == pytest.approx([np.log(2) + stats.norm.logsf(50), np.log(0.3173)])
+
+
+def test_rows_on_the_minus_strand_are_turned():
+    rows = read(A[:3].assign(effect_allele=["A", "A", "AAC"], other_allele=["G", "G", "C"], strand=list("+--")))
+    assert (rows["effect_allele"] + "/" + rows["other_allele"]).tolist() == ["A/G", "T/C", "GTT/G"]
+
+
+def test_z_scores_alone_give_the_effects_on_a_standardised_trait():
+    rows = read(A.assign(z=A["beta"] / A["standard_error"]).drop(columns=["beta", "standard_error"]))
+    np.testing.assert_allclose(rows[["beta", "standard_error"]], A[["beta", "standard_error"]])

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import pyspacrt as ps
-from tests.support.study_files import A, B
+from tests.support.study_files import A, B, assert_inverse_variance
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*lacks counts of cases")
 
@@ -49,3 +49,57 @@ def test_males_have_one_allele_on_x():
     females = pd.DataFrame(variant | {"effect_allele_frequency": 0.2, "minor_allele_count": 400})
     row = ps.meta_analyze([males, females], threads=1).iloc[0]
     assert (row["minor_allele_count"], row["effect_allele_frequency"]) == pytest.approx((500, 500 / 3000))
+
+
+def variants(**columns):
+    size = max(np.size(values) for values in columns.values())
+    place = {"chromosome": 1, "base_pair_location": 1 + np.arange(size), "effect_allele": "G", "other_allele": "A"}
+    return pd.DataFrame(place | columns)
+
+
+def test_rounded_p_values_of_a_quantitative_trait_lose_no_digits():
+    studies = [A[:50], B[:50]]
+    rounded = [table.assign(p_value=[float(f"{p:.2g}") for p in table["p_value"]]) for table in studies]
+    assert_inverse_variance(ps.meta_analyze(rounded, threads=1), *studies)
+
+
+@pytest.mark.filterwarnings("ignore:.*do not agree")
+def test_a_p_value_that_is_not_walds_is_kept():
+    p_values = 2 * stats.t.sf([5, 6], [10, 20])
+    studies = [variants(beta=t / 7, standard_error=1 / 7, p_value=p) for t, p in zip([5, 6], p_values, strict=True)]
+    expected = 2 * stats.norm.sf(stats.norm.isf(p_values / 2).sum() / 2**0.5)
+    assert ps.meta_analyze(studies, threads=1)["p_value"][0] == pytest.approx(expected, rel=1e-6, abs=0)
+
+
+def test_a_row_that_implies_no_error_is_left_out():
+    studies = [variants(beta=[0.3, 0, 0], p_value=[0.01, 1, 1]), variants(beta=[0.2, 0.2, 0], p_value=[0.02, 0.03, 1])]
+    found = ps.meta_analyze(studies, threads=1)
+    assert found["direction"].tolist() == ["pp", "?p", "??"] and found["n_studies"].tolist() == [2, 1, 0]
+    assert found["status"].tolist() == ["ok", "ok", "degenerate"]
+    assert found["p_value"][1] == pytest.approx(0.03)
+
+
+@pytest.mark.filterwarnings("ignore:.*do not agree")
+def test_a_wild_estimate_from_few_carriers_is_not_heterogeneity():
+    rare = {"effect_allele_frequency": 0.001}
+    large = variants(beta=0.01, standard_error=0.1025, p_value=0.92, n=500_000, n_cases=50_000, **rare)
+    small = variants(beta=-8.0, standard_error=1.05, p_value=0.4, n=5000, n_cases=500, **rare)
+    found = ps.meta_analyze([large, small], threads=1).iloc[0]
+    assert found["heterogeneity_p_value"] > 0.3 and abs(found["beta"]) < 0.02
+
+
+def test_without_heterogeneity_random_effects_keep_the_calibrated_p_value():
+    rare = {"effect_allele_frequency": 0.01, "n": 100_000, "n_cases": 1000, "standard_error": 0.2259}
+    studies = [variants(beta=beta, p_value=2 * stats.norm.sf(beta / 0.2259), **rare) for beta in (1.0, 1.01)]
+    found = ps.meta_analyze(studies, random_effects=True, threads=1).iloc[0]
+    assert found["tau_squared"] == 0 and found["tail"] != "normal"
+    assert found["random_p_value"] == pytest.approx(found["p_value"], rel=1e-9, abs=0)
+
+
+def test_a_very_rare_variant_in_one_study_keeps_its_p_value():
+    p_values = np.array([1e-3, 1e-5, 1e-8])
+    rare = {"effect_allele_frequency": 0.001, "n": 10_000, "n_cases": 100}
+    alone = variants(beta=stats.norm.isf(p_values / 2) * 2.2, standard_error=2.2, p_value=p_values, **rare)
+    with pytest.warns(UserWarning, match="shares 0%"):
+        found = ps.meta_analyze([alone, alone[:1].assign(base_pair_location=9)], threads=1)
+    np.testing.assert_allclose(found["p_value"][:3], p_values, rtol=0.05)

@@ -3,7 +3,7 @@ import math
 import mpmath
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import linalg, optimize, stats
 
 from pyspacrt.kernels.tails.chi_squares import mixture_log_tail, mixture_quantile
 from pyspacrt.sets import combine
@@ -113,3 +113,25 @@ def test_a_tiny_p_value_counts_only_by_its_weight_in_the_cauchy_combination(weig
     p, weights = np.array([1e-15, 0.1, 0.99]), np.array([weight, 1, 1])
     expected = stats.cauchy.sf(weights @ stats.cauchy.isf(p) / weights.sum())
     assert math.exp(combine.cauchy(np.log(p), weights)) == pytest.approx(expected, rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("least", [-5.0, -20.0, -100.0, -1000.0, -1e5])
+def test_skat_o_lies_between_its_least_p_value_and_bonferronis_bound(least):
+    for seed in range(5):
+        root = np.random.default_rng(seed).normal(size=(4, 4))
+        blends = [least] + [-1.0] * (len(combine.SHARES) - 1)
+        found = combine.skat_o(combine.Spectra(root @ root.T), blends, -1.0)
+        assert least <= found <= least + math.log(len(blends) + 1) + 1e-9
+
+
+def test_with_a_constant_burden_skat_o_is_skat():
+    spectra = combine.Spectra(np.eye(4) - 1 / 4)
+    skat = stats.chi2.logsf(20, 3)
+    assert combine.skat_o(spectra, [skat] * len(combine.SHARES), 0.0) == pytest.approx(skat)
+
+
+def test_the_scores_spectrum_given_their_sum():
+    root = np.random.default_rng(0).normal(size=(5, 5))
+    # The scores are root x, for a standard normal x. Given their sum, x varies only at right angles to root' 1.
+    free = root @ linalg.null_space(root.sum(axis=0)[None])
+    assert combine.Spectra(root @ root.T).given_the_burden() == pytest.approx(linalg.svdvals(free) ** 2)

@@ -129,3 +129,54 @@ def test_long_lists_are_read_in_pieces(cohort, tmp_path, monkeypatch):
         (tmp_path / name).write_text(text)
         table = ps.run_set_tests(vcf, people, sets=tmp_path / name, tests="burden")
         assert table["set"].tolist() == [f"g{k}" for k in range(9)] and np.allclose(table["p_value"], expected)
+
+
+def test_the_burdens_effect_is_for_one_copy():
+    rng = np.random.default_rng(0)
+    genotypes = rng.binomial(2, 0.2, (300, 5)) * 1.0
+    y = rng.normal(size=300) + 0.1 * genotypes.sum(axis=1)
+    found = skat(genotypes, y, family="gaussian", tests="burden", beta_weights="1,1")
+    assert found["beta"][0] == pytest.approx(stats.linregress(genotypes.sum(axis=1), y).slope, rel=0.01)
+
+
+def test_a_modest_burden_gets_a_refined_tail():
+    genotypes, y = np.eye(N, 60).reshape(N, 2, 30).sum(axis=2), 1.0 * (np.arange(N) % 60 == 0)
+    y[1] = 1
+    found = skat(genotypes, y, tests="burden").iloc[0]
+    assert ps.glm_rr(genotypes.sum(axis=1), y, tail="normal").pvalue > 0.05
+    assert found["tail"] != "normal"
+
+
+def test_acat_v_weights_a_variant_by_its_variance():
+    rng = np.random.default_rng(0)
+    genotypes = rng.binomial(2, [0.03, 0.1, 0.4], (400, 3)) * 1.0
+    y = rng.normal(size=400) + 0.7 * genotypes[:, 0]
+    p_values = ps.run_gwas(genotypes, y, family="gaussian")["p_value"]
+    variances = stats.bernoulli.var(genotypes.mean(axis=0) / 2)
+    expected = stats.cauchy.sf(np.average(stats.cauchy.isf(p_values), weights=variances))
+    found = skat(genotypes, y, family="gaussian", tests="acat_v", beta_weights="1,1")
+    assert found["p_value"][0] == pytest.approx(expected, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("n_each", [2, 3])
+def test_skat_of_independent_variants_is_no_smaller_than_the_product_of_their_p_values(n_each):
+    genotypes, y = np.eye(N, 2 * n_each).reshape(N, 2, n_each).sum(axis=2), 1.0 * (np.arange(N) < N // 10)
+    found = skat(genotypes, y, collapse_mac=0)["p_value"][0]
+    singles = ps.run_gwas(genotypes, y)["p_value"]
+    assert found >= 0.99 * singles.prod()
+
+
+def test_skat_takes_each_scores_variance_from_its_single_variant_test():
+    """Siblings share the first variant and never the second, so the two scores are uncorrelated and unlike."""
+    sample = np.arange(400)
+    genotypes = 1.0 * np.c_[sample // 2 % 2, sample % 2]
+    y = np.random.default_rng(0).normal(size=400) + 0.25 * genotypes[:, 0]
+    grm = sparse.kron(sparse.eye_array(200), [[1, 0.5], [0.5, 1]])
+    options = {"family": "gaussian", "method": "spagrm", "grm": grm, "tail": "normal", "threads": 1}
+    singles = ps.run_gwas(genotypes, y, **options)
+    variances = np.square(singles["statistic"] / singles["z"]).to_numpy()
+    # Two standard normals have a uniform angle, and a squared length that is chi-squared.
+    angles = np.pi * np.arange(100) / 100
+    spreads = variances @ np.square([np.cos(angles), np.sin(angles)])
+    expected = stats.chi2.sf(np.square(singles["statistic"]).sum() / spreads, 2).mean()
+    assert skat(genotypes, y, **options)["p_value"][0] == pytest.approx(expected, rel=1e-3, abs=0)
