@@ -30,6 +30,9 @@ _COMPOSITE_SPREAD = 1.5
 genes can cancel or add up."""
 _LEAST_START = 0.03
 """The search for the level starts at this tau or above, since the likelihood is flat far below the true level."""
+_NOISY_START = 0.3
+"""A second search starts at this tau. Precise genes without noise can lead the first to a local maximum, at which the
+other genes' noise is lost too."""
 _NEGLIGIBLE_LEVEL = 1e-9
 """A level that has no more posterior probability than this, for any gene, is left out of the average."""
 _TINY = 1e-300
@@ -217,21 +220,24 @@ def _hyperparameters(likelihoods: np.ndarray, features: np.ndarray) -> _Hyperpar
 
     n_slopes = features.shape[1]
     best_common_level = _LOG_TAUS[np.argmax(np.log(likelihoods).sum(axis=0))]
-    start = np.zeros(2 + n_slopes)
-    start[0] = best_common_level.clip(np.log(_LEAST_START))
+    start_levels = best_common_level.clip(np.log(_LEAST_START)), np.log(_NOISY_START)
 
     level_bounds = (_LOG_TAUS[0], _LOG_TAUS[-1])
     # The spread is at least the grid's step.
     spread_bounds = (np.log(_STEP / _TYPICAL_SPREAD), None)
     slope_bounds = [(None, None)] * n_slopes
-    optimum = minimize(
-        loss_and_gradient,
-        start,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=[level_bounds, spread_bounds, *slope_bounds],
-        options={"ftol": 1e-14, "gtol": 1e-7},
-    )
+    searches = [
+        minimize(
+            loss_and_gradient,
+            np.r_[level, np.zeros(1 + n_slopes)],
+            jac=True,
+            method="L-BFGS-B",
+            bounds=[level_bounds, spread_bounds, *slope_bounds],
+            options={"ftol": 1e-14, "gtol": 1e-7},
+        )
+        for level in start_levels
+    ]
+    optimum = min(searches, key=lambda search: search.fun)
     return _Hyperparameters(
         level=optimum.x[0],
         slopes=optimum.x[2:],

@@ -73,3 +73,11 @@ def test_precise_genes_without_noise_do_not_hide_the_noise_of_the_others():
     found = 4 * normal_log_likelihood(squares[:, None], variances[:, None] + TAUS**2)
     posteriors = shrunk_posteriors(found, shrinkage.trend_features(variances, np.ones(100)))
     assert posterior_variance(posteriors).mean[-1] == pytest.approx(0.1**2, rel=0.2)
+
+
+def test_the_trend_is_not_left_at_a_local_maximum_without_noise():
+    variances = np.repeat([1e-4, 0.01], 50)
+    squares = np.repeat([8e-5, 0.02], 50)  # The second half has tau^2 = 0.02 - 0.01.
+    log_likelihoods = 4 * normal_log_likelihood(squares[:, None], variances[:, None] + TAUS**2)
+    posteriors = shrunk_posteriors(log_likelihoods, shrinkage.trend_features(variances, np.ones(100)))
+    assert posterior_variance(posteriors).mean[50:] == pytest.approx(0.01, rel=0.3)
