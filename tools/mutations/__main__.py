@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from collections import Counter
+from importlib import import_module
 from pathlib import Path
 
 import click
@@ -63,7 +64,7 @@ def _run_tests(mutation: Mutation, log: Path) -> int:
         if name.partition(".")[0] == "pyspacrt" and not (keeps_kernels and name.startswith("pyspacrt.kernels")):
             del sys.modules[name]
     if keeps_kernels:
-        __import__("pyspacrt").kernels = sys.modules["pyspacrt.kernels"]
+        vars(import_module("pyspacrt"))["kernels"] = sys.modules["pyspacrt.kernels"]
     options = ["-x", "-q", "--slow", "--tb=line", "-rfE", "--assert=plain", "-p", "no:cacheprovider"]
     return pytest.main([*options, *(f"tests/{name}" for name in mutation.tests)])
 
