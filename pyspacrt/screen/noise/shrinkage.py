@@ -33,6 +33,9 @@ _LEAST_START = 0.03
 _NOISY_START = 0.3
 """A second search starts at this tau. Precise genes without noise can lead the first to a local maximum, at which the
 other genes' noise is lost too."""
+_CLEAR_GAIN = 1.0
+"""The second search must gain this much log likelihood. Without noise the likelihood is flat, and the two searches end
+far apart with gains near 0.001, which must not decide between them."""
 _NEGLIGIBLE_LEVEL = 1e-9
 """A level that has no more posterior probability than this, for any gene, is left out of the average."""
 _TINY = 1e-300
@@ -226,7 +229,7 @@ def _hyperparameters(likelihoods: np.ndarray, features: np.ndarray) -> _Hyperpar
     # The spread is at least the grid's step.
     spread_bounds = (np.log(_STEP / _TYPICAL_SPREAD), None)
     slope_bounds = [(None, None)] * n_slopes
-    searches = [
+    first, second = [
         minimize(
             loss_and_gradient,
             np.r_[level, np.zeros(1 + n_slopes)],
@@ -237,7 +240,7 @@ def _hyperparameters(likelihoods: np.ndarray, features: np.ndarray) -> _Hyperpar
         )
         for level in start_levels
     ]
-    optimum = min(searches, key=lambda search: search.fun)
+    optimum = second if second.fun < first.fun - _CLEAR_GAIN else first
     return _Hyperparameters(
         level=optimum.x[0],
         slopes=optimum.x[2:],
