@@ -98,7 +98,8 @@ def r_environment(needs_r, tmp_path_factory):
     needs_r("reticulate", "Matrix")
     library = tmp_path_factory.mktemp("library")
     environment = {name: value for name, value in os.environ.items() if not name.startswith("R_")}
-    environment |= {"R_LIBS": str(library), "RETICULATE_PYTHON": sys.executable}
+    libraries = os.pathsep.join(filter(None, [str(library), os.environ.get("R_LIBS")]))
+    environment |= {"R_LIBS": libraries, "RETICULATE_PYTHON": sys.executable}
     source = Path(__file__).parents[1] / "r_bridge" / "rpkg"
     subprocess.run(["R", "CMD", "INSTALL", "-l", library, source], env=environment, check=True, capture_output=True)
     return environment
