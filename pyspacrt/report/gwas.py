@@ -50,6 +50,10 @@ class GwasReport(Report):
         self._leads = lead_variants(map(self._digested, run.chunks("results", columns)))
 
     def _digested(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Add a piece of the results to the tally and to each trait's strongest rows, and pass it on unchanged.
+
+        `_least_kept` has, for each trait, the -log10 p that a row must beat to join those rows.
+        """
         tests = self.tally.tests_of(frame)
         self.tally.add(tests)
         self._common_loci |= gwas_verdict.common_loci(frame) or set()

@@ -88,6 +88,11 @@ def _columns(table: TableSource, names: list[str]) -> pd.DataFrame:
 
 
 def _from_files(choices: CohortOptions, options: dict[str, Any], genotyped: SampleIndex) -> People:
+    """Read the traits and covariates from the phenotype file, and from the covariate file if there is one.
+
+    Ranges such as PC1-PC10 are expanded. Of a long table with many traits only the first PANEL are read now, and the
+    rest when their pass comes. Entries of `options` that name columns may be replaced in place.
+    """
     given = [options[role] for role in (*COLUMN_ROLES, "event")] + [choices.covariate_file]
     if not all(source is None or is_path(source) for source in given):
         raise InputError("The phenotypes are a file, so name the covariates and other columns, or give their file.")

@@ -75,6 +75,10 @@ class BgenSource:
             self.samples = layout.texts(listed, n)
 
     def _read_samples(self, listing: Path, is_named: bool) -> None:
+        """Take the IDs from a .sample file, which has two header lines, or from a bare list of one ID a line.
+
+        With the columns ID_1 and ID_2, those are the family and the sample. `is_named` says that the user named it.
+        """
         lines = [line.split() for line in read_text(listing).split("\n") if line.strip()]
         n = self._layout.n_samples
         is_bare_list = len(lines) == n and all(len(line) == 1 for line in lines) and lines[1:2] != [["0"]]

@@ -78,7 +78,15 @@ def _is_last_block(path: Path, offset: int) -> bool:
     return header[:16] == bgzf.END[:16] and offset + block_size >= size - 2 * len(bgzf.END)
 
 
+_TBI_SHIFT, _TBI_DEPTH = 14, 5
+"""A .tbi's bins are fixed: the smallest span 2^14 bases, with five levels below the root. A .csi states its own."""
+_BYTES_BEFORE_NAMES = 28
+"""Seven numbers describe the indexed file's columns, and the contigs' names follow them."""
+
+
 class _Index:
+    """A decompressed .tbi or .csi: the contigs' `names`, and each one's `bins`. Raises ValueError for anything else."""
+
     def __init__(self, data: bytes) -> None:
         self._stream = io.BytesIO(data)
         (magic,) = self._take("4s")
@@ -88,12 +96,12 @@ class _Index:
             described = self._stream.read(extra)
             (count,) = self._take("I")
         elif magic == b"TBI\1":
-            self._shift, self._depth = 14, 5
+            self._shift, self._depth = _TBI_SHIFT, _TBI_DEPTH
             count, *_, name_bytes = self._take("8I")
-            described = bytes(28) + self._stream.read(name_bytes)
+            described = bytes(_BYTES_BEFORE_NAMES) + self._stream.read(name_bytes)
         if magic not in (b"CSI\1", b"TBI\1") or self._shift + 3 * self._depth > 62:
             raise ValueError
-        self.names = described[28:].decode().split("\0")[:-1]
+        self.names = described[_BYTES_BEFORE_NAMES:].decode().split("\0")[:-1]
         self.last_position = min(1 << self._shift + 3 * self._depth, (1 << 31) - 1)
         self.bins = [self._contig() for _ in range(count)]
 
