@@ -19,6 +19,8 @@ _LONGEST_STEP = 5
 """A step changes no parameter by more than this."""
 _RANK_TOLERANCE = 1e-14
 """No step is taken in a direction whose information is under this share of the largest."""
+_LEAST_GAIN = 1e-4
+"""A step must gain this share of g' step (Armijo 1966). Steps that only held their value could cycle about the top."""
 _ROUNDING = 1e-11
 """A fall in the log-likelihood by this share is taken for rounding, and does not make a step fail."""
 
@@ -42,12 +44,13 @@ def maximise(evaluate: Likelihood, start: np.ndarray, what: str, tolerance: floa
             return point + step
         step /= max(1.0, np.abs(step).max() / _LONGEST_STEP)
 
-        least_accepted = value - _ROUNDING * abs(value)
+        before = value - _ROUNDING * abs(value)
+        least_slope = _LEAST_GAIN * gradient
         for _ in range(_MOST_HALVINGS):
             # A step too far may overflow, or put cutpoints out of order. Its value is then NaN, and it is halved.
             with np.errstate(all="ignore"):
                 value, gradient, information = evaluate(point + step)
-            if value >= least_accepted:
+            if value >= before + least_slope @ step:
                 break
             step /= 2
         point = point + step

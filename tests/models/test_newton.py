@@ -11,6 +11,6 @@ def coin(point):
     return -np.logaddexp(0, [point, -point]).sum(), 1 - 2 * special.expit(point), np.diag(2 * variance)
 
 
-@pytest.mark.parametrize("start", [2.4, 100.0])
+@pytest.mark.parametrize("start", [2.4, 2.5, 100.0])  # From 2.5, the longest step lands on an equal value.
 def test_the_maximum_is_found_from_where_plain_steps_overshoot(start):
     assert maximise(coin, np.array([start]), "coin") == pytest.approx([0], abs=1e-9)

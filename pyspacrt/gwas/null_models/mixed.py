@@ -147,6 +147,7 @@ def _generalised_mixed(
         null = stratified_null(trait.by_sample, context, effects, expected_variance)
         if correlations is not None:
             null = _with_relatives(null, context, correlations, kinship)
+        null = _with_matched_variance(null, context, kinship)
 
     model = constant_model(trait, ProjectedScorer(null, context.n_file))
     model.facts = facts
@@ -154,7 +155,7 @@ def _generalised_mixed(
 
 
 def _with_relatives(null: Null, context: Context, correlations: Matrix, kinship: Any) -> Null:
-    """Give relatives' scores the mixed model's correlations, and then match the variance to the retrospective one.
+    """Give relatives' scores the mixed model's correlations.
 
     `correlations` is samples x samples, with 0 on its diagonal.
     """
@@ -173,7 +174,7 @@ def _with_relatives(null: Null, context: Context, correlations: Matrix, kinship:
             cross *= safeguards.share_of_covariance(null.residual, kinship, modelled_covariance)
         clusters = Clusters(null.law, null.residual, _close_relatives(kinship))
         null = replace(null, cross=cross, clusters=clusters)
-    return _with_matched_variance(null, context, kinship)
+    return null
 
 
 def _with_the_models_variances(null: Null, modelled: np.ndarray) -> Null:
@@ -266,6 +267,7 @@ def _linear_mixed(trait: Trait, context: Context, kinship: Any) -> TraitModel:
     else:
         null = stratified_null(trait, context, effects, expected_variance=variances)
         null = _with_relatives(null, context, correlations, kinship)
+        null = _with_matched_variance(null, context, kinship)
     # A linear model's covariances are exact, so rare variants keep them too.
     null = replace(null, fades_cross=False)
 

@@ -4,6 +4,7 @@ The mixed models and SPAGRM call `relatives` before they fit. The imports are lo
 load the sparse solvers.
 """
 
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
     from pyspacrt.io.samples.grm import Relationships
 
 _SYMMETRY_TOLERANCE = 1e-8
+_LEAST_REPAIR = 1e-6
+"""A smaller change in a GRM's entry is rounding."""
 
 
 def relatives(trait: Trait, context: Context, must_be_definite: bool = True) -> tuple[Trait, Any]:
@@ -50,10 +53,23 @@ def relatives(trait: Trait, context: Context, must_be_definite: bool = True) -> 
     if context.safeguards.matches_relatives and not keeps_scale:
         kinship = as_relationships(kinship, grm if is_file else "grm")
     if context.options.get("repair_grm"):
-        kinship = mixed.repaired(kinship)
+        given, kinship = kinship, mixed.repaired(kinship)
+        _warn_of_repair(trait.name, changes=kinship.diagonal() - given.diagonal())
     if must_be_definite:
         mixed.require_semidefinite(kinship)
     return trait, kinship
+
+
+def _warn_of_repair(trait: str, changes: np.ndarray) -> None:
+    """Say how far a repair moved the GRM. It adds a positive semi-definite matrix, whose largest entries are on the
+    diagonal, so the diagonal's `changes` bound all others."""
+    n_changed = np.count_nonzero(changes > _LEAST_REPAIR)
+    if n_changed:
+        warnings.warn(
+            f"Trait {trait!r}: repairing the GRM changed the entries of {n_changed:,} samples, "
+            f"by up to {changes.max():.2g}.",
+            stacklevel=2,
+        )
 
 
 def _from_memory(grm: Any, context: Context) -> "Relationships":

@@ -64,7 +64,7 @@ _EM_TOLERANCE = 1e-3
 """EM stops when no posterior probability changes by this much."""
 _BIC_PENALTY = 1.5
 """The carriers' component must add this times log(the number of nonzero counts) to the log likelihood. That is the
-BIC's penalty for three parameters."""
+BIC's penalty for its share, median and spread. Its slope is shrunk and bounded, and is not counted."""
 _TINY_WEIGHT = 1e-9
 """Keeps a component that has no cells from a division by 0, or a logarithm of 0."""
 _TINY = 1e-12

@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse, special
 
 import pyspacrt as ps
-from pyspacrt.gwas.null_models.mixed import _close_relatives, gate, polmm, saige
+from pyspacrt.gwas.null_models.mixed import _close_relatives, gate, polmm, saige, saige_qtl
 from tests.support.small_traits import null_of, trait_and_context
 
 
@@ -33,6 +33,24 @@ def test_a_matched_ratio_under_one_spares_rare_variants():
     related = ps.run_gwas(*data, family="gaussian", method="saige", grm=sibships(150, 2), threads=1)
     unrelated = ps.run_gwas(*data, family="gaussian", threads=1)
     np.testing.assert_allclose((unrelated["z"] / related["z"]) ** 2, [1, 0.5], rtol=0.01)
+
+
+def test_donors_without_a_variance_component_still_get_the_variance_of_relatives():
+    rng = np.random.default_rng(0)
+    means = 5 + np.outer(rng.integers(-1, 2, 150), [1, -1]).ravel()  # As above, siblings' residuals cancel.
+    donors = np.repeat(np.arange(300), 2)
+    trait = {"y": means[donors], "family": "poisson", "samples": donors}
+    models = saige_qtl(*trait_and_context(**trait, grm=sibships(150, 2)))
+    assert models[0].facts["variance component"] == 0
+    assert null_of(models).variance_ratios == pytest.approx([0.5], rel=0.01)
+
+
+def test_a_repair_of_the_grm_says_how_much_it_changed():
+    grm = np.eye(40)
+    grm[0, 1] = grm[1, 0] = 1.2  # The eigenvalue -0.2 is spread over these two samples.
+    y = np.random.default_rng(0).normal(size=40)
+    with pytest.warns(UserWarning, match="entries of 2 samples, by up to 0.1"):
+        saige(*trait_and_context(y, "gaussian", grm=grm, repair_grm=True))
 
 
 @pytest.mark.parametrize(("published", "expected"), [(False, [1, 0.5]), (True, [0.5, 0.5])])
