@@ -1,13 +1,23 @@
-"""Writes each R help page's list of options from the Python function's docstring: python -m tools.r_manual"""
+"""Renews what is generated in the R package: python -m tools.r_manual
 
+That is each help page's list of options, from the Python function's docstring; and the built vignette, since R builds
+none when it installs a package from its folder.
+"""
+
+import hashlib
 import inspect
 import re
+import subprocess
+import tempfile
 import textwrap
 from pathlib import Path
 
 import pyspacrt
 
-PAGES = Path(__file__).parents[1] / "r_bridge" / "rpkg" / "man"
+_PACKAGE = Path(__file__).parents[1] / "r_bridge" / "rpkg"
+PAGES = _PACKAGE / "man"
+_VIGNETTE = _PACKAGE / "vignettes" / "pyspacrt.Rmd"
+_BUILT_VIGNETTE = _PACKAGE / "inst" / "doc" / "pyspacrt.html"
 _SECTION = re.compile(r"% options of (\w+)\n.*?% end of options\n", re.DOTALL)
 _PYTHON_ONLY = {"client", "id_column", "covariate_file", "layer:run_screen"}
 
@@ -49,6 +59,26 @@ def renewed(page: str) -> str:
     )
 
 
+def _source_stamp() -> str:
+    return f"<!-- source {hashlib.sha256(_VIGNETTE.read_text('utf-8').encode()).hexdigest()} -->\n"
+
+
+def is_vignette_built() -> bool:
+    return _BUILT_VIGNETTE.exists() and _BUILT_VIGNETTE.read_text("utf-8").endswith(_source_stamp())
+
+
+def _build_vignette() -> None:
+    """With the installed R package, which must find its Python, or the examples would show no results."""
+    code = """stopifnot(pyspacrt::pyspacrt_available())
+    rmarkdown::render(commandArgs(TRUE), output_dir = getwd(), intermediates_dir = getwd(), quiet = TRUE)"""
+    with tempfile.TemporaryDirectory() as scratch:
+        subprocess.run(["Rscript", "-e", code, _VIGNETTE], cwd=scratch, check=True)
+        page = Path(scratch, _BUILT_VIGNETTE.name).read_text("utf-8")
+    _BUILT_VIGNETTE.write_text(page + _source_stamp(), "utf-8")
+
+
 if __name__ == "__main__":
+    if not is_vignette_built():
+        _build_vignette()
     for path in PAGES.glob("*.Rd"):
         path.write_text(renewed(path.read_text("utf-8")), "utf-8")

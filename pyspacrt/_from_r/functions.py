@@ -1,6 +1,5 @@
 """The package's functions, on the values that arrive from R."""
 
-import json
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Any
@@ -9,9 +8,17 @@ import numpy as np
 import pandas as pd
 
 import pyspacrt
-from pyspacrt._types import GenotypesSource, PeopleSource
+from pyspacrt._from_r import studies
+from pyspacrt._from_r.formulas import AskR, formula_of_r
+from pyspacrt._types import GenotypesSource, Seed
 from pyspacrt.io.counts.matrix import LabelledMatrix
 from pyspacrt.io.r_wire import NamedSparse
+from pyspacrt.options.checks import Options, checked_option, checked_options
+from pyspacrt.options.declare import Option, declared
+from pyspacrt.options.gwas import GwasOptions
+from pyspacrt.options.meta import MetaOptions
+from pyspacrt.options.screen import ScreenOptions
+from pyspacrt.options.sets import SetOptions
 
 _null_models: dict[int, Any] = {}
 """R's latest null models, by their places in its own list of them."""
@@ -38,31 +45,24 @@ def _by_cell(value: object) -> Any:
     return value
 
 
-def _study_fields(study: Any) -> dict[str, Any]:
-    """All that a report needs, so that R can ask for one later, even after saving and reloading."""
-    if study._shard:
-        return {"tables": {}, "summary": study.summary()}
-    fields = {"tables": study._stored_tables(), "summary": study.summary(), "kind": study._run.manifest["kind"]}
-    return fields | {"manifest": json.dumps(study._run.manifest, default=str)}
-
-
-def _analyze_screen(counts: Any, feature_columns: pd.DataFrame | None = None, **options: object) -> dict[str, Any]:
-    """`feature_columns` describe the rows of an R object's counts."""
+def _analyze_screen(
+    counts: Any, ask_r: AskR, feature_columns: pd.DataFrame | None = None, **options: Any
+) -> dict[str, Any]:
+    """`feature_columns` describe the rows of an R object's counts. A formula is text only if it is Python's."""
     runs = _by_cell(counts)
     if feature_columns is not None:
         runs = [replace(run, feature_columns=feature_columns) for run in runs]
-    matrices = {
-        name: _by_cell(options[name]) for name in ("guide_counts", "assignments", "depth_counts") if name in options
-    }
-    return _study_fields(pyspacrt.analyze_screen(runs, **options | matrices))
+    for name in options.keys() & {"guide_counts", "assignments", "depth_counts"}:
+        options[name] = _by_cell(options[name])
+    if isinstance(options.get("formula"), dict):
+        options["formula"] = formula_of_r(ask_r, **options["formula"])
+    return studies.for_r(pyspacrt.analyze_screen(runs, **options))
 
 
-def _write_report(manifest: str, tables: dict[str, pd.DataFrame], path: str) -> str:
-    from pyspacrt.scan.stored import RunInMemory
-    from pyspacrt.workflow.reading import STUDIES
-
-    run = RunInMemory(json.loads(manifest), tables)
-    return str(STUDIES[run.manifest["kind"]](run).report(path))
+def _test_pairs(counts: NamedSparse, perturbations: NamedSparse, **arguments: Any) -> pd.DataFrame:
+    """`run_screen` on matrices with cells in rows, which is how sceptre stores its counts."""
+    names = {"gene_names": counts.columns, "target_names": perturbations.columns}
+    return pyspacrt.run_screen(counts.matrix, perturbations.matrix, **names | arguments)
 
 
 def _assign_guides(umis: Any, **options: Any) -> NamedSparse:
@@ -75,35 +75,64 @@ def _assign_guides(umis: Any, **options: Any) -> NamedSparse:
     return NamedSparse(sparse.csc_array(frame.to_numpy().T), frame.columns, frame.index)
 
 
-def _on_cohort(name: str) -> Callable[..., dict[str, Any]]:
-    def run(
-        genotypes: GenotypesSource, phenotypes: PeopleSource, covariates: PeopleSource, **arguments: object
-    ) -> dict[str, Any]:
-        from pyspacrt.io.samples.grm import Relationships
+def _run_gwas(**arguments: Any) -> dict[str, Any]:
+    from pyspacrt.workflow.gwas import gwas_study, results_with_findings
 
-        if isinstance(genotypes, NamedSparse):
-            arguments = {"sample_ids": genotypes.rows, "variant_ids": genotypes.columns} | arguments
-            genotypes = genotypes.matrix
-        if isinstance(grm := arguments.get("grm"), NamedSparse):
-            arguments["grm"] = grm.matrix if grm.rows is None else Relationships(list(grm.rows), None, grm.matrix)
-        table = getattr(pyspacrt, name)(genotypes, _indexed(phenotypes), _indexed(covariates), **arguments)
-        return {"table": table, "notes": np.array(table.attrs["notes"], dtype=object)}
-
-    return run
+    genotypes, options = _cohort_inputs(GwasOptions, **arguments)
+    study = gwas_study(genotypes, options)
+    return studies.table_for_r(study, results_with_findings(study), options)
 
 
-def _meta_analyze(studies: list[Any], **options: object) -> dict[str, Any]:
-    from pyspacrt.scan.stored import RunInMemory
-    from pyspacrt.workflow.reading import STUDIES
+def _run_set_tests(**arguments: Any) -> dict[str, Any]:
+    from pyspacrt.workflow.gwas import results_with_notes
+    from pyspacrt.workflow.sets import sets_study
 
-    def opened(study: Any) -> Any:
-        if not isinstance(study, dict):
-            return study
-        run = RunInMemory(json.loads(study["manifest"]), {"results": study["results"]})
-        return STUDIES[run.manifest["kind"]](run)
+    genotypes, options = _cohort_inputs(SetOptions, **arguments)
+    study = sets_study(genotypes, options)
+    return studies.table_for_r(study, results_with_notes(study), options)
 
-    table = pyspacrt.meta_analyze(list(map(opened, studies)), **options)
-    return {"table": table, "notes": np.array(table.attrs["notes"], dtype=object)}
+
+def _cohort_inputs(
+    options_class: type[Options], genotypes: Any, phenotypes: Any, covariates: Any, rng: Seed = None, **options: Any
+) -> tuple[GenotypesSource, Options]:
+    """The genotypes, and the other arguments as checked options of this class."""
+    from pyspacrt.io.samples.grm import Relationships
+    from pyspacrt.workflow.gwas import cohort_keywords
+
+    if isinstance(genotypes, NamedSparse):
+        options = {"sample_ids": genotypes.rows, "variant_ids": genotypes.columns} | options
+        genotypes = genotypes.matrix
+    if isinstance(grm := options.get("grm"), NamedSparse):
+        options["grm"] = grm.matrix if grm.rows is None else Relationships(list(grm.rows), None, grm.matrix)
+    keywords = cohort_keywords(_indexed(phenotypes), _indexed(covariates), rng, options)
+    return genotypes, checked_options(options_class, keywords)
+
+
+def _meta_analyze(inputs: list[Any], **given: object) -> dict[str, Any]:
+    from pyspacrt.workflow.meta import meta_study, results_with_alignment
+
+    options = checked_options(MetaOptions, given)
+    study = meta_study([studies.from_r(**own) if isinstance(own, dict) else own for own in inputs], options)
+    return studies.table_for_r(study, results_with_alignment(study), options)
+
+
+def _heatmap(table: pd.DataFrame, n_targets: int, n_genes: int) -> pd.DataFrame:
+    from pyspacrt.report.heatmap import clustered_effects, strongest_block
+
+    return clustered_effects(strongest_block(table, n_targets, n_genes))
+
+
+def _declared_options() -> dict[str, Option]:
+    classes = (ScreenOptions, GwasOptions, SetOptions, MetaOptions)
+    return {entry.name: entry for options in classes for entry in declared(options)}
+
+
+def _options_for_r() -> dict[str, Any]:
+    """By an option's kind, R brings its own forms of a value to the one that Python takes."""
+    return {
+        name: {"kind": entry.kind, "choices": np.array(entry.choices, dtype=object), "high": entry.high}
+        for name, entry in _declared_options().items()
+    }
 
 
 def _indexed(frame: Any) -> Any:
@@ -131,13 +160,18 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "glm_rr": _glm_rr,
     "run_screen": _run_screen,
     "analyze_screen": _analyze_screen,
-    "read_run": lambda folder: _study_fields(pyspacrt.read_run(folder)),
-    "write_report": _write_report,
+    "test_pairs": _test_pairs,
+    "read_run": lambda folder: studies.for_r(pyspacrt.read_run(folder)),
+    "write_report": lambda path, **stored: str(studies.from_r(**stored).report(path)),
+    "heatmap": _heatmap,
+    "declared_options": _options_for_r,
+    "checked_option": lambda name, value: checked_option(_declared_options()[name], value),
     "assign_guides": _assign_guides,
     "cis_pairs": _plain(pyspacrt, "cis_pairs"),
-    "run_gwas": _on_cohort("run_gwas"),
-    "run_set_tests": _on_cohort("run_set_tests"),
+    "run_gwas": _run_gwas,
+    "run_set_tests": _run_set_tests,
     "meta_analyze": _meta_analyze,
     "echo": lambda value: value,
 }
-SHOW_PROGRESS = ("run_screen", "analyze_screen", "run_gwas", "run_set_tests", "meta_analyze")
+SHOW_PROGRESS = ("run_screen", "test_pairs", "analyze_screen", "run_gwas", "run_set_tests", "meta_analyze")
+ASK_R = ("analyze_screen",)

@@ -21,10 +21,10 @@ def checked_options(options: type[Options], given: Mapping[str, Any]) -> Options
     for name in given.keys() - known.keys():
         similar = difflib.get_close_matches(name, known, 1)
         raise TypeError(f"There is no option {name!r}." + (f" Did you mean {similar[0]!r}?" if similar else ""))
-    return options(**{name: _checked(known[name], value) for name, value in given.items() if value is not None})
+    return options(**{name: checked_option(known[name], value) for name, value in given.items() if value is not None})
 
 
-def _checked(entry: Option, value: Any) -> Any:
+def checked_option(entry: Option, value: Any) -> Any:
     name = entry.name
     match entry.kind:
         case "choice":

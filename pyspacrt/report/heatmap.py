@@ -35,15 +35,19 @@ def clustered_order(profiles: np.ndarray) -> np.ndarray:
     return hierarchy.leaves_list(hierarchy.linkage(distances, "average", optimal_ordering=True))
 
 
-def draw(ax: Any, rows: "pd.DataFrame") -> None:
-    """Log2 fold changes as targets x genes, each axis in clustered order, with a dot on each hit."""
+def clustered_effects(rows: "pd.DataFrame") -> "pd.DataFrame":
+    """Log2 fold changes as targets x genes, each axis in clustered order. A pair that was not tested has NaN."""
     # A noisy estimate is drawn nearer to no change, as its test judges it: it is multiplied by 1 - sqrt(p).
     certainty = 1 - 10 ** (-rows["neg_log_10_p_value"].astype(float) / 2)
     clipped = rows["log_2_fold_change"].astype(float).clip(-_WIDEST, _WIDEST)
     effects = rows.assign(effect=clipped * certainty).pivot(index="grna_target", columns="response_id", values="effect")
     filled = effects.fillna(0).to_numpy()
-    effects = effects.iloc[clustered_order(filled), clustered_order(filled.T)]
+    return effects.iloc[clustered_order(filled), clustered_order(filled.T)]
 
+
+def draw(ax: Any, rows: "pd.DataFrame") -> None:
+    """Draw `clustered_effects`, with a dot on each hit."""
+    effects = clustered_effects(rows)
     picture = ax.imshow(effects, cmap="RdBu_r", vmin=-_WIDEST, vmax=_WIDEST, aspect="auto", interpolation="nearest")
     ax.set_facecolor("#dddddd")  # It shows where a pair was not tested.
     hits = rows[rows["significant"]]

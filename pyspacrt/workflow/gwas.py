@@ -65,15 +65,14 @@ def run_gwas(
     ['ok']
     """
     chosen = checked_options(GwasOptions, cohort_keywords(phenotypes, covariates, rng, options))
-    study = gwas_study(genotypes, chosen)
-    results = results_with_notes(study, chosen.shard is not None)
-    if chosen.shard is None:
-        _add_findings(study, results)
-    return results
+    return results_with_findings(gwas_study(genotypes, chosen))
 
 
-def _add_findings(study: Study, results: pd.DataFrame) -> None:
-    """What the command says in its summary, and a table cannot show."""
+def results_with_findings(study: Study) -> pd.DataFrame:
+    """The table. What the command says in its summary, and a table cannot show, goes into its notes and warnings."""
+    results = results_with_notes(study)
+    if study._shard:
+        return results
     summary = study._run.manifest["summary"]
     sizes = summary["cases_and_controls"]
     if "max_p" in summary:
@@ -88,6 +87,7 @@ def _add_findings(study: Study, results: pd.DataFrame) -> None:
             texts += uneven_calls_warnings(tally)
     for text in texts:
         warnings.warn(text, stacklevel=3)
+    return results
 
 
 def cohort_keywords(
@@ -113,9 +113,9 @@ def cohort_keywords(
     return given
 
 
-def results_with_notes(study: Study, is_shard: bool) -> pd.DataFrame:
+def results_with_notes(study: Study) -> pd.DataFrame:
     """A shard has no table of its own."""
-    frame = pd.DataFrame() if is_shard else study.results
+    frame = pd.DataFrame() if study._shard else study.results
     frame.attrs["notes"] = study.notes
     return frame
 

@@ -58,10 +58,14 @@ def meta_analyze(studies: Sequence[str | Path | pd.DataFrame | Study], **options
     """
     if not isinstance(studies, list | tuple):
         raise InputError(f"studies must be a list; got {type(studies).__name__}.")
-    chosen = checked_options(MetaOptions, options)
-    frame = results_with_notes(meta_study(studies, chosen), chosen.shard is not None)
+    return results_with_alignment(meta_study(studies, checked_options(MetaOptions, options)))
+
+
+def results_with_alignment(study: Study) -> pd.DataFrame:
+    """The table, with a warning if some rows could not be matched between the studies."""
+    frame = results_with_notes(study)
     if "alignment" in frame and (line := unaligned_line(frame["alignment"].value_counts())):
-        warnings.warn(line, stacklevel=2)
+        warnings.warn(line, stacklevel=3)
     return frame
 
 

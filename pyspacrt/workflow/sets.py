@@ -64,7 +64,7 @@ def run_set_tests(
     ['burden', 'skat', 'skat_o', 'acat_v', 'cauchy']
     """
     chosen = checked_options(SetOptions, cohort_keywords(phenotypes, covariates, rng, options) | {"sets": sets})
-    return results_with_notes(sets_study(genotypes, chosen), chosen.shard is not None)
+    return results_with_notes(sets_study(genotypes, chosen))
 
 
 class _OpenedSets(OpenedCohort):

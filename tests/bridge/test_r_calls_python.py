@@ -1,8 +1,10 @@
 """The R package, in R sessions of its own. Its own tests, which need no other package, run in R CMD check."""
 
+import os
 import re
 import signal
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -18,6 +20,56 @@ def test_the_help_pages_list_todays_options():
         page = path.read_text("utf-8")
         assert r_manual.renewed(page) == page, "run: python -m tools.r_manual"
     assert "min_nonzero_trt = 0" in (r_manual.PAGES / "analyze_screen.Rd").read_text("utf-8")
+
+
+def test_an_install_from_the_folder_has_the_vignette_the_help_page_and_the_citation(rscript):
+    assert r_manual.is_vignette_built(), "run: python -m tools.r_manual"
+    code = """
+    found <- vignette("pyspacrt", package = "pyspacrt")
+    cat(readLines(file.path(found$Dir, "doc", found$PDF)), format(citation("pyspacrt")))
+    stopifnot(length(help("pyspacrt", package = "pyspacrt")) == 1)
+    """
+    printed = rscript(code, "knitr")
+    assert "Strongest results" in printed and "Katsevich" in printed
+
+
+@pytest.fixture
+def python_that_r_finds(r_environment, tmp_path):
+    """What a new session says, in a project whose .venv lacks the package, when no Python is chosen for it."""
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", tmp_path / ".venv"], check=True)
+    (tmp_path / "bin").mkdir()
+    for name in ("python", "python3"):
+        (tmp_path / "bin" / name).write_text("#!/bin/sh\nexit 1\n")
+        (tmp_path / "bin" / name).chmod(0o755)
+    chosen = ("RETICULATE_PYTHON", "VIRTUAL_ENV", "PYTHONPATH")
+    environment = {name: value for name, value in r_environment.items() if name not in chosen}
+    environment |= {"R_USER_CONFIG_DIR": str(tmp_path), "WORKON_HOME": str(tmp_path / "environments")}
+    environment["PATH"] = os.pathsep.join([str(tmp_path / "bin"), environment["PATH"]])
+
+    def run(code):
+        code += "; try(pyspacrt:::python_module()); cat(reticulate::py_available())"
+        done = subprocess.run(["Rscript", "-e", code], env=environment, cwd=tmp_path, capture_output=True, text=True)
+        return " ".join((done.stderr + done.stdout).split())
+
+    return run
+
+
+def test_the_installed_environment_is_found_whatever_its_name_and_the_projects(python_that_r_finds, tmp_path):
+    without = python_that_r_finds("NULL")
+    assert "No Python here has" in without and str(tmp_path / ".venv") in without
+    assert without.endswith("FALSE"), "Python must stay unstarted, so that an install can follow in the same session."
+
+    python_that_r_finds(f"pyspacrt:::remember_python('{sys.executable}')")
+    found = python_that_r_finds("NULL")
+    assert f"using {sys.executable}, since the project's" in found and "Error" not in found and found.endswith("TRUE")
+
+    overruled = python_that_r_finds("reticulate::use_virtualenv('./.venv', required = TRUE)")
+    assert re.search(r"cannot be loaded in \S*\.venv", overruled)
+
+
+@pytest.mark.slow
+def test_sceptres_analyses_from_r(rscript):
+    rscript(Path(__file__).with_name("sceptre_analyses.R").read_text(), "sceptre")
 
 
 @pytest.mark.slow

@@ -14,8 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.io import mmwrite
 
 import pyspacrt as ps
+from validation.against_r import sceptre
 from validation.benchmarks.benchmark import Benchmark
 from validation.benchmarks.cohort_speed import CohortBenchmark
 from validation.benchmarks.imputed_speed import ImputedBenchmark
@@ -48,6 +50,22 @@ class _ScreenBenchmark(Benchmark):
             ("pyspacrt --help", [*PYSPACRT, "--help"]),
         ):
             self.ratio(name, measure(arguments, 5).seconds, "importing pandas and scipy.special", baseline, 1)
+
+    def from_r(self) -> None:
+        """The cis workload as a sceptre_object, through `run_discovery_analysis`."""
+        if not self.has_r("sceptre"):
+            return
+        screen = ps.simulate.screen(self.study.size(207_324, 20_000), n_pairs=self.study.size(1668, 100), rng=1)
+        for name, matrix in (("counts", screen.counts), ("guides", screen.perturbations)):
+            mmwrite(self.folder / f"{name}.mtx", sparse.coo_array(matrix.T).astype(int))
+        for name, labels in (("genes", screen.gene_names), ("targets", screen.target_names)):
+            (self.folder / f"{name}.txt").write_text("\n".join([*labels, ""]))
+        screen.covariates.to_csv(self.folder / "covariates.tsv", sep="\t", index=False)
+        screen.pairs[["response_id", "grna_target"]].to_csv(self.folder / "listed.tsv", sep="\t", index=False)
+        pairs, seconds = sceptre.both_ways(self.folder, "cis")
+        self.ratio("cis from R, with Python's start", seconds["first"], "sceptre", seconds["sceptre"], 60)
+        self.ratio("cis from R, in a later call", seconds["later"], "sceptre", seconds["sceptre"], 60)
+        self.study.show("cis from R, beside sceptre", pd.DataFrame([sceptre.agreement(pairs)]))
 
     def screens(self) -> None:
         study, folder, cells = self.study, self.folder, self.study.size(207_324, 20_000)
@@ -204,6 +222,7 @@ _PARTS = {
     "dense_grm": CohortBenchmark,
     "meta": CohortBenchmark,
     "screens": _ScreenBenchmark,
+    "from_r": _ScreenBenchmark,
     "small_screen": _ScreenBenchmark,
     "all_pairs": _ScreenBenchmark,
     "perturb_seq": _ScreenBenchmark,

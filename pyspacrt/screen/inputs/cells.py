@@ -55,6 +55,13 @@ class CellTable:
     def _by_cell(self, frame: pd.DataFrame) -> pd.DataFrame:
         return frame[self._cells >= 0].set_axis(self._cells[self._cells >= 0]).reindex(pd.RangeIndex(self._n))
 
+    def rows(self) -> np.ndarray:
+        """Each cell's row in the table, or -1."""
+        rows = np.full(self._n, -1)
+        is_stored = self._cells >= 0
+        rows[self._cells[is_stored]] = np.flatnonzero(is_stored)
+        return rows
+
     def values(self, names: list[str]) -> pd.DataFrame:
         return self._by_cell(self._table.read(values=names)) if names else pd.DataFrame(index=pd.RangeIndex(self._n))
 
@@ -77,7 +84,9 @@ class CellCovariates:
         # The design decides whether the samples are a covariate.
         samples = normalised(options.samples or "")
         named = [name for name in named if normalised(name) != samples]
-        self.names = sorted(formula_columns(options.formula)) if options.formula else named
+        available = [*_COMPUTED, *(table.columns if table else ()), *experiment.runs[0].cell_columns]
+        self.names = sorted(formula_columns(options.formula, available)) if options.formula else named
+        self._table_rows = table.rows() if table and options.formula else None
         self.has_guide_load = any(name in _GUIDE_LOAD for name in self.names)
         self.uses_depth = "response_depth" in self.names or (options.adjust_depth and not options.formula)
         self.listed = table.listed if table else np.ones(len(experiment.barcodes), dtype=bool)
@@ -104,9 +113,9 @@ class CellCovariates:
             self._frame[column] = self._frame[column].astype("category")
         self._frame.index = experiment.barcodes
         self._several_runs = len(experiment.runs) > 1 or (experiment.has_wells and not self._has_wells_already())
-        if experiment.has_wells and self._several_runs and options.formula and "run" not in self.names:
+        if self._several_runs and options.formula and "run" not in self.names and not self._has_wells_already():
             warnings.warn(
-                "The barcodes name several GEM wells. Add run to the formula to adjust for them.", stacklevel=2
+                "The cells are of several runs or GEM wells. Add run to the formula to adjust for them.", stacklevel=2
             )
 
     def _has_wells_already(self) -> bool:
@@ -143,7 +152,8 @@ class CellCovariates:
         """`depth` has what was computed for each stored cell."""
         frame = self._values(depth, cells)
         if self._formula:
-            columns = apply_formula(self._formula, frame)
+            table_rows = None if self._table_rows is None else self._table_rows[cells]
+            columns = apply_formula(self._formula, frame, cells=cells, n_cells=len(depth), table_rows=table_rows)
             return columns if with_depth else columns.loc[:, ~columns.columns.str.contains("response_depth")]
         measures = ["response_depth"]
         if self._has_share_rule:

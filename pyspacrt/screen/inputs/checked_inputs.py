@@ -233,8 +233,8 @@ def _require_consistent(options: ScreenOptions) -> None:
         warnings.warn("--assignments gives the calls, so --guide-counts and --assign are not used.", stacklevel=2)
     if options.cis is not None and (options.pairs is not None or options.guides is None):
         raise InputError("--cis needs --guides with the columns chr, start and end, and replaces --pairs.")
-    if options.formula and (options.covariates is not None or options.guide_load not in (None, "none")):
-        raise InputError("Give --covariates (or --guide-load) or --formula, not both.")
+    if options.formula and options.covariates is not None:
+        raise InputError("Give --covariates or --formula, not both.")
     if options.interactions and options.by == "guide":
         raise InputError("--interactions is for pairs of targets; leave out --by guide.")
     if options.power_at is not None:

@@ -42,19 +42,6 @@ as_columns <- function(x, name) {
   structure(columns, class = "data.frame", row.names = seq_len(NROW(x)))
 }
 
-# A formula's columns, with missing values left for Python to name or to drop.
-formula_frame <- function(formula, data) {
-  terms <- stats::delete.response(stats::terms(formula, data = data))
-  if (attr(terms, "intercept") == 0) stop("An intercept is always fitted; take `- 1` or `+ 0` out of the formula.", call. = FALSE)
-  frame <- stats::model.frame(terms, data, na.action = stats::na.pass)
-  if (!is.null(stats::model.offset(frame))) stop("Give an offset as the argument `offset`, not in a formula.", call. = FALSE)
-  # model.matrix() refuses a factor with one level, which is just a constant.
-  is_constant <- vapply(frame, function(x) !is.numeric(x) && length(unique(x[!is.na(x)])) < 2, NA)
-  frame[is_constant] <- lapply(frame[is_constant], function(x) ifelse(is.na(x), NA, 1))
-  design <- stats::model.matrix(terms, frame)
-  data.frame(design[, colnames(design) != "(Intercept)", drop = FALSE], check.names = FALSE, row.names = NULL)
-}
-
 # A sparse matrix whose rows and columns have labels. Those without are numbered from 1.
 labelled_sparse <- function(x, name) {
   if (length(dim(x)) != 2) stop("`", name, "` must be a matrix.", call. = FALSE)

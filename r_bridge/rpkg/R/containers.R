@@ -26,10 +26,43 @@ seurat_parts <- function(object) {
   assays <- SeuratObject::Assays(object)
   main <- c(assays[tolower(assays) %in% usual_gene_parts], SeuratObject::DefaultAssay(object))[1]
   counts <- function(name, layer, argument) {
-    word <- if (utils::packageVersion("SeuratObject") >= "5.0.0") "layer" else "slot"
-    do.call(SeuratObject::GetAssayData, stats::setNames(list(object[[name]], c(layer, "counts")[1]), c("object", word)))
+    seurat_counts(object[[name]], c(layer, "counts")[1], name, argument)
   }
-  list(parts = union(main, assays), counts = counts, cells = object[[]], features = function(name) object[[name]][[]], has_dashes = TRUE)
+  list(
+    parts = union(main, assays), counts = counts, cells = object[[]], features = function(name) object[[name]][[]],
+    has_dashes = TRUE
+  )
+}
+
+# After merge() or split(), a Seurat 5 assay has a layer for each sample, such as counts.1 and counts.2.
+seurat_counts <- function(assay, layer, name, argument) {
+  if (utils::packageVersion("SeuratObject") < "5.0.0") return(SeuratObject::GetAssayData(assay, slot = layer))
+  seurat <- function(name) getExportedValue("SeuratObject", name) # SeuratObject 4 lacks these.
+  known <- seurat("Layers")(assay)
+  pieces <- if (layer %in% known) layer else known[startsWith(known, paste0(layer, "."))]
+  if (length(pieces) == 0) {
+    stop(
+      "The assay ", name, " has no layer \"", layer, "\". Name the raw counts in `", argument, "`: ", toString(known), ".",
+      call. = FALSE
+    )
+  }
+  matrices <- lapply(pieces, function(piece) labelled_sparse(seurat("LayerData")(assay, layer = piece), name))
+  if (length(matrices) == 1) return(matrices[[1]])
+  joined_by_cell(matrices, rownames(assay), colnames(assay), name)
+}
+
+# Matrices of different cells as one. A feature that one of them lacks has no counts in its cells.
+joined_by_cell <- function(matrices, features, cells, name) {
+  joined <- do.call(cbind, lapply(matrices, function(x) {
+    places <- match(rownames(x), features)
+    to_all_features <- Matrix::sparseMatrix(places, seq_along(places), x = 1, dims = c(length(features), nrow(x)))
+    to_all_features %*% x
+  }))
+  dimnames(joined) <- list(features, unlist(lapply(matrices, colnames)))
+  if (anyDuplicated(colnames(joined))) {
+    stop("Several count layers of the assay ", name, " hold the same cells; name one in `layer`.", call. = FALSE)
+  }
+  joined[, intersect(cells, colnames(joined)), drop = FALSE]
 }
 
 chosen_part <- function(chosen, parts, usual, argument) {
@@ -65,12 +98,15 @@ container_inputs <- function(object, options) {
   }
   # The object's own columns are many, so only those that are named are covariates. Its labels go too, for the run to
   # see whether the targets are nested in one.
-  formula <- if (is.character(options[["formula"]])) stats::as.formula(options$formula) else options[["formula"]]
-  named <- c(options[["covariates"]], options[["perturbation"]], options[["groups"]], options[["samples"]], all.vars(formula))
+  formula <- options[["formula"]]
+  in_formula <- if (is.character(formula)) Filter(function(name) grepl(name, formula, fixed = TRUE), names(object$cells))
+  roles <- Filter(function(value) length(value) == 1, options[intersect(labels_by_cell, names(options))])
+  named <- c(options[["covariates"]], unlist(roles), in_formula, all.vars(formula))
+  if ("." %in% named) stop("An object's columns are too many for a `.` in `formula`; name them.", call. = FALSE)
   is_label <- vapply(object$cells, function(column) is.null(dim(column)) && (is.factor(column) || is.character(column) || is.integer(column)), NA)
   names_cells <- grepl("^(cell.?)?barcodes?$|^cell(.id)?$|^bc.wells$|^run$", names(object$cells), ignore.case = TRUE)
   labels <- names(object$cells)[is_label & !names_cells]
-  sent <- intersect(c(named, if (!"." %in% named) labels), names(object$cells))
+  sent <- intersect(c(named, labels), names(object$cells))
   # DropletUtils leaves the cells unnamed, and keeps their barcodes in a column.
   barcodes <- object$cells[["Barcode"]]
   are_apart <- any(c("cells", "assignments", "guide_counts", "depth_counts") %in% names(options))

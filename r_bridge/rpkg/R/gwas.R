@@ -33,7 +33,7 @@ formula_traits <- function(formula, phenotypes, options) {
   left <- formula[[2]]
   is_list <- is.call(left) && as.character(left[[1]])[1] %in% c("cbind", "+") && all(all.names(left) %in% c(all.vars(left), "cbind", "+"))
   terms <- if (is_list) lapply(all.vars(left), as.name) else list(left)
-  scope <- list2env(list(Surv = function(...) survival::Surv(...)), parent = environment(formula))
+  scope <- formula_scope(formula)
   traits <- phenotypes[intersect(roles, names(phenotypes))]
   for (term in terms) {
     traits[[paste(deparse(term, backtick = FALSE), collapse = "")]] <- eval(term, lapply(phenotypes, without_missing_code), scope)
@@ -78,8 +78,23 @@ as_grm <- function(grm) {
 }
 
 # Run one of the functions that take genotypes, phenotypes and covariates.
-call_on_cohort <- function(name, genotypes, phenotypes, covariates, formula, id, has_own_id, options) {
+call_on_cohort <- function(name, genotypes, phenotypes, covariates, formula, id, has_own_id, options, scope) {
+  # As in glm(), the formula may stand beside the data.
+  if (is.null(formula) && is_formula(covariates)) {
+    formula <- covariates
+    covariates <- NULL
+  } else if (is.null(formula) && is_formula(phenotypes)) {
+    formula <- phenotypes
+    phenotypes <- covariates
+    covariates <- NULL
+  }
+  formula <- as_formula(formula, scope)
+  phenotypes <- as_base_r(phenotypes)
+  if (is.list(phenotypes) && !is.data.frame(phenotypes)) phenotypes <- data.frame(phenotypes, check.names = FALSE)
+  if (!is.null(covariates)) covariates <- plain_option(covariates, "covariates")
   inputs <- list(genotypes = as_genotypes(genotypes), phenotypes = phenotypes, covariates = covariates)
+  options$sample_ids <- in_order_of(options[["sample_ids"]], rownames(inputs$genotypes), "sample_ids", "the samples")
+  options$variant_ids <- in_order_of(options[["variant_ids"]], colnames(inputs$genotypes), "variant_ids", "the variants")
   options$grm <- as_grm(options[["grm"]])
   ids <- if (is.null(options[["variant_ids"]])) colnames(inputs$genotypes) else options$variant_ids
   for (own in intersect(c("variants", "exclude", "condition"), names(options))) {
@@ -103,8 +118,11 @@ call_on_cohort <- function(name, genotypes, phenotypes, covariates, formula, id,
     inputs <- prepared$inputs
     options <- prepared$options
   }
-  result <- call_scan(name, inputs, with_seed(options))
-  structure(result$table, notes = result$notes)
+  new_table(call_scan(name, inputs, with_seed(options)))
+}
+
+is_formula <- function(x) {
+  inherits(x, "formula") || is.character(x) && length(x) == 1 && grepl("~", x) && !grepl("^~?[^~ +]*[/\\\\]", x)
 }
 
 people_frames <- function(phenotypes, covariates, formula, id, options) {
@@ -117,25 +135,31 @@ people_frames <- function(phenotypes, covariates, formula, id, options) {
   }
   if (!is.null(formula)) {
     source <- if (is.null(covariates)) phenotypes else covariates
+    if (is.null(source)) stop("`formula` needs its variables in the data frame `phenotypes`.", call. = FALSE)
+    # A `.` stands for the columns that have no other role.
+    responses <- setdiff(unlist(Filter(is.character, options[gwas_columns])), all.vars(formula))
     source[] <- lapply(source, without_missing_code)
-    covariates <- formula_frame(formula, source[names(source) != ".sample"])
+    covariates <- formula_frame(formula, source[setdiff(names(source), c(".sample", responses))], "variants")
     covariates$.sample <- source$.sample
     phenotypes <- formula_traits(formula, phenotypes, options)
   }
-  if (!is.null(phenotypes)) {
-    phenotypes[] <- lapply(phenotypes, function(x) if (is.factor(x) && nlevels(x) == 2) as.integer(x) - 1L else x)
-  }
+  if (!is.null(phenotypes)) phenotypes[] <- lapply(phenotypes, as_trait)
   list(phenotypes, covariates)
 }
 
 run_gwas <- function(genotypes, phenotypes = NULL, covariates = NULL, formula = NULL, id = "IID", ...) {
-  call_on_cohort("run_gwas", genotypes, phenotypes, covariates, formula, id, !missing(id), list(...))
+  options <- plain_options(list(...))
+  call_on_cohort("run_gwas", genotypes, phenotypes, covariates, formula, id, !missing(id), options, parent.frame())
 }
 
 run_set_tests <- function(genotypes, phenotypes = NULL, covariates = NULL, sets, formula = NULL, id = "IID", ...) {
-  ids <- c(list(...)[["variant_ids"]], colnames(as_genotypes(genotypes)))
+  options <- plain_options(list(sets = sets, ...))
+  sets <- options$sets
+  ids <- colnames(as_genotypes(genotypes))
+  if (!is.null(options[["variant_ids"]])) ids <- in_order_of(options$variant_ids, ids, "variant_ids", "the variants")
   labelled <- function(own) if (is.null(ids)) as_labels(own) else labels_at(own, as_labels(ids), "sets")
   if (is.data.frame(sets) && "id" %in% names(sets)) sets$id <- labelled(sets$id)
   if (is.list(sets) && !is.data.frame(sets)) sets <- lapply(sets, labelled)
-  call_on_cohort("run_set_tests", genotypes, phenotypes, covariates, formula, id, !missing(id), list(sets = sets, ...))
+  options$sets <- sets
+  call_on_cohort("run_set_tests", genotypes, phenotypes, covariates, formula, id, !missing(id), options, parent.frame())
 }

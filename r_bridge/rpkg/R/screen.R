@@ -31,7 +31,16 @@ matrix_inputs <- function(counts, perturbations, covariates, formula) {
   cells <- colnames(counts)
   if (NCOL(perturbations) != NCOL(counts)) stop("`counts` and `perturbations` both need cells in columns.", call. = FALSE)
   order <- matched_cells(colnames(perturbations), cells, "perturbations")
-  if (inherits(covariates, "formula")) stop("Give the data frame as `covariates`, and the formula as `formula`.", call. = FALSE)
+  if (inherits(covariates, "formula")) {
+    stop("Give the data frame as `covariates`, and the formula as `formula`.", call. = FALSE)
+  }
+  if (!is.null(formula)) {
+    refuse_left_side(formula)
+    # As in glm(), variables from outside the table go by its rows, so the design is built before those are matched.
+    labels <- if (!is.null(covariates)) attr(as.data.frame(covariates), "row.names")
+    covariates <- formula_frame(formula, if (!is.null(covariates)) as.data.frame(covariates), "screen")
+    if (is.character(labels)) rownames(covariates) <- labels
+  }
   if (!is.null(covariates)) {
     covariates <- as.data.frame(covariates)
     labels <- if (is.null(cells)) colnames(perturbations) else cells
@@ -40,12 +49,16 @@ matrix_inputs <- function(counts, perturbations, covariates, formula) {
   list(
     counts = labelled_sparse(counts, "counts"),
     perturbations = labelled_sparse(perturbations, "perturbations")[, order, drop = FALSE],
-    covariates = if (is.null(formula)) covariates else formula_frame(formula, covariates)
+    covariates = covariates
   )
 }
 
 run_screen <- function(counts, perturbations, covariates = NULL, pairs = NULL, formula = NULL, ...) {
-  options <- with_seed(list(...))
+  options <- with_seed(plain_options(list(...)))
+  covariates <- as_base_r(covariates)
+  if (is.list(covariates) && !is.data.frame(covariates)) covariates <- data.frame(covariates, check.names = FALSE)
+  if (!is.null(pairs)) pairs <- plain_option(pairs, "pairs")
+  formula <- as_formula(formula, parent.frame())
   if (is_sceptre(counts)) {
     if (!missing(perturbations) || !is.null(covariates) || !is.null(formula)) {
       stop("A sceptre_object brings its own assignments and covariates.", call. = FALSE)
@@ -55,6 +68,10 @@ run_screen <- function(counts, perturbations, covariates = NULL, pairs = NULL, f
   } else {
     inputs <- c(matrix_inputs(counts, perturbations, covariates, formula), list(pairs = pairs))
   }
+  options$gene_names <- in_order_of(options[["gene_names"]], rownames(inputs$counts), "gene_names", "the genes")
+  options$target_names <- in_order_of(
+    options[["target_names"]], rownames(inputs$perturbations), "target_names", "the targets"
+  )
   genes <- if (is.null(options[["gene_names"]])) rownames(inputs$counts) else options$gene_names
   options$gene_sets <- labelled_sets(options[["gene_sets"]], genes)
   if (!is.null(options[["gene_sets"]])) genes <- NULL # The pairs then name sets.
@@ -67,7 +84,7 @@ run_screen <- function(counts, perturbations, covariates = NULL, pairs = NULL, f
 }
 
 assign_guides <- function(umis, method = "threshold", threshold = 5, depth = NULL, guides = NULL) {
-  options <- python_options(list(method = method, threshold = threshold, guides = guides))
+  options <- python_options(plain_options(list(method = method, threshold = threshold, guides = guides)))
   stored <- if (is.character(umis) && is.null(dim(umis))) scalar(path.expand(umis)) else labelled_sparse(umis, "umis")
   if (!is.null(names(depth))) depth <- depth[matched_cells(names(depth), colnames(umis), "depth")]
   called <- call_python("assign_guides", c(list(umis = stored, depth = unname(depth)), options)) > 0
@@ -76,13 +93,6 @@ assign_guides <- function(umis, method = "threshold", threshold = 5, depth = NUL
 }
 
 cis_pairs <- function(guides, genes, distance = 500000, columns = NULL) {
-  if (methods::is(genes, "GRanges")) {
-    ranges <- as.data.frame(genes, row.names = NULL)
-    ids <- if (is.null(ranges$gene_id)) names(genes) else ranges$gene_id
-    genes <- data.frame(gene_id = ids, chr = ranges$seqnames, ranges[c("start", "end", "strand")])
-  }
-  options <- list(guides = guides, genes = genes, distance = distance, columns = as_mapping(columns))
+  options <- plain_options(list(guides = guides, genes = genes, distance = distance, columns = columns))
   call_python("cis_pairs", python_options(options))
 }
-
-as_mapping <- function(x) if (!is.null(names(x))) lapply(as.list(x), scalar) else x

@@ -34,6 +34,8 @@ binary_response <- function(y) {
 }
 
 ScoreTest_wSaddleApprox_NULL_Model <- function(formula, data = NULL) {
+  terms <- stats::terms(stats::as.formula(formula), data = data)
+  refuse_special_terms(terms, "variants", honoured = c("offset", "no intercept"))
   frame <- stats::model.frame(formula, data, drop.unused.levels = TRUE)
   y <- as.numeric(binary_response(stats::model.response(frame)))
   X1 <- full_rank(stats::model.matrix(attr(frame, "terms"), frame))

@@ -5,17 +5,26 @@ new_study <- function(fields) {
     table[] <- lapply(table, function(column) if (is.factor(column)) as.character(column) else column)
     table
   })
-  structure(tables, kind = fields$kind, summary = fields$summary, manifest = fields$manifest, class = "pyspacrt_study")
+  attributes(tables) <- c(attributes(tables), fields$run, list(class = "pyspacrt_study"))
+  tables
 }
 
 read_run <- function(folder) new_study(call_python("read_run", list(folder = scalar(path.expand(folder)))))
 
 write_report <- function(study, path = "report.html") {
+  if (inherits(study, "pyspacrt_table")) study <- as_study(study)
   if (!inherits(study, "pyspacrt_study") || is.null(attr(study, "manifest"))) {
-    stop("`study` must be a whole run, from analyze_screen() or read_run().", call. = FALSE)
+    stop("`study` must be a whole run, with all its rows as they were returned.", call. = FALSE)
   }
-  arguments <- list(manifest = scalar(attr(study, "manifest")), tables = study[names(study)], path = scalar(path.expand(path)))
-  invisible(call_python("write_report", arguments))
+  invisible(call_python("write_report", c(stored_run(study, names(study)), list(path = scalar(path.expand(path))))))
+}
+
+# What Python needs to open a study again, with these of its tables.
+stored_run <- function(study, tables) {
+  list(
+    manifest = scalar(attr(study, "manifest")), tables = study[tables],
+    tests_left_out = scalar(attr(study, "tests_left_out"))
+  )
 }
 
 print.pyspacrt_study <- function(x, ...) {
@@ -25,13 +34,17 @@ print.pyspacrt_study <- function(x, ...) {
 }
 
 shown_columns <- c(
-  "response_id", "grna_target", "set", "id", "trait", "test", "n_trt", "fold_change", "beta", "standard_error", "p_value",
-  "q_value"
+  "response_id", "grna_target", "set", "id", "trait", "test", "mask", "n_trt", "fold_change", "beta", "standard_error",
+  "p_value", "q_value"
 )
 
 summary.pyspacrt_study <- function(object, n = 10, ...) {
   results <- object$results
-  top <- if (!is.null(results)) utils::head(results[order(-results$neg_log_10_p_value), intersect(shown_columns, names(results))], n)
+  top <- NULL
+  if (NROW(results)) {
+    strongest <- utils::head(order(-results$neg_log_10_p_value), n)
+    top <- results[strongest, intersect(shown_columns, names(results))]
+  }
   structure(list(lines = attr(object, "summary"), top = top), class = "summary.pyspacrt_study")
 }
 

@@ -40,7 +40,7 @@ test_that("scores agree with glm's Rao test, and whole numbers work as options",
   genotypes <- matrix(X, dimnames = list(people$IID, "v1"))
   for (stored in list(genotypes, methods::as(genotypes, "CsparseMatrix"))) {
     table <- run_gwas(stored, people[n:1, ], formula = y ~ u + v, tail = "normal", threads = 1)
-    expect_identical(class(table), "data.frame")
+    expect_s3_class(table, "data.frame")
     expect_equal(table$p_value, rao, tolerance = 1e-5)
   }
 })

@@ -8,3 +8,13 @@ test_that("the install helper looks through a shim, and names a Python that will
   Sys.chmod(shim, "755")
   expect_equal(normalizePath(describe_python(shim)$executable), normalizePath(real))
 })
+
+test_that("pip is given files or a URL, and never a name to look up", {
+  expect_error(pip_requirement("pyspacrt", "all"), "neither a file")
+  expect_identical(pip_requirement("git+file:///a/b", NULL), "pyspacrt @ git+file:///a/b")
+  source <- copy_of_bundled_source()
+  on.exit(unlink(source, recursive = TRUE))
+  needed <- c("pyproject.toml", "README.md", "LICENSE", "pyspacrt/_from_r/__init__.py", "r_bridge/rpkg/R/wire.R")
+  expect_true(all(file.exists(file.path(source, needed))))
+  expect_identical(pip_requirement(source, "all"), paste0(normalizePath(source), "[all]"))
+})

@@ -142,3 +142,34 @@ test_that("samples are the units where they are named, and are named where they 
   expect_warning(by_cells <- analyze_screen(object, perturbation = "target"), "nested in the column 'animal'")
   expect_gt(sum(by_cells$results$significant), 20)
 })
+
+test_that("the layers of a merged or split Seurat 5 object are joined", {
+  skip_if_not_installed("SeuratObject", "5.0.0")
+  sparse <- function(x) methods::as(x, "CsparseMatrix")
+  lane <- function(own, genes = rownames(counts)) {
+    object <- SeuratObject::CreateSeuratObject(sparse(counts[genes, own]), meta.data = cells[own, ])
+    object[["CRISPR"]] <- suppressWarnings(SeuratObject::CreateAssay5Object(sparse(umis[, own])))
+    object
+  }
+  merged <- merge(lane(1:300), lane(301:n, rev(rownames(counts))))
+  split_up <- lane(1:n)
+  split_up[["RNA"]] <- split(split_up[["RNA"]], rep(1:3, n / 3))
+  for (object in list(merged, split_up)) {
+    expect_gt(length(SeuratObject::Layers(object[["RNA"]])), 1)
+    expect_equal(analyze(object, guides, covariates = "lane")$results, study$results, tolerance = 1e-6)
+  }
+  expect_error(analyze(merged, guides, layer = "raw"), "counts.1, counts.2")
+})
+
+test_that("a SingleCellExperiment's feature types and symbols count, and a DataFrame is a table", {
+  skip_if_not_installed("SingleCellExperiment")
+  stacked <- rbind(counts, protein = rpois(n, 300), umis)
+  features <- data.frame(
+    Symbol = rownames(stacked), Type = rep(c("Gene Expression", "Antibody Capture", "CRISPR Guide Capture"), c(25, 1, 6))
+  )
+  rownames(stacked)[1:25] <- sprintf("ENSG%011d", 1:25)
+  object <- SingleCellExperiment::SingleCellExperiment(list(counts = stacked), rowData = features)
+  found <- analyze(object, S4Vectors::DataFrame(guides), cells = S4Vectors::DataFrame(cells["lane"]))
+  expect_equal(found$results$p_value, study$results$p_value)
+  expect_equal(found$power$p_value, study$power$p_value)
+})
