@@ -48,7 +48,8 @@ def _run_for_r(study: "Study", manifest: dict[str, Any]) -> dict[str, Any]:
         tally = study._report.tally  # type: ignore[attr-defined]
         run["n_tests"] = sum(tally.histogram(trait)["weight"].sum() for trait in tally.traits)
         packed = io.BytesIO()
-        np.savez_compressed(packed, **study._run.tests_left_out())
+        arrays: dict[str, Any] = study._run.tests_left_out()
+        np.savez_compressed(packed, **arrays)
         run["tests_left_out"] = base64.b64encode(packed.getvalue()).decode()
     return run
 
