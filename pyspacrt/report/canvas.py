@@ -72,13 +72,15 @@ class Canvas:
         """Labelled points are always listed."""
 
     def png(self) -> bytes:
+        """Draw all that was plotted. Both axes start at about 0, and a line without an x spans the plot."""
         from PIL import Image, ImageDraw
 
         image = Image.new("RGB", self._size, "white")
         draw = ImageDraw.Draw(image)
         xs = np.concatenate([[0, 1], *(line["x"] for line in self.lines if line["x"] is not None)])
         ys = np.concatenate([[0, 1], *(line["y"] for line in self.lines), *(y for _, y in self._bands)])
-        self._limits = -0.02 * xs.max(), 1.03 * xs.max(), 1.05 * ys.max()
+        self._limits = -0.02 * xs.max(), 1.03 * xs.max(), 1.05 * ys.max()  # left, right and top, with margins
+
         for band in self._bands:
             draw.polygon(self._pixels(*band), "#e6e6e6")
         for line in self.lines:
@@ -92,7 +94,9 @@ class Canvas:
         self._draw_legend(draw)
         self._draw_titles(image)
         # A palette makes a third of the bytes to compress.
-        image.quantize(64, Image.Quantize.FASTOCTREE).save(out := io.BytesIO(), "png", compress_level=1)
+        with_palette = image.quantize(64, Image.Quantize.FASTOCTREE)
+        out = io.BytesIO()
+        with_palette.save(out, "png", compress_level=1)
         return out.getvalue()
 
     def _dots(self, x: np.ndarray, y: np.ndarray) -> tuple[tuple[int, int], np.ndarray]:

@@ -86,18 +86,25 @@ class GwasReport(Report):
 
     def trait_lines(self) -> list[str]:
         """For each trait: its tests by status, its hits and loci, and its common variants' inflation factor."""
+        traits = list(self.tally.traits)
+        hits_by_lead = self._leads.groupby("trait", sort=False)["n_significant"]
+        n_loci = hits_by_lead.size().reindex(traits, fill_value=0)
+        n_hits = hits_by_lead.sum().reindex(traits, fill_value=0)
+        # A table that keeps only smaller p-values cannot count those under the genome-wide level.
+        max_p = self.summary.get("max_p", 1)
+        level = "5e-8" if max_p >= GENOME_WIDE else f"{max_p:g}"
+
         lines = []
-        significant = self._leads.groupby("trait", sort=False)["n_significant"].agg(["size", "sum"])
-        significant = significant.reindex(list(self.tally.traits), fill_value=0).to_numpy(int)
-        level = self.summary.get("max_p", 1)
-        level = "5e-8" if level >= GENOME_WIDE else f"{level:g}"
-        for trait, counts, (loci, hits) in zip(self.tally.traits, self.tally.statuses, significant, strict=True):
-            where = f", at {loci:,} {'locus' if loci == 1 else 'loci'}" if loci else ""
-            variants = f"{counts.sum():,} {'variant' if counts.sum() == 1 else 'variants'}"
+        for trait, counts in zip(traits, self.tally.statuses, strict=True):
             statuses = status_line(dict(zip(STATUSES, counts.tolist(), strict=True)))
-            factor, common, _ = self._inflations[trait]
-            inflated = f"; inflation factor {factor:.3f} in the {common:,} with MAF of 5% or more" if common else ""
-            lines.append(f"{trait}: {variants} ({statuses}); {hits:,} with p < {level}{where}{inflated}.")
+            line = f"{trait}: {_counted(counts.sum(), 'variant', 'variants')} ({statuses})"
+            line += f"; {int(n_hits[trait]):,} with p < {level}"
+            if n_loci[trait]:
+                line += f", at {_counted(n_loci[trait], 'locus', 'loci')}"
+            factor, n_common, _ = self._inflations[trait]
+            if n_common:
+                line += f"; inflation factor {factor:.3f} in the {n_common:,} with MAF of 5% or more"
+            lines.append(f"{line}.")
         return lines
 
     def lines(self) -> list[str]:
@@ -139,6 +146,10 @@ class GwasReport(Report):
             "manhattan": plots.manhattan(pd.concat([sample, *peaks]), Canvas(width=1100, height=400)).png(),
             "qq": plots.qq(self.tally.histogram(trait), Canvas(width=570, height=460)).png(),
         }
+
+
+def _counted(count: int, one: str, several: str) -> str:
+    return f"{count:,} {one if count == 1 else several}"
 
 
 def uneven_calls_warnings(tally: Tally) -> list[str]:

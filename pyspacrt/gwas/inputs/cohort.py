@@ -139,17 +139,37 @@ class Cohort:
         return "binomial" if distinct <= {0, 1} or distinct <= {1, 2} else "gaussian"
 
     def trait(self, name: str, kind: str) -> Trait:
-        """`kind` is "binary", "ordinal" or "number"."""
+        """This trait on the rows that can be used, sorted by sample. `kind` is "binary", "ordinal" or "number"."""
         column = self.traits[name]
         if kind == "ordinal" and isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
             column = column.cat.codes.where(column.notna())
         y = _numbers(f"The trait {name!r}", column)
-        y = decoded_binary(name, y) if kind == "binary" else y
+        if kind == "binary":
+            y = decoded_binary(name, y)
         columns = {role: _numbers(role, values) for role, values in self._columns.items()}
+        rows, used = self._usable_rows(y, columns)
+
+        # A trait on the same rows as the one before shares its covariates, and what was computed from them.
+        earlier_rows, earlier_trait = self._latest
+        like = earlier_trait if np.array_equal(rows, earlier_rows) else None
+        with _parsing:
+            place, everyone, shared = self._everyones_covariates
+        covariates = like.covariates if like else everyone.take(place[rows])
+        columns = {role: values[rows] for role, values in columns.items()}
+        trait = Trait(name, y[rows], self._samples[rows], covariates, columns, used, like, shared)
+        if trait.is_constant:
+            raise InputError(
+                f"it is constant ({y[rows[0]]:g}) in the {used['used']:,} samples used, so there is nothing to test."
+            )
+        self._latest = rows, like or trait
+        return trait
+
+    def _usable_rows(self, y: np.ndarray, columns: dict[str, np.ndarray]) -> tuple[np.ndarray, dict[str, int]]:
+        """The rows that lack nothing, sorted by sample; and how many samples are used, or lost for each reason.
+
+        A sample counts under the first reason that leaves it without a row.
+        """
         covariates, lacks_covariate = self._checked_covariates
-        keep = self._samples >= 0
-        used = {}
-        count = self._n
         lacking = {
             "without a phenotype row": np.zeros(y.size, dtype=bool),
             **{reason: excluded[self._samples] for reason, excluded in self._restrictions.excluded.items()},
@@ -157,30 +177,22 @@ class Cohort:
             **{f"missing {role}": np.isnan(values) for role, values in columns.items()},
             "missing a covariate": lacks_covariate,
         }
+        is_kept = self._samples >= 0
+        lost = {}
+        n_samples = self._n
         for reason, lacks in lacking.items():
-            keep &= ~lacks
-            left = int(np.count_nonzero(np.bincount(self._samples[keep])))
-            used[reason], count = count - left, left
-        used = {"used": count, **used, "not genotyped": int(self._strangers)}
-        rows = np.flatnonzero(keep)
-        rows = rows[np.argsort(self._samples[rows], kind="stable")]
+            is_kept &= ~lacks
+            n_left = int(np.count_nonzero(np.bincount(self._samples[is_kept])))
+            lost[reason] = n_samples - n_left
+            n_samples = n_left
+        used = {"used": n_samples, **lost, "not genotyped": int(self._strangers)}
+
+        rows = np.flatnonzero(is_kept)
         if rows.size == 0:
             blank = covariates.columns[covariates.isna().all()]
             cure = f" Fill in or drop the covariates with no values: {_checks.some(blank)}." if len(blank) else ""
             raise InputError(f"no sample is left ({describe_use(used)}).{cure}")
-        earlier_rows, like = self._latest
-        like = like if np.array_equal(rows, earlier_rows) else None
-        with _parsing:
-            place, everyone, shared = self._everyones_covariates
-        parsed = like.covariates if like else everyone.take(place[rows])
-        columns = {role: values[rows] for role, values in columns.items()}
-        trait = Trait(name, y[rows], self._samples[rows], parsed, columns, used, like, shared)
-        if trait.is_constant:
-            raise InputError(
-                f"it is constant ({y[rows[0]]:g}) in the {count:,} samples used, so there is nothing to test."
-            )
-        self._latest = rows, like or trait
-        return trait
+        return rows[np.argsort(self._samples[rows], kind="stable")], used
 
     @cached_property
     def _everyones_covariates(self) -> tuple[np.ndarray, Covariates, SharedCovariates | None]:

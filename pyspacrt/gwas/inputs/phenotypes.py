@@ -46,14 +46,19 @@ def read_people(choices: CohortOptions, options: dict[str, Any], source: Genotyp
 
 
 def _from_memory(choices: CohortOptions, options: dict[str, Any]) -> People:
+    """From arrays or data frames. Without the option `trait`, each column that has no other role is a trait.
+
+    The `covariates` of the result are a table if one was given, and otherwise names of the phenotypes' columns.
+    """
     if is_path(choices.covariate_file):
         raise InputError("The phenotypes are in memory, so give the covariates there too, or both as files.")
-    phenotypes, covariates = (
-        _indexed(source, choices.id_column) for source in (choices.phenotypes, choices.covariate_file)
-    )
-    columns = list(map(str, getattr(phenotypes, "columns", [getattr(phenotypes, "name", None) or "trait"])))
-    if choices.id_column and phenotypes is choices.phenotypes and covariates is choices.covariate_file:
+    phenotypes = _indexed(choices.phenotypes, choices.id_column)
+    covariates = _indexed(choices.covariate_file, choices.id_column)
+    is_neither_indexed = phenotypes is choices.phenotypes and covariates is choices.covariate_file
+    if choices.id_column and is_neither_indexed:
         raise InputError(f"There is no column {choices.id_column!r}, which id_column names.")
+    columns = _column_names(phenotypes)
+
     named = with_ranges(choices.covariates or (), columns.__contains__)
     if covariates is None and choices.covariates is not None:
         covariates = named
@@ -62,17 +67,25 @@ def _from_memory(choices: CohortOptions, options: dict[str, Any]) -> People:
     if choices.categorical:
         labels = dict.fromkeys(with_ranges(choices.categorical, columns.__contains__), "category")
         if isinstance(covariates, list):
-            _columns(_columns(phenotypes, named), list(labels))
+            _columns(_columns(phenotypes, named), list(labels))  # only to check that each is among the covariates
             phenotypes = phenotypes.astype(labels)
         else:
             _columns(covariates, list(labels))
             covariates = covariates.astype(labels)
+
     roles = [value for value in map(options.get, (*COLUMN_ROLES, "event", "residuals")) if isinstance(value, str)]
     others = [name for name in ("FID", "#FID", "IID", "#IID", *roles, *named) if name in columns]
     if not choices.trait:
         return People(phenotypes, covariates, options, [name for name in columns if name not in others])
     traits = with_ranges(choices.trait, columns.__contains__)
     return People(_columns(phenotypes, list(dict.fromkeys([*traits, *others]))), covariates, options, traits)
+
+
+def _column_names(phenotypes: Any) -> list[str]:
+    """A vector has one column, under its own name or as "trait"."""
+    if hasattr(phenotypes, "columns"):
+        return list(map(str, phenotypes.columns))
+    return [str(getattr(phenotypes, "name", None) or "trait")]
 
 
 def _indexed(table: Any, id_column: str | None) -> Any:
@@ -93,24 +106,16 @@ def _from_files(choices: CohortOptions, options: dict[str, Any], genotyped: Samp
     Ranges such as PC1-PC10 are expanded. Of a long table with many traits only the first PANEL are read now, and the
     rest when their pass comes. Entries of `options` that name columns may be replaced in place.
     """
-    given = [options[role] for role in (*COLUMN_ROLES, "event")] + [choices.covariate_file]
-    if not all(source is None or is_path(source) for source in given):
-        raise InputError("The phenotypes are a file, so name the covariates and other columns, or give their file.")
-    traits = choices.trait or tuple(filter(None, [options["event"]]))
-    if not traits:
-        raise InputError("Name the traits to test in --trait (or --event).")
-    if choices.trait and options["event"] and choices.trait != (options["event"],):
-        raise InputError(
-            "--event names the trait of a survival method; leave out --trait, or list events there instead."
-        )
+    traits = _named_traits(choices, options)
     named = list(choices.covariates or ())
     roles = [options[role] for role in COLUMN_ROLES if options[role]]
     files = [choices.phenotypes, *filter(None, [choices.covariate_file])]
     opened = [PeopleTable(str(file), [*traits, *roles, *named], genotyped, choices.id_column) for file in files]
     people = opened[0]
-    other = opened[-1]
+    other = opened[-1]  # The covariates' table, which may be the same.
     if choices.id_column and not any(table.has_id_column for table in opened):
-        people.table.column(choices.id_column)
+        people.table.column(choices.id_column)  # This raises the error that lists the columns.
+
     traits = tuple(with_ranges(traits, people.table.find))
     named = with_ranges(named, other.table.find)
     categorical = with_ranges(choices.categorical or (), other.table.find)
@@ -118,13 +123,15 @@ def _from_files(choices: CohortOptions, options: dict[str, Any], genotyped: Samp
         options["ancestry"] = with_ranges(options["ancestry"], other.table.find)
     if both := set(traits) & set(named):
         raise InputError(f"{both.pop()!r} is both a trait and a covariate.")
+
     every_trait = list(dict.fromkeys(traits))
     more_traits = None
     if len(every_trait) > PANEL and people.is_long:
         for name in every_trait:
-            people.table.column(name)
+            people.table.column(name)  # A missing column must not wait for its pass to be found.
         more_traits = every_trait[PANEL:], partial(_read_traits, people)
     traits = tuple(every_trait[:PANEL]) if more_traits else traits
+
     if choices.covariate_file:
         outcomes = [*every_trait, options["time"], options["start"]]
         named = named or _all_covariates(other, outcomes)
@@ -133,11 +140,28 @@ def _from_files(choices: CohortOptions, options: dict[str, Any], genotyped: Samp
     else:
         covariates = people.read([*traits, *roles, *named])
         phenotypes = covariates[list(dict.fromkeys([*traits, *roles]))]
+
     if unknown := set(categorical) - set(named):
         raise InputError(f"--categorical names {unknown.pop()!r}, which is not among the covariates.")
+    # PLINK's code for a missing value must not become a level.
     labelled = {name: covariates[name].mask(covariates[name] == -9).astype("category") for name in categorical}
     covariates = covariates[list(dict.fromkeys(named))].assign(**labelled)
     return People(phenotypes, covariates, options, every_trait, more_traits)
+
+
+def _named_traits(choices: CohortOptions, options: dict[str, Any]) -> tuple[str, ...]:
+    """The traits that are asked of a file, with their ranges unexpanded. All other columns must be names too."""
+    event = options["event"]
+    given = [*(options[role] for role in COLUMN_ROLES), event, choices.covariate_file]
+    if not all(source is None or is_path(source) for source in given):
+        raise InputError("The phenotypes are a file, so name the covariates and other columns, or give their file.")
+    if not (choices.trait or event):
+        raise InputError("Name the traits to test in --trait (or --event).")
+    if choices.trait and event and choices.trait != (event,):
+        raise InputError(
+            "--event names the trait of a survival method; leave out --trait, or list events there instead."
+        )
+    return choices.trait or (event,)
 
 
 def _all_covariates(table: PeopleTable, outcomes: list[str | None]) -> list[str]:

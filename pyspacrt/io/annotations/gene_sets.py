@@ -24,19 +24,24 @@ class GeneSets(NamedTuple):
 
 
 def read_gene_sets(source: TableSource) -> GeneSets:
-    if isinstance(source, str | Path) and ".gmt" in [suffix.lower() for suffix in Path(source).suffixes]:
+    """From a GMT file, a dictionary of each set's genes, or a table of `set`, `gene` and perhaps `weight`."""
+    if isinstance(source, str | Path) and ".gmt" in map(str.lower, Path(source).suffixes):
         source = _from_gmt(source)
+    # A dictionary with those columns' names as its keys is a table.
     if isinstance(source, Mapping) and not ("set" in source and set(source) & set(_GENE)):
-        rows = [(str(name), *member) for name, genes in source.items() for member in _weighted(genes)]
+        rows = []
+        for name, genes in source.items():
+            rows += [(str(name), gene, weight) for gene, weight in _weighted(genes)]
         members = pd.DataFrame(rows, columns=["set", "gene", "weight"])
         names = list(map(str, source))
         where = "gene_sets"
     else:
         table = open_table(source, [*_SET, *_GENE], "gene_sets")
         labels = [table.column(*_SET), table.column(*_GENE)]
-        weight = table.find("weight")
-        frame = table.read(labels, [weight] if weight else [])
-        members = frame[labels].set_axis(["set", "gene"], axis=1).assign(weight=frame[weight] if weight else 1.0)
+        weight_column = table.find("weight")
+        frame = table.read(labels, [weight_column] if weight_column else [])
+        members = frame[labels].set_axis(["set", "gene"], axis=1)
+        members["weight"] = frame[weight_column] if weight_column else 1.0
         names = list(members["set"].unique())
         where = str(table.path)
     members["weight"] = pd.to_numeric(members["weight"], errors="coerce").astype(float)

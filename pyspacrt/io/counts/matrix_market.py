@@ -1,5 +1,6 @@
 """Matrix Market coordinate files, read in pieces."""
 
+import codecs
 import io
 from collections.abc import Iterator
 from pathlib import Path
@@ -28,14 +29,19 @@ class MatrixMarket:
             )
 
     def _header(self, stream: Any) -> tuple[int, int, int]:
-        banner = stream.readline(1000).lower().removeprefix(b"\xef\xbb\xbf").split()
+        """The numbers of rows, columns and entries. They follow the banner and any lines of comment."""
+        banner = stream.readline(1000).lower().removeprefix(codecs.BOM_UTF8).split()
         line = b"%"
         while line and (line.startswith(b"%") or not line.strip()):
             line = stream.readline(1 << 20)
-        known = banner[:3] == [b"%%matrixmarket", b"matrix", b"coordinate"] and banner[4:] == [b"general"]
-        if not known or len(line.split()) != 3 or not all(word.isdigit() and len(word) < 19 for word in line.split()):
+
+        # The banner's fourth word is the type of the values, and any will do.
+        is_sparse_matrix = banner[:3] == [b"%%matrixmarket", b"matrix", b"coordinate"] and banner[4:] == [b"general"]
+        sizes = line.split()
+        are_whole_numbers = all(size.isdigit() and len(size) < 19 for size in sizes)  # They must fit 64 bits.
+        if not (is_sparse_matrix and len(sizes) == 3 and are_whole_numbers):
             raise InputError(f"{self.path} does not start like a Matrix Market file ('matrix coordinate ... general').")
-        rows, columns, entries = map(int, line.split())
+        rows, columns, entries = map(int, sizes)
         return rows, columns, entries
 
     def chunks(self, max_entries: int) -> Iterator[Any]:

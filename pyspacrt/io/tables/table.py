@@ -100,20 +100,27 @@ class Table:
         text = read_text(path) if first_piece is None else first_piece
         delimiter, header_line, names = find_layout(_lines_of(text), expected, path)
         self._names = list(map(unescaped, names))
-        if self._names[0] in ("", "Unnamed: 0"):
+        if self._names[0] in ("", "Unnamed: 0"):  # R and pandas write row names without a heading.
             self._names[0] = ROW_NAMES
         self.row_names = ROW_NAMES if ROW_NAMES in self._names else None
         self.columns = [name for name in self._names if name not in ("", ROW_NAMES)]
+        # A spreadsheet may add empty columns after the last named one.
         last_named = max(place for place, name in enumerate(self._names) if name)
         self._dialect = Dialect(self.path, delimiter, len(names), last_named + 1)
         *self.preamble, header = islice(_lines_of(text), header_line + 1)
         """The lines above the header."""
-        self._body = text[sum(len(line) + 1 for line in (*self.preamble, header)) :]
+        body_start = sum(len(line) + 1 for line in (*self.preamble, header))
+        self._body = text[body_start:]
         self._first_line = header_line + 2
-        rows = (next(csv_rows([line], delimiter)) for line in islice(_lines_of(self._body), _FIRST_ROWS))
+        """The number of the body's first line, counting from 1."""
+
+        self._first_columns: list[tuple[str, ...]] = []
+        """Each column's cells in the first few complete rows."""
+        first_lines = islice(_lines_of(self._body), _FIRST_ROWS)
         with contextlib.suppress(csv.Error):  # Reading the rows says where.
-            self._first_columns: list[tuple[str, ...]] = []
-            self._first_columns += zip(*(row for row in rows if len(row) >= len(names)), strict=False)
+            rows = [next(csv_rows([line], delimiter)) for line in first_lines]
+            complete_rows = [row for row in rows if len(row) >= len(names)]
+            self._first_columns = list(zip(*complete_rows, strict=False))
 
     @cached_property
     def _fields(self) -> Fields:

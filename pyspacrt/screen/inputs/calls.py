@@ -34,35 +34,43 @@ class Calls:
         self.where = where
         self.notes = list[str]()
         labels = labels.reset_index(drop=True)
-        distinct = [label for label in labels["guide"].unique() if label not in known]
-        uncalled = labels["guide"].isin([label for label in distinct if normalised(label) in _NO_CALL])
-        self.unnamed = labels["guide"].isin([label for label in distinct if normalised(label) in _UNNAMED]).to_numpy()
+        unknown = [label for label in labels["guide"].unique() if label not in known]
+        is_uncalled = labels["guide"].isin([label for label in unknown if normalised(label) in _NO_CALL])
+        self.unnamed = labels["guide"].isin([label for label in unknown if normalised(label) in _UNNAMED]).to_numpy()
         """Rows that say only that the cell has several guides."""
-        if words := [label for label in labels["guide"][uncalled].unique() if label]:
+        if words := [label for label in labels["guide"][is_uncalled].unique() if label]:
             self.notes.append(f"In {where}, {_checks.some(words)} was read as no call.")
-        labels = labels[~uncalled & ~self.unnamed].assign(target=lambda table: table.get("target", table["guide"]))
-        if labels.empty:
+
+        called = labels[~is_uncalled & ~self.unnamed]
+        if called.empty:
             raise InputError(f"{where} gives no cell a guide.")
-        combinations = labels.drop_duplicates()
-        marks = [mark for mark in separators if _joins(mark, combinations["guide"].unique(), known)]
-        if marks:
-            self.notes.append(
-                f"In {where}, {_checks.some(marks)} joins calls (to keep such labels whole, empty --call-separators)."
-            )
-        if whole := [
-            label for label in distinct if "+" in separators and "+" not in marks and len(_pieces(label, "+")) > 1
-        ]:
-            self.notes.append(
-                f"In {where}, labels such as {whole[0]!r} were kept whole, since their parts seldom recur."
-            )
-        parts = [
-            (guide, target, *part)
-            for guide, target in combinations.itertuples(index=False)
-            for part in self._parts(guide, target, marks, known)
-        ]
+        if "target" not in called:
+            called = called.assign(target=called["guide"])
+        combinations = called.drop_duplicates()
+        marks = self._joining_marks(combinations["guide"].unique(), unknown, known, separators)
+
+        # Each distinct label is split once, and its parts are then joined to the rows.
+        parts = []
+        for guide, target in combinations.itertuples(index=False):
+            parts += [(guide, target, *part) for part in self._parts(guide, target, marks, known)]
         single = pd.DataFrame(parts, columns=["guide", "target", "single_guide", "single_target"])
-        frame = labels.rename_axis("row").reset_index().merge(single, on=["guide", "target"], sort=False)
+        frame = called.rename_axis("row").reset_index().merge(single, on=["guide", "target"], sort=False)
         self.frame = frame[["row", "single_guide", "single_target"]].set_axis(["row", "guide", "target"], axis=1)
+
+    def _joining_marks(self, labels: Any, unknown: list[str], known: Collection[str], separators: str) -> list[str]:
+        """Those of the `separators` that join calls in these labels. It is a guess, so the notes say it either way."""
+        marks = [mark for mark in separators if _joins(mark, labels, known)]
+        if marks:
+            cure = "to keep such labels whole, empty --call-separators"
+            self.notes.append(f"In {self.where}, {_checks.some(marks)} joins calls ({cure}).")
+        if "+" in separators and "+" not in marks:
+            kept_whole = [label for label in unknown if len(_pieces(label, "+")) > 1]
+            if kept_whole:
+                self.notes.append(
+                    f"In {self.where}, labels such as {kept_whole[0]!r} were kept whole, "
+                    "since their parts seldom recur."
+                )
+        return marks
 
     def _parts(self, guide: str, target: str, marks: list[str], known: Collection[str]) -> list[tuple[str, str]]:
         guides = _split(guide, marks, known)

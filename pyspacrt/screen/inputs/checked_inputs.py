@@ -40,58 +40,45 @@ _TEST_OPTIONS = (
 
 
 class OpenedScreen:
+    """A screen's inputs, opened and checked against each other. No count has been read yet."""
+
     def __init__(self, counts: tuple[Any, ...], options: ScreenOptions, safeguards: ScreenSafeguards) -> None:
         self.safeguards = safeguards
         self.notes: list[str] = []
-        given, counts = counts, self._samples(counts)
-        options = self._with_feature_reference((*given, *counts), options)
+        runs = self._samples(counts)
+        options = self._with_feature_reference((*counts, *runs), options)
         _require_consistent(options)
         self.options = options
         self._columns = Columns(options.columns)
         test_options = {name: getattr(options, name) for name in _TEST_OPTIONS}
         settings = checked_settings(**test_options, gene_fit=options.gene_fit or "pair", safeguards=safeguards)
         self.settings = replace(settings, power_at=options.power_at, fits_depth=options.adjust_depth)
-        self._controls = ControlLabels(options.non_targeting, safeguards.control_labels)
+
         self.has_called_matrix = _is_matrix(options.assignments)
         """Whether the assignments are cells x guides. They are then read as guide counts."""
-        has_calls = options.perturbation or (options.assignments is not None and not self.has_called_matrix)
-        guide_counts = (options.assignments,) if self.has_called_matrix else self._samples(options.guide_counts)
-        parts = options.layer, options.modality, options.guide_modality, options.guide_layer, options.genome
-        chosen = Selection(*parts, needs_guides=not (has_calls or guide_counts))
-        self.experiment = Experiment(counts, guide_counts, chosen, options.gene_names)
-        if safeguards.separates_wells:
-            self.experiment.divide_into_wells()
+        has_calls = bool(options.perturbation) or (options.assignments is not None and not self.has_called_matrix)
+        self.experiment = self._open_counts(runs, has_calls)
         first = self.experiment.runs[0].matrices[0]
-        self._controls = replace(self._controls, genes=frozenset(first.names[first.kinds == GENE]))
-        library = None
-        if options.guides is not None:
-            library = read_guides(options.guides, self._columns, self._controls, options.cis is not None)
-        elif self.has_called_matrix:
-            names = self.experiment.guide_features
-            library = guides_from(names, names, self._controls, "assignments")
+        controls = ControlLabels(options.non_targeting, safeguards.control_labels)
+        self._controls = replace(controls, genes=frozenset(first.names[first.kinds == GENE]))
+
+        library = self._library()
         cells = None
         if options.cells is not None:
             cells = CellTable(options.cells, self._columns, self.experiment, options.subset_cells)
+        self._cell_table = cells
         self.calls = self._calls(library, cells) if has_calls else None
         self.guides = library or self._called_guides()
-        # A label that is just a target's name must not hide the gene of that name.
-        self.names_guides = names_guides = library is not None or not (self.calls and self.calls.names_targets_only)
-        may_be_among_genes = names_guides and len(self.experiment.runs[0].matrices) == 1
-        ids = self.guides.ids
-        self.experiment.choose_features(ids[:0] if has_calls else ids, ids if may_be_among_genes else ids[:0])
+        self.names_guides = library is not None or not (self.calls and self.calls.names_targets_only)
+        """Whether the guides' IDs are their own, and not just their targets' names."""
+        self._choose_features(has_calls)
+
         self.covariates = CellCovariates(self.experiment, cells, options)
-        has_own_depth = not self.covariates.uses_depth or options.max_gene_share is not None
-        if options.depth_counts and has_own_depth:
-            raise InputError("--depth-counts gives response_depth, which the other options replace or leave out.")
-        if not has_own_depth:
-            self.experiment.choose_depth(options.depth_counts)
-        self.groups = None if options.groups is None else self._labels(options.groups, cells)
-        self.samples = None if options.samples is None else self._labels(options.samples, cells)
+        self._choose_depth()
+        self.groups = self._label_column(options.groups)
+        self.samples = self._label_column(options.samples)
         """Each stored cell's."""
-        for name, labels in ((options.groups, self.groups), (options.samples, self.samples)):
-            if name is not None:
-                _checks.warn_of_misspelling(as_text(pd.Series(labels).drop_duplicates()), name)
-        self._cell_table = cells
+
         # A lone label for all control cells is no test of its own.
         self.has_pooled_controls = bool(options.perturbation) and library is None
         self.units = Units(self.guides, options.by, without_controls=self.has_pooled_controls)
@@ -99,11 +86,56 @@ class OpenedScreen:
             raise InputError(f"The column {options.perturbation!r} names no target but the non-targeting one.")
         self._choose_pairs()
         self._columns.require_all_found()
-        labels = self.experiment.gene_ids, self.experiment.gene_names
-        self.gene_sets = None if options.gene_sets is None else programmes(options.gene_sets, *labels)
+        gene_labels = self.experiment.gene_ids, self.experiment.gene_names
+        self.gene_sets = None if options.gene_sets is None else programmes(options.gene_sets, *gene_labels)
+
         tables = [getattr(options, name) for name in _TABLES if getattr(options, name) is not None]
-        self.named_inputs = [*counts, *tables]
+        self.named_inputs = [*runs, *tables]
         self._tables = [table for table in tables if not (self.has_called_matrix and table is options.assignments)]
+
+    def _open_counts(self, runs: tuple[Any, ...], has_calls: bool) -> Experiment:
+        """The counts must hold the guides too, unless those are called already or counted apart."""
+        options = self.options
+        guide_counts = (options.assignments,) if self.has_called_matrix else self._samples(options.guide_counts)
+        parts = options.layer, options.modality, options.guide_modality, options.guide_layer, options.genome
+        selection = Selection(*parts, needs_guides=not (has_calls or guide_counts))
+        experiment = Experiment(runs, guide_counts, selection, options.gene_names)
+        if self.safeguards.separates_wells:
+            experiment.divide_into_wells()
+        return experiment
+
+    def _library(self) -> Guides | None:
+        """The guide table. Without one, each column of a matrix of calls is its own target."""
+        options = self.options
+        if options.guides is not None:
+            return read_guides(options.guides, self._columns, self._controls, options.cis is not None)
+        if self.has_called_matrix:
+            names = self.experiment.guide_features
+            return guides_from(names, names, self._controls, "assignments")
+        return None
+
+    def _choose_features(self, has_calls: bool) -> None:
+        """Tell the experiment which guides to count, and which features are no genes since they are guides."""
+        ids = self.guides.ids
+        none = ids[:0]
+        # A label that is just a target's name must not hide the gene of that name.
+        may_be_among_genes = self.names_guides and len(self.experiment.runs[0].matrices) == 1
+        self.experiment.choose_features(none if has_calls else ids, ids if may_be_among_genes else none)
+
+    def _choose_depth(self) -> None:
+        options = self.options
+        if self.covariates.uses_depth and options.max_gene_share is None:
+            self.experiment.choose_depth(options.depth_counts)
+        elif options.depth_counts:
+            raise InputError("--depth-counts gives response_depth, which the other options replace or leave out.")
+
+    def _label_column(self, name: str | None) -> Any:
+        """Each stored cell's label in this column, with a warning if two labels look like one that was misspelt."""
+        if name is None:
+            return None
+        labels = self._labels(name, self._cell_table)
+        _checks.warn_of_misspelling(as_text(pd.Series(labels).drop_duplicates()), name)
+        return labels
 
     def _samples(self, sources: tuple[Any, ...]) -> tuple[Any, ...]:
         """With each folder of several samples replaced by those."""

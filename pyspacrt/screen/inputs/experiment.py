@@ -46,27 +46,41 @@ class Experiment:
         self.runs: list[Run] = [open_run(source, selection, "counts") for source in counts]
         self.is_in_memory = not any(run.files or run.matrices[0].is_backed for run in self.runs)
         self._held: list[Any] = [matrix for run in self.runs if not run.files for matrix in run.matrices]
+        """The inputs that are no files. They count in the run's identity by their content."""
         for run, source in zip(self.runs, guide_counts, strict=False):
-            guides = open_run(source, Selection(), "guide_counts")
-            run.matrices[1:], run.files = guides.matrices[-1:], run.files + guides.files
-            self._held += guides.matrices[-1:] * (not guides.files)
+            self._add_guide_counts(run, source)
         self.run_names = _run_names(counts)
-        first = [run.matrices[0] for run in self.runs]
-        for matrix in first if gene_names is not None else ():
-            name_genes(matrix, gene_names)
-        for matrix in (matrix for run in self.runs for matrix in run.matrices):
-            require_unique(matrix.barcodes, "barcodes", matrix.source)
-        self.has_cell_names = all(matrix.has_cell_names for matrix in first)
-        self.has_gene_names = first[0].has_feature_names
-        self.run_of_cell = np.repeat(np.arange(len(first)), [len(matrix.barcodes) for matrix in first])
-        self.barcodes_within_runs = pd.Index(np.concatenate([matrix.barcodes for matrix in first]), dtype=object)
+
+        # A run's first matrix has its genes, and its last the guides.
+        of_genes = [run.matrices[0] for run in self.runs]
+        if gene_names is not None:
+            for matrix in of_genes:
+                name_genes(matrix, gene_names)
+        for run in self.runs:
+            for matrix in run.matrices:
+                require_unique(matrix.barcodes, "barcodes", matrix.source)
+        self.has_cell_names = all(matrix.has_cell_names for matrix in of_genes)
+        self.has_gene_names = of_genes[0].has_feature_names
+
+        barcodes_by_run = [matrix.barcodes for matrix in of_genes]
+        self.run_of_cell = np.repeat(np.arange(len(self.runs)), list(map(len, barcodes_by_run)))
+        self.barcodes_within_runs = pd.Index(np.concatenate(barcodes_by_run), dtype=object)
         self.barcodes = self.barcodes_within_runs
-        if len(first) > 1:
-            self.barcodes = pd.Index(
-                self.run_names[self.run_of_cell] + "_" + self.barcodes_within_runs.to_numpy(), dtype=object
-            )
+        """Barcodes recur from run to run, so with several each has its run's name before it."""
+        if len(self.runs) > 1:
+            prefixes = self.run_names[self.run_of_cell] + "_"
+            self.barcodes = pd.Index(prefixes + self.barcodes_within_runs.to_numpy(), dtype=object)
         self.batches = pd.Categorical.from_codes(self.run_of_cell, self.run_names)
         """Each cell's run, or its GEM well: what the covariate `run` holds."""
+
+    def _add_guide_counts(self, run: Run, source: Any) -> None:
+        """These take the place of any guide counts that came with the genes."""
+        guides = open_run(source, Selection(), "guide_counts")
+        matrix = guides.matrices[-1]
+        run.matrices[1:] = [matrix]
+        run.files = run.files + guides.files
+        if not guides.files:
+            self._held.append(matrix)
 
     def divide_into_wells(self) -> None:
         """A matrix that was merged from several GEM wells is several runs, for the model."""
@@ -191,23 +205,33 @@ class Experiment:
         gene_totals = np.zeros(self.gene_ids.size)
         mitochondrial = _is_mitochondrial(self.gene_names)
         later_columns = self.depth_features.names.size if self.depth_features else 0
+
+        def add_genes(genes: Any, first_cell: int) -> None:
+            """`genes` is a run's cells x genes, by column. The depth features' columns come later, and are empty."""
+            rows = genes.indices.astype(np.int32, copy=False) + np.int32(first_cell)
+            tally_cells(genes.indptr.astype(np.int64), rows, genes.data, mitochondrial, totals, gene_totals)
+            spool.append(np.pad(genes.indptr, (0, later_columns), "edge"), rows, genes.data)
+
+        def add_guides(entries: Any, cells: np.ndarray, first_cell: int) -> None:
+            """`cells` has each row's cell within its run, or -1 for a barcode that the genes lack."""
+            is_known = (cells[entries.row] >= 0) & (entries.data != 0)
+            places = cells[entries.row[is_known]] + first_cell
+            values = entries.data[is_known]
+            guides.add(places, entries.col[is_known], values)
+            guide_umis[:] += np.bincount(places, values, n)
+            guides_seen[:] += np.bincount(places, minlength=n)
+
+        # One matrix may hold both genes and guides, and is then read once.
         for k, run in enumerate(self.runs):
-            start = int(np.searchsorted(self.run_of_cell, k))
+            first_cell = int(np.searchsorted(self.run_of_cell, k))
             for matrix in run.matrices if self._n_guides else run.matrices[:1]:
                 cells = _shared_cells(run.matrices[0], matrix, "guide")
                 for piece in checked_pieces(matrix, max_entries):
                     if matrix is run.matrices[0]:
-                        genes = _columns_of(piece, self._gene_columns[k])
-                        rows = genes.indices.astype(np.int32, copy=False) + np.int32(start)
-                        tally_cells(genes.indptr.astype(np.int64), rows, genes.data, mitochondrial, totals, gene_totals)
-                        spool.append(np.pad(genes.indptr, (0, later_columns), "edge"), rows, genes.data)
+                        add_genes(_columns_of(piece, self._gene_columns[k]), first_cell)
                     if matrix is run.matrices[-1] and self._n_guides:
-                        guide_entries = piece[:, self._guide_columns[k]].tocoo()
-                        is_known = (cells[guide_entries.row] >= 0) & (guide_entries.data != 0)
-                        places, values = cells[guide_entries.row[is_known]] + start, guide_entries.data[is_known]
-                        guides.add(places, guide_entries.col[is_known], values)
-                        guide_umis += np.bincount(places, values, n)
-                        guides_seen += np.bincount(places, minlength=n)
+                        add_guides(piece[:, self._guide_columns[k]].tocoo(), cells, first_cell)
+
         umis, *_, top_count, top_gene = totals.T
         shares = GeneShares(gene_totals / max(umis.sum(), 1), top_gene.astype(int), top_count / np.maximum(umis, 1))
         depth = _depth_columns(totals)

@@ -76,24 +76,20 @@ def locate_pairs(pairs: TableSource, gene_names: np.ndarray, target_names: np.nd
 
 
 def _labelled(name: str, data: Any, names_argument: str, names: Any, layer: str | None) -> Labelled:
+    """The argument `name` as a matrix of numbers. Its columns get `names`, or else its own labels, or else numbers."""
     stored_names = cells = None
-    if hasattr(data, "var_names"):
+    is_anndata = hasattr(data, "var_names")
+    if is_anndata:
         stored_names, cells = data.var_names, data.obs_names
         data = data.X if layer is None else data.layers[_checks.choice("layer", layer, list(data.layers))]
-        data = data.to_memory() if hasattr(data, "to_memory") else data
+        if hasattr(data, "to_memory"):  # It is backed by a file.
+            data = data.to_memory()
     elif layer is not None:
         raise InputError("layer needs counts to be an AnnData object.")
-    elif hasattr(data, "iloc"):
+    elif hasattr(data, "iloc"):  # a DataFrame or a Series
         frame = pd.DataFrame(data)
         stored_names, cells = frame.columns, frame.index
-        plain = all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in frame.dtypes)
-        data = (
-            frame.sparse.to_coo()
-            if hasattr(frame, "sparse")
-            else frame.to_numpy()
-            if plain
-            else _checks.floats(name, frame)
-        )
+        data = _frame_values(name, frame)
     if not sparse.issparse(data):
         data = np.asarray(data)
         data = data if data.dtype.kind in "biuf" else _checks.floats(name, data)
@@ -111,6 +107,14 @@ def _labelled(name: str, data: Any, names_argument: str, names: Any, layer: str 
             f"Pass unique IDs as {names_argument}."
         )
     return Labelled(sparse.csc_array(data) if sparse.issparse(data) else data, labels.to_numpy(), cells)
+
+
+def _frame_values(name: str, frame: pd.DataFrame) -> Any:
+    """Sparse columns stay sparse, and plain numbers keep their type."""
+    if hasattr(frame, "sparse"):
+        return frame.sparse.to_coo()
+    has_plain_numbers = all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in frame.dtypes)
+    return frame.to_numpy() if has_plain_numbers else _checks.floats(name, frame)
 
 
 def _require_entries(name: str, labelled: Labelled, largest: float, rule: str, advice: Callable[[], str]) -> None:
