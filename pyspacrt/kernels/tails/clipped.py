@@ -48,6 +48,9 @@ _RARE = 0.002
 side large terms have a chance under the second."""
 _LARGEST_MEAN_SQUARE = 0.2
 """The clipped terms' mean squares must also add up to at most this times C^2."""
+_FURTHEST_CUTOFF = 0.55
+"""|s| and the shift of the mean by clipping must add up to at most this times C. Otherwise a clipped term could fall
+short of the cutoff, because the other terms are centred for the outliers that they might have drawn."""
 
 _AT_ONCE = 64
 """Harmonics in a batch."""
@@ -107,11 +110,13 @@ def _choose_clip(terms: Terms, s: float, transforms: Transforms) -> tuple[float,
         # For the terms' positive and negative values: the total mean square, and the total chance of a large one.
         squares = np.zeros(2)
         chances = np.zeros(2)
+        shift = 0.0
         for i in range(terms.weights.size):
             weight = terms.weights[i]
             table = terms.table_of[i]
             copies = terms.copies[i]
             level = _level_of(weight, table, clip, transforms)
+            shift += copies * weight * moments[table, level, MEAN]
             can_be_large = abs(weight) * levels[transforms.first_levels[table]] > clip / 4
             for table_side in range(2):
                 side = 1 - table_side if weight < 0 else table_side
@@ -122,7 +127,8 @@ def _choose_clip(terms: Terms, s: float, transforms: Transforms) -> tuple[float,
         clips_nothing = largest_weight * levels[0] <= clip
         has_light_side = squares.min() <= (clip / _LIGHT_SIDE) ** 2 and chances.min() <= _RARE
         fits_in_period = squares.sum() <= _LARGEST_MEAN_SQUARE * clip**2
-        if (clips_nothing or has_light_side) and fits_in_period:
+        passes_cutoff = abs(s) + abs(shift) <= _FURTHEST_CUTOFF * clip
+        if (clips_nothing or (has_light_side and passes_cutoff)) and fits_in_period:
             error = 0.0 if clips_nothing else chances[0] * chances[1]
             return clip, error
         clip *= RATIO
