@@ -7,6 +7,7 @@ import pyspacrt as ps
 from pyspacrt.models.firth import fit_firth
 from pyspacrt.tails.approximate.sum_block import SumBlock
 from pyspacrt.tails.ladder import fast_saddlepoints
+from pyspacrt.tails.options import TailOptions
 
 RNG, N = np.random.default_rng(0), 4000
 IDS = [f"{k:04d}" for k in range(N)]
@@ -54,7 +55,7 @@ def test_series_are_within_1e_minus_6_of_the_plain_engine_and_mostly_hold(kind):
         "categorical": ps.laws.Categorical(rng.normal(size=(N, 3)), rng.dirichlet([9, 1, 0.3], N)),
         "balanced": ps.laws.Bernoulli(rng.uniform(0.3, 0.7, N)),
     }[kind]
-    options, held = ps.tails.engine.TailOptions(two_sided="outward", tail="saddlepoint"), 0
+    options, held = TailOptions(two_sided="outward", tail="saddlepoint"), 0
     for k, g in enumerate(G.T):
         a = g - g.mean()
         variance = float(np.sum(a**2 * law.variance))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pyspacrt.kernels.tails.discrete import add_term, count_masses
+from pyspacrt.kernels.tails.discrete import add_term, count_masses, total_masses
 
 
 @pytest.mark.parametrize(
@@ -44,3 +44,9 @@ def test_pruning_keeps_the_heaviest():
     masses = np.array([0.01, 0.5, 0.04, 0.3, 0.15])
     values, kept, lost = add_term((np.arange(5.0), masses), (np.zeros(1), np.ones(1)), 0.0, 3, True, 1e-9)
     assert (values.tolist(), kept.tolist(), lost) == ([1, 3, 4], [0.5, 0.3, 0.15], pytest.approx(0.05))
+
+
+def test_a_convolution_keeps_its_far_tails():
+    counts, masses = total_masses(np.array([40.0, 60.0]), np.zeros(2))
+    np.testing.assert_allclose(masses[masses > 1e-15], stats.poisson.pmf(counts[masses > 1e-15], 100), rtol=1e-6)
+    assert stats.poisson.cdf(counts[0] - 1, 100) + stats.poisson.sf(counts[-1], 100) < 1e-18

@@ -63,3 +63,46 @@ def test_a_few_events_of_both_signs_are_blurred(z):
     expected = ps.tail_probability(ps.laws.Bernoulli(chances), weights, s, tail="exact").pvalue
     tail, doubt = compiled(weights, chances, s + weights @ chances, 1.0)
     assert tail == pytest.approx(expected, rel=0.01) and doubt < 0.025
+
+
+@pytest.mark.parametrize(
+    ("size", "chance", "count", "must_answer"),
+    [
+        pytest.param(20, 0.28, 9, True, id="small odds"),
+        pytest.param(60, 0.75, 50, False, id="odds over 1"),
+        pytest.param(100, 0.001, 5, True, id="a small tail"),
+        pytest.param(100, 0.001, 10, False, id="a tail as small as rounding"),
+    ],
+)
+def test_a_binomial_tail_is_right_or_declined(size, chance, count, must_answer):
+    tail, _ = on_the_grid(np.ones(size), np.full(size, chance), count - 0.5, 1.0)
+    is_right = tail == pytest.approx(stats.binom.sf(count - 1, size, chance), rel=1e-4, abs=0)
+    assert is_right or (np.isnan(tail) and not must_answer)
+
+
+@pytest.mark.parametrize(
+    ("deficit", "misplaced_by"), [pytest.param(0.05, 2e-5, id="merging"), pytest.param(1e-5, 2e-7, id="rounding")]
+)
+@pytest.mark.parametrize("sign", [1.0, -1.0])
+def test_a_tie_counts_although_the_observed_sum_is_slightly_off(deficit, misplaced_by, sign):
+    """The observed sum has one count, and none of the other events."""
+    weights, chances = np.r_[np.ones(8), np.full(40, -deficit)], np.r_[np.full(8, 0.01), np.full(40, 0.05)]
+    k, n = np.ogrid[:9, :41]
+    masses = stats.binom.pmf(k, 8, 0.01) * stats.binom.pmf(n, 40, 0.05)
+    expected = masses[sign * (k - deficit * n - 1) >= -1e-12].sum()
+    assert on_the_grid(weights, chances, 1 + sign * misplaced_by, sign)[0] == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("total", [0.45, 1.55])
+@pytest.mark.parametrize("sign", [1.0, -1.0])
+def test_deficits_that_add_up_to_several_units(total, sign):
+    weights, chances = np.r_[np.ones(20), np.full(40, -0.3)], np.full(60, 0.1)
+    k, n = np.ogrid[:21, :41]
+    expected = (stats.binom.pmf(k, 20, 0.1) * stats.binom.pmf(n, 40, 0.1))[sign * (k - 0.3 * n - total) >= 0].sum()
+    assert on_the_grid(weights, chances, total, sign)[0] == pytest.approx(expected, rel=3e-3)
+
+
+@pytest.mark.parametrize("mean", [6.6, 6.8, 7.0])
+def test_a_small_tie_that_a_coarse_grid_spreads_out_is_noticed(mean):
+    tail, doubt = on_the_grid(np.ones(1000), np.full(1000, mean / 1000), 15.0, -1.0)
+    assert abs(tail / stats.binom.cdf(15, 1000, mean / 1000) - 1) <= doubt + 2e-4

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 
@@ -20,3 +22,13 @@ def test_merging_keeps_the_lyapunov_ratio():
     law, weights, z = ps.laws.Poisson(rng.uniform(2, 5, 3000)), rng.normal(size=3000), np.array([3.0])
     merged = merged_block(law, weights[None], z).saddlepoints(z, TailOptions())
     assert merged.skew == pytest.approx(SumBlock(law, weights).saddlepoints(z, TailOptions()).skew, rel=1e-3)
+
+
+@pytest.mark.parametrize(("people", "is_merged"), [(1500, False), (2500, True)])
+def test_a_scan_merges_the_terms_of_a_long_cohort_only(people, is_merged):
+    rng = np.random.default_rng(2)
+    dosages = rng.beta(0.1, 1, (people, 2))
+    trait = rng.binomial(1, 0.02 + 0.1 * dosages[:, 0])
+    with mock.patch("pyspacrt.tails.approximate.merged_sums.merged_block", wraps=merged_block) as merging:
+        table = ps.run_gwas(dosages, trait, rng.normal(size=(people, 2)), threads=1)
+    assert table["p_value"][0] < 0.01 and merging.called == is_merged

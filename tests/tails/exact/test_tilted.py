@@ -59,5 +59,6 @@ def test_a_binomial_under_a_huge_tilt_is_at_its_greatest_value():
     tilted = tilt(WeightedSum(laws.Binomial(3, 0.5), np.ones(1)), 0.0, 800.0)
     ((values, masses),) = tilted.distributions()
     assert masses.sum() == pytest.approx(1) and tilted.offset + values @ masses == pytest.approx(1.5)
+    assert np.abs(tilted.offset + values).max() <= 1.5, "Only outcomes that the binomial can have take up room."
     phi, _ = tilted.characteristic(10.0, 64)
     assert phi == pytest.approx(np.exp(0.3j * np.pi * np.arange(64)))

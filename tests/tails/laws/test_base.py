@@ -24,3 +24,7 @@ def test_a_negative_binomials_series_and_cgf_end_at_its_pole(derivative):
     law = laws.NegativeBinomial(2, 0.5)  # Its chances fall by a half from each count to the next.
     assert math.pi / law._reach == pytest.approx(math.log(2))
     assert np.isfinite(law.cgf(0.69, derivative)) and law.cgf(0.7, derivative) == math.inf
+
+
+def test_a_cgf_too_large_for_a_double_is_infinite():
+    assert laws.Categorical([0, 10], [0.5, 0.5]).cgf(1e308) == math.inf
