@@ -25,3 +25,8 @@ def test_cos_sin_against_numpy():
     for turns in np.linspace(-1, 1, 401):
         angle = 2 * np.pi * turns
         assert cos_sin_turns(turns) == pytest.approx((np.cos(angle), np.sin(angle)), abs=5e-15)
+
+
+def test_exp_is_zero_where_the_true_value_underflows():
+    for x in (-750.0, -1e6, -np.inf):
+        assert exp_parts(x)[0] == float(mp.exp(x)) == 0

@@ -231,7 +231,7 @@ def _go_to_the_limit(
     """Carry a separated fit far along its last step, which parts the separated rows from those that are just small.
 
     That step points in the direction of separation: it moves the separated rows towards the boundary, and no others.
-    If it would move the others too, `beta` stays as it is.
+    If it would move the others too, or bring a row back from the boundary, `beta` stays as it is.
     """
     columns, bounds, _ = design
     groups = bounds.size - 1
@@ -247,21 +247,25 @@ def _go_to_the_limit(
     drift = 0.0  # The step's largest change to a row that is not near the boundary.
     largest_part = 0.0  # Of the decrement, among the rows that are near it.
     speed = 0.0  # How far the step takes the row with that part towards the boundary.
+    room = np.inf  # How many steps would bring back the first of those rows.
+    edge = -math.log(_ROUGH_SNAP)
     for i in range(predictor.size):
         sign = 1.0 if logistic and predictor[i] > 0 else -1.0
         # Near the boundary, a mean's distance from it and its weight are both about exp(-depth).
         depth = sign * predictor[i]
         outward = sign * change[i]
-        if depth < -math.log(_ROUGH_SNAP):
+        if depth < edge:
             drift = max(drift, abs(outward))
         else:
             part_of_decrement = math.exp(-depth) * outward * outward
             if part_of_decrement > largest_part:
                 largest_part = part_of_decrement
                 speed = outward
+            if outward < 0:
+                room = min(room, (edge - depth) / outward)
 
     # _PUSH / speed more steps move that row by _PUSH, and any row of the interior by at most _PUSH drift / speed.
-    if _PUSH * drift < _LARGEST_DRIFT * speed:
+    if _PUSH * drift < _LARGEST_DRIFT * speed and room * speed > _PUSH:
         for j in range(step.size):
             if abs(beta[j]) != INFINITE:
                 beta[j] += _PUSH / speed * step[j]
