@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import pyspacrt as ps
 from tests.support.study_files import A, B, assert_inverse_variance
@@ -103,3 +103,40 @@ def test_a_very_rare_variant_in_one_study_keeps_its_p_value():
     with pytest.warns(UserWarning, match="shares 0%"):
         found = ps.meta_analyze([alone, alone[:1].assign(base_pair_location=9)], threads=1)
     np.testing.assert_allclose(found["p_value"][:3], p_values, rtol=0.05)
+
+
+def test_a_study_with_swapped_alleles_gives_the_other_allele_s_frequency():
+    both = {"standard_error": 0.05, "n": 1000}
+    first = variants(beta=0.1, effect_allele_frequency=0.2, **both)
+    swapped = variants(beta=-0.12, effect_allele_frequency=0.7, **both).assign(effect_allele="A", other_allele="G")
+    assert ps.meta_analyze([first, swapped], threads=1)["effect_allele_frequency"][0] == pytest.approx(0.25)
+
+
+def of_twenty_carriers(cases, prevalence):
+    """The meta-analysis of studies with these cases among their carriers, each with a mid-p-value and one step."""
+    law, rare = (
+        stats.binom(20, prevalence),
+        {"effect_allele_frequency": 1e-4, "n": 10**5, "n_cases": 10**5 * prevalence},
+    )
+    studies = [
+        variants(beta=(k - law.mean()) / law.var(), standard_error=1 / law.std(), p_value=mid_p_value(law, k), **rare)
+        for k in cases
+    ]
+    return ps.meta_analyze(studies, threads=1).iloc[0]
+
+
+def mid_p_value(law, count):
+    return law.sf(count) + law.pmf(count) / 2
+
+
+@pytest.mark.filterwarnings("ignore:.*do not agree")
+def test_the_effect_of_a_few_carriers_in_each_study_is_the_pooled_log_odds_ratio():
+    expected = special.logit(15 / 60) - special.logit(0.05)
+    assert of_twenty_carriers([4, 5, 6], 0.05)["beta"] == pytest.approx(expected, rel=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:.*do not agree")
+def test_a_summed_score_that_just_misses_its_atom_keeps_most_of_the_pooled_mid_p_value():
+    """The first study's p-value is too large to count as refined, so its score is recovered only roughly."""
+    expected = mid_p_value(stats.binom(40, 0.01), 5)
+    assert of_twenty_carriers([1, 4], 0.01)["p_value"] == pytest.approx(expected, rel=0.5, abs=0)

@@ -166,17 +166,38 @@ def test_skat_of_independent_variants_is_no_smaller_than_the_product_of_their_p_
     assert found >= 0.99 * singles.prod()
 
 
-def test_skat_takes_each_scores_variance_from_its_single_variant_test():
-    """Siblings share the first variant and never the second, so the two scores are uncorrelated and unlike."""
-    sample = np.arange(400)
-    genotypes = 1.0 * np.c_[sample // 2 % 2, sample % 2]
-    y = np.random.default_rng(0).normal(size=400) + 0.25 * genotypes[:, 0]
-    grm = sparse.kron(sparse.eye_array(200), [[1, 0.5], [0.5, 1]])
-    options = {"family": "gaussian", "method": "spagrm", "grm": grm, "tail": "normal", "threads": 1}
+def assert_skat_is_that_of_two_independent_scores(genotypes, y, **options):
+    options |= {"family": "gaussian", "tail": "normal", "threads": 1}
     singles = ps.run_gwas(genotypes, y, **options)
     variances = np.square(singles["statistic"] / singles["z"]).to_numpy()
     # Two standard normals have a uniform angle, and a squared length that is chi-squared.
     angles = np.pi * np.arange(100) / 100
     spreads = variances @ np.square([np.cos(angles), np.sin(angles)])
     expected = stats.chi2.sf(np.square(singles["statistic"]).sum() / spreads, 2).mean()
-    assert skat(genotypes, y, **options)["p_value"][0] == pytest.approx(expected, rel=1e-3, abs=0)
+    found = skat(genotypes, y, beta_weights="1,1", collapse_mac=0, **options)
+    assert found["p_value"][0] == pytest.approx(expected, rel=1e-3, abs=0)
+
+
+def test_skat_takes_each_scores_variance_from_its_single_variant_test():
+    """Siblings share the first variant and never the second, so the two scores are uncorrelated and unlike."""
+    sample = np.arange(400)
+    genotypes = 1.0 * np.c_[sample // 2 % 2, sample % 2]
+    y = np.random.default_rng(0).normal(size=400) + 0.25 * genotypes[:, 0]
+    grm = sparse.kron(sparse.eye_array(200), [[1, 0.5], [0.5, 1]])
+    assert_skat_is_that_of_two_independent_scores(genotypes, y, method="spagrm", grm=grm)
+
+
+def test_skat_allows_for_a_variant_of_a_small_group_whose_trait_varies_more():
+    sample = np.arange(2000)
+    is_small, is_odd = sample < 12, sample % 2 == 1
+    genotypes = 1.0 * np.c_[is_small & is_odd, sample >= 1950]
+    y = np.random.default_rng(0).normal(size=2000) * np.where(is_small, 4, 1) + 2 * genotypes[:, 0]
+    assert_skat_is_that_of_two_independent_scores(genotypes, y, covariates=1.0 * is_small)
+
+
+def test_without_given_weights_every_carrier_of_an_ultra_rare_variant_counts_alike():
+    genotypes = np.repeat(np.eye(5, 4), [1, 2, 5, 9, 183], axis=0)
+    y = np.random.default_rng(6).normal(size=200)
+    found = skat(genotypes, y, family="gaussian", tests="burden")
+    assert found["n_collapsed"][0] == 4
+    assert found["beta"][0] == pytest.approx(stats.linregress(genotypes.sum(axis=1), y).slope, rel=1e-6)

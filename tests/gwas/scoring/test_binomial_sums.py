@@ -28,3 +28,12 @@ def test_the_saddlepoint_of_many_terms_is_that_of_a_single_test():
     assert table_of(weights, chances, 70.0, "saddlepoint").outcomes.log_pvalue[0] == pytest.approx(
         single.log_pvalue, abs=1e-6
     )
+
+
+def test_a_strict_tail_keeps_all_digits_even_where_merging_would_lose_few():
+    rng = np.random.default_rng(0)
+    weights, chances = rng.normal(size=200_000), rng.uniform(0.2, 0.5, 200_000)
+    score = 2.5 * np.sqrt(weights**2 @ (chances * (1 - chances)))
+    single = ps.tail_probability(ps.laws.Bernoulli(chances), weights, score, tail="saddlepoint", alternative="greater")
+    found = table_of(weights, chances, score, "saddlepoint").outcomes.log_pvalue[0]
+    assert found == pytest.approx(single.log_pvalue, abs=1e-9)

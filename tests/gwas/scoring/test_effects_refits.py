@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from scipy import special
+from scipy import optimize, special, stats
 
 from pyspacrt.gwas.scoring.effects import Effects
 from pyspacrt.gwas.scoring.refitting import refit
+from pyspacrt.kernels.variants.carriers import SEPARATION_PENALTY
 from pyspacrt.models.firth import fit_firth
 from pyspacrt.models.regressors import LeastSquares
 from tests.support.small_scorers import linear_model, logistic_model, variants_of
@@ -85,3 +86,29 @@ def test_a_separated_refit_is_large_but_bounded():
 def test_firths_estimate_converges_though_the_first_step_is_far_too_long():
     found = refitted(*table(5, 5, 5, 4985), 0.0, None)
     assert found == pytest.approx(log_odds_ratio(5.5, 5.5, 5.5, 4985.5), rel=1e-5)
+
+
+def test_a_refitted_effect_allows_for_the_random_effects_moving_too():
+    """Each sample has a random effect of variance 1, and the truth maximises the penalised likelihood over them all."""
+    y, g = table(240, 160, 270, 330)
+
+    def means_at(predictor):
+        return optimize.fixed_point(lambda mean: special.expit(predictor + y - mean), y * 0 + 0.5, method="iteration")
+
+    def fitted(design):
+        found = optimize.root(lambda beta: (y - means_at(design @ beta)) @ design, np.zeros(design.shape[1]))
+        return found.x, means_at(design @ found.x)
+
+    model = logistic_model(y, mean=fitted(np.ones((y.size, 1)))[1])
+    model = replace(model, marginal=(model.information / (1 + model.information), None))
+    assert estimates(model, g)[0] == pytest.approx(fitted(np.c_[g, np.ones(y.size)])[0][0], rel=0.02)
+
+
+def test_a_large_effect_of_slight_dosages_has_the_penalty_that_bounds_it():
+    """Its standard error is so large that any formula for small effects would seem accurate."""
+    y, g = np.resize([1.0, 0.0], 2000), np.r_[0.0125, 0.0119, np.zeros(1998)]
+
+    def loss(beta):
+        return SEPARATION_PENALTY * beta**8 / 8 - stats.bernoulli.logpmf(y[:2], special.expit(beta * g[:2])).sum()
+
+    assert estimates(logistic_model(y), g)[0] == pytest.approx(optimize.minimize_scalar(loss).x, rel=0.01)

@@ -55,3 +55,12 @@ def test_distant_relatives_have_the_variance_of_their_grm():
     assert (total.sd * total.unit) ** 2 == pytest.approx(
         stats.binom.var(2, 0.005) * residual @ grm @ residual, rel=0.02
     )
+
+
+def test_a_rare_variant_keeps_the_long_tail_of_the_families_that_do_not_dominate():
+    law = unrelated(np.r_[10.0, np.resize([1.0, -1.0], 1000)])
+    total, frequency = law.total(np.array([5e-4])), 5e-4
+    found = ps.tail_probability(total.law, total.weights, 3.5 / total.unit, tail="exact", alternative="greater")
+    # Either the first sample is a carrier, or four more of those at +1 are than of those at -1.
+    truth = 2 * frequency + stats.skellam.sf(3, 1000 * frequency, 1000 * frequency)
+    assert found.pvalue == pytest.approx(truth, rel=0.02)

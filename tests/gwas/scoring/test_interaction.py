@@ -51,3 +51,33 @@ def test_the_carriers_route_yields_where_few_cases_make_it_inaccurate(monkeypatc
     monkeypatch.setattr(job, "_LEAST_FOR_SINGLE", 0)
     single = ps.run_gwas(g, y, method="spage", environment=environment)
     np.testing.assert_allclose(single["p_value"], double["p_value"], rtol=0.01)
+
+
+def test_the_carriers_route_yields_where_its_estimated_error_is_too_large(monkeypatch):
+    rng = np.random.default_rng(1)
+    environment, g = rng.normal(size=N), rng.binomial(2, np.geomspace(0.003, 0.4, 60), (N, 60))
+    y = rng.binomial(1, special.expit(environment - 3))
+    double = ps.run_gwas(g, y, method="spage", environment=environment)
+    monkeypatch.setattr(job, "_LEAST_FOR_SINGLE", 0)
+    single = ps.run_gwas(g, y, method="spage", environment=environment)
+    np.testing.assert_allclose(single["p_value"], double["p_value"], rtol=0.005)
+
+
+@pytest.mark.parametrize("power", [0, 1], ids=["genotype", "product"])
+def test_a_rare_column_that_is_lost_to_rounding_is_not_tested_from_its_carriers(monkeypatch, power):
+    rng, _, y, environment = cohort(4)
+    g = rng.binomial(2, np.geomspace(0.005, 0.05, 20), (N, 20))
+    x = g * (environment - environment.mean())[:, None] ** power + rng.normal(0, 0.002, g.shape) * (g > 0)
+    options = {"method": "spage", "environment": environment, "effect_size": "one_step"}
+    double = ps.run_gwas(g, y, x, **options)
+    monkeypatch.setattr(job, "_LEAST_FOR_SINGLE", 0)
+    np.testing.assert_allclose(ps.run_gwas(g, y, x, **options)["z"], double["z"], atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", [2, 8, 9])
+def test_a_few_carriers_coefficient_has_the_sign_of_their_score(seed):
+    rng = np.random.default_rng(seed)
+    environment, x, g = rng.normal(size=60), rng.normal(size=(60, 3)), rng.binomial(1, 0.06, (60, 100))
+    y = rng.binomial(1, special.expit(environment + x[:, 0] - 1))
+    found = ps.run_gwas(g, y, x, method="spage", environment=environment).query("status == 'ok'")
+    assert len(found) > 50 and (found["beta"] * found["z"] > 0).all()

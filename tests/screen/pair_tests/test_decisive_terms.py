@@ -58,8 +58,9 @@ def test_a_count_that_is_too_unlikely_to_condition_on_keeps_its_tail():
     np.testing.assert_allclose(found, exact, rtol=0.05)
 
 
-@pytest.mark.parametrize(("transform", "largest_count"), [("none", 3), ("log", 0)])
-def test_transformed_residuals_are_conditioned_only_on_drawing_none(transform, largest_count, monkeypatch):
+@pytest.mark.parametrize(("transform", "count", "largest_count"), [("none", 1, 3), ("log", 2, 0)])
+def test_transformed_residuals_are_conditioned_only_on_drawing_none(transform, count, largest_count, monkeypatch):
+    """Each `count` gives residuals of about 1, which look like whole counts."""
     conditioned_on = []
 
     def watched(*arguments):
@@ -71,7 +72,9 @@ def test_transformed_residuals_are_conditioned_only_on_drawing_none(transform, l
     cells = np.arange(3000)[:, None]
     depth = np.where(cells < 8, 1.7, np.random.default_rng(1).exponential(size=cells.shape))
     with with_summaries():
-        ps.run_screen((cells < 8) * 1, ((cells >= [5, 8]) & (cells < 200)) * 1, depth, transform=transform)
+        ps.run_screen(
+            (cells < 8) * count, ((cells >= [5, 8]) & (cells < 200)) * 1, depth, transform=transform, dispersion=1e-3
+        )
     assert max(conditioned_on) == largest_count
 
 

@@ -2,8 +2,13 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
+from pyspacrt.models.covariates import parse_covariates
+from pyspacrt.models.design import build_design
+from pyspacrt.models.glm import fit_glm
+from pyspacrt.scan.outcomes import ScanOptions
+from pyspacrt.screen.pair_tests import settings
 from pyspacrt.screen.pair_tests.fold_change import (
     TreatedSums,
     above_zero,
@@ -11,6 +16,7 @@ from pyspacrt.screen.pair_tests.fold_change import (
     log_fold_variance,
     pair_rates,
     ratio_of_ratios,
+    single_fold_change,
 )
 from pyspacrt.screen.safeguards import ScreenSafeguards
 
@@ -119,3 +125,16 @@ def test_a_one_step_error_of_a_single_cell_is_the_poisson_one():
 
     fold, error = ratio_of_ratios(totals(9, 2, 1), totals(2, 2, 10**6))
     assert (fold[0], error[0]) == pytest.approx((9 / 2, stats.poisson.std(9) / 2), rel=1e-3)
+
+
+def test_refits_recover_a_strong_effect_from_the_gene_s_model_alone():
+    """The chances of treatment ignore the confounder, so the estimate is only as good as the gene's fit."""
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=2000)
+    x = 1.0 * rng.binomial(1, special.expit(z - 2))
+    y, design = 1.0 * rng.poisson(5 * np.exp(z / 2) * 5**x), build_design(parse_covariates(z, z.size))
+    fit, options = (
+        fit_glm(design, y, "negative_binomial"),
+        settings.TestSettings("spacrt", ScanOptions(), "two_step", 0, 0),
+    )
+    assert single_fold_change(design, x, np.full(z.size, x.mean()), y, fit, options)[0] == pytest.approx(5, rel=0.05)

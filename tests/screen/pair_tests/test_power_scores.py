@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
+import pyspacrt as ps
 from pyspacrt.scan.power import SCORE_COLUMNS
 from pyspacrt.screen.noise.moderation import Extra
 from pyspacrt.screen.pair_tests.power import likely_scores
@@ -61,3 +62,20 @@ def test_where_random_effects_dominate_the_score_is_the_effect_in_their_units():
 
 def test_leverage_shrinks_the_scores_as_it_does_the_test_s():
     np.testing.assert_allclose(scores(1.5, 100, leverage=0.36), 0.8 * scores(1.5, 100), atol=0.02)
+
+
+def test_modest_scores_are_those_of_a_resampling_test_that_draws_a_varying_number_of_cells():
+    """With huge counts and a small dispersion the cells are normal, and a resample draws a Poisson number of them."""
+    few, many = (scores(1 + 0.01 / cells**0.5, 1e7 * cells, cells, 1e-4, controls=300) for cells in (10, 1000))
+    drawn, z = np.arange(1, 60), 1 + PROBITS
+    exact = stats.norm.isf(stats.norm.sf(np.outer(z, np.sqrt(10 / drawn))) @ stats.poisson.pmf(drawn, 10))
+    np.testing.assert_allclose((few - many)[:3], (exact - z)[:3], atol=0.02)
+
+
+def test_an_effect_in_half_of_the_cells_widens_the_resampling_distribution():
+    """The cells are normal, and the treated ones are shifted by half of their standard deviation."""
+    untreated, law = stats.norm.ppf((np.arange(100) + 0.5) / 100), ps.laws.Bernoulli(np.full(200, 0.5))
+    for score, probit in zip(scores(1.005, 1e9, 100, 1e-4, controls=1), PROBITS, strict=True):
+        a = np.r_[untreated + 0.5 + probit * np.sqrt(2 / 100), untreated]
+        test = ps.tail_probability(law, a, a[:100].sum() - a.sum() / 2, tail="saddlepoint", alternative="greater")
+        assert -0.25 < score - stats.norm.isf(test.pvalue) < 0
