@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 VECTOR_BYTES = 32
 """The width of an AVX2 register."""
 CACHE_LINE = 64
-"""In bytes."""
+"""A line of the processor's cache has this many bytes, and one prefetch brings in one line."""
 WORD = ir.IntType(64)
 """The type of an index."""
 _INT32 = ir.IntType(32)

@@ -23,7 +23,8 @@ from pyspacrt.kernels.tails.cgf import largest_magnitude
 _SHIFT = 46
 """A positive double's bits, shifted by this, are its bin's key: the exponent, and the first 6 bits of the fraction."""
 _BINS = 64 * 40
-"""40 octaves, numbered down from the bin with the key `top`. The last bin takes all smaller means too."""
+"""The bins cover 40 octaves, and are numbered down from that with the key `top`. The last takes all smaller means
+too."""
 _WEIGHT, _FIRST_MOMENT, _SECOND_MOMENT = range(3)
 """What is kept of a bin. The moments are about its lower edge."""
 _OUTLYING_RATIO = 1024
@@ -35,19 +36,19 @@ _TABLE = 1024
 _NEARLY_POISSON = 1e-9
 """The score at eta = 0 is taken where no variance exceeds Poisson's by more than this share."""
 _GRID_RATIO = 4
-"""Between successive values of eta, while the root is being bracketed."""
+"""While the root is being bracketed, each value of eta is this many times the last."""
 _SECOND_MODE_FROM, _SECOND_MODE_TO = 1e-3, 1e4
-"""Where a maximum is looked for, if the likelihood falls at eta = 0."""
+"""If the likelihood falls at eta = 0, a second maximum is looked for between these values of eta."""
 _FIRST_UPPER_BOUND = 0.1
 _LARGEST_DISPERSION = 1e8
 """The search returns the first value past this, even if the likelihood still rises."""
 _LOPSIDED = 1e8
 """With this ratio between the scores at a bracket's ends, interpolation would not move."""
 _NARROWING = 8
-"""The ratio by which such a bracket is cut instead."""
+"""The upper end of such a bracket is divided by this instead."""
 _MOST_INTERPOLATIONS = 200
 _TOLERANCE = 1e-10
-"""Of the bracket's width, relative to eta."""
+"""The search ends when the bracket's width is under this share of eta."""
 
 
 class _Summary(NamedTuple):

@@ -38,9 +38,9 @@ _DECREMENT, _TRUST = range(2)
 
 # Starting values
 _LARGEST_CENTRED_OFFSET = 300.0
-"""It keeps the mean of exp(offset) finite."""
+"""An offset's distance above its group's mean is capped at this, which keeps the mean of exp(offset) finite."""
 _LONGEST_START = 1.2
-"""Of the vector of starting slopes. Skewed covariates make that guess overshoot, so it is kept safely small."""
+"""The vector of starting slopes is at most this long, since skewed covariates make that guess overshoot."""
 _START_CHUNK = 4 * CHUNK
 
 # Steps
@@ -66,7 +66,7 @@ _STALLED = 1e-10
 _STALLED_FROM_ITERATION = 15
 """From here on a `_STALLED` decrement is enough. A separated fit converges only linearly."""
 _MOST_POLISHES = 7
-"""More passes would cost as much as a fit without a sketch."""
+"""`polish` takes at most this many passes, since more would cost as much as a fit without a sketch."""
 _LEAST_POLISH_FALL = 4
 """Each pass of `polish` must divide the decrement by this."""
 
@@ -74,15 +74,15 @@ _LEAST_POLISH_FALL = 4
 _FLAT = 1e-8
 """A fit has separated if the information along its last step, decrement / length^2, is under this."""
 _ROUGH_SNAP = 1e-8
-"""How near the boundary separated rows are when Newton's method stops."""
+"""Separated rows are within this of the boundary when Newton's method stops."""
 _FINE_SNAP = 1e-30
-"""How near they are after `_go_to_the_limit`."""
+"""They are within this of it after `_go_to_the_limit`."""
 _PUSH = 70
-"""How far that moves their linear predictors: exp(-70) is under `_FINE_SNAP`."""
+"""That function moves their linear predictors this far, since exp(-70) is under `_FINE_SNAP`."""
 _LARGEST_DRIFT = 1e-7
-"""How far it may move the predictor of any other row."""
+"""It may move the predictor of any other row by at most this, so that their fit is not spoiled."""
 _SINGLE_SNAP = 1e-17
-"""The least snap in single precision, where exp ends at e^-40 and not at 0."""
+"""The snap is at least this in single precision, where exp ends at e^-40 and not at 0."""
 
 
 @kernel

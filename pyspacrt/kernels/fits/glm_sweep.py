@@ -24,7 +24,7 @@ from pyspacrt.kernels.jit import kernel, leaf_kernel, use_wide_vectors
 from pyspacrt.kernels.vectors import dot
 
 CHUNK = 1024
-"""The rows of a stretch, in double precision."""
+"""A stretch has this many rows in double precision, which are few enough to stay in the cache."""
 INFINITE = 1e6
 """The intercept of a group whose responses are all 0 (negative) or all 1."""
 LARGEST_PREDICTOR = 200.0
@@ -33,9 +33,9 @@ _CHUNK_BYTES = 8 * CHUNK
 _AT_ONCE = 3
 """Loops take three columns at once, since loads and stores are their limit. They are written out for that number."""
 _LEAST_INFORMATION = 1e-280
-"""It keeps a group, or a whole model, without information from dividing by zero."""
+"""The information is at least this, which keeps a group, or a whole model, without any from dividing by zero."""
 _RIDGE = 1e-14
-"""Added to each squared pivot, as a share of the largest diagonal entry of S. Separation makes the Hessian singular,
+"""This share of the largest diagonal entry of S is added to each squared pivot. Separation makes the Hessian singular,
 and this damps the steps in those directions."""
 
 

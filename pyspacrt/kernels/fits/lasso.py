@@ -13,7 +13,7 @@ from pyspacrt.kernels.jit import vector_kernel
 _MOST_SWEEPS = 10_000
 _NOT_YET_KNOWN = -1.0
 _LEAST_CURVATURE = 1e-300
-"""It keeps a column without weight from dividing by zero."""
+"""This is added to each curvature, which keeps a column without weight from dividing by zero."""
 
 
 @vector_kernel

@@ -51,7 +51,7 @@ _LARGEST_EXPONENT = 300.0
 _FIRST_ARGUMENT = 0.25
 """The first cutoff between the series and the listed terms aims to keep |t a| in the series under this."""
 _LATER_ARGUMENT = 0.3
-"""The same for a later cutoff, which has the last attempt's saddlepoint to go by."""
+"""A later cutoff, which has the last attempt's saddlepoint to go by, aims to keep it under this."""
 _CENTRING_ALLOWANCE = 0.3
 """The first guess at |s| is |sum a X| plus this many standard deviations, since sum a p is not yet known."""
 _BLIND_SHRINKAGE = 8

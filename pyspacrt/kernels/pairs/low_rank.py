@@ -20,7 +20,7 @@ LOW_ORDERS = 4
 HIGH_ORDERS = 5
 """Its high powers are a^5 to a^8, and then |a|^3."""
 MOST_BINS = 192
-"""For the residuals of one gene, of both signs together."""
+"""One gene's residuals, of both signs together, are put in at most this many bins."""
 
 _BIN_BITS = 3
 """A fine bin is told by this many leading bits of the mantissa. That makes 8 to an octave, whose weights are within 6%

@@ -37,14 +37,14 @@ from pyspacrt.kernels.variants.carrier_loops import (
 from pyspacrt.kernels.variants.table_layout import FIELDS, LONE_FIELDS, POWERS, Products, Tables
 
 _CACHE_BYTES = 300_000
-"""The size of one stretch of the tables."""
+"""One stretch of the tables has this many bytes, so that it stays in the cache while the variants read it."""
 _SHORTEST_STRETCH = 64
 _FEW_CARRIERS_A_STRETCH = 12
 """A variant with at most about this many carriers in each stretch gains nothing from the cache, and is taken whole."""
 _PREFETCH_ABOVE = 4
 """The next stretch of the tables is prefetched if the mean sample carries over this many of the variants."""
 _PREFETCHED_CARRIERS = 64
-"""Of the next variant's list."""
+"""This many carriers of the next variant's list are prefetched, so that its turn does not begin with a wait."""
 _SEARCH_STEP = 16
 """The search for a stretch's end passes over this many carriers at a time."""
 

@@ -36,9 +36,9 @@ WALL_CUMULANT = math.factorial(7) * SEPARATION_PENALTY
 LARGEST_SHIFT = 200.0
 """A move of a linear predictor is capped at this, so that its exponential cannot overflow."""
 _LARGEST_SHAPE = 1 - 1e-15
-"""Keeps D above 0 where a fitted probability is 1."""
+"""A shape is capped at this, which keeps D above 0 where a fitted probability is 1."""
 _CONTINUITY_CORRECTION = 0.5
-"""In events."""
+"""A score is kept this many events from each end of its range, where the estimate would be infinite."""
 _LONG_SUM = 200
 """From this many terms on, the small ones enter the likelihood equation through their cumulants."""
 _MOST_STEPS = 25
@@ -49,7 +49,7 @@ _RIDGE = 1e-9
 _VARIANTS_AT_ONCE = 32
 """So many variants share one pass over C X, the `loadings` of `Relatives`."""
 _ROWS_IN_CACHE = 512
-"""Of C X."""
+"""That pass takes this many rows of C X at a time, which stay in the cache while each variant reads them."""
 
 
 @kernel

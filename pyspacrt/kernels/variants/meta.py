@@ -19,23 +19,23 @@ from pyspacrt.kernels.tails.saddlepoint import find_root, log_normal_tails, oute
 from pyspacrt.kernels.variants.carriers import WALL_CUMULANT, continuity_corrected
 
 BLUR = 0.15
-"""The standard deviation of that normal term, in cases."""
+"""The normal term that smooths the score has this standard deviation, in cases."""
 _FEW_CASES = 30.0
 """The score's discreteness shows when fewer cases than this are expected among the carriers, and they are few."""
 _FEW_CARRIERS = 0.01
 """Carriers are few when they are under this share of the non-carriers."""
 _N_CLASSES = 3
 _LARGEST_WEIGHT = 2.0
-"""A bound on a centred genotype."""
+"""No centred genotype is larger than this in size."""
 _MARGIN = 12
 """A binomial count adds nothing when it is past the observed one by this many standard deviations, plus this many."""
 _MOST_STEPS = 80
 _SECANT_STEPS = 6
 """After so many steps of the root search, every other step is a bisection."""
 _GAP_TOLERANCE = 1e-7
-"""In sqrt(-log p)."""
+"""The search for a score ends when its sqrt(-log p) is within this of the study's."""
 _BRACKET_TOLERANCE = 1e-6
-"""Relative to the score."""
+"""It also ends when its bracket is narrower than this share of the score, as at a step of the distribution."""
 _WIDEST_RANGE = 1000
 """A score is kept from the ends of its range only if that range is narrower than this."""
 
