@@ -79,8 +79,8 @@ def test_a_convolved_tail_reports_what_its_grid_cannot_resolve():
     assert error < abs(truth / tail - 1) <= 1.01 * (error + atoms)
 
 
-@pytest.mark.parametrize("seed", range(10))
-def test_the_greatest_value_of_a_sum_has_its_own_chance_or_is_declined(seed):
-    weights = np.random.default_rng(seed).uniform(0.5, 2, 4)
-    tail, error, atoms = exact(count_sum(weights, 0.4, 0.4), 0.6 * weights.sum())
-    assert np.isnan(tail) or abs(tail - 0.4**4) <= (error + atoms) * tail
+def test_the_greatest_value_of_a_sum_has_its_own_chance_or_is_declined():
+    """Rounding decides whether there seems to be a saddlepoint, so this takes many sums."""
+    for weights in np.random.default_rng(0).uniform(0.5, 2, (100, 2)):
+        tail, error, atoms = exact(count_sum(weights, 0.4, 0.4), 0.6 * weights.sum())
+        assert np.isnan(tail) or abs(tail - 0.4**2) <= (error + atoms) * tail
