@@ -34,33 +34,35 @@ EXACT = np.dtype(
     ]
 )
 _ERROR = 2e-4
-"""The relative error that each of four approximations may add: two aliases, the band's end, and the series."""
+"""Each of four approximations may add this relative error: the two aliases, the band's end, and the series."""
 _LEAST_EVENTS = 6.0
-"""Expected. With fewer, the chance of none keeps phi from dying out, so no short band is sought first."""
+"""If fewer events than this are expected, the chance of none keeps phi from dying out, so no short band is sought
+first."""
 
 _ROOT_SMALL = 0.7
 _ROOT_BIN_WIDTH = 0.02
-"""The `Fineness` of the split on which the saddlepoint is found."""
+"""These two are the `Fineness` of the split on which the saddlepoint is found."""
 _LEAST_Z = 0.01
 """That split is made for at least this many standard deviations, since `split_at_root` needs s > 0."""
 _LARGEST_ARGUMENT = 1e7
-"""Of |t a|. On the edge of the support the tilt grows without end, and K(t) - t s is lost to rounding."""
+"""A tilt that takes |t a| this far is refused. On the edge of the support the tilt grows without end, and K(t) - t s is
+lost to rounding."""
 
 _GRID_SIZES = (1 << 10, 1 << 13)
-"""The least numbers of cells on which the bound on |phi| is computed, in the order in which they are tried."""
+"""The bound on |phi| is computed on grids of at least these numbers of cells, which are tried in this order."""
 _MOST_DOUBLINGS = 4
-"""Of that number, for a steep tilt."""
+"""A steep tilt gives weight to higher frequencies, and so doubles a grid's cells up to this many times."""
 _CUTOFFS = 3
 _CUTOFF_RATIO = 8
 """On each grid the bound is tried with so many cutoffs on the jumps' sizes, each this many times smaller."""
 _TABLE_BAND = 512
 """Without a short band, a sum of tables takes this many times 1 / sd + t as its band's end."""
 _BLURRED_CHECKED_TO = 160.0
-"""Times 1 / sd + t, a blurred band's `checked_to`. With this, atoms could hold 2% of a smooth tail."""
+"""A blurred band's `checked_to` is this many times 1 / sd + t. With this, atoms could hold 2% of a smooth tail."""
 _BLURRED_MARGIN = 1.2
 """It is also at least this multiple of what an earlier pass found that atoms need."""
 _BLURS_A_BAND = 3.5
-"""Over the blur's standard deviation, the end of a blurred band. There the blur leaves 0.2% of phi."""
+"""A blurred band ends at this frequency over the blur's standard deviation, where the blur leaves 0.2% of phi."""
 
 _MOST_PASSES = 4
 _FAR_SMALLER = 5

@@ -32,14 +32,16 @@ from pyspacrt.kernels.tails.split import Split, Sum, split, stretch
 
 MOST_FREQUENCIES = 1 << 17
 _MOST_PRODUCTS = 3e7
-"""Of listed terms and frequencies. These two limit one inversion to about a tenth of a second's work."""
+"""An inversion is declined if it needs more frequencies than the first, or if their number times that of the listed
+terms is over the second. That limits it to about a tenth of a second's work."""
 _NEGLIGIBLE_PHI = 1e-3
 """A frequency is skipped where the bound on |phi| is under this share of the error that is allowed."""
 
 _LARGEST_TERMS = 8
 """Terms within this factor of the largest |weight| are evaluated at every frequency, and the others interpolated."""
 _NODE_SPACING = 0.15
-"""The largest gap in frequency between that interpolation's nodes, times the `width` of the interpolated terms' sum."""
+"""That interpolation's nodes are at most this far apart in frequency, in units of 1 over the `width` of the
+interpolated terms' sum, so that a cubic follows phi between them."""
 _LEAST_STRIDE = 4
 """With fewer harmonics than this from one node to the next, nothing is interpolated."""
 _SAME_WEIGHT = 1e-12

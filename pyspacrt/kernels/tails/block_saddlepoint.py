@@ -33,8 +33,9 @@ SADDLEPOINT = np.dtype(
 )
 
 IN_THIRD, IN_FOURTH, SOURCE_WEIGHT = range(3)
-"""The places in a sum's `cumulant_errors`, which arise where its terms stand in for others: the estimated errors in
-its third and fourth cumulants, and the weight of the terms that those come from, or 0 if that is not known."""
+"""These are the places in a sum's `cumulant_errors`, which arise where its terms stand in for others: the estimated
+errors in its third and fourth cumulants, and the weight of the terms that those come from, or 0 if that is not
+known."""
 
 _LARGEST_EXPONENT = 300.0
 """t a is capped at this, so that the square of exp(t a) stays finite."""

@@ -20,21 +20,23 @@ from pyspacrt.kernels.tails.split import Fineness, Split, Sum, log_chernoff, spl
 
 _RESPLIT_SMALL = 0.5
 _RESPLIT_BIN_WIDTH = 0.02
-"""The `Fineness` of a split that is made again, for a larger tilt."""
+"""These two are the `Fineness` of a split that is made again, for a larger tilt."""
 
 _STEEP_ENOUGH = 1.5
 """The saddlepoint serves as the tilt if it is over this many times 1 / (the tilted sum's standard deviation)."""
 _LOG_BOUND_SLACK = 1.2
 """Otherwise the tilt grows for as long as Chernoff's bound stays within e to this power, or 3.3 times, of its least."""
 _FIRST_STEP = 1.4
-"""Over the standard deviation, the first step that is tried. It raises a normal law's log bound by about 1."""
+"""The first step that is tried is this over the standard deviation, which raises a normal law's log bound by about
+1."""
 _LEAST_STEP = 1e-12
-"""In the same unit."""
+"""The step is not halved beyond this over the standard deviation, so that the search ends even if the bound is NaN."""
 _MOST_DOUBLINGS = 30
 
 _WIDEST_GAP_BELOW = 8
 _WIDEST_GAP_ABOVE = 4
-"""Over the standard deviation: how far from the tilt K is evaluated, to bound the aliases on each side."""
+"""To bound the aliases below and above, K is evaluated at most this far from the tilt, in units of 1 over the standard
+deviation."""
 _SMALL_EXCESS = 6
 """The gap above is halved until Chernoff's bound there is within e to this power of that at the tilt."""
 _MOST_HALVINGS = 40

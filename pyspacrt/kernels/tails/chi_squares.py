@@ -35,20 +35,21 @@ _LARGEST_X = 1e13
 """Beyond this x the largest term alone sets the leading order, and doubles cannot place the saddlepoint."""
 
 _ANGLE = math.pi / 8
-"""Between the hyperbola's arms and the vertical."""
+"""The hyperbola's arms make this angle with the vertical, which is the middle of the wedge where no factor grows."""
 _STEP = 0.125
-"""Of the trapezoid rule, whose error is about exp(-2 pi angle / step) = 3e-9."""
+"""The trapezoid rule takes steps of this size in y, so its error is about exp(-2 pi angle / step) = 3e-9."""
 _WIDEST = 3
 """The hyperbola's width is at most this over sqrt(K''(c)), and at most the distance from c to 0 or to 1/2."""
 _MOST_NODES = 400
 _NEGLIGIBLE_NODE = 1e-10
 """The rule ends at a node that adds this share of its total."""
 _LARGEST_GAP = 5e-3
-"""Relative, between the rule and that with twice the step, whose error is the root of the other's."""
+"""A result is refused if the rule with twice the step differs from it by this share. That rule's error is the square
+root of the finer one's."""
 
 _MOST_SECANTS = 50
 _QUANTILE_TOLERANCE = 1e-5
-"""In the log tail."""
+"""The search for a quantile ends when its log tail is this close to the one that was asked for."""
 _LARGEST_SECANT_FACTOR = 4
 """One secant step changes the threshold by at most this factor."""
 

@@ -27,20 +27,22 @@ from pyspacrt.kernels.tails.characteristic import multiply_by_power, multiply_by
 from pyspacrt.kernels.tails.split import Sum, split, stretch
 
 RATIO = math.sqrt(2)
-"""Between one clipping level and the next."""
+"""Each clipping level is this many times the next lower one."""
 HARMONICS = 2048
-"""The most frequencies."""
+"""The Fourier series has at most this many frequencies, which bounds a tail's cost."""
 PERIODS = 16
-"""The period over C, which leaves room for five clipped terms of either sign."""
+"""The period is this many times C, which leaves room for five clipped terms of either sign."""
 STEP = 1 / 6
-"""Between a transform's frequencies, times its level. A cubic through four of them is then right to 2e-5."""
+"""A transform is tabulated at values of u c that are this far apart. A cubic through four of them is then right to
+2e-5."""
 POINTS = int(2 * math.pi * HARMONICS / PERIODS * RATIO / STEP) + 5
-"""A transform's frequencies: enough for the last harmonic of a term that is clipped at RATIO C, and for its cubic."""
+"""A transform has this many frequencies: enough for the last harmonic of a term that is clipped at RATIO C, and for its
+cubic."""
 MEAN, SQUARES, CHANCES = 0, 1, 3
-"""The places of a table's moments at one level c: E x clipped; E x^2 clipped, above and below 0; and P(|x| > c / 4),
-above and below 0."""
+"""These are the places of a table's moments at one level c: E x clipped; E x^2 clipped, above and below 0; and P(|x| >
+c / 4), above and below 0."""
 TAIL, ERROR, FROM_BAND = range(3)
-"""The rows of a result of `clipped_tails`."""
+"""These are the rows of a result of `clipped_tails`."""
 
 _LIGHT_SIDE = 20
 _RARE = 0.002
@@ -53,24 +55,24 @@ _FURTHEST_CUTOFF = 0.55
 short of the cutoff, because the other terms are centred for the outliers that they might have drawn."""
 
 _AT_ONCE = 64
-"""Harmonics in a batch."""
+"""Harmonics are taken in batches of this many, so that the work can end once phi has died out."""
 _SPANS = (2048, 512, 128, 64)
-"""The numbers of harmonics over which a term may be interpolated, the longest first. Each is a multiple of _AT_ONCE."""
+"""A term may be interpolated over these numbers of harmonics, the longest first. Each is a multiple of _AT_ONCE."""
 _NODES = (1 - np.cos(np.pi * (np.arange(8) + 0.5) / 8)) / 2
-"""Chebyshev's, on 0 to 1."""
+"""A span is interpolated from Chebyshev's nodes on 0 to 1, which keep the error even across it."""
 _SMOOTH_ARGUMENT = 2.0
 _SMOOTH_DECAY = 0.05
 """Over a span, u c may grow by the first, and |phi - 1| must stay under the second. Log phi is then right to 1e-6."""
 _SAME_WEIGHT = 1e-9
 """Terms are merged as equal in bins of this width, in units of C / reach."""
 _MOST_PRODUCTS = 2e7
-"""Of terms and frequencies: about 0.2 s."""
+"""The band ends once the number of large terms times that of the frequencies passes this, after about 0.2 s."""
 _ROUNDING = 2e-8
-"""The absolute error that single-precision transforms leave."""
+"""The transforms are in single precision, which leaves this absolute error in a tail."""
 _FILTER_DEPTH = 16
 """Where phi has not died out by the last harmonic, a filter fades it to e to minus this power there."""
 _ONE, _TWO, _THREE = np.uint64(1), np.uint64(2), np.uint64(3)
-"""Unsigned, so that the indices that they are added to stay so."""
+"""These are unsigned, so that the indices that they are added to stay so."""
 
 
 class Transforms(NamedTuple):

@@ -19,17 +19,18 @@ from pyspacrt.kernels.jit import kernel
 _MARGIN_IN_SDS = 10
 """Counts are listed this many standard deviations to each side of the mean, and then `_MARGIN_IN_COUNTS` further."""
 _MARGIN_IN_COUNTS = 45
-"""Covers the long tail of a small mean. For a negative binomial it is multiplied by variance / mean."""
+"""This margin covers the long tail of a small mean. For a negative binomial it is multiplied by variance / mean."""
 _MOST_COUNTS = 1e6
 """A distribution over a wider range of counts is not listed."""
 _NEGLIGIBLE_END_MASS = 1e-25
 """Masses under this are trimmed from both ends of a convolution."""
 _LOG_GUARD = 1e-300
-"""Added to a mass so that 0 log 0 is 0."""
+"""This is added to a mass so that 0 log 0 is 0."""
 _BIN_SHIFT = 49
 """Masses are ranked by their bit patterns, less this many of the 52 mantissa bits. That is eight bins to an octave."""
 _BINS = 1024
-"""Bin 0 holds the heaviest masses. The last also holds all that are lighter still."""
+"""The ranking has this many bins. Bin 0 holds the heaviest masses, and the last also holds all that are lighter
+still."""
 _MOST_TERM_OUTCOMES = 1 << 20
 _PAIRS_PER_STATE = 8
 """A convolution forms about this many times `max_states` pairs of outcomes, at most."""

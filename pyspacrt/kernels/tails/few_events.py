@@ -23,38 +23,39 @@ from pyspacrt.kernels.vectors import dot
 
 # Which sums are taken.
 _MOST_EVENTS = 45.0
-"""Expected, among the terms whose deficits are under r."""
+"""A sum is declined if more events than this are expected among the terms whose deficits are under r."""
 _MOST_COUNTS = 12
-"""Of k, and of m."""
+"""Neither k nor m may exceed this, since each further count adds a row to the convolution."""
 _MOST_DEFICIT = 1.5
-"""D's mean, in units. With more, the sum's peaks merge, and an inversion is quicker."""
+"""D's mean may be at most this many units. With more, the sum's peaks merge, and an inversion is quicker."""
 _LARGEST_CHANCE = 0.3
-"""Of a success. The series of log(1 + odds z) is summed, which needs odds well under 1."""
+"""Every chance of a success must be under this, since the series of log(1 + odds z) needs odds well under 1."""
 _LEAST_TAIL = 1e-9
-"""A smaller tail is lost in the differences that give it."""
+"""A tail under this is not reported, since it is lost in the differences that give it."""
 
 # What counts as equal.
 _TIES = 2e-4
-"""Of D's mean. Terms that were merged place the observed sum no better."""
+"""Sums that differ by this share of D's mean are ties, since terms that were merged place the observed sum no
+better."""
 _ROUNDING = 1e-6
-"""Of the largest weight. The observed sum may have been found in single precision."""
+"""This share of the largest weight is only rounding, since the observed sum may have been found in single precision."""
 _UNIT_SLACK = 0.3
 """A weight has y units if it is at most y plus this, times the median positive weight."""
 
 # The grid of D.
 _LEAST_CELLS = 128
 _MOST_CELLS = 8192
-"""From 0 to r, for the first term."""
+"""The first term's grid, from 0 to r, starts with the first number of cells and is refined up to the second."""
 _FURTHER_CELLS = 256
-"""From 0 to r + m u, for each further term."""
+"""Each further term has this many cells from 0 to r + m u. It is only a correction, so its grid is not refined."""
 _GRID_ERROR = 0.02
 """The grid is refined until the cells about r hold no more than twice this share of the tail, or of 1 less the tail."""
 _LEAST_COMPLEMENT = 0.05
 """There, 1 less the tail counts as at least this."""
 _COARSE_WINDOW = 0.8
 _FINEST_WINDOW = 2.0
-"""Times the root of the number of events, the cells on each side of r that may hold a tie. A coarse grid need only
-notice a tie. The finest must hold all of it, within four standard deviations."""
+"""A tie may be spread over this many cells on each side of r, times the root of the number of events. A coarse grid
+need only notice a tie. The finest must hold all of it, within four standard deviations."""
 _REFINING_MARGIN = 1.15
 _LEAST_REFINING = 1.5
 """A refined grid has the first times the cells that seem to be needed, and at least the second times as many as had."""
@@ -62,7 +63,8 @@ _LEAST_REFINING = 1.5
 # Where series end.
 _MOST_POWERS = 40
 _NEGLIGIBLE_POWER = 1e-12
-"""Of the series of log(1 + odds z): the most powers, and the size of one that ends it for a term without units."""
+"""The series of log(1 + odds z) has at most the first number of powers. For a term without units, it ends at a power
+that is under the second."""
 _NEGLIGIBLE = 1e-3
 """The sum over m ends when the rest is under this share of the tail."""
 _LARGEST_INDEX = 1e9

@@ -15,20 +15,20 @@ from pyspacrt.kernels.tails.cgf import Terms
 from pyspacrt.kernels.tails.panjer import panjer_recursion
 
 _MOST_VALUES = 10
-"""Of distinct weights."""
+"""A sum with more distinct weights than this is declined, since each one multiplies the number of states."""
 _MOST_STATES = 20_000
 _ROUNDING = 1e-6
-"""Relative. Weights and the observed sum may have been found in single precision."""
+"""Weights or sums that differ by this share are equal, since they may have been found in single precision."""
 _LARGEST_CHANCE = 0.3
-"""Of a success. The series of log(1 + odds z) needs odds well under 1."""
+"""Every chance of a success must be under this, since the series of log(1 + odds z) needs odds well under 1."""
 _MOST_POWERS = 40
-"""Of that series."""
+"""That series ends after this many powers, by which the largest odds have fallen to rounding."""
 _MOST_EVENTS = 300.0
-"""Expected successes in all. P(N = 0) must not underflow."""
+"""A sum with more expected successes than this is declined, since P(N = 0) must not underflow."""
 _NEGLIGIBLE = 1e-16
 """States less likely than this are dropped, and so are powers of the series."""
 _LEAST_TAIL = 1e-9
-"""So a tail under this is not reported."""
+"""A tail under this is not reported, since the dropped states could be a noticeable part of it."""
 
 
 @kernel

@@ -20,7 +20,7 @@ from pyspacrt.kernels.tails.cgf import Terms
 NEGLIGIBLE = 1e-12
 """A characteristic function this small is not refined further; every further factor could only shrink it."""
 SERIES_TRUNCATION = 1e-9
-"""The most that the rates cut from the ends of all the terms' jump series may add up to."""
+"""The rates that are cut from the ends of all the terms' jump series add up to at most this."""
 _JUMPS_AT_ONCE = 256
 _FREQUENCIES_AT_ONCE = 32
 

@@ -21,13 +21,14 @@ from pyspacrt.kernels.tails.series import large_rows
 _SHIFT = 47
 """A float's bits from this one up are its sign, its exponent and five bits of its mantissa."""
 _SIZES = 32 * 12
-"""Bins on each side of 0. Weights under 2^-12 of the largest that is merged share the last."""
+"""There are this many bins on each side of 0. Weights under 2^-12 of the largest that is merged share the last."""
 _BINS = 2 * _SIZES
-"""Their number in all; and the place of one more, which takes the terms that are too large to merge and is not read."""
+"""This is the number of bins in all. It is also the place of one more, which takes the terms that are too large to
+merge and is not read."""
 _MASS, _WEIGHT, _SHAPE, _SQUARED_SHAPE = range(4)
-"""The places of a bin's sums of u, u a, u g and u g^2. A table's bin has only the first two, with u = a^2."""
+"""These are the places of a bin's sums of u, u a, u g and u g^2. A table's bin has only the first two, with u = a^2."""
 _LOST_WITHIN_BINS = 1e-4
-"""The relative error in a bin's fourth cumulant, from the spread of its weights."""
+"""The spread of a bin's weights leaves this relative error in its fourth cumulant."""
 _FIFTH_AS_FOURTH = 5
 """The fifth cumulant has 24 E g^3 in it, which the rule does not keep. In K(t), an error in that cumulant counts as
 t / 5 times one in the fourth. This is about 24 / 5."""

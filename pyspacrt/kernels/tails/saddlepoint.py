@@ -31,13 +31,13 @@ _LAST_STEP = 1e-10
 _CLOSED_BRACKET = 1e-14
 """A bracket this narrow has found the root, if K' is known to pass s within it."""
 _EMPTY_BRACKET = 1e-15
-"""Otherwise, one this narrow shows that there is no root."""
+"""If K' is not known to pass s, a bracket this narrow shows that there is no root."""
 _DOUBLE_AFTER = 8
 """After this many iterations without an upper end, t at least doubles in each."""
 _STILL_MOVING = 1e-3
-"""But not once the steps are under this."""
+"""t is no longer doubled once the steps are under this share of it, since the root is then near."""
 _BISECT_AFTER = 20
-"""After this many, every other iteration bisects the bracket."""
+"""After this many iterations, every other one bisects the bracket, so that the search cannot stall."""
 
 
 @strict_leaf_kernel

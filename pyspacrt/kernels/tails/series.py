@@ -20,11 +20,11 @@ from pyspacrt.kernels.tails.cgf import Terms, largest_magnitude
 from pyspacrt.kernels.tails.saddlepoint import LOG_ROOT_TWO_PI, outer_tail
 
 THIRD_ABSOLUTE, REMAINDER, VARIANCE = range(3)
-"""Places in a series."""
+"""These are places in a series, as this module's docstring describes them."""
 SERIES_LIMIT = 0.4
-"""The largest |t a| * reach that a term in the series may have."""
+"""A term in the series may have |t a| * reach up to this. The bounds on the ninth cumulant hold only so far."""
 TOLERANCE = 1e-7
-"""The error in log p that a series may add."""
+"""A series may add this error to log p. With more, a pair's terms are split again, at a lower cutoff."""
 _LEAST_CURVATURE = 1e-8
 """A K'' under this share of the variance means the edge of the support, which is the plain engine's business."""
 _LEAST_U = 1e-3
