@@ -36,6 +36,10 @@ class RescalingTester(SetTester):
         """Even given weights are pooled, and a missing call counts as no copy."""
         return collapsed(rarest, pooled_weights(rarest, weights), n, fills_missing=False)
 
+    @property
+    def _has_published_skat_o(self) -> bool:
+        return True
+
     def _needs_skewed_tail(self, log_pvalue: float) -> bool:
         return False
 

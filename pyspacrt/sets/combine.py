@@ -106,11 +106,11 @@ def _with_burden_first(covariance: np.ndarray) -> np.ndarray:
     return reflected
 
 
-def skat_o(spectra: Spectra, blends: list[float], burden: float) -> float:
+def skat_o(spectra: Spectra, blends: list[float], burden: float, as_published: bool = False) -> float:
     """SKAT-O's log p-value: of the chance that the least of its tests' p-values is as small as it was observed.
 
     `blends` has the log p-value for each of SHARES, and `burden` that of the burden test. The tests are taken to depend
-    on one another as they would for normal scores.
+    on one another as they would for normal scores. `as_published` is for `_log_chance_of_blends_alone`.
     """
     if not spectra.burden_variance > _NEGLIGIBLE_VARIANCE * np.trace(spectra.covariance):
         return blends[0]  # The burden is constant, so every blend is SKAT.
@@ -123,12 +123,14 @@ def skat_o(spectra: Spectra, blends: list[float], burden: float) -> float:
         return least
 
     # Either the burden test is that significant, with the chance exp(least), or it is not and one of the blends is.
-    total = np.logaddexp(least, _log_chance_of_blends_alone(spectra, remainder_weights, least))
+    total = np.logaddexp(least, _log_chance_of_blends_alone(spectra, remainder_weights, least, as_published))
     bonferroni = least + math.log(len(blends) + 1)
     return float(min(total, bonferroni, 0.0))
 
 
-def _log_chance_of_blends_alone(spectra: Spectra, remainder_weights: np.ndarray, level: float) -> float:
+def _log_chance_of_blends_alone(
+    spectra: Spectra, remainder_weights: np.ndarray, level: float, as_published: bool
+) -> float:
     """The log of the chance that some blend has a log p-value under `level`, while the burden test does not.
 
     Regress the scores on the burden B = sum(s), as s = b B + e, and let z be B over its standard deviation. Then
@@ -141,8 +143,10 @@ def _log_chance_of_blends_alone(spectra: Spectra, remainder_weights: np.ndarray,
 
         2 phi(z) P(kappa > min over rho of (q(rho) - tau(rho) z^2) / (1 - rho)) dz
 
-    |e|^2 is the chi-squared mixture with `remainder_weights`. As in Lee et al., kappa is taken to be that mixture,
-    stretched about its mean to take in the variance of the cross term 2 B b'e, and to be independent of z.
+    |e|^2 is the chi-squared mixture with `remainder_weights`. Given z, kappa is taken to be that mixture, stretched
+    about its mean to take in the cross term's variance, 4 z^2 Var B Var b'e. `as_published` by Lee et al., z^2 is
+    replaced there by its mean of 1. That understates the tail, which comes from large z, by a third at 5e-4 if a few
+    variants dominate.
     """
     covariance = spectra.covariance
     burden_variance = spectra.burden_variance
@@ -162,9 +166,9 @@ def _log_chance_of_blends_alone(spectra: Spectra, remainder_weights: np.ndarray,
     mixture_mean = remainder_weights.sum()
     mixture_variance = 2 * remainder_weights @ remainder_weights
     variance_along_slopes = slopes @ covariance @ slopes - burden_variance * squared_slopes**2  # Var b'e
-    cross_variance = 4 * burden_variance * variance_along_slopes
+    cross_variance = 4 * burden_variance * max(variance_along_slopes, 0) * (1 if as_published else z**2)
     # Stretching the mixture about its mean is the same as shrinking the thresholds towards that mean.
-    shrinkage = np.sqrt(mixture_variance / (mixture_variance + max(cross_variance, 0)))
+    shrinkage = np.sqrt(mixture_variance / (mixture_variance + cross_variance))
     thresholds = mixture_mean + (least_kappa - mixture_mean) * shrinkage
 
     # Each node has the weight (c / 2) w on [0, c], times the density 2 phi(z).

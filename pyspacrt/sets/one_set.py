@@ -257,7 +257,7 @@ class SetTester:
         if needs_skat_o:
             log_pvalues = [blend.log_pvalue for blend in blends]
             best_blend = blends[int(np.argmin(log_pvalues))]
-            skat_o = combine.skat_o(scores.spectra, log_pvalues, burden.log_pvalue)
+            skat_o = combine.skat_o(scores.spectra, log_pvalues, burden.log_pvalue, self._has_published_skat_o)
             outcomes["skat_o"] = Outcome(skat_o, best_blend.tail)
         return outcomes
 
@@ -267,6 +267,11 @@ class SetTester:
         weighted_scores = scores.z * deviations
         sum_of_squares = float(np.sum(weighted_scores**2))
         return Statistics(sum_of_squares, squared_sum=float(weighted_scores.sum()) ** 2)
+
+    @property
+    def _has_published_skat_o(self) -> bool:
+        """The normal tail gives the asymptotic tests, as R's SKAT does."""
+        return self._settings.variant.tail.tail == "normal"
 
     def _needs_skewed_tail(self, log_pvalue: float) -> bool:
         """Whether this p-value from the chi-squared mixture is too small to rely on normal scores."""

@@ -138,13 +138,13 @@ def test_the_scores_spectrum_given_their_sum():
 
 
 def test_skat_o_keeps_its_level_when_one_variant_dominates():
-    variances, level = np.r_[1, np.full(4, 0.1)], math.log(0.05)
+    variances, level = np.r_[1, np.full(4, 0.1)], math.log(0.01)
     spectra, scores = (
         combine.Spectra(np.diag(variances)),
         np.random.default_rng(1).normal(0, variances**0.5, (10**5, 5)),
     )
     skat, burden = np.sum(scores**2, axis=1), scores.sum(axis=1) ** 2
-    is_as_extreme = burden > stats.chi2.isf(0.05, 1) * variances.sum()
+    is_as_extreme = burden > stats.chi2.isf(0.01, 1) * variances.sum()
     for share in combine.SHARES:
         is_as_extreme |= (1 - share) * skat + share * burden > mixture_quantile(spectra.of(share), level)
     found = combine.skat_o(spectra, [level] * len(combine.SHARES), level)
