@@ -14,7 +14,7 @@ import math
 import numpy as np
 from scipy import linalg, special
 
-from pyspacrt.kernels.tails.chi_squares import mixture_log_tails, mixture_quantile
+from pyspacrt.kernels.tails.chi_squares import mixture_log_tail, mixture_log_tails, mixture_quantile
 from pyspacrt.tails.sides import normal_scores
 
 SHARES = (0.0, 0.01, 0.04, 0.09, 0.25, 0.5)
@@ -27,6 +27,8 @@ _WORKSPACE_A_ROW = 64
 """LAPACK's workspace for each row of Sigma. It needs room for a block of columns to run at full speed."""
 _INTEGRATED_LOGS = (-1e6, -1e-6)
 """If the least log p-value is outside this range, SKAT-O reports it with no correction for taking the least."""
+_MOST_ADDED_TERMS = 30
+"""A chi-square with more degrees of freedom is nearly normal, and would only cost time."""
 _LARGEST_IN_CAUCHY = 0.99
 """Larger p-values are lowered to this. A discrete test's p of 1 would outweigh everything."""
 _ASYMPTOTIC_BELOW = -30
@@ -143,10 +145,10 @@ def _log_chance_of_blends_alone(
 
         2 phi(z) P(kappa > min over rho of (q(rho) - tau(rho) z^2) / (1 - rho)) dz
 
-    |e|^2 is the chi-squared mixture with `remainder_weights`. Given z, kappa is taken to be that mixture, stretched
-    about its mean to take in the cross term's variance, 4 z^2 Var B Var b'e. `as_published` by Lee et al., z^2 is
-    replaced there by its mean of 1. That understates the tail, which comes from large z, by a third at 5e-4 if a few
-    variants dominate.
+    |e|^2 is the chi-squared mixture with `remainder_weights`. Given z, kappa is a noncentral one, which
+    `_conditional_log_tails` approximates. `as_published` by Lee et al., it is the central one, stretched about its mean
+    to take in the cross term's variance at z^2 = 1. But the tail comes from large z, so that understates it, by a third
+    at 5e-4 if a few variants dominate.
     """
     covariance = spectra.covariance
     burden_variance = spectra.burden_variance
@@ -163,17 +165,42 @@ def _log_chance_of_blends_alone(
     kappa_by_share = (critical_values - tau * z**2) / (1 - shares)
     least_kappa = kappa_by_share.min(axis=0)
 
+    # With C = Cov e, the cross term has the variance 4 B^2 b'Cb.
+    along_slopes = covariance @ slopes - burden_variance * squared_slopes * slopes  # C b
+    variance_along_slopes = max(slopes @ along_slopes, 0)
+    cross_variance = 4 * burden_variance * variance_along_slopes
     mixture_mean = remainder_weights.sum()
     mixture_variance = 2 * remainder_weights @ remainder_weights
-    variance_along_slopes = slopes @ covariance @ slopes - burden_variance * squared_slopes**2  # Var b'e
-    cross_variance = 4 * burden_variance * max(variance_along_slopes, 0) * (1 if as_published else z**2)
-    # Stretching the mixture about its mean is the same as shrinking the thresholds towards that mean.
-    shrinkage = np.sqrt(mixture_variance / (mixture_variance + cross_variance))
-    thresholds = mixture_mean + (least_kappa - mixture_mean) * shrinkage
+    if as_published or cross_variance <= _NEGLIGIBLE_VARIANCE * mixture_variance:
+        # Stretching the mixture about its mean is the same as shrinking the thresholds towards that mean.
+        shrinkage = np.sqrt(mixture_variance / (mixture_variance + cross_variance))
+        log_tails = mixture_log_tails(remainder_weights, mixture_mean + (least_kappa - mixture_mean) * shrinkage)
+    else:
+        typical_weight = along_slopes @ along_slopes / variance_along_slopes
+        log_tails = _conditional_log_tails(remainder_weights, least_kappa, cross_variance * z**2, typical_weight)
 
     # Each node has the weight (c / 2) w on [0, c], times the density 2 phi(z).
     log_masses = np.log(critical_z * _NODE_WEIGHTS / math.sqrt(2 * math.pi)) - z**2 / 2
-    return np.logaddexp.reduce(log_masses + mixture_log_tails(remainder_weights, thresholds))
+    return np.logaddexp.reduce(log_masses + log_tails)
+
+
+def _conditional_log_tails(
+    weights: np.ndarray, thresholds: np.ndarray, cross_variances: np.ndarray, typical_weight: float
+) -> np.ndarray:
+    """log P(|e|^2 + 2 B b'e > threshold), for each threshold and its cross term's variance V.
+
+    The cross term adds V to the second cumulant and 6 V lambda to the third, where lambda = b'C^2 b / b'Cb is the
+    `typical_weight`. A centred chi-square with nu degrees of freedom and the weight w adds 2 nu w^2 and 8 nu w^3, so it
+    stands in with w = 1.5 lambda (Pearson's three-moment approximation). nu is rounded, and w then keeps V exact.
+    """
+    freedoms = np.rint(cross_variances / (2 * (1.5 * typical_weight) ** 2)).clip(1, _MOST_ADDED_TERMS).astype(int)
+    added_weights = np.sqrt(cross_variances / (2 * freedoms))
+    log_tails = np.empty(thresholds.size)
+    for node, (freedom, added) in enumerate(zip(freedoms.tolist(), added_weights.tolist(), strict=True)):
+        all_weights = np.concatenate([np.full(freedom, added), weights])
+        all_weights[::-1].sort()
+        log_tails[node] = mixture_log_tail(all_weights, thresholds[node] + freedom * added)
+    return log_tails
 
 
 def cauchy(log_pvalues: np.ndarray, weights: np.ndarray) -> float:

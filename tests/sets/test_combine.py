@@ -81,21 +81,21 @@ def test_one_reduction_gives_every_blends_eigenvalues(size):
 def test_skat_o_against_simulation_of_its_least_p_value():
     rng = np.random.default_rng(0)
     root = rng.normal(size=(6, 6)) / 3 + np.eye(6)
-    covariance, observed, draws = (
-        root @ root.T,
-        0.72 * np.array([3.0, 2.5, -1, 2, 3.5, 0.5]),
-        rng.normal(size=(400_000, 6)) @ root.T,
-    )
-    both = np.vstack([observed, draws])
-    statistics = [
-        (1 - rho) * (both**2).sum(axis=1) + rho * both.sum(axis=1) ** 2 for rho in (0, 0.01, 0.04, 0.09, 0.25, 0.5, 1)
-    ]
-    least = np.min([stats.rankdata(-own) for own in statistics], axis=0)
-    burden = math.log(stats.chi2.sf(observed.sum() ** 2 / covariance.sum(), 1))
+    covariance, observed = root @ root.T, 0.72 * np.array([3.0, 2.5, -1, 2, 3.5, 0.5])
     spectra = combine.Spectra(covariance)
-    blends = [mixture_log_tail(spectra.of(rho), own[0]) for rho, own in zip(combine.SHARES, statistics, strict=False)]
-    found = math.exp(combine.skat_o(spectra, blends, burden))
-    assert found == pytest.approx(np.mean(least <= least[0]), rel=0.12)
+    burden = math.log(stats.chi2.sf(observed.sum() ** 2 / covariance.sum(), 1))
+    blends = [
+        mixture_log_tail(spectra.of(rho), (1 - rho) * observed @ observed + rho * observed.sum() ** 2)
+        for rho in combine.SHARES
+    ]
+    least = min(burden, *blends)
+
+    draws = rng.normal(size=(1_500_000, 6)) @ root.T
+    skats, burdens = (draws**2).sum(axis=1), draws.sum(axis=1) ** 2
+    is_as_extreme = burdens > stats.chi2.isf(math.exp(least), 1) * covariance.sum()
+    for rho in combine.SHARES:
+        is_as_extreme |= (1 - rho) * skats + rho * burdens > mixture_quantile(spectra.of(rho), least)
+    assert math.exp(combine.skat_o(spectra, blends, burden)) == pytest.approx(is_as_extreme.mean(), rel=0.06)
 
 
 def test_the_cauchy_combination():
