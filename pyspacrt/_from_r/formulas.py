@@ -20,6 +20,7 @@ def formula_of_r(ask_r: AskR, text: str, variables: np.ndarray, shadowed: np.nda
         answer = ask_r(
             {
                 "columns": frame.reset_index(drop=True),
+                "barcodes": frame.index.to_numpy(dtype=object),
                 "cells": rows["cells"] + 1,
                 "n_cells": rows["n_cells"],
                 "table_rows": None if table_rows is None else table_rows + 1,

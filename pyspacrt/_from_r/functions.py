@@ -59,8 +59,12 @@ def _analyze_screen(
     return studies.for_r(pyspacrt.analyze_screen(runs, **options))
 
 
-def _test_pairs(counts: NamedSparse, perturbations: NamedSparse, **arguments: Any) -> pd.DataFrame:
-    """`run_screen` on matrices with cells in rows, which is how sceptre stores its counts."""
+def _test_pairs(counts: NamedSparse, perturbations: NamedSparse, n_pairs: int, **arguments: Any) -> pd.DataFrame:
+    """`run_screen` for some of an analysis's `n_pairs`. Cells are in rows, which is how sceptre stores its counts."""
+    from pyspacrt.screen.preparation.prepared_screen import MANY_PAIRS
+
+    if "control_targets" in arguments and n_pairs >= MANY_PAIRS:
+        arguments["gene_fit"] = "once"
     names = {"gene_names": counts.columns, "target_names": perturbations.columns}
     return pyspacrt.run_screen(counts.matrix, perturbations.matrix, **names | arguments)
 

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pyspacrt._from_r import messages
+
 if TYPE_CHECKING:
     from pyspacrt.workflow.study import Study
 
@@ -43,7 +45,8 @@ def _plain_settings(options: Any) -> dict[str, Any]:
 
 
 def _run_for_r(study: "Study", manifest: dict[str, Any]) -> dict[str, Any]:
-    run = {"summary": study.summary(), "kind": manifest["kind"], "manifest": json.dumps(manifest, default=str)}
+    summary = messages.for_r(study.summary(), "")
+    run: dict[str, Any] = {"summary": summary, "kind": manifest["kind"], "manifest": json.dumps(manifest, default=str)}
     if "max_p" in manifest["summary"]:
         tally = study._report.tally  # type: ignore[attr-defined]
         run["n_tests"] = sum(tally.histogram(trait)["weight"].sum() for trait in tally.traits)

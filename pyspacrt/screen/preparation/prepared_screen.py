@@ -49,7 +49,7 @@ from pyspacrt.screen.preparation.table_plan import TablePlan
 from pyspacrt.screen.preparation.tested_targets import TestedTargets, choose_targets
 from pyspacrt.screen.questions.gene_sets import gene_sets_job
 
-_MANY_PAIRS = 100_000
+MANY_PAIRS = 100_000
 """From this many pairs, each gene is fitted once by default, on the control cells."""
 _CELLS_AT_ONCE = 20_000
 """Whose guide calls are written."""
@@ -353,7 +353,7 @@ class PreparedScreen:
 
     def _default_gene_fit(self) -> str:
         """It is "once" where that is possible and the pairs are many, and else "pair"."""
-        if not self.can_fit_once or self.plan.size < _MANY_PAIRS:
+        if not self.can_fit_once or self.plan.size < MANY_PAIRS:
             return "pair"
         self.remarks.note(
             f"With {self.plan.size:,} pairs, each gene is fitted once, on the control cells. Set it with --gene-fit."

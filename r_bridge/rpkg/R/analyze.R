@@ -8,7 +8,8 @@ analyze_screen <- function(counts, guides = NULL, guide_counts = NULL, cells = N
   }
   if (!is_python_formula(formula, parent.frame())) formula <- as_formula(formula, parent.frame())
   given <- list(
-    guides = guides, guide_counts = guide_counts, cells = cells, covariates = covariates, formula = formula, pairs = pairs
+    guides = guides, guide_counts = guide_counts, cells = cells, covariates = covariates, formula = formula,
+    pairs = pairs
   )
   options <- with_seed(plain_options(c(given, list(...))), "seed")
   if (!is.null(covariates) && is_table_of_values(options$covariates)) {

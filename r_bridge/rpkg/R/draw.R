@@ -45,7 +45,8 @@ ggplot_scatter <- function(plot) {
   }
   if (!is.null(plot$ticks)) {
     axis <- ggplot2::guide_axis(check.overlap = TRUE)
-    figure <- figure + ggplot2::scale_x_continuous(breaks = unname(plot$ticks), labels = names(plot$ticks), guide = axis)
+    figure <- figure +
+      ggplot2::scale_x_continuous(breaks = unname(plot$ticks), labels = names(plot$ticks), guide = axis)
   }
   figure
 }

@@ -74,7 +74,7 @@ formula_scope <- function(formula) {
 
 # The design of a formula's right side, less its intercept. Missing values are left for Python to name or to drop.
 formula_frame <- function(formula, data, analysis, scope = formula_scope(formula)) {
-  terms <- stats::delete.response(stats::terms(formula, data = data))
+  terms <- stats::delete.response(stats::terms(without_dot(formula, names(data))))
   refuse_special_terms(terms, analysis)
   environment(terms) <- scope
   frame <- stats::model.frame(terms, data, na.action = stats::na.pass, drop.unused.levels = TRUE)
@@ -88,6 +88,16 @@ formula_frame <- function(formula, data, analysis, scope = formula_scope(formula
   frame[is_constant] <- lapply(frame[is_constant], function(x) ifelse(is.na(x), NA, 1))
   design <- stats::model.matrix(terms, frame)
   data.frame(design[, colnames(design) != "(Intercept)", drop = FALSE], check.names = FALSE, row.names = NULL)
+}
+
+# The formula with these columns for its `.`, less those on its left and those that it subtracts.
+without_dot <- function(formula, columns) {
+  right <- length(formula)
+  if (!"." %in% all.vars(formula[[right]])) return(formula)
+  if (right == 3) columns <- setdiff(columns, all.vars(formula[[2]]))
+  all_columns <- Reduce(function(sum, name) call("+", sum, as.name(name)), columns, 1)
+  formula[[right]] <- do.call(substitute, list(formula[[right]], list(. = call("(", all_columns))))
+  stats::formula(stats::terms(formula, simplify = TRUE))
 }
 
 refuse_left_side <- function(formula) {
@@ -120,7 +130,7 @@ screen_formula <- function(formula, table, labels) {
   refuse_left_side(formula)
   if ("." %in% all.vars(formula)) {
     if (is.null(table)) stop("A `.` in `formula` needs `cells` as a data frame; or name the columns.", call. = FALSE)
-    formula <- stats::formula(stats::terms(formula, data = table[setdiff(names(table), labels)], simplify = TRUE))
+    formula <- without_dot(formula, setdiff(names(table), labels))
   }
   refuse_special_terms(stats::terms(formula), "screen")
   scope <- formula_scope(formula)
@@ -138,8 +148,9 @@ screen_formula <- function(formula, table, labels) {
       is_declared_categorical <- is.factor(data[[name]]) && is.numeric(own)
       data[[name]] <- if (is_declared_categorical) factor(own) else own
     }
-    by_cell <- Filter(function(value) NROW(value) == question$n_cells, outside)
-    own_scope <- list2env(lapply(by_cell, rows_of, question$cells), parent = scope)
+    own_scope <- new.env(parent = scope)
+    align <- function(value, label) for_asked_cells(value, label, question, NROW(table))
+    formula[[2]] <- with_outside_values(formula[[2]], names(data), own_scope, align)
     formula_frame(formula, data, "screen", own_scope)
   }
   description <- list(
@@ -148,6 +159,45 @@ screen_formula <- function(formula, table, labels) {
     shadowed = as.character(names(outside))
   )
   list(description = description, answer = answer)
+}
+
+formula_operators <- c("+", "-", "*", ":", "/", "^", "(", "%in%")
+
+# A part of a formula that uses none of the `columns`, such as colSums(counts), may have a value for every cell. Each
+# such part is replaced by a name, which in `scope` holds what `align` makes of it.
+with_outside_values <- function(expression, columns, scope, align, is_variable = FALSE) {
+  is_variable <- is_variable || !(is.call(expression) && deparse1(expression[[1]]) %in% formula_operators)
+  used <- looked_up_names(expression)
+  if (length(used) == 0) return(expression)
+  if (is_variable && !any(used %in% columns)) {
+    label <- deparse1(expression)
+    value <- align(eval(expression, parent.env(scope)), label)
+    if (is.null(value)) return(expression)
+    assign(label, value, scope)
+    return(as.name(label))
+  }
+  for (k in seq_along(expression)[-1]) {
+    if (length(looked_up_names(expression[[k]]))) {
+      expression[[k]] <- with_outside_values(expression[[k]], columns, scope, align, is_variable)
+    }
+  }
+  expression
+}
+
+# The value's entries for the cells in `question`, by its names or else in order; or NULL if it has none for each cell.
+for_asked_cells <- function(value, label, question, n_table_rows) {
+  labels <- if (length(dim(value)) == 2) rownames(value) else names(value)
+  if (all(question$barcodes %in% labels)) return(rows_of(value, match(question$barcodes, labels)))
+  follows_counts <- NROW(value) == question$n_cells
+  follows_table <- NROW(value) == n_table_rows && n_table_rows > 1
+  if (follows_counts && follows_table && any(question$cells != question$table_rows)) {
+    stop(
+      "`", label, "` has no barcodes as names, and `cells` and the counts are in different orders. ",
+      "Make it a column of `cells`, and use that column's name.",
+      call. = FALSE
+    )
+  }
+  if (follows_counts) rows_of(value, question$cells) else if (follows_table) rows_of(value, question$table_rows)
 }
 
 rows_of <- function(x, rows) if (length(dim(x)) == 2) x[rows, , drop = FALSE] else x[rows]

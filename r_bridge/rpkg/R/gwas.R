@@ -31,8 +31,10 @@ formula_traits <- function(formula, phenotypes, options) {
   roles <- c(unlist(Filter(is.character, options[gwas_columns])), ".sample")
   if (length(formula) == 2) return(phenotypes[setdiff(names(phenotypes), setdiff(all.vars(formula), roles))])
   left <- formula[[2]]
-  is_list <- is.call(left) && as.character(left[[1]])[1] %in% c("cbind", "+") && all(all.names(left) %in% c(all.vars(left), "cbind", "+"))
-  terms <- if (is_list) lapply(all.vars(left), as.name) else list(left)
+  is_sum_of_names <- all(all.names(left) %in% c(all.vars(left), "+"))
+  terms <- list(left)
+  if (is_sum_of_names) terms <- lapply(all.vars(left), as.name)
+  if (called_name(left) == "cbind") terms <- as.list(left)[-1]
   scope <- formula_scope(formula)
   traits <- phenotypes[intersect(roles, names(phenotypes))]
   for (term in terms) {
@@ -136,6 +138,10 @@ people_frames <- function(phenotypes, covariates, formula, id, options) {
   if (!is.null(formula)) {
     source <- if (is.null(covariates)) phenotypes else covariates
     if (is.null(source)) stop("`formula` needs its variables in the data frame `phenotypes`.", call. = FALSE)
+    misplaced <- setdiff(intersect(all.vars(formula[[length(formula)]]), names(phenotypes)), names(source))
+    if (length(misplaced)) {
+      stop("The formula's `", misplaced[1], "` is in `phenotypes`, but not in `covariates`; move it there.", call. = FALSE)
+    }
     # A `.` stands for the columns that have no other role.
     responses <- setdiff(unlist(Filter(is.character, options[gwas_columns])), all.vars(formula))
     source[] <- lapply(source, without_missing_code)

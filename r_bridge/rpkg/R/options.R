@@ -29,6 +29,7 @@ plain_options <- function(options) {
 
 plain_option <- function(value, name) {
   value <- as_base_r(value)
+  if (length(dim(value)) == 1) value <- c(value) # tapply() and table() give named vectors as arrays.
   kind <- option_kind(name)
   if (is.na(kind) || inherits(value, "formula")) return(value)
   if (kind == "table") return(plain_table(value, name))

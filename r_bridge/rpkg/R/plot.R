@@ -104,7 +104,8 @@ heatmap_plot <- function(study) {
   table <- study$results[columns]
   if (all(is.na(table$q_value))) stop("No row has a q-value to plot.", call. = FALSE)
   effects <- as.matrix(call_python("heatmap", list(table = table, n_targets = scalar(40L), n_genes = scalar(60L))))
-  hits <- table[table$significant & table$grna_target %in% rownames(effects) & table$response_id %in% colnames(effects), ]
+  is_shown <- table$grna_target %in% rownames(effects) & table$response_id %in% colnames(effects)
+  hits <- table[table$significant & is_shown, ]
   is_hit <- array(FALSE, dim(effects), dimnames(effects))
   is_hit[cbind(as.character(hits$grna_target), as.character(hits$response_id))] <- TRUE
   list(effects = effects, is_hit = is_hit)

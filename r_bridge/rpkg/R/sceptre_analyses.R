@@ -145,7 +145,7 @@ tested_pairs <- function(object, pairs, design, how) {
   options <- c(how$options, list(
     alternative = c("less", "two-sided", "greater")[object@side_code + 2],
     tail = if (object@resampling_approximation == "no_approximation") "exact" else "checked",
-    effect_size = "one_step" # sceptre's: the treated cells' counts over their fitted means
+    n_pairs = length(passing)
   ))
   counts <- object@response_matrix[[1]]
   gene <- match(pairs$response_id[passing], rownames(counts))
@@ -163,6 +163,7 @@ tested_pairs <- function(object, pairs, design, how) {
   # sceptre's plots take the logarithm, so a p-value that underflows stays just above 0.
   found$p_value <- pmax(found$p_value, .Machine$double.xmin)
   found$z_orig <- found$z
+  found[c("tail", "status")] <- lapply(found[c("tail", "status")], as.character)
   added <- c("p_value", "fold_change", "se_fold_change", "log_2_fold_change")
   if (how$has_details) added <- c(added, "z_orig", "neg_log_10_p_value", "tail", "status")
   data.frame(pairs, found[added], row.names = NULL)
@@ -190,7 +191,8 @@ test_part <- function(counts, gene, group, design, covariates, options) {
   treated <- c(design$treated[groups], if (!is.null(design$controls)) list(design$controls))
   perturbations <- Matrix::sparseMatrix(
     i = unlist(treated, use.names = FALSE), j = rep(seq_along(treated), lengths(treated)),
-    dims = c(length(design$cells), length(treated)), dimnames = list(NULL, c(groups, "non-targeting")[seq_along(treated)])
+    dims = c(length(design$cells), length(treated)),
+    dimnames = list(NULL, c(groups, "non-targeting")[seq_along(treated)])
   )
   if (!is.null(design$controls)) options$control_targets <- "non-targeting"
 
@@ -204,7 +206,7 @@ test_part <- function(counts, gene, group, design, covariates, options) {
 
 warn_of_untested <- function(statuses) {
   if (length(statuses) == 0) return()
-  counted <- table(statuses)
+  counted <- table(as.character(statuses))
   warning(
     length(statuses), " pairs pass QC but have no p-value (", toString(paste(counted, names(counted))), ").",
     call. = FALSE

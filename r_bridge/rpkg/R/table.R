@@ -28,8 +28,17 @@ as_study <- function(table) {
   run <- attr(table, "run")
   if (!is_whole_run(table)) {
     run <- list(summary = paste(format(nrow(table), big.mark = ","), "rows, selected or changed since their run."))
+    table <- with_current_strengths(table)
   }
   new_study(list(tables = list(results = as.data.frame(table)), run = run))
+}
+
+# Plots and summaries go by -log10 p, which does not underflow. Where a p-value was edited, that must follow it.
+with_current_strengths <- function(table) {
+  if (!all(c("p_value", "neg_log_10_p_value") %in% names(table))) return(table)
+  is_same <- abs(10^-table$neg_log_10_p_value - table$p_value) <= 1e-6 * table$p_value + 1e-300
+  table$neg_log_10_p_value <- ifelse(is_same %in% TRUE, table$neg_log_10_p_value, -log10(table$p_value))
+  table
 }
 
 most_rows_printed <- 20

@@ -29,8 +29,8 @@ refused, since no resamples are drawn.}
 \code{resampling_approximation = "no_approximation"} its tail is computed exactly. The object keeps both settings, for
 sceptre's own functions, so its \code{print} still shows them.
 
-A fold change is the treated cells' counts over their fitted means, as in sceptre. The means are from a negative-binomial
-fit, where sceptre's are from a Poisson one.
+The fold changes are those of \code{\link{run_screen}}. sceptre's fitted means include the treated cells, which pulls a
+large target's fold change towards 1.
 
 These functions were checked with sceptre 0.99.0. Another version gets a warning, and a run stops if a slot is missing or
 if it finds other cells for a pair than sceptre's QC did.}

@@ -77,7 +77,7 @@ def test_pairs_are_refitted_where_the_controls_do_not_suffice():
 
 @pytest.mark.slow
 def test_the_workflow_chooses_it_for_a_large_run_and_says_so(monkeypatch, cli, tmp_path):
-    monkeypatch.setattr("pyspacrt.screen.preparation.prepared_screen._MANY_PAIRS", 200)
+    monkeypatch.setattr("pyspacrt.screen.preparation.prepared_screen.MANY_PAIRS", 200)
     options = {"cells": DATA.obs, "perturbation": "target", "calibration_pairs": 100}
     study = ps.analyze_screen(COUNTS, **options)
     assert "each gene is fitted once" in study.summary() and study.to_anndata().layers["gene_fit"].shape == (10, 24)

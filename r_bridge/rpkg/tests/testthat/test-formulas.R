@@ -39,15 +39,21 @@ test_that("a screen's formula gives model.matrix's design, also with computed co
 })
 
 test_that("it follows the cells through a shuffled table, QC, a file and text", {
-  outside <- rnorm(n) + 3 * bend
+  outside <- rev(stats::setNames(rnorm(n) + 3 * bend, colnames(counts)))
   least <- unname(quantile(colSums(counts), 0.2, type = 1))
   kept <- colSums(counts) >= least
   found <- analyze(~ log(response_n_umis) + months(date) + outside, min_umis = least, table = cells[sample(n), ])
   by_hand <- local({
-    outside <- outside[kept]
+    outside <- rev(outside)[kept]
     z_by_hand(~ log(response_n_umis) + months(date) + outside, kept)
   })
   expect_equal(found$results$z, by_hand, tolerance = 1e-5)
+
+  shuffled <- cells[sample(n), ]
+  expect_error(analyze(~ shuffled$day, table = shuffled), "different orders")
+  computed_outside <- analyze(~ log(colSums(counts)) + I(day * unname(counts[2, ])), min_umis = least)$results$z
+  second <- counts[2, kept]
+  expect_equal(computed_outside, z_by_hand(~ log(response_n_umis) + I(day * second), kept), tolerance = 1e-5)
 
   expected <- z_by_hand(~ log(response_n_umis) + day + I(day^2))
   utils::write.csv(cbind(barcode = rownames(cells), cells[1:2]), path <- tempfile(fileext = ".csv"), row.names = FALSE)
@@ -108,7 +114,9 @@ test_that("a GWAS formula may be text or stand beside the data, and unused level
   expect_equal(p_value(people, status ~ day + site), rao, tolerance = 1e-5)
   expect_equal(p_value(status ~ day + site, people), rao, tolerance = 1e-5)
   expect_equal(p_value(people, formula = "y ~ day + site"), rao, tolerance = 1e-5)
-  expect_equal(p_value(people[-1], status ~ .), rao, tolerance = 1e-5)
+  expect_equal(p_value(people, status ~ . - y - IID), rao, tolerance = 1e-5)
+  expect_identical(run_gwas(genotypes, people, cbind(y, day > 3) ~ site)$trait, c("y", "day > 3"))
+  expect_error(run_gwas(genotypes, people, people["site"], y ~ site + day), "`day` is in `phenotypes`")
   expect_equal(p_value(people, c("day", "site"), trait = "status"), rao, tolerance = 1e-5)
   expect_equal(glm_rr(genotypes, people$status, ~ day + site, people, tail = "normal")$pvalue, rao, tolerance = 1e-5)
 })

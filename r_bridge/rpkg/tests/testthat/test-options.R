@@ -78,6 +78,7 @@ test_that("a cohort's columns, masks and sizes go by their names", {
   genotypes <- matrix(rbinom(4 * n, 2, 0.05), n, dimnames = list(people$IID, letters[1:4]))
   gwas <- function(...) run_gwas(genotypes, people, trait = "y", ..., threads = 1)$p_value
   expect_equal(gwas(offset = rev(stats::setNames(people$shift, people$IID))), gwas(offset = "shift"))
+  expect_equal(gwas(offset = tapply(people$shift, people$IID, mean)), gwas(offset = "shift"))
   expect_equal(gwas(covariates = list(first = "shift")), gwas(covariates = "shift"))
   expect_equal(gwas(keep = people[1:400, "IID", drop = FALSE]), gwas(keep = as.list(people$IID[1:400])))
 

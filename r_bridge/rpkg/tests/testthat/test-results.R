@@ -37,6 +37,8 @@ test_that("a part of a run does not pass for the whole", {
     expect_error(write_report(table, tempfile()), "whole run")
     expect_silent(drawn(table))
   }
+  changed$p_value[changed$id == "v7"] <- 1
+  expect_false("v7" %in% summary(changed)$top$id)
   expect_match(report_of(single[order(single$p_value), ]), "<td>v7</td>")
 })
 
