@@ -62,6 +62,7 @@ class _ScreenBenchmark(Benchmark):
             (self.folder / f"{name}.txt").write_text("\n".join([*labels, ""]))
         screen.covariates.to_csv(self.folder / "covariates.tsv", sep="\t", index=False)
         screen.pairs[["response_id", "grna_target"]].to_csv(self.folder / "listed.tsv", sep="\t", index=False)
+        ps.run_screen(*screen[:4], gene_names=screen.gene_names, target_names=screen.target_names)  # compiles
         pairs, seconds = sceptre.both_ways(self.folder, "cis")
         self.ratio("cis from R, with Python's start", seconds["first"], "sceptre", seconds["sceptre"], 60)
         self.ratio("cis from R, in a later call", seconds["later"], "sceptre", seconds["sceptre"], 60)

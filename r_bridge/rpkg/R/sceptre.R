@@ -21,6 +21,7 @@ sceptre_cells <- function(slots) {
 
 sceptre_design <- function(slots, cells) {
   design <- slots$covariate_matrix[cells, colnames(slots$covariate_matrix) != "(Intercept)", drop = FALSE]
+  rownames(design) <- NULL # Checking them would take longer than all else here.
   data.frame(design, check.names = FALSE, row.names = NULL)
 }
 

@@ -180,12 +180,13 @@ part_of_each_gene <- function(counts, gene) {
 
 # Test pairs of a `gene`, which is a row of `counts`, and a `group` of guides. Both cross as numbers.
 test_part <- function(counts, gene, group, design, covariates, options) {
-  genes <- unique(gene)
+  genes <- sort(unique(gene))
   groups <- unique(group)
   # sceptre stores genes x cells by row, and the same slots are cells x genes by column.
   by_cell <- methods::new("dgCMatrix")
   attributes(by_cell)[c("i", "p", "x", "Dim")] <- list(counts@j, counts@p, counts@x, rev(dim(counts)))
-  by_cell <- by_cell[, genes, drop = FALSE][design$cells, , drop = FALSE]
+  if (length(genes) < ncol(by_cell)) by_cell <- by_cell[, genes, drop = FALSE]
+  by_cell <- by_cell[design$cells, , drop = FALSE]
   colnames(by_cell) <- rownames(counts)[genes]
 
   treated <- c(design$treated[groups], if (!is.null(design$controls)) list(design$controls))
