@@ -32,6 +32,7 @@ STUDIES = {
     "intervals": "studies",
     "gene_sets": "studies",
     "questions": "studies",
+    "findings": "studies",
     "power": "studies",
     "patients": "studies",
     "sweep": "studies",

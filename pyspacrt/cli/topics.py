@@ -19,7 +19,7 @@ SCREEN: Topics = {
     "Everyday options": "out guides perturbation covariates samples pairs fdr",
     "Input files": "guide_counts assignments cells columns call_separators layer modality guide_modality guide_layer "
     "genome",
-    "Guide assignment and controls": "moi assign threshold one_per_cell non_targeting control by",
+    "Guide assignment and controls": "moi assign threshold one_per_cell non_targeting control by combine_guides",
     "Quality control": "subset_cells min_umis trim_depth max_mito min_nonzero_trt min_nonzero_cntrl",
     "Covariates and depth": "categorical formula adjust_depth depth_counts max_gene_share guide_load",
     "Further questions": "cis cis_distance gene_sets groups interactions min_cells power_at",

@@ -52,6 +52,7 @@ _OTHER_NAMES: dict[str, tuple[str, ...]] = {
     "q_value": (),
     "cell_p_value": (),
     "replicate_correlation": (),
+    "best_guide": (),
 }
 """Every role that a column can have, with the headings that mean it in any table, beside the role's name."""
 ROLES = tuple(_OTHER_NAMES)

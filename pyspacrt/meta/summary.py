@@ -167,6 +167,12 @@ class Summary:
             require_one_of(["n_trt"])
             require_one_of(["z"])
             require_one_of(*p_values)
+            if "best_guide" in rows:
+                raise InputError(
+                    f"{self.name} was run with --combine-guides best. Its p-values may be one guide's, while z and the "
+                    "fold changes are of all guides, so they cannot be combined. Run the screens with --combine-guides "
+                    "union, or with --by guide to combine each guide across screens."
+                )
             return
         require_one_of(["chromosome", "base_pair_location"], ["id"])
         require_one_of(["effect_allele"])

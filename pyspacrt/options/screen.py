@@ -90,6 +90,11 @@ class ScreenOptions(CommonOptions):
         unset="auto",
     )
     by: str = option("target", "What is tested.", choices=("target", "guide"))
+    combine_guides: str = option(
+        "union",
+        "Test a target's cells together; or also each guide, for libraries in which few guides work.",
+        choices=("union", "best"),
+    )
     subset_cells: bool = option(False, "Use only the cells that the cell table lists.")
     min_umis: int = option(1, "Drop cells with fewer gene UMIs.", "whole", low=1)
     trim_depth: float = option(0.0, "Drop this share of cells at each end of depth.", "number", low=0, high=0.5)

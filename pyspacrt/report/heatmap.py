@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pyspacrt.scan.shrinkage import SHRUNK
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -36,11 +38,13 @@ def clustered_order(profiles: np.ndarray) -> np.ndarray:
 
 
 def clustered_effects(rows: "pd.DataFrame") -> "pd.DataFrame":
-    """Log2 fold changes as targets x genes, each axis in clustered order. A pair that was not tested has NaN."""
-    # A noisy estimate is drawn nearer to no change, as its test judges it: it is multiplied by 1 - sqrt(p).
-    certainty = 1 - 10 ** (-rows["neg_log_10_p_value"].astype(float) / 2)
-    clipped = rows["log_2_fold_change"].astype(float).clip(-_WIDEST, _WIDEST)
-    effects = rows.assign(effect=clipped * certainty).pivot(index="grna_target", columns="response_id", values="effect")
+    """Shrunk log2 fold changes as targets x genes, each axis in clustered order. A pair that was not tested has NaN."""
+    if SHRUNK in rows:
+        shown = rows[SHRUNK].astype(float).clip(-_WIDEST, _WIDEST)
+    else:  # A table of an earlier release, or of a meta-analysis: a noisy estimate is multiplied by 1 - sqrt(p).
+        certainty = 1 - 10 ** (-rows["neg_log_10_p_value"].astype(float) / 2)
+        shown = rows["log_2_fold_change"].astype(float).clip(-_WIDEST, _WIDEST) * certainty
+    effects = rows.assign(effect=shown).pivot(index="grna_target", columns="response_id", values="effect")
     filled = effects.fillna(0).to_numpy()
     return effects.iloc[clustered_order(filled), clustered_order(filled.T)]
 

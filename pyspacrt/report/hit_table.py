@@ -16,7 +16,8 @@ _HEADINGS = (
     "target",
     "treated cells",
     "fold change",
-    "standard error",
+    "95% from",
+    "to",
     "p-value",
     "q-value",
     "tail",
@@ -31,6 +32,10 @@ _CONTROLS = (
 def hit_table(rows: pd.DataFrame, total: int) -> str:
     """`rows` are the strongest first, with a column `lone_guide`."""
     rows = rows[rows["p_value"].notna() & (rows["weight"] == 1)].head(MOST_ROWS)
+    if "fold_change_lower" not in rows:  # Earlier releases had this interval.
+        margin = 1.96 * rows["se_fold_change"]
+        limits = (rows["fold_change"] - margin).clip(0), rows["fold_change"] + margin
+        rows = rows.assign(fold_change_lower=limits[0], fold_change_upper=limits[1])
     head = "".join(f"<th><button>{name}</button></th>" for name in _HEADINGS)
     script = resources.files(__package__).joinpath("hit_table.js").read_text("utf-8")
     listed = f"The {len(rows):,} strongest of" if len(rows) < total else "All"
@@ -49,7 +54,8 @@ def _row(pair: pd.Series) -> str:
         _text(pair.grna_target),
         _number(pair.n_trt, f"{pair.n_trt:,}"),
         _number(pair.fold_change),
-        _number(pair.se_fold_change),
+        _number(pair.fold_change_lower),
+        _number(pair.fold_change_upper),
         _number(-strength, format_pvalue(-pair.neg_log_10_p_value * math.log(10))),
         _number(pair.q_value),
         _text(pair.tail),

@@ -14,6 +14,10 @@ from pyspacrt.report import heatmap as clustered
 if TYPE_CHECKING:
     import pandas as pd
 
+_MOST_NAMED = 12
+_LABEL_SIZE = (0.16, 0.04)
+"""The width and height of a gene's label, as shares of the plot's."""
+
 __all__ = ["heatmap", "manhattan", "positive_controls", "qq", "volcano"]
 
 BLUE, ORANGE, GREY = "#2166ac", "#d6604d", "#9a9a9a"
@@ -144,7 +148,7 @@ def _null_band(ax: Any, n: float) -> None:
 
 
 def volcano(table: "pd.DataFrame", ax: Any = None) -> Any:
-    """Significance against fold change. Fold changes of zero are drawn at the left edge.
+    """Significance against fold change, with the top hits' genes named. Fold changes of zero are at the left edge.
 
     Parameters
     ----------
@@ -175,7 +179,24 @@ def volcano(table: "pd.DataFrame", ax: Any = None) -> Any:
         _dots(ax, effect[chosen], rows[_STRENGTH].to_numpy()[chosen], color=colour, label=name)
     ax.legend(frameon=False, fontsize=8, loc="upper right")
     ax.set(xlabel="log2 fold change", ylabel="−log10 p")
+    if "response_id" in rows:
+        _name_top_genes(ax, rows.assign(effect=effect)[hit])
     return ax
+
+
+def _name_top_genes(ax: Any, hits: "pd.DataFrame") -> None:
+    """Label each of the strongest genes once, beside its best point, unless an earlier label is in the way."""
+    best = hits.sort_values(_STRENGTH, ascending=False, kind="stable").drop_duplicates("response_id")
+    ax.autoscale_view()
+    taken: list[np.ndarray] = []
+    for gene, *point in best[["response_id", "effect", _STRENGTH]].head(3 * _MOST_NAMED).itertuples(index=False):
+        place = ax.transLimits.transform(point)
+        is_free = all((np.abs(place - other) > _LABEL_SIZE).any() for other in taken)
+        if is_free and len(taken) < _MOST_NAMED:
+            taken.append(place)
+            side = -1 if place[0] > 0.8 else 1
+            options = {"ha": "left" if side > 0 else "right", "va": "center", "fontsize": 7, "parse_math": False}
+            ax.annotate(str(gene)[:16], point, (4 * side, 0), textcoords="offset points", **options)
 
 
 def positive_controls(table: "pd.DataFrame", ax: Any = None) -> Any:
@@ -206,7 +227,11 @@ def positive_controls(table: "pd.DataFrame", ax: Any = None) -> Any:
     rows = rows.iloc[np.unique(np.linspace(0, len(rows) - 1, min(len(rows), 30)).round().astype(int))]
     ax.set_position(ax.get_position().shrunk(0.8, 1).translated(0.2 * ax.get_position().width, 0))
     place = np.arange(len(rows))
-    ax.errorbar(rows["fold_change"], place, xerr=1.96 * rows["se_fold_change"], linestyle="", color=GREY)
+    if "fold_change_lower" in rows:
+        limits = rows["fold_change_lower"], rows["fold_change_upper"]
+    else:  # A table of an earlier release, or of a meta-analysis.
+        limits = tuple(rows["fold_change"] + sign * 1.96 * rows["se_fold_change"] for sign in (-1, 1))
+    ax.hlines(place, *limits, color=GREY)
     ax.scatter(rows["fold_change"], place, c=np.where(rows["significant"], ORANGE, GREY).tolist(), zorder=3, s=18)
     names = [f"{target} → {gene}"[:26] for target, gene in zip(rows["grna_target"], rows["response_id"], strict=True)]
     ax.set_yticks(place, names, fontsize=7, parse_math=False)
@@ -218,7 +243,7 @@ def positive_controls(table: "pd.DataFrame", ax: Any = None) -> Any:
 def heatmap(table: "pd.DataFrame", ax: Any = None, *, n_targets: int = 40, n_genes: int = 60) -> Any:
     """The targets with the most hits, by their top genes. Like rows and like columns are drawn side by side.
 
-    A dot marks a significant pair, and grey one that was not tested. A fold change with a large p-value is paler.
+    A dot marks a significant pair, and grey one that was not tested. Colours are of the shrunk fold changes.
 
     Parameters
     ----------
@@ -248,7 +273,7 @@ def heatmap(table: "pd.DataFrame", ax: Any = None, *, n_targets: int = 40, n_gen
     if "group" in table and table["group"].nunique() > 1:
         raise _checks.InputError("The table has several groups; give the rows of one.")
     sizes = _checks.whole_number("n_targets", n_targets), _checks.whole_number("n_genes", n_genes)
-    rows = clustered.strongest_block(table[needed], *sizes)
+    rows = clustered.strongest_block(table[needed + [clustered.SHRUNK] * (clustered.SHRUNK in table)], *sizes)
     if ax is None:
         from matplotlib.figure import Figure
 

@@ -19,6 +19,9 @@ _TARGET_HEADINGS = {
     "n_trt": "cells",
     "own_fold_change": "its own gene's fold change",
     "n_significant": "hits",
+    "effect_size": "effect size",
+    "effect_size_lower": "95% from",
+    "effect_size_upper": "to",
     "response_id": "top gene",
     "p_value": "p-value",
     "q_value": "q-value",
@@ -31,8 +34,13 @@ def targets_section(targets: pd.DataFrame, results: pd.DataFrame) -> list[str]:
     real = targets[~targets["is_control"]]
     body = [
         page.heading("Targets"),
-        page.paragraph("Does a target change anything? Its p-value counts one strong gene, or many weak ones."),
-        page.scrolling(top_table(real, list(_TARGET_HEADINGS), _MOST_TARGETS, _TARGET_HEADINGS)),
+        page.paragraph(
+            "Does a target change anything? Its p-value counts one strong gene, or many weak ones. Its effect size is "
+            "the root mean square of its true log2 fold changes, which does not grow with its cells as its hits do."
+        ),
+        page.scrolling(
+            top_table(real, [name for name in _TARGET_HEADINGS if name in real], _MOST_TARGETS, _TARGET_HEADINGS)
+        ),
     ]
     if len(empty := real["grna_target"][real["status"] == "empty"]):
         body.append(page.paragraph(f"Targets without cells: {', '.join(empty[:_MOST_TARGETS])}."))
@@ -68,6 +76,54 @@ def groups_section(
         page.scrolling(top_table(differences[~is_control], columns, _MOST_ROWS, headings | standing_out)),
         page.heading("Top hits within groups", 3),
         page.scrolling(top_table(within[within["q_value"].notna()], ["group", *headings], _MOST_ROWS, headings)),
+    ]
+
+
+def guides_section(guides: pd.DataFrame) -> list[str]:
+    """The guides that look dead, or disagree with their target's others."""
+    headings = {
+        "grna_target": "target",
+        "grna_id": "guide",
+        "n_trt": "cells",
+        "own_fold_change": "own gene's fold change",
+        "n_significant": "top hits that it shows",
+        "relative_effect": "strength, of the best guide's",
+        "agrees": "agrees",
+        "looks_dead": "looks dead",
+    }
+    doubtful = guides[guides["looks_dead"] | (guides["agrees"] == "no")]
+    body = [page.heading("Guides"), page.paragraph(guides_line(guides))]
+    if len(doubtful):
+        body.append(page.scrolling(page.table(doubtful.head(_MOST_ROWS)[list(headings)].rename(columns=headings))))
+    return body
+
+
+def guides_line(guides: pd.DataFrame) -> str:
+    real = guides[~guides["is_control"]]
+    n_dead = real["grna_id"][real["looks_dead"]].nunique()
+    n_judged = real["grna_id"][real["looks_dead"] | (real["agrees"] != "unknown")].nunique()
+    n_empty = real["grna_id"][real["n_trt"] == 0].nunique()
+    line = f"Guides: {n_dead:,} of {real['grna_id'].nunique():,} look dead ({n_judged:,} could be judged)"
+    return f"{line}; {n_empty:,} without cells." if n_empty else f"{line}."
+
+
+def shares_section(rows: pd.DataFrame) -> list[str]:
+    headings = {
+        "grna_target": "target",
+        "n_trt": "cells",
+        "share": "its cells' share",
+        "control_share": "the controls'",
+        "odds_ratio": "odds ratio",
+        "p_value": "p-value",
+        "q_value": "q-value",
+    }
+    is_control = rows["q_value"].isna()
+    ax = plots.qq(rows[~is_control], label="targets")
+    plots.qq(rows[is_control], ax, label="control guides")
+    return [
+        page.heading("Does a target move cells between the groups?", 3),
+        page.figure(ax, "QQ plot of the groups' shares"),
+        page.scrolling(top_table(rows[~is_control], ["group", *headings], _MOST_ROWS, headings)),
     ]
 
 

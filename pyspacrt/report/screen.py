@@ -10,8 +10,10 @@ from pyspacrt.report import page, plots, questions, verdict
 from pyspacrt.report.digest import digest
 from pyspacrt.report.hit_table import hit_table
 from pyspacrt.report.runs import Report, top_table
+from pyspacrt.report.target_picker import TopGenes, target_picker
 from pyspacrt.scan.fdr import CORRECTION_NAMES
 from pyspacrt.scan.outcomes import plain_text
+from pyspacrt.scan.shrinkage import SHRUNK
 from pyspacrt.scan.stored import StoredRun
 from pyspacrt.screen.inputs.pair_types import POSITIVE, types_of_family
 from pyspacrt.screen.inputs.panel_depth import SMALL_PANEL
@@ -21,6 +23,7 @@ from pyspacrt.screen.questions.targets import own_gene_table
 _PAIR = ["response_id", "grna_target"]
 _COLUMNS = [*_PAIR, "n_trt", "fold_change", "se_fold_change", "p_value", "q_value", "tail"]
 _READ = [*_COLUMNS, "neg_log_10_p_value", "log_2_fold_change", "significant", "status"]
+_INTERVALS = ["fold_change_lower", "fold_change_upper", SHRUNK]
 _SET_COLUMNS = [*_PAIR, "n_genes", "n_trt", "effect", "p_value", "q_value", "tail"]
 _MOST_KNOCKDOWNS, _MOST_LEADERS = 3000, 40
 
@@ -31,6 +34,9 @@ class ScreenReport(Report):
         self._targets = targets
         self._of_leaders: list[pd.DataFrame] = []
         """All the results of the targets that the heatmap may show."""
+        self._top_genes = TopGenes(len(targets))
+        self._guides = plain_text(run.table("guides")) if run.has("guides") else pd.DataFrame()
+        self._lone_guide_hits = 0
         self._by_group: list[pd.DataFrame] = []
         self._positive_hits = 0
         self._isotype_hits: set[str] = set()
@@ -45,10 +51,14 @@ class ScreenReport(Report):
         if name in ("results", "calibration", "power", "knockdown"):
             columns = _READ + ["gene_fit"] * (self.summary.get("gene_fit") == "once")
             columns += ["pair_type"] * bool(name == "results" and positive_types)
+            columns += _INTERVALS * bool(self.run.manifest["tables"][0].get("shrinks"))
+            columns += ["best_guide", "only_one_guide"] * self._weighs_guides
         leaders = self._targets[~self._targets["is_control"]].nlargest(_MOST_LEADERS, "n_significant")["grna_target"]
         for frame in self.run.chunks(name, columns):
             if name == "results":
                 self._of_leaders.append(plain_text(frame[frame["grna_target"].isin(leaders)]))
+                self._top_genes.add(frame)
+                self._lone_guide_hits += int(frame["only_one_guide"].sum()) if self._weighs_guides else 0
                 hits = frame["response_id"][frame["significant"]]
                 self._isotype_hits.update(hits[hits.isin(self.summary.get("isotypes", ()))])
             if name == "results" and positive_types:
@@ -58,6 +68,10 @@ class ScreenReport(Report):
                 counts["pairs with too few cells"] = frame["status"] == "too_rare"
                 self._by_group.append(pd.DataFrame(counts).groupby(frame["group"].astype(object), sort=False).sum())
             yield frame
+
+    @property
+    def _weighs_guides(self) -> bool:
+        return bool(self.run.manifest["tables"][0].get("weighs_guides"))
 
     @cached_property
     def _checks(self) -> dict[str, list[verdict.Calibration]]:
@@ -105,6 +119,9 @@ class ScreenReport(Report):
         )
         if self._positive_hits:
             line += f" Of those, {self._positive_hits:,} are positive controls, with q-values of their own."
+        if self._weighs_guides:
+            line += f" Only one guide shows {self._lone_guide_hits:,} of the hits, which may be off-target."
+            line += " Groups, gene sets and interactions test each target's guides together."
         if not results.refitted:
             return [line]
         return [line, f"{results.refitted:,} pairs got a fit of their own, since the control cells did not suffice."]
@@ -129,9 +146,12 @@ class ScreenReport(Report):
             f"Targets: {real['significant'].sum():,} of {len(real):,} change something"
             + (f"; {empty:,} without cells." if empty else ".")
         ]
+        if self._has_sibling_guides:
+            lines.append(questions.guides_line(self._guides))
         titles = {
             "group_results": "Within groups",
             "group_differences": "Differences between groups",
+            "group_shares": "Shifts between groups",
             "interactions": "Interactions",
         }
         for name, title in titles.items():
@@ -145,6 +165,11 @@ class ScreenReport(Report):
             fold = self.run.manifest["settings"]["power_at"]
             lines.append(f"The column power is the chance of finding a fold change of {fold:g} at p < {threshold:.3g}.")
         return lines
+
+    @property
+    def _has_sibling_guides(self) -> bool:
+        """Whether any real target has several guides."""
+        return len(self._guides) > 0 and self._guides["grna_target"][~self._guides["is_control"]].duplicated().any()
 
     def _calibration_lines(self, name: str, title: str) -> list[str]:
         null, *of_samples = self._checks[name]
@@ -194,15 +219,19 @@ class ScreenReport(Report):
         return [
             verdict.verdict_box(self._findings),
             *questions.targets_section(targets, leaders),
+            *target_picker(targets[~targets["is_control"]], self._guides, self._named(self._top_genes.rows)),
+            *(questions.guides_section(self._guides) if self._has_sibling_guides else ()),
             page.heading("Summary"),
         ]
 
     def _sections(self, pictures: dict[str, bytes]) -> list[str]:
         """The page below the verdict and the targets, as pieces of HTML."""
-        rows = {name: self._named(table.rows) for name, table in self.tables.items()}
+        rows = {name: self._named(table.rows) for name, table in self.tables.items() if name != "group_shares"}
         body = self._quality() + self._controls(rows) + self._discoveries(rows["results"])
         if "group_results" in rows:
             body += self._groups(rows)
+        if "group_shares" in self.tables:
+            body += questions.shares_section(self.tables["group_shares"].rows)
         if "interactions" in rows:
             body += questions.interactions_section(rows["interactions"])
         return body + self._gene_sets()
@@ -280,6 +309,8 @@ def _knockdown(rows: pd.DataFrame) -> list[str]:
 
 
 def _lone_guides(rows: pd.DataFrame, guides: pd.DataFrame) -> Any:
+    if "only_one_guide" in rows:
+        return rows["best_guide"].where(rows["only_one_guide"], "").to_numpy()
     if guides.empty:
         return ""
     lone = guides[guides["carries_hit"]].set_index(_PAIR)["grna_id"]

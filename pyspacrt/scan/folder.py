@@ -25,13 +25,14 @@ FORMAT_VERSION = 2
 """The newest. A folder has it only if it needs it: with several panels of traits, or with `max_p`."""
 TESTS_LEFT_OUT = "tests_left_out.npz"
 _TABLES: tuple[str, ...] = ("results", "calibration", "power", "knockdown", "gene_sets", "gene_set_calibration")
-_TABLES += ("group_results", "group_differences", "interactions")
+_TABLES += ("group_results", "group_differences", "group_shares", "interactions")
 _STAGED = ("assignments.tsv", "genes.tsv", "cell_qc.tsv")
 _OUTPUTS = [
     *(f"{table}.{kind}" for table in _TABLES for kind in ("tsv", "parquet")),
     *_STAGED,
     "guide_effects.tsv",
     "targets.tsv",
+    "guides.tsv",
     "lead_variants.tsv",
     TESTS_LEFT_OUT,
     "report.html",
@@ -178,8 +179,8 @@ class RunFolder:
     def save_tally(self, number: int, arrays: dict[str, np.ndarray]) -> None:
         save_arrays(self._tally_path(number), arrays)
 
-    def tallies(self) -> Iterator[dict[str, np.ndarray]]:
-        for number in self.file_numbers:
+    def tallies(self, numbers: Sequence[int] | None = None) -> Iterator[dict[str, np.ndarray]]:
+        for number in self.file_numbers if numbers is None else numbers:
             try:
                 yield read_arrays(self._tally_path(number))
             except InputError:
@@ -238,7 +239,7 @@ class RunFolder:
                 for file in filter(Path.exists, (other._tally_path(number), other._block_path(number))):
                     with atomic(self.work / file.name) as stream:
                         stream.write(file.read_bytes())
-        for file in other.staged_by_shards("guide_effects"):
+        for file in [*other.staged_by_shards("guide_effects"), *other.staged_by_shards("guide_rates")]:
             with atomic(self.work / file.name) as stream:
                 stream.write(file.read_bytes())
 

@@ -4,7 +4,9 @@ Each is on by default, and `release_0_2` switches them off to give that release'
 reasons for them.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -19,8 +21,9 @@ class ScreenSafeguards:
     """A large run shares each gene's fit among the targets, even where it adjusts for the other targets' guides."""
     corrects_for_leverage: bool = True
     """P-values allow for the degrees of freedom that the gene's fit used; see `pair_tests.leverage`."""
-    allows_for_escape: bool = True
-    """A fold change's standard error follows the treated cells' observed spread where some escape the effect."""
+    treated_variance: Callable[..., Any] | None = None
+    """Replaces the variance of the treated cells' total in a fold change's standard error. It takes the model's
+    variance, the sum of squared residuals and the `TreatedSums`. There are then no intervals or shrunk estimates."""
     bounds_fold_change: bool = True
     """A gene without a count in the control cells has a finite fold change, as if they had half a count."""
     q_values_for_discoveries_only: bool = True

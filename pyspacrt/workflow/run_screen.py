@@ -161,6 +161,7 @@ def run_screen(
     warn_of_labels(parsed, targets.matrix, targets.names)
     outside = NOT_TESTS if settings.safeguards.q_values_for_discoveries_only else {}
     table = {"name": "results", "rows": [0, plan.size], "fdr": fdr, "correction": correction, "outside": outside}
+    table["shrinks"] = settings.has_intervals and not sets
     if sets:
         budget = allowance(memory, cell_memory(screen.cells.size, 2), 0, resources.threads, "these gene sets")
         job = gene_sets_job(screen, sets, plan, settings, budget)

@@ -20,7 +20,8 @@ from pyspacrt.scan.folder import TESTS_LEFT_OUT, RunFolder, save_arrays
 from pyspacrt.scan.job import Resources
 from pyspacrt.scan.lock import folder_lock
 from pyspacrt.scan.stored import RunInFolder
-from pyspacrt.screen.questions.targets import TargetTally, targets_table
+from pyspacrt.screen.questions.guides import guides_table
+from pyspacrt.screen.questions.targets import TargetTally, targets_table, with_effect_sizes
 from pyspacrt.workflow.reading import study_of
 from pyspacrt.workflow.study import Study
 
@@ -82,10 +83,22 @@ def finish(folder: RunFolder, with_report: bool) -> Study:
 def _write_screen_tables(folder: RunFolder) -> list[str]:
     tally = TargetTally()
     written = write_tables(folder, tally.add)
+
+    # The shards of earlier releases have left fewer of these.
     staged = folder.staged("target_facts.tsv")
     facts = joined(read_table(staged)) if staged.exists() else None
-    write_table(folder.output("targets.tsv"), [targets_table(RunInFolder(folder), facts, tally)])
-    return [*written, "targets.tsv"]
+    if facts is not None and (n_blocks := folder.manifest["summary"].get("effect_size_blocks")):
+        facts = with_effect_sizes(facts, folder.tallies(range(n_blocks)))
+    targets = targets_table(RunInFolder(folder), facts, tally)
+    write_table(folder.output("targets.tsv"), [targets])
+    written.append("targets.tsv")
+
+    if parts := folder.staged_by_shards("guide_rates"):
+        rates = joined(frame for part in parts for frame in read_table(part))
+        of_guides = joined(read_table(folder.staged("guide_facts.tsv")))
+        write_table(folder.output("guides.tsv"), [guides_table(of_guides, rates, tally.strongest_hits, targets)])
+        written.append("guides.tsv")
+    return written
 
 
 def _write_gwas_files(folder: RunFolder) -> list[str]:

@@ -20,7 +20,7 @@ from pyspacrt.scan.execute import single_threaded_blas
 from pyspacrt.scan.finish import tables_in_memory
 from pyspacrt.scan.folder import RunFolder
 from pyspacrt.scan.identity import input_name, recorded_settings
-from pyspacrt.scan.job import Resources
+from pyspacrt.scan.job import Part, Resources
 from pyspacrt.scan.stored import RunInMemory
 from pyspacrt.screen.inputs.checked_inputs import OpenedScreen
 from pyspacrt.screen.inputs.gene_counts import HeldCounts, Spool
@@ -28,7 +28,9 @@ from pyspacrt.screen.pair_tests.job import WARM_UP
 from pyspacrt.screen.preparation.prepared_screen import PreparedScreen
 from pyspacrt.screen.questions.asked import Questions
 from pyspacrt.screen.questions.guide_effects import HIT_COLUMNS, guide_effects
-from pyspacrt.screen.questions.targets import targets_table
+from pyspacrt.screen.questions.guide_rates import guide_facts, guide_rates
+from pyspacrt.screen.questions.guides import guides_table
+from pyspacrt.screen.questions.targets import TargetTally, targets_table, with_effect_sizes
 from pyspacrt.workflow.releases import screen_safeguards, with_screen_defaults
 from pyspacrt.workflow.running import conclude, keeping_warnings, running
 from pyspacrt.workflow.screen_study import ScreenStudy
@@ -85,6 +87,7 @@ def _with_covariate_table(options: dict[str, Any]) -> dict[str, Any]:
 def _description(prepared: PreparedScreen, questions: Questions, notes: list[str]) -> dict[str, Any]:
     names = list(map(input_name, prepared.opened.named_inputs))
     summary = prepared.summary | {"warnings": notes, "checks_of_samples": questions.checks_of_samples}
+    summary["effect_size_blocks"] = prepared.plan.count * prepared.settings.has_intervals
     return {"tables": questions.tables, "summary": summary, "input_names": names}
 
 
@@ -94,13 +97,28 @@ def _in_memory(opened: OpenedScreen, resources: Resources, notes: list[str]) -> 
             prepared = PreparedScreen(opened, store, resources)
             questions = Questions(prepared, resources)
         with questions.job.helped(resources, WARM_UP) as helped:
-            tables = tables_in_memory(questions.job.frames(helped), questions.tables)
+            tallies: list[dict[str, np.ndarray]] = []
+            tables = tables_in_memory(_frames(questions.job.parts(helped), tallies), questions.tables)
         tables |= {name: pd.concat(pieces, ignore_index=True) for name, pieces in prepared.side_tables().items()}
         tables["guide_effects"] = guide_effects(prepared, [tables["results"]], resources)
+        with single_threaded_blas():
+            rates = guide_rates(prepared, [tables["results"]])
     manifest = {"kind": "screen", "settings": recorded_settings(opened.options), "versions": versions()}
     run = RunInMemory(manifest | _description(prepared, questions, notes), tables)
-    tables["targets"] = targets_table(run, questions.target_facts)
+    assert questions.target_facts is not None
+    facts = with_effect_sizes(questions.target_facts, tallies) if tallies else questions.target_facts
+    tally = TargetTally.of(run)
+    tables["targets"] = targets_table(run, facts, tally)
+    tables["guides"] = guides_table(guide_facts(prepared), rates, tally.strongest_hits, tables["targets"])
     return ScreenStudy(run)
+
+
+def _frames(blocks: Iterator[list[Part]], tallies: list[dict[str, np.ndarray]]) -> Iterator[pd.DataFrame]:
+    """The blocks' rows. Their tallies go into `tallies`."""
+    for (part,) in blocks:
+        if part.tally is not None:
+            tallies.append(part.tally)
+        yield part.frame
 
 
 @contextlib.contextmanager
@@ -125,13 +143,20 @@ def _into_folder(opened: OpenedScreen, resources: Resources, folder: RunFolder, 
             questions = Questions(prepared, resources, with_target_facts=shard == 1)
         folder.begin(blocks=questions.job.count, **_description(prepared, questions, notes))
         facts = {} if questions.target_facts is None else {"target_facts": [questions.target_facts]}
+        facts["guide_facts"] = [guide_facts(prepared)]
         for name, pieces in (prepared.side_tables() | facts).items():
             write_table(folder.staged(f"{name}.tsv"), pieces)
         with questions.job.helped(resources, WARM_UP, folder.path) as helped:
             questions.job.into_folder(folder, helped)
-        blocks = folder.blocks(["row", *HIT_COLUMNS], range(shard - 1, prepared.plan.count, shards))
-        discovery = (block[block["row"] < prepared.planned.tables[0]["rows"][1]] for block in blocks)
-        write_table(folder.staged(f"guide_effects-{shard}.tsv"), [guide_effects(prepared, discovery, resources)])
+
+        def results() -> Iterator[pd.DataFrame]:
+            """This shard's."""
+            blocks = folder.blocks(["row", *HIT_COLUMNS], range(shard - 1, prepared.plan.count, shards))
+            return (block[block["row"] < prepared.planned.tables[0]["rows"][1]] for block in blocks)
+
+        write_table(folder.staged(f"guide_effects-{shard}.tsv"), [guide_effects(prepared, results(), resources)])
+        with single_threaded_blas():
+            write_table(folder.staged(f"guide_rates-{shard}.tsv"), [guide_rates(prepared, results())])
     finally:
         spool.path.unlink(missing_ok=True)
         if shards == 1:

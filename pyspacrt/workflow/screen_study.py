@@ -10,17 +10,19 @@ from pyspacrt._checks import optional_module
 from pyspacrt.options.screen import GENE_FITS
 from pyspacrt.report.screen import ScreenReport
 from pyspacrt.screen.pair_tests.fold_change import above_zero
-from pyspacrt.screen.questions.targets import targets_table
+from pyspacrt.screen.questions.targets import TargetTally, targets_table
 from pyspacrt.tails.result import STATUSES, TAILS
 from pyspacrt.workflow.study import Study
 
 _CODED = {"tail": TAILS, "status": STATUSES, "gene_fit": GENE_FITS}
+_EARLIER_HALF_A_COUNT = 0.37
+"""In the standard errors of 0.3.0 and before, which were wider."""
 
 
 class ScreenStudy(Study):
     """What `analyze_screen` and `read_run` return. docs/outputs.md describes the tables' columns."""
 
-    _TABLES = ("results", "calibration", "power", "assignments", "cells", "guide_effects", "targets")
+    _TABLES = ("results", "calibration", "power", "assignments", "cells", "guide_effects", "targets", "guides")
 
     def _new_report(self) -> ScreenReport:
         return ScreenReport(self._run, self.targets)
@@ -66,7 +68,22 @@ class ScreenStudy(Study):
     def targets(self) -> pd.DataFrame:
         """One row a target, the strongest first: its cells, knockdown and hits, and whether it changes anything."""
         self._require_whole()
-        return self._table("targets") if self._run.has("targets") else targets_table(self._run, None)
+        if self._run.has("targets"):
+            return self._table("targets")
+        return targets_table(self._run, None, TargetTally.of(self._run))
+
+    @cached_property
+    def guides(self) -> pd.DataFrame:
+        """One row for each guide and its target: its cells, knockdown and hits, and whether it agrees with the others.
+
+        Empty for a run of release 0.3.0 or earlier.
+        """
+        return self._if_asked("guides")
+
+    @cached_property
+    def group_shares(self) -> pd.DataFrame:
+        """One row for each target and group: whether the target moves cells into it. Empty without `groups`."""
+        return self._if_asked("group_shares")
 
     @cached_property
     def group_results(self) -> pd.DataFrame:
@@ -125,17 +142,21 @@ class ScreenStudy(Study):
         targets, genes = (pd.Index(list(seen), dtype=object, name=name) for name, seen in labels.items())
         layers: dict[str, np.ndarray] = {}
         coded = _CODED | {"pair_type": self._run.manifest["summary"].get("pair_types", ())}
+        coded["best_guide"] = ["", *dict.fromkeys(self.guides.get("grna_id", ()))]
         for frame in self._run.chunks("results"):
             place = _positions(frame["grna_target"], targets), _positions(frame["response_id"], genes)
             for name, column in frame.drop(columns=list(labels)).items():
-                values = (
-                    _positions(column, pd.Index(coded[name])).astype(np.int8) if name in coded else column.to_numpy()
-                )
+                if name not in coded:
+                    values = column.to_numpy()
+                else:
+                    signed_type = np.min_scalar_type(-len(coded[name]) - 1)
+                    values = _positions(column, pd.Index(coded[name])).astype(signed_type)
                 if name not in layers:
                     layers[name] = _blank((targets.size, genes.size), values.dtype, name in coded)
                 layers[name][place] = values
         symbols = self._run.table("genes").astype(object).set_index("response_id").reindex(genes)
-        folds = above_zero(layers["fold_change"], layers["se_fold_change"])
+        of_earlier_release = {} if "fold_change_upper" in layers else {"half_a_count": _EARLIER_HALF_A_COUNT}
+        folds = above_zero(layers["fold_change"], layers["se_fold_change"], **of_earlier_release)
         finite = np.log2(np.where(folds > 0, folds, 1))
         finite[layers["status"] < 0] = np.nan
         data = anndata.AnnData(finite, pd.DataFrame(index=targets), symbols, layers=layers)

@@ -8,7 +8,8 @@ import pyspacrt as ps
 from validation.rungs import with_summaries
 
 COLUMNS = """response_id grna_target n_trt n_nonzero_trt n_nonzero_cntrl statistic z p_value neg_log_10_p_value q_value
-significant fold_change se_fold_change log_2_fold_change tail status error_scale""".split()  # noqa: SIM905
+significant fold_change se_fold_change log_2_fold_change tail status error_scale
+fold_change_lower fold_change_upper shrunk_log_2_fold_change""".split()  # noqa: SIM905
 SMALL = ps.simulate.screen(2500, 20, 9, 30, n_effects=4, fold_change=0.4, prevalence=0.05, median_mean=2, rng=0)
 INPUTS = SMALL._asdict()
 

@@ -31,12 +31,21 @@ def _setting(design: tuple[int, int], gene: tuple[float, float, float], data_set
     for estimate, tables in found.items():
         table = pd.concat(tables)
         row[f"{estimate}_ratio"] = table["fold_change"].mean() / fold
-        row[f"{estimate}_coverage"] = ((table["fold_change"] - fold).abs() < 1.96 * table["se_fold_change"]).mean()
-    return row
+        row[f"{estimate}_coverage"] = _coverage(table, fold, has_interval=estimate == "fitted")
+    fitted = pd.concat(found["fitted"])
+    width = (fitted["fold_change_upper"] - fitted["fold_change_lower"]).median()
+    return row | {"width_over_spread": width / (2 * 1.96 * fitted["fold_change"].std())}
+
+
+def _coverage(table: pd.DataFrame, fold: float, has_interval: bool) -> float:
+    """Of the table's interval, or else of 1.96 standard errors on either side."""
+    if has_interval:
+        return ((table["fold_change_lower"] <= fold) & (fold <= table["fold_change_upper"])).mean()
+    return ((table["fold_change"] - fold).abs() < 1.96 * table["se_fold_change"]).mean()
 
 
 def _escaping(cells: int, mean: float, escape: float, left: float, data_sets: int) -> dict[str, Any]:
-    """A share of the treated cells escape a knockdown. No constant of the interval was set on these."""
+    """A share of the treated cells escape a knockdown."""
     rng = np.random.default_rng([25, cells, int(mean), int(100 * escape), int(100 * left)])
     depth = rng.normal(0, 0.4, 1500 + cells)
     is_hit = (np.arange(depth.size) < cells)[:, None] & (rng.random((depth.size, 100 * data_sets)) > escape)
@@ -46,17 +55,18 @@ def _escaping(cells: int, mean: float, escape: float, left: float, data_sets: in
     pairs = {"response_id": range(counts.shape[1]), "grna_target": "0"}
     for name, as_in in (("coverage", None), ("coverage_of_0.2.0", "0.2.0")):
         table = ps.run_screen(counts, targets, depth, pairs, control_targets=["1"], gene_fit="once", as_in=as_in)
-        gaps = (table["fold_change"] - (escape + (1 - escape) * left)).abs()
-        row[name] = (gaps < 1.96 * table["se_fold_change"]).mean()
+        row[name] = _coverage(table, escape + (1 - escape) * left, has_interval=as_in is None)
     return row
 
 
 def _judge_escapes(study: Study) -> None:
-    first, further = (
-        product((40, 150), (2, 100), (0.1, 0.3), (0.02, 0.2)),
-        product((70, 300), (15,), (0.05, 0.2), (0.08, 0.4)),
-    )
-    tasks = [(*setting, study.size(10, 1)) for setting in (*first, *further)]
+    # The interval's form was chosen with a few settings like the first two kinds in view, and none like the third.
+    settings = [
+        *product((40, 150), (2, 100), (0.1, 0.3), (0.02, 0.2)),
+        *product((70, 300), (15,), (0.05, 0.2), (0.08, 0.4)),
+        *product((25, 100), (0.6, 7), (0.15, 0.5), (0.13,)),
+    ]
+    tasks = [(*setting, study.size(10, 1)) for setting in settings]
     table = pd.DataFrame(study.in_parallel(_escaping, tasks))
     study.show("Coverage when some treated cells escape", table)
     study.check("with escaping cells: mean coverage", table["coverage"].mean(), 0.92, 0.97)

@@ -21,6 +21,7 @@ from pyspacrt.io.text import blaming, open_bytes, text_pieces
 _TEXT_COLUMNS = (
     "response_id",
     "grna_target",
+    "best_guide",
     "chromosome",
     "effect_allele",
     "other_allele",
@@ -35,7 +36,7 @@ _TEXT_COLUMNS = (
     "run",
     "removed_for",
     *("set", "test", "mask", "direction", "alignment", "domain", "variants", "variant_carriers"),
-    *("target_a", "target_b", "top_response_id", "pair_type"),
+    *("target_a", "target_b", "top_response_id", "pair_type", "agrees"),
 )
 _ROWS_WRITTEN, _ROWS_READ, _BYTES_READ = 20_000, 1 << 17, 8 << 20
 """At once."""

@@ -132,6 +132,13 @@ class CellCovariates:
         has_runs = self._several_runs or "run" in self.names
         return self._frame.drop(columns=[] if has_runs else ["run"]).reset_index(drop=True)
 
+    def made_from(self, name: str, columns: list[str]) -> list[str]:
+        """Those of a design's `columns` that come from the column `name`. A formula's have it in their labels."""
+        spellings = [own for own in self.names if normalised(own) == normalised(name)]
+        if not self._formula:
+            return [column for column in columns if column in spellings]
+        return [column for column in columns if any(own in str(column) for own in spellings)]
+
     def suspects(self, depth: pd.DataFrame, cells: np.ndarray) -> pd.DataFrame:
         """The chosen covariates that a perturbation might change. A formula's are judged before it transforms them."""
         frame = self._values(depth, cells)

@@ -71,6 +71,8 @@ class OpenedScreen:
         self.guides = library or self._called_guides()
         self.names_guides = library is not None or not (self.calls and self.calls.names_targets_only)
         """Whether the guides' IDs are their own, and not just their targets' names."""
+        if options.combine_guides == "best" and not self.names_guides:
+            raise InputError("--combine-guides best needs each cell's guide, and these labels name only targets.")
         self._choose_features(has_calls)
 
         self.covariates = CellCovariates(self.experiment, cells, options)
@@ -206,7 +208,7 @@ class OpenedScreen:
         if options.positive_controls is not None:
             named = options.positive_controls, "positive_controls"
             positive, _ = chosen_pairs.read_pairs(*named, self._columns, experiment, units)
-        own_genes = chosen_pairs.own_gene_pairs(experiment, units)
+        self.own_genes = own_genes = chosen_pairs.own_gene_pairs(experiment, units)
         self.positives_are_own_genes = positive.gene.size == 0
         self.positive = positive if positive.gene.size else own_genes
         self.knockdown = own_genes if positive.gene.size else NO_PAIRS
@@ -269,6 +271,8 @@ def _require_consistent(options: ScreenOptions) -> None:
         raise InputError("Give --covariates or --formula, not both.")
     if options.interactions and options.by == "guide":
         raise InputError("--interactions is for pairs of targets; leave out --by guide.")
+    if options.combine_guides == "best" and (options.by == "guide" or options.power_at is not None):
+        raise InputError("--combine-guides best does not go with --by guide or --power-at.")
     if options.power_at is not None:
         _require_power(options, options.power_at)
 

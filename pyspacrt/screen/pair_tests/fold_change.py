@@ -13,7 +13,7 @@ The *baseline* B is what O would be without the treatment. It equals the treated
 control cells' sum of p (y - mu). By the delta method, Var f = (Var O + f^2 Var B) / B^2.
 
 The counts are negative binomial, with Var y = mu (1 + dispersion mu). A treated cell *escapes* if the perturbation has
-no effect in it. See "Effect sizes" in docs/screen_methods.md.
+no effect in it. `fold_interval` has the confidence interval. See "Effect sizes" in docs/screen_methods.md.
 """
 
 from dataclasses import replace
@@ -30,28 +30,15 @@ from pyspacrt.screen.pair_tests.settings import TestSettings
 from pyspacrt.screen.safeguards import ScreenSafeguards
 from pyspacrt.tails.sides import normal_scores
 
-_HALF_A_COUNT = 0.37
-"""Times the standard error of a fold change of 0, this is the fold change that half a count would give.
-
-At O = 0, `_treated_variance` is about one count's, times 1 + _SKEW_WIDENING _MOST_SQUARED_CV = 1.8. So the error is
-about sqrt(1.8) / B, and this is 0.5 / sqrt(1.8)."""
+_HALF_A_COUNT = 0.5**0.5
+"""Times the standard error of a fold change of 0, this is the fold change that half a count would give."""
 _NEGLIGIBLE = 1e-9
 """A baseline under this share of O, or an expected total under this, is taken as 0."""
 _MOST_RATIO_BIAS = 0.1
 """The correction for a ratio's bias is of second order, and is capped at this share."""
 
-_MODEL_CELLS = 60
-"""In the treated cells' variance, the negative-binomial model counts as much as this many cells' observed spread."""
-_CLEAR_EXCESS = 3.0
-"""The model's weight is about halved when their spread exceeds the model's by this many standard errors."""
-_EXCESS_POWER = 4
-"""Past that, the model's weight falls as this power of the excess."""
-_STUDENT_WIDENING = 2.42
-"""(1.96^2 + 1) / 2. With nu degrees of freedom, Student's 97.5% quantile squared is about 1.96^2 (1 + this / nu)."""
-_SKEW_WIDENING = 4
-"""A variance is widened by this multiple of its total's squared coefficient of variation."""
-_MOST_SQUARED_CV = 0.2
-"""That squared coefficient is capped here."""
+_LEAST_RESIDUAL_SHARE = 0.5
+"""The correction for a fitted rate at most doubles a sum of squares, also for a single cell."""
 
 _DISTORTING_SHARE = 0.01
 """An effect that makes up this share of a gene's variance biases the means and the dispersion of its null fit."""
@@ -111,6 +98,21 @@ class Fold(NamedTuple):
     null_error: np.ndarray
     """The standard error that it would have if it were 1."""
 
+    # The rest is what `fold_interval` needs. Totals and their variances are in units of the baseline B.
+    total: np.ndarray
+    """O / B, which has the bias of a ratio."""
+    one_count: np.ndarray
+    """What one more count adds to that."""
+    overdispersion: np.ndarray
+    """The squared coefficient of variation that the gene's dispersion gives O."""
+    sandwich: np.ndarray
+    """The variance of the total, from the treated cells' own spread."""
+    escape: np.ndarray
+    """What one cell would add to the total if it escaped a knockdown."""
+    baseline_counts: np.ndarray
+    """The effective number of counts in B."""
+    baseline_overdispersion: np.ndarray
+
 
 def fold_change(sums: TreatedSums, statistic: np.ndarray, dispersion: np.ndarray, safeguards: ScreenSafeguards) -> Fold:
     """f = O / B, less a ratio's bias, with its standard error. It is NaN where B or sum u mu vanishes.
@@ -122,10 +124,15 @@ def fold_change(sums: TreatedSums, statistic: np.ndarray, dispersion: np.ndarray
 
         Var B = sum over the controls of p^2 (r mu + dispersion (r mu)^2)
 
-    and `_treated_variance` gives Var O. The null error takes both variances at the fitted means.
+    With the treated cells' rate r = O / sum u mu, Var O is the larger of two estimates, plus half a count's variance:
+
+        the model's:     sum u^2 (r mu + dispersion (r mu)^2)
+        the sandwich:    sum u^2 (y - r mu)^2, over the share of it that fitting r leaves
+
+    The null error takes both variances at the fitted means.
     """
     with np.errstate(divide="ignore", invalid="ignore"):
-        baseline = sums.observed - statistic
+        baseline = unbounded_baseline = sums.observed - statistic
         if safeguards.bounds_fold_change:
             # Half a count in one control cell, which has a typical weight p. So a gene that is switched on has a
             # finite fold change.
@@ -138,7 +145,16 @@ def fold_change(sums: TreatedSums, statistic: np.ndarray, dispersion: np.ndarray
         control_rate = baseline / sums.expected
         overdispersion = dispersion * control_rate**2 * sums.control_mean_mean
         baseline_variance = control_rate * sums.control_poisson_variance + overdispersion
-        treated_variance = _treated_variance(sums, dispersion, safeguards.allows_for_escape)
+
+        rate = sums.observed / sums.expected
+        count = sums.poisson_variance / sums.expected
+        by_model = rate * sums.poisson_variance + dispersion * rate**2 * sums.mean_mean
+        concentration = sums.mean_mean / sums.expected**2  # 1 / the effective number of cells
+        squares = sums.y_y - 2 * rate * sums.y_mean + rate**2 * sums.mean_mean
+        sandwich = np.maximum(squares, 0) / np.maximum(1 - concentration, _LEAST_RESIDUAL_SHARE)
+        treated_variance = np.maximum(by_model, sandwich) + count**2 / 2
+        if safeguards.treated_variance:
+            treated_variance = safeguards.treated_variance(by_model, squares, sums)
         error = np.sqrt(treated_variance + fold**2 * baseline_variance) / baseline
 
         null_overdispersion = dispersion * (sums.mean_mean + sums.control_mean_mean)
@@ -147,46 +163,19 @@ def fold_change(sums: TreatedSums, statistic: np.ndarray, dispersion: np.ndarray
 
         # Noise in a ratio's denominator raises its mean, by the factor 1 + Var B / B^2.
         bias = 1 + np.minimum(baseline_variance / baseline**2, _MOST_RATIO_BIAS)
-        return Fold(fold / bias, error, null_error)
-
-
-def _treated_variance(sums: TreatedSums, dispersion: np.ndarray, allows_for_escape: bool) -> np.ndarray:
-    """Var O, widened so that f +- 1.96 standard errors keeps its coverage with few cells or counts.
-
-    With r = O / sum u mu, the treated cells' rate, there are two estimates:
-
-        the model's:     sum u^2 (r mu + dispersion (r mu)^2)
-        the sandwich:    sum u^2 (y - r mu)^2, on cells - 1 degrees of freedom
-
-    They are pooled by their degrees of freedom, with the model counting as _MODEL_CELLS cells.
-    """
-    rate = sums.observed / sums.expected
-    by_model = rate * sums.poisson_variance + dispersion * rate**2 * sums.mean_mean
-    sandwich = sums.y_y - 2 * rate * sums.y_mean + rate**2 * sums.mean_mean
-
-    model_cells: np.ndarray | float = _MODEL_CELLS
-    if allows_for_escape:
-        # Cells that escape the effect spread far more than the model says, and it then loses its weight. A variance
-        # from n normal values has the relative standard error sqrt(2 / n).
-        relative_excess = np.maximum(np.nan_to_num(sandwich / by_model) - 1, 0)
-        excess = relative_excess * np.sqrt(sums.cells / 2)
-        model_cells = 1 + (_MODEL_CELLS - 1) / (1 + (excess / _CLEAR_EXCESS) ** _EXCESS_POWER)
-    degrees_of_freedom = sums.cells - 1 + model_cells
-    variance = (sums.cells * sandwich + model_cells * by_model) / degrees_of_freedom
-
-    # Where only a few cells escape a knockdown, their number is a poor guide to the share that do. So the variance of
-    # one more is added, as far as the model has lost its weight. Such a cell has the rate 1 in place of r, and
-    # mean_mean / cells is a typical cell's (u mu)^2.
-    shortfall = np.maximum(1 - rate, 0)
-    one_escape = shortfall**2 * (1 + dispersion) * sums.mean_mean / sums.cells
-    variance += one_escape * (_MODEL_CELLS - model_cells) / _MODEL_CELLS
-    # Widened so that 1.96 errors reach Student's quantile.
-    variance *= 1 + _STUDENT_WIDENING / degrees_of_freedom
-    # The Poisson variance of one more count in O keeps the interval's coverage when the treated cells have few or none.
-    variance += sums.poisson_variance / sums.expected
-    # A skewed total that falls short also understates its own variance.
-    squared_cv = np.minimum(variance / sums.observed**2, _MOST_SQUARED_CV)
-    return variance * (1 + _SKEW_WIDENING * squared_cv)
+        typical_cell = np.sqrt(concentration / sums.cells)  # Its share of the expected total.
+        return Fold(
+            value=fold / bias,
+            error=error,
+            null_error=null_error,
+            total=fold,
+            one_count=count / baseline,
+            overdispersion=dispersion * concentration,
+            sandwich=sandwich / baseline**2,
+            escape=np.maximum(1 - fold, 0) * typical_cell,
+            baseline_counts=np.maximum(unbounded_baseline, 0) * sums.expected / sums.control_poisson_variance,
+            baseline_overdispersion=dispersion * sums.control_mean_mean / sums.expected**2,
+        )
 
 
 def pair_rates(
@@ -222,9 +211,9 @@ def pair_rates(
         )
 
 
-def above_zero(fold: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """A fold change of 0 becomes that of half a count, but at most 1, so that it has a logarithm."""
-    of_half_a_count = np.minimum(_HALF_A_COUNT * error, 1)
+def above_zero(fold: np.ndarray, error: np.ndarray, half_a_count: float = _HALF_A_COUNT) -> np.ndarray:
+    """A fold change of 0 becomes that of half a count, in standard errors, but at most 1. It then has a logarithm."""
+    of_half_a_count = np.minimum(half_a_count * error, 1)
     return np.where(fold == 0, of_half_a_count, fold)
 
 
@@ -281,14 +270,32 @@ def single_fold_change(
             estimate = estimate_under(refit)
             if abs(estimate.fold.value - previous) < estimate.fold.error / 2:
                 break
+        estimate = _with_spread_of_controls(estimate, y, x == 0)
 
-    fields = [estimate.fold.value, estimate.fold.error, null_error]
+    fields = list(estimate.fold._replace(null_error=null_error))
     if settings.keeps_rates:
         is_control = x == 0
         fitted_dispersion = np.array([estimate.fit.dispersion], dtype=float)
         control_dispersion = np.array([dispersion_of_cells(y[is_control], estimate.fit.mean[is_control])])
         fields += pair_rates(estimate.sums, estimate.statistic, fitted_dispersion, control_dispersion)
     return np.concatenate(fields)
+
+
+def _with_spread_of_controls(estimate: _Estimate, y: np.ndarray, is_control: np.ndarray) -> _Estimate:
+    """Give the interval and the effect size the control cells' dispersion, if that is less than the fit's.
+
+    Treated cells that respond unequally inflate the fit's. Their spread belongs to the sandwich variance alone.
+    """
+    fitted = estimate.fit.dispersion
+    of_controls = max(dispersion_of_cells(y[is_control], estimate.fit.mean[is_control]), 0)
+    if not of_controls < fitted:
+        return estimate
+    fold = estimate.fold
+    share = of_controls / fitted
+    fold = fold._replace(
+        overdispersion=share * fold.overdispersion, baseline_overdispersion=share * fold.baseline_overdispersion
+    )
+    return estimate._replace(fold=fold)
 
 
 def _fit_with_effect(design: Design, x: np.ndarray, y: np.ndarray, fold: np.ndarray, dispersion: str | float) -> Fit:

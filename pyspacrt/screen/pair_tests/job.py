@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from pyspacrt._checks import InputError
@@ -19,12 +18,13 @@ from pyspacrt.models.design import Design, build_design
 from pyspacrt.scan import warm_up
 from pyspacrt.scan.budget import allowance
 from pyspacrt.scan.execute import single_threaded_blas
-from pyspacrt.scan.job import Job, Resources
+from pyspacrt.scan.job import Job, Part, Resources
 from pyspacrt.screen.inputs.gene_counts import GeneBlock, GeneCounts, GeneSource
-from pyspacrt.screen.inputs.pair_types import PairTypes
+from pyspacrt.screen.inputs.pair_types import POSITIVE, PairTypes, types_of_family
 from pyspacrt.screen.noise.moderation import Noise
 from pyspacrt.screen.noise.target_noise import TargetNoise
 from pyspacrt.screen.pair_tests import low_rank
+from pyspacrt.screen.pair_tests.best_guides import with_best_guides
 from pyspacrt.screen.pair_tests.fit_per_pair import AgainstControls, GuideLoad
 from pyspacrt.screen.pair_tests.low_rank import BYTES_A_VALUE, MOST_RANK, LowRank
 from pyspacrt.screen.pair_tests.plan import PairBlock, PairPlan
@@ -58,7 +58,7 @@ _LISTED_PAIR_BYTES = 350
 # And these by each thread:
 _THREAD_CELL_BYTES = 100  # for each cell, beside GENE_BYTES
 _GUIDE_LOAD_FACTOR = 3  # on GENE_BYTES, where treated cells have further rows with another guide load
-_BLOCK_PAIR_BYTES = 520  # for each pair of a block
+_BLOCK_PAIR_BYTES = 620  # for each pair of a block
 _RATES_BYTES = 300  # more for each pair of a block, if its rates are kept
 
 
@@ -84,6 +84,10 @@ class Screen:
     """The random effects of guides and samples, if p-values allow for them."""
     pair_types: PairTypes | None = None
     """If given, it labels each pair as a discovery or a control."""
+    sole_guides: np.ndarray | None = None
+    """Under `combine_guides="best"`: each target's guide if it has only one, or "". Later targets are guides."""
+    n_results: int = 0
+    """The pairs in the rows before this count towards their targets' effect sizes."""
 
     def __post_init__(self) -> None:
         if self.controls is not None and self.controls.size == 0:
@@ -106,6 +110,8 @@ class PairTests:
     settings: TestSettings
     noise: TargetNoise | None
     pair_types: PairTypes | None
+    sole_guides: np.ndarray | None
+    n_results: int
 
     def fill(self, table: PairTable, block: "Block") -> None:
         """Test the block's pairs, taking the cells as independent, and store the results in its `table`."""
@@ -122,11 +128,33 @@ class PairTests:
         pairs = block.pairs
         return self.noise.of_pairs(self.counts(block), pairs.genes, pairs.gene, pairs.target)
 
-    def frame(self, block: "Block") -> pd.DataFrame:
-        """The block's rows of the result table."""
-        table = PairTable(block.pairs, block.gene_names, self.target_names, self.settings)
+    def tested(self, block: "Block") -> list[Part]:
+        """The block's rows of the result table, and as its tally what they add to the targets' effect sizes."""
+        pairs = block.pairs
+        table = PairTable(pairs, block.gene_names, self.target_names, self.settings)
         self.fill(table, block)
-        return table.frame(self.target_sizes, self.noise_of(block), self.pair_types)
+        noise = self.noise_of(block)
+        n_targets = self.target_names.size if self.sole_guides is None else self.sole_guides.size
+        is_reported = pairs.target < n_targets
+        target = pairs.target[is_reported]
+        if self.sole_guides is None:
+            frame = table.frame(self.target_sizes, noise, self.pair_types)
+        else:
+            frame = table.frame(self.target_sizes, noise, types=None)
+            frame = with_best_guides(frame, ~is_reported, self.settings.tail.alternative, self.sole_guides[target])
+            if self.pair_types:
+                frame["pair_type"] = self.pair_types.column(pairs.genes[pairs.gene[is_reported]], target)
+
+        tally = None
+        if self.n_results:
+            is_counted = is_reported & (pairs.row < self.n_results)
+            if self.pair_types:  # A target's own gene is no part of its effect on the others.
+                known_effects = types_of_family(self.pair_types.labels, POSITIVE)
+                is_counted[is_reported] &= ~frame["pair_type"].isin(known_effects).to_numpy()
+            sums = np.array(table.effect_sums(is_counted, self.target_sizes, noise))
+            targets = np.flatnonzero(sums[0])
+            tally = {"targets": targets, "sums": sums[:, targets]}
+        return [Part(frame, np.empty(0, int), tally)]
 
 
 @dataclass(frozen=True)
@@ -236,10 +264,9 @@ def memory_needs(screen: Screen, design: Design, plan: PairPlan, settings: TestS
     The first are for the cells, the targets, the pairs and any summary. A thread needs a few genes' values in every
     cell, and the table of the largest block.
     """
-    n_listed = plan.size - plan.grid_rows
     fixed = cell_memory(design.n, len(design.columns))
     fixed += _ENTRY_BYTES * screen.targets.nnz
-    fixed += _GRID_PAIR_BYTES * plan.grid_rows + _LISTED_PAIR_BYTES * n_listed
+    fixed += _GRID_PAIR_BYTES * plan.grid_rows + _LISTED_PAIR_BYTES * plan.n_listed
     if _is_worth_summarising(screen, design, plan, settings):
         fixed += low_rank.memory_needed(design, plan.targets.size)
 
@@ -266,6 +293,8 @@ def pair_tests(
         settings=settings,
         noise=screen.noise,
         pair_types=screen.pair_types,
+        sole_guides=screen.sole_guides,
+        n_results=screen.n_results,
     )
 
 
@@ -280,7 +309,7 @@ def screen_job(screen: Screen, plan: PairPlan, settings: TestSettings, resources
     threads, spare = allowance(resources.memory, fixed + held, per_thread, resources.threads, description)
     tests = pair_tests(screen, design, plan, settings, replace(resources, threads=threads), spare)
     block_of_number = partial(Block.of, screen, plan)
-    return Job(PairTests.frame, tests, plan.count, block_of_number, threads, fixed, spare=spare // 2)
+    return Job(PairTests.tested, tests, plan.count, block_of_number, threads, fixed, spare=spare // 2)
 
 
 def load_kernels() -> None:

@@ -85,6 +85,7 @@ class PairPlan:
         self.grid_rows = n_genes * grid_targets
         self.size = self.grid_rows + gene.size
         """The number of pairs."""
+        self.n_listed = gene.size
         self._order = np.argsort(gene, kind="stable")
         """Sorts the listed pairs by gene, as they are in the next two."""
         self._gene = gene[self._order]

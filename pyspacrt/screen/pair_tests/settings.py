@@ -39,6 +39,11 @@ class TestSettings:
     """Whether depth is a covariate, which costs a little power."""
 
     @property
+    def has_intervals(self) -> bool:
+        """Whether there are confidence intervals, and with them shrunk estimates and the targets' effect sizes."""
+        return self.safeguards.treated_variance is None
+
+    @property
     def keeps_rates(self) -> bool:
         """Whether each pair's `PairRates` are needed."""
         return self.compares_folds or self.power_at is not None

@@ -13,19 +13,25 @@ import pandas as pd
 from pyspacrt.kernels.pairs.pair_sums import NONZERO, TOTALS
 from pyspacrt.options.screen import GENE_FITS
 from pyspacrt.scan.outcomes import Outcomes
+from pyspacrt.scan.shrinkage import ERROR, ESTIMATE
 from pyspacrt.screen.inputs.pair_types import PairTypes
 from pyspacrt.screen.noise.moderation import Noise
 from pyspacrt.screen.pair_tests.fold_change import Fold, above_zero, log_fold_variance, ratio_of_ratios
+from pyspacrt.screen.pair_tests.fold_interval import fold_interval
 from pyspacrt.screen.pair_tests.leverage import correct_for_leverage
 from pyspacrt.screen.pair_tests.plan import PairBlock
 from pyspacrt.screen.pair_tests.power import likely_scores
 from pyspacrt.screen.pair_tests.rates import PairRates
 from pyspacrt.screen.pair_tests.settings import TestSettings
+from pyspacrt.screen.pair_tests.whole_effects import EffectSums, effect_sums
 from pyspacrt.tails.options import TailOptions
 
 NOT_TESTS = {"status": ["degenerate"]}
 """The rows that stay out of the q-values: a gene without a count, or a target without a cell."""
-_SINGLE = ("statistic", "z", "fold_change", "se_fold_change", "log_2_fold_change", "error_scale")
+_PAIRS_AT_ONCE = 1 << 14
+"""Formulas with many steps take so many pairs at a time, which then stay in the processor's cache."""
+_INTERVAL_COLUMNS = ("fold_change_lower", "fold_change_upper", ESTIMATE, ERROR)
+_SINGLE = ("statistic", "z", "fold_change", "se_fold_change", "log_2_fold_change", "error_scale", *_INTERVAL_COLUMNS)
 """Where genes are fitted once, as in the largest runs, these columns are kept in single precision."""
 _COUNTS = ("n_trt", "n_nonzero_trt", "n_nonzero_cntrl")
 """Where genes are fitted once, these columns are kept as 32-bit integers."""
@@ -141,11 +147,14 @@ class PairTable:
                 settings.fits_depth,
             )
 
+        shares_fits = settings.gene_fit != "pair"
+        if shares_fits:
+            columns["gene_fit"] = pd.Categorical.from_codes(self.is_refitted.view(np.int8), GENE_FITS)
+        # These come last, since users' scripts may take the others by their places.
+        if settings.has_intervals:
+            columns |= self._interval_columns(noise, is_defined=~np.isnan(columns["fold_change"]))
         frame = pd.DataFrame(columns)
-        if settings.gene_fit == "pair":
-            return frame
-        frame["gene_fit"] = pd.Categorical.from_codes(self.is_refitted.view(np.int8), GENE_FITS)
-        return _compacted(frame)
+        return _compacted(frame) if shares_fits else frame
 
     def _allow_for_noise(self, fold: Fold, noise: Noise) -> tuple[Fold, np.ndarray]:
         """Turn the stored p-values into moderated t tests that allow for the random effects of guides and samples.
@@ -160,6 +169,39 @@ class PairTable:
         out.log_pvalue, replicate_correlation = noise.widened(out.log_pvalue, out.z, variance_by_cells, side)
         error = np.sqrt(fold.error**2 + fold.value**2 * noise.total.variance)
         return fold._replace(error=error), replicate_correlation
+
+    def _interval_columns(self, noise: Noise | None, is_defined: np.ndarray) -> dict[str, np.ndarray]:
+        """The fold change's limits, and the estimate and error that `scan.shrinkage` takes.
+
+        That error is the interval's, unless the final p-value implies a larger one. So a pair whose test is weak, as
+        when one outlying cell makes its fold change, is shrunk as its test says.
+        """
+        side = self._settings.tail.alternative
+        extra = noise.total.variance if noise else np.zeros(is_defined.size)
+        columns = np.empty((4, is_defined.size))
+        for first in range(0, is_defined.size, _PAIRS_AT_ONCE):
+            part = slice(first, first + _PAIRS_AT_ONCE)
+            fold = Fold(*self.folds[:, part])
+            interval = fold_interval(fold, extra[part])
+            log_fold = np.log(above_zero(fold.value, fold.error))
+            null_error = np.sqrt(fold.null_error**2 + extra[part])
+            by_test = log_fold_variance(log_fold, null_error, self.outcomes.log_pvalue[part], side)
+            columns[:, part] = interval.lower, interval.upper, log_fold, np.fmax(interval.log_error, np.sqrt(by_test))
+        columns[:, ~is_defined] = np.nan
+        return dict(zip(_INTERVAL_COLUMNS, columns, strict=True))
+
+    def effect_sums(self, is_counted: np.ndarray, target_sizes: np.ndarray, noise: Noise | None) -> EffectSums:
+        """What the pairs that are counted, and were tested, add to their targets' effect sizes."""
+        totals = np.zeros((len(EffectSums._fields), target_sizes.size))
+        extra = noise.total.variance if noise else np.zeros(is_counted.size)
+        counted = np.flatnonzero(is_counted & ~np.isnan(self.outcomes.log_pvalue))
+        for first in range(0, counted.size, _PAIRS_AT_ONCE):
+            rows = counted[first : first + _PAIRS_AT_ONCE]
+            target = self.pairs.target[rows]
+            totals += effect_sums(
+                Fold(*self.folds[:, rows]), extra[rows], target_sizes[target], target, target_sizes.size
+            )
+        return EffectSums(*totals)
 
     def _pair_columns(self, target_sizes: np.ndarray) -> dict[str, Any]:
         """The columns that name each pair and count its cells."""

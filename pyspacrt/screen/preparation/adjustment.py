@@ -54,9 +54,11 @@ class Adjustment:
     def without_load(self) -> "Adjustment":
         return replace(self, with_load=False)
 
-    def without_depth(self, cells: np.ndarray) -> Covariates:
-        """All the covariates but depth, for these stored cells."""
+    def without_depth(self, cells: np.ndarray, leaving_out: str | None = None) -> Covariates:
+        """All the covariates but depth, for these stored cells. `leaving_out` is a column of the cell table."""
         frame = self._frame(self.measures, cells, with_depth=False)
+        if leaving_out is not None:
+            frame = frame.drop(columns=self.chosen.made_from(leaving_out, list(frame)))
         return parse_covariates(frame, cells.size, "Covariate")
 
     def of(self, cells: np.ndarray, controls: np.ndarray | None, targets: sparse.csc_array) -> Adjusted:

@@ -128,6 +128,15 @@ class PooledModel:
         products = np.vstack([self._in_batch @ counts, self._columns.T @ counts])
         return self.inverse @ products
 
+    def coefficients_of_reference(self, counts: np.ndarray) -> np.ndarray:
+        """The same, from the reference cells alone x genes, which is quicker where those are few."""
+        in_batch, columns = self._of_reference
+        return self.inverse @ np.vstack([in_batch @ counts, columns.T @ counts])
+
+    @cached_property
+    def _of_reference(self) -> tuple[sparse.csr_array, np.ndarray]:
+        return self._in_batch[:, self.is_reference], self._columns[self.is_reference]
+
     def means(self, coefficients: np.ndarray) -> np.ndarray:
         """The fitted d z' b, as cells x genes, from coefficients x genes."""
         intercepts, slopes = np.split(coefficients, [self._n_batches])

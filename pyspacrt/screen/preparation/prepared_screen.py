@@ -31,6 +31,7 @@ from pyspacrt.screen.inputs.pair_types import PairTypes
 from pyspacrt.screen.inputs.panel_depth import are_isotypes
 from pyspacrt.screen.noise.measured import MeasuredNoise
 from pyspacrt.screen.noise.target_noise import TargetNoise
+from pyspacrt.screen.pair_tests.best_guides import PlanWithGuides
 from pyspacrt.screen.pair_tests.fit_per_pair import GuideLoad
 from pyspacrt.screen.pair_tests.job import Screen, cell_memory, control_cells, screen_job
 from pyspacrt.screen.pair_tests.plan import PairPlan
@@ -365,13 +366,50 @@ class PreparedScreen:
         # These matrices stay in memory while the job runs, so they count against its budget.
         matrices = [self.assignment.matrix, self.assigned, self.guide_counts]
         held = sum(matrix.data.nbytes + matrix.indices.nbytes for matrix in matrices if matrix is not None)
-        job = screen_job(self.screen, self.plan, self.settings, resources, held)
+        screen = replace(self.screen, n_results=self.planned.tables[0]["rows"][1] * self.settings.has_intervals)
+        plan = self.plan
+        if self.opened.options.combine_guides == "best":
+            screen, plan = self._with_guides(screen)
+        job = screen_job(screen, plan, self.settings, resources, held)
         job = replace(job, held=job.held + held)
         if not (self.opened.gene_sets and self.planned.sets):
             return job
         budget = Allowance(job.threads, job.spare)
         of_sets = gene_sets_job(self.screen, self.opened.gene_sets, self.planned.sets, self.settings, budget)
         return job.then(of_sets)
+
+    def _with_guides(self, screen: Screen) -> tuple[Screen, PairPlan]:
+        """The screen and the plan in which each guide of a target that has several is tested too."""
+        members = sparse.csr_array(self.members.T)
+        n_targets, _ = members.shape
+        n_guides = np.diff(members.indptr)
+        has_several = sparse.diags_array((n_guides > 1) * 1.0) @ members
+        guides = np.flatnonzero(has_several.sum(axis=0))
+        tested = sparse.hstack([sparse.eye_array(n_targets), sparse.csr_array(has_several)[:, guides]], format="csr")
+        tested.eliminate_zeros()
+        tested.sort_indices()
+
+        sole_guides = np.full(n_targets, "", dtype=object)
+        sole_guides[n_guides == 1] = self.opened.guides.ids[members.indices[members.indptr[:-1][n_guides == 1]]]
+        screen = replace(self.with_guides_as_targets(screen, guides), sole_guides=sole_guides)
+        return screen, PlanWithGuides(self.plan, tested)
+
+    def with_guides_as_targets(self, screen: Screen, guides: np.ndarray) -> Screen:
+        """The screen with these guides as further targets. Each takes its target's guide load and error of depth."""
+        assert screen.noise is not None
+        by_guide = sparse.csr_array(self.members).sorted_indices()
+        like = np.append(np.arange(screen.target_names.size), by_guide.indices[by_guide.indptr[guides]])
+        targets = sparse.hstack([screen.targets, self.assigned[:, guides]], format="csc").sorted_indices()
+        themselves = sparse.eye_array(self.members.shape[0], format="csc")[:, guides]
+        members = sparse.hstack([self.members, themselves], format="csc")
+        load = screen.guide_load
+        return replace(
+            screen,
+            targets=targets,
+            target_names=np.append(screen.target_names, self.opened.guides.ids[guides]),
+            guide_load=load and load._replace(of_targets=load.of_targets[:, like]),
+            noise=self.noise.of_targets(targets, members, screen.noise.depth_variance[like], screen.noise.is_panel),
+        )
 
     def _summary(self, guide_load: str, large_genes: np.ndarray) -> dict[str, Any]:
         """The `summary`, in types that JSON can store. `large_genes` are those that are left out of the depth."""

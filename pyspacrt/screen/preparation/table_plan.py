@@ -12,9 +12,12 @@ stored with the run:
     outside     by column, the values that keep a row out of the multiple-testing family
     apart       the same, for rows that form a family of their own
     without     the columns to drop
+    shrinks     whether it gets shrunk fold changes
+    weighs_guides  whether its p-values combine each target's test with its best guide's
     sides       the number of tails of the test, if the table gets a column of power
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -28,8 +31,9 @@ from pyspacrt.screen.pair_tests.plan import PairPlan
 from pyspacrt.screen.pair_tests.table import NOT_TESTS
 from pyspacrt.screen.questions.gene_sets import Programmes
 
-_TABLES_WITH_PAIR_TYPES = ("results", "gene_sets", "group_results", "group_differences")
-_TABLES_WITH_POWER = ("results", "calibration", "power", "knockdown", "group_results")
+_TABLES_WITH_PAIR_TYPES = ("results", "gene_sets", "group_results", "group_differences", "group_shares")
+_TABLES_OF_PAIRS = ("results", "calibration", "power", "knockdown")
+_TABLES_WITH_POWER = (*_TABLES_OF_PAIRS, "group_results")
 
 
 class TablePlan:
@@ -73,7 +77,7 @@ class TablePlan:
             "knockdown": opened.knockdown,
         }
         gene, target = np.hstack(list(listed.values()))
-        plan = PairPlan(self._screen.cells.size, n_genes, grid_targets, gene, target)
+        plan = PairPlan(self._screen.cells.size, n_genes, grid_targets, gene, target, self._tests_a_pair())
 
         # The grid's rows come first, and belong to the first table.
         first = 0
@@ -84,6 +88,13 @@ class TablePlan:
             self._add_table(name, rows=[first, end], in_order=is_grid, blocks=[0, plan.count])
             first = end
         return plan
+
+    def _tests_a_pair(self) -> int:
+        """About how many: under `combine_guides="best"` each of the target's guides has one too."""
+        units = self._opened.units
+        if self._opened.options.combine_guides == "union":
+            return 1
+        return 1 + math.ceil(np.count_nonzero(units.of_link >= 0) / units.count)
 
     def _plan_gene_sets(self, sets: Programmes, groups: np.ndarray) -> PairPlan:
         """Plan every set with every target, and with the negative controls. Their blocks follow the genes'."""
@@ -125,6 +136,10 @@ class TablePlan:
 
         if options.power_at is not None and table in _TABLES_WITH_POWER:
             rules["sides"] = 2 if options.alternative == "two-sided" else 1
+        if table in (*_TABLES_WITH_POWER, "group_calibration") and self._opened.settings.has_intervals:
+            rules["shrinks"] = True
+        if table in _TABLES_OF_PAIRS and options.combine_guides == "best":
+            rules["weighs_guides"] = True
         return rules
 
     def _lists_one_untyped_kind(self, types: PairTypes) -> bool:

@@ -8,11 +8,13 @@ from typing import Any
 
 import pandas as pd
 
+from pyspacrt.scan.budget import Allowance
 from pyspacrt.scan.job import Job, Resources
 from pyspacrt.screen.preparation.prepared_screen import PreparedScreen
 from pyspacrt.screen.questions.gene_sets import held_out_samples_of_sets
 from pyspacrt.screen.questions.group_setup import GroupQuestions
 from pyspacrt.screen.questions.interaction_setup import interaction_jobs
+from pyspacrt.screen.questions.state_shifts import state_shifts_job
 from pyspacrt.screen.questions.target_facts import target_facts
 
 
@@ -44,6 +46,8 @@ class Questions:
                 self.target_facts = self.target_facts.join(groups.shares)
             job, tables = groups.job(resources, self.job.held)
             self._append(job, tables)
+            job, n_rows = state_shifts_job(prepared, groups.labels, Allowance(self.job.threads, self.job.spare))
+            self._append(job, {"group_shares": {"rows": [0, n_rows], "in_order": True}})
             held_out["group_results"] = groups.held_out_samples()
 
         if opened.options.interactions:

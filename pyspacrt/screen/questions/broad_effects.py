@@ -119,17 +119,30 @@ class _AngleMoments(NamedTuple):
     """The mean of c_jk c_kl c_lj."""
 
 
-def broad_log_pvalues(
+class BroadEffects(NamedTuple):
+    """The tests, with NaN where there is none; and how the genes are correlated, for `whole_effects`."""
+
+    along: np.ndarray
+    """Targets x programmes of log p-values."""
+    elsewhere: np.ndarray
+    """Each target's log p-value for all other directions."""
+    mean_squared_correlation: float
+    """tr(Sigma^2) / tr(Sigma)^2, for the covariance Sigma of the cells' profiles."""
+    share_along: np.ndarray
+    """For each target, t' Sigma t / tr(Sigma), where t is the direction of its sum."""
+
+
+def broad_effects(
     genes: Profiles,
     covariates: Covariates,
     controls: np.ndarray | None,
     targets: sparse.csc_array,
     noise: TargetNoise,
     control_guides: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The log p-values of targets x programmes; and for each target, that of all other directions.
+) -> BroadEffects:
+    """Test each target along the programmes, and in all other directions.
 
-    They are NaN where there is no test. `targets` is cells x targets, and `controls` is None for a comparison with all
+    `targets` is cells x targets, and `controls` is None for a comparison with all
     the cells. `control_guides` has the indices of the non-targeting guides among the targets, whose differences measure
     the guides' random effects. A few samples cannot show how their random effects are spread over all directions. So
     where `noise` has those, which makes samples the units of replication, there is no test of the other directions.
@@ -153,7 +166,16 @@ def broad_log_pvalues(
     cells_are_units = noise.samples is None
     along = np.where(is_testable[:, None], along, np.nan)
     elsewhere = np.where(is_testable & cells_are_units, elsewhere, np.nan)
-    return along, elsewhere
+    return BroadEffects(along, elsewhere, *_correlations(summed, programmes, angles))
+
+
+def _correlations(summed: _ProfileSums, programmes: np.ndarray, angles: _AngleMoments) -> tuple[float, np.ndarray]:
+    """The last two fields of `BroadEffects`. The variance off the programmes is spread as the cells' angles say."""
+    shares = np.sum(summed.scores**2, axis=0, dtype=float) / max(summed.squared_lengths.sum(), _TINY)
+    rest = max(1 - shares.sum(), 0)
+    squared_cosines = (summed.totals @ programmes) ** 2 / np.maximum(_squared_lengths(summed.totals), 1e-30)[:, None]
+    off_programmes = (1 - squared_cosines.sum(axis=1)) * rest * angles.mean_square
+    return shares @ shares + rest**2 * angles.mean_square, squared_cosines @ shares + off_programmes
 
 
 def _split_cells(genes: Profiles, model: PooledModel) -> tuple[np.ndarray, np.ndarray]:

@@ -42,7 +42,7 @@ class GroupQuestions:
         self._options = prepared.opened.options
         self._n_units = prepared.opened.units.count
 
-        labels = self._labels()
+        self.labels = labels = self._labels()
         self.shares = self._test_shares(labels)
 
         self._noises = []

@@ -21,6 +21,7 @@ from pyspacrt.models.design import build_design
 from pyspacrt.scan.budget import allowance
 from pyspacrt.scan.job import Job, Resources
 from pyspacrt.scan.outcomes import Outcomes
+from pyspacrt.scan.shrinkage import ERROR, ESTIMATE
 from pyspacrt.screen.inputs.pair_types import PairTypes
 from pyspacrt.screen.noise.moderation import Extra
 from pyspacrt.screen.pair_tests.job import Block, PairTests, Screen, memory_needs, pair_tests
@@ -43,6 +44,10 @@ ONLY_IN_GROUPS = [
     "n_nonzero_cntrl",
     "z",
     "log_2_fold_change",
+    "fold_change_lower",
+    "fold_change_upper",
+    ESTIMATE,
+    ERROR,
     "tail",
     "error_scale",
     "cell_p_value",

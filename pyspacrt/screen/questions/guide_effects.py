@@ -11,11 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from pyspacrt.scan.finish import HITS_BY_GUIDE, strongest_hits
 from pyspacrt.scan.job import Resources
-from pyspacrt.screen.pair_tests.job import Screen, screen_job
+from pyspacrt.screen.pair_tests.job import screen_job
 from pyspacrt.screen.pair_tests.plan import PairPlan
 from pyspacrt.screen.preparation.prepared_screen import PreparedScreen
 
@@ -40,7 +39,7 @@ def guide_effects(prepared: PreparedScreen, results: Iterable[pd.DataFrame], res
     """
     links = _guides_of_targets(prepared)
     hits = _strongest(results, set(links["grna_target"]))
-    rows = hits.merge(links[["grna_target", "guide", "unit"]], on="grna_target")
+    rows = hits.merge(links[["grna_target", "guide"]], on="grna_target")
     if rows.empty:
         return pd.DataFrame(columns=[*_COLUMNS, "carries_hit", "hit_neg_log_10_p_value"])
 
@@ -83,38 +82,16 @@ def _test_guides(prepared: PreparedScreen, rows: pd.DataFrame, resources: Resour
 
     The tests are few, so they take `gene_fit="pair"`, and run on this machine without a progress bar.
     """
-    keys = rows[["guide", "unit"]]
-    tested = keys.drop_duplicates(ignore_index=True)
-    screen = _screen_of_guides(prepared, tested["guide"].to_numpy(), tested["unit"].to_numpy())
-
+    guides, places = np.unique(rows["guide"], return_inverse=True)
+    screen = replace(prepared.with_guides_as_targets(prepared.screen, guides), pair_types=None)
+    places += prepared.screen.target_names.size
     genes = pd.Index(screen.gene_names).get_indexer(rows["response_id"])
-    places = pd.MultiIndex.from_frame(tested).get_indexer(pd.MultiIndex.from_frame(keys))
     plan = PairPlan(screen.cells.size, screen.gene_names.size, 0, genes, places)
     settings = replace(prepared.settings, gene_fit="pair")
     resources = replace(resources, client=None, progress=False)
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # The main tests have given them all.
         table = screen_job(screen, plan, settings, resources).in_memory(resources)
     return table.sort_values("row", ignore_index=True).rename(columns={"grna_target": "grna_id"})
-
-
-def _screen_of_guides(prepared: PreparedScreen, guides: np.ndarray, units: np.ndarray) -> Screen:
-    """The screen with these guides as its targets.
-
-    `units` has the target that each belongs to. A guide takes that target's guide load and variance of depth.
-    """
-    screen = prepared.screen
-    guide_ids = prepared.opened.units.guides.ids
-    assert screen.noise is not None
-
-    load = None
-    if screen.guide_load:
-        load = screen.guide_load._replace(of_targets=screen.guide_load.of_targets[:, units])
-    targets = prepared.assigned[:, guides].sorted_indices()
-    members = sparse.eye_array(guide_ids.size, format="csc")[:, guides]
-    noise = prepared.noise.of_targets(targets, members, screen.noise.depth_variance[units], screen.noise.is_panel)
-    return replace(
-        screen, targets=targets, target_names=guide_ids[guides], guide_load=load, noise=noise, pair_types=None
-    )
 
 
 def _lone_carrier(guides: pd.DataFrame) -> int:

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from pyspacrt.screen.inputs.pair_types import POSITIVE, types_of_family
 from pyspacrt.screen.preparation.prepared_screen import PreparedScreen
-from pyspacrt.screen.questions import broad_effects
+from pyspacrt.screen.questions.broad_effects import FEWEST_GENES, BroadEffects, broad_effects
 from pyspacrt.screen.questions.profiles import Profiles
 from pyspacrt.screen.questions.targets import simes
 
@@ -24,25 +24,30 @@ def target_facts(prepared: PreparedScreen) -> pd.DataFrame:
     screen = prepared.screen
     n_units = prepared.opened.units.count
     sizes = np.diff(screen.targets.indptr)
+    broad = _broad_effects(prepared)
+    log_pvalues = simes(np.column_stack([simes(broad.along), broad.elsewhere]))
     facts = {
         "grna_target": screen.target_names[:n_units],
         "n_trt": sizes[:n_units].astype(np.int64),
         "is_control": prepared.is_control[:n_units],
         # Subtracting from 0.0 gives p = 1 a zero without a minus sign.
-        "broad_neg_log_10_p_value": 0.0 - _broad_log_pvalues(prepared) / np.log(10),
+        "broad_neg_log_10_p_value": 0.0 - log_pvalues / np.log(10),
+        "mean_squared_correlation": broad.mean_squared_correlation,
+        "share_along": broad.share_along,
     }
     return pd.DataFrame(facts)
 
 
-def _broad_log_pvalues(prepared: PreparedScreen) -> np.ndarray:
+def _broad_effects(prepared: PreparedScreen) -> BroadEffects:
     """For each of the library's targets, on the best-measured of the genes that are tested. NaN marks no test."""
     screen = prepared.screen
     survey = prepared.survey
     n_units = prepared.opened.units.count
     assert screen.noise is not None
     genes = survey.weighted.best_measured(among=prepared.plan.genes)
-    if genes.size < broad_effects.FEWEST_GENES:
-        return np.full(n_units, np.nan)
+    if genes.size < FEWEST_GENES:
+        unknown = np.full(n_units, np.nan)
+        return BroadEffects(unknown[:, None], unknown, np.nan, unknown)
 
     # A gene's weight is the root of its reliability, where a cell's true log expression has the variance 1.
     precision = survey.weighted.precision[genes]
@@ -56,10 +61,9 @@ def _broad_log_pvalues(prepared: PreparedScreen) -> np.ndarray:
         units=prepared.noise.unit_codes(),
     )
     targets = screen.targets[:, :n_units]
-    along, elsewhere = broad_effects.broad_log_pvalues(
+    return broad_effects(
         profiles, screen.covariates, screen.controls, targets, screen.noise, prepared.measuring_targets
     )
-    return simes(np.column_stack([simes(along), elsewhere]))
 
 
 def _cells_of_positive_controls(prepared: PreparedScreen, genes: np.ndarray) -> sparse.csr_array:

@@ -10,6 +10,7 @@ docs/screen_methods.md.
 """
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,14 @@ import pandas as pd
 from pyspacrt.scan.fdr import QValues, with_q_values
 from pyspacrt.scan.outcomes import plain_text
 from pyspacrt.scan.stored import StoredRun
+from pyspacrt.screen.pair_tests.whole_effects import EffectSums, TargetFacts, effect_sizes
 
 _PAIR_COLUMNS = ["response_id", "grna_target", "n_trt", "neg_log_10_p_value", "significant", "status"]
-_BEST_GENES = 20
+BEST_GENES = 20
 """Simes's test is nearly always decided by the first few p-values. Leaving out the others can only raise it."""
+CORRELATION_COLUMNS = ["mean_squared_correlation", "share_along"]
+"""The facts that serve only the effect sizes' intervals."""
+_EFFECT_COLUMNS = ("effect_size", "effect_size_lower", "effect_size_upper")
 _LOG_TEN = math.log(10)
 
 
@@ -47,10 +52,23 @@ class TargetTally:
     def __init__(self) -> None:
         self._counts: pd.DataFrame | None = None
         """By target: its cells, and its pairs that were tested and that are significant."""
-        self._best = pd.DataFrame({"grna_target": [], "response_id": [], "strength": []})
-        """Each target's _BEST_GENES strongest pairs so far. A column `place` ranks them from 0."""
+        self._best = pd.DataFrame({"grna_target": [], "response_id": [], "significant": [], "strength": []})
+        """Each target's BEST_GENES strongest pairs so far. A column `place` ranks them from 0."""
         self._weakest_kept = pd.Series(dtype=float)
         """By target that has as many: the strength that a further pair must beat."""
+
+    @classmethod
+    def of(cls, run: StoredRun) -> "TargetTally":
+        """From a finished run's results."""
+        tally = cls()
+        for results in run.chunks("results", _PAIR_COLUMNS):
+            tally.add(results)
+        return tally
+
+    @property
+    def strongest_hits(self) -> pd.DataFrame:
+        """Those of each target's BEST_GENES strongest pairs that are significant."""
+        return self._best.loc[self._best["significant"].astype(bool), ["grna_target", "response_id"]]
 
     def add(self, results: pd.DataFrame) -> None:
         """Take in some rows of the table of pairs."""
@@ -65,7 +83,7 @@ class TargetTally:
         to_beat = self._weakest_kept.reindex(targets).to_numpy()[codes]
         is_too_weak = strength <= to_beat
         rows = np.flatnonzero(is_tested & ~is_too_weak)
-        contenders = plain_text(results[["grna_target", "response_id"]].iloc[rows])
+        contenders = plain_text(results[["grna_target", "response_id", "significant"]].iloc[rows])
         self._keep_strongest(contenders.assign(strength=strength[rows]))
 
     def _add_counts(self, results: pd.DataFrame, targets: pd.Index, codes: np.ndarray, is_tested: np.ndarray) -> None:
@@ -86,12 +104,12 @@ class TargetTally:
         self._counts = by_target.sum().assign(n_trt=by_target["n_trt"].max())
 
     def _keep_strongest(self, contenders: pd.DataFrame) -> None:
-        """Merge these pairs with the strongest so far, and keep _BEST_GENES for each target."""
+        """Merge these pairs with the strongest so far, and keep BEST_GENES for each target."""
         pooled = pd.concat([self._best, contenders]) if len(self._best) else contenders
         pooled = pooled.sort_values("strength", ascending=False, kind="stable", ignore_index=True)
         pooled["place"] = pooled.groupby("grna_target", sort=False).cumcount()
-        self._best = pooled[pooled["place"] < _BEST_GENES]
-        last_kept = pooled[pooled["place"] == _BEST_GENES - 1]
+        self._best = pooled[pooled["place"] < BEST_GENES]
+        last_kept = pooled[pooled["place"] == BEST_GENES - 1]
         self._weakest_kept = last_kept.set_index("grna_target")["strength"]
 
     def table(
@@ -127,7 +145,7 @@ class TargetTally:
             "gene_p_value": np.exp(gene_log_pvalue),
             "broad_p_value": np.exp(broad_log_pvalue),
         }
-        other_facts = facts.drop(columns=["n_trt", "broad_neg_log_10_p_value"])
+        other_facts = facts.drop(columns=["n_trt", "broad_neg_log_10_p_value", *CORRELATION_COLUMNS], errors="ignore")
         frame = pd.DataFrame(columns, targets).join(other_facts).reset_index()
         frame["status"] = np.select([frame["n_trt"] == 0, np.isnan(log_pvalue)], ["empty", "filtered"], "ok")
         _add_q_values(frame, settings)
@@ -135,8 +153,8 @@ class TargetTally:
 
 
 def _smallest_log_pvalues(best: pd.DataFrame, targets: pd.Index) -> np.ndarray:
-    """Targets x _BEST_GENES, from a tally's strongest pairs. It is NaN where a target has fewer."""
-    log_pvalues = np.full((targets.size, _BEST_GENES), np.nan)
+    """Targets x BEST_GENES, from a tally's strongest pairs. It is NaN where a target has fewer."""
+    log_pvalues = np.full((targets.size, BEST_GENES), np.nan)
     rows = targets.get_indexer(best["grna_target"])
     log_pvalues[rows, best["place"]] = -_LOG_TEN * best["strength"]
     return log_pvalues
@@ -162,12 +180,17 @@ def own_gene_table(run: StoredRun) -> str | None:
     return name if name and run.has(name) else None
 
 
-def targets_table(run: StoredRun, facts: pd.DataFrame | None, tally: TargetTally | None = None) -> pd.DataFrame:
-    """The table of targets of a finished run. Without a `tally`, the results are read for one."""
-    if tally is None:
-        tally = TargetTally()
-        for results in run.chunks("results", _PAIR_COLUMNS):
-            tally.add(results)
+def with_effect_sizes(facts: pd.DataFrame, tallies: Iterable[dict[str, np.ndarray]]) -> pd.DataFrame:
+    """The facts of each target, with its effect size from the blocks' `tallies` in place of the genes' correlations."""
+    totals = np.zeros((len(EffectSums._fields), len(facts)))
+    for tally in tallies:
+        totals[:, tally["targets"]] += tally["sums"]
+    sizes = effect_sizes(EffectSums(*totals), TargetFacts(*(facts[name].to_numpy() for name in TargetFacts._fields)))
+    return facts.assign(**dict(zip(_EFFECT_COLUMNS, sizes, strict=True)))
+
+
+def targets_table(run: StoredRun, facts: pd.DataFrame | None, tally: TargetTally) -> pd.DataFrame:
+    """The table of targets of a finished run."""
     name = own_gene_table(run)
     knockdowns = run.table(name) if name else None
     return tally.table(facts, knockdowns, run.manifest["settings"])

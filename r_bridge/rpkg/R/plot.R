@@ -101,7 +101,7 @@ manhattan_plot <- function(study) {
 # The report's heatmap: `effects` is targets x genes in clustered order, and `is_hit` has the same shape.
 heatmap_plot <- function(study) {
   columns <- c("response_id", "grna_target", "log_2_fold_change", "neg_log_10_p_value", "q_value", "significant")
-  table <- study$results[columns]
+  table <- study$results[c(columns, intersect("shrunk_log_2_fold_change", names(study$results)))]
   if (all(is.na(table$q_value))) stop("No row has a q-value to plot.", call. = FALSE)
   effects <- as.matrix(call_python("heatmap", list(table = table, n_targets = scalar(40L), n_genes = scalar(60L))))
   is_shown <- table$grna_target %in% rownames(effects) & table$response_id %in% colnames(effects)

@@ -59,6 +59,8 @@ MOI.}
 \item{\code{guide_noise}}{Allow for the differences between guides that the control guides show, or not. One of auto,
 none. By default: auto.}
 \item{\code{by = "target"}}{What is tested. One of target, guide.}
+\item{\code{combine_guides = "union"}}{Test a target's cells together; or also each guide, for libraries in which few
+guides work. One of union, best.}
 \item{\code{subset_cells = FALSE}}{Use only the cells that the cell table lists.}
 \item{\code{min_umis = 1}}{Drop cells with fewer gene UMIs.}
 \item{\code{trim_depth = 0}}{Drop this share of cells at each end of depth.}

@@ -25,8 +25,8 @@ but the heatmap.}
 \item{engine}{\code{"ggplot2"} or \code{"base"}. By default ggplot2, if it is installed and takes the parameters.}
 }
 \value{A study is a list of data frames. A screen has \code{results}, \code{calibration}, \code{power}, \code{assignments},
-\code{cells}, \code{guide_effects}, \code{targets} and \code{genes}, and if they were asked for \code{group_results},
-\code{group_differences} and \code{interactions}. A GWAS has \code{results} and \code{lead_variants}. It can be saved
+\code{cells}, \code{guide_effects}, \code{targets}, \code{guides} and \code{genes}, and if they were asked for \code{group_results},
+\code{group_differences}, \code{group_shares} and \code{interactions}. A GWAS has \code{results} and \code{lead_variants}. It can be saved
 with \code{saveRDS}. \code{write_report} returns its path, invisibly.
 
 \code{plot} draws, and invisibly returns a ggplot object; under base graphics, the study. Layers can be added to a single

@@ -10,7 +10,6 @@ from pyspacrt.models.glm import fit_glm
 from pyspacrt.scan.outcomes import ScanOptions
 from pyspacrt.screen.pair_tests import settings
 from pyspacrt.screen.pair_tests.fold_change import (
-    TreatedSums,
     above_zero,
     fold_change,
     log_fold_variance,
@@ -19,26 +18,12 @@ from pyspacrt.screen.pair_tests.fold_change import (
     single_fold_change,
 )
 from pyspacrt.screen.safeguards import ScreenSafeguards
-
-
-def sums_and_statistic(y, mean, n_controls, control_mean):
-    """`y` is pairs x treated cells, and `mean` is the fitted one of every cell."""
-    y = np.atleast_2d(y).astype(float)
-    n = y.shape[1]
-    p = n / (n + n_controls)
-    u = 1 - p
-    terms = 1, u * y, u * mean, (u * y) ** 2, u * u * y * mean, (u * mean) ** 2, u * u * mean, p * u * mean
-    sums = TreatedSums(*(np.broadcast_to(term, y.shape).sum(axis=1) for term in (*terms, p * u * mean**2)))
-    return sums, u * (y - mean).sum(axis=1) - p * n_controls * (control_mean - mean)
+from tests.support.fold_sums import sums_and_statistic
 
 
 def estimate(y, control_mean, n_controls=10**9, dispersion=0.0, **safeguards):
     sums, statistic = sums_and_statistic(y, 1.0, n_controls, control_mean)
     return fold_change(sums, statistic, np.array(dispersion), ScreenSafeguards(**safeguards))
-
-
-def coverage(fold, truth):
-    return np.mean(np.abs(fold.value - truth) < 1.96 * fold.error)
 
 
 def test_controls_without_a_count_are_given_half_a_count():
@@ -64,7 +49,7 @@ def test_the_error_has_the_noise_of_both_sides():
 
 def test_the_error_of_many_cells_follows_their_spread_and_not_the_model():
     y = np.random.default_rng(0).negative_binomial(2, 0.1, 3000)
-    assert estimate(y, 1, allows_for_escape=False).error[0] == pytest.approx(stats.sem(y), rel=0.02)
+    assert estimate(y, 1).error[0] == pytest.approx(stats.sem(y), rel=0.02)
 
 
 def test_the_error_follows_the_spread_of_cells_that_clearly_differ_in_their_response():
@@ -72,26 +57,10 @@ def test_the_error_follows_the_spread_of_cells_that_clearly_differ_in_their_resp
     assert estimate(y, 100).error[0] == pytest.approx(stats.sem(y / 100), rel=0.05)
 
 
-def test_intervals_cover_a_knockdown_that_a_few_cells_escape():
-    rng = np.random.default_rng(1)
-    y = rng.poisson(np.where(rng.random((4000, 40)) < 0.1, 50, 2.5))
-    sums, statistic = sums_and_statistic(y, 50.0, 10**9, 50)
-    assert 0.95 < coverage(fold_change(sums, statistic, np.array(0.0), ScreenSafeguards()), 0.145) < 0.995
-
-
-def test_an_interval_is_student_s_with_the_model_as_sixty_more_cells():
-    y = 10_000 + 100 * stats.zscore(np.arange(10), ddof=1)  # The spread is just the model's.
-    half_width = stats.t.isf(0.025, 9 + 60) * stats.sem(y)
-    sums, statistic = sums_and_statistic(y, 10_000.0, 10**9, 10_000)
-    error = fold_change(sums, statistic, np.array(0.0), ScreenSafeguards()).error[0]
-    assert 1.96 * error * 10_000 == pytest.approx(half_width, rel=0.003)
-
-
-@pytest.mark.parametrize(("total", "tolerance"), [(0, 0.3), (1, 0.2), (5, 0.05), (10, 0.05), (30, 0.05)])
-def test_the_upper_limit_of_a_small_total_is_near_the_exact_poisson_one(total, tolerance):
-    fold = estimate(np.arange(1000) < total, 1)
-    upper = 1000 * (fold.value[0] + 1.96 * fold.error[0])
-    assert upper == pytest.approx(stats.gamma.isf(0.025, total + 1), rel=tolerance)
+def test_the_error_of_a_sparse_gene_in_few_cells_is_near_its_true_spread():
+    y = np.random.default_rng(0).negative_binomial(2, 2 / 2.3, (4000, 30))
+    fold = fold_change(*sums_and_statistic(y, 0.3, 10**9, 0.3), np.array(0.5), ScreenSafeguards())
+    assert fold.error.mean() / fold.value.std() == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from scipy import sparse
 from pyspacrt.models.covariates import parse_covariates
 from pyspacrt.screen.inputs.gene_counts import GeneCounts, MatrixGenes
 from pyspacrt.screen.noise.target_noise import TargetNoise
-from pyspacrt.screen.questions.broad_effects import Profiles, broad_log_pvalues
+from pyspacrt.screen.questions.broad_effects import Profiles, broad_effects
 
 
 def rejections(log_means, target, depth=None, batch=None, level=0.01):
@@ -23,7 +23,7 @@ def rejections(log_means, target, depth=None, batch=None, level=0.01):
     treated = np.flatnonzero(target >= 0)
     targets = sparse.csc_array((np.ones(treated.size), (treated, target[treated])), shape=(n, count))
     noise = TargetNoise(None, None, None, None, np.zeros(count), False)
-    found = broad_log_pvalues(profiles, covariates, np.flatnonzero(target < 0), targets, noise, np.empty(0, int))
+    found = broad_effects(profiles, covariates, np.flatnonzero(target < 0), targets, noise, np.empty(0, int))[:2]
     return [np.mean(log_pvalues < np.log(level)) / level for log_pvalues in found]
 
 

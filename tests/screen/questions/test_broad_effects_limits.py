@@ -29,10 +29,10 @@ def log_pvalues(genes, n_treated, covariates=None, controls=None):
     """Of one target, which has the first cells."""
     targets = sparse.csc_array((np.arange(N) < n_treated)[:, None] * 1.0)
     noise = TargetNoise(None, None, None, None, np.zeros(1), False)
-    found = broad_effects.broad_log_pvalues(
+    found = broad_effects.broad_effects(
         genes, parse_covariates(covariates, N), controls, targets, noise, np.empty(0, int)
     )
-    return np.append(*found)
+    return np.append(found.along, found.elsewhere)
 
 
 def test_a_target_needs_five_cells():
@@ -114,7 +114,7 @@ def test_the_noise_of_samples_widens_the_components_tests_and_leaves_no_other():
             of_chi_squares=lambda *_: Extra(0.0, 0.0, 0.0),
         )
         targets = sparse.csc_array((np.arange(N) < 50)[:, None] * 1.0)
-        along, elsewhere = broad_effects.broad_log_pvalues(profiles(), Covariates(N), None, targets, noise, None)
+        along, elsewhere, *_ = broad_effects.broad_effects(profiles(), Covariates(N), None, targets, noise, None)
         return stats.norm.isf(np.exp(along) / 2), elsewhere
 
     (z, elsewhere), (widened, refused) = found(0.0, None), found(3.0, object())

@@ -11,8 +11,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 def test_a_gene_with_few_counts_weighs_less(monkeypatch):
     """Beside a signal of variance 1, the log of a count has about its squared coefficient of variation as noise."""
-    spy = Mock(wraps=broad_effects.broad_log_pvalues)
-    monkeypatch.setattr(broad_effects, "broad_log_pvalues", spy)
+    spy = Mock(wraps=broad_effects.broad_effects)
+    monkeypatch.setattr("pyspacrt.screen.questions.target_facts.broad_effects", spy)
     means = np.repeat([0.3, 10], 30)
     analyse(screen(np.repeat(["NT", "A"], 200), 1.0, means=means))
     reliability = spy.call_args.args[0].weights.reshape(2, 30) ** 2
