@@ -35,13 +35,10 @@ def guides_table(facts: pd.DataFrame, rates: pd.DataFrame, hits: pd.DataFrame, t
     # A guide that was tested by itself has rows of its own, under its name or its target's.
     unit = facts["grna_id"].where(facts["is_unit"], facts["grna_target"])
     of_unit = targets.set_index("grna_target").reindex(unit).set_axis(facts.index)
-    hits = hits.merge(pd.DataFrame({"grna_target": unit, "target": facts["grna_target"]}).drop_duplicates())
-    hits = pd.MultiIndex.from_frame(hits[["target", "response_id"]])
+    targets_of_units = pd.DataFrame({"grna_target": unit, "target": facts["grna_target"]}).drop_duplicates()
+    hit_pairs = pd.MultiIndex.from_frame(hits.merge(targets_of_units)[["target", "response_id"]])
 
-    rates = rates.astype(RATE_COLUMNS)  # A stored table without rows has lost its types.
-    rates = rates.drop_duplicates([*_PAIR, "grna_id"]).dropna(subset="fold_change")
-    rates = rates.assign(is_hit=pd.MultiIndex.from_frame(rates[_PAIR]).isin(hits))
-    rates = _with_patterns(rates[rates["is_own"] | rates["is_hit"]])
+    rates = _with_patterns(_of_own_genes_and_hits(rates, hit_pairs))
     keys = pd.MultiIndex.from_frame(facts[_GUIDE])
     own = rates[rates["is_own"]].drop_duplicates(_GUIDE).set_index(_GUIDE).reindex(keys).set_axis(facts.index)
     strengths = _strengths(rates).reindex(keys).set_axis(facts.index)
@@ -59,6 +56,14 @@ def guides_table(facts: pd.DataFrame, rates: pd.DataFrame, hits: pd.DataFrame, t
     changes_own_gene = table["own_p_value"] < 10**-_SHOWS_A_HIT
     is_dead = (compared.pop("is_dead") & ~changes_own_gene) | _fails_to_knock_down(table, own)
     return table.assign(**compared, looks_dead=is_dead & ~facts["is_control"])
+
+
+def _of_own_genes_and_hits(rates: pd.DataFrame, hit_pairs: pd.MultiIndex) -> pd.DataFrame:
+    """The estimates that say whether a guide works, with `is_hit`. Each shard has given a target's own gene again."""
+    rates = rates.astype(RATE_COLUMNS)  # A stored table without rows has lost its types.
+    rates = rates.drop_duplicates([*_PAIR, "grna_id"]).dropna(subset="fold_change")
+    rates = rates.assign(is_hit=pd.MultiIndex.from_frame(rates[_PAIR]).isin(hit_pairs))
+    return rates[rates["is_own"] | rates["is_hit"]]
 
 
 def _with_patterns(rates: pd.DataFrame) -> pd.DataFrame:

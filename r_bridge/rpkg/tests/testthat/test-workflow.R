@@ -173,3 +173,23 @@ test_that("a SingleCellExperiment's feature types and symbols count, and a DataF
   expect_equal(found$results$p_value, study$results$p_value)
   expect_equal(found$power$p_value, study$power$p_value)
 })
+
+test_that("guides, effect sizes and shifts between groups arrive as data frames", {
+  set.seed(1)
+  guides <- data.frame(grna_id = paste0("g", 1:12), grna_target = rep(c("A", "non-targeting"), c(3, 9)))
+  guide <- rep(guides$grna_id, each = 80)
+  means <- matrix(5, 40, length(guide), dimnames = list(paste0("gene", 1:40), NULL))
+  means[1:3, guide == "g1"] <- 2
+  counts <- array(rpois(length(means), means), dim(means), dimnames(means))
+  cells <- data.frame(guide = guide, state = sample(c("a", "b"), length(guide), replace = TRUE))
+  study <- analyze_screen(
+    counts, guides,
+    cells = cells, perturbation = "guide", groups = "state", combine_guides = "best", calibration_pairs = 0, threads = 1
+  )
+  expect_equal(study$guides$looks_dead[1:3], c(FALSE, TRUE, TRUE))
+  hit <- subset(study$results, grna_target == "A" & response_id == "gene1")
+  expect_equal(as.character(hit$best_guide), "g1")
+  expect_true(hit$fold_change_lower < 0.8 && 0.8 < hit$fold_change_upper)
+  shift <- subset(study$group_shares, grna_target == "A" & group == "a")
+  expect_equal(shift$share, mean(cells$state[1:240] == "a"))
+})
