@@ -17,7 +17,7 @@ const search = document.getElementById("hit-search");
 search.value = "t1";
 search.dispatchEvent(new Event("input"));
 document.getElementById("hit-significant").click();
-seen.filtered = [cells(0), cells(1), cells(8)];
+seen.filtered = [cells(0), cells(1), cells(9)];
 document.title = "SEEN" + encodeURIComponent(JSON.stringify(seen));
 </script>"""
 

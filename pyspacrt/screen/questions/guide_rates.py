@@ -74,9 +74,11 @@ def guide_rates(prepared: PreparedScreen, results: Iterable[pd.DataFrame]) -> pd
 def _telling_pairs(prepared: PreparedScreen, results: Iterable[pd.DataFrame]) -> pd.DataFrame:
     """The `gene` and the `unit` of each target's own gene (`is_own`), and of its BEST_GENES strongest pairs."""
     screen = prepared.screen
+    unit_names = screen.target_names[: prepared.opened.units.count]
     kept = []
     for frame in results:
-        kept.append(plain_text(frame.loc[frame[_STRENGTH] > _WEAKEST_HIT, ["response_id", "grna_target", _STRENGTH]]))
+        strong = plain_text(frame.loc[frame[_STRENGTH] > _WEAKEST_HIT, ["response_id", "grna_target", _STRENGTH]])
+        kept.append(strong[strong["grna_target"].isin(unit_names)])  # The rest are groups of control guides.
         pooled = pd.concat(kept).sort_values(_STRENGTH, ascending=False, kind="stable")
         kept = [pooled.groupby("grna_target", sort=False).head(BEST_GENES)]
 
@@ -84,7 +86,7 @@ def _telling_pairs(prepared: PreparedScreen, results: Iterable[pd.DataFrame]) ->
     pairs = [pd.DataFrame({"gene": own.gene, "unit": own.target, "is_own": True})]
     for strong in filter(len, kept):
         genes = locate(strong["response_id"], "gene", screen.gene_names)
-        targets = locate(strong["grna_target"], "target", screen.target_names[: prepared.opened.units.count])
+        targets = locate(strong["grna_target"], "target", unit_names)
         pairs.append(pd.DataFrame({"gene": genes, "unit": targets, "is_own": False}))
     return pd.concat(pairs)
 

@@ -184,7 +184,9 @@ def with_effect_sizes(facts: pd.DataFrame, tallies: Iterable[dict[str, np.ndarra
     """The facts of each target, with its effect size from the blocks' `tallies` in place of the genes' correlations."""
     totals = np.zeros((len(EffectSums._fields), len(facts)))
     for tally in tallies:
-        totals[:, tally["targets"]] += tally["sums"]
+        # A list of pairs may name the calibration check's groups of guides, which come after the library's targets.
+        in_library = tally["targets"] < len(facts)
+        totals[:, tally["targets"][in_library]] += tally["sums"][:, in_library]
     sizes = effect_sizes(EffectSums(*totals), TargetFacts(*(facts[name].to_numpy() for name in TargetFacts._fields)))
     return facts.assign(**dict(zip(_EFFECT_COLUMNS, sizes, strict=True)))
 
