@@ -22,8 +22,10 @@ def summary_and_gaps(g, chances, labels):
     fit, length = np.average(g, weights=variance), np.sqrt(variance.sum())
     groups = _neighbourhoods(np.full((n, 1), 1 / length), cumulants, labels.astype(np.int32))
     places = np.arange(n + 1, dtype=np.int32)
-    trait = TraitRows(places, places[:n], regressors_of(n).arrays, np.ones(n), variance)
-    terms = summarised_terms(carriers_of(g), np.array([[fit * length]]), np.array([[fit]]), trait, groups, n + 6)
+    regressors = regressors_of(n)
+    coefficients = fit * np.eye(1, regressors.width)  # The kernel reads those of the padding too.
+    trait = TraitRows(places, places[:n], regressors.arrays, np.ones(n), variance)
+    terms = summarised_terms(carriers_of(g), np.array([[fit * length]]), coefficients, trait, groups, n + 6)
     found = [terms.copies * terms.weights**k @ cumulants[k - 2, terms.rows] for k in (2, 3)]
     return terms, np.abs(np.subtract(found, [(g - fit) ** k @ cumulants[k - 2] for k in (2, 3)]))
 
