@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt.report import page
+from pyspacrt.report.fold_limits import fold_limits
 from pyspacrt.tails.result import format_pvalue
 
 MOST_ROWS = 10_000
@@ -32,10 +33,8 @@ _CONTROLS = (
 def hit_table(rows: pd.DataFrame, total: int) -> str:
     """`rows` are the strongest first, with a column `lone_guide`."""
     rows = rows[rows["p_value"].notna() & (rows["weight"] == 1)].head(MOST_ROWS)
-    if "fold_change_lower" not in rows:  # Earlier releases had this interval.
-        margin = 1.96 * rows["se_fold_change"]
-        limits = (rows["fold_change"] - margin).clip(0), rows["fold_change"] + margin
-        rows = rows.assign(fold_change_lower=limits[0], fold_change_upper=limits[1])
+    lower, upper = fold_limits(rows)
+    rows = rows.assign(fold_change_lower=lower.clip(0), fold_change_upper=upper)
     head = "".join(f"<th><button>{name}</button></th>" for name in _HEADINGS)
     script = resources.files(__package__).joinpath("hit_table.js").read_text("utf-8")
     listed = f"The {len(rows):,} strongest of" if len(rows) < total else "All"

@@ -10,6 +10,7 @@ import numpy as np
 
 from pyspacrt import _checks
 from pyspacrt.report import heatmap as clustered
+from pyspacrt.report.fold_limits import fold_limits
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -227,11 +228,7 @@ def positive_controls(table: "pd.DataFrame", ax: Any = None) -> Any:
     rows = rows.iloc[np.unique(np.linspace(0, len(rows) - 1, min(len(rows), 30)).round().astype(int))]
     ax.set_position(ax.get_position().shrunk(0.8, 1).translated(0.2 * ax.get_position().width, 0))
     place = np.arange(len(rows))
-    if "fold_change_lower" in rows:
-        limits = rows["fold_change_lower"], rows["fold_change_upper"]
-    else:  # A table of an earlier release, or of a meta-analysis.
-        limits = tuple(rows["fold_change"] + sign * 1.96 * rows["se_fold_change"] for sign in (-1, 1))
-    ax.hlines(place, *limits, color=GREY)
+    ax.hlines(place, *fold_limits(rows), color=GREY)
     ax.scatter(rows["fold_change"], place, c=np.where(rows["significant"], ORANGE, GREY).tolist(), zorder=3, s=18)
     names = [f"{target} → {gene}"[:26] for target, gene in zip(rows["grna_target"], rows["response_id"], strict=True)]
     ax.set_yticks(place, names, fontsize=7, parse_math=False)
