@@ -130,7 +130,14 @@ class _GuideRates:
         self._squared_depths = self._members @ self._model.depth**2
 
     def of(self, genes: np.ndarray, gene: np.ndarray, guide: np.ndarray) -> np.ndarray:
-        """_ESTIMATES x tests. Test k is of `genes[gene[k]]` and `guide[k]`, and `gene` is rising."""
+        """_ESTIMATES x tests. Test k is of `genes[gene[k]]` and `guide[k]`, and `gene` is rising.
+
+        The rate is the guide's total O over its expected total E. At the mean m it has the variance
+
+            m / E + m^2 (dispersion sum mu^2 / E^2 + the squared relative error of E)
+
+        and z is the signed root of the quasi-likelihood ratio against m = 1. Random effects add to the second term.
+        """
         counts = self._prepared.survey.counts(genes, self._prepared.screen.cells)
         sums = np.empty((6, gene.size))
         space = np.empty((_GENES_A_TILE, counts.cells.size), np.float32)
