@@ -189,15 +189,25 @@ def _name_top_genes(ax: Any, hits: "pd.DataFrame") -> None:
     """Label each of the strongest genes once, beside its best point, unless an earlier label is in the way."""
     best = hits.sort_values(_STRENGTH, ascending=False, kind="stable").drop_duplicates("response_id")
     ax.autoscale_view()
+    candidates = best[["response_id", "effect", _STRENGTH]].head(3 * _MOST_NAMED)
     taken: list[np.ndarray] = []
-    for gene, *point in best[["response_id", "effect", _STRENGTH]].head(3 * _MOST_NAMED).itertuples(index=False):
+    for gene, *point in candidates.itertuples(index=False):
         place = ax.transLimits.transform(point)
-        is_free = all((np.abs(place - other) > _LABEL_SIZE).any() for other in taken)
-        if is_free and len(taken) < _MOST_NAMED:
-            taken.append(place)
-            side = -1 if place[0] > 0.8 else 1
-            options = {"ha": "left" if side > 0 else "right", "va": "center", "fontsize": 7, "parse_math": False}
-            ax.annotate(str(gene)[:16], point, (4 * side, 0), textcoords="offset points", **options)
+        overlaps = any((np.abs(place - other) <= _LABEL_SIZE).all() for other in taken)
+        if overlaps or len(taken) == _MOST_NAMED:
+            continue
+        taken.append(place)
+        is_near_right_edge = place[0] > 0.8
+        ax.annotate(
+            str(gene)[:16],
+            point,
+            xytext=(-4 if is_near_right_edge else 4, 0),
+            textcoords="offset points",
+            ha="right" if is_near_right_edge else "left",
+            va="center",
+            fontsize=7,
+            parse_math=False,
+        )
 
 
 def positive_controls(table: "pd.DataFrame", ax: Any = None) -> Any:

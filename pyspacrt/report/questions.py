@@ -4,6 +4,7 @@ import pandas as pd
 
 from pyspacrt.report import page, plots
 from pyspacrt.report.runs import top_table
+from pyspacrt.report.target_picker import TARGET_EFFECTS
 
 _MOST_TARGETS, _MOST_ROWS = 3000, 200
 _OUTCOME = ["p_value", "neg_log_10_p_value", "q_value", "significant", "status"]
@@ -18,10 +19,7 @@ _TARGET_HEADINGS = {
     "grna_target": "target",
     "n_trt": "cells",
     "own_fold_change": "its own gene's fold change",
-    "n_significant": "hits",
-    "effect_size": "effect size",
-    "effect_size_lower": "95% from",
-    "effect_size_upper": "to",
+    **TARGET_EFFECTS,
     "response_id": "top gene",
     "p_value": "p-value",
     "q_value": "q-value",

@@ -17,14 +17,18 @@ _MOST_GENE_ROWS = 40_000
 """In all. A row takes about 40 bytes, and a screen of many targets lists fewer genes for each."""
 _MOST_TARGETS = 20_000
 _MOST_GUIDES = 12
-_TARGET = {
-    "n_trt": "cells",
-    "own_fold_change": "its own gene's fold change",
-    "own_p_value": "p-value of that",
+TARGET_EFFECTS = {
     "n_significant": "hits",
     "effect_size": "effect size",
     "effect_size_lower": "95% from",
     "effect_size_upper": "to",
+}
+"""The headings of a target's effects on other genes."""
+_TARGET = {
+    "n_trt": "cells",
+    "own_fold_change": "its own gene's fold change",
+    "own_p_value": "p-value of that",
+    **TARGET_EFFECTS,
     "q_value": "q-value",
 }
 _GUIDES = {

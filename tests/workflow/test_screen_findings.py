@@ -8,7 +8,7 @@ import subprocess
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import pyspacrt as ps
 from pyspacrt.scan.outcomes import plain_text
@@ -157,6 +157,24 @@ def test_clones_widen_a_shift_s_test_also_if_the_state_is_a_covariate_of_the_gen
     cells = data[1].assign(state=np.where(rng.random(len(data[1])) < data[1]["guide"].map(of_guide), "S", "G1"))
     shares = analysed((data[0], cells), groups="state", covariates=["state"]).group_shares
     assert shares["cell_p_value"].min() < 1e-5 and shares["p_value"].min() > 0.02
+
+
+def test_shifts_hold_their_level_under_mild_clones_that_the_genes_do_not_show():
+    rng = np.random.default_rng(3)
+    n_states, n_guides = 30, 60
+    guide = np.repeat(np.arange(n_guides), 150)
+    chances = special.softmax(rng.normal(0, 0.4, (n_guides, n_states)), axis=1)
+    state = (rng.random((guide.size, 1)) > chances.cumsum(axis=1)[guide]).sum(axis=1)
+    library = pd.DataFrame({"grna_id": [f"g{k}" for k in range(n_guides)]})
+    library["grna_target"] = [*np.repeat(GENES[:12], 4), *["NT"] * 12]
+    cells = pd.DataFrame({"guide": library["grna_id"].to_numpy()[guide], "state": [f"s{k}" for k in state]})
+    counts = pd.DataFrame(rng.poisson(5, (guide.size, 60)), columns=GENES)
+    pairs = pd.DataFrame({"response_id": ["gene0"], "grna_target": ["gene0"]})
+    shares = analysed((counts, cells), guides=library, groups="state", pairs=pairs, calibration_pairs=0).group_shares
+    tested = shares[shares["grna_target"].isin(GENES)]
+    assert np.mean(tested["cell_p_value"] < 0.05) > 0.1
+    # Two standard errors over the level. With the genes' prior on the noise, it is 0.11.
+    assert 0.01 < np.mean(tested["p_value"] < 0.05) < 0.073
 
 
 def test_effect_sizes_are_shrunk_and_summed_up(union):

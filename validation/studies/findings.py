@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+import statsmodels.api as sm
+from scipy import optimize, special, stats
 
 import pyspacrt as ps
 from validation.harness import Skipped, Study
@@ -95,12 +96,29 @@ def _working_guides(source: str, working: int, seed: int) -> dict[str, Any]:
     return row
 
 
-def _true_sizes(counts: np.ndarray, folds: np.ndarray, n_cells: np.ndarray) -> np.ndarray:
-    """Each target's root mean square log2 fold change, under the weights that the manual gives."""
-    means = np.maximum(counts.mean(axis=0), 1e-9)
-    fitted = np.outer(counts.sum(axis=1), means / means.sum())
-    dispersions = np.maximum((((counts - fitted) ** 2).sum(axis=0) - counts.sum(axis=0)) / (fitted**2).sum(axis=0), 0)
-    weights = (1 + 1 / means + dispersions) ** -2 * (np.outer(n_cells, means) >= 5)
+def _squared_cv(counts: np.ndarray, design: np.ndarray) -> float:
+    """A gene's squared coefficient of variation in one cell, given the covariates, by a negative-binomial fit."""
+    if counts.sum() < design.shape[1]:
+        return np.inf
+    means = sm.GLM(counts, design, sm.families.Poisson()).fit().mu
+
+    def deviance(log_size: float) -> float:
+        size = np.exp(log_size)
+        return -stats.nbinom.logpmf(counts, size, size / (size + means)).sum()
+
+    dispersion = np.exp(-optimize.minimize_scalar(deviance, bounds=(-6, 10), options={"xatol": 0.01}).x)
+    return np.mean(means + dispersion * means**2) / means.mean() ** 2
+
+
+def _true_sizes(cells: Cells, depth: np.ndarray, folds: np.ndarray, n_cells: np.ndarray) -> np.ndarray:
+    """Each target's root mean square log2 fold change, under the weights that the manual gives.
+
+    They come from the untreated counts, given the run's covariates and its `depth`.
+    """
+    covariates = pd.get_dummies(cells.table.drop(columns="state", errors="ignore"), drop_first=True)
+    design = np.column_stack([np.ones(depth.size), np.log(depth), covariates.to_numpy(float)])
+    squared_cvs = np.array([_squared_cv(gene, design) for gene in cells.counts.T])
+    weights = (1 + squared_cvs) ** -2 * (np.outer(n_cells, cells.counts.mean(axis=0)) >= 5)
     return np.sqrt(np.sum(weights * np.log2(folds) ** 2, axis=1) / weights.sum(axis=1))
 
 
@@ -138,7 +156,7 @@ def _effect_sizes(source: str, escape: float, seed: int) -> dict[str, Any]:
     }
 
     targets = study.targets.set_index("grna_target").loc[[f"t{k}" for k in range(n_cells.size)]]
-    sizes = _true_sizes(cells.counts, folds, n_cells)
+    sizes = _true_sizes(cells, study.cells["response_depth"].to_numpy(), folds, n_cells)
     has_size = (targets["effect_size_lower"] <= sizes + 1e-9) & (sizes <= targets["effect_size_upper"])
     acts = sizes > 0
     row |= {"size_coverage": has_size[acts].mean(), "size_coverage_without_effect": has_size[~acts].mean()}
@@ -235,15 +253,20 @@ def run(study: Study) -> None:
     study.check("the same: least share of a strong effect that is kept", sizes["strong_effects_kept"].min(), low=0.9)
     study.check("fold changes: mean coverage", sizes["coverage"].mean(), 0.93, 0.98)
     study.check("targets' effect sizes: mean coverage", sizes["size_coverage"].mean(), low=0.8 if study.quick else 0.9)
+    if not study.quick:
+        study.check("the same, in the worst setting", sizes["size_coverage"].min(), low=0.88)
     study.check("the same without an effect", sizes["size_coverage_without_effect"].mean(), low=0.9)
     study.check("their growth from 40 cells to 160", sizes["size_at_160"].sum() / sizes["size_at_40"].sum(), 0.85, 1.15)
     study.check("the same for the number of hits", sizes["hits_at_160"].sum() / sizes["hits_at_40"].sum(), low=1.15)
     _halving(study)
 
-    shifts = _means(study, "Shifts between groups, at the level 0.05", _shifts, (0.0, 0.6), 20)
+    shifts = _means(
+        study, "Shifts between groups, at the level 0.05", _shifts, (0.0, 0.6) if study.quick else (0.0, 0.3, 0.6), 40
+    )
     clonal = shifts[shifts["clonality"] > 0]
     study.check("shifts: type I error", shifts["level"].mean(), high=0.15 if study.quick else 0.065)
-    study.check("the same with clonal guides", clonal["level"].mean(), high=0.2 if study.quick else 0.075)
+    worst = shifts.groupby("clonality")["level"].mean().max()
+    study.check("the same at the worst clonality", worst, high=0.2 if study.quick else 0.075)
     study.check("the same for Fisher's test, with clonal guides", clonal["fisher_level"].mean(), low=0.1)
     study.check("shifts: power without clonal guides", shifts["power"][shifts["clonality"] == 0].mean(), low=0.8)
     study.rows(pd.concat([guides, sizes, shifts]))

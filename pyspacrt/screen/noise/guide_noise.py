@@ -233,13 +233,13 @@ class GuideNoise:
         """As `Shares.extra`, with the further uncertainty that the tested guides may be noisier than the others."""
         return self.shares.extra(tau.of_one_unit(self._unevenness), loadings, shared_loadings)
 
-    def of_responses(self, found: Deviations, loadings: np.ndarray) -> "GuideNoise":
+    def of_responses(self, found: Deviations, loadings: np.ndarray, are_states: bool = False) -> "GuideNoise":
         """The noise of other responses than genes, such as gene sets. Each must have unit variance in a cell.
 
         `found` has their deviations, and `loadings` (contrasts x 4) is on the same scale. They keep the genes' shares,
-        and each one's tau has a wide prior about a typical gene's.
+        and each one's tau has a wide prior about a typical gene's, unless they `are_states`.
         """
-        log_prior = shrinkage.composite_prior(self.typical)
+        log_prior = shrinkage.state_prior() if are_states else shrinkage.composite_prior(self.typical)
         posteriors = log_prior + found.log_likelihoods(loadings @ self.shares.mean)
         return replace(self, deviations=found, loadings=loadings, log_posteriors=posteriors, off_targets=None)
 

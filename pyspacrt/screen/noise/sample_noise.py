@@ -82,12 +82,13 @@ class SampleNoise:
         tau = tau.of_one_unit(self.unevenness)
         return Extra(tau.mean, tau.uncertainty, shared=np.zeros(loading.size)).times(loading)
 
-    def of_responses(self, found: UnitValues) -> "SampleNoise":
+    def of_responses(self, found: UnitValues, are_states: bool = False) -> "SampleNoise":
         """The noise of other responses than genes, which have unit variance in a cell.
 
-        `found` has their values in the units. Each one's tau has a wide prior about a typical gene's.
+        `found` has their values in the units. Each one's tau has a wide prior about a typical gene's, unless they
+        `are_states`.
         """
-        log_prior = shrinkage.composite_prior(self.typical)
+        log_prior = shrinkage.state_prior() if are_states else shrinkage.composite_prior(self.typical)
         return replace(self, log_posteriors=log_prior + self.model.log_likelihoods(found))
 
     def noise(

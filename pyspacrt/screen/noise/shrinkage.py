@@ -134,6 +134,14 @@ def composite_prior(typical_variance: float) -> np.ndarray:
     return _log_priors(np.array([centre]), _COMPOSITE_SPREAD)[0]
 
 
+def state_prior() -> np.ndarray:
+    """The log prior on TAUS of a state's indicator: uniform in tau (Gelman 2006), up to the indicator's spread of 1.
+
+    Clones and samples can differ in their states however alike their genes are, so the genes' tau is no guide here.
+    """
+    return log_softmax(np.where(TAUS <= 1, _LOG_TAUS, np.log(_TINY)))
+
+
 def shrunk_posteriors(log_likelihoods: np.ndarray, features: np.ndarray) -> np.ndarray:
     """Genes x TAUS: each gene's log posterior, not normalised, under the prior that all the genes give.
 

@@ -48,6 +48,8 @@ class TargetNoise:
     """The squared error of each target's log depth. A gene set adds it up over its genes."""
     is_panel: bool
     """Whether the depth comes from other features, so that its error counts for a single feature too."""
+    is_for_states: bool = False
+    """Whether the other responses than genes are the indicators of cell states, and not sums of genes."""
 
     @property
     def concerns_pairs(self) -> bool:
@@ -91,7 +93,7 @@ class TargetNoise:
             return Noise(extra)
 
         unit_values = self.samples.units.of_responses(values)
-        sample_noise = self.samples.of_responses(unit_values)
+        sample_noise = self.samples.of_responses(unit_values, self.is_for_states)
         noise = sample_noise.noise(unit_values, np.arange(len(values)), self.sets, response, target)
         contrast = noise.by_samples
         assert contrast is not None
@@ -135,7 +137,7 @@ class TargetNoise:
             variances=np.pad(deviations.variances, padding, constant_values=1),
             weights=np.pad(deviations.weights, padding, constant_values=0),
         )
-        guides = self.guides.of_responses(padded, contrasts.sensitivities)
+        guides = self.guides.of_responses(padded, contrasts.sensitivities, self.is_for_states)
 
         # Scaled so that a target's cells explain 1, as a contrast's do.
         loadings = self.loadings

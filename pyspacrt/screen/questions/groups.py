@@ -189,7 +189,7 @@ def _test_block(shared: _Shared, block: Block) -> pd.DataFrame:
     differences = differences.assign(
         row=shared.first_difference_row + pairs.row,
         n_groups=n_groups_used,
-        n_trt=np.sum(is_used * shared.target_sizes[:, pairs.target], axis=0),
+        n_trt=np.sum(is_used * shared.target_sizes[:, pairs.target], axis=0, dtype=np.int64),
         common_fold_change=folds.common_fold,
         **{name: tested[name] for name in ("statistic", "p_value", "neg_log_10_p_value", "status")},
     )

@@ -54,7 +54,7 @@ def _noise_given(prepared: PreparedScreen, covariates: Covariates) -> TargetNois
     whole = prepared.screen
     adjusted = prepared.adjusted._replace(covariates=covariates, without_depth=covariates)
     measured = prepared.design.measured(whole.cells, prepared.assigned, whole.controls, adjusted, whole=prepared.noise)
-    return prepared.target_noise(measured, whole.targets, adjusted)
+    return replace(prepared.target_noise(measured, whole.targets, adjusted), is_for_states=True)
 
 
 def _test_block(shared: _Groups, pairs: PairBlock) -> pd.DataFrame:
