@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from pyspacrt.tails.engine import tail_probability
     from pyspacrt.tails.result import Result
     from pyspacrt.workflow.gwas import run_gwas
+    from pyspacrt.workflow.loco import fit_loco
     from pyspacrt.workflow.meta import meta_analyze
     from pyspacrt.workflow.reading import read_run
     from pyspacrt.workflow.run_screen import run_screen
@@ -35,6 +36,7 @@ __all__ = [
     "cis_pairs",
     "compat",
     "dcrt",
+    "fit_loco",
     "gcm",
     "glm_rr",
     "laws",
@@ -60,6 +62,7 @@ _HOMES = {
     "analyze_screen": "workflow.screen",
     "assign_guides": "screen.preparation.assignment",
     "cis_pairs": "screen.inputs.cis",
+    "fit_loco": "workflow.loco",
     "meta_analyze": "workflow.meta",
     "run_set_tests": "workflow.sets",
     "read_run": "workflow.reading",

@@ -23,6 +23,7 @@ LAYERS = [
     "scan",
     "screen",
     "gwas",
+    "loco",
     "sets",
     "meta",
     "release_0_2",

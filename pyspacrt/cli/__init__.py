@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 from pyspacrt import __version__
-from pyspacrt.cli import compile, demo, doctor, gwas, merge, meta, report, screen, sets, stopping, test
+from pyspacrt.cli import compile, demo, doctor, gwas, loco, merge, meta, report, screen, sets, stopping, test
 
 
 class _Commands(click.Group):
@@ -33,7 +33,7 @@ def commands() -> None:
     """Saddlepoint p-values for resampling tests: CRISPR screens and GWAS."""
 
 
-for _module in (demo, test, screen, gwas, sets, meta, report, merge, compile, doctor):
+for _module in (demo, test, screen, loco, gwas, sets, meta, report, merge, compile, doctor):
     commands.add_command(_module.command)
 
 

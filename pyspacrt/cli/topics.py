@@ -50,6 +50,13 @@ SETS: Topics = {
     "Resources and output": f"list_variants {_RUNNING}",
     "Earlier releases": "as_in effect_size",
 }
+LOCO: Topics = {
+    "Everyday options": "out phenotypes trait covariates family",
+    "Input files": _COHORT_FILES,
+    "Samples and variants": _COHORT_CHOICE,
+    "The null model": "inverse_normal time start event",
+    "Resources and output": _RUNNING,
+}
 META: Topics = {
     "Everyday options": "out trait random_effects",
     "Other tools' files": "columns cases controls",

@@ -69,6 +69,12 @@ def option(default: Any, help: str, kind: str = "text", **details: Any) -> Any:
     return dataclasses.field(default=default, metadata={"option": Option("", default, help, kind, **details)})
 
 
+def borrowed(options: type, name: str, **changes: Any) -> Any:
+    """A field that is declared as in another options class, but for these fields of `Option`."""
+    entry = next(entry for entry in declared(options) if entry.name == name)._replace(**changes)
+    return dataclasses.field(default=entry.default, metadata={"option": entry})
+
+
 def declared(options: Any) -> Iterator[Option]:
     """Those of an options class, its own before those that it inherits."""
     fields = {field.name: field for field in dataclasses.fields(options)}

@@ -29,7 +29,12 @@ class MethodOptions:
     environment: Any = option(None, "The exposure, for spage.", "column")
     residuals: Any = option(False, "The traits are residuals of a model fitted elsewhere.", "flag or column")
     ancestry: tuple[str, ...] | None = option(None, "The PCs, for spamix.", "names", unset="covariates PC1, PC2, ...")
-    loco: Any = option(None, "REGENIE's .loco or _pred.list file.", "table", accepts="str | Path")
+    loco: Any = option(
+        None,
+        "The pred.list of `pyspacrt loco` or of REGENIE's step 1, or one .loco file.",
+        "table",
+        accepts="str | Path",
+    )
     grm: Any = option(
         None,
         "The GRM: GCTA's prefix, SAIGE's .mtx, plink2's .rel, or a table of related pairs such as a .kin0.",

@@ -18,14 +18,18 @@ from pyspacrt.scan.shrinkage import ERROR, ESTIMATE, EffectPrior, with_shrunk_es
 HITS_BY_GUIDE = 50
 
 
-def write_tables(folder: RunFolder, watch_results: Callable[[pd.DataFrame], None] | None = None) -> list[str]:
-    """Returns the files' names. `watch_results` is shown each piece of the main table, which saves reading it back."""
+def require_all_blocks(folder: RunFolder) -> None:
     count = len(folder.file_numbers)
     if missing := [number for number in range(count) if not folder.has_block(number)]:
         raise InputError(
             f"{len(missing)} of {count} blocks are missing from {folder.path} (numbers {_checks.some(missing)}). "
             "Run the unfinished shards, or the same command, again."
         )
+
+
+def write_tables(folder: RunFolder, watch_results: Callable[[pd.DataFrame], None] | None = None) -> list[str]:
+    """Returns the files' names. `watch_results` is shown each piece of the main table, which saves reading it back."""
+    require_all_blocks(folder)
     names = []
     first = folder.manifest["tables"][0]
     votes = _votes(_stored_parts(folder, first, ["row", OF_UNION, OF_BEST]), first)

@@ -35,6 +35,9 @@ _OUTPUTS = [
     "guides.tsv",
     "lead_variants.tsv",
     TESTS_LEFT_OUT,
+    "pred.list",
+    "pred_1.loco",
+    "scores.npz",
     "report.html",
 ]
 
@@ -114,7 +117,7 @@ class RunFolder:
             if not self._resumes:
                 state = {"complete": False, "files": self.manifest.get("files", [])}
                 is_new = "panels" in description or self._identity["settings"].get("max_p")
-                version = FORMAT_VERSION if is_new else 1
+                version = FORMAT_VERSION if is_new and self._identity["kind"] == "gwas" else 1
                 self.manifest = {"format_version": version, **self._identity, **state, **description}
                 self.save_manifest()
 
@@ -209,12 +212,12 @@ class RunFolder:
     def blocks(self, columns: list[str] | None = None, numbers: Sequence[int] | None = None) -> Iterator[pd.DataFrame]:
         for number in range(self.manifest["blocks"]) if numbers is None else numbers:
             if self.panels == 1:
-                yield self._read_block(number, columns)
+                yield self.read_block(number, columns)
                 continue
             files = (self.file_number(number, panel) for panel in range(self.panels))
-            yield interleaved([self._read_block(file, columns and [*columns, PLACE]) for file in files])
+            yield interleaved([self.read_block(file, columns and [*columns, PLACE]) for file in files])
 
-    def _read_block(self, number: int, columns: list[str] | None) -> pd.DataFrame:
+    def read_block(self, number: int, columns: list[str] | None = None) -> pd.DataFrame:
         try:
             with np.load(self._block_path(number)) as stored:
                 header = json.loads(stored["_header"].tobytes())

@@ -71,7 +71,8 @@ class RunInFolder:
         return self._path(name).name in self.folder.outputs
 
     def chunks(self, name: str, columns: list[str] | None = None) -> Iterator[pd.DataFrame]:
-        if not self.manifest["complete"] and self.manifest["tables"] == [{"name": name}]:
+        are_blocks_the_table = self.manifest["tables"] == [{"name": name}] and self.manifest["kind"] != "loco"
+        if are_blocks_the_table and not self.manifest["complete"]:
             # While a run is being finished its blocks are that table, and are quicker to read than text.
             return gathered(self.folder.blocks(columns))
         return read_table(existing(self._path(name)), columns)

@@ -17,6 +17,7 @@ from pyspacrt._checks import InputError
 from pyspacrt._types import TableSource
 from pyspacrt.io.annotations.masks import annotations_in, joined_annotations, read_masks
 from pyspacrt.io.annotations.variant_sets import read_annotations, read_sets, sets_without_members
+from pyspacrt.io.genotypes.chosen_blocks import hashes
 from pyspacrt.io.variant_names import plain_name
 
 _GOLDEN_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
@@ -26,11 +27,6 @@ _KEY_ROLES = {"set", "name"}
 _LEAST_ANNOTATED = 0.5
 """A file of annotations that names a smaller share of the members gets a warning."""
 _ANNOTATIONS_SHOWN = 10
-
-
-def hashes(texts: Iterable[str]) -> np.ndarray:
-    """A 64-bit hash of each text, which is the same in every process."""
-    return pd.util.hash_array(np.fromiter(texts, object), categorize=False)
 
 
 def matches(ordered: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

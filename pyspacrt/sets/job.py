@@ -4,19 +4,18 @@ There are two kinds of block here: the job's blocks of sets, which `SetPlan` cut
 variants.
 """
 
-from collections import deque
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
 from pyspacrt.gwas.job import TraitTests
 from pyspacrt.gwas.scoring.batch import Batch
+from pyspacrt.io.genotypes.chosen_blocks import ChosenBlocks, fingerprints
 from pyspacrt.io.genotypes.source import GenotypeSource, VariantBlock
 from pyspacrt.scan.job import Job
 from pyspacrt.sets.columns import Carriers
 from pyspacrt.sets.one_set import SetSettings
-from pyspacrt.sets.plan import SetPlan, VariantSet, fingerprints
+from pyspacrt.sets.plan import SetPlan, VariantSet
 from pyspacrt.sets.rows import Masks, set_rows
 
 
@@ -39,57 +38,17 @@ class _Block:
     genotypes: list[VariantBlock]
 
 
-class _Blocks:
-    """Gives the job's blocks by their numbers, which must rise.
-
-    A source gives each block of genotypes once and in order, but neighbouring blocks of sets share some. So those are
-    held until no later set can need them. Sets are in the order of their first variants, which tells when that is.
-    """
-
-    def __init__(self, source: GenotypeSource, plan: SetPlan) -> None:
-        self._source = source
-        self._plan = plan
-        members = plan.found()
-        counts = np.bincount(members["block"])
-        self._positions = members["position"][np.argsort(members["block"], kind="stable")]
-        """Of the members of all sets, by block of genotypes."""
-        self._starts = np.append(0, np.cumsum(counts))
-        """Where each block of genotypes starts among those."""
-        self._unread = deque(np.flatnonzero(counts).tolist())
-        """The blocks of genotypes that have some member, and have not been reached."""
-        self._held: dict[int, VariantBlock] = {}
-
-    def __call__(self, number: int) -> _Block:
-        members = self._plan.found(number)
-        needed = np.unique(members["block"]).tolist()
-        if needed:
-            self._hold(first=needed[0], last=needed[-1])
-        else:
-            self._held = {}  # Sets without variants come last.
-
-        sets = self._plan.sets(number)
-        genotypes = []
-        for block in needed:
-            positions = members["position"][members["block"] == block]
-            genotypes.append(self._held[block].only(frozenset(positions.tolist())))
-        return _Block(sets, genotypes)
-
-    def _hold(self, first: int, last: int) -> None:
-        """Read on to the block of genotypes `last`. Those before `first` are dropped, or skipped if still unread."""
-        while self._unread and self._unread[0] <= last:
-            block = self._unread.popleft()
-            if block >= first:
-                positions = self._positions[self._starts[block] : self._starts[block + 1]]
-                self._held[block] = self._source.block(block).only(frozenset(positions.tolist()))
-        self._held = {block: genotypes for block, genotypes in self._held.items() if block >= first}
-
-
 def sets_job(
     source: GenotypeSource, plan: SetPlan, masks: Masks, traits: list[TraitTests], settings: SetSettings, threads: int
 ) -> Job:
     """The job that tests the plan's sets against these traits. Each block gives a table."""
     shared = _Shared(traits, masks, settings, len(source.samples))
-    return Job(_test_block, shared, plan.block_count, _Blocks(source, plan), threads)
+    genotypes = ChosenBlocks(source, plan.found())
+
+    def block(number: int) -> _Block:
+        return _Block(plan.sets(number), genotypes.holding(plan.found(number)))
+
+    return Job(_test_block, shared, plan.block_count, block, threads)
 
 
 def _test_block(shared: _Shared, block: _Block) -> pd.DataFrame:

@@ -16,9 +16,10 @@ from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.io.annotations.masks import joined_annotations
 from pyspacrt.io.chromosomes import chromosomes_holding, plain_chromosome
+from pyspacrt.io.genotypes.chosen_blocks import fingerprints, hashes
 from pyspacrt.io.genotypes.source import GenotypeSource
 from pyspacrt.io.variant_names import Variant, VariantNames, plain_names_of
-from pyspacrt.sets.definitions import Definitions, hashes, matches
+from pyspacrt.sets.definitions import Definitions, matches
 
 _VARIANTS_A_BLOCK = 512
 _SETS_A_BLOCK = 64
@@ -33,12 +34,6 @@ _ROW_BITS = 32
 """The number of a row of the definitions fits in so many bits."""
 _ABSENT_EXAMPLES = 20
 """The IDs of so many absent members are read again, for the warning."""
-
-
-def fingerprints(variants: Iterable[Variant]) -> np.ndarray:
-    """A 64-bit hash of all of each variant's fields. It tells apart the variants at one position."""
-    as_text = "%s %d %s %s %s %s".__mod__
-    return hashes(map(as_text, variants))
 
 
 class Member(NamedTuple):

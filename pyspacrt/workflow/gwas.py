@@ -93,6 +93,17 @@ def results_with_findings(study: Study) -> pd.DataFrame:
 def cohort_keywords(
     phenotypes: PeopleSource, covariates: PeopleSource, rng: Seed, options: dict[str, Any]
 ) -> dict[str, Any]:
+    """`people_keywords`, with the seed."""
+    given = people_keywords(phenotypes, covariates, options)
+    if rng is not None and "seed" in options:
+        raise InputError("Give rng or seed, not both.")
+    # A stored run keeps its seed, so that it can resume.
+    if rng is not None or not ("seed" in options or options.get("out")):
+        given["seed"] = seed_from(rng)
+    return given
+
+
+def people_keywords(phenotypes: PeopleSource, covariates: PeopleSource, options: dict[str, Any]) -> dict[str, Any]:
     """Python's ways to give these arguments, as the options that the command has."""
     listed = covariates if isinstance(covariates, list | tuple) else [covariates]
     are_names = all(isinstance(name, str) for name in listed)
@@ -100,11 +111,6 @@ def cohort_keywords(
         raise InputError("Give the table of covariates once: as covariates, or as covariate_file.")
     given = options | {"phenotypes": phenotypes}
     given |= {} if covariates is None else {"covariates" if are_names else "covariate_file": covariates}
-    if rng is not None and "seed" in options:
-        raise InputError("Give rng or seed, not both.")
-    # A stored run keeps its seed, so that it can resume.
-    if rng is not None or not ("seed" in options or options.get("out")):
-        given["seed"] = seed_from(rng)
     for name in ("variants", "exclude"):
         if isinstance(ids := options.get(name), str) and not Path(ids).expanduser().is_file():
             given[name] = [ids]

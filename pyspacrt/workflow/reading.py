@@ -9,6 +9,7 @@ import pandas as pd
 from pyspacrt._checks import InputError
 from pyspacrt.gwas.findings.lead_variants import lead_variants
 from pyspacrt.report.gwas import GwasReport
+from pyspacrt.report.loco import LocoReport
 from pyspacrt.report.meta import MetaReport, ReplicatesReport
 from pyspacrt.report.runs import Report
 from pyspacrt.report.sets import SetsReport
@@ -47,7 +48,20 @@ class MetaStudy(Study):
         return (ReplicatesReport if self._run.manifest["summary"]["of"] == "screens" else MetaReport)(self._run)
 
 
-STUDIES: dict[str, type[Study]] = {"screen": ScreenStudy, "gwas": GwasStudy, "sets": SetsStudy, "meta": MetaStudy}
+class LocoStudy(Study):
+    """Finished LOCO predictions. `results` has each trait's accuracy and file."""
+
+    def _new_report(self) -> LocoReport:
+        return LocoReport(self._run)
+
+
+STUDIES: dict[str, type[Study]] = {
+    "loco": LocoStudy,
+    "screen": ScreenStudy,
+    "gwas": GwasStudy,
+    "sets": SetsStudy,
+    "meta": MetaStudy,
+}
 
 
 def study_of(folder: RunFolder, shard: tuple[int, int] | None = None, written: Sequence[str] = ()) -> Study:

@@ -10,10 +10,11 @@ from pyspacrt.gwas.findings.lead_variants import GENOME_WIDE, lead_variants
 from pyspacrt.gwas.findings.tally import Tally
 from pyspacrt.io.results.files import joined, read_table, write_table
 from pyspacrt.io.results.gwas_ssf import write_ssf
+from pyspacrt.loco.finish import write_predictions
 from pyspacrt.options.scan import RunOptions
 from pyspacrt.report.page import versions
 from pyspacrt.scan.budget import parse_memory
-from pyspacrt.scan.execute import thread_count
+from pyspacrt.scan.execute import single_threaded_blas, thread_count
 from pyspacrt.scan.finish import write_tables
 from pyspacrt.scan.first_run import first_run_help
 from pyspacrt.scan.folder import TESTS_LEFT_OUT, RunFolder, save_arrays
@@ -71,8 +72,9 @@ def conclude(folder: RunFolder, options: RunOptions) -> Study:
 
 def finish(folder: RunFolder, with_report: bool) -> Study:
     folder.manifest["versions"] = versions()
-    written = _write_screen_tables(folder) if folder.manifest["kind"] == "screen" else write_tables(folder)
-    written += _write_gwas_files(folder) if folder.manifest["kind"] == "gwas" else []
+    writers = {"screen": _write_screen_tables, "gwas": _write_gwas_files, "loco": write_predictions}
+    with single_threaded_blas():
+        written = writers.get(folder.manifest["kind"], write_tables)(folder)
     study = study_of(folder, written=written + ["report.html"] * with_report)
     if with_report:
         study.report()
@@ -102,6 +104,7 @@ def _write_screen_tables(folder: RunFolder) -> list[str]:
 
 
 def _write_gwas_files(folder: RunFolder) -> list[str]:
+    tables = write_tables(folder)
     if is_truncated := "max_p" in folder.manifest["summary"]:
         tally = Tally({})
         for arrays in folder.tallies():
@@ -111,6 +114,7 @@ def _write_gwas_files(folder: RunFolder) -> list[str]:
     write_table(folder.output("lead_variants.tsv"), [lead_variants(folder.blocks(numbers=strong or [0]))])
     genome_build = folder.manifest["settings"].get("ssf")
     return [
+        *tables,
         "lead_variants.tsv",
         *[TESTS_LEFT_OUT] * is_truncated,
         *(write_ssf(folder.blocks(), genome_build, folder.output, folder.work) if genome_build else ()),

@@ -194,6 +194,12 @@ class Cohort:
             raise InputError(f"no sample is left ({describe_use(used)}).{cure}")
         return rows[np.argsort(self._samples[rows], kind="stable")], used
 
+    @property
+    def shared_covariates(self) -> SharedCovariates | None:
+        """None if a sample has several rows."""
+        _, _, shared = self._everyones_covariates
+        return shared
+
     @cached_property
     def _everyones_covariates(self) -> tuple[np.ndarray, Covariates, SharedCovariates | None]:
         """Of the rows that any trait could use: each row's place among them, their covariates, and their design.
@@ -212,7 +218,7 @@ class Cohort:
             return np.cumsum(is_usable) - 1, parsed, None
         row_of = np.zeros(self._n, int)
         row_of[samples] = np.arange(samples.size)
-        shared = SharedCovariates(parsed, row_of, RowDesign.of(build_design(parsed), samples, self._n))
+        shared = SharedCovariates(parsed, row_of, RowDesign.of(build_design(parsed), samples, self._n), samples)
         return np.cumsum(is_usable) - 1, parsed, shared
 
     @cached_property

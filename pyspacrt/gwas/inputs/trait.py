@@ -21,6 +21,8 @@ class SharedCovariates(NamedTuple):
     """Each genotyped sample's row of them."""
     design: RowDesign
     """With a row for each genotyped sample."""
+    samples: np.ndarray
+    """Each row's place in the genotype file."""
 
 
 @dataclass(frozen=True)

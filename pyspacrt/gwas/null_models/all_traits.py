@@ -7,6 +7,7 @@ time. A trait whose fit fails gets a warning, and does not stop the others.
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,9 @@ from pyspacrt._checks import InputError, MissingFileError
 from pyspacrt._types import PeopleSource
 from pyspacrt.gwas.inputs.cohort import Cohort, describe_use
 from pyspacrt.gwas.inputs.restrictions import LACKS_CONDITION, Restrictions
+from pyspacrt.gwas.inputs.trait import SharedCovariates, Trait
 from pyspacrt.gwas.null_models.from_saige import imported_model
-from pyspacrt.gwas.null_models.method_interface import Context, TraitModel
+from pyspacrt.gwas.null_models.method_interface import Context, FittedTrait, TraitModel
 from pyspacrt.gwas.null_models.methods import METHODS
 from pyspacrt.gwas.safeguards import GeneticSafeguards
 from pyspacrt.io.genotypes.source import GenotypeSource
@@ -34,6 +36,7 @@ TraitReader = Callable[[Sequence[str]], pd.DataFrame]
 """Reads the columns of these traits."""
 Fitted = TraitModel | str
 """A trait whose fit failed stands as its name."""
+Fitter = Callable[[Trait, Context], Sequence[FittedTrait]]
 
 _IMPORTED_WIDTH = 16
 """The number of columns that the memory budget assumes for an imported model's design."""
@@ -161,13 +164,19 @@ class NullModels:
             size = 2 * size + _LOCO_BYTES  # Two chromosomes' fits are held at once.
         return int(size * rows_a_sample)
 
+    def shared_covariates(self) -> SharedCovariates:
+        """Those of the samples that any trait could use, for a method that has one row for each sample."""
+        assert self._cohort is not None and self._cohort.shared_covariates is not None
+        return self._cohort.shared_covariates
+
     def forget_covariates(self) -> None:
         """Free the phenotypes and covariates. After the last fit, only the models' design is needed."""
         self._cohort = None
 
-    def fit(self, names: Sequence[str], threads: int) -> list[list[Fitted]]:
+    def fit(self, names: Sequence[str], threads: int, fitter: Fitter | None = None) -> list[list[Any]]:
         """Fit these traits, and return the models of each. Most methods give a trait one.
 
+        Each is `Fitted`, unless a `fitter` takes the place of the method's own function.
         A failed fit gives a warning. It is an error only once every trait of the run has failed.
         """
         if self._cohort is None:
@@ -175,7 +184,9 @@ class NullModels:
             return [[self._imported]]
         if self._read_traits:
             self._cohort.keep_traits(names, self._read_traits)
-        by_number = dict(run_blocks(self._fit, self._cohort, enumerate(names), threads))
+        by_number = dict(
+            run_blocks(partial(self._fit, fitter or self._method.fit), self._cohort, enumerate(names), threads)
+        )
         for number, name in enumerate(names):
             self._describe(name, by_number[number])
 
@@ -188,17 +199,17 @@ class NullModels:
                 warnings.warn(f"{problems[name]} Its rows have the status fit_failed.", stacklevel=3)
         return [by_number[number] for number in range(len(names))]
 
-    def _fit(self, cohort: Cohort, name: str) -> Sequence[Fitted]:
+    def _fit(self, fitter: Fitter, cohort: Cohort, name: str) -> Sequence[FittedTrait | str]:
         """One trait's models; or its name, with the reason kept, if its data allow no fit."""
         try:
-            return self._fit_or_raise(cohort, name)
+            return self._fit_or_raise(fitter, cohort, name)
         except MissingFileError:  # That is no fault of this trait.
             raise
         except (InputError, np.linalg.LinAlgError) as error:
             self._failures[name] = str(error)
             return [name]
 
-    def _fit_or_raise(self, cohort: Cohort, name: str) -> list[TraitModel]:
+    def _fit_or_raise(self, fitter: Fitter, cohort: Cohort, name: str) -> Sequence[FittedTrait]:
         """Settle the trait's family, take its values from the cohort, and call the method."""
         context = self._context
         if context.family == "auto":
@@ -206,18 +217,18 @@ class NullModels:
             context = replace(context, family=family)
 
         if self.is_binary(name):
-            return self._method.fit(cohort.trait(name, "binary"), context)
+            return fitter(cohort.trait(name, "binary"), context)
         trait = cohort.trait(name, "ordinal" if context.family == "ordinal" else "number")
         if self._inverse_normal:
             trait = trait.inverse_normal()
-        return self._method.fit(trait, context)
+        return fitter(trait, context)
 
     def is_binary(self, name: str) -> bool:
         """Whether the trait has cases and controls. The events of a survival trait count as cases."""
         family = self._families.get(name, self._context.family)
         return family == "binomial" and not self._context.has_residuals
 
-    def _describe(self, name: str, models: Sequence[Fitted]) -> None:
+    def _describe(self, name: str, models: Sequence[FittedTrait | str]) -> None:
         """Keep a line of the summary for each of this trait's models, and its numbers of cases and controls."""
         lines = []
         for model in models:

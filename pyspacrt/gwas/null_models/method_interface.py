@@ -49,7 +49,21 @@ class Context:
         return listed.find(self.genotyped, where, "the genotypes")
 
 
-class TraitModel:
+class FittedTrait:
+    """What a run's summary says of a trait's null model."""
+
+    def __init__(self, trait: Trait) -> None:
+        self.name = trait.name
+        self.used = trait.used
+        """How many samples are used, and how many were left out for each reason."""
+        is_zero_or_one = np.isin(trait.y, (0, 1)).all()
+        self.cases = np.unique(trait.samples[trait.y == 1]) if is_zero_or_one else None
+        """The places in the genotype file of the samples with a 1. None unless all values are 0 or 1."""
+        self.facts: dict[str, float] = {}
+        """Estimates for the run's summary, such as a variance component."""
+
+
+class TraitModel(FittedTrait):
     """A fitted trait, which gives the scorer for each chromosome.
 
     A leave-one-chromosome-out (LOCO) method has a fit for each of `chromosomes`, which is made when it is first needed.
@@ -59,16 +73,9 @@ class TraitModel:
     def __init__(
         self, trait: Trait, build: Callable[[str | None], Scorer], chromosomes: frozenset[str] = frozenset()
     ) -> None:
-        self.name = trait.name
-        self.used = trait.used
-        """How many samples are used, and how many were left out for each reason."""
+        super().__init__(trait)
         self._build = build
         self.chromosomes = chromosomes
-        is_zero_or_one = np.isin(trait.y, (0, 1)).all()
-        self.cases = np.unique(trait.samples[trait.y == 1]) if is_zero_or_one else None
-        """The places in the genotype file of the samples with a 1. None unless all values are 0 or 1."""
-        self.facts: dict[str, float] = {}
-        """Estimates for the run's summary, such as a variance component."""
         self._recent: dict[str | None, Scorer] = {}
         """The last two scorers that were built. Files run chromosome by chromosome, so two are enough to keep."""
 

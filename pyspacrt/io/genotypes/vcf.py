@@ -71,6 +71,9 @@ class VcfSource:
         n = len(self.samples)
         if self._windows is not None:
             return _WindowBlock(self.files[0], self._windows[number], self._decoder, n)
+        if number * self._size < self._position:  # Another pass over the file has begun.
+            self._records = self._in_order()
+            self._position = 0
         skipped = number * self._size - self._position
         records = list(filter(self._decoder.chosen_alleles, islice(self._records, skipped, skipped + self._size)))
         self._position += skipped + self._size

@@ -37,6 +37,7 @@ _TEXT_COLUMNS = (
     "removed_for",
     *("set", "test", "mask", "direction", "alignment", "domain", "variants", "variant_carriers"),
     *("target_a", "target_b", "top_response_id", "pair_type", "agrees"),
+    *("family", "file", "left_out"),
 )
 _ROWS_WRITTEN, _ROWS_READ, _BYTES_READ = 20_000, 1 << 17, 8 << 20
 """At once."""
@@ -120,6 +121,11 @@ def _lines(frame: pd.DataFrame) -> memoryview:
     out = np.empty(most_bytes, np.uint8)
     written = fill_lines(cells, is_text, text_bytes, text_ends, out)
     return out[:written].data
+
+
+def number_line(values: np.ndarray) -> bytes:
+    """The numbers on one line, between spaces, with NA for NaN."""
+    return bytes(_lines(pd.DataFrame({"values": values})))[:-1].replace(b"\n", b" ") + b"\n"
 
 
 def _text_cells(values: list[Any], are_numbers: bool) -> list[str]:
