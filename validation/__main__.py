@@ -29,6 +29,8 @@ STUDIES = {
     "families": "studies",
     "variant_sets": "studies",
     "meta_analysis": "studies",
+    "set_meta": "studies",
+    "loco": "studies",
     "intervals": "studies",
     "gene_sets": "studies",
     "questions": "studies",
@@ -38,7 +40,16 @@ STUDIES = {
     "sweep": "studies",
 }
 """Each one's package, in the order that `all` runs them."""
-BENCHMARKS = ("speed", "scale", "cohort_scale", "cohort_memory", "full_size", "genome_scale")
+BENCHMARKS = (
+    "speed",
+    "scale",
+    "cohort_scale",
+    "cohort_memory",
+    "full_size",
+    "genome_scale",
+    "loco_speed",
+    "set_meta_scale",
+)
 
 
 @click.command()

@@ -16,6 +16,7 @@ from pyspacrt.io.r_wire import NamedSparse
 from pyspacrt.options.checks import Options, checked_option, checked_options
 from pyspacrt.options.declare import Option, declared
 from pyspacrt.options.gwas import GwasOptions
+from pyspacrt.options.loco import LocoOptions
 from pyspacrt.options.meta import MetaOptions
 from pyspacrt.options.screen import ScreenOptions
 from pyspacrt.options.sets import SetOptions
@@ -96,6 +97,15 @@ def _run_set_tests(**arguments: Any) -> dict[str, Any]:
     return studies.table_for_r(study, results_with_notes(study), options)
 
 
+def _fit_loco(genotypes: Any, phenotypes: Any, covariates: Any, **given: object) -> dict[str, Any]:
+    from pyspacrt.workflow.gwas import people_keywords, results_with_notes
+    from pyspacrt.workflow.loco import loco_study
+
+    options = checked_options(LocoOptions, people_keywords(_indexed(phenotypes), _indexed(covariates), given))
+    study = loco_study(genotypes, options)
+    return studies.table_for_r(study, results_with_notes(study), options)
+
+
 def _cohort_inputs(
     options_class: type[Options], genotypes: Any, phenotypes: Any, covariates: Any, rng: Seed = None, **options: Any
 ) -> tuple[GenotypesSource, Options]:
@@ -127,7 +137,7 @@ def _heatmap(table: pd.DataFrame, n_targets: int, n_genes: int) -> pd.DataFrame:
 
 
 def _declared_options() -> dict[str, Option]:
-    classes = (ScreenOptions, GwasOptions, SetOptions, MetaOptions)
+    classes = (ScreenOptions, LocoOptions, GwasOptions, SetOptions, MetaOptions)
     return {entry.name: entry for options in classes for entry in declared(options)}
 
 
@@ -174,8 +184,9 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "cis_pairs": _plain(pyspacrt, "cis_pairs"),
     "run_gwas": _run_gwas,
     "run_set_tests": _run_set_tests,
+    "fit_loco": _fit_loco,
     "meta_analyze": _meta_analyze,
     "echo": lambda value: value,
 }
-SHOW_PROGRESS = ("run_screen", "test_pairs", "analyze_screen", "run_gwas", "run_set_tests", "meta_analyze")
+SHOW_PROGRESS = ("run_screen", "test_pairs", "analyze_screen", "run_gwas", "run_set_tests", "fit_loco", "meta_analyze")
 ASK_R = ("analyze_screen",)

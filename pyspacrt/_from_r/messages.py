@@ -13,6 +13,7 @@ _EVERYWHERE = {
 _DOTTED = ("obj_null", "missing_id", "beta_Cutoff", "pvalue_Z", "MAF_Z", "CCsize_Z", "pvalue_GC", "CCsize_GC")
 _RENAMED = {
     "run_gwas": {"id_column": "id", "covariate_file": "covariates"},
+    "fit_loco": {"id_column": "id", "covariate_file": "covariates"},
     "run_set_tests": {"id_column": "id", "covariate_file": "covariates"},
 }
 

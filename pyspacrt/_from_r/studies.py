@@ -39,7 +39,7 @@ def _plain_settings(options: Any) -> dict[str, Any]:
     from pyspacrt.scan.identity import recorded_settings
 
     settings = recorded_settings(options)
-    if options.tail != "monte_carlo":
+    if getattr(options, "tail", None) != "monte_carlo":
         settings.pop("seed", None)
     return {name: value for name, value in settings.items() if not hasattr(value, "shape")}
 

@@ -41,13 +41,13 @@ GWAS: Topics = {
 }
 SETS: Topics = {
     "Everyday options": "out sets phenotypes trait covariates family method",
-    "Masks, weights and tests": "annotations masks max_maf beta_weights collapse_mac tests",
+    "Masks, weights and tests": "annotations masks max_maf frequencies beta_weights collapse_mac tests",
     "Input files": _COHORT_FILES,
     "Samples and variants": f"{_COHORT_CHOICE} max_missing",
     "The null model": _NULL_MODEL,
     "Relatedness": _RELATIVES,
     "P-values": _P_VALUES,
-    "Resources and output": f"list_variants {_RUNNING}",
+    "Resources and output": f"list_variants leave_one_out save_scores {_RUNNING}",
     "Earlier releases": "as_in effect_size",
 }
 LOCO: Topics = {
@@ -59,7 +59,8 @@ LOCO: Topics = {
 }
 META: Topics = {
     "Everyday options": "out trait random_effects",
-    "Other tools' files": "columns cases controls",
+    "Other tools' files": "columns cases controls by_gene",
+    "Sets of variants": "masks max_maf frequencies beta_weights collapse_mac tests list_variants leave_one_out",
     "P-values": "tail alternative fdr",
     "Resources and output": _RUNNING,
     "Earlier releases": "as_in",

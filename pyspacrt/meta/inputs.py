@@ -6,6 +6,7 @@ This is the first step of a meta-analysis. Each form becomes a `Source`, which y
 
 import json
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
@@ -14,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.io.results.files import read_table
 from pyspacrt.io.tables.frames import FrameTable
@@ -23,8 +25,9 @@ from pyspacrt.io.text import existing, open_bytes
 from pyspacrt.meta.gwas_vcf import genome_build
 from pyspacrt.meta.layouts import KNOWN_HEADINGS
 from pyspacrt.meta.ssf_metadata import read_metadata
-from pyspacrt.meta.summary import Source, Summary
+from pyspacrt.meta.summary import UNNAMED_TRAIT, Source, Summary
 from pyspacrt.scan.folder import RunFolder
+from pyspacrt.scan.identity import content_digest
 from pyspacrt.scan.stored import RunInFolder, StoredRun
 
 ROWS_AT_ONCE = 100_000
@@ -38,11 +41,12 @@ _ROWS_AT_FIRST = 1000
 
 def open_summary(source: Any, number: int, columns: Mapping[str, str] | None = None) -> Summary:
     """Open the study with this `number`, which counts from 1. `columns` has the user's headings for some roles."""
-    return Summary(_open_source(source, f"study {number}"), number, columns or {})
+    return Summary(open_source(source, number), number, columns or {})
 
 
-def _open_source(source: Any, name: str) -> Source:
-    """Tell a study's form by its type, and a file's by its first bytes. Messages call it `name` if it has no path."""
+def open_source(source: Any, number: int, more_headings: frozenset[str] = frozenset()) -> Source:
+    """Tell a study's form by its type, and a file's by its first bytes. `more_headings` help to find its header."""
+    name = f"study {number}"
     if isinstance(source, pd.DataFrame):
         return _of_frames(name, lambda: iter([source]), [source])
     if hasattr(source, "_run"):
@@ -59,10 +63,10 @@ def _open_source(source: Any, name: str) -> Source:
         is_parquet = stream.read(len(_PARQUET_MAGIC)) == _PARQUET_MAGIC
     if is_parquet:
         return _of_frames(str(path), partial(read_table, path), [path])
-    return _of_text(path)
+    return _of_text(path, KNOWN_HEADINGS | more_headings)
 
 
-def _of_text(path: Path) -> Source:
+def _of_text(path: Path, headings: frozenset[str]) -> Source:
     """A delimited file or a VCF, with GWAS-SSF's metadata if that lies beside it."""
     files = [path]
     defaults = {}
@@ -71,7 +75,7 @@ def _of_text(path: Path) -> Source:
         files.append(metadata)
         defaults = read_metadata(metadata, path)
 
-    table = LongTable(path, KNOWN_HEADINGS)
+    table = LongTable(path, headings)
     if build := genome_build(table.preamble):
         defaults["build"] = build
     return Source(
@@ -116,3 +120,41 @@ def _of_run(name: str, run: StoredRun) -> Source:
     if isinstance(run, RunInFolder):
         source.folder = run.folder.path
     return source
+
+
+def require_other_folder(folders: list[Path], out: str | Path | None) -> None:
+    """Refuse an output folder that is one of the studies'."""
+    if out is not None and Path(out).expanduser().resolve() in [folder.resolve() for folder in folders]:
+        raise InputError(f"{out} is an input, and would be written over. Choose another --out folder.")
+
+
+def require_distinct(sources: list[Source]) -> None:
+    """A study that is given twice would count twice."""
+    digests = [tuple(map(content_digest, source.identity)) for source in sources]
+    repeated = [source.name for source, digest in zip(sources, digests, strict=True) if digests.count(digest) > 1]
+    if repeated:
+        raise InputError(f"{_checks.some(repeated)} have the same content; give each study once.")
+
+
+def common_trait(traits_by_study: list[list[str]]) -> str | None:
+    """The name of the one trait that all rows are taken to have, or None if traits are matched by name.
+
+    Studies of one trait each are combined whatever they call it.
+    """
+    # In order of appearance.
+    names = list(dict.fromkeys(name for traits in traits_by_study for name in traits))
+    if all(len(set(traits)) == 1 for traits in traits_by_study):
+        named = [name for name in names if name != UNNAMED_TRAIT]
+        if len(named) > 1:
+            warnings.warn(
+                f"The traits {_checks.some(named)} were taken to be one, since each study has one.", stacklevel=2
+            )
+        return named[0] if named else UNNAMED_TRAIT
+
+    n_studies = Counter(name for traits in traits_by_study for name in set(traits))
+    lone = [name for name in names if n_studies[name] == 1]
+    if lone == names:
+        raise InputError(f"No trait is in two of the studies: they have {_checks.some(names, 10)}. Choose with trait.")
+    if lone:
+        warnings.warn(f"Only one study has the trait {_checks.some(lone)}.", stacklevel=2)
+    return None

@@ -18,16 +18,15 @@ import pandas as pd
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt.gwas.inputs.checked_inputs import tail_options
-from pyspacrt.meta.inputs import open_summary
+from pyspacrt.meta.inputs import common_trait, open_summary, require_distinct, require_other_folder
 from pyspacrt.meta.layouts import check_roles
 from pyspacrt.meta.pairs import combine_pairs
 from pyspacrt.meta.safeguards import MetaSafeguards
 from pyspacrt.meta.spool import POSITION_BITS, Places, Spool, name_keys
-from pyspacrt.meta.summary import UNNAMED_TRAIT, Summary
+from pyspacrt.meta.summary import Summary
 from pyspacrt.meta.survey import StudySample, Survey
 from pyspacrt.meta.variants import VariantRules, combine_variants
 from pyspacrt.options.meta import MetaOptions
-from pyspacrt.scan.identity import content_digest
 from pyspacrt.scan.job import Job
 
 _FINGERPRINT = 5
@@ -60,8 +59,6 @@ class OpenedStudies:
     """
 
     def __init__(self, sources: Sequence[Any], options: MetaOptions, safeguards: MetaSafeguards) -> None:
-        if len(sources) < 2:
-            raise InputError("A meta-analysis needs a list of at least two studies.")
         self.safeguards = safeguards
         self._options = options
         self.studies = _opened(sources, options)
@@ -85,32 +82,13 @@ class OpenedStudies:
         """Refuse studies that cannot be combined with each other, or under these options."""
         if any(study.of != self.of for study in self.studies):
             raise InputError("Some of the studies are screens and some are GWAS; combine each kind apart.")
-        self._require_other_folder()
-        self._require_distinct()
+        sources = [study.source for study in self.studies]
+        require_other_folder([source.folder for source in sources if source.folder], self._options.out)
+        require_distinct(sources)
         builds = {study.defaults["build"] for study in self.studies if "build" in study.defaults}
         if len(builds) > 1:
             raise InputError(f"The studies are on the genome builds {_checks.some(sorted(builds))}; lift them to one.")
         self._require_suitable_options()
-
-    def _require_other_folder(self) -> None:
-        out = self._options.out
-        if out is None:
-            return
-        out_folder = Path(out).expanduser().resolve()
-        for study in self.studies:
-            folder = study.source.folder
-            if folder and folder.resolve() == out_folder:
-                raise InputError(f"{out} is an input, and would be written over. Choose another --out folder.")
-
-    def _require_distinct(self) -> None:
-        """A study that is given twice would count twice."""
-        digests = [tuple(map(content_digest, study.source.identity)) for study in self.studies]
-        repeated = []
-        for study, digest in zip(self.studies, digests, strict=True):
-            if digests.count(digest) > 1:
-                repeated.append(study.name)
-        if repeated:
-            raise InputError(f"{_checks.some(repeated)} have the same content; give each study once.")
 
     def _require_suitable_options(self) -> None:
         """Refuse an option that is for the other kind of study, or an alternative that a study was not run with."""
@@ -156,7 +134,7 @@ class OpenedStudies:
             self._warn_of_readings()
             self._warn_of_unlike_masks()
             self._warn_without_cases(row_counts)
-            trait = self._common_trait(row_counts)
+            trait = common_trait([[kind.trait for kind in counts] for counts in row_counts])
             survey = Survey(samples, trait)
             survey_notes = survey.notes
             rules = VariantRules(tail_options(options), survey.findings, trait, options.random_effects, self.safeguards)
@@ -274,32 +252,6 @@ class OpenedStudies:
                     stacklevel=2,
                 )
         self._strongest[study.name] = strongest
-
-    def _common_trait(self, row_counts: list[Counter[_RowKind]]) -> str | None:
-        """The name of the one trait that all rows are taken to have, or None if traits are matched by name.
-
-        Studies of one trait each are combined whatever they call it.
-        """
-        traits_by_study = [{kind.trait for kind in counts} for counts in row_counts]
-        # In order of appearance.
-        names = list(dict.fromkeys(kind.trait for counts in row_counts for kind in counts))
-        if all(len(traits) == 1 for traits in traits_by_study):
-            named = [name for name in names if name != UNNAMED_TRAIT]
-            if len(named) > 1:
-                warnings.warn(
-                    f"The traits {_checks.some(named)} were taken to be one, since each study has one.", stacklevel=2
-                )
-            return named[0] if named else UNNAMED_TRAIT
-
-        n_studies = Counter(name for traits in traits_by_study for name in traits)
-        lone = [name for name in names if n_studies[name] == 1]
-        if lone == names:
-            raise InputError(
-                f"No trait is in two of the studies: they have {_checks.some(names, 10)}. Choose with trait."
-            )
-        if lone:
-            warnings.warn(f"Only one study has the trait {_checks.some(lone)}.", stacklevel=2)
-        return None
 
     def _warn_without_cases(self, row_counts: list[Counter[_RowKind]]) -> None:
         """Warn of a study without counts of cases, if another has them or if its trait may be binary."""

@@ -67,11 +67,20 @@ def _names(name: str, value: Any) -> tuple[str, ...]:
     return tuple(map(str, listed))
 
 
-def _numbers(entry: Option, value: Any) -> tuple[float, ...]:
-    listed = _checks.floats(entry.name, np.atleast_1d(value.split(",") if isinstance(value, str) else value))
+def _numbers(entry: Option, value: Any) -> tuple[float | str, ...]:
+    parts = np.atleast_1d(value.split(",") if isinstance(value, str) else value)
+    if entry.words and parts.ndim == 1 and parts.dtype.kind in "UO" and parts.size:
+        return tuple(_word(entry, part) or _numbers(entry._replace(words=()), part)[0] for part in parts.tolist())
+    listed = _checks.floats(entry.name, parts)
     if listed.ndim != 1 or listed.size == 0:
         raise InputError(f"{entry.name} must be one number or a list of them; got {value!r}.")
     return tuple(_checks.number(entry.name, number, entry.low, entry.high) for number in listed.tolist())
+
+
+def _word(entry: Option, part: object) -> str | None:
+    """The one of the option's words that this is, in any case, or in the plural."""
+    text = str(part).strip().casefold().removesuffix("s")
+    return text if text in entry.words else None
 
 
 def _mapping(name: str, value: object) -> dict[str, str]:

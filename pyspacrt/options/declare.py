@@ -46,6 +46,8 @@ class Option(NamedTuple):
     """Further flags."""
     accepts: str | None = None
     """Its type in Python, if its kind does not say."""
+    words: tuple[str, ...] = ()
+    """What may stand among its numbers."""
 
     @property
     def annotation(self) -> str:

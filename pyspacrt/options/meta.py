@@ -1,9 +1,14 @@
 """The options of `meta_analyze` and `pyspacrt meta`."""
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
-from pyspacrt.options.declare import option
+from pyspacrt.options.declare import borrowed, option
 from pyspacrt.options.scan import RunOptions, as_in_option
+from pyspacrt.options.sets import SetOptions
+
+_for_sets = partial(borrowed, SetOptions, default=None, unset="as in the studies")
 
 
 @dataclass(frozen=True)
@@ -28,4 +33,13 @@ class MetaOptions(RunOptions):
         "two-sided", "The side on which screens were tested.", choices=("two-sided", "less", "greater")
     )
     fdr: float | None = option(None, "The Benjamini-Hochberg level, for screens.", "number", low=0, high=1, unset="0.1")
+    by_gene: bool = option(False, "Combine each gene's p-values by Fisher's method, as for REGENIE's set tests.")
+    masks: Any = _for_sets("masks")
+    max_maf: tuple[float | str, ...] | None = _for_sets("max_maf")
+    beta_weights: tuple[float, ...] | None = _for_sets("beta_weights")
+    collapse_mac: float | None = _for_sets("collapse_mac")
+    tests: tuple[str, ...] | None = _for_sets("tests")
+    frequencies: Any = borrowed(SetOptions, "frequencies", unset="those of all the studies together")
+    list_variants: bool = borrowed(SetOptions, "list_variants")
+    leave_one_out: float | None = borrowed(SetOptions, "leave_one_out")
     as_in: str | None = as_in_option()

@@ -7,6 +7,7 @@ from pyspacrt.options.declare import option
 from pyspacrt.options.gwas import CohortOptions
 
 SET_TESTS = ("burden", "skat", "skat_o", "acat_v", "cauchy")
+SINGLETON = "singleton"
 
 
 @dataclass(frozen=True)
@@ -27,8 +28,21 @@ class SetOptions(CohortOptions):
         unset="every variant",
         accepts="str | Path | Sequence[str] | Mapping[str, Iterable[str]]",
     )
-    max_maf: tuple[float, ...] = option(
-        (0.5,), "Test the variants up to each of these minor allele frequencies.", "numbers", low=0, high=0.5
+    max_maf: tuple[float | str, ...] = option(
+        (0.5,),
+        "Test the variants up to each of these minor allele frequencies; singleton takes those with one copy.",
+        "numbers",
+        low=0,
+        high=0.5,
+        words=(SINGLETON,),
+        accepts="float | str | Sequence[float | str]",
+    )
+    frequencies: Any = option(
+        None,
+        "Allele frequencies for those cutoffs: REGENIE's AAF file, plink2's .afreq, or a table of id and frequency.",
+        "table",
+        unset="the samples' own",
+        aliases=("--aaf-file",),
     )
     beta_weights: tuple[float, ...] = option(
         (1.0, 25.0),
@@ -43,3 +57,12 @@ class SetOptions(CohortOptions):
     )
     tests: tuple[str, ...] = option(SET_TESTS, "Some of " + ", ".join(SET_TESTS) + ".", "names")
     list_variants: bool = option(False, "Add each row's variants, and the number of carriers of each.")
+    leave_one_out: float | None = option(
+        None,
+        "Test each set that has a smaller p-value again, without each variant of its strongest mask in turn.",
+        "number",
+        low=1e-300,
+        high=1,
+        metavar="P",
+    )
+    save_scores: bool = option(False, "Also write scores.npz, the summary statistics that a meta-analysis needs.")

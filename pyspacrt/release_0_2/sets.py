@@ -51,7 +51,7 @@ class RescalingTester(SetTester):
         def test_sum(coefficients: np.ndarray) -> tuple[float, float]:
             dosages = scores.genotypes @ coefficients
             column = sparse.csc_array(dosages[:, None] / dosages.max())
-            table, _ = self._test_columns(name, column, self._column_settings)
+            table, _ = self._column_tests(name, column)
             return table.outcomes.z[0], table.outcomes.log_pvalue[0]
 
         sum_of_squares = _skat_statistic(scores, self._skewness(scores), test_sum)

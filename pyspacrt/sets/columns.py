@@ -54,6 +54,8 @@ class Minor(NamedTuple):
     """`copies` over the number of called alleles."""
     missing_share: float
     """The share of the trait's samples that have no call."""
+    called_alleles: float
+    is_effect_allele: bool
 
     @property
     def carriers(self) -> np.ndarray:
@@ -67,7 +69,7 @@ class Minor(NamedTuple):
         Which allele is the minor one is decided among them too. A haploid call is stored as 0 or 2, like a
         homozygote's, so it is halved in the count of copies, and adds one allele to the called ones.
         """
-        rows, dosages = _minor_dosages(variant, samples)
+        rows, dosages, is_effect_allele = _minor_dosages(variant, samples)
         is_called = ~np.isnan(dosages)
         n_called = samples.size - np.count_nonzero(~is_called)
         total_dosage = float(np.nansum(dosages))
@@ -89,11 +91,13 @@ class Minor(NamedTuple):
             copies=copies,
             frequency=copies / max(called_alleles, 1),
             missing_share=1 - n_called / samples.size,
+            called_alleles=called_alleles,
+            is_effect_allele=is_effect_allele,
         )
 
 
-def _minor_dosages(variant: Carriers, samples: Group) -> tuple[np.ndarray, np.ndarray]:
-    """Those of the samples that have the minor allele or no call, and their dosages of it, with NaN for no call."""
+def _minor_dosages(variant: Carriers, samples: Group) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The samples with the minor allele or no call; their dosages of it, or NaN; and if it is the effect allele."""
     is_used = samples.members[variant.rows]
     rows = variant.rows[is_used]
     base = variant.base
@@ -102,17 +106,18 @@ def _minor_dosages(variant: Carriers, samples: Group) -> tuple[np.ndarray, np.nd
     # If the effect allele's mean dosage is over 1, the other allele is the minor one.
     n_called = samples.size - np.count_nonzero(np.isnan(dosages))
     total_dosage = base * (samples.size - rows.size) + np.nansum(dosages)
-    if total_dosage > n_called:
+    is_effect_allele = bool(total_dosage <= n_called)
+    if not is_effect_allele:
         dosages = 2 - dosages
         base = 2 - base
     if not base:
-        return rows, dosages
+        return rows, dosages, is_effect_allele
 
     # The unlisted samples have the minor allele too, so the list is made anew.
     dense = base * samples.members
     dense[rows] = dosages
     rows = np.flatnonzero(dense).astype(np.uint32)
-    return rows, dense[rows]
+    return rows, dense[rows], is_effect_allele
 
 
 class Column(NamedTuple):

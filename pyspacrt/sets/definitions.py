@@ -15,6 +15,7 @@ import pandas as pd
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt._types import TableSource
+from pyspacrt.io.annotations.frequencies import Frequencies
 from pyspacrt.io.annotations.masks import annotations_in, joined_annotations, read_masks
 from pyspacrt.io.annotations.variant_sets import read_annotations, read_sets, sets_without_members
 from pyspacrt.io.genotypes.chosen_blocks import hashes
@@ -46,8 +47,11 @@ def matches(ordered: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.
 class Definitions:
     """The listed members of all sets, and the masks. The arguments are the options of the same names."""
 
-    def __init__(self, sets: TableSource, annotations: TableSource, masks: TableSource) -> None:
+    def __init__(
+        self, sets: TableSource, annotations: TableSource, masks: TableSource, frequencies: TableSource = None
+    ) -> None:
         self._source = sets
+        self.frequencies = None if frequencies is None else Frequencies(frequencies)
         self.labels: dict[str, dict[str, int]] = {"set": {}, "annotation": {"": 0}, "domain": {"": 0}}
         """For each of these roles, the code of each label."""
         self.columns: dict[str, np.ndarray] = self._read_members()
@@ -65,8 +69,7 @@ class Definitions:
         self.masks: dict[str, frozenset[str] | None] = {"all": None}
         """Each mask's annotations. None takes every variant."""
         if masks is not None:
-            self.masks = dict(read_masks(masks, used_annotations))
-        self._check_masks(used_annotations)
+            self.masks = checked_masks(masks, used_annotations)
 
     def _read_members(self) -> dict[str, np.ndarray]:
         """Read the sets a piece at a time, and join the pieces. One that lacks a column gets zeros in it."""
@@ -183,22 +186,6 @@ class Definitions:
             used |= annotations_in(names[code])
         return used - {""}
 
-    def _check_masks(self, used: set[str]) -> None:
-        """Warn if a mask names an annotation that no member has. It is an error if none that they name is `used`."""
-        named: set[str] = set()
-        for annotations in self.masks.values():
-            named.update(annotations or ())
-        unknown = sorted(named - used)
-        if not unknown:
-            return
-
-        listed = "The sets have no annotations"
-        if used:
-            listed = f"The sets have {_checks.some(sorted(used), _ANNOTATIONS_SHOWN)}"
-        if named.isdisjoint(used):
-            raise InputError(f"No variant has the annotation {_checks.some(unknown)}, which masks names. {listed}.")
-        warnings.warn(f"No variant has the annotation {_checks.some(unknown)}. {listed}.", stacklevel=2)
-
     def listed_ids(self, rows: np.ndarray) -> Iterator[str]:
         """The IDs of these members, whose rows must rise. Only hashes are kept, so the sets are read again."""
         start = 0
@@ -218,6 +205,23 @@ class Definitions:
             digest.update(role.encode())
             digest.update(np.ascontiguousarray(numbers).data)
         return digest.hexdigest()
+
+
+def checked_masks(source: TableSource, used: set[str]) -> dict[str, frozenset[str] | None]:
+    """Read masks, and warn if one names an annotation that is not `used`. It is an error if they name only such."""
+    masks = read_masks(source, used)
+    named = frozenset().union(*masks.values())
+    unknown = sorted(named - used)
+    if not unknown:
+        return dict(masks)
+
+    listed = "The sets have no annotations"
+    if used:
+        listed = f"The sets have {_checks.some(sorted(used), _ANNOTATIONS_SHOWN)}"
+    if named.isdisjoint(used):
+        raise InputError(f"No variant has the annotation {_checks.some(unknown)}, which masks names. {listed}.")
+    warnings.warn(f"No variant has the annotation {_checks.some(unknown)}. {listed}.", stacklevel=2)
+    return dict(masks)
 
 
 def _member_keys(columns: dict[str, np.ndarray]) -> np.ndarray:

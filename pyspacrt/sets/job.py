@@ -6,17 +6,21 @@ variants.
 
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from pyspacrt.gwas.job import TraitTests
 from pyspacrt.gwas.scoring.batch import Batch
 from pyspacrt.io.genotypes.chosen_blocks import ChosenBlocks, fingerprints
 from pyspacrt.io.genotypes.source import GenotypeSource, VariantBlock
-from pyspacrt.scan.job import Job
+from pyspacrt.io.results.score_file import BlockOfScores
+from pyspacrt.scan.job import Job, Part
 from pyspacrt.sets.columns import Carriers
+from pyspacrt.sets.genotyped_set import GenotypedSet
 from pyspacrt.sets.one_set import SetSettings
 from pyspacrt.sets.plan import SetPlan, VariantSet
 from pyspacrt.sets.rows import Masks, set_rows
+from pyspacrt.sets.saved_scores import add_scores
 
 
 @dataclass(frozen=True)
@@ -51,14 +55,19 @@ def sets_job(
     return Job(_test_block, shared, plan.block_count, block, threads)
 
 
-def _test_block(shared: _Shared, block: _Block) -> pd.DataFrame:
-    """The block's rows: set by set, and within a set trait by trait."""
+def _test_block(shared: _Shared, block: _Block) -> list[Part]:
+    """The block's rows: set by set, and within a set trait by trait. Any scores are stored as its tally."""
+    settings = shared.settings
     carriers = _read_carriers(block.genotypes, shared.n_file)
+    scores = BlockOfScores() if settings.save_scores else None
     rows = []
     for variant_set in block.sets:
         for trait in shared.traits:
-            rows += set_rows(variant_set, carriers, trait.model, trait.cases, shared.masks, shared.settings)
-    return pd.DataFrame(rows)
+            genotyped = GenotypedSet(variant_set, carriers, trait, settings)
+            rows += set_rows(genotyped, shared.masks, settings)
+            if scores:
+                add_scores(scores, genotyped)
+    return [Part(pd.DataFrame(rows), np.empty(0, int), scores.arrays() if scores else None)]
 
 
 def _read_carriers(genotypes: list[VariantBlock], n_file: int) -> dict[int, Carriers]:

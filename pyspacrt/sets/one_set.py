@@ -12,9 +12,10 @@ Each column, and their burden, is first tested by the trait's scorer, just as a 
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -26,7 +27,7 @@ from pyspacrt.gwas.scoring.scorer import Scorer
 from pyspacrt.kernels.tails.chi_squares import mixture_log_tail
 from pyspacrt.sets import combine
 from pyspacrt.sets.columns import Column, Minor, as_carrier_lists, as_matrix, collapsed
-from pyspacrt.sets.skewed_tails import SkewedTails
+from pyspacrt.sets.skewed_tails import GroupedTails, SkewedTails
 from pyspacrt.tails import ladder
 from pyspacrt.tails.result import STATUSES, TAILS, Outcome
 
@@ -41,8 +42,8 @@ class SetSettings:
     variant: VariantSettings
     """For the test of each column, and of the burden."""
     tests: tuple[str, ...]
-    frequency_cutoffs: tuple[float, ...]
-    """Each set is tested once for each, with the variants up to that minor allele frequency."""
+    frequency_cutoffs: tuple[float | str, ...]
+    """Each set is tested once for each, with the variants up to that minor allele frequency, or the singletons."""
     beta_weights: tuple[float, float]
     """The parameters of the Beta density that weights a variant by its frequency."""
     collapse_mac: float
@@ -53,9 +54,12 @@ class SetSettings:
     """Whether each row names its variants."""
     tester: "type[SetTester]"
     """`SetTester`, or an earlier release's subclass."""
+    leave_one_out: float | None = None
+    """A set with a smaller p-value is tested again without each variant."""
+    save_scores: bool = False
 
-    def weight(self, frequency: float) -> float:
-        """The Beta(a, b) density at this minor allele frequency, but for its constant."""
+    def weight(self, frequency: Any) -> Any:
+        """The Beta(a, b) density at a minor allele frequency, or at each of some, but for its constant."""
         a, b = self.beta_weights
         return frequency ** (a - 1) * (1 - frequency) ** (b - 1)
 
@@ -131,28 +135,38 @@ class Statistics(NamedTuple):
     """The burden's, sum(s)^2."""
 
 
-class SetTester:
-    """Tests sets against the trait whose scorer it has. `release_0_2.sets` overrides some of its steps."""
+class SetTests(ABC):
+    """The module's tests, for columns that have `n_rows` rows. A subclass gives their scores and null distributions."""
+
+    def __init__(self, settings: SetSettings, n_rows: int) -> None:
+        self._settings = settings
+        self._n_rows = n_rows
+
+    @abstractmethod
+    def _burden_test(self, name: str, burden: np.ndarray) -> tuple[Outcome, float, float]:
+        """The test of each row's weighted sum of dosages; its effect; and that effect's standard error."""
+
+    @abstractmethod
+    def _column_tests(self, name: str, matrix: sparse.csc_array) -> tuple[VariantTable, np.ndarray]:
+        """Each column's test as a single variant; and their fits on the covariates, columns x covariates."""
+
+    @abstractmethod
+    def _weighted_scores(
+        self, matrix: sparse.csc_array, slopes: np.ndarray, weights: np.ndarray, table: VariantTable, kept: np.ndarray
+    ) -> Scores:
+        """The first three arguments have only the `kept` columns, and `table` has all."""
+
+    @abstractmethod
+    def _skewed_tails(self, scores: Scores) -> GroupedTails: ...
 
     @staticmethod
-    def collapse(rarest: list[Minor], weights: np.ndarray, are_given: bool, n: int) -> Column:
-        """The ultra-rare variants' one column. Beta weights differ there only by chance, so those are pooled."""
-        if not are_given:
-            weights = pooled_weights(rarest, weights)
-        return collapsed(rarest, weights, n, fills_missing=True)
-
-    def __init__(self, scorer: Scorer, settings: SetSettings) -> None:
-        assert isinstance(scorer.sample_table, Projector)
-        self._scorer = scorer
-        self._projector = scorer.sample_table
-        """It adjusts genotypes for the covariates, among the trait's samples."""
-        self._settings = settings
-        self._column_settings = replace(settings.variant, effect_size="one_step", firth_below=0)
-        """A single column's effect size is not reported, so it gets the cheapest estimate."""
+    def _first_outcome(table: VariantTable) -> Outcome:
+        outcomes = table.outcomes
+        return Outcome(outcomes.log_pvalue[0], TAILS[outcomes.tail[0]], STATUSES[outcomes.status[0]])
 
     def test(self, name: str, columns: list[Column]) -> SetResult:
         """The tests that the settings ask for, of the set that has this name and these columns."""
-        matrix = as_matrix(columns, self._projector.n_file)
+        matrix = as_matrix(columns, self._n_rows)
         weights = np.array([column.weight for column in columns])
         weights = weights / weights.max()
         burden, beta, standard_error = self._burden_test(name, matrix @ weights)
@@ -166,44 +180,15 @@ class SetTester:
         asked = {test: outcomes[test] for test in self._settings.tests}
         return SetResult(asked, beta, standard_error)
 
-    def _test_columns(
-        self, name: str, matrix: sparse.csc_array, settings: VariantSettings
-    ) -> tuple[VariantTable, np.ndarray]:
-        """Test each column as a single variant. It also returns their fits on the covariates, columns x covariates."""
-        n_file, n_columns = matrix.shape
-        ids = np.array([f"{name} {k}" for k in range(n_columns)], dtype=object)
-        sums = PieceSums(as_carrier_lists(matrix))
-        # The columns lie on no chromosome, have the additive coding, and count every sample as diploid.
-        batch = Batch("", ids, sums, sums, n_file, [None] * n_columns)
-        table = VariantTable(n_columns)
-        self._scorer.test(batch, settings, table)
-
-        every_column = Variants(sums, np.arange(n_columns), np.zeros(n_columns))
-        return table, self._projector.project(every_column).slopes
-
-    def _burden_test(self, name: str, burden: np.ndarray) -> tuple[Outcome, float, float]:
-        """The test of each genotyped sample's weighted sum of dosages; its effect; and that effect's standard error."""
-        # A scorer takes genotypes of at most 2. Scaling changes no p-value, and is undone in the effect.
-        scale = max(burden.max() / 2, 1.0)
-        column = sparse.csc_array(burden[:, None] / scale)
-        without_normal_shortcut = replace(self._settings.variant, normal_below=0.0)
-        table, _ = self._test_columns(f"{name} burden", column, without_normal_shortcut)
-
-        outcomes = table.outcomes
-        tail = TAILS[outcomes.tail[0]]
-        status = STATUSES[outcomes.status[0]]
-        outcome = Outcome(outcomes.log_pvalue[0], tail, status)
-        return outcome, table.beta[0] / scale, table.standard_error[0] / scale
-
     def _other_tests(
         self, name: str, matrix: sparse.csc_array, weights: np.ndarray, frequencies: np.ndarray, burden: Outcome
     ) -> dict[str, Outcome]:
         """The tests that need each column's score.
 
-        `matrix` is genotyped samples x columns, without the weights. `weights` and `frequencies` have an entry for each
+        `matrix` is rows x columns, without the weights. `weights` and `frequencies` have an entry for each
         column. A column that the covariates explain has no variance, and is left out. If all are, there are no tests.
         """
-        table, slopes = self._test_columns(name, matrix, self._column_settings)
+        table, slopes = self._column_tests(name, matrix)
         kept = np.flatnonzero(table.variance > 0)
         if kept.size == 0:
             return {}
@@ -223,28 +208,6 @@ class SetTester:
         combined = combine.cauchy(log_pvalues, np.ones(log_pvalues.size))
         outcomes["cauchy"] = Outcome(combined, "cauchy")
         return outcomes
-
-    def _weighted_scores(
-        self, matrix: sparse.csc_array, slopes: np.ndarray, weights: np.ndarray, table: VariantTable, kept: np.ndarray
-    ) -> Scores:
-        """The weighted scores' covariance: Sigma_jk = w_j w_k sqrt(V_j V_k) times the correlation of S_j and S_k.
-
-        V_j is the variance in column j's single-variant test, and the correlations are those of the genotypes once they
-        are adjusted for the covariates. The first three arguments have only the `kept` columns, and `table` has all.
-        """
-        covariance = self._projector.covariance(matrix, slopes)
-        # V_j may differ from the diagonal here, as when it allows for relatives.
-        variance_ratios = table.variance[kept] / np.diag(covariance)
-        scale = weights * np.sqrt(variance_ratios)
-        covariance *= np.outer(scale, scale)
-        return Scores(
-            genotypes=matrix * scale,
-            slopes=slopes * scale[:, None],
-            z=table.outcomes.z[kept],
-            log_pvalues=table.outcomes.log_pvalue[kept],
-            is_refined=table.outcomes.is_refined(kept),
-            spectra=combine.Spectra(covariance),
-        )
 
     def _skat_tests(self, name: str, scores: Scores, burden: Outcome) -> dict[str, Outcome]:
         """SKAT; and SKAT-O if it is needed, which reports the tail of its best blend."""
@@ -278,7 +241,7 @@ class SetTester:
         return ladder.climbs_past_chi_squares(log_pvalue, self._settings.variant.tail)
 
     def _blend_tests(self, scores: Scores, statistics: Statistics, shares: Sequence[float]) -> list[Outcome]:
-        """The test of each blend: by the chi-squared mixture or, where that p-value is small, by `SkewedTails`.
+        """The test of each blend: by the chi-squared mixture or, where that p-value is small, by `_skewed_tails`.
 
         The blend with the share rho has the statistic (1 - rho) sum(s^2) + rho sum(s)^2. Each chooses its tail alone.
         """
@@ -292,12 +255,84 @@ class SetTester:
                 continue
 
             if skewed is None:
-                skewed = SkewedTails(
-                    self._projector, self._scorer.term_laws, scores.genotypes, scores.slopes, scores.spectra.covariance
-                )
+                skewed = self._skewed_tails(scores)
             # The statistic is at least as large whenever every score is, which a smooth tail can miss at a step. So the
             # product of the columns' p-values is its floor.
             floor = scores.log_pvalues.sum()
             log_pvalue = float(np.maximum(skewed.log_tail(share, statistic), floor))
             outcomes.append(Outcome(log_pvalue, "saddlepoint"))
         return outcomes
+
+
+class SetTester(SetTests):
+    """Tests genotypes against the trait whose scorer it has. `release_0_2.sets` overrides some of its steps."""
+
+    @staticmethod
+    def collapse(rarest: list[Minor], weights: np.ndarray, are_given: bool, n: int) -> Column:
+        """The ultra-rare variants' one column. Beta weights differ there only by chance, so those are pooled."""
+        if not are_given:
+            weights = pooled_weights(rarest, weights)
+        return collapsed(rarest, weights, n, fills_missing=True)
+
+    def __init__(self, scorer: Scorer, settings: SetSettings) -> None:
+        assert isinstance(scorer.sample_table, Projector)
+        super().__init__(settings, scorer.sample_table.n_file)
+        self._scorer = scorer
+        self._projector = scorer.sample_table
+        """It adjusts genotypes for the covariates, among the trait's samples."""
+        self._column_settings = replace(settings.variant, effect_size="one_step", firth_below=0)
+        """A single column's effect size is not reported, so it gets the cheapest estimate."""
+
+    def _burden_test(self, name: str, burden: np.ndarray) -> tuple[Outcome, float, float]:
+        # A scorer takes genotypes of at most 2. Scaling changes no p-value, and is undone in the effect.
+        scale = max(burden.max() / 2, 1.0)
+        column = sparse.csc_array(burden[:, None] / scale)
+        without_normal_shortcut = replace(self._settings.variant, normal_below=0.0)
+        table, _ = column_tests(self._scorer, f"{name} burden", column, without_normal_shortcut)
+        return self._first_outcome(table), table.beta[0] / scale, table.standard_error[0] / scale
+
+    def _column_tests(self, name: str, matrix: sparse.csc_array) -> tuple[VariantTable, np.ndarray]:
+        return column_tests(self._scorer, name, matrix, self._column_settings)
+
+    def _weighted_scores(
+        self, matrix: sparse.csc_array, slopes: np.ndarray, weights: np.ndarray, table: VariantTable, kept: np.ndarray
+    ) -> Scores:
+        """The weighted scores' covariance: Sigma_jk = w_j w_k sqrt(V_j V_k) times the correlation of S_j and S_k.
+
+        V_j is the variance in column j's single-variant test, and the correlations are those of the genotypes once they
+        are adjusted for the covariates.
+        """
+        covariance = self._projector.covariance(matrix, slopes)
+        # V_j may differ from the diagonal here, as when it allows for relatives.
+        variance_ratios = table.variance[kept] / np.diag(covariance)
+        scale = weights * np.sqrt(variance_ratios)
+        covariance *= np.outer(scale, scale)
+        return Scores(
+            genotypes=matrix * scale,
+            slopes=slopes * scale[:, None],
+            z=table.outcomes.z[kept],
+            log_pvalues=table.outcomes.log_pvalue[kept],
+            is_refined=table.outcomes.is_refined(kept),
+            spectra=combine.Spectra(covariance),
+        )
+
+    def _skewed_tails(self, scores: Scores) -> SkewedTails:
+        laws = self._scorer.term_laws
+        return SkewedTails(self._projector, laws, scores.genotypes, scores.slopes, scores.spectra.covariance)
+
+
+def column_tests(
+    scorer: Scorer, name: str, matrix: sparse.csc_array, settings: VariantSettings
+) -> tuple[VariantTable, np.ndarray]:
+    """Test each column as a single variant. It also returns their fits on the covariates, columns x covariates."""
+    n_file, n_columns = matrix.shape
+    ids = np.array([f"{name} {k}" for k in range(n_columns)], dtype=object)
+    sums = PieceSums(as_carrier_lists(matrix))
+    # The columns lie on no chromosome, have the additive coding, and count every sample as diploid.
+    batch = Batch("", ids, sums, sums, n_file, [None] * n_columns)
+    table = VariantTable(n_columns)
+    scorer.test(batch, settings, table)
+
+    assert isinstance(scorer.sample_table, Projector)
+    every_column = Variants(sums, np.arange(n_columns), np.zeros(n_columns))
+    return table, scorer.sample_table.project(every_column).slopes

@@ -14,6 +14,7 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
+from pyspacrt.io.annotations.frequencies import Frequencies, report_coverage
 from pyspacrt.io.annotations.masks import joined_annotations
 from pyspacrt.io.chromosomes import chromosomes_holding, plain_chromosome
 from pyspacrt.io.genotypes.chosen_blocks import fingerprints, hashes
@@ -26,10 +27,12 @@ _SETS_A_BLOCK = 64
 """A block of sets ends as soon as it reaches either number."""
 _VARIANTS_AT_ONCE = 1 << 15
 """So many of the genotypes' variants are matched at a time."""
-BYTES_A_MEMBER = 100
+BYTES_A_MEMBER = 120
 """The memory that a member takes while the plan is made, which is more than the plan keeps."""
-_FOUND = np.dtype([("row", np.int32), ("block", np.int32), ("position", np.int64), ("fingerprint", np.uint64)])
-"""A match: a row of the definitions, and its variant's block of the genotypes, position and fingerprint."""
+_FOUND = np.dtype(
+    [("row", np.int32), ("block", np.int32), ("position", np.int64), ("fingerprint", np.uint64), ("frequency", float)]
+)
+"""A match: a row of the definitions, and its variant's block of the genotypes, position, fingerprint and frequency."""
 _ROW_BITS = 32
 """The number of a row of the definitions fits in so many bits."""
 _ABSENT_EXAMPLES = 20
@@ -44,7 +47,8 @@ class Member(NamedTuple):
     domain: str
     """These two are empty if they are not given."""
     weight: float
-    """NaN if it is not given."""
+    frequency: float
+    """Of its minor allele, from the option `frequencies`. These two are NaN if they are not given."""
 
 
 class VariantSet(NamedTuple):
@@ -77,6 +81,8 @@ class SetPlan:
             )
         if is_by_name:
             self._warn_of_absent(found["row"])
+        if definitions.frequencies:
+            report_coverage(int(np.sum(~np.isnan(found["frequency"]))), found.size)
 
         # Rank the sets by their first matches, so that the blocks of sets read the genotypes from start to end.
         n_sets = len(self._labels["set"])
@@ -140,7 +146,7 @@ class SetPlan:
         annotations = [self._labels["annotation"][code] for code in self._listed("annotation", rows, default=0)]
         domains = [self._labels["domain"][code] for code in self._listed("domain", rows, default=0)]
         weights = self._listed("weight", rows, default=np.nan)
-        return map(Member, found["fingerprint"].tolist(), annotations, domains, weights)
+        return map(Member, found["fingerprint"].tolist(), annotations, domains, weights, found["frequency"].tolist())
 
     def _listed(self, role: str, rows: np.ndarray, default: float) -> list:
         """These rows of one of the definitions' columns, or the default for each if there is no such column."""
@@ -200,7 +206,13 @@ def _in_pieces(source: GenotypeSource) -> Iterator[tuple[np.ndarray, tuple[Varia
         yield np.array(blocks), variants
 
 
-def _as_found(rows: np.ndarray, places: np.ndarray, blocks: np.ndarray, variants: tuple[Variant, ...]) -> np.ndarray:
+def _as_found(
+    rows: np.ndarray,
+    places: np.ndarray,
+    blocks: np.ndarray,
+    variants: tuple[Variant, ...],
+    frequencies: Frequencies | None,
+) -> np.ndarray:
     """An array of _FOUND, in the genotypes' order and without repeats.
 
     Row rows[k] of the definitions matches the variant at places[k] in a piece, which has these `blocks` and `variants`.
@@ -215,6 +227,7 @@ def _as_found(rows: np.ndarray, places: np.ndarray, blocks: np.ndarray, variants
     found["block"] = blocks[places]
     found["position"] = [variant.base_pair_location for variant in matched]
     found["fingerprint"] = fingerprints(matched)
+    found["frequency"] = frequencies.of(list(map(plain_names_of, matched))) if frequencies else np.nan
     return found
 
 
@@ -231,7 +244,9 @@ def _matches_by_name(definitions: Definitions, source: GenotypeSource) -> Iterat
         variant_of_name = np.repeat(np.arange(len(variants)), name_counts)
         names = hashes(chain.from_iterable(names_by_variant))
         matched_names, sorted_places = matches(sorted_names, names, names)
-        yield _as_found(sorted_rows[sorted_places], variant_of_name[matched_names], blocks, variants)
+        yield _as_found(
+            sorted_rows[sorted_places], variant_of_name[matched_names], blocks, variants, definitions.frequencies
+        )
 
 
 def _matches_by_region(definitions: Definitions, source: GenotypeSource) -> Iterator[np.ndarray]:
@@ -257,7 +272,7 @@ def _matches_by_region(definitions: Definitions, source: GenotypeSource) -> Iter
                 matched, inside = matches(ordered.to_numpy(), columns["start"][regions], columns["end"][regions])
                 rows.append(regions[matched])
                 places.append(ordered.index.to_numpy()[inside])
-        yield _as_found(np.concatenate(rows), np.concatenate(places), blocks, variants)
+        yield _as_found(np.concatenate(rows), np.concatenate(places), blocks, variants, definitions.frequencies)
 
 
 def _cut_into_blocks(sizes: list[int]) -> Iterator[range]:

@@ -1,43 +1,62 @@
-"""One set's rows of results for one trait.
+"""One set's rows of results for one trait, from one cohort's genotypes or from several cohorts' scores.
 
 A set is tested once for each *choice* of its variants: a mask of annotations, a domain of the gene, and a cutoff on the
 minor allele frequency. Each choice has a row for each test. `set_p_value` is the Cauchy combination across the choices.
+A set that passes `leave_one_out` has further rows, for its strongest choice without each variant in turn.
 """
 
 import math
-import warnings
-from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pyspacrt.gwas.job import scorer_for, trait_name
-from pyspacrt.gwas.null_models.method_interface import TraitModel
-from pyspacrt.gwas.scoring.scorer import Scorer
 from pyspacrt.io.annotations.masks import annotations_in
-from pyspacrt.io.genotypes.carriers import Group
-from pyspacrt.io.variant_names import Variant
-from pyspacrt.sets.columns import Carriers, Minor
+from pyspacrt.options.sets import SINGLETON
 from pyspacrt.sets.combine import cauchy
-from pyspacrt.sets.one_set import SetResult, SetSettings, tested_columns, without_test
-from pyspacrt.sets.plan import Member, VariantSet
+from pyspacrt.sets.one_set import SetResult, SetSettings
 from pyspacrt.tails.result import Outcome
 
 Masks = dict[str, frozenset[str] | None]
 """Each mask's annotations. None takes every variant."""
+Chosen = tuple[int, ...]
+"""Places among a set's `candidates`."""
 _ALL_DOMAINS = "all"
 _CUTOFF_SLACK = 1 + 1e-12
 """A frequency that equals its cutoff but for rounding is within it."""
-_NO_VARIANT = Variant("", 0, "", "", "")
-"""Gives the position of a set that has no variants."""
+_SINGLETON_BELOW = 1.5
+"""A singleton's dosages add up to less."""
 
 
-class _SetVariant(NamedTuple):
-    """A member of a set, with its genotypes among one trait's samples."""
+class Candidate(NamedTuple):
+    """A variant that can be tested, with what decides whether a choice has it."""
 
-    member: Member
-    variant: Variant
-    minor: Minor
+    annotation: str
+    domain: str
+    frequency: float
+    """Of its minor allele: from the option `frequencies` if that lists it, and else in the samples."""
+    copies: float
+    """Of its minor allele, in the samples."""
+
+
+class TestableSet(Protocol):
+    name: str
+    trait: str
+    n: int
+    """The number of samples."""
+    chromosome: str
+    position: int
+    domains: list[str]
+    """Those of all its members, so a choice may have no variants."""
+    candidates: list[Candidate]
+
+    def test(self, chosen: Chosen) -> SetResult: ...
+
+    def counts(self, chosen: Chosen) -> dict[str, float]:
+        """The columns that count the carriers of these variants."""
+
+    def described(self, chosen: Chosen) -> tuple[Sequence[str], Sequence[int]]:
+        """Each one's name, and its number of carriers."""
 
 
 class _Choice(NamedTuple):
@@ -45,163 +64,106 @@ class _Choice(NamedTuple):
 
     mask: str
     domain: str
-    max_maf: float
-    variants: list[_SetVariant]
+    cutoff: float | str
+    variants: Chosen
+    left_out: str = ""
 
 
-def set_rows(
-    variant_set: VariantSet,
-    carriers: dict[int, Carriers],
-    model: TraitModel | str,
-    cases: Group | None,
-    masks: Masks,
-    settings: SetSettings,
-) -> list[dict[str, Any]]:
-    """The set's rows, whose columns docs/outputs.md describes.
-
-    `carriers` has its variants' genotypes, by fingerprint. `model` is the trait's name if its fit failed, and `cases`
-    is None unless the trait is binary.
-    """
-    genotypes = [carriers[member.fingerprint] for member in variant_set.members]
-    first_variant = genotypes[0].variant if genotypes else _NO_VARIANT
-    scorer = _scorer(model, variant_set.name, genotypes)
-    usable = _usable(variant_set.members, genotypes, scorer, settings) if scorer else []
-    n = scorer.sample_table.n if scorer else 0
-
+def set_rows(testable: TestableSet, masks: Masks, settings: SetSettings) -> list[dict[str, Any]]:
+    """The set's rows, whose columns docs/outputs.md describes."""
+    choices = list(_choices(testable, masks, settings))
     # Choices that have the same variants are tested once, and count once in the set's p-value.
-    results: dict[tuple[int, ...], SetResult] = {}
-    rows = []
-    for choice in _choices(variant_set.members, usable, masks, settings):
-        key = tuple(chosen.member.fingerprint for chosen in choice.variants)
-        if key not in results:
-            results[key] = _test_choice(variant_set, choice.variants, scorer, settings)
-        result = results[key]
-        allele_columns = _allele_columns(choice.variants, settings)
-        carrier_columns = _carrier_columns(choice.variants, cases, settings)
+    results: dict[Chosen, SetResult] = {}
+    for choice in choices:
+        if choice.variants not in results:
+            results[choice.variants] = testable.test(choice.variants)
+    log_pvalue = _overall_log_pvalue(results.values())
 
-        for test, outcome in result.tests.items():
-            has_effect = test == "burden"
-            row = {
-                "set": variant_set.name,
-                "trait": trait_name(model),
-                "test": test,
-                "mask": choice.mask,
-                "max_maf": choice.max_maf,
-                **_p_value_columns(outcome.log_pvalue),
-                "beta": result.beta if has_effect else math.nan,
-                "standard_error": result.standard_error if has_effect else math.nan,
-                "n": n,
-                **allele_columns,
-                "chromosome": first_variant.chromosome,
-                "base_pair_location": first_variant.base_pair_location,
-                "tail": outcome.tail,
-                "status": outcome.status,
-                "domain": choice.domain,
-                **carrier_columns,
-            }
-            rows.append(row)
+    rows: list[dict[str, Any]] = []
+    for choice in choices:
+        rows += _choice_rows(testable, choice, results[choice.variants], settings)
+    if settings.leave_one_out and log_pvalue < math.log(settings.leave_one_out):
+        by_choice = [_overall_log_pvalue([results[choice.variants]]) for choice in choices]
+        for choice in _without_each(testable, choices[int(np.nanargmin(by_choice))]):
+            rows += _choice_rows(testable, choice, testable.test(choice.variants), settings)
 
-    overall = _p_value_columns(_overall_log_pvalue(results.values()), prefix="set_")
+    overall = p_value_columns(log_pvalue, prefix="set_")
     return [row | overall for row in rows]
 
 
-def _scorer(model: TraitModel | str, name: str, genotypes: list[Carriers]) -> Scorer | None:
-    """The one scorer that serves all of the set's chromosomes. None if there is none, or the set has no variants."""
-    chromosomes = dict.fromkeys(carriers.variant.chromosome for carriers in genotypes)
-    scorers = {scorer_for(model, chromosome) for chromosome in chromosomes}
-    if len(scorers) == 1:
-        return scorers.pop()
-    if len(scorers) > 1:
-        warnings.warn(
-            f"The set {name!r} spans chromosomes, so no LOCO fit leaves it out; its status is fit_failed.", stacklevel=2
-        )
-    return None
-
-
-def _usable(
-    members: list[Member], genotypes: list[Carriers], scorer: Scorer, settings: SetSettings
-) -> list[_SetVariant]:
-    """The members that vary among the trait's samples, have enough calls, and do not have the weight 0."""
-    usable = []
-    for member, carriers in zip(members, genotypes, strict=True):
-        minor = Minor.of(carriers, scorer.sample_table.group)
-        has_enough_calls = minor.missing_share <= settings.max_missing
-        if minor.copies > 0 and has_enough_calls and member.weight != 0:
-            usable.append(_SetVariant(member, carriers.variant, minor))
-    return usable
-
-
-def _choices(
-    members: list[Member], usable: list[_SetVariant], masks: Masks, settings: SetSettings
-) -> Iterator[_Choice]:
-    """As in REGENIE, each mask is tested over the whole set, and then in each of its domains.
-
-    The domains are those of all the `members`, so a choice may have no variants.
-    """
-    domains = dict.fromkeys(member.domain for member in members if member.domain)
+def _choices(testable: TestableSet, masks: Masks, settings: SetSettings) -> Iterator[_Choice]:
+    """As in REGENIE, each mask is tested over the whole set, and then in each of its domains."""
+    candidates = testable.candidates
+    domains = dict.fromkeys(filter(None, testable.domains))
     for mask, annotations in masks.items():
-        in_mask = usable
+        in_mask: Sequence[int] = range(len(candidates))
         if annotations is not None:
-            in_mask = [entry for entry in usable if annotations & annotations_in(entry.member.annotation)]
+            in_mask = [k for k in in_mask if annotations & annotations_in(candidates[k].annotation)]
         for domain in [None, *domains]:
             in_domain = in_mask
             if domain is not None:
-                in_domain = [entry for entry in in_mask if entry.member.domain == domain]
+                in_domain = [k for k in in_mask if candidates[k].domain == domain]
             for cutoff in settings.frequency_cutoffs:
-                chosen = [entry for entry in in_domain if entry.minor.frequency <= cutoff * _CUTOFF_SLACK]
+                chosen = tuple(k for k in in_domain if _is_within(candidates[k], cutoff))
                 yield _Choice(mask, domain or _ALL_DOMAINS, cutoff, chosen)
 
 
-def _test_choice(
-    variant_set: VariantSet, chosen: list[_SetVariant], scorer: Scorer | None, settings: SetSettings
-) -> SetResult:
-    """The tests of these variants of the set, or the status that says why there are none."""
-    if scorer is None:
-        return without_test(settings, "fit_failed" if variant_set.members else "empty")
-    if not chosen:
-        return without_test(settings, "empty")
-    minors = [entry.minor for entry in chosen]
-    weights = np.array([entry.member.weight for entry in chosen])
-    columns = tested_columns(minors, weights, scorer.sample_table.n, settings)
-    return settings.tester(scorer, settings).test(variant_set.name, columns)
+def _is_within(candidate: Candidate, cutoff: float | str) -> bool:
+    if isinstance(cutoff, str):
+        return candidate.copies < _SINGLETON_BELOW
+    return candidate.frequency <= cutoff * _CUTOFF_SLACK
 
 
-def _p_value_columns(log_pvalue: float, prefix: str = "") -> dict[str, float]:
+def _without_each(testable: TestableSet, choice: _Choice) -> Iterator[_Choice]:
+    names, _ = testable.described(choice.variants)
+    for place, name in enumerate(names):
+        others = choice.variants[:place] + choice.variants[place + 1 :]
+        yield choice._replace(variants=others, left_out=name)
+
+
+def _choice_rows(
+    testable: TestableSet, choice: _Choice, result: SetResult, settings: SetSettings
+) -> Iterator[dict[str, Any]]:
+    """A row for each test."""
+    copies = [testable.candidates[k].copies for k in choice.variants]
+    is_singletons = choice.cutoff == SINGLETON
+    last_columns: dict[str, Any] = dict(testable.counts(choice.variants))
+    if settings.list_variants:
+        # The rows that leave one out would repeat the list as often as it is long.
+        names, carriers = testable.described(() if choice.left_out else choice.variants)
+        last_columns |= {"variants": ";".join(names), "variant_carriers": ";".join(map(str, carriers))}
+    if SINGLETON in settings.frequency_cutoffs:
+        last_columns["singletons"] = is_singletons
+    if settings.leave_one_out:
+        last_columns["left_out"] = choice.left_out
+
+    for test, outcome in result.tests.items():
+        has_effect = test == "burden"
+        yield {
+            "set": testable.name,
+            "trait": testable.trait,
+            "test": test,
+            "mask": choice.mask,
+            "max_maf": 0.5 / max(testable.n, 1) if is_singletons else choice.cutoff,
+            **p_value_columns(outcome.log_pvalue),
+            "beta": result.beta if has_effect else math.nan,
+            "standard_error": result.standard_error if has_effect else math.nan,
+            "n": testable.n,
+            "n_variants": len(copies),
+            "n_collapsed": sum(count <= settings.collapse_mac for count in copies),
+            "minor_allele_count": float(sum(copies)),
+            "chromosome": testable.chromosome,
+            "base_pair_location": testable.position,
+            "tail": outcome.tail,
+            "status": outcome.status,
+            "domain": choice.domain,
+            **last_columns,
+        }
+
+
+def p_value_columns(log_pvalue: float, prefix: str = "") -> dict[str, float]:
     neg_log_10 = 0.0 - log_pvalue / math.log(10)  # Subtracting gives p = 1 a zero without a sign.
     return {f"{prefix}p_value": math.exp(log_pvalue), f"{prefix}neg_log_10_p_value": neg_log_10}
-
-
-def _allele_columns(chosen: list[_SetVariant], settings: SetSettings) -> dict[str, Any]:
-    """The numbers of variants, of those that are collapsed, and of their minor alleles."""
-    counts = [entry.minor.copies for entry in chosen]
-    return {
-        "n_variants": len(chosen),
-        "n_collapsed": sum(count <= settings.collapse_mac for count in counts),
-        "minor_allele_count": float(sum(counts)),
-    }
-
-
-def _carrier_columns(chosen: list[_SetVariant], cases: Group | None, settings: SetSettings) -> dict[str, Any]:
-    """The numbers of samples and of cases that carry any of these variants; and, if asked for, each variant's.
-
-    A sample that carries several counts once. The number of cases is NaN unless the trait is binary.
-    """
-    by_variant = [entry.minor.carriers for entry in chosen]
-    nobody = np.empty(0, np.uint32)
-    carriers = np.unique(np.concatenate([nobody, *by_variant]))
-    n_case_carriers = float(np.count_nonzero(cases.members[carriers])) if cases else math.nan
-    columns: dict[str, Any] = {"n_carriers": carriers.size, "n_case_carriers": n_case_carriers}
-    if settings.list_variants:
-        columns["variants"] = ";".join(_name(entry.variant) for entry in chosen)
-        columns["variant_carriers"] = ";".join(str(rows.size) for rows in by_variant)
-    return columns
-
-
-def _name(variant: Variant) -> str:
-    """Its ID, unless it has none that can stand in a list."""
-    if variant.id != "." and ";" not in variant.id:
-        return variant.id
-    return f"{variant.chromosome}:{variant.base_pair_location}:{variant.other_allele}:{variant.effect_allele}"
 
 
 def _overall_log_pvalue(results: Iterable[SetResult]) -> float:

@@ -12,6 +12,7 @@ length (|a_i| sd(e_i)). Only *carriers*, the samples with an entry in the set's 
 others have terms too, through the fit on the covariates, and those count as normal.
 """
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from scipy import sparse
 from pyspacrt.gwas.scoring.projector import Projector
 from pyspacrt.gwas.scoring.term_laws import TermLaws
 from pyspacrt.sets.combine import blend_root
-from pyspacrt.tails.approximate.quadratic import SHORTEST, STEP, quadratic_log_tail
+from pyspacrt.tails.approximate.quadratic import SHORTEST, STEP, TermShape, quadratic_log_tail
 
 _ENTRIES_AT_ONCE = 1 << 21
 """The most entries of the carriers x components array that are formed at once, to bound the memory."""
@@ -30,7 +31,7 @@ _LEAST_LENGTH = 1e-100
 """Keeps the logarithm of a length finite."""
 
 
-class _TermGroup(NamedTuple):
+class TermGroup(NamedTuple):
     """The terms a_i e_i that have about the same distribution, but for their direction."""
 
     shape: int
@@ -39,7 +40,32 @@ class _TermGroup(NamedTuple):
     """Their length, |a_i| sd(e_i), is exp(STEP x step)."""
 
 
-class SkewedTails:
+class GroupedTails(ABC):
+    """The tails of the blends of weighted scores with this `covariance`, whose terms have these `shapes`."""
+
+    def __init__(self, covariance: np.ndarray, shapes: list[TermShape]) -> None:
+        self._covariance = covariance
+        self._shapes = shapes
+
+    def log_tail(self, share: float, statistic: float) -> float:
+        """log P(Q >= statistic), for the blend with rho = `share`. NaN if `quadratic_log_tail` fails."""
+        variances, to_components = self._principal_components(share)
+        by_group = self._variances_by_group(to_components)
+        return quadratic_log_tail(statistic, variances, *listed_groups(by_group, self._shapes))
+
+    def _principal_components(self, share: float) -> tuple[np.ndarray, np.ndarray]:
+        """The variances of the components of R^(1/2) s, and the variants x components matrix that takes s to them."""
+        blended = blend_root(blend_root(self._covariance, share).T, share)  # R^(1/2) Sigma R^(1/2)
+        variances, directions = np.linalg.eigh(blended)
+        is_kept = variances > _NEGLIGIBLE_VARIANCE * variances[-1]
+        return variances[is_kept], blend_root(directions[:, is_kept], share)
+
+    @abstractmethod
+    def _variances_by_group(self, to_components: np.ndarray) -> dict[TermGroup, np.ndarray]:
+        """For each group of terms, what it adds to the variance of each component k: sum_i a_ik^2 Var e_i."""
+
+
+class SkewedTails(GroupedTails):
     """The tails of one set's blends.
 
     `genotypes` is genotyped samples x variants, with each column multiplied by its variant's weight. The `projector`
@@ -65,66 +91,65 @@ class SkewedTails:
         """Covariates x variants. The basis times these is the genotypes' fit."""
         self._variances = projector.diagonal[carriers]
         """Each carrier's Var e_i, which sets how much variance its term gives the components."""
-        self._shapes, self._shape_of, self._spreads = laws.of_carriers(carriers, self._genotypes)
+        shapes, self._shape_of, self._spreads = laws.of_carriers(carriers, self._genotypes)
         """Some standardised distributions; and for each carrier, which of them it has, and at what standard deviation.
         The last sets the term's length. Relatives who share variants move as one, so each gets the shape and standard
         deviation of their cluster's total. Its square can therefore differ from `_variances`."""
-        self._covariance = covariance
+        super().__init__(covariance, shapes)
 
-    def log_tail(self, share: float, statistic: float) -> float:
-        """log P(Q >= statistic), for the blend with rho = `share`. NaN if `quadratic_log_tail` fails."""
-        variances, to_components = self._principal_components(share)
-        by_group = self._variances_by_group(to_components)
-        # Terms that are far shorter than the longest are left out, and so count as normal.
-        longest = max(group.step for group in by_group)
-        groups = [group for group in by_group if group.step > longest - SHORTEST]
-        shapes = [self._shapes[group.shape] for group in groups]
-        steps = np.array([group.step for group in groups])
-        components_by_groups = np.column_stack([by_group[group] for group in groups])
-        return quadratic_log_tail(statistic, variances, shapes, steps, components_by_groups)
-
-    def _principal_components(self, share: float) -> tuple[np.ndarray, np.ndarray]:
-        """The variances of the components of R^(1/2) s, and the variants x components matrix that takes s to them."""
-        blended = blend_root(blend_root(self._covariance, share).T, share)  # R^(1/2) Sigma R^(1/2)
-        variances, directions = np.linalg.eigh(blended)
-        is_kept = variances > _NEGLIGIBLE_VARIANCE * variances[-1]
-        return variances[is_kept], blend_root(directions[:, is_kept], share)
-
-    def _variances_by_group(self, to_components: np.ndarray) -> dict[_TermGroup, np.ndarray]:
-        """For each group of carriers, what it adds to the variance of each component k: sum_i a_ik^2 Var e_i."""
+    def _variances_by_group(self, to_components: np.ndarray) -> dict[TermGroup, np.ndarray]:
         n_carriers, n_variants = self._genotypes.shape
         fit_coefficients = self._coefficients @ to_components
         rows_at_once = max(_ENTRIES_AT_ONCE // n_variants, 1)
-        totals: dict[_TermGroup, np.ndarray] = {}
+        totals: dict[TermGroup, np.ndarray] = {}
         for start in range(0, n_carriers, rows_at_once):
             rows = slice(start, start + rows_at_once)
             # Each carrier's a_i: the genotypes less their fit, along the components.
             vectors = self._genotypes[rows] @ to_components - self._basis[rows] @ fit_coefficients
-            for group, variances in self._grouped(rows, vectors**2).items():
+            squares = vectors**2
+            lengths = np.sqrt(squares.sum(axis=1)) * self._spreads[rows]
+            own_rows = np.arange(len(squares))
+            by_group = grouped_terms(self._shape_of[rows], lengths, self._variances[rows], own_rows, squares)
+            for group, variances in by_group.items():
                 totals[group] = totals.get(group, 0) + variances
         return totals
 
-    def _grouped(self, rows: slice, squares: np.ndarray) -> dict[_TermGroup, np.ndarray]:
-        """`_variances_by_group` for these carriers, whose a_ik^2 are in `squares`, carriers x components.
 
-        Lengths lie on the grid exp(STEP x step). A carrier's variance is split between the two steps on either side of
-        its own length, by linear interpolation in the log length.
-        """
-        lengths = np.sqrt(squares.sum(axis=1)) * self._spreads[rows]
-        steps = np.log(lengths + _LEAST_LENGTH) / STEP
-        below = np.floor(steps)
-        above = below + 1
+def grouped_terms(
+    shape_of: np.ndarray, lengths: np.ndarray, factors: np.ndarray, row_of: np.ndarray, matrix: np.ndarray
+) -> dict[TermGroup, np.ndarray]:
+    """Add up what some terms give the components' variances, by group. The first four arrays have an entry for each.
 
-        # Each carrier is listed twice: for the step below, and for the one above.
-        carriers = np.tile(np.arange(steps.size), 2)
-        listed_steps = np.concatenate([below, above])
-        fractions = np.concatenate([above - steps, steps - below])
-        listed_variances = fractions * self._variances[rows][carriers]
+    A term gives its factor times its row of `matrix`. Lengths lie on the grid exp(STEP x step), so that is split
+    between the two steps on either side of the term's own length, by linear interpolation in the log length.
+    """
+    steps = np.log(lengths + _LEAST_LENGTH) / STEP
+    below = np.floor(steps)
+    above = below + 1
 
-        # A complex number holds the shape and the step together, so that one sort finds the distinct pairs.
-        codes = self._shape_of[rows][carriers] + 1j * listed_steps
-        distinct, group_of = np.unique(codes, return_inverse=True)
-        groups_by_carriers = sparse.csr_array((listed_variances, (group_of, carriers)))
-        totals = groups_by_carriers @ squares
-        groups = [_TermGroup(shape=int(code.real), step=int(code.imag)) for code in distinct]
-        return dict(zip(groups, totals, strict=True))
+    # Each term is listed twice: for the step below, and for the one above.
+    terms = np.tile(np.arange(steps.size), 2)
+    listed_steps = np.concatenate([below, above])
+    fractions = np.concatenate([above - steps, steps - below])
+    listed_factors = fractions * factors[terms]
+
+    # A complex number holds the shape and the step together, so that one sort finds the distinct pairs.
+    codes = shape_of[terms] + 1j * listed_steps
+    distinct, group_of = np.unique(codes, return_inverse=True)
+    groups_by_rows = sparse.csr_array((listed_factors, (group_of, row_of[terms])), shape=(distinct.size, len(matrix)))
+    totals = groups_by_rows @ matrix
+    groups = [TermGroup(shape=int(code.real), step=int(code.imag)) for code in distinct]
+    return dict(zip(groups, totals, strict=True))
+
+
+def listed_groups(
+    by_group: dict[TermGroup, np.ndarray], shapes: list[TermShape]
+) -> tuple[list[TermShape], np.ndarray, np.ndarray]:
+    """The groups' shapes, their steps, and their variances as components x groups.
+
+    Terms that are far shorter than the longest are left out, and so count as normal.
+    """
+    longest = max(group.step for group in by_group)
+    groups = [group for group in by_group if group.step > longest - SHORTEST]
+    steps = np.array([group.step for group in groups])
+    return [shapes[group.shape] for group in groups], steps, np.column_stack([by_group[group] for group in groups])

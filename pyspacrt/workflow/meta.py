@@ -5,6 +5,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,9 @@ import pandas as pd
 
 from pyspacrt._checks import InputError
 from pyspacrt.meta.job import OpenedStudies
+from pyspacrt.meta.sets.cohorts import ScoredCohorts
+from pyspacrt.meta.sets.p_values import GenePValues
+from pyspacrt.meta.sets.studies import opened_sets
 from pyspacrt.meta.spool import ROWS_A_BLOCK
 from pyspacrt.options.checks import checked_options
 from pyspacrt.options.declare import takes
@@ -21,6 +25,7 @@ from pyspacrt.scan.budget import allowance
 from pyspacrt.scan.finish import tables_in_memory
 from pyspacrt.scan.folder import RunFolder
 from pyspacrt.scan.identity import recorded_settings
+from pyspacrt.scan.job import Job, Resources
 from pyspacrt.scan.stored import RunInMemory
 from pyspacrt.screen.inputs.pair_types import families
 from pyspacrt.workflow.gwas import results_with_notes
@@ -31,23 +36,28 @@ from pyspacrt.workflow.study import Study
 
 _BYTES_A_ROW, _BYTES_A_STUDY = 1000, 250
 """For each row of a block while it is combined: its own, and more for each study."""
+_BYTES_A_SET_BLOCK = 100 << 20
+"""One set's records and matrices, for up to some thousands of variants."""
+_WARM_UP = "pyspacrt.workflow.warm_up:cohort_kernels"
 
 
 @takes(MetaOptions)
 def meta_analyze(studies: Sequence[str | Path | pd.DataFrame | Study], **options: object) -> pd.DataFrame:
-    """Combine GWAS so that rare variants stay calibrated, or combine replicate screens. See docs/meta.md.
+    """Combine GWAS or set tests so that rare variants stay calibrated, or replicate screens. See docs/meta.md.
 
     Parameters
     ----------
     studies
         A list. Each is a run's folder, a study, a table of results or its path: ours, or in one of the layouts that
-        docs/tables.md lists, such as GWAS-SSF, REGENIE, SAIGE, plink2 and METAL.
+        docs/tables.md lists, such as GWAS-SSF, REGENIE, SAIGE, plink2 and METAL. Set tests need the folders of runs
+        with `save_scores`, or their scores.npz; tables give only a combination of each gene's p-values.
     OPTIONS
 
     Returns
     -------
     pandas.DataFrame
-        One row for each variant and trait, or each pair, with a test of heterogeneity.
+        One row for each variant and trait, or each pair, with a test of heterogeneity. For sets, the rows of
+        `run_set_tests`.
 
     Examples
     --------
@@ -70,6 +80,8 @@ def results_with_alignment(study: Study) -> pd.DataFrame:
 
 
 def meta_study(studies: Sequence[Any], options: MetaOptions) -> Study:
+    if of_sets := opened_sets(studies, options):
+        return _study_of_sets(of_sets, options)
     opened = OpenedStudies(studies, options, meta_safeguards(options.as_in))
     with running(options) as (resources, folder):
         per_thread = ROWS_A_BLOCK * (_BYTES_A_ROW + _BYTES_A_STUDY * len(studies))
@@ -81,21 +93,54 @@ def meta_study(studies: Sequence[Any], options: MetaOptions) -> Study:
             warned: list[str] = []
             with keeping_warnings(warned):
                 job = opened.job(scratch, threads)
-            level: dict[str, Any] = {}
-            if opened.of == "screens":
-                level = {"fdr": 0.1 if options.fdr is None else options.fdr}
-                level |= families(sorted(opened.pair_types)) if opened.safeguards.q_values_for_discoveries_only else {}
-            described: dict[str, Any] = {
-                "tables": [{"name": "results", **level}],
-                "summary": {"notes": opened.notes, "warnings": warned, "of": opened.of},
-                "input_names": [study.name for study in opened.studies],
-            }
-            if folder is None:
-                tables = tables_in_memory(job.frames(resources), described["tables"])
-                return MetaStudy(RunInMemory({"kind": "meta", "settings": {}, **described}, tables))
-            folder.begin(blocks=job.count, **described)
-            job.into_folder(folder, resources)
-        return conclude(folder, options)
+            summary = {"notes": opened.notes, "warnings": warned, "of": opened.of}
+            names = [study.name for study in opened.studies]
+            in_memory = _run(job, _results_entry(opened, options), summary, names, resources, folder)
+        return conclude(folder, options) if folder else MetaStudy(in_memory)
+
+
+def _results_entry(opened: OpenedStudies, options: MetaOptions) -> dict[str, Any]:
+    """What finishing needs to know of the table. Only screens' pairs get q-values."""
+    entry: dict[str, Any] = {"name": "results"}
+    if opened.of == "screens":
+        entry["fdr"] = 0.1 if options.fdr is None else options.fdr
+        if opened.safeguards.q_values_for_discoveries_only:
+            entry |= families(sorted(opened.pair_types))
+    return entry
+
+
+def _study_of_sets(opened: ScoredCohorts | GenePValues, options: MetaOptions) -> Study:
+    with running(options) as (resources, folder):
+        what = f"{len(opened.names)} studies of sets"
+        threads, spare = allowance(resources.memory, opened.held_bytes, _BYTES_A_SET_BLOCK, resources.threads, what)
+        if folder:
+            folder.admit("meta", recorded_settings(options), opened.identity, options.overwrite)
+        warned: list[str] = []
+        with keeping_warnings(warned):
+            job = replace(opened.job(threads), spare=spare)
+        summary = {"notes": opened.notes, "warnings": warned, "of": opened.of}
+        with job.helped(resources, _WARM_UP, folder.path if folder else None) as helped:
+            in_memory = _run(job, {"name": "results"}, summary, opened.names, helped, folder)
+        return conclude(folder, options) if folder else MetaStudy(in_memory)
+
+
+def _run(
+    job: Job,
+    table: dict[str, Any],
+    summary: dict[str, Any],
+    names: list[str],
+    resources: Resources,
+    folder: RunFolder | None,
+) -> RunInMemory:
+    """Run the job into the folder, if there is one. The run that is returned then has no tables."""
+    described = {"tables": [table], "summary": summary, "input_names": names}
+    tables = {}
+    if folder:
+        folder.begin(blocks=job.count, **described)
+        job.into_folder(folder, resources)
+    else:
+        tables = tables_in_memory(job.frames(resources), [table])
+    return RunInMemory({"kind": "meta", "settings": {}, **described}, tables)
 
 
 @contextmanager

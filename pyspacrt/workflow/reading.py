@@ -1,6 +1,6 @@
 """`read_run`: a run's folder as a study."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from pyspacrt.report.meta import MetaReport, ReplicatesReport
 from pyspacrt.report.runs import Report
 from pyspacrt.report.sets import SetsReport
 from pyspacrt.scan.folder import RunFolder
-from pyspacrt.scan.stored import RunInFolder
+from pyspacrt.scan.stored import RunInFolder, StoredRun
 from pyspacrt.workflow.screen_study import ScreenStudy
 from pyspacrt.workflow.study import Study
 
@@ -45,7 +45,8 @@ class MetaStudy(Study):
     """A finished meta-analysis. docs/outputs.md describes the columns of `results`."""
 
     def _new_report(self) -> Report:
-        return (ReplicatesReport if self._run.manifest["summary"]["of"] == "screens" else MetaReport)(self._run)
+        reports: dict[str, Callable[[StoredRun], Report]] = {"screens": ReplicatesReport, "sets": SetsReport}
+        return reports.get(self._run.manifest["summary"]["of"], MetaReport)(self._run)
 
 
 class LocoStudy(Study):

@@ -10,6 +10,7 @@ from pyspacrt.gwas.findings.lead_variants import GENOME_WIDE, lead_variants
 from pyspacrt.gwas.findings.tally import Tally
 from pyspacrt.io.results.files import joined, read_table, write_table
 from pyspacrt.io.results.gwas_ssf import write_ssf
+from pyspacrt.io.results.score_file import SCORES, write_score_file
 from pyspacrt.loco.finish import write_predictions
 from pyspacrt.options.scan import RunOptions
 from pyspacrt.report.page import versions
@@ -23,6 +24,7 @@ from pyspacrt.scan.lock import folder_lock
 from pyspacrt.scan.stored import RunInFolder
 from pyspacrt.screen.questions.guides import guides_table
 from pyspacrt.screen.questions.targets import TargetTally, targets_table, with_effect_sizes
+from pyspacrt.sets.settings import SHARED_OPTIONS
 from pyspacrt.workflow.reading import study_of
 from pyspacrt.workflow.study import Study
 
@@ -72,7 +74,12 @@ def conclude(folder: RunFolder, options: RunOptions) -> Study:
 
 def finish(folder: RunFolder, with_report: bool) -> Study:
     folder.manifest["versions"] = versions()
-    writers = {"screen": _write_screen_tables, "gwas": _write_gwas_files, "loco": write_predictions}
+    writers = {
+        "screen": _write_screen_tables,
+        "gwas": _write_gwas_files,
+        "loco": write_predictions,
+        "sets": _write_set_files,
+    }
     with single_threaded_blas():
         written = writers.get(folder.manifest["kind"], write_tables)(folder)
     study = study_of(folder, written=written + ["report.html"] * with_report)
@@ -101,6 +108,16 @@ def _write_screen_tables(folder: RunFolder) -> list[str]:
         write_table(folder.output("guides.tsv"), [guides_table(of_guides, rates, tally.strongest_hits, targets)])
         written.append("guides.tsv")
     return written
+
+
+def _write_set_files(folder: RunFolder) -> list[str]:
+    written = write_tables(folder)
+    settings = folder.manifest["settings"]
+    if not settings.get("save_scores"):
+        return written
+    shared = {name: settings[name] for name in (*SHARED_OPTIONS, "masks")}
+    write_score_file(folder.output(SCORES), folder.tallies(), folder.work, settings=shared)
+    return [*written, SCORES]
 
 
 def _write_gwas_files(folder: RunFolder) -> list[str]:

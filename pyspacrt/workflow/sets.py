@@ -5,23 +5,21 @@ from typing import Any
 
 import pandas as pd
 
-from pyspacrt import _checks
 from pyspacrt._checks import InputError
 from pyspacrt._types import GenotypesSource, PeopleSource, Seed, TableSource
-from pyspacrt.gwas.inputs.checked_inputs import OpenedCohort, tail_options
+from pyspacrt.gwas.inputs.checked_inputs import OpenedCohort
 from pyspacrt.gwas.job import with_cases
 from pyspacrt.gwas.null_models.all_traits import Fitted, NullModels
-from pyspacrt.gwas.scoring.batch import VariantSettings
 from pyspacrt.io.variant_names import VariantNames
 from pyspacrt.options.checks import checked_options
 from pyspacrt.options.declare import takes
-from pyspacrt.options.sets import SET_TESTS, SetOptions
+from pyspacrt.options.sets import SetOptions
 from pyspacrt.scan.budget import allowance
 from pyspacrt.scan.job import Job
 from pyspacrt.sets.definitions import Definitions
 from pyspacrt.sets.job import sets_job
-from pyspacrt.sets.one_set import SetSettings
 from pyspacrt.sets.plan import BYTES_A_MEMBER, SetPlan
+from pyspacrt.sets.settings import set_settings
 from pyspacrt.workflow.cohort_scan import cohort_study
 from pyspacrt.workflow.gwas import cohort_keywords, results_with_notes
 from pyspacrt.workflow.releases import genetic_safeguards, set_tester
@@ -69,8 +67,10 @@ def run_set_tests(
 
 class _OpenedSets(OpenedCohort):
     def __init__(self, genotypes: GenotypesSource, options: SetOptions, threads: int) -> None:
-        self._settings = _settings(options)
-        self._definitions = Definitions(options.sets, options.annotations, options.masks)
+        if options.sets is None:
+            raise InputError("Give sets: a table with the columns set and id, or a group file.")
+        self._settings = set_settings(options, genetic_safeguards(options.as_in), set_tester(options.as_in))
+        self._definitions = Definitions(options.sets, options.annotations, options.masks, options.frequencies)
         allowance(options.memory, BYTES_A_MEMBER * self._definitions.size, 0, 1, "so many listed variants")
         super().__init__(genotypes, options, self._settings.variant.safeguards, threads)
         conditioned = VariantNames.of(options.condition or () if self.safeguards.conditions_fully else ())
@@ -88,26 +88,7 @@ class _OpenedSets(OpenedCohort):
         return sets_job(self.source, self._plan, self._definitions.masks, traits, self._settings, threads)
 
 
-def _settings(options: SetOptions) -> SetSettings:
-    if options.sets is None:
-        raise InputError("Give sets: a table with the columns set and id, or a group file.")
-    if options.method in ("spage", "spamix"):
-        raise InputError(f"Method {options.method!r} has another law for each variant, so it does not test sets.")
-    tests = tuple(_checks.choice("Each of tests", test, SET_TESTS) for test in dict.fromkeys(options.tests or [""]))
-    if options.alternative != "two-sided" and tests != ("burden",):
-        raise InputError("Only the burden test has sides; with an alternative, give tests as burden alone.")
-    if options.tail == "monte_carlo" and tests != ("burden",):
-        raise InputError("Only the burden test can be resampled; with that tail, give tests as burden alone.")
-    if len(options.beta_weights) != 2:
-        raise InputError(f"beta_weights must be two numbers, as 1,25; got {options.beta_weights}.")
-    safeguards, tester = genetic_safeguards(options.as_in), set_tester(options.as_in)
-    variant = VariantSettings(tail_options(options), effect_size=options.effect_size, safeguards=safeguards)
-    shape = (options.beta_weights[0], options.beta_weights[1])
-    cutoffs = tuple(dict.fromkeys(options.max_maf))
-    return SetSettings(
-        variant, tests, cutoffs, shape, options.collapse_mac, options.max_missing, options.list_variants, tester
-    )
-
-
 def sets_study(genotypes: GenotypesSource, options: SetOptions) -> Study:
+    if options.save_scores and options.out is None:
+        raise InputError("save_scores writes a file, so it needs an output folder; give one as out.")
     return cohort_study("sets", genotypes, partial(_OpenedSets, genotypes, options), options, _OpenedSets.job)

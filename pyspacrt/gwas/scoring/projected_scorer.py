@@ -25,6 +25,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyspacrt.gwas.null_models.effect_model import EffectModel
 from pyspacrt.gwas.null_models.fixed_law import Null
 from pyspacrt.gwas.scoring.batch import Batch, VariantSettings, VariantTable
 from pyspacrt.gwas.scoring.effects import Effects, SharedWithTest
@@ -115,6 +116,10 @@ class ProjectedScorer(Scorer):
         null = self._null
         third_cumulants = null.law._cumulants()[3] * null.factor**3
         return np.broadcast_to(third_cumulants, null.residual.size)
+
+    @property
+    def effect_model(self) -> EffectModel:
+        return self._null.effects
 
     @cached_property
     def term_laws(self) -> TermLaws:

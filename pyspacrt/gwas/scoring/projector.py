@@ -199,13 +199,18 @@ class Projector(SampleTable):
 
         `genotypes` is G, as genotyped samples x variants. `slopes` has a row for each variant.
         """
+        return self.products(genotypes).toarray() - slopes @ slopes.T
+
+    def products(self, genotypes: "sparse.csc_array") -> "sparse.csr_array":
+        """G' M G, variants x variants."""
         from scipy import sparse
 
-        diagonal = sparse.diags_array(self.diagonal)
-        products = (genotypes.T @ (diagonal @ genotypes)).toarray()
+        weighted = genotypes.copy()
+        weighted.data = weighted.data * self.diagonal[weighted.indices]
+        products = genotypes.T @ weighted
         if self._relatives is not None:
-            products += self._relatives.between(genotypes)
-        return products - slopes @ slopes.T
+            products = products + sparse.csr_array(self._relatives.between(genotypes))
+        return products
 
     @cached_property
     def diagonal(self) -> np.ndarray:
@@ -267,6 +272,11 @@ class Projector(SampleTable):
         # With relatives, Q is not the basis of `fit`.
         slopes = np.linalg.lstsq(self._transform, coefficients, rcond=None)[0]
         return slopes / np.linalg.norm(slopes)
+
+    def split_slopes(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each variant's slope along a constant genotype, and its slopes less that part."""
+        along_constant = slopes @ self._of_constant
+        return along_constant, slopes - np.outer(along_constant, self._of_constant)
 
     def centred_squares(self, slopes: np.ndarray) -> np.ndarray:
         """For each variant, the regression sum of squares: how much of g' M g the covariates explain beyond a mean."""

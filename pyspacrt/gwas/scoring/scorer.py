@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pyspacrt.gwas.null_models.effect_model import EffectModel
 from pyspacrt.gwas.scoring.allele_counts import AlleleCounts, count_alleles
 from pyspacrt.gwas.scoring.batch import Batch, VariantSettings, VariantTable
 from pyspacrt.gwas.scoring.product import CarrierSums, SampleTable
@@ -37,6 +38,11 @@ class Scorer:
 
     def third_cumulants(self) -> np.ndarray:
         """The third cumulant of each row's term in the score, for a genotype of 1."""
+        raise NotImplementedError
+
+    @property
+    def effect_model(self) -> EffectModel:
+        """The likelihood from which effect sizes are estimated."""
         raise NotImplementedError
 
     @property

@@ -133,6 +133,7 @@ class FamilyScorer(Scorer):
         super().__init__(Projector(trait.samples, n_file, regressors, residual, information, extra=third_moments))
         has_local_variance = context.safeguards.matches_local_variance and not published
         self._local = LocalVariance(self.sample_table, residual) if has_local_variance else None
+        self._effect_model = effects
         self._effects = Effects(effects, n_file)
 
     def tables(self, settings: VariantSettings) -> list[SampleTable]:
@@ -143,6 +144,10 @@ class FamilyScorer(Scorer):
     def third_cumulants(self) -> np.ndarray:
         """For each sample, the mean cube of what one of its alleles adds to the score, within its stratum."""
         return self._law.moments(3)[self._strata]
+
+    @property
+    def effect_model(self) -> EffectModel:
+        return self._effect_model
 
     @cached_property
     def term_laws(self) -> TermLaws:

@@ -59,3 +59,17 @@ class TermLaws:
             shape = self._cluster_shapes.setdefault(size, TermShape(law, 0))
             shapes.append(shape)
         return shapes, shape_of, sds
+
+    def of_entries(self, genotypes: "sparse.csc_array") -> tuple[list[TermShape], np.ndarray, np.ndarray]:
+        """The same for each stored entry of genotyped samples x variants, with each variant taken alone."""
+        rows = np.searchsorted(self._samples, genotypes.indices)
+        shapes = list(self._shapes)
+        shape_of = self._shape_of[rows]
+        sds = self._sds[rows]
+        for variant in range(genotypes.shape[1]) if self._clusters else ():
+            entries = slice(*genotypes.indptr[variant : variant + 2])
+            carriers = genotypes.indices[entries]
+            own_shapes, own_places, sds[entries] = self.of_carriers(carriers, genotypes[:, [variant]].tocsr()[carriers])
+            shapes += [shape for shape in own_shapes[len(self._shapes) :] if shape not in shapes]
+            shape_of[entries] = np.array([shapes.index(shape) for shape in own_shapes])[own_places]
+        return shapes, shape_of, sds

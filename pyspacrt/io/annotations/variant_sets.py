@@ -23,9 +23,9 @@ from pyspacrt.io.text import open_bytes, text_pieces
 from pyspacrt.io.variant_names import named_place
 
 _SET = ("set", "set_id", "gene", "gene_id", "group", "name")
-_VARIANT = ("id", "variant", "variant_id", "snp", "rsid", "marker")
+VARIANT_HEADINGS = ("id", "variant", "variant_id", "snp", "rsid", "marker")
 _REGION = ("chr", "chromosome", "chrom"), ("start", "first"), ("end", "stop", "last")
-_HEADINGS = [*_SET, *_VARIANT, *chain(*_REGION)]
+_HEADINGS = [*_SET, *VARIANT_HEADINGS, *chain(*_REGION)]
 _SAIGE_LINES = {"var": "id", "anno": "annotation", "weight": "weight"}
 _ROWS_AT_ONCE = 50_000
 Columns = dict[str, list[str]]
@@ -40,7 +40,7 @@ def read_sets(source: Any) -> Iterator[pd.DataFrame]:
             for variant_id in ([ids] if isinstance(ids, str) else ids)
         ]
         return _from_table(pd.DataFrame(pairs, columns=["set", "id"]))
-    first = next(line_fields(source), []) if _is_text_file(source) else []
+    first = next(line_fields(source), []) if is_text_file(source) else []
     if first[1:2] == ["var"]:
         return _gathered(_from_saige(source), source)
     if len(first) > 1 and named_place(first[1].partition(";")[0]) and first[0].casefold() not in _HEADINGS:
@@ -60,7 +60,7 @@ def _maps_sets_to_ids(source: Any) -> bool:
     return isinstance(source, Mapping) and not {"set", "id"} <= set(source)
 
 
-def _is_text_file(source: Any) -> bool:
+def is_text_file(source: Any) -> bool:
     if not isinstance(source, str | Path):
         return False
     with open_bytes(source) as stream:
@@ -83,7 +83,7 @@ def _weights(values: Any, where: object) -> np.ndarray:
 
 
 def _from_table(source: TableSource) -> Iterator[pd.DataFrame]:
-    if not (isinstance(source, str | Path) and _is_text_file(source)):
+    if not (isinstance(source, str | Path) and is_text_file(source)):
         yield _members(open_table(source, _HEADINGS, "sets"))
         return
     pieces = LongTable(source, _HEADINGS).pieces()
@@ -94,8 +94,8 @@ def _from_table(source: TableSource) -> Iterator[pd.DataFrame]:
 
 def _members(table: Table) -> pd.DataFrame:
     columns = {"set": table.column(*_SET)}
-    if table.find(*_VARIANT) or not table.find(*_REGION[0]):
-        columns["id"] = table.column(*_VARIANT)
+    if table.find(*VARIANT_HEADINGS) or not table.find(*_REGION[0]):
+        columns["id"] = table.column(*VARIANT_HEADINGS)
     else:
         columns |= {
             role: table.column(*spellings)

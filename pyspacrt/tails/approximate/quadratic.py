@@ -94,6 +94,12 @@ class TermShape:
         self._law = law
         self._row = row
 
+    def atoms(self) -> tuple[np.ndarray, np.ndarray]:
+        """Its values and their probabilities, as `Law._atoms` gives them."""
+        values, masses = self._law._atoms(self._row)
+        centred = values - masses @ values
+        return centred / math.sqrt(masses @ centred**2), masses
+
     @cached_property
     def curves(self) -> np.ndarray:
         """3 x 2 x steps: the rate u K'(u) - K(u), |K'(u)| and K''(u); for negative and positive u; at each step.
@@ -194,19 +200,40 @@ def quadratic_log_tail(
         return float(min(log_tail, 0.0))
 
 
+def sum_log_tail(
+    size: float, variance: float, shapes: list[TermShape], steps: np.ndarray, shares: np.ndarray, lattice_power: float
+) -> float:
+    """log P(|X| >= size) for a single sum X of such terms: `quadratic_log_tail` with one component, and its `shares`.
+
+    `lattice_power` is 1 if the terms lie on one lattice, and 0 if their sum is smooth.
+    """
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        laws = _component_laws(size**2, np.array([variance]), shapes, steps, shares[None], lattice_power)
+        laws, log_tails = _with_total_of_one(laws)
+        (log_tail,) = _log_tails_at(np.array([size]), laws.sizes[0], log_tails[0])
+        return float(min(log_tail, 0.0))
+
+
 def _component_laws(
-    q: float, variances: np.ndarray, shapes: list[TermShape], steps: np.ndarray, shares: np.ndarray
+    q: float,
+    variances: np.ndarray,
+    shapes: list[TermShape],
+    steps: np.ndarray,
+    shares: np.ndarray,
+    lattice_power: float = 0.5,
 ) -> _ComponentLaws:
     """Each component's saddlepoint density, integrated between the tilts. The arguments are `quadratic_log_tail`'s.
 
     A group with the length L that holds the variance v of a component counts as v / L^2 terms of that length. So it
-    adds (v / L^2) K_g(t L) to the component's CGF, where K_g is that of its shape.
+    adds (v / L^2) K_g(t L) to the component's CGF, where K_g is that of its shape. The other components smooth a
+    lattice in part, so the continuity correction is taken to the `lattice_power`.
     """
     tilt_steps = _tilt_steps(variances, steps)
     tilts = np.exp(STEP * tilt_steps)
     lengths = np.exp(STEP * steps)
     # The shapes' curves at u = t L. Each is groups x sides x tilts.
-    curves = [shape.curves[..., tilt_steps + step - _LEAST_STEP] for shape, step in zip(shapes, steps, strict=True)]
+    firsts = (tilt_steps[0] + steps - _LEAST_STEP).tolist()
+    curves = [shape.curves[..., first : first + tilts.size] for shape, first in zip(shapes, firsts, strict=True)]
     term_rates, term_slopes, term_curvatures = np.array(curves).swapaxes(0, 1)
 
     # Groups that hold more than a component's variance are scaled down to it. Any variance that they leave is normal.
@@ -222,7 +249,7 @@ def _component_laws(
     log_densities = log_curvatures / 2 - rates + np.log(STEP * tilts / math.sqrt(2 * math.pi))
     # A component's discreteness matters where its square is over half of q's excess over Q's mean.
     is_decisive = sizes**2 > (q - variances.sum()) / 2
-    log_densities += np.where(is_decisive, _log_continuity_correction(log_curvatures), 0)
+    log_densities += np.where(is_decisive, lattice_power * _log_continuity_correction(log_curvatures), 0)
     return _ComponentLaws(sizes, rates, _log_integrals(log_densities))
 
 
@@ -240,13 +267,13 @@ def _log_continuity_correction(log_curvatures: np.ndarray) -> np.ndarray:
 
     At lattice spacing d, the mid-p tail P(X > x) + P(X = x) / 2 is near (t d / 2) coth(t d / 2) times the smooth one.
     The spacing is inferred from f, which is log K'' as a function of log t: for d times a binomial or Poisson variable,
-    (t d)^2 = f'^2 - 2 (f'' - f'). The other components smooth the lattice in part, so the factor's root is taken.
+    (t d)^2 = f'^2 - 2 (f'' - f').
     """
     slope = np.gradient(log_curvatures, STEP, axis=2)
     bend = np.gradient(slope, STEP, axis=2)
     squared_tilt_step = slope**2 - 2 * (bend - slope)
     half_step = np.sqrt(np.clip(squared_tilt_step, 1e-12, _LARGEST_SQUARED_TILT_STEP)) / 2
-    return np.log(half_step / np.tanh(half_step)) / 2
+    return np.log(half_step / np.tanh(half_step))
 
 
 def _log_integrals(log_densities: np.ndarray) -> np.ndarray:

@@ -144,6 +144,10 @@ class Law:
         """Orders x observations: row k has the k-th cumulant, up to 8 at least. Rows 0 and 1 are unused."""
         raise NotImplementedError
 
+    def _atoms(self, row: int) -> tuple[np.ndarray, np.ndarray]:
+        """One observation's values and their probabilities. An unbounded law gives a table that is close to it."""
+        raise NotImplementedError
+
     def _log_end_mass(self, upper: np.ndarray) -> np.ndarray:
         """For each observation, the log probability of its greatest value where `upper`, and of its least elsewhere."""
         raise NotImplementedError
@@ -187,6 +191,10 @@ class Law:
         return float(np.max(greatest - least))
 
 
+_FAR_TAIL = 1e-13
+"""A table of counts ends where this much is left."""
+
+
 class _CountLaw(Law):
     """Binomial, Poisson and negative binomial, as one family with Var = mean (1 - shape).
 
@@ -224,6 +232,20 @@ class _CountLaw(Law):
             third_to_eighth = _cgf.count_cumulants.py_func(variance, self._shape)
         # The variance also fills the two unused rows.
         return np.array([variance, variance, variance, *third_to_eighth])
+
+    def _atoms(self, row: int) -> tuple[np.ndarray, np.ndarray]:
+        from scipy import stats
+
+        row %= self.mean.size
+        mean, shape = self.mean[row], self._shape[row]
+        if self._trials is not None:
+            law = stats.binom(self._trials[row], shape)
+        elif shape < -_FAR_TAIL:
+            law = stats.nbinom(mean / -shape, 1 / (1 - shape))
+        else:
+            law = stats.poisson(mean)
+        values = np.arange(law.ppf(_FAR_TAIL), max(law.isf(_FAR_TAIL), 1) + 1)
+        return values, law.pmf(values)
 
     def _log_end_mass(self, upper: np.ndarray) -> np.ndarray:
         """log P(W = 0) = (mean / g) log(1 - g), or -mean for a Poisson; and log P(W = trials) = (mean / g) log g."""

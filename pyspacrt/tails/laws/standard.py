@@ -187,6 +187,12 @@ class Normal(Law):
         no_terms = _without_tables(a[:0], np.empty(0), np.empty(0))
         return KernelTerms(no_terms, series, np.inf)
 
+    def _atoms(self, row: int) -> tuple[np.ndarray, np.ndarray]:
+        """The Gauss-Hermite rule."""
+        nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+        row %= self.mean.size
+        return self.mean[row] + np.sqrt(self.variance[row]) * nodes, weights / weights.sum()
+
     def _cumulants(self) -> np.ndarray:
         """All but the second are 0."""
         is_second = np.arange(_CUMULANT_ROWS) == 2
@@ -288,6 +294,10 @@ class Categorical(Law):
 
     def _cumulants(self) -> np.ndarray:
         return _cgf.cumulants_by_row(self._centred, self._masses, _CUMULANT_ROWS)
+
+    def _atoms(self, row: int) -> tuple[np.ndarray, np.ndarray]:
+        row %= len(self._masses)
+        return self._values[row], self._masses[row]
 
     def _log_end_mass(self, upper: np.ndarray) -> np.ndarray:
         least, greatest = self.support

@@ -78,6 +78,9 @@ class Stratified(Law):
         """Orders x observations. The two unused rows hold the other sums of `_table_cumulants`."""
         return self._table_cumulants.T[:, self._stratum]
 
+    def _atoms(self, row: int) -> tuple[np.ndarray, np.ndarray]:
+        return self._laws[self._stratum[row]]._atoms(0)
+
     def _by_row(self, by_stratum: Sequence[np.ndarray]) -> np.ndarray:
         """One value for each observation, from an array of one value for each stratum."""
         return np.concatenate(by_stratum)[self._stratum]

@@ -44,7 +44,7 @@ formula_traits <- function(formula, phenotypes, options) {
 }
 
 # A Surv column becomes the event, which is the trait, and the columns that `time` and `start` name.
-with_survival <- function(inputs, options) {
+with_survival <- function(inputs, options, has_methods) {
   phenotypes <- inputs$phenotypes
   is_survival <- vapply(phenotypes, inherits, NA, "Surv")
   if (!any(is_survival)) return(list(inputs = inputs, options = options))
@@ -58,7 +58,9 @@ with_survival <- function(inputs, options) {
   phenotypes[[which(is_survival)]] <- columns[, "status"]
   phenotypes[c(".start", ".time")[(4 - ncol(columns)):2]] <- as.data.frame(columns[, -ncol(columns), drop = FALSE])
   options[c("time", "start")] <- list(".time", if (ncol(columns) == 3) ".start")
-  if (is.null(options[["method"]])) options$method <- if (anyDuplicated(phenotypes$.sample)) "spare" else "spacox"
+  if (has_methods && is.null(options[["method"]])) {
+    options$method <- if (anyDuplicated(phenotypes$.sample)) "spare" else "spacox"
+  }
   inputs$phenotypes <- phenotypes
   list(inputs = inputs, options = options)
 }
@@ -116,7 +118,7 @@ call_on_cohort <- function(name, genotypes, phenotypes, covariates, formula, id,
       stop("`phenotypes` has no column \"", id, "\", which `id` names.", call. = FALSE)
     }
     inputs[c("phenotypes", "covariates")] <- people_frames(phenotypes, covariates, formula, id, options)
-    prepared <- with_survival(inputs, options)
+    prepared <- with_survival(inputs, options, has_methods = name != "fit_loco")
     inputs <- prepared$inputs
     options <- prepared$options
   }
@@ -168,4 +170,9 @@ run_set_tests <- function(genotypes, phenotypes = NULL, covariates = NULL, sets,
   if (is.list(sets) && !is.data.frame(sets)) sets <- lapply(sets, labelled)
   options$sets <- sets
   call_on_cohort("run_set_tests", genotypes, phenotypes, covariates, formula, id, !missing(id), options, parent.frame())
+}
+
+fit_loco <- function(genotypes, phenotypes, covariates = NULL, formula = NULL, id = "IID", ...) {
+  options <- plain_options(list(...))
+  call_on_cohort("fit_loco", genotypes, phenotypes, covariates, formula, id, !missing(id), options, parent.frame())
 }

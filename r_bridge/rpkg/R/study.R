@@ -41,7 +41,7 @@ shown_columns <- c(
 summary.pyspacrt_study <- function(object, n = 10, ...) {
   results <- object$results
   top <- NULL
-  if (NROW(results)) {
+  if (NROW(results) && !is.null(results$neg_log_10_p_value)) {
     strongest <- utils::head(order(-results$neg_log_10_p_value), n)
     top <- results[strongest, intersect(shown_columns, names(results))]
   }

@@ -61,6 +61,7 @@ summary.pyspacrt_table <- function(object, n = 10, ...) {
 }
 
 plot.pyspacrt_table <- function(x, which = NULL, ...) {
+  if (identical(attr(x, "run")$kind, "loco")) stop("Predictions have no plot; print() shows their accuracy.", call. = FALSE)
   study <- as_study(x)
   if (!is_whole_run(x) && is.null(which) && "base_pair_location" %in% names(x)) which <- "manhattan"
   plot(study, which, ...)
