@@ -34,7 +34,7 @@ def _against_regenie(study: Study, folder: Path, traits: list[str], truth: array
         ]
         return sum(values) / len(values)
 
-    row = {
+    row: dict[str, Any] = {
         "traits": name,
         "seconds": ours.seconds,
         "MB": ours.megabytes,

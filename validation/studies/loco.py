@@ -115,11 +115,11 @@ def run(study: Study) -> None:
     study.show("By trait", by_trait.reset_index())
 
     ours = by_trait.xs("ours", level="analysis")
-    study.check(
-        "largest mean chi-square of the null variants", ours["null_chi_square"].max(), high=1.1 if study.quick else 1.05
-    )
+    most_inflation = 1.1 if study.quick else 1.05
+    study.check("largest mean chi-square of the null variants", ours["null_chi_square"].max(), high=most_inflation)
+    without = by_trait.xs("none", level="analysis")
+    study.check("the same without predictions", without["null_chi_square"].max(), low=most_inflation)
     study.check("largest type I error at 0.01, over that level", ours["level"].max(), high=1.6 if study.quick else 1.25)
-    study.check("the same without predictions", by_trait.xs("none", level="analysis")["level"].max(), low=1.25)
     study.check("gain in power over no predictions, for quantitative traits", ours["power_gain"].iloc[0], low=1.1)
     study.check("the least for any kind of trait", ours["power_gain"].min(), low=0.97)
     if not regenie.is_installed():

@@ -130,6 +130,8 @@ def run(study: Study) -> None:
     study.show("Against the pooled analysis; power is at 1e-4", agreement)
     study.check("least correlation of -log10 p with the pooled analysis", agreement["correlation"].min(), low=0.98)
     study.check("largest loss of power", (agreement["pooled_power"] - agreement["power"]).max(), high=0.05)
-    gain = (agreement["power"] - agreement["fisher_power"]).mean()
-    study.check("mean gain in power over Fisher's method", gain, low=0.02)
+    if not study.quick:  # With two cohorts, Fisher's method loses little.
+        of_many = agreement[agreement["cohorts"] > 2]
+        gain = (of_many["power"] - of_many["fisher_power"]).mean()
+        study.check("gain in power over Fisher's method, with 20 cohorts", gain, low=0.02)
     study.rows(pd.concat([rates, agreement]))

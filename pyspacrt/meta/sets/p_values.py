@@ -1,8 +1,9 @@
 """Fisher's (1925) combination of each gene's p-values, for studies that give no scores.
 
 With K independent studies, -2 sum log p is chi-squared on 2 K degrees of freedom. That holds for any set test, but it
-does not know whether the effects agree in direction, nor which study is the larger, so it has less power than adding
-scores. A study with several p-values for a gene gives its own overall one, or else their Cauchy combination.
+does not know whether the effects agree in direction, nor which study is the larger, so with many studies it has less
+power than adding scores. A study with several p-values for a gene gives its own overall one, or else their Cauchy
+combination.
 """
 
 import math
@@ -79,8 +80,8 @@ class GenePValues:
                     "give all the studies the same kind of name."
                 )
         warnings.warn(
-            "Only the genes' p-values are combined, by Fisher's method. It has less power than a meta-analysis of "
-            "scores, which needs every study's folder from `pyspacrt sets --save-scores`.",
+            "Only the genes' p-values are combined, by Fisher's method. That is the lesser method: with many studies "
+            "it has less power than adding scores, which needs each one's folder from `pyspacrt sets --save-scores`.",
             stacklevel=2,
         )
         return Job(operator.call, _fisher, 1, lambda _: genes, threads)
