@@ -1,5 +1,6 @@
-"""The paper's data-generating models, and a whole screen."""
+"""The paper's data-generating models, a whole screen, and a small biobank."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from scipy import sparse
 
-__all__ = ["crispr", "gwas", "perturb_seq", "screen"]
+__all__ = ["biobank", "crispr", "gwas", "perturb_seq", "screen"]
 
 
 class Dataset(NamedTuple):
@@ -117,6 +118,67 @@ def gwas(
     sex = generator.binomial(1, 0.5, n)
     predictor = intercept + np.log(1.3) * ((age - 50) / 10 + sex) + np.log(odds_ratio) * x
     return Dataset(x, generator.binomial(1, _expit(predictor)), np.column_stack([age, sex]))
+
+
+def biobank(folder: str | Path, n: int = 3000, *, rng: Seed = None) -> None:
+    """Write a small cohort's files. The variants and their effects are the same for any seed; the samples differ.
+
+    array.bed has 11,000 common variants on 22 chromosomes, and exome.bed has 20 rare ones in each of the 44 genes that
+    genes.tsv lists. traits.tsv has `age`, and the trait `ldl`. It is raised by 100 of the common variants, by rare
+    variants throughout GENE7, by one rare variant of GENE30, and by ancestry.
+
+    Parameters
+    ----------
+    folder
+        Where to write them. It is made, and must not exist yet.
+    n
+        The number of samples.
+    rng
+        A seed or a NumPy generator.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> ps.simulate.biobank("example", 100, rng=0)
+    >>> len(ps.run_gwas("example/exome", "example/traits.tsv", trait="ldl", family="gaussian"))
+    880
+    """
+    import pandas as pd
+
+    from pyspacrt.io.genotypes.plink import write_bed
+
+    n = _checks.whole_number("n", n)
+    folder = Path(folder).expanduser()
+    if folder.exists():
+        raise _checks.InputError(f"{folder} exists already; name a new folder.")
+    folder.mkdir(parents=True)
+    genome = np.random.default_rng(0)
+    generator = np.random.default_rng(rng)
+    ids = [f"{folder.name}{k}".replace(" ", "_") for k in range(n)]
+    population = generator.integers(2, size=n)
+
+    by_population = genome.uniform(0.15, 0.5, (11_000, 1)) + genome.normal(0, 0.03, (11_000, 2))
+    frequencies = by_population.astype(np.float32)[:, population]
+    common = np.zeros(frequencies.shape, np.int8)
+    for _ in range(2):
+        common += generator.random(frequencies.shape, np.float32) < frequencies
+    causal = genome.choice(len(common), 100, replace=False)
+    polygenic = genome.exponential(0.09, causal.size) @ common[causal]
+
+    rare_frequencies = np.exp(genome.uniform(np.log(1e-4), np.log(2e-3), (44, 20)))
+    rare_frequencies[29, 0] = 0.004
+    rare = generator.binomial(2, rare_frequencies[..., None], (44, 20, n))
+    by_genes = 0.5 * rare[6].sum(axis=0) + 0.9 * rare[29, 0]
+
+    age = generator.uniform(40, 70, n)
+    ldl = polygenic + by_genes + 0.02 * age + 0.3 * population + generator.normal(0, 0.7, n)
+    write_bed(folder / "array", common, ids, [f"rs{k}" for k in range(len(common))])
+    variants = [f"v{k}" for k in range(rare_frequencies.size)]
+    write_bed(folder / "exome", rare.reshape(-1, n), ids, variants)
+    traits = pd.DataFrame({"FID": ids, "IID": ids, "age": age.round(1), "ldl": ldl.round(3)})
+    traits.to_csv(folder / "traits.tsv", sep="\t", index=False)
+    genes = pd.DataFrame({"set": np.repeat([f"GENE{k}" for k in range(1, 45)], 20), "id": variants})
+    genes.to_csv(folder / "genes.tsv", sep="\t", index=False)
 
 
 def screen(

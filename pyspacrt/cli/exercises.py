@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 import pyspacrt as ps
+from pyspacrt.io.genotypes.plink import write_bed
 from pyspacrt.scan import warm_up
 
 _QUIETLY: dict[str, Any] = {"threads": 1, "progress": False}
@@ -138,13 +139,20 @@ def files() -> None:
             ps.run_gwas(name, "people.tsv", ["PC1"], trait=trait, family="auto", out=f"{name}-{trait}", **_QUIETLY)
 
 
+def biobanks() -> None:
+    """From predictions to a meta-analysis of sets."""
+    for seed, cohort in enumerate(("north", "south")):
+        ps.simulate.biobank(cohort, 500, rng=seed)
+        given = {"phenotypes": f"{cohort}/traits.tsv", "trait": "ldl", "family": "gaussian", **_QUIETLY}
+        ps.fit_loco(f"{cohort}/array", **given, region=["1", "2"], out=f"{cohort}/step1")
+        ps.run_set_tests(f"{cohort}/exome", **given, sets=f"{cohort}/genes.tsv", save_scores=True, out=f"{cohort}/sets")
+    ps.meta_analyze(["north/sets", "south/sets"], **_QUIETLY)
+
+
 def _write_genotypes(calls: np.ndarray, ids: list[str]) -> list[str]:
     """In each format that this install can read. Returns the files' names."""
     count = calls.shape[1]
-    Path("a.fam").write_text("".join(f"{name} {name} 0 0 0 -9\n" for name in ids))
-    Path("a.bim").write_text("".join(f"1 v{k} 0 {k + 1} A G\n" for k in range(count)))
-    codes = np.array([3, 2, 0], np.uint8)[calls.T].reshape(count, -1, 4)
-    Path("a.bed").write_bytes(b"\x6c\x1b\x01" + (codes @ np.array([1, 4, 16, 64], np.uint8)).tobytes())
+    write_bed(Path("a"), calls.T, ids, [f"v{k}" for k in range(count)])
     names = ["a.bed"]
     if find_spec("pgenlib"):
         import pgenlib

@@ -15,11 +15,13 @@ none holds a sample's covariates.
 """
 
 import hashlib
+import math
 from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
 
+from pyspacrt.gwas.null_models.effect_model import EffectModel
 from pyspacrt.gwas.scoring.projector import Projector
 from pyspacrt.gwas.scoring.scorer import Scorer
 from pyspacrt.io.results.score_file import PAIR, TERM, VARIANT, BlockOfScores, Codes, SetScores, TraitFacts
@@ -60,7 +62,8 @@ def add_scores(block: BlockOfScores, genotyped: GenotypedSet) -> None:
 
     # As in the tests of one cohort, each variant's genotypes are scaled to the variance of its single-variant test.
     products = projector.products(genotypes)
-    unit = _score_unit(scorer, projector)
+    information = _information(scorer.effect_model)
+    unit = information / projector.diagonal.sum()  # It turns the test's score into the likelihood's.
     variances = table.variance[kept] * unit**2
     scales = np.sqrt(variances / (products.diagonal() - np.sum(slopes**2, axis=1)))
     means, other_slopes = projector.split_slopes(slopes)
@@ -76,14 +79,17 @@ def add_scores(block: BlockOfScores, genotyped: GenotypedSet) -> None:
 
     is_linear = scorer.effect_model.curve is None
     trait = TraitFacts(genotyped.trait, genotyped.n, bool(genotyped.cases), is_linear)
-    block.residual_sds.setdefault(trait.name, unit**-0.5)
+    block.residual_sds.setdefault(trait.name, math.sqrt(genotyped.n / information))
     block.add(genotyped.name, trait, genotyped.chromosome, genotyped.position, SetScores(variants, pairs, terms, names))
 
 
-def _score_unit(scorer: Scorer, projector: Projector) -> float:
-    """What turns the test's score into the likelihood's: 1 / sigma^2 for a linear model, and 1 for a logistic one."""
-    model = scorer.effect_model
-    return float(model.information.sum() / model.unit / projector.diagonal.sum())
+def _information(model: EffectModel) -> float:
+    """The total information on the samples' linear predictors: n / sigma^2 in a linear model.
+
+    With random effects it is the marginal one.
+    """
+    by_sample = model.marginal[0] if model.marginal else model.information
+    return float(by_sample.sum() / model.unit)
 
 
 def _described(genotyped: GenotypedSet, codes: Codes) -> tuple[np.ndarray, np.ndarray]:

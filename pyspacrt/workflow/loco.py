@@ -64,7 +64,9 @@ def fit_loco(
     Examples
     --------
     >>> import pyspacrt as ps
-    >>> ps.fit_loco("array", "traits.tsv", ["age"], trait="asthma", out="step1")  # doctest: +SKIP
+    >>> ps.simulate.biobank("cohort", 200, rng=0)
+    >>> ps.fit_loco("cohort/array", "cohort/traits.tsv", trait="ldl", family="gaussian", out="step1")["file"].tolist()
+    ['pred_1.loco']
     """
     chosen = checked_options(LocoOptions, people_keywords(phenotypes, covariates, options))
     return results_with_notes(loco_study(genotypes, chosen))

@@ -110,6 +110,8 @@ def _results_entry(opened: OpenedStudies, options: MetaOptions) -> dict[str, Any
 
 
 def _study_of_sets(opened: ScoredCohorts | GenePValues, options: MetaOptions) -> Study:
+    if options.as_in:
+        raise InputError(f"Release {options.as_in} could not combine sets, so as_in does not apply.")
     with running(options) as (resources, folder):
         what = f"{len(opened.names)} studies of sets"
         threads, spare = allowance(resources.memory, opened.held_bytes, _BYTES_A_SET_BLOCK, resources.threads, what)

@@ -45,3 +45,40 @@ def test_no_loco_fit_serves_a_set_on_two_chromosomes(tmp_path):
     with pytest.warns(UserWarning, match="spans chromosomes"):
         table = ps.run_set_tests(vcf, people, sets={"one": ["rs1", "rs2"], "two": ["rs1", "rs3"]}, **options)
     assert dict(zip(table["set"], table["status"], strict=True)) == {"one": "ok", "two": "fit_failed"}
+
+
+def follow_up_data():
+    """Variant 0 alone raises the trait. Variants 3 and 4 are singletons."""
+    rng = np.random.default_rng(0)
+    genotypes = rng.binomial(2, [0.01, 0.004, 0.02, 0, 0, 0.01], (3000, 6))
+    genotypes[[5, 9], [3, 4]] = 1
+    return genotypes, rng.normal(size=3000) + genotypes[:, 0]
+
+
+def test_leaving_a_variant_out_is_testing_the_others(tmp_path):
+    genotypes, trait = follow_up_data()
+    options = {"family": "gaussian", "max_maf": [0.0005, 0.015], "threads": 1}
+    sets = {"hit": range(5), "null": [5]}
+    table = ps.run_set_tests(genotypes, trait, sets=sets, leave_one_out=1e-4, out=tmp_path, **options)
+    usual = table[table["left_out"] == ""].drop(columns="left_out")
+    np.testing.assert_allclose(usual["p_value"], ps.run_set_tests(genotypes, trait, sets=sets, **options)["p_value"])
+
+    further = table[table["left_out"] != ""]
+    assert set(further["set"]) == {"hit"} and set(further["max_maf"]) == {0.015}
+    assert further["left_out"].unique().tolist() == ["0", "1", "3", "4"]
+    others = ps.run_set_tests(genotypes, trait, sets={"hit": [1, 3, 4]}, **options | {"max_maf": 0.015})
+    np.testing.assert_allclose(further["p_value"][further["left_out"] == "0"], others["p_value"])
+    assert "Leaving one variant out" in (tmp_path / "report.html").read_text("utf-8")
+    assert "20 tests" in ps.read_run(tmp_path).summary()
+
+
+def test_cutoffs_take_singletons_and_listed_frequencies():
+    genotypes, trait = follow_up_data()
+    options = {"family": "gaussian", "sets": {"gene": range(5)}, "tests": "burden", "list_variants": True}
+    listed = {"id": ["0", "2", "3"], "frequency": [0.3, 0.9999, 0.2]}
+    with pytest.warns(UserWarning, match="lacks 2 of the sets' 5 variants"):
+        table = ps.run_set_tests(genotypes, trait, max_maf="Singletons,0.015", frequencies=listed, **options)
+    assert table["variants"].tolist() == ["3;4", "1;2;4"]
+    assert table["singletons"].tolist() == [True, False] and table["max_maf"].tolist() == [1 / 6000, 0.015]
+    with pytest.raises(ps.InputError, match="names no variant"):
+        ps.run_set_tests(genotypes, trait, frequencies={"id": ["x"], "af": [0.1]}, **options)

@@ -20,6 +20,7 @@ from pyspacrt.io.variant_names import Variant
 
 _LEAST_BLOCKS, _USUAL_BLOCK = 32, 1024
 """Enough blocks for threads and shards to share, and then larger ones, since storing a block takes 10 ms."""
+_BED_MAGIC = b"\x6c\x1b\x01"
 _COMPANIONS = {".bed": ((".bim",), (".fam",)), ".pgen": ((".pvar", ".pvar.zst", ".bim"), (".psam", ".fam"))}
 
 
@@ -54,7 +55,7 @@ class PlinkSource:
         n = len(self.samples)
         width = -(-n // 4)
         with open(bed, "rb") as stream:
-            if stream.read(3) != b"\x6c\x1b\x01":
+            if stream.read(3) != _BED_MAGIC:
                 raise InputError(f"{bed} is not a variant-major PLINK .bed file; rewrite it with plink2 --make-bed.")
             size = stream.seek(0, 2)
             if size != 3 + width * self._count:
@@ -128,3 +129,13 @@ class _PlinkBlock:
                 size = lists.base.size
                 yield Piece(variants[first : first + size], lists, [one_copy.get(plain_chromosome(chromosome))] * size)
                 first += size
+
+
+def write_bed(prefix: Path, calls: np.ndarray, samples: list[str], variants: list[str]) -> None:
+    """Write simulated calls, variants x samples, with the variants spread evenly over 22 chromosomes."""
+    padded = np.pad(np.array([3, 2, 0], np.uint8)[calls], [(0, 0), (0, -len(samples) % 4)])
+    packed = padded.reshape(len(variants), -1, 4) @ np.array([1, 4, 16, 64], np.uint8)
+    Path(f"{prefix}.bed").write_bytes(_BED_MAGIC + packed.tobytes())
+    Path(f"{prefix}.fam").write_text("".join(f"{name} {name} 0 0 0 -9\n" for name in samples), "utf-8")
+    lines = (f"{1 + 22 * k // len(variants)} {name} 0 {k + 1} A G\n" for k, name in enumerate(variants))
+    Path(f"{prefix}.bim").write_text("".join(lines), "utf-8")

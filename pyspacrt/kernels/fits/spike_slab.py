@@ -8,7 +8,8 @@ _CODES_A_COPY = 127
 """A dosage is kept to 1/127 of a copy, which is exact for hard calls."""
 _MISSING = 255
 _SWEEPS = 5
-"""The number is fixed, so that rounding cannot change it. More changed no accuracy in the study `loco`."""
+"""The number is fixed, so that rounding cannot change it. On an `array_cohort` with the seed 0, which no study uses,
+four gave 99% of the accuracy of sixteen."""
 
 
 @vector_kernel

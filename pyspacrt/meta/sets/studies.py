@@ -18,7 +18,7 @@ from pyspacrt.scan.stored import RunInFolder
 from pyspacrt.sets.settings import SHARED_OPTIONS
 
 _FOR_SCORES = (*SHARED_OPTIONS, "masks", "frequencies", "list_variants", "leave_one_out")
-_NOT_FOR_SETS = ("cases", "controls", "random_effects", "alternative", "fdr", "as_in")
+_NOT_FOR_SETS = ("cases", "controls", "random_effects", "alternative", "fdr")
 
 
 def opened_sets(studies: Sequence[Any], options: MetaOptions) -> ScoredCohorts | GenePValues | None:
