@@ -79,14 +79,14 @@ def add_scores(block: BlockOfScores, genotyped: GenotypedSet) -> None:
 
     is_linear = scorer.effect_model.curve is None
     trait = TraitFacts(genotyped.trait, genotyped.n, bool(genotyped.cases), is_linear)
-    block.residual_sds.setdefault(trait.name, math.sqrt(genotyped.n / information))
+    block.residual_sds.setdefault(trait.name, math.sqrt(genotyped.n / (information * unit)))
     block.add(genotyped.name, trait, genotyped.chromosome, genotyped.position, SetScores(variants, pairs, terms, names))
 
 
 def _information(model: EffectModel) -> float:
-    """The total information on the samples' linear predictors: n / sigma^2 in a linear model.
+    """How far the sum of the samples' scores moves, for a unit shift of all their linear predictors.
 
-    With random effects it is the marginal one.
+    With random effects, that is by the marginal information.
     """
     by_sample = model.marginal[0] if model.marginal else model.information
     return float(by_sample.sum() / model.unit)
