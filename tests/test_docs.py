@@ -49,6 +49,8 @@ def test_examples_print_what_the_page_shows(page, request, tmp_path, monkeypatch
     monkeypatch.chdir(tmp_path)
     if any("pyspacrt_r" in example.code for example in examples_of(page)):
         request.getfixturevalue("needs_r")("sceptre")
+    if any("plink2" in example.code for example in examples_of(page)) and not shutil.which("plink2"):
+        pytest.skip("plink2 is not installed")
     data = request.getfixturevalue("shared") / "data" if public_files_of(page) else None
     for example, printed in outputs_of(page, data):
         assert agrees(example.shown or "", printed), f"{example.code}\nprinted:\n{printed}"

@@ -82,24 +82,32 @@ class BlockRegression:
         self._scales = np.where(varies, 1 / np.sqrt(block.variances + ~varies), 0).astype(np.float32)
         grams, scores, self._slopes = self._cross_products(responses.values)
 
-        shares = np.repeat(responses.known_shares, len(PRIORS))
-        n_traits = len(responses.values)
+        self.effects = self._effects_without_each_fold(grams, scores, responses.known_shares, n_variants)
+        """Folds x regressions x variants: b, from the samples outside the fold."""
+
+        # In each fold, the prediction X b has the product b'X'y with y, and the sum of squares b'X'X b.
+        sparse_effects = self.two_kinds(self.effects)[:, :, 1]
+        products = np.sum(sparse_effects * scores, axis=(0, 2), dtype=float)
+        squares = np.sum(sparse_effects @ grams * sparse_effects, axis=(0, 2)) * responses.known_shares
+        self.chi_squares = np.maximum(products, 0) ** 2 / np.maximum(squares, 1e-30)
+        """For each trait, n r^2, where r is its correlation with the sparse priors' out-of-fold prediction."""
+
+    def _effects_without_each_fold(
+        self, grams: np.ndarray, scores: np.ndarray, known_shares: np.ndarray, n_variants: int
+    ) -> np.ndarray:
+        """`grams` and `scores` have each fold's own X'X and y'X, which are taken from those of the whole."""
+        n_traits = known_shares.size
+        shares = np.repeat(known_shares, len(PRIORS))
         slab_variances = np.tile(self._slab_variances(n_variants), (n_traits, 1))
         log_odds = np.tile(special.logit([prior.share for prior in PRIORS]), n_traits)
         whole_gram = grams.sum(axis=0)
         whole_scores = scores.sum(axis=0)
 
-        self.effects = np.empty((len(grams), shares.size, self._size), np.float32)
-        """Folds x regressions x variants: b, from the samples outside the fold."""
-        covariances, variances = np.zeros((2, n_traits))
-        for fold, (gram, fold_scores) in enumerate(zip(grams, scores, strict=True)):
+        by_fold = []
+        for gram, fold_scores in zip(grams, scores, strict=True):
             training_scores = np.repeat(whole_scores - fold_scores, len(PRIORS), axis=0)
-            self.effects[fold] = posterior_means(whole_gram - gram, training_scores, shares, slab_variances, log_odds)
-            sparse_effects = self.two_kinds(self.effects[fold])[:, 1]
-            covariances += np.sum(sparse_effects * fold_scores, axis=1)
-            variances += np.sum(sparse_effects @ gram * sparse_effects, axis=1) * responses.known_shares
-        self.chi_squares = np.maximum(covariances, 0) ** 2 / np.maximum(variances, 1e-30)
-        """For each trait, n r^2, where r is its correlation with the sparse priors' out-of-fold prediction."""
+            by_fold.append(posterior_means(whole_gram - gram, training_scores, shares, slab_variances, log_odds))
+        return np.array(by_fold)
 
     @staticmethod
     def two_kinds(effects: np.ndarray) -> np.ndarray:

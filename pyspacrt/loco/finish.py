@@ -1,7 +1,6 @@
 """From the segments' stored predictions to REGENIE's files, one trait at a time."""
 
 import math
-from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,11 @@ _MOST_MAJOR = 32
 """So many of a trait's major blocks, the strongest, get weights of their own."""
 
 
+def loco_name(trait: int) -> str:
+    """That of the file of this trait, counting from 0."""
+    return f"pred_{trait + 1}.loco"
+
+
 def write_predictions(folder: RunFolder) -> list[str]:
     """Write each trait's .loco file, the list of those, and the table of accuracies. Returns the files' names."""
     require_all_blocks(folder)
@@ -30,7 +34,7 @@ def write_predictions(folder: RunFolder) -> list[str]:
     listed = {}
     for panel, trait in enumerate(summary["traits"]):
         row, by_chromosome = _stacked_trait(folder, panel, len(labels))
-        file = f"pred_{panel + 1}.loco" if by_chromosome else ""
+        file = loco_name(panel) if by_chromosome else ""
         if file:
             whole = sum(by_chromosome.values(), np.zeros(len(labels)))
             left_out = {chromosome: whole - own for chromosome, own in by_chromosome.items()}
@@ -61,16 +65,8 @@ def _stacked_trait(folder: RunFolder, panel: int, n_file: int) -> tuple[dict[str
     curve = Curve(trait["variance"], trait["shape"]) if "variance" in trait else None
     outcome = Outcome(trait["score"], curve, np.searchsorted(trait["fold"], np.arange(N_FOLDS + 1)))
 
-    sums, major = _gathered(folder, numbers, rows)
-    weights = stacking_weights(outcome, np.vstack([sums, *(pair for _, pair in major)]))
-    of_sums, *of_major = np.split(weights, len(sums) + 2 * np.arange(len(major)), axis=1)
-
-    parts: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(rows.size))
     chromosomes = [left_out_with(chromosome) for chromosome in segments["chromosome"]]
-    for chromosome, stored in zip(chromosomes, folder.tallies(numbers), strict=True):
-        parts[chromosome] += blended(of_sums, stored["sums"][:, rows], outcome.folds)
-    for (segment, pair), of_pair in zip(major, of_major, strict=True):
-        parts[chromosomes[segment]] += blended(of_pair, pair, outcome.folds)
+    parts = _parts_by_chromosome(folder, numbers, chromosomes, rows, outcome)
 
     whole = sum(parts.values(), np.zeros(rows.size))
     columns = {
@@ -85,6 +81,26 @@ def _stacked_trait(folder: RunFolder, panel: int, n_file: int) -> tuple[dict[str
         parts[chromosome] = np.full(n_file, np.nan)
         parts[chromosome][trait["samples"]] = part
     return columns, parts
+
+
+def _parts_by_chromosome(
+    folder: RunFolder, numbers: list[int], chromosomes: list[str], rows: np.ndarray, outcome: Outcome
+) -> dict[str, np.ndarray]:
+    """Each chromosome's part of these rows' stacked prediction. `numbers` and `chromosomes` are by segment.
+
+    The segments are read twice: to find the weights, and then to apply them.
+    """
+    sums, major = _gathered(folder, numbers, rows)
+    weights = stacking_weights(outcome, np.vstack([sums, *(pair for _, pair in major)]))
+    starts_of_pairs = len(sums) + 2 * np.arange(len(major))
+    of_sums, *of_major = np.split(weights, starts_of_pairs, axis=1)
+
+    parts = {chromosome: np.zeros(rows.size) for chromosome in chromosomes}
+    for chromosome, stored in zip(chromosomes, folder.tallies(numbers), strict=True):
+        parts[chromosome] += blended(of_sums, stored["sums"][:, rows], outcome.folds)
+    for (segment, pair), of_pair in zip(major, of_major, strict=True):
+        parts[chromosomes[segment]] += blended(of_pair, pair, outcome.folds)
+    return parts
 
 
 def _gathered(

@@ -14,7 +14,8 @@ stores what stacking needs of the trait, so that `pyspacrt merge` needs no input
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from operator import itemgetter
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -43,6 +44,12 @@ class _Shared:
     n_variants: int
     traits: list[Response | str]
     """A trait whose null model failed stands as its name."""
+
+
+class _Major(NamedTuple):
+    chi_square: float
+    predictions: np.ndarray
+    """2 x rows."""
 
 
 def loco_job(segments: Segments, folds: Folds, n_file: int, traits: list[Response | str], threads: int) -> Job:
@@ -75,7 +82,7 @@ def _predictions(
     least_chi_squares = np.maximum(_MAJOR_CHI_SQUARE, _MAJOR_SHARE * sizes)
 
     sums = np.zeros((len(traits) * len(PRIORS), n_rows), np.float32)
-    major: list[list[tuple[float, np.ndarray]]] = [[] for _ in traits]
+    major: list[list[_Major]] = [[] for _ in traits]
     n_varying = 0
     for block in _blocks(segment, places, n_rows):
         regression = BlockRegression(block, shared.folds, responses, shared.n_variants)
@@ -83,20 +90,26 @@ def _predictions(
         n_varying += regression.n_varying
 
         with_major = np.flatnonzero(regression.chi_squares > least_chi_squares)
-        if with_major.size:
-            effects = regression.two_kinds(regression.effects)[:, with_major]
-            own = np.zeros((2 * with_major.size, n_rows), np.float32)
-            regression.add_predictions(effects.reshape(len(effects), len(own), -1), own)
-            for trait, pair in zip(with_major, own.reshape(-1, 2, n_rows), strict=True):
-                candidates = [*major[trait], (regression.chi_squares[trait], pair.copy())]
-                major[trait] = sorted(candidates, key=itemgetter(0))[-MOST_MAJOR:]
+        for trait, pair in zip(with_major, _own_predictions(regression, with_major, n_rows), strict=True):
+            candidates = [*major[trait], _Major(regression.chi_squares[trait], pair.copy())]
+            major[trait] = sorted(candidates, key=attrgetter("chi_square"))[-MOST_MAJOR:]
 
     stored = []
     for of_trait, blocks in zip(sums.reshape(len(traits), -1, n_rows), major, strict=True):
-        pairs = np.array([pair for _, pair in blocks], np.float32).reshape(-1, 2, n_rows)
-        stored.append({"sums": of_trait, "major": pairs, "chi_squares": np.array([value for value, _ in blocks])})
-        blocks.clear()
+        pairs = np.array([block.predictions for block in blocks], np.float32).reshape(-1, 2, n_rows)
+        chi_squares = np.array([block.chi_square for block in blocks])
+        stored.append({"sums": of_trait, "major": pairs, "chi_squares": chi_squares})
+        blocks.clear()  # So that only one trait's are held twice.
     return stored, n_varying
+
+
+def _own_predictions(regression: BlockRegression, traits: np.ndarray, n_rows: int) -> np.ndarray:
+    """Traits x 2 x rows: one block's predictions of these traits, under the two kinds of prior."""
+    own = np.zeros((2 * traits.size, n_rows), np.float32)
+    if traits.size:
+        effects = regression.two_kinds(regression.effects)[:, traits]
+        regression.add_predictions(effects.reshape(len(effects), len(own), -1), own)
+    return own.reshape(-1, 2, n_rows)
 
 
 def _blocks(segment: Segment, places: np.ndarray, n_rows: int) -> Iterator[Block]:

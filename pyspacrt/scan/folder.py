@@ -35,9 +35,6 @@ _OUTPUTS = [
     "guides.tsv",
     "lead_variants.tsv",
     TESTS_LEFT_OUT,
-    "pred.list",
-    "pred_1.loco",
-    "scores.npz",
     "report.html",
 ]
 
@@ -65,9 +62,19 @@ class RunFolder:
             raise InputError(f"{self.path} has no run.json. Give the --out folder of a screen or gwas run.")
         return self
 
-    def admit(self, kind: str, settings: dict[str, Any], inputs: Sequence[Any], overwrite: bool) -> None:
-        """Refuse a run that would mix with or replace another, or its own input. Nothing is changed until `begin`."""
-        names = [*_OUTPUTS, *self.manifest.get("files", [])]
+    def admit(
+        self,
+        kind: str,
+        settings: dict[str, Any],
+        inputs: Sequence[Any],
+        overwrite: bool,
+        further_outputs: Sequence[str] = (),
+    ) -> None:
+        """Refuse a run that would mix with or replace another, or its own input. Nothing is changed until `begin`.
+
+        `further_outputs` are the names of files that only this kind of run writes.
+        """
+        names = [*_OUTPUTS, *further_outputs, *self.manifest.get("files", [])]
         present = [self.path / name for name in names if (self.path / name).exists()]
         for output in present:
             if any(output.samefile(existing(file)) for file in inputs if is_path(file)):

@@ -16,7 +16,6 @@ none holds a sample's covariates.
 
 import hashlib
 import math
-from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -29,7 +28,6 @@ from pyspacrt.io.variant_names import plain_names_of
 from pyspacrt.sets.columns import Column, as_matrix
 from pyspacrt.sets.genotyped_set import GenotypedSet, SetVariant
 from pyspacrt.sets.one_set import column_tests
-from pyspacrt.tails.approximate.quadratic import TermShape
 
 _LEAST_CORRELATION = 1e-3
 """A smaller entry of R, over the two scores' standard deviations, is dropped."""
@@ -40,8 +38,6 @@ _LENGTH_BIN = 0.2
 of 1 + their other alleles."""
 _RARITY_POWER = 24
 """In a load, an allele of frequency f counts (1 - f) to this power, as it does in the default weights."""
-_VALUE_BIN = 0.1
-"""A shape's values are merged likewise, on the arcsinh scale. That loses about a thousandth of its variance."""
 
 
 def add_scores(block: BlockOfScores, genotyped: GenotypedSet) -> None:
@@ -136,6 +132,15 @@ def _pairs(products: sparse.csr_array, slopes: np.ndarray, scales: np.ndarray, v
     return np.concatenate(parts)
 
 
+def _other_alleles(genotypes: sparse.csc_array, variant: np.ndarray, n: int) -> np.ndarray:
+    """For each stored entry, whose `variant` is given: its sample's rare alleles of the other variants."""
+    frequencies = genotypes.sum(axis=0) / (2 * n)
+    rarity = (1 - frequencies) ** _RARITY_POWER
+    by_sample = genotypes @ rarity
+    others = by_sample[genotypes.indices] - genotypes.data * rarity[variant]
+    return others.round(6).clip(0)  # Rounding error must not pass for a load.
+
+
 def _terms(
     scorer: Scorer, projector: Projector, genotypes: sparse.csc_array, scales: np.ndarray, codes: Codes
 ) -> np.ndarray:
@@ -146,8 +151,7 @@ def _terms(
     variances = genotypes.data**2 * projector.diagonal[genotypes.indices]
     shares = variances / np.bincount(variant, variances)[variant]
 
-    rarity = (1 - genotypes.sum(axis=0) / (2 * projector.n)) ** _RARITY_POWER
-    other_alleles = ((genotypes @ rarity)[genotypes.indices] - genotypes.data * rarity[variant]).round(6).clip(0)
+    other_alleles = _other_alleles(genotypes, variant, projector.n)
     loads = other_alleles / genotypes.data
     mean_loads = np.bincount(variant, shares * loads)[variant]
     loads = np.divide(loads, mean_loads, out=np.ones(loads.size), where=mean_loads > 0)
@@ -166,17 +170,6 @@ def _terms(
     group_loads = np.bincount(group, shares * loads) / group_shares
 
     used, place = np.unique(shape_of[first], return_inverse=True)
-    shape_codes = np.array([codes.of("shapes", _histogram(shapes[k])) for k in used], int)
+    shape_codes = np.array([codes.of("shapes", shapes[k].histogram) for k in used], int)
     fields = [variant[first], shape_codes[place], group_lengths, group_shares, group_loads]
     return np.asarray(np.rec.fromarrays(fields, dtype=TERM))
-
-
-@lru_cache(maxsize=4096)
-def _histogram(shape: TermShape) -> tuple[float, ...]:
-    """The shape's values and then their probabilities. Merging neighbours hides single samples' residuals."""
-    values, masses = shape.atoms()
-    is_possible = masses > 0
-    _, group = np.unique(np.rint(np.arcsinh(values[is_possible]) / _VALUE_BIN), return_inverse=True)
-    group_masses = np.bincount(group, masses[is_possible])
-    group_values = np.bincount(group, (masses * values)[is_possible]) / group_masses
-    return (*group_values.tolist(), *group_masses.tolist())

@@ -14,6 +14,7 @@ from pyspacrt.gwas.inputs.checked_inputs import OpenedCohort
 from pyspacrt.gwas.null_models.all_traits import Fitted, NullModels
 from pyspacrt.gwas.passes import PANEL, schedule
 from pyspacrt.io.results.files import PLACE, interleaved, joined
+from pyspacrt.io.results.score_file import SCORES
 from pyspacrt.scan.folder import RunFolder
 from pyspacrt.scan.helpers import Helpers
 from pyspacrt.scan.identity import is_path
@@ -71,7 +72,9 @@ class _CohortScan:
         with keeping_warnings(self._warned):
             self._opened = opened = open_cohort(resources.threads)
         if folder:
-            folder.admit(kind, *opened.identity(), options.overwrite)
+            folder.admit(
+                kind, *opened.identity(), options.overwrite, [SCORES] if getattr(options, "save_scores", False) else []
+            )
         with keeping_warnings(self._warned):
             self._nulls = opened.null_models()
         # A set's rows are not merged across panels, so its traits all share one pass.

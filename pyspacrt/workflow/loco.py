@@ -14,10 +14,10 @@ from pyspacrt.gwas.null_models.all_traits import NullModels
 from pyspacrt.gwas.safeguards import GeneticSafeguards
 from pyspacrt.io.genotypes.source import GenotypeSource
 from pyspacrt.io.results.files import atomic
-from pyspacrt.io.samples.regenie import left_out_with
+from pyspacrt.io.samples.regenie import PRED_LIST, left_out_with
 from pyspacrt.io.samples.sample_ids import SampleIndex
 from pyspacrt.io.tables.table import require_unique
-from pyspacrt.loco.finish import LABELS
+from pyspacrt.loco.finish import LABELS, loco_name
 from pyspacrt.loco.job import loco_job
 from pyspacrt.loco.memory import traits_and_threads
 from pyspacrt.loco.responses import Folds, Response, fit_response
@@ -94,11 +94,12 @@ def _predict(genotypes: GenotypesSource, options: LocoOptions, resources: Resour
         _warn_of_unsuitable_variants(segments)
     settings, inputs = opened.identity()
     own = {"tables", *(entry.name for entry in declared(options))}
-    folder.admit("loco", {name: settings[name] for name in settings if name in own}, inputs, options.overwrite)
     with keeping_warnings(warned):
         nulls = opened.null_models()
-
     names = nulls.names
+    outputs = [PRED_LIST, *map(loco_name, range(len(names)))]
+    folder.admit("loco", {name: settings[name] for name in settings if name in own}, inputs, options.overwrite, outputs)
+
     size, threads = traits_and_threads(len(names), len(labels), nulls.width, segments.n_variants, resources)
     folds = None
     for first in range(0, len(names), size):

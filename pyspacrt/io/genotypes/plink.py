@@ -21,6 +21,8 @@ from pyspacrt.io.variant_names import Variant
 _LEAST_BLOCKS, _USUAL_BLOCK = 32, 1024
 """Enough blocks for threads and shards to share, and then larger ones, since storing a block takes 10 ms."""
 _BED_MAGIC = b"\x6c\x1b\x01"
+_BED_CODES = np.array([3, 2, 0], np.uint8)
+"""For 0, 1 and 2 copies of the first allele."""
 _COMPANIONS = {".bed": ((".bim",), (".fam",)), ".pgen": ((".pvar", ".pvar.zst", ".bim"), (".psam", ".fam"))}
 
 
@@ -133,9 +135,16 @@ class _PlinkBlock:
 
 def write_bed(prefix: Path, calls: np.ndarray, samples: list[str], variants: list[str]) -> None:
     """Write simulated calls, variants x samples, with the variants spread evenly over 22 chromosomes."""
-    padded = np.pad(np.array([3, 2, 0], np.uint8)[calls], [(0, 0), (0, -len(samples) % 4)])
+    codes = _BED_CODES[calls]
+    padded = np.pad(codes, [(0, 0), (0, -len(samples) % 4)])
+    # Four samples share a byte, with the first in its lowest bits.
     packed = padded.reshape(len(variants), -1, 4) @ np.array([1, 4, 16, 64], np.uint8)
     Path(f"{prefix}.bed").write_bytes(_BED_MAGIC + packed.tobytes())
-    Path(f"{prefix}.fam").write_text("".join(f"{name} {name} 0 0 0 -9\n" for name in samples), "utf-8")
-    lines = (f"{1 + 22 * k // len(variants)} {name} 0 {k + 1} A G\n" for k, name in enumerate(variants))
-    Path(f"{prefix}.bim").write_text("".join(lines), "utf-8")
+
+    sample_lines = [f"{name} {name} 0 0 0 -9\n" for name in samples]
+    Path(f"{prefix}.fam").write_text("".join(sample_lines), "utf-8")
+    variant_lines = []
+    for place, name in enumerate(variants):
+        chromosome = 1 + 22 * place // len(variants)
+        variant_lines.append(f"{chromosome} {name} 0 {place + 1} A G\n")
+    Path(f"{prefix}.bim").write_text("".join(variant_lines), "utf-8")

@@ -56,9 +56,15 @@ class GenePValues:
 
     def __init__(self, sources: list[Source], options: MetaOptions) -> None:
         require_distinct(sources)
-        for key in options.columns or ():
+        for key, heading in (options.columns or {}).items():
             if key.rpartition(":")[2] not in _HEADINGS:
                 raise InputError(f"For tables of genes, columns has no role {key!r}; it has {_checks.some(_HEADINGS)}.")
+            is_named = [
+                key.rpartition(":")[2] in _given_headings({key: heading}, source, number)
+                for number, source in enumerate(sources, 1)
+            ]
+            if not any(is_named):
+                raise InputError(f"columns has {key}={heading}, but no such study has that column.")
         self._sources = sources
         self._options = options
         self.names = [source.name for source in sources]
@@ -88,9 +94,7 @@ class GenePValues:
 
     def _read(self, source: Source, number: int) -> pd.DataFrame:
         """A row for each of the study's genes and traits, with its log p-value and its number of samples."""
-        given = dict(self._options.columns or {})
-        own = {key: heading for key, heading in given.items() if ":" not in key and source.first_rows.find(heading)}
-        own |= {key.partition(":")[2]: heading for key, heading in given.items() if key.startswith(f"{number}:")}
+        own = _given_headings(self._options.columns or {}, source, number)
         pieces = [_rows(piece, own) for piece in source.pieces()]
         rows = pd.concat(pieces or [_rows(source.first_rows, own)], ignore_index=True)
         if wanted := self._options.trait:
@@ -105,6 +109,18 @@ class GenePValues:
         left_out = f"; left out: {len(rows) - len(tested):,} without a gene or a p-value" * (len(tested) < len(rows))
         self.notes.append(f"{source.name}: {len(genes):,} p-values of genes, from {len(tested):,} rows{left_out}.")
         return genes
+
+
+def _given_headings(columns: Mapping[str, str], source: Source, number: int) -> dict[str, str]:
+    """The user's headings for this study, by role. One for all studies counts only where the study has it."""
+    for_all, for_this = {}, {}
+    for key, heading in columns.items():
+        study, _, role = key.rpartition(":")
+        if study == str(number):
+            for_this[role] = heading
+        elif not study and source.first_rows.find(heading):
+            for_all[role] = heading
+    return for_all | for_this
 
 
 def _rows(table: Table, given: Mapping[str, str]) -> pd.DataFrame:

@@ -39,37 +39,31 @@ class Stacked:
         """Each entry's place in `by_cohort`."""
         self.scores = self.records["score"]
 
-        pairs = np.concatenate([scores.pairs for scores in by_cohort])
-        offsets = np.repeat(starts, [scores.pairs.size for scores in by_cohort])
-        first = pairs["first"] + offsets
-        second = pairs["second"] + offsets
-        entries = np.arange(self.size)
         diagonal = self.records["variance"] + self.records["mean"] ** 2
-        values = np.concatenate([pairs["product"], pairs["product"], diagonal])
-        places = np.concatenate([first, second, entries]), np.concatenate([second, first, entries])
-        self._products = sparse.csr_array((values, places), shape=(self.size, self.size))
+        self._products = _symmetric(by_cohort, starts, diagonal)
         """R"""
         self._means = np.zeros((self.size, len(sizes)))
         """M"""
-        self._means[entries, self.cohort] = self.records["mean"]
+        self._means[np.arange(self.size), self.cohort] = self.records["mean"]
         self.inverse_squares = np.divide(1, diagonal, out=np.zeros(self.size), where=diagonal > 0)
         """1 / R_jj, or 0 for an entry without variance."""
 
-        overlaps = np.abs(values * self.inverse_squares[places[0]]).clip(max=1)
-        self.overlaps = sparse.csr_array((overlaps, places), shape=(self.size, self.size))
+        by_row = np.repeat(self.inverse_squares, np.diff(self._products.indptr))
+        overlaps = np.abs(self._products.data * by_row).clip(max=1)
+        self.overlaps = self._like_products(overlaps)
         """Entries x entries: R_jk / R_jj, which is about the share of j's carriers that also carry k."""
-        self.overlap_variances = sparse.csr_array((overlaps * (1 - overlaps), places), shape=(self.size, self.size))
+        self.overlap_variances = self._like_products(overlaps * (1 - overlaps))
         """Entries x entries: the variance of k's genotype among the carriers of j."""
 
-        terms = np.concatenate([scores.terms for scores in by_cohort])
-        offsets = np.repeat(starts, [scores.terms.size for scores in by_cohort])
-        shape = np.concatenate([own[scores.terms["shape"]] for own, scores in zip(shapes, by_cohort, strict=True)])
-        self.terms = Terms(
-            terms["variant"] + offsets, shape, *(terms[name].astype(float) for name in ("length", "share", "load"))
-        )
-        deviations = self.terms.load - 1
-        self.load_variances = np.bincount(self.terms.entry, self.terms.share * deviations**2, self.size)
+        self.terms = _joined_terms(by_cohort, starts, shapes)
+        squared_deviations = (self.terms.load - 1) ** 2
+        self.load_variances = np.bincount(self.terms.entry, self.terms.share * squared_deviations, self.size)
         """Among each entry's carriers."""
+
+    def _like_products(self, values: np.ndarray) -> sparse.csr_array:
+        """The matrix that has these values where R has its own."""
+        products = self._products
+        return sparse.csr_array((values, products.indices, products.indptr), shape=products.shape)
 
     def covariance_times(self, coefficients: np.ndarray) -> np.ndarray:
         """Sigma times a vector, or a matrix, with a row for each entry."""
@@ -79,3 +73,29 @@ class Stacked:
         """A' Sigma A, the covariance of some sums of the scores. `coefficients` is A, entries x sums."""
         along_means = coefficients.T @ self._means
         return (coefficients.T @ (self._products @ coefficients)).toarray() - along_means @ along_means.T
+
+
+def _symmetric(by_cohort: list[SetScores], starts: np.ndarray, diagonal: np.ndarray) -> sparse.csr_array:
+    """R, from its diagonal and the cohorts' pairs. `starts` has each cohort's first entry."""
+    pairs = np.concatenate([scores.pairs for scores in by_cohort])
+    offsets = np.repeat(starts, [scores.pairs.size for scores in by_cohort])
+    first = pairs["first"] + offsets
+    second = pairs["second"] + offsets
+    entries = np.arange(diagonal.size)
+    rows = np.concatenate([first, second, entries])
+    columns = np.concatenate([second, first, entries])
+    values = np.concatenate([pairs["product"], pairs["product"], diagonal])
+    return sparse.csr_array((values, (rows, columns)), shape=(diagonal.size, diagonal.size))
+
+
+def _joined_terms(by_cohort: list[SetScores], starts: np.ndarray, shapes: list[np.ndarray]) -> Terms:
+    terms = np.concatenate([scores.terms for scores in by_cohort])
+    offsets = np.repeat(starts, [scores.terms.size for scores in by_cohort])
+    shape_places = [places[scores.terms["shape"]] for places, scores in zip(shapes, by_cohort, strict=True)]
+    return Terms(
+        entry=terms["variant"] + offsets,
+        shape=np.concatenate(shape_places),
+        length=terms["length"].astype(float),
+        share=terms["share"].astype(float),
+        load=terms["load"].astype(float),
+    )

@@ -47,6 +47,8 @@ _SKEWNESS_BINS = 20
 _KURTOSIS_BINS = 10
 """Bins per unit of arcsinh(skewness) and of arcsinh(excess kurtosis). Rows in the same pair of bins share a shape. So
 large skewnesses do within 5%, and large kurtoses within 10%."""
+_VALUE_BIN = 0.1
+"""The width of a histogram's bins, on the arcsinh scale. Merging so loses about a thousandth of the variance."""
 
 # The components.
 _FIRST_TILT = 0.01
@@ -99,6 +101,16 @@ class TermShape:
         values, masses = self._law._atoms(self._row)
         centred = values - masses @ values
         return centred / math.sqrt(masses @ centred**2), masses
+
+    @cached_property
+    def histogram(self) -> tuple[float, ...]:
+        """Its values and then their probabilities, with neighbours merged. That hides single samples' residuals."""
+        values, masses = self.atoms()
+        is_possible = masses > 0
+        _, group = np.unique(np.rint(np.arcsinh(values[is_possible]) / _VALUE_BIN), return_inverse=True)
+        group_masses = np.bincount(group, masses[is_possible])
+        group_values = np.bincount(group, (masses * values)[is_possible]) / group_masses
+        return (*group_values.tolist(), *group_masses.tolist())
 
     @cached_property
     def curves(self) -> np.ndarray:

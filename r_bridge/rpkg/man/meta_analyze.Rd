@@ -21,6 +21,20 @@ alone.}
 checked, saddlepoint, barndorff_nielsen, exact, normal.}
 \item{\code{alternative = "two-sided"}}{The side on which screens were tested. One of two-sided, less, greater.}
 \item{\code{fdr}}{The Benjamini-Hochberg level, for screens. By default: 0.1.}
+\item{\code{by_gene = FALSE}}{Combine each gene's p-values by Fisher's method, as for REGENIE's set tests.}
+\item{\code{masks}}{The annotations to test together, as lof,lof+missense; or REGENIE's mask file. By default: as in the
+studies.}
+\item{\code{max_maf}}{Test the variants up to each of these minor allele frequencies; singleton takes those with one
+copy. By default: as in the studies.}
+\item{\code{beta_weights}}{Without given weights, a variant's is this Beta density at its frequency. By default: as in
+the studies.}
+\item{\code{collapse_mac}}{Variants with at most this many minor alleles count as one. By default: as in the studies.}
+\item{\code{tests}}{Some of burden, skat, skat_o, acat_v, cauchy. By default: as in the studies.}
+\item{\code{frequencies}}{Allele frequencies for those cutoffs: REGENIE's AAF file, plink2's .afreq, or a table of id
+and frequency. By default: those of all the studies together.}
+\item{\code{list_variants = FALSE}}{Add each row's variants, and the number of carriers of each.}
+\item{\code{leave_one_out}}{Test each set that has a smaller p-value again, without each variant of its strongest mask
+in turn.}
 \item{\code{as_in}}{Give an earlier release's numbers, with its faults. One of 0.2.0.}
 \item{\code{out}}{The output folder. An unfinished run there resumes.}
 \item{\code{format = "tsv"}}{How result tables are stored. One of tsv, parquet.}

@@ -64,7 +64,7 @@ One of binomial, poisson, negative_binomial, gaussian, auto.}
 \item{\code{environment}}{The exposure, for spage.}
 \item{\code{residuals = FALSE}}{The traits are residuals of a model fitted elsewhere.}
 \item{\code{ancestry}}{The PCs, for spamix. By default: covariates PC1, PC2, ....}
-\item{\code{loco}}{REGENIE's .loco or _pred.list file.}
+\item{\code{loco}}{The pred.list of \code{pyspacrt loco} or of REGENIE's step 1, or one .loco file.}
 \item{\code{grm}}{The GRM: GCTA's prefix, SAIGE's .mtx, plink2's .rel, or a table of related pairs such as a .kin0.}
 \item{\code{repair_grm = FALSE}}{Zero the GRM's negative eigenvalues.}
 \item{\code{ibd}}{Pairwise sharing by descent, for spagrm: GRAB's, KING's or PLINK's table.}

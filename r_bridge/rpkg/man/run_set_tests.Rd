@@ -28,12 +28,18 @@ second level is the case.}
 \item{\code{annotations}}{REGENIE's annotation file.}
 \item{\code{masks}}{The annotations to test together, as lof,lof+missense; or REGENIE's mask file. By default: every
 variant.}
-\item{\code{max_maf = c(0.5)}}{Test the variants up to each of these minor allele frequencies.}
+\item{\code{max_maf = c(0.5)}}{Test the variants up to each of these minor allele frequencies; singleton takes those
+with one copy.}
+\item{\code{frequencies}}{Allele frequencies for those cutoffs: REGENIE's AAF file, plink2's .afreq, or a table of id
+and frequency. By default: the samples' own.}
 \item{\code{beta_weights = c(1, 25)}}{Without given weights, a variant's is this Beta density at its frequency.}
 \item{\code{collapse_mac = 10}}{Variants with at most this many minor alleles count as one.}
 \item{\code{max_missing = 1}}{Leave out variants with a larger share of missing calls.}
 \item{\code{tests = c("burden", "skat", "skat_o", "acat_v", "cauchy")}}{Some of burden, skat, skat_o, acat_v, cauchy.}
 \item{\code{list_variants = FALSE}}{Add each row's variants, and the number of carriers of each.}
+\item{\code{leave_one_out}}{Test each set that has a smaller p-value again, without each variant of its strongest mask
+in turn.}
+\item{\code{save_scores = FALSE}}{Also write scores.npz, the summary statistics that a meta-analysis needs.}
 \item{\code{trait}}{The traits to test.}
 \item{\code{categorical}}{Numeric covariates that are labels.}
 \item{\code{method = "glm_rr"}}{The null model and its test: glm_rr for unrelated samples, saige or spagrm for
@@ -62,7 +68,7 @@ One of binomial, poisson, negative_binomial, gaussian, auto.}
 \item{\code{environment}}{The exposure, for spage.}
 \item{\code{residuals = FALSE}}{The traits are residuals of a model fitted elsewhere.}
 \item{\code{ancestry}}{The PCs, for spamix. By default: covariates PC1, PC2, ....}
-\item{\code{loco}}{REGENIE's .loco or _pred.list file.}
+\item{\code{loco}}{The pred.list of \code{pyspacrt loco} or of REGENIE's step 1, or one .loco file.}
 \item{\code{grm}}{The GRM: GCTA's prefix, SAIGE's .mtx, plink2's .rel, or a table of related pairs such as a .kin0.}
 \item{\code{repair_grm = FALSE}}{Zero the GRM's negative eigenvalues.}
 \item{\code{ibd}}{Pairwise sharing by descent, for spagrm: GRAB's, KING's or PLINK's table.}
