@@ -6,6 +6,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import pyspacrt as ps
+from pyspacrt.io.genotypes.plink import write_bed
 from pyspacrt.io.samples.regenie import loco_file, read_loco
 from pyspacrt.loco import job, memory, segments
 from tests.support.cohort_files import tool
@@ -101,14 +102,18 @@ def test_a_survival_trait_is_listed_under_both_of_its_columns(cohort, tmp_path):
 
 
 def test_a_locus_that_spans_many_blocks_counts_once(tmp_path, monkeypatch):
-    monkeypatch.setattr(job, "BLOCK_SIZE", 8)
-    architecture = Architecture(0.5, 0.3, major_share=0.5)
-    truth = array_cohort.write(tmp_path, N, 1100, [architecture], seed=1, major_region=40)
-    fit((tmp_path,), tmp_path / "out", trait="q1")
-    whole = predictions(tmp_path / "out", "q1")["X"]
-    people = pd.read_csv(tmp_path / "traits.tsv", sep="\t")
-    accuracy = whole.corr(pd.Series(residual(truth.genetic[0].sum(axis=0).astype(float), people), whole.index)) ** 2
-    assert accuracy > 0.7
+    """Its 50 variants are nearly one, and lie in five blocks. Another locus, as strong, lies in one."""
+    monkeypatch.setattr(job, "BLOCK_SIZE", 10)
+    rng = np.random.default_rng(0)
+    calls = rng.binomial(2, 0.3, (1100, N))
+    calls[:50] = np.where(rng.random((50, N)) < 0.02, calls[:50], calls[0])
+    genetic = 0.7 * (calls[0] + calls[555]) + 0.07 * calls[50::10].sum(axis=0)
+    ids = [f"s{k}" for k in range(N)]
+    write_bed(tmp_path / "array", calls, ids, [f"v{k}" for k in range(len(calls))])
+    trait = pd.Series(genetic + rng.normal(0, 0.7, N), ids, name="y")
+    ps.fit_loco(tmp_path / "array", trait, family="gaussian", out=tmp_path / "out", threads=1)
+    accuracy = np.corrcoef(predictions(tmp_path / "out", "y")["X"], genetic)[0, 1] ** 2
+    assert accuracy > 0.8
 
 
 def test_shards_threads_and_passes_change_nothing(cohort, step1, tmp_path, cli, monkeypatch):
