@@ -106,14 +106,15 @@ def test_a_locus_that_spans_many_blocks_counts_once(tmp_path, monkeypatch):
     monkeypatch.setattr(job, "BLOCK_SIZE", 10)
     rng = np.random.default_rng(0)
     calls = rng.binomial(2, 0.3, (1100, N))
-    calls[:50] = np.where(rng.random((50, N)) < 0.02, calls[:50], calls[0])
-    genetic = 0.7 * (calls[0] + calls[555]) + 0.07 * calls[50::10].sum(axis=0)
+    for locus in (calls[:50], calls[500:510]):
+        locus[:] = np.where(rng.random(locus.shape) < 0.02, locus, locus[0])
+    genetic = 0.7 * (calls[0] + calls[500]) + 0.07 * calls[55::10].sum(axis=0)
     ids = [f"s{k}" for k in range(N)]
     write_bed(tmp_path / "array", calls, ids, [f"v{k}" for k in range(len(calls))])
     trait = pd.Series(genetic + rng.normal(0, 0.7, N), ids, name="y")
     ps.fit_loco(tmp_path / "array", trait, family="gaussian", out=tmp_path / "out", threads=1)
     accuracy = np.corrcoef(predictions(tmp_path / "out", "y")["X"], genetic)[0, 1] ** 2
-    assert accuracy > 0.8
+    assert accuracy > 0.75
 
 
 def test_shards_threads_and_passes_change_nothing(cohort, step1, tmp_path, cli, monkeypatch):

@@ -211,7 +211,8 @@ def _hyperparameters(likelihoods: np.ndarray, features: np.ndarray) -> _Hyperpar
         """The negative penalised log marginal likelihood. The arrays here are genes x TAUS, or by gene."""
         level, log_spread = parameters[:2]
         slopes = parameters[2:]
-        spread = _TYPICAL_SPREAD * np.exp(log_spread)
+        with np.errstate(over="ignore"):  # A trial step may go that far. Its prior is then flat.
+            spread = _TYPICAL_SPREAD * np.exp(log_spread)
         centres = level + features @ slopes
         z = (_LOG_TAUS - centres[:, None]) / spread
         priors = softmax(-0.5 * z**2, axis=1)

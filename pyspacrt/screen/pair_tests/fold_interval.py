@@ -42,7 +42,7 @@ class Interval(NamedTuple):
 
 def fold_interval(fold: Fold, extra_variance: np.ndarray | float) -> Interval:
     """The interval of each fold change. `extra_variance` is what the random effects add to that of log f."""
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+    with np.errstate(divide="ignore", invalid="ignore"):
         # A total of 0 has no logarithm, so its gaps are measured from half a count.
         centre = np.maximum(fold.total, fold.one_count / 2)
         by_model = _negative_binomial_gaps(fold.total / fold.one_count, fold.overdispersion)
