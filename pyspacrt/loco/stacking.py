@@ -2,8 +2,12 @@
 
 The trait's own likelihood is maximised in the weights w, with its null model as the offset and a free intercept, under
 the prior w ~ Normal(0, s^2). Each fold then gets the weights that the other folds give, by one Newton step from that
-maximum. s is the value whose held-out likelihood is the largest. It may be 0, so a trait that cannot be predicted, such
-as a disease with a handful of cases, gets predictions of 0 and not a failed fit.
+maximum. s is the value whose held-out likelihood is the largest, once its optimism is taken off. It may be 0, so a
+trait that cannot be predicted, such as a disease with a handful of cases, does not give a failed fit.
+
+The held-out likelihood is optimistic, because the other folds' predictions were made from the held-out fold. A
+predictor's score is a sum over pairs of folds, in which each pair counts twice, so under the null hypothesis it has
+twice the usual variance, and every fold shares it. Akaike's (1973) penalty is then twice the usual one.
 """
 
 from itertools import pairwise
@@ -16,6 +20,8 @@ from pyspacrt.models.newton import FitError, maximise
 
 _PRIOR_SDS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 """A prediction is a posterior mean, so its weight would be 1 if its prior were right."""
+_OPTIMISM = 2
+"""Of the held-out log-likelihood, for each effective degree of freedom."""
 _TOLERANCE = 1e-3
 
 
@@ -59,8 +65,9 @@ def stacking_weights(outcome: Outcome, predictions: np.ndarray) -> np.ndarray:
             weights = _posterior_mode(outcome, features, penalties, start=weights)
         except FitError:  # A weaker prior would do no better.
             break
-        by_fold = _without_each_fold(outcome, features, penalties, weights)
-        gain, _, _ = outcome.at(blended(by_fold, features, outcome.folds))
+        by_fold, freedom = _without_each_fold(outcome, features, penalties, weights)
+        held_out_gain, _, _ = outcome.at(blended(by_fold, features, outcome.folds))
+        gain = held_out_gain - _OPTIMISM * freedom
         if gain > best_gain:
             best_gain = gain
             best_weights = by_fold
@@ -84,8 +91,13 @@ def _posterior_mode(outcome: Outcome, features: np.ndarray, penalties: np.ndarra
     return maximise(evaluate, start, "stacked regression", _TOLERANCE)
 
 
-def _without_each_fold(outcome: Outcome, features: np.ndarray, penalties: np.ndarray, mode: np.ndarray) -> np.ndarray:
-    """Folds x features: mode - (H - H_k)^-1 g_k, where fold k has the gradient g_k, and H_k of the Hessian H."""
+def _without_each_fold(
+    outcome: Outcome, features: np.ndarray, penalties: np.ndarray, mode: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Folds x features: mode - (H - H_k)^-1 g_k, where fold k has the gradient g_k, and H_k of the Hessian H.
+
+    It also returns the penalised weights' effective degrees of freedom: the sum of 1 - penalty x (H^-1)_jj.
+    """
     _, score, information = outcome.at(mode @ features)
     rooted = features * np.sqrt(information)
     hessians = np.array([rooted[:, fold] @ rooted[:, fold].T for fold in outcome.folds])
@@ -94,4 +106,5 @@ def _without_each_fold(outcome: Outcome, features: np.ndarray, penalties: np.nda
     for fold, hessian in zip(outcome.folds, hessians, strict=True):
         step, *_ = np.linalg.lstsq(whole - hessian, features[:, fold] @ score[fold], rcond=None)
         by_fold.append(mode - step)
-    return np.array(by_fold)
+    freedoms = 1 - penalties * np.diag(np.linalg.inv(whole))
+    return np.array(by_fold), float(freedoms[1:].sum())

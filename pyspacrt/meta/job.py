@@ -141,6 +141,8 @@ class OpenedStudies:
             combine = partial(combine_variants, rules)
         for study, counts, survey_note in zip(self.studies, row_counts, survey_notes, strict=True):
             self.notes.append(_note(study, counts.total(), survey_note))
+        if any(study.masks() for study in self.studies):
+            self.notes.append("Of REGENIE's set tests, only the burden tests were combined. by_gene takes them all.")
 
         blocks = spool.blocks()
 

@@ -39,7 +39,7 @@ class MetaOptions(RunOptions):
     beta_weights: tuple[float, ...] | None = _for_sets("beta_weights")
     collapse_mac: float | None = _for_sets("collapse_mac")
     tests: tuple[str, ...] | None = _for_sets("tests")
-    frequencies: Any = borrowed(SetOptions, "frequencies", unset="those of all the studies together")
+    frequencies: Any = borrowed(SetOptions, "frequencies", unset="those that the studies were given, or else their own")
     list_variants: bool = borrowed(SetOptions, "list_variants")
     leave_one_out: float | None = borrowed(SetOptions, "leave_one_out")
     as_in: str | None = as_in_option()

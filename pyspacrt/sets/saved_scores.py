@@ -101,7 +101,7 @@ def _described(genotyped: GenotypedSet, codes: Codes) -> tuple[np.ndarray, np.nd
         digest = int.from_bytes(hashlib.blake2b(key.encode(), digest_size=8).digest(), "little")
         labels = codes.of("labels", member.annotation), codes.of("labels", member.domain)
         counts = minor.copies, minor.called_alleles, carriers.size, n_cases
-        records.append((digest, is_second_allele, *labels, member.weight, *counts, 0, 0, 0))
+        records.append((digest, is_second_allele, *labels, member.weight, member.frequency, *counts, 0, 0, 0))
         lines.append(f"{' '.join(entry.name.split())}\t{key}\n")
     return np.array(records, VARIANT), np.frombuffer("".join(lines).encode(), np.uint8)
 

@@ -130,9 +130,10 @@ def _cohort_options(options: LocoOptions) -> CohortOptions:
 
 
 def _sample_labels(source: GenotypeSource) -> list[str]:
-    """FID_IID, as REGENIE names a sample. A file without family IDs gives the ID alone."""
+    """FID_IID, as REGENIE names a sample. PLINK's FID is 0 where none is given, and other files' IDs stand alone."""
     index = SampleIndex(source.samples, source.families)
-    labels = index.ids if source.families is None else index.full
+    is_plink = source.files[0].suffix in (".bed", ".pgen")
+    labels = index.ids if source.families is None and not is_plink else index.full
     require_unique(labels, "sample IDs", source.files[0])
     if with_spaces := [label for label in labels if len(label.split()) != 1]:
         raise InputError(

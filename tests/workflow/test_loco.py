@@ -117,6 +117,30 @@ def test_a_locus_that_spans_many_blocks_counts_once(tmp_path, monkeypatch):
     assert accuracy > 0.75
 
 
+def test_pure_noise_gets_small_predictions(cohort, tmp_path):
+    """The folds' predictions of one another let stacking fit noise, unless that is allowed for."""
+    noise = np.random.default_rng(0).binomial(1, 0.015, (N, 20))
+    people = cohort[2].join(pd.DataFrame(noise).add_prefix("z"))
+    table = fit(cohort, tmp_path, people=people, trait="z0-z19", region=["1", "2", "3"])
+    assert table["prediction_sd"].median() < 0.02
+
+
+def test_a_psam_without_family_ids_gives_the_fid_0(cohort, tmp_path):
+    tool(
+        "plink2",
+        "--bfile",
+        cohort[0] / "array",
+        "--chr",
+        "1-2",
+        "--make-pgen",
+        "psam-cols=sex",
+        "--out",
+        tmp_path / "a",
+    )
+    fit(cohort, tmp_path / "out", tmp_path / "a", trait="q1")
+    assert predictions(tmp_path / "out", "q1").index[0] == "0_s0"
+
+
 def test_shards_threads_and_passes_change_nothing(cohort, step1, tmp_path, cli, monkeypatch):
     fit(cohort, tmp_path / "first", shard="1/2", threads=2)
     monkeypatch.setattr(memory, "_MOST_TRAITS", 1)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
-from scipy import sparse, stats
+from scipy import optimize, sparse, special, stats
 
 import pyspacrt as ps
 from pyspacrt.io.genotypes.plink import write_bed
@@ -70,9 +70,13 @@ def test_a_burden_has_the_mid_p_value_of_the_two_binomial_counts(tmp_path, in_fi
     second = small_cohort(tmp_path / "b", 8000, 40, {"v": np.arange(30) + 40 - in_second})
     masses = np.convolve(stats.binom.pmf(range(21), 20, 0.02), stats.binom.pmf(range(31), 30, 0.005))
     count = in_first + in_second
+
+    def expected(beta):
+        return special.expit(special.logit([0.02, 0.005]) + beta) @ [20, 30]
+
     result = combined([first, second], tests="burden")
     assert result["p_value"].item() == pytest.approx(masses[count:].sum() - masses[count] / 2, rel=0.35)
-    assert result["beta"].item() == pytest.approx(np.log(count / 0.55), rel=0.06)
+    assert result["beta"].item() == pytest.approx(optimize.brentq(lambda b: expected(b) - count, 0, 9), rel=0.03)
     assert result[["n_carriers", "n_case_carriers", "n_studies"]].iloc[0].tolist() == [50, count, 2]
 
 
@@ -96,7 +100,9 @@ def test_the_few_carriers_of_a_long_haplotype_keep_their_weight(tmp_path):
     carriers = {f"v{k}": [0, 2000, *range(100 + 20 * k, 120 + 20 * k)] for k in range(8)}
     first = small_cohort(tmp_path / "a", 9000, 27, carriers)
     second = small_cohort(tmp_path / "b", 4000, 40, {"w": [3000]})
-    assert 0.001 < combined([first, second], tests="burden")["p_value"].item() < 0.007
+    with pytest.warns(UserWarning, match="shares none of its commoner variants"):
+        results = combined([first, second], tests="burden")
+    assert 0.001 < results["p_value"].item() < 0.007
 
 
 def test_carriers_who_are_all_cases_get_about_the_chance_of_that(tmp_path):
@@ -159,6 +165,33 @@ def test_masks_and_cutoffs_follow_all_the_cohorts(tmp_path):
 
     followed = combined([first, second], leave_one_out=0.5, tests="burden").set_index("left_out")["p_value"]
     assert followed["1:5:G:A"] < followed[""] < followed["1:1:G:A"]
+
+
+def test_the_cohorts_frequencies_stay_and_an_untested_set_adds_no_samples(tmp_path):
+    listed = {"id": ["v", "w"], "af": [0.3, 0.001]}
+    carriers = {"v": [0, 500], "w": [600]}
+    sets = {"gene": ["v", "w"], "own": ["w"]}
+    first = small_cohort(tmp_path / "a", 1000, 50, carriers, frequencies=listed, max_maf=0.01, sets=sets)
+    second = small_cohort(tmp_path / "b", 2000, 50, carriers, frequencies=listed, max_maf=0.01)
+    table = combined([first, second], tests="burden", list_variants=True)
+    assert table["variants"].tolist() == ["w", "w"] and table["n"].tolist() == [3000, 1000]
+    assert "some study lacks: 1" in table.attrs["notes"][-1]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"), [("1 v{0} 0 1{0}00 A G", "one genome build"), ("1 x{0} 0 {0} T C", "the other strand")]
+)
+def test_another_build_or_strand_is_refused(tmp_path, line, message):
+    for seed, form in enumerate(["1 v{0} 0 {0} A G", line]):
+        rng = np.random.default_rng(seed)
+        ids = [f"s{k}" for k in range(300)]
+        write_bed(tmp_path / "g", rng.binomial(2, 0.01, (4, 300)), ids, list("abcd"))
+        (tmp_path / "g.bim").write_text("".join(form.format(k) + "\n" for k in range(1, 5)))
+        sets = {"set": ["gene"], "chr": [1], "start": [1], "end": [9999]}
+        options = {"family": "gaussian", "save_scores": True, "out": tmp_path / str(seed), "report": False}
+        ps.run_set_tests(tmp_path / "g", pd.Series(rng.normal(size=300), ids), sets=pd.DataFrame(sets), **options)
+    with pytest.raises(ps.InputError, match=message):
+        combined([tmp_path / "0", tmp_path / "1"])
 
 
 def test_unlike_studies_are_refused_or_named(tmp_path, runs):

@@ -30,6 +30,7 @@ VARIANT = np.dtype(
         ("annotation", "<u4"),
         ("domain", "<u4"),
         ("weight", "<f8"),
+        ("frequency", "<f8"),
         ("copies", "<f8"),
         ("alleles", "<u4"),
         ("carriers", "<u4"),

@@ -1,7 +1,6 @@
 """The cohorts of a meta-analysis of scores: their files, checked against each other, and the job that combines them."""
 
 import warnings
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,12 +11,11 @@ import pandas as pd
 
 from pyspacrt import _checks
 from pyspacrt._checks import InputError
-from pyspacrt.io.annotations.frequencies import Frequencies, report_coverage
-from pyspacrt.io.annotations.masks import annotations_in
+from pyspacrt.io.annotations.frequencies import Frequencies
 from pyspacrt.io.results.score_file import ScoreFile, ScoreReader, TraitFacts
-from pyspacrt.io.variant_names import plain_name
 from pyspacrt.meta.inputs import common_trait
-from pyspacrt.meta.sets.combined_set import Codebook, CombinedSet, Rules, SetHeading, stored_names
+from pyspacrt.meta.sets.combined_set import Codebook, CombinedSet, Rules, SetHeading
+from pyspacrt.meta.sets.survey import annotations_of, check_variants
 from pyspacrt.meta.sets.tails import Shapes
 from pyspacrt.options.checks import checked_options
 from pyspacrt.options.meta import MetaOptions
@@ -28,9 +26,6 @@ from pyspacrt.sets.rows import Masks, set_rows
 from pyspacrt.sets.settings import SHARED_OPTIONS, set_settings
 
 _SETS_A_BLOCK = 64
-_COMMON_COPIES = 10
-_ENOUGH_COMMON = 20
-"""A cohort with so many variants of so many copies should share one of them with some other cohort."""
 _OTHER_UNITS = 3
 """Cohorts whose residuals' standard deviations differ by over this factor have probably not used one unit."""
 BYTES_A_SET = 400
@@ -87,7 +82,8 @@ class ScoredCohorts:
             leave_one_out=self._options.leave_one_out,
         )
         listed, sets, traits = self._listed()
-        annotations = self._survey(frequencies)
+        annotations = annotations_of(files)
+        check_variants(files, self.names, frequencies)
         rules = Rules(settings, labels, shapes, codebooks, frequencies)
         shared = _Shared([file.reader for file in files], rules, self._masks(annotations))
 
@@ -175,35 +171,9 @@ class ScoredCohorts:
                     f"No set of {self.names[cohort]} is in another study. Its sets are named like "
                     f"{_checks.some(own['set'], 3)}; run all the studies with the same names."
                 )
-
-    def _survey(self, frequencies: Frequencies | None) -> set[str]:
-        """Read every variant once, to warn of what does not match. Returns the annotations that occur."""
-        annotations: set[str] = set()
-        common_keys = []
-        coverage = Counter[bool]()
-        for file in self._files:
-            keys = [np.empty(0, np.uint64)]
-            codes = set()
-            for scores in file.reader.sets(file.sets[file.sets["trait"] == 0]):
-                keys.append(scores.variants["key"][scores.variants["copies"] >= _COMMON_COPIES])
-                codes.update(scores.variants["annotation"].tolist())
-                if frequencies:
-                    found = frequencies.of([(plain_name(name), key) for name, key in stored_names(scores)])
-                    coverage.update(np.isnan(found).tolist())
-            common_keys.append(np.unique(np.concatenate(keys)))
-            annotations.update(*(annotations_in(file.header["labels"][code]) for code in codes))
-        if frequencies:
-            report_coverage(coverage[False], coverage.total())
-
-        keys_of_all, n_cohorts = np.unique(np.concatenate(common_keys), return_counts=True)
-        for name, own in zip(self.names, common_keys, strict=True):
-            if own.size >= _ENOUGH_COMMON and not np.isin(own, keys_of_all[n_cohorts > 1]).any():
-                warnings.warn(
-                    f"{name} shares none of its commoner variants with another study. Check that all have one genome "
-                    "build. Unmatched variants count apart, which costs power.",
-                    stacklevel=2,
-                )
-        return annotations - {""}
+        n_cohorts = listed.groupby(["trait", "set"]).size()
+        if n_partial := int(np.sum(n_cohorts < n_cohorts.groupby("trait").transform("max"))):
+            self.notes.append(f"Sets that some study lacks: {n_partial:,}. Each is tested in the others' samples.")
 
 
 def _pooled(name: str, by_study: list[_StudyTrait]) -> TraitFacts:
@@ -222,7 +192,7 @@ def _pooled(name: str, by_study: list[_StudyTrait]) -> TraitFacts:
             "in the studies. If their units differ, one study outweighs the rest; run each with inverse_normal.",
             stacklevel=2,
         )
-    return first._replace(name=name, n=sum(own.facts.n for own in by_study))
+    return first._replace(name=name)
 
 
 def _combine_block(shared: _Shared, block: _Block) -> pd.DataFrame:

@@ -1,9 +1,9 @@
 """One set in several cohorts: its variants matched, their scores added, and the tests of `sets.one_set` on those.
 
-A variant's minor allele, frequency and weight are those of all the cohorts together. A cohort that lacks a variant is
-taken to have no carrier of it. One cohort's test collapses the ultra-rare variants to each sample's largest dosage,
-which a summary cannot give. So their scores are added, each divided by the mean number of them that its carriers have.
-A sample with six singletons then still counts once.
+A variant's minor allele, frequency and weight are those of all the cohorts together. A cohort that has the set but
+lacks a variant is taken to have no carrier of it. One cohort's test collapses the ultra-rare variants to each sample's
+largest dosage, which a summary cannot give. So their scores are added, each divided by the mean number of them that its
+carriers have. A sample with six singletons then still counts once.
 """
 
 import math
@@ -54,7 +54,6 @@ class Rules(NamedTuple):
 class SetHeading(NamedTuple):
     name: str
     trait: TraitFacts
-    """With the number of samples in all the cohorts that have the trait."""
     chromosome: str
     position: int
 
@@ -68,7 +67,7 @@ class CombinedSet:
     def __init__(self, heading: SetHeading, by_cohort: dict[int, SetScores], sizes: list[int], rules: Rules) -> None:
         self.name, trait, self.chromosome, self.position = heading
         self.trait = trait.name
-        self.n = trait.n
+        self.n = sum(sizes)
         self._facts = trait
         self._rules = rules
         self._stored = list(by_cohort.values())
@@ -145,10 +144,10 @@ class CombinedSet:
         return [line for scores in self._stored for line in stored_names(scores)]
 
     def _for_masks(self) -> np.ndarray:
-        """The frequencies that the cutoffs go by."""
-        if self._rules.frequencies is None:
-            return self._frequencies
-        by_entry = self._rules.frequencies.of([(plain_name(name), key) for name, key in self._names])
+        """The frequencies that the cutoffs go by: those that are listed, here or else by the cohorts' runs."""
+        by_entry = self._stacked.records["frequency"]
+        if self._rules.frequencies:
+            by_entry = self._rules.frequencies.of([(plain_name(name), key) for name, key in self._names])
         listed = np.full(self._copies.size + 1, np.nan)
         np.fmax.at(listed, self._variant, by_entry)
         return np.where(np.isnan(listed[:-1]), self._frequencies, listed[:-1])

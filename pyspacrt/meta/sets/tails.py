@@ -16,7 +16,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import optimize, sparse
 
 from pyspacrt.meta.sets.stacked import Stacked
 from pyspacrt.sets.combine import blend_root
@@ -28,13 +28,17 @@ _REACH_SLACK = 0.9
 """Terms that add up to this share of a sum are taken to reach it, since the stored lengths are off by some percent."""
 _COUNT_SLACK = 0.1
 """For the same reason, a number of terms is rounded up only from this far over a whole number."""
+_NEAR_ZERO = 1e-6
+"""Under this |z|, one Newton step gives the effect."""
 
 
 class Shapes(NamedTuple):
     """The standardised distributions of all cohorts' terms. Each array has an entry for each."""
 
     laws: list[TermShape]
-    skewness: np.ndarray
+    values: np.ndarray
+    masses: np.ndarray
+    """Both are shapes x values, in rising order. A shorter row ends in zeros."""
     ends: np.ndarray
     """2 x shapes: the sizes of the least value and of the greatest."""
     log_end_masses: np.ndarray
@@ -54,13 +58,13 @@ class Shapes(NamedTuple):
             masses[row, :size] = histogram[size:]
         laws, places = shapes_of(Categorical(values, masses / masses.sum(axis=1, keepdims=True)))
 
-        by_shape = []
-        for law in laws:
-            points, chances = law.atoms()
-            points, chances = points[chances > 0], chances[chances > 0]
-            by_shape.append([chances @ points**3, -points[0], points[-1], *np.log(chances[[0, -1]])])
-        facts = np.array(by_shape).T
-        return cls(laws, facts[0], facts[1:3], facts[3:]), places
+        atoms = [law.atoms() for law in laws]
+        masses = np.array([chances for _, chances in atoms])
+        values = np.array([points for points, _ in atoms]) * (masses > 0)
+        rows = np.arange(len(laws))
+        last = np.count_nonzero(masses, axis=1) - 1
+        ends = np.array([-values[:, 0], values[rows, last]])
+        return cls(laws, values, masses, ends, np.log([masses[:, 0], masses[rows, last]])), places
 
 
 class _Moves:
@@ -138,18 +142,32 @@ class ScoreSum:
         return float(log_mass * max(math.ceil(needed.sum() - _COUNT_SLACK), 1))
 
     def log_ratio(self) -> float:
-        """The effect b on a log scale, from the Poisson count whose second and third cumulants are T's.
+        """The effect b on a log scale, at which T is its own expectation: K'(b) = T, where K is T's CGF.
 
-        That count has the mean E = Var T / d^2, in steps of d = (the third cumulant) / Var T, and O = E + T / d is
-        observed. Then b = log(O / E) / d. Without events, O is a little under half of one, as with Firth's penalty.
+        Tilting a Bernoulli term by b multiplies its odds by e^b, so that is the maximum-likelihood log odds ratio with
+        the null model held fixed. T is kept about half a jump inside its support, as Firth's penalty would keep it.
         """
-        third_cumulant = np.sum(self._variances * self._lengths * self._signs * self._shapes.skewness[self._shape])
-        step = third_cumulant / self.variance
-        if abs(step * self.value) < 1e-6 * self.variance:
+        values = self._shapes.values[self._shape] * (self._signs * self._lengths)[:, None]
+        masses = self._shapes.masses[self._shape]
+        counts = self._variances / self._lengths**2 * (self.variance / self._variances.sum())
+
+        side = (self._signs * self.value > 0).astype(int)
+        reach = counts @ (self._lengths * self._shapes.ends[side, self._shape])
+        jump = np.average(np.ptp(values, axis=1), weights=self._variances)
+        size = min(abs(self.value), reach - reach * jump / (2 * reach + jump))
+        towards_value = values * np.sign(self.value)
+
+        def excess(tilt: float) -> float:
+            exponents = tilt * towards_value
+            tilted = masses * np.exp(exponents - exponents.max(axis=1, keepdims=True))
+            return counts @ (np.sum(tilted * towards_value, axis=1) / tilted.sum(axis=1)) - size
+
+        if size < _NEAR_ZERO * math.sqrt(self.variance):
             return self.value / self.variance
-        expected = self.variance / step**2
-        observed = max(expected + self.value / step, expected / (2 * expected + 1))
-        return math.log(observed / expected) / step
+        far = 1 / jump
+        while excess(far) < 0:
+            far *= 2
+        return math.copysign(optimize.brentq(excess, 0, far, rtol=1e-6), self.value)
 
 
 class CombinedTails(GroupedTails):

@@ -31,7 +31,7 @@ the studies.}
 \item{\code{collapse_mac}}{Variants with at most this many minor alleles count as one. By default: as in the studies.}
 \item{\code{tests}}{Some of burden, skat, skat_o, acat_v, cauchy. By default: as in the studies.}
 \item{\code{frequencies}}{Allele frequencies for those cutoffs: REGENIE's AAF file, plink2's .afreq, or a table of id
-and frequency. By default: those of all the studies together.}
+and frequency. By default: those that the studies were given, or else their own.}
 \item{\code{list_variants = FALSE}}{Add each row's variants, and the number of carriers of each.}
 \item{\code{leave_one_out}}{Test each set that has a smaller p-value again, without each variant of its strongest mask
 in turn.}
