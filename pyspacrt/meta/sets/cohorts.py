@@ -130,8 +130,8 @@ class ScoredCohorts:
             return checked_masks(self._options.masks, annotations)
         return {name: own and frozenset(own) for name, own in self._agreed("masks").items()}
 
-    def _listed(self) -> tuple[pd.DataFrame, np.ndarray, dict[str, TraitFacts]]:
-        """A row for each set, trait and cohort; the same rows of the cohorts' arrays `sets`; and the traits."""
+    def _trait_names(self) -> list[list[str]]:
+        """For each cohort, its traits that are to be combined."""
         wanted = self._options.trait
         names_by_cohort = []
         for name, file in zip(self.names, self._files, strict=True):
@@ -140,6 +140,11 @@ class ScoredCohorts:
                 stored = _checks.some([trait.name for trait in file.traits]) or "none"
                 raise InputError(f"{name} has no scores for the traits to combine; it has {stored}.")
             names_by_cohort.append(own)
+        return names_by_cohort
+
+    def _listed(self) -> tuple[pd.DataFrame, np.ndarray, dict[str, TraitFacts]]:
+        """A row for each set, trait and cohort; the same rows of the cohorts' arrays `sets`; and the traits."""
+        names_by_cohort = self._trait_names()
         one_name = common_trait(names_by_cohort)
 
         frames = []

@@ -103,10 +103,12 @@ class GenePValues:
         if tested.empty:
             raise InputError(f"{source.name} has no p-value of a gene{' for those traits' * bool(wanted)}.")
 
+        # A tool's own p-value for the gene has already combined its masks and tests.
         has_overall = tested.groupby(["set", "trait"])["is_overall"].transform("any")
         by_gene = tested[tested["is_overall"] | ~has_overall].groupby(["set", "trait"], sort=False)
         genes = by_gene.agg(log_p=("log_p", _overall), n=("n", "max")).reset_index()
-        left_out = f"; left out: {len(rows) - len(tested):,} without a gene or a p-value" * (len(tested) < len(rows))
+        n_left_out = len(rows) - len(tested)
+        left_out = f"; left out: {n_left_out:,} without a gene or a p-value" if n_left_out else ""
         self.notes.append(f"{source.name}: {len(genes):,} p-values of genes, from {len(tested):,} rows{left_out}.")
         return genes
 
