@@ -59,7 +59,7 @@ def _feed(digest: Any, value: Any) -> None:
     elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         digest.update(str(value.shape).encode())
         digest.update(np.ascontiguousarray(value).data)
-    elif hasattr(value, "sparse"):
+    elif hasattr(value, "sparse") and value.shape[-1]:  # pandas calls a frame without columns sparse.
         _feed(digest, value.index)
         _feed(digest, value.sparse.to_coo())
     else:

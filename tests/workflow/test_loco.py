@@ -248,3 +248,12 @@ def test_r_fits_from_a_formula(cohort, step1, rscript, tmp_path):
     )
     assert "cross-validated R squared" in printed and "survival" in printed
     assert_same_predictions(tmp_path / "a", step1[0], ["q1"])
+
+
+def test_a_table_of_no_covariates_is_the_same_as_none(cohort, tmp_path):
+    """R passes such a table for the formula `y ~ 1`."""
+    people = cohort[2].set_index("IID")
+    trait = people["y1"]
+    for name, covariates in {"empty": people[[]], "none": None}.items():
+        ps.fit_loco(cohort[0] / "array", trait, covariates, out=tmp_path / name, region=["1", "2"], progress=False)
+    pd.testing.assert_frame_equal(predictions(tmp_path / "empty", "y1"), predictions(tmp_path / "none", "y1"))
