@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from pyspacrt.workflow.gwas import run_gwas
     from pyspacrt.workflow.loco import fit_loco
     from pyspacrt.workflow.meta import meta_analyze
+    from pyspacrt.workflow.qtl import run_qtl
     from pyspacrt.workflow.reading import read_run
     from pyspacrt.workflow.run_screen import run_screen
     from pyspacrt.workflow.screen import analyze_screen
@@ -44,6 +45,7 @@ __all__ = [
     "plots",
     "read_run",
     "run_gwas",
+    "run_qtl",
     "run_screen",
     "run_set_tests",
     "score_test",
@@ -67,6 +69,7 @@ _HOMES = {
     "run_set_tests": "workflow.sets",
     "read_run": "workflow.reading",
     "run_gwas": "workflow.gwas",
+    "run_qtl": "workflow.qtl",
     "run_screen": "workflow.run_screen",
     "tail_probability": "tails.engine",
     **dict.fromkeys(["dcrt", "gcm", "spacrt"], "procedures.predictor"),

@@ -1,4 +1,4 @@
-"""The paper's data-generating models, a whole screen, and a small biobank."""
+"""The paper's data-generating models, a whole screen, a small biobank and a small QTL study."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from scipy import sparse
 
-__all__ = ["biobank", "crispr", "gwas", "perturb_seq", "screen"]
+__all__ = ["biobank", "crispr", "gwas", "perturb_seq", "qtl_study", "screen"]
 
 
 class Dataset(NamedTuple):
@@ -48,7 +48,7 @@ def _expit(predictor: np.ndarray) -> np.ndarray:
 
 
 def _counts(mean: np.ndarray, dispersion: float, rng: np.random.Generator) -> np.ndarray:
-    return rng.poisson(mean * rng.gamma(1 / dispersion, dispersion, mean.size) if dispersion else mean)
+    return rng.poisson(mean * rng.gamma(1 / dispersion, dispersion, mean.shape) if dispersion else mean)
 
 
 def crispr(
@@ -148,10 +148,7 @@ def biobank(folder: str | Path, n: int = 3000, *, rng: Seed = None) -> None:
     from pyspacrt.io.genotypes.plink import write_bed
 
     n = _checks.whole_number("n", n)
-    folder = Path(folder).expanduser()
-    if folder.exists():
-        raise _checks.InputError(f"{folder} exists already; name a new folder.")
-    folder.mkdir(parents=True)
+    folder = _new_folder(folder)
     genome = np.random.default_rng(0)
     generator = np.random.default_rng(rng)
     ids = [f"{folder.name}{k}".replace(" ", "_") for k in range(n)]
@@ -179,6 +176,79 @@ def biobank(folder: str | Path, n: int = 3000, *, rng: Seed = None) -> None:
     traits.to_csv(folder / "traits.tsv", sep="\t", index=False)
     genes = pd.DataFrame({"set": np.repeat([f"GENE{k}" for k in range(1, 45)], 20), "id": variants})
     genes.to_csv(folder / "genes.tsv", sep="\t", index=False)
+
+
+def qtl_study(folder: str | Path, n_donors: int = 300, n_genes: int = 220, *, rng: Seed = None) -> None:
+    """Write a small cis-QTL study's files: genes 100 kb apart on 22 chromosomes, with a linked variant every 2 kb.
+
+    donors.bed has the genotypes, and covariates.tsv `age` and `batch`. B.bed and T.bed have the summed counts of two
+    cell types, and expression.bed their total. Of every ten genes, the first has one QTL, the second has two, and the
+    third has one in the B cells alone.
+
+    Parameters
+    ----------
+    folder
+        Where to write them. It is made, and must not exist yet.
+    n_donors, n_genes
+        The study's size.
+    rng
+        A seed or a NumPy generator.
+
+    Examples
+    --------
+    >>> import pyspacrt as ps
+    >>> ps.simulate.qtl_study("example", 50, 30, rng=0)
+    >>> len(ps.run_qtl("example/donors", "example/B.bed", cis_distance=20_000).results)
+    630
+    """
+    import pandas as pd
+    from scipy import special
+
+    from pyspacrt.io.genotypes.plink import write_bed
+
+    n_donors, n_genes = _checks.whole_number("n_donors", n_donors), _checks.whole_number("n_genes", n_genes)
+    folder = _new_folder(folder)
+    generator = np.random.default_rng(rng)
+    donors = [f"donor{k + 1}" for k in range(n_donors)]
+
+    # Each haplotype is an autoregressive normal series, cut at the quantile of each variant's frequency.
+    variants_a_gene, spacing, linkage = 50, 2000, 0.95
+    latent = generator.standard_normal((variants_a_gene * n_genes, 2, n_donors), np.float32)
+    for k in range(1, len(latent)):
+        latent[k] = linkage * latent[k - 1] + (1 - linkage**2) ** 0.5 * latent[k]
+    frequencies = np.exp(generator.uniform(np.log(0.01), np.log(0.5), len(latent)))
+    at_start = variants_a_gene * np.arange(n_genes) + variants_a_gene // 2
+    first_qtl, second_qtl = at_start + 2, at_start - 20
+    frequencies[first_qtl] = frequencies[second_qtl] = 0.3
+    calls = np.sum(latent < special.ndtri(frequencies)[:, None, None], axis=1)
+    write_bed(folder / "donors", calls, donors, [f"rs{k + 1}" for k in range(len(calls))], spacing)
+
+    age, batch = generator.integers(20, 80, n_donors), generator.integers(3, size=n_donors)
+    covariates = pd.DataFrame({"IID": donors, "age": age, "batch": np.array(["a", "b", "c"])[batch]})
+    covariates.to_csv(folder / "covariates.tsv", sep="\t", index=False)
+    kind = np.arange(n_genes)[:, None] % 10
+    log_means = generator.normal(2, 1, (n_genes, 1)) + generator.normal(0, 0.2, (n_genes, 3))[:, batch]
+    log_means += generator.normal(0, 0.004, (n_genes, 1)) * (age - 50) + generator.normal(0, 0.2, log_means.shape)
+    log_means += 0.4 * (kind < 2) * calls[first_qtl] - 0.3 * (kind == 1) * calls[second_qtl]
+    counts = {}
+    for name, own_effect in (("B", 0.5), ("T", 0.0)):
+        depth = generator.lognormal(0, 0.6, n_donors)
+        counts[name] = _counts(depth * np.exp(log_means + own_effect * (kind == 2) * calls[first_qtl]), 0.05, generator)
+
+    starts = (at_start + 1) * spacing
+    genes = pd.DataFrame({"#chr": 1 + 22 * at_start // len(calls), "start": starts - 1, "end": starts})
+    genes["gene_id"] = [f"GENE{k + 1}" for k in range(n_genes)]
+    for name, values in (counts | {"expression": counts["B"] + counts["T"]}).items():
+        table = pd.concat([genes, pd.DataFrame(values, columns=donors, dtype=int)], axis=1)
+        table.to_csv(folder / f"{name}.bed", sep="\t", index=False)
+
+
+def _new_folder(folder: str | Path) -> Path:
+    folder = Path(folder).expanduser()
+    if folder.exists():
+        raise _checks.InputError(f"{folder} exists already; name a new folder.")
+    folder.mkdir(parents=True)
+    return folder
 
 
 def screen(

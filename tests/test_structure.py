@@ -26,6 +26,7 @@ LAYERS = [
     "loco",
     "sets",
     "meta",
+    "qtl",
     "release_0_2",
     "report",
     "workflow",

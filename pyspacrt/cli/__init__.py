@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 from pyspacrt import __version__
-from pyspacrt.cli import compile, demo, doctor, gwas, loco, merge, meta, report, screen, sets, stopping, test
+from pyspacrt.cli import compile, demo, doctor, gwas, loco, merge, meta, qtl, report, screen, sets, stopping, test
 
 
 class _Commands(click.Group):
@@ -30,10 +30,10 @@ class _Commands(click.Group):
 )
 @click.version_option(__version__, prog_name="pyspacrt")
 def commands() -> None:
-    """Saddlepoint p-values for resampling tests: CRISPR screens and GWAS."""
+    """Saddlepoint p-values for resampling tests: CRISPR screens, GWAS and cis-QTLs."""
 
 
-for _module in (demo, test, screen, loco, gwas, sets, meta, report, merge, compile, doctor):
+for _module in (demo, test, screen, loco, gwas, sets, meta, qtl, report, merge, compile, doctor):
     commands.add_command(_module.command)
 
 

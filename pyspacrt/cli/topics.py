@@ -57,6 +57,15 @@ LOCO: Topics = {
     "The null model": "inverse_normal time start event",
     "Resources and output": _RUNNING,
 }
+QTL: Topics = {
+    "Everyday options": "out expression covariates family cis_distance expression_pcs",
+    "Single cells": "genes donor cell_type cells layer min_cells",
+    "Input files": _COHORT_FILES,
+    "Donors and variants": f"{_COHORT_CHOICE} min_maf min_mac max_missing",
+    "The null model": "offset grm repair_grm",
+    "P-values": "fdr max_signals tail seed",
+    "Resources and output": f"max_p {_RUNNING}",
+}
 META: Topics = {
     "Everyday options": "out trait random_effects",
     "Other tools' files": "columns cases controls by_gene",

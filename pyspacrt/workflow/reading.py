@@ -11,6 +11,7 @@ from pyspacrt.gwas.findings.lead_variants import lead_variants
 from pyspacrt.report.gwas import GwasReport
 from pyspacrt.report.loco import LocoReport
 from pyspacrt.report.meta import MetaReport, ReplicatesReport
+from pyspacrt.report.qtl import QtlReport
 from pyspacrt.report.runs import Report
 from pyspacrt.report.sets import SetsReport
 from pyspacrt.scan.folder import RunFolder
@@ -56,12 +57,43 @@ class LocoStudy(Study):
         return LocoReport(self._run)
 
 
+class QtlStudy(Study):
+    """A finished cis-QTL study. `results` has a row for each gene and variant. docs/outputs.md has the columns."""
+
+    _TABLES = ("genes", "signals", "results")
+
+    @cached_property
+    def genes(self) -> pd.DataFrame:
+        """Each gene's lead variant, p-value and q-value, in each cell type."""
+        return self._table("genes")
+
+    @cached_property
+    def signals(self) -> pd.DataFrame:
+        """The independent signals of the significant genes, each given those of a lower rank."""
+        return self._table("signals")
+
+    @cached_property
+    def differences(self) -> pd.DataFrame | None:
+        """For each gene, whether a variant's effect differs between the cell types. None without cell types."""
+        self._require_whole()
+        return self._table("differences") if self._run.has("differences") else None
+
+    @cached_property
+    def calibration(self) -> pd.DataFrame:
+        """The negative controls: genes that were tested against the windows of distant ones."""
+        return self._table("calibration")
+
+    def _new_report(self) -> QtlReport:
+        return QtlReport(self._run)
+
+
 STUDIES: dict[str, type[Study]] = {
     "loco": LocoStudy,
     "screen": ScreenStudy,
     "gwas": GwasStudy,
     "sets": SetsStudy,
     "meta": MetaStudy,
+    "qtl": QtlStudy,
 }
 
 

@@ -13,6 +13,7 @@ from pyspacrt.io.results.gwas_ssf import write_ssf
 from pyspacrt.io.results.score_file import SCORES, write_score_file
 from pyspacrt.loco.finish import write_predictions
 from pyspacrt.options.scan import RunOptions
+from pyspacrt.qtl.finish import write_qtl_tables
 from pyspacrt.report.page import versions
 from pyspacrt.scan.budget import parse_memory
 from pyspacrt.scan.execute import single_threaded_blas, thread_count
@@ -78,6 +79,7 @@ def finish(folder: RunFolder, with_report: bool) -> Study:
         "screen": _write_screen_tables,
         "gwas": _write_gwas_files,
         "loco": write_predictions,
+        "qtl": write_qtl_tables,
         "sets": _write_set_files,
     }
     with single_threaded_blas():

@@ -10,3 +10,8 @@ def cohort_kernels() -> None:
 
     calls = np.random.default_rng(0).binomial(1, 0.03, (300, 2))
     run_gwas(calls, np.maximum(calls[:, 0], np.arange(300) % 9 == 0), threads=1, progress=False)
+
+
+def qtl_kernels() -> None:
+    """Import the scan of a QTL study. Its kernels load with its first gene."""
+    import pyspacrt.qtl.job  # noqa: F401

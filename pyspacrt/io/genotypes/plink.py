@@ -133,8 +133,10 @@ class _PlinkBlock:
                 first += size
 
 
-def write_bed(prefix: Path, calls: np.ndarray, samples: list[str], variants: list[str]) -> None:
-    """Write simulated calls, variants x samples, with the variants spread evenly over 22 chromosomes."""
+def write_bed(
+    prefix: Path, calls: np.ndarray, samples: list[str], variants: list[str], spacing: int = 1, n_chromosomes: int = 22
+) -> None:
+    """Write simulated calls, variants x samples. Variant k, from 1, is at k `spacing`; the chromosomes share them."""
     codes = _BED_CODES[calls]
     padded = np.pad(codes, [(0, 0), (0, -len(samples) % 4)])
     # Four samples share a byte, with the first in its lowest bits.
@@ -145,6 +147,6 @@ def write_bed(prefix: Path, calls: np.ndarray, samples: list[str], variants: lis
     Path(f"{prefix}.fam").write_text("".join(sample_lines), "utf-8")
     variant_lines = []
     for place, name in enumerate(variants):
-        chromosome = 1 + 22 * place // len(variants)
-        variant_lines.append(f"{chromosome} {name} 0 {place + 1} A G\n")
+        chromosome = 1 + n_chromosomes * place // len(variants)
+        variant_lines.append(f"{chromosome} {name} 0 {(place + 1) * spacing} A G\n")
     Path(f"{prefix}.bim").write_text("".join(variant_lines), "utf-8")

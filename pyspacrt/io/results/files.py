@@ -38,7 +38,10 @@ _TEXT_COLUMNS = (
     *("set", "test", "mask", "direction", "alignment", "domain", "variants", "variant_carriers"),
     *("target_a", "target_b", "top_response_id", "pair_type", "agrees"),
     *("family", "file", "left_out"),
+    *("covariate_fit", "window_of"),
 )
+_TEXT_BESIDE = {"group": "grna_target", "cell_type": "response_id"}
+"""These hold labels only beside those. In the table of cells they would be the user's own covariates."""
 _ROWS_WRITTEN, _ROWS_READ, _BYTES_READ = 20_000, 1 << 17, 8 << 20
 """At once."""
 PLACE = "_place"
@@ -48,9 +51,9 @@ _PLAIN_LINES = re.compile(r"(?:[A-Za-z0-9][\w:.\-]*+\0?)*+", re.ASCII)
 
 
 def text_columns(names: Iterable[str]) -> list[str]:
-    """Those of a table's columns that hold labels. In the table of cells, `group` would be the user's own covariate."""
+    """Those of a table's columns that hold labels."""
     names = list(names)
-    return [name for name in names if name in _TEXT_COLUMNS or (name == "group" and "grna_target" in names)]
+    return [name for name in names if name in _TEXT_COLUMNS or _TEXT_BESIDE.get(name) in names]
 
 
 @contextmanager

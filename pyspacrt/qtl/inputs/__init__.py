@@ -1,0 +1,1 @@
+"""Expression, covariates and positions, read and lined up with the genotyped donors."""

@@ -1,0 +1,131 @@
+"""One gene's tests against the variants of its window: scores, p-values and effect sizes.
+
+The notation is that of `null_model` and `adjusted_variants`. With P the precision of the residuals, which is the
+identity unless donors are related, a pair has the score S = r'Pe, the information r'Pr, and the partial correlation
+
+    rho = S / sqrt(r'Pr e'Pe).
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pyspacrt.qtl.adjusted_variants import OK, AdjustedVariants
+from pyspacrt.qtl.null_model import Donors, GeneNull
+from pyspacrt.qtl.permutation import permutation_tails
+from pyspacrt.tails.options import TailOptions
+
+_MOST_LEVERAGE = 0.9
+_HALF_A_COUNT = 0.5
+_LEAST = 1e-12
+"""This stands for 0 in a divisor."""
+
+
+class Pairs(NamedTuple):
+    """Each array has an entry for each variant that was tested."""
+
+    rows: np.ndarray
+    """Their places in the window."""
+    correlation: np.ndarray
+    slope: np.ndarray
+    """Of e on the genotype: S / r'Pr."""
+    slope_error: np.ndarray
+    """Its standard error by least squares."""
+    score: np.ndarray
+    """The |z| that has the p-value."""
+    log_pvalue: np.ndarray
+    tail: np.ndarray
+
+    @property
+    def best(self) -> int:
+        """The test with the least p-value. Ties, as in perfect linkage, go to the correlation and then to the first."""
+        near_least = np.flatnonzero(self.log_pvalue <= self.log_pvalue.min() * (1 - 1e-9))
+        return int(near_least[np.argmax(np.abs(self.correlation[near_least]).round(9))])
+
+
+class _Scores(NamedTuple):
+    weighted_residuals: np.ndarray
+    """Pe, for each donor."""
+    residual_squares: float
+    """e'Pe."""
+    information: np.ndarray
+    """r'Pr, for each variant of the window."""
+
+
+def _scores(variants: AdjustedVariants, residuals: np.ndarray, donors: Donors, leads: Sequence[int]) -> _Scores:
+    """By generalised least squares, given the variants in the rows `leads`."""
+    if donors.spectrum is None or variants.rotated is None:
+        return _Scores(residuals, residuals @ residuals, variants.squares)
+    rotated = residuals @ donors.spectrum.vectors
+    precisions = donors.spectrum.precisions(rotated)
+
+    # P = D - B B', with D the precisions, and B a basis of the leads that is orthonormal under D, times D.
+    roots = np.sqrt(precisions)[:, None]
+    of_leads = roots * np.linalg.qr(roots * variants.rotated[list(leads)].T)[0]
+    weighted = precisions * rotated - of_leads @ (rotated @ of_leads)
+    information = np.einsum("vk,vk,k->v", variants.rotated, variants.rotated, precisions)
+    information -= np.sum((variants.rotated @ of_leads) ** 2, axis=1)
+    return _Scores(donors.spectrum.vectors @ weighted, rotated @ weighted, information)
+
+
+def _variance_ratios(variants: AdjustedVariants, residuals: np.ndarray, donors: Donors) -> np.ndarray:
+    """For a variant that is commoner where the residuals are larger: Var S, over its value under permutation.
+
+    With the genotypes resampled given the covariates, Var S = sum Var(g_i) e_i^2. At the allele frequency p, Var(g_i)
+    grows with the fitted genotype at the rate 1 - 2p. As in the GWAS's `LocalVariance`, the squares are those of the
+    HC2 estimator, and the ratio is at least 1.
+    """
+    squares = residuals**2 / (1 - np.minimum(donors.leverages, _MOST_LEVERAGE))
+    fit_where_large = variants.loadings @ (squares @ donors.basis) / squares.sum()
+    mean_variance = np.maximum(variants.squares, _LEAST) / residuals.size
+    return 1 + np.maximum((1 - 2 * variants.counts.frequency) * fit_where_large / mean_variance, 0)
+
+
+def score_pairs(
+    variants: AdjustedVariants, residuals: np.ndarray, donors: Donors, options: TailOptions, leads: Sequence[int] = ()
+) -> Pairs:
+    """Test the window's variants. The residuals and `variants` must already be adjusted for the rows `leads`."""
+    rows = np.flatnonzero(variants.status == OK)
+    weighted, residual_squares, information = _scores(variants, residuals, donors, leads)
+    information = np.maximum(information[rows], _LEAST)
+    scores = (variants.adjusted @ weighted)[rows]
+    widening = np.sqrt(_variance_ratios(variants, weighted, donors)[rows])
+    correlation = scores / np.sqrt(information * residual_squares)
+    z = scores / np.sqrt(variants.shapes.squares[rows] * np.mean(weighted**2))
+
+    freedom = donors.degrees_of_freedom - len(leads)
+    tails = permutation_tails(weighted, variants.shapes, rows, z / widening, correlation / widening, freedom, options)
+    unexplained = residual_squares * np.maximum(1 - correlation**2, 0)
+    slope_error = widening * np.sqrt(unexplained / freedom / information)
+    return Pairs(rows, correlation, scores / information, slope_error, *tails)
+
+
+def effect_sizes(variants: AdjustedVariants, null: GeneNull, pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
+    """Each test's effect for one allele, and its standard error.
+
+    To first order the effect is b = the slope of e, over the information w of the donors that decide it. For normalised
+    values that is least squares. For counts it is a log fold change beta, which makes the allele's share of the counts
+    p' = p e^beta / (1 - p + p e^beta) in Hardy-Weinberg proportions. The score measures p' = p + b p (1 - p), so
+
+        beta = logit p' - logit p.
+
+    Either allele keeps half a count. The error is that with which a Wald test has the pair's p-value, as in a GWAS.
+    """
+    if null.mean_count is None and null.information.all():
+        return pairs.slope, pairs.slope_error
+    shapes = variants.shapes
+    by_information = np.einsum("vi,vi,i->v", shapes.values, shapes.values, null.information.astype(np.float32))
+    information = np.maximum(by_information[pairs.rows] / shapes.squares[pairs.rows], _LEAST)
+    first_order = pairs.slope / information
+    if null.mean_count is None:
+        return first_order, pairs.slope_error / information
+
+    share = variants.counts.frequency[pairs.rows]
+    counts = 2 * null.residuals.size * null.mean_count
+    least, most = (own * _HALF_A_COUNT / (_HALF_A_COUNT + own * counts) for own in (share, 1 - share))
+    fitted_share = np.clip(share + first_order * share * (1 - share), least, 1 - most)
+    beta = special.logit(fitted_share) - special.logit(share)
+    is_near_zero = pairs.score < 1e-3
+    return beta, np.where(is_near_zero, pairs.slope_error / information, np.abs(beta) / np.maximum(pairs.score, _LEAST))

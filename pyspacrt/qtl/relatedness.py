@@ -1,0 +1,38 @@
+"""Linear mixed models of many genes that share a GRM K, in its eigenvectors (Kang et al. 2008; Lippert et al. 2011).
+
+With the covariates projected out, let K have the eigenvalues lambda, scaled to the mean 1. A gene's residuals u, in the
+eigenvectors' coordinates, are then independent, with variances in proportion to 1 - h + h lambda. So generalised least
+squares is weighted least squares, and the REML estimate of the heritability h minimises
+
+    sum log(1 - h + h lambda)  +  m log sum u^2 / (1 - h + h lambda),    over the m coordinates.
+
+The GWAS's mixed models factorise a matrix at each step of each trait's fit, which is right for many samples and few
+traits. Here one decomposition serves every gene.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+_HERITABILITIES = np.linspace(0, 0.99, 100)
+
+
+class Spectrum:
+    """`kinship` is donors x donors, dense or sparse. `basis` is an orthonormal one of the covariates, donors x rank."""
+
+    def __init__(self, kinship: Any, basis: np.ndarray) -> None:
+        complement = linalg.qr(basis)[0][:, basis.shape[1] :]
+        eigenvalues, vectors = np.linalg.eigh(complement.T @ (kinship @ complement))
+        eigenvalues = np.maximum(eigenvalues, 0)
+        eigenvalues /= eigenvalues.mean() or 1
+        self.vectors = complement @ vectors
+        """Donors x m."""
+        variances = 1 + _HERITABILITIES[:, None] * (eigenvalues - 1)
+        self._precisions = 1 / variances
+        self._log_determinants = np.log(variances).sum(axis=1)
+
+    def precisions(self, rotated: np.ndarray) -> np.ndarray:
+        """1 / (1 - h + h lambda), at the estimate of h for these residuals u."""
+        deviances = self._log_determinants + rotated.size * np.log(self._precisions @ rotated**2)
+        return self._precisions[np.argmin(deviances)]
