@@ -31,6 +31,8 @@ STUDIES = {
     "meta_analysis": "studies",
     "set_meta": "studies",
     "loco": "studies",
+    "qtl": "studies",
+    "qtl_power": "studies",
     "intervals": "studies",
     "gene_sets": "studies",
     "questions": "studies",
@@ -49,6 +51,7 @@ BENCHMARKS = (
     "genome_scale",
     "loco_speed",
     "set_meta_scale",
+    "qtl_speed",
 )
 
 
@@ -61,7 +64,7 @@ BENCHMARKS = (
 @click.option("--guides", help="With --screen: the guide table.")
 @click.option("--cells", help="With --screen: the cell table.")
 @click.option(
-    "--scenario", multiple=True, help="For `genetics`, `checked`, `variant_sets` and `genome_scale`: only these."
+    "--scenario", multiple=True, help="For `genetics`, `checked`, `qtl`, `variant_sets` and `genome_scale`: only these."
 )
 @click.option(
     "--part",

@@ -62,7 +62,7 @@ def variance_strata(design: Design, residual: np.ndarray, covariates: Covariates
         return _cut(_log_variance(design, squares)), False
 
     absolute = np.sqrt(squares)
-    is_heteroscedastic = _varies_along(design, absolute) or _uneven_covariates(covariates, absolute)
+    is_heteroscedastic = varies_along(design, absolute) or _uneven_covariates(covariates, absolute)
     if not is_heteroscedastic:
         return np.zeros(residual.size, dtype=int), False
 
@@ -95,7 +95,7 @@ def _log_variance(design: Design, squares: np.ndarray) -> np.ndarray:
     return np.log(np.clip(variance, _LEAST_VARIANCE, _LARGEST_VARIANCE))
 
 
-def _varies_along(design: Design, absolute: np.ndarray) -> bool:
+def varies_along(design: Design, absolute: np.ndarray) -> bool:
     """Levene's test of all covariates together: whether they predict the absolute residuals.
 
     The statistic is n R^2 of that regression, referred to chi-squared on rank - 1 degrees of freedom. Absolute values
@@ -112,7 +112,7 @@ def _uneven_covariates(covariates: Covariates, absolute: np.ndarray) -> list[_Un
     """The numeric covariates whose bins, the intervals between their knots, differ in mean absolute residual.
 
     Each gets Levene's test of its bins, as a one-way analysis of variance, with Bonferroni's correction. Unlike
-    `_varies_along`, this finds a variance that rises towards both ends.
+    `varies_along`, this finds a variance that rises towards both ends.
     """
     centred = absolute - absolute.mean()
     variance = centred.var()

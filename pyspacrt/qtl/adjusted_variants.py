@@ -92,7 +92,9 @@ class AdjustedVariants:
     """r'r."""
     shapes: Shapes
     loadings: np.ndarray
-    """c Q'g, as variants x rank: the part of the fit that is beyond chance."""
+    """Q'g, as variants x rank."""
+    concentration: np.ndarray
+    """c."""
     counts: AlleleCounts
     status: np.ndarray
     """Positions in STATUSES."""
@@ -106,6 +108,7 @@ class AdjustedVariants:
             self.squares[rows],
             self.shapes.take(rows),
             self.loadings[rows],
+            self.concentration[rows],
             AlleleCounts(*(array[rows] for array in self.counts)),
             self.status[rows],
             None if self.rotated is None else self.rotated[rows],
@@ -152,7 +155,7 @@ def adjust(dosages: Dosages, donors: Donors, filters: Filters) -> AdjustedVarian
     by_chance = _share_by_chance(basis.shape[1] - 1, n)
     adjusted = np.empty((count, n))
     shapes = Shapes(np.empty((count, n), np.float32), *np.empty((3, count)))
-    total_squares = np.empty(count)
+    total_squares, concentration = np.empty((2, count))
     loadings = np.empty((count, basis.shape[1]))
 
     step = max(_VALUES_AT_ONCE // n, 1)
@@ -167,7 +170,7 @@ def adjust(dosages: Dosages, donors: Donors, filters: Filters) -> AdjustedVarian
         explained = np.einsum("vk,vk->v", slopes, slopes)
         expected = (total_squares[rows] - explained) * by_chance / max(1 - by_chance, _LEAST_SHARE)
         share = np.clip(1 - expected / np.maximum(explained, _LEAST_VARIANCE), 0, 1)
-        loadings[rows] = share[:, None] * slopes
+        loadings[rows], concentration[rows] = slopes, share
         concentrated = np.flatnonzero(share)
         centred[concentrated] -= share[concentrated, None] * fitted[concentrated]
         _put(shapes, rows, centred)
@@ -177,4 +180,4 @@ def adjust(dosages: Dosages, donors: Donors, filters: Filters) -> AdjustedVarian
     varies = squares > _LEAST_SHARE * total_squares + _LEAST_VARIANCE * n
     status = np.where(counts.pass_filters(filters, n), np.where(varies, OK, _DEGENERATE), _FILTERED).astype(np.int8)
     rotated = None if donors.spectrum is None else adjusted @ donors.spectrum.vectors
-    return AdjustedVariants(adjusted, squares, shapes, loadings, counts, status, rotated)
+    return AdjustedVariants(adjusted, squares, shapes, loadings, concentration, counts, status, rotated)

@@ -16,6 +16,8 @@ from pyspacrt.models.design import Design, build_design
 from pyspacrt.models.glm import fit_glm
 from pyspacrt.qtl.relatedness import Spectrum
 
+_MOST_LEVERAGE = 0.9
+"""This keeps 1 / (1 - leverage) at 10 or less."""
 _ROUNDING = 1e-12
 """Residuals with this share of the values' sum of squares are the error of a fit that explains everything."""
 
@@ -40,7 +42,8 @@ class Donors:
 
     @cached_property
     def leverages(self) -> np.ndarray:
-        return np.einsum("ik,ik->i", self.basis, self.basis)
+        """Up to _MOST_LEVERAGE."""
+        return np.minimum(np.einsum("ik,ik->i", self.basis, self.basis), _MOST_LEVERAGE)
 
     @property
     def degrees_of_freedom(self) -> int:

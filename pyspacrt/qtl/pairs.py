@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from pyspacrt.models.strata import varies_along
 from pyspacrt.qtl.adjusted_variants import OK, AdjustedVariants
 from pyspacrt.qtl.null_model import Donors, GeneNull
-from pyspacrt.qtl.permutation import permutation_tails
+from pyspacrt.qtl.permutation import Observed, permutation_tails
 from pyspacrt.tails.options import TailOptions
 
-_MOST_LEVERAGE = 0.9
 _HALF_A_COUNT = 0.5
 _LEAST = 1e-12
 """This stands for 0 in a divisor."""
@@ -52,6 +52,7 @@ class _Scores(NamedTuple):
     """e'Pe."""
     information: np.ndarray
     """r'Pr, for each variant of the window."""
+    cluster_size: float = 1.0
 
 
 def _scores(variants: AdjustedVariants, residuals: np.ndarray, donors: Donors, leads: Sequence[int]) -> _Scores:
@@ -59,7 +60,7 @@ def _scores(variants: AdjustedVariants, residuals: np.ndarray, donors: Donors, l
     if donors.spectrum is None or variants.rotated is None:
         return _Scores(residuals, residuals @ residuals, variants.squares)
     rotated = residuals @ donors.spectrum.vectors
-    precisions = donors.spectrum.precisions(rotated)
+    precisions, cluster_size = donors.spectrum.covariance(rotated)
 
     # P = D - B B', with D the precisions, and B a basis of the leads that is orthonormal under D, times D.
     roots = np.sqrt(precisions)[:, None]
@@ -67,18 +68,30 @@ def _scores(variants: AdjustedVariants, residuals: np.ndarray, donors: Donors, l
     weighted = precisions * rotated - of_leads @ (rotated @ of_leads)
     information = np.einsum("vk,vk,k->v", variants.rotated, variants.rotated, precisions)
     information -= np.sum((variants.rotated @ of_leads) ** 2, axis=1)
-    return _Scores(donors.spectrum.vectors @ weighted, rotated @ weighted, information)
+    return _Scores(donors.spectrum.vectors @ weighted, rotated @ weighted, information, cluster_size)
 
 
 def _variance_ratios(variants: AdjustedVariants, residuals: np.ndarray, donors: Donors) -> np.ndarray:
     """For a variant that is commoner where the residuals are larger: Var S, over its value under permutation.
 
     With the genotypes resampled given the covariates, Var S = sum Var(g_i) e_i^2. At the allele frequency p, Var(g_i)
-    grows with the fitted genotype at the rate 1 - 2p. As in the GWAS's `LocalVariance`, the squares are those of the
-    HC2 estimator, and the ratio is at least 1.
+    grows with the fitted genotype f_i at the rate 1 - 2p. So the ratio is
+
+        1 + (1 - 2p) (sum f e^2 / sum e^2) / (r'r / n),    and at least 1,
+
+    with the squares of the HC2 estimator. Each donor's f is fitted without that donor, as f - r h / (1 - h) at the
+    leverage h, or a carrier's own residual would count against its test. A chance fit only adds noise. So, as in a
+    GWAS, all of f counts only if Levene's test finds unequal variance, and otherwise the part that is beyond chance.
     """
-    squares = residuals**2 / (1 - np.minimum(donors.leverages, _MOST_LEVERAGE))
-    fit_where_large = variants.loadings @ (squares @ donors.basis) / squares.sum()
+    is_heteroscedastic = varies_along(donors.design, np.abs(residuals) / np.sqrt(1 - donors.leverages))
+    rows = slice(None) if is_heteroscedastic else np.flatnonzero(variants.concentration)
+    squares = residuals**2 / (1 - donors.leverages)
+    squares /= squares.sum()
+    own_parts = variants.adjusted[rows] @ (squares * donors.leverages / (1 - donors.leverages))
+    fit_where_large = np.zeros(variants.status.size)
+    fit_where_large[rows] = variants.loadings[rows] @ (squares @ donors.basis) - own_parts
+    if not is_heteroscedastic:
+        fit_where_large *= variants.concentration
     mean_variance = np.maximum(variants.squares, _LEAST) / residuals.size
     return 1 + np.maximum((1 - 2 * variants.counts.frequency) * fit_where_large / mean_variance, 0)
 
@@ -88,7 +101,7 @@ def score_pairs(
 ) -> Pairs:
     """Test the window's variants. The residuals and `variants` must already be adjusted for the rows `leads`."""
     rows = np.flatnonzero(variants.status == OK)
-    weighted, residual_squares, information = _scores(variants, residuals, donors, leads)
+    weighted, residual_squares, information, cluster_size = _scores(variants, residuals, donors, leads)
     information = np.maximum(information[rows], _LEAST)
     scores = (variants.adjusted @ weighted)[rows]
     widening = np.sqrt(_variance_ratios(variants, weighted, donors)[rows])
@@ -96,7 +109,8 @@ def score_pairs(
     z = scores / np.sqrt(variants.shapes.squares[rows] * np.mean(weighted**2))
 
     freedom = donors.degrees_of_freedom - len(leads)
-    tails = permutation_tails(weighted, variants.shapes, rows, z / widening, correlation / widening, freedom, options)
+    observed = Observed(z / widening, correlation / widening, freedom)
+    tails = permutation_tails(weighted, variants.shapes, rows, observed, options, cluster_size)
     unexplained = residual_squares * np.maximum(1 - correlation**2, 0)
     slope_error = widening * np.sqrt(unexplained / freedom / information)
     return Pairs(rows, correlation, scores / information, slope_error, *tails)

@@ -161,14 +161,22 @@ class Tails(NamedTuple):
     """Positions in TAILS."""
 
 
+class Observed(NamedTuple):
+    """The arrays have an entry for each test."""
+
+    z: np.ndarray
+    """S over its standard deviation under resampling."""
+    correlations: np.ndarray
+    degrees_of_freedom: int
+
+
 def permutation_tails(
     residuals: np.ndarray,
     shapes: Shapes,
     rows: np.ndarray,
-    z: np.ndarray,
-    correlations: np.ndarray,
-    degrees_of_freedom: int,
+    observed: Observed,
     options: TailOptions,
+    cluster_size: float = 1.0,
 ) -> Tails:
     """The two-sided p-values of one gene's tests.
 
@@ -177,12 +185,14 @@ def permutation_tails(
     residuals
         The gene's e, one for each donor. They have the mean 0.
     shapes, rows
-        The variants' a, and which of them are tested. The other arrays have an entry for each of `rows`.
-    z
-        S over its standard deviation under resampling.
-    correlations, degrees_of_freedom
-        rho, and Student's degrees of freedom.
+        The variants' a, and which of them are tested.
+    observed
+        For each of those.
+    cluster_size
+        Relatives share alleles and residuals, so the sum has this many times fewer independent terms than donors. To
+        first order log d is in inverse proportion to the number of terms, so d is raised to this power.
     """
+    z, correlations, degrees_of_freedom = observed
     sums = _ResampledSums(residuals, shapes, rows, z)
     scan = ladder.Scan(
         z, sums.skew, partial(sums.plain, options), [sums.route], is_plain_too_slow=True, settles_failures=True
@@ -195,6 +205,8 @@ def permutation_tails(
 
     # A short tail would inflate the correlation, perhaps past 1, so only a long one counts here.
     deflation = np.clip(scores / sizes, _LEAST_Z, 1)
+    scores *= deflation ** (cluster_size - 1)
+    deflation **= cluster_size
     factors = students_normal_scores(deflation * correlations, degrees_of_freedom) / (deflation * sizes)
     scores *= np.minimum(factors, factors ** (deflation**2))
 

@@ -10,12 +10,23 @@ The GWAS's mixed models factorise a matrix at each step of each trait's fit, whi
 traits. Here one decomposition serves every gene.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
+from pyspacrt.gwas.null_models.mixed import close_relatives
+
 _HERITABILITIES = np.linspace(0, 0.99, 100)
+
+
+class Covariance(NamedTuple):
+    """Of one gene's residuals."""
+
+    precisions: np.ndarray
+    """1 / (1 - h + h lambda)."""
+    cluster_size: float
+    """1 + h times the expected number of a carrier's close relatives who carry the same rare allele."""
 
 
 class Spectrum:
@@ -31,8 +42,11 @@ class Spectrum:
         variances = 1 + _HERITABILITIES[:, None] * (eigenvalues - 1)
         self._precisions = 1 / variances
         self._log_determinants = np.log(variances).sum(axis=1)
+        # A relative carries one's rare allele with a chance that equals their relationship.
+        self._related_carriers = float(close_relatives(kinship).multiply(kinship).sum() / kinship.diagonal().sum())
 
-    def precisions(self, rotated: np.ndarray) -> np.ndarray:
-        """1 / (1 - h + h lambda), at the estimate of h for these residuals u."""
+    def covariance(self, rotated: np.ndarray) -> Covariance:
+        """At the estimate of h for these residuals u."""
         deviances = self._log_determinants + rotated.size * np.log(self._precisions @ rotated**2)
-        return self._precisions[np.argmin(deviances)]
+        best = np.argmin(deviances)
+        return Covariance(self._precisions[best], 1 + _HERITABILITIES[best] * self._related_carriers)

@@ -172,7 +172,7 @@ def _with_relatives(null: Null, context: Context, correlations: Matrix, kinship:
     if modelled_covariance:
         if safeguards.share_of_covariance:
             cross *= safeguards.share_of_covariance(null.residual, kinship, modelled_covariance)
-        clusters = Clusters(null.law, null.residual, _close_relatives(kinship))
+        clusters = Clusters(null.law, null.residual, close_relatives(kinship))
         null = replace(null, cross=cross, clusters=clusters)
     return null
 
@@ -201,7 +201,7 @@ def _with_matched_variance(null: Null, context: Context, kinship: Any) -> Null:
     return replace(null, variance_ratios=[ratio], fades_ratio=True)
 
 
-def _close_relatives(kinship: Any) -> Any:
+def close_relatives(kinship: Any) -> Any:
     """Samples x samples, sparse: whether two different samples are third-degree relatives or closer."""
     from scipy import sparse
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse, special
 
 import pyspacrt as ps
-from pyspacrt.gwas.null_models.mixed import _close_relatives, gate, polmm, saige, saige_qtl
+from pyspacrt.gwas.null_models.mixed import close_relatives, gate, polmm, saige, saige_qtl
 from tests.support.small_traits import null_of, trait_and_context
 
 
@@ -111,10 +111,10 @@ def test_an_ordinal_models_cutpoints_are_the_best_given_its_random_effects():
 
 
 @pytest.mark.parametrize("scale", [1, 0.5])
-def test_close_relatives_are_those_up_to_the_third_degree(scale):
+def testclose_relatives_are_those_up_to_the_third_degree(scale):
     kinship = np.eye(6)
     kinship[0] = kinship[:, 0] = 0.5 ** np.arange(6)  # Sample k is a relative of sample 0 in the k-th degree.
-    assert np.flatnonzero(_close_relatives(sparse.csc_array(scale * kinship)).toarray()[0]).tolist() == [1, 2, 3]
+    assert np.flatnonzero(close_relatives(sparse.csc_array(scale * kinship)).toarray()[0]).tolist() == [1, 2, 3]
 
 
 def test_a_linear_model_keeps_the_covariances_of_a_variant_private_to_one_family():
