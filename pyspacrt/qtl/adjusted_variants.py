@@ -131,7 +131,7 @@ class AdjustedVariants:
 
         # A variant that is linked to the lead is then tested on the few donors in whom the two differ.
         linked = np.flatnonzero(explained > _share_by_chance(1, lead.size) * self.squares)
-        shapes = Shapes(*(array.copy() for array in self.shapes))
+        shapes = Shapes(*map(np.copy, self.shapes))
         _put(shapes, linked, self.shapes.values[linked] - np.outer(slopes[linked], lead_shape))
         return replace(self, squares=squares, shapes=shapes, status=status)
 
@@ -154,7 +154,7 @@ def adjust(dosages: Dosages, donors: Donors, filters: Filters) -> AdjustedVarian
     basis = donors.basis
     by_chance = _share_by_chance(basis.shape[1] - 1, n)
     adjusted = np.empty((count, n))
-    shapes = Shapes(np.empty((count, n), np.float32), *np.empty((3, count)))
+    shapes = Shapes(*np.empty((2, count, n), np.float32), *np.empty((3, count)))
     total_squares, concentration = np.empty((2, count))
     loadings = np.empty((count, basis.shape[1]))
 

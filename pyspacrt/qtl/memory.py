@@ -11,7 +11,7 @@ from pyspacrt.scan.job import Resources
 
 _BYTES_A_CALL = 5
 """For each variant of a block and each genotyped sample: its dosage, and whether it is haploid."""
-_BYTES_A_DOSAGE = 24
+_BYTES_A_DOSAGE = 32
 """For each variant and donor: the adjusted genotype, its shape, a conditional step's copies, and the allele counts."""
 _BYTES_A_ROTATED_DOSAGE = 8
 _BYTES_A_VARIANT = 600

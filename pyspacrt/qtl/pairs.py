@@ -130,7 +130,7 @@ def effect_sizes(variants: AdjustedVariants, null: GeneNull, pairs: Pairs) -> tu
     if null.mean_count is None and null.information.all():
         return pairs.slope, pairs.slope_error
     shapes = variants.shapes
-    by_information = np.einsum("vi,vi,i->v", shapes.values, shapes.values, null.information.astype(np.float32))
+    by_information = shapes.squared @ null.information.astype(np.float32)
     information = np.maximum(by_information[pairs.rows] / shapes.squares[pairs.rows], _LEAST)
     first_order = pairs.slope / information
     if null.mean_count is None:

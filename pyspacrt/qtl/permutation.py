@@ -19,7 +19,7 @@ With d = 1 the result is the t-test. See docs/qtl_methods.md.
 """
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +48,8 @@ class Shapes(NamedTuple):
 
     values: np.ndarray
     """Variants x donors."""
+    squared: np.ndarray
+    """a^2, likewise."""
     squares: np.ndarray
     """sum a^2."""
     lyapunov: np.ndarray
@@ -72,7 +74,7 @@ class Shapes(NamedTuple):
         with np.errstate(invalid="ignore", divide="ignore"):  # A constant is never tested.
             lyapunov = np.einsum("vi,vi->v", squared, np.abs(values)) / squares**1.5
             kurtosis = values.shape[1] * np.einsum("vi,vi->v", squared, squared) / squares**2 - 3
-        return cls(values, squares, lyapunov, kurtosis)
+        return cls(values, squared, squares, lyapunov, kurtosis)
 
     def take(self, rows: slice) -> "Shapes":
         return Shapes(*(array[rows] for array in self))
@@ -101,6 +103,15 @@ def _binned(vectors: np.ndarray, n_bins: int) -> _Bins:
     return _Bins(totals / np.maximum(sizes, 1), sizes)
 
 
+def _sums(drawn: _Bins, fixed: _Bins) -> SumBlock:
+    """A sum for each row. It has a term for each fixed bin: its mean, times the total of as many draws as its size."""
+    is_used = fixed.sizes > 0
+    n_terms = is_used.sum(axis=1)
+    law = Categorical(drawn.means, drawn.sizes / drawn.sizes[0].sum())
+    rows = np.repeat(np.arange(n_terms.size), n_terms)
+    return SumBlock(law, fixed.means[is_used], np.append(0, np.cumsum(n_terms)), rows, fixed.sizes[is_used])
+
+
 class _ResampledSums:
     """The sums of one gene's tests. Test k is of the variant in the row `rows[k]` of the shapes."""
 
@@ -114,36 +125,15 @@ class _ResampledSums:
         """The Lyapunov ratio, which is the same whichever vector is drawn."""
         self._draws_residuals = np.abs(own.kurtosis) <= np.abs(shapes.kurtosis[rows])
 
-    @cached_property
-    def _residual_law(self) -> Empirical:
-        return Empirical(self._residuals)
-
     def route(self, tests: np.ndarray) -> Iterator[tuple[np.ndarray, SumBlock]]:
         """A block of the tests that draw residuals, and one of those that draw genotypes."""
-        draws_residuals = self._draws_residuals[tests]
-        for chosen, build in (
-            (draws_residuals, self._with_drawn_residuals),
-            (~draws_residuals, self._with_drawn_genotypes),
-        ):
-            if chosen.any():
-                run = tests[chosen]
-                yield run, build(_binned(self._genotypes[self._rows[run]], _GENOTYPE_BINS))
-
-    def _with_drawn_residuals(self, genotypes: _Bins) -> SumBlock:
-        """A term for each genotype: its value, times the total of as many residuals as there are donors with it."""
-        is_used = genotypes.sizes > 0
-        ends = np.append(0, np.cumsum(is_used.sum(axis=1)))
-        rows = np.zeros(ends[-1], int)
-        return SumBlock(self._residual_law, genotypes.means[is_used], ends, rows, genotypes.sizes[is_used])
-
-    def _with_drawn_genotypes(self, genotypes: _Bins) -> SumBlock:
-        """A term for each bin of residuals: its mean, times the total of as many genotypes as it has donors."""
-        (weights,), (copies,) = _binned(self._residuals[None], _RESIDUAL_BINS)
-        n_tests = len(genotypes.means)
-        law = Categorical(genotypes.means, genotypes.sizes / self._residuals.size)
-        ends = weights.size * np.arange(n_tests + 1)
-        rows = np.repeat(np.arange(n_tests), weights.size)
-        return SumBlock(law, np.tile(weights, n_tests), ends, rows, np.tile(copies, n_tests))
+        residuals = _binned(self._residuals[None], _RESIDUAL_BINS)
+        for draws_residuals in (True, False):
+            run = tests[self._draws_residuals[tests] == draws_residuals]
+            if run.size:
+                genotypes = _binned(self._genotypes[self._rows[run]], _GENOTYPE_BINS)
+                for_each = _Bins(*(np.repeat(array, run.size, axis=0) for array in residuals))
+                yield run, _sums(for_each, genotypes) if draws_residuals else _sums(genotypes, for_each)
 
     def plain(self, options: TailOptions, k: int) -> Result:
         """Test k by the plain engine, with a term for each donor."""
@@ -197,7 +187,7 @@ def permutation_tails(
     scan = ladder.Scan(
         z, sums.skew, partial(sums.plain, options), [sums.route], is_plain_too_slow=True, settles_failures=True
     )
-    climbed = ladder.climb(scan, options)
+    climbed = ladder.climb(scan, options, ladder.NORMAL_BELOW_IN_WINDOWS)
     sizes = np.maximum(np.abs(z), _LEAST_Z)
     scores = sizes.copy()
     refined = np.flatnonzero(climbed.tail != _NORMAL)

@@ -17,6 +17,9 @@ import math
 
 NORMAL_BELOW = 2.0
 """Under this |z| a p-value stays normal unless it could be small. It is SPAtest's and SAIGE's cutoff."""
+NORMAL_BELOW_IN_WINDOWS = 2.5
+"""The same for the pairs of a QTL study, where only a window's least p-values count. It is the z of MARGIN times the
+level, and leaves about a quarter as many to climb."""
 MARGIN = 1.25
 """A p-value within this factor of the level may be on its other side: twice the promised 10%, and a little more."""
 LARGEST_OVERESTIMATE = 7.0

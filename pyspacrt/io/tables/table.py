@@ -5,7 +5,7 @@ import copy
 import csv
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import chain, islice
 from operator import itemgetter
 from pathlib import Path
@@ -29,6 +29,7 @@ _FIRST_ROWS = 100
 Rewrite = Callable[[str], str]
 
 
+@lru_cache(maxsize=1 << 14)  # A table of expression has thousands of headings, and each search visits them all.
 def normalised(name: str) -> str:
     """Header names match whatever their case, spacing or leading #."""
     return re.sub(r"[\s_.\-]+", "_", name.strip().lstrip("#").strip()).casefold()
