@@ -35,8 +35,8 @@ nav:
   - Overview: index.md
   - Getting started: [install.md, tutorial.md, gwas_tutorial.md, from_sceptre.md, from_saige.md]
   - How-to guides:
-      [screens.md, samples.md, questions.md, gwas.md, loco.md, models.md, sets.md, meta.md, tests.md, scale.md, r.md, upgrading.md]
+      [screens.md, samples.md, questions.md, gwas.md, loco.md, models.md, sets.md, meta.md, qtl.md, tests.md, scale.md, r.md, upgrading.md]
   - Methods:
-      [tails.md, screen_methods.md, methods.md, loco_methods.md, set_methods.md, meta_methods.md, citing.md, validation.md, performance.md]
+      [tails.md, screen_methods.md, methods.md, loco_methods.md, set_methods.md, meta_methods.md, qtl_methods.md, citing.md, validation.md, performance.md]
   - Reference:
       [screen_inputs.md, gwas_inputs.md, tables.md, outputs.md, commands.md, reference.md, r_reference.md, architecture.md]
