@@ -18,6 +18,7 @@ from pyspacrt.options.declare import Option, declared
 from pyspacrt.options.gwas import GwasOptions
 from pyspacrt.options.loco import LocoOptions
 from pyspacrt.options.meta import MetaOptions
+from pyspacrt.options.qtl import QtlOptions
 from pyspacrt.options.screen import ScreenOptions
 from pyspacrt.options.sets import SetOptions
 
@@ -106,19 +107,29 @@ def _fit_loco(genotypes: Any, phenotypes: Any, covariates: Any, **given: object)
     return studies.table_for_r(study, results_with_notes(study), options)
 
 
+def _run_qtl(genotypes: Any, expression: Any, covariates: Any = None, **options: Any) -> dict[str, Any]:
+    return studies.for_r(pyspacrt.run_qtl(genotypes, _by_cell(expression), covariates, **_with_grm(options)))
+
+
+def _with_grm(options: dict[str, Any]) -> dict[str, Any]:
+    """R's matrix has the samples' IDs as its row names, if it has them at all."""
+    from pyspacrt.io.samples.grm import Relationships
+
+    if not isinstance(grm := options.get("grm"), NamedSparse):
+        return options
+    return options | {"grm": grm.matrix if grm.rows is None else Relationships(list(grm.rows), None, grm.matrix)}
+
+
 def _cohort_inputs(
     options_class: type[Options], genotypes: Any, phenotypes: Any, covariates: Any, rng: Seed = None, **options: Any
 ) -> tuple[GenotypesSource, Options]:
     """The genotypes, and the other arguments as checked options of this class."""
-    from pyspacrt.io.samples.grm import Relationships
     from pyspacrt.workflow.gwas import cohort_keywords
 
     if isinstance(genotypes, NamedSparse):
         options = {"sample_ids": genotypes.rows, "variant_ids": genotypes.columns} | options
         genotypes = genotypes.matrix
-    if isinstance(grm := options.get("grm"), NamedSparse):
-        options["grm"] = grm.matrix if grm.rows is None else Relationships(list(grm.rows), None, grm.matrix)
-    keywords = cohort_keywords(_indexed(phenotypes), _indexed(covariates), rng, options)
+    keywords = cohort_keywords(_indexed(phenotypes), _indexed(covariates), rng, _with_grm(options))
     return genotypes, checked_options(options_class, keywords)
 
 
@@ -137,7 +148,7 @@ def _heatmap(table: pd.DataFrame, n_targets: int, n_genes: int) -> pd.DataFrame:
 
 
 def _declared_options() -> dict[str, Option]:
-    classes = (ScreenOptions, LocoOptions, GwasOptions, SetOptions, MetaOptions)
+    classes = (QtlOptions, ScreenOptions, LocoOptions, GwasOptions, SetOptions, MetaOptions)
     return {entry.name: entry for options in classes for entry in declared(options)}
 
 
@@ -185,8 +196,18 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "run_gwas": _run_gwas,
     "run_set_tests": _run_set_tests,
     "fit_loco": _fit_loco,
+    "run_qtl": _run_qtl,
     "meta_analyze": _meta_analyze,
     "echo": lambda value: value,
 }
-SHOW_PROGRESS = ("run_screen", "test_pairs", "analyze_screen", "run_gwas", "run_set_tests", "fit_loco", "meta_analyze")
+SHOW_PROGRESS = (
+    "run_qtl",
+    "run_screen",
+    "test_pairs",
+    "analyze_screen",
+    "run_gwas",
+    "run_set_tests",
+    "fit_loco",
+    "meta_analyze",
+)
 ASK_R = ("analyze_screen",)

@@ -1,7 +1,7 @@
 import click
 
 _FIRST = ("tails", "fits")
-_THEN = ("variants", "screens", "large_screens", "large_cohorts", "files", "biobanks", "single_tests")
+_THEN = ("variants", "screens", "large_screens", "large_cohorts", "files", "biobanks", "qtls", "single_tests")
 """Parts of `exercises`. The later ones all use the kernels of the first."""
 
 

@@ -149,6 +149,14 @@ def biobanks() -> None:
     ps.meta_analyze(["north/sets", "south/sets"], **_QUIETLY)
 
 
+def qtls() -> None:
+    ps.simulate.qtl_study("study", 100, 30, rng=0)
+    cell_types = {"B": "study/B.bed", "T": "study/T.bed"}
+    for tail in ("saddlepoint", "checked"):
+        options = {"cis_distance": 50_000, "tail": tail, "out": tail, "report": False, **_QUIETLY}
+        ps.run_qtl("study/donors", cell_types, "study/covariates.tsv", **options)
+
+
 def _write_genotypes(calls: np.ndarray, ids: list[str]) -> list[str]:
     """In each format that this install can read. Returns the files' names."""
     count = calls.shape[1]

@@ -14,6 +14,7 @@ import pandas as pd
 from pyspacrt.io.tables.frames import FrameTable
 from pyspacrt.io.text import read_text
 from pyspacrt.meta.rows import Reason, Rows, by_label, first_known
+from pyspacrt.tails.sides import Z_95
 
 _OTHER_TERM = Reason("of other terms than the additive effect")
 _OTHER_CODING = Reason("of other codings than the additive one", "To combine those, remove the column TEST.")
@@ -23,8 +24,6 @@ _HTP_ADDITIVE = r"ADD(-WGR)?(-(LR|LOG|SPA|FIRTH|POISSON|COX|COX-FIRTH))?(-CONDTL
 """The names of REGENIE's additive tests, in the column Model of its --htp format."""
 _REGENIE_TRAIT_COLUMNS = {"beta": "BETA", "standard_error": "SE", "neg_log_10_p_value": "LOG10P"}
 """What each trait has a column of, under --no-split."""
-_NORMAL_QUANTILE = 1.959964
-"""The standard normal distribution's quantile at 97.5%."""
 
 
 def as_they_are(rows: Rows) -> Iterator[Rows]:
@@ -136,7 +135,7 @@ def regenie_htp(rows: Rows) -> Iterator[Rows]:
 
 def error_of_interval(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """The standard error behind a 95% Wald interval."""
-    return (upper - lower) / (2 * _NORMAL_QUANTILE)
+    return (upper - lower) / (2 * Z_95)
 
 
 def _keyed_numbers(rows: Rows, role: str, keys: tuple[str, ...]) -> dict[str, np.ndarray]:

@@ -55,6 +55,12 @@ class Donors:
         return replace(self, covariates=covariates, design=build_design(covariates))
 
 
+class CountFit(NamedTuple):
+    y: np.ndarray
+    mean: np.ndarray
+    dispersion: float
+
+
 class GeneNull(NamedTuple):
     """The arrays have an entry for each donor, which is 0 where the gene's value is missing."""
 
@@ -62,7 +68,7 @@ class GeneNull(NamedTuple):
     """e, orthogonal to the covariates."""
     information: np.ndarray
     """w."""
-    mean_count: float | None = None
+    counts: CountFit | None = None
     """None for normalised values."""
     covariate_fit: str = "linear"
     """ "glm" if the covariates were in the log mean, and "linear" if they were projected out of the residuals."""
@@ -81,11 +87,17 @@ def fit_gene(y: np.ndarray, donors: Donors, family: str, shift: np.ndarray | flo
         fitted = _fit_counts(y, offset, design, family)
     if not fitted.residuals.any():
         return None
+    return fitted if is_present.all() else _for_all_donors(fitted, is_present)
 
-    residuals, information = np.zeros((2, is_present.size))
-    residuals[is_present] = fitted.residuals
-    information[is_present] = fitted.information
-    return fitted._replace(residuals=residuals, information=information)
+
+def _for_all_donors(null: GeneNull, is_present: np.ndarray) -> GeneNull:
+    def padded(values: np.ndarray) -> np.ndarray:
+        whole = np.zeros(is_present.size)
+        whole[is_present] = values
+        return whole
+
+    counts = null.counts and CountFit(padded(null.counts.y), padded(null.counts.mean), null.counts.dispersion)
+    return GeneNull(padded(null.residuals), padded(null.information), counts, null.covariate_fit)
 
 
 def _fit_counts(y: np.ndarray, offset: np.ndarray, design: Design, family: str) -> GeneNull:
@@ -100,4 +112,4 @@ def _fit_counts(y: np.ndarray, offset: np.ndarray, design: Design, family: str) 
         covariate_fit = "linear"
     factor = fit.score_factor()
     residuals = design.least_squares.residual((y - fit.mean) * factor)
-    return GeneNull(residuals, fit.mean * factor, float(y.mean()), covariate_fit)
+    return GeneNull(residuals, fit.mean * factor, CountFit(y, fit.mean, fit.dispersion), covariate_fit)

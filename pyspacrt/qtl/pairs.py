@@ -1,4 +1,4 @@
-"""One gene's tests against the variants of its window: scores, p-values and effect sizes.
+"""One gene's tests against the variants of its window: scores and p-values.
 
 The notation is that of `null_model` and `adjusted_variants`. With P the precision of the residuals, which is the
 identity unless donors are related, a pair has the score S = r'Pe, the information r'Pr, and the partial correlation
@@ -10,15 +10,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from pyspacrt.models.strata import varies_along
 from pyspacrt.qtl.adjusted_variants import OK, AdjustedVariants
-from pyspacrt.qtl.null_model import Donors, GeneNull
+from pyspacrt.qtl.null_model import Donors
 from pyspacrt.qtl.permutation import Observed, permutation_tails
 from pyspacrt.tails.options import TailOptions
 
-_HALF_A_COUNT = 0.5
 _LEAST = 1e-12
 """This stands for 0 in a divisor."""
 
@@ -104,7 +102,7 @@ def score_pairs(
     weighted, residual_squares, information, cluster_size = _scores(variants, residuals, donors, leads)
     information = np.maximum(information[rows], _LEAST)
     scores = (variants.adjusted @ weighted)[rows]
-    widening = np.sqrt(_variance_ratios(variants, weighted, donors)[rows])
+    widening = 1.0 if options.tail == "normal" else np.sqrt(_variance_ratios(variants, weighted, donors)[rows])
     correlation = scores / np.sqrt(information * residual_squares)
     z = scores / np.sqrt(variants.shapes.squares[rows] * np.mean(weighted**2))
 
@@ -114,32 +112,3 @@ def score_pairs(
     unexplained = residual_squares * np.maximum(1 - correlation**2, 0)
     slope_error = widening * np.sqrt(unexplained / freedom / information)
     return Pairs(rows, correlation, scores / information, slope_error, *tails)
-
-
-def effect_sizes(variants: AdjustedVariants, null: GeneNull, pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
-    """Each test's effect for one allele, and its standard error.
-
-    To first order the effect is b = the slope of e, over the information w of the donors that decide it. For normalised
-    values that is least squares. For counts it is a log fold change beta, which makes the allele's share of the counts
-    p' = p e^beta / (1 - p + p e^beta) in Hardy-Weinberg proportions. The score measures p' = p + b p (1 - p), so
-
-        beta = logit p' - logit p.
-
-    Either allele keeps half a count. The error is that with which a Wald test has the pair's p-value, as in a GWAS.
-    """
-    if null.mean_count is None and null.information.all():
-        return pairs.slope, pairs.slope_error
-    shapes = variants.shapes
-    by_information = shapes.squared @ null.information.astype(np.float32)
-    information = np.maximum(by_information[pairs.rows] / shapes.squares[pairs.rows], _LEAST)
-    first_order = pairs.slope / information
-    if null.mean_count is None:
-        return first_order, pairs.slope_error / information
-
-    share = variants.counts.frequency[pairs.rows]
-    counts = 2 * null.residuals.size * null.mean_count
-    least, most = (own * _HALF_A_COUNT / (_HALF_A_COUNT + own * counts) for own in (share, 1 - share))
-    fitted_share = np.clip(share + first_order * share * (1 - share), least, 1 - most)
-    beta = special.logit(fitted_share) - special.logit(share)
-    is_near_zero = pairs.score < 1e-3
-    return beta, np.where(is_near_zero, pairs.slope_error / information, np.abs(beta) / np.maximum(pairs.score, _LEAST))

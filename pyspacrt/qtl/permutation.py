@@ -183,6 +183,10 @@ def permutation_tails(
         first order log d is in inverse proportion to the number of terms, so d is raised to this power.
     """
     z, correlations, degrees_of_freedom = observed
+    if options.tail == "normal":
+        scores = students_normal_scores(correlations, degrees_of_freedom)
+        return Tails(scores, normal_log_pvalues(scores, "two-sided"), np.full(z.size, _NORMAL, np.int8))
+
     sums = _ResampledSums(residuals, shapes, rows, z)
     scan = ladder.Scan(
         z, sums.skew, partial(sums.plain, options), [sums.route], is_plain_too_slow=True, settles_failures=True

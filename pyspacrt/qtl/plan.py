@@ -23,7 +23,7 @@ _MOST_GENES, _LEAST_GENES = 64, 8
 """In a block. Its rows are held together, so it has fewer genes with more cell types."""
 _USUAL_DOSAGES = 8_000_000
 """A block's variants have at most so many dosages, or half as many again as its first window."""
-_MOST_CONTROLS, _GENES_A_CONTROL = 200, 10
+_LEAST_CONTROLS, _MOST_CONTROLS, _GENES_A_CONTROL = 40, 200, 10
 _FAR = 5_000_000
 """A negative control's gene starts at least so many bases outside the window, which is beyond nearly all linkage."""
 
@@ -101,7 +101,7 @@ def _require_windows(genes: pd.DataFrame, windows: pd.DataFrame, listed: ListedV
 
 def _controls(genes: pd.DataFrame, tested: np.ndarray, distance: int) -> dict[int, int]:
     """For evenly spaced ones of the `tested` genes, the gene half a genome away, if that is far enough."""
-    count = min(_MOST_CONTROLS, max(tested.size // _GENES_A_CONTROL, min(tested.size, _GENES_A_CONTROL)))
+    count = min(tested.size, _MOST_CONTROLS, max(tested.size // _GENES_A_CONTROL, _LEAST_CONTROLS))
     placed = genes.dropna(subset="position").sort_values(["chromosome", "position", "id"])
     hosts = tested[np.arange(count) * tested.size // count]
     partners = placed.iloc[(placed.index.get_indexer(hosts) + len(placed) // 2) % len(placed)]

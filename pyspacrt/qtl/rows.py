@@ -143,7 +143,7 @@ class BlockRows:
         """Quantiles of the expression, adjusted for the covariates: y / mu for counts, and otherwise the residual."""
         is_present = null.information > 0
         adjusted = null.residuals[is_present] / null.information[is_present]
-        if null.mean_count is not None:
+        if null.counts is not None:
             adjusted = np.maximum(1 + adjusted, 0)
         calls = np.rint(dosages[is_present])
         for call in np.unique(calls[~np.isnan(calls)]):

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pyspacrt.qtl.adjusted_variants import OK, AdjustedVariants
+from pyspacrt.qtl.effects import effect_sizes
 from pyspacrt.qtl.linkage import LeastPValue
 from pyspacrt.qtl.null_model import Donors, GeneNull, fit_gene
-from pyspacrt.qtl.pairs import Pairs, effect_sizes, score_pairs
+from pyspacrt.qtl.pairs import Pairs, score_pairs
 from pyspacrt.qtl.settings import LEAST_DEGREES_OF_FREEDOM, QtlSettings
 
 
@@ -48,7 +49,7 @@ def steps(
         could_be_signal = math.exp(log_pvalue) <= settings.fdr
         if leads and not could_be_signal:
             return
-        step = Step(null, pairs, *effect_sizes(variants, null, pairs), log_pvalue)
+        step = Step(null, pairs, *effect_sizes(variants, null, pairs, with_leads.design), log_pvalue)
         yield step
 
         leads.append(step.lead)

@@ -22,6 +22,8 @@ from pyspacrt.kernels.tails.saddlepoint import log_normal_tails, normal_quantile
 from pyspacrt.tails.options import TailOptions
 
 LOG_TWO = math.log(2)
+Z_95 = 1.959964
+"""The standard normal's 97.5% quantile: a 95% interval reaches so many standard errors."""
 LOWER, ESTIMATE, UPPER = range(3)
 """The places of an exact tail's three logarithms."""
 NEGLIGIBLE_MIRROR = 25.0

@@ -12,6 +12,7 @@ from scipy import optimize, sparse, special, stats
 
 import pyspacrt as ps
 from pyspacrt.io.genotypes.plink import write_bed
+from pyspacrt.meta.sets import cohorts
 from pyspacrt.options.sets import SET_TESTS
 from validation.simulators.consortium import consortium, rare_sets, saved_scores, set_tests, with_effects
 
@@ -255,6 +256,26 @@ def test_shards_give_the_same_scores_and_the_same_meta_analysis(data, runs, tmp_
     np.testing.assert_allclose(strengths(ps.read_run(tmp_path / "m").results), strengths(combined(runs)), rtol=0.02)
 
 
+def test_a_meta_analysis_resumes_and_keeps_to_its_budget(runs, tmp_path, monkeypatch):
+    monkeypatch.setattr(cohorts, "_SETS_A_BLOCK", 5)
+    expected = combined(runs, tests="burden")
+    combine, done = cohorts._combine_block, []
+
+    def counted(shared, block):
+        done.append(block)
+        if len(done) == 2:
+            raise KeyboardInterrupt
+        return combine(shared, block)
+
+    monkeypatch.setattr(cohorts, "_combine_block", counted)
+    with pytest.raises(KeyboardInterrupt):
+        combined(runs, tests="burden", out=tmp_path)
+    np.testing.assert_allclose(combined(runs, tests="burden", out=tmp_path)["p_value"], expected["p_value"], rtol=1e-9)
+    assert len(done) == 4
+    with pytest.raises(ps.InputError, match="raise it to"):
+        combined(runs, memory="100M")
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_dask_gives_the_same_table(runs):
@@ -302,4 +323,6 @@ def test_one_cohorts_scores_give_its_own_tests_under_each_model(model, tmp_path)
 @pytest.mark.slow
 def test_r_combines_folders_with_the_options_of_sets(runs, rscript):
     code = f'library(pyspacrt); m <- meta_analyze(c("{runs[0]}", "{runs[1]}"), max_maf = c("singleton", 0.01))'
-    assert "TRUE 24" in rscript(f"{code}; cat(any(m$singletons), nrow(m))")
+    follow_up = f'f <- meta_analyze(c("{runs[0]}", "{runs[1]}"), tests = "burden", leave_one_out = 1e-3)'
+    printed = rscript(f"{code}; {follow_up}; cat(any(m$singletons), nrow(m), any(nzchar(f$left_out), na.rm = TRUE))")
+    assert "TRUE 24 TRUE" in printed

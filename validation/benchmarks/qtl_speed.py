@@ -3,6 +3,7 @@
 import os
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -41,14 +42,14 @@ def _beside_peers(study: Study, folder: Path) -> None:
     for kind, peer, command in (("counts", "jaxQTL", qtl_peers.jaxqtl), ("normal", "tensorQTL", qtl_peers.tensorqtl)):
         lines = (folder / f"{kind}.bed").read_text().splitlines(keepends=True)
         (folder / f"{kind}-few.bed").write_text("".join(lines[: 1 + _FEW]))
-        ours = _timed(lambda name: _ours(folder, name), kind, n_genes)
+        ours = _timed(partial(_ours, folder), kind, n_genes)
         rows.append({"values": kind, "tool": "pyspacrt, writing every pair", **ours})
         like_peers = _timed(lambda name: _ours(folder, name, "--max-p", 1e-5, "--max-signals", 1), kind, n_genes)
         rows.append({"values": kind, "tool": "pyspacrt, as the peers: no pairs or further signals", **like_peers})
         if not qtl_peers.is_installed(peer):
             study.skip(f"speed over {peer}", f"{peer.lower()} is not on the path")
             continue
-        theirs = _timed(lambda name, command=command: command(folder, name), kind, n_genes)
+        theirs = _timed(partial(command, folder), kind, n_genes)
         rows.append({"values": kind, "tool": peer, **theirs})
         study.check(f"speed by the gene over {peer}", theirs["ms a gene"] / ours["ms a gene"], low=_TARGETS[peer])
     study.show(f"{n_genes} genes", pd.DataFrame(rows))

@@ -28,7 +28,7 @@ def linked_calls(n: int, count: int, rng: np.random.Generator, least: float = 0.
 def haplotype_calls(n: int, count: int, rng: np.random.Generator, founders: int = 8) -> np.ndarray:
     """Mosaics of a few founders' haplotypes, which makes many variants perfect copies of each other."""
     alleles = rng.random((count, founders)) < rng.uniform(0.05, 0.5, (count, 1))
-    stretch = np.cumsum(rng.random((count, 2 * n)) < 0.002, axis=0)
+    stretch = np.cumsum(rng.random((count, 2 * n)) < 0.002, axis=0).astype(int)
     founder = np.take_along_axis(rng.integers(founders, size=(stretch.max() + 1, 2 * n)), stretch, axis=0)
     return np.take_along_axis(alleles, founder, axis=1).reshape(count, 2, n).sum(axis=1).astype(np.int8)
 

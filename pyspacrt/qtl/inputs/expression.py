@@ -21,6 +21,8 @@ from pyspacrt.scan.identity import is_path
 _GENE = ("phenotype_id", "gene_id", "response_id", "pid", "geneid", "gene", "id", "name")
 _NO_DONORS = (*_GENE, "gid", "group_id", "strand", "strd", "gene_name", "description", "length")
 """The headings of columns that describe the genes."""
+_AS_R_READS_IT = "X.chr"
+"""#chr, after `read.delim`."""
 _BYTES_AT_ONCE = 16 << 20
 
 
@@ -60,7 +62,11 @@ class _Columns(NamedTuple):
     @classmethod
     def of(cls, table: Table) -> "_Columns":
         require_unique(pd.Index(table.columns), "column names", table.path)
-        place = table.find(*CHROMOSOME), table.find("start", "chromStart", "pos"), table.find("end", "chromEnd")
+        place = (
+            table.find(*CHROMOSOME, _AS_R_READS_IT),
+            table.find("start", "chromStart", "pos"),
+            table.find("end", "chromEnd"),
+        )
         is_bed = bool(place[0] and place[1])
         others = [name for name in table.columns if not (is_bed and name in place)]
         gene = table.find(*_GENE) or table.row_names or next(iter(others), "")

@@ -18,9 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyspacrt.screen.pair_tests.fold_change import Fold
+from pyspacrt.tails.sides import Z_95
 
-Z = 1.959964
-"""The standard normal's 97.5% quantile."""
 _LEAST_QUANTILE = 4.9e-4
 """The 2.5% quantile of Gamma(1/2). For so small a shape, Wilson and Hilferty's approximation would give 0."""
 _TINY = 1e-12
@@ -48,12 +47,12 @@ def fold_interval(fold: Fold, extra_variance: np.ndarray | float) -> Interval:
         by_model = _negative_binomial_gaps(fold.total / fold.one_count, fold.overdispersion)
         by_cells = _gamma_gaps(fold, centre)
         baseline = _negative_binomial_gaps(fold.baseline_counts, fold.baseline_overdispersion)
-        from_noise = Z**2 * extra_variance
+        from_noise = Z_95**2 * extra_variance
 
         below = np.sqrt(np.maximum(by_model.below, by_cells.below) + baseline.above + from_noise)
         above = np.sqrt(np.maximum(by_model.above, by_cells.above) + baseline.below + from_noise)
         lower = np.minimum(fold.total * np.exp(-below), fold.value)
-        return Interval(lower, centre * np.exp(above), np.where(centre < 1, above, below) / Z)
+        return Interval(lower, centre * np.exp(above), np.where(centre < 1, above, below) / Z_95)
 
 
 def _gamma_quantile(shape: np.ndarray, z: float) -> np.ndarray:
@@ -72,7 +71,7 @@ def _negative_binomial_gaps(counts: np.ndarray, overdispersion: np.ndarray) -> G
     def gap(z: float) -> np.ndarray:
         return np.log(posterior_mean * _gamma_quantile(shape, z)) ** 2 + np.log(_gamma_quantile(k, -z)) ** 2
 
-    return Gaps(gap(-Z), gap(Z))
+    return Gaps(gap(-Z_95), gap(Z_95))
 
 
 def _gamma_gaps(fold: Fold, centre: np.ndarray) -> Gaps:
@@ -88,4 +87,4 @@ def _gamma_gaps(fold: Fold, centre: np.ndarray) -> Gaps:
         log_ratio = np.log(mean * _gamma_quantile(mean * mean / variance, z) / centre)
         return np.maximum(log_ratio * np.sign(z), 0) ** 2
 
-    return Gaps(gap(event, -Z), gap(np.maximum(event, fold.escape), Z))
+    return Gaps(gap(event, -Z_95), gap(np.maximum(event, fold.escape), Z_95))

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyspacrt.screen.pair_tests.fold_change import Fold
-from pyspacrt.screen.pair_tests.fold_interval import Z
+from pyspacrt.tails.sides import Z_95
 
 _LEAST_EXPECTED_COUNT = 5
 """b and v are unbiased to second order, which takes about this many counts. Pairs that expect fewer are left out."""
@@ -119,8 +119,8 @@ def effect_sizes(sums: EffectSums, facts: TargetFacts) -> np.ndarray:
         middle = estimate + z**2 * slope / 2
         return middle + np.sign(z) * np.sqrt(middle**2 - estimate**2 + z**2 * constant)
 
-    lower = np.maximum(limit(-Z - (Z**2 - 1) * skewness / 6), 0)
-    return np.sqrt([estimate, lower, limit(Z)]) / np.log(2)
+    lower = np.maximum(limit(-Z_95 - (Z_95**2 - 1) * skewness / 6), 0)
+    return np.sqrt([estimate, lower, limit(Z_95)]) / np.log(2)
 
 
 def _relative_null_variance(sums: EffectSums, facts: TargetFacts) -> np.ndarray:

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from pyspacrt.scan.outcomes import plain_text
-from pyspacrt.screen.pair_tests.fold_interval import Z
 from pyspacrt.screen.questions.guide_rates import RATE_COLUMNS
+from pyspacrt.tails.sides import Z_95
 
 _PAIR = ["grna_target", "response_id"]
 _GUIDE = ["grna_target", "grna_id"]
@@ -116,7 +116,7 @@ def _compared(guides: pd.DataFrame) -> dict[str, pd.Series]:
     gap = (strength - others).abs()
     differs_clearly = gap > _CLEAR_GAP * np.sqrt(error**2 + 1 / others_precision)
     differs_much = np.minimum(strength, others) < np.maximum(strength, others) / _TIMES_STRONGER
-    is_dead = (strength.abs() < Z * error) & (strength + Z * error < _DEAD_SHARE * strongest)
+    is_dead = (strength.abs() < Z_95 * error) & (strength + Z_95 * error < _DEAD_SHARE * strongest)
     # Where most guides are dead, they resemble each other, but not the one that works.
     disagrees = (differs_clearly & differs_much) | is_dead
     verdicts = np.select([(gap + strongest).isna(), disagrees], ["unknown", "no"], "yes")
@@ -139,5 +139,5 @@ def _fails_to_knock_down(table: pd.DataFrame, own: pd.DataFrame) -> pd.Series:
     typical = table["own_fold_change"][is_changed.index[is_changed]].median() - 1
     error = np.sqrt((own["linear"] + own["quadratic"]).astype(float))
     share = (table["own_fold_change"] - 1) / typical
-    is_clearly_weak = share + Z * error / abs(typical) < _DEAD_SHARE
+    is_clearly_weak = share + Z_95 * error / abs(typical) < _DEAD_SHARE
     return is_clearly_weak & (table["own_p_value"] > 0.05) & (table["n_significant"] == 0)

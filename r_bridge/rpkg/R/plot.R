@@ -8,6 +8,7 @@ orange <- "#d6604d"
 grey <- "#9a9a9a"
 
 plot.pyspacrt_study <- function(x, which = NULL, ..., engine = NULL) {
+  x <- with_main_table(x)
   if (is.null(x$results) || ncol(x$results) == 0) {
     stop("A shard has no results to plot; merge the shards first.", call. = FALSE)
   }

@@ -34,12 +34,12 @@ print.pyspacrt_study <- function(x, ...) {
 }
 
 shown_columns <- c(
-  "response_id", "grna_target", "set", "id", "trait", "test", "mask", "n_trt", "fold_change", "beta", "standard_error",
+  "response_id", "cell_type", "grna_target", "set", "id", "trait", "test", "mask", "n_trt", "fold_change", "beta", "standard_error",
   "p_value", "q_value"
 )
 
 summary.pyspacrt_study <- function(object, n = 10, ...) {
-  results <- object$results
+  results <- with_main_table(object)$results
   top <- NULL
   if (NROW(results) && !is.null(results$neg_log_10_p_value)) {
     strongest <- utils::head(order(-results$neg_log_10_p_value), n)

@@ -17,6 +17,7 @@ method's paper.}
 \item{\code{\link{run_gwas}}, \code{\link{run_set_tests}}, \code{\link{meta_analyze}}}{Variants, sets of them, and
 several studies. Their \link[=pyspacrt_table]{results} are data frames that also print a summary, and plot.}
 \item{\code{\link{fit_loco}}}{Polygenic predictions that leave out each chromosome, for those tests.}
+\item{\code{\link{run_qtl}}}{cis-QTLs for every gene, from pseudobulk or from single cells.}
 \item{\code{\link{spaCRT}}, \code{\link{ScoreTest_SPA}}}{Drop-in replacements for the packages spacrt and SPAtest.}
 }}
 \section{Formulas}{R builds every design matrix, so a formula means what it means in \code{\link{glm}}, and may be given as
