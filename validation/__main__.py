@@ -59,6 +59,7 @@ BENCHMARKS = (
 @click.argument("names", metavar="STUDY...", nargs=-1, required=True, type=click.Choice(["all", *STUDIES, *BENCHMARKS]))
 @click.option("--out", type=Path, default="validation-results", show_default=True)
 @click.option("--quick", is_flag=True, help="Fewer data sets, as CI runs them.")
+@click.option("--without", multiple=True, type=click.Choice(list(STUDIES)), help="Leave this study out of `all`.")
 @click.option("--record", is_flag=True, help="Renew the recorded R results; needs the R packages.")
 @click.option("--screen", "counts", help="For `screen`: your own counts, in place of the Papalexi screen.")
 @click.option("--guides", help="With --screen: the guide table.")
@@ -91,10 +92,13 @@ BENCHMARKS = (
 )
 @click.option("--seed", default=33, help="For `sweep`: another set of screens.")
 @click.option("--peer-python", default=sys.executable, help="A Python that has pysceptre, illico and PyDESeq2.")
-def main(names: tuple[str, ...], out: Path, quick: bool, record: bool, **options: Any) -> None:
+def main(
+    names: tuple[str, ...], out: Path, quick: bool, without: tuple[str, ...], record: bool, **options: Any
+) -> None:
     """Run studies, or `all` of them. The benchmarks, from `speed` on, run only when named."""
     statuses = []
-    for name in [listed for given in names for listed in (STUDIES if given == "all" else [given])]:
+    every = [name for name in STUDIES if name not in without]
+    for name in [listed for given in names for listed in (every if given == "all" else [given])]:
         study = Study(name, out / name, quick, record, options)
         statuses.append(study.conduct(import_module(f"validation.{STUDIES.get(name, 'benchmarks')}.{name}")))
         write_index(out)
