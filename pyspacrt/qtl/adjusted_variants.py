@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pyspacrt.qtl.null_model import Donors
+from pyspacrt.qtl.donors import Donors
 from pyspacrt.qtl.permutation import Shapes
 from pyspacrt.tails.result import STATUSES
 
@@ -42,6 +42,9 @@ class Dosages(NamedTuple):
     """In single precision, with NaN for a missing call."""
     is_haploid: np.ndarray | None
     """Where a call of 0 or 2 stands for one copy. None if that is nowhere."""
+
+    def take(self, rows: slice) -> "Dosages":
+        return Dosages(self.values[rows], None if self.is_haploid is None else self.is_haploid[rows])
 
     def centred(self, rows: slice | list[int], samples: np.ndarray) -> np.ndarray:
         """Some variants in these samples, less their means, with 0 for a missing call."""

@@ -17,7 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyspacrt.qtl.null_model import Donors, GeneNull, fit_gene
+from pyspacrt.qtl.donors import Donors
+from pyspacrt.qtl.null_model import GeneNull, fit_gene
 
 _MOST_STEPS = 6
 _LONGEST_STEP = 1.0
@@ -34,6 +35,14 @@ class Measured(NamedTuple):
     """Without any variant."""
     leads: np.ndarray
     """Signals x donors: the centred genotypes of the gene's signals."""
+
+
+class Contrast(NamedTuple):
+    """Of one cell type. The arrays have an entry for each of its donors."""
+
+    residuals: np.ndarray
+    """c, adjusted for the covariates."""
+    variances: np.ndarray
 
 
 def _precisions(null: GeneNull) -> np.ndarray:
@@ -74,8 +83,8 @@ def _shares(measured: Sequence[Measured], nulls: Sequence[GeneNull]) -> list[tup
     return [(own, own / np.where(total > 0, total, 1)) for own, total in zip(precisions, totals, strict=True)]
 
 
-def contrasts(measured: Sequence[Measured], family: str) -> list[np.ndarray]:
-    """Each cell type's c, adjusted for its covariates. A donor who has no other cell type contributes 0.
+def contrasts(measured: Sequence[Measured], family: str) -> list[Contrast]:
+    """One for each cell type. A donor who has no other cell type contributes 0.
 
     Var c = P (1 - P / sum P) grows with a donor's counts, and so with an allele that raises them. A permutation test
     needs it not to, so c is scaled to the variance that it has without the common effects.
@@ -92,5 +101,6 @@ def contrasts(measured: Sequence[Measured], family: str) -> list[np.ndarray]:
         variance = precision * (1 - share)
         wanted_variance = plain_precision * (1 - plain_share)
         scale = np.sqrt(np.divide(wanted_variance, variance, out=np.zeros(variance.size), where=variance > 0))
-        found.append(own.donors.design.least_squares.residual(scale * precision * (working[k] - means[k])))
+        contrast = scale * precision * (working[k] - means[k])
+        found.append(Contrast(own.donors.design.least_squares.residual(contrast), wanted_variance))
     return found

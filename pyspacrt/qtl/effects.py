@@ -38,13 +38,11 @@ def effect_sizes(
     variants: AdjustedVariants, null: GeneNull, pairs: Pairs, design: Design
 ) -> tuple[np.ndarray, np.ndarray]:
     """For counts, the error is that with which a Wald test has the pair's p-value, as in a GWAS."""
-    if null.counts is None and null.information.all():
+    if null.counts is None:
         return pairs.slope, pairs.slope_error
     by_information = variants.shapes.squared @ null.information.astype(np.float32)
     information = np.maximum(by_information[pairs.rows] / variants.shapes.squares[pairs.rows], _LEAST)
     first_order, first_order_error = pairs.slope / information, pairs.slope_error / information
-    if null.counts is None:
-        return first_order, first_order_error
 
     # Either allele keeps half a count, so that beta is finite.
     share = variants.counts.frequency[pairs.rows]

@@ -25,13 +25,13 @@ _SERIES_BELOW = 1e-8
 """Under this N p, the beta distribution function is the first term of its series."""
 
 
-def normal_residuals(donors: Sequence[str], basis: np.ndarray, seed: int) -> np.ndarray:
+def normal_residuals(donors: np.ndarray, basis: np.ndarray, seed: int) -> np.ndarray:
     """Donors x DRAWS: normal vectors of length 1 that are orthogonal to the covariates' `basis` (donors x rank).
 
     They are dealt out by the donors' sorted IDs, so that the order of a file's samples changes nothing.
     """
     draws = np.empty((len(donors), DRAWS))
-    draws[np.argsort(np.array(donors))] = np.random.default_rng(seed).standard_normal(draws.shape)
+    draws[np.argsort(donors)] = np.random.default_rng(seed).standard_normal(draws.shape)
     draws -= basis @ (basis.T @ draws)
     return (draws / np.linalg.norm(draws, axis=0)).astype(np.float32)
 

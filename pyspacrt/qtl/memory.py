@@ -38,7 +38,7 @@ def qtl_allowance(
     """`held` is the bytes of the inputs, and `kept_share` the share of all pairs that stay in memory."""
     donors = [own.donors for own in cell_types if own.donors]
     most_donors = max(own.samples.size for own in donors)
-    held += sum(own.draws.nbytes + (own.spectrum.vectors.nbytes if own.spectrum else 0) for own in donors)
+    held += sum(own.shared_bytes for own in donors)
 
     a_dosage = _BYTES_A_DOSAGE + _BYTES_A_ROTATED_DOSAGE * (donors[0].spectrum is not None)
     a_variant = _BYTES_A_CALL * n_samples + a_dosage * most_donors + _BYTES_A_VARIANT + DRAWS

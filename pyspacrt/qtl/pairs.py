@@ -13,10 +13,12 @@ import numpy as np
 
 from pyspacrt.models.strata import varies_along
 from pyspacrt.qtl.adjusted_variants import OK, AdjustedVariants
-from pyspacrt.qtl.null_model import Donors
-from pyspacrt.qtl.permutation import Observed, permutation_tails
+from pyspacrt.qtl.donors import Donors
+from pyspacrt.qtl.permutation import Observed, Shapes, permutation_tails
 from pyspacrt.tails.options import TailOptions
 
+_BY_CHANCE = 2.0
+"""In standard deviations."""
 _LEAST = 1e-12
 """This stands for 0 in a divisor."""
 
@@ -94,15 +96,41 @@ def _variance_ratios(variants: AdjustedVariants, residuals: np.ndarray, donors: 
     return 1 + np.maximum((1 - 2 * variants.counts.frequency) * fit_where_large / mean_variance, 0)
 
 
+def _depth_ratios(shapes: Shapes, variances: np.ndarray) -> np.ndarray:
+    """The same for a variant that is commoner in donors with more counts, whether or not a covariate marks them.
+
+    By the model, the ratio is at most sum a^2 w / (sum a^2 mean w). Under permutation that has the mean 1 and the
+    variance (kurt(a) + 2) cv(w)^2 / n, which the tail allows for already. So only its excess beyond chance counts: at t
+    standard deviations, the share 1 - (_BY_CHANCE / t)^2.
+    """
+    relative = variances / variances.mean()
+    if np.ptp(relative) == 0:
+        return np.ones(shapes.squares.size)
+    excess = shapes.squared @ relative.astype(np.float32) / np.maximum(shapes.squares, _LEAST) - 1
+    by_chance = _BY_CHANCE**2 * (shapes.kurtosis + 2) * relative.var() / relative.size
+    return 1 + np.maximum(excess - by_chance / np.maximum(excess, _LEAST), 0)
+
+
 def score_pairs(
-    variants: AdjustedVariants, residuals: np.ndarray, donors: Donors, options: TailOptions, leads: Sequence[int] = ()
+    variants: AdjustedVariants,
+    residuals: np.ndarray,
+    variances: np.ndarray,
+    donors: Donors,
+    options: TailOptions,
+    leads: Sequence[int] = (),
 ) -> Pairs:
-    """Test the window's variants. The residuals and `variants` must already be adjusted for the rows `leads`."""
+    """Test the window's variants. The residuals and `variants` must already be adjusted for the rows `leads`.
+
+    `variances` are in proportion to those that the model gives the residuals.
+    """
     rows = np.flatnonzero(variants.status == OK)
     weighted, residual_squares, information, cluster_size = _scores(variants, residuals, donors, leads)
     information = np.maximum(information[rows], _LEAST)
     scores = (variants.adjusted @ weighted)[rows]
-    widening = 1.0 if options.tail == "normal" else np.sqrt(_variance_ratios(variants, weighted, donors)[rows])
+    widening: np.ndarray | float = 1.0
+    if options.tail != "normal":
+        ratios = np.maximum(_variance_ratios(variants, weighted, donors), _depth_ratios(variants.shapes, variances))
+        widening = np.sqrt(ratios[rows])
     correlation = scores / np.sqrt(information * residual_squares)
     z = scores / np.sqrt(variants.shapes.squares[rows] * np.mean(weighted**2))
 

@@ -103,6 +103,7 @@ def _controls(genes: pd.DataFrame, tested: np.ndarray, distance: int) -> dict[in
     """For evenly spaced ones of the `tested` genes, the gene half a genome away, if that is far enough."""
     count = min(tested.size, _MOST_CONTROLS, max(tested.size // _GENES_A_CONTROL, _LEAST_CONTROLS))
     placed = genes.dropna(subset="position").sort_values(["chromosome", "position", "id"])
+    tested = placed.index[placed.index.isin(tested)].to_numpy()  # In an order that the genotype files do not set.
     hosts = tested[np.arange(count) * tested.size // count]
     partners = placed.iloc[(placed.index.get_indexer(hosts) + len(placed) // 2) % len(placed)]
     own = genes.loc[hosts]

@@ -10,8 +10,9 @@ import pandas as pd
 
 from pyspacrt.io.variant_names import Variant
 from pyspacrt.qtl.adjusted_variants import AdjustedVariants
+from pyspacrt.qtl.donors import Donors
 from pyspacrt.qtl.linkage import LeastPValue
-from pyspacrt.qtl.null_model import Donors, GeneNull
+from pyspacrt.qtl.null_model import GeneNull
 from pyspacrt.qtl.pairs import Pairs
 from pyspacrt.qtl.signals import Step
 from pyspacrt.sets.combine import cauchy
@@ -81,8 +82,8 @@ class BlockRows:
         lead = self._variants[variant]
         return lead._asdict() | {"tss_distance": lead.base_pair_location - self._gene_records[gene].position}
 
-    def add_untested(self, gene: int, cell_type: str, donors: Donors | None, status: str) -> None:
-        self._add("steps", gene, cell_type, rank=1, n=donors.samples.size if donors else 0, n_variants=0, status=status)
+    def add_untested(self, gene: int, cell_type: str, n: int, status: str) -> None:
+        self._add("steps", gene, cell_type, rank=1, n=n, n_variants=0, status=status)
 
     def add_gene(
         self,
@@ -141,7 +142,7 @@ class BlockRows:
 
     def add_expression_by_genotype(self, gene: int, cell_type: str, dosages: np.ndarray, null: GeneNull) -> None:
         """Quantiles of the expression, adjusted for the covariates: y / mu for counts, and otherwise the residual."""
-        is_present = null.information > 0
+        is_present = null.information > 0  # A batch without a count has none.
         adjusted = null.residuals[is_present] / null.information[is_present]
         if null.counts is not None:
             adjusted = np.maximum(1 + adjusted, 0)

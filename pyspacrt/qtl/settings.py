@@ -6,8 +6,6 @@ from pyspacrt.options.qtl import QtlOptions
 from pyspacrt.qtl.adjusted_variants import Filters
 from pyspacrt.tails.options import TailOptions
 
-LEAST_DEGREES_OF_FREEDOM = 10
-"""A test needs so many more donors than coefficients."""
 _NEVER = 1e-300
 
 

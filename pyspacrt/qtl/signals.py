@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pyspacrt.qtl.adjusted_variants import OK, AdjustedVariants
+from pyspacrt.qtl.donors import LEAST_DEGREES_OF_FREEDOM, Donors
 from pyspacrt.qtl.effects import effect_sizes
 from pyspacrt.qtl.linkage import LeastPValue
-from pyspacrt.qtl.null_model import Donors, GeneNull, fit_gene
+from pyspacrt.qtl.null_model import GeneNull, fit_gene
 from pyspacrt.qtl.pairs import Pairs, score_pairs
-from pyspacrt.qtl.settings import LEAST_DEGREES_OF_FREEDOM, QtlSettings
+from pyspacrt.qtl.settings import QtlSettings
 
 
 class Step(NamedTuple):
@@ -44,7 +45,7 @@ def steps(
     leads: list[int] = []
     with_leads = donors
     while (null := fit_gene(y, with_leads, settings.family)) is not None:
-        pairs = score_pairs(variants, null.residuals, donors, settings.tail, leads)
+        pairs = score_pairs(variants, null.residuals, null.information, donors, settings.tail, leads)
         log_pvalue = linkage.log_pvalue(pairs.log_pvalue.min())
         could_be_signal = math.exp(log_pvalue) <= settings.fdr
         if leads and not could_be_signal:
@@ -58,6 +59,6 @@ def steps(
             return
         lead = with_leads.design.least_squares.residual(variants.adjusted[step.lead])
         variants = variants.given(lead, variants.shapes.values[step.lead])
-        with_leads = with_leads.with_covariate(lead)
+        with_leads = with_leads.with_covariates(lead[None])
         if not np.any(variants.status == OK):
             return

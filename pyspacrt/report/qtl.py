@@ -1,5 +1,6 @@
 """The report of a cis-QTL study. It does not read the table of pairs."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,9 @@ _SHOWN += ["p_value", "q_value", "n_signals"]
 _HEADINGS = {"gene_name": "gene", "id": "lead variant", "effect_allele_frequency": "allele frequency"}
 _UNTESTED = {"empty": "without a variant", "too_rare": "without a count", "fit_failed": "that could not be fitted"}
 _PLOTS_A_ROW, _MOST_PLOTS = 3, 6
+_WIDTH_INCHES, _ROW_INCHES = 10.5, 3.4
+_BOX_PARTS = {"q05": "whislo", "q25": "q1", "median": "med", "q75": "q3", "q95": "whishi"}
+_LONGEST_ALLELE, _LONGEST_ID = 10, 32
 _DISTANCE_BINS = 40
 
 
@@ -42,16 +46,7 @@ class QtlReport(Report):
         lines = list(self.summary["notes"])
         level = f"at an FDR of {self._settings['fdr']:g}"
         for name, genes in self._by_cell_type():
-            statuses = genes["status"].value_counts()
-            untested = ", ".join(
-                f"{statuses[status]:,} {why}" for status, why in _UNTESTED.items() if status in statuses
-            )
-            lines.append(
-                f"{name + ': ' if name else ''}{genes['significant'].sum():,} of {statuses.get('ok', 0):,} genes have "
-                f"a QTL {level}, with {genes['n_signals'].sum():,} signals; {genes['n_variants'].sum():,} pairs tested."
-                + f" Genes not tested: {untested}."
-                * bool(untested)
-            )
+            lines.append(f"{name}: {_tally(genes, level)}" if name else _tally(genes, level))
         if (differences := self._differences) is not None:
             found, tested = differences["significant"].sum(), differences["p_value"].count()
             lines.append(f"{found:,} of {tested:,} genes have a QTL that differs between cell types {level}.")
@@ -103,19 +98,33 @@ class QtlReport(Report):
         top = significant.nlargest(_MOST_PLOTS, _STRENGTH)
         quantiles = plain_text(self.run.table("by_genotype"))
         keys = [name for name in ("response_id", "cell_type") if name in top]
-        n_rows = -(-len(top) // _PLOTS_A_ROW)
-        figure = Figure((10.5, 3.2 * n_rows), dpi=100)
-        figure.subplots_adjust(0.07, 0.7 / (3.2 * n_rows), 0.99, 1 - 0.4 / (3.2 * n_rows), 0.3, 0.5)
-        is_gaussian = self._settings["family"] == "gaussian"
+        n_rows = math.ceil(len(top) / _PLOTS_A_ROW)
+        height = _ROW_INCHES * n_rows
+        figure = Figure((_WIDTH_INCHES, height), dpi=100)
+        figure.subplots_adjust(left=0.07, right=0.99, bottom=0.9 / height, top=1 - 0.4 / height, wspace=0.3, hspace=0.6)
         for place, (_, gene) in enumerate(top.iterrows(), start=1):
             ax = figure.add_subplot(n_rows, _PLOTS_A_ROW, place)
-            rows = quantiles[(quantiles[keys] == gene[keys]).all(axis=1)]
-            names = {"q05": "whislo", "q25": "q1", "median": "med", "q75": "q3", "q95": "whishi"}
-            boxes = rows[list(names)].rename(columns=names).to_dict("records")
-            ax.bxp(boxes, rows["genotype"].tolist(), widths=0.5, showfliers=False)
-            ax.set_xticks(rows["genotype"], [f"{row.genotype}\nn = {row.n:,}" for row in rows.itertuples()])
-            ax.set_title(_plain(" in ".join([gene["gene_name"], *gene[keys[1:]]])), fontsize=10)
-            ax.set_xlabel(_plain(f"Copies of {gene['effect_allele'][:10]} at {gene['id'][:30]}"))
-            ax.set_ylabel("Residual" if is_gaussian else "Count over its null mean")
-            ax.spines[["top", "right"]].set_visible(False)
+            _draw_boxes(ax, gene, quantiles[(quantiles[keys] == gene[keys]).all(axis=1)])
+            ax.set_ylabel("Residual" if self._settings["family"] == "gaussian" else "Count over its null mean")
         return ax
+
+
+def _tally(genes: pd.DataFrame, level: str) -> str:
+    """The summary's line on one cell type."""
+    statuses = genes["status"].value_counts()
+    found = f"{genes['significant'].sum():,} of {statuses.get('ok', 0):,} genes have a QTL {level}"
+    line = f"{found}, with {genes['n_signals'].sum():,} signals; {genes['n_variants'].sum():,} pairs tested."
+    untested = [f"{statuses[status]:,} {why}" for status, why in _UNTESTED.items() if status in statuses]
+    return f"{line} Genes not tested: {', '.join(untested)}." if untested else line
+
+
+def _draw_boxes(ax: Any, gene: pd.Series, quantiles: pd.DataFrame) -> None:
+    """A box for each genotype of the gene's lead. `quantiles` are its rows of the table `by_genotype`."""
+    boxes = quantiles[list(_BOX_PARTS)].rename(columns=_BOX_PARTS).to_dict("records")
+    ax.bxp(boxes, quantiles["genotype"].tolist(), widths=0.5, showfliers=False)
+    ax.set_xticks(quantiles["genotype"], [f"{row.genotype}\nn = {row.n:,}" for row in quantiles.itertuples()])
+    title = f"{gene['gene_name']} in {gene['cell_type']}" if "cell_type" in gene else gene["gene_name"]
+    ax.set_title(_plain(title), fontsize=10)
+    allele, variant = gene["effect_allele"][:_LONGEST_ALLELE], gene["id"][:_LONGEST_ID]
+    ax.set_xlabel(_plain(f"Copies of {allele} at\n{variant}"), fontsize=9)
+    ax.spines[["top", "right"]].set_visible(False)

@@ -2,9 +2,7 @@ import numpy as np
 import pytest
 
 from pyspacrt.models.covariates import Covariates
-from pyspacrt.models.design import build_design
-from pyspacrt.qtl.null_model import Donors
-from pyspacrt.qtl.relatedness import Spectrum
+from pyspacrt.qtl.donors import Donors
 
 
 @pytest.fixture
@@ -14,8 +12,6 @@ def donors_with():
     def make(columns, grm=None):
         n = len(columns)
         covariates = Covariates(n, [(str(k), column.copy()) for k, column in enumerate(columns.T)])
-        design = build_design(covariates)
-        spectrum = None if grm is None else Spectrum(grm, design.least_squares.basis())
-        return Donors(np.arange(n), covariates, design, np.zeros(n), np.empty((n, 0)), spectrum)
+        return Donors(np.arange(n), np.arange(n).astype(str), covariates, np.zeros(n), grm)
 
     return make

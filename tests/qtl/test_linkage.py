@@ -11,7 +11,7 @@ def test_copies_of_a_variant_count_once():
     variants = np.repeat(variants - variants.mean(axis=1, keepdims=True), 50, axis=0)
     scales = 1 / np.linalg.norm(variants, axis=1)
     scales[1450:] = 0
-    draws = normal_residuals([f"d{k}" for k in range(n)], np.full((n, 1), n**-0.5), 0)
+    draws = normal_residuals(np.arange(n).astype(str), np.full((n, 1), n**-0.5), 0)
     windows = [slice(0, 50), slice(25, 1100), slice(1450, 1500)]
     one, several, none = least_p_values(variants, scales, windows, draws, n - 2)
     assert none is None

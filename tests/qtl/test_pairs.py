@@ -43,9 +43,9 @@ def test_a_variant_that_differs_from_a_covariate_in_one_donor_is_a_singleton(don
         donors = donors_with(np.empty((n, 0)))
         variants = adjusted([covariate, proxy], donors)
         variants = variants.given(variants.adjusted[0], variants.shapes.values[0])
-        pairs = score_pairs(variants, residuals, donors, OPTIONS, [0])
+        pairs = score_pairs(variants, residuals, np.ones(n), donors, OPTIONS, [0])
     else:
-        pairs = score_pairs(adjusted([covariate, proxy], given), residuals, given, OPTIONS)
+        pairs = score_pairs(adjusted([covariate, proxy], given), residuals, np.ones(n), given, OPTIONS)
     assert pairs.rows.tolist() == [1] and 0.5 / n < np.exp(pairs.log_pvalue[0]) < 3 / n
 
 
@@ -58,9 +58,9 @@ def test_a_second_signal_in_relatives_is_that_of_generalised_least_squares(donor
     other = np.where(rng.random(n) < 0.6, lead, rng.binomial(2, 0.4, n))
     variants = adjusted([lead, other], donors)
     y = rng.multivariate_normal(np.zeros(n), 0.7 * grm.toarray() + 0.3 * np.eye(n))
-    residuals = donors.with_covariate(1.0 * lead).design.least_squares.residual(y)
+    residuals = donors.with_covariates(1.0 * lead[None]).design.least_squares.residual(y)
     given = variants.given(variants.adjusted[0], variants.shapes.values[0])
-    pairs = score_pairs(given, residuals, donors, TailOptions(tail="normal"), [0])
+    pairs = score_pairs(given, residuals, np.ones(n), donors, TailOptions(tail="normal"), [0])
 
     vectors = donors.spectrum.vectors
     precisions, cluster_size = donors.spectrum.covariance(residuals @ vectors)

@@ -64,7 +64,14 @@ def test_the_t_test_of_a_skewed_gene_is_far_too_small():
 
 
 def test_a_singleton_is_never_rarer_than_one_donor_in_n():
-    assert p_values(np.eye(80)[-1:], quantiles(stats.norm(), 80) ** 3)[0] >= 0.9 / 80
+    assert p_values(np.eye(80)[-1:], quantiles(stats.gamma(8), 80))[0] == pytest.approx(1 / 80, rel=0.1)
+
+
+def test_normal_residuals_of_few_donors_get_the_t_test():
+    residuals = quantiles(stats.norm(), 40)
+    calls = np.digitize(residuals + np.random.default_rng(0).normal(0, 1.2, 40), [0, 1.5]) * 1.0
+    expected = stats.pearsonr(calls, residuals).pvalue
+    assert expected < 1e-4 and p_values(calls[None], residuals)[0] == pytest.approx(expected, rel=0.4)
 
 
 def test_a_carriers_leverage_does_not_sharpen_an_outliers_p_value():

@@ -13,6 +13,7 @@ from distributed import Client, LocalCluster
 from scipy import sparse, stats
 
 import pyspacrt as ps
+from pyspacrt.io.genotypes.plink import write_bed
 from pyspacrt.qtl import job, plan
 from tests.support.cohort_files import tool
 from validation.simulators import qtl_studies as simulated
@@ -165,6 +166,25 @@ def test_a_variant_of_the_noisier_ancestry_gets_its_variance(tmp_path):
     assert 0.03 < np.mean(qtl.results["p_value"] < 0.05) < 0.065
 
 
+def test_a_variant_of_the_deeper_donors_gets_its_variance_without_a_covariate(tmp_path):
+    rng = np.random.default_rng(7)
+    is_deep = np.arange(200) < 60
+    simulated.write_genotypes(tmp_path / "g", rng.binomial(2, np.where(is_deep, 0.4, 0.05), (WINDOW, 200)))
+    bed = simulated.as_bed(rng.poisson(np.where(is_deep, 10, 0.5), (100, 200)), np.full(100, WINDOW // 2))
+    assert 0.01 < np.mean(ps.run_qtl(tmp_path / "g", bed, **QUIET).results["p_value"] < 0.05) < 0.06
+
+
+def test_numeric_ids_do_not_turn_a_covariate_table_on_its_side(study, tmp_path):
+    numbers = [str(k + 1) for k in range(N)]
+    write_bed(tmp_path / "g", study.calls, numbers, [f"v{k}" for k in range(len(study.calls))], simulated.SPACING, 1)
+    table = pd.DataFrame({"IID": numbers, "age": 20 + np.arange(N) % 60, "sex": 1 + np.arange(N) % 2})
+    table.to_csv(tmp_path / "rows.tsv", sep="\t", index=False)
+    table.set_index("IID").T.rename_axis("ID").to_csv(tmp_path / "columns.tsv", sep="\t")
+    bed = study.bed.rename(columns=dict(zip(IDS, numbers, strict=True)))
+    for name in ("rows.tsv", "columns.tsv"):
+        assert "150 donors used; 2 covariate" in study.run(bed, tmp_path / name, tmp_path / "g").summary()
+
+
 def cell_types(shared, own, folder, n_genes=60):
     """The cell type B lacks half of the donors, and has the QTL `own` too."""
     rng = np.random.default_rng(3)
@@ -211,7 +231,7 @@ def test_one_bad_gene_gets_a_status_and_a_missing_value_loses_one_donor(study, p
     assert genes["covariate_fit"][:5].tolist() == ["glm", "glm", "", "linear", "glm"]
     assert genes["p_value"][4] == pytest.approx(plain.genes["p_value"][4], rel=1e-6)
     without = study.run(offset=offset, remove=IDS[:15]).genes
-    assert genes["beta"][0] == pytest.approx(without["beta"][0], rel=0.05)
+    pd.testing.assert_series_equal(genes.iloc[0].drop("q_value"), without.iloc[0].drop("q_value"), rtol=1e-6)
 
 
 def test_filters_and_max_p_leave_the_other_pairs_alone(study, plain):
@@ -392,6 +412,8 @@ def test_another_build_and_unsorted_variants_are_refused(study, tmp_path):
         (lambda s: {"expression": s.bed.head(3)}, "of all the counts"),
         (lambda s: {"expression": s.bed.assign(end=s.bed["end"] + 500)}, "no strand"),
         (lambda s: {"covariates": s.covariates.head(100)}, "50 are missing a covariate"),
+        (lambda s: {"offset": pd.Series(np.log10(s.counts.sum(axis=0)), IDS)}, "base 10"),
+        (lambda s: {"offset": pd.Series(s.counts.mean(axis=0) / s.counts.mean(), IDS)}, "size factors"),
         (lambda s: {"expression_pcs": 2}, "from only 24 genes"),
     ],
 )

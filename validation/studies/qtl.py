@@ -34,6 +34,7 @@ class Scenario(NamedTuple):
     family: str = "negative_binomial"
     n_covariates: int = 25
     sibship: int = 4
+    has_ancestry_pc: bool = True
 
 
 SCENARIOS = {
@@ -56,6 +57,7 @@ SCENARIOS = {
     "two ancestries, normal scores": Scenario(300, Counts(1), "ancestries", "gaussian"),
     "pairs of siblings, sparse genes": Scenario(300, Counts(-1), "sibships", sibship=2),
     "sibships of six": Scenario(240, Counts(3), "sibships", n_covariates=10, sibship=6),
+    "two ancestries, one with few cells, no PC": Scenario(300, Counts(0), "ancestries", has_ancestry_pc=False),
 }
 _QUICK = ("80 donors, outlying donors", "two ancestries, one with few cells")
 
@@ -93,7 +95,8 @@ def _null_inputs(scenario: Scenario, n_windows: int, folder: Path, rng: np.rando
     simulated.write_genotypes(folder / "donors", np.concatenate([draw_window() for _ in range(n_windows)]))
 
     covariates = pd.DataFrame(rng.normal(size=(n, scenario.n_covariates)), ids).add_prefix("PC")
-    covariates["PC0"] = is_minority * 1.0 if is_minority.any() else covariates["PC0"]
+    if is_minority.any() and scenario.has_ancestry_pc:
+        covariates["PC0"] = is_minority * 1.0
     predictor = rng.normal(0, 0.05, (_GENES, scenario.n_covariates)) @ covariates.to_numpy().T
     given: dict[str, Any] = {"family": scenario.family, "cis_distance": simulated.SPACING * (_WINDOW // 2 - 1)}
     if scenario.genotypes == "sibships":
@@ -132,8 +135,9 @@ def _null_rows(name: str, n_windows: int) -> list[dict[str, Any]]:
         if scenario.genotypes == "sibships":
             return [*rows, row("without the GRM", grm=None)]
         if scenario.genotypes == "ancestries":
-            with mock.patch.object(pairs, "_variance_ratios", lambda variants, *_: np.ones(variants.status.size)):
-                return [*rows, row("without the variance ratio")]
+            ones = np.ones(_WINDOW - 1)
+            with mock.patch.multiple(pairs, _variance_ratios=lambda *_: ones, _depth_ratios=lambda *_: ones):
+                return [*rows, row("without the variance ratios")]
         return [*rows, row("t-test", tail="normal")]
 
 

@@ -28,8 +28,9 @@ def read_covariates(source: Any, donors: Sequence[str], id_column: str | None) -
     """A data frame with donors in its rows; or an array, as it came. `donors` are those of the expression."""
     if not (is_path(source) or isinstance(source, pd.DataFrame)):
         return source
-    table = open_table(source, ["IID", "ID", *donors], "covariates")
-    if 2 * len(set(table.columns) & set(donors)) >= min(len(table.columns), len(donors)) and len(table.columns) > 2:
+    table = open_table(source, [id_column or "IID"], "covariates")
+    in_header = len(set(table.columns) & set(donors))
+    if id_column is None and in_header > 1 and 2 * in_header >= min(len(table.columns), len(donors)):
         return _transposed(table, set(donors))
     if is_path(source):
         people = PeopleTable(str(source), [], SampleIndex(donors), id_column)
@@ -65,7 +66,10 @@ def chosen_covariates(table: Any, names: Sequence[str] | None, offset: Any) -> t
     columns = list(map(str, getattr(table, "columns", ())))
     wanted = with_ranges(names or (), columns.__contains__)
     if absent := [name for name in [*wanted, *[offset] * isinstance(offset, str)] if name not in columns]:
-        raise InputError(f"There is no covariate {absent[0]!r}; there are {_checks.some(columns, 20) or 'none'}.")
+        raise InputError(
+            f"There is no covariate {absent[0]!r}; there are {_checks.some(columns, 20) or 'none'}. With a table of "
+            "covariates, all must be in it."
+        )
     if not columns:
         return table, offset
     table = table.set_axis(columns, axis=1)

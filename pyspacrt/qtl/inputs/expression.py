@@ -61,6 +61,8 @@ class _Columns(NamedTuple):
 
     @classmethod
     def of(cls, table: Table) -> "_Columns":
+        if ".bed" in table.path.suffixes and all(map(str.isdecimal, table.columns[1:3])):
+            raise InputError(f"{table.path} has no header. Give it one: #chr, start, end, gene_id, and the donors.")
         require_unique(pd.Index(table.columns), "column names", table.path)
         place = (
             table.find(*CHROMOSOME, _AS_R_READS_IT),

@@ -130,24 +130,36 @@ def read_cells(source: Any, options: QtlOptions, covariate_names: Sequence[str])
     is_gene = matrix.kinds == GENE
     sums = sums if is_gene.all() else sums[:, is_gene]
     notes = _notes(sizes, int(np.sum(group < 0)), options.min_cells)
-    if options.family == "gaussian" and are_counts:
-        sums *= _COUNTS_A_LIBRARY / np.maximum(sums.sum(axis=1, keepdims=True), 1)
-        np.log1p(sums, out=sums)
-        notes.append(f"The values tested are log(1 + summed counts per {_COUNTS_A_LIBRARY:,}).")
-    elif options.family == "gaussian":
-        sums /= sizes.to_numpy()[:, None]
-        notes.append("The values tested are the means of the cells' normalised values.")
+    if options.family == "gaussian":
+        notes.append(_normalise(sums, sizes.to_numpy(), are_counts))
 
     genes = pd.DataFrame({"id": matrix.ids[is_gene], "name": matrix.names[is_gene]})
     require_unique(genes["id"], "gene IDs", matrix.source)
-    cell_types = {}
-    for name, rows in sizes.reset_index(name="size").groupby("cell_type"):
-        kept = rows[rows["size"] >= options.min_cells]
-        values = sums[rows.index[0] : rows.index[-1] + 1] if len(kept) == len(rows) else sums[kept.index]
-        cell_types[name] = Pseudobulk(kept["donor"].tolist(), values.T, np.arange(len(genes)))
+    cell_types = _by_cell_type(sums, sizes, options.min_cells)
     covariates = _donor_covariates(columns, covariate_names, labels["donor"]) if covariate_names else None
     stored: list[Any] = list(run.files) or [matrix]
     return Expression(genes, cell_types, [*stored, labels], covariates, notes)
+
+
+def _normalise(sums: np.ndarray, n_cells: np.ndarray, are_counts: bool) -> str:
+    """For the Gaussian family, in place. Returns the summary's line on it."""
+    if not are_counts:
+        sums /= n_cells[:, None]
+        return "The values tested are the means of the cells' normalised values."
+    sums *= _COUNTS_A_LIBRARY / np.maximum(sums.sum(axis=1, keepdims=True), 1)
+    np.log1p(sums, out=sums)
+    return f"The values tested are log(1 + summed counts per {_COUNTS_A_LIBRARY:,})."
+
+
+def _by_cell_type(sums: np.ndarray, sizes: pd.Series, min_cells: int) -> dict[str, Pseudobulk]:
+    """`sizes` has the number of cells in each row of `sums`, and is sorted by cell type and donor."""
+    cell_types = {}
+    for name, rows in sizes.reset_index(name="size").groupby("cell_type"):
+        kept = rows[rows["size"] >= min_cells]
+        # A slice needs no copy.
+        values = sums[rows.index[0] : rows.index[-1] + 1] if len(kept) == len(rows) else sums[kept.index]
+        cell_types[name] = Pseudobulk(kept["donor"].tolist(), values.T, np.arange(sums.shape[1]))
+    return cell_types
 
 
 def _notes(sizes: pd.Series, n_unlabelled: int, min_cells: int) -> list[str]:

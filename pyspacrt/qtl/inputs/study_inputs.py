@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,19 +18,15 @@ from pyspacrt.gwas.null_models.relationships import relatives
 from pyspacrt.gwas.safeguards import GeneticSafeguards
 from pyspacrt.io.genotypes.formats import is_vcf
 from pyspacrt.io.samples.sample_ids import SampleIndex
-from pyspacrt.models.design import build_design
 from pyspacrt.options.checks import as_inputs
 from pyspacrt.options.gwas import CohortOptions
 from pyspacrt.options.qtl import QtlOptions
+from pyspacrt.qtl.donors import LEAST_DEGREES_OF_FREEDOM, Donors
 from pyspacrt.qtl.inputs import genome_build
 from pyspacrt.qtl.inputs.covariates import chosen_covariates, expression_pcs, read_covariates
 from pyspacrt.qtl.inputs.expression import Expression, Pseudobulk, read_tables, tables_by_cell_type
 from pyspacrt.qtl.inputs.pseudobulk import has_cells, read_cells
-from pyspacrt.qtl.linkage import normal_residuals
-from pyspacrt.qtl.null_model import Donors
 from pyspacrt.qtl.plan import ListedVariants, list_variants
-from pyspacrt.qtl.relatedness import Spectrum
-from pyspacrt.qtl.settings import LEAST_DEGREES_OF_FREEDOM
 from pyspacrt.scan.identity import input_name, is_path, recorded_settings
 from pyspacrt.screen.inputs.cis import measured_sites
 from pyspacrt.screen.inputs.counts_check import first_bad_entry
@@ -46,6 +41,10 @@ _LEAST_USED = 0.8
 _LARGEST_SHARE = 0.2
 """A gene with more of all the counts moves the library size by so much that its QTL shows in every other gene."""
 _LARGEST_LOG_OFFSET = 50
+_STEEPEST_ON_OFFSET, _FOLLOWS_OFFSET = 1.8, 0.8
+"""The slope and correlation of the log total count on an offset to the base 10 are over these. The slope is 2.3."""
+_LARGEST_TYPICAL_FACTOR = 1.5
+"""Size factors are positive and near 1. Their logarithms have both signs, and those of library sizes are larger."""
 
 
 class CellType(NamedTuple):
@@ -173,33 +172,48 @@ class QtlInputs:
         return found
 
     def _fit_donors(self, trait: Trait, context: Context) -> list[_FittedDonors]:
+        """`trait` is a cell type, and its values are its donors' columns of the expression."""
         options = self._options
         name = trait.name if trait.name in self._expression.cell_types else ""
         trait, kinship = relatives(trait, context)
         columns = trait.y.astype(int)
         n_coefficients = trait.design.rank + options.expression_pcs + 1
-        if columns.size < n_coefficients + LEAST_DEGREES_OF_FREEDOM:
+        if columns.size < (needed := n_coefficients + LEAST_DEGREES_OF_FREEDOM):
             raise InputError(
-                f"its {columns.size:,} donors are too few for {n_coefficients:,} coefficients; "
-                f"{LEAST_DEGREES_OF_FREEDOM} more are needed ({describe_use(trait.used)}). Use fewer covariates."
+                f"its {columns.size:,} donors are too few; {n_coefficients:,} coefficients need {needed:,} "
+                f"({describe_use(trait.used)}). Check the donors' IDs, or use fewer covariates."
             )
 
+        values = self._expression.cell_types[name].values
         offset = trait.columns.get("offset", np.log(self._library_sizes[name][columns]))
-        if options.family != "gaussian" and np.abs(offset).max() > _LARGEST_LOG_OFFSET:
-            raise InputError(f"the offset reaches {np.abs(offset).max():g}; give the logarithm of the library size.")
-        covariates, design = trait.covariates, trait.design
+        if options.family != "gaussian" and "offset" in trait.columns:
+            _check_offset(offset, _totals(values, axis=0)[columns])
+        ids = context.genotyped.keys[trait.samples].to_numpy(str)
+        donors = Donors(trait.samples, ids, trait.covariates, offset, kinship, options.seed)
         if options.expression_pcs:
-            values = self._expression.cell_types[name].values
             sizes = np.ones(columns.size) if options.family == "gaussian" else np.exp(offset)
-            components = expression_pcs(values, columns, sizes, design.least_squares.basis(), options.expression_pcs)
-            named = [(f"expression PC{k + 1}", own.copy()) for k, own in enumerate(components.T)]
-            covariates = replace(covariates, numeric=[*covariates.numeric, *named])
-            design = build_design(covariates)
+            components = expression_pcs(values, columns, sizes, donors.basis, options.expression_pcs)
+            donors = donors.with_covariates(components.T)
+        return [_FittedDonors(trait, donors)]
 
-        basis = design.least_squares.basis()
-        draws = normal_residuals(context.genotyped.keys[trait.samples], basis, options.seed)
-        spectrum = None if kinship is None else Spectrum(kinship, basis)
-        return [_FittedDonors(trait, Donors(trait.samples, covariates, design, offset, draws, spectrum))]
+
+def _check_offset(offset: np.ndarray, totals: np.ndarray) -> None:
+    """It should be a natural logarithm. `totals` are the donors' counts, of whichever genes were given."""
+    if np.abs(offset).max() > _LARGEST_LOG_OFFSET:
+        raise InputError(f"the offset reaches {np.abs(offset).max():g}; give the logarithm of the library size.")
+    log_totals = np.log1p(totals)
+    if np.ptp(offset) == 0 or np.ptp(log_totals) == 0:
+        return
+    correlation = np.corrcoef(offset, log_totals)[0, 1]
+    is_base_ten = correlation > _FOLLOWS_OFFSET and correlation * log_totals.std() > _STEEPEST_ON_OFFSET * offset.std()
+    are_size_factors = offset.min() > 0 and np.median(offset) < _LARGEST_TYPICAL_FACTOR
+    if is_base_ten or are_size_factors:
+        what = "logarithms to the base 10" if is_base_ten else "size factors"
+        warnings.warn(f"The offset looks like {what}. Give natural logarithms of the library sizes.", stacklevel=2)
+
+
+def _totals(values: np.ndarray, axis: int) -> np.ndarray:
+    return values.sum(axis=axis, dtype=float, where=~np.isnan(values))
 
 
 def _is_none(options: QtlOptions) -> bool:
@@ -286,15 +300,14 @@ def _library_sizes(expression: Pseudobulk, options: QtlOptions) -> np.ndarray:
     """Each donor's total count; or 1, where that is not the offset."""
     if options.family == "gaussian" or options.offset is not None:
         return np.ones(len(expression.donors))
-    total = partial(np.sum, expression.values, dtype=float, where=~np.isnan(expression.values))
-    of_genes = total(axis=1)
+    of_genes = _totals(expression.values, axis=1)
     if (share := of_genes.max() / max(of_genes.sum(), 1)) > _LARGEST_SHARE:
         warnings.warn(
             f"One gene has {share:.0%} of all the counts, so its QTL would move the library size, and show in its "
             "neighbours. Give all the genes, or each donor's log library size as the offset.",
             stacklevel=2,
         )
-    return total(axis=0)
+    return _totals(expression.values, axis=0)
 
 
 def _describe(name: str, model: _FittedDonors) -> str:
