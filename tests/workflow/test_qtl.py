@@ -405,6 +405,12 @@ def test_another_build_and_unsorted_variants_are_refused(study, tmp_path):
         study.run(genotypes=tmp_path / "g")
 
 
+def test_a_bed_without_a_header_is_refused(study, tmp_path):
+    study.bed.to_csv(tmp_path / "a.bed", sep="\t", index=False, header=False)
+    with pytest.raises(ps.InputError, match="has no header"):
+        study.run(tmp_path / "a.bed")
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -94,8 +94,7 @@ class Effects:
 
         self._curve_by_sample = _curve_by_sample(curve, model.samples, n_file)
         # The projector's sums, and the test's neighbourhoods, describe the curve only if it has their weights.
-        is_ordinary_fit = model.marginal is None and not model.is_penalised
-        curve_has_same_information = is_ordinary_fit and np.allclose(curve.variance.sum(axis=1), model.information)
+        curve_has_same_information = np.allclose(curve.variance.sum(axis=1), model.information)
         self._shape_range = (curve.shape.min(), curve.shape.max()) if curve_has_same_information else None
         """The least and the greatest shape of the curve's terms. None if the closed form for b does not apply."""
         if shared is not None and curve_has_same_information:

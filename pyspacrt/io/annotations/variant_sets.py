@@ -92,26 +92,37 @@ def _from_table(source: TableSource) -> Iterator[pd.DataFrame]:
     yield from map(_members, chain([first], pieces))
 
 
-def _members(table: Table) -> pd.DataFrame:
+def _member_columns(table: Table) -> dict[str, str]:
+    """The heading for each role. A member is a variant's ID if the table has one, and otherwise a region."""
     columns = {"set": table.column(*_SET)}
     if table.find(*VARIANT_HEADINGS) or not table.find(*_REGION[0]):
         columns["id"] = table.column(*VARIANT_HEADINGS)
     else:
-        columns |= {
-            role: table.column(*spellings)
-            for role, spellings in zip(("chromosome", "start", "end"), _REGION, strict=True)
-        }
-    columns |= {role: found for role in ("annotation", "domain", "weight") if (found := table.find(role))}
-    numbers = [columns[role] for role in ("start", "end", "weight") if role in columns]
-    texts = [columns[role] for role in ("set", "id", "chromosome") if role in columns]
-    frame = table.read(texts, numbers, [columns[role] for role in ("annotation", "domain") if role in columns])
-    frame = pd.DataFrame({role: frame[name] for role, name in columns.items()})
+        for role, spellings in zip(("chromosome", "start", "end"), _REGION, strict=True):
+            columns[role] = table.column(*spellings)
+    for role in ("annotation", "domain", "weight"):
+        if heading := table.find(role):
+            columns[role] = heading
+    return columns
+
+
+def _members(table: Table) -> pd.DataFrame:
+    """A table with a row for each member of a set, with its columns named by their roles."""
+    columns = _member_columns(table)
+
+    def headings(*roles: str) -> list[str]:
+        return [columns[role] for role in roles if role in columns]
+
+    read = table.read(
+        headings("set", "id", "chromosome"), headings("start", "end", "weight"), headings("annotation", "domain")
+    )
+    frame = pd.DataFrame({role: read[heading] for role, heading in columns.items()})
     if "weight" in frame:
         frame["weight"] = _weights(frame["weight"], table.path)
-    if "start" in frame and not (
-        all(frame[end].dtype.kind in "iuf" for end in ("start", "end")) and (frame["start"] <= frame["end"]).all()
-    ):
-        raise InputError(f"In {table.path}, each region needs a start and an end that is not before it.")
+    if "start" in frame:
+        are_numbers = all(frame[end].dtype.kind in "iuf" for end in ("start", "end"))
+        if not (are_numbers and (frame["start"] <= frame["end"]).all()):
+            raise InputError(f"In {table.path}, each region needs a start and an end that is not before it.")
     return frame.reset_index(drop=True)
 
 

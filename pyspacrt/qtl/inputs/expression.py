@@ -64,18 +64,18 @@ class _Columns(NamedTuple):
         if ".bed" in table.path.suffixes and all(map(str.isdecimal, table.columns[1:3])):
             raise InputError(f"{table.path} has no header. Give it one: #chr, start, end, gene_id, and the donors.")
         require_unique(pd.Index(table.columns), "column names", table.path)
-        place = (
-            table.find(*CHROMOSOME, _AS_R_READS_IT),
-            table.find("start", "chromStart", "pos"),
-            table.find("end", "chromEnd"),
-        )
-        is_bed = bool(place[0] and place[1])
-        others = [name for name in table.columns if not (is_bed and name in place)]
+        chromosome = table.find(*CHROMOSOME, _AS_R_READS_IT)
+        start, end = table.find("start", "chromStart", "pos"), table.find("end", "chromEnd")
+        if not (chromosome and start):
+            chromosome = start = end = None
+
+        # Without a usual heading, the genes' IDs are the row names, or the first column that is no position.
+        others = [name for name in table.columns if name not in (chromosome, start, end)]
         gene = table.find(*_GENE) or table.row_names or next(iter(others), "")
-        described = {gene, *map(table.find, _NO_DONORS)}
-        if not (donors := [name for name in others if name not in described]):
+        of_genes = {gene, *map(table.find, _NO_DONORS)}
+        donors = [name for name in others if name not in of_genes]
+        if not donors:
             raise InputError(f"{table.path} needs a column for each donor; it has {_checks.some(table.columns, 8)}.")
-        chromosome, start, end = place if is_bed else (None, None, None)
         return cls(gene, chromosome, start, end, table.find("strand", "strd"), donors)
 
 
