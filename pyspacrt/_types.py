@@ -29,3 +29,4 @@ TableSource: TypeAlias = "str | Path | pd.DataFrame | Mapping[str, object] | Non
 CountsSource: TypeAlias = "str | Path | anndata.AnnData | mudata.MuData | ArrayLike | pd.DataFrame | sparse.sparray"
 GenotypesSource: TypeAlias = "str | Path | Sequence[str | Path] | ArrayLike | pd.DataFrame | sparse.sparray"
 PeopleSource: TypeAlias = "str | Path | pd.DataFrame | ArrayLike | None"
+ExpressionSource: TypeAlias = "str | Path | pd.DataFrame | anndata.AnnData | Mapping[str, str | Path | pd.DataFrame]"

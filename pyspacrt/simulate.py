@@ -197,9 +197,9 @@ def qtl_study(folder: str | Path, n_donors: int = 300, n_genes: int = 220, *, rn
     Examples
     --------
     >>> import pyspacrt as ps
-    >>> ps.simulate.qtl_study("example", 50, 30, rng=0)
+    >>> ps.simulate.qtl_study("example", 50, 22, rng=0)
     >>> len(ps.run_qtl("example/donors", "example/B.bed", cis_distance=20_000).results)
-    630
+    462
     """
     import pandas as pd
     from scipy import special

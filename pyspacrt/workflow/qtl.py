@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from pyspacrt._checks import InputError
-from pyspacrt._types import GenotypesSource
+from pyspacrt._types import ExpressionSource, GenotypesSource, PeopleSource
 from pyspacrt.io.results.files import joined
 from pyspacrt.options.checks import checked_options
 from pyspacrt.options.declare import takes
@@ -29,7 +29,9 @@ _WARM_UP = "pyspacrt.workflow.warm_up:qtl_kernels"
 
 
 @takes(QtlOptions)
-def run_qtl(genotypes: GenotypesSource, expression: Any, covariates: Any = None, **options: Any) -> QtlStudy:
+def run_qtl(
+    genotypes: GenotypesSource, expression: ExpressionSource, covariates: PeopleSource = None, **options: Any
+) -> QtlStudy:
     """Map cis-QTLs: test each gene against the variants near its start. See docs/qtl.md.
 
     The keywords are the flags of `pyspacrt qtl`.

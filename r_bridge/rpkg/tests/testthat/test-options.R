@@ -14,7 +14,7 @@ test_that("each option is the same as a vector, a named vector, a list or a fact
     text = "batch", flag = TRUE, whole = 7, "number or text" = "joint", texts = c("a", "b"), names = c("a", "b"),
     shard = c(1, 4), column = "age", "flag or column" = TRUE, table = "some.tsv"
   )
-  not_values <- c("guide_counts", "depth_counts", "client", "progress", "columns", "masks")
+  not_values <- c("guide_counts", "depth_counts", "expression", "client", "progress", "columns", "masks")
   for (name in setdiff(names(declared), not_values)) {
     option <- declared[[name]]
     value <- switch(option$kind,
