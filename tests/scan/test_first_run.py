@@ -7,10 +7,11 @@ from pyspacrt.scan.cores import usable_cores
 
 
 @pytest.mark.slow
-def test_after_compile_the_demo_and_a_gwas_compile_nothing(cli, tmp_path):
+def test_after_compile_the_demo_a_gwas_and_a_qtl_study_compile_nothing(cli, tmp_path):
     assert "Compiled: large screens" in cli("compile")
     gwas = "import pyspacrt as ps; ps.run_gwas(*ps.simulate.gwas(rng=0))"
-    for arguments in (["-m", "pyspacrt", "demo"], ["-c", gwas]):
+    qtl = "import pyspacrt as ps; ps.simulate.qtl_study('s', 99, 44, rng=1); ps.run_qtl('s/donors', 's/B.bed', out='q')"
+    for arguments in (["-m", "pyspacrt", "demo"], ["-c", gwas], ["-c", qtl]):
         done = subprocess.run([sys.executable, *arguments], cwd=tmp_path, capture_output=True, text=True, check=True)
         assert "Compiling" not in done.stderr
 

@@ -38,8 +38,9 @@ _NO_CELL_TYPE = "expression"
 """What messages call the trait of a study without cell types."""
 _LEAST_USED = 0.8
 """A warning is given if under this share of the donors with expression have genotypes and covariates."""
-_LARGEST_SHARE = 0.2
-"""A gene with more of all the counts moves the library size by so much that its QTL shows in every other gene."""
+_LARGEST_SHARE_BY_ROOT_N = 3.0
+"""A gene's QTL moves the library size by the gene's share of the counts. A typical one has z = sqrt(n) / 2, so with a
+share of this over sqrt(n) it adds 1.5 to the z of its neighbours."""
 _LARGEST_LOG_OFFSET = 50
 _STEEPEST_ON_OFFSET, _FOLLOWS_OFFSET = 1.8, 0.8
 """The slope and correlation of the log total count on an offset to the base 10 are over these. The slope is 2.3."""
@@ -301,10 +302,11 @@ def _library_sizes(expression: Pseudobulk, options: QtlOptions) -> np.ndarray:
     if options.family == "gaussian" or options.offset is not None:
         return np.ones(len(expression.donors))
     of_genes = _totals(expression.values, axis=1)
-    if (share := of_genes.max() / max(of_genes.sum(), 1)) > _LARGEST_SHARE:
+    share = of_genes.max() / max(of_genes.sum(), 1)
+    if share * np.sqrt(len(expression.donors)) > _LARGEST_SHARE_BY_ROOT_N:
         warnings.warn(
             f"One gene has {share:.0%} of all the counts, so its QTL would move the library size, and show in its "
-            "neighbours. Give all the genes, or each donor's log library size as the offset.",
+            "neighbours. Give all the genes, or as the offset a log size factor that no single gene moves.",
             stacklevel=2,
         )
     return _totals(expression.values, axis=0)
