@@ -152,7 +152,12 @@ def _put(shapes: Shapes, rows: slice | np.ndarray, values: np.ndarray) -> None:
 
 
 def adjust(dosages: Dosages, donors: Donors, filters: Filters) -> AdjustedVariants:
-    """Fit each variant on these donors' covariates. A missing call gets the variant's mean."""
+    """Fit each variant on these donors' covariates. A missing call gets the variant's mean.
+
+    For a few variants at a time, it finds Q'g, r = g - Q Q'g, and the shape a = g - c f. With R^2 the limit of chance,
+    a fit of f'f = r'r R^2 / (1 - R^2) is expected at most, and c is 1 less that over f'f, or 0. Then each variant gets
+    its allele counts and its status.
+    """
     count, n = len(dosages.values), donors.samples.size
     basis = donors.basis
     by_chance = _share_by_chance(basis.shape[1] - 1, n)

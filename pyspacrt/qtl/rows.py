@@ -200,6 +200,10 @@ class BlockRows:
         )
 
     def _pairs_frame(self) -> pd.DataFrame:
+        """The table `results`, by gene and then by cell type. A variant's fields are read once, if it has a row.
+
+        Each gene's arrays are dropped as they are joined, so ask only once.
+        """
         self._pairs.sort(key=lambda arrays: arrays["gene"][:1].tolist())
         arrays = {
             name: np.concatenate([np.empty(0, kind), *(own.pop(name) for own in self._pairs)])
