@@ -51,6 +51,30 @@ class Rows(NamedTuple):
         return Rows(self.variant[chosen], self.trait[chosen], values)
 
 
+class VariantColumns:
+    """The fields of variants, as columns of a table. A variant's are read once, and only if it has a row."""
+
+    def __init__(self, variants: list[Variant], of_rows: np.ndarray) -> None:
+        """`of_rows` has each row's place in `variants`."""
+        used, self._of_rows = np.unique(of_rows, return_inverse=True)
+        self._variants = variants if used.size == len(variants) else [variants[place] for place in used.tolist()]
+
+    def _of_variants(self, name: str, dtype: type) -> np.ndarray:
+        return np.fromiter(map(attrgetter(name), self._variants), dtype, len(self._variants))
+
+    def plain(self, name: str, dtype: type = object) -> np.ndarray:
+        return self._of_variants(name, dtype)[self._of_rows]
+
+    def categorical(self, name: str) -> pd.Categorical:
+        return repeated_labels(self._of_variants(name, object), self._of_rows)
+
+
+def repeated_labels(labels: np.ndarray, rows: np.ndarray) -> pd.Categorical:
+    """`labels[rows]`, without a copy of the text for each row."""
+    codes, distinct = pd.factorize(labels)
+    return pd.Categorical.from_codes(codes[rows], pd.Index(distinct, dtype=object), validate=False)
+
+
 def variant_frame(
     rows: Rows, variants: list[Variant], traits: list[str], are_binary: list[bool], max_p: float | None
 ) -> pd.DataFrame:
@@ -59,34 +83,20 @@ def variant_frame(
     `variants` are all of the block's. `traits` has the names of the panel's traits, and `are_binary` a flag for each.
     """
     values = rows.values
-    # A variant's fields are read once, and only if it has a row.
-    used, variant_of_row = np.unique(rows.variant, return_inverse=True)
-    if used.size < len(variants):
-        variants = [variants[place] for place in used.tolist()]
-
-    def field(name: str, dtype: type = object) -> np.ndarray:
-        """For each variant."""
-        return np.fromiter(map(attrgetter(name), variants), dtype, len(variants))
-
-    def categorical(name: str) -> pd.Categorical:
-        """For each row."""
-        codes, distinct = pd.factorize(field(name))
-        categories = pd.Index(distinct, dtype=object)
-        return pd.Categorical.from_codes(codes[variant_of_row], categories, validate=False)
-
+    fields = VariantColumns(variants, rows.variant)
     tested = _outcomes_of(values).columns()
     called = np.nan_to_num(values["called"]).astype(np.int64)
     columns = {
-        "chromosome": categorical("chromosome"),
-        "base_pair_location": field("base_pair_location", np.int64)[variant_of_row],
-        "effect_allele": categorical("effect_allele"),
-        "other_allele": categorical("other_allele"),
+        "chromosome": fields.categorical("chromosome"),
+        "base_pair_location": fields.plain("base_pair_location", np.int64),
+        "effect_allele": fields.categorical("effect_allele"),
+        "other_allele": fields.categorical("other_allele"),
         "beta": values["beta"],
         "standard_error": values["standard_error"],
         "effect_allele_frequency": values["frequency"],
         "p_value": tested["p_value"],
         "neg_log_10_p_value": tested["neg_log_10_p_value"],
-        "id": field("id")[variant_of_row],
+        "id": fields.plain("id"),
         "trait": pd.Categorical.from_codes(rows.trait, pd.Index(traits, dtype=object)),
         "n": called,
         "minor_allele_count": values["minor_count"],

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from pyspacrt.gwas.allele_filters import AlleleCounts, Filters
 from pyspacrt.qtl.donors import Donors
 from pyspacrt.qtl.permutation import Shapes
 from pyspacrt.tails.result import STATUSES
@@ -27,12 +28,6 @@ _LEAST_VARIANCE = 1e-12
 """Less is the rounding error of a constant dosage's mean."""
 _VALUES_AT_ONCE = 1 << 16
 """So many dosages and their intermediate arrays stay in the processor's cache."""
-
-
-class Filters(NamedTuple):
-    min_maf: float
-    min_mac: float
-    max_missing: float
 
 
 class Dosages(NamedTuple):
@@ -56,33 +51,17 @@ class Dosages(NamedTuple):
         values[is_missing] = 0
         return values
 
-
-class AlleleCounts(NamedTuple):
-    """For each variant, among one cell type's donors."""
-
-    called: np.ndarray
-    frequency: np.ndarray
-    """Of the effect allele."""
-    minor_count: np.ndarray
-
-    @classmethod
-    def of(cls, dosages: Dosages, samples: np.ndarray) -> "AlleleCounts":
-        values = dosages.values[:, samples]
+    def allele_counts(self, samples: np.ndarray) -> AlleleCounts:
+        """Of every variant, in these samples."""
+        values = self.values[:, samples]
         is_called = ~np.isnan(values)
         called = np.count_nonzero(is_called, axis=1)
         effect = values.sum(axis=1, dtype=float, where=is_called)
-        copies = 2 * called
-        if dosages.is_haploid is not None:
-            is_single = dosages.is_haploid[:, samples] & is_called
-            effect -= values.sum(axis=1, dtype=float, where=is_single) / 2
-            copies -= np.count_nonzero(is_single, axis=1)
-        with np.errstate(invalid="ignore"):
-            return cls(called, effect / copies, np.maximum(np.minimum(effect, copies - effect), 0))
-
-    def pass_filters(self, filters: Filters, n: int) -> np.ndarray:
-        minor_frequency = np.minimum(self.frequency, 1 - self.frequency)
-        is_common = (self.minor_count >= filters.min_mac) & (minor_frequency >= filters.min_maf * (1 - 1e-12))
-        return is_common & (n - self.called <= filters.max_missing * n)
+        if self.is_haploid is None:
+            return AlleleCounts(called, effect, haploid=np.zeros(called.size))
+        is_single = self.is_haploid[:, samples] & is_called
+        effect -= values.sum(axis=1, dtype=float, where=is_single) / 2
+        return AlleleCounts(called, effect, haploid=np.count_nonzero(is_single, axis=1))
 
 
 @dataclass(frozen=True)
@@ -184,8 +163,8 @@ def adjust(dosages: Dosages, donors: Donors, filters: Filters) -> AdjustedVarian
         _put(shapes, rows, centred)
 
     squares = np.einsum("vi,vi->v", adjusted, adjusted)
-    counts = AlleleCounts.of(dosages, donors.samples)
+    counts = dosages.allele_counts(donors.samples)
     varies = squares > _LEAST_SHARE * total_squares + _LEAST_VARIANCE * n
-    status = np.where(counts.pass_filters(filters, n), np.where(varies, OK, _DEGENERATE), _FILTERED).astype(np.int8)
+    status = np.where(counts.passes(filters, n), np.where(varies, OK, _DEGENERATE), _FILTERED).astype(np.int8)
     rotated = None if donors.spectrum is None else adjusted @ donors.spectrum.vectors
     return AdjustedVariants(adjusted, squares, shapes, loadings, concentration, counts, status, rotated)

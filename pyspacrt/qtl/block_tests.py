@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyspacrt.qtl.adjusted_variants import AdjustedVariants, Dosages, Filters, adjust
+from pyspacrt.gwas.allele_filters import Filters
+from pyspacrt.qtl.adjusted_variants import AdjustedVariants, Dosages, adjust
 from pyspacrt.qtl.differences import Contrast, Measured, contrasts
 from pyspacrt.qtl.donors import LEAST_DEGREES_OF_FREEDOM, Donors
 from pyspacrt.qtl.linkage import LeastPValue, least_p_values

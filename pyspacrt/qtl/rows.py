@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pyspacrt.gwas.rows import VariantColumns, repeated_labels
 from pyspacrt.io.variant_names import Variant
 from pyspacrt.qtl.adjusted_variants import AdjustedVariants
 from pyspacrt.qtl.donors import Donors
@@ -52,11 +52,6 @@ class Difference(NamedTuple):
 
 def _p_values(log_pvalue: Any) -> dict[str, Any]:
     return {"p_value": np.exp(log_pvalue), "neg_log_10_p_value": 0.0 - log_pvalue / math.log(10)}
-
-
-def _categories(labels: Sequence[str] | pd.Series, rows: np.ndarray) -> pd.Categorical:
-    codes, distinct = pd.factorize(np.array(labels, dtype=object))
-    return pd.Categorical.from_codes(codes[rows], pd.Index(distinct, dtype=object), validate=False)
 
 
 class BlockRows:
@@ -200,7 +195,7 @@ class BlockRows:
         )
 
     def _pairs_frame(self) -> pd.DataFrame:
-        """The table `results`, by gene and then by cell type. A variant's fields are read once, if it has a row.
+        """The table `results`, by gene and then by cell type.
 
         Each gene's arrays are dropped as they are joined, so ask only once.
         """
@@ -210,19 +205,14 @@ class BlockRows:
             for name, kind in _PAIR_ARRAYS.items()
         }
         gene = arrays["gene"]
-        used, variant = np.unique(arrays["variant"], return_inverse=True)
-        variants = [self._variants[place] for place in used.tolist()]
-
-        def field(name: str) -> list[Any]:
-            return list(map(attrgetter(name), variants))
-
-        positions = np.array(field("base_pair_location"), np.int64)[variant]
+        fields = VariantColumns(self._variants, arrays["variant"])
+        positions = fields.plain("base_pair_location", np.int64)
         columns = {
-            "response_id": _categories(self._genes["id"], gene),
-            "cell_type": _categories(self._cell_types, arrays["cell_type"]),
-            **{name: _categories(field(name), variant) for name in ("id", "chromosome")},
+            "response_id": repeated_labels(self._genes["id"].to_numpy(object), gene),
+            "cell_type": repeated_labels(np.array(self._cell_types, object), arrays["cell_type"]),
+            **{name: fields.categorical(name) for name in ("id", "chromosome")},
             "base_pair_location": positions,
-            **{name: _categories(field(name), variant) for name in ("effect_allele", "other_allele")},
+            **{name: fields.categorical(name) for name in ("effect_allele", "other_allele")},
             "tss_distance": positions - self._genes["position"].to_numpy()[gene].astype(np.int64),
             "effect_allele_frequency": arrays["frequency"],
             "minor_allele_count": arrays["minor_count"],

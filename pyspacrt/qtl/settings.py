@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from pyspacrt.gwas.allele_filters import Filters
 from pyspacrt.options.qtl import QtlOptions
-from pyspacrt.qtl.adjusted_variants import Filters
 from pyspacrt.tails.options import TailOptions
 
 _NEVER = 1e-300

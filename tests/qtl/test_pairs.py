@@ -3,7 +3,8 @@ import pytest
 import statsmodels.api as sm
 from scipy import sparse
 
-from pyspacrt.qtl.adjusted_variants import Dosages, Filters, adjust
+from pyspacrt.gwas.allele_filters import Filters
+from pyspacrt.qtl.adjusted_variants import Dosages, adjust
 from pyspacrt.qtl.pairs import _variance_ratios, score_pairs
 from pyspacrt.tails.options import TailOptions
 

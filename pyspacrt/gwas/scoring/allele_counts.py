@@ -4,30 +4,14 @@ The tests code a haploid call as 0 or 2, as for a male on chromosome X. These co
 """
 
 from itertools import groupby
-from typing import NamedTuple
 
 import numpy as np
 
+from pyspacrt.gwas.allele_filters import AlleleCounts
 from pyspacrt.gwas.scoring.batch import Batch
 from pyspacrt.gwas.scoring.product import SampleTable
 from pyspacrt.io.genotypes.carriers import Group
 from pyspacrt.kernels.variants.table_layout import CASE
-
-
-class AlleleCounts(NamedTuple):
-    """Counts within one group of samples. Each array has one entry for each variant."""
-
-    called: np.ndarray
-    """The samples with a call."""
-    effect: np.ndarray
-    """Their copies of the effect allele."""
-    haploid: np.ndarray
-    """How many of those samples have one copy of the chromosome."""
-
-    @property
-    def copies(self) -> np.ndarray:
-        """Of both alleles together."""
-        return 2 * self.called - self.haploid
 
 
 def count_alleles(batch: Batch, group: Group) -> AlleleCounts:

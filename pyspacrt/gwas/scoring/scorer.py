@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from pyspacrt.gwas.allele_filters import AlleleCounts, Filters
 from pyspacrt.gwas.null_models.effect_model import EffectModel
-from pyspacrt.gwas.scoring.allele_counts import AlleleCounts, count_alleles
+from pyspacrt.gwas.scoring.allele_counts import count_alleles
 from pyspacrt.gwas.scoring.batch import Batch, VariantSettings, VariantTable
 from pyspacrt.gwas.scoring.product import CarrierSums, SampleTable
 from pyspacrt.gwas.scoring.projector import Projected, Projector, Variants
@@ -11,8 +12,6 @@ from pyspacrt.gwas.scoring.term_laws import TermLaws
 from pyspacrt.kernels.variants.table_layout import MEMBER
 from pyspacrt.scan.outcomes import Outcomes
 
-_FREQUENCY_ROUNDING = 1e-12
-"""A relative allowance, so that rounding cannot filter a variant whose frequency is exactly `min_maf`."""
 _CONSTANT_MARGIN = 100
 """A genotype counts as constant if its spread about its mean is this many times under `Precision.least_share`."""
 
@@ -62,8 +61,11 @@ class Scorer:
         rows = np.arange(batch.ids.size)
         allele_sums = batch.allele_sums.of(self.sample_table)
         called = self.sample_table.n - allele_sums.over_missing(MEMBER)
-        self._describe(batch, allele_sums, called, table)
-        passes = self._passes_filters(called, settings, table)
+        counts = self._count_alleles(batch, allele_sums, called)
+        _describe(counts, allele_sums, table)
+        filters = Filters(settings.min_maf, settings.min_mac, settings.max_missing)
+        passes = counts.passes(filters, self.sample_table.n)
+        passes &= ~(table.info < settings.min_info)  # An info of NaN passes.
         table.outcomes.skip(rows[~passes], "filtered")
 
         coded_sums = batch.coded_sums.of(self.sample_table)
@@ -75,40 +77,30 @@ class Scorer:
         table.outcomes.skip(rows[passes & ~varies], "degenerate")
         return Variants(batch.coded_sums, rows, means).take(passes & varies)
 
-    def _passes_filters(self, called: np.ndarray, settings: VariantSettings, table: VariantTable) -> np.ndarray:
-        """Whether each variant meets `min_mac`, `max_missing`, `min_maf` and `min_info`, and has a call at all."""
-        n = self.sample_table.n
-        minor_frequency = np.minimum(table.frequency, 1 - table.frequency)
-        passes = called > 0
-        passes &= table.minor_count >= settings.min_mac
-        passes &= n - called <= settings.max_missing * n
-        passes &= np.maximum(minor_frequency, 0) >= settings.min_maf * (1 - _FREQUENCY_ROUNDING)
-        passes &= ~(table.info < settings.min_info)  # An info of NaN passes.
-        return passes
-
-    def _describe(self, batch: Batch, sums: CarrierSums, called: np.ndarray, table: VariantTable) -> None:
-        """Write each variant's allele counts, frequency f and imputation quality, among the samples with a call.
-
-        `info` is MaCH's r squared: the dosages' variance over 2 f (1 - f), that of calls in Hardy-Weinberg proportions.
-        `sums` are those of the uncoded dosages, and `called` has each variant's number of samples with a call.
-        """
-        differences = sums.linear[:, MEMBER]
+    def _count_alleles(self, batch: Batch, sums: CarrierSums, called: np.ndarray) -> AlleleCounts:
+        """`sums` are those of the uncoded dosages, and `called` has each variant's number of samples with a call."""
         if any(batch.haploid):
-            counts = count_alleles(batch, self.sample_table.group)
-        else:
-            effect_alleles = batch.alleles.base * called + differences
-            counts = AlleleCounts(called, effect_alleles, haploid=np.zeros(called.size))
-        minor_alleles = np.minimum(counts.effect, counts.copies - counts.effect)
-        table.called[:] = called
-        table.effect_count[:] = counts.effect
-        table.minor_count[:] = np.maximum(minor_alleles, 0)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            frequency = counts.effect / counts.copies
-            # A haploid call is coded 0 or 2, so it has twice the variance of a diploid one.
-            expected_squares = 2 * frequency * (1 - frequency) * (called + counts.haploid)
-            observed_squares = np.maximum(sums.square[:, MEMBER] - differences**2 / called, 0)
-            table.frequency[:] = frequency
-            table.info[:] = np.where(expected_squares > 0, observed_squares / expected_squares, np.nan)
+            return count_alleles(batch, self.sample_table.group)
+        effect_alleles = batch.alleles.base * called + sums.linear[:, MEMBER]
+        return AlleleCounts(called, effect_alleles, haploid=np.zeros(called.size))
+
+
+def _describe(counts: AlleleCounts, sums: CarrierSums, table: VariantTable) -> None:
+    """Write each variant's allele counts, frequency f and imputation quality, among the samples with a call.
+
+    `info` is MaCH's r squared: the dosages' variance over 2 f (1 - f), that of calls in Hardy-Weinberg proportions.
+    `sums` are those of the uncoded dosages.
+    """
+    frequency = counts.frequency
+    table.called[:] = counts.called
+    table.effect_count[:] = counts.effect
+    table.minor_count[:] = counts.minor_count
+    table.frequency[:] = frequency
+    with np.errstate(invalid="ignore", divide="ignore"):
+        # A haploid call is coded 0 or 2, so it has twice the variance of a diploid one.
+        expected_squares = 2 * frequency * (1 - frequency) * (counts.called + counts.haploid)
+        observed_squares = np.maximum(sums.square[:, MEMBER] - sums.linear[:, MEMBER] ** 2 / counts.called, 0)
+        table.info[:] = np.where(expected_squares > 0, observed_squares / expected_squares, np.nan)
 
 
 def testable_projections(projector: Projector, variants: Variants, out: Outcomes) -> tuple[Variants, Projected]:
