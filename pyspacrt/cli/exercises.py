@@ -2,11 +2,8 @@
 
 import contextlib
 import gc
-import struct
 import tempfile
 import warnings
-import zlib
-from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -14,11 +11,12 @@ from typing import Any
 import numpy as np
 
 import pyspacrt as ps
-from pyspacrt.io.genotypes.plink import write_bed
+from pyspacrt.cli.exercise_files import write_each_format
 from pyspacrt.scan import warm_up
 
 _QUIETLY: dict[str, Any] = {"threads": 1, "progress": False}
 _PEOPLE = 3000
+_VARIANTS = 300
 
 
 def run(part: str) -> None:
@@ -38,16 +36,21 @@ def fits() -> None:
 
 
 def single_tests() -> None:
+    """One test by each tail, and then exact tails of each kind of law."""
     x, y, z = ps.simulate.crispr(rng=0)
+    association = ps.simulate.gwas(rng=0)
     for tail in ("checked", "exact", "auto", "monte_carlo"):
         ps.spacrt(x, y, z, tail=tail, n_resamples=99)
-        ps.glm_rr(*ps.simulate.gwas(rng=0), tail=tail, n_resamples=99)
+        ps.glm_rr(*association, tail=tail, n_resamples=99)
     ps.spacrt(x, y, z, fit_x=ps.Lasso(), fit_y=ps.Lasso())
     ps.laws.Bernoulli(0.5).cgf(1.0)
-    for size in (12, 150, 3000):
-        weights = np.random.default_rng(0).normal(size=size)
-        for law in (ps.laws.Rademacher(), ps.laws.Poisson(0.2), ps.laws.Empirical(np.arange(40) ** 2)):
-            ps.tail_probability(law, weights, 3 * np.sqrt(np.sum(law.variance * weights**2)), tail="exact")
+
+    # The number of terms decides how an exact tail is found.
+    laws = ps.laws.Rademacher(), ps.laws.Poisson(0.2), ps.laws.Empirical(np.arange(40) ** 2)
+    for n_terms, law in product((12, 150, 3000), laws):
+        weights = np.random.default_rng(0).normal(size=n_terms)
+        standard_deviation = np.sqrt(np.sum(law.variance * weights**2))
+        ps.tail_probability(law, weights, 3 * standard_deviation, tail="exact")
 
 
 def screens() -> None:
@@ -85,20 +88,29 @@ def _cohort() -> tuple[np.ndarray, Any]:
     import pandas as pd
 
     rng = np.random.default_rng(0)
-    calls = rng.binomial(2, np.geomspace(3e-4, 0.4, 300), (_PEOPLE, 300))
-    risk = np.where(calls[:, 100::50].any(axis=1), 0.1, 0.02)
-    people = pd.DataFrame({"IID": [f"p{k}" for k in range(_PEOPLE)], "PC1": rng.normal(size=_PEOPLE)})
+    frequencies = np.geomspace(3e-4, 0.4, _VARIANTS)
+    calls = rng.binomial(2, frequencies, (_PEOPLE, _VARIANTS))
+    # Some variants have effects, so that small p-values reach the later steps of a test.
+    carries_risk = calls[:, 100::50].any(axis=1)
+    risk = np.where(carries_risk, 0.1, 0.02)
+
+    people = pd.DataFrame({"IID": [f"p{k}" for k in range(_PEOPLE)]})
+    people["PC1"] = rng.normal(size=_PEOPLE)
     shared_by_pairs = np.repeat(rng.normal(size=_PEOPLE // 2), 2)  # Mixed models need a heritable trait.
-    traits = {"case": rng.binomial(1, risk), "level": rng.lognormal(size=_PEOPLE) + 20 * risk + shared_by_pairs}
-    return calls, people.assign(**traits, time=rng.exponential(size=_PEOPLE))
+    people["case"] = rng.binomial(1, risk)
+    people["level"] = rng.lognormal(size=_PEOPLE) + 20 * risk + shared_by_pairs
+    people["time"] = rng.exponential(size=_PEOPLE)
+    return calls, people
 
 
 def variants() -> None:
+    """A scan by each kind of null model, a meta-analysis, and set tests."""
     from scipy import sparse
 
     calls, people = _cohort()
     given = {"phenotypes": people, "covariates": ["PC1"], "sample_ids": people["IID"], **_QUIETLY}
-    grm = sparse.csr_array(sparse.kron(sparse.eye_array(_PEOPLE // 2), [[1, 0.5], [0.5, 1]]))
+    siblings = [[1, 0.5], [0.5, 1]]
+    grm = sparse.csr_array(sparse.block_diag([siblings] * (_PEOPLE // 2)))
     binary: dict[str, Any] = {"trait": "case"}
     quantitative: dict[str, Any] = {"trait": "level", "family": "gaussian"}
     methods: list[dict[str, Any]] = [
@@ -112,16 +124,22 @@ def variants() -> None:
         quantitative | {"method": "spagrm", "grm": grm},
     ]
     tables = [ps.run_gwas(calls, **given, **method) for method in methods]
-    ps.meta_analyze([tables[0], ps.run_gwas(calls[::-1], **given, **binary)], out="meta", **_QUIETLY)
+    second_study = ps.run_gwas(calls[::-1], **given, **binary)
+    ps.meta_analyze([tables[0], second_study], out="meta", **_QUIETLY)
+    sets = {str(first): range(first, _VARIANTS, 10) for first in range(10)}
     for trait in (binary, quantitative):
-        ps.run_set_tests(calls, **given, **trait, sets={str(k): range(k, 300, 10) for k in range(10)})
+        ps.run_set_tests(calls, **given, **trait, sets=sets)
 
 
 def large_cohorts() -> None:
     """These are summed in single precision."""
     calls, people = _cohort()
-    calls, people = np.tile(calls[:, ::5], (10, 1)), people.loc[people.index.tolist() * 10].drop(columns="IID")
-    people = people.assign(early=1 * (people["time"] < 0.1), late=1 * (people["time"] > 2)).reset_index(drop=True)
+    copies = 10
+    calls = np.tile(calls[:, ::5], (copies, 1))
+    people = people.loc[people.index.tolist() * copies].drop(columns="IID").reset_index(drop=True)
+    # Several binary traits share one matrix product.
+    people["early"] = (people["time"] < 0.1).astype(int)
+    people["late"] = (people["time"] > 2).astype(int)
     given = {"phenotypes": people, "covariates": ["PC1"], **_QUIETLY}
     ps.run_gwas(calls, **given, trait=["case", "early", "late", "level"], family="auto")
     with_outlier = people.assign(level=people["level"].mask(people.index == 0, 1e4))
@@ -134,7 +152,7 @@ def large_cohorts() -> None:
 def files() -> None:
     calls, people = _cohort()
     people.to_csv("people.tsv", sep="\t", index=False)
-    for name in _write_genotypes(calls, people["IID"].tolist()):
+    for name in write_each_format(calls, people["IID"].tolist()):
         for trait in ("case", "level"):
             ps.run_gwas(name, "people.tsv", ["PC1"], trait=trait, family="auto", out=f"{name}-{trait}", **_QUIETLY)
 
@@ -155,55 +173,3 @@ def qtls() -> None:
     for tail in ("saddlepoint", "checked"):
         options = {"cis_distance": 50_000, "tail": tail, "out": tail, "report": False, **_QUIETLY}
         ps.run_qtl("study/donors", cell_types, "study/covariates.tsv", **options)
-
-
-def _write_genotypes(calls: np.ndarray, ids: list[str]) -> list[str]:
-    """In each format that this install can read. Returns the files' names."""
-    count = calls.shape[1]
-    write_bed(Path("a"), calls.T, ids, [f"v{k}" for k in range(count)])
-    names = ["a.bed"]
-    if find_spec("pgenlib"):
-        import pgenlib
-
-        Path("b.psam").write_text("#IID\n" + "\n".join(ids) + "\n")
-        Path("b.pvar").write_text(
-            "#CHROM\tPOS\tID\tREF\tALT\n" + "".join(f"1\t{k + 1}\tv{k}\tG\tA\n" for k in range(count))
-        )
-        with pgenlib.PgenWriter(b"b.pgen", len(ids), count, False) as writer:
-            writer.append_biallelic_batch(np.ascontiguousarray(calls.T, np.int8))
-        names.append("b.pgen")
-    if find_spec("deflate") and find_spec("zstandard"):
-        for bits in (8, 16, 32):
-            Path(f"c{bits}.bgen").write_bytes(_bgen(calls, ids, bits))
-            names.append(f"c{bits}.bgen")
-    if find_spec("cyvcf2"):
-        head = '##fileformat=VCFv4.2\n##contig=<ID=1>\n##FORMAT=<ID=GT,Number=1,Type=String,Description="">\n'
-        rows = [["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT", *ids]]
-        spelled = np.array(["0/0", "0/1", "1/1"])[calls.T]
-        rows += [["1", str(k + 1), f"v{k}", "G", "A", ".", ".", ".", "GT", *row] for k, row in enumerate(spelled)]
-        Path("d.vcf").write_text(head + "".join("\t".join(row) + "\n" for row in rows))
-        names.append("d.vcf")
-    return names
-
-
-def _bgen(calls: np.ndarray, ids: list[str], bits: int) -> bytes:
-    """Layout 2, compressed by zlib, with so many bits to a probability."""
-
-    def text(value: str, length_code: str = "H") -> bytes:
-        return struct.pack(f"<{length_code}", len(value)) + value.encode()
-
-    n, count = calls.shape
-    names = b"".join(map(text, ids))
-    head = (
-        struct.pack("<III4sI", 20, count, n, b"bgen", 1 | 2 << 2 | 1 << 31)
-        + struct.pack("<II", 8 + len(names), n)
-        + names
-    )
-    records = []
-    for k, column in enumerate(calls.T):
-        chances = ((2**bits - 1) * (column[:, None] == [0, 1])).astype(f"<u{bits // 8}")
-        data = struct.pack("<IHBB", n, 2, 2, 2) + bytes([2] * n) + bytes([0, bits]) + chances.tobytes()
-        site = text(f"v{k}") * 2 + text("1") + struct.pack("<IH", k + 1, 2) + text("G", "I") + text("A", "I")
-        packed = zlib.compress(data)
-        records.append(site + struct.pack("<II", len(packed) + 4, len(data)) + packed)
-    return struct.pack("<I", len(head)) + head + b"".join(records)

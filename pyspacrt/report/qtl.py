@@ -21,6 +21,8 @@ _PLOTS_A_ROW, _MOST_PLOTS = 3, 6
 _WIDTH_INCHES, _ROW_INCHES = 10.5, 3.4
 _BOX_PARTS = {"q05": "whislo", "q25": "q1", "median": "med", "q75": "q3", "q95": "whishi"}
 _LONGEST_ALLELE, _LONGEST_ID = 10, 32
+_INCHES_BELOW, _INCHES_ABOVE = 0.9, 0.4
+_SPACING = {"left": 0.07, "right": 0.99, "wspace": 0.3, "hspace": 0.6}
 _DISTANCE_BINS = 40
 
 
@@ -93,6 +95,7 @@ class QtlReport(Report):
         return ax
 
     def _by_genotype(self, significant: pd.DataFrame) -> Any:
+        """A box plot for each of the strongest genes. Returns the last one's axes, which lead to the figure."""
         from matplotlib.figure import Figure
 
         top = significant.nlargest(_MOST_PLOTS, _STRENGTH)
@@ -101,10 +104,12 @@ class QtlReport(Report):
         n_rows = math.ceil(len(top) / _PLOTS_A_ROW)
         height = _ROW_INCHES * n_rows
         figure = Figure((_WIDTH_INCHES, height), dpi=100)
-        figure.subplots_adjust(left=0.07, right=0.99, bottom=0.9 / height, top=1 - 0.4 / height, wspace=0.3, hspace=0.6)
+        # The labels need the same inches however many rows there are, but margins are given as shares.
+        figure.subplots_adjust(bottom=_INCHES_BELOW / height, top=1 - _INCHES_ABOVE / height, **_SPACING)
         for place, (_, gene) in enumerate(top.iterrows(), start=1):
             ax = figure.add_subplot(n_rows, _PLOTS_A_ROW, place)
-            _draw_boxes(ax, gene, quantiles[(quantiles[keys] == gene[keys]).all(axis=1)])
+            is_of_gene = (quantiles[keys] == gene[keys]).all(axis=1)
+            _draw_boxes(ax, gene, quantiles[is_of_gene])
             ax.set_ylabel("Residual" if self._settings["family"] == "gaussian" else "Count over its null mean")
         return ax
 

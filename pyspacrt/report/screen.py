@@ -45,29 +45,60 @@ class ScreenReport(Report):
 
     def _pieces(self, name: str) -> Iterator[pd.DataFrame]:
         """A table is read once, so what the sections need beside its digest is gathered on the way."""
-        columns = questions.COLUMNS_READ.get(name)
-        is_typed = "pair_type" not in self.run.manifest["tables"][0].get("without", ())
-        positive_types = types_of_family(self.summary.get("pair_types", ()), POSITIVE) * is_typed
-        if name in ("results", "calibration", "power", "knockdown"):
-            columns = _READ + ["gene_fit"] * (self.summary.get("gene_fit") == "once")
-            columns += ["pair_type"] * bool(name == "results" and positive_types)
-            columns += _INTERVALS * bool(self.run.manifest["tables"][0].get("shrinks"))
-            columns += ["best_guide", "only_one_guide"] * self._weighs_guides
-        leaders = self._targets[~self._targets["is_control"]].nlargest(_MOST_LEADERS, "n_significant")["grna_target"]
-        for frame in self.run.chunks(name, columns):
+        for frame in self.run.chunks(name, self._columns_read(name)):
             if name == "results":
-                self._of_leaders.append(plain_text(frame[frame["grna_target"].isin(leaders)]))
-                self._top_genes.add(frame)
-                self._lone_guide_hits += int(frame["only_one_guide"].sum()) if self._weighs_guides else 0
-                hits = frame["response_id"][frame["significant"]]
-                self._isotype_hits.update(hits[hits.isin(self.summary.get("isotypes", ()))])
-            if name == "results" and positive_types:
-                self._positive_hits += int(frame["significant"][frame["pair_type"].isin(positive_types)].sum())
-            if name == "group_results":
-                counts = {"pairs tested": frame["q_value"].notna(), "hits": frame["significant"]}
-                counts["pairs with too few cells"] = frame["status"] == "too_rare"
-                self._by_group.append(pd.DataFrame(counts).groupby(frame["group"].astype(object), sort=False).sum())
+                self._gather_results(frame)
+            elif name == "group_results":
+                self._gather_groups(frame)
             yield frame
+
+    def _columns_read(self, name: str) -> list[str] | None:
+        """None stands for all. Some columns exist only under an option, or only in later releases' runs."""
+        if name not in ("results", "calibration", "power", "knockdown"):
+            return questions.COLUMNS_READ.get(name)
+        columns = list(_READ)
+        if self.summary.get("gene_fit") == "once":
+            columns.append("gene_fit")
+        if name == "results" and self._positive_types:
+            columns.append("pair_type")
+        if self.run.manifest["tables"][0].get("shrinks"):
+            columns += _INTERVALS
+        if self._weighs_guides:
+            columns += ["best_guide", "only_one_guide"]
+        return columns
+
+    @cached_property
+    def _positive_types(self) -> list[str]:
+        """The values of `pair_type` that mark positive controls among the results."""
+        if "pair_type" in self.run.manifest["tables"][0].get("without", ()):
+            return []
+        return types_of_family(self.summary.get("pair_types", ()), POSITIVE)
+
+    @cached_property
+    def _leaders(self) -> pd.Series:
+        """The targets with the most hits."""
+        targets = self._targets[~self._targets["is_control"]]
+        return targets.nlargest(_MOST_LEADERS, "n_significant")["grna_target"]
+
+    def _gather_results(self, frame: pd.DataFrame) -> None:
+        self._of_leaders.append(plain_text(frame[frame["grna_target"].isin(self._leaders)]))
+        self._top_genes.add(frame)
+        hits = frame["response_id"][frame["significant"]]
+        self._isotype_hits.update(hits[hits.isin(self.summary.get("isotypes", ()))])
+        if self._weighs_guides:
+            self._lone_guide_hits += int(frame["only_one_guide"].sum())
+        if self._positive_types:
+            is_positive = frame["pair_type"].isin(self._positive_types)
+            self._positive_hits += int(frame["significant"][is_positive].sum())
+
+    def _gather_groups(self, frame: pd.DataFrame) -> None:
+        counted = {
+            "pairs tested": frame["q_value"].notna(),
+            "hits": frame["significant"],
+            "pairs with too few cells": frame["status"] == "too_rare",
+        }
+        groups = frame["group"].astype(object)
+        self._by_group.append(pd.DataFrame(counted).groupby(groups, sort=False).sum())
 
     @property
     def _weighs_guides(self) -> bool:

@@ -31,6 +31,12 @@ NEGATIVE_CONTROLS = {
 _SAME_VARIANCES = {"targets": "results", "interactions": "results", "group_differences": "group_results"}
 """Where samples are the units, these tables rest on the variances of another."""
 _FALSE_DISCOVERIES = 3
+_STAND_INS = {
+    "guides": "guides that do nothing",
+    "samples": "replicate samples",
+    "cells": "random sets of cells",
+}
+"""What stands in for a target, in each kind of check."""
 
 
 class Finding(NamedTuple):
@@ -125,16 +131,16 @@ def of_warnings(warnings: Sequence[str], grave: Sequence[str] = ()) -> list[Find
 
 
 def _of_negative_controls(table: str, checks: list[Calibration]) -> Finding:
+    """The finding on one table, from its most telling check: a failed one, or else one that could have failed."""
     title = TITLES[table]
     check = max(checks, key=lambda check: (check.is_bad, check.could_have_failed, check.tested))
     if not (check.is_bad or check.could_have_failed):
         cure = "a target beside a control guide" if table == "interactions" else "named control guides, or --samples"
         what = "only random sets of cells, which cannot fail" if check.kind == "cells" and check.tested else "no check"
         return Finding(DOUBTFUL, f"The {title} have {what}. A check takes {cure}.")
-    who = {"guides": "guides that do nothing", "samples": "replicate samples", "cells": "random sets of cells"}[
-        check.kind
-    ]
-    facts = f"{check.small / max(check.tested, 1):.1%} of {check.tested:,.0f} tests have p < 0.01, where 1% is expected"
+    who = _STAND_INS[check.kind]
+    share = check.small / max(check.tested, 1)
+    facts = f"{share:.1%} of {check.tested:,.0f} tests have p < 0.01, where 1% is expected"
     if not check.is_bad:
         return Finding(GOOD, f"In the {title}, {who} look as they should: {facts}.")
     more = f"most of them in {check.worst!r}" if check.worst else f"and {check.discoveries:,} are significant"

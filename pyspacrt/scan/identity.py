@@ -12,6 +12,7 @@ from pyspacrt.io.text import existing
 from pyspacrt.options.declare import declared
 from pyspacrt.options.scan import RunOptions
 
+_ENTRIES_AT_ONCE = 1 << 22
 _HASHED_WHOLE = 64 << 20
 
 
@@ -46,16 +47,15 @@ def content_digest(value: Any) -> str:
 
 
 def _feed(digest: Any, value: Any) -> None:
-    if hasattr(value, "chunks") and hasattr(value, "barcodes"):
-        for part in (value.barcodes, value.ids, value.names, value.kinds):
-            _feed(digest, part)
-        for chunk in value.chunks(1 << 22):
+    """Add a value's content and labels to the digest. Kinds are told by their attributes, to spare their imports."""
+    is_stored_matrix = hasattr(value, "chunks") and hasattr(value, "barcodes")
+    if is_stored_matrix:
+        for labels in (value.barcodes, value.ids, value.names, value.kinds):
+            _feed(digest, labels)
+        for chunk in value.chunks(_ENTRIES_AT_ONCE):
             _feed(digest, chunk)
     elif hasattr(value, "tocsr"):
-        matrix = value if value.format in ("csr", "csc") else value.tocsr()
-        digest.update(f"{matrix.format} {matrix.shape}".encode())
-        for part in (matrix.indptr, matrix.indices, matrix.data):
-            digest.update(np.ascontiguousarray(part).data)
+        _feed_sparse_matrix(digest, value)
     elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         digest.update(str(value.shape).encode())
         digest.update(np.ascontiguousarray(value).data)
@@ -63,9 +63,25 @@ def _feed(digest: Any, value: Any) -> None:
         _feed(digest, value.index)
         _feed(digest, value.sparse.to_coo())
     else:
-        frame = pd.DataFrame(value if np.ndim(value) or isinstance(value, dict) else [value])
-        digest.update(str([(name, str(kind)) for name, kind in frame.dtypes.items()]).encode())
-        digest.update(pd.util.hash_pandas_object(frame).to_numpy().data)
+        _feed_as_table(digest, value)
+
+
+def _feed_sparse_matrix(digest: Any, matrix: Any) -> None:
+    if matrix.format not in ("csr", "csc"):
+        matrix = matrix.tocsr()
+    digest.update(f"{matrix.format} {matrix.shape}".encode())
+    for part in (matrix.indptr, matrix.indices, matrix.data):
+        digest.update(np.ascontiguousarray(part).data)
+
+
+def _feed_as_table(digest: Any, value: Any) -> None:
+    """For text, lists and data frames, whose bytes are addresses and not content. A scalar is a table of one cell."""
+    is_scalar = not np.ndim(value) and not isinstance(value, dict)
+    frame = pd.DataFrame([value] if is_scalar else value)
+    column_types = [(name, str(kind)) for name, kind in frame.dtypes.items()]
+    digest.update(str(column_types).encode())
+    row_hashes = pd.util.hash_pandas_object(frame).to_numpy()
+    digest.update(row_hashes.data)
 
 
 def file_digest(path: str | Path) -> str:

@@ -10,6 +10,7 @@ from pyspacrt.io.genotypes.plink import write_bed
 from pyspacrt.io.samples.regenie import loco_file, read_loco
 from pyspacrt.loco import job, memory, segments
 from tests.support.cohort_files import tool
+from tests.support.interruption import interrupt_call
 from validation.simulators import array_cohort
 from validation.simulators.array_cohort import COVARIATES, Architecture
 
@@ -152,15 +153,7 @@ def test_shards_threads_and_passes_change_nothing(cohort, step1, tmp_path, cli, 
 
 
 def test_a_run_resumes(cohort, step1, tmp_path, monkeypatch):
-    predict, done = job._predict_segment, []
-
-    def counted(shared, segment):
-        done.append(segment.number)
-        if len(done) == 10:
-            raise KeyboardInterrupt
-        return predict(shared, segment)
-
-    monkeypatch.setattr(job, "_predict_segment", counted)
+    done = interrupt_call(monkeypatch, job, "_predict_segment", 10)
     with pytest.raises(KeyboardInterrupt):
         fit(cohort, tmp_path)
     fit(cohort, tmp_path)

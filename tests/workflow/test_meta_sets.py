@@ -14,6 +14,7 @@ import pyspacrt as ps
 from pyspacrt.io.genotypes.plink import write_bed
 from pyspacrt.meta.sets import cohorts
 from pyspacrt.options.sets import SET_TESTS
+from tests.support.interruption import interrupt_call
 from validation.simulators.consortium import consortium, rare_sets, saved_scores, set_tests, with_effects
 
 
@@ -259,15 +260,7 @@ def test_shards_give_the_same_scores_and_the_same_meta_analysis(data, runs, tmp_
 def test_a_meta_analysis_resumes_and_keeps_to_its_budget(runs, tmp_path, monkeypatch):
     monkeypatch.setattr(cohorts, "_SETS_A_BLOCK", 5)
     expected = combined(runs, tests="burden")
-    combine, done = cohorts._combine_block, []
-
-    def counted(shared, block):
-        done.append(block)
-        if len(done) == 2:
-            raise KeyboardInterrupt
-        return combine(shared, block)
-
-    monkeypatch.setattr(cohorts, "_combine_block", counted)
+    done = interrupt_call(monkeypatch, cohorts, "_combine_block", 2)
     with pytest.raises(KeyboardInterrupt):
         combined(runs, tests="burden", out=tmp_path)
     np.testing.assert_allclose(combined(runs, tests="burden", out=tmp_path)["p_value"], expected["p_value"], rtol=1e-9)

@@ -16,6 +16,7 @@ import pyspacrt as ps
 from pyspacrt.io.genotypes.plink import write_bed
 from pyspacrt.qtl import job, plan
 from tests.support.cohort_files import tool
+from tests.support.interruption import interrupt_call
 from validation.simulators import qtl_studies as simulated
 
 N, GENES, WINDOW = 150, 24, 40
@@ -304,15 +305,7 @@ def test_blocks_threads_and_shards_change_nothing(study, plain, tmp_path, cli, m
 
 def test_a_run_resumes_unless_its_expression_changed(study, plain, tmp_path, monkeypatch):
     monkeypatch.setattr(plan, "_MOST_GENES", 8)
-    test_block, done = job._test_block, []
-
-    def counted(shared, block):
-        done.append(block)
-        if len(done) == 2:
-            raise KeyboardInterrupt
-        return test_block(shared, block)
-
-    monkeypatch.setattr(job, "_test_block", counted)
+    done = interrupt_call(monkeypatch, job, "_test_block", 2)
     with pytest.raises(KeyboardInterrupt):
         study.run(out=tmp_path)
     with pytest.raises(ps.InputError, match="different inputs"):

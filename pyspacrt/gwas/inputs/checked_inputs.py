@@ -24,7 +24,20 @@ from pyspacrt.tails.ladder import NORMAL_BELOW
 _MODEL_FILES = ("loco", "grm", "null_model", "variance_ratio")
 
 
+def _require_options_to_fit(paths: list[Any], options: CohortOptions) -> None:
+    """Refuse an option that these genotypes would ignore. `paths` is empty for a matrix."""
+    if paths and (options.sample_ids is not None or options.variant_ids is not None):
+        raise InputError("sample_ids and variant_ids label a matrix; a genotype file has its own.")
+    are_vcfs = bool(paths) and all(is_vcf(str(path)) for path in paths)
+    if options.pass_only and not are_vcfs:
+        raise InputError("pass_only reads the FILTER of a VCF or BCF. For a .pgen, use plink2 --var-filter first.")
+    if options.sample is not None and not (paths and is_path(options.sample)):
+        raise InputError("sample is the path of a BGEN's .sample file. To label a matrix, use sample_ids.")
+
+
 class OpenedCohort:
+    """The genotypes, as files or a matrix, with the people's tables matched to their samples."""
+
     held_bytes = 0
     """What it keeps in memory beside the null models."""
 
@@ -33,12 +46,7 @@ class OpenedCohort:
         listed = genotypes if isinstance(genotypes, list | tuple) and len(genotypes) else [genotypes]
         self._paths = list(listed) if all(map(is_path, listed)) else []
         self._matrix = None if self._paths else genotypes
-        if self._paths and (options.sample_ids is not None or options.variant_ids is not None):
-            raise InputError("sample_ids and variant_ids label a matrix; a genotype file has its own.")
-        if options.pass_only and not (self._paths and all(is_vcf(str(path)) for path in self._paths)):
-            raise InputError("pass_only reads the FILTER of a VCF or BCF. For a .pgen, use plink2 --var-filter first.")
-        if options.sample is not None and not (self._paths and is_path(options.sample)):
-            raise InputError("sample is the path of a BGEN's .sample file. To label a matrix, use sample_ids.")
+        _require_options_to_fit(self._paths, options)
         self.block_size = variants_a_block(trait_count(options), bool(getattr(options, "max_p", None)))
         """The most variants in a block."""
         self._threads = threads

@@ -70,19 +70,32 @@ def _with_factors(path: Path, node: Any, frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _matrix(path: Path, frame_at: Any, group: Any, layer: str | None, kind: str) -> StoredMatrix:
+    """The chosen layer of an AnnData's HDF5 `group`, left on disk. `frame_at` reads the data frame at an HDF5 path."""
     layers = {name: group["layers"][name] for name in group.get("layers", ())}
     if "raw/X" in group:
         layers.setdefault("raw", group["raw/X"])
     node = annotated.chosen_layer(path, group.get("X"), layers, layer, kind)
-    dense = hasattr(node, "dtype")
-    by_cell = dense or node.attrs["encoding-type"] == "csr_matrix"
-    matrix = Hdf5Matrix(path, node, node.shape if dense else node.attrs["shape"], by_cell)
+    if _is_dense(node):
+        matrix = Hdf5Matrix(path, node, node.shape, True)
+    else:
+        is_by_cell = node.attrs["encoding-type"] == "csr_matrix"
+        matrix = Hdf5Matrix(path, node, node.attrs["shape"], is_by_cell)
+    # The raw counts may have more genes than the other layers.
     var = group["raw/var"] if node.name.endswith("raw/X") else group["var"]
     matrix.check_labels(_rows(group["obs"]), _rows(var))
-    heads = {
-        name: stored[:20] if hasattr(stored, "dtype") else stored["data"][:10_000]
-        for name, stored in layers.items()
-        if stored.name != node.name
-    }
-    raw = [name for name, head in heads.items() if annotated.looks_raw(head)]
-    return annotated.labelled(path, frame_at(group["obs"].name).index, frame_at(var.name), kind, matrix.chunks, raw)
+
+    # If the chosen layer turns out to be normalised, the error names these.
+    others = {name: stored for name, stored in layers.items() if stored.name != node.name}
+    raw_layers = [name for name, stored in others.items() if annotated.looks_raw(_first_values(stored))]
+    barcodes = frame_at(group["obs"].name).index
+    return annotated.labelled(path, barcodes, frame_at(var.name), kind, matrix.chunks, raw_layers)
+
+
+def _is_dense(node: Any) -> bool:
+    """A sparse matrix is stored as a group of arrays, which has no type."""
+    return hasattr(node, "dtype")
+
+
+def _first_values(node: Any) -> np.ndarray:
+    """The first 20 rows, or the first 10,000 stored entries."""
+    return node[:20] if _is_dense(node) else node["data"][:10_000]

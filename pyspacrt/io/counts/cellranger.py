@@ -136,11 +136,19 @@ def _files_in(folder: Path, genome: str | None) -> list[Path]:
 def open_run(path: Path, genome: str | None) -> Run:
     """From a folder, or from the matrix file of one of its samples."""
     files = _files_in(path, genome) if path.is_dir() else _files_beside(path)
-    barcodes = pd.Index([row[0] for row in _rows(files[1])], dtype=object)
-    features = [(row[0], row[len(row) > 1], "".join(row[2:3]) or GENE) for row in _rows(files[2])]
-    matrix = MatrixMarket(files[0], len(barcodes), len(features), cells_in_rows=False)
+    matrix_file, barcode_file, feature_file = files
+    barcodes = pd.Index([row[0] for row in _rows(barcode_file)], dtype=object)
+    features = [_feature(row) for row in _rows(feature_file)]
+    matrix = MatrixMarket(matrix_file, len(barcodes), len(features), cells_in_rows=False)
     ids, names, kinds = np.array(features, dtype=object).reshape(-1, 3).T
-    return Run([StoredMatrix(str(files[0]), barcodes, ids, names, kinds, matrix.chunks)], files)
+    return Run([StoredMatrix(str(matrix_file), barcodes, ids, names, kinds, matrix.chunks)], files)
+
+
+def _feature(row: list[str]) -> tuple[str, str, str]:
+    """Its ID, name and type. Cell Ranger 2 wrote no type, and some tools write only one column."""
+    name = row[1] if len(row) > 1 else row[0]
+    kind = row[2] if len(row) > 2 else ""
+    return row[0], name, kind or GENE
 
 
 def write_run(folder: Path, counts: Any, barcodes: list[str], features: list[tuple[str, str, str]]) -> None:

@@ -85,16 +85,19 @@ class Hdf5Matrix:
                 yield sparse.coo_array((part.data, (part.row + start, part.col)), shape=self.shape)
 
     def _sparse_chunks(self, node: Any, max_entries: int) -> Iterator[Any]:
-        minor = self.shape[1 if self._by_cell else 0]
+        """Runs of a compressed matrix's stored entries. Each comes as a matrix of the whole shape, 0 elsewhere."""
+        n_indexed = self.shape[1] if self._by_cell else self.shape[0]
         ends = node["indptr"][:].astype(np.int64)
-        if ends[0] != 0 or ends[-1] > node["data"].size or (np.diff(ends) < 0).any():
+        n_entries = int(ends[-1])
+        if ends[0] != 0 or n_entries > node["data"].size or (np.diff(ends) < 0).any():
             raise self._damaged()
         build = sparse.csr_array if self._by_cell else sparse.csc_array
-        for start in range(0, ends[-1], max_entries):
-            stop = min(start + max_entries, ends[-1])
-            indices = node["indices"][int(start) : int(stop)]
-            if indices.min() < 0 or indices.max() >= minor:
+        for start in range(0, n_entries, max_entries):
+            stop = min(start + max_entries, n_entries)
+            indices = node["indices"][start:stop]
+            # SciPy would read out of bounds.
+            if indices.min() < 0 or indices.max() >= n_indexed:
                 raise self._damaged()
-            pointers = (np.clip(ends, start, stop) - start).astype(np.int32)
-            values = node["data"][int(start) : int(stop)]
-            yield build((values, indices.astype(np.int32, copy=False), pointers), shape=self.shape)
+            ends_in_run = (np.clip(ends, start, stop) - start).astype(np.int32)
+            values = node["data"][start:stop]
+            yield build((values, indices.astype(np.int32, copy=False), ends_in_run), shape=self.shape)

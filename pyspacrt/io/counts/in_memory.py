@@ -28,13 +28,28 @@ def open_run(data: Any, selection: Selection, name: str) -> Run:
         data, cells, features, described = data.matrix, data.cells, data.features, data.feature_columns
     elif hasattr(data, "iloc"):
         frame = pd.DataFrame(data)
-        cells, features = frame.index, frame.columns
-        is_plain = all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in frame.dtypes)
-        is_sparse = hasattr(frame, "sparse")
-        data = frame.sparse.to_coo() if is_sparse else frame.to_numpy() if is_plain else _checks.floats(name, frame)
+        data, cells, features = _values_of_frame(frame, name), frame.index, frame.columns
     elif not sparse.issparse(data):
-        is_plain = isinstance(data, np.ndarray) and data.dtype.kind in "biuf"
-        data = np.asarray(data) if is_plain else _checks.floats(name, data)
+        is_numeric_array = isinstance(data, np.ndarray) and _is_numeric(data.dtype)
+        data = np.asarray(data) if is_numeric_array else _checks.floats(name, data)
+    return Run([_labelled(name, data, cells, features, described)], [])
+
+
+def _is_numeric(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+
+
+def _values_of_frame(frame: pd.DataFrame, name: str) -> Any:
+    """A sparse or dense matrix. Numbers keep their type, so that integer counts are not copied as floats."""
+    if hasattr(frame, "sparse"):
+        return frame.sparse.to_coo()
+    if all(map(_is_numeric, frame.dtypes)):
+        return frame.to_numpy()
+    return _checks.floats(name, frame)
+
+
+def _labelled(name: str, data: Any, cells: Any, features: Any, described: pd.DataFrame | None) -> StoredMatrix:
+    """A matrix of cells x features. Without labels, each is numbered. `described` has further columns on features."""
     if data.ndim != 2 or 0 in data.shape:
         raise InputError(f"{name} must be a matrix with cells in rows; its shape is {data.shape}.")
     barcodes = pd.RangeIndex(data.shape[0]) if cells is None else cells
@@ -43,7 +58,7 @@ def open_run(data: Any, selection: Selection, name: str) -> Run:
     matrix = StoredMatrix(name, pd.Index(as_text(barcodes)), *labels, partial(_chunks, data))
     matrix.has_cell_names = not is_unlabelled(barcodes)
     matrix.has_feature_names = not is_unlabelled(pd.Index(labels.ids))
-    return Run([matrix], [])
+    return matrix
 
 
 def _annotated(name: str, data: Any, layer: str | None, kind: str) -> StoredMatrix:

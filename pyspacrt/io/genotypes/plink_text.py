@@ -3,6 +3,7 @@
 Only byte offsets into a variant file are held, so memory does not grow with the number of variants.
 """
 
+import codecs
 import re
 import zlib
 from collections.abc import Iterator
@@ -85,6 +86,7 @@ class VariantFile:
     """`extra_alleles` lists the multi-allelic variants and their numbers of further alleles, in turn."""
 
     def __init__(self, path: Path, may_be_multiallelic: bool) -> None:
+        """One pass checks every line, and notes where each STEP-th variant starts, so that a block can seek to it."""
         self.path = path
         self.count = 0
         self._columns = tuple[int, ...]()
@@ -93,21 +95,23 @@ class VariantFile:
         extra_alleles: list[int] = []
         offset = 0
         for line in self._lines():
-            text = line.removeprefix(b"\xef\xbb\xbf") if offset == 0 else line
+            text = line.removeprefix(codecs.BOM_UTF8) if offset == 0 else line
             offset += len(line)
-            fields = text.split(None, 6)
+            fields = text.split(None, 6)  # The fields that are needed are among the first six.
             if text.startswith(b"#CHROM"):
                 self._columns = self._named_columns(text.decode("utf-8", "replace").split())
             elif fields and text[:1] != b"#":
+                # Without a header, it has a .bim's columns.
                 self._columns = self._columns or _BIM_COLUMNS[5 if len(fields) == 5 else 6]
-                if len(fields) <= max(self._columns) or not _is_position(fields[self._columns[1]]):
+                position_column, alt_column = self._columns[1:3]
+                if len(fields) <= max(self._columns) or not _is_position(fields[position_column]):
                     raise InputError(
                         f"{path}: variant {self.count + 1} has too few fields or no position; "
                         "the file is truncated or damaged."
                     )
                 if self.count % STEP == 0:
                     self._offsets.append(offset - len(text))
-                if may_be_multiallelic and (commas := fields[self._columns[2]].count(b",")):
+                if may_be_multiallelic and (commas := fields[alt_column].count(b",")):
                     extra_alleles += self.count, commas
                 self.count += 1
         if self.count == 0:

@@ -80,6 +80,8 @@ def _is_last_block(path: Path, offset: int) -> bool:
 
 _TBI_SHIFT, _TBI_DEPTH = 14, 5
 """A .tbi's bins are fixed: the smallest span 2^14 bases, with five levels below the root. A .csi states its own."""
+_MOST_POSITION_BITS = 62
+_LAST_VCF_POSITION = (1 << 31) - 1
 _BYTES_BEFORE_NAMES = 28
 """Seven numbers describe the indexed file's columns, and the contigs' names follow them."""
 
@@ -92,17 +94,22 @@ class _Index:
         (magic,) = self._take("4s")
         self._is_csi = magic == b"CSI\1"
         if self._is_csi:
-            self._shift, self._depth, extra = self._take("3I")
-            described = self._stream.read(extra)
+            # Its auxiliary data is the header of a .tbi, or empty for a BCF.
+            self._shift, self._depth, auxiliary_bytes = self._take("3I")
+            described = self._stream.read(auxiliary_bytes)
             (count,) = self._take("I")
         elif magic == b"TBI\1":
             self._shift, self._depth = _TBI_SHIFT, _TBI_DEPTH
             count, *_, name_bytes = self._take("8I")
             described = bytes(_BYTES_BEFORE_NAMES) + self._stream.read(name_bytes)
-        if magic not in (b"CSI\1", b"TBI\1") or self._shift + 3 * self._depth > 62:
+        else:
+            raise ValueError
+        # The smallest bins span 2^shift bases, and each level above has bins eight times as long.
+        position_bits = self._shift + 3 * self._depth
+        if position_bits > _MOST_POSITION_BITS:
             raise ValueError
         self.names = described[_BYTES_BEFORE_NAMES:].decode().split("\0")[:-1]
-        self.last_position = min(1 << self._shift + 3 * self._depth, (1 << 31) - 1)
+        self.last_position = min(1 << position_bits, _LAST_VCF_POSITION)
         self.bins = [self._contig() for _ in range(count)]
 
     def _take(self, form: str) -> tuple:

@@ -20,6 +20,8 @@ _THIRD_DEGREE, _FIRST_DEGREE, _TWINS = 2**-3.5, 2**-1.5, 2**-0.5
 _ENOUGH_PAIRS = 20
 _OTHER_HALF = {".kin0": ".kin", ".kin": ".kin0"}
 """KING writes the pairs between families to the first, and those within families to the second."""
+_MOST_RELATEDNESS = 1.5
+"""Inbreeding and noise can take identical twins somewhat over 1."""
 
 
 def is_pair_table(path: str | Path) -> bool:
@@ -81,23 +83,30 @@ def read_pair_tables(path: str | Path, genotyped: SampleIndex) -> Relationships:
     return Relationships(list(genotyped.keys), None, (sparse.eye_array(n) + upper + upper.T).tocsc())
 
 
+def _relatedness(table: Table, written: np.ndarray) -> np.ndarray:
+    """Twice the kinship, as in a GRM. A .seg has PropIBD, which is that already."""
+    if table.find("NSNP"):  # plink2 writes nan or -inf for a pair that has no heterozygous call to compare.
+        written = np.where(written > -np.inf, written, 0)
+    values = _checks.finite(f"The kinships in {table.path}", written)
+    if table.find("kinship"):
+        values = 2 * values
+    if values.max() > _MOST_RELATEDNESS:
+        raise InputError(
+            f"{table.path} has a kinship of {values.max() / 2:g}, where identical twins have 0.5. If it holds a "
+            "GRM's entries, halve them."
+        )
+    return values
+
+
 def _pairs(table: Table, genotyped: SampleIndex) -> pd.DataFrame:
-    """`low` and `high` are places among the genotyped, or -1. A .seg has PropIBD, which is twice the kinship."""
+    """`low` and `high` are places among the genotyped, or -1."""
     measure = table.find("kinship", "PropIBD") or table.column("kinship")
     places, values, is_within = np.empty((2, 0), dtype=int), np.empty(0), np.empty(0, dtype=bool)
     if len(table):  # With nobody related, it has only a header.
         ids = [table.column(f"IID{k}", f"ID{k}") for k in (1, 2)]
         families = [table.find(f"FID{k}", "FID") for k in (1, 2)]
         frame = table.read([*ids, *filter(None, families)], [measure])
-        values = frame[measure].to_numpy()
-        if table.find("NSNP"):  # plink2 writes nan or -inf for a pair that has no heterozygous call to compare.
-            values = np.where(values > -np.inf, values, 0)
-        values = _checks.finite(f"The kinships in {table.path}", values) * (2 if table.find("kinship") else 1)
-        if values.max() > 1.5:
-            raise InputError(
-                f"{table.path} has a kinship of {values.max() / 2:g}, where identical twins have 0.5. If it holds a "
-                "GRM's entries, halve them."
-            )
+        values = _relatedness(table, frame[measure].to_numpy())
         # Both columns are matched at once, since each alone may name nobody who was genotyped.
         family_ids = frame[families].to_numpy().T.ravel() if all(families) else None
         listed = SampleIndex(frame[ids].to_numpy().T.ravel(), family_ids)

@@ -11,6 +11,10 @@ from pyspacrt._checks import InputError, warn_of_misspelling
 
 _MISSING = {"", "na", "n/a", "nan", "null", ".", "#n/a", "#na", "<na>"}
 _WORDS = {"true": "1", "false": "0", "-nan": "nan"}
+_MOST_NUMBERED_LABELS = 10
+"""A column with more distinct numbers is taken for a measurement."""
+_CELLS_TO_A_STRAY_WORD = 50
+"""Words that are rarer than this among numbers are taken for mistakes."""
 _PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)")
 _DECIMAL_COMMA = re.compile(r"[+-]?(\d*|[1-9]\d{0,2}(\.\d{3})+),\d+(e[+-]?\d+)?")
 _COMMA_GROUPS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
@@ -70,49 +74,75 @@ def parse_values(
 
     `marks` are the table's `decimal_marks`, which settle 1.234 and 1,234 where the column itself does not.
     """
-    path, name, lines = place
+    # Most columns are as Python writes numbers. float() would read the label 1_1 as 11.
     if not semicolons and "," not in marks and "_" not in "".join(cells):
         with contextlib.suppress(ValueError):
             return np.array([np.nan if cell == "NA" else float(cell) for cell in cells])
-    forms = {cell: _tidy(cell) for cell in set(cells)}
-    present = set(forms.values()) - _MISSING
-    commas = {form for form in present if _DECIMAL_COMMA.fullmatch(form)}
-    grouped = {form for form in present if _COMMA_GROUPS.fullmatch(form)}
-    points = {form for form in present if _POINT_GROUPS.fullmatch(form)}
-    numeric = commas | grouped | points | {form for form in present if _PLAIN.fullmatch(form)}
+    column = _WrittenColumn(cells, place)
+    if not column.words:
+        return column.numbers(column.has_decimal_comma(marks, semicolons))
+    if must_be_numeric or column.has_stray_words():
+        raise column.error(column.words, "is not a plain number. Correct it, or write NA if it is missing.")
+    return column.labels()
 
-    def refuse(bad: set[str], cause: str) -> InputError:
-        row = next(k for k, cell in enumerate(cells) if forms[cell] in bad)
-        return InputError(f"{path}, column {name!r}, line {lines[row]}: {cells[row].strip()!r} {cause}")
 
-    if words := present - numeric:
-        count = sum(forms[cell] in words for cell in cells)
-        if (
-            must_be_numeric
-            or (len(numeric) > 10 and count < len(cells) / 2)
-            or count < len(cells) / 50
-            or all(map(_DECORATED.fullmatch, words))
-        ):
-            raise refuse(words, "is not a plain number. Correct it, or write NA if it is missing.")
-        warn_of_misspelling({label(cell) for cell, form in forms.items() if form not in _MISSING}, name)
-        return np.array([None if forms[cell] in _MISSING else unescaped(label(cell)) for cell in cells], dtype=object)
-    shows_comma = (commas - grouped) | {form for form in points if form.count(".") > 1}
-    shows_point = {form for form in numeric - commas - points if "." in form} | (grouped - commas)
-    if shows_comma and shows_point:
-        raise refuse(shows_point, "has a decimal point, but other rows have decimal commas. Use one of them.")
-    if shows_comma or shows_point:
-        decimal_comma = bool(shows_comma)
-    elif len(marks) == 1:
-        decimal_comma = "," in marks
-    else:
-        decimal_comma = semicolons and not marks and not points
-        if unclear := set() if decimal_comma else commas | (points if semicolons or marks else set()):
-            raise refuse(unclear, "is ambiguous: it could have decimals or thousands. Write 1234, or 1.2340.")
-    numbers = {
-        form: float(form.replace(".", "").replace(",", ".") if decimal_comma else form.replace(",", ""))
-        for form in numeric
-    }
-    return np.array([numbers.get(forms[cell], np.nan) for cell in cells])
+class _WrittenColumn:
+    """A column's cells, sorted by how they are written. A cell's *form* is its tidied text."""
+
+    def __init__(self, cells: list[str], place: ColumnPlace) -> None:
+        self._cells = cells
+        self._place = place
+        self._forms = {cell: _tidy(cell) for cell in set(cells)}
+        present = set(self._forms.values()) - _MISSING
+        # These overlap: 1,234 may have a decimal comma, or a comma between thousands.
+        self._decimal_commas = set(filter(_DECIMAL_COMMA.fullmatch, present))
+        self._comma_groups = set(filter(_COMMA_GROUPS.fullmatch, present))
+        self._point_groups = set(filter(_POINT_GROUPS.fullmatch, present))
+        plain = set(filter(_PLAIN.fullmatch, present))
+        self._numeric = self._decimal_commas | self._comma_groups | self._point_groups | plain
+        self.words = present - self._numeric
+
+    def error(self, bad_forms: set[str], cause: str) -> InputError:
+        """It names the first cell that has one of these forms."""
+        path, name, lines = self._place
+        row = next(k for k, cell in enumerate(self._cells) if self._forms[cell] in bad_forms)
+        return InputError(f"{path}, column {name!r}, line {lines[row]}: {self._cells[row].strip()!r} {cause}")
+
+    def has_stray_words(self) -> bool:
+        """Whether the words are mistakes in a column of numbers, and not labels."""
+        n_words = sum(self._forms[cell] in self.words for cell in self._cells)
+        is_mostly_measured = len(self._numeric) > _MOST_NUMBERED_LABELS and n_words < len(self._cells) / 2
+        are_rare = n_words < len(self._cells) / _CELLS_TO_A_STRAY_WORD
+        return is_mostly_measured or are_rare or all(map(_DECORATED.fullmatch, self.words))
+
+    def has_decimal_comma(self, marks: set[str], semicolons: bool) -> bool:
+        """By the column's own unambiguous cells; failing those, by the table's marks; and then by its separator."""
+        commas, points = self._decimal_commas, self._point_groups
+        shows_comma = (commas - self._comma_groups) | {form for form in points if form.count(".") > 1}
+        shows_point = {form for form in self._numeric - commas - points if "." in form} | (self._comma_groups - commas)
+        if shows_comma and shows_point:
+            raise self.error(shows_point, "has a decimal point, but other rows have decimal commas. Use one of them.")
+        if shows_comma or shows_point:
+            return bool(shows_comma)
+        if len(marks) == 1:
+            return "," in marks
+        if semicolons and not marks and not points:
+            return True
+        unclear = commas | points if semicolons or marks else commas
+        if unclear:
+            raise self.error(unclear, "is ambiguous: it could have decimals or thousands. Write 1234, or 1.2340.")
+        return False
+
+    def numbers(self, has_decimal_comma: bool) -> np.ndarray:
+        thousands, decimal = (".", ",") if has_decimal_comma else (",", ".")
+        values = {form: float(form.replace(thousands, "").replace(decimal, ".")) for form in self._numeric}
+        return np.array([values.get(self._forms[cell], np.nan) for cell in self._cells])
+
+    def labels(self) -> np.ndarray:
+        _, name, _ = self._place
+        present = {cell: label(cell) for cell, form in self._forms.items() if form not in _MISSING}
+        warn_of_misspelling(set(present.values()), name)
+        return np.array([unescaped(present[cell]) if cell in present else None for cell in self._cells], dtype=object)
 
 
 def _tidy(cell: str) -> str:

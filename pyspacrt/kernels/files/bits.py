@@ -30,14 +30,21 @@ def _store_eight(_: Any, out: Any, place: Any, table: Any, row: Any, first: Any)
     """out[place : place + 8] = first + table[row], as one vector of 32-bit numbers."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        out, table = (context.make_array(signature.args[k])(context, builder, arguments[k]).data for k in (0, 2))
+        """Emit the LLVM instructions."""
+        out_array, place_index, table_array, row_index, first_number = arguments
+        out_start = context.make_array(signature.args[0])(context, builder, out_array).data
+        table_start = context.make_array(signature.args[2])(context, builder, table_array).data
         eight = ir.VectorType(ir.IntType(32), 8)
-        source = builder.gep(builder.bitcast(table, eight.as_pointer()), [arguments[3]])
-        first = builder.insert_element(
-            eight(ir.Undefined), builder.trunc(arguments[4], eight.element), eight.element(0)
-        )
-        total = builder.add(builder.load(source, align=4), builder.shuffle_vector(first, first, eight(None)))
-        builder.store(total, builder.bitcast(builder.gep(out, [arguments[1]]), eight.as_pointer()), align=4)
+
+        row_address = builder.gep(builder.bitcast(table_start, eight.as_pointer()), [row_index])
+        row_values = builder.load(row_address, align=4)
+        # A number is broadcast by putting it in lane 0, and shuffling that lane into all.
+        narrowed = builder.trunc(first_number, eight.element)
+        in_lane_zero = builder.insert_element(eight(ir.Undefined), narrowed, eight.element(0))
+        in_all_lanes = builder.shuffle_vector(in_lane_zero, in_lane_zero, eight(None))
+
+        out_address = builder.bitcast(builder.gep(out_start, [place_index]), eight.as_pointer())
+        builder.store(builder.add(row_values, in_all_lanes), out_address, align=4)
 
     return types.void(out, types.int64, table, types.int64, types.int64), generate
 

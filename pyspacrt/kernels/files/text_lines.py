@@ -44,9 +44,10 @@ def _rounded(x: float) -> tuple[int, int]:
 
 @leaf_kernel
 def _put_number(out: np.ndarray, at: int, x: float) -> int:
+    """Write x at `out[at]` as printf's %g does with DIGITS digits, and return the place after it."""
     if np.isnan(x):
         return _put_bytes(out, at, _MISSING, np.int64(0), _MISSING.size)
-    out[at] = _MINUS
+    out[at] = _MINUS  # The digits overwrite it, unless x is negative.
     at += x < 0
     x = abs(x)
     if x == np.inf:
@@ -59,12 +60,14 @@ def _put_number(out: np.ndarray, at: int, x: float) -> int:
     digits, exponent = _rounded(x)
     is_plain = -4 <= exponent < DIGITS
     before_point = max(exponent + 1, 1) if is_plain else 1
-    count = DIGITS - min(exponent, 0) * is_plain
+    count = DIGITS - min(exponent, 0) * is_plain  # with the zeros that open 0.00123
+    # The digits go one place to the right, and those before the point then move back to make room for it.
     _put_digits(out, at + 1, digits, count)
     for k in range(before_point):
         out[at + k] = out[at + k + 1]
     out[at + before_point] = _POINT
     at += count + 1
+    # Drop trailing zeros, and the point if nothing follows it.
     while out[at - 1] == _ZERO:
         at -= 1
     at -= out[at - 1] == _POINT
@@ -72,7 +75,8 @@ def _put_number(out: np.ndarray, at: int, x: float) -> int:
         return at
     out[at] = _E
     out[at + 1] = _MINUS if exponent < 0 else _PLUS
-    return _put_digits(out, at + 2, abs(exponent), 2 + (abs(exponent) > 99))
+    exponent_digits = 3 if abs(exponent) > 99 else 2
+    return _put_digits(out, at + 2, abs(exponent), exponent_digits)
 
 
 @leaf_kernel

@@ -31,6 +31,7 @@ class Stacked:
     """`shapes` has, for each cohort, the place among all cohorts' shapes of each of its own."""
 
     def __init__(self, by_cohort: list[SetScores], shapes: list[np.ndarray]) -> None:
+        """Put the cohorts' entries one after another. A cohort's covariance matrix is its block of R - M M'."""
         sizes = [scores.variants.size for scores in by_cohort]
         starts = np.cumsum(sizes) - sizes
         self.records = np.concatenate([scores.variants for scores in by_cohort])

@@ -111,21 +111,27 @@ def _donor_covariates(columns: _CellColumns, names: Sequence[str], donors: pd.Se
     return pd.DataFrame(covariates).rename_axis("IID")
 
 
+def _cell_labels(columns: _CellColumns, options: QtlOptions) -> pd.DataFrame:
+    """Each cell's `cell_type` and `donor`. Without cell types, all cells have an empty type."""
+    labels = pd.DataFrame({"cell_type": "", "donor": columns.donors(options.donor)})
+    if options.cell_type:
+        labels["cell_type"] = columns.read(options.cell_type, "cell_type", as_labels=True)
+        _checks.warn_of_misspelling(labels["cell_type"].dropna().unique(), options.cell_type)
+    return labels
+
+
 def read_cells(source: Any, options: QtlOptions, covariate_names: Sequence[str]) -> Expression:
     """Sum the counts. For the Gaussian family, normalise those sums, or average values that are normalised already."""
     run = open_run(source, Selection(options.layer, needs_guides=False), "expression")
     matrix = run.matrices[0]
     columns = _CellColumns(run, options.cells)
-    labels = pd.DataFrame({"cell_type": "", "donor": columns.donors(options.donor)})
-    if options.cell_type:
-        labels["cell_type"] = columns.read(options.cell_type, "cell_type", as_labels=True)
-        _checks.warn_of_misspelling(labels["cell_type"].dropna().unique(), options.cell_type)
+    labels = _cell_labels(columns, options)
     grouped = labels.groupby(["cell_type", "donor"])
     sizes = grouped.size()
     if sizes.empty or sizes.max() < options.min_cells:
         raise InputError(f"No donor has {options.min_cells:,} labelled cells of a type. Check donor and min_cells.")
 
-    group = grouped.ngroup().fillna(-1).to_numpy(int)
+    group = grouped.ngroup().fillna(-1).to_numpy(int)  # -1 for a cell that lacks a label
     sums, are_counts = _sums(matrix, group, sizes.size, needs_counts=options.family != "gaussian")
     is_gene = matrix.kinds == GENE
     sums = sums if is_gene.all() else sums[:, is_gene]

@@ -69,6 +69,26 @@ class CellTable:
         return self._by_cell(self._table.read(optional=[name]))[name]
 
 
+def _offered_columns(table: CellTable | None, options: ScreenOptions) -> list[str]:
+    """The cell table's columns, less those that hold the perturbations and the samples."""
+    if not table:
+        return []
+    labels = [table.find(name) for name in (options.perturbation, options.samples) if name]
+    return [name for name in table.columns if name not in labels]
+
+
+def _covariate_names(
+    experiment: Experiment, table: CellTable | None, options: ScreenOptions, offered: list[str]
+) -> list[str]:
+    if options.formula:
+        available = [*_COMPUTED, *(table.columns if table else ()), *experiment.runs[0].cell_columns]
+        return sorted(formula_columns(options.formula, available))
+    named = offered if options.covariates is None else options.covariates
+    # The design decides whether the samples are a covariate.
+    samples = normalised(options.samples or "")
+    return [name for name in named if normalised(name) != samples]
+
+
 class CellCovariates:
     """Depth, the run and the cell table's columns by default; or the named columns; or a formula."""
 
@@ -78,45 +98,54 @@ class CellCovariates:
         """Not where the runs are the samples of an arrayed screen, or parts of them."""
         self._adjusts_depth = options.adjust_depth
         self._has_share_rule = options.max_gene_share is not None
-        labels = [table.find(name) for name in (options.perturbation, options.samples) if table and name]
-        in_table = [name for name in table.columns if name not in labels] if table else []
-        named = in_table if options.covariates is None else options.covariates
-        # The design decides whether the samples are a covariate.
-        samples = normalised(options.samples or "")
-        named = [name for name in named if normalised(name) != samples]
-        available = [*_COMPUTED, *(table.columns if table else ()), *experiment.runs[0].cell_columns]
-        self.names = sorted(formula_columns(options.formula, available)) if options.formula else named
+        offered = _offered_columns(table, options)
+        self.names = _covariate_names(experiment, table, options, offered)
         self._table_rows = table.rows() if table and options.formula else None
         self.has_guide_load = any(name in _GUIDE_LOAD for name in self.names)
         self.uses_depth = "response_depth" in self.names or (options.adjust_depth and not options.formula)
         self.listed = table.listed if table else np.ones(len(experiment.barcodes), dtype=bool)
-        self._frame = pd.DataFrame({"run": experiment.batches})
-        found = {name: column for name in self.names if table and (column := table.find(name))}
-        if table:
-            values = table.values(list(found.values()))
-            self._frame = self._frame.assign(**{name: values[column] for name, column in found.items()})
-        for name in [name for name in self.names if name not in found]:
-            # A file's own n_guides was a covariate before that could be computed.
-            if name not in _COMPUTED or (name == "n_guides" and experiment.has_column(name)):
-                self._frame[name] = experiment.column(name, [*in_table, *_COMPUTED], "covariate")
-        if "run" in self.names and "run" not in found and experiment.has_column("run"):
-            read_runs = pd.Series(experiment.column("run")).astype(str)
-            self._frame["run"] = pd.Categorical(self._frame["run"].astype(str) + "_" + read_runs)
-        groups = table and options.groups and table.find(options.groups)
-        if options.covariates is None and groups in self._frame and self._frame[groups].isna().any():
-            # The cells that are in no group stay in the main tests, as a level of their own.
-            self._frame[groups] = self._frame[groups].astype(object).fillna("").astype(str)
+
+        self._frame = self._read_columns(experiment, table, offered)
+        if options.covariates is None and table and options.groups:
+            self._keep_ungrouped_cells(table.find(options.groups))
         for name in options.categorical:
-            column = next((covariate for covariate in self.names if covariate.casefold() == name.casefold()), None)
-            if column not in self._frame:
-                raise InputError(f"--categorical names {name!r}, which is not among the covariates.")
-            self._frame[column] = self._frame[column].astype("category")
+            self._make_categorical(name)
         self._frame.index = experiment.barcodes
+
         self._several_runs = len(experiment.runs) > 1 or (experiment.has_wells and not self._has_wells_already())
         if self._several_runs and options.formula and "run" not in self.names and not self._has_wells_already():
             warnings.warn(
                 "The cells are of several runs or GEM wells. Add run to the formula to adjust for them.", stacklevel=2
             )
+
+    def _read_columns(self, experiment: Experiment, table: CellTable | None, offered: list[str]) -> pd.DataFrame:
+        """The run, and each covariate that is not computed: from the cell table, or else from the counts' own file."""
+        frame = pd.DataFrame({"run": experiment.batches})
+        in_table = {name: column for name in self.names if table and (column := table.find(name))}
+        if table:
+            values = table.values(list(in_table.values()))
+            frame = frame.assign(**{name: values[column] for name, column in in_table.items()})
+        elsewhere = [name for name in self.names if name not in in_table]
+        for name in elsewhere:
+            # A file's own n_guides is preferred to the computed one.
+            if name not in _COMPUTED or (name == "n_guides" and experiment.has_column(name)):
+                frame[name] = experiment.column(name, [*offered, *_COMPUTED], "covariate")
+        if "run" in elsewhere and experiment.has_column("run"):
+            # The files' own column divides each of our runs further.
+            own_runs = pd.Series(experiment.column("run")).astype(str)
+            frame["run"] = pd.Categorical(frame["run"].astype(str) + "_" + own_runs)
+        return frame
+
+    def _keep_ungrouped_cells(self, groups: str | None) -> None:
+        """The cells that are in no group stay in the main tests, as a level of their own."""
+        if groups in self._frame and self._frame[groups].isna().any():
+            self._frame[groups] = self._frame[groups].astype(object).fillna("").astype(str)
+
+    def _make_categorical(self, name: str) -> None:
+        column = next((covariate for covariate in self.names if covariate.casefold() == name.casefold()), None)
+        if column not in self._frame:
+            raise InputError(f"--categorical names {name!r}, which is not among the covariates.")
+        self._frame[column] = self._frame[column].astype("category")
 
     def _has_wells_already(self) -> bool:
         """Whether a categorical covariate, or one of two values, tells every cell's well."""

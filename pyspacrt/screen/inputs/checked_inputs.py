@@ -54,6 +54,7 @@ class OpenedScreen:
         settings = checked_settings(**test_options, gene_fit=options.gene_fit or "pair", safeguards=safeguards)
         self.settings = replace(settings, power_at=options.power_at, fits_depth=options.adjust_depth)
 
+        # The counts come first, since every table is matched to their cells and genes.
         self.has_called_matrix = _is_matrix(options.assignments)
         """Whether the assignments are cells x guides. They are then read as guide counts."""
         has_calls = bool(options.perturbation) or (options.assignments is not None and not self.has_called_matrix)
@@ -62,6 +63,7 @@ class OpenedScreen:
         controls = ControlLabels(options.non_targeting, safeguards.control_labels)
         self._controls = replace(controls, genes=frozenset(first.names[first.kinds == GENE]))
 
+        # The guides are those of the library, or else those that the cells' labels name.
         library = self._library()
         cells = None
         if options.cells is not None:
@@ -91,6 +93,7 @@ class OpenedScreen:
         gene_labels = self.experiment.gene_ids, self.experiment.gene_names
         self.gene_sets = None if options.gene_sets is None else programmes(options.gene_sets, *gene_labels)
 
+        # These tell whether a stored run had the same inputs.
         tables = [getattr(options, name) for name in _TABLES if getattr(options, name) is not None]
         self.named_inputs = [*runs, *tables]
         self._tables = [table for table in tables if not (self.has_called_matrix and table is options.assignments)]
@@ -189,6 +192,7 @@ class OpenedScreen:
         return guides_from(listed["guide"], listed["target"], self._controls, self.calls.where)
 
     def _choose_pairs(self) -> None:
+        """The discovery pairs: those of a table, or else those in cis, or else all. Then the positive controls."""
         options = self.options
         experiment = self.experiment
         units = self.units
@@ -203,6 +207,13 @@ class OpenedScreen:
             found = cis.nearby(sites, units, options.cis_distance, input_name(options.cis))
             self.discovery = Pairs(found["gene"].to_numpy(), found["unit"].to_numpy())
         self.has_given_types = bool(np.any(types != ""))
+        self._choose_positive_controls(listed, types)
+
+    def _choose_positive_controls(self, listed: Pairs, types: np.ndarray) -> None:
+        """Those of their own table, or else the `listed` pairs of a positive type, or else the targets' own genes."""
+        options = self.options
+        experiment = self.experiment
+        units = self.units
         is_positive = pd.Series(types).isin(types_of_family(pd.unique(types), POSITIVE)).to_numpy()
         positive = Pairs(listed.gene[is_positive], listed.target[is_positive])
         if options.positive_controls is not None:

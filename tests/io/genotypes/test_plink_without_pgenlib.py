@@ -13,7 +13,7 @@ def test_without_pgenlib_only_pgen_is_refused(tmp_path, monkeypatch):
 
     monkeypatch.chdir(tmp_path)
     calls, people = exercises._cohort()
-    names = exercises._write_genotypes(calls, people["IID"].tolist())
+    names = exercises.write_each_format(calls, people["IID"].tolist())
     found = [ps.run_gwas(name, people, trait="case", threads=1)["p_value"] for name in names]
     assert len(names) == 6 and all(np.allclose(other, found[0], rtol=1e-6) for other in found)
     monkeypatch.setitem(sys.modules, "pgenlib", None)
