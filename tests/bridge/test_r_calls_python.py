@@ -121,9 +121,12 @@ def test_an_interrupt_that_python_takes_returns_to_r_as_a_reply(monkeypatch):
 
     monkeypatch.setattr(_from_r._Call, "_answer", lambda *_: [time.sleep(0.01) for _ in range(6000)])
     monkeypatch.setattr(_from_r, "_TURN_SECONDS", 30)
+    # A shell's background job starts with interrupts ignored.
+    inherited_handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Timer(0.2, signal.pthread_kill, [threading.main_thread().ident, signal.SIGINT]).start()
     try:
         reply = _from_r.call(encode(None))
     finally:
         _from_r.stop()
+        signal.signal(signal.SIGINT, inherited_handler)
     assert decode(reply)["is_interrupted"]
