@@ -200,6 +200,17 @@ def _add_summary(summary: np.ndarray, series: np.ndarray) -> None:
 
 
 @leaf_kernel
+def _third_absolute(series: np.ndarray, largest: float) -> float:
+    """sum |a|^3 v, for weights up to `largest` in size.
+
+    The summary has it from a shorter basis than the first four cumulants, and taking out the replaced cells can leave
+    little but its error. Since |1 - 2p| and |1 - 6v| are at most 1, it is at least |kappa_3| and |kappa_4| / largest.
+    """
+    from_fourth = abs(series[4]) / largest if largest > 0 else 0.0
+    return max(series[THIRD_ABSOLUTE], abs(series[3]), from_fourth)
+
+
+@leaf_kernel
 def _summary_error(errors: np.ndarray, t: float, sd: float, orders: int) -> float:
     """The error in log p from the errors e_k in the first `orders` cumulants:  sum_k e_k (|t| + 1 / sd)^k / k!.
 
@@ -275,7 +286,8 @@ def series_pairs(
         variance = series[VARIANCE]
         outcome["statistic"] = s
         outcome["variance"] = variance
-        outcome["third"] = series[THIRD_ABSOLUTE]
+        largest = max(largest_magnitude(weights), largest_summarised)
+        outcome["third"] = _third_absolute(series, largest)
         outcome["log_tail"] = np.nan
         outcome["error"] = np.inf
         if not variance > _LEAST_VARIANCE_TO_ERROR * cumulant_errors[_SUMMARY_VARIANCE]:
@@ -288,7 +300,6 @@ def series_pairs(
         outcome["error"] = _summary_error(cumulant_errors, t, sd, 2)
 
         # The largest unsummarised terms may have to leave the series. `cutoff` bounds the weights that stay.
-        largest = max(largest_magnitude(weights), largest_summarised)
         cutoff = largest
         terms = no_terms
         if abs(t) * largest > _LISTED_FROM and largest > largest_summarised:

@@ -43,3 +43,20 @@ def test_a_summary_with_a_rough_third_cumulant_gives_no_tail(monkeypatch, error,
 
     monkeypatch.setattr(LowRank, "summaries", rough)
     assert_solved_or_declined(np.linspace(0.5, 1, CELLS), 1, is_solved)
+
+
+@pytest.mark.parametrize("signs", [[1], [1, -1]], ids=["by the third cumulant", "by the fourth"])
+def test_the_lyapunov_ratio_survives_a_summary_that_has_lost_the_absolute_cubes(monkeypatch, signs):
+    exact = LowRank.summaries
+
+    def cancelled(*arguments):
+        summaries, errors = exact(*arguments)
+        summaries[8] *= -1
+        return summaries, errors
+
+    monkeypatch.setattr(LowRank, "summaries", cancelled)
+    # Weights of one sign are spread, since only then is the third cumulant the better bound.
+    a = np.linspace(0.1 if len(signs) == 1 else 0.99, 1, CELLS) * np.resize(signs, CELLS)
+    p = TREATED / CELLS
+    truth = np.sum(np.abs(a) ** 3) / (a @ a) ** 1.5 / np.sqrt(p * (1 - p))
+    assert summarised_sum(a, TREATED, p * a.sum() + 1).skew[0] == pytest.approx(truth, rel=0.05)
