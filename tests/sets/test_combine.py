@@ -111,7 +111,9 @@ def test_the_cauchy_combination():
 def test_a_tiny_p_value_counts_only_by_its_weight_in_the_cauchy_combination(weight):
     """As a common variant's does in ACAT-V."""
     p, weights = np.array([1e-15, 0.1, 0.99]), np.array([weight, 1, 1])
-    expected = stats.cauchy.sf(weights @ stats.cauchy.isf(p) / weights.sum())
+    with mpmath.workdps(50):
+        quantiles = [mpmath.cot(mpmath.pi * float(own)) for own in p]
+        expected = float(0.5 - mpmath.atan(mpmath.fdot(weights.tolist(), quantiles) / weights.sum()) / mpmath.pi)
     assert math.exp(combine.cauchy(np.log(p), weights)) == pytest.approx(expected, rel=1e-9, abs=0)
 
 

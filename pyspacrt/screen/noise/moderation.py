@@ -18,6 +18,8 @@ from pyspacrt.tails.sides import LOG_TWO, chi_square_log_tails, normal_scores
 
 _NEARLY_NORMAL = 100
 """Past so many degrees of freedom, Bartlett's approximation of an F tail is within 1% down to 1e-12."""
+_MOST_FREEDOM_OF_F = 1e6
+"""Older releases of SciPy lose a digit of an F tail for each digit of nu, which is 2e15 without any uncertainty."""
 _LEAST_LOG_TAIL = -600
 """Below this, the exact F tail is close to underflow."""
 _SLAB_MEAN_OVER_SCALE = 1.5
@@ -201,12 +203,15 @@ def _bartlett(statistic: np.ndarray, freedom: np.ndarray | int, residual_freedom
 
 
 def _fisher_log_tails(statistic: np.ndarray, freedom: np.ndarray, residual_freedom: np.ndarray) -> np.ndarray:
-    """log P(k F(k, nu) >= statistic), with k and nu as in `_bartlett`. That gives the tail where it would underflow."""
+    """log P(k F(k, nu) >= statistic), with k and nu as in `_bartlett`.
+
+    That transformation gives the tail where it would underflow, and where nu is so large that it is all but exact.
+    """
     from scipy.special import fdtrc
 
     with np.errstate(divide="ignore", invalid="ignore"):
         log_tails = np.log(fdtrc(freedom, residual_freedom, statistic / freedom))
-    far = np.flatnonzero(log_tails < _LEAST_LOG_TAIL)
+    far = np.flatnonzero((log_tails < _LEAST_LOG_TAIL) | (residual_freedom > _MOST_FREEDOM_OF_F))
     chi_square = _bartlett(statistic[far], freedom[far], residual_freedom[far])
     log_tails[far] = chi_square_log_tails(chi_square, freedom[far])
     return log_tails

@@ -65,7 +65,8 @@ def guide_rates(prepared: PreparedScreen, results: Iterable[pd.DataFrame]) -> pd
 
     pairs = _telling_pairs(prepared, results).merge(links[["unit", "target"]].drop_duplicates(), on="unit")
     pairs = pairs.groupby(["gene", "target"], as_index=False)["is_own"].any()
-    tests = pairs.merge(links[["target", "guide", "id"]], on="target")
+    # A left join keeps the genes in order. Before pandas 2.2, an inner one does not.
+    tests = pairs.merge(links[["target", "guide", "id"]], how="left", on="target")
     estimates = np.hstack([np.empty((len(_ESTIMATES), 0)), *_estimates(prepared, tests["gene"], tests["guide"])])
     labels = tests["target"], prepared.screen.gene_names[tests["gene"]], tests["id"], tests["is_own"]
     return pd.DataFrame(dict(zip(RATE_COLUMNS, [*labels, *estimates], strict=True))).astype(RATE_COLUMNS)

@@ -65,7 +65,7 @@ def with_and_without_clusters(correlation, chosen):
     """The p-values of a variant that these pairs of relatives carry, counted from the pair with the largest total."""
     pairs = np.random.default_rng(1).multivariate_normal([0, 0], [[1, correlation], [correlation, 1]], 500)
     residual = pairs[np.argsort(-pairs.sum(axis=1))].ravel() - pairs.mean()
-    links = sparse.csr_array(sparse.kron(sparse.eye_array(500), [[0, 1], [1, 0]]) > 0)
+    links = sparse.csr_array(np.kron(np.eye(500), [[0, 1], [1, 0]]) > 0)
     g = np.isin(np.arange(1000) // 2, chosen)
     scorers = resampling(residual, clusters=Clusters(Empirical(residual), residual, links)), resampling(residual)
     return [np.exp(scored(scorer, g, tail="saddlepoint").outcomes.log_pvalue[0]) for scorer in scorers]
