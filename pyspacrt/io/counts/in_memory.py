@@ -16,6 +16,9 @@ from pyspacrt.io.counts.matrix import GENE, LabelledMatrix, Run, Selection, Stor
 from pyspacrt.io.tables.frames import as_text
 from pyspacrt.models.covariates import is_unlabelled
 
+_ASSUMED_DENSITY = 0.25
+"""The share of nonzero entries in a backed sparse matrix, which does not say how many it has."""
+
 
 def open_run(data: Any, selection: Selection, name: str) -> Run:
     """`name` is the argument that `data` came as."""
@@ -85,20 +88,30 @@ def _head(values: Any) -> np.ndarray:
     )
 
 
+def _entries_a_line(values: Any, n_lines: int, line_length: int) -> float:
+    """The stored entries in a row of a matrix that is stored by row, or else in a column."""
+    if sparse.issparse(values):
+        return float(values.nnz / n_lines)
+    is_sparse_on_disk = hasattr(values, "format")
+    return line_length * _ASSUMED_DENSITY if is_sparse_on_disk else line_length
+
+
 def _chunks(values: Any, max_entries: int) -> Iterator[Any]:
     """Pieces of the full shape that sum to the matrix. None shares anything with it that a later step could change."""
-    values = values.tocsr() if sparse.issparse(values) and values.format not in ("csr", "csc") else values
+    if sparse.issparse(values) and values.format not in ("csr", "csc"):
+        values = values.tocsr()
     by_cell = getattr(values, "format", "csr") == "csr"
     shape = values.shape
-    major, minor = shape if by_cell else shape[::-1]
-    each = values.nnz / major if sparse.issparse(values) else minor / (4 if hasattr(values, "format") else 1)
+    n_lines, line_length = shape if by_cell else shape[::-1]
     build = sparse.csr_array if by_cell else sparse.csc_array
-    step = max(1, int(max_entries / max(each, 1)))
-    for start in range(0, major, step):
+    step = max(1, int(max_entries / max(_entries_a_line(values, n_lines, line_length), 1)))
+    for start in range(0, n_lines, step):
         part = values[start : start + step] if by_cell else values[:, start : start + step]
         part = build(part if sparse.issparse(part) else _numeric(np.asarray(part)), copy=True)
         part.sum_duplicates()
-        ends = np.pad(part.indptr, (start, major + 1 - start - part.indptr.size), "edge")
+        # Repeating the first and last pointers leaves the lines before and after the piece empty.
+        lines_after = n_lines - start - (part.indptr.size - 1)
+        ends = np.pad(part.indptr, (start, lines_after), "edge")
         yield build((_numeric(part.data), part.indices, ends), shape=shape)
 
 

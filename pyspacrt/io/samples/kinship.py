@@ -101,7 +101,7 @@ def _relatedness(table: Table, written: np.ndarray) -> np.ndarray:
 def _pairs(table: Table, genotyped: SampleIndex) -> pd.DataFrame:
     """`low` and `high` are places among the genotyped, or -1."""
     measure = table.find("kinship", "PropIBD") or table.column("kinship")
-    places, values, is_within = np.empty((2, 0), dtype=int), np.empty(0), np.empty(0, dtype=bool)
+    places, values, family_ids = np.empty((2, 0), dtype=int), np.empty(0), None
     if len(table):  # With nobody related, it has only a header.
         ids = [table.column(f"IID{k}", f"ID{k}") for k in (1, 2)]
         families = [table.find(f"FID{k}", "FID") for k in (1, 2)]
@@ -110,9 +110,11 @@ def _pairs(table: Table, genotyped: SampleIndex) -> pd.DataFrame:
         # Both columns are matched at once, since each alone may name nobody who was genotyped.
         family_ids = frame[families].to_numpy().T.ravel() if all(families) else None
         listed = SampleIndex(frame[ids].to_numpy().T.ravel(), family_ids)
-        places = np.sort(genotyped.find(listed, "the genotypes", table.path).reshape(2, -1), axis=0)
-        is_within = np.equal(*family_ids.reshape(2, -1)) if family_ids is not None else np.zeros(values.size, bool)
-    return pd.DataFrame({"low": places[0], "high": places[1], "relatedness": values, "is_within_family": is_within})
+        places = genotyped.find(listed, "the genotypes", table.path).reshape(2, -1)
+
+    low, high = np.sort(places, axis=0)
+    is_within = np.zeros(values.size, bool) if family_ids is None else np.equal(*family_ids.reshape(2, -1))
+    return pd.DataFrame({"low": low, "high": high, "relatedness": values, "is_within_family": is_within})
 
 
 def as_relationships(matrix: Kinship, name: object) -> Kinship:
