@@ -27,12 +27,13 @@ def run(part: str) -> None:
 
 
 def tails() -> None:
+    warm_up.saddlepoints()
     warm_up.exact_tail()
 
 
 def fits() -> None:
     warm_up.fits()
-    warm_up.single_test()
+    warm_up.dispersion()
 
 
 def single_tests() -> None:

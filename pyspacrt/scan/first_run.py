@@ -8,20 +8,39 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from pyspacrt.scan.execute import Progress
 from pyspacrt.scan.processes import end, python_process
 
+FOR_SCREENS = ("tables", "dispersion", "saddlepoints", "exact_tail")
+FOR_VARIANTS = ("saddlepoints", "exact_tail", "effect_sizes", "tables")
+"""The functions of `warm_up` that spare cores take for each kind of run, in the order in which it needs them.
 
-def _large_kernels() -> dict[str, list[Any]]:
-    """By the function of `warm_up` that compiles them, in the order in which runs need them."""
-    from pyspacrt.kernels.fits import glm
-    from pyspacrt.kernels.tails import block_exact
+The run compiles its readers, fits and sums meanwhile, which takes about as long.
+"""
 
-    return {"fits": [glm.start_values, glm.newton, glm.fill_means], "exact_tail": [block_exact.block_exact_tails]}
+
+def _large_kernels() -> dict[str, Any]:
+    """By the function of `warm_up` that compiles them."""
+    from pyspacrt.kernels.files import text_lines
+    from pyspacrt.kernels.fits import dispersion
+    from pyspacrt.kernels.tails import block_exact, block_saddlepoint
+    from pyspacrt.kernels.variants import carriers
+
+    return {
+        "dispersion": dispersion.ml_dispersion,
+        "saddlepoints": block_saddlepoint.block_saddlepoints,
+        "exact_tail": block_exact.block_exact_tails,
+        "effect_sizes": carriers.carriers_coefficients,
+        "tables": text_lines.fill_lines,
+    }
+
+
+def _can_be_added(cache: Any) -> bool:
+    return os.access(cache.cache_path, os.W_OK) and not cache.is_stored()
 
 
 def _helper(parts: list[str]) -> subprocess.Popen:
@@ -31,8 +50,9 @@ def _helper(parts: list[str]) -> subprocess.Popen:
 
 
 class _FirstRun:
-    def __init__(self, spare_cores: int, progress: Progress) -> None:
+    def __init__(self, spare_cores: int, progress: Progress, parts: Sequence[str]) -> None:
         self._spare_cores = spare_cores
+        self._parts = parts
         self._progress = progress
         self._counter: Any = None
         self._count = 0
@@ -47,23 +67,18 @@ class _FirstRun:
         if function in self._helpers:
             self._wait_for(*self._helpers[function])
 
-    def _wait_for(self, cache: Any, helper: subprocess.Popen) -> None:
-        from pyspacrt.scan import warm_up
-
-        warm_up.single_test()  # This core would otherwise stand idle.
+    @staticmethod
+    def _wait_for(cache: Any, helper: subprocess.Popen) -> None:
         while helper.poll() is None and not cache.is_stored():
             time.sleep(0.05)
 
     def _start_helpers(self) -> None:
         kernels = _large_kernels()
-        caches = {part: kernels[part][-1]._cache for part in kernels}
-        missing = [
-            part for part, cache in caches.items() if os.access(cache.cache_path, os.W_OK) and not cache.is_stored()
-        ]
+        missing = [part for part in self._parts if _can_be_added(kernels[part]._cache)]
         for core in range(min(self._spare_cores, len(missing))):
             parts = missing[core :: self._spare_cores]
             helper = _helper(parts)
-            self._helpers |= {kernel.py_func: (kernel._cache, helper) for part in parts for kernel in kernels[part]}
+            self._helpers |= {kernels[part].py_func: (kernels[part]._cache, helper) for part in parts}
 
     def _show(self, name: str) -> None:
         """A terminal gets a counter. A log, or R's console, gets one line."""
@@ -86,11 +101,19 @@ class _FirstRun:
             end(helper)  # The run did not need its kernels, or already has them.
 
 
+def has_compiled_before() -> bool:
+    """Whether the tails are stored. Until then, each process of a scan would compile them for itself."""
+    from pyspacrt.kernels.tails.block_saddlepoint import block_saddlepoints
+
+    is_stored = getattr(getattr(block_saddlepoints, "_cache", None), "is_stored", None)
+    return is_stored is not None and is_stored()
+
+
 @contextmanager
-def first_run_help(threads: int, progress: Progress) -> Iterator[None]:
+def first_run_help(threads: int, progress: Progress, parts: Sequence[str] = FOR_VARIANTS) -> Iterator[None]:
     from pyspacrt.kernels.cache import before_compiling
 
-    run = _FirstRun(threads - 1, progress)
+    run = _FirstRun(threads - 1, progress, parts)
     before_compiling.append(run.before_compiling)
     try:
         yield

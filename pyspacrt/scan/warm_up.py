@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from pyspacrt.io.results.files import number_line
 from pyspacrt.kernels.fits.dispersion import ml_dispersion
+from pyspacrt.kernels.variants.carriers import carriers_coefficients
 from pyspacrt.models.covariates import Covariates
 from pyspacrt.models.design import build_design
 from pyspacrt.models.glm import fit_glm
@@ -19,9 +21,11 @@ def fits() -> None:
     fit_glm(build_design(Covariates(_COUNTS.size)), _COUNTS, "poisson")
 
 
-def single_test() -> None:
-    """What a pair with its own fits needs beyond `fits`, short of the exact tail."""
+def dispersion() -> None:
     ml_dispersion(_COUNTS, np.full(_COUNTS.size, _COUNTS.mean()))
+
+
+def saddlepoints() -> None:
     total = _smooth_sum()
     SumBlock(total.law, total.weights).saddlepoints(np.ones(1), TailOptions())
 
@@ -29,6 +33,16 @@ def single_test() -> None:
 def exact_tail() -> None:
     total = _smooth_sum()
     compiled_tail(total, 3 * total.sd, rtol=0.01, floor=-np.inf, is_preferred=True)
+
+
+def effect_sizes() -> None:
+    no_carriers = np.zeros(1, np.int64), np.zeros(0, np.uint32), np.zeros(0)
+    curve = np.zeros((0, 1)), np.zeros((0, 1)), 1.0
+    carriers_coefficients(no_carriers, curve, np.zeros(0))
+
+
+def tables() -> None:
+    number_line(_COUNTS)
 
 
 def _smooth_sum() -> WeightedSum:

@@ -15,6 +15,7 @@ from pyspacrt.gwas.null_models.all_traits import Fitted, NullModels
 from pyspacrt.gwas.passes import PANEL, schedule
 from pyspacrt.io.results.files import PLACE, interleaved, joined
 from pyspacrt.io.results.score_file import SCORES
+from pyspacrt.scan.first_run import has_compiled_before
 from pyspacrt.scan.folder import RunFolder
 from pyspacrt.scan.helpers import Helpers
 from pyspacrt.scan.identity import is_path
@@ -41,7 +42,7 @@ def cohort_study(
         # A block of a matrix in memory would cost more to send than to test.
         may_help = all(map(is_path, paths)) and resources.client is None
         with closing(Helpers((resources.threads - 1) * may_help, _WARM_UP, folder.path if folder else None)) as helpers:
-            if may_help and resources.memory is None and _is_large(paths, resources):
+            if may_help and resources.memory is None and _is_large(paths, resources) and has_compiled_before():
                 helpers.start()
             scan = _CohortScan(kind, open_cohort, options, make_job, replace(resources, helpers=helpers), folder)
             if folder is None:

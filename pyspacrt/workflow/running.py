@@ -18,7 +18,7 @@ from pyspacrt.report.page import versions
 from pyspacrt.scan.budget import parse_memory
 from pyspacrt.scan.execute import single_threaded_blas, thread_count
 from pyspacrt.scan.finish import write_tables
-from pyspacrt.scan.first_run import first_run_help
+from pyspacrt.scan.first_run import FOR_VARIANTS, first_run_help
 from pyspacrt.scan.folder import TESTS_LEFT_OUT, RunFolder, save_arrays
 from pyspacrt.scan.job import Resources
 from pyspacrt.scan.lock import folder_lock
@@ -31,7 +31,9 @@ from pyspacrt.workflow.study import Study
 
 
 @contextmanager
-def running(options: RunOptions) -> Iterator[tuple[Resources, RunFolder | None]]:
+def running(
+    options: RunOptions, compiled_ahead: Sequence[str] = FOR_VARIANTS
+) -> Iterator[tuple[Resources, RunFolder | None]]:
     parse_memory(options.memory)
     if options.out is None and (options.shard or options.overwrite or options.format != "tsv"):
         raise InputError("shard, overwrite and format apply to an output folder; give one as out.")
@@ -48,7 +50,7 @@ def running(options: RunOptions) -> Iterator[tuple[Resources, RunFolder | None]]
             client = optional_module("distributed", "dask", "--scheduler").Client(options.scheduler)
             held.callback(client.close)
         threads = thread_count(options.threads)
-        held.enter_context(first_run_help(threads, options.progress))
+        held.enter_context(first_run_help(threads, options.progress, compiled_ahead))
         try:
             yield Resources(threads, options.memory, client, options.progress, options.shard or (1, 1)), folder
         except KeyboardInterrupt as stop:

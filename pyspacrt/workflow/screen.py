@@ -18,6 +18,7 @@ from pyspacrt.options.screen import ScreenOptions
 from pyspacrt.report.page import versions
 from pyspacrt.scan.execute import single_threaded_blas
 from pyspacrt.scan.finish import tables_in_memory
+from pyspacrt.scan.first_run import FOR_SCREENS
 from pyspacrt.scan.folder import RunFolder
 from pyspacrt.scan.identity import input_name, recorded_settings
 from pyspacrt.scan.job import Part, Resources
@@ -64,7 +65,7 @@ def analyze_screen(counts: CountsSource, **options: object) -> ScreenStudy:
     100
     """
     chosen = with_screen_defaults(checked_options(ScreenOptions, _with_covariate_table(options)))
-    with running(chosen) as (resources, folder):
+    with running(chosen, FOR_SCREENS) as (resources, folder):
         notes: list[str] = []
         with keeping_warnings(notes):
             opened = OpenedScreen(as_inputs(counts), chosen, screen_safeguards(chosen.as_in))

@@ -16,6 +16,33 @@ def test_after_compile_the_demo_a_gwas_and_a_qtl_study_compile_nothing(cli, tmp_
         assert "Compiling" not in done.stderr
 
 
+@pytest.mark.slow
+def test_each_part_for_a_spare_core_compiles_the_kernel_that_runs_wait_for():
+    from pyspacrt.scan import first_run, warm_up
+
+    kernels = first_run._large_kernels()
+    assert set(kernels) == {*first_run.FOR_SCREENS, *first_run.FOR_VARIANTS}
+    for part, kernel in kernels.items():
+        getattr(warm_up, part)()
+        assert kernel.signatures, part
+    assert first_run.has_compiled_before()
+
+
+@pytest.mark.parametrize("has_compiled", [False, True])
+def test_a_scans_processes_start_early_only_once_the_tails_are_compiled(tmp_path, monkeypatch, has_compiled):
+    import pyspacrt as ps
+    from pyspacrt.workflow import cohort_scan
+
+    started = []
+    monkeypatch.setattr(cohort_scan, "_LARGE_BYTES", 0)
+    monkeypatch.setattr(cohort_scan, "has_compiled_before", lambda: has_compiled)
+    monkeypatch.setattr(cohort_scan.Helpers, "start", lambda helpers: started.append(helpers))
+    monkeypatch.setattr("pyspacrt.scan.execute._SECONDS_BEFORE_HELPERS", 1e9)
+    ps.simulate.biobank(tmp_path / "b", 300, rng=0)
+    ps.run_gwas(tmp_path / "b/exome", tmp_path / "b/traits.tsv", trait="ldl", family="gaussian", threads=2)
+    assert bool(started) == has_compiled
+
+
 def test_a_first_run_says_that_it_compiles(capsys):
     from pyspacrt.kernels.cache import before_compiling
     from pyspacrt.scan.first_run import first_run_help

@@ -19,7 +19,7 @@ import numpy as np
 from pyspacrt.kernels.jit import kernel, vector_kernel
 from pyspacrt.kernels.tails.cgf import Terms, largest_magnitude
 from pyspacrt.kernels.tails.panjer import panjer_recursion
-from pyspacrt.kernels.vectors import dot
+from pyspacrt.kernels.vectors import dot, extremes, sorted_between
 
 # Which sums are taken.
 _MOST_EVENTS = 45.0
@@ -107,7 +107,7 @@ def _events(terms: Terms, sign: float) -> tuple[_Events, float]:
 
     # A weight that is only rounding counts as 0. Most of the others have one unit, less their deficit.
     least = _ROUNDING * largest_magnitude(terms.weights)
-    positive = np.sort(weights[weights > least])
+    positive = sorted_between(weights, least, np.inf)
     counts = np.zeros(used.size, np.int64)
     unit = 0.0
     for i in range(used.size):
@@ -203,12 +203,15 @@ def _joint_chances(events: _Events, k: int, cell: float, cells: np.ndarray) -> n
     size = cells[-1] + 1
     series = _log_series(events, k, cell, size)
     cumulative = _joint_masses(series, size, max(k, 1))
-    for row in cumulative:
-        row[:] = np.cumsum(row)
+    for row in range(cumulative.shape[0]):
+        for d in range(1, size):
+            cumulative[row, d] += cumulative[row, d - 1]
     # The recursion's last step, to K = k, is taken only at the cells that are asked for.
     chances = np.zeros(cells.size)
-    for place in np.flatnonzero(cells >= 0):
+    for place in range(cells.size):
         d = cells[place]
+        if d < 0:
+            continue
         if k == 0:
             chances[place] = cumulative[0, d]
         for m in range(1, k + 1):
@@ -234,10 +237,14 @@ def _has_near_ties(deficits: np.ndarray, r: float, window: float) -> bool:
 
     An atom may then be many sums close to r, of which only some lie in the tail.
     """
-    rising = np.sort(deficits[deficits <= r + window])
-    gaps = np.diff(rising)
-    gaps = gaps[gaps > _ROUNDING * rising[1:]]
-    return 2 * np.count_nonzero(gaps < window) > gaps.size
+    rising = sorted_between(deficits, -np.inf, r + window)
+    n_gaps = n_near = 0
+    for i in range(1, rising.size):
+        gap = rising[i] - rising[i - 1]
+        if gap > _ROUNDING * rising[i]:
+            n_gaps += 1
+            n_near += gap < window
+    return 2 * n_near > n_gaps
 
 
 @kernel
@@ -307,12 +314,12 @@ def few_events_tail(terms: Terms, s: float, is_preferred: bool) -> tuple[float, 
         lower:  P(K <= k) - P(K = k, D < r) + the same sum.
     """
     # The large weights are made positive. If all have one sign, they are all made negative, and so are all deficits.
-    low = terms.weights.min()
-    high = terms.weights.max()
+    low, high = extremes(terms.weights)
     sign = -1.0 if low >= 0 or -low > high > 0 else 1.0
     events, unit = _events(terms, sign)
     chances = events.chances
-    if not (chances.size and chances.min() > 0 and chances.max() < _LARGEST_CHANCE):
+    least_chance, largest_chance = extremes(chances)
+    if not (least_chance > 0 and largest_chance < _LARGEST_CHANCE):
         return np.nan, np.nan
 
     # The observed sum, uncentred, as k u - r.

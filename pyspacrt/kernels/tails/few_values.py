@@ -11,8 +11,9 @@ import math
 import numpy as np
 
 from pyspacrt.kernels.jit import kernel
-from pyspacrt.kernels.tails.cgf import Terms
+from pyspacrt.kernels.tails.cgf import Terms, largest_magnitude
 from pyspacrt.kernels.tails.panjer import panjer_recursion
+from pyspacrt.kernels.vectors import extremes
 
 _MOST_VALUES = 10
 """A sum with more distinct weights than this is declined, since each one multiplies the number of states."""
@@ -136,13 +137,16 @@ def few_values_tail(terms: Terms, s: float) -> float:
     """
     values, group = _grouped(terms.weights)
     chances = terms.second[0]
-    if not (values.size and chances.min() > 0 and chances.max() < _LARGEST_CHANCE):
+    if values.size == 0:
+        return np.nan
+    least_chance, largest_chance = extremes(chances)
+    if not (least_chance > 0 and largest_chance < _LARGEST_CHANCE):
         return np.nan
     trials = terms.first[0] / (chances * (1 - chances))
 
     # The observed sum, uncentred; the size of its parts, to which rounding is relative; and the expected successes.
     observed = s
-    scale = np.abs(values).max()
+    scale = largest_magnitude(values)
     expected_events = 0.0
     for i in range(trials.size):
         term_mean = terms.weights[i] * trials[i] * chances[i]

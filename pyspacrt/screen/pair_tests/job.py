@@ -315,7 +315,8 @@ def screen_job(screen: Screen, plan: PairPlan, settings: TestSettings, resources
 def load_kernels() -> None:
     """Load the kernels that take longest, so that a helper process does not hold up its first block."""
     warm_up.fits()
-    warm_up.single_test()
+    warm_up.dispersion()
+    warm_up.saddlepoints()
     warm_up.exact_tail()
 
 
