@@ -27,7 +27,7 @@ _SETS_A_BLOCK = 64
 """A block of sets ends as soon as it reaches either number."""
 _VARIANTS_AT_ONCE = 1 << 15
 """So many of the genotypes' variants are matched at a time."""
-BYTES_A_MEMBER = 120
+BYTES_A_MEMBER = 110
 """The memory that a member takes while the plan is made, which is more than the plan keeps."""
 _FOUND = np.dtype(
     [("row", np.int32), ("block", np.int32), ("position", np.int64), ("fingerprint", np.uint64), ("frequency", float)]
