@@ -26,6 +26,7 @@ class Benchmark:
         one, two = (probe(scan, *arguments, options | {"threads": threads}, 1) for threads in (1, 2))
         self.ratio(f"{workload} on two cores", two["seconds"], "one core", one["seconds"], 1.8)
         self.study.check(f"{workload}: serial share", two["serial"] / one["seconds"], high=0.03)
+        self.study.check(f"{workload}: blocks given to a helper process", two["helped"], low=self.study.size(1, 0))
 
     def has_r(self, package: str) -> bool:
         try:

@@ -212,12 +212,14 @@ def single(with_r: bool) -> dict[str, float]:
     return found
 
 
-def _timed_scan(run: Callable[..., Any], repeats: int) -> dict[str, Any]:
+def _timed_scan(run: Callable[..., Any], repeats: int, threads: int) -> dict[str, Any]:
     """From the first block of each pass to its last. `run` takes the keyword `progress`.
 
-    `serial` is the processor time that it takes to hand the blocks to helper processes and to gather them.
+    `serial` is the processor time that it takes to hand the blocks to helper processes and to gather them, and
+    `helped` is the number of those blocks. Routes are counted only on one thread, since that forbids helpers.
     """
     import gc
+    from contextlib import nullcontext
     from unittest import mock
 
     from pyspacrt.scan.helpers import Helpers
@@ -242,10 +244,12 @@ def _timed_scan(run: Callable[..., Any], repeats: int) -> dict[str, Any]:
 
     for _ in range(repeats):
         seconds.append(0.0)
-        with counted() as counts, mock.patch.object(Helpers, "_ask", timed_ask):
+        counting: Any = counted() if threads == 1 else nullcontext({})
+        with counting as counts, mock.patch.object(Helpers, "_ask", timed_ask):
             run(overwrite=True, report=False, progress=clock)
     # On two cores a helper gets half of the blocks, and on many nearly all.
-    return {"seconds": min(seconds), "serial": (in_main[0] + 2 * sum(handing)) / repeats, **counts}
+    serial = (in_main[0] + 2 * sum(handing)) / repeats
+    return {"seconds": min(seconds), "serial": serial, "helped": len(handing), **counts}
 
 
 def scan(
@@ -255,11 +259,11 @@ def scan(
     import pyspacrt as ps
 
     run = ps.run_set_tests if "sets" in options else ps.run_gwas
-    return _timed_scan(partial(run, genotypes, people, covariates, **options), repeats)
+    return _timed_scan(partial(run, genotypes, people, covariates, **options), repeats, options["threads"])
 
 
 def screen_scan(folder: str, options: dict[str, Any], repeats: int) -> dict[str, Any]:
-    return _timed_scan(_unfiltered_run(folder, options), repeats)
+    return _timed_scan(_unfiltered_run(folder, options), repeats, options["threads"])
 
 
 def variant_sets(n: int, count: int, their_count: int, method: str, tests: list[str]) -> dict[str, float]:
