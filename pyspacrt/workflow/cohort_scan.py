@@ -53,8 +53,11 @@ def cohort_study(
 
 
 def _is_large(paths: list[Any], resources: Resources) -> bool:
+    """Whether one shard's share of the genotype files reaches `_LARGE_BYTES`. A path may be a PLINK prefix."""
     names = (f"{Path(path).expanduser()}{ending}" for path in paths for ending in ("", ".bed", ".pgen"))
-    return sum(file.stat().st_size for file in map(Path, names) if file.is_file()) >= _LARGE_BYTES * resources.shard[1]
+    total_bytes = sum(file.stat().st_size for file in map(Path, names) if file.is_file())
+    _, n_shards = resources.shard
+    return total_bytes >= _LARGE_BYTES * n_shards
 
 
 class _CohortScan:
@@ -94,6 +97,7 @@ class _CohortScan:
             yield self._job(names[first : first + size], first // self._panel)
 
     def _job(self, names: list[str], first_panel: int) -> Job:
+        """Fit these traits' null models, and make the pass that tests them. Its panels count from `first_panel`."""
         nulls, threads, panel = self._nulls, self._schedule.threads, self._panel
         with keeping_warnings(self._warned):
             fitted = nulls.fit(names, threads)
@@ -124,6 +128,7 @@ class _CohortScan:
             del job
 
     def in_memory(self) -> RunInMemory:
+        """Run every pass. Each adds its panels' rows to the same blocks of variants, which are joined at the end."""
         blocks: list[list[Part]] = []
         tally = Tally({})
         for job in self._jobs():

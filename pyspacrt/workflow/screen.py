@@ -93,6 +93,7 @@ def _description(prepared: PreparedScreen, questions: Questions, notes: list[str
 
 
 def _in_memory(opened: OpenedScreen, resources: Resources, notes: list[str]) -> ScreenStudy:
+    """Prepare the screen and test its pairs. Then make the tables of guides and targets, which rest on the hits."""
     with _temporary_counts(opened, resources) as store:
         with keeping_warnings(notes), single_threaded_blas():
             prepared = PreparedScreen(opened, store, resources)
@@ -133,6 +134,7 @@ def _temporary_counts(opened: OpenedScreen, resources: Resources) -> Iterator[He
 
 
 def _into_folder(opened: OpenedScreen, resources: Resources, folder: RunFolder, notes: list[str]) -> None:
+    """As `_in_memory`, for one shard. It stages what the tables of guides and targets need, for `running.finish`."""
     folder.admit("screen", recorded_settings(opened.options), opened.inputs, opened.options.overwrite)
     folder.work.mkdir(parents=True, exist_ok=True)
     shard, shards = resources.shard
